@@ -1,0 +1,51 @@
+# Each target makes the environment that it needs.
+PYTHON ?= $(firstword $(foreach version,3.11 3.12 3.13 3.14,$(call python,$(version))) python3)
+python = $(shell for p in python$(1) $${PYENV_ROOT:-$$HOME/.pyenv}/versions/$(1).*/bin/python; do \
+	"$$p" -c 'import ensurepip' 2>/dev/null && echo "$$p" && break; done)
+
+ifneq ($(wildcard ../shared/data),)
+export HAWKES_PPL_DATA ?= $(abspath ../shared/data)
+endif
+
+# Python 3.11 gets ArviZ 0.x and 3.12 gets ArviZ 1.x. With both present, the tests run on both.
+SECOND := $(and $(call python,3.11),$(call python,3.12))
+PYTEST = -m pytest $(ARGS)
+
+.PHONY: demo test lint format bench clean
+
+demo: .venv/installed
+	.venv/bin/python examples/demo.py
+
+test: lint $(if $(SECOND),.venv-3.12/installed)
+	.venv/bin/python $(PYTEST) -n 2
+	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -n 2 -m "not slow")
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+format: .venv/installed
+	.venv/bin/ruff format .
+	.venv/bin/ruff check --fix .
+
+bench: .venv/installed .venv-peers/installed
+	.venv/bin/python -m benchmarks --peers .venv-peers/bin/python $(ARGS)
+
+.venv/installed: pyproject.toml
+	test -d .venv || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet -e ".[dev]"
+	touch $@
+
+.venv-3.12/installed: pyproject.toml
+	test -d .venv-3.12 || $(SECOND) -m venv .venv-3.12
+	.venv-3.12/bin/python -m pip install --quiet -e ".[test]"
+	touch $@
+
+.venv-peers/installed: benchmarks/peers.txt
+	test -d .venv-peers || $(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet -r $<
+	touch $@
+
+clean:
+	rm -rf .venv .venv-3.12 .venv-peers build

@@ -1,0 +1,21 @@
+"""Fixtures for the tests and for the examples in docstrings."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+import hawkes_ppl as hp
+
+
+@pytest.fixture(autouse=True)
+def _examples_know_hp(doctest_namespace: dict[str, object]) -> None:
+    doctest_namespace["hp"] = hp
+
+
+@pytest.fixture(scope="session")
+def data_folder() -> Path:
+    folder = os.environ.get("HAWKES_PPL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("HAWKES_PPL_DATA does not name a folder with the reference data")
+    return Path(folder)

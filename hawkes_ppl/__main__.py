@@ -1,0 +1,6 @@
+"""`python -m hawkes_ppl` is the command `hawkes-ppl`."""
+
+from hawkes_ppl.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

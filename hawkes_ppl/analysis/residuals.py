@@ -1,0 +1,62 @@
+"""Residuals by time rescaling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.numerics.precision import in_float64
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Residuals:
+    """Under the right model, the intensity integrated between events is a unit exponential.
+
+    Attributes:
+        rescaled: For each event in order, its type's intensity integrated since the last event
+            of that type, which may be in the history, or else since the start.
+        tested: False for an event at the very start: it had no time to wait.
+    """
+
+    rescaled: Float[np.ndarray, " events"]
+    tested: Bool[np.ndarray, " events"]
+
+    @property
+    def p_values(self) -> Float[np.ndarray, " events"]:
+        """exp(−rescaled): uniform under the model, near 0 after a silence, near 1 in a burst."""
+        return np.exp(-self.rescaled)
+
+    @property
+    def ks(self) -> float:
+        """The Kolmogorov-Smirnov distance of the p-values from the uniform law."""
+        ordered = np.sort(self.p_values[self.tested])
+        if not len(ordered):
+            raise ValueError("There is no event after the window's start, so nothing to test.")
+        excess = np.arange(1, len(ordered) + 1) / len(ordered) - ordered
+        return float(max(excess.max(), 1 / len(ordered) - excess.min()))
+
+    @property
+    def ks_p_value(self) -> float:
+        """The chance of so large a distance. It is too high on the data that were fitted."""
+        from scipy.stats import kstwo
+
+        return float(kstwo.sf(self.ks, self.tested.sum()))
+
+    def __repr__(self) -> str:
+        test = f", ks={self.ks:.4f}, ks_p_value={self.ks_p_value:.3g}" if self.tested.any() else ""
+        return f"Residuals({len(self.rescaled):,} events{test})"
+
+
+@in_float64
+def residuals(model: Model, params: Params, sequences: Sequences) -> Residuals:
+    """The residuals of the scored events."""
+    wholes = Sequences(sequences.wholes, sequences.labels)
+    integrals, streams = model.compensator(params, wholes), model.streams(wholes)
+    order = np.lexsort((streams, wholes.sequence))
+    follows = (np.diff(streams[order]) == 0) & (np.diff(wholes.sequence[order]) == 0)
+    rescaled = integrals.copy()
+    rescaled[order[1:][follows]] -= integrals[order[:-1][follows]]
+    tested = wholes.times > wholes.starts[wholes.sequence]
+    return Residuals(np.maximum(rescaled, 0)[sequences.scored], tested[sequences.scored])

@@ -1,0 +1,41 @@
+"""The command `hawkes-ppl`."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from hawkes_ppl import __version__
+from hawkes_ppl.cli import fit
+
+_BAD_INPUT = 2
+
+
+def _report(kind: str, message: Any) -> None:
+    print(f"hawkes-ppl: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _report("error", f"{message}. See {self.prog} --help.")
+        raise SystemExit(_BAD_INPUT)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = _Parser(prog="hawkes-ppl", description="Fit Hawkes processes to event files.")
+    parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
+    fit.register(parser.add_subparsers(dest="command", required=True))
+    arguments = parser.parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        try:
+            arguments.run(arguments)
+        except (ValueError, OSError) as error:
+            _report("error", error)
+            return _BAD_INPUT
+        except KeyboardInterrupt:
+            _report("error", "interrupted")
+            return 130
+    return 0

@@ -1,0 +1,43 @@
+"""The package's warning, and the checks on arguments that all its layers share."""
+
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+
+class FitWarning(UserWarning):
+    """A result that should not be trusted as it stands. The message says what to do."""
+
+
+def warn(message: str) -> None:
+    """Give a `FitWarning`, at the line of the user's code that led to it."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 12) -> str:
+    """The first few values, for a message."""
+    shown = [repr(value) for value in values]
+    return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")
+
+
+def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"Unknown {what} {value!r}. Choose from {listing(choices)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Refuse anything but a whole number of at least `least`."""
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

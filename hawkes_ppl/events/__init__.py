@@ -1,0 +1,7 @@
+"""Event data, its checks, and reading it from tables. NumPy and pandas only."""
+
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.read import read_events
+from hawkes_ppl.events.sequences import EventData, Sequences
+
+__all__ = ["EventData", "Events", "Sequences", "read_events"]

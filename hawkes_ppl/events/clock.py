@@ -1,0 +1,121 @@
+"""The map between the user's times and the float64 numbers that models see."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hawkes_ppl.errors import check_choice
+from hawkes_ppl.events.columns import RowError
+from hawkes_ppl.events.parse import parse_times
+
+_NANOSECONDS = {
+    "nanosecond": 1,
+    "microsecond": 10**3,
+    "millisecond": 10**6,
+    "second": 10**9,
+    "minute": 60 * 10**9,
+    "hour": 3_600 * 10**9,
+    "day": 86_400 * 10**9,
+    "week": 604_800 * 10**9,
+    "year": 31_557_600 * 10**9,  # 365.25 days
+}
+_SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "y"], _NANOSECONDS, strict=True))
+
+
+def unit_name(unit: str) -> str:
+    """The full singular name of a unit such as "s", "hours" or "day"."""
+    name = _SHORT.get(str(unit).lower(), str(unit).lower().removesuffix("s"))
+    check_choice("unit", name if name in _NANOSECONDS else unit, _NANOSECONDS)
+    return name
+
+
+def parse_time(value: Any, name: str) -> pd.Index:
+    """One time, such as a window's end, as an index of length 1."""
+    try:
+        if np.ndim(value) == 0:
+            return parse_times(np.reshape(value, 1) if hasattr(value, "dtype") else [value], name)
+    except RowError:
+        pass
+    raise ValueError(
+        f"{name}={value!r} is not a time. Pass a finite number, or a date as YYYY-MM-DD."
+    )
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Model times are `unit`s since `origin`. Ordinary numbers pass through as they are."""
+
+    origin: pd.Timestamp | int = 0
+    unit: str | None = None
+
+    @classmethod
+    def choose(cls, times: pd.Index, start: Any, unit: str | None) -> "Clock":
+        """The clock for parsed times: datetimes count from the start of the window."""
+        unit = None if unit is None else unit_name(unit)
+        first = None if start is None else parse_time(start, "start")
+        if isinstance(first, pd.DatetimeIndex) and (times.dtype.kind == "M" or not len(times)):
+            return cls(_in_zone(first, getattr(times, "tz", first.tz))[0], unit or "day")
+        if times.dtype.kind == "M" and len(times):
+            return cls(times.min(), unit or "day")
+        if times.dtype.kind == "m":
+            return cls(0, unit or "day")
+        if times.dtype.kind in "iu":
+            low, high = int(times.min()), int(times.max())
+            # Float64 would round epoch nanoseconds, so they count from the first.
+            if high > 2**53 and high - low < low // 4:
+                return cls(low, unit)
+        return cls(0, unit)
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether the user's times are datetimes."""
+        return isinstance(self.origin, pd.Timestamp)
+
+    def numbers(self, times: pd.Index, name: str) -> Float[np.ndarray, " times"]:
+        """Parsed times as model times. Numbers beside datetimes are model times already."""
+        if times.dtype.kind == "M" and len(times):
+            if not isinstance(self.origin, pd.Timestamp):
+                raise ValueError(f"{name} holds a date, but the events' times are numbers.")
+            times = _in_zone(times, self.origin.tz) - self.origin
+        if times.dtype.kind == "m":
+            if self.unit is None:
+                raise ValueError(f"{name} is a duration, but the events have no unit. Pass unit=.")
+            return times.asi8 / (_NANOSECONDS[self.unit] / _NANOSECONDS[_SHORT[times.unit]])
+        values = times.to_numpy()
+        if not self.is_calendar and self.origin:
+            values = values.astype(np.int64) if values.dtype.kind == "u" else values
+            values = np.where(values > self.origin // 2, values - self.origin, values)
+        return values.astype(float)
+
+    def number(self, value: Any, name: str) -> float:
+        """One time as a model time."""
+        return float(self.numbers(parse_time(value, name), name)[0])
+
+    def calendar(self, numbers: Float[np.ndarray, " times"]) -> pd.Index:
+        """Model times as the user's own: datetimes, epochs or plain numbers."""
+        if not isinstance(self.origin, pd.Timestamp):
+            whole = self.origin + np.rint(numbers).astype(np.int64) if self.origin else numbers
+            return pd.Index(whole)
+        # Past a week, float64 no longer holds every nanosecond.
+        nanoseconds = numbers * _NANOSECONDS[self.unit or "day"]
+        tick = "ns" if np.abs(nanoseconds).max(initial=0) < _NANOSECONDS["week"] else "us"
+        ticks = np.rint(nanoseconds / _NANOSECONDS[_SHORT[tick]]).astype(f"timedelta64[{tick}]")
+        return self.origin + pd.TimedeltaIndex(ticks)
+
+    def show(self, number: float) -> str:
+        """One model time, for a message."""
+        return str(self.calendar(np.array([number]))[0])
+
+
+def _in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """Times in the events' zone. One that names no zone is taken to be in theirs."""
+    if times.tz is None:
+        return times.tz_localize(zone)
+    if zone is None:
+        raise ValueError(
+            f"{times[0]} has a time zone, but the events' times have none. Leave the zone out."
+        )
+    return times.tz_convert(zone)

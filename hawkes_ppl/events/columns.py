@@ -1,0 +1,44 @@
+"""One column of a user's data: its shape, and errors that point at a row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+
+class RowError(ValueError):
+    """A fault in some rows. It keeps the first, so that a reader can name its line."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message.replace("{where}", f"position {row}"))
+        self.template, self.row = message, row
+
+
+def refuse_rows(bad: Bool[np.ndarray, " rows"], values: Any, fault: str, remedy: str) -> None:
+    """Raise a `RowError` for the first bad row, if there is one."""
+    rows = np.flatnonzero(bad)
+    if len(rows):
+        value = np.asarray(values, object)[rows[0]]
+        blank = pd.isna(value) or (isinstance(value, str) and not value)
+        shown = "NaN or empty" if blank else repr(value)
+        more = f"; {len(rows)} rows are like it" if len(rows) > 1 else ""
+        raise RowError(f"{fault} at {{where}} ({shown}{more}). {remedy}", int(rows[0]))
+
+
+def as_column(values: Any, name: str, length: int | None = None) -> pd.Index:
+    """A list, array or series as a flat pandas index, whatever its own index was."""
+    if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
+        raise ValueError(f"{name} must be a list, an array or a column, not {values!r}.")
+    if not isinstance(values, list | tuple | range | pd.Series | pd.Index):
+        values = np.asarray(values) if hasattr(values, "__array__") else list(values)
+        if getattr(values, "dtype", None) == np.float16:
+            values = np.asarray(values, float)
+    if getattr(values, "ndim", 1) != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has the shape {values.shape}.")
+    column = pd.Index(values, tupleize_cols=False)
+    if length is not None and len(column) != length:
+        raise ValueError(
+            f"There are {length} times but {len(column)} {name}. Give one for each event."
+        )
+    return column

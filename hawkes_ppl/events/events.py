@@ -1,0 +1,240 @@
+"""`Events`: one sequence of events in its window."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.clock import Clock, unit_name
+from hawkes_ppl.events.columns import as_column
+from hawkes_ppl.events.labels import Labels, as_labels, encode, positions
+from hawkes_ppl.events.parse import parse_times
+
+_PER_EVENT = ("times", "types", "parents")
+
+
+class Events:
+    """Events in the closed window `[start, end]`, sorted by time and immutable.
+
+    Args:
+        times: Numbers, datetimes or durations, in any order. Ties are allowed.
+        types: A label of any kind for each event. Without them there is one type.
+        start: The window's start; by default the first event, or the end of `history`.
+        end: The window's end; by default the last event.
+        labels: The order of the types (by default sorted). It may name types that never occur.
+        unit: Datetimes become elapsed `unit`s, by default days. For numbers it is only a name.
+        history: Events that end where these start. They excite these, but are not scored.
+        name: What this sequence is called, among several.
+
+    >>> events = Events([3.0, 0.5, 1.0], ["sell", "buy", "buy"], start=0, end=4)
+    >>> events.times.tolist(), events.types.tolist(), events.labels
+    ([0.5, 1.0, 3.0], [0, 0, 1], ('buy', 'sell'))
+    """
+
+    times: Float[np.ndarray, " events"]
+    types: Int[np.ndarray, " events"]
+    """Positions in `labels`."""
+    labels: Labels
+    start: float
+    end: float
+    history: "Events | None"
+    name: Hashable
+    parents: Int[np.ndarray, " events"] | None
+    """In simulated data, the event that caused each one: −1 if none of these did."""
+    _clock: Clock
+
+    # NumPyro asks an observed value for these. A whole sequence is one observation.
+    shape = ()
+    ndim = 0
+
+    def __init__(
+        self,
+        times: Any,
+        types: Any = None,
+        *,
+        start: Any = None,
+        end: Any = None,
+        labels: Iterable[Hashable] | None = None,
+        unit: str | None = None,
+        history: "Events | None" = None,
+        name: Hashable = None,
+    ) -> None:
+        parsed = parse_times(times)
+        clock = Clock.choose(parsed, start, unit) if history is None else _clock_of(history, unit)
+        numbers = clock.numbers(parsed, "times")
+        known = () if history is None else history.labels
+        codes, labels = _encode_types(types, len(numbers), labels, known)
+        start, end = _window(numbers, start, end, clock, history)
+        unsorted = np.any(numbers[1:] < numbers[:-1])
+        order = np.argsort(numbers, kind="stable") if unsorted else slice(None)
+        self._set(
+            times=numbers[order],
+            types=codes[order],
+            labels=labels,
+            start=start,
+            end=end,
+            history=None if history is None else history._relabel(labels),
+            name=name,
+            parents=None,
+            _clock=clock,
+        )
+
+    def _set(self, **fields: Any) -> None:
+        for value in fields.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        vars(self).update(fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"Events cannot be changed. Make new Events with the {name} you want.")
+
+    def _replace(self, **fields: Any) -> "Events":
+        """A copy with some fields changed, unchecked: for arrays that the package made."""
+        copy = object.__new__(Events)
+        copy._set(**vars(self) | fields)
+        return copy
+
+    def _select(self, rows: Any, **fields: Any) -> "Events":
+        columns = {name: getattr(self, name) for name in _PER_EVENT}
+        kept = {name: column[rows] for name, column in columns.items() if column is not None}
+        return self._replace(**kept | fields)
+
+    def _relabel(self, labels: Labels) -> "Events":
+        """The same events, with their types as positions in other labels."""
+        if labels == self.labels:
+            return self
+        types = positions(self.labels, labels)[self.types]
+        if np.any(types < 0):
+            unknown = listing(self.labels[code] for code in np.unique(self.types[types < 0]))
+            raise ValueError(
+                f"These events have the label {unknown}, which is not among {listing(labels)}. "
+                "Give all the data, the training data too, the same labels=."
+            )
+        history = None if self.history is None else self.history._relabel(labels)
+        return self._replace(types=types, labels=labels, history=history)
+
+    def _with_history(self) -> "Events":
+        """One window that holds the history too."""
+        if self.history is None:
+            return self
+        past = self.history._with_history()
+        pairs = {name: (getattr(past, name), getattr(self, name)) for name in _PER_EVENT}
+        joined = {
+            name: None if early is None or late is None else np.concatenate([early, late])
+            for name, (early, late) in pairs.items()
+        }
+        return self._replace(**joined | {"parents": None}, start=past.start, history=None)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of `times`, where it is known."""
+        return self._clock.unit
+
+    def calendar(self, times: Any = None) -> pd.Index:
+        """The events' times, or the given ones, in the form in which the data came."""
+        numbers = self.times if times is None else np.atleast_1d(np.asarray(times, float))
+        return self._clock.calendar(numbers)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with a row for each event: its time as it came, and its label."""
+        labels = pd.Index(self.labels, tupleize_cols=False)
+        frame = pd.DataFrame({"time": self.calendar(), "type": labels[self.types]})
+        return frame if self.parents is None else frame.assign(parent=self.parents)
+
+    def split(self, fraction: float | None = None, *, at: Any = None) -> tuple["Events", "Events"]:
+        """Cut the window at a fraction of its length, or at a time.
+
+        An event at the cut goes to the first part. The second has the first as its history, so
+        that its scores are conditional on the past.
+        """
+        if (fraction is None) == (at is None):
+            raise ValueError("Give split either a fraction of the window, or a time as at=.")
+        if fraction is not None and not (np.isreal(fraction) and 0 < fraction < 1):
+            raise ValueError(
+                f"The fraction must lie between 0 and 1, not {fraction!r}. For a time, use at=."
+            )
+        if fraction is None:
+            cut = self._clock.number(at, "at")
+        else:
+            cut = self.start + fraction * (self.end - self.start)
+        if not self.start <= cut <= self.end:
+            raise ValueError(f"at={at!r} lies outside the window {self._window()}.")
+        count = int(np.searchsorted(self.times, cut, side="right"))
+        first = self._select(slice(count), end=cut)
+        second = self._select(slice(count, None), start=cut, history=first)
+        if second.parents is not None:
+            second = second._replace(parents=np.maximum(second.parents - count, -1))
+        return first, second
+
+    def _window(self) -> str:
+        return f"[{self._clock.show(self.start)}, {self._clock.show(self.end)}]"
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} in {self._window()}"]
+        if self.name is not None:
+            parts.insert(0, f"name={self.name!r}")
+        if self.labels not in ((), (0,)):
+            parts.append(f"labels=({listing(self.labels, 6)})")
+        if self.unit:
+            parts.append(f"unit={self.unit!r}")
+        if self.history is not None:
+            parts.append(f"after a history of {len(self.history._with_history()):,}")
+        return f"Events({', '.join(parts)})"
+
+
+def _clock_of(history: Events, unit: str | None) -> Clock:
+    if not isinstance(history, Events):
+        raise TypeError(f"history must be Events, not {type(history).__name__}.")
+    if unit is not None and unit_name(unit) != history.unit:
+        raise ValueError(f"unit={unit!r} is not the history's ({history.unit!r}). Leave it out.")
+    return history._clock
+
+
+def _encode_types(
+    types: Any, length: int, labels: Iterable[Hashable] | None, known: Labels
+) -> tuple[Int[np.ndarray, " events"], Labels]:
+    given = None if labels is None else as_labels(labels)
+    if types is not None:
+        return encode(as_column(types, "types", length), "type", given, known)
+    named = given or known
+    if length and len(named) > 1:
+        raise ValueError(f"There are {len(named)} labels but no types. Pass each event's type.")
+    return np.zeros(length, np.int64), named or ((0,) if length else ())
+
+
+def _window(
+    times: Float[np.ndarray, " events"], start: Any, end: Any, clock: Clock, history: Events | None
+) -> tuple[float, float]:
+    if start is None and history is not None:
+        start = history.end
+    if not len(times) and (start is None or end is None):
+        raise ValueError("There are no events, so the window is unknown. Pass start and end.")
+    low = float(times.min()) if start is None else clock.number(start, "start")
+    high = float(times.max()) if end is None else clock.number(end, "end")
+    if start is not None and end is not None and high < low:
+        raise ValueError(f"end={clock.show(high)} lies before start={clock.show(low)}. Swap them.")
+    if history is not None and low != history.end:
+        raise ValueError(
+            f"The history ends at {clock.show(history.end)}, but start={clock.show(low)}. "
+            "Leave start out, or give the history that end."
+        )
+    for outside, side, name, border, pick, remedy in (
+        (times < low, "before", "start", low, np.min, "an earlier"),
+        (times > high, "after", "end", high, np.max, "a later"),
+    ):
+        if count := np.count_nonzero(outside):
+            raise ValueError(
+                f"{count} {'event lies' if count == 1 else 'events lie'} {side} "
+                f"{name}={clock.show(border)} (the {'first' if name == 'start' else 'last'} at "
+                f"{clock.show(pick(times))}). Pass {remedy} {name}, or leave {name} out."
+            )
+    return low, high

@@ -1,0 +1,61 @@
+"""Labels of any kind, as positions in an ordered tuple."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.columns import as_column, refuse_rows
+
+Labels = tuple[Hashable, ...]
+
+
+def as_labels(labels: Iterable[Hashable]) -> Labels:
+    """Distinct labels, as plain Python values."""
+    column = as_column(labels, "labels")
+    if column.has_duplicates:
+        repeated = listing(column[column.duplicated()].unique().tolist())
+        raise ValueError(f"labels names {repeated} more than once. List each label once.")
+    return tuple(column.tolist())
+
+
+def in_order(labels: Iterable[Any]) -> Labels:
+    """Distinct labels, sorted; by kind first, where kinds do not compare."""
+    distinct = set(labels)
+    try:
+        return tuple(sorted(distinct))
+    except TypeError:
+        return tuple(sorted(distinct, key=lambda label: (type(label).__name__, str(label))))
+
+
+def factorize(column: pd.Index, what: str) -> tuple[Int[np.ndarray, " rows"], list[Hashable]]:
+    """Each row's position among the distinct values. A missing value is an error."""
+    codes, distinct = pd.factorize(column)
+    refuse_rows(codes < 0, column, f"A {what} is missing", "Fill it in, or remove the row.")
+    return codes, distinct.tolist()
+
+
+def positions(found: Sequence[Hashable], labels: Labels) -> Int[np.ndarray, " found"]:
+    """The position of each found label in `labels`, or −1."""
+    lookup = {label: position for position, label in enumerate(labels)}
+    return np.array([lookup.get(label, -1) for label in found], np.int64)
+
+
+def encode(
+    column: pd.Index, what: str, labels: Labels | None, known: Labels = ()
+) -> tuple[Int[np.ndarray, " rows"], Labels]:
+    """Positions in `labels`, which by default are the `known` ones and then the rest, sorted."""
+    codes, found = factorize(column, what)
+    if labels is None:
+        labels = known + in_order(set(found) - set(known))
+    codes = positions(found, labels)[codes]
+    refuse_rows(
+        codes < 0,
+        column,
+        f"A {what} is not among the labels",
+        f"The labels are {listing(labels)}: add it to them, or leave labels out.",
+    )
+    return codes, labels

@@ -1,0 +1,143 @@
+"""`read_events`: from the columns of a file or a table to `Events`."""
+
+import os
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.columns import RowError
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import as_labels, encode, in_order
+from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.table import read_table
+
+
+@overload
+def read_events(path_or_frame: Any, *, sequence: None = None, **options: Any) -> Events: ...
+@overload
+def read_events(path_or_frame: Any, *, sequence: str | int, **options: Any) -> list[Events]: ...
+def read_events(  # type: ignore[misc]
+    path_or_frame: Any,
+    *,
+    time: Hashable,
+    type: Hashable = None,
+    sequence: Hashable = None,
+    start: Any = None,
+    end: Any = None,
+    labels: Iterable[Hashable] | None = None,
+    unit: str | None = None,
+    history: Events | None = None,
+    time_format: str | None = None,
+    encoding: str | None = None,
+) -> Events | list[Events]:
+    """Read events from a CSV file or a DataFrame.
+
+    Args:
+        path_or_frame: A path, a DataFrame or a dict of columns.
+        time: The column of times: numbers or datetimes.
+        type: The column of labels, if there are several types.
+        sequence: A column that divides the rows into independent sequences. The result is then a
+            list, sorted by that column, and `start` and `end` may be dicts by sequence. A key
+            with no rows gives an empty sequence.
+        start, end, labels, unit, history: As for `Events`.
+        time_format: A `strptime` format, for dates that are ambiguous or unusual.
+        encoding: Of the file. UTF-8, and any file with a byte-order mark, need none.
+
+    >>> read_events({"at": ["2024-03-01", "2024-03-04"], "side": ["buy", "sell"]},
+    ...             time="at", type="side").times.tolist()
+    [0.0, 3.0]
+    """
+    table = _Table(path_or_frame, encoding)
+    if table.frame.empty and (start is None or end is None):
+        table.column(time)
+        raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")
+    given = None if labels is None else as_labels(labels)
+    try:
+        times = parse_times(table.column(time), f"The column {time!r}", time_format)
+        known = given or (() if history is None else history.labels)
+        types = None if type is None else table.labels(type, known)
+        if sequence is None:
+            return Events(
+                times, types, start=start, end=end, labels=given, unit=unit, history=history
+            )
+        if history is not None:
+            raise ValueError("history belongs to one sequence. Leave sequence or history out.")
+        if types is not None:
+            given = encode(types, "type", given)[1]
+        keys = [key for border in (start, end) if isinstance(border, Mapping) for key in border]
+        rows = _rows_by_name(table.labels(sequence, keys), keys)
+    except RowError as error:
+        raise ValueError(error.template.replace("{where}", table.place(error.row))) from None
+
+    def read_sequence(name: Hashable) -> Events:
+        window = {
+            key: border.get(name) if isinstance(border, Mapping) else border
+            for key, border in (("start", start), ("end", end))
+        }
+        own_types = None if types is None else types[rows[name]]
+        try:
+            return Events(
+                times[rows[name]], own_types, labels=given, unit=unit, name=name, **window
+            )
+        except ValueError as error:
+            raise ValueError(f"In the sequence {name!r}: {error}") from None
+
+    return [read_sequence(name) for name in rows]
+
+
+def _rows_by_name(column: pd.Index, more: list[Hashable]) -> dict[Hashable, np.ndarray]:
+    codes, names = encode(column, "sequence name", None)
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))
+    rows = dict(zip(names, groups, strict=False))
+    return {name: rows.get(name, codes[:0]) for name in in_order([*names, *more])}
+
+
+class _Table:
+    """A file or a frame, which finds its columns and can say where a row is."""
+
+    def __init__(self, source: Any, encoding: str | None) -> None:
+        self.is_file = isinstance(source, str | os.PathLike)
+        if not self.is_file and not isinstance(source, pd.DataFrame | Mapping):
+            raise TypeError(
+                f"read_events takes a path or a DataFrame, not {type(source).__name__}. "
+                "For arrays, use hp.Events(times, types)."
+            )
+        self.name = os.fspath(source) if self.is_file else "The table"
+        self.frame = read_table(source, encoding) if self.is_file else pd.DataFrame(source)
+
+    def place(self, row: int) -> str:
+        label = self.frame.index[row]
+        return f"line {label} of {self.name}" if self.is_file else f"row {label} of the table"
+
+    def column(self, name: Hashable) -> pd.Index:
+        names = list(self.frame.columns)
+        matches = [k for k, own in enumerate(names) if own == name] or [
+            k for k, own in enumerate(names) if _plain(own) == _plain(name)
+        ]
+        if len(matches) > 1:
+            raise ValueError(f"{self.name} has {len(matches)} columns named {name!r}. Rename one.")
+        if matches:
+            return pd.Index(self.frame.iloc[:, matches[0]], tupleize_cols=False)
+        if name is not None and name in self.frame.index.names:
+            return self.frame.index.get_level_values(name)
+        raise ValueError(f"{self.name} has no column {name!r}. Its columns are {listing(names)}.")
+
+    def labels(self, name: Hashable, known: Iterable[Hashable]) -> pd.Index:
+        """A column of labels. Text becomes a known label, or an integer if nothing is lost."""
+        column = self.column(name)
+        if not self.is_file:
+            return column
+        codes, texts = pd.factorize(column)
+        lookup: dict[str, Hashable] = {str(label): label for label in known}
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", text) for text in texts if text)
+        convert = int if whole and not any(isinstance(k, str) for k in lookup.values()) else str
+        labels = [lookup.get(text, convert(text)) if text else None for text in texts]
+        return pd.Index(labels, dtype=object)[codes]
+
+
+def _plain(name: Hashable) -> str:
+    return str(name).strip().casefold()

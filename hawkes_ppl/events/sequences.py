@@ -1,0 +1,137 @@
+"""Independent sequences under one set of labels: the form in which models get their data."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import Labels, in_order
+
+EventData = Events | Sequence[Events]
+
+
+class Scales(NamedTuple):
+    """The rates that the data can speak about. They set priors, starts and bounds."""
+
+    mean: float  # events of all types in a unit of time
+    slowest: float  # 1 / the longest window
+    fast: float  # 1 / a short time between events (the 5% quantile)
+    fastest: float  # 1 / the shortest time between events
+
+
+class Sequences:
+    """One or more `Events`, relabelled alike and laid end to end, each after its history."""
+
+    def __init__(self, events: "EventData | Sequences", labels: Labels | None = None) -> None:
+        items = _as_list(events)
+        self.labels = _common_labels(items) if labels is None else labels
+        self.items = [item._relabel(self.labels) for item in items]
+        units = {item.unit for item in items} - {None}
+        if len(units) > 1:
+            raise ValueError(f"The sequences have the units {listing(units)}. Give them one unit=.")
+        self.unit = next(iter(units), None)
+
+    def __iter__(self) -> Iterator[Events]:
+        return iter(self.items)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @cached_property
+    def wholes(self) -> list[Events]:
+        """Each sequence together with its history."""
+        return [item._with_history() for item in self.items]
+
+    def _join(self, name: str) -> np.ndarray:
+        columns = [getattr(whole, name) for whole in self.wholes]
+        return columns[0] if len(columns) == 1 else np.concatenate(columns)
+
+    @cached_property
+    def times(self) -> Float[np.ndarray, " events"]:
+        """Of all events, history included."""
+        return self._join("times")
+
+    @cached_property
+    def types(self) -> Int[np.ndarray, " events"]:
+        """Of all events, history included."""
+        return self._join("types")
+
+    @cached_property
+    def sequence(self) -> Int[np.ndarray, " events"]:
+        """The sequence that each event belongs to."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), [len(w) for w in self.wholes])
+
+    @cached_property
+    def scored(self) -> Bool[np.ndarray, " events"]:
+        """False for the events of a history."""
+        pairs = zip(self.wholes, self.items, strict=True)
+        lengths = [n for whole, item in pairs for n in (len(whole) - len(item), len(item))]
+        return np.repeat(np.tile([False, True], len(self)), lengths)
+
+    @cached_property
+    def starts(self) -> Float[np.ndarray, " sequences"]:
+        """Where each scored window starts."""
+        return np.array([item.start for item in self.items])
+
+    @cached_property
+    def ends(self) -> Float[np.ndarray, " sequences"]:
+        """Where each window ends."""
+        return np.array([item.end for item in self.items])
+
+    @cached_property
+    def num_events(self) -> int:
+        """Scored events."""
+        return sum(map(len, self.items))
+
+    @cached_property
+    def duration(self) -> float:
+        """The length of all scored windows together."""
+        return float(np.sum(self.ends - self.starts))
+
+    @cached_property
+    def counts(self) -> Int[np.ndarray, " types"]:
+        """Scored events of each type."""
+        return np.bincount(self.types[self.scored], minlength=len(self.labels))
+
+    @cached_property
+    def waits(self) -> Float[np.ndarray, " waits"]:
+        """The times between neighbouring events of a sequence; 0 for ties."""
+        waits = np.diff(self.times)
+        return waits if len(self) == 1 else waits[self.sequence[1:] == self.sequence[:-1]]
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The data's own time scales."""
+        longest = max(whole.end - whole.start for whole in self.wholes) or 1.0
+        mean = max(self.num_events, 1) / (self.duration or 1.0)
+        waits = self.waits[self.waits > 0]
+        if not len(waits):
+            return Scales(mean, 1 / longest, max(mean, 1 / longest), max(mean, 1 / longest))
+        rank = len(waits) // 20
+        return Scales(mean, 1 / longest, 1 / np.partition(waits, rank)[rank], 1 / waits.min())
+
+
+def _as_list(events: "EventData | Sequences") -> list[Events]:
+    items = list(events) if isinstance(events, list | tuple | Sequences) else [events]
+    for item in items:
+        if not isinstance(item, Events):
+            raise TypeError(
+                f"Expected Events or a list of them, but got {type(item).__name__}. Use "
+                "hp.Events(times, types) for arrays, or hp.read_events for a file or a table."
+            )
+    if not items:
+        raise ValueError("The list of sequences is empty. Pass at least one Events.")
+    return items  # type: ignore[return-value]
+
+
+def _common_labels(items: list[Events]) -> Labels:
+    """The sorted union, unless some sequence has an order of its own."""
+    orders = sorted(dict.fromkeys(item.labels for item in items), key=len, reverse=True)
+    union = tuple(dict.fromkeys(label for order in orders for label in order))
+    if all(order == in_order(order) for order in orders):
+        union = in_order(union)
+    return union or (0,)

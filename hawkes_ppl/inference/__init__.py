@@ -1,0 +1,1 @@
+"""Engines. Each owns a loop, and reaches a model only through the protocol."""

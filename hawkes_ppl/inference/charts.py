@@ -1,0 +1,142 @@
+"""Coordinates in which an objective is maximised: for the likelihood, and for the posterior."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+from numpyro.distributions.transforms import biject_to
+
+from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.models.protocol import Data
+
+
+class Jet(NamedTuple):
+    """An entrywise function, with its first and second derivatives."""
+
+    value: Flat
+    slope: Flat
+    curvature: Flat
+
+
+class Chart(Protocol):
+    """An entrywise change of variables, with a penalty and a box."""
+
+    lower: Flat
+    upper: Flat
+    logarithmic: Bool[np.ndarray, " flat"]
+
+    def coordinates(self, flat: Flat) -> Flat:
+        """From parameters to coordinates."""
+
+    def expand(self, coordinates: Flat) -> tuple[Jet, Jet]:
+        """The parameters, and what is added to the log-likelihood."""
+
+
+class LikelihoodChart:
+    """Logarithms of positive parameters. Nonnegative ones stay linear, if they may reach 0."""
+
+    def __init__(self, problem: Problem, *, reach_zero: bool) -> None:
+        logged = ("positive",) if reach_zero else ("positive", "nonnegative")
+        self.logarithmic = problem.each(lambda p: p.support in logged) & problem.free
+        lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
+        self.lower = np.where(problem.free, self._forward(lower), -np.inf)
+        self.upper = np.where(
+            problem.free, self._forward(problem.each(lambda p: p.limits[1])), np.inf
+        )
+
+    def _forward(self, flat: Flat) -> Flat:
+        return np.where(self.logarithmic, np.log(np.maximum(flat, 1e-300)), flat)
+
+    def coordinates(self, flat: Flat) -> Flat:
+        return np.clip(self._forward(flat), self.lower, self.upper)
+
+    def parameters(self, coordinates: Flat) -> Flat:
+        """From coordinates to parameters."""
+        return np.exp(np.minimum(coordinates, 700), out=coordinates.copy(), where=self.logarithmic)
+
+    def expand(self, coordinates: Flat) -> tuple[Jet, Jet]:
+        flat, zero = self.parameters(coordinates), np.zeros_like(coordinates)
+        slope = np.where(self.logarithmic, flat, 1)
+        return Jet(flat, slope, slope * self.logarithmic), Jet(zero, zero, zero)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior:
+    """The log posterior density of the free entries, mapped to the real line."""
+
+    structure: Structure = field(metadata={"static": True})
+    data: Data
+    priors: dict[str, dist.Distribution]
+    held: Float[Array, " flat"]  # NaN where free
+    free: Int[Array, " free"]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Posterior":
+        """The posterior of a problem."""
+        priors = problem.model.resolve_priors(problem.sequences)
+        arrays = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
+        return cls(problem.structure, problem.data, *arrays)
+
+    def constrain_all(
+        self, coordinates: Array
+    ) -> tuple[Float[Array, " flat"], Float[Array, " flat"]]:
+        """The parameters, and each entry's log prior density in its coordinate."""
+        params, densities = {}, {}
+        for name, value in self.structure.unflatten(coordinates).items():
+            transform = biject_to(self.priors[name].support)
+            params[name] = transform(value)
+            jacobian = transform.log_abs_det_jacobian(value, params[name])
+            densities[name] = self.priors[name].log_prob(params[name]) + jacobian
+        flat, density = (self.structure.flatten(part, jnp) for part in (params, densities))
+        free = jnp.isnan(self.held)
+        return jnp.where(free, flat, self.held), jnp.where(free, density, 0)
+
+    @jax.jit
+    def unconstrain_all(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
+        """Coordinates of parameters; 0 for one that is held, or outside its prior's support."""
+        params = self.structure.unflatten(flat)
+        parts = {name: biject_to(self.priors[name].support).inv(params[name]) for name in params}
+        coordinates = self.structure.flatten(parts, jnp)
+        return jnp.where(jnp.isfinite(coordinates) & jnp.isnan(self.held), coordinates, 0)
+
+    def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
+        """The parameters at a position, and its log prior density."""
+        flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
+        return flat, density.sum()
+
+    def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
+        """The unnormalised log posterior density of a position."""
+        flat, log_prior = self.constrain(position)
+        return log_prior + self.structure.terms(flat, self.data).sum()
+
+
+@jax.jit
+def _expand_prior(posterior: Posterior, coordinates: Array) -> list[tuple[Array, Array, Array]]:
+    ones = jnp.ones_like(coordinates)
+
+    def with_slope(coordinates: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        return jax.jvp(posterior.constrain_all, (coordinates,), (ones,))
+
+    (value, slope), (_, curvature) = jax.jvp(with_slope, (coordinates,), (ones,))
+    return list(zip(value, slope, curvature, strict=True))
+
+
+class PosteriorChart:
+    """The coordinates that NUTS moves in, with the prior as the penalty."""
+
+    def __init__(self, problem: Problem, posterior: Posterior) -> None:
+        self.posterior = posterior
+        self.logarithmic = problem.each(lambda p: p.support != "real")
+        self.lower, self.upper = (np.full(len(problem.free), side) for side in (-np.inf, np.inf))
+
+    def coordinates(self, flat: Flat) -> Flat:
+        return np.array(self.posterior.unconstrain_all(flat))
+
+    def expand(self, coordinates: Flat) -> tuple[Jet, Jet]:
+        parameters, penalty = jax.device_get(_expand_prior(self.posterior, coordinates))
+        return Jet(*parameters), Jet(*penalty)

@@ -1,0 +1,241 @@
+"""Projected Newton ascent from several starts at once.
+
+The loop runs on the host, so only the derivatives are compiled. Terms that share no free
+parameter climb independently within the same passes, and each keeps its own best start.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hawkes_ppl.inference.charts import Chart
+from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.inference.progress import progress_bar
+from hawkes_ppl.inference.quadratic import Blocks, Curvature, Rows, total
+from hawkes_ppl.models.protocol import Data, Derivatives
+
+_MAX_LOG_STEP = 2.0
+_OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain would not win
+_RESTART_ROUNDS = 8
+
+
+@jax.jit(static_argnums=0)
+def _derivatives(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
+    by_hand = structure.model.derivatives(structure.unflatten(flat), data)
+    if by_hand is not None:
+        return by_hand
+    slots, _ = structure.slots()
+
+    # A term depends on its own row alone, so one direction serves all terms at once.
+    def terms(shift: Float[Array, " size"]) -> tuple[Array, Array]:
+        value = structure.terms(flat.at[slots].set(flat[slots] + shift), data)
+        return value, value
+
+    def slopes(shift: Float[Array, " size"]) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(terms, has_aux=True)(shift)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros(slots.shape[1]))
+    return Derivatives(value, gradient, hessian)
+
+
+class Point(NamedTuple):
+    """The objective and its derivatives at one place, term by term."""
+
+    coordinates: Rows
+    value: Float[np.ndarray, " terms"]  # pooled where the terms are coupled
+    gradient: Rows
+    hessian: Blocks
+
+    def merge(self, other: "Point", take: Bool[np.ndarray, " terms"]) -> "Point":
+        """This point, with some terms from another."""
+        pairs = zip(self, other, strict=True)
+        return Point(*(np.where(take, theirs.T, ours.T).T for ours, theirs in pairs))
+
+
+class Objective:
+    """A problem's log-likelihood in a chart, with the chart's penalty."""
+
+    def __init__(self, problem: Problem, chart: Chart) -> None:
+        self.problem, self.chart, self.slots = problem, chart, problem.slots
+        self.lower, self.upper = chart.lower[self.slots], chart.upper[self.slots]
+        self.logarithmic = chart.logarithmic[self.slots]
+        self.share = 1 / np.bincount(self.slots.ravel())[self.slots]  # of a variable's penalty
+
+    def flatten(self, rows: Rows) -> Flat:
+        """From terms' rows to the flat vector."""
+        flat = np.empty(len(self.problem.free), rows.dtype)
+        flat[self.slots] = rows
+        return flat
+
+    def parameters(self, point: Point) -> Flat:
+        """The model's parameters at a point."""
+        return self.chart.expand(self.flatten(point.coordinates))[0].value
+
+    def start(self, flat: Flat) -> Point:
+        """The point at some parameters."""
+        return self.evaluate(self.chart.coordinates(flat)[self.slots])
+
+    def evaluate(self, coordinates: Rows) -> Point:
+        """One pass over the data. A term that is not finite gets the value −∞."""
+        problem, slots = self.problem, self.slots
+        flat, penalty = self.chart.expand(self.flatten(coordinates))
+        found = _derivatives(problem.structure, flat.value, problem.data)
+        value, gradient, hessian = (np.asarray(part) for part in found)
+        slope, free = flat.slope[slots], problem.free[slots]
+        with np.errstate(all="ignore"):
+            hessian = hessian * slope[:, :, None] * slope[:, None, :]
+            diagonal = np.einsum("tii->ti", hessian)
+            diagonal += gradient * flat.curvature[slots] + penalty.curvature[slots] * self.share
+            hessian = np.where(free[:, :, None] & free[:, None, :], hessian, 0)
+            gradient = np.where(free, gradient * slope + penalty.slope[slots] * self.share, 0)
+            value = value + np.sum(penalty.value[slots] * self.share, axis=1)
+            sound = np.isfinite(
+                problem.pool(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+            )
+            value = np.where(sound, problem.pool(value), -np.inf)
+        gradient[~sound], hessian[~sound] = 0, 0
+        return Point(coordinates, value, gradient, hessian)
+
+    def at_bound(self, point: Point) -> Bool[np.ndarray, "terms size"]:
+        """The variables that press against the box."""
+        slope = total(point.gradient, self.problem.num_shared)
+        low, high = point.coordinates <= self.lower, point.coordinates >= self.upper
+        return (low & (slope <= 0)) | (high & (slope >= 0))
+
+    def plan(self, point: Point, damping: np.ndarray) -> tuple[Rows, Float[np.ndarray, " terms"]]:
+        """Where to go next, inside the box, and the gain that the quadratic model predicts."""
+        here, num_shared = point.coordinates, self.problem.num_shared
+        slope = total(point.gradient, num_shared)
+        # Extra curvature that vanishes at the maximum keeps steps short where a slope is straight.
+        brake = np.abs(slope) * self.logarithmic * self.share / _MAX_LOG_STEP
+        hessian = point.hessian - brake[..., None] * np.eye(here.shape[1])
+        curvature = Curvature.of(hessian, self.at_bound(point), num_shared)
+
+        # The intensity may rest on a linear variable, unless it is within a standard error of 0.
+        needed = (here - self.lower) * curvature.scale >= 0.99
+        floor = np.where(needed & (self.lower == 0) & ~self.logarithmic, here / 8, self.lower)
+        low = np.where(self.logarithmic, np.maximum(floor, here - _MAX_LOG_STEP), floor)
+        high = np.where(self.logarithmic, np.minimum(self.upper, here + _MAX_LOG_STEP), self.upper)
+
+        clamped = curvature.pinned
+        goal = np.where(clamped & (slope < 0) & (self.lower == 0), self.lower, here)
+        for _ in range(8):
+            step = np.where(clamped, goal - here, 0)
+            residual = point.gradient - curvature.times(step)
+            unbounded = np.where(clamped, goal, here + curvature.solve(residual, clamped, damping))
+            goal = np.where(clamped, goal, np.clip(unbounded, low, high))
+            if np.array_equal(goal, unbounded):
+                break
+            clamped = clamped | (goal != unbounded)
+        step = goal - here
+        bend = curvature.times(np.where(curvature.pinned, 0, step))
+        return goal, self.problem.pool(np.sum(step * (point.gradient - bend / 2), axis=1))
+
+
+class _Climber:
+    """One start on its way up, with a Levenberg-Marquardt damping for each term."""
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self.objective, self.point = objective, point
+        self.damping = np.zeros(len(point.value))
+        self.done = np.isneginf(point.value)
+        self._plan()
+
+    def _plan(self) -> None:
+        tolerance = 1e-9 + 1e-14 * self.objective.problem.sequences.num_events
+        while True:
+            self.goal, self.gain = self.objective.plan(self.point, self.damping)
+            descends = (self.gain < -tolerance) & ~self.done & (self.damping < 1e12)
+            if not descends.any():
+                break
+            self._damp(descends)
+        self.done = self.done | (self.gain < tolerance)
+
+    def _damp(self, terms: Bool[np.ndarray, " terms"]) -> None:
+        self.damping = np.where(terms, np.maximum(10 * self.damping, 1e-2), self.damping)
+
+    def advance(self) -> None:
+        """Try the planned step, and keep it in the terms where it climbs."""
+        trial = self.objective.evaluate(
+            np.where(self.done[:, None], self.point.coordinates, self.goal)
+        )
+        better = trial.value > self.point.value
+        self.point = self.point.merge(trial, better)
+        self.damping = np.where(better, self.damping / 10 * (self.damping > 1e-4), self.damping)
+        self._damp(~better & ~self.done)
+        self._plan()
+
+    def can_win(self, leader: "_Climber") -> Bool[np.ndarray, " terms"]:
+        """Where this start may yet pass the leader, at another maximum."""
+        hopeful = (
+            self.point.value + _OPTIMISM * self.gain * (1 + self.damping) >= leader.point.value
+        )
+        apart = np.abs(self.goal - leader.goal) > 0.5
+        distinct = self.objective.problem.pool((apart & self.objective.logarithmic).sum(axis=1)) > 0
+        return (hopeful & distinct) | (self.point.value >= leader.point.value)
+
+
+class Summit(NamedTuple):
+    """The highest point found."""
+
+    point: Point
+    converged: bool
+    num_steps: int
+
+
+def _race(
+    objective: Objective, points: list[Point], num_steps: int, grace: int, progress: bool | None
+) -> Summit:
+    """Climb from all points in turn; after `grace` steps, only from those that can still win."""
+    climbers = [_Climber(objective, point) for point in points]
+    racing = np.ones((len(climbers), len(objective.slots)), bool)
+    steps = 0
+    with progress_bar(None, "Newton", progress) as bar:
+        for turn in range(num_steps + 1):
+            ranking = np.argmax([climber.point.value for climber in climbers], axis=0)
+            for index, climber in enumerate(climbers):
+                racing[index] = ~climber.done
+                for leader in set(ranking) if turn >= grace else ():
+                    racing[index] &= climber.can_win(climbers[leader]) | (ranking != leader)
+            if turn == num_steps or not racing.any():
+                break
+            for index in np.flatnonzero(racing.any(axis=1)).tolist():
+                climbers[index].advance()
+                steps += 1
+                bar.update()
+    best = climbers[0].point
+    for leader in set(ranking):
+        best = best.merge(climbers[leader].point, ranking == leader)
+    return Summit(best, all(climbers[k].done[term] for term, k in enumerate(ranking)), steps)
+
+
+def maximise(objective: Objective, num_steps: int, progress: bool | None) -> Summit:
+    """Climb from the model's starts, and then from its restarts for as long as they gain."""
+    problem = objective.problem
+    points = [objective.start(flat) for flat in problem.starts()]
+    summit = _race(objective, points, num_steps, 1, progress)
+    if np.isneginf(summit.point.value).any():
+        raise impossible_start()
+    for _ in range(0 if problem.init or not summit.converged else _RESTART_ROUNDS):
+        params = problem.structure.unflatten(objective.parameters(summit.point))
+        restarts = problem.points(problem.model.restarts(params, problem.data, problem.sequences))
+        if not restarts:
+            break
+        points = [summit.point, *map(objective.start, restarts)]
+        last, summit = summit, _race(objective, points, num_steps, 3, progress)
+        summit = summit._replace(num_steps=last.num_steps + summit.num_steps)
+        if np.all(summit.point.value < last.point.value + 1e-4):
+            break
+    return summit
+
+
+def impossible_start() -> ValueError:
+    """The error for data that have no chance at any starting point."""
+    return ValueError(
+        "The log-likelihood is not finite at any starting point: some event has no intensity. "
+        "Check that init=, fixed= and mask= leave every type a positive baseline."
+    )

@@ -1,0 +1,122 @@
+"""A model bound to its data, with its parameters as one flat vector."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.parameters import Params, check_names, check_value
+from hawkes_ppl.models.protocol import Data, Model
+
+Flat = Float[np.ndarray, " flat"]
+
+
+class Structure(NamedTuple):
+    """The part of a problem that a compilation depends on."""
+
+    model: Model
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    split: tuple[str, ...]  # the parameters that have a row for each term
+
+    def unflatten(self, flat: Any) -> Params:
+        """Arrays by name, from the last axis."""
+        params, offset = {}, 0
+        for name, shape in self.shapes:
+            size = prod(shape)
+            params[name] = flat[..., offset : offset + size].reshape(flat.shape[:-1] + shape)
+            offset += size
+        return params
+
+    def flatten(self, params: Params, xp: Any = np) -> Any:
+        """One vector; a scalar stands for a full array."""
+        return xp.concatenate([xp.broadcast_to(params[n], s).ravel() for n, s in self.shapes])
+
+    def slots(self) -> tuple[Int[np.ndarray, "terms size"], int]:
+        """The flat positions that each term uses, and how many of the last are shared by all."""
+        positions = self.unflatten(np.arange(sum(prod(shape) for _, shape in self.shapes)))
+        if not self.split:
+            return self.flatten(positions)[None], 0
+        terms = len(positions[self.split[0]])
+        own = [positions[name].reshape(terms, -1) for name in self.split]
+        shared = [
+            np.tile(p.ravel(), (terms, 1)) for n, p in positions.items() if n not in self.split
+        ]
+        return np.hstack(own + shared), sum(block.shape[1] for block in shared)
+
+    def terms(self, flat: Float[Array, " flat"], data: Data) -> Float[Array, " terms"]:
+        """The terms of the log-likelihood that a fit maximises: of times, types and marks."""
+        params = self.unflatten(flat)
+        terms = self.model.log_likelihood(params, data) + self.model.log_marks(params, data)
+        return terms if self.split else jnp.sum(terms)[None]
+
+
+class Problem:
+    """What an engine is given."""
+
+    def __init__(self, model: Model, sequences: Sequences, init: Params | None = None) -> None:
+        self.model, self.sequences = model, sequences
+        self.parameters = model.parameters(sequences)
+        self.structure = Structure(
+            model.bare(),
+            tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
+            tuple(n for n, p in self.parameters.items() if p.dims[:1] == (model.term_axis,)),
+        )
+        self.held: Flat = self.structure.flatten(model.held(sequences))
+        self.free: Bool[np.ndarray, " flat"] = np.isnan(self.held)
+        self.slots, self.num_shared = self.structure.slots()
+        check_names(init or {}, self.parameters, "init")
+        self.init = {
+            name: check_value(value, self.parameters[name], f"init[{name!r}]")
+            for name, value in (init or {}).items()
+        }
+
+    @cached_property
+    def data(self) -> Data:
+        """The model's arrays, on the device."""
+        return jax.device_put(self.model.prepare(self.sequences))
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether each term can be maximised by itself."""
+        return not self.free[self.slots[0, self.slots.shape[1] - self.num_shared :]].any()
+
+    def pool(self, by_term: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " terms"]:
+        """What each term is judged by: its own value, or the total where terms are coupled."""
+        return by_term if self.separable else np.full_like(by_term, by_term.sum())
+
+    def each(self, describe: Any) -> np.ndarray:
+        """A flat vector of something that each `Parameter` declares."""
+        return self.structure.flatten({n: describe(p) for n, p in self.parameters.items()})
+
+    def points(self, candidates: list[Params]) -> list[Flat]:
+        """Distinct flat vectors that respect the held values."""
+        flats = [np.where(self.free, self.structure.flatten(p), self.held) for p in candidates]
+        return list({flat.tobytes(): flat for flat in flats}.values())
+
+    def starts(self) -> list[Flat]:
+        """The model's starting points, overridden by the user's."""
+        return self.points([start | self.init for start in self.model.starts(self.sequences)])
+
+    def best(self, points: list[Flat], values: list[Float[np.ndarray, " terms"]]) -> Flat:
+        """The best of several points; term by term where they are separable."""
+        scores = np.nan_to_num([self.pool(value) for value in values], nan=-np.inf)
+        flat = points[0].copy()
+        flat[self.slots] = np.stack(points)[scores.argmax(axis=0)[:, None], self.slots]
+        return flat
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an engine returns."""
+
+    draws: Float[np.ndarray, "chain draw flat"]  # an optimiser gives one draw: its estimate
+    stats: dict[str, np.ndarray] = field(default_factory=dict)  # each [chain, draw]
+    standard_errors: Flat | None = None  # only an optimiser has them
+    num_steps: int = 0
+    faults: tuple[str, ...] = ()  # why the result should not be trusted

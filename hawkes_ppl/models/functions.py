@@ -1,0 +1,156 @@
+"""The public functions of a model at parameters of the user's own."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.protocol import Data, Model
+from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but an instance of a model."""
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a model, such as hp.Hawkes(), but got {model!r}.")
+
+
+@jax.jit(static_argnums=0)
+def _log_likelihoods(model: Model, params: Params, data: Data) -> tuple[Array, Array]:
+    return jnp.sum(model.log_likelihood(params, data)), jnp.sum(model.log_marks(params, data))
+
+
+@in_float64
+def log_likelihood(
+    model: Model, params: Params, events: EventData, *, marks: bool = False
+) -> float:
+    """The log-likelihood given the events' history, with every constant.
+
+    It is Σ log intensity over the events, less the integral of all intensities over the window.
+    With `marks=True` it includes the log-probability of what else the events carry.
+
+    >>> params = {"baseline": 1.0, "branching": 0.0, "decay": 1.0}
+    >>> log_likelihood(hp.Hawkes(), params, hp.Events([1, 2], start=0, end=5))
+    -5.0
+    """
+    check_model(model)
+    sequences = Sequences(events)
+    params = model.resolve_params(params, sequences)
+    times, carried = _log_likelihoods(model.bare(), params, model.prepare(sequences))
+    return float(times) + (float(carried) if marks else 0.0)
+
+
+@in_float64
+def intensity(
+    model: Model, params: Params, events: Events, at: Any
+) -> Float[np.ndarray, "at type"]:
+    """Every type's intensity just before each of the times `at`, which may be datetimes.
+
+    Past the window's end it is the intensity if no further event has come.
+
+    >>> params = {"baseline": 1.0, "branching": 0.5, "decay": 2.0}
+    >>> intensity(hp.Hawkes(), params, hp.Events([1.0], start=0), [1.0, 1.5]).round(3).tolist()
+    [[1.0], [1.368]]
+    """
+    check_model(model)
+    sequences = Sequences(events)
+    if len(sequences) > 1:
+        raise ValueError("An intensity belongs to one sequence. Pass one Events of the list.")
+    whole = sequences.wholes[0]
+    times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
+    return model.intensity(model.resolve_params(params, sequences), whole, times)
+
+
+@in_float64
+def simulate(
+    model: Model,
+    params: Params,
+    *,
+    end: Any,
+    seed: Seed = 0,
+    method: str | None = None,
+    history: Events | None = None,
+    start: Any = None,
+    labels: Iterable[Hashable] | None = None,
+    unit: str | None = None,
+    max_events: int = 20_000_000,
+) -> Events:
+    """Draw events from a model, exactly.
+
+    Args:
+        end: The window's end.
+        method: The algorithm; by default the fastest.
+        history: Events to continue from. The window then starts where theirs ends.
+        start: The window's start, 0 by default.
+        labels: Names for the types; by default the history's, or 0, 1, ...
+        unit: The unit of the rates, where `start` and `end` are datetimes.
+        max_events: More events than this are an error, which stops an explosion.
+
+    >>> params = {"baseline": [1.0, 2.0], "branching": 0.2, "decay": 3.0}
+    >>> simulate(hp.Hawkes(), params, end=100, seed=0, labels=["buy", "sell"]).labels
+    ('buy', 'sell')
+    """
+    check_model(model)
+    if history is None:
+        start = 0.0 if start is None else start
+        labels = _numbered_types(model, params) if labels is None else labels
+    window = Events([], start=start, end=end, labels=labels, unit=unit, history=history)
+    if not window.labels:
+        window = window._relabel(tuple(_numbered_types(model, params)))
+    params = model.resolve_params(params, Sequences(window))
+    limit = check_count("max_events", max_events)
+    return model.simulate(params, window, as_generator(seed), method, limit)
+
+
+def _numbered_types(model: Model, params: Params) -> range:
+    """As many types as the first array among the parameters has rows."""
+    given = list(params.values()) if isinstance(params, dict) else []
+    values = [*given, *(model.fixed or {}).values(), getattr(model, "mask", None)]
+    sizes = [len(value) for value in values if isinstance(value, list | tuple) or np.ndim(value)]
+    return range(sizes[0] if sizes else 1)
+
+
+def _linear_parts(model: Model, params: Params) -> tuple[Params, np.ndarray]:
+    check_model(model)
+    window = Events([], start=0, end=1, labels=_numbered_types(model, params))
+    params = model.resolve_params(params, Sequences(window))
+    branching = model.branching(params)
+    if branching is None:
+        raise ValueError(f"{type(model).__name__} has no constant branching matrix.")
+    return params, branching
+
+
+def radius_of(branching: Float[np.ndarray, "target source"]) -> float:
+    """The largest absolute eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(branching)).max(initial=0))
+
+
+def spectral_radius(model: Model, params: Params) -> float:
+    """The spectral radius of the branching matrix. The process is stationary if it is below 1.
+
+    >>> spectral_radius(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0})
+    0.5
+    """
+    return radius_of(_linear_parts(model, params)[1])
+
+
+def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
+    """Each type's long-run mean intensity, (I − branching)⁻¹ baseline.
+
+    >>> stationary_rate(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0}).tolist()
+    [2.0]
+    """
+    params, branching = _linear_parts(model, params)
+    if (radius := radius_of(branching)) >= 1:
+        raise ValueError(
+            f"The spectral radius is {radius:.4g}, so the process has no stationary rate. "
+            "It needs a radius below 1."
+        )
+    return np.linalg.solve(np.eye(len(branching)) - branching, params["baseline"])

@@ -1,0 +1,1 @@
+"""The linear Hawkes process with an exponential kernel."""

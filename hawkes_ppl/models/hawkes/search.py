@@ -1,0 +1,74 @@
+"""Where to look for the global maximum.
+
+Given the decays the log-likelihood is concave, so local maxima differ only in their decays.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.events.sequences import Scales
+from hawkes_ppl.models.hawkes.likelihood import Rates
+from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics.layout import Layout, Targets
+
+_SWAPS = 3  # tried for each target in a round
+
+
+def decay_grid(slow: float, fast: float, ratio: float) -> Float[np.ndarray, " grid"]:
+    """Decays from slow to fast, at most `ratio` apart."""
+    fast = max(fast, slow * ratio)
+    # The allowance keeps a change of unit, with its rounding, from adding a point.
+    return np.geomspace(slow, fast, 1 + int(np.ceil(np.log(fast / slow) / np.log(ratio) - 1e-6)))
+
+
+@jax.jit
+def _scores(
+    rates: Rates, layout: Layout, trial: Float[Array, ""]
+) -> tuple[Float[Array, "target source"], Float[Array, "target source"]]:
+    """The slope and curvature of the log-likelihood in a further link that has a trial decay."""
+    trial = trial.reshape(1, 1)
+    table, trial_table = (decayed.tabulate(layout.sources, d, 0) for d in (rates.decay, trial))
+
+    def summarise(chunk: Targets) -> tuple[Array, Array]:
+        jump = decayed.by_block(rates.branching * rates.decay, chunk)
+        (sums,) = decayed.at_targets(table, rates.decay, chunk)
+        intensity = rates.baseline[chunk.type, None] + decayed.contract("bi,bis->bs", jump, sums)
+        inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)[:, None]
+        ratio = trial * decayed.at_targets(trial_table, trial, chunk)[0] * inverse
+        return ratio.sum(axis=2), jnp.square(ratio).sum(axis=2)
+
+    slope, curvature = decayed.sum_by_target(summarise, layout)
+    return slope - layout.counts - decayed.across_windows(trial_table, trial, layout)[0], curvature
+
+
+def moved_links(rates: Rates, layout: Layout, scales: Scales, movable: np.ndarray) -> list[Rates]:
+    """Parameters in which links have moved to decays that promise more.
+
+    By concavity, a link can gain from another decay only if adding it with that decay has a
+    positive slope. One pass for each trial decay gives that slope for all links.
+    """
+    grid = decay_grid(scales.slowest, scales.fastest, 3.0)
+    passes = [_scores(rates, layout, trial) for trial in grid]
+    slope, curvature = (np.stack(part, axis=-1) for part in zip(*passes, strict=True))
+    step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)
+    gain = step * slope / 2 * movable[..., None]
+    around = np.pad(gain, [(0, 0), (0, 0), (1, 1)])
+    gain *= (gain >= around[..., :-2]) & (gain >= around[..., 2:]) & (gain > 1e-4)
+
+    def move(chosen: np.ndarray) -> Rates:
+        target, source, trial = np.nonzero(chosen)
+        branching, decay = np.array(rates.branching), np.array(rates.decay)
+        branching[target, source] = np.maximum(branching[target, source], step[chosen])
+        decay[target, source] = grid[trial]
+        return rates._replace(branching=branching, decay=decay)  # type: ignore[arg-type]
+
+    # Links at 0 lose nothing by moving, so they all move at once; the others one at a time.
+    unused = (np.asarray(rates.branching) == 0)[..., None]
+    choices = [unused & (gain > 0) & (gain == gain.max(axis=2, keepdims=True))]
+    gain = gain * ~unused
+    for _ in range(_SWAPS):
+        choices.append((gain > 0) & (gain == gain.max(axis=(1, 2), keepdims=True)))
+        gain = gain * ~choices[-1]
+    return [move(chosen) for chosen in choices if chosen.any()]

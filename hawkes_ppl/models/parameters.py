@@ -1,0 +1,111 @@
+"""What a model declares about its parameters, and the checks on a user's values and priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from hawkes_ppl.errors import listing
+
+Params = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named array of a model.
+
+    Attributes:
+        dims: The names of its axes.
+        shape: Their sizes.
+        support: An optimiser may put a "nonnegative" parameter at exactly 0, and moves a
+            "positive" one on a log scale.
+        limits: Where an optimiser gives up: beyond them the data cannot tell values apart.
+        forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
+    """
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    support: Literal["positive", "nonnegative", "real"] = "positive"
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    forced: Any = np.nan
+
+    @property
+    def labelled(self) -> tuple[str, ...]:
+        """The axes that run over the data's labels."""
+        return tuple(dim for dim in self.dims if dim in ("target", "source", "type", "node"))
+
+
+def check_names(given: Mapping[str, Any], declared: Mapping[str, Parameter], where: str) -> None:
+    """Refuse a dict that names parameters which the model does not have."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{where} must be a dict by parameter name, not {type(given).__name__}.")
+    if unknown := [name for name in given if name not in declared]:
+        raise ValueError(
+            f"{where} names {listing(unknown)}, but the model's parameters are {listing(declared)}."
+        )
+
+
+def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = False) -> Any:
+    """A value at its parameter's full shape. With `gaps`, NaN marks entries left open."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        array: Any = jnp.asarray(value, float) if traced else np.array(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{where} must be a number or an array of them, not {value!r}.") from None
+    single = array.size == 1 and np.prod(parameter.shape) == 1
+    if array.shape not in ((), parameter.shape) and not single:
+        axes = f" [{', '.join(parameter.dims)}]" if parameter.dims else ""
+        raise ValueError(
+            f"{where} has the shape {array.shape}, but must be a scalar or have the shape "
+            f"{parameter.shape}{axes}. If some types never occur, name them all with labels=."
+        )
+    array = array.reshape(()) if single else array
+    if traced:
+        return jnp.broadcast_to(array, parameter.shape)
+    allowed = {"positive": array > 0, "nonnegative": array >= 0, "real": True}[parameter.support]
+    bad = ~(allowed & np.isfinite(array) | (np.isnan(array) & gaps))
+    if bad.any():
+        raise ValueError(
+            f"{where} must be finite and {parameter.support}, but holds {array[bad].flat[0]}."
+        )
+    return np.full(parameter.shape, array)
+
+
+def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distribution:
+    """A prior on each entry by itself, without the wrappers that hide its family."""
+    if not isinstance(prior, dist.Distribution):
+        raise TypeError(
+            f"{where} must be a NumPyro distribution, such as dist.Gamma(2, 1), not {prior!r}. "
+            "To hold a parameter at a value, use fixed=."
+        )
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    if prior.event_shape or prior.is_discrete:
+        raise ValueError(
+            f"{where} must be a continuous law for single entries, and {type(prior).__name__} is "
+            "not. For other priors write a NumPyro model around model.distribution."
+        )
+    if prior.batch_shape not in ((), parameter.shape):
+        raise ValueError(
+            f"{where} has the shape {prior.batch_shape}, but must be a scalar law or have the "
+            f"shape {parameter.shape}."
+        )
+    with jax.ensure_compile_time_eval():
+        lowest = getattr(prior.support, "lower_bound", -np.inf)
+    known = not isinstance(lowest, jax.core.Tracer)
+    if parameter.support != "real" and known and np.any(np.asarray(lowest) < 0):
+        raise ValueError(
+            f"{where} gives weight to negative values, which this parameter cannot take. "
+            "Use a law such as Gamma, LogNormal or TruncatedNormal(low=0)."
+        )
+    return prior
+
+
+def overlay(values: Any, held: np.ndarray) -> Any:
+    """The held entries where there are any (not NaN), and `values` elsewhere."""
+    where = jnp.where if isinstance(values, jax.Array) else np.where
+    return values if np.isnan(held).all() else where(np.isnan(held), values, np.nan_to_num(held))

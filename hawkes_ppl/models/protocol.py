@@ -1,0 +1,241 @@
+"""`Model`: all that engines and analyses may know about a model."""
+
+import dataclasses
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.models.distribution import EventDistribution
+from hawkes_ppl.models.parameters import (
+    Parameter,
+    Params,
+    check_names,
+    check_prior,
+    check_value,
+    overlay,
+)
+
+Data = Any  # whatever pytree of arrays a model's `prepare` makes
+
+
+class Derivatives(NamedTuple):
+    """Each term of the log-likelihood, with its derivatives in the parameters that it uses.
+
+    Those are its own rows of the parameters, flattened in their order, and then the shared ones.
+    """
+
+    value: Float[Array, " terms"]
+    gradient: Float[Array, "terms size"]
+    hessian: Float[Array, "terms size size"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(ABC):
+    """A point process: its structure and priors, and no data.
+
+    A new model writes the abstract methods, and gets `mle`, `adam` and `nuts`. Each optional
+    method adds a feature, or a faster way to one.
+
+    Methods that take `data` are traced by JAX. They run on `bare()`, so that one compilation
+    serves all priors, and may read only the model's structure.
+
+    Args:
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+    """
+
+    priors: Mapping[str, dist.Distribution] | None = None
+    fixed: Mapping[str, Any] | None = None
+
+    term_axis: ClassVar[str | None] = None
+    """The axis that the log-likelihood splits along, if it does. A term may use only its own row
+    of the parameters that have this axis first."""
+
+    def __post_init__(self) -> None:
+        for name in ("priors", "fixed"):
+            given = getattr(self, name)
+            if given is not None and not isinstance(given, Mapping):
+                raise TypeError(f"{name} must be a dict by parameter name, not {given!r}.")
+            object.__setattr__(self, name, dict(given or {}))
+        if both := [name for name in self.priors or {} if _is_whole((self.fixed or {}).get(name))]:
+            raise ValueError(f"{listing(both)} is both fixed and given a prior. Choose one.")
+
+    # What every model writes.
+
+    @abstractmethod
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        """The parameters for these data, in order."""
+
+    @abstractmethod
+    def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
+        """Wide priors on the data's own time scales."""
+
+    @abstractmethod
+    def starts(self, sequences: Sequences) -> list[Params]:
+        """Points to optimise from: one near each place where a maximum may lie."""
+
+    @abstractmethod
+    def prepare(self, sequences: Sequences) -> Data:
+        """The NumPy arrays that the traced methods need."""
+
+    @abstractmethod
+    def log_likelihood(self, params: Params, data: Data) -> Float[Array, "*terms"]:
+        """The log-likelihood of the times and types: a scalar, or a term along `term_axis`."""
+
+    # What a model may add.
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        """The methods that can fit these data, the best first."""
+        return ("nuts", "mle", "adam")
+
+    def log_marks(self, params: Params, data: Data) -> Float[Array, "*terms"]:
+        """The log-probability of what else the events carry, given their times and types."""
+        return jnp.zeros(())
+
+    def derivatives(self, params: Params, data: Data) -> Derivatives | None:
+        """Hand-written derivatives of all the terms, where they beat automatic ones."""
+        return None
+
+    def restarts(self, params: Params, data: Data, sequences: Sequences) -> list[Params]:
+        """Points from which an optimiser may climb past the local maximum `params`."""
+        return []
+
+    def em_step(self, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
+        """One EM update of the `free` entries, and the log-likelihood's terms before it."""
+        self._lacks("EM step")
+
+    def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
+        """The left limit of every type's intensity, [len(at), type]."""
+        self._lacks("intensity function")
+
+    def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        """For each event, its stream's intensity integrated from the start up to it."""
+        self._lacks("compensator, which residuals need")
+
+    def streams(self, sequences: Sequences) -> Int[np.ndarray, " events"]:
+        """The counting process that each event belongs to."""
+        return sequences.types
+
+    def simulate(
+        self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
+    ) -> Events:
+        """Events in an empty window, after its history."""
+        self._lacks("simulator")
+
+    def branching(self, params: Params) -> Float[np.ndarray, "target source"] | None:
+        """The expected number of events that one event causes directly, where that is constant."""
+        return None
+
+    def notes(self, params: Params, sequences: Sequences) -> list[str]:
+        """What a reader of these estimates should know."""
+        return []
+
+    # What every model gets.
+
+    def __call__(self, events: EventData) -> None:
+        """The NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
+        sequences = Sequences(events)
+        priors, params = self.resolve_priors(sequences), {}
+        for name, held in self.held(sequences).items():
+            if _is_whole(held):
+                params[name] = held
+                continue
+            law = priors[name].expand(held.shape).to_event(held.ndim)
+            if np.isnan(held).all():
+                params[name] = numpyro.sample(name, law)
+            else:
+                drawn = jnp.asarray(numpyro.sample(f"{name}_unmasked", law))
+                params[name] = numpyro.deterministic(name, overlay(drawn, held))
+        law = EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
+        numpyro.factor("events", law.log_prob(events))
+
+    def distribution(self, params: Params, events: EventData) -> dist.Distribution:
+        """The law of the events, for `numpyro.sample("events", law, obs=events)`."""
+        sequences = Sequences(events)
+        params = self.resolve_params(params, sequences)
+        return EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
+
+    def held(self, sequences: Sequences) -> dict[str, np.ndarray]:
+        """Each parameter's fixed or forced entries, with NaN for the free ones."""
+        declared, fixed = self.parameters(sequences), self.fixed or {}
+        check_names(fixed, declared, "fixed")
+        check_names(self.priors or {}, declared, "priors")
+        return {
+            name: overlay(
+                check_value(fixed.get(name, np.nan), parameter, f"fixed[{name!r}]", gaps=True),
+                np.asarray(parameter.forced),
+            )
+            for name, parameter in declared.items()
+        }
+
+    def resolve_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
+        """The user's priors, checked, and the defaults for the rest."""
+        declared, given = self.parameters(sequences), self.priors or {}
+        check_names(given, declared, "priors")
+        checked = {
+            name: check_prior(prior, declared[name], f"priors[{name!r}]")
+            for name, prior in given.items()
+        }
+        return self.default_priors(sequences) | checked
+
+    def resolve_params(self, params: Params, sequences: Sequences) -> Params:
+        """A user's parameters, checked, at their full shapes, and with the held entries."""
+        declared = self.parameters(sequences)
+        check_names(params, declared, "params")
+        resolved = {}
+        for name, held in self.held(sequences).items():
+            if name not in params and not _is_whole(held):
+                raise ValueError(f"params lacks {name!r}. The model needs {listing(declared)}.")
+            value = check_value(params.get(name, held), declared[name], name)
+            fixed = ~np.isnan(held) & np.isnan(declared[name].forced)
+            if isinstance(value, np.ndarray) and not np.allclose(value[fixed], held[fixed], atol=0):
+                raise ValueError(
+                    f"params gives {name} another value than the model's fixed= does. "
+                    "Leave it out of one of them."
+                )
+            resolved[name] = overlay(value, held)
+        return resolved
+
+    def bare(self) -> "Model":
+        """The one instance that has this model's structure, and no priors or held values."""
+        structure = [field.name for field in dataclasses.fields(self) if field.compare]
+        values = [(n, getattr(self, n)) for n in structure if n not in ("priors", "fixed")]
+        return _instance(type(self), tuple(values))
+
+    def _lacks(self, what: str) -> NoReturn:
+        raise NotImplementedError(f"{type(self).__name__} has no {what}.")
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field.name}={_brief(value)}"
+            for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
+            if (value := getattr(self, field.name)) is not field.default and _brief(value) != "{}"
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@functools.cache
+def _instance(family: type[Model], structure: Sequence[tuple[str, Any]]) -> Model:
+    return family(**dict(structure))
+
+
+def _is_whole(held: Any) -> bool:
+    return held is not None and not np.any(np.asarray(held) != np.asarray(held))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, dist.Distribution):
+        return type(value).__name__
+    return f"<array {np.shape(value)}>" if np.ndim(value) else repr(value)

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: decayed sums and random variates."""

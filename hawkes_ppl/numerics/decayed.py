@@ -1,0 +1,103 @@
+"""Exponentially decayed sums over the past, and their moments in the lag.
+
+Moment p at time t is Σ weight·(t − t_k)^p·exp(−decay·(t − t_k)) over earlier events k of one type.
+It is also (−1)^p times the p-th derivative of moment 0 in the decay, so gradients and Hessians
+come from forward passes alone.
+
+A table has one lane for each target, or a single lane when all targets share their decays.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.numerics.layout import Layout, Sources, Targets
+from hawkes_ppl.numerics.recurrence import linear_recurrence, moment_recurrence, shift_moments
+
+Table = list[Float[Array, "lanes rows"]]
+Decay = Float[Array, "#target #source"]
+Sums = TypeVar("Sums")
+
+# On a CPU, XLA's products are twice as fast as its multiply-and-sum.
+contract = partial(jnp.einsum, precision="highest")
+
+
+def take(values: Array, *index: Int[Array, "..."] | slice) -> Array:
+    """Index with positions that are known to be valid, which spares XLA its checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def by_row(values: Decay, types: Int[Array, " rows"]) -> Float[Array, "#target #rows"]:
+    """Each row's column of a [target, source] matrix."""
+    return values if values.shape[1] == 1 else take(values, slice(None), types)
+
+
+def by_block(values: Decay, targets: Targets) -> Float[Array, "#blocks #source"]:
+    """Each block's row of a [target, source] matrix."""
+    return values if values.shape[0] == 1 else take(values, targets.type)
+
+
+def tabulate(
+    sources: Sources, decay: Decay, order: int, weights: Float[Array, "lanes rows"] | None = None
+) -> Table:
+    """Moments 0 to `order` just after each row. Weights are 1 by default, and 0 on padding."""
+    if weights is None:
+        weights = (sources.event >= 0).astype(decay.dtype)
+    factors = jnp.where(sources.continues, jnp.exp(-by_row(decay, sources.type) * sources.gap), 0)
+    factors, weights = jnp.broadcast_arrays(factors, weights)
+    if order == 0:
+        return [linear_recurrence(factors, weights)]
+    return moment_recurrence(factors, weights, sources.gap, order)
+
+
+def advance(moments: list[Array], decay: Array, lag: Array) -> list[Array]:
+    """The moments `lag` later, if no event comes between."""
+    factor = jnp.exp(-decay * lag)
+    return [factor * moment for moment in shift_moments(moments, lag)]
+
+
+def at_rows(
+    values: Float[Array, "lanes rows"],
+    target: Int[Array, "*#queries"],
+    row: Int[Array, "*#queries"],
+) -> Float[Array, "*queries"]:
+    """Look rows up in their targets' lanes."""
+    return take(values[0], row) if values.shape[0] == 1 else take(values, target, row)
+
+
+def at_targets(
+    table: Table, decay: Decay, targets: Targets
+) -> list[Float[Array, "blocks source slots"]]:
+    """The moments just before each event of one chunk."""
+    moments = [at_rows(moment, targets.type[:, None, None], targets.row) for moment in table]
+    return advance(moments, by_block(decay, targets)[..., None], targets.lag)
+
+
+def across_windows(
+    table: Table, decay: Decay, layout: Layout
+) -> list[Float[Array, "lanes source"]]:
+    """The moments at the windows' starts less those at their ends, summed over sequences."""
+    row, lag, sign = layout.borders
+    types = take(layout.sources.type, row)
+    moments = advance([take(m, slice(None), row) for m in table], by_row(decay, types), lag)
+    return [jax.ops.segment_sum((sign * m).T, types, len(layout.counts)).T for m in moments]
+
+
+def sum_by_target(summarise: Callable[[Targets], Sums], layout: Layout) -> Sums:
+    """Add up arrays of shape [blocks, ...] into [target, ...], one chunk in memory at a time."""
+    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), layout.targets)
+    summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the scan
+    zeros = jax.tree.map(
+        lambda x: jnp.zeros((len(layout.counts), *x.shape[1:]), x.dtype),
+        jax.eval_shape(summarise, first),
+    )
+
+    def add(totals: Sums, chunk: Targets) -> tuple[Sums, None]:
+        return jax.tree.map(lambda a, b: a.at[chunk.type].add(b), totals, summarise(chunk)), None
+
+    return lax.scan(add, zeros, layout.targets)[0]

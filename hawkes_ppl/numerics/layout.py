@@ -1,0 +1,183 @@
+"""Index arrays, built once on the host, that turn sums over the past into scans and gathers.
+
+Events appear twice. As causes they are the rows of `Sources`, sorted by type and then by time,
+so that one segmented scan gives the decayed sum just after each of them. As effects they are
+the slots of `Targets`, each of which points at the last strictly earlier row of every type.
+
+Differences of times are taken here: epoch times lose their seconds in float32.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkes_ppl.numerics.padding import bucket, pad
+
+# Slots × types that one step of a pass holds; its intermediates then stay in the cache.
+_CHUNK_ELEMENTS = 1 << 17
+
+
+class Stream(NamedTuple):
+    """Sequences laid end to end, each sorted by time with its history first."""
+
+    times: Float[np.ndarray, " events"]
+    types: Int[np.ndarray, " events"]
+    sequence: Int[np.ndarray, " events"]
+    scored: Bool[np.ndarray, " events"]  # False for history, which only excites
+    starts: Float[np.ndarray, " sequences"]
+    ends: Float[np.ndarray, " sequences"]
+    num_types: int
+
+
+class Sources(NamedTuple):
+    """Events as causes. Row 0 is empty, and stands for "no earlier event"."""
+
+    event: Int[Any, " rows"]  # position in the stream; −1 for padding
+    type: Int[Any, " rows"]
+    gap: Float[Any, " rows"]  # time since the row before
+    continues: Bool[Any, " rows"]  # the row before has the same type and sequence
+
+
+class Targets(NamedTuple):
+    """Scored events as effects, in blocks that each hold one type."""
+
+    type: Int[Any, "*chunks blocks"]
+    event: Int[Any, "*chunks blocks slots"]  # position in the stream; −1 for padding
+    row: Int[Any, "*chunks blocks source slots"]
+    lag: Float[Any, "*chunks blocks source slots"]  # time since that row
+
+
+class Borders(NamedTuple):
+    """The last row of each type at each window's start (sign 1) and end (sign −1)."""
+
+    row: Int[Any, " borders"]
+    lag: Float[Any, " borders"]
+    sign: Float[Any, " borders"]
+
+
+class Layout(NamedTuple):
+    """All that an exponential likelihood needs to know about the data."""
+
+    sources: Sources
+    targets: Targets
+    borders: Borders
+    counts: Float[Any, " types"]  # scored events
+    duration: Float[Any, ""]  # of all the windows together
+
+
+class Index:
+    """A stream sorted by type, which finds the last row of a type before any position."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.stream = stream
+        narrow = stream.types.astype(np.min_scalar_type(stream.num_types))  # allows a radix sort
+        self.order = np.argsort(narrow, kind="stable")
+        self.offsets = np.searchsorted(narrow[self.order], np.arange(stream.num_types + 1))
+        self.capacity = bucket(len(self.order) + 1)
+        self.times = pad(stream.times[self.order], self.capacity, offset=1)
+        self.sequence = pad(stream.sequence[self.order], self.capacity, -1, offset=1)
+
+    def sources(self) -> Sources:
+        """The table of causes."""
+        event = pad(self.order.astype(np.int32), self.capacity, -1, offset=1)
+        types = np.repeat(np.arange(self.stream.num_types, dtype=np.int32), np.diff(self.offsets))
+        types = pad(types, self.capacity, offset=1)
+        continues = event >= 0
+        continues[1:] &= (types[1:] == types[:-1]) & (self.sequence[1:] == self.sequence[:-1])
+        gap = np.diff(self.times, prepend=0.0)
+        gap[~continues] = 0.0
+        return Sources(event, types, gap, continues)
+
+    def last_rows(
+        self,
+        source: int,
+        before: Int[np.ndarray, "*queries"],
+        times: Float[np.ndarray, "*queries"],
+        sequence: Int[np.ndarray, "*queries"] | int,
+    ) -> tuple[Int[np.ndarray, "*queries"], Float[np.ndarray, "*queries"]]:
+        """The last row of type `source` at a position below `before`, and the time since it."""
+        low, high = self.offsets[source : source + 2]
+        rows = np.arange(low, high + 1, dtype=np.int32)
+        rows[0] = 0
+        spans = np.diff(self.order[low:high], prepend=-1, append=len(self.order))
+        row = np.repeat(rows, spans)[before]
+        if len(self.stream.starts) > 1:
+            row *= self.sequence.take(row) == sequence
+        lag = times - self.times.take(row)
+        lag[row == 0] = 0.0
+        return row, lag
+
+
+def lay_out(stream: Stream) -> Layout:
+    """Build the layout, in time and memory linear in events × types."""
+    index = Index(stream)
+    sources = index.sources()
+    counts = np.bincount(stream.types[stream.scored], minlength=stream.num_types)
+    return Layout(
+        sources,
+        _targets(index, counts),
+        _borders(index, sources),
+        counts.astype(float),
+        np.sum(stream.ends - stream.starts),
+    )
+
+
+def _block_shape(capacity: int, num_types: int) -> tuple[int, int, int]:
+    """Chunks, blocks and slots with room for `capacity` events, however they divide by type."""
+    slots = min(max(capacity // (16 * num_types), 8), 512)
+    slots = 1 << (slots.bit_length() - 1)
+    blocks = -(-capacity // slots) + num_types - 1
+    chunks = min(-(-blocks * slots * num_types // _CHUNK_ELEMENTS), blocks)
+    return chunks, -(-blocks // chunks), slots
+
+
+def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:
+    stream = index.stream
+    chunks, blocks, slots = _block_shape(index.capacity, stream.num_types)
+    scored = index.order if stream.scored.all() else index.order[stream.scored[index.order]]
+    event: np.ndarray = np.full(chunks * blocks * slots, -1)
+    types = np.zeros(chunks * blocks, np.int32)
+    block = 0
+    for target, members in enumerate(np.split(scored, np.cumsum(counts)[:-1])):
+        event[block * slots : block * slots + len(members)] = members
+        types[block:] = target
+        block += -(-len(members) // slots)
+    event = event.reshape(chunks, blocks, slots)
+
+    # Padding reads the appended entry: position 0, before which there is nothing.
+    before = np.append(_first_of_ties(stream), 0)[event]
+    times = np.append(stream.times, 0.0)[event]
+    sequence = np.append(stream.sequence, 0)[event] if len(stream.starts) > 1 else 0
+    row = np.empty((chunks, blocks, stream.num_types, slots), np.int32)
+    lag = np.empty(row.shape)
+    for source in range(stream.num_types):
+        row[:, :, source], lag[:, :, source] = index.last_rows(source, before, times, sequence)
+    return Targets(types.reshape(chunks, blocks), event.astype(np.int32), row, lag)
+
+
+def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:
+    """For each event, the first position that has its time and sequence."""
+    position = np.arange(len(stream.times))
+    tied = (stream.times[1:] == stream.times[:-1]) & (stream.sequence[1:] == stream.sequence[:-1])
+    if not tied.any():
+        return position
+    position[1:][tied] = 0
+    return np.maximum.accumulate(position)
+
+
+def _borders(index: Index, sources: Sources) -> Borders:
+    stream = index.stream
+    real = np.asarray(sources.event) >= 0
+    last = ~np.append(sources.continues[1:], False)
+    history = pad(~stream.scored[index.order], index.capacity, offset=1)
+    at_end = np.flatnonzero(real & last)
+    at_start = np.flatnonzero(history & (last | ~np.append(history[1:], False)))
+    row = np.concatenate([at_start, at_end])
+    border = np.concatenate(
+        [stream.starts[index.sequence[at_start]], stream.ends[index.sequence[at_end]]]
+    )
+    sign = np.repeat([1.0, -1.0], [len(at_start), len(at_end)])
+    capacity = bucket(len(row), smallest=2 * stream.num_types)
+    columns = (row.astype(np.int32), border - index.times[row], sign)
+    return Borders(*(pad(column, capacity) for column in columns))

@@ -1,0 +1,20 @@
+"""Array sizes come from a short list, so that similar data share one compilation."""
+
+import numpy as np
+from jaxtyping import Shaped
+
+
+def bucket(size: int, smallest: int = 256) -> int:
+    """Round up to 4, 5 or 6 times a power of two, and to at least `smallest`."""
+    size = max(size, smallest, 4)
+    unit = 1 << (size.bit_length() - 3)
+    return next(k * unit for k in (4, 5, 6, 8) if k * unit >= size)
+
+
+def pad(
+    values: Shaped[np.ndarray, "size ..."], capacity: int, fill: float = 0, offset: int = 0
+) -> Shaped[np.ndarray, "capacity ..."]:
+    """Place `values` at `offset` in an array of `capacity` rows that otherwise holds `fill`."""
+    padded = np.full((capacity, *values.shape[1:]), fill, values.dtype)
+    padded[offset : offset + len(values)] = values
+    return padded

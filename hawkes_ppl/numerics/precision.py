@@ -1,0 +1,48 @@
+"""Float64 and random keys for the public functions, with no change to JAX's global state."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Seed = int | PRNGKeyArray
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function with JAX's 64-bit types on, in this thread alone."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def _words(seed: Any) -> Any:
+    """The two 32-bit words of a key; those of `jax.random.key(seed)` for an integer."""
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if isinstance(seed, numbers.Integral) or (
+        getattr(seed, "shape", None) == () and seed.dtype.kind in "iu"
+    ):
+        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    if getattr(seed, "ndim", 0) == 1 and seed.dtype == np.uint32 and len(seed) in (2, 4):
+        return np.asarray(seed)[-2:]
+    raise ValueError(f"seed must be an integer or one JAX key, not {seed!r}.")
+
+
+def as_key(seed: Seed) -> PRNGKeyArray:
+    """A JAX key from an integer or a key."""
+    return jax.random.wrap_key_data(_words(seed), impl="threefry2x32")
+
+
+def as_generator(seed: Seed) -> np.random.Generator:
+    """A NumPy generator from an integer or a key, for work on the host."""
+    return np.random.default_rng(_words(seed))

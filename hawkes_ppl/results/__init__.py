@@ -1,0 +1,6 @@
+"""`fit`, and the `Fit` that it returns."""
+
+from hawkes_ppl.results.fitting import fit
+from hawkes_ppl.results.result import Fit
+
+__all__ = ["Fit", "fit"]

@@ -1,0 +1,51 @@
+"""A fit for people to read: as text, and as HTML for Jupyter."""
+
+import textwrap
+from html import escape
+
+import pandas as pd
+
+_MOST_ROWS = 40
+_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+def _cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    shown = table.head(_MOST_ROWS).drop(columns="mcse_mean", errors="ignore")
+    cells = shown.apply(lambda column: column.map(_FORMATS.get(column.name, "{:.4g}").format))
+    hidden = len(table) - len(shown)
+    return cells, [f"{hidden:,} more rows are in summary()."] * (hidden > 0)
+
+
+def _remarks(more: list[str], warnings: list[str], notes: list[str]) -> list[tuple[str, str]]:
+    return [("Warning", text) for text in warnings] + [("Note", text) for text in more + notes]
+
+
+def as_text(
+    facts: dict[str, str], table: pd.DataFrame, warnings: list[str], notes: list[str]
+) -> str:
+    """The facts, the table, and then the remarks."""
+    cells, more = _cells(table)
+    head = "\n".join(f"{name:<16}{value}" for name, value in facts.items())
+    remarks = [textwrap.fill(f"{k}: {text}", 100) for k, text in _remarks(more, warnings, notes)]
+    return "\n\n".join([head, cells.to_string(), *remarks])
+
+
+def as_html(
+    facts: dict[str, str], table: pd.DataFrame, warnings: list[str], notes: list[str]
+) -> str:
+    """The same, with every label escaped. Colours are inherited, to suit any theme."""
+    cells, more = _cells(table)
+    left = 'style="text-align:left"'
+    rows = [f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items()]
+    remarks = [
+        f'<p style="border-left:4px solid {"#d55e00" if kind == "Warning" else "#999"};'
+        f'padding-left:.6em;max-width:50em"><b>{kind}:</b> {escape(text)}</p>'
+        for kind, text in _remarks(more, warnings, notes)
+    ]
+    with pd.option_context("display.max_colwidth", None):
+        body = cells.to_html(border=0)
+    # The classes keep MathJax from reading labels as formulas.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><table>{"".join(rows)}</table>'
+        f"{body}{''.join(remarks)}</div>"
+    )

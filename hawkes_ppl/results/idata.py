@@ -1,0 +1,88 @@
+"""Draws in ArviZ's form. The difference between ArviZ 0.x and 1.x stays in this module."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.models import Parameter
+
+
+@functools.cache
+def _arviz() -> Any:
+    """Imported on first use: it takes a second, and an optimiser does not need it."""
+    with warnings.catch_warnings(action="ignore"):  # 0.x announces 1.x
+        import arviz
+    return arviz
+
+
+def to_tree(
+    draws: dict[str, np.ndarray],
+    stats: dict[str, np.ndarray],
+    constants: dict[str, np.ndarray],
+    parameters: dict[str, Parameter],
+    labels: Labels,
+    attrs: dict[str, Any],
+) -> Any:
+    """A DataTree with ArviZ's groups, and the user's labels on its axes."""
+    import xarray as xr
+
+    plain = len({type(label) for label in labels}) == 1 and isinstance(labels[0], int | float | str)
+    names = list(labels) if plain else [str(label) for label in labels]
+
+    def dataset(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
+        axes = {name: parameters[name].dims if name in parameters else () for name in arrays}
+        found = xr.Dataset(
+            {n: (leading + axes[n], array) for n, array in arrays.items()}, attrs=attrs
+        )
+        labelled = {
+            dim for name in arrays if name in parameters for dim in parameters[name].labelled
+        }
+        return found.assign_coords(
+            {
+                dim: names if dim in labelled else np.arange(size)
+                for dim, size in found.sizes.items()
+            }
+        )
+
+    groups = {
+        "posterior": dataset(draws, ("chain", "draw")),
+        "sample_stats": dataset(stats, ("chain", "draw")),
+        "constant_data": dataset(constants, ()),
+    }
+    return xr.DataTree.from_dict({name: group for name, group in groups.items() if group.data_vars})
+
+
+def to_idata(tree: Any) -> Any:
+    """An `InferenceData` under ArviZ 0.x; ArviZ 1.x takes the tree itself."""
+    arviz = _arviz()
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
+def diagnose(
+    draws: Float[np.ndarray, "chain draw entry"],
+) -> dict[str, Float[np.ndarray, " entry"]]:
+    """ArviZ's effective sample sizes and rank-normalised R-hat. One chain is read as two halves."""
+    import xarray as xr
+
+    arviz = _arviz()
+    names = ("ess_bulk", "ess_tail", "mcse_mean", "r_hat")
+    half = draws.shape[1] // 2
+    if len(draws) == 1:
+        draws = draws[0, : 2 * half].reshape(2, half, draws.shape[2])
+    if draws.shape[1] < 4:
+        return {name: np.full(draws.shape[2], np.nan) for name in names}
+    # ArviZ takes a range below 1e-15 for a constant, and rates in nanoseconds are that small.
+    scale = np.maximum(draws.std(axis=(0, 1)), 1e-300)
+    data = xr.Dataset({"x": (("chain", "draw", "entry"), draws / scale)})
+    with warnings.catch_warnings(action="ignore"):  # a stuck chain divides by zero
+        found = (
+            arviz.ess(data, method="bulk"),
+            arviz.ess(data, method="tail", prob=(0.05, 0.95)),
+            arviz.mcse(data, method="mean") * scale,
+            arviz.rhat(data),
+        )
+    return {name: np.asarray(value["x"]) for name, value in zip(names, found, strict=True)}

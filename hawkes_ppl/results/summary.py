@@ -1,0 +1,72 @@
+"""The table of estimates, and what it says about whether to trust them."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.models import Parameter
+from hawkes_ppl.results.idata import diagnose
+
+_Z = 1.959964  # the normal law's 97.5% quantile
+_LEAST_ESS = 100
+
+
+def entry_names(parameters: dict[str, Parameter], labels: Labels) -> list[str]:
+    """A name such as `branching[target=buy, source=sell]` for each entry of the flat vector."""
+    names = []
+    for name, parameter in parameters.items():
+        axes = [
+            [f"{dim}={at}" for at in (labels if dim in parameter.labelled else range(size))]
+            for dim, size in zip(parameter.dims, parameter.shape, strict=True)
+        ]
+        plain = not axes or (labels == (0,) and np.prod(parameter.shape) == 1)
+        names += [name if plain else f"{name}[{', '.join(place)}]" for place in product(*axes)]
+    return names
+
+
+def summarise(problem: Problem, outcome: Outcome) -> pd.DataFrame:
+    """A row for each entry that was estimated."""
+    low: np.ndarray
+    draws = outcome.draws[..., problem.free]
+    if outcome.standard_errors is None:
+        low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+        columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
+        columns |= {"2.5%": low, "97.5%": high} | diagnose(draws)
+    else:
+        estimate, error = draws[0, 0], outcome.standard_errors[problem.free]
+        support = problem.each(lambda parameter: parameter.support)[problem.free]
+        low, high = estimate - _Z * error, estimate + _Z * error
+        low = np.where(support == "real", low, np.maximum(low, 0))
+        logged = support == "positive"
+        with np.errstate(over="ignore"):
+            factor = np.exp(_Z * error[logged] / estimate[logged])
+            low[logged], high[logged] = estimate[logged] / factor, estimate[logged] * factor
+        columns = {"estimate": estimate, "se": error, "2.5%": low, "97.5%": high}
+    names = pd.Index(entry_names(problem.parameters, problem.sequences.labels))
+    return pd.DataFrame(columns, names[problem.free])
+
+
+def sampling_faults(table: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
+    """Why draws should not be trusted, each with its remedy."""
+    faults = []
+    if divergences := int(np.sum(stats.get("diverging", 0))):
+        faults.append(
+            f"{divergences} of {stats['diverging'].size} transitions diverged, so the draws may "
+            "be biased. Pass target_accept=0.95, or narrower priors."
+        )
+    r_hat = table["r_hat"].fillna(np.inf)
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    if r_hat.max() >= 1.01:
+        faults.append(
+            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below 1.01: the "
+            "chains disagree. Raise num_warmup and num_samples, or simplify the model."
+        )
+    elif ess.min() < _LEAST_ESS:
+        faults.append(
+            f"There are only {ess.min():.0f} effective draws of {ess.idxmin()}, and there should "
+            f"be {_LEAST_ESS}. Raise num_samples."
+        )
+    return faults

@@ -1,0 +1,46 @@
+import jax
+import pytest
+
+import hawkes_ppl as hp
+from tests.oracles import TWO_TYPES
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def two_types():
+    return hp.simulate(hp.Hawkes(), TWO_TYPES, end=1500, seed=1, labels=["buy", "sell"])
+
+
+@pytest.fixture(scope="session")
+def earthquakes(data_folder):
+    return hp.read_events(data_folder / "landers-earthquakes.csv", time="time")
+
+
+@pytest.fixture(scope="session")
+def orders(data_folder):
+    path = data_folder / "intc-orders-train.csv"
+    return hp.read_events(path, time="time", type="type", start=0, end=59_549)
+
+
+@pytest.fixture(scope="session")
+def homicides(data_folder):
+    return hp.read_events(data_folder / "chicago-homicides.csv", time="time", start=0, end=11_322)

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import hawkes_ppl as hp
+
+CLEAN = "time,side\n2024-01-13 06:00,b\n2024-01-12 00:00,é\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "events.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return hp.read_events(path, **{"time": "time"} | options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (CLEAN, {}),
+        (CLEAN.encode("utf-8-sig"), {}),
+        (CLEAN.encode("utf-16"), {}),
+        (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
+        (CLEAN.replace("\n", "\r\n"), {}),
+        (CLEAN.replace(",", ";"), {}),
+        (CLEAN.replace(",", "\t"), {}),
+        ("\n" + CLEAN.replace("\n", "\n,\n\n").replace(",", " , "), {}),
+        (CLEAN.replace("time,side", "Time,SIDE"), {}),
+        ("time,side\n13/01/2024 06:00,b\n12/01/2024 00:00,é\n", {}),
+        ("time,side\n01/13/2024 06:00,b\n01/12/2024 00:00,é\n", {}),
+        ("time,side\n2024-01-13T08:00+02:00,b\n2024-01-12T00:00Z,é\n", {}),
+        ("time,side\n2024011306,b\n2024011200,é\n", {"time_format": "%Y%m%d%H"}),
+    ],
+)
+def test_ordinary_forms_give_the_same_events(read, content, options):
+    events = read(content, type="side", **options)
+    assert events.times.tolist() == [0, 1.25]
+    assert events.to_frame()["type"].tolist() == ["é", "b"]
+
+
+def test_numbers_are_read_to_the_last_digit(read):
+    times = np.sort(np.random.default_rng(0).random(300) * 1e4).tolist()
+    assert read("time\n" + "\n".join(map(repr, times))).times.tolist() == times
+
+
+@pytest.mark.parametrize(
+    ("written", "labels"),
+    [(["10", "9"], (9, 10)), (["007", "7"], ("007", "7")), (["NA", "1"], ("1", "NA"))],
+)
+def test_labels_stay_as_written(read, written, labels):
+    assert read(f"time,k\n1,{written[0]}\n2,{written[1]}\n", type="k").labels == labels
+
+
+@pytest.mark.parametrize("labels", [[2, 1], ["2", "1"]])
+def test_given_labels_match_their_spelling_in_the_file(read, labels):
+    assert read("time,k\n1,1\n2,2\n", type="k", labels=labels).types.tolist() == [1, 0]
+
+
+def test_a_sequence_column_gives_a_list_with_windows_of_their_own():
+    frame = pd.DataFrame({"t": [3, 1, 2], "id": ["q", "p", "q"], "k": ["x", "y", "x"]})
+    ends = {"p": 4, "q": 5, "r": 6}
+    found = hp.read_events(frame, time="t", type="k", sequence="id", start=0, end=ends)
+    expected = [("p", [1], 4), ("q", [2, 3], 5), ("r", [], 6)]
+    assert [(e.name, e.times.tolist(), e.end) for e in found] == expected
+    assert {e.labels for e in found} == {("x", "y")}
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "is empty"),
+        ("time,k\n", {}, "no rows"),
+        ("when,k\n1,a\n", {}, "no column 'time'. Its columns are 'when', 'k'"),
+        ("time,time\n1,2\n", {}, "2 columns named"),
+        ("time\n1\n\n2\noops\n", {}, r"does not parse.* at line 5 of .*'oops'"),
+        ("time\n2024-01-01\n2024-02-30\n", {}, "line 3 .*'2024-02-30'"),
+        ("time,k\n1,a\nNaN,b\n", {}, "missing at line 3"),
+        ("time,k\n1,a\n2,\n", {"type": "k"}, "type is missing at line 3"),
+        ("time,k\n1,a,x\n2,b,y\n", {}, "not a regular table"),
+        ("time\n03/04/2020\n05/04/2020\n", {}, "day and month is ambiguous.*time_format"),
+        ("time\n2024-01-01 10:00+01:00\n2024-01-02 10:00\n", {}, "no zone.* line 3"),
+        (CLEAN.encode("cp1252"), {}, "Line 3 .*encoding"),
+        ("time,k\n1,a\n5,b\n", {"sequence": "k", "end": 3}, "sequence 'b': 1 event lies after"),
+    ],
+)
+def test_bad_files_name_the_cause_and_the_line(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
