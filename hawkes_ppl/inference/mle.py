@@ -3,7 +3,7 @@
 import numpy as np
 
 from hawkes_ppl.inference.charts import LikelihoodChart
-from hawkes_ppl.inference.newton import Objective, Point, impossible_start, maximise
+from hawkes_ppl.inference.newton import Climber, Objective, Point, impossible_start, maximise
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.quadratic import Curvature, total
 
@@ -30,7 +30,7 @@ def conclude(problem: Problem, method: str, flat: Flat, num_steps: int) -> Outco
     if vanishing.any():
         snapped = objective.evaluate(np.where(vanishing, 0, point.coordinates))
         point = point.merge(snapped, snapped.value >= point.value - 1e-9)
-    gain = objective.plan(point, np.zeros(len(point.value)))[1].max()
+    gain = Climber(objective, point).gain.max()
     faults = () if gain < 1e-2 else (_unfinished(method, num_steps),)
     estimate = objective.parameters(point)[None, None]
     return Outcome(estimate, {}, _standard_errors(objective, point), num_steps, faults)

@@ -136,11 +136,16 @@ class Objective:
         return goal, self.problem.pool(np.sum(step * (point.gradient - bend / 2), axis=1))
 
 
-class _Climber:
-    """One start on its way up, with a Levenberg-Marquardt damping for each term."""
+class Climber:
+    """One start on its way up, with a Levenberg-Marquardt damping for each term.
+
+    A step that falls gets one more from where it landed, before both are taken back. That
+    follows a curved ridge, such as the one along which a small decay trades against branching.
+    """
 
     def __init__(self, objective: Objective, point: Point) -> None:
-        self.objective, self.point = objective, point
+        self.objective, self.point, self.foothold = objective, point, point
+        self.fallen = np.zeros(len(point.value), bool)  # the foothold is below the point
         self.damping = np.zeros(len(point.value))
         self.done = np.isneginf(point.value)
         self._plan()
@@ -148,15 +153,15 @@ class _Climber:
     def _plan(self) -> None:
         tolerance = 1e-9 + 1e-14 * self.objective.problem.sequences.num_events
         while True:
-            self.goal, self.gain = self.objective.plan(self.point, self.damping)
+            self.goal, self.gain = self.objective.plan(self.foothold, self.damping)
             descends = (self.gain < -tolerance) & ~self.done & (self.damping < 1e12)
             if not descends.any():
                 break
             self._damp(descends)
-        self.done = self.done | (self.gain < tolerance)
+        self.done = self.done | ((self.gain < tolerance) & ~self.fallen)
 
     def _damp(self, terms: Bool[np.ndarray, " terms"]) -> None:
-        self.damping = np.where(terms, np.maximum(10 * self.damping, 1e-2), self.damping)
+        self.damping = np.where(terms, np.maximum(10 * self.damping, 1e-3), self.damping)
 
     def advance(self) -> None:
         """Try the planned step, and keep it in the terms where it climbs."""
@@ -165,15 +170,16 @@ class _Climber:
         )
         better = trial.value > self.point.value
         self.point = self.point.merge(trial, better)
-        self.damping = np.where(better, self.damping / 10 * (self.damping > 1e-4), self.damping)
-        self._damp(~better & ~self.done)
+        self.fallen = ~better & ~self.fallen & ~self.done & np.isfinite(trial.value)
+        self.foothold = self.point.merge(trial, self.fallen)
+        self.damping = np.where(better, self.damping / 10 * (self.damping > 1e-6), self.damping)
+        self._damp(~better & ~self.fallen & ~self.done)
         self._plan()
 
-    def can_win(self, leader: "_Climber") -> Bool[np.ndarray, " terms"]:
+    def can_win(self, leader: "Climber") -> Bool[np.ndarray, " terms"]:
         """Where this start may yet pass the leader, at another maximum."""
-        hopeful = (
-            self.point.value + _OPTIMISM * self.gain * (1 + self.damping) >= leader.point.value
-        )
+        reach = self.foothold.value + _OPTIMISM * self.gain * (1 + self.damping)
+        hopeful = self.fallen | (reach >= leader.point.value)
         apart = np.abs(self.goal - leader.goal) > 0.5
         distinct = self.objective.problem.pool((apart & self.objective.logarithmic).sum(axis=1)) > 0
         return (hopeful & distinct) | (self.point.value >= leader.point.value)
@@ -191,7 +197,7 @@ def _race(
     objective: Objective, points: list[Point], num_steps: int, grace: int, progress: bool | None
 ) -> Summit:
     """Climb from all points in turn; after `grace` steps, only from those that can still win."""
-    climbers = [_Climber(objective, point) for point in points]
+    climbers = [Climber(objective, point) for point in points]
     racing = np.ones((len(climbers), len(objective.slots)), bool)
     steps = 0
     with progress_bar(None, "Newton", progress) as bar:

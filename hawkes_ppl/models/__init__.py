@@ -1,7 +1,8 @@
 """The `Model` protocol, and a folder for each family of models."""
 
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes.model import Hawkes
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.protocol import Derivatives, Model
 
-__all__ = ["Derivatives", "Hawkes", "Model", "Parameter", "Params"]
+__all__ = ["Derivatives", "Hawkes", "Model", "Parameter", "Params", "Sequences"]

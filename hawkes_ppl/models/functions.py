@@ -112,7 +112,7 @@ def simulate(
 def _numbered_types(model: Model, params: Params) -> range:
     """As many types as the first array among the parameters has rows."""
     given = list(params.values()) if isinstance(params, dict) else []
-    values = [*given, *(model.fixed or {}).values(), getattr(model, "mask", None)]
+    values: list[Any] = [*given, *(model.fixed or {}).values(), getattr(model, "mask", None)]
     sizes = [len(value) for value in values if isinstance(value, list | tuple) or np.ndim(value)]
     return range(sizes[0] if sizes else 1)
 

@@ -76,7 +76,7 @@ def diagnose(
     if draws.shape[1] < 4:
         return {name: np.full(draws.shape[2], np.nan) for name in names}
     # ArviZ takes a range below 1e-15 for a constant, and rates in nanoseconds are that small.
-    scale = np.maximum(draws.std(axis=(0, 1)), 1e-300)
+    scale = np.ldexp(1.0, np.frexp(draws.std(axis=(0, 1)))[1])
     data = xr.Dataset({"x": (("chain", "draw", "entry"), draws / scale)})
     with warnings.catch_warnings(action="ignore"):  # a stuck chain divides by zero
         found = (

@@ -19,9 +19,9 @@ def long_run(request):
 
 
 def test_rescaled_times_are_uniform_only_under_the_true_parameters(long_run):
-    transposed = TWO_TYPES | {"decay": TWO_TYPES["decay"].T}
+    faster = TWO_TYPES | {"decay": 2 * TWO_TYPES["decay"]}
     assert residuals(hp.Hawkes(), TWO_TYPES, Sequences(long_run)).ks_p_value > 0.001
-    assert residuals(hp.Hawkes(), transposed, Sequences(long_run)).ks_p_value < 0.001
+    assert residuals(hp.Hawkes(), faster, Sequences(long_run)).ks_p_value < 0.001
 
 
 def test_counts_match_the_stationary_rate(long_run):

@@ -193,7 +193,7 @@ def rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> l
     step = 1 / sequences.scales.fastest
     fastest = np.max(decay * (branching > 0.01))
     ties = np.count_nonzero(sequences.waits == 0)
-    if ties <= len(sequences.waits) / 100 or fastest * step < 0.25:
+    if ties <= len(sequences.waits) / 100 or fastest * step < 0.1:
         return []
     return [
         f"{ties:,} events share their time with an earlier one, and times look rounded to "

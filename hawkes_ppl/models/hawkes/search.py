@@ -49,7 +49,7 @@ def moved_links(rates: Rates, layout: Layout, scales: Scales, movable: np.ndarra
     By concavity, a link can gain from another decay only if adding it with that decay has a
     positive slope. One pass for each trial decay gives that slope for all links.
     """
-    grid = decay_grid(scales.slowest, scales.fastest, 3.0)
+    grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
     passes = [_scores(rates, layout, trial) for trial in grid]
     slope, curvature = (np.stack(part, axis=-1) for part in zip(*passes, strict=True))
     step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)

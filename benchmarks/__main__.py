@@ -1,0 +1,25 @@
+"""Run all the benchmarks, or the named ones, and print Markdown tables."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks import comparison, nuts, scaling
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
+sections = {
+    "peers": lambda: comparison.run(arguments.peers),
+    "nuts": nuts.run,
+    "scaling": scaling.run,
+}
+parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+arguments = parser.parse_args()
+print(
+    f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, "
+    f"jax {jax.__version__} on {jax.default_backend()}, float64"
+)
+for name in arguments.only:
+    sections[name]()

@@ -1,0 +1,121 @@
+"""hawkes-rs and tick, run in their own environment on the events that this library drew.
+
+Each function takes the types, the nominal number of events and the data's file. Its answer is
+a log-likelihood and what goes with it, or a number of events.
+"""
+
+from typing import Any
+
+import hawkes
+import numpy as np
+from scipy.optimize import minimize
+from tick.hawkes import ModelHawkesExpKernLogLik, SimuHawkesExpKernels
+from tick.prox import ProxPositive
+from tick.solver import AGD
+
+from benchmarks.timing import measure
+from benchmarks.workloads import DECAY, process
+
+
+def _load(types: int, events: int, path: str) -> tuple[dict[str, Any], float, list[np.ndarray]]:
+    saved = np.load(path)
+    times, kinds = saved["times"], saved["types"]
+    return *process(types, events), [times[kinds == kind] for kind in range(types)]
+
+
+def _rust(params: dict[str, Any], series: list[np.ndarray]) -> tuple[Any, Any, Any]:
+    """The module, parameters and data: the univariate ones for one type, since they are faster."""
+    baseline, branching = params["baseline"], params["branching"]
+    if len(series) == 1:
+        module = hawkes.univariate
+        return module, module.Parameters(baseline[0], branching[0, 0], DECAY), series[0]
+    return hawkes.multivariate, hawkes.multivariate.Parameters(baseline, branching, DECAY), series
+
+
+def rust_fit(*row: Any) -> dict[str, Any]:
+    params, end, series = _load(*row)
+    module, _, data = _rust(params, series)
+    return measure(lambda: [-module.fit(data, end).negative_log_likelihood])
+
+
+def rust_gradient(*row: Any) -> dict[str, Any]:
+    params, end, series = _load(*row)
+    module, parameters, data = _rust(params, series)
+
+    def work() -> list[float]:
+        value, gradient = module.negative_log_likelihood_and_gradient(parameters, data, end)
+        return [-value, -float(np.ravel(gradient.excitation)[-1])]
+
+    return measure(work)
+
+
+def rust_simulate(*row: Any) -> dict[str, Any]:
+    params, end, series = _load(*row)
+    module, parameters, _ = _rust(params, series)
+    count = len if len(series) == 1 else lambda drawn: sum(map(len, drawn))
+    return measure(lambda: [count(module.simulate(parameters, end, 1))])
+
+
+def _tick_model(series: list[np.ndarray], end: float) -> Any:
+    return ModelHawkesExpKernLogLik(DECAY, n_threads=min(len(series), 2)).fit(series, end)
+
+
+def _from_tick(loss: float, series: list[np.ndarray], end: float) -> float:
+    """tick's loss is per event, and relative to a Poisson process of rate 1."""
+    return -(loss * sum(map(len, series)) + len(series) * end)
+
+
+def tick_gradient(*row: Any) -> dict[str, Any]:
+    params, end, series = _load(*row)
+    coefficients = np.r_[params["baseline"], params["branching"].ravel()]
+
+    def work() -> list[float]:
+        loss, gradient = _tick_model(series, end).loss_and_grad(coefficients)
+        return [_from_tick(loss, series, end), -gradient[-1] * sum(map(len, series))]
+
+    return measure(work)
+
+
+def _tick_fit(solve: Any, *row: Any) -> dict[str, Any]:
+    _, end, series = _load(*row)
+    rates = np.array([len(times) for times in series]) / end
+    start = np.r_[rates / 2, np.repeat(rates / (2 * rates.sum()), len(rates))]  # as ours
+
+    def work() -> list[float]:
+        model = _tick_model(series, end)
+        return [_from_tick(model.loss(solve(model, start)), series, end)]
+
+    return measure(work)
+
+
+def tick_fit(*row: Any) -> dict[str, Any]:
+    """tick's default solver. Its learner class stops with an error on these data."""
+
+    def solve(model: Any, start: np.ndarray) -> np.ndarray:
+        solver = AGD(tol=1e-10, max_iter=2000, step=1e-2, verbose=False)
+        return solver.set_model(model).set_prox(ProxPositive()).solve(start)
+
+    return _tick_fit(solve, *row)
+
+
+def tick_scipy_fit(*row: Any) -> dict[str, Any]:
+    """tick's likelihood under SciPy's L-BFGS-B, which is faster than its own solvers."""
+
+    def solve(model: Any, start: np.ndarray) -> np.ndarray:
+        settings = {"bounds": [(1e-10, None)] * len(start), "options": {"ftol": 1e-11, "gtol": 0}}
+        return minimize(model.loss_and_grad, start, jac=True, method="L-BFGS-B", **settings).x
+
+    return _tick_fit(solve, *row)
+
+
+def tick_simulate(*row: Any) -> dict[str, Any]:
+    params, end, _ = _load(*row)
+
+    def work() -> list[int]:
+        simulation = SimuHawkesExpKernels(
+            params["branching"], DECAY, params["baseline"], end_time=end, seed=1, verbose=False
+        )
+        simulation.simulate()
+        return [int(simulation.n_total_jumps)]
+
+    return measure(work)

@@ -1,0 +1,18 @@
+"""The processes that the benchmarks draw their data from."""
+
+from typing import Any
+
+import numpy as np
+
+ROWS = [(1, 1_000_000), (2, 100_000), (10, 100_000), (50, 100_000)]
+DECAY = 2.0
+
+
+def process(types: int, events: int) -> tuple[dict[str, Any], float]:
+    """Parameters (uneven, half self-excitation, spectral radius 0.7) and the end of a window."""
+    rng = np.random.default_rng(types)
+    branching = rng.random((types, types)) + np.eye(types) * types / 2
+    branching *= 0.7 / np.abs(np.linalg.eigvals(branching)).max()
+    baseline = rng.uniform(0.25, 0.75, types)
+    rate = np.linalg.solve(np.eye(types) - branching, baseline).sum()
+    return {"baseline": baseline, "branching": branching, "decay": DECAY}, events / rate
