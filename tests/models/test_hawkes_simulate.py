@@ -7,7 +7,6 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.hawkes.simulate import _sort
 from tests.oracles import TWO_TYPES
 
 METHODS = ["cluster"]
@@ -65,11 +64,19 @@ def test_a_seed_or_its_key_decides_the_draw():
     assert other.times[0] != first.times[0]
 
 
-def test_the_fast_sort_is_stable_on_times_that_differ_in_their_last_bits():
-    times = 1 + np.random.default_rng(0).integers(20_000, size=5000) * 2.0**-52
-    order, ordered = _sort(times, 0.0)
-    assert_array_equal(order, np.argsort(times, kind="stable"))
-    assert_array_equal(ordered, np.sort(times))
+@pytest.mark.parametrize("method", METHODS)
+def test_one_type_passes_time_rescaling_with_the_right_parents(method):
+    params = {"baseline": 0.5, "branching": 0.7, "decay": 0.5}
+    events = hp.simulate(hp.Hawkes(), params, end=20_000, method=method)
+    assert (
+        residuals(
+            hp.Hawkes(), hp.Hawkes().resolve_params(params, Sequences(events)), Sequences(events)
+        ).ks_p_value
+        > 0.001
+    )
+    child = events.parents >= 0
+    lag = events.times[child] - events.times[events.parents[child]]
+    assert stats.kstest(lag * 0.5, "expon").pvalue > 0.001
 
 
 def test_a_simulation_may_run_in_calendar_time():

@@ -50,6 +50,8 @@ def moved_links(rates: Rates, layout: Layout, scales: Scales, movable: np.ndarra
     positive slope. One pass for each trial decay gives that slope for all links.
     """
     grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
+    if movable.size == 1 and rates.branching > 0:  # the starts have covered the rest
+        grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
     passes = [_scores(rates, layout, trial) for trial in grid]
     slope, curvature = (np.stack(part, axis=-1) for part in zip(*passes, strict=True))
     step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)

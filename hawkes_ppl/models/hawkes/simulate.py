@@ -49,30 +49,36 @@ def simulate_clusters(
             raise too_many_events(process, max_events)
         return rng.poisson(mean)
 
+    def spread(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """One value for each child, from one for each pair."""
+        flat = np.broadcast_to(values, counts.shape).ravel()
+        return flat[0] if np.all(flat == flat[0]) else np.repeat(flat, counts.ravel())
+
     def lags(counts: Int[np.ndarray, "target source"]) -> Float[np.ndarray, " children"]:
         shares = rng.random(counts.sum())
-        shares *= np.repeat(-reach, counts.ravel())
-        return np.log1p(shares, out=shares) * np.repeat(-1 / decay, counts.ravel())
+        shares *= spread(-reach, counts)
+        return np.multiply(np.log1p(shares, out=shares), spread(-1 / decay, counts), out=shares)
+
+    def uniforms(count: int) -> Float[np.ndarray, " count"]:
+        if len(types) > 1:
+            return rng.random(count)
+        # In rising order, each generation of a single type comes out almost sorted.
+        sums = np.cumsum(rng.standard_exponential(count + 1))
+        return sums[:-1] / (sums[-1] * (1 + 1e-15))  # below 1 even after rounding
 
     def first_generation() -> Generation:
         immigrants = poisson(process.baseline * length)
         inherited = poisson(excitation_after(process, window.history) / decay * reach)
-        times, counts = rng.random(immigrants.sum()) * length, immigrants + inherited.sum(axis=1)
-        times = np.insert(
-            times, np.repeat(np.cumsum(immigrants), counts - immigrants), lags(inherited)
-        )
-        return Generation(
-            np.minimum(window.start + times, window.end), counts, np.full(len(times), -1)
-        )
+        places = np.repeat(np.cumsum(immigrants), inherited.sum(axis=1))
+        times = np.insert(uniforms(immigrants.sum()) * length, places, lags(inherited))
+        times = np.minimum(window.start + times, window.end)
+        return Generation(times, immigrants + inherited.sum(axis=1), np.full(len(times), -1))
 
     def children(parents: Generation, offset: int) -> Generation:
         # Equal Poisson counts are one Poisson total, dealt out at random.
         counts = poisson(process.jump / decay * reach * parents.counts)
-        sizes, firsts = (
-            np.repeat(np.tile(by_source, len(types)), counts.ravel())
-            for by_source in (parents.counts, np.cumsum(parents.counts) - parents.counts)
-        )
-        parent = (rng.random(len(sizes)) * sizes).astype(np.int64) + firsts
+        parent = (uniforms(counts.sum()) * spread(parents.counts, counts)).astype(np.int64)
+        parent += spread(np.cumsum(parents.counts) - parents.counts, counts)
         times, totals = parents.times[parent] + lags(counts), counts.sum(axis=1)
         late = np.flatnonzero(times > window.end)
         if len(late):
@@ -88,32 +94,19 @@ def simulate_clusters(
         total += size
 
     times, counts, parents = (np.concatenate(column) for column in zip(*generations, strict=True))
-    order, times = _sort(times, window.start)
-    rank = np.full(total + 1, -1, np.int32 if total < 2**31 else np.int64)
-    rank[order] = np.arange(total, dtype=rank.dtype)
     kinds = np.repeat(np.tile(types, len(generations)), counts)
-    return window._replace(
-        times=times,
-        types=kinds if len(types) == 1 else kinds[order],
-        parents=rank[parents][order].astype(np.int64),
-    )
+    if len(types) == 1:
+        order = np.argsort(times, kind="stable")
+    else:
+        order = _argsort(times, window)
+        kinds = kinds[order]
+    rank = np.empty(total + 1, np.int64)
+    rank[order], rank[-1] = np.arange(total), -1
+    return window._replace(times=times[order], types=kinds, parents=rank[parents[order]])
 
 
-def _sort(
-    times: Float[np.ndarray, " events"], start: float
-) -> tuple[Int[np.ndarray, " events"], Float[np.ndarray, " events"]]:
-    """A stable argsort and the sorted times, by way of NumPy's much faster sort of integers."""
-    low_bits = (1 << len(times).bit_length()) - 1
-    keys = np.abs(times - start).view(np.int64)  # floats of one sign sort like their bits
-    keys &= ~low_bits
-    keys |= np.arange(len(times))
-    keys.sort()
-    order = np.bitwise_and(keys, low_bits, out=keys)
-    times = times[order]
-    # Times that differ only in the bits given up may be swapped; they are few, and adjacent.
-    if np.any(times[1:] < times[:-1]):
-        lowest_after = np.minimum.accumulate(times[::-1])[::-1]
-        moved = np.flatnonzero(np.maximum.accumulate(times) > lowest_after)
-        mended = moved[np.argsort(times[moved], kind="stable")]
-        order[moved], times[moved] = order[mended], times[mended]
-    return order, times
+def _argsort(times: Float[np.ndarray, " events"], window: Events) -> Int[np.ndarray, " events"]:
+    """A stable argsort. A radix pass on 16 bits leaves the merge sort little to do."""
+    coarse = (times - window.start) * (65_535 / ((window.end - window.start) or 1))
+    order = np.argsort(coarse.astype(np.uint16), kind="stable")
+    return order[np.argsort(times[order], kind="stable")]
