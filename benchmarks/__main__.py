@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import comparison, nuts, scaling
+from benchmarks import comparison, nuts, samplers, scaling, sweeps
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
@@ -14,6 +14,8 @@ sections = {
     "peers": lambda: comparison.run(arguments.peers),
     "nuts": nuts.run,
     "scaling": scaling.run,
+    "sweeps": sweeps.run,
+    "samplers": samplers.run,
 }
 parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
 arguments = parser.parse_args()

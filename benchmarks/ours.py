@@ -33,7 +33,14 @@ def time_gradient(model: Any, params: dict[str, Any], events: hp.Events) -> dict
         sequences = hp.models.Sequences(events)
         params = model.resolve_params(params, sequences)
         data = jax.device_put(model.prepare(sequences))
-        both = jax.jit(jax.value_and_grad(lambda p, data: model.log_likelihood(p, data).sum()))
+        params |= {name: np.zeros(shape) for name, shape in model.latents(sequences).items()}
+
+        @jax.jit
+        @jax.value_and_grad
+        def both(params: dict[str, Any], data: Any) -> Any:
+            return (model.log_likelihood(params, data) + model.log_marks(params, data)).sum()
+
+        params = jax.device_put(params)
         return measure(lambda: jax.device_get(both(params, data)))
 
 

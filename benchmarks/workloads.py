@@ -16,3 +16,10 @@ def process(types: int, events: int) -> tuple[dict[str, Any], float]:
     baseline = rng.uniform(0.25, 0.75, types)
     rate = np.linalg.solve(np.eye(types) - branching, baseline).sum()
     return {"baseline": baseline, "branching": branching, "decay": DECAY}, events / rate
+
+
+def marked_process(types: int, events: int) -> tuple[dict[str, Any], float]:
+    """The same, with gamma jumps of shape 2 about the same means."""
+    params, end = process(types, events)
+    jumps = {"jump_shape": 2.0, "jump_rate": 2 / (params.pop("branching") * DECAY)}
+    return params | jumps | {"initial_excitation": 0.1}, end

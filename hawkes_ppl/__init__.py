@@ -1,33 +1,42 @@
 """Bayesian Hawkes processes in NumPyro and JAX."""
 
-from hawkes_ppl import inference, models
+from hawkes_ppl import inference, models, random
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning
 from hawkes_ppl.events import Events, read_events
-from hawkes_ppl.models import Hawkes
+from hawkes_ppl.models import Hawkes, MarkedHawkes
 from hawkes_ppl.models.functions import (
     intensity,
     log_likelihood,
+    sample_parents,
     simulate,
     spectral_radius,
     stationary_rate,
 )
 from hawkes_ppl.results import Fit, fit
+from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "Events",
     "Fit",
     "FitWarning",
     "Hawkes",
+    "MarkedHawkes",
     "Residuals",
+    "SamplerComparison",
+    "calibrate",
+    "compare_samplers",
     "fit",
     "inference",
     "intensity",
     "log_likelihood",
     "models",
+    "random",
     "read_events",
+    "sample_parents",
     "simulate",
     "spectral_radius",
     "stationary_rate",

@@ -1,4 +1,4 @@
-"""The package's warning, and the checks on arguments that all its layers share."""
+"""The package's warning and errors, and the checks on arguments that all its layers share."""
 
 import numbers
 import os
@@ -11,6 +11,14 @@ from typing import Any
 
 class FitWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to do."""
+
+
+class TooManyEventsError(ValueError):
+    """A simulation passed `max_events`."""
+
+
+class OptionError(TypeError, ValueError):
+    """An option that the chosen method does not have."""
 
 
 def warn(message: str) -> None:

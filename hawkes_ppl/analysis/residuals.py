@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.numerics.precision import in_float64
+from hawkes_ppl.models.estimate import NUM_PARTICLES
+from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,10 +20,12 @@ class Residuals:
         rescaled: For each event in order, its type's intensity integrated since the last event
             of that type, which may be in the history, or else since the start.
         tested: False for an event at the very start: it had no time to wait.
+        standard_errors: Of `rescaled`, where particle filters estimate it; otherwise None.
     """
 
     rescaled: Float[np.ndarray, " events"]
     tested: Bool[np.ndarray, " events"]
+    standard_errors: Float[np.ndarray, " events"] | None = None
 
     @property
     def p_values(self) -> Float[np.ndarray, " events"]:
@@ -50,13 +54,26 @@ class Residuals:
 
 
 @in_float64
-def residuals(model: Model, params: Params, sequences: Sequences) -> Residuals:
+def residuals(
+    model: Model,
+    params: Params,
+    sequences: Sequences,
+    seed: Seed = 0,
+    num_particles: int = NUM_PARTICLES,
+) -> Residuals:
     """The residuals of the scored events."""
     wholes = Sequences(sequences.wholes, sequences.labels)
-    integrals, streams = model.compensator(params, wholes), model.streams(wholes)
+    if model.latents(wholes):
+        size = check_count("num_particles", num_particles, least=2)
+        integrals = model.particle_filter(params, wholes, as_key(seed), size)[1]
+    else:
+        integrals = model.compensator(params, wholes)[None]
+    streams = model.streams(wholes)
     order = np.lexsort((streams, wholes.sequence))
     follows = (np.diff(streams[order]) == 0) & (np.diff(wholes.sequence[order]) == 0)
     rescaled = integrals.copy()
-    rescaled[order[1:][follows]] -= integrals[order[:-1][follows]]
+    rescaled[:, order[1:][follows]] -= integrals[:, order[:-1][follows]]
     tested = wholes.times > wholes.starts[wholes.sequence]
-    return Residuals(np.maximum(rescaled, 0)[sequences.scored], tested[sequences.scored])
+    runs = np.maximum(rescaled, 0)[:, sequences.scored]
+    errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else None
+    return Residuals(runs.mean(axis=0), tested[sequences.scored], errors)

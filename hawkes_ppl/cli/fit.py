@@ -10,7 +10,8 @@ import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.results.file import check_writable
 
-_READING = ("time", "type", "sequence", "start", "end", "unit", "time_format", "encoding")
+_MODELS = {"hawkes": hp.Hawkes, "marked": hp.MarkedHawkes}
+_READING = ("time", "type", "jumps", "sequence", "start", "end", "unit", "time_format", "encoding")
 _FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "num_steps", "progress")
 
 
@@ -24,6 +25,7 @@ def register(commands: Any) -> None:
     data = parser.add_argument_group("data").add_argument
     data("--time", metavar="COL", required=True, help="the column of times: numbers or dates")
     data("--type", metavar="COL", help="the column of event types")
+    data("--jumps", metavar="COL", nargs="+", help="observed jumps: a column for each type, sorted")
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
     data("--start", metavar="X", help="the window's start (default: the first event)")
     data("--end", metavar="X", help="the window's end (default: the last event)")
@@ -32,11 +34,15 @@ def register(commands: Any) -> None:
     data("--encoding", metavar="NAME", help="the file's encoding, such as cp1252")
 
     model = parser.add_argument_group("model").add_argument
-    model("--model", default="hawkes", choices=["hawkes"], help="(default: hawkes)")
+    model("--model", default="hawkes", choices=_MODELS, help="(default: hawkes)")
     model("--decay", choices=["pair", "target", "shared"], help="a decay for each (default: pair)")
 
     method = parser.add_argument_group("method").add_argument
-    method("--method", metavar="NAME", help="nuts (the default), mle, em or adam")
+    method(
+        "--method",
+        metavar="NAME",
+        help="nuts, gibbs, metropolis, mle, em or adam (default: the best)",
+    )
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)
     method("--num-warmup", metavar="N", type=int, help="warm-up draws of each chain")
@@ -58,10 +64,11 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
     if arguments.out:
         check_writable(arguments.out, keep=arguments.file)
-    if arguments.target_accept is not None and arguments.method not in (None, "nuts"):
-        raise ValueError("--target-accept belongs to --method nuts. Leave one of them out.")
+    for option, owner in (("decay", "hawkes"), ("jumps", "marked")):
+        if getattr(arguments, option) and arguments.model != owner:
+            raise ValueError(f"--{option} belongs to --model {owner}. Leave one of them out.")
     events = hp.read_events(arguments.file, **_given(arguments, *_READING))
-    model = hp.Hawkes(**_given(arguments, "decay"))
+    model = _MODELS[arguments.model](**_given(arguments, "decay"))
     fit = hp.fit(model, events, **_given(arguments, *_FITTING, "target_accept"))
     print(json.dumps(_as_json(fit), allow_nan=False) if arguments.json else fit)
     if arguments.out:
@@ -74,7 +81,7 @@ def _finite(values: Any) -> Any:
 
 
 def _as_json(fit: hp.Fit) -> dict[str, Any]:
-    sequences, table = Sequences(fit.events), fit.summary()
+    sequences, table, score = Sequences(fit.events), fit.summary(), fit.log_likelihood()
     result = {
         "model": repr(fit.model),
         "method": fit.method,
@@ -84,12 +91,14 @@ def _as_json(fit: hp.Fit) -> dict[str, Any]:
         "unit": sequences.unit,
         "params": {name: _finite(value) for name, value in fit.params.items()},
         "standard_errors": {name: _finite(value) for name, value in fit.standard_errors.items()},
-        "log_likelihood": _finite(fit.log_likelihood()),
+        "log_likelihood": _finite(score),
         "spectral_radius": fit.spectral_radius,
         "converged": fit.converged,
         "warnings": fit.warnings,
         "notes": fit.notes,
     }
+    if hasattr(score, "standard_error"):
+        result["log_likelihood_standard_error"] = _finite(score.standard_error)
     if "r_hat" in table:
         result["max_r_hat"] = _finite(table["r_hat"].max(skipna=False))
         result["min_ess_bulk"] = _finite(table["ess_bulk"].min(skipna=False))

@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.clock import Clock, unit_name
-from hawkes_ppl.events.columns import as_column
+from hawkes_ppl.events.columns import as_column, refuse_rows
 from hawkes_ppl.events.labels import Labels, as_labels, encode, positions
 from hawkes_ppl.events.parse import parse_times
 
-_PER_EVENT = ("times", "types", "parents")
+_PER_EVENT = ("times", "types", "jumps", "parents")
 
 
 class Events:
@@ -27,6 +27,7 @@ class Events:
         labels: The order of the types (by default sorted). It may name types that never occur.
         unit: Datetimes become elapsed `unit`s, by default days. For numbers it is only a name.
         history: Events that end where these start. They excite these, but are not scored.
+        jumps: `[event, target]`: what each event added to each intensity, in the order of `labels`.
         name: What this sequence is called, among several.
 
     >>> events = Events([3.0, 0.5, 1.0], ["sell", "buy", "buy"], start=0, end=4)
@@ -41,6 +42,7 @@ class Events:
     start: float
     end: float
     history: "Events | None"
+    jumps: Float[np.ndarray, "events target"] | None
     name: Hashable
     parents: Int[np.ndarray, " events"] | None
     """In simulated data, the event that caused each one: −1 if none of these did."""
@@ -60,6 +62,7 @@ class Events:
         labels: Iterable[Hashable] | None = None,
         unit: str | None = None,
         history: "Events | None" = None,
+        jumps: Any = None,
         name: Hashable = None,
     ) -> None:
         parsed = parse_times(times)
@@ -73,6 +76,7 @@ class Events:
         self._set(
             times=numbers[order],
             types=codes[order],
+            jumps=None if jumps is None else _check_jumps(jumps, len(numbers), labels)[order],
             labels=labels,
             start=start,
             end=end,
@@ -116,20 +120,25 @@ class Events:
                 f"These events have the label {unknown}, which is not among {listing(labels)}. "
                 "Give all the data, the training data too, the same labels=."
             )
+        jumps = self.jumps
+        if jumps is not None:
+            columns = positions(labels, self.labels)
+            if len(self) and np.any(columns < 0):
+                raise ValueError(
+                    f"These events have jumps for {listing(self.labels)}, but the labels are "
+                    f"{listing(labels)}. Give all the data the same labels=, and a jump for each."
+                )
+            jumps = jumps[:, columns] if len(self) else np.empty((0, len(labels)))
         history = None if self.history is None else self.history._relabel(labels)
-        return self._replace(types=types, labels=labels, history=history)
+        return self._replace(types=types, jumps=jumps, labels=labels, history=history)
 
     def _with_history(self) -> "Events":
         """One window that holds the history too."""
         if self.history is None:
             return self
         past = self.history._with_history()
-        pairs = {name: (getattr(past, name), getattr(self, name)) for name in _PER_EVENT}
-        joined = {
-            name: None if early is None or late is None else np.concatenate([early, late])
-            for name, (early, late) in pairs.items()
-        }
-        return self._replace(**joined | {"parents": None}, start=past.start, history=None)
+        joined = {name: join([past, self], name) for name in _PER_EVENT if name != "parents"}
+        return self._replace(**joined, parents=None, start=past.start, history=None)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -148,6 +157,8 @@ class Events:
         """A table with a row for each event: its time as it came, and its label."""
         labels = pd.Index(self.labels, tupleize_cols=False)
         frame = pd.DataFrame({"time": self.calendar(), "type": labels[self.types]})
+        if self.jumps is not None:
+            frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
         return frame if self.parents is None else frame.assign(parent=self.parents)
 
     def split(self, fraction: float | None = None, *, at: Any = None) -> tuple["Events", "Events"]:
@@ -191,6 +202,16 @@ class Events:
         return f"Events({', '.join(parts)})"
 
 
+def join(parts: list[Events], name: str) -> Any:
+    """One per-event column of several events, end to end; None if they do not have it."""
+    columns = [getattr(part, name) for part in [part for part in parts if len(part)] or parts[:1]]
+    if len({column is None for column in columns}) > 1:
+        raise ValueError(
+            f"Some of these events have {name} and some do not. Give all or none {name}=."
+        )
+    return columns[0] if len(columns) == 1 or columns[0] is None else np.concatenate(columns)
+
+
 def _clock_of(history: Events, unit: str | None) -> Clock:
     if not isinstance(history, Events):
         raise TypeError(f"history must be Events, not {type(history).__name__}.")
@@ -209,6 +230,25 @@ def _encode_types(
     if length and len(named) > 1:
         raise ValueError(f"There are {len(named)} labels but no types. Pass each event's type.")
     return np.zeros(length, np.int64), named or ((0,) if length else ())
+
+
+def _check_jumps(jumps: Any, length: int, labels: Labels) -> Float[np.ndarray, "events target"]:
+    try:
+        values = np.array(jumps, float)
+    except (TypeError, ValueError):
+        raise ValueError("jumps must be a table of numbers, with a row for each event.") from None
+    shape = (length, len(labels))
+    if values.ndim == 1 and len(values) == length and (len(labels) == 1 or not length):
+        values = values.reshape(shape)
+    if values.shape != shape:
+        raise ValueError(
+            f"jumps has the shape {values.shape}, but must have the shape {shape}: a row for each "
+            "event, and a column for each of the labels."
+        )
+    bad = ~(np.isfinite(values) & (values >= 0))
+    shown = np.where(bad, values, 0).sum(axis=1)
+    refuse_rows(bad.any(axis=1), shown, "A jump is negative or not finite", "Correct the row.")
+    return values
 
 
 def _window(

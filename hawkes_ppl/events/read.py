@@ -2,14 +2,14 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.columns import RowError
+from hawkes_ppl.events.columns import RowError, refuse_rows
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.labels import as_labels, encode, in_order
 from hawkes_ppl.events.parse import parse_times
@@ -25,6 +25,7 @@ def read_events(  # type: ignore[misc]
     *,
     time: Hashable,
     type: Hashable = None,
+    jumps: Sequence[Hashable] | None = None,
     sequence: Hashable = None,
     start: Any = None,
     end: Any = None,
@@ -40,6 +41,7 @@ def read_events(  # type: ignore[misc]
         path_or_frame: A path, a DataFrame or a dict of columns.
         time: The column of times: numbers or datetimes.
         type: The column of labels, if there are several types.
+        jumps: The columns of observed jumps, one for each label and in their order.
         sequence: A column that divides the rows into independent sequences. The result is then a
             list, sorted by that column, and `start` and `end` may be dicts by sequence. A key
             with no rows gives an empty sequence.
@@ -60,9 +62,17 @@ def read_events(  # type: ignore[misc]
         times = parse_times(table.column(time), f"The column {time!r}", time_format)
         known = given or (() if history is None else history.labels)
         types = None if type is None else table.labels(type, known)
+        sizes = None if jumps is None else table.numbers(jumps)
         if sequence is None:
             return Events(
-                times, types, start=start, end=end, labels=given, unit=unit, history=history
+                times,
+                types,
+                jumps=sizes,
+                start=start,
+                end=end,
+                labels=given,
+                unit=unit,
+                history=history,
             )
         if history is not None:
             raise ValueError("history belongs to one sequence. Leave sequence or history out.")
@@ -79,9 +89,16 @@ def read_events(  # type: ignore[misc]
             for key, border in (("start", start), ("end", end))
         }
         own_types = None if types is None else types[rows[name]]
+        own_sizes = None if sizes is None else sizes[rows[name]]
         try:
             return Events(
-                times[rows[name]], own_types, labels=given, unit=unit, name=name, **window
+                times[rows[name]],
+                own_types,
+                jumps=own_sizes,
+                labels=given,
+                unit=unit,
+                name=name,
+                **window,
             )
         except ValueError as error:
             raise ValueError(f"In the sequence {name!r}: {error}") from None
@@ -125,6 +142,15 @@ class _Table:
         if name is not None and name in self.frame.index.names:
             return self.frame.index.get_level_values(name)
         raise ValueError(f"{self.name} has no column {name!r}. Its columns are {listing(names)}.")
+
+    def numbers(self, names: Sequence[Hashable]) -> np.ndarray:
+        """Some columns side by side, as finite numbers that are not negative."""
+        columns = [self.column(name) for name in ([names] if isinstance(names, str) else names)]
+        for column in columns:
+            values = np.asarray(pd.to_numeric(column, errors="coerce"), float)
+            sound = np.isfinite(values) & (values >= 0)
+            refuse_rows(~sound, column, "A jump is not a number of 0 or more", "Correct the row.")
+        return np.array([column.to_numpy(object) for column in columns], float).T
 
     def labels(self, name: Hashable, known: Iterable[Hashable]) -> pd.Index:
         """A column of labels. Text becomes a known label, or an integer if nothing is lost."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.events import Events, join
 from hawkes_ppl.events.labels import Labels, in_order
 
 EventData = Events | Sequence[Events]
@@ -26,7 +26,10 @@ class Scales(NamedTuple):
 class Sequences:
     """One or more `Events`, relabelled alike and laid end to end, each after its history."""
 
-    def __init__(self, events: "EventData | Sequences", labels: Labels | None = None) -> None:
+    def __init__(
+        self, events: "EventData | Sequences", labels: Labels | None = None, room: int = 0
+    ) -> None:
+        self.room = room  # arrays are padded for at least this many events
         items = _as_list(events)
         self.labels = _common_labels(items) if labels is None else labels
         self.items = [item._relabel(self.labels) for item in items]
@@ -46,19 +49,20 @@ class Sequences:
         """Each sequence together with its history."""
         return [item._with_history() for item in self.items]
 
-    def _join(self, name: str) -> np.ndarray:
-        columns = [getattr(whole, name) for whole in self.wholes]
-        return columns[0] if len(columns) == 1 else np.concatenate(columns)
-
     @cached_property
     def times(self) -> Float[np.ndarray, " events"]:
         """Of all events, history included."""
-        return self._join("times")
+        return join(self.wholes, "times")
 
     @cached_property
     def types(self) -> Int[np.ndarray, " events"]:
         """Of all events, history included."""
-        return self._join("types")
+        return join(self.wholes, "types")
+
+    @cached_property
+    def jumps(self) -> Float[np.ndarray, "events target"] | None:
+        """Of all events, history included, where they are observed."""
+        return join(self.wholes, "jumps")
 
     @cached_property
     def sequence(self) -> Int[np.ndarray, " events"]:

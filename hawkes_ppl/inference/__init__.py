@@ -1,1 +1,6 @@
 """Engines. Each owns a loop, and reaches a model only through the protocol."""
+
+from hawkes_ppl.inference.sweep import GibbsState
+from hawkes_ppl.inference.within_gibbs import gibbs
+
+__all__ = ["GibbsState", "gibbs"]

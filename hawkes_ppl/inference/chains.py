@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from hawkes_ppl.inference.problem import Outcome
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.numerics.precision import in_float64
 
@@ -72,8 +73,8 @@ def run_chains(
     num_warmup: int,
     num_samples: int,
     progress: bool | None,
-) -> Draw:
-    """Warm up and sample from each state. The draws have the axes [chain, draw, ...]."""
+) -> Outcome:
+    """Warm up and sample from each state."""
     size = 1
 
     @in_float64
@@ -103,9 +104,11 @@ def run_chains(
         progress_bar(num_warmup + num_samples, "compiling", progress) as bar,
     ):
         advance(0, 0, 0)  # compile once, not in every thread
+        compiled = time.perf_counter()
         bar.set_description("warm-up")
         ends = sorted({round(share * num_warmup) for share in _WINDOWS} - {0})
         for first, stop in zip([0, *ends], ends, strict=False):
             states[:] = sampler.retune(states, run(first, stop), stop == num_warmup)
         bar.set_description("sampling")
-        return run(num_warmup, num_warmup + num_samples)
+        draws: Any = run(num_warmup, num_warmup + num_samples)
+    return Outcome(draws.flat, draws.stats, chain_seconds=time.perf_counter() - compiled)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions.transforms import biject_to
 
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.protocol import Data
 
 
@@ -109,10 +110,11 @@ class Posterior:
         flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
         return flat, density.sum()
 
-    def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
-        """The unnormalised log posterior density of a position."""
+    def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
+        """The unnormalised log posterior density of a position and the latent variables."""
         flat, log_prior = self.constrain(position)
-        return log_prior + self.structure.terms(flat, self.data).sum()
+        log_prior -= sum(jnp.square(latent).sum() for latent in latents.values()) / 2
+        return log_prior + self.structure.terms(flat, self.data, latents).sum()
 
 
 @jax.jit

@@ -1,6 +1,8 @@
 """BlackJAX's NUTS, started at the posterior's mode with the curvature there as its metric."""
 
 from dataclasses import dataclass
+from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +17,38 @@ from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.laplace import approximate, scatter
 from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 
 
 class _State(NamedTuple):
-    point: HMCState
+    """The metric is a change of variables, so that latents need no place in a dense matrix."""
+
+    point: HMCState  # of the whitened parameters, and the latents
     tuning: DualAveragingAdaptationState
-    inverse_mass: Float[np.ndarray, "free *free"]  # dense, or a diagonal
+    factor: Float[np.ndarray, "free *free"]  # the Cholesky factor of a covariance, or a diagonal
+
+
+def _colour(factor: Any, white: Any) -> Any:
+    return factor * white if factor.ndim == 1 else factor @ white
+
+
+def _log_density(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Array:
+    return posterior.log_density(_colour(factor, position[0]), position[1])
+
+
+@jax.jit
+def _point(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Any:
+    return nuts.init(position, partial(_log_density, posterior, factor))
+
+
+def _state(
+    posterior: Posterior, position: Any, latents: Params, covariance: np.ndarray, log_step: float
+) -> _State:
+    dense = covariance.ndim == 2
+    factor = np.linalg.cholesky(covariance) if dense else np.sqrt(covariance)
+    white = np.linalg.solve(factor, position) if dense else position / factor
+    return _State(_point(posterior, factor, (white, latents)), _tuning(log_step), factor)
 
 
 def _tuning(log_step_size: float) -> DualAveragingAdaptationState:
@@ -40,9 +67,9 @@ class _Nuts:
         self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
     ) -> tuple[_State, Draw]:
         step_size = jnp.exp(state.tuning.log_step_size)
-        point, info = nuts.build_kernel()(
-            key, state.point, self.posterior.log_density, step_size, state.inverse_mass
-        )
+        log_density = partial(_log_density, self.posterior, state.factor)
+        unit_mass = jnp.ones(sum(leaf.size for leaf in jax.tree.leaves(state.point.position)))
+        point, info = nuts.build_kernel()(key, state.point, log_density, step_size, unit_mass)
         _, update, _ = dual_averaging_adaptation(self.target_accept, gamma=0.1)
         tuned = update(state.tuning, info.acceptance_rate)
         tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, state.tuning)
@@ -55,15 +82,20 @@ class _Nuts:
             "n_steps": info.num_integration_steps,
             "tree_depth": info.num_trajectory_expansions,
         }
-        flat, _ = self.posterior.constrain(point.position)
-        return _State(point, tuning, state.inverse_mass), Draw(flat, stats, point.position)
+        position = _colour(state.factor, point.position[0])
+        flat, _ = self.posterior.constrain(position)
+        return _State(point, tuning, state.factor), Draw(flat, stats, position)
 
     def retune(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
-        inverse_mass = states[0].inverse_mass
+        factor = states[0].factor
+        covariance = _colour(factor, factor.T)
         if not last and window.flat.shape[1] > 1:
-            inverse_mass = _blend(inverse_mass, window.position)
-        tuning = _tuning(float(np.mean([state.tuning.log_step_size_avg for state in states])))
-        return [_State(state.point, tuning, inverse_mass) for state in states]
+            covariance = _blend(covariance, window.position)
+        log_step = float(np.mean([state.tuning.log_step_size_avg for state in states]))
+        return [
+            _state(self.posterior, positions[-1], state.point.position[1], covariance, log_step)
+            for state, positions in zip(states, window.position, strict=True)
+        ]
 
 
 def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free"]) -> np.ndarray:
@@ -81,11 +113,6 @@ def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free
     return correlation * np.sqrt(np.outer(variances, variances))
 
 
-@jax.jit
-def _point(posterior: Posterior, position: Float[Array, " free"]) -> Any:
-    return nuts.init(position, posterior.log_density)
-
-
 def fit_nuts(
     problem: Problem,
     *,
@@ -101,17 +128,13 @@ def fit_nuts(
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
     mode, covariance = approximate(problem, posterior, progress)
-    tuning = _tuning(-np.log(len(mode)) / 4)  # about right for a standard normal
-    states = [
-        _State(_point(posterior, position), tuning, covariance)
-        for position in scatter(mode, covariance, num_chains, as_generator(seed))
-    ]
-    draws = run_chains(
-        _Nuts(posterior, target_accept),
-        states,
-        as_key(seed),
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        progress=progress,
-    )
-    return Outcome(*jax.device_get((draws.flat, draws.stats)))
+    rng, shapes = as_generator(seed), dict(problem.structure.latents)
+    size = len(mode) + sum(map(prod, shapes.values()))
+    log_step = -np.log(size) / 4  # about right for a standard normal
+    states = []
+    for position in scatter(mode, covariance, num_chains, rng):
+        latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
+        states.append(_state(posterior, position, latents, covariance, log_step))
+    lengths = {"num_warmup": num_warmup, "num_samples": num_samples}
+    sampler = _Nuts(posterior, target_accept)
+    return run_chains(sampler, states, as_key(seed), **lengths, progress=progress)

@@ -23,6 +23,7 @@ class Structure(NamedTuple):
     model: Model
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     split: tuple[str, ...]  # the parameters that have a row for each term
+    latents: tuple[tuple[str, tuple[int, ...]], ...]
 
     def unflatten(self, flat: Any) -> Params:
         """Arrays by name, from the last axis."""
@@ -49,9 +50,11 @@ class Structure(NamedTuple):
         ]
         return np.hstack(own + shared), sum(block.shape[1] for block in shared)
 
-    def terms(self, flat: Float[Array, " flat"], data: Data) -> Float[Array, " terms"]:
+    def terms(
+        self, flat: Float[Array, " flat"], data: Data, latents: Params | None = None
+    ) -> Float[Array, " terms"]:
         """The terms of the log-likelihood that a fit maximises: of times, types and marks."""
-        params = self.unflatten(flat)
+        params = self.unflatten(flat) | (latents or {})
         terms = self.model.log_likelihood(params, data) + self.model.log_marks(params, data)
         return terms if self.split else jnp.sum(terms)[None]
 
@@ -66,6 +69,7 @@ class Problem:
             model.bare(),
             tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
             tuple(n for n, p in self.parameters.items() if p.dims[:1] == (model.term_axis,)),
+            tuple(model.latents(sequences).items()),
         )
         self.held: Flat = self.structure.flatten(model.held(sequences))
         self.free: Bool[np.ndarray, " flat"] = np.isnan(self.held)
@@ -120,3 +124,4 @@ class Outcome:
     standard_errors: Flat | None = None  # only an optimiser has them
     num_steps: int = 0
     faults: tuple[str, ...] = ()  # why the result should not be trusted
+    chain_seconds: float = 0.0  # of warm-up and sampling, once compiled

@@ -2,7 +2,8 @@
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes.model import Hawkes
+from hawkes_ppl.models.marked.model import MarkedHawkes
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.protocol import Derivatives, Model
 
-__all__ = ["Derivatives", "Hawkes", "Model", "Parameter", "Params", "Sequences"]
+__all__ = ["Derivatives", "Hawkes", "MarkedHawkes", "Model", "Parameter", "Params", "Sequences"]

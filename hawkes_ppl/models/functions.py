@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.protocol import Data, Model
-from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
 
 def check_model(model: Any) -> None:
@@ -29,12 +30,21 @@ def _log_likelihoods(model: Model, params: Params, data: Data) -> tuple[Array, A
 
 @in_float64
 def log_likelihood(
-    model: Model, params: Params, events: EventData, *, marks: bool = False
+    model: Model,
+    params: Params,
+    events: EventData,
+    *,
+    marks: bool = False,
+    seed: Seed = 0,
+    num_particles: int = NUM_PARTICLES,
 ) -> float:
     """The log-likelihood given the events' history, with every constant.
 
     It is Σ log intensity over the events, less the integral of all intensities over the window.
     With `marks=True` it includes the log-probability of what else the events carry.
+
+    With latent jumps it is estimated by particle filters, for which `seed` and `num_particles`
+    are, and the float has a `.standard_error`.
 
     >>> params = {"baseline": 1.0, "branching": 0.0, "decay": 1.0}
     >>> log_likelihood(hp.Hawkes(), params, hp.Events([1, 2], start=0, end=5))
@@ -43,6 +53,9 @@ def log_likelihood(
     check_model(model)
     sequences = Sequences(events)
     params = model.resolve_params(params, sequences)
+    if model.latents(sequences):
+        size = check_count("num_particles", num_particles, least=2)
+        return combine_runs(model.particle_filter(params, sequences, as_key(seed), size)[0])
     times, carried = _log_likelihoods(model.bare(), params, model.prepare(sequences))
     return float(times) + (float(carried) if marks else 0.0)
 
@@ -60,12 +73,32 @@ def intensity(
     [[1.0], [1.368]]
     """
     check_model(model)
-    sequences = Sequences(events)
-    if len(sequences) > 1:
-        raise ValueError("An intensity belongs to one sequence. Pass one Events of the list.")
+    sequences = _single(events)
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     return model.intensity(model.resolve_params(params, sequences), whole, times)
+
+
+def _single(events: Events) -> Sequences:
+    sequences = Sequences(events)
+    if len(sequences) > 1:
+        raise ValueError("This takes one sequence at a time. Pass one Events of the list.")
+    return sequences
+
+
+@in_float64
+def sample_parents(
+    model: Model, params: Params, events: Events, *, seed: Seed = 0
+) -> Int[np.ndarray, " events"]:
+    """One exact draw of the event that caused each event: −1 if none of these events did.
+
+    >>> params = {"baseline": 1e-6, "branching": 0.5, "decay": 1.0}
+    >>> sample_parents(hp.Hawkes(), params, hp.Events([0, 0.1, 50, 50.1])).tolist()
+    [-1, 0, -1, 2]
+    """
+    check_model(model)
+    sequences = _single(events)
+    return model.parents(model.resolve_params(params, sequences), sequences.items[0], as_key(seed))
 
 
 @in_float64
@@ -100,26 +133,27 @@ def simulate(
     check_model(model)
     if history is None:
         start = 0.0 if start is None else start
-        labels = _numbered_types(model, params) if labels is None else labels
+        labels = numbered_types(model, params) if labels is None else labels
     window = Events([], start=start, end=end, labels=labels, unit=unit, history=history)
     if not window.labels:
-        window = window._relabel(tuple(_numbered_types(model, params)))
+        window = window._relabel(tuple(numbered_types(model, params)))
     params = model.resolve_params(params, Sequences(window))
     limit = check_count("max_events", max_events)
     return model.simulate(params, window, as_generator(seed), method, limit)
 
 
-def _numbered_types(model: Model, params: Params) -> range:
+def numbered_types(model: Model, params: Params) -> range:
     """As many types as the first array among the parameters has rows."""
     given = list(params.values()) if isinstance(params, dict) else []
     values: list[Any] = [*given, *(model.fixed or {}).values(), getattr(model, "mask", None)]
     sizes = [len(value) for value in values if isinstance(value, list | tuple) or np.ndim(value)]
+    sizes += [n for law in (model.priors or {}).values() for n in getattr(law, "batch_shape", ())]
     return range(sizes[0] if sizes else 1)
 
 
 def _linear_parts(model: Model, params: Params) -> tuple[Params, np.ndarray]:
     check_model(model)
-    window = Events([], start=0, end=1, labels=_numbered_types(model, params))
+    window = Events([], start=0, end=1, labels=numbered_types(model, params))
     params = model.resolve_params(params, Sequences(window))
     branching = model.branching(params)
     if branching is None:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.models.blocks import Scheme
 from hawkes_ppl.models.distribution import EventDistribution
 from hawkes_ppl.models.parameters import (
     Parameter,
@@ -114,6 +115,28 @@ class Model(ABC):
         """One EM update of the `free` entries, and the log-likelihood's terms before it."""
         self._lacks("EM step")
 
+    def gibbs_scheme(self, sequences: Sequences) -> Scheme:
+        """The blocks of a Gibbs sweep."""
+        self._lacks("Gibbs sampler")
+
+    def latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
+        """The shapes of standard normal variables, where the likelihood has no closed form.
+
+        NUTS samples them, and passes them among the parameters. Without them the traced methods
+        must give an approximation, which is used only to start the samplers.
+        """
+        return {}
+
+    def particle_filter(
+        self, params: Params, sequences: Sequences, key: PRNGKeyArray, num_particles: int
+    ) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
+        """With latents: the log-likelihood and `compensator`, from each of several filters."""
+        self._lacks("particle filter")
+
+    def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
+        """A draw of each event's parent among these events, or −1."""
+        self._lacks("branching structure")
+
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         """The left limit of every type's intensity, [len(at), type]."""
         self._lacks("intensity function")
@@ -136,6 +159,10 @@ class Model(ABC):
         """The expected number of events that one event causes directly, where that is constant."""
         return None
 
+    def cautions(self, sequences: Sequences) -> list[str]:
+        """Warnings that any fit to these data deserves."""
+        return []
+
     def notes(self, params: Params, sequences: Sequences) -> list[str]:
         """What a reader of these estimates should know."""
         return []
@@ -156,12 +183,19 @@ class Model(ABC):
             else:
                 drawn = jnp.asarray(numpyro.sample(f"{name}_unmasked", law))
                 params[name] = numpyro.deterministic(name, overlay(drawn, held))
+        for name, shape in self.latents(sequences).items():
+            params[name] = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
         law = EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
         numpyro.factor("events", law.log_prob(events))
 
     def distribution(self, params: Params, events: EventData) -> dist.Distribution:
         """The law of the events, for `numpyro.sample("events", law, obs=events)`."""
         sequences = Sequences(events)
+        if self.latents(sequences):
+            raise ValueError(
+                "With latent variables the events' law has no closed form. Pass what is latent "
+                "with the events, or call model(events) inside your model, which samples it."
+            )
         params = self.resolve_params(params, sequences)
         return EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
 

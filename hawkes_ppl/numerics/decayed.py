@@ -42,12 +42,9 @@ def by_block(values: Decay, targets: Targets) -> Float[Array, "#blocks #source"]
     return values if values.shape[0] == 1 else take(values, targets.type)
 
 
-def tabulate(
-    sources: Sources, decay: Decay, order: int, weights: Float[Array, "lanes rows"] | None = None
-) -> Table:
-    """Moments 0 to `order` just after each row. Weights are 1 by default, and 0 on padding."""
-    if weights is None:
-        weights = (sources.event >= 0).astype(decay.dtype)
+def tabulate(sources: Sources, decay: Decay, order: int) -> Table:
+    """Moments 0 to `order` just after each row."""
+    weights = (sources.event >= 0).astype(decay.dtype) if sources.weight is None else sources.weight
     factors = jnp.where(sources.continues, jnp.exp(-by_row(decay, sources.type) * sources.gap), 0)
     factors, weights = jnp.broadcast_arrays(factors, weights)
     if order == 0:
@@ -85,7 +82,7 @@ def across_windows(
     row, lag, sign = layout.borders
     types = take(layout.sources.type, row)
     moments = advance([take(m, slice(None), row) for m in table], by_row(decay, types), lag)
-    return [jax.ops.segment_sum((sign * m).T, types, len(layout.counts)).T for m in moments]
+    return [jax.ops.segment_sum((sign * m).T, types, layout.counts.shape[1]).T for m in moments]
 
 
 def sum_by_target(summarise: Callable[[Targets], Sums], layout: Layout) -> Sums:
@@ -93,7 +90,7 @@ def sum_by_target(summarise: Callable[[Targets], Sums], layout: Layout) -> Sums:
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), layout.targets)
     summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the scan
     zeros = jax.tree.map(
-        lambda x: jnp.zeros((len(layout.counts), *x.shape[1:]), x.dtype),
+        lambda x: jnp.zeros((len(layout.observed), *x.shape[1:]), x.dtype),
         jax.eval_shape(summarise, first),
     )
 

@@ -19,7 +19,11 @@ _CHUNK_ELEMENTS = 1 << 17
 
 
 class Stream(NamedTuple):
-    """Sequences laid end to end, each sorted by time with its history first."""
+    """Sequences laid end to end, each sorted by time with its history first.
+
+    Types from `num_targets` upward only excite. Their events stand at the origin of a sequence,
+    and come before all others, even those at the same time.
+    """
 
     times: Float[np.ndarray, " events"]
     types: Int[np.ndarray, " events"]
@@ -28,6 +32,9 @@ class Stream(NamedTuple):
     starts: Float[np.ndarray, " sequences"]
     ends: Float[np.ndarray, " sequences"]
     num_types: int
+    num_targets: int
+    weights: Float[np.ndarray, "events target"] | None = None  # 1 by default
+    room: int = 0  # pad as if there were at least this many events
 
 
 class Sources(NamedTuple):
@@ -37,6 +44,7 @@ class Sources(NamedTuple):
     type: Int[Any, " rows"]
     gap: Float[Any, " rows"]  # time since the row before
     continues: Bool[Any, " rows"]  # the row before has the same type and sequence
+    weight: Float[Any, "target rows"] | None
 
 
 class Targets(NamedTuple):
@@ -62,8 +70,14 @@ class Layout(NamedTuple):
     sources: Sources
     targets: Targets
     borders: Borders
-    counts: Float[Any, " types"]  # scored events
+    counts: Float[Any, "#target source"]  # the weights of the scored events, added up
+    observed: Float[Any, " target"]  # their number
     duration: Float[Any, ""]  # of all the windows together
+
+
+def table_capacity(stream: Stream) -> int:
+    """The number of rows of `Sources`."""
+    return bucket(max(len(stream.times), stream.room) + 1)
 
 
 class Index:
@@ -74,7 +88,7 @@ class Index:
         narrow = stream.types.astype(np.min_scalar_type(stream.num_types))  # allows a radix sort
         self.order = np.argsort(narrow, kind="stable")
         self.offsets = np.searchsorted(narrow[self.order], np.arange(stream.num_types + 1))
-        self.capacity = bucket(len(self.order) + 1)
+        self.capacity = table_capacity(stream)
         self.times = pad(stream.times[self.order], self.capacity, offset=1)
         self.sequence = pad(stream.sequence[self.order], self.capacity, -1, offset=1)
 
@@ -87,7 +101,10 @@ class Index:
         continues[1:] &= (types[1:] == types[:-1]) & (self.sequence[1:] == self.sequence[:-1])
         gap = np.diff(self.times, prepend=0.0)
         gap[~continues] = 0.0
-        return Sources(event, types, gap, continues)
+        weight = self.stream.weights
+        if weight is not None:
+            weight = np.ascontiguousarray(pad(weight[self.order], self.capacity, offset=1).T)
+        return Sources(event, types, gap, continues, weight)
 
     def last_rows(
         self,
@@ -113,28 +130,32 @@ def lay_out(stream: Stream) -> Layout:
     """Build the layout, in time and memory linear in events × types."""
     index = Index(stream)
     sources = index.sources()
-    counts = np.bincount(stream.types[stream.scored], minlength=stream.num_types)
+    types = stream.types[stream.scored]
+    observed = np.bincount(types, minlength=stream.num_targets)
+    lanes = [None] if stream.weights is None else stream.weights[stream.scored].T
+    counts = np.array([np.bincount(types, lane, stream.num_types) for lane in lanes], float)
     return Layout(
         sources,
-        _targets(index, counts),
+        _targets(index, observed),
         _borders(index, sources),
-        counts.astype(float),
+        counts,
+        observed.astype(float),
         np.sum(stream.ends - stream.starts),
     )
 
 
-def _block_shape(capacity: int, num_types: int) -> tuple[int, int, int]:
+def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:
     """Chunks, blocks and slots with room for `capacity` events, however they divide by type."""
-    slots = min(max(capacity // (16 * num_types), 8), 512)
+    slots = min(max(capacity // (16 * num_targets), 8), 512)
     slots = 1 << (slots.bit_length() - 1)
-    blocks = -(-capacity // slots) + num_types - 1
+    blocks = -(-capacity // slots) + num_targets - 1
     chunks = min(-(-blocks * slots * num_types // _CHUNK_ELEMENTS), blocks)
     return chunks, -(-blocks // chunks), slots
 
 
 def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:
     stream = index.stream
-    chunks, blocks, slots = _block_shape(index.capacity, stream.num_types)
+    chunks, blocks, slots = _block_shape(index.capacity, stream.num_targets, stream.num_types)
     scored = index.order if stream.scored.all() else index.order[stream.scored[index.order]]
     event: np.ndarray = np.full(chunks * blocks * slots, -1)
     types = np.zeros(chunks * blocks, np.int32)
@@ -160,6 +181,7 @@ def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:
     """For each event, the first position that has its time and sequence."""
     position = np.arange(len(stream.times))
     tied = (stream.times[1:] == stream.times[:-1]) & (stream.sequence[1:] == stream.sequence[:-1])
+    tied &= stream.types[:-1] < stream.num_targets
     if not tied.any():
         return position
     position[1:][tied] = 0

@@ -127,7 +127,11 @@ class Fit:
             "more. It describes this window, but long simulations from it explode. Look for a "
             "trend in the data, or use a prior that keeps the branching lower."
         )
-        return self._faults + [explosive] * (radius >= 1)
+        return (
+            self._faults
+            + [explosive] * (radius >= 1)
+            + self.model.cautions(self._problem.sequences)
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -153,13 +157,19 @@ class Fit:
             )
         return sequences
 
-    def log_likelihood(self, events: EventData | None = None, *, marks: bool = False) -> float:
-        """At `params`: of the fitted data, or of other events given their history."""
-        return log_likelihood(self.model, self.params, self._align(events).items, marks=marks)
+    def log_likelihood(self, events: EventData | None = None, **options: Any) -> float:
+        """At `params`: of the fitted data, or of other events given their history.
 
-    def residuals(self, events: EventData | None = None) -> Residuals:
-        """Time-rescaling residuals at `params`: of the fitted data, or of other events."""
-        return residuals(self.model, self.params, self._align(events))
+        The options are those of `hp.log_likelihood`.
+        """
+        return log_likelihood(self.model, self.params, self._align(events).items, **options)
+
+    def residuals(self, events: EventData | None = None, **options: Any) -> Residuals:
+        """Time-rescaling residuals at `params`: of the fitted data, or of other events.
+
+        With latent jumps, the options are the particle filters' `seed` and `num_particles`.
+        """
+        return residuals(self.model, self.params, self._align(events), **options)
 
     def _facts(self) -> dict[str, str]:
         sequences, outcome = self._problem.sequences, self._outcome
@@ -171,12 +181,15 @@ class Fit:
         data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
         data += f" in {len(sequences):,} sequences" * (len(sequences) > 1)
         unit = f" {sequences.unit}s; rates are per {sequences.unit}" if sequences.unit else ""
-        return {
+        facts = {
             "model": repr(self.model),
             "data": f"{data} over {sequences.duration:,.6g}{unit}",
             "method": f"{self.method}, {effort} in {self.seconds:.2g} s, {verdict}",
-            "log-likelihood": f"{self.log_likelihood():.6f}" + " at the posterior mean" * sampled,
-        } | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
+        }
+        if not self._problem.structure.latents:  # otherwise it takes a particle filter
+            where = " at the posterior mean" * sampled
+            facts["log-likelihood"] = f"{self.log_likelihood():.6f}{where}"
+        return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
 
     def __repr__(self) -> str:
         return display.as_text(self._facts(), self._table, self.warnings, self.notes)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import Layout, Targets
 
@@ -21,6 +22,13 @@ class Rates(NamedTuple):
     baseline: Float[Array, " target"]
     branching: Float[Array, "target source"]
     decay: Float[Array, "#target #source"]
+
+
+def rates_of(params: Params) -> Rates:
+    """From the model's parameters, however the decay is shared."""
+    decay = params["decay"]
+    decay = decay.reshape(decay.shape + (1,) * (2 - decay.ndim))
+    return Rates(params["baseline"], params["branching"], decay)
 
 
 class _Sums(NamedTuple):
@@ -84,10 +92,11 @@ def expand(
         return value, gradient, None
 
     twice = branching * (decay * sums.moments[2] - 2 * sums.moments[1] - borders[2])
-    own = jnp.ones((len(baseline), 1)) if decay.shape[1] == 1 else jnp.eye(len(baseline))
+    size = branching.shape[1]
+    own = jnp.ones((size, 1)) if decay.shape[1] == 1 else jnp.eye(size)
     cross = mixed[:, :, None] * own
     corner = _like_decay(twice, rates)[:, :, None] * jnp.eye(own.shape[1])
-    links, decays = slice(1, 1 + len(baseline)), slice(1 + len(baseline), None)
+    links, decays = slice(1, 1 + size), slice(1 + size, None)
     hessian = (-sums.gram).at[:, links, decays].add(cross).at[:, decays, links].add(cross.mT)
     return value, gradient, hessian.at[:, decays, decays].add(corner)
 

@@ -1,41 +1,52 @@
-"""A linear process with exponential kernels: its arrays, intensity and compensator."""
+"""A linear process with exponential kernels: its intensity, compensator and parents."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import Index, Layout, Sources, Stream, Targets, lay_out
 from hawkes_ppl.numerics.padding import bucket, pad
+from hawkes_ppl.numerics.parents import draw_parents, search_rows
 
 
 class Process(NamedTuple):
-    """An event of type i adds jump[m, i]·exp(−decay[m, i]·lag) to the intensity of type m."""
+    """An event of type i adds its weight times jump[m, i]·exp(−decay[m, i]·lag) to intensity m."""
 
-    baseline: Float[np.ndarray, " target"]
-    jump: Float[np.ndarray, "target source"]
-    decay: Float[np.ndarray, "#target #source"]
+    baseline: Float[Any, " target"]
+    jump: Float[Any, "target source"]
+    decay: Float[Any, "#target #source"]
 
 
 def stream_of(sequences: Sequences) -> Stream:
     """The sequences as plain arrays."""
-    arrays = (getattr(sequences, name) for name in Stream._fields[:-1])
-    return Stream(*arrays, num_types=len(sequences.labels))  # type: ignore[misc]
+    return Stream(
+        sequences.times,
+        sequences.types,
+        sequences.sequence,
+        sequences.scored,
+        sequences.starts,
+        sequences.ends,
+        num_types=len(sequences.labels),
+        num_targets=len(sequences.labels),
+        room=sequences.room,
+    )
 
 
 def intensity(
-    process: Process, events: Events, at: Float[np.ndarray, " at"]
+    process: Process, stream: Stream, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at target"]:
-    """The left limit of each type's intensity."""
-    index = Index(stream_of(Sequences(events)))
-    padded = pad(at, bucket(len(at)), events.start)
-    before = np.searchsorted(events.times, padded, side="left")
-    lookups = [index.last_rows(i, before, padded, 0) for i in range(len(events.labels))]
+    """The left limit of each type's intensity, in one sequence."""
+    index, padded = Index(stream), pad(at, bucket(len(at)), stream.starts[0])
+    before = np.searchsorted(stream.times, padded, side="left")
+    origins = np.count_nonzero(stream.types >= stream.num_targets)
+    before = np.maximum(before, origins * (padded >= stream.starts[0]))
+    lookups = [index.last_rows(i, before, padded, 0) for i in range(stream.num_types)]
     row, lag = (np.stack(column) for column in zip(*lookups, strict=True))
     return np.array(_intensity(process, index.sources(), row, lag))[:, : len(at)].T
 
@@ -44,7 +55,7 @@ def intensity(
 def _intensity(
     process: Process, sources: Sources, row: Int[Array, "source at"], lag: Float[Array, "source at"]
 ) -> Float[Array, "target at"]:
-    baseline, jump, decay = (jnp.asarray(array) for array in process)
+    baseline, jump, decay = process
     (table,) = decayed.tabulate(sources, decay, 0)
     decay = jnp.broadcast_to(decay, jump.shape)
 
@@ -55,21 +66,24 @@ def _intensity(
     return lax.map(of_target, jnp.arange(len(baseline)))
 
 
-def compensator(process: Process, sequences: Sequences) -> Float[np.ndarray, " events"]:
-    """For each event, its type's intensity integrated from its window's start."""
-    layout = lay_out(stream_of(sequences))
-    total = process.baseline[sequences.types] * (
-        sequences.times - sequences.starts[sequences.sequence]
-    )
+def _by_event(values: Any, layout: Layout) -> np.ndarray:
+    """From the targets' slots to the scored events, in order."""
     event = np.asarray(layout.targets.event)
-    total[event[event >= 0]] += np.asarray(_spent_excitation(process, layout))[event >= 0]
-    return total
+    return np.asarray(values)[event >= 0][np.argsort(event[event >= 0], kind="stable")]
+
+
+def compensator(process: Process, stream: Stream) -> Float[np.ndarray, " events"]:
+    """For each event, its type's intensity integrated from the start. There must be no history."""
+    layout = lay_out(stream)
+    elapsed = (stream.times - stream.starts[stream.sequence])[stream.scored]
+    spent = _by_event(_spent_excitation(process, layout), layout)
+    return process.baseline[stream.types[stream.scored]] * elapsed + spent
 
 
 @jax.jit
 def _spent_excitation(process: Process, layout: Layout) -> Float[Array, "chunks blocks slots"]:
     """Σ (jump/decay)·(1 − exp(−decay·lag)) over each event's past."""
-    jump, decay = jnp.asarray(process.jump), jnp.asarray(process.decay)
+    _, jump, decay = process
     still = jnp.zeros((1, 1))
     counts, sums = (decayed.tabulate(layout.sources, rate, 0) for rate in (still, decay))
 
@@ -81,14 +95,22 @@ def _spent_excitation(process: Process, layout: Layout) -> Float[Array, "chunks 
     return lax.map(of_chunk, layout.targets)
 
 
-def excitation_after(
-    process: Process, history: Events | None
-) -> Float[np.ndarray, "target source"]:
-    """What each source adds to each intensity at the end of a history."""
+_draw_parents = jax.jit(draw_parents)
+
+
+def parents(process: Process, stream: Stream, key: PRNGKeyArray) -> Int[np.ndarray, " events"]:
+    """A draw of each scored event's parent among the scored events, or −1."""
+    layout = lay_out(stream)
+    drawn = _draw_parents(key, *process, layout, search_rows(stream, layout.sources))
+    position = np.append(np.where(stream.scored, np.cumsum(stream.scored) - 1, -1), -1)
+    return position[layout.sources.event[_by_event(drawn.row, layout)]]
+
+
+def excitation_at_start(process: Process, stream: Stream) -> Float[np.ndarray, "target source"]:
+    """What each source adds to each intensity as a window starts, from a stream of its history."""
     excitation = np.zeros(process.jump.shape)
-    if history is not None:
-        whole = history._with_history()
-        for target, decay in enumerate(np.broadcast_to(process.decay, excitation.shape)):
-            left = np.exp(-decay[whole.types] * (whole.end - whole.times))
-            excitation[target] = np.bincount(whole.types, left, len(decay))
+    for target, decay in enumerate(np.broadcast_to(process.decay, excitation.shape)):
+        left = np.exp(-decay[stream.types] * (stream.starts[0] - stream.times))
+        weights = 1 if stream.weights is None else stream.weights[:, target]
+        excitation[target] = np.bincount(stream.types, weights * left, len(decay))
     return process.jump * excitation

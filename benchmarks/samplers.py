@@ -1,0 +1,34 @@
+"""Effective draws a second for each sampler, by model and size."""
+
+import warnings
+
+import hawkes_ppl as hp
+from benchmarks.sweeps import cases
+from benchmarks.timing import print_table
+
+# Draws for each of two chains: fewer where they are dear. The warm-up is a fifth as long.
+_DRAWS = {200: (5000, 20_000), 20_000: (500, 4000), 200_000: (250, 1000)}
+_METHODS = ("gibbs", "metropolis", "nuts")
+
+
+def run() -> None:
+    """Print the smallest bulk ESS over the parameters, a second of warm-up and sampling."""
+    rows = []
+    for size, (few, many) in _DRAWS.items():
+        for name, (model, _, events) in cases(size).items():
+            draws = {method: few if method == "nuts" else many for method in _METHODS}
+            if "latent" in name:  # a NUTS draw then takes hundreds of gradients
+                draws["nuts"] = {200: 1000, 20_000: 150, 200_000: 40}[size]
+            runs = {m: {"num_samples": n, "num_warmup": max(n // 5, 60)} for m, n in draws.items()}
+            with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+                table = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).table
+            cells = [
+                f"{row.ess_per_second:.3g} ({row.ess_bulk:.0f}{'' if row.r_hat < 1.05 else '*'}"
+                f"{f', {row.divergences} div.' if row.divergences else ''})"
+                for row in table.itertuples()
+            ]
+            rows.append([name, f"{size:,}", *cells])
+    title = "Smallest bulk ESS a second (and the ESS; * marks R-hat above 1.05)"
+    print_table(
+        title, ["model, 2 types", "events", *_METHODS], sorted(rows, key=lambda row: row[0])
+    )

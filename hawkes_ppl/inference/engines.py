@@ -1,0 +1,50 @@
+"""The engine behind each method's name."""
+
+import importlib
+import inspect
+from typing import Any
+
+from hawkes_ppl.errors import OptionError, check_choice, check_count, listing
+from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.numerics.precision import as_generator
+
+# An engine's module is imported when it is used, with the library that it needs.
+SAMPLERS = {"nuts": "nuts", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
+OPTIMISERS = {"mle": "mle", "em": "em", "adam": "adam"}
+
+_LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
+_COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
+
+
+def choose_method(problem: Problem, method: str | None) -> str:
+    """The method, checked, or the model's best for these data."""
+    methods = problem.model.methods(problem.sequences)
+    if method in OPTIMISERS and method not in methods and problem.structure.latents:
+        raise ValueError(
+            f"With latent variables the likelihood has no closed form, so {method} cannot "
+            f"maximise it. Use {listing(methods)}."
+        )
+    check_choice("method", methods[0] if method is None else method, methods)
+    return method or methods[0]
+
+
+def run_engine(problem: Problem, method: str, **options: Any) -> Outcome:
+    """Check the options, of which None means the engine's default, and run it."""
+    if problem.sequences.duration == 0:
+        raise ValueError(
+            "The window has no length, so no rate can be estimated. By default it runs from the "
+            "first event to the last: pass start and end."
+        )
+    if not problem.free.any():
+        raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
+    given = {name: value for name, value in options.items() if value is not None}
+    given |= {n: check_count(n, given[n], least) for n, least in _LEAST.items() if n in given}
+    as_generator(given.get("seed", 0))  # checks the seed, whether or not the method draws
+    module = importlib.import_module(f"hawkes_ppl.inference.{(SAMPLERS | OPTIMISERS)[method]}")
+    engine = getattr(module, f"fit_{method}")
+    accepted = list(inspect.signature(engine).parameters)[1:]
+    if unknown := [name for name in given if name not in (*accepted, *_COMMON)]:
+        raise OptionError(
+            f"{method} has no option {listing(unknown)}. It takes {listing(accepted)}."
+        )
+    return engine(problem, **{name: given[name] for name in given if name in accepted})

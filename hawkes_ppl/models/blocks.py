@@ -1,0 +1,78 @@
+"""How a model describes its Gibbs sampler: the mathematics of each block, and no loop.
+
+A block's functions take `(params, latent, data)`, and give one value for each entry of its
+parameter. The entries must be independent given everything else. The engine adds the prior, and
+chooses the way to draw.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, PRNGKeyArray
+
+from hawkes_ppl.models.parameters import Params
+
+Latent = dict[str, Any]
+Entrywise = Callable[[Params, Latent, Any], Array]
+
+
+@dataclass(frozen=True)
+class LatentBlock:
+    """An exact draw of latent variables, which returns the entries of `latent` that it renews.
+
+    With `log_density`, the block draws the continuous array `latent[variable]`, and a general
+    kernel can take its place.
+    """
+
+    name: str
+    draw: Callable[[PRNGKeyArray, Params, Latent, Any], Latent]
+    variable: str | None = None
+    log_density: Entrywise | None = None
+
+
+@dataclass(frozen=True)
+class ConjugateBlock:
+    """The parameter `name`, whose likelihood is x^count·exp(−exposure·x)."""
+
+    name: str
+    statistics: Callable[[Params, Latent, Any], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class ScalingBlock:
+    """Positive parameters that move together, each by a power of one factor.
+
+    Attributes:
+        log_likelihood: Up to terms that the move leaves alone.
+        information: Roughly the log-likelihood's curvature in the factor's logarithm, which sets
+            the size of steps. It must not change under the move.
+        powers: By default the block moves just the parameter `name`.
+        concave: Whether the log-likelihood is concave in that one parameter.
+        collapses: The latent block whose variables are integrated out. It must come later, and
+            no block in between may use them.
+        extra: Whether the block only speeds up a sampler that is complete without it.
+    """
+
+    name: str
+    log_likelihood: Entrywise
+    information: Entrywise
+    powers: tuple[tuple[str, int], ...] = ()
+    concave: bool = False
+    collapses: str | None = None
+    extra: bool = False
+
+
+Block = LatentBlock | ConjugateBlock | ScalingBlock
+
+
+def _nothing(params: Params, data: Any) -> Latent:
+    return {}
+
+
+class Scheme(NamedTuple):
+    """A sweep's blocks in order, their data, and the latent variables kept between sweeps."""
+
+    blocks: tuple[Block, ...]
+    data: Any
+    init: Callable[[Params, Any], Latent] = _nothing

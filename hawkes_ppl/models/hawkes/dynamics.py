@@ -1,0 +1,40 @@
+"""What a simulator needs to know about a process with exponential kernels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkes_ppl.errors import TooManyEventsError
+
+
+class Dynamics(NamedTuple):
+    """The law of the events after a window's start."""
+
+    baseline: Float[Any, " target"]
+    jump: Float[Any, "target source"]  # the mean, where jumps are random
+    decay: Float[Any, "target source"]
+    excitation: Float[Any, "target source"]  # at the start
+    jump_shape: Float[Any, "target source"] | None = None  # of gamma-distributed jumps
+
+    def draw_jumps(
+        self, rng: np.random.Generator, types: Int[np.ndarray, "*events"]
+    ) -> Float[np.ndarray, "*events target"]:
+        """The jumps of events of these types. Only an absent link has a jump of 0."""
+        assert self.jump_shape is not None
+        mean, shape = self.jump.T[types], self.jump_shape.T[types]
+        jumps = rng.standard_gamma(shape) * (mean / shape)
+        return np.maximum(jumps, np.finfo(float).tiny * (mean > 0))
+
+    def too_many(self, max_events: int) -> TooManyEventsError:
+        """The error for a simulation that passes its limit."""
+        radius = np.abs(np.linalg.eigvals(self.jump / self.decay)).max()
+        cause = (
+            "so the process explodes. Lower the branching, shorten the window,"
+            if radius >= 1
+            else "so the process is stable. Shorten the window"
+        )
+        return TooManyEventsError(
+            f"The simulation passed max_events={max_events:,}. The spectral radius is "
+            f"{radius:.4g}, {cause} or raise max_events."
+        )

@@ -1,0 +1,53 @@
+"""What the data's own time scales imply for exponential kernels: priors, limits and starts."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.hawkes.search import decay_grid
+from hawkes_ppl.models.parameters import Params
+
+
+def mean_rates(sequences: Sequences) -> Float[np.ndarray, " type"]:
+    """Each type's events in a unit of time, as if every type had occurred at least once."""
+    return np.maximum(sequences.counts, 1) / (sequences.duration or 1.0)
+
+
+def decay_limits(sequences: Sequences) -> tuple[float, float]:
+    """Slower kernels are flat across the window, and faster ones are gone before any next event."""
+    return sequences.scales.slowest / 100, sequences.scales.fastest * 100
+
+
+def decay_prior(sequences: Sequences) -> dist.LogNormal:
+    """From twenty waits of one type to a short wait, at 1.5 standard deviations each way."""
+    scales = sequences.scales
+    slow = np.log(scales.mean / (20 * len(sequences.labels)))
+    fast = np.log(max(scales.fast, 20 * scales.mean))
+    return dist.LogNormal((slow + fast) / 2, (fast - slow) / 3)
+
+
+def even_starts(sequences: Sequences) -> list[Params]:
+    """For each decay on a grid: half the events are background, and all events cause the rest."""
+    rates, scales = mean_rates(sequences), sequences.scales
+    branching = np.outer(rates / (2 * rates.sum()), sequences.counts > 0)
+    return [
+        {"baseline": rates / 2, "branching": branching, "decay": decay}
+        for decay in decay_grid(10 * scales.slowest, scales.fast, 8.0)
+    ]
+
+
+def rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> list[str]:
+    """A note where times are rounded coarsely beside the fastest link that matters."""
+    step = 1 / sequences.scales.fastest
+    fastest = np.max(decay * (branching > 0.01))
+    ties = np.count_nonzero(sequences.waits == 0)
+    if ties <= len(sequences.waits) / 100 or fastest * step < 0.1:
+        return []
+    return [
+        f"{ties:,} events share their time with an earlier one, and times look rounded to "
+        f"{step:.3g}, which is coarse beside the fitted time scale 1/decay = {1 / fastest:.3g}. "
+        "Ties do not excite each other, so faster excitation is missed. Use finer times if you can."
+    ]

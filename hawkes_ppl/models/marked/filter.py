@@ -1,0 +1,102 @@
+"""A bootstrap particle filter over latent jumps, for scores and residuals.
+
+A particle is the matrix of excitations. Each step weights it by the chance of no event in the
+wait and of the event that ends it, resamples, and draws the new event's jumps from their prior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.gamma import gamma
+from hawkes_ppl.numerics.padding import bucket, pad
+
+RUNS = 8  # independent filters, whose spread gives the standard error
+
+
+class _Steps(NamedTuple):
+    """Each sequence's history, the start of its window, its events, and the window's end."""
+
+    wait: Float[np.ndarray, " steps"]
+    kind: Int[np.ndarray, " steps"]  # the type plus 1; 0 at a border
+    first: Bool[np.ndarray, " steps"]
+    scored: Bool[np.ndarray, " steps"]
+
+
+def _steps(sequences: Sequences) -> _Steps:
+    parts = []
+    for events, whole in zip(sequences, sequences.wholes, strict=True):
+        places = [len(whole) - len(events), len(whole)]
+        times = np.insert(whole.times, places, [events.start, events.end])
+        position = np.arange(len(times))
+        kind = np.insert(whole.types + 1, places, 0)
+        parts.append(
+            (np.diff(times, prepend=whole.start), kind, position == 0, position > places[0])
+        )
+    return _Steps(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _resample(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
+    """Systematic resampling, in linear time."""
+    running = jnp.cumsum(weights)
+    ends = jnp.ceil(len(weights) * running / running[-1] - jax.random.uniform(key))
+    starts = jnp.zeros(len(weights), jnp.int32).at[ends[:-1].astype(jnp.int32)].add(1, mode="drop")
+    return jnp.cumsum(starts)
+
+
+@jax.jit(static_argnums=0)
+def _filter(
+    num_particles: int, key: PRNGKeyArray, params: Params, links: Array, steps: _Steps
+) -> tuple[Float[Array, " steps"], Float[Array, "steps target"]]:
+    baseline, decay = params["baseline"], params["decay"][..., None]
+    origin = jnp.repeat(params["initial_excitation"][..., None], num_particles, axis=2)
+
+    def step(state: tuple[Array, Array], inputs: tuple[PRNGKeyArray, _Steps]) -> tuple:
+        key, (wait, kind, first, _) = inputs
+        resample_key, jump_key = jax.random.split(key)
+        # Jumps wait in `tied` until time moves on, so that ties do not excite each other.
+        excitation, tied = jnp.where(first, origin, state[0]), jnp.where(first, 0, state[1])
+        excitation, tied = excitation + tied * (wait > 0), tied * (wait == 0)
+        spent = baseline[:, None] * wait - jnp.sum(excitation * jnp.expm1(-decay * wait) / decay, 1)
+        excitation *= jnp.exp(-decay * wait)
+
+        total = spent.sum(axis=0)
+        survival = jnp.exp(total.min() - total)
+        intensity = baseline[kind - 1] + excitation[kind - 1].sum(axis=0)
+        weights = survival * jnp.where(kind > 0, intensity, 1)
+        log_chance = jnp.log(weights.mean()) - total.min()
+        # −log of the mean survival is the compensator of all types together. Each type's share
+        # is its chance of having been the first to fire, had one done so.
+        shares = jnp.sum(spent * jnp.where(total > 0, -jnp.expm1(-total) / total, 0), axis=1)
+        shares /= jnp.where(shares.sum() > 0, shares.sum(), 1)
+        compensator = (total.min() - jnp.log(survival.mean())) * shares
+
+        chosen = _resample(resample_key, weights + jnp.finfo(weights.dtype).tiny)
+        shape = jnp.repeat(params["jump_shape"][:, kind - 1, None], num_particles, axis=1)
+        scale = (links / params["jump_rate"]) * (jnp.arange(len(links)) == kind - 1)
+        jumps = gamma(jump_key, shape)[:, None] * scale[..., None]
+        return (excitation[..., chosen], tied[..., chosen] + jumps), (log_chance, compensator)
+
+    keys = jax.random.split(key, len(steps.wait))
+    return lax.scan(step, (origin, jnp.zeros_like(origin)), (keys, steps))[1]
+
+
+def run_filters(
+    params: Params, links: np.ndarray, sequences: Sequences, key: PRNGKeyArray, num_particles: int
+) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
+    """Each run's log-likelihood, and each event's compensator since its sequence began."""
+    steps = _steps(sequences)
+    size = len(steps.wait)
+    padded = _Steps(*(pad(column, bucket(size, 16)) for column in steps))
+    runs = [_filter(num_particles, k, params, links, padded) for k in jax.random.split(key, RUNS)]
+    chances, spent = (np.stack(part)[:, :size] for part in zip(*runs, strict=True))
+    running = np.cumsum(spent, axis=1)
+    running -= (running - spent)[:, np.flatnonzero(steps.first)][:, np.cumsum(steps.first) - 1]
+    events = np.flatnonzero(steps.kind)
+    return chances[:, steps.scored].sum(axis=1), running[:, events, steps.kind[events] - 1]

@@ -1,0 +1,170 @@
+"""Simulation-based calibration (Talts et al., 2018).
+
+Parameters drawn from the prior, and data drawn from them, make the parameters one exact draw of
+the posterior. Their rank among a correct sampler's draws is therefore uniform.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, listing
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.inference.engines import SAMPLERS, choose_method, run_engine
+from hawkes_ppl.inference.problem import Problem, Structure
+from hawkes_ppl.inference.progress import progress_bar
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.functions import check_model, numbered_types
+from hawkes_ppl.models.parameters import overlay
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
+from hawkes_ppl.results.summary import entry_names
+
+_DRAWS = 39  # kept from each chain, so that ranks take 40 values
+_FALSE_ALARM = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The result of `hp.calibrate`.
+
+    Attributes:
+        ranks: A row for each replication: how many of `num_draws` posterior draws lie below each
+            true value. The log-likelihood is ranked too, where it has a closed form: it exposes
+            a sampler that ignores the data.
+        num_draws: The highest possible rank.
+        num_redrawn: Data sets that passed `max_events`, and were drawn again with new parameters.
+            That selects on the data alone, so the ranks stay uniform.
+    """
+
+    ranks: pd.DataFrame
+    num_draws: int
+    num_redrawn: int
+
+    def summary(self) -> pd.DataFrame:
+        """For each quantity, its mean rank on a scale of 0 to 1, and a χ² test of uniformity."""
+        from scipy.stats import chisquare
+
+        bins = max(size for size in (2, 4, 5, 8, 10) if size == 2 or 5 * size <= len(self.ranks))
+        binned = self.ranks * bins // (self.num_draws + 1)
+        tests = binned.apply(lambda ranks: chisquare(np.bincount(ranks, minlength=bins)).pvalue)
+        return pd.DataFrame({"mean_rank": self.ranks.mean() / self.num_draws, "p_value": tests})
+
+    @property
+    def uniform(self) -> bool:
+        """Whether every quantity passes, at a joint level of 1%."""
+        return bool(self.summary()["p_value"].min() > _FALSE_ALARM / self.ranks.shape[1])
+
+    def __repr__(self) -> str:
+        verdict = "uniform" if self.uniform else "NOT uniform"
+        head = f"{len(self.ranks)} replications ({self.num_redrawn} redrawn): ranks are {verdict}"
+        return f"{head}\n\n{self.summary().round(3).to_string()}"
+
+
+@jax.jit(static_argnums=0)
+def _draw_prior(structure: Structure, priors: dict[str, Any], key: PRNGKeyArray) -> Params:
+    shapes = {name: shape for name, shape in structure.shapes if name in priors}
+    keys = dict(zip(shapes, jax.random.split(key, len(shapes)), strict=True))
+    return {name: priors[name].expand(shape).sample(keys[name]) for name, shape in shapes.items()}
+
+
+def prior_draws(
+    model: Model, window: Events, seed: Seed, max_events: int, marks: bool
+) -> Iterator[tuple[Params, Events, int]]:
+    """Parameters from the priors, events from them, and how many draws have been discarded."""
+    sequences, rng, key = Sequences(window), as_generator(seed), as_key(seed)
+    structure, held = Problem(model, sequences).structure, model.held(sequences)
+    free = [name for name, value in held.items() if np.isnan(value).any()]
+    if missing := [name for name in free if name not in (model.priors or {})]:
+        raise ValueError(
+            f"Calibration needs priors that do not come from the data, as the defaults do. "
+            f"Give {listing(missing)} a prior with priors=, or a value with fixed=."
+        )
+    priors = {
+        name: prior for name, prior in model.resolve_priors(sequences).items() if name in free
+    }
+    discarded = 0
+    for index in count():
+        try:
+            drawn = jax.device_get(_draw_prior(structure, priors, jax.random.fold_in(key, index)))
+        except NotImplementedError:
+            raise ValueError("Calibration draws from the priors, so they must be proper.") from None
+        params = {name: overlay(np.asarray(drawn.get(name, 0.0)), held[name]) for name in held}
+        try:
+            events = model.simulate(params, window, rng, None, max_events)
+        except TooManyEventsError:
+            discarded += 1
+            if discarded > 20 + index / 2:
+                raise TooManyEventsError(
+                    f"Most data sets from these priors pass max_events={max_events:,}. Use priors "
+                    "that keep the spectral radius below 1, a shorter window, or a higher limit."
+                ) from None
+            continue
+        yield params, events if marks else events._replace(jumps=None), discarded
+
+
+@jax.jit(static_argnums=0)
+def _log_likelihoods(structure: Structure, flats: Array, data: Any) -> Float[Array, " draws"]:
+    return jax.lax.map(lambda flat: structure.terms(flat, data).sum(), flats)
+
+
+@in_float64
+def calibrate(
+    model: Model,
+    *,
+    method: str | None = None,
+    end: float = 100.0,
+    labels: Iterable[Hashable] | None = None,
+    marks: bool = True,
+    num_replications: int = 200,
+    thin: int = 20,
+    seed: Seed = 0,
+    max_events: int = 20_000,
+    progress: bool | None = None,
+    **options: Any,
+) -> Calibration:
+    """Check a sampler on data simulated from the model's own priors.
+
+    Any model that can simulate will do. Each free parameter needs a proper prior in `priors=`.
+    All data sets are padded to one size, so the sampler compiles once.
+
+    Args:
+        end: Each data set lies in the window [0, end].
+        labels: The types; by default as many as the priors' shapes imply, or one.
+        marks: False hides the simulated jumps, so that they are latent.
+        thin: Steps between the draws that are ranked. Too few give ranks that pile up at both ends.
+        max_events: A larger data set is discarded and drawn again.
+        options: For the sampler, such as `num_warmup`.
+    """
+    check_model(model)
+    if taken := [name for name in ("num_chains", "num_samples") if name in options]:
+        raise ValueError(f"calibrate sets {listing(taken)} itself. For longer chains, raise thin.")
+    labels = numbered_types(model, {}) if labels is None else labels
+    window, thin = Events([], start=0, end=end, labels=labels), check_count("thin", thin)
+    draws = prior_draws(model, window, seed, check_count("max_events", max_events), marks)
+    replications = list(islice(draws, check_count("num_replications", num_replications, 10)))
+    room = max(len(events) for _, events, _ in replications)
+    seeds, rows = as_generator(seed).integers(2**62, size=len(replications)), []
+    with progress_bar(len(replications), "calibration", progress) as bar:
+        for (params, events, _), own_seed in zip(replications, seeds, strict=True):
+            problem = Problem(model, Sequences(events, room=room))
+            method = choose_method(problem, method)
+            check_choice("sampler", method, SAMPLERS)
+            settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
+            outcome = run_engine(problem, method, seed=own_seed, **settings, **options)
+            flats = np.vstack(
+                [problem.structure.flatten(params), outcome.draws[0, thin - 1 :: thin]]
+            )
+            names = np.array(entry_names(problem.parameters, window.labels))[problem.free]
+            values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))
+            if not problem.structure.latents:
+                found = _log_likelihoods(problem.structure, flats, problem.data)
+                values["log-likelihood"] = np.asarray(found)
+            rows.append({name: np.sum(value[1:] < value[0]) for name, value in values.items()})
+            bar.update()
+    return Calibration(pd.DataFrame(rows), _DRAWS, replications[-1][2])

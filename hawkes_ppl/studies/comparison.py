@@ -1,0 +1,105 @@
+"""Several samplers on one posterior: how efficient they are, and whether they agree."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.errors import FitWarning, check_choice, warn
+from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.inference.engines import SAMPLERS
+from hawkes_ppl.models import Model
+from hawkes_ppl.models.functions import check_model
+from hawkes_ppl.results import Fit, fit
+from hawkes_ppl.results.idata import diagnose
+
+_FALSE_ALARM = 0.001
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SamplerComparison:
+    """The result of `hp.compare_samplers`.
+
+    Attributes:
+        table: A row for each sampler. `ess_bulk`, `ess_tail` and `r_hat` are the worst over the
+            parameters. `ess_per_second` is `ess_bulk` over `chain_seconds`: warm-up and sampling,
+            without the compilation and the search for the mode that `seconds` includes. `max_z`
+            is the largest difference from the first row, in Monte Carlo errors, of any entry's
+            location or spread. `agrees` says whether chance explains it.
+        fits: The fits by name, whose `.idata` ArviZ can plot.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+
+    def __repr__(self) -> str:
+        return self.table.round(3).to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table.round(3).to_html(border=0)
+
+
+def _differences(one: Fit, other: Fit) -> np.ndarray:
+    """Standardised differences of the mean rank and of its spread. Ranks tame heavy tails."""
+    from scipy.stats import rankdata
+
+    draws = [fit._outcome.draws[..., fit._problem.free] for fit in (one, other)]
+    pooled = np.concatenate([part.reshape(-1, part.shape[2]) for part in draws])
+    ranks = rankdata(pooled, axis=0) / len(pooled)
+    scores = np.split(np.hstack([ranks, np.abs(ranks - 0.5)]), [draws[0][..., 0].size])
+    errors = [
+        diagnose(score.reshape(*part.shape[:2], -1))["mcse_mean"]
+        for score, part in zip(scores, draws, strict=True)
+    ]
+    return (scores[0].mean(axis=0) - scores[1].mean(axis=0)) / np.hypot(*errors)
+
+
+def compare_samplers(
+    model: Model,
+    events: EventData,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    **options: Any,
+) -> SamplerComparison:
+    """Fit a model with several samplers, and compare them with ArviZ's diagnostics.
+
+    Args:
+        methods: Names of samplers; by default all of the model's. Or a dict from a row's name to
+            its own arguments of `hp.fit`, in which `method` defaults to that name.
+        options: Arguments of `hp.fit` for all of them, such as `num_samples` and `seed`.
+    """
+    from scipy.stats import norm
+
+    check_model(model)
+    samplers = [name for name in model.methods(Sequences(events)) if name in SAMPLERS]
+    methods = samplers if methods is None else [methods] if isinstance(methods, str) else methods
+    own = methods if isinstance(methods, Mapping) else {name: {} for name in methods}
+    runs = {name: {"method": name, **options, **own[name]} for name in own}
+    if not runs:
+        raise ValueError("methods is empty. Name at least one sampler.")
+    for arguments in runs.values():
+        check_choice("sampler", arguments["method"], samplers)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        fits = {name: fit(model, events, **arguments) for name, arguments in runs.items()}
+
+    first, rows = next(iter(fits.values())), {}
+    for name, result in fits.items():
+        summary, seconds = result.summary(), result._outcome.chain_seconds
+        z = np.zeros(1) if result is first else np.abs(_differences(first, result))
+        rows[name] = {
+            "ess_bulk": summary["ess_bulk"].min(skipna=False),
+            "ess_tail": summary["ess_tail"].min(skipna=False),
+            "r_hat": summary["r_hat"].max(skipna=False),
+            "divergences": int(np.sum(result.sample_stats.get("diverging", 0))),
+            "seconds": result.seconds,
+            "chain_seconds": seconds,
+            "ess_per_second": summary["ess_bulk"].min(skipna=False) / seconds,
+            "max_z": z.max(),
+            "agrees": bool(z.max() < norm.isf(_FALSE_ALARM / (2 * len(z)))),
+        }
+        for message in result.warnings:
+            if result is first or message not in first.warnings:
+                warn(f"{name}: {message}")
+    return SamplerComparison(pd.DataFrame.from_dict(rows, orient="index"), fits)
