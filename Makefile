@@ -9,16 +9,23 @@ endif
 
 # Python 3.11 gets ArviZ 0.x and 3.12 gets ArviZ 1.x. With both present, the tests run on both.
 SECOND := $(and $(call python,3.11),$(call python,3.12))
-PYTEST = -m pytest $(ARGS)
+PYTEST = -m pytest -n 2 $(ARGS)
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test test-long lint format bench reproduce studies clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
 
+# The quick tests spend their time compiling, so they run without LLVM's optimiser.
+QUICK = XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0"
+
 test: lint $(if $(SECOND),.venv-3.12/installed)
-	.venv/bin/python $(PYTEST) -n 2
-	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -n 2 -m "not slow")
+	$(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long"
+	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long")
+	.venv/bin/python $(PYTEST) -m "slow and not long"
+
+test-long: .venv/installed
+	.venv/bin/python $(PYTEST) -m long
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -31,6 +38,13 @@ format: .venv/installed
 
 bench: .venv/installed .venv-peers/installed
 	.venv/bin/python -m benchmarks --peers .venv-peers/bin/python $(ARGS)
+
+reproduce: .venv/installed
+	for script in models/*/reproduce.py; do .venv/bin/python $$script $(ARGS) || exit; done
+
+studies: .venv/installed
+	.venv/bin/python inference/calibration.py $(ARGS)
+	.venv/bin/python inference/comparison.py $(ARGS)
 
 .venv/installed: pyproject.toml
 	test -d .venv || $(PYTHON) -m venv .venv

@@ -3,6 +3,7 @@
 import arviz as az
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import gamma
 
 import hawkes_ppl as hp
 
@@ -100,3 +101,47 @@ def assert_same_posterior(one, other, limit=4.0):
             (a, a_error), (b, b_error) = (mean_and_error(values**power) for values in centred)
             z = (a - b) / np.hypot(a_error, b_error)
             assert np.abs(z).max() < limit, f"moment {power} of log {name}: z = {z}"
+
+
+MARKED = {
+    "baseline": np.array([0.6, 0.3]),
+    "decay": np.array([[4.0, 2.0], [1.0, 5.0]]),
+    "jump_shape": np.array([[3.0, 0.7], [1.5, 5.0]]),
+    "jump_rate": np.array([[2.0, 1.5], [6.0, 3.0]]),
+    "initial_excitation": np.array([[1.0, 0.5], [0.2, 2.0]]),
+}
+
+
+def marked_causes(params, events):
+    """The time, sizes [target, cause] and decays of each event and each initial excitation."""
+    parts = with_past(events)
+    times, types = past_and_present(events)
+    size = len(params["baseline"])
+    jumps = np.concatenate([part.jumps for part in parts if len(part)] or [np.empty((0, size))])
+    sizes = jnp.hstack([params["initial_excitation"], jumps.T])
+    decays = jnp.asarray(params["decay"])[:, np.r_[np.arange(size), types]]
+    return np.r_[np.full(size, parts[0].start), times], sizes, decays
+
+
+def marked_intensity(params, events, at):
+    times, sizes, decays = marked_causes(params, events)
+    lag = np.asarray(at)[:, None, None] - times
+    acts = np.where(np.arange(len(times)) < len(sizes), lag >= 0, lag > 0)
+    return params["baseline"] + jnp.sum(sizes * jnp.exp(-decays * np.abs(lag)) * acts, axis=2)
+
+
+def marked_integral(params, events, start, end):
+    times, sizes, decays = marked_causes(params, events)
+    left = [jnp.exp(-decays * np.maximum(border - times, 0)) for border in (start, end)]
+    return params["baseline"] * (end - start) + jnp.sum(sizes / decays * (left[0] - left[1]), 1)
+
+
+def marked_log_likelihood(params, sequences, marks):
+    total = 0
+    for e in sequences:
+        total += jnp.log(marked_intensity(params, e, e.times)[np.arange(len(e)), e.types]).sum()
+        total -= marked_integral(params, e, e.start, e.end).sum()
+        if marks and len(e):
+            shape, rate = (params[name][:, e.types].T for name in ("jump_shape", "jump_rate"))
+            total += gamma.logpdf(e.jumps, shape, scale=1 / rate).sum()
+    return total

@@ -13,7 +13,7 @@ from hawkes_ppl.events.columns import as_column, refuse_rows
 from hawkes_ppl.events.labels import Labels, as_labels, encode, positions
 from hawkes_ppl.events.parse import parse_times
 
-_PER_EVENT = ("times", "types", "jumps", "parents")
+_PER_EVENT = ("times", "types", "jumps")
 
 
 class Events:
@@ -44,8 +44,7 @@ class Events:
     history: "Events | None"
     jumps: Float[np.ndarray, "events target"] | None
     name: Hashable
-    parents: Int[np.ndarray, " events"] | None
-    """In simulated data, the event that caused each one: −1 if none of these did."""
+    _parents: Any  # None, an array, or a function that makes it
     _clock: Clock
 
     # NumPyro asks an observed value for these. A whole sequence is one observation.
@@ -82,7 +81,7 @@ class Events:
             end=end,
             history=None if history is None else history._relabel(labels),
             name=name,
-            parents=None,
+            _parents=None,
             _clock=clock,
         )
 
@@ -91,6 +90,9 @@ class Events:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         vars(self).update(fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_parents": self.parents}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)
@@ -137,11 +139,18 @@ class Events:
         if self.history is None:
             return self
         past = self.history._with_history()
-        joined = {name: join([past, self], name) for name in _PER_EVENT if name != "parents"}
-        return self._replace(**joined, parents=None, start=past.start, history=None)
+        joined = {name: join([past, self], name) for name in _PER_EVENT}
+        return self._replace(**joined, _parents=None, start=past.start, history=None)
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def parents(self) -> Int[np.ndarray, " events"] | None:
+        """In simulated data, the event that caused each one: −1 if none of these did."""
+        if callable(self._parents):  # worked out on first use, since most callers never ask
+            self._set(_parents=self._parents())
+        return self._parents
 
     @property
     def unit(self) -> str | None:
@@ -182,8 +191,9 @@ class Events:
         count = int(np.searchsorted(self.times, cut, side="right"))
         first = self._select(slice(count), end=cut)
         second = self._select(slice(count, None), start=cut, history=first)
-        if second.parents is not None:
-            second = second._replace(parents=np.maximum(second.parents - count, -1))
+        if self.parents is not None:
+            first._set(_parents=self.parents[:count])
+            second._set(_parents=np.maximum(self.parents[count:] - count, -1))
         return first, second
 
     def _window(self) -> str:

@@ -199,31 +199,35 @@ def _race(
     """Climb from all points in turn; after `grace` steps, only from those that can still win."""
     climbers = [Climber(objective, point) for point in points]
     racing = np.ones((len(climbers), len(objective.slots)), bool)
-    steps = 0
+    taken = [0] * len(climbers)
     with progress_bar(None, "Newton", progress) as bar:
-        for turn in range(num_steps + 1):
+        while True:
             ranking = np.argmax([climber.point.value for climber in climbers], axis=0)
             for index, climber in enumerate(climbers):
-                racing[index] = ~climber.done
-                for leader in set(ranking) if turn >= grace else ():
+                racing[index] = ~climber.done & (taken[index] < num_steps)
+                for leader in set(ranking) if taken[index] >= grace else ():
                     racing[index] &= climber.can_win(climbers[leader]) | (ranking != leader)
-            if turn == num_steps or not racing.any():
+            if not racing.any():
                 break
-            for index in np.flatnonzero(racing.any(axis=1)).tolist():
+            # Leaders finish first: the higher they stand, the sooner the others drop out.
+            leading = racing & (np.arange(len(climbers))[:, None] == ranking)
+            for index in np.flatnonzero((leading if leading.any() else racing).any(1)).tolist():
                 climbers[index].advance()
-                steps += 1
+                taken[index] += 1
                 bar.update()
     best = climbers[0].point
     for leader in set(ranking):
         best = best.merge(climbers[leader].point, ranking == leader)
-    return Summit(best, all(climbers[k].done[term] for term, k in enumerate(ranking)), steps)
+    return Summit(best, all(climbers[k].done[term] for term, k in enumerate(ranking)), sum(taken))
 
 
 def maximise(objective: Objective, num_steps: int, progress: bool | None) -> Summit:
     """Climb from the model's starts, and then from its restarts for as long as they gain."""
     problem = objective.problem
+    # With many events the first quadratic model is good enough to rule a start out.
+    small = problem.sequences.num_events < 50_000
     points = [objective.start(flat) for flat in problem.starts()]
-    summit = _race(objective, points, num_steps, 1, progress)
+    summit = _race(objective, points, num_steps, int(small), progress)
     if np.isneginf(summit.point.value).any():
         raise impossible_start()
     for _ in range(0 if problem.init or not summit.converged else _RESTART_ROUNDS):

@@ -95,7 +95,9 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             f"shape {parameter.shape}."
         )
     with jax.ensure_compile_time_eval():
-        lowest = getattr(prior.support, "lower_bound", -np.inf)
+        lowest = getattr(
+            getattr(prior.support, "base_constraint", prior.support), "lower_bound", -np.inf
+        )
     known = not isinstance(lowest, jax.core.Tracer)
     if parameter.support != "real" and known and np.any(np.asarray(lowest) < 0):
         raise ValueError(

@@ -134,13 +134,15 @@ def adaptive_rejection(
         hole = outside & (x > hull.x[0]) & (x < hull.x[-1])
         broken = hole | (usable & _breaks_concavity(hull, new))
         accepted = usable & ~searching & ~broken & (jnp.log(uniforms[2]) < new.height - envelope)
+        distance = jnp.maximum(hull.x[0] - x, x - hull.x[-1])  # then look halfway to that bound
+        stride = jnp.where(outside, distance / 2, jnp.where(searching, 3, 1) * state.stride)
         tighter = _insert(hull, new)
         return _State(
             state.turn + 1,
             _Tangents(*(jnp.where(usable, a, b) for a, b in zip(tighter, hull, strict=True))),
             jnp.where(outside & (x < hull.x[0]), x, lower),
             jnp.where(outside & (x > hull.x[-1]), x, upper),
-            jnp.where(searching, 3 * state.stride, state.stride),
+            stride,
             jnp.where(accepted, x, state.draw),
             state.active & ~accepted & ~broken,
             state.evaluations + state.active,

@@ -44,11 +44,11 @@ def by_block(values: Decay, targets: Targets) -> Float[Array, "#blocks #source"]
 
 def tabulate(sources: Sources, decay: Decay, order: int) -> Table:
     """Moments 0 to `order` just after each row."""
-    weights = (sources.event >= 0).astype(decay.dtype) if sources.weight is None else sources.weight
+    weights = sources.event >= 0 if sources.weight is None else sources.weight
     factors = jnp.where(sources.continues, jnp.exp(-by_row(decay, sources.type) * sources.gap), 0)
     factors, weights = jnp.broadcast_arrays(factors, weights)
     if order == 0:
-        return [linear_recurrence(factors, weights)]
+        return [linear_recurrence(factors, weights.astype(factors.dtype))]
     return moment_recurrence(factors, weights, sources.gap, order)
 
 

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 _ROUNDS = 64  # at least 95% of proposals are accepted, so this many never all fail
-_COMPACT_FROM = 1024
+_COMPACT_FROM = 1024  # from this size on, only the rejected entries are drawn again
+_CHUNK = 1 << 16  # larger arrays are drawn in chunks that stay in the cache
 
 
 def _propose(key: PRNGKeyArray, shape: Array) -> Float[Array, "*entries"]:
@@ -54,6 +55,10 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*entries"]) -> Float[Array
     shape = jnp.asarray(shape, jnp.result_type(shape, 1.0))
     if shape.size < _COMPACT_FROM:
         return _draw_all(key, shape)
+    if shape.size > 2 * _CHUNK:
+        chunks = jnp.resize(shape, (-(-shape.size // _CHUNK), _CHUNK))
+        draws = lax.map(lambda x: log_gamma(*x), (jax.random.split(key, len(chunks)), chunks))
+        return draws.ravel()[: shape.size].reshape(shape.shape)
     flat, (first_key, later_key) = shape.ravel(), jax.random.split(key)
 
     def redraw_rejected(key: PRNGKeyArray, values: Array) -> Array:

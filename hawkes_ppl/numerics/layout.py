@@ -150,7 +150,8 @@ def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, 
     slots = 1 << (slots.bit_length() - 1)
     blocks = -(-capacity // slots) + num_targets - 1
     chunks = min(-(-blocks * slots * num_types // _CHUNK_ELEMENTS), blocks)
-    return chunks, -(-blocks // chunks), slots
+    blocks = -(-blocks // chunks)
+    return chunks, blocks + (-blocks % 8 if blocks > 32 else 0), slots  # see `draw_parents`
 
 
 def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:

@@ -5,6 +5,7 @@ Within the type, row k has a chance ∝ weight[k]·exp(−decay·lag). The table
 cumulative sum of exactly those chances, so a binary search in it finds the row.
 """
 
+from math import gcd
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.decayed import take
 from hawkes_ppl.numerics.layout import Layout, Sources, Stream, Targets
+
+_SEARCH_SLOTS = 8192
 
 
 class Rows(NamedTuple):
@@ -84,7 +87,12 @@ def draw_parents(
         row = _earliest(reaches, take(rows.first, last), last)
         return Parents(source, row, jnp.where(source >= 0, since_last + between(row, last), 0))
 
-    return lax.map(of_chunk, (jax.random.split(key, len(layout.targets.type)), layout.targets))
+    # The search passes over a chunk many times, so it gains from smaller ones than a sum does.
+    chunks, blocks, slots = layout.targets.event.shape
+    parts = gcd(blocks, 1 << (blocks * slots // _SEARCH_SLOTS).bit_length())
+    targets = jax.tree.map(lambda x: x.reshape(chunks * parts, -1, *x.shape[2:]), layout.targets)
+    drawn = lax.map(of_chunk, (jax.random.split(key, chunks * parts), targets))
+    return jax.tree.map(lambda x: x.reshape(chunks, blocks, slots), drawn)
 
 
 def _choose(

@@ -58,6 +58,7 @@ def fit(
     )
     kept = events if isinstance(events, Events) else list(events)
     result = Fit(model, kept, method, time.perf_counter() - began, _outcome=outcome)
+    vars(result)["_sequences"] = problem.sequences  # with what it has worked out already
     for message in result.warnings:
         warn(message)
     return result

@@ -36,8 +36,12 @@ class Fit:
     _outcome: Outcome = field(kw_only=True)
 
     @cached_property
+    def _sequences(self) -> Sequences:
+        return Sequences(self.events)
+
+    @cached_property
     def _problem(self) -> Problem:
-        return Problem(self.model, Sequences(self.events))
+        return Problem(self.model, self._sequences)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -45,7 +49,7 @@ class Fit:
     @property
     def labels(self) -> tuple[Any, ...]:
         """The types, in the order of the parameters' axes."""
-        return self._problem.sequences.labels
+        return self._sequences.labels
 
     @property
     def params(self) -> Params:
@@ -115,7 +119,7 @@ class Fit:
     def spectral_radius(self) -> float | None:
         """Of the branching matrix at `params`, among the types that occur; None without one."""
         branching = self.model.branching(self.params)
-        occurs = self._problem.sequences.counts > 0
+        occurs = self._sequences.counts > 0
         return None if branching is None else radius_of(branching[np.ix_(occurs, occurs)])
 
     @property
@@ -127,16 +131,12 @@ class Fit:
             "more. It describes this window, but long simulations from it explode. Look for a "
             "trend in the data, or use a prior that keeps the branching lower."
         )
-        return (
-            self._faults
-            + [explosive] * (radius >= 1)
-            + self.model.cautions(self._problem.sequences)
-        )
+        return self._faults + [explosive] * (radius >= 1) + self.model.cautions(self._sequences)
 
     @property
     def notes(self) -> list[str]:
         """What a reader of the estimates should know."""
-        notes = self.model.notes(self.params, self._problem.sequences)
+        notes = self.model.notes(self.params, self._sequences)
         errors = self._outcome.standard_errors
         if errors is not None and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
@@ -148,7 +148,7 @@ class Fit:
         return notes
 
     def _align(self, events: EventData | None) -> Sequences:
-        own = self._problem.sequences
+        own = self._sequences
         sequences = own if events is None else Sequences(events, own.labels)
         if sequences.unit and own.unit and sequences.unit != own.unit:
             raise ValueError(
@@ -172,7 +172,7 @@ class Fit:
         return residuals(self.model, self.params, self._align(events), **options)
 
     def _facts(self) -> dict[str, str]:
-        sequences, outcome = self._problem.sequences, self._outcome
+        sequences, outcome = self._sequences, self._outcome
         chains, draws, _ = outcome.draws.shape
         sampled = outcome.standard_errors is None
         effort = f"{chains} × {draws:,} draws" if sampled else f"{outcome.num_steps:,} steps"

@@ -17,6 +17,7 @@ from hawkes_ppl.results import Fit, fit
 from hawkes_ppl.results.idata import diagnose
 
 _FALSE_ALARM = 0.001
+_MOST_R_HAT = 1.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +29,8 @@ class SamplerComparison:
             parameters. `ess_per_second` is `ess_bulk` over `chain_seconds`: warm-up and sampling,
             without the compilation and the search for the mode that `seconds` includes. `max_z`
             is the largest difference from the first row, in Monte Carlo errors, of any entry's
-            location or spread. `agrees` says whether chance explains it.
+            location or spread. `agrees` says whether chance explains it; it is False for
+            chains with an R-hat of 1.1 or more.
         fits: The fits by name, whose `.idata` ArviZ can plot.
     """
 
@@ -88,6 +90,8 @@ def compare_samplers(
     for name, result in fits.items():
         summary, seconds = result.summary(), result._outcome.chain_seconds
         z = np.zeros(1) if result is first else np.abs(_differences(first, result))
+        # The Monte Carlo error of chains that have not mixed would excuse any difference.
+        mixed = all(np.all(each.summary()["r_hat"] < _MOST_R_HAT) for each in (first, result))
         rows[name] = {
             "ess_bulk": summary["ess_bulk"].min(skipna=False),
             "ess_tail": summary["ess_tail"].min(skipna=False),
@@ -97,7 +101,7 @@ def compare_samplers(
             "chain_seconds": seconds,
             "ess_per_second": summary["ess_bulk"].min(skipna=False) / seconds,
             "max_z": z.max(),
-            "agrees": bool(z.max() < norm.isf(_FALSE_ALARM / (2 * len(z)))),
+            "agrees": bool(mixed and z.max() < norm.isf(_FALSE_ALARM / (2 * len(z)))),
         }
         for message in result.warnings:
             if result is first or message not in first.warnings:

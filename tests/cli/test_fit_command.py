@@ -6,9 +6,12 @@ from pathlib import Path
 import arviz as az
 import pytest
 
+import hawkes_ppl as hp
 from hawkes_ppl.cli import main
+from tests.oracles import MARKED
 
 
+@pytest.mark.slow
 def test_the_installed_command_gives_a_posterior_for_the_earthquakes(data_folder, tmp_path):
     command = [Path(sys.executable).with_name("hawkes-ppl"), "fit"]
     command += [data_folder / "landers-earthquakes.csv", "--time", "time", "--json"]
@@ -68,3 +71,22 @@ def test_bad_input_ends_with_status_2_and_one_line(
     assert (stopped.value.code, output.out) == (2, "")
     (line,) = output.err.splitlines()
     assert cause in line
+
+
+def test_the_marked_model_reads_its_jumps_from_columns(tmp_path, capsys):
+    events = hp.simulate(hp.MarkedHawkes(), MARKED, end=200)
+    events.to_frame().to_csv(tmp_path / "events.csv")
+    options = [
+        "--time=time",
+        "--type=type",
+        "--jumps",
+        "jump[0]",
+        "jump[1]",
+        "--start=0",
+        "--end=200",
+    ]
+    main(
+        ["fit", str(tmp_path / "events.csv"), "--model=marked", "--method=mle", "--json", *options]
+    )
+    expected = hp.fit(hp.MarkedHawkes(), events, method="mle").log_likelihood()
+    assert json.loads(capsys.readouterr().out)["log_likelihood"] == pytest.approx(expected)

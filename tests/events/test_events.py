@@ -88,6 +88,16 @@ def test_split_takes_a_date():
     assert_allclose([first.end, second.start], 1.5)
 
 
+def test_jumps_follow_their_rows_and_their_labels():
+    events = hp.Events([2, 1], ["a", "b"], jumps=[[1, 2], [3, 4]])
+    assert events.jumps.tolist() == [[3, 4], [1, 2]]
+    assert events.split(0.5)[1].jumps.tolist() == [[1, 2]]
+    assert Sequences(events, ("b", "a")).jumps.tolist() == [[4, 3], [2, 1]]
+    frame = events.to_frame()
+    read = hp.read_events(frame, time="time", type="type", jumps=["jump[a]", "jump[b]"])
+    assert_array_equal(read.jumps, events.jumps)
+
+
 def test_sequences_share_the_union_of_their_labels():
     empty = hp.Events([], start=0, end=1)
     sequences = Sequences([hp.Events([1, 2], ["c", "a"]), empty, hp.Events([1], ["b"])])
@@ -111,6 +121,10 @@ def test_sequences_share_the_union_of_their_labels():
         (lambda: hp.Events([1], start=3, end=0), "lies before start"),
         (lambda: hp.Events([1], end="2024-01-01"), "times are numbers"),
         (lambda: hp.Events([1], end=np.nan), "end=nan is not a time"),
+        (lambda: hp.Events([1, 2], [0, 1], jumps=[1, 2]), r"shape \(2,\), but .* \(2, 2\)"),
+        (lambda: hp.Events([1, 2], jumps=[1, -2]), r"negative or not finite at position 1 \(-2"),
+        (lambda: hp.Events([1, 2], jumps=[np.nan, 2]), "negative or not finite at position 0"),
+        (lambda: Sequences([hp.Events([1], jumps=[1]), hp.Events([1])]).jumps, "all or none"),
         (lambda: hp.Events([]), "Pass start and end"),
         (lambda: hp.Events(np.ones((2, 2))), "one-dimensional"),
         (lambda: hp.Events([[1, 2], [3]]), "holds lists"),

@@ -51,6 +51,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_chunks(two_types, monkeypatch):
     assert not np.any(first["decay"][0] == first["decay"][1])
 
 
+@pytest.mark.long
 def test_the_default_priors_follow_the_unit(two_types):
     scaled = hp.Events(two_types.times * 864e11, two_types.types, start=0, end=1500 * 864e11)
     days, nanoseconds = (hp.fit(hp.Hawkes(), events).draws for events in (two_types, scaled))

@@ -9,7 +9,7 @@ from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
 from tests.oracles import TWO_TYPES
 
-METHODS = ["cluster"]
+METHODS = ["cluster", "exact", "inversion", "thinning"]
 
 
 @pytest.fixture(scope="module", params=METHODS)
@@ -54,6 +54,15 @@ def test_a_history_raises_the_mean_count_as_the_closed_form_says(method):
         for seed in range(600)
     ]
     assert abs(np.mean(counts) - expected) < 4 * stats.sem(counts)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_without_a_baseline_a_simulation_ends(method):
+    params = {"baseline": 0.0, "branching": 0.5, "decay": 1.0}
+    assert len(hp.simulate(hp.Hawkes(), params, end=1e6, method=method)) == 0
+    history = hp.Events(np.linspace(0, 1, 100))
+    events = hp.simulate(hp.Hawkes(), params, end=1e6, history=history, method=method)
+    assert 0 < events.times.max() < 100
 
 
 def test_a_seed_or_its_key_decides_the_draw():

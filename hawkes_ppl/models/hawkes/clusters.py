@@ -99,20 +99,22 @@ def simulate_clusters(
         generations.append(clusters.children(generations[-1], jumps[-1] if marked else None, total))
         total += size
 
-    times, counts, parents = (np.concatenate(column) for column in zip(*generations, strict=True))
-    kinds = np.repeat(np.tile(types, len(generations)), counts)
-    if len(types) == 1:
-        order = np.argsort(times, kind="stable")
-    else:
-        order = _argsort(times, window)
-        kinds = kinds[order]
-    rank = np.empty(total + 1, np.int64)
-    rank[order], rank[-1] = np.arange(total), -1
+    times = np.concatenate([generation.times for generation in generations])
+
+    def parents() -> Int[np.ndarray, " events"]:
+        order, rank = _argsort(times, window), np.full(total + 1, -1)
+        rank[order] = np.arange(total)
+        return rank[np.concatenate([generation.parents for generation in generations])[order]]
+
+    if len(types) == 1 and not marked:
+        kinds = np.zeros(total, np.int64)
+        return window._replace(times=np.sort(times, kind="stable"), types=kinds, _parents=parents)
+    order, counts = _argsort(times, window), [generation.counts for generation in generations]
     return window._replace(
         times=times[order],
-        types=kinds,
-        parents=rank[parents[order]],
+        types=np.repeat(np.tile(types, len(generations)), np.concatenate(counts))[order],
         jumps=np.concatenate(jumps)[order] if marked else None,
+        _parents=parents,
     )
 
 

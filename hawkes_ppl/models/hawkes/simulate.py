@@ -10,7 +10,7 @@ from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.clusters import simulate_clusters
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
 from hawkes_ppl.models.hawkes.sequential import METHODS, simulate_sequentially
-from hawkes_ppl.numerics.precision import as_key
+from hawkes_ppl.numerics.precision import as_key, in_float64
 
 
 def simulate(
@@ -29,4 +29,5 @@ def simulate(
         return simulate_clusters(dynamics, window, rng, max_events)
     events = simulate_sequentially(dynamics, window, rng, max_events, method)
     # Parents drawn given the events have the same joint law with them as parents drawn first.
-    return events._replace(parents=draw_parents(events, as_key(int(rng.integers(2**63)))))
+    seed = int(rng.integers(2**63))
+    return events._replace(_parents=in_float64(lambda: draw_parents(events, as_key(seed))))

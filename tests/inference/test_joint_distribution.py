@@ -1,0 +1,177 @@
+"""Joint-distribution tests (Geweke, 2004), in the form with independent replications.
+
+Parameters from the prior, with latents and data from the model, are a draw of the joint law. A
+sampler's steps leave that law alone, so any function of the parameters and the data has the same
+mean before and after them.
+"""
+
+import dataclasses
+import functools
+from itertools import islice
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import hawkes_ppl as hp
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference import nuts, updates
+from hawkes_ppl.inference.charts import Posterior
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.sweep import GibbsState, Sweep
+from hawkes_ppl.models.marked.likelihood import stream_with_origins
+from hawkes_ppl.numerics.layout import Index
+from hawkes_ppl.studies.calibration import prior_draws
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
+
+REPLICATIONS = 2000
+LEVEL = 0.001
+MARKED = {
+    "baseline": dist.Gamma(4.0, 5.0),
+    "decay": dist.Gamma(5.0, 3.0),
+    "jump_shape": dist.Gamma(3.0, 2.0),
+    "jump_rate": dist.Gamma(6.0, 2.0),
+    "initial_excitation": dist.Exponential(1.0),
+}
+MODELS = {
+    "plain": hp.Hawkes(
+        priors={
+            "baseline": dist.Gamma(4, 5),
+            "branching": dist.Gamma(2, 6),
+            "decay": dist.Gamma(3, 2),
+        }
+    ),
+    "not conjugate": hp.Hawkes(
+        decay="shared",
+        mask=[[1, 0], [1, 1]],
+        fixed={"baseline": [np.nan, 0.7]},
+        priors={"branching": dist.Uniform(0.1, 0.8), "decay": dist.LogNormal(0.0, 0.7)}
+        | {"baseline": dist.HalfNormal(1.0)},
+    ),
+    "observed": hp.MarkedHawkes(priors=MARKED),
+    "latent": hp.MarkedHawkes(priors=MARKED),
+}
+
+
+@functools.cache
+def joint_draws(case):
+    """Short windows, so that priors and borders matter. Discarding large data keeps the law."""
+    window = hp.Events([], start=0, end=5, labels=[0, 1])
+    draws = list(islice(prior_draws(MODELS[case], window, 0, 200, True), REPLICATIONS))
+    seen = [events._replace(jumps=None) if case == "latent" else events for _, events, _ in draws]
+    return [(p, events, Sequences(e)) for (p, events, _), e in zip(draws, seen, strict=True)]
+
+
+@functools.cache
+def gibbs_data(case, index):
+    return MODELS[case].gibbs_scheme(joint_draws(case)[index][2]).data
+
+
+def true_log_jumps(events):
+    sources = Index(stream_with_origins(Sequences(events))).sources()
+    return np.log(np.where(sources.event >= 0, sources.weight, 1)), sources
+
+
+@jax.jit(static_argnums=3)
+def advance(sampler, state, index, steps):
+    keys = jax.random.split(jax.random.key(index), steps)
+    return jax.lax.scan(lambda s, key: sampler.step(key, s, False), state, keys)[1].flat[-1]
+
+
+def smallest_p_value(case, move):
+    """Over logarithms, their products, and their products with the counts; corrected for number."""
+    draws = joint_draws(case)
+    problem = Problem(MODELS[case], draws[0][2])
+    before = np.log([problem.structure.flatten(params)[problem.free] for params, *_ in draws])
+    after = np.log([np.asarray(move(k, *draw))[problem.free] for k, draw in enumerate(draws)])
+    assert np.corrcoef(before.T, after.T).diagonal(before.shape[1]).max() < 0.95  # it does move
+    counts = np.log1p([sequences.counts for *_, sequences in draws])
+
+    def features(values):
+        values = values - before.mean(axis=0)
+        others = np.column_stack([np.ones(len(values)), counts - counts.mean(axis=0), values])
+        return (values[:, :, None] * others[:, None, :]).reshape(len(values), -1)
+
+    p_values = stats.ttest_rel(features(before), features(after)).pvalue
+    return p_values.min() * len(p_values)
+
+
+def sweep_p_value(case, sweep):
+    def move(index, params, events, sequences):
+        latent = {"log_jumps": true_log_jumps(events)[0]} if case == "latent" else {}
+        sampler = dataclasses.replace(sweep, data=gibbs_data(case, index))
+        return advance(sampler, GibbsState(params, latent), index, 8)
+
+    return smallest_p_value(case, move)
+
+
+def sweep_of(case, blocks=None, metropolis=False):
+    return Sweep.of(Problem(MODELS[case], joint_draws(case)[0][2]), blocks, metropolis)
+
+
+@pytest.mark.parametrize("metropolis", [False, True])
+@pytest.mark.parametrize("case", MODELS)
+def test_sweeps_keep_the_joint_law(case, metropolis):
+    assert sweep_p_value(case, sweep_of(case, metropolis=metropolis)) > LEVEL
+
+
+@pytest.mark.long
+def test_a_sweep_with_a_blackjax_kernel_keeps_the_joint_law():
+    kernel = functools.partial(blackjax.nuts, step_size=0.3, inverse_mass_matrix=jnp.ones(4))
+    assert sweep_p_value("plain", sweep_of("plain", {"decay": kernel})) > LEVEL
+
+
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [("observed", "decay"), pytest.param("latent", "jump_mean", marks=pytest.mark.long)],
+)
+def test_the_test_fails_on_a_wrong_conditional(case, name):
+    """The mistake is to forget that the window cuts kernels short."""
+
+    def without_borders(block):
+        def log_likelihood(params, latent, data):
+            endless = data.tails._replace(age=data.tails.age + 1e3 * (data.tails.sign < 0))
+            return block.log_likelihood(params, latent, data._replace(tails=endless))
+
+        return dataclasses.replace(block, log_likelihood=log_likelihood)
+
+    sweep = sweep_of(case)
+    steps = [
+        step._replace(block=without_borders(step.block), update=updates.slice_step)
+        if step.block.name == name
+        else step
+        for step in sweep.steps
+    ]
+    assert sweep_p_value(case, dataclasses.replace(sweep, steps=tuple(steps))) < LEVEL
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["not conjugate", *(pytest.param(c, marks=pytest.mark.long) for c in ("observed", "latent"))],
+)
+def test_nuts_keeps_the_joint_law(case):
+    model, rng = MODELS[case], np.random.default_rng(0)
+    problem = Problem(model, joint_draws(case)[0][2])
+    template = Posterior.of(problem)
+
+    def move(index, params, events, sequences):
+        posterior, latents = dataclasses.replace(template, data=model.prepare(sequences)), {}
+        if case == "latent":
+            log_jumps, sources = true_log_jumps(events)
+            shape, rate = (params[n][:, sources.type % 2] for n in ("jump_shape", "jump_rate"))
+            standard = (
+                (log_jumps + np.log(rate) - special.digamma(shape)) * shape / np.sqrt(1 + shape)
+            )
+            real = (sources.event >= 0) & (sources.type < 2)
+            latents = {"standard_jumps": np.where(real, standard, rng.normal(size=standard.shape))}
+        position = np.asarray(posterior.unconstrain_all(problem.structure.flatten(params)))
+        variances = np.full(problem.free.sum(), 0.16)
+        state = nuts._state(posterior, position[problem.free], latents, variances, np.log(0.3))
+        return advance(nuts._Nuts(posterior, 0.8), state, index, 1)
+
+    assert smallest_p_value(case, move) > LEVEL

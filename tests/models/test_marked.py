@@ -1,0 +1,178 @@
+import jax
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import roots_genlaguerre
+
+import hawkes_ppl as hp
+from hawkes_ppl.analysis.residuals import residuals
+from hawkes_ppl.events import Sequences
+from tests import oracles
+from tests.oracles import MARKED
+
+MODEL = hp.MarkedHawkes()
+
+
+def awkward_sequences():
+    rng = np.random.default_rng(0)
+
+    def draw(start, end):
+        times = np.r_[start, start, rng.uniform(start, end, 25).round(1), end]
+        jumps = rng.gamma(2, 0.5, (len(times), 2))
+        return hp.Events(times, rng.integers(2, size=len(times)), jumps=jumps)
+
+    return [draw(0, 4), draw(5, 9).split(at=6.5)[1], hp.Events([], start=1, end=2, labels=[0, 1])]
+
+
+@pytest.mark.parametrize("marks", [False, True])
+def test_the_log_likelihood_matches_the_double_sum(marks, float64):
+    sequences = awkward_sequences()
+    expected = jax.jit(lambda p: oracles.marked_log_likelihood(p, sequences, marks))(MARKED)
+    assert_allclose(hp.log_likelihood(MODEL, MARKED, sequences, marks=marks), expected, rtol=1e-12)
+
+
+def test_gradient_and_hessian_match_those_of_the_double_sum(float64):
+    sequences, rows = awkward_sequences(), np.column_stack(list(MARKED.values()))
+
+    def named(rows):
+        return dict(zip(MARKED, [rows[:, 0], *jax.numpy.split(rows[:, 1:], 4, 1)], strict=True))
+
+    slope = jax.grad(lambda rows: oracles.marked_log_likelihood(named(rows), sequences, True))
+    gradient, hessian = jax.jit(lambda x: (slope(x), jax.jacfwd(slope)(x)))(rows)
+    automatic = jax.grad(lambda x: MODEL.distribution(named(x), sequences).log_prob(sequences))
+    by_hand = jax.jit(MODEL.derivatives)(MARKED, MODEL.prepare(Sequences(sequences)))
+    assert_allclose(automatic(rows), gradient, rtol=1e-10)
+    assert_allclose(by_hand.gradient, gradient, rtol=1e-10)
+    assert_allclose(by_hand.hessian, np.einsum("titj->tij", hessian), rtol=1e-9, atol=1e-11)
+
+
+def test_intensity_and_residuals_match_the_sums(float64):
+    events = awkward_sequences()[1]
+    at = np.r_[4.0, 5.0, events.times, 11.0]
+    expected = oracles.marked_intensity(MARKED, events, at)
+    assert_allclose(hp.intensity(MODEL, MARKED, events, at), expected, rtol=1e-12)
+    times, types = oracles.past_and_present(events)
+    integrals = [
+        oracles.marked_integral(MARKED, events, times[:k][types[:k] == types[k]][-1], times[k])
+        for k in range(len(times) - len(events), len(times))
+    ]
+    found = residuals(MODEL, MARKED, Sequences(events)).rescaled
+    assert_allclose(found, np.array(integrals)[np.arange(len(events)), events.types], atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["cluster", "exact", "inversion", "thinning"])
+def test_simulations_pass_time_rescaling_with_the_right_jumps_and_parents(method):
+    events = hp.simulate(MODEL, MARKED, end=10_000, method=method)
+    assert residuals(MODEL, MARKED, Sequences(events)).ks_p_value > 0.001
+    shape, rate = (MARKED[name].T[events.types] for name in ("jump_shape", "jump_rate"))
+    assert (
+        stats.kstest(stats.gamma(shape).cdf(events.jumps * rate).ravel(), "uniform").pvalue > 0.001
+    )
+
+    child = np.flatnonzero(events.parents >= 0)
+    children = np.zeros_like(events.jumps)
+    np.add.at(children, (events.parents[child], events.types[child]), 1)
+    expected = events.jumps / MARKED["decay"].T[events.types]
+    for part in (events.jumps * rate > shape, events.jumps * rate <= shape):
+        assert abs((children - expected)[part].sum()) < 4 * np.sqrt(expected[part].sum())
+
+    branching = MARKED["jump_shape"] / MARKED["jump_rate"] / MARKED["decay"]
+    total, mean = np.linalg.inv(np.eye(2) - branching), hp.stationary_rate(MODEL, MARKED)
+    noise = np.diag(mean + branching**2 / MARKED["jump_shape"] @ mean)
+    error = np.sqrt(np.diag(total @ noise @ total.T) * 10_000)
+    assert np.all(np.abs(np.bincount(events.types) - mean * 10_000) < 4 * error)
+
+
+@pytest.mark.parametrize("method", ["cluster", "exact"])
+def test_what_is_left_of_the_history_and_the_origin_causes_its_mean_count(method):
+    history = hp.Events([0.5], [1], start=0, end=1, labels=[0, 1], jumps=[[3e4, 5e4]])
+    params = MARKED | {"jump_rate": 1e9, "initial_excitation": MARKED["initial_excitation"] * 1e5}
+    events = hp.simulate(MODEL, params, end=1.7, history=history, method=method)
+    expected = oracles.marked_integral(params, history, 1, 1.7)
+    assert np.all(np.abs(np.bincount(events.types) - expected) < 4 * np.sqrt(expected))
+
+
+@pytest.mark.slow
+def test_optimisers_agree_and_recover_the_truth_under_a_mask():
+    model = hp.MarkedHawkes(mask=[[1, 0], [1, 1]], fixed={"initial_excitation": 0})
+    truth = {name: value for name, value in MARKED.items() if name != "initial_excitation"}
+    events = hp.simulate(model, truth, end=2000)
+    assert not events.jumps[events.types == 1, 0].any()
+    newton, adam = (hp.fit(model, events, method=method) for method in ("mle", "adam"))
+    assert adam.log_likelihood(marks=True) == pytest.approx(newton.log_likelihood(marks=True))
+    found, errors = (
+        ravel_pytree({n: p[n] for n in truth})[0] for p in (newton.params, newton.standard_errors)
+    )
+    assert np.all((np.abs(found - ravel_pytree(truth)[0]) < 4 * errors) | (errors == 0))
+    with pytest.raises(ValueError, match="remove it with mask="):
+        hp.fit(MODEL, events)
+
+
+ONE = {"baseline": 0.4, "decay": 1.5, "jump_shape": 0.8, "jump_rate": 0.5, "initial_excitation": 1}
+
+
+def exact_latent_likelihood(times, end):
+    """Under `ONE`. The jumps enter as polynomials times gamma densities, so the rule is exact."""
+    times = np.array(times)
+    rate = 0.5 + (1 - np.exp(-1.5 * (end - times))) / 1.5
+    nodes, weights = roots_genlaguerre(4, 0.8 - 1)
+    jumps = np.stack(np.meshgrid(*(nodes / r for r in rate), indexing="ij"), axis=-1)
+    weight = np.prod(np.meshgrid(*[weights / weights.sum()] * len(times), indexing="ij"), axis=0)
+    lag = times[:, None] - times
+    intensity = 0.4 + np.exp(-1.5 * times) + jumps @ (np.exp(-1.5 * np.abs(lag)) * (lag > 0)).T
+    quiet = np.exp(-0.4 * end - (1 - np.exp(-1.5 * end)) / 1.5) * np.prod((0.5 / rate) ** 0.8)
+    return quiet * np.sum(weight * intensity.prod(axis=-1))
+
+
+@pytest.mark.slow
+def test_the_particle_filter_matches_quadrature_over_latent_jumps():
+    times = [0.3, 0.5, 0.5, 1.2]
+    events = hp.Events(times, start=0, end=2.5)
+    whole, early = exact_latent_likelihood(times, 2.5), exact_latent_likelihood(times[:3], 0.8)
+    for data, expected in (
+        (events, np.log(whole)),
+        (events.split(at=0.8)[1], np.log(whole / early)),
+        ([events, events], 2 * np.log(whole)),
+    ):
+        found = hp.log_likelihood(MODEL, ONE, data, num_particles=20_000)
+        assert 0 < found.standard_error < 0.01
+        assert abs(found - expected) < 5 * found.standard_error  # t with 7 degrees: 0.2%
+
+    params = MODEL.resolve_params(ONE, Sequences(events))
+    found = residuals(MODEL, params, Sequences(events), num_particles=20_000)
+    quiet = exact_latent_likelihood(times[:3], 1.2) / exact_latent_likelihood(times[:3], 0.5)
+    assert abs(found.rescaled[3] + np.log(quiet)) < 5 * found.standard_errors[3]
+
+
+@pytest.mark.slow
+def test_latent_residuals_of_two_types_are_uniform_and_constant_jumps_give_the_plain_score():
+    drawn = hp.simulate(MODEL, MARKED, end=400)
+    events = hp.Events(drawn.times, drawn.types, start=0, end=400)
+    assert residuals(MODEL, MARKED, Sequences(events)).ks_p_value > 0.001
+    mean = MARKED["jump_shape"] / MARKED["jump_rate"]
+    steady = MARKED | {"jump_shape": 1e12, "jump_rate": 1e12 / mean, "initial_excitation": 0}
+    plain = {
+        "baseline": MARKED["baseline"],
+        "branching": mean / MARKED["decay"],
+        "decay": MARKED["decay"],
+    }
+    expected = hp.log_likelihood(hp.Hawkes(), plain, events)
+    assert hp.log_likelihood(MODEL, steady, events) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda e: hp.fit(MODEL, e, method="mle"), "no closed form, so mle cannot.*'gibbs'"),
+        (lambda e: hp.fit(MODEL, e, method="adam"), "no closed form, so adam cannot"),
+        (lambda e: hp.fit(MODEL, e.split(0.5)[1]), "scored but not fitted"),
+        (lambda e: hp.intensity(MODEL, ONE, e, [1.0]), "Give the events jumps="),
+        (lambda e: hp.simulate(MODEL, ONE, end=9, history=e), "Give the events jumps="),
+        (lambda e: MODEL.distribution(ONE, e), "no closed form"),
+    ],
+)
+def test_latent_jumps_are_never_plugged_in(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(hp.Events([1, 2, 4]))
