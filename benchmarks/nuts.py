@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import NUTS, init_to_value
 
 import hawkes_ppl as hp
 from benchmarks.timing import isolated, print_table, show, timed
 from benchmarks.workloads import process
 
 _SAMPLING_LIMIT = 120  # seconds of NumPyro's sampling, after its warm-up
-_WARMUP = 400  # as ours
+_TUNING = 25  # draws in which NumPyro adapts its step size
 
 
 def _events() -> hp.Events:
@@ -29,9 +29,9 @@ def _describe(draws: dict[str, Any], seconds: float) -> dict[str, Any]:
     )
     logs = np.moveaxis(np.log(flat), 2, 0)
     ess = [float(az.ess(entry)) for entry in logs]
-    errors = logs.std(axis=(1, 2)) / np.sqrt(ess)
-    means = logs.mean(axis=(1, 2))
-    return {"seconds": seconds, "ess": min(ess), "means": means.tolist(), "errors": errors.tolist()}
+    means, variances = logs.mean(axis=(1, 2)), logs.var(axis=(1, 2))
+    moments = {"means": means, "variances": variances, "errors": np.sqrt(variances / ess)}
+    return {"seconds": seconds, "ess": min(ess)} | {k: v.tolist() for k, v in moments.items()}
 
 
 def ours() -> dict[str, Any]:
@@ -59,41 +59,48 @@ def _plain_model(events: hp.Events, priors: dict[str, Any]) -> None:
     numpyro.factor("events", logs.sum() - baseline.sum() * (events.end - events.start) - spent)
 
 
-def plain() -> dict[str, Any]:
+def plain(means: list[float], variances: list[float]) -> dict[str, Any]:
+    """NumPyro's own warm-up passes any sensible limit, so it is given what that would find."""
     numpyro.enable_x64()
     events = _events()
     priors = hp.Hawkes().default_priors(hp.models.Sequences(events))
-    mcmc = MCMC(NUTS(_plain_model), num_warmup=_WARMUP, num_samples=100, progress_bar=False)
+    baseline, branching, decay = np.split(np.exp(means), [5, 30])
+    start = {
+        "baseline": baseline,
+        "branching": branching.reshape(5, 5),
+        "decay": decay.reshape(5, 5),
+    }
+    kernel = NUTS(
+        _plain_model,
+        step_size=0.2,
+        inverse_mass_matrix=np.array(variances),
+        adapt_mass_matrix=False,
+        init_strategy=init_to_value(values=start),
+    )
+    state = kernel.init(jax.random.key(0), _TUNING, model_args=(events, priors))
+    step, positions = jax.jit(lambda state: kernel.sample(state, (events, priors), {})), []
+    for _ in range(_TUNING):
+        state = jax.block_until_ready(step(state))
     began = time.perf_counter()
-    mcmc.warmup(jax.random.key(0), events, priors)
-    jax.block_until_ready(mcmc.post_warmup_state)
-    warm, chunks = time.perf_counter(), []
-    while time.perf_counter() - warm < _SAMPLING_LIMIT:
-        mcmc.run(mcmc.post_warmup_state.rng_key, events, priors)
-        chunks.append(jax.device_get(mcmc.get_samples(group_by_chain=True)))
-        mcmc.post_warmup_state = mcmc.last_state
-    draws = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
-    return _describe(draws, time.perf_counter() - warm) | {"warmup": warm - began}
+    while time.perf_counter() - began < _SAMPLING_LIMIT:
+        state = step(state)
+        positions.append(jax.device_get(state.z))
+    draws = jax.tree.map(lambda *logs: np.exp(logs)[None], *positions)
+    return _describe(draws, time.perf_counter() - began)
 
 
 def run() -> None:
-    """Our whole fit against NumPyro's sampling alone, and against its whole run."""
+    """Our whole fit against NumPyro's sampling alone."""
     fast: Any = isolated("nuts.ours")
-    slow: Any = isolated("nuts.plain")
+    slow: Any = isolated("nuts.plain", fast["means"], fast["variances"])
     z = np.subtract(fast["means"], slow["means"]) / np.hypot(fast["errors"], slow["errors"])
     if np.abs(z).max() > 4.5:
         raise SystemExit(f"The posterior means differ by {np.abs(z).max():.1f} standard errors.")
-    runs = [
-        ("this library: compilation, warm-up and sampling", fast["seconds"], fast["ess"]),
-        ("NumPyro, plain scan: the same", slow["seconds"] + slow["warmup"], slow["ess"]),
-        ("NumPyro, plain scan: sampling alone", slow["seconds"], slow["ess"]),
+    runs = {"here: compilation, warm-up and sampling": fast, "NumPyro: sampling alone": slow}
+    rows = [
+        [name, show(run["seconds"]), f"{run['ess']:.0f}", f"{run['ess'] / run['seconds']:.3g}"]
+        for name, run in runs.items()
     ]
-    ours = fast["ess"] / fast["seconds"]
-    print_table(
-        "NUTS on 5 types and 20,000 events, a decay for each pair",
-        ["run", "time", "smallest bulk ESS", "a second", "ratio"],
-        [
-            [n, show(s), f"{ess:.0f}", f"{ess / s:.3g}", f"{ours * s / ess:.3g}"]
-            for n, s, ess in runs
-        ],
-    )
+    ratio = fast["ess"] / fast["seconds"] / (slow["ess"] / slow["seconds"])
+    title = f"NUTS on 5 types and 20,000 events, a decay for each pair: ratio {ratio:.3g}"
+    print_table(title, ["run", "time", "smallest bulk ESS", "a second"], rows)

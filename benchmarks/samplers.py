@@ -7,7 +7,7 @@ from benchmarks.sweeps import cases
 from benchmarks.timing import print_table
 
 # Draws for each of two chains: fewer where they are dear. The warm-up is a fifth as long.
-_DRAWS = {200: (5000, 20_000), 20_000: (500, 4000), 200_000: (250, 1000)}
+_DRAWS = {200: (2500, 10_000), 20_000: (400, 2000), 200_000: (120, 400)}
 _METHODS = ("gibbs", "metropolis", "nuts")
 
 
@@ -17,9 +17,10 @@ def run() -> None:
     for size, (few, many) in _DRAWS.items():
         for name, (model, _, events) in cases(size).items():
             draws = {method: few if method == "nuts" else many for method in _METHODS}
-            if "latent" in name:  # a NUTS draw then takes hundreds of gradients
-                draws["nuts"] = {200: 1000, 20_000: 150, 200_000: 40}[size]
-            runs = {m: {"num_samples": n, "num_warmup": max(n // 5, 60)} for m, n in draws.items()}
+            if "latent" in name:  # a NUTS draw then takes a hundred gradients or more
+                draws["nuts"] = {200: 1000, 20_000: 60, 200_000: 10}[size]
+            warmup = {m: max(n // 5, min(n, 60)) for m, n in draws.items()}
+            runs = {m: {"num_samples": n, "num_warmup": warmup[m]} for m, n in draws.items()}
             with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
                 table = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).table
             cells = [
