@@ -1,6 +1,7 @@
 """The command `hawkes-ppl`."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
     fit.register(parser.add_subparsers(dest="command", required=True))
     arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:

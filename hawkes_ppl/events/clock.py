@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events.columns import RowError
-from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.parse import MIXED_OFFSETS, parse_times
 
 _NANOSECONDS = {
     "nanosecond": 1,
@@ -79,7 +79,10 @@ class Clock:
         if times.dtype.kind == "M" and len(times):
             if not isinstance(self.origin, pd.Timestamp):
                 raise ValueError(f"{name} holds a date, but the events' times are numbers.")
-            times = _in_zone(times, self.origin.tz) - self.origin
+            times, origin = _in_zone(times, self.origin.tz), self.origin
+            if max(abs(side.year - origin.year) for side in (times.min(), times.max())) > 250:
+                times, origin = times.as_unit("us"), origin.as_unit("us")  # too long for "ns"
+            times = times - origin
         if times.dtype.kind == "m":
             if self.unit is None:
                 raise ValueError(f"{name} is a duration, but the events have no unit. Pass unit=.")
@@ -92,7 +95,18 @@ class Clock:
 
     def number(self, value: Any, name: str) -> float:
         """One time as a model time."""
-        return float(self.numbers(parse_time(value, name), name)[0])
+        parsed = parse_time(value, name)
+        if self.is_calendar and isinstance(value, str) and parsed.dtype.kind != "M":
+            raise ValueError(
+                f"The events' times are dates, but {name}={value!r} is not a whole one. "
+                "Write it as YYYY-MM-DD or YYYY-MM-DD HH:MM:SS."
+            )
+        return float(self.numbers(parsed, name)[0])
+
+    def coincide(self, one: float, other: float) -> bool:
+        """Whether two times differ by no more than their way through the calendar may round."""
+        tick = 1e3 / _NANOSECONDS[self.unit or "day"] if self.is_calendar else 0
+        return abs(one - other) <= max(tick, 4 * np.spacing(abs(other)))
 
     def calendar(self, numbers: Float[np.ndarray, " times"]) -> pd.Index:
         """Model times as the user's own: datetimes, epochs or plain numbers."""
@@ -101,9 +115,11 @@ class Clock:
             return pd.Index(whole)
         # Past a week, float64 no longer holds every nanosecond.
         nanoseconds = numbers * _NANOSECONDS[self.unit or "day"]
-        tick = "ns" if np.abs(nanoseconds).max(initial=0) < _NANOSECONDS["week"] else "us"
+        near = np.abs(nanoseconds).max(initial=0) < _NANOSECONDS["week"]
+        tick = "ns" if near and 1678 < self.origin.year < 2261 else "us"
+        origin = self.origin.as_unit(tick)
         ticks = np.rint(nanoseconds / _NANOSECONDS[_SHORT[tick]]).astype(f"timedelta64[{tick}]")
-        return self.origin + pd.TimedeltaIndex(ticks)
+        return origin + pd.TimedeltaIndex(ticks)
 
     def show(self, number: float) -> str:
         """One model time, for a message."""
@@ -112,6 +128,11 @@ class Clock:
 
 def _in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     """Times in the events' zone. One that names no zone is taken to be in theirs."""
+    if times.tz is None and zone is not None and str(zone) == str(MIXED_OFFSETS):
+        raise ValueError(
+            f"The events have several offsets from UTC, so {times[0]} could mean several times. "
+            "Give it its own offset, as in 2024-03-31 12:00+02:00."
+        )
     if times.tz is None:
         return times.tz_localize(zone)
     if zone is None:

@@ -186,6 +186,9 @@ class Events:
             cut = self._clock.number(at, "at")
         else:
             cut = self.start + fraction * (self.end - self.start)
+            # Rounding must not move an event at the cut to the wrong side.
+            close = np.abs(self.times - cut) <= 4 * np.spacing(max(abs(self.start), abs(self.end)))
+            cut = float(self.times[close].max(initial=cut))
         if not self.start <= cut <= self.end:
             raise ValueError(f"at={at!r} lies outside the window {self._window()}.")
         count = int(np.searchsorted(self.times, cut, side="right"))
@@ -243,6 +246,8 @@ def _encode_types(
 
 
 def _check_jumps(jumps: Any, length: int, labels: Labels) -> Float[np.ndarray, "events target"]:
+    if isinstance(jumps, pd.DataFrame) and set(jumps.columns) == set(labels):
+        jumps = jumps[list(labels)]
     try:
         values = np.array(jumps, float)
     except (TypeError, ValueError):
@@ -272,7 +277,9 @@ def _window(
     high = float(times.max()) if end is None else clock.number(end, "end")
     if start is not None and end is not None and high < low:
         raise ValueError(f"end={clock.show(high)} lies before start={clock.show(low)}. Swap them.")
-    if history is not None and low != history.end:
+    if history is not None and clock.coincide(low, history.end):
+        low = history.end
+    elif history is not None:
         raise ValueError(
             f"The history ends at {clock.show(history.end)}, but start={clock.show(low)}. "
             "Leave start out, or give the history that end."

@@ -1,5 +1,6 @@
 """A column of times, as numbers, datetimes or durations. Nothing ambiguous is guessed."""
 
+import datetime
 import re
 import warnings
 from typing import Any
@@ -9,6 +10,9 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from hawkes_ppl.events.columns import as_column, refuse_rows
+
+# UTC under a name of its own, so that no border without a zone is taken to be in it.
+MIXED_OFFSETS = datetime.timezone(datetime.timedelta(0), "UTC (from mixed offsets)")
 
 _ZONE = r"\d:\d\d(?:[.,]\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _CLOCK_TIME = r"\d+:\d\d:\d\d(?:\.\d+)?"
@@ -90,9 +94,12 @@ def _from_text(text: pd.Index, time_format: str | None) -> pd.Index:
 def _candidate_formats(first: str) -> list[str]:
     if re.match(r"\d{4}-\d\d?-\d", first) and not re.search("[A-SU-Ya-z]", first):
         return ["ISO8601"]
+    # pandas recognises a 12-hour clock only from a morning hour in capitals.
+    first, twelve = re.subn(r"(?i)\b\d\d?((?::\d\d){0,2}(?:\.\d+)?\s*)[ap]m\b", r"01\1AM", first)
     with warnings.catch_warnings(action="ignore"):
         guesses = [guess_datetime_format(first, dayfirst=dayfirst) for dayfirst in (False, True)]
     formats = [guess for guess in dict.fromkeys(guesses) if guess and not re.match("%Y.?%d", guess)]
+    formats = [guess for guess in formats if not twelve or ("%I" in guess and "%p" in guess)]
     return formats or ["ISO8601"]
 
 
@@ -105,4 +112,6 @@ def _datetimes(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
         if not zoned.any():
             raise
         refuse_rows(~zoned, text, "A time has no zone, though others do,", "Give each its offset.")
-        return pd.to_datetime(text, format=time_format, errors="coerce", utc=True)
+        return pd.to_datetime(text, format=time_format, errors="coerce", utc=True).tz_convert(
+            MIXED_OFFSETS
+        )

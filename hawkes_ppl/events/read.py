@@ -57,6 +57,7 @@ def read_events(  # type: ignore[misc]
     if table.frame.empty and (start is None or end is None):
         table.column(time)
         raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")
+    start, end = (_in_format(border, time_format) for border in (start, end))
     given = None if labels is None else as_labels(labels)
     try:
         times = parse_times(table.column(time), f"The column {time!r}", time_format)
@@ -83,9 +84,16 @@ def read_events(  # type: ignore[misc]
     except RowError as error:
         raise ValueError(error.template.replace("{where}", table.place(error.row))) from None
 
+    for key, border in (("start", start), ("end", end)):
+        if isinstance(border, Mapping) and (lacking := [n for n in rows if n not in border]):
+            raise ValueError(
+                f"{key} has no entry for the sequence {listing(lacking)}. Its keys are "
+                f"{listing(border)}: add one for each sequence, or None for its own events' {key}."
+            )
+
     def read_sequence(name: Hashable) -> Events:
         window = {
-            key: border.get(name) if isinstance(border, Mapping) else border
+            key: border[name] if isinstance(border, Mapping) else border
             for key, border in (("start", start), ("end", end))
         }
         own_types = None if types is None else types[rows[name]]
@@ -104,6 +112,16 @@ def read_events(  # type: ignore[misc]
             raise ValueError(f"In the sequence {name!r}: {error}") from None
 
     return [read_sequence(name) for name in rows]
+
+
+def _in_format(border: Any, time_format: str | None) -> Any:
+    """A border as a datetime, if it is spelled as the column is."""
+    if isinstance(border, Mapping):
+        return {name: _in_format(value, time_format) for name, value in border.items()}
+    if not (time_format and isinstance(border, str)):
+        return border
+    parsed = pd.to_datetime(border, format=time_format, errors="coerce")
+    return border if pd.isna(parsed) else parsed
 
 
 def _rows_by_name(column: pd.Index, more: list[Hashable]) -> dict[Hashable, np.ndarray]:

@@ -83,6 +83,33 @@ def test_split_cuts_the_window_and_keeps_the_past():
     assert second.history is first
 
 
+def test_an_event_at_the_cut_goes_first_whatever_the_rounding():
+    assert hp.Events([0, 29, 100]).split(0.29)[0].times.tolist() == [0, 29]
+
+
+def test_a_historys_end_as_a_date_is_a_valid_start():
+    history = hp.Events(["2024-01-01", "2024-03-01"]).split(0.8123456789)[0]
+    later = hp.Events(["2024-03-01"], start=history.calendar(history.end)[0], history=history)
+    assert later.start == history.end
+
+
+@pytest.mark.parametrize("first", ["03/15/2024 12:30 pm", "2024-03-15 12:30:00 PM"])
+def test_a_twelve_hour_clock_is_read_from_any_first_row(first):
+    events = hp.Events([first, first.replace("12:", "01:")], unit="hour")
+    assert events.times.tolist() == [0, 1]
+    assert events.calendar()[0].hour == 12
+
+
+def test_centuries_of_history_fit():
+    assert "1500-01-01" in repr(hp.Events(["1500-01-01", "1600-01-01"]))
+    assert hp.Events(np.array(["1700-01-01", "2020-01-01"], "M8[ns]")).end == 116_877
+
+
+def test_a_frame_of_jumps_is_matched_by_its_labels():
+    events = hp.Events([1, 2], ["buy", "sell"], jumps=pd.DataFrame({"sell": [1, 2], "buy": [3, 4]}))
+    assert events.jumps.tolist() == [[3, 1], [4, 2]]
+
+
 def test_split_takes_a_date():
     first, second = hp.Events(["2024-01-01", "2024-01-05"]).split(at="2024-01-02 12:00")
     assert_allclose([first.end, second.start], 1.5)
@@ -125,6 +152,14 @@ def test_sequences_share_the_union_of_their_labels():
         (lambda: hp.Events([1, 2], jumps=[1, -2]), r"negative or not finite at position 1 \(-2"),
         (lambda: hp.Events([1, 2], jumps=[np.nan, 2]), "negative or not finite at position 0"),
         (lambda: Sequences([hp.Events([1], jumps=[1]), hp.Events([1])]).jumps, "all or none"),
+        (lambda: hp.Events(["2024-01-05"], end="2025"), "not a whole one"),
+        (lambda: hp.Events(["2024-01-05 09:00"], end="16:00:00"), "not a whole one"),
+        (
+            lambda: hp.Events(
+                ["2024-03-30T10:00+01:00", "2024-03-31T10:00+02:00"], end="2024-04-01"
+            ),
+            "several offsets",
+        ),
         (lambda: hp.Events([]), "Pass start and end"),
         (lambda: hp.Events(np.ones((2, 2))), "one-dimensional"),
         (lambda: hp.Events([[1, 2], [3]]), "holds lists"),

@@ -41,6 +41,10 @@ def test_ordinary_forms_give_the_same_events(read, content, options):
     assert events.to_frame()["type"].tolist() == ["é", "b"]
 
 
+def test_borders_may_be_spelled_as_the_column_is(read):
+    assert read("time\n20240105\n", time_format="%Y%m%d", end="20240131").end == 26
+
+
 def test_numbers_are_read_to_the_last_digit(read):
     times = np.sort(np.random.default_rng(0).random(300) * 1e4).tolist()
     assert read("time\n" + "\n".join(map(repr, times))).times.tolist() == times
@@ -72,6 +76,7 @@ def test_a_sequence_column_gives_a_list_with_windows_of_their_own():
     ("content", "options", "message"),
     [
         ("", {}, "is empty"),
+        ("time,k\n1,a\n", {"sequence": "k", "end": {"A": 3}}, "no entry for the sequence 'a'"),
         ("time,k\n", {}, "no rows"),
         ("when,k\n1,a\n", {}, "no column 'time'. Its columns are 'when', 'k'"),
         ("time,time\n1,2\n", {}, "2 columns named"),

@@ -176,3 +176,14 @@ def test_latent_residuals_of_two_types_are_uniform_and_constant_jumps_give_the_p
 def test_latent_jumps_are_never_plugged_in(call, message):
     with pytest.raises(ValueError, match=message):
         call(hp.Events([1, 2, 4]))
+
+
+@pytest.mark.slow
+def test_latent_residuals_of_each_type_match_the_closed_form():
+    """After one event, each target's own jump is independent: Λ = shape·log(1 + exposure/rate)."""
+    params = {"baseline": [0.1, 0.3], "decay": [[5, 1], [0.3, 1]], "jump_shape": 0.2}
+    params |= {"jump_rate": [[0.05, 1], [0.5, 1]], "initial_excitation": 0}
+    sequences = Sequences(hp.Events([0, 5], [0, 1]))
+    found = residuals(MODEL, MODEL.resolve_params(params, sequences), sequences, 0, 50_000)
+    expected = 0.3 * 5 + 0.2 * np.log1p(-np.expm1(-0.3 * 5) / 0.3 / 0.5)
+    assert abs(found.rescaled[1] - expected) < 5 * found.standard_errors[1]

@@ -18,6 +18,7 @@ from hawkes_ppl.numerics.gamma import gamma
 from hawkes_ppl.numerics.padding import bucket, pad
 
 RUNS = 8  # independent filters, whose spread gives the standard error
+_PIECES = 8
 
 
 class _Steps(NamedTuple):
@@ -50,6 +51,27 @@ def _resample(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Arr
     return jnp.cumsum(starts)
 
 
+def _survive(
+    excitation: Float[Array, "target source particles"], decay: Array, wait: Array
+) -> tuple[Float[Array, " target"], Float[Array, " particles"]]:
+    """Each type's excitation integrated over a quiet wait, and each particle's log-chance of it.
+
+    Silence shifts the weight toward calmer particles. The integral for all types together is
+    exactly −log of the mean survival. It is shared out by each type's chance of firing first, on
+    pieces of the wait so short that the types' proportions hardly change within one.
+    """
+    pieces = _PIECES if len(excitation) > 1 else 1
+    knots = jnp.expm1(jnp.log1p(decay.max() * wait) * jnp.linspace(0, 1, pieces + 1)) / decay.max()
+    left = jnp.exp(-decay * knots)  # [target, source, knot]
+    spent = jnp.einsum("tsp,tsk->ktp", excitation, -jnp.diff(left) / decay)
+    total = spent.sum(axis=1)
+    log_survival = jnp.pad(-jnp.cumsum(total, axis=0), [(1, 0), (0, 0)])
+    fires = jax.nn.softmax(log_survival[:-1]) * jnp.where(total > 0, -jnp.expm1(-total) / total, 0)
+    shares = jnp.einsum("ktp,kp->kt", spent, fires)
+    shares /= jnp.maximum(shares.sum(axis=1, keepdims=True), jnp.finfo(shares.dtype).tiny)
+    return -jnp.diff(jax.nn.logsumexp(log_survival, axis=1)) @ shares, log_survival[-1]
+
+
 @jax.jit(static_argnums=0)
 def _filter(
     num_particles: int, key: PRNGKeyArray, params: Params, links: Array, steps: _Steps
@@ -63,19 +85,12 @@ def _filter(
         # Jumps wait in `tied` until time moves on, so that ties do not excite each other.
         excitation, tied = jnp.where(first, origin, state[0]), jnp.where(first, 0, state[1])
         excitation, tied = excitation + tied * (wait > 0), tied * (wait == 0)
-        spent = baseline[:, None] * wait - jnp.sum(excitation * jnp.expm1(-decay * wait) / decay, 1)
+        spent, log_survival = _survive(excitation, decay, wait)
         excitation *= jnp.exp(-decay * wait)
-
-        total = spent.sum(axis=0)
-        survival = jnp.exp(total.min() - total)
         intensity = baseline[kind - 1] + excitation[kind - 1].sum(axis=0)
-        weights = survival * jnp.where(kind > 0, intensity, 1)
-        log_chance = jnp.log(weights.mean()) - total.min()
-        # −log of the mean survival is the compensator of all types together. Each type's share
-        # is its chance of having been the first to fire, had one done so.
-        shares = jnp.sum(spent * jnp.where(total > 0, -jnp.expm1(-total) / total, 0), axis=1)
-        shares /= jnp.where(shares.sum() > 0, shares.sum(), 1)
-        compensator = (total.min() - jnp.log(survival.mean())) * shares
+        weights = jnp.exp(log_survival - log_survival.max()) * jnp.where(kind > 0, intensity, 1)
+        log_chance = jnp.log(weights.mean()) + log_survival.max() - baseline.sum() * wait
+        compensator = baseline * wait + spent
 
         chosen = _resample(resample_key, weights + jnp.finfo(weights.dtype).tiny)
         shape = jnp.repeat(params["jump_shape"][:, kind - 1, None], num_particles, axis=1)

@@ -128,8 +128,9 @@ class MarkedHawkes(Model):
         return [common | {"decay": mean * len(rates) * factor} for factor in (0.5, 2, 10, 100)]
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        samplers = ("gibbs", "nuts", "metropolis")
-        return samplers if sequences.jumps is None else (*samplers, "mle", "adam")
+        if sequences.jumps is None:
+            return ("gibbs", "nuts", "metropolis")
+        return ("nuts", "gibbs", "metropolis", "mle", "adam")
 
     def latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
         if sequences.jumps is not None:
