@@ -9,12 +9,13 @@ from benchmarks.timing import isolated, measure, print_table, show
 from benchmarks.workloads import process
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
+    """This process's largest resident size so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def costs(decay: str, types: int, events: int) -> dict[str, float]:
-    model, before = hp.Hawkes(decay=decay), _peak_megabytes()
+    model, before = hp.Hawkes(decay=decay), peak_megabytes()
     params, end = process(types, events)
     simulated = measure(lambda: hp.simulate(model, params, end=end), budget=0.5)
     data = simulated["answer"]
@@ -22,7 +23,7 @@ def costs(decay: str, types: int, events: int) -> dict[str, float]:
         "simulation": simulated["best"],
         "value and gradient": time_gradient(model, params, data)["best"],
         "mle": measure(lambda: hp.fit(model, data, method="mle"))["best"],
-        "peak memory beyond the imports": _peak_megabytes() - before,
+        "peak memory beyond the imports": peak_megabytes() - before,
     }
 
 

@@ -1,10 +1,10 @@
 """Bayesian Hawkes processes in NumPyro and JAX."""
 
-from hawkes_ppl import inference, models, random
+from hawkes_ppl import datasets, inference, models, random
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning
 from hawkes_ppl.events import Events, read_events
-from hawkes_ppl.models import Hawkes, MarkedHawkes
+from hawkes_ppl.models import GraphHawkes, Hawkes, MarkedHawkes
 from hawkes_ppl.models.functions import (
     intensity,
     log_likelihood,
@@ -13,7 +13,7 @@ from hawkes_ppl.models.functions import (
     spectral_radius,
     stationary_rate,
 )
-from hawkes_ppl.results import Fit, fit
+from hawkes_ppl.results import Fit, fit, load
 from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
@@ -23,15 +23,18 @@ __all__ = [
     "Events",
     "Fit",
     "FitWarning",
+    "GraphHawkes",
     "Hawkes",
     "MarkedHawkes",
     "Residuals",
     "SamplerComparison",
     "calibrate",
     "compare_samplers",
+    "datasets",
     "fit",
     "inference",
     "intensity",
+    "load",
     "log_likelihood",
     "models",
     "random",

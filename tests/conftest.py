@@ -44,3 +44,9 @@ def orders(data_folder):
 @pytest.fixture(scope="session")
 def homicides(data_folder):
     return hp.read_events(data_folder / "chicago-homicides.csv", time="time", start=0, end=11_322)
+
+
+@pytest.fixture(scope="session")
+def emails(data_folder):
+    columns = {"time": "time", "source": "source", "destination": "destination"}
+    return hp.read_events(data_folder / "enron.csv", **columns, labels=range(184))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from hawkes_ppl import __version__
-from hawkes_ppl.cli import fit
+from hawkes_ppl.cli import fit, score
 
 _BAD_INPUT = 2
 
@@ -27,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     parser = _Parser(prog="hawkes-ppl", description="Fit Hawkes processes to event files.")
     parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
-    fit.register(parser.add_subparsers(dest="command", required=True))
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit.register(commands)
+    score.register(commands)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")

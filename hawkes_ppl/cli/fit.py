@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 
 import hawkes_ppl as hp
+from hawkes_ppl.cli.options import READING, add_data_options, given
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.results.file import check_writable
 
-_MODELS = {"hawkes": hp.Hawkes, "marked": hp.MarkedHawkes}
-_READING = ("time", "type", "jumps", "sequence", "start", "end", "unit", "time_format", "encoding")
+_MODELS = {"hawkes": hp.Hawkes, "marked": hp.MarkedHawkes, "graph": hp.GraphHawkes}
+_STRUCTURE = {
+    "hawkes": ("decay",),
+    "graph": ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
+}
+_COLUMNS = {"marked": ("jumps",), "graph": ("source", "destination")}
 _FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "num_steps", "progress")
 
 
@@ -20,22 +25,18 @@ def register(commands: Any) -> None:
     about = "Fit a model to the events in a CSV file."
     parser = commands.add_parser("fit", help=about, description=about)
     parser.set_defaults(run=run)
-    parser.add_argument("file", metavar="FILE", help="a header, and a row for each event")
-
-    data = parser.add_argument_group("data").add_argument
-    data("--time", metavar="COL", required=True, help="the column of times: numbers or dates")
-    data("--type", metavar="COL", help="the column of event types")
-    data("--jumps", metavar="COL", nargs="+", help="observed jumps: a column for each type, sorted")
-    data("--sequence", metavar="COL", help="a column that separates independent sequences")
-    data("--start", metavar="X", help="the window's start (default: the first event)")
-    data("--end", metavar="X", help="the window's end (default: the last event)")
-    data("--unit", help="the unit of the rates, for dates (default: day)")
-    data("--time-format", metavar="FORMAT", help="how dates are written, such as %%d/%%m/%%Y")
-    data("--encoding", metavar="NAME", help="the file's encoding, such as cp1252")
+    add_data_options(parser)
 
     model = parser.add_argument_group("model").add_argument
-    model("--model", default="hawkes", choices=_MODELS, help="(default: hawkes)")
+    model("--model", choices=_MODELS, help="(default: hawkes, or graph with --source)")
     model("--decay", choices=["pair", "target", "shared"], help="a decay for each (default: pair)")
+    memories = ["none", "poisson", "markov", "hawkes"]
+    model("--main", choices=memories, help="a graph's main effects (default: hawkes)")
+    model("--pair", choices=memories, help="its interactions (default: markov)")
+    model("--rank", metavar="N", type=int, help="of the interactions (default: 5)")
+    model("--edge-start", choices=["adjacency", "zero", "first-event"], help="(default: adjacency)")
+    for flag in ("--directed", "--bipartite", "--self-loops"):
+        model(flag, action=argparse.BooleanOptionalAction)
 
     method = parser.add_argument_group("method").add_argument
     method(
@@ -51,25 +52,24 @@ def register(commands: Any) -> None:
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
 
     output = parser.add_argument_group("output").add_argument
-    output("--out", metavar="FIT.nc", help="write the draws to a netCDF file that ArviZ opens")
+    output("--out", metavar="FIT.nc", help="save the fit, for hp.load, ArviZ and `score`")
     output("--json", action="store_true", help="print one JSON object in place of the table")
     output("--progress", action=argparse.BooleanOptionalAction, help="(default: in a terminal)")
-
-
-def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
     if arguments.out:
         check_writable(arguments.out, keep=arguments.file)
-    for option, owner in (("decay", "hawkes"), ("jumps", "marked")):
-        if getattr(arguments, option) and arguments.model != owner:
-            raise ValueError(f"--{option} belongs to --model {owner}. Leave one of them out.")
-    events = hp.read_events(arguments.file, **_given(arguments, *_READING))
-    model = _MODELS[arguments.model](**_given(arguments, "decay"))
-    fit = hp.fit(model, events, **_given(arguments, *_FITTING, "target_accept"))
+    family = arguments.model or ("graph" if arguments.source or arguments.destination else "hawkes")
+    for owner, options in (*_STRUCTURE.items(), *_COLUMNS.items()):
+        for option in given(arguments, *options) if owner != family else ():
+            flag = "--" + option.replace("_", "-")
+            raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
+    structure = given(arguments, *_STRUCTURE.get(family, ()))
+    model = _MODELS[family](**{k: None if v == "none" else v for k, v in structure.items()})
+    events = hp.read_events(arguments.file, **given(arguments, *READING))
+    fit = hp.fit(model, events, **given(arguments, *_FITTING, "target_accept"))
     print(json.dumps(_as_json(fit), allow_nan=False) if arguments.json else fit)
     if arguments.out:
         fit.save(arguments.out)
@@ -90,13 +90,14 @@ def _as_json(fit: hp.Fit) -> dict[str, Any]:
         "labels": list(fit.labels),
         "unit": sequences.unit,
         "params": {name: _finite(value) for name, value in fit.params.items()},
-        "standard_errors": {name: _finite(value) for name, value in fit.standard_errors.items()},
         "log_likelihood": _finite(score),
         "spectral_radius": fit.spectral_radius,
         "converged": fit.converged,
         "warnings": fit.warnings,
         "notes": fit.notes,
     }
+    if not fit.model.symmetric:
+        result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
     if hasattr(score, "standard_error"):
         result["log_likelihood_standard_error"] = _finite(score.standard_error)
     if "r_hat" in table:

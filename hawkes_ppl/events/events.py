@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import listing
+from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
-from hawkes_ppl.events.columns import as_column, refuse_rows
-from hawkes_ppl.events.labels import Labels, as_labels, encode, positions
+from hawkes_ppl.events.labels import Labels, positions
 from hawkes_ppl.events.parse import parse_times
 
-_PER_EVENT = ("times", "types", "jumps")
+PER_EVENT = ("times", "types", "destinations", "jumps")
 
 
 class Events:
@@ -27,6 +27,8 @@ class Events:
         labels: The order of the types (by default sorted). It may name types that never occur.
         unit: Datetimes become elapsed `unit`s, by default days. For numbers it is only a name.
         history: Events that end where these start. They excite these, but are not scored.
+        sources, destinations: In place of `types`, the two nodes of each event on a graph.
+            `labels` then lists the nodes, and an event's type is its source.
         jumps: `[event, target]`: what each event added to each intensity, in the order of `labels`.
         name: What this sequence is called, among several.
 
@@ -42,6 +44,7 @@ class Events:
     start: float
     end: float
     history: "Events | None"
+    destinations: Int[np.ndarray, " events"] | None
     jumps: Float[np.ndarray, "events target"] | None
     name: Hashable
     _parents: Any  # None, an array, or a function that makes it
@@ -61,6 +64,8 @@ class Events:
         labels: Iterable[Hashable] | None = None,
         unit: str | None = None,
         history: "Events | None" = None,
+        sources: Any = None,
+        destinations: Any = None,
         jumps: Any = None,
         name: Hashable = None,
     ) -> None:
@@ -68,14 +73,22 @@ class Events:
         clock = Clock.choose(parsed, start, unit) if history is None else _clock_of(history, unit)
         numbers = clock.numbers(parsed, "times")
         known = () if history is None else history.labels
-        codes, labels = _encode_types(types, len(numbers), labels, known)
-        start, end = _window(numbers, start, end, clock, history)
+        if sources is None and destinations is None:
+            (codes, labels), ends = encode_types(types, len(numbers), labels, known), None
+        else:
+            codes, ends, labels = encode_nodes(
+                types, sources, destinations, len(numbers), labels, known
+            )
+        start, end = check_window(
+            numbers, start, end, clock, None if history is None else history.end
+        )
         unsorted = np.any(numbers[1:] < numbers[:-1])
         order = np.argsort(numbers, kind="stable") if unsorted else slice(None)
         self._set(
             times=numbers[order],
             types=codes[order],
-            jumps=None if jumps is None else _check_jumps(jumps, len(numbers), labels)[order],
+            destinations=None if ends is None else ends[order],
+            jumps=None if jumps is None else check_jumps(jumps, len(numbers), labels)[order],
             labels=labels,
             start=start,
             end=end,
@@ -107,7 +120,7 @@ class Events:
         return copy
 
     def _select(self, rows: Any, **fields: Any) -> "Events":
-        columns = {name: getattr(self, name) for name in _PER_EVENT}
+        columns = {name: getattr(self, name) for name in PER_EVENT}
         kept = {name: column[rows] for name, column in columns.items() if column is not None}
         return self._replace(**kept | fields)
 
@@ -115,9 +128,14 @@ class Events:
         """The same events, with their types as positions in other labels."""
         if labels == self.labels:
             return self
-        types = positions(self.labels, labels)[self.types]
-        if np.any(types < 0):
-            unknown = listing(self.labels[code] for code in np.unique(self.types[types < 0]))
+        moved = positions(self.labels, labels)
+        types, ends = (
+            moved[self.types],
+            None if self.destinations is None else moved[self.destinations],
+        )
+        if np.any(types < 0) or (ends is not None and np.any(ends < 0)):
+            used = self.types if self.destinations is None else np.r_[self.types, self.destinations]
+            unknown = listing(self.labels[code] for code in np.unique(used[moved[used] < 0]))
             raise ValueError(
                 f"These events have the label {unknown}, which is not among {listing(labels)}. "
                 "Give all the data, the training data too, the same labels=."
@@ -132,18 +150,25 @@ class Events:
                 )
             jumps = jumps[:, columns] if len(self) else np.empty((0, len(labels)))
         history = None if self.history is None else self.history._relabel(labels)
-        return self._replace(types=types, jumps=jumps, labels=labels, history=history)
+        return self._replace(
+            types=types, destinations=ends, jumps=jumps, labels=labels, history=history
+        )
 
     def _with_history(self) -> "Events":
         """One window that holds the history too."""
         if self.history is None:
             return self
         past = self.history._with_history()
-        joined = {name: join([past, self], name) for name in _PER_EVENT}
+        joined = {name: join([past, self], name) for name in PER_EVENT}
         return self._replace(**joined, _parents=None, start=past.start, history=None)
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def sources(self) -> Int[np.ndarray, " events"] | None:
+        """On a graph, positions in `labels`, as `destinations` are."""
+        return None if self.destinations is None else self.types
 
     @property
     def parents(self) -> Int[np.ndarray, " events"] | None:
@@ -166,6 +191,9 @@ class Events:
         """A table with a row for each event: its time as it came, and its label."""
         labels = pd.Index(self.labels, tupleize_cols=False)
         frame = pd.DataFrame({"time": self.calendar(), "type": labels[self.types]})
+        if self.destinations is not None:
+            frame = frame.rename(columns={"type": "source"})
+            frame["destination"] = labels[self.destinations]
         if self.jumps is not None:
             frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
         return frame if self.parents is None else frame.assign(parent=self.parents)
@@ -231,67 +259,3 @@ def _clock_of(history: Events, unit: str | None) -> Clock:
     if unit is not None and unit_name(unit) != history.unit:
         raise ValueError(f"unit={unit!r} is not the history's ({history.unit!r}). Leave it out.")
     return history._clock
-
-
-def _encode_types(
-    types: Any, length: int, labels: Iterable[Hashable] | None, known: Labels
-) -> tuple[Int[np.ndarray, " events"], Labels]:
-    given = None if labels is None else as_labels(labels)
-    if types is not None:
-        return encode(as_column(types, "types", length), "type", given, known)
-    named = given or known
-    if length and len(named) > 1:
-        raise ValueError(f"There are {len(named)} labels but no types. Pass each event's type.")
-    return np.zeros(length, np.int64), named or ((0,) if length else ())
-
-
-def _check_jumps(jumps: Any, length: int, labels: Labels) -> Float[np.ndarray, "events target"]:
-    if isinstance(jumps, pd.DataFrame) and set(jumps.columns) == set(labels):
-        jumps = jumps[list(labels)]
-    try:
-        values = np.array(jumps, float)
-    except (TypeError, ValueError):
-        raise ValueError("jumps must be a table of numbers, with a row for each event.") from None
-    shape = (length, len(labels))
-    if values.ndim == 1 and len(values) == length and (len(labels) == 1 or not length):
-        values = values.reshape(shape)
-    if values.shape != shape:
-        raise ValueError(
-            f"jumps has the shape {values.shape}, but must have the shape {shape}: a row for each "
-            "event, and a column for each of the labels."
-        )
-    bad = ~(np.isfinite(values) & (values >= 0))
-    shown = np.where(bad, values, 0).sum(axis=1)
-    refuse_rows(bad.any(axis=1), shown, "A jump is negative or not finite", "Correct the row.")
-    return values
-
-
-def _window(
-    times: Float[np.ndarray, " events"], start: Any, end: Any, clock: Clock, history: Events | None
-) -> tuple[float, float]:
-    if start is None and history is not None:
-        start = history.end
-    if not len(times) and (start is None or end is None):
-        raise ValueError("There are no events, so the window is unknown. Pass start and end.")
-    low = float(times.min()) if start is None else clock.number(start, "start")
-    high = float(times.max()) if end is None else clock.number(end, "end")
-    if start is not None and end is not None and high < low:
-        raise ValueError(f"end={clock.show(high)} lies before start={clock.show(low)}. Swap them.")
-    if history is not None and clock.coincide(low, history.end):
-        low = history.end
-    elif history is not None:
-        raise ValueError(
-            f"The history ends at {clock.show(history.end)}, but start={clock.show(low)}. "
-            "Leave start out, or give the history that end."
-        )
-    for outside, side, name, border, pick, remedy in (
-        (times < low, "before", "start", low, np.min, "an earlier"),
-        (times > high, "after", "end", high, np.max, "a later"),
-    ):
-        if count := np.count_nonzero(outside):
-            raise ValueError(
-                f"{count} {'event lies' if count == 1 else 'events lie'} {side} "
-                f"{name}={clock.show(border)} (the {'first' if name == 'start' else 'last'} at "
-                f"{clock.show(pick(times))}). Pass {remedy} {name}, or leave {name} out."
-            )
-    return low, high

@@ -25,6 +25,8 @@ def read_events(  # type: ignore[misc]
     *,
     time: Hashable,
     type: Hashable = None,
+    source: Hashable = None,
+    destination: Hashable = None,
     jumps: Sequence[Hashable] | None = None,
     sequence: Hashable = None,
     start: Any = None,
@@ -41,6 +43,7 @@ def read_events(  # type: ignore[misc]
         path_or_frame: A path, a DataFrame or a dict of columns.
         time: The column of times: numbers or datetimes.
         type: The column of labels, if there are several types.
+        source, destination: On a graph, the columns of each event's two nodes.
         jumps: The columns of observed jumps, one for each label and in their order.
         sequence: A column that divides the rows into independent sequences. The result is then a
             list, sorted by that column, and `start` and `end` may be dicts by sequence. A key
@@ -62,25 +65,19 @@ def read_events(  # type: ignore[misc]
     try:
         times = parse_times(table.column(time), f"The column {time!r}", time_format)
         known = given or (() if history is None else history.labels)
-        types = None if type is None else table.labels(type, known)
-        sizes = None if jumps is None else table.numbers(jumps)
+        named = {"types": type, "sources": source, "destinations": destination}
+        named = {keyword: name for keyword, name in named.items() if name is not None}
+        columns: dict[str, Any] = dict(zip(named, table.labels(named.values(), known), strict=True))
+        if jumps is not None:
+            columns["jumps"] = table.numbers(jumps)
         if sequence is None:
-            return Events(
-                times,
-                types,
-                jumps=sizes,
-                start=start,
-                end=end,
-                labels=given,
-                unit=unit,
-                history=history,
-            )
+            window = {"start": start, "end": end, "history": history}
+            return Events(times, **columns, labels=given, unit=unit, **window)
         if history is not None:
             raise ValueError("history belongs to one sequence. Leave sequence or history out.")
-        if types is not None:
-            given = encode(types, "type", given)[1]
+        given = Events(times, **columns, labels=given).labels if len(times) else given
         keys = [key for border in (start, end) if isinstance(border, Mapping) for key in border]
-        rows = _rows_by_name(table.labels(sequence, keys), keys)
+        rows = _rows_by_name(table.labels([sequence], keys)[0], keys)
     except RowError as error:
         raise ValueError(error.template.replace("{where}", table.place(error.row))) from None
 
@@ -96,13 +93,11 @@ def read_events(  # type: ignore[misc]
             key: border[name] if isinstance(border, Mapping) else border
             for key, border in (("start", start), ("end", end))
         }
-        own_types = None if types is None else types[rows[name]]
-        own_sizes = None if sizes is None else sizes[rows[name]]
+        own = {keyword: column[rows[name]] for keyword, column in columns.items()}
         try:
             return Events(
                 times[rows[name]],
-                own_types,
-                jumps=own_sizes,
+                **own,
                 labels=given,
                 unit=unit,
                 name=name,
@@ -170,17 +165,19 @@ class _Table:
             refuse_rows(~sound, column, "A jump is not a number of 0 or more", "Correct the row.")
         return np.array([column.to_numpy(object) for column in columns], float).T
 
-    def labels(self, name: Hashable, known: Iterable[Hashable]) -> pd.Index:
-        """A column of labels. Text becomes a known label, or an integer if nothing is lost."""
-        column = self.column(name)
+    def labels(self, names: Iterable[Hashable], known: Iterable[Hashable]) -> list[pd.Index]:
+        """Columns of labels. Text becomes a known label, or an integer if all of it can."""
+        columns = [self.column(name) for name in names]
         if not self.is_file:
-            return column
-        codes, texts = pd.factorize(column)
+            return columns
+        parts = [pd.factorize(column) for column in columns]
         lookup: dict[str, Hashable] = {str(label): label for label in known}
-        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", text) for text in texts if text)
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*|", text) for _, texts in parts for text in texts)
         convert = int if whole and not any(isinstance(k, str) for k in lookup.values()) else str
-        labels = [lookup.get(text, convert(text)) if text else None for text in texts]
-        return pd.Index(labels, dtype=object)[codes]
+        return [
+            pd.Index([lookup.get(t, convert(t)) if t else None for t in texts], dtype=object)[codes]
+            for codes, texts in parts
+        ]
 
 
 def _plain(name: Hashable) -> str:

@@ -60,6 +60,11 @@ class Sequences:
         return join(self.wholes, "types")
 
     @cached_property
+    def destinations(self) -> Int[np.ndarray, " events"] | None:
+        """Of all events, history included, on a graph. Their sources are their types."""
+        return join(self.wholes, "destinations")
+
+    @cached_property
     def jumps(self) -> Float[np.ndarray, "events target"] | None:
         """Of all events, history included, where they are observed."""
         return join(self.wholes, "jumps")

@@ -1,6 +1,7 @@
 """Maximum likelihood by Adam, on the logarithms of positive parameters."""
 
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,29 +21,67 @@ _CHUNK = 25
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
-@jax.jit(static_argnums=0)
-def _ascend(
-    structure: Structure,
-    data: Data,
-    box: Any,
-    state: Any,
-    rates: Float[Array, " chunk"],
-    count: int,
-) -> tuple[Array, Any, Float[Array, " terms"]]:
-    logarithmic, free, lower, upper = box
+class Target(Protocol):
+    """What Adam climbs. It is a pytree, so that data are never constants."""
 
+    def terms(self, coordinates: Array) -> Float[Array, " terms"]:
+        """The terms of the objective."""
+
+    def confine(self, coordinates: Array) -> Array:
+        """The nearest allowed point."""
+
+
+@jax.jit
+def _chunk(target: Target, state: Any, rates: Float[Array, " chunk"], count: int) -> Any:
     def objective(coordinates: Array) -> tuple[Array, Array]:
-        flat = jnp.where(logarithmic, jnp.exp(coordinates * logarithmic), coordinates)
-        terms = structure.terms(flat, data)
+        terms = target.terms(coordinates)
         return terms.sum(), terms
 
     def step(index: Array, state: Any) -> tuple[Array, Any, Array]:
         coordinates, moments, _ = state
         gradient, terms = jax.grad(objective, has_aux=True)(coordinates)
-        direction, moments = _ADAM.update(jnp.where(free, gradient, 0), moments)
-        return jnp.clip(coordinates + rates[index] * direction, lower, upper), moments, terms
+        direction, moments = _ADAM.update(gradient, moments)
+        return target.confine(coordinates + rates[index] * direction), moments, terms
 
     return lax.fori_loop(0, count, step, state)
+
+
+def ascend(
+    target: Target, start: np.ndarray, rates: np.ndarray, num_terms: int, bar: Any
+) -> tuple[np.ndarray, Float[np.ndarray, "chunks terms"]]:
+    """A step at each rate. It gives the end point, and the terms after each chunk of steps."""
+    zeros = np.zeros_like(start)
+    state = (start, optax.ScaleByAdamState(np.int32(0), zeros, zeros), np.zeros(num_terms))
+    trace = []
+    for offset in range(0, max(len(rates), 1), _CHUNK):
+        chunk = rates[offset : offset + _CHUNK]
+        state = jax.device_get(_chunk(target, state, np.resize(chunk, _CHUNK), len(chunk)))
+        trace.append(state[2])
+        bar.update(len(chunk))
+    return np.array(state[0]), np.array(trace)
+
+
+def falling_rates(first: float, num_steps: int) -> Float[np.ndarray, " steps"]:
+    """A schedule that ends at 0, and spends its last quarter settling."""
+    return first * np.cos(np.pi / 2 * np.arange(num_steps) / num_steps) ** 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Likelihood:
+    structure: Structure = field(metadata={"static": True})
+    data: Data
+    logarithmic: Array
+    free: Array
+    box: tuple[Array, Array]
+
+    def terms(self, coordinates: Array) -> Float[Array, " terms"]:
+        raw = jnp.where(self.logarithmic, jnp.exp(coordinates * self.logarithmic), coordinates)
+        raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
+        return self.structure.terms(self.structure.from_raw(raw, self.free), self.data)
+
+    def confine(self, coordinates: Array) -> Array:
+        return jnp.clip(coordinates, *self.box)
 
 
 def fit_adam(
@@ -55,25 +94,23 @@ def fit_adam(
     """A short run from each start, then `num_steps` from the best as the rate falls to 0."""
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
-    chart = LikelihoodChart(problem, reach_zero=False)
-    box = jax.device_put((chart.logarithmic, problem.free, chart.lower, chart.upper))
-    starts = problem.starts()
-    trial_steps = min(num_steps, 75) if len(starts) > 1 else 0
+    chart, structure, free = (
+        LikelihoodChart(problem, reach_zero=False),
+        problem.structure,
+        problem.free,
+    )
+    arrays = jax.device_put((chart.logarithmic, free, (chart.lower, chart.upper)))
+    target, starts = _Likelihood(structure, problem.data, *arrays), problem.starts()
+    trial = np.full(min(num_steps, 75) if len(starts) > 1 else 0, learning_rate)
 
     def run(flat: Flat, rates: np.ndarray) -> tuple[Flat, np.ndarray]:
-        coordinates = jnp.asarray(chart.coordinates(flat))
-        state = (coordinates, _ADAM.init(coordinates), jnp.asarray(np.zeros(len(problem.slots))))
-        for offset in range(0, len(rates), _CHUNK):
-            chunk = rates[offset : offset + _CHUNK]
-            arguments = (problem.data, box, state, np.resize(chunk, _CHUNK), len(chunk))
-            state = jax.block_until_ready(_ascend(problem.structure, *arguments))
-            bar.update(len(chunk))
-        return chart.parameters(np.array(state[0])), np.asarray(state[2])
+        start = chart.coordinates(structure.to_raw(flat, free))
+        end, trace = ascend(target, start, rates, len(problem.slots), bar)
+        return structure.from_raw(chart.parameters(end), free, np), trace
 
-    with progress_bar(len(starts) * trial_steps + num_steps, "Adam", progress) as bar:
-        points, values = zip(
-            *(run(s, np.full(trial_steps, learning_rate)) for s in starts), strict=True
-        )
-        cosine = (1 + np.cos(np.pi * np.arange(num_steps) / num_steps)) / 2
-        flat, _ = run(problem.best(list(points), list(values)), learning_rate * cosine**2)
-    return conclude(problem, "adam", flat, num_steps)
+    with progress_bar(len(starts) * len(trial) + num_steps, "Adam", progress) as bar:
+        if len(trial):
+            runs = [run(start, trial) for start in starts]
+            starts = [problem.best([flat for flat, _ in runs], [trace[-1] for _, trace in runs])]
+        flat, trace = run(starts[0], falling_rates(learning_rate, num_steps))
+    return conclude(problem, "adam", flat, num_steps, trace.sum(axis=1))

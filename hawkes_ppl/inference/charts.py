@@ -108,7 +108,7 @@ class Posterior:
     def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
         """The parameters at a position, and its log prior density."""
         flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
-        return flat, density.sum()
+        return self.structure.from_raw(flat, jnp.isnan(self.held)), density.sum()
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
         """The unnormalised log posterior density of a position and the latent variables."""

@@ -58,6 +58,12 @@ def em_path(problem: Problem, flat: Flat) -> Iterator[tuple[Flat, Float[np.ndarr
 
 def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = None) -> Outcome:
     """A few steps from each start, then from the best until the likelihood stops rising."""
+    free = problem.structure.unflatten(problem.free)
+    for larger, smaller in problem.structure.ordered:
+        if np.any(free[larger] & ~free[smaller]):
+            raise ValueError(
+                f"em cannot move {larger} while {smaller} is fixed. Use method='adam'."
+            )
     starts = problem.starts()
     if len(starts) > 1:
         trials = [
@@ -65,7 +71,8 @@ def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = N
             for flat in starts
         ]
         starts = [problem.best(*map(list, zip(*trials, strict=True)))]
-    tolerance = 1e-9 + 1e-14 * problem.sequences.num_events
+    # A symmetric model has many entries that creep toward 0 for ever, and gain next to nothing.
+    tolerance = 1e-9 + (1e-8 if problem.model.symmetric else 1e-14) * problem.sequences.num_events
     values: list[float] = []
     with progress_bar(None, "EM", progress) as bar:
         for flat, terms in islice(em_path(problem, starts[0]), num_steps + 1):  # noqa: B007
@@ -75,4 +82,6 @@ def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = N
                 len(values) > 3 and values[-1] - values[-4] < tolerance
             ):
                 break
-    return conclude(problem, "em", flat, len(values) - 1)
+    return conclude(
+        problem, "em", flat, len(values) - 1, np.array(values), settled=len(values) <= num_steps
+    )

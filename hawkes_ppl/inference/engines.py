@@ -6,7 +6,6 @@ from typing import Any
 
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing
 from hawkes_ppl.inference.problem import Outcome, Problem
-from hawkes_ppl.numerics.precision import as_generator
 
 # An engine's module is imported when it is used, with the library that it needs.
 SAMPLERS = {"nuts": "nuts", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
@@ -39,7 +38,6 @@ def run_engine(problem: Problem, method: str, **options: Any) -> Outcome:
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
     given = {name: value for name, value in options.items() if value is not None}
     given |= {n: check_count(n, given[n], least) for n, least in _LEAST.items() if n in given}
-    as_generator(given.get("seed", 0))  # checks the seed, whether or not the method draws
     module = importlib.import_module(f"hawkes_ppl.inference.{(SAMPLERS | OPTIMISERS)[method]}")
     engine = getattr(module, f"fit_{method}")
     accepted = list(inspect.signature(engine).parameters)[1:]

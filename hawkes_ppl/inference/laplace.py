@@ -1,20 +1,51 @@
 """The posterior's mode and the covariance that its curvature implies: where samplers start."""
 
+from dataclasses import dataclass
+from typing import Any
+
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.charts import Posterior, PosteriorChart
 from hawkes_ppl.inference.newton import Objective, maximise
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.quadratic import Curvature
 
 _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Density:
+    posterior: Posterior
+
+    def terms(self, coordinates: Array) -> Float[Array, " 1"]:
+        return self.posterior.log_density(coordinates, {})[None]
+
+    def confine(self, coordinates: Array) -> Array:
+        return coordinates
+
+
+def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:
+    """A mode by Adam, and a small covariance, which the warm-up then widens."""
+    from hawkes_ppl.inference.adam import ascend, falling_rates
+
+    raw = problem.structure.to_raw(problem.starts()[0], problem.free)
+    start, rates = np.array(posterior.unconstrain_all(raw))[problem.free], falling_rates(0.1, 600)
+    with progress_bar(None, "Adam", progress) as bar:
+        mode, _ = ascend(_Density(posterior), start, rates, 1, bar)
+    variances = np.full(len(mode), 0.01)
+    return mode, variances if len(mode) > _MOST_DENSE else np.diag(variances)
 
 
 def approximate(
     problem: Problem, posterior: Posterior, progress: bool | None
 ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
     """The mode, and the covariance there (only its diagonal, if it is large)."""
+    if problem.model.symmetric:
+        return _climb(problem, posterior, progress)
     objective = Objective(problem, PosteriorChart(problem, posterior))
     point = maximise(objective, 100, progress).point
     slots, free = problem.slots, problem.free

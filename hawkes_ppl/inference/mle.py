@@ -7,6 +7,8 @@ from hawkes_ppl.inference.newton import Climber, Objective, Point, impossible_st
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.quadratic import Curvature, total
 
+_SETTLED = 0.01  # log-likelihood for each event
+
 
 def fit_mle(problem: Problem, *, num_steps: int = 200, progress: bool | None = None) -> Outcome:
     """Newton's method from several starts; `num_steps` is the most for any one of them."""
@@ -17,8 +19,25 @@ def fit_mle(problem: Problem, *, num_steps: int = 200, progress: bool | None = N
     return Outcome(estimate, {}, _standard_errors(objective, point), steps, faults)
 
 
-def conclude(problem: Problem, method: str, flat: Flat, num_steps: int) -> Outcome:
-    """A first-order method's estimate, judged by what a Newton step would still gain."""
+def conclude(
+    problem: Problem,
+    method: str,
+    flat: Flat,
+    num_steps: int,
+    trace: np.ndarray,
+    settled: bool = False,
+) -> Outcome:
+    """A first-order method's estimate, judged by what a Newton step would still gain.
+
+    A symmetric model has no such step, so it is judged by the last half of its `trace` of values.
+    """
+    if problem.model.symmetric:
+        if not np.isfinite(trace[-1]):
+            raise impossible_start()
+        gain = trace[-1] - trace[len(trace) // 2 - 1] if len(trace) > 1 else np.inf
+        done = settled or gain < _SETTLED * max(problem.sequences.num_events, 1000)
+        unfinished = f"{method} was still climbing after {num_steps} steps. Raise num_steps."
+        return Outcome(flat[None, None], num_steps=num_steps, faults=() if done else (unfinished,))
     objective = Objective(problem, LikelihoodChart(problem, reach_zero=True))
     point = objective.start(flat)
     if np.isneginf(point.value).any():

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.ordering import Pairs, from_raw, ordered_pairs, to_raw
 from hawkes_ppl.models.parameters import Params, check_names, check_value
 from hawkes_ppl.models.protocol import Data, Model
+from hawkes_ppl.numerics.precision import Seed, as_generator
 
 Flat = Float[np.ndarray, " flat"]
 
@@ -24,6 +26,7 @@ class Structure(NamedTuple):
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     split: tuple[str, ...]  # the parameters that have a row for each term
     latents: tuple[tuple[str, tuple[int, ...]], ...]
+    ordered: Pairs
 
     def unflatten(self, flat: Any) -> Params:
         """Arrays by name, from the last axis."""
@@ -50,6 +53,18 @@ class Structure(NamedTuple):
         ]
         return np.hstack(own + shared), sum(block.shape[1] for block in shared)
 
+    def from_raw(self, raw: Any, free: Any, xp: Any = jnp) -> Any:
+        """The flat parameters that an engine's raw values stand for."""
+        if not self.ordered:
+            return raw
+        return self.flatten(
+            from_raw(self.unflatten(raw), self.unflatten(free), self.ordered, xp), xp
+        )
+
+    def to_raw(self, flat: Flat, free: np.ndarray) -> Flat:
+        """The inverse, on the host."""
+        return self.flatten(to_raw(self.unflatten(flat), self.unflatten(free), self.ordered))
+
     def terms(
         self, flat: Float[Array, " flat"], data: Data, latents: Params | None = None
     ) -> Float[Array, " terms"]:
@@ -62,7 +77,10 @@ class Structure(NamedTuple):
 class Problem:
     """What an engine is given."""
 
-    def __init__(self, model: Model, sequences: Sequences, init: Params | None = None) -> None:
+    def __init__(
+        self, model: Model, sequences: Sequences, init: Params | None = None, seed: Seed = 0
+    ) -> None:
+        self.rng = as_generator(seed)
         self.model, self.sequences = model, sequences
         self.parameters = model.parameters(sequences)
         self.structure = Structure(
@@ -70,6 +88,7 @@ class Problem:
             tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
             tuple(n for n, p in self.parameters.items() if p.dims[:1] == (model.term_axis,)),
             tuple(model.latents(sequences).items()),
+            ordered_pairs(self.parameters),
         )
         self.held: Flat = self.structure.flatten(model.held(sequences))
         self.free: Bool[np.ndarray, " flat"] = np.isnan(self.held)
@@ -105,7 +124,9 @@ class Problem:
 
     def starts(self) -> list[Flat]:
         """The model's starting points, overridden by the user's."""
-        return self.points([start | self.init for start in self.model.starts(self.sequences)])
+        return self.points(
+            [start | self.init for start in self.model.starts(self.sequences, self.rng)]
+        )
 
     def best(self, points: list[Flat], values: list[Float[np.ndarray, " terms"]]) -> Flat:
         """The best of several points; term by term where they are separable."""
@@ -121,7 +142,7 @@ class Outcome:
 
     draws: Float[np.ndarray, "chain draw flat"]  # an optimiser gives one draw: its estimate
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each [chain, draw]
-    standard_errors: Flat | None = None  # only an optimiser has them
+    standard_errors: Flat | None = None  # from an optimiser, where there is curvature
     num_steps: int = 0
     faults: tuple[str, ...] = ()  # why the result should not be trusted
     chain_seconds: float = 0.0  # of warm-up and sampling, once compiled

@@ -2,6 +2,7 @@
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.blocks import ConjugateBlock, LatentBlock, ScalingBlock, Scheme
+from hawkes_ppl.models.graph.model import GraphHawkes
 from hawkes_ppl.models.hawkes.model import Hawkes
 from hawkes_ppl.models.marked.model import MarkedHawkes
 from hawkes_ppl.models.parameters import Parameter, Params
@@ -10,6 +11,7 @@ from hawkes_ppl.models.protocol import Derivatives, Model
 __all__ = [
     "ConjugateBlock",
     "Derivatives",
+    "GraphHawkes",
     "Hawkes",
     "LatentBlock",
     "MarkedHawkes",

@@ -46,5 +46,5 @@ def _log_prob(model: Any, params: dict[str, Any], data: Any) -> Float[Array, ""]
 
 
 def _same(one: Sequences, other: Sequences) -> bool:
-    names = ("times", "types", "starts", "ends", "jumps")
+    names = ("times", "types", "starts", "ends", "destinations", "jumps")
     return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)

@@ -1,5 +1,6 @@
 """The public functions of a model at parameters of the user's own."""
 
+import inspect
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hawkes_ppl.errors import check_count
+from hawkes_ppl.errors import OptionError, check_count, listing
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.labels import in_order
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs
 from hawkes_ppl.models.parameters import Params
@@ -62,11 +64,12 @@ def log_likelihood(
 
 @in_float64
 def intensity(
-    model: Model, params: Params, events: Events, at: Any
+    model: Model, params: Params, events: Events, at: Any, **options: Any
 ) -> Float[np.ndarray, "at type"]:
     """Every type's intensity just before each of the times `at`, which may be datetimes.
 
-    Past the window's end it is the intensity if no further event has come.
+    Past the window's end it is the intensity if no further event has come. On a graph the columns
+    are `edges=`, a list of (source, destination); by default those that occur, in order.
 
     >>> params = {"baseline": 1.0, "branching": 0.5, "decay": 2.0}
     >>> intensity(hp.Hawkes(), params, hp.Events([1.0], start=0), [1.0, 1.5]).round(3).tolist()
@@ -76,7 +79,16 @@ def intensity(
     sequences = _single(events)
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
-    return model.intensity(model.resolve_params(params, sequences), whole, times)
+    return model.intensity(
+        model.resolve_params(params, sequences), whole, times, **_known(options, model.intensity)
+    )
+
+
+def _known(options: dict[str, Any], method: Any) -> dict[str, Any]:
+    """Options for one of a model's methods, which must take them."""
+    if unknown := [name for name in options if name not in inspect.signature(method).parameters]:
+        raise OptionError(f"{type(method.__self__).__name__} has no option {listing(unknown)}.")
+    return options
 
 
 def _single(events: Events) -> Sequences:
@@ -106,7 +118,7 @@ def simulate(
     model: Model,
     params: Params,
     *,
-    end: Any,
+    end: Any = None,
     seed: Seed = 0,
     method: str | None = None,
     history: Events | None = None,
@@ -114,6 +126,7 @@ def simulate(
     labels: Iterable[Hashable] | None = None,
     unit: str | None = None,
     max_events: int = 20_000_000,
+    **options: Any,
 ) -> Events:
     """Draw events from a model, exactly.
 
@@ -125,6 +138,8 @@ def simulate(
         labels: Names for the types; by default the history's, or 0, 1, ...
         unit: The unit of the rates, where `start` and `end` are datetimes.
         max_events: More events than this are an error, which stops an explosion.
+        options: On a graph, `edges` lists the active (source, destination) pairs, and
+            `num_events` ends the window at that event, so that `end` may be left out.
 
     >>> params = {"baseline": [1.0, 2.0], "branching": 0.2, "decay": 3.0}
     >>> simulate(hp.Hawkes(), params, end=100, seed=0, labels=["buy", "sell"]).labels
@@ -133,13 +148,28 @@ def simulate(
     check_model(model)
     if history is None:
         start = 0.0 if start is None else start
-        labels = numbered_types(model, params) if labels is None else labels
-    window = Events([], start=start, end=end, labels=labels, unit=unit, history=history)
+        if labels is None:
+            labels = _nodes_of(options.get("edges"), numbered_types(model, params))
+    if end is None and _known(options, model.simulate).get("num_events") is None:
+        raise ValueError("A simulation needs to know when to stop. Pass end.")
+    closed = end if end is not None else start if history is None else history.end
+    window = Events([], start=start, end=closed, labels=labels, unit=unit, history=history)
+    if end is None:
+        window = window._replace(end=np.inf)
     if not window.labels:
         window = window._relabel(tuple(numbered_types(model, params)))
-    params = model.resolve_params(params, Sequences(window))
+    params = model.resolve_params(params, Sequences(window._replace(end=window.start)))
     limit = check_count("max_events", max_events)
-    return model.simulate(params, window, as_generator(seed), method, limit)
+    return model.simulate(
+        params, window, as_generator(seed), method, limit, **_known(options, model.simulate)
+    )
+
+
+def _nodes_of(edges: Any, numbered: range) -> Iterable[Hashable]:
+    """Numbered nodes, unless the edges name others: then those, sorted."""
+    pairs = np.asarray([] if edges is None else edges, object)
+    named = in_order(pairs.ravel()) if pairs.ndim == 2 else ()
+    return numbered if set(named) <= set(numbered) else named
 
 
 def numbered_types(model: Model, params: Params) -> range:

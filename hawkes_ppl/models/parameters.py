@@ -25,6 +25,7 @@ class Parameter:
             "positive" one on a log scale.
         limits: Where an optimiser gives up: beyond them the data cannot tell values apart.
         forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
+        above: A parameter that a fit keeps this one above. This one's prior is for the excess.
     """
 
     dims: tuple[str, ...]
@@ -32,6 +33,7 @@ class Parameter:
     support: Literal["positive", "nonnegative", "real"] = "positive"
     limits: tuple[float, float] = (-np.inf, np.inf)
     forced: Any = np.nan
+    above: str | None = None
 
     @property
     def labelled(self) -> tuple[str, ...]:

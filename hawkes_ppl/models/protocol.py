@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.models.blocks import Scheme
 from hawkes_ppl.models.distribution import EventDistribution
+from hawkes_ppl.models.ordering import from_raw, ordered_pairs
 from hawkes_ppl.models.parameters import (
     Parameter,
     Params,
@@ -62,6 +64,13 @@ class Model(ABC):
     """The axis that the log-likelihood splits along, if it does. A term may use only its own row
     of the parameters that have this axis first."""
 
+    symmetric: ClassVar[bool] = False
+    """Whether different parameters give the same law. There is then no curvature to use, and a
+    mean of draws has no meaning, so the model writes `identified`."""
+
+    open_labels: ClassVar[bool] = False
+    """Whether `complete` can give parameters to labels that the fitted data did not have."""
+
     def __post_init__(self) -> None:
         for name in ("priors", "fixed"):
             given = getattr(self, name)
@@ -82,7 +91,7 @@ class Model(ABC):
         """Wide priors on the data's own time scales."""
 
     @abstractmethod
-    def starts(self, sequences: Sequences) -> list[Params]:
+    def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         """Points to optimise from: one near each place where a maximum may lie."""
 
     @abstractmethod
@@ -145,9 +154,24 @@ class Model(ABC):
         """For each event, its stream's intensity integrated from the start up to it."""
         self._lacks("compensator, which residuals need")
 
-    def streams(self, sequences: Sequences) -> Int[np.ndarray, " events"]:
-        """The counting process that each event belongs to."""
-        return sequences.types
+    def streams(self, sequences: Sequences) -> tuple[Int[np.ndarray, " events"], pd.Index]:
+        """The counting process that each event belongs to, and the names of those."""
+        return sequences.types, pd.Index(sequences.labels, name="type", tupleize_cols=False)
+
+    def surprise(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+        """For scoring edges: each event's intensity, and its integral since the start."""
+        raise ValueError(
+            f"Scores rank the events on a graph's edges, and {type(self).__name__} has none. "
+            "Fit GraphHawkes, or use the p-values of the residuals."
+        )
+
+    def complete(self, params: Params, sequences: Sequences, labels: tuple[Any, ...]) -> Params:
+        """Fitted parameters, with values for what the data left open, and for further labels."""
+        return params
+
+    def identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
+        """From draws [chain, draw, ...], named quantities that the symmetries leave alone."""
+        self._lacks("identified quantities")
 
     def simulate(
         self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
@@ -172,17 +196,21 @@ class Model(ABC):
     def __call__(self, events: EventData) -> None:
         """The NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
         sequences = Sequences(events)
-        priors, params = self.resolve_priors(sequences), {}
-        for name, held in self.held(sequences).items():
-            if _is_whole(held):
-                params[name] = held
-                continue
-            law = priors[name].expand(held.shape).to_event(held.ndim)
-            if np.isnan(held).all():
-                params[name] = numpyro.sample(name, law)
-            else:
-                drawn = jnp.asarray(numpyro.sample(f"{name}_unmasked", law))
-                params[name] = numpyro.deterministic(name, overlay(drawn, held))
+        priors, held = self.resolve_priors(sequences), self.held(sequences)
+        free = {name: np.isnan(value) for name, value in held.items()}
+        pairs = ordered_pairs(self.parameters(sequences))
+        # A site has its parameter's name only if it has the parameter's value.
+        suffix = {name: "_unmasked" for name in held if not free[name].all()}
+        suffix |= {smaller: "_raw" for larger, smaller in pairs if not free[larger].all()}
+        suffix |= {larger: "_excess" for larger, _ in pairs}
+        params = dict(held)
+        for name in filter(lambda name: free[name].any(), held):
+            law = priors[name].expand(held[name].shape).to_event(held[name].ndim)
+            drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), law))
+            params[name] = overlay(drawn, held[name])
+        params = from_raw(params, free, pairs)
+        for name in filter(lambda name: free[name].any(), suffix):
+            numpyro.deterministic(name, params[name])
         for name, shape in self.latents(sequences).items():
             params[name] = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
         law = EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
@@ -253,7 +281,8 @@ class Model(ABC):
         shown = [
             f"{field.name}={_brief(value)}"
             for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
-            if (value := getattr(self, field.name)) is not field.default and _brief(value) != "{}"
+            if (value := getattr(self, field.name)) is not None or field.default is not None
+            if _brief(value) not in ("{}", _brief(field.default))
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -1,6 +1,7 @@
 """`fit`, and the `Fit` that it returns."""
 
 from hawkes_ppl.results.fitting import fit
+from hawkes_ppl.results.loading import load
 from hawkes_ppl.results.result import Fit
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Fit", "fit", "load"]

@@ -5,6 +5,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+FORMAT_VERSION = 1
+
 FilePath = str | os.PathLike[str]
 
 

@@ -50,7 +50,7 @@ def fit(
     """
     check_model(model)
     began = time.perf_counter()
-    problem = Problem(model, Sequences(events), init)
+    problem = Problem(model, Sequences(events), init, seed)
     method = choose_method(problem, method)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     outcome = run_engine(

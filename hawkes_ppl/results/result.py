@@ -1,5 +1,6 @@
 """`Fit`: a fitted model, and the questions that it answers."""
 
+import json
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from hawkes_ppl.analysis.residuals import Residuals, residuals
+from hawkes_ppl.analysis.scoring import score
+from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.inference.engines import SAMPLERS
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import log_likelihood, radius_of
 from hawkes_ppl.results import display
-from hawkes_ppl.results.file import FilePath, write_tree
+from hawkes_ppl.results.encoding import encode, encode_events
+from hawkes_ppl.results.file import FORMAT_VERSION, FilePath, write_tree
 from hawkes_ppl.results.idata import to_idata, to_tree
 from hawkes_ppl.results.summary import sampling_faults, summarise
 
@@ -52,11 +57,22 @@ class Fit:
         return self._sequences.labels
 
     @property
+    def _sampled(self) -> bool:
+        return self.method in SAMPLERS
+
+    @property
     def params(self) -> Params:
-        """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too."""
-        problem = self._problem
-        mean = self._outcome.draws.mean(axis=(0, 1))
-        return problem.structure.unflatten(np.where(problem.free, mean, problem.held))
+        """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too.
+
+        Where a model has symmetries it is the draw of highest density.
+        """
+        problem, draws = self._problem, self._outcome.draws
+        if self.model.symmetric and self._sampled:
+            flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
+        else:
+            flat = draws.mean(axis=(0, 1))
+        params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
+        return self.model.complete(params, self._sequences, self.labels)
 
     @property
     def draws(self) -> Params:
@@ -67,6 +83,11 @@ class Fit:
     def standard_errors(self) -> Params:
         """From the observed information, or the posterior standard deviations; 0 where fixed."""
         errors = self._outcome.standard_errors
+        if errors is None and not self._sampled:
+            raise ValueError(
+                f"{type(self.model).__name__} has symmetries, so an estimate has no standard "
+                "errors. Use method='nuts' for uncertainty."
+            )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
         return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
 
@@ -81,8 +102,24 @@ class Fit:
         return to_idata(self._tree())
 
     def save(self, path: FilePath) -> None:
-        """Write the draws and the sampler's statistics to a netCDF file that ArviZ opens."""
-        write_tree(self._tree(), path)
+        """Write one netCDF file, which `hp.load` and ArviZ open."""
+        import xarray as xr
+
+        outcome, tree = self._outcome, self._tree()
+        run = {name: getattr(outcome, name) for name in ("num_steps", "chain_seconds", "faults")}
+        run |= {"method": self.method, "seconds": self.seconds}
+        attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(run)}
+        try:
+            columns, attrs["events"] = encode_events(self.events, self.labels)
+            attrs["model"] = json.dumps(encode(self.model))
+        except TypeError as error:
+            columns, attrs["unsaved"] = {}, str(error)
+            warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
+        arrays = {name: (("event", "target")[: x.ndim], x) for name, x in columns.items()}
+        if outcome.standard_errors is not None:
+            arrays["standard_errors"] = (("entry",), outcome.standard_errors)
+        tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
+        write_tree(tree, path)
 
     def _tree(self) -> Any:
         problem, params = self._problem, self.params
@@ -98,7 +135,7 @@ class Fit:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return summarise(self._problem, self._outcome)
+        return summarise(self._problem, self._outcome, None if self._sampled else self.params)
 
     def summary(self) -> pd.DataFrame:
         """A row for each estimated entry, with its 95% interval and, for draws, diagnostics."""
@@ -106,8 +143,7 @@ class Fit:
 
     @cached_property
     def _faults(self) -> list[str]:
-        sampled = self._outcome.standard_errors is None
-        diagnosed = sampling_faults(self._table, self._outcome.stats) if sampled else []
+        diagnosed = sampling_faults(self._table, self._outcome.stats) if self._sampled else []
         return [*self._outcome.faults, *diagnosed]
 
     @property
@@ -138,7 +174,7 @@ class Fit:
         """What a reader of the estimates should know."""
         notes = self.model.notes(self.params, self._sequences)
         errors = self._outcome.standard_errors
-        if errors is not None and self.model.priors:
+        if not self._sampled and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         if errors is not None and (count := np.isinf(errors).sum()):
             notes.append(
@@ -147,38 +183,56 @@ class Fit:
             )
         return notes
 
-    def _align(self, events: EventData | None) -> Sequences:
-        own = self._sequences
-        sequences = own if events is None else Sequences(events, own.labels)
+    def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
+        """Events under the fit's labels, and new ones after them if the model allows that."""
+        own, model, labels = self._sequences, self.model, self.labels
+        if events is not None and model.open_labels:
+            known = set(labels)
+            labels += tuple(label for label in Sequences(events).labels if label not in known)
+        sequences = own if events is None else Sequences(events, labels)
         if sequences.unit and own.unit and sequences.unit != own.unit:
             raise ValueError(
                 f"These events are in the unit {sequences.unit!r}, but the fit is in "
                 f"{own.unit!r}. Read them with unit={own.unit!r}."
             )
-        return sequences
+        if labels != self.labels:  # the fixed values are in the parameters, and have the old shapes
+            model = model.bare()
+        return model, self.model.complete(self.params, own, labels), sequences
 
     def log_likelihood(self, events: EventData | None = None, **options: Any) -> float:
         """At `params`: of the fitted data, or of other events given their history.
 
         The options are those of `hp.log_likelihood`.
         """
-        return log_likelihood(self.model, self.params, self._align(events).items, **options)
+        model, params, sequences = self._align(events)
+        return log_likelihood(model, params, sequences.items, **options)
 
     def residuals(self, events: EventData | None = None, **options: Any) -> Residuals:
         """Time-rescaling residuals at `params`: of the fitted data, or of other events.
 
         With latent jumps, the options are the particle filters' `seed` and `num_particles`.
         """
-        return residuals(self.model, self.params, self._align(events), **options)
+        return residuals(*self._align(events), **options)
+
+    def score(self, events: EventData | None = None) -> pd.DataFrame:
+        """A graph's events, the most surprising first, each given all before it.
+
+        `p_early` is the chance of an event on that edge so soon after the last, or on a new edge
+        so soon after the start; `p_late` is that of a wait so long. `new_edge` marks edges that
+        the fitted data do not have. The index is each event's position.
+        """
+        return score(*self._align(events), self.model.streams(self._sequences)[1])
 
     def _facts(self) -> dict[str, str]:
         sequences, outcome = self._sequences, self._outcome
         chains, draws, _ = outcome.draws.shape
-        sampled = outcome.standard_errors is None
+        sampled = self._sampled
         effort = f"{chains} × {draws:,} draws" if sampled else f"{outcome.num_steps:,} steps"
         verdict = "converged" if self.converged else "NOT converged"
         types, radius = len(self.labels), self.spectral_radius
         data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
+        if "node" in next(iter(self._problem.parameters.values())).dims:
+            data = f"{sequences.num_events:,} events among {types:,} nodes"
         data += f" in {len(sequences):,} sequences" * (len(sequences) > 1)
         unit = f" {sequences.unit}s; rates are per {sequences.unit}" if sequences.unit else ""
         facts = {
@@ -187,7 +241,9 @@ class Fit:
             "method": f"{self.method}, {effort} in {self.seconds:.2g} s, {verdict}",
         }
         if not self._problem.structure.latents:  # otherwise it takes a particle filter
-            where = " at the posterior mean" * sampled
+            where = (
+                " at the best draw" if self.model.symmetric else " at the posterior mean"
+            ) * sampled
             facts["log-likelihood"] = f"{self.log_likelihood():.6f}{where}"
         return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.problem import Outcome, Problem
-from hawkes_ppl.models import Parameter
+from hawkes_ppl.models import Parameter, Params
 from hawkes_ppl.results.idata import diagnose
 
 _Z = 1.959964  # the normal law's 97.5% quantile
@@ -27,14 +27,23 @@ def entry_names(parameters: dict[str, Parameter], labels: Labels) -> list[str]:
     return names
 
 
-def summarise(problem: Problem, outcome: Outcome) -> pd.DataFrame:
-    """A row for each entry that was estimated."""
+def summarise(problem: Problem, outcome: Outcome, params: Params | None) -> pd.DataFrame:
+    """A row for each entry that was estimated. `params` is an optimiser's estimate."""
     low: np.ndarray
     draws = outcome.draws[..., problem.free]
-    if outcome.standard_errors is None:
+    names = pd.Index(entry_names(problem.parameters, problem.sequences.labels))[problem.free]
+    if params is None:
+        if problem.model.symmetric:
+            found = problem.model.identified(
+                problem.structure.unflatten(outcome.draws), problem.sequences
+            )
+            found = {name: values for name, values in found.items() if np.ptp(values)}
+            names, draws = pd.Index(found), np.stack(list(found.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
         columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
         columns |= {"2.5%": low, "97.5%": high} | diagnose(draws)
+    elif outcome.standard_errors is None:
+        columns = {"estimate": problem.structure.flatten(params)[problem.free]}
     else:
         estimate, error = draws[0, 0], outcome.standard_errors[problem.free]
         support = problem.each(lambda parameter: parameter.support)[problem.free]
@@ -45,8 +54,7 @@ def summarise(problem: Problem, outcome: Outcome) -> pd.DataFrame:
             factor = np.exp(_Z * error[logged] / estimate[logged])
             low[logged], high[logged] = estimate[logged] / factor, estimate[logged] * factor
         columns = {"estimate": estimate, "se": error, "2.5%": low, "97.5%": high}
-    names = pd.Index(entry_names(problem.parameters, problem.sequences.labels))
-    return pd.DataFrame(columns, names[problem.free])
+    return pd.DataFrame(columns, names)
 
 
 def sampling_faults(table: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:

@@ -21,6 +21,7 @@ from hawkes_ppl.inference.problem import Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model, numbered_types
+from hawkes_ppl.models.ordering import from_raw
 from hawkes_ppl.models.parameters import overlay
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
@@ -95,6 +96,7 @@ def prior_draws(
         except NotImplementedError:
             raise ValueError("Calibration draws from the priors, so they must be proper.") from None
         params = {name: overlay(np.asarray(drawn.get(name, 0.0)), held[name]) for name in held}
+        params = from_raw(params, {n: np.isnan(v) for n, v in held.items()}, structure.ordered, np)
         try:
             events = model.simulate(params, window, rng, None, max_events)
         except TooManyEventsError:

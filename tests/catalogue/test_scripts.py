@@ -15,9 +15,14 @@ ROOT = Path(__file__).parents[2]
     [
         ("models/marked-hawkes/reproduce.py", ["12492", "249891", "6.5367", "0.2%"]),
         ("models/bivariate-hawkes/reproduce.py", ["0.5618", "0.1526"]),
+        ("models/graph-hawkes/reproduce.py", ["0.0152", "0.2806", "Section 5.2"]),
     ],
 )
-def test_the_quick_form_prints_the_published_figures_beside_ours(script, published, tmp_path):
+def test_the_quick_form_prints_the_published_figures_beside_ours(
+    script, published, tmp_path, request
+):
+    if "graph" in script:
+        request.getfixturevalue("data_folder")
     command = [sys.executable, ROOT / script, "--quick"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -45,6 +45,12 @@ def test_borders_may_be_spelled_as_the_column_is(read):
     assert read("time\n20240105\n", time_format="%Y%m%d", end="20240131").end == 26
 
 
+def test_a_node_has_one_label_in_both_columns(read):
+    events = read("time,from,to\n1,7,host\n2,8,7\n", source="from", destination="to")
+    assert events.labels == ("7", "8", "host")
+    assert (events.sources.tolist(), events.destinations.tolist()) == ([0, 1], [2, 0])
+
+
 def test_numbers_are_read_to_the_last_digit(read):
     times = np.sort(np.random.default_rng(0).random(300) * 1e4).tolist()
     assert read("time\n" + "\n".join(map(repr, times))).times.tolist() == times

@@ -19,7 +19,7 @@ class Poisson(hp.models.Model):
     def default_priors(self, sequences):
         return {"rate": dist.Gamma(2.0, 3.0)}
 
-    def starts(self, sequences):
+    def starts(self, sequences, rng):
         return [{"rate": 1e-3}]
 
     def prepare(self, sequences):

@@ -95,7 +95,7 @@ class Hawkes(Model):
             "decay": decay_prior(sequences),
         }
 
-    def starts(self, sequences: Sequences) -> list[Params]:
+    def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         return even_starts(sequences)
 
     def restarts(self, params: Params, data: Layout, sequences: Sequences) -> list[Params]:

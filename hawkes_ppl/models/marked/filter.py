@@ -4,7 +4,7 @@ A particle is the matrix of excitations. Each step weights it by the chance of n
 wait and of the event that ends it, resamples, and draws the new event's jumps from their prior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def _resample(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Arr
 
 
 def _survive(
-    excitation: Float[Array, "target source particles"], decay: Array, wait: Array
+    excitation: Float[Array, "target source particles"], decay: Array, wait: Any
 ) -> tuple[Float[Array, " target"], Float[Array, " particles"]]:
     """Each type's excitation integrated over a quiet wait, and each particle's log-chance of it.
 

@@ -103,7 +103,7 @@ class MarkedHawkes(Model):
             "jump_rate": dist.Gamma(1.0, 0.02 * mean),
         }
 
-    def starts(self, sequences: Sequences) -> list[Params]:
+    def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         marks, rates = self._marks(sequences), mean_rates(sequences)
         common = {
             "baseline": rates / 2,

@@ -1,0 +1,28 @@
+"""Which events are surprising, given everything before them."""
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.analysis.residuals import increments
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.numerics.precision import in_float64
+
+
+@in_float64
+def score(model: Model, params: Params, sequences: Sequences, known: pd.Index) -> pd.DataFrame:
+    """A row for each scored event, the most surprising first. `known` names the trained streams."""
+    wholes = Sequences(sequences.wholes, sequences.labels)
+    rates, integrals = model.surprise(params, wholes)
+    streams, names = model.streams(wholes)
+    waited = increments(integrals[None], streams, wholes.sequence)[0]
+    # A time is known only to its last digit, so a tie is as early as the clock can show: not 0.
+    tick = 1 / wholes.scales.fastest if np.any(wholes.waits == 0) else 0
+    scored = sequences.scored
+    table = pd.concat([events.to_frame() for events in sequences], ignore_index=True)
+    if len(sequences) > 1:
+        table.insert(0, "sequence", sequences.sequence[scored])
+    table["new_edge"] = ~names.isin(known)[streams[scored]]
+    table["p_early"] = -np.expm1(-(waited + rates * tick))[scored]
+    table["p_late"] = np.exp(-waited)[scored]
+    return table.rename_axis("event").sort_values("p_early", kind="stable")

@@ -1,0 +1,29 @@
+"""The options that the commands share."""
+
+import argparse
+from typing import Any
+
+_COLUMNS = ("time", "type", "source", "destination", "jumps", "sequence")
+READING = (*_COLUMNS, "start", "end", "unit", "time_format", "encoding")
+
+
+def add_data_options(parser: argparse.ArgumentParser) -> None:
+    """The event file, and how to read it."""
+    parser.add_argument("file", metavar="FILE", help="a CSV with a header and a row for each event")
+    data = parser.add_argument_group("data").add_argument
+    data("--time", metavar="COL", required=True, help="the column of times: numbers or dates")
+    data("--type", metavar="COL", help="the column of event types")
+    data("--source", metavar="COL", help="on a graph, the column of source nodes")
+    data("--destination", metavar="COL", help="on a graph, the column of destination nodes")
+    data("--jumps", metavar="COL", nargs="+", help="observed jumps: a column for each type, sorted")
+    data("--sequence", metavar="COL", help="a column that separates independent sequences")
+    data("--start", metavar="X", help="the window's start (default: the first event)")
+    data("--end", metavar="X", help="the window's end (default: the last event)")
+    data("--unit", help="the unit of the rates, for dates (default: day)")
+    data("--time-format", metavar="FORMAT", help="how dates are written, such as %%d/%%m/%%Y")
+    data("--encoding", metavar="NAME", help="the file's encoding, such as cp1252")
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The named options that the user set."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

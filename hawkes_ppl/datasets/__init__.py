@@ -1,0 +1,85 @@
+"""Public data sets, as `Events`. Each is downloaded once, checked, and kept in a cache.
+
+`credit(name)` says whom to cite. Three environment variables steer the download:
+`HAWKES_PPL_DATA` names a folder that already holds the published files, `HAWKES_PPL_CACHE` the
+cache, and `HAWKES_PPL_MIRROR` an address that serves the files by name.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.datasets.download import fetch
+from hawkes_ppl.errors import check_choice
+from hawkes_ppl.events import Events
+
+__all__ = ["chicago", "credit", "earthquakes", "enron", "order_book"]
+
+_ZHOU = "Published by Zhou, Kong, Zhang, Feng and Zhu (MIT licence), from "
+_CREDITS = {
+    "earthquakes": _ZHOU + "the Southern California Earthquake Data Center.",
+    "order_book": _ZHOU + "LOBSTER.",
+    "enron": "Priebe, Conroy, Marchette and Park (2005), through igraphdata (CC BY-SA 4.0).",
+    "chicago": "Published by Shelton, Qin and Shetty (GPL-2), from the ICPSR's Chicago homicides.",
+}
+
+
+def credit(name: str) -> str:
+    """Who made and published a data set, by the name of its function."""
+    check_choice("data set", name, _CREDITS)
+    return _CREDITS[name]
+
+
+def earthquakes() -> Events:
+    """2,568 earthquakes around Landers, California, from 1976 to 2020, in days.
+
+    Published by Zhou et al., from the Southern California Earthquake Data Center.
+    """
+    parts = [pd.read_csv(fetch(f"earthquake_{part}.csv")) for part in ("training", "test")]
+    return Events(pd.concat(parts)["date_time"], name="earthquakes")
+
+
+def order_book() -> list[Events]:
+    """Two sequences of orders for Intel's stock, of types 1 and 2, in milliseconds.
+
+    They are the training and the test part of Zhou et al., from LOBSTER.
+    """
+
+    def read(part: str) -> Events:
+        times, types = np.loadtxt(fetch(f"INTC_{part}.csv"), delimiter=",", skiprows=1).T[3:5]
+        window: dict[str, Any] = {"start": 0, "end": np.ceil(times.max()), "unit": "ms"}
+        return Events(times, types.astype(int), name=part, **window)
+
+    return [read("training"), read("test")]
+
+
+def enron() -> Events:
+    """34,427 e-mails among the nodes 0 to 183, in Unix seconds.
+
+    Repeated rows, self-loops and mails with no true date are left out. The usual training part is
+    `split(at=1_007_164_800)[0]`. From Priebe, Conroy, Marchette and Park (2005).
+    """
+    import rdata
+
+    path = fetch("enron.rda")
+    with warnings.catch_warnings(action="ignore"):  # it has no reader for igraph's class
+        graph = rdata.read_rda(path)["enron"]
+    stamps = pd.to_datetime(np.asarray(graph[8][3]["Time"], str)).as_unit("s").asi8
+    ends = {"source": graph[2], "destination": graph[3]}
+    table = pd.DataFrame({"time": stamps, **ends}).astype(np.int64).drop_duplicates()
+    table = table.query("source != destination and time > 315522000").sort_values(list(table))
+    nodes = {"sources": table["source"], "destinations": table["destination"]}
+    return Events(table["time"], **nodes, labels=range(184), unit="second", name="enron")
+
+
+def chicago() -> Events:
+    """2,195 homicides in whole days, by community area (0 to 76).
+
+    Published by Shelton, Qin and Shetty, from the ICPSR.
+    """
+    path = fetch("icpsr.txt")
+    end, (areas, days) = np.loadtxt(path, max_rows=1), np.loadtxt(path, skiprows=1).T
+    window: dict[str, Any] = {"start": 0, "end": float(end), "unit": "day"}
+    return Events(days, areas.astype(int), labels=range(77), name="chicago", **window)

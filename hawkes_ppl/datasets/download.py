@@ -1,0 +1,56 @@
+"""The published files: where they are, and their checksums."""
+
+import os
+from pathlib import Path
+
+_GITHUB = "https://raw.githubusercontent.com"
+_IGRAPH = f"{_GITHUB}/igraph/igraphdata/289b9c7bad9681c2789458b7be4a501820073c88/data"
+_ZHOU = f"{_GITHUB}/zhoufeng6288/FSHawkesBeta/eca769137d32fb7c87ce354dc95287cb950f12d0"
+_SHELTON = f"{_GITHUB}/cshelton/hawkesinf/c61815ab3a52503bb2255225749e8aafbcd3cb15/aaai18"
+
+_FILES = {
+    "enron.rda": (_IGRAPH, "68df616583a009c323131574c833f615443756087dda9a97e27a0ad8d658fd5a"),
+    "icpsr.txt": (_SHELTON, "e2c1ca34c4107022e7d8bb60292b012353465f01f6fb07e7b864767d1afdaa23"),
+    "INTC_test.csv": (_ZHOU, "c971e20efb4debbdb79d7129b692b01f8e06ac180eecf0e8d52bd13184b3669f"),
+    "INTC_training.csv": (
+        _ZHOU,
+        "46f3893e0f82388a52173e2bbae83335f474ded9a9152ee505224264686ee350",
+    ),
+    "earthquake_test.csv": (
+        _ZHOU,
+        "efcde09d4c7098d14eade664074ebb77c0332646d3a013a8e0c2d0c938f2063d",
+    ),
+    "earthquake_training.csv": (
+        _ZHOU,
+        "61f22a9be402cba1951e9ed205a81717784ffe077cfcafdac515ca82bd52a007",
+    ),
+}
+
+
+def fetch(name: str) -> Path:
+    """The path of a published file, whose checksum is right."""
+    import pooch
+
+    origin, checksum = _FILES[name]
+    if folder := os.environ.get("HAWKES_PPL_DATA"):
+        found = [
+            path for path in (Path(folder, name), Path(folder, "upstream", name)) if path.is_file()
+        ]
+        if not found:
+            raise FileNotFoundError(
+                f"HAWKES_PPL_DATA is {folder}, which has no {name}. Put {origin}/{name} there, or "
+                "unset the variable to download it."
+            )
+        if pooch.file_hash(str(found[0])) != checksum:
+            raise OSError(f"{found[0]} is not the published file. Replace it with {origin}/{name}.")
+        return found[0]
+    address = f"{os.environ.get('HAWKES_PPL_MIRROR', origin).rstrip('/')}/{name}"
+    cache = os.environ.get("HAWKES_PPL_CACHE") or pooch.os_cache("hawkes-ppl")
+    try:
+        return Path(pooch.retrieve(address, checksum, fname=name, path=cache))
+    except (OSError, ValueError) as error:
+        cause = "its checksum is wrong" if "hash of downloaded" in str(error) else str(error)
+        raise OSError(
+            f"Could not download {address}: {cause}. Try again, or put the file in a folder and "
+            "name that in HAWKES_PPL_DATA."
+        ) from None

@@ -1,0 +1,1 @@
+"""The mutually exciting point process graph of Sanna Passino and Heard."""

@@ -1,0 +1,96 @@
+"""EM for a graph, in linear time.
+
+Write each jump as a ratio times its decay. Given the E-step, the objective is
+
+    Σ count·log x − cost(x),   cost = the compensator + Σ decay·lags,
+
+over all parameters x, where `count` is the expected number of events that x had a part in. Counts
+and lags are derivatives of Σ log intensity, so they come from the likelihood's own recursion.
+The update x ← count/(∂cost/∂x) is the paper's equations 3.4 and 3.5, for any memory.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from hawkes_ppl.models.graph import likelihood
+from hawkes_ppl.models.graph.layout import Data
+from hawkes_ppl.models.graph.likelihood import Form
+from hawkes_ppl.models.parameters import Params
+
+_HIGHEST_RATIO = 1 - 1e-9
+_LONGEST_STEP = 7.0  # in a logarithm
+
+
+def _decay_of(name: str) -> str:
+    return name.removesuffix("jump") + "decay"
+
+
+def _rescale_jumps(values: Params, power: int) -> Params:
+    """From jumps to ratios (−1), or back (1)."""
+    jumps = [name for name in values if name.endswith("jump")]
+    return values | {name: values[name] * values[_decay_of(name)] ** power for name in jumps}
+
+
+def _below_one(ratios: Params, free: Params) -> Params:
+    jumps = [name for name in ratios if name.endswith("jump")]
+    return ratios | {
+        name: jnp.where(free[name], jnp.minimum(ratios[name], _HIGHEST_RATIO), ratios[name])
+        for name in jumps
+    }
+
+
+def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
+    """One E-step, and conditional M-steps that each use the latest values."""
+    ratios = _below_one(_rescale_jumps(params, -1), free)
+    params = _rescale_jumps(ratios, 1)
+    decays = {kind: k.decay for kind, k in likelihood.kernels(form, params, data.ends).items()}
+
+    def attributed(params: Params, decays: dict[str, Array]) -> tuple[Array, Array]:
+        streams = likelihood.kernels(form, params, data.ends)
+        streams = {kind: streams[kind]._replace(decay=decays[kind]) for kind in streams}
+        excited = likelihood.excitations(form, streams, data)
+        baselines = likelihood.edge_baselines(form, params, data.ends)
+        value = likelihood.log_intensity(form, baselines, excited, data)
+        return value, value - likelihood.integral(form, params, excited, data)
+
+    (slopes, decay_slopes), value = jax.grad(attributed, (0, 1), has_aux=True)(params, decays)
+    counts = {name: params[name] * slopes[name] for name in params}
+    counts |= {_decay_of(name): counts[name] for name in params if name.endswith("jump")}
+
+    def cost(ratios: Params) -> Array:
+        params = _rescale_jumps(ratios, 1)
+        streams = likelihood.kernels(form, params, data.ends)
+        lags = sum(-jnp.sum(decay_slopes[kind] * streams[kind].decay) for kind in streams)
+        excited = likelihood.excitations(form, streams, data)
+        return lags + likelihood.integral(form, params, excited, data)
+
+    def maximise(ratios: Params, chosen: dict[str, Array]) -> tuple[Params, None]:
+        before, slopes = jax.value_and_grad(cost)(ratios)
+        steps = {}
+        for name, count in counts.items():
+            price = ratios[name] * slopes[name]
+            step = jnp.clip(jnp.log(count / jnp.maximum(price, 0)), -_LONGEST_STEP, _LONGEST_STEP)
+            # Both ends of an undirected edge move at once, so each goes half the way.
+            step /= 2 if name.startswith("pair") and not form.rules.directed else 1
+            known = count > 0 if name.endswith("decay") else (count > 0) | (price > 0)
+            steps[name] = jnp.where(chosen[name] & free[name] & known, step, 0)
+
+        # A decay's step is sure to climb only where its cost is concave, so it is checked.
+        def attempt(state: tuple[Array, Params, Array]) -> tuple[Array, Params, Array]:
+            moved = {name: ratios[name] * jnp.exp(state[0] * steps[name]) for name in steps}
+            moved = _below_one(moved, free)
+            logs = [jnp.where(steps[n] != 0, jnp.log(moved[n] / ratios[n]), 0) for n in steps]
+            gain = sum(jnp.sum(counts[n] * log) for n, log in zip(steps, logs, strict=True))
+            return state[0] / 2, moved, gain - cost(moved) + before >= -1e-14 * before
+
+        state = (jnp.ones(()), ratios, jnp.array(False))
+        _, moved, climbs = lax.while_loop(lambda s: ~s[2] & (s[0] > 1e-3), attempt, state)
+        return jax.tree.map(lambda new, old: jnp.where(climbs, new, old), moved, ratios), None
+
+    # Decays and then amplitudes, each for all sources and then for the pairs' destinations.
+    turn = {n: 2 * (not n.endswith("decay")) + n.startswith("pair_destination") for n in params}
+    turns = jnp.array(sorted(set(turn.values())))
+    ratios, _ = lax.scan(maximise, ratios, {name: turns == turn[name] for name in params})
+    return _rescale_jumps(ratios, 1), value

@@ -1,0 +1,225 @@
+"""The arrays of a graph's likelihood, built on the host. None is nodes × nodes or edges × events.
+
+A stream is the events of one node in one role, or of one edge. Its rows are its distinct times.
+Between two rows its excitation decays freely, so one exponential for each row gives both the
+intensities and their integral.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.numerics.padding import bucket, pad
+
+
+class Rules(NamedTuple):
+    """Which edges exist, and from when."""
+
+    edge_start: str
+    directed: bool
+    bipartite: bool
+    self_loops: bool
+
+    @property
+    def roles(self) -> tuple[str, str]:
+        """Whose parameters and memory each end of an edge uses."""
+        return ("source", "destination" if self.directed else "source")
+
+
+class Rows(NamedTuple):
+    """The rows of all streams of one kind, sorted by stream and time."""
+
+    owner: Int[Any, " rows"]  # a node, or an edge
+    count: Float[Any, " rows"]  # events at this time
+    continues: Bool[Any, " rows"]  # the row before is of the same stream
+    span: Float[Any, " rows"]  # until the next row, or the window's end
+    edges: Float[Any, " rows"]  # how many edges the excitation acts on meanwhile
+
+
+class Data(NamedTuple):
+    """All that the likelihood needs."""
+
+    ends: tuple[Int[Any, " edges"], Int[Any, " edges"]]
+    pairs: Rows
+    scored: Float[Any, " rows"]  # events of each row of `pairs` that are not history
+    nodes: dict[str, Rows]  # by role
+    node_rows: tuple[Int[Any, " rows"], Int[Any, " rows"]]  # each end's row, by row of `pairs`
+    edge_time: Float[Any, " edges"]  # how long each listed edge is active
+    node_time: dict[str, Float[Any, " node"]]  # the same, added up over a node's edges
+    # With edge_start="zero" all edges are active for `all_time`, and none has an `edge_time`.
+    all_time: Float[Any, ""]
+    sides: tuple[Float[Any, " node"], Float[Any, " node"]]  # 1 for a node that can be at that end
+
+
+class Grouping(NamedTuple):
+    """What the host knows about some `Rows`, before padding."""
+
+    row: Int[np.ndarray, " entries"]  # of each entry that was grouped
+    first: Int[np.ndarray, " rows"]  # an entry of each row
+    time: Float[np.ndarray, " rows"]
+
+
+def oriented(sequences: Sequences, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends of every event, checked against the rules; in order, if undirected."""
+    sources, destinations = sequences.types, sequences.destinations
+    if destinations is None and len(sources):
+        raise ValueError(
+            "A graph model needs events on edges, and these have none. Give Events sources= and "
+            "destinations=, or read_events source= and destination=."
+        )
+    return orient(
+        sources, sources if destinations is None else destinations, sequences.labels, rules
+    )
+
+
+def orient(
+    sources: np.ndarray, destinations: np.ndarray, labels: Any, rules: Rules
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check some edges against the rules, and put the ends of undirected ones in order."""
+    if rules.bipartite:
+        present = [np.bincount(end, minlength=len(labels)) > 0 for end in (sources, destinations)]
+        if len(both := np.flatnonzero(present[0] & present[1])):
+            raise ValueError(
+                f"The graph is bipartite, but the node {listing(labels[k] for k in both)} is both "
+                "a source and a destination. Rename it on one side, or pass bipartite=False."
+            )
+    loops = sources[sources == destinations]
+    if len(loops) and not rules.self_loops:
+        raise ValueError(
+            f"{len(loops)} of the rows go from a node to itself (the first at "
+            f"{labels[loops[0]]!r}). Allow them with self_loops=True, or remove them."
+        )
+    if rules.directed:
+        return sources, destinations
+    return np.minimum(sources, destinations), np.maximum(sources, destinations)
+
+
+def _group(
+    owner: np.ndarray, times: np.ndarray, window: np.ndarray, ends: np.ndarray
+) -> tuple[Rows, Grouping]:
+    """Entries that are sorted by window and time, as rows. `edges` is left to the caller."""
+    order = np.argsort(owner, kind="stable")
+    owner, times, window = owner[order], times[order], window[order]
+    same = np.zeros(len(order), bool)
+    same[1:] = (owner[1:] == owner[:-1]) & (window[1:] == window[:-1])
+    fresh = ~same | (times != np.roll(times, 1))
+    row = np.empty(len(order), np.int32)
+    row[order] = np.cumsum(fresh) - 1
+    time, continues = times[fresh], same[fresh]
+    span = np.where(np.roll(continues, -1), np.roll(time, -1), ends[window[fresh]]) - time
+    rows = Rows(
+        owner[fresh].astype(np.int32), np.bincount(row).astype(float), continues, span, None
+    )
+    return rows, Grouping(row, order[fresh], time)
+
+
+def by_stream(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
+    """For each row, the value at the first row of its stream."""
+    return values[np.maximum.accumulate(np.where(continues, 0, np.arange(len(values))))]
+
+
+def running_total(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
+    """The sum over the earlier rows of each row's stream."""
+    before = np.cumsum(values) - values
+    return before - by_stream(before, continues)
+
+
+class Graph:
+    """The events on their edges, grouped into streams.
+
+    A history appears twice: with the events that follow it, and again by itself with the sign −1.
+    The integral over a held-out window is thus that over all the data less that over the history,
+    so an edge that is new in the window pays for its silence before, and the parts add up.
+    """
+
+    def __init__(self, sequences: Sequences, rules: Rules) -> None:
+        self.rules, self.size = rules, len(sequences.labels)
+        early = np.flatnonzero(~sequences.scored)
+        entries = np.r_[np.arange(len(sequences.times)), early]
+        origins = np.array([whole.start for whole in sequences.wholes])
+        self.starts, self.stops = np.tile(origins, 2), np.r_[sequences.ends, sequences.starts]
+        self.signs = np.repeat([1.0, -1.0], len(sequences))
+        self.window = np.r_[sequences.sequence, sequences.sequence[early] + len(sequences)]
+        self.times = sequences.times[entries]
+        sources, destinations = (end[entries] for end in oriented(sequences, rules))
+        keys, edge = np.unique(sources * self.size + destinations, return_inverse=True)
+        self.ends = np.divmod(keys, self.size)
+        pairs, self.grouping = _group(edge, self.times, self.window, self.stops)
+        self.row_window = self.window[self.grouping.first]
+        self.pairs = pairs._replace(edges=self.signs[self.row_window])
+        scored = np.r_[sequences.scored, np.zeros(len(early), bool)]
+        self.scored = np.bincount(self.grouping.row, scored, len(pairs.owner)).astype(float)
+
+        present = [np.bincount(end, minlength=self.size) > 0 for end in self.ends]
+        self.sides = [side * 1.0 if rules.bipartite else np.ones(self.size) for side in present]
+        self.nodes: dict[str, Rows] = {}
+        self.node_times: dict[str, np.ndarray] = {}
+        self.node_rows: list[np.ndarray] = []
+        if rules.directed:
+            self._add_role("source", [sources])
+            self._add_role("destination", [destinations])
+        else:
+            self._add_role("source", [sources, destinations])
+
+    def _degrees(self, role: str) -> Float[np.ndarray, " node"]:
+        """In the complete graph. An undirected loop has its node at both ends, and counts twice."""
+        own, other = self.sides if role == "source" else self.sides[::-1]
+        loops = self.rules.self_loops * (1 if self.rules.directed else 2)
+        return own * (other.sum() + other * (loops - 1))
+
+    def _add_role(self, role: str, ends: list[np.ndarray]) -> None:
+        repeated = (np.repeat(column, len(ends)) for column in (self.times, self.window))
+        owner, times, window = np.column_stack(ends).ravel(), *repeated
+        rows, grouping = _group(owner, times, window, self.stops)
+        pointers = list(grouping.row.reshape(-1, len(ends)).T)
+        count = rows.count
+        if len(ends) == 2:  # a loop is one event of its node
+            count = count - np.bincount(pointers[0][ends[0] == ends[1]], minlength=len(count))
+        pointers = [pointer[self.grouping.first] for pointer in pointers]
+        # Each edge opens at its first row, which is also a row of both its nodes.
+        opens = np.concatenate([pointer[~self.pairs.continues] for pointer in pointers])
+        opened = np.bincount(opens, minlength=len(count))
+        if self.rules.edge_start == "zero":
+            edges = self._degrees(role)[rows.owner]
+        elif self.rules.edge_start == "first-event":
+            edges = running_total(opened, rows.continues) + opened
+        else:
+            stream = np.cumsum(~rows.continues) - 1
+            edges = np.bincount(stream, opened)[stream]
+        self.nodes[role] = rows._replace(
+            count=count, edges=edges * self.signs[window[grouping.first]]
+        )
+        self.node_times[role] = grouping.time
+        self.node_rows += pointers
+
+    def data(self) -> Data:
+        """The padded arrays."""
+        rules, first = self.rules, ~self.pairs.continues
+        window = self.row_window[first]
+        opening = (
+            self.grouping.time[first] if rules.edge_start == "first-event" else self.starts[window]
+        )
+        lengths = self.signs[window] * (self.stops[window] - opening) * (rules.edge_start != "zero")
+        edge_time = np.bincount(self.pairs.owner[first], lengths, len(self.ends[0])).astype(float)
+        all_time = np.sum(self.signs * (self.stops - self.starts)) * (rules.edge_start == "zero")
+        node_time = {role: all_time * self._degrees(role) for role in rules.roles}
+        for role, end in zip(rules.roles, self.ends, strict=True):
+            node_time[role] += np.bincount(end, edge_time, self.size)
+
+        def padded(*columns: np.ndarray) -> Any:
+            return tuple(pad(column, bucket(len(column), 64)) for column in columns)
+
+        return Data(
+            padded(*(end.astype(np.int32) for end in self.ends)),
+            Rows(*padded(*self.pairs)),
+            *padded(self.scored),
+            {role: Rows(*padded(*rows)) for role, rows in self.nodes.items()},
+            padded(*self.node_rows),
+            *padded(edge_time),
+            node_time,
+            all_time,
+            tuple(self.sides),
+        )  # type: ignore[call-arg]

@@ -1,0 +1,272 @@
+"""`GraphHawkes`: events on the edges of a graph, with parameters only for its nodes."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from itertools import islice, takewhile
+from typing import Any, Literal
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, Float
+
+from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, listing
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.labels import positions
+from hawkes_ppl.models.graph import em, likelihood, process, simulate
+from hawkes_ppl.models.graph.layout import Data, Graph, Rules, orient, oriented
+from hawkes_ppl.models.graph.likelihood import EXCITING, Form
+from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.protocol import Model
+
+Memory = Literal["poisson", "markov", "hawkes"] | None
+
+_BUSIEST = 100  # edges and nodes whose identified quantities are diagnosed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GraphHawkes(Model):
+    """The mutually exciting point process graph of Sanna Passino and Heard.
+
+    The intensity of the edge (i, j) adds a main effect of i, which its outgoing events excite, one
+    of j, which its incoming events excite, and an interaction, which the edge's own events excite.
+    The interaction's baseline, jumps and decays are products of factors of i and of j. So an edge
+    that was never seen has an intensity too.
+
+    Args:
+        main, pair: The memory of the main effects and of the interaction: None (absent), "poisson"
+            (constant), "markov" (one jump from the latest earlier time) or "hawkes" (all events).
+        rank: The number of factors of each node.
+        edge_start: Which edges are active. "adjacency": those that have an event, from the start;
+            "first-event": those, from their first event; "zero": all, from the start.
+        directed: If False, the two ends of an edge are alike, and both use `source_*`.
+        bipartite: If True, sources and destinations are separate sets of nodes.
+        self_loops: Whether an edge may join a node to itself.
+        priors: NumPyro distributions by name. That of a decay is for its excess over the jump.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+
+    >>> events = hp.Events([1, 2], sources=["a", "a"], destinations=["b", "c"], start=0, end=5)
+    >>> params = {"source_baseline": 0.75, "destination_baseline": 0.25}
+    >>> hp.log_likelihood(GraphHawkes(main="poisson", pair=None), params, events)
+    -10.0
+    """
+
+    main: Memory = "hawkes"
+    pair: Memory = "markov"
+    rank: int = 5
+    edge_start: Literal["adjacency", "zero", "first-event"] = "adjacency"
+    directed: bool = field(default=True, kw_only=True)
+    bipartite: bool = field(default=False, kw_only=True)
+    self_loops: bool = field(default=False, kw_only=True)
+
+    symmetric = True
+    open_labels = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("main", "pair"):
+            check_choice(name, getattr(self, name), [None, "poisson", *EXCITING])
+        for name in ("directed", "bipartite", "self_loops"):
+            check_choice(name, getattr(self, name), [True, False])
+        check_choice("edge_start", self.edge_start, ["adjacency", "zero", "first-event"])
+        object.__setattr__(self, "rank", check_count("rank", self.rank))
+        if not (self.main or self.pair):
+            raise ValueError(
+                "With main=None and pair=None there is no intensity. Keep one of them."
+            )
+        if self.bipartite and not self.directed:
+            raise ValueError(
+                "The two sides of a bipartite graph have parameters of their own. Put one side in "
+                "sources and the other in destinations, and leave directed out."
+            )
+
+    @property
+    def _form(self) -> Form:
+        rules = Rules(self.edge_start, self.directed, self.bipartite, self.self_loops)
+        return Form(self.main, self.pair, rules)
+
+    def _names(self) -> list[tuple[str, bool, str, str]]:
+        """Each parameter's name, whether it is a factor of a pair, its role, and its part."""
+        return [
+            (f"{'pair_' * paired}{role}_{part}", paired, role, part)
+            for paired, memory in ((False, self.main), (True, self.pair))
+            for role in dict.fromkeys(self._form.rules.roles if memory else ())
+            for part in (("baseline", "jump", "decay") if memory in EXCITING else ("baseline",))
+        ]
+
+    def _counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
+        """Each node's events in each role."""
+        ends = oriented(sequences, self._form.rules)
+        out, into = (np.bincount(end, minlength=len(sequences.labels)) for end in ends)
+        return {"source": out, "destination": into} if self.directed else {"source": out + into}
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        oriented(sequences, self._form.rules)
+        size, scales, declared = len(sequences.labels), sequences.scales, {}
+        for name, paired, _, part in self._names():
+            # The limits only guard against underflow. Those of a decay lie above its jump's.
+            low, high = (1e-25, 1e30) if part == "decay" else (1e-30, 1e25)
+            middle = scales.slowest ** (0.5 if paired else 1)
+            declared[name] = Parameter(
+                ("node", "rank") if paired else ("node",),
+                (size, self.rank) if paired else (size,),
+                "positive" if part == "decay" else "nonnegative",
+                limits=(middle * low, middle * high),
+                above=name.removesuffix("decay") + "jump" if part == "decay" else None,
+            )
+        return declared
+
+    def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
+        scales, size = sequences.scales, len(sequences.labels)
+        edges = size**2 if self.edge_start == "zero" else len(self.streams(sequences)[1]) or 1
+        slow, fast = np.log(scales.mean / edges), np.log(max(scales.fast, scales.mean))
+        centres = {"baseline": slow - 1, "jump": (slow + fast) / 2 - 2, "decay": (slow + fast) / 2}
+        priors = {}
+        for name, paired, _, part in self._names():
+            spread = 2.0 if part == "baseline" else max(2.0, (fast - slow) / 4)
+            centre = centres[part] - np.log(self.rank) * (paired and part != "decay")
+            priors[name] = dist.LogNormal(centre / (1 + paired), spread / np.sqrt(1 + paired))
+        return priors
+
+    def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
+        """The paper's start. Its 10⁻⁴ for factors is, on Enron in seconds, this root mean rate."""
+        size, start = len(sequences.labels), {}
+        counts = self._counts(sequences)
+        rates = {role: np.maximum(n, 1) / (size * sequences.duration) for role, n in counts.items()}
+        root = np.sqrt(sequences.scales.mean) / size
+        for name, paired, role, part in self._names():
+            if paired:
+                noise = np.clip(rng.standard_normal((size, self.rank)), -4, 4) * (self.rank > 1) / 5
+                start[name] = root * ((5 if part == "decay" else 1) + noise)
+            else:
+                start[name] = rates[role] * (3 if part == "decay" else 1)
+            if part == "decay":
+                start[name] += start[name.removesuffix("decay") + "jump"]
+        return [start]
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        return ("adam", "em", "nuts")
+
+    def prepare(self, sequences: Sequences) -> Data:
+        return Graph(sequences, self._form.rules).data()
+
+    def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
+        return likelihood.log_likelihood(self._form, params, data)
+
+    def em_step(self, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
+        return em.em_step(self._form, params, data, free)
+
+    def streams(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
+        size, (sources, destinations) = len(sequences.labels), oriented(sequences, self._form.rules)
+        keys, edge = np.unique(sources * size + destinations, return_inverse=True)
+        labels = pd.Index(sequences.labels, tupleize_cols=False)
+        ends = [labels[end] for end in np.divmod(keys, size)]
+        return edge, pd.MultiIndex.from_arrays(ends, names=["source", "destination"])
+
+    def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        return process.at_events(self._form, params, Graph(sequences, self._form.rules))[1]
+
+    def surprise(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+        # From its own first event, a new edge would have waited no time at all.
+        form = dataclasses.replace(self, edge_start="adjacency")._form
+        return process.at_events(form, params, Graph(sequences, form.rules))
+
+    def _ends(self, edges: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+        pairs = list(edges.itertuples(index=False) if isinstance(edges, pd.DataFrame) else edges)
+        if not pairs or not all(
+            isinstance(p, tuple | list | np.ndarray) and len(p) == 2 for p in pairs
+        ):
+            raise ValueError("edges must be a list of (source, destination) pairs of labels.")
+        names = [node for pair in pairs for node in pair]
+        nodes = positions(names, labels)
+        if np.any(nodes < 0):
+            unknown = listing(dict.fromkeys(n for n, k in zip(names, nodes, strict=True) if k < 0))
+            raise ValueError(f"edges names {unknown}, but the nodes are {listing(labels)}.")
+        return orient(nodes[::2], nodes[1::2], labels, self._form.rules)
+
+    def intensity(
+        self, params: Params, events: Events, at: np.ndarray, *, edges: Any = None
+    ) -> np.ndarray:
+        graph = Graph(Sequences(events), self._form.rules)
+        ends = graph.ends if edges is None else self._ends(edges, events.labels)
+        return process.intensity(self._form, params, graph, ends, at)
+
+    def simulate(
+        self,
+        params: Params,
+        window: Events,
+        rng: np.random.Generator,
+        method: Any,
+        max_events: int,
+        *,
+        edges: Any = None,
+        num_events: int | None = None,
+    ) -> Events:
+        check_choice("method", method or "queue", simulate.METHODS)
+        size, past = len(window.labels), Sequences(window)
+        sources, destinations = oriented(past, self._form.rules)
+        known = sources * size + destinations
+        if edges is not None:
+            ends = self._ends(edges, window.labels)
+        elif len(known) and self.edge_start != "zero":
+            ends = sources, destinations
+        else:
+            ends = self._complete_graph(size)
+        keys = np.union1d(ends[0] * size + ends[1], known)  # the history's edges stay active
+        network = simulate.network_of(self._form, params, np.divmod(keys, size))
+        levels = simulate.levels_after(network, past.times, keys.searchsorted(known), window.start)
+        path = simulate.METHODS[method or "queue"](network, levels, window.start, rng)
+        wanted = max_events + 1 if num_events is None else check_count("num_events", num_events)
+        path = islice(
+            takewhile(lambda event: event[0] <= window.end, path), min(wanted, max_events + 1)
+        )
+        drawn = np.fromiter(path, [("time", float), ("edge", np.int64)])
+        if len(drawn) > max_events:
+            raise TooManyEventsError(
+                f"The simulation passed max_events={max_events:,}. A node's jump acts on all its "
+                "edges, so a graph can explode though each jump is below its decay. Lower the "
+                "jumps, shorten the window, or raise max_events."
+            )
+        times, (types, destinations) = drawn["time"].copy(), np.divmod(keys[drawn["edge"]], size)
+        stopped = len(times) == num_events or np.isinf(window.end)
+        end = float(times.max(initial=window.start)) if stopped else window.end
+        return window._replace(times=times, types=types, destinations=destinations, end=end)
+
+    def _complete_graph(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        allowed = np.ones((size, size), bool) if self.directed else np.tri(size, dtype=bool).T
+        np.fill_diagonal(allowed, self.self_loops)
+        if self.bipartite or not allowed.any():
+            raise ValueError("The model alone does not say which edges exist. Pass edges=.")
+        return np.nonzero(allowed)  # type: ignore[return-value]
+
+    def complete(self, params: Params, sequences: Sequences, labels: tuple[Any, ...]) -> Params:
+        """A node that the fit learnt nothing about gets the median of those that it did."""
+        counts, held, completed = self._counts(sequences), self.held(sequences), {}
+        for name, _, role, _ in self._names():
+            seen, values = counts[role] > 0, params[name]
+            typical = np.median(values[seen] if seen.any() else values, axis=0)
+            if self.edge_start != "zero":  # there, a silent node is evidence of a low rate
+                values = np.where((np.isnan(held[name]).T & ~seen).T, typical, values)
+            more = np.broadcast_to(typical, (len(labels) - len(values), *values.shape[1:]))
+            completed[name] = np.concatenate([values, more])
+        return completed
+
+    def identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
+        labels, size = sequences.labels, len(sequences.labels)
+        sources, destinations = oriented(sequences, self._form.rules)
+        keys, counts = np.unique(sources * size + destinations, return_counts=True)
+        ends = np.divmod(keys[np.argsort(-counts, kind="stable")[:_BUSIEST]], size)
+        edges = [f"source={labels[i]}, destination={labels[j]}" for i, j in zip(*ends, strict=True)]
+        draws = {name: np.moveaxis(value, (0, 1), (-2, -1)) for name, value in params.items()}
+        found = {}
+        for role, count in self._counts(sequences).items() if self.main in EXCITING else ():
+            for node in np.argsort(-count, kind="stable")[: min(_BUSIEST, np.count_nonzero(count))]:
+                for name in (f"{role}_jump", f"{role}_decay"):
+                    found[f"{name}[node={labels[node]}]"] = draws[name][node]
+        by_edge = {"baseline": likelihood.edge_baselines(self._form, draws, ends)}
+        if self.pair in EXCITING:
+            jump, decay = likelihood.kernels(self._form, draws, ends)["pair"]
+            by_edge |= {"pair_jump": jump.sum(axis=1), "pair_ratio": (jump / decay).sum(axis=1)}
+        for name, values in by_edge.items():
+            found |= {f"{name}[{edge}]": value for edge, value in zip(edges, values, strict=True)}
+        return found

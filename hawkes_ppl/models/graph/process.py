@@ -1,0 +1,70 @@
+"""Intensities and compensators of single edges, from the likelihood's rows."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hawkes_ppl.models.graph import likelihood
+from hawkes_ppl.models.graph.layout import Data, Graph, by_stream, running_total
+from hawkes_ppl.models.graph.likelihood import Excitation, Form
+from hawkes_ppl.models.parameters import Params
+
+
+@jax.jit(static_argnums=0)
+def _excitations(form: Form, params: Params, data: Data) -> dict[str, Excitation]:
+    return likelihood.excitations(form, likelihood.kernels(form, params, data.ends), data)
+
+
+def _excite(form: Form, params: Params, graph: Graph) -> dict[str, Excitation]:
+    """In NumPy, and without the padding."""
+    rows = graph.nodes | {"pair": graph.pairs}
+    return {
+        kind: Excitation(*(np.asarray(part)[: len(rows[kind].owner)] for part in found))
+        for kind, found in _excitations(form, params, graph.data()).items()
+    }
+
+
+def at_events(
+    form: Form, params: Params, graph: Graph
+) -> tuple[Float[np.ndarray, " events"], Float[np.ndarray, " events"]]:
+    """Each event's intensity, and its integral since the edge began. There must be no history."""
+    excited, rows = _excite(form, params, graph), graph.nodes | {"pair": graph.pairs}
+    baseline = likelihood.edge_baselines(form, params, graph.ends)[graph.pairs.owner]
+    before = {kind: each.before for kind, each in excited.items()}
+    spent = {
+        kind: running_total(each.spent, rows[kind].continues) for kind, each in excited.items()
+    }
+    rates = baseline + likelihood.on_pairs(form, before, graph.node_rows)
+    total = baseline * (graph.grouping.time - graph.starts[graph.row_window])
+    total += likelihood.on_pairs(form, spent, graph.node_rows)
+    if form.rules.edge_start == "first-event":
+        total -= by_stream(total, graph.pairs.continues)
+    return rates[graph.grouping.row], total[graph.grouping.row]
+
+
+def intensity(
+    form: Form, params: Params, graph: Graph, ends: Any, at: Float[np.ndarray, " at"]
+) -> Float[np.ndarray, "at edge"]:
+    """The left limit of some edges' intensities, in one sequence without a history."""
+    excited, streams = _excite(form, params, graph), likelihood.kernels(form, params, graph.ends)
+    owners = {kind: rows.owner for kind, rows in (graph.nodes | {"pair": graph.pairs}).items()}
+    times = graph.node_times | {"pair": graph.grouping.time}
+    listed = {edge: k for k, edge in enumerate(zip(*graph.ends, strict=True))}
+    rates = np.tile(likelihood.edge_baselines(form, params, ends), (len(at), 1))
+    for column, edge in enumerate(zip(*ends, strict=True)):
+        for kind, owner in (
+            *zip(form.rules.roles, edge, strict=True),
+            ("pair", listed.get(edge, -1)),
+        ):
+            low, high = np.searchsorted(owners[kind], [owner, owner + 1])
+            last = low + np.searchsorted(times[kind][low:high], at, side="left") - 1
+            if kind in excited and high > low:
+                past = last >= low
+                lag = (at - times[kind][last])[past, None]
+                left = excited[kind].after[last[past]] * np.exp(-streams[kind].decay[owner] * lag)
+                rates[past, column] += left.sum(axis=1)
+            if kind == "pair" and form.rules.edge_start == "first-event":
+                rates[:, column] *= at >= (times[kind][low] if high > low else np.inf)
+    return rates

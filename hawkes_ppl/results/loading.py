@@ -1,0 +1,55 @@
+"""`load`: a saved fit, from its file."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.results.encoding import decode, decode_events
+from hawkes_ppl.results.file import FORMAT_VERSION, FilePath
+from hawkes_ppl.results.result import Fit
+
+
+def load(path: FilePath) -> Fit:
+    """Read a file that `Fit.save` wrote."""
+    import xarray as xr
+
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        attrs = tree["hawkes_ppl"].attrs
+        version = int(attrs["format_version"])
+    except (OSError, KeyError, ValueError):
+        raise ValueError(
+            f"{path} is not a fit that hawkes-ppl saved, or it is cut short. Save the fit again."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} has the newer format {version}. Upgrade hawkes-ppl to read it.")
+    if "unsaved" in attrs:
+        raise ValueError(f"{path} holds only the draws, since {attrs['unsaved']}. ArviZ opens it.")
+
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        return (
+            {str(n): v.to_numpy() for n, v in tree[group].data_vars.items()}
+            if group in tree
+            else {}
+        )
+
+    own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
+    errors = own.pop("standard_errors", None)
+    model, events = decode(json.loads(attrs["model"])), decode_events(own, attrs["events"])
+    problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
+    draws = np.tile(
+        problem.held, (tree["posterior"].sizes["chain"], tree["posterior"].sizes["draw"], 1)
+    )
+    for name, places in problem.structure.unflatten(np.arange(len(problem.held))).items():
+        if name in posterior:
+            draws[..., places] = posterior[name]
+    details = {name: run[name] for name in ("num_steps", "chain_seconds")}
+    outcome = Outcome(draws, arrays("sample_stats"), errors, faults=tuple(run["faults"]), **details)
+    return Fit(model, events, run["method"], run["seconds"], _outcome=outcome)
