@@ -3,6 +3,7 @@ from itertools import islice
 import jax
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -82,25 +83,18 @@ def test_enron_from_the_defaults_in_seconds_and_in_days(emails):
         hp.GraphHawkes(), hp.Events(train.times / 86_400, **nodes, end=train.end / 86_400)
     )
     shifted = days.log_likelihood() - len(train) * np.log(86_400)
-    print(
-        fit.log_likelihood(),
-        shifted,
-        fit.residuals().ks,
-        days.residuals().ks,
-        fit.residuals(test).ks,
-    )
-    assert shifted == pytest.approx(fit.log_likelihood(), rel=1e-4)
+    assert shifted == pytest.approx(fit.log_likelihood(), rel=1e-8)
 
 
 @pytest.mark.long
 def test_nuts_and_svi_cover_the_identified_truth():
     events = hp.simulate(MAIN, TRUTH[MAIN], num_events=1500)
-    fit = hp.fit(MAIN, events, num_samples=500, method="nuts", target_accept=0.95)
+    fit = hp.fit(MAIN, events, num_samples=2000, method="nuts", target_accept=0.95)
     table = fit.summary()
     truth = {"baseline[source=0, destination=1]": 0.04, "source_jump[node=0]": 0.2}
     for name, value in truth.items():
         assert abs(table.loc[name, "mean"] - value) < 4 * table.loc[name, "sd"]
-    best = np.unravel_index(fit.sample_stats["lp"].argmax(), (4, 500))
+    best = np.unravel_index(fit.sample_stats["lp"].argmax(), (4, 2000))
     assert_allclose(fit.params["source_jump"], fit.draws["source_jump"][best])
     assert np.all(fit.draws["source_jump"] < fit.draws["source_decay"])
 
@@ -109,6 +103,15 @@ def test_nuts_and_svi_cover_the_identified_truth():
     found = guide.median(svi.run(jax.random.key(0), 2500, events, progress_bar=False).params)
     spread = fit.standard_errors["source_jump"]
     assert np.all(np.abs(found["source_jump"] - fit.draws["source_jump"].mean((0, 1))) < 2 * spread)
+
+
+@pytest.mark.long
+def test_nuts_on_a_graph_is_calibrated():
+    laws = {"baseline": dist.Gamma(8, 40), "jump": dist.Gamma(8, 30), "decay": dist.Gamma(8, 8)}
+    priors = {f"source_{part}": law for part, law in laws.items()}
+    model = hp.GraphHawkes("hawkes", None, edge_start="zero", directed=False, priors=priors)
+    options = {"labels": range(2), "end": 25, "thin": 3, "num_warmup": 100, "max_events": 60}
+    assert hp.calibrate(model, method="nuts", **options).uniform
 
 
 @pytest.fixture(scope="module")
