@@ -10,7 +10,7 @@ import hawkes_ppl as hp
 from benchmarks.timing import isolated, print_table, show
 from benchmarks.workloads import ROWS, process
 
-_LIMIT = 100  # seconds for one of a peer's processes
+_LIMIT = 75  # seconds for one of a peer's processes
 
 
 def _same_maximum(ours: list[float], theirs: list[float]) -> bool:

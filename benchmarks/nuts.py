@@ -14,7 +14,7 @@ import hawkes_ppl as hp
 from benchmarks.timing import isolated, print_table, show, timed
 from benchmarks.workloads import process
 
-_SAMPLING_LIMIT = 120  # seconds of NumPyro's sampling, after its warm-up
+_SAMPLING_LIMIT = 75  # seconds of NumPyro's sampling, after its warm-up
 _TUNING = 25  # draws in which NumPyro adapts its step size
 
 

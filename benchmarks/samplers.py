@@ -18,7 +18,8 @@ def run() -> None:
         for name, (model, _, events) in cases(size).items():
             draws = {method: few if method == "nuts" else many for method in _METHODS}
             if "latent" in name:  # a NUTS draw then takes a hundred gradients or more
-                draws["nuts"] = {200: 1000, 20_000: 60, 200_000: 10}[size]
+                draws["nuts"] = {200: 500, 20_000: 30, 200_000: 0}[size]
+            draws = {method: count for method, count in draws.items() if count}
             warmup = {m: max(n // 5, min(n, 60)) for m, n in draws.items()}
             runs = {m: {"num_samples": n, "num_warmup": warmup[m]} for m, n in draws.items()}
             with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
@@ -28,7 +29,7 @@ def run() -> None:
                 f"{f', {row.divergences} div.' if row.divergences else ''})"
                 for row in table.itertuples()
             ]
-            rows.append([name, f"{size:,}", *cells])
+            rows.append([name, f"{size:,}", *cells, "not run"][:5])
     title = "Smallest bulk ESS a second (and the ESS; * marks R-hat above 1.05)"
     print_table(
         title, ["model, 2 types", "events", *_METHODS], sorted(rows, key=lambda row: row[0])

@@ -7,6 +7,7 @@ from typing import Any
 import hawkes_ppl as hp
 from hawkes_ppl.cli.options import READING, add_data_options, given
 from hawkes_ppl.errors import check_count
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.results.file import check_writable
 
 
@@ -32,7 +33,12 @@ def run(arguments: argparse.Namespace) -> None:
     trained = fit.events if isinstance(fit.events, hp.Events) else fit.events[0]
     if arguments.no_history or trained is not fit.events:
         options.setdefault("unit", trained.unit)
-        events = hp.read_events(arguments.file, **options)
+        # A column of digits is read as numbers, which the fit may know as text, or the reverse.
+        known = {str(label): label for label in fit.labels}
+        events: Any = [
+            item._replace(labels=tuple(known.get(str(label), label) for label in item.labels))
+            for item in Sequences(hp.read_events(arguments.file, **options))
+        ]
     else:
         try:
             events = hp.read_events(arguments.file, history=trained, **options)

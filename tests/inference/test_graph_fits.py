@@ -173,3 +173,12 @@ def test_a_duplicate_row_is_as_early_as_the_clock_can_show():
     events = hp.Events([10, 10, 11, 40], sources=[0] * 4, destinations=[1] * 4, start=0)
     table = hp.fit(model, events).score().sort_index()
     assert_allclose(table["p_early"], -np.expm1(-0.1 * np.array([11, 1, 2, 30])), rtol=1e-5)
+
+
+def test_a_log_of_digits_finds_the_nodes_that_the_fit_knows_as_text(tmp_path, capsys):
+    events = hp.Events([1, 2], sources=["7", "8"], destinations=["8", "host"], start=0)
+    hp.fit(hp.GraphHawkes("poisson", None), events).save(tmp_path / "fit.nc")
+    (tmp_path / "new.csv").write_text("time,source,destination\n1,7,8\n2,7,8\n")
+    options = [f"--{name}={name}" for name in COLUMNS]
+    main(["score", str(tmp_path / "fit.nc"), str(tmp_path / "new.csv"), "--no-history", *options])
+    assert capsys.readouterr().out.count(",7,8,False,") == 2
