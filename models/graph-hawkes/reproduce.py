@@ -85,8 +85,9 @@ def quartiles(values: Any) -> str:
 
 
 def section_5_1(count: int, starts: int, names: list[str]) -> None:
-    settings = {"em": {}, "adam": {"learning_rate": 0.05, "num_steps": 600}}
     for name in names:
+        steps = 2000 if name == "main effects" else 600  # its small baselines start far too high
+        settings = {"em": {}, "adam": {"learning_rate": 0.05, "num_steps": steps}}
         (model, truth), gaps = SMALL[name], []
         ranges = {key: (0.1, 1, np.shape(value)) for key, value in truth.items()}
         found: dict[str, list[dict[str, float]]] = {method: [] for method in settings}
@@ -202,22 +203,25 @@ def baselines(most_nodes: int) -> None:
     train = hp.datasets.enron().split(at=1_007_164_800)[0]
     masks = {"Poisson": [0, 0], "excited by received mails": [0, 1], "Hawkes": [1, 0]}
     published = dict(zip(masks, ("0.4088", "0.2806", "0.2499"), strict=True))
-    p_values: dict[str, list[np.ndarray]] = {name: [] for name in masks}
-    for node in np.unique(train.sources)[:most_nodes]:
-        rows = np.flatnonzero((train.sources == node) | (train.destinations == node))
-        received = train.sources[rows] != node
-        events = hp.Events(
-            train.times[rows], received, labels=[False, True], start=train.start, end=train.end
-        )
-        for name, mask in masks.items():
-            fit = hp.fit(hp.Hawkes(mask=[mask, [0, 0]]), events, method="mle", progress=False)
-            p_values[name].append(fit.residuals().p_values[~received])
-    scores = {
-        n: f"{stats.kstest(np.concatenate(p), 'uniform').statistic:.4f}"
-        for n, p in p_values.items()
-    }
+    rows, columns = train.to_frame(), {}
+    for title, distinct in (
+        ("a mail to several is one event", True),
+        ("each recipient is one", False),
+    ):
+        p_values: dict[str, list[np.ndarray]] = {name: [] for name in masks}
+        for node in np.unique(train.sources)[:most_nodes]:
+            own = rows[(rows["source"] == node) | (rows["destination"] == node)]
+            own = own.assign(received=own["source"] != node)[["time", "received"]]
+            own = own.drop_duplicates() if distinct else own
+            window = {"start": train.start, "end": train.end, "labels": [False, True]}
+            events = hp.Events(own["time"], own["received"], **window)
+            for name, mask in masks.items():
+                fit = hp.fit(hp.Hawkes(mask=[mask, [0, 0]]), events, method="mle", progress=False)
+                p_values[name].append(fit.residuals().p_values[events.types == 0])
+        tests = {name: stats.kstest(np.concatenate(p), "uniform") for name, p in p_values.items()}
+        columns[title] = {name: f"{test.statistic:.4f}" for name, test in tests.items()}
     catalogue.show(
-        "Node-level baselines: training KS", pd.DataFrame({"here": scores, "paper": published})
+        "Node-level baselines: training KS", pd.DataFrame(columns | {"paper": published})
     )
 
 
