@@ -64,7 +64,7 @@ def plain(means: list[float], variances: list[float]) -> dict[str, Any]:
     numpyro.enable_x64()
     events = _events()
     priors = hp.Hawkes().default_priors(hp.models.Sequences(events))
-    baseline, branching, decay = np.split(np.exp(means), [5, 30])
+    baseline, branching, decay = jnp.split(jnp.exp(np.array(means)), [5, 30])
     start = {
         "baseline": baseline,
         "branching": branching.reshape(5, 5),
@@ -73,7 +73,7 @@ def plain(means: list[float], variances: list[float]) -> dict[str, Any]:
     kernel = NUTS(
         _plain_model,
         step_size=0.2,
-        inverse_mass_matrix=np.array(variances),
+        inverse_mass_matrix=jnp.array(variances),
         adapt_mass_matrix=False,
         init_strategy=init_to_value(values=start),
     )
