@@ -25,7 +25,7 @@ def cases(events: int) -> dict[str, tuple[Any, dict[str, Any], hp.Events]]:
     }
 
 
-def _time_sweep(model: Any, params: dict[str, Any], events: hp.Events) -> float:
+def time_sweep(model: Any, params: dict[str, Any], events: hp.Events) -> float:
     algorithm = hp.inference.gibbs(model, events)
 
     @jax.jit
@@ -51,7 +51,7 @@ def run() -> None:
         for (name, small), large in zip(
             cases(sizes[0]).items(), cases(sizes[1]).values(), strict=True
         ):
-            sweeps = [_time_sweep(*case) for case in (small, large)]
+            sweeps = [time_sweep(*case) for case in (small, large)]
             slopes = [time_gradient(*case)["best"] for case in (small, large)]
             cells = [
                 f"{show(a)} = {a / b:.1f} gradients" for a, b in zip(sweeps, slopes, strict=True)

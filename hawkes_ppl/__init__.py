@@ -3,8 +3,15 @@
 from hawkes_ppl import datasets, inference, models, random
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning
-from hawkes_ppl.events import Events, read_events
-from hawkes_ppl.models import GraphHawkes, Hawkes, MarkedHawkes
+from hawkes_ppl.events import Events, bin_states, read_events
+from hawkes_ppl.models import (
+    BetaBasis,
+    GraphHawkes,
+    Hawkes,
+    MarkedHawkes,
+    StateDependentHawkes,
+    SwitchingHawkes,
+)
 from hawkes_ppl.models.functions import (
     intensity,
     log_likelihood,
@@ -19,6 +26,7 @@ from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compar
 __version__ = "0.1.0"
 
 __all__ = [
+    "BetaBasis",
     "Calibration",
     "Events",
     "Fit",
@@ -28,6 +36,9 @@ __all__ = [
     "MarkedHawkes",
     "Residuals",
     "SamplerComparison",
+    "StateDependentHawkes",
+    "SwitchingHawkes",
+    "bin_states",
     "calibrate",
     "compare_samplers",
     "datasets",

@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.numerics.ars import ARSInfo, Entries, adaptive_rejection
 from hawkes_ppl.numerics.gamma import gamma, log_gamma
+from hawkes_ppl.numerics.polya_gamma import polya_gamma
 
-__all__ = ["ARSInfo", "ars", "gamma", "log_gamma"]
+__all__ = ["ARSInfo", "ars", "gamma", "log_gamma", "polya_gamma"]
 
 
 def ars(

@@ -50,3 +50,10 @@ def homicides(data_folder):
 def emails(data_folder):
     columns = {"time": "time", "source": "source", "destination": "destination"}
     return hp.read_events(data_folder / "enron.csv", **columns, labels=range(184))
+
+
+@pytest.fixture(scope="session")
+def switching_data(data_folder):
+    options = {"time": "time", "type": "type", "state": "state", "start": 0, "end": 2000}
+    paths = [data_folder / f"switching-simulated-{part}.csv" for part in ("train", "test")]
+    return [hp.read_events(path, **options, initial_state=0) for path in paths]

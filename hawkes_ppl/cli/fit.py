@@ -2,7 +2,8 @@
 
 import argparse
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,32 @@ from hawkes_ppl.cli.options import READING, add_data_options, given
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.results.file import check_writable
 
-_MODELS = {"hawkes": hp.Hawkes, "marked": hp.MarkedHawkes, "graph": hp.GraphHawkes}
-_STRUCTURE = {
-    "hawkes": ("decay",),
-    "graph": ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
+_STATES = ("state", "state_bins", "initial_state")
+
+
+class _Family(NamedTuple):
+    build: Callable[..., hp.models.Model]
+    structure: tuple[str, ...] = ()  # the options that it is built from
+    columns: tuple[str, ...] = ()  # the options for data that not every model has
+
+
+def _switching(support: float | None = None, shape: Any = None, **more: Any) -> hp.SwitchingHawkes:
+    if (support is None) != (shape is None):
+        raise ValueError("A basis needs both --support and --shape. Give both, or neither.")
+    return hp.SwitchingHawkes(None if support is None else hp.BetaBasis(support, shape), **more)
+
+
+_MODELS = {
+    "hawkes": _Family(hp.Hawkes, ("decay",)),
+    "marked": _Family(hp.MarkedHawkes, columns=("jumps",)),
+    "graph": _Family(
+        hp.GraphHawkes,
+        ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
+        ("source", "destination"),
+    ),
+    "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
+    "state-dependent": _Family(hp.StateDependentHawkes, columns=_STATES),
 }
-_COLUMNS = {"marked": ("jumps",), "graph": ("source", "destination")}
 _FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "num_steps", "progress")
 
 
@@ -28,7 +49,7 @@ def register(commands: Any) -> None:
     add_data_options(parser)
 
     model = parser.add_argument_group("model").add_argument
-    model("--model", choices=_MODELS, help="(default: hawkes, or graph with --source)")
+    model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
     model("--decay", choices=["pair", "target", "shared"], help="a decay for each (default: pair)")
     memories = ["none", "poisson", "markov", "hawkes"]
     model("--main", choices=memories, help="a graph's main effects (default: hawkes)")
@@ -37,12 +58,18 @@ def register(commands: Any) -> None:
     model("--edge-start", choices=["adjacency", "zero", "first-event"], help="(default: adjacency)")
     for flag in ("--directed", "--bipartite", "--self-loops"):
         model(flag, action=argparse.BooleanOptionalAction)
+    model(
+        "--support", metavar="X", type=float, help="of a switching basis (default: from the data)"
+    )
+    row = {"nargs": 3, "type": float, "action": "append", "metavar": ("A", "B", "SHIFT")}
+    model("--shape", **row, help="one function of that basis; repeat it for each")
+    model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
 
     method = parser.add_argument_group("method").add_argument
     method(
         "--method",
         metavar="NAME",
-        help="nuts, gibbs, metropolis, mle, em or adam (default: the best)",
+        help="nuts, gibbs, metropolis, vi, mle, em or adam (default: the best)",
     )
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)
@@ -57,17 +84,24 @@ def register(commands: Any) -> None:
     output("--progress", action=argparse.BooleanOptionalAction, help="(default: in a terminal)")
 
 
+def _model(arguments: argparse.Namespace) -> hp.models.Model:
+    """The named model, or else the first that has a use for the columns."""
+    implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
+    family = _MODELS[arguments.model or next(implied, "hawkes")]
+    for owner, other in _MODELS.items():
+        for option in given(arguments, *other.structure, *other.columns):
+            if option not in (*family.structure, *family.columns):
+                flag = "--" + option.replace("_", "-")
+                raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
+    structure = given(arguments, *family.structure)
+    return family.build(**{k: None if v == "none" else v for k, v in structure.items()})
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
     if arguments.out:
         check_writable(arguments.out, keep=arguments.file)
-    family = arguments.model or ("graph" if arguments.source or arguments.destination else "hawkes")
-    for owner, options in (*_STRUCTURE.items(), *_COLUMNS.items()):
-        for option in given(arguments, *options) if owner != family else ():
-            flag = "--" + option.replace("_", "-")
-            raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
-    structure = given(arguments, *_STRUCTURE.get(family, ()))
-    model = _MODELS[family](**{k: None if v == "none" else v for k, v in structure.items()})
+    model = _model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
     fit = hp.fit(model, events, **given(arguments, *_FITTING, "target_accept"))
     print(json.dumps(_as_json(fit), allow_nan=False) if arguments.json else fit)
@@ -96,6 +130,8 @@ def _as_json(fit: hp.Fit) -> dict[str, Any]:
         "warnings": fit.warnings,
         "notes": fit.notes,
     }
+    if sequences.state_labels:
+        result["state_labels"] = list(sequences.state_labels)
     if not fit.model.symmetric:
         result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
     if hasattr(score, "standard_error"):

@@ -3,8 +3,17 @@
 import argparse
 from typing import Any
 
-_COLUMNS = ("time", "type", "source", "destination", "jumps", "sequence")
-READING = (*_COLUMNS, "start", "end", "unit", "time_format", "encoding")
+_COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
+READING = (
+    *_COLUMNS,
+    "state_bins",
+    "initial_state",
+    "start",
+    "end",
+    "unit",
+    "time_format",
+    "encoding",
+)
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
@@ -16,6 +25,9 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     data("--source", metavar="COL", help="on a graph, the column of source nodes")
     data("--destination", metavar="COL", help="on a graph, the column of destination nodes")
     data("--jumps", metavar="COL", nargs="+", help="observed jumps: a column for each type, sorted")
+    data("--state", metavar="COL", help="the column of the state after each event")
+    data("--state-bins", metavar="X", nargs="+", type=float, help="cut that column at these values")
+    data("--initial-state", metavar="STATE", help="(default: that after the first event)")
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
     data("--start", metavar="X", help="the window's start (default: the first event)")
     data("--end", metavar="X", help="the window's end (default: the last event)")

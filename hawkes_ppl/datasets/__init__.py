@@ -35,22 +35,26 @@ def credit(name: str) -> str:
 def earthquakes() -> Events:
     """2,568 earthquakes around Landers, California, from 1976 to 2020, in days.
 
+    The state is 1 after an earthquake of magnitude 4 or more, and 0 after a smaller one.
     Published by Zhou et al., from the Southern California Earthquake Data Center.
     """
     parts = [pd.read_csv(fetch(f"earthquake_{part}.csv")) for part in ("training", "test")]
-    return Events(pd.concat(parts)["date_time"], name="earthquakes")
+    table = pd.concat(parts)
+    return Events(table["date_time"], states=(table["amplitude"] >= 4) * 1, name="earthquakes")
 
 
 def order_book() -> list[Events]:
     """Two sequences of orders for Intel's stock, of types 1 and 2, in milliseconds.
 
+    The states 0 to 2 are classes of the book's rising volume imbalance.
     They are the training and the test part of Zhou et al., from LOBSTER.
     """
 
     def read(part: str) -> Events:
-        times, types = np.loadtxt(fetch(f"INTC_{part}.csv"), delimiter=",", skiprows=1).T[3:5]
+        table = np.loadtxt(fetch(f"INTC_{part}.csv"), delimiter=",", skiprows=1)
+        times, (types, states) = table[:, 3], table[:, [4, 6]].T.astype(int)
         window: dict[str, Any] = {"start": 0, "end": np.ceil(times.max()), "unit": "ms"}
-        return Events(times, types.astype(int), name=part, **window)
+        return Events(times, types, states=states, state_labels=range(3), name=part, **window)
 
     return [read("training"), read("test")]
 

@@ -30,7 +30,7 @@ def as_column(values: Any, name: str, length: int | None = None) -> pd.Index:
     """A list, array or series as a flat pandas index, whatever its own index was."""
     if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
         raise ValueError(f"{name} must be a list, an array or a column, not {values!r}.")
-    if not isinstance(values, list | tuple | range | pd.Series | pd.Index):
+    if not isinstance(values, list | tuple | range | pd.Series | pd.Index | pd.Categorical):
         values = np.asarray(values) if hasattr(values, "__array__") else list(values)
         if getattr(values, "dtype", None) == np.float16:
             values = np.asarray(values, float)

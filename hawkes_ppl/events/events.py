@@ -12,8 +12,9 @@ from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, en
 from hawkes_ppl.events.clock import Clock, unit_name
 from hawkes_ppl.events.labels import Labels, positions
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.states import States, encode_states
 
-PER_EVENT = ("times", "types", "destinations", "jumps")
+PER_EVENT = ("times", "types", "destinations", "jumps", "states")
 
 
 class Events:
@@ -30,6 +31,10 @@ class Events:
         sources, destinations: In place of `types`, the two nodes of each event on a graph.
             `labels` then lists the nodes, and an event's type is its source.
         jumps: `[event, target]`: what each event added to each intensity, in the order of `labels`.
+        states: The state of the system after each event: any labels. Tied events change the
+            state in the order in which they are given.
+        initial_state: The state at `start`; by default the history's last, or the first event's.
+        state_labels: The order of the states, as `labels` is for types.
         name: What this sequence is called, among several.
 
     >>> events = Events([3.0, 0.5, 1.0], ["sell", "buy", "buy"], start=0, end=4)
@@ -46,6 +51,10 @@ class Events:
     history: "Events | None"
     destinations: Int[np.ndarray, " events"] | None
     jumps: Float[np.ndarray, "events target"] | None
+    states: Int[np.ndarray, " events"] | None
+    """Positions in `state_labels`, as `initial_state` is."""
+    initial_state: int | None
+    state_labels: Labels
     name: Hashable
     _parents: Any  # None, an array, or a function that makes it
     _clock: Clock
@@ -67,6 +76,9 @@ class Events:
         sources: Any = None,
         destinations: Any = None,
         jumps: Any = None,
+        states: Any = None,
+        initial_state: Hashable = None,
+        state_labels: Iterable[Hashable] | None = None,
         name: Hashable = None,
     ) -> None:
         parsed = parse_times(times)
@@ -84,7 +96,15 @@ class Events:
         )
         unsorted = np.any(numbers[1:] < numbers[:-1])
         order = np.argsort(numbers, kind="stable") if unsorted else slice(None)
+        past = States(None, None, ()) if history is None else history._final()
+        after, first, named = encode_states(states, initial_state, state_labels, len(numbers), past)
+        after = None if after is None else after[order]
+        if first is None and after is not None and len(after):
+            first = int(after[0])
         self._set(
+            states=after,
+            initial_state=first,
+            state_labels=named,
             times=numbers[order],
             types=codes[order],
             destinations=None if ends is None else ends[order],
@@ -92,7 +112,7 @@ class Events:
             labels=labels,
             start=start,
             end=end,
-            history=None if history is None else history._relabel(labels),
+            history=None if history is None else history._relabel(labels)._restate(named),
             name=name,
             _parents=None,
             _clock=clock,
@@ -154,12 +174,38 @@ class Events:
             types=types, destinations=ends, jumps=jumps, labels=labels, history=history
         )
 
+    def _restate(self, labels: Labels) -> "Events":
+        """The same events, with their states as positions in other labels."""
+        if labels == self.state_labels or self.states is None:
+            return self
+        moved, first = positions(self.state_labels, labels), self.initial_state
+        used = np.unique(self.states if first is None else np.append(self.states, first))
+        if len(unknown := used[moved[used] < 0]):
+            raise ValueError(
+                f"These events have the state {listing(self.state_labels[k] for k in unknown)}, "
+                f"which is not among {listing(labels)}. Give all the data, the training data too, "
+                "the same state_labels=."
+            )
+        return self._replace(
+            states=moved[self.states],
+            initial_state=None if first is None else int(moved[first]),
+            state_labels=labels,
+            history=None if self.history is None else self.history._restate(labels),
+        )
+
+    def _final(self) -> States:
+        """The state at the end, in which a following window starts."""
+        last = int(self.states[-1]) if self.states is not None and len(self) else self.initial_state
+        return States(None, last, self.state_labels)
+
     def _with_history(self) -> "Events":
         """One window that holds the history too."""
         if self.history is None:
             return self
         past = self.history._with_history()
         joined = {name: join([past, self], name) for name in PER_EVENT}
+        if past.initial_state is not None:
+            joined["initial_state"] = past.initial_state
         return self._replace(**joined, _parents=None, start=past.start, history=None)
 
     def __len__(self) -> int:
@@ -194,6 +240,8 @@ class Events:
         if self.destinations is not None:
             frame = frame.rename(columns={"type": "source"})
             frame["destination"] = labels[self.destinations]
+        if self.states is not None:
+            frame["state"] = pd.Index(self.state_labels, tupleize_cols=False)[self.states]
         if self.jumps is not None:
             frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
         return frame if self.parents is None else frame.assign(parent=self.parents)
@@ -222,6 +270,7 @@ class Events:
         count = int(np.searchsorted(self.times, cut, side="right"))
         first = self._select(slice(count), end=cut)
         second = self._select(slice(count, None), start=cut, history=first)
+        second._set(initial_state=first._final().initial)
         if self.parents is not None:
             first._set(_parents=self.parents[:count])
             second._set(_parents=np.maximum(self.parents[count:] - count, -1))
@@ -236,6 +285,8 @@ class Events:
             parts.insert(0, f"name={self.name!r}")
         if self.labels not in ((), (0,)):
             parts.append(f"labels=({listing(self.labels, 6)})")
+        if self.state_labels:
+            parts.append(f"states=({listing(self.state_labels, 6)})")
         if self.unit:
             parts.append(f"unit={self.unit!r}")
         if self.history is not None:

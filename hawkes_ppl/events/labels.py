@@ -45,7 +45,7 @@ def positions(found: Sequence[Hashable], labels: Labels) -> Int[np.ndarray, " fo
 
 
 def encode(
-    column: pd.Index, what: str, labels: Labels | None, known: Labels = ()
+    column: pd.Index, what: str, labels: Labels | None, known: Labels = (), keyword: str = "labels"
 ) -> tuple[Int[np.ndarray, " rows"], Labels]:
     """Positions in `labels`, which by default are the `known` ones and then the rest, sorted."""
     codes, found = factorize(column, what)
@@ -56,6 +56,6 @@ def encode(
         codes < 0,
         column,
         f"A {what} is not among the labels",
-        f"The labels are {listing(labels)}: add it to them, or leave labels out.",
+        f"The labels are {listing(labels)}: add it to them, or leave {keyword} out.",
     )
     return codes, labels

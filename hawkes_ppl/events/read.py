@@ -13,7 +13,10 @@ from hawkes_ppl.events.columns import RowError, refuse_rows
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.labels import as_labels, encode, in_order
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.states import bin_states
 from hawkes_ppl.events.table import read_table
+
+_INTEGER = "0|-?[1-9][0-9]*"
 
 
 @overload
@@ -28,10 +31,14 @@ def read_events(  # type: ignore[misc]
     source: Hashable = None,
     destination: Hashable = None,
     jumps: Sequence[Hashable] | None = None,
+    state: Hashable = None,
+    state_bins: Any = None,
     sequence: Hashable = None,
     start: Any = None,
     end: Any = None,
     labels: Iterable[Hashable] | None = None,
+    initial_state: Any = None,
+    state_labels: Iterable[Hashable] | None = None,
     unit: str | None = None,
     history: Events | None = None,
     time_format: str | None = None,
@@ -45,10 +52,12 @@ def read_events(  # type: ignore[misc]
         type: The column of labels, if there are several types.
         source, destination: On a graph, the columns of each event's two nodes.
         jumps: The columns of observed jumps, one for each label and in their order.
+        state: The column of the state after each event.
+        state_bins: If that column is continuous, the `bins` of `bin_states`.
         sequence: A column that divides the rows into independent sequences. The result is then a
-            list, sorted by that column, and `start` and `end` may be dicts by sequence. A key
-            with no rows gives an empty sequence.
-        start, end, labels, unit, history: As for `Events`.
+            list, sorted by that column, and `start`, `end` and `initial_state` may be dicts by
+            sequence. A key with no rows gives an empty sequence.
+        start, end, labels, initial_state, state_labels, unit, history: As for `Events`.
         time_format: A `strptime` format, for dates that are ambiguous or unusual.
         encoding: Of the file. UTF-8, and any file with a byte-order mark, need none.
 
@@ -70,18 +79,26 @@ def read_events(  # type: ignore[misc]
         columns: dict[str, Any] = dict(zip(named, table.labels(named.values(), known), strict=True))
         if jumps is not None:
             columns["jumps"] = table.numbers(jumps)
+        shared: dict[str, Any] = {"unit": unit, "state_labels": state_labels}
+        if state is not None:
+            past = () if history is None else history.state_labels
+            named_states = past if state_labels is None else as_labels(state_labels)
+            columns["states"] = table.states(state, state_bins, named_states)
+            initial_state = table.spelled_like(initial_state, columns["states"])
+        elif state_bins is not None:
+            raise ValueError("state_bins divides a column into states. Name it with state.")
+        varying = {"start": start, "end": end, "initial_state": initial_state}
         if sequence is None:
-            window = {"start": start, "end": end, "history": history}
-            return Events(times, **columns, labels=given, unit=unit, **window)
+            return Events(times, **columns, labels=given, history=history, **shared, **varying)
         if history is not None:
             raise ValueError("history belongs to one sequence. Leave sequence or history out.")
-        given = Events(times, **columns, labels=given).labels if len(times) else given
-        keys = [key for border in (start, end) if isinstance(border, Mapping) for key in border]
+        given = Events(times, **columns, labels=given, **shared).labels if len(times) else given
+        keys = [key for value in varying.values() if isinstance(value, Mapping) for key in value]
         rows = _rows_by_name(table.labels([sequence], keys)[0], keys)
     except RowError as error:
         raise ValueError(error.template.replace("{where}", table.place(error.row))) from None
 
-    for key, border in (("start", start), ("end", end)):
+    for key, border in varying.items():
         if isinstance(border, Mapping) and (lacking := [n for n in rows if n not in border]):
             raise ValueError(
                 f"{key} has no entry for the sequence {listing(lacking)}. Its keys are "
@@ -91,18 +108,11 @@ def read_events(  # type: ignore[misc]
     def read_sequence(name: Hashable) -> Events:
         window = {
             key: border[name] if isinstance(border, Mapping) else border
-            for key, border in (("start", start), ("end", end))
+            for key, border in varying.items()
         }
         own = {keyword: column[rows[name]] for keyword, column in columns.items()}
         try:
-            return Events(
-                times[rows[name]],
-                **own,
-                labels=given,
-                unit=unit,
-                name=name,
-                **window,
-            )
+            return Events(times[rows[name]], **own, labels=given, name=name, **shared, **window)
         except ValueError as error:
             raise ValueError(f"In the sequence {name!r}: {error}") from None
 
@@ -165,6 +175,19 @@ class _Table:
             refuse_rows(~sound, column, "A jump is not a number of 0 or more", "Correct the row.")
         return np.array([column.to_numpy(object) for column in columns], float).T
 
+    def states(self, name: Hashable, bins: Any, known: Iterable[Hashable]) -> pd.Index:
+        """A column of states, or of numbers that `bins` divides into states."""
+        if bins is None:
+            return self.labels([name], known)[0]
+        return pd.Index(bin_states(self.column(name), bins))
+
+    def spelled_like(self, label: Any, column: pd.Index) -> Any:
+        """A label in the form that the file's column has, since a command line gives only text."""
+        if not self.is_file or not isinstance(label, str):
+            return label
+        whole = re.fullmatch(_INTEGER, label) and all(isinstance(x, int) for x in column.unique())
+        return int(label) if whole else label
+
     def labels(self, names: Iterable[Hashable], known: Iterable[Hashable]) -> list[pd.Index]:
         """Columns of labels. Text becomes a known label, or an integer if all of it can."""
         columns = [self.column(name) for name in names]
@@ -172,7 +195,7 @@ class _Table:
             return columns
         parts = [pd.factorize(column) for column in columns]
         lookup: dict[str, Hashable] = {str(label): label for label in known}
-        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*|", text) for _, texts in parts for text in texts)
+        whole = all(re.fullmatch(_INTEGER + "|", text) for _, texts in parts for text in texts)
         convert = int if whole and not any(isinstance(k, str) for k in lookup.values()) else str
         return [
             pd.Index([lookup.get(t, convert(t)) if t else None for t in texts], dtype=object)[codes]

@@ -27,12 +27,17 @@ class Sequences:
     """One or more `Events`, relabelled alike and laid end to end, each after its history."""
 
     def __init__(
-        self, events: "EventData | Sequences", labels: Labels | None = None, room: int = 0
+        self,
+        events: "EventData | Sequences",
+        labels: Labels | None = None,
+        room: int = 0,
+        state_labels: Labels = (),
     ) -> None:
         self.room = room  # arrays are padded for at least this many events
         items = _as_list(events)
-        self.labels = _common_labels(items) if labels is None else labels
-        self.items = [item._relabel(self.labels) for item in items]
+        self.labels = _union([item.labels for item in items]) or (0,) if labels is None else labels
+        self.state_labels = state_labels or _union([item.state_labels for item in items])
+        self.items = [item._relabel(self.labels)._restate(self.state_labels) for item in items]
         units = {item.unit for item in items} - {None}
         if len(units) > 1:
             raise ValueError(f"The sequences have the units {listing(units)}. Give them one unit=.")
@@ -68,6 +73,39 @@ class Sequences:
     def jumps(self) -> Float[np.ndarray, "events target"] | None:
         """Of all events, history included, where they are observed."""
         return join(self.wholes, "jumps")
+
+    @property
+    def num_states(self) -> int:
+        """Data without states have one."""
+        return len(self.state_labels) or 1
+
+    def check_states(self) -> None:
+        """Refuse a sequence whose state is unknown, where there are several that it could be."""
+        if self.num_states > 1 and any(whole.initial_state is None for whole in self.wholes):
+            raise ValueError(
+                "The state of a sequence is unknown. Pass states= for its events, or an "
+                f"initial_state= if it has none. The states are {listing(self.state_labels)}."
+            )
+
+    @cached_property
+    def states(self) -> Int[np.ndarray, " events"]:
+        """After each event, history included."""
+        self.check_states()
+        states = join(self.wholes, "states")
+        return np.zeros(len(self.times), np.int64) if states is None else states
+
+    @cached_property
+    def initial_states(self) -> Int[np.ndarray, " sequences"]:
+        """The state in which each sequence, with its history, begins."""
+        self.check_states()
+        return np.array([whole.initial_state or 0 for whole in self.wholes])
+
+    @cached_property
+    def states_before(self) -> Int[np.ndarray, " events"]:
+        """The state that each event leaves: that after the row before, even if that is a tie."""
+        before, opens = np.roll(self.states, 1), np.diff(self.sequence, prepend=-1) > 0
+        before[opens] = self.initial_states[self.sequence[opens]]
+        return before
 
     @cached_property
     def sequence(self) -> Int[np.ndarray, " events"]:
@@ -137,10 +175,10 @@ def _as_list(events: "EventData | Sequences") -> list[Events]:
     return items  # type: ignore[return-value]
 
 
-def _common_labels(items: list[Events]) -> Labels:
+def _union(each: list[Labels]) -> Labels:
     """The sorted union, unless some sequence has an order of its own."""
-    orders = sorted(dict.fromkeys(item.labels for item in items), key=len, reverse=True)
+    orders = sorted(dict.fromkeys(each), key=len, reverse=True)
     union = tuple(dict.fromkeys(label for order in orders for label in order))
     if all(order == in_order(order) for order in orders):
         union = in_order(union)
-    return union or (0,)
+    return union

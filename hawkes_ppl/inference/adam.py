@@ -72,11 +72,13 @@ class _Likelihood:
     structure: Structure = field(metadata={"static": True})
     data: Data
     logarithmic: Array
+    scale: Array
     free: Array
     box: tuple[Array, Array]
 
     def terms(self, coordinates: Array) -> Float[Array, " terms"]:
-        raw = jnp.where(self.logarithmic, jnp.exp(coordinates * self.logarithmic), coordinates)
+        raw = jnp.exp(coordinates * self.logarithmic)
+        raw = jnp.where(self.logarithmic, raw, coordinates * self.scale)
         raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
         return self.structure.terms(self.structure.from_raw(raw, self.free), self.data)
 
@@ -99,7 +101,7 @@ def fit_adam(
         problem.structure,
         problem.free,
     )
-    arrays = jax.device_put((chart.logarithmic, free, (chart.lower, chart.upper)))
+    arrays = jax.device_put((chart.logarithmic, chart.scale, free, (chart.lower, chart.upper)))
     target, starts = _Likelihood(structure, problem.data, *arrays), problem.starts()
     trial = np.full(min(num_steps, 75) if len(starts) > 1 else 0, learning_rate)
 

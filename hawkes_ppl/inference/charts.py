@@ -43,6 +43,7 @@ class LikelihoodChart:
     def __init__(self, problem: Problem, *, reach_zero: bool) -> None:
         logged = ("positive",) if reach_zero else ("positive", "nonnegative")
         self.logarithmic = problem.each(lambda p: p.support in logged) & problem.free
+        self.scale = np.where(problem.free, problem.each(lambda p: p.scale), 1)
         lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
         self.lower = np.where(problem.free, self._forward(lower), -np.inf)
         self.upper = np.where(
@@ -50,38 +51,44 @@ class LikelihoodChart:
         )
 
     def _forward(self, flat: Flat) -> Flat:
-        return np.where(self.logarithmic, np.log(np.maximum(flat, 1e-300)), flat)
+        return np.where(self.logarithmic, np.log(np.maximum(flat, 1e-300)), flat / self.scale)
 
     def coordinates(self, flat: Flat) -> Flat:
         return np.clip(self._forward(flat), self.lower, self.upper)
 
     def parameters(self, coordinates: Flat) -> Flat:
         """From coordinates to parameters."""
-        return np.exp(np.minimum(coordinates, 700), out=coordinates.copy(), where=self.logarithmic)
+        linear = coordinates * self.scale
+        return np.exp(np.minimum(coordinates, 700), out=linear, where=self.logarithmic)
 
     def expand(self, coordinates: Flat) -> tuple[Jet, Jet]:
         flat, zero = self.parameters(coordinates), np.zeros_like(coordinates)
-        slope = np.where(self.logarithmic, flat, 1)
+        slope = np.where(self.logarithmic, flat, self.scale)
         return Jet(flat, slope, slope * self.logarithmic), Jet(zero, zero, zero)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Posterior:
-    """The log posterior density of the free entries, mapped to the real line."""
+    """The log posterior density of the free entries, mapped to the real line.
+
+    Without the `jacobian` it is the density of the parameters themselves, and has their mode.
+    """
 
     structure: Structure = field(metadata={"static": True})
     data: Data
     priors: dict[str, dist.Distribution]
     held: Float[Array, " flat"]  # NaN where free
     free: Int[Array, " free"]
+    jacobian: bool = field(default=True, metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem) -> "Posterior":
+    def of(cls, problem: Problem, jacobian: bool = True) -> "Posterior":
         """The posterior of a problem."""
-        priors = problem.model.resolve_priors(problem.sequences)
-        arrays = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
-        return cls(problem.structure, problem.data, *arrays)
+        # Rows of probabilities are always held here, so any law of single entries will do.
+        priors = {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
+        priors, held, free = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
+        return cls(problem.structure, problem.data, priors, held, free, jacobian)
 
     def constrain_all(
         self, coordinates: Array
@@ -91,8 +98,9 @@ class Posterior:
         for name, value in self.structure.unflatten(coordinates).items():
             transform = biject_to(self.priors[name].support)
             params[name] = transform(value)
-            jacobian = transform.log_abs_det_jacobian(value, params[name])
-            densities[name] = self.priors[name].log_prob(params[name]) + jacobian
+            densities[name] = self.priors[name].log_prob(params[name])
+            if self.jacobian:
+                densities[name] += transform.log_abs_det_jacobian(value, params[name])
         flat, density = (self.structure.flatten(part, jnp) for part in (params, densities))
         free = jnp.isnan(self.held)
         return jnp.where(free, flat, self.held), jnp.where(free, density, 0)

@@ -1,63 +1,48 @@
-"""Expectation-maximisation, sped up by SQUAREM (Varadhan and Roland, 2008).
+"""Expectation-maximisation, by a model's own step."""
 
-Two EM steps give a direction to leap in. A leap that lands lower is not taken, so the likelihood
-never falls.
-"""
-
-from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from hawkes_ppl.inference.charts import LikelihoodChart
+from hawkes_ppl.inference.charts import LikelihoodChart, Posterior, PosteriorChart
 from hawkes_ppl.inference.mle import conclude
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
-from hawkes_ppl.inference.progress import progress_bar
+from hawkes_ppl.inference.squarem import Path, accelerate, follow
 from hawkes_ppl.models.protocol import Data
 
 _TRIAL_STEPS = 10
 
 
 @jax.jit(static_argnums=0)
-def _em_step(structure: Structure, flat: Array, free: Array, data: Data) -> tuple[Array, Array]:
+def _em_step(
+    structure: Structure, flat: Array, free: Array, data: Data, priors: Any
+) -> tuple[Array, Array]:
     params, terms = structure.model.em_step(
-        structure.unflatten(flat), data, structure.unflatten(free)
+        structure.unflatten(flat), data, structure.unflatten(free), priors
     )
     return jnp.where(free, structure.flatten(params, jnp), flat), jnp.atleast_1d(terms)
 
 
-def em_path(problem: Problem, flat: Flat) -> Iterator[tuple[Flat, Float[np.ndarray, " terms"]]]:
-    """Ever better parameters, each with its log-likelihood. A step takes three passes."""
+def em_path(problem: Problem, flat: Flat) -> Path:
+    """Ever better parameters, each with its objective."""
     chart = LikelihoodChart(problem, reach_zero=False)
+    priors = jax.device_put(problem.priors) if problem.model.em_finds_mode else None
 
     def update(coordinates: Flat) -> tuple[Flat, np.ndarray]:
-        arguments = (chart.parameters(coordinates), problem.free, problem.data)
+        arguments = (chart.parameters(coordinates), problem.free, problem.data, priors)
         flat, terms = jax.device_get(_em_step(problem.structure, *arguments))
         return chart.coordinates(flat), terms
 
-    here, longest = chart.coordinates(flat), 4.0
-    while True:
-        once, terms = update(here)
-        yield chart.parameters(here), terms
-        twice, passed = update(once)
-        change, bend = once - here, twice - 2 * once + here
-        # Entries that are on their way to 0 move steadily for ever, and must not set the leap.
-        weight = np.abs(change) < 0.5 * np.abs(bend) * longest**2
-        ratio = np.linalg.norm(change[weight]) / max(float(np.linalg.norm(bend[weight])), 1e-300)
-        length = float(np.clip(ratio if weight.any() else longest, 1, longest))
-        leap = twice + np.clip(2 * length * change + length**2 * bend + here - twice, -2, 2)
-        landed, reached = update(np.clip(leap, chart.lower, chart.upper))
-        if reached.sum() >= passed.sum() and np.isfinite(landed).all():
-            here, longest = landed, longest * (2 if length == longest else 1)
-        else:
-            here, longest = twice, max(length / 2, 2)
+    path = accelerate(update, chart.coordinates(flat), chart.lower, chart.upper)
+    return ((chart.parameters(point), terms) for point, terms in path)
 
 
 def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = None) -> Outcome:
-    """A few steps from each start, then from the best until the likelihood stops rising."""
+    """A few steps from each start, then from the best until the objective stops rising."""
     free = problem.structure.unflatten(problem.free)
     for larger, smaller in problem.structure.ordered:
         if np.any(free[larger] & ~free[smaller]):
@@ -73,15 +58,8 @@ def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = N
         starts = [problem.best(*map(list, zip(*trials, strict=True)))]
     # A symmetric model has many entries that creep toward 0 for ever, and gain next to nothing.
     tolerance = 1e-9 + (1e-8 if problem.model.symmetric else 1e-14) * problem.sequences.num_events
-    values: list[float] = []
-    with progress_bar(None, "EM", progress) as bar:
-        for flat, terms in islice(em_path(problem, starts[0]), num_steps + 1):  # noqa: B007
-            values.append(terms.sum())
-            bar.update()
-            if not np.isfinite(values[-1]) or (
-                len(values) > 3 and values[-1] - values[-4] < tolerance
-            ):
-                break
-    return conclude(
-        problem, "em", flat, len(values) - 1, np.array(values), settled=len(values) <= num_steps
-    )
+    flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)
+    chart = None
+    if problem.model.em_finds_mode:
+        chart = PosteriorChart(problem, Posterior.of(problem, jacobian=False))
+    return conclude(problem, "em", flat, len(values) - 1, values, len(values) <= num_steps, chart)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hawkes_ppl.inference.charts import LikelihoodChart
+from hawkes_ppl.inference.charts import Chart, LikelihoodChart
 from hawkes_ppl.inference.newton import Climber, Objective, Point, impossible_start, maximise
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.quadratic import Curvature, total
@@ -14,7 +14,7 @@ def fit_mle(problem: Problem, *, num_steps: int = 200, progress: bool | None = N
     """Newton's method from several starts; `num_steps` is the most for any one of them."""
     objective = Objective(problem, LikelihoodChart(problem, reach_zero=True))
     point, converged, steps = maximise(objective, num_steps, progress)
-    faults = () if converged else (_unfinished("mle", num_steps),)
+    faults = () if converged else (_unfinished(problem, "mle", num_steps),)
     estimate = objective.parameters(point)[None, None]
     return Outcome(estimate, {}, _standard_errors(objective, point), steps, faults)
 
@@ -26,6 +26,7 @@ def conclude(
     num_steps: int,
     trace: np.ndarray,
     settled: bool = False,
+    chart: Chart | None = None,
 ) -> Outcome:
     """A first-order method's estimate, judged by what a Newton step would still gain.
 
@@ -37,8 +38,9 @@ def conclude(
         gain = trace[-1] - trace[len(trace) // 2 - 1] if len(trace) > 1 else np.inf
         done = settled or gain < _SETTLED * max(problem.sequences.num_events, 1000)
         unfinished = f"{method} was still climbing after {num_steps} steps. Raise num_steps."
-        return Outcome(flat[None, None], num_steps=num_steps, faults=() if done else (unfinished,))
-    objective = Objective(problem, LikelihoodChart(problem, reach_zero=True))
+        faults = () if done else (unfinished,)
+        return Outcome(flat[None, None], num_steps=num_steps, faults=faults, trace=trace)
+    objective = Objective(problem, chart or LikelihoodChart(problem, reach_zero=True))
     point = objective.start(flat)
     if np.isneginf(point.value).any():
         raise impossible_start()
@@ -50,13 +52,15 @@ def conclude(
         snapped = objective.evaluate(np.where(vanishing, 0, point.coordinates))
         point = point.merge(snapped, snapped.value >= point.value - 1e-9)
     gain = Climber(objective, point).gain.max()
-    faults = () if gain < 1e-2 else (_unfinished(method, num_steps),)
+    faults = () if gain < 1e-2 else (_unfinished(problem, method, num_steps),)
     estimate = objective.parameters(point)[None, None]
-    return Outcome(estimate, {}, _standard_errors(objective, point), num_steps, faults)
+    return Outcome(estimate, {}, _standard_errors(objective, point), num_steps, faults, trace=trace)
 
 
-def _unfinished(method: str, num_steps: int) -> str:
-    other = "" if method == "mle" else ", or use method='mle'"
+def _unfinished(problem: Problem, method: str, num_steps: int) -> str:
+    methods = problem.model.methods(problem.sequences)
+    best = "mle" if "mle" in methods else methods[0]
+    other = "" if method == best else f", or use method={best!r}"
     return f"{method} had not converged after {num_steps} steps. Raise num_steps{other}."
 
 
@@ -75,4 +79,4 @@ def _standard_errors(objective: Objective, point: Point) -> Flat:
         curvature.pinned, np.where(bound & ~objective.logarithmic, one_sided, np.inf), errors
     )
     slopes = objective.chart.expand(objective.flatten(point.coordinates))[0].slope
-    return np.where(problem.free, objective.flatten(errors) * slopes, 0)
+    return np.where(problem.free, objective.flatten(errors), 0) * slopes

@@ -1,5 +1,6 @@
 """A model bound to its data, with its parameters as one flat vector."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.ordering import Pairs, from_raw, ordered_pairs, to_raw
-from hawkes_ppl.models.parameters import Params, check_names, check_value
+from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
 from hawkes_ppl.models.protocol import Data, Model
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
@@ -24,7 +25,7 @@ class Structure(NamedTuple):
 
     model: Model
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    split: tuple[str, ...]  # the parameters that have a row for each term
+    split: tuple[tuple[str, int], ...]  # the parameters that have a row for each term, and its axis
     latents: tuple[tuple[str, tuple[int, ...]], ...]
     ordered: Pairs
 
@@ -46,11 +47,9 @@ class Structure(NamedTuple):
         positions = self.unflatten(np.arange(sum(prod(shape) for _, shape in self.shapes)))
         if not self.split:
             return self.flatten(positions)[None], 0
-        terms = len(positions[self.split[0]])
-        own = [positions[name].reshape(terms, -1) for name in self.split]
-        shared = [
-            np.tile(p.ravel(), (terms, 1)) for n, p in positions.items() if n not in self.split
-        ]
+        rows = [np.moveaxis(positions.pop(name), axis, 0) for name, axis in self.split]
+        own = [row.reshape(len(row), -1) for row in rows]
+        shared = [np.tile(places.ravel(), (len(rows[0]), 1)) for places in positions.values()]
         return np.hstack(own + shared), sum(block.shape[1] for block in shared)
 
     def from_raw(self, raw: Any, free: Any, xp: Any = jnp) -> Any:
@@ -74,6 +73,12 @@ class Structure(NamedTuple):
         return terms if self.split else jnp.sum(terms)[None]
 
 
+def _split(parameters: dict[str, Parameter], names: Any) -> tuple[tuple[str, int], ...]:
+    names = (names,) if isinstance(names, str) else names or ()
+    axes = {n: [k for k, dim in enumerate(p.dims) if dim in names] for n, p in parameters.items()}
+    return tuple((name, found[0]) for name, found in axes.items() if found)
+
+
 class Problem:
     """What an engine is given."""
 
@@ -81,12 +86,13 @@ class Problem:
         self, model: Model, sequences: Sequences, init: Params | None = None, seed: Seed = 0
     ) -> None:
         self.rng = as_generator(seed)
-        self.model, self.sequences = model, sequences
+        self.model = model = model.for_data(sequences)
+        self.sequences = sequences
         self.parameters = model.parameters(sequences)
         self.structure = Structure(
             model.bare(),
             tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
-            tuple(n for n, p in self.parameters.items() if p.dims[:1] == (model.term_axis,)),
+            _split(self.parameters, model.term_axis),
             tuple(model.latents(sequences).items()),
             ordered_pairs(self.parameters),
         )
@@ -103,6 +109,17 @@ class Problem:
     def data(self) -> Data:
         """The model's arrays, on the device."""
         return jax.device_put(self.model.prepare(self.sequences))
+
+    @cached_property
+    def priors(self) -> dict[str, Any]:
+        """The user's, and the defaults for the rest."""
+        return self.model.resolve_priors(self.sequences)
+
+    def holding(self, held: Flat) -> "Problem":
+        """The same problem with further entries held."""
+        problem = copy.copy(self)
+        problem.held, problem.free = held, np.isnan(held)
+        return problem
 
     @cached_property
     def separable(self) -> bool:
@@ -146,3 +163,5 @@ class Outcome:
     num_steps: int = 0
     faults: tuple[str, ...] = ()  # why the result should not be trusted
     chain_seconds: float = 0.0  # of warm-up and sampling, once compiled
+    mean: Flat | None = None  # of the draws' law, where it is known exactly
+    trace: Float[np.ndarray, " steps"] | None = None  # of the objective

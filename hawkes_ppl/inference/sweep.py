@@ -11,12 +11,19 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice
-from hawkes_ppl.inference import updates
+from hawkes_ppl.inference import gaussian_updates, updates
 from hawkes_ppl.inference.chains import Draw
 from hawkes_ppl.inference.problem import Problem, Structure
-from hawkes_ppl.inference.updates import Given, KernelFactory, gamma_form, powers_of
-from hawkes_ppl.models.blocks import Block, ConjugateBlock, Latent, LatentBlock
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.inference.updates import Given, KernelFactory, powers_of
+from hawkes_ppl.models.blocks import (
+    Block,
+    ConjugateBlock,
+    DirichletBlock,
+    GaussianBlock,
+    Latent,
+    LatentBlock,
+)
+from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
 
 GibbsInfo = dict[str, dict[str, Array]]
 
@@ -34,9 +41,19 @@ class _Step(NamedTuple):
     factory: KernelFactory | None = None
 
 
-def _choose_update(block: Any, priors: dict[str, dist.Distribution], metropolis: bool) -> Any:
+def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: bool) -> Any:
+    priors = problem.priors
     if isinstance(block, LatentBlock):
-        return None
+        return updates.latent_kernel if replaced else None
+    if isinstance(block, DirichletBlock):
+        return updates.dirichlet
+    if isinstance(block, GaussianBlock):
+        free = problem.structure.unflatten(problem.free)
+        normal = all(normal_form(priors[name]) for name in block.unpack(block.pack(free)))
+        general = gaussian_updates.kernel if replaced else gaussian_updates.entry_by_entry
+        return gaussian_updates.normal if normal and not replaced else general
+    if replaced:
+        return updates.kernel
     law = gamma_form(priors[block.name]) if block.name in priors else None
     if isinstance(block, ConjugateBlock) and law is not None:
         return updates.conjugate
@@ -60,8 +77,14 @@ def _check_replacements(kernels: Any, blocks: tuple[Block, ...]) -> None:
                 "functools.partial(blackjax.nuts, step_size=..., inverse_mass_matrix=...) does."
             )
         block = named[name]
+        if isinstance(block, DirichletBlock):
+            raise ValueError(
+                f"The block {name!r} is drawn exactly, so no kernel can improve on it."
+            )
         if isinstance(block, LatentBlock) and block.log_density is None:
-            raise ValueError(f"The block {name!r} is discrete, so no kernel can replace it.")
+            raise ValueError(
+                f"The block {name!r} is discrete or has no density, so no kernel can replace it."
+            )
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +97,7 @@ class Sweep:
     init_latent: Callable[[Params, Any], Latent] = field(metadata={"static": True})
     data: Any
     priors: dict[str, dist.Distribution]
+    scales: Params
     moving: dict[str, tuple[Array, Array]]  # each block's free entries: a mask, and positions
 
     @classmethod
@@ -83,15 +107,18 @@ class Sweep:
         """The sweep for a problem, without the blocks that have nothing free to move."""
         scheme, kernels = problem.model.gibbs_scheme(problem.sequences), kernels or {}
         _check_replacements(kernels, scheme.blocks)
-        priors = problem.model.resolve_priors(problem.sequences)
         free = problem.structure.unflatten(problem.free)
         steps, moving = [], {}
         for block in scheme.blocks:
-            factory, update = kernels.get(block.name), _choose_update(block, priors, metropolis)
+            factory = kernels.get(block.name)
+            step = _Step(block, _choose_update(block, problem, bool(factory), metropolis), factory)
             if isinstance(block, LatentBlock):
-                steps.append(_Step(block, updates.latent_kernel if factory else None, factory))
+                steps.append(step)
                 continue
-            mask = np.logical_and.reduce([free[name] for name in powers_of(block)])
+            if isinstance(block, GaussianBlock):
+                mask = np.asarray(block.pack(free))
+            else:
+                mask = np.logical_and.reduce([free[name] for name in powers_of(block)])
             # A kernel starts from the old latent values, so they cannot be integrated out.
             unsound = getattr(block, "collapses", None) in kernels
             skipped = unsound or (metropolis and getattr(block, "extra", False))
@@ -100,9 +127,11 @@ class Sweep:
                     f"The block {block.name!r} has nothing to move here. Leave it out."
                 )
             if mask.any() and not skipped:
-                steps.append(_Step(block, updates.kernel if factory else update, factory))
+                steps.append(step)
                 moving[block.name] = (np.asarray(mask), np.flatnonzero(mask))
-        arrays = jax.device_put((scheme.data, priors, moving))
+        real = {n: p for n, p in problem.parameters.items() if p.support == "real"}
+        scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
+        arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
         return cls(problem.structure, tuple(steps), scheme.init, *arrays)
 
     @jax.jit
@@ -120,7 +149,7 @@ class Sweep:
                 latent = latent | block.draw(key, params, latent, self.data)
                 continue
             moving: Any = self.moving.get(block.name, (None, None))
-            given = Given(params, latent, self.data, self.priors, *moving)
+            given = Given(params, latent, self.data, self.priors, self.scales, *moving)
             arguments = (factory, key) if factory else (key,)
             changed, info[block.name] = update(*arguments, block, given)
             if isinstance(block, LatentBlock):

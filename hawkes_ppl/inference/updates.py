@@ -9,10 +9,16 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.blocks import ConjugateBlock, Latent, LatentBlock, ScalingBlock
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.blocks import (
+    ConjugateBlock,
+    DirichletBlock,
+    Latent,
+    LatentBlock,
+    ScalingBlock,
+)
+from hawkes_ppl.models.parameters import Params, gamma_form
 from hawkes_ppl.numerics.ars import adaptive_rejection
-from hawkes_ppl.numerics.gamma import gamma
+from hawkes_ppl.numerics.gamma import gamma, log_gamma
 from hawkes_ppl.numerics.slice import metropolis_shift, slice_shift
 
 Stats = dict[str, Array]
@@ -26,18 +32,12 @@ class Given(NamedTuple):
     latent: Latent
     data: Any
     priors: dict[str, dist.Distribution]
+    scales: Params  # of the real parameters
     free: Bool[Array, "*entries"]  # the entries that the block moves
     places: Int[Array, " free"]  # their flat positions
 
 
-def gamma_form(prior: dist.Distribution) -> tuple[Any, Any] | None:
-    """The shape and rate of a prior that is a gamma law."""
-    if isinstance(prior, dist.Exponential):
-        return 1.0, prior.rate
-    return (prior.concentration, prior.rate) if isinstance(prior, dist.Gamma) else None
-
-
-def powers_of(block: ConjugateBlock | ScalingBlock) -> dict[str, int]:
+def powers_of(block: ConjugateBlock | ScalingBlock | DirichletBlock) -> dict[str, int]:
     """The parameters that a block moves."""
     return dict(getattr(block, "powers", ())) or {block.name: 1}
 
@@ -53,6 +53,13 @@ def conjugate(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[P
     shape, rate = gamma_form(given.priors[block.name])  # type: ignore[misc]
     drawn = gamma(key, jnp.broadcast_to(shape + count, old.shape)) / (rate + exposure)
     return {block.name: jnp.where(given.free, drawn, old).astype(old.dtype)}, {}
+
+
+def dirichlet(key: PRNGKeyArray, block: DirichletBlock, given: Given) -> tuple[Params, Stats]:
+    """Dirichlet(concentration + counts) for each row."""
+    shape = given.priors[block.name].concentration + block.counts(*given[:3])
+    rows = jax.nn.softmax(log_gamma(key, shape))
+    return {block.name: rows.astype(given.params[block.name].dtype)}, {}
 
 
 def ars(key: PRNGKeyArray, block: ScalingBlock, given: Given) -> tuple[Params, Stats]:
@@ -120,7 +127,7 @@ def metropolis(key: PRNGKeyArray, block: Any, given: Given) -> tuple[Params, Sta
     return line.moved(shift), {"metropolis_acceptance": _mean(accepted.astype(shift.dtype), given)}
 
 
-def _kernel_step(
+def kernel_step(
     key: PRNGKeyArray, factory: KernelFactory, log_density: Callable[[Array], Array], start: Array
 ) -> tuple[Array, Stats]:
     """One step of a BlackJAX algorithm, built anew because its target changes with each sweep."""
@@ -152,7 +159,7 @@ def kernel(
         slope = jnp.where(given.free & jnp.isfinite(value), slope, 0)
         return jnp.sum(jnp.where(given.free, value, 0) + slope * (shift - held))
 
-    position, stats = _kernel_step(key, factory, log_density, start)
+    position, stats = kernel_step(key, factory, log_density, start)
     return line.moved(spread(position)), stats
 
 
@@ -169,5 +176,5 @@ def latent_kernel(
         latent = given.latent | {name: position.reshape(start.shape)}
         return density(given.params, latent, given.data).sum()
 
-    position, stats = _kernel_step(key, factory, log_density, start.ravel())
+    position, stats = kernel_step(key, factory, log_density, start.ravel())
     return {name: position.reshape(start.shape)}, stats

@@ -41,7 +41,8 @@ def gibbs(model: Model, events: EventData, *, blocks: Kernels | None = None) -> 
 
     Args:
         blocks: Kernels to use in place of named blocks. Each takes a log-density and returns a
-            BlackJAX algorithm. Its position is one vector: the logarithms of the free entries.
+            BlackJAX algorithm. Its position is one vector: the free entries, as logarithms if
+            they are positive.
 
     >>> import blackjax, functools
     >>> nuts = functools.partial(blackjax.nuts, step_size=0.2, inverse_mass_matrix=np.ones(1))
@@ -55,10 +56,11 @@ def gibbs(model: Model, events: EventData, *, blocks: Kernels | None = None) -> 
 
     check_model(model)
     sequences = Sequences(events)
-    sweep = Sweep.of(Problem(model, sequences), blocks)
+    problem = Problem(model, sequences)
+    sweep = Sweep.of(problem, blocks)
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
-        return sweep.init(model.resolve_params(position, sequences))
+        return sweep.init(problem.model.resolve_params(position, sequences))
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         return _step(sweep, rng_key, state)

@@ -1,24 +1,41 @@
 """The `Model` protocol, and a folder for each family of models."""
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.blocks import ConjugateBlock, LatentBlock, ScalingBlock, Scheme
+from hawkes_ppl.models.blocks import (
+    ConjugateBlock,
+    DirichletBlock,
+    GaussianBlock,
+    LatentBlock,
+    MeanField,
+    ScalingBlock,
+    Scheme,
+)
 from hawkes_ppl.models.graph.model import GraphHawkes
 from hawkes_ppl.models.hawkes.model import Hawkes
 from hawkes_ppl.models.marked.model import MarkedHawkes
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.models.state_dependent.model import StateDependentHawkes
+from hawkes_ppl.models.switching.basis import BetaBasis
+from hawkes_ppl.models.switching.model import SwitchingHawkes
 
 __all__ = [
+    "BetaBasis",
     "ConjugateBlock",
     "Derivatives",
+    "DirichletBlock",
+    "GaussianBlock",
     "GraphHawkes",
     "Hawkes",
     "LatentBlock",
     "MarkedHawkes",
+    "MeanField",
     "Model",
     "Parameter",
     "Params",
     "ScalingBlock",
     "Scheme",
     "Sequences",
+    "StateDependentHawkes",
+    "SwitchingHawkes",
 ]

@@ -1,4 +1,4 @@
-"""How a model describes its Gibbs sampler: the mathematics of each block, and no loop.
+"""How a model describes its Gibbs sampler and its mean field: the mathematics, and no loop.
 
 A block's functions take `(params, latent, data)`, and give one value for each entry of its
 parameter. The entries must be independent given everything else. The engine adds the prior, and
@@ -63,7 +63,32 @@ class ScalingBlock:
     extra: bool = False
 
 
-Block = LatentBlock | ConjugateBlock | ScalingBlock
+@dataclass(frozen=True)
+class GaussianBlock:
+    """Real parameters as independent vectors x, of likelihood exp(shift·x − xᵀ·precision·x/2).
+
+    Attributes:
+        pack, unpack: Rearrange the parameters into vectors along the last axis, and back.
+        statistics: The precision and the shift.
+        leading: A further log-likelihood for each vector, which depends on its first entry alone.
+    """
+
+    name: str
+    pack: Callable[[Params], Array]
+    unpack: Callable[[Array], Params]
+    statistics: Callable[[Params, Latent, Any], tuple[Array, Array]]
+    leading: Entrywise
+
+
+@dataclass(frozen=True)
+class DirichletBlock:
+    """The rows of probabilities `name`, whose likelihood is Π x^count."""
+
+    name: str
+    counts: Entrywise
+
+
+Block = LatentBlock | ConjugateBlock | ScalingBlock | GaussianBlock | DirichletBlock
 
 
 def _nothing(params: Params, data: Any) -> Latent:
@@ -76,3 +101,20 @@ class Scheme(NamedTuple):
     blocks: tuple[Block, ...]
     data: Any
     init: Callable[[Params, Any], Latent] = _nothing
+
+
+class MeanField(NamedTuple):
+    """A factorised approximation to the posterior, with updates in closed form.
+
+    The factors are any pytree of real arrays of order 1, in which the engine may extrapolate.
+    Each function takes its first argument, and then `data, held, priors`.
+
+    Attributes:
+        start: From parameters to factors.
+        step: The next factors, and the ELBO's terms at the given ones.
+        sample: On the host, with a generator and a count: the means, and that many draws.
+    """
+
+    start: Callable[..., Any]
+    step: Callable[..., tuple[Any, Array]]
+    sample: Callable[..., tuple[Params, Params]]

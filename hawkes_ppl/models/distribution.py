@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.events.events import join
 
 
 class EventDistribution(dist.Distribution):
@@ -47,4 +48,7 @@ def _log_prob(model: Any, params: dict[str, Any], data: Any) -> Float[Array, ""]
 
 def _same(one: Sequences, other: Sequences) -> bool:
     names = ("times", "types", "starts", "ends", "destinations", "jumps")
-    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
+    states = [join(sequences.wholes, "states") for sequences in (one, other)]
+    return np.array_equal(*states) and all(
+        np.array_equal(getattr(one, name), getattr(other, name)) for name in names
+    )

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
-from hawkes_ppl.errors import OptionError, check_count, listing
+from hawkes_ppl.errors import OptionError, check_count, listing, warn
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.events.labels import in_order
+from hawkes_ppl.events.labels import Labels, in_order
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs
 from hawkes_ppl.models.parameters import Params
@@ -53,8 +54,10 @@ def log_likelihood(
     -5.0
     """
     check_model(model)
-    sequences = Sequences(events)
+    sequences = _sequences(model, params, events)
     params = model.resolve_params(params, sequences)
+    for message in model.inaccuracies(params, sequences):
+        warn(message)
     if model.latents(sequences):
         size = check_count("num_particles", num_particles, least=2)
         return combine_runs(model.particle_filter(params, sequences, as_key(seed), size)[0])
@@ -76,7 +79,7 @@ def intensity(
     [[1.0], [1.368]]
     """
     check_model(model)
-    sequences = _single(events)
+    sequences = _single(model, params, events)
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     return model.intensity(
@@ -91,8 +94,16 @@ def _known(options: dict[str, Any], method: Any) -> dict[str, Any]:
     return options
 
 
-def _single(events: Events) -> Sequences:
-    sequences = Sequences(events)
+def _sequences(model: Model, params: Params, events: EventData) -> Sequences:
+    """States that are numbered from 0 index the parameters, even if some never occur."""
+    sequences, states = Sequences(events), numbered(model, params)[1]
+    if sequences.state_labels and set(sequences.state_labels) < set(states):
+        return Sequences(events, state_labels=states)
+    return sequences
+
+
+def _single(model: Model, params: Params, events: Events) -> Sequences:
+    sequences = _sequences(model, params, events)
     if len(sequences) > 1:
         raise ValueError("This takes one sequence at a time. Pass one Events of the list.")
     return sequences
@@ -109,7 +120,7 @@ def sample_parents(
     [-1, 0, -1, 2]
     """
     check_model(model)
-    sequences = _single(events)
+    sequences = _single(model, params, events)
     return model.parents(model.resolve_params(params, sequences), sequences.items[0], as_key(seed))
 
 
@@ -124,6 +135,8 @@ def simulate(
     history: Events | None = None,
     start: Any = None,
     labels: Iterable[Hashable] | None = None,
+    initial_state: Hashable = None,
+    state_labels: Iterable[Hashable] | None = None,
     unit: str | None = None,
     max_events: int = 20_000_000,
     **options: Any,
@@ -136,6 +149,8 @@ def simulate(
         history: Events to continue from. The window then starts where theirs ends.
         start: The window's start, 0 by default.
         labels: Names for the types; by default the history's, or 0, 1, ...
+        initial_state: For a model with states; by default the history's last, or the first one.
+        state_labels: Names for the states; by default the history's, or 0, 1, ...
         unit: The unit of the rates, where `start` and `end` are datetimes.
         max_events: More events than this are an error, which stops an explosion.
         options: On a graph, `edges` lists the active (source, destination) pairs, and
@@ -146,18 +161,28 @@ def simulate(
     ('buy', 'sell')
     """
     check_model(model)
-    if history is None:
+    types, states = numbered(model, params)
+    if not states and (initial_state is not None or state_labels is not None):
+        raise OptionError(f"{type(model).__name__} has no states. Leave them out.")
+    if history is not None:
+        history = _single(model, params, history).items[0]
+    else:
+        state_labels = states if state_labels is None and len(states) > 1 else state_labels
         start = 0.0 if start is None else start
         if labels is None:
-            labels = _nodes_of(options.get("edges"), numbered_types(model, params))
+            labels = _nodes_of(options.get("edges"), types)
     if end is None and _known(options, model.simulate).get("num_events") is None:
         raise ValueError("A simulation needs to know when to stop. Pass end.")
     closed = end if end is not None else start if history is None else history.end
-    window = Events([], start=start, end=closed, labels=labels, unit=unit, history=history)
+    window = empty_window(
+        start, closed, labels, state_labels, initial_state, unit=unit, history=history
+    )
+    if not states:
+        window = window._replace(states=None, initial_state=None, state_labels=())
     if end is None:
         window = window._replace(end=np.inf)
     if not window.labels:
-        window = window._relabel(tuple(numbered_types(model, params)))
+        window = window._relabel(types)
     params = model.resolve_params(params, Sequences(window._replace(end=window.start)))
     limit = check_count("max_events", max_events)
     return model.simulate(
@@ -165,25 +190,45 @@ def simulate(
     )
 
 
-def _nodes_of(edges: Any, numbered: range) -> Iterable[Hashable]:
+def empty_window(
+    start: Any, end: Any, labels: Any, state_labels: Any, initial_state: Any = None, **more: Any
+) -> Events:
+    """A window to simulate in. With states, it starts in the first unless it is told another."""
+    states = {"state_labels": state_labels, "initial_state": initial_state}
+    window = Events([], start=start, end=end, labels=labels, **states, **more)
+    unsaid = window.state_labels and window.initial_state is None
+    return window._replace(initial_state=0) if unsaid else window
+
+
+def _nodes_of(edges: Any, numbered: Labels) -> Iterable[Hashable]:
     """Numbered nodes, unless the edges name others: then those, sorted."""
     pairs = np.asarray([] if edges is None else edges, object)
     named = in_order(pairs.ravel()) if pairs.ndim == 2 else ()
     return numbered if set(named) <= set(numbered) else named
 
 
-def numbered_types(model: Model, params: Params) -> range:
-    """As many types as the first array among the parameters has rows."""
-    given = list(params.values()) if isinstance(params, dict) else []
-    values: list[Any] = [*given, *(model.fixed or {}).values(), getattr(model, "mask", None)]
-    sizes = [len(value) for value in values if isinstance(value, list | tuple) or np.ndim(value)]
-    sizes += [n for law in (model.priors or {}).values() for n in getattr(law, "batch_shape", ())]
-    return range(sizes[0] if sizes else 1)
+def numbered(model: Model, params: Params) -> tuple[Labels, Labels]:
+    """As many types and states, numbered from 0, as the shapes of values and priors imply."""
+    given = params if isinstance(params, dict) else {}
+    shapes: dict[str, tuple[int, ...]] = {}
+    for values in (given, model.fixed or {}, {"mask": getattr(model, "mask", None)}):
+        shapes |= {n: shape for n, x in values.items() if (shape := _shape(x)) and n not in shapes}
+    for name, law in (model.priors or {}).items():
+        shapes.setdefault(name, law.shape() if isinstance(law, dist.Distribution) else ())
+    types, states = model.sizes(shapes)
+    return tuple(range(types)), tuple(range(states))
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Of an array, or of nested lists even if they are ragged: that is refused later, by name."""
+    if isinstance(value, list | tuple):
+        return (len(value), *(_shape(value[0]) if value else ()))
+    return np.shape(value)
 
 
 def _linear_parts(model: Model, params: Params) -> tuple[Params, np.ndarray]:
     check_model(model)
-    window = Events([], start=0, end=1, labels=numbered_types(model, params))
+    window = Events([], start=0, end=1, labels=numbered(model, params)[0])
     params = model.resolve_params(params, Sequences(window))
     branching = model.branching(params)
     if branching is None:

@@ -22,23 +22,21 @@ class Parameter:
         dims: The names of its axes.
         shape: Their sizes.
         support: An optimiser may put a "nonnegative" parameter at exactly 0, and moves a
-            "positive" one on a log scale.
+            "positive" one on a log scale. A "simplex" has rows of probabilities, of which the
+            model gives `tallies`.
         limits: Where an optimiser gives up: beyond them the data cannot tell values apart.
         forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
         above: A parameter that a fit keeps this one above. This one's prior is for the excess.
+        scale: For a real parameter, the size of a change that matters.
     """
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    support: Literal["positive", "nonnegative", "real"] = "positive"
+    support: Literal["positive", "nonnegative", "real", "simplex"] = "positive"
     limits: tuple[float, float] = (-np.inf, np.inf)
     forced: Any = np.nan
     above: str | None = None
-
-    @property
-    def labelled(self) -> tuple[str, ...]:
-        """The axes that run over the data's labels."""
-        return tuple(dim for dim in self.dims if dim in ("target", "source", "type", "node"))
+    scale: Any = 1.0
 
 
 def check_names(given: Mapping[str, Any], declared: Mapping[str, Parameter], where: str) -> None:
@@ -59,15 +57,28 @@ def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = Fa
     except (TypeError, ValueError):
         raise ValueError(f"{where} must be a number or an array of them, not {value!r}.") from None
     single = array.size == 1 and np.prod(parameter.shape) == 1
+    if parameter.support == "simplex" and array.shape == parameter.shape[1:]:
+        array = array[None].repeat(parameter.shape[0], axis=0)
     if array.shape not in ((), parameter.shape) and not single:
         axes = f" [{', '.join(parameter.dims)}]" if parameter.dims else ""
+        states = " (or states, with state_labels=)" * bool({"state", "to"} & set(parameter.dims))
         raise ValueError(
             f"{where} has the shape {array.shape}, but must be a scalar or have the shape "
-            f"{parameter.shape}{axes}. If some types never occur, name them all with labels=."
+            f"{parameter.shape}{axes}. If some types never occur, name them all with labels="
+            f"{states}."
         )
     array = array.reshape(()) if single else array
     if traced:
         return jnp.broadcast_to(array, parameter.shape)
+    if parameter.support == "simplex":
+        rows = np.full(parameter.shape, array)
+        sound = np.all(rows >= 0) and np.allclose(rows.sum(axis=-1), 1, rtol=0, atol=1e-5)
+        if not sound and not (gaps and np.isnan(rows).all()):
+            raise ValueError(
+                f"{where} must hold probabilities, with no NaN, that add up to 1 along its last "
+                f"axis: [{', '.join(parameter.dims)}]."
+            )
+        return rows
     allowed = {"positive": array > 0, "nonnegative": array >= 0, "real": True}[parameter.support]
     bad = ~(allowed & np.isfinite(array) | (np.isnan(array) & gaps))
     if bad.any():
@@ -86,6 +97,14 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
         )
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
+    if parameter.support == "simplex":
+        shapes = [parameter.shape[first:] for first in range(len(parameter.shape))]
+        if not isinstance(prior, dist.Dirichlet) or prior.shape() not in shapes:
+            raise ValueError(
+                f"{where} must be dist.Dirichlet(concentration), with a concentration of the "
+                f"shape {' or '.join(map(str, shapes))}."
+            )
+        return prior
     if prior.event_shape or prior.is_discrete:
         raise ValueError(
             f"{where} must be a continuous law for single entries, and {type(prior).__name__} is "
@@ -107,6 +126,24 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             "Use a law such as Gamma, LogNormal or TruncatedNormal(low=0)."
         )
     return prior
+
+
+def gamma_form(prior: dist.Distribution) -> tuple[Any, Any] | None:
+    """The shape and rate of a prior that is a gamma law."""
+    if isinstance(prior, dist.Exponential):
+        return 1.0, prior.rate
+    return (prior.concentration, prior.rate) if isinstance(prior, dist.Gamma) else None
+
+
+def normal_form(prior: dist.Distribution) -> tuple[Any, Any] | None:
+    """The mean and deviation of a prior that is a normal law."""
+    return (prior.loc, prior.scale) if isinstance(prior, dist.Normal) else None
+
+
+def for_array(prior: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
+    """The law of a whole parameter, from that of its entries or rows."""
+    batch = shape[: len(shape) - len(prior.event_shape)]
+    return prior.expand(batch).to_event(len(batch))
 
 
 def overlay(values: Any, held: np.ndarray) -> Any:

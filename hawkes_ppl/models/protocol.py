@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.models.blocks import Scheme
+from hawkes_ppl.models.blocks import MeanField, Scheme
 from hawkes_ppl.models.distribution import EventDistribution
 from hawkes_ppl.models.ordering import from_raw, ordered_pairs
 from hawkes_ppl.models.parameters import (
@@ -25,6 +25,7 @@ from hawkes_ppl.models.parameters import (
     check_names,
     check_prior,
     check_value,
+    for_array,
     overlay,
 )
 
@@ -60,9 +61,12 @@ class Model(ABC):
     priors: Mapping[str, dist.Distribution] | None = None
     fixed: Mapping[str, Any] | None = None
 
-    term_axis: ClassVar[str | None] = None
-    """The axis that the log-likelihood splits along, if it does. A term may use only its own row
-    of the parameters that have this axis first."""
+    term_axis: ClassVar[str | tuple[str, ...] | None] = None
+    """The axis that the log-likelihood splits along, if it does, or that axis's several names.
+    A term may use only its own row of the parameters that have it."""
+
+    em_finds_mode: ClassVar[bool] = False
+    """Whether `em_step` climbs the posterior density, and not the likelihood."""
 
     symmetric: ClassVar[bool] = False
     """Whether different parameters give the same law. There is then no curvature to use, and a
@@ -104,6 +108,19 @@ class Model(ABC):
 
     # What a model may add.
 
+    def for_data(self, sequences: Sequences) -> "Model":
+        """This model, with whatever structure it leaves to the fitted data filled in."""
+        return self
+
+    def sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        """The numbers of types and of states that arrays of parameters imply; 0 for no states."""
+        return next((shape[0] for shape in shapes.values() if shape), 1), 0
+
+    def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
+        """The labels along the parameters' axes, for those that have any."""
+        types = dict.fromkeys(("target", "source", "type", "node"), sequences.labels)
+        return types | dict.fromkeys(("state", "from", "to"), sequences.state_labels or (0,))
+
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         """The methods that can fit these data, the best first."""
         return ("nuts", "mle", "adam")
@@ -111,6 +128,10 @@ class Model(ABC):
     def log_marks(self, params: Params, data: Data) -> Float[Array, "*terms"]:
         """The log-probability of what else the events carry, given their times and types."""
         return jnp.zeros(())
+
+    def tallies(self, sequences: Sequences) -> dict[str, np.ndarray]:
+        """The counts of each "simplex" parameter, whose whole likelihood is Π x^count."""
+        return {}
 
     def derivatives(self, params: Params, data: Data) -> Derivatives | None:
         """Hand-written derivatives of all the terms, where they beat automatic ones."""
@@ -120,9 +141,18 @@ class Model(ABC):
         """Points from which an optimiser may climb past the local maximum `params`."""
         return []
 
-    def em_step(self, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
-        """One EM update of the `free` entries, and the log-likelihood's terms before it."""
+    def em_step(
+        self, params: Params, data: Data, free: Params, priors: Any
+    ) -> tuple[Params, Array]:
+        """One EM update of the `free` entries, and the objective's terms before it.
+
+        The priors are None unless `em_finds_mode`.
+        """
         self._lacks("EM step")
+
+    def mean_field(self) -> MeanField:
+        """The updates of variational inference."""
+        self._lacks("mean-field updates")
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         """The blocks of a Gibbs sweep."""
@@ -153,6 +183,14 @@ class Model(ABC):
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         """For each event, its stream's intensity integrated from the start up to it."""
         self._lacks("compensator, which residuals need")
+
+    def memory(self, params: Params) -> float:
+        """A lag by which the influences that matter have all but ended."""
+        self._lacks("influence functions between types")
+
+    def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        """What an event adds at each lag, [*draws, *state, target, source, lag]."""
+        self._lacks("influence functions between types")
 
     def streams(self, sequences: Sequences) -> tuple[Int[np.ndarray, " events"], pd.Index]:
         """The counting process that each event belongs to, and the names of those."""
@@ -187,6 +225,10 @@ class Model(ABC):
         """Warnings that any fit to these data deserves."""
         return []
 
+    def inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
+        """Warnings where a numerical approximation in the likelihood is too coarse."""
+        return []
+
     def notes(self, params: Params, sequences: Sequences) -> list[str]:
         """What a reader of these estimates should know."""
         return []
@@ -196,6 +238,8 @@ class Model(ABC):
     def __call__(self, events: EventData) -> None:
         """The NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
         sequences = Sequences(events)
+        if (settled := self.for_data(sequences)) is not self:
+            return settled(events)
         priors, held = self.resolve_priors(sequences), self.held(sequences)
         free = {name: np.isnan(value) for name, value in held.items()}
         pairs = ordered_pairs(self.parameters(sequences))
@@ -205,7 +249,7 @@ class Model(ABC):
         suffix |= {larger: "_excess" for larger, _ in pairs}
         params = dict(held)
         for name in filter(lambda name: free[name].any(), held):
-            law = priors[name].expand(held[name].shape).to_event(held[name].ndim)
+            law = for_array(priors[name], held[name].shape)
             drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), law))
             params[name] = overlay(drawn, held[name])
         params = from_raw(params, free, pairs)
@@ -215,6 +259,7 @@ class Model(ABC):
             params[name] = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
         law = EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
         numpyro.factor("events", law.log_prob(events))
+        return None
 
     def distribution(self, params: Params, events: EventData) -> dist.Distribution:
         """The law of the events, for `numpyro.sample("events", law, obs=events)`."""

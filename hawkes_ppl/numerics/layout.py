@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hawkes_ppl.numerics.padding import bucket, pad
+from hawkes_ppl.numerics.padding import bucket, deal, pad
 
 # Slots × types that one step of a pass holds; its intermediates then stay in the cache.
 _CHUNK_ELEMENTS = 1 << 17
@@ -21,8 +21,9 @@ _CHUNK_ELEMENTS = 1 << 17
 class Stream(NamedTuple):
     """Sequences laid end to end, each sorted by time with its history first.
 
-    Types from `num_targets` upward only excite. Their events stand at the origin of a sequence,
-    and come before all others, even those at the same time.
+    Each target's events have one of `variants` consecutive types, which excite in their own ways.
+    Further types only excite. Their events stand at the origin of a sequence, and come before all
+    others, even those at the same time.
     """
 
     times: Float[np.ndarray, " events"]
@@ -35,6 +36,12 @@ class Stream(NamedTuple):
     num_targets: int
     weights: Float[np.ndarray, "events target"] | None = None  # 1 by default
     room: int = 0  # pad as if there were at least this many events
+    variants: int = 1
+
+    @property
+    def targets(self) -> Int[np.ndarray, " events"]:
+        """Each event's target; `num_targets` or more if it only excites."""
+        return self.types if self.variants == 1 else self.types // self.variants
 
 
 class Sources(NamedTuple):
@@ -131,7 +138,7 @@ def lay_out(stream: Stream) -> Layout:
     index = Index(stream)
     sources = index.sources()
     types = stream.types[stream.scored]
-    observed = np.bincount(types, minlength=stream.num_targets)
+    observed = np.bincount(stream.targets[stream.scored], minlength=stream.num_targets)
     lanes = [None] if stream.weights is None else stream.weights[stream.scored].T
     counts = np.array([np.bincount(types, lane, stream.num_types) for lane in lanes], float)
     return Layout(
@@ -158,13 +165,7 @@ def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:
     stream = index.stream
     chunks, blocks, slots = _block_shape(index.capacity, stream.num_targets, stream.num_types)
     scored = index.order if stream.scored.all() else index.order[stream.scored[index.order]]
-    event: np.ndarray = np.full(chunks * blocks * slots, -1)
-    types = np.zeros(chunks * blocks, np.int32)
-    block = 0
-    for target, members in enumerate(np.split(scored, np.cumsum(counts)[:-1])):
-        event[block * slots : block * slots + len(members)] = members
-        types[block:] = target
-        block += -(-len(members) // slots)
+    event, types = deal(scored, counts, chunks * blocks, slots)
     event = event.reshape(chunks, blocks, slots)
 
     # Padding reads the appended entry: position 0, before which there is nothing.
@@ -182,7 +183,7 @@ def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:
     """For each event, the first position that has its time and sequence."""
     position = np.arange(len(stream.times))
     tied = (stream.times[1:] == stream.times[:-1]) & (stream.sequence[1:] == stream.sequence[:-1])
-    tied &= stream.types[:-1] < stream.num_targets
+    tied &= stream.targets[:-1] < stream.num_targets
     if not tied.any():
         return position
     position[1:][tied] = 0

@@ -1,7 +1,7 @@
 """Array sizes come from a short list, so that similar data share one compilation."""
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 
 
 def bucket(size: int, smallest: int = 256) -> int:
@@ -18,3 +18,19 @@ def pad(
     padded = np.full((capacity, *values.shape[1:]), fill, values.dtype)
     padded[offset : offset + len(values)] = values
     return padded
+
+
+def deal(
+    members: Int[np.ndarray, " members"],
+    counts: Int[np.ndarray, " groups"],
+    blocks: int,
+    slots: int,
+) -> tuple[Int[np.ndarray, "blocks slots"], Int[np.ndarray, " blocks"]]:
+    """Members, sorted by group, in blocks that each hold one group; and that group. −1 pads."""
+    member: np.ndarray = np.full(blocks * slots, -1)
+    groups, block = np.zeros(blocks, np.int32), 0
+    for group, own in enumerate(np.split(members, np.cumsum(counts)[:-1])):
+        member[block * slots : block * slots + len(own)] = own
+        groups[block:] = group
+        block += -(-len(own) // slots)
+    return member.reshape(blocks, slots), groups

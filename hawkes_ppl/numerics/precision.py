@@ -3,6 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -46,3 +47,9 @@ def as_key(seed: Seed) -> PRNGKeyArray:
 def as_generator(seed: Seed) -> np.random.Generator:
     """A NumPy generator from an integer or a key, for work on the host."""
     return np.random.default_rng(_words(seed))
+
+
+def eagerly(function: Callable[[], Result]) -> Result:
+    """Compute now, in float64, even while the caller is being traced: tracing is by thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(in_float64(function)).result()

@@ -11,12 +11,17 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from hawkes_ppl import models
-from hawkes_ppl.events import EventData, Events
+from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.events import PER_EVENT, join
 from hawkes_ppl.events.parse import MIXED_OFFSETS
 
-_FAMILIES = {"law": (dist, dist.Distribution), "model": (models, models.Model)}
+_FAMILIES: dict[str, tuple[Any, type]] = {
+    "law": (dist, dist.Distribution),
+    "model": (models, models.Model),
+    "basis": (models, models.BetaBasis),
+}
+_PER_WINDOW = ("start", "end", "name", "initial_state")
 
 
 def encode(value: Any) -> Any:
@@ -35,8 +40,8 @@ def encode(value: Any) -> Any:
         return {"tuple": items} if isinstance(value, tuple) else items
     if isinstance(value, Mapping):
         return {"dict": {name: encode(item) for name, item in value.items()}}
-    for kind, (module, _) in _FAMILIES.items():
-        if getattr(module, type(value).__name__, None) is type(value):
+    for kind, (module, base) in _FAMILIES.items():
+        if isinstance(value, base) and getattr(module, type(value).__name__, None) is type(value):
             names = list(inspect.signature(type(value).__init__).parameters)[1:]
             names = [name for name in names if name != "validate_args"]
             if all(hasattr(value, name) for name in names):
@@ -70,17 +75,23 @@ def decode(value: Any) -> Any:
     return family(**{name: decode(item) for name, item in value["arguments"].items()})
 
 
-def encode_events(events: EventData, labels: tuple[Any, ...]) -> tuple[dict[str, np.ndarray], str]:
+def _describe(window: Events) -> dict[str, Any]:
+    clock = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
+    return clock | {name: getattr(window, name) for name in _PER_WINDOW}
+
+
+def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
     """The columns of all windows end to end, and a description of the windows."""
-    parts, windows = [], []
-    for item in [events] if isinstance(events, Events) else events:
-        chain = [item._relabel(labels)]
+    parts, windows, sequences = [], [], Sequences(events)
+    for item in sequences:
+        chain = [item]
         while chain[0].history is not None:
             chain.insert(0, chain[0].history)
         parts += chain
-        windows.append([[len(p), p.start, p.end, p.name, p._clock.origin, p.unit] for p in chain])
+        windows.append([_describe(part) for part in chain])
     columns = {name: column for name in PER_EVENT if (column := join(parts, name)) is not None}
-    described = {"single": isinstance(events, Events), "labels": labels, "windows": windows}
+    described = {"single": isinstance(events, Events), "windows": windows}
+    described |= {"labels": sequences.labels, "state_labels": sequences.state_labels}
     return columns, json.dumps(encode(described))
 
 
@@ -88,13 +99,13 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
     """The inverse of `encode_events`."""
     described, items, offset = decode(json.loads(description)), [], 0
     empty = Events([], start=0, end=0, labels=described["labels"])
+    empty._set(state_labels=described["state_labels"])
     for chain in described["windows"]:
         events = None
-        for size, start, end, name, origin, unit in chain:
-            own = {key: column[offset : offset + size] for key, column in columns.items()}
-            clock, offset = Clock(origin, unit), offset + size
-            events = empty._replace(
-                **own, start=start, end=end, name=name, history=events, _clock=clock
-            )
+        for window in chain:
+            own = {key: column[offset : offset + window["size"]] for key, column in columns.items()}
+            own |= {name: window[name] for name in _PER_WINDOW}
+            clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]
+            events = empty._replace(**own, history=events, _clock=clock)
         items.append(events)
     return items[0] if described["single"] else items  # type: ignore[return-value]

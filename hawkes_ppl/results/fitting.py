@@ -32,14 +32,15 @@ def fit(
 
     Args:
         method: "nuts", "gibbs" and "metropolis" sample the posterior; "mle", "em" and "adam"
-            maximise the likelihood. The default is the model's best for these data.
+            maximise the likelihood; "vi" approximates the posterior. The default is the model's
+            best for these data.
         seed: An integer or a JAX key. The same seed gives the same result.
         num_chains, num_warmup, num_samples: For samplers; draws are counted for each chain.
-        num_steps: For optimisers.
+        num_steps: For optimisers and "vi".
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
         options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
-            and `blocks` for "gibbs" (see `hp.inference.gibbs`).
+            `tolerance` for "vi", and `blocks` for "gibbs" (see `hp.inference.gibbs`).
 
     Warns:
         FitWarning: If the result should not be trusted as it stands.
@@ -57,7 +58,7 @@ def fit(
         problem, method, seed=seed, num_steps=num_steps, progress=progress, **options
     )
     kept = events if isinstance(events, Events) else list(events)
-    result = Fit(model, kept, method, time.perf_counter() - began, _outcome=outcome)
+    result = Fit(problem.model, kept, method, time.perf_counter() - began, _outcome=outcome)
     vars(result)["_sequences"] = problem.sequences  # with what it has worked out already
     for message in result.warnings:
         warn(message)

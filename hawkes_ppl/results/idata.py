@@ -19,34 +19,30 @@ def _arviz() -> Any:
     return arviz
 
 
+def _plain(labels: Any) -> list[Any]:
+    """Labels that netCDF can hold: as they are if they are of one simple kind, or else as text."""
+    simple = len(set(map(type, labels))) == 1 and isinstance(labels[0], int | float | str)
+    return list(labels) if simple else [str(label) for label in labels]
+
+
 def to_tree(
     draws: dict[str, np.ndarray],
     stats: dict[str, np.ndarray],
     constants: dict[str, np.ndarray],
     parameters: dict[str, Parameter],
-    labels: Labels,
+    labels: dict[str, Labels],
     attrs: dict[str, Any],
 ) -> Any:
     """A DataTree with ArviZ's groups, and the user's labels on its axes."""
     import xarray as xr
-
-    plain = len({type(label) for label in labels}) == 1 and isinstance(labels[0], int | float | str)
-    names = list(labels) if plain else [str(label) for label in labels]
 
     def dataset(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
         axes = {name: parameters[name].dims if name in parameters else () for name in arrays}
         found = xr.Dataset(
             {n: (leading + axes[n], array) for n, array in arrays.items()}, attrs=attrs
         )
-        labelled = {
-            dim for name in arrays if name in parameters for dim in parameters[name].labelled
-        }
-        return found.assign_coords(
-            {
-                dim: names if dim in labelled else np.arange(size)
-                for dim, size in found.sizes.items()
-            }
-        )
+        sizes = found.sizes.items()
+        return found.assign_coords({d: _plain(labels.get(str(d), range(n))) for d, n in sizes})
 
     groups = {
         "posterior": dataset(draws, ("chain", "draw")),

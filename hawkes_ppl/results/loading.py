@@ -2,13 +2,14 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.results.encoding import decode, decode_events
-from hawkes_ppl.results.file import FORMAT_VERSION, FilePath
+from hawkes_ppl.results.file import FORMAT_VERSION, RUN_ARRAYS, FilePath
 from hawkes_ppl.results.result import Fit
 
 
@@ -41,7 +42,7 @@ def load(path: FilePath) -> Fit:
         )
 
     own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
-    errors = own.pop("standard_errors", None)
+    extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
     model, events = decode(json.loads(attrs["model"])), decode_events(own, attrs["events"])
     problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
     draws = np.tile(
@@ -51,5 +52,7 @@ def load(path: FilePath) -> Fit:
         if name in posterior:
             draws[..., places] = posterior[name]
     details = {name: run[name] for name in ("num_steps", "chain_seconds")}
-    outcome = Outcome(draws, arrays("sample_stats"), errors, faults=tuple(run["faults"]), **details)
+    outcome = Outcome(
+        draws, arrays("sample_stats"), faults=tuple(run["faults"]), **details, **extras
+    )
     return Fit(model, events, run["method"], run["seconds"], _outcome=outcome)

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.residuals import Residuals, residuals
 from hawkes_ppl.analysis.scoring import score
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.engines import SAMPLERS
+from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import log_likelihood, radius_of
 from hawkes_ppl.results import display
 from hawkes_ppl.results.encoding import encode, encode_events
-from hawkes_ppl.results.file import FORMAT_VERSION, FilePath, write_tree
+from hawkes_ppl.results.file import FORMAT_VERSION, RUN_ARRAYS, FilePath, write_tree
 from hawkes_ppl.results.idata import to_idata, to_tree
 from hawkes_ppl.results.summary import sampling_faults, summarise
 
@@ -58,7 +59,7 @@ class Fit:
 
     @property
     def _sampled(self) -> bool:
-        return self.method in SAMPLERS
+        return self.method not in OPTIMISERS
 
     @property
     def params(self) -> Params:
@@ -70,7 +71,7 @@ class Fit:
         if self.model.symmetric and self._sampled:
             flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
         else:
-            flat = draws.mean(axis=(0, 1))
+            flat = draws.mean(axis=(0, 1)) if self._outcome.mean is None else self._outcome.mean
         params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
         return self.model.complete(params, self._sequences, self.labels)
 
@@ -96,6 +97,16 @@ class Fit:
         """The sampler's statistics by name, each `[chain, draw]`."""
         return {name: values.copy() for name, values in self._outcome.stats.items()}
 
+    @property
+    def trace(self) -> np.ndarray:
+        """The objective on its way up: the ELBO after each step of "vi", and likewise for "em".
+
+        "adam" records every 25th step.
+        """
+        if self._outcome.trace is None:
+            raise ValueError(f"{self.method} keeps no trace of an objective; vi, em and adam do.")
+        return self._outcome.trace.copy()
+
     @cached_property
     def idata(self) -> Any:
         """The draws and the sampler's statistics, as the installed ArviZ takes them."""
@@ -110,14 +121,15 @@ class Fit:
         run |= {"method": self.method, "seconds": self.seconds}
         attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(run)}
         try:
-            columns, attrs["events"] = encode_events(self.events, self.labels)
+            columns, attrs["events"] = encode_events(self.events)
             attrs["model"] = json.dumps(encode(self.model))
         except TypeError as error:
             columns, attrs["unsaved"] = {}, str(error)
             warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
         arrays = {name: (("event", "target")[: x.ndim], x) for name, x in columns.items()}
-        if outcome.standard_errors is not None:
-            arrays["standard_errors"] = (("entry",), outcome.standard_errors)
+        for name, axis in RUN_ARRAYS.items():
+            if getattr(outcome, name) is not None:
+                arrays[name] = ((axis,), getattr(outcome, name))
         tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
         write_tree(tree, path)
 
@@ -129,13 +141,14 @@ class Fit:
             self.sample_stats,
             {name: value for name, value in params.items() if not free[name].any()},
             problem.parameters,
-            self.labels,
+            self.model.axis_labels(self._sequences),
             {"inference_library": "hawkes-ppl", "model": repr(self.model), "method": self.method},
         )
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return summarise(self._problem, self._outcome, None if self._sampled else self.params)
+        estimate = None if self._sampled else self.params
+        return summarise(self._problem, self._outcome, estimate, self.method in SAMPLERS)
 
     def summary(self) -> pd.DataFrame:
         """A row for each estimated entry, with its 95% interval and, for draws, diagnostics."""
@@ -143,8 +156,14 @@ class Fit:
 
     @cached_property
     def _faults(self) -> list[str]:
-        diagnosed = sampling_faults(self._table, self._outcome.stats) if self._sampled else []
+        chains = self.method in SAMPLERS
+        diagnosed = sampling_faults(self._table, self._outcome.stats) if chains else []
         return [*self._outcome.faults, *diagnosed]
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        model, sequences = self.model, self._sequences
+        return model.cautions(sequences) + model.inaccuracies(self.params, sequences)
 
     @property
     def converged(self) -> bool:
@@ -167,14 +186,16 @@ class Fit:
             "more. It describes this window, but long simulations from it explode. Look for a "
             "trend in the data, or use a prior that keeps the branching lower."
         )
-        return self._faults + [explosive] * (radius >= 1) + self.model.cautions(self._sequences)
+        return self._faults + [explosive] * (radius >= 1) + self._cautions
 
     @property
     def notes(self) -> list[str]:
         """What a reader of the estimates should know."""
         notes = self.model.notes(self.params, self._sequences)
         errors = self._outcome.standard_errors
-        if not self._sampled and self.model.priors:
+        if self.method == "vi":
+            notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
+        if not uses_priors(self.model, self.method) and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         if errors is not None and (count := np.isinf(errors).sum()):
             notes.append(
@@ -189,7 +210,10 @@ class Fit:
         if events is not None and model.open_labels:
             known = set(labels)
             labels += tuple(label for label in Sequences(events).labels if label not in known)
-        sequences = own if events is None else Sequences(events, labels)
+        states = own.state_labels if model.sizes({})[1] else ()
+        sequences = own if events is None else Sequences(events, labels, state_labels=states)
+        if states:
+            sequences.check_states()
         if sequences.unit and own.unit and sequences.unit != own.unit:
             raise ValueError(
                 f"These events are in the unit {sequences.unit!r}, but the fit is in "
@@ -214,6 +238,16 @@ class Fit:
         """
         return residuals(*self._align(events), **options)
 
+    def influence(self, lags: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """What an event adds to an intensity, or to an activation, at each lag after it.
+
+        The index is (state,) target, source and lag. A posterior gives the `mean` and a pointwise
+        band from `lower` to `upper` that holds `level` of it; an optimiser gives the `estimate`.
+        """
+        draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in self.draws.items()}
+        drawn = draws if self._sampled else None
+        return influence(self.model, self.params, drawn, self._sequences, lags, level)
+
     def score(self, events: EventData | None = None) -> pd.DataFrame:
         """A graph's events, the most surprising first, each given all before it.
 
@@ -223,11 +257,12 @@ class Fit:
         """
         return score(*self._align(events), self.model.streams(self._sequences)[1])
 
+    @cached_property
     def _facts(self) -> dict[str, str]:
         sequences, outcome = self._sequences, self._outcome
-        chains, draws, _ = outcome.draws.shape
-        sampled = self._sampled
-        effort = f"{chains} × {draws:,} draws" if sampled else f"{outcome.num_steps:,} steps"
+        (count, draws, _), sampled = outcome.draws.shape, self._sampled
+        chains = self.method in SAMPLERS
+        effort = f"{count} × {draws:,} draws" if chains else f"{outcome.num_steps:,} steps"
         verdict = "converged" if self.converged else "NOT converged"
         types, radius = len(self.labels), self.spectral_radius
         data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
@@ -248,7 +283,7 @@ class Fit:
         return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
 
     def __repr__(self) -> str:
-        return display.as_text(self._facts(), self._table, self.warnings, self.notes)
+        return display.as_text(self._facts, self._table, self.warnings, self.notes)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._facts(), self._table, self.warnings, self.notes)
+        return display.as_html(self._facts, self._table, self.warnings, self.notes)

@@ -5,33 +5,35 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.problem import Outcome, Problem
-from hawkes_ppl.models import Parameter, Params
+from hawkes_ppl.models import Params
 from hawkes_ppl.results.idata import diagnose
 
 _Z = 1.959964  # the normal law's 97.5% quantile
 _LEAST_ESS = 100
 
 
-def entry_names(parameters: dict[str, Parameter], labels: Labels) -> list[str]:
+def entry_names(problem: Problem) -> list[str]:
     """A name such as `branching[target=buy, source=sell]` for each entry of the flat vector."""
-    names = []
-    for name, parameter in parameters.items():
+    names, labels = [], problem.model.axis_labels(problem.sequences)
+    for name, parameter in problem.parameters.items():
         axes = [
-            [f"{dim}={at}" for at in (labels if dim in parameter.labelled else range(size))]
+            [f"{dim}={at}" for at in labels.get(dim, range(size))]
             for dim, size in zip(parameter.dims, parameter.shape, strict=True)
         ]
-        plain = not axes or (labels == (0,) and np.prod(parameter.shape) == 1)
+        plain = not axes or (labels["type"] == (0,) and np.prod(parameter.shape) == 1)
         names += [name if plain else f"{name}[{', '.join(place)}]" for place in product(*axes)]
     return names
 
 
-def summarise(problem: Problem, outcome: Outcome, params: Params | None) -> pd.DataFrame:
+def summarise(
+    problem: Problem, outcome: Outcome, params: Params | None, chains: bool
+) -> pd.DataFrame:
     """A row for each entry that was estimated. `params` is an optimiser's estimate."""
     low: np.ndarray
+    high: np.ndarray
     draws = outcome.draws[..., problem.free]
-    names = pd.Index(entry_names(problem.parameters, problem.sequences.labels))[problem.free]
+    names = pd.Index(entry_names(problem))[problem.free]
     if params is None:
         if problem.model.symmetric:
             found = problem.model.identified(
@@ -40,8 +42,9 @@ def summarise(problem: Problem, outcome: Outcome, params: Params | None) -> pd.D
             found = {name: values for name, values in found.items() if np.ptp(values)}
             names, draws = pd.Index(found), np.stack(list(found.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-        columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
-        columns |= {"2.5%": low, "97.5%": high} | diagnose(draws)
+        mean = draws.mean(axis=(0, 1)) if outcome.mean is None else outcome.mean[problem.free]
+        columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
+        columns |= diagnose(draws) if chains else {}
     elif outcome.standard_errors is None:
         columns = {"estimate": problem.structure.flatten(params)[problem.free]}
     else:
@@ -49,6 +52,7 @@ def summarise(problem: Problem, outcome: Outcome, params: Params | None) -> pd.D
         support = problem.each(lambda parameter: parameter.support)[problem.free]
         low, high = estimate - _Z * error, estimate + _Z * error
         low = np.where(support == "real", low, np.maximum(low, 0))
+        high = np.where(support == "simplex", np.minimum(high, 1), high)
         logged = support == "positive"
         with np.errstate(over="ignore"):
             factor = np.exp(_Z * error[logged] / estimate[logged])

@@ -20,9 +20,9 @@ from hawkes_ppl.inference.engines import SAMPLERS, choose_method, run_engine
 from hawkes_ppl.inference.problem import Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.functions import check_model, numbered_types
+from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.ordering import from_raw
-from hawkes_ppl.models.parameters import overlay
+from hawkes_ppl.models.parameters import for_array, overlay
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
 
@@ -71,7 +71,9 @@ class Calibration:
 def _draw_prior(structure: Structure, priors: dict[str, Any], key: PRNGKeyArray) -> Params:
     shapes = {name: shape for name, shape in structure.shapes if name in priors}
     keys = dict(zip(shapes, jax.random.split(key, len(shapes)), strict=True))
-    return {name: priors[name].expand(shape).sample(keys[name]) for name, shape in shapes.items()}
+    return {
+        name: for_array(priors[name], shape).sample(keys[name]) for name, shape in shapes.items()
+    }
 
 
 def prior_draws(
@@ -137,7 +139,8 @@ def calibrate(
 
     Args:
         end: Each data set lies in the window [0, end].
-        labels: The types; by default as many as the priors' shapes imply, or one.
+        labels: The types; by default as many as the priors' shapes imply, or one. The prior of
+            `transition` sets the number of states.
         marks: False hides the simulated jumps, so that they are latent.
         thin: Steps between the draws that are ranked. Too few give ranks that pile up at both ends.
         max_events: A larger data set is discarded and drawn again.
@@ -146,8 +149,10 @@ def calibrate(
     check_model(model)
     if taken := [name for name in ("num_chains", "num_samples") if name in options]:
         raise ValueError(f"calibrate sets {listing(taken)} itself. For longer chains, raise thin.")
-    labels = numbered_types(model, {}) if labels is None else labels
-    window, thin = Events([], start=0, end=end, labels=labels), check_count("thin", thin)
+    (types, states), thin = numbered(model, {}), check_count("thin", thin)
+    window = empty_window(
+        0, end, types if labels is None else labels, states if len(states) > 1 else None
+    )
     draws = prior_draws(model, window, seed, check_count("max_events", max_events), marks)
     replications = list(islice(draws, check_count("num_replications", num_replications, 10)))
     room = max(len(events) for _, events, _ in replications)
@@ -162,7 +167,7 @@ def calibrate(
             flats = np.vstack(
                 [problem.structure.flatten(params), outcome.draws[0, thin - 1 :: thin]]
             )
-            names = np.array(entry_names(problem.parameters, window.labels))[problem.free]
+            names = np.array(entry_names(problem))[problem.free]
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))
             if not problem.structure.latents:
                 found = _log_likelihoods(problem.structure, flats, problem.data)

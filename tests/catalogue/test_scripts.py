@@ -16,12 +16,13 @@ ROOT = Path(__file__).parents[2]
         ("models/marked-hawkes/reproduce.py", ["12492", "249891", "6.5367", "0.2%"]),
         ("models/bivariate-hawkes/reproduce.py", ["0.5618", "0.1526"]),
         ("models/graph-hawkes/reproduce.py", ["0.0152", "0.2806", "Section 5.2"]),
+        ("models/switching-hawkes/reproduce.py", ["1.955", "1.391", "Appendix C.1"]),
     ],
 )
 def test_the_quick_form_prints_the_published_figures_beside_ours(
     script, published, tmp_path, request
 ):
-    if "graph" in script:
+    if "graph" in script or "switching" in script:
         request.getfixturevalue("data_folder")
     command = [sys.executable, ROOT / script, "--quick"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)

@@ -3,6 +3,7 @@ import http.server
 import shutil
 import threading
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -26,9 +27,13 @@ def served(data_folder, tmp_path, monkeypatch):
         server.shutdown()
 
 
-def test_downloads_give_the_tidied_tables(served, data_folder, earthquakes, emails, orders):
+def test_downloads_give_the_tidied_tables(served, data_folder, emails):
     window = {"time": "time", "start": 0}
-    later = hp.read_events(data_folder / "intc-orders-test.csv", type="type", end=29_930, **window)
+    book = {"type": "type", "state": "state", **window}
+    orders = hp.read_events(data_folder / "intc-orders-train.csv", end=59_549, **book)
+    later = hp.read_events(data_folder / "intc-orders-test.csv", end=29_930, **book)
+    quakes = pd.read_csv(data_folder / "landers-earthquakes.csv")
+    earthquakes = hp.Events(quakes["time"], states=(quakes["magnitude"] >= 4) * 1)
     areas = {"type": "area", "labels": range(77), "end": 11_322}
     homicides = hp.read_events(data_folder / "chicago-homicides.csv", **areas, **window)
     found = [hp.datasets.earthquakes(), hp.datasets.enron(), *hp.datasets.order_book()]

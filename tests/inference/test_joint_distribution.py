@@ -7,7 +7,7 @@ mean before and after them.
 
 import dataclasses
 import functools
-from itertools import islice
+from itertools import islice, product
 
 import blackjax
 import jax
@@ -38,6 +38,13 @@ MARKED = {
     "jump_rate": dist.Gamma(6.0, 2.0),
     "initial_excitation": dist.Exponential(1.0),
 }
+BASIS = hp.BetaBasis(0.8, [(2, 3, 0)])
+SWITCHING = {
+    "max_rate": dist.Gamma(6.0, 4.0),
+    "base_activation": dist.Normal(0.3, 1.0),
+    "weights": dist.Normal(-0.1, 0.6),
+    "transition": dist.Dirichlet(np.array([[3.0, 2.0], [1.0, 2.0]])),
+}
 MODELS = {
     "plain": hp.Hawkes(
         priors={
@@ -55,13 +62,20 @@ MODELS = {
     ),
     "observed": hp.MarkedHawkes(priors=MARKED),
     "latent": hp.MarkedHawkes(priors=MARKED),
+    "switching": hp.SwitchingHawkes(BASIS, priors=SWITCHING),
+    "switching, not conjugate": hp.SwitchingHawkes(
+        BASIS,
+        priors=SWITCHING | {"weights": dist.Laplace(0.1, 0.4), "max_rate": dist.LogNormal(0, 0.4)},
+        fixed={"base_activation": [[np.nan, 0.5], [np.nan, np.nan]]},
+    ),
 }
 
 
 @functools.cache
 def joint_draws(case):
     """Short windows, so that priors and borders matter. Discarding large data keeps the law."""
-    window = hp.Events([], start=0, end=5, labels=[0, 1])
+    states = {"state_labels": [0, 1], "initial_state": 0} if "switching" in case else {}
+    window = hp.Events([], start=0, end=5, labels=[0, 1], **states)
     draws = list(islice(prior_draws(MODELS[case], window, 0, 200, True), REPLICATIONS))
     seen = [events._replace(jumps=None) if case == "latent" else events for _, events, _ in draws]
     return [(p, events, Sequences(e)) for (p, events, _), e in zip(draws, seen, strict=True)]
@@ -87,8 +101,13 @@ def smallest_p_value(case, move):
     """Over logarithms, their products, and their products with the counts; corrected for number."""
     draws = joint_draws(case)
     problem = Problem(MODELS[case], draws[0][2])
-    before = np.log([problem.structure.flatten(params)[problem.free] for params, *_ in draws])
-    after = np.log([np.asarray(move(k, *draw))[problem.free] for k, draw in enumerate(draws)])
+    real = problem.each(lambda parameter: parameter.support == "real")
+
+    def logarithms(flats):
+        return np.log(flats, out=np.array(flats), where=~real)[:, problem.free]
+
+    before = logarithms([problem.structure.flatten(params) for params, *_ in draws])
+    after = logarithms([np.asarray(move(k, *draw)) for k, draw in enumerate(draws)])
     assert np.corrcoef(before.T, after.T).diagonal(before.shape[1]).max() < 0.95  # it does move
     counts = np.log1p([sequences.counts for *_, sequences in draws])
 
@@ -114,8 +133,14 @@ def sweep_of(case, blocks=None, metropolis=False):
     return Sweep.of(Problem(MODELS[case], joint_draws(case)[0][2]), blocks, metropolis)
 
 
-@pytest.mark.parametrize("metropolis", [False, True])
-@pytest.mark.parametrize("case", MODELS)
+@pytest.mark.parametrize(
+    ("case", "metropolis"),
+    [
+        *product(["plain", "not conjugate", "observed", "latent"], [False, True]),
+        ("switching", False),
+        pytest.param("switching, not conjugate", False, marks=pytest.mark.long),
+    ],
+)
 def test_sweeps_keep_the_joint_law(case, metropolis):
     assert sweep_p_value(case, sweep_of(case, metropolis=metropolis)) > LEVEL
 
@@ -148,6 +173,18 @@ def test_the_test_fails_on_a_wrong_conditional(case, name):
         for step in sweep.steps
     ]
     assert sweep_p_value(case, dataclasses.replace(sweep, steps=tuple(steps))) < LEVEL
+
+
+@pytest.mark.long
+def test_the_test_fails_if_the_weights_forget_the_quiet_time():
+    sweep = sweep_of("switching")
+    steps = [
+        step._replace(block=dataclasses.replace(step.block, leading=lambda *given: 0.0))
+        if step.block.name == "weights"
+        else step
+        for step in sweep.steps
+    ]
+    assert sweep_p_value("switching", dataclasses.replace(sweep, steps=tuple(steps))) < LEVEL
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from polyagamma import random_polyagamma
 from scipy import stats
 
 import hawkes_ppl as hp
+from hawkes_ppl.numerics import polya_gamma
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -15,7 +17,7 @@ def assert_columns_follow(draws, law):
     assert np.min(p_values) > 0.001 / np.size(p_values), p_values
 
 
-@pytest.mark.parametrize("rows", [120, 5000, 40_000])  # drawn whole, compacted, and in chunks
+@pytest.mark.parametrize("rows", [120, 5000, 40_000])  # few lanes, more, and the most
 def test_gamma_draws_follow_their_law_from_tiny_shapes_to_huge(rows):
     shapes = np.array([1e-3, 0.05, 0.5, 1.0, 1.5, 7.0, 1e3, 1e10])
     draws = hp.random.log_gamma(jax.random.key(0), np.tile(shapes, (rows, 1)))
@@ -31,6 +33,40 @@ def test_gamma_draws_in_float32_follow_their_law():
 
 def test_a_bad_gamma_shape_gives_nan_and_no_endless_loop():
     assert np.isnan(hp.random.gamma(jax.random.key(0), jnp.array([0, -1, np.nan, np.inf]))).all()
+
+
+TILTS = np.array([0, 1e-8, 0.5, -2, 3.05, 3.15, 6, -20, 100, 900])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_polya_gamma_draws_have_the_closed_form_moments_and_laplace_transform(dtype):
+    draws = hp.random.polya_gamma(jax.random.key(0), np.tile(TILTS, (100_000, 1)).astype(dtype))
+    assert draws.dtype == dtype
+    draws, c = np.asarray(draws, float), np.maximum(np.abs(TILTS), 1e-3)
+    mean = np.tanh(c / 2) / (2 * c)
+    variance = (np.tanh(c / 2) - c / 2 * (1 - np.tanh(c / 2) ** 2)) / (2 * c**3)
+    transform = np.cosh(c / 2) / np.cosh(np.sqrt(c**2 / 4 + 1 / mean))
+    for values, expected in (
+        (draws, mean),
+        ((draws - mean) ** 2, variance),
+        (np.exp(-2 * draws / mean), transform),
+    ):
+        assert stats.ttest_1samp(values, expected[None]).pvalue.min() > 0.001 / 30
+
+
+def test_polya_gamma_draws_are_like_those_of_the_c_package():
+    tilts = np.tile(TILTS[:-1], (50_000, 1))
+    ours = np.asarray(hp.random.polya_gamma(jax.random.key(1), tilts))
+    theirs = random_polyagamma(1, tilts, method="devroye", random_state=1)
+    assert stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() > 0.001 / len(TILTS)
+
+
+def test_a_polya_gamma_attempt_succeeds_with_the_stated_chance():
+    uniforms = jax.random.uniform(jax.random.key(2), (2, 100_000, len(TILTS)))
+    accepted = np.isfinite(jax.jit(polya_gamma.attempt)(uniforms, TILTS)).mean(axis=0)
+    assert np.abs(accepted - polya_gamma.acceptance(TILTS)).max() < 4 * 0.45 / np.sqrt(100_000)
+    assert polya_gamma.acceptance(np.linspace(0, 50, 50_001)).min() > polya_gamma.LEAST_ACCEPTANCE
+    assert np.isnan(hp.random.polya_gamma(jax.random.key(0), jnp.array([np.nan, np.inf]))).all()
 
 
 WIDTHS = np.array([1e-9, 1e-4, 1.0, 1e4, 1e12])

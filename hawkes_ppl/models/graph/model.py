@@ -153,7 +153,9 @@ class GraphHawkes(Model):
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
         return likelihood.log_likelihood(self._form, params, data)
 
-    def em_step(self, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
+    def em_step(
+        self, params: Params, data: Data, free: Params, priors: Any
+    ) -> tuple[Params, Array]:
         return em.em_step(self._form, params, data, free)
 
     def streams(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:

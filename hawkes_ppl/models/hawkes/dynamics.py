@@ -16,6 +16,8 @@ class Dynamics(NamedTuple):
     decay: Float[Any, "target source"]
     excitation: Float[Any, "target source"]  # at the start
     jump_shape: Float[Any, "target source"] | None = None  # of gamma-distributed jumps
+    # With states, each type is as many sources in a row: one for each state that it may lead to.
+    transition: Float[Any, "type from to"] | None = None
 
     def draw_jumps(
         self, rng: np.random.Generator, types: Int[np.ndarray, "*events"]
@@ -28,6 +30,11 @@ class Dynamics(NamedTuple):
 
     def too_many(self, max_events: int) -> TooManyEventsError:
         """The error for a simulation that passes its limit."""
+        if self.transition is not None:
+            return TooManyEventsError(
+                f"The simulation passed max_events={max_events:,}. The process may explode in some "
+                "state: lower the branching, shorten the window, or raise max_events."
+            )
         radius = np.abs(np.linalg.eigvals(self.jump / self.decay)).max()
         cause = (
             "so the process explodes. Lower the branching, shorten the window,"

@@ -18,9 +18,10 @@ from hawkes_ppl.models.hawkes.likelihood import Rates, rates_of
 from hawkes_ppl.models.hawkes.links import allowed_links, check_mask
 from hawkes_ppl.models.hawkes.scales import (
     decay_limits,
-    decay_prior,
     even_starts,
-    mean_rates,
+    exponential_influence,
+    exponential_memory,
+    linear_priors,
     rounding_notes,
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
@@ -88,12 +89,7 @@ class Hawkes(Model):
         }
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
-        size = len(sequences.labels)
-        return {
-            "baseline": dist.Gamma(1.0, 1 / mean_rates(sequences)),
-            "branching": dist.Gamma(1.0, np.where(np.eye(size), 1.0, size - 1.0)),
-            "decay": decay_prior(sequences),
-        }
+        return linear_priors(sequences)
 
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         return even_starts(sequences)
@@ -123,7 +119,9 @@ class Hawkes(Model):
         assert hessian is not None
         return Derivatives(value, jnp.column_stack(gradient), hessian)
 
-    def em_step(self, params: Params, data: Layout, free: Params) -> tuple[Params, Array]:
+    def em_step(
+        self, params: Params, data: Layout, free: Params, priors: Any
+    ) -> tuple[Params, Array]:
         rates, value = em.em_step(rates_of(params), data)
         return _params(rates, params), value
 
@@ -135,6 +133,14 @@ class Hawkes(Model):
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         return process.compensator(_process(params), process.stream_of(sequences))
+
+    def memory(self, params: Params) -> float:
+        return exponential_memory(params["branching"], rates_of(params).decay)
+
+    def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        shared = [1] * (2 - len(_DECAY_DIMS[self.decay]))
+        decay = params["decay"].reshape(*params["decay"].shape, *shared)
+        return exponential_influence(params["branching"], decay, lags)
 
     def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
         return process.parents(_process(params), process.stream_of(Sequences(events)), key)

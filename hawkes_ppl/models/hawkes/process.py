@@ -1,5 +1,6 @@
 """A linear process with exponential kernels: its intensity, compensator and parents."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.events import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import Index, Layout, Sources, Stream, Targets, lay_out
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
+from hawkes_ppl.numerics.precision import as_key, in_float64
 
 
 class Process(NamedTuple):
@@ -44,7 +46,7 @@ def intensity(
     """The left limit of each type's intensity, in one sequence."""
     index, padded = Index(stream), pad(at, bucket(len(at)), stream.starts[0])
     before = np.searchsorted(stream.times, padded, side="left")
-    origins = np.count_nonzero(stream.types >= stream.num_targets)
+    origins = np.count_nonzero(stream.targets >= stream.num_targets)
     before = np.maximum(before, origins * (padded >= stream.starts[0]))
     lookups = [index.last_rows(i, before, padded, 0) for i in range(stream.num_types)]
     row, lag = (np.stack(column) for column in zip(*lookups, strict=True))
@@ -77,7 +79,7 @@ def compensator(process: Process, stream: Stream) -> Float[np.ndarray, " events"
     layout = lay_out(stream)
     elapsed = (stream.times - stream.starts[stream.sequence])[stream.scored]
     spent = _by_event(_spent_excitation(process, layout), layout)
-    return process.baseline[stream.types[stream.scored]] * elapsed + spent
+    return process.baseline[stream.targets[stream.scored]] * elapsed + spent
 
 
 @jax.jit
@@ -104,6 +106,14 @@ def parents(process: Process, stream: Stream, key: PRNGKeyArray) -> Int[np.ndarr
     drawn = _draw_parents(key, *process, layout, search_rows(stream, layout.sources))
     position = np.append(np.where(stream.scored, np.cumsum(stream.scored) - 1, -1), -1)
     return position[layout.sources.event[_by_event(drawn.row, layout)]]
+
+
+def with_parents(
+    events: Events, rng: np.random.Generator, draw: Callable[[Events, PRNGKeyArray], np.ndarray]
+) -> Events:
+    """Parents drawn given simulated events have the same joint law with them as the true ones."""
+    seed = int(rng.integers(2**63))
+    return events._replace(_parents=in_float64(lambda: draw(events, as_key(seed))))
 
 
 def excitation_at_start(process: Process, stream: Stream) -> Float[np.ndarray, "target source"]:

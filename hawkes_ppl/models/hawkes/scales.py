@@ -29,6 +29,16 @@ def decay_prior(sequences: Sequences) -> dist.LogNormal:
     return dist.LogNormal((slow + fast) / 2, (fast - slow) / 3)
 
 
+def linear_priors(sequences: Sequences) -> dict[str, dist.Distribution]:
+    """The defaults for a baseline, a branching matrix and decays."""
+    size = len(sequences.labels)
+    return {
+        "baseline": dist.Gamma(1.0, 1 / mean_rates(sequences)),
+        "branching": dist.Gamma(1.0, np.where(np.eye(size), 1.0, size - 1.0)),
+        "decay": decay_prior(sequences),
+    }
+
+
 def even_starts(sequences: Sequences) -> list[Params]:
     """For each decay on a grid: half the events are background, and all events cause the rest."""
     rates, scales = mean_rates(sequences), sequences.scales
@@ -37,6 +47,17 @@ def even_starts(sequences: Sequences) -> list[Params]:
         {"baseline": rates / 2, "branching": branching, "decay": decay}
         for decay in decay_grid(10 * scales.slowest, scales.fast, 8.0)
     ]
+
+
+def exponential_memory(branching: np.ndarray, decay: Any) -> float:
+    """Five time constants of the slowest link that has a tenth of the strongest one's weight."""
+    strong = branching >= branching.max() / 10
+    return float(5 / np.broadcast_to(decay, branching.shape)[strong].min())
+
+
+def exponential_influence(branching: np.ndarray, decay: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The kernels, with the lags as a further axis."""
+    return (branching * decay)[..., None] * np.exp(-decay[..., None] * lags)
 
 
 def rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> list[str]:

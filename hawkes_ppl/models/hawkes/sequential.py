@@ -5,7 +5,7 @@ type, or −1 for a candidate that is rejected.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.stepping import Steps, step_through
+from hawkes_ppl.models.transitions import next_state
 
 Noise = Float[Array, " noise"]  # unit exponentials
 Next = tuple[Float[Array, ""], Int[Array, ""]]
@@ -58,48 +60,48 @@ def _thinning(now: Dynamics, noise: Noise) -> Next:
 
 class _Method(NamedTuple):
     step: Callable[[Dynamics, Noise], Next]
-    noise: Callable[[int], int]  # how many variates a step takes, by the number of types
+    noise: Callable[[int, int], int]  # how many variates a step takes, by the targets and sources
 
 
 METHODS = {
-    "exact": _Method(_exact, lambda types: types * (types + 1)),
-    "inversion": _Method(_inversion, lambda types: 2),
-    "thinning": _Method(_thinning, lambda types: 2),
+    "exact": _Method(_exact, lambda targets, sources: targets * (sources + 1)),
+    "inversion": _Method(_inversion, lambda *sizes: 2),
+    "thinning": _Method(_thinning, lambda *sizes: 2),
 }
 
 
 @jax.jit(static_argnums=0)
-def _run(
-    method: str, now: Dynamics, noise: Array, jumps: Float[Array, "steps source target"] | None
-) -> tuple[Float[Array, "target source"], Next]:
-    def step(excitation: Array, inputs: tuple[Noise, Array | None]) -> tuple[Array, Next]:
-        wait, kind = METHODS[method].step(now._replace(excitation=excitation), inputs[0])
-        jump = now.jump if inputs[1] is None else inputs[1].T
-        added = jnp.where(jnp.arange(len(jump)) == kind, jump, 0)
-        return excitation * jnp.exp(-now.decay * wait) + added, (wait, kind)
+def _run(method: str, law: Dynamics, now: tuple[Array, Array], variates: tuple[Any, ...]) -> Any:
+    def step(now: tuple[Array, Array], variates: tuple[Any, ...]) -> Any:
+        (excitation, state), (noise, jumps, uniform) = now, variates
+        wait, kind = METHODS[method].step(law._replace(excitation=excitation), noise)
+        jump, source = law.jump if jumps is None else jumps.T, kind
+        if law.transition is not None:
+            state = jnp.where(kind < 0, state, next_state(law.transition[kind, state], uniform))
+            source = kind * law.transition.shape[1] + state
+        added = jnp.where(jnp.arange(jump.shape[1]) == source, jump, 0)
+        return (excitation * jnp.exp(-law.decay * wait) + added, state), (wait, kind, state)
 
-    return lax.scan(step, now.excitation, (noise, jumps))
+    return lax.scan(step, now, variates)
 
 
 def simulate_sequentially(
     dynamics: Dynamics, window: Events, rng: np.random.Generator, max_events: int, method: str
 ) -> Events:
     """Scan in chunks until the window ends. The events come without their parents."""
-    size = len(dynamics.baseline)
-    steps = int(np.clip(2**18 // size**2, 1, 2048))
-    sources = np.tile(np.arange(size), (steps, 1))
-    marked = dynamics.jump_shape is not None
-    now, time, total, chunks = dynamics, window.start, 0, []
-    while time <= window.end:
-        noise = rng.standard_exponential((steps, METHODS[method].noise(size)))
+    count = int(np.clip(2**18 // dynamics.jump.size, 1, 2048))
+    sources = np.tile(np.arange(len(dynamics.baseline)), (count, 1))
+    marked, switching = dynamics.jump_shape is not None, dynamics.transition is not None
+    now = (dynamics.excitation, np.int64(window.initial_state or 0))
+
+    def advance() -> Steps:
+        nonlocal now
+        noise = rng.standard_exponential((count, METHODS[method].noise(*dynamics.jump.shape)))
         jumps = dynamics.draw_jumps(rng, sources) if marked else None
-        excitation, (waits, kinds) = jax.device_get(_run(method, now, noise, jumps))
-        times = time + np.cumsum(waits)
-        kept = np.flatnonzero((times <= window.end) & (kinds >= 0))
-        drawn = np.empty(0) if jumps is None else jumps[kept, kinds[kept]]
-        chunks.append((times[kept], kinds[kept].astype(np.int64), drawn))
-        now, time, total = now._replace(excitation=excitation), times[-1], total + len(kept)
-        if total > max_events:
-            raise dynamics.too_many(max_events)
-    times, kinds, drawn = (np.concatenate(column) for column in zip(*chunks, strict=True))
-    return window._replace(times=times, types=kinds, jumps=drawn if marked else None)
+        variates = (noise, jumps, rng.random(count) if switching else None)
+        now, (waits, kinds, states) = jax.device_get(_run(method, dynamics, now, variates))
+        states = states if switching and window.state_labels else None
+        drawn = None if jumps is None else jumps[np.arange(count), kinds]
+        return Steps(waits, kinds.astype(np.int64), states, drawn)
+
+    return step_through(window, advance, max_events, lambda: dynamics.too_many(max_events))

@@ -9,8 +9,8 @@ from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.clusters import simulate_clusters
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.hawkes.process import with_parents
 from hawkes_ppl.models.hawkes.sequential import METHODS, simulate_sequentially
-from hawkes_ppl.numerics.precision import as_key, in_float64
 
 
 def simulate(
@@ -28,6 +28,4 @@ def simulate(
     if method == "cluster":
         return simulate_clusters(dynamics, window, rng, max_events)
     events = simulate_sequentially(dynamics, window, rng, max_events, method)
-    # Parents drawn given the events have the same joint law with them as parents drawn first.
-    seed = int(rng.integers(2**63))
-    return events._replace(_parents=in_float64(lambda: draw_parents(events, as_key(seed))))
+    return with_parents(events, rng, draw_parents)

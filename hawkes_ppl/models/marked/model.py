@@ -17,6 +17,8 @@ from hawkes_ppl.models.hawkes.scales import (
     decay_limits,
     decay_prior,
     even_starts,
+    exponential_influence,
+    exponential_memory,
     mean_rates,
     rounding_notes,
 )
@@ -181,6 +183,12 @@ class MarkedHawkes(Model):
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         return process.compensator(*self._given_jumps(params, sequences, "The compensator"))
 
+    def memory(self, params: Params) -> float:
+        return exponential_memory(self.branching(params), params["decay"])
+
+    def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        return exponential_influence(self.branching(params), params["decay"], lags)
+
     def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
         return process.parents(*self._given_jumps(params, Sequences(events), "A parent"), key)
 
@@ -194,7 +202,7 @@ class MarkedHawkes(Model):
         return simulate(dynamics, window, rng, method, max_events, partial(self.parents, params))
 
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
-        links = allowed_links(self.mask, len(params["baseline"]))
+        links = allowed_links(self.mask, params["baseline"].shape[-1])
         return links * params["jump_shape"] / (params["jump_rate"] * params["decay"])
 
     def cautions(self, sequences: Sequences) -> list[str]:

@@ -1,0 +1,87 @@
+"""The state of the system that events happen in."""
+
+from collections.abc import Hashable, Iterable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from hawkes_ppl.errors import check_count, listing
+from hawkes_ppl.events.columns import as_column, refuse_rows
+from hawkes_ppl.events.labels import Labels, as_labels, encode, factorize, in_order, positions
+
+
+class States(NamedTuple):
+    """Positions in `labels`."""
+
+    after: Int[np.ndarray, " events"] | None
+    initial: int | None  # None leaves it to the first event
+    labels: Labels
+
+
+def encode_states(
+    states: Any, initial: Hashable, labels: Iterable[Hashable] | None, length: int, past: States
+) -> States:
+    """Check a user's states. Of a history, `past.initial` is the state that it ends in."""
+    if states is None:
+        if length and (initial is not None or labels is not None or past.labels):
+            raise ValueError("The events have no states. Pass the state after each as states=.")
+        if initial is None and labels is None and not past.labels:
+            return States(None, None, ())
+    column = as_column([] if states is None else states, "states", length)
+    if labels is None and isinstance(column, pd.CategoricalIndex) and not past.labels:
+        labels = column.categories
+    if labels is None:
+        found = {*factorize(column, "state")[1], *([] if initial is None else [initial])}
+        labels = past.labels + in_order(found - set(past.labels))
+    labels = as_labels(labels)
+    after = encode(column, "state", labels, keyword="state_labels")[0]
+    if past.initial is not None:
+        last = past.labels[past.initial]
+        if initial is not None and initial != last:
+            raise ValueError(
+                f"The history ends in the state {last!r}, but initial_state={initial!r}. "
+                "Leave initial_state out."
+            )
+        initial = last
+    if initial is None:
+        return States(after, None, labels)
+    if (first := int(positions([initial], labels)[0])) < 0:
+        raise ValueError(
+            f"initial_state={initial!r} is not among {listing(labels)}. Add it to state_labels."
+        )
+    return States(after, first, labels)
+
+
+def bin_states(
+    values: Any, bins: Any, *, names: Iterable[Hashable] | None = None
+) -> pd.Categorical:
+    """States from a continuous column, such as a magnitude or an imbalance.
+
+    Args:
+        bins: The rising values at which the next state begins. Or the number of states, which
+            then hold equal shares of the values: bin all the data before you split them.
+        names: For the states, lowest first. By default they spell out the ranges.
+
+    >>> bin_states([3.1, 4.0, 6.5], [4, 6]).tolist()
+    ['< 4', '4 to 6', '>= 6']
+    """
+    column = as_column(values, "values")
+    numbers = np.asarray(pd.to_numeric(column, errors="coerce"), float)
+    refuse_rows(np.isnan(numbers), column, "A state is not a number", "Correct or remove the row.")
+    if np.ndim(bins) == 0:
+        count = check_count("bins (a number of states; give edges as a list)", bins, least=2)
+        edges = np.unique(np.quantile(numbers, np.arange(1, count) / count))
+    else:
+        edges = np.asarray(bins, float)
+    if edges.ndim != 1 or not len(edges) or not np.all(np.diff(edges, prepend=-np.inf) > 0):
+        raise ValueError(f"The edges of the states must be rising numbers, not {bins!r}.")
+    digits = next(n for n in range(4, 18) if len({f"{x:.{n}g}" for x in edges}) == len(edges))
+    shown = [f"{edge:.{digits}g}" for edge in edges]
+    ranges = [f"< {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f">= {shown[-1]}"]
+    labels = ranges if names is None else as_labels(names)
+    if len(labels) != len(ranges):
+        raise ValueError(f"names has {len(labels)} entries, but the states are {listing(ranges)}.")
+    return pd.Categorical.from_codes(np.searchsorted(edges, numbers, "right"), labels, ordered=True)

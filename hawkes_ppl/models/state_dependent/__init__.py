@@ -1,0 +1,1 @@
+"""The linear Hawkes process whose kernels depend on a state."""

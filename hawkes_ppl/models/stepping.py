@@ -1,0 +1,37 @@
+"""The loop around simulators that go from one candidate event to the next."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkes_ppl.events import Events
+
+
+class Steps(NamedTuple):
+    """A run of candidates."""
+
+    waits: Float[np.ndarray, " steps"]
+    types: Int[np.ndarray, " steps"]  # −1 for a candidate that is rejected
+    states: Int[np.ndarray, " steps"] | None = None
+    jumps: Float[np.ndarray, "steps target"] | None = None
+
+
+def step_through(
+    window: Events, advance: Callable[[], Steps], max_events: int, too_many: Callable[[], Exception]
+) -> Events:
+    """Take runs of candidates until the window ends."""
+    time, total, runs = window.start, 0, []
+    while time <= window.end:
+        steps = advance()
+        times = time + np.cumsum(steps.waits)
+        kept = np.flatnonzero((times <= window.end) & (steps.types >= 0))
+        columns = steps._asdict() | {"waits": None, "times": times}
+        runs.append({name: column[kept] for name, column in columns.items() if column is not None})
+        time, total = times[-1], total + len(kept)
+        if total > max_events:
+            raise too_many()
+    return window._replace(
+        **{name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+    )

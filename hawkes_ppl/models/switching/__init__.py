@@ -1,0 +1,1 @@
+"""The state-switching nonlinear Hawkes process."""

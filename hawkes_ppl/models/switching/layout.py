@@ -1,0 +1,125 @@
+"""The points at which the likelihood looks at the intensity: the events, and quadrature nodes.
+
+The intensity is smooth between events and the corners of their influences, and constant where no
+event is within reach. So panels end at those places, and all the quiet time of a state is one node.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models import transitions
+from hawkes_ppl.models.switching.basis import BetaBasis
+from hawkes_ppl.models.switching.windows import Past, Spans, tabulate
+from hawkes_ppl.numerics.padding import bucket, deal
+from hawkes_ppl.numerics.precision import eagerly
+from hawkes_ppl.numerics.quadrature import Nodes, gauss_nodes, panels, ranges
+
+_PANEL = 2.0  # the longest, in widths of the narrowest function that matters there
+_ORDER = (2.0, 5.0)  # a panel has at least the first, and the second for each width of its length
+_BLOCK_ELEMENTS = 1 << 16
+_NODES_AN_EVENT = 16  # room that is kept where data sets are to share a compilation
+
+
+class Points(NamedTuple):
+    """Weighted times, in blocks that each have one state and one list of targets."""
+
+    state: Int[Any, "*blocks"]
+    target: Int[Any, "*blocks lanes"]
+    features: Float[Any, "*blocks features slots"]
+    weight: Float[Any, "*blocks slots"]  # 0 for padding
+
+
+class Data(NamedTuple):
+    """All that the likelihood needs to know about the data."""
+
+    events: Points  # each for its own target
+    nodes: Points  # each for all targets
+    counts: Float[Any, " target"]
+    duration: Float[Any, ""]
+    transitions: Float[Any, "type from to"]
+
+
+@cache
+def _knots(basis: BetaBasis) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
+    """Times since the last event at which panels begin, and the width that rules each."""
+    ends, knots, rules = basis._quantiles(1e-5), [0.0], []
+    while knots[-1] < basis._reach:
+        matter, widths = ends > knots[-1], basis._widths(knots[-1])
+        rules.append(widths[matter].min() if matter.any() else widths[ends.argmax()])
+        knots.append(knots[-1] + _PANEL * rules[-1] if matter.any() else basis._reach)
+    return np.array(knots[:-1]), np.array(rules)
+
+
+def place_nodes(spans: Spans, basis: BetaBasis, resolution: int) -> Nodes:
+    """Nodes for the scored time that lies within reach of an event."""
+    (knots, widths), sequences = _knots(basis), spans.sequences
+    active = np.flatnonzero(spans.middle > spans.low)
+    owner, rank = ranges(np.searchsorted(knots, spans.middle[active]))
+    cuts = [(active[owner], knots[rank]), (active, spans.middle[active])]
+    cuts += [spans.locate(sequences.sequence, sequences.times + lag) for lag in basis._corners]
+    span, offset = (np.concatenate(column) for column in zip(*cuts, strict=True))
+    span, start, length = panels(span, np.clip(offset, spans.low[span], spans.middle[span]))
+    share = np.minimum(length / widths[np.searchsorted(knots, start, "right") - 1], _PANEL)
+    order = np.ceil(_ORDER[0] + _ORDER[1] * share - 0.5).astype(int)
+    return gauss_nodes(span, start, length, order, resolution)
+
+
+def lay_points(
+    basis: BetaBasis,
+    past: Past,
+    nodes: Nodes,
+    groups: tuple[Int[np.ndarray, " nodes"], int],
+    lanes: int,
+    room: int = 0,
+) -> tuple[Int[np.ndarray, "blocks slots"], Points]:
+    """Each slot's node (−1 for padding), and points whose `state` is the group of their block."""
+    (group, num_groups), size = groups, 1 + len(past.row) * len(basis)
+    capacity = bucket(max(len(group), room), 64)
+    slots = min(capacity // (2 * num_groups), max(_BLOCK_ELEMENTS // (lanes * size), 256), 4096)
+    slots = 1 << (max(slots, 8).bit_length() - 1)
+    counts, blocks = (
+        np.bincount(group, minlength=num_groups),
+        -(-capacity // slots) + num_groups - 1,
+    )
+    node, owner = deal(np.argsort(group, kind="stable"), counts, blocks, slots)
+    fills = zip(nodes, (0, np.inf, 0.0), strict=True)
+    span, offset, weight = (np.append(column, fill)[node] for column, fill in fills)
+    features = eagerly(lambda: np.asarray(tabulate(basis, past, span, offset)))
+    return node, Points(owner, np.tile(np.arange(lanes), (blocks, 1)), features, weight)
+
+
+def event_points(spans: Spans, past: Past, basis: BetaBasis) -> Points:
+    """The scored events. Tied ones all see the state and the past from before their time."""
+    sequences, size = spans.sequences, len(spans.sequences.labels)
+    scored = sequences.scored
+    span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
+    groups = spans.state[span] * size + sequences.types[scored], sequences.num_states * size
+    events = Nodes(span, offset, np.ones(len(span)))
+    points = lay_points(basis, past, events, groups, 1, sequences.room)[1]
+    return points._replace(state=points.state // size, target=points.state[:, None] % size)
+
+
+def quiet_times(spans: Spans) -> Float[np.ndarray, " state"]:
+    """The scored time in each state that no event reaches."""
+    return np.bincount(spans.state, spans.quiet, spans.sequences.num_states)
+
+
+def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
+    """Build `Data`, in time linear in the nodes times the events within their reach."""
+    spans, states = Spans(sequences, basis._reach), np.arange(sequences.num_states)
+    past, nodes = spans.past(), place_nodes(spans, basis, resolution)
+    groups = np.append(spans.state[nodes.stretch], states), len(states)
+    quiet = Nodes(0 * states, np.full(len(states), np.inf), quiet_times(spans))
+    nodes = Nodes(*map(np.append, nodes, quiet))
+    room = sequences.room * _NODES_AN_EVENT * resolution
+    return Data(
+        event_points(spans, past, basis),
+        lay_points(basis, past, nodes, groups, len(sequences.labels), room)[1],
+        sequences.counts.astype(float),
+        np.float64(sequences.duration),
+        transitions.count(sequences),
+    )

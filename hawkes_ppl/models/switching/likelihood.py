@@ -1,0 +1,129 @@
+"""The log-likelihood of the switching model, with exact derivatives.
+
+In a state, target m has the activation h = coefficients[state, m]·features and the intensity
+max_rate[m]·σ(h). Every quantity that a method needs is a weighted sum, over the events or over
+the nodes, of some function of h times 1, the features, or their outer product.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.protocol import Derivatives
+from hawkes_ppl.models.switching.layout import Data, Points
+from hawkes_ppl.numerics.decayed import contract
+
+Coefficients = Float[Array, "state target features"]
+Activations = Float[Array, "lanes slots"]
+NAMES = ("base_activation", "weights")
+
+
+def pack(params: Params, xp: Any = jnp) -> Coefficients:
+    """Each base activation, followed by its weights."""
+    base, weights = (params[name] for name in NAMES)
+    return xp.concatenate([base[..., None], weights.reshape(*base.shape, -1)], axis=-1)
+
+
+def unpack(coefficients: Any) -> Params:
+    """The inverse of `pack`."""
+    shape = coefficients.shape[:-1]
+    weights = coefficients[..., 1:].reshape(*shape, shape[-1], -1)
+    return dict(zip(NAMES, (coefficients[..., 0], weights), strict=True))
+
+
+def weighted_sums(
+    terms: list[Activations], features: Float[Array, "features slots"]
+) -> list[Array]:
+    """Σ terms[0], Σ terms[1]·features and Σ terms[2]·features·featuresᵀ, of those given."""
+    sums = [terms[0].sum(axis=1)]
+    sums += [contract("ls,ds->ld", term, features) for term in terms[1:2]]
+    return sums + [contract("lds,es->lde", t[:, None] * features, features) for t in terms[2:]]
+
+
+def integrate(
+    respond: Callable[..., list[Activations]],
+    order: int,
+    points: Points,
+    coefficients: Coefficients,
+    factor: Float[Array, "state target features features"] | None = None,
+) -> list[Float[Array, "state target ..."]]:
+    """`weighted_sums` of `respond(h)` up to an order, for each state and target.
+
+    With the `factor` of the coefficients' covariance, `respond` also gets the variance of h.
+    """
+
+    def add(totals: list[Array], block: Points) -> tuple[list[Array], None]:
+        at = (block.state, block.target)
+        moments = [contract("ld,ds->ls", coefficients[at], block.features)]
+        if factor is not None:
+            moments.append(jnp.square(contract("lde,ds->les", factor[at], block.features)).sum(1))
+        terms = [term * block.weight for term in respond(*moments)[: order + 1]]
+        sums = zip(totals, weighted_sums(terms, block.features), strict=True)
+        return [total.at[at].add(part) for total, part in sums], None
+
+    *lead, size = coefficients.shape
+    zeros = [jnp.zeros((*lead, *[size] * power), coefficients.dtype) for power in range(order + 1)]
+    return lax.scan(add, zeros, points)[0]
+
+
+def _sigmoids(h: Activations) -> tuple[Activations, Activations]:
+    """σ(h) and σ(−h), each to full precision, from one exponential."""
+    small = jnp.exp(-jnp.where(h > 0, h, -h))
+    return jnp.where(h > 0, 1, small) / (1 + small), jnp.where(h > 0, small, 1) / (1 + small)
+
+
+def _at_events(h: Activations) -> list[Activations]:
+    on, off = _sigmoids(h)
+    return [jax.nn.log_sigmoid(h), off, -on * off]
+
+
+def _at_nodes(h: Activations) -> list[Activations]:
+    on, off = _sigmoids(h)
+    return [on, on * off, on * off * (off - on)]
+
+
+def _expand(
+    rate: Float[Array, " target"], coefficients: Coefficients, data: Data, order: int
+) -> tuple[list[Array], list[Array]]:
+    """The log-likelihood and its derivatives in the coefficients, and those of ∫σ(h) alone."""
+    hits = integrate(_at_events, order, data.events, coefficients)
+    spent = integrate(_at_nodes, order, data.nodes, coefficients)
+    both = zip(hits, spent, strict=True)
+    found = [hit - rate.reshape(-1, *[1] * (hit.ndim - 2)) * cost for hit, cost in both]
+    value = found[0].sum(axis=0) + data.counts * jnp.log(rate)
+    return [value, *found[1:]], [spent[0].sum(axis=0), *spent[1:]]
+
+
+@jax.custom_jvp
+def log_likelihood(rate: Array, coefficients: Coefficients, data: Data) -> Float[Array, " target"]:
+    """Each target's log-likelihood. Its gradient takes one forward pass, and stores nothing."""
+    return _expand(rate, coefficients, data, 0)[0][0]
+
+
+@log_likelihood.defjvp
+def _log_likelihood_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    rate, coefficients, data = primals
+    (value, slope), (spent, _) = _expand(rate, coefficients, data, 1)
+    return value, (data.counts / rate - spent) * tangents[0] + (slope * tangents[1]).sum((0, 2))
+
+
+def derivatives(params: Params, data: Data) -> Derivatives:
+    """In each target's `max_rate`, base activations and weights."""
+    rate, coefficients = params["max_rate"], pack(params)
+    (value, slope, bend), (spent, spent_slope, _) = _expand(rate, coefficients, data, 2)
+    states, targets, size = coefficients.shape
+    # Where each coefficient of each state stands among a target's parameters.
+    weights = states + np.arange(states * (size - 1)).reshape(states, -1)
+    place, total = 1 + np.column_stack([np.arange(states), weights]), 1 + states * size
+    gradient = jnp.zeros((targets, total)).at[:, 0].set(data.counts / rate - spent)
+    cross = -spent_slope.swapaxes(0, 1)
+    hessian = jnp.zeros((targets, total, total)).at[:, 0, 0].set(-data.counts / rate / rate)
+    hessian = hessian.at[:, 0, place].set(cross).at[:, place, 0].set(cross)
+    hessian = hessian.at[:, place[:, :, None], place[:, None, :]].set(bend.swapaxes(0, 1))
+    return Derivatives(value, gradient.at[:, place].set(slope.swapaxes(0, 1)), hessian)

@@ -1,0 +1,160 @@
+"""`SwitchingHawkes`: a nonlinear Hawkes process whose influences change with a state."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from hawkes_ppl.errors import check_choice, check_count, listing
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.blocks import MeanField, Scheme
+from hawkes_ppl.models.hawkes.scales import mean_rates
+from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.models.switching import gibbs, layout, likelihood, mean_field, process
+from hawkes_ppl.models.switching.basis import BetaBasis
+from hawkes_ppl.models.switching.simulate import simulate
+from hawkes_ppl.models.transitions import StateModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SwitchingHawkes(StateModel):
+    """The flexible state-switching Hawkes process of Zhou et al.
+
+    In the state k, the intensity of type m is max_rate[m]·σ(h), with the activation
+
+        h = base_activation[k, m] + Σ Σ_b weights[k, m, i, b]·basis_b(t − s)
+
+    over the events of every type i at times s < t. A negative weight inhibits. An event of type m
+    then moves the state from k to l with the chance `transition[m, k, l]`. Events without states
+    give the nonlinear model with one state.
+
+    Args:
+        basis: By default `BetaBasis.for_events` of the fitted data; `fit.model.basis` holds it.
+        resolution: Multiplies the number of quadrature nodes. A warning says when to raise it.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+
+    >>> model = SwitchingHawkes(hp.BetaBasis(1.0, [(1, 1, 0)]))
+    >>> params = {"max_rate": 4.0, "base_activation": 0.0, "weights": -np.log(3)}
+    >>> hp.intensity(model, params, hp.Events([1.0], start=0), [1.0, 1.5, 2.5]).round(6).tolist()
+    [[2.0], [1.0], [2.0]]
+    """
+
+    basis: BetaBasis | None = None
+    resolution: int = field(default=1, kw_only=True)
+
+    em_finds_mode = True
+    axes = {  # noqa: RUF012
+        "max_rate": ("type",),
+        "base_activation": ("state", "type"),
+        "weights": ("state", "target", "source", "basis"),
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.basis, BetaBasis | None):
+            raise TypeError(f"basis must be hp.BetaBasis(support, shapes), not {self.basis!r}.")
+        object.__setattr__(self, "resolution", check_count("resolution", self.resolution))
+
+    @property
+    def _basis(self) -> BetaBasis:
+        if self.basis is None:
+            raise ValueError(
+                "Weights mean nothing without their basis, and this model has none yet. Pass "
+                "basis=hp.BetaBasis(...), or use fit.model, which has the one that the fit chose."
+            )
+        return self.basis
+
+    def for_data(self, sequences: Sequences) -> Model:
+        if self.basis is not None:
+            return self
+        return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        def declare(name: str, **details: Any) -> dict[str, Parameter]:
+            shape = self._shape(name, sequences, basis=len(self._basis))
+            return {name: Parameter(self.axes[name], shape, **details)}
+
+        return (
+            declare("max_rate", limits=(0, 1e4 * sequences.scales.fastest))
+            | declare("base_activation", support="real")
+            | declare("weights", support="real", scale=1 / self._basis._heights)
+            | self._transition(sequences)
+        )
+
+    def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
+        highest = np.maximum(sequences.scales.fast, 4 * sequences.scales.mean)
+        return {
+            "max_rate": dist.Gamma(1.0, 1 / highest),
+            "base_activation": dist.Normal(0.0, 3.0),
+            "weights": dist.Normal(0.0, 1.5 / self._basis._heights),
+        } | self._transition_prior(sequences)
+
+    def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
+        start = {"max_rate": 1.5 * mean_rates(sequences), "base_activation": 0.0, "weights": 0.0}
+        return [start | {"transition": 1 / sequences.num_states}]
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        return ("nuts", "gibbs", "vi", "em", "adam")
+
+    def prepare(self, sequences: Sequences) -> layout.Data:
+        return layout.prepare(sequences, self._basis, self.resolution)
+
+    def log_likelihood(self, params: Params, data: layout.Data) -> Float[Array, " target"]:
+        return likelihood.log_likelihood(params["max_rate"], likelihood.pack(params), data)
+
+    def derivatives(self, params: Params, data: layout.Data) -> Derivatives:
+        return self._with_transitions(likelihood.derivatives(params, data), params, data)
+
+    def em_step(
+        self, params: Params, data: layout.Data, free: Params, priors: Any
+    ) -> tuple[Params, Array]:
+        return mean_field.em_step(params, data, free, priors)
+
+    def mean_field(self) -> MeanField:
+        return mean_field.MEAN_FIELD
+
+    def gibbs_scheme(self, sequences: Sequences) -> Scheme:
+        return Scheme(gibbs.blocks(self._basis), gibbs.prepare(sequences, self._basis))
+
+    def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
+        return process.intensity(params, self._basis, Sequences(events), at)
+
+    def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        return process.compensator(params, self._basis, sequences, self.resolution)
+
+    def memory(self, params: Params) -> float:
+        return self._basis._reach
+
+    def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        return params["weights"] @ self._basis(lags).T
+
+    def simulate(
+        self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
+    ) -> Events:
+        check_choice("method", "thinning" if method is None else method, ["thinning"])
+        return simulate(params, self._basis, window, rng, max_events)
+
+    def inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
+        error = process.quadrature_error(params, self._basis, sequences, self.resolution)
+        if error < 0.05 + 1e-5 * sequences.num_events:
+            return []
+        return [
+            f"The quadrature is too coarse for these weights: twice the nodes move the "
+            f"log-likelihood by {error:.3g}. Pass resolution={2 * self.resolution} to the model."
+        ]
+
+    def notes(self, params: Params, sequences: Sequences) -> list[str]:
+        seen = np.bincount(
+            sequences.states_before[sequences.scored], minlength=sequences.num_states
+        )
+        empty = [label for label, n in zip(sequences.state_labels, seen, strict=False) if not n]
+        note = (
+            f"No event happened in the state {listing(empty)}. Its weights and base activations "
+            "stay at the prior, except that any time spent in it speaks for a low rate."
+        )
+        return [note] * bool(empty)

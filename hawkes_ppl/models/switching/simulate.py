@@ -1,0 +1,78 @@
+"""Events and states together, by thinning: `max_rate` bounds every intensity."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.errors import TooManyEventsError
+from hawkes_ppl.events import Events
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.stepping import Steps, step_through
+from hawkes_ppl.models.switching.basis import BetaBasis
+from hawkes_ppl.models.transitions import next_state
+from hawkes_ppl.numerics.padding import pad
+
+_STEPS = 4096
+_CANDIDATES_AN_EVENT = 100  # of `max_events`, before a simulation is refused as too long
+
+
+class _Now(NamedTuple):
+    """The state, and a buffer of the latest events, newest first."""
+
+    state: Int[Any, ""]
+    age: Float[Any, " room"]  # ∞ for an empty place
+    type: Int[Any, " room"]
+
+    def with_room(self, room: int) -> "_Now":
+        return self._replace(age=pad(self.age, room, np.inf), type=pad(self.type, room))
+
+
+@jax.jit(static_argnums=0)
+def _run(basis: BetaBasis, params: Params, now: _Now, noise: tuple[Array, ...]) -> tuple[_Now, Any]:
+    def step(now: _Now, candidate: tuple[Array, ...]) -> tuple[_Now, tuple[Array, ...]]:
+        wait, target, threshold, uniform = candidate
+        age, weights = now.age + wait, params["weights"][now.state, target][now.type]
+        influence = sum(weights[:, k] * value for k, value in enumerate(basis._evaluate(age)))
+        fires = params["base_activation"][now.state, target] + jnp.sum(influence) > threshold
+        state = next_state(params["transition"][target, now.state], uniform)
+        fired = _Now(state, jnp.append(0.0, age[:-1]), jnp.append(target, now.type[:-1]))
+        now = jax.tree.map(lambda a, b: jnp.where(fires, a, b), fired, now._replace(age=age))
+        return now, (jnp.where(fires, target, -1), state, fires & (age[-1] <= basis._reach))
+
+    return lax.scan(step, now, noise)
+
+
+def simulate(
+    params: Params, basis: BetaBasis, window: Events, rng: np.random.Generator, max_events: int
+) -> Events:
+    """Scan over candidates. If the buffer overflows, the same ones go through a larger one."""
+    rates, past = params["max_rate"], window._with_history()
+    error = TooManyEventsError(
+        f"The simulation needs more than max_events={max_events:,}. Lower max_rate, shorten the "
+        "window, or raise max_events."
+    )
+    if rates.sum() * (window.end - window.start) > _CANDIDATES_AN_EVENT * max_events:
+        raise error
+    recent = np.flatnonzero(window.start - past.times <= basis._reach)[::-1]
+    now = _Now(
+        np.int64(window.initial_state or 0), window.start - past.times[recent], past.types[recent]
+    )
+    now = now.with_room(max(1 << len(recent).bit_length(), 32))
+
+    def advance() -> Steps:
+        nonlocal now
+        waits = rng.standard_exponential(_STEPS) / rates.sum()
+        targets = rng.choice(len(rates), _STEPS, p=rates / rates.sum())
+        noise = (waits, targets, rng.logistic(size=_STEPS), rng.random(_STEPS))
+        while True:
+            after, (kinds, states, overflow) = jax.device_get(_run(basis, params, now, noise))
+            if not overflow.any():
+                now = after
+                return Steps(waits, kinds, states if window.state_labels else None)
+            now = now.with_room(2 * len(now.age))
+
+    return step_through(window, advance, max_events, lambda: error)

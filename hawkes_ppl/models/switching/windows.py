@@ -1,0 +1,98 @@
+"""What the recent past adds up to under each basis function.
+
+Beta densities have no recursion, so a scan goes back through the events of each type until all
+of them are out of reach. A time is a span, which runs from one event to the next, and an offset
+in it: differences of times are taken on the host.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.hawkes.process import stream_of
+from hawkes_ppl.models.switching.basis import BetaBasis
+from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.layout import Index
+from hawkes_ppl.numerics.padding import bucket, pad
+
+
+class Past(NamedTuple):
+    """Events sorted by type and time, and each span's way into them."""
+
+    gap: Float[Any, " rows"]  # back to the row before; ∞ if that is of another type or sequence
+    row: Int[Any, "source spans"]  # the last at or before the span's beginning
+    lag: Float[Any, "source spans"]  # since then; ∞ if there is none
+
+
+class Spans:
+    """A span from each sequence's origin, and one from each event, in order. On the host."""
+
+    def __init__(self, sequences: Sequences, reach: float) -> None:
+        self.sequences = sequences
+        opening = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
+        origins = [whole.start for whole in sequences.wholes]
+        self.sequence = np.insert(sequences.sequence, opening, np.arange(len(sequences)))
+        self.begin = np.insert(sequences.times, opening, origins)
+        self.state = np.insert(sequences.states, opening, sequences.initial_states)
+        self.before = np.insert(np.arange(len(sequences.times)) + 1, opening, opening)
+        self.first = opening + np.arange(len(sequences))
+        closing = np.append(opening[1:], len(sequences.times))
+        high = np.insert(sequences.times, closing, sequences.ends) - self.begin
+        # Offsets: what is scored of a span starts at `low`, and is quiet from `middle` on.
+        self.low = np.clip(sequences.starts[self.sequence] - self.begin, 0, high)
+        self.middle = np.clip(reach, self.low, high)
+        self.middle[self.first] = self.low[self.first]
+        self.quiet = high - self.middle
+
+    def locate(self, sequence: Any, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The span and offset of the left limit at each time."""
+        # NumPy orders complex numbers by the real part first.
+        span = np.searchsorted(self.sequence + 1j * self.begin, sequence + 1j * times) - 1
+        span = np.maximum(span, self.first[sequence])
+        return span, times - self.begin[span]
+
+    def past(self) -> Past:
+        """The arrays for `features`."""
+        index = Index(stream_of(self.sequences))
+        sources, capacity = index.sources(), self.capacity
+        found = [
+            index.last_rows(source, self.before, self.begin, self.sequence)
+            for source in range(len(self.sequences.labels))
+        ]
+        row, lag = (np.stack([pad(x, capacity) for x in part]) for part in zip(*found, strict=True))
+        gap = np.where(sources.continues, sources.gap, np.inf)
+        return Past(gap, row, np.where(row > 0, lag, np.inf))
+
+    @property
+    def capacity(self) -> int:
+        """The number of spans with their padding."""
+        return bucket(max(len(self.begin), self.sequences.room + len(self.sequences)))
+
+
+def features(
+    basis: BetaBasis, past: Past, span: Int[Array, " times"], offset: Float[Array, " times"]
+) -> Float[Array, "features times"]:
+    """A row of ones, and then Σ basis(lag) over earlier events, for each source and function."""
+
+    def step(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        row, lag, sums = state
+        sums = [total + value for total, value in zip(sums, basis._evaluate(lag), strict=True)]
+        return jnp.maximum(row - 1, 0), lag + take(past.gap, row), sums
+
+    row, lag = take(past.row, slice(None), span), take(past.lag, slice(None), span) + offset
+    state = (row, lag, [jnp.zeros_like(lag)] * len(basis))
+    sums = lax.while_loop(lambda state: state[1].min() <= basis._reach, step, state)[2]
+    return jnp.vstack([jnp.ones_like(lag[:1]), jnp.stack(sums, axis=1).reshape(-1, len(span))])
+
+
+@jax.jit(static_argnums=0)
+def tabulate(
+    basis: BetaBasis, past: Past, span: Int[Array, "blocks slots"], offset: Array
+) -> Float[Array, "blocks features slots"]:
+    """`features` for blocks of neighbouring times. An offset of ∞ has no past."""
+    return lax.map(lambda block: features(basis, past, *block), (span, offset))
