@@ -19,13 +19,17 @@ demo: .venv/installed
 # The quick tests spend their time compiling, so they run without LLVM's optimiser.
 QUICK = XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0"
 
+# What touches the libraries that differ between the two.
+BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/inference/test_protocol.py
+
 test: lint $(if $(SECOND),.venv-3.12/installed)
 	$(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long"
-	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long")
+	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long" $(BOTH))
 	.venv/bin/python $(PYTEST) -m "slow and not long"
 
-test-long: .venv/installed
+test-long: .venv/installed $(if $(SECOND),.venv-3.12/installed)
 	.venv/bin/python $(PYTEST) -m long
+	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long")
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import comparison, graph, nuts, samplers, scaling, sweeps, switching
+from benchmarks import comparison, graph, missing, nuts, samplers, scaling, sweeps, switching
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
@@ -17,6 +17,7 @@ sections = {
     "sweeps": sweeps.run,
     "graph": graph.run,
     "switching": switching.run,
+    "missing": missing.run,
     "samplers": samplers.run,
 }
 parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

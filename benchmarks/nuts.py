@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro.infer import NUTS, init_to_value
+from numpyro.infer.util import log_density
 
 import hawkes_ppl as hp
 from benchmarks.timing import isolated, print_table, show, timed
 from benchmarks.workloads import process
 
-_SAMPLING_LIMIT = 75  # seconds of NumPyro's sampling, after its warm-up
-_TUNING = 25  # draws in which NumPyro adapts its step size
+_SAMPLING_LIMIT = 75  # seconds of NumPyro's sampling
+_STEP_SIZE = 0.25  # the table shows the acceptance rate that it gives; NumPyro aims at 0.8
 
 
 def _events() -> hp.Events:
@@ -30,14 +31,16 @@ def _describe(draws: dict[str, Any], seconds: float) -> dict[str, Any]:
     logs = np.moveaxis(np.log(flat), 2, 0)
     ess = [float(az.ess(entry)) for entry in logs]
     means, variances = logs.mean(axis=(1, 2)), logs.var(axis=(1, 2))
-    moments = {"means": means, "variances": variances, "errors": np.sqrt(variances / ess)}
-    return {"seconds": seconds, "ess": min(ess)} | {k: v.tolist() for k, v in moments.items()}
+    found = {"seconds": seconds, "ess": min(ess), "draws": logs[0].size}
+    return found | {"means": means.tolist(), "variances": variances.tolist()}
 
 
 def ours() -> dict[str, Any]:
     events = _events()
     seconds, fit = timed(lambda: hp.fit(hp.Hawkes(), events))
-    return _describe(fit.draws, seconds)
+    return _describe(fit.draws, seconds) | {
+        "acceptance": fit.sample_stats["acceptance_rate"].mean()
+    }
 
 
 def _plain_model(events: hp.Events, priors: dict[str, Any]) -> None:
@@ -72,35 +75,46 @@ def plain(means: list[float], variances: list[float]) -> dict[str, Any]:
     }
     kernel = NUTS(
         _plain_model,
-        step_size=0.2,
+        step_size=_STEP_SIZE,
+        adapt_step_size=False,
         inverse_mass_matrix=jnp.array(variances),
         adapt_mass_matrix=False,
         init_strategy=init_to_value(values=start),
     )
-    state = kernel.init(jax.random.key(0), _TUNING, model_args=(events, priors))
+    state = kernel.init(jax.random.key(0), 0, model_args=(events, priors))
     step, positions = jax.jit(lambda state: kernel.sample(state, (events, priors), {})), []
-    for _ in range(_TUNING):
-        state = jax.block_until_ready(step(state))
+    state = jax.block_until_ready(step(state))
     began = time.perf_counter()
     while time.perf_counter() - began < _SAMPLING_LIMIT:
         state = step(state)
         positions.append(jax.device_get(state.z))
     draws = jax.tree.map(lambda *logs: np.exp(logs)[None], *positions)
-    return _describe(draws, time.perf_counter() - began)
+    found = _describe(draws, time.perf_counter() - began)
+    # So few draws say little about the posterior, so the densities themselves are compared.
+    ends = [jax.tree.map(jnp.exp, positions[index]) for index in (0, -1)]
+    models = ((_plain_model, (events, priors)), (hp.Hawkes(), (events,)))
+    densities = [[float(log_density(*model, {}, end)[0]) for end in ends] for model in models]
+    if not np.allclose(*densities, rtol=1e-10):
+        raise SystemExit(f"The posterior densities differ: {densities}.")
+    return found | {"acceptance": float(state.mean_accept_prob)}
 
 
 def run() -> None:
     """Our whole fit against NumPyro's sampling alone."""
     fast: Any = isolated("nuts.ours")
     slow: Any = isolated("nuts.plain", fast["means"], fast["variances"])
-    z = np.subtract(fast["means"], slow["means"]) / np.hypot(fast["errors"], slow["errors"])
-    if np.abs(z).max() > 4.5:
-        raise SystemExit(f"The posterior means differ by {np.abs(z).max():.1f} standard errors.")
     runs = {"here: compilation, warm-up and sampling": fast, "NumPyro: sampling alone": slow}
     rows = [
-        [name, show(run["seconds"]), f"{run['ess']:.0f}", f"{run['ess'] / run['seconds']:.3g}"]
+        [
+            name,
+            show(run["seconds"]),
+            f"{run['draws']:,}",
+            f"{run['acceptance']:.2f}",
+            f"{run['ess']:.0f}",
+            f"{run['ess'] / run['seconds']:.3g}",
+        ]
         for name, run in runs.items()
     ]
     ratio = fast["ess"] / fast["seconds"] / (slow["ess"] / slow["seconds"])
     title = f"NUTS on 5 types and 20,000 events, a decay for each pair: ratio {ratio:.3g}"
-    print_table(title, ["run", "time", "smallest bulk ESS", "a second"], rows)
+    print_table(title, ["run", "time", "draws", "accepted", "smallest bulk ESS", "a second"], rows)

@@ -98,7 +98,11 @@ def _large_rows() -> list[list[str]]:
     name = f"20 types, 10 states, 6 functions, {len(events):,} events"
     ending = "converged" if fit.converged else "not converged"
     return [
-        [f"{name}: a first `vi` fit ({3 * len(fit.trace)} iterations, {ending})", show(seconds), ""]
+        [
+            f"{name}: a first `vi` fit ({len(fit.trace) - 1} steps with leaps, {ending})",
+            show(seconds),
+            "",
+        ]
     ]
 
 

@@ -1,6 +1,7 @@
 """Bayesian Hawkes processes in NumPyro and JAX."""
 
 from hawkes_ppl import datasets, inference, models, random
+from hawkes_ppl.analysis.network import network
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning
 from hawkes_ppl.events import Events, bin_states, read_events
@@ -20,7 +21,7 @@ from hawkes_ppl.models.functions import (
     spectral_radius,
     stationary_rate,
 )
-from hawkes_ppl.results import Fit, fit, load
+from hawkes_ppl.results import Fit, Imputation, fit, impute, load
 from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ __all__ = [
     "FitWarning",
     "GraphHawkes",
     "Hawkes",
+    "Imputation",
     "MarkedHawkes",
     "Residuals",
     "SamplerComparison",
@@ -43,11 +45,13 @@ __all__ = [
     "compare_samplers",
     "datasets",
     "fit",
+    "impute",
     "inference",
     "intensity",
     "load",
     "log_likelihood",
     "models",
+    "network",
     "random",
     "read_events",
     "sample_parents",

@@ -36,6 +36,12 @@ def show(title: str, table: pd.DataFrame) -> None:
     print(f"\n### {title}\n", *lines, sep="\n", flush=True)
 
 
+def save(figure: Any, path: Path) -> None:
+    """Write a plot, and make its folder."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+
+
 def recovery(
     model: hp.MarkedHawkes,
     published: Mapping[str, Any],

@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.estimate import NUM_PARTICLES
-from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
+from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
+from hawkes_ppl.numerics.precision import Seed, in_float64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +19,8 @@ class Residuals:
 
     Attributes:
         rescaled: For each event in order, the intensity of its type or edge integrated since
-            the last event of that, which may be in the history, or else since the start.
+            the last event of that, which may be in the history, or else since the start. Time
+            in a gap of that type is left out.
         tested: False for an event at the very start: it had no time to wait.
         standard_errors: Of `rescaled`, where particle filters estimate it; otherwise None.
     """
@@ -95,9 +96,9 @@ def residuals(
 ) -> Residuals:
     """The residuals of the scored events."""
     wholes = Sequences(sequences.wholes, sequences.labels)
-    if model.latents(wholes):
+    if model.has_missing(wholes):
         size = check_count("num_particles", num_particles, least=2)
-        integrals = model.particle_filter(params, wholes, as_key(seed), size)[1]
+        integrals = model.particle_filter(params, wholes, filter_keys(seed), size)[1]
     else:
         integrals = model.compensator(params, wholes)[None]
     streams, names = model.streams(wholes)

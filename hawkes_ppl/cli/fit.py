@@ -28,7 +28,7 @@ def _switching(support: float | None = None, shape: Any = None, **more: Any) -> 
 
 
 _MODELS = {
-    "hawkes": _Family(hp.Hawkes, ("decay",)),
+    "hawkes": _Family(hp.Hawkes, ("kernel", "decay", "hidden"), ("gaps",)),
     "marked": _Family(hp.MarkedHawkes, columns=("jumps",)),
     "graph": _Family(
         hp.GraphHawkes,
@@ -50,7 +50,9 @@ def register(commands: Any) -> None:
 
     model = parser.add_argument_group("model").add_argument
     model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
-    model("--decay", choices=["pair", "target", "shared"], help="a decay for each (default: pair)")
+    model("--kernel", choices=["exponential", "power-law"], help="(default: exponential)")
+    model("--hidden", metavar="N", type=int, help="further types that are never observed")
+    model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
     memories = ["none", "poisson", "markov", "hawkes"]
     model("--main", choices=memories, help="a graph's main effects (default: hawkes)")
     model("--pair", choices=memories, help="its interactions (default: markov)")
@@ -69,13 +71,14 @@ def register(commands: Any) -> None:
     method(
         "--method",
         metavar="NAME",
-        help="nuts, gibbs, metropolis, vi, mle, em or adam (default: the best)",
+        help="nuts, gibbs, metropolis, vi, mle, em, adam or mcem (default: the best)",
     )
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)
     method("--num-warmup", metavar="N", type=int, help="warm-up draws of each chain")
     method("--num-samples", metavar="N", type=int, help="kept draws of each chain")
     method("--num-steps", metavar="N", type=int, help="steps of an optimiser")
+    method("--penalty", metavar="X", type=float, help="of mcem, on the sum of the branching")
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
 
     output = parser.add_argument_group("output").add_argument
@@ -100,10 +103,11 @@ def _model(arguments: argparse.Namespace) -> hp.models.Model:
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
     if arguments.out:
-        check_writable(arguments.out, keep=arguments.file)
+        for source in (arguments.file, arguments.gaps):
+            check_writable(arguments.out, keep=source)
     model = _model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
-    fit = hp.fit(model, events, **given(arguments, *_FITTING, "target_accept"))
+    fit = hp.fit(model, events, **given(arguments, *_FITTING, "target_accept", "penalty"))
     print(json.dumps(_as_json(fit), allow_nan=False) if arguments.json else fit)
     if arguments.out:
         fit.save(arguments.out)
@@ -132,7 +136,7 @@ def _as_json(fit: hp.Fit) -> dict[str, Any]:
     }
     if sequences.state_labels:
         result["state_labels"] = list(sequences.state_labels)
-    if not fit.model.symmetric:
+    if not fit.model.symmetric and table.columns.isin(["se", "sd"]).any():
         result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
     if hasattr(score, "standard_error"):
         result["log_likelihood_standard_error"] = _finite(score.standard_error)

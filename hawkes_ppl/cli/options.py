@@ -6,6 +6,7 @@ from typing import Any
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
 READING = (
     *_COLUMNS,
+    "gaps",
     "state_bins",
     "initial_state",
     "start",
@@ -28,6 +29,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     data("--state", metavar="COL", help="the column of the state after each event")
     data("--state-bins", metavar="X", nargs="+", type=float, help="cut that column at these values")
     data("--initial-state", metavar="STATE", help="(default: that after the first event)")
+    data("--gaps", metavar="FILE", help="when types were not observed: a CSV of type, from, to")
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
     data("--start", metavar="X", help="the window's start (default: the first event)")
     data("--end", metavar="X", help="the window's end (default: the last event)")

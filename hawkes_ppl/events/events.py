@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
+from hawkes_ppl.events.gaps import NO_GAPS, Gaps, parse_gaps, refuse_covered
 from hawkes_ppl.events.labels import Labels, positions
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.states import States, encode_states
@@ -35,6 +36,8 @@ class Events:
             state in the order in which they are given.
         initial_state: The state at `start`; by default the history's last, or the first event's.
         state_labels: The order of the states, as `labels` is for types.
+        gaps: `{label: [(from, to), ...]}`: when each type was not observed. A plain list holds for
+            all types. Gaps are open at both ends; they are merged, and cut to the window.
         name: What this sequence is called, among several.
 
     >>> events = Events([3.0, 0.5, 1.0], ["sell", "buy", "buy"], start=0, end=4)
@@ -58,6 +61,7 @@ class Events:
     name: Hashable
     _parents: Any  # None, an array, or a function that makes it
     _clock: Clock
+    _gaps: Gaps
 
     # NumPyro asks an observed value for these. A whole sequence is one observation.
     shape = ()
@@ -79,6 +83,7 @@ class Events:
         states: Any = None,
         initial_state: Hashable = None,
         state_labels: Iterable[Hashable] | None = None,
+        gaps: Any = None,
         name: Hashable = None,
     ) -> None:
         parsed = parse_times(times)
@@ -94,6 +99,9 @@ class Events:
         start, end = check_window(
             numbers, start, end, clock, None if history is None else history.end
         )
+        unseen = NO_GAPS if gaps is None else parse_gaps(gaps, labels or (0,), clock)
+        refuse_covered(unseen, codes, numbers, labels, clock)
+        unseen = unseen if gaps is None else Gaps.merged(unseen.rows(), start, end)
         unsorted = np.any(numbers[1:] < numbers[:-1])
         order = np.argsort(numbers, kind="stable") if unsorted else slice(None)
         past = States(None, None, ()) if history is None else history._final()
@@ -109,13 +117,14 @@ class Events:
             types=codes[order],
             destinations=None if ends is None else ends[order],
             jumps=None if jumps is None else check_jumps(jumps, len(numbers), labels)[order],
-            labels=labels,
+            labels=labels or (0,) * (len(unseen.type) > 0),
             start=start,
             end=end,
             history=None if history is None else history._relabel(labels)._restate(named),
             name=name,
             _parents=None,
             _clock=clock,
+            _gaps=unseen,
         )
 
     def _set(self, **fields: Any) -> None:
@@ -153,8 +162,9 @@ class Events:
             moved[self.types],
             None if self.destinations is None else moved[self.destinations],
         )
-        if np.any(types < 0) or (ends is not None and np.any(ends < 0)):
-            used = self.types if self.destinations is None else np.r_[self.types, self.destinations]
+        columns = (self.types, self.destinations, self._gaps.type)
+        used = np.concatenate([column for column in columns if column is not None])
+        if np.any(moved[used] < 0):
             unknown = listing(self.labels[code] for code in np.unique(used[moved[used] < 0]))
             raise ValueError(
                 f"These events have the label {unknown}, which is not among {listing(labels)}. "
@@ -162,16 +172,17 @@ class Events:
             )
         jumps = self.jumps
         if jumps is not None:
-            columns = positions(labels, self.labels)
-            if len(self) and np.any(columns < 0):
+            places = positions(labels, self.labels)
+            if len(self) and np.any(places < 0):
                 raise ValueError(
                     f"These events have jumps for {listing(self.labels)}, but the labels are "
                     f"{listing(labels)}. Give all the data the same labels=, and a jump for each."
                 )
-            jumps = jumps[:, columns] if len(self) else np.empty((0, len(labels)))
+            jumps = jumps[:, places] if len(self) else np.empty((0, len(labels)))
         history = None if self.history is None else self.history._relabel(labels)
+        gaps = Gaps.merged(self._gaps._replace(type=moved[self._gaps.type]).rows())
         return self._replace(
-            types=types, destinations=ends, jumps=jumps, labels=labels, history=history
+            types=types, destinations=ends, jumps=jumps, labels=labels, history=history, _gaps=gaps
         )
 
     def _restate(self, labels: Labels) -> "Events":
@@ -204,6 +215,7 @@ class Events:
             return self
         past = self.history._with_history()
         joined = {name: join([past, self], name) for name in PER_EVENT}
+        joined["_gaps"] = Gaps.merged(past._gaps.rows() + self._gaps.rows())
         if past.initial_state is not None:
             joined["initial_state"] = past.initial_state
         return self._replace(**joined, _parents=None, start=past.start, history=None)
@@ -222,6 +234,24 @@ class Events:
         if callable(self._parents):  # worked out on first use, since most callers never ask
             self._set(_parents=self._parents())
         return self._parents
+
+    @property
+    def gaps(self) -> dict[Hashable, list[tuple[float, float]]]:
+        """When each type was not observed, in the numbers of `times`."""
+        found: dict[Hashable, list[tuple[float, float]]] = {}
+        for kind, low, high in self._gaps.rows():
+            found.setdefault(self.labels[kind], []).append((low, high))
+        return found
+
+    def hide(self, gaps: Any) -> "Events":
+        """These events with further gaps, and without those that lie inside them.
+
+        >>> Events([1, 2, 3, 4]).hide([(1, 3.5)]).times.tolist()
+        [1.0, 4.0]
+        """
+        rows = self._gaps.rows() + parse_gaps(gaps, self.labels, self._clock).rows()
+        seen = ~Gaps.merged(rows).cover(self.types, self.times)
+        return self._select(seen, _gaps=Gaps.merged(rows, self.start, self.end), _parents=None)
 
     @property
     def unit(self) -> str | None:
@@ -271,6 +301,8 @@ class Events:
         first = self._select(slice(count), end=cut)
         second = self._select(slice(count, None), start=cut, history=first)
         second._set(initial_state=first._final().initial)
+        for part in (first, second):
+            part._set(_gaps=Gaps.merged(self._gaps.rows(), part.start, part.end))
         if self.parents is not None:
             first._set(_parents=self.parents[:count])
             second._set(_parents=np.maximum(self.parents[count:] - count, -1))
@@ -287,6 +319,8 @@ class Events:
             parts.append(f"labels=({listing(self.labels, 6)})")
         if self.state_labels:
             parts.append(f"states=({listing(self.state_labels, 6)})")
+        if count := len(self._gaps.type):
+            parts.append(f"{count:,} gap{'s' * (count > 1)}")
         if self.unit:
             parts.append(f"unit={self.unit!r}")
         if self.history is not None:

@@ -32,8 +32,12 @@ class Sequences:
         labels: Labels | None = None,
         room: int = 0,
         state_labels: Labels = (),
+        capacity: int = 0,
     ) -> None:
         self.room = room  # arrays are padded for at least this many events
+        self.capacity = (
+            capacity  # and buffers of missing events start with at least this many places
+        )
         items = _as_list(events)
         self.labels = _union([item.labels for item in items]) or (0,) if labels is None else labels
         self.state_labels = state_labels or _union([item.state_labels for item in items])
@@ -143,6 +147,17 @@ class Sequences:
     def counts(self) -> Int[np.ndarray, " types"]:
         """Scored events of each type."""
         return np.bincount(self.types[self.scored], minlength=len(self.labels))
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether some type went unobserved for a time, in a window or in a history."""
+        return any(len(whole._gaps.type) for whole in self.wholes)
+
+    @cached_property
+    def exposures(self) -> Float[np.ndarray, " types"]:
+        """How long each type was observed, in all scored windows together."""
+        kind, low, high = map(np.concatenate, zip(*(e._gaps for e in self.items), strict=True))
+        return self.duration - np.bincount(kind, high - low, len(self.labels))
 
     @cached_property
     def waits(self) -> Float[np.ndarray, " waits"]:

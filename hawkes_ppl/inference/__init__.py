@@ -1,6 +1,7 @@
 """Engines. Each owns a loop, and reaches a model only through the protocol."""
 
+from hawkes_ppl.inference.imputing import ImputerState, imputer
 from hawkes_ppl.inference.sweep import GibbsState
 from hawkes_ppl.inference.within_gibbs import gibbs
 
-__all__ = ["GibbsState", "gibbs"]
+__all__ = ["GibbsState", "ImputerState", "gibbs", "imputer"]

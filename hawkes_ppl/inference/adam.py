@@ -73,11 +73,12 @@ class _Likelihood:
     data: Data
     logarithmic: Array
     scale: Array
+    floor: Array
     free: Array
     box: tuple[Array, Array]
 
     def terms(self, coordinates: Array) -> Float[Array, " terms"]:
-        raw = jnp.exp(coordinates * self.logarithmic)
+        raw = self.floor + jnp.exp(coordinates * self.logarithmic)
         raw = jnp.where(self.logarithmic, raw, coordinates * self.scale)
         raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
         return self.structure.terms(self.structure.from_raw(raw, self.free), self.data)
@@ -101,7 +102,9 @@ def fit_adam(
         problem.structure,
         problem.free,
     )
-    arrays = jax.device_put((chart.logarithmic, chart.scale, free, (chart.lower, chart.upper)))
+    arrays = jax.device_put(
+        (chart.logarithmic, chart.scale, chart.floor, free, (chart.lower, chart.upper))
+    )
     target, starts = _Likelihood(structure, problem.data, *arrays), problem.starts()
     trial = np.full(min(num_steps, 75) if len(starts) > 1 else 0, learning_rate)
 

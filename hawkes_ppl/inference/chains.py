@@ -6,6 +6,7 @@ key depends only on its chain and its number, so the size of the chunks changes 
 
 import os
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
@@ -65,6 +66,35 @@ def _chunk(
     return lax.fori_loop(0, count, step, (state, buffers))
 
 
+def with_room(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
+    """Run from a state. If a statistic flags an overflow, enlarge its buffers and run it again.
+
+    The random numbers stay the same: fresh ones would favour the draws that fit.
+    """
+
+    def is_buffer(part: Any) -> bool:
+        return hasattr(part, "enlarged")
+
+    while True:
+        # NumPy states have one type whether they come from the host or from a run.
+        state = jax.device_get(state)
+        after, found = jax.device_get(run(state))
+        stats = found.stats if isinstance(found, Draw) else found
+        if not any(np.any(flags) for name, flags in stats.items() if name.endswith("overflow")):
+            return after, found
+        state = jax.tree.map(
+            lambda x: x.enlarged() if is_buffer(x) else x, state, is_leaf=is_buffer
+        )
+
+
+def _alike(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Arrays from buffers that may have grown, padded with zeros along the last axis."""
+    room = max(part.shape[-1] for part in parts)
+    if len({part.shape[-1] for part in parts}) == 1 or parts[0].ndim < 3:
+        return list(parts)
+    return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, room - x.shape[-1])]) for x in parts]
+
+
 def run_chains(
     sampler: Sampler,
     states: list[State],
@@ -73,15 +103,17 @@ def run_chains(
     num_warmup: int,
     num_samples: int,
     progress: bool | None,
+    positions: bool = False,
 ) -> Outcome:
     """Warm up and sample from each state."""
     size = 1
 
     @in_float64
     def advance(chain: int, first: int, count: int) -> Draw:
-        # NumPy states have one type whether they come from the host or from a chunk.
-        arguments = (jax.device_get(states[chain]), (first, count), np.bool_(first < num_warmup))
-        states[chain], draws = jax.device_get(_chunk(sampler, key, chain, *arguments))
+        span, adapting = (first, count), np.bool_(first < num_warmup)
+        states[chain], draws = with_room(
+            lambda state: _chunk(sampler, key, chain, state, span, adapting), states[chain]
+        )
         return jax.tree.map(lambda rows: rows[:count], draws)
 
     def run(first: int, stop: int) -> Draw:
@@ -90,12 +122,14 @@ def run_chains(
         while first < stop:
             count, began = min(size, stop - first), time.perf_counter()
             jobs = [pool.submit(advance, chain, first, count) for chain in range(len(states))]
-            chunks.append(jax.tree.map(lambda *rows: np.stack(rows), *(j.result() for j in jobs)))
+            chunks.append(
+                jax.tree.map(lambda *rows: np.stack(_alike(rows)), *(j.result() for j in jobs))
+            )
             pace = count / (time.perf_counter() - began)
             size = int(np.clip(pace * _CHUNK_SECONDS, 1, min(4 * size, _CAPACITY)))
             first += count
             bar.update(count)
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
+        return jax.tree.map(lambda *parts: np.concatenate(_alike(parts), axis=1), *chunks)
 
     states = list(states)
     # JAX releases the interpreter while it computes, so threads spread the chains over the cores.
@@ -111,4 +145,6 @@ def run_chains(
             states[:] = sampler.retune(states, run(first, stop), stop == num_warmup)
         bar.set_description("sampling")
         draws: Any = run(num_warmup, num_warmup + num_samples)
-    return Outcome(draws.flat, draws.stats, chain_seconds=time.perf_counter() - compiled)
+    stats = {name: values for name, values in draws.stats.items() if not name.endswith("overflow")}
+    seconds, kept = time.perf_counter() - compiled, draws.position if positions else None
+    return Outcome(draws.flat, stats, chain_seconds=seconds, positions=kept)

@@ -44,6 +44,7 @@ class LikelihoodChart:
         logged = ("positive",) if reach_zero else ("positive", "nonnegative")
         self.logarithmic = problem.each(lambda p: p.support in logged) & problem.free
         self.scale = np.where(problem.free, problem.each(lambda p: p.scale), 1)
+        self.floor = np.where(self.logarithmic, problem.each(lambda p: p.floor), 0)
         lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
         self.lower = np.where(problem.free, self._forward(lower), -np.inf)
         self.upper = np.where(
@@ -51,7 +52,9 @@ class LikelihoodChart:
         )
 
     def _forward(self, flat: Flat) -> Flat:
-        return np.where(self.logarithmic, np.log(np.maximum(flat, 1e-300)), flat / self.scale)
+        return np.where(
+            self.logarithmic, np.log(np.maximum(flat - self.floor, 1e-300)), flat / self.scale
+        )
 
     def coordinates(self, flat: Flat) -> Flat:
         return np.clip(self._forward(flat), self.lower, self.upper)
@@ -59,11 +62,11 @@ class LikelihoodChart:
     def parameters(self, coordinates: Flat) -> Flat:
         """From coordinates to parameters."""
         linear = coordinates * self.scale
-        return np.exp(np.minimum(coordinates, 700), out=linear, where=self.logarithmic)
+        return self.floor + np.exp(np.minimum(coordinates, 700), out=linear, where=self.logarithmic)
 
     def expand(self, coordinates: Flat) -> tuple[Jet, Jet]:
         flat, zero = self.parameters(coordinates), np.zeros_like(coordinates)
-        slope = np.where(self.logarithmic, flat, self.scale)
+        slope = np.where(self.logarithmic, flat - self.floor, self.scale)
         return Jet(flat, slope, slope * self.logarithmic), Jet(zero, zero, zero)
 
 
@@ -88,7 +91,8 @@ class Posterior:
         # Rows of probabilities are always held here, so any law of single entries will do.
         priors = {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
         priors, held, free = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
-        return cls(problem.structure, problem.data, priors, held, free, jacobian)
+        data = None if problem.prior_only else problem.data
+        return cls(problem.structure, data, priors, held, free, jacobian)
 
     def constrain_all(
         self, coordinates: Array

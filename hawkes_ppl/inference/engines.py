@@ -12,7 +12,7 @@ from hawkes_ppl.numerics.precision import as_generator
 
 # An engine's module is imported when it is used, with the library that it needs.
 SAMPLERS = {"nuts": "nuts", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
-OPTIMISERS = {"mle": "mle", "em": "em", "adam": "adam"}
+OPTIMISERS = {"mle": "mle", "em": "em", "adam": "adam", "mcem": "mcem"}
 APPROXIMATIONS = {"vi": "vi"}  # their draws are independent, so there are no chains to diagnose
 
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
@@ -22,10 +22,10 @@ _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of thes
 def choose_method(problem: Problem, method: str | None) -> str:
     """The method, checked, or the model's best for these data."""
     methods = problem.model.methods(problem.sequences)
-    if method in OPTIMISERS and method not in methods and problem.structure.latents:
+    if method in (*SAMPLERS, *OPTIMISERS) and method not in methods and problem.has_missing:
         raise ValueError(
-            f"With latent variables the likelihood has no closed form, so {method} cannot "
-            f"maximise it. Use {listing(methods)}."
+            f"With gaps, hidden types or latent variables the likelihood has no closed form, so "
+            f"{method} cannot fit these data. Use {listing(methods)}."
         )
     check_choice("method", methods[0] if method is None else method, methods)
     return method or methods[0]

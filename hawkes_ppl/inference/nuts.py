@@ -135,6 +135,6 @@ def fit_nuts(
     for position in scatter(mode, covariance, num_chains, rng):
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
-    lengths = {"num_warmup": num_warmup, "num_samples": num_samples}
+    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     sampler = _Nuts(posterior, target_accept)
     return run_chains(sampler, states, as_key(seed), **lengths, progress=progress)

@@ -96,6 +96,7 @@ class Problem:
             tuple(model.latents(sequences).items()),
             ordered_pairs(self.parameters),
         )
+        self.has_missing = model.has_missing(sequences)
         self.held: Flat = self.structure.flatten(model.held(sequences))
         self.free: Bool[np.ndarray, " flat"] = np.isnan(self.held)
         self.slots, self.num_shared = self.structure.slots()
@@ -114,6 +115,11 @@ class Problem:
     def priors(self) -> dict[str, Any]:
         """The user's, and the defaults for the rest."""
         return self.model.resolve_priors(self.sequences)
+
+    @property
+    def prior_only(self) -> bool:
+        """Whether there is no likelihood to trace, not even given latent variables."""
+        return self.has_missing and not self.structure.latents
 
     def holding(self, held: Flat) -> "Problem":
         """The same problem with further entries held."""
@@ -163,5 +169,6 @@ class Outcome:
     num_steps: int = 0
     faults: tuple[str, ...] = ()  # why the result should not be trusted
     chain_seconds: float = 0.0  # of warm-up and sampling, once compiled
-    mean: Flat | None = None  # of the draws' law, where it is known exactly
+    estimate: Flat | None = None  # where the draws' mean is not the best that there is
     trace: Float[np.ndarray, " steps"] | None = None  # of the objective
+    positions: Any = None  # a sampler's own, where they are asked for

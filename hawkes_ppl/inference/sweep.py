@@ -95,6 +95,7 @@ class Sweep:
     structure: Structure = field(metadata={"static": True})
     steps: tuple[_Step, ...] = field(metadata={"static": True})
     init_latent: Callable[[Params, Any], Latent] = field(metadata={"static": True})
+    floors: tuple[tuple[str, float], ...] = field(metadata={"static": True})
     data: Any
     priors: dict[str, dist.Distribution]
     scales: Params
@@ -132,7 +133,8 @@ class Sweep:
         real = {n: p for n, p in problem.parameters.items() if p.support == "real"}
         scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
         arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
-        return cls(problem.structure, tuple(steps), scheme.init, *arrays)
+        floors = tuple((name, each.floor) for name, each in problem.parameters.items())
+        return cls(problem.structure, tuple(steps), scheme.init, floors, *arrays)
 
     @jax.jit
     def init(self, params: Params) -> GibbsState:
@@ -147,9 +149,13 @@ class Sweep:
         for key, (block, update, factory) in zip(keys, self.steps, strict=True):
             if update is None:
                 latent = latent | block.draw(key, params, latent, self.data)
+                if block.reports:
+                    info[block.name] = {name: latent[name] for name in block.reports}
                 continue
             moving: Any = self.moving.get(block.name, (None, None))
-            given = Given(params, latent, self.data, self.priors, self.scales, *moving)
+            given = Given(
+                params, latent, self.data, self.priors, self.scales, dict(self.floors), *moving
+            )
             arguments = (factory, key) if factory else (key,)
             changed, info[block.name] = update(*arguments, block, given)
             if isinstance(block, LatentBlock):

@@ -33,6 +33,7 @@ class Given(NamedTuple):
     data: Any
     priors: dict[str, dist.Distribution]
     scales: Params  # of the real parameters
+    floors: dict[str, float]
     free: Bool[Array, "*entries"]  # the entries that the block moves
     places: Int[Array, " free"]  # their flat positions
 
@@ -93,14 +94,16 @@ class _Line:
             self.log_likelihood = lambda moved: (
                 count * jnp.log(moved[block.name]) - exposure * moved[block.name]
             )
-        self.start = given.params[next(iter(self.powers))]
+        self.excess = {name: given.params[name] - given.floors[name] for name in self.powers}
+        self.start = next(iter(self.excess.values()))
         self.scale = lax.rsqrt(self.information + jnp.full_like(self.start, 1)).astype(
             self.start.dtype
         )
 
     def moved(self, shift: Array) -> Params:
         return {
-            n: self.given.params[n] * jnp.exp(power * shift) for n, power in self.powers.items()
+            name: self.given.floors[name] + self.excess[name] * jnp.exp(power * shift)
+            for name, power in self.powers.items()
         }
 
     def log_density(self, shift: Array) -> Array:
@@ -109,7 +112,9 @@ class _Line:
         for name, value in moved.items():
             prior = self.given.priors[name]
             density += prior.log_prob(value) + self.powers[name] * shift
-            density = jnp.where(prior.support(value) & (value > 0), density, -jnp.inf)
+            density = jnp.where(
+                prior.support(value) & (value > self.given.floors[name]), density, -jnp.inf
+            )
         return density.astype(shift.dtype)
 
 

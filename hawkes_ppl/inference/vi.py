@@ -61,6 +61,6 @@ def fit_vi(
         draws.reshape(num_chains, num_samples, -1),
         num_steps=len(trace) - 1,
         faults=(unfinished,) * (len(trace) > most),
-        mean=mean,
+        estimate=mean,
         trace=trace,
     )

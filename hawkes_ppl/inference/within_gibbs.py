@@ -3,20 +3,22 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.chains import run_chains
-from hawkes_ppl.inference.charts import Posterior, PosteriorChart
+from hawkes_ppl.inference.charts import LikelihoodChart, Posterior, PosteriorChart
 from hawkes_ppl.inference.laplace import approximate, scatter
-from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.updates import KernelFactory
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from blackjax import SamplingAlgorithm
 
 Kernels = Mapping[str, KernelFactory]
+
+_CANDIDATES = 16
 
 
 @jax.jit
@@ -33,7 +37,9 @@ def _step(sweep: Sweep, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsStat
     return dataclasses.replace(sweep, data=data).sweep(key, state)
 
 
-def gibbs(model: Model, events: EventData, *, blocks: Kernels | None = None) -> "SamplingAlgorithm":
+def gibbs(
+    model: Model, events: EventData, *, blocks: Kernels | None = None, capacity: int | None = None
+) -> "SamplingAlgorithm":
     """A model's Gibbs sampler as a BlackJAX algorithm, in the caller's precision.
 
     `init(params)` gives a state, whose `.position` is a dict of the parameters. `step(key, state)`
@@ -43,6 +49,8 @@ def gibbs(model: Model, events: EventData, *, blocks: Kernels | None = None) -> 
         blocks: Kernels to use in place of named blocks. Each takes a log-density and returns a
             BlackJAX algorithm. Its position is one vector: the free entries, as logarithms if
             they are positive.
+        capacity: Room for missing events. Once `info["parents"]["overflow"]` is True the draws are
+            void: run the same keys again with more.
 
     >>> import blackjax, functools
     >>> nuts = functools.partial(blackjax.nuts, step_size=0.2, inverse_mass_matrix=np.ones(1))
@@ -55,7 +63,7 @@ def gibbs(model: Model, events: EventData, *, blocks: Kernels | None = None) -> 
     from blackjax import SamplingAlgorithm
 
     check_model(model)
-    sequences = Sequences(events)
+    sequences = Sequences(events, capacity=check_count("capacity", capacity or 0, least=0))
     problem = Problem(model, sequences)
     sweep = Sweep.of(problem, blocks)
 
@@ -66,6 +74,38 @@ def gibbs(model: Model, events: EventData, *, blocks: Kernels | None = None) -> 
         return _step(sweep, rng_key, state)
 
     return SamplingAlgorithm(init, step)
+
+
+def _starts(
+    problem: Problem, count: int, rng: np.random.Generator, progress: bool | None
+) -> list[Flat]:
+    """Sweeps cross between modes no better than NUTS does, so they too start near the highest."""
+    if problem.prior_only:
+        plain, first = LikelihoodChart(problem, reach_zero=False), problem.starts()[0]
+        noise = rng.normal(0, 0.2, (count, len(first))) * problem.free
+        return [_in_support(problem, plain.parameters(plain.coordinates(first) + x)) for x in noise]
+    posterior = Posterior.of(problem)
+    coordinates = np.zeros((count, len(problem.free)))
+    coordinates[:, problem.free] = scatter(*approximate(problem, posterior, progress), count, rng)
+    return [PosteriorChart(problem, posterior).expand(row)[0].value for row in coordinates]
+
+
+def _in_support(problem: Problem, flat: Flat) -> Flat:
+    chart = PosteriorChart(problem, Posterior.of(problem))
+    return chart.expand(chart.coordinates(flat))[0].value
+
+
+def _best_draw(problem: Problem, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
+    """Of a few draws from all over the chains, that of highest density by a particle filter."""
+    posterior, flats = Posterior.of(problem, jacobian=False), draws.reshape(-1, draws.shape[2])
+
+    def log_density(flat: Flat) -> float:
+        params = problem.structure.unflatten(flat)
+        found = problem.model.particle_filter(params, problem.sequences, key[None], NUM_PARTICLES)
+        chart = PosteriorChart(problem, posterior)
+        return found[0][0] + chart.expand(chart.coordinates(flat))[1].value.sum()
+
+    return max(flats[:: -(-len(flats) // _CANDIDATES)], key=log_density)
 
 
 def _fit(
@@ -79,15 +119,10 @@ def _fit(
     blocks: Kernels | None = None,
     progress: bool | None = None,
 ) -> Outcome:
-    sweep, posterior = Sweep.of(problem, blocks, metropolis), Posterior.of(problem)
-    # Sweeps cross between modes no better than NUTS does, so they too start at the highest.
-    mode, covariance = approximate(problem, posterior, progress)
-    chart, states = PosteriorChart(problem, posterior), []
-    for position in scatter(mode, covariance, num_chains, as_generator(seed)):
-        coordinates = np.zeros(len(problem.free))
-        coordinates[problem.free] = position
-        states.append(sweep.init(problem.structure.unflatten(chart.expand(coordinates)[0].value)))
-    lengths = {"num_warmup": num_warmup, "num_samples": num_samples}
+    sweep = Sweep.of(problem, blocks, metropolis)
+    starts = _starts(problem, num_chains, as_generator(seed), progress)
+    states = [sweep.init(problem.structure.unflatten(flat)) for flat in starts]
+    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     outcome = run_chains(sweep, states, as_key(seed), **lengths, progress=progress)
     faults = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
@@ -95,7 +130,8 @@ def _fit(
         for name, values in outcome.stats.items()
         if name.endswith("_ars_failures") and values.any()
     ]
-    return dataclasses.replace(outcome, faults=tuple(faults))
+    best = _best_draw(problem, outcome.draws, as_key(seed)) if problem.model.symmetric else None
+    return dataclasses.replace(outcome, faults=tuple(faults), estimate=best)
 
 
 fit_gibbs = partial(_fit, False)

@@ -1,4 +1,4 @@
-"""How a model describes its Gibbs sampler and its mean field: the mathematics, and no loop.
+"""How a model describes its samplers and its mean field: the mathematics, and no loop.
 
 A block's functions take `(params, latent, data)`, and give one value for each entry of its
 parameter. The entries must be independent given everything else. The engine adds the prior, and
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.models.parameters import Params
 
@@ -22,21 +22,27 @@ class LatentBlock:
     """An exact draw of latent variables, which returns the entries of `latent` that it renews.
 
     With `log_density`, the block draws the continuous array `latent[variable]`, and a general
-    kernel can take its place.
+    kernel can take its place. It `reports` the named entries among the sampler's statistics. One
+    named "overflow" makes the driver enlarge the buffers in `latent`, and replay.
     """
 
     name: str
     draw: Callable[[PRNGKeyArray, Params, Latent, Any], Latent]
     variable: str | None = None
     log_density: Entrywise | None = None
+    reports: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class ConjugateBlock:
-    """The parameter `name`, whose likelihood is x^count·exp(−exposure·x)."""
+    """The parameter `name`, whose likelihood is x^count·exp(−exposure·x).
+
+    If it is `penalised`, the L1 penalty of Monte Carlo EM applies to it.
+    """
 
     name: str
     statistics: Callable[[Params, Latent, Any], tuple[Array, Array]]
+    penalised: bool = False
 
 
 @dataclass(frozen=True)
@@ -118,3 +124,26 @@ class MeanField(NamedTuple):
     start: Callable[..., Any]
     step: Callable[..., tuple[Any, Array]]
     sample: Callable[..., tuple[Params, Params]]
+
+
+class Imputed(NamedTuple):
+    """A buffer of missing events, in no order."""
+
+    time: Float[Any, " places"]  # since the sequence, with its history, began
+    type: Int[Any, " places"]  # −1 for an empty place
+    sequence: Int[Any, " places"]
+
+
+class Imputer(NamedTuple):
+    """A sampler of missing events at given parameters.
+
+    Attributes:
+        step: From `key, state, *given` to the next state, an `Imputed`, and statistics by name.
+        init: From a NumPy generator to a state, which has the method `enlarged`.
+        thin: Steps between two draws; 0 if the draws are independent.
+    """
+
+    step: Callable[..., tuple[Any, ...]]
+    given: tuple[Any, ...]
+    init: Callable[[Any], Any]
+    thin: int = 1

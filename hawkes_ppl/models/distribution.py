@@ -49,6 +49,8 @@ def _log_prob(model: Any, params: dict[str, Any], data: Any) -> Float[Array, ""]
 def _same(one: Sequences, other: Sequences) -> bool:
     names = ("times", "types", "starts", "ends", "destinations", "jumps")
     states = [join(sequences.wholes, "states") for sequences in (one, other)]
-    return np.array_equal(*states) and all(
-        np.array_equal(getattr(one, name), getattr(other, name)) for name in names
+    return (
+        not one.has_gaps
+        and np.array_equal(*states)
+        and all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
     )

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from hawkes_ppl.errors import warn
+from hawkes_ppl.numerics.precision import Seed, as_key
 
 NUM_PARTICLES = 256
+_RUNS = 8  # independent filters, whose spread gives the standard error
 _MOST_SPREAD = 3.0
 
 
@@ -26,6 +29,11 @@ class Estimate(float):
 
     def __repr__(self) -> str:
         return f"{float(self):.6g} ± {self.standard_error:.2g}"
+
+
+def filter_keys(seed: Seed) -> PRNGKeyArray:
+    """A key for each run."""
+    return jax.random.split(as_key(seed), _RUNS)
 
 
 def combine_runs(runs: Float[np.ndarray, " runs"]) -> Estimate:

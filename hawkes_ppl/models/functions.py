@@ -14,7 +14,7 @@ from hawkes_ppl.errors import OptionError, check_count, listing, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import Labels, in_order
 from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs
+from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs, filter_keys
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.protocol import Data, Model
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
@@ -46,8 +46,8 @@ def log_likelihood(
     It is Σ log intensity over the events, less the integral of all intensities over the window.
     With `marks=True` it includes the log-probability of what else the events carry.
 
-    With latent jumps it is estimated by particle filters, for which `seed` and `num_particles`
-    are, and the float has a `.standard_error`.
+    With latent jumps, gaps or hidden types it is estimated by particle filters, for which `seed`
+    and `num_particles` are, and the float has a `.standard_error`.
 
     >>> params = {"baseline": 1.0, "branching": 0.0, "decay": 1.0}
     >>> log_likelihood(hp.Hawkes(), params, hp.Events([1, 2], start=0, end=5))
@@ -58,9 +58,9 @@ def log_likelihood(
     params = model.resolve_params(params, sequences)
     for message in model.inaccuracies(params, sequences):
         warn(message)
-    if model.latents(sequences):
+    if model.has_missing(sequences):
         size = check_count("num_particles", num_particles, least=2)
-        return combine_runs(model.particle_filter(params, sequences, as_key(seed), size)[0])
+        return combine_runs(model.particle_filter(params, sequences, filter_keys(seed), size)[0])
     times, carried = _log_likelihoods(model.bare(), params, model.prepare(sequences))
     return float(times) + (float(carried) if marks else 0.0)
 
@@ -226,14 +226,18 @@ def _shape(value: Any) -> tuple[int, ...]:
     return np.shape(value)
 
 
-def _linear_parts(model: Model, params: Params) -> tuple[Params, np.ndarray]:
+def linear_parts(
+    model: Model, params: Params, labels: Any = None
+) -> tuple[Params, np.ndarray, Sequences]:
+    """A user's parameters, checked; their branching matrix; and empty data with their labels."""
     check_model(model)
-    window = Events([], start=0, end=1, labels=numbered(model, params)[0])
-    params = model.resolve_params(params, Sequences(window))
+    types, states = numbered(model, params)
+    sequences = Sequences(empty_window(0, 1, types if labels is None else labels, states or None))
+    params = model.resolve_params(params, sequences)
     branching = model.branching(params)
     if branching is None:
         raise ValueError(f"{type(model).__name__} has no constant branching matrix.")
-    return params, branching
+    return params, branching, sequences
 
 
 def radius_of(branching: Float[np.ndarray, "target source"]) -> float:
@@ -247,7 +251,7 @@ def spectral_radius(model: Model, params: Params) -> float:
     >>> spectral_radius(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0})
     0.5
     """
-    return radius_of(_linear_parts(model, params)[1])
+    return radius_of(linear_parts(model, params)[1])
 
 
 def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
@@ -256,7 +260,7 @@ def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
     >>> stationary_rate(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0}).tolist()
     [2.0]
     """
-    params, branching = _linear_parts(model, params)
+    params, branching, _ = linear_parts(model, params)
     if (radius := radius_of(branching)) >= 1:
         raise ValueError(
             f"The spectral radius is {radius:.4g}, so the process has no stationary rate. "

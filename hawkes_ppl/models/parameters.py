@@ -28,6 +28,7 @@ class Parameter:
         forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
         above: A parameter that a fit keeps this one above. This one's prior is for the excess.
         scale: For a real parameter, the size of a change that matters.
+        floor: What a positive parameter stays above. Engines move the logarithm of its excess.
     """
 
     dims: tuple[str, ...]
@@ -37,6 +38,7 @@ class Parameter:
     forced: Any = np.nan
     above: str | None = None
     scale: Any = 1.0
+    floor: float = 0.0
 
 
 def check_names(given: Mapping[str, Any], declared: Mapping[str, Parameter], where: str) -> None:
@@ -79,12 +81,13 @@ def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = Fa
                 f"axis: [{', '.join(parameter.dims)}]."
             )
         return rows
-    allowed = {"positive": array > 0, "nonnegative": array >= 0, "real": True}[parameter.support]
+    allowed = {"positive": array > parameter.floor, "nonnegative": array >= 0}.get(
+        parameter.support, True
+    )
     bad = ~(allowed & np.isfinite(array) | (np.isnan(array) & gaps))
     if bad.any():
-        raise ValueError(
-            f"{where} must be finite and {parameter.support}, but holds {array[bad].flat[0]}."
-        )
+        wanted = f"above {parameter.floor:g}" if parameter.floor else parameter.support
+        raise ValueError(f"{where} must be finite and {wanted}, but holds {array[bad].flat[0]}.")
     return np.full(parameter.shape, array)
 
 
@@ -120,6 +123,11 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             getattr(prior.support, "base_constraint", prior.support), "lower_bound", -np.inf
         )
     known = not isinstance(lowest, jax.core.Tracer)
+    if parameter.floor and known and np.any(np.asarray(lowest) < parameter.floor):
+        raise ValueError(
+            f"{where} gives weight to values below {parameter.floor:g}, which it cannot take. "
+            f"Use a law such as Pareto, Uniform or TruncatedNormal(low={parameter.floor:g})."
+        )
     if parameter.support != "real" and known and np.any(np.asarray(lowest) < 0):
         raise ValueError(
             f"{where} gives weight to negative values, which this parameter cannot take. "

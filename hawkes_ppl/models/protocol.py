@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.models.blocks import MeanField, Scheme
+from hawkes_ppl.models.blocks import Imputer, MeanField, Scheme
 from hawkes_ppl.models.distribution import EventDistribution
 from hawkes_ppl.models.ordering import from_raw, ordered_pairs
 from hawkes_ppl.models.parameters import (
@@ -71,6 +71,9 @@ class Model(ABC):
     symmetric: ClassVar[bool] = False
     """Whether different parameters give the same law. There is then no curvature to use, and a
     mean of draws has no meaning, so the model writes `identified`."""
+
+    handles_gaps: ClassVar[bool] = False
+    """Whether it knows that a gap is not a stretch with no events. Other models refuse gaps."""
 
     open_labels: ClassVar[bool] = False
     """Whether `complete` can give parameters to labels that the fitted data did not have."""
@@ -166,10 +169,18 @@ class Model(ABC):
         """
         return {}
 
+    def has_missing(self, sequences: Sequences) -> bool:
+        """Whether something unobserved keeps the likelihood from having a closed form."""
+        return bool(self.latents(sequences))
+
+    def imputer(self, params: Params, sequences: Sequences, method: str, kappa: Any) -> Imputer:
+        """A sampler of the events that were not observed."""
+        raise ValueError(f"{type(self).__name__} cannot impute events. Use hp.Hawkes.")
+
     def particle_filter(
-        self, params: Params, sequences: Sequences, key: PRNGKeyArray, num_particles: int
+        self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
     ) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
-        """With latents: the log-likelihood and `compensator`, from each of several filters."""
+        """If something is missing: the log-likelihood and `compensator`, from a filter a key."""
         self._lacks("particle filter")
 
     def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
@@ -272,8 +283,18 @@ class Model(ABC):
         params = self.resolve_params(params, sequences)
         return EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
 
+    def check_gaps(self, sequences: Sequences) -> None:
+        """Refuse gaps, unless the model handles them."""
+        if not self.handles_gaps and sequences.has_gaps:
+            raise ValueError(
+                f"These events have gaps, which {type(self).__name__} would take for stretches "
+                "with no events. Use hp.Hawkes with method='gibbs' or 'mcem', or pass the "
+                "stretches between the gaps as a list of sequences."
+            )
+
     def held(self, sequences: Sequences) -> dict[str, np.ndarray]:
         """Each parameter's fixed or forced entries, with NaN for the free ones."""
+        self.check_gaps(sequences)
         declared, fixed = self.parameters(sequences), self.fixed or {}
         check_names(fixed, declared, "fixed")
         check_names(self.priors or {}, declared, "priors")

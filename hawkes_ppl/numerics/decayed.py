@@ -9,7 +9,7 @@ A table has one lane for each target, or a single lane when all targets share th
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -85,16 +85,22 @@ def across_windows(
     return [jax.ops.segment_sum((sign * m).T, types, layout.counts.shape[1]).T for m in moments]
 
 
-def sum_by_target(summarise: Callable[[Targets], Sums], layout: Layout) -> Sums:
-    """Add up arrays of shape [blocks, ...] into [target, ...], one chunk in memory at a time."""
-    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), layout.targets)
+def sum_by_target(summarise: Callable[..., Sums], layout: Layout, *by_chunk: Any) -> Sums:
+    """Add up arrays of shape [blocks, ...] into [target, ...], one chunk in memory at a time.
+
+    `summarise` takes a chunk of the targets, and its row of each array `by_chunk`.
+    """
+    chunks = (layout.targets, *by_chunk)
+    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), chunks)
     summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the scan
     zeros = jax.tree.map(
         lambda x: jnp.zeros((len(layout.observed), *x.shape[1:]), x.dtype),
-        jax.eval_shape(summarise, first),
+        jax.eval_shape(summarise, *first),
     )
 
-    def add(totals: Sums, chunk: Targets) -> tuple[Sums, None]:
-        return jax.tree.map(lambda a, b: a.at[chunk.type].add(b), totals, summarise(chunk)), None
+    def add(totals: Sums, chunk: tuple[Any, ...]) -> tuple[Sums, None]:
+        return jax.tree.map(
+            lambda a, b: a.at[chunk[0].type].add(b), totals, summarise(*chunk)
+        ), None
 
-    return lax.scan(add, zeros, layout.targets)[0]
+    return lax.scan(add, zeros, chunks)[0]

@@ -80,6 +80,7 @@ class Layout(NamedTuple):
     counts: Float[Any, "#target source"]  # the weights of the scored events, added up
     observed: Float[Any, " target"]  # their number
     duration: Float[Any, ""]  # of all the windows together
+    horizon: Float[Any, ""]  # the longest lag that can matter
 
 
 def table_capacity(stream: Stream) -> int:
@@ -148,6 +149,7 @@ def lay_out(stream: Stream) -> Layout:
         counts,
         observed.astype(float),
         np.sum(stream.ends - stream.starts),
+        np.max(stream.ends[stream.sequence] - stream.times, initial=0.0),
     )
 
 

@@ -14,6 +14,7 @@ from hawkes_ppl import models
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.events import PER_EVENT, join
+from hawkes_ppl.events.gaps import Gaps
 from hawkes_ppl.events.parse import MIXED_OFFSETS
 
 _FAMILIES: dict[str, tuple[Any, type]] = {
@@ -77,7 +78,11 @@ def decode(value: Any) -> Any:
 
 def _describe(window: Events) -> dict[str, Any]:
     clock = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
-    return clock | {name: getattr(window, name) for name in _PER_WINDOW}
+    return (
+        clock
+        | {"gaps": window._gaps.rows()}
+        | {name: getattr(window, name) for name in _PER_WINDOW}
+    )
 
 
 def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
@@ -106,6 +111,8 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
             own = {key: column[offset : offset + window["size"]] for key, column in columns.items()}
             own |= {name: window[name] for name in _PER_WINDOW}
             clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]
-            events = empty._replace(**own, history=events, _clock=clock)
+            events = empty._replace(
+                **own, history=events, _clock=clock, _gaps=Gaps.merged(window["gaps"])
+            )
         items.append(events)
     return items[0] if described["single"] else items  # type: ignore[return-value]

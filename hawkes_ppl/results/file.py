@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-RUN_ARRAYS = {"standard_errors": "entry", "mean": "entry", "trace": "step"}  # and their axes
+RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
 
 FilePath = str | os.PathLike[str]
 

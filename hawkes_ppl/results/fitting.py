@@ -31,16 +31,17 @@ def fit(
     """Fit a model to events, or to a list of independent sequences.
 
     Args:
-        method: "nuts", "gibbs" and "metropolis" sample the posterior; "mle", "em" and "adam"
-            maximise the likelihood; "vi" approximates the posterior. The default is the model's
-            best for these data.
+        method: "nuts", "gibbs" and "metropolis" sample the posterior; "mle", "em", "adam" and
+            "mcem" maximise the likelihood; "vi" approximates the posterior. The default is the
+            model's best for these data.
         seed: An integer or a JAX key. The same seed gives the same result.
         num_chains, num_warmup, num_samples: For samplers; draws are counted for each chain.
         num_steps: For optimisers and "vi".
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
         options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
-            `tolerance` for "vi", and `blocks` for "gibbs" (see `hp.inference.gibbs`).
+            `tolerance` for "vi", `penalty` for "mcem", and `blocks` for "gibbs" (see
+            `hp.inference.gibbs`).
 
     Warns:
         FitWarning: If the result should not be trusted as it stands.

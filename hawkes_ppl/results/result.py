@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hawkes_ppl.analysis.influence import influence
+from hawkes_ppl.analysis.network import network
 from hawkes_ppl.analysis.residuals import Residuals, residuals
 from hawkes_ppl.analysis.scoring import score
 from hawkes_ppl.errors import warn
@@ -54,8 +55,8 @@ class Fit:
 
     @property
     def labels(self) -> tuple[Any, ...]:
-        """The types, in the order of the parameters' axes."""
-        return self._sequences.labels
+        """The types, in the order of the parameters' axes. Hidden ones come last."""
+        return self.model.axis_labels(self._sequences)["type"]
 
     @property
     def _sampled(self) -> bool:
@@ -68,12 +69,14 @@ class Fit:
         Where a model has symmetries it is the draw of highest density.
         """
         problem, draws = self._problem, self._outcome.draws
-        if self.model.symmetric and self._sampled:
+        if self._outcome.estimate is not None:
+            flat = self._outcome.estimate
+        elif self.model.symmetric and self._sampled:
             flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
         else:
-            flat = draws.mean(axis=(0, 1)) if self._outcome.mean is None else self._outcome.mean
+            flat = draws.mean(axis=(0, 1))
         params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
-        return self.model.complete(params, self._sequences, self.labels)
+        return self.model.complete(params, self._sequences, self._sequences.labels)
 
     @property
     def draws(self) -> Params:
@@ -86,8 +89,8 @@ class Fit:
         errors = self._outcome.standard_errors
         if errors is None and not self._sampled:
             raise ValueError(
-                f"{type(self.model).__name__} has symmetries, so an estimate has no standard "
-                "errors. Use method='nuts' for uncertainty."
+                "Under symmetries or with missing events, an estimate has no standard errors. "
+                "Use a sampler for uncertainty."
             )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
         return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
@@ -174,7 +177,9 @@ class Fit:
     def spectral_radius(self) -> float | None:
         """Of the branching matrix at `params`, among the types that occur; None without one."""
         branching = self.model.branching(self.params)
-        occurs = self._sequences.counts > 0
+        occurs = np.ones(len(self.labels), bool)
+        own = self._sequences
+        occurs[: len(own.labels)] = (own.counts > 0) | (own.exposures < own.duration)
         return None if branching is None else radius_of(branching[np.ix_(occurs, occurs)])
 
     @property
@@ -206,12 +211,13 @@ class Fit:
 
     def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
         """Events under the fit's labels, and new ones after them if the model allows that."""
-        own, model, labels = self._sequences, self.model, self.labels
+        own, model, labels = self._sequences, self.model, self._sequences.labels
         if events is not None and model.open_labels:
             known = set(labels)
             labels += tuple(label for label in Sequences(events).labels if label not in known)
         states = own.state_labels if model.sizes({})[1] else ()
         sequences = own if events is None else Sequences(events, labels, state_labels=states)
+        model.check_gaps(sequences)
         if states:
             sequences.check_states()
         if sequences.unit and own.unit and sequences.unit != own.unit:
@@ -219,7 +225,7 @@ class Fit:
                 f"These events are in the unit {sequences.unit!r}, but the fit is in "
                 f"{own.unit!r}. Read them with unit={own.unit!r}."
             )
-        if labels != self.labels:  # the fixed values are in the parameters, and have the old shapes
+        if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
             model = model.bare()
         return model, self.model.complete(self.params, own, labels), sequences
 
@@ -234,7 +240,7 @@ class Fit:
     def residuals(self, events: EventData | None = None, **options: Any) -> Residuals:
         """Time-rescaling residuals at `params`: of the fitted data, or of other events.
 
-        With latent jumps, the options are the particle filters' `seed` and `num_particles`.
+        With unobserved parts, the options are the particle filters' `seed` and `num_particles`.
         """
         return residuals(*self._align(events), **options)
 
@@ -247,6 +253,11 @@ class Fit:
         draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in self.draws.items()}
         drawn = draws if self._sampled else None
         return influence(self.model, self.params, drawn, self._sequences, lags, level)
+
+    def network(self, *, threshold: float = 0.01, seed: int = 0) -> Any:
+        """The branching matrix at `params` as a networkx graph: see `hp.network`."""
+        labels = self._sequences.labels
+        return network(self.model, self.params, labels=labels, threshold=threshold, seed=seed)
 
     def score(self, events: EventData | None = None) -> pd.DataFrame:
         """A graph's events, the most surprising first, each given all before it.
@@ -264,7 +275,7 @@ class Fit:
         chains = self.method in SAMPLERS
         effort = f"{count} × {draws:,} draws" if chains else f"{outcome.num_steps:,} steps"
         verdict = "converged" if self.converged else "NOT converged"
-        types, radius = len(self.labels), self.spectral_radius
+        types, radius = len(sequences.labels), self.spectral_radius
         data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
         if "node" in next(iter(self._problem.parameters.values())).dims:
             data = f"{sequences.num_events:,} events among {types:,} nodes"
@@ -275,7 +286,7 @@ class Fit:
             "data": f"{data} over {sequences.duration:,.6g}{unit}",
             "method": f"{self.method}, {effort} in {self.seconds:.2g} s, {verdict}",
         }
-        if not self._problem.structure.latents:  # otherwise it takes a particle filter
+        if not self._problem.has_missing:  # otherwise it takes a particle filter
             where = (
                 " at the best draw" if self.model.symmetric else " at the posterior mean"
             ) * sampled

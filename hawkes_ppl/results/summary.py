@@ -42,7 +42,8 @@ def summarise(
             found = {name: values for name, values in found.items() if np.ptp(values)}
             names, draws = pd.Index(found), np.stack(list(found.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-        mean = draws.mean(axis=(0, 1)) if outcome.mean is None else outcome.mean[problem.free]
+        exact = None if chains else outcome.estimate
+        mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
         columns |= diagnose(draws) if chains else {}
     elif outcome.standard_errors is None:
@@ -55,8 +56,10 @@ def summarise(
         high = np.where(support == "simplex", np.minimum(high, 1), high)
         logged = support == "positive"
         with np.errstate(over="ignore"):
-            factor = np.exp(_Z * error[logged] / estimate[logged])
-            low[logged], high[logged] = estimate[logged] / factor, estimate[logged] * factor
+            floor = problem.each(lambda parameter: parameter.floor)[problem.free][logged]
+            excess = estimate[logged] - floor
+            factor = np.exp(_Z * error[logged] / excess)
+            low[logged], high[logged] = floor + excess / factor, floor + excess * factor
         columns = {"estimate": estimate, "se": error, "2.5%": low, "97.5%": high}
     return pd.DataFrame(columns, names)
 

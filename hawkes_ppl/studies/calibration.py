@@ -169,7 +169,7 @@ def calibrate(
             )
             names = np.array(entry_names(problem))[problem.free]
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))
-            if not problem.structure.latents:
+            if not problem.has_missing:
                 found = _log_likelihoods(problem.structure, flats, problem.data)
                 values["log-likelihood"] = np.asarray(found)
             rows.append({name: np.sum(value[1:] < value[0]) for name, value in values.items()})

@@ -118,8 +118,7 @@ def figure_2(batches: int, paths: int, folder: Path) -> None:
         axes.axhline(stationary[kind], color=colour, linestyle=":", linewidth=1)
     axes.set(xlabel="time", ylabel="mean intensity", xlim=(0, 10), ylim=(0, None))
     axes.legend(title="dotted: stationary", frameon=False)
-    folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / "mean-intensity.png", dpi=110)
+    catalogue.save(figure, folder / "mean-intensity.png")
 
 
 if __name__ == "__main__":

@@ -17,12 +17,13 @@ ROOT = Path(__file__).parents[2]
         ("models/bivariate-hawkes/reproduce.py", ["0.5618", "0.1526"]),
         ("models/graph-hawkes/reproduce.py", ["0.0152", "0.2806", "Section 5.2"]),
         ("models/switching-hawkes/reproduce.py", ["1.955", "1.391", "Appendix C.1"]),
+        ("models/missing-data/reproduce.py", ["1.02725", "4 hidden, penalty 10"]),
     ],
 )
 def test_the_quick_form_prints_the_published_figures_beside_ours(
     script, published, tmp_path, request
 ):
-    if "graph" in script or "switching" in script:
+    if "marked" not in script and "bivariate" not in script:
         request.getfixturevalue("data_folder")
     command = [sys.executable, ROOT / script, "--quick"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)

@@ -97,8 +97,8 @@ def advance(sampler, state, index, steps):
     return jax.lax.scan(lambda s, key: sampler.step(key, s, False), state, keys)[1].flat[-1]
 
 
-def smallest_p_value(case, move):
-    """Over logarithms, their products, and their products with the counts; corrected for number."""
+def smallest_p_value(case, move, counts=None):
+    """Over logarithms, their products, and their products with the observed counts; corrected."""
     draws = joint_draws(case)
     problem = Problem(MODELS[case], draws[0][2])
     real = problem.each(lambda parameter: parameter.support == "real")
@@ -109,7 +109,7 @@ def smallest_p_value(case, move):
     before = logarithms([problem.structure.flatten(params) for params, *_ in draws])
     after = logarithms([np.asarray(move(k, *draw)) for k, draw in enumerate(draws)])
     assert np.corrcoef(before.T, after.T).diagonal(before.shape[1]).max() < 0.95  # it does move
-    counts = np.log1p([sequences.counts for *_, sequences in draws])
+    counts = np.log1p(counts or [sequences.counts for *_, sequences in draws])
 
     def features(values):
         values = values - before.mean(axis=0)

@@ -164,9 +164,9 @@ def test_the_default_basis_and_priors_follow_the_unit_of_time(events):
     assert one.params["transition"].tolist() == [[[1.0]], [[1.0]]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gibbs_and_nuts_agree(events):
-    runs = {"nuts": {}, "gibbs": {"num_samples": 4000}}
+    runs = {"nuts": {}, "gibbs": {"num_samples": 15_000}}
     comparison = hp.compare_samplers(MODEL, events, runs, num_chains=2)
     assert comparison.table["agrees"].all()
 

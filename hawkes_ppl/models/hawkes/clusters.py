@@ -3,13 +3,16 @@
 It runs on the host, where arrays may have random sizes, and needs no compilation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.hawkes.kernels import Kernel
+from hawkes_ppl.models.hawkes.mixture import shape_of
+from hawkes_ppl.models.parameters import Params
 
 
 class _Generation(NamedTuple):
@@ -56,14 +59,18 @@ class _Clusters:
         lags *= _spread(-1 / self.dynamics.decay, counts)
         return lags
 
+    def inherited(self) -> tuple[Int[np.ndarray, " target"], Float[np.ndarray, " children"]]:
+        """The children of the history, by type, as times since the start."""
+        counts = self.poisson(self.dynamics.excitation * self.fertility)
+        return counts.sum(axis=1), self.lags(counts)
+
     def first_generation(self) -> _Generation:
         start, end = self.window.start, self.window.end
         immigrants = self.poisson(self.dynamics.baseline * (end - start))
-        inherited = self.poisson(self.dynamics.excitation * self.fertility)
-        places = np.repeat(np.cumsum(immigrants), inherited.sum(axis=1))
         times = self.uniforms(immigrants.sum()) * (end - start)
-        times = np.minimum(start + np.insert(times, places, self.lags(inherited)), end)
-        return _Generation(times, immigrants + inherited.sum(axis=1), np.full(len(times), -1))
+        inherited, waits = self.inherited()
+        times = start + np.insert(times, np.repeat(np.cumsum(immigrants), inherited), waits)
+        return _Generation(np.minimum(times, end), immigrants + inherited, np.full(len(times), -1))
 
     def children(self, parents: _Generation, jumps: np.ndarray | None, offset: int) -> _Generation:
         if jumps is None:  # equal Poisson counts are one Poisson total, dealt out at random
@@ -84,11 +91,59 @@ class _Clusters:
         return _Generation(times, totals, parent + offset)
 
 
+class _KernelClusters(_Clusters):
+    """Under any kernel, whose lags come from inverting its law. A jump is then the branching."""
+
+    def __init__(self, kernel: Kernel, params: Params, window: Events, *limits: Any) -> None:
+        ones = np.ones_like(params["branching"])
+        super().__init__(
+            Dynamics(params["baseline"], params["branching"], ones, 0 * ones), window, *limits
+        )
+        self.kernel, self.shape = kernel, {n: x * ones for n, x in shape_of(kernel, params).items()}
+        self.fertility = -np.expm1(kernel.log_survival(self.shape, window.end - window.start, np))
+
+    def lags(self, counts: Int[np.ndarray, "target source"]) -> Float[np.ndarray, " children"]:
+        shares = self.rng.random(counts.sum()) * _spread(self.fertility, counts)
+        shape = {name: _spread(value, counts) for name, value in self.shape.items()}
+        return self.kernel.lag(shape, np.log1p(-shares), np)
+
+    def inherited(self) -> tuple[Int[np.ndarray, " target"], Float[np.ndarray, " children"]]:
+        past, waits = self.window._with_history(), []
+        ages = np.array([[self.window.start], [self.window.end]]) - past.times
+        for target in self.types:
+            shape = {name: value[target, past.types] for name, value in self.shape.items()}
+            near, far = self.kernel.log_survival(shape, ages, np)
+            inside = -np.expm1(far - near)
+            counts = self.poisson(self.dynamics.jump[target, past.types] * np.exp(near) * inside)
+            own = np.repeat(np.arange(len(past)), counts)
+            levels = near[own] + np.log1p(-self.rng.random(len(own)) * inside[own])
+            lags = self.kernel.lag({name: value[own] for name, value in shape.items()}, levels, np)
+            waits.append(np.maximum(lags - ages[0, own], 0))
+        return np.array([len(own) for own in waits]), np.concatenate(waits)
+
+
 def simulate_clusters(
     dynamics: Dynamics, window: Events, rng: np.random.Generator, max_events: int
 ) -> Events:
+    """Events under exponential kernels."""
+    return _grow(_Clusters(dynamics, window, rng, max_events))
+
+
+def simulate_with_kernel(
+    kernel: Kernel, params: Params, window: Events, rng: np.random.Generator, max_events: int
+) -> Events:
+    """Events under any kernel."""
+    return _grow(_KernelClusters(kernel, params, window, rng, max_events))
+
+
+def _grow(clusters: _Clusters) -> Events:
     """Draw the immigrants, then their children, then theirs, until a generation is empty."""
-    clusters = _Clusters(dynamics, window, rng, max_events)
+    dynamics, window, rng, max_events = (
+        clusters.dynamics,
+        clusters.window,
+        clusters.rng,
+        clusters.max_events,
+    )
     types, marked = clusters.types, dynamics.jump_shape is not None
     generations, jumps, total = [clusters.first_generation()], [np.empty((0, len(types)))], 0
     while size := len(generations[-1].times):

@@ -9,25 +9,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.hawkes.likelihood import Rates, expand
+from hawkes_ppl.models.hawkes.gibbs import by_shared
+from hawkes_ppl.models.hawkes.kernels import Kernel
+from hawkes_ppl.models.hawkes.mixture import expand, linear_of
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.layout import Layout
 
 
-def em_step(rates: Rates, layout: Layout) -> tuple[Rates, Float[Array, " target"]]:
+def em_step(
+    kernel: Kernel, params: Params, layout: Layout, free: Params
+) -> tuple[Params, Float[Array, " target"]]:
     """The next parameters, and the log-likelihood at these. No update depends on another."""
-    value, gradient, _ = expand(rates, layout, 1)
-    assert gradient is not None
+    value, gradient, _ = expand(kernel, linear_of(kernel, params), layout, 1)
     real = (layout.sources.event >= 0).astype(value.dtype)
     parents = jax.ops.segment_sum(real, layout.sources.type, len(value))
 
-    immigrants = rates.baseline * (gradient.baseline + layout.duration)
-    children = jnp.maximum(rates.branching * (gradient.branching + parents), 0)
-    shared = tuple(axis for axis, size in enumerate(rates.decay.shape) if size == 1)
-    pooled = children.sum(shared, keepdims=True)
-    lags = pooled / rates.decay - gradient.decay.sum(shared, keepdims=True)
-
-    return Rates(
-        baseline=jnp.maximum(immigrants, 0) / layout.duration,
-        branching=children / jnp.maximum(parents, 1),
-        decay=jnp.where((pooled > 0) & (lags > 0), pooled / lags, rates.decay),
-    ), value
+    immigrants = params["baseline"] * (gradient.baseline + layout.duration)
+    children = jnp.maximum(params["branching"] * (gradient.branching + parents), 0)
+    shape, like = {name: params[name] for name in kernel.names}, params[kernel.names[0]]
+    slopes = {name: by_shared(x, like) for name, x in zip(shape, gradient.shape, strict=True)}
+    return {
+        "baseline": jnp.maximum(immigrants, 0) / layout.duration,
+        "branching": children / jnp.maximum(parents, 1),
+    } | kernel.em_update(shape, slopes, by_shared(children, like), free), value

@@ -72,25 +72,25 @@ def _branching_statistics(params: Params, latent: Latent, data: Data) -> tuple[A
     return latent["children"], exposure(rates_of(params).decay, data)
 
 
-def _by_decay(values: Float[Array, "target source"], params: Params) -> Array:
-    """Add up over the pairs that share a decay."""
-    return values.sum(axis=tuple(range(params["decay"].ndim, 2)))
+def by_shared(values: Float[Array, "target #source"], like: Array) -> Array:
+    """Add up over the pairs that share an entry of a kernel's parameter."""
+    return values.sum(axis=tuple(range(like.ndim, 2)))
 
 
 def _decay_log_likelihood(params: Params, latent: Latent, data: Data) -> Array:
     """Not concave: −branching·exposure is convex in the decay."""
     _, branching, decay = rates_of(params)
     lags = latent["children"] * jnp.log(decay) - latent["lags"] * decay
-    return _by_decay(lags - branching * exposure(decay, data), params)
+    return by_shared(lags - branching * exposure(decay, data), params["decay"])
 
 
 def _decay_information(params: Params, latent: Latent, data: Data) -> Array:
-    return _by_decay(latent["children"], params)
+    return by_shared(latent["children"], params["decay"])
 
 
 BLOCKS = (
     LatentBlock("parents", _draw_parents),
     ConjugateBlock("baseline", baseline_statistics),
-    ConjugateBlock("branching", _branching_statistics),
+    ConjugateBlock("branching", _branching_statistics, penalised=True),
     ScalingBlock("decay", _decay_log_likelihood, _decay_information),
 )

@@ -1,11 +1,14 @@
-"""The log-likelihood of the exponential Hawkes process, with exact derivatives.
+"""The log-likelihood of a linear Hawkes process, with exact derivatives.
 
-Target m has the intensity baseline[m] + Σ_i branching[m, i]·decay[m, i]·S₀[m, i], where S_p are
-the moments of `numerics.decayed`. It contributes Σ log intensity over its events, less the
-compensator baseline[m]·duration + Σ_i branching[m, i]·exposure[m, i].
+Target m has the intensity baseline[m] + Σ_i branching[m, i]·K[m, i], where K is the kernel added up
+over the earlier events of type i. It contributes Σ log intensity over its events, less the
+compensator baseline[m]·duration + Σ_i branching[m, i]·exposure[m, i]. For the exponential kernel,
+K and its derivatives follow from the moments of `numerics.decayed`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,91 +34,100 @@ def rates_of(params: Params) -> Rates:
     return Rates(params["baseline"], params["branching"], decay)
 
 
-class _Sums(NamedTuple):
-    """Sums over each target's events."""
+class Jets(NamedTuple):
+    """K and the exposure, each as a list: the value, and then as far as wanted its slope in each
+    of the kernel's parameters, and its second derivative in each pair of them."""
 
-    log_intensity: Float[Array, " target"]
-    inverse: Float[Array, " target"]  # Σ 1/intensity
-    moments: list[Float[Array, "target source"]]  # Σ S_p/intensity
-    gram: Float[Array, "target size size"] | None  # Σ of outer products of ∇ log intensity
+    at_events: Callable[[Targets, Any], list[Float[Array, "blocks source slots"]]]
+    exposure: list[Float[Array, "#target source"]]
+    by_chunk: Any = None  # whose rows `at_events` gets with their chunks
 
 
-def _sum_over_events(rates: Rates, table: decayed.Table, layout: Layout) -> _Sums:
-    order = len(table) - 1
+def exponential_jets(decay: decayed.Decay, layout: Layout, order: int) -> Jets:
+    """K is decay·S₀, and the slope of S_p in the decay is −S_(p+1)."""
+    table = decayed.tabulate(layout.sources, decay, order)
 
-    def summarise(chunk: Targets) -> _Sums:
-        moments = decayed.at_targets(table, rates.decay, chunk)
-        jump = decayed.by_block(rates.branching * rates.decay, chunk)
-        excitation = decayed.contract("bi,bis->bs", jump, moments[0])
-        real = chunk.event >= 0
-        intensity = jnp.where(real, rates.baseline[chunk.type][:, None] + excitation, 1)
-        inverse = jnp.where(real, 1 / intensity, 0)
-        gram = None
+    def at_events(chunk: Targets, _: None) -> list[Array]:
+        sums, rate = (
+            decayed.at_targets(table, decay, chunk),
+            decayed.by_block(decay, chunk)[..., None],
+        )
+        later = [(-1) ** p * (rate * sums[p] - p * sums[p - 1]) for p in range(1, order + 1)]
+        return [rate * sums[0], *later]
+
+    borders = decayed.across_windows(table, decay, layout)
+    return Jets(at_events, [layout.counts + borders[0], *(-b for b in borders[1:2]), *borders[2:]])
+
+
+def assemble(
+    baseline: Array, branching: Array, shape: tuple[Array, ...], jets: Jets, layout: Layout
+) -> tuple[Float[Array, " target"], Any, Float[Array, "target size size"] | None]:
+    """Each target's log-likelihood and, as far as the jets go, its gradient and Hessian."""
+    count, shared = len(shape), shape[0].shape[1] == 1
+    order = (len(jets.exposure) > 1) + (len(jets.exposure) > 1 + count)
+
+    def pooled(values: Array) -> Array:
+        """Add derivatives up over the sources that share a kernel."""
+        return values.sum(axis=1, keepdims=True) if shared else values
+
+    def summarise(chunk: Targets, own: Any) -> tuple[Any, ...]:
+        sums, links = jets.at_events(chunk, own), decayed.by_block(branching, chunk)
+        real, excitation = chunk.event >= 0, decayed.contract("bi,bis->bs", links, sums[0])
+        intensity = jnp.where(real, baseline[chunk.type][:, None] + excitation, 1)
+        inverse, gram = jnp.where(real, 1 / intensity, 0), None
         if order == 2:
-            branching = decayed.by_block(rates.branching, chunk)[..., None]
-            decay = decayed.by_block(rates.decay, chunk)[..., None]
-            by_decay = _like_decay(branching * (moments[0] - decay * moments[1]), rates)
-            slopes = [jnp.ones_like(inverse)[:, None], decay * moments[0], by_decay]
-            scores = jnp.concatenate(slopes, axis=1) * inverse[:, None]
+            by_shape = [pooled(links[..., None] * slope) for slope in sums[1 : 1 + count]]
+            scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *by_shape], axis=1)
+            scores *= inverse[:, None]
             gram = decayed.contract("bis,bjs->bij", scores, scores)
-        weighted = [decayed.contract("bis,bs->bi", moment, inverse) for moment in moments]
-        return _Sums(jnp.log(intensity).sum(axis=1), inverse.sum(axis=1), weighted, gram)
+        weighted = [decayed.contract("bis,bs->bi", jet, inverse) for jet in sums if order]
+        return jnp.log(intensity).sum(axis=1), inverse.sum(axis=1), weighted, gram
 
-    return decayed.sum_by_target(summarise, layout)
+    logs, inverses, weighted, gram = decayed.sum_by_target(summarise, layout, jets.by_chunk)
+    value = logs - baseline * layout.duration - jnp.sum(branching * jets.exposure[0], axis=1)
+    if order == 0:
+        return value, None, None
 
+    net = [gain - cost for gain, cost in zip(weighted, jets.exposure, strict=True)]
+    slopes = tuple(pooled(branching * mixed) for mixed in net[1 : 1 + count])
+    gradient = (inverses - layout.duration, net[0], slopes)
+    if order == 1:
+        return value, gradient, None
 
-def _like_decay(values: Array, rates: Rates) -> Array:
-    """Add derivatives up over the sources that share a decay."""
-    return values.sum(axis=1, keepdims=True) if rates.decay.shape[1] == 1 else values
+    size, width = branching.shape[1], slopes[0].shape[1]
+    links, own = slice(1, 1 + size), jnp.ones((size, 1)) if shared else jnp.eye(size)
+    places = [slice(1 + size + k * width, 1 + size + (k + 1) * width) for k in range(count)]
+    half = -gram / 2
+    for place, mixed in zip(places, net[1:], strict=False):
+        half = half.at[:, links, place].add(mixed[:, :, None] * own)
+    for (one, other), twice in zip(
+        combinations_with_replacement(places, 2), net[1 + count :], strict=True
+    ):
+        corner = pooled(branching * twice)[:, :, None] * jnp.eye(width)
+        half = half.at[:, one, other].add(corner / 2 if one is other else corner)
+    return value, gradient, half + half.mT
 
 
 def expand(
     rates: Rates, layout: Layout, order: int
 ) -> tuple[Float[Array, " target"], Rates | None, Float[Array, "target size size"] | None]:
-    """Each target's log-likelihood and, up to `order`, its derivatives in its own parameters."""
-    baseline, branching, decay = rates
-    table = decayed.tabulate(layout.sources, decay, order)
-    sums = _sum_over_events(rates, table, layout)
-    borders = decayed.across_windows(table, decay, layout)
-    exposure = layout.counts + borders[0]
-    value = sums.log_intensity - baseline * layout.duration - jnp.sum(branching * exposure, axis=1)
-    if order == 0:
-        return value, None, None
-
-    mixed = sums.moments[0] - decay * sums.moments[1] + borders[1]  # ∂²/∂branching ∂decay
-    gradient = Rates(
-        sums.inverse - layout.duration,
-        decay * sums.moments[0] - exposure,
-        _like_decay(branching * mixed, rates),
-    )
-    if sums.gram is None:
-        return value, gradient, None
-
-    twice = branching * (decay * sums.moments[2] - 2 * sums.moments[1] - borders[2])
-    size = branching.shape[1]
-    own = jnp.ones((size, 1)) if decay.shape[1] == 1 else jnp.eye(size)
-    cross = mixed[:, :, None] * own
-    corner = _like_decay(twice, rates)[:, :, None] * jnp.eye(own.shape[1])
-    links, decays = slice(1, 1 + size), slice(1 + size, None)
-    hessian = (-sums.gram).at[:, links, decays].add(cross).at[:, decays, links].add(cross.mT)
-    return value, gradient, hessian.at[:, decays, decays].add(corner)
+    """Under the exponential kernel: the value and, up to `order`, its derivatives."""
+    jets = exponential_jets(rates.decay, layout, order)
+    value, gradient, hessian = assemble(*rates[:2], (rates.decay,), jets, layout)
+    return value, None if gradient is None else Rates(*gradient[:2], *gradient[2]), hessian
 
 
-@jax.custom_jvp
-def log_likelihood(rates: Rates, layout: Layout) -> Float[Array, " target"]:
-    """Each target's log-likelihood. Its gradient takes one forward pass, and stores nothing."""
-    return expand(rates, layout, 0)[0]
+def with_gradient(expand: Callable[..., Any]) -> Callable[[Any, Layout], Float[Array, " target"]]:
+    """Each target's log-likelihood, whose gradient takes one forward pass, and stores nothing."""
+    function = jax.custom_jvp(lambda params, layout: expand(params, layout, 0)[0])
+
+    @function.defjvp
+    def _(primals: tuple[Any, Layout], tangents: tuple[Any, Layout]) -> tuple[Array, Array]:
+        value, gradient, _ = expand(*primals, 1)
+        parts = jax.tree.leaves(jax.tree.map(jnp.multiply, gradient, tangents[0]))
+        return value, sum(part.reshape(len(value), -1).sum(axis=1) for part in parts)  # type: ignore[return-value]
+
+    return function
 
 
-@log_likelihood.defjvp
-def _log_likelihood_jvp(
-    primals: tuple[Rates, Layout], tangents: tuple[Rates, Layout]
-) -> tuple[Array, Array]:
-    value, gradient, _ = expand(*primals, 1)
-    assert gradient is not None
-    change = tangents[0]
-    return value, (
-        gradient.baseline * change.baseline
-        + jnp.sum(gradient.branching * change.branching, axis=1)
-        + jnp.sum(gradient.decay * change.decay, axis=1)
-    )
+log_likelihood = with_gradient(expand)

@@ -1,6 +1,6 @@
 """A linear process with exponential kernels: its intensity, compensator and parents."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,16 +41,19 @@ def stream_of(sequences: Sequences) -> Stream:
 
 
 def intensity(
-    process: Process, stream: Stream, at: Float[np.ndarray, " at"]
+    processes: Sequence[Process], stream: Stream, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at target"]:
-    """The left limit of each type's intensity, in one sequence."""
+    """The left limit of each type's intensity under a sum of processes, in one sequence."""
     index, padded = Index(stream), pad(at, bucket(len(at)), stream.starts[0])
     before = np.searchsorted(stream.times, padded, side="left")
     origins = np.count_nonzero(stream.targets >= stream.num_targets)
     before = np.maximum(before, origins * (padded >= stream.starts[0]))
     lookups = [index.last_rows(i, before, padded, 0) for i in range(stream.num_types)]
     row, lag = (np.stack(column) for column in zip(*lookups, strict=True))
-    return np.array(_intensity(process, index.sources(), row, lag))[:, : len(at)].T
+    arrays = jax.device_put((index.sources(), row, lag))
+    return np.array(sum(np.asarray(_intensity(each, *arrays)) for each in processes))[
+        :, : len(at)
+    ].T
 
 
 @jax.jit
@@ -74,12 +77,18 @@ def _by_event(values: Any, layout: Layout) -> np.ndarray:
     return np.asarray(values)[event >= 0][np.argsort(event[event >= 0], kind="stable")]
 
 
-def compensator(process: Process, stream: Stream) -> Float[np.ndarray, " events"]:
+def compensator(processes: Sequence[Process], stream: Stream) -> Float[np.ndarray, " events"]:
     """For each event, its type's intensity integrated from the start. There must be no history."""
-    layout = lay_out(stream)
+    layout = jax.device_put(lay_out(stream))
     elapsed = (stream.times - stream.starts[stream.sequence])[stream.scored]
-    spent = _by_event(_spent_excitation(process, layout), layout)
-    return process.baseline[stream.targets[stream.scored]] * elapsed + spent
+    spent = _by_event(
+        sum(np.asarray(_spent_excitation(each, layout)) for each in processes), layout
+    )
+    return (
+        np.sum([each.baseline for each in processes], axis=0)[stream.targets[stream.scored]]
+        * elapsed
+        + spent
+    )
 
 
 @jax.jit

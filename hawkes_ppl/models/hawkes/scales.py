@@ -12,8 +12,15 @@ from hawkes_ppl.models.parameters import Params
 
 
 def mean_rates(sequences: Sequences) -> Float[np.ndarray, " type"]:
-    """Each type's events in a unit of time, as if every type had occurred at least once."""
-    return np.maximum(sequences.counts, 1) / (sequences.duration or 1.0)
+    """Each type's events in a unit of time, as if every type had occurred at least once.
+
+    A type with gaps leans on the others' mean rate, with the weight of one event.
+    """
+    counts, duration = sequences.counts, sequences.duration or 1.0
+    if not sequences.has_gaps:
+        return np.maximum(counts, 1) / duration
+    usual = max(counts.sum(), 1) / max(sequences.exposures.sum(), duration / 1000)
+    return (counts + 1) / (np.maximum(sequences.exposures, 0) + 1 / usual)
 
 
 def decay_limits(sequences: Sequences) -> tuple[float, float]:

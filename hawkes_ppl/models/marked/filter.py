@@ -4,51 +4,21 @@ A particle is the matrix of excitations. Each step weights it by the chance of n
 wait and of the event that ends it, resamples, and draws the new event's jumps from their prior.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models import filtering
+from hawkes_ppl.models.filtering import Steps
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.gamma import gamma
-from hawkes_ppl.numerics.padding import bucket, pad
 
-RUNS = 8  # independent filters, whose spread gives the standard error
 _PIECES = 8
-
-
-class _Steps(NamedTuple):
-    """Each sequence's history, the start of its window, its events, and the window's end."""
-
-    wait: Float[np.ndarray, " steps"]
-    kind: Int[np.ndarray, " steps"]  # the type plus 1; 0 at a border
-    first: Bool[np.ndarray, " steps"]
-    scored: Bool[np.ndarray, " steps"]
-
-
-def _steps(sequences: Sequences) -> _Steps:
-    parts = []
-    for events, whole in zip(sequences, sequences.wholes, strict=True):
-        places = [len(whole) - len(events), len(whole)]
-        times = np.insert(whole.times, places, [events.start, events.end])
-        position = np.arange(len(times))
-        kind = np.insert(whole.types + 1, places, 0)
-        parts.append(
-            (np.diff(times, prepend=whole.start), kind, position == 0, position > places[0])
-        )
-    return _Steps(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
-def _resample(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
-    """Systematic resampling, in linear time."""
-    running = jnp.cumsum(weights)
-    ends = jnp.ceil(len(weights) * running / running[-1] - jax.random.uniform(key))
-    starts = jnp.zeros(len(weights), jnp.int32).at[ends[:-1].astype(jnp.int32)].add(1, mode="drop")
-    return jnp.cumsum(starts)
 
 
 def _survive(
@@ -74,12 +44,12 @@ def _survive(
 
 @jax.jit(static_argnums=0)
 def _filter(
-    num_particles: int, key: PRNGKeyArray, params: Params, links: Array, steps: _Steps
+    num_particles: int, key: PRNGKeyArray, params: Params, links: Array, steps: Steps
 ) -> tuple[Float[Array, " steps"], Float[Array, "steps target"]]:
     baseline, decay = params["baseline"], params["decay"][..., None]
     origin = jnp.repeat(params["initial_excitation"][..., None], num_particles, axis=2)
 
-    def step(state: tuple[Array, Array], inputs: tuple[PRNGKeyArray, _Steps]) -> tuple:
+    def step(state: tuple[Array, Array], inputs: tuple[PRNGKeyArray, Steps]) -> tuple:
         key, (wait, kind, first, _) = inputs
         resample_key, jump_key = jax.random.split(key)
         # Jumps wait in `tied` until time moves on, so that ties do not excite each other.
@@ -92,7 +62,7 @@ def _filter(
         log_chance = jnp.log(weights.mean()) + log_survival.max() - baseline.sum() * wait
         compensator = baseline * wait + spent
 
-        chosen = _resample(resample_key, weights + jnp.finfo(weights.dtype).tiny)
+        chosen = filtering.resample(resample_key, weights)
         shape = jnp.repeat(params["jump_shape"][:, kind - 1, None], num_particles, axis=1)
         scale = (links / params["jump_rate"]) * (jnp.arange(len(links)) == kind - 1)
         jumps = gamma(jump_key, shape)[:, None] * scale[..., None]
@@ -103,15 +73,11 @@ def _filter(
 
 
 def run_filters(
-    params: Params, links: np.ndarray, sequences: Sequences, key: PRNGKeyArray, num_particles: int
+    params: Params, links: np.ndarray, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
 ) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
     """Each run's log-likelihood, and each event's compensator since its sequence began."""
-    steps = _steps(sequences)
-    size = len(steps.wait)
-    padded = _Steps(*(pad(column, bucket(size, 16)) for column in steps))
-    runs = [_filter(num_particles, k, params, links, padded) for k in jax.random.split(key, RUNS)]
-    chances, spent = (np.stack(part)[:, :size] for part in zip(*runs, strict=True))
-    running = np.cumsum(spent, axis=1)
-    running -= (running - spent)[:, np.flatnonzero(steps.first)][:, np.cumsum(steps.first) - 1]
-    events = np.flatnonzero(steps.kind)
-    return chances[:, steps.scored].sum(axis=1), running[:, events, steps.kind[events] - 1]
+
+    def run(key: PRNGKeyArray, steps: Steps) -> tuple[Array, Array]:
+        return _filter(num_particles, key, params, links, steps)
+
+    return filtering.run_filters(run, keys, filtering.steps_of(sequences)[0])

@@ -164,9 +164,9 @@ class MarkedHawkes(Model):
         return gibbs.scheme(self._stream_to_fit(sequences), self._marks(sequences))
 
     def particle_filter(
-        self, params: Params, sequences: Sequences, key: PRNGKeyArray, num_particles: int
+        self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        return run_filters(params, self._links(sequences), sequences, key, num_particles)
+        return run_filters(params, self._links(sequences), sequences, keys, num_particles)
 
     def _given_jumps(
         self, params: Params, sequences: Sequences, what: str
@@ -178,10 +178,12 @@ class MarkedHawkes(Model):
         return likelihood.process_of(params, known, np), stream_with_origins(sequences)
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
-        return process.intensity(*self._given_jumps(params, Sequences(events), "The intensity"), at)
+        own, stream = self._given_jumps(params, Sequences(events), "The intensity")
+        return process.intensity([own], stream, at)
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
-        return process.compensator(*self._given_jumps(params, sequences, "The compensator"))
+        own, stream = self._given_jumps(params, sequences, "The compensator")
+        return process.compensator([own], stream)
 
     def memory(self, params: Params) -> float:
         return exponential_memory(self.branching(params), params["decay"])

@@ -102,10 +102,10 @@ class StateDependentHawkes(StateModel):
         return self._with_transitions(Derivatives(value, slopes, bends), params, data)
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
-        return process.intensity(_process(params), _stream(Sequences(events)), at)
+        return process.intensity([_process(params)], _stream(Sequences(events)), at)
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
-        return process.compensator(_process(params), _stream(sequences))
+        return process.compensator([_process(params)], _stream(sequences))
 
     def parents(self, params: Params, events: Events, key: Any) -> np.ndarray:
         return process.parents(_process(params), _stream(Sequences(events)), key)

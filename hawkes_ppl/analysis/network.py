@@ -1,0 +1,51 @@
+"""A branching matrix as a network."""
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.functions import linear_parts
+
+if TYPE_CHECKING:
+    from networkx import DiGraph
+
+
+def network(
+    model: Model,
+    params: Params,
+    *,
+    labels: Iterable[Hashable] | None = None,
+    threshold: float = 0.01,
+    seed: int = 0,
+) -> "DiGraph":
+    """The links whose branching is above a threshold, as a networkx graph.
+
+    An edge runs from source to target, and its `weight` is the branching. A node has its
+    `baseline`, whether it is `hidden`, and its Louvain `community`, numbered from the largest.
+
+    Args:
+        labels: Of the observed types; by default 0, 1, ...
+        seed: For the search for communities.
+
+    >>> params = {"baseline": 1.0, "branching": [[0.001, 0.5], [0.0, 0.0]], "decay": 1.0}
+    >>> list(network(hp.Hawkes(hidden=1), params, labels=["alarm"]).edges(data="weight"))
+    [('hidden 1', 'alarm', 0.5)]
+    """
+    import networkx as nx
+
+    if not threshold >= 0:
+        raise ValueError(f"threshold must be 0 or more, not {threshold!r}.")
+    params, branching, sequences = linear_parts(model, params, labels)
+    names, graph = model.axis_labels(sequences)["type"], nx.DiGraph()
+    for index, (name, baseline) in enumerate(zip(names, params["baseline"].tolist(), strict=True)):
+        graph.add_node(name, baseline=baseline, hidden=index >= len(sequences.labels))
+    for target, source in np.argwhere(branching > threshold):
+        graph.add_edge(names[source], names[target], weight=float(branching[target, source]))
+    # Self-excitation says nothing about who belongs together.
+    between = nx.restricted_view(graph, [], list(nx.selfloop_edges(graph))).copy()
+    found = nx.community.louvain_communities(between, seed=seed)
+    for number, members in enumerate(sorted(found, key=len, reverse=True)):
+        nx.set_node_attributes(graph, dict.fromkeys(members, number), "community")
+    return graph

@@ -1,0 +1,58 @@
+"""Gaps from a table of their own."""
+
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.columns import RowError, refuse_rows
+from hawkes_ppl.events.labels import factorize
+from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.source import Table
+
+
+class GapTable:
+    """The `gaps=` of `read_events`, as those of `Events` for each sequence."""
+
+    def __init__(
+        self, gaps: Any, type: Hashable, sequence: Hashable, time_format: Any, encoding: Any
+    ) -> None:
+        self.given, self.rows, self.sequences = gaps, None, set[str]()
+        if not isinstance(gaps, str | os.PathLike | pd.DataFrame):
+            return
+        table = Table(gaps, encoding)
+        names = {"type": type if table.has(type) else "type", "sequence": sequence}
+        names = {role: name for role, name in names.items() if table.has(name)}
+        # A column of labels under another name must not make the gaps hold for every type.
+        if type is not None and "type" not in names and table.frame.shape[1] > 2 + len(names):
+            raise ValueError(
+                f"The gaps have the columns {listing(table.frame.columns)}. Name the one with "
+                "the labels 'type'. For gaps of all types, keep only 'from' and 'to'."
+            )
+        try:
+            low, high = (parse_times(table.column(n), n, time_format) for n in ("from", "to"))
+            if (low.dtype.kind == "M") == (high.dtype.kind == "M"):
+                refuse_rows(high < low, high, "A gap ends before it starts", "Swap its ends.")
+            self.rows = pd.DataFrame({"from": low, "to": high})
+            for role, name in names.items():
+                column = table.column(name)
+                factorize(column.where(column != ""), role)
+                self.rows[role] = column.astype(str if role == "sequence" else object)
+        except RowError as error:
+            raise table.located(error) from None
+        self.sequences = set(self.rows.get("sequence", ()))
+
+    def of(self, sequence: Hashable) -> Any:
+        """For the sequence of this name."""
+        if self.rows is None:
+            return self.given
+        rows = self.rows[self.rows["sequence"] == str(sequence)] if self.sequences else self.rows
+
+        def pairs(some: pd.DataFrame) -> list[tuple[Any, Any]]:
+            return list(zip(some["from"], some["to"], strict=True))
+
+        if "type" not in rows:
+            return pairs(rows)
+        return {label: pairs(some) for label, some in rows.groupby("type", sort=False)}

@@ -1,0 +1,129 @@
+"""Exact draws of every event's parent, under any falling kernel, among events that keep changing.
+
+Back from an event, each source's events fall into blocks of 1, 2, 4, ... The kernel at a block's
+nearest member bounds it for the whole block, and the bounds add up to at most twice the truth.
+A parent is proposed from the bounds and accepted by rejection. The cost is links × log(events).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hawkes_ppl.models.hawkes.missing.buffer import Buffer
+from hawkes_ppl.models.hawkes.missing.regrow import batch_size
+from hawkes_ppl.models.hawkes.missing.scene import Law, Scene
+from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.recurrence import linear_recurrence
+from hawkes_ppl.numerics.rejection import fill_lanes
+from hawkes_ppl.numerics.search import count_below
+
+
+class Family(NamedTuple):
+    """The observed and the missing events, sorted by group and time, with the padding last."""
+
+    time: Float[Array, " rows"]
+    group: Int[Array, " rows"]
+    scored: Bool[Array, " rows"]
+    missing: Bool[Array, " rows"]
+    order: Int[Array, " rows"]  # the position among the observed events and then the buffer
+    parent: Int[Array, " rows"]  # a row, or −1
+    orphans: Int[Array, ""]  # events that nothing could have caused
+    overflow: Bool[Array, ""]
+
+
+class _Pairs(NamedTuple):
+    """An event and one source type that may cause it."""
+
+    time: Float[Array, " pairs"]
+    target: Int[Array, " pairs"]
+    source: Int[Array, " pairs"]
+    after: Int[Array, " pairs"]  # the row after the source's last earlier event
+    earlier: Int[Array, " pairs"]  # how many of its events are
+
+    def height(self, law: Law, times: Array, rank: Any) -> Array:
+        """The kernel from the earlier event of this rank; the latest has the rank 1."""
+        lag = self.time - take(times, jnp.maximum(self.after - rank, 0))
+        return jnp.where(rank <= self.earlier, law.density(self.target, self.source, lag), 0)
+
+    def bounds(self, law: Law, times: Array, share: Any = None) -> tuple[Array, Array]:
+        """The sum of the blocks' bounds, and the first rank of that in which it passes `share`."""
+
+        def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rank, total, chosen = state
+            bound = jnp.clip(self.earlier - rank + 1, 0, rank) * self.height(law, times, rank)
+            if share is not None:
+                chosen = jnp.where((total <= share) & (bound > 0), rank, chosen)
+            return 2 * rank, total + bound, chosen
+
+        state, most = (
+            (jnp.int32(1), jnp.zeros_like(self.time), jnp.ones_like(self.earlier)),
+            self.earlier.max(),
+        )
+        return lax.while_loop(lambda state: state[0] <= most, add, state)[1:]
+
+
+def draw_family(key: PRNGKeyArray, law: Law, scene: Scene, buffer: Buffer) -> Family:
+    """Sort all the events, and draw the parents of the scored ones."""
+    size, seen = scene.num_types, len(scene.time)
+    group = jnp.append(scene.group, jnp.where(buffer.filled, buffer.group, scene.none))
+    columns = (group, jnp.append(scene.time, buffer.time), jnp.arange(len(group), dtype=jnp.int32))
+    group, time, order = lax.sort(columns, num_keys=2)
+    scored, kind = take(jnp.append(scene.scored, buffer.filled), order), group % size
+    first_row = count_below(group, jnp.arange(scene.none + 2))
+
+    degree = jnp.where(scored, take(jnp.diff(scene.first_link), kind), 0)
+    ends, place = jnp.cumsum(degree), jnp.arange(buffer.pairs, dtype=jnp.int32)
+    starts = ends - degree
+    row = jnp.cumsum(jnp.zeros_like(place).at[ends[:-1]].add(1, mode="drop"))
+    target, rank, real = take(kind, row), place - take(starts, row), place < ends[-1]
+    source = take(scene.link_source, jnp.where(real, take(scene.first_link, target) + rank, 0))
+    other = jnp.where(real, take(group, row) - target + source, scene.none)
+    low = take(first_row, other)
+    after = count_below(
+        time, take(time, row), low, jnp.where(real, take(first_row, other + 1), low)
+    )
+    pairs = _Pairs(take(time, row), target, source, after, after - low)
+
+    bounds = pairs.bounds(law, time)[0]
+    running = linear_recurrence(
+        (rank > 0).astype(time.dtype), take(law.branching, target, source) * bounds
+    )
+    last = jnp.clip(ends - 1, 0, buffer.pairs - 1)
+    excited, baseline = jnp.where(degree > 0, take(running, last), 0), take(law.baseline, kind)
+
+    def propose(key: PRNGKeyArray, row: Array) -> Array:
+        uniforms = jax.random.uniform(key, (4, len(row)), time.dtype)
+        point = (1 - uniforms[0]) * take(baseline + excited, row) - take(baseline, row)
+        final = take(last, row)
+        pair = count_below(running, point, jnp.minimum(take(starts, row), final), final)
+        own = _Pairs(*(take(column, pair) for column in pairs))
+        own = own._replace(earlier=jnp.where(point > 0, own.earlier, 0))
+        nearest = own.bounds(law, time, uniforms[1] * take(bounds, pair))[1]
+        width = jnp.clip(own.earlier - nearest + 1, 1, nearest)
+        rank = nearest + jnp.minimum((uniforms[2] * width).astype(jnp.int32), width - 1)
+        accepted = uniforms[3] * own.height(law, time, nearest) <= own.height(law, time, rank)
+        return jnp.where(point > 0, jnp.where(accepted, own.after - rank, jnp.inf), -1)
+
+    count = first_row[scene.none]
+    drawn = fill_lanes(key, propose, jnp.full_like(time, -1), 2 * batch_size(scene), count)
+    orphans = jnp.sum(scored & (baseline + excited == 0), dtype=jnp.int32)
+    overflow, missing = buffer.overflow | (ends[-1] > buffer.pairs), scored & (order >= seen)
+    return Family(time, group, scored, missing, order, drawn.astype(jnp.int32), orphans, overflow)
+
+
+def ancestors(family: Family, buffer: Buffer) -> Buffer:
+    """The missing events from which an observed one descends. Pointers double at each step."""
+    rows, parent = len(family.time), family.parent
+
+    def climb(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        above, marked = state
+        marked = marked.at[jnp.where(marked, above, rows)].set(True, mode="drop")
+        return above.at[above].get(mode="fill", fill_value=rows), marked
+
+    above = jnp.where((parent >= 0) & take(family.missing, jnp.maximum(parent, 0)), parent, rows)
+    state = (above, family.scored & ~family.missing)
+    marked = lax.while_loop(lambda state: state[0].min() < rows, climb, state)[1]
+    return buffer.refilled(family.time, family.group, marked & family.missing, family.overflow)

@@ -1,0 +1,271 @@
+"""The sampler of Shelton, Qin and Shetty: virtual events, and three moves of one event at a time.
+
+Beside its real children, every real event has virtual ones in the gaps, at κ times the rate. A
+move picks an event, and then (1) redraws its virtual children, (2) turns it from virtual to real or
+back, or (3) gives it another parent, which may be virtual. In each, at most one event gains fresh
+virtual children and at most one loses its own, so they share one acceptance ratio:
+
+    events before/events after · weights before/weights after · Π factor(new) / Π factor(old),
+
+where an event that turns real has the factor exp(−its expected children in the window)/κ.
+
+Counts are kept up to date and searches are scalar loops: XLA's reductions would cost more than
+all the rest of a move.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hawkes_ppl.models.hawkes.missing.buffer import check_room
+from hawkes_ppl.models.hawkes.missing.scene import Law, Scene, bear
+from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.fusing import as_one_kernel
+from hawkes_ppl.numerics.padding import pad
+from hawkes_ppl.numerics.search import count_below
+
+EMPTY, PROPOSED, VIRTUAL, IMPUTED, OBSERVED = range(5)
+MOVES = 512  # in a step
+_NOBODY = -2
+
+
+class Forest(NamedTuple):
+    """Place 0 is the root, whose children are the immigrants. Then come the observed events."""
+
+    time: Float[Any, " capacity"]
+    group: Int[Any, " capacity"]
+    parent: Int[Any, " capacity"]
+    status: Int[Any, " capacity"]
+    overflow: Bool[Any, ""]
+
+    def with_room(self, capacity: int) -> "Forest":
+        """On the host."""
+        time, group, parent, status = (
+            pad(np.asarray(x), capacity + -capacity % 32) for x in self[:4]
+        )
+        return Forest(time, group, parent, status, self.overflow)
+
+    def enlarged(self) -> "Forest":
+        """With more room. No draw depends on the room, so a replay gives the same ones."""
+        check_room(len(self.time))
+        return self.with_room(4 * len(self.time) // 3)
+
+
+class _Walk(NamedTuple):
+    """A forest, with what the moves keep count of."""
+
+    forest: Forest
+    real: Int[Array, " capacity"]  # children of each place
+    virtual: Int[Array, " capacity"]
+    alive: Int[Array, ""]
+    span: Int[Array, ""]  # no place from here on is in use
+    used: Int[Array, ""]  # rows of the pool
+
+
+def _get(values: Array, place: Any) -> Array:
+    return lax.dynamic_index_in_dim(values, place, keepdims=False, allow_negative_indices=False)
+
+
+def _put(values: Array, place: Any, value: Any) -> Array:
+    value = jnp.asarray(value, values.dtype)
+    return lax.dynamic_update_index_in_dim(values, value, place, 0, allow_negative_indices=False)
+
+
+def _add(values: Array, place: Any, change: Any) -> Array:
+    return _put(values, place, _get(values, place) + change)
+
+
+def _pick(weights: Float[Array, " capacity"], point: Array) -> Int[Array, ""]:
+    """The place at which the weights add up to `point`; the root if rounding keeps them short."""
+
+    def onward(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, state[1] + _get(weights, state[0] + 1)
+
+    state = (jnp.int32(0), weights[0])
+    place = lax.while_loop(lambda s: (s[1] <= point) & (s[0] < len(weights)), onward, state)[0]
+    return place % len(weights)
+
+
+class _Moves:
+    """The three moves. Each takes a walk, an event and uniforms, and says whether it accepted."""
+
+    def __init__(self, law: Law, scene: Scene, kappa: Any, pool: Float[Array, "rows 3"]) -> None:
+        self.law, self.scene, self.kappa, self.pool = law, scene, kappa, pool
+        self.immigrants = jnp.cumsum(law.immigrants(scene))
+
+    def choose(self, walk: _Walk, uniform: Array) -> tuple[Array, _Walk]:
+        """An event, real or virtual, each with the same chance."""
+
+        def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (self.pool[state[1], 0] * walk.span).astype(jnp.int32), state[1] + 1
+
+        def empty(state: tuple[Array, Array]) -> Array:
+            return (_get(walk.forest.status, state[0]) == EMPTY) & (state[1] < len(self.pool))
+
+        event, used = lax.while_loop(
+            empty, again, ((uniform * walk.span).astype(jnp.int32), walk.used)
+        )
+        return event, walk._replace(used=used)
+
+    def spawn(self, walk: _Walk, event: Array, wanted: Any, uniform: Array) -> tuple[_Walk, Array]:
+        """Propose virtual children for an event, and count them."""
+        law, scene, last = self.law, self.scene, len(walk.real) - 1
+        time, group = _get(walk.forest.time, event), _get(walk.forest.group, event)
+        mean = self.kappa * jnp.where(event == 0, self.immigrants[-1], law.fertility(scene, group))
+
+        def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            now, free, born, used, clock = state
+            uniforms = _get(self.pool, used)
+            gap = count_below(self.immigrants, (1 - uniforms[0]) * self.immigrants[-1])
+            gap = jnp.where(event == 0, gap, -1)
+            child = bear(law, scene, gap, time, group, (uniforms[0], uniforms[1]))
+            free = lax.while_loop(
+                lambda k: (_get(now.status, k) != EMPTY) & (k < last), lambda k: k + 1, free
+            )
+            new = (child.time, child.group, event, jnp.where(child.hidden, PROPOSED, EMPTY))
+            columns: Any = (_put(column, free, x) for column, x in zip(now[:4], new, strict=True))
+            now = Forest._make([*columns, now.overflow | (free == last)])
+            return now, free, born + child.hidden, used + 1, clock - jnp.log(1 - uniforms[2])
+
+        def more(state: tuple[Any, ...]) -> Array:
+            return (state[4] < mean) & (state[3] < len(self.pool))
+
+        zero, clock = jnp.int32(0), jnp.where(wanted, -jnp.log(1 - uniform), jnp.inf)
+        now, free, born, used, _ = lax.while_loop(
+            more, add, (walk.forest, zero, zero, walk.used, clock)
+        )
+        return walk._replace(forest=now, span=jnp.maximum(walk.span, free + 1), used=used), born
+
+    def weights(self, now: Forest, event: Array, counted: Array) -> Float[Array, " capacity"]:
+        """What each place adds to an event's intensity."""
+        law, size, group = self.law, self.scene.num_types, _get(now.group, event)
+        target, lag = group % size, _get(now.time, event) - now.time
+        source = now.group - (group - target)
+        earlier = counted & (lag > 0) & (source >= 0) & (source < size)
+        source, lag = jnp.where(earlier, source, 0), jnp.where(earlier, lag, 0)
+        found = take(law.branching, target, source) * law.density(target, source, lag)
+        return jnp.where(
+            earlier, found, jnp.where(jnp.arange(len(lag)) == 0, law.baseline[target], 0)
+        )
+
+    def survival(self, now: Forest, event: Array) -> Array:
+        """exp(−an event's expected children in the window)."""
+        law, group = self.law, _get(now.group, event)
+        source, left = group % len(law.baseline), self.scene.end_of(group) - _get(now.time, event)
+        if all(len(value) == 1 for value in law.shape.values()):
+            return jnp.exp(-law.fertility(self.scene, group) * law.mass(source, source, 0, left))
+        inside = law.mass(jnp.arange(len(law.baseline)), source, 0, left)
+        return jnp.exp(-jnp.sum(law.branching[:, source] * inside))
+
+    def settle(
+        self, walk: _Walk, gain: Any, born: Array, lose: Any, ratio: Any, uniform: Array
+    ) -> tuple[_Walk, Array]:
+        """Decide. If it is accepted, the children of `gain` join and those of `lose` leave."""
+        now, loser = walk.forest, jnp.maximum(lose, 0)
+        lost = jnp.where(lose == _NOBODY, 0, _get(walk.virtual, loser))
+        accepted = uniform * (walk.alive + born - lost) < ratio * walk.alive
+        leaves = accepted & (now.parent == lose) & (now.status == VIRTUAL)
+        joins = jnp.where(accepted, VIRTUAL, EMPTY)
+        status = jnp.where(leaves, EMPTY, jnp.where(now.status == PROPOSED, joins, now.status))
+        virtual = _add(_add(walk.virtual, loser, -lost * accepted), gain, born * accepted)
+        alive = walk.alive + (born - lost) * accepted
+        return walk._replace(
+            forest=now._replace(status=status), virtual=virtual, alive=alive
+        ), accepted
+
+    def turn(self, walk: _Walk, event: Array, change: Array) -> _Walk:
+        """Make an event real if the change is 1, and virtual if it is −1."""
+        now, parent = walk.forest, jnp.maximum(_get(walk.forest.parent, event), 0)
+        return walk._replace(
+            forest=now._replace(status=_add(now.status, event, change * (IMPUTED - VIRTUAL))),
+            real=_add(walk.real, parent, change),
+            virtual=_add(walk.virtual, parent, -change),
+        )
+
+    def redraw(self, walk: _Walk, event: Array, uniforms: Array) -> tuple[_Walk, Array]:
+        walk, born = self.spawn(walk, event, True, uniforms[0])
+        return self.settle(walk, event, born, event, 1, uniforms[1])
+
+    def toggle(self, walk: _Walk, event: Array, uniforms: Array) -> tuple[_Walk, Array]:
+        rises = _get(walk.forest.status, event) == VIRTUAL
+        factor = self.survival(walk.forest, event) / self.kappa
+        walk, born = self.spawn(walk, event, rises, uniforms[0])
+        ratio = jnp.where(rises, factor, 1 / factor)
+        walk, accepted = self.settle(walk, event, born, event, ratio, uniforms[1])
+        return self.turn(walk, event, jnp.where(rises, 1, -1) * accepted), accepted
+
+    def adopt(self, walk: _Walk, event: Array, uniforms: Array) -> tuple[_Walk, Array]:
+        now, kappa = walk.forest, self.kappa
+        weights = self.weights(now, event, now.status != EMPTY)
+        before, old = weights.sum(), _get(now.parent, event)
+        new = _pick(weights, uniforms[2] * before)
+
+        def change(walk: _Walk) -> tuple[_Walk, Array]:
+            now = walk.forest
+            rises = _get(now.status, new) == VIRTUAL
+            was_barren = (_get(now.status, new) != OBSERVED) & (_get(walk.real, new) == 0)
+            others = _get(walk.real, old) - 1 + (rises & (_get(now.parent, new) == old))
+            is_barren = (_get(now.status, old) != OBSERVED) & (others == 0)
+            # An old parent that is left barren turns virtual with the chance κ/(κ + 1).
+            falls = is_barren & (uniforms[3] * (kappa + 1) < kappa)
+            up = jnp.where(rises, self.survival(now, new), 1) / jnp.where(was_barren, kappa + 1, 1)
+            down = jnp.where(falls, self.survival(now, old), 1) / jnp.where(is_barren, kappa + 1, 1)
+            walk, born = self.spawn(walk, new, rises, uniforms[0])
+            now, lose = walk.forest, jnp.where(falls, old, _NOBODY)
+            stays = (now.status != EMPTY) & ((now.parent != lose) | (now.status != VIRTUAL))
+            after = lax.cond(
+                rises | falls, lambda: self.weights(now, event, stays).sum(), lambda: before
+            )
+            # An event whose parent could not have caused it must leave that parent.
+            ratio = jnp.where(_get(weights, old) > 0, before / after * up / down, jnp.inf)
+            walk, accepted = self.settle(walk, new, born, lose, ratio, uniforms[1])
+            walk = self.turn(
+                self.turn(walk, new, 1 * (accepted & rises)), old, -1 * (accepted & falls)
+            )
+            parent = _put(walk.forest.parent, event, jnp.where(accepted, new, old))
+            real = _add(_add(walk.real, new, accepted), old, -1 * accepted)
+            return walk._replace(forest=walk.forest._replace(parent=parent), real=real), accepted
+
+        return lax.cond(new != old, change, _stay, walk)
+
+
+def _stay(walk: _Walk, *unused: Any) -> tuple[_Walk, Array]:
+    return walk, jnp.array(False)
+
+
+def step(
+    key: PRNGKeyArray, forest: Forest, law: Law, scene: Scene, kappa: Any
+) -> tuple[Forest, Array]:
+    """`MOVES` moves, and the share of them that were accepted."""
+    (move_key, pool_key), room = jax.random.split(key), len(forest.time)
+    # Draws of no fixed number come from a pool. Rows come first, so a larger one begins alike.
+    pool = jax.random.uniform(pool_key, (2 * room + 2 * MOVES, 3), forest.time.dtype)
+    own = _Moves(law, scene, kappa, pool)
+    branches: list[Callable[..., Any]] = [own.redraw, own.toggle, own.adopt, _stay]
+
+    def move(walk: _Walk, uniforms: Array) -> tuple[_Walk, Array]:
+        (event, walk), kind = own.choose(walk, uniforms[4]), (3 * uniforms[5]).astype(jnp.int32)
+        status = _get(walk.forest.status, event)
+        barren = (status != OBSERVED) & (_get(walk.real, event) == 0)
+        possible = jnp.where(kind == 1, barren, (status >= IMPUTED) & ((kind == 0) | (event > 0)))
+        return lax.switch(jnp.where(possible, kind, 3), branches, walk, event, uniforms)
+
+    places, alive = jnp.arange(room, dtype=jnp.int32), forest.status != EMPTY
+    real, virtual = (
+        jnp.zeros_like(places)
+        .at[jnp.where(kind & (places > 0), forest.parent, room)]
+        .add(1, mode="drop")
+        for kind in (forest.status >= IMPUTED, forest.status == VIRTUAL)
+    )
+    span = jnp.max(jnp.where(alive, places, 0)) + 1
+    walk = _Walk(forest, real, virtual, alive.sum(dtype=jnp.int32), span, jnp.int32(0))
+    variates = jax.random.uniform(move_key, (MOVES, 6), pool.dtype)
+    walk, accepted = as_one_kernel(partial(lax.scan, move), walk, variates)
+    overflow = walk.forest.overflow | (walk.used >= len(pool))
+    return walk.forest._replace(overflow=overflow), accepted.mean()
