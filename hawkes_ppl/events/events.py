@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
-from hawkes_ppl.events.gaps import NO_GAPS, Gaps, parse_gaps, refuse_covered
+from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_gaps, refuse_covered
 from hawkes_ppl.events.labels import Labels, positions
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.states import States, encode_states
@@ -62,6 +62,7 @@ class Events:
     _parents: Any  # None, an array, or a function that makes it
     _clock: Clock
     _gaps: Gaps
+    _blackouts: Blackouts
 
     # NumPyro asks an observed value for these. A whole sequence is one observation.
     shape = ()
@@ -99,7 +100,7 @@ class Events:
         start, end = check_window(
             numbers, start, end, clock, None if history is None else history.end
         )
-        unseen = NO_GAPS if gaps is None else parse_gaps(gaps, labels or (0,), clock)
+        unseen, blackouts = (NO_GAPS, ()) if gaps is None else parse_gaps(gaps, labels, clock)
         refuse_covered(unseen, codes, numbers, labels, clock)
         unseen = unseen if gaps is None else Gaps.merged(unseen.rows(), start, end)
         unsorted = np.any(numbers[1:] < numbers[:-1])
@@ -117,7 +118,7 @@ class Events:
             types=codes[order],
             destinations=None if ends is None else ends[order],
             jumps=None if jumps is None else check_jumps(jumps, len(numbers), labels)[order],
-            labels=labels or (0,) * (len(unseen.type) > 0),
+            labels=labels,
             start=start,
             end=end,
             history=None if history is None else history._relabel(labels)._restate(named),
@@ -125,6 +126,7 @@ class Events:
             _parents=None,
             _clock=clock,
             _gaps=unseen,
+            _blackouts=tuple((max(low, start), min(high, end)) for low, high in blackouts),
         )
 
     def _set(self, **fields: Any) -> None:
@@ -180,7 +182,10 @@ class Events:
                 )
             jumps = jumps[:, places] if len(self) else np.empty((0, len(labels)))
         history = None if self.history is None else self.history._relabel(labels)
-        gaps = Gaps.merged(self._gaps._replace(type=moved[self._gaps.type]).rows())
+        rows = self._gaps._replace(type=moved[self._gaps.type]).rows()
+        gaps = Gaps.merged(
+            rows + for_types(self._blackouts, range(len(labels))), self.start, self.end
+        )
         return self._replace(
             types=types, destinations=ends, jumps=jumps, labels=labels, history=history, _gaps=gaps
         )
@@ -215,6 +220,7 @@ class Events:
             return self
         past = self.history._with_history()
         joined = {name: join([past, self], name) for name in PER_EVENT}
+        joined["_blackouts"] = past._blackouts + self._blackouts
         joined["_gaps"] = Gaps.merged(past._gaps.rows() + self._gaps.rows())
         if past.initial_state is not None:
             joined["initial_state"] = past.initial_state
@@ -249,9 +255,15 @@ class Events:
         >>> Events([1, 2, 3, 4]).hide([(1, 3.5)]).times.tolist()
         [1.0, 4.0]
         """
-        rows = self._gaps.rows() + parse_gaps(gaps, self.labels, self._clock).rows()
+        more, blackouts = parse_gaps(gaps, self.labels, self._clock)
+        rows = self._gaps.rows() + more.rows()
         seen = ~Gaps.merged(rows).cover(self.types, self.times)
-        return self._select(seen, _gaps=Gaps.merged(rows, self.start, self.end), _parents=None)
+        inside = tuple((max(low, self.start), min(high, self.end)) for low, high in blackouts)
+        unseen = {
+            "_gaps": Gaps.merged(rows, self.start, self.end),
+            "_blackouts": self._blackouts + inside,
+        }
+        return self._select(seen, **unseen, _parents=None)
 
     @property
     def unit(self) -> str | None:

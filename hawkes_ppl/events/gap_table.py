@@ -23,13 +23,19 @@ class GapTable:
         if not isinstance(gaps, str | os.PathLike | pd.DataFrame):
             return
         table = Table(gaps, encoding)
-        names = {"type": type if table.has(type) else "type", "sequence": sequence}
+        wanted = {"type": type, "sequence": sequence}
+        names = {role: name if table.has(name) else role for role, name in wanted.items()}
         names = {role: name for role, name in names.items() if table.has(name)}
-        # A column of labels under another name must not make the gaps hold for every type.
-        if type is not None and "type" not in names and table.frame.shape[1] > 2 + len(names):
+        # A column under another name must not make the gaps hold for every type or sequence.
+        lacking = [role for role, name in wanted.items() if name is not None and role not in names]
+        if lacking and table.frame.shape[1] > 2 + len(names):
             raise ValueError(
-                f"The gaps have the columns {listing(table.frame.columns)}. Name the one with "
-                "the labels 'type'. For gaps of all types, keep only 'from' and 'to'."
+                f"The gaps have the columns {listing(table.frame.columns)}. Name the one with the "
+                f"labels {lacking[0]!r}, or remove the further columns if each gap holds for all."
+            )
+        if sequence is None and "sequence" in names:
+            raise ValueError(
+                "The gaps have a column 'sequence'. Name the events' own with sequence."
             )
         try:
             low, high = (parse_times(table.column(n), n, time_format) for n in ("from", "to"))

@@ -1,6 +1,6 @@
 """The stretches in which a type was not observed."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,40 +46,49 @@ class Gaps(NamedTuple):
 NO_GAPS = Gaps.merged([])
 
 
-def parse_gaps(gaps: Any, labels: Labels, clock: Clock) -> Gaps:
+Blackouts = tuple[tuple[float, float], ...]  # gaps of all types, those of later labels too
+
+
+def parse_gaps(gaps: Any, labels: Labels, clock: Clock) -> tuple[Gaps, Blackouts]:
     """A user's `{label: [(from, to), ...]}`, or one list for all types."""
-    by_label = gaps if isinstance(gaps, Mapping) else dict.fromkeys(labels, gaps)
-    spelled = {str(label): kind for kind, label in enumerate(labels)}  # JSON has only text keys
-    known: dict[Any, int] = {**spelled, **{label: kind for kind, label in enumerate(labels)}}
-    rows = []
-    for label, pairs in by_label.items():
-        if label not in known:
-            raise ValueError(
-                f"There is a gap for {label!r}, which is not among the labels {listing(labels)}. "
-                "Correct it, or name a type that never occurs with labels=."
-            )
-        for pair in _pairs(pairs, label):
-            low, high = (
-                side if isinstance(side, float) and np.isinf(side) else clock.number(side, "gap")
-                for side in pair
-            )
-            if high < low:
-                raise ValueError(
-                    f"A gap of {label!r} ends at {pair[1]}, before it starts at {pair[0]}. "
-                    "Write it as (from, to)."
-                )
-            rows.append((known[label], low, high))
-    return Gaps.merged(rows)
+    if not isinstance(gaps, Mapping):
+        blackouts = _numbers(gaps, "all types", clock)
+        return Gaps.merged(for_types(blackouts, range(len(labels)))), blackouts
+    known: dict[Any, int] = {str(label): kind for kind, label in enumerate(labels)}  # as from JSON
+    known |= {label: kind for kind, label in enumerate(labels)}
+    if unknown := [label for label in gaps if label not in known]:
+        raise ValueError(
+            f"There is a gap for {listing(unknown)}, which is not among the labels "
+            f"{listing(labels)}. Correct it, or name a type that never occurs with labels=."
+        )
+    found = [(known[label], _numbers(pairs, repr(label), clock)) for label, pairs in gaps.items()]
+    return Gaps.merged([row for kind, own in found for row in for_types(own, [kind])]), ()
 
 
-def _pairs(pairs: Any, label: Hashable) -> list[tuple[Any, ...]]:
+def for_types(stretches: Blackouts, types: Iterable[int]) -> list[tuple[int, float, float]]:
+    """A row for each type in each stretch."""
+    return [(kind, *stretch) for kind in types for stretch in stretches]
+
+
+def _numbers(pairs: Any, owner: str, clock: Clock) -> Blackouts:
     try:
-        found = [() if isinstance(pair, str) else tuple(pair) for pair in pairs]
+        given = [() if isinstance(pair, str) else tuple(pair) for pair in pairs]
     except TypeError:
-        found = [()]
-    if any(len(pair) != 2 for pair in found):
-        raise ValueError(f"The gaps of {label!r} must be a list of (from, to), not {pairs!r}.")
-    return found
+        given = [()]
+    found = []
+    for pair in given:
+        if len(pair) != 2:
+            raise ValueError(f"The gaps of {owner} must be a list of (from, to), not {pairs!r}.")
+        low, high = (
+            x if isinstance(x, float) and np.isinf(x) else clock.number(x, "gap") for x in pair
+        )
+        if high < low:
+            raise ValueError(
+                f"A gap of {owner} ends at {pair[1]}, before it starts at {pair[0]}. "
+                "Write it as (from, to)."
+            )
+        found.append((float(low), float(high)))
+    return tuple(found)
 
 
 def refuse_covered(gaps: Gaps, types: Any, times: Any, labels: Labels, clock: Clock) -> None:

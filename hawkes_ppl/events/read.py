@@ -82,6 +82,8 @@ def read_events(  # type: ignore[misc]
             columns["jumps"] = table.numbers(jumps)
         shared: dict[str, Any] = {"unit": unit, "state_labels": state_labels}
         if state is not None:
+            if history is not None and state_bins is not None and np.ndim(state_bins) == 0:
+                raise ValueError("After a history, state_bins must list the edges of its states.")
             past = () if history is None else history.state_labels
             named_states = past if state_labels is None else as_labels(state_labels)
             columns["states"] = table.states(state, state_bins, named_states)

@@ -73,7 +73,12 @@ def bin_states(
     refuse_rows(np.isnan(numbers), column, "A state is not a number", "Correct or remove the row.")
     if np.ndim(bins) == 0:
         count = check_count("bins (a number of states; give edges as a list)", bins, least=2)
-        edges = np.unique(np.quantile(numbers, np.arange(1, count) / count))
+        if len(distinct := np.unique(numbers)) < 2:
+            raise ValueError("The values are all the same, so they make only one state.")
+        # The lowest state keeps the smallest value, however common that is.
+        edges = np.unique(
+            np.maximum(np.quantile(numbers, np.arange(1, count) / count), distinct[1])
+        )
     else:
         edges = np.asarray(bins, float)
     if edges.ndim != 1 or not len(edges) or not np.all(np.diff(edges, prepend=-np.inf) > 0):

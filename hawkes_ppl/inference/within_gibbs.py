@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hawkes_ppl.errors import check_count
+from hawkes_ppl.errors import TooManyEventsError, check_count
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.chains import run_chains
 from hawkes_ppl.inference.charts import LikelihoodChart, Posterior, PosteriorChart
@@ -101,7 +101,12 @@ def _best_draw(problem: Problem, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
 
     def log_density(flat: Flat) -> float:
         params = problem.structure.unflatten(flat)
-        found = problem.model.particle_filter(params, problem.sequences, key[None], NUM_PARTICLES)
+        try:
+            found = problem.model.particle_filter(
+                params, problem.sequences, key[None], NUM_PARTICLES
+            )
+        except TooManyEventsError:
+            return -np.inf
         chart = PosteriorChart(problem, posterior)
         return found[0][0] + chart.expand(chart.coordinates(flat))[1].value.sum()
 

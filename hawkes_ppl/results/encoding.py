@@ -36,6 +36,8 @@ def encode(value: Any) -> Any:
             "mixed" if str(value.tz) == str(MIXED_OFFSETS) else None
         )
         return {"time": value.isoformat(), "zone": zone}
+    if isinstance(value, pd.Interval):
+        return {"interval": encode([value.left, value.right, value.closed])}
     if isinstance(value, tuple | list):
         items = [encode(item) for item in value]
         return {"tuple": items} if isinstance(value, tuple) else items
@@ -62,6 +64,8 @@ def decode(value: Any) -> Any:
     if "time" in value:
         stamp, zone = pd.Timestamp(value["time"]), value["zone"]
         return stamp.tz_convert(MIXED_OFFSETS if zone == "mixed" else zone) if zone else stamp
+    if "interval" in value:
+        return pd.Interval(*decode(value["interval"]))
     if "tuple" in value:
         return tuple(decode(value["tuple"]))
     if "dict" in value:
@@ -80,7 +84,7 @@ def _describe(window: Events) -> dict[str, Any]:
     clock = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
     return (
         clock
-        | {"gaps": window._gaps.rows()}
+        | {"gaps": window._gaps.rows(), "blackouts": window._blackouts}
         | {name: getattr(window, name) for name in _PER_WINDOW}
     )
 
@@ -110,6 +114,7 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
         for window in chain:
             own = {key: column[offset : offset + window["size"]] for key, column in columns.items()}
             own |= {name: window[name] for name in _PER_WINDOW}
+            own["_blackouts"] = window["blackouts"]
             clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]
             events = empty._replace(
                 **own, history=events, _clock=clock, _gaps=Gaps.merged(window["gaps"])

@@ -218,6 +218,10 @@ class Fit:
         states = own.state_labels if model.sizes({})[1] else ()
         sequences = own if events is None else Sequences(events, labels, state_labels=states)
         model.check_gaps(sequences)
+        if model.sizes({})[1] and sequences.num_states != own.num_states:
+            raise ValueError(
+                "These events have states, but the fitted ones had none. Leave them out."
+            )
         if states:
             sequences.check_states()
         if sequences.unit and own.unit and sequences.unit != own.unit:

@@ -55,3 +55,20 @@ def test_a_table_gives_gaps_by_type_and_by_sequence(tmp_path):
 def test_bad_gaps_name_their_cause(gaps, cause):
     with pytest.raises(ValueError, match=cause):
         hp.Events([1, 4], ["a", "b"], gaps=gaps)
+
+
+def test_a_gap_of_all_types_holds_for_those_that_a_sequence_lacks():
+    items = [hp.Events([1, 9], kinds, gaps=[(2, 8)]) for kinds in (["a", "b"], ["a", "a"])]
+    items += [
+        hp.Events([], start=0, end=9, gaps=[(2, 8)]),
+        hp.Events([], start=0, end=9).hide([(2, 8)]),
+    ]
+    assert [e.gaps for e in hp.models.Sequences(items)] == [{"a": [(2, 8)], "b": [(2, 8)]}] * 4
+
+
+def test_a_table_of_gaps_may_call_its_sequences_sequence_but_nothing_unknown():
+    log, gaps = {"t": [1, 9, 1, 9], "s": [1, 1, 2, 2]}, pd.DataFrame({"from": [2], "to": [8]})
+    found = hp.read_events(log, time="t", sequence="s", gaps=gaps.assign(sequence=1))
+    assert [events.gaps for events in found] == [{0: [(2, 8)]}, {}]
+    with pytest.raises(ValueError, match="Name the one with the labels 'sequence'"):
+        hp.read_events(log, time="t", sequence="s", gaps=gaps.assign(day=1))

@@ -23,6 +23,7 @@ def test_bins_are_closed_below_and_keep_their_order_and_empty_members():
     events = hp.Events([1, 2, 3], states=hp.bin_states([4.0, 3.9, 11], [4, 6, 10]))
     assert events.state_labels == ("< 4", "4 to 6", "6 to 10", ">= 10")
     assert events.states.tolist() == [1, 0, 3]
+    assert hp.bin_states([0] * 6 + [1, 2], 2).codes.tolist() == [0] * 6 + [1, 1]
     assert (
         pd.Series(hp.bin_states(np.arange(90), 3, names=["low", "mid", "high"]))
         .value_counts()

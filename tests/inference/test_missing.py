@@ -177,6 +177,15 @@ def test_the_imputer_runs_in_blackjax_in_float32_and_lowers_for_cuda():
     assert "callback" not in lowered(jax.random.key(0), algorithm.init(None)).mlir_module()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gibbs", "mcmc", "importance"])
+def test_an_event_that_nothing_could_cause_is_an_error(method):
+    model, params = KERNELS["exponential"]
+    params = params | {"baseline": [0.0, 0.3], "branching": [[0.4, 0], [0.6, 0.2]]}
+    with pytest.raises(ValueError, match="no intensity in any draw"):
+        hp.impute(model, params, SMALL, method=method, num_samples=32, num_warmup=10)
+
+
 @pytest.fixture(scope="module")
 def patchy():
     """A third of each type's window is hidden."""
@@ -281,6 +290,8 @@ def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
         (lambda e: SHARED.distribution(PARAMS, e), "not observed"),
         (lambda e: hp.simulate(SHARED, PARAMS, history=e, end=999), "not observed"),
         (lambda e: hp.fit(SHARED, e.split(0.5)[1]), "scored but not fitted"),
+        (lambda e: hp.fit(SHARED, e.hide([(-1, 9)]).split(at=9)[1]), "scored but not fitted"),
+        (lambda e: hp.log_likelihood(SHARED, PARAMS | {"branching": 3.0}, e), "explode"),
         (lambda e: hp.impute(SHARED, PARAMS, hp.Events([0, 1], [0, 1])), "Nothing is missing"),
         (lambda e: hp.impute(SHARED, PARAMS | {"branching": 3.0}, e), "explode.*radius.* is 6"),
         (lambda e: hp.impute(SHARED, PARAMS, e, method="mcmc", kappa=0), "kappa must be"),

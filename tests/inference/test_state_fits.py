@@ -162,6 +162,8 @@ def test_the_default_basis_and_priors_follow_the_unit_of_time(events):
     change = one.log_likelihood() - other.log_likelihood()
     assert change == pytest.approx(len(events) * np.log(1e9), abs=1e-3)
     assert one.params["transition"].tolist() == [[[1.0]], [[1.0]]]
+    with pytest.raises(ValueError, match="fitted ones had none"):
+        one.residuals(hp.Events(events.times, events.types, states=events.states))
 
 
 @pytest.mark.long

@@ -13,7 +13,9 @@ from tests.inference.test_protocol import EVENTS, Poisson
 def fit(two_types):
     stamps = pd.Timestamp("2024-03-01", tz="Europe/Berlin") + pd.to_timedelta(two_types.times, "h")
     events = hp.Events(
-        stamps, [("buy", 1) if k else ("sell", 2) for k in two_types.types], unit="h"
+        stamps,
+        [("buy", 1) if k else ("sell", pd.Interval(0, 2)) for k in two_types.types],
+        unit="h",
     )
     priors = {
         "decay": dist.TruncatedNormal(2.0, 3.0, low=0),

@@ -159,7 +159,8 @@ class Hawkes(Model):
         if self.has_missing(sequences):
             raise ValueError(
                 f"{what} depends on the events that were not observed. Fit with method='gibbs' or "
-                "'mcem', or draw them with hp.impute and use its .completed(draw)."
+                "'mcem', or draw them with hp.impute, and pass its .completed(draw) to a model "
+                "without hidden=."
             )
         return process.stream_of(sequences)
 
@@ -183,7 +184,7 @@ class Hawkes(Model):
         missing = self.has_missing(sequences)
         if self.kernel == "exponential" and not missing:
             return Scheme(gibbs.BLOCKS, gibbs.prepare(process.stream_of(sequences)))
-        if missing and not sequences.scored.all():
+        if missing and any(events.history is not None for events in sequences):
             raise ValueError(
                 "With gaps or hidden types, events that have a history can be scored but not "
                 "fitted. Fit the history and the events as one window."
@@ -208,7 +209,10 @@ class Hawkes(Model):
         self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
     ) -> tuple[np.ndarray, np.ndarray]:
         terms = mixture.terms(self._kernel, params, 1 / sequences.scales.slowest)
-        return run_filters(terms, with_hidden(sequences, self.hidden), keys, num_particles)
+        wide, law = with_hidden(sequences, self.hidden), Law.of(self._kernel, params)
+        # On the host an explosion shows in a moment.
+        start.descendants(law, scene_of(wide, params["branching"] > 0), np.random.default_rng(0))
+        return run_filters(terms, wide, keys, num_particles)
 
     def identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
         return hidden.identified(params, sequences.labels, self._kernel.names)

@@ -16,12 +16,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import filtering
+from hawkes_ppl.models.hawkes.missing.buffer import MOST_EVENTS
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.numerics.decayed import contract
 
 Sums = Float[Array, "terms #target gapped particles"]
 
-_MOST_TURNS = 100_000  # candidates between two observed events
+_MOST_TURNS = 4 * MOST_EVENTS  # candidates between two observed events
 
 
 def _spread(
@@ -133,7 +134,7 @@ def run_filters(
         found = _filter(num_particles, key, process, gapped, *padded)
         if np.isnan(found[0]).any():
             raise TooManyEventsError(
-                f"The missing events explode: more than {_MOST_TURNS:,} come between two observed "
+                f"The missing events explode: more than {MOST_EVENTS:,} come between two observed "
                 "ones. Lower the branching among the types that are unobserved together."
             )
         return found

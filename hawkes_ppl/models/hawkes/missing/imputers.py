@@ -73,7 +73,9 @@ def _importance(key: PRNGKeyArray, state: Buffer, law: Law, scene: Scene) -> tup
 
 def _moves(key: PRNGKeyArray, state: Forest, law: Law, scene: Scene, kappa: Any) -> tuple[Any, ...]:
     state, accepted = moves.step(key, state, law, scene, kappa)
-    stats = {"overflow": state.overflow, "acceptance_rate": accepted}
+    uncaused = (state.parent == 0) & (law.baseline[state.group % scene.num_types] == 0)
+    orphans = jnp.sum(uncaused & (state.status >= moves.IMPUTED))
+    stats = {"overflow": state.overflow, "acceptance_rate": accepted, "orphans": orphans}
     return state, _imputed(scene, state.time, state.group, state.status == moves.IMPUTED), stats
 
 
