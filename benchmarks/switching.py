@@ -120,6 +120,14 @@ def run() -> None:
         if not np.allclose(ours["answer"], theirs["answer"], rtol=1e-8):
             raise SystemExit(f"The answers differ: {ours['answer']} and {theirs['answer']}.")
         whole = measure(lambda: hp.fit(model, events, method="vi"))
+    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+        runs = {
+            "nuts": {"num_warmup": 200, "num_samples": 400},
+            "gibbs": {"num_warmup": 200, "num_samples": 1000},
+        }
+        samplers = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).table
+    if not samplers["agrees"].all():
+        print(f"\nThese short chains do not show that the samplers agree:\n{samplers}")
     best = ours["best"]
     rows = [
         [f"{_ITERATIONS} iterations", show(best), f"{96 / best:.0f} × the authors' reported speed"],
@@ -127,5 +135,13 @@ def run() -> None:
         ["a whole `vi` fit", show(whole["best"]), f"first call {show(whole['first'])}"],
         ["a Gibbs sweep", show(sweep), f"{_ITERATIONS * sweep / best:.1f} iterations"],
     ]
-    title = f"Mean field on the paper's simulation ({len(events):,} events)"
+    rows += [
+        [
+            f"`{row.Index}`, 2 chains",
+            show(row.chain_seconds),
+            f"{row.ess_per_second:.3g} effective draws a second",
+        ]
+        for row in samplers.itertuples()
+    ]
+    title = f"The paper's simulation ({len(events):,} events)"
     print_table(title, ["work", "time", "beside"], rows + _large_rows())

@@ -50,6 +50,18 @@ class GapTable:
             raise table.located(error) from None
         self.sequences = set(self.rows.get("sequence", ()))
 
+    def check_kind(self, times: pd.Index) -> None:
+        """Refuse numbers beside dates: a spreadsheet's day numbers would miss the window."""
+        kinds = (
+            set()
+            if self.rows is None or self.rows.empty
+            else {x.kind for x in self.rows.dtypes[:2]}
+        )
+        if times.dtype.kind == "M" and kinds - {"M"}:
+            raise ValueError(
+                "The events' times are dates, but the gaps' are not. Write them as dates."
+            )
+
     def of(self, sequence: Hashable) -> Any:
         """For the sequence of this name."""
         if self.rows is None:

@@ -74,6 +74,7 @@ def read_events(  # type: ignore[misc]
     outages = GapTable(gaps, type, sequence, time_format, encoding)
     try:
         times = parse_times(table.column(time), f"The column {time!r}", time_format)
+        outages.check_kind(times)
         known = given or (() if history is None else history.labels)
         named = {"types": type, "sources": source, "destinations": destination}
         named = {keyword: name for keyword, name in named.items() if name is not None}

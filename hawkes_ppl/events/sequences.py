@@ -159,6 +159,11 @@ class Sequences:
         kind, low, high = map(np.concatenate, zip(*(e._gaps for e in self.items), strict=True))
         return self.duration - np.bincount(kind, high - low, len(self.labels))
 
+    @property
+    def unseen(self) -> Bool[np.ndarray, " types"]:
+        """The types that are never observed."""
+        return (self.exposures <= 1e-9 * self.duration) & (self.duration > 0)
+
     @cached_property
     def waits(self) -> Float[np.ndarray, " waits"]:
         """The times between neighbouring events of a sequence; 0 for ties."""

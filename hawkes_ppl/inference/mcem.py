@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.inference.chains import with_room
 from hawkes_ppl.inference.charts import LikelihoodChart
-from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
 from hawkes_ppl.models import ConjugateBlock, LatentBlock, Params
@@ -23,7 +23,9 @@ from hawkes_ppl.models.blocks import Latent
 from hawkes_ppl.numerics.precision import Seed, as_key
 
 _SEARCH_STEPS = 2
-_MOST_DRIFT = 2.0  # in the standard errors that complete data would give
+_MOST_DRIFT = 3.0  # of any entry, in the standard errors that complete data would give
+
+_terms = jax.jit(Structure.terms, static_argnums=0)
 
 
 def _expect(
@@ -92,6 +94,16 @@ def _step(
     return GibbsState(params, latent), stats
 
 
+def _start(problem: Problem) -> Flat:
+    """The likeliest of the model's starts. With missing events it offers only that one."""
+    starts = problem.starts()
+    if len(starts) == 1:
+        return starts[0]
+    return problem.best(
+        starts, [np.asarray(_terms(problem.structure, x, problem.data)) for x in starts]
+    )
+
+
 def fit_mcem(
     problem: Problem,
     *,
@@ -109,7 +121,7 @@ def fit_mcem(
         raise ValueError(f"penalty must be 0 or more, and finite, not {penalty!r}.")
     sweep, structure, key = Sweep.of(problem, None), problem.structure, as_key(seed)
     chart, path = LikelihoodChart(problem, reach_zero=False), []
-    state = sweep.init(structure.unflatten(problem.starts()[0]))
+    state = sweep.init(structure.unflatten(_start(problem)))
     with progress_bar(num_steps, "Monte Carlo EM", progress) as bar:
         for index in range(num_steps):
             arguments = (num_samples, sweep, jax.random.fold_in(key, index), float(penalty))
@@ -120,8 +132,7 @@ def fit_mcem(
     quarter = max(num_steps // 4, 1)
     late, early = (np.mean(part[-quarter:], axis=0) for part in (path, path[:-quarter] or path))
     drift = (chart.coordinates(late) - chart.coordinates(early)) ** 2 * stats["information"]
-    # The root mean square, over the entries that at least one event speaks for.
-    informed = problem.free & (stats["information"] >= 1)
-    settled = num_steps >= 8 and drift[informed].sum() <= _MOST_DRIFT**2 * informed.sum()
+    informed = problem.free & (stats["information"] >= 1)  # the rest may sink to 0 for ever
+    settled = num_steps >= 8 and np.all(drift[informed] <= _MOST_DRIFT**2)
     fault = f"mcem was still moving after {num_steps} steps. Raise num_steps."
     return Outcome(late[None, None], num_steps=num_steps, faults=() if settled else (fault,))

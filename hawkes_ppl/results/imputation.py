@@ -152,7 +152,7 @@ def impute(
     Args:
         method: "gibbs" redraws whole clusters at once. "mcmc" is the sampler of Shelton et al.,
             which moves one event at a time. "importance" weights forward simulations, and suits
-            only a handful of observed events.
+            only small problems.
         num_samples, num_warmup: For each chain.
         thin: Multiplies the work between two draws of "gibbs" or "mcmc".
         kappa: For "mcmc", the rate of virtual events beside real ones; 1 by default.

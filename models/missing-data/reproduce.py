@@ -100,7 +100,7 @@ def known_answers(quick: bool, figures: Path) -> None:
                 "off by, in those": f"{(mean - answer) / error:.1f}" if known and error else "",
                 "chains × draws": f"{len(running)} × {draws:,}",
                 "ESS": f"{ess:.0f}",
-                "seconds a chain": f"{seconds[-1]:.2g}",
+                "seconds a chain": f"{seconds[-1]:.3g}",
             }
             print(name, method, *row.values(), file=sys.stderr)
             shown = np.unique(np.geomspace(1, draws, 80).astype(int)) - 1
@@ -138,7 +138,7 @@ def chicago(quick: bool, figures: Path) -> None:
     events = hp.datasets.chicago()
     train, test = (events.split(0.05)[0] if quick else events).split(0.8)
     figure, axes = plt.subplots(1, 2, figsize=(12, 6), layout="constrained")
-    steps, rows = {"num_steps": 2 if quick else 200, "num_samples": 5}, {}
+    steps, rows = {"num_steps": 2 if quick else 500, "num_samples": 2}, {}
 
     def held_out(model: hp.Hawkes, params: dict[str, Any]) -> float:
         # An area with no homicide yet has an estimated rate of 0, which would score −∞.
@@ -150,7 +150,7 @@ def chicago(quick: bool, figures: Path) -> None:
     rows["Poisson"] = {"held-out log-likelihood": f"{poisson:.1f}"}
     for hidden, ax in list(zip((0, 4), axes, strict=True))[quick:]:
         model, best = hp.Hawkes(decay="shared", hidden=hidden), None
-        for penalty in (10,) if quick else (0, 10, 100):
+        for penalty in (10,) if quick else (0, 10, 30):
             fit = hp.fit(model, train, method="mcem", penalty=penalty, progress=False, **steps)
             score, graph = held_out(model, fit.params), fit.network(threshold=0.03)
             error = f" ± {score.standard_error:.1f}" if hidden else ""

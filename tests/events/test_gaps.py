@@ -72,3 +72,5 @@ def test_a_table_of_gaps_may_call_its_sequences_sequence_but_nothing_unknown():
     assert [events.gaps for events in found] == [{0: [(2, 8)]}, {}]
     with pytest.raises(ValueError, match="Name the one with the labels 'sequence'"):
         hp.read_events(log, time="t", sequence="s", gaps=gaps.assign(day=1))
+    with pytest.raises(ValueError, match="dates, but the gaps' are not"):
+        hp.read_events({"t": ["2024-01-01", "2024-02-01"]}, time="t", gaps=gaps + 45_290)

@@ -47,7 +47,7 @@ def test_gibbs_agrees_with_nuts_on_sequences_with_histories_and_ties():
     oracles.assert_same_posterior(nuts.draws, hp.fit(model, sequences, method="gibbs").draws)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_blackjaxs_own_loop_runs_chains_under_vmap_in_float32(two_types):
     model = hp.Hawkes(mask=[[1, 0], [1, 1]], fixed={"baseline": [np.nan, 0.3]})
     algorithm = hp.inference.gibbs(model, two_types)
@@ -122,7 +122,7 @@ def test_the_collapsed_likelihood_matches_the_negative_binomial_with_large_famil
     assert_allclose(jax.jit(marked._collapsed_log_likelihood)(MARKED, found, data), expected, 1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_with_latent_jumps_warns_and_scores_by_particle_filter(latent):
     train, test = latent.split(0.8)
     with pytest.warns(hp.FitWarning) as caught:

@@ -34,7 +34,7 @@ TRUTH = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("model", [MAIN, pytest.param(PAIR, marks=pytest.mark.long)])
 def test_em_reaches_adams_optimum_on_the_graphs_of_the_paper(model):
     events = hp.simulate(model, TRUTH[model], num_events=3000)
@@ -133,7 +133,7 @@ def logs():
 COLUMNS = {"time": "time", "source": "source", "destination": "destination"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_burst_on_a_new_edge_tops_the_table_in_python_and_from_the_command(
     logs, tmp_path, capsys
 ):

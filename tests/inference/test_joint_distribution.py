@@ -31,6 +31,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 REPLICATIONS = 2000
 LEVEL = 0.001
+EVERY_RUN = [("plain", False), ("observed", False), ("observed", True), ("switching", False)]
 MARKED = {
     "baseline": dist.Gamma(4.0, 5.0),
     "decay": dist.Gamma(5.0, 3.0),
@@ -136,9 +137,9 @@ def sweep_of(case, blocks=None, metropolis=False):
 @pytest.mark.parametrize(
     ("case", "metropolis"),
     [
-        *product(["plain", "not conjugate", "observed", "latent"], [False, True]),
-        ("switching", False),
-        pytest.param("switching, not conjugate", False, marks=pytest.mark.long),
+        pytest.param(*pair, marks=[] if pair in EVERY_RUN else [pytest.mark.long])
+        for pair in product(MODELS, [False, True])
+        if not ("switching" in pair[0] and pair[1])
     ],
 )
 def test_sweeps_keep_the_joint_law(case, metropolis):
@@ -187,10 +188,8 @@ def test_the_test_fails_if_the_weights_forget_the_quiet_time():
     assert sweep_p_value("switching", dataclasses.replace(sweep, steps=tuple(steps))) < LEVEL
 
 
-@pytest.mark.parametrize(
-    "case",
-    ["not conjugate", *(pytest.param(c, marks=pytest.mark.long) for c in ("observed", "latent"))],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["not conjugate", "observed", "latent"])
 def test_nuts_keeps_the_joint_law(case):
     model, rng = MODELS[case], np.random.default_rng(0)
     problem = Problem(model, joint_draws(case)[0][2])

@@ -134,7 +134,7 @@ def test_the_particle_filter_gives_the_evidence_of_brute_force(kernel):
     assert found.standard_error < 0.02
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["gibbs", "mcmc"])
 def test_the_graph_problem_has_its_known_answer(method, data_folder):
     problem, types, expected = known_problem(data_folder, "graph100-exponential")
@@ -160,7 +160,7 @@ def test_a_buffer_that_overflows_is_enlarged_and_gives_the_same_draws(method, mo
     assert_allclose(tight.events(-1)[0].times, roomy.events(-1)[0].times, rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_imputer_runs_in_blackjax_in_float32_and_lowers_for_cuda():
     algorithm = hp.inference.imputer(*KERNELS["exponential"], SMALL, capacity=64)
     _, (states, info) = run_inference_algorithm(
@@ -212,7 +212,7 @@ def test_residuals_across_gaps_are_uniform_and_held_out_scores_add_up(patchy):
     assert abs(parts[0] - parts[1] - parts[2]) < 4 * error
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gibbs_and_mcem_recover_what_ignoring_the_gaps_gets_wrong(patchy, tmp_path):
     with pytest.warns(hp.FitWarning, match="R-hat|effective draws"):  # a short run
         fit = hp.fit(SHARED, patchy, num_chains=2, num_warmup=200, num_samples=500)
@@ -232,7 +232,7 @@ def test_gibbs_and_mcem_recover_what_ignoring_the_gaps_gets_wrong(patchy, tmp_pa
     assert shrunk.params["branching"].sum() < noisy.params["branching"].sum() - 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:R-hat|There are only")
 def test_hidden_types_are_labelled_marked_and_diagnosed_by_what_is_identified():
     model = hp.Hawkes(decay="shared", hidden=2)
@@ -249,6 +249,15 @@ def test_hidden_types_are_labelled_marked_and_diagnosed_by_what_is_identified():
     assert list(dict(fit.network().nodes(data="hidden")).values()) == [False, False, True, True]
 
 
+@pytest.mark.long
+def test_without_gaps_mcem_nears_the_maximum_likelihood(two_types):
+    best = hp.fit(SHARED, two_types, method="mle")
+    noisy = hp.fit(SHARED, two_types, method="mcem", num_steps=200, num_samples=3)
+    assert all(
+        np.all(abs(noisy.params[n] - best.params[n]) < best.standard_errors[n] / 2) for n in PARAMS
+    )
+
+
 def test_a_network_has_the_strong_links_and_their_communities():
     branching = np.kron(np.eye(2), np.full((3, 3), 0.2)) + 0.005
     branching[0, 5] = 0.05
@@ -261,7 +270,7 @@ def test_a_network_has_the_strong_links_and_their_communities():
     assert communities in ([0, 0, 0, 1, 1, 1], [1, 1, 1, 0, 0, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:mcem was still moving")
 def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
     patchy.to_frame().to_csv(tmp_path / "events.csv")

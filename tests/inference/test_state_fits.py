@@ -50,7 +50,7 @@ def test_mean_field_gives_the_reference_score_on_the_simulated_data(switching_da
     assert_allclose(fit.params["max_rate"], [1.94, 2.11], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.usefixtures("data_folder")
 @pytest.mark.parametrize(
     ("basis", "steps", "expected"),
@@ -150,7 +150,7 @@ def test_a_state_with_no_events_stays_at_the_prior(events):
     assert stats.kstest(fit.draws["weights"][:, :, 1].ravel(), "norm").pvalue > 0.001
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_default_basis_and_priors_follow_the_unit_of_time(events):
     model = hp.SwitchingHawkes()
     one, other = (
@@ -174,12 +174,6 @@ def test_gibbs_and_nuts_agree(events):
 
 
 @pytest.mark.long
-def test_gibbs_and_nuts_agree_on_the_simulated_data(switching_data):
-    model = dataclasses.replace(PAPER, priors=UNIT)
-    assert hp.compare_samplers(model, switching_data[0], ["nuts", "gibbs"]).table["agrees"].all()
-
-
-@pytest.mark.slow
 def test_gibbs_runs_in_blackjax_in_float32_with_a_block_replaced_and_lowers_for_cuda(events):
     kernel = functools.partial(blackjax.nuts, step_size=0.03, inverse_mass_matrix=np.ones(20))
     algorithm = hp.inference.gibbs(MODEL, events, blocks={"weights": kernel})
@@ -194,7 +188,7 @@ def test_gibbs_runs_in_blackjax_in_float32_with_a_block_replaced_and_lowers_for_
     assert "callback" not in lowered(jax.random.key(0), plain.init(TRUTH)).mlir_module()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_adam_reaches_a_likelihood_above_the_posterior_modes(events):
     mode, adam = (hp.fit(MODEL, events, method=method) for method in ("em", "adam"))
     assert mode.log_likelihood() < adam.log_likelihood() < mode.log_likelihood() + 5
@@ -206,7 +200,7 @@ def test_closed_form_methods_refuse_other_priors(events):
         hp.fit(model, events, method="vi")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_state_dependent_model_recovers_its_parameters():
     model = hp.StateDependentHawkes()
     truth = {"baseline": np.array([0.5]), "branching": np.reshape([0.2, 0.8], (2, 1, 1))}

@@ -94,7 +94,7 @@ def test_what_is_left_of_the_history_and_the_origin_causes_its_mean_count(method
     assert np.all(np.abs(np.bincount(events.types) - expected) < 4 * np.sqrt(expected))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_optimisers_agree_and_recover_the_truth_under_a_mask():
     model = hp.MarkedHawkes(mask=[[1, 0], [1, 1]], fixed={"initial_excitation": 0})
     truth = {name: value for name, value in MARKED.items() if name != "initial_excitation"}
@@ -146,7 +146,7 @@ def test_the_particle_filter_matches_quadrature_over_latent_jumps():
     assert abs(found.rescaled[3] + np.log(quiet)) < 5 * found.standard_errors[3]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_latent_residuals_of_two_types_are_uniform_and_constant_jumps_give_the_plain_score():
     drawn = hp.simulate(MODEL, MARKED, end=400)
     events = hp.Events(drawn.times, drawn.types, start=0, end=400)
@@ -178,7 +178,7 @@ def test_latent_jumps_are_never_plugged_in(call, message):
         call(hp.Events([1, 2, 4]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_latent_residuals_of_each_type_match_the_closed_form():
     """After one event, each target's own jump is independent: Λ = shape·log(1 + exposure/rate)."""
     params = {"baseline": [0.1, 0.3], "decay": [[5, 1], [0.3, 1]], "jump_shape": 0.2}

@@ -13,7 +13,7 @@ import hawkes_ppl as hp
 from tests import oracles
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_numpyros_own_nuts_agrees_with_ours_on_the_earthquakes(earthquakes):
     mcmc = MCMC(NUTS(hp.Hawkes()), num_warmup=500, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0), earthquakes)
@@ -21,7 +21,7 @@ def test_numpyros_own_nuts_agrees_with_ours_on_the_earthquakes(earthquakes):
     oracles.assert_same_posterior(fit.draws, mcmc.get_samples(group_by_chain=True))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_svi_runs_on_the_model_as_it_is(two_types):
     model = hp.Hawkes(fixed={"decay": oracles.TWO_TYPES["decay"]})
     guide = AutoNormal(model)

@@ -73,7 +73,7 @@ WIDTHS = np.array([1e-9, 1e-4, 1.0, 1e4, 1e12])
 SHAPES = np.array([1.0, 1.2, 5.0, 1e3, 1e9])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("log_density", "bounds", "law"),
     [

@@ -20,7 +20,7 @@ class WrongModel(OwnModel):
     speed = 1.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ranks_are_uniform_and_the_sampler_compiles_once(compilations):
     result = hp.calibrate(hp.Hawkes(priors=PRIORS), method="gibbs", end=100, num_replications=60)
     assert result.uniform
@@ -28,7 +28,7 @@ def test_ranks_are_uniform_and_the_sampler_compiles_once(compilations):
     assert sum("_chunk" in name for name in compilations) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("family", [OwnModel, WrongModel])
 def test_calibration_judges_a_users_own_model(family):
     model = family(priors={"rate": dist.Gamma(3, 3)})
@@ -61,7 +61,7 @@ class WrongGibbs(Poisson):
         return hp.models.Scheme((block,), self.prepare(sequences))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_comparison_tells_agreement_from_a_wrong_conditional_and_from_a_stuck_chain():
     stuck = {"method": "nuts", "num_warmup": 40, "num_samples": 200, "target_accept": 1e-6}
     methods = {"nuts": {}, "again": {"method": "nuts", "seed": 1}, "gibbs": {}, "stuck": stuck}

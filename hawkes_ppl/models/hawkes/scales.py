@@ -14,13 +14,18 @@ from hawkes_ppl.models.parameters import Params
 def mean_rates(sequences: Sequences) -> Float[np.ndarray, " type"]:
     """Each type's events in a unit of time, as if every type had occurred at least once.
 
-    A type with gaps leans on the others' mean rate, with the weight of one event.
+    A type with gaps leans on the others' mean rate, with the weight of one event. Those that are
+    never observed may stand for common causes, so together they get at least half the total rate.
     """
     counts, duration = sequences.counts, sequences.duration or 1.0
     if not sequences.has_gaps:
         return np.maximum(counts, 1) / duration
     usual = max(counts.sum(), 1) / max(sequences.exposures.sum(), duration / 1000)
-    return (counts + 1) / (np.maximum(sequences.exposures, 0) + 1 / usual)
+    rates, unseen = (
+        (counts + 1) / (np.maximum(sequences.exposures, 0) + 1 / usual),
+        sequences.unseen,
+    )
+    return np.maximum(rates, unseen * rates[~unseen].sum() / (2 * max(unseen.sum(), 1)))
 
 
 def decay_limits(sequences: Sequences) -> tuple[float, float]:

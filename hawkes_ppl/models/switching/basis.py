@@ -70,7 +70,9 @@ class BetaBasis:
         """
         sequences = Sequences(events)
         scales, waits = sequences.scales, sequences.waits[sequences.waits > 0]
-        support = min(8 * max(int(np.sum(sequences.counts > 0)), 1) / scales.mean, 0.25 / scales.slowest)
+        support = min(
+            8 * max(int(np.sum(sequences.counts > 0)), 1) / scales.mean, 0.25 / scales.slowest
+        )
         short = np.quantile(waits, 0.2) if len(waits) else support
         span = np.clip(support / 2 / short, 10, 1e6)
         size = int(np.clip(1.5 + np.log(span) / np.log(3), 4, 8)) if size is None else size

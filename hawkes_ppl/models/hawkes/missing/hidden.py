@@ -4,20 +4,15 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Bool
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.hawkes.scales import mean_rates
 from hawkes_ppl.models.parameters import Params
 
 
-def _unseen(sequences: Sequences) -> Bool[np.ndarray, " type"]:
-    return (sequences.exposures <= 1e-9 * sequences.duration) & (sequences.duration > 0)
-
-
 def calm(prior: dist.Gamma, sequences: Sequences) -> dist.Gamma:
     """The prior of the branching, with little excitation of types that no data keep in check."""
-    unseen = _unseen(sequences)
+    unseen = sequences.unseen
     return (
         dist.Gamma(1.0, np.where(unseen[:, None], 10.0 * len(unseen), prior.rate))
         if unseen.any()
@@ -27,7 +22,7 @@ def calm(prior: dist.Gamma, sequences: Sequences) -> dist.Gamma:
 
 def woken(start: Params, sequences: Sequences, rng: np.random.Generator) -> Params:
     """A start with no link at 0, and in which each unseen type has effects of its own."""
-    unseen, rates = _unseen(sequences), mean_rates(sequences)
+    unseen, rates = sequences.unseen, mean_rates(sequences)
     branching = np.maximum(start["branching"], 0.01 / len(rates))
     effects = rng.dirichlet(np.ones(len(rates)), unseen.sum()).T * rates[:, None]
     branching[:, unseen] = effects / effects.sum(axis=0)
