@@ -138,7 +138,7 @@ def chicago(quick: bool, figures: Path) -> None:
     events = hp.datasets.chicago()
     train, test = (events.split(0.05)[0] if quick else events).split(0.8)
     figure, axes = plt.subplots(1, 2, figsize=(12, 6), layout="constrained")
-    steps, rows = {"num_steps": 2 if quick else 500, "num_samples": 2}, {}
+    steps, rows = {"num_steps": 2 if quick else 200, "num_samples": 10}, {}
 
     def held_out(model: hp.Hawkes, params: dict[str, Any]) -> float:
         # An area with no homicide yet has an estimated rate of 0, which would score −∞.

@@ -124,7 +124,7 @@ def test_every_optimiser_reaches_one_maximum(events):
     "ignore:.*(R-hat|effective draws):hawkes_ppl.FitWarning"
 )  # `agrees` judges that
 def test_every_sampler_gives_one_posterior_and_mcem_the_maximum(events):
-    runs = {"nuts": {}, "gibbs": {}, "metropolis": {"num_samples": 15_000}}
+    runs = {"nuts": {"target_accept": 0.95}, "gibbs": {}, "metropolis": {"num_samples": 15_000}}
     assert hp.compare_samplers(MODEL, events, runs).table["agrees"].all()
     best, noisy = (hp.fit(MODEL, events, method=m).log_likelihood() for m in ("mle", "mcem"))
     assert best - 0.1 < noisy < best
