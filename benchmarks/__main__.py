@@ -6,7 +6,17 @@ import platform
 
 import jax
 
-from benchmarks import comparison, graph, missing, nuts, samplers, scaling, sweeps, switching
+from benchmarks import (
+    comparison,
+    graph,
+    missing,
+    nuts,
+    questions,
+    samplers,
+    scaling,
+    sweeps,
+    switching,
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
@@ -18,6 +28,7 @@ sections = {
     "graph": graph.run,
     "switching": switching.run,
     "missing": missing.run,
+    "questions": questions.run,
     "samplers": samplers.run,
 }
 parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

@@ -28,4 +28,6 @@ table, values = fit.summary(), np.concatenate([np.ravel(value) for value in trut
 inside = (table["2.5%"] <= values) & (values <= table["97.5%"])
 print(f"{inside.sum()} of {len(inside)} true values lie inside their 95% intervals.")
 print(f"Held out: log-likelihood {fit.log_likelihood(test):.1f}, {fit.residuals(test)}")
-print(f"The data and the draws are in {folder}/.")
+print(f"\n{fit.forecast('7D', history=test)}\n")
+fit.report(folder / "report.html", held_out=test, horizon="30D")
+print(f"The data and the draws are in {folder}/. Open {folder / 'report.html'} for the report.")

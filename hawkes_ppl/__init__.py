@@ -1,7 +1,10 @@
 """Bayesian Hawkes processes in NumPyro and JAX."""
 
-from hawkes_ppl import datasets, inference, models, random
+from hawkes_ppl import datasets, inference, models, plot, random
+from hawkes_ppl.analysis.attribution import Attribution
+from hawkes_ppl.analysis.forecast import Forecast
 from hawkes_ppl.analysis.network import network
+from hawkes_ppl.analysis.predictive import PredictiveCheck
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning
 from hawkes_ppl.events import Events, bin_states, read_events
@@ -9,7 +12,11 @@ from hawkes_ppl.models import (
     BetaBasis,
     GraphHawkes,
     Hawkes,
+    LogLinear,
     MarkedHawkes,
+    Periodic,
+    Piecewise,
+    PooledHawkes,
     StateDependentHawkes,
     SwitchingHawkes,
 )
@@ -21,27 +28,35 @@ from hawkes_ppl.models.functions import (
     spectral_radius,
     stationary_rate,
 )
-from hawkes_ppl.results import Fit, Imputation, fit, impute, load
+from hawkes_ppl.results import Fit, Imputation, compare, fit, impute, load
 from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Attribution",
     "BetaBasis",
     "Calibration",
     "Events",
     "Fit",
     "FitWarning",
+    "Forecast",
     "GraphHawkes",
     "Hawkes",
     "Imputation",
+    "LogLinear",
     "MarkedHawkes",
+    "Periodic",
+    "Piecewise",
+    "PooledHawkes",
+    "PredictiveCheck",
     "Residuals",
     "SamplerComparison",
     "StateDependentHawkes",
     "SwitchingHawkes",
     "bin_states",
     "calibrate",
+    "compare",
     "compare_samplers",
     "datasets",
     "fit",
@@ -52,6 +67,7 @@ __all__ = [
     "log_likelihood",
     "models",
     "network",
+    "plot",
     "random",
     "read_events",
     "sample_parents",

@@ -16,6 +16,8 @@ class FitWarning(UserWarning):
 class TooManyEventsError(ValueError):
     """A simulation passed `max_events`."""
 
+    so_far: Any = None  # its events until then, where it goes forward in time
+
 
 class OptionError(TypeError, ValueError):
     """An option that the chosen method does not have."""
@@ -41,6 +43,13 @@ def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not one of the choices."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"Unknown {what} {value!r}. Choose from {listing(choices)}.")
+
+
+def check_level(level: Any) -> list[float]:
+    """The quantiles at the ends of a central interval."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+    return [(1 - float(level)) / 2, (1 + float(level)) / 2]
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

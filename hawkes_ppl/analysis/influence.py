@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.errors import check_level
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models import Model, Params
 
 _MOST_DRAWS = 1000
@@ -21,8 +23,7 @@ def influence(
     level: float,
 ) -> pd.DataFrame:
     """A row for each state, pair and lag; with bands if there are draws `[draw, ...]`."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+    levels = check_level(level)
     lags = model.memory(params) * np.linspace(0, 1, 201)[1:] ** 2 if lags is None else lags
     lags = np.atleast_1d(np.asarray(lags, float))
     if lags.ndim != 1 or not len(lags) or not np.all(np.isfinite(lags) & (lags >= 0)):
@@ -36,10 +37,10 @@ def influence(
             lags, min(1 + values.size * _MOST_DRAWS // _MOST_VALUES, len(lags))
         ):
             curves = model.influence(draws, some)
-            ends = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            ends = np.quantile(curves, levels, axis=0)
             parts.append([curves.mean(axis=0), *ends])
         columns = dict(zip(("mean", "lower", "upper"), np.concatenate(parts, axis=-1), strict=True))
     labels, axes = model.axis_labels(sequences), ["state", "target", "source"][4 - values.ndim :]
-    levels = [pd.Index(labels[axis], tupleize_cols=False) for axis in axes]
-    index = pd.MultiIndex.from_product([*levels, lags], names=[*axes, "lag"])
+    names = [label_index(labels[axis]) for axis in axes]
+    index = pd.MultiIndex.from_product([*names, lags], names=[*axes, "lag"])
     return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)

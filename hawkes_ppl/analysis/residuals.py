@@ -1,5 +1,6 @@
 """Residuals by time rescaling."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,15 +8,20 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import check_count
-from hawkes_ppl.events import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
 from hawkes_ppl.numerics.precision import Seed, in_float64
+
+_MOST_LAGS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Residuals:
     """Under the right model, the intensity integrated between events is a unit exponential.
+
+    With several sequences, the end of each cuts a wait short, and long waits are cut most often.
+    So the tests lay the sequences end to end, in the rescaled time of each type.
 
     Attributes:
         rescaled: For each event in order, the intensity of its type or edge integrated since
@@ -30,6 +36,7 @@ class Residuals:
     standard_errors: Float[np.ndarray, " events"] | None
     _streams: Int[np.ndarray, " events"]
     _names: pd.Index
+    _waits: Float[np.ndarray, " tested"]  # what the tests use
 
     @property
     def p_values(self) -> Float[np.ndarray, " events"]:
@@ -41,19 +48,38 @@ class Residuals:
         """The Kolmogorov-Smirnov distance of the p-values from the uniform law."""
         if not self.tested.any():
             raise ValueError("There is no event after the window's start, so nothing to test.")
-        return float(
-            _distances(self.p_values[self.tested], np.zeros(self.tested.sum(), int)).iloc[0]
-        )
+        return float(_distances(np.exp(-self._waits), np.zeros(len(self._waits), int)).iloc[0])
+
+    def _correlations(self) -> pd.DataFrame:
+        return _ljung_box(np.exp(-self._waits), self._streams[self.tested])
 
     def table(self) -> pd.DataFrame:
-        """The test for each type, or each edge, that has events."""
-        from scipy.stats import kstwo
+        """The tests for each type, or each edge, that has events.
+
+        `p_value` is that of `ks`. `autocorrelation` is between successive p-values, and
+        `independence_p_value` is the Ljung-Box test over up to 10 lags; both need 10 events.
+        """
+        from scipy.stats import chi2, kstwo
 
         streams = self._streams[self.tested]
-        ks = _distances(self.p_values[self.tested], streams)
-        events = np.bincount(streams)[ks.index]
-        columns = {"events": events, "ks": ks.to_numpy(), "p_value": kstwo.sf(ks, events)}
+        ks = _distances(np.exp(-self._waits), streams)
+        events, serial = np.bincount(streams)[ks.index], self._correlations().reindex(ks.index)
+        columns = {
+            "events": events,
+            "ks": ks.to_numpy(),
+            "p_value": kstwo.sf(ks, events),
+            "autocorrelation": serial["first"].to_numpy(),
+            "independence_p_value": chi2.sf(serial["statistic"], serial["lags"]),
+        }
         return pd.DataFrame(columns, self._names[ks.index])
+
+    @property
+    def independence_p_value(self) -> float:
+        """The Ljung-Box test of all types or edges together; NaN if none has 10 events."""
+        from scipy.stats import chi2
+
+        serial = self._correlations()
+        return float(chi2.sf(serial["statistic"].sum(), serial["lags"].sum()))
 
     @property
     def ks_p_value(self) -> float:
@@ -75,6 +101,25 @@ def _distances(p_values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd
     return pd.Series(np.maximum(excess, 1 / size - excess)).groupby(groups).max()
 
 
+def _ljung_box(values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.DataFrame:
+    """For each group that is large enough: the first autocorrelation, the statistic, its lags."""
+    order = np.argsort(groups, kind="stable")
+    values, groups, sizes = values[order], groups[order], np.bincount(groups)
+    centred = values - (np.bincount(groups, values) / np.maximum(sizes, 1))[groups]
+    variance, lags = np.bincount(groups, centred**2), np.minimum(sizes // 10, _MOST_LAGS)
+    used = np.flatnonzero((lags > 0) & (variance > 1e-20 * sizes))
+    correlations, steps = np.zeros((_MOST_LAGS, len(used))), np.arange(1, _MOST_LAGS + 1)[:, None]
+    for lag in range(1, 1 + lags.max(initial=0)):
+        products = centred[lag:] * centred[:-lag] * (groups[lag:] == groups[:-lag])
+        correlations[lag - 1] = (
+            np.bincount(groups[lag:], products, len(sizes))[used] / variance[used]
+        )
+    sizes, lags = sizes[used], lags[used]
+    terms = (steps <= lags) * correlations**2 / np.maximum(sizes - steps, 1)
+    statistic = sizes * (sizes + 2.0) * terms.sum(axis=0)
+    return pd.DataFrame({"first": correlations[0], "statistic": statistic, "lags": lags}, used)
+
+
 def increments(
     integrals: Float[np.ndarray, "runs events"], streams: np.ndarray, sequence: np.ndarray
 ) -> Float[np.ndarray, "runs events"]:
@@ -86,6 +131,41 @@ def increments(
     return np.maximum(rescaled, 0)
 
 
+def _closed(events: Events) -> Events:
+    """With one more event of each type at the end. It excites nothing, and reads the integral."""
+    size, last = len(events.labels), events._final().initial
+    more = {
+        "times": np.full(size, events.end),
+        "types": np.arange(size),
+        "jumps": np.ones((size, size)),
+    }
+    more["states"] = np.full(size, last or 0)
+    own = {name: getattr(events, name) for name in more}
+    grown = {name: np.concatenate([x, more[name]]) for name, x in own.items() if x is not None}
+    return events._replace(**grown, _parents=None)
+
+
+def _end_to_end(
+    integrate: Callable[[Sequences], np.ndarray], sequences: Sequences, integrals: np.ndarray
+) -> Float[np.ndarray, " events"]:
+    """Each scored event's integral since the first window began, the windows being joined."""
+
+    def at_ends(windows: list[Events]) -> Float[np.ndarray, "sequence type"]:
+        closed = Sequences([_closed(own._with_history()) for own in windows], sequences.labels)
+        places = np.cumsum(list(map(len, closed)))[:, None] + np.arange(-len(closed.labels), 0)
+        return integrate(closed).mean(axis=0)[places]
+
+    ends = at_ends(sequences.items)
+    starts, later = (
+        np.zeros_like(ends),
+        [k for k, e in enumerate(sequences) if e.history is not None],
+    )
+    if later:
+        starts[later] = at_ends([sequences.items[k].history for k in later])  # type: ignore[misc]
+    offsets = np.cumsum(ends - starts, axis=0) - ends
+    return (integrals + offsets[sequences.sequence, sequences.types])[sequences.scored]
+
+
 @in_float64
 def residuals(
     model: Model,
@@ -95,14 +175,20 @@ def residuals(
     num_particles: int = NUM_PARTICLES,
 ) -> Residuals:
     """The residuals of the scored events."""
-    wholes = Sequences(sequences.wholes, sequences.labels)
-    if model.has_missing(wholes):
+
+    def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
+        if not model.has_missing(own):
+            return model.compensator(params, own)[None]
         size = check_count("num_particles", num_particles, least=2)
-        integrals = model.particle_filter(params, wholes, filter_keys(seed), size)[1]
-    else:
-        integrals = model.compensator(params, wholes)[None]
-    streams, names = model.streams(wholes)
+        return model.particle_filter(params, own, filter_keys(seed), size).compensator
+
+    wholes = Sequences(sequences.wholes, sequences.labels)
+    integrals, (streams, names) = integrate(wholes), model.streams(wholes)
     scored, tested = sequences.scored, wholes.times > wholes.starts[wholes.sequence]
     runs = increments(integrals, streams, wholes.sequence)[:, scored]
     errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else None
-    return Residuals(runs.mean(axis=0), tested[scored], errors, streams[scored], names)
+    waits, streams, tested = runs.mean(axis=0)[tested[scored]], streams[scored], tested[scored]
+    if len(sequences) > 1 and sequences.destinations is None and tested.any():
+        joined = _end_to_end(integrate, sequences, integrals.mean(axis=0))[tested]
+        waits = increments(joined[None], streams[tested], np.zeros(len(joined), int))[0]
+    return Residuals(runs.mean(axis=0), tested, errors, streams, names, waits)

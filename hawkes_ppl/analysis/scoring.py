@@ -19,9 +19,7 @@ def score(model: Model, params: Params, sequences: Sequences, known: pd.Index) -
     # A time is known only to its last digit, so a tie is as early as the clock can show: not 0.
     tick = 1 / wholes.scales.fastest if np.any(wholes.waits == 0) else 0
     scored = sequences.scored
-    table = pd.concat([events.to_frame() for events in sequences], ignore_index=True)
-    if len(sequences) > 1:
-        table.insert(0, "sequence", sequences.sequence[scored])
+    table = sequences.to_frame()
     table["new_edge"] = ~names.isin(known)[streams[scored]]
     table["p_early"] = -np.expm1(-(waited + rates * tick))[scored]
     table["p_late"] = np.exp(-waited)[scored]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from hawkes_ppl import __version__
-from hawkes_ppl.cli import fit, score
+from hawkes_ppl.cli import fit, forecast, report, score, simulate
 
 _BAD_INPUT = 2
 
@@ -28,8 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="hawkes-ppl", description="Fit Hawkes processes to event files.")
     parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fit.register(commands)
-    score.register(commands)
+    for command in (fit, report, forecast, simulate, score):
+        command.register(commands)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")

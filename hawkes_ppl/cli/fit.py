@@ -2,42 +2,15 @@
 
 import argparse
 import json
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import READING, add_data_options, given
+from hawkes_ppl.cli.models import add_model_options, build_model
+from hawkes_ppl.cli.options import READING, add_data_options, check_output, given
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.results.file import check_writable
 
-_STATES = ("state", "state_bins", "initial_state")
-
-
-class _Family(NamedTuple):
-    build: Callable[..., hp.models.Model]
-    structure: tuple[str, ...] = ()  # the options that it is built from
-    columns: tuple[str, ...] = ()  # the options for data that not every model has
-
-
-def _switching(support: float | None = None, shape: Any = None, **more: Any) -> hp.SwitchingHawkes:
-    if (support is None) != (shape is None):
-        raise ValueError("A basis needs both --support and --shape. Give both, or neither.")
-    return hp.SwitchingHawkes(None if support is None else hp.BetaBasis(support, shape), **more)
-
-
-_MODELS = {
-    "hawkes": _Family(hp.Hawkes, ("kernel", "decay", "hidden"), ("gaps",)),
-    "marked": _Family(hp.MarkedHawkes, columns=("jumps",)),
-    "graph": _Family(
-        hp.GraphHawkes,
-        ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
-        ("source", "destination"),
-    ),
-    "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
-    "state-dependent": _Family(hp.StateDependentHawkes, columns=_STATES),
-}
 _FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "num_steps", "progress")
 
 
@@ -48,24 +21,7 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
     add_data_options(parser)
 
-    model = parser.add_argument_group("model").add_argument
-    model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
-    model("--kernel", choices=["exponential", "power-law"], help="(default: exponential)")
-    model("--hidden", metavar="N", type=int, help="further types that are never observed")
-    model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
-    memories = ["none", "poisson", "markov", "hawkes"]
-    model("--main", choices=memories, help="a graph's main effects (default: hawkes)")
-    model("--pair", choices=memories, help="its interactions (default: markov)")
-    model("--rank", metavar="N", type=int, help="of the interactions (default: 5)")
-    model("--edge-start", choices=["adjacency", "zero", "first-event"], help="(default: adjacency)")
-    for flag in ("--directed", "--bipartite", "--self-loops"):
-        model(flag, action=argparse.BooleanOptionalAction)
-    model(
-        "--support", metavar="X", type=float, help="of a switching basis (default: from the data)"
-    )
-    row = {"nargs": 3, "type": float, "action": "append", "metavar": ("A", "B", "SHIFT")}
-    model("--shape", **row, help="one function of that basis; repeat it for each")
-    model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
+    add_model_options(parser)
 
     method = parser.add_argument_group("method").add_argument
     method(
@@ -82,30 +38,17 @@ def register(commands: Any) -> None:
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
 
     output = parser.add_argument_group("output").add_argument
-    output("--out", metavar="FIT.nc", help="save the fit, for hp.load, ArviZ and `score`")
+    output(
+        "--out", metavar="FIT.nc", help="save the fit, for hp.load, ArviZ and the other commands"
+    )
     output("--json", action="store_true", help="print one JSON object in place of the table")
     output("--progress", action=argparse.BooleanOptionalAction, help="(default: in a terminal)")
 
 
-def _model(arguments: argparse.Namespace) -> hp.models.Model:
-    """The named model, or else the first that has a use for the columns."""
-    implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
-    family = _MODELS[arguments.model or next(implied, "hawkes")]
-    for owner, other in _MODELS.items():
-        for option in given(arguments, *other.structure, *other.columns):
-            if option not in (*family.structure, *family.columns):
-                flag = "--" + option.replace("_", "-")
-                raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
-    structure = given(arguments, *family.structure)
-    return family.build(**{k: None if v == "none" else v for k, v in structure.items()})
-
-
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
-    if arguments.out:
-        for source in (arguments.file, arguments.gaps):
-            check_writable(arguments.out, keep=source)
-    model = _model(arguments)
+    check_output(arguments.out, arguments.file, arguments.gaps, arguments.covariates)
+    model = build_model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
     fit = hp.fit(model, events, **given(arguments, *_FITTING, "target_accept", "penalty"))
     print(json.dumps(_as_json(fit), allow_nan=False) if arguments.json else fit)

@@ -1,7 +1,13 @@
 """The options that the commands share."""
 
 import argparse
+import sys
 from typing import Any
+
+import pandas as pd
+
+from hawkes_ppl.events.write import write_csv
+from hawkes_ppl.results.file import check_writable, replacing
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
 READING = (
@@ -17,11 +23,16 @@ READING = (
 )
 
 
-def add_data_options(parser: argparse.ArgumentParser) -> None:
-    """The event file, and how to read it."""
-    parser.add_argument("file", metavar="FILE", help="a CSV with a header and a row for each event")
+def add_data_options(
+    parser: argparse.ArgumentParser, flag: str | None = None, about: str = ""
+) -> None:
+    """The event file, and how to read it. With a `flag`, the file may be left out."""
+    if flag is None:
+        parser.add_argument("file", metavar="FILE", help="a table with a row for each event")
+    else:
+        parser.add_argument(flag, dest="file", metavar="FILE", help=about)
     data = parser.add_argument_group("data").add_argument
-    data("--time", metavar="COL", required=True, help="the column of times: numbers or dates")
+    data("--time", metavar="COL", required=not flag, help="the column of times: numbers or dates")
     data("--type", metavar="COL", help="the column of event types")
     data("--source", metavar="COL", help="on a graph, the column of source nodes")
     data("--destination", metavar="COL", help="on a graph, the column of destination nodes")
@@ -40,4 +51,27 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The named options that the user set."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def check_output(path: str | None, *inputs: str | None) -> None:
+    """Refuse, before any work, an output that cannot be written or that is one of the inputs."""
+    for source in inputs if path else ():
+        check_writable(path or "", keep=source)
+
+
+def write_table(table: pd.DataFrame, path: str | None) -> None:
+    """As CSV, to a file or to standard output."""
+    if path is None:
+        write_csv(table, sys.stdout)
+        return
+    with replacing(path) as new:
+        write_csv(table, new)
+
+
+def number_or_text(value: str) -> float | str:
+    """An option that is a number, or else a duration or a date."""
+    try:
+        return float(value)
+    except ValueError:
+        return value

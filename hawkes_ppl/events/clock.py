@@ -121,6 +121,20 @@ class Clock:
         ticks = np.rint(nanoseconds / _NANOSECONDS[_SHORT[tick]]).astype(f"timedelta64[{tick}]")
         return origin + pd.TimedeltaIndex(ticks)
 
+    def durations(self, numbers: Float[np.ndarray, " lengths"]) -> pd.TimedeltaIndex:
+        """Lengths of model time, to the microsecond. NaN is missing."""
+        ticks = np.rint(numbers * (_NANOSECONDS[self.unit or "day"] / 1e3))
+        return pd.TimedeltaIndex(ticks.astype("timedelta64[us]"))
+
+    def readable(self, length: float) -> str:
+        """A length in the largest unit of which it is at least one; empty if that is its own."""
+        nanoseconds = length * _NANOSECONDS[self.unit or "day"]
+        fitting = [
+            name for name, size in _NANOSECONDS.items() if size <= nanoseconds and name != "week"
+        ]
+        name = fitting[-1] if fitting else "nanosecond"
+        return "" if name == self.unit else f"{nanoseconds / _NANOSECONDS[name]:.3g} {name}s"
+
     def show(self, number: float) -> str:
         """One model time, for a message."""
         return str(self.calendar(np.array([number]))[0])

@@ -14,6 +14,7 @@ from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_ga
 from hawkes_ppl.events.labels import Labels, positions
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.states import States, encode_states
+from hawkes_ppl.events.write import write_csv
 
 PER_EVENT = ("times", "types", "destinations", "jumps", "states")
 
@@ -214,6 +215,11 @@ class Events:
         last = int(self.states[-1]) if self.states is not None and len(self) else self.initial_state
         return States(None, last, self.state_labels)
 
+    def _emptied(self, **fields: Any) -> "Events":
+        """The same window, with no events and no gaps: one to simulate in."""
+        blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None}
+        return self._select(slice(0), **blank | fields)
+
     def _with_history(self) -> "Events":
         """One window that holds the history too."""
         if self.history is None:
@@ -287,6 +293,10 @@ class Events:
         if self.jumps is not None:
             frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
         return frame if self.parents is None else frame.assign(parent=self.parents)
+
+    def to_csv(self, path: Any) -> None:
+        """Write `to_frame()`. A label that a spreadsheet would run, such as =1+1, stays text."""
+        write_csv(self.to_frame(), path)
 
     def split(self, fraction: float | None = None, *, at: Any = None) -> tuple["Events", "Events"]:
         """Cut the window at a fraction of its length, or at a time.

@@ -22,6 +22,11 @@ def as_labels(labels: Iterable[Hashable]) -> Labels:
     return tuple(column.tolist())
 
 
+def label_index(labels: Iterable[Hashable], name: str | None = None) -> pd.Index:
+    """Labels as a flat index, even if they are tuples."""
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
 def in_order(labels: Iterable[Any]) -> Labels:
     """Distinct labels, sorted; by kind first, where kinds do not compare."""
     distinct = set(labels)

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.events import Events, join
-from hawkes_ppl.events.labels import Labels, in_order
+from hawkes_ppl.events.labels import Labels, in_order, label_index
 
 EventData = Events | Sequence[Events]
 
@@ -52,6 +53,19 @@ class Sequences:
 
     def __len__(self) -> int:
         return len(self.items)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each scored event, with its sequence's name if there are several."""
+        table = pd.concat([events.to_frame() for events in self], ignore_index=True)
+        if len(self) > 1:
+            table.insert(0, "sequence", label_index(self.names)[self.sequence[self.scored]])
+        return table
+
+    @property
+    def names(self) -> Labels:
+        """Of the sequences; their positions, unless each has a name of its own."""
+        names = tuple(events.name for events in self)
+        return names if len(set(names) - {None}) == len(names) else tuple(range(len(names)))
 
     @cached_property
     def wholes(self) -> list[Events]:
@@ -122,6 +136,14 @@ class Sequences:
         pairs = zip(self.wholes, self.items, strict=True)
         lengths = [n for whole, item in pairs for n in (len(whole) - len(item), len(item))]
         return np.repeat(np.tile([False, True], len(self)), lengths)
+
+    @cached_property
+    def first_of_ties(self) -> Int[np.ndarray, " events"]:
+        """For each event, the first position that has its time and sequence."""
+        fresh = (np.diff(self.times, prepend=np.nan) != 0) | (
+            np.diff(self.sequence, prepend=-1) > 0
+        )
+        return np.maximum.accumulate(np.where(fresh, np.arange(len(fresh)), 0))
 
     @cached_property
     def starts(self) -> Float[np.ndarray, " sequences"]:

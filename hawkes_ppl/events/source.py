@@ -12,6 +12,7 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events.columns import RowError, refuse_rows
 from hawkes_ppl.events.states import bin_states
 from hawkes_ppl.events.table import read_table
+from hawkes_ppl.events.write import as_written
 
 _INTEGER = "0|-?[1-9][0-9]*"
 
@@ -83,7 +84,10 @@ class Table:
         whole = all(re.fullmatch(_INTEGER + "|", text) for _, texts in parts for text in texts)
         convert = int if whole and not any(isinstance(k, str) for k in lookup.values()) else str
         return [
-            pd.Index([lookup.get(t, convert(t)) if t else None for t in texts], dtype=object)[codes]
+            pd.Index(
+                [lookup.get(t, convert(t)) if t else None for t in map(as_written, texts)],
+                dtype=object,
+            )[codes]
             for codes, texts in parts
         ]
 

@@ -120,7 +120,13 @@ class Posterior:
     def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
         """The parameters at a position, and its log prior density."""
         flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
-        return self.structure.from_raw(flat, jnp.isnan(self.held)), density.sum()
+        structure, free = self.structure, jnp.isnan(self.held)
+        flat = structure.from_raw(flat, free)
+        if not structure.model.standardised():
+            return flat, density.sum()
+        raw, moving = structure.unflatten(flat), structure.unflatten(free)
+        params, more = structure.model.from_stand_ins(raw, moving, self.data)
+        return structure.flatten(params, jnp), density.sum() + more
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
         """The unnormalised log posterior density of a position and the latent variables."""

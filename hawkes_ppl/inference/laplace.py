@@ -1,6 +1,7 @@
 """The posterior's mode and the covariance that its curvature implies: where samplers start."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,15 +29,24 @@ class _Density:
         return coordinates
 
 
+_height = jax.jit(_Density.terms)
+
+
 def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:
     """A mode by Adam, and a small covariance, which the warm-up then widens."""
     from hawkes_ppl.inference.adam import ascend, falling_rates
 
-    raw = problem.structure.to_raw(problem.starts()[0], problem.free)
-    start, rates = np.array(posterior.unconstrain_all(raw))[problem.free], falling_rates(0.1, 600)
+    raws = [problem.structure.to_raw(flat, problem.free) for flat in problem.starts()]
+    starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
+    density, rates = _Density(posterior), falling_rates(0.1, 600)
+    start = max(starts, key=partial(_height, density)) if starts[1:] else starts[0]
     with progress_bar(None, "Adam", progress) as bar:
-        mode, _ = ascend(_Density(posterior), start, rates, 1, bar)
+        mode, _ = ascend(density, start, rates, 1, bar)
     variances = np.full(len(mode), 0.01)
+    if names := problem.model.standardised():
+        common = min(0.01, 10 / max(problem.sequences.num_events, 1))
+        each = {n: p.scale**2 if n in names else common for n, p in problem.parameters.items()}
+        variances = problem.structure.flatten(each)[problem.free]
     return mode, variances if len(mode) > _MOST_DENSE else np.diag(variances)
 
 
@@ -44,7 +54,7 @@ def approximate(
     problem: Problem, posterior: Posterior, progress: bool | None
 ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
     """The mode, and the covariance there (only its diagonal, if it is large)."""
-    if problem.model.symmetric:
+    if problem.model.symmetric or problem.model.standardised():
         return _climb(problem, posterior, progress)
     objective = Objective(problem, PosteriorChart(problem, posterior))
     point = maximise(objective, 100, progress).point

@@ -83,11 +83,14 @@ def intensity(
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     return model.intensity(
-        model.resolve_params(params, sequences), whole, times, **_known(options, model.intensity)
+        model.resolve_params(params, sequences),
+        whole,
+        times,
+        **known_options(options, model.intensity),
     )
 
 
-def _known(options: dict[str, Any], method: Any) -> dict[str, Any]:
+def known_options(options: dict[str, Any], method: Any) -> dict[str, Any]:
     """Options for one of a model's methods, which must take them."""
     if unknown := [name for name in options if name not in inspect.signature(method).parameters]:
         raise OptionError(f"{type(method.__self__).__name__} has no option {listing(unknown)}.")
@@ -171,7 +174,7 @@ def simulate(
         start = 0.0 if start is None else start
         if labels is None:
             labels = _nodes_of(options.get("edges"), types)
-    if end is None and _known(options, model.simulate).get("num_events") is None:
+    if end is None and known_options(options, model.simulate).get("num_events") is None:
         raise ValueError("A simulation needs to know when to stop. Pass end.")
     closed = end if end is not None else start if history is None else history.end
     window = empty_window(
@@ -186,7 +189,7 @@ def simulate(
     params = model.resolve_params(params, Sequences(window._replace(end=window.start)))
     limit = check_count("max_events", max_events)
     return model.simulate(
-        params, window, as_generator(seed), method, limit, **_known(options, model.simulate)
+        params, window, as_generator(seed), method, limit, **known_options(options, model.simulate)
     )
 
 

@@ -1,6 +1,6 @@
 """What a model declares about its parameters, and the checks on a user's values and priors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -27,7 +27,7 @@ class Parameter:
         limits: Where an optimiser gives up: beyond them the data cannot tell values apart.
         forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
         above: A parameter that a fit keeps this one above. This one's prior is for the excess.
-        scale: For a real parameter, the size of a change that matters.
+        scale: For a real or a standardised parameter, the size of a change that matters.
         floor: What a positive parameter stays above. Engines move the logarithm of its excess.
     """
 
@@ -158,3 +158,23 @@ def overlay(values: Any, held: np.ndarray) -> Any:
     """The held entries where there are any (not NaN), and `values` elsewhere."""
     where = jnp.where if isinstance(values, jax.Array) else np.where
     return values if np.isnan(held).all() else where(np.isnan(held), values, np.nan_to_num(held))
+
+
+def num_draws(draws: Params) -> int:
+    """The length of the leading axis that all arrays have."""
+    return len(next(iter(draws.values())))
+
+
+def select(draws: Params, index: Any) -> Params:
+    """Index that axis."""
+    return {name: values[index] for name, values in draws.items()}
+
+
+def each_draw(draws: Params) -> Iterator[Params]:
+    """One set of parameters after another."""
+    return (select(draws, (index, ...)) for index in range(num_draws(draws)))
+
+
+def stack(each: Iterable[Params]) -> Params:
+    """The inverse."""
+    return jax.tree.map(lambda *rows: np.stack(rows), *each)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,8 +17,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.models.blocks import Imputer, MeanField, Scheme
+from hawkes_ppl.models.blocks import Imputer, Latent, MeanField, Scheme
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.distribution import EventDistribution
+from hawkes_ppl.models.filtering import Filtered
 from hawkes_ppl.models.ordering import from_raw, ordered_pairs
 from hawkes_ppl.models.parameters import (
     Parameter,
@@ -28,6 +31,7 @@ from hawkes_ppl.models.parameters import (
     for_array,
     overlay,
 )
+from hawkes_ppl.models.paths import Paths, one_by_one
 
 Data = Any  # whatever pytree of arrays a model's `prepare` makes
 
@@ -77,6 +81,9 @@ class Model(ABC):
 
     open_labels: ClassVar[bool] = False
     """Whether `complete` can give parameters to labels that the fitted data did not have."""
+
+    influence_on: ClassVar[str] = "intensity"
+    """What `influence` adds to."""
 
     def __post_init__(self) -> None:
         for name in ("priors", "fixed"):
@@ -179,13 +186,32 @@ class Model(ABC):
 
     def particle_filter(
         self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
-    ) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
-        """If something is missing: the log-likelihood and `compensator`, from a filter a key."""
+    ) -> Filtered:
+        """If something is missing: log-likelihoods and compensators, from a filter for each key."""
         self._lacks("particle filter")
 
     def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
         """A draw of each event's parent among these events, or −1."""
         self._lacks("branching structure")
+
+    def causes(self, sequences: Sequences) -> Causes:
+        """The parts of each event's intensity that earlier events account for."""
+        raise ValueError(
+            f"In {type(self).__name__} the effects of events do not add up, so no event has one "
+            "cause. Look at fit.influence(), or fit a linear model such as Hawkes."
+        )
+
+    def causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
+        """The same where something is unobserved, from the latent variables of a Gibbs sweep."""
+        self._lacks("causes under latent variables")
+
+    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        """Of each sequence under each of some draws, [draw, sequence]."""
+        alone = (
+            Sequences(events, sequences.labels, sequences.room, sequences.state_labels)
+            for events in sequences
+        )
+        return np.stack([_of_draws(self.bare(), draws, self.prepare(own)) for own in alone], axis=1)
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         """The left limit of every type's intensity, [len(at), type]."""
@@ -228,8 +254,46 @@ class Model(ABC):
         """Events in an empty window, after its history."""
         self._lacks("simulator")
 
+    def simulate_paths(
+        self,
+        draws: Params,
+        window: Events,
+        rng: np.random.Generator,
+        max_events: int,
+        **options: Any,
+    ) -> Paths:
+        """A simulation under each draw, of at most `max_events` each."""
+        return one_by_one(
+            lambda p: self.simulate(p, window, rng, None, max_events, **options), draws
+        )
+
+    def replica_options(self, events: Events) -> dict[str, Any]:
+        """The options under which a simulation stands in for these events."""
+        return {}
+
+    def recognise(self, sequences: Sequences) -> Sequences:
+        """The sequences, named after the fitted ones that they are or continue, if that matters."""
+        return sequences
+
+    def for_sequence(self, params: Params, events: Events) -> tuple["Model", Params]:
+        """The model of one sequence alone, and its parameters, which may have leading axes."""
+        return self, params
+
+    def standardised(self) -> tuple[str, ...]:
+        """The parameters whose prior depends on others. Samplers move stand-ins for them."""
+        return ()
+
+    def hierarchy(self, raw: Params, data: Data) -> tuple[Params, Params]:
+        """Those parameters from their stand-ins, and what each entry adds to the log prior."""
+        return {}, {}
+
     def branching(self, params: Params) -> Float[np.ndarray, "target source"] | None:
         """The expected number of events that one event causes directly, where that is constant."""
+        return None
+
+    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where effects add up: each link's expected children and their median lag, both
+        [*state, target, source]."""
         return None
 
     def cautions(self, sequences: Sequences) -> list[str]:
@@ -258,17 +322,20 @@ class Model(ABC):
         suffix = {name: "_unmasked" for name in held if not free[name].all()}
         suffix |= {smaller: "_raw" for larger, smaller in pairs if not free[larger].all()}
         suffix |= {larger: "_excess" for larger, _ in pairs}
-        params = dict(held)
+        suffix |= dict.fromkeys(self.standardised(), "_raw")
+        params, data = dict(held), self.prepare(sequences)
         for name in filter(lambda name: free[name].any(), held):
             law = for_array(priors[name], held[name].shape)
             drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), law))
             params[name] = overlay(drawn, held[name])
-        params = from_raw(params, free, pairs)
+        params, log_prior = self.from_stand_ins(from_raw(params, free, pairs), free, data)
+        if self.standardised():
+            numpyro.factor("hierarchy", log_prior)
         for name in filter(lambda name: free[name].any(), suffix):
             numpyro.deterministic(name, params[name])
         for name, shape in self.latents(sequences).items():
             params[name] = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
-        law = EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
+        law = EventDistribution(self.bare(), params, data, sequences)
         numpyro.factor("events", law.log_prob(events))
         return None
 
@@ -282,6 +349,12 @@ class Model(ABC):
             )
         params = self.resolve_params(params, sequences)
         return EventDistribution(self.bare(), params, self.prepare(sequences), sequences)
+
+    def from_stand_ins(self, raw: Params, free: Params, data: Data) -> tuple[Params, Any]:
+        """`hierarchy` on the free entries: all the parameters, and the sum for the log prior."""
+        values, densities = self.hierarchy(raw, data)
+        changed = {name: jnp.where(free[name], values[name], raw[name]) for name in values}
+        return raw | changed, sum(jnp.where(free[n], densities[n], 0).sum() for n in densities)
 
     def check_gaps(self, sequences: Sequences) -> None:
         """Refuse gaps, unless the model handles them."""
@@ -348,9 +421,14 @@ class Model(ABC):
             f"{field.name}={_brief(value)}"
             for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
             if (value := getattr(self, field.name)) is not None or field.default is not None
-            if _brief(value) not in ("{}", _brief(field.default))
+            if field.repr and _brief(value) not in ("{}", _brief(field.default))
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@jax.jit(static_argnums=0)
+def _of_draws(model: Model, draws: Params, data: Data) -> Float[Array, " draw"]:
+    return jax.lax.map(lambda params: jnp.sum(model.log_likelihood(params, data)), draws)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
 
 
@@ -19,7 +20,10 @@ class Steps(NamedTuple):
 
 
 def step_through(
-    window: Events, advance: Callable[[], Steps], max_events: int, too_many: Callable[[], Exception]
+    window: Events,
+    advance: Callable[[], Steps],
+    max_events: int,
+    too_many: Callable[[], TooManyEventsError],
 ) -> Events:
     """Take runs of candidates until the window ends."""
     time, total, runs = window.start, 0, []
@@ -31,7 +35,12 @@ def step_through(
         runs.append({name: column[kept] for name, column in columns.items() if column is not None})
         time, total = times[-1], total + len(kept)
         if total > max_events:
-            raise too_many()
-    return window._replace(
+            break
+    events = window._replace(
         **{name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
     )
+    if total > max_events:
+        error = too_many()
+        error.so_far = events
+        raise error
+    return events

@@ -9,7 +9,7 @@ A table has one lane for each target, or a single lane when all targets share th
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,15 @@ def by_row(values: Decay, types: Int[Array, " rows"]) -> Float[Array, "#target #
 def by_block(values: Decay, targets: Targets) -> Float[Array, "#blocks #source"]:
     """Each block's row of a [target, source] matrix."""
     return values if values.shape[0] == 1 else take(values, targets.type)
+
+
+def by_slot(
+    baseline: Float[Array, "target *cell"], chunk: Targets
+) -> Float[Array, "blocks #slots"]:
+    """Each slot's baseline."""
+    if chunk.cell is None:
+        return baseline[chunk.type][:, None]
+    return take(baseline, chunk.type[:, None], chunk.cell)
 
 
 def tabulate(sources: Sources, decay: Decay, order: int) -> Table:
@@ -85,22 +94,34 @@ def across_windows(
     return [jax.ops.segment_sum((sign * m).T, types, layout.counts.shape[1]).T for m in moments]
 
 
-def sum_by_target(summarise: Callable[..., Sums], layout: Layout, *by_chunk: Any) -> Sums:
+class ByCell(NamedTuple):
+    """Values that `sum_by_target` adds up into [target, cell, ...]."""
+
+    values: Float[Array, "blocks slots ..."]
+
+
+def sum_by_target(summarise: Callable[..., Sums], layout: Layout, *by_chunk: Any) -> Any:
     """Add up arrays of shape [blocks, ...] into [target, ...], one chunk in memory at a time.
 
     `summarise` takes a chunk of the targets, and its row of each array `by_chunk`.
     """
-    chunks = (layout.targets, *by_chunk)
+    chunks, size = (layout.targets, *by_chunk), len(layout.observed)
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), chunks)
     summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the scan
-    zeros = jax.tree.map(
-        lambda x: jnp.zeros((len(layout.observed), *x.shape[1:]), x.dtype),
-        jax.eval_shape(summarise, *first),
-    )
+    each = partial(jax.tree.map, is_leaf=lambda part: isinstance(part, ByCell))
 
-    def add(totals: Sums, chunk: tuple[Any, ...]) -> tuple[Sums, None]:
-        return jax.tree.map(
-            lambda a, b: a.at[chunk[0].type].add(b), totals, summarise(*chunk)
-        ), None
+    def zeros(part: Any) -> Array:
+        if isinstance(part, ByCell):
+            shape = (size, len(layout.duration), *part.values.shape[2:])
+            return jnp.zeros(shape, part.values.dtype)
+        return jnp.zeros((size, *part.shape[1:]), part.dtype)
 
-    return lax.scan(add, zeros, chunks)[0]
+    def add(totals: Any, chunk: tuple[Any, ...]) -> tuple[Any, None]:
+        def add_part(part: Any, total: Array) -> Array:
+            if isinstance(part, ByCell):
+                return total.at[chunk[0].type[:, None], chunk[0].cell].add(part.values)
+            return total.at[chunk[0].type].add(part)
+
+        return each(add_part, summarise(*chunk), totals), None
+
+    return lax.scan(add, each(zeros, jax.eval_shape(summarise, *first)), chunks)[0]

@@ -18,6 +18,28 @@ from hawkes_ppl.numerics.padding import bucket, deal, pad
 _CHUNK_ELEMENTS = 1 << 17
 
 
+class Spans(NamedTuple):
+    """How long each scored window lies in each cell."""
+
+    sequence: Int[Any, " spans"]
+    cell: Int[Any, " spans"]
+    length: Float[Any, " spans"]
+
+
+class Cells(NamedTuple):
+    """The parts of time within each of which a baseline is constant."""
+
+    of_event: Int[np.ndarray, " events"]
+    spans: Spans
+    size: int
+    covariates: Float[np.ndarray, "cell covariate"] | None = None
+
+    @property
+    def lengths(self) -> Float[np.ndarray, " cell"]:
+        """In all windows together."""
+        return np.bincount(self.spans.cell, self.spans.length, self.size)
+
+
 class Stream(NamedTuple):
     """Sequences laid end to end, each sorted by time with its history first.
 
@@ -37,6 +59,7 @@ class Stream(NamedTuple):
     weights: Float[np.ndarray, "events target"] | None = None  # 1 by default
     room: int = 0  # pad as if there were at least this many events
     variants: int = 1
+    cells: Cells | None = None  # where the baseline varies
 
     @property
     def targets(self) -> Int[np.ndarray, " events"]:
@@ -61,6 +84,7 @@ class Targets(NamedTuple):
     event: Int[Any, "*chunks blocks slots"]  # position in the stream; −1 for padding
     row: Int[Any, "*chunks blocks source slots"]
     lag: Float[Any, "*chunks blocks source slots"]  # time since that row
+    cell: Int[Any, "*chunks blocks slots"] | None = None
 
 
 class Borders(NamedTuple):
@@ -79,8 +103,9 @@ class Layout(NamedTuple):
     borders: Borders
     counts: Float[Any, "#target source"]  # the weights of the scored events, added up
     observed: Float[Any, " target"]  # their number
-    duration: Float[Any, ""]  # of all the windows together
+    duration: Float[Any, "*cell"]  # of all the windows together
     horizon: Float[Any, ""]  # the longest lag that can matter
+    covariates: Float[Any, "cell covariate"] | None = None
 
 
 def table_capacity(stream: Stream) -> int:
@@ -148,8 +173,9 @@ def lay_out(stream: Stream) -> Layout:
         _borders(index, sources),
         counts,
         observed.astype(float),
-        np.sum(stream.ends - stream.starts),
+        np.sum(stream.ends - stream.starts) if stream.cells is None else stream.cells.lengths,
         np.max(stream.ends[stream.sequence] - stream.times, initial=0.0),
+        None if stream.cells is None else stream.cells.covariates,
     )
 
 
@@ -178,7 +204,8 @@ def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:
     lag = np.empty(row.shape)
     for source in range(stream.num_types):
         row[:, :, source], lag[:, :, source] = index.last_rows(source, before, times, sequence)
-    return Targets(types.reshape(chunks, blocks), event.astype(np.int32), row, lag)
+    cell = stream.cells and np.append(stream.cells.of_event, 0).astype(np.int32)[event]
+    return Targets(types.reshape(chunks, blocks), event.astype(np.int32), row, lag, cell)
 
 
 def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:

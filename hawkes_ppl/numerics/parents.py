@@ -48,7 +48,7 @@ class Parents(NamedTuple):
 
 def draw_parents(
     key: PRNGKeyArray,
-    baseline: Float[Array, " target"],
+    baseline: Float[Array, "target *cell"],
     jump: Float[Array, "target source"],
     decay: decayed.Decay,
     layout: Layout,
@@ -68,7 +68,7 @@ def draw_parents(
         uniforms = jax.random.uniform(key, (2, *chunk.event.shape), table.dtype)
         (sums,) = decayed.at_targets([table], decay, chunk)
         parts = decayed.by_block(jump, chunk)[..., None] * sums
-        source = _choose(take(baseline, chunk.type)[:, None], parts, uniforms[0])
+        source = _choose(decayed.by_slot(baseline, chunk), parts, uniforms[0])
         source = jnp.where(chunk.event >= 0, source, -2)
 
         column, target = jnp.maximum(source, 0), chunk.type[:, None]
@@ -96,7 +96,9 @@ def draw_parents(
 
 
 def _choose(
-    baseline: Float[Array, "blocks 1"], parts: Float[Array, "blocks source slots"], uniform: Array
+    baseline: Float[Array, "blocks #slots"],
+    parts: Float[Array, "blocks source slots"],
+    uniform: Array,
 ) -> Int[Array, "blocks slots"]:
     """−1 for the baseline or else a source, in proportion to its part; never an empty part."""
     parts = jnp.moveaxis(parts, 1, 0)

@@ -16,11 +16,13 @@ from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.events import PER_EVENT, join
 from hawkes_ppl.events.gaps import Gaps
 from hawkes_ppl.events.parse import MIXED_OFFSETS
+from hawkes_ppl.models.hawkes.baselines import Baseline
 
 _FAMILIES: dict[str, tuple[Any, type]] = {
     "law": (dist, dist.Distribution),
     "model": (models, models.Model),
     "basis": (models, models.BetaBasis),
+    "baseline": (models, Baseline),
 }
 _PER_WINDOW = ("start", "end", "name", "initial_state")
 
@@ -36,6 +38,10 @@ def encode(value: Any) -> Any:
             "mixed" if str(value.tz) == str(MIXED_OFFSETS) else None
         )
         return {"time": value.isoformat(), "zone": zone}
+    if isinstance(value, pd.Timedelta):
+        return {"duration": value.as_unit("ns").value}
+    if isinstance(value, pd.DataFrame):
+        return {"frame": encode([value.to_numpy(), value.index.tolist(), value.columns.tolist()])}
     if isinstance(value, pd.Interval):
         return {"interval": encode([value.left, value.right, value.closed])}
     if isinstance(value, tuple | list):
@@ -64,6 +70,10 @@ def decode(value: Any) -> Any:
     if "time" in value:
         stamp, zone = pd.Timestamp(value["time"]), value["zone"]
         return stamp.tz_convert(MIXED_OFFSETS if zone == "mixed" else zone) if zone else stamp
+    if "duration" in value:
+        return pd.Timedelta(value["duration"], "ns")
+    if "frame" in value:
+        return pd.DataFrame(*decode(value["frame"]))
     if "interval" in value:
         return pd.Interval(*decode(value["interval"]))
     if "tuple" in value:

@@ -2,6 +2,8 @@
 
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +27,20 @@ def check_writable(path: FilePath, keep: FilePath | None = None) -> None:
         raise OSError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
 
 
-def write_tree(tree: Any, path: FilePath) -> None:
-    """Write a DataTree beside its path and rename it, so that a failure spares the old file."""
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """A file to write beside the path, which then takes its place. A failure spares the old one."""
     check_writable(path)
-    path = Path(path).expanduser()
+    path = Path(path).expanduser().resolve()
+    if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be replaced
+        yield path
+        return
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
-        tree.to_netcdf(Path(folder, path.name), engine="h5netcdf")
+        yield Path(folder, path.name)
         os.replace(Path(folder, path.name), path)
+
+
+def write_tree(tree: Any, path: FilePath) -> None:
+    """Write a DataTree as netCDF."""
+    with replacing(path) as new:
+        tree.to_netcdf(new, engine="h5netcdf")

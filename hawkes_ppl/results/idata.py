@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from hawkes_ppl.analysis.predictive import PERCENTILES, PredictiveCheck
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models import Parameter
 
@@ -50,6 +51,42 @@ def to_tree(
         "constant_data": dataset(constants, ()),
     }
     return xr.DataTree.from_dict({name: group for name, group in groups.items() if group.data_vars})
+
+
+def likelihood_group(values: Float[np.ndarray, "chain draw sequence"], names: Labels) -> Any:
+    """The log-likelihood of each sequence, which is the unit that `az.loo` leaves out."""
+    import xarray as xr
+
+    coords = {
+        "chain": range(len(values)),
+        "draw": range(values.shape[1]),
+        "sequence": _plain(names),
+    }
+    return xr.Dataset({"events": (tuple(coords), values)}, coords)
+
+
+def predictive_groups(check: PredictiveCheck) -> dict[str, Any]:
+    """The replicas, as one chain, and what was observed."""
+    import xarray as xr
+
+    axes = {"count": ("type",), "wait": ("percentile",)}
+    coords = {"type": _plain(check.labels), "percentile": PERCENTILES}
+    drawn = {n: (("chain", "draw", *axes.get(n, ())), x[None]) for n, x in check.replicated.items()}
+    leading = {"chain": [0], "draw": range(len(check.exploded))}
+    seen = {name: (axes.get(name, ()), values) for name, values in check.observed.items()}
+    return {
+        "posterior_predictive": xr.Dataset(drawn, leading | coords),
+        "observed_data": xr.Dataset(seen, coords),
+    }
+
+
+def add_groups(idata: Any, groups: dict[str, Any]) -> None:
+    """Add or replace groups, in place."""
+    if _arviz().__version__.startswith("0."):
+        idata.extend(_arviz().InferenceData(**groups), join="right")
+    else:
+        for name, group in groups.items():
+            idata[name] = group
 
 
 def to_idata(tree: Any) -> Any:

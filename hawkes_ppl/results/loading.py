@@ -55,4 +55,7 @@ def load(path: FilePath) -> Fit:
     outcome = Outcome(
         draws, arrays("sample_stats"), faults=tuple(run["faults"]), **details, **extras
     )
-    return Fit(model, events, run["method"], run["seconds"], _outcome=outcome)
+    fit = Fit(model, events, run["method"], run["seconds"], _outcome=outcome)
+    checked = (name for name in ("posterior_predictive", "observed_data") if name in tree)
+    fit._further.update({name: tree[name].to_dataset() for name in checked})
+    return fit

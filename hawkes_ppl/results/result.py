@@ -1,32 +1,48 @@
 """`Fit`: a fitted model, and the questions that it answers."""
 
+import dataclasses
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.analysis import effects
+from hawkes_ppl.analysis.attribution import Attribution, attribution
+from hawkes_ppl.analysis.forecast import Forecast, forecast
 from hawkes_ppl.analysis.influence import influence
+from hawkes_ppl.analysis.intensity import intensity_bands
 from hawkes_ppl.analysis.network import network
+from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
 from hawkes_ppl.analysis.residuals import Residuals, residuals
 from hawkes_ppl.analysis.scoring import score
-from hawkes_ppl.errors import warn
-from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
-from hawkes_ppl.inference.problem import Outcome, Problem
-from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.functions import log_likelihood, radius_of
+from hawkes_ppl.errors import check_count, warn
+from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.inference.engines import SAMPLERS
+from hawkes_ppl.inference.latent_causes import latent_causes
+from hawkes_ppl.models import LogLinear, Model, Params
+from hawkes_ppl.models.functions import log_likelihood
+from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
 from hawkes_ppl.results import display
 from hawkes_ppl.results.encoding import encode, encode_events
+from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.file import FORMAT_VERSION, RUN_ARRAYS, FilePath, write_tree
-from hawkes_ppl.results.idata import to_idata, to_tree
-from hawkes_ppl.results.summary import sampling_faults, summarise
+from hawkes_ppl.results.idata import (
+    add_groups,
+    likelihood_group,
+    predictive_groups,
+    to_idata,
+    to_tree,
+)
+
+_MOST_MATRICES = 4000
+_LATENT_DRAWS = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimates):
     """The result of `hp.fit`.
 
     Attributes:
@@ -36,84 +52,24 @@ class Fit:
         seconds: How long it took, with any compilation.
     """
 
-    model: Model
-    events: EventData
-    method: str
-    seconds: float
-    _outcome: Outcome = field(kw_only=True)
-
-    @cached_property
-    def _sequences(self) -> Sequences:
-        return Sequences(self.events)
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return Problem(self.model, self._sequences)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @property
-    def labels(self) -> tuple[Any, ...]:
-        """The types, in the order of the parameters' axes. Hidden ones come last."""
-        return self.model.axis_labels(self._sequences)["type"]
-
-    @property
-    def _sampled(self) -> bool:
-        return self.method not in OPTIMISERS
-
-    @property
-    def params(self) -> Params:
-        """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too.
-
-        Where a model has symmetries it is the draw of highest density.
-        """
-        problem, draws = self._problem, self._outcome.draws
-        if self._outcome.estimate is not None:
-            flat = self._outcome.estimate
-        elif self.model.symmetric and self._sampled:
-            flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
-        else:
-            flat = draws.mean(axis=(0, 1))
-        params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
-        return self.model.complete(params, self._sequences, self._sequences.labels)
-
-    @property
-    def draws(self) -> Params:
-        """Each parameter's draws, `[chain, draw, ...]`. An optimiser's estimate is one draw."""
-        return self._problem.structure.unflatten(self._outcome.draws.copy())
-
-    @property
-    def standard_errors(self) -> Params:
-        """From the observed information, or the posterior standard deviations; 0 where fixed."""
-        errors = self._outcome.standard_errors
-        if errors is None and not self._sampled:
-            raise ValueError(
-                "Under symmetries or with missing events, an estimate has no standard errors. "
-                "Use a sampler for uncertainty."
-            )
-        errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
-        return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
-
-    @property
-    def sample_stats(self) -> dict[str, np.ndarray]:
-        """The sampler's statistics by name, each `[chain, draw]`."""
-        return {name: values.copy() for name, values in self._outcome.stats.items()}
-
-    @property
-    def trace(self) -> np.ndarray:
-        """The objective on its way up: the ELBO after each step of "vi", and likewise for "em".
-
-        "adam" records every 25th step.
-        """
-        if self._outcome.trace is None:
-            raise ValueError(f"{self.method} keeps no trace of an objective; vi, em and adam do.")
-        return self._outcome.trace.copy()
-
     @cached_property
     def idata(self) -> Any:
-        """The draws and the sampler's statistics, as the installed ArviZ takes them."""
-        return to_idata(self._tree())
+        """The draws and the sampler's statistics, as the installed ArviZ takes them.
+
+        With several sequences it has the `log_likelihood` of each, for `az.loo`.
+        """
+        tree, sequences = self._tree(), self._sequences
+        if len(sequences) > 1 and self._sampled and not self._problem.has_missing:
+            chains = self._outcome.draws.shape[:2]
+            draws = self._draws_at(np.arange(np.prod(chains)), sequences)
+            values = in_float64(self.model.log_likelihoods)(draws, sequences)
+            tree["log_likelihood"] = likelihood_group(values.reshape(*chains, -1), sequences.names)
+        return to_idata(tree)
+
+    @cached_property
+    def _further(self) -> dict[str, Any]:
+        """Groups that a predictive check has added."""
+        return {}
 
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, which `hp.load` and ArviZ open."""
@@ -139,7 +95,7 @@ class Fit:
     def _tree(self) -> Any:
         problem, params = self._problem, self.params
         free = problem.structure.unflatten(problem.free)
-        return to_tree(
+        tree = to_tree(
             {name: draws for name, draws in self.draws.items() if free[name].any()},
             self.sample_stats,
             {name: value for name, value in params.items() if not free[name].any()},
@@ -147,91 +103,9 @@ class Fit:
             self.model.axis_labels(self._sequences),
             {"inference_library": "hawkes-ppl", "model": repr(self.model), "method": self.method},
         )
-
-    @cached_property
-    def _table(self) -> pd.DataFrame:
-        estimate = None if self._sampled else self.params
-        return summarise(self._problem, self._outcome, estimate, self.method in SAMPLERS)
-
-    def summary(self) -> pd.DataFrame:
-        """A row for each estimated entry, with its 95% interval and, for draws, diagnostics."""
-        return self._table.copy()
-
-    @cached_property
-    def _faults(self) -> list[str]:
-        chains = self.method in SAMPLERS
-        diagnosed = sampling_faults(self._table, self._outcome.stats) if chains else []
-        return [*self._outcome.faults, *diagnosed]
-
-    @cached_property
-    def _cautions(self) -> list[str]:
-        model, sequences = self.model, self._sequences
-        return model.cautions(sequences) + model.inaccuracies(self.params, sequences)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the optimiser reached a maximum, or the chains pass their diagnostics."""
-        return not self._faults
-
-    @property
-    def spectral_radius(self) -> float | None:
-        """Of the branching matrix at `params`, among the types that occur; None without one."""
-        branching = self.model.branching(self.params)
-        occurs = np.ones(len(self.labels), bool)
-        own = self._sequences
-        occurs[: len(own.labels)] = (own.counts > 0) | (own.exposures < own.duration)
-        return None if branching is None else radius_of(branching[np.ix_(occurs, occurs)])
-
-    @property
-    def warnings(self) -> list[str]:
-        """The warnings that the fit gave."""
-        radius = self.spectral_radius or 0.0
-        explosive = (
-            f"The estimate is not stationary: its spectral radius is {radius:.4g}, which is 1 or "
-            "more. It describes this window, but long simulations from it explode. Look for a "
-            "trend in the data, or use a prior that keeps the branching lower."
-        )
-        return self._faults + [explosive] * (radius >= 1) + self._cautions
-
-    @property
-    def notes(self) -> list[str]:
-        """What a reader of the estimates should know."""
-        notes = self.model.notes(self.params, self._sequences)
-        errors = self._outcome.standard_errors
-        if self.method == "vi":
-            notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
-        if not uses_priors(self.model, self.method) and self.model.priors:
-            notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
-        if errors is not None and (count := np.isinf(errors).sum()):
-            notes.append(
-                f"The data do not determine {count} of the entries (se = inf), such as the decay "
-                "of a link that is estimated at 0. Their values are arbitrary."
-            )
-        return notes
-
-    def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
-        """Events under the fit's labels, and new ones after them if the model allows that."""
-        own, model, labels = self._sequences, self.model, self._sequences.labels
-        if events is not None and model.open_labels:
-            known = set(labels)
-            labels += tuple(label for label in Sequences(events).labels if label not in known)
-        states = own.state_labels if model.sizes({})[1] else ()
-        sequences = own if events is None else Sequences(events, labels, state_labels=states)
-        model.check_gaps(sequences)
-        if model.sizes({})[1] and sequences.num_states != own.num_states:
-            raise ValueError(
-                "These events have states, but the fitted ones had none. Leave them out."
-            )
-        if states:
-            sequences.check_states()
-        if sequences.unit and own.unit and sequences.unit != own.unit:
-            raise ValueError(
-                f"These events are in the unit {sequences.unit!r}, but the fit is in "
-                f"{own.unit!r}. Read them with unit={own.unit!r}."
-            )
-        if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
-            model = model.bare()
-        return model, self.model.complete(self.params, own, labels), sequences
+        for name, group in self._further.items():
+            tree[name] = group
+        return tree
 
     def log_likelihood(self, events: EventData | None = None, **options: Any) -> float:
         """At `params`: of the fitted data, or of other events given their history.
@@ -271,6 +145,175 @@ class Fit:
         the fitted data do not have. The index is each event's position.
         """
         return score(*self._align(events), self.model.streams(self._sequences)[1])
+
+    def intensity(
+        self,
+        at: Any,
+        events: Events | None = None,
+        *,
+        level: float = 0.95,
+        num_draws: int = 100,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Each type's intensity just before the times `at`, with a pointwise band.
+
+        The index is the time and the type, or on a graph the edge (`edges=`, as for
+        `hp.intensity`). The columns are those of `influence`.
+        """
+        model, _, sequences = self._one_sequence(events, "events")
+        draws = self._some_draws(check_count("num_draws", num_draws), sequences)
+        return intensity_bands(model, draws, sequences, at, level, self._sampled, options)
+
+    def _one_sequence(self, events: EventData | None, name: str) -> tuple[Model, Params, Sequences]:
+        found = self._align(events)
+        if len(found[2]) > 1:
+            raise ValueError(
+                f"There are {len(found[2]):,} sequences, and this takes one at a time. Pass "
+                f"{name}=fit.events[0], or another."
+            )
+        return found
+
+    def forecast(
+        self,
+        horizon: Any,
+        *,
+        num_samples: int = 1000,
+        seed: Seed = 0,
+        history: Events | None = None,
+        bins: Any = 20,
+        max_events: int | None = None,
+    ) -> Forecast:
+        """Continue the events past their window's end, each path under a draw of the parameters.
+
+        An optimiser has one draw, so its intervals leave the parameters' uncertainty out.
+
+        Args:
+            horizon: How far: a number in the events' unit, or a duration such as "7D".
+            num_samples: The number of paths.
+            history: Events to continue in place of the fitted ones, such as newer ones.
+            bins: The number of equal bins of time, or their width as a duration.
+            max_events: Where a path is stopped; by default 50 times the history's mean count, and
+                at least 20,000.
+
+        Warns:
+            FitWarning: If paths explode. They are counted, and kept.
+
+        >>> poisson = hp.Hawkes(fixed={"branching": 0, "decay": 1})
+        >>> fit = hp.fit(poisson, hp.Events(range(101)), method="mle")
+        >>> round(float(fit.forecast(10).counts.mean()))
+        10
+        """
+        model, _, sequences = self._one_sequence(history, "history")
+        draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
+        past, rng = sequences.items[0], as_generator(seed)
+        return forecast(model, draws, past, horizon, bins, max_events, rng)
+
+    def predictive_check(
+        self,
+        events: EventData | None = None,
+        *,
+        num_samples: int = 200,
+        seed: Seed = 0,
+        num_sequences: int = 100,
+        max_events: int | None = None,
+    ) -> PredictiveCheck:
+        """Simulate the fitted windows, or others, under draws of the parameters, and compare.
+
+        For the fitted ones, the statistics join `idata` as the groups `posterior_predictive` and
+        `observed_data`. Of more than `num_sequences` sequences, that many are picked evenly.
+        """
+        model, _, sequences = self._align(events)
+        step = -(-len(sequences) // check_count("num_sequences", num_sequences))
+        sequences = Sequences(sequences.items[::step], sequences.labels)
+        draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
+        found = predictive_check(model, draws, sequences, max_events, as_generator(seed))
+        if events is None:
+            self._further.update(predictive_groups(found))
+            if "idata" in vars(self):
+                add_groups(self.idata, self._further)
+        return found
+
+    def attribution(
+        self,
+        events: EventData | None = None,
+        *,
+        num_parents: int = 3,
+        num_draws: int = 100,
+        seed: Seed = 0,
+    ) -> Attribution:
+        """Each event's chance of being background, and its `num_parents` likeliest parents.
+
+        The chances are averaged over `num_draws` of the posterior. Where something is unobserved,
+        that is drawn too, from `seed`, and at most 25 draws are used.
+        """
+        model, params, sequences = self._align(events)
+        count, most = check_count("num_draws", num_draws), check_count("num_parents", num_parents)
+        if model.has_missing(sequences):
+            draws = self._some_draws(min(count, _LATENT_DRAWS), sequences, repeat=True)
+            return attribution(
+                latent_causes(model, sequences, seed), params, draws, sequences, most
+            )
+        draws = self._some_draws(count, sequences)
+        return attribution(model.causes(sequences), params, draws, sequences, most)
+
+    @cached_property
+    def _branchings(self) -> np.ndarray:
+        draws = self._some_draws(_MOST_MATRICES, self._sequences)
+        return self._among_present(effects.branchings(self.model, draws))
+
+    def total_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """(I − branching)⁻¹: the events of each target that one event of a source leads to, through
+        all generations and counting itself. A posterior gives the `median`, `lower` and `upper`."""
+        return effects.total_effects(self._branchings, self.labels, level, self._sampled)
+
+    @property
+    def spectral_radii(self) -> np.ndarray:
+        """The spectral radius of up to 4,000 evenly spaced draws."""
+        return effects.radii(self._branchings)
+
+    @property
+    def probability_stationary(self) -> float:
+        """The posterior probability that the spectral radius is below 1."""
+        if not self._sampled:
+            raise ValueError(f"{self.method} gives no posterior. Use method='nuts' or 'gibbs'.")
+        return float(np.mean(self.spectral_radii < 1))
+
+    def for_sequence(self, events: Events) -> "Fit":
+        """The fit as it bears on one sequence. From `PooledHawkes` it is a fit of `Hawkes`, with
+        that sequence's own baseline and branching."""
+        own = self._one_sequence(events, "events")[2].items[0]
+        model, draws = self.model.for_sequence(self.draws, own)
+        if model is self.model:
+            return dataclasses.replace(self, events=own)
+        flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
+        outcome = dataclasses.replace(self._outcome, draws=np.concatenate(flats, axis=2))
+        return dataclasses.replace(self, model=model, events=own, _outcome=outcome)
+
+    def with_covariates(self, covariates: Any, *, end: Any = None) -> "Fit":
+        """The same fit with newer rows of covariates, for later windows and for forecasts."""
+        baseline = getattr(self.model, "baseline", None)
+        if not isinstance(baseline, LogLinear):
+            raise ValueError("This fit has no covariates. Fit with baseline=hp.LogLinear(table).")
+        newer: Any = {"baseline": baseline._continued(covariates, end)}
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, **newer))
+
+    def report(
+        self,
+        path: FilePath,
+        *,
+        held_out: EventData | None = None,
+        horizon: Any = None,
+        seed: Seed = 0,
+    ) -> None:
+        """Write one self-contained HTML page: the data, the estimates, the checks and the plots.
+
+        Args:
+            held_out: Events to score and test too.
+            horizon: Of the forecast; by default a tenth of the window.
+        """
+        from hawkes_ppl.report import write_report  # it draws, so it stands above this layer
+
+        write_report(self, path, held_out, horizon, seed)
 
     @cached_property
     def _facts(self) -> dict[str, str]:

@@ -82,6 +82,8 @@ def prior_draws(
     """Parameters from the priors, events from them, and how many draws have been discarded."""
     sequences, rng, key = Sequences(window), as_generator(seed), as_key(seed)
     structure, held = Problem(model, sequences).structure, model.held(sequences)
+    if model.standardised():
+        raise ValueError("Calibration simulates single sequences, so it cannot check pooling.")
     free = [name for name, value in held.items() if np.isnan(value).any()]
     if missing := [name for name in free if name not in (model.priors or {})]:
         raise ValueError(

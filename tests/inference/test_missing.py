@@ -310,3 +310,12 @@ def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
 def test_nothing_takes_a_gap_for_silence_and_bad_input_names_its_cause(call, cause, patchy):
     with pytest.raises(ValueError, match=cause):
         call(patchy)
+
+
+def test_the_three_moves_run_on_thousands_of_events():
+    events = hp.Events(np.arange(5000.0), gaps=[(0, 1)])
+    params = {"baseline": 1.0, "branching": 0.1, "decay": 1.0}
+    algorithm = hp.inference.imputer(hp.Hawkes(), params, events, method="mcmc")
+    missing = algorithm.init(None).position
+    assert len(missing.time) > 4096
+    assert np.all(np.asarray(missing.time)[np.asarray(missing.type) >= 0] < 1)

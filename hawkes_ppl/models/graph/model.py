@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -10,13 +10,15 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, Float
 
-from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, listing
+from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import positions
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
 from hawkes_ppl.models.graph.layout import Data, Graph, Rules, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
 from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.paths import Paths, one_by_one
 from hawkes_ppl.models.protocol import Model
 
 Memory = Literal["poisson", "markov", "hawkes"] | None
@@ -173,6 +175,17 @@ class GraphHawkes(Model):
         form = dataclasses.replace(self, edge_start="adjacency")._form
         return process.at_events(form, params, Graph(sequences, form.rules))
 
+    def causes(self, sequences: Sequences) -> Causes:
+        return process.causes(self._form, sequences)
+
+    def replica_options(self, events: Events) -> dict[str, Any]:
+        ends = oriented(Sequences(events), self._form.rules)
+        if self.edge_start == "zero" and not self.bipartite:
+            return {}
+        sides = (map(events.labels.__getitem__, end) for end in ends)
+        pairs = product(*map(set, sides)) if self.edge_start == "zero" else zip(*sides, strict=True)
+        return {"edges": list(set(pairs))} if len(ends[0]) else {}
+
     def _ends(self, edges: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
         pairs = list(edges.itertuples(index=False) if isinstance(edges, pd.DataFrame) else edges)
         if not pairs or not all(
@@ -193,6 +206,20 @@ class GraphHawkes(Model):
         ends = graph.ends if edges is None else self._ends(edges, events.labels)
         return process.intensity(self._form, params, graph, ends, at)
 
+    def _simulator(self, window: Events, edges: Any) -> simulate.Simulator:
+        size, past = len(window.labels), Sequences(window)
+        sources, destinations = oriented(past, self._form.rules)
+        known = sources * size + destinations
+        if edges is not None:
+            ends = self._ends(edges, window.labels)
+        elif len(known) and self.edge_start != "zero":
+            ends = sources, destinations
+        else:
+            ends = self._complete_graph(size)
+        keys = np.union1d(ends[0] * size + ends[1], known)  # the history's edges stay active
+        active = np.divmod(keys, size)
+        return simulate.Simulator(self._form, window, active, past.times, keys.searchsorted(known))
+
     def simulate(
         self,
         params: Params,
@@ -205,34 +232,19 @@ class GraphHawkes(Model):
         num_events: int | None = None,
     ) -> Events:
         check_choice("method", method or "queue", simulate.METHODS)
-        size, past = len(window.labels), Sequences(window)
-        sources, destinations = oriented(past, self._form.rules)
-        known = sources * size + destinations
-        if edges is not None:
-            ends = self._ends(edges, window.labels)
-        elif len(known) and self.edge_start != "zero":
-            ends = sources, destinations
-        else:
-            ends = self._complete_graph(size)
-        keys = np.union1d(ends[0] * size + ends[1], known)  # the history's edges stay active
-        network = simulate.network_of(self._form, params, np.divmod(keys, size))
-        levels = simulate.levels_after(network, past.times, keys.searchsorted(known), window.start)
-        path = simulate.METHODS[method or "queue"](network, levels, window.start, rng)
-        wanted = max_events + 1 if num_events is None else check_count("num_events", num_events)
-        path = islice(
-            takewhile(lambda event: event[0] <= window.end, path), min(wanted, max_events + 1)
-        )
-        drawn = np.fromiter(path, [("time", float), ("edge", np.int64)])
-        if len(drawn) > max_events:
-            raise TooManyEventsError(
-                f"The simulation passed max_events={max_events:,}. A node's jump acts on all its "
-                "edges, so a graph can explode though each jump is below its decay. Lower the "
-                "jumps, shorten the window, or raise max_events."
-            )
-        times, (types, destinations) = drawn["time"].copy(), np.divmod(keys[drawn["edge"]], size)
-        stopped = len(times) == num_events or np.isinf(window.end)
-        end = float(times.max(initial=window.start)) if stopped else window.end
-        return window._replace(times=times, types=types, destinations=destinations, end=end)
+        count = None if num_events is None else check_count("num_events", num_events)
+        return self._simulator(window, edges).run(params, rng, max_events, method or "queue", count)
+
+    def simulate_paths(
+        self,
+        draws: Params,
+        window: Events,
+        rng: np.random.Generator,
+        max_events: int,
+        **options: Any,
+    ) -> Paths:
+        simulator = self._simulator(window, options.get("edges"))
+        return one_by_one(lambda params: simulator.run(params, rng, max_events), draws)
 
     def _complete_graph(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         allowed = np.ones((size, size), bool) if self.directed else np.tri(size, dtype=bool).T

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import likelihood
 from hawkes_ppl.models.graph.layout import Data, Graph, by_stream, running_total
 from hawkes_ppl.models.graph.likelihood import Excitation, Form
@@ -68,3 +70,41 @@ def intensity(
             if kind == "pair" and form.rules.edge_start == "first-event":
                 rates[:, column] *= at >= (times[kind][low] if high > low else np.inf)
     return rates
+
+
+def causes(form: Form, sequences: Sequences) -> Causes:
+    """A parent shares its child's edge, or one of its nodes in the same role."""
+    graph, memories = (
+        Graph(Sequences(sequences.wholes, sequences.labels), form.rules),
+        form.memories(),
+    )
+    rows, times, scored = graph.nodes | {"pair": graph.pairs}, sequences.times, sequences.scored
+    places = [
+        (role, at[graph.grouping.row])
+        for role, at in zip(form.rules.roles, graph.node_rows, strict=True)
+    ]
+    places = [
+        (kind, row) for kind, row in (*places, ("pair", graph.grouping.row)) if kind in memories
+    ]
+
+    def rates(params: Params) -> tuple[np.ndarray, ...]:
+        edge = graph.pairs.owner[graph.grouping.row]
+        baselines = likelihood.edge_baselines(form, params, graph.ends)[edge]
+        return baselines[scored], at_events(form, params, graph)[0][scored]
+
+    def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
+        kernels, total = likelihood.kernels(form, params, graph.ends), np.zeros(len(child))
+        lags = (times[child] - times[parent])[:, None]
+        for kind, row in places:
+            own, (owner, count, *_) = row[child], rows[kind]
+            theirs = np.array([other[parent] for alike, other in places if alike == kind])
+            share = owner[theirs] == owner[own]
+            if memories[kind] == "markov":  # the events of the latest time share one jump
+                share = (share & (theirs == own - 1)) / count[theirs]
+            jump, decay = (values[owner[own]] for values in kernels[kind])
+            total += share.max(axis=0) * np.sum(jump * np.exp(-decay * lags), axis=1)
+        return total
+
+    owners = [(kind, rows[kind].owner[row]) for kind, row in places]
+    lines = [(theirs, own) for kind, own in owners for alike, theirs in owners if alike == kind]
+    return Causes(lines, rates, excitation)

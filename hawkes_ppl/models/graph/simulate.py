@@ -5,12 +5,15 @@ Each simulator yields the time and the edge of one event after another.
 
 import heapq
 from collections.abc import Callable, Iterator
+from itertools import islice, takewhile
 from math import exp, inf, log1p
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkes_ppl.errors import TooManyEventsError
+from hawkes_ppl.events import Events
 from hawkes_ppl.models.graph import likelihood
 from hawkes_ppl.models.graph.likelihood import Form
 from hawkes_ppl.models.parameters import Params
@@ -134,3 +137,42 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
 
 
 METHODS = {"queue": queue, "thinning": thinning}
+
+
+class Simulator(NamedTuple):
+    """A window with its active edges, and the times and edges of its history."""
+
+    form: Form
+    window: Events
+    ends: Any
+    past_times: Float[np.ndarray, " events"]
+    past_edges: Int[np.ndarray, " events"]
+
+    def run(
+        self,
+        params: Params,
+        rng: np.random.Generator,
+        max_events: int,
+        method: str = "queue",
+        num_events: int | None = None,
+    ) -> Events:
+        """Until the window's end, or until `num_events`."""
+        window, network = self.window, network_of(self.form, params, self.ends)
+        levels = levels_after(network, self.past_times, self.past_edges, window.start)
+        path = METHODS[method](network, levels, window.start, rng)
+        most = min(num_events or max_events + 1, max_events + 1)
+        path = islice(takewhile(lambda event: event[0] <= window.end, path), most)
+        drawn = np.fromiter(path, [("time", float), ("edge", np.int64)])
+        times, (types, destinations) = drawn["time"].copy(), (x[drawn["edge"]] for x in self.ends)
+        stopped = len(times) == num_events or np.isinf(window.end)
+        end = float(times.max(initial=window.start)) if stopped else window.end
+        events = window._replace(times=times, types=types, destinations=destinations, end=end)
+        if len(drawn) > max_events:
+            error = TooManyEventsError(
+                f"The simulation passed max_events={max_events:,}. A node's jump acts on all its "
+                "edges, so a graph can explode though each jump is below its decay. Lower the "
+                "jumps, shorten the window, or raise max_events."
+            )
+            error.so_far = events
+            raise error
+        return events

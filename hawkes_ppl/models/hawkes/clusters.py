@@ -1,174 +1,200 @@
-"""Simulation by clusters: all the children of one generation at once.
+"""Simulation by clusters: all the children of one generation at once, on many paths at once.
 
 It runs on the host, where arrays may have random sizes, and needs no compilation.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hawkes_ppl.events import Events
-from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.hawkes.dynamics import draw_jumps, too_many
+from hawkes_ppl.models.hawkes.inheritance import Inheritance, spread
 from hawkes_ppl.models.hawkes.kernels import Kernel
-from hawkes_ppl.models.hawkes.mixture import shape_of
+from hawkes_ppl.models.hawkes.varying import Profile
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.paths import Paths
+
+Pairs = Float[np.ndarray, "path target source"]
+Counts = Int[np.ndarray, "path target source"]
+
+
+class Brood(NamedTuple):
+    """The law of each path."""
+
+    baseline: Float[np.ndarray, "path target"] | Profile
+    branching: Pairs
+    kernel: Kernel
+    shape: Params  # the kernel's parameters, which broadcast to `Pairs`
+    inheritance: Inheritance
+    jump_shape: Pairs | None = None  # of gamma-distributed jumps, under the exponential kernel
 
 
 class _Generation(NamedTuple):
-    """Events grouped by type, with their parents' positions among all events so far."""
+    """Events grouped by path and type, with their parents' positions among all events so far."""
 
     times: Float[np.ndarray, " events"]
-    counts: Int[np.ndarray, " types"]
+    counts: Int[np.ndarray, "path type"]
     parents: Int[np.ndarray, " events"]
-
-
-def _spread(values: np.ndarray, counts: Int[np.ndarray, "target source"]) -> np.ndarray:
-    """One value for each child, from one for each pair."""
-    flat = np.broadcast_to(values, counts.shape).ravel()
-    return flat[0] if np.all(flat == flat[0]) else np.repeat(flat, counts.ravel())
+    jumps: Float[np.ndarray, "events target"] | None = None
 
 
 class _Clusters:
     def __init__(
-        self, dynamics: Dynamics, window: Events, rng: np.random.Generator, max_events: int
+        self, brood: Brood, window: Events, rng: np.random.Generator, max_events: int
     ) -> None:
-        self.dynamics, self.window, self.rng, self.max_events = dynamics, window, rng, max_events
-        self.types = np.arange(len(dynamics.baseline))
+        self.brood, self.window, self.rng, self.max_events = brood, window, rng, max_events
+        self.paths, self.types = brood.branching.shape[:2]
+        self.exploded = np.zeros(self.paths, bool)
         # Lags are cut at the window's length, so that a slow kernel wastes few draws.
-        self.reach = -np.expm1(-dynamics.decay * (window.end - window.start))
-        self.fertility = self.reach / dynamics.decay  # children for each unit of excitation
+        length = window.end - window.start
+        self.reach = -np.expm1(brood.kernel.log_survival(brood.shape, length, np))
 
-    def poisson(self, mean: np.ndarray) -> np.ndarray:
+    def limited(self, totals: Float[np.ndarray, " path"]) -> Float[np.ndarray, " path"]:
+        """Factors for expected numbers of children, which keep an explosion within memory."""
         # A child falls inside the window with a chance that is small only near its end.
-        if mean.sum() > 4 * self.max_events + 100:
-            raise self.dynamics.too_many(self.max_events)
-        return self.rng.poisson(mean)
+        over = totals > 4 * self.max_events + 100
+        self.exploded |= over
+        return np.divide(self.max_events, totals, out=np.ones(self.paths), where=over)
+
+    def poisson(self, mean: Float[np.ndarray, "path ..."]) -> Int[np.ndarray, "path ..."]:
+        factors = self.limited(mean.reshape(self.paths, -1).sum(axis=1))
+        return self.rng.poisson((mean.T * factors).T)
 
     def uniforms(self, count: int) -> Float[np.ndarray, " count"]:
-        if len(self.types) > 1:
+        if self.paths * self.types > 1:
             return self.rng.random(count)
         # In rising order, each generation of a single type comes out almost sorted.
         sums = np.cumsum(self.rng.standard_exponential(count + 1))
         return sums[:-1] / (sums[-1] * (1 + 1e-15))  # below 1 even after rounding
 
-    def lags(self, counts: Int[np.ndarray, "target source"]) -> Float[np.ndarray, " children"]:
-        lags = self.rng.random(counts.sum())
-        lags *= _spread(-self.reach, counts)
-        np.log1p(lags, out=lags)
-        lags *= _spread(-1 / self.dynamics.decay, counts)
-        return lags
+    def lags(self, counts: Counts) -> Float[np.ndarray, " children"]:
+        levels = self.rng.random(counts.sum())
+        levels *= spread(-self.reach, counts)
+        shape = {name: spread(value, counts) for name, value in self.brood.shape.items()}
+        return self.brood.kernel.lag(shape, np.log1p(levels, out=levels), np)
 
-    def inherited(self) -> tuple[Int[np.ndarray, " target"], Float[np.ndarray, " children"]]:
-        """The children of the history, by type, as times since the start."""
-        counts = self.poisson(self.dynamics.excitation * self.fertility)
-        return counts.sum(axis=1), self.lags(counts)
+    def immigrants(self) -> tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " events"]]:
+        """Their numbers, and their times since the start."""
+        baseline, length = self.brood.baseline, self.window.end - self.window.start
+        if not isinstance(baseline, Profile):
+            counts = self.poisson(baseline * length)
+            return counts, self.uniforms(counts.sum()) * length
+        # With all the integrals laid end to end, one interpolation inverts them.
+        integrals = baseline.integrals()
+        totals, counts = integrals[..., -1], self.poisson(integrals[..., -1])
+        shares = integrals / np.where(totals > 0, totals, 1)[..., None]
+        offsets = 2.0 * np.arange(counts.size).reshape(counts.shape)
+        levels = self.uniforms(counts.sum()) + spread(offsets, counts)
+        borders = np.tile(baseline.borders - self.window.start, counts.size)
+        return counts, np.interp(levels, (shares + offsets[..., None]).ravel(), borders)
 
     def first_generation(self) -> _Generation:
         start, end = self.window.start, self.window.end
-        immigrants = self.poisson(self.dynamics.baseline * (end - start))
-        times = self.uniforms(immigrants.sum()) * (end - start)
-        inherited, waits = self.inherited()
-        times = start + np.insert(times, np.repeat(np.cumsum(immigrants), inherited), waits)
+        immigrants, times = self.immigrants()
+        inherited, waits = self.brood.inheritance.children(self.window, self.poisson, self.rng)
+        times = start + np.insert(times, np.repeat(np.cumsum(immigrants), inherited.ravel()), waits)
         return _Generation(np.minimum(times, end), immigrants + inherited, np.full(len(times), -1))
 
-    def children(self, parents: _Generation, jumps: np.ndarray | None, offset: int) -> _Generation:
-        if jumps is None:  # equal Poisson counts are one Poisson total, dealt out at random
-            counts = self.poisson(self.dynamics.jump * self.fertility * parents.counts)
-            shares = self.uniforms(counts.sum())
-            parent = (shares * _spread(parents.counts, counts)).astype(np.int64)
-            parent += _spread(np.cumsum(parents.counts) - parents.counts, counts)
-        else:
-            each = self.poisson(jumps.T * np.repeat(self.fertility, parents.counts, axis=1))
-            parent = np.repeat(np.tile(np.arange(len(jumps)), len(each)), each.ravel())
-            running = np.pad(np.cumsum(each, axis=1), [(0, 0), (1, 0)])
-            counts = np.diff(running[:, np.cumsum(parents.counts)], prepend=0)
-        times, totals = parents.times[parent] + self.lags(counts), counts.sum(axis=1)
+    def with_jumps(self, generation: _Generation) -> _Generation:
+        brood = self.brood
+        if brood.jump_shape is None:
+            return generation
+        laws = (brood.branching * brood.shape["decay"], brood.jump_shape)
+        mean, shape = (_by_event(values, generation.counts) for values in laws)
+        return generation._replace(jumps=draw_jumps(self.rng, mean, shape))
+
+    def families(self, parents: _Generation) -> tuple[Counts, Int[np.ndarray, " children"]]:
+        """The number of children of each pair, and their parents in that order."""
+        sizes, brood = parents.counts, self.brood
+        firsts = np.cumsum(sizes).reshape(sizes.shape) - sizes
+        if parents.jumps is None:  # equal Poisson counts are one Poisson total, dealt out at random
+            counts = self.poisson(brood.branching * self.reach * sizes[:, None])
+            parent = (self.uniforms(counts.sum()) * spread(sizes[:, None], counts)).astype(np.int64)
+            parent += spread(firsts[:, None], counts)
+            return counts, parent
+        path = np.repeat(np.arange(self.paths, dtype=np.min_scalar_type(self.paths)), sizes.sum(1))
+        means = (parents.jumps * _by_event(self.reach / brood.shape["decay"], sizes)).T
+        each = self.rng.poisson(
+            means * self.limited(np.bincount(path, means.sum(axis=0), self.paths))[path]
+        )
+        parent = np.repeat(np.tile(np.arange(len(path)), self.types), each.ravel())
+        running = np.pad(np.cumsum(each, axis=1), [(0, 0), (1, 0)])
+        counts = (running[:, firsts + sizes] - running[:, firsts]).transpose(1, 0, 2)
+        return counts, parent if self.paths == 1 else parent[path[parent].argsort(kind="stable")]
+
+    def children(self, parents: _Generation, offset: int) -> _Generation:
+        counts, parent = self.families(parents)
+        times, totals = parents.times[parent] + self.lags(counts), counts.sum(axis=2)
         late = np.flatnonzero(times > self.window.end)
         if len(late):
-            totals -= np.diff(np.searchsorted(late, np.cumsum(totals)), prepend=0)
+            lost = np.diff(np.searchsorted(late, np.cumsum(totals)), prepend=0)
+            totals -= lost.reshape(totals.shape)
             times, parent = np.delete(times, late), np.delete(parent, late)
         return _Generation(times, totals, parent + offset)
 
-
-class _KernelClusters(_Clusters):
-    """Under any kernel, whose lags come from inverting its law. A jump is then the branching."""
-
-    def __init__(self, kernel: Kernel, params: Params, window: Events, *limits: Any) -> None:
-        ones = np.ones_like(params["branching"])
-        super().__init__(
-            Dynamics(params["baseline"], params["branching"], ones, 0 * ones), window, *limits
-        )
-        self.kernel, self.shape = kernel, {n: x * ones for n, x in shape_of(kernel, params).items()}
-        self.fertility = -np.expm1(kernel.log_survival(self.shape, window.end - window.start, np))
-
-    def lags(self, counts: Int[np.ndarray, "target source"]) -> Float[np.ndarray, " children"]:
-        shares = self.rng.random(counts.sum()) * _spread(self.fertility, counts)
-        shape = {name: _spread(value, counts) for name, value in self.shape.items()}
-        return self.kernel.lag(shape, np.log1p(-shares), np)
-
-    def inherited(self) -> tuple[Int[np.ndarray, " target"], Float[np.ndarray, " children"]]:
-        past, waits = self.window._with_history(), []
-        ages = np.array([[self.window.start], [self.window.end]]) - past.times
-        for target in self.types:
-            shape = {name: value[target, past.types] for name, value in self.shape.items()}
-            near, far = self.kernel.log_survival(shape, ages, np)
-            inside = -np.expm1(far - near)
-            counts = self.poisson(self.dynamics.jump[target, past.types] * np.exp(near) * inside)
-            own = np.repeat(np.arange(len(past)), counts)
-            levels = near[own] + np.log1p(-self.rng.random(len(own)) * inside[own])
-            lags = self.kernel.lag({name: value[own] for name, value in shape.items()}, levels, np)
-            waits.append(np.maximum(lags - ages[0, own], 0))
-        return np.array([len(own) for own in waits]), np.concatenate(waits)
+    def generations(self) -> Iterator[_Generation]:
+        """The immigrants, then their children, then theirs. A path that explodes has no more."""
+        generation, offset, totals = self.first_generation(), 0, 0
+        while True:
+            totals += generation.counts.sum(axis=1)
+            self.exploded |= totals > self.max_events
+            generation = self.with_jumps(generation)
+            yield generation
+            if not len(generation.times):
+                return
+            size, fertile = len(generation.times), ~self.exploded
+            if not fertile.all():
+                kept = np.repeat(fertile, generation.counts.sum(axis=1))
+                jumps = None if generation.jumps is None else generation.jumps[kept]
+                counts = generation.counts * fertile[:, None]
+                generation = generation._replace(
+                    times=generation.times[kept], counts=counts, jumps=jumps
+                )
+            generation, offset = self.children(generation, offset), offset + size
 
 
-def simulate_clusters(
-    dynamics: Dynamics, window: Events, rng: np.random.Generator, max_events: int
-) -> Events:
-    """Events under exponential kernels."""
-    return _grow(_Clusters(dynamics, window, rng, max_events))
+def _by_event(values: Pairs, counts: Int[np.ndarray, "path type"]) -> np.ndarray:
+    """[event, target], for events that are grouped by path and type."""
+    full = np.broadcast_to(values, (*counts.shape, counts.shape[1]))
+    return np.repeat(full.transpose(0, 2, 1).reshape(counts.size, -1), counts.ravel(), axis=0)
 
 
-def simulate_with_kernel(
-    kernel: Kernel, params: Params, window: Events, rng: np.random.Generator, max_events: int
-) -> Events:
-    """Events under any kernel."""
-    return _grow(_KernelClusters(kernel, params, window, rng, max_events))
+def grow_paths(brood: Brood, window: Events, rng: np.random.Generator, max_events: int) -> Paths:
+    """A path for each law."""
+    clusters = _Clusters(brood, window, rng, max_events)
+    times, counts = zip(*(generation[:2] for generation in clusters.generations()), strict=True)
+    groups = np.divmod(np.arange(counts[0].size), clusters.types)
+    path, types = (np.repeat(np.tile(x, len(counts)), np.ravel(counts)) for x in groups)
+    return Paths(path, np.concatenate(times), types, clusters.exploded)
 
 
-def _grow(clusters: _Clusters) -> Events:
-    """Draw the immigrants, then their children, then theirs, until a generation is empty."""
-    dynamics, window, rng, max_events = (
-        clusters.dynamics,
-        clusters.window,
-        clusters.rng,
-        clusters.max_events,
-    )
-    types, marked = clusters.types, dynamics.jump_shape is not None
-    generations, jumps, total = [clusters.first_generation()], [np.empty((0, len(types)))], 0
-    while size := len(generations[-1].times):
-        if total + size > max_events:
-            raise dynamics.too_many(max_events)
-        if marked:
-            jumps.append(dynamics.draw_jumps(rng, np.repeat(types, generations[-1].counts)))
-        generations.append(clusters.children(generations[-1], jumps[-1] if marked else None, total))
-        total += size
-
+def grow(brood: Brood, window: Events, rng: np.random.Generator, max_events: int) -> Events:
+    """One path, as events with their parents and jumps."""
+    clusters, generations = _Clusters(brood, window, rng, max_events), []
+    for generation in clusters.generations():
+        generations.append(generation)
+        if clusters.exploded[0]:
+            raise too_many(brood.branching[0], max_events)
     times = np.concatenate([generation.times for generation in generations])
+    total, marked = len(times), brood.jump_shape is not None
 
     def parents() -> Int[np.ndarray, " events"]:
         order, rank = _argsort(times, window), np.full(total + 1, -1)
         rank[order] = np.arange(total)
         return rank[np.concatenate([generation.parents for generation in generations])[order]]
 
-    if len(types) == 1 and not marked:
+    if clusters.types == 1 and not marked:
         kinds = np.zeros(total, np.int64)
         return window._replace(times=np.sort(times, kind="stable"), types=kinds, _parents=parents)
     order, counts = _argsort(times, window), [generation.counts for generation in generations]
+    types = np.tile(np.arange(clusters.types), len(generations))
     return window._replace(
         times=times[order],
-        types=np.repeat(np.tile(types, len(generations)), np.concatenate(counts))[order],
-        jumps=np.concatenate(jumps)[order] if marked else None,
+        types=np.repeat(types, np.ravel(counts))[order],
+        jumps=np.concatenate([each.jumps for each in generations])[order] if marked else None,
         _parents=parents,
     )
 

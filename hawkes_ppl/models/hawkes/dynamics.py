@@ -22,26 +22,35 @@ class Dynamics(NamedTuple):
     def draw_jumps(
         self, rng: np.random.Generator, types: Int[np.ndarray, "*events"]
     ) -> Float[np.ndarray, "*events target"]:
-        """The jumps of events of these types. Only an absent link has a jump of 0."""
+        """The jumps of events of these types."""
         assert self.jump_shape is not None
-        mean, shape = self.jump.T[types], self.jump_shape.T[types]
-        jumps = rng.standard_gamma(shape) * (mean / shape)
-        return np.maximum(jumps, np.finfo(float).tiny * (mean > 0))
+        return draw_jumps(rng, self.jump.T[types], self.jump_shape.T[types])
 
     def too_many(self, max_events: int) -> TooManyEventsError:
         """The error for a simulation that passes its limit."""
-        if self.transition is not None:
-            return TooManyEventsError(
-                f"The simulation passed max_events={max_events:,}. The process may explode in some "
-                "state: lower the branching, shorten the window, or raise max_events."
-            )
-        radius = np.abs(np.linalg.eigvals(self.jump / self.decay)).max()
-        cause = (
-            "so the process explodes. Lower the branching, shorten the window,"
-            if radius >= 1
-            else "so the process is stable. Shorten the window"
-        )
+        if self.transition is None:
+            return too_many(self.jump / self.decay, max_events)
         return TooManyEventsError(
-            f"The simulation passed max_events={max_events:,}. The spectral radius is "
-            f"{radius:.4g}, {cause} or raise max_events."
+            f"The simulation passed max_events={max_events:,}. The process may explode in some "
+            "state: lower the branching, shorten the window, or raise max_events."
         )
+
+
+def draw_jumps(rng: np.random.Generator, mean: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Gamma-distributed jumps. Only an absent link has a jump of 0."""
+    jumps = rng.standard_gamma(shape) * (mean / shape)
+    return np.maximum(jumps, np.finfo(float).tiny * (mean > 0))
+
+
+def too_many(branching: Float[np.ndarray, "target source"], max_events: int) -> TooManyEventsError:
+    """The error for a simulation that passes its limit."""
+    radius = np.abs(np.linalg.eigvals(branching)).max()
+    cause = (
+        "so the process explodes. Lower the branching, shorten the window,"
+        if radius >= 1
+        else "so the process is stable. Shorten the window"
+    )
+    return TooManyEventsError(
+        f"The simulation passed max_events={max_events:,}. The spectral radius is "
+        f"{radius:.4g}, {cause} or raise max_events."
+    )

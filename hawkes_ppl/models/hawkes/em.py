@@ -25,10 +25,11 @@ def em_step(
     parents = jax.ops.segment_sum(real, layout.sources.type, len(value))
 
     immigrants = params["baseline"] * (gradient.baseline + layout.duration)
+    rate = jnp.maximum(immigrants, 0) / layout.duration
     children = jnp.maximum(params["branching"] * (gradient.branching + parents), 0)
     shape, like = {name: params[name] for name in kernel.names}, params[kernel.names[0]]
     slopes = {name: by_shared(x, like) for name, x in zip(shape, gradient.shape, strict=True)}
     return {
-        "baseline": jnp.maximum(immigrants, 0) / layout.duration,
+        "baseline": jnp.where(layout.duration > 0, rate, params["baseline"]),
         "branching": children / jnp.maximum(parents, 1),
     } | kernel.em_update(shape, slopes, by_shared(children, like), free), value

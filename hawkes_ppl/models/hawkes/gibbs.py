@@ -43,7 +43,11 @@ def attribute(key: PRNGKeyArray, process: Process, data: Data) -> tuple[Latent, 
         zeros.at[cell].add(values, mode="promise_in_bounds").reshape(targets, -1)
         for values in (1, parents.lag)
     )
-    return {"immigrants": counts[:, 1], "children": counts[:, 2:], "lags": lags[:, 2:]}, parents
+    immigrants, slots = counts[:, 1], data.layout.targets
+    if slots.cell is not None:
+        immigrants = jnp.zeros_like(process.baseline)
+        immigrants = immigrants.at[slots.type[..., None], slots.cell].add(parents.source == -1)
+    return {"immigrants": immigrants, "children": counts[:, 2:], "lags": lags[:, 2:]}, parents
 
 
 def exposure(decay: decayed.Decay, data: Data) -> Float[Array, "#target source"]:

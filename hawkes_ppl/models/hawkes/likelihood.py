@@ -22,7 +22,7 @@ from hawkes_ppl.numerics.layout import Layout, Targets
 class Rates(NamedTuple):
     """The parameters, with a decay that broadcasts to [target, source]."""
 
-    baseline: Float[Array, " target"]
+    baseline: Float[Array, "target *cell"]
     branching: Float[Array, "target source"]
     decay: Float[Array, "#target #source"]
 
@@ -61,8 +61,13 @@ def exponential_jets(decay: decayed.Decay, layout: Layout, order: int) -> Jets:
 
 def assemble(
     baseline: Array, branching: Array, shape: tuple[Array, ...], jets: Jets, layout: Layout
-) -> tuple[Float[Array, " target"], Any, Float[Array, "target size size"] | None]:
-    """Each target's log-likelihood and, as far as the jets go, its gradient and Hessian."""
+) -> tuple[Float[Array, " target"], Any, Any]:
+    """Each target's log-likelihood and, as far as the jets go, its gradient and Hessian.
+
+    A baseline may have a value for each cell of time. The Hessian then treats them as one, and
+    comes with each cell's part of its first row.
+    """
+    varies = layout.targets.cell is not None
     count, shared = len(shape), shape[0].shape[1] == 1
     order = (len(jets.exposure) > 1) + (len(jets.exposure) > 1 + count)
 
@@ -73,18 +78,22 @@ def assemble(
     def summarise(chunk: Targets, own: Any) -> tuple[Any, ...]:
         sums, links = jets.at_events(chunk, own), decayed.by_block(branching, chunk)
         real, excitation = chunk.event >= 0, decayed.contract("bi,bis->bs", links, sums[0])
-        intensity = jnp.where(real, baseline[chunk.type][:, None] + excitation, 1)
-        inverse, gram = jnp.where(real, 1 / intensity, 0), None
+        intensity = jnp.where(real, decayed.by_slot(baseline, chunk) + excitation, 1)
+        inverse, gram, cross = jnp.where(real, 1 / intensity, 0), None, None
         if order == 2:
             by_shape = [pooled(links[..., None] * slope) for slope in sums[1 : 1 + count]]
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *by_shape], axis=1)
             scores *= inverse[:, None]
             gram = decayed.contract("bis,bjs->bij", scores, scores)
+            cross = decayed.ByCell(-scores.mT * inverse[..., None]) if varies else None
         weighted = [decayed.contract("bis,bs->bi", jet, inverse) for jet in sums if order]
-        return jnp.log(intensity).sum(axis=1), inverse.sum(axis=1), weighted, gram
+        inverses = decayed.ByCell(inverse) if varies else inverse.sum(axis=1)
+        return jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross
 
-    logs, inverses, weighted, gram = decayed.sum_by_target(summarise, layout, jets.by_chunk)
-    value = logs - baseline * layout.duration - jnp.sum(branching * jets.exposure[0], axis=1)
+    logs, inverses, weighted, gram, cross = decayed.sum_by_target(summarise, layout, jets.by_chunk)
+    value = (
+        logs - jnp.dot(baseline, layout.duration) - jnp.sum(branching * jets.exposure[0], axis=1)
+    )
     if order == 0:
         return value, None, None
 
@@ -105,7 +114,7 @@ def assemble(
     ):
         corner = pooled(branching * twice)[:, :, None] * jnp.eye(width)
         half = half.at[:, one, other].add(corner / 2 if one is other else corner)
-    return value, gradient, half + half.mT
+    return value, gradient, (half + half.mT, cross) if varies else half + half.mT
 
 
 def expand(

@@ -29,7 +29,7 @@ _AT_ONCE = 8  # decays whose tables are in memory together
 class Linear(NamedTuple):
     """The parameters, with the kernel's in their order, each broadcasting to [target, source]."""
 
-    baseline: Float[Array, " target"]
+    baseline: Float[Array, "target *cell"]
     branching: Float[Array, "target source"]
     shape: tuple[Float[Array, "#target #source"], ...]
 
@@ -98,12 +98,16 @@ def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
     return Jets(lambda chunk, own: list(own), list(exposure), sums)
 
 
+def jets_of(kernel: Kernel, shape: tuple[Array, ...], layout: Layout, order: int) -> Jets:
+    """The kernel's sums and exposures, with their derivatives up to `order`."""
+    if kernel is KERNELS["exponential"]:
+        return exponential_jets(shape[0], layout, order)
+    return _jets(kernel, dict(zip(kernel.names, shape, strict=True)), layout, order)
+
+
 def expand(kernel: Kernel, linear: Linear, layout: Layout, order: int) -> tuple[Array, Any, Any]:
     """Each target's log-likelihood and, up to `order`, its derivatives in its own parameters."""
-    if kernel is KERNELS["exponential"]:
-        jets = exponential_jets(linear.shape[0], layout, order)
-    else:
-        jets = _jets(kernel, dict(zip(kernel.names, linear.shape, strict=True)), layout, order)
+    jets = jets_of(kernel, linear.shape, layout, order)
     value, gradient, hessian = assemble(*linear, jets, layout)
     return value, None if gradient is None else Linear(*gradient), hessian
 

@@ -1,6 +1,6 @@
 """`Hawkes`: the linear, multitype Hawkes process."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -12,9 +12,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.blocks import Imputer, Scheme
-from hawkes_ppl.models.hawkes import em, gibbs, mixture, process, search
-from hawkes_ppl.models.hawkes.clusters import simulate_with_kernel
+from hawkes_ppl.models.blocks import Imputer, Latent, Scheme
+from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.filtering import Filtered
+from hawkes_ppl.models.hawkes import em, gibbs, mixture, process, search, varying
+from hawkes_ppl.models.hawkes.baselines import Baseline
+from hawkes_ppl.models.hawkes.broods import brood_of
+from hawkes_ppl.models.hawkes.clusters import Brood, grow, grow_paths
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
 from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import rates_of
@@ -22,7 +26,8 @@ from hawkes_ppl.models.hawkes.links import allowed_links, check_mask
 from hawkes_ppl.models.hawkes.missing import gibbs as joint
 from hawkes_ppl.models.hawkes.missing import hidden, imputers, start
 from hawkes_ppl.models.hawkes.missing.filter import run_filters
-from hawkes_ppl.models.hawkes.missing.scene import Law, scene_of, with_hidden
+from hawkes_ppl.models.hawkes.missing.scene import Law, completed, scene_of, with_hidden
+from hawkes_ppl.models.hawkes.pointwise import Pointwise
 from hawkes_ppl.models.hawkes.scales import (
     even_starts,
     exponential_memory,
@@ -30,7 +35,8 @@ from hawkes_ppl.models.hawkes.scales import (
     rounding_notes,
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
-from hawkes_ppl.models.parameters import Parameter, Params, overlay
+from hawkes_ppl.models.parameters import Parameter, Params, overlay, stack
+from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.protocol import Derivatives, Model
 from hawkes_ppl.numerics.layout import Layout, Stream, lay_out
 
@@ -53,6 +59,7 @@ class Hawkes(Model):
         kernel: "exponential" is decay·exp(−decay·s), and "power-law" is
             (exponent − 1)/scale·(1 + s/scale)^−exponent.
         decay: Learn a kernel for each "pair" of types, one for each "target", or one "shared".
+        baseline: `Piecewise`, `Periodic` or `LogLinear`, for a baseline that varies with time.
         hidden: The number of further types that are never observed. They come last on every axis.
         mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
         priors: NumPyro distributions by parameter name, in place of the defaults.
@@ -64,6 +71,7 @@ class Hawkes(Model):
 
     kernel: Literal["exponential", "power-law"] = "exponential"
     decay: Literal["pair", "target", "shared"] = "pair"
+    baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     hidden: int = field(default=0, kw_only=True)
     mask: Any = field(default=None, kw_only=True, compare=False)
 
@@ -81,6 +89,18 @@ class Hawkes(Model):
         check_choice("decay", self.decay, _DECAY_DIMS)
         object.__setattr__(self, "hidden", check_count("hidden", self.hidden, least=0))
         object.__setattr__(self, "mask", check_mask(self.mask))
+        if not isinstance(self.baseline, Baseline | None):
+            raise TypeError(
+                "baseline must be hp.Piecewise, hp.Periodic or hp.LogLinear, not "
+                f"{self.baseline!r}. To give the baseline a value, pass fixed={{'baseline': ...}}."
+            )
+
+    def for_data(self, sequences: Sequences) -> Model:
+        if self.baseline is None:
+            return self
+        settled = self.baseline._for_data(sequences)
+        varying.check_lengths(settled, sequences)
+        return self if settled is self.baseline else replace(self, baseline=settled)
 
     @property
     def _kernel(self) -> Kernel:
@@ -98,12 +118,12 @@ class Hawkes(Model):
         return max(super().sizes(shapes)[0] - self.hidden, 1), 0
 
     def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
-        return super().axis_labels(with_hidden(sequences, self.hidden))
+        own = {} if self.baseline is None else {self.baseline._axis: self.baseline._labels()}
+        return super().axis_labels(with_hidden(sequences, self.hidden)) | own
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         links, dims, kernel = self._links(sequences), _DECAY_DIMS[self.decay], self._kernel
-        parameters = {
-            "baseline": Parameter(("target",), (len(links),), "nonnegative"),
+        parameters = varying.parameters(self.baseline, len(links)) | {
             "branching": Parameter(
                 ("target", "source"), links.shape, "nonnegative", forced=np.where(links, np.nan, 0)
             ),
@@ -118,16 +138,15 @@ class Hawkes(Model):
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         wide = with_hidden(sequences, self.hidden)
         priors = linear_priors(wide)
-        linear = {
-            "baseline": priors["baseline"],
-            "branching": hidden.calm(priors["branching"], wide),
-        }
-        return linear | self._kernel.priors(sequences)
+        own = varying.priors(self.baseline, priors["baseline"])
+        own["branching"] = hidden.calm(priors["branching"], wide)
+        return own | self._kernel.priors(sequences)
 
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         wide = with_hidden(sequences, self.hidden)
         starts = [each | self._kernel.like(each.pop("decay")) for each in even_starts(wide)]
         if not self.has_missing(sequences):
+            starts = [each | varying.start(self.baseline, each["baseline"]) for each in starts]
             return starts if self.kernel == "exponential" else starts[::-2]
         held, shared = self.held(sequences), hidden.woken(starts[0], wide, rng)["branching"]
         starts = [each | {"branching": shared} for each in starts]
@@ -139,20 +158,38 @@ class Hawkes(Model):
     def restarts(self, params: Params, data: Layout, sequences: Sequences) -> list[Params]:
         if self.kernel != "exponential":
             return []
-        movable, rates = np.isnan(self.held(sequences)["decay"]), rates_of(params)
+        movable, rates = np.isnan(self.held(sequences)["decay"]), rates_of(self._in_cells(params))
         if movable.size != len(sequences.labels) ** 2 or not movable.any():
             return []
         moved = search.moved_links(
             rates, data, sequences.scales, movable.reshape(rates.decay.shape)
         )
-        return [each._asdict() | {"decay": each.decay.reshape(movable.shape)} for each in moved]
+        return [
+            params | {"branching": each.branching, "decay": each.decay.reshape(movable.shape)}
+            for each in moved
+        ]
+
+    def _in_cells(self, params: Params) -> Params:
+        """With the baseline's value in each of its cells."""
+        design = None if self.baseline is None else self.baseline._design()
+        return params | {"baseline": varying.rates(params, design, np)}
 
     def has_missing(self, sequences: Sequences) -> bool:
-        return self.hidden > 0 or sequences.has_gaps
+        missing = self.hidden > 0 or sequences.has_gaps
+        if missing and self.baseline is not None:
+            raise ValueError(
+                "With gaps or hidden types the baseline must be constant. Leave baseline= out, or "
+                "pass the stretches between the gaps as a list of sequences."
+            )
+        return missing
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         if self.has_missing(sequences):
             return ("gibbs", "mcem", "metropolis")
+        if self.baseline is not None and self.baseline._design() is not None:
+            return ("nuts", "mle", "adam")
+        if self.baseline is not None and self.kernel != "exponential":
+            return ("nuts", "mle", "em", "adam")
         return ("nuts", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
 
     def _stream(self, sequences: Sequences, what: str) -> Stream:
@@ -162,17 +199,41 @@ class Hawkes(Model):
                 "'mcem', or draw them with hp.impute, and pass its .completed(draw) to a model "
                 "without hidden=."
             )
-        return process.stream_of(sequences)
+        cells = None if self.baseline is None else varying.cells_of(self.baseline, sequences)
+        return process.stream_of(sequences)._replace(cells=cells)
+
+    def _linear(self, params: Params, layout: Layout) -> mixture.Linear:
+        baseline = varying.rates(params, layout.covariates)
+        return mixture.linear_of(self._kernel, params)._replace(baseline=baseline)
+
+    def _pointwise(self, sequences: Sequences, what: str) -> Pointwise:
+        def linear(params: Params) -> mixture.Linear:
+            return mixture.linear_of(self._kernel, self._in_cells(params))
+
+        return Pointwise(self._kernel, self._stream(sequences, what), linear)
 
     def prepare(self, sequences: Sequences) -> Layout:
         return lay_out(self._stream(sequences, "The likelihood in closed form"))
 
     def log_likelihood(self, params: Params, data: Layout) -> Float[Array, " target"]:
-        return mixture.log_likelihood(self._kernel)(mixture.linear_of(self._kernel, params), data)
+        return mixture.log_likelihood(self._kernel)(self._linear(params, data), data)
+
+    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        return self._pointwise(sequences, "The likelihood in closed form").log_likelihoods(draws)
+
+    def causes(self, sequences: Sequences) -> Causes:
+        return self._pointwise(sequences, "An event's cause").causes()
+
+    def causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
+        stream, real = completed(with_hidden(sequences, self.hidden), latent["missing"])
+        return Pointwise(self._kernel, stream, partial(mixture.linear_of, self._kernel)).causes(
+            real
+        )
 
     def derivatives(self, params: Params, data: Layout) -> Derivatives:
-        linear = mixture.linear_of(self._kernel, params)
-        value, gradient, hessian = mixture.expand(self._kernel, linear, data, 2)
+        value, gradient, hessian = mixture.expand(self._kernel, self._linear(params, data), data, 2)
+        if data.targets.cell is not None:
+            return varying.derivatives(params, data.covariates, value, gradient, hessian)
         return Derivatives(value, jnp.column_stack(jax.tree.leaves(gradient)), hessian)
 
     def em_step(
@@ -182,8 +243,10 @@ class Hawkes(Model):
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         missing = self.has_missing(sequences)
+        if "gibbs" not in self.methods(sequences):
+            raise ValueError(f"{self!r} has no Gibbs sampler. Use method='nuts'.")
         if self.kernel == "exponential" and not missing:
-            return Scheme(gibbs.BLOCKS, gibbs.prepare(process.stream_of(sequences)))
+            return Scheme(gibbs.BLOCKS, gibbs.prepare(self._stream(sequences, "A sweep")))
         if missing and any(events.history is not None for events in sequences):
             raise ValueError(
                 "With gaps or hidden types, events that have a history can be scored but not "
@@ -207,7 +270,7 @@ class Hawkes(Model):
 
     def particle_filter(
         self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Filtered:
         terms = mixture.terms(self._kernel, params, 1 / sequences.scales.slowest)
         wide, law = with_hidden(sequences, self.hidden), Law.of(self._kernel, params)
         # On the host an explosion shows in a moment.
@@ -217,14 +280,25 @@ class Hawkes(Model):
     def identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
         return hidden.identified(params, sequences.labels, self._kernel.names)
 
+    def _excitation(self, params: Params, horizon: float) -> list[process.Process]:
+        """The processes that add up to this one, less any baseline that varies."""
+        if self.baseline is not None:
+            params = params | {"baseline": np.zeros(len(params["baseline"]))}
+        return mixture.processes(self._kernel, params, horizon)
+
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         stream = self._stream(Sequences(events), "The intensity")
         horizon = at.max(initial=events.end) - events.start
-        return process.intensity(mixture.processes(self._kernel, params, horizon), stream, at)
+        rates = process.intensity(self._excitation(params, horizon), stream, at)
+        if self.baseline is None or not len(at):
+            return rates
+        own = varying.profile(self.baseline, params, events, at.min(), at.max())
+        return rates + own.rates[:, own.locate(at)].T
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
-        terms = mixture.processes(self._kernel, params, 1 / sequences.scales.slowest)
-        return process.compensator(terms, self._stream(sequences, "The compensator"))
+        terms = self._excitation(params, 1 / sequences.scales.slowest)
+        spent = process.compensator(terms, self._stream(sequences, "The compensator"))
+        return spent + (varying.integrals(self.baseline, params, sequences) if self.baseline else 0)
 
     def _at_once(self, params: Params) -> np.ndarray:
         """The kernels at the lag 0, which is the decay of an exponential one."""
@@ -242,30 +316,53 @@ class Hawkes(Model):
         sequences = Sequences(events)
         stream = self._stream(sequences, "A parent")
         if self.kernel == "exponential":
-            return process.parents(_process(params), stream, key)
+            return process.parents(_process(self._in_cells(params)), stream, key)
+        if self.baseline is not None:
+            raise ValueError("Under this kernel and baseline, use fit.attribution() for parents.")
         scene = scene_of(sequences, params["branching"] > 0)
         return imputers.observed_parents(key, Law.of(self._kernel, params), scene)
 
     def simulate(
         self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
     ) -> Events:
-        if window.history is not None:
-            self._stream(Sequences(window), "What follows this history")
-        if self.hidden:
-            wide = window._replace(labels=self.axis_labels(Sequences(window))["type"])
-            complete = Hawkes(self.kernel, self.decay).simulate(
-                params, wide, rng, method, max_events
-            )
-            return hidden.without_hidden(complete, window)
-        if self.kernel != "exponential":
-            check_choice(f"method for the {self.kernel} kernel", method or "cluster", ["cluster"])
-            return simulate_with_kernel(self._kernel, params, window, rng, max_events)
-        own, past = _process(params), process.stream_of(Sequences(window))
-        dynamics = Dynamics(*own, process.excitation_at_start(own, past))
-        return simulate(dynamics, window, rng, method, max_events, partial(self.parents, params))
+        past, wide = Sequences(window), self._widened(window)
+        if self.kernel == "exponential" and self.baseline is None and not self.has_missing(past):
+            own = _process(params)
+            dynamics = Dynamics(*own, process.excitation_at_start(own, process.stream_of(past)))
+            draw_parents = partial(self.parents, params)
+            return simulate(dynamics, window, rng, method, max_events, draw_parents)
+        if self.hidden and window.history is None:
+            whole = Hawkes(self.kernel, self.decay).simulate(params, wide, rng, method, max_events)
+        else:
+            check_choice(f"method for {self!r}", method or "cluster", ["cluster"])
+            whole = grow(self._brood(stack([params]), window, rng), wide, rng, max_events)
+        return hidden.without_hidden(whole, window) if self.hidden else whole
+
+    def _widened(self, window: Events) -> Events:
+        return window._replace(labels=self.axis_labels(Sequences(window))["type"])
+
+    def _brood(self, draws: Params, window: Events, rng: np.random.Generator) -> Brood:
+        past = None if window.history is None else Sequences(window.history)
+        unseen = with_hidden(past, self.hidden) if past and self.has_missing(past) else None
+        return brood_of(self._kernel, self.baseline, draws, window, unseen, rng)
+
+    def simulate_paths(
+        self,
+        draws: Params,
+        window: Events,
+        rng: np.random.Generator,
+        max_events: int,
+        **options: Any,
+    ) -> Paths:
+        paths = grow_paths(self._brood(draws, window, rng), window, rng, max_events)
+        return paths.where(paths.types < len(window.labels)) if self.hidden else paths
 
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         return params["branching"]
+
+    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        halves = self._kernel.lag(mixture.shape_of(self._kernel, params), -np.log(2), np)
+        return params["branching"], np.broadcast_to(halves, params["branching"].shape)
 
     def notes(self, params: Params, sequences: Sequences) -> list[str]:
         weak = (

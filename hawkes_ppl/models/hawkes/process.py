@@ -16,11 +16,13 @@ from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
 from hawkes_ppl.numerics.precision import as_key, in_float64
 
+_FORGOTTEN = 60.0  # decay × age, beyond which an event adds less than float64 rounds away
+
 
 class Process(NamedTuple):
     """An event of type i adds its weight times jump[m, i]·exp(−decay[m, i]·lag) to intensity m."""
 
-    baseline: Float[Any, " target"]
+    baseline: Float[Any, "target *cell"]
     jump: Float[Any, "target source"]
     decay: Float[Any, "#target #source"]
 
@@ -128,8 +130,12 @@ def with_parents(
 def excitation_at_start(process: Process, stream: Stream) -> Float[np.ndarray, "target source"]:
     """What each source adds to each intensity as a window starts, from a stream of its history."""
     excitation = np.zeros(process.jump.shape)
+    recent = slice(
+        stream.times.searchsorted(stream.starts[0] - _FORGOTTEN / np.min(process.decay)), None
+    )
+    types, ages = stream.types[recent], stream.starts[0] - stream.times[recent]
     for target, decay in enumerate(np.broadcast_to(process.decay, excitation.shape)):
-        left = np.exp(-decay[stream.types] * (stream.starts[0] - stream.times))
-        weights = 1 if stream.weights is None else stream.weights[:, target]
-        excitation[target] = np.bincount(stream.types, weights * left, len(decay))
+        left = np.exp(-decay[types] * ages)
+        weights = 1 if stream.weights is None else stream.weights[recent, target]
+        excitation[target] = np.bincount(types, weights * left, len(decay))
     return process.jump * excitation

@@ -34,7 +34,8 @@ def _scores(
     def summarise(chunk: Targets) -> tuple[Array, Array]:
         jump = decayed.by_block(rates.branching * rates.decay, chunk)
         (sums,) = decayed.at_targets(table, rates.decay, chunk)
-        intensity = rates.baseline[chunk.type, None] + decayed.contract("bi,bis->bs", jump, sums)
+        intensity = decayed.by_slot(rates.baseline, chunk)
+        intensity += decayed.contract("bi,bis->bs", jump, sums)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)[:, None]
         ratio = trial * decayed.at_targets(trial_table, trial, chunk)[0] * inverse
         return ratio.sum(axis=2), jnp.square(ratio).sum(axis=2)

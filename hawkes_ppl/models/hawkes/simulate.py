@@ -2,15 +2,25 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events import Events
-from hawkes_ppl.models.hawkes.clusters import simulate_clusters
+from hawkes_ppl.models.hawkes.clusters import Brood, grow
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.hawkes.inheritance import Leftover
+from hawkes_ppl.models.hawkes.kernels import KERNELS
 from hawkes_ppl.models.hawkes.process import with_parents
 from hawkes_ppl.models.hawkes.sequential import METHODS, simulate_sequentially
+
+
+def brood_of(paths: Dynamics) -> Brood:
+    """From dynamics whose arrays have a leading axis of paths."""
+    shape, past = {"decay": paths.decay}, Leftover(paths.excitation, paths.decay)
+    kernel = KERNELS["exponential"]
+    return Brood(paths.baseline, paths.jump / paths.decay, kernel, shape, past, paths.jump_shape)
 
 
 def simulate(
@@ -26,6 +36,8 @@ def simulate(
     check_choice("method", method, ["cluster", *METHODS])
     dynamics = dynamics._replace(decay=np.broadcast_to(dynamics.decay, dynamics.jump.shape))
     if method == "cluster":
-        return simulate_clusters(dynamics, window, rng, max_events)
+        return grow(
+            brood_of(jax.tree.map(lambda x: np.asarray(x)[None], dynamics)), window, rng, max_events
+        )
     events = simulate_sequentially(dynamics, window, rng, max_events, method)
     return with_parents(events, rng, draw_parents)

@@ -45,7 +45,7 @@ def _survive(
 @jax.jit(static_argnums=0)
 def _filter(
     num_particles: int, key: PRNGKeyArray, params: Params, links: Array, steps: Steps
-) -> tuple[Float[Array, " steps"], Float[Array, "steps target"]]:
+) -> tuple[Float[Array, "particles target source"], tuple[Array, Array]]:
     baseline, decay = params["baseline"], params["decay"][..., None]
     origin = jnp.repeat(params["initial_excitation"][..., None], num_particles, axis=2)
 
@@ -69,15 +69,17 @@ def _filter(
         return (excitation[..., chosen], tied[..., chosen] + jumps), (log_chance, compensator)
 
     keys = jax.random.split(key, len(steps.wait))
-    return lax.scan(step, (origin, jnp.zeros_like(origin)), (keys, steps))[1]
+    found: tuple[Array, Array]
+    (excitation, tied), found = lax.scan(step, (origin, jnp.zeros_like(origin)), (keys, steps))
+    return jnp.moveaxis(excitation + tied, 2, 0), found
 
 
 def run_filters(
     params: Params, links: np.ndarray, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
-) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
-    """Each run's log-likelihood, and each event's compensator since its sequence began."""
+) -> filtering.Filtered:
+    """A run for each key."""
 
-    def run(key: PRNGKeyArray, steps: Steps) -> tuple[Array, Array]:
+    def run(key: PRNGKeyArray, steps: Steps) -> Any:
         return _filter(num_particles, key, params, links, steps)
 
     return filtering.run_filters(run, keys, filtering.steps_of(sequences)[0])

@@ -1,5 +1,6 @@
 """`MarkedHawkes`: a Hawkes process whose events raise the intensities by random amounts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,10 +10,16 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.blocks import Scheme
+from hawkes_ppl.models import filtering
+from hawkes_ppl.models.blocks import Latent, Scheme
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes import process
+from hawkes_ppl.models.hawkes.clusters import grow_paths
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.hawkes.kernels import KERNELS
 from hawkes_ppl.models.hawkes.links import allowed_links, check_mask
+from hawkes_ppl.models.hawkes.mixture import Linear
+from hawkes_ppl.models.hawkes.pointwise import Pointwise
 from hawkes_ppl.models.hawkes.scales import (
     decay_limits,
     decay_prior,
@@ -22,13 +29,14 @@ from hawkes_ppl.models.hawkes.scales import (
     mean_rates,
     rounding_notes,
 )
-from hawkes_ppl.models.hawkes.simulate import simulate
+from hawkes_ppl.models.hawkes.simulate import brood_of, simulate
 from hawkes_ppl.models.marked import gibbs, likelihood
 from hawkes_ppl.models.marked.filter import run_filters
 from hawkes_ppl.models.marked.likelihood import Data, Marks, stream_with_origins
-from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.parameters import Parameter, Params, each_draw
+from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.protocol import Derivatives, Model
-from hawkes_ppl.numerics.layout import Stream, lay_out, table_capacity
+from hawkes_ppl.numerics.layout import Index, Stream, lay_out, table_capacity
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,17 +173,36 @@ class MarkedHawkes(Model):
 
     def particle_filter(
         self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> filtering.Filtered:
         return run_filters(params, self._links(sequences), sequences, keys, num_particles)
+
+    def _known_marks(self, sequences: Sequences, what: str) -> Marks:
+        if sequences.jumps is None and len(sequences.times):
+            raise ValueError(f"{what} depends on the events' jumps. Give the events jumps=.")
+        marks = self._marks(sequences)
+        return marks._replace(total=marks.count)  # so that no mean stands in for a jump
 
     def _given_jumps(
         self, params: Params, sequences: Sequences, what: str
     ) -> tuple[process.Process, Stream]:
-        if sequences.jumps is None and len(sequences.times):
-            raise ValueError(f"{what} depends on the events' jumps. Give the events jumps=.")
-        marks = self._marks(sequences)
-        known = marks._replace(total=marks.count)  # so that no mean stands in for a jump
-        return likelihood.process_of(params, known, np), stream_with_origins(sequences)
+        own = likelihood.process_of(params, self._known_marks(sequences, what), np)
+        return own, stream_with_origins(sequences)
+
+    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        marks = self._known_marks(sequences, "The likelihood in closed form")
+        return _pointwise(stream_with_origins(sequences), marks).log_likelihoods(draws)
+
+    def causes(self, sequences: Sequences) -> Causes:
+        marks = self._known_marks(sequences, "An event's cause")
+        return _pointwise(stream_with_origins(sequences), marks).causes()
+
+    def causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
+        stream, marks = stream_with_origins(sequences), self._marks(sequences)
+        jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(Index(stream).order)]
+        weights = np.where((stream.types < stream.num_targets)[:, None], jumps, 1.0)
+        return _pointwise(
+            stream._replace(weights=weights), marks._replace(total=marks.count)
+        ).causes()
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         own, stream = self._given_jumps(params, Sequences(events), "The intensity")
@@ -197,15 +224,46 @@ class MarkedHawkes(Model):
     def simulate(
         self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
     ) -> Events:
-        past = self._given_jumps(params, Sequences(window), "What follows a history")
-        excitation = sum(np.hsplit(process.excitation_at_start(*past), 2))
-        mean, decay = self.branching(params) * params["decay"], params["decay"]
-        dynamics = Dynamics(params["baseline"], mean, decay, excitation, params["jump_shape"])
+        (excitation,) = self._leftovers([params], window)
+        dynamics = self._dynamics(params, excitation)
         return simulate(dynamics, window, rng, method, max_events, partial(self.parents, params))
+
+    def _leftovers(self, each: Iterable[Params], window: Events) -> np.ndarray:
+        """The excitations at the window's start, under each set of parameters."""
+        past = Sequences(window)
+        marks, stream = self._known_marks(past, "What follows a history"), stream_with_origins(past)
+        own = (likelihood.process_of(params, marks, np) for params in each)
+        return np.stack([sum(np.hsplit(process.excitation_at_start(p, stream), 2)) for p in own])
+
+    def _dynamics(self, params: Params, excitation: np.ndarray) -> Dynamics:
+        mean, decay = self.branching(params) * params["decay"], params["decay"]
+        return Dynamics(params["baseline"], mean, decay, excitation, params["jump_shape"])
+
+    def simulate_paths(
+        self,
+        draws: Params,
+        window: Events,
+        rng: np.random.Generator,
+        max_events: int,
+        **options: Any,
+    ) -> Paths:
+        if window.history is None or Sequences(window).jumps is not None:
+            excitation = self._leftovers(each_draw(draws), window)
+        else:
+            past = Sequences(window.history)
+
+            def run(params: Params, key: PRNGKeyArray, count: int) -> np.ndarray:
+                return np.asarray(self.particle_filter(params, past, key[None], count).particles[0])
+
+            draws, excitation = filtering.leftovers(draws, rng, run)
+        return grow_paths(brood_of(self._dynamics(draws, excitation)), window, rng, max_events)
 
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         links = allowed_links(self.mask, params["baseline"].shape[-1])
         return links * params["jump_shape"] / (params["jump_rate"] * params["decay"])
+
+    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        return self.branching(params), np.log(2) / params["decay"]
 
     def cautions(self, sequences: Sequences) -> list[str]:
         if sequences.jumps is not None or not np.isnan(self.held(sequences)["jump_shape"]).any():
@@ -218,6 +276,14 @@ class MarkedHawkes(Model):
 
     def notes(self, params: Params, sequences: Sequences) -> list[str]:
         return rounding_notes(self.branching(params), params["decay"], sequences)
+
+
+def _pointwise(stream: Stream, marks: Marks) -> Pointwise:
+    def linear(params: Params) -> Linear:
+        baseline, jump, decay = likelihood.process_of(params, marks, np)
+        return Linear(baseline, jump / decay, (decay,))
+
+    return Pointwise(KERNELS["exponential"], stream, linear)
 
 
 def _mean_jumps(marks: Marks, sequences: Sequences) -> Float[np.ndarray, "target source"]:

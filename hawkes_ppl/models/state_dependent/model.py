@@ -15,9 +15,13 @@ from jaxtyping import Array, Float
 from hawkes_ppl.errors import check_choice, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes import likelihood, process, search
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
+from hawkes_ppl.models.hawkes.kernels import KERNELS
 from hawkes_ppl.models.hawkes.likelihood import Rates
+from hawkes_ppl.models.hawkes.mixture import Linear
+from hawkes_ppl.models.hawkes.pointwise import Pointwise
 from hawkes_ppl.models.hawkes.scales import (
     decay_limits,
     even_starts,
@@ -110,6 +114,12 @@ class StateDependentHawkes(StateModel):
     def parents(self, params: Params, events: Events, key: Any) -> np.ndarray:
         return process.parents(_process(params), _stream(Sequences(events)), key)
 
+    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        return _pointwise(sequences).log_likelihoods(draws)
+
+    def causes(self, sequences: Sequences) -> Causes:
+        return _pointwise(sequences).causes()
+
     def memory(self, params: Params) -> float:
         return exponential_memory(params["branching"], params["decay"])
 
@@ -126,6 +136,9 @@ class StateDependentHawkes(StateModel):
         dynamics = dynamics._replace(transition=params["transition"])
         events = simulate_sequentially(dynamics, window, rng, max_events, method)
         return process.with_parents(events, rng, lambda e, key: self.parents(params, e, key))
+
+    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        return params["branching"], np.log(2) / params["decay"]
 
     def notes(self, params: Params, sequences: Sequences) -> list[str]:
         seen = np.bincount(sequences.states, minlength=sequences.num_states)
@@ -155,3 +168,11 @@ def _stream(sequences: Sequences) -> Stream:
     plain, states = process.stream_of(sequences), sequences.num_states
     types = plain.types * states + sequences.states
     return plain._replace(types=types, num_types=plain.num_types * states, variants=states)
+
+
+def _pointwise(sequences: Sequences) -> Pointwise:
+    def linear(params: Params) -> Linear:
+        baseline, branching, decay = _rates(params)
+        return Linear(baseline, branching, (decay,))
+
+    return Pointwise(KERNELS["exponential"], _stream(sequences), linear)

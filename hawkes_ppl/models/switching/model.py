@@ -48,6 +48,7 @@ class SwitchingHawkes(StateModel):
     resolution: int = field(default=1, kw_only=True)
 
     em_finds_mode = True
+    influence_on = "activation"
     axes = {  # noqa: RUF012
         "max_rate": ("type",),
         "base_activation": ("state", "type"),

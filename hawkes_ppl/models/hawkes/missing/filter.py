@@ -46,7 +46,7 @@ def _filter(
     gapped: Int[Array, " gapped"],
     steps: filtering.Steps,
     unseen: Bool[Array, "steps gapped"],
-) -> tuple[Float[Array, " steps"], Float[Array, "steps target"]]:
+) -> tuple[tuple[Array, Sums], tuple[Float[Array, " steps"], Float[Array, "steps target"]]]:
     baseline, jump, decay = process
     own_jump, size = jump[..., gapped], len(baseline)
     own_decay = decay if decay.shape[2] == 1 else decay[..., gapped]
@@ -116,15 +116,19 @@ def _filter(
     lanes = decay.shape[:2]
     sums = jnp.zeros((*lanes, len(gapped), num_particles))
     state = (jnp.zeros((*lanes, size)), jnp.zeros(size), sums, jnp.array(False))
-    return lax.scan(step, state, (jax.random.split(key, len(steps.wait)), steps, unseen))[1]
+    state, found = lax.scan(step, state, (jax.random.split(key, len(steps.wait)), steps, unseen))
+    return (state[0] + state[1], state[2]), found
+
+
+def _gapped(sequences: Sequences) -> Int[np.ndarray, " gapped"]:
+    return np.unique(np.concatenate([whole._gaps.type for whole in sequences.wholes]))
 
 
 def run_filters(
     process: Process, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
-) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, "runs events"]]:
-    """Each run's log-likelihood, and each event's compensator over its type's observed time."""
-    gaps = [whole._gaps for whole in sequences.wholes]
-    gapped = np.unique(np.concatenate([own.type for own in gaps]))
+) -> filtering.Filtered:
+    """A run for each key. An event's compensator counts only its type's observed time."""
+    gaps, gapped = [whole._gaps for whole in sequences.wholes], _gapped(sequences)
     steps, middles = filtering.steps_of(sequences, [np.append(own.low, own.high) for own in gaps])
     unseen = np.vstack(
         [own.cover(gapped, at[:, None]) for own, at in zip(gaps, middles, strict=True)]
@@ -132,7 +136,7 @@ def run_filters(
 
     def run(key: PRNGKeyArray, *padded: Any) -> Any:
         found = _filter(num_particles, key, process, gapped, *padded)
-        if np.isnan(found[0]).any():
+        if np.isnan(found[1][0]).any():
             raise TooManyEventsError(
                 f"The missing events explode: more than {MOST_EVENTS:,} come between two observed "
                 "ones. Lower the branching among the types that are unobserved together."
@@ -140,3 +144,18 @@ def run_filters(
         return found
 
     return filtering.run_filters(run, keys, steps, unseen)
+
+
+def leftover(
+    process: Process, past: Sequences, key: PRNGKeyArray, num_particles: int
+) -> tuple[Float[np.ndarray, "particles target kinds"], ...]:
+    """The excitations at the end of the past, and their decays."""
+    common, own = jax.device_get(run_filters(process, past, key[None], num_particles).particles[0])
+    sums = np.repeat(common[..., None], num_particles, axis=-1)
+    sums[:, :, _gapped(past)] += own
+    jump, decay = (np.asarray(part)[..., None] for part in process[1:])
+    excitation = jump * sums
+    if decay.shape[2] == 1:  # sources that decay alike need not be told apart
+        excitation = excitation.sum(axis=2, keepdims=True)
+    parts = (x.transpose(3, 1, 0, 2) for x in np.broadcast_arrays(excitation, decay))
+    return tuple(x.reshape(*x.shape[:2], -1) for x in parts)

@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.models.hawkes.missing.buffer import check_room
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene, bear
 from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.fusing import as_one_kernel
+from hawkes_ppl.numerics.fusing import as_one_kernel, total
 from hawkes_ppl.numerics.padding import pad
 from hawkes_ppl.numerics.search import count_below
 
@@ -161,7 +161,7 @@ class _Moves:
         if all(len(value) == 1 for value in law.shape.values()):
             return jnp.exp(-law.fertility(self.scene, group) * law.mass(source, source, 0, left))
         inside = law.mass(jnp.arange(len(law.baseline)), source, 0, left)
-        return jnp.exp(-jnp.sum(law.branching[:, source] * inside))
+        return jnp.exp(-total(law.branching[:, source] * inside))
 
     def settle(
         self, walk: _Walk, gain: Any, born: Array, lose: Any, ratio: Any, uniform: Array
@@ -203,7 +203,7 @@ class _Moves:
     def adopt(self, walk: _Walk, event: Array, uniforms: Array) -> tuple[_Walk, Array]:
         now, kappa = walk.forest, self.kappa
         weights = self.weights(now, event, now.status != EMPTY)
-        before, old = weights.sum(), _get(now.parent, event)
+        before, old = total(weights), _get(now.parent, event)
         new = _pick(weights, uniforms[2] * before)
 
         def change(walk: _Walk) -> tuple[_Walk, Array]:
@@ -220,7 +220,7 @@ class _Moves:
             now, lose = walk.forest, jnp.where(falls, old, _NOBODY)
             stays = (now.status != EMPTY) & ((now.parent != lose) | (now.status != VIRTUAL))
             after = lax.cond(
-                rises | falls, lambda: self.weights(now, event, stays).sum(), lambda: before
+                rises | falls, lambda: total(self.weights(now, event, stays)), lambda: before
             )
             # An event whose parent could not have caused it must leave that parent.
             ratio = jnp.where(_get(weights, old) > 0, before / after * up / down, jnp.inf)

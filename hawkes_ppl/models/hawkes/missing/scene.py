@@ -16,8 +16,10 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.gaps import Gaps
 from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.hawkes.mixture import shape_of
+from hawkes_ppl.models.hawkes.process import stream_of
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.layout import Stream
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.search import count_below
 
@@ -99,6 +101,17 @@ def scene_of(
         np.append(sources, 0).astype(np.int32),
         np.searchsorted(targets, np.arange(size + 1)).astype(np.int32),
     )
+
+
+def completed(sequences: Sequences, buffer: Any) -> tuple[Stream, Int[np.ndarray, " observed"]]:
+    """The observed events with a buffer's, which only excite; and the observed ones' positions."""
+    seen, origins = stream_of(sequences), np.array([whole.start for whole in sequences.wholes])
+    sequence, kind = np.divmod(buffer.group[: buffer.count], len(sequences.labels))
+    more = (origins[sequence] + buffer.time[: buffer.count], kind, sequence, kind < 0)
+    joined = [np.append(*pair) for pair in zip(seen[:4], more, strict=True)]
+    order = np.lexsort((joined[0], joined[2]))
+    columns: Any = dict(zip(seen._fields, (column[order] for column in joined), strict=False))
+    return seen._replace(**columns), np.flatnonzero(order < len(seen.times))
 
 
 @jax.tree_util.register_dataclass

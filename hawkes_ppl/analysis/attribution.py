@@ -1,0 +1,127 @@
+"""What caused what: each event's chance of being background, and its likely parents."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from hawkes_ppl.errors import check_level
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.models import Causes, Params
+from hawkes_ppl.models.parameters import each_draw, num_draws
+from hawkes_ppl.numerics.precision import in_float64
+
+_DEEPER = 10  # times as many candidates, where an older event may be the stronger
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attribution:
+    """The result of `Fit.attribution`. Events stand in order, sequence after sequence.
+
+    Attributes:
+        background: Each event's chance that no event caused it.
+        parents: The positions of its likeliest parents, the likeliest first; −1 where it has no
+            more. Events of a history are not listed.
+        probabilities: The chance of each of those.
+    """
+
+    background: Float[np.ndarray, " events"]
+    parents: Int[np.ndarray, "events rank"]
+    probabilities: Float[np.ndarray, "events rank"]
+    _triggered: Float[np.ndarray, "draw type"] = field(kw_only=True)
+    _sequences: Sequences = field(kw_only=True)
+
+    @property
+    def triggered_share(self) -> float:
+        """The expected share of the events that earlier ones caused."""
+        return float(1 - self.background.mean())
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """That share for each type that occurs, with its interval over the draws."""
+        counts = self._sequences.counts
+        shares = self._triggered[:, counts > 0] / counts[counts > 0]
+        columns = {"events": counts[counts > 0], "triggered": shares.mean(axis=0)}
+        if np.ptp(shares, axis=0).any():
+            ends = np.quantile(shares, check_level(level), axis=0)
+            columns |= dict(zip(("lower", "upper"), ends, strict=True))
+        return pd.DataFrame(columns, label_index(self._sequences.labels, "type")[counts > 0])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The events, each with its chance of being background and its likeliest parent."""
+        table = self._sequences.to_frame().drop(columns="parent", errors="ignore")
+        best = pd.array(self.parents[:, 0], "Int64")
+        best[self.parents[:, 0] < 0] = pd.NA
+        chance = self.probabilities[:, 0]
+        return table.assign(background=self.background, parent=best, parent_probability=chance)
+
+    def __repr__(self) -> str:
+        head = f"{self.triggered_share:.1%} of {len(self.background):,} events were triggered"
+        return f"{head}\n\n{self.summary().round(3).to_string(max_rows=40)}"
+
+
+def _candidates(
+    causes: Causes, sequences: Sequences, depth: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Children, and for each the last, the second last, ... earlier event of a line."""
+    size, children = len(sequences.times), np.flatnonzero(sequences.scored)
+    before, sequence = sequences.first_of_ties[children], sequences.sequence
+    for offered, sought in causes.lines:
+        wanted = np.broadcast_to(sought, size)[children]
+        members = np.flatnonzero(offered == sought) if np.ndim(sought) == 0 else np.arange(size)
+        keys = np.sort(offered[members].astype(np.int64) * size + members)
+        place = np.searchsorted(keys, wanted.astype(np.int64) * size + before)
+        for step in range(1, depth + 1):
+            line, parent = np.divmod(keys[np.maximum(place - step, 0)], size)
+            sound = (place >= step) & (line == wanted) & (sequence[parent] == sequence[children])
+            rows = np.flatnonzero(sound & sequences.scored[parent])
+            yield rows, children[rows], parent[rows]
+
+
+def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int) -> np.ndarray:
+    """[event, rank]: the earlier events that add most to each intensity, in no order."""
+    parents = np.full((count, sequences.num_events), -1)
+    strengths = np.zeros(parents.shape)
+    depth = count * (1 if causes.falling else _DEEPER)
+    for rows, child, parent in _candidates(causes, sequences, depth):
+        strength, own = causes.excitation(params, child, parent), strengths[:, rows]
+        better = (strength > own.min(axis=0)) & (parents[:, rows] != parent).all(axis=0)
+        places = own[:, better].argmin(axis=0), rows[better]
+        parents[places], strengths[places] = parent[better], strength[better]
+    return parents.T
+
+
+@in_float64
+def attribution(
+    causes: Causes, params: Params, draws: Params, sequences: Sequences, num_parents: int
+) -> Attribution:
+    """Parents are picked at `params`, and all chances are averaged over the draws."""
+    if not sequences.num_events:
+        raise ValueError("There are no events to attribute.")
+    parents, children = (
+        _strongest(causes, params, sequences, num_parents),
+        np.flatnonzero(sequences.scored),
+    )
+    listed, types = np.nonzero(parents >= 0), sequences.types[children]
+    pairs = children[listed[0]], parents[listed]
+    background, chances, triggered = np.zeros(len(children)), np.zeros(len(pairs[0])), []
+    for draw in each_draw(draws):
+        baseline, intensity = causes.rates(draw)
+        # An event that could not have happened has no cause among the others.
+        share = np.divide(baseline, intensity, out=np.ones(len(children)), where=intensity > 0)
+        chances += causes.excitation(draw, *pairs) / np.maximum(intensity, 1e-300)[listed[0]]
+        background += share
+        triggered.append(np.bincount(types, 1 - share, len(sequences.labels)))
+    probabilities = np.zeros(parents.shape)
+    probabilities[listed] = chances / num_draws(draws)
+    order = np.argsort(np.where(parents >= 0, -probabilities, 1), axis=1, kind="stable")
+    position = np.append(np.cumsum(sequences.scored) - 1, -1)
+    return Attribution(
+        background / num_draws(draws),
+        position[np.take_along_axis(parents, order, axis=1)],
+        np.take_along_axis(probabilities, order, axis=1),
+        _triggered=np.array(triggered),
+        _sequences=sequences,
+    )

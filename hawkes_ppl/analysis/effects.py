@@ -1,0 +1,57 @@
+"""What a branching matrix implies: total effects, and whether the process is stationary."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hawkes_ppl.errors import check_level, warn
+from hawkes_ppl.events.labels import Labels, label_index
+from hawkes_ppl.models import Model, Params
+
+Matrices = Float[np.ndarray, "draw target source"]
+
+
+def branchings(model: Model, draws: Params) -> Matrices:
+    """The branching matrix of each draw."""
+    found = model.branching(draws)
+    if found is None:
+        raise ValueError(
+            f"{type(model).__name__} has no constant branching matrix: how many events one event "
+            "causes depends on the state, the edge or the past. Use fit.predictive_check() to see "
+            "whether simulations stay calm."
+        )
+    return found
+
+
+def radii(matrices: Matrices) -> Float[np.ndarray, " draw"]:
+    """The largest absolute eigenvalue of each."""
+    return np.abs(np.linalg.eigvals(matrices)).max(axis=1, initial=0)
+
+
+def total_effects(matrices: Matrices, labels: Labels, level: float, sampled: bool) -> pd.DataFrame:
+    """(I − branching)⁻¹. It is infinite where a source reaches a target through an explosion."""
+    levels, eye, radius = check_level(level), np.eye(len(labels)), radii(matrices)
+    effects = np.empty_like(matrices)
+    effects[radius < 1] = np.linalg.inv(eye - matrices[radius < 1])
+    for draw in np.flatnonzero(radius >= 1):
+        effects[draw] = _with_explosions(matrices[draw])
+    if count := np.count_nonzero(radius >= 1):
+        which = f"{count:,} of {len(radius):,} draws are" if sampled else "The estimate is"
+        warn(f"{which} not stationary, so some total effects are infinite.")
+    columns = {"estimate": effects[0]}
+    if sampled:
+        ends = np.quantile(effects, [0.5, *levels], axis=0, method="inverted_cdf")
+        columns = dict(zip(("median", "lower", "upper"), ends, strict=True))
+    index = pd.MultiIndex.from_product([label_index(labels)] * 2, names=["target", "source"])
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
+
+
+def _with_explosions(branching: Float[np.ndarray, "target source"]) -> np.ndarray:
+    from scipy.sparse.csgraph import connected_components, shortest_path
+
+    _, group = connected_components(branching > 0, connection="strong")
+    blocks = (branching[np.ix_(group == k, group == k)] for k in range(group.max() + 1))
+    wild = np.array([radii(block[None])[0] >= 1 - 1e-12 for block in blocks])[group]
+    reaches = np.isfinite(shortest_path(branching > 0, unweighted=True))
+    calm = np.linalg.inv(np.eye(len(wild)) - branching * np.outer(~wild, ~wild))
+    return np.where(reaches[:, wild] @ reaches[wild], np.inf, calm)

@@ -1,0 +1,167 @@
+"""What comes next: paths that continue a history, each under a draw of the parameters."""
+
+import datetime
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
+from hawkes_ppl.errors import check_count, check_level
+from hawkes_ppl.events import Events
+from hawkes_ppl.events.labels import Labels, label_index
+from hawkes_ppl.models import Model, Params, Paths
+from hawkes_ppl.numerics.precision import in_float64
+
+_ALL = "(all)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The result of `Fit.forecast`. On a graph, an event's type is its source.
+
+    Attributes:
+        binned: Each path's number of events in each bin of time.
+        waits: From the start to each type's first event, in the events' unit; ∞ if none comes.
+        exploded: The paths that were stopped at `max_events`. Their counts are lower bounds.
+        history: The events that the paths continue.
+    """
+
+    binned: Int[np.ndarray, "draw bin type"]
+    waits: Float[np.ndarray, "draw type"]
+    exploded: Bool[np.ndarray, " draw"]
+    history: Events
+    _edges: Float[np.ndarray, " bin+1"] = field(kw_only=True)
+
+    @property
+    def labels(self) -> Labels:
+        """The types, in the order of the arrays' last axis."""
+        return self.history.labels
+
+    @property
+    def counts(self) -> Int[np.ndarray, "draw type"]:
+        """Each path's number of events over the whole horizon."""
+        return self.binned.sum(axis=1)
+
+    @property
+    def edges(self) -> pd.Index:
+        """The borders of the bins, in the form in which the times came."""
+        return self.history.calendar(self._edges)
+
+    def _with_total(self, values: np.ndarray, combine: Any = np.sum) -> tuple[np.ndarray, pd.Index]:
+        if len(self.labels) == 1:
+            return values, label_index(self.labels, "type")
+        total = combine(values, axis=-1, keepdims=True)
+        return np.concatenate([values, total], axis=-1), label_index((*self.labels, _ALL), "type")
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """For each type, and for all together: the count, its interval, the chance of at least
+        one event, and the median wait for the next one, if that lies within the horizon."""
+        counts, index = self._with_total(self.counts)
+        table = pd.DataFrame(_describe(counts, level), index)
+        return table.assign(median_wait=self.time_to_next([0.5]).iloc[:, 0].array)
+
+    def by_time(self, level: float = 0.9, *, cumulative: bool = False) -> pd.DataFrame:
+        """The same counts for each type and bin; `cumulative` counts from the start."""
+        counts, types = self._with_total(self.binned.cumsum(axis=1) if cumulative else self.binned)
+        index = pd.MultiIndex.from_product([types, self.edges[1:]], names=["type", "until"])
+        return pd.DataFrame(_describe(counts.mT.reshape(len(counts), -1), level), index)
+
+    def time_to_next(self, quantiles: Any = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """Quantiles of the wait for each type's next event: durations, if the times were datetimes.
+
+        One that lies beyond the horizon is missing.
+        """
+        waits, index = self._with_total(self.waits, np.min)
+        found = np.quantile(waits, np.atleast_1d(quantiles), axis=0, method="inverted_cdf")
+        found, clock = np.where(np.isfinite(found), found, np.nan), self.history._clock
+        columns = [clock.durations(row) if clock.is_calendar else row for row in found]
+        return pd.DataFrame(dict(zip(np.atleast_1d(quantiles), columns, strict=True)), index)
+
+    def _shown(self, level: float) -> str:
+        stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
+        (start, end), table = self.edges[[0, -1]], self.summary(level)
+        title = (
+            f"{len(self.binned):,} paths from {start} to {end}{stopped}; intervals hold {level:.0%}"
+        )
+        return f"{title}\n\n{table.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+
+    def __repr__(self) -> str:
+        return self._shown(0.9)
+
+
+def _describe(counts: Int[np.ndarray, "draw column"], level: float) -> dict[str, np.ndarray]:
+    lower, median, upper = np.quantile(
+        counts, np.insert(check_level(level), 1, 0.5), axis=0, method="inverted_cdf"
+    )
+    centre = {"mean": counts.mean(axis=0), "median": median}
+    return centre | {"lower": lower, "upper": upper, "at_least_one": (counts > 0).mean(axis=0)}
+
+
+def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
+    """A positive number or duration, in the events' unit."""
+    try:
+        if isinstance(horizon, str | datetime.timedelta | np.timedelta64):
+            length = events._clock.number(pd.Timedelta(horizon), name)
+        else:
+            length = float(horizon) if isinstance(horizon, numbers.Real) else np.nan
+    except ValueError as error:
+        if "unit=" in str(error):
+            raise
+        length = np.nan
+    if isinstance(horizon, str) and not any(map(str.isalpha, horizon)) and ":" not in horizon:
+        length = np.nan  # pandas would read bare digits as nanoseconds
+    if not 0 < length < np.inf:
+        raise ValueError(
+            f"{name} must be a positive length of time, not {horizon!r}. Pass a number in the "
+            "events' unit or, for datetimes, a duration such as pd.Timedelta('7D')."
+        )
+    return length
+
+
+def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin+1"]:
+    if isinstance(bins, numbers.Real) and not isinstance(bins, np.timedelta64):
+        return history.end + np.linspace(0, length, check_count("bins", bins) + 1)
+    width = length_of(bins, history, "bins")
+    count = int(np.ceil(length / width * (1 - 1e-12)))
+    return history.end + np.minimum(np.arange(count + 1) * width, length)
+
+
+def _tally(paths: Paths, edges: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    shape = (len(paths.exploded), len(edges) - 1, size)
+    waits, groups = paths.times - edges[0], paths.path * size + paths.types
+    bins = np.minimum((waits / (edges[1] - edges[0])).astype(np.int64), shape[1] - 1)
+    cells = np.bincount(groups * shape[1] + bins, minlength=np.prod(shape))
+    first = np.full(shape[0] * size, np.inf)
+    np.minimum.at(first, groups, waits)
+    return cells.reshape(shape[0], size, -1).mT, first.reshape(-1, size), paths.exploded
+
+
+@in_float64
+def forecast(
+    model: Model,
+    draws: Params,
+    history: Events,
+    horizon: Any,
+    bins: Any,
+    max_events: Any,
+    rng: np.random.Generator,
+) -> Forecast:
+    """A path for each draw."""
+    length, size = length_of(horizon, history), len(history.labels)
+    edges, whole = _edges(bins, history, length), history._with_history()
+    if edges[1] == edges[0]:
+        raise ValueError(f"horizon={horizon!r} is too short to tell from the end of the history.")
+    most = event_limit(max_events, len(whole) * length / ((whole.end - whole.start) or np.inf))
+    state = history._final().initial
+    window = history._emptied(start=history.end, end=edges[-1], history=whole, initial_state=state)
+    parts = [
+        _tally(model.simulate_paths(some, window, rng, most), edges, size)
+        for some in batches(draws, size, most)
+    ]
+    binned, waits, exploded = map(np.concatenate, zip(*parts, strict=True))
+    report_explosions(exploded, most)
+    return Forecast(binned, waits, exploded, history, _edges=edges)

@@ -1,0 +1,87 @@
+"""Held-out log-likelihoods in parts that are nearly independent, so that they have an error."""
+
+import numpy as np
+from jax import random
+from jaxtyping import Float, Int
+from scipy.special import logsumexp
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.estimate import NUM_PARTICLES
+from hawkes_ppl.models.parameters import each_draw
+from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
+
+Parts = Float[np.ndarray, "block sequence"]
+Cuts = Int[np.ndarray, "block-1 sequence"]
+
+_PARTS = 20
+
+
+def cut(sequences: Sequences) -> Cuts:
+    """How many of its events each sequence has by the end of each block of time but the last.
+
+    A block is taken to end with its last event, which is where a particle filter stands.
+    """
+    parts = np.clip(np.sqrt(sequences.num_events), 4, _PARTS)
+    shares = np.linspace(0, 1, int(np.ceil(parts / len(sequences))) + 1)[1:-1]
+    counts = [
+        e.times.searchsorted(e.start + shares * (e.end - e.start), "right") for e in sequences
+    ]
+    return np.stack(counts, axis=1)
+
+
+def _until(sequences: Sequences, counts: Int[np.ndarray, " sequence"]) -> Sequences:
+    ends = (e.times[n - 1] if n else e.start for e, n in zip(sequences, counts, strict=True))
+    parts = [events.split(at=end)[0] for events, end in zip(sequences, ends, strict=True)]
+    return Sequences(parts, sequences.labels, len(sequences.times), sequences.state_labels)
+
+
+def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # after an impossible event
+        return np.where(np.isneginf(running), -np.inf, np.diff(running, axis=1, prepend=0))
+
+
+@in_float64
+def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, seed: Seed) -> Parts:
+    """The logarithm of each block's likelihood given all before it, averaged over the draws."""
+    if model.has_missing(sequences):
+        firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
+        firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
+        places, each = np.where(cuts > 0, firsts + cuts - 1, -1), []
+        for index, params in enumerate(each_draw(draws)):
+            key = random.fold_in(as_key(seed), index)[None]
+            found = model.particle_filter(params, sequences, key, NUM_PARTICLES)
+            each.append(np.vstack([np.append(found.by_event[0], 0)[places], found.by_sequence]))
+        running = np.stack(each)
+    else:
+        windows = [*(_until(sequences, counts) for counts in cuts), sequences]
+        running = np.stack([model.log_likelihoods(draws, own) for own in windows], axis=1)
+    return logsumexp(_increments(running), axis=0) - np.log(len(running))
+
+
+def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -> Parts:
+    """Under a constant rate for each type or edge; half an event stands in for one never seen."""
+    (own, known), (streams, names) = model.streams(fitted), model.streams(sequences)
+    seen = np.append(np.bincount(own[fitted.scored], minlength=len(known)), 0)
+    typed = sequences.destinations is None
+    watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration
+    rates = np.maximum(seen[known.get_indexer(names)], 0.5) / watched
+    logs = np.split(np.log(rates)[streams[sequences.scored]], np.cumsum(list(map(len, sequences))))
+    running = []
+    for window in [*(_until(sequences, counts) for counts in cuts), sequences]:
+        each = []
+        for events, own_logs in zip(window, logs, strict=False):
+            kind, low, high = events._gaps
+            expected = rates.sum() * (events.end - events.start) - rates[kind] @ (high - low)
+            each.append(own_logs[: len(events)].sum() - expected)
+        running.append(each)
+    return _increments(np.array([running]))[0]
+
+
+def standard_error(differences: Parts) -> float:
+    """Of their sum. Neighbouring blocks of a sequence may be positively correlated."""
+    if not np.isfinite(differences).all():
+        return np.inf
+    centred = differences - differences.mean()
+    variance = np.sum(centred**2) + max(np.sum(centred[1:] * centred[:-1]), 0)
+    return float(np.sqrt(variance * centred.size / (centred.size - 1)))

@@ -1,0 +1,44 @@
+"""Intensities with their uncertainty."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.errors import check_level
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.functions import known_options
+from hawkes_ppl.models.parameters import each_draw
+from hawkes_ppl.numerics.precision import in_float64
+
+
+@in_float64
+def intensity_bands(
+    model: Model,
+    draws: Params,
+    sequences: Sequences,
+    at: Any,
+    level: float,
+    sampled: bool,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """A row for each time and stream of one sequence."""
+    whole, levels = sequences.wholes[0], check_level(level)
+    times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
+    known_options(options, model.intensity)
+    rates = np.stack([model.intensity(own, whole, times, **options) for own in each_draw(draws)])
+    columns = {"estimate": rates[0]}
+    if sampled:
+        ends = np.quantile(rates, levels, axis=0)
+        columns = {"mean": rates.mean(axis=0), "lower": ends[0], "upper": ends[1]}
+    streams = model.streams(sequences)[1]
+    if options.get("edges") is not None:
+        streams = pd.DataFrame(options["edges"]).itertuples(index=False, name=None)
+    name = "type" if whole.destinations is None else "edge"
+    index = pd.MultiIndex.from_product(
+        [whole.calendar(times), label_index(streams)], names=["time", name]
+    )
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)

@@ -1,0 +1,38 @@
+"""Simulations of a window under many draws, in batches that fit in memory."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl.errors import check_count, warn
+from hawkes_ppl.models import Params
+from hawkes_ppl.models.parameters import num_draws, select
+
+_EVENTS_AT_ONCE = 50_000_000  # should every path of a batch explode
+_PAIRS_AT_ONCE = 2_000_000
+
+
+def event_limit(max_events: Any, usual: float) -> int:
+    """The most events of one path: by default far beyond the `usual` number."""
+    return (
+        int(max(20_000, 50 * usual))
+        if max_events is None
+        else check_count("max_events", max_events)
+    )
+
+
+def batches(draws: Params, num_types: int, max_events: int) -> Iterator[Params]:
+    """The draws, in order."""
+    size = max(min(_EVENTS_AT_ONCE // max_events, _PAIRS_AT_ONCE // num_types**2), 1)
+    return (select(draws, slice(k, k + size)) for k in range(0, num_draws(draws), size))
+
+
+def report_explosions(exploded: np.ndarray, max_events: int) -> None:
+    """Warn of the paths that were stopped."""
+    if exploded.any():
+        warn(
+            f"{exploded.sum():,} of {len(exploded):,} paths passed max_events={max_events:,}, and "
+            "were stopped there. They are kept, so means and upper quantiles are too low. Their "
+            "draws are probably not stationary: shorten the horizon, or raise max_events."
+        )

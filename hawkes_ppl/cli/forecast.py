@@ -1,0 +1,72 @@
+"""`hawkes-ppl forecast`."""
+
+import argparse
+import json
+from typing import Any
+
+from hawkes_ppl.cli.options import (
+    add_data_options,
+    check_output,
+    given,
+    number_or_text,
+    write_table,
+)
+from hawkes_ppl.cli.saved import add_fit_options, load_fit, newer_events
+from hawkes_ppl.errors import check_level, listing
+from hawkes_ppl.events import Sequences
+
+
+def register(commands: Any) -> None:
+    """Add the command and its options."""
+    about = "Forecast the events that follow those of a saved fit."
+    parser = commands.add_parser("forecast", help=about, description=about)
+    parser.set_defaults(run=run)
+    add_fit_options(parser)
+    add = parser.add_argument
+    add(
+        "--horizon",
+        metavar="X",
+        required=True,
+        type=number_or_text,
+        help="a number in the fit's unit, or as 7D or 12h",
+    )
+    add(
+        "--bins",
+        metavar="X",
+        type=number_or_text,
+        help="how many, or how wide, as 1h (default: 20)",
+    )
+    add("--name", help="among several sequences, the one to continue")
+    add("--level", metavar="P", type=float, default=0.9, help="of the intervals (default: 0.9)")
+    add("--num-samples", metavar="N", type=int, help="paths (default: 1000)")
+    add("--max-events", metavar="N", type=int, help="where a path is stopped")
+    add("--seed", metavar="N", type=int, default=0)
+    add("--out", metavar="TABLE.csv", help="write the counts by type and bin")
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    add_data_options(parser, "--history", "newer events, to continue from")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Forecast, and print the counts over the whole horizon."""
+    check_output(arguments.out, arguments.file, arguments.fit, arguments.covariates)
+    check_level(arguments.level)
+    fit = load_fit(arguments)
+    newer = newer_events(fit, arguments)
+    sequences = Sequences(fit.events if newer is None else newer)
+    named = dict(zip(map(str, sequences.names), sequences, strict=True))
+    if arguments.name not in named and (len(named) > 1 or arguments.name):
+        raise ValueError(f"Pick the sequence to continue with --name, from {listing(named)}.")
+    options = given(arguments, "bins", "num_samples", "max_events", "seed")
+    found = fit.forecast(
+        arguments.horizon, history=named.get(arguments.name, sequences.items[0]), **options
+    )
+    table = found.summary(arguments.level)
+    if arguments.json:
+        rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
+        ends = dict(zip(("start", "end"), found.edges[[0, -1]].tolist(), strict=True))
+        paths = {"num_samples": len(found.binned), "exploded": int(found.exploded.sum())}
+        print(json.dumps(ends | paths | {"level": arguments.level, "types": rows}, default=str))
+    else:
+        print(found._shown(arguments.level))
+    if arguments.out:
+        write_table(found.by_time(arguments.level).reset_index(), arguments.out)

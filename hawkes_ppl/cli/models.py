@@ -1,0 +1,100 @@
+"""Models, from the command's options."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import hawkes_ppl as hp
+from hawkes_ppl.cli.options import given
+from hawkes_ppl.events.covariates import read_covariates
+
+_STATES = ("state", "state_bins", "initial_state")
+
+
+class _Family(NamedTuple):
+    build: Callable[..., hp.models.Model]
+    structure: tuple[str, ...] = ()  # the options that it is built from
+    columns: tuple[str, ...] = ()  # the options for data that not every model has
+
+
+def _switching(support: float | None = None, shape: Any = None, **more: Any) -> hp.SwitchingHawkes:
+    if (support is None) != (shape is None):
+        raise ValueError("A basis needs both --support and --shape. Give both, or neither.")
+    return hp.SwitchingHawkes(None if support is None else hp.BetaBasis(support, shape), **more)
+
+
+def _linear(
+    family: Any,
+    period: str | None = None,
+    pieces: int | None = None,
+    breaks: Any = None,
+    covariates: Any = None,
+    **more: Any,
+) -> hp.models.Model:
+    if sum(x is not None for x in (period or pieces, breaks, covariates)) > 1:
+        raise ValueError(
+            "A baseline varies in one way. Give --period, --pieces, --breaks or --covariates."
+        )
+    if period is not None:
+        more["baseline"] = hp.Periodic(period if period.isalpha() else float(period), pieces)
+    elif covariates is not None:
+        more["baseline"] = hp.LogLinear(read_covariates(covariates))
+    elif breaks is not None or pieces is not None:
+        more["baseline"] = hp.Piecewise(breaks or pieces)
+    return family(**more)
+
+
+_LINEAR = ("kernel", "decay", "period", "pieces", "breaks", "covariates")
+_MODELS = {
+    "hawkes": _Family(partial(_linear, hp.Hawkes), (*_LINEAR, "hidden"), ("gaps",)),
+    "pooled": _Family(partial(_linear, hp.PooledHawkes), (*_LINEAR, "own_branching")),
+    "marked": _Family(hp.MarkedHawkes, columns=("jumps",)),
+    "graph": _Family(
+        hp.GraphHawkes,
+        ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
+        ("source", "destination"),
+    ),
+    "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
+    "state-dependent": _Family(hp.StateDependentHawkes, columns=_STATES),
+}
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """The family, and its structure."""
+    model = parser.add_argument_group("model").add_argument
+    model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
+    model("--kernel", choices=["exponential", "power-law"], help="(default: exponential)")
+    model("--hidden", metavar="N", type=int, help="further types that are never observed")
+    model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
+    model("--period", metavar="X", help="of the baseline: hour, day, week, year, or a number")
+    model("--pieces", metavar="N", type=int, help="of that period, or else of the whole window")
+    model("--breaks", metavar="X", nargs="+", help="the times at which the baseline changes")
+    model("--covariates", metavar="FILE", help="of the baseline: a column of times, then numbers")
+    model("--own-branching", action="store_const", const=True, help="for each pooled sequence")
+    memories = ["none", "poisson", "markov", "hawkes"]
+    model("--main", choices=memories, help="a graph's main effects (default: hawkes)")
+    model("--pair", choices=memories, help="its interactions (default: markov)")
+    model("--rank", metavar="N", type=int, help="of the interactions (default: 5)")
+    model("--edge-start", choices=["adjacency", "zero", "first-event"], help="(default: adjacency)")
+    for flag in ("--directed", "--bipartite", "--self-loops"):
+        model(flag, action=argparse.BooleanOptionalAction)
+    model(
+        "--support", metavar="X", type=float, help="of a switching basis (default: from the data)"
+    )
+    row: Any = {"nargs": 3, "type": float, "action": "append", "metavar": ("A", "B", "SHIFT")}
+    model("--shape", **row, help="one function of that basis; repeat it for each")
+    model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
+
+
+def build_model(arguments: argparse.Namespace) -> hp.models.Model:
+    """The named model, or else the first that has a use for the columns."""
+    implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
+    family = _MODELS[arguments.model or next(implied, "hawkes")]
+    for owner, other in _MODELS.items():
+        for option in given(arguments, *other.structure, *other.columns):
+            if option not in (*family.structure, *family.columns):
+                flag = "--" + option.replace("_", "-")
+                raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
+    structure = given(arguments, *family.structure)
+    return family.build(**{k: None if v == "none" else v for k, v in structure.items()})

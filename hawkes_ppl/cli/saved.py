@@ -1,0 +1,59 @@
+"""A saved fit, and events that come after it."""
+
+import argparse
+from typing import Any
+
+import hawkes_ppl as hp
+from hawkes_ppl.cli.options import READING, given
+from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.events.covariates import read_covariates
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """The fit's file, and what newer events need."""
+    add = parser.add_argument
+    add("fit", metavar="FIT.nc", help="written by `fit --out`")
+    add("--no-history", action="store_true", help="the events do not continue the fitted ones")
+    add("--covariates", metavar="FILE", help="newer rows of the baseline's covariates")
+
+
+def load_fit(arguments: argparse.Namespace) -> hp.Fit:
+    """With any newer covariates."""
+    fit = hp.load(arguments.fit)
+    return (
+        fit.with_covariates(read_covariates(arguments.covariates)) if arguments.covariates else fit
+    )
+
+
+def newer_events(fit: hp.Fit, arguments: argparse.Namespace) -> EventData | None:
+    """The events of the file, if one was named: after the fitted ones, or by themselves."""
+    options = given(arguments, *READING)
+    if arguments.file is None:
+        if options:
+            flag = next(iter(options)).replace("_", "-")
+            raise ValueError(
+                f"--{flag} says how to read a file of events. Name one, or leave it out."
+            )
+        return None
+    if "time" not in options:
+        raise ValueError(f"Name the column of times in {arguments.file} with --time.")
+    trained = fit.events if isinstance(fit.events, hp.Events) else fit.events[0]
+    if arguments.no_history or trained is not fit.events:
+        options.setdefault("unit", trained.unit)
+        # A column of digits is read as numbers, which the fit may know as text, or the reverse.
+        known: dict[str, Any] = {str(label): label for label in fit.labels}
+        items = [
+            item._replace(labels=tuple(known.get(str(label), label) for label in item.labels))
+            for item in Sequences(hp.read_events(arguments.file, **options))
+        ]
+        return items if "sequence" in options else items[0]
+    try:
+        return hp.read_events(arguments.file, history=trained, **options)
+    except ValueError as error:
+        end = trained.calendar(trained.end)[0]
+        if "before start" not in str(error) and "history" not in str(error):
+            raise
+        raise ValueError(
+            f"The log must continue the fitted one, which ends at {end}. "
+            "To use it by itself, pass --no-history."
+        ) from None

@@ -1,0 +1,85 @@
+"""`hawkes-ppl simulate`."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+import hawkes_ppl as hp
+from hawkes_ppl.analysis.forecast import length_of
+from hawkes_ppl.cli.models import add_model_options, build_model
+from hawkes_ppl.cli.options import check_output, given, number_or_text, write_table
+
+
+def register(commands: Any) -> None:
+    """Add the command and its options."""
+    about = "Simulate events from a saved fit, or from parameters of your own, as CSV."
+    parser = commands.add_parser("simulate", help=about, description=about)
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("fit", metavar="FIT.nc", nargs="?", help="written by `fit --out`")
+    add("--params", metavar="JSON", help="in place of a fit: an object by name, or a file with one")
+    add("--start", metavar="X", help="(default: the fitted window's, or 0)")
+    add("--end", metavar="X", help="(default: the fitted window's)")
+    add("--horizon", metavar="X", type=number_or_text, help="continue the fitted events this far")
+    add("--labels", metavar="NAME", nargs="+", help="of the types (default: 0, 1, ...)")
+    add("--unit", help="of the rates, where --start and --end are dates (default: day)")
+    add("--max-events", metavar="N", type=int, help="more are an error (default: 20 million)")
+    add("--seed", metavar="N", type=int, default=0)
+    add("--out", metavar="EVENTS.csv", help="(default: standard output)")
+    add_model_options(parser)
+
+
+def _params(text: str) -> dict[str, Any]:
+    """Also from what `fit --json` printed."""
+    try:
+        found = json.loads(text if text.lstrip().startswith("{") else Path(text).read_bytes())
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"--params is not JSON ({error}). Write it as "
+            """'{"baseline": 1, "branching": 0.5, "decay": 2}'."""
+        ) from None
+    if not isinstance(found, dict):
+        raise ValueError("--params must be a JSON object, with an entry for each parameter.")
+    return found.get("params", found)
+
+
+def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
+    if repr(build_model(arguments)) != "Hawkes()" or given(arguments, "labels", "unit"):
+        raise ValueError("A fit has its own model, labels and unit. Leave those options out.")
+    fit = hp.load(arguments.fit)
+    like = fit._sequences.items[0]
+    options |= fit.model.replica_options(like)
+    if arguments.horizon is not None:
+        if given(arguments, "start", "end") or len(fit._sequences) > 1:
+            raise ValueError(
+                "--horizon continues one fitted sequence. Otherwise give --start and --end."
+            )
+        end = like.end + length_of(arguments.horizon, like)
+        return hp.simulate(fit.model, fit.params, history=like, end=end, **options)
+    window = dict(zip(("start", "end"), like.calendar([like.start, like.end]), strict=True))
+    options |= (
+        window | given(arguments, "start", "end") | {"labels": like.labels, "unit": like.unit}
+    )
+    if fit.model.sizes({})[1] and like.state_labels:
+        options |= {
+            "state_labels": like.state_labels,
+            "initial_state": like.state_labels[like.initial_state or 0],
+        }
+    return hp.simulate(fit.model, fit.params, **options)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Simulate and write."""
+    check_output(arguments.out, arguments.fit, arguments.params, arguments.covariates)
+    options = given(arguments, "seed", "max_events")
+    if (arguments.fit is None) == (arguments.params is None):
+        raise ValueError("Simulate either from a saved fit or from --params. Give one of them.")
+    if arguments.fit is not None:
+        events = _from_fit(arguments, **options)
+    elif arguments.end is None:
+        raise ValueError("A simulation from --params needs to know when to stop. Pass --end.")
+    else:
+        options |= given(arguments, "start", "end", "labels", "unit")
+        events = hp.simulate(build_model(arguments), _params(arguments.params), **options)
+    write_table(events.to_frame(), arguments.out)

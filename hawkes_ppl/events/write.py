@@ -1,0 +1,34 @@
+"""Tables as CSV files, in which no label can be taken for a spreadsheet's formula."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+_FORMULA = r"'*[=+\-@\t\r]"
+_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]"
+
+
+def as_text(value: Any) -> Any:
+    """Text that begins like a formula gets an apostrophe, which spreadsheets take for "text"."""
+    risky = (
+        isinstance(value, str) and re.match(_FORMULA, value) and not re.fullmatch(_NUMBER, value)
+    )
+    return f"'{value}" if risky else value
+
+
+def as_written(text: str) -> str:
+    """The inverse."""
+    return text[1:] if text.startswith("'") and as_text(text[1:]) == text else text
+
+
+def write_csv(table: pd.DataFrame, target: Any) -> None:
+    """Write the columns, and not the index, to a path or an open file."""
+    safe = table.rename(columns=as_text)
+    for place, kind in enumerate(table.dtypes):
+        if kind.kind == "O":
+            codes, distinct = pd.factorize(table.iloc[:, place], use_na_sentinel=False)
+            safe.isetitem(
+                place, pd.Index(map(as_text, distinct), object, tupleize_cols=False)[codes]
+            )
+    safe.to_csv(target, index=False)

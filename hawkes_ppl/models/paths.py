@@ -1,0 +1,39 @@
+"""Many simulations of one window, each under its own parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkes_ppl.errors import TooManyEventsError
+from hawkes_ppl.events import Events
+from hawkes_ppl.models.parameters import Params, each_draw
+
+
+class Paths(NamedTuple):
+    """The events of all paths, in no order. A path that exploded has only some of its own."""
+
+    path: Int[np.ndarray, " events"]
+    times: Float[np.ndarray, " events"]
+    types: Int[np.ndarray, " events"]
+    exploded: Bool[np.ndarray, " paths"]
+
+    def where(self, kept: Bool[np.ndarray, " events"]) -> "Paths":
+        """Some of the events."""
+        return Paths(self.path[kept], self.times[kept], self.types[kept], self.exploded)
+
+
+def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
+    """From a simulator of single paths."""
+    times, types, exploded = [], [], []
+    for params in each_draw(draws):
+        try:
+            events, stopped = simulate(params), False
+        except TooManyEventsError as error:
+            events, stopped = error.so_far or Events([], start=0, end=0), True
+        times.append(events.times)
+        types.append(events.types)
+        exploded.append(stopped)
+    path = np.repeat(np.arange(len(times)), list(map(len, times)))
+    return Paths(path, np.concatenate(times), np.concatenate(types), np.array(exploded))

@@ -1,0 +1,1 @@
+"""Related sequences, each with parameters of its own under a common prior."""

@@ -1,0 +1,46 @@
+"""Which of the fitted sequences a sequence is, or continues."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+from jaxtyping import Int
+
+from hawkes_ppl.events import Events, Sequences
+
+_UNNAMED = "unnamed"
+
+
+def key_of(events: Events) -> Hashable:
+    """Its name, or else a digest of its times."""
+    if events.name is not None:
+        return events.name
+    numbers = np.append(events.times, [events.start, events.end]).astype("<f8")
+    return (_UNNAMED, hashlib.sha256(numbers.tobytes()).hexdigest()[:16])
+
+
+def labels_of(keys: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+    """The names, with positions for sequences that have none."""
+    return tuple(
+        index if isinstance(key, tuple) and key[:1] == (_UNNAMED,) else key
+        for index, key in enumerate(keys)
+    )
+
+
+def _lineage(events: Events | None) -> Iterator[Hashable]:
+    while events is not None:
+        yield key_of(events)
+        events = events.history
+
+
+def rows_of(keys: tuple[Hashable, ...], sequences: Sequences) -> Int[np.ndarray, " sequences"]:
+    """Each sequence's position among the keys, or −1. Equal keys are dealt out in turn."""
+    places, rows = defaultdict(list), []
+    for row, key in enumerate(keys):
+        places[key].append(row)
+    for events in sequences:
+        own = next((places[key] for key in _lineage(events) if key in places), [-1])
+        rows.append(own[0])
+        own.append(own.pop(0))
+    return np.array(rows)

@@ -1,0 +1,18 @@
+"""Plots. Each takes `ax=` and returns it, and shows the user's own labels and times."""
+
+from hawkes_ppl.plot.checks import residuals
+from hawkes_ppl.plot.future import forecast
+from hawkes_ppl.plot.links import branching, kernels, network
+from hawkes_ppl.plot.timeline import events, imputation, intensity, states
+
+__all__ = [
+    "branching",
+    "events",
+    "forecast",
+    "imputation",
+    "intensity",
+    "kernels",
+    "network",
+    "residuals",
+    "states",
+]

@@ -1,0 +1,39 @@
+"""The fan of a forecast."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from hawkes_ppl.analysis.forecast import Forecast
+from hawkes_ppl.plot import style
+from hawkes_ppl.plot.style import Axes
+
+
+def forecast(
+    forecast: Forecast, *, types: Iterable[Hashable] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The count since the forecast's start: its median, and its middle 50% and 90%.
+
+    The line before it is the history, counted back. It shows `types`; by default the four busiest.
+    """
+    past, edges = forecast.history._with_history(), forecast._edges
+    shown = style.choose(forecast.labels, forecast.counts.sum(axis=0), types, 4)
+    before = np.linspace(max(past.start, 2 * edges[0] - edges[-1]), edges[0], 500)
+    ax, places = style.axes(ax), style.positions(past, edges)
+    for line, kind in enumerate(shown):
+        colour, times = style.colour(line), past.times[past.types == kind]
+        running = np.pad(forecast.binned[:, :, kind].cumsum(axis=1), [(0, 0), (1, 0)])
+        fan = np.quantile(running, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        for low, high in ((0, 4), (1, 3)):
+            ax.fill_between(places, fan[low], fan[high], color=colour, alpha=0.2, lw=0)
+        ax.plot(places, fan[2], "--", color=colour)
+        seen, label = times.searchsorted(before, "right") - len(times), forecast.labels[kind]
+        ax.plot(style.positions(past, before), seen, color=colour, label=style.text(label))
+    ax.axvline(places[0], color=style.GREY, lw=0.8)
+    ax.set_ylabel("events since the forecast's start")
+    stopped = f"; {forecast.exploded.sum():,} paths exploded" * bool(forecast.exploded.any())
+    ax.set_title(f"median, 50% and 90%{stopped}", loc="left", fontsize="medium")
+    style.time_axis(ax, past, before[0], edges[-1])
+    style.note_rest(ax, len(shown), len(forecast.labels), "types")
+    style.legend(ax)
+    return ax

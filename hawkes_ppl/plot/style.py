@@ -1,0 +1,117 @@
+"""What all plots share: axes, colours, labels as plain text, and the axis of time."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events import Events
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+# Those of Okabe and Ito, less their yellow, which is faint on white.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+GREY = "#777777"
+MOST_LINES = len(COLOURS)
+_LONGEST = 28
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.6)) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def colour(index: int) -> str:
+    """They repeat after seven."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def text(label: Hashable, longest: int = _LONGEST) -> str:
+    """A label that matplotlib shows as it is: not as a formula, and not left out of a legend."""
+    shown = " → ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
+    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def legend(ax: Axes, title: str | None = None, least: int = 2) -> None:
+    """Beside the axes, where it hides no data."""
+    if len(ax.get_legend_handles_labels()[0]) >= least:
+        ax.legend(
+            title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), alignment="left"
+        )
+
+
+def choose(labels: Sequence[Any], sizes: Any, wanted: Iterable[Any] | None, most: int) -> list[int]:
+    """The positions of the wanted labels; by default of the largest, in their own order."""
+    if wanted is None:
+        return sorted(np.argsort(-np.asarray(sizes), kind="stable")[:most].tolist())
+    places = {label: place for place, label in enumerate(labels)}
+    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    if unknown := [label for label in wanted if label not in places]:
+        raise ValueError(f"There is no {listing(unknown)} to plot. Choose from {listing(labels)}.")
+    return [places[label] for label in wanted]
+
+
+def note_rest(ax: Axes, shown: int, total: int, what: str) -> None:
+    """Say so, if only some are drawn."""
+    if shown < total:
+        ax.set_title(f"{shown} of {total:,} {what}", loc="right", fontsize="small", color=GREY)
+
+
+def positions(events: Events, numbers: Any) -> np.ndarray:
+    """Model times as places on an axis of time."""
+    times = events.calendar(numbers)
+    if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
+        times = times.tz_convert(None)
+    return times.to_numpy()
+
+
+def time_axis(ax: Axes, events: Events, low: float, high: float) -> None:
+    """Limits, and dates in the events' own zone."""
+    if high > low:
+        ax.set_xlim(*positions(events, [low, high]))
+    if not events._clock.is_calendar:
+        ax.set_xlabel(f"time ({events.unit}s)" if events.unit else "time")
+        return
+    from matplotlib import dates
+
+    zone = events.calendar(low).tz
+    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=9)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+
+def window(events: Events, start: Any, end: Any) -> tuple[float, float]:
+    """The part of time to draw."""
+    low = events.start if start is None else events._clock.number(start, "start")
+    high = events.end if end is None else events._clock.number(end, "end")
+    if high < low:
+        raise ValueError(f"start={start!r} lies after end={end!r}. Swap them.")
+    return low, high
+
+
+def one_sequence(events: Any) -> Events:
+    """Refuse a list."""
+    if isinstance(events, list | tuple) and len(events) == 1:
+        events = events[0]
+    if not isinstance(events, Events):
+        raise TypeError(
+            f"A plot over time shows one Events, not a {type(events).__name__}. From several "
+            "sequences pick one, as in fit.for_sequence(fit.events[0])."
+        )
+    return events
+
+
+def per(events: Events) -> str:
+    """The unit of a rate."""
+    return f"events per {events.unit or 'unit of time'}"

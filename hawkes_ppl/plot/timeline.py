@@ -1,0 +1,218 @@
+"""Plots over the observed time. Their cost does not grow with the events that share a pixel."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.plot import style
+from hawkes_ppl.plot.style import Axes
+from hawkes_ppl.results import Fit, Imputation
+
+_PIXELS = 1500
+_MOST_ROWS = 30
+_MOST_TICKS = 2000
+_BAND_WORK = 20_000_000  # events × types × draws
+
+
+def _ticks(
+    ax: Axes,
+    own: Events,
+    times: np.ndarray,
+    span: tuple[float, float],
+    low: float,
+    high: float,
+    **look: Any,
+) -> None:
+    """A tick for each event; where they crowd, a bar for each pixel, as high as it is full."""
+    times = times[(times >= span[0]) & (times <= span[1])]
+    tops: Any = high
+    crowded = np.ptp(own.times.searchsorted(span)) > _MOST_TICKS or len(times) > _MOST_TICKS
+    if crowded and len(times) and span[1] > span[0]:
+        counts, edges = np.histogram(times, _PIXELS // 2, span)
+        times = (edges[1:] + edges[:-1])[counts > 0] / 2
+        tops = low + (high - low) * np.maximum(counts[counts > 0] / counts.max(), 0.08)
+    if len(times):
+        ax.vlines(style.positions(own, times), low, tops, lw=0.8, **look)
+
+
+def _gaps(ax: Axes, own: Events, kind: int, low: float, high: float) -> None:
+    gaps = own._gaps
+    starts, stops = (style.positions(own, x[gaps.type == kind]) for x in (gaps.low, gaps.high))
+    if len(starts):
+        ax.broken_barh(
+            list(zip(starts, stops - starts, strict=True)),
+            (low, high - low),
+            color="#e8e8e8",
+            zorder=0,
+        )
+
+
+def _rows(ax: Axes, labels: list[Hashable]) -> None:
+    ax.set_yticks(range(len(labels)), [] if labels == [0] else [style.text(x) for x in labels])
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+
+
+def events(
+    events: Events,
+    *,
+    types: Iterable[Hashable] | None = None,
+    start: Any = None,
+    end: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A row of ticks for each type, by default the 30 busiest. Gaps are grey."""
+    own = style.one_sequence(events)
+    counts, span = np.bincount(own.types, minlength=len(own.labels)), style.window(own, start, end)
+    shown = style.choose(own.labels, counts, types, _MOST_ROWS)
+    ax = style.axes(ax, (9, 1.3 + 0.25 * len(shown)))
+    for row, kind in enumerate(shown):
+        times = own.times[own.types == kind]
+        _ticks(ax, own, times, span, row + 0.4, row - 0.4, color=style.colour(row))
+        _gaps(ax, own, kind, row - 0.45, row + 0.45)
+    _rows(ax, [own.labels[kind] for kind in shown])
+    style.note_rest(ax, len(shown), len(own.labels), "types" if own.sources is None else "sources")
+    style.time_axis(ax, own, *span)
+    return ax
+
+
+def _grid(own: Events, span: tuple[float, float]) -> Float[np.ndarray, " at"]:
+    """Even times, and both sides of the events' jumps: of all, or of each pixel's most crowded."""
+    even, inside = (
+        np.linspace(*span, _PIXELS // 2),
+        own.times[(own.times >= span[0]) & (own.times < span[1])],
+    )
+    if len(inside) > _PIXELS:
+        lead = pd.Series(
+            inside - np.append(np.full(10, span[0] - (span[1] - span[0])), inside[:-10])
+        )
+        inside = inside[lead.groupby(np.searchsorted(even, inside)).idxmin().to_numpy()]
+    return np.unique(
+        np.concatenate([even, inside, inside + (span[1] - span[0]) * 1e-7]).clip(*span)
+    )
+
+
+def intensity(
+    fit: Fit,
+    events: Events | None = None,
+    *,
+    types: Iterable[Hashable] | None = None,
+    start: Any = None,
+    end: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The intensities with their bands, above the events.
+
+    It shows `types`, or on a graph those edges; by default the four busiest. The scale is
+    logarithmic where the peaks dwarf the rest.
+    """
+    own = style.one_sequence(fit.events if events is None else events)
+    model, _, sequences = fit._align(own)
+    (streams, names), own = model.streams(sequences), sequences.items[0]
+    streams, span = streams[sequences.scored], style.window(own, start, end)
+    shown = style.choose(names, np.bincount(streams, minlength=len(names)), types, 4)
+    options: Any = {} if own.sources is None else {"edges": names[shown].tolist()}
+    work = max(len(sequences.times) * (1 if options else len(names)), 1)
+    at, count = _grid(own, span), int(np.clip(_BAND_WORK // work, 20, 100))
+    table = fit.intensity(at, own, level=level, num_draws=count, **options)
+    values = table.to_numpy().reshape(len(at), -1, table.shape[1])
+    values, places = values if options else values[:, shown], style.positions(own, at)
+
+    ax = style.axes(ax)
+    for row, stream in enumerate(shown):
+        look: Any = {"color": style.colour(row)}
+        ax.plot(places, values[:, row, 0], lw=0.9, label=style.text(names[stream]), **look)
+        if values.shape[2] > 1:
+            ax.fill_between(places, *values[:, row, 1:].T, alpha=0.3, lw=0, **look)
+        low = 0.01 + 0.04 * (len(shown) - 1 - row)
+        look["transform"] = ax.get_xaxis_transform()
+        _ticks(ax, own, own.times[streams == stream], span, low, low + 0.033, **look)
+    _scale(ax, values, 0.03 + 0.04 * len(shown))
+    ax.set_ylabel(f"intensity, {style.per(own)}")
+    style.time_axis(ax, own, *span)
+    style.note_rest(ax, len(shown), len(names), "edges" if options else "types")
+    style.legend(ax)
+    return ax
+
+
+def _scale(ax: Axes, values: np.ndarray, room: float) -> None:
+    """Limits that leave a share of the height free below the curves."""
+    lowest, highest = values[..., 0].min(), values.max() * 1.05
+    if lowest > 0 and highest > 30 * np.median(values[..., 0]):
+        lowest = max(values.min(), lowest / 3)
+        ax.set_yscale("log")
+        ax.set_ylim(lowest * (lowest / highest) ** (room / (1 - room)), highest)
+    elif highest > 0:
+        ax.set_yticks([tick for tick in ax.get_yticks() if tick >= 0])
+        ax.set_ylim(-highest * room / (1 - room), highest)
+
+
+def states(events: Events, *, start: Any = None, end: Any = None, ax: Axes | None = None) -> Axes:
+    """A row for each state, filled by the share of each moment that is spent in it."""
+    own = style.one_sequence(events)
+    if own.states is None:
+        raise ValueError("These events have no states. Read them with state=, or pass states=.")
+    span, labels = style.window(own, start, end), list(own.state_labels)
+    ax, edges = (
+        style.axes(ax, (9, 1.3 + 0.35 * min(len(labels), _MOST_ROWS))),
+        np.linspace(*span, _PIXELS),
+    )
+    knots, during = (
+        np.r_[own.start, own.times, own.end],
+        np.append(own.initial_state or 0, own.states),
+    )
+    lengths = np.bincount(during, np.diff(knots), len(labels))
+    shown = style.choose(labels, lengths, None, _MOST_ROWS)
+    for row, state in enumerate(shown):
+        spent = np.append(0, np.cumsum(np.diff(knots) * (during == state)))
+        share = np.diff(np.interp(edges, knots, spent), append=np.nan) / (edges[1] - edges[0] or 1)
+        look: Any = {"step": "post", "lw": 0, "color": style.colour(row)}
+        ax.fill_between(style.positions(own, edges), row + 0.4, row + 0.4 - 0.8 * share, **look)
+    _rows(ax, [labels[state] for state in shown])
+    ax.set_ylabel("state")
+    style.time_axis(ax, own, *span)
+    return ax
+
+
+def imputation(
+    imputation: Imputation,
+    *,
+    num_draws: int = 8,
+    sequence: int = 0,
+    types: Iterable[Hashable] | None = None,
+    start: Any = None,
+    end: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The observed events in black and, in the grey gaps, a line of ticks for each draw."""
+    own, count = (
+        Sequences(imputation._observed).items[sequence],
+        check_count("num_draws", num_draws),
+    )
+    picked = np.cumsum(imputation.weights).searchsorted((np.arange(count) + 0.5) / count)
+    drawn = [Sequences(imputation.events(draw)).items[sequence] for draw in picked]
+    labels, span = imputation.labels, style.window(own, start, end)
+    shown = style.choose(labels, imputation.counts.sum(axis=0), types, 12)
+    ax, levels = style.axes(ax, (9, 1.3 + 0.7 * len(shown))), np.linspace(-0.42, 0.42, count + 1)
+    for row, kind in enumerate(shown):
+        _ticks(ax, own, own.times[own.types == kind], span, row + 0.3, row - 0.3, color="k")
+        _gaps(ax, own, kind, row - 0.45, row + 0.45)
+        if kind >= len(own.labels):  # a hidden type
+            ax.axhspan(row - 0.45, row + 0.45, color="#e8e8e8", zorder=0)
+        for one, top, bottom in zip(drawn, levels, levels[1:], strict=False):
+            times, top = one.times[one.types == kind], top + 0.15 * (bottom - top)
+            _ticks(ax, own, times, span, row + bottom, row + top, color=style.colour(row % 6))
+    _rows(ax, [labels[kind] for kind in shown])
+    ax.set_title(
+        f"observed events in black; {count} draws in the gaps", loc="left", fontsize="medium"
+    )
+    style.note_rest(ax, len(shown), len(labels), "types")
+    style.time_axis(ax, own, *span)
+    return ax

@@ -1,0 +1,191 @@
+"""What a report says. A part that has no meaning for a model is left out."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl import plot
+from hawkes_ppl.analysis.forecast import length_of
+from hawkes_ppl.analysis.residuals import Residuals
+from hawkes_ppl.errors import FitWarning, TooManyEventsError
+from hawkes_ppl.events import EventData, Events
+from hawkes_ppl.numerics.precision import Seed
+from hawkes_ppl.report import page, words
+from hawkes_ppl.results import Fit, compare
+from hawkes_ppl.results.file import FilePath, check_writable, replacing
+
+Parts = Iterator[str]
+
+_ALARM = 0.01
+_SIMULATED = 20_000_000  # events, in all the paths of one section
+
+
+def _busiest(fit: Fit) -> Events:
+    return max(fit._sequences, key=len)
+
+
+def _paths(most: int, events: float, fit: Fit) -> int:
+    """Graphs are simulated event by event, and so take fewer."""
+    budget = _SIMULATED / (1 if fit._sequences.destinations is None else 20)
+    return int(np.clip(budget / max(events, 1), 40, most))
+
+
+def _data(fit: Fit) -> Parts:
+    own, several = _busiest(fit), len(fit._sequences) > 1
+    yield page.facts(fit._facts | ({} if several else {"window": own._window()}))
+    rows, caption = min(len(own.labels), 30), "The events" + " of the busiest sequence" * several
+    yield page.figure(partial(plot.events, own), f"{caption}.", (9, 1.1 + 0.22 * rows))
+    if len(own.state_labels) > 1:
+        size = (9, 1.1 + 0.3 * min(len(own.state_labels), 30))
+        yield page.figure(partial(plot.states, own), "The state over time.", size)
+
+
+def _diagnostics(fit: Fit) -> Parts:
+    if fit.converged:
+        table, passed = fit.summary(), f"{fit.method} converged."
+        if "r_hat" in table:
+            passed = (
+                f"The chains agree (R-hat is at most {table['r_hat'].max():.3f}), and every "
+                f"estimate rests on at least {table['ess_bulk'].min():,.0f} effective draws."
+            )
+        yield page.paragraph(passed, "passed")
+    yield from (page.paragraph(text, "warning") for text in fit.warnings)
+    yield from (page.paragraph(text, "note") for text in fit.notes)
+
+
+def _triggered(fit: Fit, seed: Seed) -> list[str]:
+    if fit._sequences.destinations is None and fit.model.links(fit.params) is None:
+        return []
+    if not fit._sequences.num_events:
+        return []
+    count = _paths(100, 20 * fit._sequences.num_events, fit) // 4
+    share = fit.attribution(num_parents=1, num_draws=count, seed=seed).triggered_share
+    return [f"Earlier events caused {share:.0%} of the events. The rest are background."]
+
+
+def _estimates(fit: Fit, seed: Seed) -> Parts:
+    between_types = fit._sequences.destinations is None
+    lines = _triggered(fit, seed) + words.stability(fit)
+    yield page.bullets(lines + (words.links(fit) if between_types else []))
+    yield page.table(fit.summary().drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
+    if between_types:
+        yield page.figure(partial(plot.kernels, fit), "What one event adds, by the time since it.")
+    if fit.spectral_radius is not None and len(fit.labels) > 1:
+        caption = "The branching: how many events of the target one event of the source causes."
+        yield page.figure(
+            partial(plot.branching, fit), caption, (5.6, 4.5) if len(fit.labels) < 11 else (8, 7)
+        )
+    if fit.spectral_radius is not None and len(fit.labels) > 2:
+        caption = "The links as a network. Colours are communities; rings are self-excitation."
+        yield page.figure(partial(plot.network, fit), caption, (7, 5.5))
+    if not fit._problem.has_missing and len(own := _busiest(fit)):
+        last = own.times[-min(len(own), 300)] if len(own) > 300 else own.start
+        draw = partial(plot.intensity, fit, own, start=last if last < own.end else own.start)
+        yield page.figure(draw, "The intensity over the latest events, which are the ticks below.")
+
+
+def _verdicts(found: Residuals, which: str) -> Parts:
+    test = f"On the {which} events the rescaled waits have a KS distance of {found.ks:.3g}"
+    test += f" ({words.p_value(found.ks_p_value)})"
+    if found.ks_p_value >= _ALARM:
+        yield page.paragraph(f"{test}, as they would under the model.", "passed")
+    else:
+        yield page.paragraph(
+            f"{test}, so the model misses something. Try the power-law kernel, a baseline that "
+            "varies or a model with states, and rank them with hp.compare. With very many events, "
+            "a distance of 0.01 or so is rejected though it may not matter.",
+            "warning",
+        )
+    if found.independence_p_value < _ALARM:
+        yield page.paragraph(
+            f"Successive waits are correlated ({words.p_value(found.independence_p_value)}), so "
+            "the rate moves in ways that the model does not follow. Try a baseline that varies, or "
+            "a kernel with a longer memory.",
+            "warning",
+        )
+
+
+def _checks(fit: Fit, held_out: EventData | None, seed: Seed) -> Parts:
+    found = fit.residuals(seed=seed)
+    if found.tested.any():
+        yield from _verdicts(found, "fitted")
+        yield page.table(found.table().sort_values("events", ascending=False, kind="stable"))
+        caption = "Under the model the points follow the line, and most stay in the grey band."
+        yield page.figure(partial(plot.residuals, found), caption, (6.5, 4.4))
+    count = _paths(200, fit._sequences.num_events, fit)
+    table = fit.predictive_check(num_samples=count, seed=seed).summary()
+    # With few replicas the smallest p-value is 2/(count + 1), and then means "beyond them all".
+    if odd := table.index[table["p_value"] <= max(_ALARM, 2 / (count + 1))].tolist():
+        yield page.paragraph(
+            f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short waits "
+            "point at the kernel's shape or at rounded times; the count and the dispersion at a "
+            "trend or a rhythm. Compare other kernels and baselines.",
+            "warning",
+        )
+    else:
+        yield page.paragraph(f"{count} simulations from the fit look like the data.", "passed")
+    yield page.table(table.iloc[np.argsort(table.index.str.startswith("count["), kind="stable")])
+    if held_out is not None:
+        if (later := fit.residuals(held_out, seed=seed)).tested.any():
+            yield from _verdicts(later, "held-out")
+        yield page.paragraph("The held-out events, scored beside a constant rate:")
+        yield page.table(compare({"this fit": fit}, held_out, seed=seed))
+
+
+def _forecast(fit: Fit, held_out: EventData | None, horizon: Any, seed: Seed) -> Parts:
+    own = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
+    whole = own._with_history()
+    span = (whole.end - whole.start) / 10 if horizon is None else length_of(horizon, own)
+    count = _paths(1000, len(whole) * span / ((whole.end - whole.start) or np.inf), fit)
+    try:
+        found = fit.forecast(span, num_samples=count, seed=seed, history=own)
+    except ValueError as error:  # such as covariates that end with the window
+        if horizon is not None:
+            raise
+        yield page.paragraph(f"There is no forecast. {error}", "note")
+        return
+    source = "a draw of the parameters" if fit._sampled else "the estimate, as if it were certain"
+    which = " of the busiest sequence" * (len(fit._sequences) > 1)
+    yield page.paragraph(
+        f"{count:,} paths continue the events{which} for {words.length(span, fit)}, each under "
+        f"{source}. The intervals hold 90%."
+    )
+    yield page.table(found.summary().sort_values("mean", ascending=False, kind="stable"))
+    yield page.figure(partial(plot.forecast, found), "The count before the forecast, and after.")
+
+
+def _collect(parts: Callable[[], Parts]) -> list[str]:
+    """A section, with the warnings that it gave. An explosion ends only this one."""
+    found = []
+    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        try:
+            for part in parts():
+                found.append(part)
+        except (TooManyEventsError, NotImplementedError) as error:
+            found.append(page.paragraph(str(error), "note"))
+    texts = dict.fromkeys(str(each.message) for each in caught if each.category is FitWarning)
+    return found + [page.paragraph(text, "warning") for text in texts]
+
+
+def write_report(
+    fit: Fit, path: FilePath, held_out: EventData | None, horizon: Any, seed: Seed
+) -> None:
+    """See `Fit.report`."""
+    check_writable(path)
+    if horizon is not None:
+        length_of(horizon, _busiest(fit))
+    sections = {
+        "The data": partial(_data, fit),
+        "Can the estimates be trusted?": partial(_diagnostics, fit),
+        "The estimates": partial(_estimates, fit, seed),
+        "Does the model fit?": partial(_checks, fit, held_out, seed),
+        "What comes next?": partial(_forecast, fit, held_out, horizon, seed),
+    }
+    title = f"{type(fit.model).__name__}, fitted to {fit._sequences.num_events:,} events"
+    text = page.page(title, {name: _collect(parts) for name, parts in sections.items()})
+    with replacing(path) as new:
+        new.write_text(text, "utf-8")

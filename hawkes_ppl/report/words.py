@@ -1,0 +1,94 @@
+"""Estimates in plain words."""
+
+import numpy as np
+
+from hawkes_ppl.models.parameters import each_draw
+from hawkes_ppl.report.page import number
+from hawkes_ppl.results import Fit
+
+_MOST_LINKS = 8
+_DRAWS = 400
+
+
+def length(value: float, fit: Fit) -> str:
+    """In the user's unit, and on the clock too where that is easier to read."""
+    unit, clock = fit._sequences.unit, fit._sequences.items[0]._clock
+    shown = f"{number(value)} {unit}s" if unit else f"{number(value)} units of time"
+    easier = unit and clock.readable(value)
+    return f"{shown} ({easier})" if easier and not 1 <= value < 1000 else shown
+
+
+def p_value(value: float) -> str:
+    """With no claim of a 0."""
+    return f"p = {value:.2g}" if value >= 1e-12 else "p < 1e-12"
+
+
+def _chance(value: float) -> str:
+    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
+
+
+def _interval(values: np.ndarray) -> str:
+    low, high = np.quantile(values, [0.025, 0.975])
+    return f" (95% interval {number(low, 2)} to {number(high, 2)})" if len(values) > 1 else ""
+
+
+def _link(fit: Fit, place: tuple[int, ...]) -> tuple[str, str, str]:
+    *state, target, source = place
+    states = fit._sequences.state_labels
+    names = [
+        f"“{fit.labels[k]}” event" if fit.labels != (0,) else "event" for k in (source, target)
+    ]
+    return f"In the state “{states[state[0]]}”, each" if state and states else "Each", *names  # type: ignore[return-value]
+
+
+def links(fit: Fit) -> list[str]:
+    """A sentence for each of the strongest links between types."""
+    found = fit.model.links(fit.params)
+    if found is None:
+        return _shapes(fit)
+    draws = [fit.model.links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences))]
+    strengths, lines = np.array([own[0].ravel() for own in draws if own]), []
+    for flat in np.argsort(-found[0], axis=None)[:_MOST_LINKS]:
+        place = tuple(map(int, np.unravel_index(flat, found[0].shape)))
+        if found[0][place] >= 0.005:
+            each, source, target = _link(fit, place)
+            size = number(found[0][place], 2) + f" further {target}s on average"
+            lines.append(
+                f"{each} {source} directly causes {size}{_interval(strengths[..., flat])}. "
+                f"Half of them come within {length(found[1][place], fit)}: the half-life."
+            )
+    return lines or ["No type of event excites another, or itself, to any extent."]
+
+
+def _shapes(fit: Fit) -> list[str]:
+    """Where influences may be negative, and have any shape."""
+    lags = np.linspace(0, fit.model.memory(fit.params), 1001)[1:]
+    curves, lines = fit.model.influence(fit.params, lags), []
+    sizes = np.abs(curves).cumsum(axis=-1)
+    for flat in np.argsort(-sizes[..., -1], axis=None)[:_MOST_LINKS]:
+        place = tuple(map(int, np.unravel_index(flat, sizes.shape[:-1])))
+        (each, source, target), peak = _link(fit, place), np.abs(curves[place]).argmax()
+        half = lags[sizes[place].searchsorted(sizes[place][-1] / 2)]
+        lines.append(
+            f"{each} {source} {'excites' if curves[place][peak] > 0 else 'inhibits'} {target}s "
+            f"most after {length(lags[peak], fit)}, when it moves the {fit.model.influence_on} "
+            f"by {curves[place][peak]:+.2g}. Half of its effect comes within {length(half, fit)}."
+        )
+    return lines
+
+
+def stability(fit: Fit) -> list[str]:
+    """What the spectral radius means."""
+    if fit.spectral_radius is None:
+        return []
+    radius = fit.spectral_radius
+    verdict = "so bursts die out" if radius < 1 else "so bursts need not die out"
+    chance = (
+        f" The chance that it is below 1 is {_chance(fit.probability_stationary)}."
+        if fit._sampled
+        else ""
+    )
+    interval = _interval(fit.spectral_radii)
+    return [
+        f"The spectral radius of the branching is {number(radius)}{interval}, {verdict}.{chance}"
+    ]

@@ -1,0 +1,101 @@
+"""`compare`: which of several fits predicts held-out events best."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.analysis import held_out as scores
+from hawkes_ppl.errors import check_count, listing, warn
+from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.numerics.precision import Seed
+from hawkes_ppl.results.result import Fit
+
+_FILTERS = 16
+
+
+def _same(one: Sequences, other: Sequences) -> bool:
+    """Whether they have the same events and windows, whatever the labels' order and the marks."""
+
+    def columns(own: Sequences) -> list[np.ndarray]:
+        ends = [own.types] if own.destinations is None else [own.types, own.destinations]
+        named = [np.array([hash(str(label)) for label in own.labels])[end] for end in ends]
+        gaps = np.sort(np.concatenate([np.ravel(events._gaps[1:]) for events in own]))
+        return [own.times, own.scored, own.starts, own.ends, gaps, *named]
+
+    ours, theirs = columns(one), columns(other)
+    alike = one.unit == other.unit and len(ours) == len(theirs)
+    return alike and all(map(np.array_equal, ours, theirs))
+
+
+def _check(fits: Mapping[Hashable, Fit], held_out: Sequences) -> None:
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise TypeError("compare takes a dict of fits by name, such as {'exponential': fit}.")
+    (name, first), *others = fits.items()
+    if odd := [other for other, fit in others if not _same(first._sequences, fit._sequences)]:
+        raise ValueError(
+            f"{listing(odd)} and {name!r} were fitted to different data, so their scores would not "
+            "compare the models. Fit them all to the same events, window and unit."
+        )
+    if len({fit.model.streams(fit._sequences)[1].nlevels for fit in fits.values()}) > 1:
+        raise ValueError(
+            "A graph model scores each event's destination too, and the others do not, so their "
+            "log-likelihoods do not compare. Compare graph models with each other."
+        )
+    if held_out.duration == 0:
+        raise ValueError("The held-out window has no length. Give it a start and an end.")
+    if _same(first._sequences, held_out):
+        warn(
+            "These are the fitted events, which favour the larger model. Fit the first part of "
+            "events.split(0.8), and pass the second."
+        )
+
+
+def compare(
+    fits: Mapping[Hashable, Fit], held_out: EventData, *, num_draws: int = 100, seed: Seed = 0
+) -> pd.DataFrame:
+    """Rank fits to the same data by how well they predict other events. The best comes first.
+
+    The held-out windows are cut into about 20 blocks of time, or into sequences if there are more
+    of those. `log_likelihood` adds up the logarithm of each block's likelihood given all before it,
+    averaged over the posterior; for an optimiser it is `fit.log_likelihood(held_out)`. `difference`
+    is from the best, and `difference_se` comes from its spread over the blocks, so the events
+    within a block may depend on each other. The row "Poisson" has a constant rate for each type or
+    edge.
+
+    Args:
+        num_draws: Of each posterior. Where something is unobserved, each draw takes a particle
+            filter, and at most 16 are used.
+        seed: For those filters.
+
+    >>> events = hp.simulate(hp.Hawkes(), {"baseline": 1, "branching": 0.7, "decay": 5}, end=500)
+    >>> train, test = events.split(0.8)
+    >>> compare({"Hawkes": hp.fit(hp.Hawkes(), train, method="mle")}, test).index.tolist()
+    ['Hawkes', 'Poisson']
+    """
+    given, count = Sequences(held_out), check_count("num_draws", num_draws)
+    _check(fits, given)
+    cuts, parts = scores.cut(given), {}
+    for name, fit in fits.items():
+        model, _, sequences = fit._align(held_out)
+        if model.has_missing(sequences):
+            draws = fit._some_draws(min(count, _FILTERS), sequences, repeat=True)
+        else:
+            draws = fit._some_draws(count, sequences)
+        parts[name] = scores.predictive(model, draws, sequences, cuts, seed)
+    baseline = "Poisson" if "Poisson" not in fits else "Poisson (constant rates)"
+    parts[baseline] = scores.poisson(fit.model, fit._sequences, sequences, cuts)
+    names = sorted(parts, key=lambda name: -parts[name].sum())
+    totals, best = np.array([parts[name].sum() for name in names]), parts[names[0]]
+    columns = {
+        "log_likelihood": totals,
+        "per_event": totals / max(given.num_events, 1),
+        "difference": totals - totals[0],
+        "difference_se": [scores.standard_error(parts[name] - best) for name in names],
+    }
+    return pd.DataFrame(columns, label_index(names, "model"))

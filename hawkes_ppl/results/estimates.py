@@ -1,0 +1,209 @@
+"""What a fit found, and whether to trust it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
+from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.functions import radius_of
+from hawkes_ppl.models.parameters import each_draw, select, stack
+from hawkes_ppl.results.summary import sampling_faults, summarise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """The part of `Fit` that asks nothing further of the data.
+
+    Attributes:
+        model: The model that was fitted.
+        events: The data, as they were given.
+        method: The method that was used.
+        seconds: How long it took, with any compilation.
+    """
+
+    model: Model
+    events: EventData
+    method: str
+    seconds: float
+    _outcome: Outcome = field(kw_only=True)
+
+    @cached_property
+    def _sequences(self) -> Sequences:
+        return Sequences(self.events)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self.model, self._sequences)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The types, in the order of the parameters' axes. Hidden ones come last."""
+        return self.model.axis_labels(self._sequences)["type"]
+
+    @property
+    def _sampled(self) -> bool:
+        return self.method not in OPTIMISERS
+
+    @property
+    def params(self) -> Params:
+        """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too.
+
+        Where a model has symmetries it is the draw of highest density.
+        """
+        problem, draws = self._problem, self._outcome.draws
+        if self._outcome.estimate is not None:
+            flat = self._outcome.estimate
+        elif self.model.symmetric and self._sampled:
+            flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
+        else:
+            flat = draws.mean(axis=(0, 1))
+        params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
+        return self.model.complete(params, self._sequences, self._sequences.labels)
+
+    @property
+    def draws(self) -> Params:
+        """Each parameter's draws, `[chain, draw, ...]`. An optimiser's estimate is one draw."""
+        return self._problem.structure.unflatten(self._outcome.draws.copy())
+
+    @property
+    def standard_errors(self) -> Params:
+        """From the observed information, or the posterior standard deviations; 0 where fixed."""
+        errors = self._outcome.standard_errors
+        if errors is None and not self._sampled:
+            raise ValueError(
+                "Under symmetries or with missing events, an estimate has no standard errors. "
+                "Use a sampler for uncertainty."
+            )
+        errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
+        return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
+
+    @property
+    def sample_stats(self) -> dict[str, np.ndarray]:
+        """The sampler's statistics by name, each `[chain, draw]`."""
+        return {name: values.copy() for name, values in self._outcome.stats.items()}
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The objective on its way up: the ELBO after each step of "vi", and likewise for "em".
+
+        "adam" records every 25th step.
+        """
+        if self._outcome.trace is None:
+            raise ValueError(f"{self.method} keeps no trace of an objective; vi, em and adam do.")
+        return self._outcome.trace.copy()
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        estimate = None if self._sampled else self.params
+        return summarise(self._problem, self._outcome, estimate, self.method in SAMPLERS)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each estimated entry, with its 95% interval and, for draws, diagnostics."""
+        return self._table.copy()
+
+    @cached_property
+    def _faults(self) -> list[str]:
+        chains = self.method in SAMPLERS
+        diagnosed = sampling_faults(self._table, self._outcome.stats) if chains else []
+        return [*self._outcome.faults, *diagnosed]
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        model, sequences = self.model, self._sequences
+        return model.cautions(sequences) + model.inaccuracies(self.params, sequences)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum, or the chains pass their diagnostics."""
+        return not self._faults
+
+    @property
+    def spectral_radius(self) -> float | None:
+        """Of the branching matrix at `params`, among the types that occur; None without one."""
+        branching = self.model.branching(self.params)
+        return None if branching is None else radius_of(self._among_present(branching))
+
+    def _among_present(self, branching: np.ndarray) -> np.ndarray:
+        """Without the links from a type that never occurs, of which the data say nothing."""
+        own, occurs = self._sequences, np.ones(len(self.labels), bool)
+        occurs[: len(own.labels)] = (own.counts > 0) | (own.exposures < own.duration)
+        return branching * occurs
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that the fit gave."""
+        radius = self.spectral_radius or 0.0
+        explosive = (
+            f"The estimate is not stationary: its spectral radius is {radius:.4g}, which is 1 or "
+            "more. It describes this window, but long simulations from it explode. Look for a "
+            "trend in the data, or use a prior that keeps the branching lower."
+        )
+        return self._faults + [explosive] * (radius >= 1) + self._cautions
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the estimates should know."""
+        notes = self.model.notes(self.params, self._sequences)
+        errors = self._outcome.standard_errors
+        if self.method == "vi":
+            notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
+        if not uses_priors(self.model, self.method) and self.model.priors:
+            notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
+        if errors is not None and (count := np.isinf(errors).sum()):
+            notes.append(
+                f"The data do not determine {count} of the entries (se = inf), such as the decay "
+                "of a link that is estimated at 0. Their values are arbitrary."
+            )
+        return notes
+
+    def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
+        """Events under the fit's labels, and new ones after them if the model allows that."""
+        own, model, labels = self._sequences, self.model, self._sequences.labels
+        if events is not None and model.open_labels:
+            known = set(labels)
+            labels += tuple(label for label in Sequences(events).labels if label not in known)
+        states = own.state_labels if model.sizes({})[1] else ()
+        sequences = own if events is None else Sequences(events, labels, state_labels=states)
+        model.check_gaps(sequences)
+        if model.sizes({})[1] and sequences.num_states != own.num_states:
+            raise ValueError(
+                "These events have states, but the fitted ones had none. Leave them out."
+            )
+        if states:
+            sequences.check_states()
+        if sequences.unit and own.unit and sequences.unit != own.unit:
+            raise ValueError(
+                f"These events are in the unit {sequences.unit!r}, but the fit is in "
+                f"{own.unit!r}. Read them with unit={own.unit!r}."
+            )
+        if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
+            model = model.bare()
+        return model, self.model.complete(self.params, own, labels), model.recognise(sequences)
+
+    def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:
+        """Some draws, by their places chain after chain, for the labels of `sequences`."""
+        flat = self._outcome.draws.reshape(-1, self._outcome.draws.shape[2])
+        distinct, which = np.unique(places, return_inverse=True)
+        draws = self._problem.structure.unflatten(flat[distinct])
+        if self.model.open_labels:
+            own = (self._sequences, sequences.labels)
+            draws = stack(self.model.complete(params, *own) for params in each_draw(draws))
+        return select(draws, which)
+
+    def _spaced(self, count: int, repeat: bool = False) -> np.ndarray:
+        """Evenly spaced places: no more than there are draws, unless they may `repeat`."""
+        total = int(np.prod(self._outcome.draws.shape[:2]))
+        count = count if repeat else min(count, total)
+        return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+    def _some_draws(self, count: int, sequences: Sequences, repeat: bool = False) -> Params:
+        return self._draws_at(self._spaced(count, repeat), sequences)

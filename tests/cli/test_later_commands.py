@@ -1,0 +1,92 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hawkes_ppl as hp
+from hawkes_ppl.cli import main
+from tests.zoo import LINEAR
+
+COLUMNS = ["--time", "time", "--type", "type"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("commands")
+    window = ["--start", "2024-01-01", "--end", "2025-01-01", "--labels", "=1+1", "@b"]
+    assert (
+        main(["simulate", "--params", json.dumps(LINEAR), *window, "--out", f"{folder}/all.csv"])
+        == 0
+    )
+    train, test = hp.read_events(folder / "all.csv", time="time", type="type").split(0.8)
+    train.to_csv(folder / "train.csv")
+    test.to_csv(folder / "test.csv")
+    options = [
+        "--method",
+        "mle",
+        "--period",
+        "week",
+        "--decay",
+        "shared",
+        "--out",
+        f"{folder}/fit.nc",
+    ]
+    assert main(["fit", f"{folder}/train.csv", *COLUMNS, *options]) == 0
+    return folder
+
+
+def test_a_written_label_is_no_formula_and_reads_back(folder):
+    assert set(pd.read_csv(folder / "all.csv")["type"]) == {"'=1+1", "'@b"}
+    assert hp.load(folder / "fit.nc").labels == ("=1+1", "@b")
+
+
+def test_forecast_continues_newer_events_as_python_does(folder, capsys):
+    options = ["--horizon", "2D", "--bins", "12h", "--json", "--out", f"{folder}/bins.csv"]
+    assert (
+        main(
+            ["forecast", f"{folder}/fit.nc", "--history", f"{folder}/test.csv", *COLUMNS, *options]
+        )
+        == 0
+    )
+    fit = hp.load(folder / "fit.nc")
+    newer = hp.read_events(folder / "test.csv", time="time", type="type", history=fit.events)
+    means = [row["mean"] for row in json.loads(capsys.readouterr().out)["types"]]
+    assert np.allclose(means, fit.forecast(2, history=newer).summary()["mean"])
+    assert (
+        pd.read_csv(folder / "bins.csv")["type"].tolist()
+        == np.repeat(["'=1+1", "'@b", "(all)"], 4).tolist()
+    )
+
+
+def test_simulate_fills_the_fitted_window_or_continues_it(folder, capsys):
+    end = hp.load(folder / "fit.nc").events.calendar()[-1]
+    for options, later in (([], False), (["--horizon", "30D"], True)):
+        assert main(["simulate", f"{folder}/fit.nc", *options]) == 0
+        times = pd.to_datetime(pd.read_csv(io.StringIO(capsys.readouterr().out))["time"])
+        assert set(times > end) == {later}
+
+
+def test_report_writes_beside_the_fit(folder):
+    assert main(["report", f"{folder}/fit.nc", "--held-out", f"{folder}/test.csv", *COLUMNS]) == 0
+    assert "piece=Mon" in (folder / "fit.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("forecast FIT --horizon 0", "positive length"),
+        ("forecast FIT --horizon 1 --time t", "how to read a file"),
+        ("forecast FIT --horizon 1 --out FIT", "is the input"),
+        ("report FIT --out /nowhere/page.html", "Cannot write"),
+        ("simulate", "Give one of them"),
+        ("simulate FIT --kernel power-law", "its own model"),
+        ("simulate --params {1 --end 1", "not JSON"),
+        ("simulate --params {} --end 1", "lacks 'baseline'"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(folder, capsys, words, cause):
+    assert main(words.replace("FIT", f"{folder}/fit.nc").split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line

@@ -1,0 +1,197 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import hawkes_ppl as hp
+from hawkes_ppl.inference.newton import _derivatives
+from hawkes_ppl.inference.problem import Problem
+from tests.zoo import LINEAR
+
+TABLE = pd.DataFrame({"a": [0.0, 1, -1, 2], "b": [1.0, 0, 0, 3]}, [0, 3.0, 11, 17])
+PIECES, SLOPES = np.array([[0.2, 1.0, 0.5], [0.7, 0.1, 0.4]]), np.array([[0.3, -0.2], [0.1, 0.4]])
+
+
+def log_linear(t):
+    row = TABLE.to_numpy()[np.searchsorted(TABLE.index, t, "right") - 1] - TABLE.mean().to_numpy()
+    return LINEAR["baseline"] * np.exp(SLOPES @ row)
+
+
+SHAPES = {
+    "piecewise": (
+        hp.Piecewise([4, 15]),
+        {"baseline": PIECES},
+        lambda t: PIECES[:, int(t >= 4) + (t >= 15)],
+    ),
+    "periodic": (hp.Periodic(6, 3), {"baseline": PIECES}, lambda t: PIECES[:, int(t % 6 // 2)]),
+    "log-linear": (hp.LogLinear(TABLE), {"coefficients": SLOPES}, log_linear),
+}
+RNG = np.random.default_rng(0)
+EVENTS = hp.Events(RNG.uniform(0, 20, 40).round(1), RNG.integers(2, size=40), start=0, end=20)
+
+
+def by_definition(rate, events):
+    """Each event's intensity and compensator, and the whole integral."""
+    links, decay = np.array(LINEAR["branching"]), np.array(LINEAR["decay"])
+
+    def at(t):
+        lags, kinds = t - events.times[events.times < t], events.types[events.times < t]
+        left = np.exp(-decay[:, kinds] * lags)
+        steps = sum(rate(s + 0.5) * min(t - s, 1) for s in np.arange(t))  # borders are whole
+        jumps = (links * decay)[:, kinds] * left
+        return rate(t) + jumps.sum(axis=1), steps + (links[:, kinds] * (1 - left)).sum(axis=1)
+
+    found = np.array(
+        [np.array(at(t))[:, k] for t, k in zip(events.times, events.types, strict=True)]
+    )
+    return *found.T, at(events.end)[1].sum()
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_likelihood_intensity_and_residuals_match_the_definition(name):
+    baseline, own, rate = SHAPES[name]
+    model, params = hp.Hawkes(baseline=baseline), LINEAR | own
+    rates, spent, total = by_definition(rate, EVENTS)
+    assert_allclose(hp.log_likelihood(model, params, EVENTS), np.log(rates).sum() - total)
+    parts = [hp.log_likelihood(model, params, part) for part in EVENTS.split(at=9.35)]
+    assert_allclose(sum(parts), np.log(rates).sum() - total)
+    assert_allclose(
+        hp.intensity(model, params, EVENTS, EVENTS.times)[range(40), EVENTS.types], rates
+    )
+    sequences = hp.models.Sequences(EVENTS)
+    with jax.enable_x64(True):
+        assert_allclose(
+            model.compensator(model.resolve_params(params, sequences), sequences), spent
+        )
+
+
+@pytest.mark.parametrize(("name", "decay"), [("periodic", "pair"), ("log-linear", "shared")])
+def test_hand_written_derivatives_match_finite_differences(name, decay):
+    baseline, own, _ = SHAPES[name]
+    problem = Problem(hp.Hawkes(decay=decay, baseline=baseline), hp.models.Sequences(EVENTS))
+    flat = problem.structure.flatten(LINEAR | own | {"decay": 1.5})
+    with jax.enable_x64(True):
+        _, gradient, hessian = _derivatives(problem.structure, flat, problem.data)
+        for k in range(problem.slots.shape[1]):
+            step = 1e-6 * np.isin(np.arange(len(flat)), problem.slots[:, k])
+            up, down = (
+                _derivatives(problem.structure, flat + s, problem.data) for s in (step, -step)
+            )
+            assert_allclose((up[0] - down[0]) / 2e-6, gradient[:, k], rtol=1e-5, atol=1e-7)
+            assert_allclose((up[1] - down[1]) / 2e-6, hessian[:, k], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("period", "pieces", "piece_of"),
+    [
+        ("day", 24, lambda t: t.hour),
+        ("day", 3, lambda t: t.hour // 8),
+        ("day", 36, lambda t: (t.hour * 60 + t.minute) // 40),
+        ("week", 7, lambda t: t.dayofweek),
+        ("week", 168, lambda t: 24 * t.dayofweek + t.hour),
+        ("year", 4, lambda t: t.quarter - 1),
+        ("hour", 4, lambda t: t.minute // 15),
+    ],
+)
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin", "Australia/Lord_Howe"])
+def test_pieces_follow_the_wall_clock_through_summer_time(period, pieces, piece_of, zone):
+    times = pd.date_range("2023-12-20", "2024-11-05", freq="5min", tz=zone)
+    events = hp.Events(times)
+    stretches = hp.Periodic(period, pieces)._stretches(events, events.start, events.end)
+    assert np.array_equal(stretches.cell_at(events.times), piece_of(times))
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_simulated_immigrants_have_the_baseline_as_their_rate(name):
+    baseline, own, rate = SHAPES[name]
+    params = LINEAR | own | {"branching": 0.0}
+    params["baseline"] = 500 * np.array(params["baseline"])
+    events = hp.simulate(hp.Hawkes(baseline=baseline), params, end=20)
+    counts = np.histogram2d(events.times, events.types, [np.arange(21), [0, 1, 2]])[0]
+    expected = 500 * np.array([rate(t) for t in range(20)])
+    assert stats.chi2.sf(np.sum((counts - expected) ** 2 / expected), 40) > 0.001
+
+
+@pytest.fixture(scope="module")
+def rhythm():
+    """A Poisson process, thinned by hand, that is nine times as busy at noon as at midnight."""
+    rng = np.random.default_rng(0)
+    days = np.sort(rng.uniform(0, 100, 9000))
+    days = days[rng.random(9000) < (1 - 0.8 * np.cos(2 * np.pi * days)) / 1.8]
+    return hp.Events(pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"))
+
+
+def test_a_rhythm_looks_like_excitation_only_under_a_constant_baseline(rhythm):
+    constant = hp.fit(hp.Hawkes(), rhythm, method="mle")
+    periodic = hp.fit(hp.Hawkes(baseline=hp.Periodic("day")), rhythm, method="mle")
+    assert constant.params["branching"].item() > 0.5
+    assert periodic.params["branching"].item() < 0.05
+    assert periodic.residuals().ks_p_value > 0.01
+    assert periodic.summary().index[12] == "baseline[target=0, piece=12:00]"
+
+
+@pytest.mark.slow
+def test_every_method_finds_the_same_periodic_model():
+    model = hp.Hawkes(baseline=hp.Periodic(10, 2))
+    truth = {"baseline": [[0.3, 1.2]], "branching": [[0.4]], "decay": [[3.0]]}
+    events = hp.simulate(model, truth, end=1000)
+    best = hp.fit(model, events, method="mle")
+    assert all(np.all(abs(best.params[n] - truth[n]) < 4 * best.standard_errors[n]) for n in truth)
+    for method in ("em", "adam"):
+        found = hp.fit(model, events, method=method).log_likelihood()
+        assert found == pytest.approx(best.log_likelihood(), abs=1e-3)
+    assert hp.compare_samplers(model, events, ["nuts", "gibbs"]).table["agrees"].all()
+
+
+def test_coefficients_are_recovered_in_any_unit_and_newer_rows_serve_a_forecast(tmp_path):
+    days = pd.date_range("2024-01-01", periods=1010)
+    table = pd.DataFrame({"pressure": 1e5 + 500 * np.sin(np.arange(1010) / 3)}, days)
+    model = hp.Hawkes(baseline=hp.LogLinear(table[:1000]))
+    truth = {"baseline": 2.0, "coefficients": 0.002, "branching": 0.4, "decay": 9.0}
+    fit = hp.fit(model, hp.simulate(model, truth, start=days[0], end=days[1000]), method="mle")
+    assert all(abs(fit.params[n] - truth[n]) < 4 * fit.standard_errors[n] for n in truth)
+    fit.save(tmp_path / "fit.nc")
+    loaded = hp.load(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match=r"cover \[2024-01-01.*with_covariates"):
+        loaded.forecast("5D")
+    newer = loaded.with_covariates(table[1000:])
+    assert newer.log_likelihood() == pytest.approx(fit.log_likelihood(), rel=1e-12)
+    assert newer.forecast("5D").counts.mean() > 0
+
+
+def test_a_number_of_pieces_divides_the_fitted_window():
+    events = hp.Events([1, 2, 3, 7], start=0, end=8)
+    model = hp.Hawkes(baseline=hp.Piecewise(2), fixed={"branching": 0, "decay": 1})
+    fit = hp.fit(model, events, method="mle")
+    assert fit.model.baseline.breaks == (4.0,)
+    assert_allclose(fit.params["baseline"], [[0.75, 0.25]], rtol=1e-4)
+
+
+def fit_with(baseline, events=EVENTS, **options):
+    return hp.fit(hp.Hawkes(baseline=baseline), events, **{"method": "mle"} | options)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: hp.Piecewise([3, 1]), "must rise"),
+        (lambda: hp.Periodic("month"), "Unknown period"),
+        (lambda: hp.Periodic(-1), "positive number"),
+        (lambda: hp.Periodic("year", 5), "whole months"),
+        (lambda: hp.LogLinear(TABLE.assign(b=[1, None, 2, 3])), "'b' is .*nan.* at 3"),
+        (lambda: hp.LogLinear(TABLE.assign(b=list("wxyz"))), "get_dummies"),
+        (lambda: fit_with(hp.LogLinear(TABLE[1:])), r"cover \[3.0, 23.0\].*\[0.0, 20.0\]"),
+        (lambda: fit_with(hp.LogLinear(TABLE, end=19)), "later end"),
+        (lambda: fit_with(hp.LogLinear(TABLE), method="gibbs"), "Choose from 'nuts'"),
+        (lambda: fit_with(hp.Periodic("day")), "number in their unit"),
+        (lambda: fit_with(hp.Periodic(1e-9)), "events' unit"),
+        (lambda: fit_with(hp.Periodic(6), EVENTS.hide([(1, 2)])), "must be constant"),
+        (lambda: fit_with(hp.Piecewise([2]), hp.Events([0, 1, 2])), "later end"),
+        (lambda: hp.simulate(hp.Hawkes(baseline=hp.Piecewise(3)), LINEAR, end=1), "from a fit"),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call()

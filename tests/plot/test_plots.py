@@ -1,0 +1,76 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib import dates
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+
+import hawkes_ppl as hp
+from tests.zoo import LINEAR, events_of, fit_at, true_fit
+
+LABELS = ["$x_1$", "_$\\nonsense{$"]  # the second is no formula, and matplotlib would raise
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    window = {"start": "2024-01-01 00:00+09:00", "end": "2024-03-01 00:00+09:00", "labels": LABELS}
+    draws = [LINEAR | {"baseline": [0.5 * x, 0.3]} for x in np.linspace(0.8, 1.2, 9)]
+    return fit_at(hp.Hawkes(), draws, hp.simulate(hp.Hawkes(), LINEAR, **window))
+
+
+def imputed(fit):
+    gapped = fit.events.hide({LABELS[0]: [(10, 20)]})
+    with pytest.warns(hp.FitWarning, match="mix slowly"):
+        return hp.impute(fit.model, fit.params, gapped, num_samples=20, num_warmup=0)
+
+
+PLOTS = {
+    "events": lambda fit: fit.events,
+    "forecast": lambda fit: fit.forecast("10D"),
+    "imputation": imputed,
+    "states": lambda fit: hp.Events([1, 2, 4], states=[*LABELS, LABELS[0]]),
+} | dict.fromkeys(["intensity", "kernels", "branching", "network", "residuals"], lambda fit: fit)
+
+
+@pytest.mark.parametrize("name", hp.plot.__all__)
+def test_a_plot_returns_its_axes_and_shows_labels_as_text(name, fit, ax):
+    assert getattr(hp.plot, name)(PLOTS[name](fit), ax=ax) is ax
+    ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
+    shown = " ".join(text.get_text() for text in ax.findobj(Text))
+    assert all(label.replace("$", r"\$") in shown for label in LABELS)
+
+
+def test_the_intensity_is_drawn_at_its_values_on_the_calendar(fit, ax):
+    line = hp.plot.intensity(fit, types=LABELS[1:], ax=ax).lines[0]
+    at = dates.num2date(dates.date2num(line.get_xdata()[:1]))
+    assert at[0] == fit.events.calendar(0)[0]
+    assert_allclose(line.get_ydata()[0], 0.3)
+    assert line.get_ydata().max() > 0.3 + 0.2 * 5
+
+
+def test_the_matrix_has_targets_in_its_rows(ax):
+    image = hp.plot.branching(true_fit("exponential"), ax=ax).images[0]
+    assert_allclose(image.get_array(), LINEAR["branching"])
+    assert (ax.get_ylabel(), ax.get_xlabel()) == ("target", "source")
+
+
+def test_a_million_events_are_drawn_with_few_lines(ax):
+    hp.plot.events(hp.Events(np.arange(1e6)), ax=ax)
+    assert 100 < len(ax.collections[0].get_segments()) < 2000
+
+
+def test_bad_input_names_its_cause(ax):
+    events = events_of("exponential")
+    with pytest.raises(ValueError, match=r"no 'x' to plot\. Choose from 0, 1"):
+        hp.plot.events(events, types=["x"], ax=ax)
+    with pytest.raises(ValueError, match="no states"):
+        hp.plot.states(events, ax=ax)
+    with pytest.raises(TypeError, match="for_sequence"):
+        hp.plot.events([events, events], ax=ax)
