@@ -1,6 +1,5 @@
 """Effective draws a second: this library's NUTS, and NumPyro's on a likelihood written plainly."""
 
-import time
 from typing import Any
 
 import arviz as az
@@ -8,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.infer import NUTS, init_to_value
+from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 
 import hawkes_ppl as hp
-from benchmarks.timing import isolated, print_table, show, timed
+from benchmarks.timing import isolated, measure, print_table, show, timed
 from benchmarks.workloads import process
 
-_SAMPLING_LIMIT = 75  # seconds of NumPyro's sampling
-_STEP_SIZE = 0.25  # the table shows the acceptance rate that it gives; NumPyro aims at 0.8
+_DRAWS = 500  # of NumPyro's one chain, after as many of warm-up
 
 
 def _events() -> hp.Events:
@@ -28,19 +26,14 @@ def _describe(draws: dict[str, Any], seconds: float) -> dict[str, Any]:
     flat = np.concatenate(
         [np.reshape(draws[n], (*draws[n].shape[:2], -1)) for n in sorted(draws)], 2
     )
-    logs = np.moveaxis(np.log(flat), 2, 0)
-    ess = [float(az.ess(entry)) for entry in logs]
-    means, variances = logs.mean(axis=(1, 2)), logs.var(axis=(1, 2))
-    found = {"seconds": seconds, "ess": min(ess), "draws": logs[0].size}
-    return found | {"means": means.tolist(), "variances": variances.tolist()}
+    ess = min(float(az.ess(entry)) for entry in np.moveaxis(flat, 2, 0))
+    return {"seconds": seconds, "ess": ess, "draws": flat[..., 0].size}
 
 
 def ours() -> dict[str, Any]:
     events = _events()
     seconds, fit = timed(lambda: hp.fit(hp.Hawkes(), events))
-    return _describe(fit.draws, seconds) | {
-        "acceptance": fit.sample_stats["acceptance_rate"].mean()
-    }
+    return _describe(fit.draws, seconds)
 
 
 def _plain_model(events: hp.Events, priors: dict[str, Any]) -> None:
@@ -62,59 +55,45 @@ def _plain_model(events: hp.Events, priors: dict[str, Any]) -> None:
     numpyro.factor("events", logs.sum() - baseline.sum() * (events.end - events.start) - spent)
 
 
-def plain(means: list[float], variances: list[float]) -> dict[str, Any]:
-    """NumPyro's own warm-up passes any sensible limit, so it is given what that would find."""
+def plain() -> dict[str, Any]:
+    """A whole run would take hours. So NumPyro's NUTS runs on the same density as this library
+    computes it, and each of its gradients is charged at the plain likelihood's time."""
     numpyro.enable_x64()
     events = _events()
+    mcmc = MCMC(NUTS(hp.Hawkes()), num_warmup=_DRAWS, num_samples=_DRAWS, progress_bar=False)
+    mcmc.warmup(jax.random.key(0), events, collect_warmup=True, extra_fields=["num_steps"])
+    steps = mcmc.get_extra_fields()["num_steps"].sum()
+    mcmc.run(jax.random.key(1), events, extra_fields=["num_steps"])
+    steps += mcmc.get_extra_fields()["num_steps"].sum()
+
+    last = {name: values[-1] for name, values in mcmc.get_samples().items()}
     priors = hp.Hawkes().default_priors(hp.models.Sequences(events))
-    baseline, branching, decay = jnp.split(jnp.exp(np.array(means)), [5, 30])
-    start = {
-        "baseline": baseline,
-        "branching": branching.reshape(5, 5),
-        "decay": decay.reshape(5, 5),
-    }
-    kernel = NUTS(
-        _plain_model,
-        step_size=_STEP_SIZE,
-        adapt_step_size=False,
-        inverse_mass_matrix=jnp.array(variances),
-        adapt_mass_matrix=False,
-        init_strategy=init_to_value(values=start),
+    slope = jax.jit(
+        jax.value_and_grad(lambda x: log_density(_plain_model, (events, priors), {}, x)[0])
     )
-    state = kernel.init(jax.random.key(0), 0, model_args=(events, priors))
-    step, positions = jax.jit(lambda state: kernel.sample(state, (events, priors), {})), []
-    state = jax.block_until_ready(step(state))
-    began = time.perf_counter()
-    while time.perf_counter() - began < _SAMPLING_LIMIT:
-        state = step(state)
-        positions.append(jax.device_get(state.z))
-    draws = jax.tree.map(lambda *logs: np.exp(logs)[None], *positions)
-    found = _describe(draws, time.perf_counter() - began)
-    # So few draws say little about the posterior, so the densities themselves are compared.
-    ends = [jax.tree.map(jnp.exp, positions[index]) for index in (0, -1)]
-    models = ((_plain_model, (events, priors)), (hp.Hawkes(), (events,)))
-    densities = [[float(log_density(*model, {}, end)[0]) for end in ends] for model in models]
-    if not np.allclose(*densities, rtol=1e-10):
+    one = measure(lambda: jax.block_until_ready(slope(last)))
+    densities = [float(one["answer"][0]), float(log_density(hp.Hawkes(), (events,), {}, last)[0])]
+    if not np.isclose(*densities, rtol=1e-10):
         raise SystemExit(f"The posterior densities differ: {densities}.")
-    return found | {"acceptance": float(state.mean_accept_prob)}
+    found = _describe(mcmc.get_samples(group_by_chain=True), int(steps) * one["best"])
+    return found | {"steps": int(steps), "gradient": one["best"]}
 
 
 def run() -> None:
-    """Our whole fit against NumPyro's sampling alone."""
+    """Our whole fit against NumPyro's gradients alone."""
     fast: Any = isolated("nuts.ours")
-    slow: Any = isolated("nuts.plain", fast["means"], fast["variances"])
-    runs = {"here: compilation, warm-up and sampling": fast, "NumPyro: sampling alone": slow}
+    slow: Any = isolated("nuts.plain")
+    theirs = f"NumPyro: {slow['steps']:,} gradients of {show(slow['gradient'])}"
     rows = [
         [
             name,
-            show(run["seconds"]),
+            f"{run['seconds']:,.0f} s",
             f"{run['draws']:,}",
-            f"{run['acceptance']:.2f}",
             f"{run['ess']:.0f}",
-            f"{run['ess'] / run['seconds']:.3g}",
+            f"{run['ess'] / run['seconds']:.2g}",
         ]
-        for name, run in runs.items()
+        for name, run in {"here: the whole fit": fast, theirs: slow}.items()
     ]
     ratio = fast["ess"] / fast["seconds"] / (slow["ess"] / slow["seconds"])
     title = f"NUTS on 5 types and 20,000 events, a decay for each pair: ratio {ratio:.3g}"
-    print_table(title, ["run", "time", "draws", "accepted", "smallest bulk ESS", "a second"], rows)
+    print_table(title, ["run", "time", "draws", "smallest bulk ESS", "a second"], rows)

@@ -19,7 +19,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def measure(work: Callable[[], Any], budget: float = 2.0) -> dict[str, Any]:
     """The first call, and the best of the calls that fit in the budget after it."""
     first, answer = timed(work)
-    times = [timed(work)[0]] if first < 10 else [first]
+    times = [timed(work)[0]] if first < 30 else [first]
     while sum(times) < budget and len(times) < 50:
         times.append(timed(work)[0])
     return {"first": first, "best": min(times), "answer": answer}
