@@ -8,6 +8,7 @@ import jax
 
 from benchmarks import (
     comparison,
+    files,
     graph,
     missing,
     nuts,
@@ -29,6 +30,7 @@ sections = {
     "switching": switching.run,
     "missing": missing.run,
     "questions": questions.run,
+    "files": files.run,
     "samplers": samplers.run,
 }
 parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

@@ -45,7 +45,7 @@ def _forecast_row(name: str, model: Any, params: dict[str, Any]) -> list[str]:
     )
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
         fit = hp.fit(model, events, method="nuts", num_chains=1, init=params, **short)
-        plain = measure(lambda: len(hp.simulate(model, params, end=10**6 / rate)))
+        plain = measure(lambda: len(hp.simulate(model, fit.params, end=500_000 / rate)))
         cost, cells = plain["best"] / plain["answer"], []
         for size in (1000, 100):
             found = measure(lambda n=size: fit.forecast(n / rate, num_samples=_PATHS).counts.sum())

@@ -28,7 +28,7 @@ from hawkes_ppl.models.functions import (
     spectral_radius,
     stationary_rate,
 )
-from hawkes_ppl.results import Fit, Imputation, compare, fit, impute, load
+from hawkes_ppl.results import Fit, Imputation, compare, estimate_memory, fit, impute, load
 from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
@@ -59,6 +59,7 @@ __all__ = [
     "compare",
     "compare_samplers",
     "datasets",
+    "estimate_memory",
     "fit",
     "impute",
     "inference",

@@ -40,6 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, OSError) as error:
             _report("error", error)
             return _BAD_INPUT
+        except MemoryError:
+            _report("error", "The memory ran out. Use fewer events, types or draws.")
+            return _BAD_INPUT
         except KeyboardInterrupt:
             _report("error", "interrupted")
             return 130

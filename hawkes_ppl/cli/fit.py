@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ _FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "num_st
 
 def register(commands: Any) -> None:
     """Add the command and its options."""
-    about = "Fit a model to the events in a CSV file."
+    about = "Fit a model to the events in a file."
     parser = commands.add_parser("fit", help=about, description=about)
     parser.set_defaults(run=run)
     add_data_options(parser)
@@ -41,19 +42,33 @@ def register(commands: Any) -> None:
     output(
         "--out", metavar="FIT.nc", help="save the fit, for hp.load, ArviZ and the other commands"
     )
+    output("--checkpoint", metavar="FILE", help="keep the run's state; the same command resumes it")
     output("--json", action="store_true", help="print one JSON object in place of the table")
     output("--progress", action=argparse.BooleanOptionalAction, help="(default: in a terminal)")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
-    check_output(arguments.out, arguments.file, arguments.gaps, arguments.covariates)
+    for path in (arguments.out, arguments.checkpoint):
+        check_output(path, arguments.file, arguments.gaps, arguments.covariates)
+    if (
+        arguments.out
+        and arguments.checkpoint
+        and Path(arguments.out).resolve() == Path(arguments.checkpoint).resolve()
+    ):
+        raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
-    fit = hp.fit(model, events, **given(arguments, *_FITTING, "target_accept", "penalty"))
-    print(json.dumps(_as_json(fit), allow_nan=False) if arguments.json else fit)
-    if arguments.out:
-        fit.save(arguments.out)
+    fit = hp.fit(
+        model, events, **given(arguments, *_FITTING, "target_accept", "penalty", "checkpoint")
+    )
+    try:
+        if arguments.out:
+            fit.save(arguments.out)
+    finally:  # neither a full disk nor a closed pipe may cost both forms of the result
+        print(json.dumps(_as_json(fit), allow_nan=False, default=str) if arguments.json else fit)
+    if not fit.complete:
+        raise KeyboardInterrupt
 
 
 def _finite(values: Any) -> Any:
@@ -74,6 +89,7 @@ def _as_json(fit: hp.Fit) -> dict[str, Any]:
         "log_likelihood": _finite(score),
         "spectral_radius": fit.spectral_radius,
         "converged": fit.converged,
+        "complete": fit.complete,
         "warnings": fit.warnings,
         "notes": fit.notes,
     }

@@ -6,8 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import given
-from hawkes_ppl.events.covariates import read_covariates
+from hawkes_ppl.cli.options import covariates_of, given
 
 _STATES = ("state", "state_bins", "initial_state")
 
@@ -39,7 +38,7 @@ def _linear(
     if period is not None:
         more["baseline"] = hp.Periodic(period if period.isalpha() else float(period), pieces)
     elif covariates is not None:
-        more["baseline"] = hp.LogLinear(read_covariates(covariates))
+        more["baseline"] = hp.LogLinear(covariates)
     elif breaks is not None or pieces is not None:
         more["baseline"] = hp.Piecewise(breaks or pieces)
     return family(**more)
@@ -97,4 +96,7 @@ def build_model(arguments: argparse.Namespace) -> hp.models.Model:
                 flag = "--" + option.replace("_", "-")
                 raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
     structure = given(arguments, *family.structure)
-    return family.build(**{k: None if v == "none" else v for k, v in structure.items()})
+    structure = {name: None if value == "none" else value for name, value in structure.items()}
+    if "covariates" in structure:
+        structure["covariates"] = covariates_of(arguments)
+    return family.build(**structure)

@@ -6,8 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from hawkes_ppl.events.covariates import read_covariates
+from hawkes_ppl.events.parse import Spelling
+from hawkes_ppl.events.source import Dialect
 from hawkes_ppl.events.write import write_csv
-from hawkes_ppl.results.file import check_writable, replacing
+from hawkes_ppl.files import check_writable
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
 READING = (
@@ -18,8 +21,8 @@ READING = (
     "start",
     "end",
     "unit",
-    "time_format",
-    "encoding",
+    *Spelling._fields,
+    *Dialect._fields,
 )
 
 
@@ -28,11 +31,14 @@ def add_data_options(
 ) -> None:
     """The event file, and how to read it. With a `flag`, the file may be left out."""
     if flag is None:
-        parser.add_argument("file", metavar="FILE", help="a table with a row for each event")
+        parser.add_argument(
+            "file", metavar="FILE", help="CSV, JSON Lines, Parquet or Excel; - for standard input"
+        )
     else:
         parser.add_argument(flag, dest="file", metavar="FILE", help=about)
     data = parser.add_argument_group("data").add_argument
-    data("--time", metavar="COL", required=not flag, help="the column of times: numbers or dates")
+    about = "the column of times, by name or by number from 0; repeat it for a date and a time"
+    data("--time", metavar="COL", required=not flag, action="append", help=about)
     data("--type", metavar="COL", help="the column of event types")
     data("--source", metavar="COL", help="on a graph, the column of source nodes")
     data("--destination", metavar="COL", help="on a graph, the column of destination nodes")
@@ -46,12 +52,27 @@ def add_data_options(
     data("--end", metavar="X", help="the window's end (default: the last event)")
     data("--unit", help="the unit of the rates, for dates (default: day)")
     data("--time-format", metavar="FORMAT", help="how dates are written, such as %%d/%%m/%%Y")
+    either = argparse.BooleanOptionalAction
+    data("--dayfirst", action=either, help="whether 03/04/2020 is in April")
+    data("--timezone", metavar="ZONE", help="of the clock, such as Europe/Berlin")
+    data("--epoch", choices=["s", "ms", "us", "ns"], help="read the numbers as Unix times")
+    data("--decimal", metavar="MARK", choices=[".", ","], help="the mark before a fraction")
+    data("--header", action=either, help="whether the first row names the columns")
+    data("--sheet", metavar="NAME", help="of a workbook")
     data("--encoding", metavar="NAME", help="the file's encoding, such as cp1252")
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The named options that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def covariates_of(arguments: argparse.Namespace) -> pd.DataFrame | None:
+    """The table of `--covariates`, which is written as the events' file is."""
+    if arguments.covariates is None:
+        return None
+    spelling, dialect = (kind(**given(arguments, *kind._fields)) for kind in (Spelling, Dialect))
+    return read_covariates(arguments.covariates, spelling, dialect)  # type: ignore[arg-type]
 
 
 def check_output(path: str | None, *inputs: str | None) -> None:
@@ -62,11 +83,7 @@ def check_output(path: str | None, *inputs: str | None) -> None:
 
 def write_table(table: pd.DataFrame, path: str | None) -> None:
     """As CSV, to a file or to standard output."""
-    if path is None:
-        write_csv(table, sys.stdout)
-        return
-    with replacing(path) as new:
-        write_csv(table, new)
+    write_csv(table, path or sys.stdout)
 
 
 def number_or_text(value: str) -> float | str:

@@ -4,9 +4,8 @@ import argparse
 from typing import Any
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import READING, given
+from hawkes_ppl.cli.options import READING, covariates_of, given
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.events.covariates import read_covariates
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
@@ -20,16 +19,14 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
 def load_fit(arguments: argparse.Namespace) -> hp.Fit:
     """With any newer covariates."""
     fit = hp.load(arguments.fit)
-    return (
-        fit.with_covariates(read_covariates(arguments.covariates)) if arguments.covariates else fit
-    )
+    return fit.with_covariates(covariates_of(arguments)) if arguments.covariates else fit
 
 
 def newer_events(fit: hp.Fit, arguments: argparse.Namespace) -> EventData | None:
     """The events of the file, if one was named: after the fitted ones, or by themselves."""
     options = given(arguments, *READING)
     if arguments.file is None:
-        if options:
+        if options and not arguments.covariates:
             flag = next(iter(options)).replace("_", "-")
             raise ValueError(
                 f"--{flag} says how to read a file of events. Name one, or leave it out."

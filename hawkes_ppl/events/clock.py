@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events.columns import RowError
-from hawkes_ppl.events.parse import MIXED_OFFSETS, parse_times
+from hawkes_ppl.events.dates import MIXED_OFFSETS
+from hawkes_ppl.events.parse import parse_times
 
 _NANOSECONDS = {
     "nanosecond": 1,

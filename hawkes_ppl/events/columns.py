@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NaT", "null", "NULL", "None")
+
 
 class RowError(ValueError):
     """A fault in some rows. It keeps the first, so that a reader can name its line."""
@@ -19,7 +21,7 @@ def refuse_rows(bad: Bool[np.ndarray, " rows"], values: Any, fault: str, remedy:
     """Raise a `RowError` for the first bad row, if there is one."""
     rows = np.flatnonzero(bad)
     if len(rows):
-        value = np.asarray(values, object)[rows[0]]
+        value = np.asarray(values[rows[:1]], object)[0]
         blank = pd.isna(value) or (isinstance(value, str) and not value)
         shown = "NaN or empty" if blank else repr(value)
         more = f"; {len(rows)} rows are like it" if len(rows) > 1 else ""
@@ -30,6 +32,8 @@ def as_column(values: Any, name: str, length: int | None = None) -> pd.Index:
     """A list, array or series as a flat pandas index, whatever its own index was."""
     if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
         raise ValueError(f"{name} must be a list, an array or a column, not {values!r}.")
+    if hasattr(values, "to_pandas"):  # Polars and Arrow, whose time zones NumPy would drop
+        values = values.to_pandas()
     if not isinstance(values, list | tuple | range | pd.Series | pd.Index | pd.Categorical):
         values = np.asarray(values) if hasattr(values, "__array__") else list(values)
         if getattr(values, "dtype", None) == np.float16:

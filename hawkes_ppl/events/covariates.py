@@ -5,17 +5,19 @@ from typing import Any
 import pandas as pd
 
 from hawkes_ppl.events.columns import RowError
-from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.events.source import Table
+from hawkes_ppl.events.parse import Spelling
+from hawkes_ppl.events.source import Dialect, Table
+from hawkes_ppl.events.time_columns import read_times
 
 
-def read_covariates(path: Any) -> pd.DataFrame:
+def read_covariates(path: Any, spelling: Spelling, dialect: Dialect) -> pd.DataFrame:
     """The column `time`, or else the first, is the index."""
-    table = Table(path, None)
-    name = "time" if table.has("time") else table.frame.columns[0]
+    table = Table(path, ["time"], dialect._replace(header=None, sheet=None))
+    place, names = table.place("time") or 0, list(table.frame.columns)
     try:
-        times = parse_times(table.column(name), f"The column {name!r}")
+        times, _ = read_times(table, [names.pop(place)], spelling, [])
+        return pd.DataFrame(
+            {name: table.figures(name).array for name in names if name != ""}, times
+        )
     except RowError as error:
         raise table.located(error) from None
-    others = [own for own in table.frame.columns if own.casefold() != name.casefold()]
-    return table.frame[others].set_axis(times)

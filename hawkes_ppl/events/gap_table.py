@@ -1,6 +1,5 @@
 """Gaps from a table of their own."""
 
-import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,21 +7,35 @@ import pandas as pd
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.columns import RowError, refuse_rows
+from hawkes_ppl.events.content import is_file
 from hawkes_ppl.events.labels import factorize
-from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.events.source import Table
+from hawkes_ppl.events.parse import Spelling, parse_times
+from hawkes_ppl.events.source import Dialect, Table
+from hawkes_ppl.events.write import as_written
+
+
+def _ends(table: Table, spelling: Spelling) -> tuple[pd.Index, pd.Index]:
+    """Both columns are read as one, so that they agree on the order of day and month."""
+    low, high = table.figures("from"), table.figures("to")
+    try:
+        both = parse_times(low.append(high), "The gaps", spelling)
+    except RowError as error:
+        raise RowError(error.template, error.row % len(low)) from None
+    return both[: len(low)], both[len(low) :]
 
 
 class GapTable:
     """The `gaps=` of `read_events`, as those of `Events` for each sequence."""
 
     def __init__(
-        self, gaps: Any, type: Hashable, sequence: Hashable, time_format: Any, encoding: Any
+        self, gaps: Any, type: Hashable, sequence: Hashable, spelling: Spelling, dialect: Dialect
     ) -> None:
         self.given, self.rows, self.sequences = gaps, None, set[str]()
-        if not isinstance(gaps, str | os.PathLike | pd.DataFrame):
+        if not (
+            is_file(gaps) or isinstance(gaps, pd.DataFrame) or hasattr(gaps, "__arrow_c_stream__")
+        ):
             return
-        table = Table(gaps, encoding)
+        table = Table(gaps, ("from", "to"), dialect._replace(header=None, sheet=None))
         wanted = {"type": type, "sequence": sequence}
         names = {role: name if table.has(name) else role for role, name in wanted.items()}
         names = {role: name for role, name in names.items() if table.has(name)}
@@ -38,12 +51,13 @@ class GapTable:
                 "The gaps have a column 'sequence'. Name the events' own with sequence."
             )
         try:
-            low, high = (parse_times(table.column(n), n, time_format) for n in ("from", "to"))
+            low, high = _ends(table, spelling)
             if (low.dtype.kind == "M") == (high.dtype.kind == "M"):
                 refuse_rows(high < low, high, "A gap ends before it starts", "Swap its ends.")
             self.rows = pd.DataFrame({"from": low, "to": high})
             for role, name in names.items():
                 column = table.column(name)
+                column = column.map(as_written) if table.is_text else column
                 factorize(column.where(column != ""), role)
                 self.rows[role] = column.astype(str if role == "sequence" else object)
         except RowError as error:

@@ -1,117 +1,119 @@
-"""A column of times, as numbers, datetimes or durations. Nothing ambiguous is guessed."""
+"""A column of times, as numbers, datetimes or durations."""
 
-import datetime
 import re
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
-from hawkes_ppl.events.columns import as_column, refuse_rows
+from hawkes_ppl.errors import check_choice
+from hawkes_ppl.events import dates, numbers
+from hawkes_ppl.events.columns import MISSING, as_column, refuse_rows
 
-# UTC under a name of its own, so that no border without a zone is taken to be in it.
-MIXED_OFFSETS = datetime.timezone(datetime.timedelta(0), "UTC (from mixed offsets)")
-
-_ZONE = r"\d:\d\d(?:[.,]\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$"
-_CLOCK_TIME = r"\d+:\d\d:\d\d(?:\.\d+)?"
-_MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "NaT", "null", "NULL", "None")
+_DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}  # from each unit of an epoch to nanoseconds
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def parse_times(values: Any, name: str = "times", time_format: str | None = None) -> pd.Index:
+class Spelling(NamedTuple):
+    """What a user has said about how times are written. See `read_events`."""
+
+    time_format: str | None = None
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    epoch: str | None = None
+
+
+def parse_times(values: Any, name: str = "times", spelling: Spelling | None = None) -> pd.Index:
     """An index of integers, finite floats, datetimes or durations, with nothing missing."""
-    column = as_column(values, name)
+    spelling = spelling or Spelling()
+    times = _parse(as_column(values, name), name, spelling)
+    if spelling.timezone is None or not len(times):
+        return times
+    if times.dtype.kind != "M":
+        raise ValueError(
+            f"{name} holds no dates, so timezone has no meaning. For Unix times pass epoch."
+        )
+    return dates.in_timezone(times, spelling.timezone)
+
+
+def _parse(column: pd.Index, name: str, spelling: Spelling) -> pd.Index:
     if len(column) == 0 and column.dtype.kind not in "mM":
         return pd.Index([], dtype=float)
     if isinstance(column, pd.CategoricalIndex):
         column = pd.Index(np.asarray(column))
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = pd.Index(column.array.__arrow_array__().to_pandas())
     if isinstance(column, pd.PeriodIndex):
         column = column.to_timestamp()
     _refuse_missing(column.isna(), column)
     if column.dtype.kind in "mM":
         return column
     kind = column.inferred_type
-    if time_format is None and kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-        return _numbers(pd.Index(pd.to_numeric(column.to_numpy())), column)
+    numeric = kind in ("integer", "floating", "mixed-integer-float", "decimal")
+    if numeric and spelling.time_format is None and spelling.epoch is None:
+        return _finite(pd.Index(pd.to_numeric(column.to_numpy())), column)
     if kind == "timedelta":
         return pd.to_timedelta(column)
     if kind == "mixed" and np.ndim(column[0]):
         raise ValueError(
-            f"{name} holds lists or arrays. Pass one flat column of times, with `types` beside it, "
-            "or a list of Events for independent sequences."
+            f"{name} holds lists or arrays. Pass one flat column of times, with `types` beside it. "
+            "For an array of times for each type, use hp.read_events(arrays)."
         )
     text = column.astype(str).str.strip()
-    _refuse_missing(text.isin(_MISSING), text)
-    return _from_text(text, time_format)
+    _refuse_missing(text.isin(MISSING), text)
+    return _from_text(text, spelling)
 
 
 def _refuse_missing(missing: np.ndarray, column: pd.Index) -> None:
     refuse_rows(missing, column, "A time is missing", "Fill it in, or remove the row.")
 
 
-def _numbers(numbers: pd.Index, column: pd.Index) -> pd.Index:
-    refuse_rows(numbers.isna(), column, "A time does not parse as a number", "Correct the row.")
-    refuse_rows(np.isinf(numbers), column, "A time is infinite", "Correct or remove the row.")
-    return numbers
+def _finite(values: pd.Index, column: pd.Index) -> pd.Index:
+    refuse_rows(values.isna(), column, "A time does not parse as a number", "Correct the row.")
+    refuse_rows(np.isinf(values), column, "A time is infinite", "Correct or remove the row.")
+    return values
 
 
-def _from_text(text: pd.Index, time_format: str | None) -> pd.Index:
-    if time_format is None:
-        sample = text[:: max(len(text) // 20, 1)]
-        if pd.to_numeric(sample, errors="coerce").notna().mean() >= 0.5:
-            numbers = _numbers(pd.to_numeric(text, errors="coerce"), text)
-            # pandas' fast parser can be off in the last digit; Python's is exact.
-            return (
-                pd.Index(text.to_numpy(object).astype(float))
-                if numbers.dtype.kind == "f"
-                else numbers
-            )
-        if re.fullmatch(_CLOCK_TIME, text[0]):
-            durations = pd.to_timedelta(text, errors="coerce")
-            refuse_rows(durations.isna(), text, "A time does not parse", "Write it as 09:30:00.")
-            return durations
-    formats = [time_format] if time_format else _candidate_formats(text[0])
-    readings = [_datetimes(text, candidate) for candidate in formats]
-    best = min(readings, key=lambda reading: reading.isna().sum())
+def _from_text(text: pd.Index, spelling: Spelling) -> pd.Index:
+    if spelling.time_format is not None:
+        return dates.parse_format(text, spelling.time_format)
+    if not numbers.is_numeric(text):
+        clock = dates.parse_clock(text)
+        return dates.parse_dates(text, spelling.dayfirst) if clock is None else clock
+    values = numbers.as_numbers(text)
+    values = _finite(pd.to_numeric(text, errors="coerce") if values is None else values, text)
+    return values if spelling.epoch is None else _epochs(text, values, spelling.epoch)
+
+
+def _epochs(text: pd.Index, values: pd.Index, unit: str) -> pd.DatetimeIndex:
+    """The whole part and the fraction are read apart, since a float holds only 16 digits."""
+    check_choice("epoch", unit, _DIGITS)
+    digits, whole, fraction = _DIGITS[unit], values.to_numpy(), np.zeros(len(text), np.int64)
+    far = np.abs(whole.astype(float)) > 9e18 / 10**digits
     refuse_rows(
-        best.isna(),
-        text,
-        "A time does not parse",
-        "Correct the row, or give the spelling with time_format (such as '%d/%m/%Y %H:%M').",
+        far, text, f"As {unit} since 1970, a time is past the year 2255", "Pass a smaller epoch."
     )
-    for other in readings:
-        if not other.hasnans:
-            refuse_rows(
-                other != best,
-                text,
-                "The order of day and month is ambiguous",
-                f"Set time_format to {' or '.join(map(repr, formats))}.",
-            )
-    return best
+    if whole.dtype.kind == "f":
+        spelled = np.asarray(text.str.fullmatch(r"\d+(\.\d*)?"), bool)
+        parts = text.where(spelled, "0").str.partition(".")
+        exact = parts.get_level_values(0).astype(np.int64).to_numpy()
+        rest = ("0" + parts.get_level_values(2).str.ljust(9, "0").str[:digits]).astype(np.int64)
+        fraction = np.where(spelled, rest, np.rint(whole % 1 * 10**digits)).astype(np.int64)
+        whole = np.where(spelled, exact, np.floor(whole).astype(np.int64))
+    return pd.DatetimeIndex((whole * 10**digits + fraction).astype("datetime64[ns]"), tz="UTC")
 
 
-def _candidate_formats(first: str) -> list[str]:
-    if re.match(r"\d{4}-\d\d?-\d", first) and not re.search("[A-SU-Ya-z]", first):
-        return ["ISO8601"]
-    # pandas recognises a 12-hour clock only from a morning hour in capitals.
-    first, twelve = re.subn(r"(?i)\b\d\d?((?::\d\d){0,2}(?:\.\d+)?\s*)[ap]m\b", r"01\1AM", first)
-    with warnings.catch_warnings(action="ignore"):
-        guesses = [guess_datetime_format(first, dayfirst=dayfirst) for dayfirst in (False, True)]
-    formats = [guess for guess in dict.fromkeys(guesses) if guess and not re.match("%Y.?%d", guess)]
-    formats = [guess for guess in formats if not twelve or ("%I" in guess and "%p" in guess)]
-    return formats or ["ISO8601"]
-
-
-def _datetimes(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
-    try:
-        return pd.to_datetime(text, format=time_format, errors="coerce")
-    except ValueError:
-        # Offsets differ between rows, as they do around a change to summer time.
-        zoned = text.str.contains(_ZONE)
-        if not zoned.any():
-            raise
-        refuse_rows(~zoned, text, "A time has no zone, though others do,", "Give each its offset.")
-        return pd.to_datetime(text, format=time_format, errors="coerce", utc=True).tz_convert(
-            MIXED_OFFSETS
-        )
+def implied(text: pd.Index, spelling: Spelling) -> Spelling:
+    """What a file's column of numbers shows itself to be: dates such as 20240131, or Unix seconds
+    with more digits than a float holds."""
+    sample = numbers.sample_of(text)
+    if not sample or spelling.time_format or spelling.epoch:
+        return spelling
+    if all(re.fullmatch(r"\d{9,10}(\.\d*)?", x) for x in sample) and max(map(len, sample)) > 18:
+        return spelling._replace(epoch="s")
+    form = _COMPACT.get(len(sample[0]))
+    if form and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d+", x) for x in sample):
+        valid = pd.to_datetime(text, format=form, errors="coerce").notna()
+        if np.all(text.str.len() == len(sample[0])) and valid.mean() > 0.9:
+            return spelling._replace(time_format=form)
+    return spelling

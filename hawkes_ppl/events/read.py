@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.columns import RowError
+from hawkes_ppl.events.columns import RowError, as_column
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.gap_table import GapTable
-from hawkes_ppl.events.labels import as_labels, encode, in_order
-from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.events.source import Table
+from hawkes_ppl.events.labels import Labels, as_labels, encode, in_order
+from hawkes_ppl.events.parse import Spelling
+from hawkes_ppl.events.source import Dialect, Table
+from hawkes_ppl.events.time_columns import as_border, read_times
+
+_MOST_SINGLES = 100
 
 
 @overload
@@ -22,7 +25,7 @@ def read_events(path_or_frame: Any, *, sequence: str | int, **options: Any) -> l
 def read_events(  # type: ignore[misc]
     path_or_frame: Any,
     *,
-    time: Hashable,
+    time: Hashable | list[Hashable] = None,
     type: Hashable = None,
     source: Hashable = None,
     destination: Hashable = None,
@@ -39,13 +42,23 @@ def read_events(  # type: ignore[misc]
     unit: str | None = None,
     history: Events | None = None,
     time_format: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    epoch: str | None = None,
+    decimal: str | None = None,
     encoding: str | None = None,
+    header: bool | None = None,
+    sheet: str | int | None = None,
 ) -> Events | list[Events]:
-    """Read events from a CSV file or a DataFrame.
+    """Read events from a file or a table. A column is given by its name, or by its number from 0.
 
     Args:
-        path_or_frame: A path, a DataFrame or a dict of columns.
-        time: The column of times: numbers or datetimes.
+        path_or_frame: A path, an open file or "-" for standard input: CSV, JSON Lines, Parquet or a
+            workbook, compressed or not. Or a pandas, Polars or Arrow table, or a dict of columns.
+            Or, with no `time`, an array of times for each type, or a list of such lists for
+            several sequences.
+        time: The column of times: numbers or datetimes. Or a list: [date, time of day], or
+            [year, month, day, ...] down to the second.
         type: The column of labels, if there are several types.
         source, destination: On a graph, the columns of each event's two nodes.
         jumps: The columns of observed jumps, one for each label and in their order.
@@ -58,22 +71,49 @@ def read_events(  # type: ignore[misc]
             list, sorted by that column, and `start`, `end` and `initial_state` may be dicts by
             sequence. A key with no rows gives an empty sequence.
         start, end, labels, initial_state, state_labels, unit, history: As for `Events`.
-        time_format: A `strptime` format, for dates that are ambiguous or unusual.
-        encoding: Of the file. UTF-8, and any file with a byte-order mark, need none.
+        time_format: A `strptime` format, for dates that are unusual.
+        dayfirst: Whether 03/04/2020 is in April, where the column does not show it.
+        timezone: The zone of the clock, such as "Europe/Berlin", so that summer time counts right.
+        epoch: "s", "ms", "us" or "ns": the numbers are Unix times, and become datetimes.
+        decimal: "." or ",", where the column does not show which of them 1,234 has.
+        encoding: Of the file. Without it, a code page is guessed, with a warning.
+        header: Whether the first row names the columns, where they are given by number.
+        sheet: Of a workbook, if several have the columns.
 
     >>> read_events({"at": ["2024-03-01", "2024-03-04"], "side": ["buy", "sell"]},
     ...             time="at", type="side").times.tolist()
     [0.0, 3.0]
     """
-    table = Table(path_or_frame, encoding)
-    if table.frame.empty and (start is None or end is None):
-        table.column(time)
+    if time is None:
+        path_or_frame, names, size = _from_arrays(path_or_frame, labels)
+        time, type, labels = "time", "type", names
+        if size is not None:
+            sequence = "sequence"
+            start = start if isinstance(start, Mapping) else dict.fromkeys(range(size), start)
+            end = dict(enumerate(end)) if isinstance(end, list | np.ndarray) else end
+    clocks = time if isinstance(time, list) else [time]
+    used = [
+        type,
+        source,
+        destination,
+        state,
+        sequence,
+        *([jumps] if isinstance(jumps, str) else jumps or ()),
+    ]
+    dialect = Dialect(encoding, decimal, header, sheet)
+    table = Table(path_or_frame, [*clocks, *used], dialect)
+    if not len(table.frame) and (start is None or end is None):
+        table.column(clocks[0])
         raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")
-    start, end = (_in_format(border, time_format) for border in (start, end))
     given = None if labels is None else as_labels(labels)
-    outages = GapTable(gaps, type, sequence, time_format, encoding)
     try:
-        times = parse_times(table.column(time), f"The column {time!r}", time_format)
+        times, spelling = read_times(
+            table, clocks, Spelling(time_format, dayfirst, timezone, epoch), used
+        )
+        if spelling.epoch and not epoch and history is None:
+            unit = unit or "second"  # as the numbers were
+        start, end = (as_border(border, spelling, times) for border in (start, end))
+        outages = GapTable(gaps, type, sequence, spelling, dialect)
         outages.check_kind(times)
         known = given or (() if history is None else history.labels)
         named = {"types": type, "sources": source, "destinations": destination}
@@ -103,6 +143,11 @@ def read_events(  # type: ignore[misc]
     except RowError as error:
         raise table.located(error) from None
 
+    if len(rows) == len(times) > _MOST_SINGLES and start is None and end is None:
+        raise ValueError(
+            f"Each of the {len(rows):,} rows has a sequence of its own, so {sequence!r} looks like "
+            "a column of ids. Name another, or give the sequences a start and an end."
+        )
     for key, border in varying.items():
         if isinstance(border, Mapping) and (lacking := [n for n in rows if n not in border]):
             raise ValueError(
@@ -128,14 +173,32 @@ def read_events(  # type: ignore[misc]
     return [read_sequence(name) for name in rows]
 
 
-def _in_format(border: Any, time_format: str | None) -> Any:
-    """A border as a datetime, if it is spelled as the column is."""
-    if isinstance(border, Mapping):
-        return {name: _in_format(value, time_format) for name, value in border.items()}
-    if not (time_format and isinstance(border, str)):
-        return border
-    parsed = pd.to_datetime(border, format=time_format, errors="coerce")
-    return border if pd.isna(parsed) else parsed
+def _from_arrays(arrays: Any, labels: Any) -> tuple[pd.DataFrame, Labels, int | None]:
+    """tick's layout as a table, with its labels and, if it has several, its number of sequences."""
+
+    def is_list(value: Any) -> bool:
+        return isinstance(value, list | tuple) and all(
+            np.ndim(x) if not isinstance(x, list | tuple) else True for x in value
+        )
+
+    if not is_list(arrays) or not arrays:
+        raise TypeError(
+            "Name the column of times with time=, or pass an array of times for each type."
+        )
+    several = all(is_list(own) and len(own) for own in arrays)
+    each = arrays if several else [arrays]
+    names = as_labels(range(len(each[0])) if labels is None else labels)
+    if any(len(own) != len(names) for own in each):
+        raise ValueError(f"Each sequence needs {len(names)} arrays of times, one for each label.")
+    parts = [
+        pd.DataFrame(
+            {"time": as_column(times, "times"), "type": [name] * len(times), "sequence": k}
+        )
+        for k, own in enumerate(each)
+        for name, times in zip(names, own, strict=True)
+    ]
+    table = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+    return table, names, len(each) if several else None
 
 
 def _rows_by_name(column: pd.Index, more: list[Hashable]) -> dict[Hashable, np.ndarray]:

@@ -1,60 +1,93 @@
 """A file or a frame, as the columns that a reader asks for."""
 
-import os
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hawkes_ppl.errors import listing
+from hawkes_ppl.errors import check_choice, listing, warn
+from hawkes_ppl.events import numbers
 from hawkes_ppl.events.columns import RowError, refuse_rows
+from hawkes_ppl.events.content import is_file, name_of
+from hawkes_ppl.events.formats import load
+from hawkes_ppl.events.header import Wanted, plain, position
 from hawkes_ppl.events.states import bin_states
-from hawkes_ppl.events.table import read_table
 from hawkes_ppl.events.write import as_written
 
 _INTEGER = "0|-?[1-9][0-9]*"
+_AROUND = " \t\n\u00a0\u202f\u3000\u200b\ufeff"
+
+
+class Dialect(NamedTuple):
+    """What a user has said about how a file is written. See `read_events`."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    sheet: str | int | None = None
 
 
 class Table:
     """A file or a frame, which finds its columns and can say where a row is."""
 
-    def __init__(self, source: Any, encoding: str | None) -> None:
-        self.is_file = isinstance(source, str | os.PathLike)
-        if not self.is_file and not isinstance(source, pd.DataFrame | Mapping):
-            raise TypeError(
-                f"read_events takes a path or a DataFrame, not {type(source).__name__}. "
-                "For arrays, use hp.Events(times, types)."
-            )
-        self.name = os.fspath(source) if self.is_file else "The table"
-        self.frame = read_table(source, encoding) if self.is_file else pd.DataFrame(source)
+    def __init__(self, source: Any, columns: Iterable[Hashable], dialect: Dialect) -> None:
+        check_choice("decimal", dialect.decimal, [None, ".", ","])
+        check_choice("header", dialect.header, [None, True, False])
+        wanted = Wanted(tuple(name for name in columns if name is not None), dialect.header)
+        self.name, self.decimal = (
+            name_of(source) if is_file(source) else "The table",
+            dialect.decimal,
+        )
+        self.loaded = load(source, wanted, dialect.encoding, dialect.sheet)
+        self.is_text = self.loaded.is_text
+        self.frame = _only_data(self.loaded.frame) if self.is_text else self.loaded.frame
 
     def located(self, error: RowError) -> ValueError:
         """The error, with its row's line or label."""
-        label = self.frame.index[error.row]
-        place = f"line {label} of {self.name}" if self.is_file else f"row {label} of the table"
+        name = "the table" if self.name == "The table" else self.name
+        place = f"{self.loaded.place} {self.frame.index[error.row]} of {name}"
         return ValueError(error.template.replace("{where}", place))
 
     def has(self, name: Hashable) -> bool:
-        return name is not None and _plain(name) in map(_plain, self.frame.columns)
+        return name is not None and plain(name) in map(plain, self.frame.columns)
 
-    def column(self, name: Hashable) -> pd.Index:
+    def place(self, name: Hashable) -> int | None:
+        """Of a column, by its name or else by its number."""
         names = list(self.frame.columns)
         matches = [k for k, own in enumerate(names) if own == name] or [
-            k for k, own in enumerate(names) if _plain(own) == _plain(name)
+            k for k, own in enumerate(names) if plain(own) == plain(name)
         ]
         if len(matches) > 1:
             raise ValueError(f"{self.name} has {len(matches)} columns named {name!r}. Rename one.")
-        if matches:
-            return pd.Index(self.frame.iloc[:, matches[0]], tupleize_cols=False)
+        number = 0 if self.is_text and names == [0] else position(name)
+        return next(iter(matches), number if number is not None and number < len(names) else None)
+
+    def column(self, name: Hashable) -> pd.Index:
+        place, names = self.place(name), list(self.frame.columns)
+        if place is not None:
+            column = pd.Index(self.frame.iloc[:, place], tupleize_cols=False)
+            return _tidy(column) if self.is_text else column
         if name is not None and name in self.frame.index.names:
             return self.frame.index.get_level_values(name)
+        if self.is_text and names == list(range(len(names))):
+            raise ValueError(
+                f"{self.name} has no column {name!r}, and seems to have no header. Give the "
+                f"columns by their numbers, from 0 to {len(names) - 1}, as in time=0."
+            )
         raise ValueError(f"{self.name} has no column {name!r}. Its columns are {listing(names)}.")
+
+    def figures(self, name: Hashable) -> pd.Index:
+        """A column which, if it is numbers as text, has them in Python's spelling."""
+        column = self.column(name)
+        if column.inferred_type != "string" or column.hasnans or not numbers.is_numeric(column):
+            return column
+        return numbers.with_points(column, self.decimal, self.loaded.separator)
 
     def numbers(self, names: Sequence[Hashable]) -> np.ndarray:
         """Some columns side by side, as finite numbers that are not negative."""
-        columns = [self.column(name) for name in ([names] if isinstance(names, str) else names)]
+        columns = [self.figures(name) for name in ([names] if isinstance(names, str) else names)]
         for column in columns:
             values = np.asarray(pd.to_numeric(column, errors="coerce"), float)
             sound = np.isfinite(values) & (values >= 0)
@@ -63,13 +96,14 @@ class Table:
 
     def states(self, name: Hashable, bins: Any, known: Iterable[Hashable]) -> pd.Index:
         """A column of states, or of numbers that `bins` divides into states."""
-        if bins is None:
-            return self.labels([name], known)[0]
-        return pd.Index(bin_states(self.column(name), bins))
+        if bins is not None:
+            return pd.Index(bin_states(self.figures(name), bins))
+        (column,) = self.labels([name], known)
+        return column.astype(object) if self.is_text else column
 
     def spelled_like(self, label: Any, column: pd.Index) -> Any:
         """A label in the form that the file's column has, since a command line gives only text."""
-        if not self.is_file or not isinstance(label, str):
+        if not self.is_text or not isinstance(label, str):
             return label
         whole = re.fullmatch(_INTEGER, label) and all(isinstance(x, int) for x in column.unique())
         return int(label) if whole else label
@@ -77,20 +111,47 @@ class Table:
     def labels(self, names: Iterable[Hashable], known: Iterable[Hashable]) -> list[pd.Index]:
         """Columns of labels. Text becomes a known label, or an integer if all of it can."""
         columns = [self.column(name) for name in names]
-        if not self.is_file:
+        if not self.is_text:
             return columns
-        parts = [pd.factorize(column) for column in columns]
+        parts = [(codes, texts.tolist()) for codes, texts in map(pd.factorize, columns)]
         lookup: dict[str, Hashable] = {str(label): label for label in known}
         whole = all(re.fullmatch(_INTEGER + "|", text) for _, texts in parts for text in texts)
         convert = int if whole and not any(isinstance(k, str) for k in lookup.values()) else str
-        return [
-            pd.Index(
-                [lookup.get(t, convert(t)) if t else None for t in map(as_written, texts)],
-                dtype=object,
-            )[codes]
-            for codes, texts in parts
-        ]
+        self._own_up([text for _, texts in parts for text in texts if text not in lookup])
+        found = []
+        for codes, texts in parts:
+            labels = [lookup.get(t, convert(t)) if t else None for t in map(as_written, texts)]
+            places, distinct = pd.factorize(pd.Index(labels, dtype=object, tupleize_cols=False))
+            found.append(pd.CategoricalIndex(pd.Categorical.from_codes(places[codes], distinct)))
+        return found
+
+    def _own_up(self, labels: list[str]) -> None:
+        """Warn of labels whose spelling rests on a guess."""
+        doubtful = self.loaded.guess and [label for label in labels if not label.isascii()]
+        if doubtful:
+            warn(
+                f"{self.name} is not UTF-8, and was read as {self.loaded.guess}. If the label "
+                f"{listing(doubtful, 3)} is misspelled, name the right code page with encoding."
+            )
 
 
-def _plain(name: Hashable) -> str:
-    return str(name).strip().casefold()
+def _tidy(column: pd.Index) -> pd.Index:
+    """Without the spaces around each cell, or the ="..." that keeps it text in a spreadsheet."""
+    column = column.str.strip(_AROUND)
+    wrapped = len(column) and column[0].startswith('="')
+    return column.str.replace(r'^="(.*)"$', r"\1", regex=True) if wrapped else column
+
+
+def _only_data(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without empty rows, and without the header where files that were joined repeat it."""
+    dropped = []
+    for cells in ([""] * frame.shape[1], list(frame.columns)):
+        rows = frame
+        for place, cell in enumerate(cells):
+            rows = (
+                rows[(rows.iloc[:, place].str.strip(_AROUND) == cell).to_numpy(bool)]
+                if isinstance(cell, str)
+                else rows[:0]
+            )
+        dropped += rows.index.tolist()
+    return frame.drop(dropped) if dropped else frame

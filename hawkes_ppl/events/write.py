@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from hawkes_ppl.files import replacing
+
 _FORMULA = r"'*[=+\-@\t\r]"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]"
 
@@ -31,4 +33,8 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
             safe.isetitem(
                 place, pd.Index(map(as_text, distinct), object, tupleize_cols=False)[codes]
             )
-    safe.to_csv(target, index=False)
+    if hasattr(target, "write"):
+        safe.to_csv(target, index=False)
+        return
+    with replacing(target) as new:
+        safe.to_csv(new, index=False)

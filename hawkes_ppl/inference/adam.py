@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.charts import LikelihoodChart
+from hawkes_ppl.inference.keeper import Keeper, repeat
 from hawkes_ppl.inference.mle import conclude
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
@@ -47,18 +48,25 @@ def _chunk(target: Target, state: Any, rates: Float[Array, " chunk"], count: int
 
 
 def ascend(
-    target: Target, start: np.ndarray, rates: np.ndarray, num_terms: int, bar: Any
+    target: Target,
+    start: np.ndarray,
+    rates: np.ndarray,
+    num_terms: int,
+    bar: Any,
+    keeper: Keeper | None = None,
 ) -> tuple[np.ndarray, Float[np.ndarray, "chunks terms"]]:
     """A step at each rate. It gives the end point, and the terms after each chunk of steps."""
     zeros = np.zeros_like(start)
     state = (start, optax.ScaleByAdamState(np.int32(0), zeros, zeros), np.zeros(num_terms))
-    trace = []
-    for offset in range(0, max(len(rates), 1), _CHUNK):
-        chunk = rates[offset : offset + _CHUNK]
+
+    def take_chunk(index: int, state: Any) -> tuple[Any, np.ndarray]:
+        chunk = rates[index * _CHUNK : (index + 1) * _CHUNK]
         state = jax.device_get(_chunk(target, state, np.resize(chunk, _CHUNK), len(chunk)))
-        trace.append(state[2])
         bar.update(len(chunk))
-    return np.array(state[0]), np.array(trace)
+        return state, state[2]
+
+    state, trace = repeat(take_chunk, state, max(-(-len(rates) // _CHUNK), 1), keeper)
+    return np.array(state[0]), trace
 
 
 def falling_rates(first: float, num_steps: int) -> Float[np.ndarray, " steps"]:
@@ -93,6 +101,7 @@ def fit_adam(
     num_steps: int = 1500,
     learning_rate: float = 0.1,
     progress: bool | None = None,
+    keeper: Keeper | None = None,
 ) -> Outcome:
     """A short run from each start, then `num_steps` from the best as the rate falls to 0."""
     if not learning_rate > 0:
@@ -106,16 +115,17 @@ def fit_adam(
         (chart.logarithmic, chart.scale, chart.floor, free, (chart.lower, chart.upper))
     )
     target, starts = _Likelihood(structure, problem.data, *arrays), problem.starts()
-    trial = np.full(min(num_steps, 75) if len(starts) > 1 else 0, learning_rate)
+    choosing = len(starts) > 1 and not (keeper and keeper.resumed)
+    trial = np.full(min(num_steps, 75) if choosing else 0, learning_rate)
 
-    def run(flat: Flat, rates: np.ndarray) -> tuple[Flat, np.ndarray]:
+    def run(flat: Flat, rates: np.ndarray, keeper: Keeper | None = None) -> tuple[Flat, np.ndarray]:
         start = chart.coordinates(structure.to_raw(flat, free))
-        end, trace = ascend(target, start, rates, len(problem.slots), bar)
+        end, trace = ascend(target, start, rates, len(problem.slots), bar, keeper)
         return structure.from_raw(chart.parameters(end), free, np), trace
 
     with progress_bar(len(starts) * len(trial) + num_steps, "Adam", progress) as bar:
         if len(trial):
             runs = [run(start, trial) for start in starts]
             starts = [problem.best([flat for flat, _ in runs], [trace[-1] for _, trace in runs])]
-        flat, trace = run(starts[0], falling_rates(learning_rate, num_steps))
+        flat, trace = run(starts[0], falling_rates(learning_rate, num_steps), keeper)
     return conclude(problem, "adam", flat, num_steps, trace.sum(axis=1))

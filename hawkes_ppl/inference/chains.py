@@ -8,6 +8,8 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -16,8 +18,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.problem import Outcome
 from hawkes_ppl.inference.progress import progress_bar
+from hawkes_ppl.inference.snapshot import Snapshot, is_buffer, leaves_of, restored
 from hawkes_ppl.numerics.precision import in_float64
 
 State = Any
@@ -71,10 +75,6 @@ def with_room(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[
 
     The random numbers stay the same: fresh ones would favour the draws that fit.
     """
-
-    def is_buffer(part: Any) -> bool:
-        return hasattr(part, "enlarged")
-
     while True:
         # NumPy states have one type whether they come from the host or from a run.
         state = jax.device_get(state)
@@ -95,6 +95,79 @@ def _alike(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, room - x.shape[-1])]) for x in parts]
 
 
+def _joined(chunks: list[Draw]) -> Draw:
+    return jax.tree.map(lambda *parts: np.concatenate(_alike(parts), axis=1), *chunks)
+
+
+def record_of(draws: Draw) -> dict[str, np.ndarray]:
+    """Draws `[chain, draw, ...]` as a snapshot keeps them."""
+    stats = {f"stats/{name}": values for name, values in draws.stats.items()}
+    return (
+        {"flat": draws.flat}
+        | stats
+        | ({} if draws.position is None else {"position": draws.position})
+    )  # type: ignore[return-value]
+
+
+def _draws_of(record: dict[str, np.ndarray]) -> Draw:
+    stats = {
+        name.removeprefix("stats/"): x for name, x in record.items() if name.startswith("stats/")
+    }
+    return Draw(record["flat"], stats, record.get("position"))  # type: ignore[arg-type]
+
+
+@dataclass
+class _Run:
+    """All chains, `step` transitions on, with the draws of the present stage."""
+
+    sampler: Sampler
+    states: list[State]
+    key: PRNGKeyArray
+    num_warmup: int
+    positions: bool
+    step: int = 0
+    seconds: float = 0.0
+    chunks: list[Draw] = field(default_factory=list)
+    size: int = 1
+
+    @in_float64
+    def advance(self, chain: int, count: int) -> Draw:
+        span, adapting = (self.step, count), np.bool_(self.step < self.num_warmup)
+        self.states[chain], draws = with_room(
+            lambda state: _chunk(self.sampler, self.key, chain, state, span, adapting),
+            self.states[chain],
+        )
+        stats = {name: x for name, x in draws.stats.items() if not name.endswith("overflow")}
+        draws = Draw(draws.flat, stats, draws.position if adapting or self.positions else None)
+        return jax.tree.map(lambda rows: rows[:count], draws)
+
+    def take_chunk(self, pool: ThreadPoolExecutor, stop: int) -> int:
+        """Up to the stage's end. At that of a window of the warm-up, the sampler retunes."""
+        count, began = min(self.size, stop - self.step), time.perf_counter()
+        jobs = [pool.submit(self.advance, chain, count) for chain in range(len(self.states))]
+        self.chunks.append(
+            jax.tree.map(lambda *rows: np.stack(_alike(rows)), *(j.result() for j in jobs))
+        )
+        pace = count / (time.perf_counter() - began)
+        self.size = int(np.clip(pace * _CHUNK_SECONDS, 1, min(4 * self.size, _CAPACITY)))
+        self.step += count
+        if self.step == stop <= self.num_warmup:
+            window, self.chunks = _joined(self.chunks), []
+            self.states = self.sampler.retune(self.states, window, stop == self.num_warmup)
+        self.seconds += time.perf_counter() - began
+        return count
+
+    def snapshot(self) -> Snapshot:
+        self.chunks = [_joined(self.chunks)] if self.chunks else []
+        record = record_of(self.chunks[0]) if self.chunks else {}
+        return Snapshot(self.step, leaves_of(self.states), record, self.seconds)
+
+    def resume(self, saved: Snapshot) -> None:
+        self.step, self.seconds = saved.step, saved.seconds
+        self.states = restored(self.states, saved.states)
+        self.chunks = [_draws_of(saved.record)] if saved.record else []
+
+
 def run_chains(
     sampler: Sampler,
     states: list[State],
@@ -104,47 +177,35 @@ def run_chains(
     num_samples: int,
     progress: bool | None,
     positions: bool = False,
+    keeper: Keeper | None = None,
 ) -> Outcome:
-    """Warm up and sample from each state."""
-    size = 1
-
-    @in_float64
-    def advance(chain: int, first: int, count: int) -> Draw:
-        span, adapting = (first, count), np.bool_(first < num_warmup)
-        states[chain], draws = with_room(
-            lambda state: _chunk(sampler, key, chain, state, span, adapting), states[chain]
-        )
-        return jax.tree.map(lambda rows: rows[:count], draws)
-
-    def run(first: int, stop: int) -> Draw:
-        nonlocal size
-        chunks = []
-        while first < stop:
-            count, began = min(size, stop - first), time.perf_counter()
-            jobs = [pool.submit(advance, chain, first, count) for chain in range(len(states))]
-            chunks.append(
-                jax.tree.map(lambda *rows: np.stack(_alike(rows)), *(j.result() for j in jobs))
-            )
-            pace = count / (time.perf_counter() - began)
-            size = int(np.clip(pace * _CHUNK_SECONDS, 1, min(4 * size, _CAPACITY)))
-            first += count
-            bar.update(count)
-        return jax.tree.map(lambda *parts: np.concatenate(_alike(parts), axis=1), *chunks)
-
-    states = list(states)
+    """Warm up and sample from each state, or go on from what the keeper has."""
+    run, total = _Run(sampler, list(states), key, num_warmup, positions), num_warmup + num_samples
+    if keeper and keeper.resumed:
+        run.resume(keeper.resumed)
+    stops = sorted({round(share * num_warmup) for share in _WINDOWS} | {total})
     # JAX releases the interpreter while it computes, so threads spread the chains over the cores.
     with (
         ThreadPoolExecutor(min(len(states), os.cpu_count() or 1)) as pool,
-        progress_bar(num_warmup + num_samples, "compiling", progress) as bar,
+        progress_bar(total, "compiling", progress) as bar,
     ):
-        advance(0, 0, 0)  # compile once, not in every thread
-        compiled = time.perf_counter()
-        bar.set_description("warm-up")
-        ends = sorted({round(share * num_warmup) for share in _WINDOWS} - {0})
-        for first, stop in zip([0, *ends], ends, strict=False):
-            states[:] = sampler.retune(states, run(first, stop), stop == num_warmup)
-        bar.set_description("sampling")
-        draws: Any = run(num_warmup, num_warmup + num_samples)
-    stats = {name: values for name, values in draws.stats.items() if not name.endswith("overflow")}
-    seconds, kept = time.perf_counter() - compiled, draws.position if positions else None
-    return Outcome(draws.flat, stats, chain_seconds=seconds, positions=kept)
+        if run.step < total:
+            run.advance(0, 0)  # compile once, not in every thread
+        bar.update(min(run.step, total))
+        with keeper.listening() if keeper else nullcontext():
+            while run.step < total:
+                bar.set_description("warm-up" if run.step < num_warmup else "sampling", False)
+                bar.update(run.take_chunk(pool, next(stop for stop in stops if stop > run.step)))
+                if keeper and keeper.passing(run.snapshot, last=run.step == total):
+                    break
+    if run.step <= num_warmup:
+        raise KeyboardInterrupt
+    draws: Any = jax.tree.map(lambda rows: rows[:, :num_samples], _joined(run.chunks))
+    return Outcome(
+        draws.flat,
+        draws.stats,
+        chain_seconds=run.seconds,
+        positions=draws.position,
+        complete=run.step >= total,
+        states=leaves_of(run.states) if run.step <= total else None,
+    )

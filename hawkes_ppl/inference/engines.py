@@ -1,14 +1,18 @@
 """The engine behind each method's name."""
 
+import dataclasses
 import importlib
 import inspect
 from typing import Any
 
+import numpy as np
+
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing
+from hawkes_ppl.inference.keeper import Keeper, identity_of
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.inference.tallies import fill, free_tallies, hold
 from hawkes_ppl.models import Model
-from hawkes_ppl.numerics.precision import as_generator
+from hawkes_ppl.numerics.precision import as_generator, as_integer
 
 # An engine's module is imported when it is used, with the library that it needs.
 SAMPLERS = {"nuts": "nuts", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
@@ -31,7 +35,37 @@ def choose_method(problem: Problem, method: str | None) -> str:
     return method or methods[0]
 
 
-def run_engine(problem: Problem, method: str, **options: Any) -> Outcome:
+def _engine(method: str) -> Any:
+    home = (SAMPLERS | OPTIMISERS | APPROXIMATIONS)[method]
+    return getattr(importlib.import_module(f"hawkes_ppl.inference.{home}"), f"fit_{method}")
+
+
+def settings_of(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The engine's arguments: its defaults, and the options that are not None, checked."""
+    given = {name: value for name, value in options.items() if value is not None}
+    given |= {n: check_count(n, given[n], least) for n, least in _LEAST.items() if n in given}
+    _, *accepted = inspect.signature(_engine(method)).parameters.values()
+    defaults = {each.name: each.default for each in accepted if each.name != "keeper"}
+    if unknown := [name for name in given if name not in (*defaults, *_COMMON)]:
+        raise OptionError(
+            f"{method} has no option {listing(unknown)}. It takes {listing(defaults)}."
+        )
+    return {name: given.get(name, default) for name, default in defaults.items()}
+
+
+def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that decide the result, as JSON can hold them."""
+    kept = {name: value for name, value in settings.items() if name != "progress"}
+    if "seed" in kept:
+        kept["seed"] = as_integer(kept["seed"])
+    if "blocks" in kept:
+        kept["blocks"] = sorted(kept["blocks"] or ())
+    return {name: float(x) if isinstance(x, np.floating) else x for name, x in kept.items()}
+
+
+def run_engine(
+    problem: Problem, method: str, keeper: Keeper | None = None, **options: Any
+) -> Outcome:
     """Check the options, of which None means the engine's default, and run it."""
     if problem.sequences.duration == 0:
         raise ValueError(
@@ -42,18 +76,20 @@ def run_engine(problem: Problem, method: str, **options: Any) -> Outcome:
     problem = hold(problem, tallies)
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
-    given = {name: value for name, value in options.items() if value is not None}
-    given |= {n: check_count(n, given[n], least) for n, least in _LEAST.items() if n in given}
-    home = (SAMPLERS | OPTIMISERS | APPROXIMATIONS)[method]
-    module = importlib.import_module(f"hawkes_ppl.inference.{home}")
-    engine = getattr(module, f"fit_{method}")
-    accepted = list(inspect.signature(engine).parameters)[1:]
-    if unknown := [name for name in given if name not in (*accepted, *_COMMON)]:
+    engine, settings = _engine(method), settings_of(method, options)
+    lasting = _lasting(settings)
+    if keeper and "keeper" in inspect.signature(engine).parameters:
+        # More draws only go on from fewer, so their number is no part of a chain's identity.
+        same = {n: x for n, x in lasting.items() if n != "num_samples" or method not in SAMPLERS}
+        keeper.open(lambda: identity_of(problem, same | {"method": method}))
+        settings["keeper"] = keeper
+    elif keeper and keeper.path is not None:
         raise OptionError(
-            f"{method} has no option {listing(unknown)}. It takes {listing(accepted)}."
+            f"{method} takes few steps, and writes no checkpoints. Leave checkpoint out, or use a "
+            "sampler, adam or mcem."
         )
-    outcome = engine(problem, **{name: given[name] for name in given if name in accepted})
-    rng = as_generator(given.get("seed", 0)).spawn(1)[0]
+    outcome = dataclasses.replace(engine(problem, **settings), settings=lasting)
+    rng = as_generator(options.get("seed", 0)).spawn(1)[0]
     return fill(outcome, tallies, uses_priors(problem.model, method), rng)
 
 

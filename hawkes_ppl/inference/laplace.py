@@ -74,6 +74,12 @@ def approximate(
     return mode, covariance[:-1, :-1]
 
 
+def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Arrays of the shapes that `approximate` gives, at no cost."""
+    size = int(problem.free.sum())
+    return np.zeros(size), np.ones(size) if size > _MOST_DENSE else np.eye(size)
+
+
 def scatter(
     mode: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "count free"]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.inference.chains import with_room
 from hawkes_ppl.inference.charts import LikelihoodChart
+from hawkes_ppl.inference.keeper import Keeper, repeat
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
@@ -112,6 +113,7 @@ def fit_mcem(
     num_samples: int = 10,
     penalty: float = 0.0,
     progress: bool | None = None,
+    keeper: Keeper | None = None,
 ) -> Outcome:
     """`num_steps` steps of `num_samples` draws each. The estimate is the last quarter's mean.
 
@@ -120,19 +122,22 @@ def fit_mcem(
     if not 0 <= penalty < np.inf:
         raise ValueError(f"penalty must be 0 or more, and finite, not {penalty!r}.")
     sweep, structure, key = Sweep.of(problem, None), problem.structure, as_key(seed)
-    chart, path = LikelihoodChart(problem, reach_zero=False), []
-    state = sweep.init(structure.unflatten(_start(problem)))
+    chart = LikelihoodChart(problem, reach_zero=False)
+
+    def improve(index: int, state: tuple[GibbsState, Flat]) -> tuple[tuple[GibbsState, Flat], Flat]:
+        arguments = (num_samples, sweep, jax.random.fold_in(key, index), float(penalty))
+        after, stats = with_room(partial(_step, *arguments), state[0])
+        flat = chart.parameters(chart.coordinates(structure.flatten(after.position)))
+        bar.update()
+        return (after._replace(position=structure.unflatten(flat)), stats["information"]), flat
+
+    first = sweep.init(structure.unflatten(_start(problem))), np.zeros(len(problem.free))
     with progress_bar(num_steps, "Monte Carlo EM", progress) as bar:
-        for index in range(num_steps):
-            arguments = (num_samples, sweep, jax.random.fold_in(key, index), float(penalty))
-            state, stats = with_room(partial(_step, *arguments), state)
-            path.append(chart.parameters(chart.coordinates(structure.flatten(state.position))))
-            state = state._replace(position=structure.unflatten(path[-1]))
-            bar.update()
+        (_, information), path = repeat(improve, first, num_steps, keeper)
     quarter = max(num_steps // 4, 1)
-    late, early = (np.mean(part[-quarter:], axis=0) for part in (path, path[:-quarter] or path))
-    drift = (chart.coordinates(late) - chart.coordinates(early)) ** 2 * stats["information"]
-    informed = problem.free & (stats["information"] >= 1)  # the rest may sink to 0 for ever
+    late, early = (x[-quarter:].mean(axis=0) for x in (path, path[: max(num_steps - quarter, 1)]))
+    drift = (chart.coordinates(late) - chart.coordinates(early)) ** 2 * information
+    informed = problem.free & (information >= 1)  # the rest may sink to 0 for ever
     settled = num_steps >= 8 and np.all(drift[informed] <= _MOST_DRIFT**2)
     fault = f"mcem was still moving after {num_steps} steps. Raise num_steps."
     return Outcome(late[None, None], num_steps=num_steps, faults=() if settled else (fault,))

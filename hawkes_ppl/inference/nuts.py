@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
-from hawkes_ppl.inference.laplace import approximate, scatter
+from hawkes_ppl.inference.keeper import Keeper
+from hawkes_ppl.inference.laplace import approximate, placeholder, scatter
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
@@ -122,12 +123,16 @@ def fit_nuts(
     num_samples: int = 1000,
     target_accept: float = 0.8,
     progress: bool | None = None,
+    keeper: Keeper | None = None,
 ) -> Outcome:
     """Sample the posterior. A higher `target_accept` takes smaller steps, which diverge less."""
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
-    mode, covariance = approximate(problem, posterior, progress)
+    if keeper and keeper.resumed:  # only the shapes of these states matter
+        mode, covariance = placeholder(problem)
+    else:
+        mode, covariance = approximate(problem, posterior, progress)
     rng, shapes = as_generator(seed), dict(problem.structure.latents)
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
@@ -137,4 +142,4 @@ def fit_nuts(
         states.append(_state(posterior, position, latents, covariance, log_step))
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     sampler = _Nuts(posterior, target_accept)
-    return run_chains(sampler, states, as_key(seed), **lengths, progress=progress)
+    return run_chains(sampler, states, as_key(seed), **lengths, progress=progress, keeper=keeper)

@@ -172,3 +172,6 @@ class Outcome:
     estimate: Flat | None = None  # where the draws' mean is not the best that there is
     trace: Float[np.ndarray, " steps"] | None = None  # of the objective
     positions: Any = None  # a sampler's own, where they are asked for
+    complete: bool = True  # False if it was interrupted
+    states: list[np.ndarray] | None = None  # of the chains at their end, from which to go on
+    settings: dict[str, Any] = field(default_factory=dict)  # with which to go on

@@ -26,5 +26,5 @@ class _Silent(AbstractContextManager["_Silent"]):
     def update(self, count: int = 1) -> None:
         """Show nothing."""
 
-    def set_description(self, label: str) -> None:
+    def set_description(self, label: str, refresh: bool = True) -> None:
         """Show nothing."""

@@ -61,7 +61,10 @@ def fill(
         if errors is None:  # a known mean is the held value already
             shape = np.broadcast_to(counts + prior, draws[..., places].shape)
             # Gamma(a) is Gamma(a + 1)·U^(1/a), whose logarithm does not underflow at a small a.
-            logs = np.log(rng.gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
+            # Each stream goes draw by draw, so that a longer run begins with the same ones.
+            (one, other), shape = rng.spawn(2), shape.swapaxes(0, 1)
+            logs = np.log(one.gamma(shape + 1)) - other.standard_exponential(shape.shape) / shape
+            logs = logs.swapaxes(0, 1)
             draws[..., places] = _shares(np.exp(logs - logs.max(axis=-1, keepdims=True)))
             continue
         weights = np.maximum(counts + (prior - 1) * with_priors, 0)

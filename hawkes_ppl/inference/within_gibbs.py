@@ -13,6 +13,7 @@ from hawkes_ppl.errors import TooManyEventsError, check_count
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.chains import run_chains
 from hawkes_ppl.inference.charts import LikelihoodChart, Posterior, PosteriorChart
+from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.laplace import approximate, scatter
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.sweep import GibbsInfo, GibbsState, Sweep
@@ -123,12 +124,16 @@ def _fit(
     num_samples: int = 5000,
     blocks: Kernels | None = None,
     progress: bool | None = None,
+    keeper: Keeper | None = None,
 ) -> Outcome:
     sweep = Sweep.of(problem, blocks, metropolis)
-    starts = _starts(problem, num_chains, as_generator(seed), progress)
+    if keeper and keeper.resumed:  # only the shapes of these states matter
+        starts = [np.where(problem.free, 1.0, problem.held)] * num_chains
+    else:
+        starts = _starts(problem, num_chains, as_generator(seed), progress)
     states = [sweep.init(problem.structure.unflatten(flat)) for flat in starts]
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    outcome = run_chains(sweep, states, as_key(seed), **lengths, progress=progress)
+    outcome = run_chains(sweep, states, as_key(seed), **lengths, progress=progress, keeper=keeper)
     faults = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
         f"{name.removesuffix('_ars_failures')}, which then kept its value. Use method='nuts'."

@@ -271,6 +271,14 @@ class Model(ABC):
         """The options under which a simulation stands in for these events."""
         return {}
 
+    def footprint(self, sequences: Sequences) -> float:
+        """Roughly the most bytes that the prepared data and a pass over them take."""
+        return len(sequences.times) * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
+
+    def further_inputs(self, sequences: Sequences) -> Any:
+        """Arrays besides the events that the likelihood depends on, such as covariates."""
+        return None
+
     def recognise(self, sequences: Sequences) -> Sequences:
         """The sequences, named after the fitted ones that they are or continue, if that matters."""
         return sequences

@@ -19,6 +19,11 @@ class Steps(NamedTuple):
     jumps: Float[np.ndarray, "steps target"] | None = None
 
 
+def run_length(expected: float, longest: int) -> int:
+    """Candidates in a run: one of a few sizes, so that a short window wastes little."""
+    return next((size for size in (128, 512) if 1.2 * expected < size < longest), longest)
+
+
 def step_through(
     window: Events,
     advance: Callable[[], Steps],

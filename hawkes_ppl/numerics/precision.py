@@ -44,6 +44,12 @@ def as_key(seed: Seed) -> PRNGKeyArray:
     return jax.random.wrap_key_data(_words(seed), impl="threefry2x32")
 
 
+def as_integer(seed: Seed) -> int:
+    """The integer that is the same seed."""
+    high, low = map(int, _words(seed))
+    return high << 32 | low
+
+
 def as_generator(seed: Seed) -> np.random.Generator:
     """A NumPy generator from an integer or a key, for work on the host."""
     return np.random.default_rng(_words(seed))

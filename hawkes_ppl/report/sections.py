@@ -12,10 +12,10 @@ from hawkes_ppl.analysis.forecast import length_of
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning, TooManyEventsError
 from hawkes_ppl.events import EventData, Events
+from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed
 from hawkes_ppl.report import page, words
 from hawkes_ppl.results import Fit, compare
-from hawkes_ppl.results.file import FilePath, check_writable, replacing
 
 Parts = Iterator[str]
 
@@ -188,4 +188,4 @@ def write_report(
     title = f"{type(fit.model).__name__}, fitted to {fit._sequences.num_events:,} events"
     text = page.page(title, {name: _collect(parts) for name, parts in sections.items()})
     with replacing(path) as new:
-        new.write_text(text, "utf-8")
+        new.write(text.encode())

@@ -1,6 +1,7 @@
 """Models and events as JSON and plain arrays, and back. Nothing read from a file is run."""
 
 import dataclasses
+import datetime
 import inspect
 import json
 from collections.abc import Mapping
@@ -13,17 +14,19 @@ import pandas as pd
 from hawkes_ppl import models
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.clock import Clock
+from hawkes_ppl.events.dates import MIXED_OFFSETS
 from hawkes_ppl.events.events import PER_EVENT, join
 from hawkes_ppl.events.gaps import Gaps
-from hawkes_ppl.events.parse import MIXED_OFFSETS
 from hawkes_ppl.models.hawkes.baselines import Baseline
 
 _FAMILIES: dict[str, tuple[Any, type]] = {
     "law": (dist, dist.Distribution),
+    "transform": (dist.transforms, dist.transforms.Transform),
     "model": (models, models.Model),
     "basis": (models, models.BetaBasis),
     "baseline": (models, Baseline),
 }
+_KEPT_AS = {"base_distribution": "base_dist"}
 _PER_WINDOW = ("start", "end", "name", "initial_state")
 
 
@@ -31,11 +34,19 @@ def encode(value: Any) -> Any:
     """A value for JSON. Raises TypeError for what could not be rebuilt."""
     if value is None or type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, datetime.datetime | np.datetime64):
+        value = pd.Timestamp(value)
+    elif isinstance(value, datetime.date):
+        return {"date": value.isoformat()}
+    elif isinstance(value, datetime.timedelta | np.timedelta64):
+        value = pd.Timedelta(value)
     if isinstance(value, np.generic):
         return encode(value.item())
     if isinstance(value, pd.Timestamp):
-        zone = getattr(value.tz, "key", None) or (
-            "mixed" if str(value.tz) == str(MIXED_OFFSETS) else None
+        zone = (
+            getattr(value.tz, "key", None)
+            or getattr(value.tz, "zone", None)
+            or ("mixed" if str(value.tz) == str(MIXED_OFFSETS) else None)
         )
         return {"time": value.isoformat(), "zone": zone}
     if isinstance(value, pd.Timedelta):
@@ -51,10 +62,17 @@ def encode(value: Any) -> Any:
         return {"dict": {name: encode(item) for name, item in value.items()}}
     for kind, (module, base) in _FAMILIES.items():
         if isinstance(value, base) and getattr(module, type(value).__name__, None) is type(value):
-            names = list(inspect.signature(type(value).__init__).parameters)[1:]
-            names = [name for name in names if name != "validate_args"]
-            if all(hasattr(value, name) for name in names):
-                arguments = {name: encode(getattr(value, name)) for name in names}
+            own = type(value).__init__ is not object.__init__
+            names = list(inspect.signature(type(value).__init__).parameters)[1:] if own else []
+            if (
+                getattr(value, "domain", dist.constraints.real) is not dist.constraints.real
+                and "domain" in names
+            ):
+                break
+            names = [name for name in names if name not in ("validate_args", "domain")]
+            kept = {name: _KEPT_AS.get(name, name) for name in names}
+            if all(hasattr(value, name) for name in kept.values()):
+                arguments = {name: encode(getattr(value, kept[name])) for name in names}
                 return {kind: type(value).__name__, "arguments": arguments}
     if hasattr(value, "__array__") and not dataclasses.is_dataclass(value):
         return {"array": np.asarray(value).tolist()}
@@ -70,6 +88,8 @@ def decode(value: Any) -> Any:
     if "time" in value:
         stamp, zone = pd.Timestamp(value["time"]), value["zone"]
         return stamp.tz_convert(MIXED_OFFSETS if zone == "mixed" else zone) if zone else stamp
+    if "date" in value:
+        return datetime.date.fromisoformat(value["date"])
     if "duration" in value:
         return pd.Timedelta(value["duration"], "ns")
     if "frame" in value:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.problem import Outcome, Problem
@@ -114,12 +115,26 @@ class Estimates:
     def _faults(self) -> list[str]:
         chains = self.method in SAMPLERS
         diagnosed = sampling_faults(self._table, self._outcome.stats) if chains else []
-        return [*self._outcome.faults, *diagnosed]
+        stopped = (
+            f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
+            "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
+        )
+        return [stopped] * (not self.complete) + [*self._outcome.faults, *diagnosed]
 
     @cached_property
     def _cautions(self) -> list[str]:
         model, sequences = self.model, self._sequences
         return model.cautions(sequences) + model.inaccuracies(self.params, sequences)
+
+    @property
+    def complete(self) -> bool:
+        """False if Ctrl-C stopped the chains before they had all their draws."""
+        return self._outcome.complete
+
+    def _announced(self) -> Self:
+        for message in self.warnings:
+            warn(message)
+        return self
 
     @property
     def converged(self) -> bool:

@@ -3,9 +3,11 @@
 import time
 from typing import Any
 
-from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.files import FilePath
 from hawkes_ppl.inference.engines import choose_method, run_engine
+from hawkes_ppl.inference.keeper import Keeper
+from hawkes_ppl.inference.memory import available, check_memory, estimate
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
@@ -26,6 +28,7 @@ def fit(
     num_steps: int | None = None,
     init: Params | None = None,
     progress: bool | None = None,
+    checkpoint: FilePath | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to events, or to a list of independent sequences.
@@ -39,9 +42,13 @@ def fit(
         num_steps: For optimisers and "vi".
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
+        checkpoint: A file that a sampler, "adam" or "mcem" keeps its state in. The same call then
+            goes on from there, to the very result that an unbroken run gives.
         options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
             `tolerance` for "vi", `penalty` for "mcem", and `blocks` for "gibbs" (see
             `hp.inference.gibbs`).
+
+    Ctrl-C stops a sampler and returns its draws so far, with `complete` False.
 
     Warns:
         FitWarning: If the result should not be trusted as it stands.
@@ -51,16 +58,34 @@ def fit(
     [[0.5]]
     """
     check_model(model)
-    began = time.perf_counter()
-    problem = Problem(model, Sequences(events), init, seed)
-    method = choose_method(problem, method)
+    began, sequences, keeper = time.perf_counter(), Sequences(events), Keeper(checkpoint)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
-    outcome = run_engine(
-        problem, method, seed=seed, num_steps=num_steps, progress=progress, **options
-    )
+    options |= {"num_steps": num_steps}
+    check_memory(model, sequences, None, options)
+    problem = Problem(model, sequences, init, seed)
+    method = choose_method(problem, method)
+    check_memory(problem.model, sequences, method, options)
+    outcome = run_engine(problem, method, keeper, seed=seed, progress=progress, **options)
     kept = events if isinstance(events, Events) else list(events)
     result = Fit(problem.model, kept, method, time.perf_counter() - began, _outcome=outcome)
     vars(result)["_sequences"] = problem.sequences  # with what it has worked out already
-    for message in result.warnings:
-        warn(message)
-    return result
+    return result._announced()
+
+
+def estimate_memory(
+    model: Model, events: EventData, *, method: str | None = None, **options: Any
+) -> float:
+    """Roughly the most gigabytes that `fit` would need with these arguments, beside the events.
+
+    `fit` refuses to start if that is more than is free.
+
+    >>> 0.1 < estimate_memory(hp.Hawkes(), hp.Events([1, 2, 3])) < 1
+    True
+    """
+    check_model(model)
+    sequences = Sequences(events)
+    parts = estimate(model, sequences, None, options)
+    if sum(parts.values()) < available():  # otherwise even the parameters' shapes are too dear
+        problem = Problem(model, sequences)
+        parts = estimate(problem.model, sequences, choose_method(problem, method), options)
+    return sum(parts.values()) / 1e9

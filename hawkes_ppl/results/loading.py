@@ -1,16 +1,21 @@
 """`load`: a saved fit, from its file."""
 
+import io
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.files import FilePath
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.results.encoding import decode, decode_events
-from hawkes_ppl.results.file import FORMAT_VERSION, RUN_ARRAYS, FilePath
 from hawkes_ppl.results.result import Fit
+from hawkes_ppl.results.saving import FORMAT_VERSION, RUN_ARRAYS, RUN_FACTS
+
+_DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
 def load(path: FilePath) -> Fit:
@@ -25,7 +30,7 @@ def load(path: FilePath) -> Fit:
             tree = opened.load()
         attrs = tree["hawkes_ppl"].attrs
         version = int(attrs["format_version"])
-    except (OSError, KeyError, ValueError):
+    except _DAMAGE:
         raise ValueError(
             f"{path} is not a fit that hawkes-ppl saved, or it is cut short. Save the fit again."
         ) from None
@@ -33,7 +38,25 @@ def load(path: FilePath) -> Fit:
         raise ValueError(f"{path} has the newer format {version}. Upgrade hawkes-ppl to read it.")
     if "unsaved" in attrs:
         raise ValueError(f"{path} holds only the draws, since {attrs['unsaved']}. ArviZ opens it.")
+    try:
+        return _rebuild(tree, attrs)
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} is damaged or was edited ({error!r}). Save the fit again."
+        ) from None
 
+
+def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | None:
+    if packed is None:
+        return None
+    stream, found = io.BytesIO(packed.tobytes()), []
+    for kind, shape in json.loads(described):
+        size = np.dtype(kind).itemsize * math.prod(shape)
+        found.append(np.frombuffer(stream.read(size), kind).reshape(shape))
+    return found
+
+
+def _rebuild(tree: Any, attrs: dict[str, Any]) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
         return (
             {str(n): v.to_numpy() for n, v in tree[group].data_vars.items()}
@@ -43,6 +66,7 @@ def load(path: FilePath) -> Fit:
 
     own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
     extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
+    extras["states"] = _states(own.pop("chain_states", None), attrs.get("states", ""))
     model, events = decode(json.loads(attrs["model"])), decode_events(own, attrs["events"])
     problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
     draws = np.tile(
@@ -51,7 +75,7 @@ def load(path: FilePath) -> Fit:
     for name, places in problem.structure.unflatten(np.arange(len(problem.held))).items():
         if name in posterior:
             draws[..., places] = posterior[name]
-    details = {name: run[name] for name in ("num_steps", "chain_seconds")}
+    details = {name: run[name] for name in RUN_FACTS}
     outcome = Outcome(
         draws, arrays("sample_stats"), faults=tuple(run["faults"]), **details, **extras
     )

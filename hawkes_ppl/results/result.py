@@ -1,7 +1,7 @@
 """`Fit`: a fitted model, and the questions that it answers."""
 
 import dataclasses
-import json
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,17 +18,21 @@ from hawkes_ppl.analysis.network import network
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
 from hawkes_ppl.analysis.residuals import Residuals, residuals
 from hawkes_ppl.analysis.scoring import score
-from hawkes_ppl.errors import check_count, warn
+from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.inference.engines import SAMPLERS
+from hawkes_ppl.files import FilePath
+from hawkes_ppl.inference.chains import Draw, record_of
+from hawkes_ppl.inference.engines import SAMPLERS, run_engine
+from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.latent_causes import latent_causes
+from hawkes_ppl.inference.memory import check_memory
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.snapshot import Snapshot
 from hawkes_ppl.models import LogLinear, Model, Params
 from hawkes_ppl.models.functions import log_likelihood
 from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
 from hawkes_ppl.results import display
-from hawkes_ppl.results.encoding import encode, encode_events
 from hawkes_ppl.results.estimates import Estimates
-from hawkes_ppl.results.file import FORMAT_VERSION, RUN_ARRAYS, FilePath, write_tree
 from hawkes_ppl.results.idata import (
     add_groups,
     likelihood_group,
@@ -36,6 +40,7 @@ from hawkes_ppl.results.idata import (
     to_idata,
     to_tree,
 )
+from hawkes_ppl.results.saving import save
 
 _MOST_MATRICES = 4000
 _LATENT_DRAWS = 25
@@ -73,24 +78,46 @@ class Fit(Estimates):
 
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, which `hp.load` and ArviZ open."""
-        import xarray as xr
+        save(self, self._tree(), path)
 
-        outcome, tree = self._outcome, self._tree()
-        run = {name: getattr(outcome, name) for name in ("num_steps", "chain_seconds", "faults")}
-        run |= {"method": self.method, "seconds": self.seconds}
-        attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(run)}
-        try:
-            columns, attrs["events"] = encode_events(self.events)
-            attrs["model"] = json.dumps(encode(self.model))
-        except TypeError as error:
-            columns, attrs["unsaved"] = {}, str(error)
-            warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
-        arrays = {name: (("event", "target")[: x.ndim], x) for name, x in columns.items()}
-        for name, axis in RUN_ARRAYS.items():
-            if getattr(outcome, name) is not None:
-                arrays[name] = ((axis,), getattr(outcome, name))
-        tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
-        write_tree(tree, path)
+    @in_float64
+    def extend(
+        self,
+        num_samples: int | None = None,
+        *,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+        blocks: Any = None,
+    ) -> "Fit":
+        """A fit with `num_samples` more draws in each chain: those of a longer run.
+
+        By default an interrupted run is finished, and a complete one is doubled. Kernels that were
+        given as `blocks` must be given again.
+        """
+        outcome, began = self._outcome, time.perf_counter()
+        if outcome.states is None:
+            raise ValueError(
+                f"This fit by {self.method} has no chains to go on with. Fit again, with a higher "
+                "num_steps or num_samples."
+            )
+        settings, done = dict(outcome.settings), outcome.draws.shape[1]
+        if settings.pop("blocks", []) != sorted(blocks or ()):
+            raise ValueError(
+                f"Pass the blocks that the fit had: {outcome.settings.get('blocks', [])}."
+            )
+        more = (settings["num_samples"] - done) or done if num_samples is None else num_samples
+        settings |= {"num_samples": done + check_count("num_samples", more), "blocks": blocks}
+        record = record_of(Draw(outcome.draws, outcome.stats))  # type: ignore[arg-type]
+        saved = Snapshot(
+            settings["num_warmup"] + done, outcome.states, record, outcome.chain_seconds
+        )
+        check_memory(self.model, self._sequences, self.method, settings)
+        problem = Problem(self.model, self._sequences, seed=settings["seed"])
+        longer = run_engine(
+            problem, self.method, Keeper(checkpoint, saved), progress=progress, **settings
+        )
+        seconds = self.seconds + time.perf_counter() - began
+        return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced()
 
     def _tree(self) -> Any:
         problem, params = self._problem, self.params
@@ -284,9 +311,13 @@ class Fit(Estimates):
         own = self._one_sequence(events, "events")[2].items[0]
         model, draws = self.model.for_sequence(self.draws, own)
         if model is self.model:
-            return dataclasses.replace(self, events=own)
+            return dataclasses.replace(
+                self, events=own, _outcome=dataclasses.replace(self._outcome, states=None)
+            )
         flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
-        outcome = dataclasses.replace(self._outcome, draws=np.concatenate(flats, axis=2))
+        outcome = dataclasses.replace(
+            self._outcome, draws=np.concatenate(flats, axis=2), states=None
+        )
         return dataclasses.replace(self, model=model, events=own, _outcome=outcome)
 
     def with_covariates(self, covariates: Any, *, end: Any = None) -> "Fit":
@@ -322,6 +353,7 @@ class Fit(Estimates):
         chains = self.method in SAMPLERS
         effort = f"{count} × {draws:,} draws" if chains else f"{outcome.num_steps:,} steps"
         verdict = "converged" if self.converged else "NOT converged"
+        verdict = verdict if self.complete else "INCOMPLETE"
         types, radius = len(sequences.labels), self.spectral_radius
         data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
         if "node" in next(iter(self._problem.parameters.values())).dims:

@@ -84,7 +84,7 @@ def compare_samplers(
     for arguments in runs.values():
         check_choice("sampler", arguments["method"], samplers)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        fits = {name: fit(model, events, **arguments) for name, arguments in runs.items()}
+        fits = {name: _whole(fit(model, events, **arguments)) for name, arguments in runs.items()}
 
     first, rows = next(iter(fits.values())), {}
     for name, result in fits.items():
@@ -107,3 +107,10 @@ def compare_samplers(
             if result is first or message not in first.warnings:
                 warn(f"{name}: {message}")
     return SamplerComparison(pd.DataFrame.from_dict(rows, orient="index"), fits)
+
+
+def _whole(result: Fit) -> Fit:
+    """Ctrl-C ends the comparison, and not only one of its runs."""
+    if not result.complete:
+        raise KeyboardInterrupt
+    return result

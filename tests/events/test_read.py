@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +95,31 @@ def test_a_sequence_column_gives_a_list_with_windows_of_their_own():
         ("time,k\n1,a,x\n2,b,y\n", {}, "not a regular table"),
         ("time\n03/04/2020\n05/04/2020\n", {}, "day and month is ambiguous.*time_format"),
         ("time\n2024-01-01 10:00+01:00\n2024-01-02 10:00\n", {}, "no zone.* line 3"),
-        (CLEAN.encode("cp1252"), {}, "Line 3 .*encoding"),
+        (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 3 .*encoding"),
+        ("time,k\n1,éé\n2,é".encode() + b"\xff", {}, "Line 3 .*utf-8"),
+        ('time,k\n1,"a\n2,b\n3,c\n', {}, "line 2 .* quote"),
+        ("time,k\n1,a\n#N/A,b\n", {}, "missing at line 3"),
+        ("time,k\n1,a\n#VALUE!,b\n", {}, "line 3 .*'#VALUE!'"),
+        ("time,k\n1,a\n2,b\nTotal,2\n", {}, "line 4 .*'Total'"),
+        ("Title\n\ntime,k\n1,a\n# remark\n2\n", {"type": "k"}, "missing at line 6"),
+        ('time,k\n1,"a\nb"\nx,c\n3,d', {}, "line 4 .*'x'"),
+        ('time\n999\n"1,234"\n', {}, "thousands or be decimal.* line 3 .*decimal="),
+        ("time;k\n999;a\n1.234;b\n", {}, "thousands or be decimal"),
+        ("time;k\n0,5;a\n1.5;b\n2,5;c\n", {}, "not spelled as the others.* line 3"),
+        ("time\n13/01/2024\n14/01/2024\n01/15/2024\n", {}, "line 4 .*'01/15/2024'"),
+        ("time\n24-01-13\n24-01-14\n", {}, "ambiguous"),
+        ("1,a\n2,b\n", {}, "seems to have no header.*time=0"),
+        ("0,1\n2,1\n", {"time": 0}, "header=True or header=False"),
+        ("n/a,a\n2,b\n", {"time": 0}, "missing at line 1"),
+        ("day,time\n2024-01-01,10:00\n2024-01-02,09:00\n", {}, r"time=\['day', 'time'\]"),
+        ("time\n2024-03-31 02:30\n", {"timezone": "Europe/Berlin"}, "skipped a time at line 2"),
+        ("time\n2024-10-27 02:30\n", {"timezone": "Europe/Berlin"}, "comes twice at line 2"),
+        ("time\n2024-10-27 02:30\n", {"timezone": "Mars"}, "Unknown timezone"),
+        ("time\n1700000000000\n", {"epoch": "s"}, "smaller epoch"),
+        ('{"time": 1}\n{"time": 2\n{"time": 3}', {}, "Line 3 .* not JSON"),
+        ('{"time": 1}\n\n{"when": 2}', {}, "missing at line 3"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "partial archive"),
+        (b"PAR1 and no more", {}, "cut short"),
         ("time,k\n1,a\n5,b\n", {"sequence": "k", "end": 3}, "sequence 'b': 1 event lies after"),
     ],
 )

@@ -1,3 +1,7 @@
+import json
+from pathlib import Path
+
+import arviz as az
 import h5py
 import numpy as np
 import numpyro.distributions as dist
@@ -7,6 +11,9 @@ from numpy.testing import assert_array_equal
 
 import hawkes_ppl as hp
 from tests.inference.test_protocol import EVENTS, Poisson
+from tests.results.make_fixtures import facts
+
+FIXTURES = sorted(Path(__file__).parent.glob("format-*/*.nc"))
 
 
 @pytest.fixture(scope="module")
@@ -55,4 +62,35 @@ def test_a_users_own_model_saves_its_draws_and_warns(tmp_path):
     with pytest.warns(hp.FitWarning, match="only the draws, since a Poisson cannot be saved"):
         hp.fit(Poisson(), EVENTS, method="mle").save(tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="only the draws"):
+        hp.load(tmp_path / "fit.nc")
+
+
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_the_saved_fits_of_every_format_open_whole(path, tmp_path):
+    fit, expected = hp.load(path), json.loads(path.with_suffix(".json").read_text())
+    found = facts(fit)
+    (score, error), (saved, saved_error) = (x.pop("log_likelihood") for x in (found, expected))
+    assert score == pytest.approx(saved, rel=1e-7, abs=5 * np.hypot(error, saved_error))
+    assert found.pop("sums") == pytest.approx(expected.pop("sums"), rel=1e-12)
+    assert found == expected
+    fit.save(tmp_path / "again.nc")
+    again, first = hp.load(tmp_path / "again.nc"), hp.models.Sequences(fit.events).items[0]
+    one, other = (x.forecast(2.0, num_samples=5, history=first).waits for x in (fit, again))
+    assert_array_equal(one, other)
+    assert set(az.from_netcdf(path).posterior.data_vars) <= set(fit.params)
+
+
+def test_every_model_has_a_fixture():
+    models = {name for name in hp.__all__ if name.endswith("Hawkes")}
+    saved = [json.loads(path.with_suffix(".json").read_text())["model"] for path in FIXTURES]
+    assert {text.split("(")[0] for text in saved} == models
+
+
+@pytest.mark.parametrize("model", ['{"law": "util", "arguments": {}}', '{"os": "system"}', "{"])
+def test_an_edited_file_builds_nothing_else(model, fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        file["hawkes_ppl"].attrs["model"] = model
+    with pytest.raises(ValueError, match="damaged or was edited"):
         hp.load(tmp_path / "fit.nc")

@@ -149,6 +149,9 @@ class GraphHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         return ("adam", "em", "nuts")
 
+    def footprint(self, sequences: Sequences) -> float:
+        return len(sequences.times) * (400.0 + 90 * self.rank)
+
     def prepare(self, sequences: Sequences) -> Data:
         return Graph(sequences, self._form.rules).data()
 

@@ -202,6 +202,9 @@ class Hawkes(Model):
         cells = None if self.baseline is None else varying.cells_of(self.baseline, sequences)
         return process.stream_of(sequences)._replace(cells=cells)
 
+    def further_inputs(self, sequences: Sequences) -> Any:
+        return None if self.baseline is None else varying.cells_of(self.baseline, sequences)
+
     def _linear(self, params: Params, layout: Layout) -> mixture.Linear:
         baseline = varying.rates(params, layout.covariates)
         return mixture.linear_of(self._kernel, params)._replace(baseline=baseline)

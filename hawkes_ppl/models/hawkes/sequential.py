@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
-from hawkes_ppl.models.stepping import Steps, step_through
+from hawkes_ppl.models.stepping import Steps, run_length, step_through
 from hawkes_ppl.models.transitions import next_state
 
 Noise = Float[Array, " noise"]  # unit exponentials
@@ -89,7 +89,8 @@ def simulate_sequentially(
     dynamics: Dynamics, window: Events, rng: np.random.Generator, max_events: int, method: str
 ) -> Events:
     """Scan in chunks until the window ends. The events come without their parents."""
-    count = int(np.clip(2**18 // dynamics.jump.size, 1, 2048))
+    usual = 3 * dynamics.baseline.sum() * (window.end - window.start)
+    count = run_length(usual, int(np.clip(2**18 // dynamics.jump.size, 1, 2048)))
     sources = np.tile(np.arange(len(dynamics.baseline)), (count, 1))
     marked, switching = dynamics.jump_shape is not None, dynamics.transition is not None
     now = (dynamics.excitation, np.int64(window.initial_state or 0))

@@ -100,6 +100,9 @@ class PooledHawkes(Model):
             return self
         return replace(self, sequences=keys, baseline=plain.baseline)  # type: ignore[attr-defined]
 
+    def further_inputs(self, sequences: Sequences) -> Any:
+        return self._plain.further_inputs(sequences)
+
     def recognise(self, sequences: Sequences) -> Sequences:
         keys = self._keys(sequences)
         pairs = zip(sequences, rows_of(keys, sequences), strict=True)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.stepping import Steps, step_through
+from hawkes_ppl.models.stepping import Steps, run_length, step_through
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.transitions import next_state
 from hawkes_ppl.numerics.padding import pad
@@ -63,11 +63,13 @@ def simulate(
     )
     now = now.with_room(max(1 << len(recent).bit_length(), 32))
 
+    count = run_length(rates.sum() * (window.end - window.start), _STEPS)
+
     def advance() -> Steps:
         nonlocal now
-        waits = rng.standard_exponential(_STEPS) / rates.sum()
-        targets = rng.choice(len(rates), _STEPS, p=rates / rates.sum())
-        noise = (waits, targets, rng.logistic(size=_STEPS), rng.random(_STEPS))
+        waits = rng.standard_exponential(count) / rates.sum()
+        targets = rng.choice(len(rates), count, p=rates / rates.sum())
+        noise = (waits, targets, rng.logistic(size=count), rng.random(count))
         while True:
             after, (kinds, states, overflow) = jax.device_get(_run(basis, params, now, noise))
             if not overflow.any():

@@ -1,0 +1,97 @@
+"""Reading a large file, writing checkpoints, and the memory that fits take."""
+
+import resource
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hawkes_ppl as hp
+from benchmarks.timing import isolated, print_table, show, timed
+from benchmarks.workloads import process
+
+_ROWS = 10_000_000
+
+
+def _reading(folder: Path) -> None:
+    rng, rows, path = np.random.default_rng(0), [], folder / "events.csv"
+    seconds, sides = np.sort(rng.uniform(0, 3e7, _ROWS)), rng.choice(["buy", "sell"], _ROWS)
+    stamps = np.datetime64("2024-01-01") + (seconds * 1e6).astype("timedelta64[us]")
+    for name, times, dates in (("datetimes", stamps, ["time"]), ("numbers", seconds, None)):
+        pd.DataFrame({"time": times, "side": sides}).to_csv(path, index=False)
+        ours = min(timed(lambda: hp.read_events(path, time="time", type="side"))[0] for _ in "12")
+        theirs = min(timed(lambda d=dates: pd.read_csv(path, parse_dates=d))[0] for _ in "12")
+        rows.append([name, show(ours), show(theirs), f"{ours / theirs:.2f}"])
+    header = ["times", "`read_events`", "`pandas.read_csv`", "time ÷ pandas'"]
+    print_table(f"A CSV of {_ROWS:,} rows", header, rows)
+
+
+def _checkpoints(folder: Path) -> None:
+    """The writes are timed themselves: two whole runs differ by more than they do."""
+    from hawkes_ppl.inference.keeper import Keeper
+
+    (params, end), rows, spent, passing = process(2, 20_000), [], [], Keeper.passing
+    events = hp.simulate(hp.Hawkes(), params, end=end)
+
+    def timed_passing(*arguments: Any, **options: Any) -> bool:
+        seconds, stop = timed(lambda: passing(*arguments, **options))
+        spent.append(seconds)
+        return stop
+
+    Keeper.passing = timed_passing
+    for method in ("nuts", "gibbs"):
+        spent.clear()
+        fit = hp.fit(hp.Hawkes(), events, method=method, num_chains=2, checkpoint=folder / method)
+        rows.append(
+            [f"`{method}`", show(fit.seconds), show(sum(spent)), f"{sum(spent) / fit.seconds:.1%}"]
+        )
+    Keeper.passing = passing
+    print_table(
+        "Checkpoints, on 20,000 events", ["method", "the run", "its checkpoints", "share"], rows
+    )
+
+
+def peak(types: int, size: int, sharing: str, method: str) -> dict[str, Any]:
+    params, end = process(types, size)
+    model, short = hp.Hawkes(decay=sharing), {"num_warmup": 10, "num_samples": 10, "num_chains": 2}
+    events = hp.simulate(model, params, end=end, max_events=2 * size)
+    events = hp.Events(events.times, events.types)
+    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+        seconds, _ = timed(lambda: hp.fit(model, events, method=method, **short))
+    used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return {
+        "seconds": seconds,
+        "used": used,
+        "estimate": hp.estimate_memory(model, events, method=method, **short),
+    }
+
+
+def _memory() -> None:
+    rows = []
+    for case in (
+        (2, 30_000_000, "shared", "mle"),
+        (10, 3_000_000, "shared", "gibbs"),
+        (200, 100_000, "shared", "mle"),
+    ):
+        found: Any = isolated("files.peak", *case)
+        cells = [f"{case[0]}, {case[1]:,}, `{case[3]}`", show(found["seconds"])]
+        rows.append([*cells, f"{found['used']:.1f} GB", f"{found['estimate']:.1f} GB"])
+    print_table(
+        "Memory, with a shared decay",
+        ["types, events, method", "time", "the process's peak", "estimate"],
+        rows,
+    )
+
+
+def run() -> None:
+    """Print the three tables."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore", category=hp.FitWarning),
+    ):
+        _reading(Path(folder))
+        _checkpoints(Path(folder))
+    _memory()

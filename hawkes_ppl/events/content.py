@@ -1,0 +1,149 @@
+"""A file's bytes, unpacked, and its text, in UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"]
+_CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
+
+
+def is_file(source: Any) -> bool:
+    """Whether it is a path, "-" for standard input, or an open file."""
+    return isinstance(source, str | os.PathLike) or hasattr(source, "read")
+
+
+def name_of(source: Any) -> str:
+    """For messages."""
+    if hasattr(source, "read"):
+        return str(getattr(source, "name", "the stream"))
+    return "standard input" if source == "-" else os.fspath(source)
+
+
+def read_content(source: Any) -> bytes:
+    """Compression is recognised by the content, and not by the name."""
+    if hasattr(source, "read") or source == "-":
+        content = (source if hasattr(source, "read") else sys.stdin.buffer).read()
+        content = content.encode() if isinstance(content, str) else content
+    else:
+        path = Path(source).expanduser()
+        if path.is_dir() or not path.exists():
+            raise FileNotFoundError(f"There is no file {path}. Check the path.")
+        content = path.read_bytes()
+    try:
+        for mark, module in _PACKED.items():
+            if content.startswith(mark):
+                return module.decompress(content)
+        return _unzipped(content, source) if content.startswith(b"PK\x03\x04") else content
+    except (
+        OSError,
+        EOFError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        RuntimeError,
+    ) as error:
+        raise ValueError(
+            f"{name_of(source)} is a damaged or partial archive ({error}). Copy it again."
+        ) from None
+
+
+def _unzipped(content: bytes, source: Any) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [
+            n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
+        ]
+        if {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook
+            return content
+        if len(names) != 1:
+            raise ValueError(
+                f"{name_of(source)} holds {len(names)} files. Unpack it, and pass one."
+            )
+        return archive.read(names[0])
+
+
+class Text(NamedTuple):
+    """Text in UTF-8, and the code page that it was read in, if that was a guess."""
+
+    content: bytes
+    guess: str | None = None
+
+
+def _marked(content: bytes) -> str | None:
+    """From a byte-order mark, or from where the zero bytes of digits and separators stand."""
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = (content[first:4096:2].count(0) for first in (0, 1))
+    if max(even, odd) > max(len(content[:4096]) // 8, 4 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _code_page(content: bytes, names: list[str]) -> str:
+    """The first that spells the names that were asked for; otherwise the likeliest."""
+    lines = re.findall(rb"[^\r\n]*[\x80-\xff][^\r\n]*", content[:1_000_000]) or [content]
+    sample, pages = b"\n".join(lines), []
+    for page in _CODE_PAGES:
+        text = sample.decode(page, "replace")
+        if "\ufffd" not in text:
+            pages.append(page)
+            if any(not name.isascii() and name.casefold() in text.casefold() for name in names):
+                return page
+    # In Western text an accent stands among plain letters. Other scripts come in runs.
+    if "cp1252" in pages and not re.search(rb"[\x80-\xff]{3}", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=pages).best() if pages else None
+    return best.encoding if best else next(iter(pages), "cp1252")
+
+
+def decode(content: bytes, name: str, encoding: str | None, names: list[str]) -> Text:
+    """With "\\n" for every kind of line end. `names` are the columns that are wanted."""
+    encoding, guess = _marked(content) if encoding is None else encoding, None
+    if encoding is None and not content.isascii():
+        try:
+            content.decode()
+        except UnicodeDecodeError:
+            # One damaged byte does not make a code page of a file that is otherwise UTF-8.
+            mostly = re.search(rb"[\xc3-\xdf][\x80-\xbf]|\xef\xbb\xbf", content[:1_000_000])
+            wide = content[:1_000_000].decode("utf-8", "replace")
+            sound = mostly and len(re.findall("[^\\x00-\\x7f\ufffd]", wide)) >= wide.count("\ufffd")
+            guess = None if sound else _code_page(content, names)
+            encoding = guess or "utf-8"
+    try:
+        content = content if encoding is None else content.decode(encoding).encode()
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"Line {line} of {name} is not {encoding} text ({content[error.start : error.end]!r}). "
+            "If the file is a table, name its encoding (such as 'cp1252') with encoding."
+        ) from None
+    content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a\r\n\t ")
+    if b"\0" in content:
+        raise ValueError(
+            f"{name} holds NUL bytes. If it is a CSV, name its encoding (such as 'utf-16-le') "
+            "with encoding; if not, save it as one."
+        )
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return Text(content, guess)

@@ -1,0 +1,227 @@
+"""Dates and times of day as people spell them. Nothing ambiguous is guessed."""
+
+import datetime
+import re
+import unicodedata
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.events.columns import refuse_rows
+
+# UTC under a name of its own, so that no border without a zone is taken to be in it.
+MIXED_OFFSETS = datetime.timezone(datetime.timedelta(0), "UTC (from mixed offsets)")
+
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"|(?=\s*[ap]\.?m\b))\s*(?:(?P<half>[ap])\.?\s?m\b\.?|uhr\b)?"
+)
+_ZONE = r"(?P<zone>(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?(?!\d)|[a-z]{1,4}\b)?(?:\s+utc)?"
+_STAMP = rf"(?i)^(?P<before>.*?[\sT_:,@]){_CLOCK}\s*{_ZONE}(?:\s*[\[(].*[\])])?(?P<after>[\s,].*)?$"
+_HOURS = {"z": 0, "utc": 0, "ut": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
+_HOURS |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
+_HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+# In English, German, French, Spanish, Italian, Portuguese and Dutch. A word begins with one.
+_MONTHS = (
+    "jan ene gen", "feb fev", "mar mrz mrt maa", "apr avr abr", "may mai mag mei", "jun juin giu",
+    "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
+)  # fmt: skip
+_ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+_REMEDY = "Correct the row, or give the spelling with time_format (such as '%d/%m/%Y %H:%M')."
+
+
+def parse_clock(text: pd.Index) -> pd.TimedeltaIndex | None:
+    """Times of day or durations, such as 09:30:00; None if the first cell is not one."""
+    pattern = rf"(?i)^{_CLOCK}$".replace(r"(?P<hour>\d\d?)", r"(?P<hour>\d+)")
+    if not re.match(pattern, text[0]):
+        return None
+    parts = pd.Series(text, dtype=object).str.extract(pattern)
+    lengths, sound = _since_midnight(parts, np.inf)
+    refuse_rows(
+        parts["hour"].isna() | ~sound, text, "A time does not parse", "Write it as 09:30:00."
+    )
+    return pd.TimedeltaIndex(lengths)
+
+
+def _since_midnight(parts: pd.DataFrame, most: float = 24) -> tuple[np.ndarray, np.ndarray]:
+    hour, minute, second = (
+        parts[n].fillna("0").to_numpy(str).astype(np.int64) for n in ("hour", "minute", "second")
+    )
+    fraction = np.array([int(x[:9].ljust(9, "0")) for x in parts["fraction"].fillna("")], np.int64)
+    half = parts["half"].fillna("").astype(str).str.lower().to_numpy()
+    sound = (minute < 60) & (second <= 60) & ((half == "") | (hour <= 12))
+    seconds = (
+        np.where(half == "", hour, hour % 12 + 12 * (half == "p")) * 60 + minute
+    ) * 60 + second
+    return (seconds * 10**9 + fraction).astype("timedelta64[ns]"), sound & (seconds <= most * 3600)
+
+
+def _readings(date: str) -> dict[str, datetime.date]:
+    """A date under each order of its numbers that makes one."""
+    date = (
+        unicodedata.normalize("NFKD", date).encode("ascii", "ignore").decode().lower()
+        if not re.search("[年년]", date)
+        else date
+    )
+    numbers = re.findall(r"\d+", date)
+    words = re.findall(r"[a-z]{3,}", date)
+    months = [
+        k
+        for word in words
+        for k, own in enumerate(_MONTHS, 1)
+        if word.startswith(tuple(own.split()))
+    ]
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    if months and len(numbers) == 2:  # the last such word, since "mardi" may come first
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        triples = dict.fromkeys(_ORDERS, (year, str(months[-1]), day))
+    elif len(numbers) != 3 or months:
+        return {}
+    elif len(numbers[0]) == 4:
+        triples = dict.fromkeys(_ORDERS, (numbers[0], numbers[1], numbers[2]))
+    else:
+        triples = {
+            name: (numbers[y], numbers[m], numbers[d]) for name, (y, m, d) in _ORDERS.items()
+        }
+        if len(numbers[2]) == 4 or "-" not in date:
+            del triples["year first"]
+    found = {}
+    for order, (year, month, day) in triples.items():
+        century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+        with suppress(ValueError):
+            if len(year) in (2, 4):
+                found[order] = datetime.date(century + int(year), int(month), int(day))
+    return found
+
+
+def _days(dates: pd.Series, text: pd.Index, dayfirst: bool | None) -> np.ndarray:
+    """The one order that suits all the rows."""
+    codes, distinct = pd.factorize(dates)
+    readings = [_readings(date) for date in distinct]
+    orders = list(_ORDERS) if dayfirst is None else ["day first" if dayfirst else "month first"]
+    days = {o: np.array([own.get(o) for own in readings], "datetime64[D]")[codes] for o in orders}
+    best = min(days.values(), key=lambda own: np.isnat(own).sum())
+    refuse_rows(np.isnat(best), text, "A time does not parse", _REMEDY)
+    if all("." in date for date in distinct) and best is days.get("day first"):
+        return best  # no country writes the month first between dots
+    remedy = "Pass dayfirst=True for 31/01 or dayfirst=False for 01/31, or give time_format."
+    for other in days.values():
+        if not np.isnat(other).any():
+            refuse_rows(other != best, text, "The order of day and month is ambiguous", remedy)
+    return best
+
+
+def _offset(zone: str, others: pd.Index) -> float:
+    """In minutes. CST is Chicago's only beside CDT."""
+    found = re.fullmatch(r"(?:utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", zone)
+    if found:
+        return int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0))
+    return 60 * (-6 if zone == "cst" and "cdt" in others else _HOURS.get(zone, np.nan))
+
+
+def _in_zones(walls: pd.DatetimeIndex, zones: pd.Series, text: pd.Index) -> pd.DatetimeIndex:
+    codes, distinct = pd.factorize(zones.fillna("").astype(str).str.lower().str.strip())
+    minutes = np.array([_offset(zone, distinct) for zone in distinct])
+    if len(distinct) == 1 and np.isnan(minutes[0]):  # one zone, whichever it is
+        return walls
+    bare = np.asarray(distinct == "")[codes]
+    refuse_rows(bare, text, "A time has no zone, though others do,", "Give each its offset.")
+    refuse_rows(
+        np.isnan(minutes)[codes], text, "A zone is not known", "Write it as an offset, +02:00."
+    )
+    instants = (walls - minutes[codes].astype("timedelta64[m]")).tz_localize("UTC")
+    if np.ptp(minutes):
+        return instants.tz_convert(MIXED_OFFSETS)
+    return instants.tz_convert(datetime.timezone(datetime.timedelta(minutes=minutes[0])))
+
+
+def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
+    """Quickly, where all rows are in ISO 8601, with one offset or none."""
+    import pyarrow as pa
+
+    if not re.match(r"\d{4}-\d\d(-\d\d|$)|\d{8}T\d\d", text[0]):
+        return None
+    cells, zoned = (
+        pa.array(text.array, pa.large_string()),
+        re.search(r"(Z|[+-]\d\d:\d\d)$", text[0]),
+    )
+    if not zoned or np.all(text.str.endswith(zoned[1])):
+        for unit in ("ns", "us")[not re.search(r"\.\d{7}", text[0]) :]:
+            with suppress(pa.ArrowInvalid):
+                found = pd.DatetimeIndex(
+                    np.asarray(cells.cast(pa.timestamp(unit, zoned and "UTC")))
+                )
+                return (
+                    found.tz_localize("UTC").tz_convert(pd.Timestamp(text[0]).tz)
+                    if zoned
+                    else found
+                )
+    if "-" not in text[0][:5] or len(text[0]) in (7, 13):  # the basic form, a month, an hour
+        with suppress(ValueError):
+            return pd.to_datetime(text, format="ISO8601")
+    return None
+
+
+def parse_dates(text: pd.Index, dayfirst: bool | None) -> pd.DatetimeIndex:
+    """Rows may differ in their spelling and precision, but not in the order of day and month."""
+    if (found := _iso(text)) is not None:
+        return found
+    cells = pd.Series(text, dtype=object).str.replace("[\u00a0\u202f]", " ", regex=True)
+    parts = cells.str.extract(_STAMP)
+    dates = (parts["before"].str[:-1] + parts["after"].fillna("")).fillna(cells)
+    lengths, sound = _since_midnight(parts)
+    refuse_rows(~sound, text, "A time does not parse", _REMEDY)
+    days = _days(dates, text, dayfirst)
+    fine = (
+        np.any(lengths.astype(np.int64) % 1000)
+        and days.min() > np.datetime64("1678")
+        and days.max() < np.datetime64("2262")
+    )
+    unit = "ns" if fine else "us"
+    walls = pd.DatetimeIndex(
+        days.astype(f"datetime64[{unit}]") + lengths.astype(f"timedelta64[{unit}]")
+    )
+    return _in_zones(walls, parts["zone"], text)
+
+
+def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
+    """By a `strptime` format."""
+    try:
+        found = pd.to_datetime(text, format=time_format, errors="coerce")
+    except ValueError:
+        if "%z" not in time_format.lower() and time_format != "ISO8601":
+            raise
+        # Offsets differ between rows, as they do around a change to summer time.
+        found = pd.to_datetime(text, format=time_format, errors="coerce", utc=True)
+        found = found.tz_convert(MIXED_OFFSETS)
+    refuse_rows(found.isna(), text, "A time does not parse", _REMEDY)
+    return found
+
+
+def in_timezone(times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """Wall times in a named zone. The order of the rows settles the hour that comes twice."""
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"Unknown timezone {zone!r}. Name one such as 'Europe/Berlin'.") from None
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    early, late = (times.tz_localize(zone, np.full(len(times), s), "NaT") for s in (True, False))
+    refuse_rows(
+        early.isna(),
+        times,
+        f"The clocks of {zone} skipped a time",
+        "Correct the row, or the timezone.",
+    )
+    twice, second = np.flatnonzero(early != late), np.zeros(len(times), bool)
+    for _, rows in pd.Series(twice).groupby(times[twice].normalize()):
+        back = np.flatnonzero(np.diff(times[rows].asi8) < 0)
+        if len(back) != 1 or times[-1] < times[0]:
+            remedy = "The rows' order does not say which is meant. Give the times their offsets."
+            refuse_rows(
+                np.isin(np.arange(len(times)), rows), times, f"In {zone} a time comes twice", remedy
+            )
+        second[rows[back[0] + 1 :]] = True
+    return early.where(~second, late)

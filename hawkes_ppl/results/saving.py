@@ -1,0 +1,47 @@
+"""A fit as one netCDF file. `docs/files.md` has its layout."""
+
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl.errors import warn
+from hawkes_ppl.files import FilePath, check_writable, replacing
+from hawkes_ppl.results.encoding import encode, encode_events
+from hawkes_ppl.results.estimates import Estimates
+
+FORMAT_VERSION = 1
+RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
+RUN_FACTS = ("num_steps", "chain_seconds", "complete", "settings")
+
+
+def save(fit: Estimates, tree: Any, path: FilePath) -> None:
+    """Write ArviZ's groups, and one more with all that `load` needs."""
+    import xarray as xr
+
+    check_writable(path)
+    outcome = fit._outcome
+    run = {name: getattr(outcome, name) for name in (*RUN_FACTS, "faults")}
+    run |= {"method": fit.method, "seconds": fit.seconds}
+    attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(run)}
+    try:
+        columns, attrs["events"] = encode_events(fit.events)
+        attrs["model"] = json.dumps(encode(fit.model))
+    except TypeError as error:
+        columns, attrs["unsaved"] = {}, str(error)
+        warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
+    arrays = {name: (("event", "target")[: x.ndim], x) for name, x in columns.items()}
+    for name, axis in RUN_ARRAYS.items():
+        if getattr(outcome, name) is not None:
+            arrays[name] = ((axis,), getattr(outcome, name))
+    if outcome.states is not None:
+        attrs["states"] = json.dumps([[x.dtype.str, x.shape] for x in outcome.states])
+        packed = b"".join(x.tobytes() for x in outcome.states)
+        arrays["chain_states"] = (("byte",), np.frombuffer(packed, np.uint8))
+    tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
+    # HDF5 does not survive a full disk, so it writes to memory.
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf")
+    with replacing(path) as new:
+        new.write(image.getbuffer())

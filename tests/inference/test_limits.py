@@ -1,0 +1,60 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import hawkes_ppl as hp
+
+COUNT = np.arange(200_000)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: hp.fit(hp.Hawkes(), hp.Events(COUNT, COUNT)), "look like a column of ids"),
+        (lambda: hp.fit(hp.Hawkes(), hp.Events(COUNT, COUNT % 50_000)), "50,000 types needs about"),
+        (
+            lambda: hp.fit(hp.Hawkes(), hp.Events(COUNT[:9000], COUNT[:9000] % 900)),
+            "for the curvature",
+        ),
+        (lambda: hp.fit(hp.Hawkes(), hp.Events([1, 2]), num_samples=10**10), "Lower num_samples"),
+        (
+            lambda: hp.read_events({"t": COUNT, "id": COUNT}, time="t", sequence="id"),
+            "column of ids",
+        ),
+    ],
+)
+def test_what_is_too_large_is_refused_before_the_fit_compiles(
+    call, cause, compilations, monkeypatch
+):
+    monkeypatch.setenv("HAWKES_PPL_MEMORY", "16")
+    with pytest.raises(ValueError, match=cause):
+        call()
+    assert set(compilations) <= {"jit(log)"}  # of a prior
+
+
+CAPPED = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+from hawkes_ppl.cli import main
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+def test_the_command_keeps_to_a_cap_on_its_memory(tmp_path):
+    hp.Events(COUNT, COUNT % 500).to_csv(tmp_path / "events.csv")
+    words = [
+        "fit",
+        tmp_path / "events.csv",
+        "--time=time",
+        "--type=type",
+        "--method=adam",
+        "--decay=shared",
+    ]
+    done = subprocess.run([sys.executable, "-c", CAPPED, *words], capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 2
+    assert "500 types needs about" in line

@@ -1,0 +1,59 @@
+"""Write the saved fits that later releases must open. Never run it over those of a release.
+
+python -m tests.results.make_fixtures FOLDER [NAME ...]
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import hawkes_ppl as hp
+from tests.zoo import CASES, LINEAR, events_of
+
+SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 5}
+DATED = {"start": pd.Timestamp("2024-03-20", tz="Europe/Berlin"), "end": "2024-04-10"}
+
+
+def fits():
+    dated = hp.simulate(hp.Hawkes(), LINEAR, labels=["007", "é"], **DATED)
+    priors = {
+        "decay": dist.TransformedDistribution(dist.Normal(1.0), dist.transforms.ExpTransform())
+    }
+    table = pd.DataFrame({"rain": np.arange(40) % 3}, pd.date_range(DATED["start"], periods=40))
+    weekly = hp.Hawkes(baseline=hp.Periodic("week"), priors=priors, mask=[[1, 0], [1, 1]])
+    yield "hawkes", weekly, dated.split(0.3)[1], "nuts"
+    yield "covariates", hp.Hawkes("power-law", "shared", baseline=hp.LogLinear(table)), dated, "mle"
+    yield "missing", hp.Hawkes(decay="shared", hidden=1), events_of("gaps", 30.0), "gibbs"
+    several = [events_of("exponential", 15.0, seed) for seed in range(3)]
+    yield "pooled", hp.PooledHawkes(baseline=hp.Piecewise(2)), several, "nuts"
+    methods = {"marked": "gibbs", "graph": "adam", "switching": "vi", "state-dependent": "mle"}
+    for name, method in methods.items():
+        yield name, CASES[name][0], events_of(name, 30.0), method
+
+
+def facts(fit):
+    """What must not change, whatever the random numbers of a later release are."""
+    first = fit.events if isinstance(fit.events, hp.Events) else fit.events[0]
+    score = fit.log_likelihood()
+    return {
+        "model": repr(fit.model),
+        "labels": list(fit.labels),
+        "last_time": str(first.calendar()[-1]),
+        "sums": {name: float(draws.sum()) for name, draws in fit.draws.items()},
+        "log_likelihood": [float(score), getattr(score, "standard_error", 0.0)],
+    }
+
+
+if __name__ == "__main__":
+    folder, names = Path(sys.argv[1]), sys.argv[2:]
+    warnings.simplefilter("ignore", hp.FitWarning)
+    for name, model, events, method in fits():
+        if name in names or not names:
+            fit = hp.fit(model, events, method=method, **SHORT)
+            fit.save(folder / f"{name}.nc")
+            (folder / f"{name}.json").write_text(json.dumps(facts(fit), indent=1) + "\n")
