@@ -1,5 +1,6 @@
 import io
 import pickle
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -126,11 +127,16 @@ LABEL = st.text(
     min_size=1,
     max_size=5,
 )
-LABEL = LABEL.filter(lambda x: x == x.strip().strip("\u200b\ufeff") and not x.lstrip("-").isdigit())
+LABEL = LABEL.map(lambda x: unicodedata.normalize("NFC", x)).filter(
+    lambda x: (
+        x == x.strip().strip("\u200b\ufeff") and not x.lstrip("-").removesuffix(".0").isdigit()
+    )
+)
 TIMES = st.floats(-1e12, 1e12) | st.integers(-(10**6), 10**6)
 STAMPS = st.datetimes(pd.Timestamp("2020-01-01"), pd.Timestamp("2024-01-01"))
 
 
+@pytest.mark.filterwarnings("ignore:.*kept apart:hawkes_ppl.FitWarning")
 @settings(seeded, max_examples=150)
 @given(
     rows=st.one_of(

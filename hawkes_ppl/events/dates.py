@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -102,7 +103,7 @@ def _days(dates: pd.Series, text: pd.Index, dayfirst: bool | None) -> np.ndarray
     readings = [_readings(date) for date in distinct]
     orders = list(_ORDERS) if dayfirst is None else ["day first" if dayfirst else "month first"]
     days = {o: np.array([own.get(o) for own in readings], "datetime64[D]")[codes] for o in orders}
-    best = min(days.values(), key=lambda own: np.isnat(own).sum())
+    best: Any = min(days.values(), key=lambda own: np.isnat(own).sum())
     refuse_rows(np.isnat(best), text, "A time does not parse", _REMEDY)
     if all("." in date for date in distinct) and best is days.get("day first"):
         return best  # no country writes the month first between dots

@@ -90,7 +90,7 @@ def _workbook(content: bytes, name: str, wanted: Wanted, sheet: str | int | None
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [n for k, n in enumerate(book.sheet_names) if sheet in (None, k, str(k), n)]
-        names = [sheet] if sheet in names else names  # type: ignore[list-item]
+        names = [sheet] if sheet in names else names
         cells = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
     except CalamineError as error:
         raise ValueError(f"{name} does not open as a workbook ({error}). Save it again.") from None

@@ -10,8 +10,7 @@ from hawkes_ppl.events.columns import RowError, refuse_rows
 from hawkes_ppl.events.content import is_file
 from hawkes_ppl.events.labels import factorize
 from hawkes_ppl.events.parse import Spelling, parse_times
-from hawkes_ppl.events.source import Dialect, Table
-from hawkes_ppl.events.write import as_written
+from hawkes_ppl.events.source import Dialect, Table, as_label
 
 
 def _ends(table: Table, spelling: Spelling) -> tuple[pd.Index, pd.Index]:
@@ -57,7 +56,7 @@ class GapTable:
             self.rows = pd.DataFrame({"from": low, "to": high})
             for role, name in names.items():
                 column = table.column(name)
-                column = column.map(as_written) if table.is_text else column
+                column = column.map(as_label) if table.is_text else column
                 factorize(column.where(column != ""), role)
                 self.rows[role] = column.astype(str if role == "sequence" else object)
         except RowError as error:

@@ -24,7 +24,7 @@ def _is_number(cell: str) -> bool:
 
 def is_numeric(text: pd.Index) -> bool:
     """Whether most of a column is numbers."""
-    return bool(len(text)) and np.mean(list(map(_is_number, sample_of(text)))) >= 0.5
+    return bool(len(text) and np.mean(list(map(_is_number, sample_of(text)))) >= 0.5)
 
 
 def _spelled(decimal: str) -> str:
@@ -44,7 +44,7 @@ def with_points(text: pd.Index, decimal: str | None, separator: str | None) -> p
     if decimal is None:
         decimal = max(fits, key=lambda mark: fits[mark].sum())
         marked = np.asarray(text.str.contains("[.,]"), bool)
-        if np.array_equal(*fits.values()):
+        if np.array_equal(fits["."], fits[","]):
             # Semicolons go with decimal commas, and a grouping of every single number is rare.
             commas = np.asarray(text.str.contains(","), bool)
             if marked.all() and (separator == ";" or not commas.any()):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -113,26 +114,48 @@ class Table:
         columns = [self.column(name) for name in names]
         if not self.is_text:
             return columns
-        parts = [(codes, texts.tolist()) for codes, texts in map(pd.factorize, columns)]
-        lookup: dict[str, Hashable] = {str(label): label for label in known}
-        whole = all(re.fullmatch(_INTEGER + "|", text) for _, texts in parts for text in texts)
-        convert = int if whole and not any(isinstance(k, str) for k in lookup.values()) else str
-        self._own_up([text for _, texts in parts for text in texts if text not in lookup])
+        parts = [(codes, list(map(as_label, texts))) for codes, texts in map(pd.factorize, columns)]
+        written = list(dict.fromkeys(text for _, texts in parts for text in texts if text))
+        lookup: dict[str, Hashable] = {normalize("NFC", str(label)): label for label in known}
+        self._own_up([text for text in written if text not in lookup], list(lookup))
+        # A table with a missing value turns its integers into 1.0 and 2.0.
+        whole = any(
+            all(re.fullmatch(f"({_INTEGER}){end}", x) for x in written) for end in ("", r"\.0")
+        )
+        if whole and not any(isinstance(label, str) for label in lookup.values()):
+            lookup = {text: int(text.removesuffix(".0")) for text in written} | lookup
         found = []
         for codes, texts in parts:
-            labels = [lookup.get(t, convert(t)) if t else None for t in map(as_written, texts)]
+            labels = [lookup.get(text, text or None) for text in texts]
             places, distinct = pd.factorize(pd.Index(labels, dtype=object, tupleize_cols=False))
             found.append(pd.CategoricalIndex(pd.Categorical.from_codes(places[codes], distinct)))
         return found
 
-    def _own_up(self, labels: list[str]) -> None:
-        """Warn of labels whose spelling rests on a guess."""
+    def _own_up(self, labels: list[str], known: list[str]) -> None:
+        """Warn of new labels whose spelling rests on a guess, or that look like others."""
         doubtful = self.loaded.guess and [label for label in labels if not label.isascii()]
         if doubtful:
             warn(
                 f"{self.name} is not UTF-8, and was read as {self.loaded.guess}. If the label "
                 f"{listing(doubtful, 3)} is misspelled, name the right code page with encoding."
             )
+        first = {_likeness(label): label for label in known}
+        for label in labels:
+            if (other := first.setdefault(_likeness(label), label)) != label:
+                warn(
+                    f"{self.name} has the labels {other!r} and {label!r}, which are kept apart. If "
+                    "they mean the same, spell them alike; if not, list both in labels."
+                )
+                break
+
+
+def _likeness(label: str) -> str:
+    return normalize("NFKC", label).casefold().rstrip(".") or label
+
+
+def as_label(text: str) -> str:
+    """A cell without the apostrophe that kept it text, and with each accent in its one form."""
+    return normalize("NFC", as_written(text))
 
 
 def _tidy(column: pd.Index) -> pd.Index:

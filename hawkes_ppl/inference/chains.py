@@ -101,12 +101,9 @@ def _joined(chunks: list[Draw]) -> Draw:
 
 def record_of(draws: Draw) -> dict[str, np.ndarray]:
     """Draws `[chain, draw, ...]` as a snapshot keeps them."""
-    stats = {f"stats/{name}": values for name, values in draws.stats.items()}
-    return (
-        {"flat": draws.flat}
-        | stats
-        | ({} if draws.position is None else {"position": draws.position})
-    )  # type: ignore[return-value]
+    record: Any = {f"stats/{name}": values for name, values in draws.stats.items()}
+    record["flat"] = draws.flat
+    return record if draws.position is None else record | {"position": draws.position}
 
 
 def _draws_of(record: dict[str, np.ndarray]) -> Draw:

@@ -132,7 +132,7 @@ def run_imputer(
     starts = sequences.starts - np.array([whole.start for whole in sequences.wholes])
     given, starts = jax.device_put((own.given, starts))
     sampler = _Imputing(own.step, num_types, independent, keep, given, starts, thin * own.thin)
-    lengths = {"num_warmup": num_warmup, "num_samples": num_samples}
+    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     if independent:
         lengths = {"num_warmup": 0, "num_samples": -(-num_samples // _TOGETHER)}
     states = [own.init(rng) for _ in range(num_chains)]

@@ -56,7 +56,7 @@ def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | Non
     return found
 
 
-def _rebuild(tree: Any, attrs: dict[str, Any]) -> Fit:
+def _rebuild(tree: Any, attrs: Any) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
         return (
             {str(n): v.to_numpy() for n, v in tree[group].data_vars.items()}

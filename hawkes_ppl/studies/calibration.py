@@ -165,7 +165,7 @@ def calibrate(
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
-            outcome = run_engine(problem, method, seed=own_seed, **settings, **options)
+            outcome = run_engine(problem, method, None, seed=own_seed, **settings, **options)
             flats = np.vstack(
                 [problem.structure.flatten(params), outcome.draws[0, thin - 1 :: thin]]
             )

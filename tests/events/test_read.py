@@ -60,7 +60,14 @@ def test_numbers_are_read_to_the_last_digit(read):
 
 @pytest.mark.parametrize(
     ("written", "labels"),
-    [(["10", "9"], (9, 10)), (["007", "7"], ("007", "7")), (["NA", "1"], ("1", "NA"))],
+    [
+        (["10", "9"], (9, 10)),
+        (["007", "7"], ("007", "7")),
+        (["NA", "1"], ("1", "NA")),
+        (["2.0", "1.0"], (1, 2)),
+        (["1.0", "1.1"], ("1.0", "1.1")),
+        (["é", "e\u0301"], ("é",)),
+    ],
 )
 def test_labels_stay_as_written(read, written, labels):
     assert read(f"time,k\n1,{written[0]}\n2,{written[1]}\n", type="k").labels == labels
@@ -126,3 +133,9 @@ def test_a_sequence_column_gives_a_list_with_windows_of_their_own():
 def test_bad_files_name_the_cause_and_the_line(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+def test_labels_that_look_alike_stay_apart_with_a_warning(read):
+    with pytest.warns(hp.FitWarning, match="'buy' and 'BUY', which are kept apart"):
+        assert read("time,k\n1,buy\n2,BUY\n", type="k").labels == ("BUY", "buy")
+    assert len(read("time,k\n1,buy\n2,BUY\n", type="k", labels=["buy", "BUY"])) == 2
