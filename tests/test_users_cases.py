@@ -53,9 +53,10 @@ def test_degenerate_data_give_finite_results_at_their_own_rate(name, method, cas
         assert all(np.isfinite(value).all() for value in fit.params.values())
         assert np.isfinite(fit.log_likelihood())
         assert "nan" not in repr(fit).lower().split()
-        # No honest fit is far below the constant rate, which is a special case of every model.
+        # No honest fit is far below the constant rate, which all but observed jumps allow.
         constant = len(times) * (np.log(max(len(times), 1) / 50) - 1)
-        assert fit.log_likelihood() > constant - (0.01 if method in ("mle", "adam") else 10)
+        exact = method in ("mle", "adam") and name != "marked"
+        assert fit.log_likelihood() > constant - (0.01 if exact else 10)
         assert np.isfinite(fit.residuals().p_values).all()
 
 
@@ -102,7 +103,8 @@ def test_a_long_silence_after_the_last_event_lowers_the_rate():
     assert fit.params["baseline"].item() == pytest.approx(0.03, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*not stationary:hawkes_ppl.FitWarning")  # 10,000 links
 def test_a_hundred_types_fit_with_arrays_linear_in_events_and_types():
     model, truth = (
         hp.Hawkes(decay="shared"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 from jax import random
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from hawkes_ppl.events import Sequences
@@ -12,26 +12,25 @@ from hawkes_ppl.models.parameters import each_draw
 from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
 
 Parts = Float[np.ndarray, "block sequence"]
-Cuts = Int[np.ndarray, "block-1 sequence"]
+Cuts = Float[np.ndarray, "block-1 sequence"]
 
-_PARTS = 20
+_LEAST_PARTS, _PARTS = 8, 20
 
 
-def cut(sequences: Sequences) -> Cuts:
-    """How many of its events each sequence has by the end of each block of time but the last.
+def cut(sequences: Sequences, at_events: bool) -> Cuts:
+    """When each block of time but the last ends.
 
-    A block is taken to end with its last event, which is where a particle filter stands.
+    `at_events` moves each end back to the last event, which is where a particle filter stands.
     """
-    parts = np.clip(np.sqrt(sequences.num_events), 4, _PARTS)
-    shares = np.linspace(0, 1, int(np.ceil(parts / len(sequences))) + 1)[1:-1]
-    counts = [
-        e.times.searchsorted(e.start + shares * (e.end - e.start), "right") for e in sequences
-    ]
-    return np.stack(counts, axis=1)
+    parts = np.clip(np.sqrt(sequences.num_events), _LEAST_PARTS, _PARTS)
+    shares = np.linspace(0, 1, int(np.ceil(parts / len(sequences))) + 1)[1:-1, None]
+    cuts = sequences.starts + shares * (sequences.ends - sequences.starts)
+    for own, events in zip(cuts.T, sequences, strict=True) if at_events else ():
+        own[:] = np.append(events.start, events.times)[events.times.searchsorted(own, "right")]
+    return cuts
 
 
-def _until(sequences: Sequences, counts: Int[np.ndarray, " sequence"]) -> Sequences:
-    ends = (e.times[n - 1] if n else e.start for e, n in zip(sequences, counts, strict=True))
+def _until(sequences: Sequences, ends: Float[np.ndarray, " sequence"]) -> Sequences:
     parts = [events.split(at=end)[0] for events, end in zip(sequences, ends, strict=True)]
     return Sequences(parts, sequences.labels, len(sequences.times), sequences.state_labels)
 
@@ -47,14 +46,16 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
     if model.has_missing(sequences):
         firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
         firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
-        places, each = np.where(cuts > 0, firsts + cuts - 1, -1), []
+        pairs = zip(sequences, cuts.T, strict=True)
+        counts = np.column_stack([events.times.searchsorted(own, "right") for events, own in pairs])
+        places, each = np.where(counts > 0, firsts + counts - 1, -1), []
         for index, params in enumerate(each_draw(draws)):
             key = random.fold_in(as_key(seed), index)[None]
             found = model.particle_filter(params, sequences, key, NUM_PARTICLES)
             each.append(np.vstack([np.append(found.by_event[0], 0)[places], found.by_sequence]))
         running = np.stack(each)
     else:
-        windows = [*(_until(sequences, counts) for counts in cuts), sequences]
+        windows = [*(_until(sequences, ends) for ends in cuts), sequences]
         running = np.stack([model.log_likelihoods(draws, own) for own in windows], axis=1)
     return logsumexp(_increments(running), axis=0) - np.log(len(running))
 
@@ -68,7 +69,7 @@ def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -
     rates = np.maximum(seen[known.get_indexer(names)], 0.5) / watched
     logs = np.split(np.log(rates)[streams[sequences.scored]], np.cumsum(list(map(len, sequences))))
     running = []
-    for window in [*(_until(sequences, counts) for counts in cuts), sequences]:
+    for window in [*(_until(sequences, ends) for ends in cuts), sequences]:
         each = []
         for events, own_logs in zip(window, logs, strict=False):
             kind, low, high = events._gaps

@@ -55,12 +55,16 @@ def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
             raise ValueError(
                 "--horizon continues one fitted sequence. Otherwise give --start and --end."
             )
+        if fit.model.latents(fit._sequences):
+            raise ValueError(
+                "The fitted events' jumps are latent. To continue them, use `forecast`."
+            )
         end = like.end + length_of(arguments.horizon, like)
         return hp.simulate(fit.model, fit.params, history=like, end=end, **options)
-    window = dict(zip(("start", "end"), like.calendar([like.start, like.end]), strict=True))
-    options |= (
-        window | given(arguments, "start", "end") | {"labels": like.labels, "unit": like.unit}
-    )
+    ends = {"start": like.start, "end": like.end}
+    ends |= {n: like._clock.number(x, n) for n, x in given(arguments, *ends).items()}
+    options |= {name: like.calendar(value)[0] for name, value in ends.items()}
+    options |= {"labels": like.labels, "unit": like.unit}
     if fit.model.sizes({})[1] and like.state_labels:
         options |= {
             "state_labels": like.state_labels,

@@ -58,7 +58,7 @@ class Clock:
         unit = None if unit is None else unit_name(unit)
         first = None if start is None else parse_time(start, "start")
         if isinstance(first, pd.DatetimeIndex) and (times.dtype.kind == "M" or not len(times)):
-            return cls(_in_zone(first, getattr(times, "tz", first.tz))[0], unit or "day")
+            return cls(in_zone(first, getattr(times, "tz", first.tz))[0], unit or "day")
         if times.dtype.kind == "M" and len(times):
             return cls(times.min(), unit or "day")
         if times.dtype.kind == "m":
@@ -80,7 +80,7 @@ class Clock:
         if times.dtype.kind == "M" and len(times):
             if not isinstance(self.origin, pd.Timestamp):
                 raise ValueError(f"{name} holds a date, but the events' times are numbers.")
-            times, origin = _in_zone(times, self.origin.tz), self.origin
+            times, origin = in_zone(times, self.origin.tz), self.origin
             if max(abs(side.year - origin.year) for side in (times.min(), times.max())) > 250:
                 times, origin = times.as_unit("us"), origin.as_unit("us")  # too long for "ns"
             times = times - origin
@@ -141,7 +141,7 @@ class Clock:
         return str(self.calendar(np.array([number]))[0])
 
 
-def _in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     """Times in the events' zone. One that names no zone is taken to be in theirs."""
     if times.tz is None and zone is not None and str(zone) == str(MIXED_OFFSETS):
         raise ValueError(

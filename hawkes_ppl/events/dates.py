@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hawkes_ppl.events.columns import refuse_rows
+from hawkes_ppl.events.columns import RowError, refuse_rows
 
 # UTC under a name of its own, so that no border without a zone is taken to be in it.
 MIXED_OFFSETS = datetime.timezone(datetime.timedelta(0), "UTC (from mixed offsets)")
@@ -18,8 +18,11 @@ _CLOCK = (
     r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     r"|(?=\s*[ap]\.?m\b))\s*(?:(?P<half>[ap])\.?\s?m\b\.?|uhr\b)?"
 )
-_ZONE = r"(?P<zone>(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?(?!\d)|[a-z]{1,4}\b)?(?:\s+utc)?"
-_STAMP = rf"(?i)^(?P<before>.*?[\sT_:,@]){_CLOCK}\s*{_ZONE}(?:\s*[\[(].*[\])])?(?P<after>[\s,].*)?$"
+_OFFSET = r"(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?(?!\d)"
+_ZONE = rf"(?:\(?(?P<zone>{_OFFSET}|[a-z]+/[\w/+-]+|[a-z]{{1,4}}\b)\)?)?"
+# A zone's name may follow its offset, and then adds nothing.
+_NAME = r"(?(zone)(?:\s*[\[(].*[\])]|\s+[a-z]{2,4}$)?)"
+_STAMP = rf"(?i)^(?P<before>.*?[\sT_:,@]){_CLOCK}\s*{_ZONE}{_NAME}(?P<after>[\s,].*)?$"
 _HOURS = {"z": 0, "utc": 0, "ut": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
 _HOURS |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
 _HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -28,6 +31,11 @@ _MONTHS = (
     "jan ene gen", "feb fev", "mar mrz mrt maa", "apr avr abr", "may mai mag mei", "jun juin giu",
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
 )  # fmt: skip
+_FILLERS = re.compile(
+    r"(mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mer|jeu|ven|dim|mie|jue|vie|sab|dom|gio"
+    r"|seg|ter|qua|qui|sex|feira|din|woe|vri|zat|zon)\w*|mo|di|mi|do|fr|sa|so"
+    r"|st|nd|rd|th|er|at|of|the|de|del|le|a|um|den|alle|las|om|[年月日년월일]"
+)  # weekdays, and small words
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 _REMEDY = "Correct the row, or give the spelling with time_format (such as '%d/%m/%Y %H:%M')."
 
@@ -60,34 +68,29 @@ def _since_midnight(parts: pd.DataFrame, most: float = 24) -> tuple[np.ndarray, 
 
 def _readings(date: str) -> dict[str, datetime.date]:
     """A date under each order of its numbers that makes one."""
-    date = (
-        unicodedata.normalize("NFKD", date).encode("ascii", "ignore").decode().lower()
-        if not re.search("[年년]", date)
-        else date
-    )
-    numbers = re.findall(r"\d+", date)
-    words = re.findall(r"[a-z]{3,}", date)
-    months = [
-        k
+    bare = "".join(c for c in unicodedata.normalize("NFD", date) if not unicodedata.combining(c))
+    date = unicodedata.normalize("NFC", bare).lower()
+    numbers, words = re.findall(r"\d+", date), re.findall(r"[^\W\d_]+", date)
+    named = {
+        word: k
         for word in words
         for k, own in enumerate(_MONTHS, 1)
         if word.startswith(tuple(own.split()))
-    ]
+    }
+    if not all(word in named or _FILLERS.fullmatch(word) for word in words):
+        return {}  # it may be a zone, or say "afternoon"
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
-    if months and len(numbers) == 2:  # the last such word, since "mardi" may come first
-        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-        triples = dict.fromkeys(_ORDERS, (year, str(months[-1]), day))
-    elif len(numbers) != 3 or months:
+    if named and len(numbers) == 2:  # the last such word, since "mardi" may come first
+        numbers.insert(1, str(list(named.values())[-1]))
+    elif len(numbers) != 3 or named:
         return {}
-    elif len(numbers[0]) == 4:
-        triples = dict.fromkeys(_ORDERS, (numbers[0], numbers[1], numbers[2]))
-    else:
-        triples = {
-            name: (numbers[y], numbers[m], numbers[d]) for name, (y, m, d) in _ORDERS.items()
-        }
-        if len(numbers[2]) == 4 or "-" not in date:
-            del triples["year first"]
+    places = _ORDERS | ({"month first": _ORDERS["day first"]} if named else {})
+    if 4 in (len(numbers[0]), len(numbers[2])):
+        first = len(numbers[0]) == 4
+        places = dict.fromkeys(_ORDERS, _ORDERS["year first"]) if first else places
+        places = places if first else {n: x for n, x in places.items() if n != "year first"}
+    triples = {name: (numbers[y], numbers[m], numbers[d]) for name, (y, m, d) in places.items()}
     found = {}
     for order, (year, month, day) in triples.items():
         century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
@@ -105,12 +108,17 @@ def _days(dates: pd.Series, text: pd.Index, dayfirst: bool | None) -> np.ndarray
     days = {o: np.array([own.get(o) for own in readings], "datetime64[D]")[codes] for o in orders}
     best: Any = min(days.values(), key=lambda own: np.isnat(own).sum())
     refuse_rows(np.isnat(best), text, "A time does not parse", _REMEDY)
-    if all("." in date for date in distinct) and best is days.get("day first"):
-        return best  # no country writes the month first between dots
+    sound = {order: own for order, own in days.items() if not np.isnat(own).any()}
+    if all("." in date for date in distinct) and "day first" in sound:
+        sound.pop("month first", None)  # no country writes that between dots
+    # Any dd/mm/yy is a yy/mm/dd too. That reading counts only where it is the more compact.
+    if "year first" in sound and np.ptp(sound["year first"]) > np.ptp(best):
+        del sound["year first"]
     remedy = "Pass dayfirst=True for 31/01 or dayfirst=False for 01/31, or give time_format."
-    for other in days.values():
-        if not np.isnat(other).any():
-            refuse_rows(other != best, text, "The order of day and month is ambiguous", remedy)
+    for order, other in sound.items():
+        parts = "day and year" if order == "year first" else "day and month"
+        if order != "year first" or len(distinct) > 1 or "-" in distinct[0]:
+            refuse_rows(other != best, text, f"The order of {parts} is ambiguous", remedy)
     return best
 
 
@@ -122,11 +130,29 @@ def _offset(zone: str, others: pd.Index) -> float:
     return 60 * (-6 if zone == "cst" and "cdt" in others else _HOURS.get(zone, np.nan))
 
 
-def _in_zones(walls: pd.DatetimeIndex, zones: pd.Series, text: pd.Index) -> pd.DatetimeIndex:
+def _in_named_zones(walls: pd.DatetimeIndex, zones: pd.Series) -> pd.DatetimeIndex:
+    if zones.nunique() == 1:
+        return in_timezone(walls, zones.iloc[0])
+    instants = np.empty(len(walls), walls.dtype)
+    for zone, rows in zones.groupby(zones.to_numpy()).indices.items():
+        try:
+            instants[rows] = in_timezone(walls[rows], zone).tz_convert(None)
+        except RowError as error:
+            raise RowError(error.template, rows[error.row]) from None
+    return pd.DatetimeIndex(instants, tz="UTC").tz_convert(MIXED_OFFSETS)
+
+
+def _in_zones(
+    walls: pd.DatetimeIndex, zones: pd.Series, text: pd.Index, told: str | None
+) -> pd.DatetimeIndex:
+    if zones.fillna("").astype(str).str.contains("/").all():
+        return _in_named_zones(walls, zones)
     codes, distinct = pd.factorize(zones.fillna("").astype(str).str.lower().str.strip())
     minutes = np.array([_offset(zone, distinct) for zone in distinct])
     if len(distinct) == 1 and np.isnan(minutes[0]):  # one zone, whichever it is
-        return walls
+        own = in_timezone(walls[:1], told)[0].tzname().lower() if told else distinct[0]
+        if distinct[0] in ("", own):
+            return walls
     bare = np.asarray(distinct == "")[codes]
     refuse_rows(bare, text, "A time has no zone, though others do,", "Give each its offset.")
     refuse_rows(
@@ -135,7 +161,7 @@ def _in_zones(walls: pd.DatetimeIndex, zones: pd.Series, text: pd.Index) -> pd.D
     instants = (walls - minutes[codes].astype("timedelta64[m]")).tz_localize("UTC")
     if np.ptp(minutes):
         return instants.tz_convert(MIXED_OFFSETS)
-    return instants.tz_convert(datetime.timezone(datetime.timedelta(minutes=minutes[0])))
+    return instants.tz_convert(datetime.timezone(datetime.timedelta(minutes=int(minutes[0]))))
 
 
 def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
@@ -165,7 +191,7 @@ def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
     return None
 
 
-def parse_dates(text: pd.Index, dayfirst: bool | None) -> pd.DatetimeIndex:
+def parse_dates(text: pd.Index, dayfirst: bool | None, timezone: str | None) -> pd.DatetimeIndex:
     """Rows may differ in their spelling and precision, but not in the order of day and month."""
     if (found := _iso(text)) is not None:
         return found
@@ -184,7 +210,7 @@ def parse_dates(text: pd.Index, dayfirst: bool | None) -> pd.DatetimeIndex:
     walls = pd.DatetimeIndex(
         days.astype(f"datetime64[{unit}]") + lengths.astype(f"timedelta64[{unit}]")
     )
-    return _in_zones(walls, parts["zone"], text)
+    return _in_zones(walls, parts["zone"], text, timezone)
 
 
 def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
@@ -201,8 +227,8 @@ def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
     return found
 
 
-def in_timezone(times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
-    """Wall times in a named zone. The order of the rows settles the hour that comes twice."""
+def in_timezone(times: pd.DatetimeIndex, zone: str, groups: Any = None) -> pd.DatetimeIndex:
+    """Wall times in a named zone. The rows' order, in each group, settles the repeated hour."""
     try:
         pd.Timestamp(0, tz=zone)
     except (KeyError, ValueError, OSError):
@@ -217,12 +243,15 @@ def in_timezone(times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
         "Correct the row, or the timezone.",
     )
     twice, second = np.flatnonzero(early != late), np.zeros(len(times), bool)
-    for _, rows in pd.Series(twice).groupby(times[twice].normalize()):
+    groups = np.zeros(len(times), int) if groups is None else pd.factorize(groups)[0]
+    doubtful = np.zeros(len(times), bool)
+    for _, rows in pd.Series(twice).groupby([groups[twice], times[twice].normalize()]):
         back = np.flatnonzero(np.diff(times[rows].asi8) < 0)
-        if len(back) != 1 or times[-1] < times[0]:
-            remedy = "The rows' order does not say which is meant. Give the times their offsets."
-            refuse_rows(
-                np.isin(np.arange(len(times)), rows), times, f"In {zone} a time comes twice", remedy
-            )
-        second[rows[back[0] + 1 :]] = True
-    return early.where(~second, late)
+        doubtful[rows] = len(back) != 1
+        second[rows.to_numpy()[back[0] + 1 :] if len(back) else []] = True
+    found = early.where(~second, late)
+    if len(twice) and np.any(pd.Series(found.asi8).groupby(groups).diff() < 0):
+        doubtful[twice] = True  # rows that are out of order elsewhere say nothing
+    remedy = "The rows' order does not say which is meant. Give the times their offsets."
+    refuse_rows(doubtful, times, f"In {zone} a time comes twice", remedy)
+    return found

@@ -67,7 +67,7 @@ def time_place(top: Top, wanted: Wanted) -> int | None:
 
 
 def _records(
-    body: str, separator: str, first: int, time: int | None, name: str
+    body: str, separator: str, first: int, time: int | None, width: int, name: str
 ) -> Iterator[tuple[int, Row]]:
     """Each row with its first line. Comments go first, since their quotes need not pair."""
     begins: list[int] = []
@@ -78,7 +78,7 @@ def _records(
         for number, line in enumerate(body.split("\n"), first):
             marked = not begins and line.lstrip().startswith(("#", "//"))
             if marked and is_comment(
-                line.split() if separator == " " else _cells(line, separator), time
+                line.split() if separator == " " else _cells(line, separator), time, width
             ):
                 continue
             begins.append(number)
@@ -153,5 +153,7 @@ def read_delimited(content: bytes, name: str, wanted: Wanted) -> tuple[pd.DataFr
     frame = _regular(content, offset, separator, top)
     if frame is None:
         body, time = content[offset:].decode(), time_place(top, wanted)
-        frame = as_frame(_records(body, separator, top.skip + 1, time, name), top.names, name)
+        frame = as_frame(
+            _records(body, separator, top.skip + 1, time, len(top.names), name), top.names, name
+        )
     return frame, separator

@@ -106,7 +106,11 @@ def _workbook(content: bytes, name: str, wanted: Wanted, sheet: str | int | None
         )
     top, rows = tops[best[0]], enumerate(sheets[best[0]], 1)
     time = time_place(top, wanted)
-    kept = ((k, row) for k, row in rows if k > top.skip and not is_comment(row, time))
+    kept = (
+        (k, row)
+        for k, row in rows
+        if k > top.skip and not is_comment(row, time if any(row[1:]) else None)
+    )
     return as_frame(kept, top.names, name)
 
 

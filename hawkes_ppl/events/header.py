@@ -46,19 +46,18 @@ def plain(name: Hashable) -> str:
 
 
 def is_time_like(cell: str) -> bool:
-    """Whether it is a value rather than a name: digits first, or at least four of them."""
-    return bool(re.match(r"[+-]?[.,]?\d", cell) or re.search(r"\d.*\d{2}\D+\d{2}|\d\D+\d{4}", cell))
+    """Whether it is a value rather than a name: it has digits first, or in several groups."""
+    return bool(re.match(r"[+-]?[.,]?\d", cell) or re.search(r"\d\D+\d", cell))
 
 
-def is_comment(row: Row, time: int | None = None) -> bool:
-    """A row that begins with # is one, unless it is a spreadsheet's error or has such a label."""
+def is_comment(row: Row, time: int | None = None, width: int = 0) -> bool:
+    """A row that begins with # or // is one, unless it is a spreadsheet's error, or a whole row
+    whose first cell is a label such as #general."""
     first = row[0].strip() if row else ""
-    if not first.startswith(("#", "//")) or (
-        re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV|#{3,}", first) and len(row) > 1
-    ):
+    error = re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV", first) or (set(first) == {"#"} and any(row[1:]))
+    if error or not first.startswith(("#", "//")):
         return False
-    labelled = time and time < len(row) and not re.match(r"(#+|//)(\s|$)", first)
-    return not (labelled and is_time_like(row[time or 0].strip()))
+    return not (time and len(row) >= max(width, time + 1) and not re.match(r"(#+|//)\s", first))
 
 
 def _width(row: Row) -> int:
@@ -84,11 +83,14 @@ def find_top(rows: Sequence[Row], wanted: Wanted) -> Top:
 
     best = max(range(len(rows)), key=score, default=0)
     if rows and score(best)[0]:
+        best = _first_header(rows, best, wanted)
         exact = plain(rows[best][0]) in names
         return Top(
             list(rows[best] if exact else _uncommented(rows[best])), best + 1, score(best)[0]
         )
     time = (position(wanted.columns[0]) if wanted.columns else None) or 0
+    if wanted.header is False:
+        usual = 0
     # A narrow row that has a time is no title: it is an event with a cell missing.
     first = next(
         (
@@ -101,6 +103,27 @@ def find_top(rows: Sequence[Row], wanted: Wanted) -> Top:
     if not rows or _is_header(rows[first], time if not names else None, wanted.header):
         return Top(list(rows[first]) if rows else [], first + 1, 0)
     return Top(list(range(max(len(row) for row in rows[first:]))), first, 0)
+
+
+def _first_header(rows: list[Row], best: int, wanted: Wanted) -> int:
+    """Events above the best header are no titles: they have their own, or are refused."""
+    name, names = plain(wanted.columns[0]), list(map(plain, rows[best]))
+    for k, row in enumerate(rows[:best]):
+        if is_comment(row) or not row:
+            continue
+        if name in (own := list(map(plain, row))) and len(rows[k + 1]) == len(row):
+            if is_time_like(rows[k + 1][own.index(name)]) and not is_time_like(row[-1]):
+                return k
+        elif (
+            name in names
+            and _width(row) == _width(rows[best]) > 1
+            and is_time_like(row[names.index(name)])
+        ):
+            raise ValueError(
+                f"Line {k + 1} ({', '.join(row)}) looks like an event, but stands above the header "
+                f"in line {best + 1}. Move the header up or, if it is a title, begin it with #."
+            )
+    return best
 
 
 def _is_header(row: Row, time: int | None, told: bool | None) -> bool:

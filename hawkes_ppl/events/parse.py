@@ -23,7 +23,9 @@ class Spelling(NamedTuple):
     epoch: str | None = None
 
 
-def parse_times(values: Any, name: str = "times", spelling: Spelling | None = None) -> pd.Index:
+def parse_times(
+    values: Any, name: str = "times", spelling: Spelling | None = None, groups: Any = None
+) -> pd.Index:
     """An index of integers, finite floats, datetimes or durations, with nothing missing."""
     spelling = spelling or Spelling()
     times = _parse(as_column(values, name), name, spelling)
@@ -33,7 +35,7 @@ def parse_times(values: Any, name: str = "times", spelling: Spelling | None = No
         raise ValueError(
             f"{name} holds no dates, so timezone has no meaning. For Unix times pass epoch."
         )
-    return dates.in_timezone(times, spelling.timezone)
+    return dates.in_timezone(times, spelling.timezone, groups)
 
 
 def _parse(column: pd.Index, name: str, spelling: Spelling) -> pd.Index:
@@ -79,7 +81,11 @@ def _from_text(text: pd.Index, spelling: Spelling) -> pd.Index:
         return dates.parse_format(text, spelling.time_format)
     if not numbers.is_numeric(text):
         clock = dates.parse_clock(text)
-        return dates.parse_dates(text, spelling.dayfirst) if clock is None else clock
+        return (
+            dates.parse_dates(text, spelling.dayfirst, spelling.timezone)
+            if clock is None
+            else clock
+        )
     values = numbers.as_numbers(text)
     values = _finite(pd.to_numeric(text, errors="coerce") if values is None else values, text)
     return values if spelling.epoch is None else _epochs(text, values, spelling.epoch)
@@ -104,7 +110,7 @@ def _epochs(text: pd.Index, values: pd.Index, unit: str) -> pd.DatetimeIndex:
 
 
 def implied(text: pd.Index, spelling: Spelling) -> Spelling:
-    """What a file's column of numbers shows itself to be: dates such as 20240131, or Unix seconds
+    """What a column of numbers shows itself to be: dates such as 20240131, or Unix seconds
     with more digits than a float holds."""
     sample = numbers.sample_of(text)
     if not sample or spelling.time_format or spelling.epoch:
@@ -113,6 +119,7 @@ def implied(text: pd.Index, spelling: Spelling) -> Spelling:
         return spelling._replace(epoch="s")
     form = _COMPACT.get(len(sample[0]))
     if form and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d+", x) for x in sample):
+        text = text.astype(str)
         valid = pd.to_datetime(text, format=form, errors="coerce").notna()
         if np.all(text.str.len() == len(sample[0])) and valid.mean() > 0.9:
             return spelling._replace(time_format=form)

@@ -108,7 +108,7 @@ def read_events(  # type: ignore[misc]
     given = None if labels is None else as_labels(labels)
     try:
         times, spelling = read_times(
-            table, clocks, Spelling(time_format, dayfirst, timezone, epoch), used
+            table, clocks, Spelling(time_format, dayfirst, timezone, epoch), used, sequence
         )
         if spelling.epoch and not epoch and history is None:
             unit = unit or "second"  # as the numbers were

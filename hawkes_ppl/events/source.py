@@ -143,8 +143,8 @@ class Table:
         for label in labels:
             if (other := first.setdefault(_likeness(label), label)) != label:
                 warn(
-                    f"{self.name} has the labels {other!r} and {label!r}, which are kept apart. If "
-                    "they mean the same, spell them alike; if not, list both in labels."
+                    f"{self.name} leads to the labels {other!r} and {label!r}, which are kept "
+                    "apart. If they mean the same, spell them alike; if not, list both in labels."
                 )
                 break
 

@@ -14,20 +14,26 @@ from hawkes_ppl.events.parse import Spelling, implied, parse_times
 from hawkes_ppl.events.source import Table
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_DATE = r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}( 00:00:00)?"
+_DATE = r"(\d{1,4}[-/. ]+\w{1,9}[-/. ]+\d{1,4}|"
+_DATE += r"[^\W\d]{3,9} \d\d?,? \d{4}|(19|20)\d\d[01]\d[0-3]\d)( 00:00:00)?"
 _CLOCK = r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m|z|[+-]\d\d:?\d\d)?"
 
 
 def read_times(
-    table: Table, names: list[Hashable], spelling: Spelling, used: list[Hashable]
+    table: Table,
+    names: list[Hashable],
+    spelling: Spelling,
+    used: list[Hashable],
+    sequence: Hashable = None,
 ) -> tuple[pd.Index, Spelling]:
     """The times, and the spelling that they proved to have. `used` are the other columns read."""
     column = table.figures(names[0]) if len(names) == 1 else _joined(table, names)
-    if table.is_text and len(names) == 1:
+    if len(names) == 1 and column.dtype.kind not in "mMf":
         spelling = implied(column, spelling)
         _check_partner(table, names[0], column, used)
     title = "The column " + " + ".join(map(repr, names))
-    return parse_times(column, title, spelling), spelling
+    groups = table.column(sequence) if spelling.timezone and sequence is not None else None
+    return parse_times(column, title, spelling, groups), spelling
 
 
 def _all_match(pattern: str, column: Any) -> bool:

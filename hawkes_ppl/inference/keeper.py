@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events.events import PER_EVENT
@@ -35,6 +36,18 @@ def _digest(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+def _by_name(laws: Any) -> Any:
+    """NumPyro's laws as dicts: the order of their own leaves differs from process to process."""
+
+    def opened(law: Any) -> Any:
+        if not isinstance(law, Distribution):
+            return law
+        fields = {name: vars(law).get(name) for name in law.gather_pytree_data_fields()}
+        return type(law).__name__, _by_name(fields)
+
+    return jax.tree.map(opened, laws, is_leaf=lambda part: isinstance(part, Distribution))
+
+
 def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     """What a checkpoint must share with the run that resumes it, by the name to show if not."""
     sequences, model = problem.sequences, problem.model
@@ -46,7 +59,7 @@ def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     found = {
         "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
         "the model": _digest(repr(model.bare()), problem.held, model.further_inputs(sequences)),
-        "the priors": _digest([(type(law).__name__, law) for law in problem.priors.values()]),
+        "the priors": _digest(_by_name(problem.priors)),
         "init": _digest(list(problem.init), problem.init),
     }
     return found | {name: repr(value) for name, value in settings.items()}

@@ -80,9 +80,11 @@ def compare(
     """
     given, count = Sequences(held_out), check_count("num_draws", num_draws)
     _check(fits, given)
-    cuts, parts = scores.cut(given), {}
+    aligned = {name: fit._align(held_out) for name, fit in fits.items()}
+    filtered = any(model.has_missing(sequences) for model, _, sequences in aligned.values())
+    cuts, parts = scores.cut(given, filtered), {}
     for name, fit in fits.items():
-        model, _, sequences = fit._align(held_out)
+        model, _, sequences = aligned[name]
         if model.has_missing(sequences):
             draws = fit._some_draws(min(count, _FILTERS), sequences, repeat=True)
         else:

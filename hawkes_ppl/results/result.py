@@ -260,6 +260,7 @@ class Fit(Estimates):
                 add_groups(self.idata, self._further)
         return found
 
+    @in_float64
     def attribution(
         self,
         events: EventData | None = None,

@@ -52,6 +52,13 @@ def test_chances_are_calibrated_when_something_is_unobserved(name):
     )
 
 
+def test_the_chances_under_hidden_types_leave_those_their_share():
+    found = true_fit("hidden", 60.0).attribution(num_parents=20, num_draws=3)
+    total = found.background + found.probabilities.sum(axis=1)
+    assert total.max() < 1 + 1e-9
+    assert total.min() < 0.95
+
+
 def test_histories_and_sequences_keep_their_own_parents():
     fit = true_fit("exponential")
     whole, (train, test) = fit.attribution(), fit.events.split(0.5)

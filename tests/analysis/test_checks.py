@@ -59,6 +59,14 @@ def test_compare_filters_what_is_unobserved(name):
     assert abs(found - expected) < 5 * expected.standard_error
 
 
+def test_a_long_silence_counts_in_every_block():
+    silent = hp.Events([], start=0, end=100)
+    table = hp.compare(
+        {"busy": fit_at(POISSON, {"baseline": 3}, hp.Events([1, 2, 3], start=0))}, silent
+    )
+    assert_allclose(table.loc["busy", ["difference", "difference_se"]], [-200, 0], atol=1e-9)
+
+
 def test_compare_averages_likelihoods_and_has_a_poisson_row():
     held = [hp.Events(np.linspace(0.1, 0.9, k % 4), start=0, end=1) for k in range(24)]
     fit = fit_at(POISSON, [{"baseline": 1}, {"baseline": 3}], hp.Events([1, 2, 3], start=0, end=6))

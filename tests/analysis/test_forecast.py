@@ -1,4 +1,5 @@
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -85,6 +86,31 @@ def test_intervals_cover_when_the_parameters_are_uncertain():
         outcome = rng.poisson(5 * rate)
         covered.append(np.sum(counts < outcome) + rng.integers(np.sum(counts == outcome) + 1))
     assert stats.binomtest(sum(2 <= rank <= 38 for rank in covered), 300, 37 / 41).pvalue > 0.001
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")  # of short chains
+def test_ninety_percent_intervals_of_fitted_processes_cover_ninety_percent():
+    priors = {
+        "baseline": dist.Gamma(20, 20),
+        "branching": dist.Uniform(0.2, 0.8),
+        "decay": dist.Gamma(8, 4),
+    }
+    rng, model, covered = np.random.default_rng(0), hp.Hawkes(priors=priors), 0
+    for seed in range(400):
+        truth = {
+            "baseline": rng.gamma(20, 1 / 20),
+            "branching": rng.uniform(0.2, 0.8),
+            "decay": rng.gamma(8, 1 / 4),
+        }
+        past, future = hp.simulate(model, truth, end=90, seed=seed).split(at=40)
+        fit = hp.fit(model, past, num_chains=1, num_warmup=100, num_samples=300, seed=seed)
+        ((lower, upper),) = (
+            fit.forecast(50, seed=1000 + seed).summary()[["lower", "upper"]].to_numpy()
+        )
+        covered += lower <= len(future) <= upper
+    print(f"{covered} of 400 covered")
+    assert stats.binomtest(int(covered), 400, 0.9).pvalue > 0.001
 
 
 def test_durations_dates_and_newer_history():

@@ -134,6 +134,31 @@ def test_epochs_lose_no_digit(epoch, digits):
         assert found.astype("int64").tolist() == list(map(int, exact))
 
 
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["13/Jan/2024:01:00:00 +0100", "13/Jan/2024:02:00:00 +0100"],
+        ["Sat, 13 Jan 2024 01:00:00 +0100 (CET)", "Sat, 13 Jan 2024 02:00:00 +0100 (CET)"],
+        ["2024-01-13 00:00:00 UTC", "2024-01-13 01:00:00 UTC"],
+        ["2024-01-13 01:00:00+01", "2024-01-13 02:00:00+01"],
+        ["2024-01-13T01:00+01:00[Europe/Paris]", "2024-01-13 01:00:00 +0000 UTC"],
+        ["2024-01-12 19:00 America/New_York", "2024-01-13 01:00 Europe/London"],
+        ["2024-01-12 19:00 (EST)", "2024-01-12 17:00 (PST)"],
+        ["Sat Jan 13 00:00:00 UTC 2024", "Sat Jan 13 01:00:00 UTC 2024"],
+    ],
+)
+def test_every_spelling_of_a_zone_gives_the_instant(times):
+    found = read(pd.DataFrame({"time": times}).to_csv(), type=None).calendar()
+    assert found.tz_convert(None).equals(pd.date_range("2024-01-13", periods=2, freq="h"))
+
+
+def test_tables_are_read_as_files_are():
+    assert hp.read_events({"day": [20240131, 20240201]}, time="day").times.tolist() == [0, 1]
+    assert len(read("Jan 5 24,a\nJan 6 24,b", time=0, type=1)) == 2
+    with pytest.raises(ValueError, match="only the time of day"):
+        hp.read_events({"date": STAMPS.normalize(), "time": STAMPS.time}, time="time")
+
+
 def test_summer_time_counts_in_a_named_zone():
     walls = "time\n2024-10-27 01:30\n2024-10-27 02:30\n2024-10-27 02:15\n2024-10-27 03:00"
     events = read(walls, type=None, timezone="Europe/Berlin", unit="minute", end="2024-10-27 04:00")

@@ -297,7 +297,6 @@ def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
         (lambda e: hp.fit(hp.SwitchingHawkes(), e), "would take for stretches with no events"),
         (lambda e: hp.intensity(SHARED, PARAMS, e, [1.0]), "hp.impute"),
         (lambda e: SHARED.distribution(PARAMS, e), "not observed"),
-        (lambda e: hp.simulate(SHARED, PARAMS, history=e, end=999), "not observed"),
         (lambda e: hp.fit(SHARED, e.split(0.5)[1]), "scored but not fitted"),
         (lambda e: hp.fit(SHARED, e.hide([(-1, 9)]).split(at=9)[1]), "scored but not fitted"),
         (lambda e: hp.log_likelihood(SHARED, PARAMS | {"branching": 3.0}, e), "explode"),

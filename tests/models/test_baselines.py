@@ -8,7 +8,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.inference.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
-from tests.zoo import LINEAR
+from tests.zoo import LINEAR, fit_at
 
 TABLE = pd.DataFrame({"a": [0.0, 1, -1, 2], "b": [1.0, 0, 0, 3]}, [0, 3.0, 11, 17])
 PIECES, SLOPES = np.array([[0.2, 1.0, 0.5], [0.7, 0.1, 0.4]]), np.array([[0.3, -0.2], [0.1, 0.4]])
@@ -159,6 +159,21 @@ def test_coefficients_are_recovered_in_any_unit_and_newer_rows_serve_a_forecast(
     newer = loaded.with_covariates(table[1000:])
     assert newer.log_likelihood() == pytest.approx(fit.log_likelihood(), rel=1e-12)
     assert newer.forecast("5D").counts.mean() > 0
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "+05:30"])
+def test_a_fit_keeps_the_clock_of_its_rhythm(zone):
+    stamps = pd.date_range("2024-03-01", periods=90, freq="17h", tz=zone)
+    params = {"baseline": [[0.1, 3]], "branching": 0, "decay": 1}
+    fit = fit_at(hp.Hawkes(baseline=hp.Periodic("day", 2)), params, hp.Events(stamps))
+    assert_allclose(fit.log_likelihood(hp.Events(stamps.tz_convert("UTC"))), fit.log_likelihood())
+
+
+def test_newer_covariates_replace_only_the_time_that_they_cover():
+    old = hp.LogLinear(TABLE, centre={"b": 5, "a": 0})
+    new = old._continued(pd.DataFrame({"b": [7], "a": [8]}, [5]), 12)
+    assert new.covariates["a"].to_dict() == {0: 0, 3: 1, 5: 8, 12: -1, 17: 2}
+    assert (new.end, new.centre.tolist()) == (23, [0, 5])
 
 
 def test_a_number_of_pieces_divides_the_fitted_window():

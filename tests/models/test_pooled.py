@@ -101,6 +101,7 @@ def test_pooling_beats_separate_fits_and_one_common_fit(tmp_path):
         "common": hp.fit(hp.Hawkes(), data, method="mle").params["baseline"],
     }
     errors = {name: np.sqrt(np.mean((values - rates) ** 2)) for name, values in found.items()}
+    print(errors)
     assert errors["pooled"] < min(errors["separate"], errors["common"]), errors
     pooled.save(tmp_path / "fit.nc")
     assert hp.load(tmp_path / "fit.nc").log_likelihood(data[:3]) == pooled.log_likelihood(data[:3])

@@ -1,6 +1,7 @@
 """Baselines that vary: each divides time into stretches, within which it is constant."""
 
 import dataclasses
+import datetime
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -13,6 +14,8 @@ from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.clock import in_zone, parse_time
+from hawkes_ppl.events.dates import in_timezone
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
 
@@ -140,9 +143,10 @@ class Periodic(Baseline):
     """A rate for each equal piece of a period: `baseline[target, piece]`.
 
     Args:
-        period: For datetimes, "hour", "day", "week" (from Monday) or "year", by the wall clock of
-            the events' time zone. For numbers, a length in their unit, counted from the time 0.
+        period: For datetimes, "hour", "day", "week" (from Monday) or "year", by the wall clock.
+            For numbers, a length in their unit, counted from the time 0.
         pieces: By default 60 minutes, 24 hours, 7 days or 12 months; 24 for a number.
+        timezone: Of that clock, for events that have a zone. A fit keeps that of its events.
 
     >>> model = hp.Hawkes(baseline=Periodic("day", 2))
     >>> params = {"baseline": [[1.0, 3.0]], "branching": 0.0, "decay": 1.0}
@@ -153,6 +157,7 @@ class Periodic(Baseline):
 
     period: str | float
     pieces: int | None = None
+    timezone: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.period, str):
@@ -167,6 +172,16 @@ class Periodic(Baseline):
         if self.period == "year" and 12 % pieces:
             raise ValueError("A year's pieces are whole months. Pass pieces=1, 2, 3, 4, 6 or 12.")
         object.__setattr__(self, "pieces", pieces)
+
+    def _for_data(self, sequences: Sequences) -> Baseline:
+        zone = getattr(sequences.items[0]._clock.origin, "tz", None)
+        if self.timezone is not None or zone is None:
+            return self
+        name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+        offset = zone.utcoffset(None)
+        if name is None and offset is not None:
+            name = str(datetime.timezone(offset))
+        return dataclasses.replace(self, timezone=name)
 
     @property
     def _count(self) -> int:
@@ -215,6 +230,9 @@ class Periodic(Baseline):
 
     def _by_wall_clock(self, events: Events, low: float, high: float) -> Stretches:
         ends = events.calendar([low, high]).as_unit("us")
+        ends = (
+            ends if ends.tz is None or self.timezone is None else in_timezone(ends, self.timezone)
+        )
         margin = pd.to_timedelta([-3, 3], unit="h")  # more than any change to summer time
         walls = ends.tz_localize(None) + margin
         if self.period == "year":
@@ -274,7 +292,10 @@ class LogLinear(Baseline):
         if self.end is None and len(times) < 2:
             raise ValueError("With one row of covariates, pass end= to say how long it holds.")
         end = times[-1] + (times[-1] - times[-2]) if self.end is None else self.end
+        end = _alike(parse_time(end, "end"), times)[0]
         centre = table.mean() if self.centre is None else self.centre
+        if isinstance(centre, pd.Series | dict):
+            centre = pd.Series(centre).reindex(table.columns)
         if np.shape(centre) not in ((), table.shape[1:]) or not np.isfinite(centre).all():
             raise ValueError("centre must be a number, or one for each column of the covariates.")
         centre = np.full(table.shape[1], centre, float)
@@ -282,15 +303,21 @@ class LogLinear(Baseline):
             object.__setattr__(self, name, value)
 
     def _continued(self, covariates: Any, end: Any) -> "LogLinear":
-        """With a newer table, whose rows replace the old ones from its first time on."""
-        newer = LogLinear(covariates, end)
+        """With a newer table, whose rows replace the old ones in the time that it covers."""
+        newer, old = LogLinear(covariates, end), self.covariates
         if set(newer._labels()) != set(self._labels()):
             raise ValueError(f"The covariates must have the fitted columns, {self._labels()}.")
-        older = self.covariates[self.covariates.index < newer.covariates.index[0]]
-        if len(older) == len(self.covariates) and newer.covariates.index[0] > self.end:
+        rows = newer.covariates.set_axis(_alike(newer.covariates.index, old.index))
+        until = _alike(pd.Index([newer.end]), old.index)[0]
+        if rows.index[0] > self.end:
             raise ValueError(f"The fitted covariates end at {self.end}. Start the new by then.")
-        table = pd.concat([older, newer.covariates])
-        return dataclasses.replace(self, covariates=table, end=newer.end)
+        later = old.reindex(old.index.union([until]), method="ffill").dropna()[
+            lambda x: x.index >= until
+        ]
+        table = pd.concat(
+            [old[old.index < rows.index[0]], rows, later[: len(later) * (until < self.end)]]
+        )
+        return dataclasses.replace(self, covariates=table, end=max(until, self.end))
 
     def _labels(self) -> Labels:
         return tuple(self.covariates.columns)
@@ -318,6 +345,13 @@ class LogLinear(Baseline):
 
     def __repr__(self) -> str:
         return f"LogLinear({', '.join(map(repr, self._labels()))})"
+
+
+def _alike(times: pd.Index, others: pd.Index) -> pd.Index:
+    """Times that compare with the others. Those that name no zone are in theirs."""
+    if (times.dtype.kind == "M") != (others.dtype.kind == "M"):
+        raise ValueError("The covariates' times and their end must all be dates, or all numbers.")
+    return in_zone(times, others.tz) if times.dtype.kind == "M" else times
 
 
 def _finite(column: pd.Series, name: Hashable) -> Float[np.ndarray, " rows"]:
