@@ -132,13 +132,25 @@ def test_a_rhythm_looks_like_excitation_only_under_a_constant_baseline(rhythm):
     assert periodic.summary().index[12] == "baseline[target=0, piece=12:00]"
 
 
+RHYTHM = {"baseline": [[0.3, 1.2]], "branching": [[0.4]], "decay": [[3.0]]}
+
+
 @pytest.mark.slow
+def test_errors_of_a_periodic_fit_are_standard_normal_in_units_of_its_standard_errors():
+    model, runs, scores = hp.Hawkes(baseline=hp.Periodic(10, 2)), 100, []
+    for seed in range(runs):
+        fit = hp.fit(model, hp.simulate(model, RHYTHM, end=1000, seed=seed), method="mle")
+        errors = [(fit.params[n] - RHYTHM[n]) / fit.standard_errors[n] for n in RHYTHM]
+        scores.append(np.concatenate(errors, axis=None))
+    assert np.all(abs(np.mean(scores, 0)) < 4 / np.sqrt(runs))
+    assert np.all(abs(np.std(scores, 0) - 1) < 4 / np.sqrt(2 * runs))
+
+
+@pytest.mark.long
 def test_every_method_finds_the_same_periodic_model():
     model = hp.Hawkes(baseline=hp.Periodic(10, 2))
-    truth = {"baseline": [[0.3, 1.2]], "branching": [[0.4]], "decay": [[3.0]]}
-    events = hp.simulate(model, truth, end=1000)
+    events = hp.simulate(model, RHYTHM, end=1000)
     best = hp.fit(model, events, method="mle")
-    assert all(np.all(abs(best.params[n] - truth[n]) < 4 * best.standard_errors[n]) for n in truth)
     for method in ("em", "adam"):
         found = hp.fit(model, events, method=method).log_likelihood()
         assert found == pytest.approx(best.log_likelihood(), abs=1e-3)
