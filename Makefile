@@ -11,7 +11,7 @@ endif
 SECOND := $(and $(call python,3.11),$(call python,3.12))
 PYTEST = -m pytest -n 2 $(ARGS)
 
-.PHONY: demo test test-long lint format bench reproduce studies clean
+.PHONY: demo test test-slow test-long lint format bench reproduce studies clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
@@ -25,6 +25,8 @@ BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/i
 test: lint $(if $(SECOND),.venv-3.12/installed)
 	$(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long"
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long" $(BOTH))
+
+test-slow: .venv/installed
 	.venv/bin/python $(PYTEST) -m "slow and not long"
 
 test-long: .venv/installed $(if $(SECOND),.venv-3.12/installed)

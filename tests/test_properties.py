@@ -111,6 +111,7 @@ def test_the_two_sides_of_a_split_add_up(name, rows, cut):
 @given(
     rows=ROWS, shuffle=st.randoms(use_true_random=False), labels=NAMES, periods=st.integers(0, 999)
 )
+@pytest.mark.slow
 def test_a_filter_has_the_same_invariances_within_its_error(name, rows, shuffle, labels, periods):
     rows = [(time, 0, 0) for time, *_ in rows] if name == "hidden" else rows
     one = events_from(name, rows)

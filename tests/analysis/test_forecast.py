@@ -63,6 +63,7 @@ def test_each_path_follows_its_own_draw(model, params):
 
 
 @pytest.mark.parametrize("name", ["latent jumps", "gaps", "hidden"])
+@pytest.mark.slow
 def test_an_unobserved_past_gives_the_chance_of_silence_that_a_filter_does(name):
     fit = true_fit(name, 20.0)
     past = fit.events if name == "gaps" else fit.events.split(at=fit.events.times[-1])[0]

@@ -27,6 +27,7 @@ def served(data_folder, tmp_path, monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_downloads_give_the_tidied_tables(served, data_folder, emails):
     window = {"time": "time", "start": 0}
     book = {"type": "type", "state": "state", **window}

@@ -192,12 +192,14 @@ def patchy():
     return hp.simulate(SHARED, PARAMS, end=900).hide(OUTAGES)
 
 
+@pytest.mark.slow
 def test_importance_weights_that_collapse_warn(patchy):
     with pytest.warns(hp.FitWarning, match="collapsed"):
         draws = hp.impute(SHARED, PARAMS, patchy, method="importance", num_samples=64)
     assert draws.ess < 6
 
 
+@pytest.mark.slow
 def test_residuals_across_gaps_are_uniform_and_held_out_scores_add_up(patchy):
     found = residuals(
         SHARED, SHARED.resolve_params(PARAMS, Sequences(patchy)), Sequences(patchy), 0, 64

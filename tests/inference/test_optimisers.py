@@ -132,6 +132,7 @@ def test_without_excitation_the_estimate_is_the_poisson_rate(method):
     assert not fit.summary().isna().any(axis=None)
 
 
+@pytest.mark.slow
 def test_5000_short_sequences_fit_with_one_compilation(compilations):
     rng, model = np.random.default_rng(0), hp.Hawkes(decay="shared")
     truth = {"baseline": [0.2, 0.1, 0], "branching": np.diag([0.4, 0.3, 0]), "decay": 2.0}

@@ -101,6 +101,7 @@ def test_mean_field_draws_are_labelled_and_transitions_are_exact(approximate, ev
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_em_climbs_to_where_numpyros_density_is_flat(events):
     fit = hp.fit(MODEL, events, method="em")
     assert never_falls(fit.trace)

@@ -69,6 +69,7 @@ def test_every_model_has_a_report(name, tmp_path):
     assert "nan" not in text.split()
 
 
+@pytest.mark.slow
 def test_a_bad_fit_gets_warnings_with_remedies(tmp_path):
     fit_at(hp.Hawkes(), LINEAR | {"branching": 2.0}, events_of("exponential")).report(
         tmp_path / "a.html"
