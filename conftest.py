@@ -13,6 +13,11 @@ def _examples_know_hp(doctest_namespace: dict[str, object]) -> None:
     doctest_namespace["hp"] = hp
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _a_cache_of_its_own(tmp_path_factory: pytest.TempPathFactory) -> None:
+    os.environ["HAWKES_PPL_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(scope="session")
 def data_folder() -> Path:
     folder = os.environ.get("HAWKES_PPL_DATA")

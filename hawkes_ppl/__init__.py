@@ -1,35 +1,44 @@
-"""Bayesian Hawkes processes in NumPyro and JAX."""
+"""Bayesian Hawkes processes in NumPyro and JAX.
 
-from hawkes_ppl import datasets, inference, models, plot, random
-from hawkes_ppl.analysis.attribution import Attribution
-from hawkes_ppl.analysis.forecast import Forecast
-from hawkes_ppl.analysis.network import network
-from hawkes_ppl.analysis.predictive import PredictiveCheck
-from hawkes_ppl.analysis.residuals import Residuals
-from hawkes_ppl.errors import FitWarning
-from hawkes_ppl.events import Events, bin_states, read_events
-from hawkes_ppl.models import (
-    BetaBasis,
-    GraphHawkes,
-    Hawkes,
-    LogLinear,
-    MarkedHawkes,
-    Periodic,
-    Piecewise,
-    PooledHawkes,
-    StateDependentHawkes,
-    SwitchingHawkes,
-)
-from hawkes_ppl.models.functions import (
-    intensity,
-    log_likelihood,
-    sample_parents,
-    simulate,
-    spectral_radius,
-    stationary_rate,
-)
-from hawkes_ppl.results import Fit, Imputation, compare, estimate_memory, fit, impute, load
-from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
+A name is imported when it is first used, so that reading a file or `--help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hawkes_ppl import datasets, inference, models, plot, random
+    from hawkes_ppl.analysis.attribution import Attribution
+    from hawkes_ppl.analysis.forecast import Forecast
+    from hawkes_ppl.analysis.network import network
+    from hawkes_ppl.analysis.predictive import PredictiveCheck
+    from hawkes_ppl.analysis.residuals import Residuals
+    from hawkes_ppl.errors import FitWarning
+    from hawkes_ppl.events import Events, bin_states, read_events
+    from hawkes_ppl.inference.hosts import join_cluster
+    from hawkes_ppl.models import (
+        BetaBasis,
+        GraphHawkes,
+        Hawkes,
+        LogLinear,
+        MarkedHawkes,
+        Periodic,
+        Piecewise,
+        PooledHawkes,
+        StateDependentHawkes,
+        SwitchingHawkes,
+    )
+    from hawkes_ppl.models.functions import (
+        intensity,
+        log_likelihood,
+        sample_parents,
+        simulate,
+        spectral_radius,
+        stationary_rate,
+    )
+    from hawkes_ppl.numerics.forms import recursions
+    from hawkes_ppl.results import Fit, Imputation, compare, estimate_memory, fit, impute, load
+    from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
 
@@ -64,6 +73,7 @@ __all__ = [
     "impute",
     "inference",
     "intensity",
+    "join_cluster",
     "load",
     "log_likelihood",
     "models",
@@ -71,8 +81,42 @@ __all__ = [
     "plot",
     "random",
     "read_events",
+    "recursions",
     "sample_parents",
     "simulate",
     "spectral_radius",
     "stationary_rate",
 ]
+
+_MODULES = ("datasets", "inference", "models", "plot", "random")
+_HOMES = {
+    "analysis.attribution": "Attribution",
+    "analysis.forecast": "Forecast",
+    "analysis.network": "network",
+    "analysis.predictive": "PredictiveCheck",
+    "analysis.residuals": "Residuals",
+    "errors": "FitWarning",
+    "events": "Events bin_states read_events",
+    "inference.hosts": "join_cluster",
+    "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "
+    "StateDependentHawkes SwitchingHawkes",
+    "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
+    "stationary_rate",
+    "numerics.forms": "recursions",
+    "results": "Fit Imputation compare estimate_memory fit impute load",
+    "studies": "Calibration SamplerComparison calibrate compare_samplers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -7,7 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import platformdirs
+
 FilePath = str | os.PathLike[str]
+
+
+def cache_folder() -> Path:
+    """Where downloads and compilations are kept."""
+    return Path(os.environ.get("HAWKES_PPL_CACHE") or platformdirs.user_cache_dir("hawkes-ppl"))
 
 
 def check_writable(path: FilePath, keep: FilePath | None = None) -> None:

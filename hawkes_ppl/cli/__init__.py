@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from hawkes_ppl import __version__
 from hawkes_ppl.cli import fit, forecast, report, score, simulate
+from hawkes_ppl.cli.machine import keep_compilations
 
 _BAD_INPUT = 2
 
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in (fit, report, forecast, simulate, score):
         command.register(commands)
     arguments = parser.parse_args(argv)
+    keep_compilations()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

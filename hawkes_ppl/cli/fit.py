@@ -8,11 +8,27 @@ from typing import Any
 import numpy as np
 
 import hawkes_ppl as hp
+from hawkes_ppl.cli.machine import add_machine_options, joined
 from hawkes_ppl.cli.models import add_model_options, build_model
 from hawkes_ppl.cli.options import READING, add_data_options, check_output, given
 from hawkes_ppl.events import Sequences
 
-_FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "num_steps", "progress")
+_FITTING = (
+    "method",
+    "seed",
+    "num_chains",
+    "num_warmup",
+    "num_samples",
+    "num_steps",
+    "progress",
+    "target_accept",
+    "penalty",
+    "checkpoint",
+    "devices",
+    "shard",
+    "distributed",
+    "precision",
+)
 
 
 def register(commands: Any) -> None:
@@ -28,7 +44,7 @@ def register(commands: Any) -> None:
     method(
         "--method",
         metavar="NAME",
-        help="nuts, gibbs, metropolis, vi, mle, em, adam or mcem (default: the best)",
+        help="nuts, imh, gibbs, metropolis, vi, mle, em, adam or mcem (default: the best)",
     )
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)
@@ -37,6 +53,8 @@ def register(commands: Any) -> None:
     method("--num-steps", metavar="N", type=int, help="steps of an optimiser")
     method("--penalty", metavar="X", type=float, help="of mcem, on the sum of the branching")
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
+
+    add_machine_options(parser)
 
     output = parser.add_argument_group("output").add_argument
     output(
@@ -49,7 +67,12 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
-    for path in (arguments.out, arguments.checkpoint):
+    with joined(arguments) as leads:
+        _fit(arguments, leads)
+
+
+def _fit(arguments: argparse.Namespace, leads: bool) -> None:
+    for path in (arguments.out, arguments.checkpoint) if leads else ():
         check_output(path, arguments.file, arguments.gaps, arguments.covariates)
     if (
         arguments.out
@@ -59,16 +82,19 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
-    fit = hp.fit(
-        model, events, **given(arguments, *_FITTING, "target_accept", "penalty", "checkpoint")
-    )
+    fit = hp.fit(model, events, **given(arguments, *_FITTING))
+    if leads:
+        _deliver(fit, arguments)
+    if not fit.complete:
+        raise KeyboardInterrupt
+
+
+def _deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
     try:
         if arguments.out:
             fit.save(arguments.out)
     finally:  # neither a full disk nor a closed pipe may cost both forms of the result
         print(json.dumps(_as_json(fit), allow_nan=False, default=str) if arguments.json else fit)
-    if not fit.complete:
-        raise KeyboardInterrupt
 
 
 def _finite(values: Any) -> Any:
@@ -76,7 +102,7 @@ def _finite(values: Any) -> Any:
     return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()  # type: ignore[call-overload]
 
 
-def _as_json(fit: hp.Fit) -> dict[str, Any]:
+def _as_json(fit: "hp.Fit") -> dict[str, Any]:
     sequences, table, score = Sequences(fit.events), fit.summary(), fit.log_likelihood()
     result = {
         "model": repr(fit.model),

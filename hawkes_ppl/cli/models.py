@@ -12,25 +12,32 @@ _STATES = ("state", "state_bins", "initial_state")
 
 
 class _Family(NamedTuple):
-    build: Callable[..., hp.models.Model]
+    build: Callable[..., "hp.models.Model"]
     structure: tuple[str, ...] = ()  # the options that it is built from
     columns: tuple[str, ...] = ()  # the options for data that not every model has
 
 
-def _switching(support: float | None = None, shape: Any = None, **more: Any) -> hp.SwitchingHawkes:
+def _named(family: str, **structure: Any) -> "hp.models.Model":
+    """By name, so that --help imports no model."""
+    return getattr(hp, family)(**structure)
+
+
+def _switching(
+    support: float | None = None, shape: Any = None, **more: Any
+) -> "hp.SwitchingHawkes":
     if (support is None) != (shape is None):
         raise ValueError("A basis needs both --support and --shape. Give both, or neither.")
     return hp.SwitchingHawkes(None if support is None else hp.BetaBasis(support, shape), **more)
 
 
 def _linear(
-    family: Any,
+    family: str,
     period: str | None = None,
     pieces: int | None = None,
     breaks: Any = None,
     covariates: Any = None,
     **more: Any,
-) -> hp.models.Model:
+) -> "hp.models.Model":
     if sum(x is not None for x in (period or pieces, breaks, covariates)) > 1:
         raise ValueError(
             "A baseline varies in one way. Give --period, --pieces, --breaks or --covariates."
@@ -41,21 +48,21 @@ def _linear(
         more["baseline"] = hp.LogLinear(covariates)
     elif breaks is not None or pieces is not None:
         more["baseline"] = hp.Piecewise(breaks or pieces)
-    return family(**more)
+    return _named(family, **more)
 
 
 _LINEAR = ("kernel", "decay", "period", "pieces", "breaks", "covariates")
 _MODELS = {
-    "hawkes": _Family(partial(_linear, hp.Hawkes), (*_LINEAR, "hidden"), ("gaps",)),
-    "pooled": _Family(partial(_linear, hp.PooledHawkes), (*_LINEAR, "own_branching")),
-    "marked": _Family(hp.MarkedHawkes, columns=("jumps",)),
+    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden"), ("gaps",)),
+    "pooled": _Family(partial(_linear, "PooledHawkes"), (*_LINEAR, "own_branching")),
+    "marked": _Family(partial(_named, "MarkedHawkes"), columns=("jumps",)),
     "graph": _Family(
-        hp.GraphHawkes,
+        partial(_named, "GraphHawkes"),
         ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
         ("source", "destination"),
     ),
     "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
-    "state-dependent": _Family(hp.StateDependentHawkes, columns=_STATES),
+    "state-dependent": _Family(partial(_named, "StateDependentHawkes"), columns=_STATES),
 }
 
 
@@ -86,7 +93,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
 
 
-def build_model(arguments: argparse.Namespace) -> hp.models.Model:
+def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
     """The named model, or else the first that has a use for the columns."""
     implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
     family = _MODELS[arguments.model or next(implied, "hawkes")]

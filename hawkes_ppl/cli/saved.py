@@ -16,13 +16,13 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--covariates", metavar="FILE", help="newer rows of the baseline's covariates")
 
 
-def load_fit(arguments: argparse.Namespace) -> hp.Fit:
+def load_fit(arguments: argparse.Namespace) -> "hp.Fit":
     """With any newer covariates."""
     fit = hp.load(arguments.fit)
     return fit.with_covariates(covariates_of(arguments)) if arguments.covariates else fit
 
 
-def newer_events(fit: hp.Fit, arguments: argparse.Namespace) -> EventData | None:
+def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | None:
     """The events of the file, if one was named: after the fitted ones, or by themselves."""
     options = given(arguments, *READING)
     if arguments.file is None:

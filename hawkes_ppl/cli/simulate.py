@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import hawkes_ppl as hp
-from hawkes_ppl.analysis.forecast import length_of
 from hawkes_ppl.cli.models import add_model_options, build_model
 from hawkes_ppl.cli.options import check_output, given, number_or_text, write_table
 
@@ -45,6 +44,8 @@ def _params(text: str) -> dict[str, Any]:
 
 
 def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
+    from hawkes_ppl.analysis.forecast import length_of
+
     if repr(build_model(arguments)) != "Hawkes()" or given(arguments, "labels", "unit"):
         raise ValueError("A fit has its own model, labels and unit. Leave those options out.")
     fit = hp.load(arguments.fit)

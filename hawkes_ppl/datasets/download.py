@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from hawkes_ppl.files import cache_folder
+
 _GITHUB = "https://raw.githubusercontent.com"
 _IGRAPH = f"{_GITHUB}/igraph/igraphdata/289b9c7bad9681c2789458b7be4a501820073c88/data"
 _ZHOU = f"{_GITHUB}/zhoufeng6288/FSHawkesBeta/eca769137d32fb7c87ce354dc95287cb950f12d0"
@@ -45,7 +47,7 @@ def fetch(name: str) -> Path:
             raise OSError(f"{found[0]} is not the published file. Replace it with {origin}/{name}.")
         return found[0]
     address = f"{os.environ.get('HAWKES_PPL_MIRROR', origin).rstrip('/')}/{name}"
-    cache = os.environ.get("HAWKES_PPL_CACHE") or pooch.os_cache("hawkes-ppl")
+    cache = cache_folder()
     try:
         return Path(pooch.retrieve(address, checksum, fname=name, path=cache))
     except (OSError, ValueError) as error:

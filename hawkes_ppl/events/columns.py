@@ -46,3 +46,22 @@ def as_column(values: Any, name: str, length: int | None = None) -> pd.Index:
             f"There are {length} times but {len(column)} {name}. Give one for each event."
         )
     return column
+
+
+def stripped(text: Any, around: str | None = None) -> Any:
+    """An index or series of text without these characters, or else white space, at its ends.
+
+    A look at each cell's first and last byte spares a clean Arrow column its copy.
+    """
+    if getattr(text.dtype, "storage", None) != "pyarrow":
+        return text.str.strip(around)
+    for chunk in text.array.__arrow_array__().chunks:
+        _, offsets, data = chunk.buffers()
+        if data is None or not data.size:
+            continue
+        kind = np.int64 if str(chunk.type).startswith("large") else np.int32
+        borders = np.frombuffer(offsets, kind)[chunk.offset :][: len(chunk) + 1]
+        signed = np.frombuffer(data, np.int8)  # all bytes beyond ASCII are negative
+        if any(signed.take(at, mode="clip").min() <= 32 for at in (borders, borders - 1)):
+            return text.str.strip(around)
+    return text

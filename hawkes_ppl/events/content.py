@@ -138,7 +138,9 @@ def decode(content: bytes, name: str, encoding: str | None, names: list[str]) ->
             f"Line {line} of {name} is not {encoding} text ({content[error.start : error.end]!r}). "
             "If the file is a table, name its encoding (such as 'cp1252') with encoding."
         ) from None
-    content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a\r\n\t ")
+    content = content.removeprefix(codecs.BOM_UTF8)
+    if not re.fullmatch(rb"[!-~]\n", content[-2:]):  # one line end is not worth a copy of it all
+        content = content.rstrip(b"\x00\x1a\r\n\t ")
     if b"\0" in content:
         raise ValueError(
             f"{name} holds NUL bytes. If it is a CSV, name its encoding (such as 'utf-16-le') "

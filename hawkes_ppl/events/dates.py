@@ -178,7 +178,7 @@ def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
         for unit in ("ns", "us")[not re.search(r"\.\d{7}", text[0]) :]:
             with suppress(pa.ArrowInvalid):
                 found = pd.DatetimeIndex(
-                    np.asarray(cells.cast(pa.timestamp(unit, zoned and "UTC")))
+                    np.asarray(cells.cast(pa.timestamp(unit, zoned and "UTC"))), copy=False
                 )
                 return (
                     found.tz_localize("UTC").tz_convert(pd.Timestamp(text[0]).tz)

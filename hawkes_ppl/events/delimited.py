@@ -135,7 +135,7 @@ def _regular(content: bytes, offset: int, separator: str, top: Top) -> pd.DataFr
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != content.count(b"\n", offset) + 1 or (
+    if len(table) != content.count(b"\n", offset, -1) + 1 or (
         has(b'"') and content.count(b'"', offset) % 2
     ):
         return None
@@ -147,12 +147,12 @@ def _regular(content: bytes, offset: int, separator: str, top: Top) -> pd.DataFr
 
 def read_delimited(content: bytes, name: str, wanted: Wanted) -> tuple[pd.DataFrame, str]:
     """The cells as they are written, and the separator."""
-    lines = [found[0] for found in islice(re.finditer(rb"(?m)^.*$", content), TOP_ROWS)]
+    lines = [found[0] for found in islice(re.finditer(rb"(?m)^(?!\Z).*$", content), TOP_ROWS)]
     separator, top = _layout([line.decode() for line in lines], wanted)
     offset = sum(len(line) + 1 for line in lines[: top.skip])
     frame = _regular(content, offset, separator, top)
     if frame is None:
-        body, time = content[offset:].decode(), time_place(top, wanted)
+        body, time = content[offset:].decode().removesuffix("\n"), time_place(top, wanted)
         frame = as_frame(
             _records(body, separator, top.skip + 1, time, len(top.names), name), top.names, name
         )

@@ -14,7 +14,7 @@ _EXPONENT = r"(?:[eE][+-]?\d+)?"
 
 def sample_of(text: pd.Index, size: int = 40) -> list[str]:
     """Some cells from all over a column."""
-    return [str(cell) for cell in text[:: max(len(text) // size, 1)]]
+    return [str(text[row]) for row in range(0, len(text), max(len(text) // size, 1))]
 
 
 def _is_number(cell: str) -> bool:
@@ -71,7 +71,7 @@ def as_numbers(text: pd.Index) -> pd.Index | None:
     whole = all(cell.lstrip("-").isdigit() for cell in sample)
     for kind in (pa.int64(), pa.float64())[not whole :]:
         try:
-            return pd.Index(np.asarray(cells.cast(kind)))
+            return pd.Index(np.asarray(cells.cast(kind)), copy=False)
         except pa.ArrowInvalid:
             continue
     return None

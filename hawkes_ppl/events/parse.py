@@ -8,7 +8,7 @@ import pandas as pd
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events import dates, numbers
-from hawkes_ppl.events.columns import MISSING, as_column, refuse_rows
+from hawkes_ppl.events.columns import MISSING, as_column, refuse_rows, stripped
 
 _DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}  # from each unit of an epoch to nanoseconds
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -61,7 +61,7 @@ def _parse(column: pd.Index, name: str, spelling: Spelling) -> pd.Index:
             f"{name} holds lists or arrays. Pass one flat column of times, with `types` beside it. "
             "For an array of times for each type, use hp.read_events(arrays)."
         )
-    text = column.astype(str).str.strip()
+    text = stripped(column if isinstance(column.dtype, pd.StringDtype) else column.astype(str))
     _refuse_missing(text.isin(MISSING), text)
     return _from_text(text, spelling)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hawkes_ppl.errors import check_choice, listing, warn
 from hawkes_ppl.events import numbers
-from hawkes_ppl.events.columns import RowError, refuse_rows
+from hawkes_ppl.events.columns import RowError, refuse_rows, stripped
 from hawkes_ppl.events.content import is_file, name_of
 from hawkes_ppl.events.formats import load
 from hawkes_ppl.events.header import Wanted, plain, position
@@ -160,21 +160,19 @@ def as_label(text: str) -> str:
 
 def _tidy(column: pd.Index) -> pd.Index:
     """Without the spaces around each cell, or the ="..." that keeps it text in a spreadsheet."""
-    column = column.str.strip(_AROUND)
+    column = stripped(column, _AROUND)
     wrapped = len(column) and column[0].startswith('="')
     return column.str.replace(r'^="(.*)"$', r"\1", regex=True) if wrapped else column
 
 
 def _only_data(frame: pd.DataFrame) -> pd.DataFrame:
     """Without empty rows, and without the header where files that were joined repeat it."""
-    dropped = []
+    dropped, first = [], stripped(frame.iloc[:, 0], _AROUND) if frame.shape[1] else None
     for cells in ([""] * frame.shape[1], list(frame.columns)):
         rows = frame
         for place, cell in enumerate(cells):
-            rows = (
-                rows[(rows.iloc[:, place].str.strip(_AROUND) == cell).to_numpy(bool)]
-                if isinstance(cell, str)
-                else rows[:0]
-            )
+            column = stripped(rows.iloc[:, place], _AROUND) if place else first
+            same = (column == cell).to_numpy(bool) if isinstance(cell, str) else np.zeros(0, bool)
+            rows = rows[same] if same.any() else rows[:0]
         dropped += rows.index.tolist()
     return frame.drop(dropped) if dropped else frame

@@ -114,7 +114,7 @@ def fit_adam(
     arrays = jax.device_put(
         (chart.logarithmic, chart.scale, chart.floor, free, (chart.lower, chart.upper))
     )
-    target, starts = _Likelihood(structure, problem.data, *arrays), problem.starts()
+    target, starts = _Likelihood(structure, problem.data, *arrays), problem.contenders()
     choosing = len(starts) > 1 and not (keeper and keeper.resumed)
     trial = np.full(min(num_steps, 75) if choosing else 0, learning_rate)
 

@@ -1,10 +1,10 @@
 """The chain driver, which every sampler runs on.
 
 Chains advance in chunks of draws, between which the host reports progress and retunes. A draw's
-key depends only on its chain and its number, so the size of the chunks changes nothing.
+key depends only on its chain and its number, so neither the size of the chunks nor the device or
+process that runs them changes anything.
 """
 
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,10 +19,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.keeper import Keeper
+from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.inference.problem import Outcome
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.snapshot import Snapshot, is_buffer, leaves_of, restored
-from hawkes_ppl.numerics.precision import in_float64
+from hawkes_ppl.numerics.forms import carried
 
 State = Any
 
@@ -122,31 +123,61 @@ class _Run:
     key: PRNGKeyArray
     num_warmup: int
     positions: bool
+    placement: Placement
     step: int = 0
     seconds: float = 0.0
     chunks: list[Draw] = field(default_factory=list)
     size: int = 1
 
-    @in_float64
+    def __post_init__(self) -> None:
+        self.homes = self.placement.homes(len(self.states))
+        self.copies = {
+            home: self.sampler if home is None else jax.device_put(self.sampler, home)
+            for home in self.homes.values()
+        }
+
     def advance(self, chain: int, count: int) -> Draw:
         span, adapting = (self.step, count), np.bool_(self.step < self.num_warmup)
+        sampler = self.copies[self.homes[chain]]
         self.states[chain], draws = with_room(
-            lambda state: _chunk(self.sampler, self.key, chain, state, span, adapting),
+            lambda state: _chunk(sampler, self.key, chain, state, span, adapting),
             self.states[chain],
         )
         stats = {name: x for name, x in draws.stats.items() if not name.endswith("overflow")}
         draws = Draw(draws.flat, stats, draws.position if adapting or self.positions else None)
         return jax.tree.map(lambda rows: rows[:count], draws)
 
+    def advance_all(self, pool: ThreadPoolExecutor, chains: Any, count: int) -> dict[int, Draw]:
+        jobs = {chain: pool.submit(carried(self.advance), chain, count) for chain in chains}
+        return {chain: job.result() for chain, job in jobs.items()}
+
+    def gather(self, own: dict[int, Draw]) -> dict[int, Draw]:
+        """Get the other processes' draws and states, and agree on the next chunk's size."""
+        message: dict[str, Any] = {"size": self.size}
+        for chain, draws in {} if self.placement.shard else own.items():
+            message |= {f"{chain}:{name}": x for name, x in record_of(draws).items()}
+            message |= {f"{chain}#{k}": x for k, x in enumerate(leaves_of(self.states[chain]))}
+        messages = self.placement.exchange(message)
+        self.size = min(int(each["size"]) for each in messages)
+        found = {name: x for each in messages for name, x in each.items()}
+        for chain in set(range(len(self.states))) - set(own):
+            record, leaves = (
+                {n.removeprefix(mark): x for n, x in found.items() if n.startswith(mark)}
+                for mark in (f"{chain}:", f"{chain}#")
+            )
+            self.states[chain] = restored(self.states[chain], list(leaves.values()))
+            own[chain] = _draws_of(record)
+        return own
+
     def take_chunk(self, pool: ThreadPoolExecutor, stop: int) -> int:
         """Up to the stage's end. At that of a window of the warm-up, the sampler retunes."""
         count, began = min(self.size, stop - self.step), time.perf_counter()
-        jobs = [pool.submit(self.advance, chain, count) for chain in range(len(self.states))]
-        self.chunks.append(
-            jax.tree.map(lambda *rows: np.stack(_alike(rows)), *(j.result() for j in jobs))
-        )
-        pace = count / (time.perf_counter() - began)
+        draws = self.advance_all(pool, self.homes, count)
+        pace = count / max(time.perf_counter() - began, 1e-9)
         self.size = int(np.clip(pace * _CHUNK_SECONDS, 1, min(4 * self.size, _CAPACITY)))
+        draws = self.gather(draws) if self.placement.distributed else draws
+        chains = (draws[chain] for chain in range(len(self.states)))
+        self.chunks.append(jax.tree.map(lambda *rows: np.stack(_alike(rows)), *chains))
         self.step += count
         if self.step == stop <= self.num_warmup:
             window, self.chunks = _joined(self.chunks), []
@@ -175,19 +206,21 @@ def run_chains(
     progress: bool | None,
     positions: bool = False,
     keeper: Keeper | None = None,
+    placement: Placement | None = None,
 ) -> Outcome:
     """Warm up and sample from each state, or go on from what the keeper has."""
-    run, total = _Run(sampler, list(states), key, num_warmup, positions), num_warmup + num_samples
+    placement, total = placement or Placement(), num_warmup + num_samples
+    run = _Run(sampler, list(states), key, num_warmup, positions, placement)
     if keeper and keeper.resumed:
         run.resume(keeper.resumed)
     stops = sorted({round(share * num_warmup) for share in _WINDOWS} | {total})
     # JAX releases the interpreter while it computes, so threads spread the chains over the cores.
     with (
-        ThreadPoolExecutor(min(len(states), os.cpu_count() or 1)) as pool,
+        ThreadPoolExecutor(placement.width) as pool,
         progress_bar(total, "compiling", progress) as bar,
     ):
-        if run.step < total:
-            run.advance(0, 0)  # compile once, not in every thread
+        if run.step < total:  # compile once for each device, not in every thread
+            run.advance_all(pool, {home: chain for chain, home in run.homes.items()}.values(), 0)
         bar.update(min(run.step, total))
         with keeper.listening() if keeper else nullcontext():
             while run.step < total:

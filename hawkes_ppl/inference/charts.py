@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import biject_to
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.protocol import Data
+from hawkes_ppl.numerics.parts import any_part
 
 
 class Jet(NamedTuple):
@@ -125,7 +126,7 @@ class Posterior:
         if not structure.model.standardised():
             return flat, density.sum()
         raw, moving = structure.unflatten(flat), structure.unflatten(free)
-        params, more = structure.model.from_stand_ins(raw, moving, self.data)
+        params, more = structure.model.from_stand_ins(raw, moving, any_part(self.data))
         return structure.flatten(params, jnp), density.sum() + more
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:

@@ -49,15 +49,15 @@ def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = N
             raise ValueError(
                 f"em cannot move {larger} while {smaller} is fixed. Use method='adam'."
             )
-    starts = problem.starts()
+    starts = problem.contenders()
     if len(starts) > 1:
         trials = [
             list(islice(em_path(problem, flat), min(num_steps, _TRIAL_STEPS)))[-1]
             for flat in starts
         ]
         starts = [problem.best(*map(list, zip(*trials, strict=True)))]
-    # A symmetric model has many entries that creep toward 0 for ever, and gain next to nothing.
-    tolerance = 1e-9 + (1e-8 if problem.model.symmetric else 1e-14) * problem.sequences.num_events
+    # In a symmetric or huge model many entries creep toward 0 for ever, and gain next to nothing.
+    tolerance = 1e-9 + (1e-14 if problem.has_curvature else 1e-8) * problem.sequences.num_events
     flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)
     chart = None
     if problem.model.em_finds_mode:

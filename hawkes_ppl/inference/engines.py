@@ -5,20 +5,22 @@ import importlib
 import inspect
 from typing import Any
 
+import jax
 import numpy as np
 
-from hawkes_ppl.errors import OptionError, check_choice, check_count, listing
-from hawkes_ppl.inference.keeper import Keeper, identity_of
+from hawkes_ppl.errors import OptionError, check_choice, check_count, listing, warn
+from hawkes_ppl.inference.keeper import Keeper, check_agreement, identity_of
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.inference.tallies import fill, free_tallies, hold
 from hawkes_ppl.models import Model
-from hawkes_ppl.numerics.precision import as_generator, as_integer
+from hawkes_ppl.numerics.precision import as_generator, as_integer, rounding
 
 # An engine's module is imported when it is used, with the library that it needs.
-SAMPLERS = {"nuts": "nuts", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
+SAMPLERS = {"nuts": "nuts", "imh": "imh", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
 OPTIMISERS = {"mle": "mle", "em": "em", "adam": "adam", "mcem": "mcem"}
 APPROXIMATIONS = {"vi": "vi"}  # their draws are independent, so there are no chains to diagnose
 
+_SHARDED = ("nuts", "imh", "mle", "adam")  # they ask for nothing but the likelihood
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
 
@@ -63,10 +65,47 @@ def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: float(x) if isinstance(x, np.floating) else x for name, x in kept.items()}
 
 
+def _check_placement(problem: Problem, method: str) -> None:
+    placement = problem.placement
+    if placement.shard and method not in _SHARDED:
+        usable = [name for name in _SHARDED if name in problem.model.methods(problem.sequences)]
+        raise ValueError(
+            f"{method} cannot be sharded. Leave shard out"
+            + ", so that its chains spread over the devices" * (method in SAMPLERS)
+            + f", or use {listing(usable)}" * bool(usable)
+            + "."
+        )
+    if placement.distributed and not placement.shard and method not in SAMPLERS:
+        warn(
+            f"{method} has no chains to spread, so every process does the same work. "
+            + ("Pass shard=True." if method in _SHARDED else "One process is enough.")
+        )
+
+
+def _check_float32(problem: Problem, method: str) -> None:
+    rate = problem.sequences.scales.mean
+    if not 1e-5 < rate < 1e5:
+        raise ValueError(
+            f"These data have {rate:.2g} events in a unit of time, and powers of that overflow "
+            "float32. Choose a unit that brings it nearer to 1, or use float64."
+        )
+    if method in ("nuts", "imh") and rounding(problem.sequences.num_events) > 0.25:
+        warn(
+            f"In float32 the log-likelihood of {problem.sequences.num_events:,} events is rounded "
+            f"too coarsely for {method} to accept and reject exactly. Use float64."
+        )
+
+
 def run_engine(
-    problem: Problem, method: str, keeper: Keeper | None = None, **options: Any
+    problem: Problem,
+    method: str,
+    keeper: Keeper | None = None,
+    **options: Any,
 ) -> Outcome:
     """Check the options, of which None means the engine's default, and run it."""
+    precision = options.pop("precision", "float64")
+    check_choice("precision", precision, ["float64", "float32"])
+    _check_placement(problem, method)
     if problem.sequences.duration == 0:
         raise ValueError(
             "The window has no length, so no rate can be estimated. By default it runs from the "
@@ -77,7 +116,12 @@ def run_engine(
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
     engine, settings = _engine(method), settings_of(method, options)
-    lasting = _lasting(settings)
+    lasting = _lasting(settings) | ({} if precision == "float64" else {"precision": precision})
+    if problem.placement.distributed:
+        whole = lasting | {"method": method, "shard": problem.placement.shard}
+        whole["checkpoint"] = bool(keeper and keeper.path)
+        check_agreement(problem.placement, identity_of(problem, whole))
+        settings["progress"] = settings["progress"] if problem.placement.leads else False
     if keeper and "keeper" in inspect.signature(engine).parameters:
         # More draws only go on from fewer, so their number is no part of a chain's identity.
         same = {n: x for n, x in lasting.items() if n != "num_samples" or method not in SAMPLERS}
@@ -88,7 +132,12 @@ def run_engine(
             f"{method} takes few steps, and writes no checkpoints. Leave checkpoint out, or use a "
             "sampler, adam or mcem."
         )
-    outcome = dataclasses.replace(engine(problem, **settings), settings=lasting)
+    with jax.enable_x64(precision == "float64"):
+        if precision == "float32":
+            _check_float32(problem, method)
+        outcome = engine(problem, **settings)
+    draws, echo = np.asarray(outcome.draws, float), not problem.placement.leads
+    outcome = dataclasses.replace(outcome, draws=draws, settings=lasting, echo=echo)
     rng = as_generator(options.get("seed", 0)).spawn(1)[0]
     return fill(outcome, tallies, uses_priors(problem.model, method), rng)
 

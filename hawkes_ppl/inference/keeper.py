@@ -16,6 +16,7 @@ from hawkes_ppl.errors import warn
 from hawkes_ppl.events.events import PER_EVENT
 from hawkes_ppl.files import FilePath, check_writable
 from hawkes_ppl.inference import snapshot
+from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.snapshot import Snapshot, leaves_of, restored
 
@@ -65,33 +66,55 @@ def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     return found | {name: repr(value) for name, value in settings.items()}
 
 
+def check_agreement(placement: Placement, identity: dict[str, str]) -> None:
+    """Refuse processes that were given different work."""
+    first, *others = placement.exchange(identity)
+    for rank, other in enumerate(others, 1):
+        if differing := [name for name in {**first, **other} if first.get(name) != other.get(name)]:
+            raise ValueError(
+                f"Process {rank} differs from process 0 in {', '.join(differing)}. Give every "
+                "process the same data and arguments."
+            )
+
+
 class Keeper:
     """An engine takes `resumed` to go on from, and calls `passing` between chunks of its work."""
 
-    def __init__(self, path: FilePath | None = None, resumed: Snapshot | None = None) -> None:
-        self.path, self.resumed = path, resumed
+    def __init__(
+        self,
+        path: FilePath | None = None,
+        resumed: Snapshot | None = None,
+        placement: Placement | None = None,
+    ) -> None:
+        self.path, self.resumed, self.placement = path, resumed, placement or Placement()
         self.identity: dict[str, str] = {}
         self._signals: list[int] = []
         self._due = time.monotonic() + _LEAST_SECONDS
         self._warned = False
-        if path is not None:
+        if path is not None and self.placement.leads:
             check_writable(path)
 
     def open(self, identity: Callable[[], dict[str, str]]) -> None:
         """Read the checkpoint. It counts if it is further on than what there is already."""
-        if self.path is not None:
-            self.identity = identity()
-            saved = snapshot.read(self.path, self.identity)
-            if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
-                self.resumed = saved
+        if self.path is None:
+            return
+        self.identity = identity()
+        content = snapshot.content_of(self.path) if self.placement.leads else b""
+        content = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})[0][
+            "content"
+        ].tobytes()
+        saved = snapshot.parse(content, self.path, self.identity)
+        if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
+            self.resumed = saved
 
     def passing(self, now: Callable[[], Snapshot], last: bool = False) -> bool:
-        """Write a checkpoint if one is due. True if the run must stop."""
-        stop = bool(self._signals)
-        if self.path is not None and (stop or last or time.monotonic() >= self._due):
+        """Write a checkpoint if one is due. True if the run must stop, in any of its processes."""
+        stop = any(each["stop"] for each in self.placement.exchange({"stop": bool(self._signals)}))
+        writes = self.path is not None and self.placement.leads
+        if writes and (stop or last or time.monotonic() >= self._due):
             began = time.monotonic()
             try:
-                snapshot.write(self.path, now(), self.identity)
+                snapshot.write(self.path or "", now(), self.identity)
             except OSError as error:
                 if not self._warned:
                     warn(f"The run goes on, but its checkpoint is not up to date. {error}")
@@ -99,6 +122,8 @@ class Keeper:
             self._due = time.monotonic() + max(
                 _LEAST_SECONDS, _SPARING * (time.monotonic() - began)
             )
+        if stop:
+            self.placement.exchange({})  # no process leaves before the first has written
         return stop
 
     @contextmanager

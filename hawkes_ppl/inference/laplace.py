@@ -36,7 +36,7 @@ def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tup
     """A mode by Adam, and a small covariance, which the warm-up then widens."""
     from hawkes_ppl.inference.adam import ascend, falling_rates
 
-    raws = [problem.structure.to_raw(flat, problem.free) for flat in problem.starts()]
+    raws = [problem.structure.to_raw(flat, problem.free) for flat in problem.contenders()]
     starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
     density, rates = _Density(posterior), falling_rates(0.1, 600)
     start = max(starts, key=partial(_height, density)) if starts[1:] else starts[0]
@@ -54,7 +54,7 @@ def approximate(
     problem: Problem, posterior: Posterior, progress: bool | None
 ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
     """The mode, and the covariance there (only its diagonal, if it is large)."""
-    if problem.model.symmetric or problem.model.standardised():
+    if not problem.has_curvature or problem.model.standardised():
         return _climb(problem, posterior, progress)
     objective = Objective(problem, PosteriorChart(problem, posterior))
     point = maximise(objective, 100, progress).point
@@ -85,6 +85,16 @@ def scatter(
 ) -> Float[np.ndarray, "count free"]:
     """Draws around the mode, so that R-hat compares chains that began apart."""
     noise = rng.standard_normal((count, len(mode)))
-    dense = covariance.ndim == 2
-    shifts = noise @ np.linalg.cholesky(covariance).T if dense else noise * np.sqrt(covariance)
+    factor = factor_of(covariance)
+    shifts = np.array([colour(factor, row) for row in noise])
     return mode + np.clip(shifts, -1, 1)
+
+
+def factor_of(covariance: Float[np.ndarray, "free *free"]) -> Float[np.ndarray, "free *free"]:
+    """The Cholesky factor of a covariance, or the root of its diagonal."""
+    return np.linalg.cholesky(covariance) if covariance.ndim == 2 else np.sqrt(covariance)
+
+
+def colour(factor: Any, white: Any) -> Any:
+    """From standard normal variables to those of the factor's covariance."""
+    return factor * white if factor.ndim == 1 else factor @ white

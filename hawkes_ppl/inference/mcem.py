@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from hawkes_ppl.inference.chains import with_room
 from hawkes_ppl.inference.charts import LikelihoodChart
 from hawkes_ppl.inference.keeper import Keeper, repeat
-from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
+from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
 from hawkes_ppl.models import ConjugateBlock, LatentBlock, Params
@@ -25,8 +25,6 @@ from hawkes_ppl.numerics.precision import Seed, as_key
 
 _SEARCH_STEPS = 2
 _MOST_DRIFT = 3.0  # of any entry, in the standard errors that complete data would give
-
-_terms = jax.jit(Structure.terms, static_argnums=0)
 
 
 def _expect(
@@ -95,16 +93,6 @@ def _step(
     return GibbsState(params, latent), stats
 
 
-def _start(problem: Problem) -> Flat:
-    """The likeliest of the model's starts. With missing events it offers only that one."""
-    starts = problem.starts()
-    if len(starts) == 1:
-        return starts[0]
-    return problem.best(
-        starts, [np.asarray(_terms(problem.structure, x, problem.data)) for x in starts]
-    )
-
-
 def fit_mcem(
     problem: Problem,
     *,
@@ -131,7 +119,7 @@ def fit_mcem(
         bar.update()
         return (after._replace(position=structure.unflatten(flat)), stats["information"]), flat
 
-    first = sweep.init(structure.unflatten(_start(problem))), np.zeros(len(problem.free))
+    first = sweep.init(structure.unflatten(problem.likeliest_start())), np.zeros(len(problem.free))
     with progress_bar(num_steps, "Monte Carlo EM", progress) as bar:
         (_, information), path = repeat(improve, first, num_steps, keeper)
     quarter = max(num_steps // 4, 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.engines import APPROXIMATIONS, SAMPLERS, settings_of
+from hawkes_ppl.inference.problem import curvature_fits
 from hawkes_ppl.models import Model
 
 MOST_EVENTS = 1_000_000_000  # positions are 32-bit integers, and arrays are padded
@@ -112,7 +113,8 @@ def estimate(
     ):
         terms = len(sequences.labels) if model.term_axis else 1
         copies = _HESSIAN_COPIES if method in ("mle", *SAMPLERS) else _HESSIAN_COPIES / 3
-        parts["the curvature"] = 8.0 * copies * size**2 / terms
+        fits = curvature_fits(terms, size / terms)
+        parts["the curvature"] = 8.0 * copies * size * (size / terms if fits else 2)
     return parts
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hawkes_ppl.inference.charts import Chart, LikelihoodChart
+from hawkes_ppl.inference.lbfgs import climb
 from hawkes_ppl.inference.newton import Climber, Objective, Point, impossible_start, maximise
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.quadratic import Curvature, total
@@ -11,7 +12,13 @@ _SETTLED = 0.01  # log-likelihood for each event
 
 
 def fit_mle(problem: Problem, *, num_steps: int = 200, progress: bool | None = None) -> Outcome:
-    """Newton's method from several starts; `num_steps` is the most for any one of them."""
+    """Newton's method from several starts; `num_steps` is the most for any one of them.
+
+    Where the Hessian is too large it is L-BFGS-B, which gives no standard errors.
+    """
+    if not problem.has_curvature:
+        flat, trace, settled = climb(problem, num_steps, progress)
+        return conclude(problem, "mle", flat, len(trace) - 1, trace, settled)
     objective = Objective(problem, LikelihoodChart(problem, reach_zero=True))
     point, converged, steps = maximise(objective, num_steps, progress)
     faults = () if converged else (_unfinished(problem, "mle", num_steps),)
@@ -30,9 +37,9 @@ def conclude(
 ) -> Outcome:
     """A first-order method's estimate, judged by what a Newton step would still gain.
 
-    A symmetric model has no such step, so it is judged by the last half of its `trace` of values.
+    Without curvature there is no such step, so it is judged by the last half of its `trace`.
     """
-    if problem.model.symmetric:
+    if not problem.has_curvature:
         if not np.isfinite(trace[-1]):
             raise impossible_start()
         gain = trace[-1] - trace[len(trace) // 2 - 1] if len(trace) > 1 else np.inf

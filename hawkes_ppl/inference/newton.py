@@ -4,6 +4,7 @@ The loop runs on the host, so only the derivatives are compiled. Terms that shar
 parameter climb independently within the same passes, and each keeps its own best start.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.quadratic import Blocks, Curvature, Rows, total
 from hawkes_ppl.models.protocol import Data, Derivatives
+from hawkes_ppl.numerics.parts import added
+from hawkes_ppl.numerics.precision import is_float32, rounding
 
 _MAX_LOG_STEP = 2.0
 _OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain would not win
@@ -24,6 +27,10 @@ _RESTART_ROUNDS = 8
 
 @jax.jit(static_argnums=0)
 def _derivatives(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
+    return added(partial(_of_part, structure), flat, data=data)
+
+
+def _of_part(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
     by_hand = structure.model.derivatives(structure.unflatten(flat), data)
     if by_hand is not None:
         return by_hand
@@ -84,7 +91,7 @@ class Objective:
         problem, slots = self.problem, self.slots
         flat, penalty = self.chart.expand(self.flatten(coordinates))
         found = _derivatives(problem.structure, flat.value, problem.data)
-        value, gradient, hessian = (np.asarray(part) for part in found)
+        value, gradient, hessian = (np.asarray(part, float) for part in found)
         slope, free = flat.slope[slots], problem.free[slots]
         with np.errstate(all="ignore"):
             hessian = hessian * slope[:, :, None] * slope[:, None, :]
@@ -151,7 +158,8 @@ class Climber:
         self._plan()
 
     def _plan(self) -> None:
-        tolerance = 1e-9 + 1e-14 * self.objective.problem.sequences.num_events
+        events = self.objective.problem.sequences.num_events
+        tolerance = 1e-4 if is_float32() else 1e-9 + 1e-14 * events
         while True:
             self.goal, self.gain = self.objective.plan(self.foothold, self.damping)
             descends = (self.gain < -tolerance) & ~self.done & (self.damping < 1e12)
@@ -168,7 +176,9 @@ class Climber:
         trial = self.objective.evaluate(
             np.where(self.done[:, None], self.point.coordinates, self.goal)
         )
-        better = trial.value > self.point.value
+        # The slope is known more finely than the value, so a step within its rounding is trusted.
+        noise = rounding(self.objective.problem.sequences.num_events)
+        better = trial.value > self.point.value - noise * ((self.gain < noise) & ~self.done)
         self.point = self.point.merge(trial, better)
         self.fallen = ~better & ~self.fallen & ~self.done & np.isfinite(trial.value)
         self.foothold = self.point.merge(trial, self.fallen)

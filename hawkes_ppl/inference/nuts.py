@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.laplace import approximate, placeholder, scatter
+from hawkes_ppl.inference.laplace import approximate, colour, factor_of, placeholder, scatter
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
@@ -30,12 +30,8 @@ class _State(NamedTuple):
     factor: Float[np.ndarray, "free *free"]  # the Cholesky factor of a covariance, or a diagonal
 
 
-def _colour(factor: Any, white: Any) -> Any:
-    return factor * white if factor.ndim == 1 else factor @ white
-
-
 def _log_density(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Array:
-    return posterior.log_density(_colour(factor, position[0]), position[1])
+    return posterior.log_density(colour(factor, position[0]), position[1])
 
 
 @jax.jit
@@ -46,9 +42,8 @@ def _point(posterior: Posterior, factor: Any, position: tuple[Array, Params]) ->
 def _state(
     posterior: Posterior, position: Any, latents: Params, covariance: np.ndarray, log_step: float
 ) -> _State:
-    dense = covariance.ndim == 2
-    factor = np.linalg.cholesky(covariance) if dense else np.sqrt(covariance)
-    white = np.linalg.solve(factor, position) if dense else position / factor
+    factor = factor_of(covariance)
+    white = np.linalg.solve(factor, position) if factor.ndim == 2 else position / factor
     return _State(_point(posterior, factor, (white, latents)), _tuning(log_step), factor)
 
 
@@ -83,13 +78,13 @@ class _Nuts:
             "n_steps": info.num_integration_steps,
             "tree_depth": info.num_trajectory_expansions,
         }
-        position = _colour(state.factor, point.position[0])
+        position = colour(state.factor, point.position[0])
         flat, _ = self.posterior.constrain(position)
         return _State(point, tuning, state.factor), Draw(flat, stats, position)
 
     def retune(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
-        factor = states[0].factor
-        covariance = _colour(factor, factor.T)
+        factor = np.asarray(states[0].factor, float)
+        covariance = colour(factor, factor.T)
         if not last and window.flat.shape[1] > 1:
             covariance = _blend(covariance, window.position)
         log_step = float(np.mean([state.tuning.log_step_size_avg for state in states]))
@@ -141,5 +136,5 @@ def fit_nuts(
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    sampler = _Nuts(posterior, target_accept)
-    return run_chains(sampler, states, as_key(seed), **lengths, progress=progress, keeper=keeper)
+    options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}
+    return run_chains(_Nuts(posterior, target_accept), states, as_key(seed), **lengths, **options)

@@ -12,12 +12,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.models.ordering import Pairs, from_raw, ordered_pairs, to_raw
 from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
 from hawkes_ppl.models.protocol import Data, Model
+from hawkes_ppl.numerics.parts import added, place
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
 Flat = Float[np.ndarray, " flat"]
+
+_MOST_CURVATURE = 20_000_000  # entries of the Hessian's blocks; Newton keeps dozens of copies
 
 
 class Structure(NamedTuple):
@@ -68,9 +72,20 @@ class Structure(NamedTuple):
         self, flat: Float[Array, " flat"], data: Data, latents: Params | None = None
     ) -> Float[Array, " terms"]:
         """The terms of the log-likelihood that a fit maximises: of times, types and marks."""
-        params = self.unflatten(flat) | (latents or {})
-        terms = self.model.log_likelihood(params, data) + self.model.log_marks(params, data)
-        return terms if self.split else jnp.sum(terms)[None]
+
+        def of_part(params: Params, part: Data) -> Array:
+            terms = self.model.log_likelihood(params, part) + self.model.log_marks(params, part)
+            return terms if self.split else jnp.sum(terms)[None]
+
+        return added(of_part, self.unflatten(flat) | (latents or {}), data=data)
+
+
+_terms = jax.jit(Structure.terms, static_argnums=0)
+
+
+def curvature_fits(terms: int, size: float) -> bool:
+    """Whether a Hessian of so many blocks of a size is small enough to work with."""
+    return terms * size**2 <= _MOST_CURVATURE
 
 
 def _split(parameters: dict[str, Parameter], names: Any) -> tuple[tuple[str, int], ...]:
@@ -83,9 +98,14 @@ class Problem:
     """What an engine is given."""
 
     def __init__(
-        self, model: Model, sequences: Sequences, init: Params | None = None, seed: Seed = 0
+        self,
+        model: Model,
+        sequences: Sequences,
+        init: Params | None = None,
+        seed: Seed = 0,
+        placement: Placement | None = None,
     ) -> None:
-        self.rng = as_generator(seed)
+        self.rng, self.placement = as_generator(seed), placement or Placement()
         self.model = model = model.for_data(sequences)
         self.sequences = sequences
         self.parameters = model.parameters(sequences)
@@ -108,7 +128,10 @@ class Problem:
 
     @cached_property
     def data(self) -> Data:
-        """The model's arrays, on the device."""
+        """The model's arrays, on the device, or in parts on all of them."""
+        if self.placement.shard:
+            devices = self.placement.devices
+            return place(self.model.parts(self.sequences, len(devices)), devices)
         return jax.device_put(self.model.prepare(self.sequences))
 
     @cached_property
@@ -120,6 +143,11 @@ class Problem:
     def prior_only(self) -> bool:
         """Whether there is no likelihood to trace, not even given latent variables."""
         return self.has_missing and not self.structure.latents
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether the Hessian means anything, and is small enough to use."""
+        return not self.model.symmetric and curvature_fits(*self.slots.shape)
 
     def holding(self, held: Flat) -> "Problem":
         """The same problem with further entries held."""
@@ -151,6 +179,17 @@ class Problem:
             [start | self.init for start in self.model.starts(self.sequences, self.rng)]
         )
 
+    def likeliest_start(self) -> Flat:
+        """The best start as they stand, where a trial run from each would cost too much."""
+        starts = self.starts()
+        if len(starts) == 1:
+            return starts[0]
+        return self.best(starts, [np.asarray(_terms(self.structure, x, self.data)) for x in starts])
+
+    def contenders(self) -> list[Flat]:
+        """The starts that deserve a trial run."""
+        return self.starts() if curvature_fits(*self.slots.shape) else [self.likeliest_start()]
+
     def best(self, points: list[Flat], values: list[Float[np.ndarray, " terms"]]) -> Flat:
         """The best of several points; term by term where they are separable."""
         scores = np.nan_to_num([self.pool(value) for value in values], nan=-np.inf)
@@ -175,3 +214,4 @@ class Outcome:
     complete: bool = True  # False if it was interrupted
     states: list[np.ndarray] | None = None  # of the chains at their end, from which to go on
     settings: dict[str, Any] = field(default_factory=dict)  # with which to go on
+    echo: bool = False  # of a process that leaves the writing of files to the first

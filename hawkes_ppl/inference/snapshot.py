@@ -1,5 +1,6 @@
 """All that a run needs to go on, as plain arrays; and its file."""
 
+import io
 import json
 import zipfile
 from pathlib import Path
@@ -63,13 +64,18 @@ def write(path: FilePath, snapshot: Snapshot, identity: dict[str, str]) -> None:
         np.savez(new, header=json.dumps(header), **arrays)
 
 
-def read(path: FilePath, identity: dict[str, str]) -> Snapshot | None:
-    """None if there is no such file yet. Another run's is refused, and left as it is."""
+def content_of(path: FilePath) -> bytes:
+    """Empty if there is no such file yet."""
     path = Path(path).expanduser()
-    if not path.exists() or not path.stat().st_size:
+    return path.read_bytes() if path.is_file() else b""
+
+
+def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot | None:
+    """None for an empty file. Another run's is refused."""
+    if not content:
         return None
     try:
-        with path.open("rb") as opened, np.lib.npyio.NpzFile(opened) as file:
+        with np.lib.npyio.NpzFile(io.BytesIO(content)) as file:
             arrays = dict(file)
         header = json.loads(arrays["header"].item())
         version = header["checkpoint_version"]

@@ -21,7 +21,7 @@ from hawkes_ppl.inference.updates import KernelFactory
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
-from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
 if TYPE_CHECKING:
     from blackjax import SamplingAlgorithm
@@ -96,6 +96,7 @@ def _in_support(problem: Problem, flat: Flat) -> Flat:
     return chart.expand(chart.coordinates(flat))[0].value
 
 
+@in_float64
 def _best_draw(problem: Problem, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
     """Of a few draws from all over the chains, that of highest density by a particle filter."""
     posterior, flats = Posterior.of(problem, jacobian=False), draws.reshape(-1, draws.shape[2])
@@ -133,7 +134,8 @@ def _fit(
         starts = _starts(problem, num_chains, as_generator(seed), progress)
     states = [sweep.init(problem.structure.unflatten(flat)) for flat in starts]
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    outcome = run_chains(sweep, states, as_key(seed), **lengths, progress=progress, keeper=keeper)
+    options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}
+    outcome = run_chains(sweep, states, as_key(seed), **lengths, **options)
     faults = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
         f"{name.removesuffix('_ars_failures')}, which then kept its value. Use method='nuts'."

@@ -133,7 +133,7 @@ class Model(ABC):
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         """The methods that can fit these data, the best first."""
-        return ("nuts", "mle", "adam")
+        return ("nuts", "imh", "mle", "adam")
 
     def log_marks(self, params: Params, data: Data) -> Float[Array, "*terms"]:
         """The log-probability of what else the events carry, given their times and types."""
@@ -147,8 +147,20 @@ class Model(ABC):
         """Hand-written derivatives of all the terms, where they beat automatic ones."""
         return None
 
+    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+        """For `shard=True`: data like `prepare`'s, whose likelihoods and derivatives add up.
+
+        Their arrays are padded with zeros to common shapes.
+        """
+        raise ValueError(
+            f"{type(self).__name__} cannot divide its data among devices. Leave shard out."
+        )
+
     def restarts(self, params: Params, data: Data, sequences: Sequences) -> list[Params]:
-        """Points from which an optimiser may climb past the local maximum `params`."""
+        """Points from which an optimiser may climb past the local maximum `params`.
+
+        If the model has `parts`, the data may come as `numerics.parts.Parts`.
+        """
         return []
 
     def em_step(

@@ -7,21 +7,17 @@ come from forward passes alone.
 A table has one lane for each target, or a single lane when all targets share their decays.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.numerics.layout import Layout, Sources, Targets
-from hawkes_ppl.numerics.recurrence import linear_recurrence, moment_recurrence, shift_moments
+from hawkes_ppl.numerics.recurrence import moment_recurrence, shift_moments
 
 Table = list[Float[Array, "lanes rows"]]
 Decay = Float[Array, "#target #source"]
-Sums = TypeVar("Sums")
 
 # On a CPU, XLA's products are twice as fast as its multiply-and-sum.
 contract = partial(jnp.einsum, precision="highest")
@@ -55,9 +51,6 @@ def tabulate(sources: Sources, decay: Decay, order: int) -> Table:
     """Moments 0 to `order` just after each row."""
     weights = sources.event >= 0 if sources.weight is None else sources.weight
     factors = jnp.where(sources.continues, jnp.exp(-by_row(decay, sources.type) * sources.gap), 0)
-    factors, weights = jnp.broadcast_arrays(factors, weights)
-    if order == 0:
-        return [linear_recurrence(factors, weights.astype(factors.dtype))]
     return moment_recurrence(factors, weights, sources.gap, order)
 
 
@@ -92,36 +85,3 @@ def across_windows(
     types = take(layout.sources.type, row)
     moments = advance([take(m, slice(None), row) for m in table], by_row(decay, types), lag)
     return [jax.ops.segment_sum((sign * m).T, types, layout.counts.shape[1]).T for m in moments]
-
-
-class ByCell(NamedTuple):
-    """Values that `sum_by_target` adds up into [target, cell, ...]."""
-
-    values: Float[Array, "blocks slots ..."]
-
-
-def sum_by_target(summarise: Callable[..., Sums], layout: Layout, *by_chunk: Any) -> Any:
-    """Add up arrays of shape [blocks, ...] into [target, ...], one chunk in memory at a time.
-
-    `summarise` takes a chunk of the targets, and its row of each array `by_chunk`.
-    """
-    chunks, size = (layout.targets, *by_chunk), len(layout.observed)
-    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), chunks)
-    summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the scan
-    each = partial(jax.tree.map, is_leaf=lambda part: isinstance(part, ByCell))
-
-    def zeros(part: Any) -> Array:
-        if isinstance(part, ByCell):
-            shape = (size, len(layout.duration), *part.values.shape[2:])
-            return jnp.zeros(shape, part.values.dtype)
-        return jnp.zeros((size, *part.shape[1:]), part.dtype)
-
-    def add(totals: Any, chunk: tuple[Any, ...]) -> tuple[Any, None]:
-        def add_part(part: Any, total: Array) -> Array:
-            if isinstance(part, ByCell):
-                return total.at[chunk[0].type[:, None], chunk[0].cell].add(part.values)
-            return total.at[chunk[0].type].add(part)
-
-        return each(add_part, summarise(*chunk), totals), None
-
-    return lax.scan(add, each(zeros, jax.eval_shape(summarise, *first)), chunks)[0]

@@ -7,15 +7,21 @@ the slots of `Targets`, each of which points at the last strictly earlier row of
 Differences of times are taken here: epoch times lose their seconds in float32.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hawkes_ppl.numerics.forms import chunk_size
 from hawkes_ppl.numerics.padding import bucket, deal, pad
 
 # Slots × types that one step of a pass holds; its intermediates then stay in the cache.
 _CHUNK_ELEMENTS = 1 << 17
+# Events × types beyond which the slots' rows are looked up in each pass, and not stored.
+_MOST_STORED = 1 << 25
+# Events × targets beyond which the targets' tables are made one after another.
+_MOST_TABULATED = 1 << 22
 
 
 class Spans(NamedTuple):
@@ -78,7 +84,10 @@ class Sources(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """Scored events as effects, in blocks that each hold one type."""
+    """Scored events as effects, in blocks that each hold one type.
+
+    A layout with a `Lookup` has None for `row` and `lag`, until `decayed.located` fills them in.
+    """
 
     type: Int[Any, "*chunks blocks"]
     event: Int[Any, "*chunks blocks slots"]  # position in the stream; −1 for padding
@@ -95,6 +104,26 @@ class Borders(NamedTuple):
     sign: Float[Any, " borders"]
 
 
+class Lookup(NamedTuple):
+    """What finds any slot's rows, in memory that does not grow with the types."""
+
+    marks: Int[Any, "marks source"]  # the last rows before evenly spaced positions
+    row: Int[Any, "marks stride"]  # of each position
+    before: Int[Any, " positions"]  # the first position that is tied with each
+    time: Float[Any, " rows"]
+    time_error: Float[Any, " rows"]  # what float32 rounds away from it
+    sequence: Int[Any, " rows"] | None
+
+
+class Runs(NamedTuple):
+    """The chunks that hold each target's events, so that a pass can take one target at a time."""
+
+    first: Int[Any, " target"]
+    stop: Int[Any, " target"]
+    pays: Float[Any, " target"]  # 1, or 0 where another part of the data has its compensator
+    only: Int[Any, ""] | None = None  # the one target that the layout is cut down to
+
+
 class Layout(NamedTuple):
     """All that an exponential likelihood needs to know about the data."""
 
@@ -106,6 +135,8 @@ class Layout(NamedTuple):
     duration: Float[Any, "*cell"]  # of all the windows together
     horizon: Float[Any, ""]  # the longest lag that can matter
     covariates: Float[Any, "cell covariate"] | None = None
+    lookup: Lookup | None = None
+    runs: Runs | None = None
 
 
 def table_capacity(stream: Stream) -> int:
@@ -160,23 +191,53 @@ class Index:
 
 
 def lay_out(stream: Stream) -> Layout:
-    """Build the layout, in time and memory linear in events × types."""
+    """Build the layout, in time linear in events × types, and memory linear in the events."""
     index = Index(stream)
     sources = index.sources()
     types = stream.types[stream.scored]
     observed = np.bincount(stream.targets[stream.scored], minlength=stream.num_targets)
     lanes = [None] if stream.weights is None else stream.weights[stream.scored].T
     counts = np.array([np.bincount(types, lane, stream.num_types) for lane in lanes], float)
+    stored = stream.num_types < 3 or index.capacity * stream.num_types <= _MOST_STORED
+    targets = _targets(index, observed, stored)
+    large = index.capacity * stream.num_targets > _MOST_TABULATED
     return Layout(
         sources,
-        _targets(index, observed),
+        targets,
         _borders(index, sources),
         counts,
         observed.astype(float),
         np.sum(stream.ends - stream.starts) if stream.cells is None else stream.cells.lengths,
         np.max(stream.ends[stream.sequence] - stream.times, initial=0.0),
         None if stream.cells is None else stream.cells.covariates,
+        None if stored else _lookup(index),
+        runs_of(targets, np.ones(stream.num_targets)) if large else None,
     )
+
+
+def runs_of(targets: Targets, pays: Float[np.ndarray, " target"]) -> Runs:
+    """From the blocks that hold any event."""
+    chunk, block = np.nonzero(targets.event[..., 0] >= 0)
+    kinds, each = targets.type[chunk, block], np.arange(len(pays))
+    low, high = (np.searchsorted(kinds, each, side) for side in ("left", "right"))
+    chunk = np.append(chunk, 0).astype(np.int32)
+    return Runs(chunk[low], np.where(high > low, chunk[high - 1] + 1, chunk[low]), pays)
+
+
+def _lookup(index: Index) -> Lookup:
+    stream, stride = index.stream, max(index.stream.num_types // 4, 1)
+    count = -(-index.capacity // stride)
+    marks, positions = np.empty((count, stream.num_types), np.int32), np.arange(count) * stride
+    for source, (low, high) in enumerate(pairwise(index.offsets)):
+        earlier = np.searchsorted(index.order[low:high], positions)
+        marks[:, source] = np.where(earlier > 0, low + earlier, 0)
+    row = np.zeros(count * stride, np.int32)
+    row[index.order] = np.arange(1, len(index.order) + 1, dtype=np.int32)
+    before = pad(_first_of_ties(stream).astype(np.int32), index.capacity)
+    time = index.times - stream.starts[index.sequence]
+    error = (time - time.astype(np.float32)).astype(np.float32)
+    sequence = index.sequence if len(stream.starts) > 1 else None
+    return Lookup(marks, row.reshape(count, stride), before, time, error, sequence)
 
 
 def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:
@@ -184,17 +245,21 @@ def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, 
     slots = min(max(capacity // (16 * num_targets), 8), 512)
     slots = 1 << (slots.bit_length() - 1)
     blocks = -(-capacity // slots) + num_targets - 1
-    chunks = min(-(-blocks * slots * num_types // _CHUNK_ELEMENTS), blocks)
+    chunks = min(-(-blocks * slots * num_types // chunk_size(_CHUNK_ELEMENTS)), blocks)
     blocks = -(-blocks // chunks)
     return chunks, blocks + (-blocks % 8 if blocks > 32 else 0), slots  # see `draw_parents`
 
 
-def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:
+def _targets(index: Index, counts: Int[np.ndarray, " types"], stored: bool) -> Targets:
     stream = index.stream
     chunks, blocks, slots = _block_shape(index.capacity, stream.num_targets, stream.num_types)
     scored = index.order if stream.scored.all() else index.order[stream.scored[index.order]]
     event, types = deal(scored, counts, chunks * blocks, slots)
     event = event.reshape(chunks, blocks, slots)
+    cell = stream.cells and np.append(stream.cells.of_event, 0).astype(np.int32)[event]
+    targets = Targets(types.reshape(chunks, blocks), event.astype(np.int32), None, None, cell)
+    if not stored:
+        return targets
 
     # Padding reads the appended entry: position 0, before which there is nothing.
     before = np.append(_first_of_ties(stream), 0)[event]
@@ -204,8 +269,7 @@ def _targets(index: Index, counts: Int[np.ndarray, " types"]) -> Targets:
     lag = np.empty(row.shape)
     for source in range(stream.num_types):
         row[:, :, source], lag[:, :, source] = index.last_rows(source, before, times, sequence)
-    cell = stream.cells and np.append(stream.cells.of_event, 0).astype(np.int32)[event]
-    return Targets(types.reshape(chunks, blocks), event.astype(np.int32), row, lag, cell)
+    return targets._replace(row=row, lag=lag)
 
 
 def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:

@@ -16,7 +16,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.forms import chunk_size
 from hawkes_ppl.numerics.layout import Layout, Sources, Stream, Targets
+from hawkes_ppl.numerics.passes import located
 
 _SEARCH_SLOTS = 8192
 
@@ -64,7 +66,7 @@ def draw_parents(
         return lag + (take(rows.time_error, late) - take(rows.time_error, early))
 
     def of_chunk(inputs: tuple[PRNGKeyArray, Targets]) -> Parents:
-        key, chunk = inputs
+        key, chunk = inputs[0], located(inputs[1], layout)
         uniforms = jax.random.uniform(key, (2, *chunk.event.shape), table.dtype)
         (sums,) = decayed.at_targets([table], decay, chunk)
         parts = decayed.by_block(jump, chunk)[..., None] * sums
@@ -89,7 +91,7 @@ def draw_parents(
 
     # The search passes over a chunk many times, so it gains from smaller ones than a sum does.
     chunks, blocks, slots = layout.targets.event.shape
-    parts = gcd(blocks, 1 << (blocks * slots // _SEARCH_SLOTS).bit_length())
+    parts = gcd(blocks, 1 << (blocks * slots // chunk_size(_SEARCH_SLOTS)).bit_length())
     targets = jax.tree.map(lambda x: x.reshape(chunks * parts, -1, *x.shape[2:]), layout.targets)
     drawn = lax.map(of_chunk, (jax.random.split(key, chunks * parts), targets))
     return jax.tree.map(lambda x: x.reshape(chunks, blocks, slots), drawn)

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hawkes_ppl.numerics.forms import carried
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Seed = int | PRNGKeyArray
@@ -58,4 +60,14 @@ def as_generator(seed: Seed) -> np.random.Generator:
 def eagerly(function: Callable[[], Result]) -> Result:
     """Compute now, in float64, even while the caller is being traced: tracing is by thread."""
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(in_float64(function)).result()
+        return pool.submit(carried(in_float64(function))).result()
+
+
+def is_float32() -> bool:
+    """Whether JAX computes in single precision here."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float32
+
+
+def rounding(num_events: int) -> float:
+    """About the largest error in a log-likelihood of so many events, at the present precision."""
+    return 4 * num_events * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

@@ -1,17 +1,29 @@
-"""The recursions that every exponential kernel reduces to.
+"""The recursion that every exponential kernel reduces to, in a form for each platform.
 
-They run along the last axis, and each lane's first factor must be 0. The lanes then go end to
-end through one scalar scan, which XLA compiles to a tight loop; a scan over rows is slower.
+It runs along the last axis, and each lane's first factor must be 0. A factor of 0 also starts a new
+segment, so no form needs to know of segments.
+
+It is a JAX primitive because that puts the choice off until the platform is known.
+`lax.platform_dependent` would trace the associative scan on a CPU too, at every first call.
 """
 
+from functools import partial
 from math import comb
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
+from hawkes_ppl.numerics.forms import chosen_form, default_platform
+
 Steps = Float[Array, "*lanes steps"]
+
+_recurrence = Primitive("hawkes_recurrence")
+_recurrence.multiple_results = True
 
 
 def shift_moments(moments: list[Array], lag: Array) -> list[Array]:
@@ -24,32 +36,101 @@ def shift_moments(moments: list[Array], lag: Array) -> list[Array]:
 
 def moment_recurrence(factors: Steps, terms: Steps, gaps: Array, order: int) -> list[Steps]:
     """Moment 0 obeys s[k] = factors[k]·s[k−1] + terms[k]; moment p weights each term by age^p."""
-
-    def step(moments: list[Array], inputs: list[Array]) -> tuple[list[Array], list[Array]]:
-        factor, term, gap = inputs
-        moments = [factor * moment for moment in shift_moments(moments, gap)]
-        moments[0] += term
-        return moments, moments
-
-    inputs = [array.ravel() for array in jnp.broadcast_arrays(factors, terms, gaps)]
-    zeros = [jnp.zeros((), factors.dtype)] * (order + 1)
-    # XLA only fuses a loop whose body is small, and that is worth more than unrolling.
-    moments = lax.scan(step, zeros, inputs, unroll=4 if order == 0 else 3 - order)[1]
-    return [moment.reshape(factors.shape) for moment in moments]
+    arrays = jnp.broadcast_arrays(factors, terms, *[gaps] * (order > 0))
+    arrays = [array.astype(factors.dtype) for array in arrays]
+    return _recurrence.bind(*arrays, order=order, reverse=False, form=chosen_form())
 
 
-@jax.custom_jvp
 def linear_recurrence(factors: Steps, terms: Steps) -> Steps:
     """Solve s[k] = factors[k]·s[k−1] + terms[k], with a derivative as cheap as the value."""
-    return moment_recurrence(factors, terms, jnp.zeros(()), 0)[0]
+    return moment_recurrence(factors, terms, factors, 0)[0]
 
 
-@linear_recurrence.defjvp
-def _linear_recurrence_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # The tangent obeys the same recurrence, so its transpose is one more tiny scan.
-    factors, terms = primals
-    states = linear_recurrence(factors, terms)
-    forcing = tangents[0] * jnp.roll(states, 1, axis=-1) + tangents[1]
-    return states, moment_recurrence(factors, forcing, jnp.zeros(()), 0)[0]
+def _sequential(*arrays: Steps, order: int, reverse: bool) -> list[Steps]:
+    """The lanes go end to end through one scalar scan, which XLA compiles to a tight loop."""
+
+    def step(moments: list[Array], inputs: list[Array]) -> tuple[list[Array], list[Array]]:
+        moments = [inputs[0] * moment for moment in shift_moments(moments, inputs[-1])]
+        moments[0] += inputs[1]
+        return moments, moments
+
+    zeros, inputs = [jnp.zeros((), arrays[0].dtype)] * (order + 1), [x.ravel() for x in arrays]
+    # XLA only fuses a loop whose body is small, and that is worth more than unrolling.
+    _, moments = lax.scan(step, zeros, inputs, reverse=reverse, unroll=3 - order if order else 4)
+    return [moment.reshape(arrays[0].shape) for moment in moments]
+
+
+def _by_stages(solve: Any, order: int, factors: Steps, terms: Steps, *gaps: Steps) -> list[Steps]:
+    """Each moment is a linear recurrence, which the lower ones drive."""
+    moments = [solve(factors, terms)]
+    for _ in range(order):
+        before = [jnp.roll(moment, 1, axis=-1) for moment in moments]
+        driving = shift_moments([*before, jnp.zeros_like(terms)], gaps[0])[-1]
+        moments.append(solve(factors, factors * driving))
+    return moments
+
+
+def _parallel(*arrays: Steps, order: int, reverse: bool) -> list[Steps]:
+    """Steps are affine maps, and composing those is associative."""
+
+    def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
+        return late[0] * early[0], late[0] * early[1] + late[1]
+
+    @jax.jit
+    def solve(factors: Steps, terms: Steps) -> Steps:
+        return lax.associative_scan(compose, (factors, terms), reverse, terms.ndim - 1)[1]
+
+    return _by_stages(solve, order, *arrays)
+
+
+def _solve(default: str, *arrays: Steps, form: str | None, **options: Any) -> list[Steps]:
+    return (_sequential if (form or default) == "sequential" else _parallel)(*arrays, **options)
+
+
+_solve_now = jax.jit(_solve, static_argnums=0, static_argnames=("form", "order", "reverse"))
+
+
+def _evaluate(*arrays: Steps, **options: Any) -> list[Steps]:
+    default = "sequential" if default_platform() == "cpu" else "parallel"
+    return _solve_now(default, *arrays, **options)
+
+
+def _jvp(primals: Any, tangents: Any, *, order: int, **options: Any) -> tuple[Any, Any]:
+    """The tangent obeys the same recurrence."""
+
+    def solve(factors: Steps, terms: Steps) -> Steps:
+        return _recurrence.bind(factors, terms, order=0, **options)[0]
+
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    if order:
+        return jax.jvp(partial(_by_stages, solve, order), tuple(primals), tangents)
+    states = solve(*primals)
+    before = jnp.roll(states, -1 if options["reverse"] else 1, axis=-1)
+    return [states], [solve(primals[0], tangents[0] * before + tangents[1])]
+
+
+def _transpose(
+    cotangents: Any, factors: Steps, terms: Any, *, reverse: bool, **options: Any
+) -> Any:
+    """The adjoint is the recurrence run the other way."""
+    following = jnp.roll(factors, 1 if reverse else -1, axis=-1)
+    driving = ad.instantiate_zeros(cotangents[0])
+    return None, *_recurrence.bind(following, driving, reverse=not reverse, **options)
+
+
+def _batch(_: Any, arrays: Any, axes: Any, **options: Any) -> tuple[Any, list[int | None]]:
+    """A batch is further lanes."""
+    moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(arrays, axes, strict=True)]
+    moments = _recurrence.bind(*jnp.broadcast_arrays(*moved), **options)
+    return moments, [None if all(k is None for k in axes) else 0] * len(moments)
+
+
+_recurrence.def_impl(_evaluate)
+_recurrence.def_abstract_eval(
+    lambda factors, *_, order, **__: [factors.update(weak_type=False)] * (order + 1)
+)
+mlir.register_lowering(_recurrence, mlir.lower_fun(partial(_solve, "parallel")))
+mlir.register_lowering(_recurrence, mlir.lower_fun(partial(_solve, "sequential")), "cpu")
+ad.primitive_jvps[_recurrence] = _jvp
+ad.primitive_transposes[_recurrence] = _transpose
+batching.fancy_primitive_batchers[_recurrence] = _batch

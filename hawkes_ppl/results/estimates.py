@@ -81,8 +81,8 @@ class Estimates:
         errors = self._outcome.standard_errors
         if errors is None and not self._sampled:
             raise ValueError(
-                "Under symmetries or with missing events, an estimate has no standard errors. "
-                "Use a sampler for uncertainty."
+                "Under symmetries, with missing events or with very many parameters, an estimate "
+                "has no standard errors. Use a sampler for uncertainty."
             )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
         return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))

@@ -1,13 +1,14 @@
 """`fit`: from a model and its data to a `Fit`."""
 
 import time
-from typing import Any
+from typing import Any, Literal
 
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.inference.engines import choose_method, run_engine
 from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.memory import available, check_memory, estimate
+from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
@@ -29,13 +30,17 @@ def fit(
     init: Params | None = None,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
+    devices: Any = None,
+    shard: bool = False,
+    distributed: bool = False,
+    precision: Literal["float64", "float32"] = "float64",
     **options: Any,
 ) -> Fit:
     """Fit a model to events, or to a list of independent sequences.
 
     Args:
-        method: "nuts", "gibbs" and "metropolis" sample the posterior; "mle", "em", "adam" and
-            "mcem" maximise the likelihood; "vi" approximates the posterior. The default is the
+        method: "nuts", "imh", "gibbs" and "metropolis" sample the posterior; "mle", "em", "adam"
+            and "mcem" maximise the likelihood; "vi" approximates the posterior. The default is the
             model's best for these data.
         seed: An integer or a JAX key. The same seed gives the same result.
         num_chains, num_warmup, num_samples: For samplers; draws are counted for each chain.
@@ -44,6 +49,12 @@ def fit(
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
         checkpoint: A file that a sampler, "adam" or "mcem" keeps its state in. The same call then
             goes on from there, to the very result that an unbroken run gives.
+        devices: A platform such as "gpu", a number of devices, or a list of them. By default all
+            those of JAX's default platform. Chains spread over them, and over a CPU's cores.
+        shard: Divide the data among the devices instead, for "nuts", "imh", "mle" and "adam".
+        distributed: Use the devices of all the processes of a job, each of which makes this same
+            call and gets the result. Only the first writes files. See `join_cluster`.
+        precision: Of the passes over the events. "float32" is for GPUs whose float64 is slow.
         options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
             `tolerance` for "vi", `penalty` for "mcem", and `blocks` for "gibbs" (see
             `hp.inference.gibbs`).
@@ -58,14 +69,17 @@ def fit(
     [[0.5]]
     """
     check_model(model)
-    began, sequences, keeper = time.perf_counter(), Sequences(events), Keeper(checkpoint)
+    began, placement = time.perf_counter(), Placement.of(devices, shard, distributed)
+    sequences, keeper = Sequences(events), Keeper(checkpoint, None, placement)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
-    problem = Problem(model, sequences, init, seed)
-    method = choose_method(problem, method)
-    check_memory(problem.model, sequences, method, options)
-    outcome = run_engine(problem, method, keeper, seed=seed, progress=progress, **options)
+    with placement.entered():
+        problem = Problem(model, sequences, init, seed, placement)
+        method = choose_method(problem, method)
+        check_memory(problem.model, sequences, method, options)
+        options |= {"seed": seed, "progress": progress, "precision": precision}
+        outcome = run_engine(problem, method, keeper, **options)
     kept = events if isinstance(events, Events) else list(events)
     result = Fit(problem.model, kept, method, time.perf_counter() - began, _outcome=outcome)
     vars(result)["_sequences"] = problem.sequences  # with what it has worked out already

@@ -26,6 +26,7 @@ from hawkes_ppl.inference.engines import SAMPLERS, run_engine
 from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.latent_causes import latent_causes
 from hawkes_ppl.inference.memory import check_memory
+from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.snapshot import Snapshot
 from hawkes_ppl.models import LogLinear, Model, Params
@@ -77,8 +78,12 @@ class Fit(Estimates):
         return {}
 
     def save(self, path: FilePath) -> None:
-        """Write one netCDF file, which `hp.load` and ArviZ open."""
-        save(self, self._tree(), path)
+        """Write one netCDF file, which `hp.load` and ArviZ open.
+
+        After a distributed fit, only the first process writes it.
+        """
+        if not self._outcome.echo:
+            save(self, self._tree(), path)
 
     @in_float64
     def extend(
@@ -88,11 +93,14 @@ class Fit(Estimates):
         checkpoint: FilePath | None = None,
         progress: bool | None = None,
         blocks: Any = None,
+        devices: Any = None,
+        shard: bool = False,
+        distributed: bool = False,
     ) -> "Fit":
         """A fit with `num_samples` more draws in each chain: those of a longer run.
 
         By default an interrupted run is finished, and a complete one is doubled. Kernels that were
-        given as `blocks` must be given again.
+        given as `blocks` must be given again. The other arguments are those of `hp.fit`.
         """
         outcome, began = self._outcome, time.perf_counter()
         if outcome.states is None:
@@ -111,11 +119,13 @@ class Fit(Estimates):
         saved = Snapshot(
             settings["num_warmup"] + done, outcome.states, record, outcome.chain_seconds
         )
-        check_memory(self.model, self._sequences, self.method, settings)
-        problem = Problem(self.model, self._sequences, seed=settings["seed"])
-        longer = run_engine(
-            problem, self.method, Keeper(checkpoint, saved), progress=progress, **settings
-        )
+        lengths = {name: settings[name] for name in ("num_chains", "num_samples")}
+        check_memory(self.model, self._sequences, self.method, lengths)
+        placement = Placement.of(devices, shard, distributed)
+        with placement.entered():
+            problem = Problem(self.model, self._sequences, None, settings["seed"], placement)
+            keeper = Keeper(checkpoint, saved, placement)
+            longer = run_engine(problem, self.method, keeper, progress=progress, **settings)
         seconds = self.seconds + time.perf_counter() - began
         return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced()
 
@@ -345,7 +355,8 @@ class Fit(Estimates):
         """
         from hawkes_ppl.report import write_report  # it draws, so it stands above this layer
 
-        write_report(self, path, held_out, horizon, seed)
+        if not self._outcome.echo:
+            write_report(self, path, held_out, horizon, seed)
 
     @cached_property
     def _facts(self) -> dict[str, str]:

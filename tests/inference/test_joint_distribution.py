@@ -19,7 +19,7 @@ from scipy import special, stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference import nuts, updates
+from hawkes_ppl.inference import imh, nuts, updates
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
@@ -211,3 +211,30 @@ def test_nuts_keeps_the_joint_law(case):
         return advance(nuts._Nuts(posterior, 0.8), state, index, 1)
 
     assert smallest_p_value(case, move) > LEVEL
+
+
+@pytest.mark.parametrize("right", [True, False], ids=["right", "without the proposal's density"])
+def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
+    """The proposal is the same for all data sets, and off centre, so the ratio has work to do."""
+    case = "not conjugate"
+    problem = Problem(MODELS[case], joint_draws(case)[0][2])
+    template, size = Posterior.of(problem), problem.free.sum()
+
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Wrong(imh._Independence):
+        def weigh(self, white):
+            state = super().weigh(white)
+            return state._replace(log_weight=state.log_density)
+
+    kind = imh._Independence if right else Wrong
+    weigh = jax.jit(kind.weigh)
+
+    def move(index, params, events, sequences):
+        posterior = dataclasses.replace(template, data=MODELS[case].prepare(sequences))
+        sampler = kind(posterior, np.full(size, -0.2), np.full(size, 1.1))
+        position = posterior.unconstrain_all(problem.structure.flatten(params))
+        state = weigh(sampler, (np.asarray(position)[problem.free] + 0.2) / 1.1)
+        return advance(sampler, state, index, 8)
+
+    assert (smallest_p_value(case, move) > LEVEL) == right

@@ -1,12 +1,21 @@
+import jax
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
+import hawkes_ppl as hp
 from hawkes_ppl.numerics.recurrence import linear_recurrence, moment_recurrence
 
 rng = np.random.default_rng(0)
 FACTORS = rng.random((2, 9)) * (np.arange(9) > 0)
 TERMS, GAPS = rng.random((2, 9)), rng.random(9)
+
+
+@pytest.fixture(autouse=True, params=["sequential", "parallel"])
+def form(request):
+    with hp.recursions(request.param):
+        yield
 
 
 def test_moments_match_the_double_sum(float64):
@@ -22,5 +31,14 @@ def test_moments_match_the_double_sum(float64):
         assert_allclose(moment.T, expected, rtol=1e-12)
 
 
-def test_the_custom_derivative_matches_finite_differences(float64):
-    check_grads(lambda f, t: linear_recurrence(f * (np.arange(9) > 0), t), (FACTORS, TERMS), 2)
+@pytest.mark.parametrize(("power", "order"), [(0, 2), (2, 1)])
+def test_the_derivatives_match_finite_differences(float64, power, order):
+    def moment(factors, terms, gaps):
+        return moment_recurrence(factors * (np.arange(9) > 0), terms, gaps, power)[-1]
+
+    check_grads(jax.jit(moment), (FACTORS, TERMS, GAPS), order)
+
+
+def test_a_batch_along_any_axis_is_a_loop(float64):
+    found = jax.vmap(linear_recurrence, (None, 1))(FACTORS[0], TERMS.T)
+    assert_allclose(found, [linear_recurrence(FACTORS[0], terms) for terms in TERMS])

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.numerics.padding import bucket, pad
+from hawkes_ppl.numerics.parts import cut_rows, first_only
 
 
 class Rules(NamedTuple):
@@ -223,3 +224,20 @@ class Graph:
             all_time,
             tuple(self.sides),
         )  # type: ignore[call-arg]
+
+
+def divide(data: Data, count: int) -> list[Data]:
+    """By edge. Every part has the nodes' streams, and the first pays for what they add."""
+    used = np.count_nonzero(data.pairs.count)
+    openings = np.append(np.flatnonzero(~data.pairs.continues[:used]), used)
+    borders = openings[np.searchsorted(openings, used * np.arange(1, count + 1) / count)]
+    parts = cut_rows((data.pairs, data.scored, data.node_rows), borders.tolist())[:-1]
+
+    def part(index: int, pairs: Rows, scored: Any, node_rows: Any) -> Data:
+        nodes = {
+            role: x._replace(edges=first_only(x.edges, index)) for role, x in data.nodes.items()
+        }
+        times = first_only((data.edge_time, data.node_time, data.all_time), index)
+        return Data(data.ends, pairs, scored, nodes, node_rows, *times, data.sides)  # type: ignore[call-arg]
+
+    return [part(index, *own) for index, own in enumerate(parts)]

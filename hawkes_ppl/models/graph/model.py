@@ -15,7 +15,7 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import positions
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
-from hawkes_ppl.models.graph.layout import Data, Graph, Rules, orient, oriented
+from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths, one_by_one
@@ -154,6 +154,9 @@ class GraphHawkes(Model):
 
     def prepare(self, sequences: Sequences) -> Data:
         return Graph(sequences, self._form.rules).data()
+
+    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+        return divide(self.prepare(sequences), count)
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
         return likelihood.log_likelihood(self._form, params, data)

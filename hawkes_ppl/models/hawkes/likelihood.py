@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.layout import Layout, Targets
 
 
@@ -85,21 +85,21 @@ def assemble(
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *by_shape], axis=1)
             scores *= inverse[:, None]
             gram = decayed.contract("bis,bjs->bij", scores, scores)
-            cross = decayed.ByCell(-scores.mT * inverse[..., None]) if varies else None
+            cross = passes.ByCell(-scores.mT * inverse[..., None]) if varies else None
         weighted = [decayed.contract("bis,bs->bi", jet, inverse) for jet in sums if order]
-        inverses = decayed.ByCell(inverse) if varies else inverse.sum(axis=1)
+        inverses = passes.ByCell(inverse) if varies else inverse.sum(axis=1)
         return jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross
 
-    logs, inverses, weighted, gram, cross = decayed.sum_by_target(summarise, layout, jets.by_chunk)
-    value = (
-        logs - jnp.dot(baseline, layout.duration) - jnp.sum(branching * jets.exposure[0], axis=1)
-    )
+    logs, inverses, weighted, gram, cross = passes.sum_by_target(summarise, layout, jets.by_chunk)
+    duration, *exposure = (passes.paid(x, layout) for x in (layout.duration[None], *jets.exposure))
+    immigrants = (baseline * duration).reshape(len(baseline), -1).sum(axis=1)
+    value = logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
     if order == 0:
         return value, None, None
 
-    net = [gain - cost for gain, cost in zip(weighted, jets.exposure, strict=True)]
+    net = [gain - cost for gain, cost in zip(weighted, exposure, strict=True)]
     slopes = tuple(pooled(branching * mixed) for mixed in net[1 : 1 + count])
-    gradient = (inverses - layout.duration, net[0], slopes)
+    gradient = (inverses - duration, net[0], slopes)
     if order == 1:
         return value, gradient, None
 
@@ -121,8 +121,12 @@ def expand(
     rates: Rates, layout: Layout, order: int
 ) -> tuple[Float[Array, " target"], Rates | None, Float[Array, "target size size"] | None]:
     """Under the exponential kernel: the value and, up to `order`, its derivatives."""
-    jets = exponential_jets(rates.decay, layout, order)
-    value, gradient, hessian = assemble(*rates[:2], (rates.decay,), jets, layout)
+
+    def of_targets(rates: Rates, layout: Layout) -> Any:
+        jets = exponential_jets(rates.decay, layout, order)
+        return assemble(*rates[:2], (rates.decay,), jets, layout)
+
+    value, gradient, hessian = passes.target_by_target(of_targets, rates, layout, len(rates.decay))
     return value, None if gradient is None else Rates(*gradient[:2], *gradient[2]), hessian
 
 

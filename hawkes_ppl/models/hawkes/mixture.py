@@ -20,7 +20,7 @@ from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import Jets, assemble, exponential_jets, with_gradient
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.layout import Layout, Targets
 
 _AT_ONCE = 8  # decays whose tables are in memory together
@@ -75,8 +75,7 @@ def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
         borders = jax.vmap(decayed.across_windows, (0, 0, None))(tables, decays, layout)[0]
         exposure = jnp.sum(weights * (layout.counts + borders)[:, None], axis=0)
 
-        def add_chunk(index: Array, sums: Array) -> Array:
-            chunk: Targets = jax.tree.map(lambda column: column[index], layout.targets)
+        def add_chunk(sums: Array, chunk: Targets, index: Array) -> Array:
             (left,) = jax.vmap(decayed.at_targets, (0, 0, None))(tables, decays, chunk)
             jumps = weights * decays[:, None]
             jumps = jumps if jumps.shape[2] == 1 else jumps[:, :, chunk.type]
@@ -84,15 +83,12 @@ def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
             found = sum(jumps[k, ..., None] * left[k] for k in range(len(left)))
             return lax.dynamic_update_index_in_dim(sums, sums[index] + found, index, 0)
 
-        return (lax.fori_loop(0, chunks, add_chunk, totals[0]), totals[1] + exposure), None
+        return (passes.each_chunk(add_chunk, totals[0], layout), totals[1] + exposure), None
 
-    (chunks, *rest), count, size = (
-        layout.targets.row.shape,
-        weights.shape[1],
-        gcd(len(decays), _AT_ONCE),
-    )
-    lanes = (count, decays.shape[1], layout.counts.shape[1])
-    zeros = jnp.zeros((chunks, count, *rest), decays.dtype), jnp.zeros(lanes, decays.dtype)
+    (chunks, blocks, slots), sources = layout.targets.event.shape, layout.counts.shape[1]
+    count, size = weights.shape[1], gcd(len(decays), _AT_ONCE)
+    shapes = (chunks, count, blocks, sources, slots), (count, decays.shape[1], sources)
+    zeros = jnp.zeros(shapes[0], decays.dtype), jnp.zeros(shapes[1], decays.dtype)
     groups = tuple(x.reshape(-1, size, *x.shape[1:]) for x in (decays, weights))
     sums, exposure = lax.scan(add, zeros, groups)[0]
     return Jets(lambda chunk, own: list(own), list(exposure), sums)
@@ -107,8 +103,12 @@ def jets_of(kernel: Kernel, shape: tuple[Array, ...], layout: Layout, order: int
 
 def expand(kernel: Kernel, linear: Linear, layout: Layout, order: int) -> tuple[Array, Any, Any]:
     """Each target's log-likelihood and, up to `order`, its derivatives in its own parameters."""
-    jets = jets_of(kernel, linear.shape, layout, order)
-    value, gradient, hessian = assemble(*linear, jets, layout)
+
+    def of_targets(linear: Linear, layout: Layout) -> Any:
+        return assemble(*linear, jets_of(kernel, linear.shape, layout, order), layout)
+
+    lanes = len(linear.shape[0])
+    value, gradient, hessian = passes.target_by_target(of_targets, linear, layout, lanes)
     return value, None if gradient is None else Linear(*gradient), hessian
 
 

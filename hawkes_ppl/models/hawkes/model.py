@@ -38,6 +38,7 @@ from hawkes_ppl.models.hawkes.simulate import simulate
 from hawkes_ppl.models.parameters import Parameter, Params, overlay, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.numerics.dividing import divide
 from hawkes_ppl.numerics.layout import Layout, Stream, lay_out
 
 _DECAY_DIMS = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
@@ -187,10 +188,10 @@ class Hawkes(Model):
         if self.has_missing(sequences):
             return ("gibbs", "mcem", "metropolis")
         if self.baseline is not None and self.baseline._design() is not None:
-            return ("nuts", "mle", "adam")
+            return ("nuts", "imh", "mle", "adam")
         if self.baseline is not None and self.kernel != "exponential":
-            return ("nuts", "mle", "em", "adam")
-        return ("nuts", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
+            return ("nuts", "imh", "mle", "em", "adam")
+        return ("nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
 
     def _stream(self, sequences: Sequences, what: str) -> Stream:
         if self.has_missing(sequences):
@@ -217,6 +218,9 @@ class Hawkes(Model):
 
     def prepare(self, sequences: Sequences) -> Layout:
         return lay_out(self._stream(sequences, "The likelihood in closed form"))
+
+    def parts(self, sequences: Sequences, count: int) -> list[Layout]:
+        return divide(self._stream(sequences, "The likelihood in closed form"), count)
 
     def log_likelihood(self, params: Params, data: Layout) -> Float[Array, " target"]:
         return mixture.log_likelihood(self._kernel)(self._linear(params, data), data)

@@ -15,6 +15,7 @@ from hawkes_ppl.models.hawkes.mixture import Linear, jets_of
 from hawkes_ppl.models.parameters import Params, each_draw
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import Layout, Spans, Stream, Targets, lay_out
+from hawkes_ppl.numerics.passes import located
 
 Slots = Float[Array, "chunks blocks slots"]
 
@@ -53,7 +54,7 @@ def _excitations(kernel: Kernel, linear: Linear, data: Data, order: int) -> Slot
 
     def of_chunk(inputs: tuple[Targets, Any, Array]) -> Array:
         chunk, own, sequence = inputs
-        sums, *slopes = jets.at_events(chunk, own)
+        sums, *slopes = jets.at_events(located(chunk, data.layout), own)
         for change, slope in zip(changes, slopes, strict=False):
             sums += decayed.by_block(change, chunk)[..., None] * slope
         if linear.branching.ndim == 2:

@@ -14,6 +14,7 @@ from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import Index, Layout, Sources, Stream, Targets, lay_out
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
+from hawkes_ppl.numerics.passes import located
 from hawkes_ppl.numerics.precision import as_key, in_float64
 
 _FORGOTTEN = 60.0  # decay × age, beyond which an event adds less than float64 rounds away
@@ -101,6 +102,7 @@ def _spent_excitation(process: Process, layout: Layout) -> Float[Array, "chunks 
     counts, sums = (decayed.tabulate(layout.sources, rate, 0) for rate in (still, decay))
 
     def of_chunk(chunk: Targets) -> Float[Array, "blocks slots"]:
+        chunk = located(chunk, layout)
         (count,) = decayed.at_targets(counts, still, chunk)
         (left,) = decayed.at_targets(sums, decay, chunk)
         return decayed.contract("bi,bis->bs", decayed.by_block(jump / decay, chunk), count - left)

@@ -3,6 +3,9 @@
 Given the decays the log-likelihood is concave, so local maxima differ only in their decays.
 """
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +13,9 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.events.sequences import Scales
 from hawkes_ppl.models.hawkes.likelihood import Rates
-from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.layout import Layout, Targets
+from hawkes_ppl.numerics.parts import added
 
 _SWAPS = 3  # tried for each target in a round
 
@@ -23,9 +27,8 @@ def decay_grid(slow: float, fast: float, ratio: float) -> Float[np.ndarray, " gr
     return np.geomspace(slow, fast, 1 + int(np.ceil(np.log(fast / slow) / np.log(ratio) - 1e-6)))
 
 
-@jax.jit
-def _scores(
-    rates: Rates, layout: Layout, trial: Float[Array, ""]
+def _of_targets(
+    trial: Float[Array, ""], rates: Rates, layout: Layout
 ) -> tuple[Float[Array, "target source"], Float[Array, "target source"]]:
     """The slope and curvature of the log-likelihood in a further link that has a trial decay."""
     trial = trial.reshape(1, 1)
@@ -40,8 +43,17 @@ def _scores(
         ratio = trial * decayed.at_targets(trial_table, trial, chunk)[0] * inverse
         return ratio.sum(axis=2), jnp.square(ratio).sum(axis=2)
 
-    slope, curvature = decayed.sum_by_target(summarise, layout)
-    return slope - layout.counts - decayed.across_windows(trial_table, trial, layout)[0], curvature
+    slope, curvature = passes.sum_by_target(summarise, layout)
+    exposure = layout.counts + decayed.across_windows(trial_table, trial, layout)[0]
+    return slope - passes.paid(exposure, layout), curvature
+
+
+@jax.jit
+def _scores(rates: Rates, layout: Layout, trial: Float[Array, ""]) -> tuple[Array, Array]:
+    def of_part(rates: Rates, trial: Array, part: Layout) -> Any:
+        return passes.target_by_target(partial(_of_targets, trial), rates, part, len(rates.decay))
+
+    return added(of_part, rates, trial, data=layout)
 
 
 def moved_links(rates: Rates, layout: Layout, scales: Scales, movable: np.ndarray) -> list[Rates]:
@@ -53,8 +65,8 @@ def moved_links(rates: Rates, layout: Layout, scales: Scales, movable: np.ndarra
     grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
     if movable.size == 1 and rates.branching > 0:  # the starts have covered the rest
         grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
-    passes = [_scores(rates, layout, trial) for trial in grid]
-    slope, curvature = (np.stack(part, axis=-1) for part in zip(*passes, strict=True))
+    found = [_scores(rates, layout, trial) for trial in grid]
+    slope, curvature = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)
     gain = step * slope / 2 * movable[..., None]
     around = np.pad(gain, [(0, 0), (0, 0), (1, 1)])

@@ -142,8 +142,9 @@ def log_likelihood(params: Params, data: Data) -> Float[Array, " target"]:
         return plain.log_likelihood(_rates(params, data.marks), data.layout)
     unit, _ = _standardised(params, data.layout)
     data = with_jumps(data, unit - by_row(jnp.log(params["jump_rate"]), data.layout))
-    # The hand-written gradient leaves out the weights, so this one is automatic.
-    return plain.expand(_rates(params, data.marks), data.layout, 0)[0]
+    # The hand-written gradient leaves out the weights, so this one is automatic. It cannot go
+    # back through a loop over runs.
+    return plain.expand(_rates(params, data.marks), data.layout._replace(runs=None), 0)[0]
 
 
 def log_marks(params: Params, data: Data) -> Float[Array, " target"]:

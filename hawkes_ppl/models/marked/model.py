@@ -36,7 +36,9 @@ from hawkes_ppl.models.marked.likelihood import Data, Marks, stream_with_origins
 from hawkes_ppl.models.parameters import Parameter, Params, each_draw
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.numerics.dividing import divide
 from hawkes_ppl.numerics.layout import Index, Stream, lay_out, table_capacity
+from hawkes_ppl.numerics.parts import first_only
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,7 +142,7 @@ class MarkedHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         if sequences.jumps is None:
             return ("gibbs", "nuts", "metropolis")
-        return ("nuts", "gibbs", "metropolis", "mle", "adam")
+        return ("nuts", "imh", "gibbs", "metropolis", "mle", "adam")
 
     def latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
         if sequences.jumps is not None:
@@ -158,6 +160,15 @@ class MarkedHawkes(Model):
 
     def prepare(self, sequences: Sequences) -> Data:
         return Data(lay_out(self._stream_to_fit(sequences)), self._marks(sequences))
+
+    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+        if sequences.jumps is None:
+            raise ValueError("Latent jumps cannot be divided among devices. Leave shard out.")
+        marks = self._marks(sequences)
+        return [
+            Data(layout, first_only(marks, k)._replace(links=marks.links))
+            for k, layout in enumerate(divide(self._stream_to_fit(sequences), count))
+        ]
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params, data)

@@ -24,6 +24,7 @@ from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.pooled.hierarchy import Guess, factors_of
 from hawkes_ppl.models.pooled.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.protocol import Model
+from hawkes_ppl.numerics.dividing import by_sequence, with_one_horizon
 
 
 class Data(NamedTuple):
@@ -168,9 +169,19 @@ class PooledHawkes(Model):
             values[factor], densities[factor] = found
         return values, densities
 
+    def _with_hierarchy(self, events: list[pointwise.Data], sequences: Sequences) -> list[Data]:
+        rows, guesses = rows_of(self._keys(sequences), sequences), self._guesses(sequences)
+        return [Data(part, rows, guesses) for part in events]
+
     def prepare(self, sequences: Sequences) -> Data:
         events = pointwise.prepare(self._plain._stream(sequences, "The likelihood"))
-        return Data(events, rows_of(self._keys(sequences), sequences), self._guesses(sequences))
+        return self._with_hierarchy([events], sequences)[0]
+
+    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+        streams = by_sequence(self._plain._stream(sequences, "The likelihood"), count)
+        events = [pointwise.prepare(stream) for stream in streams]
+        pairs = zip(events, with_one_horizon([part.layout for part in events]), strict=True)
+        return self._with_hierarchy([x._replace(layout=own) for x, own in pairs], sequences)
 
     def _factors(self, params: Params, name: str, rows: Any, xp: Any = np, rng: Any = None) -> Any:
         """A sequence that was not fitted gets a draw from the population, or else its median."""

@@ -34,7 +34,9 @@ from hawkes_ppl.models.hawkes.sequential import METHODS, simulate_sequentially
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.protocol import Derivatives
 from hawkes_ppl.models.transitions import StateModel
+from hawkes_ppl.numerics.dividing import divide
 from hawkes_ppl.numerics.layout import Layout, Stream, lay_out
+from hawkes_ppl.numerics.parts import field_of, first_only
 
 _PAIRS = ("branching", "decay")
 
@@ -82,7 +84,8 @@ class StateDependentHawkes(StateModel):
 
     def restarts(self, params: Params, data: Data, sequences: Sequences) -> list[Params]:
         movable = _columns(np.isnan(self.held(sequences)["decay"]))
-        moved = search.moved_links(_rates(params), data.layout, sequences.scales, movable)
+        layout = field_of(data, "layout")
+        moved = search.moved_links(_rates(params), layout, sequences.scales, movable)
         shape = (len(movable), len(movable), -1)
         return [
             params | {n: getattr(rates, n).reshape(shape).transpose(2, 0, 1) for n in _PAIRS}
@@ -91,6 +94,10 @@ class StateDependentHawkes(StateModel):
 
     def prepare(self, sequences: Sequences) -> Data:
         return Data(lay_out(_stream(sequences)), transitions.count(sequences))
+
+    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+        layouts, moves = divide(_stream(sequences), count), transitions.count(sequences)
+        return [Data(layout, first_only(moves, k)) for k, layout in enumerate(layouts)]
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(_rates(params), data.layout)

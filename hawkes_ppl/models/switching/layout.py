@@ -7,6 +7,7 @@ event is within reach. So panels end at those places, and all the quiet time of 
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -14,7 +15,9 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.windows import Past, Spans, tabulate
+from hawkes_ppl.numerics.forms import chunk_size
 from hawkes_ppl.numerics.padding import bucket, deal
+from hawkes_ppl.numerics.parts import cut_rows, first_only
 from hawkes_ppl.numerics.precision import eagerly
 from hawkes_ppl.numerics.quadrature import Nodes, gauss_nodes, panels, ranges
 
@@ -79,7 +82,8 @@ def lay_points(
     """Each slot's node (−1 for padding), and points whose `state` is the group of their block."""
     (group, num_groups), size = groups, 1 + len(past.row) * len(basis)
     capacity = bucket(max(len(group), room), 64)
-    slots = min(capacity // (2 * num_groups), max(_BLOCK_ELEMENTS // (lanes * size), 256), 4096)
+    most = chunk_size(min(max(_BLOCK_ELEMENTS // (lanes * size), 256), 4096))
+    slots = min(capacity // (2 * num_groups), most)
     slots = 1 << (max(slots, 8).bit_length() - 1)
     counts, blocks = (
         np.bincount(group, minlength=num_groups),
@@ -123,3 +127,15 @@ def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
         np.float64(sequences.duration),
         transitions.count(sequences),
     )
+
+
+def divide(data: Data, count: int) -> list[Data]:
+    """Equal runs of the blocks, which are sorted by state and target."""
+
+    def cut(points: Points) -> list[Points]:
+        used = int(points.weight.any(axis=1).sum())
+        real = jax.tree.map(lambda x: x[points.weight.any(axis=1)], points) if used else points
+        return cut_rows(real, [-(-used * k // count) for k in range(1, count)])
+
+    pairs = enumerate(zip(cut(data.events), cut(data.nodes), strict=True))
+    return [Data(*points, *first_only(data[2:], k)) for k, points in pairs]

@@ -100,10 +100,13 @@ class SwitchingHawkes(StateModel):
         return [start | {"transition": 1 / sequences.num_states}]
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        return ("nuts", "gibbs", "vi", "em", "adam")
+        return ("nuts", "imh", "gibbs", "vi", "em", "adam")
 
     def prepare(self, sequences: Sequences) -> layout.Data:
         return layout.prepare(sequences, self._basis, self.resolution)
+
+    def parts(self, sequences: Sequences, count: int) -> list[layout.Data]:
+        return layout.divide(self.prepare(sequences), count)
 
     def log_likelihood(self, params: Params, data: layout.Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params["max_rate"], likelihood.pack(params), data)

@@ -1,0 +1,80 @@
+"""The command's use of the machine: devices, other hosts, and the cache of compilations."""
+
+import argparse
+import hashlib
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import hawkes_ppl as hp
+from hawkes_ppl.cli.options import given
+from hawkes_ppl.files import cache_folder
+
+_JOINING = ("coordinator", "num_processes", "process_id", "timeout")
+
+
+def add_machine_options(parser: argparse.ArgumentParser) -> None:
+    """Where a fit runs."""
+    add = parser.add_argument_group("machine").add_argument
+    add(
+        "--devices",
+        metavar="X",
+        type=lambda text: int(text) if text.isdigit() else text,
+        help="cpu, gpu, or how many (default: all of the best kind)",
+    )
+    add("--shard", action="store_true", help="divide the data among the devices, not the chains")
+    add("--precision", choices=["float64", "float32"], help="(default: float64)")
+    add("--distributed", action="store_true", help="as one process of a job; the first one writes")
+    add("--coordinator", metavar="HOST:PORT", help="of process 0 (default: from Slurm or Open MPI)")
+    add("--num-processes", metavar="N", type=int)
+    add("--process-id", metavar="N", type=int, help="from 0")
+    about = "seconds to wait for the other processes (default: 300)"
+    add("--join-timeout", metavar="X", dest="timeout", type=float, help=about)
+
+
+@contextmanager
+def joined(arguments: argparse.Namespace) -> Iterator[bool]:
+    """Among the job's other processes, if there are any. It gives whether this one writes."""
+    if not arguments.distributed:
+        if given(arguments, *_JOINING):
+            raise ValueError("Those options describe several processes. Add --distributed.")
+        yield True
+        return
+    import jax
+
+    from hawkes_ppl.inference.hosts import abandon
+
+    # JAX's transports greet on standard output, which must hold the result alone.
+    sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
+    os.dup2(2, 1)
+    hp.join_cluster(**given(arguments, *_JOINING))
+    try:
+        yield jax.process_index() == 0
+    except ConnectionError:
+        raise
+    except Exception:
+        abandon(2)
+        raise
+    finally:
+        sys.stdout.flush()
+
+
+def keep_compilations() -> None:
+    """Turn JAX's persistent cache on, unless the user or a calling program has set JAX up."""
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    # Machine code suits one kind of processor, and the hosts of a cluster share a home.
+    about = Path("/proc/cpuinfo")
+    lines = about.read_text().splitlines() if about.exists() else []
+    features = next((x for x in lines if x.startswith(("flags", "Features"))), platform.machine())
+    folder = cache_folder() / "compiled" / hashlib.sha256(features.encode()).hexdigest()[:12]
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,0 +1,136 @@
+"""Several processes that make one fit, under `jax.distributed`."""
+
+import atexit
+import io
+import os
+import re
+import sys
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from hawkes_ppl.errors import check_count
+
+# Only these are detected. JAX would otherwise also ask the metadata servers of clouds.
+_LAUNCHERS = {"SLURM_PROCID": "slurm", "OMPI_COMM_WORLD_RANK": "ompi"}
+_LOST = 75  # the exit status for a failure that another try may mend
+_SILENCE = 60  # seconds without a sign of life, after which a process counts as lost
+
+
+def join_cluster(
+    coordinator: str | None = None,
+    num_processes: int | None = None,
+    process_id: int | None = None,
+    *,
+    timeout: float = 300.0,
+) -> None:
+    """Connect this process to the others of a distributed fit, before JAX computes anything.
+
+    Under Slurm or Open MPI it needs no arguments. A second call does nothing.
+
+    Args:
+        coordinator: "host:port" of process 0.
+        num_processes, process_id: How many there are, and which this one is, from 0.
+        timeout: Seconds to wait for all of them.
+    """
+    if jax.distributed.is_initialized():
+        return
+    options = _options(coordinator, num_processes, process_id)
+    if not 0 < timeout < np.inf:
+        raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+    # That service would take SIGTERM from the checkpoints' keeper.
+    jax.config.update("jax_enable_preemption_service", False)
+    # JAX ends the process when its own time is up, so it gets more, and waits in a thread.
+    options |= {"initialization_timeout": 10**6, "heartbeat_timeout_seconds": _SILENCE}
+    options["shutdown_timeout_seconds"] = 10**6  # the first process may have much to write
+    joined: Future[None] = Future()
+
+    def connect() -> None:
+        try:
+            joined.set_result(jax.distributed.initialize(**options))  # type: ignore[func-returns-value]
+        except Exception as error:
+            joined.set_exception(error)
+
+    threading.Thread(target=connect, daemon=True).start()
+    try:
+        joined.result(timeout)
+    except TimeoutError:
+        abandon()
+        raise TimeoutError(
+            f"Not all processes joined within {timeout:g} s. Check that each was started, with the "
+            "same coordinator and number of processes, and that the coordinator's port is open."
+        ) from None
+    except RuntimeError as error:
+        raise ValueError(
+            f"This process cannot join the others ({str(error).splitlines()[0]}). Call "
+            "hp.join_cluster() first of all, before anything is simulated or fitted."
+        ) from None
+
+
+def abandon(status: int = _LOST) -> None:
+    """Let this process end with a status. JAX would wait for all the others at its exit."""
+
+    def leave() -> None:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(2)  # for the others to give their own errors, before this exit ends them
+        os._exit(status)
+
+    atexit.register(leave)
+
+
+@contextmanager
+def watching() -> Iterator[None]:
+    """Turn a failed exchange between the processes into an error that says so."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if not re.search(r"Gloo|NCCL", str(error)):
+            raise
+        abandon()
+        raise ConnectionError(
+            "Another process of this job has ended, or cannot be reached. Start the whole job "
+            "again: with a checkpoint it goes on from there."
+        ) from error
+
+
+def _options(coordinator: str | None, count: Any, rank: Any) -> dict[str, Any]:
+    launcher = next((name for key, name in _LAUNCHERS.items() if key in os.environ), None)
+    options = {"coordinator_address": coordinator, "num_processes": count, "process_id": rank}
+    if None not in options.values():
+        launcher = "deactivate"
+        options["num_processes"] = check_count("The number of processes", count)
+        options["process_id"] = check_count("The process id", rank, least=0)
+        if rank >= count:
+            raise ValueError(f"The process id {rank} must be below their number, {count}.")
+    if launcher is None:
+        raise ValueError(
+            "No Slurm or Open MPI job was found. Start the processes with srun or mpirun, or give "
+            "each the coordinator, the number of processes and its own id."
+        )
+    if coordinator is not None:
+        host, _, port = coordinator.rpartition(":")
+        if not (host and port.isdigit()):
+            raise ValueError(f"The coordinator {coordinator!r} must be written as host:port.")
+        if host in ("127.0.0.1", "localhost", "[::1]"):  # then no other interface is opened
+            options["coordinator_bind_address"] = coordinator
+    return options | {"cluster_detection_method": launcher}
+
+
+def exchange(own: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
+    """Every process's arrays, in the order of the processes. All must call it together."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    packed = io.BytesIO()
+    np.savez(packed, **own)
+    message = np.frombuffer(packed.getvalue(), np.uint8)
+    sizes = np.asarray(process_allgather(np.array([len(message)], np.uint32))).ravel()
+    room = max(1 << int(sizes.max()).bit_length(), 1 << 16)  # few sizes, so few compilations
+    found = process_allgather(np.pad(message, (0, room - len(message)))).reshape(len(sizes), -1)
+    return [dict(np.load(io.BytesIO(row[:n]))) for row, n in zip(found, sizes, strict=True)]

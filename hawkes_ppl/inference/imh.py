@@ -1,0 +1,91 @@
+"""Independence Metropolis-Hastings, which proposes from the curvature at the posterior's mode.
+
+With many events a posterior is almost normal. Most proposals are then accepted, and an almost
+independent draw costs one value of the likelihood, and no gradient. The draws are exact whatever
+the posterior's shape; a poor match shows as few acceptances.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hawkes_ppl.inference.chains import Draw, run_chains
+from hawkes_ppl.inference.charts import Posterior
+from hawkes_ppl.inference.keeper import Keeper
+from hawkes_ppl.inference.laplace import approximate, colour, factor_of
+from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.numerics.precision import Seed, as_key
+
+_LEAST_ACCEPTANCE = 0.2
+
+
+class _State(NamedTuple):
+    flat: Float[Array, " flat"]
+    log_density: Float[Array, ""]
+    log_weight: Float[Array, ""]  # the posterior's density over the proposal's
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Independence:
+    posterior: Posterior
+    mode: Float[Any, " free"]
+    factor: Float[Any, "free *free"]
+
+    @property
+    def degrees(self) -> int:
+        """Of Student's t, whose tails are heavier than the posterior's."""
+        return 8 + 4 * len(self.mode)  # a normal posterior then accepts four proposals in five
+
+    def weigh(self, white: Float[Array, " free"]) -> _State:
+        position, power = self.mode + colour(self.factor, white), (self.degrees + len(white)) / 2
+        log_density = self.posterior.log_density(position, {})
+        log_weight = log_density + power * jnp.log1p(white @ white / self.degrees)
+        return _State(self.posterior.constrain(position)[0], log_density, log_weight)
+
+    def step(
+        self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
+    ) -> tuple[_State, Draw]:
+        proposal_key, uniform_key = jax.random.split(key)
+        noise = jax.random.normal(proposal_key, (len(self.mode) + self.degrees,))
+        white, spare = jnp.split(noise, [len(self.mode)])
+        new = self.weigh(white / jnp.sqrt(jnp.mean(jnp.square(spare))))
+        chance = jnp.nan_to_num(jnp.minimum(jnp.exp(new.log_weight - state.log_weight), 1))
+        accepted = jax.random.uniform(uniform_key) < chance
+        state = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, state)
+        return state, Draw(state.flat, {"lp": state.log_density, "acceptance_rate": chance})
+
+    def retune(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
+        return states
+
+
+def fit_imh(
+    problem: Problem,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    num_warmup: int = 10,
+    num_samples: int = 1000,
+    progress: bool | None = None,
+    keeper: Keeper | None = None,
+) -> Outcome:
+    """Sample the posterior. A chain starts at its first proposal."""
+    posterior = Posterior.of(problem)
+    mode, covariance = approximate(problem, posterior, progress)
+    sampler = _Independence(posterior, mode, factor_of(covariance))
+    kind = jax.dtypes.canonicalize_dtype(float)
+    nowhere = _State(*(np.full(shape, -np.inf, kind) for shape in (problem.free.shape, (), ())))  # type: ignore[arg-type]
+    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
+    options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}
+    outcome = run_chains(sampler, [nowhere] * num_chains, as_key(seed), **lengths, **options)
+    rate = outcome.stats["acceptance_rate"].mean()
+    fault = (
+        f"imh accepted only {rate:.0%} of its proposals: the posterior is far from normal. "
+        "Use method='nuts'."
+    )
+    return dataclasses.replace(outcome, faults=(fault,) * bool(rate < _LEAST_ACCEPTANCE))

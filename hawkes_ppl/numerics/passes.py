@@ -1,0 +1,129 @@
+"""Passes over a layout's targets, with one chunk, and if need be one table, in memory at a time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.layout import Layout, Targets
+
+
+def located(chunk: Targets, layout: Layout) -> Targets:
+    """A chunk with its rows and lags: those of the mark before each slot, brought up to date."""
+    if (lookup := layout.lookup) is None:
+        return chunk
+    event, stride = jnp.maximum(chunk.event, 0), lookup.row.shape[1]
+    mark, passed = jnp.divmod(jnp.where(chunk.event >= 0, take(lookup.before, event), 0), stride)
+    since = jnp.where(jnp.arange(stride) < passed[..., None], take(lookup.row, mark), 0)
+    block, slot, _ = jnp.indices(since.shape, sparse=True)
+    places = take(lookup.marks, mark).at[block, slot, take(layout.sources.type, since)]
+    row, own = (
+        places.max(since, mode="promise_in_bounds").mT,
+        take(lookup.row.ravel(), event)[:, None],
+    )
+    if lookup.sequence is not None:
+        row = jnp.where(take(lookup.sequence, row) == take(lookup.sequence, own), row, 0)
+    lag = take(lookup.time, own) - take(lookup.time, row)
+    if lag.dtype != jnp.float64:
+        lag += take(lookup.time_error, own) - take(lookup.time_error, row)
+    return chunk._replace(row=row, lag=jnp.where(row > 0, lag, 0))
+
+
+def each_chunk(update: Callable[[Any, Targets, Array], Any], state: Any, layout: Layout) -> Any:
+    """Fold `update(state, chunk, index)` over the chunks that the layout has a use for."""
+    runs = layout.runs
+
+    def step(index: Array, state: Any) -> Any:
+        chunk = jax.tree.map(lambda column: row_of(column, index), layout.targets)
+        if runs is not None and runs.only is not None:
+            event = jnp.where(chunk.type[:, None] == runs.only, chunk.event, -1)
+            chunk = chunk._replace(type=jnp.zeros_like(chunk.type), event=event)
+        return update(state, located(chunk, layout), index)
+
+    if runs is None or runs.only is None:
+        return lax.fori_loop(0, len(layout.targets.type), step, state)
+    return lax.fori_loop(runs.first[0], runs.stop[0], step, state)
+
+
+def row_of(values: Array, index: Array) -> Array:
+    """`values[index]`, for an index that is known to be valid."""
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+class ByCell(NamedTuple):
+    """Values that `sum_by_target` adds up into [target, cell, ...]."""
+
+    values: Float[Array, "blocks slots ..."]
+
+
+def sum_by_target(summarise: Callable[..., Any], layout: Layout, *by_chunk: Any) -> Any:
+    """Add up arrays of shape [blocks, ...] into [target, ...].
+
+    `summarise` takes a chunk of the targets, and its row of each array `by_chunk`.
+    """
+    first, *rest = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (layout.targets, *by_chunk)
+    )
+    first = first if layout.lookup is None else jax.eval_shape(located, first, layout)
+    summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the loop
+    each = partial(jax.tree.map, is_leaf=lambda part: isinstance(part, ByCell))
+    size = len(layout.observed)
+
+    def zeros(part: Any) -> Array:
+        if isinstance(part, ByCell):
+            shape = (size, len(layout.duration), *part.values.shape[2:])
+            return jnp.zeros(shape, part.values.dtype)
+        return jnp.zeros((size, *part.shape[1:]), part.dtype)
+
+    def add(totals: Any, chunk: Targets, index: Array) -> Any:
+        def add_part(part: Any, total: Array) -> Array:
+            if isinstance(part, ByCell):
+                return total.at[chunk.type[:, None], chunk.cell].add(part.values)
+            return total.at[chunk.type].add(part)
+
+        own = jax.tree.map(lambda column: row_of(column, index), by_chunk)
+        return each(add_part, summarise(chunk, *own), totals)
+
+    return each_chunk(add, each(zeros, jax.eval_shape(summarise, first, *rest)), layout)
+
+
+def target_by_target(
+    function: Callable[[Any, Layout], Any], params: Any, layout: Layout, lanes: int
+) -> Any:
+    """`function(params, layout)`, whose arrays have a row for each target, or one for all.
+
+    Where the tables would have several `lanes` and the layout has runs, one is made at a time.
+    """
+    runs, weight = layout.runs, layout.sources.weight
+    if runs is None or max(lanes, 1 if weight is None else len(weight)) == 1:
+        return function(params, layout)
+    function = jax.jit(function, inline=True)
+
+    def of_target(target: Array) -> Any:
+        own, weights, counts, observed, run = jax.tree.map(
+            lambda x: x if len(x) == 1 else row_of(x, target)[None],
+            (params, weight, layout.counts, layout.observed, runs),
+        )
+        alone = layout._replace(
+            sources=layout.sources._replace(weight=weights),
+            counts=counts,
+            observed=observed,
+            runs=run._replace(only=target),
+        )
+        nothing = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(function, own, alone))
+        needed = (run.stop[0] > run.first[0]) | (run.pays[0] > 0)
+        return jax.tree.map(lambda x: x[0], lax.cond(needed, lambda: function(own, alone), nothing))
+
+    return lax.map(of_target, jnp.arange(len(layout.observed)))
+
+
+def paid(values: Float[Array, "#target ..."], layout: Layout) -> Float[Array, "#target ..."]:
+    """A part of the compensator, with 0 for the targets that this layout does not pay for."""
+    if layout.runs is None:
+        return values
+    return layout.runs.pays.reshape(-1, *[1] * (values.ndim - 1)) * values

@@ -1,0 +1,152 @@
+"""Real processes on 127.0.0.1. With the job fully described, JAX's cluster detection stays off."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hawkes_ppl as hp
+from hawkes_ppl.inference import hosts
+from tests.zoo import events_of
+
+PATIENCE = 240  # seconds, after which a process counts as hanging
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts the command in some of two processes, and ends any that are left."""
+    events_of("exponential").to_frame().to_csv(tmp_path / "events.csv", index=False)
+    environment = {name: x for name, x in os.environ.items() if "_proxy" not in name.lower()}
+    command = [sys.executable, "-m", "hawkes_ppl", "fit", "events.csv", "--time", "time"]
+    pipes, started = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}, []
+
+    def start(*options, ranks=(0, 1), alone=False):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            job = ["--distributed", "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}"]
+        for rank in [0] if alone else ranks:
+            own = [] if alone else [*job, "--num-processes", "2", "--process-id", str(rank)]
+            own += [option.format(rank=rank) for option in ("--type", "type", *options)]
+            place = {"cwd": tmp_path, "env": environment | {"JAX_PLATFORMS": "cpu"}}
+            started.append(subprocess.Popen([*command, *own], **place, **pipes))
+        return started[-(1 if alone else len(ranks)) :]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(processes, status=0):
+    outputs = [process.communicate(timeout=PATIENCE) for process in processes]
+    assert [process.returncode for process in processes] == [status] * len(processes), outputs
+    return outputs
+
+
+@pytest.mark.slow
+def test_a_job_that_loses_a_process_resumes_to_the_draws_of_one_process(start, tmp_path):
+    run = ("--method", "gibbs", "--num-samples", "12000", "--num-warmup", "50")
+    job = (*run, "--checkpoint", "run{rank}.ckpt", "--out", "job{rank}.nc")
+    first, second = start(*job)
+    deadline = time.monotonic() + PATIENCE
+    while not (tmp_path / "run0.ckpt").exists():
+        assert first.poll() is None, first.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    second.kill()
+    _, complaint = first.communicate(timeout=PATIENCE)
+    assert first.returncode == 75
+    assert "Another process of this job has ended" in complaint
+    with np.load(tmp_path / "run0.ckpt") as saved:
+        assert 0 < json.loads(saved["header"].item())["step"] < 12050
+
+    (table, _), (nothing, _) = finish(start(*job))
+    assert "branching" in table
+    assert "branching" not in nothing
+    assert {path.name for path in tmp_path.glob("[jr]*")} == {"job0.nc", "run0.ckpt"}
+    finish(start(*run, "--out", "alone.nc", alone=True))
+    resumed, alone = (hp.load(tmp_path / name).draws for name in ("job0.nc", "alone.nc"))
+    for name, values in alone.items():
+        assert_array_equal(resumed[name], values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "run",
+    [("--method", "mle", "--shard"), pytest.param(("--shard",), marks=pytest.mark.long), ()],
+    ids=" ".join,
+)
+def test_two_processes_give_the_result_of_one(start, run):
+    run = (*run, "--json", "--num-warmup", "10", "--num-samples", "10")
+    found = [json.loads(finish(start(*run, alone=alone))[0][0]) for alone in (False, True)]
+    for name, values in found[0]["params"].items():
+        assert_allclose(values, found[1]["params"][name], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_process_that_never_joins_is_an_error_and_no_hang(start, rank):
+    ((_, complaint),) = finish(start("--join-timeout", "2", ranks=[rank]), status=75)
+    assert "Not all processes joined within 2 s" in complaint
+
+
+@pytest.mark.slow
+def test_processes_with_different_work_all_refuse(start):
+    for _, complaint in finish(start("--seed", "{rank}"), status=2):
+        assert "Process 1 differs from process 0 in seed" in complaint
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((None, None, None), "No Slurm or Open MPI job"),
+        (("127.0.0.1", 2, 0), "host:port"),
+        (("127.0.0.1:1", 2, 2), "below their number"),
+    ],
+)
+def test_a_job_that_is_badly_described_is_refused(arguments, message, monkeypatch):
+    for name in hosts._LAUNCHERS:
+        monkeypatch.delenv(name, raising=False)
+    with pytest.raises(ValueError, match=message):
+        hosts._options(*arguments)
+
+
+def test_only_a_launcher_that_is_present_is_asked(monkeypatch):
+    monkeypatch.setenv("SLURM_PROCID", "1")
+    assert hosts._options(None, None, None)["cluster_detection_method"] == "slurm"
+    assert hosts._options("127.0.0.1:1", 2, 1)["cluster_detection_method"] == "deactivate"
+
+
+@pytest.mark.parametrize(
+    ("step", "restarts", "calls"),
+    [
+        ("exit 0", 0, []),
+        ("exit 2", 0, []),
+        ("exit 75", 0, ["scontrol requeue 7"]),
+        ("exit 75", 20, []),
+        (
+            "sleep 0.3; kill -USR1 $PPID; sleep 0.5; exit 143",
+            0,
+            ["scancel --signal=TERM 7.0", "scontrol requeue 7"],
+        ),
+    ],
+    ids=["done", "bad input", "a lost host", "too often", "the time limit"],
+)
+def test_the_slurm_script_requeues_what_can_be_resumed(tmp_path, step, restarts, calls):
+    """With stand-ins for Slurm's commands, which print how they were called."""
+    for name, body in {"srun": step, "scancel": "", "scontrol": ""}.items():
+        (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@"\n{body}\n')
+        (tmp_path / name).chmod(0o755)
+    job = {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
+    job["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    script = Path(__file__).parents[2] / "inference" / "fit.sbatch"
+    done = subprocess.run(["bash", script, "a.csv"], env=job, capture_output=True, text=True)
+    first, *rest = done.stdout.splitlines()
+    assert "fit a.csv --distributed --checkpoint fit-7.ckpt" in first
+    assert (rest, done.returncode) == (calls, int(step.split()[-1]))

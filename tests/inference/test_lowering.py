@@ -1,0 +1,109 @@
+"""Every step lowers for CUDA. That shows that it can be compiled there, not that it is fast."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import hawkes_ppl as hp
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference import (
+    adam,
+    chains,
+    em,
+    imh,
+    laplace,
+    mcem,
+    newton,
+    nuts,
+    vi,
+    within_gibbs,
+)
+from hawkes_ppl.inference.problem import Problem
+from tests.zoo import CASES, CLOSED, events_of
+
+STEPS = {"mle": (newton, "_derivatives"), "adam": (adam, "_chunk"), "em": (em, "_em_step")}
+STEPS |= {"vi": (vi, "_step"), "mcem": (mcem, "_step")}
+MODELS = {name: model for name, (model, _) in CASES.items()} | {"pooled": hp.PooledHawkes()}
+
+
+def data_of(name, end=200.0):
+    if name == "pooled":
+        return [events_of("exponential", end, seed) for seed in range(2)]
+    return events_of(name, end)
+
+
+def methods_of(name):
+    """From a few hand-made events, since collection must not simulate."""
+    more = {"graph": {"destinations": [1, 0]}, "undirected": {"destinations": [1, 0]}}
+    more |= {"marked": {"jumps": np.ones((2, 2))}, "gaps": {"gaps": {0: [(1.2, 1.4)]}}}
+    kinds = "sources" if "destinations" in more.get(name, {}) else "types"
+    events = hp.Events([1, 2], **{kinds: [0, 1]}, **more.get(name, {}))
+    return MODELS[name].methods(Sequences(events))
+
+
+def lowered(function, *arguments, platform="cuda"):
+    return jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+
+
+class Caught(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        pytest.param(name, method, marks=[] if name == "exponential" else [pytest.mark.slow])
+        for name in MODELS
+        for method in methods_of(name)
+    ],
+)
+def test_the_step_lowers_for_cuda_with_no_call_to_the_host(name, method, monkeypatch):
+    module, step = STEPS.get(method, (chains, "_chunk"))
+    jitted = getattr(module, step)
+
+    def catch(*arguments):
+        raise Caught(lowered(jitted, *arguments))
+
+    # What comes before the first step is skipped, since it would have to be compiled.
+    monkeypatch.setattr(module, step, catch)
+    for sampler in (nuts, imh, within_gibbs):
+        monkeypatch.setattr(
+            sampler, "approximate", lambda problem, *_: laplace.placeholder(problem)
+        )
+    monkeypatch.setattr(Problem, "likeliest_start", lambda problem: problem.starts()[0])
+    with pytest.raises(Caught) as caught:
+        hp.fit(MODELS[name], data_of(name), method=method, num_chains=1)
+    text = caught.value.args[0]
+    assert "stablehlo" in text
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)|stablehlo\.(?:in|out)feed", text)
+
+
+def longest_loop(text):
+    """A loop's condition compares its counter with a constant of the same function."""
+    bounds = [0]
+    for function in text.split("func.func"):
+        for found in re.finditer(r"cond \{.*?compare +LT, \S+, (%\w+)", function, re.DOTALL):
+            definition = rf"{found[1]} = stablehlo.constant dense<(\d+)>"
+            bounds.append(int(re.findall(definition, function[: found.end()])[-1]))
+    assert len(bounds) == 1 + text.count("stablehlo.while")
+    return max(bounds)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "exponential" else pytest.param(name, marks=pytest.mark.slow)
+        for name in (*CLOSED, "latent jumps", "pooled")
+    ],
+)
+def test_the_lowered_likelihood_has_no_loop_as_long_as_the_events(name):
+    problem = Problem(MODELS[name], Sequences(data_of(name, 5000.0)))
+    latents = {name: np.zeros(shape) for name, shape in problem.structure.latents}
+    slope = jax.jit(jax.value_and_grad(lambda *x: problem.structure.terms(*x, latents).sum()))
+    arguments, events = (problem.starts()[0], problem.data), problem.sequences.num_events
+    assert longest_loop(lowered(slope, *arguments)) < events / 50
+    if name != "switching":  # it has no recursion; elsewhere the check can tell the two apart
+        assert longest_loop(lowered(slope, *arguments, platform="cpu")) > events / 5

@@ -1,0 +1,110 @@
+"""However the work is laid out, in memory or over devices, the numbers are the same."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hawkes_ppl as hp
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.newton import _derivatives
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.numerics import layout
+from tests.zoo import CASES, CLOSED, events_of, fit_at
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def numbers(problem, flat, data):
+    """The terms, their gradient, and where Newton's method is used, its derivatives."""
+    structure, latents = problem.structure, dict(problem.structure.latents)
+    latents = {name: np.full(shape, 0.3) for name, shape in latents.items()}
+    slope = jax.jit(jax.value_and_grad(lambda x, data: structure.terms(x, data, latents).sum()))
+    newton = problem.has_curvature and structure.split
+    return jax.tree.leaves((slope(flat, data), newton and _derivatives(structure, flat, data)))
+
+
+def case(name, events=None):
+    model, params = CASES[name]
+    problem = Problem(model, Sequences(events or events_of(name).split(0.3)[1]))
+    return problem, problem.structure.flatten(
+        problem.model.resolve_params(params, problem.sequences)
+    )
+
+
+def assert_same(found, expected):
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*CLOSED, "latent jumps"])
+def test_the_parallel_form_agrees_with_the_sequential(name):
+    found = []
+    for form in ("sequential", "parallel"):
+        with hp.recursions(form):
+            problem, flat = case(name, events_of(name))
+            found.append(numbers(problem, flat, problem.data))
+    assert_same(*found)
+
+
+def test_an_unknown_form_is_refused():
+    with pytest.raises(ValueError, match="Choose from 'sequential'"), hp.recursions("fast"):
+        pass
+
+
+@pytest.mark.parametrize("several", [False, True], ids=["one sequence", "three"])
+@pytest.mark.parametrize(
+    "name", [n if n == "exponential" else pytest.param(n, marks=pytest.mark.slow) for n in CLOSED]
+)
+def test_the_parts_add_up(name, several):
+    events = [events_of(name, 60.0, seed).split(0.2)[1] for seed in range(3)]
+    problem, flat = case(name, events if several else None)
+    parts = problem.model.parts(problem.sequences, 3)
+    shapes = jax.tree.map(lambda *x: np.max([np.shape(a) for a in x], axis=0), *parts)
+
+    def padded(x, shape):
+        return np.pad(x, [(0, n) for n in shape - x.shape]) if np.ndim(x) else x
+
+    found = [numbers(problem, flat, jax.tree.map(padded, part, shapes)) for part in parts]
+    assert_same(map(sum, zip(*found, strict=True)), numbers(problem, flat, problem.data))
+    assert all(part[0] != 0 for part in found)
+
+
+def tied_sequences(size):
+    rng = np.random.default_rng(size)
+    window = {"start": 0, "end": 30, "labels": range(size)}
+    each = [(rng.uniform(0, 30, n).round(1), rng.integers(size - 1, size=n)) for n in (300, 1, 90)]
+    return [hp.Events(*columns, **window).split(0.1)[1] for columns in each]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        hp.Hawkes(),
+        pytest.param(hp.Hawkes(decay="shared", baseline=hp.Periodic(7, 2)), marks=pytest.mark.slow),
+        pytest.param(hp.Hawkes("power-law", "target"), marks=pytest.mark.slow),
+        pytest.param(hp.StateDependentHawkes(), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_bounded_memory_changes_nothing(model, monkeypatch):
+    events, found = tied_sequences(13), []
+    for most in (2**30, 0):
+        monkeypatch.setattr(layout, "_MOST_STORED", most)
+        monkeypatch.setattr(layout, "_MOST_TABULATED", most)
+        monkeypatch.setattr(layout, "_CHUNK_ELEMENTS", 512)
+        problem = Problem(model, Sequences(events))
+        flat = problem.starts()[-1]
+        flat = flat * np.exp(np.random.default_rng(0).normal(0, 0.2, len(flat)) * problem.free)
+        found.append(numbers(problem, flat, problem.data))
+        if type(model) is hp.Hawkes and model.baseline is None:
+            params = problem.structure.unflatten(flat)
+            fit = fit_at(model, params, events)
+            found[-1] += [fit.residuals().p_values, fit.attribution().background]
+        if repr(model) == "Hawkes()":
+            found[-1].append(hp.sample_parents(model, params, events[0]))
+            assert (
+                (problem.data.targets.row is None) == (problem.data.runs is not None) == (not most)
+            )
+    assert_same(*found)
