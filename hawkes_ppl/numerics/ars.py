@@ -119,10 +119,11 @@ def adaptive_rejection(
         hull, lower, upper = state.hull, state.lower, state.upper
         uniforms = jax.random.uniform(jax.random.fold_in(key, state.turn), (3, *shape), dtype)
         proposal, envelope = _from_envelope(hull, lower, upper, uniforms)
-        # Until the mode is enclosed, step outward, unless a bound comes first.
+        # Until the mode is enclosed, step outward, unless a bound comes first. A step must not
+        # end within rounding of it, where many a density has lost all its digits.
         leftward, rightward = hull.x[0] - state.stride, hull.x[-1] + state.stride
-        go_left = (hull.slope[0] <= 0) & (leftward > lower)
-        go_right = (hull.slope[-1] >= 0) & (rightward < upper)
+        go_left = (hull.slope[0] <= 0) & (leftward - state.stride / 64 > lower)
+        go_right = (hull.slope[-1] >= 0) & (rightward + state.stride / 64 < upper)
         searching = go_left | go_right
         x = jnp.where(go_left, leftward, jnp.where(go_right, rightward, proposal))
         new = touch(jnp.where(state.active & jnp.isfinite(x), x, start))

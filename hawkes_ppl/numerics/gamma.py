@@ -1,24 +1,28 @@
 """Gamma variates by the method of Marsaglia and Tsang (2000), on whole arrays."""
 
+from math import sqrt
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from hawkes_ppl.numerics.elementary import log, log1p, once, uniform
 from hawkes_ppl.numerics.rejection import draw_by_rejection
 
 
 def _propose(key: PRNGKeyArray, shape: Array) -> Float[Array, "*entries"]:
     """The logarithms of proposals; +∞ for the rejected ones."""
-    normal_key, uniform_key = jax.random.split(key)
-    normal = jax.random.normal(normal_key, shape.shape, shape.dtype)
-    log_uniform = jnp.log(1 - jax.random.uniform(uniform_key, shape.shape, shape.dtype))
+    first, second = uniform(key, (2, *shape.shape), shape.dtype)
+    # Half a step keeps the normal law symmetric, and finite.
+    normal = once(sqrt(2) * lax.erf_inv(2 * first - (1 - jnp.finfo(shape.dtype).eps)))
+    log_uniform = log(1 - second)
     centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     root = normal * lax.rsqrt(9 * centre)
-    log_cube = 3 * jnp.log1p(root)
+    log_cube = 3 * log1p(root)
     margin = normal**2 / 2 + centre * (log_cube - root * (3 + root * (3 + root))) - log_uniform
     # Below 1, Gamma(a) is Gamma(a + 1)·U^(1/a). Given acceptance the margin is a fresh −log U.
-    value = jnp.log(centre) + log_cube - jnp.where(shape < 1, margin / shape, 0)
+    value = log(centre) + log_cube - jnp.where(shape < 1, margin / shape, 0)
     value = jnp.where((root > -1) & (margin >= 0), value, jnp.inf)
     return jnp.where((shape > 0) & (shape < jnp.inf), value, jnp.nan)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics import decayed, elementary
 from hawkes_ppl.numerics.decayed import take
 from hawkes_ppl.numerics.forms import chunk_size
 from hawkes_ppl.numerics.layout import Layout, Sources, Stream, Targets
@@ -67,7 +67,7 @@ def draw_parents(
 
     def of_chunk(inputs: tuple[PRNGKeyArray, Targets]) -> Parents:
         key, chunk = inputs[0], located(inputs[1], layout)
-        uniforms = jax.random.uniform(key, (2, *chunk.event.shape), table.dtype)
+        uniforms = elementary.uniform(key, (2, *chunk.event.shape), table.dtype)
         (sums,) = decayed.at_targets([table], decay, chunk)
         parts = decayed.by_block(jump, chunk)[..., None] * sums
         source = _choose(decayed.by_slot(baseline, chunk), parts, uniforms[0])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from hawkes_ppl.numerics.elementary import log1p, once, uniform
 from hawkes_ppl.numerics.rejection import Entries, draw_by_rejection
 
 LEAST_ACCEPTANCE = 0.72
@@ -42,10 +43,11 @@ def attempt(uniforms: Float[Array, "2 *entries"], c: Entries) -> Entries:
     # A uniform that has made a choice is, within its side of that choice, a fresh uniform.
     choice = choice * (lower + upper)
     is_lower, is_levy = choice < lower, lower < 1
-    above = _CUT - jnp.log1p(-(choice - lower) / upper) / rate
+    above = _CUT - log1p(-(choice - lower) / upper) / rate
 
     within = jnp.minimum(choice / lower, 1)
-    squared = 2 * lax.erf_inv(within * jnp.where(is_levy, _TAIL, 1) + is_levy * (1 - _TAIL)) ** 2
+    level = within * jnp.where(is_levy, _TAIL, 1) + is_levy * (1 - _TAIL)
+    squared = once(2 * lax.erf_inv(level) ** 2)
     root = 2 / (2 * z + squared + jnp.sqrt(squared * (4 * z + squared)))
     share = 1 / (1 + z * root)  # of the smaller root (Michael, Schucany and Haas, 1976)
     is_small = chance < share
@@ -64,7 +66,7 @@ def attempt(uniforms: Float[Array, "2 *entries"], c: Entries) -> Entries:
 
 
 def _propose(key: PRNGKeyArray, c: Entries) -> Entries:
-    return attempt(jax.random.uniform(key, (2, *c.shape), c.dtype), c)
+    return attempt(uniform(key, (2, *c.shape), c.dtype), c)
 
 
 @jax.jit

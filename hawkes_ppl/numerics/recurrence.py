@@ -1,6 +1,6 @@
 """The recursion that every exponential kernel reduces to, in a form for each platform.
 
-It runs along the last axis, and each lane's first factor must be 0. A factor of 0 also starts a new
+It runs along one axis, and each lane's first factor must be 0. A factor of 0 also starts a new
 segment, so no form needs to know of segments.
 
 It is a JAX primitive because that puts the choice off until the platform is known.
@@ -34,43 +34,53 @@ def shift_moments(moments: list[Array], lag: Array) -> list[Array]:
     ]
 
 
-def moment_recurrence(factors: Steps, terms: Steps, gaps: Array, order: int) -> list[Steps]:
-    """Moment 0 obeys s[k] = factors[k]·s[k−1] + terms[k]; moment p weights each term by age^p."""
+def moment_recurrence(
+    factors: Steps, terms: Array, gaps: Array, order: int, axis: int = -1
+) -> list[Steps]:
+    """Moment 0 obeys s[k] = factors[k]·s[k−1] + terms[k]; moment p weights each term by age^p.
+
+    The terms may be booleans, which spares memory. With `axis` −2, each step takes a vector.
+    """
     arrays = jnp.broadcast_arrays(factors, terms, *[gaps] * (order > 0))
-    arrays = [array.astype(factors.dtype) for array in arrays]
-    return _recurrence.bind(*arrays, order=order, reverse=False, form=chosen_form())
+    arrays = [x if x.dtype == bool else x.astype(factors.dtype) for x in arrays]
+    return _recurrence.bind(*arrays, order=order, axis=axis, reverse=False, form=chosen_form())
 
 
-def linear_recurrence(factors: Steps, terms: Steps) -> Steps:
+def linear_recurrence(factors: Steps, terms: Array, axis: int = -1) -> Steps:
     """Solve s[k] = factors[k]·s[k−1] + terms[k], with a derivative as cheap as the value."""
-    return moment_recurrence(factors, terms, factors, 0)[0]
+    return moment_recurrence(factors, terms, factors, 0, axis)[0]
 
 
-def _sequential(*arrays: Steps, order: int, reverse: bool) -> list[Steps]:
-    """The lanes go end to end through one scalar scan, which XLA compiles to a tight loop."""
+def _sequential(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[Steps]:
+    """The lanes go end to end through one scan, which XLA compiles to a tight loop."""
+    shape = arrays[0].shape
+    width = shape[len(shape) + axis + 1 :]
 
-    def step(moments: list[Array], inputs: list[Array]) -> tuple[list[Array], list[Array]]:
-        moments = [inputs[0] * moment for moment in shift_moments(moments, inputs[-1])]
-        moments[0] += inputs[1]
+    zeros = [jnp.zeros(width, arrays[0].dtype)] * (order + 1)
+
+    def step(moments: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+        moments = [rows[0] * moment for moment in shift_moments(moments, rows[-1])]
+        moments[0] += rows[1]
         return moments, moments
 
-    zeros, inputs = [jnp.zeros((), arrays[0].dtype)] * (order + 1), [x.ravel() for x in arrays]
     # XLA only fuses a loop whose body is small, and that is worth more than unrolling.
-    _, moments = lax.scan(step, zeros, inputs, reverse=reverse, unroll=3 - order if order else 4)
-    return [moment.reshape(arrays[0].shape) for moment in moments]
+    rows, unroll = [x.reshape(-1, *width) for x in arrays], 1 if width else (4, 2, 1)[min(order, 2)]
+    _, moments = lax.scan(step, zeros, rows, reverse=reverse, unroll=unroll)
+    return [moment.reshape(shape) for moment in moments]
 
 
-def _by_stages(solve: Any, order: int, factors: Steps, terms: Steps, *gaps: Steps) -> list[Steps]:
+def _by_stages(solve: Any, order: int, axis: int, *arrays: Steps) -> list[Steps]:
     """Each moment is a linear recurrence, which the lower ones drive."""
+    factors, terms, *gaps = (x.astype(arrays[0].dtype) for x in arrays)
     moments = [solve(factors, terms)]
     for _ in range(order):
-        before = [jnp.roll(moment, 1, axis=-1) for moment in moments]
+        before = [jnp.roll(moment, 1, axis) for moment in moments]
         driving = shift_moments([*before, jnp.zeros_like(terms)], gaps[0])[-1]
         moments.append(solve(factors, factors * driving))
     return moments
 
 
-def _parallel(*arrays: Steps, order: int, reverse: bool) -> list[Steps]:
+def _parallel(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[Steps]:
     """Steps are affine maps, and composing those is associative."""
 
     def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,16 +88,16 @@ def _parallel(*arrays: Steps, order: int, reverse: bool) -> list[Steps]:
 
     @jax.jit
     def solve(factors: Steps, terms: Steps) -> Steps:
-        return lax.associative_scan(compose, (factors, terms), reverse, terms.ndim - 1)[1]
+        return lax.associative_scan(compose, (factors, terms), reverse, terms.ndim + axis)[1]
 
-    return _by_stages(solve, order, *arrays)
+    return _by_stages(solve, order, axis, *arrays)
 
 
 def _solve(default: str, *arrays: Steps, form: str | None, **options: Any) -> list[Steps]:
     return (_sequential if (form or default) == "sequential" else _parallel)(*arrays, **options)
 
 
-_solve_now = jax.jit(_solve, static_argnums=0, static_argnames=("form", "order", "reverse"))
+_solve_now = jax.jit(_solve, static_argnums=0, static_argnames=("form", "order", "axis", "reverse"))
 
 
 def _evaluate(*arrays: Steps, **options: Any) -> list[Steps]:
@@ -103,17 +113,18 @@ def _jvp(primals: Any, tangents: Any, *, order: int, **options: Any) -> tuple[An
 
     tangents = tuple(map(ad.instantiate_zeros, tangents))
     if order:
-        return jax.jvp(partial(_by_stages, solve, order), tuple(primals), tangents)
+        return jax.jvp(partial(_by_stages, solve, order, options["axis"]), tuple(primals), tangents)
     states = solve(*primals)
-    before = jnp.roll(states, -1 if options["reverse"] else 1, axis=-1)
-    return [states], [solve(primals[0], tangents[0] * before + tangents[1])]
+    before = jnp.roll(states, -1 if options["reverse"] else 1, options["axis"])
+    driving = tangents[0] * before + (0 if primals[1].dtype == bool else tangents[1])
+    return [states], [solve(primals[0], driving)]
 
 
 def _transpose(
     cotangents: Any, factors: Steps, terms: Any, *, reverse: bool, **options: Any
 ) -> Any:
     """The adjoint is the recurrence run the other way."""
-    following = jnp.roll(factors, 1 if reverse else -1, axis=-1)
+    following = jnp.roll(factors, 1 if reverse else -1, options["axis"])
     driving = ad.instantiate_zeros(cotangents[0])
     return None, *_recurrence.bind(following, driving, reverse=not reverse, **options)
 

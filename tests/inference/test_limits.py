@@ -14,10 +14,6 @@ COUNT = np.arange(200_000)
     [
         (lambda: hp.fit(hp.Hawkes(), hp.Events(COUNT, COUNT)), "look like a column of ids"),
         (lambda: hp.fit(hp.Hawkes(), hp.Events(COUNT, COUNT % 50_000)), "50,000 types needs about"),
-        (
-            lambda: hp.fit(hp.Hawkes(), hp.Events(COUNT[:9000], COUNT[:9000] % 900)),
-            "for the curvature",
-        ),
         (lambda: hp.fit(hp.Hawkes(), hp.Events([1, 2]), num_samples=10**10), "Lower num_samples"),
         (
             lambda: hp.read_events({"t": COUNT, "id": COUNT}, time="t", sequence="id"),

@@ -7,6 +7,7 @@ from scipy import stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.numerics import polya_gamma
+from hawkes_ppl.numerics.ars import adaptive_rejection
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -132,3 +133,17 @@ def test_under_jit_a_failed_draw_is_nan_and_says_why():
 def test_unsuitable_densities_are_an_error(log_density, options, message):
     with pytest.raises(ValueError, match=message):
         hp.random.ars(jax.random.key(0), log_density, np.full(200, 0.3), **options)
+
+
+def test_stepping_out_never_ends_within_rounding_of_a_bound(float64):
+    """Steps of a quarter and three quarters of the start would end at 1e-16, and not at 0."""
+    start = np.random.default_rng(0).uniform(4, 6, 500)
+
+    def log_density(x):
+        return -50 * x - (300 - 300 * jax.numpy.exp(-x)) / x
+
+    draws, info = adaptive_rejection(
+        jax.random.key(0), log_density, start, lower=0, scale=start / 4 * (1 - 3e-16)
+    )
+    assert not info.not_concave.any()
+    assert np.all(draws > 0)

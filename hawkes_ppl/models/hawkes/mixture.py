@@ -21,7 +21,9 @@ from hawkes_ppl.models.hawkes.likelihood import Jets, assemble, exponential_jets
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import decayed, passes
+from hawkes_ppl.numerics.forms import is_parallel
 from hawkes_ppl.numerics.layout import Layout, Targets
+from hawkes_ppl.numerics.recurrence import linear_recurrence
 
 _AT_ONCE = 8  # decays whose tables are in memory together
 
@@ -66,32 +68,54 @@ def _weights(
     return decays, jnp.stack(jets, axis=1)
 
 
+def _of_block(
+    table: Float[Array, "lanes rows terms"],
+    rates: Float[Array, "#target #source terms"],
+    jumps: Float[Array, "#target #source terms jets"],
+    block: Targets,
+) -> Float[Array, "source slots jets"]:
+    rate, jump = (x[0] if len(x) == 1 else x[block.type] for x in (rates, jumps))
+    # XLA does not vectorise an exponential that it has fused with a gather.
+    left = lax.optimization_barrier(decayed.at_rows(table, block.type, block.row))
+    left *= jnp.exp(-rate[:, None] * block.lag[..., None])
+    if len(jump) == 1:
+        return decayed.contract("isk,kj->isj", left, jump[0])
+    return decayed.contract("isk,ikj->isj", left, jump)
+
+
 def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
     decays, weights = _weights(kernel, shape, layout.horizon, order)
 
     def add(totals: tuple[Array, Array], some: tuple[Array, ...]) -> tuple[Any, None]:
         decays, weights = some
-        tables = lax.map(lambda decay: decayed.tabulate(layout.sources, decay, 0), decays)
-        borders = jax.vmap(decayed.across_windows, (0, 0, None))(tables, decays, layout)[0]
+        # The decays go last, where one step of the scan and one gather serve them all.
+        sources, rates = layout.sources, jnp.moveaxis(decays, 0, -1)
+        factors = jnp.exp(-decayed.by_row(rates, sources.type) * sources.gap[:, None])
+        terms = (sources.event >= 0 if sources.weight is None else sources.weight)[..., None]
+        table = linear_recurrence(jnp.where(sources.continues[:, None], factors, 0), terms, -2)
+        borders = jax.vmap(decayed.across_windows, (2, 0, None))([table], decays, layout)[0]
         exposure = jnp.sum(weights * (layout.counts + borders)[:, None], axis=0)
+        jumps = (weights * decays[:, None]).transpose(2, 3, 0, 1)
 
         def add_chunk(sums: Array, chunk: Targets, index: Array) -> Array:
-            (left,) = jax.vmap(decayed.at_targets, (0, 0, None))(tables, decays, chunk)
-            jumps = weights * decays[:, None]
-            jumps = jumps if jumps.shape[2] == 1 else jumps[:, :, chunk.type]
-            jumps = jnp.broadcast_to(jumps, (*jumps.shape[:2], *left.shape[1:3]))
-            found = sum(jumps[k, ..., None] * left[k] for k in range(len(left)))
-            return lax.dynamic_update_index_in_dim(sums, sums[index] + found, index, 0)
+            def add_block(block: Array, sums: Array) -> Array:
+                found = _of_block(table, rates, jumps, jax.tree.map(lambda x: x[block], chunk))
+                return sums.at[index, block].add(found)
+
+            if is_parallel():
+                whole = jax.vmap(partial(_of_block, table, rates, jumps))(chunk)
+                return sums.at[index].add(whole)
+            return lax.fori_loop(0, len(chunk.type), add_block, sums)  # each stays in the cache
 
         return (passes.each_chunk(add_chunk, totals[0], layout), totals[1] + exposure), None
 
     (chunks, blocks, slots), sources = layout.targets.event.shape, layout.counts.shape[1]
     count, size = weights.shape[1], gcd(len(decays), _AT_ONCE)
-    shapes = (chunks, count, blocks, sources, slots), (count, decays.shape[1], sources)
+    shapes = (chunks, blocks, sources, slots, count), (count, decays.shape[1], sources)
     zeros = jnp.zeros(shapes[0], decays.dtype), jnp.zeros(shapes[1], decays.dtype)
     groups = tuple(x.reshape(-1, size, *x.shape[1:]) for x in (decays, weights))
     sums, exposure = lax.scan(add, zeros, groups)[0]
-    return Jets(lambda chunk, own: list(own), list(exposure), sums)
+    return Jets(lambda chunk, own: list(jnp.moveaxis(own, -1, 0)), list(exposure), sums)
 
 
 def jets_of(kernel: Kernel, shape: tuple[Array, ...], layout: Layout, order: int) -> Jets:

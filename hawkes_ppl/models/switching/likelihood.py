@@ -6,6 +6,7 @@ the nodes, of some function of h times 1, the features, or their outer product.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -46,6 +47,14 @@ def weighted_sums(
     return sums + [contract("lds,es->lde", t[:, None] * features, features) for t in terms[2:]]
 
 
+def _squared_length(vectors: Float[Array, "lanes features slots"]) -> Activations:
+    """A few rows fuse into one loop, which beats a product; XLA's own sum is slower than both."""
+    squares = jnp.square(vectors)
+    if vectors.shape[1] <= 16:
+        return reduce(jnp.add, jnp.unstack(squares, axis=1))
+    return contract("le,les->ls", jnp.ones_like(squares[..., 0]), squares)
+
+
 def integrate(
     respond: Callable[..., list[Activations]],
     order: int,
@@ -62,7 +71,7 @@ def integrate(
         at = (block.state, block.target)
         moments = [contract("ld,ds->ls", coefficients[at], block.features)]
         if factor is not None:
-            moments.append(jnp.square(contract("lde,ds->les", factor[at], block.features)).sum(1))
+            moments.append(_squared_length(contract("lde,ds->les", factor[at], block.features)))
         terms = [term * block.weight for term in respond(*moments)[: order + 1]]
         sums = zip(totals, weighted_sums(terms, block.features), strict=True)
         return [total.at[at].add(part) for total, part in sums], None

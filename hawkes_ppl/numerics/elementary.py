@@ -1,0 +1,69 @@
+"""Logarithms and uniform variates in forms that XLA vectorises on a CPU.
+
+Its own float64 logarithm is a scalar call, and its Threefry a loop of separate kernels. Together
+they are most of the cost of a gamma draw. These take longer to compile, so small arrays skip them.
+"""
+
+from math import log as ln
+from math import prod, sqrt
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray
+
+Entries = Float[Array, "*entries"]
+
+_LEAST = 2048
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # of Threefry-2×32 (Salmon and others, 2011)
+
+
+def _worthwhile(size: int, dtype: DTypeLike) -> bool:
+    return size >= _LEAST and dtype == jnp.float64
+
+
+def once(x: Entries) -> Entries:
+    """Itself. XLA repeats any run of cheap steps in each of its uses, but not a division."""
+    return x / jnp.where(jnp.isnan(x), x, 1)
+
+
+def _log(x: Entries, excess: Entries) -> Entries:
+    """With x = m·2^e and m near 1, log m = 2·artanh((m − 1)/(m + 1)). `excess` is x − 1."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    power = (bits - np.float64(sqrt(0.5)).view(np.int64)) >> 52
+    near = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    ratio = jnp.where(power == 0, excess, near - 1) / (near + 1)
+    series = jnp.zeros_like(x)
+    for odd in range(21, 1, -2):
+        series = (series + 1 / odd) * ratio**2
+    value = power.astype(jnp.int32) * ln(2) + 2 * ratio * (1 + series)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return once(jnp.where((x > 0) & (x < jnp.inf), value, edge))
+
+
+def log(x: Entries) -> Entries:
+    """`jnp.log`, to a few units in the last place. It has no derivative."""
+    return _log(x, x - 1) if _worthwhile(x.size, x.dtype) else jnp.log(x)
+
+
+def log1p(x: Entries) -> Entries:
+    """`jnp.log1p`, likewise."""
+    return _log(1 + x, x) if _worthwhile(x.size, x.dtype) else jnp.log1p(x)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Entries:
+    """The very numbers of `jax.random.uniform`."""
+    if not _worthwhile(prod(shape), dtype) or jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.uniform(key, shape, dtype)
+    first, second = jax.random.key_data(key)
+    words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    high, low = first, jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
+    for stage in range(5):
+        for turn in _ROTATIONS[stage % 2]:
+            high += low
+            low = ((low << turn) | (low >> (32 - turn))) ^ high
+        high, low = high + words[(stage + 1) % 3], low + (words[(stage + 2) % 3] + stage + 1)
+    fraction = (high.astype(jnp.uint64) << 20) | (low >> 12)
+    above_one = lax.bitcast_convert_type(fraction | np.float64(1).view(np.uint64), jnp.float64)
+    return once(above_one - 1)

@@ -1,0 +1,26 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from hawkes_ppl.numerics import elementary
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def test_the_logarithms_are_numpys_from_the_least_number_to_the_greatest():
+    rng, edges = np.random.default_rng(0), [0, -0.0, -1, -2, 1, 2, 0.5**0.5, np.inf, np.nan]
+    wide, near = 10 ** rng.uniform(-307, 308, 5000), rng.uniform(-1, 1, 5000) ** 9
+    with np.errstate(all="ignore"):
+        for ours, theirs, x in (
+            (elementary.log, np.log, np.r_[wide, 1 + near, edges]),
+            (elementary.log1p, np.log1p, np.r_[wide, near, edges]),
+        ):
+            assert_allclose(jax.jit(ours)(x), theirs(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
+def test_the_uniforms_are_jaxs_own(make):
+    key, shape = jax.random.fold_in(make(7), 3), (2, 1500)
+    found = jax.jit(lambda key: elementary.uniform(key, shape, np.float64))(key)
+    assert_array_equal(found, jax.random.uniform(key, shape, np.float64))
