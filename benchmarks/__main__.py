@@ -10,6 +10,8 @@ from benchmarks import (
     comparison,
     files,
     graph,
+    machine,
+    memory,
     missing,
     nuts,
     questions,
@@ -17,12 +19,16 @@ from benchmarks import (
     scaling,
     sweeps,
     switching,
+    waiting,
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
 sections = {
     "peers": lambda: comparison.run(arguments.peers),
+    "machine": lambda: machine.run(arguments.peers),
+    "waiting": waiting.run,
+    "memory": memory.run,
     "nuts": nuts.run,
     "scaling": scaling.run,
     "sweeps": sweeps.run,

@@ -48,7 +48,8 @@ _WORK = [
 ]
 
 
-def _save(folder: str, types: int, events: int) -> tuple[int, int, str]:
+def save_events(folder: str, types: int, events: int) -> tuple[int, int, str]:
+    """The arguments of a measurement on events that are drawn here."""
     params, end = process(types, events)
     drawn = hp.simulate(hp.Hawkes(decay="shared"), params, end=end, seed=0)
     path = str(Path(folder, f"{types}.npz"))
@@ -67,7 +68,7 @@ def _beside(ours: Any, theirs: Any, agree: Any) -> list[str]:
 def run(peers_python: str) -> None:
     """Print a table for each kind of work. A ratio above 1 means that this library is faster."""
     with tempfile.TemporaryDirectory() as folder:
-        rows = [_save(folder, *row) for row in ROWS]
+        rows = [save_events(folder, *row) for row in ROWS]
         for title, function, peers, agree in _WORK:
             table = []
             for row in rows:

@@ -1,6 +1,5 @@
-"""Reading a large file, writing checkpoints, and the memory that fits take."""
+"""Reading a large file, and writing checkpoints."""
 
-import resource
 import tempfile
 import warnings
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import hawkes_ppl as hp
-from benchmarks.timing import isolated, print_table, show, timed
+from benchmarks.timing import print_table, show, timed
 from benchmarks.workloads import process
 
 _ROWS = 10_000_000
@@ -54,44 +53,11 @@ def _checkpoints(folder: Path) -> None:
     )
 
 
-def peak(types: int, size: int, sharing: str, method: str) -> dict[str, Any]:
-    params, end = process(types, size)
-    model, short = hp.Hawkes(decay=sharing), {"num_warmup": 10, "num_samples": 10, "num_chains": 2}
-    events = hp.simulate(model, params, end=end, max_events=2 * size)
-    events = hp.Events(events.times, events.types)
-    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-        seconds, _ = timed(lambda: hp.fit(model, events, method=method, **short))
-    used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return {
-        "seconds": seconds,
-        "used": used,
-        "estimate": hp.estimate_memory(model, events, method=method, **short),
-    }
-
-
-def _memory() -> None:
-    rows = []
-    for case in (
-        (2, 30_000_000, "shared", "mle"),
-        (10, 3_000_000, "shared", "gibbs"),
-        (200, 100_000, "shared", "mle"),
-    ):
-        found: Any = isolated("files.peak", *case)
-        cells = [f"{case[0]}, {case[1]:,}, `{case[3]}`", show(found["seconds"])]
-        rows.append([*cells, f"{found['used']:.1f} GB", f"{found['estimate']:.1f} GB"])
-    print_table(
-        "Memory, with a shared decay",
-        ["types, events, method", "time", "the process's peak", "estimate"],
-        rows,
-    )
-
-
 def run() -> None:
-    """Print the three tables."""
+    """Print both tables."""
     with (
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore", category=hp.FitWarning),
     ):
         _reading(Path(folder))
         _checkpoints(Path(folder))
-    _memory()

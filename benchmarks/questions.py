@@ -12,8 +12,9 @@ from benchmarks.workloads import marked_process, process
 _PATHS = 1000
 
 
-def _cases() -> dict[str, tuple[Any, dict[str, Any]]]:
-    cases: dict[str, Any] = {
+def cases() -> dict[str, tuple[Any, dict[str, Any]]]:
+    """A model of each kind, with its parameters."""
+    plain: dict[str, Any] = {
         f"Hawkes, {n}": (hp.Hawkes(decay="shared"), process(n, 1)[0]) for n in (1, 2, 10)
     }
     two = process(2, 1)[0]
@@ -28,7 +29,7 @@ def _cases() -> dict[str, tuple[Any, dict[str, Any]]]:
         for r in ("source", "destination")
         for n, x in (("baseline", 0.05), ("jump", 0.1), ("decay", 2.0))
     }
-    return cases | {
+    return plain | {
         "power law, 2": (hp.Hawkes("power-law", "shared"), power),
         "marked, 2": (hp.MarkedHawkes(), marked_process(2, 1)[0]),
         "state-dependent, 2": (hp.StateDependentHawkes(), states),
@@ -69,7 +70,7 @@ def run() -> None:
         "100 a path",
         "÷ that",
     ]
-    rows = [_forecast_row(name, *case) for name, case in _cases().items()]
+    rows = [_forecast_row(name, *case) for name, case in cases().items()]
     print_table("1,000 forecast paths after 5,000 events", header, rows)
     pairs = zip(
         ("residuals, with their tests", "attribution"),

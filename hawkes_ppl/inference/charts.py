@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions.transforms import biject_to
 
+from hawkes_ppl.inference.laws import Laws
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.protocol import Data
@@ -90,7 +91,7 @@ class Posterior:
     def of(cls, problem: Problem, jacobian: bool = True) -> "Posterior":
         """The posterior of a problem."""
         # Rows of probabilities are always held here, so any law of single entries will do.
-        priors = {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
+        priors = Laws({n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()})
         priors, held, free = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
         data = None if problem.prior_only else problem.data
         return cls(problem.structure, data, priors, held, free, jacobian)

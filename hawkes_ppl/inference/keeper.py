@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution
 
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events.events import PER_EVENT
 from hawkes_ppl.files import FilePath, check_writable
 from hawkes_ppl.inference import snapshot
+from hawkes_ppl.inference.laws import by_name
 from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.snapshot import Snapshot, leaves_of, restored
@@ -37,18 +37,6 @@ def _digest(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _by_name(laws: Any) -> Any:
-    """NumPyro's laws as dicts: the order of their own leaves differs from process to process."""
-
-    def opened(law: Any) -> Any:
-        if not isinstance(law, Distribution):
-            return law
-        fields = {name: vars(law).get(name) for name in law.gather_pytree_data_fields()}
-        return type(law).__name__, _by_name(fields)
-
-    return jax.tree.map(opened, laws, is_leaf=lambda part: isinstance(part, Distribution))
-
-
 def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     """What a checkpoint must share with the run that resumes it, by the name to show if not."""
     sequences, model = problem.sequences, problem.model
@@ -60,7 +48,7 @@ def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     found = {
         "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
         "the model": _digest(repr(model.bare()), problem.held, model.further_inputs(sequences)),
-        "the priors": _digest(_by_name(problem.priors)),
+        "the priors": _digest(by_name(dict(problem.priors))),
         "init": _digest(list(problem.init), problem.init),
     }
     return found | {name: repr(value) for name, value in settings.items()}

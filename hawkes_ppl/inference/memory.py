@@ -80,7 +80,7 @@ def _refuse_above(parts: dict[str, float], sequences: Sequences) -> None:
         remedies = {
             "the events": "Use fewer types, or a shorter window",
             "the matrices of pairs of types": "Group the types, or use GraphHawkes",
-            "the curvature": "Group the types, share the decays, or use method='adam'",
+            "the curvature": "Group the types, or share the decays",
             "the draws": "Lower num_samples or num_chains, or share the decays",
         }
         largest = max(parts.keys() & remedies, key=parts.__getitem__)
@@ -97,7 +97,7 @@ def estimate(
 ) -> dict[str, float]:
     """Bytes by their use. Without a method, what can be told without making a matrix."""
     pairs = 0 if model.open_labels else 100.0 * len(sequences.labels) ** 2 * sequences.num_states
-    parts = {"the runtime": _RUNTIME, "the events": model.footprint(sequences)}
+    parts = {"the runtime": _RUNTIME, "the events": model.footprint(sequences, method)}
     parts["the matrices of pairs of types"] = pairs
     if method is None:
         return parts

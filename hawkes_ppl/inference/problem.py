@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.laws import Laws
 from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.models.ordering import Pairs, from_raw, ordered_pairs, to_raw
 from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
@@ -137,7 +138,7 @@ class Problem:
     @cached_property
     def priors(self) -> dict[str, Any]:
         """The user's, and the defaults for the rest."""
-        return self.model.resolve_priors(self.sequences)
+        return Laws(self.model.resolve_priors(self.sequences))
 
     @property
     def prior_only(self) -> bool:

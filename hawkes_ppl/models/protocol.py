@@ -283,8 +283,9 @@ class Model(ABC):
         """The options under which a simulation stands in for these events."""
         return {}
 
-    def footprint(self, sequences: Sequences) -> float:
-        """Roughly the most bytes that the prepared data and a pass over them take."""
+    def footprint(self, sequences: Sequences, method: str | None) -> float:
+        """Roughly the most bytes that the prepared data and a pass over them take; with no
+        method, the least of any."""
         return len(sequences.times) * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
 
     def further_inputs(self, sequences: Sequences) -> Any:

@@ -104,15 +104,21 @@ class Borders(NamedTuple):
     sign: Float[Any, " borders"]
 
 
+class Stamps(NamedTuple):
+    """When each row happened."""
+
+    time: Float[Any, "*rows"]
+    time_error: Float[Any, "*rows"]  # what float32 rounds away from it
+    sequence: Int[Any, "*rows"] | None
+
+
 class Lookup(NamedTuple):
     """What finds any slot's rows, in memory that does not grow with the types."""
 
     marks: Int[Any, "marks source"]  # the last rows before evenly spaced positions
     row: Int[Any, "marks stride"]  # of each position
     before: Int[Any, " positions"]  # the first position that is tied with each
-    time: Float[Any, " rows"]
-    time_error: Float[Any, " rows"]  # what float32 rounds away from it
-    sequence: Int[Any, " rows"] | None
+    stamps: Stamps
 
 
 class Runs(NamedTuple):
@@ -225,7 +231,7 @@ def runs_of(targets: Targets, pays: Float[np.ndarray, " target"]) -> Runs:
 
 
 def _lookup(index: Index) -> Lookup:
-    stream, stride = index.stream, max(index.stream.num_types // 4, 1)
+    stream, stride = index.stream, max(index.stream.num_types // 8, 2)
     count = -(-index.capacity // stride)
     marks, positions = np.empty((count, stream.num_types), np.int32), np.arange(count) * stride
     for source, (low, high) in enumerate(pairwise(index.offsets)):
@@ -237,7 +243,7 @@ def _lookup(index: Index) -> Lookup:
     time = index.times - stream.starts[index.sequence]
     error = (time - time.astype(np.float32)).astype(np.float32)
     sequence = index.sequence if len(stream.starts) > 1 else None
-    return Lookup(marks, row.reshape(count, stride), before, time, error, sequence)
+    return Lookup(marks, row.reshape(count, stride), before, Stamps(time, error, sequence))
 
 
 def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:

@@ -7,31 +7,53 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.layout import Layout, Targets
+from hawkes_ppl.numerics.layout import Layout, Lookup, Stamps, Targets
+
+
+class Recent(NamedTuple):
+    """Where each slot of a chunk stands in a `Lookup`."""
+
+    own: Int[Array, "blocks slots"]  # its row
+    mark: Int[Array, "blocks slots"]  # the last before it
+    since: Int[Array, "blocks slots stride"]  # the strictly earlier rows from that mark on, or 0
+
+
+def recent(chunk: Targets, lookup: Lookup) -> Recent:
+    """Padding stands before all events."""
+    event, stride = jnp.maximum(chunk.event, 0), lookup.row.shape[1]
+    mark, passed = jnp.divmod(jnp.where(chunk.event >= 0, take(lookup.before, event), 0), stride)
+    since = jnp.where(jnp.arange(stride) < passed[..., None], take(lookup.row, mark), 0)
+    return Recent(take(lookup.row.ravel(), event), mark, since)
+
+
+def pick(arrays: Any, index: Array) -> Any:
+    """Some rows of each array."""
+    return jax.tree.map(lambda values: take(values, index), arrays)
+
+
+def looking_back(late: Stamps, early: Stamps, row: Array) -> tuple[Array, Array]:
+    """The early rows and the time since them; both 0 for a row of another sequence."""
+    if late.sequence is not None:
+        row = jnp.where(early.sequence == late.sequence, row, 0)
+    lag = late.time - early.time
+    if lag.dtype != jnp.float64:
+        lag += late.time_error - early.time_error
+    return row, jnp.where(row > 0, lag, 0)
 
 
 def located(chunk: Targets, layout: Layout) -> Targets:
     """A chunk with its rows and lags: those of the mark before each slot, brought up to date."""
     if (lookup := layout.lookup) is None:
         return chunk
-    event, stride = jnp.maximum(chunk.event, 0), lookup.row.shape[1]
-    mark, passed = jnp.divmod(jnp.where(chunk.event >= 0, take(lookup.before, event), 0), stride)
-    since = jnp.where(jnp.arange(stride) < passed[..., None], take(lookup.row, mark), 0)
+    own, mark, since = recent(chunk, lookup)
     block, slot, _ = jnp.indices(since.shape, sparse=True)
     places = take(lookup.marks, mark).at[block, slot, take(layout.sources.type, since)]
-    row, own = (
-        places.max(since, mode="promise_in_bounds").mT,
-        take(lookup.row.ravel(), event)[:, None],
-    )
-    if lookup.sequence is not None:
-        row = jnp.where(take(lookup.sequence, row) == take(lookup.sequence, own), row, 0)
-    lag = take(lookup.time, own) - take(lookup.time, row)
-    if lag.dtype != jnp.float64:
-        lag += take(lookup.time_error, own) - take(lookup.time_error, row)
-    return chunk._replace(row=row, lag=jnp.where(row > 0, lag, 0))
+    row = places.max(since, mode="promise_in_bounds").mT
+    row, lag = looking_back(pick(lookup.stamps, own[:, None]), pick(lookup.stamps, row), row)
+    return chunk._replace(row=row, lag=lag)
 
 
 def each_chunk(update: Callable[[Any, Targets, Array], Any], state: Any, layout: Layout) -> Any:

@@ -158,3 +158,14 @@ def test_stopping_early_warns(two_types, method):
 def test_data_with_no_chance_are_an_error(two_types, method):
     with pytest.raises(ValueError, match="no intensity"):
         hp.fit(hp.Hawkes(fixed={"baseline": 0.0}), two_types, method=method)
+
+
+@pytest.mark.parametrize("method", ["mle", "em"])
+def test_without_room_for_a_hessian_the_maximum_is_the_same(two_types, method, monkeypatch):
+    model = hp.Hawkes(decay="shared", fixed={"baseline": [np.nan, 0.3]})
+    best = hp.fit(model, two_types, method="mle")
+    monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_CURVATURE", 0)
+    found = hp.fit(model, two_types, method=method)
+    assert found.log_likelihood() == pytest.approx(best.log_likelihood(), abs=0.01)
+    with pytest.raises(ValueError, match="very many parameters"):
+        _ = found.standard_errors

@@ -9,6 +9,7 @@ import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.hawkes import crowded
 from hawkes_ppl.numerics import layout
 from tests.zoo import CASES, CLOSED, events_of, fit_at
 
@@ -82,6 +83,7 @@ def tied_sequences(size):
     "model",
     [
         hp.Hawkes(),
+        hp.Hawkes(decay="shared"),
         pytest.param(hp.Hawkes(decay="shared", baseline=hp.Periodic(7, 2)), marks=pytest.mark.slow),
         pytest.param(hp.Hawkes("power-law", "target"), marks=pytest.mark.slow),
         pytest.param(hp.StateDependentHawkes(), marks=pytest.mark.slow),
@@ -94,11 +96,12 @@ def test_bounded_memory_changes_nothing(model, monkeypatch):
         monkeypatch.setattr(layout, "_MOST_STORED", most)
         monkeypatch.setattr(layout, "_MOST_TABULATED", most)
         monkeypatch.setattr(layout, "_CHUNK_ELEMENTS", 512)
+        monkeypatch.setattr(crowded, "_LEAST_TYPES", most)
         problem = Problem(model, Sequences(events))
         flat = problem.starts()[-1]
         flat = flat * np.exp(np.random.default_rng(0).normal(0, 0.2, len(flat)) * problem.free)
         found.append(numbers(problem, flat, problem.data))
-        if type(model) is hp.Hawkes and model.baseline is None:
+        if type(model) is hp.Hawkes and model.decay != "shared":
             params = problem.structure.unflatten(flat)
             fit = fit_at(model, params, events)
             found[-1] += [fit.residuals().p_values, fit.attribution().background]

@@ -149,7 +149,7 @@ class GraphHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         return ("adam", "em", "nuts")
 
-    def footprint(self, sequences: Sequences) -> float:
+    def footprint(self, sequences: Sequences, method: str | None) -> float:
         return len(sequences.times) * (400.0 + 90 * self.rank)
 
     def prepare(self, sequences: Sequences) -> Data:

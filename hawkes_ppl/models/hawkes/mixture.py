@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from hawkes_ppl.models.hawkes import crowded
 from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import Jets, assemble, exponential_jets, with_gradient
 from hawkes_ppl.models.hawkes.process import Process
@@ -127,6 +128,9 @@ def jets_of(kernel: Kernel, shape: tuple[Array, ...], layout: Layout, order: int
 
 def expand(kernel: Kernel, linear: Linear, layout: Layout, order: int) -> tuple[Array, Any, Any]:
     """Each target's log-likelihood and, up to `order`, its derivatives in its own parameters."""
+    if kernel is KERNELS["exponential"] and crowded.suits(linear.shape[0], layout, order):
+        value, slopes = crowded.expand(*linear[:2], linear.shape[0], layout)
+        return value, Linear(*slopes), None
 
     def of_targets(linear: Linear, layout: Layout) -> Any:
         return assemble(*linear, jets_of(kernel, linear.shape, layout, order), layout)

@@ -206,6 +206,16 @@ class Hawkes(Model):
     def further_inputs(self, sequences: Sequences) -> Any:
         return None if self.baseline is None else varying.cells_of(self.baseline, sequences)
 
+    def footprint(self, sequences: Sequences, method: str | None) -> float:
+        if self.kernel != "exponential" or self.has_missing(sequences):
+            return super().footprint(sequences, method)
+        events, types = len(sequences.times), len(sequences.labels)
+        lanes = 1 if self.decay == "shared" else types
+        # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
+        sweeps = method in ("gibbs", "metropolis", "mcem")
+        each = 170.0 + sweeps * (250 + 20 * lanes) + 500 * (types >= 64 and lanes == 1)
+        return events * each + min(25.0 * events * types, 0.8e9)
+
     def _linear(self, params: Params, layout: Layout) -> mixture.Linear:
         baseline = varying.rates(params, layout.covariates)
         return mixture.linear_of(self._kernel, params)._replace(baseline=baseline)

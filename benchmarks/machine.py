@@ -1,0 +1,108 @@
+"""What the machine gives: the floor under a gradient, both cores, and single precision."""
+
+import os
+import tempfile
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import hawkes_ppl as hp
+from benchmarks.comparison import save_events
+from benchmarks.ours import SHARED, time_gradient
+from benchmarks.timing import isolated, measure, print_table, show
+from benchmarks.workloads import process
+
+_EFFECTIVE = 400
+_POSTERIORS = {
+    "imh": {"num_samples": 250},
+    "nuts": {"num_warmup": 50, "num_samples": 150},
+}
+
+
+def floor() -> dict[str, Any]:
+    params, end = process(1, 10**6)
+    events = hp.simulate(SHARED, params, end=end)
+    waits = np.diff(events.times)
+    falls = -waits
+    least = measure(lambda: [np.exp(falls).size, np.log(waits).size], 0.5)["best"]
+    return {"floor": least, "ours": time_gradient(SHARED, params, events)["best"]}
+
+
+def posterior(method: str, types: int, events: int, path: str) -> dict[str, Any]:
+    """From plain arrays to the draws, with their diagnostics."""
+    saved, end = dict(np.load(path)), process(types, events)[1]
+
+    def work() -> float:
+        data = hp.Events(**saved, start=0, end=end)
+        fit = hp.fit(SHARED, data, method=method, **_POSTERIORS[method])
+        return float(fit.summary()["ess_bulk"].min())
+
+    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+        return measure(work)
+
+
+def chains(cores: int) -> dict[str, Any]:
+    """JAX starts its threads at the first computation, so the limit comes before that."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    params, end = process(2, 20_000)
+    events, runs = (
+        hp.simulate(SHARED, params, end=end),
+        {"nuts": {"num_warmup": 100, "num_samples": 200}},
+    )
+    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+        tables = [hp.compare_samplers(SHARED, events, runs, num_chains=4).table for _ in range(3)]
+    return {"seconds": min(table["chain_seconds"].item() for table in tables)}
+
+
+def _float32_row(size: int) -> list[str]:
+    params, end = process(2, size)
+    events = hp.simulate(SHARED, params, end=end, max_events=2 * size)
+    wide, narrow = (
+        hp.fit(SHARED, events, method="mle", precision=p) for p in ("float64", "float32")
+    )
+    table, errors = wide.summary(), []
+    for form in ("sequential", "parallel"):
+        with jax.enable_x64(False), hp.recursions(form):
+            value = jax.jit(lambda law: law.log_prob(events))(
+                SHARED.distribution(wide.params, events)
+            )
+        errors.append(f"{abs(float(value) - wide.log_likelihood()):.1g}")
+    shift = np.max(abs(narrow.summary()["estimate"] - table["estimate"]) / table["se"])
+    return [f"{size:,}", *errors, f"{shift:.1g}"]
+
+
+def run(peers_python: str) -> None:
+    """Print the three tables."""
+    found: Any = isolated("machine.floor")
+    rows = [
+        [
+            "value and gradient, 1 type, 1,000,000 events",
+            show(found["ours"]),
+            f"{found['ours'] / found['floor']:.1f} × one exp and one log ({show(found['floor'])})",
+        ]
+    ]
+    if hasattr(os, "sched_setaffinity"):
+        one, two = ((isolated("machine.chains", cores) or {})["seconds"] for cores in (1, 2))
+        rows.append(["four chains on two cores", show(two), f"{one / two:.2f} × the speed on one"])
+    print_table("The machine", ["work", "time", "beside"], rows)
+
+    with tempfile.TemporaryDirectory() as folder:
+        row, rows = save_events(folder, 2, 100_000), []
+        rust: Any = isolated("peers.rust_fit", *row, python=peers_python)
+        for method in _POSTERIORS:
+            found = isolated("machine.posterior", method, *row)
+            ratio = (
+                f"{rust['best'] / found['best']:.2f}"
+                if found["answer"] >= _EFFECTIVE
+                else "too few"
+            )
+            rows.append(
+                [method, f"{found['answer']:.0f}", show(found["first"]), show(found["best"]), ratio]
+            )
+    title = f"A posterior on 2 types and 100,000 events; hawkes-rs takes {show(rust['best'])}"
+    print_table(title, ["method", "smallest bulk ESS", "first call", "compiled", "ratio"], rows)
+
+    header = ["events", "log-likelihood, sequential", "parallel", "estimate, in standard errors"]
+    print_table("The errors of float32", header, [_float32_row(10**k) for k in (4, 5, 6, 7)])

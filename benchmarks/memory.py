@@ -1,0 +1,78 @@
+"""The time and peak memory of whole fits, by events and by types."""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import hawkes_ppl as hp
+from benchmarks.comparison import save_events
+from benchmarks.scaling import peak_megabytes
+from benchmarks.timing import isolated, print_table, show, timed
+
+_BY_EVENTS = [(10, 10**k, "shared", "mle") for k in (4, 5, 6, 7)]
+_BY_TYPES = [(types, 10**6, "shared", "mle") for types in (1, 10, 100, 1000)]
+_OTHERS = [(10, 10**7, "pair", "mle")]
+
+
+def peak(path: str, sharing: str, method: str) -> dict[str, Any]:
+    """A sampler's memory does not depend on its draws here, so it takes very few."""
+    model, events = hp.Hawkes(decay=sharing), hp.Events(**np.load(path))
+    options = {"method": method, "num_warmup": 2, "num_samples": 2, "num_chains": 1}
+    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+        seconds, fit = timed(lambda: hp.fit(model, events, **options))
+    found = {"seconds": seconds, "used": peak_megabytes() * 2**20 / 1e9, "converged": fit.converged}
+    return found | {"estimate": hp.estimate_memory(model, events, **options)}
+
+
+def save(folder: str, types: int, events: int) -> dict[str, str]:
+    """In a process of its own: a child's peak memory starts at that of its parent."""
+    return {"path": save_events(folder, types, events)[2]}
+
+
+def _measure(types: int, events: int, sharing: str, method: str) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        saved: Any = isolated("memory.save", folder, types, events)
+        found = isolated("memory.peak", saved["path"], sharing, method)
+    print(types, events, sharing, found, file=sys.stderr)
+    return found
+
+
+def plot(found: dict[Any, Any], path: Path) -> None:
+    """Time above and memory below; by events on the left, and by types on the right."""
+    figure, axes = plt.subplots(
+        2, 2, figsize=(8, 5), sharex="col", sharey="row", layout="constrained"
+    )
+    columns = ((_BY_EVENTS, 1, "events, of 10 types"), (_BY_TYPES, 0, "types, of 1,000,000 events"))
+    for (top, bottom), (cases, place, label) in zip(axes.T, columns, strict=True):
+        sizes = [case[place] for case in cases]
+        top.loglog(sizes, [found[case]["seconds"] for case in cases], "o-")
+        bottom.semilogx(sizes, [found[case]["used"] for case in cases], "o-")
+        bottom.set(xlabel=label, ylim=(0, 4))
+    axes[0, 0].set_ylabel("seconds, with compilation")
+    axes[1, 0].set_ylabel("peak memory, GB")
+    for ax in axes.flat:
+        ax.grid(alpha=0.3)
+    figure.suptitle("Maximum likelihood with a shared decay, on two cores")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=90)
+
+
+def run() -> None:
+    """Print the table, and write the plot to `build`."""
+    found = {case: _measure(*case) for case in dict.fromkeys(_BY_EVENTS + _BY_TYPES + _OTHERS)}
+    rows = [
+        [
+            f"{types:,}, {events:,}, {sharing}, `{method}`",
+            show(run["seconds"]) + ("" if run["converged"] else ", not converged"),
+            f"{run['used']:.1f} GB",
+            f"{run['estimate']:.1f} GB",
+        ]
+        for (types, events, sharing, method), run in found.items()
+    ]
+    print_table("Whole fits", ["types, events, decay, method", "time", "peak", "estimate"], rows)
+    plot(found, Path("build", "growth.png"))

@@ -1,0 +1,43 @@
+"""Priors as a pytree whose leaves have one order in every process.
+
+NumPyro orders a law's fields by their hashes. The same fit would then be a different program from
+run to run, miss the compilation cache, and not recognise its own checkpoint.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax
+from numpyro.distributions import Distribution
+
+
+def by_name(laws: Any) -> Any:
+    """Each law as its kind, and a dict of its fields."""
+
+    def opened(law: Any) -> Any:
+        if not isinstance(law, Distribution):
+            return law
+        fields = {name: vars(law).get(name) for name in law.gather_pytree_data_fields()}
+        return type(law).__name__, by_name(fields)
+
+    return jax.tree.map(opened, laws, is_leaf=lambda part: isinstance(part, Distribution))
+
+
+@cache
+def _order(tree: Any) -> list[int]:
+    numbered = by_name(tree.unflatten(range(tree.num_leaves)))
+    return [leaf for leaf in jax.tree.leaves(numbered) if isinstance(leaf, int)]
+
+
+@jax.tree_util.register_pytree_node_class
+class Laws(dict[str, Distribution]):
+    """Distributions by parameter name."""
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        leaves, tree = jax.tree.flatten(dict(self))
+        return [leaves[place] for place in _order(tree)], tree
+
+    @classmethod
+    def tree_unflatten(cls, tree: Any, leaves: Any) -> "Laws":
+        placed = dict(zip(_order(tree), leaves, strict=True))
+        return cls(tree.unflatten([placed[place] for place in range(len(placed))]))
