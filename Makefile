@@ -9,6 +9,14 @@ endif
 
 # Python 3.11 gets ArviZ 0.x and 3.12 gets ArviZ 1.x. With both present, the tests run on both.
 SECOND := $(and $(call python,3.11),$(call python,3.12))
+
+# With an NVIDIA GPU the environments get CUDA. Its users share its memory, and add up in one order.
+ifneq ($(shell nvidia-smi -L 2>/dev/null | grep ^GPU),)
+CUDA = ,cuda
+export XLA_PYTHON_CLIENT_PREALLOCATE = false
+test test-slow test-long: export XLA_FLAGS += --xla_gpu_deterministic_ops=true
+endif
+
 PYTEST = -m pytest -n 2 $(ARGS)
 
 .PHONY: demo test test-slow test-long lint format bench reproduce studies clean
@@ -20,14 +28,19 @@ demo: .venv/installed
 QUICK = XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0"
 
 # What touches the libraries that differ between the two.
-BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/inference/test_protocol.py
+BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/inference/test_protocol.py \
+	tests/numerics/test_recurrence.py
 
 test: lint $(if $(SECOND),.venv-3.12/installed)
 	$(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long"
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long" $(BOTH))
 
+# These hold the likelihoods to their references, so they run again in the accelerator's form.
+REFERENCES = $(patsubst %,tests/models/test_%.py,hawkes_likelihood marked graph state_models power_law pooled)
+
 test-slow: .venv/installed
 	.venv/bin/python $(PYTEST) -m "slow and not long"
+	HAWKES_PPL_RECURSIONS=parallel $(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long" $(REFERENCES)
 
 test-long: .venv/installed $(if $(SECOND),.venv-3.12/installed)
 	.venv/bin/python $(PYTEST) -m long
@@ -54,12 +67,12 @@ studies: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -d .venv || $(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet -e ".[dev]"
+	.venv/bin/python -m pip install --quiet -e ".[dev$(CUDA)]"
 	touch $@
 
 .venv-3.12/installed: pyproject.toml
 	test -d .venv-3.12 || $(SECOND) -m venv .venv-3.12
-	.venv-3.12/bin/python -m pip install --quiet -e ".[test]"
+	.venv-3.12/bin/python -m pip install --quiet -e ".[test$(CUDA)]"
 	touch $@
 
 .venv-peers/installed: benchmarks/peers.txt

@@ -16,22 +16,26 @@ set -uo pipefail
 run="${RUN:-fit-$SLURM_JOB_ID}"
 most_restarts="${MOST_RESTARTS:-20}"
 
-srun --kill-on-bad-exit=1 hawkes-ppl fit "$@" --distributed \
-    --checkpoint "$run.ckpt" --out "$run.nc" &
+# The status 2 is bad input, which another try would not mend. srun may report another task's.
+refused="$run.refused"
+rm -f "$refused"
+task='hawkes-ppl fit "$@"; status=$?; ((status == 2)) && touch "$0"; exit $status'
+
+# A task's shell outlasts SIGTERM, so that its fit has the time to write a checkpoint.
+srun --kill-on-bad-exit=1 bash -c "trap : TERM; $task" "$refused" "$@" \
+    --distributed --checkpoint "$run.ckpt" --out "$run.nc" &
 step=$!
 
-# Two minutes before the limit, SIGTERM has the processes write a checkpoint and stop.
+# Two minutes before the limit, the processes are told to stop, and get 90 s for it.
 out_of_time=
-trap 'out_of_time=1; scancel --signal=TERM "$SLURM_JOB_ID.0"' USR1
+trap 'out_of_time=1; scancel --signal=TERM "$SLURM_JOB_ID"' USR1
 wait "$step"
 status=$?
 if [[ $out_of_time ]]; then
-    wait "$step"
-    status=$?
+    timeout 90 tail --pid="$step" -f /dev/null
 fi
 
-# The status 2 is bad input, which another try would not mend.
-if ((status != 0 && status != 2 && ${SLURM_RESTART_COUNT:-0} < most_restarts)); then
+if ((status != 0 && ${SLURM_RESTART_COUNT:-0} < most_restarts)) && [[ ! -e $refused ]]; then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

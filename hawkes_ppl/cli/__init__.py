@@ -32,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in (fit, report, forecast, simulate, score):
         command.register(commands)
     arguments = parser.parse_args(argv)
-    keep_compilations()
+    if not getattr(arguments, "distributed", False):  # hosts must all compile, or none
+        keep_compilations()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -45,7 +45,7 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
         return
     import jax
 
-    from hawkes_ppl.inference.hosts import abandon
+    from hawkes_ppl.inference.hosts import LOST, abandon
 
     # JAX's transports greet on standard output, which must hold the result alone.
     sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
@@ -53,10 +53,9 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
     hp.join_cluster(**given(arguments, *_JOINING))
     try:
         yield jax.process_index() == 0
-    except ConnectionError:
-        raise
-    except Exception:
-        abandon(2)
+    except BaseException as error:
+        bad_input = isinstance(error, ValueError | MemoryError | OSError)
+        abandon(2 if bad_input and not isinstance(error, ConnectionError) else LOST)
         raise
     finally:
         sys.stdout.flush()

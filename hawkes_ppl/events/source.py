@@ -171,8 +171,8 @@ def _only_data(frame: pd.DataFrame) -> pd.DataFrame:
     for cells in ([""] * frame.shape[1], list(frame.columns)):
         rows = frame
         for place, cell in enumerate(cells):
-            column = stripped(rows.iloc[:, place], _AROUND) if place else first
-            same = (column == cell).to_numpy(bool) if isinstance(cell, str) else np.zeros(0, bool)
+            column: Any = stripped(rows.iloc[:, place], _AROUND) if place else first
+            same = np.asarray(column == cell, bool) if isinstance(cell, str) else np.zeros(0, bool)
             rows = rows[same] if same.any() else rows[:0]
         dropped += rows.index.tolist()
     return frame.drop(dropped) if dropped else frame

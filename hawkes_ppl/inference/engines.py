@@ -89,10 +89,15 @@ def _check_float32(problem: Problem, method: str) -> None:
             f"These data have {rate:.2g} events in a unit of time, and powers of that overflow "
             "float32. Choose a unit that brings it nearer to 1, or use float64."
         )
-    if method in ("nuts", "imh") and rounding(problem.sequences.num_events) > 0.25:
+    if problem.prior_only:
+        raise ValueError(
+            "Missing events are drawn as whole times, which float32 rounds too coarsely. Leave "
+            "precision out."
+        )
+    if method in (*SAMPLERS, "mcem") and rounding(problem.sequences.num_events) > 0.25:
         warn(
-            f"In float32 the log-likelihood of {problem.sequences.num_events:,} events is rounded "
-            f"too coarsely for {method} to accept and reject exactly. Use float64."
+            f"In float32, sums over {problem.sequences.num_events:,} events are rounded too "
+            f"coarsely for {method} to be exact. Use float64."
         )
 
 

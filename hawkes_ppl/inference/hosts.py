@@ -16,10 +16,12 @@ import jax
 import numpy as np
 
 from hawkes_ppl.errors import check_count
+from hawkes_ppl.numerics.padding import pad
 
 # Only these are detected. JAX would otherwise also ask the metadata servers of clouds.
 _LAUNCHERS = {"SLURM_PROCID": "slurm", "OMPI_COMM_WORLD_RANK": "ompi"}
-_LOST = 75  # the exit status for a failure that another try may mend
+LOST = 75  # the exit status for a failure that another try may mend
+_PIECE = 1 << 24  # bytes that one process sends at a time
 _SILENCE = 60  # seconds without a sign of life, after which a process counts as lost
 
 
@@ -53,7 +55,7 @@ def join_cluster(
 
     def connect() -> None:
         try:
-            joined.set_result(jax.distributed.initialize(**options))  # type: ignore[func-returns-value]
+            joined.set_result(jax.distributed.initialize(**options))
         except Exception as error:
             joined.set_exception(error)
 
@@ -71,9 +73,18 @@ def join_cluster(
             f"This process cannot join the others ({str(error).splitlines()[0]}). Call "
             "hp.join_cluster() first of all, before anything is simulated or fitted."
         ) from None
+    report = sys.excepthook
+
+    def report_and_leave(*error: Any) -> None:
+        report(*error)
+        abandon()
+
+    sys.excepthook = report_and_leave
+    with watching():
+        exchange({})  # the transport connects now, while all the processes are together
 
 
-def abandon(status: int = _LOST) -> None:
+def abandon(status: int = LOST) -> None:
     """Let this process end with a status. JAX would wait for all the others at its exit."""
 
     def leave() -> None:
@@ -130,7 +141,12 @@ def exchange(own: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
     packed = io.BytesIO()
     np.savez(packed, **own)
     message = np.frombuffer(packed.getvalue(), np.uint8)
-    sizes = np.asarray(process_allgather(np.array([len(message)], np.uint32))).ravel()
-    room = max(1 << int(sizes.max()).bit_length(), 1 << 16)  # few sizes, so few compilations
-    found = process_allgather(np.pad(message, (0, room - len(message)))).reshape(len(sizes), -1)
-    return [dict(np.load(io.BytesIO(row[:n]))) for row, n in zip(found, sizes, strict=True)]
+    lengths = process_allgather(np.array(divmod(len(message), _PIECE), np.int32))
+    sizes = [int(pieces) * _PIECE + int(rest) for pieces, rest in lengths.reshape(-1, 2)]
+    room = min(max(1 << max(sizes).bit_length(), 1 << 16), _PIECE)  # few sizes, few compilations
+    streams = [io.BytesIO() for _ in sizes]
+    for first in range(0, max(sizes), room):
+        rows = process_allgather(pad(message[first : first + room], room)).reshape(-1, room)
+        for stream, row, size in zip(streams, rows, sizes, strict=True):
+            stream.write(row[: max(size - first, 0)])
+    return [dict(np.lib.npyio.NpzFile(stream)) for stream in streams]

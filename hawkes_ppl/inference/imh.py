@@ -17,48 +17,52 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.laplace import approximate, colour, factor_of
+from hawkes_ppl.inference.laplace import approximate, colour, factor_of, placeholder
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.numerics.precision import Seed, as_key
 
 _LEAST_ACCEPTANCE = 0.2
 
 
-class _State(NamedTuple):
+class _Point(NamedTuple):
     flat: Float[Array, " flat"]
     log_density: Float[Array, ""]
     log_weight: Float[Array, ""]  # the posterior's density over the proposal's
+
+
+class _State(NamedTuple):
+    point: _Point
+    mode: Float[Any, " free"]
+    factor: Float[Any, "free *free"]
+
+
+def _degrees(size: int) -> int:
+    """Of Student's t, whose tails are heavier than the posterior's."""
+    return 8 + 4 * size  # a normal posterior then accepts four proposals in five
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Independence:
     posterior: Posterior
-    mode: Float[Any, " free"]
-    factor: Float[Any, "free *free"]
 
-    @property
-    def degrees(self) -> int:
-        """Of Student's t, whose tails are heavier than the posterior's."""
-        return 8 + 4 * len(self.mode)  # a normal posterior then accepts four proposals in five
-
-    def weigh(self, white: Float[Array, " free"]) -> _State:
-        position, power = self.mode + colour(self.factor, white), (self.degrees + len(white)) / 2
+    def weigh(self, state: _State, white: Float[Array, " free"]) -> _Point:
+        position, degrees = state.mode + colour(state.factor, white), _degrees(len(white))
         log_density = self.posterior.log_density(position, {})
-        log_weight = log_density + power * jnp.log1p(white @ white / self.degrees)
-        return _State(self.posterior.constrain(position)[0], log_density, log_weight)
+        log_weight = log_density + (degrees + len(white)) / 2 * jnp.log1p(white @ white / degrees)
+        return _Point(self.posterior.constrain(position)[0], log_density, log_weight)
 
     def step(
         self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
     ) -> tuple[_State, Draw]:
-        proposal_key, uniform_key = jax.random.split(key)
-        noise = jax.random.normal(proposal_key, (len(self.mode) + self.degrees,))
-        white, spare = jnp.split(noise, [len(self.mode)])
-        new = self.weigh(white / jnp.sqrt(jnp.mean(jnp.square(spare))))
-        chance = jnp.nan_to_num(jnp.minimum(jnp.exp(new.log_weight - state.log_weight), 1))
+        (proposal_key, uniform_key), size = jax.random.split(key), len(state.mode)
+        white, spare = jnp.split(jax.random.normal(proposal_key, (size + _degrees(size),)), [size])
+        new = self.weigh(state, white / jnp.sqrt(jnp.mean(jnp.square(spare))))
+        chance = jnp.nan_to_num(jnp.minimum(jnp.exp(new.log_weight - state.point.log_weight), 1))
         accepted = jax.random.uniform(uniform_key) < chance
-        state = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, state)
-        return state, Draw(state.flat, {"lp": state.log_density, "acceptance_rate": chance})
+        point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, state.point)
+        stats = {"lp": point.log_density, "acceptance_rate": chance}
+        return state._replace(point=point), Draw(point.flat, stats)
 
     def retune(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
         return states
@@ -76,13 +80,15 @@ def fit_imh(
 ) -> Outcome:
     """Sample the posterior. A chain starts at its first proposal."""
     posterior = Posterior.of(problem)
-    mode, covariance = approximate(problem, posterior, progress)
-    sampler = _Independence(posterior, mode, factor_of(covariance))
-    kind = jax.dtypes.canonicalize_dtype(float)
-    nowhere = _State(*(np.full(shape, -np.inf, kind) for shape in (problem.free.shape, (), ())))  # type: ignore[arg-type]
+    if keeper and keeper.resumed:  # only the shapes of these states matter
+        mode, covariance = placeholder(problem)
+    else:
+        mode, covariance = approximate(problem, posterior, progress)
+    nowhere: Any = (np.full(shape, -np.inf) for shape in (problem.free.shape, (), ()))
+    states = [_State(_Point(*nowhere), mode, factor_of(covariance))] * num_chains
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}
-    outcome = run_chains(sampler, [nowhere] * num_chains, as_key(seed), **lengths, **options)
+    outcome = run_chains(_Independence(posterior), states, as_key(seed), **lengths, **options)
     rate = outcome.stats["acceptance_rate"].mean()
     fault = (
         f"imh accepted only {rate:.0%} of its proposals: the posterior is far from normal. "

@@ -105,7 +105,9 @@ def sum_by_target(summarise: Callable[..., Any], layout: Layout, *by_chunk: Any)
     def add(totals: Any, chunk: Targets, index: Array) -> Any:
         def add_part(part: Any, total: Array) -> Array:
             if isinstance(part, ByCell):
-                return total.at[chunk.type[:, None], chunk.cell].add(part.values)
+                # By way of the chunk's own sum, or float32 would round each event away.
+                own = jnp.zeros_like(total).at[chunk.type[:, None], chunk.cell].add(part.values)
+                return total + own
             return total.at[chunk.type].add(part)
 
         own = jax.tree.map(lambda column: row_of(column, index), by_chunk)

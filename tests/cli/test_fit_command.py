@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -90,3 +91,24 @@ def test_the_marked_model_reads_its_jumps_from_columns(tmp_path, capsys):
     )
     expected = hp.fit(hp.MarkedHawkes(), events, method="mle").log_likelihood()
     assert json.loads(capsys.readouterr().out)["log_likelihood"] == pytest.approx(expected)
+
+
+def test_help_imports_no_jax():
+    code = "import sys, hawkes_ppl.cli as cli\ntry: cli.main(['fit', '--help'])\n"
+    code += "finally: assert 'jax' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "--distributed" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_second_run_finds_all_its_compilations_in_the_cache(tmp_path, two_types):
+    two_types.to_frame().to_csv(tmp_path / "a.csv", index=False)
+    command = [sys.executable, "-m", "hawkes_ppl", "fit", tmp_path / "a.csv", "--time", "time"]
+    kept = []
+    for order in "123":  # of NumPyro's fields
+        environment = os.environ | {"HAWKES_PPL_CACHE": str(tmp_path), "PYTHONHASHSEED": order}
+        subprocess.run([*command, "--method", "imh"], env=environment, check=True)
+        kept.append(set(tmp_path.glob("compiled/*/*")))
+    assert kept[0]
+    assert kept[0] == kept[1] == kept[2]

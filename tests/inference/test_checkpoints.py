@@ -45,7 +45,7 @@ def same(one, other):
     assert_equal((one.draws, one.sample_stats), (other.draws, other.sample_stats))
 
 
-@pytest.mark.parametrize("method", ["nuts", "gibbs"])
+@pytest.mark.parametrize("method", ["nuts", "gibbs", pytest.param("imh", marks=pytest.mark.slow)])
 def test_interrupted_runs_go_on_to_the_very_same_draws(method, signal_at, tmp_path):
     options = SHORT | {"method": method, "checkpoint": tmp_path / "run"}
     whole, calls = hp.fit(hp.Hawkes(), EVENTS, method=method, **SHORT), signal_at(5, 8, 20, 27)

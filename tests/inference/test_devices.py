@@ -110,7 +110,7 @@ def test_float32_finds_the_maximum_well_within_its_standard_error(name):
 
 @QUIET
 @pytest.mark.long
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*CLOSED, "latent jumps"])
 def test_every_method_runs_in_float32(name):
     model, events = CASES[name][0], events_of(name)
     short = {"num_chains": 1, "num_warmup": 20, "num_samples": 20, "num_steps": 10}
@@ -119,6 +119,8 @@ def test_every_method_runs_in_float32(name):
         assert all(np.isfinite(x).all() and x.dtype == float for x in fit.params.values()), method
 
 
-def test_float32_refuses_a_unit_that_would_overflow():
+def test_float32_refuses_missing_events_and_a_unit_that_would_overflow():
+    with pytest.raises(ValueError, match="whole times"):
+        hp.fit(hp.Hawkes(hidden=1), hp.Events([0, 1, 3]), precision="float32")
     with pytest.raises(ValueError, match="Choose a unit"):
         hp.fit(hp.Hawkes(), hp.Events([0, 1e12, 3e12]), precision="float32")

@@ -17,15 +17,17 @@ from hawkes_ppl.inference import hosts
 from tests.zoo import events_of
 
 PATIENCE = 240  # seconds, after which a process counts as hanging
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+ENVIRONMENT = {name: x for name, x in os.environ.items() if "_proxy" not in name.lower()}
+ENVIRONMENT |= {"JAX_PLATFORMS": "cpu", "HAWKES_PPL_CACHE": os.devnull}
 
 
 @pytest.fixture
 def start(tmp_path):
     """Starts the command in some of two processes, and ends any that are left."""
     events_of("exponential").to_frame().to_csv(tmp_path / "events.csv", index=False)
-    environment = {name: x for name, x in os.environ.items() if "_proxy" not in name.lower()}
     command = [sys.executable, "-m", "hawkes_ppl", "fit", "events.csv", "--time", "time"]
-    pipes, started = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}, []
+    started = []
 
     def start(*options, ranks=(0, 1), alone=False):
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -33,8 +35,9 @@ def start(tmp_path):
         for rank in [0] if alone else ranks:
             own = [] if alone else [*job, "--num-processes", "2", "--process-id", str(rank)]
             own += [option.format(rank=rank) for option in ("--type", "type", *options)]
-            place = {"cwd": tmp_path, "env": environment | {"JAX_PLATFORMS": "cpu"}}
-            started.append(subprocess.Popen([*command, *own], **place, **pipes))
+            started.append(
+                subprocess.Popen([*command, *own], cwd=tmp_path, env=ENVIRONMENT, **PIPES)
+            )
         return started[-(1 if alone else len(ranks)) :]
 
     yield start
@@ -102,6 +105,34 @@ def test_processes_with_different_work_all_refuse(start):
         assert "Process 1 differs from process 0 in seed" in complaint
 
 
+FAILING = """
+import sys, numpy as np, hawkes_ppl as hp
+from hawkes_ppl.inference import hosts
+rank = int(sys.argv[2])
+hp.join_cluster(sys.argv[1], 2, rank)
+hosts._PIECE = 1 << 16
+found = hosts.exchange({"x": np.arange(50_000 * rank)})
+assert [each["x"].tolist() for each in found] == [[], list(range(50_000))]
+if rank:
+    raise RuntimeError("out of memory")
+hp.fit(hp.Hawkes(), hp.Events([1, 2, 4]), distributed=True)
+"""
+
+
+@pytest.mark.slow
+def test_an_exception_in_one_python_process_ends_them_all():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        command = [sys.executable, "-c", FAILING, f"127.0.0.1:{probe.getsockname()[1]}"]
+    both = [subprocess.Popen([*command, rank], env=ENVIRONMENT, **PIPES) for rank in "01"]
+    try:
+        (_, first), (_, second) = finish(both, status=75)
+    finally:
+        for process in both:
+            process.kill()
+    assert "Another process of this job has ended" in first
+    assert "out of memory" in second
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -131,22 +162,23 @@ def test_only_a_launcher_that_is_present_is_asked(monkeypatch):
         ("exit 75", 0, ["scontrol requeue 7"]),
         ("exit 75", 20, []),
         (
-            "sleep 0.3; kill -USR1 $PPID; sleep 0.5; exit 143",
+            "kill -USR1 $(cat script); sleep 0.2",
             0,
-            ["scancel --signal=TERM 7.0", "scontrol requeue 7"],
+            ["scancel --signal=TERM 7", "scontrol requeue 7"],
         ),
     ],
     ids=["done", "bad input", "a lost host", "too often", "the time limit"],
 )
 def test_the_slurm_script_requeues_what_can_be_resumed(tmp_path, step, restarts, calls):
     """With stand-ins for Slurm's commands, which print how they were called."""
-    for name, body in {"srun": step, "scancel": "", "scontrol": ""}.items():
+    stand_ins = {"srun": 'echo $PPID > script; sleep 0.2; shift; exec "$@"', "hawkes-ppl": step}
+    for name, body in (stand_ins | {"scancel": "", "scontrol": ""}).items():
         (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@"\n{body}\n')
         (tmp_path / name).chmod(0o755)
     job = {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
     job["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
-    script = Path(__file__).parents[2] / "inference" / "fit.sbatch"
-    done = subprocess.run(["bash", script, "a.csv"], env=job, capture_output=True, text=True)
-    first, *rest = done.stdout.splitlines()
-    assert "fit a.csv --distributed --checkpoint fit-7.ckpt" in first
-    assert (rest, done.returncode) == (calls, int(step.split()[-1]))
+    command = ["bash", Path(__file__).parents[2] / "inference" / "fit.sbatch", "a.csv"]
+    done = subprocess.run(command, env=job, cwd=tmp_path, capture_output=True, text=True)
+    _, fit, *rest = done.stdout.splitlines()
+    assert fit == "hawkes-ppl fit a.csv --distributed --checkpoint fit-7.ckpt --out fit-7.nc"
+    assert (rest, done.returncode == 0) == (calls, step == "exit 0")

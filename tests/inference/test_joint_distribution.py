@@ -223,18 +223,18 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass(frozen=True)
     class Wrong(imh._Independence):
-        def weigh(self, white):
-            state = super().weigh(white)
-            return state._replace(log_weight=state.log_density)
+        def weigh(self, state, white):
+            point = super().weigh(state, white)
+            return point._replace(log_weight=point.log_density)
 
     kind = imh._Independence if right else Wrong
     weigh = jax.jit(kind.weigh)
 
     def move(index, params, events, sequences):
         posterior = dataclasses.replace(template, data=MODELS[case].prepare(sequences))
-        sampler = kind(posterior, np.full(size, -0.2), np.full(size, 1.1))
+        sampler, state = kind(posterior), imh._State(None, np.full(size, -0.2), np.full(size, 1.1))
         position = posterior.unconstrain_all(problem.structure.flatten(params))
-        state = weigh(sampler, (np.asarray(position)[problem.free] + 0.2) / 1.1)
-        return advance(sampler, state, index, 8)
+        point = weigh(sampler, state, (np.asarray(position)[problem.free] + 0.2) / 1.1)
+        return advance(sampler, state._replace(point=point), index, 8)
 
     assert (smallest_p_value(case, move) > LEVEL) == right

@@ -75,3 +75,11 @@ def test_divergences_warn(two_types):
         hp.fit(hp.Hawkes(), two_types, target_accept=0.01, **SHORT)
     assert any("diverged" in str(warning.message) for warning in caught)
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_imh_agrees_with_nuts_and_owns_up_on_few_events(two_types):
+    table = hp.compare_samplers(hp.Hawkes(decay="shared"), two_types, ["nuts", "imh"]).table
+    assert table["agrees"].all()
+    with pytest.warns(hp.FitWarning) as said:
+        hp.fit(hp.Hawkes(), hp.Events(np.arange(60) ** 1.1, np.arange(60) % 6), method="imh")
+    assert any("imh accepted only" in str(warning.message) for warning in said)
