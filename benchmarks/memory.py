@@ -20,13 +20,13 @@ _OTHERS = [(10, 10**7, "pair", "mle")]
 
 
 def peak(path: str, sharing: str, method: str) -> dict[str, Any]:
-    """A sampler's memory does not depend on its draws here, so it takes very few."""
+    """With a decay for each pair it climbs from one start, as the whole search takes too long."""
     model, events = hp.Hawkes(decay=sharing), hp.Events(**np.load(path))
-    options = {"method": method, "num_warmup": 2, "num_samples": 2, "num_chains": 1}
+    init = {"decay": 1.0} if sharing == "pair" else None
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-        seconds, fit = timed(lambda: hp.fit(model, events, **options))
+        seconds, fit = timed(lambda: hp.fit(model, events, method=method, init=init))
     found = {"seconds": seconds, "used": peak_megabytes() * 2**20 / 1e9, "converged": fit.converged}
-    return found | {"estimate": hp.estimate_memory(model, events, **options)}
+    return found | {"estimate": hp.estimate_memory(model, events, method=method)}
 
 
 def save(folder: str, types: int, events: int) -> dict[str, str]:

@@ -46,7 +46,7 @@ def _plain_model(events: hp.Events, priors: dict[str, Any]) -> None:
         wait, kind = event
         sums = sums * jnp.exp(-decay * wait)
         rate = baseline[kind] + jnp.dot(branching[kind] * decay[kind], sums[kind])
-        return sums.at[:, kind].add(1.0), jnp.log(rate)
+        return sums + jax.nn.one_hot(kind, size), jnp.log(rate)  # XLA makes a scatter far slower
 
     waits = np.diff(events.times, prepend=events.start)
     sums, logs = jax.lax.scan(step, jnp.zeros((size, size)), (waits, events.types))
