@@ -16,7 +16,7 @@ from benchmarks.workloads import process
 
 _EFFECTIVE = 400
 _POSTERIORS = {
-    "imh": {"num_samples": 250},
+    "imh": {"num_samples": 150},
     "nuts": {"num_warmup": 50, "num_samples": 150},
 }
 
@@ -68,7 +68,7 @@ def _float32_row(size: int) -> list[str]:
             value = jax.jit(lambda law: law.log_prob(events))(
                 SHARED.distribution(wide.params, events)
             )
-        errors.append(f"{abs(float(value) - wide.log_likelihood()):.1g}")
+        errors.append(f"{abs(float(value) - wide.log_likelihood()):.2g}")
     shift = np.max(abs(narrow.summary()["estimate"] - table["estimate"]) / table["se"])
     return [f"{size:,}", *errors, f"{shift:.1g}"]
 

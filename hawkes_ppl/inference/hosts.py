@@ -63,7 +63,7 @@ def join_cluster(
     try:
         joined.result(timeout)
     except TimeoutError:
-        abandon()
+        abandon(joined=False)
         raise TimeoutError(
             f"Not all processes joined within {timeout:g} s. Check that each was started, with the "
             "same coordinator and number of processes, and that the coordinator's port is open."
@@ -84,13 +84,16 @@ def join_cluster(
         exchange({})  # the transport connects now, while all the processes are together
 
 
-def abandon(status: int = LOST) -> None:
+def abandon(status: int = LOST, joined: bool = True) -> None:
     """Let this process end with a status. JAX would wait for all the others at its exit."""
+
+    # The first process's exit ends the others, so it leaves them time to give their own errors.
+    pause = 5 if joined and jax.process_index() == 0 else 0
 
     def leave() -> None:
         sys.stdout.flush()
         sys.stderr.flush()
-        time.sleep(2)  # for the others to give their own errors, before this exit ends them
+        time.sleep(pause)
         os._exit(status)
 
     atexit.register(leave)

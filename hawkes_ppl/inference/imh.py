@@ -38,7 +38,7 @@ class _State(NamedTuple):
 
 def _degrees(size: int) -> int:
     """Of Student's t, whose tails are heavier than the posterior's."""
-    return 8 + 4 * size  # a normal posterior then accepts four proposals in five
+    return 12 + 6 * size  # a normal posterior then accepts about nine proposals in ten
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hawkes_ppl as hp
-from tests.zoo import CASES, events_of
+from tests.zoo import CASES, CLOSED, events_of
 
 QUIET = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 
