@@ -26,7 +26,8 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
 sections = {
     "peers": lambda: comparison.run(arguments.peers),
-    "machine": lambda: machine.run(arguments.peers),
+    "posterior": lambda: machine.run_posterior(arguments.peers),
+    "machine": machine.run,
     "waiting": waiting.run,
     "memory": memory.run,
     "nuts": nuts.run,

@@ -16,7 +16,7 @@ from benchmarks.workloads import process
 
 _EFFECTIVE = 400
 _POSTERIORS = {
-    "imh": {"num_samples": 150},
+    "imh": {"num_samples": 200},
     "nuts": {"num_warmup": 50, "num_samples": 150},
 }
 
@@ -73,8 +73,8 @@ def _float32_row(size: int) -> list[str]:
     return [f"{size:,}", *errors, f"{shift:.1g}"]
 
 
-def run(peers_python: str) -> None:
-    """Print the three tables."""
+def run() -> None:
+    """Print both tables."""
     found: Any = isolated("machine.floor")
     rows = [
         [
@@ -88,11 +88,17 @@ def run(peers_python: str) -> None:
         rows.append(["four chains on two cores", show(two), f"{one / two:.2f} × the speed on one"])
     print_table("The machine", ["work", "time", "beside"], rows)
 
+    header = ["events", "log-likelihood, sequential", "parallel", "estimate, in standard errors"]
+    print_table("The errors of float32", header, [_float32_row(10**k) for k in (4, 5, 6, 7)])
+
+
+def run_posterior(peers_python: str) -> None:
+    """Print what a whole posterior costs beside a peer's point estimate."""
     with tempfile.TemporaryDirectory() as folder:
         row, rows = save_events(folder, 2, 100_000), []
         rust: Any = isolated("peers.rust_fit", *row, python=peers_python)
         for method in _POSTERIORS:
-            found = isolated("machine.posterior", method, *row)
+            found: Any = isolated("machine.posterior", method, *row)
             ratio = (
                 f"{rust['best'] / found['best']:.2f}"
                 if found["answer"] >= _EFFECTIVE
@@ -103,6 +109,3 @@ def run(peers_python: str) -> None:
             )
     title = f"A posterior on 2 types and 100,000 events; hawkes-rs takes {show(rust['best'])}"
     print_table(title, ["method", "smallest bulk ESS", "first call", "compiled", "ratio"], rows)
-
-    header = ["events", "log-likelihood, sequential", "parallel", "estimate, in standard errors"]
-    print_table("The errors of float32", header, [_float32_row(10**k) for k in (4, 5, 6, 7)])
