@@ -71,7 +71,7 @@ def plain() -> dict[str, Any]:
     slope = jax.jit(
         jax.value_and_grad(lambda x: log_density(_plain_model, (events, priors), {}, x)[0])
     )
-    slope(last)  # its compilation is left out
+    jax.block_until_ready(slope(last))  # its compilation, and the chain before it, are left out
     one = measure(lambda: jax.block_until_ready(slope(last)))
     densities = [float(one["answer"][0]), float(log_density(hp.Hawkes(), (events,), {}, last)[0])]
     if not np.isclose(*densities, rtol=1e-10):
