@@ -48,7 +48,7 @@ def test_the_command_keeps_to_a_cap_on_its_memory(tmp_path):
         "--time=time",
         "--type=type",
         "--method=adam",
-        "--decay=shared",
+        "--kernel=power-law",  # whose memory grows with events × types
     ]
     done = subprocess.run([sys.executable, "-c", CAPPED, *words], capture_output=True, text=True)
     (line,) = done.stderr.splitlines()
