@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpyro  # noqa: F401  # before ArviZ 1.x, whose lazy import of it breaks those of its parts
 import pytest
 
 import hawkes_ppl as hp

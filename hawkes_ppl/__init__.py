@@ -4,6 +4,7 @@ A name is imported when it is first used, so that reading a file or `--help` doe
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -109,6 +110,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    # ArviZ 1.x leaves NumPyro half imported, and importing a part of it then breaks it.
+    if name in __all__:
+        getattr(sys.modules.get("numpyro"), "__version__", None)
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import arviz as az
 import numpy as np
 import pytest
@@ -35,3 +38,8 @@ def test_a_predictive_check_joins_idata_and_the_saved_file(tmp_path):
     for groups in (idata, hp.load(tmp_path / "fit.nc").idata):
         assert_allclose(groups.observed_data["count"], np.bincount(fit.events.types))
         assert_allclose(groups.posterior_predictive["wait"][0], check.replicated["wait"])
+
+
+def test_numpyro_works_when_arviz_was_imported_first():
+    code = "import hawkes_ppl as hp, arviz; hp.Hawkes; import numpyro; numpyro.factor('x', 0.0)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
