@@ -38,7 +38,7 @@ class _State(NamedTuple):
 
 def _degrees(size: int) -> int:
     """Of Student's t, whose tails are heavier than the posterior's."""
-    return 12 + 6 * size  # a normal posterior then accepts about nine proposals in ten
+    return 12 + 6 * size  # in more dimensions it must be nearer to normal, to be accepted
 
 
 @jax.tree_util.register_dataclass

@@ -88,21 +88,19 @@ class Keeper:
             return
         self.identity = identity()
         content = snapshot.content_of(self.path) if self.placement.leads else b""
-        content = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})[0][
-            "content"
-        ].tobytes()
-        saved = snapshot.parse(content, self.path, self.identity)
+        first, *_ = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})
+        saved = snapshot.parse(first["content"].tobytes(), self.path, self.identity)
         if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
             self.resumed = saved
 
     def passing(self, now: Callable[[], Snapshot], last: bool = False) -> bool:
         """Write a checkpoint if one is due. True if the run must stop, in any of its processes."""
         stop = any(each["stop"] for each in self.placement.exchange({"stop": bool(self._signals)}))
-        writes = self.path is not None and self.placement.leads
-        if writes and (stop or last or time.monotonic() >= self._due):
+        due = stop or last or time.monotonic() >= self._due
+        if self.path is not None and self.placement.leads and due:
             began = time.monotonic()
             try:
-                snapshot.write(self.path or "", now(), self.identity)
+                snapshot.write(self.path, now(), self.identity)
             except OSError as error:
                 if not self._warned:
                     warn(f"The run goes on, but its checkpoint is not up to date. {error}")

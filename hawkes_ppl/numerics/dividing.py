@@ -51,9 +51,10 @@ def with_one_horizon(layouts: list[Layout]) -> list[Layout]:
 def _by_target(layout: Layout, count: int) -> list[Layout]:
     """Equal runs of blocks. A busy target spans several parts, the first of which pays for it."""
     blocks: Targets = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), layout.targets)
-    each = max(-(-int(np.count_nonzero(blocks.event[:, 0] >= 0)) // count), 1)
+    real = blocks.event[:, 0] >= 0
+    each = max(-(-int(real.sum()) // count), 1)
     chunks = -(-each // layout.targets.type.shape[1])
-    width, real = -(-each // chunks), blocks.event[:, 0] >= 0
+    width = -(-each // chunks)
     payer = np.searchsorted(blocks.type[real], np.arange(len(layout.observed))) // each
 
     def part(index: int) -> Layout:

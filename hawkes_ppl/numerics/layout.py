@@ -86,7 +86,7 @@ class Sources(NamedTuple):
 class Targets(NamedTuple):
     """Scored events as effects, in blocks that each hold one type.
 
-    A layout with a `Lookup` has None for `row` and `lag`, until `decayed.located` fills them in.
+    A layout with a `Lookup` has None for `row` and `lag`, until `passes.located` fills them in.
     """
 
     type: Int[Any, "*chunks blocks"]
