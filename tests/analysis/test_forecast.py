@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.integrate import solve_ivp
 
 import hawkes_ppl as hp
 from tests.zoo import CASES, CLOSED, LINEAR, MARKED, events_of, fit_at, true_fit
@@ -26,6 +27,22 @@ def test_the_mean_and_the_first_wait_match_their_closed_forms():
         silence = np.exp(-0.5 * wait + EXCITED * np.expm1(-2 * wait) / 2)
         assert within(found.waits[:, 0] > wait, silence)
     assert found.summary()["at_least_one"].item() == np.isfinite(found.waits).mean()
+
+
+def test_short_paths_of_many_types_have_the_mean_counts_of_the_moment_equations():
+    rng = np.random.default_rng(0)
+    baseline, decay = rng.uniform(0, 0.3, 6), rng.uniform(0.5, 4, (6, 6))
+    branching = rng.uniform(0, 0.3, (6, 6)) * (rng.random((6, 6)) < 0.7)
+    params = {"baseline": baseline, "branching": branching, "decay": decay}
+    fit = fit_at(hp.Hawkes(), params, hp.Events([], start=0, end=0, labels=range(6)))
+
+    def slope(time, state):
+        excitation = state[6:].reshape(6, 6)
+        rates = baseline + excitation.sum(axis=1)
+        return np.append(rates, decay * (branching * rates - excitation))
+
+    expected = solve_ivp(slope, (0, 3), np.zeros(42), rtol=1e-9).y[:6, -1]
+    assert within(fit.forecast(3.0, num_samples=40_000).counts, expected)
 
 
 @pytest.mark.parametrize("name", CLOSED)

@@ -3,8 +3,9 @@
 It runs on the host, where arrays may have random sizes, and needs no compilation.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -51,6 +52,8 @@ class _Clusters:
         # Lags are cut at the window's length, so that a slow kernel wastes few draws.
         length = window.end - window.start
         self.reach = -np.expm1(brood.kernel.log_survival(brood.shape, length, np))
+        self.broods = (brood.branching * self.reach).mT  # [path, source, target]
+        self.scattered = self.paths > 1 and brood.jump_shape is None and self.broods.max() < 10
 
     def limited(self, totals: Float[np.ndarray, " path"]) -> Float[np.ndarray, " path"]:
         """Factors for expected numbers of children, which keep an explosion within memory."""
@@ -70,10 +73,10 @@ class _Clusters:
         sums = np.cumsum(self.rng.standard_exponential(count + 1))
         return sums[:-1] / (sums[-1] * (1 + 1e-15))  # below 1 even after rounding
 
-    def lags(self, counts: Counts) -> Float[np.ndarray, " children"]:
-        levels = self.rng.random(counts.sum())
-        levels *= spread(-self.reach, counts)
-        shape = {name: spread(value, counts) for name, value in self.brood.shape.items()}
+    def lags(self, count: int, of_child: Callable[[Any], Any]) -> Float[np.ndarray, " children"]:
+        levels = self.rng.random(count)
+        levels *= of_child(-self.reach)
+        shape = {name: of_child(value) for name, value in self.brood.shape.items()}
         return self.brood.kernel.lag(shape, np.log1p(levels, out=levels), np)
 
     def immigrants(self) -> tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " events"]]:
@@ -111,7 +114,7 @@ class _Clusters:
         sizes, brood = parents.counts, self.brood
         firsts = np.cumsum(sizes).reshape(sizes.shape) - sizes
         if parents.jumps is None:  # equal Poisson counts are one Poisson total, dealt out at random
-            counts = self.poisson(brood.branching * self.reach * sizes[:, None])
+            counts = self.poisson(self.broods.mT * sizes[:, None])
             parent = (self.uniforms(counts.sum()) * spread(sizes[:, None], counts)).astype(np.int64)
             parent += spread(firsts[:, None], counts)
             return counts, parent
@@ -125,9 +128,37 @@ class _Clusters:
         counts = (running[:, firsts + sizes] - running[:, firsts]).transpose(1, 0, 2)
         return counts, parent if self.paths == 1 else parent[path[parent].argsort(kind="stable")]
 
+    @cached_property
+    def running(self) -> Float[np.ndarray, "target groups"]:
+        """The expected children of one event of each path and type, added up over the targets."""
+        return np.cumsum(self.broods.reshape(-1, self.types).T, axis=0)
+
+    def few_children(self, parents: _Generation, offset: int) -> _Generation:
+        """Parent by parent, which is faster once most pairs of most paths would have none."""
+        group = np.repeat(np.arange(parents.counts.size), parents.counts.ravel())
+        parent = np.repeat(np.arange(len(group)), self.rng.poisson(self.running[-1, group]))
+        running = self.running.take(group[parent], axis=1)
+        target = np.sum(running[:-1] < self.rng.random(len(parent)) * running[-1], axis=0)
+        path, source = np.divmod(group[parent], self.types)
+
+        def of_child(values: Any) -> Any:
+            return np.broadcast_to(values, self.broods.shape)[path, target, source]
+
+        times = parents.times[parent] + self.lags(len(parent), of_child)
+        kept = np.flatnonzero(times <= self.window.end)
+        group = (path * self.types + target)[kept]
+        kept = kept[
+            np.argsort(group.astype(np.min_scalar_type(parents.counts.size)), kind="stable")
+        ]
+        counts = np.bincount(group, minlength=parents.counts.size).reshape(parents.counts.shape)
+        return _Generation(times[kept], counts, parent[kept] + offset)
+
     def children(self, parents: _Generation, offset: int) -> _Generation:
+        if self.scattered and len(parents.times) < self.broods.size / 2:
+            return self.few_children(parents, offset)
         counts, parent = self.families(parents)
-        times, totals = parents.times[parent] + self.lags(counts), counts.sum(axis=2)
+        lags = self.lags(len(parent), partial(spread, counts=counts))
+        times, totals = parents.times[parent] + lags, counts.sum(axis=2)
         late = np.flatnonzero(times > self.window.end)
         if len(late):
             lost = np.diff(np.searchsorted(late, np.cumsum(totals)), prepend=0)
@@ -200,7 +231,11 @@ def grow(brood: Brood, window: Events, rng: np.random.Generator, max_events: int
 
 
 def _argsort(times: Float[np.ndarray, " events"], window: Events) -> Int[np.ndarray, " events"]:
-    """A stable argsort. A radix pass on 16 bits leaves the merge sort little to do."""
-    coarse = (times - window.start) * (65_535 / ((window.end - window.start) or 1))
-    order = np.argsort(coarse.astype(np.uint16), kind="stable")
-    return order[np.argsort(times[order], kind="stable")]
+    """A stable argsort. Integers that end in the positions sort several times as fast."""
+    shift = len(times).bit_length()
+    keys = (times - window.start).view(np.int64) >> shift << shift
+    keys |= np.arange(len(times))
+    keys.sort()
+    keys &= (1 << shift) - 1
+    almost = times[keys]
+    return keys[np.argsort(almost, kind="stable")] if np.any(almost[1:] < almost[:-1]) else keys
