@@ -6,12 +6,13 @@ they are most of the cost of a gamma draw. These take longer to compile, so smal
 
 from math import log as ln
 from math import prod, sqrt
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray
 
 Entries = Float[Array, "*entries"]
 
@@ -67,3 +68,29 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Entr
     fraction = (high.astype(jnp.uint64) << 20) | (low >> 12)
     above_one = lax.bitcast_convert_type(fraction | np.float64(1).view(np.uint64), jnp.float64)
     return once(above_one - 1)
+
+
+class Product(NamedTuple):
+    """A running product that cannot overflow. It spares a sum of logarithms all but one of them."""
+
+    fraction: Entries  # from 1 to 2, unless some factor was 0, infinite or NaN
+    power: Int[Array, "*entries"]  # of 2
+
+    @classmethod
+    def of_nothing(cls, shape: tuple[int, ...], dtype: DTypeLike) -> "Product":
+        """Ones."""
+        return cls(jnp.ones(shape, dtype), jnp.zeros(shape, f"int{jnp.finfo(dtype).bits}"))
+
+    def times(self, factor: Entries) -> "Product":
+        """With one more factor."""
+        whole, digits = self.fraction * factor, jnp.finfo(factor.dtype).nmant
+        bits, one = (
+            lax.bitcast_convert_type(x, self.power.dtype) for x in (whole, whole.dtype.type(1))
+        )
+        power = jnp.where((whole > 0) & (whole < jnp.inf), (bits - one) >> digits, 0)
+        fraction = lax.bitcast_convert_type(bits - (power << digits), whole.dtype)
+        return Product(jnp.where(factor < 0, jnp.nan, fraction), self.power + power)
+
+    def log(self) -> Entries:
+        """Its logarithm."""
+        return jnp.log(self.fraction) + self.power.astype(self.fraction.dtype) * ln(2)

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hawkes_ppl.numerics.forms import chunk_size
+from hawkes_ppl.numerics.forms import chunk_size, is_parallel
 from hawkes_ppl.numerics.padding import bucket, deal, pad
+from hawkes_ppl.numerics.strands import Strands, cut
 
 # Slots × types that one step of a pass holds; its intermediates then stay in the cache.
 _CHUNK_ELEMENTS = 1 << 17
@@ -22,6 +23,8 @@ _CHUNK_ELEMENTS = 1 << 17
 _MOST_STORED = 1 << 25
 # Events × targets beyond which the targets' tables are made one after another.
 _MOST_TABULATED = 1 << 22
+# Events from which strands repay their longer compilation.
+_LEAST_STRANDED = 1 << 14
 
 
 class Spans(NamedTuple):
@@ -143,6 +146,7 @@ class Layout(NamedTuple):
     covariates: Float[Any, "cell covariate"] | None = None
     lookup: Lookup | None = None
     runs: Runs | None = None
+    strands: Strands | None = None
 
 
 def table_capacity(stream: Stream) -> int:
@@ -219,6 +223,17 @@ def lay_out(stream: Stream) -> Layout:
         None if stored else _lookup(index),
         runs_of(targets, np.ones(stream.num_targets)) if large else None,
     )
+
+
+def with_strands(layout: Layout, stream: Stream, side_by_side: bool) -> Layout:
+    """On a CPU, add strands to the layout of one long sequence with no history and no cells."""
+    plain = len(stream.starts) == 1 and stream.cells is None and stream.scored.all()
+    if is_parallel() or not plain or layout.lookup or len(stream.times) < _LEAST_STRANDED:
+        return layout
+    strands = cut(
+        stream.times, stream.types, stream.ends[0], stream.num_types, side_by_side=side_by_side
+    )
+    return layout._replace(strands=strands)
 
 
 def runs_of(targets: Targets, pays: Float[np.ndarray, " target"]) -> Runs:

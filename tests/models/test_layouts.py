@@ -72,6 +72,30 @@ def test_the_parts_add_up(name, several):
     assert all(part[0] != 0 for part in found)
 
 
+@pytest.mark.parametrize("digits", [9, 1, -2], ids=["no ties", "some", "hundreds"])
+@pytest.mark.parametrize(
+    ("kernel", "types"), [("exponential", 1), pytest.param("power-law", 3, marks=pytest.mark.slow)]
+)
+def test_strands_change_nothing(kernel, types, digits, monkeypatch):
+    rng, found = np.random.default_rng(0), []
+    events = hp.Events(rng.uniform(0, 900, 4000).round(digits), rng.integers(types, size=4000))
+    for least in (2**30, 0):
+        monkeypatch.setattr(layout, "_LEAST_STRANDED", least)
+        problem = Problem(hp.Hawkes(kernel, "shared"), Sequences(events))
+        assert (problem.data.strands is None) == bool(least)
+        slow_and_fast = problem.starts()[:: max(len(problem.starts()) - 1, 1)]
+        found.append([x for flat in slow_and_fast for x in numbers(problem, flat, problem.data)])
+    assert_same(*found)
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1.0, 1e150])
+def test_a_long_poisson_sequence_has_its_closed_form_in_any_unit(unit):
+    events, params = hp.Events(np.arange(20_001) * unit), {"branching": 0, "decay": 1 / unit}
+    found = hp.log_likelihood(hp.Hawkes(), params | {"baseline": 3 / unit}, events)
+    assert_allclose(found, 20_001 * np.log(3 / unit) - 60_000, rtol=1e-12)
+    assert hp.log_likelihood(hp.Hawkes(), params | {"baseline": 0}, events) == -np.inf
+
+
 def tied_sequences(size):
     rng = np.random.default_rng(size)
     window = {"start": 0, "end": 30, "labels": range(size)}

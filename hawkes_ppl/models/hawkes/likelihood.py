@@ -43,20 +43,41 @@ class Jets(NamedTuple):
     by_chunk: Any = None  # whose rows `at_events` gets with their chunks
 
 
-def exponential_jets(decay: decayed.Decay, layout: Layout, order: int) -> Jets:
+class Totals(NamedTuple):
+    """Sums over each target's events. The scores are the intensity's slopes ÷ the intensity."""
+
+    logs: Float[Array, " target"]
+    inverses: Any = None  # of the intensity, [target, *cell]
+    weighted: Any = None  # each jet of K ÷ the intensity, [target, source]
+    gram: Any = None  # of the scores
+    cross: Any = None  # its first row, by cell
+
+
+def kernel_jets(sums: list[Array], decay: Array) -> list[Array]:
     """K is decay·S₀, and the slope of S_p in the decay is −S_(p+1)."""
+    later = [(-1) ** p * (decay * sums[p] - p * sums[p - 1]) for p in range(1, len(sums))]
+    return [decay * sums[0], *later]
+
+
+def exposure_jets(borders: list[Array], layout: Layout) -> list[Array]:
+    """From the moments at the windows' starts less those at their ends."""
+    return [layout.counts + borders[0], *(-b for b in borders[1:2]), *borders[2:]]
+
+
+def exponential_jets(decay: decayed.Decay, layout: Layout, order: int) -> Jets:
+    """From one table of moments."""
     table = decayed.tabulate(layout.sources, decay, order)
 
     def at_events(chunk: Targets, _: None) -> list[Array]:
-        sums, rate = (
-            decayed.at_targets(table, decay, chunk),
-            decayed.by_block(decay, chunk)[..., None],
-        )
-        later = [(-1) ** p * (rate * sums[p] - p * sums[p - 1]) for p in range(1, order + 1)]
-        return [rate * sums[0], *later]
+        sums = decayed.at_targets(table, decay, chunk)
+        return kernel_jets(sums, decayed.by_block(decay, chunk)[..., None])
 
-    borders = decayed.across_windows(table, decay, layout)
-    return Jets(at_events, [layout.counts + borders[0], *(-b for b in borders[1:2]), *borders[2:]])
+    return Jets(at_events, exposure_jets(decayed.across_windows(table, decay, layout), layout))
+
+
+def _pooled(values: Array, shape: tuple[Array, ...]) -> Array:
+    """Add derivatives up over the sources that share a kernel."""
+    return values.sum(axis=1, keepdims=True) if shape[0].shape[1] == 1 else values
 
 
 def assemble(
@@ -67,44 +88,52 @@ def assemble(
     A baseline may have a value for each cell of time. The Hessian then treats them as one, and
     comes with each cell's part of its first row.
     """
-    varies = layout.targets.cell is not None
-    count, shared = len(shape), shape[0].shape[1] == 1
+    varies, count = layout.targets.cell is not None, len(shape)
     order = (len(jets.exposure) > 1) + (len(jets.exposure) > 1 + count)
 
-    def pooled(values: Array) -> Array:
-        """Add derivatives up over the sources that share a kernel."""
-        return values.sum(axis=1, keepdims=True) if shared else values
-
-    def summarise(chunk: Targets, own: Any) -> tuple[Any, ...]:
+    def summarise(chunk: Targets, own: Any) -> Totals:
         sums, links = jets.at_events(chunk, own), decayed.by_block(branching, chunk)
         real, excitation = chunk.event >= 0, decayed.contract("bi,bis->bs", links, sums[0])
         intensity = jnp.where(real, decayed.by_slot(baseline, chunk) + excitation, 1)
         inverse, gram, cross = jnp.where(real, 1 / intensity, 0), None, None
         if order == 2:
-            by_shape = [pooled(links[..., None] * slope) for slope in sums[1 : 1 + count]]
+            by_shape = [_pooled(links[..., None] * slope, shape) for slope in sums[1 : 1 + count]]
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *by_shape], axis=1)
             scores *= inverse[:, None]
             gram = decayed.contract("bis,bjs->bij", scores, scores)
             cross = passes.ByCell(-scores.mT * inverse[..., None]) if varies else None
         weighted = [decayed.contract("bis,bs->bi", jet, inverse) for jet in sums if order]
         inverses = passes.ByCell(inverse) if varies else inverse.sum(axis=1)
-        return jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross
+        return Totals(jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross)
 
-    logs, inverses, weighted, gram, cross = passes.sum_by_target(summarise, layout, jets.by_chunk)
-    duration, *exposure = (passes.paid(x, layout) for x in (layout.duration[None], *jets.exposure))
+    totals = passes.sum_by_target(summarise, layout, jets.by_chunk)
+    return conclude(baseline, branching, shape, totals, jets.exposure, layout)
+
+
+def conclude(
+    baseline: Array,
+    branching: Array,
+    shape: tuple[Array, ...],
+    totals: Totals,
+    exposure: list[Array],
+    layout: Layout,
+) -> tuple[Float[Array, " target"], Any, Any]:
+    """The same, from the sums over the events."""
+    (logs, inverses, weighted, gram, cross), count = totals, len(shape)
+    duration, *exposure = (passes.paid(x, layout) for x in (layout.duration[None], *exposure))
     immigrants = (baseline * duration).reshape(len(baseline), -1).sum(axis=1)
     value = logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
-    if order == 0:
+    if len(exposure) == 1:
         return value, None, None
 
     net = [gain - cost for gain, cost in zip(weighted, exposure, strict=True)]
-    slopes = tuple(pooled(branching * mixed) for mixed in net[1 : 1 + count])
+    slopes = tuple(_pooled(branching * mixed, shape) for mixed in net[1 : 1 + count])
     gradient = (inverses - duration, net[0], slopes)
-    if order == 1:
+    if gram is None:
         return value, gradient, None
 
     size, width = branching.shape[1], slopes[0].shape[1]
-    links, own = slice(1, 1 + size), jnp.ones((size, 1)) if shared else jnp.eye(size)
+    links, own = slice(1, 1 + size), jnp.ones((size, 1)) if width == 1 else jnp.eye(size)
     places = [slice(1 + size + k * width, 1 + size + (k + 1) * width) for k in range(count)]
     half = -gram / 2
     for place, mixed in zip(places, net[1:], strict=False):
@@ -112,9 +141,9 @@ def assemble(
     for (one, other), twice in zip(
         combinations_with_replacement(places, 2), net[1 + count :], strict=True
     ):
-        corner = pooled(branching * twice)[:, :, None] * jnp.eye(width)
+        corner = _pooled(branching * twice, shape)[:, :, None] * jnp.eye(width)
         half = half.at[:, one, other].add(corner / 2 if one is other else corner)
-    return value, gradient, (half + half.mT, cross) if varies else half + half.mT
+    return value, gradient, half + half.mT if cross is None else (half + half.mT, cross)
 
 
 def expand(

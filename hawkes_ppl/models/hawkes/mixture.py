@@ -16,15 +16,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.hawkes import crowded
+from hawkes_ppl.models.hawkes import crowded, stranded
 from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import Jets, assemble, exponential_jets, with_gradient
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.forms import is_parallel
-from hawkes_ppl.numerics.layout import Layout, Targets
+from hawkes_ppl.numerics.layout import Layout, Stream, Targets, lay_out, with_strands
 from hawkes_ppl.numerics.recurrence import linear_recurrence
+from hawkes_ppl.numerics.strands import MOST_TYPES
 
 _AT_ONCE = 8  # decays whose tables are in memory together
 
@@ -47,6 +48,13 @@ def shape_of(kernel: Kernel, params: Params) -> Params:
 def linear_of(kernel: Kernel, params: Params) -> Linear:
     """From the model's parameters."""
     return Linear(params["baseline"], params["branching"], tuple(shape_of(kernel, params).values()))
+
+
+def prepare(kernel: Kernel, stream: Stream, shared: bool) -> Layout:
+    """The layout, with strands where all pairs share a kernel and they are of use."""
+    layout, single = lay_out(stream), kernel is KERNELS["exponential"]
+    few = stream.num_types <= (1 if single else MOST_TYPES)
+    return with_strands(layout, stream, single) if shared and few else layout
 
 
 def _weights(
@@ -86,6 +94,8 @@ def _of_block(
 
 def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
     decays, weights = _weights(kernel, shape, layout.horizon, order)
+    if layout.strands is not None:
+        return stranded.mixed_jets(decays[:, 0, 0], weights[..., 0, 0], layout)
 
     def add(totals: tuple[Array, Array], some: tuple[Array, ...]) -> tuple[Any, None]:
         decays, weights = some
@@ -133,6 +143,8 @@ def expand(kernel: Kernel, linear: Linear, layout: Layout, order: int) -> tuple[
         return value, Linear(*slopes), None
 
     def of_targets(linear: Linear, layout: Layout) -> Any:
+        if kernel is KERNELS["exponential"] and layout.strands is not None:
+            return stranded.expand(*linear[:2], linear.shape[0], layout, order)
         return assemble(*linear, jets_of(kernel, linear.shape, layout, order), layout)
 
     lanes = len(linear.shape[0])

@@ -39,7 +39,7 @@ from hawkes_ppl.models.parameters import Parameter, Params, overlay, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.protocol import Derivatives, Model
 from hawkes_ppl.numerics.dividing import divide
-from hawkes_ppl.numerics.layout import Layout, Stream, lay_out
+from hawkes_ppl.numerics.layout import Layout, Stream
 
 _DECAY_DIMS = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
 _SCOUTS = 64  # particles, to choose among the starts where events are missing
@@ -227,7 +227,10 @@ class Hawkes(Model):
         return Pointwise(self._kernel, self._stream(sequences, what), linear)
 
     def prepare(self, sequences: Sequences) -> Layout:
-        return lay_out(self._stream(sequences, "The likelihood in closed form"))
+        stream = self._stream(sequences, "The likelihood in closed form")
+        return mixture.prepare(
+            self._kernel, stream, self.decay == "shared" or stream.num_types == 1
+        )
 
     def parts(self, sequences: Sequences, count: int) -> list[Layout]:
         return divide(self._stream(sequences, "The likelihood in closed form"), count)
