@@ -28,7 +28,7 @@ demo: .venv/installed
 QUICK = XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0"
 
 # What touches the libraries that differ between the two.
-BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/inference/test_protocol.py \
+BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/inference/test_protocol.py tests/test_public.py \
 	tests/numerics/test_recurrence.py
 
 test: lint $(if $(SECOND),.venv-3.12/installed)
@@ -50,6 +50,7 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports
 
 format: .venv/installed
 	.venv/bin/ruff format .

@@ -52,7 +52,9 @@ def chains(cores: int) -> dict[str, Any]:
         {"nuts": {"num_warmup": 100, "num_samples": 200}},
     )
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-        tables = [hp.compare_samplers(SHARED, events, runs, num_chains=4).table for _ in range(3)]
+        tables = [
+            hp.compare_samplers(SHARED, events, runs, num_chains=4).summary() for _ in range(3)
+        ]
     return {"seconds": min(table["chain_seconds"].item() for table in tables)}
 
 

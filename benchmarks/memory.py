@@ -29,15 +29,9 @@ def peak(path: str, sharing: str, method: str) -> dict[str, Any]:
     return found | {"estimate": hp.estimate_memory(model, events, method=method)}
 
 
-def save(folder: str, types: int, events: int) -> dict[str, str]:
-    """In a process of its own: a child's peak memory starts at that of its parent."""
-    return {"path": save_events(folder, types, events)[2]}
-
-
 def _measure(types: int, events: int, sharing: str, method: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        saved: Any = isolated("memory.save", folder, types, events)
-        found = isolated("memory.peak", saved["path"], sharing, method)
+        found = isolated("memory.peak", save_events(folder, types, events)[2], sharing, method)
     print(types, events, sharing, found, file=sys.stderr)
     return found
 

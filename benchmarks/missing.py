@@ -27,11 +27,11 @@ def _samplers() -> None:
     for method, kappa, count in runs:
         options = {"num_samples": count, "num_warmup": 100, "keep_events": False, "progress": False}
         draws = hp.impute(*problem, method=method, kappa=kappa, **options)
-        rates.append(draws.ess / draws.seconds)
+        rates.append(draws.ess / draws.chain_seconds)
         name = method + (f", κ = {kappa}" if kappa else "")
         mean = draws.counts.sum(axis=1).mean()
         rows.append(
-            [name, f"{mean:.1f}", show(draws.seconds), f"{draws.ess:.0f}", f"{rates[-1]:.0f}"]
+            [name, f"{mean:.1f}", show(draws.chain_seconds), f"{draws.ess:.0f}", f"{rates[-1]:.0f}"]
         )
     ratios = f"{rates[0] / max(rates[1:]):.1f} × the best mcmc, {rates[0] / _AUTHORS:.1f} × the C++"
     header = ["one chain", "mean count", "time", "its ESS", "a second"]

@@ -8,6 +8,7 @@ import numpy as np
 import hawkes_ppl as hp
 from benchmarks.timing import measure
 from benchmarks.workloads import DECAY, process
+from hawkes_ppl.models.resolving import resolve_params
 
 SHARED = hp.Hawkes(decay="shared")
 
@@ -31,14 +32,14 @@ def time_gradient(model: Any, params: dict[str, Any], events: hp.Events) -> dict
     """The value and the gradient in all parameters, as a sampler calls them: on prepared data."""
     with jax.enable_x64(True):
         sequences = hp.models.Sequences(events)
-        params = model.resolve_params(params, sequences)
+        params = resolve_params(model, params, sequences)
         data = jax.device_put(model.prepare(sequences))
-        params |= {name: np.zeros(shape) for name, shape in model.latents(sequences).items()}
+        params |= {name: np.zeros(shape) for name, shape in model._latents(sequences).items()}
 
         @jax.jit
         @jax.value_and_grad
         def both(params: dict[str, Any], data: Any) -> Any:
-            return (model.log_likelihood(params, data) + model.log_marks(params, data)).sum()
+            return (model.log_likelihood(params, data) + model._log_marks(params, data)).sum()
 
         params = jax.device_put(params)
         return measure(lambda: jax.device_get(both(params, data)))

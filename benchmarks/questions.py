@@ -57,7 +57,7 @@ def _forecast_row(name: str, model: Any, params: dict[str, Any]) -> list[str]:
 def _growth_row(size: int) -> list[float]:
     params, end = process(2, size)
     fit = hp.fit(hp.Hawkes(), hp.simulate(hp.Hawkes(), params, end=end), method="mle")
-    return [measure(work)["best"] for work in (lambda: fit.residuals().table(), fit.attribution)]
+    return [measure(work)["best"] for work in (lambda: fit.residuals().summary(), fit.attribution)]
 
 
 def run() -> None:

@@ -23,7 +23,9 @@ def run() -> None:
             warmup = {m: max(n // 5, min(n, 60)) for m, n in draws.items()}
             runs = {m: {"num_samples": n, "num_warmup": warmup[m]} for m, n in draws.items()}
             with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-                table = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).table
+                table = hp.compare_samplers(
+                    model, events, runs, num_chains=2, progress=False
+                ).summary()
             cells = [
                 f"{row.ess_per_second:.3g} ({row.ess_bulk:.0f}{'' if row.r_hat < 1.05 else '*'}"
                 f"{f', {row.divergences} div.' if row.divergences else ''})"

@@ -1,6 +1,7 @@
 """Time and memory at ten times the events."""
 
 import resource
+from pathlib import Path
 from typing import Any
 
 import hawkes_ppl as hp
@@ -10,8 +11,10 @@ from benchmarks.workloads import process
 
 
 def peak_megabytes() -> float:
-    """This process's largest resident size so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """This process's largest resident size so far. On Linux, `ru_maxrss` starts at its parent's."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024**2
 
 
 def costs(decay: str, types: int, events: int) -> dict[str, float]:

@@ -12,6 +12,7 @@ from scipy.special import digamma
 import hawkes_ppl as hp
 from benchmarks.sweeps import time_sweep
 from benchmarks.timing import measure, print_table, show, timed
+from hawkes_ppl.models.resolving import held_values, resolve_params, resolve_priors
 
 _ITERATIONS = 200
 _UNIT = dict.fromkeys(["weights", "base_activation"], dist.Normal(0.0, 1.0))
@@ -38,11 +39,11 @@ def _polya_gamma_row(spread: float) -> list[str]:
 
 def _iterate(model: hp.SwitchingHawkes, events: hp.Events) -> tuple[dict[str, Any], Any]:
     """Plain updates with the ELBO, a call for each, as the engine makes them."""
-    sequences, family = hp.models.Sequences(events), model.mean_field()
+    sequences, family = hp.models.Sequences(events), model._mean_field()
     data = model.prepare(sequences)
-    given = jax.device_put((data, model.held(sequences), model.resolve_priors(sequences)))
+    given = jax.device_put((data, held_values(model, sequences), resolve_priors(model, sequences)))
     start = {"max_rate": 3.0, "base_activation": 0.0, "weights": 0.0}
-    start = model.resolve_params(start | {"transition": 1 / sequences.num_states}, sequences)
+    start = resolve_params(model, start | {"transition": 1 / sequences.num_states}, sequences)
     first, step = family.start(start, *given), jax.jit(family.step)
 
     def work() -> np.ndarray:
@@ -125,7 +126,7 @@ def run() -> None:
             "nuts": {"num_warmup": 200, "num_samples": 400},
             "gibbs": {"num_warmup": 200, "num_samples": 1000},
         }
-        samplers = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).table
+        samplers = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).summary()
     if not samplers["agrees"].all():
         print(f"\nThese short chains do not show that the samplers agree:\n{samplers}")
     best = ours["best"]

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hawkes_ppl.analysis.network import network
     from hawkes_ppl.analysis.predictive import PredictiveCheck
     from hawkes_ppl.analysis.residuals import Residuals
-    from hawkes_ppl.errors import FitWarning
+    from hawkes_ppl.errors import FitWarning, TooManyEventsError
     from hawkes_ppl.events import Events, bin_states, read_events
     from hawkes_ppl.inference.hosts import join_cluster
     from hawkes_ppl.models import (
@@ -64,6 +64,7 @@ __all__ = [
     "SamplerComparison",
     "StateDependentHawkes",
     "SwitchingHawkes",
+    "TooManyEventsError",
     "bin_states",
     "calibrate",
     "compare",
@@ -96,7 +97,7 @@ _HOMES = {
     "analysis.network": "network",
     "analysis.predictive": "PredictiveCheck",
     "analysis.residuals": "Residuals",
-    "errors": "FitWarning",
+    "errors": "FitWarning TooManyEventsError",
     "events": "Events bin_states read_events",
     "inference.hosts": "join_cluster",
     "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "

@@ -16,7 +16,7 @@ class FitWarning(UserWarning):
 class TooManyEventsError(ValueError):
     """A simulation passed `max_events`."""
 
-    so_far: Any = None  # its events until then, where it goes forward in time
+    _so_far: Any = None  # its events until then, where it goes forward in time
 
 
 class OptionError(TypeError, ValueError):

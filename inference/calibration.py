@@ -37,7 +37,7 @@ if __name__ == "__main__":
                 method=method,
                 end=30,
                 labels=[0, 1],
-                marks=marks,
+                observe_jumps=marks,
                 num_replications=count,
                 thin=thin,
                 num_warmup=100 if method == "nuts" else 10 * thin,

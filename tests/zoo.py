@@ -1,12 +1,18 @@
-"""One small case of each model, and fits that stand at known parameters."""
+"""One small case of each model, and fits that stand at known parameters.
+
+A model that is listed in `CASES` gets the whole of `tests/conformance`, under each of its methods.
+"""
 
 import functools
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import hawkes_ppl as hp
+from examples.self_correcting import SelfCorrecting
 from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.models.resolving import resolve_params
 
 LINEAR = {"baseline": [0.5, 0.3], "branching": [[0.4, 0.1], [0.3, 0.2]], "decay": [[2, 1], [3, 5]]}
 POWER = {"baseline": [0.5, 0.3], "branching": LINEAR["branching"], "scale": 0.3, "exponent": 2.2}
@@ -47,12 +53,48 @@ CASES = {
     ),
     "state-dependent": (hp.StateDependentHawkes(), STATES),
     "switching": (hp.SwitchingHawkes(hp.BetaBasis(2.0, [(2, 4, 0)])), SWITCHING),
+    "self-correcting": (SelfCorrecting(), {"rate": [1.0, 0.6], "strength": [0.3, 0.1]}),
     "latent jumps": (hp.MarkedHawkes(), MARKED),
     "gaps": (hp.Hawkes(), LINEAR),
     "hidden": (hp.Hawkes(hidden=1), LINEAR),
 }
 LATENT = ("latent jumps", "gaps", "hidden")
 CLOSED = tuple(name for name in CASES if name not in LATENT)
+MODELS = {name: model for name, (model, _) in CASES.items()} | {"pooled": hp.PooledHawkes()}
+
+# The power of the unit of time in each parameter that is not a rate.
+POWERS = dict.fromkeys(["scale", "jump_rate", "weights"], 1)
+POWERS |= dict.fromkeys(["branching", "exponent", "jump_shape", "transition", "strength"], 0)
+POWERS |= dict.fromkeys(["base_activation", "coefficients"], 0)
+POWERS |= {name: -0.5 for name in GRAPH if "pair" in name}
+
+
+def having(method, names=CLOSED):
+    """The cases whose models write an optional method."""
+    default = getattr(hp.models.Model, method)
+    return [name for name in names if getattr(type(MODELS[name]), method) is not default]
+
+
+def slow_but(quick, names):
+    """Parameters of a test, of which `make test` runs only some."""
+    return [
+        pytest.param(
+            *np.atleast_1d(name).tolist(), marks=[] if name in quick else [pytest.mark.slow]
+        )
+        for name in names
+    ]
+
+
+def methods_of(name):
+    """From a few hand-made events, since collection must not simulate."""
+    more = {"graph": {"destinations": [1, 0]}, "undirected": {"destinations": [1, 0]}}
+    more |= {"marked": {"jumps": np.ones((2, 2))}, "gaps": {"gaps": {0: [(1.2, 1.4)]}}}
+    kinds = "sources" if "destinations" in more.get(name, {}) else "types"
+    events = hp.Events([1, 2], **{kinds: [0, 1]}, **more.get(name, {}))
+    return MODELS[name].methods(hp.models.Sequences(events))
+
+
+RUNS = [(name, method) for name in MODELS for method in methods_of(name)]
 
 
 @functools.cache
@@ -63,12 +105,18 @@ def events_of(name, end=200.0, seed=0):
     return events._replace(jumps=None) if name == "latent jumps" else events
 
 
+def data_of(name, end=200.0):
+    if name == "pooled":
+        return [events_of("exponential", end / 2, seed) for seed in range(2)]
+    return events_of(name, end)
+
+
 def fit_at(model, draws, events):
     """A fit whose draws are the given parameters: one set, as from `mle`, or a list."""
     problem = Problem(model, hp.models.Sequences(events))
     each = [draws] if isinstance(draws, dict) else draws
     flats = [
-        problem.structure.flatten(problem.model.resolve_params(p, problem.sequences)) for p in each
+        problem.structure.flatten(resolve_params(problem.model, p, problem.sequences)) for p in each
     ]
     outcome = Outcome(np.array([flats]), {"lp": np.zeros((1, len(flats)))})
     method = "mle" if isinstance(draws, dict) else "vi"

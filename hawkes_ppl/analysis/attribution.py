@@ -10,8 +10,10 @@ from jaxtyping import Float, Int
 from hawkes_ppl.errors import check_level
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.events.labels import label_index
-from hawkes_ppl.models import Causes, Params
+from hawkes_ppl.models import Params
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.parameters import each_draw, num_draws
+from hawkes_ppl.numerics.indices import renumbered
 from hawkes_ppl.numerics.precision import in_float64
 
 _DEEPER = 10  # times as many candidates, where an older event may be the stronger
@@ -39,11 +41,11 @@ class Attribution:
         """The expected share of the events that earlier ones caused."""
         return float(1 - self.background.mean())
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """That share for each type that occurs, with its interval over the draws."""
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """That share for each type that occurs, with `lower` and `upper` if the draws vary."""
         counts = self._sequences.counts
         shares = self._triggered[:, counts > 0] / counts[counts > 0]
-        columns = {"events": counts[counts > 0], "triggered": shares.mean(axis=0)}
+        columns = {"events": counts[counts > 0], "triggered_share": shares.mean(axis=0)}
         if np.ptp(shares, axis=0).any():
             ends = np.quantile(shares, check_level(level), axis=0)
             columns |= dict(zip(("lower", "upper"), ends, strict=True))
@@ -117,7 +119,7 @@ def attribution(
     probabilities = np.zeros(parents.shape)
     probabilities[listed] = chances / num_draws(draws)
     order = np.argsort(np.where(parents >= 0, -probabilities, 1), axis=1, kind="stable")
-    position = np.append(np.cumsum(sequences.scored) - 1, -1)
+    position = renumbered(sequences.scored)
     return Attribution(
         background / num_draws(draws),
         position[np.take_along_axis(parents, order, axis=1)],

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from hawkes_ppl.errors import check_level, warn
 from hawkes_ppl.events.labels import Labels, label_index
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.numerics.spectrum import radii
 
 Matrices = Float[np.ndarray, "draw target source"]
 
@@ -21,11 +22,6 @@ def branchings(model: Model, draws: Params) -> Matrices:
             "whether simulations stay calm."
         )
     return found
-
-
-def radii(matrices: Matrices) -> Float[np.ndarray, " draw"]:
-    """The largest absolute eigenvalue of each."""
-    return np.abs(np.linalg.eigvals(matrices)).max(axis=1, initial=0)
 
 
 def total_effects(matrices: Matrices, labels: Labels, level: float, sampled: bool) -> pd.DataFrame:
@@ -51,7 +47,7 @@ def _with_explosions(branching: Float[np.ndarray, "target source"]) -> np.ndarra
 
     _, group = connected_components(branching > 0, connection="strong")
     blocks = (branching[np.ix_(group == k, group == k)] for k in range(group.max() + 1))
-    wild = np.array([radii(block[None])[0] >= 1 - 1e-12 for block in blocks])[group]
+    wild = np.array([radii(block) >= 1 - 1e-12 for block in blocks])[group]
     reaches = np.isfinite(shortest_path(branching > 0, unweighted=True))
     calm = np.linalg.inv(np.eye(len(wild)) - branching * np.outer(~wild, ~wild))
     return np.where(reaches[:, wild] @ reaches[wild], np.inf, calm)

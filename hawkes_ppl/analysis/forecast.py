@@ -13,7 +13,8 @@ from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.errors import check_count, check_level
 from hawkes_ppl.events import Events
 from hawkes_ppl.events.labels import Labels, label_index
-from hawkes_ppl.models import Model, Params, Paths
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import in_float64
 
 _ALL = "(all)"
@@ -47,7 +48,7 @@ class Forecast:
         return self.binned.sum(axis=1)
 
     @property
-    def edges(self) -> pd.Index:
+    def bin_edges(self) -> pd.Index:
         """The borders of the bins, in the form in which the times came."""
         return self.history.calendar(self._edges)
 
@@ -57,17 +58,17 @@ class Forecast:
         total = combine(values, axis=-1, keepdims=True)
         return np.concatenate([values, total], axis=-1), label_index((*self.labels, _ALL), "type")
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.9) -> pd.DataFrame:
         """For each type, and for all together: the count, its interval, the chance of at least
         one event, and the median wait for the next one, if that lies within the horizon."""
         counts, index = self._with_total(self.counts)
         table = pd.DataFrame(_describe(counts, level), index)
         return table.assign(median_wait=self.time_to_next([0.5]).iloc[:, 0].array)
 
-    def by_time(self, level: float = 0.9, *, cumulative: bool = False) -> pd.DataFrame:
+    def by_time(self, *, level: float = 0.9, cumulative: bool = False) -> pd.DataFrame:
         """The same counts for each type and bin; `cumulative` counts from the start."""
         counts, types = self._with_total(self.binned.cumsum(axis=1) if cumulative else self.binned)
-        index = pd.MultiIndex.from_product([types, self.edges[1:]], names=["type", "until"])
+        index = pd.MultiIndex.from_product([types, self.bin_edges[1:]], names=["type", "until"])
         return pd.DataFrame(_describe(counts.mT.reshape(len(counts), -1), level), index)
 
     def time_to_next(self, quantiles: Any = (0.05, 0.5, 0.95)) -> pd.DataFrame:
@@ -83,7 +84,7 @@ class Forecast:
 
     def _shown(self, level: float) -> str:
         stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
-        (start, end), table = self.edges[[0, -1]], self.summary(level)
+        (start, end), table = self.bin_edges[[0, -1]], self.summary(level=level)
         title = (
             f"{len(self.binned):,} paths from {start} to {end}{stopped}; intervals hold {level:.0%}"
         )
@@ -159,7 +160,7 @@ def forecast(
     state = history._final().initial
     window = history._emptied(start=history.end, end=edges[-1], history=whole, initial_state=state)
     parts = [
-        _tally(model.simulate_paths(some, window, rng, most), edges, size)
+        _tally(model._simulate_paths(some, window, rng, most), edges, size)
         for some in batches(draws, size, most)
     ]
     binned, waits, exploded = map(np.concatenate, zip(*parts, strict=True))

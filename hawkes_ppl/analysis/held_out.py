@@ -32,7 +32,9 @@ def cut(sequences: Sequences, at_events: bool) -> Cuts:
 
 def _until(sequences: Sequences, ends: Float[np.ndarray, " sequence"]) -> Sequences:
     parts = [events.split(at=end)[0] for events, end in zip(sequences, ends, strict=True)]
-    return Sequences(parts, sequences.labels, len(sequences.times), sequences.state_labels)
+    return Sequences(
+        parts, sequences.labels, state_labels=sequences.state_labels, _room=len(sequences.times)
+    )
 
 
 def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray:
@@ -43,7 +45,7 @@ def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray
 @in_float64
 def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, seed: Seed) -> Parts:
     """The logarithm of each block's likelihood given all before it, averaged over the draws."""
-    if model.has_missing(sequences):
+    if model._has_missing(sequences):
         firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
         firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
         pairs = zip(sequences, cuts.T, strict=True)
@@ -51,18 +53,18 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
         places, each = np.where(counts > 0, firsts + counts - 1, -1), []
         for index, params in enumerate(each_draw(draws)):
             key = random.fold_in(as_key(seed), index)[None]
-            found = model.particle_filter(params, sequences, key, NUM_PARTICLES)
+            found = model._particle_filter(params, sequences, key, NUM_PARTICLES)
             each.append(np.vstack([np.append(found.by_event[0], 0)[places], found.by_sequence]))
         running = np.stack(each)
     else:
         windows = [*(_until(sequences, ends) for ends in cuts), sequences]
-        running = np.stack([model.log_likelihoods(draws, own) for own in windows], axis=1)
+        running = np.stack([model._log_likelihoods(draws, own) for own in windows], axis=1)
     return logsumexp(_increments(running), axis=0) - np.log(len(running))
 
 
 def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -> Parts:
     """Under a constant rate for each type or edge; half an event stands in for one never seen."""
-    (own, known), (streams, names) = model.streams(fitted), model.streams(sequences)
+    (own, known), (streams, names) = model._streams(fitted), model._streams(sequences)
     seen = np.append(np.bincount(own[fitted.scored], minlength=len(known)), 0)
     typed = sequences.destinations is None
     watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration

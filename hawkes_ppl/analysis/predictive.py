@@ -101,12 +101,12 @@ def predictive_check(
 ) -> PredictiveCheck:
     """A replica of all the windows for each draw, given their histories, and with their gaps."""
     most = event_limit(max_events, max(map(len, sequences)))
-    options = [model.replica_options(whole) for whole in sequences.wholes]
+    options = [model._replica_options(whole) for whole in sequences.wholes]
     replicas, exploded = [], []
     for some in batches(draws, len(sequences.labels), max(most, 10 * sequences.num_events)):
         columns, stopped = [], []
         for events, own in zip(sequences, options, strict=True):
-            paths = model.simulate_paths(some, events._emptied(), rng, most, **own)
+            paths = model._simulate_paths(some, events._emptied(), rng, most, **own)
             paths = paths.where(~events._gaps.cover(paths.types, paths.times))
             sizes = np.bincount(paths.path, minlength=len(paths.exploded))
             groups = np.split(np.argsort(paths.path, kind="stable"), np.cumsum(sizes)[:-1])

@@ -53,10 +53,10 @@ class Residuals:
     def _correlations(self) -> pd.DataFrame:
         return _ljung_box(np.exp(-self._waits), self._streams[self.tested])
 
-    def table(self) -> pd.DataFrame:
+    def summary(self) -> pd.DataFrame:
         """The tests for each type, or each edge, that has events.
 
-        `p_value` is that of `ks`. `autocorrelation` is between successive p-values, and
+        `autocorrelation` is between successive p-values, and
         `independence_p_value` is the Ljung-Box test over up to 10 lags; both need 10 events.
         """
         from scipy.stats import chi2, kstwo
@@ -67,7 +67,7 @@ class Residuals:
         columns = {
             "events": events,
             "ks": ks.to_numpy(),
-            "p_value": kstwo.sf(ks, events),
+            "ks_p_value": kstwo.sf(ks, events),
             "autocorrelation": serial["first"].to_numpy(),
             "independence_p_value": chi2.sf(serial["statistic"], serial["lags"]),
         }
@@ -177,13 +177,13 @@ def residuals(
     """The residuals of the scored events."""
 
     def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
-        if not model.has_missing(own):
+        if not model._has_missing(own):
             return model.compensator(params, own)[None]
         size = check_count("num_particles", num_particles, least=2)
-        return model.particle_filter(params, own, filter_keys(seed), size).compensator
+        return model._particle_filter(params, own, filter_keys(seed), size).compensator
 
     wholes = Sequences(sequences.wholes, sequences.labels)
-    integrals, (streams, names) = integrate(wholes), model.streams(wholes)
+    integrals, (streams, names) = integrate(wholes), model._streams(wholes)
     scored, tested = sequences.scored, wholes.times > wholes.starts[wholes.sequence]
     runs = increments(integrals, streams, wholes.sequence)[:, scored]
     errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else None

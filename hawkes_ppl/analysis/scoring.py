@@ -13,8 +13,8 @@ from hawkes_ppl.numerics.precision import in_float64
 def score(model: Model, params: Params, sequences: Sequences, known: pd.Index) -> pd.DataFrame:
     """A row for each scored event, the most surprising first. `known` names the trained streams."""
     wholes = Sequences(sequences.wholes, sequences.labels)
-    rates, integrals = model.surprise(params, wholes)
-    streams, names = model.streams(wholes)
+    rates, integrals = model._surprise(params, wholes)
+    streams, names = model._streams(wholes)
     waited = increments(integrals[None], streams, wholes.sequence)[0]
     # A time is known only to its last digit, so a tie is as early as the clock can show: not 0.
     tick = 1 / wholes.scales.fastest if np.any(wholes.waits == 0) else 0

@@ -19,19 +19,27 @@ def _report(kind: str, message: Any) -> None:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a new flag would break an abbreviation
+
     def error(self, message: str) -> NoReturn:
         _report("error", f"{message}. See {self.prog} --help.")
         raise SystemExit(_BAD_INPUT)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+def build_parser() -> argparse.ArgumentParser:
+    """With all the commands."""
     parser = _Parser(prog="hawkes-ppl", description="Fit Hawkes processes to event files.")
     parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for command in (fit, report, forecast, simulate, score):
         command.register(commands)
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
     if not getattr(arguments, "distributed", False):  # hosts must all compile, or none
         keep_compilations()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit

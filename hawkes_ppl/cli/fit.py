@@ -121,7 +121,7 @@ def _as_json(fit: "hp.Fit") -> dict[str, Any]:
     }
     if sequences.state_labels:
         result["state_labels"] = list(sequences.state_labels)
-    if not fit.model.symmetric and table.columns.isin(["se", "sd"]).any():
+    if not fit.model._symmetric and table.columns.isin(["se", "sd"]).any():
         result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
     if hasattr(score, "standard_error"):
         result["log_likelihood_standard_error"] = _finite(score.standard_error)

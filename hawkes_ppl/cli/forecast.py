@@ -60,13 +60,13 @@ def run(arguments: argparse.Namespace) -> None:
     found = fit.forecast(
         arguments.horizon, history=named.get(arguments.name, sequences.items[0]), **options
     )
-    table = found.summary(arguments.level)
+    table = found.summary(level=arguments.level)
     if arguments.json:
         rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
-        ends = dict(zip(("start", "end"), found.edges[[0, -1]].tolist(), strict=True))
+        ends = dict(zip(("start", "end"), found.bin_edges[[0, -1]].tolist(), strict=True))
         paths = {"num_samples": len(found.binned), "exploded": int(found.exploded.sum())}
         print(json.dumps(ends | paths | {"level": arguments.level, "types": rows}, default=str))
     else:
         print(found._shown(arguments.level))
     if arguments.out:
-        write_table(found.by_time(arguments.level).reset_index(), arguments.out)
+        write_table(found.by_time(level=arguments.level).reset_index(), arguments.out)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import covariates_of, given
+from hawkes_ppl.cli.options import covariates_of, flag_of, given
 
 _STATES = ("state", "state_bins", "initial_state")
 
@@ -100,8 +100,9 @@ def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
     for owner, other in _MODELS.items():
         for option in given(arguments, *other.structure, *other.columns):
             if option not in (*family.structure, *family.columns):
-                flag = "--" + option.replace("_", "-")
-                raise ValueError(f"{flag} belongs to --model {owner}. Leave one of them out.")
+                raise ValueError(
+                    f"{flag_of(option)} belongs to --model {owner}. Leave one of them out."
+                )
     structure = given(arguments, *family.structure)
     structure = {name: None if value == "none" else value for name, value in structure.items()}
     if "covariates" in structure:

@@ -44,7 +44,8 @@ def add_data_options(
     data("--destination", metavar="COL", help="on a graph, the column of destination nodes")
     data("--jumps", metavar="COL", nargs="+", help="observed jumps: a column for each type, sorted")
     data("--state", metavar="COL", help="the column of the state after each event")
-    data("--state-bins", metavar="X", nargs="+", type=float, help="cut that column at these values")
+    about = "cut that column into states at these values"
+    data("--state-breaks", dest="state_bins", metavar="X", nargs="+", type=float, help=about)
     data("--initial-state", metavar="STATE", help="(default: that after the first event)")
     data("--gaps", metavar="FILE", help="when types were not observed: a CSV of type, from, to")
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
@@ -65,6 +66,11 @@ def add_data_options(
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The named options that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def flag_of(option: str) -> str:
+    """How the user writes an option."""
+    return "--" + {"state_bins": "state-breaks"}.get(option, option.replace("_", "-"))
 
 
 def covariates_of(arguments: argparse.Namespace) -> pd.DataFrame | None:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import READING, covariates_of, given
+from hawkes_ppl.cli.options import READING, covariates_of, flag_of, given
 from hawkes_ppl.events import EventData, Sequences
 
 
@@ -12,7 +12,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     """The fit's file, and what newer events need."""
     add = parser.add_argument
     add("fit", metavar="FIT.nc", help="written by `fit --out`")
-    add("--no-history", action="store_true", help="the events do not continue the fitted ones")
+    add("--independent", action="store_true", help="the events do not continue the fitted ones")
     add("--covariates", metavar="FILE", help="newer rows of the baseline's covariates")
 
 
@@ -27,15 +27,15 @@ def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | No
     options = given(arguments, *READING)
     if arguments.file is None:
         if options and not arguments.covariates:
-            flag = next(iter(options)).replace("_", "-")
+            flag = flag_of(next(iter(options)))
             raise ValueError(
-                f"--{flag} says how to read a file of events. Name one, or leave it out."
+                f"{flag} says how to read a file of events. Name one, or leave it out."
             )
         return None
     if "time" not in options:
         raise ValueError(f"Name the column of times in {arguments.file} with --time.")
     trained = fit.events if isinstance(fit.events, hp.Events) else fit.events[0]
-    if arguments.no_history or trained is not fit.events:
+    if arguments.independent or trained is not fit.events:
         options.setdefault("unit", trained.unit)
         # A column of digits is read as numbers, which the fit may know as text, or the reverse.
         known: dict[str, Any] = {str(label): label for label in fit.labels}
@@ -52,5 +52,5 @@ def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | No
             raise
         raise ValueError(
             f"The log must continue the fitted one, which ends at {end}. "
-            "To use it by itself, pass --no-history."
+            "To use it by itself, pass --independent."
         ) from None

@@ -50,13 +50,13 @@ def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
         raise ValueError("A fit has its own model, labels and unit. Leave those options out.")
     fit = hp.load(arguments.fit)
     like = fit._sequences.items[0]
-    options |= fit.model.replica_options(like)
+    options |= fit.model._replica_options(like)
     if arguments.horizon is not None:
         if given(arguments, "start", "end") or len(fit._sequences) > 1:
             raise ValueError(
                 "--horizon continues one fitted sequence. Otherwise give --start and --end."
             )
-        if fit.model.latents(fit._sequences):
+        if fit.model._latents(fit._sequences):
             raise ValueError(
                 "The fitted events' jumps are latent. To continue them, use `forecast`."
             )
@@ -66,7 +66,7 @@ def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
     ends |= {n: like._clock.number(x, n) for n, x in given(arguments, *ends).items()}
     options |= {name: like.calendar(value)[0] for name, value in ends.items()}
     options |= {"labels": like.labels, "unit": like.unit}
-    if fit.model.sizes({})[1] and like.state_labels:
+    if fit.model._sizes({})[1] and like.state_labels:
         options |= {
             "state_labels": like.state_labels,
             "initial_state": like.state_labels[like.initial_state or 0],
@@ -82,6 +82,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("Simulate either from a saved fit or from --params. Give one of them.")
     if arguments.fit is not None:
         events = _from_fit(arguments, **options)
+    elif arguments.horizon is not None:
+        raise ValueError("--horizon continues the events of a fit. With --params, pass --end.")
     elif arguments.end is None:
         raise ValueError("A simulation from --params needs to know when to stop. Pass --end.")
     else:

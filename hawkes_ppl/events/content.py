@@ -13,7 +13,7 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,7 +48,7 @@ def read_content(source: Any) -> bytes:
         content = path.read_bytes()
     try:
         for mark, module in _PACKED.items():
-            if content.startswith(mark):
+            if re.match(mark, content):
                 return module.decompress(content)
         return _unzipped(content, source) if content.startswith(b"PK\x03\x04") else content
     except (

@@ -11,7 +11,7 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
 from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_gaps, refuse_covered
-from hawkes_ppl.events.labels import Labels, positions
+from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
@@ -271,6 +271,22 @@ class Events:
         }
         return self._select(seen, **unseen, _parents=None)
 
+    def filled(self, times: Any, types: Any = None) -> "Events":
+        """The same window, labels, calendar and history, with other events: what a simulator gives.
+
+        Args:
+            times: Numbers, as `.times` are.
+            types: Positions in `labels`; by default 0.
+
+        >>> Events([], start=0, end=5, labels=["a", "b"]).filled([3, 1], [0, 1]).types.tolist()
+        [1, 0]
+        """
+        kinds = np.zeros(len(times), int) if types is None else types
+        window: dict[str, Any] = {"start": self.start, "end": self.end}
+        new = Events(times, kinds, **window, labels=range(len(self.labels) or 1))
+        bare = self._emptied(destinations=None, jumps=None, states=None, labels=self.labels or (0,))
+        return bare._replace(times=new.times, types=new.types, initial_state=None, state_labels=())
+
     @property
     def unit(self) -> str | None:
         """The unit of `times`, where it is known."""
@@ -283,13 +299,13 @@ class Events:
 
     def to_frame(self) -> pd.DataFrame:
         """A table with a row for each event: its time as it came, and its label."""
-        labels = pd.Index(self.labels, tupleize_cols=False)
+        labels = label_index(self.labels)
         frame = pd.DataFrame({"time": self.calendar(), "type": labels[self.types]})
         if self.destinations is not None:
             frame = frame.rename(columns={"type": "source"})
             frame["destination"] = labels[self.destinations]
         if self.states is not None:
-            frame["state"] = pd.Index(self.state_labels, tupleize_cols=False)[self.states]
+            frame["state"] = label_index(self.state_labels)[self.states]
         if self.jumps is not None:
             frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
         return frame if self.parents is None else frame.assign(parent=self.parents)

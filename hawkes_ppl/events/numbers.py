@@ -12,9 +12,9 @@ _NUMBER = rf"[+\-\u2212]?[\d.,]*\d(?:[\d.,]|{_SPACES}\d{{3}})*(?:[eE][+-]?\d+)?"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 
 
-def sample_of(text: pd.Index, size: int = 40) -> list[str]:
-    """Some cells from all over a column."""
-    return [str(text[row]) for row in range(0, len(text), max(len(text) // size, 1))]
+def sample_of(text: pd.Index) -> list[str]:
+    """About 40 cells from all over a column."""
+    return [str(text[row]) for row in range(0, len(text), max(len(text) // 40, 1))]
 
 
 def _is_number(cell: str) -> bool:

@@ -1,6 +1,6 @@
 """`read_events`: from the columns of a file or a table to `Events`."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, overload
 
 import numpy as np
@@ -29,7 +29,7 @@ def read_events(  # type: ignore[misc]
     type: Hashable = None,
     source: Hashable = None,
     destination: Hashable = None,
-    jumps: Sequence[Hashable] | None = None,
+    jumps: Any = None,
     state: Hashable = None,
     state_bins: Any = None,
     sequence: Hashable = None,
@@ -89,17 +89,11 @@ def read_events(  # type: ignore[misc]
         time, type, labels = "time", "type", names
         if size is not None:
             sequence = "sequence"
+            start, end = (dict(enumerate(x)) if np.ndim(x) else x for x in (start, end))
             start = start if isinstance(start, Mapping) else dict.fromkeys(range(size), start)
-            end = dict(enumerate(end)) if isinstance(end, list | np.ndarray) else end
     clocks = time if isinstance(time, list) else [time]
-    used = [
-        type,
-        source,
-        destination,
-        state,
-        sequence,
-        *([jumps] if isinstance(jumps, str) else jumps or ()),
-    ]
+    jumps = None if jumps is None else [jumps] if np.ndim(jumps) == 0 else list(jumps)
+    used = [type, source, destination, state, sequence, *(jumps or ())]
     dialect = Dialect(encoding, decimal, header, sheet)
     table = Table(path_or_frame, [*clocks, *used], dialect)
     if not len(table.frame) and (start is None or end is None):

@@ -25,20 +25,32 @@ class Scales(NamedTuple):
 
 
 class Sequences:
-    """One or more `Events`, relabelled alike and laid end to end, each after its history."""
+    """The data as a model gets them: one or more `Events`, relabelled alike and laid end to end.
+
+    Each comes after its history, which `scored` tells apart. Iterating gives the `Events`.
+
+    Attributes:
+        items: The sequences.
+        labels, state_labels: Those of all of them.
+        unit: Of their times, where it is known.
+    """
+
+    items: list[Events]
+    labels: Labels
+    state_labels: Labels
+    unit: str | None
 
     def __init__(
         self,
         events: "EventData | Sequences",
         labels: Labels | None = None,
-        room: int = 0,
+        *,
         state_labels: Labels = (),
-        capacity: int = 0,
+        _room: int = 0,
+        _capacity: int = 0,
     ) -> None:
-        self.room = room  # arrays are padded for at least this many events
-        self.capacity = (
-            capacity  # and buffers of missing events start with at least this many places
-        )
+        self._room = _room  # arrays are padded for at least this many events
+        self._capacity = _capacity  # and buffers of missing events for this many
         items = _as_list(events)
         self.labels = _union([item.labels for item in items]) or (0,) if labels is None else labels
         self.state_labels = state_labels or _union([item.state_labels for item in items])
@@ -97,7 +109,7 @@ class Sequences:
         """Data without states have one."""
         return len(self.state_labels) or 1
 
-    def check_states(self) -> None:
+    def _check_states(self) -> None:
         """Refuse a sequence whose state is unknown, where there are several that it could be."""
         if self.num_states > 1 and any(whole.initial_state is None for whole in self.wholes):
             raise ValueError(
@@ -108,14 +120,14 @@ class Sequences:
     @cached_property
     def states(self) -> Int[np.ndarray, " events"]:
         """After each event, history included."""
-        self.check_states()
+        self._check_states()
         states = join(self.wholes, "states")
         return np.zeros(len(self.times), np.int64) if states is None else states
 
     @cached_property
     def initial_states(self) -> Int[np.ndarray, " sequences"]:
         """The state in which each sequence, with its history, begins."""
-        self.check_states()
+        self._check_states()
         return np.array([whole.initial_state or 0 for whole in self.wholes])
 
     @cached_property
@@ -149,6 +161,11 @@ class Sequences:
     def starts(self) -> Float[np.ndarray, " sequences"]:
         """Where each scored window starts."""
         return np.array([item.start for item in self.items])
+
+    @cached_property
+    def origins(self) -> Float[np.ndarray, " sequences"]:
+        """Where each begins, together with its history."""
+        return np.array([whole.start for whole in self.wholes])
 
     @cached_property
     def ends(self) -> Float[np.ndarray, " sequences"]:
@@ -195,7 +212,7 @@ class Sequences:
     @cached_property
     def scales(self) -> Scales:
         """The data's own time scales."""
-        longest = max(whole.end - whole.start for whole in self.wholes) or 1.0
+        longest = float(np.max(self.ends - self.origins)) or 1.0
         mean = max(self.num_events, 1) / (self.duration or 1.0)
         waits = self.waits[self.waits > 0]
         if not len(waits):

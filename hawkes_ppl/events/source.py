@@ -88,7 +88,7 @@ class Table:
 
     def numbers(self, names: Sequence[Hashable]) -> np.ndarray:
         """Some columns side by side, as finite numbers that are not negative."""
-        columns = [self.figures(name) for name in ([names] if isinstance(names, str) else names)]
+        columns = [self.figures(name) for name in names]
         for column in columns:
             values = np.asarray(pd.to_numeric(column, errors="coerce"), float)
             sound = np.isfinite(values) & (values >= 0)

@@ -56,14 +56,14 @@ def encode_states(
 
 
 def bin_states(
-    values: Any, bins: Any, *, names: Iterable[Hashable] | None = None
+    values: Any, bins: Any, *, labels: Iterable[Hashable] | None = None
 ) -> pd.Categorical:
     """States from a continuous column, such as a magnitude or an imbalance.
 
     Args:
         bins: The rising values at which the next state begins. Or the number of states, which
             then hold equal shares of the values: bin all the data before you split them.
-        names: For the states, lowest first. By default they spell out the ranges.
+        labels: For the states, lowest first. By default they spell out the ranges.
 
     >>> bin_states([3.1, 4.0, 6.5], [4, 6]).tolist()
     ['< 4', '4 to 6', '>= 6']
@@ -86,7 +86,7 @@ def bin_states(
     digits = next(n for n in range(4, 18) if len({f"{x:.{n}g}" for x in edges}) == len(edges))
     shown = [f"{edge:.{digits}g}" for edge in edges]
     ranges = [f"< {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f">= {shown[-1]}"]
-    labels = ranges if names is None else as_labels(names)
+    labels = as_labels(ranges if labels is None else labels)
     if len(labels) != len(ranges):
-        raise ValueError(f"names has {len(labels)} entries, but the states are {listing(ranges)}.")
+        raise ValueError(f"labels has {len(labels)} entries, but the states are {listing(ranges)}.")
     return pd.Categorical.from_codes(np.searchsorted(edges, numbers, "right"), labels, ordered=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hawkes_ppl.errors import warn
-from hawkes_ppl.events.columns import RowError, refuse_rows
+from hawkes_ppl.events.columns import refuse_rows
 from hawkes_ppl.events.numbers import sample_of
 from hawkes_ppl.events.parse import Spelling, implied, parse_times
 from hawkes_ppl.events.source import Table
@@ -96,7 +96,7 @@ def as_border(border: Any, spelling: Spelling, times: pd.Index) -> Any:
     if np.ndim(border) == 0 and spelling != Spelling():
         try:
             parsed = parse_times([border], "A border", spelling)
-        except (RowError, ValueError):
+        except ValueError:
             return border
         return parsed[0]
     return border

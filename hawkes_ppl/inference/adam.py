@@ -15,7 +15,7 @@ from hawkes_ppl.inference.keeper import Keeper, repeat
 from hawkes_ppl.inference.mle import conclude
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
-from hawkes_ppl.models.protocol import Data
+from hawkes_ppl.models.hooks import Data
 
 _CHUNK = 25
 # A short memory of squared gradients lets the steps keep their size as the slope flattens.

@@ -12,8 +12,8 @@ from numpyro.distributions.transforms import biject_to
 
 from hawkes_ppl.inference.laws import Laws
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.models.hooks import Data
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.protocol import Data
 from hawkes_ppl.numerics.parts import any_part
 
 
@@ -124,10 +124,10 @@ class Posterior:
         flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
         structure, free = self.structure, jnp.isnan(self.held)
         flat = structure.from_raw(flat, free)
-        if not structure.model.standardised():
+        if not structure.model._standardised():
             return flat, density.sum()
         raw, moving = structure.unflatten(flat), structure.unflatten(free)
-        params, more = structure.model.from_stand_ins(raw, moving, any_part(self.data))
+        params, more = structure.model._from_stand_ins(raw, moving, any_part(self.data))
         return structure.flatten(params, jnp), density.sum() + more
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:

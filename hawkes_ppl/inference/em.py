@@ -12,7 +12,7 @@ from hawkes_ppl.inference.charts import LikelihoodChart, Posterior, PosteriorCha
 from hawkes_ppl.inference.mle import conclude
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.squarem import Path, accelerate, follow
-from hawkes_ppl.models.protocol import Data
+from hawkes_ppl.models.hooks import Data
 
 _TRIAL_STEPS = 10
 
@@ -21,7 +21,7 @@ _TRIAL_STEPS = 10
 def _em_step(
     structure: Structure, flat: Array, free: Array, data: Data, priors: Any
 ) -> tuple[Array, Array]:
-    params, terms = structure.model.em_step(
+    params, terms = structure.model._em_step(
         structure.unflatten(flat), data, structure.unflatten(free), priors
     )
     return jnp.where(free, structure.flatten(params, jnp), flat), jnp.atleast_1d(terms)
@@ -30,7 +30,7 @@ def _em_step(
 def em_path(problem: Problem, flat: Flat) -> Path:
     """Ever better parameters, each with its objective."""
     chart = LikelihoodChart(problem, reach_zero=False)
-    priors = jax.device_put(problem.priors) if problem.model.em_finds_mode else None
+    priors = jax.device_put(problem.priors) if problem.model._em_finds_mode else None
 
     def update(coordinates: Flat) -> tuple[Flat, np.ndarray]:
         arguments = (chart.parameters(coordinates), problem.free, problem.data, priors)
@@ -60,6 +60,6 @@ def fit_em(problem: Problem, *, num_steps: int = 1000, progress: bool | None = N
     tolerance = 1e-9 + (1e-14 if problem.has_curvature else 1e-8) * problem.sequences.num_events
     flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)
     chart = None
-    if problem.model.em_finds_mode:
+    if problem.model._em_finds_mode:
         chart = PosteriorChart(problem, Posterior.of(problem, jacobian=False))
     return conclude(problem, "em", flat, len(values) - 1, values, len(values) <= num_steps, chart)

@@ -149,4 +149,4 @@ def run_engine(
 
 def uses_priors(model: Model, method: str) -> bool:
     """Whether a method's result depends on the priors."""
-    return method not in OPTIMISERS or (method == "em" and model.em_finds_mode)
+    return method not in OPTIMISERS or (method == "em" and model._em_finds_mode)

@@ -27,9 +27,9 @@ _SILENCE = 60  # seconds without a sign of life, after which a process counts as
 
 def join_cluster(
     coordinator: str | None = None,
+    *,
     num_processes: int | None = None,
     process_id: int | None = None,
-    *,
     timeout: float = 300.0,
 ) -> None:
     """Connect this process to the others of a distributed fit, before JAX computes anything.

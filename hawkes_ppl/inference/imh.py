@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.laplace import approximate, colour, factor_of, placeholder
+from hawkes_ppl.inference.laplace import approximate, colour, factor_of
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.numerics.precision import Seed, as_key
 
@@ -80,10 +80,7 @@ def fit_imh(
 ) -> Outcome:
     """Sample the posterior. A chain starts at its first proposal."""
     posterior = Posterior.of(problem)
-    if keeper and keeper.resumed:  # only the shapes of these states matter
-        mode, covariance = placeholder(problem)
-    else:
-        mode, covariance = approximate(problem, posterior, progress)
+    mode, covariance = approximate(problem, posterior, progress, keeper)
     nowhere: Any = (np.full(shape, -np.inf) for shape in (problem.free.shape, (), ()))
     states = [_State(_Point(*nowhere), mode, factor_of(covariance))] * num_chains
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -16,6 +15,7 @@ from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.blocks import Imputed, Imputer
 from hawkes_ppl.models.functions import check_model
+from hawkes_ppl.models.resolving import resolve_params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _TOGETHER = 32  # independent draws in one step
 
 
 class ImputerState(NamedTuple):
-    """The missing events, and the sampler's own buffer."""
+    """The missing events, and the sampler's own buffer, whose layout may change."""
 
     position: Imputed
     buffer: Any
@@ -35,8 +35,8 @@ def imputer_of(
     model: Model, params: Params, sequences: Sequences, method: str, kappa: float | None
 ) -> Imputer:
     """The model's sampler for the windows together with their histories."""
-    wholes = Sequences(sequences.wholes, sequences.labels, capacity=sequences.capacity)
-    return model.imputer(model.resolve_params(params, wholes), wholes, method, kappa)
+    wholes = Sequences(sequences.wholes, sequences.labels, _capacity=sequences._capacity)
+    return model._imputer(resolve_params(model, params, wholes), wholes, method, kappa)
 
 
 def imputer(
@@ -64,7 +64,7 @@ def imputer(
     from blackjax import SamplingAlgorithm
 
     check_model(model)
-    sequences = Sequences(events, capacity=check_count("capacity", capacity or 0, least=0))
+    sequences = Sequences(events, _capacity=check_count("capacity", capacity or 0, least=0))
     own = imputer_of(model, params, sequences, method, kappa)
     given, transition = jax.device_put(own.given), jax.jit(own.step)
 
@@ -129,7 +129,7 @@ def run_imputer(
 ) -> Draw:
     """Draws `[chain, draw, ...]`, whose `flat` is the counts, and `position` the events if kept."""
     independent, rng = own.thin == 0, as_generator(seed)
-    starts = sequences.starts - np.array([whole.start for whole in sequences.wholes])
+    starts = sequences.starts - sequences.origins
     given, starts = jax.device_put((own.given, starts))
     sampler = _Imputing(own.step, num_types, independent, keep, given, starts, thin * own.thin)
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}

@@ -47,7 +47,7 @@ def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     columns = [[getattr(whole, name) for name in PER_EVENT] for whole in sequences.wholes]
     found = {
         "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
-        "the model": _digest(repr(model.bare()), problem.held, model.further_inputs(sequences)),
+        "the model": _digest(repr(model._bare()), problem.held, model._further_inputs(sequences)),
         "the priors": _digest(by_name(dict(problem.priors))),
         "init": _digest(list(problem.init), problem.init),
     }

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.charts import Posterior, PosteriorChart
+from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.newton import Objective, maximise
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.progress import progress_bar
@@ -43,7 +44,7 @@ def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tup
     with progress_bar(None, "Adam", progress) as bar:
         mode, _ = ascend(density, start, rates, 1, bar)
     variances = np.full(len(mode), 0.01)
-    if names := problem.model.standardised():
+    if names := problem.model._standardised():
         common = min(0.01, 10 / max(problem.sequences.num_events, 1))
         each = {n: p.scale**2 if n in names else common for n, p in problem.parameters.items()}
         variances = problem.structure.flatten(each)[problem.free]
@@ -51,10 +52,12 @@ def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tup
 
 
 def approximate(
-    problem: Problem, posterior: Posterior, progress: bool | None
+    problem: Problem, posterior: Posterior, progress: bool | None, keeper: Keeper | None = None
 ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
     """The mode, and the covariance there (only its diagonal, if it is large)."""
-    if not problem.has_curvature or problem.model.standardised():
+    if keeper and keeper.resumed:  # only the shapes of the first states matter
+        return placeholder(problem)
+    if not problem.has_curvature or problem.model._standardised():
         return _climb(problem, posterior, progress)
     objective = Objective(problem, PosteriorChart(problem, posterior))
     point = maximise(objective, 100, progress).point

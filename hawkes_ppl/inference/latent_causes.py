@@ -12,8 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.chains import with_room
-from hawkes_ppl.models import Causes, LatentBlock, Model, Params
+from hawkes_ppl.models import LatentBlock, Model, Params
 from hawkes_ppl.models.blocks import Latent
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.numerics.precision import Seed, as_key
 
 _FIRST_SWEEPS, _SWEEPS = 300, 50  # at the first parameters, and after each change of them
@@ -57,7 +58,9 @@ def latent_causes(model: Model, sequences: Sequences, seed: Seed) -> Causes:
             latent, _ = with_room(
                 lambda own: _settle(blocks, key, params, own, data, sweeps), start
             )
-            state.update(params=params, latent=latent, causes=model.causes_given(latent, sequences))
+            state.update(
+                params=params, latent=latent, causes=model._causes_given(latent, sequences)
+            )
         return state["causes"]
 
     return Causes(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from hawkes_ppl.inference.charts import LikelihoodChart
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
-from hawkes_ppl.models.protocol import Data
+from hawkes_ppl.models.hooks import Data
 
 _GAIN = 1e-6  # of log-likelihood for each event, below which a step is the last
 _NUDGE = 1e-3

@@ -66,7 +66,7 @@ def _cgroup_limits() -> list[int]:
 
 def _refuse_ids(model: Model, sequences: Sequences) -> None:
     present = np.count_nonzero(sequences.counts)
-    if not model.open_labels and present > max(_MOST_ID_LIKE, sequences.num_events / 2):
+    if not model._open_labels and present > max(_MOST_ID_LIKE, sequences.num_events / 2):
         raise ValueError(
             f"There are {present:,} types for {sequences.num_events:,} events, so the types look "
             "like a column of ids or of measurements. Name another column, or group them into a "
@@ -96,8 +96,8 @@ def estimate(
     model: Model, sequences: Sequences, method: str | None, options: dict[str, Any]
 ) -> dict[str, float]:
     """Bytes by their use. Without a method, what can be told without making a matrix."""
-    pairs = 0 if model.open_labels else 100.0 * len(sequences.labels) ** 2 * sequences.num_states
-    parts = {"the runtime": _RUNTIME, "the events": model.footprint(sequences, method)}
+    pairs = 0 if model._open_labels else 100.0 * len(sequences.labels) ** 2 * sequences.num_states
+    parts = {"the runtime": _RUNTIME, "the events": model._footprint(sequences, method)}
     parts["the matrices of pairs of types"] = pairs
     if method is None:
         return parts
@@ -109,7 +109,7 @@ def estimate(
     if method in SAMPLERS | APPROXIMATIONS:
         parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * settings["num_samples"]
     if not (
-        model.symmetric or model.standardised() or model.has_missing(sequences) or method == "vi"
+        model._symmetric or model._standardised() or model._has_missing(sequences) or method == "vi"
     ):
         terms = len(sequences.labels) if model.term_axis else 1
         copies = _HESSIAN_COPIES if method in ("mle", *SAMPLERS) else _HESSIAN_COPIES / 3

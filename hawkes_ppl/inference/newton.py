@@ -16,7 +16,7 @@ from hawkes_ppl.inference.charts import Chart
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.quadratic import Blocks, Curvature, Rows, total
-from hawkes_ppl.models.protocol import Data, Derivatives
+from hawkes_ppl.models.hooks import Data, Derivatives
 from hawkes_ppl.numerics.parts import added
 from hawkes_ppl.numerics.precision import is_float32, rounding
 
@@ -31,7 +31,7 @@ def _derivatives(structure: Structure, flat: Float[Array, " flat"], data: Data) 
 
 
 def _of_part(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
-    by_hand = structure.model.derivatives(structure.unflatten(flat), data)
+    by_hand = structure.model._derivatives(structure.unflatten(flat), data)
     if by_hand is not None:
         return by_hand
     slots, _ = structure.slots()
@@ -242,7 +242,7 @@ def maximise(objective: Objective, num_steps: int, progress: bool | None) -> Sum
         raise impossible_start()
     for _ in range(0 if problem.init or not summit.converged else _RESTART_ROUNDS):
         params = problem.structure.unflatten(objective.parameters(summit.point))
-        restarts = problem.points(problem.model.restarts(params, problem.data, problem.sequences))
+        restarts = problem.points(problem.model._restarts(params, problem.data, problem.sequences))
         if not restarts:
             break
         points = [summit.point, *map(objective.start, restarts)]

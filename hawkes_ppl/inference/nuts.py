@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.laplace import approximate, colour, factor_of, placeholder, scatter
+from hawkes_ppl.inference.laplace import approximate, colour, factor_of, scatter
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
@@ -124,10 +124,7 @@ def fit_nuts(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
-    if keeper and keeper.resumed:  # only the shapes of these states matter
-        mode, covariance = placeholder(problem)
-    else:
-        mode, covariance = approximate(problem, posterior, progress)
+    mode, covariance = approximate(problem, posterior, progress, keeper)
     rng, shapes = as_generator(seed), dict(problem.structure.latents)
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal

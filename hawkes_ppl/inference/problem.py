@@ -14,9 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.laws import Laws
 from hawkes_ppl.inference.placement import Placement
-from hawkes_ppl.models.ordering import Pairs, from_raw, ordered_pairs, to_raw
+from hawkes_ppl.models.hooks import Data
+from hawkes_ppl.models.ordering import Ordered, from_raw, ordered_pairs, to_raw
 from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
-from hawkes_ppl.models.protocol import Data, Model
+from hawkes_ppl.models.protocol import Model
+from hawkes_ppl.models.resolving import held_values, resolve_priors
 from hawkes_ppl.numerics.parts import added, place
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
@@ -32,7 +34,7 @@ class Structure(NamedTuple):
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     split: tuple[tuple[str, int], ...]  # the parameters that have a row for each term, and its axis
     latents: tuple[tuple[str, tuple[int, ...]], ...]
-    ordered: Pairs
+    ordered: Ordered
 
     def unflatten(self, flat: Any) -> Params:
         """Arrays by name, from the last axis."""
@@ -75,7 +77,7 @@ class Structure(NamedTuple):
         """The terms of the log-likelihood that a fit maximises: of times, types and marks."""
 
         def of_part(params: Params, part: Data) -> Array:
-            terms = self.model.log_likelihood(params, part) + self.model.log_marks(params, part)
+            terms = self.model.log_likelihood(params, part) + self.model._log_marks(params, part)
             return terms if self.split else jnp.sum(terms)[None]
 
         return added(of_part, self.unflatten(flat) | (latents or {}), data=data)
@@ -107,18 +109,18 @@ class Problem:
         placement: Placement | None = None,
     ) -> None:
         self.rng, self.placement = as_generator(seed), placement or Placement()
-        self.model = model = model.for_data(sequences)
+        self.model = model = model._for_data(sequences)
         self.sequences = sequences
         self.parameters = model.parameters(sequences)
         self.structure = Structure(
-            model.bare(),
+            model._bare(),
             tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
             _split(self.parameters, model.term_axis),
-            tuple(model.latents(sequences).items()),
+            tuple(model._latents(sequences).items()),
             ordered_pairs(self.parameters),
         )
-        self.has_missing = model.has_missing(sequences)
-        self.held: Flat = self.structure.flatten(model.held(sequences))
+        self.has_missing = model._has_missing(sequences)
+        self.held: Flat = self.structure.flatten(held_values(model, sequences))
         self.free: Bool[np.ndarray, " flat"] = np.isnan(self.held)
         self.slots, self.num_shared = self.structure.slots()
         check_names(init or {}, self.parameters, "init")
@@ -132,13 +134,13 @@ class Problem:
         """The model's arrays, on the device, or in parts on all of them."""
         if self.placement.shard:
             devices = self.placement.devices
-            return place(self.model.parts(self.sequences, len(devices)), devices)
+            return place(self.model._parts(self.sequences, len(devices)), devices)
         return jax.device_put(self.model.prepare(self.sequences))
 
     @cached_property
     def priors(self) -> dict[str, Any]:
         """The user's, and the defaults for the rest."""
-        return Laws(self.model.resolve_priors(self.sequences))
+        return Laws(resolve_priors(self.model, self.sequences))
 
     @property
     def prior_only(self) -> bool:
@@ -148,7 +150,7 @@ class Problem:
     @property
     def has_curvature(self) -> bool:
         """Whether the Hessian means anything, and is small enough to use."""
-        return not self.model.symmetric and curvature_fits(*self.slots.shape)
+        return not self.model._symmetric and curvature_fits(*self.slots.shape)
 
     def holding(self, held: Flat) -> "Problem":
         """The same problem with further entries held."""

@@ -29,7 +29,7 @@ GibbsInfo = dict[str, dict[str, Array]]
 
 
 class GibbsState(NamedTuple):
-    """The parameters, and the latent variables that last from one sweep to the next."""
+    """The parameters, and the latent variables kept between sweeps, whose layout may change."""
 
     position: Params
     latent: Latent

@@ -24,7 +24,7 @@ class Tally(NamedTuple):
 def free_tallies(problem: Problem) -> list[Tally]:
     """The model's tallies, checked against any fixed values."""
     places, found = problem.structure.unflatten(np.arange(len(problem.free))), []
-    for name, counts in problem.model.tallies(problem.sequences).items():
+    for name, counts in problem.model._tallies(problem.sequences).items():
         if problem.free[places[name]].any():
             found.append(
                 Tally(places[name], counts, np.asarray(problem.priors[name].concentration))

@@ -37,7 +37,7 @@ def fit_vi(
     """
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
-    family, structure = problem.model.mean_field(), problem.structure
+    family, structure = problem.model._mean_field(), problem.structure
     given = jax.device_put((problem.data, structure.unflatten(problem.held), problem.priors))
     like = jax.jit(family.start)(structure.unflatten(problem.starts()[0]), *given)
     start, unravel = ravel_pytree(like)

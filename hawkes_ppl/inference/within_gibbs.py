@@ -21,6 +21,7 @@ from hawkes_ppl.inference.updates import KernelFactory
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
+from hawkes_ppl.models.resolving import resolve_params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
 if TYPE_CHECKING:
@@ -64,12 +65,12 @@ def gibbs(
     from blackjax import SamplingAlgorithm
 
     check_model(model)
-    sequences = Sequences(events, capacity=check_count("capacity", capacity or 0, least=0))
+    sequences = Sequences(events, _capacity=check_count("capacity", capacity or 0, least=0))
     problem = Problem(model, sequences)
     sweep = Sweep.of(problem, blocks)
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
-        return sweep.init(problem.model.resolve_params(position, sequences))
+        return sweep.init(resolve_params(problem.model, position, sequences))
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         return _step(sweep, rng_key, state)
@@ -104,7 +105,7 @@ def _best_draw(problem: Problem, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
     def log_density(flat: Flat) -> float:
         params = problem.structure.unflatten(flat)
         try:
-            found = problem.model.particle_filter(
+            found = problem.model._particle_filter(
                 params, problem.sequences, key[None], NUM_PARTICLES
             )
         except TooManyEventsError:
@@ -142,7 +143,7 @@ def _fit(
         for name, values in outcome.stats.items()
         if name.endswith("_ars_failures") and values.any()
     ]
-    best = _best_draw(problem, outcome.draws, as_key(seed)) if problem.model.symmetric else None
+    best = _best_draw(problem, outcome.draws, as_key(seed)) if problem.model._symmetric else None
     return dataclasses.replace(outcome, faults=tuple(faults), estimate=best)
 
 

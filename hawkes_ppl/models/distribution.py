@@ -1,15 +1,22 @@
-"""A model at given parameters, as a NumPyro distribution over its events."""
+"""A model inside NumPyro: as a whole program, and as a distribution over its events."""
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.events import join
+from hawkes_ppl.models.ordering import from_raw, ordered_pairs
+from hawkes_ppl.models.parameters import for_array, overlay
+from hawkes_ppl.models.resolving import held_values, resolve_priors
+
+if TYPE_CHECKING:
+    from hawkes_ppl.models.protocol import Model
 
 
 class EventDistribution(dist.Distribution):
@@ -43,7 +50,7 @@ def _log_prob(model: Any, params: dict[str, Any], data: Any) -> Float[Array, ""]
     # NumPyro closes over the data; the barrier keeps XLA from folding them at compile time.
     data = jax.lax.optimization_barrier(data)
     params = {name: jnp.asarray(value, float) for name, value in params.items()}
-    return jnp.sum(model.log_likelihood(params, data) + model.log_marks(params, data))
+    return jnp.sum(model.log_likelihood(params, data)) + jnp.sum(model._log_marks(params, data))
 
 
 def _same(one: Sequences, other: Sequences) -> bool:
@@ -54,3 +61,33 @@ def _same(one: Sequences, other: Sequences) -> bool:
         and np.array_equal(*states)
         and all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
     )
+
+
+def numpyro_model(model: "Model", events: EventData) -> None:
+    """A site for each parameter, and a factor for the events."""
+    sequences = Sequences(events)
+    if (settled := model._for_data(sequences)) is not model:
+        return settled(events)
+    priors, held = resolve_priors(model, sequences), held_values(model, sequences)
+    free = {name: np.isnan(value) for name, value in held.items()}
+    pairs = ordered_pairs(model.parameters(sequences))
+    # A site has its parameter's name only if it has the parameter's value.
+    suffix = {name: "_unmasked" for name in held if not free[name].all()}
+    suffix |= {smaller: "_raw" for larger, smaller in pairs if not free[larger].all()}
+    suffix |= {larger: "_excess" for larger, _ in pairs}
+    suffix |= dict.fromkeys(model._standardised(), "_raw")
+    params, data = dict(held), model.prepare(sequences)
+    for name in filter(lambda name: free[name].any(), held):
+        law = for_array(priors[name], held[name].shape)
+        drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), law))
+        params[name] = overlay(drawn, held[name])
+    params, log_prior = model._from_stand_ins(from_raw(params, free, pairs), free, data)
+    if model._standardised():
+        numpyro.factor("hierarchy", log_prior)
+    for name in filter(lambda name: free[name].any(), suffix):
+        numpyro.deterministic(name, params[name])
+    for name, shape in model._latents(sequences).items():
+        params[name] = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
+    law = EventDistribution(model._bare(), params, data, sequences)
+    numpyro.factor("events", law.log_prob(events))
+    return None

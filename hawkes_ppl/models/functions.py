@@ -15,9 +15,12 @@ from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import Labels, in_order
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs, filter_keys
+from hawkes_ppl.models.hooks import Data
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.protocol import Data, Model
+from hawkes_ppl.models.protocol import Model
+from hawkes_ppl.models.resolving import resolve_params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
+from hawkes_ppl.numerics.spectrum import radii
 
 
 def check_model(model: Any) -> None:
@@ -28,7 +31,7 @@ def check_model(model: Any) -> None:
 
 @jax.jit(static_argnums=0)
 def _log_likelihoods(model: Model, params: Params, data: Data) -> tuple[Array, Array]:
-    return jnp.sum(model.log_likelihood(params, data)), jnp.sum(model.log_marks(params, data))
+    return jnp.sum(model.log_likelihood(params, data)), jnp.sum(model._log_marks(params, data))
 
 
 @in_float64
@@ -47,7 +50,7 @@ def log_likelihood(
     With `marks=True` it includes the log-probability of what else the events carry.
 
     With latent jumps, gaps or hidden types it is estimated by particle filters, for which `seed`
-    and `num_particles` are, and the float has a `.standard_error`.
+    and `num_particles` are, and only then has the float a `.standard_error`.
 
     >>> params = {"baseline": 1.0, "branching": 0.0, "decay": 1.0}
     >>> log_likelihood(hp.Hawkes(), params, hp.Events([1, 2], start=0, end=5))
@@ -55,13 +58,13 @@ def log_likelihood(
     """
     check_model(model)
     sequences = _sequences(model, params, events)
-    params = model.resolve_params(params, sequences)
-    for message in model.inaccuracies(params, sequences):
+    params = resolve_params(model, params, sequences)
+    for message in model._inaccuracies(params, sequences):
         warn(message)
-    if model.has_missing(sequences):
+    if model._has_missing(sequences):
         size = check_count("num_particles", num_particles, least=2)
-        return combine_runs(model.particle_filter(params, sequences, filter_keys(seed), size)[0])
-    times, carried = _log_likelihoods(model.bare(), params, model.prepare(sequences))
+        return combine_runs(model._particle_filter(params, sequences, filter_keys(seed), size)[0])
+    times, carried = _log_likelihoods(model._bare(), params, model.prepare(sequences))
     return float(times) + (float(carried) if marks else 0.0)
 
 
@@ -83,7 +86,7 @@ def intensity(
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     return model.intensity(
-        model.resolve_params(params, sequences),
+        resolve_params(model, params, sequences),
         whole,
         times,
         **known_options(options, model.intensity),
@@ -124,7 +127,9 @@ def sample_parents(
     """
     check_model(model)
     sequences = _single(model, params, events)
-    return model.parents(model.resolve_params(params, sequences), sequences.items[0], as_key(seed))
+    return model._parents(
+        resolve_params(model, params, sequences), sequences.items[0], as_key(seed)
+    )
 
 
 @in_float64
@@ -148,7 +153,8 @@ def simulate(
 
     Args:
         end: The window's end.
-        method: The algorithm; by default the fastest.
+        method: The algorithm; by default the fastest. Exponential kernels have "cluster", "exact",
+            "inversion" and "thinning", and graphs "queue" and "thinning".
         history: Events to continue from. The window then starts where theirs ends.
         start: The window's start, 0 by default.
         labels: Names for the types; by default the history's, or 0, 1, ...
@@ -186,7 +192,7 @@ def simulate(
         window = window._replace(end=np.inf)
     if not window.labels:
         window = window._relabel(types)
-    params = model.resolve_params(params, Sequences(window._replace(end=window.start)))
+    params = resolve_params(model, params, Sequences(window._replace(end=window.start)))
     limit = check_count("max_events", max_events)
     return model.simulate(
         params, window, as_generator(seed), method, limit, **known_options(options, model.simulate)
@@ -218,7 +224,7 @@ def numbered(model: Model, params: Params) -> tuple[Labels, Labels]:
         shapes |= {n: shape for n, x in values.items() if (shape := _shape(x)) and n not in shapes}
     for name, law in (model.priors or {}).items():
         shapes.setdefault(name, law.shape() if isinstance(law, dist.Distribution) else ())
-    types, states = model.sizes(shapes)
+    types, states = model._sizes(shapes)
     return tuple(range(types)), tuple(range(states))
 
 
@@ -236,16 +242,11 @@ def linear_parts(
     check_model(model)
     types, states = numbered(model, params)
     sequences = Sequences(empty_window(0, 1, types if labels is None else labels, states or None))
-    params = model.resolve_params(params, sequences)
+    params = resolve_params(model, params, sequences)
     branching = model.branching(params)
     if branching is None:
         raise ValueError(f"{type(model).__name__} has no constant branching matrix.")
     return params, branching, sequences
-
-
-def radius_of(branching: Float[np.ndarray, "target source"]) -> float:
-    """The largest absolute eigenvalue."""
-    return float(np.abs(np.linalg.eigvals(branching)).max(initial=0))
 
 
 def spectral_radius(model: Model, params: Params) -> float:
@@ -254,7 +255,7 @@ def spectral_radius(model: Model, params: Params) -> float:
     >>> spectral_radius(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0})
     0.5
     """
-    return radius_of(linear_parts(model, params)[1])
+    return float(radii(linear_parts(model, params)[1]))
 
 
 def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
@@ -263,8 +264,13 @@ def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
     >>> stationary_rate(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0}).tolist()
     [2.0]
     """
+    if getattr(model, "baseline", None) is not None:
+        raise ValueError(
+            "With a baseline that varies there is no stationary rate. For the long-run mean, pass "
+            "a model without baseline=, and the baseline's mean over time."
+        )
     params, branching, _ = linear_parts(model, params)
-    if (radius := radius_of(branching)) >= 1:
+    if (radius := radii(branching)) >= 1:
         raise ValueError(
             f"The spectral radius is {radius:.4g}, so the process has no stationary rate. "
             "It needs a radius below 1."

@@ -11,15 +11,15 @@ import numpy as np
 
 from hawkes_ppl.models.parameters import Parameter, Params
 
-Pairs = tuple[tuple[str, str], ...]  # the larger and the smaller
+Ordered = tuple[tuple[str, str], ...]  # the larger and the smaller
 
 
-def ordered_pairs(parameters: dict[str, Parameter]) -> Pairs:
+def ordered_pairs(parameters: dict[str, Parameter]) -> Ordered:
     """The pairs that some parameters declare."""
     return tuple((name, each.above) for name, each in parameters.items() if each.above)
 
 
-def from_raw(raw: Params, free: Params, pairs: Pairs, xp: Any = jnp) -> Params:
+def from_raw(raw: Params, free: Params, pairs: Ordered, xp: Any = jnp) -> Params:
     """The parameters that raw values stand for."""
     params = dict(raw)
     for larger, smaller in pairs:
@@ -29,7 +29,7 @@ def from_raw(raw: Params, free: Params, pairs: Pairs, xp: Any = jnp) -> Params:
     return params
 
 
-def to_raw(params: Params, free: Params, pairs: Pairs) -> Params:
+def to_raw(params: Params, free: Params, pairs: Ordered) -> Params:
     """The inverse. A pair that is out of order is brought just inside."""
     raw = dict(params)
     for larger, smaller in pairs:

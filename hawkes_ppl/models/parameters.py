@@ -1,7 +1,7 @@
 """What a model declares about its parameters, and the checks on a user's values and priors."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import jax
@@ -34,6 +34,7 @@ class Parameter:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     support: Literal["positive", "nonnegative", "real", "simplex"] = "positive"
+    _: KW_ONLY
     limits: tuple[float, float] = (-np.inf, np.inf)
     forced: Any = np.nan
     above: str | None = None
@@ -178,3 +179,8 @@ def each_draw(draws: Params) -> Iterator[Params]:
 def stack(each: Iterable[Params]) -> Params:
     """The inverse."""
     return jax.tree.map(lambda *rows: np.stack(rows), *each)
+
+
+def as_pairs(values: Any, lead: int = 0) -> Any:
+    """With the axes [target, source] after `lead` others, however the values are shared."""
+    return values.reshape(values.shape + (1,) * (2 + lead - values.ndim))

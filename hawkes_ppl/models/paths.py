@@ -31,7 +31,7 @@ def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
         try:
             events, stopped = simulate(params), False
         except TooManyEventsError as error:
-            events, stopped = error.so_far or Events([], start=0, end=0), True
+            events, stopped = error._so_far or Events([], start=0, end=0), True
         times.append(events.times)
         types.append(events.types)
         exploded.append(stopped)

@@ -10,7 +10,7 @@ from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
 
 
-class Steps(NamedTuple):
+class Candidates(NamedTuple):
     """A run of candidates."""
 
     waits: Float[np.ndarray, " steps"]
@@ -26,7 +26,7 @@ def run_length(expected: float, longest: int) -> int:
 
 def step_through(
     window: Events,
-    advance: Callable[[], Steps],
+    advance: Callable[[], Candidates],
     max_events: int,
     too_many: Callable[[], TooManyEventsError],
 ) -> Events:
@@ -46,6 +46,6 @@ def step_through(
     )
     if total > max_events:
         error = too_many()
-        error.so_far = events
+        error._so_far = events
         raise error
     return events

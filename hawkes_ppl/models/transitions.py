@@ -10,8 +10,9 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.models.protocol import Model
 
 
 def count(sequences: Sequences) -> Float[np.ndarray, "type from to"]:
@@ -35,12 +36,12 @@ class StateModel(Model):
     """
 
     term_axis = ("target", "type")
-    axes: Mapping[str, tuple[str, ...]]
+    _axes: Mapping[str, tuple[str, ...]]
     """The axes of the other parameters."""
 
     def _shape(self, name: str, sequences: Sequences, **more: int) -> tuple[int, ...]:
         sizes = {"state": sequences.num_states} | more
-        return tuple(sizes.get(axis, len(sequences.labels)) for axis in self.axes[name])
+        return tuple(sizes.get(axis, len(sequences.labels)) for axis in self._axes[name])
 
     def _transition(self, sequences: Sequences) -> dict[str, Parameter]:
         states = sequences.num_states
@@ -53,23 +54,23 @@ class StateModel(Model):
     def _with_transitions(self, found: Derivatives, params: Params, data: Any) -> Derivatives:
         """Engines hold the transitions, so zeros stand in for the derivatives in them."""
         none, more = (0, 0), (0, params["transition"][0].size)
-        value = found.value + self.log_marks(params, data)
+        value = found.value + self._log_marks(params, data)
         return Derivatives(
             value, jnp.pad(found.gradient, [none, more]), jnp.pad(found.hessian, [none, more, more])
         )
 
-    def sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
-        axes = {**self.axes, "transition": ("type", "state", "state")}
+    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        axes = {**self._axes, "transition": ("type", "state", "state")}
         found: dict[str, int] = {}
         for name, shape in shapes.items():
             if len(shape) == len(axes.get(name, ())) or name == "transition":
                 found = dict(zip(axes.get(name, ())[::-1], shape[::-1], strict=False)) | found
         return found.get("type", found.get("target", 1)), found.get("state", 1)
 
-    def log_marks(self, params: Params, data: Any) -> Float[Array, " type"]:
+    def _log_marks(self, params: Params, data: Any) -> Float[Array, " type"]:
         # An unused entry of 0 must not make its slope NaN.
         chances = jnp.where(data.transitions > 0, params["transition"], 1)
         return xlogy(data.transitions, chances).sum(axis=(1, 2))
 
-    def tallies(self, sequences: Sequences) -> dict[str, np.ndarray]:
+    def _tallies(self, sequences: Sequences) -> dict[str, np.ndarray]:
         return {"transition": count(sequences)}

@@ -23,7 +23,7 @@ def _owners(stream: Stream, count: int) -> Int[np.ndarray, " sequences"]:
     return owners
 
 
-def by_sequence(stream: Stream, count: int) -> list[Stream]:
+def divide_by_sequence(stream: Stream, count: int) -> list[Stream]:
     """Streams with the same room, in which the others' sequences are empty and have no length."""
     owners = _owners(stream, count)
     room = int(np.bincount(owners[stream.sequence], minlength=1).max())
@@ -72,5 +72,5 @@ def divide(stream: Stream, count: int) -> list[Layout]:
     """By sequence where those share the events out evenly, since the tables then divide too."""
     loads = np.bincount(_owners(stream, count)[stream.sequence], minlength=count)
     if loads.max() <= _UNEVEN * loads.mean():
-        return with_one_horizon([lay_out(part) for part in by_sequence(stream, count)])
+        return with_one_horizon([lay_out(part) for part in divide_by_sequence(stream, count)])
     return _by_target(lay_out(stream), count)

@@ -28,20 +28,22 @@ def _propose(key: PRNGKeyArray, shape: Array) -> Float[Array, "*entries"]:
 
 
 @jax.jit
-def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*entries"]) -> Float[Array, "*entries"]:
-    """The logarithm of a Gamma(shape, 1) draw for each entry. It does not underflow at tiny shapes.
+def log_gamma(
+    key: PRNGKeyArray, concentration: Float[Array, "*entries"]
+) -> Float[Array, "*entries"]:
+    """The logarithm of a Gamma(concentration, 1) draw for each entry.
 
-    A shape that is not positive and finite gives NaN.
+    It does not underflow at tiny ones. A concentration that is not positive and finite gives NaN.
     """
-    return draw_by_rejection(key, _propose, shape)
+    return draw_by_rejection(key, _propose, concentration)
 
 
 @jax.jit
-def gamma(key: PRNGKeyArray, shape: Float[Array, "*entries"]) -> Float[Array, "*entries"]:
-    """A Gamma(shape, 1) draw for each entry; divide by the rate. It is never exactly 0.
+def gamma(key: PRNGKeyArray, concentration: Float[Array, "*entries"]) -> Float[Array, "*entries"]:
+    """A Gamma(concentration, 1) draw for each entry, never exactly 0. Divide by the rate.
 
     >>> gamma(jax.random.key(0), jnp.array([1e6, 4e6])).round(-5).tolist()
     [1000000.0, 4000000.0]
     """
-    draws = jnp.exp(log_gamma(key, shape))
+    draws = jnp.exp(log_gamma(key, concentration))
     return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)

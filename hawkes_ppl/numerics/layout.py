@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.numerics.forms import chunk_size, is_parallel
+from hawkes_ppl.numerics.indices import first_of_runs
 from hawkes_ppl.numerics.padding import bucket, deal, pad
 from hawkes_ppl.numerics.strands import Strands, cut
 
@@ -27,7 +28,7 @@ _MOST_TABULATED = 1 << 22
 _LEAST_STRANDED = 1 << 14
 
 
-class Spans(NamedTuple):
+class CellLengths(NamedTuple):
     """How long each scored window lies in each cell."""
 
     sequence: Int[Any, " spans"]
@@ -39,7 +40,7 @@ class Cells(NamedTuple):
     """The parts of time within each of which a baseline is constant."""
 
     of_event: Int[np.ndarray, " events"]
-    spans: Spans
+    spans: CellLengths
     size: int
     covariates: Float[np.ndarray, "cell covariate"] | None = None
 
@@ -295,13 +296,9 @@ def _targets(index: Index, counts: Int[np.ndarray, " types"], stored: bool) -> T
 
 def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:
     """For each event, the first position that has its time and sequence."""
-    position = np.arange(len(stream.times))
     tied = (stream.times[1:] == stream.times[:-1]) & (stream.sequence[1:] == stream.sequence[:-1])
     tied &= stream.targets[:-1] < stream.num_targets
-    if not tied.any():
-        return position
-    position[1:][tied] = 0
-    return np.maximum.accumulate(position)
+    return first_of_runs(np.append(False, tied)) if tied.any() else np.arange(len(stream.times))
 
 
 def _borders(index: Index, sources: Sources) -> Borders:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.numerics import decayed, elementary
 from hawkes_ppl.numerics.decayed import take
 from hawkes_ppl.numerics.forms import chunk_size
+from hawkes_ppl.numerics.indices import first_of_runs
 from hawkes_ppl.numerics.layout import Layout, Sources, Stream, Targets
 from hawkes_ppl.numerics.passes import located
 
@@ -33,8 +34,7 @@ class Rows(NamedTuple):
 
 def search_rows(stream: Stream, sources: Sources) -> Rows:
     """Build `Rows` on the host."""
-    position = np.arange(len(sources.event), dtype=np.int32)
-    first = np.maximum.accumulate(np.where(sources.continues, 0, position))
+    first = first_of_runs(sources.continues).astype(np.int32)
     times = np.append(stream.times, 0.0)[sources.event]
     time = times - times[first]
     return Rows(first, time, time - time.astype(np.float32))

@@ -57,7 +57,7 @@ def kernels(
     else:
         ax.axhline(0, color=style.GREY, lw=0.6)
     ax.set_xlabel(f"lag ({unit}s)" if unit else "lag")
-    ax.set_ylabel(f"added {fit.model.influence_on}")
+    ax.set_ylabel(f"added {fit.model._influence_on}")
     style.note_rest(ax, len(shown), len(names), "links")
     style.legend(ax, "source → target")
     return ax

@@ -115,13 +115,13 @@ def intensity(
     """
     own = style.one_sequence(fit.events if events is None else events)
     model, _, sequences = fit._align(own)
-    (streams, names), own = model.streams(sequences), sequences.items[0]
+    (streams, names), own = model._streams(sequences), sequences.items[0]
     streams, span = streams[sequences.scored], style.window(own, start, end)
     shown = style.choose(names, np.bincount(streams, minlength=len(names)), types, 4)
     options: Any = {} if own.sources is None else {"edges": names[shown].tolist()}
     work = max(len(sequences.times) * (1 if options else len(names)), 1)
     at, count = _grid(own, span), int(np.clip(_BAND_WORK // work, 20, 100))
-    table = fit.intensity(at, own, level=level, num_draws=count, **options)
+    table = fit.intensity(at, events=own, level=level, num_draws=count, **options)
     values = table.to_numpy().reshape(len(at), -1, table.shape[1])
     values, places = values if options else values[:, shown], style.positions(own, at)
 

@@ -57,7 +57,7 @@ def _diagnostics(fit: Fit) -> Parts:
 
 
 def _triggered(fit: Fit, seed: Seed) -> list[str]:
-    if fit._sequences.destinations is None and fit.model.links(fit.params) is None:
+    if fit._sequences.destinations is None and fit.model._links(fit.params) is None:
         return []
     if not fit._sequences.num_events:
         return []
@@ -82,7 +82,7 @@ def _estimates(fit: Fit, seed: Seed) -> Parts:
         caption = "The links as a network. Colours are communities; rings are self-excitation."
         yield page.figure(partial(plot.network, fit), caption, (7, 5.5))
     if not fit._problem.has_missing and len(own := _busiest(fit)):
-        last = own.times[-min(len(own), 300)] if len(own) > 300 else own.start
+        last = own.times[-300] if len(own) > 300 else own.start
         draw = partial(plot.intensity, fit, own, start=last if last < own.end else own.start)
         yield page.figure(draw, "The intensity over the latest events, which are the ticks below.")
 
@@ -112,7 +112,7 @@ def _checks(fit: Fit, held_out: EventData | None, seed: Seed) -> Parts:
     found = fit.residuals(seed=seed)
     if found.tested.any():
         yield from _verdicts(found, "fitted")
-        yield page.table(found.table().sort_values("events", ascending=False, kind="stable"))
+        yield page.table(found.summary().sort_values("events", ascending=False, kind="stable"))
         caption = "Under the model the points follow the line, and most stay in the grey band."
         yield page.figure(partial(plot.residuals, found), caption, (6.5, 4.4))
     count = _paths(200, fit._sequences.num_events, fit)

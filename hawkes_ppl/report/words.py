@@ -43,10 +43,10 @@ def _link(fit: Fit, place: tuple[int, ...]) -> tuple[str, str, str]:
 
 def links(fit: Fit) -> list[str]:
     """A sentence for each of the strongest links between types."""
-    found = fit.model.links(fit.params)
+    found = fit.model._links(fit.params)
     if found is None:
         return _shapes(fit)
-    draws = [fit.model.links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences))]
+    draws = [fit.model._links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences))]
     strengths, lines = np.array([own[0].ravel() for own in draws if own]), []
     for flat in np.argsort(-found[0], axis=None)[:_MOST_LINKS]:
         place = tuple(map(int, np.unravel_index(flat, found[0].shape)))
@@ -71,7 +71,7 @@ def _shapes(fit: Fit) -> list[str]:
         half = lags[sizes[place].searchsorted(sizes[place][-1] / 2)]
         lines.append(
             f"{each} {source} {'excites' if curves[place][peak] > 0 else 'inhibits'} {target}s "
-            f"most after {length(lags[peak], fit)}, when it moves the {fit.model.influence_on} "
+            f"most after {length(lags[peak], fit)}, when it moves the {fit.model._influence_on} "
             f"by {curves[place][peak]:+.2g}. Half of its effect comes within {length(half, fit)}."
         )
     return lines

@@ -42,7 +42,7 @@ def _check(fits: Mapping[Hashable, Fit], held_out: Sequences) -> None:
             f"{listing(odd)} and {name!r} were fitted to different data, so their scores would not "
             "compare the models. Fit them all to the same events, window and unit."
         )
-    if len({fit.model.streams(fit._sequences)[1].nlevels for fit in fits.values()}) > 1:
+    if len({fit.model._streams(fit._sequences)[1].nlevels for fit in fits.values()}) > 1:
         raise ValueError(
             "A graph model scores each event's destination too, and the others do not, so their "
             "log-likelihoods do not compare. Compare graph models with each other."
@@ -63,8 +63,9 @@ def compare(
 
     The held-out windows are cut into about 20 blocks of time, or into sequences if there are more
     of those. `log_likelihood` adds up the logarithm of each block's likelihood given all before it,
-    averaged over the posterior; for an optimiser it is `fit.log_likelihood(held_out)`. `difference`
-    is from the best, and `difference_se` comes from its spread over the blocks, so the events
+    averaged over the posterior; for an optimiser it is `fit.log_likelihood(held_out)`. `per_event`
+    divides it by the events. `difference` is from the best,
+    and `difference_se` comes from its spread over the blocks, so the events
     within a block may depend on each other. The row "Poisson" has a constant rate for each type or
     edge.
 
@@ -81,11 +82,11 @@ def compare(
     given, count = Sequences(held_out), check_count("num_draws", num_draws)
     _check(fits, given)
     aligned = {name: fit._align(held_out) for name, fit in fits.items()}
-    filtered = any(model.has_missing(sequences) for model, _, sequences in aligned.values())
+    filtered = any(model._has_missing(sequences) for model, _, sequences in aligned.values())
     cuts, parts = scores.cut(given, filtered), {}
     for name, fit in fits.items():
         model, _, sequences = aligned[name]
-        if model.has_missing(sequences):
+        if model._has_missing(sequences):
             draws = fit._some_draws(min(count, _FILTERS), sequences, repeat=True)
         else:
             draws = fit._some_draws(count, sequences)

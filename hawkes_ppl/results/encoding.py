@@ -30,6 +30,10 @@ _KEPT_AS = {"base_distribution": "base_dist"}
 _PER_WINDOW = ("start", "end", "name", "initial_state")
 
 
+class UnknownModelError(Exception):
+    """It holds the name of a class that the file needs."""
+
+
 def encode(value: Any) -> Any:
     """A value for JSON. Raises TypeError for what could not be rebuilt."""
     if value is None or type(value) in (bool, int, float, str):
@@ -61,7 +65,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {"dict": {name: encode(item) for name, item in value.items()}}
     for kind, (module, base) in _FAMILIES.items():
-        if isinstance(value, base) and getattr(module, type(value).__name__, None) is type(value):
+        known = getattr(module, type(value).__name__, None) is type(value)
+        if isinstance(value, base) and (known or kind == "model"):
             own = type(value).__init__ is not object.__init__
             names = list(inspect.signature(type(value).__init__).parameters)[1:] if own else []
             if (
@@ -73,7 +78,10 @@ def encode(value: Any) -> Any:
             kept = {name: _KEPT_AS.get(name, name) for name in names}
             if all(hasattr(value, name) for name in kept.values()):
                 arguments = {name: encode(getattr(value, kept[name])) for name in names}
-                return {kind: type(value).__name__, "arguments": arguments}
+                return {
+                    kind if known else "own model": type(value).__name__,
+                    "arguments": arguments,
+                }
     if hasattr(value, "__array__") and not dataclasses.is_dataclass(value):
         return {"array": np.asarray(value).tolist()}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
@@ -151,3 +159,12 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
             )
         items.append(events)
     return items[0] if described["single"] else items  # type: ignore[return-value]
+
+
+def decode_model(value: Any, model_class: type[models.Model] | None) -> models.Model:
+    """One of this package's models, or a user's own, whose class the user must hand over."""
+    if "own model" not in value:
+        return decode(value)
+    if getattr(model_class, "__name__", None) != value["own model"]:
+        raise UnknownModelError(value["own model"])
+    return model_class(**decode({"dict": value["arguments"]}))  # type: ignore[misc]

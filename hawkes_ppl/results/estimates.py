@@ -12,8 +12,9 @@ from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.functions import radius_of
 from hawkes_ppl.models.parameters import each_draw, select, stack
+from hawkes_ppl.models.resolving import check_gaps
+from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.summary import sampling_faults, summarise
 
 
@@ -63,12 +64,12 @@ class Estimates:
         problem, draws = self._problem, self._outcome.draws
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
-        elif self.model.symmetric and self._sampled:
+        elif self.model._symmetric and self._sampled:
             flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
         else:
             flat = draws.mean(axis=(0, 1))
         params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
-        return self.model.complete(params, self._sequences, self._sequences.labels)
+        return self.model._complete(params, self._sequences, self._sequences.labels)
 
     @property
     def draws(self) -> Params:
@@ -108,7 +109,11 @@ class Estimates:
         return summarise(self._problem, self._outcome, estimate, self.method in SAMPLERS)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each estimated entry, with its 95% interval and, for draws, diagnostics."""
+        """A row for each estimated entry, with its 95% interval from `2.5%` to `97.5%`.
+
+        Draws give the `mean` and `sd`, and chains `ess_bulk`, `ess_tail`, `mcse_mean` and `r_hat`
+        too. An optimiser gives the `estimate` and its `se`; with no curvature, the estimate alone.
+        """
         return self._table.copy()
 
     @cached_property
@@ -124,7 +129,7 @@ class Estimates:
     @cached_property
     def _cautions(self) -> list[str]:
         model, sequences = self.model, self._sequences
-        return model.cautions(sequences) + model.inaccuracies(self.params, sequences)
+        return model._cautions(sequences) + model._inaccuracies(self.params, sequences)
 
     @property
     def complete(self) -> bool:
@@ -145,7 +150,7 @@ class Estimates:
     def spectral_radius(self) -> float | None:
         """Of the branching matrix at `params`, among the types that occur; None without one."""
         branching = self.model.branching(self.params)
-        return None if branching is None else radius_of(self._among_present(branching))
+        return None if branching is None else float(radii(self._among_present(branching)))
 
     def _among_present(self, branching: np.ndarray) -> np.ndarray:
         """Without the links from a type that never occurs, of which the data say nothing."""
@@ -167,7 +172,7 @@ class Estimates:
     @property
     def notes(self) -> list[str]:
         """What a reader of the estimates should know."""
-        notes = self.model.notes(self.params, self._sequences)
+        notes = self.model._notes(self.params, self._sequences)
         errors = self._outcome.standard_errors
         if self.method == "vi":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
@@ -183,35 +188,35 @@ class Estimates:
     def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
         """Events under the fit's labels, and new ones after them if the model allows that."""
         own, model, labels = self._sequences, self.model, self._sequences.labels
-        if events is not None and model.open_labels:
+        if events is not None and model._open_labels:
             known = set(labels)
             labels += tuple(label for label in Sequences(events).labels if label not in known)
-        states = own.state_labels if model.sizes({})[1] else ()
+        states = own.state_labels if model._sizes({})[1] else ()
         sequences = own if events is None else Sequences(events, labels, state_labels=states)
-        model.check_gaps(sequences)
-        if model.sizes({})[1] and sequences.num_states != own.num_states:
+        check_gaps(model, sequences)
+        if model._sizes({})[1] and sequences.num_states != own.num_states:
             raise ValueError(
                 "These events have states, but the fitted ones had none. Leave them out."
             )
         if states:
-            sequences.check_states()
+            sequences._check_states()
         if sequences.unit and own.unit and sequences.unit != own.unit:
             raise ValueError(
                 f"These events are in the unit {sequences.unit!r}, but the fit is in "
                 f"{own.unit!r}. Read them with unit={own.unit!r}."
             )
         if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
-            model = model.bare()
-        return model, self.model.complete(self.params, own, labels), model.recognise(sequences)
+            model = model._bare()
+        return model, self.model._complete(self.params, own, labels), model._recognise(sequences)
 
     def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:
         """Some draws, by their places chain after chain, for the labels of `sequences`."""
         flat = self._outcome.draws.reshape(-1, self._outcome.draws.shape[2])
         distinct, which = np.unique(places, return_inverse=True)
         draws = self._problem.structure.unflatten(flat[distinct])
-        if self.model.open_labels:
+        if self.model._open_labels:
             own = (self._sequences, sequences.labels)
-            draws = stack(self.model.complete(params, *own) for params in each_draw(draws))
+            draws = stack(self.model._complete(params, *own) for params in each_draw(draws))
         return select(draws, which)
 
     def _spaced(self, count: int, repeat: bool = False) -> np.ndarray:

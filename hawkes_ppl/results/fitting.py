@@ -43,8 +43,9 @@ def fit(
             and "mcem" maximise the likelihood; "vi" approximates the posterior. The default is the
             model's best for these data.
         seed: An integer or a JAX key. The same seed gives the same result.
-        num_chains, num_warmup, num_samples: For samplers; draws are counted for each chain.
-        num_steps: For optimisers and "vi".
+        num_chains, num_warmup, num_samples: For samplers and "vi"; draws are counted for each
+            chain. "mcem" makes `num_samples` draws in each step. Other methods ignore them.
+        num_steps: For optimisers. With it "vi" makes the paper's plain updates, and takes no leaps.
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
         checkpoint: A file that a sampler, "adam" or "mcem" keeps its state in. The same call then

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.inference.chains import Draw
 from hawkes_ppl.inference.imputing import imputer_of, run_imputer
 from hawkes_ppl.models import Model, Params
@@ -46,7 +47,7 @@ class Imputation:
         return weights / weights.sum()
 
     @property
-    def seconds(self) -> float:
+    def chain_seconds(self) -> float:
         """Of warm-up and sampling, once compiled."""
         return float(self._draws.stats["seconds"])
 
@@ -72,7 +73,7 @@ class Imputation:
             "2.5%": low,
             "97.5%": high,
         }
-        return pd.DataFrame(columns, pd.Index(self.labels, name="type", tupleize_cols=False))
+        return pd.DataFrame(columns, label_index(self.labels, "type"))
 
     def events(self, draw: int) -> EventData:
         """One draw's missing events, in the form in which the observed ones came."""

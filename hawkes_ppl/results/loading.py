@@ -11,15 +11,20 @@ import numpy as np
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.inference.problem import Outcome, Problem
-from hawkes_ppl.results.encoding import decode, decode_events
+from hawkes_ppl.models import Model
+from hawkes_ppl.results.encoding import UnknownModelError, decode_events, decode_model
 from hawkes_ppl.results.result import Fit
 from hawkes_ppl.results.saving import FORMAT_VERSION, RUN_ARRAYS, RUN_FACTS
 
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
-def load(path: FilePath) -> Fit:
-    """Read a file that `Fit.save` wrote."""
+def load(path: FilePath, *, model_class: type[Model] | None = None) -> Fit:
+    """Read a file that `Fit.save` wrote.
+
+    Args:
+        model_class: For a model of your own, its class. The file holds only its name and fields.
+    """
     import xarray as xr
 
     path = Path(path).expanduser()
@@ -39,7 +44,12 @@ def load(path: FilePath) -> Fit:
     if "unsaved" in attrs:
         raise ValueError(f"{path} holds only the draws, since {attrs['unsaved']}. ArviZ opens it.")
     try:
-        return _rebuild(tree, attrs)
+        return _rebuild(tree, attrs, model_class)
+    except UnknownModelError as name:
+        raise ValueError(
+            f"{path} is a fit of {name}, which is no model of hawkes-ppl. In Python, pass its "
+            f"class: hp.load(path, model_class={name})."
+        ) from None
     except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged or was edited ({error!r}). Save the fit again."
@@ -56,7 +66,7 @@ def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | Non
     return found
 
 
-def _rebuild(tree: Any, attrs: Any) -> Fit:
+def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
         return (
             {str(n): v.to_numpy() for n, v in tree[group].data_vars.items()}
@@ -67,7 +77,10 @@ def _rebuild(tree: Any, attrs: Any) -> Fit:
     own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
     extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
     extras["states"] = _states(own.pop("chain_states", None), attrs.get("states", ""))
-    model, events = decode(json.loads(attrs["model"])), decode_events(own, attrs["events"])
+    model, events = (
+        decode_model(json.loads(attrs["model"]), model_class),
+        decode_events(own, attrs["events"]),
+    )
     problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
     draws = np.tile(
         problem.held, (tree["posterior"].sizes["chain"], tree["posterior"].sizes["draw"], 1)

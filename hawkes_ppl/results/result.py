@@ -29,9 +29,11 @@ from hawkes_ppl.inference.memory import check_memory
 from hawkes_ppl.inference.placement import Placement
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.snapshot import Snapshot
-from hawkes_ppl.models import LogLinear, Model, Params
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import log_likelihood
 from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
+from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results import display
 from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.idata import (
@@ -68,7 +70,7 @@ class Fit(Estimates):
         if len(sequences) > 1 and self._sampled and not self._problem.has_missing:
             chains = self._outcome.draws.shape[:2]
             draws = self._draws_at(np.arange(np.prod(chains)), sequences)
-            values = in_float64(self.model.log_likelihoods)(draws, sequences)
+            values = in_float64(self.model._log_likelihoods)(draws, sequences)
             tree["log_likelihood"] = likelihood_group(values.reshape(*chains, -1), sequences.names)
         return to_idata(tree)
 
@@ -144,20 +146,31 @@ class Fit(Estimates):
             tree[name] = group
         return tree
 
-    def log_likelihood(self, events: EventData | None = None, **options: Any) -> float:
+    def log_likelihood(
+        self,
+        events: EventData | None = None,
+        *,
+        marks: bool = False,
+        seed: Seed = 0,
+        num_particles: int = NUM_PARTICLES,
+    ) -> float:
         """At `params`: of the fitted data, or of other events given their history.
 
-        The options are those of `hp.log_likelihood`.
+        The keywords are those of `hp.log_likelihood`.
         """
         model, params, sequences = self._align(events)
-        return log_likelihood(model, params, sequences.items, **options)
+        return log_likelihood(
+            model, params, sequences.items, marks=marks, seed=seed, num_particles=num_particles
+        )
 
-    def residuals(self, events: EventData | None = None, **options: Any) -> Residuals:
+    def residuals(
+        self, events: EventData | None = None, *, seed: Seed = 0, num_particles: int = NUM_PARTICLES
+    ) -> Residuals:
         """Time-rescaling residuals at `params`: of the fitted data, or of other events.
 
-        With unobserved parts, the options are the particle filters' `seed` and `num_particles`.
+        `seed` and `num_particles` are for the particle filters, where something is unobserved.
         """
-        return residuals(*self._align(events), **options)
+        return residuals(*self._align(events), seed, num_particles)
 
     def influence(self, lags: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """What an event adds to an intensity, or to an activation, at each lag after it.
@@ -181,13 +194,13 @@ class Fit(Estimates):
         so soon after the start; `p_late` is that of a wait so long. `new_edge` marks edges that
         the fitted data do not have. The index is each event's position.
         """
-        return score(*self._align(events), self.model.streams(self._sequences)[1])
+        return score(*self._align(events), self.model._streams(self._sequences)[1])
 
     def intensity(
         self,
         at: Any,
-        events: Events | None = None,
         *,
+        events: Events | None = None,
         level: float = 0.95,
         num_draws: int = 100,
         **options: Any,
@@ -286,20 +299,20 @@ class Fit(Estimates):
         """
         model, params, sequences = self._align(events)
         count, most = check_count("num_draws", num_draws), check_count("num_parents", num_parents)
-        if model.has_missing(sequences):
+        if model._has_missing(sequences):
             draws = self._some_draws(min(count, _LATENT_DRAWS), sequences, repeat=True)
             return attribution(
                 latent_causes(model, sequences, seed), params, draws, sequences, most
             )
         draws = self._some_draws(count, sequences)
-        return attribution(model.causes(sequences), params, draws, sequences, most)
+        return attribution(model._causes(sequences), params, draws, sequences, most)
 
     @cached_property
     def _branchings(self) -> np.ndarray:
         draws = self._some_draws(_MOST_MATRICES, self._sequences)
         return self._among_present(effects.branchings(self.model, draws))
 
-    def total_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def total_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """(I − branching)⁻¹: the events of each target that one event of a source leads to, through
         all generations and counting itself. A posterior gives the `median`, `lower` and `upper`."""
         return effects.total_effects(self._branchings, self.labels, level, self._sampled)
@@ -307,7 +320,7 @@ class Fit(Estimates):
     @property
     def spectral_radii(self) -> np.ndarray:
         """The spectral radius of up to 4,000 evenly spaced draws."""
-        return effects.radii(self._branchings)
+        return radii(self._branchings)
 
     @property
     def probability_stationary(self) -> float:
@@ -320,7 +333,7 @@ class Fit(Estimates):
         """The fit as it bears on one sequence. From `PooledHawkes` it is a fit of `Hawkes`, with
         that sequence's own baseline and branching."""
         own = self._one_sequence(events, "events")[2].items[0]
-        model, draws = self.model.for_sequence(self.draws, own)
+        model, draws = self.model._for_sequence(self.draws, own)
         if model is self.model:
             return dataclasses.replace(
                 self, events=own, _outcome=dataclasses.replace(self._outcome, states=None)
@@ -333,11 +346,7 @@ class Fit(Estimates):
 
     def with_covariates(self, covariates: Any, *, end: Any = None) -> "Fit":
         """The same fit with newer rows of covariates, for later windows and for forecasts."""
-        baseline = getattr(self.model, "baseline", None)
-        if not isinstance(baseline, LogLinear):
-            raise ValueError("This fit has no covariates. Fit with baseline=hp.LogLinear(table).")
-        newer: Any = {"baseline": baseline._continued(covariates, end)}
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, **newer))
+        return dataclasses.replace(self, model=self.model._with_covariates(covariates, end))
 
     def report(
         self,
@@ -379,7 +388,7 @@ class Fit(Estimates):
         }
         if not self._problem.has_missing:  # otherwise it takes a particle filter
             where = (
-                " at the best draw" if self.model.symmetric else " at the posterior mean"
+                " at the best draw" if self.model._symmetric else " at the posterior mean"
             ) * sampled
             facts["log-likelihood"] = f"{self.log_likelihood():.6f}{where}"
         return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})

@@ -35,8 +35,8 @@ def summarise(
     draws = outcome.draws[..., problem.free]
     names = pd.Index(entry_names(problem))[problem.free]
     if params is None:
-        if problem.model.symmetric:
-            found = problem.model.identified(
+        if problem.model._symmetric:
+            found = problem.model._identified(
                 problem.structure.unflatten(outcome.draws), problem.sequences
             )
             found = {name: values for name, values in found.items() if np.ptp(values)}

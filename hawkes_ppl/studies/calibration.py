@@ -23,6 +23,7 @@ from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.ordering import from_raw
 from hawkes_ppl.models.parameters import for_array, overlay
+from hawkes_ppl.models.resolving import held_values, resolve_priors
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
 
@@ -77,12 +78,12 @@ def _draw_prior(structure: Structure, priors: dict[str, Any], key: PRNGKeyArray)
 
 
 def prior_draws(
-    model: Model, window: Events, seed: Seed, max_events: int, marks: bool
+    model: Model, window: Events, seed: Seed, max_events: int, observe_jumps: bool
 ) -> Iterator[tuple[Params, Events, int]]:
     """Parameters from the priors, events from them, and how many draws have been discarded."""
     sequences, rng, key = Sequences(window), as_generator(seed), as_key(seed)
-    structure, held = Problem(model, sequences).structure, model.held(sequences)
-    if model.standardised():
+    structure, held = Problem(model, sequences).structure, held_values(model, sequences)
+    if model._standardised():
         raise ValueError("Calibration simulates single sequences, so it cannot check pooling.")
     free = [name for name, value in held.items() if np.isnan(value).any()]
     if missing := [name for name in free if name not in (model.priors or {})]:
@@ -91,7 +92,7 @@ def prior_draws(
             f"Give {listing(missing)} a prior with priors=, or a value with fixed=."
         )
     priors = {
-        name: prior for name, prior in model.resolve_priors(sequences).items() if name in free
+        name: prior for name, prior in resolve_priors(model, sequences).items() if name in free
     }
     discarded = 0
     for index in count():
@@ -111,7 +112,7 @@ def prior_draws(
                     "that keep the spectral radius below 1, a shorter window, or a higher limit."
                 ) from None
             continue
-        yield params, events if marks else events._replace(jumps=None), discarded
+        yield params, events if observe_jumps else events._replace(jumps=None), discarded
 
 
 @jax.jit(static_argnums=0)
@@ -126,7 +127,7 @@ def calibrate(
     method: str | None = None,
     end: float = 100.0,
     labels: Iterable[Hashable] | None = None,
-    marks: bool = True,
+    observe_jumps: bool = True,
     num_replications: int = 200,
     thin: int = 20,
     seed: Seed = 0,
@@ -143,7 +144,7 @@ def calibrate(
         end: Each data set lies in the window [0, end].
         labels: The types; by default as many as the priors' shapes imply, or one. The prior of
             `transition` sets the number of states.
-        marks: False hides the simulated jumps, so that they are latent.
+        observe_jumps: False hides the simulated jumps, so that they are latent.
         thin: Steps between the draws that are ranked. Too few give ranks that pile up at both ends.
         max_events: A larger data set is discarded and drawn again.
         options: For the sampler, such as `num_warmup`.
@@ -155,13 +156,13 @@ def calibrate(
     window = empty_window(
         0, end, types if labels is None else labels, states if len(states) > 1 else None
     )
-    draws = prior_draws(model, window, seed, check_count("max_events", max_events), marks)
+    draws = prior_draws(model, window, seed, check_count("max_events", max_events), observe_jumps)
     replications = list(islice(draws, check_count("num_replications", num_replications, 10)))
     room = max(len(events) for _, events, _ in replications)
     seeds, rows = as_generator(seed).integers(2**62, size=len(replications)), []
     with progress_bar(len(replications), "calibration", progress) as bar:
         for (params, events, _), own_seed in zip(replications, seeds, strict=True):
-            problem = Problem(model, Sequences(events, room=room))
+            problem = Problem(model, Sequences(events, _room=room))
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
@@ -173,7 +174,7 @@ def calibrate(
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))
             if not problem.has_missing:
                 found = _log_likelihoods(problem.structure, flats, problem.data)
-                values["log-likelihood"] = np.asarray(found)
+                values["log_likelihood"] = np.asarray(found)
             rows.append({name: np.sum(value[1:] < value[0]) for name, value in values.items()})
             bar.update()
     return Calibration(pd.DataFrame(rows), _DRAWS, replications[-1][2])

@@ -25,23 +25,28 @@ class SamplerComparison:
     """The result of `hp.compare_samplers`.
 
     Attributes:
-        table: A row for each sampler. `ess_bulk`, `ess_tail` and `r_hat` are the worst over the
-            parameters. `ess_per_second` is `ess_bulk` over `chain_seconds`: warm-up and sampling,
-            without the compilation and the search for the mode that `seconds` includes. `max_z`
-            is the largest difference from the first row, in Monte Carlo errors, of any entry's
-            location or spread. `agrees` says whether chance explains it; it is False for
-            chains with an R-hat of 1.1 or more.
         fits: The fits by name, whose `.idata` ArviZ can plot.
     """
 
-    table: pd.DataFrame
     fits: dict[str, Fit]
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each sampler.
+
+        `ess_bulk`, `ess_tail` and `r_hat` are the worst over the parameters. `ess_per_second` is
+        `ess_bulk` over `chain_seconds`: warm-up and sampling, without the compilation and the
+        search for the mode that `seconds` includes. `max_z` is the largest difference from the
+        first row, in Monte Carlo errors, of any entry's location or spread. `agrees` says whether
+        chance explains it; it is False for chains with an R-hat of 1.1 or more.
+        """
+        return self._table.copy()
 
     def __repr__(self) -> str:
-        return self.table.round(3).to_string()
+        return self._table.round(3).to_string()
 
     def _repr_html_(self) -> str:
-        return self.table.round(3).to_html(border=0)
+        return self._table.round(3).to_html(border=0)
 
 
 def _differences(one: Fit, other: Fit) -> np.ndarray:
@@ -106,7 +111,7 @@ def compare_samplers(
         for message in result.warnings:
             if result is first or message not in first.warnings:
                 warn(f"{name}: {message}")
-    return SamplerComparison(pd.DataFrame.from_dict(rows, orient="index"), fits)
+    return SamplerComparison(fits, pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def _whole(result: Fit) -> Fit:

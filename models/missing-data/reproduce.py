@@ -75,7 +75,7 @@ def run(
         counts = found.counts[:, types].sum(axis=1).reshape(2, -1)
         weights = found.weights.reshape(2, -1) + 1e-300
         running = np.vstack([running, (weights * counts).cumsum(axis=1) / weights.cumsum(axis=1)])
-        seconds, ess = [*seconds, found.seconds], ess + found.ess
+        seconds, ess = [*seconds, found.chain_seconds], ess + found.ess
     return running, np.linspace(0, np.median(seconds), draws + 1)[1:], ess
 
 

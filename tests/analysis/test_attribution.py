@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from tests.zoo import CASES, CLOSED, LINEAR, events_of, fit_at, true_fit
+from tests.zoo import CASES, LINEAR, events_of, fit_at, having, true_fit
 
-ADDITIVE = [name for name in CLOSED if name != "switching"]
+ADDITIVE = having("_causes")
 
 
 @pytest.mark.parametrize("name", ADDITIVE)
@@ -68,7 +68,8 @@ def test_histories_and_sequences_keep_their_own_parents():
     assert later[later >= 0].min() == len(train)
     assert both.to_frame()["sequence"].tolist() == [0] * len(train) + [1] * len(test)
     assert_allclose(
-        whole.summary().eval("events * triggered").sum(), whole.triggered_share * len(fit.events)
+        whole.summary().eval("events * triggered_share").sum(),
+        whole.triggered_share * len(fit.events),
     )
 
 

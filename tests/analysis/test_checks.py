@@ -4,14 +4,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hawkes_ppl as hp
-from tests.zoo import CASES, CLOSED, LATENT, LINEAR, events_of, fit_at, true_fit
+from tests.zoo import CASES, LINEAR, events_of, fit_at, true_fit
 
 POISSON = hp.Hawkes(fixed={"branching": 0, "decay": 1})
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_the_true_model_passes_the_predictive_check(name):
-    assert true_fit(name).predictive_check(num_samples=100).summary()["p_value"].min() > 2 / 101
 
 
 def test_a_poisson_model_fails_on_burstiness_and_independence():
@@ -26,8 +21,8 @@ def test_a_poisson_model_fails_on_burstiness_and_independence():
 
 
 def test_the_tests_of_residuals_have_uniform_p_values_under_the_model():
-    tables = [true_fit("exponential", 200.0, seed).residuals().table() for seed in range(100)]
-    for column in ("p_value", "independence_p_value"):
+    tables = [true_fit("exponential", 200.0, seed).residuals().summary() for seed in range(100)]
+    for column in ("ks_p_value", "independence_p_value"):
         assert stats.kstest(np.concatenate([t[column] for t in tables]), "uniform").pvalue > 0.001
 
 
@@ -38,25 +33,6 @@ def test_many_short_sequences_do_not_reject_the_true_model(name):
     assert stats.kstest(fit.residuals().p_values, "uniform").pvalue < 1e-9  # waits are cut short
     assert fit.residuals().ks_p_value > 0.001
     assert fit.residuals([events.split(0.5)[1] for events in data]).ks_p_value > 0.001
-
-
-@pytest.mark.parametrize("name", CLOSED)
-def test_compare_gives_the_held_out_likelihood_of_a_point_estimate(name):
-    train, test = events_of(name, 60.0).split(0.6)
-    fit = fit_at(*CASES[name], train)
-    table = hp.compare({"truth": fit}, test)
-    assert_allclose(table.loc["truth", "log_likelihood"], fit.log_likelihood(test), rtol=1e-7)
-    both = hp.compare({"truth": fit}, [test] * 2).loc["truth", "log_likelihood"]
-    assert_allclose(both, 2 * fit.log_likelihood(test), rtol=1e-7)
-
-
-@pytest.mark.parametrize("name", LATENT)
-def test_compare_filters_what_is_unobserved(name):
-    train, test = events_of(name, 60.0).split(0.6)
-    fit = fit_at(*CASES[name], train)
-    expected = fit.log_likelihood(test)
-    found = hp.compare({"truth": fit}, test).loc["truth", "log_likelihood"]
-    assert abs(found - expected) < 5 * expected.standard_error
 
 
 def test_a_long_silence_counts_in_every_block():

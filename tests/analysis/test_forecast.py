@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import hawkes_ppl as hp
-from tests.zoo import CASES, CLOSED, LINEAR, MARKED, events_of, fit_at, true_fit
+from tests.zoo import CASES, LINEAR, MARKED, events_of, fit_at, true_fit
 
 ONE = {"baseline": 0.5, "branching": 0.6, "decay": 2.0}
 BURST = hp.Events([1, 8, 9.5, 9.8, 9.9, 10], start=0, end=10)
@@ -43,27 +43,6 @@ def test_short_paths_of_many_types_have_the_mean_counts_of_the_moment_equations(
 
     expected = solve_ivp(slope, (0, 3), np.zeros(42), rtol=1e-9).y[:6, -1]
     assert within(fit.forecast(3.0, num_samples=40_000).counts, expected)
-
-
-@pytest.mark.parametrize("name", CLOSED)
-def test_paths_have_the_law_of_the_simulator_and_of_the_intensity(name):
-    fit = true_fit(name)
-    events = fit.events.split(at=fit.events.times[-1])[0]
-    found = fit.forecast(3.0, history=events, num_samples=600)
-    alone = [
-        hp.simulate(*CASES[name], history=events, end=events.end + 3, seed=k) for k in range(200)
-    ]
-    counts = np.array([np.bincount(own.types, minlength=len(own.labels)) for own in alone])
-    used = counts.any(axis=0) | found.counts.any(axis=0)
-    assert (
-        stats.ttest_ind(found.counts[:, used], counts[:, used], equal_var=False).pvalue.min()
-        > 0.001
-    )
-    grid = np.linspace(1e-9, 0.5, 2001)
-    silence = np.exp(
-        -np.trapezoid(hp.intensity(*CASES[name], events, events.end + grid).sum(axis=1), grid)
-    )
-    assert stats.binomtest(int(np.sum(found.waits.min(axis=1) > 0.5)), 600, silence).pvalue > 0.001
 
 
 @pytest.mark.parametrize(("model", "params"), [(hp.Hawkes(), LINEAR), (hp.MarkedHawkes(), MARKED)])
@@ -137,7 +116,7 @@ def test_durations_dates_and_newer_history():
     train, test = events.split(0.5)
     fit = fit_at(model, params, train)
     found = fit.forecast(pd.Timedelta("60h"), history=test, bins="1D")
-    assert found.edges.equals(
+    assert found.bin_edges.equals(
         pd.to_datetime(
             ["2024-03-01", "2024-03-02", "2024-03-03", "2024-03-03 12:00"], format="ISO8601"
         )

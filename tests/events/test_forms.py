@@ -73,6 +73,7 @@ FILES = {
     "spaces": FRAME.to_csv(index=False, sep=" "),
     "gzip": gzip.compress(CSV.encode()),
     "bzip2": bz2.compress(CSV.encode()),
+    "bzip2 -1": bz2.compress(CSV.encode(), 1),
     "xz": lzma.compress(CSV.encode()),
     "zip": zipped(),
     "parquet": FRAME.to_parquet(),

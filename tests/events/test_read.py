@@ -153,3 +153,14 @@ def test_labels_that_look_alike_stay_apart_with_a_warning(read):
     with pytest.warns(hp.FitWarning, match="'buy' and 'BUY', which are kept apart"):
         assert read("time,k\n1,buy\n2,BUY\n", type="k").labels == ("BUY", "buy")
     assert len(read("time,k\n1,buy\n2,BUY\n", type="k", labels=["buy", "BUY"])) == 2
+
+
+def test_jumps_are_columns_in_any_form():
+    table = pd.DataFrame({"time": [1, 2], "size": [0.5, 3.0]})
+    for jumps in ("size", 1, table.columns[1:], np.array(["size"])):
+        assert hp.read_events(table, time="time", jumps=jumps).jumps.tolist() == [[0.5], [3.0]]
+
+
+def test_arrays_of_several_sequences_take_a_list_for_either_border():
+    found = hp.read_events([[np.array([2.0])], [np.array([6.0])]], start=[1, 5], end=[3, 9])
+    assert [(events.start, events.end) for events in found] == [(1, 3), (5, 9)]

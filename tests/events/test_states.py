@@ -25,7 +25,7 @@ def test_bins_are_closed_below_and_keep_their_order_and_empty_members():
     assert events.states.tolist() == [1, 0, 3]
     assert hp.bin_states([0] * 6 + [1, 2], 2).codes.tolist() == [0] * 6 + [1, 1]
     assert (
-        pd.Series(hp.bin_states(np.arange(90), 3, names=["low", "mid", "high"]))
+        pd.Series(hp.bin_states(np.arange(90), 3, labels=["low", "mid", "high"]))
         .value_counts()
         .tolist()
         == [30] * 3

@@ -33,7 +33,7 @@ def test_gibbs_with_or_without_a_nuts_block_agrees_with_nuts_on_the_earthquakes(
     kernel = functools.partial(blackjax.nuts, step_size=0.02, inverse_mass_matrix=np.ones(1))
     methods = {"nuts": {}, "gibbs": {}, "swapped": {"method": "gibbs", "blocks": {"decay": kernel}}}
     comparison = hp.compare_samplers(hp.Hawkes(), earthquakes, methods)
-    assert comparison.table["agrees"].all()
+    assert comparison.summary()["agrees"].all()
     for name in ("gibbs", "swapped"):
         oracles.assert_same_posterior(comparison.fits["nuts"].draws, comparison.fits[name].draws)
     assert comparison.fits["swapped"].idata.sample_stats["decay_num_integration_steps"].mean() > 1

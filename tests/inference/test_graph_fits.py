@@ -163,8 +163,8 @@ def test_a_burst_on_a_new_edge_tops_the_table_in_python_and_from_the_command(
     assert main(["score", saved, new, "--out", out, "--top=20", *options]) == 0
     assert_allclose(pd.read_csv(out)["p_early"], table["p_early"][:20], rtol=1e-6)
     assert main(["score", saved, old, *options]) == 2
-    assert "--no-history" in capsys.readouterr().err
-    assert main(["score", saved, old, "--no-history", "--out", out, *options]) == 0
+    assert "--independent" in capsys.readouterr().err
+    assert main(["score", saved, old, "--independent", "--out", out, *options]) == 0
     assert not pd.read_csv(out)["new_edge"].any()
 
 
@@ -180,5 +180,5 @@ def test_a_log_of_digits_finds_the_nodes_that_the_fit_knows_as_text(tmp_path, ca
     hp.fit(hp.GraphHawkes("poisson", None), events).save(tmp_path / "fit.nc")
     (tmp_path / "new.csv").write_text("time,source,destination\n1,7,8\n2,7,8\n")
     options = [f"--{name}={name}" for name in COLUMNS]
-    main(["score", str(tmp_path / "fit.nc"), str(tmp_path / "new.csv"), "--no-history", *options])
+    main(["score", str(tmp_path / "fit.nc"), str(tmp_path / "new.csv"), "--independent", *options])
     assert capsys.readouterr().out.count(",7,8,False,") == 2

@@ -15,6 +15,7 @@ from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes.missing import start
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
+from hawkes_ppl.models.resolving import resolve_params
 from tests import oracles
 from tests.missing_oracles import known_problem
 
@@ -202,9 +203,9 @@ def test_importance_weights_that_collapse_warn(patchy):
 @pytest.mark.slow
 def test_residuals_across_gaps_are_uniform_and_held_out_scores_add_up(patchy):
     found = residuals(
-        SHARED, SHARED.resolve_params(PARAMS, Sequences(patchy)), Sequences(patchy), 0, 64
+        SHARED, resolve_params(SHARED, PARAMS, Sequences(patchy)), Sequences(patchy), 0, 64
     )
-    assert found.table()["p_value"].min() > 0.001
+    assert found.summary()["ks_p_value"].min() > 0.001
     assert found.standard_errors.max() > 0
     parts = [
         hp.log_likelihood(SHARED, PARAMS, e, num_particles=64)

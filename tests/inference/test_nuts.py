@@ -78,7 +78,7 @@ def test_divergences_warn(two_types):
 
 
 def test_imh_agrees_with_nuts_and_owns_up_on_few_events(two_types):
-    table = hp.compare_samplers(hp.Hawkes(decay="shared"), two_types, ["nuts", "imh"]).table
+    table = hp.compare_samplers(hp.Hawkes(decay="shared"), two_types, ["nuts", "imh"]).summary()
     assert table["agrees"].all()
     with pytest.warns(hp.FitWarning) as said:
         hp.fit(hp.Hawkes(), hp.Events(np.arange(60) ** 1.1, np.arange(60) % 6), method="imh")

@@ -29,6 +29,19 @@ class Poisson(hp.models.Model):
         return data[0] * jnp.log(params["rate"]) - data[1] * params["rate"]
 
 
+def _counts_and_duration(params, latent, data):
+    return data
+
+
+class GibbsPoisson(Poisson):
+    def methods(self, sequences):
+        return ("gibbs",)
+
+    def gibbs_scheme(self, sequences):
+        block = hp.models.ConjugateBlock("rate", _counts_and_duration)
+        return hp.models.Scheme((block,), self.prepare(sequences))
+
+
 class SplitPoisson(Poisson):
     term_axis = "target"
 
@@ -41,8 +54,9 @@ def test_optimisers_find_counts_over_duration(model, method):
     assert_allclose(fit.standard_errors["rate"], [0.3, 0.4], rtol=1e-4)
 
 
-def test_nuts_finds_the_conjugate_posterior():
-    draws = hp.fit(Poisson(), EVENTS).draws["rate"]
+@pytest.mark.parametrize("model", [Poisson(), GibbsPoisson()])
+def test_the_default_sampler_finds_the_conjugate_posterior(model):
+    draws = hp.fit(model, EVENTS).draws["rate"]
     shape = np.array([11, 18])
     for power, expected in ((1, shape / 13), (2, shape * (shape + 1) / 13**2)):
         mean, error = oracles.mean_and_error(draws**power)

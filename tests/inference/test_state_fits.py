@@ -171,7 +171,7 @@ def test_the_default_basis_and_priors_follow_the_unit_of_time(events):
 def test_gibbs_and_nuts_agree(events):
     runs = {"nuts": {}, "gibbs": {"num_samples": 15_000}}
     comparison = hp.compare_samplers(MODEL, events, runs, num_chains=2)
-    assert comparison.table["agrees"].all()
+    assert comparison.summary()["agrees"].all()
 
 
 @pytest.mark.long

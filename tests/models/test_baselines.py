@@ -8,6 +8,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.inference.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.resolving import resolve_params
 from tests.zoo import LINEAR, fit_at
 
 TABLE = pd.DataFrame({"a": [0.0, 1, -1, 2], "b": [1.0, 0, 0, 3]}, [0, 3.0, 11, 17])
@@ -63,7 +64,7 @@ def test_likelihood_intensity_and_residuals_match_the_definition(name):
     sequences = hp.models.Sequences(EVENTS)
     with jax.enable_x64(True):
         assert_allclose(
-            model.compensator(model.resolve_params(params, sequences), sequences), spent
+            model.compensator(resolve_params(model, params, sequences), sequences), spent
         )
 
 
@@ -154,7 +155,7 @@ def test_every_method_finds_the_same_periodic_model():
     for method in ("em", "adam"):
         found = hp.fit(model, events, method=method).log_likelihood()
         assert found == pytest.approx(best.log_likelihood(), abs=1e-3)
-    assert hp.compare_samplers(model, events, ["nuts", "gibbs"]).table["agrees"].all()
+    assert hp.compare_samplers(model, events, ["nuts", "gibbs"]).summary()["agrees"].all()
 
 
 def test_coefficients_are_recovered_in_any_unit_and_newer_rows_serve_a_forecast(tmp_path):
@@ -204,6 +205,13 @@ def fit_with(baseline, events=EVENTS, **options):
     ("call", "cause"),
     [
         (lambda: hp.Piecewise([3, 1]), "must rise"),
+        (lambda: hp.stationary_rate(hp.Hawkes(baseline=hp.Periodic(7)), LINEAR), "no stationary"),
+        (
+            lambda: hp.simulate(
+                hp.Hawkes(hidden=1, baseline=hp.Periodic(7)), dict.fromkeys(LINEAR, 0.1), end=1
+            ),
+            "must be constant",
+        ),
         (lambda: hp.Periodic("month"), "Unknown period"),
         (lambda: hp.Periodic(-1), "positive number"),
         (lambda: hp.Periodic("year", 5), "whole months"),

@@ -131,9 +131,9 @@ def test_p_values_on_the_busy_edges_of_a_simulation_are_uniform(model, method):
     params = oracle.random_params(model, 3)
     events = hp.simulate(model, params, num_events=15_000, method=method)
     assert (len(events), events.end) == (15_000, events.times[-1])
-    table = residuals(model, params, Sequences(events)).table()
+    table = residuals(model, params, Sequences(events)).summary()
     assert len(table) == 6
-    assert table["p_value"].min() > 0.001 / 6
+    assert table["ks_p_value"].min() > 0.001 / 6
     faster = {name: value * (1.3 if "baseline" in name else 1) for name, value in params.items()}
     assert residuals(model, faster, Sequences(events)).ks_p_value < 0.001
 

@@ -33,7 +33,7 @@ def test_value_and_derivatives_match_the_double_sum(decay, float64):
     if decay == "pair":
         assert_allclose(jax.jit(jax.hessian(ours))(flat), hessian, rtol=1e-9, atol=1e-10)
 
-    terms = jax.jit(model.derivatives)(params, model.prepare(Sequences(sequences)))
+    terms = jax.jit(model._derivatives)(params, model.prepare(Sequences(sequences)))
     index = jax.tree.map(lambda x: np.asarray(x, int), unravel(np.arange(len(flat), dtype=float)))
     decays = index["decay"] if decay != "shared" else np.full(3, index["decay"])
     assembled = np.zeros_like(hessian)

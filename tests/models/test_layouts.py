@@ -10,8 +10,9 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.hawkes import crowded
+from hawkes_ppl.models.resolving import resolve_params
 from hawkes_ppl.numerics import layout
-from tests.zoo import CASES, CLOSED, events_of, fit_at
+from tests.zoo import CASES, CLOSED, events_of, fit_at, having, slow_but
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -29,7 +30,7 @@ def case(name, events=None):
     model, params = CASES[name]
     problem = Problem(model, Sequences(events or events_of(name).split(0.3)[1]))
     return problem, problem.structure.flatten(
-        problem.model.resolve_params(params, problem.sequences)
+        resolve_params(problem.model, params, problem.sequences)
     )
 
 
@@ -55,13 +56,11 @@ def test_an_unknown_form_is_refused():
 
 
 @pytest.mark.parametrize("several", [False, True], ids=["one sequence", "three"])
-@pytest.mark.parametrize(
-    "name", [n if n == "exponential" else pytest.param(n, marks=pytest.mark.slow) for n in CLOSED]
-)
+@pytest.mark.parametrize("name", slow_but(["exponential"], having("_parts")))
 def test_the_parts_add_up(name, several):
     events = [events_of(name, 60.0, seed).split(0.2)[1] for seed in range(3)]
     problem, flat = case(name, events if several else None)
-    parts = problem.model.parts(problem.sequences, 3)
+    parts = problem.model._parts(problem.sequences, 3)
     shapes = jax.tree.map(lambda *x: np.max([np.shape(a) for a in x], axis=0), *parts)
 
     def padded(x, shape):

@@ -9,6 +9,7 @@ from scipy.special import roots_genlaguerre
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.resolving import resolve_params
 from tests import oracles
 from tests.oracles import MARKED
 
@@ -42,7 +43,7 @@ def test_gradient_and_hessian_match_those_of_the_double_sum(float64):
     slope = jax.grad(lambda rows: oracles.marked_log_likelihood(named(rows), sequences, True))
     gradient, hessian = jax.jit(lambda x: (slope(x), jax.jacfwd(slope)(x)))(rows)
     automatic = jax.grad(lambda x: MODEL.distribution(named(x), sequences).log_prob(sequences))
-    by_hand = jax.jit(MODEL.derivatives)(MARKED, MODEL.prepare(Sequences(sequences)))
+    by_hand = jax.jit(MODEL._derivatives)(MARKED, MODEL.prepare(Sequences(sequences)))
     assert_allclose(automatic(rows), gradient, rtol=1e-10)
     assert_allclose(by_hand.gradient, gradient, rtol=1e-10)
     assert_allclose(by_hand.hessian, np.einsum("titj->tij", hessian), rtol=1e-9, atol=1e-11)
@@ -140,7 +141,7 @@ def test_the_particle_filter_matches_quadrature_over_latent_jumps():
         assert 0 < found.standard_error < 0.01
         assert abs(found - expected) < 5 * found.standard_error  # t with 7 degrees: 0.2%
 
-    params = MODEL.resolve_params(ONE, Sequences(events))
+    params = resolve_params(MODEL, ONE, Sequences(events))
     found = residuals(MODEL, params, Sequences(events), num_particles=20_000)
     quiet = exact_latent_likelihood(times[:3], 1.2) / exact_latent_likelihood(times[:3], 0.5)
     assert abs(found.rescaled[3] + np.log(quiet)) < 5 * found.standard_errors[3]
@@ -184,6 +185,6 @@ def test_latent_residuals_of_each_type_match_the_closed_form():
     params = {"baseline": [0.1, 0.3], "decay": [[5, 1], [0.3, 1]], "jump_shape": 0.2}
     params |= {"jump_rate": [[0.05, 1], [0.5, 1]], "initial_excitation": 0}
     sequences = Sequences(hp.Events([0, 5], [0, 1]))
-    found = residuals(MODEL, MODEL.resolve_params(params, sequences), sequences, 0, 50_000)
+    found = residuals(MODEL, resolve_params(MODEL, params, sequences), sequences, 0, 50_000)
     expected = 0.3 * 5 + 0.2 * np.log1p(-np.expm1(-0.3 * 5) / 0.3 / 0.5)
     assert abs(found.rescaled[1] - expected) < 5 * found.standard_errors[1]

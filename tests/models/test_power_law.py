@@ -78,7 +78,7 @@ def test_simulations_pass_time_rescaling_and_their_lags_follow_the_kernel(events
     params = oracle.power_params("pair", 2)
     params["branching"] = np.array([[0.3, 0.1], [0.4, 0.2]])
     drawn = hp.simulate(MODEL, params, end=2000)
-    assert residuals(MODEL, params, Sequences(drawn)).table()["p_value"].min() > 0.001
+    assert residuals(MODEL, params, Sequences(drawn)).summary()["ks_p_value"].min() > 0.001
     for parents in (events.parents, hp.sample_parents(MODEL, TRUTH, events)):
         lags = (events.times - events.times[parents])[parents >= 0]
         assert stats.kstest(lags, stats.lomax(1.2, scale=0.2).cdf).pvalue > 0.001
@@ -125,7 +125,7 @@ def test_every_optimiser_reaches_one_maximum(events):
 )  # `agrees` judges that
 def test_every_sampler_gives_one_posterior_and_mcem_the_maximum(events):
     runs = {"nuts": {"target_accept": 0.95}, "gibbs": {}, "metropolis": {"num_samples": 15_000}}
-    assert hp.compare_samplers(MODEL, events, runs).table["agrees"].all()
+    assert hp.compare_samplers(MODEL, events, runs).summary()["agrees"].all()
     best, noisy = (hp.fit(MODEL, events, method=m).log_likelihood() for m in ("mle", "mcem"))
     assert best - 0.1 < noisy < best
 

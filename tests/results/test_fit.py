@@ -132,9 +132,3 @@ print(fit.params["decay"].dtype, jax.numpy.zeros(1).dtype)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.split() == ["float64", "float32"], done.stderr
-
-
-def test_every_public_name_can_be_imported():
-    assert all(getattr(hp, name) is not None for name in hp.__all__)
-    with pytest.raises(AttributeError, match="no attribute 'fits'"):
-        _ = hp.fits

@@ -58,9 +58,19 @@ def test_files_that_cannot_be_loaded_say_why(fit, tmp_path):
             hp.load(path)
 
 
-def test_a_users_own_model_saves_its_draws_and_warns(tmp_path):
-    with pytest.warns(hp.FitWarning, match="only the draws, since a Poisson cannot be saved"):
-        hp.fit(Poisson(), EVENTS, method="mle").save(tmp_path / "fit.nc")
+def test_a_users_own_model_is_loaded_with_its_class(tmp_path):
+    hp.fit(Poisson(fixed={"rate": [np.nan, 2]}), EVENTS, method="mle").save(tmp_path / "fit.nc")
+    loaded = hp.load(tmp_path / "fit.nc", model_class=Poisson)
+    assert loaded.params["rate"] == pytest.approx([0.9, 2], rel=1e-4)
+    for wrong in (None, hp.Hawkes):
+        with pytest.raises(ValueError, match="model_class=Poisson"):
+            hp.load(tmp_path / "fit.nc", model_class=wrong)
+
+
+def test_a_fit_that_cannot_be_rebuilt_saves_its_draws_and_warns(tmp_path):
+    events = hp.Events([1, 2, 4], [frozenset()] * 3)
+    with pytest.warns(hp.FitWarning, match="only the draws, since a frozenset cannot be saved"):
+        hp.fit(Poisson(), events, method="mle").save(tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="only the draws"):
         hp.load(tmp_path / "fit.nc")
 

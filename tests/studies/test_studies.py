@@ -24,7 +24,7 @@ class WrongModel(OwnModel):
 def test_ranks_are_uniform_and_the_sampler_compiles_once(compilations):
     result = hp.calibrate(hp.Hawkes(priors=PRIORS), method="gibbs", end=100, num_replications=60)
     assert result.uniform
-    assert result.ranks.columns.tolist() == ["baseline", "branching", "decay", "log-likelihood"]
+    assert result.ranks.columns.tolist() == ["baseline", "branching", "decay", "log_likelihood"]
     assert sum("_chunk" in name for name in compilations) == 1
 
 
@@ -67,7 +67,7 @@ def test_a_comparison_tells_agreement_from_a_wrong_conditional_and_from_a_stuck_
     methods = {"nuts": {}, "again": {"method": "nuts", "seed": 1}, "gibbs": {}, "stuck": stuck}
     with pytest.warns(hp.FitWarning, match="^stuck: "):
         comparison = hp.compare_samplers(WrongGibbs(), EVENTS, methods)
-    table = comparison.table
+    table = comparison.summary()
     assert table["agrees"].tolist() == [True, True, False, False]
     assert table.loc["nuts", "ess_bulk"] == comparison.fits["nuts"].summary()["ess_bulk"].min()
     assert np.all(table["chain_seconds"] < table["seconds"])

@@ -48,9 +48,9 @@ def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Param
     decays = {kind: k.decay for kind, k in likelihood.kernels(form, params, data.ends).items()}
 
     def attributed(params: Params, decays: dict[str, Array]) -> tuple[Array, Array]:
-        streams = likelihood.kernels(form, params, data.ends)
-        streams = {kind: streams[kind]._replace(decay=decays[kind]) for kind in streams}
-        excited = likelihood.excitations(form, streams, data)
+        kernels = likelihood.kernels(form, params, data.ends)
+        kernels = {kind: kernels[kind]._replace(decay=decays[kind]) for kind in kernels}
+        excited = likelihood.excitations(form, kernels, data)
         baselines = likelihood.edge_baselines(form, params, data.ends)
         value = likelihood.log_intensity(form, baselines, excited, data)
         return value, value - likelihood.integral(form, params, excited, data)
@@ -61,9 +61,9 @@ def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Param
 
     def cost(ratios: Params) -> Array:
         params = _rescale_jumps(ratios, 1)
-        streams = likelihood.kernels(form, params, data.ends)
-        lags = sum(-jnp.sum(decay_slopes[kind] * streams[kind].decay) for kind in streams)
-        excited = likelihood.excitations(form, streams, data)
+        kernels = likelihood.kernels(form, params, data.ends)
+        lags = sum(-jnp.sum(decay_slopes[kind] * kernels[kind].decay) for kind in kernels)
+        excited = likelihood.excitations(form, kernels, data)
         return lags + likelihood.integral(form, params, excited, data)
 
     def maximise(ratios: Params, chosen: dict[str, Array]) -> tuple[Params, None]:

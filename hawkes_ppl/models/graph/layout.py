@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.numerics.indices import first_of_runs
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parts import cut_rows, first_only
 
@@ -99,7 +100,7 @@ def orient(
 
 
 def _group(
-    owner: np.ndarray, times: np.ndarray, window: np.ndarray, ends: np.ndarray
+    owner: np.ndarray, times: np.ndarray, window: np.ndarray, stops: np.ndarray
 ) -> tuple[Rows, Grouping]:
     """Entries that are sorted by window and time, as rows. `edges` is left to the caller."""
     order = np.argsort(owner, kind="stable")
@@ -110,7 +111,7 @@ def _group(
     row = np.empty(len(order), np.int32)
     row[order] = np.cumsum(fresh) - 1
     time, continues = times[fresh], same[fresh]
-    span = np.where(np.roll(continues, -1), np.roll(time, -1), ends[window[fresh]]) - time
+    span = np.where(np.roll(continues, -1), np.roll(time, -1), stops[window[fresh]]) - time
     rows = Rows(
         owner[fresh].astype(np.int32), np.bincount(row).astype(float), continues, span, None
     )
@@ -119,7 +120,7 @@ def _group(
 
 def by_stream(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
     """For each row, the value at the first row of its stream."""
-    return values[np.maximum.accumulate(np.where(continues, 0, np.arange(len(values))))]
+    return values[first_of_runs(continues)]
 
 
 def running_total(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
@@ -140,7 +141,7 @@ class Graph:
         self.rules, self.size = rules, len(sequences.labels)
         early = np.flatnonzero(~sequences.scored)
         entries = np.r_[np.arange(len(sequences.times)), early]
-        origins = np.array([whole.start for whole in sequences.wholes])
+        origins = sequences.origins
         self.starts, self.stops = np.tile(origins, 2), np.r_[sequences.ends, sequences.starts]
         self.signs = np.repeat([1.0, -1.0], len(sequences))
         self.window = np.r_[sequences.sequence, sequences.sequence[early] + len(sequences)]

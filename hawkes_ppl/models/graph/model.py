@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.events.labels import positions
+from hawkes_ppl.events.labels import label_index, positions
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
 from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
@@ -20,6 +20,7 @@ from hawkes_ppl.models.graph.likelihood import EXCITING, Form
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths, one_by_one
 from hawkes_ppl.models.protocol import Model
+from hawkes_ppl.models.resolving import held_values
 
 Memory = Literal["poisson", "markov", "hawkes"] | None
 
@@ -61,8 +62,8 @@ class GraphHawkes(Model):
     bipartite: bool = field(default=False, kw_only=True)
     self_loops: bool = field(default=False, kw_only=True)
 
-    symmetric = True
-    open_labels = True
+    _symmetric = True
+    _open_labels = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,7 +121,7 @@ class GraphHawkes(Model):
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         scales, size = sequences.scales, len(sequences.labels)
-        edges = size**2 if self.edge_start == "zero" else len(self.streams(sequences)[1]) or 1
+        edges = size**2 if self.edge_start == "zero" else len(self._streams(sequences)[1]) or 1
         slow, fast = np.log(scales.mean / edges), np.log(max(scales.fast, scales.mean))
         centres = {"baseline": slow - 1, "jump": (slow + fast) / 2 - 2, "decay": (slow + fast) / 2}
         priors = {}
@@ -149,42 +150,42 @@ class GraphHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         return ("adam", "em", "nuts")
 
-    def footprint(self, sequences: Sequences, method: str | None) -> float:
+    def _footprint(self, sequences: Sequences, method: str | None) -> float:
         return len(sequences.times) * (400.0 + 90 * self.rank)
 
     def prepare(self, sequences: Sequences) -> Data:
         return Graph(sequences, self._form.rules).data()
 
-    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+    def _parts(self, sequences: Sequences, count: int) -> list[Data]:
         return divide(self.prepare(sequences), count)
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
         return likelihood.log_likelihood(self._form, params, data)
 
-    def em_step(
+    def _em_step(
         self, params: Params, data: Data, free: Params, priors: Any
     ) -> tuple[Params, Array]:
         return em.em_step(self._form, params, data, free)
 
-    def streams(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
+    def _streams(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
         size, (sources, destinations) = len(sequences.labels), oriented(sequences, self._form.rules)
         keys, edge = np.unique(sources * size + destinations, return_inverse=True)
-        labels = pd.Index(sequences.labels, tupleize_cols=False)
+        labels = label_index(sequences.labels)
         ends = [labels[end] for end in np.divmod(keys, size)]
         return edge, pd.MultiIndex.from_arrays(ends, names=["source", "destination"])
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         return process.at_events(self._form, params, Graph(sequences, self._form.rules))[1]
 
-    def surprise(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+    def _surprise(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
         # From its own first event, a new edge would have waited no time at all.
         form = dataclasses.replace(self, edge_start="adjacency")._form
         return process.at_events(form, params, Graph(sequences, form.rules))
 
-    def causes(self, sequences: Sequences) -> Causes:
+    def _causes(self, sequences: Sequences) -> Causes:
         return process.causes(self._form, sequences)
 
-    def replica_options(self, events: Events) -> dict[str, Any]:
+    def _replica_options(self, events: Events) -> dict[str, Any]:
         ends = oriented(Sequences(events), self._form.rules)
         if self.edge_start == "zero" and not self.bipartite:
             return {}
@@ -241,7 +242,7 @@ class GraphHawkes(Model):
         count = None if num_events is None else check_count("num_events", num_events)
         return self._simulator(window, edges).run(params, rng, max_events, method or "queue", count)
 
-    def simulate_paths(
+    def _simulate_paths(
         self,
         draws: Params,
         window: Events,
@@ -259,9 +260,9 @@ class GraphHawkes(Model):
             raise ValueError("The model alone does not say which edges exist. Pass edges=.")
         return np.nonzero(allowed)  # type: ignore[return-value]
 
-    def complete(self, params: Params, sequences: Sequences, labels: tuple[Any, ...]) -> Params:
+    def _complete(self, params: Params, sequences: Sequences, labels: tuple[Any, ...]) -> Params:
         """A node that the fit learnt nothing about gets the median of those that it did."""
-        counts, held, completed = self._counts(sequences), self.held(sequences), {}
+        counts, held, completed = self._counts(sequences), held_values(self, sequences), {}
         for name, _, role, _ in self._names():
             seen, values = counts[role] > 0, params[name]
             typical = np.median(values[seen] if seen.any() else values, axis=0)
@@ -271,7 +272,7 @@ class GraphHawkes(Model):
             completed[name] = np.concatenate([values, more])
         return completed
 
-    def identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
+    def _identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
         labels, size = sequences.labels, len(sequences.labels)
         sources, destinations = oriented(sequences, self._form.rules)
         keys, counts = np.unique(sources * size + destinations, return_counts=True)

@@ -173,6 +173,6 @@ class Simulator(NamedTuple):
                 "edges, so a graph can explode though each jump is below its decay. Lower the "
                 "jumps, shorten the window, or raise max_events."
             )
-            error.so_far = events
+            error._so_far = events
             raise error
         return events

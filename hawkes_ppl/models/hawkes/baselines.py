@@ -5,7 +5,7 @@ import datetime
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -157,6 +157,7 @@ class Periodic(Baseline):
 
     period: str | float
     pieces: int | None = None
+    _: KW_ONLY
     timezone: str | None = None
 
     def __post_init__(self) -> None:
@@ -270,6 +271,7 @@ class LogLinear(Baseline):
     """
 
     covariates: Any
+    _: KW_ONLY
     end: Any = None
     centre: Any = None
 
@@ -304,7 +306,7 @@ class LogLinear(Baseline):
 
     def _continued(self, covariates: Any, end: Any) -> "LogLinear":
         """With a newer table, whose rows replace the old ones in the time that it covers."""
-        newer, old = LogLinear(covariates, end), self.covariates
+        newer, old = LogLinear(covariates, end=end), self.covariates
         if set(newer._labels()) != set(self._labels()):
             raise ValueError(f"The covariates must have the fitted columns, {self._labels()}.")
         rows = newer.covariates.set_axis(_alike(newer.covariates.index, old.index))

@@ -11,7 +11,7 @@ from hawkes_ppl.models.hawkes.clusters import Brood
 from hawkes_ppl.models.hawkes.inheritance import Ancestry, Leftover
 from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.hawkes.missing.filter import leftover
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import Params, as_pairs
 
 
 def brood_of(
@@ -32,7 +32,7 @@ def brood_of(
             return Leftover(*leftover(terms, partial_past, key, count))
 
         draws, left = filtering.leftovers(draws, rng, run)
-    shape = {n: draws[n].reshape(draws[n].shape + (1,) * (3 - draws[n].ndim)) for n in kernel.names}
+    shape = {name: as_pairs(draws[name], 1) for name in kernel.names}
     rates = draws["baseline"]
     if baseline is not None:
         rates = varying.profile(baseline, draws, window, window.start, window.end)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import TooManyEventsError
+from hawkes_ppl.numerics.spectrum import radii
 
 
 class Dynamics(NamedTuple):
@@ -44,7 +45,7 @@ def draw_jumps(rng: np.random.Generator, mean: np.ndarray, shape: np.ndarray) ->
 
 def too_many(branching: Float[np.ndarray, "target source"], max_events: int) -> TooManyEventsError:
     """The error for a simulation that passes its limit."""
-    radius = np.abs(np.linalg.eigvals(branching)).max()
+    radius = radii(branching)
     cause = (
         "so the process explodes. Lower the branching, shorten the window,"
         if radius >= 1

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import Params, as_pairs
 from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.layout import Layout, Targets
 
@@ -29,9 +29,7 @@ class Rates(NamedTuple):
 
 def rates_of(params: Params) -> Rates:
     """From the model's parameters, however the decay is shared."""
-    decay = params["decay"]
-    decay = decay.reshape(decay.shape + (1,) * (2 - decay.ndim))
-    return Rates(params["baseline"], params["branching"], decay)
+    return Rates(params["baseline"], params["branching"], as_pairs(params["decay"]))
 
 
 class Jets(NamedTuple):

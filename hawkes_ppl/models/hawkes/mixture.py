@@ -20,7 +20,7 @@ from hawkes_ppl.models.hawkes import crowded, stranded
 from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import Jets, assemble, exponential_jets, with_gradient
 from hawkes_ppl.models.hawkes.process import Process
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import Params, as_pairs
 from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.forms import is_parallel
 from hawkes_ppl.numerics.layout import Layout, Stream, Targets, lay_out, with_strands
@@ -40,9 +40,7 @@ class Linear(NamedTuple):
 
 def shape_of(kernel: Kernel, params: Params) -> Params:
     """The kernel's parameters with two axes each, however they are shared."""
-    return {
-        n: params[n].reshape(params[n].shape + (1,) * (2 - params[n].ndim)) for n in kernel.names
-    }
+    return {name: as_pairs(params[name]) for name in kernel.names}
 
 
 def linear_of(kernel: Kernel, params: Params) -> Linear:

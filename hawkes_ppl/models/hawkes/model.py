@@ -22,7 +22,7 @@ from hawkes_ppl.models.hawkes.clusters import Brood, grow, grow_paths
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
 from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import rates_of
-from hawkes_ppl.models.hawkes.links import allowed_links, check_mask
+from hawkes_ppl.models.hawkes.mask import allowed_links, check_mask
 from hawkes_ppl.models.hawkes.missing import gibbs as joint
 from hawkes_ppl.models.hawkes.missing import hidden, imputers, start
 from hawkes_ppl.models.hawkes.missing.filter import run_filters
@@ -35,9 +35,11 @@ from hawkes_ppl.models.hawkes.scales import (
     rounding_notes,
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params, overlay, stack
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.models.protocol import Model
+from hawkes_ppl.models.resolving import held_values
 from hawkes_ppl.numerics.dividing import divide
 from hawkes_ppl.numerics.layout import Layout, Stream
 
@@ -77,7 +79,7 @@ class Hawkes(Model):
     mask: Any = field(default=None, kw_only=True, compare=False)
 
     term_axis = "target"
-    handles_gaps = True
+    _handles_gaps = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,7 +98,7 @@ class Hawkes(Model):
                 f"{self.baseline!r}. To give the baseline a value, pass fixed={{'baseline': ...}}."
             )
 
-    def for_data(self, sequences: Sequences) -> Model:
+    def _for_data(self, sequences: Sequences) -> Model:
         if self.baseline is None:
             return self
         settled = self.baseline._for_data(sequences)
@@ -108,22 +110,22 @@ class Hawkes(Model):
         return KERNELS[self.kernel]
 
     @property
-    def symmetric(self) -> bool:  # type: ignore[override]
+    def _symmetric(self) -> bool:  # type: ignore[override]
         """Hidden types can swap their roles."""
         return self.hidden > 1
 
-    def _links(self, sequences: Sequences) -> Bool[np.ndarray, "target source"]:
+    def _allowed(self, sequences: Sequences) -> Bool[np.ndarray, "target source"]:
         return allowed_links(self.mask, len(sequences.labels) + self.hidden)
 
-    def sizes(self, shapes: Any) -> tuple[int, int]:
-        return max(super().sizes(shapes)[0] - self.hidden, 1), 0
+    def _sizes(self, shapes: Any) -> tuple[int, int]:
+        return max(super()._sizes(shapes)[0] - self.hidden, 1), 0
 
     def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
         own = {} if self.baseline is None else {self.baseline._axis: self.baseline._labels()}
         return super().axis_labels(with_hidden(sequences, self.hidden)) | own
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        links, dims, kernel = self._links(sequences), _DECAY_DIMS[self.decay], self._kernel
+        links, dims, kernel = self._allowed(sequences), _DECAY_DIMS[self.decay], self._kernel
         parameters = varying.parameters(self.baseline, len(links)) | {
             "branching": Parameter(
                 ("target", "source"), links.shape, "nonnegative", forced=np.where(links, np.nan, 0)
@@ -146,20 +148,23 @@ class Hawkes(Model):
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         wide = with_hidden(sequences, self.hidden)
         starts = [each | self._kernel.like(each.pop("decay")) for each in even_starts(wide)]
-        if not self.has_missing(sequences):
+        if not self._has_missing(sequences):
             starts = [each | varying.start(self.baseline, each["baseline"]) for each in starts]
             return starts if self.kernel == "exponential" else starts[::-2]
-        held, shared = self.held(sequences), hidden.woken(starts[0], wide, rng)["branching"]
+        held, shared = held_values(self, sequences), hidden.woken(starts[0], wide, rng)
         starts = [each | {"branching": shared} for each in starts]
         starts = [{n: overlay(np.full(x.shape, s[n]), x) for n, x in held.items()} for s in starts]
         keys = jax.random.key(0)[None]
-        scores = [self.particle_filter(each, sequences, keys, _SCOUTS)[0][0] for each in starts]
+        scores = [self._particle_filter(each, sequences, keys, _SCOUTS)[0][0] for each in starts]
         return [starts[int(np.argmax(scores))]]
 
-    def restarts(self, params: Params, data: Layout, sequences: Sequences) -> list[Params]:
+    def _restarts(self, params: Params, data: Layout, sequences: Sequences) -> list[Params]:
         if self.kernel != "exponential":
             return []
-        movable, rates = np.isnan(self.held(sequences)["decay"]), rates_of(self._in_cells(params))
+        movable, rates = (
+            np.isnan(held_values(self, sequences)["decay"]),
+            rates_of(self._in_cells(params)),
+        )
         if movable.size != len(sequences.labels) ** 2 or not movable.any():
             return []
         moved = search.moved_links(
@@ -175,7 +180,7 @@ class Hawkes(Model):
         design = None if self.baseline is None else self.baseline._design()
         return params | {"baseline": varying.rates(params, design, np)}
 
-    def has_missing(self, sequences: Sequences) -> bool:
+    def _has_missing(self, sequences: Sequences) -> bool:
         missing = self.hidden > 0 or sequences.has_gaps
         if missing and self.baseline is not None:
             raise ValueError(
@@ -185,7 +190,7 @@ class Hawkes(Model):
         return missing
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        if self.has_missing(sequences):
+        if self._has_missing(sequences):
             return ("gibbs", "mcem", "metropolis")
         if self.baseline is not None and self.baseline._design() is not None:
             return ("nuts", "imh", "mle", "adam")
@@ -194,7 +199,7 @@ class Hawkes(Model):
         return ("nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
 
     def _stream(self, sequences: Sequences, what: str) -> Stream:
-        if self.has_missing(sequences):
+        if self._has_missing(sequences):
             raise ValueError(
                 f"{what} depends on the events that were not observed. Fit with method='gibbs' or "
                 "'mcem', or draw them with hp.impute, and pass its .completed(draw) to a model "
@@ -203,12 +208,12 @@ class Hawkes(Model):
         cells = None if self.baseline is None else varying.cells_of(self.baseline, sequences)
         return process.stream_of(sequences)._replace(cells=cells)
 
-    def further_inputs(self, sequences: Sequences) -> Any:
+    def _further_inputs(self, sequences: Sequences) -> Any:
         return None if self.baseline is None else varying.cells_of(self.baseline, sequences)
 
-    def footprint(self, sequences: Sequences, method: str | None) -> float:
-        if self.kernel != "exponential" or self.has_missing(sequences):
-            return super().footprint(sequences, method)
+    def _footprint(self, sequences: Sequences, method: str | None) -> float:
+        if self.kernel != "exponential" or self._has_missing(sequences):
+            return super()._footprint(sequences, method)
         events, types = len(sequences.times), len(sequences.labels)
         lanes = 1 if self.decay == "shared" else types
         # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
@@ -232,37 +237,37 @@ class Hawkes(Model):
             self._kernel, stream, self.decay == "shared" or stream.num_types == 1
         )
 
-    def parts(self, sequences: Sequences, count: int) -> list[Layout]:
+    def _parts(self, sequences: Sequences, count: int) -> list[Layout]:
         return divide(self._stream(sequences, "The likelihood in closed form"), count)
 
     def log_likelihood(self, params: Params, data: Layout) -> Float[Array, " target"]:
         return mixture.log_likelihood(self._kernel)(self._linear(params, data), data)
 
-    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+    def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
         return self._pointwise(sequences, "The likelihood in closed form").log_likelihoods(draws)
 
-    def causes(self, sequences: Sequences) -> Causes:
+    def _causes(self, sequences: Sequences) -> Causes:
         return self._pointwise(sequences, "An event's cause").causes()
 
-    def causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
+    def _causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
         stream, real = completed(with_hidden(sequences, self.hidden), latent["missing"])
         return Pointwise(self._kernel, stream, partial(mixture.linear_of, self._kernel)).causes(
             real
         )
 
-    def derivatives(self, params: Params, data: Layout) -> Derivatives:
+    def _derivatives(self, params: Params, data: Layout) -> Derivatives:
         value, gradient, hessian = mixture.expand(self._kernel, self._linear(params, data), data, 2)
         if data.targets.cell is not None:
             return varying.derivatives(params, data.covariates, value, gradient, hessian)
         return Derivatives(value, jnp.column_stack(jax.tree.leaves(gradient)), hessian)
 
-    def em_step(
+    def _em_step(
         self, params: Params, data: Layout, free: Params, priors: Any
     ) -> tuple[Params, Array]:
         return em.em_step(self._kernel, params, data, free)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
-        missing = self.has_missing(sequences)
+        missing = self._has_missing(sequences)
         if "gibbs" not in self.methods(sequences):
             raise ValueError(f"{self!r} has no Gibbs sampler. Use method='nuts'.")
         if self.kernel == "exponential" and not missing:
@@ -273,22 +278,22 @@ class Hawkes(Model):
                 "fitted. Fit the history and the events as one window."
             )
         wide = with_hidden(sequences, self.hidden)
-        scene = scene_of(wide, self._links(sequences), sequences.room)
+        scene = scene_of(wide, self._allowed(sequences), sequences._room)
         return joint.scheme(
             self._kernel,
             scene,
-            start.buffer_at_mean_rates(scene, wide, max(sequences.capacity, sequences.room)),
+            start.buffer_at_mean_rates(scene, wide, max(sequences._capacity, sequences._room)),
         )
 
-    def imputer(self, params: Params, sequences: Sequences, method: str, kappa: Any) -> Imputer:
-        if not self.has_missing(sequences):
+    def _imputer(self, params: Params, sequences: Sequences, method: str, kappa: Any) -> Imputer:
+        if not self._has_missing(sequences):
             raise ValueError("Nothing is missing. Give the events gaps=, or the model hidden=.")
         scene = scene_of(with_hidden(sequences, self.hidden), params["branching"] > 0)
         return imputers.imputer(
-            Law.of(self._kernel, params), scene, method, kappa, sequences.capacity
+            Law.of(self._kernel, params), scene, method, kappa, sequences._capacity
         )
 
-    def particle_filter(
+    def _particle_filter(
         self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
     ) -> Filtered:
         terms = mixture.terms(self._kernel, params, 1 / sequences.scales.slowest)
@@ -297,7 +302,7 @@ class Hawkes(Model):
         start.descendants(law, scene_of(wide, params["branching"] > 0), np.random.default_rng(0))
         return run_filters(terms, wide, keys, num_particles)
 
-    def identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
+    def _identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
         return hidden.identified(params, sequences.labels, self._kernel.names)
 
     def _excitation(self, params: Params, horizon: float) -> list[process.Process]:
@@ -332,7 +337,7 @@ class Hawkes(Model):
         shape = {name: params[name][axes] for name in self._kernel.names}
         return params["branching"][..., None] * np.exp(self._kernel.log_density(shape, lags, np))
 
-    def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
+    def _parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
         sequences = Sequences(events)
         stream = self._stream(sequences, "A parent")
         if self.kernel == "exponential":
@@ -346,10 +351,10 @@ class Hawkes(Model):
         self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
     ) -> Events:
         past, wide = Sequences(window), self._widened(window)
-        if self.kernel == "exponential" and self.baseline is None and not self.has_missing(past):
+        if not self._has_missing(past) and self.kernel == "exponential" and self.baseline is None:
             own = _process(params)
             dynamics = Dynamics(*own, process.excitation_at_start(own, process.stream_of(past)))
-            draw_parents = partial(self.parents, params)
+            draw_parents = partial(self._parents, params)
             return simulate(dynamics, window, rng, method, max_events, draw_parents)
         if self.hidden and window.history is None:
             whole = Hawkes(self.kernel, self.decay).simulate(params, wide, rng, method, max_events)
@@ -363,10 +368,10 @@ class Hawkes(Model):
 
     def _brood(self, draws: Params, window: Events, rng: np.random.Generator) -> Brood:
         past = None if window.history is None else Sequences(window.history)
-        unseen = with_hidden(past, self.hidden) if past and self.has_missing(past) else None
+        unseen = with_hidden(past, self.hidden) if past and self._has_missing(past) else None
         return brood_of(self._kernel, self.baseline, draws, window, unseen, rng)
 
-    def simulate_paths(
+    def _simulate_paths(
         self,
         draws: Params,
         window: Events,
@@ -380,11 +385,11 @@ class Hawkes(Model):
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         return params["branching"]
 
-    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    def _links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
         halves = self._kernel.lag(mixture.shape_of(self._kernel, params), -np.log(2), np)
         return params["branching"], np.broadcast_to(halves, params["branching"].shape)
 
-    def notes(self, params: Params, sequences: Sequences) -> list[str]:
+    def _notes(self, params: Params, sequences: Sequences) -> list[str]:
         weak = (
             "Hidden types are only weakly identified: few events with strong effects look much "
             "like many with weak ones. Judge them by held-out scores."

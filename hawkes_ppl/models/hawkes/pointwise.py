@@ -14,7 +14,7 @@ from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.hawkes.mixture import Linear, jets_of
 from hawkes_ppl.models.parameters import Params, each_draw
 from hawkes_ppl.numerics import decayed
-from hawkes_ppl.numerics.layout import Layout, Spans, Stream, Targets, lay_out
+from hawkes_ppl.numerics.layout import CellLengths, Layout, Stream, Targets, lay_out
 from hawkes_ppl.numerics.passes import located
 
 Slots = Float[Array, "chunks blocks slots"]
@@ -27,7 +27,7 @@ class Data(NamedTuple):
     of_slot: Int[Any, "chunks blocks slots"]
     of_row: Int[Any, " rows"]
     ages: Float[Any, "2 rows"]  # of each row at its window's start, or 0, and at its end
-    spans: Spans
+    spans: CellLengths
     factors: Float[Any, "sequence #target"]  # of the baselines
 
 
@@ -38,7 +38,7 @@ def prepare(stream: Stream) -> Data:
     ages = np.pad(np.maximum(borders - stream.times, 0), [(0, 0), (0, 1)])
     slots, rows = layout.targets.event, layout.sources.event
     count, lengths = len(stream.starts), stream.ends - stream.starts
-    spans = stream.cells.spans if stream.cells else Spans(np.arange(count), None, lengths)
+    spans = stream.cells.spans if stream.cells else CellLengths(np.arange(count), None, lengths)
     return Data(layout, sequence[slots], sequence[rows], ages[:, rows], spans, np.ones((count, 1)))
 
 

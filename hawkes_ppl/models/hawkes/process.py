@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics.indices import renumbered
 from hawkes_ppl.numerics.layout import Index, Layout, Sources, Stream, Targets, lay_out
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
@@ -39,7 +40,7 @@ def stream_of(sequences: Sequences) -> Stream:
         sequences.ends,
         num_types=len(sequences.labels),
         num_targets=len(sequences.labels),
-        room=sequences.room,
+        room=sequences._room,
     )
 
 
@@ -117,7 +118,7 @@ def parents(process: Process, stream: Stream, key: PRNGKeyArray) -> Int[np.ndarr
     """A draw of each scored event's parent among the scored events, or −1."""
     layout = lay_out(stream)
     drawn = _draw_parents(key, *process, layout, search_rows(stream, layout.sources))
-    position = np.append(np.where(stream.scored, np.cumsum(stream.scored) - 1, -1), -1)
+    position = renumbered(stream.scored)
     return position[layout.sources.event[_by_event(drawn.row, layout)]]
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
-from hawkes_ppl.models.stepping import Steps, run_length, step_through
+from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.transitions import next_state
 
 Noise = Float[Array, " noise"]  # unit exponentials
@@ -95,7 +95,7 @@ def simulate_sequentially(
     marked, switching = dynamics.jump_shape is not None, dynamics.transition is not None
     now = (dynamics.excitation, np.int64(window.initial_state or 0))
 
-    def advance() -> Steps:
+    def advance() -> Candidates:
         nonlocal now
         noise = rng.standard_exponential((count, METHODS[method].noise(*dynamics.jump.shape)))
         jumps = dynamics.draw_jumps(rng, sources) if marked else None
@@ -103,6 +103,6 @@ def simulate_sequentially(
         now, (waits, kinds, states) = jax.device_get(_run(method, dynamics, now, variates))
         states = states if switching and window.state_labels else None
         drawn = None if jumps is None else jumps[np.arange(count), kinds]
-        return Steps(waits, kinds.astype(np.int64), states, drawn)
+        return Candidates(waits, kinds.astype(np.int64), states, drawn)
 
     return step_through(window, advance, max_events, lambda: dynamics.too_many(max_events))

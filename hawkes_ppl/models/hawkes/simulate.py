@@ -16,7 +16,7 @@ from hawkes_ppl.models.hawkes.process import with_parents
 from hawkes_ppl.models.hawkes.sequential import METHODS, simulate_sequentially
 
 
-def brood_of(paths: Dynamics) -> Brood:
+def brood_of_dynamics(paths: Dynamics) -> Brood:
     """From dynamics whose arrays have a leading axis of paths."""
     shape, past = {"decay": paths.decay}, Leftover(paths.excitation, paths.decay)
     kernel = KERNELS["exponential"]
@@ -37,7 +37,10 @@ def simulate(
     dynamics = dynamics._replace(decay=np.broadcast_to(dynamics.decay, dynamics.jump.shape))
     if method == "cluster":
         return grow(
-            brood_of(jax.tree.map(lambda x: np.asarray(x)[None], dynamics)), window, rng, max_events
+            brood_of_dynamics(jax.tree.map(lambda x: np.asarray(x)[None], dynamics)),
+            window,
+            rng,
+            max_events,
         )
     events = simulate_sequentially(dynamics, window, rng, max_events, method)
     return with_parents(events, rng, draw_parents)

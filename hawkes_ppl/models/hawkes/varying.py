@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.hawkes.baselines import Baseline
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.protocol import Derivatives
-from hawkes_ppl.numerics.layout import Cells, Spans
+from hawkes_ppl.numerics.layout import CellLengths, Cells
 
 _NAMES = ("baseline", "coefficients")
 
@@ -28,7 +28,7 @@ def parameters(baseline: Baseline | None, size: int) -> dict[str, Parameter]:
     return {
         "baseline": Parameter(("target",), (size,)),
         "coefficients": Parameter(
-            dims, shape, "real", (-reach, reach), scale=1 / _spread(baseline)
+            dims, shape, "real", limits=(-reach, reach), scale=1 / _spread(baseline)
         ),
     }
 
@@ -74,7 +74,7 @@ def cells_of(baseline: Baseline, sequences: Sequences) -> Cells:
         lengths = np.bincount(place, np.diff(own.begins, append=events.end))
         spans.append((np.full(len(used), index), used, lengths))
         cells.append(own.cell_at(whole.times))
-    joined = Spans(*map(np.concatenate, zip(*spans, strict=True)))
+    joined = CellLengths(*map(np.concatenate, zip(*spans, strict=True)))
     return Cells(np.concatenate(cells), joined, baseline._num_cells(), baseline._design())
 
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes import likelihood as plain
 from hawkes_ppl.models.hawkes.process import Process, stream_of
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.protocol import Derivatives
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import Layout, Stream
 
@@ -46,7 +46,7 @@ def stream_with_origins(sequences: Sequences) -> Stream:
     """The events, after those that stand for the initial excitation."""
     stream, size = stream_of(sequences), len(sequences.labels)
     places = np.repeat(np.searchsorted(stream.sequence, np.arange(len(sequences))), size)
-    origins = np.repeat([whole.start for whole in sequences.wholes], size)
+    origins = np.repeat(sequences.origins, size)
     jumps = sequences.jumps
     return stream._replace(
         times=np.insert(stream.times, places, origins),

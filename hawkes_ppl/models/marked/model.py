@@ -1,6 +1,5 @@
 """`MarkedHawkes`: a Hawkes process whose events raise the intensities by random amounts."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,12 +13,7 @@ from hawkes_ppl.models import filtering
 from hawkes_ppl.models.blocks import Latent, Scheme
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes import process
-from hawkes_ppl.models.hawkes.clusters import grow_paths
-from hawkes_ppl.models.hawkes.dynamics import Dynamics
-from hawkes_ppl.models.hawkes.kernels import KERNELS
-from hawkes_ppl.models.hawkes.links import allowed_links, check_mask
-from hawkes_ppl.models.hawkes.mixture import Linear
-from hawkes_ppl.models.hawkes.pointwise import Pointwise
+from hawkes_ppl.models.hawkes.mask import allowed_links, check_mask
 from hawkes_ppl.models.hawkes.scales import (
     decay_limits,
     decay_prior,
@@ -29,15 +23,19 @@ from hawkes_ppl.models.hawkes.scales import (
     mean_rates,
     rounding_notes,
 )
-from hawkes_ppl.models.hawkes.simulate import brood_of, simulate
+from hawkes_ppl.models.hawkes.simulate import simulate
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.marked import gibbs, likelihood
 from hawkes_ppl.models.marked.filter import run_filters
 from hawkes_ppl.models.marked.likelihood import Data, Marks, stream_with_origins
-from hawkes_ppl.models.parameters import Parameter, Params, each_draw
+from hawkes_ppl.models.marked.process import causes_given, known_marks, pointwise_of
+from hawkes_ppl.models.marked.simulate import dynamics_of, leftovers, simulate_paths
+from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.models.protocol import Model
+from hawkes_ppl.models.resolving import held_values
 from hawkes_ppl.numerics.dividing import divide
-from hawkes_ppl.numerics.layout import Index, Stream, lay_out, table_capacity
+from hawkes_ppl.numerics.layout import Stream, lay_out, table_capacity
 from hawkes_ppl.numerics.parts import first_only
 
 
@@ -72,14 +70,14 @@ class MarkedHawkes(Model):
         super().__post_init__()
         object.__setattr__(self, "mask", check_mask(self.mask))
 
-    def _links(self, sequences: Sequences) -> Bool[np.ndarray, "target source"]:
+    def _allowed(self, sequences: Sequences) -> Bool[np.ndarray, "target source"]:
         return allowed_links(self.mask, len(sequences.labels))
 
     def _marks(self, sequences: Sequences) -> Marks:
-        return likelihood.marks_of(sequences, self._links(sequences))
+        return likelihood.marks_of(sequences, self._allowed(sequences))
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        links = self._links(sequences)
+        links = self._allowed(sequences)
 
         def pairs(if_absent: float, **details: Any) -> Parameter:
             forced = np.where(links, np.nan, if_absent)
@@ -144,7 +142,7 @@ class MarkedHawkes(Model):
             return ("gibbs", "nuts", "metropolis")
         return ("nuts", "imh", "gibbs", "metropolis", "mle", "adam")
 
-    def latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
+    def _latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
         if sequences.jumps is not None:
             return {}
         rows = table_capacity(stream_with_origins(sequences))
@@ -161,7 +159,7 @@ class MarkedHawkes(Model):
     def prepare(self, sequences: Sequences) -> Data:
         return Data(lay_out(self._stream_to_fit(sequences)), self._marks(sequences))
 
-    def parts(self, sequences: Sequences, count: int) -> list[Data]:
+    def _parts(self, sequences: Sequences, count: int) -> list[Data]:
         if sequences.jumps is None:
             raise ValueError("Latent jumps cannot be divided among devices. Leave shard out.")
         marks = self._marks(sequences)
@@ -173,47 +171,38 @@ class MarkedHawkes(Model):
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params, data)
 
-    def log_marks(self, params: Params, data: Data) -> Float[Array, " target"]:
+    def _log_marks(self, params: Params, data: Data) -> Float[Array, " target"]:
         return likelihood.log_marks(params, data)
 
-    def derivatives(self, params: Params, data: Data) -> Derivatives:
+    def _derivatives(self, params: Params, data: Data) -> Derivatives:
         return likelihood.derivatives(params, data)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return gibbs.scheme(self._stream_to_fit(sequences), self._marks(sequences))
 
-    def particle_filter(
+    def _particle_filter(
         self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
     ) -> filtering.Filtered:
-        return run_filters(params, self._links(sequences), sequences, keys, num_particles)
-
-    def _known_marks(self, sequences: Sequences, what: str) -> Marks:
-        if sequences.jumps is None and len(sequences.times):
-            raise ValueError(f"{what} depends on the events' jumps. Give the events jumps=.")
-        marks = self._marks(sequences)
-        return marks._replace(total=marks.count)  # so that no mean stands in for a jump
+        return run_filters(params, self._allowed(sequences), sequences, keys, num_particles)
 
     def _given_jumps(
         self, params: Params, sequences: Sequences, what: str
     ) -> tuple[process.Process, Stream]:
-        own = likelihood.process_of(params, self._known_marks(sequences, what), np)
+        own = likelihood.process_of(
+            params, known_marks(sequences, self._allowed(sequences), what), np
+        )
         return own, stream_with_origins(sequences)
 
-    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
-        marks = self._known_marks(sequences, "The likelihood in closed form")
-        return _pointwise(stream_with_origins(sequences), marks).log_likelihoods(draws)
+    def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        marks = known_marks(sequences, self._allowed(sequences), "The likelihood in closed form")
+        return pointwise_of(stream_with_origins(sequences), marks).log_likelihoods(draws)
 
-    def causes(self, sequences: Sequences) -> Causes:
-        marks = self._known_marks(sequences, "An event's cause")
-        return _pointwise(stream_with_origins(sequences), marks).causes()
+    def _causes(self, sequences: Sequences) -> Causes:
+        marks = known_marks(sequences, self._allowed(sequences), "An event's cause")
+        return pointwise_of(stream_with_origins(sequences), marks).causes()
 
-    def causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
-        stream, marks = stream_with_origins(sequences), self._marks(sequences)
-        jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(Index(stream).order)]
-        weights = np.where((stream.types < stream.num_targets)[:, None], jumps, 1.0)
-        return _pointwise(
-            stream._replace(weights=weights), marks._replace(total=marks.count)
-        ).causes()
+    def _causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
+        return causes_given(latent["log_jumps"], sequences, self._marks(sequences))
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         own, stream = self._given_jumps(params, Sequences(events), "The intensity")
@@ -229,28 +218,17 @@ class MarkedHawkes(Model):
     def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
         return exponential_influence(self.branching(params), params["decay"], lags)
 
-    def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
+    def _parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
         return process.parents(*self._given_jumps(params, Sequences(events), "A parent"), key)
 
     def simulate(
         self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
     ) -> Events:
-        (excitation,) = self._leftovers([params], window)
-        dynamics = self._dynamics(params, excitation)
-        return simulate(dynamics, window, rng, method, max_events, partial(self.parents, params))
+        allowed = self._allowed(Sequences(window))
+        dynamics = dynamics_of(params, allowed, leftovers([params], allowed, window)[0])
+        return simulate(dynamics, window, rng, method, max_events, partial(self._parents, params))
 
-    def _leftovers(self, each: Iterable[Params], window: Events) -> np.ndarray:
-        """The excitations at the window's start, under each set of parameters."""
-        past = Sequences(window)
-        marks, stream = self._known_marks(past, "What follows a history"), stream_with_origins(past)
-        own = (likelihood.process_of(params, marks, np) for params in each)
-        return np.stack([sum(np.hsplit(process.excitation_at_start(p, stream), 2)) for p in own])
-
-    def _dynamics(self, params: Params, excitation: np.ndarray) -> Dynamics:
-        mean, decay = self.branching(params) * params["decay"], params["decay"]
-        return Dynamics(params["baseline"], mean, decay, excitation, params["jump_shape"])
-
-    def simulate_paths(
+    def _simulate_paths(
         self,
         draws: Params,
         window: Events,
@@ -258,26 +236,20 @@ class MarkedHawkes(Model):
         max_events: int,
         **options: Any,
     ) -> Paths:
-        if window.history is None or Sequences(window).jumps is not None:
-            excitation = self._leftovers(each_draw(draws), window)
-        else:
-            past = Sequences(window.history)
-
-            def run(params: Params, key: PRNGKeyArray, count: int) -> np.ndarray:
-                return np.asarray(self.particle_filter(params, past, key[None], count).particles[0])
-
-            draws, excitation = filtering.leftovers(draws, rng, run)
-        return grow_paths(brood_of(self._dynamics(draws, excitation)), window, rng, max_events)
+        return simulate_paths(draws, self._allowed(Sequences(window)), window, rng, max_events)
 
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         links = allowed_links(self.mask, params["baseline"].shape[-1])
         return links * params["jump_shape"] / (params["jump_rate"] * params["decay"])
 
-    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    def _links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
         return self.branching(params), np.log(2) / params["decay"]
 
-    def cautions(self, sequences: Sequences) -> list[str]:
-        if sequences.jumps is not None or not np.isnan(self.held(sequences)["jump_shape"]).any():
+    def _cautions(self, sequences: Sequences) -> list[str]:
+        if (
+            sequences.jumps is not None
+            or not np.isnan(held_values(self, sequences)["jump_shape"]).any()
+        ):
             return []
         return [
             "The jumps are latent, so jump_shape is only weakly identified: its posterior, and "
@@ -285,16 +257,8 @@ class MarkedHawkes(Model):
             "determined. Pass jumps= if you have them, or fix jump_shape."
         ]
 
-    def notes(self, params: Params, sequences: Sequences) -> list[str]:
+    def _notes(self, params: Params, sequences: Sequences) -> list[str]:
         return rounding_notes(self.branching(params), params["decay"], sequences)
-
-
-def _pointwise(stream: Stream, marks: Marks) -> Pointwise:
-    def linear(params: Params) -> Linear:
-        baseline, jump, decay = likelihood.process_of(params, marks, np)
-        return Linear(baseline, jump / decay, (decay,))
-
-    return Pointwise(KERNELS["exponential"], stream, linear)
 
 
 def _mean_jumps(marks: Marks, sequences: Sequences) -> Float[np.ndarray, "target source"]:

@@ -60,13 +60,13 @@ class BetaBasis:
                 )
 
     @classmethod
-    def for_events(cls, events: EventData, size: int | None = None) -> "BetaBasis":
+    def for_events(cls, events: EventData, *, num_functions: int | None = None) -> "BetaBasis":
         """Bumps on a logarithmic ladder of lags, from the data's short waits to long ones.
 
         The support is eight mean waits of one type, and at most a quarter of the longest window.
 
         Args:
-            size: The number of functions; by default 4 to 8, about a factor of 3 apart.
+            num_functions: By default 4 to 8, about a factor of 3 apart.
         """
         sequences = Sequences(events)
         scales, waits = sequences.scales, sequences.waits[sequences.waits > 0]
@@ -75,8 +75,12 @@ class BetaBasis:
         )
         short = np.quantile(waits, 0.2) if len(waits) else support
         span = np.clip(support / 2 / short, 10, 1e6)
-        size = int(np.clip(1.5 + np.log(span) / np.log(3), 4, 8)) if size is None else size
-        means = np.geomspace(0.5, 0.5 / span, check_count("size", size))[::-1]
+        size = (
+            int(np.clip(1.5 + np.log(span) / np.log(3), 4, 8))
+            if num_functions is None
+            else num_functions
+        )
+        means = np.geomspace(0.5, 0.5 / span, check_count("num_functions", size))[::-1]
         # The first starts at its peak, so that the shortest lags are covered too.
         rows = zip([1] + [3] * (size - 1), means, strict=True)
         return cls(support, [(a, float(f"{a / mean - a:.2g}"), 0) for a, mean in rows])

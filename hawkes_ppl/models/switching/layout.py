@@ -103,7 +103,7 @@ def event_points(spans: Spans, past: Past, basis: BetaBasis) -> Points:
     span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
     groups = spans.state[span] * size + sequences.types[scored], sequences.num_states * size
     events = Nodes(span, offset, np.ones(len(span)))
-    points = lay_points(basis, past, events, groups, 1, sequences.room)[1]
+    points = lay_points(basis, past, events, groups, 1, sequences._room)[1]
     return points._replace(state=points.state // size, target=points.state[:, None] % size)
 
 
@@ -119,7 +119,7 @@ def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
     groups = np.append(spans.state[nodes.stretch], states), len(states)
     quiet = Nodes(0 * states, np.full(len(states), np.inf), quiet_times(spans))
     nodes = Nodes(*map(np.append, nodes, quiet))
-    room = sequences.room * _NODES_AN_EVENT * resolution
+    room = sequences._room * _NODES_AN_EVENT * resolution
     return Data(
         event_points(spans, past, basis),
         lay_points(basis, past, nodes, groups, len(sequences.labels), room)[1],

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.protocol import Derivatives
 from hawkes_ppl.models.switching.layout import Data, Points
 from hawkes_ppl.numerics.decayed import contract
 

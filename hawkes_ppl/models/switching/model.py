@@ -12,8 +12,9 @@ from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.blocks import MeanField, Scheme
 from hawkes_ppl.models.hawkes.scales import mean_rates
+from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.protocol import Derivatives, Model
+from hawkes_ppl.models.protocol import Model
 from hawkes_ppl.models.switching import gibbs, layout, likelihood, mean_field, process
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.simulate import simulate
@@ -47,9 +48,9 @@ class SwitchingHawkes(StateModel):
     basis: BetaBasis | None = None
     resolution: int = field(default=1, kw_only=True)
 
-    em_finds_mode = True
-    influence_on = "activation"
-    axes = {  # noqa: RUF012
+    _em_finds_mode = True
+    _influence_on = "activation"
+    _axes = {  # noqa: RUF012
         "max_rate": ("type",),
         "base_activation": ("state", "type"),
         "weights": ("state", "target", "source", "basis"),
@@ -70,7 +71,7 @@ class SwitchingHawkes(StateModel):
             )
         return self.basis
 
-    def for_data(self, sequences: Sequences) -> Model:
+    def _for_data(self, sequences: Sequences) -> Model:
         if self.basis is not None:
             return self
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
@@ -78,7 +79,7 @@ class SwitchingHawkes(StateModel):
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         def declare(name: str, **details: Any) -> dict[str, Parameter]:
             shape = self._shape(name, sequences, basis=len(self._basis))
-            return {name: Parameter(self.axes[name], shape, **details)}
+            return {name: Parameter(self._axes[name], shape, **details)}
 
         return (
             declare("max_rate", limits=(0, 1e4 * sequences.scales.fastest))
@@ -105,21 +106,21 @@ class SwitchingHawkes(StateModel):
     def prepare(self, sequences: Sequences) -> layout.Data:
         return layout.prepare(sequences, self._basis, self.resolution)
 
-    def parts(self, sequences: Sequences, count: int) -> list[layout.Data]:
+    def _parts(self, sequences: Sequences, count: int) -> list[layout.Data]:
         return layout.divide(self.prepare(sequences), count)
 
     def log_likelihood(self, params: Params, data: layout.Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params["max_rate"], likelihood.pack(params), data)
 
-    def derivatives(self, params: Params, data: layout.Data) -> Derivatives:
+    def _derivatives(self, params: Params, data: layout.Data) -> Derivatives:
         return self._with_transitions(likelihood.derivatives(params, data), params, data)
 
-    def em_step(
+    def _em_step(
         self, params: Params, data: layout.Data, free: Params, priors: Any
     ) -> tuple[Params, Array]:
         return mean_field.em_step(params, data, free, priors)
 
-    def mean_field(self) -> MeanField:
+    def _mean_field(self) -> MeanField:
         return mean_field.MEAN_FIELD
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
@@ -143,7 +144,7 @@ class SwitchingHawkes(StateModel):
         check_choice("method", "thinning" if method is None else method, ["thinning"])
         return simulate(params, self._basis, window, rng, max_events)
 
-    def inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
+    def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
         error = process.quadrature_error(params, self._basis, sequences, self.resolution)
         if error < 0.05 + 1e-5 * sequences.num_events:
             return []
@@ -152,7 +153,7 @@ class SwitchingHawkes(StateModel):
             f"log-likelihood by {error:.3g}. Pass resolution={2 * self.resolution} to the model."
         ]
 
-    def notes(self, params: Params, sequences: Sequences) -> list[str]:
+    def _notes(self, params: Params, sequences: Sequences) -> list[str]:
         seen = np.bincount(
             sequences.states_before[sequences.scored], minlength=sequences.num_states
         )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.stepping import Steps, run_length, step_through
+from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.transitions import next_state
 from hawkes_ppl.numerics.padding import pad
@@ -65,7 +65,7 @@ def simulate(
 
     count = run_length(rates.sum() * (window.end - window.start), _STEPS)
 
-    def advance() -> Steps:
+    def advance() -> Candidates:
         nonlocal now
         waits = rng.standard_exponential(count) / rates.sum()
         targets = rng.choice(len(rates), count, p=rates / rates.sum())
@@ -74,7 +74,7 @@ def simulate(
             after, (kinds, states, overflow) = jax.device_get(_run(basis, params, now, noise))
             if not overflow.any():
                 now = after
-                return Steps(waits, kinds, states if window.state_labels else None)
+                return Candidates(waits, kinds, states if window.state_labels else None)
             now = now.with_room(2 * len(now.age))
 
     return step_through(window, advance, max_events, lambda: error)

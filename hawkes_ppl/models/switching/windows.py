@@ -35,7 +35,7 @@ class Spans:
     def __init__(self, sequences: Sequences, reach: float) -> None:
         self.sequences = sequences
         opening = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
-        origins = [whole.start for whole in sequences.wholes]
+        origins = sequences.origins
         self.sequence = np.insert(sequences.sequence, opening, np.arange(len(sequences)))
         self.begin = np.insert(sequences.times, opening, origins)
         self.state = np.insert(sequences.states, opening, sequences.initial_states)
@@ -71,7 +71,7 @@ class Spans:
     @property
     def capacity(self) -> int:
         """The number of spans with their padding."""
-        return bucket(max(len(self.begin), self.sequences.room + len(self.sequences)))
+        return bucket(max(len(self.begin), self.sequences._room + len(self.sequences)))
 
 
 def features(

@@ -51,6 +51,6 @@ class Kernel(ABC):
     def mixing(self, shape: Params, decay: Array) -> Array:
         """A decay's weight in the mixture, for each unit of its width."""
 
+    @abstractmethod
     def em_update(self, shape: Params, slopes: Params, children: Array, free: Params) -> Params:
         """The M-step, from the log-likelihood's slopes and the expected number of children."""
-        raise ValueError("This kernel has no EM step. Use method='mle'.")

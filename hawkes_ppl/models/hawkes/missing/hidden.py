@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.hawkes.scales import mean_rates
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.indices import renumbered
 
 
 def calm(prior: dist.Gamma, sequences: Sequences) -> dist.Gamma:
@@ -20,14 +21,14 @@ def calm(prior: dist.Gamma, sequences: Sequences) -> dist.Gamma:
     )
 
 
-def woken(start: Params, sequences: Sequences, rng: np.random.Generator) -> Params:
-    """A start with no link at 0, and in which each unseen type has effects of its own."""
+def woken(start: Params, sequences: Sequences, rng: np.random.Generator) -> np.ndarray:
+    """A start's branching with no link at 0, in which each unseen type has its own effects."""
     unseen, rates = sequences.unseen, mean_rates(sequences)
     branching = np.maximum(start["branching"], 0.01 / len(rates))
     effects = rng.dirichlet(np.ones(len(rates)), unseen.sum()).T * rates[:, None]
     branching[:, unseen] = effects / effects.sum(axis=0)
     branching[unseen] = 0.05 / len(rates)
-    return start | {"branching": branching}
+    return branching
 
 
 def identified(
@@ -58,6 +59,6 @@ def without_hidden(events: Events, window: Events) -> Events:
     seen = events.types < len(window.labels)
 
     def parents() -> np.ndarray:
-        return np.append(np.where(seen, np.cumsum(seen) - 1, -1), -1)[events.parents][seen]
+        return renumbered(seen)[events.parents][seen]
 
     return window._replace(times=events.times[seen], types=events.types[seen], _parents=parents)

@@ -16,6 +16,7 @@ from hawkes_ppl.models.hawkes.missing.family import ancestors, draw_family
 from hawkes_ppl.models.hawkes.missing.moves import Forest
 from hawkes_ppl.models.hawkes.missing.regrow import regrow
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene
+from hawkes_ppl.numerics.indices import renumbered
 
 _ELEMENTS = 1 << 16  # of events × events that a weight holds at once
 
@@ -87,7 +88,7 @@ def observed_parents(key: PRNGKeyArray, law: Law, scene: Scene) -> np.ndarray:
     family = jax.device_get(
         _family(key, law, scene, start.buffer_for(scene, start.NOTHING, start.NOTHING[1]))
     )
-    position = np.where(scene.scored, np.cumsum(scene.scored) - 1, -1)
+    position = renumbered(scene.scored)[:-1]
     by_row = np.append(position.take(family.order, mode="clip"), -1)
     return by_row[family.parent][np.argsort(family.order)][np.flatnonzero(scene.scored)]
 

@@ -28,6 +28,7 @@ from hawkes_ppl.models.hawkes.missing.scene import Law, Scene, bear
 from hawkes_ppl.numerics.decayed import take
 from hawkes_ppl.numerics.fusing import as_one_kernel, total
 from hawkes_ppl.numerics.padding import pad
+from hawkes_ppl.numerics.passes import row_of
 from hawkes_ppl.numerics.search import count_below
 
 EMPTY, PROPOSED, VIRTUAL, IMPUTED, OBSERVED = range(5)
@@ -68,24 +69,20 @@ class _Walk(NamedTuple):
     used: Int[Array, ""]  # rows of the pool
 
 
-def _get(values: Array, place: Any) -> Array:
-    return lax.dynamic_index_in_dim(values, place, keepdims=False, allow_negative_indices=False)
-
-
 def _put(values: Array, place: Any, value: Any) -> Array:
     value = jnp.asarray(value, values.dtype)
     return lax.dynamic_update_index_in_dim(values, value, place, 0, allow_negative_indices=False)
 
 
 def _add(values: Array, place: Any, change: Any) -> Array:
-    return _put(values, place, _get(values, place) + change)
+    return _put(values, place, row_of(values, place) + change)
 
 
 def _pick(weights: Float[Array, " capacity"], point: Array) -> Int[Array, ""]:
     """The place at which the weights add up to `point`; the root if rounding keeps them short."""
 
     def onward(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] + _get(weights, state[0] + 1)
+        return state[0] + 1, state[1] + row_of(weights, state[0] + 1)
 
     state = (jnp.int32(0), weights[0])
     place = lax.while_loop(lambda s: (s[1] <= point) & (s[0] < len(weights)), onward, state)[0]
@@ -106,7 +103,7 @@ class _Moves:
             return (self.pool[state[1], 0] * walk.span).astype(jnp.int32), state[1] + 1
 
         def empty(state: tuple[Array, Array]) -> Array:
-            return (_get(walk.forest.status, state[0]) == EMPTY) & (state[1] < len(self.pool))
+            return (row_of(walk.forest.status, state[0]) == EMPTY) & (state[1] < len(self.pool))
 
         event, used = lax.while_loop(
             empty, again, ((uniform * walk.span).astype(jnp.int32), walk.used)
@@ -116,17 +113,17 @@ class _Moves:
     def spawn(self, walk: _Walk, event: Array, wanted: Any, uniform: Array) -> tuple[_Walk, Array]:
         """Propose virtual children for an event, and count them."""
         law, scene, last = self.law, self.scene, len(walk.real) - 1
-        time, group = _get(walk.forest.time, event), _get(walk.forest.group, event)
+        time, group = row_of(walk.forest.time, event), row_of(walk.forest.group, event)
         mean = self.kappa * jnp.where(event == 0, self.immigrants[-1], law.fertility(scene, group))
 
         def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
             now, free, born, used, clock = state
-            uniforms = _get(self.pool, used)
+            uniforms = row_of(self.pool, used)
             gap = count_below(self.immigrants, (1 - uniforms[0]) * self.immigrants[-1])
             gap = jnp.where(event == 0, gap, -1)
             child = bear(law, scene, gap, time, group, (uniforms[0], uniforms[1]))
             free = lax.while_loop(
-                lambda k: (_get(now.status, k) != EMPTY) & (k < last), lambda k: k + 1, free
+                lambda k: (row_of(now.status, k) != EMPTY) & (k < last), lambda k: k + 1, free
             )
             new = (child.time, child.group, event, jnp.where(child.hidden, PROPOSED, EMPTY))
             columns: Any = (_put(column, free, x) for column, x in zip(now[:4], new, strict=True))
@@ -144,8 +141,8 @@ class _Moves:
 
     def weights(self, now: Forest, event: Array, counted: Array) -> Float[Array, " capacity"]:
         """What each place adds to an event's intensity."""
-        law, size, group = self.law, self.scene.num_types, _get(now.group, event)
-        target, lag = group % size, _get(now.time, event) - now.time
+        law, size, group = self.law, self.scene.num_types, row_of(now.group, event)
+        target, lag = group % size, row_of(now.time, event) - now.time
         source = now.group - (group - target)
         earlier = counted & (lag > 0) & (source >= 0) & (source < size)
         source, lag = jnp.where(earlier, source, 0), jnp.where(earlier, lag, 0)
@@ -156,8 +153,8 @@ class _Moves:
 
     def survival(self, now: Forest, event: Array) -> Array:
         """exp(−an event's expected children in the window)."""
-        law, group = self.law, _get(now.group, event)
-        source, left = group % len(law.baseline), self.scene.end_of(group) - _get(now.time, event)
+        law, group = self.law, row_of(now.group, event)
+        source, left = group % len(law.baseline), self.scene.end_of(group) - row_of(now.time, event)
         if all(len(value) == 1 for value in law.shape.values()):
             return jnp.exp(-law.fertility(self.scene, group) * law.mass(source, source, 0, left))
         inside = law.mass(jnp.arange(len(law.baseline)), source, 0, left)
@@ -168,7 +165,7 @@ class _Moves:
     ) -> tuple[_Walk, Array]:
         """Decide. If it is accepted, the children of `gain` join and those of `lose` leave."""
         now, loser = walk.forest, jnp.maximum(lose, 0)
-        lost = jnp.where(lose == _NOBODY, 0, _get(walk.virtual, loser))
+        lost = jnp.where(lose == _NOBODY, 0, row_of(walk.virtual, loser))
         accepted = uniform * (walk.alive + born - lost) < ratio * walk.alive
         leaves = accepted & (now.parent == lose) & (now.status == VIRTUAL)
         joins = jnp.where(accepted, VIRTUAL, EMPTY)
@@ -181,7 +178,7 @@ class _Moves:
 
     def turn(self, walk: _Walk, event: Array, change: Array) -> _Walk:
         """Make an event real if the change is 1, and virtual if it is −1."""
-        now, parent = walk.forest, jnp.maximum(_get(walk.forest.parent, event), 0)
+        now, parent = walk.forest, jnp.maximum(row_of(walk.forest.parent, event), 0)
         return walk._replace(
             forest=now._replace(status=_add(now.status, event, change * (IMPUTED - VIRTUAL))),
             real=_add(walk.real, parent, change),
@@ -193,7 +190,7 @@ class _Moves:
         return self.settle(walk, event, born, event, 1, uniforms[1])
 
     def toggle(self, walk: _Walk, event: Array, uniforms: Array) -> tuple[_Walk, Array]:
-        rises = _get(walk.forest.status, event) == VIRTUAL
+        rises = row_of(walk.forest.status, event) == VIRTUAL
         factor = self.survival(walk.forest, event) / self.kappa
         walk, born = self.spawn(walk, event, rises, uniforms[0])
         ratio = jnp.where(rises, factor, 1 / factor)
@@ -203,15 +200,15 @@ class _Moves:
     def adopt(self, walk: _Walk, event: Array, uniforms: Array) -> tuple[_Walk, Array]:
         now, kappa = walk.forest, self.kappa
         weights = self.weights(now, event, now.status != EMPTY)
-        before, old = total(weights), _get(now.parent, event)
+        before, old = total(weights), row_of(now.parent, event)
         new = _pick(weights, uniforms[2] * before)
 
         def change(walk: _Walk) -> tuple[_Walk, Array]:
             now = walk.forest
-            rises = _get(now.status, new) == VIRTUAL
-            was_barren = (_get(now.status, new) != OBSERVED) & (_get(walk.real, new) == 0)
-            others = _get(walk.real, old) - 1 + (rises & (_get(now.parent, new) == old))
-            is_barren = (_get(now.status, old) != OBSERVED) & (others == 0)
+            rises = row_of(now.status, new) == VIRTUAL
+            was_barren = (row_of(now.status, new) != OBSERVED) & (row_of(walk.real, new) == 0)
+            others = row_of(walk.real, old) - 1 + (rises & (row_of(now.parent, new) == old))
+            is_barren = (row_of(now.status, old) != OBSERVED) & (others == 0)
             # An old parent that is left barren turns virtual with the chance κ/(κ + 1).
             falls = is_barren & (uniforms[3] * (kappa + 1) < kappa)
             up = jnp.where(rises, self.survival(now, new), 1) / jnp.where(was_barren, kappa + 1, 1)
@@ -223,7 +220,7 @@ class _Moves:
                 rises | falls, lambda: total(self.weights(now, event, stays)), lambda: before
             )
             # An event whose parent could not have caused it must leave that parent.
-            ratio = jnp.where(_get(weights, old) > 0, before / after * up / down, jnp.inf)
+            ratio = jnp.where(row_of(weights, old) > 0, before / after * up / down, jnp.inf)
             walk, accepted = self.settle(walk, new, born, lose, ratio, uniforms[1])
             walk = self.turn(
                 self.turn(walk, new, 1 * (accepted & rises)), old, -1 * (accepted & falls)
@@ -251,8 +248,8 @@ def step(
 
     def move(walk: _Walk, uniforms: Array) -> tuple[_Walk, Array]:
         (event, walk), kind = own.choose(walk, uniforms[4]), (3 * uniforms[5]).astype(jnp.int32)
-        status = _get(walk.forest.status, event)
-        barren = (status != OBSERVED) & (_get(walk.real, event) == 0)
+        status = row_of(walk.forest.status, event)
+        barren = (status != OBSERVED) & (row_of(walk.real, event) == 0)
         possible = jnp.where(kind == 1, barren, (status >= IMPUTED) & ((kind == 0) | (event > 0)))
         return lax.switch(jnp.where(possible, kind, 3), branches, walk, event, uniforms)
 

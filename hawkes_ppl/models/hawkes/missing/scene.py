@@ -38,7 +38,7 @@ def with_hidden(sequences: Sequences, count: int) -> Sequences:
             _gaps=Gaps.merged(events._gaps.rows() + rows),
         )
 
-    return Sequences([widen(e) for e in sequences], room=sequences.room) if count else sequences
+    return Sequences([widen(e) for e in sequences], _room=sequences._room) if count else sequences
 
 
 class Scene(NamedTuple):
@@ -80,7 +80,7 @@ def scene_of(
 ) -> Scene:
     """Build `Scene` on the host, with room for at `least` so many observed events."""
     size, wholes = len(sequences.labels), sequences.wholes
-    origins, none = np.array([whole.start for whole in wholes]), len(wholes) * size
+    origins, none = sequences.origins, len(wholes) * size
     parts = [
         (k * size + w._gaps.type, w._gaps.low - w.start, w._gaps.high - w.start)
         for k, w in enumerate(wholes)
@@ -105,7 +105,7 @@ def scene_of(
 
 def completed(sequences: Sequences, buffer: Any) -> tuple[Stream, Int[np.ndarray, " observed"]]:
     """The observed events with a buffer's, which only excite; and the observed ones' positions."""
-    seen, origins = stream_of(sequences), np.array([whole.start for whole in sequences.wholes])
+    seen, origins = stream_of(sequences), sequences.origins
     sequence, kind = np.divmod(buffer.group[: buffer.count], len(sequences.labels))
     more = (origins[sequence] + buffer.time[: buffer.count], kind, sequence, kind < 0)
     joined = [np.append(*pair) for pair in zip(seen[:4], more, strict=True)]

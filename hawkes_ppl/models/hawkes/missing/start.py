@@ -10,6 +10,7 @@ from hawkes_ppl.models.hawkes.missing.buffer import MOST_EVENTS, Buffer, check_r
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene
 from hawkes_ppl.models.hawkes.scales import mean_rates
 from hawkes_ppl.numerics.padding import bucket
+from hawkes_ppl.numerics.spectrum import radii
 
 Found = tuple[Float[np.ndarray, " events"], Int[np.ndarray, " events"]]  # times and groups
 
@@ -43,7 +44,7 @@ def descendants(law: Law, scene: Scene, rng: np.random.Generator) -> Int[np.ndar
     def spread(means: np.ndarray) -> np.ndarray:
         if means.sum() + sum(map(len, found)) > MOST_EVENTS + 10 * len(scene.time):
             unseen = np.unique(gaps.type % size)
-            radius = np.abs(np.linalg.eigvals(law.branching[np.ix_(unseen, unseen)])).max()
+            radius = radii(law.branching[np.ix_(unseen, unseen)])
             raise TooManyEventsError(
                 f"The missing events explode: a draw has more than {MOST_EVENTS:,}. The spectral "
                 f"radius among the types with gaps is {radius:.4g}. Lower the branching or the "

@@ -18,13 +18,13 @@ from hawkes_ppl.models.hawkes import pointwise
 from hawkes_ppl.models.hawkes.baselines import Baseline
 from hawkes_ppl.models.hawkes.mixture import Linear
 from hawkes_ppl.models.hawkes.model import Hawkes
+from hawkes_ppl.models.hawkes.pooled.hierarchy import Guess, factors_of
+from hawkes_ppl.models.hawkes.pooled.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.hawkes.scales import mean_rates
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.models.pooled.hierarchy import Guess, factors_of
-from hawkes_ppl.models.pooled.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.numerics.dividing import by_sequence, with_one_horizon
+from hawkes_ppl.numerics.dividing import divide_by_sequence, with_one_horizon
 
 
 class Data(NamedTuple):
@@ -71,7 +71,7 @@ class PooledHawkes(Model):
         super().__post_init__()
         check_choice("own_branching", self.own_branching, [True, False])
         object.__setattr__(self, "mask", self._plain.mask)
-        if given := set(self.standardised()) & set(self.priors or {}):
+        if given := set(self._standardised()) & set(self.priors or {}):
             name = given.pop()
             spread = name.replace("factor", "spread")
             raise ValueError(
@@ -86,7 +86,7 @@ class PooledHawkes(Model):
     def _own(self) -> tuple[str, ...]:
         return ("baseline", "branching")[: 1 + self.own_branching]
 
-    def for_data(self, sequences: Sequences) -> Model:
+    def _for_data(self, sequences: Sequences) -> Model:
         if len(sequences) < 2:
             raise ValueError(
                 "Pooling needs several sequences. Pass a list of Events, or read them with "
@@ -96,15 +96,15 @@ class PooledHawkes(Model):
         if names.has_duplicates:
             repeated = listing(names[names.duplicated()].unique())
             raise ValueError(f"Several sequences have the name {repeated}. Give each its own.")
-        keys, plain = tuple(map(key_of, sequences)), self._plain.for_data(sequences)
+        keys, plain = tuple(map(key_of, sequences)), self._plain._for_data(sequences)
         if keys == self.sequences and plain is self._plain:
             return self
         return replace(self, sequences=keys, baseline=plain.baseline)  # type: ignore[attr-defined]
 
-    def further_inputs(self, sequences: Sequences) -> Any:
-        return self._plain.further_inputs(sequences)
+    def _further_inputs(self, sequences: Sequences) -> Any:
+        return self._plain._further_inputs(sequences)
 
-    def recognise(self, sequences: Sequences) -> Sequences:
+    def _recognise(self, sequences: Sequences) -> Sequences:
         keys = self._keys(sequences)
         pairs = zip(sequences, rows_of(keys, sequences), strict=True)
         return Sequences([e if row < 0 else e._replace(name=keys[row]) for e, row in pairs])
@@ -112,8 +112,8 @@ class PooledHawkes(Model):
     def _keys(self, sequences: Sequences) -> tuple[Hashable, ...]:
         return self.sequences or tuple(map(key_of, sequences))
 
-    def sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
-        return super().sizes({n: s[n.endswith("_factor") :] for n, s in shapes.items()})
+    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        return super()._sizes({n: s[n.endswith("_factor") :] for n, s in shapes.items()})
 
     def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
         return self._plain.axis_labels(sequences) | {"sequence": labels_of(self._keys(sequences))}
@@ -145,23 +145,23 @@ class PooledHawkes(Model):
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         priors, spreads = self._plain.default_priors(sequences), {"baseline": 1.0, "branching": 0.5}
         priors |= {f"{name}_spread": dist.HalfNormal(spreads[name]) for name in self._own}
-        return priors | dict.fromkeys(self.standardised(), dist.LogNormal(0.0, 1.0))
+        return priors | dict.fromkeys(self._standardised(), dist.LogNormal(0.0, 1.0))
 
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         own = {f"{name}_spread": 0.5 for name in self._own} | dict.fromkeys(
-            self.standardised(), 1.0
+            self._standardised(), 1.0
         )
         return [start | own for start in self._plain.starts(sequences, rng)]
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         return ("nuts",)
 
-    def standardised(self) -> tuple[str, ...]:
+    def _standardised(self) -> tuple[str, ...]:
         return tuple(f"{name}_factor" for name in self._own)
 
-    def hierarchy(self, raw: Params, data: Data) -> tuple[Params, Params]:
+    def _hierarchy(self, raw: Params, data: Data) -> tuple[Params, Params]:
         values, densities = {}, {}
-        for name, factor in zip(self._own, self.standardised(), strict=True):
+        for name, factor in zip(self._own, self._standardised(), strict=True):
             common = raw[name]
             if name == "baseline":
                 common = common.reshape(len(common), -1).mean(axis=1)
@@ -177,8 +177,8 @@ class PooledHawkes(Model):
         events = pointwise.prepare(self._plain._stream(sequences, "The likelihood"))
         return self._with_hierarchy([events], sequences)[0]
 
-    def parts(self, sequences: Sequences, count: int) -> list[Data]:
-        streams = by_sequence(self._plain._stream(sequences, "The likelihood"), count)
+    def _parts(self, sequences: Sequences, count: int) -> list[Data]:
+        streams = divide_by_sequence(self._plain._stream(sequences, "The likelihood"), count)
         events = [pointwise.prepare(stream) for stream in streams]
         pairs = zip(events, with_one_horizon([part.layout for part in events]), strict=True)
         return self._with_hierarchy([x._replace(layout=own) for x, own in pairs], sequences)
@@ -211,10 +211,10 @@ class PooledHawkes(Model):
 
         return plain._replace(linear=linear, factors=factors)
 
-    def log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+    def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
         return self._pointwise(sequences, np.random.default_rng(0)).log_likelihoods(draws)
 
-    def causes(self, sequences: Sequences) -> Causes:
+    def _causes(self, sequences: Sequences) -> Causes:
         return self._pointwise(sequences).causes()
 
     def _row(self, events: Events) -> int:
@@ -232,7 +232,7 @@ class PooledHawkes(Model):
             alone[name] = (alone[name].T * factor.T).T
         return alone
 
-    def for_sequence(self, params: Params, events: Events) -> tuple[Model, Params]:
+    def _for_sequence(self, params: Params, events: Events) -> tuple[Model, Params]:
         return self._plain, self._alone(params, self._row(events))
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
@@ -247,8 +247,8 @@ class PooledHawkes(Model):
         ]
         return np.concatenate([[], *parts])
 
-    def parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
-        return self._plain.parents(self._alone(params, self._row(events)), events, key)
+    def _parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
+        return self._plain._parents(self._alone(params, self._row(events)), events, key)
 
     def simulate(
         self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
@@ -256,7 +256,7 @@ class PooledHawkes(Model):
         own = self._alone(params, self._row(window) if self.sequences else -1, rng)
         return self._plain.simulate(own, window, rng, method, max_events)
 
-    def simulate_paths(
+    def _simulate_paths(
         self,
         draws: Params,
         window: Events,
@@ -265,7 +265,7 @@ class PooledHawkes(Model):
         **options: Any,
     ) -> Paths:
         own = self._alone(draws, self._row(window), rng)
-        return self._plain.simulate_paths(own, window, rng, max_events)
+        return self._plain._simulate_paths(own, window, rng, max_events)
 
     def memory(self, params: Params) -> float:
         return self._plain.memory(params)
@@ -276,8 +276,8 @@ class PooledHawkes(Model):
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         return params["branching"]
 
-    def links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        return self._plain.links(params)
+    def _links(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        return self._plain._links(params)
 
-    def notes(self, params: Params, sequences: Sequences) -> list[str]:
-        return self._plain.notes(params, sequences)
+    def _notes(self, params: Params, sequences: Sequences) -> list[str]:
+        return self._plain._notes(params, sequences)

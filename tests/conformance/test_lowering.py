@@ -21,26 +21,10 @@ from hawkes_ppl.inference import (
     within_gibbs,
 )
 from hawkes_ppl.inference.problem import Problem
-from tests.zoo import CASES, CLOSED, events_of
+from tests.zoo import CLOSED, MODELS, RUNS, data_of, slow_but
 
 STEPS = {"mle": (newton, "_derivatives"), "adam": (adam, "_chunk"), "em": (em, "_em_step")}
 STEPS |= {"vi": (vi, "_step"), "mcem": (mcem, "_step")}
-MODELS = {name: model for name, (model, _) in CASES.items()} | {"pooled": hp.PooledHawkes()}
-
-
-def data_of(name, end=200.0):
-    if name == "pooled":
-        return [events_of("exponential", end, seed) for seed in range(2)]
-    return events_of(name, end)
-
-
-def methods_of(name):
-    """From a few hand-made events, since collection must not simulate."""
-    more = {"graph": {"destinations": [1, 0]}, "undirected": {"destinations": [1, 0]}}
-    more |= {"marked": {"jumps": np.ones((2, 2))}, "gaps": {"gaps": {0: [(1.2, 1.4)]}}}
-    kinds = "sources" if "destinations" in more.get(name, {}) else "types"
-    events = hp.Events([1, 2], **{kinds: [0, 1]}, **more.get(name, {}))
-    return MODELS[name].methods(Sequences(events))
 
 
 def lowered(function, *arguments, platform="cuda"):
@@ -52,12 +36,7 @@ class Caught(Exception):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        pytest.param(name, method, marks=[] if name == "exponential" else [pytest.mark.slow])
-        for name in MODELS
-        for method in methods_of(name)
-    ],
+    ("name", "method"), slow_but([r for r in RUNS if r[0] == "exponential"], RUNS)
 )
 def test_the_step_lowers_for_cuda_with_no_call_to_the_host(name, method, monkeypatch):
     module, step = STEPS.get(method, (chains, "_chunk"))
@@ -92,18 +71,12 @@ def longest_loop(text):
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "exponential" else pytest.param(name, marks=pytest.mark.slow)
-        for name in (*CLOSED, "latent jumps", "pooled")
-    ],
-)
+@pytest.mark.parametrize("name", slow_but(["exponential"], [*CLOSED, "latent jumps", "pooled"]))
 def test_the_lowered_likelihood_has_no_loop_as_long_as_the_events(name):
     problem = Problem(MODELS[name], Sequences(data_of(name, 5000.0)))
     latents = {name: np.zeros(shape) for name, shape in problem.structure.latents}
     slope = jax.jit(jax.value_and_grad(lambda *x: problem.structure.terms(*x, latents).sum()))
     arguments, events = (problem.starts()[0], problem.data), problem.sequences.num_events
     assert longest_loop(lowered(slope, *arguments)) < events / 50
-    if name != "switching":  # it has no recursion; elsewhere the check can tell the two apart
+    if name not in ("switching", "self-correcting"):  # with a recursion, the check can fail
         assert longest_loop(lowered(slope, *arguments, platform="cpu")) > events / 5

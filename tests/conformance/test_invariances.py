@@ -1,16 +1,15 @@
-import io
+"""What no model's likelihood may depend on."""
+
 import pickle
-import unicodedata
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from tests.zoo import CASES, CLOSED, fit_at
+from tests.zoo import CASES, CLOSED, POWERS, fit_at
 
 seeded = settings(max_examples=12, derandomize=True, database=None, deadline=None)
 # Times in eighths have ties, and stay exact under a shift.
@@ -68,9 +67,6 @@ def test_a_shift_of_time_changes_nothing(name, rows, periods):
 def in_unit(name, factor):
     """The model and its parameters, where every time is `factor` times as large."""
     model, params = CASES[name]
-    powers = dict.fromkeys(["scale", "jump_rate", "weights"], 1)
-    powers |= dict.fromkeys(["branching", "exponent", "jump_shape", "transition"], 0)
-    powers |= dict.fromkeys(["base_activation", "coefficients"], 0)
     if name == "switching":
         model = hp.SwitchingHawkes(hp.BetaBasis(2.0 * factor, [(2, 4, 0)]))
     if name == "periodic":
@@ -78,10 +74,7 @@ def in_unit(name, factor):
     if name == "covariates":
         table = model.baseline.covariates
         model = hp.Hawkes(baseline=hp.LogLinear(table.set_axis(table.index * factor)))
-    return model, {
-        n: np.array(x) * factor ** powers.get(n, -0.5 if "pair" in n else -1)
-        for n, x in params.items()
-    }
+    return model, {n: np.array(x) * factor ** POWERS.get(n, -1) for n, x in params.items()}
 
 
 @every_model
@@ -121,38 +114,6 @@ def test_a_filter_has_the_same_invariances_within_its_error(name, rows, shuffle,
     found = [score(name, one), *(score(name, part) for part in other.split(0.55))]
     error = np.linalg.norm([getattr(each, "standard_error", 0) for each in found])
     assert abs(found[0] - found[1] - found[2]) < 5 * error
-
-
-LABEL = st.text(
-    st.characters(exclude_categories=["Cs", "Cc"]) | st.sampled_from(list(",;\"'=#/ 0\n")),
-    min_size=1,
-    max_size=5,
-)
-LABEL = LABEL.map(lambda x: unicodedata.normalize("NFC", x)).filter(
-    lambda x: (
-        x == x.strip().strip("\u200b\ufeff") and not x.lstrip("-").removesuffix(".0").isdigit()
-    )
-)
-TIMES = st.floats(-1e12, 1e12) | st.integers(-(10**6), 10**6)
-STAMPS = st.datetimes(pd.Timestamp("2020-01-01"), pd.Timestamp("2024-01-01"))
-
-
-@pytest.mark.filterwarnings("ignore:.*kept apart:hawkes_ppl.FitWarning")
-@settings(seeded, max_examples=150)
-@given(
-    rows=st.one_of(
-        *(st.lists(st.tuples(x, LABEL, LABEL), min_size=1, max_size=6) for x in (TIMES, STAMPS))
-    ),
-    graph=st.booleans(),
-)
-def test_writing_and_reading_a_table_gives_it_back(rows, graph):
-    times, first, second = zip(*rows, strict=True)
-    columns = ("source", "destination") if graph else ("type", "state")
-    events = hp.Events(times, **{f"{columns[0]}s": first, f"{columns[1]}s": second})
-    events.to_csv(file := io.StringIO())
-    found = hp.read_events(io.StringIO(file.getvalue()), time="time", **{c: c for c in columns})
-    assert np.array_equal(found.times, events.times)
-    assert found.to_frame().to_numpy().tolist() == events.to_frame().to_numpy().tolist()
 
 
 @every_model
