@@ -19,7 +19,7 @@ endif
 
 PYTEST = -m pytest -n 2 $(ARGS)
 
-.PHONY: demo test test-slow test-long lint format bench reproduce studies clean
+.PHONY: demo test test-slow test-long test-install lint format docs notebooks bench reproduce studies clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
@@ -55,6 +55,16 @@ lint: .venv/installed
 format: .venv/installed
 	.venv/bin/ruff format .
 	.venv/bin/ruff check --fix .
+
+docs: .venv/installed
+	.venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/manual
+	@echo "Open build/manual/index.html"
+
+notebooks: .venv/installed
+	.venv/bin/python notebooks/run.py $(ARGS)
+
+test-install:
+	tests/install.sh $(PYTHON) $(SECOND)
 
 bench: .venv/installed .venv-peers/installed
 	.venv/bin/python -m benchmarks --peers .venv-peers/bin/python $(ARGS)

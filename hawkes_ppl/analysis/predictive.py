@@ -30,7 +30,8 @@ class PredictiveCheck:
     about 0 and 1.
 
     Attributes:
-        observed, replicated: The statistics by name.
+        observed: The statistics by name.
+        replicated: Those of the replicas.
         exploded: The replicas that were stopped at `max_events`.
     """
 

@@ -28,7 +28,7 @@ class Events:
         start: The window's start; by default the first event, or the end of `history`.
         end: The window's end; by default the last event.
         labels: The order of the types (by default sorted). It may name types that never occur.
-        unit: Datetimes become elapsed `unit`s, by default days. For numbers it is only a name.
+        unit: Datetimes become elapsed time in it, by default days. For numbers it is only a name.
         history: Events that end where these start. They excite these, but are not scored.
         sources, destinations: In place of `types`, the two nodes of each event on a graph.
             `labels` then lists the nodes, and an event's type is its source.

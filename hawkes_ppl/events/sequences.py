@@ -31,7 +31,8 @@ class Sequences:
 
     Attributes:
         items: The sequences.
-        labels, state_labels: Those of all of them.
+        labels: The types of all of them.
+        state_labels: Their states.
         unit: Of their times, where it is known.
     """
 

@@ -31,8 +31,12 @@ _BUSIEST = 100  # edges and nodes whose identified quantities are diagnosed
 class GraphHawkes(Model):
     """The mutually exciting point process graph of Sanna Passino and Heard.
 
-    The intensity of the edge (i, j) adds a main effect of i, which its outgoing events excite, one
-    of j, which its incoming events excite, and an interaction, which the edge's own events excite.
+    The intensity of the edge (i, j) adds three terms, each of the form
+
+        baseline + Σ jump·exp(−decay·(t − s))
+
+    over earlier events at times s: a main effect of i, which its outgoing events excite, one of j,
+    which its incoming events excite, and an interaction, which the edge's own events excite.
     The interaction's baseline, jumps and decays are products of factors of i and of j. So an edge
     that was never seen has an intensity too.
 

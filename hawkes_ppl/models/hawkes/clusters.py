@@ -69,7 +69,7 @@ class _Clusters:
     def uniforms(self, count: int) -> Float[np.ndarray, " count"]:
         if self.paths * self.types > 1:
             return self.rng.random(count)
-        # In rising order, each generation of a single type comes out almost sorted.
+        # In rising order, a single type's parents are read from memory in order.
         sums = np.cumsum(self.rng.standard_exponential(count + 1))
         return sums[:-1] / (sums[-1] * (1 + 1e-15))  # below 1 even after rounding
 
@@ -218,8 +218,9 @@ def grow(brood: Brood, window: Events, rng: np.random.Generator, max_events: int
         return rank[np.concatenate([generation.parents for generation in generations])[order]]
 
     if clusters.types == 1 and not marked:
-        kinds = np.zeros(total, np.int64)
-        return window._replace(times=np.sort(times, kind="stable"), types=kinds, _parents=parents)
+        return window._replace(
+            times=np.sort(times), types=np.zeros(total, np.int64), _parents=parents
+        )
     order, counts = _argsort(times, window), [generation.counts for generation in generations]
     types = np.tile(np.arange(clusters.types), len(generations))
     return window._replace(

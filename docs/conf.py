@@ -1,0 +1,22 @@
+"""The manual's source is the top of the repository, so that its links work there too."""
+
+import hawkes_ppl
+
+project, release = "hawkes-ppl", hawkes_ppl.__version__
+author = copyright = "The hawkes-ppl developers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "docs/index"
+include_patterns = ["*.md", "docs/**", "models/**", "inference/**", "notebooks/**"]
+exclude_patterns = ["**/.ipynb_checkpoints"]
+
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # `make notebooks` stores the outputs
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+default_role = "literal"
+napoleon_use_ivar = True
+
+html_theme, html_title = "furo", project
+html_copy_source = html_show_copyright = False
+html_extra_path = ["site"]
+html_css_files = ["../manual.css"]
