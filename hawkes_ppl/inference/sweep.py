@@ -103,10 +103,14 @@ class Sweep:
 
     @classmethod
     def of(
-        cls, problem: Problem, kernels: Mapping[str, KernelFactory] | None, metropolis: bool = False
+        cls,
+        problem: Problem,
+        kernels: Mapping[str, KernelFactory] | None,
+        metropolis: bool = False,
+        start: Params | None = None,
     ) -> "Sweep":
         """The sweep for a problem, without the blocks that have nothing free to move."""
-        scheme, kernels = problem.model.gibbs_scheme(problem.sequences), kernels or {}
+        scheme, kernels = problem.model._scheme_from(start, problem.sequences), kernels or {}
         _check_replacements(kernels, scheme.blocks)
         free = problem.structure.unflatten(problem.free)
         steps, moving = [], {}

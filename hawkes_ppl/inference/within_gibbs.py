@@ -128,11 +128,13 @@ def _fit(
     progress: bool | None = None,
     keeper: Keeper | None = None,
 ) -> Outcome:
-    sweep = Sweep.of(problem, blocks, metropolis)
     if keeper and keeper.resumed:  # only the shapes of these states matter
         starts = [np.where(problem.free, 1.0, problem.held)] * num_chains
     else:
         starts = _starts(problem, num_chains, as_generator(seed), progress)
+    sweep = Sweep.of(
+        problem, blocks, metropolis, problem.structure.unflatten(np.mean(starts, axis=0))
+    )
     states = [sweep.init(problem.structure.unflatten(flat)) for flat in starts]
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import label_index
-from hawkes_ppl.models.blocks import Imputer, Latent, MeanField
+from hawkes_ppl.models.blocks import Imputer, Latent, MeanField, Scheme
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.filtering import Filtered
 from hawkes_ppl.models.parameters import (
@@ -104,6 +104,10 @@ class Hooks:
     def _mean_field(self) -> MeanField:
         """The updates of variational inference."""
         self._lacks("mean-field updates")
+
+    def _scheme_from(self: Any, params: Params | None, sequences: Sequences) -> Scheme:
+        """`gibbs_scheme`, with first latent variables that suit a start near `params`."""
+        return self.gibbs_scheme(sequences)
 
     def _latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
         """The shapes of standard normal variables, where the likelihood has no closed form.

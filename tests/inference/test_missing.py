@@ -321,3 +321,17 @@ def test_the_three_moves_run_on_thousands_of_events():
     missing = algorithm.init(None).position
     assert len(missing.time) > 4096
     assert np.all(np.asarray(missing.time)[np.asarray(missing.type) >= 0] < 1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:R-hat:hawkes_ppl.FitWarning")
+def test_the_joint_sampler_finds_a_hidden_common_cause():
+    branching = np.zeros((4, 4))
+    branching[:3, 3] = 1.5
+    truth = {"baseline": [0.2, 0.2, 0.2, 0.25], "branching": branching, "decay": 4.0}
+    model = hp.Hawkes(decay="shared", hidden=1, mask=branching > 0)
+    events = hp.simulate(model, truth, end=400, seed=1)
+    fit = hp.fit(model, events, num_chains=2, num_warmup=4000, num_samples=4000)
+    for name, value in truth.items():
+        draws = fit.draws[name]  # each chain by itself, so that their differences excuse nothing
+        assert np.all(abs(draws.mean(axis=1) - value) <= 4 * draws.std(axis=1))

@@ -267,6 +267,9 @@ class Hawkes(Model):
         return em.em_step(self._kernel, params, data, free)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
+        return self._scheme_from(None, sequences)
+
+    def _scheme_from(self, params: Params | None, sequences: Sequences) -> Scheme:
         missing = self._has_missing(sequences)
         if "gibbs" not in self.methods(sequences):
             raise ValueError(f"{self!r} has no Gibbs sampler. Use method='nuts'.")
@@ -279,10 +282,11 @@ class Hawkes(Model):
             )
         wide = with_hidden(sequences, self.hidden)
         scene = scene_of(wide, self._allowed(sequences), sequences._room)
+        # With no events of its own at first, a type that is never seen would lose all its effects.
+        law = Law.of(self._kernel, params) if params and wide.unseen.any() else None
+        least = max(sequences._capacity, sequences._room)
         return joint.scheme(
-            self._kernel,
-            scene,
-            start.buffer_at_mean_rates(scene, wide, max(sequences._capacity, sequences._room)),
+            self._kernel, scene, start.buffer_at_mean_rates(scene, wide, least, law)
         )
 
     def _imputer(self, params: Params, sequences: Sequences, method: str, kappa: Any) -> Imputer:

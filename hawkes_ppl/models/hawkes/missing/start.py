@@ -107,9 +107,20 @@ def buffer_for(scene: Scene, held: Found, expected: np.ndarray, least: int = 0) 
     return Buffer.holding(*held, capacity, bucket(int(pairs), 16))
 
 
-def buffer_at_mean_rates(scene: Scene, sequences: Sequences, least: int) -> Buffer:
-    """An empty buffer, for gaps in which each type keeps its observed rate."""
+def _at_mean_rates(scene: Scene, sequences: Sequences) -> Int[np.ndarray, " events"]:
+    """The groups of the missing events, if each type keeps its observed rate in its gaps."""
     gaps = _gaps(scene)
     means = mean_rates(sequences)[gaps.type % scene.num_types] * (gaps.high - gaps.low)
     check_room(int(means.sum()))
-    return buffer_for(scene, NOTHING, np.repeat(gaps.type, np.ceil(means).astype(int)), least)
+    return np.repeat(gaps.type, np.ceil(means).astype(int))
+
+
+def buffer_at_mean_rates(scene: Scene, sequences: Sequences, least: int, law: Law | None) -> Buffer:
+    """A buffer with room for those. With a law it starts with as many of the forebears."""
+    expected, rng = _at_mean_rates(scene, sequences), np.random.default_rng(0)
+    empty = buffer_for(scene, NOTHING, expected, least)
+    if law is None:
+        return empty
+    time, group = forebears(law, scene, rng)
+    kept = rng.permutation(len(time))[: len(expected)]
+    return Buffer.holding(time[kept], group[kept], len(empty.time), empty.pairs)
