@@ -85,6 +85,7 @@ class Forecast:
     def _shown(self, level: float) -> str:
         stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
         (start, end), table = self.bin_edges[[0, -1]], self.summary(level=level)
+        table["median_wait"] = table["median_wait"].map(rounded)
         title = (
             f"{len(self.binned):,} paths from {start} to {end}{stopped}; intervals hold {level:.0%}"
         )
@@ -92,6 +93,11 @@ class Forecast:
 
     def __repr__(self) -> str:
         return self._shown(0.9)
+
+
+def rounded(wait: Any) -> Any:
+    """A duration of minutes or more, without its fraction of a second."""
+    return wait.round("s") if isinstance(wait, pd.Timedelta) and wait.total_seconds() > 60 else wait
 
 
 def _describe(counts: Int[np.ndarray, "draw column"], level: float) -> dict[str, np.ndarray]:
@@ -118,7 +124,7 @@ def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
     if not 0 < length < np.inf:
         raise ValueError(
             f"{name} must be a positive length of time, not {horizon!r}. Pass a number in the "
-            "events' unit or, for datetimes, a duration such as pd.Timedelta('7D')."
+            "events' unit, or a duration such as '7D', '12h' or '30min'."
         )
     return length
 

@@ -1,6 +1,7 @@
 """Posterior predictive checks: do simulations from the fit look like the data?"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from hawkes_ppl.numerics.precision import in_float64
 PERCENTILES = np.arange(5, 100, 5)
 _BINS = 20
 _SHOWN = (10, 50, 90)
+_RHYTHMS = {"daily_rhythm": "1D", "weekly_rhythm": "7D"}
 
 Statistics = dict[str, np.ndarray]
 
@@ -27,7 +29,8 @@ class PredictiveCheck:
     The statistics are `count[type]`; `wait[percentile]`, of the times between events at 5%, 10%,
     ..., 95%; `burstiness`, (σ − μ)/(σ + μ) of those times; and `dispersion`, the variance over the
     mean of the counts in 20 equal bins of each window. For a Poisson process the last two are
-    about 0 and 1.
+    about 0 and 1. Where the unit of time is known and the data span them, `daily_rhythm` and
+    `weekly_rhythm` are |mean of exp(2πi·time/period)|: 0 for no rhythm, and 1 for a perfect one.
 
     Attributes:
         observed: The statistics by name.
@@ -48,7 +51,7 @@ class PredictiveCheck:
         rows = {f"count[{label}]": ("count", (k,)) for k, label in enumerate(self.labels)}
         rows = {"count": ("count", (0,))} if self.labels == (0,) else rows
         rows |= {f"wait[{p}%]": ("wait", (p // 5 - 1,)) for p in _SHOWN}
-        rows |= {name: (name, ()) for name in ("burstiness", "dispersion")}  # type: ignore[misc]
+        rows |= {name: (name, ()) for name in list(self.observed)[2:]}  # type: ignore[misc]
         table = {}
         for row, (name, at) in rows.items():
             seen, drawn = self.observed[name][at], self.replicated[name][(slice(None), *at)]
@@ -69,14 +72,27 @@ class _Record(NamedTuple):
     counts: np.ndarray
     waits: np.ndarray
     binned: np.ndarray
+    rhythms: dict[str, float]
 
     @classmethod
-    def of(cls, times: np.ndarray, types: np.ndarray, window: Events) -> "_Record":
+    def of(
+        cls, times: np.ndarray, types: np.ndarray, window: Events, periods: dict[str, float]
+    ) -> "_Record":
         places = (times - window.start) * (_BINS / ((window.end - window.start) or 1))
         binned = np.bincount(np.minimum(places.astype(int), _BINS - 1), minlength=_BINS)
-        return cls(
-            np.bincount(types, minlength=len(window.labels)), np.diff(np.sort(times)), binned
-        )
+        rhythms = {n: abs(np.exp(2j * np.pi * times / x).sum()) for n, x in periods.items()}
+        counts = np.bincount(types, minlength=len(window.labels))
+        return cls(counts, np.diff(np.sort(times)), binned, rhythms)
+
+
+def _periods(sequences: Sequences) -> dict[str, float]:
+    """Those that come twice in a window, and that the rounding of the times leaves visible."""
+    own = next((events for events in sequences if events.unit), None)
+    if own is None:
+        return {}
+    tick, longest = 1 / sequences.scales.fastest, np.max(sequences.ends - sequences.starts)
+    lengths = {name: own._clock.number(pd.Timedelta(x), name) for name, x in _RHYTHMS.items()}
+    return {name: x for name, x in lengths.items() if 6 * tick < x <= longest / 2}
 
 
 def _statistics(records: list[_Record]) -> Statistics:
@@ -89,6 +105,9 @@ def _statistics(records: list[_Record]) -> Statistics:
             "wait": np.percentile(waits, PERCENTILES),
             "burstiness": np.array((waits.std() - waits.mean()) / (waits.std() + waits.mean())),
             "dispersion": np.array(binned.var(axis=1, ddof=1).sum() / binned.mean(axis=1).sum()),
+        } | {
+            name: np.array(sum(record.rhythms[name] for record in records) / binned.sum())
+            for name in records[0].rhythms
         }
 
 
@@ -103,7 +122,7 @@ def predictive_check(
     """A replica of all the windows for each draw, given their histories, and with their gaps."""
     most = event_limit(max_events, max(map(len, sequences)))
     options = [model._replica_options(whole) for whole in sequences.wholes]
-    replicas, exploded = [], []
+    replicas, exploded, record = [], [], partial(_Record.of, periods=_periods(sequences))
     for some in batches(draws, len(sequences.labels), max(most, 10 * sequences.num_events)):
         columns, stopped = [], []
         for events, own in zip(sequences, options, strict=True):
@@ -111,11 +130,11 @@ def predictive_check(
             paths = paths.where(~events._gaps.cover(paths.types, paths.times))
             sizes = np.bincount(paths.path, minlength=len(paths.exploded))
             groups = np.split(np.argsort(paths.path, kind="stable"), np.cumsum(sizes)[:-1])
-            columns.append([_Record.of(paths.times[k], paths.types[k], events) for k in groups])
+            columns.append([record(paths.times[k], paths.types[k], events) for k in groups])
             stopped.append(paths.exploded)
         replicas += [_statistics(list(records)) for records in zip(*columns, strict=True)]
         exploded.append(np.any(stopped, axis=0))
     report_explosions(np.concatenate(exploded), most)
-    observed = _statistics([_Record.of(e.times, e.types, e) for e in sequences])
+    observed = _statistics([record(e.times, e.types, e) for e in sequences])
     replicated = {name: np.stack([replica[name] for replica in replicas]) for name in observed}
     return PredictiveCheck(observed, replicated, np.concatenate(exploded), sequences.labels)

@@ -38,7 +38,7 @@ def add_data_options(
         parser.add_argument(flag, dest="file", metavar="FILE", help=about)
     data = parser.add_argument_group("data").add_argument
     about = "the column of times, by name or by number from 0; repeat it for a date and a time"
-    data("--time", metavar="COL", required=not flag, action="append", help=about)
+    data("--time", metavar="COL", action="append", help=about)
     data("--type", metavar="COL", help="the column of event types")
     data("--source", metavar="COL", help="on a graph, the column of source nodes")
     data("--destination", metavar="COL", help="on a graph, the column of destination nodes")
@@ -51,7 +51,7 @@ def add_data_options(
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
     data("--start", metavar="X", help="the window's start (default: the first event)")
     data("--end", metavar="X", help="the window's end (default: the last event)")
-    data("--unit", help="the unit of the rates, for dates (default: day)")
+    data("--unit", help="of the rates, for dates (default: day); or what numbers count, as second")
     data("--time-format", metavar="FORMAT", help="how dates are written, such as %%d/%%m/%%Y")
     either = argparse.BooleanOptionalAction
     data("--dayfirst", action=either, help="whether 03/04/2020 is in April")

@@ -86,7 +86,10 @@ class Clock:
             times = times - origin
         if times.dtype.kind == "m":
             if self.unit is None:
-                raise ValueError(f"{name} is a duration, but the events have no unit. Pass unit=.")
+                raise ValueError(
+                    f"{name} is a duration, but the events have no unit. Give a number, or read "
+                    "them with one, such as unit='second' (in `hawkes-ppl fit`, --unit second)."
+                )
             return times.asi8 / (_NANOSECONDS[self.unit] / _NANOSECONDS[_SHORT[times.unit]])
         values = times.to_numpy()
         if not self.is_calendar and self.origin:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.columns import RowError, as_column
+from hawkes_ppl.events.content import is_file
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.gap_table import GapTable
 from hawkes_ppl.events.labels import Labels, as_labels, encode, in_order
@@ -58,7 +59,7 @@ def read_events(  # type: ignore[misc]
             Or, with no `time`, an array of times for each type, or a list of such lists for
             several sequences.
         time: The column of times: numbers or datetimes. Or a list: [date, time of day], or
-            [year, month, day, ...] down to the second.
+            [year, month, day, ...] down to the second. A file with one column needs none.
         type: The column of labels, if there are several types.
         source, destination: On a graph, the columns of each event's two nodes.
         jumps: The columns of observed jumps, one for each label and in their order.
@@ -84,7 +85,10 @@ def read_events(  # type: ignore[misc]
     ...             time="at", type="side").times.tolist()
     [0.0, 3.0]
     """
-    if time is None:
+    only = time is None and is_file(path_or_frame)
+    if only:
+        time = 0
+    elif time is None:
         path_or_frame, names, size = _from_arrays(path_or_frame, labels)
         time, type, labels = "time", "type", names
         if size is not None:
@@ -96,6 +100,11 @@ def read_events(  # type: ignore[misc]
     used = [type, source, destination, state, sequence, *(jumps or ())]
     dialect = Dialect(encoding, decimal, header, sheet)
     table = Table(path_or_frame, [*clocks, *used], dialect)
+    if only and table.frame.shape[1] > 1:
+        raise ValueError(
+            f"{table.name} has the columns {listing(table.frame.columns)}. Name that of the times "
+            "with time= (on the command line, --time)."
+        )
     if not len(table.frame) and (start is None or end is None):
         table.column(clocks[0])
         raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")

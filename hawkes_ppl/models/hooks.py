@@ -230,6 +230,10 @@ class Hooks:
         [*state, target, source]."""
         return None
 
+    def _simpler(self, sequences: Sequences) -> str:
+        """What to try where the chains disagree."""
+        return "simplify the model"
+
     def _cautions(self, sequences: Sequences) -> list[str]:
         """Warnings that any fit to these data deserves."""
         return []

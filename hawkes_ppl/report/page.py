@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.analysis.forecast import rounded
+
 _MOST_ROWS = 30
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 58rem;
@@ -50,9 +52,7 @@ def number(value: Any, digits: int = 3) -> str:
     if pd.isna(value):
         return "–"
     if isinstance(value, pd.Timedelta):
-        return str(value.round("s") if value > pd.Timedelta("1min") else value).removeprefix(
-            "0 days "
-        )
+        return str(rounded(value)).removeprefix("0 days ")
     if not isinstance(value, float | int | np.number):
         return str(value)
     return (

@@ -122,7 +122,8 @@ def _checks(fit: Fit, held_out: EventData | None, seed: Seed) -> Parts:
         yield page.paragraph(
             f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short waits "
             "point at the kernel's shape or at rounded times; the count and the dispersion at a "
-            "trend or a rhythm. Compare other kernels and baselines.",
+            "trend; a daily or weekly rhythm at baseline=hp.Periodic('day') or 'week', without "
+            "which it passes for excitation. Compare other kernels and baselines.",
             "warning",
         )
     else:
@@ -151,7 +152,7 @@ def _forecast(fit: Fit, held_out: EventData | None, horizon: Any, seed: Seed) ->
     which = " of the busiest sequence" * (len(fit._sequences) > 1)
     yield page.paragraph(
         f"{count:,} paths continue the events{which} for {words.length(span, fit)}, each under "
-        f"{source}. The intervals hold 90%."
+        f"{source}. They start at {own._clock.show(own.end)}. The intervals hold 90%."
     )
     yield page.table(found.summary().sort_values("mean", ascending=False, kind="stable"))
     yield page.figure(partial(plot.forecast, found), "The count before the forecast, and after.")

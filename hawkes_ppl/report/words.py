@@ -7,7 +7,7 @@ from hawkes_ppl.report.page import number
 from hawkes_ppl.results import Fit
 
 _MOST_LINKS = 8
-_DRAWS = 400
+_DRAWS = 4000
 
 
 def length(value: float, fit: Fit) -> str:
@@ -41,22 +41,38 @@ def _link(fit: Fit, place: tuple[int, ...]) -> tuple[str, str, str]:
     return f"In the state “{states[state[0]]}”, each" if state and states else "Each", *names  # type: ignore[return-value]
 
 
+def _may_be_absent(fit: Fit, drawn: np.ndarray, place: tuple[int, ...]) -> bool:
+    """A prior keeps every draw above 0, so a posterior counts if its interval comes near that."""
+    if fit._sampled:
+        return bool(np.quantile(drawn, 0.025) < drawn.mean() / 5)
+    known = fit._outcome.standard_errors is not None and "branching" in fit.params
+    return known and bool(drawn[0] < 2 * fit.standard_errors["branching"][place])
+
+
 def links(fit: Fit) -> list[str]:
     """A sentence for each of the strongest links between types."""
     found = fit.model._links(fit.params)
     if found is None:
         return _shapes(fit)
-    draws = [fit.model._links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences))]
-    strengths, lines = np.array([own[0].ravel() for own in draws if own]), []
-    for flat in np.argsort(-found[0], axis=None)[:_MOST_LINKS]:
+    strongest = np.argsort(-found[0], axis=None)[:_MOST_LINKS]
+    draws = (fit.model._links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences)))
+    strengths, lines = np.array([own[0].ravel()[strongest] for own in draws if own]), []
+    for flat, drawn in zip(strongest, strengths.T, strict=True):
         place = tuple(map(int, np.unravel_index(flat, found[0].shape)))
-        if found[0][place] >= 0.005:
-            each, source, target = _link(fit, place)
-            size = number(found[0][place], 2) + f" further {target}s on average"
+        (each, source, target), size = _link(fit, place), number(found[0][place], 2)
+        if found[0][place] < 0.005:
+            continue
+        if _may_be_absent(fit, drawn, place):
             lines.append(
-                f"{each} {source} directly causes {size}{_interval(strengths[..., flat])}. "
-                f"Half of them come within {length(found[1][place], fit)}: the half-life."
+                f"{each} {source} may or may not cause {target}s: the estimate is {size}"
+                f"{_interval(drawn)}, which the data cannot tell from 0."
             )
+            continue
+        lines.append(
+            f"{each} {source} directly causes {size} further {target}s on average"
+            f"{_interval(drawn)}. Half of them come within {length(found[1][place], fit)}: the "
+            "half-life."
+        )
     return lines or ["No type of event excites another, or itself, to any extent."]
 
 

@@ -119,7 +119,8 @@ class Estimates:
     @cached_property
     def _faults(self) -> list[str]:
         chains = self.method in SAMPLERS
-        diagnosed = sampling_faults(self._table, self._outcome.stats) if chains else []
+        simpler = self.model._simpler(self._sequences)
+        diagnosed = sampling_faults(self._table, self._outcome.stats, simpler) if chains else []
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."

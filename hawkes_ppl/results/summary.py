@@ -64,7 +64,7 @@ def summarise(
     return pd.DataFrame(columns, names)
 
 
-def sampling_faults(table: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
+def sampling_faults(table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str) -> list[str]:
     """Why draws should not be trusted, each with its remedy."""
     faults = []
     if divergences := int(np.sum(stats.get("diverging", 0))):
@@ -77,7 +77,7 @@ def sampling_faults(table: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[s
     if r_hat.max() >= 1.01:
         faults.append(
             f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below 1.01: the "
-            "chains disagree. Raise num_warmup and num_samples, or simplify the model."
+            f"chains disagree. Raise num_warmup and num_samples, or {simpler}."
         )
     elif ess.min() < _LEAST_ESS:
         faults.append(

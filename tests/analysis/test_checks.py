@@ -93,3 +93,17 @@ def test_compare_refuses_what_does_not_compare():
     graph = true_fit("graph")
     with pytest.raises(ValueError, match="graph models with each other"):
         hp.compare({"a": graph, "b": fit_at(POISSON, {"baseline": 1}, graph.events)}, graph.events)
+
+
+def test_a_daily_rhythm_fails_the_check_unless_the_model_has_it():
+    truth = {"baseline": [[1.0, 9.0]], "branching": 0.3, "decay": 30.0}
+    periodic = hp.Hawkes(baseline=hp.Periodic("day", 2))
+    events = hp.simulate(periodic, truth, start="2024-01-01", end="2024-04-01")
+    right = fit_at(periodic, truth, events).predictive_check().summary()
+    wrong = hp.fit(hp.Hawkes(), events, method="mle").predictive_check().summary()
+    assert wrong.loc["daily_rhythm", "p_value"] < 0.01 < right["p_value"].min()
+    # The first harmonic of that square wave, which so fast an excitation hardly damps.
+    assert_allclose(right.loc["daily_rhythm", "median"], 0.8 * 2 / np.pi, atol=0.02)
+    dates = hp.Events(events.calendar().floor("D"))
+    rounded = fit_at(POISSON, {"baseline": 7}, dates).predictive_check(num_samples=5)
+    assert [name for name in rounded.observed if "rhythm" in name] == ["weekly_rhythm"]

@@ -164,3 +164,12 @@ def test_jumps_are_columns_in_any_form():
 def test_arrays_of_several_sequences_take_a_list_for_either_border():
     found = hp.read_events([[np.array([2.0])], [np.array([6.0])]], start=[1, 5], end=[3, 9])
     assert [(events.start, events.end) for events in found] == [(1, 3), (5, 9)]
+
+
+@pytest.mark.parametrize("top", ["", "seconds\n"])
+def test_a_file_with_one_column_needs_no_name_for_it(top, tmp_path):
+    (path := tmp_path / "clicks.txt").write_text(f"{top}0.5\n2\n")
+    assert hp.read_events(path).times.tolist() == [0.5, 2.0]
+    path.write_text("at,kind\n1,a\n")
+    with pytest.raises(ValueError, match=r"columns 'at', 'kind'\. Name that of the times"):
+        hp.read_events(path)

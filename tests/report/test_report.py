@@ -2,9 +2,11 @@ import shutil
 import subprocess
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 import hawkes_ppl as hp
+from hawkes_ppl.report import words
 from tests.zoo import CASES, LINEAR, events_of, fit_at
 
 LABELS = ["<script>document.title='ran'</script>", "=1+1"]
@@ -78,3 +80,14 @@ def test_a_bad_fit_gets_warnings_with_remedies(tmp_path):
     assert all(
         part in text for part in ("not stationary", "Try the power-law", "passed max_events")
     )
+
+
+@pytest.mark.parametrize("method", ["mle", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_a_link_that_is_not_there_is_not_called_a_cause(method):
+    truth = {"baseline": 0.5, "branching": np.eye(2) / 2, "decay": 2.0}
+    model = hp.Hawkes(decay="shared")
+    events = hp.simulate(model, truth, end=300, labels=["a", "b"])
+    lines = words.links(hp.fit(model, events, method=method))
+    crossed = [line for line in lines if "“a”" in line and "“b”" in line]
+    assert crossed
+    assert [line for line in lines if "directly causes" not in line] == crossed

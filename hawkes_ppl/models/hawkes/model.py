@@ -393,6 +393,11 @@ class Hawkes(Model):
         halves = self._kernel.lag(mixture.shape_of(self._kernel, params), -np.log(2), np)
         return params["branching"], np.broadcast_to(halves, params["branching"].shape)
 
+    def _simpler(self, sequences: Sequences) -> str:
+        if self.decay == "pair" and len(sequences.labels) > 1:
+            return "pass decay='shared': the data say little about the kernel of a weak link"
+        return super()._simpler(sequences)
+
     def _notes(self, params: Params, sequences: Sequences) -> list[str]:
         weak = (
             "Hidden types are only weakly identified: few events with strong effects look much "
