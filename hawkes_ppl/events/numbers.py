@@ -8,7 +8,8 @@ import pandas as pd
 from hawkes_ppl.events.columns import refuse_rows
 
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"
-_NUMBER = rf"[+\-\u2212]?[\d.,]*\d(?:[\d.,]|{_SPACES}\d{{3}})*(?:[eE][+-]?\d+)?"
+_SIGN = "[-+\u2212]"  # not as an escape of the pattern, which Arrow cannot read
+_NUMBER = rf"{_SIGN}?[\d.,]*\d(?:[\d.,]|{_SPACES}\d{{3}})*(?:[eE][+-]?\d+)?"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 
 
