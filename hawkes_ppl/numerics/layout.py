@@ -22,8 +22,9 @@ from hawkes_ppl.numerics.strands import Strands, cut
 _CHUNK_ELEMENTS = 1 << 17
 # Events × types beyond which the slots' rows are looked up in each pass, and not stored.
 _MOST_STORED = 1 << 25
-# Events × targets beyond which the targets' tables are made one after another.
-_MOST_TABULATED = 1 << 22
+# Events × targets beyond which the targets' tables are made one after another. Larger ones
+# would pass 32 MB, beyond which the allocator gets fresh pages for every call.
+_MOST_TABULATED = 1 << 20
 # Events from which strands repay their longer compilation.
 _LEAST_STRANDED = 1 << 14
 
