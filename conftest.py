@@ -7,11 +7,17 @@ import numpyro  # noqa: F401  # before ArviZ 1.x, whose lazy import of it breaks
 import pytest
 
 import hawkes_ppl as hp
+from hawkes_ppl.inference.compilations import release_compilations
 
 
 @pytest.fixture(autouse=True)
 def _examples_know_hp(doctest_namespace: dict[str, object]) -> None:
     doctest_namespace["hp"] = hp
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile() -> None:
+    release_compilations(0.5)  # sooner than a fit would, so not while a test counts compilations
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -112,7 +112,12 @@ def test_a_hundred_types_fit_with_arrays_linear_in_events_and_types():
     )
     events = hp.simulate(model, truth | {"decay": 5.0}, end=200)
     fit = hp.fit(model, events, method="mle")
-    assert np.diag(fit.params["branching"]).mean() == pytest.approx(0.5, abs=0.03)
+    # 9,900 free links take a share of the children, so only the true links alone are unbiased.
+    own = hp.fit(hp.Hawkes(decay="shared", mask=np.eye(100)), events, method="mle")
+    assert np.diag(own.params["branching"]).mean() == pytest.approx(0.5, abs=0.03)
+    by_em = hp.fit(model, events, method="em")
+    assert fit.log_likelihood(events) == pytest.approx(by_em.log_likelihood(events), abs=0.01)
+    assert np.all(fit.params["branching"].argmax(axis=0) == np.arange(100))
     assert fit._problem.data.targets.lag.size < 2 * len(events) * 100
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing, warn
+from hawkes_ppl.inference.compilations import release_compilations
 from hawkes_ppl.inference.keeper import Keeper, check_agreement, identity_of
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.inference.tallies import fill, free_tallies, hold
@@ -137,6 +138,7 @@ def run_engine(
             f"{method} takes few steps, and writes no checkpoints. Leave checkpoint out, or use a "
             "sampler, adam or mcem."
         )
+    release_compilations()
     with jax.enable_x64(precision == "float64"):
         if precision == "float32":
             _check_float32(problem, method)

@@ -1,10 +1,12 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import hawkes_ppl as hp
+from hawkes_ppl.inference import compilations as kept
 
 COUNT = np.arange(200_000)
 
@@ -54,3 +56,25 @@ def test_the_command_keeps_to_a_cap_on_its_memory(tmp_path):
     (line,) = done.stderr.splitlines()
     assert done.returncode == 2
     assert "500 types needs about" in line
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.slow
+def test_a_fit_frees_compilations_only_near_the_limit_on_mappings(
+    two_types, compilations, monkeypatch, tmp_path
+):
+    def mappings():
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    hp.fit(hp.Hawkes(), two_types, method="em")
+    first = hp.fit(hp.Hawkes(), two_types, method="mle")
+    compilations.clear()
+    hp.fit(hp.Hawkes(), two_types, method="mle")
+    assert not compilations
+    before = mappings()
+    (tmp_path / "limit").write_text(str(before))
+    monkeypatch.setattr(kept, "_LIMIT", tmp_path / "limit")
+    again = hp.fit(hp.Hawkes(), two_types, method="mle")
+    assert compilations
+    assert mappings() < before
+    assert again.log_likelihood(two_types) == first.log_likelihood(two_types)
