@@ -35,11 +35,14 @@ def _spelled(decimal: str) -> str:
     return rf"[+-]?{whole}(?:{point}\d*)?{_EXPONENT}"
 
 
+def as_plain_numbers(text: pd.Index, decimal: str | None, separator: str | None) -> pd.Index | None:
+    """The values, if Python's spelling reads them all and no other spelling is likely."""
+    doubtful = separator == ";" and all(re.fullmatch(_spelled(","), x) for x in sample_of(text))
+    return None if decimal == "," or doubtful else as_numbers(text)
+
+
 def with_points(text: pd.Index, decimal: str | None, separator: str | None) -> pd.Index:
     """A column of numbers in Python's spelling. The mark is found from the column, unless given."""
-    doubtful = separator == ";" and all(re.fullmatch(_spelled(","), x) for x in sample_of(text))
-    if decimal != "," and not doubtful and as_numbers(text) is not None:
-        return text
     text = text.str.replace("\u2212", "-")
     fits = {mark: np.asarray(text.str.fullmatch(_spelled(mark)), bool) for mark in ".,"}
     if decimal is None:

@@ -81,10 +81,15 @@ class Table:
 
     def figures(self, name: Hashable) -> pd.Index:
         """A column which, if it is numbers as text, has them in Python's spelling."""
-        column = self.column(name)
+        return self.figures_and_values(name)[0]
+
+    def figures_and_values(self, name: Hashable) -> tuple[pd.Index, pd.Index | None]:
+        """The same, and their values if finding the spelling has read them."""
+        column, marks = self.column(name), (self.decimal, self.loaded.separator)
         if column.inferred_type != "string" or column.hasnans or not numbers.is_numeric(column):
-            return column
-        return numbers.with_points(column, self.decimal, self.loaded.separator)
+            return column, None
+        values = numbers.as_plain_numbers(column, *marks)
+        return numbers.with_points(column, *marks) if values is None else column, values
 
     def numbers(self, names: Sequence[Hashable]) -> np.ndarray:
         """Some columns side by side, as finite numbers that are not negative."""

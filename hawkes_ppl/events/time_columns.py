@@ -27,10 +27,16 @@ def read_times(
     sequence: Hashable = None,
 ) -> tuple[pd.Index, Spelling]:
     """The times, and the spelling that they proved to have. `used` are the other columns read."""
-    column = table.figures(names[0]) if len(names) == 1 else _joined(table, names)
-    if len(names) == 1 and column.dtype.kind not in "mMf":
-        spelling = implied(column, spelling)
-        _check_partner(table, names[0], column, used)
+    if len(names) == 1:
+        column, values = table.figures_and_values(names[0])
+        if column.dtype.kind not in "mMf":
+            spelling = implied(column, spelling)
+            _check_partner(table, names[0], column, used)
+        as_read = spelling.time_format is None and spelling.epoch is None
+        if as_read and values is not None and np.isfinite(values).all():
+            column = values
+    else:
+        column = _joined(table, names)
     title = "The column " + " + ".join(map(repr, names))
     groups = table.column(sequence) if spelling.timezone and sequence is not None else None
     return parse_times(column, title, spelling, groups), spelling

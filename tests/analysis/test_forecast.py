@@ -29,19 +29,28 @@ def test_the_mean_and_the_first_wait_match_their_closed_forms():
     assert found.summary()["at_least_one"].item() == np.isfinite(found.waits).mean()
 
 
-def test_short_paths_of_many_types_have_the_mean_counts_of_the_moment_equations():
+@pytest.mark.parametrize(
+    ("sharing", "shape", "size"), [("pair", (6, 6), 0), ("pair", (6, 6), 60), ("shared", (), 60)]
+)
+def test_short_paths_of_many_types_have_the_mean_counts_of_the_moment_equations(
+    sharing, shape, size
+):
     rng = np.random.default_rng(0)
-    baseline, decay = rng.uniform(0, 0.3, 6), rng.uniform(0.5, 4, (6, 6))
+    baseline, decay = rng.uniform(0, 0.3, 6), rng.uniform(0.5, 4, shape)
     branching = rng.uniform(0, 0.3, (6, 6)) * (rng.random((6, 6)) < 0.7)
     params = {"baseline": baseline, "branching": branching, "decay": decay}
-    fit = fit_at(hp.Hawkes(), params, hp.Events([], start=0, end=0, labels=range(6)))
+    types = rng.choice(6, size, p=[0.6, 0.2, 0, 0.15, 0.05, 0])
+    past = hp.Events(rng.uniform(0, 3, size), types, start=0, end=3, labels=range(6))
+    fit = fit_at(hp.Hawkes(decay=sharing), params, past)
+    left = np.exp(-np.multiply.outer(3 - past.times, np.broadcast_to(decay, (6, 6))))
+    excited = branching * decay * np.einsum("ets,es->ts", left, np.eye(6)[past.types])
 
     def slope(time, state):
         excitation = state[6:].reshape(6, 6)
         rates = baseline + excitation.sum(axis=1)
         return np.append(rates, decay * (branching * rates - excitation))
 
-    expected = solve_ivp(slope, (0, 3), np.zeros(42), rtol=1e-9).y[:6, -1]
+    expected = solve_ivp(slope, (0, 3), np.append(np.zeros(6), excited), rtol=1e-9).y[:6, -1]
     assert within(fit.forecast(3.0, num_samples=40_000).counts, expected)
 
 

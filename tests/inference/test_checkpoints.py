@@ -38,7 +38,10 @@ def signal_at(monkeypatch):
         monkeypatch.setattr(keeper.Keeper, "passing", passing_after_a_signal)
         return calls
 
-    return arm
+    # A job in a shell's background starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield arm
+    signal.signal(signal.SIGINT, before)
 
 
 def same(one, other):

@@ -61,7 +61,8 @@ def test_the_samplers_density_is_the_hierarchical_one_with_its_jacobian():
                 if name.endswith("factor"):
                     logs = stats.lognorm.logpdf(value, params[name.replace("factor", "spread")])
                 else:
-                    logs = np.asarray(problem.priors[name].log_prob(jnp.asarray(value)))
+                    inside = jnp.where(free[name], value, 1.0)
+                    logs = np.asarray(problem.priors[name].log_prob(inside))
                 plain += logs[free[name]].sum()
             jacobian = np.asarray(jax.jacfwd(constrain)(position))[problem.free]
             gaps.append(density(position)[0] - plain - np.linalg.slogdet(jacobian)[1])

@@ -48,34 +48,54 @@ class Ancestry(NamedTuple):
     kernel: Kernel
     shape: Params
 
-    def _tails(self, pair: tuple[Any, ...], age: np.ndarray, length: float) -> tuple[Any, ...]:
-        """A kernel, its log-survival at an age, and the share of that rest inside the window."""
-        shape = {n: np.broadcast_to(x, self.branching.shape)[pair] for n, x in self.shape.items()}
+    def _tails(self, shape: Params, age: np.ndarray, length: float) -> tuple[Any, Any]:
+        """The log-survival at an age, and the share of that rest inside the window."""
         near, far = (self.kernel.log_survival(shape, lag, np) for lag in (age, age + length))
-        return shape, near, -np.expm1(far - near)
+        return near, -np.expm1(far - near)
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
         """Their numbers, and their times since the start."""
         past, length = window._with_history(), window.end - window.start
-        size = self.branching.shape[1]
-        ages = (window.start - past.times)[::-1][np.argsort(past.types[::-1], kind="stable")]
-        totals = np.bincount(past.types, minlength=size)
-        ranks = 2 ** np.arange(int(totals.max()).bit_length()) - 1
-        source, block = np.nonzero(totals[:, None] > ranks)
-        first = (np.cumsum(totals) - totals)[source] + ranks[block]
-        members = np.minimum(ranks[block] + 1, totals[source] - ranks[block])
-
-        _, near, inside = self._tails((..., source), ages[first], length)
+        pairs = self.branching.shape
+        if not len(past):
+            return np.zeros(pairs[:2], np.int64), np.zeros(0)
+        ages, first, members = _blocks(past, window.start, pairs[1])
+        # Pairs that share a kernel share these, so they keep its short axes.
+        near, inside = self._tails(self.shape, ages[first][:, None, None], length)
         bounds = np.exp(near) * inside
-        counts = poisson(self.branching[..., source] * members * bounds)
-        proposed = np.repeat(np.arange(counts.size), counts.ravel())
-        path, target, block = np.unravel_index(proposed, (*counts.shape[:2], len(first) or 1))
-        age = ages[first[block] + rng.integers(members[block])]
-        shape, near, inside = self._tails((path, target, source[block]), age, length)
-        kept = rng.random(len(age)) * bounds[path, target, block] < np.exp(near) * inside
+        running = np.cumsum(bounds * members[:, None, None], axis=0)
+        counts = poisson(self.branching * running[-1])
+        path, target, source = pair = np.unravel_index(
+            np.repeat(np.arange(counts.size), counts.ravel()), pairs
+        )
+
+        def of_child(values: Any) -> np.ndarray:
+            return np.broadcast_to(values, pairs)[pair]
+
+        level, block = rng.random(len(path)) * of_child(running[-1]), np.zeros_like(path)
+        for border in running[:-1]:
+            block += of_child(border) <= level
+        age = ages[first[block, source] + rng.integers(members[block, source])]
+        shape = {name: of_child(value) for name, value in self.shape.items()}
+        near, inside = self._tails(shape, age, length)
+        bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, *pair]
+        kept = rng.random(len(age)) * bound < np.exp(near) * inside
         lags = self.kernel.lag(shape, near + np.log1p(-rng.random(len(age)) * inside), np)
-        found = np.bincount((path * size + target)[kept], minlength=len(counts) * size)
-        return found.reshape(-1, size), np.maximum(lags - age, 0)[kept]
+        found = np.bincount((path * pairs[1] + target)[kept], minlength=pairs[0] * pairs[1])
+        return found.reshape(pairs[:2]), np.maximum(lags - age, 0)[kept]
+
+
+def _blocks(
+    past: Events, now: float, size: int
+) -> tuple[
+    Float[np.ndarray, " events"], Int[np.ndarray, "block source"], Int[np.ndarray, "block source"]
+]:
+    """The ages, by type and youngest first; and each block's first place and its size, or 0."""
+    ages = (now - past.times)[::-1][np.argsort(past.types[::-1], kind="stable")]
+    totals = np.bincount(past.types, minlength=size)
+    ranks = 2 ** np.arange(int(totals.max()).bit_length())[:, None] - 1
+    members = np.clip(totals - ranks, 0, ranks + 1)
+    return ages, np.where(members > 0, np.cumsum(totals) - totals + ranks, 0), members
 
 
 Inheritance = Leftover | Ancestry
