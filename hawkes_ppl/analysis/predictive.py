@@ -30,7 +30,8 @@ class PredictiveCheck:
     ..., 95%; `burstiness`, (σ − μ)/(σ + μ) of those times; and `dispersion`, the variance over the
     mean of the counts in 20 equal bins of each window. For a Poisson process the last two are
     about 0 and 1. Where the unit of time is known and the data span them, `daily_rhythm` and
-    `weekly_rhythm` are |mean of exp(2πi·time/period)|: 0 for no rhythm, and 1 for a perfect one.
+    `weekly_rhythm` are the modulus of the mean of exp(2πi·time/period): 0 for no rhythm, and 1
+    for a perfect one.
 
     Attributes:
         observed: The statistics by name.

@@ -109,7 +109,7 @@ FAILING = """
 import sys, numpy as np, hawkes_ppl as hp
 from hawkes_ppl.inference import hosts
 rank = int(sys.argv[2])
-hp.join_cluster(sys.argv[1], 2, rank)
+hp.join_cluster(sys.argv[1], num_processes=2, process_id=rank)
 hosts._PIECE = 1 << 16
 found = hosts.exchange({"x": np.arange(50_000 * rank)})
 assert [each["x"].tolist() for each in found] == [[], list(range(50_000))]
