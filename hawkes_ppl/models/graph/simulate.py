@@ -19,6 +19,7 @@ from hawkes_ppl.models.graph.likelihood import Form
 from hawkes_ppl.models.parameters import Params
 
 Path = Iterator[tuple[float, int]]
+_FORGOTTEN = 50  # mean lags, after which 2e-22 of a jump is left
 
 
 class Network(NamedTuple):
@@ -58,7 +59,8 @@ def levels_after(
     network: Network, times: np.ndarray, edges: np.ndarray, now: float
 ) -> Float[np.ndarray, " lanes"]:
     """Each lane's excitation after some events."""
-    lanes = network.lanes[edges]
+    felt = now - times < _FORGOTTEN * np.max(1 / network.decay, initial=0)
+    times, lanes = times[felt], network.lanes[edges[felt]]
     repeated = np.triu(lanes[:, :, None] == lanes[:, None, :], 1).any(axis=1)  # a loop counts once
     lane, age = lanes[~repeated], np.broadcast_to((now - times)[:, None], lanes.shape)[~repeated]
     left, latest = np.exp(-network.decay[lane] * age), np.zeros(len(network.jump))
