@@ -81,7 +81,7 @@ def test_a_new_sequence_draws_its_factor_from_the_population():
     )
     logs = np.log(counts / 4000 / LINEAR["baseline"])
     assert all(
-        stats.kstest(logs[:, k], "norm", (0, s)).pvalue > 0.001 for k, s in enumerate([0.4, 0.8])
+        stats.kstest(logs[:, k] / s, "norm").pvalue > 0.001 for k, s in enumerate([0.4, 0.8])
     )
 
 
