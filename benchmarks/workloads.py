@@ -23,3 +23,18 @@ def marked_process(types: int, events: int) -> tuple[dict[str, Any], float]:
     params, end = process(types, events)
     jumps = {"jump_shape": 2.0, "jump_rate": 2 / (params.pop("branching") * DECAY)}
     return params | jumps | {"initial_excitation": 0.1}, end
+
+
+def sparse_network(types: int, events: int, seed: int = 0) -> tuple[dict[str, Any], float]:
+    """Parameters under which most links are absent, and the end of a window.
+
+    Each type excites itself, and each other link is present with probability max(0.1, 1.5/types).
+    """
+    rng = np.random.default_rng(seed)
+    present = rng.random((types, types)) < max(0.1, 1.5 / types)
+    branching = present * rng.uniform(0.1, 0.4, (types, types))
+    np.fill_diagonal(branching, rng.uniform(0.2, 0.4, types))
+    branching *= min(1, 0.7 / np.abs(np.linalg.eigvals(branching)).max())
+    baseline = np.full(types, 0.1)
+    rate = np.linalg.solve(np.eye(types) - branching, baseline).sum()
+    return {"baseline": baseline, "branching": branching, "decay": DECAY}, events / rate

@@ -53,7 +53,7 @@ def _linear(
 
 _LINEAR = ("kernel", "decay", "period", "pieces", "breaks", "covariates")
 _MODELS = {
-    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden"), ("gaps",)),
+    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "links"), ("gaps",)),
     "pooled": _Family(partial(_linear, "PooledHawkes"), (*_LINEAR, "own_branching")),
     "marked": _Family(partial(_named, "MarkedHawkes"), columns=("jumps",)),
     "graph": _Family(
@@ -73,6 +73,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--kernel", choices=["exponential", "power-law"], help="(default: exponential)")
     model("--hidden", metavar="N", type=int, help="further types that are never observed")
     model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
+    model("--links", choices=["dense", "sparse"], help="sparse finds the links (default: dense)")
     model("--period", metavar="X", help="of the baseline: hour, day, week, year, or a number")
     model("--pieces", metavar="N", type=int, help="of that period, or else of the whole window")
     model("--breaks", metavar="X", nargs="+", help="the times at which the baseline changes")

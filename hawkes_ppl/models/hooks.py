@@ -53,6 +53,9 @@ class Hooks:
     _open_labels: ClassVar[bool] = False
     """Whether `_complete` can give parameters to labels that the fitted data did not have."""
 
+    _sparse: ClassVar[bool] = False
+    """Whether `branching` has the prior of `spike_and_slab`, so that absent links are exactly 0."""
+
     _influence_on: ClassVar[str] = "intensity"
     """What `influence` adds to."""
 

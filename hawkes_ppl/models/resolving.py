@@ -14,6 +14,7 @@ from hawkes_ppl.models.parameters import (
     check_value,
     overlay,
 )
+from hawkes_ppl.models.spike_and_slab import DENSITY
 
 if TYPE_CHECKING:
     from hawkes_ppl.models.protocol import Model
@@ -61,6 +62,8 @@ def resolve_params(model: "Model", params: Params, sequences: Sequences) -> Para
     check_names(params, declared, "params")
     resolved = {}
     for name, held in held_values(model, sequences).items():
+        if name == DENSITY and model._sparse and name not in params and not is_whole(held):
+            params = {**params, name: 0.5}  # it enters only the prior, so any value will do
         if name not in params and not is_whole(held):
             raise ValueError(f"params lacks {name!r}. The model needs {listing(declared)}.")
         value = check_value(params.get(name, held), declared[name], name)

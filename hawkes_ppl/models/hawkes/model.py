@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models import spike_and_slab
 from hawkes_ppl.models.blocks import Imputer, Latent, Scheme
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.filtering import Filtered
@@ -65,6 +66,9 @@ class Hawkes(Model):
         baseline: `Piecewise`, `Periodic` or `LogLinear`, for a baseline that varies with time.
         hidden: The number of further types that are never observed. They come last on every axis.
         mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
+        links: "sparse" is a spike-and-slab prior. Each link is present with the probability
+            `link_density`, and its branching then has the prior `priors["branching"]`. An absent
+            link's branching is exactly 0.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to hold parameters at. NaN in an array leaves that entry free.
 
@@ -77,6 +81,7 @@ class Hawkes(Model):
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     hidden: int = field(default=0, kw_only=True)
     mask: Any = field(default=None, kw_only=True, compare=False)
+    links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
 
     term_axis = "target"
     _handles_gaps = True
@@ -90,6 +95,7 @@ class Hawkes(Model):
                 "'shared'. To give the decay a value, pass fixed={'decay': ...}."
             )
         check_choice("decay", self.decay, _DECAY_DIMS)
+        check_choice("links", self.links, ["dense", "sparse"])
         object.__setattr__(self, "hidden", check_count("hidden", self.hidden, least=0))
         object.__setattr__(self, "mask", check_mask(self.mask))
         if not isinstance(self.baseline, Baseline | None):
@@ -114,6 +120,10 @@ class Hawkes(Model):
         """Hidden types can swap their roles."""
         return self.hidden > 1
 
+    @property
+    def _sparse(self) -> bool:  # type: ignore[override]
+        return self.links == "sparse"
+
     def _allowed(self, sequences: Sequences) -> Bool[np.ndarray, "target source"]:
         return allowed_links(self.mask, len(sequences.labels) + self.hidden)
 
@@ -136,13 +146,14 @@ class Hawkes(Model):
             idle = kernel.like(sequences.scales.mean)[name]
             forced = np.where(links, np.nan, idle) if self.decay == "pair" else np.nan
             parameters[name] = Parameter(dims, links.shape[: len(dims)], forced=forced, **details)
-        return parameters
+        return parameters | (spike_and_slab.PARAMETERS if self._sparse else {})
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         wide = with_hidden(sequences, self.hidden)
         priors = linear_priors(wide)
         own = varying.priors(self.baseline, priors["baseline"])
         own["branching"] = hidden.calm(priors["branching"], wide)
+        own |= spike_and_slab.default_priors() if self._sparse else {}
         return own | self._kernel.priors(sequences)
 
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
