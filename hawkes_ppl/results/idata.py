@@ -93,29 +93,3 @@ def to_idata(tree: Any) -> Any:
     """An `InferenceData` under ArviZ 0.x; ArviZ 1.x takes the tree itself."""
     arviz = _arviz()
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
-
-
-def diagnose(
-    draws: Float[np.ndarray, "chain draw entry"],
-) -> dict[str, Float[np.ndarray, " entry"]]:
-    """ArviZ's effective sample sizes and rank-normalised R-hat. One chain is read as two halves."""
-    import xarray as xr
-
-    arviz = _arviz()
-    names = ("ess_bulk", "ess_tail", "mcse_mean", "r_hat")
-    half = draws.shape[1] // 2
-    if len(draws) == 1:
-        draws = draws[0, : 2 * half].reshape(2, half, draws.shape[2])
-    if draws.shape[1] < 4:
-        return {name: np.full(draws.shape[2], np.nan) for name in names}
-    # ArviZ takes a range below 1e-15 for a constant, and rates in nanoseconds are that small.
-    scale = np.ldexp(1.0, np.frexp(draws.std(axis=(0, 1)))[1])
-    data = xr.Dataset({"x": (("chain", "draw", "entry"), draws / scale)})
-    with warnings.catch_warnings(action="ignore"):  # a stuck chain divides by zero
-        found = (
-            arviz.ess(data, method="bulk"),
-            arviz.ess(data, method="tail", prob=(0.05, 0.95)),
-            arviz.mcse(data, method="mean") * scale,
-            arviz.rhat(data),
-        )
-    return {name: np.asarray(value["x"]) for name, value in zip(names, found, strict=True)}

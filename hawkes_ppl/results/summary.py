@@ -5,9 +5,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.inference.diagnostics import diagnose
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Params
-from hawkes_ppl.results.idata import diagnose
 
 _Z = 1.959964  # the normal law's 97.5% quantile
 _LEAST_ESS = 100
@@ -45,7 +45,7 @@ def summarise(
         exact = None if chains else outcome.estimate
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
-        columns |= diagnose(draws) if chains else {}
+        columns |= diagnose(draws, sparse=problem.model._sparse) if chains else {}
     elif outcome.standard_errors is None:
         columns = {"estimate": problem.structure.flatten(params)[problem.free]}
     else:

@@ -10,11 +10,11 @@ import pandas as pd
 
 from hawkes_ppl.errors import FitWarning, check_choice, warn
 from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.inference.diagnostics import diagnose
 from hawkes_ppl.inference.engines import SAMPLERS
 from hawkes_ppl.models import Model
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.results import Fit, fit
-from hawkes_ppl.results.idata import diagnose
 
 _FALSE_ALARM = 0.001
 _MOST_R_HAT = 1.1
@@ -61,7 +61,10 @@ def _differences(one: Fit, other: Fit) -> np.ndarray:
         diagnose(score.reshape(*part.shape[:2], -1))["mcse_mean"]
         for score, part in zip(scores, draws, strict=True)
     ]
-    return (scores[0].mean(axis=0) - scores[1].mean(axis=0)) / np.hypot(*errors)
+    difference = scores[0].mean(axis=0) - scores[1].mean(axis=0)
+    # A link that is absent from every draw of both fits has no Monte Carlo error.
+    compared = np.tile(pooled.any(axis=0), 2)
+    return np.divide(difference, np.hypot(*errors), out=np.zeros_like(difference), where=compared)
 
 
 def compare_samplers(
