@@ -17,7 +17,7 @@ Entries = Float[np.ndarray, " entry"]
 
 _NAMES = ("ess_bulk", "ess_tail", "mcse_mean", "r_hat")
 _LEAST_DRAWS = 4
-_BLOCK_SIZE = 2**16  # numbers in a block of entries, so that its arrays stay in the cache
+_BLOCK_SIZE = 2**15  # numbers in a block of entries, so that its arrays stay in the cache
 _DIRECT_LAGS = (8, 32)  # for so few lags, dot products are faster than a Fourier transform
 
 
