@@ -2,6 +2,7 @@ import jax
 import pytest
 
 import hawkes_ppl as hp
+from hawkes_ppl.numerics.executables import LOAD_EVENT
 from tests.oracles import TWO_TYPES
 
 
@@ -13,11 +14,11 @@ def float64():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one with each compilation."""
+    """A list that grows by one with each compilation, or each load of one from the disk."""
     seen = []
 
     def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
+        if event.endswith("backend_compile_duration") or event == LOAD_EVENT:
             seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 from hawkes_ppl import __version__
 from hawkes_ppl.cli import fit, forecast, report, score, simulate
-from hawkes_ppl.cli.machine import keep_compilations
 
 _BAD_INPUT = 2
 
@@ -40,8 +39,6 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
-    if not getattr(arguments, "distributed", False):  # hosts must all compile, or none
-        keep_compilations()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -1,17 +1,13 @@
-"""The command's use of the machine: devices, other hosts, and the cache of compilations."""
+"""The command's use of the machine: devices and other hosts."""
 
 import argparse
-import hashlib
 import os
-import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli.options import given
-from hawkes_ppl.files import cache_folder
 
 _JOINING = ("coordinator", "num_processes", "process_id", "timeout")
 
@@ -59,21 +55,3 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
         raise
     finally:
         sys.stdout.flush()
-
-
-def keep_compilations() -> None:
-    """Turn JAX's persistent cache on, unless the user or a calling program has set JAX up."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    # Machine code suits one kind of processor, and the hosts of a cluster share a home.
-    about = Path("/proc/cpuinfo")
-    lines = about.read_text().splitlines() if about.exists() else []
-    features = next((x for x in lines if x.startswith(("flags", "Features"))), platform.machine())
-    folder = cache_folder() / "compiled" / hashlib.sha256(features.encode()).hexdigest()[:12]
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -16,6 +16,7 @@ from hawkes_ppl.inference.mle import conclude
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.models.hooks import Data
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _CHUNK = 25
 # A short memory of squared gradients lets the steps keep their size as the slope flattens.
@@ -32,7 +33,7 @@ class Target(Protocol):
         """The nearest allowed point."""
 
 
-@jax.jit
+@persistent_jit
 def _chunk(target: Target, state: Any, rates: Float[Array, " chunk"], count: int) -> Any:
     def objective(coordinates: Array) -> tuple[Array, Array]:
         terms = target.terms(coordinates)

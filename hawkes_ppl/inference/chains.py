@@ -24,6 +24,7 @@ from hawkes_ppl.inference.problem import Outcome
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.snapshot import Snapshot, is_buffer, leaves_of, restored
 from hawkes_ppl.numerics.forms import carried
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 State = Any
 
@@ -52,7 +53,7 @@ class Sampler(Protocol):
         """Adapt all chains to a window of their warm-up draws. On the host."""
 
 
-@jax.jit
+@persistent_jit
 def _chunk(
     sampler: Sampler, key: PRNGKeyArray, chain: int, state: State, span: Any, adapting: Array
 ) -> tuple[State, Draw]:

@@ -15,6 +15,7 @@ from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.models.hooks import Data
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.parts import any_part
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 
 class Jet(NamedTuple):
@@ -111,7 +112,7 @@ class Posterior:
         free = jnp.isnan(self.held)
         return jnp.where(free, flat, self.held), jnp.where(free, density, 0)
 
-    @jax.jit
+    @persistent_jit
     def unconstrain_all(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
         """Coordinates of parameters; 0 for one that is held, or outside its prior's support."""
         params = self.structure.unflatten(flat)
@@ -137,7 +138,7 @@ class Posterior:
         return log_prior + self.structure.terms(flat, self.data, latents).sum()
 
 
-@jax.jit
+@persistent_jit
 def _expand_prior(posterior: Posterior, coordinates: Array) -> list[tuple[Array, Array, Array]]:
     ones = jnp.ones_like(coordinates)
 

@@ -13,11 +13,12 @@ from hawkes_ppl.inference.mle import conclude
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem, Structure
 from hawkes_ppl.inference.squarem import Path, accelerate, follow
 from hawkes_ppl.models.hooks import Data
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _TRIAL_STEPS = 10
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _em_step(
     structure: Structure, flat: Array, free: Array, data: Data, priors: Any
 ) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from hawkes_ppl.inference.newton import Objective, maximise
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.quadratic import Curvature
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
 
@@ -30,7 +31,7 @@ class _Density:
         return coordinates
 
 
-_height = jax.jit(_Density.terms)
+_height = persistent_jit(_Density.terms)
 
 
 def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:

@@ -15,12 +15,13 @@ from hawkes_ppl.inference.chains import with_room
 from hawkes_ppl.models import LatentBlock, Model, Params
 from hawkes_ppl.models.blocks import Latent
 from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_key
 
 _FIRST_SWEEPS, _SWEEPS = 300, 50  # at the first parameters, and after each change of them
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _settle(
     blocks: tuple[LatentBlock, ...],
     key: PRNGKeyArray,

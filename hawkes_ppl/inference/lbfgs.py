@@ -10,12 +10,13 @@ from hawkes_ppl.inference.charts import LikelihoodChart
 from hawkes_ppl.inference.problem import Flat, Problem, Structure
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.models.hooks import Data
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _GAIN = 1e-6  # of log-likelihood for each event, below which a step is the last
 _NUDGE = 1e-3
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _value_and_slope(structure: Structure, flat: Array, data: Data) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda flat: structure.terms(flat, data).sum())(flat)
 

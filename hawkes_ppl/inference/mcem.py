@@ -21,6 +21,7 @@ from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
 from hawkes_ppl.models import ConjugateBlock, LatentBlock, Params
 from hawkes_ppl.models.blocks import Latent
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_key
 
 _SEARCH_STEPS = 2
@@ -75,7 +76,7 @@ def _maximise(
     ), information
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _step(
     count: int, sweep: Sweep, key: PRNGKeyArray, penalty: Any, state: GibbsState
 ) -> tuple[GibbsState, Any]:

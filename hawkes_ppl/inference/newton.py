@@ -18,6 +18,7 @@ from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.quadratic import Blocks, Curvature, Rows, total
 from hawkes_ppl.models.hooks import Data, Derivatives
 from hawkes_ppl.numerics.parts import added
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import is_float32, rounding
 
 _MAX_LOG_STEP = 2.0
@@ -25,7 +26,7 @@ _OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain wo
 _RESTART_ROUNDS = 8
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _derivatives(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
     return added(partial(_of_part, structure), flat, data=data)
 

@@ -19,6 +19,7 @@ from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.laplace import approximate, colour, factor_of, scatter
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Params
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 
 
@@ -34,7 +35,7 @@ def _log_density(posterior: Posterior, factor: Any, position: tuple[Array, Param
     return posterior.log_density(colour(factor, position[0]), position[1])
 
 
-@jax.jit
+@persistent_jit
 def _point(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Any:
     return nuts.init(position, partial(_log_density, posterior, factor))
 

@@ -20,6 +20,7 @@ from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_v
 from hawkes_ppl.models.protocol import Model
 from hawkes_ppl.models.resolving import held_values, resolve_priors
 from hawkes_ppl.numerics.parts import added, place
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
 Flat = Float[np.ndarray, " flat"]
@@ -83,7 +84,7 @@ class Structure(NamedTuple):
         return added(of_part, self.unflatten(flat) | (latents or {}), data=data)
 
 
-_terms = jax.jit(Structure.terms, static_argnums=0)
+_terms = persistent_jit(Structure.terms, static_argnums=0)
 
 
 def curvature_fits(terms: int, size: float) -> bool:

@@ -24,6 +24,7 @@ from hawkes_ppl.models.blocks import (
     LatentBlock,
 )
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 GibbsInfo = dict[str, dict[str, Array]]
 
@@ -140,7 +141,7 @@ class Sweep:
         floors = tuple((name, each.floor) for name, each in problem.parameters.items())
         return cls(problem.structure, tuple(steps), scheme.init, floors, *arrays)
 
-    @jax.jit
+    @persistent_jit
     def init(self, params: Params) -> GibbsState:
         """The state at some parameters."""
         position = {name: jnp.asarray(value, float) for name, value in params.items()}

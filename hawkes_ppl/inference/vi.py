@@ -11,11 +11,12 @@ from hawkes_ppl.inference.newton import impossible_start
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.inference.squarem import accelerate, follow, iterate
 from hawkes_ppl.models.blocks import MeanField
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _MOST_LEAPS = 5000
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _step(family: MeanField, flat: Array, like: Any, given: tuple[Any, ...]) -> tuple[Array, Array]:
     factors, bound = family.step(ravel_pytree(like)[1](flat), *given)
     return ravel_pytree(factors)[0], bound
@@ -39,7 +40,7 @@ def fit_vi(
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
     family, structure = problem.model._mean_field(), problem.structure
     given = jax.device_put((problem.data, structure.unflatten(problem.held), problem.priors))
-    like = jax.jit(family.start)(structure.unflatten(problem.starts()[0]), *given)
+    like = persistent_jit(family.start)(structure.unflatten(problem.starts()[0]), *given)
     start, unravel = ravel_pytree(like)
     walk, most = (accelerate, _MOST_LEAPS) if num_steps is None else (iterate, num_steps)
     path = walk(lambda x: jax.device_get(_step(family, x, like, given)), np.asarray(start))

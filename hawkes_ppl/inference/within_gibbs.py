@@ -22,6 +22,7 @@ from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ Kernels = Mapping[str, KernelFactory]
 _CANDIDATES = 16
 
 
-@jax.jit
+@persistent_jit
 def _step(sweep: Sweep, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
     # A caller's loop closes over the data; the barrier keeps XLA from folding them.
     data = jax.lax.optimization_barrier(sweep.data)

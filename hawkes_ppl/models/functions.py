@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -19,6 +18,7 @@ from hawkes_ppl.models.hooks import Data
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.protocol import Model
 from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.numerics.spectrum import radii
 
@@ -29,7 +29,7 @@ def check_model(model: Any) -> None:
         raise TypeError(f"Expected a model, such as hp.Hawkes(), but got {model!r}.")
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _log_likelihoods(model: Model, params: Params, data: Data) -> tuple[Array, Array]:
     return jnp.sum(model.log_likelihood(params, data)), jnp.sum(model._log_marks(params, data))
 

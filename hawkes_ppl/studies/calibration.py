@@ -24,6 +24,7 @@ from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.ordering import from_raw
 from hawkes_ppl.models.parameters import for_array, overlay
 from hawkes_ppl.models.resolving import held_values, resolve_priors
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
 
@@ -68,7 +69,7 @@ class Calibration:
         return f"{head}\n\n{self.summary().round(3).to_string()}"
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _draw_prior(structure: Structure, priors: dict[str, Any], key: PRNGKeyArray) -> Params:
     shapes = {name: shape for name, shape in structure.shapes if name in priors}
     keys = dict(zip(shapes, jax.random.split(key, len(shapes)), strict=True))
@@ -115,7 +116,7 @@ def prior_draws(
         yield params, events if observe_jumps else events._replace(jumps=None), discarded
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _log_likelihoods(structure: Structure, flats: Array, data: Any) -> Float[Array, " draws"]:
     return jax.lax.map(lambda flat: structure.terms(flat, data).sum(), flats)
 

@@ -109,6 +109,6 @@ def test_a_second_run_finds_all_its_compilations_in_the_cache(tmp_path, two_type
     for order in "123":  # of NumPyro's fields
         environment = os.environ | {"HAWKES_PPL_CACHE": str(tmp_path), "PYTHONHASHSEED": order}
         subprocess.run([*command, "--method", "imh"], env=environment, check=True)
-        kept.append(set(tmp_path.glob("compiled/*/*")))
+        kept.append(set(tmp_path.glob("executables/*")))
     assert kept[0]
     assert kept[0] == kept[1] == kept[2]

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,9 +11,10 @@ from hawkes_ppl.models.graph import likelihood
 from hawkes_ppl.models.graph.layout import Data, Graph, by_stream, running_total
 from hawkes_ppl.models.graph.likelihood import Excitation, Form
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _excitations(form: Form, params: Params, data: Data) -> dict[str, Excitation]:
     return likelihood.excitations(form, likelihood.kernels(form, params, data.ends), data)
 

@@ -24,6 +24,7 @@ from hawkes_ppl.models.parameters import Params, as_pairs
 from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.forms import is_parallel
 from hawkes_ppl.numerics.layout import Layout, Stream, Targets, lay_out, with_strands
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.recurrence import linear_recurrence
 from hawkes_ppl.numerics.strands import MOST_TYPES
 
@@ -156,7 +157,7 @@ def log_likelihood(kernel: Kernel) -> Callable[[Linear, Layout], Float[Array, " 
     return with_gradient(partial(expand, kernel))
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def terms(kernel: Kernel, params: Params, horizon: float) -> Process:
     """The jumps and decays of the exponential processes that add up to this one."""
     decays, weights = _weights(kernel, shape_of(kernel, params), horizon, 0)

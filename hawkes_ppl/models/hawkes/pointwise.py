@@ -16,6 +16,7 @@ from hawkes_ppl.models.parameters import Params, each_draw
 from hawkes_ppl.numerics import decayed
 from hawkes_ppl.numerics.layout import CellLengths, Layout, Stream, Targets, lay_out
 from hawkes_ppl.numerics.passes import located
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 Slots = Float[Array, "chunks blocks slots"]
 
@@ -96,12 +97,12 @@ def by_sequence(
     return logs - _expected(kernel, linear, data)
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _by_sequence(kernel: Kernel, linear: Linear, data: Data) -> Float[Array, " sequence"]:
     return by_sequence(kernel, linear, data, 0)
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _rates(kernel: Kernel, linear: Linear, data: Data) -> tuple[Slots, Slots]:
     baselines = _baselines(linear, data)
     return baselines, baselines + _excitations(kernel, linear, data, 0)

@@ -16,6 +16,7 @@ from hawkes_ppl.numerics.layout import Index, Layout, Sources, Stream, Targets, 
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
 from hawkes_ppl.numerics.passes import located
+from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import as_key, in_float64
 
 _FORGOTTEN = 60.0  # decay × age, beyond which an event adds less than float64 rounds away
@@ -60,7 +61,7 @@ def intensity(
     ].T
 
 
-@jax.jit
+@persistent_jit
 def _intensity(
     process: Process, sources: Sources, row: Int[Array, "source at"], lag: Float[Array, "source at"]
 ) -> Float[Array, "target at"]:
@@ -95,7 +96,7 @@ def compensator(processes: Sequence[Process], stream: Stream) -> Float[np.ndarra
     )
 
 
-@jax.jit
+@persistent_jit
 def _spent_excitation(process: Process, layout: Layout) -> Float[Array, "chunks blocks slots"]:
     """Σ (jump/decay)·(1 − exp(−decay·lag)) over each event's past."""
     _, jump, decay = process
@@ -111,7 +112,7 @@ def _spent_excitation(process: Process, layout: Layout) -> Float[Array, "chunks 
     return lax.map(of_chunk, layout.targets)
 
 
-_draw_parents = jax.jit(draw_parents)
+_draw_parents = persistent_jit(draw_parents)
 
 
 def parents(process: Process, stream: Stream, key: PRNGKeyArray) -> Int[np.ndarray, " events"]:

@@ -6,7 +6,6 @@ Given the decays the log-likelihood is concave, so local maxima differ only in t
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,6 +15,7 @@ from hawkes_ppl.models.hawkes.likelihood import Rates
 from hawkes_ppl.numerics import decayed, passes
 from hawkes_ppl.numerics.layout import Layout, Targets
 from hawkes_ppl.numerics.parts import added
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _SWAPS = 3  # tried for each target in a round
 
@@ -48,7 +48,7 @@ def _of_targets(
     return slope - passes.paid(exposure, layout), curvature
 
 
-@jax.jit
+@persistent_jit
 def _scores(rates: Rates, layout: Layout, trial: Float[Array, ""]) -> tuple[Array, Array]:
     def of_part(rates: Rates, trial: Array, part: Layout) -> Any:
         return passes.target_by_target(partial(_of_targets, trial), rates, part, len(rates.decay))

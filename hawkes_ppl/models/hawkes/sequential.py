@@ -17,6 +17,7 @@ from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
 from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.transitions import next_state
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 Noise = Float[Array, " noise"]  # unit exponentials
 Next = tuple[Float[Array, ""], Int[Array, ""]]
@@ -70,7 +71,7 @@ METHODS = {
 }
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _run(method: str, law: Dynamics, now: tuple[Array, Array], variates: tuple[Any, ...]) -> Any:
     def step(now: tuple[Array, Array], variates: tuple[Any, ...]) -> Any:
         (excitation, state), (noise, jumps, uniform) = now, variates

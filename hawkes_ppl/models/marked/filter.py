@@ -17,6 +17,7 @@ from hawkes_ppl.models import filtering
 from hawkes_ppl.models.filtering import Steps
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.gamma import gamma
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _PIECES = 8
 
@@ -42,7 +43,7 @@ def _survive(
     return -jnp.diff(jax.nn.logsumexp(log_survival, axis=1)) @ shares, log_survival[-1]
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _filter(
     num_particles: int, key: PRNGKeyArray, params: Params, links: Array, steps: Steps
 ) -> tuple[Float[Array, "particles target source"], tuple[Array, Array]]:

@@ -15,6 +15,7 @@ from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.transitions import next_state
 from hawkes_ppl.numerics.padding import pad
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _STEPS = 4096
 _CANDIDATES_AN_EVENT = 100  # of `max_events`, before a simulation is refused as too long
@@ -31,7 +32,7 @@ class _Now(NamedTuple):
         return self._replace(age=pad(self.age, room, np.inf), type=pad(self.type, room))
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _run(basis: BetaBasis, params: Params, now: _Now, noise: tuple[Array, ...]) -> tuple[_Now, Any]:
     def step(now: _Now, candidate: tuple[Array, ...]) -> tuple[_Now, tuple[Array, ...]]:
         wait, target, threshold, uniform = candidate

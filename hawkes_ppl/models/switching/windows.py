@@ -7,7 +7,6 @@ in it: differences of times are taken on the host.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +18,7 @@ from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.numerics.decayed import take
 from hawkes_ppl.numerics.layout import Index
 from hawkes_ppl.numerics.padding import bucket, pad
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 
 class Past(NamedTuple):
@@ -90,7 +90,7 @@ def features(
     return jnp.vstack([jnp.ones_like(lag[:1]), jnp.stack(sums, axis=1).reshape(-1, len(span))])
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def tabulate(
     basis: BetaBasis, past: Past, span: Int[Array, "blocks slots"], offset: Array
 ) -> Float[Array, "blocks features slots"]:

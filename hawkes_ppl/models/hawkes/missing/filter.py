@@ -19,6 +19,7 @@ from hawkes_ppl.models import filtering
 from hawkes_ppl.models.hawkes.missing.buffer import MOST_EVENTS
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.numerics.decayed import contract
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 Sums = Float[Array, "terms #target gapped particles"]
 
@@ -38,7 +39,7 @@ def _rows(values: Array, index: Any) -> Array:
     return values if values.shape[1] == 1 else values[:, index]
 
 
-@jax.jit(static_argnums=0)
+@persistent_jit(static_argnums=0)
 def _filter(
     num_particles: int,
     key: PRNGKeyArray,

@@ -17,6 +17,7 @@ from hawkes_ppl.models.hawkes.missing.moves import Forest
 from hawkes_ppl.models.hawkes.missing.regrow import regrow
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene
 from hawkes_ppl.numerics.indices import renumbered
+from hawkes_ppl.numerics.persistent import persistent_jit
 
 _ELEMENTS = 1 << 16  # of events × events that a weight holds at once
 
@@ -80,7 +81,7 @@ def _moves(key: PRNGKeyArray, state: Forest, law: Law, scene: Scene, kappa: Any)
     return state, _imputed(scene, state.time, state.group, state.status == moves.IMPUTED), stats
 
 
-_family = jax.jit(draw_family)
+_family = persistent_jit(draw_family)
 
 
 def observed_parents(key: PRNGKeyArray, law: Law, scene: Scene) -> np.ndarray:
