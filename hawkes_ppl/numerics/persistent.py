@@ -92,7 +92,7 @@ def _signature(leaf: Any) -> tuple[Any, ...]:
     """Return what a compilation depends on: the type, and the device if the array is committed."""
     if type(leaf) is np.ndarray:
         return leaf.shape, leaf.dtype, False, None
-    kind = jax.typeof(leaf)
+    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the first is 30 times as fast
     sharding = leaf.sharding if getattr(leaf, "committed", False) else None
     return kind.shape, kind.dtype, kind.weak_type, sharding
 
