@@ -4,12 +4,22 @@ from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool
 
+from hawkes_ppl.analysis.link_selection import Matrix, select_links
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import linear_parts
 
 if TYPE_CHECKING:
     from networkx import DiGraph
+
+
+class _DefaultThreshold(float):
+    """A threshold that the caller did not pass, and that a sparse fit therefore does not apply."""
+
+
+THRESHOLD: float = _DefaultThreshold(0.01)
 
 
 def network(
@@ -33,16 +43,51 @@ def network(
     >>> list(network(hp.Hawkes(hidden=1), params, labels=["alarm"]).edges(data="weight"))
     [('hidden 1', 'alarm', 0.5)]
     """
-    import networkx as nx
+    _check_threshold(threshold)
+    params, branching, sequences = linear_parts(model, params, labels)
+    return _graph(model, params, sequences, branching > threshold, {"weight": branching}, seed)
 
+
+def sparse_network(
+    model: Model,
+    params: Params,
+    labels: Iterable[Hashable],
+    probabilities: Matrix,
+    threshold: float,
+    false_discovery_rate: float | None,
+    seed: int,
+) -> "DiGraph":
+    """Return the graph of the links that their probabilities select. See `Fit.network`."""
+    _check_threshold(threshold)
+    params, branching, sequences = linear_parts(model, params, labels)
+    # The threshold comes first: dropping weak but certain links afterwards would raise the rate.
+    eligible = isinstance(threshold, _DefaultThreshold) or branching > threshold
+    selected = select_links(probabilities * eligible, branching, false_discovery_rate)
+    attributes = {"weight": branching, "probability": probabilities}
+    return _graph(model, params, sequences, selected, attributes, seed)
+
+
+def _check_threshold(threshold: float) -> None:
     if not threshold >= 0:
         raise ValueError(f"threshold must be 0 or more, not {threshold!r}.")
-    params, branching, sequences = linear_parts(model, params, labels)
+
+
+def _graph(
+    model: Model,
+    params: Params,
+    sequences: Sequences,
+    selected: Bool[np.ndarray, "target source"],
+    attributes: dict[str, Matrix],
+    seed: int,
+) -> "DiGraph":
+    import networkx as nx
+
     names, graph = model.axis_labels(sequences)["type"], nx.DiGraph()
     for index, (name, baseline) in enumerate(zip(names, params["baseline"].tolist(), strict=True)):
         graph.add_node(name, baseline=baseline, hidden=index >= len(sequences.labels))
-    for target, source in np.argwhere(branching > threshold):
-        graph.add_edge(names[source], names[target], weight=float(branching[target, source]))
+    for target, source in np.argwhere(selected):
+        own = {name: float(matrix[target, source]) for name, matrix in attributes.items()}
+        graph.add_edge(names[source], names[target], **own)
     # Self-excitation says nothing about who belongs together.
     between = nx.restricted_view(graph, [], list(nx.selfloop_edges(graph))).copy()
     found = nx.community.louvain_communities(between, seed=seed)

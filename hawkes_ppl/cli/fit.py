@@ -121,6 +121,8 @@ def _as_json(fit: "hp.Fit") -> dict[str, Any]:
     }
     if sequences.state_labels:
         result["state_labels"] = list(sequences.state_labels)
+    if fit._has_link_probabilities:
+        result["link_probabilities"] = fit.link_probabilities.tolist()
     if not fit.model._symmetric and table.columns.isin(["se", "sd"]).any():
         result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
     if hasattr(score, "standard_error"):

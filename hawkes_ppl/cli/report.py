@@ -18,6 +18,8 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("--out", metavar="PAGE.html", help="(default: the fit's name, with .html)")
     add("--horizon", metavar="X", type=number_or_text, help="(default: a tenth of the window)")
+    about = "select a sparse fit's links at this rate (default: by a probability over one half)"
+    add("--false-discovery-rate", metavar="P", type=float, help=about)
     add("--seed", metavar="N", type=int, default=0)
     add_data_options(parser, "--held-out", "later events, to score and test too")
 
@@ -28,6 +30,10 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(path, arguments.file, arguments.fit, arguments.covariates)
     fit = load_fit(arguments)
     fit.report(
-        path, held_out=newer_events(fit, arguments), horizon=arguments.horizon, seed=arguments.seed
+        path,
+        held_out=newer_events(fit, arguments),
+        horizon=arguments.horizon,
+        seed=arguments.seed,
+        false_discovery_rate=arguments.false_discovery_rate,
     )
     print(f"hawkes-ppl: wrote {path}", file=sys.stderr)

@@ -2,7 +2,7 @@
 
 from hawkes_ppl.plot.checks import residuals
 from hawkes_ppl.plot.future import forecast
-from hawkes_ppl.plot.links import branching, kernels, network
+from hawkes_ppl.plot.links import branching, kernels, link_probabilities, network
 from hawkes_ppl.plot.timeline import events, imputation, intensity, states
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "imputation",
     "intensity",
     "kernels",
+    "link_probabilities",
     "network",
     "residuals",
     "states",

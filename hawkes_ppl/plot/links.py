@@ -1,12 +1,14 @@
 """Plots of who excites whom."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from hawkes_ppl.analysis.effects import branchings
+from hawkes_ppl.analysis.link_selection import Matrix, describe_rule
+from hawkes_ppl.analysis.network import THRESHOLD
 from hawkes_ppl.models.parameters import stack
 from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
@@ -15,6 +17,7 @@ from hawkes_ppl.results import Fit
 _MOST_NAMES = 40
 _MOST_NUMBERS = 10
 _MOST_ARROWS = 300
+_PROBABILITY = "probability of the link"
 
 
 def kernels(
@@ -65,11 +68,37 @@ def kernels(
 
 def branching(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The branching matrix at `fit.params`: a row for each target, and a column for each source."""
-    matrix, size = branchings(fit.model, stack([fit.params]))[0], len(fit.labels)
-    ax = style.axes(ax, (5.6, 4.5) if size <= _MOST_NUMBERS else (8, 7))
-    highest = matrix.max() or 1.0
+    matrix = branchings(fit.model, stack([fit.params]))[0]
+    return _matrix(fit, matrix, matrix.max() or 1.0, "events caused by one event", ax)
+
+
+def link_probabilities(
+    fit: Fit, *, false_discovery_rate: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The matrix `fit.link_probabilities`, with the links that `fit.network` selects outlined."""
+    from matplotlib.collections import PolyCollection
+
+    selected = fit._selected_links(false_discovery_rate)
+    ax = _matrix(fit, fit.link_probabilities, 1.0, _PROBABILITY, ax)
+    corners = 0.44 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    squares = [corners + place[::-1] for place in np.argwhere(selected)]
+    look: Any = {"facecolors": "none", "edgecolors": style.colour(4)}
+    outlines = PolyCollection(squares, linewidths=min(2, 60 / len(selected)), **look)
+    ax.add_collection(outlines, autolim=False)
+    title = f"outlined: {selected.sum():,} selected {describe_rule(false_discovery_rate)}"
+    ax.set_title(title, loc="left", fontsize="small", color=style.GREY)
+    return ax
+
+
+def matrix_size(fit: Fit) -> tuple[float, float]:
+    """Return the size in inches of a figure that shows a matrix of the fit's types."""
+    return (5.6, 4.5) if len(fit.labels) <= _MOST_NUMBERS else (8, 7)
+
+
+def _matrix(fit: Fit, matrix: Matrix, highest: float, meaning: str, ax: Axes | None) -> Axes:
+    ax, size = style.axes(ax, matrix_size(fit)), len(fit.labels)
     image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=highest, interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label="events caused by one event", shrink=0.85)
+    ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.85)
     named = range(0, size, -(-size // _MOST_NAMES))
     names, font = (
         [style.text(fit.labels[k], 20) for k in named],
@@ -97,14 +126,41 @@ def _joined(graph: Any) -> Any:
     return joined
 
 
-def network(fit: Fit, *, threshold: float = 0.01, seed: int = 0, ax: Axes | None = None) -> Axes:
+def _probability_colours(ax: Axes) -> Callable[[float], Any]:
+    """Add a colour bar of probabilities, and return its map. Even the lowest shows on white."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import LinearSegmentedColormap, Normalize
+
+    colours = LinearSegmentedColormap.from_list("probability", ["#fde0a8", "#e8873a", "#2b1a4a"])
+    ax.figure.colorbar(
+        ScalarMappable(Normalize(0, 1), colours), ax=ax, label=_PROBABILITY, shrink=0.6
+    )
+    return colours
+
+
+def network(
+    fit: Fit,
+    *,
+    threshold: float = THRESHOLD,
+    seed: int = 0,
+    false_discovery_rate: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Arrows from source to target, as wide as their branching; at most the 300 strongest.
 
     Colours are communities, squares are hidden types, and a node's ring is its self-excitation.
+    The links are those of `fit.network`. For a sparse fit, arrows and rings are coloured by their
+    probability.
     """
     import networkx as nx
 
-    graph, ax = fit.network(threshold=threshold, seed=seed), style.axes(ax, (7, 5.5))
+    graph = fit.network(threshold=threshold, seed=seed, false_discovery_rate=false_discovery_rate)
+    ax, colours = style.axes(ax, (7, 5.5)), {}
+    if fit._has_link_probabilities:
+        colour_of = _probability_colours(ax)
+        colours = {(a, b): colour_of(value) for a, b, value in graph.edges(data="probability")}
+        title = f"links selected {describe_rule(false_discovery_rate)}"
+        ax.set_title(title, loc="left", fontsize="small", color=style.GREY)
     loops = {node: weight for node, _, weight in nx.selfloop_edges(graph, data="weight")}
     graph.remove_edges_from((node, node) for node in loops)
     links = sorted(graph.edges(data="weight"), key=lambda link: -link[2])
@@ -120,11 +176,13 @@ def network(fit: Fit, *, threshold: float = 0.01, seed: int = 0, ax: Axes | None
         4 / max([*loops.values(), *(w for *_, w in links), 1e-9]),
     )
     widths = [0.4 + scale * weight for *_, weight in graph.edges(data="weight")]
-    bent = {"connectionstyle": "arc3,rad=0.12", "node_size": 1.4 * area, "edge_color": "#999999"}
+    bent = {"connectionstyle": "arc3,rad=0.12", "node_size": 1.4 * area}
+    bent["edge_color"] = [colours.get(edge, "#999999") for edge in graph.edges]
     nx.draw_networkx_edges(graph, places, width=widths, ax=ax, **bent)
     for node, facts in graph.nodes(data=True):
-        look: Any = {"marker": "s" if facts["hidden"] else "o", "edgecolors": "k", "zorder": 3}
+        look: Any = {"marker": "s" if facts["hidden"] else "o", "zorder": 3}
         look |= {
+            "edgecolors": colours.get((node, node), "k"),
             "c": style.colour(facts["community"] % 6),
             "linewidths": scale * loops.get(node, 0),
         }

@@ -14,7 +14,8 @@ from hawkes_ppl.errors import FitWarning, TooManyEventsError
 from hawkes_ppl.events import EventData, Events
 from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed
-from hawkes_ppl.report import page, words
+from hawkes_ppl.plot.links import matrix_size
+from hawkes_ppl.report import page, sparse_links, words
 from hawkes_ppl.results import Fit, compare
 
 Parts = Iterator[str]
@@ -66,7 +67,7 @@ def _triggered(fit: Fit, seed: Seed) -> list[str]:
     return [f"Earlier events caused {share:.0%} of the events. The rest are background."]
 
 
-def _estimates(fit: Fit, seed: Seed) -> Parts:
+def _estimates(fit: Fit, seed: Seed, false_discovery_rate: float | None) -> Parts:
     between_types = fit._sequences.destinations is None
     lines = _triggered(fit, seed) + words.stability(fit)
     yield page.bullets(lines + (words.links(fit) if between_types else []))
@@ -75,12 +76,11 @@ def _estimates(fit: Fit, seed: Seed) -> Parts:
         yield page.figure(partial(plot.kernels, fit), "What one event adds, by the time since it.")
     if fit.spectral_radius is not None and len(fit.labels) > 1:
         caption = "The branching: how many events of the target one event of the source causes."
-        yield page.figure(
-            partial(plot.branching, fit), caption, (5.6, 4.5) if len(fit.labels) < 11 else (8, 7)
-        )
+        yield page.figure(partial(plot.branching, fit), caption, matrix_size(fit))
     if fit.spectral_radius is not None and len(fit.labels) > 2:
         caption = "The links as a network. Colours are communities; rings are self-excitation."
-        yield page.figure(partial(plot.network, fit), caption, (7, 5.5))
+        draw = partial(plot.network, fit, false_discovery_rate=false_discovery_rate)
+        yield page.figure(draw, caption, (7, 5.5))
     if not fit._problem.has_missing and len(own := _busiest(fit)):
         last = own.times[-300] if len(own) > 300 else own.start
         draw = partial(plot.intensity, fit, own, start=last if last < own.end else own.start)
@@ -173,16 +173,24 @@ def _collect(parts: Callable[[], Parts]) -> list[str]:
 
 
 def write_report(
-    fit: Fit, path: FilePath, held_out: EventData | None, horizon: Any, seed: Seed
+    fit: Fit,
+    path: FilePath,
+    held_out: EventData | None,
+    horizon: Any,
+    seed: Seed,
+    false_discovery_rate: float | None,
 ) -> None:
     """See `Fit.report`."""
     check_writable(path)
     if horizon is not None:
         length_of(horizon, _busiest(fit))
+    if false_discovery_rate is not None:  # a refusal should come before the slow sections
+        fit._selected_links(false_discovery_rate)
     sections = {
         "The data": partial(_data, fit),
         "Can the estimates be trusted?": partial(_diagnostics, fit),
-        "The estimates": partial(_estimates, fit, seed),
+        "The estimates": partial(_estimates, fit, seed, false_discovery_rate),
+        "Which links exist?": partial(sparse_links.section, fit, false_discovery_rate),
         "Does the model fit?": partial(_checks, fit, held_out, seed),
         "What comes next?": partial(_forecast, fit, held_out, horizon, seed),
     }

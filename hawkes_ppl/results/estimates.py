@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
+from hawkes_ppl.analysis.link_selection import select_links
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
@@ -87,6 +89,35 @@ class Estimates:
             )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
         return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
+
+    @property
+    def link_probabilities(self) -> Float[np.ndarray, "target source"]:
+        """Each link's posterior probability, `[target, source]`: the share of the draws in which
+        its branching is above 0. It needs `hp.Hawkes(links="sparse")`."""
+        if not self.model._sparse:
+            raise ValueError(
+                "This fit has no link probabilities, since its prior takes every link to be "
+                'present. Fit hp.Hawkes(links="sparse").'
+            )
+        if not self._sampled:
+            raise ValueError(
+                f"{self.method} gives no posterior, and so no link probabilities. Fit "
+                'hp.Hawkes(links="sparse") with its default method.'
+            )
+        return (self._branching_draws > 0).mean(axis=(0, 1))
+
+    @property
+    def _has_link_probabilities(self) -> bool:
+        return self.model._sparse and self._sampled
+
+    @property
+    def _branching_draws(self) -> Float[np.ndarray, "chain draw target source"]:
+        return self._problem.structure.unflatten(self._outcome.draws)["branching"]
+
+    def _selected_links(
+        self, false_discovery_rate: float | None
+    ) -> Bool[np.ndarray, "target source"]:
+        return select_links(self.link_probabilities, self.params["branching"], false_discovery_rate)
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:

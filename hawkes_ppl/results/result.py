@@ -14,7 +14,7 @@ from hawkes_ppl.analysis.attribution import Attribution, attribution
 from hawkes_ppl.analysis.forecast import Forecast, forecast
 from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.intensity import intensity_bands
-from hawkes_ppl.analysis.network import network
+from hawkes_ppl.analysis.network import THRESHOLD, network, sparse_network
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
 from hawkes_ppl.analysis.residuals import Residuals, residuals
 from hawkes_ppl.analysis.scoring import score
@@ -182,10 +182,31 @@ class Fit(Estimates):
         drawn = draws if self._sampled else None
         return influence(self.model, self.params, drawn, self._sequences, lags, level)
 
-    def network(self, *, threshold: float = 0.01, seed: int = 0) -> Any:
-        """The branching matrix at `params` as a networkx graph: see `hp.network`."""
-        labels = self._sequences.labels
-        return network(self.model, self.params, labels=labels, threshold=threshold, seed=seed)
+    def network(
+        self,
+        *,
+        threshold: float = THRESHOLD,
+        seed: int = 0,
+        false_discovery_rate: float | None = None,
+    ) -> Any:
+        """The branching matrix at `params` as a networkx graph: see `hp.network`.
+
+        With `links="sparse"` an edge has its `probability` too, and the graph holds the links whose
+        probability is over one half.
+
+        Args:
+            threshold: Only links whose branching is above it count. A sparse fit applies it only
+                if it is passed, and then selects among the links that remain.
+            seed: For the search for communities.
+            false_discovery_rate: For a sparse fit: select the largest set of most probable links
+                whose mean probability of absence is at most this.
+        """
+        model, params, labels = self.model, self.params, self._sequences.labels
+        if false_discovery_rate is None and not self._has_link_probabilities:
+            return network(model, params, labels=labels, threshold=threshold, seed=seed)
+        return sparse_network(
+            model, params, labels, self.link_probabilities, threshold, false_discovery_rate, seed
+        )
 
     def score(self, events: EventData | None = None) -> pd.DataFrame:
         """A graph's events, the most surprising first, each given all before it.
@@ -355,17 +376,19 @@ class Fit(Estimates):
         held_out: EventData | None = None,
         horizon: Any = None,
         seed: Seed = 0,
+        false_discovery_rate: float | None = None,
     ) -> None:
         """Write one self-contained HTML page: the data, the estimates, the checks and the plots.
 
         Args:
             held_out: Events to score and test too.
             horizon: Of the forecast; by default a tenth of the window.
+            false_discovery_rate: At which a sparse fit's links are selected, as in `network`.
         """
         from hawkes_ppl.report import write_report  # it draws, so it stands above this layer
 
         if not self._outcome.echo:
-            write_report(self, path, held_out, horizon, seed)
+            write_report(self, path, held_out, horizon, seed, false_discovery_rate)
 
     @cached_property
     def _facts(self) -> dict[str, str]:
@@ -391,6 +414,9 @@ class Fit(Estimates):
                 " at the best draw" if self.model._symmetric else " at the posterior mean"
             ) * sampled
             facts["log-likelihood"] = f"{self.log_likelihood():.6f}{where}"
+        if self._has_link_probabilities:
+            likely = self._selected_links(None)
+            facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
         return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
 
     def __repr__(self) -> str:

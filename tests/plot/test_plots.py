@@ -35,6 +35,7 @@ PLOTS = {
     "events": lambda fit: fit.events,
     "forecast": lambda fit: fit.forecast("10D"),
     "imputation": imputed,
+    "link_probabilities": lambda fit: fit_at(hp.Hawkes(links="sparse"), [LINEAR], fit.events),
     "states": lambda fit: hp.Events([1, 2, 4], states=[*LABELS, LABELS[0]]),
 } | dict.fromkeys(["intensity", "kernels", "branching", "network", "residuals"], lambda fit: fit)
 

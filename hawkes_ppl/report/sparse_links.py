@@ -1,0 +1,58 @@
+"""The report's section on which links exist, for a fit with the spike-and-slab prior."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl import plot
+from hawkes_ppl.analysis.link_selection import describe_rule, rank_links
+from hawkes_ppl.plot.links import matrix_size
+from hawkes_ppl.report import page
+from hawkes_ppl.results import Fit
+
+
+def section(fit: Fit, false_discovery_rate: float | None) -> Iterator[str]:
+    """Yield the selection in words, the picture of the probabilities, and the selected links."""
+    if not fit._has_link_probabilities:
+        return
+    probabilities, selected = fit.link_probabilities, fit._selected_links(false_discovery_rate)
+    count, absent = int(selected.sum()), (1 - probabilities[selected]).sum()
+    lines = [
+        "A link's probability is the share of the posterior draws in which events of its source "
+        "directly cause events of its target.",
+        f"{count:,} of the {selected.size:,} links {'is' if count == 1 else 'are'} selected "
+        f"{describe_rule(false_discovery_rate)}.",
+    ]
+    if count:
+        lines.append(
+            f"The expected number of false links among those selected is {absent:,.1f}, or "
+            f"{absent / count:.1%} of them."
+        )
+    if count < selected.size:
+        missed = probabilities[~selected].sum()
+        lines.append(f"The expected number of real links that are left out is {missed:,.1f}.")
+    lines.append(
+        "These figures assume that the model is right. A common cause that it lacks, such as a "
+        "daily cycle or an unobserved type, can pass for a link."
+    )
+    yield page.bullets(lines)
+    draw = partial(plot.link_probabilities, fit, false_discovery_rate=false_discovery_rate)
+    caption = "The probability of each link. The selected links are outlined."
+    yield page.figure(draw, caption, matrix_size(fit))
+    if count:
+        yield page.paragraph("The selected links, each with its branching ratio if it is present:")
+        yield page.table(_table(fit, selected))
+
+
+def _table(fit: Fit, selected: np.ndarray) -> pd.DataFrame:
+    probabilities, draws = fit.link_probabilities, fit._branching_draws
+    order, rows, names = rank_links(probabilities, fit.params["branching"]), [], []
+    for flat in order[selected.ravel()[order]]:
+        target, source = divmod(flat, len(selected))
+        present = draws[..., target, source][draws[..., target, source] > 0]
+        interval = np.quantile(present, [0.025, 0.975])
+        rows.append([probabilities[target, source], present.mean(), *interval])
+        names.append(f"{fit.labels[source]} → {fit.labels[target]}")
+    return pd.DataFrame(rows, names, ["probability", "mean", "2.5%", "97.5%"])
