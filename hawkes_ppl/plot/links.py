@@ -31,13 +31,16 @@ def kernels(
     """What an event adds at each lag, with bands.
 
     `pairs` lists (target, source), after the state if there is one; by default the seven strongest.
-    Kernels that span many time scales get logarithmic axes.
+    Of a sparse fit, those are among the links of probability over one half. Kernels that span many
+    time scales get logarithmic axes.
     """
     table = fit.influence(lags, level=level)
     lag = table.index.get_level_values("lag").unique().to_numpy()
     values, names = table.to_numpy().reshape(-1, len(lag), table.shape[1]), table.index[:: len(lag)]
     names = names.droplevel("lag")
     strengths = np.abs(values[..., 0]) @ np.diff(lag, prepend=0)
+    if fit._has_link_probabilities:
+        strengths = strengths * fit._selected_links(None).ravel()
     shown = [
         k for k in style.choose(names, strengths, pairs, style.MOST_LINES) if pairs or strengths[k]
     ]
@@ -153,6 +156,7 @@ def network(
     probability.
     """
     import networkx as nx
+    from matplotlib.patheffects import withStroke
 
     graph = fit.network(threshold=threshold, seed=seed, false_discovery_rate=false_discovery_rate)
     ax, colours = style.axes(ax, (7, 5.5)), {}
@@ -189,7 +193,12 @@ def network(
         ax.scatter(places[node][0], places[node][1], area, **look)
         beside: Any = {"textcoords": "offset points", "ha": "center", "zorder": 4}
         beside["fontsize"] = "medium" if len(graph) <= 12 else "x-small"
-        ax.annotate(style.text(node), places[node], (0, area**0.5 / 2 + 5), **beside)
+        height = area**0.5 / 2 + 5
+        if colours:  # dark arrows would hide a name, so it has a border and stands outside them
+            beside["path_effects"] = [withStroke(linewidth=2.5, foreground="w")]
+            if places[node][1] < -0.1:
+                height, beside["va"] = -height, "top"
+        ax.annotate(style.text(node), places[node], (0, height), **beside)
     style.note_rest(ax, graph.number_of_edges(), len(links), "links")
     ax.margins(0.12)
     ax.axis("off")

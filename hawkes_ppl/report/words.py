@@ -54,6 +54,8 @@ def links(fit: Fit) -> list[str]:
     found = fit.model._links(fit.params)
     if found is None:
         return _shapes(fit)
+    if fit._has_link_probabilities:
+        return _probable_links(fit, *found)
     strongest = np.argsort(-found[0], axis=None)[:_MOST_LINKS]
     draws = (fit.model._links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences)))
     strengths, lines = np.array([own[0].ravel()[strongest] for own in draws if own]), []
@@ -74,6 +76,21 @@ def links(fit: Fit) -> list[str]:
             "half-life."
         )
     return lines or ["No type of event excites another, or itself, to any extent."]
+
+
+def _probable_links(fit: Fit, branching: np.ndarray, half_lives: np.ndarray) -> list[str]:
+    """Return a sentence for each of the strongest links whose probability is over one half."""
+    places, lines = map(tuple, np.argwhere(fit._selected_links(None))), []
+    for place in sorted(places, key=lambda place: -branching[place])[:_MOST_LINKS]:
+        (each, source, target), drawn = _link(fit, place), fit._branching_draws[:, :, *place]
+        present = drawn[drawn > 0]
+        lines.append(
+            f"The probability that {source}s directly cause {target}s is "
+            f"{_chance(present.size / drawn.size)}. If they do, {each.lower()} causes "
+            f"{number(present.mean(), 2)} on average{_interval(present)}. Half of them come within "
+            f"{length(half_lives[place], fit)}: the half-life."
+        )
+    return lines or ["No link has a probability over one half."]
 
 
 def _shapes(fit: Fit) -> list[str]:

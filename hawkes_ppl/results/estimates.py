@@ -61,17 +61,32 @@ class Estimates:
     def params(self) -> Params:
         """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too.
 
-        Where a model has symmetries it is the draw of highest density.
+        Where a model has symmetries it is the draw of highest density. With `links="sparse"`, a
+        link's own kernel parameters are averaged over the draws in which the link is present.
         """
         problem, draws = self._problem, self._outcome.draws
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
         elif self.model._symmetric and self._sampled:
             flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
+        elif self._has_link_probabilities:
+            flat = self._mean_given_presence
         else:
             flat = draws.mean(axis=(0, 1))
         params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
         return self.model._complete(params, self._sequences, self._sequences.labels)
+
+    @cached_property
+    def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
+        """An absent link's kernel follows its wide prior, which would dominate a plain mean."""
+        structure, present = self._problem.structure, self._branching_draws > 0
+        counted, means = present | ~present.any(axis=(0, 1)), {}
+        for name, draws in structure.unflatten(self._outcome.draws).items():
+            dims = self._problem.parameters[name].dims
+            own = name != "branching" and dims[:2] == ("target", "source")
+            where = counted.reshape(counted.shape + (1,) * (len(dims) - 2)) if own else True
+            means[name] = draws.mean(axis=(0, 1), where=where)
+        return structure.flatten(means)
 
     @property
     def draws(self) -> Params:

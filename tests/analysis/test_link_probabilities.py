@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.link_selection import select_links
 from hawkes_ppl.cli import main
+from hawkes_ppl.report import words
 from tests.zoo import LINEAR, fit_at, true_fit
 
 SPARSE = hp.Hawkes(links="sparse")
@@ -41,6 +42,23 @@ def links(graph):
 def test_a_probability_is_the_share_of_draws_with_the_link(fit):
     assert_array_equal(fit.link_probabilities, SHARES)
     assert "4 of 9 with a probability over one half" in repr(fit)
+
+
+def test_an_absent_links_decay_is_left_out_of_its_estimate(fit):
+    absent = {"baseline": 1, "branching": 0, "decay": 900}
+    present = {"baseline": 0.4, "branching": 0.3 * np.eye(3), "decay": 3}
+    params = fit_at(SPARSE, [absent, present, present], fit.events).params
+    assert_allclose(params["decay"], np.where(np.eye(3), 3, 302))
+    assert_allclose(params["branching"], 0.2 * np.eye(3))
+    assert_allclose(params["baseline"], 0.6)
+
+
+def test_the_kernels_and_the_sentences_are_those_of_the_probable_links(fit):
+    shown = hp.plot.kernels(fit, ax=Figure().subplots()).get_legend_handles_labels()[1]
+    assert {label.replace(" → ", "") for label in shown} == set(BY_PROBABILITY[:4])
+    lines = words.links(fit)
+    assert len(lines) == 4
+    assert "“a” events directly cause “b” events is 95%. If they do, each causes 0.4 " in lines[0]
 
 
 def test_by_default_the_links_over_one_half_are_selected_however_weak(fit):
