@@ -41,8 +41,20 @@ class Draw(NamedTuple):
     position: Any = None  # in the sampler's own coordinates, for retuning
 
 
+class Lengths(NamedTuple):
+    """Rising numbers of draws. The chains end at the first one at which their draws are enough."""
+
+    counts: tuple[int, ...]
+    enough: Callable[[Any], bool] = bool
+
+
 class Sampler(Protocol):
-    """A transition kernel with its data. It is a pytree, so that data are never constants."""
+    """A transition kernel with its data. It is a pytree, so that data are never constants.
+
+    It may have `windows`, the shares of the warm-up after which it retunes. It may also have the
+    traced methods `with_cache` and `without_cache`, for a part of its state that can be computed
+    again, and is kept only within a chunk.
+    """
 
     def step(
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
@@ -59,6 +71,7 @@ def _chunk(
 ) -> tuple[State, Draw]:
     first, count = span
     key = jax.random.fold_in(key, chain)
+    state = sampler.with_cache(state) if hasattr(sampler, "with_cache") else state
     transition = jax.jit(type(sampler).step, inline=True)  # traced once, for shapes and the loop
     shapes = jax.eval_shape(transition, sampler, key, state, adapting)[1]
     buffers = jax.tree.map(lambda x: jnp.zeros((_CAPACITY, *x.shape), x.dtype), shapes)
@@ -69,7 +82,8 @@ def _chunk(
         )
         return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], draw)
 
-    return lax.fori_loop(0, count, step, (state, buffers))
+    state, draws = lax.fori_loop(0, count, step, (state, buffers))
+    return sampler.without_cache(state) if hasattr(sampler, "without_cache") else state, draws
 
 
 def with_room(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
@@ -186,9 +200,12 @@ class _Run:
         self.seconds += time.perf_counter() - began
         return count
 
+    def draws(self) -> Draw:
+        self.chunks = [_joined(self.chunks)] if self.chunks[1:] else self.chunks
+        return self.chunks[0]
+
     def snapshot(self) -> Snapshot:
-        self.chunks = [_joined(self.chunks)] if self.chunks else []
-        record = record_of(self.chunks[0]) if self.chunks else {}
+        record = record_of(self.draws()) if self.chunks else {}
         return Snapshot(self.step, leaves_of(self.states), record, self.seconds)
 
     def resume(self, saved: Snapshot) -> None:
@@ -203,18 +220,29 @@ def run_chains(
     key: PRNGKeyArray,
     *,
     num_warmup: int,
-    num_samples: int,
+    num_samples: int | Lengths,
     progress: bool | None,
     positions: bool = False,
     keeper: Keeper | None = None,
     placement: Placement | None = None,
 ) -> Outcome:
     """Warm up and sample from each state, or go on from what the keeper has."""
-    placement, total = placement or Placement(), num_warmup + num_samples
+    lengths = num_samples if isinstance(num_samples, Lengths) else Lengths((num_samples,))
+    placement = placement or Placement()
     run = _Run(sampler, list(states), key, num_warmup, positions, placement)
     if keeper and keeper.resumed:
         run.resume(keeper.resumed)
-    stops = sorted({round(share * num_warmup) for share in _WINDOWS} | {total})
+    windows = {round(share * num_warmup) for share in getattr(sampler, "windows", _WINDOWS)}
+    stops = sorted(windows | {num_warmup + count for count in lengths.counts})
+
+    def goal() -> int:
+        """The step at which the chains end, or are judged next."""
+        done = run.step - num_warmup
+        if done in lengths.counts[:-1] and lengths.enough(run.draws().flat):
+            return run.step
+        return num_warmup + next((n for n in lengths.counts if n > done), lengths.counts[-1])
+
+    total = goal()
     # JAX releases the interpreter while it computes, so threads spread the chains over the cores.
     with (
         ThreadPoolExecutor(placement.width) as pool,
@@ -227,11 +255,12 @@ def run_chains(
             while run.step < total:
                 bar.set_description("warm-up" if run.step < num_warmup else "sampling", False)
                 bar.update(run.take_chunk(pool, next(stop for stop in stops if stop > run.step)))
+                bar.total = total = goal()
                 if keeper and keeper.passing(run.snapshot, last=run.step == total):
                     break
     if run.step <= num_warmup:
         raise KeyboardInterrupt
-    draws: Any = jax.tree.map(lambda rows: rows[:, :num_samples], _joined(run.chunks))
+    draws: Any = jax.tree.map(lambda rows: rows[:, : total - num_warmup], run.draws())
     return Outcome(
         draws.flat,
         draws.stats,

@@ -17,7 +17,8 @@ from hawkes_ppl.models import Model
 from hawkes_ppl.numerics.precision import as_generator, as_integer, rounding
 
 # An engine's module is imported when it is used, with the library that it needs.
-SAMPLERS = {"nuts": "nuts", "imh": "imh", "gibbs": "within_gibbs", "metropolis": "within_gibbs"}
+SAMPLERS = {"collapsed": "by_link.sampler", "nuts": "nuts", "imh": "imh"}
+SAMPLERS |= dict.fromkeys(["gibbs", "metropolis"], "within_gibbs")
 OPTIMISERS = {"mle": "mle", "em": "em", "adam": "adam", "mcem": "mcem"}
 APPROXIMATIONS = {"vi": "vi"}  # their draws are independent, so there are no chains to diagnose
 

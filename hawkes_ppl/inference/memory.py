@@ -107,7 +107,7 @@ def estimate(
         settings.get("num_chains", 1),
     )
     if method in SAMPLERS | APPROXIMATIONS:
-        parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * settings["num_samples"]
+        parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or 1000)
     if not (
         model._symmetric or model._standardised() or model._has_missing(sequences) or method == "vi"
     ):

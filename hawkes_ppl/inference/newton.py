@@ -187,10 +187,10 @@ class Climber:
         self._damp(~better & ~self.fallen & ~self.done)
         self._plan()
 
-    def can_win(self, leader: "Climber") -> Bool[np.ndarray, " terms"]:
-        """Where this start may yet pass the leader, at another maximum."""
+    def can_win(self, leader: "Climber", margin: float = 0.0) -> Bool[np.ndarray, " terms"]:
+        """Where this start may yet come within a margin of the leader, at another maximum."""
         reach = self.foothold.value + _OPTIMISM * self.gain * (1 + self.damping)
-        hopeful = self.fallen | (reach >= leader.point.value)
+        hopeful = self.fallen | (reach >= leader.point.value - margin)
         apart = np.abs(self.goal - leader.goal) > 0.5
         distinct = self.objective.problem.pool((apart & self.objective.logarithmic).sum(axis=1)) > 0
         return (hopeful & distinct) | (self.point.value >= leader.point.value)

@@ -20,6 +20,8 @@ def progress_bar(total: int | None, label: str, show: bool | None) -> AbstractCo
 
 
 class _Silent(AbstractContextManager["_Silent"]):
+    total: int | None = None
+
     def __exit__(self, *error: object) -> None:
         return None
 

@@ -22,6 +22,7 @@ from hawkes_ppl.models.blocks import (
     GaussianBlock,
     Latent,
     LatentBlock,
+    Scheme,
 )
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
 from hawkes_ppl.numerics.persistent import persistent_jit
@@ -109,9 +110,14 @@ class Sweep:
         kernels: Mapping[str, KernelFactory] | None,
         metropolis: bool = False,
         start: Params | None = None,
+        scheme: Scheme | None = None,
     ) -> "Sweep":
-        """The sweep for a problem, without the blocks that have nothing free to move."""
-        scheme, kernels = problem.model._scheme_from(start, problem.sequences), kernels or {}
+        """The sweep for a problem, without the blocks that have nothing free to move.
+
+        By default the blocks are those of the model's Gibbs sampler.
+        """
+        scheme = scheme or problem.model._scheme_from(start, problem.sequences)
+        kernels = kernels or {}
         _check_replacements(kernels, scheme.blocks)
         free = problem.structure.unflatten(problem.free)
         steps, moving = [], {}

@@ -15,6 +15,7 @@ from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models.blocks import Imputer, Latent, MeanField, Scheme
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.filtering import Filtered
+from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import (
     Params,
 )
@@ -35,6 +36,12 @@ class Derivatives(NamedTuple):
     value: Float[Array, " terms"]
     gradient: Float[Array, "terms size"]
     hessian: Float[Array, "terms size size"]
+
+    def padded(self, count: int) -> "Derivatives":
+        """Append zeros for further parameters, which the terms do not depend on."""
+        none, more = (0, 0), (0, count)
+        gradient, hessian = jnp.pad(self.gradient, [none, more]), self.hessian
+        return Derivatives(self.value, gradient, jnp.pad(hessian, [none, more, more]))
 
 
 class Hooks:
@@ -103,6 +110,10 @@ class Hooks:
         The priors are None unless `_em_finds_mode`.
         """
         self._lacks("EM step")
+
+    def _by_link(self, sequences: Sequences) -> Links:
+        """The intensity link by link, for the collapsed sampler."""
+        self._lacks("collapsed sampler")
 
     def _mean_field(self) -> MeanField:
         """The updates of variational inference."""

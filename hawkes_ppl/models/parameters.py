@@ -119,10 +119,7 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             f"{where} has the shape {prior.batch_shape}, but must be a scalar law or have the "
             f"shape {parameter.shape}."
         )
-    with jax.ensure_compile_time_eval():
-        lowest = getattr(
-            getattr(prior.support, "base_constraint", prior.support), "lower_bound", -np.inf
-        )
+    lowest = support_of(prior)[0]
     known = not isinstance(lowest, jax.core.Tracer)
     if parameter.floor and known and np.any(np.asarray(lowest) < parameter.floor):
         raise ValueError(
@@ -135,6 +132,13 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             "Use a law such as Gamma, LogNormal or TruncatedNormal(low=0)."
         )
     return prior
+
+
+def support_of(prior: dist.Distribution) -> tuple[Any, Any]:
+    """Return the lower and the upper bound of a prior's support, which may be infinite."""
+    with jax.ensure_compile_time_eval():
+        support = getattr(prior.support, "base_constraint", prior.support)
+        return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
 def gamma_form(prior: dist.Distribution) -> tuple[Any, Any] | None:

@@ -10,6 +10,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.blocks import DirichletBlock, Latent
 from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.protocol import Model
@@ -21,6 +22,13 @@ def count(sequences: Sequences) -> Float[np.ndarray, "type from to"]:
     after = sequences.states
     moves = np.ravel_multi_index((sequences.types, sequences.states_before, after), shape)
     return np.bincount(moves[sequences.scored], minlength=np.prod(shape)).reshape(shape) * 1.0
+
+
+def _counts(params: Params, latent: Latent, data: Any) -> Float[Array, "type from to"]:
+    return data.transitions
+
+
+BLOCK = DirichletBlock("transition", _counts)
 
 
 def next_state(row: Float[Array, " to"], uniform: Float[Array, ""]) -> Int[Array, ""]:
@@ -53,11 +61,8 @@ class StateModel(Model):
 
     def _with_transitions(self, found: Derivatives, params: Params, data: Any) -> Derivatives:
         """Engines hold the transitions, so zeros stand in for the derivatives in them."""
-        none, more = (0, 0), (0, params["transition"][0].size)
         value = found.value + self._log_marks(params, data)
-        return Derivatives(
-            value, jnp.pad(found.gradient, [none, more]), jnp.pad(found.hessian, [none, more, more])
-        )
+        return found._replace(value=value).padded(params["transition"][0].size)
 
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         axes = {**self._axes, "transition": ("type", "state", "state")}

@@ -216,7 +216,7 @@ def lay_out(stream: Stream) -> Layout:
     return Layout(
         sources,
         targets,
-        _borders(index, sources),
+        borders_of(index, sources),
         counts,
         observed.astype(float),
         np.sum(stream.ends - stream.starts) if stream.cells is None else stream.cells.lengths,
@@ -256,7 +256,7 @@ def _lookup(index: Index) -> Lookup:
         marks[:, source] = np.where(earlier > 0, low + earlier, 0)
     row = np.zeros(count * stride, np.int32)
     row[index.order] = np.arange(1, len(index.order) + 1, dtype=np.int32)
-    before = pad(_first_of_ties(stream).astype(np.int32), index.capacity)
+    before = pad(first_of_ties(stream).astype(np.int32), index.capacity)
     time = index.times - stream.starts[index.sequence]
     error = (time - time.astype(np.float32)).astype(np.float32)
     sequence = index.sequence if len(stream.starts) > 1 else None
@@ -285,7 +285,7 @@ def _targets(index: Index, counts: Int[np.ndarray, " types"], stored: bool) -> T
         return targets
 
     # Padding reads the appended entry: position 0, before which there is nothing.
-    before = np.append(_first_of_ties(stream), 0)[event]
+    before = np.append(first_of_ties(stream), 0)[event]
     times = np.append(stream.times, 0.0)[event]
     sequence = np.append(stream.sequence, 0)[event] if len(stream.starts) > 1 else 0
     row = np.empty((chunks, blocks, stream.num_types, slots), np.int32)
@@ -295,14 +295,15 @@ def _targets(index: Index, counts: Int[np.ndarray, " types"], stored: bool) -> T
     return targets._replace(row=row, lag=lag)
 
 
-def _first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:
+def first_of_ties(stream: Stream) -> Int[np.ndarray, " events"]:
     """For each event, the first position that has its time and sequence."""
     tied = (stream.times[1:] == stream.times[:-1]) & (stream.sequence[1:] == stream.sequence[:-1])
     tied &= stream.targets[:-1] < stream.num_targets
     return first_of_runs(np.append(False, tied)) if tied.any() else np.arange(len(stream.times))
 
 
-def _borders(index: Index, sources: Sources) -> Borders:
+def borders_of(index: Index, sources: Sources) -> Borders:
+    """Find the last row of each type and sequence before each window starts, and as it ends."""
     stream = index.stream
     real = np.asarray(sources.event) >= 0
     last = ~np.append(sources.continues[1:], False)

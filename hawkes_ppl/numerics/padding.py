@@ -11,6 +11,12 @@ def bucket(size: int, smallest: int = 256) -> int:
     return next(k * unit for k in (4, 5, 6, 8) if k * unit >= size)
 
 
+def fine_bucket(size: int) -> int:
+    """Round up by at most an eighth, for work that takes longer than its compilation."""
+    unit = 1 << max(size.bit_length() - 4, 0)
+    return -(-size // unit) * unit
+
+
 def pad(
     values: Shaped[np.ndarray, "size ..."], capacity: int, fill: float = 0, offset: int = 0
 ) -> Shaped[np.ndarray, "capacity ..."]:

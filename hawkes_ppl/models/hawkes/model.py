@@ -23,6 +23,7 @@ from hawkes_ppl.models.hawkes.clusters import Brood, grow, grow_paths
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
 from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import rates_of
+from hawkes_ppl.models.hawkes.links import links_of
 from hawkes_ppl.models.hawkes.mask import allowed_links, check_mask
 from hawkes_ppl.models.hawkes.missing import gibbs as joint
 from hawkes_ppl.models.hawkes.missing import hidden, imputers, start
@@ -37,6 +38,7 @@ from hawkes_ppl.models.hawkes.scales import (
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
 from hawkes_ppl.models.hooks import Derivatives
+from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import Parameter, Params, overlay, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.protocol import Model
@@ -98,6 +100,8 @@ class Hawkes(Model):
         check_choice("links", self.links, ["dense", "sparse"])
         object.__setattr__(self, "hidden", check_count("hidden", self.hidden, least=0))
         object.__setattr__(self, "mask", check_mask(self.mask))
+        if self._sparse:
+            spike_and_slab.check_density(self.priors or {}, self.fixed or {})
         if not isinstance(self.baseline, Baseline | None):
             raise TypeError(
                 "baseline must be hp.Piecewise, hp.Periodic or hp.LogLinear, not "
@@ -161,6 +165,7 @@ class Hawkes(Model):
         starts = [each | self._kernel.like(each.pop("decay")) for each in even_starts(wide)]
         if not self._has_missing(sequences):
             starts = [each | varying.start(self.baseline, each["baseline"]) for each in starts]
+            starts = [each | {spike_and_slab.DENSITY: 0.5} for each in starts]
             return starts if self.kernel == "exponential" else starts[::-2]
         held, shared = held_values(self, sequences), hidden.woken(starts[0], wide, rng)
         starts = [each | {"branching": shared} for each in starts]
@@ -201,13 +206,20 @@ class Hawkes(Model):
         return missing
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        if self._sparse and self._has_missing(sequences):
+            raise ValueError(
+                "links='sparse' needs complete data. With gaps or hidden types use links='dense', "
+                "and method='mcem' with penalty= for a sparse estimate."
+            )
+        if self._sparse:
+            return ("collapsed",)
         if self._has_missing(sequences):
             return ("gibbs", "mcem", "metropolis")
         if self.baseline is not None and self.baseline._design() is not None:
-            return ("nuts", "imh", "mle", "adam")
+            return ("collapsed", "nuts", "imh", "mle", "adam")
         if self.baseline is not None and self.kernel != "exponential":
-            return ("nuts", "imh", "mle", "em", "adam")
-        return ("nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
+            return ("collapsed", "nuts", "imh", "mle", "em", "adam")
+        return ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
 
     def _stream(self, sequences: Sequences, what: str) -> Stream:
         if self._has_missing(sequences):
@@ -269,8 +281,18 @@ class Hawkes(Model):
     def _derivatives(self, params: Params, data: Layout) -> Derivatives:
         value, gradient, hessian = mixture.expand(self._kernel, self._linear(params, data), data, 2)
         if data.targets.cell is not None:
-            return varying.derivatives(params, data.covariates, value, gradient, hessian)
-        return Derivatives(value, jnp.column_stack(jax.tree.leaves(gradient)), hessian)
+            found = varying.derivatives(params, data.covariates, value, gradient, hessian)
+        else:
+            found = Derivatives(value, jnp.column_stack(jax.tree.leaves(gradient)), hessian)
+        return found.padded(1) if self._sparse else found
+
+    def _by_link(self, sequences: Sequences) -> Links:
+        stream = self._stream(sequences, "The likelihood in closed form")
+        links = links_of(self._kernel, stream, self.decay == "shared")
+        if not self._sparse:
+            return links
+        free = np.isnan(held_values(self, sequences)["branching"])
+        return links._replace(others=spike_and_slab.scheme(free))
 
     def _em_step(
         self, params: Params, data: Layout, free: Params, priors: Any
@@ -283,7 +305,7 @@ class Hawkes(Model):
     def _scheme_from(self, params: Params | None, sequences: Sequences) -> Scheme:
         missing = self._has_missing(sequences)
         if "gibbs" not in self.methods(sequences):
-            raise ValueError(f"{self!r} has no Gibbs sampler. Use method='nuts'.")
+            raise ValueError(f"{self!r} has no branching Gibbs sampler. Use 'collapsed'.")
         if self.kernel == "exponential" and not missing:
             return Scheme(gibbs.BLOCKS, gibbs.prepare(self._stream(sequences, "A sweep")))
         if missing and any(events.history is not None for events in sequences):

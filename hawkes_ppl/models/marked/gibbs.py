@@ -5,6 +5,7 @@ of jumps that they were drawn from. Given the parents the jumps can be integrate
 event's children are then negative binomial, and three further blocks move without them.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -180,19 +181,23 @@ def _mean_jumps(params: Params, data: Data) -> Latent:
 _JUMP_LAW = ("jump_shape", "jump_rate", "decay")
 _SPREAD = (("jump_shape", 1), ("jump_rate", 1))  # keeps the mean jump
 
+_SHAPE = ScalingBlock("jump_shape", _jump_log_likelihood, _shape_information, concave=True)
+_RATE = ConjugateBlock("jump_rate", _rate_statistics)
+_SAME_MEAN = ScalingBlock(
+    "jump_spread", _jump_log_likelihood, _spread_information, _SPREAD, extra=True
+)
+JUMP_BLOCKS: tuple[Block, ...] = (_SAME_MEAN, replace(_SHAPE, concave=False), _RATE)
+"""The blocks for the distribution of observed jumps. Of the data they need only the marks."""
+
 _PARENTS = LatentBlock("parents", _draw_parents)
 _PAPER: tuple[Block, ...] = (
     ConjugateBlock("baseline", plain.baseline_statistics),
     ConjugateBlock("initial_excitation", _initial_statistics),
     ScalingBlock("decay", _decay_log_likelihood, _decay_information, concave=True),
-    ScalingBlock("jump_shape", _jump_log_likelihood, _shape_information, concave=True),
-    ConjugateBlock("jump_rate", _rate_statistics),
+    _SHAPE,
+    _RATE,
 )
-_OBSERVED: tuple[Block, ...] = (
-    _PARENTS,
-    *_PAPER,
-    ScalingBlock("jump_spread", _jump_log_likelihood, _spread_information, _SPREAD, extra=True),
-)
+_OBSERVED: tuple[Block, ...] = (_PARENTS, *_PAPER, _SAME_MEAN)
 _LATENT: tuple[Block, ...] = (
     _PARENTS,
     *(

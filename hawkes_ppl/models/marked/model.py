@@ -25,6 +25,8 @@ from hawkes_ppl.models.hawkes.scales import (
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
 from hawkes_ppl.models.hooks import Derivatives
+from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.marked.links import links_of
 from hawkes_ppl.models.marked import gibbs, likelihood
 from hawkes_ppl.models.marked.filter import run_filters
 from hawkes_ppl.models.marked.likelihood import Data, Marks, stream_with_origins
@@ -140,7 +142,7 @@ class MarkedHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         if sequences.jumps is None:
             return ("gibbs", "nuts", "metropolis")
-        return ("nuts", "imh", "gibbs", "metropolis", "mle", "adam")
+        return ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "adam")
 
     def _latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
         if sequences.jumps is not None:
@@ -176,6 +178,9 @@ class MarkedHawkes(Model):
 
     def _derivatives(self, params: Params, data: Data) -> Derivatives:
         return likelihood.derivatives(params, data)
+
+    def _by_link(self, sequences: Sequences) -> Links:
+        return links_of(stream_with_origins(sequences), self._marks(sequences))
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return gibbs.scheme(self._stream_to_fit(sequences), self._marks(sequences))

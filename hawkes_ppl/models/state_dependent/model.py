@@ -14,6 +14,10 @@ from jaxtyping import Array, Float
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
+from hawkes_ppl.models.blocks import Scheme
+from hawkes_ppl.models.hawkes.kernels import KERNELS
+from hawkes_ppl.models.hawkes.links import links_of
+from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes import process, search
 from hawkes_ppl.models.hawkes.scales import (
@@ -91,6 +95,15 @@ class StateDependentHawkes(StateModel):
 
     def _derivatives(self, params: Params, data: Data) -> Derivatives:
         return self._with_transitions(likelihood.derivatives(params, data), params, data)
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        return ("collapsed", *super().methods(sequences))
+
+    def _by_link(self, sequences: Sequences) -> Links:
+        moves: Any = (None, transitions.count(sequences))
+        return links_of(KERNELS["exponential"], stream_of(sequences))._replace(
+            as_matrix=likelihood.columns, others=Scheme((transitions.BLOCK,), Data(*moves))
+        )
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         return process.intensity([process_of(params)], stream_of(Sequences(events)), at)

@@ -18,10 +18,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
+from hawkes_ppl.models import transitions
 from hawkes_ppl.models.blocks import (
     Block,
     ConjugateBlock,
-    DirichletBlock,
     GaussianBlock,
     Latent,
     LatentBlock,
@@ -153,5 +153,5 @@ def blocks(basis: BetaBasis) -> tuple[Block, ...]:
         LatentBlock("latent_events", partial(_draw_latent_events, basis)),
         GaussianBlock("weights", pack, unpack, _normal_statistics, _quiet_log_likelihood),
         ConjugateBlock("max_rate", _rate_statistics),
-        DirichletBlock("transition", lambda params, latent, data: data.transitions),
+        transitions.BLOCK,
     )

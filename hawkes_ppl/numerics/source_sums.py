@@ -1,0 +1,183 @@
+"""Exponentially decayed sums over the events of one source type, for all targets side by side.
+
+`layout` serves a likelihood, which needs every source at once. A sampler that changes one link of
+each target needs one source at a time. Here each source has arrays of its own, which a pass reads
+in order, so its cost is linear in the events whichever source it takes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.forms import is_parallel
+from hawkes_ppl.numerics.layout import Index, Stream, borders_of, first_of_ties
+from hawkes_ppl.numerics.padding import bucket, deal, fine_bucket, pad
+from hawkes_ppl.numerics.passes import row_of
+from hawkes_ppl.numerics.recurrence import linear_recurrence
+
+AtEvents = Float[Array, "blocks slots"]
+
+# Events × sources from which a sampler's run outlasts its compilation, so that padding matters.
+_LEAST_FINE = 1 << 17
+
+
+class TargetEvents(NamedTuple):
+    """The events that enter the likelihood, in blocks that each hold events of one target."""
+
+    target: Int[Any, " blocks"]
+    real: Bool[Any, "blocks slots"]  # False for padding
+    cell: Int[Any, "blocks slots"] | None  # where the baseline varies
+    counts: Float[Any, " target"]
+
+    def spread(self, values: Float[Array, "... #target"]) -> Float[Array, "... #blocks 1"]:
+        """Give each event its target's value."""
+        return (values if values.shape[-1] == 1 else take(values, ..., self.target))[..., None]
+
+    def total(self, *values: AtEvents) -> Float[Array, "values target"]:
+        """Add up each array over each target's events."""
+        sums = jnp.stack([each.sum(axis=1) for each in values], axis=1)
+        options: Any = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
+        return jax.ops.segment_sum(sums, self.target, len(self.counts), **options).T
+
+
+class SourceEvents(NamedTuple):
+    """Each source's events in chunks, and what finds the last of them before any target's event.
+
+    A source's recursion fills a table [rows, lanes]. There is a lane for each target, or one lane
+    if all targets share their decay. The first row of a chunk holds no event: it repeats the last
+    row of the chunk before. So the table's row 0 is empty, and stands for "no earlier event".
+    """
+
+    gap: Float[Any, "chunks rows"]  # since the row before; infinite where a sequence begins
+    weight: Float[Any, "chunks rows #target"]
+    first_chunk: Int[Any, " sources+1"]
+    empty_table: Float[Any, "most_chunks rows lanes 0"]  # it holds nothing, and gives a shape
+    place: Int[Any, "source blocks slots"]  # in the flattened table
+    lag: Float[Any, "source blocks slots"]
+    border_row: Int[Any, "source borders"]
+    border_lag: Float[Any, "source borders"]
+    border_sign: Float[Any, "source borders"]  # 1 at a window's start, and −1 at its end
+    counts: Float[Any, "source #target"]  # the weights of the events in the windows, added up
+    horizon: Float[Any, ""]  # the longest lag that can matter
+
+
+def _target_events(index: Index) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
+    stream, size = index.stream, max(len(index.stream.times), index.stream.room) + 1
+    capacity = fine_bucket(size) if size * stream.num_types >= _LEAST_FINE else bucket(size)
+    # XLA vectorises no exponential along an axis of under 64.
+    slots = 1 << (min(max(capacity // (16 * stream.num_targets), 64), 512).bit_length() - 1)
+    counts = np.bincount(stream.targets[stream.scored], minlength=stream.num_targets)
+    blocks = -(-capacity // slots) + stream.num_targets - 1
+    event, target = deal(index.order[stream.scored[index.order]], counts, blocks, slots)
+    cell = stream.cells and np.append(stream.cells.of_event, 0).astype(np.int32)[event]
+    return TargetEvents(target, event >= 0, cell, counts.astype(float)), event
+
+
+def _chunk_shape(index: Index, capacity: int) -> tuple[int, int, int]:
+    """Return the rows of a chunk, the chunks of all sources, and the most that one source has."""
+    sources = index.stream.num_types
+    if sources == 1:
+        return capacity, 1, 1
+    longest = capacity if index.stream.room else int(np.diff(index.offsets).max()) + 1
+    # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
+    rows = bucket(longest + 1) if is_parallel() else min(bucket(capacity // (6 * sources), 64), 4096)
+    most = 1 << (-(-longest // (rows - 1)) - 1).bit_length()
+    return rows, capacity // (rows - 1) + sources + 1, most
+
+
+def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceEvents]:
+    """Build the arrays, in time and memory linear in events × sources.
+
+    Args:
+        shared: Whether all targets have the same decay.
+    """
+    index, size = Index(stream), stream.num_types
+    targets, event = _target_events(index)
+    lanes = 1 if shared and stream.weights is None else stream.num_targets
+    rows, chunks, most = _chunk_shape(index, event.size)
+    table = index.sources()
+    borders, lengths = borders_of(index, table), np.diff(index.offsets)
+    first = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
+    in_table = np.arange(lengths.max(), dtype=np.int32)
+    in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
+    gap = np.full(chunks * rows, np.inf)
+    weight = np.zeros((chunks * rows, 1 if table.weight is None else lanes))
+
+    # Padding reads the appended entry: position 0, before which there is nothing.
+    before, times = np.append(first_of_ties(stream), 0)[event], np.append(stream.times, 0.0)[event]
+    sequence = np.append(stream.sequence, 0)[event] if len(stream.starts) > 1 else 0
+    place, lag = np.empty((size, *event.shape), np.int32), np.empty((size, *event.shape))
+    width = bucket(len(stream.starts) * (1 if stream.scored.all() else 2), smallest=4)
+    at_borders = []
+    for source in range(size):
+        low, high = index.offsets[source : source + 2].tolist()
+        old, new = slice(low + 1, high + 1), first[source] * rows + in_table[1 : high - low + 1]
+        gap[new] = np.where(table.continues[old], table.gap[old], np.inf)
+        weight[new] = 1.0 if table.weight is None else table.weight.T[old]
+        row, lag[source] = index.last_rows(source, before, times, sequence)
+        row = in_table[np.maximum(row - low, 0)]
+        place[source] = row * lanes + targets.target[:, None] * (lanes > 1)
+        own = (borders.row > low) & (borders.row <= high)
+        columns = in_table[borders.row[own] - low], borders.lag[own], borders.sign[own]
+        at_borders.append([pad(column, width) for column in columns])
+
+    types = stream.types[stream.scored]
+    weights = [None] if stream.weights is None else stream.weights[stream.scored].T
+    return targets, SourceEvents(
+        gap.reshape(chunks, rows),
+        weight.reshape(chunks, rows, -1),
+        first,
+        np.zeros((most, rows, lanes, 0)),
+        place,
+        lag,
+        *(np.stack(column) for column in zip(*at_borders, strict=True)),
+        np.array([np.bincount(types, lane, size) for lane in weights], float).T,
+        np.max(stream.ends[stream.sequence] - stream.times, initial=0.0),
+    )
+
+
+def _table(
+    sources: SourceEvents, source: Int[Array, ""], decay: Float[Array, " lanes"]
+) -> Float[Array, "rows lanes"]:
+    """Compute the decayed sum just after each of a source's events."""
+    most, rows, lanes, _ = sources.empty_table.shape
+    first, stop = (row_of(sources.first_chunk, source + k) for k in range(2))
+
+    def of_chunk(chunk: Array, carried: Array) -> Array:
+        factors = jnp.exp(-decay * row_of(sources.gap, chunk)[:, None])
+        terms = jnp.where(np.arange(rows)[:, None] == 0, carried, row_of(sources.weight, chunk))
+        return linear_recurrence(factors, terms, -2)
+
+    def add_chunk(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums = of_chunk(first + count, state[1])
+        return lax.dynamic_update_index_in_dim(state[0], sums, count, 0), sums[-1]
+
+    nothing = jnp.zeros(lanes, decay.dtype)
+    if most == 1:
+        return of_chunk(first, nothing)
+    table = jnp.zeros((most, rows, lanes), decay.dtype)
+    return lax.fori_loop(0, stop - first, add_chunk, (table, nothing))[0].reshape(-1, lanes)
+
+
+def exponential_sums(
+    targets: TargetEvents,
+    sources: SourceEvents,
+    source: Int[Array, ""],
+    decay: Float[Array, " #target"],
+) -> tuple[AtEvents, Float[Array, " #target"]]:
+    """Add up weight·decay·exp(−decay·lag) over a source's strictly earlier events.
+
+    Returns:
+        That sum at each target's events, and its integral over the windows.
+    """
+    table = _table(sources, source, decay)
+    place, lag, row, age, sign, counts = (row_of(x, source) for x in sources[4:-1])
+    rate = targets.spread(decay)
+    at_events = rate * take(table.ravel(), place) * jnp.exp(-rate * lag)
+    at_borders = sign[:, None] * take(table, row) * jnp.exp(-decay * age[:, None])
+    return at_events, jnp.maximum(counts + at_borders.sum(axis=0), 0)
