@@ -13,7 +13,7 @@ from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.newton import Objective, maximise
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.progress import progress_bar
-from hawkes_ppl.inference.quadratic import Curvature
+from hawkes_ppl.inference.quadratic import Curvature, positive_definite
 
 _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
 
@@ -74,7 +74,7 @@ def approximate(
     across[place] = factor
     covariance = across @ across.T
     np.add.at(covariance, (place[:, :, None], place[:, None, :]), within)
-    return mode, covariance[:-1, :-1]
+    return mode, positive_definite(covariance[:-1, :-1])
 
 
 def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +95,9 @@ def scatter(
 
 def factor_of(covariance: Float[np.ndarray, "free *free"]) -> Float[np.ndarray, "free *free"]:
     """The Cholesky factor of a covariance, or the root of its diagonal."""
-    return np.linalg.cholesky(covariance) if covariance.ndim == 2 else np.sqrt(covariance)
+    if covariance.ndim == 1:
+        return np.sqrt(covariance)
+    return np.linalg.cholesky(positive_definite(covariance))
 
 
 def colour(factor: Any, white: Any) -> Any:

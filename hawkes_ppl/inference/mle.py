@@ -76,7 +76,8 @@ def _standard_errors(objective: Objective, point: Point) -> Flat:
     problem = objective.problem
     bound = objective.at_bound(point)
     curvature = Curvature.of(point.hessian, bound, problem.num_shared)
-    errors = np.sqrt(curvature.variances())
+    variances = curvature.variances()
+    errors = np.where(curvature.singular(variances), np.inf, np.sqrt(variances))
     # At 0 only one side is open. The likelihood falls by ½ within this distance.
     slope = np.abs(total(point.gradient, problem.num_shared))
     bend = np.abs(total(np.einsum("tii->ti", point.hessian), problem.num_shared))
