@@ -1,11 +1,13 @@
 """What is known without the code under test: sums from the definitions, and Monte Carlo errors."""
 
 import arviz as az
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import gamma
 
 import hawkes_ppl as hp
+from hawkes_ppl.events import Sequences
 
 TWO_TYPES = {
     "baseline": np.array([0.5, 0.3]),
@@ -145,3 +147,19 @@ def marked_log_likelihood(params, sequences, marks):
             shape, rate = (params[name][:, e.types].T for name in ("jump_shape", "jump_rate"))
             total += gamma.logpdf(e.jumps, shape, scale=1 / rate).sum()
     return total
+
+
+def assert_local_maximum(fit, log_likelihood, penalty=0.0, tolerance=1e-3):
+    """The Karush-Kuhn-Tucker conditions hold for `log_likelihood` less the penalty.
+
+    The gradient is 0 in each positive baseline and branching, and in each decay inside its limits.
+    At 0 it is not positive. Positive entries are judged in their logarithms.
+    """
+    params = fit.params
+    gradient = jax.grad(log_likelihood)(params)
+    for name, parameter in fit.model.parameters(Sequences(fit.events)).items():
+        value, (low, high) = params[name], parameter.limits
+        own = np.asarray(gradient[name]) - penalty * (name == "branching")
+        judged = (fit.standard_errors[name] > 0) & (value > low * 1.001) & (value < high / 1.001)
+        assert np.all(np.abs(own * value)[judged] < tolerance), name
+        assert np.all(own[judged & (value == 0)] < tolerance), name

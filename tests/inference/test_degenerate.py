@@ -1,0 +1,64 @@
+"""Data whose Hessian is singular or badly scaled."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hawkes_ppl as hp
+from hawkes_ppl.inference.laplace import factor_of
+from hawkes_ppl.inference.quadratic import Curvature
+from tests import oracles
+
+pytestmark = pytest.mark.filterwarnings("ignore:The estimate is not stationary")
+
+
+def alternating(seed, count=40):
+    """Short sequences in which four kinds of request, most of one kind, alternate with replies."""
+    rng, sequences = np.random.default_rng(seed), []
+    for _ in range(count):
+        requests = np.where(rng.random(10) < 0.85, 0, rng.integers(4, size=10))
+        replies = 4 + np.where(rng.random(10) < 0.85, requests, rng.integers(4, size=10))
+        types = np.column_stack([requests, replies]).ravel()
+        sequences.append(hp.Events(np.cumsum(rng.exponential(0.3, 20)), types, labels=range(8)))
+    return sequences
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+def test_short_sequences_whose_types_alternate_have_a_maximum(seed, float64):
+    sequences = alternating(seed)
+    fit = hp.fit(hp.Hawkes(), sequences, method="mle")
+    assert fit.converged
+    assert not fit.summary().isna().any(axis=None)
+    oracles.assert_local_maximum(fit, lambda params: oracles.log_likelihood(params, sequences))
+
+
+def test_types_that_always_occur_together_have_links_with_infinite_errors():
+    one = hp.simulate(hp.Hawkes(), {"baseline": 1, "branching": 0.5, "decay": 2}, end=200)
+    twins = hp.Events(np.repeat(one.times, 2), np.tile([0, 1], len(one)), start=0, end=200)
+    single, double = (hp.fit(hp.Hawkes(decay="shared"), e, method="mle") for e in (one, twins))
+    assert_allclose(double.params["branching"].sum(axis=1), single.params["branching"][0, 0], 1e-4)
+    assert np.isinf(double.standard_errors["branching"]).all()
+    assert np.isfinite(double.standard_errors["baseline"]).all()
+
+
+@pytest.mark.parametrize("num_shared", [0, 1, 2])
+@pytest.mark.parametrize("defect", [0.0, np.nan, np.inf])
+def test_any_symmetric_hessian_gives_a_finite_step_uphill(num_shared, defect):
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        factor = rng.normal(size=(3, 5, rng.integers(1, 6)))
+        hessian = -factor @ factor.mT
+        np.einsum("tii->ti", hessian)[:] *= 10.0 ** rng.choice([0, -30, -150], (3, 5))
+        hessian[0, 1, 3] = hessian[0, 3, 1] = defect
+        curvature = Curvature.of(hessian, np.zeros((3, 5), bool), num_shared)
+        gradient = rng.normal(size=(3, 5))
+        step = curvature.solve(gradient, curvature.pinned, np.zeros(3))
+        assert 0 < np.sum(step * gradient) < np.inf
+        variances = curvature.variances()[~curvature.pinned]
+        assert np.all(np.isfinite(variances) & (variances > 0))
+
+
+def test_a_singular_covariance_has_a_factor():
+    direction = np.array([1e-6, 1.0, 1e6])
+    factor = factor_of(np.outer(direction, direction))
+    assert_allclose(factor @ factor.T, np.outer(direction, direction), rtol=1e-8)
