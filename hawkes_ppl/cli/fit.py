@@ -31,6 +31,13 @@ _FITTING = (
 )
 
 
+def _penalty(text: str) -> float | str:
+    try:
+        return text if text == "held-out" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number, or held-out") from None
+
+
 def register(commands: Any) -> None:
     """Add the command and its options."""
     about = "Fit a model to the events in a file."
@@ -51,7 +58,12 @@ def register(commands: Any) -> None:
     method("--num-warmup", metavar="N", type=int, help="warm-up draws of each chain")
     method("--num-samples", metavar="N", type=int, help="kept draws of each chain")
     method("--num-steps", metavar="N", type=int, help="steps of an optimiser")
-    method("--penalty", metavar="X", type=float, help="of mcem, on the sum of the branching")
+    method(
+        "--penalty",
+        metavar="X",
+        type=_penalty,
+        help="L1 penalty of mle or mcem on the branching matrix; held-out lets mle choose it",
+    )
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
 
     add_machine_options(parser)
@@ -119,6 +131,8 @@ def _as_json(fit: "hp.Fit") -> dict[str, Any]:
         "warnings": fit.warnings,
         "notes": fit.notes,
     }
+    if fit.method in ("mle", "mcem"):
+        result["penalty"] = fit.penalty
     if sequences.state_labels:
         result["state_labels"] = list(sequences.state_labels)
     if not fit.model._symmetric and table.columns.isin(["se", "sd"]).any():

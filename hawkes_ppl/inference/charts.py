@@ -40,12 +40,16 @@ class Chart(Protocol):
 
 
 class LikelihoodChart:
-    """Logarithms of positive parameters. Nonnegative ones stay linear, if they may reach 0."""
+    """Logarithms of positive parameters. Nonnegative ones stay linear, if they may reach 0.
+
+    What it adds to the log-likelihood is minus the problem's L1 penalty.
+    """
 
     def __init__(self, problem: Problem, *, reach_zero: bool) -> None:
         logged = ("positive",) if reach_zero else ("positive", "nonnegative")
         self.logarithmic = problem.each(lambda p: p.support in logged) & problem.free
         self.scale = np.where(problem.free, problem.each(lambda p: p.scale), 1)
+        self.weights = problem.penalty * problem.penalised
         self.floor = np.where(self.logarithmic, problem.each(lambda p: p.floor), 0)
         lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
         self.lower = np.where(problem.free, self._forward(lower), -np.inf)
@@ -67,9 +71,10 @@ class LikelihoodChart:
         return self.floor + np.exp(np.minimum(coordinates, 700), out=linear, where=self.logarithmic)
 
     def expand(self, coordinates: Flat) -> tuple[Jet, Jet]:
-        flat, zero = self.parameters(coordinates), np.zeros_like(coordinates)
+        flat = self.parameters(coordinates)
         slope = np.where(self.logarithmic, flat - self.floor, self.scale)
-        return Jet(flat, slope, slope * self.logarithmic), Jet(zero, zero, zero)
+        parameters = Jet(flat, slope, slope * self.logarithmic)
+        return parameters, Jet(*(-self.weights * part for part in parameters))
 
 
 @jax.tree_util.register_dataclass

@@ -144,6 +144,7 @@ def run_engine(
             _check_float32(problem, method)
         outcome = engine(problem, **settings)
     draws, echo = np.asarray(outcome.draws, float), not problem.placement.leads
+    lasting |= outcome.settings  # with what the engine has chosen for itself
     outcome = dataclasses.replace(outcome, draws=draws, settings=lasting, echo=echo)
     rng = as_generator(options.get("seed", 0)).spawn(1)[0]
     return fill(outcome, tallies, uses_priors(problem.model, method), rng)

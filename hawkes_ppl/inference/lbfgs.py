@@ -37,22 +37,28 @@ def _stiffness(problem: Problem, slope: Any, here: Flat, chart: LikelihoodChart)
 
 
 def climb(
-    problem: Problem, num_steps: int, progress: bool | None
+    problem: Problem, num_steps: int, progress: bool | None, near: Flat | None = None
 ) -> tuple[Flat, Float[np.ndarray, " steps"], bool]:
-    """From the likeliest start. It gives the end, each step's value, and whether they settled."""
+    """Return the end, each step's value, and whether they settled.
+
+    It starts from the likeliest of the model's starts, or `near` an earlier estimate.
+    """
     from scipy.optimize import Bounds, minimize
 
     chart, free = LikelihoodChart(problem, reach_zero=True), problem.free
-    start = chart.coordinates(problem.likeliest_start())
-
-    def evaluate(coordinates: Flat) -> tuple[float, Flat]:
-        flat = chart.expand(coordinates)[0]
-        value, slope = _value_and_slope(problem.structure, flat.value, problem.data)
-        return float(value), np.where(free, np.asarray(slope) * flat.slope, 0)
-
-    unit = _stiffness(problem, lambda x: evaluate(x)[1], start, chart) ** -0.5
+    start = chart.coordinates(problem.likeliest_start() if near is None else problem.starts()[0])
     # A line search cannot return from an intensity of 0, so no rate quite gets there.
     lower = np.where((chart.lower == 0) & ~chart.logarithmic, 1e-9 * start, chart.lower)
+    if near is not None:
+        start = np.maximum(chart.coordinates(near), lower)
+
+    def evaluate(coordinates: Flat) -> tuple[float, Flat]:
+        flat, penalty = chart.expand(coordinates)
+        value, slope = _value_and_slope(problem.structure, flat.value, problem.data)
+        gradient = np.asarray(slope) * flat.slope + penalty.slope
+        return float(value) + penalty.value.sum(), np.where(free, gradient, 0)
+
+    unit = _stiffness(problem, lambda x: evaluate(x)[1], start, chart) ** -0.5
     trace: list[float] = []
 
     def loss(scaled: Flat) -> tuple[float, Flat]:
@@ -74,4 +80,5 @@ def climb(
     with progress_bar(None, "L-BFGS-B", progress) as bar:
         found = minimize(loss, np.zeros(len(start)), bounds=box, callback=passing, **options)
     end = np.clip(start + found.x * unit, lower, chart.upper)
+    end[(chart.weights > 0) & (end <= 2 * lower)] = 0  # the links that a penalty has removed
     return chart.parameters(end), np.array(trace), settled() or found.success

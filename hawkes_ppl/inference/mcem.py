@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from hawkes_ppl.inference.chains import with_room
 from hawkes_ppl.inference.charts import LikelihoodChart
 from hawkes_ppl.inference.keeper import Keeper, repeat
+from hawkes_ppl.inference.penalty import check_weight
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.progress import progress_bar
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
@@ -107,13 +108,12 @@ def fit_mcem(
 
     `penalty` times the sum of the branching is taken off the log-likelihood.
     """
-    if not 0 <= penalty < np.inf:
-        raise ValueError(f"penalty must be 0 or more, and finite, not {penalty!r}.")
+    penalty = check_weight(penalty, "Only method='mle' can choose it on held-out data.")
     sweep, structure, key = Sweep.of(problem, None), problem.structure, as_key(seed)
     chart = LikelihoodChart(problem, reach_zero=False)
 
     def improve(index: int, state: tuple[GibbsState, Flat]) -> tuple[tuple[GibbsState, Flat], Flat]:
-        arguments = (num_samples, sweep, jax.random.fold_in(key, index), float(penalty))
+        arguments = (num_samples, sweep, jax.random.fold_in(key, index), penalty)
         after, stats = with_room(partial(_step, *arguments), state[0])
         flat = chart.parameters(chart.coordinates(structure.flatten(after.position)))
         bar.update()

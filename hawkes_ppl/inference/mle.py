@@ -1,29 +1,47 @@
-"""Maximum likelihood by Newton's method, and the standard errors of any optimiser's estimate."""
+"""Maximum likelihood by Newton's method, and the judgement of any optimiser's estimate."""
+
+import dataclasses
 
 import numpy as np
 
-from hawkes_ppl.inference.charts import Chart, LikelihoodChart
+from hawkes_ppl.inference.charts import Chart
 from hawkes_ppl.inference.lbfgs import climb
-from hawkes_ppl.inference.newton import Climber, Objective, Point, impossible_start, maximise
+from hawkes_ppl.inference.maximum import likelihood_objective, newton_maximum
+from hawkes_ppl.inference.newton import Climber, Objective, impossible_start
+from hawkes_ppl.inference.penalty import Penalty, check_penalty, penalty_of
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
-from hawkes_ppl.inference.quadratic import Curvature, total
+from hawkes_ppl.inference.quadratic import total
+from hawkes_ppl.inference.standard_errors import standard_errors
+from hawkes_ppl.inference.validation import choose_penalty
 
 _SETTLED = 0.01  # log-likelihood for each event
 
 
-def fit_mle(problem: Problem, *, num_steps: int = 200, progress: bool | None = None) -> Outcome:
+def fit_mle(
+    problem: Problem, *, num_steps: int = 200, penalty: Penalty = 0.0, progress: bool | None = None
+) -> Outcome:
     """Newton's method from several starts; `num_steps` is the most for any one of them.
 
-    Where the Hessian is too large it is L-BFGS-B, which gives no standard errors.
+    Where the Hessian is too large it is L-BFGS-B, which gives no standard errors. `penalty` times
+    the sum of the branching matrix is taken off the log-likelihood, and "held-out" chooses it.
     """
+    penalty = check_penalty(problem, penalty)
+    settings = {"penalty": penalty}
+    if isinstance(penalty, str):
+        settings |= choose_penalty(problem, num_steps, progress)
+    outcome = _fit(problem.with_penalty(penalty_of(settings)), num_steps, progress)
+    return dataclasses.replace(outcome, settings=settings)
+
+
+def _fit(problem: Problem, num_steps: int, progress: bool | None) -> Outcome:
     if not problem.has_curvature:
         flat, trace, settled = climb(problem, num_steps, progress)
         return conclude(problem, "mle", flat, len(trace) - 1, trace, settled)
-    objective = Objective(problem, LikelihoodChart(problem, reach_zero=True))
-    point, converged, steps = maximise(objective, num_steps, progress)
+    objective = likelihood_objective(problem)
+    point, converged, steps = newton_maximum(objective, num_steps, progress)
     faults = () if converged else (_unfinished(problem, "mle", num_steps),)
     estimate = objective.parameters(point)[None, None]
-    return Outcome(estimate, {}, _standard_errors(objective, point), steps, faults)
+    return Outcome(estimate, {}, standard_errors(objective, point), steps, faults)
 
 
 def conclude(
@@ -47,7 +65,7 @@ def conclude(
         unfinished = f"{method} was still climbing after {num_steps} steps. Raise num_steps."
         faults = () if done else (unfinished,)
         return Outcome(flat[None, None], num_steps=num_steps, faults=faults, trace=trace)
-    objective = Objective(problem, chart or LikelihoodChart(problem, reach_zero=True))
+    objective = Objective(problem, chart) if chart else likelihood_objective(problem)
     point = objective.start(flat)
     if np.isneginf(point.value).any():
         raise impossible_start()
@@ -61,7 +79,7 @@ def conclude(
     gain = Climber(objective, point).gain.max()
     faults = () if gain < 1e-2 else (_unfinished(problem, method, num_steps),)
     estimate = objective.parameters(point)[None, None]
-    return Outcome(estimate, {}, _standard_errors(objective, point), num_steps, faults, trace=trace)
+    return Outcome(estimate, {}, standard_errors(objective, point), num_steps, faults, trace=trace)
 
 
 def _unfinished(problem: Problem, method: str, num_steps: int) -> str:
@@ -69,22 +87,3 @@ def _unfinished(problem: Problem, method: str, num_steps: int) -> str:
     best = "mle" if "mle" in methods else methods[0]
     other = "" if method == best else f", or use method={best!r}"
     return f"{method} had not converged after {num_steps} steps. Raise num_steps{other}."
-
-
-def _standard_errors(objective: Objective, point: Point) -> Flat:
-    """From the observed information: 0 where held, and ∞ where the data say nothing."""
-    problem = objective.problem
-    bound = objective.at_bound(point)
-    curvature = Curvature.of(point.hessian, bound, problem.num_shared)
-    variances = curvature.variances()
-    errors = np.where(curvature.singular(variances), np.inf, np.sqrt(variances))
-    # At 0 only one side is open. The likelihood falls by ½ within this distance.
-    slope = np.abs(total(point.gradient, problem.num_shared))
-    bend = np.abs(total(np.einsum("tii->ti", point.hessian), problem.num_shared))
-    with np.errstate(divide="ignore"):
-        one_sided = 1 / (slope + np.sqrt(slope**2 + bend))
-    errors = np.where(
-        curvature.pinned, np.where(bound & ~objective.logarithmic, one_sided, np.inf), errors
-    )
-    slopes = objective.chart.expand(objective.flatten(point.coordinates))[0].slope
-    return np.where(problem.free, objective.flatten(errors), 0) * slopes

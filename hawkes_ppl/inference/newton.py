@@ -203,10 +203,18 @@ class Summit(NamedTuple):
     num_steps: int
 
 
-def _race(
-    objective: Objective, points: list[Point], num_steps: int, grace: int, progress: bool | None
+def race(
+    objective: Objective,
+    points: list[Point],
+    num_steps: int,
+    grace: int,
+    progress: bool | None,
+    budget: float = np.inf,
 ) -> Summit:
-    """Climb from all points in turn; after `grace` steps, only from those that can still win."""
+    """Climb from all points in turn; after `grace` steps, only from those that can still win.
+
+    Each takes at most `num_steps` steps, and all together at most `budget`.
+    """
     climbers = [Climber(objective, point) for point in points]
     racing = np.ones((len(climbers), len(objective.slots)), bool)
     taken = [0] * len(climbers)
@@ -217,11 +225,12 @@ def _race(
                 racing[index] = ~climber.done & (taken[index] < num_steps)
                 for leader in set(ranking) if taken[index] >= grace else ():
                     racing[index] &= climber.can_win(climbers[leader]) | (ranking != leader)
-            if not racing.any():
+            if not racing.any() or sum(taken) >= budget:
                 break
             # Leaders finish first: the higher they stand, the sooner the others drop out.
             leading = racing & (np.arange(len(climbers))[:, None] == ranking)
-            for index in np.flatnonzero((leading if leading.any() else racing).any(1)).tolist():
+            moving = np.flatnonzero((leading if leading.any() else racing).any(1)).tolist()
+            for index in moving[: int(min(len(moving), budget - sum(taken)))]:
                 climbers[index].advance()
                 taken[index] += 1
                 bar.update()
@@ -237,18 +246,39 @@ def maximise(objective: Objective, num_steps: int, progress: bool | None) -> Sum
     # With many events the first quadratic model is good enough to rule a start out.
     small = problem.sequences.num_events < 50_000
     points = [objective.start(flat) for flat in problem.starts()]
-    summit = _race(objective, points, num_steps, int(small), progress)
+    summit = race(objective, points, num_steps, int(small), progress)
     if np.isneginf(summit.point.value).any():
         raise impossible_start()
-    for _ in range(0 if problem.init or not summit.converged else _RESTART_ROUNDS):
+    return summit if problem.init else restart(objective, summit, num_steps, progress)
+
+
+def restart(
+    objective: Objective,
+    summit: Summit,
+    num_steps: int,
+    progress: bool | None,
+    least_gain: float = 1e-4,
+    rounds: int = _RESTART_ROUNDS,
+    budget: float = np.inf,
+) -> Summit:
+    """Maximise from the model's restarts, for as long as a round of them gains `least_gain`.
+
+    The steps of all runs, those that led to `summit` included, stay within the `budget`.
+    """
+    problem = objective.problem
+    for _ in range(rounds if summit.converged else 0):
         params = problem.structure.unflatten(objective.parameters(summit.point))
-        restarts = problem.points(problem.model._restarts(params, problem.data, problem.sequences))
+        restarts = problem.points(
+            problem.model._restarts(
+                params, problem.data, problem.sequences, problem.penalty, least_gain
+            )
+        )
         if not restarts:
             break
-        points = [summit.point, *map(objective.start, restarts)]
-        last, summit = summit, _race(objective, points, num_steps, 3, progress)
+        points, last = [summit.point, *map(objective.start, restarts)], summit
+        summit = race(objective, points, num_steps, 3, progress, budget - last.num_steps)
         summit = summit._replace(num_steps=last.num_steps + summit.num_steps)
-        if np.all(summit.point.value < last.point.value + 1e-4):
+        if np.all(summit.point.value < last.point.value + least_gain) or summit.num_steps >= budget:
             break
     return summit
 

@@ -100,6 +100,9 @@ def _split(parameters: dict[str, Parameter], names: Any) -> tuple[tuple[str, int
 class Problem:
     """What an engine is given."""
 
+    penalty = 0.0
+    """Times the sum of the `penalised` entries, it is taken off a likelihood that is maximised."""
+
     def __init__(
         self,
         model: Model,
@@ -156,7 +159,41 @@ class Problem:
         """The same problem with further entries held."""
         problem = copy.copy(self)
         problem.held, problem.free = held, np.isnan(held)
+        vars(problem).pop("separable", None)
         return problem
+
+    def with_penalty(self, penalty: float) -> "Problem":
+        """Return the same problem under an L1 penalty. The two share their arrays."""
+        problem = copy.copy(self)
+        problem.penalty, problem.data = penalty, self.data
+        return problem
+
+    @property
+    def penalised(self) -> Bool[np.ndarray, " flat"]:
+        """The free entries of a nonnegative parameter named `branching`."""
+        links = {
+            n: n == "branching" and p.support == "nonnegative" for n, p in self.parameters.items()
+        }
+        return self.structure.flatten(links) & self.free
+
+    @property
+    def has_kernel_per_link(self) -> bool:
+        """Whether some term has free kernels for several sources, and so has many local maxima."""
+        own = self.slots[:, : self.slots.shape[1] - self.num_shared]
+        by_link = self.each(lambda p: p.support == "positive" and "source" in p.dims)
+        return bool((by_link & self.free)[own].sum(axis=1).max() > 1)
+
+    def on(self, sequences: Sequences) -> "Problem | None":
+        """Return the same problem on other events, or None if those need other parameters."""
+        problem = Problem(self.model, sequences, placement=self.placement)
+        if problem.structure != self.structure:
+            return None
+        problem.init, problem.rng, problem.penalty = self.init, self.rng, self.penalty
+        return problem.holding(self.held)
+
+    def terms(self, flat: Flat) -> Float[np.ndarray, " terms"]:
+        """Return the terms of the log-likelihood, with no penalty."""
+        return np.asarray(_terms(self.structure, flat, self.data))
 
     @cached_property
     def separable(self) -> bool:
@@ -187,7 +224,7 @@ class Problem:
         starts = self.starts()
         if len(starts) == 1:
             return starts[0]
-        return self.best(starts, [np.asarray(_terms(self.structure, x, self.data)) for x in starts])
+        return self.best(starts, list(map(self.terms, starts)))
 
     def contenders(self) -> list[Flat]:
         """The starts that deserve a trial run."""

@@ -144,6 +144,21 @@ class Model(Hooks, ABC):
         params = resolve_params(self, params, sequences)
         return EventDistribution(self._bare(), params, self.prepare(sequences), sequences)
 
+    def _restarts(
+        self,
+        params: Params,
+        data: Data,
+        sequences: Sequences,
+        penalty: float = 0.0,
+        least_gain: float = 1e-4,
+    ) -> list[Params]:
+        """Return points from which an optimiser may gain `least_gain` on the maximum `params`.
+
+        The gain is in the log-likelihood less `penalty` times the sum of the branching matrix.
+        If the model has `_parts`, the data may come as `numerics.parts.Parts`.
+        """
+        return []
+
     def _bare(self) -> "Model":
         """The one instance that has this model's structure, and no priors or held values."""
         structure = [field.name for field in dataclasses.fields(self) if field.compare]

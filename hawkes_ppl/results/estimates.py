@@ -10,6 +10,7 @@ import pandas as pd
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
+from hawkes_ppl.inference.penalty import penalty_notes, penalty_of
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.parameters import each_draw, select, stack
@@ -87,6 +88,11 @@ class Estimates:
             )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
         return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
+
+    @property
+    def penalty(self) -> float:
+        """The L1 penalty on the branching matrix, as given or as chosen; 0 without one."""
+        return penalty_of(self._outcome.settings)
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -177,6 +183,8 @@ class Estimates:
         errors = self._outcome.standard_errors
         if self.method == "vi":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
+        if self.method == "mle":
+            notes += penalty_notes(self._problem, self._outcome)
         if not uses_priors(self.model, self.method) and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         if errors is not None and (count := np.isinf(errors).sum()):

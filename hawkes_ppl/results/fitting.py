@@ -57,8 +57,9 @@ def fit(
             call and gets the result. Only the first writes files. See `join_cluster`.
         precision: Of the passes over the events. "float32" is for GPUs whose float64 is slow.
         options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
-            `tolerance` for "vi", `penalty` for "mcem", and `blocks` for "gibbs" (see
-            `hp.inference.gibbs`).
+            `tolerance` for "vi", `blocks` for "gibbs" (see `hp.inference.gibbs`), and `penalty`
+            for "mle" and "mcem". That times the sum of the branching matrix is taken off the
+            log-likelihood; "mle" also takes "held-out", and then chooses it.
 
     Ctrl-C stops a sampler and returns its draws so far, with `complete` False.
 

@@ -169,7 +169,14 @@ class Hawkes(Model):
         scores = [self._particle_filter(each, sequences, keys, _SCOUTS)[0][0] for each in starts]
         return [starts[int(np.argmax(scores))]]
 
-    def _restarts(self, params: Params, data: Layout, sequences: Sequences) -> list[Params]:
+    def _restarts(
+        self,
+        params: Params,
+        data: Layout,
+        sequences: Sequences,
+        penalty: float = 0.0,
+        least_gain: float = 1e-4,
+    ) -> list[Params]:
         if self.kernel != "exponential":
             return []
         movable, rates = (
@@ -179,7 +186,7 @@ class Hawkes(Model):
         if movable.size != len(sequences.labels) ** 2 or not movable.any():
             return []
         moved = search.moved_links(
-            rates, data, sequences.scales, movable.reshape(rates.decay.shape)
+            rates, data, sequences.scales, movable.reshape(rates.decay.shape), penalty, least_gain
         )
         return [
             params | {"branching": each.branching, "decay": each.decay.reshape(movable.shape)}

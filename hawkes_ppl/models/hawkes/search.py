@@ -29,46 +29,61 @@ def decay_grid(slow: float, fast: float, ratio: float) -> Float[np.ndarray, " gr
 
 def _of_targets(
     trial: Float[Array, ""], rates: Rates, layout: Layout
-) -> tuple[Float[Array, "target source"], Float[Array, "target source"]]:
-    """The slope and curvature of the log-likelihood in a further link that has a trial decay."""
+) -> tuple[Float[Array, "target source"], ...]:
+    """Return the derivatives of the log-likelihood in a further link that has a trial decay.
+
+    They are its gradient, and minus the Hessian's entries for the link, for the link with the
+    baseline, and for the baseline.
+    """
     trial = trial.reshape(1, 1)
     table, trial_table = (decayed.tabulate(layout.sources, d, 0) for d in (rates.decay, trial))
 
-    def summarise(chunk: Targets) -> tuple[Array, Array]:
+    def summarise(chunk: Targets) -> tuple[Array, ...]:
         jump = decayed.by_block(rates.branching * rates.decay, chunk)
         (sums,) = decayed.at_targets(table, rates.decay, chunk)
         intensity = decayed.by_slot(rates.baseline, chunk)
         intensity += decayed.contract("bi,bis->bs", jump, sums)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)[:, None]
         ratio = trial * decayed.at_targets(trial_table, trial, chunk)[0] * inverse
-        return ratio.sum(axis=2), jnp.square(ratio).sum(axis=2)
+        return tuple(x.sum(axis=2) for x in (ratio, ratio**2, ratio * inverse, inverse**2))
 
-    slope, curvature = passes.sum_by_target(summarise, layout)
+    slope, *hessian = passes.sum_by_target(summarise, layout)
     exposure = layout.counts + decayed.across_windows(trial_table, trial, layout)[0]
-    return slope - passes.paid(exposure, layout), curvature
+    return slope - passes.paid(exposure, layout), *hessian
 
 
 @jax.jit
-def _scores(rates: Rates, layout: Layout, trial: Float[Array, ""]) -> tuple[Array, Array]:
+def _scores(rates: Rates, layout: Layout, trial: Float[Array, ""]) -> tuple[Array, ...]:
     def of_part(rates: Rates, trial: Array, part: Layout) -> Any:
         return passes.target_by_target(partial(_of_targets, trial), rates, part, len(rates.decay))
 
     return added(of_part, rates, trial, data=layout)
 
 
-def moved_links(rates: Rates, layout: Layout, scales: Scales, movable: np.ndarray) -> list[Rates]:
-    """Parameters in which links have moved to decays that promise more.
+def moved_links(
+    rates: Rates,
+    layout: Layout,
+    scales: Scales,
+    movable: np.ndarray,
+    penalty: float,
+    least_gain: float,
+) -> list[Rates]:
+    """Parameters in which links have moved to decays that promise `least_gain` or more.
 
     By concavity, a link can gain from another decay only if adding it with that decay has a
-    positive slope. One pass for each trial decay gives that slope for all links.
+    gradient above the L1 `penalty`. One pass for each trial decay gives that for all links.
     """
     grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
     if movable.size == 1 and rates.branching > 0:  # the starts have covered the rest
         grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
     found = [_scores(rates, layout, trial) for trial in grid]
-    slope, curvature = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
+    slope, curvature, mixed, own = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
+    slope = slope - penalty
     step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)
     gain = step * slope / 2 * movable[..., None]
+    # A slow link mostly takes the baseline's place, so it gains far more once that moves too.
+    net = curvature - mixed * np.divide(mixed, own, out=np.zeros_like(mixed), where=own > 0)
+    gain *= gain * curvature > least_gain * net
     around = np.pad(gain, [(0, 0), (0, 0), (1, 1)])
     gain *= (gain >= around[..., :-2]) & (gain >= around[..., 2:]) & (gain > 1e-4)
 

@@ -73,10 +73,19 @@ class StateDependentHawkes(StateModel):
             start | {"transition": 1 / sequences.num_states} for start in even_starts(sequences)
         ]
 
-    def _restarts(self, params: Params, data: Data, sequences: Sequences) -> list[Params]:
+    def _restarts(
+        self,
+        params: Params,
+        data: Data,
+        sequences: Sequences,
+        penalty: float = 0.0,
+        least_gain: float = 1e-4,
+    ) -> list[Params]:
         movable = likelihood.columns(np.isnan(held_values(self, sequences)["decay"]))
         layout = field_of(data, "layout")
-        moved = search.moved_links(likelihood.rates_of(params), layout, sequences.scales, movable)
+        moved = search.moved_links(
+            likelihood.rates_of(params), layout, sequences.scales, movable, penalty, least_gain
+        )
         return [params | likelihood.by_state(rates) for rates in moved]
 
     def prepare(self, sequences: Sequences) -> Data:

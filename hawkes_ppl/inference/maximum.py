@@ -1,0 +1,47 @@
+"""The search for the maximum of a likelihood, less its penalty, by the optimiser that suits it."""
+
+import numpy as np
+
+from hawkes_ppl.inference.charts import LikelihoodChart
+from hawkes_ppl.inference.lbfgs import climb
+from hawkes_ppl.inference.newton import Objective, Summit, maximise, race, restart
+from hawkes_ppl.inference.problem import Flat, Problem
+from hawkes_ppl.inference.two_stage import maximise_in_stages, sample_problem
+
+
+def likelihood_objective(problem: Problem) -> Objective:
+    """Return the log-likelihood less the penalty, in coordinates that let a link reach 0."""
+    return Objective(problem, LikelihoodChart(problem, reach_zero=True))
+
+
+def newton_maximum(objective: Objective, num_steps: int, progress: bool | None) -> Summit:
+    """Return the highest maximum that Newton's method finds."""
+    problem = objective.problem
+    if sample := sample_problem(problem):
+        return maximise_in_stages(objective, sample, num_steps, progress)
+    summit = maximise(objective, num_steps, progress)
+    without_effect = objective.logarithmic & (np.einsum("tii->ti", summit.point.hessian) == 0)
+    if not problem.penalty or problem.init or not problem.pool(without_effect.sum(axis=1)).any():
+        return summit
+    # A penalty can remove a link before its kernel has moved to where the link would outweigh it.
+    # The kernel then has no gradient, so the estimate without a penalty is tried as a start too.
+    plain = likelihood_objective(problem.with_penalty(0.0))
+    unpenalised = race(plain, list(map(plain.start, problem.starts())), num_steps, 1, progress)
+    points = [summit.point, objective.evaluate(unpenalised.point.coordinates)]
+    best = race(objective, points, num_steps, 3, progress)
+    if np.any(best.point.value > summit.point.value + 1e-4):
+        best = restart(objective, best, num_steps, progress)
+    return best._replace(num_steps=summit.num_steps + unpenalised.num_steps + best.num_steps)
+
+
+def estimate(
+    problem: Problem, num_steps: int, progress: bool | None, start: Flat | None = None
+) -> Flat:
+    """Return the parameters at the maximum; given a `start`, at the one that it leads to."""
+    if not problem.has_curvature:
+        return climb(problem, num_steps, progress, start)[0]
+    objective = likelihood_objective(problem)
+    if start is None:
+        return objective.parameters(newton_maximum(objective, num_steps, progress).point)
+    summit = race(objective, [objective.start(start)], num_steps, 0, progress)
+    return objective.parameters(summit.point)

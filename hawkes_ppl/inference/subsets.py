@@ -1,0 +1,74 @@
+"""Parts of the data: a subsample to search on, and a split into training and held-out events."""
+
+import numpy as np
+
+from hawkes_ppl.events import Events, Sequences
+
+_RUNS = 5  # of consecutive events in a subsample
+_TRAINING_SHARE = 0.75
+_LARGEST_SEQUENCE = 0.1  # its share of the events, up to which whole sequences are held out
+
+
+def _like(sequences: Sequences, items: list[Events]) -> Sequences:
+    return Sequences(items, sequences.labels, state_labels=sequences.state_labels)
+
+
+def _run(events: Events, first: int, last: int) -> Events:
+    """Return the events from one position up to another, in a window that has no history.
+
+    It takes in their ties, and its borders lie halfway between events, so that no event falls on
+    a break of the baseline just as the window ends.
+    """
+    times = events.times
+    if len(times):
+        first = int(times.searchsorted(times[first], "left"))
+        last = int(times.searchsorted(times[last - 1], "right"))
+    start = (times[first - 1] + times[first]) / 2 if first else events.start
+    end = (times[last - 1] + times[last]) / 2 if last < len(times) else events.end
+    state = events._select(slice(first))._final().initial
+    window = {"start": float(start), "end": float(end), "initial_state": state}
+    return events._select(slice(first, last), **window, history=None, _parents=None)
+
+
+def subsample(sequences: Sequences, size: int) -> Sequences:
+    """Return about `size` of the events, as a few evenly spaced runs of consecutive ones."""
+    offsets = np.cumsum([0, *map(len, sequences)])
+    length, items = max(size // _RUNS, 1), []
+    for low in np.linspace(0, offsets[-1] - length, _RUNS).astype(int):
+        high = low + length
+        for index in np.flatnonzero((offsets[1:] > low) & (offsets[:-1] < high)):
+            events, offset = sequences.items[index], offsets[index]
+            items.append(_run(events, max(low - offset, 0), min(high - offset, len(events))))
+    return _like(sequences, items)
+
+
+def split_in_time(sequences: Sequences) -> tuple[Sequences, Sequences]:
+    """Cut every window at the one fraction that leaves a quarter of all the events after it.
+
+    The later parts have the earlier ones as their histories.
+    """
+    places = np.concatenate([(e.times - e.start) / (e.end - e.start or 1) for e in sequences])
+    distinct, counts = np.unique(places, return_counts=True)
+    before = np.cumsum(counts)[:-1]
+    fraction = 0.5
+    if len(before):
+        last = np.argmin(np.abs(before - _TRAINING_SHARE * len(places)))
+        fraction = float(distinct[last : last + 2].mean())
+    # A simulation's parents are of no use here, and would be drawn if they were asked for.
+    parts = [events._replace(_parents=None).split(fraction) for events in sequences]
+    return _like(sequences, [p[0] for p in parts]), _like(sequences, [p[1] for p in parts])
+
+
+def split_by_sequence(
+    sequences: Sequences, rng: np.random.Generator
+) -> tuple[Sequences, Sequences] | None:
+    """Hold out a random quarter of the sequences, unless one has a large share of the events."""
+    if max(map(len, sequences)) > _LARGEST_SEQUENCE * sequences.num_events or len(sequences) < 4:
+        return None
+    ranks = rng.permutation(len(sequences))
+    training = ranks < _TRAINING_SHARE * len(sequences)
+    first, second = (
+        _like(sequences, [sequences.items[k] for k in np.flatnonzero(chosen)])
+        for chosen in (training, ~training)
+    )
+    return first, second
