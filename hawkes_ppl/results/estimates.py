@@ -12,6 +12,7 @@ from hawkes_ppl.analysis.link_selection import select_links
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
+from hawkes_ppl.inference.penalty import penalty_notes, penalty_of
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.parameters import each_draw, select, stack
@@ -135,6 +136,11 @@ class Estimates:
         return select_links(self.link_probabilities, self.params["branching"], false_discovery_rate)
 
     @property
+    def penalty(self) -> float:
+        """The L1 penalty on the branching matrix, as given or as chosen; 0 without one."""
+        return penalty_of(self._outcome.settings)
+
+    @property
     def sample_stats(self) -> dict[str, np.ndarray]:
         """The sampler's statistics by name, each `[chain, draw]`."""
         return {name: values.copy() for name, values in self._outcome.stats.items()}
@@ -223,6 +229,8 @@ class Estimates:
         errors = self._outcome.standard_errors
         if self.method == "vi":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
+        if self.method == "mle":
+            notes += penalty_notes(self._problem, self._outcome)
         if not uses_priors(self.model, self.method) and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         if errors is not None and (count := np.isinf(errors).sum()):

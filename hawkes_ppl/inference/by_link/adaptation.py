@@ -180,7 +180,7 @@ def gaussian(
     block = np.take_along_axis(rows, chosen[:, None], 2) * used[:, None]
     root = np.linalg.inv(np.linalg.cholesky(block + ~used[..., None] * np.eye(used.shape[1])))
     whiten, factor = root @ rows / deviation[:, None], (scale * used)[..., None] * root.mT
-    return Gaussian(features, linear, mean, whiten, places, factor, np.array(correlations))
+    return Gaussian(features, linear, mean, whiten, places, factor, np.array(correlations, float))
 
 
 def _gaussian_of_draws(
