@@ -17,7 +17,7 @@ from hawkes_ppl.models import Model
 from hawkes_ppl.numerics.precision import as_generator, as_integer, rounding
 
 # An engine's module is imported when it is used, with the library that it needs.
-SAMPLERS = {"collapsed": "by_link.sampler", "nuts": "nuts", "imh": "imh"}
+SAMPLERS = {"collapsed": "by_link.method", "nuts": "nuts", "imh": "imh"}
 SAMPLERS |= dict.fromkeys(["gibbs", "metropolis"], "within_gibbs")
 OPTIMISERS = {"mle": "mle", "em": "em", "adam": "adam", "mcem": "mcem"}
 APPROXIMATIONS = {"vi": "vi"}  # their draws are independent, so there are no chains to diagnose
@@ -27,9 +27,25 @@ _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
 
 
+def _has_own_likelihood(model: Model) -> bool:
+    """Whether a user's subclass has changed the model, which its kernel sums would not show."""
+    written = (type(model).log_likelihood, type(model).parameters, type(model).prepare)
+    return not all(method.__module__.startswith("hawkes_ppl.") for method in written)
+
+
 def choose_method(problem: Problem, method: str | None) -> str:
-    """The method, checked, or the model's best for these data."""
+    """The method, checked, or the model's best for these data and devices."""
     methods = problem.model.methods(problem.sequences)
+    if _has_own_likelihood(problem.model):
+        methods = tuple(name for name in methods if name != "collapsed") or methods
+    if method is None and problem.placement.shard and methods[:2] == ("collapsed", "nuts"):
+        return "nuts"
+    if problem.model._sparse and method in SAMPLERS | OPTIMISERS and method not in methods:
+        raise ValueError(
+            f"{method} cannot fit links='sparse', whose links are present or absent. Use "
+            "method='collapsed', the default. For a sparse point estimate, use links='dense' with "
+            "method='mle' and penalty='held-out'."
+        )
     if method in (*SAMPLERS, *OPTIMISERS) and method not in methods and problem.has_missing:
         raise ValueError(
             f"With gaps, hidden types or latent variables the likelihood has no closed form, so "

@@ -18,6 +18,7 @@ from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.laplace import approximate, colour, factor_of
+from hawkes_ppl.inference.modes import ModeSearch
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.numerics.precision import Seed, as_key
 
@@ -80,15 +81,18 @@ def fit_imh(
 ) -> Outcome:
     """Sample the posterior. A chain starts at its first proposal."""
     posterior = Posterior.of(problem)
-    mode, covariance = approximate(problem, posterior, progress, keeper)
+    search = ModeSearch(problem, posterior, progress)
+    mode, covariance = approximate(problem, search, progress, keeper)
     nowhere: Any = (np.full(shape, -np.inf) for shape in (problem.free.shape, (), ()))
     states = [_State(_Point(*nowhere), mode, factor_of(covariance))] * num_chains
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}
     outcome = run_chains(_Independence(posterior), states, as_key(seed), **lengths, **options)
     rate = outcome.stats["acceptance_rate"].mean()
+    better = "collapsed" if "collapsed" in problem.model.methods(problem.sequences) else "nuts"
     fault = (
         f"imh accepted only {rate:.0%} of its proposals: the posterior is far from normal. "
-        "Use method='nuts'."
+        f"Use method={better!r}."
     )
-    return dataclasses.replace(outcome, faults=(fault,) * bool(rate < _LEAST_ACCEPTANCE))
+    faults = (fault,) * bool(rate < _LEAST_ACCEPTANCE)
+    return search.checked(dataclasses.replace(outcome, faults=faults))

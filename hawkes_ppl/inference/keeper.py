@@ -82,14 +82,26 @@ class Keeper:
         if path is not None and self.placement.leads:
             check_writable(path)
 
+    def _content(self, path: FilePath) -> bytes:
+        """Return the file that the first process sees."""
+        content = snapshot.content_of(path) if self.placement.leads else b""
+        first, *_ = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})
+        return first["content"].tobytes()
+
+    def was_written_by(self, method: str) -> bool:
+        """Whether there is a checkpoint already, of a run by this method."""
+        if self.path is None:
+            return False
+        return snapshot.identity_in(self._content(self.path), self.path).get("method") == repr(
+            method
+        )
+
     def open(self, identity: Callable[[], dict[str, str]]) -> None:
         """Read the checkpoint. It counts if it is further on than what there is already."""
         if self.path is None:
             return
         self.identity = identity()
-        content = snapshot.content_of(self.path) if self.placement.leads else b""
-        first, *_ = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})
-        saved = snapshot.parse(first["content"].tobytes(), self.path, self.identity)
+        saved = snapshot.parse(self._content(self.path), self.path, self.identity)
         if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
             self.resumed = saved
 

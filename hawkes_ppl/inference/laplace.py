@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.inference.charts import Posterior, PosteriorChart
+from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.newton import Objective, maximise
+from hawkes_ppl.inference.modes import ModeSearch, curvature_at
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.progress import progress_bar
-from hawkes_ppl.inference.quadratic import Curvature, positive_definite
+from hawkes_ppl.inference.quadratic import positive_definite
 from hawkes_ppl.numerics.persistent import persistent_jit
 
 _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
@@ -53,20 +53,17 @@ def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tup
 
 
 def approximate(
-    problem: Problem, posterior: Posterior, progress: bool | None, keeper: Keeper | None = None
+    problem: Problem, search: ModeSearch, progress: bool | None, keeper: Keeper | None = None
 ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
     """The mode, and the covariance there (only its diagonal, if it is large)."""
     if keeper and keeper.resumed:  # only the shapes of the first states matter
         return placeholder(problem)
-    if not problem.has_curvature or problem.model._standardised():
-        return _climb(problem, posterior, progress)
-    objective = Objective(problem, PosteriorChart(problem, posterior))
-    point = maximise(objective, 100, progress).point
+    if not search.possible:
+        return _climb(problem, search.posterior, progress)
+    objective, point = search.objective, search.highest.point
     slots, free = problem.slots, problem.free
     mode = objective.flatten(point.coordinates)[free]
-    # No logarithm is taken to be looser than this, even on a flat ridge.
-    loosest = (objective.logarithmic * objective.share / 25)[..., None] * np.eye(slots.shape[1])
-    curvature = Curvature.of(point.hessian - loosest, ~free[slots], problem.num_shared)
+    curvature = curvature_at(objective, point)
     if len(mode) > _MOST_DENSE:
         return mode, objective.flatten(curvature.variances())[free]
     within, factor = curvature.inverse()

@@ -9,6 +9,7 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.engines import APPROXIMATIONS, SAMPLERS, settings_of
+from hawkes_ppl.inference.placement import num_cores
 from hawkes_ppl.inference.problem import curvature_fits
 from hawkes_ppl.models import Model
 
@@ -106,6 +107,11 @@ def estimate(
         sum(prod(each.shape) for each in declared.values()),
         settings.get("num_chains", 1),
     )
+    if method == "collapsed":
+        # Where each source's last event is, twice, and the kernel sums of each chain that runs.
+        sources = len(sequences.labels) * sequences.num_states * (2 - (sequences.jumps is None))
+        running = min(chains, num_cores())
+        parts["the events"] += len(sequences.times) * (sources + 4) * (28.0 + 28 * running)
     if method in SAMPLERS | APPROXIMATIONS:
         parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or 1000)
     if not (

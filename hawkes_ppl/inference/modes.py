@@ -1,16 +1,22 @@
 """The posterior's local modes, each with the Laplace approximation there and its mass."""
 
+import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.inference.charts import Chart
-from hawkes_ppl.inference.newton import Climber, Objective, Point, impossible_start
-from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.charts import Posterior, PosteriorChart
+from hawkes_ppl.inference.newton import Objective, Point, Summit, maximise
+from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.inference.quadratic import Blocks, Curvature, Rows
 
 _APART = 3.0  # standard deviations in some coordinate, from which two modes count as two
+_MARGIN = 8.0  # of the log-density, within which a lower mode may still be wide enough to matter
+_LEAST_SHARE = 0.005  # of the first mode's mass, for another to be kept
+_REAL_SHARE = 0.05  # of the whole mass, for a mode that the draws miss to be worth a warning
+_COMPARED = 400  # draws
 
 
 class Mode(NamedTuple):
@@ -44,6 +50,13 @@ class Mode(NamedTuple):
         """Return the standard deviations, which are 0 for fixed parameters."""
         return np.sqrt(np.einsum("tii->ti", self.within) + np.square(self.factor).sum(axis=2))
 
+    def distances(
+        self, rows: Float[np.ndarray, "draw terms size"]
+    ) -> Float[np.ndarray, "draw terms"]:
+        """Return minus the log-density of some points, without correlations or constants."""
+        spread = np.where(self.deviations > 0, self.deviations, 1)
+        return np.sum(np.square((rows - self.mean) / spread) / 2 + np.log(spread), axis=2)
+
     def separation(self, other: "Mode") -> Rows:
         """Return the distance to another mode in each coordinate, in standard deviations."""
         spread = np.hypot(self.deviations, other.deviations)
@@ -75,38 +88,80 @@ def _apart(problem: Problem, one: Mode, other: Mode) -> Bool[np.ndarray, " terms
     return problem.pool(np.sum(one.separation(other) > _APART, axis=1)) > 0
 
 
-def distinct_modes(objective: Objective, maxima: list[Point], least_share: float) -> list[Mode]:
-    """Return the distinct modes among some maxima, from the one of most mass downward.
+class ModeSearch:
+    """Newton's method on the posterior from the model's starts. It runs when it is first needed.
 
-    A mode is left out if its mass is under `least_share` of the first one's.
+    Args:
+        least_gain: What a restart must promise, in the log-density.
+        several: Whether to follow the runs that lead to lower modes.
     """
-    first, *others = _ranked([Mode.at(objective, point) for point in maxima])
-    kept = [first]
-    for mode in others:
-        new = np.all([_apart(objective.problem, mode, old) for old in kept], axis=0)
-        new &= mode.log_mass >= first.log_mass + np.log(least_share)
-        if new.any():
-            kept.append(mode._replace(log_mass=np.where(new, mode.log_mass, -np.inf)))
-    return [mode for mode in _ranked(kept) if np.isfinite(mode.log_mass).any()]
 
+    def __init__(
+        self,
+        problem: Problem,
+        posterior: Posterior,
+        progress: bool | None,
+        least_gain: float = 1e-4,
+        several: bool = True,
+    ) -> None:
+        self.problem, self.posterior = problem, posterior
+        self._options = (progress, least_gain, _MARGIN * several)
 
-def find_modes(problem: Problem, chart: Chart, progress: bool | None) -> list[Mode]:
-    objective = Objective(problem, chart)
-    climbers = [Climber(objective, objective.start(flat)) for flat in problem.starts()]
-    taken=[0]*len(climbers)
-    grace=int(problem.sequences.num_events<50000)
-    racing = np.ones((len(climbers), len(objective.slots)), bool)
-    while True:
-        ranking = np.argmax([climber.point.value for climber in climbers], axis=0)
-        for index, climber in enumerate(climbers):
-            racing[index] = ~climber.done & (taken[index] < 50)
-            for leader in set(ranking) if taken[index] >= grace else ():
-                racing[index] &= climber.can_win(climbers[leader], 8) | (ranking != leader)
-        if not racing.any():
-            break
-        leading = racing & (np.arange(len(climbers))[:, None] == ranking)
-        for index in np.flatnonzero((leading if leading.any() else racing).any(1)).tolist():
-            climbers[index].advance()
-            taken[index] += 1
-    best=np.max([c.point.value for c in climbers],axis=0)
-    return distinct_modes(objective, [c.point._replace(value=np.where(c.done|(c.point.value==best),c.point.value,-np.inf)) for c in climbers], 0.005)
+    @property
+    def possible(self) -> bool:
+        """Whether the posterior has a Hessian that Newton's method can use."""
+        return self.problem.has_curvature and not self.problem.model._standardised()
+
+    @cached_property
+    def objective(self) -> Objective:
+        """Return the log posterior density in unconstrained coordinates."""
+        return Objective(self.problem, PosteriorChart(self.problem, self.posterior))
+
+    @cached_property
+    def highest(self) -> Summit:
+        """Return the point of highest density."""
+        return maximise(self.objective, 100, *self._options)
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        """Return the distinct modes, from the one of most mass downward."""
+        points = [self.highest.point]
+        for point in self.highest.maxima:
+            # Most runs end where another did, and need no Laplace approximation of their own.
+            gaps = np.min([np.abs(point.value - old.value) for old in points], axis=0)
+            if np.any((gaps > 1e-6) & np.isfinite(point.value)):
+                points.append(point._replace(value=np.maximum(point.value, -1e300)))
+        first, *others = _ranked([Mode.at(self.objective, point) for point in points])
+        kept = [first]
+        for mode in others:
+            new = np.all([_apart(self.problem, mode, old) for old in kept], axis=0)
+            new &= mode.log_mass >= first.log_mass + np.log(_LEAST_SHARE)
+            if new.any():
+                kept.append(mode._replace(log_mass=np.where(new, mode.log_mass, -np.inf)))
+        return [mode for mode in _ranked(kept) if np.isfinite(mode.log_mass).any()]
+
+    def checked(self, outcome: Outcome) -> Outcome:
+        """Add a warning if a sampler's draws all but miss a mode that has real mass."""
+        problem = self.problem
+        if problem.has_missing or not self.possible or len(self.modes) < 2:
+            return outcome
+        draws = outcome.draws.reshape(-1, outcome.draws.shape[2])
+        draws = draws[:: -(-len(draws) // _COMPARED)]
+        rows = np.array([self.objective.chart.coordinates(x)[problem.slots] for x in draws])
+        masses = np.array([mode.log_mass for mode in self.modes])
+        shares = np.exp(masses - np.logaddexp.reduce(masses))
+        distances = np.array([mode.distances(rows) for mode in self.modes])
+        distances = distances if problem.separable else distances.sum(axis=2, keepdims=True)
+        nearest = np.where(shares[:, None] > 0, distances, np.inf).argmin(axis=0)
+        visits = np.array([np.mean(nearest == k, axis=0) for k in range(len(shares))])
+        missed = np.where((shares > _REAL_SHARE) & (visits < shares / 5), shares, 0)
+        if not missed.any():
+            return outcome
+        mode, term = np.unravel_index(missed.argmax(), missed.shape)
+        better = "collapsed" in problem.model.methods(problem.sequences)
+        fault = (
+            f"The posterior has a mode with about {shares[mode, term]:.0%} of its mass that holds "
+            f"only {visits[mode, term]:.0%} of the draws: this sampler does not move between "
+            "modes. "
+        ) + ("Use method='collapsed'." if better else "Compare fits from several init= values.")
+        return dataclasses.replace(outcome, faults=(*outcome.faults, fault))

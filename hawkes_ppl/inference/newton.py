@@ -202,6 +202,7 @@ class Summit(NamedTuple):
     point: Point
     converged: bool
     num_steps: int
+    maxima: tuple[Point, ...] = ()  # that other runs reached; −∞ in the terms where they did not
 
 
 def race(
@@ -211,10 +212,12 @@ def race(
     grace: int,
     progress: bool | None,
     budget: float = np.inf,
+    margin: float = 0.0,
 ) -> Summit:
     """Climb from all points in turn; after `grace` steps, only from those that can still win.
 
-    Each takes at most `num_steps` steps, and all together at most `budget`.
+    Each takes at most `num_steps` steps, and all together at most `budget`. With a `margin`,
+    the runs go on that may end within it of the leader, and their maxima are kept too.
     """
     climbers = [Climber(objective, point) for point in points]
     racing = np.ones((len(climbers), len(objective.slots)), bool)
@@ -225,7 +228,7 @@ def race(
             for index, climber in enumerate(climbers):
                 racing[index] = ~climber.done & (taken[index] < num_steps)
                 for leader in set(ranking) if taken[index] >= grace else ():
-                    racing[index] &= climber.can_win(climbers[leader]) | (ranking != leader)
+                    racing[index] &= climber.can_win(climbers[leader], margin) | (ranking != leader)
             if not racing.any() or sum(taken) >= budget:
                 break
             # Leaders finish first: the higher they stand, the sooner the others drop out.
@@ -238,19 +241,30 @@ def race(
     best = climbers[0].point
     for leader in set(ranking):
         best = best.merge(climbers[leader].point, ranking == leader)
-    return Summit(best, all(climbers[k].done[term] for term, k in enumerate(ranking)), sum(taken))
+    near = [(c.point, c.done & (c.point.value > best.value - margin)) for c in climbers]
+    maxima = (p._replace(value=np.where(at, p.value, -np.inf)) for p, at in near if at.any())
+    converged = all(climbers[k].done[term] for term, k in enumerate(ranking))
+    return Summit(best, converged, sum(taken), tuple(maxima))
 
 
-def maximise(objective: Objective, num_steps: int, progress: bool | None) -> Summit:
+def maximise(
+    objective: Objective,
+    num_steps: int,
+    progress: bool | None,
+    least_gain: float = 1e-4,
+    margin: float = 0.0,
+) -> Summit:
     """Climb from the model's starts, and then from its restarts for as long as they gain."""
     problem = objective.problem
     # With many events the first quadratic model is good enough to rule a start out.
     small = problem.sequences.num_events < 50_000
     points = [objective.start(flat) for flat in problem.starts()]
-    summit = race(objective, points, num_steps, int(small), progress)
+    summit = race(objective, points, num_steps, int(small), progress, margin=margin)
     if np.isneginf(summit.point.value).any():
         raise impossible_start()
-    return summit if problem.init else restart(objective, summit, num_steps, progress)
+    if problem.init:
+        return summit
+    return restart(objective, summit, num_steps, progress, least_gain, margin=margin)
 
 
 def restart(
@@ -261,6 +275,7 @@ def restart(
     least_gain: float = 1e-4,
     rounds: int = _RESTART_ROUNDS,
     budget: float = np.inf,
+    margin: float = 0.0,
 ) -> Summit:
     """Maximise from the model's restarts, for as long as a round of them gains `least_gain`.
 
@@ -277,8 +292,8 @@ def restart(
         if not restarts:
             break
         points, last = [summit.point, *map(objective.start, restarts)], summit
-        summit = race(objective, points, num_steps, 3, progress, budget - last.num_steps)
-        summit = summit._replace(num_steps=last.num_steps + summit.num_steps)
+        summit = race(objective, points, num_steps, 3, progress, budget - last.num_steps, margin)
+        summit = Summit(*summit[:2], last.num_steps + summit.num_steps, last.maxima + summit.maxima)
         if np.all(summit.point.value < last.point.value + least_gain) or summit.num_steps >= budget:
             break
     return summit

@@ -17,6 +17,7 @@ from hawkes_ppl.inference.chains import Draw, run_chains
 from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.laplace import approximate, colour, factor_of, scatter
+from hawkes_ppl.inference.modes import ModeSearch
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.persistent import persistent_jit
@@ -125,7 +126,8 @@ def fit_nuts(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
-    mode, covariance = approximate(problem, posterior, progress, keeper)
+    search = ModeSearch(problem, posterior, progress)
+    mode, covariance = approximate(problem, search, progress, keeper)
     rng, shapes = as_generator(seed), dict(problem.structure.latents)
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
@@ -135,4 +137,5 @@ def fit_nuts(
         states.append(_state(posterior, position, latents, covariance, log_step))
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     options: Any = {"progress": progress, "keeper": keeper, "placement": problem.placement}
-    return run_chains(_Nuts(posterior, target_accept), states, as_key(seed), **lengths, **options)
+    sampler = _Nuts(posterior, target_accept)
+    return search.checked(run_chains(sampler, states, as_key(seed), **lengths, **options))

@@ -70,10 +70,8 @@ def content_of(path: FilePath) -> bytes:
     return path.read_bytes() if path.is_file() else b""
 
 
-def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot | None:
-    """None for an empty file. Another run's is refused."""
-    if not content:
-        return None
+def _opened(content: bytes, path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return a checkpoint's header and arrays."""
     try:
         with np.lib.npyio.NpzFile(io.BytesIO(content)) as file:
             arrays = dict(file)
@@ -86,6 +84,19 @@ def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot 
         ) from None
     if version > CHECKPOINT_VERSION:
         raise ValueError(f"{path} has the newer format {version}. Upgrade hawkes-ppl to resume it.")
+    return header, arrays
+
+
+def identity_in(content: bytes, path: FilePath) -> dict[str, str]:
+    """Return what the run that wrote a checkpoint was given, and nothing for an empty file."""
+    return _opened(content, path)[0]["identity"] if content else {}
+
+
+def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot | None:
+    """None for an empty file. Another run's is refused."""
+    if not content:
+        return None
+    header, arrays = _opened(content, path)
     saved = header["identity"]
     if differing := [name for name in saved | identity if saved.get(name) != identity.get(name)]:
         raise ValueError(

@@ -15,6 +15,7 @@ from hawkes_ppl.inference.chains import run_chains
 from hawkes_ppl.inference.charts import LikelihoodChart, Posterior, PosteriorChart
 from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.laplace import approximate, scatter
+from hawkes_ppl.inference.modes import ModeSearch
 from hawkes_ppl.inference.problem import Flat, Outcome, Problem
 from hawkes_ppl.inference.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.updates import KernelFactory
@@ -80,17 +81,17 @@ def gibbs(
 
 
 def _starts(
-    problem: Problem, count: int, rng: np.random.Generator, progress: bool | None
+    search: ModeSearch, count: int, rng: np.random.Generator, progress: bool | None
 ) -> list[Flat]:
     """Sweeps cross between modes no better than NUTS does, so they too start near the highest."""
+    problem = search.problem
     if problem.prior_only:
         plain, first = LikelihoodChart(problem, reach_zero=False), problem.starts()[0]
         noise = rng.normal(0, 0.2, (count, len(first))) * problem.free
         return [_in_support(problem, plain.parameters(plain.coordinates(first) + x)) for x in noise]
-    posterior = Posterior.of(problem)
     coordinates = np.zeros((count, len(problem.free)))
-    coordinates[:, problem.free] = scatter(*approximate(problem, posterior, progress), count, rng)
-    return [PosteriorChart(problem, posterior).expand(row)[0].value for row in coordinates]
+    coordinates[:, problem.free] = scatter(*approximate(problem, search, progress), count, rng)
+    return [search.objective.chart.expand(row)[0].value for row in coordinates]
 
 
 def _in_support(problem: Problem, flat: Flat) -> Flat:
@@ -129,10 +130,11 @@ def _fit(
     progress: bool | None = None,
     keeper: Keeper | None = None,
 ) -> Outcome:
+    search = ModeSearch(problem, Posterior.of(problem), progress)
     if keeper and keeper.resumed:  # only the shapes of these states matter
         starts = [np.where(problem.free, 1.0, problem.held)] * num_chains
     else:
-        starts = _starts(problem, num_chains, as_generator(seed), progress)
+        starts = _starts(search, num_chains, as_generator(seed), progress)
     sweep = Sweep.of(
         problem, blocks, metropolis, problem.structure.unflatten(np.mean(starts, axis=0))
     )
@@ -147,7 +149,7 @@ def _fit(
         if name.endswith("_ars_failures") and values.any()
     ]
     best = _best_draw(problem, outcome.draws, as_key(seed)) if problem.model._symmetric else None
-    return dataclasses.replace(outcome, faults=tuple(faults), estimate=best)
+    return search.checked(dataclasses.replace(outcome, faults=tuple(faults), estimate=best))
 
 
 fit_gibbs = partial(_fit, False)

@@ -65,6 +65,11 @@ def _same(one: Sequences, other: Sequences) -> bool:
 
 def numpyro_model(model: "Model", events: EventData) -> None:
     """A site for each parameter, and a factor for the events."""
+    if model._sparse:
+        raise ValueError(
+            "NumPyro's samplers cannot make a link absent, as links='sparse' asks. Use hp.fit or "
+            "hp.inference.collapsed, or put a continuous prior around model.distribution."
+        )
     sequences = Sequences(events)
     if (settled := model._for_data(sequences)) is not model:
         return settled(events)

@@ -6,7 +6,7 @@ they are most of the cost of a gamma draw. These take longer to compile, so smal
 
 from math import log as ln
 from math import prod, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,9 +57,23 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Entr
     """The very numbers of `jax.random.uniform`."""
     if not _worthwhile(prod(shape), dtype) or jax.random.key_impl(key) != "threefry2x32":
         return jax.random.uniform(key, shape, dtype)
+    return _threefry_uniform(key, 0, shape)
+
+
+def uniform_stream(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> Entries:
+    """Return uniform variates that are independent between a key's numbered streams.
+
+    That is one compiled kernel, where `fold_in` and `jax.random.uniform` are two loops of several.
+    """
+    if jnp.result_type(float) != jnp.float64 or jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.uniform(jax.random.fold_in(key, stream), shape)
+    return _threefry_uniform(key, jnp.asarray(stream + 1, jnp.uint32), shape)
+
+
+def _threefry_uniform(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> Entries:
     first, second = jax.random.key_data(key)
     words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    high, low = first, jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
+    high, low = first + stream, jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
     for stage in range(5):
         for turn in _ROTATIONS[stage % 2]:
             high += low

@@ -85,7 +85,9 @@ def _chunk_shape(index: Index, capacity: int) -> tuple[int, int, int]:
         return capacity, 1, 1
     longest = capacity if index.stream.room else int(np.diff(index.offsets).max()) + 1
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
-    rows = bucket(longest + 1) if is_parallel() else min(bucket(capacity // (6 * sources), 64), 4096)
+    rows = (
+        bucket(longest + 1) if is_parallel() else min(bucket(capacity // (6 * sources), 64), 4096)
+    )
     most = 1 << (-(-longest // (rows - 1)) - 1).bit_length()
     return rows, capacity // (rows - 1) + sources + 1, most
 

@@ -16,6 +16,23 @@ from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.results.result import Fit
 
 
+def _default(problem: Problem, options: dict[str, Any], keeper: Keeper | None = None) -> str:
+    """Choose the model's best method, but "nuts" in place of "collapsed" where only it can run.
+
+    That is so for a checkpoint that it wrote, and for data whose kernel sums overfill the memory.
+    """
+    best, model, sequences = choose_method(problem, None), problem.model, problem.sequences
+    if best != "collapsed" or "nuts" not in model.methods(sequences):
+        return best
+    if keeper and keeper.was_written_by("nuts"):
+        return "nuts"
+    if problem.placement.distributed or (keeper and keeper.was_written_by(best)):
+        return best
+    return (
+        best if sum(estimate(model, sequences, best, options).values()) <= available() else "nuts"
+    )
+
+
 @in_float64
 def fit(
     model: Model,
@@ -78,7 +95,9 @@ def fit(
     check_memory(model, sequences, None, options)
     with placement.entered():
         problem = Problem(model, sequences, init, seed, placement)
-        method = choose_method(problem, method)
+        method = (
+            _default(problem, options, keeper) if method is None else choose_method(problem, method)
+        )
         check_memory(problem.model, sequences, method, options)
         options |= {"seed": seed, "progress": progress, "precision": precision}
         outcome = run_engine(problem, method, keeper, **options)
@@ -103,5 +122,6 @@ def estimate_memory(
     parts = estimate(model, sequences, None, options)
     if sum(parts.values()) < available():  # otherwise even the parameters' shapes are too dear
         problem = Problem(model, sequences)
-        parts = estimate(problem.model, sequences, choose_method(problem, method), options)
+        method = _default(problem, options) if method is None else choose_method(problem, method)
+        parts = estimate(problem.model, sequences, method, options)
     return sum(parts.values()) / 1e9

@@ -115,8 +115,10 @@ class Fit(Estimates):
             raise ValueError(
                 f"Pass the blocks that the fit had: {outcome.settings.get('blocks', [])}."
             )
-        more = (settings["num_samples"] - done) or done if num_samples is None else num_samples
-        settings |= {"num_samples": done + check_count("num_samples", more), "blocks": blocks}
+        if num_samples is not None or outcome.complete:
+            more = done if num_samples is None else check_count("num_samples", num_samples)
+            settings["num_samples"] = done + more
+        settings["blocks"] = blocks
         record = record_of(Draw(outcome.draws, outcome.stats))  # type: ignore[arg-type]
         saved = Snapshot(
             settings["num_warmup"] + done, outcome.states, record, outcome.chain_seconds

@@ -24,6 +24,7 @@ from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.ordering import from_raw
 from hawkes_ppl.models.parameters import for_array, overlay
 from hawkes_ppl.models.resolving import held_values, resolve_priors
+from hawkes_ppl.models.spike_and_slab import DENSITY
 from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
@@ -95,7 +96,7 @@ def prior_draws(
     priors = {
         name: prior for name, prior in resolve_priors(model, sequences).items() if name in free
     }
-    discarded = 0
+    discarded, open_links = 0, np.isnan(held.get("branching", 0))
     for index in count():
         try:
             drawn = jax.device_get(_draw_prior(structure, priors, jax.random.fold_in(key, index)))
@@ -103,6 +104,9 @@ def prior_draws(
             raise ValueError("Calibration draws from the priors, so they must be proper.") from None
         params = {name: overlay(np.asarray(drawn.get(name, 0.0)), held[name]) for name in held}
         params = from_raw(params, {n: np.isnan(v) for n, v in held.items()}, structure.ordered, np)
+        if model._sparse:
+            absent = open_links & (rng.random(open_links.shape) >= params[DENSITY])
+            params["branching"] = np.where(absent, 0, params["branching"])
         try:
             events = model.simulate(params, window, rng, None, max_events)
         except TooManyEventsError:
@@ -119,6 +123,11 @@ def prior_draws(
 @persistent_jit(static_argnums=0)
 def _log_likelihoods(structure: Structure, flats: Array, data: Any) -> Float[Array, " draws"]:
     return jax.lax.map(lambda flat: structure.terms(flat, data).sum(), flats)
+
+
+def _rank(truth: float, draws: Float[np.ndarray, " draws"], rng: np.random.Generator) -> int:
+    """Count the draws below the truth. Ties, such as absent links, are broken at random."""
+    return int(np.sum(draws < truth) + rng.integers(np.sum(draws == truth) + 1))
 
 
 @in_float64
@@ -176,6 +185,7 @@ def calibrate(
             if not problem.has_missing:
                 found = _log_likelihoods(problem.structure, flats, problem.data)
                 values["log_likelihood"] = np.asarray(found)
-            rows.append({name: np.sum(value[1:] < value[0]) for name, value in values.items()})
+            ties = as_generator(own_seed)
+            rows.append({name: _rank(value[0], value[1:], ties) for name, value in values.items()})
             bar.update()
     return Calibration(pd.DataFrame(rows), _DRAWS, replications[-1][2])

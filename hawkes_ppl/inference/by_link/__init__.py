@@ -10,5 +10,7 @@
 | `adaptation.py` | Fitting the proposals to draws |
 | `initial.py` | The first states and proposals, from the Laplace approximation |
 | `warmup.py` | What changes after each window of the warm-up |
-| `sampler.py` | The sweep, the method "collapsed", and the BlackJAX algorithm |
+| `sampler.py` | The sweep |
+| `method.py` | The method "collapsed" of `hp.fit` |
+| `algorithm.py` | The BlackJAX algorithm |
 """

@@ -124,7 +124,9 @@ def _partners(posterior: LinkPosterior, sample: Sample) -> Int[np.ndarray, "choi
     places, sources = posterior.places, posterior.form.num_sources
     if places.branching is None:
         return np.full((_PARTNERS, posterior.num_targets, sources), sources, np.int32)
-    rates = np.dstack([sample.values[:, places.branching], sample.values[:, places.baseline].sum(2)])
+    rates = np.dstack(
+        [sample.values[:, places.branching], sample.values[:, places.baseline].sum(2)]
+    )
     rates = np.moveaxis(rates - rates.mean(axis=0), 0, -1)
     rates /= np.maximum(np.linalg.norm(rates, axis=-1, keepdims=True), 1e-300)
     # What two draws of a chain have in common by chance is left out.
@@ -136,7 +138,9 @@ def _partners(posterior: LinkPosterior, sample: Sample) -> Int[np.ndarray, "choi
     return np.sum(cumulative < levels[:, None, None, None], axis=-1).astype(np.int32)
 
 
-def _slopes(posterior: LinkPosterior, sample: Sample) -> Float[np.ndarray, "parameter target source"]:
+def _slopes(
+    posterior: LinkPosterior, sample: Sample
+) -> Float[np.ndarray, "parameter target source"]:
     """Regress each link's coordinate on its shared kernel, and shrink the slopes within noise."""
     places = posterior.places
     shape = (len(places.kernel), posterior.num_targets, posterior.form.num_sources)
@@ -175,7 +179,9 @@ def gaussian(
     correlation = covariance / deviation[:, :, None] / deviation[:, None, :]
     precision = np.linalg.inv(correlation + (idle[..., None] + 1e-10) * np.eye(size))
     chosen = np.argsort(np.where(moved & ~idle, deviation, np.inf), axis=1)[:, :MOST_MOVED]
-    used, places, scale = (np.take_along_axis(x, chosen, 1) for x in (moved & ~idle, features, deviation))
+    used, places, scale = (
+        np.take_along_axis(x, chosen, 1) for x in (moved & ~idle, features, deviation)
+    )
     rows = np.take_along_axis(precision, chosen[..., None], 1) * used[..., None]
     block = np.take_along_axis(rows, chosen[:, None], 2) * used[:, None]
     root = np.linalg.inv(np.linalg.cholesky(block + ~used[..., None] * np.eye(used.shape[1])))

@@ -11,15 +11,17 @@ from hawkes_ppl.inference.by_link import adaptation
 from hawkes_ppl.inference.by_link.posterior import LinkPosterior
 from hawkes_ppl.inference.by_link.priors import Priors
 from hawkes_ppl.inference.by_link.proposals import Guide, ModePairs, Schedule, Tuning
-from hawkes_ppl.inference.charts import Posterior, PosteriorChart
+from hawkes_ppl.inference.charts import Chart, Posterior
 from hawkes_ppl.inference.laws import Laws
-from hawkes_ppl.inference.modes import Mode, find_modes
+from hawkes_ppl.inference.modes import Mode, ModeSearch
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.models.parameters import support_of
 from hawkes_ppl.models.spike_and_slab import DENSITY
 
 _DRAWS = 200  # from the approximation, to fit the first proposals to
 _PAIRS = 2  # of modes
+_FAR = 6.0  # standard deviations between two modes, from which they get a move of their own
+_LEAST_GAIN = 5.0  # that a restart must promise; the sampler finds the smaller ones by itself
 _RARELY = 0.05  # the share of sweeps that move the links one by one, if the posterior is normal
 
 
@@ -53,7 +55,7 @@ def _normal_draws(problem: Problem, mode: Mode, rng: np.random.Generator) -> np.
     return _flat(problem, np.moveaxis(rows, -1, 0))
 
 
-def _prior_modes(chart: PosteriorChart, start: Flat) -> Float[np.ndarray, "2 flat"]:
+def _prior_modes(chart: Chart, start: Flat) -> Float[np.ndarray, "2 flat"]:
     """Return each prior's mode and standard deviation in its coordinate, by Newton's method."""
     here = start
     for _ in range(30):
@@ -81,19 +83,21 @@ def _prior_forms(posterior: LinkPosterior, usual: Flat) -> Float[np.ndarray, "2 
 
 
 def _pairs(problem: Problem, posterior: LinkPosterior, modes: list[Mode]) -> ModePairs:
-    size, (first, *others) = len(problem.free), modes or [None]
-    found = ModePairs(*np.ones((2, _PAIRS, 2, size)), np.zeros((_PAIRS, size), bool))
-    if not others or posterior.places.density is not None and not posterior.form.shared_kernels:
-        return found
+    """Pair the first mode with those that the moves of single links cannot be trusted to reach."""
+    size, rows = len(problem.free), []
     used = np.isin(np.arange(size), adaptation.features_of(posterior)) & problem.free
-    for pair in range(_PAIRS):
-        other = others[pair % len(others)]
-        differs = (first.separation(other) > 0.3) & np.isfinite(other.log_mass)[:, None]
-        found.differs[pair] = _flat(problem, differs) & used
-        for side, mode in enumerate((first, other)):
-            found.mean[pair, side] = _flat(problem, mode.mean)
-            found.deviation[pair, side] = np.where(used, _flat(problem, mode.deviations), 1)
-    return found
+    for other in modes[1 : 1 + _PAIRS]:
+        separation = modes[0].separation(other) * np.isfinite(other.log_mass)[:, None]
+        far = problem.pool(np.sum(separation > _FAR, axis=1))[:, None] > 0
+        differs = _flat(problem, (separation > 0.3) & (far | posterior.form.shared_kernels)) & used
+        if differs.any():
+            mean, deviation = (
+                _flat(problem, np.stack([getattr(mode, name) for mode in (modes[0], other)]))
+                for name in ("mean", "deviations")
+            )
+            rows.append((mean, np.where(used, deviation, 1), differs))
+    none = ModePairs(*np.zeros((2, 0, 2, size)), np.zeros((0, size), bool))
+    return ModePairs(*map(np.stack, zip(*rows, strict=True))) if rows else none
 
 
 def _laplace(problem: Problem, posterior: LinkPosterior, mode: Mode) -> adaptation.Gaussian:
@@ -101,11 +105,15 @@ def _laplace(problem: Problem, posterior: LinkPosterior, mode: Mode) -> adaptati
     features = adaptation.features_of(posterior)
     columns = np.argsort(problem.slots, axis=1)
     rows = np.take_along_axis(problem.slots, columns, 1)
-    at = np.array([own[row.searchsorted(x)] for own, row, x in zip(columns, rows, features, strict=True)])
+    at = np.array(
+        [own[row.searchsorted(x)] for own, row, x in zip(columns, rows, features, strict=True)]
+    )
     terms = np.arange(len(at))[:, None]
     covariance = mode.covariance[terms[..., None], at[..., None], at[:, None]]
     moved = adaptation.own_entries(posterior)[features]
-    return adaptation.gaussian(features, moved, moved & False, mode.mean[terms, at], covariance, (0, 0))
+    return adaptation.gaussian(
+        features, moved, moved & False, mode.mean[terms, at], covariance, (0, 0)
+    )
 
 
 def initial(
@@ -118,8 +126,9 @@ def initial(
 ) -> tuple[Float[np.ndarray, "chain flat"], Tuning]:
     """Return a start for each chain, and the proposals. With no `search` they are poor ones."""
     relaxed = _for_search(problem, posterior)
-    chart = PosteriorChart(relaxed, Posterior.of(relaxed))
-    modes = find_modes(relaxed, chart, progress) if search and relaxed.has_curvature else []
+    several = posterior.places.density is None or posterior.form.shared_kernels
+    finder = ModeSearch(relaxed, Posterior.of(relaxed), progress, _LEAST_GAIN, several)
+    chart, modes = finder.objective.chart, finder.modes if search and finder.possible else []
     if modes:
         centre, shifts = _flat(problem, modes[0].mean), _normal_draws(relaxed, modes[0], rng)
     else:
@@ -137,7 +146,9 @@ def initial(
         if (at := posterior.places.density) is not None:
             found[..., at] = problem.held[at] if not problem.free[at] else _density(problem)
             bounds, links = posterior.priors.bounds, posterior.places.branching
-            inside = (found[..., links] > bounds.lower[links]) & (found[..., links] < bounds.upper[links])
+            inside = (found[..., links] > bounds.lower[links]) & (
+                found[..., links] < bounds.upper[links]
+            )
             found[..., links] *= inside | ~problem.free[links]
         return found
 
@@ -150,7 +161,7 @@ def initial(
     normal = bool(modes) and deviations.max() < adaptation.WELL_DETERMINED
     normal &= posterior.places.density is None and not pairs.differs.any()
     normal &= deviations.shape[1] <= adaptation.MOST_MOVED
-    chances = np.array([_RARELY if normal else 1, normal, 0.5 * pairs.differs.any()], float)
+    chances = np.array([_RARELY if normal else 1, normal], float)
     schedule = Schedule(np.int32(1), *chances)
     tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)
     if normal:

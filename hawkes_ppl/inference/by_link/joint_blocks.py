@@ -5,15 +5,15 @@ that the kernel sums are compiled once.
 """
 
 from collections.abc import Callable
+from math import sqrt
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.inference.by_link.posterior import ByTarget, Flat, LinkPosterior, Position, Sums
-from hawkes_ppl.inference.by_link.proposals import Gaussian, Tuning
+from hawkes_ppl.inference.by_link.proposals import Gaussian, Tuning, Uniforms
 from hawkes_ppl.numerics.decayed import take
 
 
@@ -35,7 +35,7 @@ class _Proposal(NamedTuple):
 
 def _by_gaussian(gaussian: Gaussian, given: _Given) -> tuple[Flat, ByTarget]:
     uniform = given.uniform[1 : 1 + gaussian.places.shape[1]].T
-    normal = jax.scipy.special.ndtri(uniform)
+    normal = sqrt(2) * lax.erf_inv(2 * uniform - 1)
     return gaussian.propose(normal, given.uniform[0, 0], given.flat, given.coordinates)
 
 
@@ -90,7 +90,8 @@ def _modes(given: _Given) -> _Proposal:
 def _blocks(posterior: LinkPosterior, tuning: Tuning) -> dict[str, tuple[Callable[..., Any], Any]]:
     """Return the blocks that have something to move, each with its probability of running."""
     blocks = {"laplace": (_laplace, tuning.schedule.laplace)}
-    blocks["modes"] = (_modes, tuning.schedule.modes)
+    if len(tuning.guide.modes.mean):
+        blocks["modes"] = (_modes, 0.5)
     if posterior.form.shared_kernels:
         blocks["kernel"] = (_shared_kernel, 1.0)
     if posterior.form.free_coefficients:
@@ -115,7 +116,7 @@ def _same_count(
 def sweep(
     posterior: LinkPosterior,
     tuning: Tuning,
-    key: PRNGKeyArray,
+    draw: Uniforms,
     position: Position,
     spare: Sums,
     stale: Bool[Array, ""],
@@ -130,7 +131,7 @@ def sweep(
     proposals = [_unchanged, *(propose for propose, _ in blocks.values())]
     widths = [x.places.shape[1] for x in (tuning.laplace, tuning.coefficients) if x is not None]
     shape = (len(proposals), 3 + max(*widths, len(posterior.places.kernel)), posterior.num_targets)
-    uniform = jax.random.uniform(key, shape, position.flat.dtype)
+    uniform = draw(0, shape)
     due = [uniform[k, -1, 0] < chance for k, (_, chance) in enumerate(blocks.values(), 1)]
     passed = jnp.cumsum(jnp.stack([stale, *due]))
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.inference.by_link.posterior import (
     ByTarget,
@@ -26,6 +26,7 @@ from hawkes_ppl.inference.by_link.proposals import (
     LogLogistic,
     RateProposal,
     Tuning,
+    Uniforms,
     logistic_density,
     logit,
 )
@@ -118,7 +119,11 @@ def _propose_kernels(
 ) -> tuple[Array, Array]:
     """Return new kernels, and the log ratio of their priors and proposals."""
     at = posterior.places.kernel
-    old, free, bounds = take(flat, at), take(posterior.priors.free, at), posterior.priors.bounds.at(at)
+    old, free, bounds = (
+        take(flat, at),
+        take(posterior.priors.free, at),
+        posterior.priors.bounds.at(at),
+    )
     new, log_ratio = tuning.kernels.propose(uniform, bounds.unconstrain(old), free, was, will_be)
     new = jnp.where(free, bounds.constrain(new), old)
     log_prior = partial(_kernel_log_prior, posterior, flat)
@@ -160,7 +165,9 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
     bounds, free = priors.bounds.at(places.kernel), take(priors.free, places.kernel)
     nearest = (tuning.kernels.nearest(bounds.unconstrain(x), free) for x in (old, new))
     starts = jnp.stack([take(tuning.branching.start, x, *pairs) for x in nearest])
-    limits = priors.bounds.at(jnp.zeros_like(was, int) if places.branching is None else places.branching)
+    limits = priors.bounds.at(
+        jnp.zeros_like(was, int) if places.branching is None else places.branching
+    )
     choice = (uniform[4] * len(tuning.partners)).astype(jnp.int32)
     plan = _Plan(
         new if posterior.form.own_kernels else None,
@@ -207,11 +214,16 @@ def _move_link(
     if posterior.form.free_branching:
         upper = jnp.minimum(plan.bounds[1], jnp.where(levers > 0, whole / levers, jnp.inf))
         starts = jnp.minimum(plan.starts, 0.1 * plan.bounds[0] + 0.9 * upper)
-        scores = [x / (without + targets.spread(y) * x) for x, y in zip(slopes, starts, strict=True)]
+        scores = [
+            x / (without + targets.spread(y) * x) for x, y in zip(slopes, starts, strict=True)
+        ]
         scores = scores[1:] if plan.kernel is None else scores
         gradient, information = jnp.split(targets.total(*scores, *map(jnp.square, scores)), 2)
         gradient -= costs
-        for at, value, slope in (((source,), starts, 1), ((partner, each), whole - levers * starts, -levers)):
+        for at, value, slope in (
+            ((source,), starts, 1),
+            ((partner, each), whole - levers * starts, -levers),
+        ):
             power = jnp.maximum(take(prior.shape, *at) - 1, 0) * slope
             gradient += power / value - take(prior.rate, *at) * slope
             information += power * slope / value**2
@@ -242,7 +254,10 @@ def _move_link(
 
 
 def _move_scale(
-    prior: _WeightPrior, uniform: Float[Array, "2 target"], columns: _Columns, fixed: AtEvents | None
+    prior: _WeightPrior,
+    uniform: Float[Array, "2 target"],
+    columns: _Columns,
+    fixed: AtEvents | None,
 ) -> tuple[_Columns, Bool[Array, " target"]]:
     """Multiply all of a target's free weights by one factor, which changes its expected count.
 
@@ -257,7 +272,9 @@ def _move_scale(
     )
 
     def proposal(intensity: AtEvents, factor: Any) -> tuple[ByTarget, ByTarget]:
-        events = shape + (targets.counts if fixed is None else targets.total(1 - fixed / intensity)[0])
+        events = shape + (
+            targets.counts if fixed is None else targets.total(1 - fixed / intensity)[0]
+        )
         spread = 0.55 / jnp.sqrt(events) + 0.4 / events
         return jnp.log(events / (factor * (rate + expected))), spread
 
@@ -277,11 +294,11 @@ def _move_scale(
 
 
 def _move_cells(
-    posterior: LinkPosterior, tuning: Tuning, key: PRNGKeyArray, flat: Flat, intensity: AtEvents
+    posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, flat: Flat, intensity: AtEvents
 ) -> tuple[Flat, AtEvents, Bool[Array, "target cell"]]:
     """Propose each cell's baseline. Given the links, the cells are independent."""
     at, priors, targets = posterior.places.baseline, posterior.priors, posterior.targets
-    uniform, cell = jax.random.uniform(key, (3, *at.shape)), (targets.target[:, None], targets.cell)
+    uniform, cell = draw(2, (3, *at.shape)), (targets.target[:, None], targets.cell)
 
     def shifted(change: Array) -> AtEvents:
         return intensity + take(change, *cell) * targets.real
@@ -324,7 +341,7 @@ def _mean(accepted: Array, among: Array) -> Float[Array, ""]:
 
 
 def sweep(
-    posterior: LinkPosterior, tuning: Tuning, key: PRNGKeyArray, position: Position
+    posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, position: Position
 ) -> tuple[Position, Acceptance]:
     """Run the blocks of `names` in order, and return the share of proposals that each accepted."""
     (flat, _, sums), places, free = position, posterior.places, posterior.priors.free
@@ -332,7 +349,7 @@ def sweep(
     size, sources = len(places.kernel), posterior.form.num_sources
     births = places.density is not None and posterior.form.own_kernels
     shape = (8 + size + births * (size + 2), posterior.num_targets, sources)
-    uniform = jax.random.uniform(key, shape, flat.dtype)
+    uniform = draw(1, shape)
     if births:
         flat = _absent_kernels(posterior, tuning, uniform[8 + size :], flat)
 
@@ -346,7 +363,9 @@ def sweep(
         (columns, _), accepted = lax.scan(partial(_move_link, prior), carry, steps)
         found["links"] = _mean(accepted.T, prior.free[:-1].T | take(free, places.kernel).any(0))
         if plan.kernel is not None:
-            kernel = jnp.where(accepted.T, jnp.moveaxis(plan.kernel, 0, -1), take(flat, places.kernel))
+            kernel = jnp.where(
+                accepted.T, jnp.moveaxis(plan.kernel, 0, -1), take(flat, places.kernel)
+            )
             prior = prior._replace(flat=flat.at[places.kernel].set(kernel))
     if "scale" in blocks:
         rest = jnp.where(free & places.is_rate, 0, flat)
@@ -355,8 +374,7 @@ def sweep(
         found["scale"] = _mean(accepted, prior.free.any(axis=0))
     flat, (_, sums, intensity) = prior.flatten(columns.weights), columns
     if "baseline" in blocks:
-        key = jax.random.fold_in(key, 1)
-        flat, intensity, accepted = _move_cells(posterior, tuning, key, flat, intensity)
+        flat, intensity, accepted = _move_cells(posterior, tuning, draw, flat, intensity)
         found["baseline"] = _mean(accepted, free_cells)
     log_likelihood = targets.total(jnp.log(intensity))[0] - posterior.compensator(flat, sums)
     return Position(flat, log_likelihood, sums), found

@@ -173,7 +173,9 @@ class LinkPosterior:
         total = jnp.where(self.targets.real, self.baseline(flat)[0], 1)
         if len(weights) <= _MOST_UNROLLED:
             return sum((x * y for x, y in zip(weights, sums.at_events, strict=False)), total)
-        return lax.fori_loop(0, len(weights), lambda k, x: x + weights[k] * sums.at_events[k], total)
+        return lax.fori_loop(
+            0, len(weights), lambda k, x: x + weights[k] * sums.at_events[k], total
+        )
 
     def by_owner(self, entries: Flat) -> ByTarget:
         """Add up the entries of each target."""

@@ -4,6 +4,7 @@ Most are built from logistic distributions. Their tails are heavier than a norma
 draw takes one logarithm of a uniform variate.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,9 @@ from hawkes_ppl.numerics.decayed import take
 
 Entries = Float[Any, "*entries"]
 Kernels = Float[Any, "parameter #target #source"]  # in unconstrained coordinates
+Uniforms = Callable[[int, tuple[int, ...]], Array]  # from a stream's number and a shape
 
+NUM_STREAMS = 3  # of uniform variates in a sweep
 LOGISTIC_SCALE = 0.6  # of the logistic distribution that covers a standard normal one best
 _LOCAL_SCALES = np.array([0.6, 3.0])  # of the random walks, in standard deviations
 
@@ -197,6 +200,10 @@ class ModePairs(NamedTuple):
     deviation: Float[Any, "pair 2 flat"]
     differs: Bool[Any, "pair flat"]
 
+    def enlarged(self) -> "ModePairs":
+        """Make room for one more pair, so that a resumed run can take those that were saved."""
+        return ModePairs(*(np.zeros((len(x) + 1, *x.shape[1:]), x.dtype) for x in self))
+
 
 class Schedule(NamedTuple):
     """How much work a draw gets: its sweeps, and each block's probability of running in one."""
@@ -204,7 +211,6 @@ class Schedule(NamedTuple):
     sweeps: Int[Any, ""]
     links: Float[Any, ""]
     laplace: Float[Any, ""]
-    modes: Float[Any, ""]
 
 
 class Guide(NamedTuple):

@@ -1,8 +1,7 @@
-"""The sweep of the collapsed sampler, as the method "collapsed"."""
+"""The sweep of the collapsed sampler."""
 
 import dataclasses
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.by_link import joint_blocks, link_blocks, warmup
-from hawkes_ppl.inference.by_link.initial import initial
-from hawkes_ppl.inference.by_link.posterior import LinkPosterior, Position, Sums
-from hawkes_ppl.inference.by_link.proposals import Tuning
-from hawkes_ppl.inference.chains import Draw, Lengths, run_chains
-from hawkes_ppl.inference.diagnostics import diagnose
-from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.inference.by_link.posterior import LinkPosterior, Position
+from hawkes_ppl.inference.by_link.proposals import NUM_STREAMS, Tuning
+from hawkes_ppl.inference.chains import Draw
+from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.models.spike_and_slab import log_probability
-from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
-
-_MOST_DRAWS = 8000  # of a chain that chooses its own length
-_MOST_ENTRIES = 1 << 26  # of all its draws, in all chains
-_LEAST_COSTLY = 150_000  # events × sources, from which a run starts with fewer draws
+from hawkes_ppl.numerics.elementary import uniform_stream
 
 
 class State(NamedTuple):
@@ -66,26 +58,37 @@ class Collapsed:
         """Drop the kernel sums."""
         return State(state.position._replace(sums=None), state.tuning)
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, GibbsInfo]:
-        """Run each block that is due once. One that is not has NaN for its acceptance rate."""
-        (position, tuning, spare, stale), keys = state, jax.random.split(key, 3)
+    def sweep(self, key: PRNGKeyArray, count: Any, state: State) -> tuple[State, GibbsInfo]:
+        """Run each block that is due once. One that is not has NaN for its acceptance rate.
+
+        The sweeps of one key have independent random numbers if their `count` differs.
+        """
+        position, tuning, spare, stale = state
         posterior, structure = self.posterior, self.others.structure
+
+        def draw(stream: int, shape: tuple[int, ...]) -> Array:
+            return uniform_stream(key, (NUM_STREAMS + 1) * count + stream, shape)
+
         position, spare, rates, uniform = joint_blocks.sweep(
-            posterior, tuning, keys[0], position, spare, stale
+            posterior, tuning, draw, position, spare, stale
         )
         if names := link_blocks.names(posterior):
             # A loop of no or one step updates the sums in place, where a conditional copies them.
             position, more = lax.fori_loop(
                 0,
                 (uniform < tuning.schedule.links).astype(jnp.int32),
-                lambda _, carry: link_blocks.sweep(posterior, tuning, keys[1], carry[0]),
+                lambda _, carry: link_blocks.sweep(posterior, tuning, draw, carry[0]),
                 (position, dict.fromkeys(names, jnp.full_like(uniform, jnp.nan))),
             )
             rates |= more
         info = {name: {"acceptance": rate} for name, rate in rates.items()}
         if self.others.steps:
-            found, more = self.others.sweep(keys[2], GibbsState(structure.unflatten(position.flat), {}))
-            position, info = position._replace(flat=structure.flatten(found.position, jnp)), info | more
+            own = jax.random.fold_in(key, (NUM_STREAMS + 1) * count + NUM_STREAMS)
+            found, more = self.others.sweep(own, GibbsState(structure.unflatten(position.flat), {}))
+            position, info = (
+                position._replace(flat=structure.flatten(found.position, jnp)),
+                info | more,
+            )
         return State(position, tuning, spare, jnp.array(False)), info
 
     def log_density(self, position: Position) -> Float[Array, ""]:
@@ -93,31 +96,31 @@ class Collapsed:
         priors, flat = self.posterior.priors, position.flat
         params = priors.structure.unflatten(flat)
         entries = priors.log_prob(flat) + priors.bounds.log_jacobian(flat)
-        total = jnp.where(priors.free & (flat != 0), entries, 0).sum() + position.log_likelihood.sum()
+        total = (
+            jnp.where(priors.free & (flat != 0), entries, 0).sum() + position.log_likelihood.sum()
+        )
         if self.posterior.places.density is not None:
             return total + log_probability(params, {}, self.others.data)
         return total + jnp.sum(priors.structure.model._log_marks(params, self.others.data))
 
-    def step(self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]) -> tuple[State, Draw]:
+    def step(
+        self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
+    ) -> tuple[State, Draw]:
         sweep = jax.jit(Collapsed.sweep, inline=True)  # traced once, for its shapes and the loop
 
         def again(count: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-            state, info = sweep(self, jax.random.fold_in(key, count), carry[0])
+            state, info = sweep(self, key, count, carry[0])
             return state, jax.tree.map(lambda x, y: jnp.where(jnp.isnan(x), y, x), info, carry[1])
 
-        shapes = jax.eval_shape(sweep, self, key, state)[1]
+        shapes = jax.eval_shape(sweep, self, key, jnp.int32(0), state)[1]
         nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
-        state, info = lax.fori_loop(0, state.tuning.schedule.sweeps, again, (state, nothing))
+        state, info = lax.fori_loop(
+            jnp.int32(0), state.tuning.schedule.sweeps, again, (state, nothing)
+        )
         stats = {f"{block}_{name}": x for block in info for name, x in info[block].items()}
         rates = jnp.stack([x["acceptance"] for x in info.values() if "acceptance" in x])
         stats |= {"lp": self.log_density(state.position), "acceptance_rate": jnp.nanmean(rates)}
         return state, Draw(state.position.flat, stats | {"diverging": jnp.array(False)})
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Adaptive(Collapsed):
-    """The sampler with its arrays on the device, and in NumPy for the warm-up."""
 
     def retune(self, states: list[State], window: Draw, last: bool) -> list[State]:
         positions, tuning = warmup.retune(
@@ -125,7 +128,6 @@ class _Adaptive(Collapsed):
             [state.position for state in states],
             states[0].tuning,
             window.flat,
-            window.stats,
             last,
         )
         return [State(position, tuning) for position in positions]
@@ -134,51 +136,3 @@ class _Adaptive(Collapsed):
 def first_state(flat: Any, tuning: Tuning, num_targets: int) -> State:
     """Return the state at some parameters."""
     return State(Position(flat, np.full(num_targets, np.nan)), tuning)
-
-
-def _converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
-    found = diagnose(draws[..., problem.free], sparse=problem.model._sparse)
-    sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
-    return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
-
-
-def _lengths(problem: Problem, posterior: LinkPosterior, num_chains: int) -> Lengths:
-    """Return the numbers of draws at which a run that has converged ends."""
-    costly = problem.sequences.num_events * posterior.form.num_sources >= _LEAST_COSTLY
-    most = np.clip(_MOST_ENTRIES // (num_chains * len(problem.free)), 1000, _MOST_DRAWS)
-    counts = (200, 300, 400, 600, 800) * costly + (1000, 1500, 2000, 3000, 4000, 6000, 8000)
-    return Lengths(tuple(n for n in counts if n <= most), partial(_converged, problem))
-
-
-def fit_collapsed(
-    problem: Problem,
-    *,
-    seed: Seed = 0,
-    num_chains: int = 4,
-    num_warmup: int = 200,
-    num_samples: int | None = None,
-    target_accept: float | None = None,
-    progress: bool | None = None,
-    keeper: Keeper | None = None,
-) -> Outcome:
-    """Sample the posterior, by default until the chains have converged.
-
-    There is no step size, so `target_accept` changes nothing. Calls that were written for "nuts"
-    may pass it.
-    """
-    if target_accept is not None and not 0 < target_accept < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    sampler, resumed = Collapsed.of(problem), bool(keeper and keeper.resumed)
-    posterior, rng = sampler.posterior, as_generator(seed)
-    # Of a resumed run's first states only the shapes matter.
-    starts, tuning = initial(problem, posterior, num_chains, rng, progress, search=not resumed)
-    return run_chains(
-        jax.device_put(_Adaptive(posterior, sampler.others)),
-        [first_state(flat, tuning, posterior.num_targets) for flat in starts],
-        as_key(seed),
-        num_warmup=num_warmup,
-        num_samples=num_samples or _lengths(problem, posterior, num_chains),
-        progress=progress,
-        keeper=keeper,
-        placement=problem.placement,
-    )

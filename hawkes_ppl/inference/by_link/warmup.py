@@ -1,7 +1,5 @@
 """What changes after each window of the warm-up: the proposals, and the work for each draw."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -13,6 +11,8 @@ from hawkes_ppl.inference.diagnostics import ess_bulk
 Window = Float[np.ndarray, "chain draw flat"]
 
 _LEAST_DRAWS = 60  # of all chains, to learn from
+_SLOW = 6.0  # the autocorrelation time, in sweeps, from which a joint proposal repays its cost
+_TOLERATED = 6.0  # that time in draws, beyond which a draw gets further sweeps
 _MOST_SWEEPS = 16
 
 
@@ -46,24 +46,17 @@ def _laplace_suffices(tuning: Tuning, window: Window) -> bool:
     return bool(np.all(rates > 0.3) and np.all(rates.mean(axis=0) > 0.7))
 
 
-def _schedule(
-    posterior: LinkPosterior, old: Schedule, tuning: Tuning, window: Window, stats: dict[str, Any]
-) -> Schedule:
+def _schedule(posterior: LinkPosterior, tuning: Tuning, window: Window) -> Schedule:
     """Choose the blocks and the sweeps for each draw, from the autocorrelation times."""
-    features = adaptation.features_of(posterior)
+    old, places = tuning.schedule, posterior.places
     times = np.nan_to_num(window[..., 0].size / ess_bulk(window), nan=1)
     moved = tuning.laplace.places[np.any(tuning.laplace.factor != 0, axis=2)]
-    slow = times[moved].max(initial=0) > _SLOW
-    laplace = slow or old.laplace > 0
-    if old.laplace > 0 and np.nan_to_num(np.mean(stats["laplace_acceptance"])) < 0.15:
-        laplace = False
-    worst = max(np.quantile(times[features], 0.99), times[posterior.places.density or 0])
-    sweeps = np.clip(old.sweeps * worst / _TOLERATED, 1, _MOST_SWEEPS)
-    return Schedule(np.int32(sweeps), np.float64(1), np.float64(laplace), old.modes)
-
-
-_SLOW = 8.0
-_TOLERATED = 6.0
+    # Estimates from a window are noisy, so the very largest of many is not believed.
+    laplace = old.laplace > 0 or (len(moved) and np.quantile(times[moved], 0.95) > _SLOW)
+    worst = np.quantile(times[adaptation.features_of(posterior)], 0.99)
+    worst = worst if places.density is None else max(worst, times[places.density] / 2)
+    sweeps = np.clip(worst / _TOLERATED, 1, _MOST_SWEEPS)
+    return Schedule(np.int32(sweeps), np.float64(1), np.float64(laplace))
 
 
 def retune(
@@ -71,7 +64,6 @@ def retune(
     positions: list[Position],
     tuning: Tuning,
     window: Window,
-    stats: dict[str, Any],
     last: bool,
 ) -> tuple[list[Position], Tuning]:
     """Return the chains' positions and their common tuning for what follows a window."""
@@ -86,6 +78,6 @@ def retune(
     if len(draws) < _LEAST_DRAWS:
         return positions, tuning
     tuning = adaptation.adapt(posterior, tuning.guide, schedule, draws, 0.1 if last else 0.25)
-    if len(draws) >= 3 * _LEAST_DRAWS:
-        schedule = _schedule(posterior, schedule, tuning, window, stats)
+    if last:
+        schedule = _schedule(posterior, tuning, window)
     return positions, tuning._replace(schedule=schedule)

@@ -42,7 +42,10 @@ class MixtureSums:
 
         def add(totals: Sums, term: tuple[Array, Array]) -> tuple[Sums, None]:
             sums, integral = exponential_sums(targets, data, source, term[0])
-            return (totals[0] + targets.spread(term[1]) * sums, totals[1] + term[1] * integral), None
+            return (
+                totals[0] + targets.spread(term[1]) * sums,
+                totals[1] + term[1] * integral,
+            ), None
 
         shapes = (targets.real.shape, data.empty_table.shape[2:3])
         zeros = jnp.zeros(shapes[0], kernel.dtype), jnp.zeros(shapes[1], kernel.dtype)
@@ -52,7 +55,9 @@ class MixtureSums:
 def links_of(kernel: Kernel, stream: Stream, shared: bool = False) -> Links:
     """Describe a stream of events under a kernel, which all targets may share."""
     cells = stream.cells
-    durations = np.sum(stream.ends - stream.starts, keepdims=True) if cells is None else cells.lengths
+    durations = (
+        np.sum(stream.ends - stream.starts, keepdims=True) if cells is None else cells.lengths
+    )
     return Links(
         MixtureSums(kernel),
         kernel.names,

@@ -26,10 +26,10 @@ from hawkes_ppl.models.hawkes.scales import (
 from hawkes_ppl.models.hawkes.simulate import simulate
 from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.marked.links import links_of
 from hawkes_ppl.models.marked import gibbs, likelihood
 from hawkes_ppl.models.marked.filter import run_filters
 from hawkes_ppl.models.marked.likelihood import Data, Marks, stream_with_origins
+from hawkes_ppl.models.marked.links import links_of
 from hawkes_ppl.models.marked.process import causes_given, known_marks, pointwise_of
 from hawkes_ppl.models.marked.simulate import dynamics_of, leftovers, simulate_paths
 from hawkes_ppl.models.parameters import Parameter, Params

@@ -15,11 +15,10 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.blocks import Scheme
-from hawkes_ppl.models.hawkes.kernels import KERNELS
-from hawkes_ppl.models.hawkes.links import links_of
-from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes import process, search
+from hawkes_ppl.models.hawkes.kernels import KERNELS
+from hawkes_ppl.models.hawkes.links import links_of
 from hawkes_ppl.models.hawkes.scales import (
     decay_limits,
     even_starts,
@@ -29,6 +28,7 @@ from hawkes_ppl.models.hawkes.scales import (
     rounding_notes,
 )
 from hawkes_ppl.models.hooks import Derivatives
+from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.resolving import held_values
 from hawkes_ppl.models.state_dependent import likelihood

@@ -18,7 +18,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
-from hawkes_ppl.models import transitions
 from hawkes_ppl.models.blocks import (
     Block,
     ConjugateBlock,
