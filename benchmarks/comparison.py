@@ -48,9 +48,11 @@ _WORK = [
 ]
 
 
-def save_events(folder: str, types: int, events: int) -> tuple[int, int, str]:
+def save_events(
+    folder: str, types: int, events: int, workload: Any = process
+) -> tuple[int, int, str]:
     """The arguments of a measurement on events that are drawn here."""
-    params, end = process(types, events)
+    params, end = workload(types, events)
     drawn = hp.simulate(hp.Hawkes(decay="shared"), params, end=end, seed=0)
     path = str(Path(folder, f"{types}.npz"))
     np.savez(path, times=drawn.times, types=drawn.types)

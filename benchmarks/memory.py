@@ -13,25 +13,28 @@ import hawkes_ppl as hp
 from benchmarks.comparison import save_events
 from benchmarks.scaling import peak_megabytes
 from benchmarks.timing import isolated, print_table, show, timed
+from benchmarks.workloads import process, sparse_network
 
 _BY_EVENTS = [(10, 10**k, "shared", "mle") for k in (4, 5, 6, 7)]
 _BY_TYPES = [(types, 10**6, "shared", "mle") for types in (1, 10, 100, 1000)]
-_OTHERS = [(10, 10**7, "pair", "mle")]
+_OTHERS = [(10, 10**7, "pair", "mle"), (10, 10**7, "pair", "mle", "sparse")]
 
 
 def peak(path: str, sharing: str, method: str) -> dict[str, Any]:
-    """With a decay for each pair it climbs from one start, as the whole search takes too long."""
+    """Return the time and the memory of one fit, in a process that has done nothing else."""
     model, events = hp.Hawkes(decay=sharing), hp.Events(**np.load(path))
-    init = {"decay": 1.0} if sharing == "pair" else None
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-        seconds, fit = timed(lambda: hp.fit(model, events, method=method, init=init))
+        seconds, fit = timed(lambda: hp.fit(model, events, method=method))
     found = {"seconds": seconds, "used": peak_megabytes() * 2**20 / 1e9, "converged": fit.converged}
     return found | {"estimate": hp.estimate_memory(model, events, method=method)}
 
 
-def _measure(types: int, events: int, sharing: str, method: str) -> Any:
+def _measure(types: int, events: int, sharing: str, method: str, links: str = "dense") -> Any:
+    workload = sparse_network if links == "sparse" else process
     with tempfile.TemporaryDirectory() as folder:
-        found = isolated("memory.peak", save_events(folder, types, events)[2], sharing, method)
+        found = isolated(
+            "memory.peak", save_events(folder, types, events, workload)[2], sharing, method
+        )
     print(types, events, sharing, found, file=sys.stderr)
     return found
 
@@ -61,12 +64,12 @@ def run() -> None:
     found = {case: _measure(*case) for case in dict.fromkeys(_BY_EVENTS + _BY_TYPES + _OTHERS)}
     rows = [
         [
-            f"{types:,}, {events:,}, {sharing}, `{method}`",
+            f"{types:,}, {events:,}, {', '.join([sharing, *links])}, `{method}`",
             show(run["seconds"]) + ("" if run["converged"] else ", not converged"),
             f"{run['used']:.1f} GB",
             f"{run['estimate']:.1f} GB",
         ]
-        for (types, events, sharing, method), run in found.items()
+        for (types, events, sharing, method, *links), run in found.items()
     ]
     print_table("Whole fits", ["types, events, decay, method", "time", "peak", "estimate"], rows)
     plot(found, Path("build", "growth.png"))
