@@ -1,4 +1,4 @@
-"""The chains' first states and proposals, from the Laplace approximation at the posterior's modes."""
+"""The chains' first states and proposals, from the Laplace approximation if it repays its cost."""
 
 import copy
 from typing import Any
@@ -22,7 +22,18 @@ _DRAWS = 200  # from the approximation, to fit the first proposals to
 _PAIRS = 2  # of modes
 _FAR = 6.0  # standard deviations between two modes, from which they get a move of their own
 _LEAST_GAIN = 5.0  # that a restart must promise; the sampler finds the smaller ones by itself
+_FEW_SOURCES = 4
+_MANY_EVENTS = 200  # for each parameter
 _RARELY = 0.05  # the share of sweeps that move the links one by one, if the posterior is normal
+
+
+def _worth_searching(problem: Problem, posterior: LinkPosterior) -> bool:
+    """Whether to look for the modes. Many weak links have countless ones, which sweeps visit."""
+    if not posterior.form.own_kernels or posterior.form.num_sources <= _FEW_SOURCES:
+        return True
+    small = adaptation.features_of(posterior).shape[1] <= adaptation.MOST_MOVED
+    informed = problem.sequences.num_events >= _MANY_EVENTS * problem.free.sum()
+    return small and informed and posterior.places.density is None
 
 
 def _for_search(problem: Problem, posterior: LinkPosterior) -> Problem:
@@ -128,12 +139,13 @@ def initial(
     relaxed = _for_search(problem, posterior)
     several = posterior.places.density is None or posterior.form.shared_kernels
     finder = ModeSearch(relaxed, Posterior.of(relaxed), progress, _LEAST_GAIN, several)
-    chart, modes = finder.objective.chart, finder.modes if search and finder.possible else []
+    chart, searching = finder.objective.chart, search and finder.possible
+    modes = finder.modes if searching and _worth_searching(problem, posterior) else []
     if modes:
         centre, shifts = _flat(problem, modes[0].mean), _normal_draws(relaxed, modes[0], rng)
     else:
         centre = chart.coordinates(relaxed.likeliest_start() if search else relaxed.starts()[0])
-        shifts = 0.5 * rng.standard_normal((_DRAWS, len(centre)))
+        shifts = rng.standard_normal((_DRAWS, len(centre)))
 
     names = [name for name, law in relaxed.priors.items() if not law.event_shape]
     supports = Priors.of(relaxed, names).bounds
@@ -149,6 +161,7 @@ def initial(
             inside = (found[..., links] > bounds.lower[links]) & (
                 found[..., links] < bounds.upper[links]
             )
+            inside &= bool(modes) | (rng.random(inside.shape) < 1 / len(links))
             found[..., links] *= inside | ~problem.free[links]
         return found
 

@@ -219,16 +219,13 @@ def _move_link(
         ]
         scores = scores[1:] if plan.kernel is None else scores
         gradient, information = jnp.split(targets.total(*scores, *map(jnp.square, scores)), 2)
-        gradient -= costs
-        for at, value, slope in (
-            ((source,), starts, 1),
-            ((partner, each), whole - levers * starts, -levers),
-        ):
-            power = jnp.maximum(take(prior.shape, *at) - 1, 0) * slope
-            gradient += power / value - take(prior.rate, *at) * slope
-            information += power * slope / value**2
-        lower = jnp.broadcast_to(plan.bounds[0], upper.shape)
-        both = RateProposal.by_newton(starts, gradient, information, (lower, upper), plan.wide)
+        shape, rate = (take(x, partner, each) for x in (prior.shape, prior.rate))
+        power, share = jnp.maximum(shape - 1, 0), levers / (whole - levers * starts)
+        gradient += rate * levers - power * share - costs - row_of(prior.rate, source)
+        derivatives = gradient, information + power * share**2
+        limits = jnp.broadcast_to(plan.bounds[0], upper.shape), upper
+        shape = row_of(prior.shape, source)
+        both = RateProposal.by_newton(starts, *derivatives, shape, limits, plan.wide)
         drawn = both.sample(plan.uniform[1:, None])[1]
         proposed = jnp.where(free, jnp.where(plan.will_be, drawn, 0), weight)
         moved = jnp.stack([weight, proposed])
@@ -310,12 +307,11 @@ def _move_cells(
 
     old, start, bounds = take(flat, at), tuning.cells.start, priors.bounds.at(at)
     shape, rate = (take(x, at) for x in tuning.guide.prior_forms)
-    score, power = 1 / shifted(start - old), jnp.maximum(shape - 1, 0)
+    score = 1 / shifted(start - old)
     gradient, information = by_cell(score, jnp.square(score))
-    gradient += power / start - rate - posterior.durations
-    derivatives = gradient, information + power / start**2
+    derivatives = gradient - rate - posterior.durations, information
     limits = bounds.lower, bounds.upper
-    proposal = RateProposal.by_newton(start, *derivatives, limits, tuning.cells.wide)
+    proposal = RateProposal.by_newton(start, *derivatives, shape, limits, tuning.cells.wide)
     new = proposal.sample(uniform[1:])
     log_ratio = by_cell(jnp.log(shifted(new - old) / intensity))[0]
     log_ratio += take(priors.log_prob(flat.at[at].set(new)) - priors.log_prob(flat), at)

@@ -123,18 +123,29 @@ class RateProposal(NamedTuple):
         start: Entries,
         gradient: Entries,
         information: Entries,
+        shape: Entries,
         bounds: tuple[Entries, Entries],
         wide: LogLogistic,
     ) -> "RateProposal":
-        """Build it from the log-density's gradient and negative second derivative at a start."""
-        (lower, upper), root = bounds, jnp.sqrt(information)
-        step = gradient / jnp.maximum(information, jnp.finfo(start.dtype).tiny ** 0.5)
+        """Build it from the log-density's gradient and negative second derivative at a start.
+
+        Those two leave out the factor x^(`shape` − 1) of a gamma prior. It is far from quadratic,
+        so the mode is found with the factor itself.
+        """
+        (lower, upper), tiny = bounds, jnp.finfo(start.dtype).tiny ** 0.4
+        power, information = jnp.maximum(shape - 1, 0), jnp.maximum(information, tiny)
+        slope = gradient + information * start  # at 0
+        root = jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * power * information)
+        mode = jnp.where(slope > 0, root / (2 * information), 2 * power / root)
+        # The factor skews the distribution, so the proposal stands halfway to its mean.
+        skew = 0.5 * power / jnp.maximum(power + information * mode**2, 1) ** 2
+        centre = jnp.where(power > 0, mode * (1 + skew), slope / information)
+        root = jnp.sqrt(information + jnp.where(power > 0, power / centre**2, 0))
         # With its mode beyond a bound, the distribution is nearly exponential.
-        beyond = jnp.maximum(lower - start - step, start + step - upper)
-        steepness = jnp.maximum(beyond, 0) * jnp.abs(gradient / jnp.where(step == 0, 1, step))
+        steepness = jnp.maximum(jnp.maximum(lower - centre, centre - upper), 0) * root**2
         rate = jnp.maximum(root / LOGISTIC_SCALE, 0.9 * steepness + 0.7 * root)
-        scale = 1 / jnp.maximum(rate, jnp.maximum(1 / (upper - lower), 0.01 / start))
-        location = jnp.clip(start + step, lower - 4 * scale, upper + 4 * scale)
+        scale = 1 / jnp.maximum(rate, jnp.maximum(1 / (upper - lower), 0.001 / start))
+        location = jnp.clip(centre, lower - 4 * scale, upper + 4 * scale)
         return cls(location, scale, lower, upper, wide)
 
     def _ends(self) -> tuple[Entries, Entries]:
