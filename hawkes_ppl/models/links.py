@@ -12,20 +12,20 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from hawkes_ppl.models.blocks import Scheme
-from hawkes_ppl.numerics.source_sums import AtEvents, TargetEvents
+from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents
 
 
 class KernelSums(Hashable, Protocol):
-    """A traced function that evaluates the links from one source."""
+    """A traced function that evaluates one link of each target."""
 
     def __call__(
         self,
         targets: TargetEvents,
         data: Any,
-        source: Int[Array, ""],
+        source: Source,
         kernel: Float[Array, "parameter #target"],
     ) -> tuple[AtEvents, Float[Array, " #target"]]:
         """Return the kernel sums at the targets' events, and their integrals over the windows."""

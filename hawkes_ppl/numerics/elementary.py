@@ -53,6 +53,17 @@ def log1p(x: Entries) -> Entries:
     return _log(1 + x, x) if _worthwhile(x.size, x.dtype) else jnp.log1p(x)
 
 
+def sum_of_logs(x: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
+    """Add up the logarithms of at most 1,000 columns, as that of a product. No derivative."""
+    if not _worthwhile(x.size, x.dtype):
+        return jnp.log(x).sum(axis=-1)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    power = (bits - np.float64(1).view(np.int64)) >> 52
+    fraction = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    fraction = jnp.where((x > 0) & (x < jnp.inf), fraction, jnp.where(x < 0, jnp.nan, x))
+    return jnp.log(fraction.prod(axis=-1)) + power.sum(axis=-1) * ln(2)
+
+
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Entries:
     """The very numbers of `jax.random.uniform`."""
     if not _worthwhile(prod(shape), dtype) or jax.random.key_impl(key) != "threefry2x32":

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.elementary import sum_of_logs
 from hawkes_ppl.numerics.forms import is_parallel
 from hawkes_ppl.numerics.layout import Index, Stream, borders_of, first_of_ties
 from hawkes_ppl.numerics.padding import bucket, deal, fine_bucket, pad
@@ -21,9 +22,17 @@ from hawkes_ppl.numerics.passes import row_of
 from hawkes_ppl.numerics.recurrence import linear_recurrence
 
 AtEvents = Float[Array, "blocks slots"]
+Source = Int[Array, ""] | Int[Array, " target"]  # one for all targets, or one for each
 
 # Events × sources from which a sampler's run outlasts its compilation, so that padding matters.
 _LEAST_FINE = 1 << 17
+
+
+def of_source(values: Array, source: Source) -> Array:
+    """From an array [source, ..., #target], select each target's entries for its source."""
+    if not source.ndim:
+        return row_of(values, source)
+    return jnp.moveaxis(take(values, source, ..., np.arange(len(source)) % values.shape[-1]), 0, -1)
 
 
 class TargetEvents(NamedTuple):
@@ -38,11 +47,25 @@ class TargetEvents(NamedTuple):
         """Give each event its target's value."""
         return (values if values.shape[-1] == 1 else take(values, ..., self.target))[..., None]
 
+    def places(self, source: Source) -> tuple[Array, ...]:
+        """Return the index of a source's entries in an array [source, blocks, ...]."""
+        return (take(source, self.target), jnp.arange(len(self.target)))
+
+    def of_source(self, values: Float[Array, "source blocks slots"], source: Source) -> AtEvents:
+        """Select each event's entry for its target's source."""
+        return take(values, *self.places(source)) if source.ndim else row_of(values, source)
+
     def total(self, *values: AtEvents) -> Float[Array, "values target"]:
         """Add up each array over each target's events."""
-        sums = jnp.stack([each.sum(axis=1) for each in values], axis=1)
+        return self._of_blocks(jnp.stack([each.sum(axis=1) for each in values], axis=1)).T
+
+    def total_log(self, values: AtEvents) -> Float[Array, " target"]:
+        """Add up the logarithms of an array over each target's events."""
+        return self._of_blocks(sum_of_logs(values))
+
+    def _of_blocks(self, sums: Float[Array, "blocks ..."]) -> Float[Array, "target ..."]:
         options: Any = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
-        return jax.ops.segment_sum(sums, self.target, len(self.counts), **options).T
+        return jax.ops.segment_sum(sums, self.target, len(self.counts), **options)
 
 
 class SourceEvents(NamedTuple):
@@ -144,16 +167,18 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
 
 
 def _table(
-    sources: SourceEvents, source: Int[Array, ""], decay: Float[Array, " lanes"]
+    sources: SourceEvents, source: Source, decay: Float[Array, " lanes"]
 ) -> Float[Array, "rows lanes"]:
     """Compute the decayed sum just after each of a source's events."""
     most, rows, lanes, _ = sources.empty_table.shape
-    first, stop = (row_of(sources.first_chunk, source + k) for k in range(2))
+    first, stop = (of_source(sources.first_chunk[:, None], source + k) for k in range(2))
 
     def of_chunk(chunk: Array, carried: Array) -> Array:
-        factors = jnp.exp(-decay * row_of(sources.gap, chunk)[:, None])
-        terms = jnp.where(np.arange(rows)[:, None] == 0, carried, row_of(sources.weight, chunk))
-        return linear_recurrence(factors, terms, -2)
+        # A lane whose source has ended repeats its last chunk, in rows that nothing reads.
+        chunk = jnp.minimum(chunk, stop - 1).reshape(source.shape)
+        gap, weight = (of_source(x, chunk) for x in (sources.gap[..., None], sources.weight))
+        terms = jnp.where(np.arange(rows)[:, None] == 0, carried, weight)
+        return linear_recurrence(jnp.exp(-decay * gap), terms, -2)
 
     def add_chunk(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         sums = of_chunk(first + count, state[1])
@@ -163,13 +188,14 @@ def _table(
     if most == 1:
         return of_chunk(first, nothing)
     table = jnp.zeros((most, rows, lanes), decay.dtype)
-    return lax.fori_loop(0, stop - first, add_chunk, (table, nothing))[0].reshape(-1, lanes)
+    count = jnp.max(stop - first)
+    return lax.fori_loop(0, count, add_chunk, (table, nothing))[0].reshape(-1, lanes)
 
 
 def exponential_sums(
     targets: TargetEvents,
     sources: SourceEvents,
-    source: Int[Array, ""],
+    source: Source,
     decay: Float[Array, " #target"],
 ) -> tuple[AtEvents, Float[Array, " #target"]]:
     """Add up weight·decay·exp(−decay·lag) over a source's strictly earlier events.
@@ -178,8 +204,10 @@ def exponential_sums(
         That sum at each target's events, and its integral over the windows.
     """
     table = _table(sources, source, decay)
-    place, lag, row, age, sign, counts = (row_of(x, source) for x in sources[4:-1])
+    place, lag = (targets.of_source(x, source) for x in (sources.place, sources.lag))
+    borders = sources.border_row, sources.border_lag, sources.border_sign
+    row, age, sign = (of_source(x[..., None], source) for x in borders)
     rate = targets.spread(decay)
     at_events = rate * take(table.ravel(), place) * jnp.exp(-rate * lag)
-    at_borders = sign[:, None] * take(table, row) * jnp.exp(-decay * age[:, None])
-    return at_events, jnp.maximum(counts + at_borders.sum(axis=0), 0)
+    at_borders = sign * take(table, row, np.arange(table.shape[1])) * jnp.exp(-decay * age)
+    return at_events, jnp.maximum(of_source(sources.counts, source) + at_borders.sum(axis=0), 0)

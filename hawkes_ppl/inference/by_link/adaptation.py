@@ -27,6 +27,7 @@ WELL_DETERMINED = 0.3  # the standard deviation of a coordinate, below which it 
 _COMPONENTS = 10
 _LEAST_DRAWS = 3 * _COMPONENTS  # of a link that is present, to learn its kernel from
 _PARTNERS = 8
+_BIRTHS = 4  # that a target proposes in a sweep among the links that were never present
 MOST_MOVED = 32  # coordinates in a target's joint proposal
 
 
@@ -221,7 +222,7 @@ def adapt(
         return _rates(draws[:, at], guide.usual[at], np.where(awkward, 0.4, 0.04), component)
 
     at = places.kernel[0] if places.branching is None else places.branching
-    absent = np.mean(draws[:, at] == 0, axis=0)
+    absent, skips = np.mean(draws[:, at] == 0, axis=0), posterior.form.skips_absent
 
     features = features_of(posterior)
     deviation = _moments(sample.coordinates, sample.movable)[1]
@@ -239,6 +240,7 @@ def adapt(
         branching=rates("branching", at, component),
         cells=rates("baseline", places.baseline),
         partners=_partners(posterior, sample),
+        birth=np.clip(_BIRTHS / absent.shape[1] + 8 * (1 - absent), not skips, 1),
         death=np.clip(2 * absent, 0.05, 0.8),
         slopes=_slopes(posterior, sample),
         laplace=laplace,

@@ -177,6 +177,7 @@ def initial(
     chances = np.array([_RARELY if normal else 1, normal], float)
     schedule = Schedule(np.int32(1), *chances)
     tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)
+    tuning = tuning._replace(birth=np.ones_like(tuning.birth))
     if normal:
         tuning = tuning._replace(laplace=_laplace(problem, posterior, modes[0]))
     # Chains begin apart, so that R-hat compares them.

@@ -151,7 +151,7 @@ def sweep(
         if posterior.form.shared_kernels or posterior.form.free_coefficients:
             flat, jacobian = _same_count(posterior, old, flat, sums, proposal.same_count)
             log_ratio += jacobian
-        value = posterior.targets.total(jnp.log(posterior.intensity(flat, sums)))[0]
+        value = posterior.targets.total_log(posterior.intensity(flat, sums))
         value -= posterior.compensator(flat, sums)
         entries += jnp.where(flat != old.flat, priors.log_prob(flat) - priors.log_prob(old.flat), 0)
         log_ratio += value - old.log_likelihood + posterior.by_owner(entries)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.inference.by_link.posterior import (
@@ -19,7 +18,6 @@ from hawkes_ppl.inference.by_link.posterior import (
     LinkPosterior,
     Position,
     Sums,
-    with_source,
 )
 from hawkes_ppl.inference.by_link.priors import gamma_log_density
 from hawkes_ppl.inference.by_link.proposals import (
@@ -31,8 +29,7 @@ from hawkes_ppl.inference.by_link.proposals import (
     logit,
 )
 from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.passes import row_of
-from hawkes_ppl.numerics.source_sums import AtEvents
+from hawkes_ppl.numerics.source_sums import AtEvents, Source, of_source
 
 Weights = Float[Array, "sources+1 target"]
 Acceptance = dict[str, Float[Array, ""]]
@@ -98,6 +95,7 @@ class _Plan(NamedTuple):
 
     kernel: Float[Array, "source parameter target"] | None
     log_ratio: Float[Array, "source target"]  # of the priors and proposals of all but the weights
+    tried: Bool[Array, "source target"]
     will_be: Bool[Array, "source target"]  # present
     starts: Float[Array, "source 2 target"]  # of Newton's step, at the old and the new kernel
     bounds: Float[Array, "source 2 target"]
@@ -132,30 +130,22 @@ def _propose_kernels(
     return jnp.where(sound, new, old), jnp.where(sound, log_ratio, -jnp.inf)
 
 
-def _present(posterior: LinkPosterior, flat: Flat) -> Bool[Array, "target source"]:
-    """Only the spike-and-slab prior makes a link absent. A fixed link counts as present."""
-    at = posterior.places.branching
-    if posterior.places.density is None:
-        return jnp.ones((posterior.num_targets, posterior.form.num_sources), bool)
-    return (take(flat, at) > 0) | ~take(posterior.priors.free, at)
-
-
 def _absent_kernels(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) -> Flat:
     """Move the kernels of absent links under their prior. Their sums have the weight 0."""
     at = posterior.places.kernel
     new, log_ratio = _propose_kernels(posterior, tuning, uniform[1:], flat, False, False)
-    accepted = (jnp.log(uniform[0]) < log_ratio) & ~_present(posterior, flat)
+    accepted = (jnp.log(uniform[0]) < log_ratio) & ~posterior.present(flat).T
     return flat.at[at].set(jnp.where(accepted, new, take(flat, at)))
 
 
 def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) -> _Plan:
     places, priors = posterior.places, posterior.priors
-    was = will_be = _present(posterior, flat)
+    was = tried = will_be = posterior.present(flat).T
     log_ratio = jnp.zeros(was.shape, flat.dtype)
     if places.density is not None:
-        # An absent link is always proposed for birth, and a present one at times for death.
-        will_be = ~(was & take(priors.free, places.branching) & (uniform[3] < tuning.death))
-        odds = logit(flat[places.density]) + jnp.log(tuning.death)
+        switches = uniform[3] < jnp.where(was, tuning.death, tuning.birth)
+        tried, will_be = was | switches, ~(was & take(priors.free, places.branching) & switches)
+        odds = logit(flat[places.density]) + jnp.log(tuning.death / tuning.birth)
         log_ratio = jnp.where(was == will_be, 0, jnp.where(will_be, odds, -odds))
     old = new = take(flat, places.kernel)
     if posterior.form.own_kernels:
@@ -171,7 +161,8 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
     choice = (uniform[4] * len(tuning.partners)).astype(jnp.int32)
     plan = _Plan(
         new if posterior.form.own_kernels else None,
-        log_ratio,
+        jnp.where(tried, log_ratio, -jnp.inf),
+        tried,
         will_be,
         starts,
         jnp.stack([limits.lower, limits.upper]),
@@ -182,25 +173,31 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), plan)
 
 
-def _move_link(
-    prior: _WeightPrior, carry: tuple[_Columns, ByTarget], step: tuple[Int[Array, ""], _Plan]
-) -> tuple[tuple[_Columns, ByTarget], Bool[Array, " target"]]:
-    """Propose a kernel and a branching ratio for each target's link from one source.
+class _Progress(NamedTuple):
+    columns: _Columns
+    log_prior: ByTarget
+    accepted: Bool[Array, "source target"]
+
+
+def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progress) -> _Progress:
+    """Propose a kernel and a branching ratio for one link of each target.
 
     A partner, which is the baseline or another link, gives way, so that the target's expected
     count stays the same. That is a shear of the two weights, whose Jacobian is 1. With no partner
     that is free, the link moves alone.
     """
-    ((weights, sums, intensity), log_prior), (source, plan) = carry, step
+    (weights, sums, intensity), log_prior, _ = done
+    plan = jax.tree.map(lambda x: of_source(x, source), plans)
     posterior, last, each = prior.posterior, len(weights) - 1, np.arange(weights.shape[1])
-    targets, old = posterior.targets, tuple(row_of(x, source) for x in sums)
+    targets = posterior.targets
+    old = targets.of_source(sums.at_events, source), of_source(sums.integral, source)
     new = old if plan.kernel is None else posterior.link(source, plan.kernel)
-    weight, free = row_of(weights, source), row_of(prior.free, source)
+    weight, free = of_source(weights, source), of_source(prior.free, source)
 
     usable = prior.free & (weights > 0) & (sums.integral > 0)
     partner = jnp.where(take(usable, plan.partner, each), plan.partner, last)
     paired, share, integral = (take(x, partner, each) for x in (usable, weights, sums.integral))
-    column = take(sums.at_events, take(partner, targets.target), np.arange(len(targets.target)))
+    column = targets.of_source(sums.at_events, partner)
 
     # Along the move, at the old kernel and at the new one, all is linear in the link's weight.
     integrals = jnp.stack([old[1], new[1]])
@@ -221,10 +218,10 @@ def _move_link(
         gradient, information = jnp.split(targets.total(*scores, *map(jnp.square, scores)), 2)
         shape, rate = (take(x, partner, each) for x in (prior.shape, prior.rate))
         power, share = jnp.maximum(shape - 1, 0), levers / (whole - levers * starts)
-        gradient += rate * levers - power * share - costs - row_of(prior.rate, source)
+        gradient += rate * levers - power * share - costs - of_source(prior.rate, source)
         derivatives = gradient, information + power * share**2
         limits = jnp.broadcast_to(plan.bounds[0], upper.shape), upper
-        shape = row_of(prior.shape, source)
+        shape = of_source(prior.shape, source)
         both = RateProposal.by_newton(starts, *derivatives, shape, limits, plan.wide)
         drawn = both.sample(plan.uniform[1:, None])[1]
         proposed = jnp.where(free, jnp.where(plan.will_be, drawn, 0), weight)
@@ -236,18 +233,19 @@ def _move_link(
     left, rows = whole - proposed * levers[1], np.arange(last + 1)[:, None]
     changed = jnp.where(rows == source, proposed, jnp.where(rows == partner, left, weights))
     changed_prior, after = prior.log_prob(changed), without + targets.spread(proposed) * slopes[1]
-    log_ratio += targets.total(jnp.log(after / intensity))[0] + changed_prior - log_prior
+    log_ratio += targets.total_log(after / intensity) + changed_prior - log_prior
     log_ratio -= proposed * costs[1] - weight * costs[0]
     accepted = (jnp.log(plan.uniform[0]) < log_ratio) & (left > 0)
 
     at_events = targets.spread(accepted)
     if plan.kernel is not None:
         kept = jnp.where(at_events, new[0], old[0]), jnp.where(accepted, new[1], old[1])
-        sums = with_source(sums, source, *kept)
+        sums = posterior.with_source(sums, source, *kept)
     columns = _Columns(
         jnp.where(accepted, changed, weights), sums, jnp.where(at_events, after, intensity)
     )
-    return (columns, jnp.where(accepted, changed_prior, log_prior)), accepted
+    log_prior = jnp.where(accepted, changed_prior, log_prior)
+    return _Progress(columns, log_prior, done.accepted | (accepted & (rows[:-1] == source)))
 
 
 def _move_scale(
@@ -281,7 +279,7 @@ def _move_scale(
     changed = jnp.where(moving, weights * factor, weights)
     rest = ~targets.real if fixed is None else fixed
     after = rest + targets.spread(factor) * (intensity - rest)
-    gain = targets.counts * shift if fixed is None else targets.total(jnp.log(after / intensity))[0]
+    gain = targets.counts * shift if fixed is None else targets.total_log(after / intensity)
     log_ratio = gain - (factor - 1) * expected
     log_ratio += prior.log_prob(changed) - prior.log_prob(weights) + count * shift
     backward = logistic_density(-shift, *proposal(after, factor))
@@ -351,13 +349,15 @@ def sweep(
 
     prior, free_cells = _WeightPrior.of(posterior, tuning, flat), take(free, places.baseline)
     weights = jnp.vstack([posterior.branching(flat), jnp.ones(posterior.num_targets, flat.dtype)])
-    sums = with_source(sums, sources, *posterior.baseline(flat, free_cells))
+    sums = posterior.with_source(sums, sources, *posterior.baseline(flat, free_cells))
     columns = _Columns(weights, sums, posterior.intensity(flat, sums))
     if "links" in blocks:
         plan = _plan(posterior, tuning, uniform[2 : 8 + size], flat)
-        carry, steps = (columns, prior.log_prob(weights)), (jnp.arange(sources), plan)
-        (columns, _), accepted = lax.scan(partial(_move_link, prior), carry, steps)
-        found["links"] = _mean(accepted.T, prior.free[:-1].T | take(free, places.kernel).any(0))
+        done = _Progress(columns, prior.log_prob(weights), jnp.zeros_like(plan.tried))
+        move = partial(_move_link, prior, plan)
+        columns, _, accepted = posterior.each_link(move, done, plan.tried)
+        movable = prior.free[:-1] | take(free, places.kernel).any(0).T
+        found["links"] = _mean(accepted, movable & plan.tried)
         if plan.kernel is not None:
             kernel = jnp.where(
                 accepted.T, jnp.moveaxis(plan.kernel, 0, -1), take(flat, places.kernel)
@@ -372,5 +372,5 @@ def sweep(
     if "baseline" in blocks:
         flat, intensity, accepted = _move_cells(posterior, tuning, draw, flat, intensity)
         found["baseline"] = _mean(accepted, free_cells)
-    log_likelihood = targets.total(jnp.log(intensity))[0] - posterior.compensator(flat, sums)
+    log_likelihood = targets.total_log(intensity) - posterior.compensator(flat, sums)
     return Position(flat, log_likelihood, sums), found

@@ -1,5 +1,6 @@
 """The posterior of a linear model, evaluated from the kernel sums of its links."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.links import KernelSums, Links
 from hawkes_ppl.models.spike_and_slab import DENSITY
 from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.source_sums import AtEvents, TargetEvents
+from hawkes_ppl.numerics.passes import row_of
+from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents, of_source
 
 Flat = Float[Array, " flat"]
 ByTarget = Float[Array, " target"]
 
 _MOST_UNROLLED = 4  # sources whose sums are added up without a loop
+_LEAST_SKIPPING = 16  # sources, from which it pays to skip absent links
 
 
 class Places(NamedTuple):
@@ -62,6 +65,7 @@ class Form(NamedTuple):
     shared_kernels: bool  # some free kernel serves several links
     coupled: bool  # some free kernel serves several targets
     fixed_rates: bool  # some part of the intensity has no free factor
+    skips_absent: bool  # an absent link's sums are not kept, and only some are proposed for birth
 
 
 class Sums(NamedTuple):
@@ -107,9 +111,10 @@ class LinkPosterior:
         shared = coupled or (kernel and columns < links.num_sources)
         flags = (baseline, coefficients, branching, kernel and not shared, shared, coupled)
         fixed = places.branching is None or bool(np.any(problem.held[places.is_rate] > 0))
+        skips = places.density is not None and kernel and not shared and rows >= _LEAST_SKIPPING
         names = ("baseline", "coefficients", "branching", *links.kernel_names)
         return cls(
-            Form(links.kernel_sums, links.num_sources, *flags, fixed),
+            Form(links.kernel_sums, links.num_sources, *flags, fixed, skips),
             links.targets,
             links.data,
             links.durations,
@@ -135,23 +140,56 @@ class LinkPosterior:
             return jnp.ones((self.form.num_sources, self.num_targets), flat.dtype)
         return take(flat, self.places.branching.T)
 
+    def present(self, flat: Flat) -> Bool[Array, "source target"]:
+        """Only the spike-and-slab prior makes a link absent. A fixed link counts as present."""
+        if self.places.density is None:
+            return jnp.ones((self.form.num_sources, self.num_targets), bool)
+        return (self.branching(flat) > 0) | ~take(self.priors.free, self.places.branching.T)
+
+    def each_link(
+        self, update: Callable[[Source, Any], Any], state: Any, needed: Bool[Array, "source target"]
+    ) -> Any:
+        """Fold `update` over each target's `needed` links, and perhaps over others.
+
+        Their order depends on the data alone. It is that of the sources' sizes where links are
+        skipped, since a step costs what its longest source does.
+        """
+        if not self.form.skips_absent:
+            return lax.fori_loop(0, self.form.num_sources, update, state)
+        sizes = 1 + self.targets.counts[:, None]
+        order = jnp.argsort(jnp.where(needed, -sizes, sizes), axis=0).astype(jnp.int32)
+        steps = needed.sum(axis=0).max()
+        return lax.fori_loop(0, steps, lambda k, state: update(row_of(order, k), state), state)
+
     @jax.jit(inline=True)
     def link(
-        self, source: Int[Array, ""], kernel: Float[Array, "parameter #target"]
+        self, source: Source, kernel: Float[Array, "parameter #target"]
     ) -> tuple[AtEvents, ByTarget]:
-        """Evaluate the links from one source."""
+        """Evaluate one link of each target."""
         at_events, integral = self.form.kernel_sums(self.targets, self.data, source, kernel)
         return at_events, jnp.broadcast_to(integral, (self.num_targets,))
 
     def sums(self, flat: Flat, into: Sums) -> Sums:
         """Evaluate all links, in the memory of some sums that are no longer needed."""
-        kernel = take(flat, self.places.kernel)
+        kernel = take(flat, jnp.moveaxis(self.places.kernel, 2, 0))
 
-        def add(source: Array, sums: Sums) -> Sums:
-            own = lax.dynamic_index_in_dim(kernel, source % kernel.shape[2], 2, keepdims=False)
-            return with_source(sums, source, *self.link(source, own))
+        def add(source: Source, sums: Sums) -> Sums:
+            own = of_source(kernel, source % len(kernel))
+            return self.with_source(sums, source, *self.link(source, own))
 
-        return lax.fori_loop(0, self.form.num_sources, add, into)
+        return self.each_link(add, into, self.present(flat))
+
+    def with_source(self, sums: Sums, source: Any, at_events: AtEvents, integral: ByTarget) -> Sums:
+        """Replace the sums of one link of each target."""
+        if jnp.ndim(source):
+            options: Any = {"unique_indices": True, "mode": "promise_in_bounds"}
+            return Sums(
+                sums.at_events.at[self.targets.places(source)].set(at_events, **options),
+                jnp.where(np.arange(len(sums.integral))[:, None] == source, integral, sums.integral),
+            )
+        pairs = zip(sums, (at_events, integral), strict=True)
+        options = {"axis": 0, "allow_negative_indices": False}
+        return Sums(*(lax.dynamic_update_index_in_dim(x, y, source, **options) for x, y in pairs))
 
     def baseline(self, flat: Flat, part: Any = 1) -> tuple[AtEvents, ByTarget]:
         """Return the baseline at the events, and its integral, from a `part` of its entries."""
@@ -169,21 +207,18 @@ class LinkPosterior:
 
     def intensity(self, flat: Flat, sums: Sums) -> AtEvents:
         """Return the intensity at each event, and 1 for padding."""
-        weights = self.targets.spread(self.branching(flat))
-        total = jnp.where(self.targets.real, self.baseline(flat)[0], 1)
+        weights, targets = self.branching(flat), self.targets
+        total = jnp.where(targets.real, self.baseline(flat)[0], 1)
         if len(weights) <= _MOST_UNROLLED:
-            return sum((x * y for x, y in zip(weights, sums.at_events, strict=False)), total)
-        return lax.fori_loop(
-            0, len(weights), lambda k, x: x + weights[k] * sums.at_events[k], total
-        )
+            pairs = zip(targets.spread(weights), sums.at_events, strict=False)
+            return sum((x * y for x, y in pairs), total)
+
+        def add(source: Source, total: AtEvents) -> AtEvents:
+            weight = targets.spread(of_source(weights, source))
+            return total + weight * targets.of_source(sums.at_events, source)
+
+        return self.each_link(add, total, self.present(flat))
 
     def by_owner(self, entries: Flat) -> ByTarget:
         """Add up the entries of each target."""
         return jax.ops.segment_sum(entries, self.places.owner, self.num_targets)
-
-
-def with_source(sums: Sums, source: Any, at_events: AtEvents, integral: ByTarget) -> Sums:
-    """Replace the sums of one source."""
-    pairs = zip(sums, (at_events, integral), strict=True)
-    options = {"axis": 0, "allow_negative_indices": False}
-    return Sums(*(lax.dynamic_update_index_in_dim(x, y, source, **options) for x, y in pairs))  # type: ignore[arg-type]

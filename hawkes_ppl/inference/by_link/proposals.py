@@ -242,7 +242,8 @@ class Tuning(NamedTuple):
     branching: RateTuning
     cells: RateTuning
     partners: Int[Any, "choice target source"]  # what gives way to each link; the baseline is last
-    death: Float[Any, "target source"]  # the probability of proposing to remove a link
+    birth: Float[Any, "target source"]  # the probability of proposing to add an absent link
+    death: Float[Any, "target source"]  # the probability of proposing to remove a present one
     slopes: Float[Any, "parameter target source"]  # of the branching in a shared kernel
     laplace: Gaussian
     coefficients: Gaussian | None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.links import Links
@@ -13,6 +13,7 @@ from hawkes_ppl.models.parameters import as_pairs
 from hawkes_ppl.numerics.layout import Stream
 from hawkes_ppl.numerics.source_sums import (
     AtEvents,
+    Source,
     SourceEvents,
     TargetEvents,
     exponential_sums,
@@ -32,7 +33,7 @@ class MixtureSums:
         self,
         targets: TargetEvents,
         data: SourceEvents,
-        source: Int[Array, ""],
+        source: Source,
         kernel: Float[Array, "parameter #target"],
     ) -> Sums:
         params = dict(zip(self.kernel.names, kernel, strict=True))

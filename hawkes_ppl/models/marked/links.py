@@ -7,7 +7,7 @@ initial excitation, so those are the parameters of its kernel.
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from hawkes_ppl.models.blocks import Scheme
 from hawkes_ppl.models.links import Links
@@ -17,22 +17,24 @@ from hawkes_ppl.models.parameters import as_pairs
 from hawkes_ppl.numerics.layout import Stream
 from hawkes_ppl.numerics.source_sums import (
     AtEvents,
+    Source,
     SourceEvents,
     TargetEvents,
     exponential_sums,
     index_by_source,
+    of_source,
 )
 
 
 def _kernel_sums(
     targets: TargetEvents,
     data: tuple[SourceEvents, Pairs],
-    source: Int[Array, ""],
+    source: Source,
     kernel: Float[Array, "2 target"],
 ) -> tuple[AtEvents, Float[Array, " target"]]:
     (sources, allowed), (decay, initial) = data, kernel
     jumps, origin = (exponential_sums(targets, sources, source + k, decay) for k in (0, len(decay)))
-    one, other = allowed[:, source] / decay, initial / decay
+    one, other = of_source(allowed.T, source) / decay, initial / decay
     at_events = targets.spread(one) * jumps[0] + targets.spread(other) * origin[0]
     return at_events, one * jumps[1] + other * origin[1]
 
