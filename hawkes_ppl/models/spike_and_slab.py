@@ -23,9 +23,13 @@ PARAMETERS = {DENSITY: Parameter((), ())}
 Free = Bool[Any, "target source"]
 
 
-def default_priors() -> dict[str, dist.Distribution]:
-    """Return the default slab, and a uniform prior on the share of links that are present."""
-    return {"branching": dist.Gamma(2.0, 4.0), DENSITY: dist.Beta(1.0, 1.0)}
+def default_priors(num_types: int) -> dict[str, dist.Distribution]:
+    """Return the default slab, and a uniform prior on the share of links that are present.
+
+    In a stationary process a target's links add up to about 1 at most. The slab's mean is the
+    geometric mean of 1, as if there were one link, and 1/types, as if all were present.
+    """
+    return {"branching": dist.Gamma(2.0, 2 * num_types**0.5), DENSITY: dist.Beta(1.0, 1.0)}
 
 
 def check_density(priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:

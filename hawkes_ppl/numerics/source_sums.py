@@ -71,16 +71,16 @@ class TargetEvents(NamedTuple):
 class SourceEvents(NamedTuple):
     """Each source's events in chunks, and what finds the last of them before any target's event.
 
-    A source's recursion fills a table [rows, lanes]. There is a lane for each target, or one lane
-    if all targets share their decay. The first row of a chunk holds no event: it repeats the last
-    row of the chunk before. So the table's row 0 is empty, and stands for "no earlier event".
+    The recursion has a lane for each target, or one if all targets share their decay. The lanes'
+    chunks go end to end into one table, a group of chunks at a time. The first row of a chunk holds
+    no event: it repeats the row before. A source's row 0 stands for "no earlier event".
     """
 
     gap: Float[Any, "chunks rows"]  # since the row before; infinite where a sequence begins
-    weight: Float[Any, "chunks rows #target"]
+    weight: Float[Any, "target chunks rows"] | None
     first_chunk: Int[Any, " sources+1"]
-    empty_table: Float[Any, "most_chunks rows lanes 0"]  # it holds nothing, and gives a shape
-    place: Int[Any, "source blocks slots"]  # in the flattened table
+    empty_table: Float[Any, "groups chunks lanes 0"]  # it holds nothing, and gives a shape
+    row: Int[Any, "source blocks slots"]  # among the source's own
     lag: Float[Any, "source blocks slots"]
     border_row: Int[Any, "source borders"]
     border_lag: Float[Any, "source borders"]
@@ -101,18 +101,20 @@ def _target_events(index: Index) -> tuple[TargetEvents, Int[np.ndarray, "blocks 
     return TargetEvents(target, event >= 0, cell, counts.astype(float)), event
 
 
-def _chunk_shape(index: Index, capacity: int) -> tuple[int, int, int]:
-    """Return the rows of a chunk, the chunks of all sources, and the most that one source has."""
+def _chunk_shape(index: Index, capacity: int, lanes: int) -> tuple[int, int, tuple[int, int]]:
+    """Return the rows of a chunk, the chunks of all sources, and the table's groups of chunks."""
     sources = index.stream.num_types
     if sources == 1:
-        return capacity, 1, 1
+        return capacity, 1, (1, lanes)
     longest = capacity if index.stream.room else int(np.diff(index.offsets).max()) + 1
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
     rows = (
-        bucket(longest + 1) if is_parallel() else min(bucket(capacity // (6 * sources), 64), 4096)
+        bucket(longest + 1) if is_parallel() else min(bucket(capacity // (8 * sources), 64), 2048)
     )
-    most = 1 << (-(-longest // (rows - 1)) - 1).bit_length()
-    return rows, capacity // (rows - 1) + sources + 1, most
+    most = lanes << (-(-longest // (rows - 1)) - 1).bit_length()
+    usual = lanes * capacity // sources  # rows of a table
+    group = most if is_parallel() else min(1 + max(usual // 5, min(usual // 2, 4096)) // rows, most)
+    return rows, capacity // (rows - 1) + sources + 1, (-(-most // group), group)
 
 
 def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceEvents]:
@@ -124,14 +126,15 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
     index, size = Index(stream), stream.num_types
     targets, event = _target_events(index)
     lanes = 1 if shared and stream.weights is None else stream.num_targets
-    rows, chunks, most = _chunk_shape(index, event.size)
+    rows, chunks, groups = _chunk_shape(index, event.size, lanes)
     table = index.sources()
     borders, lengths = borders_of(index, table), np.diff(index.offsets)
     first = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
     in_table = np.arange(lengths.max(), dtype=np.int32)
     in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
     gap = np.full(chunks * rows, np.inf)
-    weight = np.zeros((chunks * rows, 1 if table.weight is None else lanes))
+    gap[::rows], gap[first[:-1] * rows] = 0, np.inf
+    weight = None if table.weight is None else np.zeros((lanes, chunks * rows))
 
     # Padding reads the appended entry: position 0, before which there is nothing.
     before, times = np.append(first_of_ties(stream), 0)[event], np.append(stream.times, 0.0)[event]
@@ -143,10 +146,10 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
         low, high = index.offsets[source : source + 2].tolist()
         old, new = slice(low + 1, high + 1), first[source] * rows + in_table[1 : high - low + 1]
         gap[new] = np.where(table.continues[old], table.gap[old], np.inf)
-        weight[new] = 1.0 if table.weight is None else table.weight.T[old]
+        if weight is not None and table.weight is not None:
+            weight[:, new] = table.weight[:, old]
         row, lag[source] = index.last_rows(source, before, times, sequence)
-        row = in_table[np.maximum(row - low, 0)]
-        place[source] = row * lanes + targets.target[:, None] * (lanes > 1)
+        place[source] = in_table[np.maximum(row - low, 0)]
         own = (borders.row > low) & (borders.row <= high)
         columns = in_table[borders.row[own] - low], borders.lag[own], borders.sign[own]
         at_borders.append([pad(column, width) for column in columns])
@@ -155,9 +158,9 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
     weights = [None] if stream.weights is None else stream.weights[stream.scored].T
     return targets, SourceEvents(
         gap.reshape(chunks, rows),
-        weight.reshape(chunks, rows, -1),
+        None if weight is None else weight.reshape(-1, chunks, rows),
         first,
-        np.zeros((most, rows, lanes, 0)),
+        np.zeros((*groups, lanes, 0)),
         place,
         lag,
         *(np.stack(column) for column in zip(*at_borders, strict=True)),
@@ -168,28 +171,33 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
 
 def _table(
     sources: SourceEvents, source: Source, decay: Float[Array, " lanes"]
-) -> Float[Array, "rows lanes"]:
-    """Compute the decayed sum just after each of a source's events."""
-    most, rows, lanes, _ = sources.empty_table.shape
-    first, stop = (of_source(sources.first_chunk[:, None], source + k) for k in range(2))
+) -> tuple[Float[Array, " rows"], Int[Array, " lanes"]]:
+    """Compute the decayed sum just after each source event. Return each lane's first row too."""
+    (groups, size, lanes, _), rows = sources.empty_table.shape, sources.gap.shape[1]
+    first, stop = (
+        jnp.broadcast_to(take(sources.first_chunk, source + k), (lanes,)) for k in range(2)
+    )
+    ends = jnp.sum(np.tri(lanes, dtype=bool) * (stop - first), axis=1, dtype=jnp.int32)
 
-    def of_chunk(chunk: Array, carried: Array) -> Array:
-        # A lane whose source has ended repeats its last chunk, in rows that nothing reads.
-        chunk = jnp.minimum(chunk, stop - 1).reshape(source.shape)
-        gap, weight = (of_source(x, chunk) for x in (sources.gap[..., None], sources.weight))
-        terms = jnp.where(np.arange(rows)[:, None] == 0, carried, weight)
-        return linear_recurrence(jnp.exp(-decay * gap), terms, -2)
+    def of_group(group: Any, carried: Array) -> Array:
+        at = jnp.minimum(group * size + np.arange(size, dtype=np.int32), ends[-1] - 1)
+        lane = jnp.sum(ends <= at[:, None], axis=1)
+        chunk = at + take(stop - ends, lane)
+        factors = jnp.exp(-take(decay, lane)[:, None] * take(sources.gap, chunk))
+        weight = 1 if sources.weight is None else take(sources.weight, lane, chunk)
+        repeated = jnp.where(np.arange(size) == 0, factors[0, 0] * carried, 0)
+        terms = jnp.where(np.arange(rows) > 0, weight, repeated[:, None])
+        return linear_recurrence(factors.ravel(), terms.ravel())
 
-    def add_chunk(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums = of_chunk(first + count, state[1])
-        return lax.dynamic_update_index_in_dim(state[0], sums, count, 0), sums[-1]
+    def add_group(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums = of_group(group, state[1])
+        return lax.dynamic_update_index_in_dim(state[0], sums, group, 0), sums[-1]
 
-    nothing = jnp.zeros(lanes, decay.dtype)
-    if most == 1:
-        return of_chunk(first, nothing)
-    table = jnp.zeros((most, rows, lanes), decay.dtype)
-    count = jnp.max(stop - first)
-    return lax.fori_loop(0, count, add_chunk, (table, nothing))[0].reshape(-1, lanes)
+    nothing, starts = jnp.zeros((), decay.dtype), (ends - stop + first) * rows
+    if groups == 1:
+        return of_group(0, nothing), starts
+    state = jnp.zeros((groups, size * rows), decay.dtype), nothing
+    return lax.fori_loop(0, -(-ends[-1] // size), add_group, state)[0].ravel(), starts
 
 
 def exponential_sums(
@@ -203,11 +211,11 @@ def exponential_sums(
     Returns:
         That sum at each target's events, and its integral over the windows.
     """
-    table = _table(sources, source, decay)
-    place, lag = (targets.of_source(x, source) for x in (sources.place, sources.lag))
+    table, starts = _table(sources, source, decay)
+    row, lag = (targets.of_source(x, source) for x in (sources.row, sources.lag))
+    rate = targets.spread(decay)
+    at_events = rate * take(table, targets.spread(starts) + row) * jnp.exp(-rate * lag)
     borders = sources.border_row, sources.border_lag, sources.border_sign
     row, age, sign = (of_source(x[..., None], source) for x in borders)
-    rate = targets.spread(decay)
-    at_events = rate * take(table.ravel(), place) * jnp.exp(-rate * lag)
-    at_borders = sign * take(table, row, np.arange(table.shape[1])) * jnp.exp(-decay * age)
+    at_borders = sign * take(table, starts + row) * jnp.exp(-decay * age)
     return at_events, jnp.maximum(of_source(sources.counts, source) + at_borders.sum(axis=0), 0)

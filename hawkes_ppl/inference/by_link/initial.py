@@ -22,6 +22,7 @@ _DRAWS = 200  # from the approximation, to fit the first proposals to
 _PAIRS = 2  # of modes
 _FAR = 6.0  # standard deviations between two modes, from which they get a move of their own
 _LEAST_GAIN = 5.0  # that a restart must promise; the sampler finds the smaller ones by itself
+_ANTITHETIC = (-0.3, -0.3)  # correlations of successive Laplace proposals, which help the means
 _FEW_SOURCES = 4
 _MANY_EVENTS = 200  # for each parameter
 _RARELY = 0.05  # the share of sweeps that move the links one by one, if the posterior is normal
@@ -123,7 +124,7 @@ def _laplace(problem: Problem, posterior: LinkPosterior, mode: Mode) -> adaptati
     covariance = mode.covariance[terms[..., None], at[..., None], at[:, None]]
     moved = adaptation.own_entries(posterior)[features]
     return adaptation.gaussian(
-        features, moved, moved & False, mode.mean[terms, at], covariance, (0, 0)
+        features, moved, moved & False, mode.mean[terms, at], covariance, _ANTITHETIC
     )
 
 

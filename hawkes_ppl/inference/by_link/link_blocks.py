@@ -101,7 +101,8 @@ class _Plan(NamedTuple):
     bounds: Float[Array, "source 2 target"]
     wide: LogLogistic
     partner: Int[Array, "source target"]
-    uniform: Float[Array, "source 3 target"]
+    uniform: Float[Array, "source 4 target"]
+    rivals: Float[Array, "source target"] | None  # a random ranking of the links that come and go
 
 
 def _kernel_log_prior(posterior: LinkPosterior, flat: Flat, kernel: Array) -> Array:
@@ -149,7 +150,7 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
         log_ratio = jnp.where(was == will_be, 0, jnp.where(will_be, odds, -odds))
     old = new = take(flat, places.kernel)
     if posterior.form.own_kernels:
-        new, more = _propose_kernels(posterior, tuning, uniform[5:], flat, was, will_be)
+        new, more = _propose_kernels(posterior, tuning, uniform[7:], flat, was, will_be)
         log_ratio += more
     pairs = jnp.indices(was.shape, sparse=True)
     bounds, free = priors.bounds.at(places.kernel), take(priors.free, places.kernel)
@@ -168,7 +169,8 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
         jnp.stack([limits.lower, limits.upper]),
         tuning.branching.wide,
         take(tuning.partners, choice, *pairs),
-        uniform[:3],
+        uniform[np.array([0, 1, 2, 5])],
+        None if places.density is None else uniform[6] * (tuning.death > 0.5),
     )
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), plan)
 
@@ -184,18 +186,23 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
 
     A partner, which is the baseline or another link, gives way, so that the target's expected
     count stays the same. That is a shear of the two weights, whose Jacobian is 1. With no partner
-    that is free, the link moves alone.
+    that is free, the link moves alone. The choice of a partner does not depend on the link's own
+    state, so it is the same for the reverse move.
     """
     (weights, sums, intensity), log_prior, _ = done
-    plan = jax.tree.map(lambda x: of_source(x, source), plans)
+    plan = jax.tree.map(lambda x: of_source(x, source), plans._replace(rivals=None))
     posterior, last, each = prior.posterior, len(weights) - 1, np.arange(weights.shape[1])
-    targets = posterior.targets
+    targets, rows = posterior.targets, np.arange(last + 1)[:, None]
     old = targets.of_source(sums.at_events, source), of_source(sums.integral, source)
     new = old if plan.kernel is None else posterior.link(source, plan.kernel)
     weight, free = of_source(weights, source), of_source(prior.free, source)
 
     usable = prior.free & (weights > 0) & (sums.integral > 0)
     partner = jnp.where(take(usable, plan.partner, each), plan.partner, last)
+    if plans.rivals is not None:
+        rivals = jnp.where(usable[:-1] & (rows[:-1] != source), plans.rivals, 0)
+        chosen = (rivals.max(axis=0) > 0) & (plan.uniform[3] < 0.5)
+        partner = jnp.where(chosen, rivals.argmax(axis=0), partner)
     paired, share, integral = (take(x, partner, each) for x in (usable, weights, sums.integral))
     column = targets.of_source(sums.at_events, partner)
 
@@ -223,14 +230,14 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
         limits = jnp.broadcast_to(plan.bounds[0], upper.shape), upper
         shape = of_source(prior.shape, source)
         both = RateProposal.by_newton(starts, *derivatives, shape, limits, plan.wide)
-        drawn = both.sample(plan.uniform[1:, None])[1]
+        drawn = both.sample(plan.uniform[1:3, None])[1]
         proposed = jnp.where(free, jnp.where(plan.will_be, drawn, 0), weight)
         moved = jnp.stack([weight, proposed])
         densities = jnp.where(free & (moved != 0), both.log_prob(moved), 0)
         log_ratio += densities[0] - densities[1]
         log_ratio = jnp.where(free & plan.will_be & ~(drawn > 0), -jnp.inf, log_ratio)
 
-    left, rows = whole - proposed * levers[1], np.arange(last + 1)[:, None]
+    left = whole - proposed * levers[1]
     changed = jnp.where(rows == source, proposed, jnp.where(rows == partner, left, weights))
     changed_prior, after = prior.log_prob(changed), without + targets.spread(proposed) * slopes[1]
     log_ratio += targets.total_log(after / intensity) + changed_prior - log_prior
@@ -342,17 +349,17 @@ def sweep(
     targets, blocks, found = posterior.targets, names(posterior), {}
     size, sources = len(places.kernel), posterior.form.num_sources
     births = places.density is not None and posterior.form.own_kernels
-    shape = (8 + size + births * (size + 2), posterior.num_targets, sources)
+    shape = (10 + size + births * (size + 2), posterior.num_targets, sources)
     uniform = draw(1, shape)
     if births:
-        flat = _absent_kernels(posterior, tuning, uniform[8 + size :], flat)
+        flat = _absent_kernels(posterior, tuning, uniform[10 + size :], flat)
 
     prior, free_cells = _WeightPrior.of(posterior, tuning, flat), take(free, places.baseline)
     weights = jnp.vstack([posterior.branching(flat), jnp.ones(posterior.num_targets, flat.dtype)])
     sums = posterior.with_source(sums, sources, *posterior.baseline(flat, free_cells))
     columns = _Columns(weights, sums, posterior.intensity(flat, sums))
     if "links" in blocks:
-        plan = _plan(posterior, tuning, uniform[2 : 8 + size], flat)
+        plan = _plan(posterior, tuning, uniform[2 : 10 + size], flat)
         done = _Progress(columns, prior.log_prob(weights), jnp.zeros_like(plan.tried))
         move = partial(_move_link, prior, plan)
         columns, _, accepted = posterior.each_link(move, done, plan.tried)

@@ -15,22 +15,29 @@ from hawkes_ppl.inference.keeper import Keeper
 from hawkes_ppl.inference.problem import Outcome, Problem
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 
-_MOST_DRAWS = 8000  # of a chain that chooses its own length
-_MOST_ENTRIES = 1 << 26  # of all its draws, in all chains
-_LEAST_COSTLY = 150_000  # events × sources, from which a run starts with fewer draws
+_USUAL_DRAWS = (1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 6000, 8000)
+_MOST_ENTRIES = 1 << 26  # of all draws of all chains that choose their own length
+_LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer draws
 
 
 def _converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
-    found = diagnose(draws[..., problem.free], sparse=problem.model._sparse)
-    sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
-    return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
+    def pass_all(entries: np.ndarray) -> bool:
+        found = diagnose(draws[..., entries], sparse=problem.model._sparse)
+        sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
+        return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
+
+    # The entries whose chains disagree most are the likeliest to fail, so they go first.
+    free = np.flatnonzero(problem.free)
+    disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
+    order = free[np.argsort(-disagreement[free])]
+    return all(pass_all(entries) for entries in np.split(order, [16, 128]))
 
 
 def _lengths(problem: Problem, posterior: LinkPosterior, num_chains: int) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends."""
     costly = problem.sequences.num_events * posterior.form.num_sources >= _LEAST_COSTLY
-    most = np.clip(_MOST_ENTRIES // (num_chains * len(problem.free)), 1000, _MOST_DRAWS)
-    counts = (200, 300, 400, 600, 800) * costly + (1000, 1500, 2000, 3000, 4000, 6000, 8000)
+    most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), _USUAL_DRAWS[0])
+    counts = (150, 200, 300, 400, 500, 600, 800) * costly + _USUAL_DRAWS
     return Lengths(tuple(n for n in counts if n <= most), partial(_converged, problem))
 
 

@@ -11,8 +11,8 @@ from hawkes_ppl.inference.diagnostics import ess_bulk
 Window = Float[np.ndarray, "chain draw flat"]
 
 _LEAST_DRAWS = 60  # of all chains, to learn from
-_SLOW = 6.0  # the autocorrelation time, in sweeps, from which a joint proposal repays its cost
-_TOLERATED = 6.0  # that time in draws, beyond which a draw gets further sweeps
+_SLOW = 15.0  # the autocorrelation time, in sweeps, from which a joint proposal repays its cost
+_TOLERATED = 12.0  # that time in draws, beyond which a draw gets further sweeps
 _MOST_SWEEPS = 16
 
 

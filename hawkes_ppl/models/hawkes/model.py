@@ -157,7 +157,7 @@ class Hawkes(Model):
         priors = linear_priors(wide)
         own = varying.priors(self.baseline, priors["baseline"])
         own["branching"] = hidden.calm(priors["branching"], wide)
-        own |= spike_and_slab.default_priors() if self._sparse else {}
+        own |= spike_and_slab.default_priors(len(wide.counts)) if self._sparse else {}
         return own | self._kernel.priors(sequences)
 
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
