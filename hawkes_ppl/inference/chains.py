@@ -30,6 +30,7 @@ State = Any
 
 _CAPACITY = 128  # draws in a chunk, at most
 _CHUNK_SECONDS = 0.5
+_CACHED_DRAWS = 50  # among which a chunk shares the cost of computing a sampler's cache
 _WINDOWS = (0.15, 0.4, 0.75, 1.0)  # shares of the warm-up after which a sampler retunes
 
 
@@ -189,7 +190,10 @@ class _Run:
         count, began = min(self.size, stop - self.step), time.perf_counter()
         draws = self.advance_all(pool, self.homes, count)
         pace = count / max(time.perf_counter() - began, 1e-9)
-        self.size = int(np.clip(pace * _CHUNK_SECONDS, 1, min(4 * self.size, _CAPACITY)))
+        size = pace * _CHUNK_SECONDS
+        if hasattr(self.sampler, "with_cache"):
+            size = max(size, min(_CACHED_DRAWS, 20 * size))
+        self.size = int(np.clip(size, 1, min(4 * self.size, _CAPACITY)))
         draws = self.gather(draws) if self.placement.distributed else draws
         chains = (draws[chain] for chain in range(len(self.states)))
         self.chunks.append(jax.tree.map(lambda *rows: np.stack(_alike(rows)), *chains))
