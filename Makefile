@@ -19,7 +19,7 @@ endif
 
 PYTEST = -m pytest -n 2 $(ARGS)
 
-.PHONY: demo test test-slow test-long test-install lint format docs notebooks bench reproduce studies clean
+.PHONY: demo test test-slow test-long test-install lint format docs notebooks bench convergence reproduce studies clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
@@ -68,6 +68,9 @@ test-install:
 
 bench: .venv/installed .venv-peers/installed
 	.venv/bin/python -m benchmarks --peers .venv-peers/bin/python $(ARGS)
+
+convergence: .venv/installed
+	.venv/bin/python -m benchmarks.convergence $(ARGS)
 
 reproduce: .venv/installed
 	for script in models/*/reproduce.py; do .venv/bin/python $$script $(ARGS) || exit; done

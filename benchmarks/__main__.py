@@ -15,6 +15,7 @@ from benchmarks import (
     memory,
     missing,
     nuts,
+    posterior,
     questions,
     samplers,
     scaling,
@@ -27,7 +28,7 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs and tick")
 sections = {
     "peers": lambda: comparison.run(arguments.peers),
-    "posterior": lambda: machine.run_posterior(arguments.peers),
+    "posterior": lambda: posterior.run(arguments.peers),
     "machine": machine.run,
     "waiting": waiting.run,
     "memory": memory.run,

@@ -1,7 +1,6 @@
 """What the machine gives: the floor under a gradient, both cores, and single precision."""
 
 import os
-import tempfile
 import warnings
 from typing import Any
 
@@ -9,16 +8,9 @@ import jax
 import numpy as np
 
 import hawkes_ppl as hp
-from benchmarks.comparison import save_events
 from benchmarks.ours import SHARED, time_gradient
 from benchmarks.timing import isolated, measure, print_table, show
 from benchmarks.workloads import process
-
-_EFFECTIVE = 400
-_POSTERIORS = {
-    "imh": {"num_samples": 200},
-    "nuts": {"num_warmup": 50, "num_samples": 150},
-}
 
 
 def floor() -> dict[str, Any]:
@@ -28,19 +20,6 @@ def floor() -> dict[str, Any]:
     falls = -waits
     least = measure(lambda: [np.exp(falls).size, np.log(waits).size], 0.5)["best"]
     return {"floor": least, "ours": time_gradient(SHARED, params, events)["best"]}
-
-
-def posterior(method: str, types: int, events: int, path: str) -> dict[str, Any]:
-    """From plain arrays to the draws, with their diagnostics."""
-    saved, end = dict(np.load(path)), process(types, events)[1]
-
-    def work() -> float:
-        data = hp.Events(**saved, start=0, end=end)
-        fit = hp.fit(SHARED, data, method=method, **_POSTERIORS[method])
-        return float(fit.summary()["ess_bulk"].min())
-
-    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-        return measure(work)
 
 
 def chains(cores: int) -> dict[str, Any]:
@@ -92,22 +71,3 @@ def run() -> None:
 
     header = ["events", "log-likelihood, sequential", "parallel", "estimate, in standard errors"]
     print_table("The errors of float32", header, [_float32_row(10**k) for k in (4, 5, 6, 7)])
-
-
-def run_posterior(peers_python: str) -> None:
-    """Print what a whole posterior costs beside a peer's point estimate."""
-    with tempfile.TemporaryDirectory() as folder:
-        row, rows = save_events(folder, 2, 100_000), []
-        rust: Any = isolated("peers.rust_fit", *row, python=peers_python)
-        for method in _POSTERIORS:
-            found: Any = isolated("machine.posterior", method, *row)
-            ratio = (
-                f"{rust['best'] / found['best']:.2f}"
-                if found["answer"] >= _EFFECTIVE
-                else "too few"
-            )
-            rows.append(
-                [method, f"{found['answer']:.0f}", show(found["first"]), show(found["best"]), ratio]
-            )
-    title = f"A posterior on 2 types and 100,000 events; hawkes-rs takes {show(rust['best'])}"
-    print_table(title, ["method", "smallest bulk ESS", "first call", "compiled", "ratio"], rows)

@@ -9,7 +9,7 @@ from typing import Any
 import hawkes
 import numpy as np
 from scipy.optimize import minimize
-from tick.hawkes import ModelHawkesExpKernLogLik, SimuHawkesExpKernels
+from tick.hawkes import HawkesExpKern, ModelHawkesExpKernLogLik, SimuHawkesExpKernels
 from tick.prox import ProxPositive
 from tick.solver import AGD
 
@@ -119,3 +119,23 @@ def tick_simulate(*row: Any) -> dict[str, Any]:
         return [int(simulation.n_total_jumps)]
 
     return measure(work)
+
+
+def _load_network(path: str) -> tuple[list[np.ndarray], float]:
+    times, kinds, end = np.load(path).values()
+    return [times[kinds == kind] for kind in range(kinds.max() + 1)], float(end)
+
+
+def rust_network(path: str) -> dict[str, Any]:
+    series, end = _load_network(path)
+    return measure(lambda: [-hawkes.multivariate.fit(series, end).negative_log_likelihood])
+
+
+def tick_network(path: str) -> list[Any]:
+    """The branching matrices of tick's learner under a range of L1 penalties."""
+    series, end = _load_network(path)
+    options = {"penalty": "l1", "max_iter": 2000, "tol": 1e-8}
+    learners = [HawkesExpKern(DECAY, C=weight, **options) for weight in np.geomspace(10, 1e5, 9)]
+    for learner in learners:
+        learner.fit([series], [end])
+    return [learner.adjacency.tolist() for learner in learners]

@@ -17,7 +17,7 @@ from benchmarks.questions import cases
 from benchmarks.timing import isolated, print_table, show, timed
 
 _SHORT = {"num_chains": 1, "num_warmup": 5, "num_samples": 5, "num_steps": 3}
-_METHODS = ("mle", "em", "adam", "mcem", "vi", "imh", "nuts", "gibbs", "metropolis")
+_METHODS = ("mle", "em", "adam", "mcem", "vi", "imh", "collapsed", "nuts", "gibbs", "metropolis")
 
 
 def _problems() -> dict[str, tuple[Any, Any]]:
@@ -58,7 +58,11 @@ def _command(folder: Path) -> None:
         return timed(lambda: subprocess.run([sys.executable, *arguments], check=True, **options))[0]
 
     bare, rows = min(seconds(["-c", "import jax, numpyro"]) for _ in range(3)), []
-    commands = {"--help": [*fit[:2], "--help"], "mle": [*fit, "--method", "mle"], "nuts": fit}
+    commands = {
+        "--help": [*fit[:2], "--help"],
+        "mle": [*fit, "--method", "mle"],
+        "the default": fit,
+    }
     for name, arguments in commands.items():
         first, second = seconds(arguments), seconds(arguments)
         rows.append([name, show(first), show(second), f"{second / bare:.2f}"])

@@ -51,7 +51,7 @@ def register(commands: Any) -> None:
     method(
         "--method",
         metavar="NAME",
-        help="nuts, imh, gibbs, metropolis, vi, mle, em, adam or mcem (default: the best)",
+        help="collapsed, nuts, imh, gibbs, metropolis, vi, mle, em, adam or mcem (default: best)",
     )
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)

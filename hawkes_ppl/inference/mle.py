@@ -38,7 +38,7 @@ def _fit(problem: Problem, num_steps: int, progress: bool | None) -> Outcome:
         flat, trace, settled = climb(problem, num_steps, progress)
         return conclude(problem, "mle", flat, len(trace) - 1, trace, settled)
     objective = likelihood_objective(problem)
-    point, converged, steps = newton_maximum(objective, num_steps, progress)
+    point, converged, steps, _ = newton_maximum(objective, num_steps, progress)
     faults = () if converged else (_unfinished(problem, "mle", num_steps),)
     estimate = objective.parameters(point)[None, None]
     return Outcome(estimate, {}, standard_errors(objective, point), steps, faults)

@@ -9,6 +9,7 @@ A table has one lane for each target, or a single lane when all targets share th
 
 from functools import partial
 from types import EllipsisType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ Decay = Float[Array, "#target #source"]
 contract = partial(jnp.einsum, precision="highest")
 
 
-def take(values: Array, *index: Int[Array, "..."] | slice | EllipsisType) -> Array:
+def take(values: Array, *index: Int[Any, "..."] | slice | EllipsisType) -> Array:
     """Index with positions that are known to be valid, which spares XLA its checks."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -154,6 +154,7 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
         columns = in_table[borders.row[own] - low], borders.lag[own], borders.sign[own]
         at_borders.append([pad(column, width) for column in columns])
 
+    border_row, border_lag, border_sign = map(np.stack, zip(*at_borders, strict=True))
     types = stream.types[stream.scored]
     weights = [None] if stream.weights is None else stream.weights[stream.scored].T
     return targets, SourceEvents(
@@ -163,7 +164,9 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
         np.zeros((*groups, lanes, 0)),
         place,
         lag,
-        *(np.stack(column) for column in zip(*at_borders, strict=True)),
+        border_row,
+        border_lag,
+        border_sign,
         np.array([np.bincount(types, lane, size) for lane in weights], float).T,
         np.max(stream.ends[stream.sequence] - stream.times, initial=0.0),
     )

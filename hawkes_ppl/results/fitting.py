@@ -56,12 +56,13 @@ def fit(
     """Fit a model to events, or to a list of independent sequences.
 
     Args:
-        method: "nuts", "imh", "gibbs" and "metropolis" sample the posterior; "mle", "em", "adam"
-            and "mcem" maximise the likelihood; "vi" approximates the posterior. The default is the
-            model's best for these data.
+        method: "collapsed", "nuts", "imh", "gibbs" and "metropolis" sample the posterior; "mle",
+            "em", "adam" and "mcem" maximise the likelihood; "vi" approximates the posterior. The
+            default is the model's best for these data.
         seed: An integer or a JAX key. The same seed gives the same result.
         num_chains, num_warmup, num_samples: For samplers and "vi"; draws are counted for each
-            chain. "mcem" makes `num_samples` draws in each step. Other methods ignore them.
+            chain. Without `num_samples`, "collapsed" runs until it has converged. "mcem" makes
+            `num_samples` draws in each step. Other methods ignore them.
         num_steps: For optimisers. With it "vi" makes the paper's plain updates, and takes no leaps.
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.

@@ -19,7 +19,7 @@ def test_the_installed_command_gives_a_posterior_for_the_earthquakes(data_folder
     done = subprocess.run([*command, "--out", tmp_path / "fit.nc"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     result = json.loads(done.stdout)
-    assert (result["method"], result["converged"], result["divergences"]) == ("nuts", True, 0)
+    assert (result["method"], result["converged"], result["divergences"]) == ("collapsed", True, 0)
     assert result["max_r_hat"] < 1.01
     assert result["log_likelihood"] == pytest.approx(532.738332, abs=0.05)
     assert az.from_netcdf(tmp_path / "fit.nc").posterior["decay"].shape == (4, 1000, 1, 1)

@@ -20,6 +20,7 @@ from hawkes_ppl.inference import (
     vi,
     within_gibbs,
 )
+from hawkes_ppl.inference.modes import ModeSearch
 from hawkes_ppl.inference.problem import Problem
 from tests.zoo import CLOSED, MODELS, RUNS, data_of, slow_but
 
@@ -51,6 +52,7 @@ def test_the_step_lowers_for_cuda_with_no_call_to_the_host(name, method, monkeyp
         monkeypatch.setattr(
             sampler, "approximate", lambda problem, *_: laplace.placeholder(problem)
         )
+    monkeypatch.setattr(ModeSearch, "possible", False)
     monkeypatch.setattr(Problem, "likeliest_start", lambda problem: problem.starts()[0])
     with pytest.raises(Caught) as caught:
         hp.fit(MODELS[name], data_of(name), method=method, num_chains=1)

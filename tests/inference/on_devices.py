@@ -10,7 +10,8 @@ from tests.zoo import CASES, events_of
 SHORT = {"num_warmup": 20, "num_samples": 20}
 SEVERAL = [events_of("exponential", 60.0, seed) for seed in range(8)]
 RUNS = {
-    "chains of nuts": (hp.Hawkes(), "exponential", SHORT),
+    "chains of nuts": (hp.Hawkes(), "exponential", SHORT | {"method": "nuts"}),
+    "chains of the default": (hp.Hawkes(links="sparse"), "exponential", SHORT),
     "chains with buffers": (hp.Hawkes(), "gaps", SHORT),
     "by target": (hp.Hawkes(), "exponential", {"method": "mle", "shard": True}),
     "by sequence": (hp.Hawkes(decay="shared"), SEVERAL, {"method": "imh", "shard": True} | SHORT),

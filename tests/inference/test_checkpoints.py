@@ -1,6 +1,7 @@
 import json
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from numpy.testing import assert_equal
 
 import hawkes_ppl as hp
 from hawkes_ppl.inference import chains, keeper, snapshot
-from tests.zoo import events_of
+from tests.zoo import events_of, slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 EVENTS = events_of("exponential", 50.0)
@@ -48,7 +49,9 @@ def same(one, other):
     assert_equal((one.draws, one.sample_stats), (other.draws, other.sample_stats))
 
 
-@pytest.mark.parametrize("method", ["nuts", "gibbs", pytest.param("imh", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", slow_but(["nuts", "gibbs"], ["nuts", "gibbs", "imh", "collapsed"])
+)
 def test_interrupted_runs_go_on_to_the_very_same_draws(method, signal_at, tmp_path):
     options = SHORT | {"method": method, "checkpoint": tmp_path / "run"}
     whole, calls = hp.fit(hp.Hawkes(), EVENTS, method=method, **SHORT), signal_at(5, 8, 20, 27)
@@ -67,6 +70,17 @@ def test_interrupted_runs_go_on_to_the_very_same_draws(method, signal_at, tmp_pa
     same(whole.extend(15), longer)
     same(hp.fit(hp.Hawkes(), EVENTS, **options), whole)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_checkpoint_of_the_released_default_call_resumes_under_the_same_call(tmp_path):
+    """Commit 3c70569 wrote the file, with nuts as its default, and was stopped after 7 draws."""
+    path = shutil.copy(Path(__file__).with_name("checkpoint-1") / "default", tmp_path)
+    priors = dict.fromkeys(["baseline", "branching", "decay"], dist.Gamma(2.0, 2.0))
+    events = hp.Events([0, 1, 1.25, 4, 4.5, 4.75, 9], start=0, end=10)
+    saved = np.load(path)["record/flat"]
+    fit = hp.fit(hp.Hawkes(priors=priors), events, checkpoint=path, **SHORT)
+    assert (fit.method, fit.complete, saved.shape[1]) == ("nuts", True, 7)
+    assert_equal(fit.draws["baseline"][:, :7], saved[..., :1])
 
 
 @pytest.mark.parametrize(("method", "steps"), [("adam", 100), ("mcem", 6)])
@@ -169,7 +183,7 @@ def step_of(path):
     ("method", "kills"),
     [
         pytest.param("gibbs", 2, marks=pytest.mark.slow),
-        *(pytest.param(m, 20, marks=pytest.mark.long) for m in ("nuts", "gibbs")),
+        *(pytest.param(m, 20, marks=pytest.mark.long) for m in ("collapsed", "nuts", "gibbs")),
     ],
 )
 def test_a_process_killed_at_random_moments_ends_with_the_same_draws(method, kills, tmp_path):

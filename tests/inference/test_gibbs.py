@@ -43,7 +43,7 @@ def test_gibbs_with_or_without_a_nuts_block_agrees_with_nuts_on_the_earthquakes(
 def test_gibbs_agrees_with_nuts_on_sequences_with_histories_and_ties():
     model = hp.Hawkes(decay="target", priors={"decay": dist.Gamma(4, 2)})
     sequences = oracles.awkward_sequences(2)
-    nuts = hp.fit(model, sequences, target_accept=0.95)
+    nuts = hp.fit(model, sequences, method="nuts", target_accept=0.95)
     oracles.assert_same_posterior(nuts.draws, hp.fit(model, sequences, method="gibbs").draws)
 
 

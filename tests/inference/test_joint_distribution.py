@@ -1,23 +1,16 @@
-"""Joint-distribution tests (Geweke, 2004), in the form with independent replications.
-
-Parameters from the prior, with latents and data from the model, are a draw of the joint law. A
-sampler's steps leave that law alone, so any function of the parameters and the data has the same
-mean before and after them.
-"""
+"""Joint-distribution tests of the branching Gibbs sampler, nuts and imh. See `joint_law`."""
 
 import dataclasses
 import functools
-from itertools import islice, product
+from itertools import product
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
-from scipy import special, stats
+from scipy import special
 
-import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference import imh, nuts, updates
 from hawkes_ppl.inference.charts import Posterior
@@ -25,61 +18,18 @@ from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.sweep import GibbsState, Sweep
 from hawkes_ppl.models.marked.likelihood import stream_with_origins
 from hawkes_ppl.numerics.layout import Index
-from hawkes_ppl.studies.calibration import prior_draws
+from tests.inference.joint_law import (
+    LEVEL,
+    MODELS,
+    WITH_GIBBS,
+    advance,
+    joint_draws,
+    smallest_p_value,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
-REPLICATIONS = 2000
-LEVEL = 0.001
 EVERY_RUN = [("plain", False), ("observed", False), ("observed", True), ("switching", False)]
-MARKED = {
-    "baseline": dist.Gamma(4.0, 5.0),
-    "decay": dist.Gamma(5.0, 3.0),
-    "jump_shape": dist.Gamma(3.0, 2.0),
-    "jump_rate": dist.Gamma(6.0, 2.0),
-    "initial_excitation": dist.Exponential(1.0),
-}
-BASIS = hp.BetaBasis(0.8, [(2, 3, 0)])
-SWITCHING = {
-    "max_rate": dist.Gamma(6.0, 4.0),
-    "base_activation": dist.Normal(0.3, 1.0),
-    "weights": dist.Normal(-0.1, 0.6),
-    "transition": dist.Dirichlet(np.array([[3.0, 2.0], [1.0, 2.0]])),
-}
-MODELS = {
-    "plain": hp.Hawkes(
-        priors={
-            "baseline": dist.Gamma(4, 5),
-            "branching": dist.Gamma(2, 6),
-            "decay": dist.Gamma(3, 2),
-        }
-    ),
-    "not conjugate": hp.Hawkes(
-        decay="shared",
-        mask=[[1, 0], [1, 1]],
-        fixed={"baseline": [np.nan, 0.7]},
-        priors={"branching": dist.Uniform(0.1, 0.8), "decay": dist.LogNormal(0.0, 0.7)}
-        | {"baseline": dist.HalfNormal(1.0)},
-    ),
-    "observed": hp.MarkedHawkes(priors=MARKED),
-    "latent": hp.MarkedHawkes(priors=MARKED),
-    "switching": hp.SwitchingHawkes(BASIS, priors=SWITCHING),
-    "switching, not conjugate": hp.SwitchingHawkes(
-        BASIS,
-        priors=SWITCHING | {"weights": dist.Laplace(0.1, 0.4), "max_rate": dist.LogNormal(0, 0.4)},
-        fixed={"base_activation": [[np.nan, 0.5], [np.nan, np.nan]]},
-    ),
-}
-
-
-@functools.cache
-def joint_draws(case):
-    """Short windows, so that priors and borders matter. Discarding large data keeps the law."""
-    states = {"state_labels": [0, 1], "initial_state": 0} if "switching" in case else {}
-    window = hp.Events([], start=0, end=5, labels=[0, 1], **states)
-    draws = list(islice(prior_draws(MODELS[case], window, 0, 200, True), REPLICATIONS))
-    seen = [events._replace(jumps=None) if case == "latent" else events for _, events, _ in draws]
-    return [(p, events, Sequences(e)) for (p, events, _), e in zip(draws, seen, strict=True)]
 
 
 @functools.cache
@@ -90,35 +40,6 @@ def gibbs_data(case, index):
 def true_log_jumps(events):
     sources = Index(stream_with_origins(Sequences(events))).sources()
     return np.log(np.where(sources.event >= 0, sources.weight, 1)), sources
-
-
-@jax.jit(static_argnums=3)
-def advance(sampler, state, index, steps):
-    keys = jax.random.split(jax.random.key(index), steps)
-    return jax.lax.scan(lambda s, key: sampler.step(key, s, False), state, keys)[1].flat[-1]
-
-
-def smallest_p_value(case, move, counts=None):
-    """Over logarithms, their products, and their products with the observed counts; corrected."""
-    draws = joint_draws(case)
-    problem = Problem(MODELS[case], draws[0][2])
-    real = problem.each(lambda parameter: parameter.support == "real")
-
-    def logarithms(flats):
-        return np.log(flats, out=np.array(flats), where=~real)[:, problem.free]
-
-    before = logarithms([problem.structure.flatten(params) for params, *_ in draws])
-    after = logarithms([np.asarray(move(k, *draw)) for k, draw in enumerate(draws)])
-    assert np.corrcoef(before.T, after.T).diagonal(before.shape[1]).max() < 0.95  # it does move
-    counts = np.log1p(counts or [sequences.counts for *_, sequences in draws])
-
-    def features(values):
-        values = values - before.mean(axis=0)
-        others = np.column_stack([np.ones(len(values)), counts - counts.mean(axis=0), values])
-        return (values[:, :, None] * others[:, None, :]).reshape(len(values), -1)
-
-    p_values = stats.ttest_rel(features(before), features(after)).pvalue
-    return p_values.min() * len(p_values)
 
 
 def sweep_p_value(case, sweep):
@@ -138,7 +59,7 @@ def sweep_of(case, blocks=None, metropolis=False):
     ("case", "metropolis"),
     [
         pytest.param(*pair, marks=[] if pair in EVERY_RUN else [pytest.mark.long])
-        for pair in product(MODELS, [False, True])
+        for pair in product(WITH_GIBBS, [False, True])
         if not ("switching" in pair[0] and pair[1])
     ],
 )

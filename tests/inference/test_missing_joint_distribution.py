@@ -1,4 +1,4 @@
-"""Joint-distribution tests of the samplers of missing events; see `test_joint_distribution`."""
+"""Joint-distribution tests of the samplers of missing events; see `joint_law`."""
 
 import dataclasses
 import functools
@@ -16,7 +16,7 @@ from hawkes_ppl.inference.sweep import GibbsState, Sweep
 from hawkes_ppl.models.hawkes.missing import gibbs
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
 from hawkes_ppl.models.hawkes.missing.regrow import regrow
-from tests.inference.test_joint_distribution import LEVEL, MODELS, joint_draws, smallest_p_value
+from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
 from tests.inference.test_missing import KERNELS
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]

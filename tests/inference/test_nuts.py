@@ -10,14 +10,17 @@ from tests import oracles
 
 pytestmark = pytest.mark.slow
 
-SHORT = {"num_chains": 2, "num_warmup": 30, "num_samples": 40}
+SHORT = {"method": "nuts", "num_chains": 2, "num_warmup": 30, "num_samples": 40}
 few_draws = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 
 
-def test_the_posterior_matches_quadrature_under_bounded_priors():
+@pytest.mark.parametrize("method", ["nuts", "collapsed"])
+def test_the_posterior_matches_quadrature_under_bounded_priors(method):
     events = hp.simulate(hp.Hawkes(), {"baseline": 0.5, "branching": 0.5, "decay": 2}, end=30)
     priors = {"branching": dist.Uniform(0.1, 0.7), "decay": dist.Gamma(3.0, 1.0)}
-    fit = hp.fit(hp.Hawkes(priors=priors, fixed={"baseline": 0.5}), events, target_accept=0.9)
+    fit = hp.fit(
+        hp.Hawkes(priors=priors, fixed={"baseline": 0.5}), events, method=method, target_accept=0.9
+    )
 
     branching, decay = np.meshgrid(0.1 + 0.6 * (np.arange(60) + 0.5) / 60, np.arange(0.05, 20, 0.1))
     lag = events.times[:, None] - events.times
@@ -31,9 +34,9 @@ def test_the_posterior_matches_quadrature_under_bounded_priors():
             assert abs(mean - np.average(grid**power, weights=weight)) < 4 * error
 
 
-def test_the_default_posterior_converges_around_the_maximum(two_types):
-    fit, best = (hp.fit(hp.Hawkes(), two_types, method=method) for method in (None, "mle"))
-    assert (fit.method, fit.converged) == ("nuts", True)
+def test_the_posterior_converges_around_the_maximum(two_types):
+    fit, best = (hp.fit(hp.Hawkes(), two_types, method=method) for method in ("nuts", "mle"))
+    assert fit.converged
     assert fit.sample_stats["n_steps"].mean() < 10  # the curvature makes a good metric
     for name, error in best.standard_errors.items():
         assert np.all(np.abs(fit.params[name] - best.params[name]) < 0.5 * error)

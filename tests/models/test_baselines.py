@@ -219,7 +219,7 @@ def fit_with(baseline, events=EVENTS, **options):
         (lambda: hp.LogLinear(TABLE.assign(b=list("wxyz"))), "get_dummies"),
         (lambda: fit_with(hp.LogLinear(TABLE[1:])), r"cover \[3.0, 23.0\].*\[0.0, 20.0\]"),
         (lambda: fit_with(hp.LogLinear(TABLE, end=19)), "later end"),
-        (lambda: fit_with(hp.LogLinear(TABLE), method="gibbs"), "Choose from 'nuts'"),
+        (lambda: fit_with(hp.LogLinear(TABLE), method="gibbs"), "Choose from 'collapsed', 'nuts'"),
         (lambda: fit_with(hp.Periodic("day")), "number in their unit"),
         (lambda: fit_with(hp.Periodic(1e-9)), "events' unit"),
         (lambda: fit_with(hp.Periodic(6), EVENTS.hide([(1, 2)])), "must be constant"),

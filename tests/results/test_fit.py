@@ -108,9 +108,9 @@ def test_coarse_rounding_gets_a_note_and_a_finite_decay(two_types):
 @pytest.mark.parametrize(
     ("events", "options", "message"),
     [
-        (hp.Events([1, 2]), {"method": "bfgs"}, "Unknown method 'bfgs'. Choose from 'nuts'"),
+        (hp.Events([1, 2]), {"method": "bfgs"}, "Unknown method 'bfgs'. Choose from 'collapsed'"),
         (hp.Events([1, 2]), {"num_samples": 0}, "num_samples must be"),
-        (hp.Events([1, 2]), {"warmup": 5}, "nuts has no option 'warmup'"),
+        (hp.Events([1, 2]), {"warmup": 5}, "collapsed has no option 'warmup'"),
         (hp.Events([1, 2]), {"seed": "x"}, "seed must be"),
         (hp.Events([1, 2]), {"init": {"decay": -1}}, r"init\['decay'\] must be"),
         (hp.Events([1, 1]), {}, "window has no length"),

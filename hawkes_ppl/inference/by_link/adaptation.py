@@ -27,7 +27,8 @@ WELL_DETERMINED = 0.3  # the standard deviation of a coordinate, below which it 
 _COMPONENTS = 10
 _LEAST_DRAWS = 3 * _COMPONENTS  # of a link that is present, to learn its kernel from
 _PARTNERS = 8
-_BIRTHS = 4  # that a target proposes in a sweep among the links that were never present
+_RARE = 0.15  # the share of draws in which a link is present
+_BIRTHS = 3  # that a target proposes in a sweep among the links that were never present
 MOST_MOVED = 32  # coordinates in a target's joint proposal
 
 
@@ -63,15 +64,20 @@ def _by_component(component: Int[np.ndarray, "draw ..."], values: np.ndarray) ->
     return sums.reshape(-1, *component.shape[1:])[:-1]
 
 
-def _kernels(
-    posterior: LinkPosterior, sample: Sample, prior: Float[np.ndarray, "2 ..."], local: float
-) -> tuple[KernelProposal, Int[np.ndarray, "draw #target #source"]]:
-    """Give each component an equal share of the draws. Return each draw's component too."""
-    places = posterior.places
-    draws, free = sample.coordinates[:, places.kernel], posterior.priors.free[places.kernel]
-    present = np.ones(draws[:, 0].shape, bool)
-    if places.density is not None and posterior.form.own_kernels:
-        present = sample.movable[:, places.branching] | ~posterior.priors.free[places.branching]
+class _Components(NamedTuple):
+    location: Float[np.ndarray, "component parameter #target #source"]
+    spread: Float[np.ndarray, "component parameter #target #source"]
+    deviation: Float[np.ndarray, "parameter #target #source"]
+    weight: Float[np.ndarray, "#target #source"]  # of all together; 0 with too few draws
+    of_draw: Int[np.ndarray, "draw #target #source"]
+
+
+def _components(
+    draws: Float[np.ndarray, "draw parameter #target #source"],
+    present: Bool[np.ndarray, "draw #target #source"],
+    free: Bool[np.ndarray, "parameter #target #source"],
+) -> _Components:
+    """Give each component an equal share of the draws, in the order of their time scales."""
     count = present.sum(axis=0)
     known = count >= _LEAST_DRAWS
     time_scale = np.where(present, np.where(free[0], draws[:, 0], draws[:, -1]), np.inf)
@@ -88,17 +94,38 @@ def _kernels(
     reach = np.minimum(np.vstack([steps[:1], steps]), np.vstack([steps, steps[-1:]]))
     spread = np.sqrt(1.2 * np.maximum(variance, 0) + (0.5 * reach) ** 2 + (0.03 * deviation) ** 2)
     known = known & np.all((deviation > 0) | ~free, axis=0)
-    deviation = np.where(known & free, deviation, prior[1])
-    spread = np.where(known & free, spread, prior[1])
-    learned = known * 0.92 * count / (count + _COMPONENTS)
+    weight = known * 0.92 * count / (count + _COMPONENTS)
+    return _Components(location + mean, spread, deviation, weight, component)
+
+
+def _kernels(
+    posterior: LinkPosterior, sample: Sample, prior: Float[np.ndarray, "2 ..."], local: float
+) -> tuple[KernelProposal, Int[np.ndarray, "draw #target #source"]]:
+    """Fit each kernel's mixture, in the prior's standard units. Return each draw's component too.
+
+    Links that are rarely present learn together, since they favour the same time scales.
+    """
+    places, (mode, unit) = posterior.places, prior
+    draws = (sample.coordinates[:, places.kernel] - mode) / unit
+    free, present = posterior.priors.free[places.kernel], np.ones(draws[:, 0].shape, bool)
+    if places.density is not None and posterior.form.own_kernels:
+        present = sample.movable[:, places.branching] | ~posterior.priors.free[places.branching]
+    own, rare = _components(draws, present, free), present.mean(axis=0) < _RARE
+    location, spread, _, weight, _ = own
+    pool = np.moveaxis(draws, 1, -1)[present & rare & free.any(axis=0)][..., None, None]
+    if len(pool):
+        pooled = _components(pool, np.ones(pool[:, 0].shape, bool), free.any((1, 2), keepdims=True))
+        pairs = zip((*pooled[:2], 0.85 * pooled.weight), (location, spread, weight), strict=True)
+        location, spread, weight = (np.where(rare, x, y) for x, y in pairs)
+    known, one = (weight > 0) & free, np.ones_like(unit)[None]
     proposal = KernelProposal(
-        np.vstack([np.where(known, location + mean, prior[0]), prior[0][None]]),
-        LOGISTIC_SCALE * np.vstack([spread, 1.1 * prior[1][None]]),
-        np.vstack([np.repeat(learned[None] / _COMPONENTS, _COMPONENTS, 0), 1 - learned[None]]),
-        deviation,
+        mode + unit * np.vstack([np.where(known, location, 0), 0 * one]),
+        LOGISTIC_SCALE * unit * np.vstack([np.where(known & (spread > 0), spread, 1), 1.1 * one]),
+        np.vstack([np.repeat(weight[None] / _COMPONENTS, _COMPONENTS, 0), 1 - weight[None]]),
+        unit * np.where(free & (own.weight > 0), own.deviation, np.where(rare, 0.3, 1)),
         np.float64(local),
     )
-    return proposal, component
+    return proposal, np.where(rare, _COMPONENTS, own.of_draw)
 
 
 def _rates(
@@ -240,7 +267,7 @@ def adapt(
         branching=rates("branching", at, component),
         cells=rates("baseline", places.baseline),
         partners=_partners(posterior, sample),
-        birth=np.clip(_BIRTHS / absent.shape[1] + 8 * (1 - absent), not skips, 1),
+        birth=np.clip(_BIRTHS / absent.shape[1] + 4 * (1 - absent), not skips, 1),
         death=np.clip(2 * absent, 0.05, 0.8),
         slopes=_slopes(posterior, sample),
         laplace=laplace,

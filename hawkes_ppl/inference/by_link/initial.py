@@ -108,7 +108,7 @@ def _pairs(problem: Problem, posterior: LinkPosterior, modes: list[Mode]) -> Mod
                 for name in ("mean", "deviations")
             )
             rows.append((mean, np.where(used, deviation, 1), differs))
-    none = ModePairs(*np.zeros((2, 0, 2, size)), np.zeros((0, size), bool))
+    none = ModePairs(np.zeros((0, 2, size)), np.zeros((0, 2, size)), np.zeros((0, size), bool))
     return ModePairs(*map(np.stack, zip(*rows, strict=True))) if rows else none
 
 

@@ -300,7 +300,7 @@ def _move_cells(
 ) -> tuple[Flat, AtEvents, Bool[Array, "target cell"]]:
     """Propose each cell's baseline. Given the links, the cells are independent."""
     at, priors, targets = posterior.places.baseline, posterior.priors, posterior.targets
-    uniform, cell = draw(2, (3, *at.shape)), (targets.target[:, None], targets.cell)
+    uniform, cell = draw(2, (3, *at.shape)), (targets.target[:, None], jnp.asarray(targets.cell))
 
     def shifted(change: Array) -> AtEvents:
         return intensity + take(change, *cell) * targets.real

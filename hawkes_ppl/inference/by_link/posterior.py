@@ -29,8 +29,8 @@ class Places(NamedTuple):
     """Where the intensity's parameters stand in the flat vector."""
 
     baseline: Int[Any, "target cell"]
-    coefficients: Int[Any, "target covariate"] | None
-    branching: Int[Any, "target source"] | None
+    coefficients: Int[Any, "target covariate"]  # or None
+    branching: Int[Any, "target source"]  # or None
     kernel: Int[Any, "parameter #target #source"]
     density: Int[Any, ""] | None  # of links, under the spike-and-slab prior
     owner: Int[Any, " flat"]  # each entry's target; 0 for one that all targets share
@@ -81,8 +81,8 @@ class Sums(NamedTuple):
 class Position(NamedTuple):
     """A chain's parameters, with what has been computed from them."""
 
-    flat: Flat
-    log_likelihood: ByTarget  # NaN until it has been computed
+    flat: Float[Any, " flat"]
+    log_likelihood: Float[Any, " target"]  # NaN until it has been computed
     sums: Any = None  # `Sums`, which are too large to be kept between chunks of draws
 
 
@@ -185,7 +185,9 @@ class LinkPosterior:
             options: Any = {"unique_indices": True, "mode": "promise_in_bounds"}
             return Sums(
                 sums.at_events.at[self.targets.places(source)].set(at_events, **options),
-                jnp.where(np.arange(len(sums.integral))[:, None] == source, integral, sums.integral),
+                jnp.where(
+                    np.arange(len(sums.integral))[:, None] == source, integral, sums.integral
+                ),
             )
         pairs = zip(sums, (at_events, integral), strict=True)
         options = {"axis": 0, "allow_negative_indices": False}

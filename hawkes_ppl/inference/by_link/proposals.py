@@ -195,9 +195,11 @@ class Gaussian(NamedTuple):
         self, normal: Float[Array, "target moved"], choice: Array, values: Array, coordinates: Array
     ) -> tuple[Float[Array, " flat"], Float[Array, " target"]]:
         """Make an autoregressive proposal. Return it, and log q(old | new) − log q(new | old)."""
-        found = jnp.where(self.linear, *(take(x, self.features) for x in (values, coordinates)))
+        found = jnp.where(
+            self.linear, take(values, self.features), take(coordinates, self.features)
+        )
         old = jnp.sum(self.whiten * (found - self.mean)[:, None], axis=2)
-        kept = jnp.where(choice < 0.5, *self.correlations)
+        kept = jnp.where(choice < 0.5, self.correlations[0], self.correlations[1])
         used = jnp.any(self.factor != 0, axis=1)
         new = kept * old + lax.sqrt(1 - kept**2) * normal * used
         shift = jnp.sum(self.factor * (new - old)[:, None], axis=2)

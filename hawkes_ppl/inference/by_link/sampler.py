@@ -123,11 +123,12 @@ class Collapsed:
         return state, Draw(state.position.flat, stats | {"diverging": jnp.array(False)})
 
     def retune(self, states: list[State], window: Draw, last: bool) -> list[State]:
+        without_events: Any = {"data": None, "targets": None}
         positions, tuning = warmup.retune(
-            jax.device_get(dataclasses.replace(self.posterior, data=None, targets=None)),
+            jax.device_get(dataclasses.replace(self.posterior, **without_events)),
             [state.position for state in states],
             states[0].tuning,
-            window.flat,
+            np.asarray(window.flat, float),
             last,
         )
         return [State(position, tuning) for position in positions]

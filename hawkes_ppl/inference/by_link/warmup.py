@@ -55,7 +55,6 @@ def _schedule(posterior: LinkPosterior, tuning: Tuning, window: Window) -> Sched
     laplace = old.laplace > 0 or (len(moved) and np.quantile(times[moved], 0.95) > _SLOW)
     worst = np.quantile(times[adaptation.features_of(posterior)], 0.99)
     worst = worst if places.density is None else max(worst, times[places.density] / 2)
-    if __import__("os").environ.get("V"): print("times", np.quantile(times,[.5,.9,.99,.999,1]), np.quantile(times[moved],[.5,.95]) if len(moved) else None, tuning.birth.sum(1).mean())
     sweeps = np.clip(worst / _TOLERATED, 1, _MOST_SWEEPS)
     return Schedule(np.int32(sweeps), np.float64(1), np.float64(laplace))
 
@@ -68,7 +67,7 @@ def retune(
     last: bool,
 ) -> tuple[list[Position], Tuning]:
     """Return the chains' positions and their common tuning for what follows a window."""
-    schedule, window = tuning.schedule, np.asarray(window, float)
+    schedule = tuning.schedule
     if schedule.links < 1:
         if schedule.sweeps == 0 or _laplace_suffices(tuning, window):
             # There is nothing to learn, so the rest of the warm-up does no work.

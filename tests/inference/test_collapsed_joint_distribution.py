@@ -1,0 +1,101 @@
+"""Joint-distribution tests of the collapsed sampler, with all its blocks. See `joint_law`."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.by_link import adaptation, link_blocks, posterior, proposals
+from hawkes_ppl.inference.by_link.initial import initial
+from hawkes_ppl.inference.by_link.sampler import Collapsed, first_state
+from hawkes_ppl.inference.problem import Problem
+from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
+
+LONG = ["not conjugate", "observed", "sparse", "sparse, not conjugate", "piecewise", "covariates"]
+LONG += ["power law by pair", "states"]
+
+
+def tuning_of(problem, sampler, case):
+    """Proposals that follow the prior, but off centre, so that their densities matter."""
+    rng, free = np.random.default_rng(0), problem.free
+    guide = initial(problem, sampler.posterior, 1, rng, False, search=False)[1].guide
+    flats = np.array([problem.structure.flatten(params) for params, *_ in joint_draws(case)[:400]])
+    sample = adaptation.Sample.of(sampler.posterior, flats)
+    shifted = sampler.posterior.priors.bounds.constrain(sample.coordinates + 0.2, np)
+    flats = np.where(sample.movable, shifted, flats)
+
+    centre, features = sample.coordinates.mean(axis=0), adaptation.features_of(sampler.posterior)
+    differs = np.isin(np.arange(len(free)), features[:, [0, -1]]) & free
+    modes = np.stack([centre - 0.3, centre + 0.3]), np.outer([0.3, 0.45], np.ones(len(free)))
+    guide = guide._replace(modes=proposals.ModePairs(*(x[None] for x in (*modes, differs))))
+    schedule = proposals.Schedule(np.int32(1), np.float64(0.8), np.float64(0.8))
+    tuning = adaptation.adapt(sampler.posterior, guide, schedule, flats, 0.3)
+    birth, death = rng.uniform(0.3, 0.9, (2, *tuning.birth.shape))
+    partners = rng.integers(tuning.partners.shape[2] + 1, size=tuning.partners.shape)
+    own = partners == np.arange(partners.shape[2])
+    partners = np.where(own, partners.shape[2], partners).astype(np.int32)
+    return tuning._replace(birth=birth, death=death, partners=partners)
+
+
+def p_value(case, monkeypatch):
+    monkeypatch.setattr(adaptation, "WELL_DETERMINED", 0.7)  # so the Laplace block moves entries
+    model, room = MODELS[case], max(len(events) for _, events, _ in joint_draws(case))
+    problem = Problem(model, Sequences(joint_draws(case)[0][1], _room=room))
+    template = Collapsed.of(problem)
+    tuning, rates = jax.device_put(tuning_of(problem, template, case)), []
+
+    @jax.jit
+    def advance(sampler, state, index):
+        def sweep(state, count):
+            return sampler.sweep(jax.random.key(index), count, state)
+
+        state, info = jax.lax.scan(sweep, sampler.with_cache(state), np.arange(6))
+        return state.position.flat, {
+            n: x["acceptance"] for n, x in info.items() if "acceptance" in x
+        }
+
+    def move(index, params, events, _):
+        links = model._by_link(Sequences(events, _room=room))
+        own = dataclasses.replace(template.posterior, targets=links.targets, data=links.data)
+        sampler = Collapsed(own, dataclasses.replace(template.others, data=links.others.data))
+        state = first_state(problem.structure.flatten(params), tuning, own.num_targets)
+        flat, accepted = jax.device_get(advance(sampler, state, index))
+        rates.append(accepted)
+        return flat
+
+    found = smallest_p_value(case, move)
+    for block in rates[0]:
+        assert np.nanmean([each[block] for each in rates]) > 0.05, f"{block} hardly moves"
+    return found
+
+
+@pytest.mark.parametrize(
+    "case", ["plain", *(pytest.param(x, marks=pytest.mark.long) for x in LONG)]
+)
+def test_sweeps_keep_the_joint_law(case, monkeypatch):
+    assert p_value(case, monkeypatch) > LEVEL
+
+
+def test_sweeps_that_skip_absent_links_keep_the_joint_law(monkeypatch):
+    monkeypatch.setattr(posterior, "_LEAST_SKIPPING", 3)
+    assert p_value("sparse", monkeypatch) > LEVEL
+
+
+@pytest.mark.long
+def test_the_test_fails_if_a_link_forgets_its_proposal_density(monkeypatch):
+    right = proposals.RateProposal.log_prob
+    monkeypatch.setattr(proposals.RateProposal, "log_prob", lambda *given: 0.7 * right(*given))
+    assert p_value("plain", monkeypatch) < LEVEL
+
+
+@pytest.mark.long
+def test_the_test_fails_if_births_have_the_wrong_odds(monkeypatch):
+    def logit(probability):  # the link density is the only scalar that it is given
+        return proposals.logit(probability) + 0.2 * (probability.ndim == 0)
+
+    monkeypatch.setattr(link_blocks, "logit", logit)
+    assert p_value("sparse", monkeypatch) < LEVEL
