@@ -18,20 +18,25 @@ MARKED = hp.MarkedHawkes(
         "initial_excitation": dist.Gamma(2, 2),
     }
 )
+SPARSE = hp.Hawkes(links="sparse", priors={**PLAIN.priors, "link_density": dist.Beta(2, 2)})
+THIN = {"collapsed": 8, "gibbs": 15, "metropolis": 40, "nuts": 3}
 CASES = {
-    "Hawkes": (PLAIN, True),
-    "marked, observed jumps": (MARKED, True),
-    "marked, latent jumps": (MARKED, False),
+    "Hawkes": (PLAIN, True, list(THIN)),
+    "Hawkes, sparse links": (SPARSE, True, ["collapsed"]),
+    "marked, observed jumps": (MARKED, True, list(THIN)),
+    "marked, latent jumps": (MARKED, False, ["gibbs", "metropolis", "nuts"]),
 }
-THIN = {"gibbs": 15, "metropolis": 40, "nuts": 3}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="10 replications, not 200")
-    count = 10 if parser.parse_args().quick else 200
+    parser.add_argument("--only", nargs="+", choices=THIN, default=list(THIN), help="some samplers")
+    arguments = parser.parse_args()
+    count = 10 if arguments.quick else 200
     print("| model | method | quantities | smallest p-value | uniform |\n|---|---|---|---|---|")
-    for name, (model, marks) in CASES.items():
-        for method, thin in THIN.items():
+    for name, (model, marks, methods) in CASES.items():
+        for method in (method for method in methods if method in arguments.only):
+            thin = THIN[method]
             result = hp.calibrate(
                 model,
                 method=method,
@@ -40,7 +45,7 @@ if __name__ == "__main__":
                 observe_jumps=marks,
                 num_replications=count,
                 thin=thin,
-                num_warmup=100 if method == "nuts" else 10 * thin,
+                num_warmup=100 if method in ("nuts", "collapsed") else 10 * thin,
                 max_events=250,
             )
             p_values = result.summary()["p_value"]

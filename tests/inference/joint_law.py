@@ -72,7 +72,7 @@ MODELS |= {
         fixed={"baseline": [np.nan, 0.7, np.nan]},
         priors=SPARSE | {"branching": dist.Uniform(0.05, 0.7), "baseline": dist.HalfNormal(1.0)},
     ),
-    "piecewise": hp.Hawkes(decay="target", baseline=hp.Piecewise(2), priors=GAMMA),
+    "piecewise": hp.Hawkes(decay="target", baseline=hp.Piecewise([2.0]), priors=GAMMA),
     "covariates": hp.Hawkes(
         baseline=hp.LogLinear(WEATHER), priors=GAMMA | {"coefficients": dist.Normal(0.0, 0.4)}
     ),
@@ -110,7 +110,7 @@ def smallest_p_value(case, move, counts=None):
 
     def logarithms(flats):
         flats = np.array(flats) + 0.02 * ("sparse" in case)  # for absent links
-        return np.log(flats, out=flats, where=~real)[:, problem.free]
+        return np.log(flats, out=flats, where=~real & problem.free)[:, problem.free]
 
     before = logarithms([problem.structure.flatten(params) for params, *_ in draws])
     after = logarithms([np.asarray(move(k, *draw)) for k, draw in enumerate(draws)])

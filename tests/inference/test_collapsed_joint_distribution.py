@@ -42,7 +42,8 @@ def tuning_of(problem, sampler, case):
 
 
 def p_value(case, monkeypatch):
-    monkeypatch.setattr(adaptation, "WELL_DETERMINED", 0.7)  # so the Laplace block moves entries
+    # The Laplace block must have entries to move, however wide the priors are.
+    monkeypatch.setattr(adaptation, "WELL_DETERMINED", 2.5 if "conjugate" in case else 0.7)
     model, room = MODELS[case], max(len(events) for _, events, _ in joint_draws(case))
     problem = Problem(model, Sequences(joint_draws(case)[0][1], _room=room))
     template = Collapsed.of(problem)
@@ -87,8 +88,7 @@ def test_sweeps_that_skip_absent_links_keep_the_joint_law(monkeypatch):
 
 @pytest.mark.long
 def test_the_test_fails_if_a_link_forgets_its_proposal_density(monkeypatch):
-    right = proposals.RateProposal.log_prob
-    monkeypatch.setattr(proposals.RateProposal, "log_prob", lambda *given: 0.7 * right(*given))
+    monkeypatch.setattr(proposals.RateProposal, "log_prob", lambda _, value: 0 * value)
     assert p_value("plain", monkeypatch) < LEVEL
 
 
