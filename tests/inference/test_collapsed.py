@@ -10,7 +10,6 @@ import hawkes_ppl as hp
 from benchmarks.workloads import sparse_network
 from hawkes_ppl.inference import chains
 from hawkes_ppl.inference.by_link import posterior
-from tests import oracles
 from tests.zoo import LINEAR, MODELS, events_of, slow_but
 
 SHORT = {"num_chains": 2, "num_warmup": 100, "num_samples": 30}
@@ -60,9 +59,11 @@ def test_a_sparse_network_converges_around_its_truth(links):
     fit, present = hp.fit(hp.Hawkes(links=links), events), truth["branching"] > 0
     assert fit.converged
     assert fit.summary()["ess_bulk"].min() >= 400
-    for name, among in (("branching", present), ("decay", present), ("baseline", ...)):
+    # The dense prior has no mass at 0, so absent links take a share of the baseline.
+    checked = {"branching": present, "decay": present} | {"baseline": links == "sparse"}
+    for name, among in checked.items():
         distance = np.abs(fit.params[name] - truth[name]) / fit.standard_errors[name]
-        assert distance[among].max() < 4
+        assert np.all(distance[among] < 4)
     if links == "sparse":
         assert_equal(np.asarray(fit.link_probabilities) > 0.5, present)
         assert_equal(np.asarray(fit.link_probabilities), (fit.draws["branching"] > 0).mean((0, 1)))
@@ -104,8 +105,9 @@ def test_a_call_that_was_written_for_nuts_still_works():
 )
 def test_it_agrees_with_nuts(name):
     runs = {"nuts": {"target_accept": 0.95}, "collapsed": {"num_samples": 2000}}
-    fits = hp.compare_samplers(MODELS[name], events_of(name, 3000.0), runs).fits
-    oracles.assert_same_posterior(fits["nuts"].draws, fits["collapsed"].draws)
+    assert (
+        hp.compare_samplers(MODELS[name], events_of(name, 3000.0), runs).summary()["agrees"].all()
+    )
 
 
 @few_draws

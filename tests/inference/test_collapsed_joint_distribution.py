@@ -32,7 +32,7 @@ def tuning_of(problem, sampler, case):
     differs = np.isin(np.arange(len(free)), features[:, [0, -1]]) & free
     modes = np.stack([centre - 0.3, centre + 0.3]), np.outer([0.3, 0.45], np.ones(len(free)))
     guide = guide._replace(modes=proposals.ModePairs(*(x[None] for x in (*modes, differs))))
-    schedule = proposals.Schedule(np.int32(1), np.float64(0.8), np.float64(0.8))
+    schedule = proposals.Schedule(np.int32(1), *np.full(3, 0.8))
     tuning = adaptation.adapt(sampler.posterior, guide, schedule, flats, 0.3)
     birth, death = rng.uniform(0.3, 0.9, (2, *tuning.birth.shape))
     partners = rng.integers(tuning.partners.shape[2] + 1, size=tuning.partners.shape)

@@ -106,10 +106,10 @@ def test_link_probabilities_match_quadrature_on_two_types():
     count = present.sum(axis=0)
     mass = np.multiply.outer(evidence(events, 0), evidence(events, 1))
     mass *= special.beta(2 + count, 3 + 4 - count)
-    exact = np.array([np.average(x, weights=mass) for x in present]).reshape(2, 2)
+    exact = np.array([np.average(x, weights=mass) for x in present])
     assert np.sum((exact > 0.05) & (exact < 0.95)) >= 3  # so that the odds are put to the test
     error = oracles.mean_and_error((fit.draws["branching"] > 0) * 1.0)[1]
-    assert np.all(np.abs(np.asarray(fit.link_probabilities) - exact) < 4 * error)
+    assert np.all(np.abs(np.ravel(fit.link_probabilities) - exact) < 4 * error)
     assert error.max() < 0.01
     mean, error = oracles.mean_and_error(fit.draws["link_density"])
     assert abs(mean - np.average((2 + count) / 9, weights=mass)) < 4 * error

@@ -7,6 +7,7 @@
 | `proposals.py` | The proposal distributions |
 | `link_blocks.py` | The blocks that change one link, or the rates, at the cost of one pass |
 | `joint_blocks.py` | The blocks that change all of a target's links at once |
+| `swaps.py` | One of those, in which two links change places |
 | `adaptation.py` | Fitting the proposals to draws |
 | `initial.py` | The first states and proposals, from the Laplace approximation |
 | `warmup.py` | What changes after each window of the warm-up |

@@ -11,6 +11,7 @@ from hawkes_ppl.inference.by_link import adaptation
 from hawkes_ppl.inference.by_link.posterior import LinkPosterior
 from hawkes_ppl.inference.by_link.priors import Priors
 from hawkes_ppl.inference.by_link.proposals import Guide, ModePairs, Schedule, Tuning
+from hawkes_ppl.inference.by_link.warmup import SWAPS
 from hawkes_ppl.inference.charts import Chart, Posterior
 from hawkes_ppl.inference.laws import Laws
 from hawkes_ppl.inference.modes import Mode, ModeSearch
@@ -175,7 +176,7 @@ def initial(
     normal = bool(modes) and deviations.max() < adaptation.WELL_DETERMINED
     normal &= posterior.places.density is None and not pairs.differs.any()
     normal &= deviations.shape[1] <= adaptation.MOST_MOVED
-    chances = np.array([_RARELY if normal else 1, normal], float)
+    chances = np.array([_RARELY if normal else 1, normal, 0 if normal else SWAPS], float)
     schedule = Schedule(np.int32(1), *chances)
     tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)
     tuning = tuning._replace(birth=np.ones_like(tuning.birth))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hawkes_ppl.inference.by_link import swaps
 from hawkes_ppl.inference.by_link.posterior import ByTarget, Flat, LinkPosterior, Position, Sums
 from hawkes_ppl.inference.by_link.proposals import Gaussian, Tuning, Uniforms
 from hawkes_ppl.numerics.decayed import take
@@ -92,6 +93,8 @@ def _blocks(posterior: LinkPosterior, tuning: Tuning) -> dict[str, tuple[Callabl
     blocks = {"laplace": (_laplace, tuning.schedule.laplace)}
     if len(tuning.guide.modes.mean):
         blocks["modes"] = (_modes, 0.5)
+    if swaps.possible(posterior):
+        blocks["swap"] = (_unchanged, tuning.schedule.swap)
     if posterior.form.shared_kernels:
         blocks["kernel"] = (_shared_kernel, 1.0)
     if posterior.form.free_coefficients:
@@ -147,13 +150,22 @@ def sweep(
         jacobian = priors.bounds.log_jacobian(flat) - priors.bounds.log_jacobian(old.flat)
         entries = jnp.where(moved, jnp.where(movable, jacobian, -jnp.inf), 0)
 
+        if "swap" in blocks:
+            choice = tuning.guide.kernel_prior, old, coordinates, given.uniform[:2]
+            order, swapping = swaps.choose(posterior, *choice), block == 1 + [*blocks].index("swap")
+            order = jnp.where(swapping, order, swaps.unchanged(posterior))
+            flat = swaps.swap(posterior, flat, order)
         sums, log_ratio = posterior.sums(flat, spare), proposal.log_ratio
+        if "swap" in blocks:
+            flat, jacobian = swaps.keep_counts(posterior, flat, order, old.sums, sums)
+            log_ratio += jacobian
         if posterior.form.shared_kernels or posterior.form.free_coefficients:
             flat, jacobian = _same_count(posterior, old, flat, sums, proposal.same_count)
             log_ratio += jacobian
         value = posterior.targets.total_log(posterior.intensity(flat, sums))
         value -= posterior.compensator(flat, sums)
-        entries += jnp.where(flat != old.flat, priors.log_prob(flat) - priors.log_prob(old.flat), 0)
+        moved = flat != old.flat
+        entries += jnp.where(moved, posterior.log_prior(flat) - posterior.log_prior(old.flat), 0)
         log_ratio += value - old.log_likelihood + posterior.by_owner(entries)
         level = jnp.log(uniform[block, -2])
         accepted = jnp.where(proposal.together, level[0] < log_ratio.sum(), level < log_ratio)

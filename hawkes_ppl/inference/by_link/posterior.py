@@ -146,6 +146,14 @@ class LinkPosterior:
             return jnp.ones((self.form.num_sources, self.num_targets), bool)
         return (self.branching(flat) > 0) | ~take(self.priors.free, self.places.branching.T)
 
+    def log_prior(self, flat: Flat) -> Flat:
+        """Return each entry's log prior density, and 0 for an absent link."""
+        densities = self.priors.log_prob(flat)
+        if self.places.density is None:
+            return densities
+        at = self.places.branching.T
+        return densities.at[at].set(jnp.where(self.present(flat), take(densities, at), 0))
+
     def each_link(
         self, update: Callable[[Source, Any], Any], state: Any, needed: Bool[Array, "source target"]
     ) -> Any:

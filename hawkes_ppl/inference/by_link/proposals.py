@@ -224,6 +224,7 @@ class Schedule(NamedTuple):
     sweeps: Int[Any, ""]
     links: Float[Any, ""]
     laplace: Float[Any, ""]
+    swap: Float[Any, ""]
 
 
 class Guide(NamedTuple):

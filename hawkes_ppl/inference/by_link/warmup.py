@@ -10,6 +10,8 @@ from hawkes_ppl.inference.diagnostics import ess_bulk
 
 Window = Float[np.ndarray, "chain draw flat"]
 
+SWAPS = 0.15  # the share of sweeps that propose a swap, unless the chains mix slowly
+
 _LEAST_DRAWS = 60  # of all chains, to learn from
 _SLOW = 15.0  # the autocorrelation time, in sweeps, from which a joint proposal repays its cost
 _TOLERATED = 12.0  # that time in draws, beyond which a draw gets further sweeps
@@ -55,8 +57,9 @@ def _schedule(posterior: LinkPosterior, tuning: Tuning, window: Window) -> Sched
     laplace = old.laplace > 0 or (len(moved) and np.quantile(times[moved], 0.95) > _SLOW)
     worst = np.quantile(times[adaptation.features_of(posterior)], 0.99)
     worst = worst if places.density is None else max(worst, times[places.density] / 2)
+    swap = 1 if worst > _SLOW and not posterior.form.skips_absent else SWAPS
     sweeps = np.clip(worst / _TOLERATED, 1, _MOST_SWEEPS)
-    return Schedule(np.int32(sweeps), np.float64(1), np.float64(laplace))
+    return Schedule(np.int32(sweeps), np.float64(1), np.float64(laplace), np.float64(swap))
 
 
 def retune(
@@ -72,7 +75,8 @@ def retune(
         if schedule.sweeps == 0 or _laplace_suffices(tuning, window):
             # There is nothing to learn, so the rest of the warm-up does no work.
             return positions, tuning._replace(schedule=schedule._replace(sweeps=np.int32(last)))
-        return positions, tuning._replace(schedule=schedule._replace(links=np.float64(1)))
+        schedule = schedule._replace(links=np.float64(1), swap=np.float64(SWAPS))
+        return positions, tuning._replace(schedule=schedule)
     positions, window = _without_stragglers(posterior, positions, window)
     draws = window.reshape(-1, window.shape[2])
     if len(draws) < _LEAST_DRAWS:
