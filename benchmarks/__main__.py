@@ -45,6 +45,7 @@ sections = {
 }
 parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
 arguments = parser.parse_args()
+os.environ["HAWKES_PPL_NO_COMPILE_CACHE"] = "1"  # so that a first call compiles
 print(
     f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, "
     f"jax {jax.__version__} on {jax.default_backend()}, float64"

@@ -51,7 +51,8 @@ def _first_calls(folder: Path) -> None:
 
 def _command(folder: Path) -> None:
     hp.datasets.earthquakes().to_frame().to_csv(folder / "quakes.csv", index=False)
-    options: Any = {"env": os.environ | {"HAWKES_PPL_CACHE": str(folder)}, "capture_output": True}
+    cached = {"HAWKES_PPL_CACHE": str(folder), "HAWKES_PPL_NO_COMPILE_CACHE": ""}
+    options: Any = {"env": os.environ | cached, "capture_output": True}
     fit = ["-m", "hawkes_ppl", "fit", str(folder / "quakes.csv"), "--time", "time"]
 
     def seconds(arguments: list[str]) -> float:
@@ -63,6 +64,8 @@ def _command(folder: Path) -> None:
         "mle": [*fit, "--method", "mle"],
         "the default": fit,
     }
+    call = "import hawkes_ppl as hp; hp.fit(hp.Hawkes(), hp.read_events({!r}, time='time'))"
+    commands["the default, from Python"] = ["-c", call.format(fit[3])]
     for name, arguments in commands.items():
         first, second = seconds(arguments), seconds(arguments)
         rows.append([name, show(first), show(second), f"{second / bare:.2f}"])

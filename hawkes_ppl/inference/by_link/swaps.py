@@ -39,7 +39,7 @@ def choose(
     coordinates: Flat,
     uniform: Float[Array, "2 target"],
 ) -> Order:
-    """Choose a link by its expected count and its distance from the usual time scale, and any other.
+    """Choose one link by its expected count and how unusual its time scale is, and any other.
 
     The swap takes those weights along, so the reverse swap has the same probability.
     """
