@@ -4,6 +4,7 @@ Each function takes the types, the nominal number of events and the data's file.
 a log-likelihood and what goes with it, or a number of events.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import hawkes
@@ -135,7 +136,10 @@ def tick_network(path: str) -> list[Any]:
     """The branching matrices of tick's learner under a range of L1 penalties."""
     series, end = _load_network(path)
     options = {"penalty": "l1", "max_iter": 2000, "tol": 1e-8}
-    learners = [HawkesExpKern(DECAY, C=weight, **options) for weight in np.geomspace(10, 1e5, 9)]
-    for learner in learners:
-        learner.fit([series], [end])
-    return [learner.adjacency.tolist() for learner in learners]
+    found = []
+    for weight in np.geomspace(100, 1e6, 9):
+        learner = HawkesExpKern(DECAY, C=weight, **options)
+        with suppress(ZeroDivisionError):  # tick raises it if the penalty removes everything
+            learner.fit([series], [end])
+            found.append(learner.adjacency.tolist())
+    return found

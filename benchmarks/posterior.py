@@ -3,6 +3,7 @@
 A posterior counts only if it has converged, with a bulk ESS of 400 for every parameter.
 """
 
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -71,6 +72,7 @@ def run(peers_python: str) -> None:
             cells = [f"{ours['draws']}", f"{ours['ess']:.0f}", f"{ours['peak']:.1f} GB"]
             cells += [show(ours["first"]), _time(ours), show(rust["best"])]
             rows.append([case, *cells, f"{rust['best'] / ours['best']:.2f}"])
+            print(*rows[-1], sep=" | ", file=sys.stderr)
             if links == "sparse":
                 tick: Any = isolated("peers.tick_network", path, **peer)
                 _links(ours["scores"], tick, sparse_network(types, events)[0]["branching"] > 0)
