@@ -36,7 +36,7 @@ def default_call(path: str, links: str) -> dict[str, Any]:
         return hp.fit(hp.Hawkes(links=links), hp.Events(times, types, start=0, end=float(end)))
 
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
-        found = measure(work)
+        found = measure(work, longest=100)
     fit = found.pop("answer")
     found |= {"ess": fit.summary()["ess_bulk"].min(), "draws": fit.draws["decay"].shape[1]}
     found |= {"counts": bool(fit.converged and found["ess"] >= _EFFECTIVE)}

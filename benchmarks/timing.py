@@ -16,10 +16,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def measure(work: Callable[[], Any], budget: float = 2.0) -> dict[str, Any]:
-    """The first call, and the best of the calls that fit in the budget after it."""
+def measure(work: Callable[[], Any], budget: float = 2.0, longest: float = 30) -> dict[str, Any]:
+    """The first call, and the best of the calls that fit in the budget after it.
+
+    A first call of over `longest` seconds is not repeated.
+    """
     first, answer = timed(work)
-    times = [timed(work)[0]] if first < 30 else [first]
+    times = [timed(work)[0]] if first < longest else [first]
     while sum(times) < budget and len(times) < 50:
         times.append(timed(work)[0])
     return {"first": first, "best": min(times), "answer": answer}
