@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import hawkes_ppl as hp
-from tests.zoo import CASES, MODELS, RUNS, data_of, slow_but
+from tests.zoo import CASES, MODELS, RUNS, data_of, methods_of
 
 SHORT = {"num_chains": 2, "num_warmup": 150, "num_samples": 150}
 SETTINGS = {
@@ -17,8 +17,15 @@ SETTINGS = {
 QUICK = [("self-correcting", method) for method in ("mle", "adam", "nuts")]
 
 
+def marks_of(name, method):
+    """Samplers take long to compile, so a model's second choices among them are long tests."""
+    rare = method in ("nuts", "imh", "gibbs", "metropolis") and method != methods_of(name)[0]
+    slow = [pytest.mark.slow] * ((name, method) not in QUICK)
+    return slow + [pytest.mark.long] * (rare and name != "exponential" and bool(slow))
+
+
 @pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")  # the runs are short
-@pytest.mark.parametrize(("name", "method"), slow_but(QUICK, RUNS))
+@pytest.mark.parametrize(("name", "method"), [pytest.param(*x, marks=marks_of(*x)) for x in RUNS])
 def test_the_fit_explains_its_data_and_is_saved_whole(name, method, tmp_path):
     model, events = MODELS[name], data_of(name)
     fit = hp.fit(model, events, method=method, **SETTINGS.get(method, SHORT))

@@ -7,9 +7,7 @@ import nbformat
 
 from notebooks.run import FOLDER, run
 
-every_notebook = pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
-)
+PATHS = sorted(FOLDER.glob("*.ipynb"))
 
 
 def pictures(notebook):
@@ -17,7 +15,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", ()) for output in outputs)
 
 
-@every_notebook
+@pytest.mark.parametrize("path", PATHS, ids=lambda p: p.stem)
 def test_a_notebook_is_stored_as_one_whole_run_with_no_local_path(path):
     notebook = nbformat.read(path, as_version=4)
     counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
@@ -27,7 +25,10 @@ def test_a_notebook_is_stored_as_one_whole_run_with_no_local_path(path):
 
 
 @pytest.mark.slow
-@every_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, marks=[pytest.mark.long] * (p.name[0] not in "18"), id=p.stem) for p in PATHS],
+)
 def test_a_notebook_runs_at_a_reduced_size(path, request):
     if "hp.datasets" in path.read_text():
         request.getfixturevalue("data_folder")
