@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
         ("models/missing-data/reproduce.py", ["1.02725", "4 hidden, penalty 10"]),
     ],
 )
+@pytest.mark.long
 def test_the_quick_form_prints_the_published_figures_beside_ours(
     script, published, tmp_path, request
 ):

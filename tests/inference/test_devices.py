@@ -24,16 +24,8 @@ def on_four_devices(*arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "run",
-    [
-        "chains of the default",
-        *(
-            pytest.param(x, marks=pytest.mark.long)
-            for x in ("chains of nuts", "chains with buffers")
-        ),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("run", ["chains of the default", "chains of nuts", "chains with buffers"])
 def test_chains_give_the_very_same_draws_on_any_number_of_devices(run):
     found = pickle.loads(on_four_devices("-m", "tests.inference.on_devices", run))
     for count, (draws, said) in found.items():

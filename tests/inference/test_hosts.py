@@ -82,7 +82,11 @@ def test_a_job_that_loses_a_process_resumes_to_the_draws_of_one_process(start, t
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
-    [("--method", "mle", "--shard"), pytest.param(("--shard",), marks=pytest.mark.long), ()],
+    [
+        ("--method", "mle", "--shard"),
+        pytest.param(("--shard",), marks=pytest.mark.long),
+        pytest.param((), marks=pytest.mark.long),
+    ],
     ids=" ".join,
 )
 def test_two_processes_give_the_result_of_one(start, run):

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PATHS = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
 PAGES = sorted(str(path.relative_to(ROOT)) for path in PATHS if BLOCK.search(path.read_text()))
+LONG = ("docs/gibbs.md", "models/missing-data/README.md", "models/switching-hawkes/README.md")
 
 
 def what_a_reader_has():
@@ -58,7 +59,9 @@ def what_a_reader_has():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")  # the data are few
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.long] * (page in LONG)) for page in PAGES]
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("hawkes_ppl.inference.hosts.join_cluster", lambda: None)  # a job of one

@@ -82,7 +82,7 @@ def test_a_bad_fit_gets_warnings_with_remedies(tmp_path):
     )
 
 
-@pytest.mark.parametrize("method", ["mle", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["mle", pytest.param("collapsed", marks=pytest.mark.slow)])
 def test_a_link_that_is_not_there_is_not_called_a_cause(method):
     truth = {"baseline": 0.5, "branching": np.eye(2) / 2, "decay": 2.0}
     model = hp.Hawkes(decay="shared")
