@@ -176,8 +176,8 @@ def initial(
     normal = bool(modes) and deviations.max() < adaptation.WELL_DETERMINED
     normal &= posterior.places.density is None and not pairs.differs.any()
     normal &= deviations.shape[1] <= adaptation.MOST_MOVED
-    chances = np.array([_RARELY if normal else 1, normal, 0 if normal else SWAPS], float)
-    schedule = Schedule(np.int32(1), *chances)
+    probabilities = np.array([_RARELY if normal else 1, normal, 0 if normal else SWAPS], float)
+    schedule = Schedule(np.int32(1), *probabilities)
     tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)
     tuning = tuning._replace(birth=np.ones_like(tuning.birth))
     if normal:

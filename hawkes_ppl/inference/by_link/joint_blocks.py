@@ -135,7 +135,7 @@ def sweep(
     widths = [x.places.shape[1] for x in (tuning.laplace, tuning.coefficients) if x is not None]
     shape = (len(proposals), 3 + max(*widths, len(posterior.places.kernel)), posterior.num_targets)
     uniform = draw(0, shape)
-    due = [uniform[k, -1, 0] < chance for k, (_, chance) in enumerate(blocks.values(), 1)]
+    due = [uniform[k, -1, 0] < probability for k, (_, probability) in enumerate(blocks.values(), 1)]
     passed = jnp.cumsum(jnp.stack([stale, *due]))
 
     def run(count: Array, carry: tuple[Position, Sums, Array]) -> tuple[Position, Sums, Array]:

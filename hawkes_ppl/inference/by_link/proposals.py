@@ -134,12 +134,12 @@ class RateProposal(NamedTuple):
         """
         (lower, upper), tiny = bounds, jnp.finfo(start.dtype).tiny ** 0.4
         power, information = jnp.maximum(shape - 1, 0), jnp.maximum(information, tiny)
-        slope = gradient + information * start  # at 0
-        root = jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * power * information)
-        mode = jnp.where(slope > 0, root / (2 * information), 2 * power / root)
+        at_zero = gradient + information * start  # the gradient there
+        root = jnp.abs(at_zero) + jnp.sqrt(at_zero**2 + 4 * power * information)
+        mode = jnp.where(at_zero > 0, root / (2 * information), 2 * power / root)
         # The factor skews the distribution, so the proposal stands halfway to its mean.
         skew = 0.5 * power / jnp.maximum(power + information * mode**2, 1) ** 2
-        centre = jnp.where(power > 0, mode * (1 + skew), slope / information)
+        centre = jnp.where(power > 0, mode * (1 + skew), at_zero / information)
         root = jnp.sqrt(information + jnp.where(power > 0, power / centre**2, 0))
         # With its mode beyond a bound, the distribution is nearly exponential.
         steepness = jnp.maximum(jnp.maximum(lower - centre, centre - upper), 0) * root**2
