@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import arviz as az
@@ -89,6 +90,39 @@ def test_the_saved_fits_of_every_format_open_whole(path, tmp_path):
     one, other = (x.forecast(2.0, num_samples=5, history=first).waits for x in (fit, again))
     assert_array_equal(one, other)
     assert set(az.from_netcdf(path).posterior.data_vars) <= set(fit.params)
+
+
+EXTENDED = json.loads(Path(__file__).with_name("extended-1.json").read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
+@pytest.mark.parametrize("name", EXTENDED)
+def test_the_saved_chains_of_format_1_go_on_as_the_release_that_wrote_them_did(name):
+    fit = hp.load(Path(__file__).with_name("format-1") / f"{name}.nc")
+    for parameter, draws in fit.extend(2).draws.items():
+        assert_array_equal(draws[:, :-2], fit.draws[parameter])
+        assert draws[:, -1].sum() == pytest.approx(EXTENDED[name][parameter], rel=1e-5)
+
+
+def test_every_fixture_of_format_1_that_has_chains_is_extended():
+    paths = Path(__file__).with_name("format-1").glob("*.nc")
+    assert {p.stem for p in paths if hp.load(p).method in ("nuts", "gibbs")} == set(EXTENDED)
+
+
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
+def test_what_the_first_release_pickled_still_loads():
+    kept = pickle.loads(Path(__file__).with_name("released.pickle").read_bytes())
+    for name, fit in kept["fits"].items():
+        saved = hp.load(Path(__file__).with_name("format-1") / f"{name}.nc")
+        assert (type(fit), repr(fit.model)) == (hp.Fit, repr(saved.model))
+        assert fit.summary().equals(saved.summary())
+        assert fit.converged == saved.converged
+    assert list(map(repr, kept["baselines"])) == ["Periodic(10, 2)", "Piecewise(2 pieces)"]
+    assert len(kept["imputation"].completed(1)) >= kept["imputation"].counts[1].sum() > 0
+    assert kept["forecast"].counts.shape == (3, 2)
+    assert 0 < kept["residuals"].ks_p_value < 1
+    assert kept["estimate"].standard_error > 0
 
 
 def test_every_model_has_a_fixture():
