@@ -7,7 +7,7 @@ import numpyro  # noqa: F401  # before ArviZ 1.x, whose lazy import of it breaks
 import pytest
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.compilations import release_compilations
+from hawkes_ppl.inference.runtime.compilations import release_compilations
 
 
 @pytest.fixture(autouse=True)

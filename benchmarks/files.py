@@ -30,9 +30,9 @@ def _reading(folder: Path) -> None:
 
 def _checkpoints(folder: Path) -> None:
     """The writes are timed themselves: two whole runs differ by more than they do."""
-    from hawkes_ppl.inference.keeper import Keeper
+    from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 
-    (params, end), rows, spent, passing = process(2, 20_000), [], [], Keeper.passing
+    (params, end), rows, spent, passing = process(2, 20_000), [], [], Checkpointer.passing
     events = hp.simulate(hp.Hawkes(), params, end=end)
 
     def timed_passing(*arguments: Any, **options: Any) -> bool:
@@ -40,14 +40,14 @@ def _checkpoints(folder: Path) -> None:
         spent.append(seconds)
         return stop
 
-    Keeper.passing = timed_passing
+    Checkpointer.passing = timed_passing
     for method in ("nuts", "gibbs"):
         spent.clear()
         fit = hp.fit(hp.Hawkes(), events, method=method, num_chains=2, checkpoint=folder / method)
         rows.append(
             [f"`{method}`", show(fit.seconds), show(sum(spent)), f"{sum(spent) / fit.seconds:.1%}"]
         )
-    Keeper.passing = passing
+    Checkpointer.passing = passing
     print_table(
         "Checkpoints, on 20,000 events", ["method", "the run", "its checkpoints", "share"], rows
     )

@@ -8,7 +8,7 @@ import numpy as np
 import hawkes_ppl as hp
 from benchmarks.timing import measure
 from benchmarks.workloads import DECAY, process
-from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.models.parameter_space import resolve_params
 
 SHARED = hp.Hawkes(decay="shared")
 

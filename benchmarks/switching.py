@@ -12,7 +12,7 @@ from scipy.special import digamma
 import hawkes_ppl as hp
 from benchmarks.sweeps import time_sweep
 from benchmarks.timing import measure, print_table, show, timed
-from hawkes_ppl.models.resolving import held_values, resolve_params, resolve_priors
+from hawkes_ppl.models.parameter_space import held_values, resolve_params, resolve_priors
 
 _ITERATIONS = 200
 _UNIT = dict.fromkeys(["weights", "base_activation"], dist.Normal(0.0, 1.0))

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from hawkes_ppl.analysis.residuals import Residuals
     from hawkes_ppl.errors import FitWarning, TooManyEventsError
     from hawkes_ppl.events import Events, bin_states, read_events
-    from hawkes_ppl.inference.hosts import join_cluster
+    from hawkes_ppl.inference.runtime.distributed import join_cluster
     from hawkes_ppl.models import (
         BetaBasis,
         GraphHawkes,
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
         spectral_radius,
         stationary_rate,
     )
-    from hawkes_ppl.numerics.forms import recursions
+    from hawkes_ppl.numerics.platform import recursions
     from hawkes_ppl.results import Fit, Imputation, compare, estimate_memory, fit, impute, load
     from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
@@ -99,12 +99,12 @@ _HOMES = {
     "analysis.residuals": "Residuals",
     "errors": "FitWarning TooManyEventsError",
     "events": "Events bin_states read_events",
-    "inference.hosts": "join_cluster",
+    "inference.runtime.distributed": "join_cluster",
     "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "
     "StateDependentHawkes SwitchingHawkes",
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
     "stationary_rate",
-    "numerics.forms": "recursions",
+    "numerics.platform": "recursions",
     "results": "Fit Imputation compare estimate_memory fit impute load",
     "studies": "Calibration SamplerComparison calibrate compare_samplers",
 }

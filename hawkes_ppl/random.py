@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from hawkes_ppl.numerics.ars import ARSInfo, Entries, adaptive_rejection
-from hawkes_ppl.numerics.gamma import gamma, log_gamma
-from hawkes_ppl.numerics.polya_gamma import polya_gamma
+from hawkes_ppl.numerics.variates.adaptive_rejection import ARSInfo, Entries, adaptive_rejection
+from hawkes_ppl.numerics.variates.gamma import gamma, log_gamma
+from hawkes_ppl.numerics.variates.polya_gamma import polya_gamma
 
 __all__ = ["ARSInfo", "ars", "gamma", "log_gamma", "polya_gamma"]
 

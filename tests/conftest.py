@@ -2,7 +2,7 @@ import jax
 import pytest
 
 import hawkes_ppl as hp
-from hawkes_ppl.numerics.executables import LOAD_EVENT
+from hawkes_ppl.numerics.compilation.executables import LOAD_EVENT
 from tests.oracles import TWO_TYPES
 
 

@@ -11,8 +11,8 @@ import pytest
 
 import hawkes_ppl as hp
 from examples.self_correcting import SelfCorrecting
-from hawkes_ppl.inference.problem import Outcome, Problem
-from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.models.parameter_space import resolve_params
 
 LINEAR = {"baseline": [0.5, 0.3], "branching": [[0.4, 0.1], [0.3, 0.2]], "decay": [[2, 1], [3, 5]]}
 POWER = {"baseline": [0.5, 0.3], "branching": LINEAR["branching"], "scale": 0.3, "exponent": 2.2}
@@ -118,7 +118,7 @@ def fit_at(model, draws, events):
     flats = [
         problem.structure.flatten(resolve_params(problem.model, p, problem.sequences)) for p in each
     ]
-    outcome = Outcome(np.array([flats]), {"lp": np.zeros((1, len(flats)))})
+    outcome = InferenceResult(np.array([flats]), {"lp": np.zeros((1, len(flats)))})
     method = "mle" if isinstance(draws, dict) else "vi"
     return hp.Fit(problem.model, events, method, 0.0, _outcome=outcome)
 

@@ -79,12 +79,12 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit and print."""
-    with joined(arguments) as leads:
-        _fit(arguments, leads)
+    with joined(arguments) as is_coordinator:
+        _fit(arguments, is_coordinator)
 
 
-def _fit(arguments: argparse.Namespace, leads: bool) -> None:
-    for path in (arguments.out, arguments.checkpoint) if leads else ():
+def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
+    for path in (arguments.out, arguments.checkpoint) if is_coordinator else ():
         check_output(path, arguments.file, arguments.gaps, arguments.covariates)
     if (
         arguments.out
@@ -95,7 +95,7 @@ def _fit(arguments: argparse.Namespace, leads: bool) -> None:
     model = build_model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
     fit = hp.fit(model, events, **given(arguments, *_FITTING))
-    if leads:
+    if is_coordinator:
         _deliver(fit, arguments)
     if not fit.complete:
         raise KeyboardInterrupt

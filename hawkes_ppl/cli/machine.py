@@ -41,7 +41,7 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
         return
     import jax
 
-    from hawkes_ppl.inference.hosts import LOST, abandon
+    from hawkes_ppl.inference.runtime.distributed import LOST, abandon
 
     # JAX's transports greet on standard output, which must hold the result alone.
     sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115

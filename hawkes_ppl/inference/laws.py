@@ -30,7 +30,7 @@ def _order(tree: Any) -> list[int]:
 
 
 @jax.tree_util.register_pytree_node_class
-class Laws(dict[str, Distribution]):
+class PriorDict(dict[str, Distribution]):
     """Distributions by parameter name."""
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
@@ -38,6 +38,6 @@ class Laws(dict[str, Distribution]):
         return [leaves[place] for place in _order(tree)], tree
 
     @classmethod
-    def tree_unflatten(cls, tree: Any, leaves: Any) -> "Laws":
+    def tree_unflatten(cls, tree: Any, leaves: Any) -> "PriorDict":
         placed = dict(zip(_order(tree), leaves, strict=True))
         return cls(tree.unflatten([placed[place] for place in range(len(placed))]))

@@ -12,20 +12,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.laws import Laws
-from hawkes_ppl.inference.placement import Placement
-from hawkes_ppl.models.hooks import Data
+from hawkes_ppl.inference.laws import PriorDict
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Data
 from hawkes_ppl.models.ordering import Ordered, from_raw, ordered_pairs, to_raw
+from hawkes_ppl.models.parameter_space import held_values, resolve_priors
 from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.models.resolving import held_values, resolve_priors
-from hawkes_ppl.numerics.parts import added, place
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
+from hawkes_ppl.numerics.sharding import place_shards, sum_over_shards
 
 Flat = Float[np.ndarray, " flat"]
 
-_MOST_CURVATURE = 20_000_000  # entries of the Hessian's blocks; Newton keeps dozens of copies
+_MOST_HESSIAN_ENTRIES = 20_000_000  # entries of the Hessian's blocks; Newton keeps dozens of copies
 
 
 class Structure(NamedTuple):
@@ -81,15 +81,15 @@ class Structure(NamedTuple):
             terms = self.model.log_likelihood(params, part) + self.model._log_marks(params, part)
             return terms if self.split else jnp.sum(terms)[None]
 
-        return added(of_part, self.unflatten(flat) | (latents or {}), data=data)
+        return sum_over_shards(of_part, self.unflatten(flat) | (latents or {}), data=data)
 
 
 _terms = persistent_jit(Structure.terms, static_argnums=0)
 
 
-def curvature_fits(terms: int, size: float) -> bool:
+def hessian_fits(terms: int, size: float) -> bool:
     """Whether a Hessian of so many blocks of a size is small enough to work with."""
-    return terms * size**2 <= _MOST_CURVATURE
+    return terms * size**2 <= _MOST_HESSIAN_ENTRIES
 
 
 def _split(parameters: dict[str, Parameter], names: Any) -> tuple[tuple[str, int], ...]:
@@ -113,11 +113,11 @@ class Problem:
         placement: Placement | None = None,
     ) -> None:
         self.rng, self.placement = as_generator(seed), placement or Placement()
-        self.model = model = model._for_data(sequences)
+        self.model = model = model._bind(sequences)
         self.sequences = sequences
         self.parameters = model.parameters(sequences)
         self.structure = Structure(
-            model._bare(),
+            model._static(),
             tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
             _split(self.parameters, model.term_axis),
             tuple(model._latents(sequences).items()),
@@ -138,13 +138,13 @@ class Problem:
         """The model's arrays, on the device, or in parts on all of them."""
         if self.placement.shard:
             devices = self.placement.devices
-            return place(self.model._parts(self.sequences, len(devices)), devices)
+            return place_shards(self.model._parts(self.sequences, len(devices)), devices)
         return jax.device_put(self.model.prepare(self.sequences))
 
     @cached_property
     def priors(self) -> dict[str, Any]:
         """The user's, and the defaults for the rest."""
-        return Laws(resolve_priors(self.model, self.sequences))
+        return PriorDict(resolve_priors(self.model, self.sequences))
 
     @property
     def prior_only(self) -> bool:
@@ -152,9 +152,9 @@ class Problem:
         return self.has_missing and not self.structure.latents
 
     @property
-    def has_curvature(self) -> bool:
+    def has_hessian(self) -> bool:
         """Whether the Hessian means anything, and is small enough to use."""
-        return not self.model._symmetric and curvature_fits(*self.slots.shape)
+        return not self.model._symmetric and hessian_fits(*self.slots.shape)
 
     def holding(self, held: Flat) -> "Problem":
         """The same problem with further entries held."""
@@ -229,7 +229,7 @@ class Problem:
 
     def contenders(self) -> list[Flat]:
         """The starts that deserve a trial run."""
-        return self.starts() if curvature_fits(*self.slots.shape) else [self.likeliest_start()]
+        return self.starts() if hessian_fits(*self.slots.shape) else [self.likeliest_start()]
 
     def best(self, points: list[Flat], values: list[Float[np.ndarray, " terms"]]) -> Flat:
         """The best of several points; term by term where they are separable."""
@@ -240,7 +240,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class InferenceResult:
     """What an engine returns."""
 
     draws: Float[np.ndarray, "chain draw flat"]  # an optimiser gives one draw: its estimate
@@ -255,4 +255,4 @@ class Outcome:
     complete: bool = True  # False if it was interrupted
     states: list[np.ndarray] | None = None  # of the chains at their end, from which to go on
     settings: dict[str, Any] = field(default_factory=dict)  # with which to go on
-    echo: bool = False  # of a process that leaves the writing of files to the first
+    is_worker: bool = False  # of a process that leaves the writing of files to the first

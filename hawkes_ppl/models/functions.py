@@ -13,12 +13,12 @@ from hawkes_ppl.errors import OptionError, check_count, listing, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import Labels, in_order
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Data
 from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs, filter_keys
-from hawkes_ppl.models.hooks import Data
+from hawkes_ppl.models.parameter_space import resolve_params
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.models.resolving import resolve_params
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.numerics.spectrum import radii
 
@@ -64,7 +64,7 @@ def log_likelihood(
     if model._has_missing(sequences):
         size = check_count("num_particles", num_particles, least=2)
         return combine_runs(model._particle_filter(params, sequences, filter_keys(seed), size)[0])
-    times, carried = _log_likelihoods(model._bare(), params, model.prepare(sequences))
+    times, carried = _log_likelihoods(model._static(), params, model.prepare(sequences))
     return float(times) + (float(carried) if marks else 0.0)
 
 

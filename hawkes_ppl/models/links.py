@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.blocks import Scheme
+from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents
 
 

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Bool, Float
 
-from hawkes_ppl.models.blocks import Latent, ScalingBlock, Scheme
+from hawkes_ppl.models.gibbs_blocks import Latent, ScalingBlock, Scheme
 from hawkes_ppl.models.parameters import Parameter, Params, support_of
 
 DENSITY = "link_density"

@@ -10,10 +10,10 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.blocks import DirichletBlock, Latent
-from hawkes_ppl.models.hooks import Derivatives
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.gibbs_blocks import DirichletBlock, Latent
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.protocol import Model
 
 
 def count(sequences: Sequences) -> Float[np.ndarray, "type from to"]:

@@ -1,7 +1,12 @@
-"""Positions among events, on the host."""
+"""Positions among events: runs, renumbering and binary search."""
 
+from types import EllipsisType
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 
 def first_of_runs(continues: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
@@ -12,3 +17,34 @@ def first_of_runs(continues: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " row
 def renumbered(kept: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows+1"]:
     """Each row's position among the kept ones, or −1. The position −1 stays −1."""
     return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+
+
+def count_below(
+    values: Float[Array, " size"], points: Array, low: Any = None, high: Any = None
+) -> Int[Array, "*points"]:
+    """The first position in [low, high] from which no value before `high` is below the point.
+
+    By default the stretch is the whole array. The loop is only as long as the longest needs.
+    """
+    low = jnp.broadcast_to(0 if low is None else low, points.shape).astype(jnp.int32)
+    longest = len(values) if high is None else jnp.max(high - low)
+    high = len(values) if high is None else high
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, found = state
+        further = found + step
+        below = take(values, jnp.clip(further - 1, 0, len(values) - 1)) < points
+        return step >> 1, jnp.where((further <= high) & below, further, found)
+
+    first = (jnp.int32(1) << (32 - lax.clz(jnp.int32(longest)))) >> 1
+    return lax.while_loop(lambda state: state[0] > 0, halve, (first, low))[1]
+
+
+def take(values: Array, *index: Int[Any, "..."] | slice | EllipsisType) -> Array:
+    """Index with positions that are known to be valid, which spares XLA its checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row_of(values: Array, number: Array) -> Array:
+    """`values[index]`, for an index that is known to be valid."""
+    return lax.dynamic_index_in_dim(values, number, keepdims=False, allow_negative_indices=False)

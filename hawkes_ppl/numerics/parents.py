@@ -14,12 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.numerics import decayed, elementary
-from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.forms import chunk_size
-from hawkes_ppl.numerics.indices import first_of_runs
-from hawkes_ppl.numerics.layout import Layout, Sources, Stream, Targets
-from hawkes_ppl.numerics.passes import located
+from hawkes_ppl.numerics import decayed_sums, fast_math
+from hawkes_ppl.numerics.chunks import located
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, Sources, Targets
+from hawkes_ppl.numerics.indices import first_of_runs, take
+from hawkes_ppl.numerics.platform import chunk_size
 
 _SEARCH_SLOTS = 8192
 
@@ -32,10 +31,10 @@ class Rows(NamedTuple):
     time_error: Float[Any, " rows"]  # what float32 rounds away from it
 
 
-def search_rows(stream: Stream, sources: Sources) -> Rows:
+def search_rows(table: EventTable, sources: Sources) -> Rows:
     """Build `Rows` on the host."""
     first = first_of_runs(sources.continues).astype(np.int32)
-    times = np.append(stream.times, 0.0)[sources.event]
+    times = np.append(table.times, 0.0)[sources.event]
     time = times - times[first]
     return Rows(first, time, time - time.astype(np.float32))
 
@@ -52,12 +51,12 @@ def draw_parents(
     key: PRNGKeyArray,
     baseline: Float[Array, "target *cell"],
     jump: Float[Array, "target source"],
-    decay: decayed.Decay,
-    layout: Layout,
+    decay: decayed_sums.Decay,
+    index: EventIndex,
     rows: Rows,
 ) -> Parents:
     """Draw all the parents, which are independent given the parameters."""
-    (table,) = decayed.tabulate(layout.sources, decay, 0)
+    (sums_table,) = decayed_sums.tabulate(index.sources, decay, 0)
 
     def between(early: Array, late: Array) -> Array:
         lag = take(rows.time, late) - take(rows.time, early)
@@ -66,11 +65,11 @@ def draw_parents(
         return lag + (take(rows.time_error, late) - take(rows.time_error, early))
 
     def of_chunk(inputs: tuple[PRNGKeyArray, Targets]) -> Parents:
-        key, chunk = inputs[0], located(inputs[1], layout)
-        uniforms = elementary.uniform(key, (2, *chunk.event.shape), table.dtype)
-        (sums,) = decayed.at_targets([table], decay, chunk)
-        parts = decayed.by_block(jump, chunk)[..., None] * sums
-        source = _choose(decayed.by_slot(baseline, chunk), parts, uniforms[0])
+        key, chunk = inputs[0], located(inputs[1], index)
+        uniforms = fast_math.uniform(key, (2, *chunk.event.shape), sums_table.dtype)
+        (sums,) = decayed_sums.at_targets([sums_table], decay, chunk)
+        parts = decayed_sums.by_block(jump, chunk)[..., None] * sums
+        source = _choose(decayed_sums.by_slot(baseline, chunk), parts, uniforms[0])
         source = jnp.where(chunk.event >= 0, source, -2)
 
         column, target = jnp.maximum(source, 0), chunk.type[:, None]
@@ -80,19 +79,21 @@ def draw_parents(
         )
         last = jnp.where(source >= 0, last, 0)
         rate = take(jnp.broadcast_to(decay, jump.shape), target, column)
-        threshold = (1 - uniforms[1]) * decayed.at_rows(table, target, last)
+        threshold = (1 - uniforms[1]) * decayed_sums.at_rows(sums_table, target, last)
 
         def reaches(row: Array) -> Bool[Array, "blocks slots"]:
-            share = decayed.at_rows(table, target, row) * jnp.exp(-rate * between(row, last))
+            share = decayed_sums.at_rows(sums_table, target, row) * jnp.exp(
+                -rate * between(row, last)
+            )
             return share >= threshold
 
         row = _earliest(reaches, take(rows.first, last), last)
         return Parents(source, row, jnp.where(source >= 0, since_last + between(row, last), 0))
 
     # The search passes over a chunk many times, so it gains from smaller ones than a sum does.
-    chunks, blocks, slots = layout.targets.event.shape
+    chunks, blocks, slots = index.targets.event.shape
     parts = gcd(blocks, 1 << (blocks * slots // chunk_size(_SEARCH_SLOTS)).bit_length())
-    targets = jax.tree.map(lambda x: x.reshape(chunks * parts, -1, *x.shape[2:]), layout.targets)
+    targets = jax.tree.map(lambda x: x.reshape(chunks * parts, -1, *x.shape[2:]), index.targets)
     drawn = lax.map(of_chunk, (jax.random.split(key, chunks * parts), targets))
     return jax.tree.map(lambda x: x.reshape(chunks, blocks, slots), drawn)
 

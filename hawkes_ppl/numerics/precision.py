@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hawkes_ppl.numerics.forms import carried
+from hawkes_ppl.numerics.platform import with_jax_context
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ def as_generator(seed: Seed) -> np.random.Generator:
 def eagerly(function: Callable[[], Result]) -> Result:
     """Compute now, in float64, even while the caller is being traced: tracing is by thread."""
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(carried(in_float64(function))).result()
+        return pool.submit(with_jax_context(in_float64(function))).result()
 
 
 def is_float32() -> bool:

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from hawkes_ppl.numerics.forms import chosen_form, default_platform
+from hawkes_ppl.numerics.platform import chosen_form, default_platform
 
 Steps = Float[Array, "*lanes steps"]
 

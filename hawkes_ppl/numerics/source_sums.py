@@ -1,6 +1,6 @@
 """Exponentially decayed sums over the events of one source type, for all targets side by side.
 
-`layout` serves a likelihood, which needs every source at once. A sampler that changes one link of
+`index` serves a likelihood, which needs every source at once. A sampler that changes one link of
 each target needs one source at a time. Here each source has arrays of its own, which a pass reads
 in order, so its cost is linear in the events whichever source it takes.
 """
@@ -13,12 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.elementary import sum_of_logs
-from hawkes_ppl.numerics.forms import is_parallel
-from hawkes_ppl.numerics.layout import Index, Stream, borders_of, first_of_ties
+from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, borders_of, first_of_ties
+from hawkes_ppl.numerics.fast_math import sum_of_logs
+from hawkes_ppl.numerics.indices import row_of, take
 from hawkes_ppl.numerics.padding import bucket, deal, fine_bucket, pad
-from hawkes_ppl.numerics.passes import row_of
+from hawkes_ppl.numerics.platform import is_parallel
 from hawkes_ppl.numerics.recurrence import linear_recurrence
 
 AtEvents = Float[Array, "blocks slots"]
@@ -89,24 +88,26 @@ class SourceEvents(NamedTuple):
     horizon: Float[Any, ""]  # the longest lag that can matter
 
 
-def _target_events(index: Index) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
-    stream, size = index.stream, max(len(index.stream.times), index.stream.room) + 1
-    capacity = fine_bucket(size) if size * stream.num_types >= _LEAST_FINE else bucket(size)
+def _target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
+    table, size = by_type.table, max(len(by_type.table.times), by_type.table.room) + 1
+    capacity = fine_bucket(size) if size * table.num_types >= _LEAST_FINE else bucket(size)
     # XLA vectorises no exponential along an axis of under 64.
-    slots = 1 << (min(max(capacity // (16 * stream.num_targets), 64), 512).bit_length() - 1)
-    counts = np.bincount(stream.targets[stream.scored], minlength=stream.num_targets)
-    blocks = -(-capacity // slots) + stream.num_targets - 1
-    event, target = deal(index.order[stream.scored[index.order]], counts, blocks, slots)
-    cell = stream.cells and np.append(stream.cells.of_event, 0).astype(np.int32)[event]
+    slots = 1 << (min(max(capacity // (16 * table.num_targets), 64), 512).bit_length() - 1)
+    counts = np.bincount(table.targets[table.scored], minlength=table.num_targets)
+    blocks = -(-capacity // slots) + table.num_targets - 1
+    event, target = deal(by_type.order[table.scored[by_type.order]], counts, blocks, slots)
+    cell = table.cells and np.append(table.cells.of_event, 0).astype(np.int32)[event]
     return TargetEvents(target, event >= 0, cell, counts.astype(float)), event
 
 
-def _chunk_shape(index: Index, capacity: int, lanes: int) -> tuple[int, int, tuple[int, int]]:
+def _chunk_shape(
+    by_type: SortedEvents, capacity: int, lanes: int
+) -> tuple[int, int, tuple[int, int]]:
     """Return the rows of a chunk, the chunks of all sources, and the table's groups of chunks."""
-    sources = index.stream.num_types
+    sources = by_type.table.num_types
     if sources == 1:
         return capacity, 1, (1, lanes)
-    longest = capacity if index.stream.room else int(np.diff(index.offsets).max()) + 1
+    longest = capacity if by_type.table.room else int(np.diff(by_type.offsets).max()) + 1
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
     rows = (
         bucket(longest + 1) if is_parallel() else min(bucket(capacity // (8 * sources), 64), 2048)
@@ -117,46 +118,46 @@ def _chunk_shape(index: Index, capacity: int, lanes: int) -> tuple[int, int, tup
     return rows, capacity // (rows - 1) + sources + 1, (-(-most // group), group)
 
 
-def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceEvents]:
+def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, SourceEvents]:
     """Build the arrays, in time and memory linear in events × sources.
 
     Args:
         shared: Whether all targets have the same decay.
     """
-    index, size = Index(stream), stream.num_types
-    targets, event = _target_events(index)
-    lanes = 1 if shared and stream.weights is None else stream.num_targets
-    rows, chunks, groups = _chunk_shape(index, event.size, lanes)
-    table = index.sources()
-    borders, lengths = borders_of(index, table), np.diff(index.offsets)
+    by_type, size = SortedEvents(table), table.num_types
+    targets, event = _target_events(by_type)
+    lanes = 1 if shared and table.weights is None else table.num_targets
+    rows, chunks, groups = _chunk_shape(by_type, event.size, lanes)
+    causes = by_type.sources()
+    borders, lengths = borders_of(by_type, causes), np.diff(by_type.offsets)
     first = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
     in_table = np.arange(lengths.max(), dtype=np.int32)
     in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
     gap = np.full(chunks * rows, np.inf)
     gap[::rows], gap[first[:-1] * rows] = 0, np.inf
-    weight = None if table.weight is None else np.zeros((lanes, chunks * rows))
+    weight = None if causes.weight is None else np.zeros((lanes, chunks * rows))
 
     # Padding reads the appended entry: position 0, before which there is nothing.
-    before, times = np.append(first_of_ties(stream), 0)[event], np.append(stream.times, 0.0)[event]
-    sequence = np.append(stream.sequence, 0)[event] if len(stream.starts) > 1 else 0
+    before, times = np.append(first_of_ties(table), 0)[event], np.append(table.times, 0.0)[event]
+    sequence = np.append(table.sequence, 0)[event] if len(table.starts) > 1 else 0
     place, lag = np.empty((size, *event.shape), np.int32), np.empty((size, *event.shape))
-    width = bucket(len(stream.starts) * (1 if stream.scored.all() else 2), smallest=4)
+    width = bucket(len(table.starts) * (1 if table.scored.all() else 2), smallest=4)
     at_borders = []
     for source in range(size):
-        low, high = index.offsets[source : source + 2].tolist()
+        low, high = by_type.offsets[source : source + 2].tolist()
         old, new = slice(low + 1, high + 1), first[source] * rows + in_table[1 : high - low + 1]
-        gap[new] = np.where(table.continues[old], table.gap[old], np.inf)
-        if weight is not None and table.weight is not None:
-            weight[:, new] = table.weight[:, old]
-        row, lag[source] = index.last_rows(source, before, times, sequence)
+        gap[new] = np.where(causes.continues[old], causes.gap[old], np.inf)
+        if weight is not None and causes.weight is not None:
+            weight[:, new] = causes.weight[:, old]
+        row, lag[source] = by_type.last_rows(source, before, times, sequence)
         place[source] = in_table[np.maximum(row - low, 0)]
         own = (borders.row > low) & (borders.row <= high)
         columns = in_table[borders.row[own] - low], borders.lag[own], borders.sign[own]
         at_borders.append([pad(column, width) for column in columns])
 
     border_row, border_lag, border_sign = map(np.stack, zip(*at_borders, strict=True))
-    types = stream.types[stream.scored]
-    weights = [None] if stream.weights is None else stream.weights[stream.scored].T
+    types = table.types[table.scored]
+    weights = [None] if table.weights is None else table.weights[table.scored].T
     return targets, SourceEvents(
         gap.reshape(chunks, rows),
         None if weight is None else weight.reshape(-1, chunks, rows),
@@ -168,7 +169,7 @@ def index_by_source(stream: Stream, shared: bool) -> tuple[TargetEvents, SourceE
         border_lag,
         border_sign,
         np.array([np.bincount(types, lane, size) for lane in weights], float).T,
-        np.max(stream.ends[stream.sequence] - stream.times, initial=0.0),
+        np.max(table.ends[table.sequence] - table.times, initial=0.0),
     )
 
 

@@ -11,14 +11,14 @@ from jaxtyping import Bool, Float
 from hawkes_ppl.analysis.link_selection import select_links
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.engines import OPTIMISERS, SAMPLERS, uses_priors
-from hawkes_ppl.inference.penalty import penalty_notes, penalty_of
-from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
+from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
+from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.parameter_space import check_gaps
 from hawkes_ppl.models.parameters import each_draw, select, stack
-from hawkes_ppl.models.resolving import check_gaps
 from hawkes_ppl.numerics.spectrum import radii
-from hawkes_ppl.results.summary import sampling_faults, summarise
+from hawkes_ppl.results.summary import convergence_warnings, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,7 @@ class Estimates:
     events: EventData
     method: str
     seconds: float
-    _outcome: Outcome = field(kw_only=True)
+    _outcome: InferenceResult = field(kw_only=True)
 
     @cached_property
     def _sequences(self) -> Sequences:
@@ -172,7 +172,9 @@ class Estimates:
     def _faults(self) -> list[str]:
         chains = self.method in SAMPLERS
         simpler = self.model._simpler(self._sequences)
-        diagnosed = sampling_faults(self._table, self._outcome.stats, simpler) if chains else []
+        diagnosed = (
+            convergence_warnings(self._table, self._outcome.stats, simpler) if chains else []
+        )
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
@@ -261,7 +263,7 @@ class Estimates:
                 f"{own.unit!r}. Read them with unit={own.unit!r}."
             )
         if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
-            model = model._bare()
+            model = model._static()
         return model, self.model._complete(self.params, own, labels), model._recognise(sequences)
 
     def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:

@@ -5,18 +5,20 @@ from typing import Any, Literal
 
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.files import FilePath
-from hawkes_ppl.inference.engines import choose_method, run_engine
-from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.memory import available, check_memory, estimate
-from hawkes_ppl.inference.placement import Placement
+from hawkes_ppl.inference.methods import choose_method, run_method
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.memory import available, check_memory, estimate
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.results.result import Fit
 
 
-def _default(problem: Problem, options: dict[str, Any], keeper: Keeper | None = None) -> str:
+def _default(
+    problem: Problem, options: dict[str, Any], checkpointer: Checkpointer | None = None
+) -> str:
     """Choose the model's best method, but "nuts" in place of "collapsed" where only it can run.
 
     That is so for a checkpoint that it wrote, and for data whose kernel sums overfill the memory.
@@ -24,9 +26,9 @@ def _default(problem: Problem, options: dict[str, Any], keeper: Keeper | None = 
     best, model, sequences = choose_method(problem, None), problem.model, problem.sequences
     if best != "collapsed" or "nuts" not in model.methods(sequences):
         return best
-    if keeper and keeper.was_written_by("nuts"):
+    if checkpointer and checkpointer.was_written_by("nuts"):
         return "nuts"
-    if problem.placement.distributed or (keeper and keeper.was_written_by(best)):
+    if problem.placement.distributed or (checkpointer and checkpointer.was_written_by(best)):
         return best
     return (
         best if sum(estimate(model, sequences, best, options).values()) <= available() else "nuts"
@@ -90,18 +92,20 @@ def fit(
     """
     check_model(model)
     began, placement = time.perf_counter(), Placement.of(devices, shard, distributed)
-    sequences, keeper = Sequences(events), Keeper(checkpoint, None, placement)
+    sequences, checkpointer = Sequences(events), Checkpointer(checkpoint, None, placement)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
     with placement.entered():
         problem = Problem(model, sequences, init, seed, placement)
         method = (
-            _default(problem, options, keeper) if method is None else choose_method(problem, method)
+            _default(problem, options, checkpointer)
+            if method is None
+            else choose_method(problem, method)
         )
         check_memory(problem.model, sequences, method, options)
         options |= {"seed": seed, "progress": progress, "precision": precision}
-        outcome = run_engine(problem, method, keeper, **options)
+        outcome = run_method(problem, method, checkpointer, **options)
     kept = events if isinstance(events, Events) else list(events)
     result = Fit(problem.model, kept, method, time.perf_counter() - began, _outcome=outcome)
     vars(result)["_sequences"] = problem.sequences  # with what it has worked out already

@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import label_index
-from hawkes_ppl.inference.chains import Draw
-from hawkes_ppl.inference.diagnostics import diagnose
-from hawkes_ppl.inference.imputing import imputer_of, run_imputer
+from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.mcmc.driver import Draw
+from hawkes_ppl.inference.mcmc.imputation import imputer_of, run_imputer
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, in_float64

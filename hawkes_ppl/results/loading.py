@@ -10,11 +10,11 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.files import FilePath
-from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Model
-from hawkes_ppl.results.encoding import UnknownModelError, decode_events, decode_model
 from hawkes_ppl.results.result import Fit
 from hawkes_ppl.results.saving import FORMAT_VERSION, RUN_ARRAYS, RUN_FACTS
+from hawkes_ppl.results.serialise import UnknownModelError, decode_events, decode_model
 
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
@@ -89,7 +89,7 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
         if name in posterior:
             draws[..., places] = posterior[name]
     details = {name: run[name] for name in RUN_FACTS}
-    outcome = Outcome(
+    outcome = InferenceResult(
         draws, arrays("sample_stats"), faults=tuple(run["faults"]), **details, **extras
     )
     fit = Fit(model, events, run["method"], run["seconds"], _outcome=outcome)

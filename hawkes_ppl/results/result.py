@@ -21,14 +21,14 @@ from hawkes_ppl.analysis.scoring import score
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.files import FilePath
-from hawkes_ppl.inference.chains import Draw, record_of
-from hawkes_ppl.inference.engines import SAMPLERS, run_engine
-from hawkes_ppl.inference.keeper import Keeper
-from hawkes_ppl.inference.latent_causes import latent_causes
-from hawkes_ppl.inference.memory import check_memory
-from hawkes_ppl.inference.placement import Placement
+from hawkes_ppl.inference.mcmc.driver import Draw, record_of
+from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
+from hawkes_ppl.inference.methods import SAMPLERS, run_method
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.inference.snapshot import Snapshot
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.memory import check_memory
+from hawkes_ppl.inference.runtime.snapshot import Snapshot
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import log_likelihood
@@ -36,7 +36,7 @@ from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results import display
 from hawkes_ppl.results.estimates import Estimates
-from hawkes_ppl.results.idata import (
+from hawkes_ppl.results.inference_data import (
     add_groups,
     likelihood_group,
     predictive_groups,
@@ -84,7 +84,7 @@ class Fit(Estimates):
 
         After a distributed fit, only the first process writes it.
         """
-        if not self._outcome.echo:
+        if not self._outcome.is_worker:
             save(self, self._tree(), path)
 
     @in_float64
@@ -128,8 +128,8 @@ class Fit(Estimates):
         placement = Placement.of(devices, shard, distributed)
         with placement.entered():
             problem = Problem(self.model, self._sequences, None, settings["seed"], placement)
-            keeper = Keeper(checkpoint, saved, placement)
-            longer = run_engine(problem, self.method, keeper, progress=progress, **settings)
+            checkpointer = Checkpointer(checkpoint, saved, placement)
+            longer = run_method(problem, self.method, checkpointer, progress=progress, **settings)
         seconds = self.seconds + time.perf_counter() - began
         return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced()
 
@@ -389,7 +389,7 @@ class Fit(Estimates):
         """
         from hawkes_ppl.report import write_report  # it draws, so it stands above this layer
 
-        if not self._outcome.echo:
+        if not self._outcome.is_worker:
             write_report(self, path, held_out, horizon, seed, false_discovery_rate)
 
     @cached_property

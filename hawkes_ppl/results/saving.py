@@ -8,8 +8,8 @@ import numpy as np
 
 from hawkes_ppl.errors import warn
 from hawkes_ppl.files import FilePath, check_writable, replacing
-from hawkes_ppl.results.encoding import encode, encode_events
 from hawkes_ppl.results.estimates import Estimates
+from hawkes_ppl.results.serialise import encode, encode_events
 
 FORMAT_VERSION = 1
 RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes

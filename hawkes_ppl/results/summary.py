@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from hawkes_ppl.inference.diagnostics import diagnose
-from hawkes_ppl.inference.problem import Outcome, Problem
+from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Params
 
 _Z = 1.959964  # the normal law's 97.5% quantile
@@ -27,7 +27,7 @@ def entry_names(problem: Problem) -> list[str]:
 
 
 def summarise(
-    problem: Problem, outcome: Outcome, params: Params | None, chains: bool
+    problem: Problem, outcome: InferenceResult, params: Params | None, chains: bool
 ) -> pd.DataFrame:
     """A row for each entry that was estimated. `params` is an optimiser's estimate."""
     low: np.ndarray
@@ -64,7 +64,9 @@ def summarise(
     return pd.DataFrame(columns, names)
 
 
-def sampling_faults(table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str) -> list[str]:
+def convergence_warnings(
+    table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str
+) -> list[str]:
     """Why draws should not be trusted, each with its remedy."""
     faults = []
     if divergences := int(np.sum(stats.get("diverging", 0))):

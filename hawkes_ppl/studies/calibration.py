@@ -16,16 +16,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.inference.engines import SAMPLERS, choose_method, run_engine
+from hawkes_ppl.inference.methods import SAMPLERS, choose_method, run_method
 from hawkes_ppl.inference.problem import Problem, Structure
-from hawkes_ppl.inference.progress import progress_bar
+from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.ordering import from_raw
+from hawkes_ppl.models.parameter_space import held_values, resolve_priors
 from hawkes_ppl.models.parameters import for_array, overlay
-from hawkes_ppl.models.resolving import held_values, resolve_priors
 from hawkes_ppl.models.spike_and_slab import DENSITY
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
 
@@ -176,7 +176,7 @@ def calibrate(
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
-            outcome = run_engine(problem, method, None, seed=own_seed, **settings, **options)
+            outcome = run_method(problem, method, None, seed=own_seed, **settings, **options)
             flats = np.vstack(
                 [problem.structure.flatten(params), outcome.draws[0, thin - 1 :: thin]]
             )

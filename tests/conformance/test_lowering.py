@@ -8,19 +8,9 @@ import pytest
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference import (
-    adam,
-    chains,
-    em,
-    imh,
-    laplace,
-    mcem,
-    newton,
-    nuts,
-    vi,
-    within_gibbs,
-)
-from hawkes_ppl.inference.modes import ModeSearch
+from hawkes_ppl.inference.mcmc import driver, gibbs, independence, nuts
+from hawkes_ppl.inference.optimise import adam, em, laplace, mcem, newton, vi
+from hawkes_ppl.inference.optimise.modes import ModeSearch
 from hawkes_ppl.inference.problem import Problem
 from tests.zoo import CLOSED, MODELS, RUNS, data_of, slow_but
 
@@ -40,7 +30,7 @@ class Caught(Exception):
     ("name", "method"), slow_but([r for r in RUNS if r[0] == "exponential"], RUNS)
 )
 def test_the_step_lowers_for_cuda_with_no_call_to_the_host(name, method, monkeypatch):
-    module, step = STEPS.get(method, (chains, "_chunk"))
+    module, step = STEPS.get(method, (driver, "_chunk"))
     jitted = getattr(module, step)
 
     def catch(*arguments):
@@ -48,7 +38,7 @@ def test_the_step_lowers_for_cuda_with_no_call_to_the_host(name, method, monkeyp
 
     # What comes before the first step is skipped, since it would have to be compiled.
     monkeypatch.setattr(module, step, catch)
-    for sampler in (nuts, imh, within_gibbs):
+    for sampler in (nuts, independence, gibbs):
         monkeypatch.setattr(
             sampler, "approximate", lambda problem, *_: laplace.placeholder(problem)
         )

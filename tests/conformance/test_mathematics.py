@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.newton import _derivatives
+from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
 from tests.zoo import CASES, CLOSED, events_of, slow_but, true_fit
 
@@ -53,7 +53,7 @@ def test_the_derivatives_match_finite_differences(name):
     step = 1e-5 * flat * np.random.default_rng(0).standard_normal(len(flat)) * moves
     (_, slope), (up, slope_up), (down, slope_down) = (both(flat + k * step) for k in (0, 1, -1))
     assert_allclose(slope @ step, (up - down) / 2, rtol=1e-5)
-    if problem.has_curvature:
+    if problem.has_hessian:
         hessian, own = _derivatives(structure, flat, data).hessian, step[problem.slots]
         bend = np.einsum("ti,tij,tj->", own, hessian, own)
         assert_allclose(bend, (slope_up - slope_down) @ step / 2, rtol=1e-5)

@@ -15,7 +15,8 @@ import pytest
 from numpy.testing import assert_equal
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference import chains, keeper, snapshot
+from hawkes_ppl.inference.mcmc import driver
+from hawkes_ppl.inference.runtime import checkpoint, snapshot
 from tests.zoo import events_of, slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
@@ -26,17 +27,17 @@ SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 30}
 @pytest.fixture
 def signal_at(monkeypatch):
     """Send this process a signal at some of the ends of chunks, which are one step long."""
-    monkeypatch.setattr(chains, "_CHUNK_SECONDS", 0)
-    passing, calls = keeper.Keeper.passing, []
+    monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
+    maybe_save, calls = checkpoint.Checkpointer.maybe_save, []
 
     def arm(*moments, number=signal.SIGINT):
         def passing_after_a_signal(self, *arguments, **options):
             calls.append(None)
             if len(calls) in moments:
                 signal.raise_signal(number)
-            return passing(self, *arguments, **options)
+            return maybe_save(self, *arguments, **options)
 
-        monkeypatch.setattr(keeper.Keeper, "passing", passing_after_a_signal)
+        monkeypatch.setattr(checkpoint.Checkpointer, "maybe_save", passing_after_a_signal)
         return calls
 
     # A job in a shell's background starts with Ctrl-C ignored.

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_equal
 
 import hawkes_ppl as hp
 from benchmarks.workloads import sparse_network
-from hawkes_ppl.inference import chains
-from hawkes_ppl.inference.by_link import posterior
+from hawkes_ppl.inference.mcmc import driver
+from hawkes_ppl.inference.mcmc.collapsed import posterior
 from tests.zoo import LINEAR, MODELS, events_of, slow_but
 
 SHORT = {"num_chains": 2, "num_warmup": 100, "num_samples": 30}
@@ -116,7 +116,7 @@ def test_draws_do_not_depend_on_the_chunks_when_absent_links_are_skipped(monkeyp
     monkeypatch.setattr(posterior, "_LEAST_SKIPPING", 5)
     model, events = hp.Hawkes(links="sparse"), network(5, 2000)[1]
     whole = hp.fit(model, events, **SHORT)
-    monkeypatch.setattr(chains, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
     assert_equal(hp.fit(model, events, **SHORT).draws, whole.draws)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.by_link import adaptation, link_blocks, posterior, proposals
-from hawkes_ppl.inference.by_link.initial import initial
-from hawkes_ppl.inference.by_link.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.collapsed import adaptation, link_blocks, posterior, proposals
+from hawkes_ppl.inference.mcmc.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.problem import Problem
 from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
 

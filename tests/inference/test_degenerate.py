@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.laplace import factor_of
-from hawkes_ppl.inference.quadratic import Curvature
+from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian
+from hawkes_ppl.inference.optimise.laplace import factor_of
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate is not stationary")
@@ -50,7 +50,7 @@ def test_any_symmetric_hessian_gives_a_finite_step_uphill(num_shared, defect):
         hessian = -factor @ factor.mT
         np.einsum("tii->ti", hessian)[:] *= 10.0 ** rng.choice([0, -30, -150], (3, 5))
         hessian[0, 1, 3] = hessian[0, 3, 1] = defect
-        curvature = Curvature.of(hessian, np.zeros((3, 5), bool), num_shared)
+        curvature = BlockArrowHessian.of(hessian, np.zeros((3, 5), bool), num_shared)
         gradient = rng.normal(size=(3, 5))
         step = curvature.solve(gradient, curvature.pinned, np.zeros(3))
         assert 0 < np.sum(step * gradient) < np.inf

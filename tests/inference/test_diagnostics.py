@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.diagnostics import diagnose, ess_bulk
-from hawkes_ppl.inference.problem import Outcome
+from hawkes_ppl.inference.mcmc.diagnostics import diagnose, ess_bulk
+from hawkes_ppl.inference.problem import InferenceResult
 
 CORRELATIONS = (-0.9, -0.3, 0.0, 0.5, 0.8, 0.95, 0.999)
 
@@ -116,7 +116,7 @@ def test_a_sparse_fit_converges_with_an_absent_link_but_not_with_a_stuck_one(con
     draws = np.random.default_rng(0).uniform(0.1, 0.4, (4, 1000, 4))
     draws[..., 1] = constant
     model, events = hp.Hawkes(links="sparse"), hp.Events([1, 2, 3])
-    fit = hp.Fit(model, events, "nuts", 0.0, _outcome=Outcome(draws, {}))
+    fit = hp.Fit(model, events, "nuts", 0.0, _outcome=InferenceResult(draws, {}))
     assert (fit.draws["branching"] == constant).all()
     assert fit.converged == converged
 

@@ -13,7 +13,7 @@ from numpyro.infer.autoguide import AutoNormal
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.em import em_path
+from hawkes_ppl.inference.optimise.em import em_path
 from hawkes_ppl.inference.problem import Problem
 from tests import graph_oracle as oracle
 from tests.models.test_graph import small_graph

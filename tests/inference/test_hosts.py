@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference import hosts
+from hawkes_ppl.inference.runtime import distributed
 from tests.zoo import events_of
 
 PATIENCE = 240  # seconds, after which a process counts as hanging
@@ -114,8 +114,8 @@ import sys, numpy as np, hawkes_ppl as hp
 from hawkes_ppl.inference import hosts
 rank = int(sys.argv[2])
 hp.join_cluster(sys.argv[1], num_processes=2, process_id=rank)
-hosts._PIECE = 1 << 16
-found = hosts.exchange({"x": np.arange(50_000 * rank)})
+distributed._PIECE = 1 << 16
+found = distributed.exchange({"x": np.arange(50_000 * rank)})
 assert [each["x"].tolist() for each in found] == [[], list(range(50_000))]
 if rank:
     raise RuntimeError("out of memory")
@@ -146,16 +146,16 @@ def test_an_exception_in_one_python_process_ends_them_all():
     ],
 )
 def test_a_job_that_is_badly_described_is_refused(arguments, message, monkeypatch):
-    for name in hosts._LAUNCHERS:
+    for name in distributed._LAUNCHERS:
         monkeypatch.delenv(name, raising=False)
     with pytest.raises(ValueError, match=message):
-        hosts._options(*arguments)
+        distributed._options(*arguments)
 
 
 def test_only_a_launcher_that_is_present_is_asked(monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "1")
-    assert hosts._options(None, None, None)["cluster_detection_method"] == "slurm"
-    assert hosts._options("127.0.0.1:1", 2, 1)["cluster_detection_method"] == "deactivate"
+    assert distributed._options(None, None, None)["cluster_detection_method"] == "slurm"
+    assert distributed._options("127.0.0.1:1", 2, 1)["cluster_detection_method"] == "deactivate"
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,12 @@ import pytest
 from scipy import special
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference import imh, nuts, updates
-from hawkes_ppl.inference.charts import Posterior
+from hawkes_ppl.inference.mcmc import independence, nuts, updates
+from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.inference.sweep import GibbsState, Sweep
+from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.marked.likelihood import stream_with_origins
-from hawkes_ppl.numerics.layout import Index
+from hawkes_ppl.numerics.event_index import SortedEvents
 from tests.inference.joint_law import (
     LEVEL,
     MODELS,
@@ -38,7 +38,7 @@ def gibbs_data(case, index):
 
 
 def true_log_jumps(events):
-    sources = Index(stream_with_origins(Sequences(events))).sources()
+    sources = SortedEvents(stream_with_origins(Sequences(events))).sources()
     return np.log(np.where(sources.event >= 0, sources.weight, 1)), sources
 
 
@@ -143,17 +143,20 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
 
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass(frozen=True)
-    class Wrong(imh._Independence):
+    class Wrong(independence._Independence):
         def weigh(self, state, white):
             point = super().weigh(state, white)
             return point._replace(log_weight=point.log_density)
 
-    kind = imh._Independence if right else Wrong
+    kind = independence._Independence if right else Wrong
     weigh = jax.jit(kind.weigh)
 
     def move(index, params, events, sequences):
         posterior = dataclasses.replace(template, data=MODELS[case].prepare(sequences))
-        sampler, state = kind(posterior), imh._State(None, np.full(size, -0.2), np.full(size, 1.1))
+        sampler, state = (
+            kind(posterior),
+            independence._State(None, np.full(size, -0.2), np.full(size, 1.1)),
+        )
         position = posterior.unconstrain_all(problem.structure.flatten(params))
         point = weigh(sampler, state, (np.asarray(position)[problem.free] + 0.2) / 1.1)
         return advance(sampler, state._replace(point=point), index, 8)

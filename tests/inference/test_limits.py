@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference import compilations as kept
+from hawkes_ppl.inference.runtime import compilations as kept
 
 COUNT = np.arange(200_000)
 

@@ -15,7 +15,7 @@ from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes.missing import start
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
-from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.models.parameter_space import resolve_params
 from tests import oracles
 from tests.missing_oracles import known_problem
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.inference.sweep import GibbsState, Sweep
 from hawkes_ppl.models.hawkes.missing import gibbs
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
 from hawkes_ppl.models.hawkes.missing.regrow import regrow

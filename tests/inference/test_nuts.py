@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference import chains
+from hawkes_ppl.inference.mcmc import driver
 from tests import oracles
 
 pytestmark = pytest.mark.slow
@@ -46,7 +46,7 @@ def test_the_posterior_converges_around_the_maximum(two_types):
 @few_draws
 def test_draws_depend_on_the_seed_and_not_on_the_chunks(two_types, monkeypatch):
     first, other = (hp.fit(hp.Hawkes(), two_types, seed=seed, **SHORT).draws for seed in (0, 1))
-    monkeypatch.setattr(chains, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
     assert_array_equal(
         hp.fit(hp.Hawkes(), two_types, seed=0, **SHORT).draws["decay"], first["decay"]
     )

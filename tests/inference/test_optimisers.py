@@ -9,7 +9,7 @@ from scipy import optimize
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.em import em_path
+from hawkes_ppl.inference.optimise.em import em_path
 from hawkes_ppl.inference.problem import Problem
 from tests import oracles
 
@@ -164,7 +164,7 @@ def test_data_with_no_chance_are_an_error(two_types, method):
 def test_without_room_for_a_hessian_the_maximum_is_the_same(two_types, method, monkeypatch):
     model = hp.Hawkes(decay="shared", fixed={"baseline": [np.nan, 0.3]})
     best = hp.fit(model, two_types, method="mle")
-    monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_CURVATURE", 0)
+    monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_HESSIAN_ENTRIES", 0)
     found = hp.fit(model, two_types, method=method)
     assert found.log_likelihood() == pytest.approx(best.log_likelihood(), abs=0.01)
     with pytest.raises(ValueError, match="very many parameters"):

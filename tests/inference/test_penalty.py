@@ -60,7 +60,7 @@ def test_the_estimate_and_its_zeros_are_scipys(chain, newton, monkeypatch, float
     bounds = [(1e-3, None)] * 3 + [(0, None)] * 9 + [(0.1, None)]
     best = optimize.minimize(loss, np.full(13, 0.5), jac=True, bounds=bounds, tol=1e-13)
     if not newton:
-        monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_CURVATURE", 0)
+        monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_HESSIAN_ENTRIES", 0)
     fit = hp.fit(SHARED, chain, method="mle", penalty=25)
     assert penalised(fit, 25) == pytest.approx(-best.fun, abs=1e-6 if newton else 0.01)
     assert_array_equal(fit.params["branching"].ravel() == 0, best.x[3:12] == 0)
@@ -133,7 +133,7 @@ def test_the_choice_has_the_best_held_out_score_and_is_rescaled(chain, float64):
 @pytest.mark.parametrize("newton", [True, False])
 def test_the_choice_predicts_a_sparse_network_better_than_no_penalty(newton, monkeypatch):
     if not newton:
-        monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_CURVATURE", 0)
+        monkeypatch.setattr("hawkes_ppl.inference.problem._MOST_HESSIAN_ENTRIES", 0)
     truth = {"baseline": np.full(15, 0.1), "branching": np.zeros((15, 15)), "decay": 2.0}
     truth["branching"][[0, 1, 2], [1, 2, 3]] = 0.6
     train, test = (

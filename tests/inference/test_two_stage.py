@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.newton import Objective
-from hawkes_ppl.inference.subsets import subsample
+from hawkes_ppl.inference.optimise.newton import Objective
+from hawkes_ppl.inference.optimise.subsets import subsample
 from tests import oracles, state_oracles
 
 FAR_APART = {
@@ -19,8 +19,8 @@ FAR_APART = {
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr("hawkes_ppl.inference.two_stage._LARGE", 0)
-    monkeypatch.setattr("hawkes_ppl.inference.two_stage._LEAST_SAMPLE", 500)
+    monkeypatch.setattr("hawkes_ppl.inference.optimise.two_stage._LARGE", 0)
+    monkeypatch.setattr("hawkes_ppl.inference.optimise.two_stage._LEAST_SAMPLE", 500)
 
 
 @pytest.fixture

@@ -64,7 +64,9 @@ def what_a_reader_has():
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("hawkes_ppl.inference.hosts.join_cluster", lambda: None)  # a job of one
+    monkeypatch.setattr(
+        "hawkes_ppl.inference.runtime.devices.join_cluster", lambda: None
+    )  # a job of one
     monkeypatch.setattr(hp, "join_cluster", lambda: None)
     names, ran = what_a_reader_has(), 0
     for language, code in BLOCK.findall((ROOT / page).read_text()):

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.newton import _derivatives
+from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.models.parameter_space import resolve_params
 from tests.zoo import LINEAR, fit_at
 
 TABLE = pd.DataFrame({"a": [0.0, 1, -1, 2], "b": [1.0, 0, 0, 3]}, [0, 3.0, 11, 17])

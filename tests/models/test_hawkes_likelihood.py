@@ -43,7 +43,7 @@ def test_value_and_derivatives_match_the_double_sum(decay, float64):
 
 
 def test_many_types_in_several_chunks_match_the_double_sum(monkeypatch, float64):
-    monkeypatch.setattr("hawkes_ppl.numerics.layout.chunk_size", int)  # as small in both forms
+    monkeypatch.setattr("hawkes_ppl.numerics.event_index.chunk_size", int)  # as small in both forms
     rng = np.random.default_rng(2)
     events = hp.Events(rng.uniform(0, 50, 700), rng.integers(120, size=700), labels=range(120))
     params = oracles.random_params("pair", 120)

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.newton import _derivatives
+from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.hawkes import crowded
-from hawkes_ppl.models.resolving import resolve_params
-from hawkes_ppl.numerics import layout
+from hawkes_ppl.models.parameter_space import resolve_params
+from hawkes_ppl.numerics import event_index
 from tests.zoo import CASES, CLOSED, events_of, fit_at, having, slow_but
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -22,7 +22,7 @@ def numbers(problem, flat, data):
     structure, latents = problem.structure, dict(problem.structure.latents)
     latents = {name: np.full(shape, 0.3) for name, shape in latents.items()}
     slope = jax.jit(jax.value_and_grad(lambda x, data: structure.terms(x, data, latents).sum()))
-    newton = problem.has_curvature and structure.split
+    newton = problem.has_hessian and structure.split
     return jax.tree.leaves((slope(flat, data), newton and _derivatives(structure, flat, data)))
 
 
@@ -79,9 +79,9 @@ def test_strands_change_nothing(kernel, types, digits, monkeypatch):
     rng, found = np.random.default_rng(0), []
     events = hp.Events(rng.uniform(0, 900, 4000).round(digits), rng.integers(types, size=4000))
     for least in (2**30, 0):
-        monkeypatch.setattr(layout, "_LEAST_STRANDED", least)
+        monkeypatch.setattr(event_index, "_LEAST_BLOCKED", least)
         problem = Problem(hp.Hawkes(kernel, "shared"), Sequences(events))
-        assert (problem.data.strands is None) == bool(least)
+        assert (problem.data.scan_blocks is None) == bool(least)
         slow_and_fast = problem.starts()[:: max(len(problem.starts()) - 1, 1)]
         found.append([x for flat in slow_and_fast for x in numbers(problem, flat, problem.data)])
     assert_same(*found)
@@ -116,9 +116,9 @@ def tied_sequences(size):
 def test_bounded_memory_changes_nothing(model, monkeypatch):
     events, found = tied_sequences(13), []
     for most in (2**30, 0):
-        monkeypatch.setattr(layout, "_MOST_STORED", most)
-        monkeypatch.setattr(layout, "_MOST_TABULATED", most)
-        monkeypatch.setattr(layout, "_CHUNK_ELEMENTS", 512)
+        monkeypatch.setattr(event_index, "_MOST_STORED", most)
+        monkeypatch.setattr(event_index, "_MOST_TABULATED", most)
+        monkeypatch.setattr(event_index, "_CHUNK_ELEMENTS", 512)
         monkeypatch.setattr(crowded, "_LEAST_TYPES", most)
         problem = Problem(model, Sequences(events))
         flat = problem.starts()[-1]

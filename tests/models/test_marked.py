@@ -9,7 +9,7 @@ from scipy.special import roots_genlaguerre
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.resolving import resolve_params
+from hawkes_ppl.models.parameter_space import resolve_params
 from tests import oracles
 from tests.oracles import MARKED
 

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.newton import _derivatives
+from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
 from tests.zoo import MODELS, data_of
 
@@ -45,7 +45,7 @@ def derivatives(name):
         both = jax.jit(jax.value_and_grad(lambda x, data: terms(x, data).sum()))
         value, gradient = both(flat, problem.data)
         found = [value, gradient @ direction]
-        if problem.has_curvature and name != "pooled":
+        if problem.has_hessian and name != "pooled":
             hessian = _derivatives(problem.structure, flat, problem.data).hessian
             own = direction[problem.slots]
             found.append(np.einsum("ti,tij,tj->", own, hessian, own))

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.charts import Posterior
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.transforms import Posterior
 from tests.zoo import LINEAR, POWER, events_of, fit_at
 
 RNG = np.random.default_rng(0)

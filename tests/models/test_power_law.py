@@ -9,7 +9,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference import newton
+from hawkes_ppl.inference.optimise import newton
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.hawkes import mixture
 from hawkes_ppl.models.hawkes.kernels import KERNELS

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hawkes_ppl.numerics import elementary
+from hawkes_ppl.numerics import fast_math
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -13,8 +13,8 @@ def test_the_logarithms_are_numpys_from_the_least_number_to_the_greatest():
     wide, near = 10 ** rng.uniform(-307, 308, 5000), rng.uniform(-1, 1, 5000) ** 9
     with np.errstate(all="ignore"):
         for ours, theirs, x in (
-            (elementary.log, np.log, np.r_[wide, 1 + near, edges]),
-            (elementary.log1p, np.log1p, np.r_[wide, near, edges]),
+            (fast_math.log, np.log, np.r_[wide, 1 + near, edges]),
+            (fast_math.log1p, np.log1p, np.r_[wide, near, edges]),
         ):
             assert_allclose(jax.jit(ours)(x), theirs(x), rtol=1e-15)
 
@@ -22,5 +22,5 @@ def test_the_logarithms_are_numpys_from_the_least_number_to_the_greatest():
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 def test_the_uniforms_are_jaxs_own(make):
     key, shape = jax.random.fold_in(make(7), 3), (2, 1500)
-    found = jax.jit(lambda key: elementary.uniform(key, shape, np.float64))(key)
+    found = jax.jit(lambda key: fast_math.uniform(key, shape, np.float64))(key)
     assert_array_equal(found, jax.random.uniform(key, shape, np.float64))

@@ -6,7 +6,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes.process import stream_of
-from hawkes_ppl.numerics.layout import lay_out
+from hawkes_ppl.numerics.event_index import build_index
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
 from tests import oracles
 
@@ -17,7 +17,7 @@ def test_every_possible_parent_is_drawn_with_its_share_of_the_intensity(x64):
     sequences = Sequences([*oracles.awkward_sequences(), long])
     rng, params = np.random.default_rng(0), oracles.random_params("pair")
     stream = stream_of(sequences)._replace(weights=rng.gamma(1, 1, (len(sequences.times), 3)))
-    layout, baseline, jump, decay = lay_out(stream), *params.values()
+    layout, baseline, jump, decay = build_index(stream), *params.values()
     rows = search_rows(stream, layout.sources)
     with jax.enable_x64(x64):
         draw = jax.jit(lambda keys, *rest: jax.lax.map(lambda k: draw_parents(k, *rest), keys))

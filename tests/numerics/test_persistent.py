@@ -13,9 +13,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import hawkes_ppl as hp
-from hawkes_ppl.numerics import disk_cache, executables
-from hawkes_ppl.numerics.forms import chosen_form
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation import disk_cache, executables
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.platform import chosen_form
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="the cache needs file owners")
 

@@ -6,8 +6,8 @@ from polyagamma import random_polyagamma
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.numerics import polya_gamma
-from hawkes_ppl.numerics.ars import adaptive_rejection
+from hawkes_ppl.numerics.variates import polya_gamma
+from hawkes_ppl.numerics.variates.adaptive_rejection import adaptive_rejection
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -14,7 +14,7 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.numerics.indices import first_of_runs
 from hawkes_ppl.numerics.padding import bucket, pad
-from hawkes_ppl.numerics.parts import cut_rows, first_only
+from hawkes_ppl.numerics.sharding import cut_rows, first_only
 
 
 class Rules(NamedTuple):

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.models.graph.layout import Data, Rows, Rules
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.decayed import contract, take
+from hawkes_ppl.numerics.decayed_sums import contract
+from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.recurrence import linear_recurrence
 
 EXCITING = ("markov", "hawkes")

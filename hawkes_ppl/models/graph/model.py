@@ -13,14 +13,14 @@ from jaxtyping import Array, Float
 from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import label_index, positions
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
 from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
+from hawkes_ppl.models.parameter_space import held_values
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths, one_by_one
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.models.resolving import held_values
 
 Memory = Literal["poisson", "markov", "hawkes"] | None
 
@@ -154,7 +154,7 @@ class GraphHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         return ("adam", "em", "nuts")
 
-    def _footprint(self, sequences: Sequences, method: str | None) -> float:
+    def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         return len(sequences.times) * (400.0 + 90 * self.rank)
 
     def prepare(self, sequences: Sequences) -> Data:

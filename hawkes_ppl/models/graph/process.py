@@ -11,7 +11,7 @@ from hawkes_ppl.models.graph import likelihood
 from hawkes_ppl.models.graph.layout import Data, Graph, by_stream, running_total
 from hawkes_ppl.models.graph.likelihood import Excitation, Form
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 
 @persistent_jit(static_argnums=0)

@@ -40,7 +40,7 @@ class Baseline(ABC):
 
     _axis: ClassVar[str] = "piece"
 
-    def _for_data(self, sequences: Sequences) -> "Baseline":
+    def _bind(self, sequences: Sequences) -> "Baseline":
         """With whatever it leaves to the fitted data filled in."""
         return self
 
@@ -97,7 +97,7 @@ class Piecewise(Baseline):
             checked = tuple(_rising(self.breaks, "breaks").tolist())
         object.__setattr__(self, "breaks", checked)
 
-    def _for_data(self, sequences: Sequences) -> Baseline:
+    def _bind(self, sequences: Sequences) -> Baseline:
         if not isinstance(self.breaks, int):
             return self
         clock = sequences.items[0]._clock
@@ -174,7 +174,7 @@ class Periodic(Baseline):
             raise ValueError("A year's pieces are whole months. Pass pieces=1, 2, 3, 4, 6 or 12.")
         object.__setattr__(self, "pieces", pieces)
 
-    def _for_data(self, sequences: Sequences) -> Baseline:
+    def _bind(self, sequences: Sequences) -> Baseline:
         zone = getattr(sequences.items[0]._clock.origin, "tz", None)
         if self.timezone is not None or zone is None:
             return self

@@ -10,50 +10,49 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_ppl.numerics import decayed, passes
-from hawkes_ppl.numerics.decayed import contract, take
-from hawkes_ppl.numerics.layout import Layout, Targets
-from hawkes_ppl.numerics.passes import looking_back, pick
+from hawkes_ppl.numerics import chunks, decayed_sums
+from hawkes_ppl.numerics.chunks import looking_back, pick
+from hawkes_ppl.numerics.decayed_sums import contract
+from hawkes_ppl.numerics.event_index import EventIndex, Targets
+from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.recurrence import shift_moments
 
 _LEAST_TYPES = 64
 
 
-def suits(decay: decayed.Decay, layout: Layout, order: int) -> bool:
+def suits(decay: decayed_sums.Decay, index: EventIndex, order: int) -> bool:
     """It has no Hessian, no weights, and a constant baseline."""
-    plain = layout.sources.weight is None and layout.targets.cell is None and decay.size == 1
-    return (
-        plain and order < 2 and layout.lookup is not None and len(layout.observed) >= _LEAST_TYPES
-    )
+    plain = index.sources.weight is None and index.targets.cell is None and decay.size == 1
+    return plain and order < 2 and index.lookup is not None and len(index.observed) >= _LEAST_TYPES
 
 
 def expand(
     baseline: Float[Array, " target"],
     branching: Float[Array, "target source"],
-    decay: decayed.Decay,
-    layout: Layout,
+    decay: decayed_sums.Decay,
+    index: EventIndex,
 ) -> tuple[Float[Array, " target"], Any]:
     """Each target's log-likelihood, and its slopes in the three parameters."""
-    lookup: Any = layout.lookup
-    table, rate, size = decayed.tabulate(layout.sources, decay, 1), decay[0, 0], len(baseline)
+    lookup: Any = index.lookup
+    table, rate, size = decayed_sums.tabulate(index.sources, decay, 1), decay[0, 0], len(baseline)
     stamps, opening = lookup.stamps, lookup.row[:, 0]
     row, lag = looking_back(
-        pick(stamps, opening[:, None]), pick(stamps, lookup.marks), lookup.marks
+        pick(stamps, opening[:, None]), pick(stamps, lookup.anchors), lookup.anchors
     )
-    at_marks = decayed.advance(
+    at_anchors = decayed_sums.advance(
         [take(moment[0], row) for moment in table], rate, jnp.maximum(lag, 0)
     )
-    in_order = pick((stamps, layout.sources.type), lookup.row)  # so that a slot reads one stretch
-    effects = [contract("ki,mi->mk", moment, branching) for moment in at_marks]
+    in_order = pick((stamps, index.sources.type), lookup.row)  # so that a slot reads one stretch
+    effects = [contract("ki,mi->mk", moment, branching) for moment in at_anchors]
 
     def add(totals: tuple[Array, ...], chunk: Targets, _: Array) -> tuple[Array, ...]:
-        (own, mark, since), target = passes.recent(chunk, lookup), chunk.type[:, None]
-        first = take(opening, mark)
+        (own, anchor, since), target = chunks.recent(chunk, lookup), chunk.type[:, None]
+        first = take(opening, anchor)
         first, ahead = looking_back(pick(stamps, own), pick(stamps, first), first)
         fade = jnp.where(first > 0, jnp.exp(-rate * ahead), 0)
-        far = shift_moments([fade * take(effect, target, mark) for effect in effects], ahead)
+        far = shift_moments([fade * take(effect, target, anchor) for effect in effects], ahead)
 
-        early, source = pick(in_order, mark)
+        early, source = pick(in_order, anchor)
         since, ages = looking_back(pick(stamps, own[..., None]), early, since)
         left = jnp.where(since > 0, jnp.exp(-rate * ages), 0)
         near = take(branching, target[..., None], source) * left
@@ -63,20 +62,20 @@ def expand(
         intensity = jnp.where(chunk.event >= 0, baseline[target] + rate * sums, 1)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)
         columns = jnp.stack([jnp.log(intensity), inverse, inverse * (sums - rate * aged)]).sum(2).T
-        places = (chunk.type, (target, mark), (target[..., None], source))
+        places = (chunk.type, (target, anchor), (target[..., None], source))
         parts = zip(
             totals, places, (columns, inverse * fade, inverse[..., None] * left), strict=True
         )
         return tuple(total.at[at].add(x, mode="promise_in_bounds") for total, at, x in parts)
 
-    zeros = tuple(jnp.zeros((size, n), rate.dtype) for n in (3, len(lookup.marks), size))
-    columns, by_mark, by_source = passes.each_chunk(add, zeros, layout)
-    borders = decayed.across_windows(table, decay, layout)
+    zeros = tuple(jnp.zeros((size, n), rate.dtype) for n in (3, len(lookup.anchors), size))
+    columns, by_anchor, by_source = chunks.each_chunk(add, zeros, index)
+    borders = decayed_sums.across_windows(table, decay, index)
     duration, exposure, shortening = (
-        passes.paid(x, layout)
-        for x in (layout.duration[None], layout.counts + borders[0], borders[1])
+        chunks.if_owned(x, index)
+        for x in (index.duration[None], index.counts + borders[0], borders[1])
     )
     value = columns[:, 0] - baseline * duration - jnp.sum(branching * exposure, axis=1)
-    links = rate * (by_source + contract("mk,ki->mi", by_mark, at_marks[0])) - exposure
+    links = rate * (by_source + contract("mk,ki->mi", by_anchor, at_anchors[0])) - exposure
     slope = columns[:, 2] + jnp.sum(branching * shortening, axis=1)
     return value, (columns[:, 1] - duration, links, (slope[:, None],))

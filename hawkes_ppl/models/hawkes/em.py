@@ -13,23 +13,23 @@ from hawkes_ppl.models.hawkes.gibbs import by_shared
 from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.hawkes.mixture import expand, linear_of
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.layout import Layout
+from hawkes_ppl.numerics.event_index import EventIndex
 
 
 def em_step(
-    kernel: Kernel, params: Params, layout: Layout, free: Params
+    kernel: Kernel, params: Params, index: EventIndex, free: Params
 ) -> tuple[Params, Float[Array, " target"]]:
     """The next parameters, and the log-likelihood at these. No update depends on another."""
-    value, gradient, _ = expand(kernel, linear_of(kernel, params), layout, 1)
-    real = (layout.sources.event >= 0).astype(value.dtype)
-    parents = jax.ops.segment_sum(real, layout.sources.type, len(value))
+    value, gradient, _ = expand(kernel, linear_of(kernel, params), index, 1)
+    real = (index.sources.event >= 0).astype(value.dtype)
+    parents = jax.ops.segment_sum(real, index.sources.type, len(value))
 
-    immigrants = params["baseline"] * (gradient.baseline + layout.duration)
-    rate = jnp.maximum(immigrants, 0) / layout.duration
+    immigrants = params["baseline"] * (gradient.baseline + index.duration)
+    rate = jnp.maximum(immigrants, 0) / index.duration
     children = jnp.maximum(params["branching"] * (gradient.branching + parents), 0)
     shape, like = {name: params[name] for name in kernel.names}, params[kernel.names[0]]
     slopes = {name: by_shared(x, like) for name, x in zip(shape, gradient.shape, strict=True)}
     return {
-        "baseline": jnp.where(layout.duration > 0, rate, params["baseline"]),
+        "baseline": jnp.where(index.duration > 0, rate, params["baseline"]),
         "branching": children / jnp.maximum(parents, 1),
     } | kernel.em_update(shape, slopes, by_shared(children, like), free), value

@@ -9,50 +9,50 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_ppl.models.blocks import ConjugateBlock, Latent, LatentBlock, ScalingBlock
+from hawkes_ppl.models.gibbs_blocks import ConjugateBlock, Latent, LatentBlock, ScalingBlock
 from hawkes_ppl.models.hawkes.likelihood import rates_of
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics import decayed
-from hawkes_ppl.numerics.layout import Layout, Stream, lay_out
+from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics.edge_correction import Tails, sort_tails, sum_tails
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
 from hawkes_ppl.numerics.parents import Parents, Rows, draw_parents, search_rows
-from hawkes_ppl.numerics.tails import Tails, sort_tails, sum_tails
 
 
 class Data(NamedTuple):
     """The likelihood's arrays, and those that only a Gibbs sampler needs."""
 
-    layout: Layout
+    index: EventIndex
     rows: Rows
     tails: Tails
 
 
-def prepare(stream: Stream) -> Data:
+def prepare(stream: EventTable) -> Data:
     """Build `Data` on the host."""
-    layout = lay_out(stream)
-    return Data(layout, search_rows(stream, layout.sources), sort_tails(stream, layout.sources))
+    index = build_index(stream)
+    return Data(index, search_rows(stream, index.sources), sort_tails(stream, index.sources))
 
 
 def attribute(key: PRNGKeyArray, process: Process, data: Data) -> tuple[Latent, Parents]:
     """Draw the parents, and count the immigrants, and the children and lags of each pair."""
-    parents = draw_parents(key, *process, data.layout, data.rows)
+    parents = draw_parents(key, *process, data.index, data.rows)
     targets, sources = process.jump.shape
-    cell = data.layout.targets.type[..., None] * (sources + 2) + parents.source + 2
+    cell = data.index.targets.type[..., None] * (sources + 2) + parents.source + 2
     zeros = jnp.zeros(targets * (sources + 2), parents.lag.dtype)
     counts, lags = (
         zeros.at[cell].add(values, mode="promise_in_bounds").reshape(targets, -1)
         for values in (1, parents.lag)
     )
-    immigrants, slots = counts[:, 1], data.layout.targets
+    immigrants, slots = counts[:, 1], data.index.targets
     if slots.cell is not None:
         immigrants = jnp.zeros_like(process.baseline)
         immigrants = immigrants.at[slots.type[..., None], slots.cell].add(parents.source == -1)
     return {"immigrants": immigrants, "children": counts[:, 2:], "lags": lags[:, 2:]}, parents
 
 
-def exposure(decay: decayed.Decay, data: Data) -> Float[Array, "#target source"]:
+def exposure(decay: decayed_sums.Decay, data: Data) -> Float[Array, "#target source"]:
     """The share of each source event's kernel that lies inside the window, times its weight."""
-    weight, counts = data.layout.sources.weight, data.layout.counts
+    weight, counts = data.index.sources.weight, data.index.counts
 
     def cut_off(chunk: Tails, left: Array) -> Array:
         return chunk.sign * left * (1 if weight is None else weight[:, chunk.row])
@@ -63,7 +63,7 @@ def exposure(decay: decayed.Decay, data: Data) -> Float[Array, "#target source"]
 
 def baseline_statistics(params: Params, latent: Latent, data: Any) -> tuple[Array, Array]:
     """Gamma(a + immigrants, b + duration)."""
-    return latent["immigrants"], data.layout.duration
+    return latent["immigrants"], data.index.duration
 
 
 def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data) -> Latent:

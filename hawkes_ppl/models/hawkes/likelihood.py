@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.parameters import Params, as_pairs
-from hawkes_ppl.numerics import decayed, passes
-from hawkes_ppl.numerics.layout import Layout, Targets
+from hawkes_ppl.numerics import chunks, decayed_sums
+from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
 
 class Rates(NamedTuple):
@@ -57,20 +57,20 @@ def kernel_jets(sums: list[Array], decay: Array) -> list[Array]:
     return [decay * sums[0], *later]
 
 
-def exposure_jets(borders: list[Array], layout: Layout) -> list[Array]:
+def exposure_jets(borders: list[Array], index: EventIndex) -> list[Array]:
     """From the moments at the windows' starts less those at their ends."""
-    return [layout.counts + borders[0], *(-b for b in borders[1:2]), *borders[2:]]
+    return [index.counts + borders[0], *(-b for b in borders[1:2]), *borders[2:]]
 
 
-def exponential_jets(decay: decayed.Decay, layout: Layout, order: int) -> Jets:
+def exponential_jets(decay: decayed_sums.Decay, index: EventIndex, order: int) -> Jets:
     """From one table of moments."""
-    table = decayed.tabulate(layout.sources, decay, order)
+    table = decayed_sums.tabulate(index.sources, decay, order)
 
     def at_events(chunk: Targets, _: None) -> list[Array]:
-        sums = decayed.at_targets(table, decay, chunk)
-        return kernel_jets(sums, decayed.by_block(decay, chunk)[..., None])
+        sums = decayed_sums.at_targets(table, decay, chunk)
+        return kernel_jets(sums, decayed_sums.by_block(decay, chunk)[..., None])
 
-    return Jets(at_events, exposure_jets(decayed.across_windows(table, decay, layout), layout))
+    return Jets(at_events, exposure_jets(decayed_sums.across_windows(table, decay, index), index))
 
 
 def _pooled(values: Array, shape: tuple[Array, ...]) -> Array:
@@ -79,33 +79,33 @@ def _pooled(values: Array, shape: tuple[Array, ...]) -> Array:
 
 
 def assemble(
-    baseline: Array, branching: Array, shape: tuple[Array, ...], jets: Jets, layout: Layout
+    baseline: Array, branching: Array, shape: tuple[Array, ...], jets: Jets, index: EventIndex
 ) -> tuple[Float[Array, " target"], Any, Any]:
     """Each target's log-likelihood and, as far as the jets go, its gradient and Hessian.
 
     A baseline may have a value for each cell of time. The Hessian then treats them as one, and
     comes with each cell's part of its first row.
     """
-    varies, count = layout.targets.cell is not None, len(shape)
+    varies, count = index.targets.cell is not None, len(shape)
     order = (len(jets.exposure) > 1) + (len(jets.exposure) > 1 + count)
 
     def summarise(chunk: Targets, own: Any) -> Totals:
-        sums, links = jets.at_events(chunk, own), decayed.by_block(branching, chunk)
-        real, excitation = chunk.event >= 0, decayed.contract("bi,bis->bs", links, sums[0])
-        intensity = jnp.where(real, decayed.by_slot(baseline, chunk) + excitation, 1)
+        sums, links = jets.at_events(chunk, own), decayed_sums.by_block(branching, chunk)
+        real, excitation = chunk.event >= 0, decayed_sums.contract("bi,bis->bs", links, sums[0])
+        intensity = jnp.where(real, decayed_sums.by_slot(baseline, chunk) + excitation, 1)
         inverse, gram, cross = jnp.where(real, 1 / intensity, 0), None, None
         if order == 2:
             by_shape = [_pooled(links[..., None] * slope, shape) for slope in sums[1 : 1 + count]]
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *by_shape], axis=1)
             scores *= inverse[:, None]
-            gram = decayed.contract("bis,bjs->bij", scores, scores)
-            cross = passes.ByCell(-scores.mT * inverse[..., None]) if varies else None
-        weighted = [decayed.contract("bis,bs->bi", jet, inverse) for jet in sums if order]
-        inverses = passes.ByCell(inverse) if varies else inverse.sum(axis=1)
+            gram = decayed_sums.contract("bis,bjs->bij", scores, scores)
+            cross = chunks.ByCell(-scores.mT * inverse[..., None]) if varies else None
+        weighted = [decayed_sums.contract("bis,bs->bi", jet, inverse) for jet in sums if order]
+        inverses = chunks.ByCell(inverse) if varies else inverse.sum(axis=1)
         return Totals(jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross)
 
-    totals = passes.sum_by_target(summarise, layout, jets.by_chunk)
-    return conclude(baseline, branching, shape, totals, jets.exposure, layout)
+    totals = chunks.sum_by_target(summarise, index, jets.by_chunk)
+    return conclude(baseline, branching, shape, totals, jets.exposure, index)
 
 
 def conclude(
@@ -114,11 +114,11 @@ def conclude(
     shape: tuple[Array, ...],
     totals: Totals,
     exposure: list[Array],
-    layout: Layout,
+    index: EventIndex,
 ) -> tuple[Float[Array, " target"], Any, Any]:
     """The same, from the sums over the events."""
     (logs, inverses, weighted, gram, cross), count = totals, len(shape)
-    duration, *exposure = (passes.paid(x, layout) for x in (layout.duration[None], *exposure))
+    duration, *exposure = (chunks.if_owned(x, index) for x in (index.duration[None], *exposure))
     immigrants = (baseline * duration).reshape(len(baseline), -1).sum(axis=1)
     value = logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
     if len(exposure) == 1:
@@ -145,24 +145,26 @@ def conclude(
 
 
 def expand(
-    rates: Rates, layout: Layout, order: int
+    rates: Rates, index: EventIndex, order: int
 ) -> tuple[Float[Array, " target"], Rates | None, Float[Array, "target size size"] | None]:
     """Under the exponential kernel: the value and, up to `order`, its derivatives."""
 
-    def of_targets(rates: Rates, layout: Layout) -> Any:
-        jets = exponential_jets(rates.decay, layout, order)
-        return assemble(*rates[:2], (rates.decay,), jets, layout)
+    def of_targets(rates: Rates, index: EventIndex) -> Any:
+        jets = exponential_jets(rates.decay, index, order)
+        return assemble(*rates[:2], (rates.decay,), jets, index)
 
-    value, gradient, hessian = passes.target_by_target(of_targets, rates, layout, len(rates.decay))
+    value, gradient, hessian = chunks.target_by_target(of_targets, rates, index, len(rates.decay))
     return value, None if gradient is None else Rates(*gradient[:2], *gradient[2]), hessian
 
 
-def with_gradient(expand: Callable[..., Any]) -> Callable[[Any, Layout], Float[Array, " target"]]:
+def with_gradient(
+    expand: Callable[..., Any],
+) -> Callable[[Any, EventIndex], Float[Array, " target"]]:
     """Each target's log-likelihood, whose gradient takes one forward pass, and stores nothing."""
-    function = jax.custom_jvp(lambda params, layout: expand(params, layout, 0)[0])
+    function = jax.custom_jvp(lambda params, index: expand(params, index, 0)[0])
 
     @function.defjvp
-    def _(primals: tuple[Any, Layout], tangents: tuple[Any, Layout]) -> tuple[Array, Array]:
+    def _(primals: tuple[Any, EventIndex], tangents: tuple[Any, EventIndex]) -> tuple[Array, Array]:
         value, gradient, _ = expand(*primals, 1)
         parts = jax.tree.leaves(jax.tree.map(jnp.multiply, gradient, tangents[0]))
         return value, sum(part.reshape(len(value), -1).sum(axis=1) for part in parts)  # type: ignore[return-value]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import as_pairs
-from hawkes_ppl.numerics.layout import Stream
+from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.source_sums import (
     AtEvents,
     Source,
@@ -53,7 +53,7 @@ class MixtureSums:
         return lax.scan(add, zeros, (decays, widths * self.kernel.mixing(params, decays)))[0]
 
 
-def links_of(kernel: Kernel, stream: Stream, shared: bool = False) -> Links:
+def links_of(kernel: Kernel, stream: EventTable, shared: bool = False) -> Links:
     """Describe a stream of events under a kernel, which all targets may share."""
     cells = stream.cells
     durations = (

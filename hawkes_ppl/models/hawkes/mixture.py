@@ -21,12 +21,18 @@ from hawkes_ppl.models.hawkes.kernels import KERNELS, Kernel
 from hawkes_ppl.models.hawkes.likelihood import Jets, assemble, exponential_jets, with_gradient
 from hawkes_ppl.models.hawkes.process import Process
 from hawkes_ppl.models.parameters import Params, as_pairs
-from hawkes_ppl.numerics import decayed, passes
-from hawkes_ppl.numerics.forms import is_parallel
-from hawkes_ppl.numerics.layout import Layout, Stream, Targets, lay_out, with_strands
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics import chunks, decayed_sums
+from hawkes_ppl.numerics.blocked_scan import MOST_TYPES
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import (
+    EventIndex,
+    EventTable,
+    Targets,
+    build_index,
+    with_scan_blocks,
+)
+from hawkes_ppl.numerics.platform import is_parallel
 from hawkes_ppl.numerics.recurrence import linear_recurrence
-from hawkes_ppl.numerics.strands import MOST_TYPES
 
 _AT_ONCE = 8  # decays whose tables are in memory together
 
@@ -49,11 +55,11 @@ def linear_of(kernel: Kernel, params: Params) -> Linear:
     return Linear(params["baseline"], params["branching"], tuple(shape_of(kernel, params).values()))
 
 
-def prepare(kernel: Kernel, stream: Stream, shared: bool) -> Layout:
+def prepare(kernel: Kernel, stream: EventTable, shared: bool) -> EventIndex:
     """The layout, with strands where all pairs share a kernel and they are of use."""
-    layout, single = lay_out(stream), kernel is KERNELS["exponential"]
+    index, single = build_index(stream), kernel is KERNELS["exponential"]
     few = stream.num_types <= (1 if single else MOST_TYPES)
-    return with_strands(layout, stream, single) if shared and few else layout
+    return with_scan_blocks(index, stream, single) if shared and few else index
 
 
 def _weights(
@@ -84,42 +90,42 @@ def _of_block(
 ) -> Float[Array, "source slots jets"]:
     rate, jump = (x[0] if len(x) == 1 else x[block.type] for x in (rates, jumps))
     # XLA does not vectorise an exponential that it has fused with a gather.
-    left = lax.optimization_barrier(decayed.at_rows(table, block.type, block.row))
+    left = lax.optimization_barrier(decayed_sums.at_rows(table, block.type, block.row))
     left *= jnp.exp(-rate[:, None] * block.lag[..., None])
     if len(jump) == 1:
-        return decayed.contract("isk,kj->isj", left, jump[0])
-    return decayed.contract("isk,ikj->isj", left, jump)
+        return decayed_sums.contract("isk,kj->isj", left, jump[0])
+    return decayed_sums.contract("isk,ikj->isj", left, jump)
 
 
-def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
-    decays, weights = _weights(kernel, shape, layout.horizon, order)
-    if layout.strands is not None:
-        return stranded.mixed_jets(decays[:, 0, 0], weights[..., 0, 0], layout)
+def _jets(kernel: Kernel, shape: Params, index: EventIndex, order: int) -> Jets:
+    decays, weights = _weights(kernel, shape, index.horizon, order)
+    if index.scan_blocks is not None:
+        return stranded.mixed_jets(decays[:, 0, 0], weights[..., 0, 0], index)
 
     def add(totals: tuple[Array, Array], some: tuple[Array, ...]) -> tuple[Any, None]:
         decays, weights = some
         # The decays go last, where one step of the scan and one gather serve them all.
-        sources, rates = layout.sources, jnp.moveaxis(decays, 0, -1)
-        factors = jnp.exp(-decayed.by_row(rates, sources.type) * sources.gap[:, None])
+        sources, rates = index.sources, jnp.moveaxis(decays, 0, -1)
+        factors = jnp.exp(-decayed_sums.by_row(rates, sources.type) * sources.gap[:, None])
         terms = (sources.event >= 0 if sources.weight is None else sources.weight)[..., None]
         table = linear_recurrence(jnp.where(sources.continues[:, None], factors, 0), terms, -2)
-        borders = jax.vmap(decayed.across_windows, (2, 0, None))([table], decays, layout)[0]
-        exposure = jnp.sum(weights * (layout.counts + borders)[:, None], axis=0)
+        borders = jax.vmap(decayed_sums.across_windows, (2, 0, None))([table], decays, index)[0]
+        exposure = jnp.sum(weights * (index.counts + borders)[:, None], axis=0)
         jumps = (weights * decays[:, None]).transpose(2, 3, 0, 1)
 
-        def add_chunk(sums: Array, chunk: Targets, index: Array) -> Array:
+        def add_chunk(sums: Array, chunk: Targets, number: Array) -> Array:
             def add_block(block: Array, sums: Array) -> Array:
                 found = _of_block(table, rates, jumps, jax.tree.map(lambda x: x[block], chunk))
-                return sums.at[index, block].add(found)
+                return sums.at[number, block].add(found)
 
             if is_parallel():
                 whole = jax.vmap(partial(_of_block, table, rates, jumps))(chunk)
-                return sums.at[index].add(whole)
+                return sums.at[number].add(whole)
             return lax.fori_loop(0, len(chunk.type), add_block, sums)  # each stays in the cache
 
-        return (passes.each_chunk(add_chunk, totals[0], layout), totals[1] + exposure), None
+        return (chunks.each_chunk(add_chunk, totals[0], index), totals[1] + exposure), None
 
-    (chunks, blocks, slots), sources = layout.targets.event.shape, layout.counts.shape[1]
+    (chunks, blocks, slots), sources = index.targets.event.shape, index.counts.shape[1]
     count, size = weights.shape[1], gcd(len(decays), _AT_ONCE)
     shapes = (chunks, blocks, sources, slots, count), (count, decays.shape[1], sources)
     zeros = jnp.zeros(shapes[0], decays.dtype), jnp.zeros(shapes[1], decays.dtype)
@@ -128,31 +134,31 @@ def _jets(kernel: Kernel, shape: Params, layout: Layout, order: int) -> Jets:
     return Jets(lambda chunk, own: list(jnp.moveaxis(own, -1, 0)), list(exposure), sums)
 
 
-def jets_of(kernel: Kernel, shape: tuple[Array, ...], layout: Layout, order: int) -> Jets:
+def jets_of(kernel: Kernel, shape: tuple[Array, ...], index: EventIndex, order: int) -> Jets:
     """The kernel's sums and exposures, with their derivatives up to `order`."""
     if kernel is KERNELS["exponential"]:
-        return exponential_jets(shape[0], layout, order)
-    return _jets(kernel, dict(zip(kernel.names, shape, strict=True)), layout, order)
+        return exponential_jets(shape[0], index, order)
+    return _jets(kernel, dict(zip(kernel.names, shape, strict=True)), index, order)
 
 
-def expand(kernel: Kernel, linear: Linear, layout: Layout, order: int) -> tuple[Array, Any, Any]:
+def expand(kernel: Kernel, linear: Linear, index: EventIndex, order: int) -> tuple[Array, Any, Any]:
     """Each target's log-likelihood and, up to `order`, its derivatives in its own parameters."""
-    if kernel is KERNELS["exponential"] and crowded.suits(linear.shape[0], layout, order):
-        value, slopes = crowded.expand(*linear[:2], linear.shape[0], layout)
+    if kernel is KERNELS["exponential"] and crowded.suits(linear.shape[0], index, order):
+        value, slopes = crowded.expand(*linear[:2], linear.shape[0], index)
         return value, Linear(*slopes), None
 
-    def of_targets(linear: Linear, layout: Layout) -> Any:
-        if kernel is KERNELS["exponential"] and layout.strands is not None:
-            return stranded.expand(*linear[:2], linear.shape[0], layout, order)
-        return assemble(*linear, jets_of(kernel, linear.shape, layout, order), layout)
+    def of_targets(linear: Linear, index: EventIndex) -> Any:
+        if kernel is KERNELS["exponential"] and index.scan_blocks is not None:
+            return stranded.expand(*linear[:2], linear.shape[0], index, order)
+        return assemble(*linear, jets_of(kernel, linear.shape, index, order), index)
 
     lanes = len(linear.shape[0])
-    value, gradient, hessian = passes.target_by_target(of_targets, linear, layout, lanes)
+    value, gradient, hessian = chunks.target_by_target(of_targets, linear, index, lanes)
     return value, None if gradient is None else Linear(*gradient), hessian
 
 
 @cache
-def log_likelihood(kernel: Kernel) -> Callable[[Linear, Layout], Float[Array, " target"]]:
+def log_likelihood(kernel: Kernel) -> Callable[[Linear, EventIndex], Float[Array, " target"]]:
     """The function that gives each target's log-likelihood under a kernel."""
     return with_gradient(partial(expand, kernel))
 
@@ -168,4 +174,4 @@ def processes(kernel: Kernel, params: Params, horizon: float) -> list[Process]:
     """`terms`, one by one. The first has the baseline."""
     baseline, jumps, decays = jax.device_get(terms(kernel, params, np.float64(horizon)))
     pairs = enumerate(zip(jumps, decays, strict=True))
-    return [Process(baseline * (index == 0), *pair) for index, pair in pairs]
+    return [Process(baseline * (number == 0), *pair) for number, pair in pairs]

@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import spike_and_slab
-from hawkes_ppl.models.blocks import Imputer, Latent, Scheme
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.filtering import Filtered
+from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, Scheme
 from hawkes_ppl.models.hawkes import em, gibbs, mixture, process, search, varying
 from hawkes_ppl.models.hawkes.baselines import Baseline
 from hawkes_ppl.models.hawkes.broods import brood_of
@@ -37,14 +39,12 @@ from hawkes_ppl.models.hawkes.scales import (
     rounding_notes,
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.parameter_space import held_values
 from hawkes_ppl.models.parameters import Parameter, Params, overlay, stack
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.models.resolving import held_values
-from hawkes_ppl.numerics.dividing import divide
-from hawkes_ppl.numerics.layout import Layout, Stream
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
+from hawkes_ppl.numerics.sharding import shard_index
 
 _DECAY_DIMS = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
 _SCOUTS = 64  # particles, to choose among the starts where events are missing
@@ -108,10 +108,10 @@ class Hawkes(Model):
                 f"{self.baseline!r}. To give the baseline a value, pass fixed={{'baseline': ...}}."
             )
 
-    def _for_data(self, sequences: Sequences) -> Model:
+    def _bind(self, sequences: Sequences) -> Model:
         if self.baseline is None:
             return self
-        settled = self.baseline._for_data(sequences)
+        settled = self.baseline._bind(sequences)
         varying.check_lengths(settled, sequences)
         return self if settled is self.baseline else replace(self, baseline=settled)
 
@@ -177,7 +177,7 @@ class Hawkes(Model):
     def _restarts(
         self,
         params: Params,
-        data: Layout,
+        data: EventIndex,
         sequences: Sequences,
         penalty: float = 0.0,
         least_gain: float = 1e-4,
@@ -228,7 +228,7 @@ class Hawkes(Model):
             return ("collapsed", "nuts", "imh", "mle", "em", "adam")
         return ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
 
-    def _stream(self, sequences: Sequences, what: str) -> Stream:
+    def _stream(self, sequences: Sequences, what: str) -> EventTable:
         if self._has_missing(sequences):
             raise ValueError(
                 f"{what} depends on the events that were not observed. Fit with method='gibbs' or "
@@ -238,12 +238,12 @@ class Hawkes(Model):
         cells = None if self.baseline is None else varying.cells_of(self.baseline, sequences)
         return process.stream_of(sequences)._replace(cells=cells)
 
-    def _further_inputs(self, sequences: Sequences) -> Any:
+    def _fingerprint(self, sequences: Sequences) -> Any:
         return None if self.baseline is None else varying.cells_of(self.baseline, sequences)
 
-    def _footprint(self, sequences: Sequences, method: str | None) -> float:
+    def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         if self.kernel != "exponential" or self._has_missing(sequences):
-            return super()._footprint(sequences, method)
+            return super()._memory_bytes(sequences, method)
         events, types = len(sequences.times), len(sequences.labels)
         lanes = 1 if self.decay == "shared" else types
         # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
@@ -251,8 +251,8 @@ class Hawkes(Model):
         each = 170.0 + sweeps * (250 + 20 * lanes) + 500 * (types >= 64 and lanes == 1)
         return events * each + min(25.0 * events * types, 0.8e9)
 
-    def _linear(self, params: Params, layout: Layout) -> mixture.Linear:
-        baseline = varying.rates(params, layout.covariates)
+    def _linear(self, params: Params, index: EventIndex) -> mixture.Linear:
+        baseline = varying.rates(params, index.covariates)
         return mixture.linear_of(self._kernel, params)._replace(baseline=baseline)
 
     def _pointwise(self, sequences: Sequences, what: str) -> Pointwise:
@@ -261,16 +261,16 @@ class Hawkes(Model):
 
         return Pointwise(self._kernel, self._stream(sequences, what), linear)
 
-    def prepare(self, sequences: Sequences) -> Layout:
+    def prepare(self, sequences: Sequences) -> EventIndex:
         stream = self._stream(sequences, "The likelihood in closed form")
         return mixture.prepare(
             self._kernel, stream, self.decay == "shared" or stream.num_types == 1
         )
 
-    def _parts(self, sequences: Sequences, count: int) -> list[Layout]:
-        return divide(self._stream(sequences, "The likelihood in closed form"), count)
+    def _parts(self, sequences: Sequences, count: int) -> list[EventIndex]:
+        return shard_index(self._stream(sequences, "The likelihood in closed form"), count)
 
-    def log_likelihood(self, params: Params, data: Layout) -> Float[Array, " target"]:
+    def log_likelihood(self, params: Params, data: EventIndex) -> Float[Array, " target"]:
         return mixture.log_likelihood(self._kernel)(self._linear(params, data), data)
 
     def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
@@ -285,7 +285,7 @@ class Hawkes(Model):
             real
         )
 
-    def _derivatives(self, params: Params, data: Layout) -> Derivatives:
+    def _derivatives(self, params: Params, data: EventIndex) -> Derivatives:
         value, gradient, hessian = mixture.expand(self._kernel, self._linear(params, data), data, 2)
         if data.targets.cell is not None:
             found = varying.derivatives(params, data.covariates, value, gradient, hessian)
@@ -302,7 +302,7 @@ class Hawkes(Model):
         return links._replace(others=spike_and_slab.scheme(free))
 
     def _em_step(
-        self, params: Params, data: Layout, free: Params, priors: Any
+        self, params: Params, data: EventIndex, free: Params, priors: Any
     ) -> tuple[Params, Array]:
         return em.em_step(self._kernel, params, data, free)
 

@@ -13,10 +13,16 @@ from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.hawkes.mixture import Linear, jets_of
 from hawkes_ppl.models.parameters import Params, each_draw
-from hawkes_ppl.numerics import decayed
-from hawkes_ppl.numerics.layout import CellLengths, Layout, Stream, Targets, lay_out
-from hawkes_ppl.numerics.passes import located
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics.chunks import located
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import (
+    CellLengths,
+    EventIndex,
+    EventTable,
+    Targets,
+    build_index,
+)
 
 Slots = Float[Array, "chunks blocks slots"]
 
@@ -24,7 +30,7 @@ Slots = Float[Array, "chunks blocks slots"]
 class Data(NamedTuple):
     """A layout, and the sequence that each of its parts belongs to."""
 
-    layout: Layout
+    index: EventIndex
     of_slot: Int[Any, "chunks blocks slots"]
     of_row: Int[Any, " rows"]
     ages: Float[Any, "2 rows"]  # of each row at its window's start, or 0, and at its end
@@ -32,15 +38,15 @@ class Data(NamedTuple):
     factors: Float[Any, "sequence #target"]  # of the baselines
 
 
-def prepare(stream: Stream) -> Data:
+def prepare(stream: EventTable) -> Data:
     """Build `Data` on the host."""
-    layout, sequence = lay_out(stream), np.append(stream.sequence, 0).astype(np.int32)
+    index, sequence = build_index(stream), np.append(stream.sequence, 0).astype(np.int32)
     borders = np.stack([stream.starts, stream.ends])[:, stream.sequence]
     ages = np.pad(np.maximum(borders - stream.times, 0), [(0, 0), (0, 1)])
-    slots, rows = layout.targets.event, layout.sources.event
+    slots, rows = index.targets.event, index.sources.event
     count, lengths = len(stream.starts), stream.ends - stream.starts
     spans = stream.cells.spans if stream.cells else CellLengths(np.arange(count), None, lengths)
-    return Data(layout, sequence[slots], sequence[rows], ages[:, rows], spans, np.ones((count, 1)))
+    return Data(index, sequence[slots], sequence[rows], ages[:, rows], spans, np.ones((count, 1)))
 
 
 def _excitations(kernel: Kernel, linear: Linear, data: Data, order: int) -> Slots:
@@ -50,34 +56,36 @@ def _excitations(kernel: Kernel, linear: Linear, data: Data, order: int) -> Slot
     scan.
     """
     held = lax.stop_gradient(linear.shape)
-    jets = jets_of(kernel, held, data.layout, order)
+    jets = jets_of(kernel, held, data.index, order)
     changes = [moved - still for moved, still in zip(linear.shape, held, strict=True)]
 
     def of_chunk(inputs: tuple[Targets, Any, Array]) -> Array:
         chunk, own, sequence = inputs
-        sums, *slopes = jets.at_events(located(chunk, data.layout), own)
+        sums, *slopes = jets.at_events(located(chunk, data.index), own)
         for change, slope in zip(changes, slopes, strict=False):
-            sums += decayed.by_block(change, chunk)[..., None] * slope
+            sums += decayed_sums.by_block(change, chunk)[..., None] * slope
         if linear.branching.ndim == 2:
-            return decayed.contract("bi,bis->bs", decayed.by_block(linear.branching, chunk), sums)
+            return decayed_sums.contract(
+                "bi,bis->bs", decayed_sums.by_block(linear.branching, chunk), sums
+            )
         return jnp.sum(linear.branching[sequence, chunk.type[:, None]].mT * sums, axis=1)
 
-    return lax.map(of_chunk, (data.layout.targets, jets.by_chunk, data.of_slot))
+    return lax.map(of_chunk, (data.index.targets, jets.by_chunk, data.of_slot))
 
 
 def _baselines(linear: Linear, data: Data) -> Slots:
-    slots = data.layout.targets
+    slots = data.index.targets
     factors = jnp.broadcast_to(data.factors, (len(data.factors), len(linear.baseline)))
-    common = jax.vmap(decayed.by_slot, (None, 0))(linear.baseline, slots)
+    common = jax.vmap(decayed_sums.by_slot, (None, 0))(linear.baseline, slots)
     return common * factors[data.of_slot, slots.type[..., None]]
 
 
 def _expected(kernel: Kernel, linear: Linear, data: Data) -> Float[Array, " sequence"]:
     """All intensities, integrated over each window."""
-    sources, spans, count = data.layout.sources, data.spans, len(data.factors)
+    sources, spans, count = data.index.sources, data.spans, len(data.factors)
     rates = linear.baseline if spans.cell is None else linear.baseline[:, spans.cell].T
     immigrants = jnp.sum(rates * data.factors[spans.sequence], axis=1) * spans.length
-    shape = [decayed.by_row(value, sources.type) for value in linear.shape]
+    shape = [decayed_sums.by_row(value, sources.type) for value in linear.shape]
     left = kernel.log_survival(dict(zip(kernel.names, shape, strict=True)), data.ages[:, None])
     inside = jnp.exp(left[0]) - jnp.exp(left[1])
     inside *= 1 if sources.weight is None else sources.weight
@@ -92,7 +100,7 @@ def by_sequence(
 ) -> Float[Array, " sequence"]:
     """Each sequence's log-likelihood. It has a gradient if `order` is 1."""
     intensity = _baselines(linear, data) + _excitations(kernel, linear, data, order)
-    logs = jnp.log(jnp.where(data.layout.targets.event >= 0, intensity, 1))
+    logs = jnp.log(jnp.where(data.index.targets.event >= 0, intensity, 1))
     logs = jax.ops.segment_sum(logs.ravel(), data.of_slot.ravel(), len(data.factors))
     return logs - _expected(kernel, linear, data)
 
@@ -112,7 +120,7 @@ class Pointwise(NamedTuple):
     """A linear model on some events. `linear` and `factors` take one set of its parameters."""
 
     kernel: Kernel
-    stream: Stream
+    stream: EventTable
     linear: Callable[[Params], Linear]
     factors: Callable[[Params], Any] | None = None
 
@@ -128,7 +136,7 @@ class Pointwise(NamedTuple):
     def causes(self, real: Int[np.ndarray, " events"] | None = None) -> Causes:
         """`real` gives the user's events' positions in the stream, if it has further ones."""
         stream, host = self.stream, prepare(self.stream)
-        data, event = jax.device_put(host), host.layout.targets.event.ravel()
+        data, event = jax.device_put(host), host.index.targets.event.ravel()
         slot = np.flatnonzero(event >= 0)[np.argsort(event[event >= 0], kind="stable")]
         places = np.flatnonzero(stream.targets < stream.num_targets) if real is None else real
 

@@ -10,13 +10,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.numerics import decayed
+from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics.chunks import located
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import (
+    EventIndex,
+    EventTable,
+    SortedEvents,
+    Sources,
+    Targets,
+    build_index,
+)
 from hawkes_ppl.numerics.indices import renumbered
-from hawkes_ppl.numerics.layout import Index, Layout, Sources, Stream, Targets, lay_out
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.parents import draw_parents, search_rows
-from hawkes_ppl.numerics.passes import located
-from hawkes_ppl.numerics.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import as_key, in_float64
 
 _FORGOTTEN = 60.0  # decay × age, beyond which an event adds less than float64 rounds away
@@ -30,9 +37,9 @@ class Process(NamedTuple):
     decay: Float[Any, "#target #source"]
 
 
-def stream_of(sequences: Sequences) -> Stream:
+def stream_of(sequences: Sequences) -> EventTable:
     """The sequences as plain arrays."""
-    return Stream(
+    return EventTable(
         sequences.times,
         sequences.types,
         sequences.sequence,
@@ -46,10 +53,10 @@ def stream_of(sequences: Sequences) -> Stream:
 
 
 def intensity(
-    processes: Sequence[Process], stream: Stream, at: Float[np.ndarray, " at"]
+    processes: Sequence[Process], stream: EventTable, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at target"]:
     """The left limit of each type's intensity under a sum of processes, in one sequence."""
-    index, padded = Index(stream), pad(at, bucket(len(at)), stream.starts[0])
+    index, padded = SortedEvents(stream), pad(at, bucket(len(at)), stream.starts[0])
     before = np.searchsorted(stream.times, padded, side="left")
     origins = np.count_nonzero(stream.targets >= stream.num_targets)
     before = np.maximum(before, origins * (padded >= stream.starts[0]))
@@ -66,29 +73,27 @@ def _intensity(
     process: Process, sources: Sources, row: Int[Array, "source at"], lag: Float[Array, "source at"]
 ) -> Float[Array, "target at"]:
     baseline, jump, decay = process
-    (table,) = decayed.tabulate(sources, decay, 0)
+    (table,) = decayed_sums.tabulate(sources, decay, 0)
     decay = jnp.broadcast_to(decay, jump.shape)
 
     def of_target(target: Array) -> Float[Array, " at"]:
-        sums = decayed.at_rows(table, target, row) * jnp.exp(-decay[target][:, None] * lag)
-        return baseline[target] + decayed.contract("i,ia->a", jump[target], sums)
+        sums = decayed_sums.at_rows(table, target, row) * jnp.exp(-decay[target][:, None] * lag)
+        return baseline[target] + decayed_sums.contract("i,ia->a", jump[target], sums)
 
     return lax.map(of_target, jnp.arange(len(baseline)))
 
 
-def _by_event(values: Any, layout: Layout) -> np.ndarray:
+def _by_event(values: Any, index: EventIndex) -> np.ndarray:
     """From the targets' slots to the scored events, in order."""
-    event = np.asarray(layout.targets.event)
+    event = np.asarray(index.targets.event)
     return np.asarray(values)[event >= 0][np.argsort(event[event >= 0], kind="stable")]
 
 
-def compensator(processes: Sequence[Process], stream: Stream) -> Float[np.ndarray, " events"]:
+def compensator(processes: Sequence[Process], stream: EventTable) -> Float[np.ndarray, " events"]:
     """For each event, its type's intensity integrated from the start. There must be no history."""
-    layout = jax.device_put(lay_out(stream))
+    index = jax.device_put(build_index(stream))
     elapsed = (stream.times - stream.starts[stream.sequence])[stream.scored]
-    spent = _by_event(
-        sum(np.asarray(_spent_excitation(each, layout)) for each in processes), layout
-    )
+    spent = _by_event(sum(np.asarray(_spent_excitation(each, index)) for each in processes), index)
     return (
         np.sum([each.baseline for each in processes], axis=0)[stream.targets[stream.scored]]
         * elapsed
@@ -97,30 +102,32 @@ def compensator(processes: Sequence[Process], stream: Stream) -> Float[np.ndarra
 
 
 @persistent_jit
-def _spent_excitation(process: Process, layout: Layout) -> Float[Array, "chunks blocks slots"]:
+def _spent_excitation(process: Process, index: EventIndex) -> Float[Array, "chunks blocks slots"]:
     """Σ (jump/decay)·(1 − exp(−decay·lag)) over each event's past."""
     _, jump, decay = process
     still = jnp.zeros((1, 1))
-    counts, sums = (decayed.tabulate(layout.sources, rate, 0) for rate in (still, decay))
+    counts, sums = (decayed_sums.tabulate(index.sources, rate, 0) for rate in (still, decay))
 
     def of_chunk(chunk: Targets) -> Float[Array, "blocks slots"]:
-        chunk = located(chunk, layout)
-        (count,) = decayed.at_targets(counts, still, chunk)
-        (left,) = decayed.at_targets(sums, decay, chunk)
-        return decayed.contract("bi,bis->bs", decayed.by_block(jump / decay, chunk), count - left)
+        chunk = located(chunk, index)
+        (count,) = decayed_sums.at_targets(counts, still, chunk)
+        (left,) = decayed_sums.at_targets(sums, decay, chunk)
+        return decayed_sums.contract(
+            "bi,bis->bs", decayed_sums.by_block(jump / decay, chunk), count - left
+        )
 
-    return lax.map(of_chunk, layout.targets)
+    return lax.map(of_chunk, index.targets)
 
 
 _draw_parents = persistent_jit(draw_parents)
 
 
-def parents(process: Process, stream: Stream, key: PRNGKeyArray) -> Int[np.ndarray, " events"]:
+def parents(process: Process, stream: EventTable, key: PRNGKeyArray) -> Int[np.ndarray, " events"]:
     """A draw of each scored event's parent among the scored events, or −1."""
-    layout = lay_out(stream)
-    drawn = _draw_parents(key, *process, layout, search_rows(stream, layout.sources))
+    index = build_index(stream)
+    drawn = _draw_parents(key, *process, index, search_rows(stream, index.sources))
     position = renumbered(stream.scored)
-    return position[layout.sources.event[_by_event(drawn.row, layout)]]
+    return position[index.sources.event[_by_event(drawn.row, index)]]
 
 
 def with_parents(
@@ -131,7 +138,7 @@ def with_parents(
     return events._replace(_parents=in_float64(lambda: draw(events, as_key(seed))))
 
 
-def excitation_at_start(process: Process, stream: Stream) -> Float[np.ndarray, "target source"]:
+def excitation_at_start(process: Process, stream: EventTable) -> Float[np.ndarray, "target source"]:
     """What each source adds to each intensity as a window starts, from a stream of its history."""
     excitation = np.zeros(process.jump.shape)
     recent = slice(

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.events.sequences import Scales
 from hawkes_ppl.models.hawkes.likelihood import Rates
-from hawkes_ppl.numerics import decayed, passes
-from hawkes_ppl.numerics.layout import Layout, Targets
-from hawkes_ppl.numerics.parts import added
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics import chunks, decayed_sums
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import EventIndex, Targets
+from hawkes_ppl.numerics.sharding import sum_over_shards
 
 _SWAPS = 3  # tried for each target in a round
 
@@ -28,7 +28,7 @@ def decay_grid(slow: float, fast: float, ratio: float) -> Float[np.ndarray, " gr
 
 
 def _of_targets(
-    trial: Float[Array, ""], rates: Rates, layout: Layout
+    trial: Float[Array, ""], rates: Rates, index: EventIndex
 ) -> tuple[Float[Array, "target source"], ...]:
     """Return the derivatives of the log-likelihood in a further link that has a trial decay.
 
@@ -36,33 +36,33 @@ def _of_targets(
     baseline, and for the baseline.
     """
     trial = trial.reshape(1, 1)
-    table, trial_table = (decayed.tabulate(layout.sources, d, 0) for d in (rates.decay, trial))
+    table, trial_table = (decayed_sums.tabulate(index.sources, d, 0) for d in (rates.decay, trial))
 
     def summarise(chunk: Targets) -> tuple[Array, ...]:
-        jump = decayed.by_block(rates.branching * rates.decay, chunk)
-        (sums,) = decayed.at_targets(table, rates.decay, chunk)
-        intensity = decayed.by_slot(rates.baseline, chunk)
-        intensity += decayed.contract("bi,bis->bs", jump, sums)
+        jump = decayed_sums.by_block(rates.branching * rates.decay, chunk)
+        (sums,) = decayed_sums.at_targets(table, rates.decay, chunk)
+        intensity = decayed_sums.by_slot(rates.baseline, chunk)
+        intensity += decayed_sums.contract("bi,bis->bs", jump, sums)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)[:, None]
-        ratio = trial * decayed.at_targets(trial_table, trial, chunk)[0] * inverse
+        ratio = trial * decayed_sums.at_targets(trial_table, trial, chunk)[0] * inverse
         return tuple(x.sum(axis=2) for x in (ratio, ratio**2, ratio * inverse, inverse**2))
 
-    slope, *hessian = passes.sum_by_target(summarise, layout)
-    exposure = layout.counts + decayed.across_windows(trial_table, trial, layout)[0]
-    return slope - passes.paid(exposure, layout), *hessian
+    slope, *hessian = chunks.sum_by_target(summarise, index)
+    exposure = index.counts + decayed_sums.across_windows(trial_table, trial, index)[0]
+    return slope - chunks.if_owned(exposure, index), *hessian
 
 
 @persistent_jit
-def _scores(rates: Rates, layout: Layout, trial: Float[Array, ""]) -> tuple[Array, ...]:
-    def of_part(rates: Rates, trial: Array, part: Layout) -> Any:
-        return passes.target_by_target(partial(_of_targets, trial), rates, part, len(rates.decay))
+def _scores(rates: Rates, index: EventIndex, trial: Float[Array, ""]) -> tuple[Array, ...]:
+    def of_part(rates: Rates, trial: Array, part: EventIndex) -> Any:
+        return chunks.target_by_target(partial(_of_targets, trial), rates, part, len(rates.decay))
 
-    return added(of_part, rates, trial, data=layout)
+    return sum_over_shards(of_part, rates, trial, data=index)
 
 
 def moved_links(
     rates: Rates,
-    layout: Layout,
+    index: EventIndex,
     scales: Scales,
     movable: np.ndarray,
     penalty: float,
@@ -76,7 +76,7 @@ def moved_links(
     grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
     if movable.size == 1 and rates.branching > 0:  # the starts have covered the rest
         grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
-    found = [_scores(rates, layout, trial) for trial in grid]
+    found = [_scores(rates, index, trial) for trial in grid]
     slope, curvature, mixed, own = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     slope = slope - penalty
     step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)

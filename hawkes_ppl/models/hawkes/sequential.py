@@ -17,7 +17,7 @@ from hawkes_ppl.events import Events
 from hawkes_ppl.models.hawkes.dynamics import Dynamics
 from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.transitions import next_state
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 Noise = Float[Array, " noise"]  # unit exponentials
 Next = tuple[Float[Array, ""], Int[Array, ""]]

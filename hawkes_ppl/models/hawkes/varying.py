@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.hawkes.baselines import Baseline
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.numerics.layout import CellLengths, Cells
+from hawkes_ppl.numerics.event_index import CellLengths, Cells
 
 _NAMES = ("baseline", "coefficients")
 

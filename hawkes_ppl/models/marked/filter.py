@@ -16,8 +16,8 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import filtering
 from hawkes_ppl.models.filtering import Steps
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.gamma import gamma
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.variates.gamma import gamma
 
 _PIECES = 8
 

@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.blocks import (
+from hawkes_ppl.models.gibbs_blocks import (
     Block,
     ConjugateBlock,
     Latent,
@@ -26,10 +26,10 @@ from hawkes_ppl.models.hawkes import gibbs as plain
 from hawkes_ppl.models.marked import likelihood
 from hawkes_ppl.models.marked.likelihood import ByRow, Marks, Pairs, by_row
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.gamma import log_gamma
-from hawkes_ppl.numerics.layout import Layout, Stream
+from hawkes_ppl.numerics.edge_correction import Tails, sum_tails
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 from hawkes_ppl.numerics.parents import Rows
-from hawkes_ppl.numerics.tails import Tails, sum_tails
+from hawkes_ppl.numerics.variates.gamma import log_gamma
 
 _RANKS = 32  # families up to this size are summed from a histogram
 
@@ -37,7 +37,7 @@ _RANKS = 32  # families up to this size are summed from a histogram
 class Data(NamedTuple):
     """The plain sampler's arrays, and the marks."""
 
-    layout: Layout
+    index: EventIndex
     rows: Rows
     tails: Tails
     marks: Marks
@@ -68,23 +68,25 @@ def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data)
     if "log_jumps" not in latent:
         return found
     families = jnp.zeros(latent["log_jumps"].shape, jnp.int32)
-    families = families.at[data.layout.targets.type[..., None], parents.row].add(1)
-    families = jnp.where(likelihood.is_event(data.layout), families, 0)
-    return found | {"families": families, "ranks": _ranks(families, data.layout)}
+    families = families.at[data.index.targets.type[..., None], parents.row].add(1)
+    families = jnp.where(likelihood.is_event(data.index), families, 0)
+    return found | {"families": families, "ranks": _ranks(families, data.index)}
 
 
-def _ranks(families: Int[Array, "target rows"], layout: Layout) -> Int[Array, "target source rank"]:
+def _ranks(
+    families: Int[Array, "target rows"], index: EventIndex
+) -> Int[Array, "target source rank"]:
     """How many events have more than 0, 1, 2, ... children."""
     size = len(families)
-    place = (jnp.arange(size)[:, None], layout.sources.type % size, jnp.minimum(families, _RANKS))
+    place = (jnp.arange(size)[:, None], index.sources.type % size, jnp.minimum(families, _RANKS))
     sizes = jnp.zeros((size, size, _RANKS + 1), jnp.int32).at[place].add(1)
     return lax.cumsum(sizes, axis=2, reverse=True)[..., 1:]
 
 
 def _jump_conditional(params: Params, latent: Latent, data: Data) -> tuple[ByRow, ByRow]:
     """Gamma(shape + children, rate + (1 − exp(−decay·remaining))/decay)."""
-    shape, rate, decay = (by_row(params[name], data.layout) for name in _JUMP_LAW)
-    links = by_row(data.marks.links, data.layout)
+    shape, rate, decay = (by_row(params[name], data.index) for name in _JUMP_LAW)
+    links = by_row(data.marks.links, data.index)
     return shape + latent["families"], rate - links * jnp.expm1(-decay * data.remaining) / decay
 
 
@@ -137,9 +139,9 @@ def _collapsed_log_likelihood(params: Params, latent: Latent, data: Data) -> Pai
         return chunk.sign * jnp.where(chunk.type < size, of_event, left)
 
     def large_families() -> Pairs:
-        top = by_row(shape, data.layout) + _RANKS
+        top = by_row(shape, data.index) + _RANKS
         more = gammaln(top + jnp.maximum(families - _RANKS, 0)) - gammaln(top)
-        return jax.ops.segment_sum(more.T, data.layout.sources.type % size, size).T
+        return jax.ops.segment_sum(more.T, data.index.sources.type % size, size).T
 
     tails = sum_tails(near_the_end, jnp.tile(decay, 2), data.tails, (size, 2 * size))
     correction, of_origin = _halves(tails)
@@ -175,7 +177,7 @@ def _sum_jumps(key: PRNGKeyArray, params: Params, latent: Latent, data: Data) ->
 
 
 def _mean_jumps(params: Params, data: Data) -> Latent:
-    return {"log_jumps": by_row(jnp.log(params["jump_shape"] / params["jump_rate"]), data.layout)}
+    return {"log_jumps": by_row(jnp.log(params["jump_shape"] / params["jump_rate"]), data.index)}
 
 
 _JUMP_LAW = ("jump_shape", "jump_rate", "decay")
@@ -214,10 +216,10 @@ _LATENT: tuple[Block, ...] = (
 )
 
 
-def scheme(stream: Stream, marks: Marks) -> Scheme:
+def scheme(stream: EventTable, marks: Marks) -> Scheme:
     """The sampler for observed or for latent jumps."""
     arrays = plain.prepare(stream)
-    event = arrays.layout.sources.event
+    event = arrays.index.sources.event
     remaining = (stream.ends[stream.sequence] - stream.times)[event] * (event >= 0)
     data = Data(*arrays, marks, remaining)
     return Scheme(_LATENT, data, _mean_jumps) if marks.total is None else Scheme(_OBSERVED, data)

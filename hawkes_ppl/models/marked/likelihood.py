@@ -13,12 +13,12 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.hawkes import likelihood as plain
 from hawkes_ppl.models.hawkes.process import Process, stream_of
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics import decayed
-from hawkes_ppl.numerics.layout import Layout, Stream
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
+from hawkes_ppl.numerics.indices import take
 
 Pairs = Float[Any, "target source"]
 ByRow = Float[Array, "target rows"]
@@ -38,11 +38,11 @@ class Marks(NamedTuple):
 class Data(NamedTuple):
     """The arrays of a marked likelihood."""
 
-    layout: Layout
+    index: EventIndex
     marks: Marks
 
 
-def stream_with_origins(sequences: Sequences) -> Stream:
+def stream_with_origins(sequences: Sequences) -> EventTable:
     """The events, after those that stand for the initial excitation."""
     stream, size = stream_of(sequences), len(sequences.labels)
     places = np.repeat(np.searchsorted(stream.sequence, np.arange(len(sequences))), size)
@@ -73,19 +73,19 @@ def marks_of(sequences: Sequences, links: Bool[np.ndarray, "target source"]) -> 
     return marks._replace(total=total, log_total=log_total)
 
 
-def is_event(layout: Layout) -> Bool[Array, " rows"]:
+def is_event(index: EventIndex) -> Bool[Array, " rows"]:
     """The rows that are neither padding nor origins."""
-    return (layout.sources.event >= 0) & (layout.sources.type < len(layout.observed))
+    return (index.sources.event >= 0) & (index.sources.type < len(index.observed))
 
 
-def by_row(values: Pairs, layout: Layout) -> ByRow:
+def by_row(values: Pairs, index: EventIndex) -> ByRow:
     """Each row's column of a [target, source] matrix."""
-    return decayed.take(values, slice(None), layout.sources.type % len(values))
+    return take(values, slice(None), index.sources.type % len(values))
 
 
 def with_jumps(data: Any, log_jumps: ByRow) -> Any:
     """The data as if latent jumps had been observed. Origins and padding ignore their entries."""
-    sources, real = data.layout.sources, is_event(data.layout)
+    sources, real = data.index.sources, is_event(data.index)
     weight = jnp.where(real, jnp.exp(log_jumps), sources.event >= 0)
     counts, logs = (
         jax.ops.segment_sum(jnp.where(real, values, 0).T, sources.type, 2 * len(weight)).T
@@ -93,7 +93,7 @@ def with_jumps(data: Any, log_jumps: ByRow) -> Any:
     )
     total, log_total = (sums[:, : len(weight)] * data.marks.links for sums in (counts, logs))
     return data._replace(
-        layout=data.layout._replace(sources=sources._replace(weight=weight), counts=counts),
+        index=data.index._replace(sources=sources._replace(weight=weight), counts=counts),
         marks=data.marks._replace(total=total, log_total=log_total),
     )
 
@@ -123,7 +123,7 @@ def log_jump_density(params: Params, marks: Marks) -> Pairs:
     return constant + (shape - 1) * marks.log_total - rate * marks.total
 
 
-def _standardised(params: Params, layout: Layout) -> tuple[ByRow, ByRow]:
+def _standardised(params: Params, index: EventIndex) -> tuple[ByRow, ByRow]:
     """log(rate·jump), and the log-density of the standard variable z that stands for it.
 
     One event says little about its own jumps, so a sampler moves best where they have about
@@ -131,35 +131,35 @@ def _standardised(params: Params, layout: Layout) -> tuple[ByRow, ByRow]:
     """
     shape = params["jump_shape"]
     spread = jnp.sqrt(1 + shape) / shape
-    unit = by_row(digamma(shape), layout) + by_row(spread, layout) * params["standard_jumps"]
-    constant = by_row(jnp.log(spread) - gammaln(shape), layout)
-    return unit, by_row(shape, layout) * unit - jnp.exp(unit) + constant
+    unit = by_row(digamma(shape), index) + by_row(spread, index) * params["standard_jumps"]
+    constant = by_row(jnp.log(spread) - gammaln(shape), index)
+    return unit, by_row(shape, index) * unit - jnp.exp(unit) + constant
 
 
 def log_likelihood(params: Params, data: Data) -> Float[Array, " target"]:
     """Of the times and types, given the jumps."""
     if "standard_jumps" not in params:
-        return plain.log_likelihood(_rates(params, data.marks), data.layout)
-    unit, _ = _standardised(params, data.layout)
-    data = with_jumps(data, unit - by_row(jnp.log(params["jump_rate"]), data.layout))
+        return plain.log_likelihood(_rates(params, data.marks), data.index)
+    unit, _ = _standardised(params, data.index)
+    data = with_jumps(data, unit - by_row(jnp.log(params["jump_rate"]), data.index))
     # The hand-written gradient leaves out the weights, so this one is automatic. It cannot go
     # back through a loop over runs.
-    return plain.expand(_rates(params, data.marks), data.layout._replace(runs=None), 0)[0]
+    return plain.expand(_rates(params, data.marks), data.index._replace(runs=None), 0)[0]
 
 
 def log_marks(params: Params, data: Data) -> Float[Array, " target"]:
     """Of the jumps; for latent ones, relative to the standard normal law that they are given."""
     if "standard_jumps" not in params:
         return log_jump_density(params, data.marks).sum(axis=1)
-    _, density = _standardised(params, data.layout)
+    _, density = _standardised(params, data.index)
     ratio = density - jax.scipy.stats.norm.logpdf(params["standard_jumps"])
-    used = is_event(data.layout) & (by_row(data.marks.links, data.layout) > 0)
+    used = is_event(data.index) & (by_row(data.marks.links, data.index) > 0)
     return jnp.where(used, ratio, 0).sum(axis=1)
 
 
 def derivatives(params: Params, data: Data) -> Derivatives:
     """The plain likelihood's derivatives, carried to these parameters by the chain rule."""
-    value, gradient, hessian = plain.expand(_rates(params, data.marks), data.layout, 2)
+    value, gradient, hessian = plain.expand(_rates(params, data.marks), data.index, 2)
     assert gradient is not None
     assert hessian is not None
 

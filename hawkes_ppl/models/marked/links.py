@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.blocks import Scheme
+from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.marked.gibbs import JUMP_BLOCKS
 from hawkes_ppl.models.marked.likelihood import Data, Marks, Pairs
 from hawkes_ppl.models.parameters import as_pairs
-from hawkes_ppl.numerics.layout import Stream
+from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.source_sums import (
     AtEvents,
     Source,
@@ -39,7 +39,7 @@ def _kernel_sums(
     return at_events, one * jumps[1] + other * origin[1]
 
 
-def links_of(stream: Stream, marks: Marks) -> Links:
+def links_of(stream: EventTable, marks: Marks) -> Links:
     """Describe a stream that has the events for the initial excitation."""
     targets, sources = index_by_source(stream, shared=False)
     only_marks: Any = (None, marks)

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import filtering
-from hawkes_ppl.models.blocks import Latent, Scheme
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.gibbs_blocks import Latent, Scheme
 from hawkes_ppl.models.hawkes import process
 from hawkes_ppl.models.hawkes.mask import allowed_links, check_mask
 from hawkes_ppl.models.hawkes.scales import (
@@ -24,7 +26,6 @@ from hawkes_ppl.models.hawkes.scales import (
     rounding_notes,
 )
 from hawkes_ppl.models.hawkes.simulate import simulate
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.marked import gibbs, likelihood
 from hawkes_ppl.models.marked.filter import run_filters
@@ -32,13 +33,11 @@ from hawkes_ppl.models.marked.likelihood import Data, Marks, stream_with_origins
 from hawkes_ppl.models.marked.links import links_of
 from hawkes_ppl.models.marked.process import causes_given, known_marks, pointwise_of
 from hawkes_ppl.models.marked.simulate import dynamics_of, leftovers, simulate_paths
+from hawkes_ppl.models.parameter_space import held_values
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.models.resolving import held_values
-from hawkes_ppl.numerics.dividing import divide
-from hawkes_ppl.numerics.layout import Stream, lay_out, table_capacity
-from hawkes_ppl.numerics.parts import first_only
+from hawkes_ppl.numerics.event_index import EventTable, build_index, table_capacity
+from hawkes_ppl.numerics.sharding import first_only, shard_index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,7 +149,7 @@ class MarkedHawkes(Model):
         rows = table_capacity(stream_with_origins(sequences))
         return {"standard_jumps": (len(sequences.labels), rows)}
 
-    def _stream_to_fit(self, sequences: Sequences) -> Stream:
+    def _stream_to_fit(self, sequences: Sequences) -> EventTable:
         if sequences.jumps is None and not sequences.scored.all():
             raise ValueError(
                 "With latent jumps, events that have a history can be scored but not fitted. "
@@ -159,15 +158,15 @@ class MarkedHawkes(Model):
         return stream_with_origins(sequences)
 
     def prepare(self, sequences: Sequences) -> Data:
-        return Data(lay_out(self._stream_to_fit(sequences)), self._marks(sequences))
+        return Data(build_index(self._stream_to_fit(sequences)), self._marks(sequences))
 
     def _parts(self, sequences: Sequences, count: int) -> list[Data]:
         if sequences.jumps is None:
             raise ValueError("Latent jumps cannot be divided among devices. Leave shard out.")
         marks = self._marks(sequences)
         return [
-            Data(layout, first_only(marks, k)._replace(links=marks.links))
-            for k, layout in enumerate(divide(self._stream_to_fit(sequences), count))
+            Data(index, first_only(marks, k)._replace(links=marks.links))
+            for k, index in enumerate(shard_index(self._stream_to_fit(sequences), count))
         ]
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, " target"]:
@@ -192,7 +191,7 @@ class MarkedHawkes(Model):
 
     def _given_jumps(
         self, params: Params, sequences: Sequences, what: str
-    ) -> tuple[process.Process, Stream]:
+    ) -> tuple[process.Process, EventTable]:
         own = likelihood.process_of(
             params, known_marks(sequences, self._allowed(sequences), what), np
         )

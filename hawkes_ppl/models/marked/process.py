@@ -10,7 +10,7 @@ from hawkes_ppl.models.hawkes.mixture import Linear
 from hawkes_ppl.models.hawkes.pointwise import Pointwise
 from hawkes_ppl.models.marked.likelihood import Marks, marks_of, process_of, stream_with_origins
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.layout import Index, Stream
+from hawkes_ppl.numerics.event_index import EventTable, SortedEvents
 
 Allowed = Bool[np.ndarray, "target source"]
 
@@ -23,7 +23,7 @@ def known_marks(sequences: Sequences, allowed: Allowed, what: str) -> Marks:
     return marks._replace(total=marks.count)
 
 
-def pointwise_of(stream: Stream, marks: Marks) -> Pointwise:
+def pointwise_of(stream: EventTable, marks: Marks) -> Pointwise:
     """For causes, and for each sequence's likelihood."""
 
     def linear(params: Params) -> Linear:
@@ -38,7 +38,7 @@ def causes_given(
 ) -> Causes:
     """Under one draw of the latent jumps."""
     stream = stream_with_origins(sequences)
-    jumps = np.exp(log_jumps).T[1 + np.argsort(Index(stream).order)]
+    jumps = np.exp(log_jumps).T[1 + np.argsort(SortedEvents(stream).order)]
     weights = np.where((stream.types < stream.num_targets)[:, None], jumps, 1.0)
     return pointwise_of(
         stream._replace(weights=weights), marks._replace(total=marks.count)

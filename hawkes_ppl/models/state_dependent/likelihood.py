@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.hawkes import likelihood as plain
 from hawkes_ppl.models.hawkes import process
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.layout import Layout, Stream
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 
 BY_STATE = ("branching", "decay")
 
@@ -19,11 +19,11 @@ BY_STATE = ("branching", "decay")
 class Data(NamedTuple):
     """All that the likelihood needs to know about the data."""
 
-    layout: Layout
+    index: EventIndex
     transitions: Float[Any, "type from to"]
 
 
-def stream_of(sequences: Sequences) -> Stream:
+def stream_of(sequences: Sequences) -> EventTable:
     """Each event's source is its type and the state that it leaves behind."""
     stream, states = process.stream_of(sequences), sequences.num_states
     types = stream.types * states + sequences.states
@@ -48,12 +48,12 @@ def by_state(rates: plain.Rates) -> Params:
 
 def log_likelihood(params: Params, data: Data) -> Float[Array, " target"]:
     """Of the times and types, given the states."""
-    return plain.log_likelihood(rates_of(params), data.layout)
+    return plain.log_likelihood(rates_of(params), data.index)
 
 
 def derivatives(params: Params, data: Data) -> Derivatives:
     """In each target's baseline, branching and decays."""
-    value, gradient, hessian = plain.expand(rates_of(params), data.layout, 2)
+    value, gradient, hessian = plain.expand(rates_of(params), data.index, 2)
     assert gradient is not None
     assert hessian is not None
     states, _, sources = params["decay"].shape

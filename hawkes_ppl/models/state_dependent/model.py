@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
-from hawkes_ppl.models.blocks import Scheme
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.hawkes import process, search
 from hawkes_ppl.models.hawkes.kernels import KERNELS
 from hawkes_ppl.models.hawkes.links import links_of
@@ -27,18 +28,16 @@ from hawkes_ppl.models.hawkes.scales import (
     linear_priors,
     rounding_notes,
 )
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.parameter_space import held_values
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.resolving import held_values
 from hawkes_ppl.models.state_dependent import likelihood
 from hawkes_ppl.models.state_dependent.likelihood import Data, stream_of
 from hawkes_ppl.models.state_dependent.process import pointwise_of, process_of
 from hawkes_ppl.models.state_dependent.simulate import simulate
 from hawkes_ppl.models.transitions import StateModel
-from hawkes_ppl.numerics.dividing import divide
-from hawkes_ppl.numerics.layout import lay_out
-from hawkes_ppl.numerics.parts import field_of, first_only
+from hawkes_ppl.numerics.event_index import build_index
+from hawkes_ppl.numerics.sharding import field_of, first_only, shard_index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,18 +85,18 @@ class StateDependentHawkes(StateModel):
         least_gain: float = 1e-4,
     ) -> list[Params]:
         movable = likelihood.columns(np.isnan(held_values(self, sequences)["decay"]))
-        layout = field_of(data, "layout")
+        index = field_of(data, "index")
         moved = search.moved_links(
-            likelihood.rates_of(params), layout, sequences.scales, movable, penalty, least_gain
+            likelihood.rates_of(params), index, sequences.scales, movable, penalty, least_gain
         )
         return [params | likelihood.by_state(rates) for rates in moved]
 
     def prepare(self, sequences: Sequences) -> Data:
-        return Data(lay_out(stream_of(sequences)), transitions.count(sequences))
+        return Data(build_index(stream_of(sequences)), transitions.count(sequences))
 
     def _parts(self, sequences: Sequences, count: int) -> list[Data]:
-        layouts, moves = divide(stream_of(sequences), count), transitions.count(sequences)
-        return [Data(layout, first_only(moves, k)) for k, layout in enumerate(layouts)]
+        layouts, moves = shard_index(stream_of(sequences), count), transitions.count(sequences)
+        return [Data(index, first_only(moves, k)) for k, index in enumerate(layouts)]
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params, data)

@@ -15,11 +15,11 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.windows import Past, Spans, tabulate
-from hawkes_ppl.numerics.forms import chunk_size
 from hawkes_ppl.numerics.padding import bucket, deal
-from hawkes_ppl.numerics.parts import cut_rows, first_only
+from hawkes_ppl.numerics.platform import chunk_size
 from hawkes_ppl.numerics.precision import eagerly
 from hawkes_ppl.numerics.quadrature import Nodes, gauss_nodes, panels, ranges
+from hawkes_ppl.numerics.sharding import cut_rows, first_only
 
 _PANEL = 2.0  # the longest, in widths of the narrowest function that matters there
 _ORDER = (2.0, 5.0)  # a panel has at least the first, and the second for each width of its length

@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.hooks import Derivatives
+from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.switching.layout import Data, Points
-from hawkes_ppl.numerics.decayed import contract
+from hawkes_ppl.numerics.decayed_sums import contract
 
 Coefficients = Float[Array, "state target features"]
 Activations = Float[Array, "lanes slots"]

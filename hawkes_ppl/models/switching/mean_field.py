@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.blocks import MeanField
+from hawkes_ppl.models.gibbs_blocks import MeanField
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
 from hawkes_ppl.models.switching.layout import Data
 from hawkes_ppl.models.switching.likelihood import (
@@ -27,7 +27,7 @@ from hawkes_ppl.models.switching.likelihood import (
     pack,
     unpack,
 )
-from hawkes_ppl.numerics import gaussian
+from hawkes_ppl.numerics.variates import gaussian
 
 _CONJUGATE = {"max_rate": "Gamma", "base_activation": "Normal", "weights": "Normal"}
 

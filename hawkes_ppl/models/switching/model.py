@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.blocks import MeanField, Scheme
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.gibbs_blocks import MeanField, Scheme
 from hawkes_ppl.models.hawkes.scales import mean_rates
-from hawkes_ppl.models.hooks import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.models.switching import gibbs, layout, likelihood, mean_field, process
+from hawkes_ppl.models.switching import layout, likelihood, mean_field, polya_gamma_gibbs, process
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.simulate import simulate
 from hawkes_ppl.models.transitions import StateModel
@@ -71,7 +71,7 @@ class SwitchingHawkes(StateModel):
             )
         return self.basis
 
-    def _for_data(self, sequences: Sequences) -> Model:
+    def _bind(self, sequences: Sequences) -> Model:
         if self.basis is not None:
             return self
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
@@ -124,7 +124,9 @@ class SwitchingHawkes(StateModel):
         return mean_field.MEAN_FIELD
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
-        return Scheme(gibbs.blocks(self._basis), gibbs.prepare(sequences, self._basis))
+        return Scheme(
+            polya_gamma_gibbs.blocks(self._basis), polya_gamma_gibbs.prepare(sequences, self._basis)
+        )
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         return process.intensity(params, self._basis, Sequences(events), at)

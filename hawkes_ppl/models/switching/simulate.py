@@ -14,8 +14,8 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.transitions import next_state
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.padding import pad
-from hawkes_ppl.numerics.persistent import persistent_jit
 
 _STEPS = 4096
 _CANDIDATES_AN_EVENT = 100  # of `max_events`, before a simulation is refused as too long

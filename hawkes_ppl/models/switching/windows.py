@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.hawkes.process import stream_of
 from hawkes_ppl.models.switching.basis import BetaBasis
-from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.layout import Index
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import SortedEvents
+from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.padding import bucket, pad
-from hawkes_ppl.numerics.persistent import persistent_jit
 
 
 class Past(NamedTuple):
@@ -58,7 +58,7 @@ class Spans:
 
     def past(self) -> Past:
         """The arrays for `features`."""
-        index = Index(stream_of(self.sequences))
+        index = SortedEvents(stream_of(self.sequences))
         sources, capacity = index.sources(), self.capacity
         found = [
             index.last_rows(source, self.before, self.begin, self.sequence)

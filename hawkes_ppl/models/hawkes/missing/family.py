@@ -15,10 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
 from hawkes_ppl.models.hawkes.missing.regrow import batch_size
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene
-from hawkes_ppl.numerics.decayed import take
+from hawkes_ppl.numerics.indices import count_below, take
 from hawkes_ppl.numerics.recurrence import linear_recurrence
-from hawkes_ppl.numerics.rejection import fill_lanes
-from hawkes_ppl.numerics.search import count_below
+from hawkes_ppl.numerics.variates.rejection import fill_lanes
 
 
 class Family(NamedTuple):

@@ -18,8 +18,8 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import filtering
 from hawkes_ppl.models.hawkes.missing.buffer import MOST_EVENTS
 from hawkes_ppl.models.hawkes.process import Process
-from hawkes_ppl.numerics.decayed import contract
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.decayed_sums import contract
 
 Sums = Float[Array, "terms #target gapped particles"]
 

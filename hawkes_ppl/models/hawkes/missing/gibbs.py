@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_ppl.models.blocks import (
+from hawkes_ppl.models.gibbs_blocks import (
     Block,
     ConjugateBlock,
     Latent,

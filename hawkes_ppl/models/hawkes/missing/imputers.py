@@ -9,15 +9,15 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.errors import OptionError, check_choice
-from hawkes_ppl.models.blocks import Imputed, Imputer
+from hawkes_ppl.models.gibbs_blocks import Imputed, Imputer
 from hawkes_ppl.models.hawkes.missing import moves, start
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
 from hawkes_ppl.models.hawkes.missing.family import ancestors, draw_family
 from hawkes_ppl.models.hawkes.missing.moves import Forest
 from hawkes_ppl.models.hawkes.missing.regrow import regrow
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.indices import renumbered
-from hawkes_ppl.numerics.persistent import persistent_jit
 
 _ELEMENTS = 1 << 16  # of events × events that a weight holds at once
 

@@ -25,11 +25,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.models.hawkes.missing.buffer import check_room
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene, bear
-from hawkes_ppl.numerics.decayed import take
 from hawkes_ppl.numerics.fusing import as_one_kernel, total
+from hawkes_ppl.numerics.indices import count_below, row_of, take
 from hawkes_ppl.numerics.padding import pad
-from hawkes_ppl.numerics.passes import row_of
-from hawkes_ppl.numerics.search import count_below
 
 EMPTY, PROPOSED, VIRTUAL, IMPUTED, OBSERVED = range(5)
 MOVES = 512  # in a step

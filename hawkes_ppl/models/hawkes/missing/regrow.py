@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.models.hawkes.missing.buffer import Buffer
 from hawkes_ppl.models.hawkes.missing.scene import Law, Scene, bear
-from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.search import count_below
+from hawkes_ppl.numerics.indices import count_below, take
 
 
 class _Growth(NamedTuple):

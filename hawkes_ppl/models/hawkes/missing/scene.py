@@ -18,10 +18,9 @@ from hawkes_ppl.models.hawkes.kernels import Kernel
 from hawkes_ppl.models.hawkes.mixture import shape_of
 from hawkes_ppl.models.hawkes.process import stream_of
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.decayed import take
-from hawkes_ppl.numerics.layout import Stream
+from hawkes_ppl.numerics.event_index import EventTable
+from hawkes_ppl.numerics.indices import count_below, take
 from hawkes_ppl.numerics.padding import bucket, pad
-from hawkes_ppl.numerics.search import count_below
 
 
 def with_hidden(sequences: Sequences, count: int) -> Sequences:
@@ -103,7 +102,7 @@ def scene_of(
     )
 
 
-def completed(sequences: Sequences, buffer: Any) -> tuple[Stream, Int[np.ndarray, " observed"]]:
+def completed(sequences: Sequences, buffer: Any) -> tuple[EventTable, Int[np.ndarray, " observed"]]:
     """The observed events with a buffer's, which only excite; and the observed ones' positions."""
     seen, origins = stream_of(sequences), sequences.origins
     sequence, kind = np.divmod(buffer.group[: buffer.count], len(sequences.labels))

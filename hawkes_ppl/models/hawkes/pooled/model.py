@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice, listing
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hawkes import pointwise
 from hawkes_ppl.models.hawkes.baselines import Baseline
@@ -23,8 +24,7 @@ from hawkes_ppl.models.hawkes.pooled.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.hawkes.scales import mean_rates
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.models.protocol import Model
-from hawkes_ppl.numerics.dividing import divide_by_sequence, with_one_horizon
+from hawkes_ppl.numerics.sharding import divide_by_sequence, with_one_horizon
 
 
 class Data(NamedTuple):
@@ -86,7 +86,7 @@ class PooledHawkes(Model):
     def _own(self) -> tuple[str, ...]:
         return ("baseline", "branching")[: 1 + self.own_branching]
 
-    def _for_data(self, sequences: Sequences) -> Model:
+    def _bind(self, sequences: Sequences) -> Model:
         if len(sequences) < 2:
             raise ValueError(
                 "Pooling needs several sequences. Pass a list of Events, or read them with "
@@ -96,13 +96,13 @@ class PooledHawkes(Model):
         if names.has_duplicates:
             repeated = listing(names[names.duplicated()].unique())
             raise ValueError(f"Several sequences have the name {repeated}. Give each its own.")
-        keys, plain = tuple(map(key_of, sequences)), self._plain._for_data(sequences)
+        keys, plain = tuple(map(key_of, sequences)), self._plain._bind(sequences)
         if keys == self.sequences and plain is self._plain:
             return self
         return replace(self, sequences=keys, baseline=plain.baseline)  # type: ignore[attr-defined]
 
-    def _further_inputs(self, sequences: Sequences) -> Any:
-        return self._plain._further_inputs(sequences)
+    def _fingerprint(self, sequences: Sequences) -> Any:
+        return self._plain._fingerprint(sequences)
 
     def _recognise(self, sequences: Sequences) -> Sequences:
         keys = self._keys(sequences)
@@ -180,8 +180,8 @@ class PooledHawkes(Model):
     def _parts(self, sequences: Sequences, count: int) -> list[Data]:
         streams = divide_by_sequence(self._plain._stream(sequences, "The likelihood"), count)
         events = [pointwise.prepare(stream) for stream in streams]
-        pairs = zip(events, with_one_horizon([part.layout for part in events]), strict=True)
-        return self._with_hierarchy([x._replace(layout=own) for x, own in pairs], sequences)
+        pairs = zip(events, with_one_horizon([part.index for part in events]), strict=True)
+        return self._with_hierarchy([x._replace(index=own) for x, own in pairs], sequences)
 
     def _factors(self, params: Params, name: str, rows: Any, xp: Any = np, rng: Any = None) -> Any:
         """A sequence that was not fitted gets a draw from the population, or else its median."""
@@ -192,7 +192,7 @@ class PooledHawkes(Model):
         return xp.where((rows < 0).reshape(-1, *[1] * (factors.ndim - 1)), xp.exp(logs), factors)
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
-        linear = self._plain._linear(params, data.events.layout)
+        linear = self._plain._linear(params, data.events.index)
         links = linear.branching * self._factors(params, "branching", data.rows, jnp)
         events = data.events._replace(factors=self._factors(params, "baseline", data.rows, jnp))
         kernel = self._plain._kernel

@@ -1,0 +1,1 @@
+"""Reading events from files and tables, and writing them."""

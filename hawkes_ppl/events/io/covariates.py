@@ -1,0 +1,23 @@
+"""Covariates from a file."""
+
+from typing import Any
+
+import pandas as pd
+
+from hawkes_ppl.events.columns import RowError
+from hawkes_ppl.events.io.table import Dialect, Table
+from hawkes_ppl.events.io.time_columns import read_times
+from hawkes_ppl.events.parse import Spelling
+
+
+def read_covariates(path: Any, spelling: Spelling, dialect: Dialect) -> pd.DataFrame:
+    """The column `time`, or else the first, is the index."""
+    table = Table(path, ["time"], dialect._replace(header=None, sheet=None))
+    place, names = table.place("time") or 0, list(table.frame.columns)
+    try:
+        times, _ = read_times(table, [names.pop(place)], spelling, [])
+        return pd.DataFrame(
+            {name: table.figures(name).array for name in names if name != ""}, times
+        )
+    except RowError as error:
+        raise table.located(error) from None

@@ -1,0 +1,89 @@
+"""Gaps from a table of their own."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.columns import RowError, refuse_rows
+from hawkes_ppl.events.io.decoding import is_file
+from hawkes_ppl.events.io.table import Dialect, Table, as_label
+from hawkes_ppl.events.labels import factorize
+from hawkes_ppl.events.parse import Spelling, parse_times
+
+
+def _ends(table: Table, spelling: Spelling) -> tuple[pd.Index, pd.Index]:
+    """Both columns are read as one, so that they agree on the order of day and month."""
+    low, high = table.figures("from"), table.figures("to")
+    try:
+        both = parse_times(low.append(high), "The gaps", spelling)
+    except RowError as error:
+        raise RowError(error.template, error.row % len(low)) from None
+    return both[: len(low)], both[len(low) :]
+
+
+class GapTable:
+    """The `gaps=` of `read_events`, as those of `Events` for each sequence."""
+
+    def __init__(
+        self, gaps: Any, type: Hashable, sequence: Hashable, spelling: Spelling, dialect: Dialect
+    ) -> None:
+        self.given, self.rows, self.sequences = gaps, None, set[str]()
+        if not (
+            is_file(gaps) or isinstance(gaps, pd.DataFrame) or hasattr(gaps, "__arrow_c_stream__")
+        ):
+            return
+        table = Table(gaps, ("from", "to"), dialect._replace(header=None, sheet=None))
+        wanted = {"type": type, "sequence": sequence}
+        names = {role: name if table.has(name) else role for role, name in wanted.items()}
+        names = {role: name for role, name in names.items() if table.has(name)}
+        # A column under another name must not make the gaps hold for every type or sequence.
+        lacking = [role for role, name in wanted.items() if name is not None and role not in names]
+        if lacking and table.frame.shape[1] > 2 + len(names):
+            raise ValueError(
+                f"The gaps have the columns {listing(table.frame.columns)}. Name the one with the "
+                f"labels {lacking[0]!r}, or remove the further columns if each gap holds for all."
+            )
+        if sequence is None and "sequence" in names:
+            raise ValueError(
+                "The gaps have a column 'sequence'. Name the events' own with sequence."
+            )
+        try:
+            low, high = _ends(table, spelling)
+            if (low.dtype.kind == "M") == (high.dtype.kind == "M"):
+                refuse_rows(high < low, high, "A gap ends before it starts", "Swap its ends.")
+            self.rows = pd.DataFrame({"from": low, "to": high})
+            for role, name in names.items():
+                column = table.column(name)
+                column = column.map(as_label) if table.is_text else column
+                factorize(column.where(column != ""), role)
+                self.rows[role] = column.astype(str if role == "sequence" else object)
+        except RowError as error:
+            raise table.located(error) from None
+        self.sequences = set(self.rows.get("sequence", ()))
+
+    def check_kind(self, times: pd.Index) -> None:
+        """Refuse numbers beside dates: a spreadsheet's day numbers would miss the window."""
+        kinds = (
+            set()
+            if self.rows is None or self.rows.empty
+            else {x.kind for x in self.rows.dtypes[:2]}
+        )
+        if times.dtype.kind == "M" and kinds - {"M"}:
+            raise ValueError(
+                "The events' times are dates, but the gaps' are not. Write them as dates."
+            )
+
+    def of(self, sequence: Hashable) -> Any:
+        """For the sequence of this name."""
+        if self.rows is None:
+            return self.given
+        rows = self.rows[self.rows["sequence"] == str(sequence)] if self.sequences else self.rows
+
+        def pairs(some: pd.DataFrame) -> list[tuple[Any, Any]]:
+            return list(zip(some["from"], some["to"], strict=True))
+
+        if "type" not in rows:
+            return pairs(rows)
+        return {label: pairs(some) for label, some in rows.groupby("type", sort=False)}

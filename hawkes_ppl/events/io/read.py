@@ -1,0 +1,211 @@
+"""`read_events`: from the columns of a file or a table to `Events`."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.columns import RowError, as_column
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.io.decoding import is_file
+from hawkes_ppl.events.io.gaps import GapTable
+from hawkes_ppl.events.io.table import Dialect, Table
+from hawkes_ppl.events.io.time_columns import as_border, read_times
+from hawkes_ppl.events.labels import Labels, as_labels, encode, in_order
+from hawkes_ppl.events.parse import Spelling
+
+_MOST_SINGLES = 100
+
+
+@overload
+def read_events(path_or_frame: Any, *, sequence: None = None, **options: Any) -> Events: ...
+@overload
+def read_events(path_or_frame: Any, *, sequence: str | int, **options: Any) -> list[Events]: ...
+def read_events(  # type: ignore[misc]
+    path_or_frame: Any,
+    *,
+    time: Hashable | list[Hashable] = None,
+    type: Hashable = None,
+    source: Hashable = None,
+    destination: Hashable = None,
+    jumps: Any = None,
+    state: Hashable = None,
+    state_bins: Any = None,
+    sequence: Hashable = None,
+    start: Any = None,
+    end: Any = None,
+    labels: Iterable[Hashable] | None = None,
+    initial_state: Any = None,
+    state_labels: Iterable[Hashable] | None = None,
+    gaps: Any = None,
+    unit: str | None = None,
+    history: Events | None = None,
+    time_format: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    epoch: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    sheet: str | int | None = None,
+) -> Events | list[Events]:
+    """Read events from a file or a table. A column is given by its name, or by its number from 0.
+
+    Args:
+        path_or_frame: A path, an open file or "-" for standard input: CSV, JSON Lines, Parquet or a
+            workbook, compressed or not. Or a pandas, Polars or Arrow table, or a dict of columns.
+            Or, with no `time`, an array of times for each type, or a list of such lists for
+            several sequences.
+        time: The column of times: numbers or datetimes. Or a list: [date, time of day], or
+            [year, month, day, ...] down to the second. A file with one column needs none.
+        type: The column of labels, if there are several types.
+        source, destination: On a graph, the columns of each event's two nodes.
+        jumps: The columns of observed jumps, one for each label and in their order.
+        state: The column of the state after each event.
+        state_bins: If that column is continuous, the `bins` of `bin_states`.
+        gaps: As for `Events`, or a second file or table with the columns `type`, `from` and `to`.
+            Without `type` each gap holds for all types, and without the `sequence` column for all
+            sequences.
+        sequence: A column that divides the rows into independent sequences. The result is then a
+            list, sorted by that column, and `start`, `end` and `initial_state` may be dicts by
+            sequence. A key with no rows gives an empty sequence.
+        start, end, labels, initial_state, state_labels, unit, history: As for `Events`.
+        time_format: A `strptime` format, for dates that are unusual.
+        dayfirst: Whether 03/04/2020 is in April, where the column does not show it.
+        timezone: The zone of the clock, such as "Europe/Berlin", so that summer time counts right.
+        epoch: "s", "ms", "us" or "ns": the numbers are Unix times, and become datetimes.
+        decimal: "." or ",", where the column does not show which of them 1,234 has.
+        encoding: Of the file. Without it, a code page is guessed, with a warning.
+        header: Whether the first row names the columns, where they are given by number.
+        sheet: Of a workbook, if several have the columns.
+
+    >>> read_events({"at": ["2024-03-01", "2024-03-04"], "side": ["buy", "sell"]},
+    ...             time="at", type="side").times.tolist()
+    [0.0, 3.0]
+    """
+    only = time is None and is_file(path_or_frame)
+    if only:
+        time = 0
+    elif time is None:
+        path_or_frame, names, size = _from_arrays(path_or_frame, labels)
+        time, type, labels = "time", "type", names
+        if size is not None:
+            sequence = "sequence"
+            start, end = (dict(enumerate(x)) if np.ndim(x) else x for x in (start, end))
+            start = start if isinstance(start, Mapping) else dict.fromkeys(range(size), start)
+    clocks = time if isinstance(time, list) else [time]
+    jumps = None if jumps is None else [jumps] if np.ndim(jumps) == 0 else list(jumps)
+    used = [type, source, destination, state, sequence, *(jumps or ())]
+    dialect = Dialect(encoding, decimal, header, sheet)
+    table = Table(path_or_frame, [*clocks, *used], dialect)
+    if only and table.frame.shape[1] > 1:
+        raise ValueError(
+            f"{table.name} has the columns {listing(table.frame.columns)}. Name that of the times "
+            "with time= (on the command line, --time)."
+        )
+    if not len(table.frame) and (start is None or end is None):
+        table.column(clocks[0])
+        raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")
+    given = None if labels is None else as_labels(labels)
+    try:
+        times, spelling = read_times(
+            table, clocks, Spelling(time_format, dayfirst, timezone, epoch), used, sequence
+        )
+        if spelling.epoch and not epoch and history is None:
+            unit = unit or "second"  # as the numbers were
+        start, end = (as_border(border, spelling, times) for border in (start, end))
+        outages = GapTable(gaps, type, sequence, spelling, dialect)
+        outages.check_kind(times)
+        known = given or (() if history is None else history.labels)
+        named = {"types": type, "sources": source, "destinations": destination}
+        named = {keyword: name for keyword, name in named.items() if name is not None}
+        columns: dict[str, Any] = dict(zip(named, table.labels(named.values(), known), strict=True))
+        if jumps is not None:
+            columns["jumps"] = table.numbers(jumps)
+        shared: dict[str, Any] = {"unit": unit, "state_labels": state_labels}
+        if state is not None:
+            if history is not None and state_bins is not None and np.ndim(state_bins) == 0:
+                raise ValueError("After a history, state_bins must list the edges of its states.")
+            past = () if history is None else history.state_labels
+            named_states = past if state_labels is None else as_labels(state_labels)
+            columns["states"] = table.states(state, state_bins, named_states)
+            initial_state = table.spelled_like(initial_state, columns["states"])
+        elif state_bins is not None:
+            raise ValueError("state_bins divides a column into states. Name it with state.")
+        varying = {"start": start, "end": end, "initial_state": initial_state}
+        if sequence is None:
+            shared |= varying | {"gaps": outages.of(None)}
+            return Events(times, **columns, labels=given, history=history, **shared)
+        if history is not None:
+            raise ValueError("history belongs to one sequence. Leave sequence or history out.")
+        given = Events(times, **columns, labels=given, **shared).labels if len(times) else given
+        keys = [key for value in varying.values() if isinstance(value, Mapping) for key in value]
+        rows = _rows_by_name(table.labels([sequence], keys)[0], keys)
+    except RowError as error:
+        raise table.located(error) from None
+
+    if len(rows) == len(times) > _MOST_SINGLES and start is None and end is None:
+        raise ValueError(
+            f"Each of the {len(rows):,} rows has a sequence of its own, so {sequence!r} looks like "
+            "a column of ids. Name another, or give the sequences a start and an end."
+        )
+    for key, border in varying.items():
+        if isinstance(border, Mapping) and (lacking := [n for n in rows if n not in border]):
+            raise ValueError(
+                f"{key} has no entry for the sequence {listing(lacking)}. Its keys are "
+                f"{listing(border)}: add one for each sequence, or None for its own events' {key}."
+            )
+
+    if unknown := outages.sequences - {str(name) for name in rows}:
+        raise ValueError(f"There are gaps for the sequence {listing(unknown)}, which has no rows.")
+
+    def read_sequence(name: Hashable) -> Events:
+        window = {
+            key: border[name] if isinstance(border, Mapping) else border
+            for key, border in varying.items()
+        }
+        own = {keyword: column[rows[name]] for keyword, column in columns.items()}
+        window["gaps"] = outages.of(name)
+        try:
+            return Events(times[rows[name]], **own, labels=given, name=name, **shared, **window)
+        except ValueError as error:
+            raise ValueError(f"In the sequence {name!r}: {error}") from None
+
+    return [read_sequence(name) for name in rows]
+
+
+def _from_arrays(arrays: Any, labels: Any) -> tuple[pd.DataFrame, Labels, int | None]:
+    """tick's layout as a table, with its labels and, if it has several, its number of sequences."""
+
+    def is_list(value: Any) -> bool:
+        return isinstance(value, list | tuple) and all(
+            np.ndim(x) if not isinstance(x, list | tuple) else True for x in value
+        )
+
+    if not is_list(arrays) or not arrays:
+        raise TypeError(
+            "Name the column of times with time=, or pass an array of times for each type."
+        )
+    several = all(is_list(own) and len(own) for own in arrays)
+    each = arrays if several else [arrays]
+    names = as_labels(range(len(each[0])) if labels is None else labels)
+    if any(len(own) != len(names) for own in each):
+        raise ValueError(f"Each sequence needs {len(names)} arrays of times, one for each label.")
+    parts = [
+        pd.DataFrame(
+            {"time": as_column(times, "times"), "type": [name] * len(times), "sequence": k}
+        )
+        for k, own in enumerate(each)
+        for name, times in zip(names, own, strict=True)
+    ]
+    table = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+    return table, names, len(each) if several else None
+
+
+def _rows_by_name(column: pd.Index, more: list[Hashable]) -> dict[Hashable, np.ndarray]:
+    codes, names = encode(column, "sequence name", None)
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))
+    rows = dict(zip(names, groups, strict=False))
+    return {name: rows.get(name, codes[:0]) for name in in_order([*names, *more])}

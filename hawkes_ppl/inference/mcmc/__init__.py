@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: the samplers, and the driver that runs their chains."""

@@ -1,0 +1,100 @@
+"""The collapsed sampler as a BlackJAX algorithm."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.inference.dirichlet import free_dirichlets, hold
+from hawkes_ppl.inference.mcmc.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.collapsed.posterior import Position
+from hawkes_ppl.inference.mcmc.collapsed.proposals import Tuning
+from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, State, first_state
+from hawkes_ppl.inference.mcmc.driver import run_chains
+from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState
+from hawkes_ppl.inference.methods import choose_method
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime.snapshot import restored
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.functions import check_model
+from hawkes_ppl.models.parameter_space import resolve_params
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, eagerly
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
+
+_WARMUP_CHAINS = 4
+
+
+def _tuned(problem: Problem, num_warmup: int, seed: Seed) -> Tuning:
+    problem = hold(problem, free_dirichlets(problem))
+    sampler = Collapsed.of(problem)
+    starts, tuning = initial(problem, sampler.posterior, _WARMUP_CHAINS, as_generator(seed), False)
+    if not num_warmup:
+        return tuning
+    states = [first_state(flat, tuning, sampler.posterior.num_targets) for flat in starts]
+    options: Any = {"num_warmup": num_warmup, "num_samples": 1, "progress": False}
+    outcome = run_chains(jax.device_put(sampler), states, as_key(seed), **options)
+    return restored(states, outcome.states or [])[0].tuning
+
+
+@jax.jit
+def _step(
+    sampler: Collapsed, tuning: Tuning, key: PRNGKeyArray, state: GibbsState
+) -> tuple[GibbsState, GibbsInfo]:
+    # A caller's loop closes over the data; the barrier keeps XLA from folding them.
+    posterior, tuning = jax.lax.optimization_barrier((sampler.posterior, tuning))
+    structure, known = sampler.others.structure, state.latent["computed"]
+    flat = structure.flatten(state.position, jnp)
+    stale = jnp.any(flat != known.flat)  # as after another kernel has moved the position
+    position = Position(flat, jnp.where(stale, jnp.nan, known.log_likelihood), known.sums)
+    sampler = dataclasses.replace(sampler, posterior=posterior)
+    after, info = sampler.sweep(key, 0, State(position, tuning, known.sums, stale))
+    return GibbsState(structure.unflatten(after.position.flat), {"computed": after.position}), info
+
+
+def collapsed(
+    model: Model, events: EventData, *, num_warmup: int = 200, seed: Seed = 0
+) -> "SamplingAlgorithm":
+    """A linear model's default sampler as a BlackJAX algorithm, in the caller's precision.
+
+    `init(params)` gives a state, whose `.position` is a dict of the parameters. `step(key, state)`
+    makes one sweep, and gives the new state and each block's statistics by the block's name. A
+    block that did not run in that sweep has NaN for its `acceptance`. Other kernels may change
+    the position between two steps.
+
+    Args:
+        num_warmup: The proposals are tuned here and now, on so many sweeps of four chains. With 0
+            they come from the Laplace approximation alone. The steps never adapt.
+        seed: For that warm-up.
+
+    >>> algorithm = collapsed(hp.Hawkes(), hp.Events([0, 1, 1.1, 4, 9]), num_warmup=0)
+    >>> state = algorithm.init({"baseline": 0.5, "branching": 0.2, "decay": 3.0})
+    >>> state, info = algorithm.step(jax.random.key(0), state)
+    >>> sorted(state.position), sorted(info)
+    (['baseline', 'branching', 'decay'], ['laplace', 'links', 'scale'])
+    """
+    from blackjax import SamplingAlgorithm
+
+    check_model(model)
+    sequences, num_warmup = Sequences(events), check_count("num_warmup", num_warmup, least=0)
+    problem = Problem(model, sequences)
+    choose_method(problem, "collapsed")
+    tuning = eagerly(lambda: _tuned(Problem(model, sequences), num_warmup, seed))
+    sampler, tuning = jax.device_put((Collapsed.of(problem), tuning))
+
+    def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
+        params = resolve_params(problem.model, position, sequences)
+        flat = jnp.asarray(problem.structure.flatten(params, jnp), float)
+        unknown = (jnp.full(n, jnp.nan, flat.dtype) for n in (len(flat), len(problem.slots)))
+        computed = Position(next(unknown), next(unknown), sampler.posterior.empty_sums(flat.dtype))
+        return GibbsState(problem.structure.unflatten(flat), {"computed": computed})
+
+    def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
+        return _step(sampler, tuning, rng_key, state)
+
+    return SamplingAlgorithm(init, step)

@@ -1,0 +1,194 @@
+"""The chains' first states and proposals, from the Laplace approximation if it repays its cost."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from hawkes_ppl.inference.laws import PriorDict
+from hawkes_ppl.inference.mcmc.collapsed import adaptation
+from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
+from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
+from hawkes_ppl.inference.mcmc.collapsed.proposals import Guide, ModePairs, Schedule, Tuning
+from hawkes_ppl.inference.mcmc.collapsed.warmup import SWAPS
+from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch
+from hawkes_ppl.inference.problem import Flat, Problem
+from hawkes_ppl.inference.transforms import Posterior, Transform
+from hawkes_ppl.models.parameters import support_of
+from hawkes_ppl.models.spike_and_slab import DENSITY
+
+_DRAWS = 200  # from the approximation, to fit the first proposals to
+_PAIRS = 2  # of modes
+_FAR = 6.0  # standard deviations between two modes, from which they get a move of their own
+_LEAST_GAIN = 5.0  # that a restart must promise; the sampler finds the smaller ones by itself
+_ANTITHETIC = (-0.3, -0.3)  # correlations of successive Laplace proposals, which help the means
+_FEW_SOURCES = 4
+_MANY_EVENTS = 200  # for each parameter
+_RARELY = 0.05  # the share of sweeps that move the links one by one, if the posterior is normal
+
+
+def _worth_searching(problem: Problem, posterior: LinkPosterior) -> bool:
+    """Whether to look for the modes. Many weak links have countless ones, which sweeps visit."""
+    if not posterior.form.own_kernels or posterior.form.num_sources <= _FEW_SOURCES:
+        return True
+    small = adaptation.features_of(posterior).shape[1] <= adaptation.MOST_MOVED
+    informed = problem.sequences.num_events >= _MANY_EVENTS * problem.free.sum()
+    return small and informed and posterior.places.density is None
+
+
+def _for_search(problem: Problem, posterior: LinkPosterior) -> Problem:
+    """Replace a spike-and-slab prior, which has no mode, by a continuous one that favours 0."""
+    if posterior.places.density is None:
+        return problem
+    held = problem.held.copy()
+    held[posterior.places.density] = 0.5
+    relaxed = copy.copy(problem.holding(held))
+    relaxed.priors = PriorDict(
+        problem.priors, branching=dist.Gamma(1.0, float(posterior.num_targets))
+    )
+    return relaxed
+
+
+def _flat(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    flat = np.empty((*rows.shape[:-2], len(problem.free)), rows.dtype)
+    flat[..., problem.slots] = rows
+    return flat
+
+
+def _normal_draws(problem: Problem, mode: Mode, rng: np.random.Generator) -> np.ndarray:
+    """Return deviations from a mode, in pairs that differ in the sign of the shared parameters'."""
+    deviations = np.sqrt(np.einsum("tii->ti", mode.within))
+    scale = np.where(deviations > 0, deviations, 1)[..., None]
+    correlation = mode.within / scale / scale.mT
+    correlation += ((deviations == 0)[..., None] + 1e-9) * np.eye(deviations.shape[1])
+    noise = rng.standard_normal((*deviations.shape, _DRAWS // 2))
+    own = deviations[..., None] * (np.linalg.cholesky(correlation) @ noise)
+    shared = mode.factor @ rng.standard_normal((mode.factor.shape[2], _DRAWS // 2))
+    rows = np.dstack([own + shared, own - shared if shared.any() else -own])
+    return _flat(problem, np.moveaxis(rows, -1, 0))
+
+
+def _prior_modes(transform: Transform, start: Flat) -> Float[np.ndarray, "2 flat"]:
+    """Return each prior's mode and standard deviation in its coordinate, by Newton's method."""
+    here = start
+    for _ in range(30):
+        _, gradient, second = transform.expand(here)[1]
+        information = np.maximum(np.nan_to_num(-second), 1 / 25)
+        step = np.clip(np.nan_to_num(gradient) / information, -1, 1)
+        if np.max(np.abs(step) * np.sqrt(information)) < 0.1:
+            break
+        here = here + step
+    return np.stack([here, information**-0.5])
+
+
+def _prior_forms(posterior: LinkPosterior, usual: Flat) -> Float[np.ndarray, "2 flat"]:
+    """Return the gamma distribution that has each prior's first two derivatives at a value."""
+    priors, step = posterior.priors, 0.05
+    forms = np.stack([priors.shape, priors.rate])
+    if {"baseline", "branching"}.isdisjoint(priors.others):
+        return forms
+    low, here, high = (np.asarray(priors.log_prob(usual * np.exp(k * step))) for k in (-1, 0, 1))
+    with np.errstate(invalid="ignore"):
+        first, second = (high - low) / (2 * step), (high - 2 * here + low) / step**2
+        shape = np.maximum(1 + first - second, 1)
+        found = np.stack([shape, np.maximum(shape - 1 - first, 0) / usual])
+    return np.where((priors.rate == 0) & np.isfinite(found).all(axis=0), found, forms)
+
+
+def _pairs(problem: Problem, posterior: LinkPosterior, modes: list[Mode]) -> ModePairs:
+    """Pair the first mode with those that the moves of single links cannot be trusted to reach."""
+    size, rows = len(problem.free), []
+    used = np.isin(np.arange(size), adaptation.features_of(posterior)) & problem.free
+    for other in modes[1 : 1 + _PAIRS]:
+        separation = modes[0].separation(other) * np.isfinite(other.log_mass)[:, None]
+        far = problem.pool(np.sum(separation > _FAR, axis=1))[:, None] > 0
+        differs = _flat(problem, (separation > 0.3) & (far | posterior.form.shared_kernels)) & used
+        if differs.any():
+            mean, deviation = (
+                _flat(problem, np.stack([getattr(mode, name) for mode in (modes[0], other)]))
+                for name in ("mean", "deviations")
+            )
+            rows.append((mean, np.where(used, deviation, 1), differs))
+    none = ModePairs(np.zeros((0, 2, size)), np.zeros((0, 2, size)), np.zeros((0, size), bool))
+    return ModePairs(*map(np.stack, zip(*rows, strict=True))) if rows else none
+
+
+def _laplace(problem: Problem, posterior: LinkPosterior, mode: Mode) -> adaptation.Gaussian:
+    """Return the Laplace approximation itself, as the proposal for each target."""
+    features = adaptation.features_of(posterior)
+    columns = np.argsort(problem.slots, axis=1)
+    rows = np.take_along_axis(problem.slots, columns, 1)
+    at = np.array(
+        [own[row.searchsorted(x)] for own, row, x in zip(columns, rows, features, strict=True)]
+    )
+    terms = np.arange(len(at))[:, None]
+    covariance = mode.covariance[terms[..., None], at[..., None], at[:, None]]
+    moved = adaptation.own_entries(posterior)[features]
+    return adaptation.gaussian(
+        features, moved, moved & False, mode.mean[terms, at], covariance, _ANTITHETIC
+    )
+
+
+def initial(
+    problem: Problem,
+    posterior: LinkPosterior,
+    num_chains: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+    search: bool = True,
+) -> tuple[Float[np.ndarray, "chain flat"], Tuning]:
+    """Return a start for each chain, and the proposals. With no `search` they are poor ones."""
+    relaxed = _for_search(problem, posterior)
+    several = posterior.places.density is None or posterior.form.shared_kernels
+    finder = ModeSearch(relaxed, Posterior.of(relaxed), progress, _LEAST_GAIN, several)
+    transform, searching = finder.objective.transform, search and finder.possible
+    modes = finder.modes if searching and _worth_searching(problem, posterior) else []
+    if modes:
+        centre, shifts = _flat(problem, modes[0].mean), _normal_draws(relaxed, modes[0], rng)
+    else:
+        centre = transform.coordinates(relaxed.likeliest_start() if search else relaxed.starts()[0])
+        shifts = rng.standard_normal((_DRAWS, len(centre)))
+
+    names = [name for name, law in relaxed.priors.items() if not law.event_shape]
+    supports = Priors.of(relaxed, names).bounds
+
+    def continuous(shifts: Any) -> np.ndarray:
+        return np.where(relaxed.free, supports.constrain(centre + shifts, np), relaxed.held)
+
+    def values(shifts: np.ndarray) -> np.ndarray:
+        found = continuous(shifts)
+        if (at := posterior.places.density) is not None:
+            found[..., at] = problem.held[at] if not problem.free[at] else _density(problem)
+            bounds, links = posterior.priors.bounds, posterior.places.branching
+            inside = (found[..., links] > bounds.lower[links]) & (
+                found[..., links] < bounds.upper[links]
+            )
+            inside &= bool(modes) | (rng.random(inside.shape) < 1 / len(links))
+            found[..., links] *= inside | ~problem.free[links]
+        return found
+
+    usual = continuous(0)
+    usual = np.where(usual > 0, usual, 1)
+    kernel_prior = _prior_modes(transform, centre)[:, posterior.places.kernel]
+    pairs = _pairs(problem, posterior, modes)
+    guide = Guide(usual, _prior_forms(posterior, usual), kernel_prior, pairs)
+    deviations = shifts.std(axis=0)[adaptation.features_of(posterior)]
+    normal = bool(modes) and deviations.max() < adaptation.WELL_DETERMINED
+    normal &= posterior.places.density is None and not pairs.differs.any()
+    normal &= deviations.shape[1] <= adaptation.MOST_MOVED
+    probabilities = np.array([_RARELY if normal else 1, normal, 0 if normal else SWAPS], float)
+    schedule = Schedule(np.int32(1), *probabilities)
+    tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)
+    tuning = tuning._replace(birth=np.ones_like(tuning.birth))
+    if normal:
+        tuning = tuning._replace(laplace=_laplace(problem, posterior, modes[0]))
+    # Chains begin apart, so that R-hat compares them.
+    return values(np.clip(shifts[np.arange(num_chains) % (_DRAWS // 2)], -1, 1)), tuning
+
+
+def _density(problem: Problem) -> float:
+    """Return a link density within its prior's support."""
+    lower, upper = support_of(problem.priors[DENSITY])
+    return float(lower + upper) / 2

@@ -1,0 +1,233 @@
+"""The posterior of a linear model, evaluated from the kernel sums of its links."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.links import KernelSums, Links
+from hawkes_ppl.models.spike_and_slab import DENSITY
+from hawkes_ppl.numerics.indices import row_of, take
+from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents, of_source
+
+Flat = Float[Array, " flat"]
+ByTarget = Float[Array, " target"]
+
+_MOST_UNROLLED = 4  # sources whose sums are added up without a loop
+_LEAST_SKIPPING = 16  # sources, from which it pays to skip absent links
+
+
+class Places(NamedTuple):
+    """Where the intensity's parameters stand in the flat vector."""
+
+    baseline: Int[Any, "target cell"]
+    coefficients: Int[Any, "target covariate"]  # or None
+    branching: Int[Any, "target source"]  # or None
+    kernel: Int[Any, "parameter #target #source"]
+    density: Int[Any, ""] | None  # of links, under the spike-and-slab prior
+    owner: Int[Any, " flat"]  # each entry's target; 0 for one that all targets share
+    is_rate: Bool[Any, " flat"]  # True for the baseline and the branching
+
+    @classmethod
+    def of(cls, problem: Problem, links: Links) -> "Places":
+        """Look up the parameters that a model's `Links` name."""
+        places = problem.structure.unflatten(np.arange(len(problem.free), dtype=np.int32))
+        owner, size = np.zeros(len(problem.free), np.int32), len(problem.slots)
+        owner[problem.slots[::-1]] = np.arange(size)[::-1, None]
+        return cls(
+            places["baseline"].reshape(size, -1),
+            places.get("coefficients"),
+            links.as_matrix(places["branching"]) if "branching" in places else None,
+            np.stack([links.as_matrix(places[name]) for name in links.kernel_names]),
+            places[DENSITY] if problem.model._sparse else None,
+            owner,
+            problem.structure.flatten({n: n in ("baseline", "branching") for n in places}),
+        )
+
+
+class Form(NamedTuple):
+    """What a compilation depends on, beside the arrays' shapes."""
+
+    kernel_sums: KernelSums
+    num_sources: int
+    free_baseline: bool
+    free_coefficients: bool
+    free_branching: bool
+    own_kernels: bool  # some link has a free kernel of its own
+    shared_kernels: bool  # some free kernel serves several links
+    coupled: bool  # some free kernel serves several targets
+    fixed_rates: bool  # some part of the intensity has no free factor
+    skips_absent: bool  # an absent link's sums are not kept, and only some are proposed for birth
+
+
+class Sums(NamedTuple):
+    """Each link's kernel sums at its target's events, and their integral.
+
+    The last source is room for the baseline, which `link_blocks` treats as one more link.
+    """
+
+    at_events: Float[Array, "sources+1 blocks slots"]
+    integral: Float[Array, "sources+1 target"]
+
+
+class Position(NamedTuple):
+    """A chain's parameters, with what has been computed from them."""
+
+    flat: Float[Any, " flat"]
+    log_likelihood: Float[Any, " target"]  # NaN until it has been computed
+    sums: Any = None  # `Sums`, which are too large to be kept between chunks of draws
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinkPosterior:
+    """The data and the priors. The fields that `Links` has too mean what they do there."""
+
+    form: Form = field(metadata={"static": True})
+    targets: TargetEvents
+    data: Any
+    durations: Float[Any, " cell"]
+    covariates: Float[Any, "cell covariate"] | None
+    places: Places
+    priors: Priors
+
+    @classmethod
+    def of(cls, problem: Problem, links: Links) -> "LinkPosterior":
+        """Bind a model's links to a problem's priors and fixed values, in NumPy."""
+        places = Places.of(problem, links)
+        baseline, coefficients, branching, kernel = (
+            at is not None and bool(problem.free[at].any()) for at in places[:4]
+        )
+        rows, columns = places.kernel.shape[1:]
+        coupled = kernel and rows < len(places.baseline)
+        shared = coupled or (kernel and columns < links.num_sources)
+        flags = (baseline, coefficients, branching, kernel and not shared, shared, coupled)
+        fixed = places.branching is None or bool(np.any(problem.held[places.is_rate] > 0))
+        skips = places.density is not None and kernel and not shared and rows >= _LEAST_SKIPPING
+        names = ("baseline", "coefficients", "branching", *links.kernel_names)
+        return cls(
+            Form(links.kernel_sums, links.num_sources, *flags, fixed, skips),
+            links.targets,
+            links.data,
+            links.durations,
+            links.covariates,
+            places,
+            Priors.of(problem, [name for name in names if name in problem.parameters]),
+        )
+
+    @property
+    def num_targets(self) -> int:
+        """Return the number of types."""
+        return len(self.places.baseline)
+
+    def empty_sums(self, dtype: Any) -> Sums:
+        """Return zeros of the right shapes."""
+        size = self.form.num_sources + 1
+        shapes = (size, *self.targets.real.shape), (size, self.num_targets)
+        return Sums(*(jnp.zeros(shape, dtype) for shape in shapes))
+
+    def branching(self, flat: Flat) -> Float[Array, "source target"]:
+        """Return the factor of each link's kernel sums."""
+        if self.places.branching is None:
+            return jnp.ones((self.form.num_sources, self.num_targets), flat.dtype)
+        return take(flat, self.places.branching.T)
+
+    def present(self, flat: Flat) -> Bool[Array, "source target"]:
+        """Only the spike-and-slab prior makes a link absent. A fixed link counts as present."""
+        if self.places.density is None:
+            return jnp.ones((self.form.num_sources, self.num_targets), bool)
+        return (self.branching(flat) > 0) | ~take(self.priors.free, self.places.branching.T)
+
+    def log_prior(self, flat: Flat) -> Flat:
+        """Return each entry's log prior density, and 0 for an absent link."""
+        densities = self.priors.log_prob(flat)
+        if self.places.density is None:
+            return densities
+        at = self.places.branching.T
+        return densities.at[at].set(jnp.where(self.present(flat), take(densities, at), 0))
+
+    def each_link(
+        self, update: Callable[[Source, Any], Any], state: Any, needed: Bool[Array, "source target"]
+    ) -> Any:
+        """Fold `update` over each target's `needed` links, and perhaps over others.
+
+        Their order depends on the data alone. It is that of the sources' sizes where links are
+        skipped, since a step costs what its longest source does.
+        """
+        if not self.form.skips_absent:
+            return lax.fori_loop(0, self.form.num_sources, update, state)
+        sizes = 1 + self.targets.counts[:, None]
+        order = jnp.argsort(jnp.where(needed, -sizes, sizes), axis=0).astype(jnp.int32)
+        steps = needed.sum(axis=0).max()
+        return lax.fori_loop(0, steps, lambda k, state: update(row_of(order, k), state), state)
+
+    @jax.jit(inline=True)
+    def link(
+        self, source: Source, kernel: Float[Array, "parameter #target"]
+    ) -> tuple[AtEvents, ByTarget]:
+        """Evaluate one link of each target."""
+        at_events, integral = self.form.kernel_sums(self.targets, self.data, source, kernel)
+        return at_events, jnp.broadcast_to(integral, (self.num_targets,))
+
+    def sums(self, flat: Flat, into: Sums) -> Sums:
+        """Evaluate all links, in the memory of some sums that are no longer needed."""
+        kernel = take(flat, jnp.moveaxis(self.places.kernel, 2, 0))
+
+        def add(source: Source, sums: Sums) -> Sums:
+            own = of_source(kernel, source % len(kernel))
+            return self.with_source(sums, source, *self.link(source, own))
+
+        return self.each_link(add, into, self.present(flat))
+
+    def with_source(self, sums: Sums, source: Any, at_events: AtEvents, integral: ByTarget) -> Sums:
+        """Replace the sums of one link of each target."""
+        if jnp.ndim(source):
+            options: Any = {"unique_indices": True, "mode": "promise_in_bounds"}
+            return Sums(
+                sums.at_events.at[self.targets.places(source)].set(at_events, **options),
+                jnp.where(
+                    np.arange(len(sums.integral))[:, None] == source, integral, sums.integral
+                ),
+            )
+        pairs = zip(sums, (at_events, integral), strict=True)
+        options = {"axis": 0, "allow_negative_indices": False}
+        return Sums(*(lax.dynamic_update_index_in_dim(x, y, source, **options) for x, y in pairs))
+
+    def baseline(self, flat: Flat, part: Any = 1) -> tuple[AtEvents, ByTarget]:
+        """Return the baseline at the events, and its integral, from a `part` of its entries."""
+        rates, targets = take(flat, self.places.baseline) * part, self.targets
+        if self.covariates is not None:
+            rates *= jnp.exp(jnp.inner(take(flat, self.places.coefficients), self.covariates))
+        if targets.cell is None:
+            return targets.spread(rates[:, 0]) * targets.real, rates[:, 0] * self.durations[0]
+        at_events = take(rates, targets.target[:, None], targets.cell)
+        return at_events * targets.real, jnp.sum(rates * self.durations, axis=1)
+
+    def compensator(self, flat: Flat, sums: Sums) -> ByTarget:
+        """Return each target's intensity, integrated over the windows."""
+        return self.baseline(flat)[1] + jnp.sum(self.branching(flat) * sums.integral[:-1], axis=0)
+
+    def intensity(self, flat: Flat, sums: Sums) -> AtEvents:
+        """Return the intensity at each event, and 1 for padding."""
+        weights, targets = self.branching(flat), self.targets
+        total = jnp.where(targets.real, self.baseline(flat)[0], 1)
+        if len(weights) <= _MOST_UNROLLED:
+            pairs = zip(targets.spread(weights), sums.at_events, strict=False)
+            return sum((x * y for x, y in pairs), total)
+
+        def add(source: Source, total: AtEvents) -> AtEvents:
+            weight = targets.spread(of_source(weights, source))
+            return total + weight * targets.of_source(sums.at_events, source)
+
+        return self.each_link(add, total, self.present(flat))
+
+    def by_owner(self, entries: Flat) -> ByTarget:
+        """Add up the entries of each target."""
+        return jax.ops.segment_sum(entries, self.places.owner, self.num_targets)

@@ -1,0 +1,121 @@
+"""The priors of the flat vector of parameters, and the coordinates that free it of their bounds."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.special import gammaln
+
+from hawkes_ppl.inference.laws import PriorDict
+from hawkes_ppl.inference.problem import Problem, Structure
+from hawkes_ppl.models.parameters import gamma_form, support_of
+
+Entries = Float[Any, "*entries"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounds:
+    """The supports of some entries. Their coordinates are those of NumPyro's `biject_to`.
+
+    Attributes:
+        plain: Whether every entry has a lower bound and no upper one, which is the usual case and
+            takes fewer operations.
+    """
+
+    lower: Entries
+    upper: Entries
+    plain: bool = field(metadata={"static": True})
+
+    def at(self, places: Any) -> "Bounds":
+        """Select some entries."""
+        return Bounds(self.lower[places], self.upper[places], self.plain)
+
+    def constrain(self, coordinates: Entries, xp: Any = jnp) -> Entries:
+        """Map coordinates to values."""
+        growth = xp.exp(coordinates)
+        if self.plain:
+            return self.lower + growth
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        between = (self.upper - self.lower) / (1 + 1 / growth)
+        open_below = xp.where(above, self.upper - growth, coordinates)
+        return xp.where(below, self.lower + xp.where(above, between, growth), open_below)
+
+    def _log_margins(self, values: Entries, xp: Any) -> tuple[Entries, Entries]:
+        margins = (values - self.lower, self.lower), (self.upper - values, self.upper)
+        low, high = (xp.log(xp.where(xp.isfinite(bound), x, 1)) for x, bound in margins)
+        return low, high
+
+    def unconstrain(self, values: Entries, xp: Any = jnp) -> Entries:
+        """Map values to coordinates, which are not finite on a bound or beyond it."""
+        if self.plain:
+            return xp.log(values - self.lower)
+        low, high = self._log_margins(values, xp)
+        open_below = xp.where(xp.isfinite(self.upper), high, values)
+        return xp.where(xp.isfinite(self.lower), low - high, open_below)
+
+    def log_jacobian(self, values: Entries) -> Entries:
+        """Return the logarithm of each value's derivative in its coordinate, up to a constant."""
+        if self.plain:
+            return jnp.log(values - self.lower)
+        return jnp.add(*self._log_margins(values, jnp))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Priors:
+    """Each entry's prior. Gamma priors are kept as arrays, which is quicker to trace and compile.
+
+    Attributes:
+        others: The priors that are not gamma distributions.
+        shape, rate: Of a gamma prior, or else 1 and 0.
+        constant: The logarithm of a gamma prior's normalising constant.
+    """
+
+    structure: Structure = field(metadata={"static": True})
+    others: PriorDict
+    shape: Float[Any, " flat"]
+    rate: Float[Any, " flat"]
+    constant: Float[Any, " flat"]
+    free: Bool[Any, " flat"]
+    bounds: Bounds
+
+    @classmethod
+    def of(cls, problem: Problem, moved: Iterable[str]) -> "Priors":
+        """Gather a problem's priors. Only the parameters that are `moved` need coordinates."""
+        flatten = problem.structure.flatten
+        laws = {n: law for n, law in problem.priors.items() if not law.event_shape}
+        forms = {name: gamma_form(law) for name, law in laws.items()}
+        bounds = {name: support_of(laws[name]) for name in moved}
+        lower, upper, shape, rate = (
+            flatten({n: np.asarray((known.get(n) or usual)[k], float) for n in problem.parameters})
+            for known, usual in ((bounds, (0, np.inf)), (forms, (1, 0)))
+            for k in range(2)
+        )
+        plain = bool(np.isfinite(lower).all() and np.isinf(upper).all())
+        constant = shape * np.log(np.where(rate > 0, rate, 1)) - gammaln(shape)
+        others = PriorDict({name: law for name, law in laws.items() if forms[name] is None})
+        arrays = (shape, rate, constant, problem.free)
+        return cls(problem.structure, others, *arrays, Bounds(lower, upper, plain))
+
+    @jax.jit(inline=True)
+    def log_prob(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
+        """Return each entry's log prior density, and 0 for a fixed one."""
+        densities = gamma_log_density(flat, self.shape, self.rate) + self.constant
+        if self.others:
+            values, by_name = (self.structure.unflatten(x) for x in (flat, densities))
+            for name, law in self.others.items():
+                by_name[name] = jnp.where(
+                    law.support(values[name]), law.log_prob(values[name]), -jnp.inf
+                )
+            densities = self.structure.flatten(by_name, jnp)
+        return jnp.where(self.free, densities, 0).astype(flat.dtype)
+
+
+def gamma_log_density(value: Entries, shape: Entries, rate: Entries) -> Entries:
+    """Return the log-density without its normalising constant."""
+    return jnp.where(value > 0, (shape - 1) * jnp.log(value) - rate * value, -jnp.inf)

@@ -1,0 +1,139 @@
+"""The sweep of the collapsed sampler."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hawkes_ppl.inference.mcmc.collapsed import joint_blocks, link_blocks, warmup
+from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior, Position
+from hawkes_ppl.inference.mcmc.collapsed.proposals import NUM_STREAMS, Tuning
+from hawkes_ppl.inference.mcmc.driver import Draw
+from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.spike_and_slab import log_probability
+from hawkes_ppl.numerics.fast_math import uniform_stream
+
+
+class State(NamedTuple):
+    """A chain's state. Within a chunk of draws its position has the kernel sums."""
+
+    position: Position
+    tuning: Tuning
+    spare: Any = None  # `Sums`, as memory for those of a joint proposal
+    stale: Any = None  # whether the position's sums are yet to be computed
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Collapsed:
+    """A sampler for the chain driver.
+
+    Attributes:
+        others: The blocks for the parameters that the intensity does not depend on.
+    """
+
+    posterior: LinkPosterior
+    others: Sweep
+
+    windows = (0.1, 0.35, 1.0)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Collapsed":
+        """Build the sampler of a problem, in NumPy."""
+        links = problem.model._by_link(problem.sequences)
+        return cls(LinkPosterior.of(problem, links), Sweep.of(problem, None, scheme=links.others))
+
+    def with_cache(self, state: State) -> State:
+        """Make room for the kernel sums, which the first sweep computes."""
+        empty = self.posterior.empty_sums(state.position.flat.dtype)
+        return State(state.position._replace(sums=empty), state.tuning, empty, jnp.array(True))
+
+    def without_cache(self, state: State) -> State:
+        """Drop the kernel sums."""
+        return State(state.position._replace(sums=None), state.tuning)
+
+    def sweep(self, key: PRNGKeyArray, count: Any, state: State) -> tuple[State, GibbsInfo]:
+        """Run each block that is due once. One that is not has NaN for its acceptance rate.
+
+        The sweeps of one key have independent random numbers if their `count` differs.
+        """
+        position, tuning, spare, stale = state
+        posterior, structure = self.posterior, self.others.structure
+
+        def draw(stream: int, shape: tuple[int, ...]) -> Array:
+            return uniform_stream(key, (NUM_STREAMS + 1) * count + stream, shape)
+
+        position, spare, rates, uniform = joint_blocks.sweep(
+            posterior, tuning, draw, position, spare, stale
+        )
+        if names := link_blocks.names(posterior):
+            # A loop of no or one step updates the sums in place, where a conditional copies them.
+            position, more = lax.fori_loop(
+                0,
+                (uniform < tuning.schedule.links).astype(jnp.int32),
+                lambda _, carry: link_blocks.sweep(posterior, tuning, draw, carry[0]),
+                (position, dict.fromkeys(names, jnp.full_like(uniform, jnp.nan))),
+            )
+            rates |= more
+        info = {name: {"acceptance": rate} for name, rate in rates.items()}
+        if self.others.steps:
+            own = jax.random.fold_in(key, (NUM_STREAMS + 1) * count + NUM_STREAMS)
+            found, more = self.others.sweep(own, GibbsState(structure.unflatten(position.flat), {}))
+            position, info = (
+                position._replace(flat=structure.flatten(found.position, jnp)),
+                info | more,
+            )
+        return State(position, tuning, spare, jnp.array(False)), info
+
+    def log_density(self, position: Position) -> Float[Array, ""]:
+        """Return the log posterior density in the unconstrained coordinates, up to a constant."""
+        priors, flat = self.posterior.priors, position.flat
+        params = priors.structure.unflatten(flat)
+        entries = priors.log_prob(flat) + priors.bounds.log_jacobian(flat)
+        total = (
+            jnp.where(priors.free & (flat != 0), entries, 0).sum() + position.log_likelihood.sum()
+        )
+        if self.posterior.places.density is not None:
+            return total + log_probability(params, {}, self.others.data)
+        return total + jnp.sum(priors.structure.model._log_marks(params, self.others.data))
+
+    def step(
+        self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
+    ) -> tuple[State, Draw]:
+        sweep = jax.jit(Collapsed.sweep, inline=True)  # traced once, for its shapes and the loop
+
+        def again(count: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, info = sweep(self, key, count, carry[0])
+            return state, jax.tree.map(lambda x, y: jnp.where(jnp.isnan(x), y, x), info, carry[1])
+
+        shapes = jax.eval_shape(sweep, self, key, jnp.int32(0), state)[1]
+        nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
+        state, info = lax.fori_loop(
+            jnp.int32(0), state.tuning.schedule.sweeps, again, (state, nothing)
+        )
+        stats = {f"{block}_{name}": x for block in info for name, x in info[block].items()}
+        rates = jnp.stack([x["acceptance"] for x in info.values() if "acceptance" in x])
+        stats |= {"lp": self.log_density(state.position), "acceptance_rate": jnp.nanmean(rates)}
+        return state, Draw(state.position.flat, stats | {"diverging": jnp.array(False)})
+
+    def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
+        without_events: Any = {"data": None, "targets": None}
+        positions, tuning = warmup.adapt(
+            jax.device_get(dataclasses.replace(self.posterior, **without_events)),
+            [state.position for state in states],
+            states[0].tuning,
+            np.asarray(window.flat, float),
+            last,
+        )
+        return [State(position, tuning) for position in positions]
+
+
+def first_state(flat: Any, tuning: Tuning, num_targets: int) -> State:
+    """Return the state at some parameters."""
+    return State(Position(flat, np.full(num_targets, np.nan)), tuning)

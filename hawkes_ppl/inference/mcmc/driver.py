@@ -1,0 +1,279 @@
+"""The chain driver, which every sampler runs on.
+
+Chains advance in chunks of draws, between which the host reports progress and retunes. A draw's
+key depends only on its chain and its number, so neither the size of the chunks nor the device or
+process that runs them changes anything.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hawkes_ppl.inference.problem import InferenceResult
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.inference.runtime.snapshot import Snapshot, is_buffer, leaves_of, restored
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.platform import with_jax_context
+
+State = Any
+
+_CAPACITY = 128  # draws in a chunk, at most
+_CHUNK_SECONDS = 0.5
+_CACHED_DRAWS = 50  # among which a chunk shares the cost of computing a sampler's cache
+_WINDOWS = (0.15, 0.4, 0.75, 1.0)  # shares of the warm-up after which a sampler retunes
+
+
+class Draw(NamedTuple):
+    """What is kept of one step."""
+
+    flat: Float[Array, "*draws flat"]
+    stats: dict[str, Array]
+    position: Any = None  # in the sampler's own coordinates, for retuning
+
+
+class Lengths(NamedTuple):
+    """Rising numbers of draws. The chains end at the first one at which their draws are enough."""
+
+    counts: tuple[int, ...]
+    enough: Callable[[Any], bool] = bool
+
+
+class Sampler(Protocol):
+    """A transition kernel with its data. It is a pytree, so that data are never constants.
+
+    It may have `windows`, the shares of the warm-up after which it retunes. It may also have the
+    traced methods `with_cache` and `without_cache`, for a part of its state that can be computed
+    again, and is kept only within a chunk.
+    """
+
+    def step(
+        self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
+    ) -> tuple[State, Draw]:
+        """One transition of one chain. Traced."""
+
+    def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
+        """Adapt all chains to a window of their warm-up draws. On the host."""
+
+
+@persistent_jit
+def _chunk(
+    sampler: Sampler, key: PRNGKeyArray, chain: int, state: State, span: Any, adapting: Array
+) -> tuple[State, Draw]:
+    first, count = span
+    key = jax.random.fold_in(key, chain)
+    state = sampler.with_cache(state) if hasattr(sampler, "with_cache") else state
+    transition = jax.jit(type(sampler).step, inline=True)  # traced once, for shapes and the loop
+    shapes = jax.eval_shape(transition, sampler, key, state, adapting)[1]
+    buffers = jax.tree.map(lambda x: jnp.zeros((_CAPACITY, *x.shape), x.dtype), shapes)
+
+    def step(index: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
+        state, draw = transition(
+            sampler, jax.random.fold_in(key, first + index), carry[0], adapting
+        )
+        return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], draw)
+
+    state, draws = lax.fori_loop(0, count, step, (state, buffers))
+    return sampler.without_cache(state) if hasattr(sampler, "without_cache") else state, draws
+
+
+def with_room(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
+    """Run from a state. If a statistic flags an overflow, enlarge its buffers and run it again.
+
+    The random numbers stay the same: fresh ones would favour the draws that fit.
+    """
+    while True:
+        # NumPy states have one type whether they come from the host or from a run.
+        state = jax.device_get(state)
+        after, found = jax.device_get(run(state))
+        stats = found.stats if isinstance(found, Draw) else found
+        if not any(np.any(flags) for name, flags in stats.items() if name.endswith("overflow")):
+            return after, found
+        state = jax.tree.map(
+            lambda x: x.enlarged() if is_buffer(x) else x, state, is_leaf=is_buffer
+        )
+
+
+def _alike(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Arrays from buffers that may have grown, padded with zeros along the last axis."""
+    room = max(part.shape[-1] for part in parts)
+    if len({part.shape[-1] for part in parts}) == 1 or parts[0].ndim < 3:
+        return list(parts)
+    return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, room - x.shape[-1])]) for x in parts]
+
+
+def _joined(chunks: list[Draw]) -> Draw:
+    return jax.tree.map(lambda *parts: np.concatenate(_alike(parts), axis=1), *chunks)
+
+
+def record_of(draws: Draw) -> dict[str, np.ndarray]:
+    """Draws `[chain, draw, ...]` as a snapshot keeps them."""
+    record: Any = {f"stats/{name}": values for name, values in draws.stats.items()}
+    record["flat"] = draws.flat
+    return record if draws.position is None else record | {"position": draws.position}
+
+
+def _draws_of(record: dict[str, np.ndarray]) -> Draw:
+    stats = {
+        name.removeprefix("stats/"): x for name, x in record.items() if name.startswith("stats/")
+    }
+    return Draw(record["flat"], stats, record.get("position"))  # type: ignore[arg-type]
+
+
+@dataclass
+class _Run:
+    """All chains, `step` transitions on, with the draws of the present stage."""
+
+    sampler: Sampler
+    states: list[State]
+    key: PRNGKeyArray
+    num_warmup: int
+    positions: bool
+    placement: Placement
+    step: int = 0
+    seconds: float = 0.0
+    chunks: list[Draw] = field(default_factory=list)
+    size: int = 1
+
+    def __post_init__(self) -> None:
+        self.chain_devices = self.placement.chain_devices(len(self.states))
+        self.copies = {
+            home: self.sampler if home is None else jax.device_put(self.sampler, home)
+            for home in self.chain_devices.values()
+        }
+
+    def advance(self, chain: int, count: int) -> Draw:
+        span, adapting = (self.step, count), np.bool_(self.step < self.num_warmup)
+        sampler = self.copies[self.chain_devices[chain]]
+        self.states[chain], draws = with_room(
+            lambda state: _chunk(sampler, self.key, chain, state, span, adapting),
+            self.states[chain],
+        )
+        stats = {name: x for name, x in draws.stats.items() if not name.endswith("overflow")}
+        draws = Draw(draws.flat, stats, draws.position if adapting or self.positions else None)
+        return jax.tree.map(lambda rows: rows[:count], draws)
+
+    def advance_all(self, pool: ThreadPoolExecutor, chains: Any, count: int) -> dict[int, Draw]:
+        jobs = {
+            chain: pool.submit(with_jax_context(self.advance), chain, count) for chain in chains
+        }
+        return {chain: job.result() for chain, job in jobs.items()}
+
+    def gather(self, own: dict[int, Draw]) -> dict[int, Draw]:
+        """Get the other processes' draws and states, and agree on the next chunk's size."""
+        message: dict[str, Any] = {"size": self.size}
+        for chain, draws in {} if self.placement.shard else own.items():
+            message |= {f"{chain}:{name}": x for name, x in record_of(draws).items()}
+            message |= {f"{chain}#{k}": x for k, x in enumerate(leaves_of(self.states[chain]))}
+        messages = self.placement.exchange(message)
+        self.size = min(int(each["size"]) for each in messages)
+        found = {name: x for each in messages for name, x in each.items()}
+        for chain in set(range(len(self.states))) - set(own):
+            record, leaves = (
+                {n.removeprefix(mark): x for n, x in found.items() if n.startswith(mark)}
+                for mark in (f"{chain}:", f"{chain}#")
+            )
+            self.states[chain] = restored(self.states[chain], list(leaves.values()))
+            own[chain] = _draws_of(record)
+        return own
+
+    def take_chunk(self, pool: ThreadPoolExecutor, stop: int) -> int:
+        """Up to the stage's end. At that of a window of the warm-up, the sampler retunes."""
+        count, began = min(self.size, stop - self.step), time.perf_counter()
+        draws = self.advance_all(pool, self.chain_devices, count)
+        pace = count / max(time.perf_counter() - began, 1e-9)
+        size = pace * _CHUNK_SECONDS
+        if hasattr(self.sampler, "with_cache"):
+            size = max(size, min(_CACHED_DRAWS, 20 * size))
+        self.size = int(np.clip(size, 1, min(4 * self.size, _CAPACITY)))
+        draws = self.gather(draws) if self.placement.distributed else draws
+        chains = (draws[chain] for chain in range(len(self.states)))
+        self.chunks.append(jax.tree.map(lambda *rows: np.stack(_alike(rows)), *chains))
+        self.step += count
+        if self.step == stop <= self.num_warmup:
+            window, self.chunks = _joined(self.chunks), []
+            self.states = self.sampler.adapt(self.states, window, stop == self.num_warmup)
+        self.seconds += time.perf_counter() - began
+        return count
+
+    def draws(self) -> Draw:
+        self.chunks = [_joined(self.chunks)] if self.chunks[1:] else self.chunks
+        return self.chunks[0]
+
+    def snapshot(self) -> Snapshot:
+        record = record_of(self.draws()) if self.chunks else {}
+        return Snapshot(self.step, leaves_of(self.states), record, self.seconds)
+
+    def resume(self, saved: Snapshot) -> None:
+        self.step, self.seconds = saved.step, saved.seconds
+        self.states = restored(self.states, saved.states)
+        self.chunks = [_draws_of(saved.record)] if saved.record else []
+
+
+def run_chains(
+    sampler: Sampler,
+    states: list[State],
+    key: PRNGKeyArray,
+    *,
+    num_warmup: int,
+    num_samples: int | Lengths,
+    progress: bool | None,
+    positions: bool = False,
+    checkpointer: Checkpointer | None = None,
+    placement: Placement | None = None,
+) -> InferenceResult:
+    """Warm up and sample from each state, or go on from what the keeper has."""
+    lengths = num_samples if isinstance(num_samples, Lengths) else Lengths((num_samples,))
+    placement = placement or Placement()
+    run = _Run(sampler, list(states), key, num_warmup, positions, placement)
+    if checkpointer and checkpointer.resumed:
+        run.resume(checkpointer.resumed)
+    windows = {round(share * num_warmup) for share in getattr(sampler, "windows", _WINDOWS)}
+    stops = sorted(windows | {num_warmup + count for count in lengths.counts})
+
+    def goal() -> int:
+        """The step at which the chains end, or are judged next."""
+        done = run.step - num_warmup
+        if done in lengths.counts[:-1] and lengths.enough(run.draws().flat):
+            return run.step
+        return num_warmup + next((n for n in lengths.counts if n > done), lengths.counts[-1])
+
+    total = goal()
+    # JAX releases the interpreter while it computes, so threads spread the chains over the cores.
+    with (
+        ThreadPoolExecutor(placement.width) as pool,
+        progress_bar(total, "compiling", progress) as bar,
+    ):
+        if run.step < total:  # compile once for each device, not in every thread
+            run.advance_all(
+                pool, {home: chain for chain, home in run.chain_devices.items()}.values(), 0
+            )
+        bar.update(min(run.step, total))
+        with checkpointer.defer_signals() if checkpointer else nullcontext():
+            while run.step < total:
+                bar.set_description("warm-up" if run.step < num_warmup else "sampling", False)
+                bar.update(run.take_chunk(pool, next(stop for stop in stops if stop > run.step)))
+                bar.total = total = goal()
+                if checkpointer and checkpointer.maybe_save(run.snapshot, last=run.step == total):
+                    break
+    if run.step <= num_warmup:
+        raise KeyboardInterrupt
+    draws: Any = jax.tree.map(lambda rows: rows[:, : total - num_warmup], run.draws())
+    return InferenceResult(
+        draws.flat,
+        draws.stats,
+        chain_seconds=run.seconds,
+        positions=draws.position,
+        complete=run.step >= total,
+        states=leaves_of(run.states) if run.step <= total else None,
+    )

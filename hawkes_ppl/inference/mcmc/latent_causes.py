@@ -1,0 +1,71 @@
+"""The causes of events where something is unobserved, which is then drawn given the parameters."""
+
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.mcmc.driver import with_room
+from hawkes_ppl.models import LatentBlock, Model, Params
+from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.gibbs_blocks import Latent
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.precision import Seed, as_key
+
+_FIRST_SWEEPS, _SWEEPS = 300, 50  # at the first parameters, and after each change of them
+
+
+@persistent_jit(static_argnums=0)
+def _settle(
+    blocks: tuple[LatentBlock, ...],
+    key: PRNGKeyArray,
+    params: Params,
+    latent: Latent,
+    data: Any,
+    sweeps: int,
+) -> tuple[Latent, dict[str, Array]]:
+    def run(some: tuple[LatentBlock, ...], turn: Any, latent: Latent) -> Latent:
+        found, keys = latent, jax.random.split(jax.random.fold_in(key, turn), len(some))
+        for own, block in zip(keys, some, strict=True):
+            found = found | block.draw(own, params, found, data)
+        return {name: found[name] for name in latent}
+
+    # The first block comes last too: between two sweeps only part of what is missing is kept.
+    latent = run(blocks[:1], sweeps, lax.fori_loop(0, sweeps, partial(run, blocks), latent))
+    flags = [getattr(part, "overflow", False) for part in latent.values()]
+    return latent, {"overflow": jnp.array(flags)}
+
+
+def latent_causes(model: Model, sequences: Sequences, seed: Seed) -> Causes:
+    """For each new set of parameters, the model's latent blocks run on until they have settled."""
+    wholes = Sequences(sequences.wholes, sequences.labels)
+    scheme, turns, state = model.gibbs_scheme(wholes), count(), dict[str, Any]()
+    blocks = tuple(block for block in scheme.blocks if isinstance(block, LatentBlock))
+    data = jax.device_put(scheme.data)
+
+    def given(params: Params) -> Causes:
+        if state.get("params") is not params:
+            key, sweeps = (
+                jax.random.fold_in(as_key(seed), next(turns)),
+                _SWEEPS if state else _FIRST_SWEEPS,
+            )
+            start = state["latent"] if state else scheme.init(params, data)
+            latent, _ = with_room(
+                lambda own: _settle(blocks, key, params, own, data, sweeps), start
+            )
+            state.update(
+                params=params, latent=latent, causes=model._causes_given(latent, sequences)
+            )
+        return state["causes"]
+
+    return Causes(
+        [(sequences.types, kind) for kind in np.unique(sequences.types)],
+        lambda params: given(params).rates(params),
+        lambda params, child, parent: given(params).excitation(params, child, parent),
+    )

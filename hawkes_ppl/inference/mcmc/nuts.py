@@ -1,0 +1,150 @@
+"""BlackJAX's NUTS, started at the posterior's mode with the curvature there as its metric."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc import nuts
+from blackjax.mcmc.hmc import HMCState
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
+from hawkes_ppl.inference.optimise.laplace import (
+    approximate,
+    factor_of,
+    initial_positions,
+    unwhiten,
+)
+from hawkes_ppl.inference.optimise.modes import ModeSearch
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.transforms import Posterior
+from hawkes_ppl.models import Params
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
+
+
+class _State(NamedTuple):
+    """The metric is a change of variables, so that latents need no place in a dense matrix."""
+
+    point: HMCState  # of the whitened parameters, and the latents
+    tuning: DualAveragingAdaptationState
+    factor: Float[np.ndarray, "free *free"]  # the Cholesky factor of a covariance, or a diagonal
+
+
+def _log_density(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Array:
+    return posterior.log_density(unwhiten(factor, position[0]), position[1])
+
+
+@persistent_jit
+def _point(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Any:
+    return nuts.init(position, partial(_log_density, posterior, factor))
+
+
+def _state(
+    posterior: Posterior, position: Any, latents: Params, covariance: np.ndarray, log_step: float
+) -> _State:
+    factor = factor_of(covariance)
+    white = np.linalg.solve(factor, position) if factor.ndim == 2 else position / factor
+    return _State(_point(posterior, factor, (white, latents)), _tuning(log_step), factor)
+
+
+def _tuning(log_step_size: float) -> DualAveragingAdaptationState:
+    """Dual averaging that stays near a step size which is already about right."""
+    size = np.float64(log_step_size)
+    return DualAveragingAdaptationState(size, size, np.int64(1), np.float64(0), size + np.log(2))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Nuts:
+    posterior: Posterior
+    target_accept: float
+
+    def step(
+        self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
+    ) -> tuple[_State, Draw]:
+        step_size = jnp.exp(state.tuning.log_step_size)
+        log_density = partial(_log_density, self.posterior, state.factor)
+        unit_mass = jnp.ones(sum(leaf.size for leaf in jax.tree.leaves(state.point.position)))
+        point, info = nuts.build_kernel()(key, state.point, log_density, step_size, unit_mass)
+        _, update, _ = dual_averaging_adaptation(self.target_accept, gamma=0.1)
+        tuned = update(state.tuning, info.acceptance_rate)
+        tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, state.tuning)
+        stats = {
+            "lp": point.logdensity,
+            "diverging": info.is_divergent,
+            "energy": info.energy,
+            "acceptance_rate": info.acceptance_rate,
+            "step_size": step_size,
+            "n_steps": info.num_integration_steps,
+            "tree_depth": info.num_trajectory_expansions,
+        }
+        position = unwhiten(state.factor, point.position[0])
+        flat, _ = self.posterior.constrain(position)
+        return _State(point, tuning, state.factor), Draw(flat, stats, position)
+
+    def adapt(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
+        factor = np.asarray(states[0].factor, float)
+        covariance = unwhiten(factor, factor.T)
+        if not last and window.flat.shape[1] > 1:
+            covariance = _blend(covariance, window.position)
+        log_step = float(np.mean([state.tuning.log_step_size_avg for state in states]))
+        return [
+            _state(self.posterior, positions[-1], state.point.position[1], covariance, log_step)
+            for state, positions in zip(states, window.position, strict=True)
+        ]
+
+
+def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free"]) -> np.ndarray:
+    """Move a covariance toward that of the draws: its scales soon, its correlations slowly."""
+    size = len(covariance)
+    centred = (positions - positions.mean(axis=1, keepdims=True)).reshape(-1, size)
+    old = covariance if covariance.ndim == 1 else np.diag(covariance)
+    new = np.square(centred).mean(axis=0) + 1e-6 * old
+    variances = (len(centred) * new + 20 * old) / (len(centred) + 20)
+    if covariance.ndim == 1:
+        return variances
+    weight = len(centred) / (len(centred) + 20 * size)
+    correlation = weight * (centred.T @ centred) / len(centred) / np.sqrt(np.outer(new, new))
+    correlation += (1 - weight) * covariance / np.sqrt(np.outer(old, old))
+    return correlation * np.sqrt(np.outer(variances, variances))
+
+
+def fit_nuts(
+    problem: Problem,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    num_warmup: int = 400,
+    num_samples: int = 1000,
+    target_accept: float = 0.8,
+    progress: bool | None = None,
+    checkpointer: Checkpointer | None = None,
+) -> InferenceResult:
+    """Sample the posterior. A higher `target_accept` takes smaller steps, which diverge less."""
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    posterior = Posterior.of(problem)
+    search = ModeSearch(problem, posterior, progress)
+    mode, covariance = approximate(problem, search, progress, checkpointer)
+    rng, shapes = as_generator(seed), dict(problem.structure.latents)
+    size = len(mode) + sum(map(prod, shapes.values()))
+    log_step = -np.log(size) / 4  # about right for a standard normal
+    states = []
+    for position in initial_positions(mode, covariance, num_chains, rng):
+        latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
+        states.append(_state(posterior, position, latents, covariance, log_step))
+    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
+    options: Any = {
+        "progress": progress,
+        "checkpointer": checkpointer,
+        "placement": problem.placement,
+    }
+    sampler = _Nuts(posterior, target_accept)
+    return search.checked(run_chains(sampler, states, as_key(seed), **lengths, **options))

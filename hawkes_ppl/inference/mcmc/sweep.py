@@ -1,0 +1,188 @@
+"""A Gibbs sweep: a model's blocks, each with the update that its prior and the user call for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+
+from hawkes_ppl.errors import check_choice
+from hawkes_ppl.inference.mcmc import gaussian_updates, updates
+from hawkes_ppl.inference.mcmc.driver import Draw
+from hawkes_ppl.inference.mcmc.updates import Given, KernelFactory, powers_of
+from hawkes_ppl.inference.problem import Problem, Structure
+from hawkes_ppl.models.gibbs_blocks import (
+    Block,
+    ConjugateBlock,
+    DirichletBlock,
+    GaussianBlock,
+    Latent,
+    LatentBlock,
+    Scheme,
+)
+from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+
+GibbsInfo = dict[str, dict[str, Array]]
+
+
+class GibbsState(NamedTuple):
+    """The parameters, and the latent variables kept between sweeps, whose layout may change."""
+
+    position: Params
+    latent: Latent
+
+
+class _Step(NamedTuple):
+    block: Any
+    update: Callable[..., Any] | None  # None for a latent block's own draw
+    factory: KernelFactory | None = None
+
+
+def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: bool) -> Any:
+    priors = problem.priors
+    if isinstance(block, LatentBlock):
+        return updates.latent_kernel if replaced else None
+    if isinstance(block, DirichletBlock):
+        return updates.dirichlet
+    if isinstance(block, GaussianBlock):
+        free = problem.structure.unflatten(problem.free)
+        normal = all(normal_form(priors[name]) for name in block.unpack(block.pack(free)))
+        general = gaussian_updates.kernel if replaced else gaussian_updates.entry_by_entry
+        return gaussian_updates.normal if normal and not replaced else general
+    if replaced:
+        return updates.kernel
+    law = gamma_form(priors[block.name]) if block.name in priors else None
+    if isinstance(block, ConjugateBlock) and law is not None:
+        return updates.conjugate
+    if metropolis:
+        return updates.metropolis
+    # A gamma density is log-concave only from shape 1 upward.
+    if law is not None and block.concave and np.all(np.asarray(law[0]) >= 1):
+        return updates.ars
+    return updates.slice_step
+
+
+def _check_replacements(kernels: Any, blocks: tuple[Block, ...]) -> None:
+    if not isinstance(kernels, Mapping):
+        raise TypeError(f"blocks must be a dict from block names to kernels, not {kernels!r}.")
+    named = {block.name: block for block in blocks if block.name}
+    for name, factory in kernels.items():
+        check_choice("block", name, named)
+        if not callable(factory):
+            raise TypeError(
+                f"blocks[{name!r}] must build a BlackJAX algorithm from a log-density, as "
+                "functools.partial(blackjax.nuts, step_size=..., inverse_mass_matrix=...) does."
+            )
+        block = named[name]
+        if isinstance(block, DirichletBlock):
+            raise ValueError(
+                f"The block {name!r} is drawn exactly, so no kernel can improve on it."
+            )
+        if isinstance(block, LatentBlock) and block.log_density is None:
+            raise ValueError(
+                f"The block {name!r} is discrete or has no density, so no kernel can replace it."
+            )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sweep:
+    """A sampler for the chain driver."""
+
+    structure: Structure = field(metadata={"static": True})
+    steps: tuple[_Step, ...] = field(metadata={"static": True})
+    init_latent: Callable[[Params, Any], Latent] = field(metadata={"static": True})
+    floors: tuple[tuple[str, float], ...] = field(metadata={"static": True})
+    data: Any
+    priors: dict[str, dist.Distribution]
+    scales: Params
+    moving: dict[str, tuple[Array, Array]]  # each block's free entries: a mask, and positions
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        kernels: Mapping[str, KernelFactory] | None,
+        metropolis: bool = False,
+        start: Params | None = None,
+        scheme: Scheme | None = None,
+    ) -> "Sweep":
+        """The sweep for a problem, without the blocks that have nothing free to move.
+
+        By default the blocks are those of the model's Gibbs sampler.
+        """
+        scheme = scheme or problem.model._scheme_from(start, problem.sequences)
+        kernels = kernels or {}
+        _check_replacements(kernels, scheme.blocks)
+        free = problem.structure.unflatten(problem.free)
+        steps, moving = [], {}
+        for block in scheme.blocks:
+            factory = kernels.get(block.name)
+            step = _Step(block, _choose_update(block, problem, bool(factory), metropolis), factory)
+            if isinstance(block, LatentBlock):
+                steps.append(step)
+                continue
+            if isinstance(block, GaussianBlock):
+                mask = np.asarray(block.pack(free))
+            else:
+                mask = np.logical_and.reduce([free[name] for name in powers_of(block)])
+            # A kernel starts from the old latent values, so they cannot be integrated out.
+            unsound = getattr(block, "collapses", None) in kernels
+            skipped = unsound or (metropolis and getattr(block, "extra", False))
+            if factory and (skipped or not mask.any()):
+                raise ValueError(
+                    f"The block {block.name!r} has nothing to move here. Leave it out."
+                )
+            if mask.any() and not skipped:
+                steps.append(step)
+                moving[block.name] = (np.asarray(mask), np.flatnonzero(mask))
+        real = {n: p for n, p in problem.parameters.items() if p.support == "real"}
+        scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
+        arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
+        floors = tuple((name, each.floor) for name, each in problem.parameters.items())
+        return cls(problem.structure, tuple(steps), scheme.init, floors, *arrays)
+
+    @persistent_jit
+    def init(self, params: Params) -> GibbsState:
+        """The state at some parameters."""
+        position = {name: jnp.asarray(value, float) for name, value in params.items()}
+        return GibbsState(position, self.init_latent(position, self.data))
+
+    def sweep(self, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
+        """Update every block once, in order."""
+        (params, latent), info = state, {}
+        keys = jax.random.split(key, len(self.steps))
+        for key, (block, update, factory) in zip(keys, self.steps, strict=True):
+            if update is None:
+                latent = latent | block.draw(key, params, latent, self.data)
+                if block.reports:
+                    info[block.name] = {name: latent[name] for name in block.reports}
+                continue
+            moving: Any = self.moving.get(block.name, (None, None))
+            given = Given(
+                params, latent, self.data, self.priors, self.scales, dict(self.floors), *moving
+            )
+            arguments = (factory, key) if factory else (key,)
+            changed, info[block.name] = update(*arguments, block, given)
+            if isinstance(block, LatentBlock):
+                latent = latent | changed
+            else:
+                params = params | changed
+        return GibbsState(params, {name: latent[name] for name in state.latent}), info
+
+    def step(
+        self, key: PRNGKeyArray, state: GibbsState, adapting: Array
+    ) -> tuple[GibbsState, Draw]:
+        state, info = self.sweep(key, state)
+        stats = {f"{block}_{name}": value for block in info for name, value in info[block].items()}
+        if flags := [found["is_divergent"] for found in info.values() if "is_divergent" in found]:
+            stats["diverging"] = jnp.any(jnp.stack(flags))
+        return state, Draw(self.structure.flatten(state.position, jnp), stats)
+
+    def adapt(self, states: list[GibbsState], window: Draw, last: bool) -> list[GibbsState]:
+        return states

@@ -1,0 +1,185 @@
+"""The ways to update one block of a Gibbs sweep, each under the parameter's prior."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hawkes_ppl.models.gibbs_blocks import (
+    ConjugateBlock,
+    DirichletBlock,
+    Latent,
+    LatentBlock,
+    ScalingBlock,
+)
+from hawkes_ppl.models.parameters import Params, gamma_form
+from hawkes_ppl.numerics.variates.adaptive_rejection import adaptive_rejection
+from hawkes_ppl.numerics.variates.gamma import gamma, log_gamma
+from hawkes_ppl.numerics.variates.slice import metropolis_shift, slice_shift
+
+Stats = dict[str, Array]
+KernelFactory = Callable[[Callable[[Array], Array]], Any]
+
+
+class Given(NamedTuple):
+    """What a block is conditioned on."""
+
+    params: Params
+    latent: Latent
+    data: Any
+    priors: dict[str, dist.Distribution]
+    scales: Params  # of the real parameters
+    floors: dict[str, float]
+    free: Bool[Array, "*entries"]  # the entries that the block moves
+    places: Int[Array, " free"]  # their flat positions
+
+
+def powers_of(block: ConjugateBlock | ScalingBlock | DirichletBlock) -> dict[str, int]:
+    """The parameters that a block moves."""
+    return dict(getattr(block, "powers", ())) or {block.name: 1}
+
+
+def _mean(values: Array, given: Given) -> Float[Array, ""]:
+    return jnp.sum(values * given.free) / len(given.places)
+
+
+def conjugate(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[Params, Stats]:
+    """Gamma(a + count, b + exposure)."""
+    old = given.params[block.name]
+    count, exposure = block.statistics(*given[:3])
+    shape, rate = gamma_form(given.priors[block.name])  # type: ignore[misc]
+    drawn = gamma(key, jnp.broadcast_to(shape + count, old.shape)) / (rate + exposure)
+    return {block.name: jnp.where(given.free, drawn, old).astype(old.dtype)}, {}
+
+
+def dirichlet(key: PRNGKeyArray, block: DirichletBlock, given: Given) -> tuple[Params, Stats]:
+    """Dirichlet(concentration + counts) for each row."""
+    shape = given.priors[block.name].concentration + block.counts(*given[:3])
+    rows = jax.nn.softmax(log_gamma(key, shape))
+    return {block.name: rows.astype(given.params[block.name].dtype)}, {}
+
+
+def ars(key: PRNGKeyArray, block: ScalingBlock, given: Given) -> tuple[Params, Stats]:
+    """An exact draw from a log-concave conditional."""
+    old, (shape, rate) = given.params[block.name], gamma_form(given.priors[block.name])  # type: ignore[misc]
+
+    def log_density(value: Array) -> Array:
+        likelihood = block.log_likelihood(given.params | {block.name: value}, *given[1:3])
+        return likelihood + (shape - 1) * jnp.log(value) - rate * value
+
+    scale = 1.5 * old / jnp.sqrt(block.information(*given[:3]) + shape + 2)
+    drawn, info = adaptive_rejection(key, log_density, old, lower=0, scale=scale, active=given.free)
+    failed = info.not_concave | info.exhausted
+    stats = {"ars_evaluations": _mean(info.evaluations, given), "ars_failures": failed.sum()}
+    return {block.name: jnp.where(failed, old, drawn)}, stats
+
+
+class _Line:
+    """A block's conditional along its move, as a density of the logarithm of the factor."""
+
+    def __init__(self, block: ConjugateBlock | ScalingBlock, given: Given) -> None:
+        self.given, self.powers = given, powers_of(block)
+        if isinstance(block, ScalingBlock):
+            self.information = block.information(*given[:3])
+            self.log_likelihood = lambda moved: block.log_likelihood(
+                given.params | moved, *given[1:3]
+            )
+        else:
+            count, exposure = block.statistics(*given[:3])
+            self.information = count
+            self.log_likelihood = lambda moved: (
+                count * jnp.log(moved[block.name]) - exposure * moved[block.name]
+            )
+        self.excess = {name: given.params[name] - given.floors[name] for name in self.powers}
+        self.start = next(iter(self.excess.values()))
+        self.scale = lax.rsqrt(self.information + jnp.full_like(self.start, 1)).astype(
+            self.start.dtype
+        )
+
+    def moved(self, shift: Array) -> Params:
+        return {
+            name: self.given.floors[name] + self.excess[name] * jnp.exp(power * shift)
+            for name, power in self.powers.items()
+        }
+
+    def log_density(self, shift: Array) -> Array:
+        moved = self.moved(shift)
+        density = self.log_likelihood(moved)
+        for name, value in moved.items():
+            prior = self.given.priors[name]
+            density += prior.log_prob(value) + self.powers[name] * shift
+            density = jnp.where(
+                prior.support(value) & (value > self.given.floors[name]), density, -jnp.inf
+            )
+        return density.astype(shift.dtype)
+
+
+def slice_step(key: PRNGKeyArray, block: Any, given: Given) -> tuple[Params, Stats]:
+    """Slice sampling on the log scale, which is exact under any prior."""
+    line = _Line(block, given)
+    shift, evaluations = slice_shift(key, line.log_density, 8 * line.scale, given.free)
+    return line.moved(shift), {"slice_evaluations": _mean(evaluations, given)}
+
+
+def metropolis(key: PRNGKeyArray, block: Any, given: Given) -> tuple[Params, Stats]:
+    """A random walk on the log scale, with steps that suit the conditional's width."""
+    line = _Line(block, given)
+    shift, accepted = metropolis_shift(key, line.log_density, 2.4 * line.scale, given.free)
+    return line.moved(shift), {"metropolis_acceptance": _mean(accepted.astype(shift.dtype), given)}
+
+
+def kernel_step(
+    key: PRNGKeyArray, factory: KernelFactory, log_density: Callable[[Array], Array], start: Array
+) -> tuple[Array, Stats]:
+    """One step of a BlackJAX algorithm, built anew because its target changes with each sweep."""
+    algorithm = factory(log_density)
+    init_key, step_key = jax.random.split(key)
+    state, info = algorithm.step(step_key, algorithm.init(start, init_key))
+    fields = info._asdict() if hasattr(info, "_asdict") else {}
+    scalars = {n: v for n, v in fields.items() if isinstance(v, jax.Array) and v.ndim == 0}
+    return state.position, scalars
+
+
+def kernel(
+    factory: KernelFactory, key: PRNGKeyArray, block: Any, given: Given
+) -> tuple[Params, Stats]:
+    """A user's kernel, on the logarithms of the block's free entries as one vector."""
+    line = _Line(block, given)
+    start = jnp.log(line.start.ravel()[given.places])
+
+    def spread(position: Array) -> Array:
+        shift = jnp.zeros(line.start.size, start.dtype).at[given.places].set(position - start)
+        return shift.reshape(line.start.shape)
+
+    def log_density(position: Array) -> Array:
+        # Conditionals may hold loops of no fixed length, which only forward mode differentiates.
+        # Entries are independent, so one forward pass gives every slope, for reverse mode to find.
+        shift = spread(position)
+        held = lax.stop_gradient(shift)
+        value, slope = jax.jvp(line.log_density, (held,), (jnp.ones_like(held),))
+        slope = jnp.where(given.free & jnp.isfinite(value), slope, 0)
+        return jnp.sum(jnp.where(given.free, value, 0) + slope * (shift - held))
+
+    position, stats = kernel_step(key, factory, log_density, start)
+    return line.moved(spread(position)), stats
+
+
+def latent_kernel(
+    factory: KernelFactory, key: PRNGKeyArray, block: LatentBlock, given: Given
+) -> tuple[Latent, Stats]:
+    """A user's kernel, on a continuous latent array as one vector."""
+    name, density = block.variable, block.log_density
+    assert name is not None
+    assert density is not None
+    start = given.latent[name]
+
+    def log_density(position: Array) -> Array:
+        latent = given.latent | {name: position.reshape(start.shape)}
+        return density(given.params, latent, given.data).sum()
+
+    position, stats = kernel_step(key, factory, log_density, start.ravel())
+    return {name: position.reshape(start.shape)}, stats

@@ -1,0 +1,140 @@
+"""Maximum likelihood by Adam, on the logarithms of positive parameters."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from hawkes_ppl.inference.optimise.mle import conclude
+from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem, Structure
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
+from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.inference.transforms import LikelihoodTransform
+from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+
+_CHUNK = 25
+# A short memory of squared gradients lets the steps keep their size as the slope flattens.
+_ADAM = optax.scale_by_adam(b2=0.99)
+
+
+class Target(Protocol):
+    """What Adam climbs. It is a pytree, so that data are never constants."""
+
+    def terms(self, coordinates: Array) -> Float[Array, " terms"]:
+        """The terms of the objective."""
+
+    def confine(self, coordinates: Array) -> Array:
+        """The nearest allowed point."""
+
+
+@persistent_jit
+def _chunk(target: Target, state: Any, rates: Float[Array, " chunk"], count: int) -> Any:
+    def objective(coordinates: Array) -> tuple[Array, Array]:
+        terms = target.terms(coordinates)
+        return terms.sum(), terms
+
+    def step(index: Array, state: Any) -> tuple[Array, Any, Array]:
+        coordinates, moments, _ = state
+        gradient, terms = jax.grad(objective, has_aux=True)(coordinates)
+        direction, moments = _ADAM.update(gradient, moments)
+        return target.confine(coordinates + rates[index] * direction), moments, terms
+
+    return lax.fori_loop(0, count, step, state)
+
+
+def ascend(
+    target: Target,
+    start: np.ndarray,
+    rates: np.ndarray,
+    num_terms: int,
+    bar: Any,
+    checkpointer: Checkpointer | None = None,
+) -> tuple[np.ndarray, Float[np.ndarray, "chunks terms"]]:
+    """A step at each rate. It gives the end point, and the terms after each chunk of steps."""
+    zeros = np.zeros_like(start)
+    state = (start, optax.ScaleByAdamState(np.int32(0), zeros, zeros), np.zeros(num_terms))
+
+    def take_chunk(index: int, state: Any) -> tuple[Any, np.ndarray]:
+        chunk = rates[index * _CHUNK : (index + 1) * _CHUNK]
+        state = jax.device_get(_chunk(target, state, np.resize(chunk, _CHUNK), len(chunk)))
+        bar.update(len(chunk))
+        return state, state[2]
+
+    state, trace = repeat(take_chunk, state, max(-(-len(rates) // _CHUNK), 1), checkpointer)
+    return np.array(state[0]), trace
+
+
+def cosine_schedule(first: float, num_steps: int) -> Float[np.ndarray, " steps"]:
+    """A schedule that ends at 0, and spends its last quarter settling."""
+    return first * np.cos(np.pi / 2 * np.arange(num_steps) / num_steps) ** 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Likelihood:
+    structure: Structure = field(metadata={"static": True})
+    data: Data
+    logarithmic: Array
+    scale: Array
+    floor: Array
+    free: Array
+    box: tuple[Array, Array]
+
+    def terms(self, coordinates: Array) -> Float[Array, " terms"]:
+        raw = self.floor + jnp.exp(coordinates * self.logarithmic)
+        raw = jnp.where(self.logarithmic, raw, coordinates * self.scale)
+        raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
+        return self.structure.terms(self.structure.from_raw(raw, self.free), self.data)
+
+    def confine(self, coordinates: Array) -> Array:
+        return jnp.clip(coordinates, *self.box)
+
+
+def fit_adam(
+    problem: Problem,
+    *,
+    num_steps: int = 1500,
+    learning_rate: float = 0.1,
+    progress: bool | None = None,
+    checkpointer: Checkpointer | None = None,
+) -> InferenceResult:
+    """A short run from each start, then `num_steps` from the best as the rate falls to 0."""
+    if not learning_rate > 0:
+        raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
+    transform, structure, free = (
+        LikelihoodTransform(problem, reach_zero=False),
+        problem.structure,
+        problem.free,
+    )
+    arrays = jax.device_put(
+        (
+            transform.logarithmic,
+            transform.scale,
+            transform.floor,
+            free,
+            (transform.lower, transform.upper),
+        )
+    )
+    target, starts = _Likelihood(structure, problem.data, *arrays), problem.contenders()
+    choosing = len(starts) > 1 and not (checkpointer and checkpointer.resumed)
+    trial = np.full(min(num_steps, 75) if choosing else 0, learning_rate)
+
+    def run(
+        flat: Flat, rates: np.ndarray, checkpointer: Checkpointer | None = None
+    ) -> tuple[Flat, np.ndarray]:
+        start = transform.coordinates(structure.to_raw(flat, free))
+        end, trace = ascend(target, start, rates, len(problem.slots), bar, checkpointer)
+        return structure.from_raw(transform.parameters(end), free, np), trace
+
+    with progress_bar(len(starts) * len(trial) + num_steps, "Adam", progress) as bar:
+        if len(trial):
+            runs = [run(start, trial) for start in starts]
+            starts = [problem.best([flat for flat, _ in runs], [trace[-1] for _, trace in runs])]
+        flat, trace = run(starts[0], cosine_schedule(learning_rate, num_steps), checkpointer)
+    return conclude(problem, "adam", flat, num_steps, trace.sum(axis=1))

@@ -1,0 +1,106 @@
+"""The posterior's mode and the covariance that its curvature implies: where samplers start."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.inference.optimise.block_hessian import positive_definite
+from hawkes_ppl.inference.optimise.modes import ModeSearch, hessian_at
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.inference.transforms import Posterior
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+
+_MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Density:
+    posterior: Posterior
+
+    def terms(self, coordinates: Array) -> Float[Array, " 1"]:
+        return self.posterior.log_density(coordinates, {})[None]
+
+    def confine(self, coordinates: Array) -> Array:
+        return coordinates
+
+
+_height = persistent_jit(_Density.terms)
+
+
+def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:
+    """A mode by Adam, and a small covariance, which the warm-up then widens."""
+    from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
+
+    raws = [problem.structure.to_raw(flat, problem.free) for flat in problem.contenders()]
+    starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
+    density, rates = _Density(posterior), cosine_schedule(0.1, 600)
+    start = max(starts, key=partial(_height, density)) if starts[1:] else starts[0]
+    with progress_bar(None, "Adam", progress) as bar:
+        mode, _ = ascend(density, start, rates, 1, bar)
+    variances = np.full(len(mode), 0.01)
+    if names := problem.model._standardised():
+        common = min(0.01, 10 / max(problem.sequences.num_events, 1))
+        each = {n: p.scale**2 if n in names else common for n, p in problem.parameters.items()}
+        variances = problem.structure.flatten(each)[problem.free]
+    return mode, variances if len(mode) > _MOST_DENSE else np.diag(variances)
+
+
+def approximate(
+    problem: Problem,
+    search: ModeSearch,
+    progress: bool | None,
+    checkpointer: Checkpointer | None = None,
+) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
+    """The mode, and the covariance there (only its diagonal, if it is large)."""
+    if checkpointer and checkpointer.resumed:  # only the shapes of the first states matter
+        return placeholder(problem)
+    if not search.possible:
+        return _climb(problem, search.posterior, progress)
+    objective, point = search.objective, search.highest.point
+    slots, free = problem.slots, problem.free
+    mode = objective.flatten(point.coordinates)[free]
+    curvature = hessian_at(objective, point)
+    if len(mode) > _MOST_DENSE:
+        return mode, objective.flatten(curvature.variances())[free]
+    within, factor = curvature.inverse()
+    place = np.where(free, np.cumsum(free) - 1, len(mode))[slots]  # held entries go to a spare row
+    across = np.zeros((len(mode) + 1, problem.num_shared))
+    across[place] = factor
+    covariance = across @ across.T
+    np.add.at(covariance, (place[:, :, None], place[:, None, :]), within)
+    return mode, positive_definite(covariance[:-1, :-1])
+
+
+def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Arrays of the shapes that `approximate` gives, at no cost."""
+    size = int(problem.free.sum())
+    return np.zeros(size), np.ones(size) if size > _MOST_DENSE else np.eye(size)
+
+
+def initial_positions(
+    mode: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count free"]:
+    """Draws around the mode, so that R-hat compares chains that began apart."""
+    noise = rng.standard_normal((count, len(mode)))
+    factor = factor_of(covariance)
+    shifts = np.array([unwhiten(factor, row) for row in noise])
+    return mode + np.clip(shifts, -1, 1)
+
+
+def factor_of(covariance: Float[np.ndarray, "free *free"]) -> Float[np.ndarray, "free *free"]:
+    """The Cholesky factor of a covariance, or the root of its diagonal."""
+    if covariance.ndim == 1:
+        return np.sqrt(covariance)
+    return np.linalg.cholesky(positive_definite(covariance))
+
+
+def unwhiten(factor: Any, white: Any) -> Any:
+    """From standard normal variables to those of the factor's covariance."""
+    return factor * white if factor.ndim == 1 else factor @ white

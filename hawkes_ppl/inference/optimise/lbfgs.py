@@ -1,0 +1,87 @@
+"""Maximum likelihood by SciPy's L-BFGS-B, for more parameters than a Hessian can hold."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.inference.transforms import LikelihoodTransform
+from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+
+_GAIN = 1e-6  # of log-likelihood for each event, below which a step is the last
+_NUDGE = 1e-3
+
+
+@persistent_jit(static_argnums=0)
+def _value_and_slope(structure: Structure, flat: Array, data: Data) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda flat: structure.terms(flat, data).sum())(flat)
+
+
+def _stiffness(problem: Problem, slope: Any, here: Flat, transform: LikelihoodTransform) -> Flat:
+    """The mean curvature in each term's row of each parameter, from a nudge with random signs."""
+    term, found, base = np.zeros(len(here), int), np.ones(len(here)), slope(here)
+    own = problem.slots[:, : problem.slots.shape[1] - problem.num_shared]
+    term[own] = np.arange(len(own))[:, None]
+    size = _NUDGE * np.where(transform.lower == 0, here, 1) * problem.free
+    for places in map(np.ravel, problem.structure.unflatten(np.arange(len(here))).values()):
+        nudge = np.zeros(len(here))
+        nudge[places] = size[places] * np.random.default_rng(0).choice([-1, 1], len(places))
+        if nudge.any():
+            work = nudge * (slope(here + nudge) - base)
+            bend, length = (np.bincount(term[places], x[places]) for x in (work, nudge**2))
+            found[places] = (np.abs(bend) / np.maximum(length, 1e-300))[term[places]]
+    return np.maximum(found, 1e-2)
+
+
+def climb(
+    problem: Problem, num_steps: int, progress: bool | None, near: Flat | None = None
+) -> tuple[Flat, Float[np.ndarray, " steps"], bool]:
+    """Return the end, each step's value, and whether they settled.
+
+    It starts from the likeliest of the model's starts, or `near` an earlier estimate.
+    """
+    from scipy.optimize import Bounds, minimize
+
+    transform, free = LikelihoodTransform(problem, reach_zero=True), problem.free
+    start = transform.coordinates(
+        problem.likeliest_start() if near is None else problem.starts()[0]
+    )
+    # A line search cannot return from an intensity of 0, so no rate quite gets there.
+    lower = np.where((transform.lower == 0) & ~transform.logarithmic, 1e-9 * start, transform.lower)
+    if near is not None:
+        start = np.maximum(transform.coordinates(near), lower)
+
+    def evaluate(coordinates: Flat) -> tuple[float, Flat]:
+        flat, penalty = transform.expand(coordinates)
+        value, slope = _value_and_slope(problem.structure, flat.value, problem.data)
+        gradient = np.asarray(slope) * flat.slope + penalty.slope
+        return float(value) + penalty.value.sum(), np.where(free, gradient, 0)
+
+    unit = _stiffness(problem, lambda x: evaluate(x)[1], start, transform) ** -0.5
+    trace: list[float] = []
+
+    def loss(scaled: Flat) -> tuple[float, Flat]:
+        value, slope = evaluate(start + scaled * unit)
+        trace.extend([value] * (not trace))
+        return -value, -slope * unit
+
+    def settled() -> bool:
+        return len(trace) > 5 and trace[-1] - trace[-6] < 5 * _GAIN * problem.sequences.num_events
+
+    def passing(intermediate_result: Any) -> None:
+        trace.append(-intermediate_result.fun)
+        bar.update()
+        if settled():
+            raise StopIteration
+
+    box = Bounds(*(np.where(free, (side - start) / unit, 0) for side in (lower, transform.upper)))
+    options: Any = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": num_steps, "ftol": 0}}
+    with progress_bar(None, "L-BFGS-B", progress) as bar:
+        found = minimize(loss, np.zeros(len(start)), bounds=box, callback=passing, **options)
+    end = np.clip(start + found.x * unit, lower, transform.upper)
+    end[(transform.weights > 0) & (end <= 2 * lower)] = 0  # the links that a penalty has removed
+    return transform.parameters(end), np.array(trace), settled() or found.success

@@ -1,0 +1,55 @@
+"""The search for the maximum of a likelihood, less its penalty, by the optimiser that suits it."""
+
+import numpy as np
+
+from hawkes_ppl.inference.optimise.lbfgs import climb
+from hawkes_ppl.inference.optimise.newton import (
+    Objective,
+    OptimiseResult,
+    maximise,
+    multi_start,
+    restart,
+)
+from hawkes_ppl.inference.optimise.two_stage import maximise_in_stages, sample_problem
+from hawkes_ppl.inference.problem import Flat, Problem
+from hawkes_ppl.inference.transforms import LikelihoodTransform
+
+
+def likelihood_objective(problem: Problem) -> Objective:
+    """Return the log-likelihood less the penalty, in coordinates that let a link reach 0."""
+    return Objective(problem, LikelihoodTransform(problem, reach_zero=True))
+
+
+def newton_maximum(objective: Objective, num_steps: int, progress: bool | None) -> OptimiseResult:
+    """Return the highest maximum that Newton's method finds."""
+    problem = objective.problem
+    if sample := sample_problem(problem):
+        return maximise_in_stages(objective, sample, num_steps, progress)
+    optimum = maximise(objective, num_steps, progress)
+    without_effect = objective.logarithmic & (np.einsum("tii->ti", optimum.point.hessian) == 0)
+    if not problem.penalty or problem.init or not problem.pool(without_effect.sum(axis=1)).any():
+        return optimum
+    # A penalty can remove a link before its kernel has moved to where the link would outweigh it.
+    # The kernel then has no gradient, so the estimate without a penalty is tried as a start too.
+    plain = likelihood_objective(problem.with_penalty(0.0))
+    unpenalised = multi_start(
+        plain, list(map(plain.start, problem.starts())), num_steps, 1, progress
+    )
+    points = [optimum.point, objective.evaluate(unpenalised.point.coordinates)]
+    best = multi_start(objective, points, num_steps, 3, progress)
+    if np.any(best.point.value > optimum.point.value + 1e-4):
+        best = restart(objective, best, num_steps, progress)
+    return best._replace(num_steps=optimum.num_steps + unpenalised.num_steps + best.num_steps)
+
+
+def estimate(
+    problem: Problem, num_steps: int, progress: bool | None, start: Flat | None = None
+) -> Flat:
+    """Return the parameters at the maximum; given a `start`, at the one that it leads to."""
+    if not problem.has_hessian:
+        return climb(problem, num_steps, progress, start)[0]
+    objective = likelihood_objective(problem)
+    if start is None:
+        return objective.parameters(newton_maximum(objective, num_steps, progress).point)
+    optimum = multi_start(objective, [objective.start(start)], num_steps, 0, progress)
+    return objective.parameters(optimum.point)

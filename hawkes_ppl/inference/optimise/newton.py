@@ -1,0 +1,314 @@
+"""Projected Newton ascent from several starts at once.
+
+The loop runs on the host, so only the derivatives are compiled. Terms that share no free
+parameter climb independently within the same passes, and each keeps its own best start.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, Blocks, Rows, total
+from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.inference.transforms import Transform
+from hawkes_ppl.models.capabilities import Data, Derivatives
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.precision import is_float32, rounding
+from hawkes_ppl.numerics.sharding import sum_over_shards
+
+_MAX_LOG_STEP = 2.0
+_OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain would not win
+_RESTART_ROUNDS = 8
+
+
+@persistent_jit(static_argnums=0)
+def _derivatives(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
+    return sum_over_shards(partial(_of_part, structure), flat, data=data)
+
+
+def _of_part(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
+    by_hand = structure.model._derivatives(structure.unflatten(flat), data)
+    if by_hand is not None:
+        return by_hand
+    slots, _ = structure.slots()
+
+    # A term depends on its own row alone, so one direction serves all terms at once.
+    def terms(shift: Float[Array, " size"]) -> tuple[Array, Array]:
+        value = structure.terms(flat.at[slots].set(flat[slots] + shift), data)
+        return value, value
+
+    def slopes(shift: Float[Array, " size"]) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(terms, has_aux=True)(shift)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros(slots.shape[1]))
+    return Derivatives(value, gradient, hessian)
+
+
+class Point(NamedTuple):
+    """The objective and its derivatives at one place, term by term."""
+
+    coordinates: Rows
+    value: Float[np.ndarray, " terms"]  # pooled where the terms are coupled
+    gradient: Rows
+    hessian: Blocks
+
+    def merge(self, other: "Point", take: Bool[np.ndarray, " terms"]) -> "Point":
+        """This point, with some terms from another."""
+        pairs = zip(self, other, strict=True)
+        return Point(*(np.where(take, theirs.T, ours.T).T for ours, theirs in pairs))
+
+
+class Objective:
+    """A problem's log-likelihood in a chart, with the chart's penalty."""
+
+    def __init__(self, problem: Problem, transform: Transform) -> None:
+        self.problem, self.transform, self.slots = problem, transform, problem.slots
+        self.lower, self.upper = transform.lower[self.slots], transform.upper[self.slots]
+        self.logarithmic = transform.logarithmic[self.slots]
+        self.share = 1 / np.bincount(self.slots.ravel())[self.slots]  # of a variable's penalty
+
+    def flatten(self, rows: Rows) -> Flat:
+        """From terms' rows to the flat vector."""
+        flat = np.empty(len(self.problem.free), rows.dtype)
+        flat[self.slots] = rows
+        return flat
+
+    def parameters(self, point: Point) -> Flat:
+        """The model's parameters at a point."""
+        return self.transform.expand(self.flatten(point.coordinates))[0].value
+
+    def start(self, flat: Flat) -> Point:
+        """The point at some parameters."""
+        return self.evaluate(self.transform.coordinates(flat)[self.slots])
+
+    def evaluate(self, coordinates: Rows) -> Point:
+        """One pass over the data. A term that is not finite gets the value −∞."""
+        problem, slots = self.problem, self.slots
+        flat, penalty = self.transform.expand(self.flatten(coordinates))
+        found = _derivatives(problem.structure, flat.value, problem.data)
+        value, gradient, hessian = (np.asarray(part, float) for part in found)
+        slope, free = flat.slope[slots], problem.free[slots]
+        with np.errstate(all="ignore"):
+            hessian = hessian * slope[:, :, None] * slope[:, None, :]
+            diagonal = np.einsum("tii->ti", hessian)
+            diagonal += gradient * flat.curvature[slots] + penalty.curvature[slots] * self.share
+            hessian = np.where(free[:, :, None] & free[:, None, :], hessian, 0)
+            gradient = np.where(free, gradient * slope + penalty.slope[slots] * self.share, 0)
+            value = value + np.sum(penalty.value[slots] * self.share, axis=1)
+            sound = np.isfinite(
+                problem.pool(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+            )
+            value = np.where(sound, problem.pool(value), -np.inf)
+        gradient[~sound], hessian[~sound] = 0, 0
+        return Point(coordinates, value, gradient, hessian)
+
+    def at_bound(self, point: Point) -> Bool[np.ndarray, "terms size"]:
+        """The variables that press against the box."""
+        slope = total(point.gradient, self.problem.num_shared)
+        low, high = point.coordinates <= self.lower, point.coordinates >= self.upper
+        return (low & (slope <= 0)) | (high & (slope >= 0))
+
+    def plan(self, point: Point, damping: np.ndarray) -> tuple[Rows, Float[np.ndarray, " terms"]]:
+        """Where to go next, inside the box, and the gain that the quadratic model predicts."""
+        here, num_shared = point.coordinates, self.problem.num_shared
+        slope = total(point.gradient, num_shared)
+        # Extra curvature that vanishes at the maximum keeps steps short where a slope is straight.
+        brake = np.abs(slope) * self.logarithmic * self.share / _MAX_LOG_STEP
+        hessian = point.hessian - brake[..., None] * np.eye(here.shape[1])
+        curvature = BlockArrowHessian.of(hessian, self.at_bound(point), num_shared)
+
+        # The intensity may rest on a linear variable, unless it is within a standard error of 0.
+        needed = (here - self.lower) * curvature.scale >= 0.99
+        floor = np.where(needed & (self.lower == 0) & ~self.logarithmic, here / 8, self.lower)
+        low = np.where(self.logarithmic, np.maximum(floor, here - _MAX_LOG_STEP), floor)
+        high = np.where(self.logarithmic, np.minimum(self.upper, here + _MAX_LOG_STEP), self.upper)
+
+        clamped = curvature.pinned
+        goal = np.where(clamped & (slope < 0) & (self.lower == 0), self.lower, here)
+        for _ in range(8):
+            step = np.where(clamped, goal - here, 0)
+            residual = point.gradient - curvature.times(step)
+            unbounded = np.where(clamped, goal, here + curvature.solve(residual, clamped, damping))
+            goal = np.where(clamped, goal, np.clip(unbounded, low, high))
+            if np.array_equal(goal, unbounded):
+                break
+            clamped = clamped | (goal != unbounded)
+        step = goal - here
+        bend = curvature.times(np.where(curvature.pinned, 0, step))
+        return goal, self.problem.pool(np.sum(step * (point.gradient - bend / 2), axis=1))
+
+
+class NewtonRun:
+    """One start on its way up, with a Levenberg-Marquardt damping for each term.
+
+    A step that falls gets one more from where it landed, before both are taken back. That
+    follows a curved ridge, such as the one along which a small decay trades against branching.
+    """
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self.objective, self.point, self.iterate = objective, point, point
+        self.fallen = np.zeros(len(point.value), bool)  # the foothold is below the point
+        self.damping = np.zeros(len(point.value))
+        self.done = np.isneginf(point.value)
+        self._plan()
+
+    def _plan(self) -> None:
+        events = self.objective.problem.sequences.num_events
+        tolerance = 1e-4 if is_float32() else 1e-9 + 1e-14 * events
+        while True:
+            self.goal, self.gain = self.objective.plan(self.iterate, self.damping)
+            descends = (self.gain < -tolerance) & ~self.done & (self.damping < 1e12)
+            if not descends.any():
+                break
+            self._damp(descends)
+        self.done = self.done | ((self.gain < tolerance) & ~self.fallen)
+
+    def _damp(self, terms: Bool[np.ndarray, " terms"]) -> None:
+        self.damping = np.where(terms, np.maximum(10 * self.damping, 1e-3), self.damping)
+
+    def advance(self) -> None:
+        """Try the planned step, and keep it in the terms where it climbs."""
+        trial = self.objective.evaluate(
+            np.where(self.done[:, None], self.point.coordinates, self.goal)
+        )
+        # The slope is known more finely than the value, so a step within its rounding is trusted.
+        noise = rounding(self.objective.problem.sequences.num_events)
+        better = trial.value > self.point.value - noise * ((self.gain < noise) & ~self.done)
+        self.point = self.point.merge(trial, better)
+        self.fallen = ~better & ~self.fallen & ~self.done & np.isfinite(trial.value)
+        self.iterate = self.point.merge(trial, self.fallen)
+        self.damping = np.where(better, self.damping / 10 * (self.damping > 1e-6), self.damping)
+        self._damp(~better & ~self.fallen & ~self.done)
+        self._plan()
+
+    def can_win(self, leader: "NewtonRun", margin: float = 0.0) -> Bool[np.ndarray, " terms"]:
+        """Where this start may yet come within a margin of the leader, at another maximum."""
+        reach = self.iterate.value + _OPTIMISM * self.gain * (1 + self.damping)
+        hopeful = self.fallen | (reach >= leader.point.value - margin)
+        apart = np.abs(self.goal - leader.goal) > 0.5
+        distinct = self.objective.problem.pool((apart & self.objective.logarithmic).sum(axis=1)) > 0
+        return (hopeful & distinct) | (self.point.value >= leader.point.value)
+
+
+class OptimiseResult(NamedTuple):
+    """The highest point found."""
+
+    point: Point
+    converged: bool
+    num_steps: int
+    maxima: tuple[Point, ...] = ()  # that other runs reached; −∞ in the terms where they did not
+
+
+def multi_start(
+    objective: Objective,
+    points: list[Point],
+    num_steps: int,
+    grace: int,
+    progress: bool | None,
+    budget: float = np.inf,
+    margin: float = 0.0,
+) -> OptimiseResult:
+    """Climb from all points in turn; after `grace` steps, only from those that can still win.
+
+    Each takes at most `num_steps` steps, and all together at most `budget`. With a `margin`,
+    the runs go on that may end within it of the leader, and their maxima are kept too.
+    """
+    runs = [NewtonRun(objective, point) for point in points]
+    racing = np.ones((len(runs), len(objective.slots)), bool)
+    taken = [0] * len(runs)
+    with progress_bar(None, "Newton", progress) as bar:
+        while True:
+            ranking = np.argmax([run.point.value for run in runs], axis=0)
+            for index, run in enumerate(runs):
+                racing[index] = ~run.done & (taken[index] < num_steps)
+                for leader in set(ranking) if taken[index] >= grace else ():
+                    racing[index] &= run.can_win(runs[leader], margin) | (ranking != leader)
+            if not racing.any() or sum(taken) >= budget:
+                break
+            # Leaders finish first: the higher they stand, the sooner the others drop out.
+            leading = racing & (np.arange(len(runs))[:, None] == ranking)
+            moving = np.flatnonzero((leading if leading.any() else racing).any(1)).tolist()
+            for index in moving[: int(min(len(moving), budget - sum(taken)))]:
+                runs[index].advance()
+                taken[index] += 1
+                bar.update()
+    best = runs[0].point
+    for leader in set(ranking):
+        best = best.merge(runs[leader].point, ranking == leader)
+    near = [(c.point, c.done & (c.point.value > best.value - margin)) for c in runs]
+    maxima = (p._replace(value=np.where(at, p.value, -np.inf)) for p, at in near if at.any())
+    converged = all(runs[k].done[term] for term, k in enumerate(ranking))
+    return OptimiseResult(best, converged, sum(taken), tuple(maxima))
+
+
+def maximise(
+    objective: Objective,
+    num_steps: int,
+    progress: bool | None,
+    least_gain: float = 1e-4,
+    margin: float = 0.0,
+) -> OptimiseResult:
+    """Climb from the model's starts, and then from its restarts for as long as they gain."""
+    problem = objective.problem
+    # With many events the first quadratic model is good enough to rule a start out.
+    small = problem.sequences.num_events < 50_000
+    points = [objective.start(flat) for flat in problem.starts()]
+    optimum = multi_start(objective, points, num_steps, int(small), progress, margin=margin)
+    if np.isneginf(optimum.point.value).any():
+        raise impossible_start()
+    if problem.init:
+        return optimum
+    return restart(objective, optimum, num_steps, progress, least_gain, margin=margin)
+
+
+def restart(
+    objective: Objective,
+    optimum: OptimiseResult,
+    num_steps: int,
+    progress: bool | None,
+    least_gain: float = 1e-4,
+    rounds: int = _RESTART_ROUNDS,
+    budget: float = np.inf,
+    margin: float = 0.0,
+) -> OptimiseResult:
+    """Maximise from the model's restarts, for as long as a round of them gains `least_gain`.
+
+    The steps of all runs, those that led to `optimum` included, stay within the `budget`.
+    """
+    problem = objective.problem
+    for _ in range(rounds if optimum.converged else 0):
+        params = problem.structure.unflatten(objective.parameters(optimum.point))
+        restarts = problem.points(
+            problem.model._restarts(
+                params, problem.data, problem.sequences, problem.penalty, least_gain
+            )
+        )
+        if not restarts:
+            break
+        points, last = [optimum.point, *map(objective.start, restarts)], optimum
+        optimum = multi_start(
+            objective, points, num_steps, 3, progress, budget - last.num_steps, margin
+        )
+        optimum = OptimiseResult(
+            *optimum[:2], last.num_steps + optimum.num_steps, last.maxima + optimum.maxima
+        )
+        if (
+            np.all(optimum.point.value < last.point.value + least_gain)
+            or optimum.num_steps >= budget
+        ):
+            break
+    return optimum
+
+
+def impossible_start() -> ValueError:
+    """The error for data that have no chance at any starting point."""
+    return ValueError(
+        "The log-likelihood is not finite at any starting point: some event has no intensity. "
+        "Check that init=, fixed= and mask= leave every type a positive baseline."
+    )

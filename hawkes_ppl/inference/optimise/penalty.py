@@ -1,0 +1,76 @@
+"""The L1 penalty on the branching matrix: the checks on the option, and the note on its result."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+
+Penalty = float | Literal["held-out"]
+
+HELD_OUT = "held-out"
+
+
+def check_weight(penalty: Any, otherwise: str) -> float:
+    """Return a penalty as a float, and refuse anything but one finite number that is 0 or more."""
+    is_number = np.isscalar(penalty) or getattr(penalty, "shape", None) == ()
+    if not (is_number and np.asarray(penalty).dtype.kind in "iuf" and 0 <= penalty < np.inf):
+        raise ValueError(
+            f"penalty must be 0 or more, and finite, not {penalty!r}. Pass one number, which "
+            f"times the sum of the branching matrix is taken off the log-likelihood. {otherwise}"
+        )
+    return float(penalty)
+
+
+def check_penalty(problem: Problem, penalty: Any) -> Penalty:
+    """Return the option of `mle`, and refuse it if the model has nothing that it could apply to."""
+    chosen = isinstance(penalty, str) and penalty == HELD_OUT
+    if not chosen:
+        penalty = check_weight(penalty, f"Or pass {HELD_OUT!r}, to have it chosen.")
+    links = problem.parameters.get("branching")
+    if penalty and (links is None or links.support != "nonnegative"):
+        raise ValueError(
+            f"The penalty applies to a nonnegative parameter named 'branching', and "
+            f"{type(problem.model).__name__} has none. Leave penalty out, or use Hawkes or "
+            "StateDependentHawkes."
+        )
+    if chosen and not problem.penalised.any():
+        raise ValueError(
+            "Every entry of the branching matrix is fixed or masked, so no penalty is better than "
+            "another. Leave penalty out, or free some links."
+        )
+    return penalty
+
+
+def penalty_of(settings: dict[str, Any]) -> float:
+    """Return the penalty that a run with these settings used, whether given or chosen."""
+    return float(settings.get("chosen_penalty", settings.get("penalty", 0.0)))
+
+
+def penalty_notes(problem: Problem, outcome: InferenceResult) -> list[str]:
+    """Return what a reader should know of the penalty in an estimate by `mle`."""
+    settings, links = outcome.settings, outcome.draws[0, 0, problem.penalised]
+    penalty, notes = penalty_of(settings), []
+    if "chosen_penalty" in settings:
+        notes.append(
+            f"Held-out data chose penalty={penalty:.6g}, from {len(settings['penalty_path'])} "
+            f"candidates that were fitted without {settings['held_out']} and scored on those. "
+            "The estimate is a fit to all the events."
+        )
+    errors = (
+        " The standard errors take the penalty and the set of links as given. They ignore both the "
+        "shrinkage and the selection, so intervals cover less often than they say. For uncertainty "
+        "about the links, use a sampler."
+    )
+    kernels = (
+        " With a kernel for each link, an absent one can keep a tiny branching that fits noise at "
+        "a short time scale. Shared or fixed kernels leave more links at 0."
+    )
+    if penalty:
+        notes.append(
+            f"With the L1 penalty {penalty:.6g}, {np.count_nonzero(links == 0):,} of "
+            f"{links.size:,} links are exactly 0, and the others are shrunk toward 0."
+            + errors * (outcome.standard_errors is not None)
+            + kernels * problem.has_kernel_per_link
+        )
+    return notes

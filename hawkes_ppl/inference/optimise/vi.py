@@ -1,0 +1,67 @@
+"""Mean-field variational inference, by a model's closed-form updates."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from hawkes_ppl.inference.optimise.newton import impossible_start
+from hawkes_ppl.inference.optimise.squarem import accelerate, follow, iterate
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.models.gibbs_blocks import MeanField
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+
+_MOST_LEAPS = 5000
+
+
+@persistent_jit(static_argnums=0)
+def _step(family: MeanField, flat: Array, like: Any, given: tuple[Any, ...]) -> tuple[Array, Array]:
+    factors, bound = family.step(ravel_pytree(like)[1](flat), *given)
+    return ravel_pytree(factors)[0], bound
+
+
+def fit_vi(
+    problem: Problem,
+    *,
+    num_steps: int | None = None,
+    tolerance: float = 1e-5,
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    progress: bool | None = None,
+) -> InferenceResult:
+    """Climb until three steps raise the ELBO by less than `tolerance`, and then draw.
+
+    A `num_steps` asks for at most that many plain updates. Without it the steps take leaps, and
+    need far fewer.
+    """
+    if not tolerance >= 0:
+        raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
+    family, structure = problem.model._mean_field(), problem.structure
+    given = jax.device_put((problem.data, structure.unflatten(problem.held), problem.priors))
+    like = persistent_jit(family.start)(structure.unflatten(problem.starts()[0]), *given)
+    start, unravel = ravel_pytree(like)
+    walk, most = (accelerate, _MOST_LEAPS) if num_steps is None else (iterate, num_steps)
+    path = walk(lambda x: jax.device_get(_step(family, x, like, given)), np.asarray(start))
+    end, trace = follow(path, most, tolerance, "mean field", progress)
+    if not np.isfinite(trace[-1]):
+        raise impossible_start()
+
+    means, drawn = family.sample(
+        unravel(jax.device_put(end)), *given, problem.rng, num_chains * num_samples
+    )
+    mean = np.where(problem.free, structure.flatten(given[1] | means), problem.held)
+    draws = np.tile(mean, (num_chains * num_samples, 1))
+    for name, places in structure.unflatten(np.arange(len(mean))).items():
+        if name in drawn:
+            draws[:, places] = np.where(problem.free[places], drawn[name], mean[places])
+    remedy = "Leave num_steps out" if num_steps else "Raise tolerance, or use method='nuts'"
+    unfinished = f"The ELBO was still rising after {most} steps. {remedy}."
+    return InferenceResult(
+        draws.reshape(num_chains, num_samples, -1),
+        num_steps=len(trace) - 1,
+        faults=(unfinished,) * (len(trace) > most),
+        estimate=mean,
+        trace=trace,
+    )

@@ -1,0 +1,1 @@
+"""Devices, processes, checkpoints, memory limits and progress bars."""

@@ -1,0 +1,175 @@
+"""What keeps a long run from being lost: checkpoints, and an orderly stop at a signal."""
+
+import hashlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+
+from hawkes_ppl.errors import warn
+from hawkes_ppl.events.events import PER_EVENT
+from hawkes_ppl.files import FilePath, check_writable
+from hawkes_ppl.inference.laws import by_name
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime import snapshot
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.snapshot import Snapshot, leaves_of, restored
+
+_LEAST_SECONDS = 1.0  # between two checkpoints
+_SPARING = 50  # times as long running as writing
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in jax.tree.leaves(parts):
+        if isinstance(part, str):
+            digest.update(part.encode())
+        else:
+            values = np.asarray(part, float)
+            digest.update(
+                str(values.shape).encode() + np.where(np.isnan(values), np.nan, values).tobytes()
+            )
+    return digest.hexdigest()
+
+
+def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
+    """What a checkpoint must share with the run that resumes it, by the name to show if not."""
+    sequences, model = problem.sequences, problem.model
+    windows = [
+        (own.start, whole.start, own.end, len(own), own._gaps, whole.initial_state)
+        for own, whole in zip(sequences, sequences.wholes, strict=True)
+    ]
+    columns = [[getattr(whole, name) for name in PER_EVENT] for whole in sequences.wholes]
+    found = {
+        "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
+        "the model": _digest(repr(model._static()), problem.held, model._fingerprint(sequences)),
+        "the priors": _digest(by_name(dict(problem.priors))),
+        "init": _digest(list(problem.init), problem.init),
+    }
+    return found | {name: repr(value) for name, value in settings.items()}
+
+
+def check_agreement(placement: Placement, identity: dict[str, str]) -> None:
+    """Refuse processes that were given different work."""
+    first, *others = placement.exchange(identity)
+    for rank, other in enumerate(others, 1):
+        if differing := [name for name in {**first, **other} if first.get(name) != other.get(name)]:
+            raise ValueError(
+                f"Process {rank} differs from process 0 in {', '.join(differing)}. Give every "
+                "process the same data and arguments."
+            )
+
+
+class Checkpointer:
+    """An engine takes `resumed` to go on from, and calls `maybe_save` between chunks of its work."""
+
+    def __init__(
+        self,
+        path: FilePath | None = None,
+        resumed: Snapshot | None = None,
+        placement: Placement | None = None,
+    ) -> None:
+        self.path, self.resumed, self.placement = path, resumed, placement or Placement()
+        self.identity: dict[str, str] = {}
+        self._signals: list[int] = []
+        self._due = time.monotonic() + _LEAST_SECONDS
+        self._warned = False
+        if path is not None and self.placement.is_coordinator:
+            check_writable(path)
+
+    def _content(self, path: FilePath) -> bytes:
+        """Return the file that the first process sees."""
+        content = snapshot.content_of(path) if self.placement.is_coordinator else b""
+        first, *_ = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})
+        return first["content"].tobytes()
+
+    def was_written_by(self, method: str) -> bool:
+        """Whether there is a checkpoint already, of a run by this method."""
+        if self.path is None:
+            return False
+        return snapshot.identity_in(self._content(self.path), self.path).get("method") == repr(
+            method
+        )
+
+    def open(self, identity: Callable[[], dict[str, str]]) -> None:
+        """Read the checkpoint. It counts if it is further on than what there is already."""
+        if self.path is None:
+            return
+        self.identity = identity()
+        saved = snapshot.parse(self._content(self.path), self.path, self.identity)
+        if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
+            self.resumed = saved
+
+    def maybe_save(self, now: Callable[[], Snapshot], last: bool = False) -> bool:
+        """Write a checkpoint if one is due. True if the run must stop, in any of its processes."""
+        stop = any(each["stop"] for each in self.placement.exchange({"stop": bool(self._signals)}))
+        due = stop or last or time.monotonic() >= self._due
+        if self.path is not None and self.placement.is_coordinator and due:
+            began = time.monotonic()
+            try:
+                snapshot.write(self.path, now(), self.identity)
+            except OSError as error:
+                if not self._warned:
+                    warn(f"The run goes on, but its checkpoint is not up to date. {error}")
+                self._warned = True
+            self._due = time.monotonic() + max(
+                _LEAST_SECONDS, _SPARING * (time.monotonic() - began)
+            )
+        if stop:
+            self.placement.exchange({})  # no process leaves before the first has written
+        return stop
+
+    @contextmanager
+    def defer_signals(self) -> Iterator[None]:
+        """Hold Ctrl-C back until the next chunk's end, and SIGTERM too if there is a checkpoint.
+
+        A second Ctrl-C acts at once. SIGTERM is sent again on leaving, to do what it would have.
+        """
+
+        def note(number: int, frame: Any) -> None:
+            if number == signal.SIGINT and number in self._signals:
+                raise KeyboardInterrupt
+            self._signals.append(number)
+
+        numbers = [signal.SIGINT, *[signal.SIGTERM] * (self.path is not None)]
+        numbers = [n for n in numbers if signal.getsignal(n) not in (None, signal.SIG_IGN)]
+        main = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, note) for number in numbers if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+            if signal.SIGTERM in self._signals:
+                signal.raise_signal(signal.SIGTERM)
+
+
+def repeat(
+    step: Callable[[int, Any], tuple[Any, np.ndarray]],
+    state: Any,
+    count: int,
+    checkpointer: Checkpointer | None,
+) -> tuple[Any, np.ndarray]:
+    """An optimiser's loop under a keeper. It gives the last state, and what each step recorded."""
+    rows: list[np.ndarray] = []
+    if checkpointer and checkpointer.resumed:
+        state, rows = (
+            restored(state, checkpointer.resumed.states),
+            list(checkpointer.resumed.record["trace"]),
+        )
+
+    def now() -> Snapshot:
+        return Snapshot(len(rows), leaves_of(state), {"trace": np.array(rows)})
+
+    with checkpointer.defer_signals() if checkpointer and checkpointer.path else nullcontext():
+        while len(rows) < count:
+            state, row = step(len(rows), state)
+            rows.append(row)
+            if checkpointer and checkpointer.maybe_save(now, last=len(rows) == count):
+                raise KeyboardInterrupt
+    return state, np.array(rows)

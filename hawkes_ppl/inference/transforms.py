@@ -1,0 +1,172 @@
+"""Coordinates in which an objective is maximised: for the likelihood, and for the posterior."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+from numpyro.distributions.transforms import biject_to
+
+from hawkes_ppl.inference.laws import PriorDict
+from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.sharding import any_shard
+
+
+class Taylor2(NamedTuple):
+    """An entrywise function, with its first and second derivatives."""
+
+    value: Flat
+    slope: Flat
+    curvature: Flat
+
+
+class Transform(Protocol):
+    """An entrywise change of variables, with a penalty and a box."""
+
+    lower: Flat
+    upper: Flat
+    logarithmic: Bool[np.ndarray, " flat"]
+
+    def coordinates(self, flat: Flat) -> Flat:
+        """From parameters to coordinates."""
+
+    def expand(self, coordinates: Flat) -> tuple[Taylor2, Taylor2]:
+        """The parameters, and what is added to the log-likelihood."""
+
+
+class LikelihoodTransform:
+    """Logarithms of positive parameters. Nonnegative ones stay linear, if they may reach 0.
+
+    What it adds to the log-likelihood is minus the problem's L1 penalty.
+    """
+
+    def __init__(self, problem: Problem, *, reach_zero: bool) -> None:
+        logged = ("positive",) if reach_zero else ("positive", "nonnegative")
+        self.logarithmic = problem.each(lambda p: p.support in logged) & problem.free
+        self.scale = np.where(problem.free, problem.each(lambda p: p.scale), 1)
+        self.weights = problem.penalty * problem.penalised
+        self.floor = np.where(self.logarithmic, problem.each(lambda p: p.floor), 0)
+        lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
+        self.lower = np.where(problem.free, self._forward(lower), -np.inf)
+        self.upper = np.where(
+            problem.free, self._forward(problem.each(lambda p: p.limits[1])), np.inf
+        )
+
+    def _forward(self, flat: Flat) -> Flat:
+        return np.where(
+            self.logarithmic, np.log(np.maximum(flat - self.floor, 1e-300)), flat / self.scale
+        )
+
+    def coordinates(self, flat: Flat) -> Flat:
+        return np.clip(self._forward(flat), self.lower, self.upper)
+
+    def parameters(self, coordinates: Flat) -> Flat:
+        """From coordinates to parameters."""
+        linear = coordinates * self.scale
+        return self.floor + np.exp(np.minimum(coordinates, 700), out=linear, where=self.logarithmic)
+
+    def expand(self, coordinates: Flat) -> tuple[Taylor2, Taylor2]:
+        flat = self.parameters(coordinates)
+        slope = np.where(self.logarithmic, flat - self.floor, self.scale)
+        parameters = Taylor2(flat, slope, slope * self.logarithmic)
+        return parameters, Taylor2(*(-self.weights * part for part in parameters))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior:
+    """The log posterior density of the free entries, mapped to the real line.
+
+    Without the `jacobian` it is the density of the parameters themselves, and has their mode.
+    """
+
+    structure: Structure = field(metadata={"static": True})
+    data: Data
+    priors: dict[str, dist.Distribution]
+    held: Float[Array, " flat"]  # NaN where free
+    free: Int[Array, " free"]
+    jacobian: bool = field(default=True, metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem, jacobian: bool = True) -> "Posterior":
+        """The posterior of a problem."""
+        # Rows of probabilities are always held here, so any law of single entries will do.
+        priors = PriorDict(
+            {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
+        )
+        priors, held, free = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
+        data = None if problem.prior_only else problem.data
+        return cls(problem.structure, data, priors, held, free, jacobian)
+
+    def constrain_all(
+        self, coordinates: Array
+    ) -> tuple[Float[Array, " flat"], Float[Array, " flat"]]:
+        """The parameters, and each entry's log prior density in its coordinate."""
+        params, densities = {}, {}
+        for name, value in self.structure.unflatten(coordinates).items():
+            bijection = biject_to(self.priors[name].support)
+            params[name] = bijection(value)
+            densities[name] = self.priors[name].log_prob(params[name])
+            if self.jacobian:
+                densities[name] += bijection.log_abs_det_jacobian(value, params[name])
+        flat, density = (self.structure.flatten(part, jnp) for part in (params, densities))
+        free = jnp.isnan(self.held)
+        return jnp.where(free, flat, self.held), jnp.where(free, density, 0)
+
+    @persistent_jit
+    def unconstrain_all(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
+        """Coordinates of parameters; 0 for one that is held, or outside its prior's support."""
+        params = self.structure.unflatten(flat)
+        parts = {name: biject_to(self.priors[name].support).inv(params[name]) for name in params}
+        coordinates = self.structure.flatten(parts, jnp)
+        return jnp.where(jnp.isfinite(coordinates) & jnp.isnan(self.held), coordinates, 0)
+
+    def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
+        """The parameters at a position, and its log prior density."""
+        flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
+        structure, free = self.structure, jnp.isnan(self.held)
+        flat = structure.from_raw(flat, free)
+        if not structure.model._standardised():
+            return flat, density.sum()
+        raw, moving = structure.unflatten(flat), structure.unflatten(free)
+        params, more = structure.model._from_stand_ins(raw, moving, any_shard(self.data))
+        return structure.flatten(params, jnp), density.sum() + more
+
+    def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
+        """The unnormalised log posterior density of a position and the latent variables."""
+        flat, log_prior = self.constrain(position)
+        log_prior -= sum(jnp.square(latent).sum() for latent in latents.values()) / 2
+        return log_prior + self.structure.terms(flat, self.data, latents).sum()
+
+
+@persistent_jit
+def _expand_prior(posterior: Posterior, coordinates: Array) -> list[tuple[Array, Array, Array]]:
+    ones = jnp.ones_like(coordinates)
+
+    def with_slope(coordinates: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        return jax.jvp(posterior.constrain_all, (coordinates,), (ones,))
+
+    (value, slope), (_, curvature) = jax.jvp(with_slope, (coordinates,), (ones,))
+    return list(zip(value, slope, curvature, strict=True))
+
+
+class PosteriorTransform:
+    """The coordinates that NUTS moves in, with the prior as the penalty."""
+
+    def __init__(self, problem: Problem, posterior: Posterior) -> None:
+        self.posterior = posterior
+        self.logarithmic = problem.each(lambda p: p.support != "real")
+        self.lower, self.upper = (np.full(len(problem.free), side) for side in (-np.inf, np.inf))
+
+    def coordinates(self, flat: Flat) -> Flat:
+        return np.array(self.posterior.unconstrain_all(flat))
+
+    def expand(self, coordinates: Flat) -> tuple[Taylor2, Taylor2]:
+        parameters, penalty = jax.device_get(_expand_prior(self.posterior, coordinates))
+        return Taylor2(*parameters), Taylor2(*penalty)

@@ -1,0 +1,146 @@
+"""Data in parts, one on each device, whose log-likelihoods add up."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int
+
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, Targets, build_index, runs_of
+from hawkes_ppl.numerics.padding import pad
+
+_AXIS = "part"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Shards:
+    """A model's data, each of whose arrays has a leading axis of devices."""
+
+    stacked: Any
+    mesh: Mesh = field(metadata={"static": True})
+
+
+def place_shards(parts: Sequence[Any], devices: Sequence[Any]) -> Shards:
+    """Put a part on each device, padded with zeros to the shapes of the largest."""
+    mesh = Mesh(np.array(devices), (_AXIS,))
+
+    def stack(*arrays: Any) -> jax.Array:
+        shape = tuple(map(max, zip(*map(np.shape, arrays), strict=True)))
+
+        def shard(index: Any) -> np.ndarray:
+            own = np.asarray(arrays[index[0].start or 0])
+            room = [(0, wanted - size) for wanted, size in zip(shape, own.shape, strict=True)]
+            return (own if own.shape == shape else np.pad(own, room))[None]
+
+        sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
+        return jax.make_array_from_callback((len(arrays), *shape), sharding, shard)
+
+    return Shards(jax.tree.map(stack, *parts), mesh)
+
+
+def sum_over_shards(function: Callable[..., Any], *arguments: Any, data: Any) -> Any:
+    """`function(*arguments, data)`; for parts, its sum over them. Only that crosses devices."""
+    if not isinstance(data, Shards):
+        return function(*arguments, data)
+
+    def own(arguments: Any, part: Any) -> Any:
+        return jax.lax.psum(function(*arguments, jax.tree.map(lambda x: x[0], part)), _AXIS)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    specs: Any = {"in_specs": (whole, split), "out_specs": whole}
+    return jax.shard_map(own, mesh=data.mesh, check_vma=False, **specs)(arguments, data.stacked)
+
+
+def field_of(data: Any, name: str) -> Any:
+    """A field of the data, whole or in parts."""
+    if isinstance(data, Shards):
+        return Shards(getattr(data.stacked, name), data.mesh)
+    return getattr(data, name)
+
+
+def any_shard(data: Any) -> Any:
+    """For the fields that all parts have alike. Traced, so that the others cost nothing."""
+    return jax.tree.map(lambda x: x[0], data.stacked) if isinstance(data, Shards) else data
+
+
+def first_only(values: Any, index: int) -> Any:
+    """Sums over all the data, which the first part alone must count."""
+    return values if index == 0 else jax.tree.map(np.zeros_like, values)
+
+
+def cut_rows(arrays: Any, borders: Sequence[int]) -> list[Any]:
+    """Arrays with one leading axis, cut along it at some inner borders."""
+    spans = zip([0, *borders], [*borders, None], strict=True)
+    return [jax.tree.map(lambda x, rows=slice(*span): x[rows], arrays) for span in spans]
+
+
+_UNEVEN = 1.2  # the most that a shard's events may be of their mean, in a division by sequence
+
+
+def _owners(table: EventTable, count: int) -> Int[np.ndarray, " sequences"]:
+    """The longest sequences first, each to the part that has the fewest events so far."""
+    sizes = np.bincount(table.sequence, minlength=len(table.starts))
+    owners, loads = np.zeros(len(sizes), int), [(0, part) for part in range(count)]
+    for sequence in np.argsort(-sizes, kind="stable"):
+        load, part = loads[0]
+        owners[sequence] = part
+        heapq.heapreplace(loads, (load + sizes[sequence], part))
+    return owners
+
+
+def divide_by_sequence(table: EventTable, count: int) -> list[EventTable]:
+    """Streams with the same room, in which the others' sequences are empty and have no length."""
+    owners = _owners(table, count)
+    room = int(np.bincount(owners[table.sequence], minlength=1).max())
+
+    def part(number: int) -> EventTable:
+        own, cells = owners == number, table.cells
+        kept = own[table.sequence]
+        if cells is not None:
+            spans = cells.spans._replace(length=cells.spans.length * own[cells.spans.sequence])
+            cells = cells._replace(of_event=cells.of_event[kept], spans=spans)
+        names = ("times", "types", "sequence", "scored", "weights")
+        columns = jax.tree.map(lambda x: x[kept], {name: getattr(table, name) for name in names})
+        ends = np.where(own, table.ends, table.starts)
+        return table._replace(**columns, ends=ends, room=room, cells=cells)
+
+    return [part(number) for number in range(count)]
+
+
+def with_one_horizon(layouts: list[EventIndex]) -> list[EventIndex]:
+    """So that all parts make a kernel up of the same exponentials."""
+    horizon = max(index.horizon for index in layouts)
+    return [index._replace(horizon=horizon) for index in layouts]
+
+
+def _by_target(index: EventIndex, count: int) -> list[EventIndex]:
+    """Equal runs of blocks. A busy target spans several parts, the first of which pays for it."""
+    blocks: Targets = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), index.targets)
+    real = blocks.event[:, 0] >= 0
+    each = max(-(-int(real.sum()) // count), 1)
+    chunks = -(-each // index.targets.type.shape[1])
+    width = -(-each // chunks)
+    payer = np.searchsorted(blocks.type[real], np.arange(len(index.observed))) // each
+
+    def part(number: int) -> EventIndex:
+        own = jax.tree.map(lambda x: x[number * each : (number + 1) * each], blocks)
+        padded = jax.tree.map(lambda x: pad(x, chunks * width), own)
+        padded = padded._replace(event=pad(own.event, chunks * width, -1))
+        targets = jax.tree.map(lambda x: x.reshape(chunks, width, *x.shape[1:]), padded)
+        runs = runs_of(targets, 1.0 * (np.minimum(payer, count - 1) == number))
+        return index._replace(targets=targets, runs=runs)
+
+    return [part(number) for number in range(count)]
+
+
+def shard_index(table: EventTable, count: int) -> list[EventIndex]:
+    """By sequence where those share the events out evenly, since the tables then divide too."""
+    loads = np.bincount(_owners(table, count)[table.sequence], minlength=count)
+    if loads.max() <= _UNEVEN * loads.mean():
+        return with_one_horizon([build_index(part) for part in divide_by_sequence(table, count)])
+    return _by_target(build_index(table), count)

@@ -1,0 +1,1 @@
+"""Random variates, and samplers of one-dimensional densities."""

@@ -1,0 +1,49 @@
+"""Gamma variates by the method of Marsaglia and Tsang (2000), on whole arrays."""
+
+from math import sqrt
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_ppl.numerics.fast_math import log, log1p, once, uniform
+from hawkes_ppl.numerics.variates.rejection import draw_by_rejection
+
+
+def _propose(key: PRNGKeyArray, shape: Array) -> Float[Array, "*entries"]:
+    """The logarithms of proposals; +∞ for the rejected ones."""
+    first, second = uniform(key, (2, *shape.shape), shape.dtype)
+    # Half a step keeps the normal law symmetric, and finite.
+    normal = once(sqrt(2) * lax.erf_inv(2 * first - (1 - jnp.finfo(shape.dtype).eps)))
+    log_uniform = log(1 - second)
+    centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    root = normal * lax.rsqrt(9 * centre)
+    log_cube = 3 * log1p(root)
+    margin = normal**2 / 2 + centre * (log_cube - root * (3 + root * (3 + root))) - log_uniform
+    # Below 1, Gamma(a) is Gamma(a + 1)·U^(1/a). Given acceptance the margin is a fresh −log U.
+    value = log(centre) + log_cube - jnp.where(shape < 1, margin / shape, 0)
+    value = jnp.where((root > -1) & (margin >= 0), value, jnp.inf)
+    return jnp.where((shape > 0) & (shape < jnp.inf), value, jnp.nan)
+
+
+@jax.jit
+def log_gamma(
+    key: PRNGKeyArray, concentration: Float[Array, "*entries"]
+) -> Float[Array, "*entries"]:
+    """The logarithm of a Gamma(concentration, 1) draw for each entry.
+
+    It does not underflow at tiny ones. A concentration that is not positive and finite gives NaN.
+    """
+    return draw_by_rejection(key, _propose, concentration)
+
+
+@jax.jit
+def gamma(key: PRNGKeyArray, concentration: Float[Array, "*entries"]) -> Float[Array, "*entries"]:
+    """A Gamma(concentration, 1) draw for each entry, never exactly 0. Divide by the rate.
+
+    >>> gamma(jax.random.key(0), jnp.array([1e6, 4e6])).round(-5).tolist()
+    [1000000.0, 4000000.0]
+    """
+    draws = jnp.exp(log_gamma(key, concentration))
+    return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)

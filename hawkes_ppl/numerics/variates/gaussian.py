@@ -1,0 +1,31 @@
+"""Normal laws in information form, of which some entries are held."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from hawkes_ppl.numerics.decayed_sums import contract
+
+Vectors = Float[Array, "*batch size"]
+Matrices = Float[Array, "*batch size size"]
+
+
+def moments(
+    precision: Matrices,
+    shift: Vectors,
+    prior: tuple[Vectors, Vectors],
+    free: Bool[Array, "*batch size"],
+    values: Vectors,
+) -> tuple[Vectors, Matrices]:
+    """The law ∝ exp(shift·x − xᵀ·precision·x/2)·Normal(x; *prior), given the held `values`.
+
+    It gives the mean, and a triangular F with the covariance F·Fᵀ, which is 0 for held entries.
+    """
+    centre, scale = jnp.where(free, prior[0], values), jnp.where(free, prior[1], 0)
+    # In the prior's own units the matrix is well scaled, whatever the unit of time.
+    eye = jnp.broadcast_to(jnp.eye(shift.shape[-1], dtype=shift.dtype), precision.shape)
+    root = jnp.linalg.cholesky(eye + scale[..., :, None] * precision * scale[..., None, :])
+    factor = scale[..., :, None] * solve_triangular(root, eye, lower=True).mT
+    pull = shift - contract("...de,...e->...d", precision, centre)
+    white = contract("...de,...d->...e", factor, pull)
+    return centre + contract("...de,...e->...d", factor, white), factor
