@@ -8,7 +8,7 @@ import numpy as np
 import hawkes_ppl as hp
 from benchmarks.timing import measure
 from benchmarks.workloads import DECAY, process
-from hawkes_ppl.models.parameter_space import resolve_params
+from hawkes_ppl.inference.problem import Problem
 
 SHARED = hp.Hawkes(decay="shared")
 
@@ -32,9 +32,11 @@ def time_gradient(model: Any, params: dict[str, Any], events: hp.Events) -> dict
     """The value and the gradient in all parameters, as a sampler calls them: on prepared data."""
     with jax.enable_x64(True):
         sequences = hp.models.Sequences(events)
-        params = resolve_params(model, params, sequences)
+        params = model._parameter_space(sequences).resolve(params)
         data = jax.device_put(model.prepare(sequences))
-        params |= {name: np.zeros(shape) for name, shape in model._latents(sequences).items()}
+        params |= {
+            name: np.zeros(shape) for name, shape in Problem(model, sequences).latents.items()
+        }
 
         @jax.jit
         @jax.value_and_grad

@@ -12,7 +12,7 @@ from scipy.special import digamma
 import hawkes_ppl as hp
 from benchmarks.sweeps import time_sweep
 from benchmarks.timing import measure, print_table, show, timed
-from hawkes_ppl.models.parameter_space import held_values, resolve_params, resolve_priors
+from hawkes_ppl.models.switching.mean_field import MEAN_FIELD
 
 _ITERATIONS = 200
 _UNIT = dict.fromkeys(["weights", "base_activation"], dist.Normal(0.0, 1.0))
@@ -39,11 +39,19 @@ def _polya_gamma_row(spread: float) -> list[str]:
 
 def _iterate(model: hp.SwitchingHawkes, events: hp.Events) -> tuple[dict[str, Any], Any]:
     """Plain updates with the ELBO, a call for each, as the engine makes them."""
-    sequences, family = hp.models.Sequences(events), model._mean_field()
+    sequences, family = hp.models.Sequences(events), MEAN_FIELD
     data = model.prepare(sequences)
-    given = jax.device_put((data, held_values(model, sequences), resolve_priors(model, sequences)))
+    given = jax.device_put(
+        (
+            data,
+            model._parameter_space(sequences).fixed,
+            model._parameter_space(sequences).priors(model.default_priors(sequences)),
+        )
+    )
     start = {"max_rate": 3.0, "base_activation": 0.0, "weights": 0.0}
-    start = resolve_params(model, start | {"transition": 1 / sequences.num_states}, sequences)
+    start = model._parameter_space(sequences).resolve(
+        start | {"transition": 1 / sequences.num_states}
+    )
     first, step = family.start(start, *given), jax.jit(family.step)
 
     def work() -> np.ndarray:

@@ -7,6 +7,8 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from hawkes_ppl import old_pickles as _old_pickles  # noqa: F401
+
 if TYPE_CHECKING:
     from hawkes_ppl import datasets, inference, models, plot, random
     from hawkes_ppl.analysis.attribution import Attribution
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from hawkes_ppl.analysis.residuals import Residuals
     from hawkes_ppl.errors import FitWarning, TooManyEventsError
     from hawkes_ppl.events import Events, bin_states, read_events
+    from hawkes_ppl.fitting import Fit, estimate_memory, fit, load
     from hawkes_ppl.inference.runtime.distributed import join_cluster
     from hawkes_ppl.models import (
         BetaBasis,
@@ -38,7 +41,8 @@ if TYPE_CHECKING:
         stationary_rate,
     )
     from hawkes_ppl.numerics.platform import recursions
-    from hawkes_ppl.results import Fit, Imputation, compare, estimate_memory, fit, impute, load
+    from hawkes_ppl.results.comparison import compare
+    from hawkes_ppl.results.imputation import Imputation, impute
     from hawkes_ppl.studies import Calibration, SamplerComparison, calibrate, compare_samplers
 
 __version__ = "0.1.0"
@@ -105,7 +109,9 @@ _HOMES = {
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
     "stationary_rate",
     "numerics.platform": "recursions",
-    "results": "Fit Imputation compare estimate_memory fit impute load",
+    "fitting": "Fit estimate_memory fit load",
+    "results.comparison": "compare",
+    "results.imputation": "Imputation impute",
     "studies": "Calibration SamplerComparison calibrate compare_samplers",
 }
 

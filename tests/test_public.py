@@ -106,12 +106,5 @@ def test_what_users_read_and_copy_uses_public_names_only():
     assert [(p.name, x) for p in paths for x in re.findall(private, p.read_text())] == []
 
 
-def test_every_family_of_models_has_the_same_files():
-    families = [path.parent for path in ROOT.glob("hawkes_ppl/models/*/__init__.py")]
-    assert len(families) == 5
-    for folder in families:
-        assert {"model", "likelihood", "process", "simulate"} <= {p.stem for p in folder.iterdir()}
-
-
 if __name__ == "__main__":
     print(*public(), sep="\n")

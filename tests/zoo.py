@@ -12,7 +12,6 @@ import pytest
 import hawkes_ppl as hp
 from examples.self_correcting import SelfCorrecting
 from hawkes_ppl.inference.problem import InferenceResult, Problem
-from hawkes_ppl.models.parameter_space import resolve_params
 
 LINEAR = {"baseline": [0.5, 0.3], "branching": [[0.4, 0.1], [0.3, 0.2]], "decay": [[2, 1], [3, 5]]}
 POWER = {"baseline": [0.5, 0.3], "branching": LINEAR["branching"], "scale": 0.3, "exponent": 2.2}
@@ -69,10 +68,10 @@ POWERS |= dict.fromkeys(["base_activation", "coefficients"], 0)
 POWERS |= {name: -0.5 for name in GRAPH if "pair" in name}
 
 
-def having(method, names=CLOSED):
-    """The cases whose models write an optional method."""
-    default = getattr(hp.models.Model, method)
-    return [name for name in names if getattr(type(MODELS[name]), method) is not default]
+def having(capability):
+    """The cases with a closed likelihood whose models offer a capability."""
+    offered = {name: MODELS[name]._capabilities(few_events(name)) for name in CLOSED}
+    return [name for name in CLOSED if getattr(offered[name], capability)]
 
 
 def slow_but(quick, names):
@@ -85,13 +84,17 @@ def slow_but(quick, names):
     ]
 
 
-def methods_of(name):
-    """From a few hand-made events, since collection must not simulate."""
+def few_events(name):
+    """A few hand-made events, since collection must not simulate."""
     more = {"graph": {"destinations": [1, 0]}, "undirected": {"destinations": [1, 0]}}
     more |= {"marked": {"jumps": np.ones((2, 2))}, "gaps": {"gaps": {0: [(1.2, 1.4)]}}}
     kinds = "sources" if "destinations" in more.get(name, {}) else "types"
     events = hp.Events([1, 2], **{kinds: [0, 1]}, **more.get(name, {}))
-    return MODELS[name].methods(hp.models.Sequences(events))
+    return hp.models.Sequences(events)
+
+
+def methods_of(name):
+    return MODELS[name].methods(few_events(name))
 
 
 RUNS = [(name, method) for name in MODELS for method in methods_of(name)]
@@ -116,7 +119,8 @@ def fit_at(model, draws, events):
     problem = Problem(model, hp.models.Sequences(events))
     each = [draws] if isinstance(draws, dict) else draws
     flats = [
-        problem.structure.flatten(resolve_params(problem.model, p, problem.sequences)) for p in each
+        problem.layout.flatten(problem.model._parameter_space(problem.sequences).resolve(p))
+        for p in each
     ]
     outcome = InferenceResult(np.array([flats]), {"lp": np.zeros((1, len(flats)))})
     method = "mle" if isinstance(draws, dict) else "vi"

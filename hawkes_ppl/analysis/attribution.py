@@ -86,7 +86,7 @@ def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int)
     """[event, rank]: the earlier events that add most to each intensity, in no order."""
     parents = np.full((count, sequences.num_events), -1)
     strengths = np.zeros(parents.shape)
-    depth = count * (1 if causes.falling else _DEEPER)
+    depth = count * (1 if causes.decreasing else _DEEPER)
     for rows, child, parent in _candidates(causes, sequences, depth):
         strength, own = causes.excitation(params, child, parent), strengths[:, rows]
         better = (strength > own.min(axis=0)) & (parents[:, rows] != parent).all(axis=0)

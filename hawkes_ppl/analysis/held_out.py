@@ -45,7 +45,7 @@ def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray
 @in_float64
 def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, seed: Seed) -> Parts:
     """The logarithm of each block's likelihood given all before it, averaged over the draws."""
-    if model._has_missing(sequences):
+    if latent := model._capabilities(sequences).latent:
         firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
         firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
         pairs = zip(sequences, cuts.T, strict=True)
@@ -53,7 +53,7 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
         places, each = np.where(counts > 0, firsts + counts - 1, -1), []
         for index, params in enumerate(each_draw(draws)):
             key = random.fold_in(as_key(seed), index)[None]
-            found = model._particle_filter(params, sequences, key, NUM_PARTICLES)
+            found = latent.particle_filter(params, key, NUM_PARTICLES)
             each.append(np.vstack([np.append(found.by_event[0], 0)[places], found.by_sequence]))
         running = np.stack(each)
     else:
@@ -64,7 +64,10 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
 
 def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -> Parts:
     """Under a constant rate for each type or edge; half an event stands in for one never seen."""
-    (own, known), (streams, names) = model._streams(fitted), model._streams(sequences)
+    (own, known), (streams, names) = (
+        model._counting_processes(fitted),
+        model._counting_processes(sequences),
+    )
     seen = np.append(np.bincount(own[fitted.scored], minlength=len(known)), 0)
     typed = sequences.destinations is None
     watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration

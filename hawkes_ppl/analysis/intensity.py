@@ -34,7 +34,7 @@ def intensity_bands(
     if sampled:
         ends = np.quantile(rates, levels, axis=0)
         columns = {"mean": rates.mean(axis=0), "lower": ends[0], "upper": ends[1]}
-    streams = model._streams(sequences)[1]
+    streams = model._counting_processes(sequences)[1]
     if options.get("edges") is not None:
         streams = pd.DataFrame(options["edges"]).itertuples(index=False, name=None)
     name = "type" if whole.destinations is None else "edge"

@@ -34,7 +34,7 @@ class Residuals:
     rescaled: Float[np.ndarray, " events"]
     tested: Bool[np.ndarray, " events"]
     standard_errors: Float[np.ndarray, " events"] | None
-    _streams: Int[np.ndarray, " events"]
+    _counting_processes: Int[np.ndarray, " events"]
     _names: pd.Index
     _waits: Float[np.ndarray, " tested"]  # what the tests use
 
@@ -51,7 +51,7 @@ class Residuals:
         return float(_distances(np.exp(-self._waits), np.zeros(len(self._waits), int)).iloc[0])
 
     def _correlations(self) -> pd.DataFrame:
-        return _ljung_box(np.exp(-self._waits), self._streams[self.tested])
+        return _ljung_box(np.exp(-self._waits), self._counting_processes[self.tested])
 
     def summary(self) -> pd.DataFrame:
         """The tests for each type, or each edge, that has events.
@@ -61,7 +61,7 @@ class Residuals:
         """
         from scipy.stats import chi2, kstwo
 
-        streams = self._streams[self.tested]
+        streams = self._counting_processes[self.tested]
         ks = _distances(np.exp(-self._waits), streams)
         events, serial = np.bincount(streams)[ks.index], self._correlations().reindex(ks.index)
         columns = {
@@ -177,13 +177,13 @@ def residuals(
     """The residuals of the scored events."""
 
     def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
-        if not model._has_missing(own):
+        if not (latent := model._capabilities(own).latent):
             return model.compensator(params, own)[None]
         size = check_count("num_particles", num_particles, least=2)
-        return model._particle_filter(params, own, filter_keys(seed), size).compensator
+        return latent.particle_filter(params, filter_keys(seed), size).compensator
 
     wholes = Sequences(sequences.wholes, sequences.labels)
-    integrals, (streams, names) = integrate(wholes), model._streams(wholes)
+    integrals, (streams, names) = integrate(wholes), model._counting_processes(wholes)
     scored, tested = sequences.scored, wholes.times > wholes.starts[wholes.sequence]
     runs = increments(integrals, streams, wholes.sequence)[:, scored]
     errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else None

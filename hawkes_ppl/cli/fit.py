@@ -137,7 +137,7 @@ def _as_json(fit: "hp.Fit") -> dict[str, Any]:
         result["state_labels"] = list(sequences.state_labels)
     if fit._has_link_probabilities:
         result["link_probabilities"] = fit.link_probabilities.tolist()
-    if not fit.model._symmetric and table.columns.isin(["se", "sd"]).any():
+    if not fit._capabilities.invariants and table.columns.isin(["se", "sd"]).any():
         result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
     if hasattr(score, "standard_error"):
         result["log_likelihood_standard_error"] = _finite(score.standard_error)

@@ -51,18 +51,21 @@ def _linear(
     return _named(family, **more)
 
 
-_LINEAR = ("kernel", "decay", "period", "pieces", "breaks", "covariates")
+_BASELINE = ("period", "pieces", "breaks", "covariates")
+_LINEAR = ("kernel", "decay", *_BASELINE, "links")
 _MODELS = {
-    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "links"), ("gaps",)),
+    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden"), ("gaps",)),
     "pooled": _Family(partial(_linear, "PooledHawkes"), (*_LINEAR, "own_branching")),
-    "marked": _Family(partial(_named, "MarkedHawkes"), columns=("jumps",)),
+    "marked": _Family(partial(_linear, "MarkedHawkes"), _BASELINE, ("jumps",)),
     "graph": _Family(
         partial(_named, "GraphHawkes"),
         ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
         ("source", "destination"),
     ),
     "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
-    "state-dependent": _Family(partial(_named, "StateDependentHawkes"), columns=_STATES),
+    "state-dependent": _Family(
+        partial(_linear, "StateDependentHawkes"), ("kernel", *_BASELINE), _STATES
+    ),
 }
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from hawkes_ppl.events.io.covariates import read_covariates
 from hawkes_ppl.events.io.table import Dialect
-from hawkes_ppl.events.io.write import write_csv
 from hawkes_ppl.events.parse import Spelling
+from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import check_writable
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")

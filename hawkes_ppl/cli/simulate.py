@@ -45,18 +45,19 @@ def _params(text: str) -> dict[str, Any]:
 
 def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
     from hawkes_ppl.analysis.forecast import length_of
+    from hawkes_ppl.models.capabilities import simulation_options
 
     if repr(build_model(arguments)) != "Hawkes()" or given(arguments, "labels", "unit"):
         raise ValueError("A fit has its own model, labels and unit. Leave those options out.")
     fit = hp.load(arguments.fit)
     like = fit._sequences.items[0]
-    options |= fit.model._replica_options(like)
+    options |= simulation_options(fit.model, like)
     if arguments.horizon is not None:
         if given(arguments, "start", "end") or len(fit._sequences) > 1:
             raise ValueError(
                 "--horizon continues one fitted sequence. Otherwise give --start and --end."
             )
-        if fit.model._latents(fit._sequences):
+        if fit._problem.latents:
             raise ValueError(
                 "The fitted events' jumps are latent. To continue them, use `forecast`."
             )

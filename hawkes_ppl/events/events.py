@@ -11,10 +11,10 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
 from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_gaps, refuse_covered
-from hawkes_ppl.events.io.write import write_csv
 from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.states import States, encode_states
+from hawkes_ppl.events.write import write_csv
 
 PER_EVENT = ("times", "types", "destinations", "jumps", "states")
 

@@ -1,15 +1,22 @@
-"""Rows of probabilities that the data speak about only through counts, such as transitions.
+"""Rows of probabilities under a Dirichlet prior.
 
-Their posterior is Dirichlet, and independent of all else. So no engine moves them: they are held
-while it runs, and are then given their exact draws or estimates.
+Where the data speak about them only through counts, as with transitions, their posterior is
+Dirichlet, and independent of all else. They are then fixed while an engine runs, and are given
+their exact draws or estimates afterwards. Other rows are moved as stick-breaking odds, which are
+independent under that prior.
 """
 
 import dataclasses
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import betaln
 from jaxtyping import Float, Int
 
+from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 
 
@@ -23,19 +30,58 @@ class DirichletCounts(NamedTuple):
 
 def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
     """The model's tallies, checked against any fixed values."""
-    places, found = problem.structure.unflatten(np.arange(len(problem.free))), []
-    for name, counts in problem.model._tallies(problem.sequences).items():
+    places, found = problem.layout.unflatten(np.arange(len(problem.free))), []
+    for name, counts in problem.capabilities.dirichlet_counts().items():
         if problem.free[places[name]].any():
             found.append(
                 DirichletCounts(
                     places[name], counts, np.asarray(problem.priors[name].concentration)
                 )
             )
-        elif np.any(counts[problem.held[places[name]] == 0]):
+        elif np.any(counts[problem.fixed[places[name]] == 0]):
             raise ValueError(
                 f"fixed[{name!r}] gives the chance 0 to a move that the events make. Free it."
             )
     return found
+
+
+class _BetaPrime(dist.Distribution):
+    """The distribution of x/(1 − x), where x is Beta(first, second)."""
+
+    support = dist.constraints.positive
+    pytree_data_fields = ("first", "second")
+
+    def __init__(self, first: Any, second: Any) -> None:
+        self.first, self.second = first, second
+        super().__init__(np.shape(first), validate_args=False)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        density = (self.first - 1) * jnp.log(value) - (self.first + self.second) * jnp.log1p(value)
+        return density - betaln(self.first, self.second)
+
+
+def as_odds(problem: Problem) -> Problem:
+    """Return the problem in which the raw values of all free rows of probabilities are odds."""
+    places = problem.layout.unflatten(np.arange(len(problem.free)))
+    rows = (name for name, each in problem.parameters.items() if each.support == "simplex")
+    if not (names := tuple(name for name in rows if problem.free[places[name]].any())):
+        return problem
+    fixed, priors, declared = (
+        problem.fixed.copy(),
+        PriorDict(problem.priors),
+        dict(problem.parameters),
+    )
+    for name in names:
+        fixed[places[name][..., -1]] = 1.0
+        own = np.broadcast_to(priors[name].concentration, places[name].shape).astype(float)
+        later = own.sum(axis=-1, keepdims=True) - own.cumsum(axis=-1)
+        later[..., -1] = 1.0
+        priors[name] = _BetaPrime(own, later)
+        declared[name] = replace(declared[name], support="positive", limits=(1e-9, 1e9))
+    problem = problem.fixing(fixed)
+    problem.priors, problem.parameters = priors, declared
+    problem.layout = problem.layout._replace(simplexes=names)
+    return problem
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:
@@ -44,25 +90,25 @@ def _shares(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def hold(problem: Problem, tallies: list[DirichletCounts]) -> Problem:
+def fix(problem: Problem, dirichlets: list[DirichletCounts]) -> Problem:
     """The problem that is left for an engine."""
-    held = problem.held.copy()
-    for places, counts, prior in tallies:
-        held[places] = _shares(counts + prior)
-    return problem.holding(held)
+    fixed = problem.fixed.copy()
+    for places, counts, prior in dirichlets:
+        fixed[places] = _shares(counts + prior)
+    return problem.fixing(fixed)
 
 
 def fill(
-    outcome: InferenceResult,
-    tallies: list[DirichletCounts],
+    result: InferenceResult,
+    dirichlets: list[DirichletCounts],
     with_priors: bool,
     rng: np.random.Generator,
 ) -> InferenceResult:
     """Put in Dirichlet draws or, for an optimiser, the shares and their binomial errors."""
-    if not tallies:
-        return outcome
-    draws, errors = outcome.draws.copy(), outcome.standard_errors
-    for places, counts, prior in tallies:
+    if not dirichlets:
+        return result
+    draws, errors = result.draws.copy(), result.standard_errors
+    for places, counts, prior in dirichlets:
         if errors is None:  # a known mean is the held value already
             shape = np.broadcast_to(counts + prior, draws[..., places].shape)
             # Gamma(a) is Gamma(a + 1)·U^(1/a), whose logarithm does not underflow at a small a.
@@ -78,4 +124,4 @@ def fill(
         # At 0 or 1 the error is one-sided: the distance in which the log-likelihood falls by ½.
         spread = np.maximum(np.sqrt(shares * (1 - shares) * total), 0.5)
         errors[places] = np.divide(spread, total, np.full(shares.shape, np.inf), where=total > 0)
-    return dataclasses.replace(outcome, draws=draws, standard_errors=errors)
+    return dataclasses.replace(result, draws=draws, standard_errors=errors)

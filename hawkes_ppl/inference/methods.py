@@ -3,62 +3,71 @@
 import dataclasses
 import importlib
 import inspect
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing, warn
-from hawkes_ppl.inference.dirichlet import fill, free_dirichlets, hold
+from hawkes_ppl.inference.dirichlet import as_odds, fill, fix, free_dirichlets
+from hawkes_ppl.inference.identity import check_agreement, identity_of
 from hawkes_ppl.inference.problem import InferenceResult, Problem
-from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, check_agreement, identity_of
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.compilations import release_compilations
-from hawkes_ppl.models import Model
 from hawkes_ppl.numerics.precision import as_generator, as_integer, rounding
 
-# An engine's module is imported when it is used, with the library that it needs.
-SAMPLERS = {"collapsed": "mcmc.collapsed.method", "nuts": "mcmc.nuts", "imh": "mcmc.independence"}
-SAMPLERS |= dict.fromkeys(["gibbs", "metropolis"], "mcmc.gibbs")
-OPTIMISERS = {name: f"optimise.{name}" for name in ("mle", "em", "adam", "mcem")}
-APPROXIMATIONS = {
-    "vi": "optimise.vi"
-}  # their draws are independent, so there are no chains to diagnose
 
-_SHARDED = ("nuts", "imh", "mle", "adam")  # they ask for nothing but the likelihood
+class Method(NamedTuple):
+    """One way to fit. Its module is imported when it is used, with the library that it needs.
+
+    Attributes:
+        kind: An approximation's draws are independent, so it has no chains to diagnose.
+        general: Whether it needs nothing but the likelihood, and so takes shards and raw values.
+    """
+
+    module: str
+    kind: Literal["sampler", "optimiser", "approximation"]
+    general: bool = False
+    checkpoints: bool = True
+
+
+METHODS = {
+    "collapsed": Method("mcmc.collapsed.method", "sampler"),
+    "nuts": Method("mcmc.nuts", "sampler", general=True),
+    "imh": Method("mcmc.independence", "sampler", general=True),
+    "gibbs": Method("mcmc.gibbs", "sampler"),
+    "metropolis": Method("mcmc.gibbs", "sampler"),
+    "mle": Method("optimise.mle", "optimiser", general=True, checkpoints=False),
+    "em": Method("optimise.em", "optimiser", checkpoints=False),
+    "adam": Method("optimise.adam", "optimiser", general=True),
+    "mcem": Method("mcem", "optimiser"),
+    "vi": Method("optimise.vi", "approximation", checkpoints=False),
+}
+SAMPLERS = tuple(name for name, method in METHODS.items() if method.kind == "sampler")
+OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "optimiser")
+_GENERAL = tuple(name for name, method in METHODS.items() if method.general)
+
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
 
 
-def _has_own_likelihood(model: Model) -> bool:
-    """Whether a user's subclass has changed the model, which its kernel sums would not show."""
-    written = (type(model).log_likelihood, type(model).parameters, type(model).prepare)
-    return not all(method.__module__.startswith("hawkes_ppl.") for method in written)
-
-
 def choose_method(problem: Problem, method: str | None) -> str:
-    """The method, checked, or the model's best for these data and devices."""
-    methods = problem.model.methods(problem.sequences)
-    if _has_own_likelihood(problem.model):
-        methods = tuple(name for name in methods if name != "collapsed") or methods
+    """Check the method, or else choose the model's best for these data and devices."""
+    methods = problem.methods
     if method is None and problem.placement.shard and methods[:2] == ("collapsed", "nuts"):
         return "nuts"
-    if problem.model._sparse and method in SAMPLERS | OPTIMISERS and method not in methods:
-        raise ValueError(
-            f"{method} cannot fit links='sparse', whose links are present or absent. Use "
-            "method='collapsed', the default. For a sparse point estimate, use links='dense' with "
-            "method='mle' and penalty='held-out'."
-        )
-    if method in (*SAMPLERS, *OPTIMISERS) and method not in methods and problem.has_missing:
-        raise ValueError(
-            f"With gaps, hidden types or latent variables the likelihood has no closed form, so "
-            f"{method} cannot fit these data. Use {listing(methods)}."
-        )
+    if (
+        isinstance(method, str)
+        and method not in methods
+        and method in problem.capabilities.refusals
+    ):
+        raise ValueError(problem.capabilities.refusals[method])
     check_choice("method", methods[0] if method is None else method, methods)
     return method or methods[0]
 
 
 def _engine(method: str) -> Any:
-    home = (SAMPLERS | OPTIMISERS | APPROXIMATIONS)[method]
+    home = METHODS[method].module
     return getattr(importlib.import_module(f"hawkes_ppl.inference.{home}"), f"fit_{method}")
 
 
@@ -87,8 +96,8 @@ def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _check_placement(problem: Problem, method: str) -> None:
     placement = problem.placement
-    if placement.shard and method not in _SHARDED:
-        usable = [name for name in _SHARDED if name in problem.model.methods(problem.sequences)]
+    if placement.shard and method not in _GENERAL:
+        usable = [name for name in _GENERAL if name in problem.methods]
         raise ValueError(
             f"{method} cannot be sharded. Leave shard out"
             + ", so that its chains spread over the devices" * (method in SAMPLERS)
@@ -98,7 +107,7 @@ def _check_placement(problem: Problem, method: str) -> None:
     if placement.distributed and not placement.shard and method not in SAMPLERS:
         warn(
             f"{method} has no chains to spread, so every process does the same work. "
-            + ("Pass shard=True." if method in _SHARDED else "One process is enough.")
+            + ("Pass shard=True." if method in _GENERAL else "One process is enough.")
         )
 
 
@@ -136,8 +145,13 @@ def run_method(
             "The window has no length, so no rate can be estimated. By default it runs from the "
             "first event to the last: pass start and end."
         )
-    tallies = free_dirichlets(problem)
-    problem = hold(problem, tallies)
+    dirichlets = free_dirichlets(problem)
+    problem = as_odds(fix(problem, dirichlets))
+    if problem.layout.simplexes and method not in _GENERAL:
+        names = listing(problem.layout.simplexes)
+        raise ValueError(
+            f"{method} cannot move the probabilities {names}. Use {listing(_GENERAL)}."
+        )
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
     engine, settings = _engine(method), settings_of(method, options)
@@ -147,7 +161,7 @@ def run_method(
         whole["checkpoint"] = bool(checkpointer and checkpointer.path)
         check_agreement(problem.placement, identity_of(problem, whole))
         settings["progress"] = settings["progress"] if problem.placement.is_coordinator else False
-    if checkpointer and "checkpointer" in inspect.signature(engine).parameters:
+    if checkpointer and METHODS[method].checkpoints:
         # More draws only go on from fewer, so their number is no part of a chain's identity.
         same = {n: x for n, x in lasting.items() if n != "num_samples" or method not in SAMPLERS}
         checkpointer.open(lambda: identity_of(problem, same | {"method": method}))
@@ -161,14 +175,15 @@ def run_method(
     with jax.enable_x64(precision == "float64"):
         if precision == "float32":
             _check_float32(problem, method)
-        outcome = engine(problem, **settings)
-    draws, is_worker = np.asarray(outcome.draws, float), not problem.placement.is_coordinator
-    lasting |= outcome.settings  # with what the engine has chosen for itself
-    outcome = dataclasses.replace(outcome, draws=draws, settings=lasting, is_worker=is_worker)
+        result = engine(problem, **settings)
+    draws, is_worker = np.asarray(result.draws, float), not problem.placement.is_coordinator
+    lasting |= result.settings  # with what the engine has chosen for itself
+    result = dataclasses.replace(result, draws=draws, settings=lasting, is_worker=is_worker)
     rng = as_generator(options.get("seed", 0)).spawn(1)[0]
-    return fill(outcome, tallies, uses_priors(problem.model, method), rng)
+    return fill(result, dirichlets, uses_priors(problem, method), rng)
 
 
-def uses_priors(model: Model, method: str) -> bool:
+def uses_priors(problem: Problem, method: str) -> bool:
     """Whether a method's result depends on the priors."""
-    return method not in OPTIMISERS or (method == "em" and model._em_finds_mode)
+    em = problem.capabilities.em if method == "em" else None
+    return method not in OPTIMISERS or bool(em and em.finds_mode)

@@ -1,24 +1,24 @@
 """A model bound to its data, with its parameters as one flat vector."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.laws import PriorDict
+from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Data
-from hawkes_ppl.models.ordering import Ordered, from_raw, ordered_pairs, to_raw
-from hawkes_ppl.models.parameter_space import held_values, resolve_priors
-from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
+from hawkes_ppl.models.capabilities import Data, Derivatives
+from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.layout import Layout
+from hawkes_ppl.models.parameters import Params, check_names, check_value
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
 from hawkes_ppl.numerics.sharding import place_shards, sum_over_shards
@@ -28,63 +28,54 @@ Flat = Float[np.ndarray, " flat"]
 _MOST_HESSIAN_ENTRIES = 20_000_000  # entries of the Hessian's blocks; Newton keeps dozens of copies
 
 
-class Structure(NamedTuple):
-    """The part of a problem that a compilation depends on."""
+class LogLikelihood(NamedTuple):
+    """The log-likelihood of a flat vector of parameters. It is static, and takes the data.
 
-    model: Model
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    split: tuple[tuple[str, int], ...]  # the parameters that have a row for each term, and its axis
-    latents: tuple[tuple[str, tuple[int, ...]], ...]
-    ordered: Ordered
+    Attributes:
+        of_params: Gives the terms of the times, types and marks, from parameters by name.
+        by_hand: The capability `derivatives`.
+    """
 
-    def unflatten(self, flat: Any) -> Params:
-        """Arrays by name, from the last axis."""
-        params, offset = {}, 0
-        for name, shape in self.shapes:
-            size = prod(shape)
-            params[name] = flat[..., offset : offset + size].reshape(flat.shape[:-1] + shape)
-            offset += size
-        return params
-
-    def flatten(self, params: Params, xp: Any = np) -> Any:
-        """One vector; a scalar stands for a full array."""
-        return xp.concatenate([xp.broadcast_to(params[n], s).ravel() for n, s in self.shapes])
-
-    def slots(self) -> tuple[Int[np.ndarray, "terms size"], int]:
-        """The flat positions that each term uses, and how many of the last are shared by all."""
-        positions = self.unflatten(np.arange(sum(prod(shape) for _, shape in self.shapes)))
-        if not self.split:
-            return self.flatten(positions)[None], 0
-        rows = [np.moveaxis(positions.pop(name), axis, 0) for name, axis in self.split]
-        own = [row.reshape(len(row), -1) for row in rows]
-        shared = [np.tile(places.ravel(), (len(rows[0]), 1)) for places in positions.values()]
-        return np.hstack(own + shared), sum(block.shape[1] for block in shared)
-
-    def from_raw(self, raw: Any, free: Any, xp: Any = jnp) -> Any:
-        """The flat parameters that an engine's raw values stand for."""
-        if not self.ordered:
-            return raw
-        return self.flatten(
-            from_raw(self.unflatten(raw), self.unflatten(free), self.ordered, xp), xp
-        )
-
-    def to_raw(self, flat: Flat, free: np.ndarray) -> Flat:
-        """The inverse, on the host."""
-        return self.flatten(to_raw(self.unflatten(flat), self.unflatten(free), self.ordered))
+    layout: Layout
+    of_params: Callable[[Params, Data], Array]
+    by_hand: Callable[[Params, Data], Derivatives] | None
 
     def terms(
         self, flat: Float[Array, " flat"], data: Data, latents: Params | None = None
     ) -> Float[Array, " terms"]:
-        """The terms of the log-likelihood that a fit maximises: of times, types and marks."""
+        """Return the terms that a fit maximises the sum of."""
 
-        def of_part(params: Params, part: Data) -> Array:
-            terms = self.model.log_likelihood(params, part) + self.model._log_marks(params, part)
-            return terms if self.split else jnp.sum(terms)[None]
+        def of_shard(params: Params, shard: Data) -> Array:
+            terms = self.of_params(params, shard)
+            return terms if self.layout.split else jnp.sum(terms)[None]
 
-        return sum_over_shards(of_part, self.unflatten(flat) | (latents or {}), data=data)
+        return sum_over_shards(of_shard, self.layout.unflatten(flat) | (latents or {}), data=data)
+
+    def of_raw(self, raw: Array, free: Array, data: Data) -> Float[Array, " terms"]:
+        """Return the terms at the parameters that some raw values stand for."""
+        return self.terms(self.layout.from_raw(raw, free), data)
+
+    @persistent_jit(static_argnums=0)
+    def derivatives(self, raw: Array, free: Array, data: Data) -> Derivatives:
+        """Return each term with its gradient and Hessian in the raw values that it uses."""
+        if self.by_hand is not None:
+            return sum_over_shards(self.by_hand, self.layout.unflatten(raw), data=data)
+        slots, _ = self.layout.slots()
+
+        # A term depends on its own row alone, so one direction serves all terms at once.
+        def terms(shift: Float[Array, " size"]) -> tuple[Array, Array]:
+            value = self.of_raw(raw.at[slots].set(raw[slots] + shift), free, data)
+            return value, value
+
+        def gradients(shift: Float[Array, " size"]) -> tuple[Array, tuple[Array, Array]]:
+            gradient, value = jax.jacfwd(terms, has_aux=True)(shift)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(gradients, has_aux=True)(jnp.zeros(slots.shape[1]))
+        return Derivatives(value, gradient, hessian)
 
 
-_terms = persistent_jit(Structure.terms, static_argnums=0)
+_terms = persistent_jit(LogLikelihood.terms, static_argnums=0)
 
 
 def hessian_fits(terms: int, size: float) -> bool:
@@ -92,14 +83,8 @@ def hessian_fits(terms: int, size: float) -> bool:
     return terms * size**2 <= _MOST_HESSIAN_ENTRIES
 
 
-def _split(parameters: dict[str, Parameter], names: Any) -> tuple[tuple[str, int], ...]:
-    names = (names,) if isinstance(names, str) else names or ()
-    axes = {n: [k for k, dim in enumerate(p.dims) if dim in names] for n, p in parameters.items()}
-    return tuple((name, found[0]) for name, found in axes.items() if found)
-
-
 class Problem:
-    """What an engine is given."""
+    """All that an engine is given: the likelihood, the priors, the starts and the capabilities."""
 
     penalty = 0.0
     """Times the sum of the `penalised` entries, it is taken off a likelihood that is maximised."""
@@ -115,51 +100,70 @@ class Problem:
         self.rng, self.placement = as_generator(seed), placement or Placement()
         self.model = model = model._bind(sequences)
         self.sequences = sequences
-        self.parameters = model.parameters(sequences)
-        self.structure = Structure(
-            model._static(),
-            tuple((name, parameter.shape) for name, parameter in self.parameters.items()),
-            _split(self.parameters, model.term_axis),
-            tuple(model._latents(sequences).items()),
-            ordered_pairs(self.parameters),
+        self.space, self.capabilities = (
+            model._parameter_space(sequences),
+            model._capabilities(sequences),
         )
-        self.has_missing = model._has_missing(sequences)
-        self.held: Flat = self.structure.flatten(held_values(model, sequences))
-        self.free: Bool[np.ndarray, " flat"] = np.isnan(self.held)
-        self.slots, self.num_shared = self.structure.slots()
+        self.parameters, self.layout = (
+            self.space.declared,
+            Layout.of(self.space.declared, model.term_axis),
+        )
+        self.has_missing = self.capabilities.latent is not None
+        self.latents = dict(self.capabilities.latent.shapes if self.capabilities.latent else ())
+        self.fixed: Flat = self.layout.flatten(self.space.fixed)
+        self.free: Bool[np.ndarray, " flat"] = np.isnan(self.fixed)
+        self.slots, self.num_shared = self.layout.slots()
         check_names(init or {}, self.parameters, "init")
         self.init = {
             name: check_value(value, self.parameters[name], f"init[{name!r}]")
             for name, value in (init or {}).items()
         }
 
+    @property
+    def likelihood(self) -> LogLikelihood:
+        """The model's log-likelihood, with that of the marks."""
+        terms = self.model._static()._log_density
+        return LogLikelihood(self.layout, terms, self.capabilities.derivatives)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that can fit these data, the best first."""
+        return self.model.methods(self.sequences)
+
+    def gibbs_scheme(self, start: Params | None = None) -> Scheme:
+        """Return the blocks of the model's Gibbs sampler, with latent variables that suit a start."""
+        own = self.capabilities.gibbs
+        return own(start) if own else self.model.gibbs_scheme(self.sequences)
+
     @cached_property
     def data(self) -> Data:
         """The model's arrays, on the device, or in parts on all of them."""
         if self.placement.shard:
-            devices = self.placement.devices
-            return place_shards(self.model._parts(self.sequences, len(devices)), devices)
+            devices, name = self.placement.devices, type(self.model).__name__
+            if self.capabilities.shards is None:
+                raise ValueError(f"{name} cannot divide its data among devices. Leave shard out.")
+            return place_shards(self.capabilities.shards(len(devices)), devices)
         return jax.device_put(self.model.prepare(self.sequences))
 
     @cached_property
     def priors(self) -> dict[str, Any]:
         """The user's, and the defaults for the rest."""
-        return PriorDict(resolve_priors(self.model, self.sequences))
+        return PriorDict(self.space.priors(self.model.default_priors(self.sequences)))
 
     @property
     def prior_only(self) -> bool:
         """Whether there is no likelihood to trace, not even given latent variables."""
-        return self.has_missing and not self.structure.latents
+        return self.has_missing and not self.latents
 
     @property
     def has_hessian(self) -> bool:
         """Whether the Hessian means anything, and is small enough to use."""
-        return not self.model._symmetric and hessian_fits(*self.slots.shape)
+        return not self.capabilities.invariants and hessian_fits(*self.slots.shape)
 
-    def holding(self, held: Flat) -> "Problem":
+    def fixing(self, fixed: Flat) -> "Problem":
         """The same problem with further entries held."""
         problem = copy.copy(self)
-        problem.held, problem.free = held, np.isnan(held)
+        problem.fixed, problem.free = fixed, np.isnan(fixed)
         vars(problem).pop("separable", None)
         return problem
 
@@ -175,7 +179,7 @@ class Problem:
         links = {
             n: n == "branching" and p.support == "nonnegative" for n, p in self.parameters.items()
         }
-        return self.structure.flatten(links) & self.free
+        return self.layout.flatten(links) & self.free
 
     @property
     def has_kernel_per_link(self) -> bool:
@@ -187,14 +191,14 @@ class Problem:
     def on(self, sequences: Sequences) -> "Problem | None":
         """Return the same problem on other events, or None if those need other parameters."""
         problem = Problem(self.model, sequences, placement=self.placement)
-        if problem.structure != self.structure:
+        if problem.layout != self.layout:
             return None
         problem.init, problem.rng, problem.penalty = self.init, self.rng, self.penalty
-        return problem.holding(self.held)
+        return problem.fixing(self.fixed)
 
     def terms(self, flat: Flat) -> Float[np.ndarray, " terms"]:
         """Return the terms of the log-likelihood, with no penalty."""
-        return np.asarray(_terms(self.structure, flat, self.data))
+        return np.asarray(_terms(self.likelihood, flat, self.data))
 
     @cached_property
     def separable(self) -> bool:
@@ -207,11 +211,21 @@ class Problem:
 
     def each(self, describe: Any) -> np.ndarray:
         """A flat vector of something that each `Parameter` declares."""
-        return self.structure.flatten({n: describe(p) for n, p in self.parameters.items()})
+        return self.layout.flatten({n: describe(p) for n, p in self.parameters.items()})
+
+    def to_raw(self, flat: Flat) -> Flat:
+        """Return the raw values that stand for some parameters."""
+        return self.layout.to_raw(flat, self.free)
+
+    def from_raw(self, raw: Flat) -> Flat:
+        """Return the parameters that some raw values stand for."""
+        return self.layout.from_raw(raw, self.free, np)
 
     def points(self, candidates: list[Params]) -> list[Flat]:
         """Distinct flat vectors that respect the held values."""
-        flats = [np.where(self.free, self.structure.flatten(p), self.held) for p in candidates]
+        flats = [np.where(self.free, self.layout.flatten(p), self.fixed) for p in candidates]
+        if self.layout.simplexes:  # the entry that stands for no raw value follows from the others
+            flats = [self.from_raw(self.to_raw(flat)) for flat in flats]
         return list({flat.tobytes(): flat for flat in flats}.values())
 
     def starts(self) -> list[Flat]:
@@ -239,6 +253,9 @@ class Problem:
         return flat
 
 
+_RENAMED = {"echo": "is_worker", "faults": "convergence_warnings"}  # since the first pickles
+
+
 @dataclass(frozen=True)
 class InferenceResult:
     """What an engine returns."""
@@ -247,7 +264,7 @@ class InferenceResult:
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each [chain, draw]
     standard_errors: Flat | None = None  # from an optimiser, where there is curvature
     num_steps: int = 0
-    faults: tuple[str, ...] = ()  # why the result should not be trusted
+    convergence_warnings: tuple[str, ...] = ()  # why the result should not be trusted
     chain_seconds: float = 0.0  # of warm-up and sampling, once compiled
     estimate: Flat | None = None  # where the draws' mean is not the best that there is
     trace: Float[np.ndarray, " steps"] | None = None  # of the objective
@@ -256,3 +273,9 @@ class InferenceResult:
     states: list[np.ndarray] | None = None  # of the chains at their end, from which to go on
     settings: dict[str, Any] = field(default_factory=dict)  # with which to go on
     is_worker: bool = False  # of a process that leaves the writing of files to the first
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({_RENAMED.get(name, name): value for name, value in state.items()})
+
+
+Outcome = InferenceResult  # its name in those pickles

@@ -1,7 +1,8 @@
 """Coordinates in which an objective is maximised: for the likelihood, and for the posterior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions.transforms import biject_to
 
-from hawkes_ppl.inference.laws import PriorDict
-from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.inference.prior_dict import PriorDict
+from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
 from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.sharding import any_shard
@@ -40,6 +42,7 @@ class Transform(Protocol):
         """The parameters, and what is added to the log-likelihood."""
 
 
+@jax.tree_util.register_pytree_node_class
 class LikelihoodTransform:
     """Logarithms of positive parameters. Nonnegative ones stay linear, if they may reach 0.
 
@@ -58,6 +61,15 @@ class LikelihoodTransform:
             problem.free, self._forward(problem.each(lambda p: p.limits[1])), np.inf
         )
 
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (vars(self),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: Any) -> "LikelihoodTransform":
+        transform = object.__new__(cls)
+        vars(transform).update(*arrays)
+        return transform
+
     def _forward(self, flat: Flat) -> Flat:
         return np.where(
             self.logarithmic, np.log(np.maximum(flat - self.floor, 1e-300)), flat / self.scale
@@ -66,10 +78,10 @@ class LikelihoodTransform:
     def coordinates(self, flat: Flat) -> Flat:
         return np.clip(self._forward(flat), self.lower, self.upper)
 
-    def parameters(self, coordinates: Flat) -> Flat:
-        """From coordinates to parameters."""
-        linear = coordinates * self.scale
-        return self.floor + np.exp(np.minimum(coordinates, 700), out=linear, where=self.logarithmic)
+    def parameters(self, coordinates: Any, xp: Any = np) -> Any:
+        """Map coordinates to raw values."""
+        growth = xp.exp(xp.minimum(xp.where(self.logarithmic, coordinates, 0), 700))
+        return self.floor + xp.where(self.logarithmic, growth, coordinates * self.scale)
 
     def expand(self, coordinates: Flat) -> tuple[Taylor2, Taylor2]:
         flat = self.parameters(coordinates)
@@ -86,10 +98,11 @@ class Posterior:
     Without the `jacobian` it is the density of the parameters themselves, and has their mode.
     """
 
-    structure: Structure = field(metadata={"static": True})
+    likelihood: LogLikelihood = field(metadata={"static": True})
+    centre: Callable[..., Any] | None = field(metadata={"static": True})  # of a `Hierarchy`
     data: Data
     priors: dict[str, dist.Distribution]
-    held: Float[Array, " flat"]  # NaN where free
+    fixed: Float[Array, " flat"]  # NaN where free
     free: Int[Array, " free"]
     jacobian: bool = field(default=True, metadata={"static": True})
 
@@ -100,49 +113,63 @@ class Posterior:
         priors = PriorDict(
             {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
         )
-        priors, held, free = jax.device_put((priors, problem.held, np.flatnonzero(problem.free)))
+        priors, fixed, free = jax.device_put((priors, problem.fixed, np.flatnonzero(problem.free)))
         data = None if problem.prior_only else problem.data
-        return cls(problem.structure, data, priors, held, free, jacobian)
+        hierarchy = problem.capabilities.hierarchy
+        return cls(
+            problem.likelihood,
+            hierarchy.centre if hierarchy else None,
+            data,
+            priors,
+            fixed,
+            free,
+            jacobian,
+        )
+
+    @property
+    def layout(self) -> Layout:
+        """The order of the parameters in the flat vector."""
+        return self.likelihood.layout
 
     def constrain_all(
         self, coordinates: Array
     ) -> tuple[Float[Array, " flat"], Float[Array, " flat"]]:
         """The parameters, and each entry's log prior density in its coordinate."""
         params, densities = {}, {}
-        for name, value in self.structure.unflatten(coordinates).items():
+        for name, value in self.layout.unflatten(coordinates).items():
             bijection = biject_to(self.priors[name].support)
             params[name] = bijection(value)
             densities[name] = self.priors[name].log_prob(params[name])
             if self.jacobian:
                 densities[name] += bijection.log_abs_det_jacobian(value, params[name])
-        flat, density = (self.structure.flatten(part, jnp) for part in (params, densities))
-        free = jnp.isnan(self.held)
-        return jnp.where(free, flat, self.held), jnp.where(free, density, 0)
+        flat, density = (self.layout.flatten(part, jnp) for part in (params, densities))
+        free = jnp.isnan(self.fixed)
+        return jnp.where(free, flat, self.fixed), jnp.where(free, density, 0)
 
     @persistent_jit
     def unconstrain_all(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
         """Coordinates of parameters; 0 for one that is held, or outside its prior's support."""
-        params = self.structure.unflatten(flat)
+        params = self.layout.unflatten(flat)
         parts = {name: biject_to(self.priors[name].support).inv(params[name]) for name in params}
-        coordinates = self.structure.flatten(parts, jnp)
-        return jnp.where(jnp.isfinite(coordinates) & jnp.isnan(self.held), coordinates, 0)
+        coordinates = self.layout.flatten(parts, jnp)
+        return jnp.where(jnp.isfinite(coordinates) & jnp.isnan(self.fixed), coordinates, 0)
 
     def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
         """The parameters at a position, and its log prior density."""
-        flat, density = self.constrain_all(jnp.zeros_like(self.held).at[self.free].set(position))
-        structure, free = self.structure, jnp.isnan(self.held)
-        flat = structure.from_raw(flat, free)
-        if not structure.model._standardised():
+        flat, density = self.constrain_all(jnp.zeros_like(self.fixed).at[self.free].set(position))
+        layout, free = self.layout, jnp.isnan(self.fixed)
+        flat = layout.from_raw(flat, free)
+        if self.centre is None:
             return flat, density.sum()
-        raw, moving = structure.unflatten(flat), structure.unflatten(free)
-        params, more = structure.model._from_stand_ins(raw, moving, any_shard(self.data))
-        return structure.flatten(params, jnp), density.sum() + more
+        raw, moving = layout.unflatten(flat), layout.unflatten(free)
+        params, more = self.centre(raw, moving, any_shard(self.data))
+        return layout.flatten(params, jnp), density.sum() + more
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
         """The unnormalised log posterior density of a position and the latent variables."""
         flat, log_prior = self.constrain(position)
         log_prior -= sum(jnp.square(latent).sum() for latent in latents.values()) / 2
-        return log_prior + self.structure.terms(flat, self.data, latents).sum()
+        return log_prior + self.likelihood.terms(flat, self.data, latents).sum()
 
 
 @persistent_jit

@@ -5,26 +5,33 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.models.capabilities import Data, Hooks
+from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.models.capabilities import Capabilities, Data, Messages
 from hawkes_ppl.models.gibbs_blocks import Scheme
-from hawkes_ppl.models.numpyro_support import EventDistribution, numpyro_model
-from hawkes_ppl.models.parameter_space import is_whole, resolve_params
+from hawkes_ppl.models.numpyro_support import EventDistribution, sample_parameters
+from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
 from hawkes_ppl.models.parameters import (
     Parameter,
     Params,
 )
+from hawkes_ppl.models.paths import Paths, one_by_one
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model(Hooks, ABC):
+class Model(ABC):
     """A point process: its structure and priors, and no data.
 
     A new model writes the five abstract methods, and gets `nuts`, `imh`, `mle` and `adam`. Each of
@@ -130,36 +137,101 @@ class Model(Hooks, ABC):
     # What every model gets.
 
     def __call__(self, events: EventData) -> None:
-        """The NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
-        numpyro_model(self, events)
+        """Run as a NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
+        sequences = Sequences(events)
+        model = self._bind(sequences)
+        space, data = model._parameter_space(sequences), model.prepare(sequences)
+        priors = space.priors(model.default_priors(sequences))
+        params = sample_parameters(space, priors, model._capabilities(sequences), data)
+        distribution = EventDistribution(model._static(), params, data, sequences)
+        numpyro.factor("events", distribution.log_prob(events))
 
     def distribution(self, params: Params, events: EventData) -> dist.Distribution:
         """The law of the events, for `numpyro.sample("events", law, obs=events)`."""
         sequences = Sequences(events)
-        if self._latents(sequences):
+        if (latent := self._capabilities(sequences).latent) and latent.shapes:
             raise ValueError(
                 "With latent variables the events' law has no closed form. Pass what is latent "
                 "with the events, or call model(events) inside your model, which samples it."
             )
-        params = resolve_params(self, params, sequences)
+        params = self._parameter_space(sequences).resolve(params)
         return EventDistribution(self._static(), params, self.prepare(sequences), sequences)
 
-    def _restarts(
-        self,
-        params: Params,
-        data: Data,
-        sequences: Sequences,
-        penalty: float = 0.0,
-        least_gain: float = 1e-4,
-    ) -> list[Params]:
-        """Return points from which an optimiser may gain `least_gain` on the maximum `params`.
+    # What the package's own models may change.
 
-        The gain is in the log-likelihood less `penalty` times the sum of the branching matrix.
-        If the model has `_parts`, the data may come as `numerics.parts.Parts`.
-        """
+    _influence_on: ClassVar[str] = "intensity"  # what `influence` adds to
+
+    def _bind(self, sequences: Sequences) -> Self:
+        """Return this model with whatever structure it leaves to the fitted data filled in."""
+        return self
+
+    def _check_data(self, sequences: Sequences) -> None:
+        """Refuse data that the model would misread."""
+        if sequences.has_gaps:
+            raise ValueError(
+                f"These events have gaps, which {type(self).__name__} would take for intervals "
+                "with no events. Use hp.Hawkes with method='gibbs' or 'mcem', or pass the "
+                "intervals between the gaps as a list of sequences."
+            )
+
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        """Return what the model offers for these data besides its likelihood."""
+        return Capabilities()
+
+    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        """Return the numbers of types and of states (0 for none) that parameters' shapes imply."""
+        return next((shape[0] for shape in shapes.values() if shape), 1), 0
+
+    def _counting_processes(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
+        """Return the type or the edge that each event belongs to, and the names of those."""
+        return sequences.types, label_index(sequences.labels, "type")
+
+    def _log_marks(self, params: Params, data: Data) -> Float[Array, "*terms"]:
+        """Return the log-probability of what else the events carry, given their times and types."""
+        return jnp.zeros(())
+
+    def _log_density(self, params: Params, data: Data) -> Float[Array, "*terms"]:
+        """Return the log-likelihood of the times, the types and the marks."""
+        return self.log_likelihood(params, data) + self._log_marks(params, data)
+
+    def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        """Return each sequence's log-likelihood under each of some draws, [draw, sequence]."""
+        like: Any = {"state_labels": sequences.state_labels, "_room": sequences._room}
+        alone = (self.prepare(Sequences(events, sequences.labels, **like)) for events in sequences)
+        return np.stack([_of_draws(self._static(), draws, data) for data in alone], axis=1)
+
+    def _simulate_paths(
+        self, draws: Params, window: Events, rng: Generator, max_events: int, **options: Any
+    ) -> Paths:
+        """Simulate a path of at most `max_events` under each draw."""
+        return one_by_one(
+            lambda p: self.simulate(p, window, rng, None, max_events, **options), draws
+        )
+
+    def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
+        """Estimate the size of the prepared data and a pass over them; with no method, the least."""
+        return len(sequences.times) * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
+
+    def _fingerprint(self, sequences: Sequences) -> Any:
+        """Return the arrays besides the events that the likelihood depends on."""
+        return None
+
+    def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
+        """Warn where a numerical approximation in the likelihood is too coarse."""
         return []
 
-    def _static(self) -> "Model":
+    def _messages(self, params: Params, sequences: Sequences) -> Messages:
+        """Return what a reader of these estimates should know."""
+        return Messages()
+
+    def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
+        self._check_data(sequences)
+        return ParameterSpace(self.parameters(sequences), self.fixed or {}, self.priors or {})
+
+    def _lacks(self, what: str) -> NoReturn:
+        raise NotImplementedError(f"{type(self).__name__} has no {what}.")
+
+    def _static(self) -> Self:
         """The one instance that has this model's structure, and no priors or held values."""
         structure = [field.name for field in dataclasses.fields(self) if field.compare]
         values = [(n, getattr(self, n)) for n in structure if n not in ("priors", "fixed")]
@@ -175,8 +247,13 @@ class Model(Hooks, ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+@jax.jit(static_argnums=0)
+def _of_draws(model: Model, draws: Params, data: Data) -> Float[Array, " draw"]:
+    return jax.lax.map(lambda params: jnp.sum(model.log_likelihood(params, data)), draws)
+
+
 @functools.cache
-def _instance(family: type[Model], structure: Sequence[tuple[str, Any]]) -> Model:
+def _instance(family: type[Model], structure: Sequence[tuple[str, Any]]) -> Any:
     return family(**dict(structure))
 
 

@@ -1,30 +1,29 @@
-"""The private part of the protocol: what the package's own models tell the engines besides."""
+"""What a model can offer to the engines and analyses, beyond its likelihood.
 
-import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
+A model returns a `Capabilities` record for one data set, with None for whatever it lacks. A traced
+function in it belongs to the model's static structure, so that similar fits share a compilation.
+"""
 
-import jax
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.causes import Causes
-from hawkes_ppl.models.filtering import Filtered
 from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, MeanField, Scheme
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameters import (
-    Params,
-)
-from hawkes_ppl.models.paths import Paths, one_by_one
-
-if TYPE_CHECKING:
-    from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.particle_filters import Filtered
 
 Data = Any  # whatever pytree of arrays a model's `prepare` makes
+NO_COVARIATES = "This fit has no covariates. Fit with baseline=hp.LogLinear(table)."
+Arrays = dict[str, np.ndarray]
 
 
 class Derivatives(NamedTuple):
@@ -44,232 +43,120 @@ class Derivatives(NamedTuple):
         return Derivatives(self.value, gradient, jnp.pad(hessian, [none, more, more]))
 
 
-class Hooks:
-    """Each has a default that suits a plain model, or else names what the model lacks."""
+class EM(NamedTuple):
+    """An expectation-maximisation step in closed form.
 
-    _em_finds_mode: ClassVar[bool] = False
-    """Whether `_em_step` climbs the posterior density, and not the likelihood."""
+    Attributes:
+        step: Maps `params, data, free, priors` to the next parameters, and the objective's terms
+            at the given ones. It is traced, and its priors are None unless it `finds_mode`.
+        finds_mode: Whether it maximises the posterior density, and not the likelihood.
+    """
 
-    _symmetric: ClassVar[bool] = False
-    """Whether different parameters give the same law. There is then no curvature to use, and a
-    mean of draws has no meaning, so the model writes `_identified`."""
-
-    _handles_gaps: ClassVar[bool] = False
-    """Whether it knows that a gap is not a stretch with no events. Other models refuse gaps."""
-
-    _open_labels: ClassVar[bool] = False
-    """Whether `_complete` can give parameters to labels that the fitted data did not have."""
-
-    _sparse: ClassVar[bool] = False
-    """Whether `branching` has the prior of `spike_and_slab`, so that absent links are exactly 0."""
-
-    _influence_on: ClassVar[str] = "intensity"
-    """What `influence` adds to."""
-
-    def _bind(self: Any, sequences: Sequences) -> "Model":
-        """This model, with whatever structure it leaves to the fitted data filled in."""
-        return self
-
-    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
-        """The numbers of types and of states that arrays of parameters imply; 0 for no states."""
-        return next((shape[0] for shape in shapes.values() if shape), 1), 0
-
-    def _log_marks(self, params: Params, data: Data) -> Float[Array, "*terms"]:
-        """The log-probability of what else the events carry, given their times and types."""
-        return jnp.zeros(())
-
-    def _tallies(self, sequences: Sequences) -> dict[str, np.ndarray]:
-        """The counts of each "simplex" parameter, whose whole likelihood is Π x^count."""
-        return {}
-
-    def _derivatives(self, params: Params, data: Data) -> Derivatives | None:
-        """Hand-written derivatives of all the terms, where they beat automatic ones."""
-        return None
-
-    def _parts(self, sequences: Sequences, count: int) -> list[Data]:
-        """For `shard=True`: data like `prepare`'s, whose likelihoods and derivatives add up.
-
-        Their arrays are padded with zeros to common shapes.
-        """
-        raise ValueError(
-            f"{type(self).__name__} cannot divide its data among devices. Leave shard out."
-        )
-
-    def _restarts(self, params: Params, data: Data, sequences: Sequences) -> list[Params]:
-        """Points from which an optimiser may climb past the local maximum `params`.
-
-        If the model has `_parts`, the data may come as `numerics.parts.Parts`.
-        """
-        return []
-
-    def _em_step(
-        self, params: Params, data: Data, free: Params, priors: Any
-    ) -> tuple[Params, Array]:
-        """One EM update of the `free` entries, and the objective's terms before it.
-
-        The priors are None unless `_em_finds_mode`.
-        """
-        self._lacks("EM step")
-
-    def _by_link(self, sequences: Sequences) -> Links:
-        """The intensity link by link, for the collapsed sampler."""
-        self._lacks("collapsed sampler")
-
-    def _mean_field(self) -> MeanField:
-        """The updates of variational inference."""
-        self._lacks("mean-field updates")
-
-    def _scheme_from(self: Any, params: Params | None, sequences: Sequences) -> Scheme:
-        """`gibbs_scheme`, with first latent variables that suit a start near `params`."""
-        return self.gibbs_scheme(sequences)
-
-    def _latents(self, sequences: Sequences) -> dict[str, tuple[int, ...]]:
-        """The shapes of standard normal variables, where the likelihood has no closed form.
-
-        NUTS samples them, and passes them among the parameters. Without them the traced methods
-        must give an approximation, which is used only to start the samplers.
-        """
-        return {}
-
-    def _has_missing(self, sequences: Sequences) -> bool:
-        """Whether something unobserved keeps the likelihood from having a closed form."""
-        return bool(self._latents(sequences))
-
-    def _imputer(self, params: Params, sequences: Sequences, method: str, kappa: Any) -> Imputer:
-        """A sampler of the events that were not observed."""
-        raise ValueError(f"{type(self).__name__} cannot impute events. Use hp.Hawkes.")
-
-    def _particle_filter(
-        self, params: Params, sequences: Sequences, keys: PRNGKeyArray, num_particles: int
-    ) -> Filtered:
-        """If something is missing: log-likelihoods and compensators, from a filter for each key."""
-        self._lacks("particle filter")
-
-    def _parents(self, params: Params, events: Events, key: PRNGKeyArray) -> np.ndarray:
-        """A draw of each event's parent among these events, or −1."""
-        self._lacks("branching structure")
-
-    def _causes(self, sequences: Sequences) -> Causes:
-        """The parts of each event's intensity that earlier events account for."""
-        raise ValueError(
-            f"In {type(self).__name__} the effects of events do not add up, so no event has one "
-            "cause. Look at fit.influence(), or fit a linear model such as Hawkes."
-        )
-
-    def _causes_given(self, latent: Latent, sequences: Sequences) -> Causes:
-        """The same where something is unobserved, from the latent variables of a Gibbs sweep."""
-        self._lacks("causes under latent variables")
-
-    def _log_likelihoods(self: Any, draws: Params, sequences: Sequences) -> np.ndarray:
-        """Of each sequence under each of some draws, [draw, sequence]."""
-        alone = (
-            Sequences(
-                events, sequences.labels, state_labels=sequences.state_labels, _room=sequences._room
-            )
-            for events in sequences
-        )
-        return np.stack(
-            [_of_draws(self._static(), draws, self.prepare(own)) for own in alone], axis=1
-        )
-
-    def _streams(self, sequences: Sequences) -> tuple[Int[np.ndarray, " events"], pd.Index]:
-        """The counting process that each event belongs to, and the names of those."""
-        return sequences.types, label_index(sequences.labels, "type")
-
-    def _surprise(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
-        """For scoring edges: each event's intensity, and its integral since the start."""
-        raise ValueError(
-            f"Scores rank the events on a graph's edges, and {type(self).__name__} has none. "
-            "Fit GraphHawkes, or use the p-values of the residuals."
-        )
-
-    def _complete(self, params: Params, sequences: Sequences, labels: tuple[Any, ...]) -> Params:
-        """Fitted parameters, with values for what the data left open, and for further labels."""
-        return params
-
-    def _identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
-        """From draws [chain, draw, ...], named quantities that the symmetries leave alone."""
-        self._lacks("identified quantities")
-
-    def _simulate_paths(
-        self: Any,
-        draws: Params,
-        window: Events,
-        rng: np.random.Generator,
-        max_events: int,
-        **options: Any,
-    ) -> Paths:
-        """A simulation under each draw, of at most `max_events` each."""
-        return one_by_one(
-            lambda p: self.simulate(p, window, rng, None, max_events, **options), draws
-        )
-
-    def _replica_options(self, events: Events) -> dict[str, Any]:
-        """The options under which a simulation stands in for these events."""
-        return {}
-
-    def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
-        """Roughly the most bytes that the prepared data and a pass over them take; with no
-        method, the least of any."""
-        return len(sequences.times) * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
-
-    def _fingerprint(self, sequences: Sequences) -> Any:
-        """Arrays besides the events that the likelihood depends on, such as covariates."""
-        return None
-
-    def _with_covariates(self: Any, covariates: Any, end: Any) -> "Model":
-        """With newer rows of the covariates that its field `baseline` has."""
-        if not hasattr(getattr(self, "baseline", None), "_continued"):
-            raise ValueError("This fit has no covariates. Fit with baseline=hp.LogLinear(table).")
-        return dataclasses.replace(self, baseline=self.baseline._continued(covariates, end))
-
-    def _recognise(self, sequences: Sequences) -> Sequences:
-        """The sequences, named after the fitted ones that they are or continue, if that matters."""
-        return sequences
-
-    def _for_sequence(self: Any, params: Params, events: Events) -> tuple["Model", Params]:
-        """The model of one sequence alone, and its parameters, which may have leading axes."""
-        return self, params
-
-    def _standardised(self) -> tuple[str, ...]:
-        """The parameters whose prior depends on others. Samplers move stand-ins for them."""
-        return ()
-
-    def _hierarchy(self, raw: Params, data: Data) -> tuple[Params, Params]:
-        """Those parameters from their stand-ins, and what each entry adds to the log prior."""
-        return {}, {}
-
-    def _links(self, params: Params) -> tuple[np.ndarray, np.ndarray] | None:
-        """Where effects add up: each link's expected children and their median lag, both
-        [*state, target, source]."""
-        return None
-
-    def _simpler(self, sequences: Sequences) -> str:
-        """What to try where the chains disagree."""
-        return "simplify the model"
-
-    def _cautions(self, sequences: Sequences) -> list[str]:
-        """Warnings that any fit to these data deserves."""
-        return []
-
-    def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
-        """Warnings where a numerical approximation in the likelihood is too coarse."""
-        return []
-
-    def _notes(self, params: Params, sequences: Sequences) -> list[str]:
-        """What a reader of these estimates should know."""
-        return []
-
-    def _from_stand_ins(self, raw: Params, free: Params, data: Data) -> tuple[Params, Any]:
-        """`_hierarchy` on the free entries: all the parameters, and the sum for the log prior."""
-        values, densities = self._hierarchy(raw, data)
-        changed = {name: jnp.where(free[name], values[name], raw[name]) for name in values}
-        return raw | changed, sum(jnp.where(free[n], densities[n], 0).sum() for n in densities)
-
-    def _lacks(self, what: str) -> NoReturn:
-        raise NotImplementedError(f"{type(self).__name__} has no {what}.")
+    step: Callable[[Params, Data, Params, Any], tuple[Params, Array]]
+    finds_mode: bool = False
 
 
-@jax.jit(static_argnums=0)
-def _of_draws(model: "Model", draws: Params, data: Data) -> Float[Array, " draw"]:
-    return jax.lax.map(lambda params: jnp.sum(model.log_likelihood(params, data)), draws)
+class LatentData(NamedTuple):
+    """Something unobserved, which keeps the likelihood from having a closed form.
+
+    Attributes:
+        particle_filter: Maps `params, keys, num_particles` to a run of a filter for each key.
+        causes: Gives the events' causes under the latent variables of one Gibbs sweep.
+        imputer: Maps `params, method, kappa` to a sampler of the unobserved events.
+        shapes: The shapes of standard normal variables that NUTS can sample. They reach the traced
+            methods among the parameters. Without them, those methods give an approximation, which
+            serves only to start a sampler.
+    """
+
+    particle_filter: Callable[[Params, PRNGKeyArray, int], Filtered]
+    causes: Callable[[Latent], Causes]
+    imputer: Callable[[Params, str, Any], Imputer] | None = None
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = ()
+
+
+class Hierarchy(NamedTuple):
+    """Parameters that differ between sequences, and whose prior depends on other parameters.
+
+    Attributes:
+        names: Those parameters. Gradient samplers move non-centred values in their place.
+        centre: Maps `raw, free, data` to all the parameters, and a term of the log prior density.
+            It is traced.
+        match: Names other sequences after the fitted ones that they are or continue.
+        for_sequence: Gives the model of one sequence alone, and its parameters.
+    """
+
+    names: tuple[str, ...]
+    centre: Callable[[Params, Params, Data], tuple[Params, Array]]
+    match: Callable[[Sequences], Sequences]
+    for_sequence: Callable[[Params, Events], tuple[Any, Params]]
+
+
+class Capabilities(NamedTuple):
+    """What one model can do with one data set.
+
+    Attributes:
+        derivatives: The gradient and Hessian, where they beat automatic ones. It is traced.
+        restarts: Maps `params, data, penalty, least_gain` to points from which an optimiser may
+            gain that much on the local maximum `params`. The data may come as `Shards`.
+        dirichlet_counts: The counts of each "simplex" parameter whose likelihood is Π x^count.
+        gibbs: The Gibbs scheme, with first latent variables that suit the given start, if any.
+        links: The intensity link by link, for the collapsed sampler.
+        shards: Splits the data into so many parts, whose likelihoods and derivatives add up.
+        invariants: Where the parameters are not identifiable, it maps draws [chain, draw, ...] to
+            named quantities that are. Neither a Hessian nor a mean of draws is then of use.
+        spike_and_slab: Whether `branching` has that prior, so that absent links are exactly 0.
+        causes: The parts of each event's intensity that earlier events account for.
+        sample_parents: Draws each event's parent among the events, or −1.
+        link_summary: Each link's branching ratio and median lag, both [*state, target, source].
+        varying_baseline: Whether the background rate varies with time.
+        with_covariates: Maps `covariates, end` to the model with those newer rows.
+        refusals: For methods that the model does not list, why not and what works.
+    """
+
+    derivatives: Callable[[Params, Data], Derivatives] | None = None
+    restarts: Callable[[Params, Data, float, float], list[Params]] | None = None
+    em: EM | None = None
+    mean_field: MeanField | None = None
+    dirichlet_counts: Callable[[], Arrays] = dict
+    gibbs: Callable[[Params | None], Scheme] | None = None
+    links: Callable[[], Links] | None = None
+    shards: Callable[[int], list[Data]] | None = None
+    latent: LatentData | None = None
+    hierarchy: Hierarchy | None = None
+    invariants: Callable[[Params], Arrays] | None = None
+    spike_and_slab: bool = False
+    causes: Callable[[], Causes] | None = None
+    sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None
+    link_summary: Callable[[Params], tuple[np.ndarray, np.ndarray]] | None = None
+    varying_baseline: bool = False
+    with_covariates: Callable[[Any, Any], Any] | None = None
+    refusals: Mapping[str, str] = {}
+
+
+class Messages(NamedTuple):
+    """What a model tells the reader of a fit."""
+
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    remedy: str = "simplify the model"  # for chains that disagree
+
+
+class EdgeModel(ABC):
+    """A model whose events lie on the edges of a graph, and which can take in new nodes."""
+
+    @abstractmethod
+    def _edge_scores(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+        """Return each event's intensity on its edge, and the integral of that since the start."""
+
+    @abstractmethod
+    def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:
+        """Give values to the nodes that the data say nothing about, and to further labels."""
+
+    @abstractmethod
+    def _simulation_options(self, events: Events) -> dict[str, Any]:
+        """Return the options under which a simulation stands in for these events."""
+
+
+def simulation_options(model: Any, events: Events) -> dict[str, Any]:
+    """Return the options under which any model's simulation stands in for these events."""
+    return model._simulation_options(events) if isinstance(model, EdgeModel) else {}

@@ -24,4 +24,4 @@ class Causes(NamedTuple):
     lines: list[tuple[Int[np.ndarray, " events"], Any]]
     rates: Callable[[Params], tuple[np.ndarray, ...]]
     excitation: Callable[[Params, np.ndarray, np.ndarray], np.ndarray]
-    falling: bool = True
+    decreasing: bool = True

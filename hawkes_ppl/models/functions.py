@@ -16,7 +16,6 @@ from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import Data
 from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs, filter_keys
-from hawkes_ppl.models.parameter_space import resolve_params
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
@@ -58,12 +57,12 @@ def log_likelihood(
     """
     check_model(model)
     sequences = _sequences(model, params, events)
-    params = resolve_params(model, params, sequences)
+    params = model._parameter_space(sequences).resolve(params)
     for message in model._inaccuracies(params, sequences):
         warn(message)
-    if model._has_missing(sequences):
+    if latent := model._capabilities(sequences).latent:
         size = check_count("num_particles", num_particles, least=2)
-        return combine_runs(model._particle_filter(params, sequences, filter_keys(seed), size)[0])
+        return combine_runs(latent.particle_filter(params, filter_keys(seed), size)[0])
     times, carried = _log_likelihoods(model._static(), params, model.prepare(sequences))
     return float(times) + (float(carried) if marks else 0.0)
 
@@ -86,7 +85,7 @@ def intensity(
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     return model.intensity(
-        resolve_params(model, params, sequences),
+        model._parameter_space(sequences).resolve(params),
         whole,
         times,
         **known_options(options, model.intensity),
@@ -127,9 +126,8 @@ def sample_parents(
     """
     check_model(model)
     sequences = _single(model, params, events)
-    return model._parents(
-        resolve_params(model, params, sequences), sequences.items[0], as_key(seed)
-    )
+    draw = model._capabilities(sequences).sample_parents or model._lacks("branching structure")
+    return draw(model._parameter_space(sequences).resolve(params), as_key(seed))
 
 
 @in_float64
@@ -192,7 +190,7 @@ def simulate(
         window = window._replace(end=np.inf)
     if not window.labels:
         window = window._relabel(types)
-    params = resolve_params(model, params, Sequences(window._replace(end=window.start)))
+    params = model._parameter_space(Sequences(window._replace(end=window.start))).resolve(params)
     limit = check_count("max_events", max_events)
     return model.simulate(
         params, window, as_generator(seed), method, limit, **known_options(options, model.simulate)
@@ -242,7 +240,7 @@ def linear_parts(
     check_model(model)
     types, states = numbered(model, params)
     sequences = Sequences(empty_window(0, 1, types if labels is None else labels, states or None))
-    params = resolve_params(model, params, sequences)
+    params = model._parameter_space(sequences).resolve(params)
     branching = model.branching(params)
     if branching is None:
         raise ValueError(f"{type(model).__name__} has no constant branching matrix.")
@@ -264,7 +262,8 @@ def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
     >>> stationary_rate(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0}).tolist()
     [2.0]
     """
-    if getattr(model, "baseline", None) is not None:
+    check_model(model)
+    if model._capabilities(Sequences(Events([], start=0, end=1))).varying_baseline:
         raise ValueError(
             "With a baseline that varies there is no stationary rate. For the long-run mean, pass "
             "a model without baseline=, and the baseline's mean over time."

@@ -70,6 +70,29 @@ class ScalingBlock:
 
 
 @dataclass(frozen=True)
+class MoveBlock:
+    """Parameters that move together by any one-dimensional group of transformations.
+
+    The engine draws a shift for each of the block's entries (Liu and Sabatti, 2000). It adds the
+    priors of what changes, in the logarithms of parameters that are not real.
+
+    Attributes:
+        move: Maps `params, shift, data` to the parameters that change. Shifts must add up.
+        axes: For each of those parameters, the axes that run over the block's entries.
+        free: Maps the parameters' masks of free entries to the entries that the block moves.
+        log_likelihood: It includes the move's log Jacobian in those coordinates.
+        information: As for `ScalingBlock`.
+    """
+
+    name: str
+    move: Callable[[Params, Array, Any], Params]
+    axes: tuple[tuple[str, tuple[int, ...]], ...]
+    free: Callable[[Params], Any]
+    log_likelihood: Entrywise
+    information: Entrywise
+
+
+@dataclass(frozen=True)
 class GaussianBlock:
     """Real parameters as independent vectors x, of likelihood exp(shift·x − xᵀ·precision·x/2).
 
@@ -94,7 +117,7 @@ class DirichletBlock:
     counts: Entrywise
 
 
-Block = LatentBlock | ConjugateBlock | ScalingBlock | GaussianBlock | DirichletBlock
+Block = LatentBlock | ConjugateBlock | ScalingBlock | MoveBlock | GaussianBlock | DirichletBlock
 
 
 def _nothing(params: Params, data: Any) -> Latent:

@@ -15,7 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents
+
+DENSITY = "link_density"  # the parameter of the spike-and-slab prior
 
 
 class KernelSums(Hashable, Protocol):
@@ -43,8 +46,11 @@ class Links(NamedTuple):
         data: The arrays that `kernel_sums` takes.
         durations: The time that the windows spend in each cell of the baseline.
         covariates: The covariates of a log-linear baseline in each cell.
-        others: Gibbs blocks for the parameters that the intensity does not depend on. Their data
-            must also serve the model's `_log_marks`.
+        others: Gibbs blocks for all further parameters. Their latent variables begin with the
+            `targets`, and the `baseline` and each link's `excitation` at those events.
+        log_others: Maps `params, others.data` to what those add to the log posterior density.
+        factors: Where sequences differ, it maps `params, targets, data, others.data` to the
+            baseline's factor at each event, each target's `durations`, and the new `data`.
     """
 
     kernel_sums: KernelSums
@@ -54,5 +60,7 @@ class Links(NamedTuple):
     data: Any
     num_sources: int
     durations: Float[np.ndarray, " cell"]
-    covariates: Float[np.ndarray, "cell covariate"] | None = None
-    others: Scheme = Scheme((), None)
+    covariates: Float[np.ndarray, "cell covariate"] | None
+    others: Scheme
+    log_others: Callable[[Params, Any], Array]
+    factors: Callable[..., tuple[AtEvents, Float[Array, "target cell"], Any]] | None

@@ -1,6 +1,6 @@
 """A model inside NumPyro: as a whole program, and as a distribution over its events."""
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,10 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.events import join
-from hawkes_ppl.models.ordering import from_raw, ordered_pairs
-from hawkes_ppl.models.parameter_space import held_values, resolve_priors
-from hawkes_ppl.models.parameters import for_array, overlay
-
-if TYPE_CHECKING:
-    from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import Capabilities, Data
+from hawkes_ppl.models.layout import Layout
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params, for_array, overlay
 
 
 class EventDistribution(dist.Distribution):
@@ -63,36 +61,35 @@ def _same(one: Sequences, other: Sequences) -> bool:
     )
 
 
-def numpyro_model(model: "Model", events: EventData) -> None:
-    """A site for each parameter, and a factor for the events."""
-    if model._sparse:
+def sample_parameters(
+    space: ParameterSpace, priors: Params, capabilities: Capabilities, data: Data
+) -> Params:
+    """Add a NumPyro site for each free parameter and each latent variable, and return them all."""
+    if capabilities.spike_and_slab:
         raise ValueError(
             "NumPyro's samplers cannot make a link absent, as links='sparse' asks. Use hp.fit or "
             "hp.inference.collapsed, or put a continuous prior around model.distribution."
         )
-    sequences = Sequences(events)
-    if (settled := model._bind(sequences)) is not model:
-        return settled(events)
-    priors, held = resolve_priors(model, sequences), held_values(model, sequences)
-    free = {name: np.isnan(value) for name, value in held.items()}
-    pairs = ordered_pairs(model.parameters(sequences))
+    layout, hierarchy, params = Layout.of(space.declared), capabilities.hierarchy, dict(space.fixed)
+    free = {name: space.free(name) for name in params}
     # A site has its parameter's name only if it has the parameter's value.
-    suffix = {name: "_unmasked" for name in held if not free[name].all()}
-    suffix |= {smaller: "_raw" for larger, smaller in pairs if not free[larger].all()}
-    suffix |= {larger: "_excess" for larger, _ in pairs}
-    suffix |= dict.fromkeys(model._standardised(), "_raw")
-    params, data = dict(held), model.prepare(sequences)
-    for name in filter(lambda name: free[name].any(), held):
-        law = for_array(priors[name], held[name].shape)
-        drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), law))
-        params[name] = overlay(drawn, held[name])
-    params, log_prior = model._from_stand_ins(from_raw(params, free, pairs), free, data)
-    if model._standardised():
+    suffix = {name: "_unmasked" for name in params if not free[name].all()}
+    suffix |= {smaller: "_raw" for larger, smaller in layout.ordered if not free[larger].all()}
+    suffix |= {larger: "_excess" for larger, _ in layout.ordered}
+    suffix |= dict.fromkeys(hierarchy.names if hierarchy else (), "_raw")
+    for name in filter(lambda name: free[name].any(), free):
+        prior = for_array(priors[name], free[name].shape)
+        drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), prior))
+        params[name] = overlay(drawn, space.fixed[name])
+    if layout.has_raw_values:
+        params = layout.unflatten(
+            layout.from_raw(layout.flatten(params, jnp), layout.flatten(free))
+        )
+    if hierarchy:
+        params, log_prior = hierarchy.centre(params, free, data)
         numpyro.factor("hierarchy", log_prior)
     for name in filter(lambda name: free[name].any(), suffix):
         numpyro.deterministic(name, params[name])
-    for name, shape in model._latents(sequences).items():
+    for name, shape in capabilities.latent.shapes if capabilities.latent else ():
         params[name] = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
-    law = EventDistribution(model._static(), params, data, sequences)
-    numpyro.factor("events", law.log_prob(events))
-    return None
+    return params

@@ -22,8 +22,8 @@ class Parameter:
         dims: The names of its axes.
         shape: Their sizes.
         support: An optimiser may put a "nonnegative" parameter at exactly 0, and moves a
-            "positive" one on a log scale. A "simplex" has rows of probabilities, of which the
-            model gives `tallies`.
+            "positive" one on a log scale. A "simplex" has probabilities that add up to 1 along
+            its last axis, and a Dirichlet prior.
         limits: Where an optimiser gives up: beyond them the data cannot tell values apart.
         forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
         above: A parameter that a fit keeps this one above. This one's prior is for the excess.
@@ -159,10 +159,10 @@ def for_array(prior: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribu
     return prior.expand(batch).to_event(len(batch))
 
 
-def overlay(values: Any, held: np.ndarray) -> Any:
+def overlay(values: Any, fixed: np.ndarray) -> Any:
     """The held entries where there are any (not NaN), and `values` elsewhere."""
     where = jnp.where if isinstance(values, jax.Array) else np.where
-    return values if np.isnan(held).all() else where(np.isnan(held), values, np.nan_to_num(held))
+    return values if np.isnan(fixed).all() else where(np.isnan(fixed), values, np.nan_to_num(fixed))
 
 
 def num_draws(draws: Params) -> int:

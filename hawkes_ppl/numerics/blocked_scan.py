@@ -18,8 +18,6 @@ from hawkes_ppl.numerics.recurrence import linear_recurrence, shift_moments
 
 Moments = list[Float[Array, " strands"]]
 
-MOST_TYPES = 64
-
 
 class ScanBlocks(NamedTuple):
     """The events, and then the window's end, cut into strands of equal length."""

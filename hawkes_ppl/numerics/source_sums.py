@@ -41,6 +41,7 @@ class TargetEvents(NamedTuple):
     real: Bool[Any, "blocks slots"]  # False for padding
     cell: Int[Any, "blocks slots"] | None  # where the baseline varies
     counts: Float[Any, " target"]
+    sequence: Int[Any, "blocks slots"]
 
     def spread(self, values: Float[Array, "... #target"]) -> Float[Array, "... #blocks 1"]:
         """Give each event its target's value."""
@@ -97,7 +98,8 @@ def _target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray,
     blocks = -(-capacity // slots) + table.num_targets - 1
     event, target = deal(by_type.order[table.scored[by_type.order]], counts, blocks, slots)
     cell = table.cells and np.append(table.cells.of_event, 0).astype(np.int32)[event]
-    return TargetEvents(target, event >= 0, cell, counts.astype(float)), event
+    sequence = np.append(table.sequence, 0).astype(np.int32)[event]
+    return TargetEvents(target, event >= 0, cell, counts.astype(float), sequence), event
 
 
 def _chunk_shape(
@@ -139,7 +141,6 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
 
     # Padding reads the appended entry: position 0, before which there is nothing.
     before, times = np.append(first_of_ties(table), 0)[event], np.append(table.times, 0.0)[event]
-    sequence = np.append(table.sequence, 0)[event] if len(table.starts) > 1 else 0
     place, lag = np.empty((size, *event.shape), np.int32), np.empty((size, *event.shape))
     width = bucket(len(table.starts) * (1 if table.scored.all() else 2), smallest=4)
     at_borders = []
@@ -149,7 +150,7 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
         gap[new] = np.where(causes.continues[old], causes.gap[old], np.inf)
         if weight is not None and causes.weight is not None:
             weight[:, new] = causes.weight[:, old]
-        row, lag[source] = by_type.last_rows(source, before, times, sequence)
+        row, lag[source] = by_type.last_rows(source, before, times, targets.sequence)
         place[source] = in_table[np.maximum(row - low, 0)]
         own = (borders.row > low) & (borders.row <= high)
         columns = in_table[borders.row[own] - low], borders.lag[own], borders.sign[own]

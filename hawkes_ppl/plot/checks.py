@@ -7,7 +7,7 @@ import numpy as np
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
-from hawkes_ppl.results import Fit
+from hawkes_ppl.results.fitted_model import FittedModel
 
 _POINTS = 200
 
@@ -19,7 +19,10 @@ def _ranks(size: int) -> np.ndarray:
 
 
 def residuals(
-    residuals: Residuals | Fit, *, types: Iterable[Hashable] | None = None, ax: Axes | None = None
+    residuals: Residuals | FittedModel,
+    *,
+    types: Iterable[Hashable] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The rescaled waits against the unit exponential's quantiles, for the seven busiest types.
 
@@ -28,8 +31,8 @@ def residuals(
     """
     from scipy.stats import beta
 
-    found = residuals.residuals() if isinstance(residuals, Fit) else residuals
-    streams = found._streams[found.tested]
+    found = residuals.residuals() if isinstance(residuals, FittedModel) else residuals
+    streams = found._counting_processes[found.tested]
     counts = np.bincount(streams, minlength=len(found._names))
     shown = [k for k in style.choose(found._names, counts, types, style.MOST_LINES) if counts[k]]
     if not shown:

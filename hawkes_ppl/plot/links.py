@@ -12,7 +12,7 @@ from hawkes_ppl.analysis.network import THRESHOLD
 from hawkes_ppl.models.parameters import stack
 from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
-from hawkes_ppl.results import Fit
+from hawkes_ppl.results.fitted_model import FittedModel
 
 _MOST_NAMES = 40
 _MOST_NUMBERS = 10
@@ -21,7 +21,7 @@ _PROBABILITY = "probability of the link"
 
 
 def kernels(
-    fit: Fit,
+    fit: FittedModel,
     *,
     pairs: Iterable[tuple[Hashable, ...]] | None = None,
     lags: Any = None,
@@ -69,14 +69,14 @@ def kernels(
     return ax
 
 
-def branching(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def branching(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
     """The branching matrix at `fit.params`: a row for each target, and a column for each source."""
     matrix = branchings(fit.model, stack([fit.params]))[0]
     return _matrix(fit, matrix, matrix.max() or 1.0, "events caused by one event", ax)
 
 
 def link_probabilities(
-    fit: Fit, *, false_discovery_rate: float | None = None, ax: Axes | None = None
+    fit: FittedModel, *, false_discovery_rate: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """The matrix `fit.link_probabilities`, with the links that `fit.network` selects outlined."""
     from matplotlib.collections import PolyCollection
@@ -93,12 +93,14 @@ def link_probabilities(
     return ax
 
 
-def matrix_size(fit: Fit) -> tuple[float, float]:
+def matrix_size(fit: FittedModel) -> tuple[float, float]:
     """Return the size in inches of a figure that shows a matrix of the fit's types."""
     return (5.6, 4.5) if len(fit.labels) <= _MOST_NUMBERS else (8, 7)
 
 
-def _matrix(fit: Fit, matrix: Matrix, highest: float, meaning: str, ax: Axes | None) -> Axes:
+def _matrix(
+    fit: FittedModel, matrix: Matrix, highest: float, meaning: str, ax: Axes | None
+) -> Axes:
     ax, size = style.axes(ax, matrix_size(fit)), len(fit.labels)
     image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=highest, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.85)
@@ -142,7 +144,7 @@ def _probability_colours(ax: Axes) -> Callable[[float], Any]:
 
 
 def network(
-    fit: Fit,
+    fit: FittedModel,
     *,
     threshold: float = THRESHOLD,
     seed: int = 0,

@@ -11,7 +11,8 @@ from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
-from hawkes_ppl.results import Fit, Imputation
+from hawkes_ppl.results.fitted_model import FittedModel
+from hawkes_ppl.results.imputation import Imputation
 
 _PIXELS = 1500
 _MOST_ROWS = 30
@@ -99,7 +100,7 @@ def _grid(own: Events, span: tuple[float, float]) -> Float[np.ndarray, " at"]:
 
 
 def intensity(
-    fit: Fit,
+    fit: FittedModel,
     events: Events | None = None,
     *,
     types: Iterable[Hashable] | None = None,
@@ -115,7 +116,7 @@ def intensity(
     """
     own = style.one_sequence(fit.events if events is None else events)
     model, _, sequences = fit._align(own)
-    (streams, names), own = model._streams(sequences), sequences.items[0]
+    (streams, names), own = model._counting_processes(sequences), sequences.items[0]
     streams, span = streams[sequences.scored], style.window(own, start, end)
     shown = style.choose(names, np.bincount(streams, minlength=len(names)), types, 4)
     options: Any = {} if own.sources is None else {"edges": names[shown].tolist()}

@@ -16,7 +16,8 @@ from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed
 from hawkes_ppl.plot.links import matrix_size
 from hawkes_ppl.report import page, sparse_links, words
-from hawkes_ppl.results import Fit, compare
+from hawkes_ppl.results.comparison import compare
+from hawkes_ppl.results.fitted_model import FittedModel
 
 Parts = Iterator[str]
 
@@ -24,17 +25,17 @@ _ALARM = 0.01
 _SIMULATED = 20_000_000  # events, in all the paths of one section
 
 
-def _busiest(fit: Fit) -> Events:
+def _busiest(fit: FittedModel) -> Events:
     return max(fit._sequences, key=len)
 
 
-def _paths(most: int, events: float, fit: Fit) -> int:
+def _paths(most: int, events: float, fit: FittedModel) -> int:
     """Graphs are simulated event by event, and so take fewer."""
     budget = _SIMULATED / (1 if fit._sequences.destinations is None else 20)
     return int(np.clip(budget / max(events, 1), 40, most))
 
 
-def _data(fit: Fit) -> Parts:
+def _data(fit: FittedModel) -> Parts:
     own, several = _busiest(fit), len(fit._sequences) > 1
     yield page.facts(fit._facts | ({} if several else {"window": own._window()}))
     rows, caption = min(len(own.labels), 30), "The events" + " of the busiest sequence" * several
@@ -44,7 +45,7 @@ def _data(fit: Fit) -> Parts:
         yield page.figure(partial(plot.states, own), "The state over time.", size)
 
 
-def _diagnostics(fit: Fit) -> Parts:
+def _diagnostics(fit: FittedModel) -> Parts:
     if fit.converged:
         table, passed = fit.summary(), f"{fit.method} converged."
         if "r_hat" in table:
@@ -57,8 +58,8 @@ def _diagnostics(fit: Fit) -> Parts:
     yield from (page.paragraph(text, "note") for text in fit.notes)
 
 
-def _triggered(fit: Fit, seed: Seed) -> list[str]:
-    if fit._sequences.destinations is None and fit.model._links(fit.params) is None:
+def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
+    if fit._capabilities.causes is None:
         return []
     if not fit._sequences.num_events:
         return []
@@ -67,7 +68,7 @@ def _triggered(fit: Fit, seed: Seed) -> list[str]:
     return [f"Earlier events caused {share:.0%} of the events. The rest are background."]
 
 
-def _estimates(fit: Fit, seed: Seed, false_discovery_rate: float | None) -> Parts:
+def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None) -> Parts:
     between_types = fit._sequences.destinations is None
     lines = _triggered(fit, seed) + words.stability(fit)
     yield page.bullets(lines + (words.links(fit) if between_types else []))
@@ -108,7 +109,7 @@ def _verdicts(found: Residuals, which: str) -> Parts:
         )
 
 
-def _checks(fit: Fit, held_out: EventData | None, seed: Seed) -> Parts:
+def _checks(fit: FittedModel, held_out: EventData | None, seed: Seed) -> Parts:
     found = fit.residuals(seed=seed)
     if found.tested.any():
         yield from _verdicts(found, "fitted")
@@ -136,7 +137,7 @@ def _checks(fit: Fit, held_out: EventData | None, seed: Seed) -> Parts:
         yield page.table(compare({"this fit": fit}, held_out, seed=seed))
 
 
-def _forecast(fit: Fit, held_out: EventData | None, horizon: Any, seed: Seed) -> Parts:
+def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: Seed) -> Parts:
     own = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
     whole = own._with_history()
     span = (whole.end - whole.start) / 10 if horizon is None else length_of(horizon, own)
@@ -173,7 +174,7 @@ def _collect(parts: Callable[[], Parts]) -> list[str]:
 
 
 def write_report(
-    fit: Fit,
+    fit: FittedModel,
     path: FilePath,
     held_out: EventData | None,
     horizon: Any,

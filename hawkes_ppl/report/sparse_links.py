@@ -10,10 +10,10 @@ from hawkes_ppl import plot
 from hawkes_ppl.analysis.link_selection import describe_rule, rank_links
 from hawkes_ppl.plot.links import matrix_size
 from hawkes_ppl.report import page
-from hawkes_ppl.results import Fit
+from hawkes_ppl.results.fitted_model import FittedModel
 
 
-def section(fit: Fit, false_discovery_rate: float | None) -> Iterator[str]:
+def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[str]:
     """Yield the selection in words, the picture of the probabilities, and the selected links."""
     if not fit._has_link_probabilities:
         return
@@ -46,7 +46,7 @@ def section(fit: Fit, false_discovery_rate: float | None) -> Iterator[str]:
         yield page.table(_table(fit, selected))
 
 
-def _table(fit: Fit, selected: np.ndarray) -> pd.DataFrame:
+def _table(fit: FittedModel, selected: np.ndarray) -> pd.DataFrame:
     probabilities, draws = fit.link_probabilities, fit._branching_draws
     order, rows, names = rank_links(probabilities, fit.params["branching"]), [], []
     for flat in order[selected.ravel()[order]]:

@@ -4,13 +4,13 @@ import numpy as np
 
 from hawkes_ppl.models.parameters import each_draw
 from hawkes_ppl.report.page import number
-from hawkes_ppl.results import Fit
+from hawkes_ppl.results.fitted_model import FittedModel
 
 _MOST_LINKS = 8
 _DRAWS = 4000
 
 
-def length(value: float, fit: Fit) -> str:
+def length(value: float, fit: FittedModel) -> str:
     """In the user's unit, and on the clock too where that is easier to read."""
     unit, clock = fit._sequences.unit, fit._sequences.items[0]._clock
     shown = f"{number(value)} {unit}s" if unit else f"{number(value)} units of time"
@@ -32,7 +32,7 @@ def _interval(values: np.ndarray) -> str:
     return f" (95% interval {number(low, 2)} to {number(high, 2)})" if len(values) > 1 else ""
 
 
-def _link(fit: Fit, place: tuple[int, ...]) -> tuple[str, str, str]:
+def _link(fit: FittedModel, place: tuple[int, ...]) -> tuple[str, str, str]:
     *state, target, source = place
     states = fit._sequences.state_labels
     names = [
@@ -41,7 +41,7 @@ def _link(fit: Fit, place: tuple[int, ...]) -> tuple[str, str, str]:
     return f"In the state “{states[state[0]]}”, each" if state and states else "Each", *names  # type: ignore[return-value]
 
 
-def _may_be_absent(fit: Fit, drawn: np.ndarray, place: tuple[int, ...]) -> bool:
+def _may_be_absent(fit: FittedModel, drawn: np.ndarray, place: tuple[int, ...]) -> bool:
     """A prior keeps every draw above 0, so a posterior counts if its interval comes near that."""
     if fit._sampled:
         return bool(np.quantile(drawn, 0.025) < drawn.mean() / 5)
@@ -49,16 +49,16 @@ def _may_be_absent(fit: Fit, drawn: np.ndarray, place: tuple[int, ...]) -> bool:
     return known and bool(drawn[0] < 2 * fit.standard_errors["branching"][place])
 
 
-def links(fit: Fit) -> list[str]:
+def links(fit: FittedModel) -> list[str]:
     """A sentence for each of the strongest links between types."""
-    found = fit.model._links(fit.params)
-    if found is None:
+    if (summary := fit._capabilities.link_summary) is None:
         return _shapes(fit)
+    found = summary(fit.params)
     if fit._has_link_probabilities:
         return _probable_links(fit, *found)
     strongest = np.argsort(-found[0], axis=None)[:_MOST_LINKS]
-    draws = (fit.model._links(own) for own in each_draw(fit._some_draws(_DRAWS, fit._sequences)))
-    strengths, lines = np.array([own[0].ravel()[strongest] for own in draws if own]), []
+    draws = map(summary, each_draw(fit._some_draws(_DRAWS, fit._sequences)))
+    strengths, lines = np.array([own[0].ravel()[strongest] for own in draws]), []
     for flat, drawn in zip(strongest, strengths.T, strict=True):
         place = tuple(map(int, np.unravel_index(flat, found[0].shape)))
         (each, source, target), size = _link(fit, place), number(found[0][place], 2)
@@ -78,7 +78,7 @@ def links(fit: Fit) -> list[str]:
     return lines or ["No type of event excites another, or itself, to any extent."]
 
 
-def _probable_links(fit: Fit, branching: np.ndarray, half_lives: np.ndarray) -> list[str]:
+def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndarray) -> list[str]:
     """Return a sentence for each of the strongest links whose probability is over one half."""
     places, lines = map(tuple, np.argwhere(fit._selected_links(None))), []
     for place in sorted(places, key=lambda place: -branching[place])[:_MOST_LINKS]:
@@ -93,7 +93,7 @@ def _probable_links(fit: Fit, branching: np.ndarray, half_lives: np.ndarray) -> 
     return lines or ["No link has a probability over one half."]
 
 
-def _shapes(fit: Fit) -> list[str]:
+def _shapes(fit: FittedModel) -> list[str]:
     """Where influences may be negative, and have any shape."""
     lags = np.linspace(0, fit.model.memory(fit.params), 1001)[1:]
     curves, lines = fit.model.influence(fit.params, lags), []
@@ -110,7 +110,7 @@ def _shapes(fit: Fit) -> list[str]:
     return lines
 
 
-def stability(fit: Fit) -> list[str]:
+def stability(fit: FittedModel) -> list[str]:
     """What the spectral radius means."""
     if fit.spectral_radius is None:
         return []

@@ -10,7 +10,7 @@ from hawkes_ppl.errors import check_count, listing, warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.numerics.precision import Seed
-from hawkes_ppl.results.result import Fit
+from hawkes_ppl.results.fitted_model import FittedModel
 
 _FILTERS = 16
 
@@ -29,11 +29,11 @@ def _same(one: Sequences, other: Sequences) -> bool:
     return alike and all(map(np.array_equal, ours, theirs))
 
 
-def _check(fits: Mapping[Hashable, Fit], held_out: Sequences) -> None:
+def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
     if (
         not isinstance(fits, Mapping)
         or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
+        or not all(isinstance(f, FittedModel) for f in fits.values())
     ):
         raise TypeError("compare takes a dict of fits by name, such as {'exponential': fit}.")
     (name, first), *others = fits.items()
@@ -42,7 +42,7 @@ def _check(fits: Mapping[Hashable, Fit], held_out: Sequences) -> None:
             f"{listing(odd)} and {name!r} were fitted to different data, so their scores would not "
             "compare the models. Fit them all to the same events, window and unit."
         )
-    if len({fit.model._streams(fit._sequences)[1].nlevels for fit in fits.values()}) > 1:
+    if len({fit.model._counting_processes(fit._sequences)[1].nlevels for fit in fits.values()}) > 1:
         raise ValueError(
             "A graph model scores each event's destination too, and the others do not, so their "
             "log-likelihoods do not compare. Compare graph models with each other."
@@ -57,7 +57,11 @@ def _check(fits: Mapping[Hashable, Fit], held_out: Sequences) -> None:
 
 
 def compare(
-    fits: Mapping[Hashable, Fit], held_out: EventData, *, num_draws: int = 100, seed: Seed = 0
+    fits: Mapping[Hashable, FittedModel],
+    held_out: EventData,
+    *,
+    num_draws: int = 100,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
     """Rank fits to the same data by how well they predict other events. The best comes first.
 
@@ -82,11 +86,11 @@ def compare(
     given, count = Sequences(held_out), check_count("num_draws", num_draws)
     _check(fits, given)
     aligned = {name: fit._align(held_out) for name, fit in fits.items()}
-    filtered = any(model._has_missing(sequences) for model, _, sequences in aligned.values())
-    cuts, parts = scores.cut(given, filtered), {}
+    latent = {name: x[0]._capabilities(x[2]).latent for name, x in aligned.items()}
+    cuts, parts = scores.cut(given, any(latent.values())), {}
     for name, fit in fits.items():
         model, _, sequences = aligned[name]
-        if model._has_missing(sequences):
+        if latent[name]:
             draws = fit._some_draws(min(count, _FILTERS), sequences, repeat=True)
         else:
             draws = fit._some_draws(count, sequences)

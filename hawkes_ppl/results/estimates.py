@@ -11,11 +11,12 @@ from jaxtyping import Bool, Float
 from hawkes_ppl.analysis.link_selection import select_links
 from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.parameter_space import check_gaps
+from hawkes_ppl.models.capabilities import Capabilities, EdgeModel, Messages
 from hawkes_ppl.models.parameters import each_draw, select, stack
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.summary import convergence_warnings, summarise
@@ -38,13 +39,30 @@ class Estimates:
     seconds: float
     _outcome: InferenceResult = field(kw_only=True)
 
-    @cached_property
-    def _sequences(self) -> Sequences:
-        return Sequences(self.events)
+    @classmethod
+    def _of(cls, problem: Problem, events: EventData, *run: Any, result: InferenceResult) -> Self:
+        """Make the fit of a problem that is built already. Its arrays are not kept."""
+        fit = cls(problem.model, events, *run, _outcome=result)
+        vars(problem).pop("data", None)
+        object.__setattr__(fit, "_problem", problem)
+        return fit
 
     @cached_property
     def _problem(self) -> Problem:
-        return Problem(self.model, self._sequences)
+        return Problem(self.model, Sequences(self.events))
+
+    @property
+    def _sequences(self) -> Sequences:
+        return self._problem.sequences
+
+    @property
+    def _capabilities(self) -> Capabilities:
+        return self._problem.capabilities
+
+    def _for_labels(self, params: Params, labels: Labels) -> Params:
+        if not isinstance(self.model, EdgeModel):
+            return params
+        return self.model._with_new_nodes(params, self._sequences, labels)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -68,31 +86,31 @@ class Estimates:
         problem, draws = self._problem, self._outcome.draws
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
-        elif self.model._symmetric and self._sampled:
+        elif self._capabilities.invariants and self._sampled:
             flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
         elif self._has_link_probabilities:
             flat = self._mean_given_presence
         else:
             flat = draws.mean(axis=(0, 1))
-        params = problem.structure.unflatten(np.where(problem.free, flat, problem.held))
-        return self.model._complete(params, self._sequences, self._sequences.labels)
+        params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
+        return self._for_labels(params, self._sequences.labels)
 
     @cached_property
     def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
         """An absent link's kernel follows its wide prior, which would dominate a plain mean."""
-        structure, present = self._problem.structure, self._branching_draws > 0
+        layout, present = self._problem.layout, self._branching_draws > 0
         counted, means = present | ~present.any(axis=(0, 1)), {}
-        for name, draws in structure.unflatten(self._outcome.draws).items():
+        for name, draws in layout.unflatten(self._outcome.draws).items():
             dims = self._problem.parameters[name].dims
             own = name != "branching" and dims[:2] == ("target", "source")
             where = counted.reshape(counted.shape + (1,) * (len(dims) - 2)) if own else True
             means[name] = draws.mean(axis=(0, 1), where=where)
-        return structure.flatten(means)
+        return layout.flatten(means)
 
     @property
     def draws(self) -> Params:
         """Each parameter's draws, `[chain, draw, ...]`. An optimiser's estimate is one draw."""
-        return self._problem.structure.unflatten(self._outcome.draws.copy())
+        return self._problem.layout.unflatten(self._outcome.draws.copy())
 
     @property
     def standard_errors(self) -> Params:
@@ -104,13 +122,13 @@ class Estimates:
                 "has no standard errors. Use a sampler for uncertainty."
             )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
-        return self._problem.structure.unflatten(np.where(self._problem.free, errors, 0))
+        return self._problem.layout.unflatten(np.where(self._problem.free, errors, 0))
 
     @property
     def link_probabilities(self) -> Float[np.ndarray, "target source"]:
         """Each link's posterior probability, `[target, source]`: the share of the draws in which
         its branching is above 0. It needs `hp.Hawkes(links="sparse")`."""
-        if not self.model._sparse:
+        if not self._capabilities.spike_and_slab:
             raise ValueError(
                 "This fit has no link probabilities, since its prior takes every link to be "
                 'present. Fit hp.Hawkes(links="sparse").'
@@ -124,11 +142,11 @@ class Estimates:
 
     @property
     def _has_link_probabilities(self) -> bool:
-        return self.model._sparse and self._sampled
+        return self._capabilities.spike_and_slab and self._sampled
 
     @property
     def _branching_draws(self) -> Float[np.ndarray, "chain draw target source"]:
-        return self._problem.structure.unflatten(self._outcome.draws)["branching"]
+        return self._problem.layout.unflatten(self._outcome.draws)["branching"]
 
     def _selected_links(
         self, false_discovery_rate: float | None
@@ -169,22 +187,26 @@ class Estimates:
         return self._table.copy()
 
     @cached_property
-    def _faults(self) -> list[str]:
+    def _convergence_warnings(self) -> list[str]:
         chains = self.method in SAMPLERS
-        simpler = self.model._simpler(self._sequences)
         diagnosed = (
-            convergence_warnings(self._table, self._outcome.stats, simpler) if chains else []
+            convergence_warnings(self._table, self._outcome.stats, self._messages.remedy)
+            if chains
+            else []
         )
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
         )
-        return [stopped] * (not self.complete) + [*self._outcome.faults, *diagnosed]
+        return [stopped] * (not self.complete) + [*self._outcome.convergence_warnings, *diagnosed]
+
+    @cached_property
+    def _messages(self) -> Messages:
+        return self.model._messages(self.params, self._sequences)
 
     @cached_property
     def _cautions(self) -> list[str]:
-        model, sequences = self.model, self._sequences
-        return model._cautions(sequences) + model._inaccuracies(self.params, sequences)
+        return [*self._messages.warnings, *self.model._inaccuracies(self.params, self._sequences)]
 
     @property
     def complete(self) -> bool:
@@ -199,7 +221,7 @@ class Estimates:
     @property
     def converged(self) -> bool:
         """Whether the optimiser reached a maximum, or the chains pass their diagnostics."""
-        return not self._faults
+        return not self._convergence_warnings
 
     @property
     def spectral_radius(self) -> float | None:
@@ -222,18 +244,18 @@ class Estimates:
             "more. It describes this window, but long simulations from it explode. Look for a "
             "trend in the data, or use a prior that keeps the branching lower."
         )
-        return self._faults + [explosive] * (radius >= 1) + self._cautions
+        return self._convergence_warnings + [explosive] * (radius >= 1) + self._cautions
 
     @property
     def notes(self) -> list[str]:
         """What a reader of the estimates should know."""
-        notes = self.model._notes(self.params, self._sequences)
+        notes = list(self._messages.notes)
         errors = self._outcome.standard_errors
         if self.method == "vi":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
         if self.method == "mle":
             notes += penalty_notes(self._problem, self._outcome)
-        if not uses_priors(self.model, self.method) and self.model.priors:
+        if not uses_priors(self._problem, self.method) and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         if errors is not None and (count := np.isinf(errors).sum()):
             notes.append(
@@ -245,12 +267,12 @@ class Estimates:
     def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
         """Events under the fit's labels, and new ones after them if the model allows that."""
         own, model, labels = self._sequences, self.model, self._sequences.labels
-        if events is not None and model._open_labels:
+        if events is not None and isinstance(model, EdgeModel):
             known = set(labels)
             labels += tuple(label for label in Sequences(events).labels if label not in known)
         states = own.state_labels if model._sizes({})[1] else ()
         sequences = own if events is None else Sequences(events, labels, state_labels=states)
-        check_gaps(model, sequences)
+        model._check_data(sequences)
         if model._sizes({})[1] and sequences.num_states != own.num_states:
             raise ValueError(
                 "These events have states, but the fitted ones had none. Leave them out."
@@ -264,16 +286,16 @@ class Estimates:
             )
         if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
             model = model._static()
-        return model, self.model._complete(self.params, own, labels), model._recognise(sequences)
+        hierarchy, params = self._capabilities.hierarchy, self._for_labels(self.params, labels)
+        return model, params, hierarchy.match(sequences) if hierarchy else sequences
 
     def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:
         """Some draws, by their places chain after chain, for the labels of `sequences`."""
         flat = self._outcome.draws.reshape(-1, self._outcome.draws.shape[2])
         distinct, which = np.unique(places, return_inverse=True)
-        draws = self._problem.structure.unflatten(flat[distinct])
-        if self.model._open_labels:
-            own = (self._sequences, sequences.labels)
-            draws = stack(self.model._complete(params, *own) for params in each_draw(draws))
+        draws = self._problem.layout.unflatten(flat[distinct])
+        if isinstance(self.model, EdgeModel):
+            draws = stack(self._for_labels(params, sequences.labels) for params in each_draw(draws))
         return select(draws, which)
 
     def _spaced(self, count: int, repeat: bool = False) -> np.ndarray:

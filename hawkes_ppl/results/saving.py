@@ -21,9 +21,9 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
     import xarray as xr
 
     check_writable(path)
-    outcome = fit._outcome
-    run = {name: getattr(outcome, name) for name in (*RUN_FACTS, "faults")}
-    run |= {"method": fit.method, "seconds": fit.seconds}
+    result = fit._outcome
+    run = {name: getattr(result, name) for name in RUN_FACTS}
+    run |= {"faults": result.convergence_warnings, "method": fit.method, "seconds": fit.seconds}
     attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(run)}
     try:
         columns, attrs["events"] = encode_events(fit.events)
@@ -33,11 +33,11 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
         warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
     arrays = {name: (("event", "target")[: x.ndim], x) for name, x in columns.items()}
     for name, axis in RUN_ARRAYS.items():
-        if getattr(outcome, name) is not None:
-            arrays[name] = ((axis,), getattr(outcome, name))
-    if outcome.states is not None:
-        attrs["states"] = json.dumps([[x.dtype.str, x.shape] for x in outcome.states])
-        packed = b"".join(x.tobytes() for x in outcome.states)
+        if getattr(result, name) is not None:
+            arrays[name] = ((axis,), getattr(result, name))
+    if result.states is not None:
+        attrs["states"] = json.dumps([[x.dtype.str, x.shape] for x in result.states])
+        packed = b"".join(x.tobytes() for x in result.states)
         arrays["chain_states"] = (("byte",), np.frombuffer(packed, np.uint8))
     tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
     # HDF5 does not survive a full disk, so it writes to memory.

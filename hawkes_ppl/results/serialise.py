@@ -17,14 +17,13 @@ from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.dates import MIXED_OFFSETS
 from hawkes_ppl.events.events import PER_EVENT, join
 from hawkes_ppl.events.gaps import Gaps
-from hawkes_ppl.models.hawkes.baselines import Baseline
 
-_FAMILIES: dict[str, tuple[Any, type]] = {
+_FAMILIES: dict[str, tuple[Any, Any]] = {
     "law": (dist, dist.Distribution),
     "transform": (dist.transforms, dist.transforms.Transform),
     "model": (models, models.Model),
     "basis": (models, models.BetaBasis),
-    "baseline": (models, Baseline),
+    "baseline": (models, (models.Piecewise, models.Periodic, models.LogLinear)),
 }
 _KEPT_AS = {"base_distribution": "base_dist"}
 _PER_WINDOW = ("start", "end", "name", "initial_state")

@@ -27,29 +27,27 @@ def entry_names(problem: Problem) -> list[str]:
 
 
 def summarise(
-    problem: Problem, outcome: InferenceResult, params: Params | None, chains: bool
+    problem: Problem, result: InferenceResult, params: Params | None, chains: bool
 ) -> pd.DataFrame:
     """A row for each entry that was estimated. `params` is an optimiser's estimate."""
     low: np.ndarray
     high: np.ndarray
-    draws = outcome.draws[..., problem.free]
+    draws = result.draws[..., problem.free]
     names = pd.Index(entry_names(problem))[problem.free]
     if params is None:
-        if problem.model._symmetric:
-            found = problem.model._identified(
-                problem.structure.unflatten(outcome.draws), problem.sequences
-            )
+        if invariants := problem.capabilities.invariants:
+            found = invariants(problem.layout.unflatten(result.draws))
             found = {name: values for name, values in found.items() if np.ptp(values)}
             names, draws = pd.Index(found), np.stack(list(found.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-        exact = None if chains else outcome.estimate
+        exact = None if chains else result.estimate
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
-        columns |= diagnose(draws, sparse=problem.model._sparse) if chains else {}
-    elif outcome.standard_errors is None:
-        columns = {"estimate": problem.structure.flatten(params)[problem.free]}
+        columns |= diagnose(draws, sparse=problem.capabilities.spike_and_slab) if chains else {}
+    elif result.standard_errors is None:
+        columns = {"estimate": problem.layout.flatten(params)[problem.free]}
     else:
-        estimate, error = draws[0, 0], outcome.standard_errors[problem.free]
+        estimate, error = draws[0, 0], result.standard_errors[problem.free]
         support = problem.each(lambda parameter: parameter.support)[problem.free]
         low, high = estimate - _Z * error, estimate + _Z * error
         low = np.where(support == "real", low, np.maximum(low, 0))
@@ -68,22 +66,22 @@ def convergence_warnings(
     table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str
 ) -> list[str]:
     """Why draws should not be trusted, each with its remedy."""
-    faults = []
+    messages = []
     if divergences := int(np.sum(stats.get("diverging", 0))):
-        faults.append(
+        messages.append(
             f"{divergences} of {stats['diverging'].size} transitions diverged, so the draws may "
             "be biased. Pass target_accept=0.95, or narrower priors."
         )
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     if r_hat.max() >= 1.01:
-        faults.append(
+        messages.append(
             f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below 1.01: the "
             f"chains disagree. Raise num_warmup and num_samples, or {simpler}."
         )
     elif ess.min() < _LEAST_ESS:
-        faults.append(
+        messages.append(
             f"There are only {ess.min():.0f} effective draws of {ess.idxmin()}, and there should "
             f"be {_LEAST_ESS}. Raise num_samples."
         )
-    return faults
+    return messages

@@ -17,14 +17,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.inference.methods import SAMPLERS, choose_method, run_method
-from hawkes_ppl.inference.problem import Problem, Structure
+from hawkes_ppl.inference.problem import LogLikelihood, Problem
 from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model, empty_window, numbered
-from hawkes_ppl.models.ordering import from_raw
-from hawkes_ppl.models.parameter_space import held_values, resolve_priors
+from hawkes_ppl.models.layout import Layout
+from hawkes_ppl.models.links import DENSITY
 from hawkes_ppl.models.parameters import for_array, overlay
-from hawkes_ppl.models.spike_and_slab import DENSITY
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.results.summary import entry_names
@@ -71,8 +70,8 @@ class Calibration:
 
 
 @persistent_jit(static_argnums=0)
-def _draw_prior(structure: Structure, priors: dict[str, Any], key: PRNGKeyArray) -> Params:
-    shapes = {name: shape for name, shape in structure.shapes if name in priors}
+def _draw_prior(layout: Layout, priors: dict[str, Any], key: PRNGKeyArray) -> Params:
+    shapes = {name: shape for name, shape in layout.shapes if name in priors}
     keys = dict(zip(shapes, jax.random.split(key, len(shapes)), strict=True))
     return {
         name: for_array(priors[name], shape).sample(keys[name]) for name, shape in shapes.items()
@@ -84,27 +83,26 @@ def prior_draws(
 ) -> Iterator[tuple[Params, Events, int]]:
     """Parameters from the priors, events from them, and how many draws have been discarded."""
     sequences, rng, key = Sequences(window), as_generator(seed), as_key(seed)
-    structure, held = Problem(model, sequences).structure, held_values(model, sequences)
-    if model._standardised():
+    problem = Problem(model, sequences)
+    layout, fixed = problem.layout, problem.space.fixed
+    if problem.capabilities.hierarchy:
         raise ValueError("Calibration simulates single sequences, so it cannot check pooling.")
-    free = [name for name, value in held.items() if np.isnan(value).any()]
+    free = [name for name, value in fixed.items() if np.isnan(value).any()]
     if missing := [name for name in free if name not in (model.priors or {})]:
         raise ValueError(
             f"Calibration needs priors that do not come from the data, as the defaults do. "
             f"Give {listing(missing)} a prior with priors=, or a value with fixed=."
         )
-    priors = {
-        name: prior for name, prior in resolve_priors(model, sequences).items() if name in free
-    }
-    discarded, open_links = 0, np.isnan(held.get("branching", 0))
+    priors = {name: problem.priors[name] for name in free}
+    discarded, open_links = 0, np.isnan(fixed.get("branching", 0))
     for index in count():
         try:
-            drawn = jax.device_get(_draw_prior(structure, priors, jax.random.fold_in(key, index)))
+            drawn = jax.device_get(_draw_prior(layout, priors, jax.random.fold_in(key, index)))
         except NotImplementedError:
             raise ValueError("Calibration draws from the priors, so they must be proper.") from None
-        params = {name: overlay(np.asarray(drawn.get(name, 0.0)), held[name]) for name in held}
-        params = from_raw(params, {n: np.isnan(v) for n, v in held.items()}, structure.ordered, np)
-        if model._sparse:
+        params = {name: overlay(np.asarray(drawn.get(name, 0.0)), fixed[name]) for name in fixed}
+        params = layout.unflatten(problem.from_raw(layout.flatten(params)))
+        if problem.capabilities.spike_and_slab:
             absent = open_links & (rng.random(open_links.shape) >= params[DENSITY])
             params["branching"] = np.where(absent, 0, params["branching"])
         try:
@@ -121,8 +119,8 @@ def prior_draws(
 
 
 @persistent_jit(static_argnums=0)
-def _log_likelihoods(structure: Structure, flats: Array, data: Any) -> Float[Array, " draws"]:
-    return jax.lax.map(lambda flat: structure.terms(flat, data).sum(), flats)
+def _log_likelihoods(likelihood: LogLikelihood, flats: Array, data: Any) -> Float[Array, " draws"]:
+    return jax.lax.map(lambda flat: likelihood.terms(flat, data).sum(), flats)
 
 
 def _rank(truth: float, draws: Float[np.ndarray, " draws"], rng: np.random.Generator) -> int:
@@ -176,14 +174,12 @@ def calibrate(
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
-            outcome = run_method(problem, method, None, seed=own_seed, **settings, **options)
-            flats = np.vstack(
-                [problem.structure.flatten(params), outcome.draws[0, thin - 1 :: thin]]
-            )
+            result = run_method(problem, method, None, seed=own_seed, **settings, **options)
+            flats = np.vstack([problem.layout.flatten(params), result.draws[0, thin - 1 :: thin]])
             names = np.array(entry_names(problem))[problem.free]
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))
             if not problem.has_missing:
-                found = _log_likelihoods(problem.structure, flats, problem.data)
+                found = _log_likelihoods(problem.likelihood, flats, problem.data)
                 values["log_likelihood"] = np.asarray(found)
             ties = as_generator(own_seed)
             rows.append({name: _rank(value[0], value[1:], ties) for name, value in values.items()})

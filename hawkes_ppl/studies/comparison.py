@@ -10,11 +10,12 @@ import pandas as pd
 
 from hawkes_ppl.errors import FitWarning, check_choice, warn
 from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.fitting.result import Fit
+from hawkes_ppl.fitting.run import fit
 from hawkes_ppl.inference.mcmc.diagnostics import diagnose
 from hawkes_ppl.inference.methods import SAMPLERS
 from hawkes_ppl.models import Model
 from hawkes_ppl.models.functions import check_model
-from hawkes_ppl.results import Fit, fit
 
 _FALSE_ALARM = 0.001
 _MOST_R_HAT = 1.1

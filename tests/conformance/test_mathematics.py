@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
 from tests.zoo import CASES, CLOSED, events_of, slow_but, true_fit
 
@@ -27,7 +26,7 @@ def integrated(name, events):
 @every_model
 def test_the_likelihood_and_the_residuals_follow_from_the_intensity(name):
     fit = true_fit(name, 40.0)
-    events, streams = fit.events, fit.model._streams(hp.models.Sequences(fit.events))[0]
+    events, streams = fit.events, fit.model._counting_processes(hp.models.Sequences(fit.events))[0]
     rows, spent = np.arange(len(events)), integrated(name, events)
     rates = hp.intensity(*CASES[name], events, events.times)[rows, streams]
     assert_allclose(fit.log_likelihood(), np.log(rates).sum() - spent[-1].sum(), rtol=1e-5)
@@ -46,14 +45,17 @@ def test_simulated_events_have_unit_exponential_residuals(name):
 def test_the_derivatives_match_finite_differences(name):
     model, params = CASES[name]
     problem = Problem(model, hp.models.Sequences(events_of(name, 40.0).split(0.2)[1]))
-    structure, data = problem.structure, problem.data
-    flat = structure.flatten(params)
-    both = jax.jit(jax.value_and_grad(lambda x: structure.terms(x, data).sum()))
+    layout, data = problem.layout, problem.data
+    flat = layout.flatten(params)
+    both = jax.jit(jax.value_and_grad(lambda x: problem.likelihood.terms(x, data).sum()))
     moves = problem.each(lambda parameter: parameter.support != "simplex")
     step = 1e-5 * flat * np.random.default_rng(0).standard_normal(len(flat)) * moves
     (_, slope), (up, slope_up), (down, slope_down) = (both(flat + k * step) for k in (0, 1, -1))
     assert_allclose(slope @ step, (up - down) / 2, rtol=1e-5)
     if problem.has_hessian:
-        hessian, own = _derivatives(structure, flat, data).hessian, step[problem.slots]
+        hessian, own = (
+            problem.likelihood.derivatives(flat, problem.free, data).hessian,
+            step[problem.slots],
+        )
         bend = np.einsum("ti,tij,tj->", own, hessian, own)
         assert_allclose(bend, (slope_up - slope_down) @ step / 2, rtol=1e-5)

@@ -6,7 +6,8 @@ mean before and after them.
 """
 
 import functools
-from itertools import islice
+from contextlib import suppress
+from itertools import count, islice
 
 import jax
 import numpy as np
@@ -15,9 +16,11 @@ import pandas as pd
 from scipy import stats
 
 import hawkes_ppl as hp
+from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.studies.calibration import prior_draws
+from tests import parts
 
 REPLICATIONS = 2000
 LEVEL = 0.001
@@ -85,14 +88,29 @@ MODELS |= {
 }
 
 
+MODELS |= parts.MODELS
+
+
+def draws_of_pair(case):
+    for seed in count():
+        with suppress(TooManyEventsError):
+            params, sequences = parts.draw(case, seed, 5)
+            yield params, sequences if sequences[1:] else sequences[0], 0
+
+
 @functools.cache
 def joint_draws(case):
     """Short windows, so that priors and borders matter. Discarding large data keeps the law."""
     has_states = "transition" in MODELS[case].priors
     states = {"state_labels": [0, 1], "initial_state": 0} if has_states else {}
     window = hp.Events([], start=0, end=5, labels=range(3 if "sparse" in case else 2), **states)
-    draws = list(islice(prior_draws(MODELS[case], window, 0, 200, True), REPLICATIONS))
-    seen = [events._replace(jumps=None) if case == "latent" else events for _, events, _ in draws]
+    each = (
+        draws_of_pair(case)
+        if case in parts.PAIRS
+        else prior_draws(MODELS[case], window, 0, 200, True)
+    )
+    draws = list(islice(each, REPLICATIONS))
+    seen = [events._replace(jumps=None) if "latent" in case else events for _, events, _ in draws]
     return [(p, events, Sequences(e)) for (p, events, _), e in zip(draws, seen, strict=True)]
 
 
@@ -112,7 +130,7 @@ def smallest_p_value(case, move, counts=None):
         flats = np.array(flats) + 0.02 * ("sparse" in case)  # for absent links
         return np.log(flats, out=flats, where=~real & problem.free)[:, problem.free]
 
-    before = logarithms([problem.structure.flatten(params) for params, *_ in draws])
+    before = logarithms([problem.layout.flatten(params) for params, *_ in draws])
     after = logarithms([np.asarray(move(k, *draw)) for k, draw in enumerate(draws)])
     assert np.corrcoef(before.T, after.T).diagonal(before.shape[1]).max() < 0.95  # it does move
     counts = np.log1p(counts or [sequences.counts for *_, sequences in draws])

@@ -11,19 +11,21 @@ from hawkes_ppl.inference.mcmc.collapsed import adaptation, link_blocks, posteri
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.linear.pooling import gibbs as pooled
+from tests import parts
 from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 LONG = ["not conjugate", "observed", "sparse", "sparse, not conjugate", "piecewise", "covariates"]
-LONG += ["power law by pair", "states"]
+LONG += ["power law by pair", "states", *parts.fitted_by("collapsed")]
 
 
 def tuning_of(problem, sampler, case):
     """Proposals that follow the prior, but off centre, so that their densities matter."""
     rng, free = np.random.default_rng(0), problem.free
     guide = initial(problem, sampler.posterior, 1, rng, False, search=False)[1].guide
-    flats = np.array([problem.structure.flatten(params) for params, *_ in joint_draws(case)[:400]])
+    flats = np.array([problem.layout.flatten(params) for params, *_ in joint_draws(case)[:400]])
     sample = adaptation.Sample.of(sampler.posterior, flats)
     shifted = sampler.posterior.priors.bounds.constrain(sample.coordinates + 0.2, np)
     flats = np.where(sample.movable, shifted, flats)
@@ -44,7 +46,7 @@ def tuning_of(problem, sampler, case):
 def p_value(case, monkeypatch):
     # The Laplace block must have entries to move, however wide the priors are.
     monkeypatch.setattr(adaptation, "WELL_DETERMINED", 2.5 if "conjugate" in case else 0.7)
-    model, room = MODELS[case], max(len(events) for _, events, _ in joint_draws(case))
+    model, room = MODELS[case], max(sequences.num_events for *_, sequences in joint_draws(case))
     problem = Problem(model, Sequences(joint_draws(case)[0][1], _room=room))
     template = Collapsed.of(problem)
     tuning, rates = jax.device_put(tuning_of(problem, template, case)), []
@@ -62,8 +64,9 @@ def p_value(case, monkeypatch):
     def move(index, params, events, _):
         links = model._by_link(Sequences(events, _room=room))
         own = dataclasses.replace(template.posterior, targets=links.targets, data=links.data)
-        sampler = Collapsed(own, dataclasses.replace(template.others, data=links.others.data))
-        state = first_state(problem.structure.flatten(params), tuning, own.num_targets)
+        others = dataclasses.replace(template.others, data=links.others.data)
+        sampler = dataclasses.replace(template, posterior=own, others=others)
+        state = first_state(problem.layout.flatten(params), tuning, own.num_targets)
         flat, accepted = jax.device_get(advance(sampler, state, index))
         rates.append(accepted)
         return flat
@@ -99,3 +102,12 @@ def test_the_test_fails_if_births_have_the_wrong_odds(monkeypatch):
 
     monkeypatch.setattr(link_blocks, "logit", logit)
     assert p_value("sparse", monkeypatch) < LEVEL
+
+
+@pytest.mark.long
+def test_the_test_fails_if_the_factors_forget_their_spread(monkeypatch):
+    right = pooled.log_prior_ratio
+    monkeypatch.setattr(pooled, "log_prior_ratio", lambda *given: 0.8 * right(*given))
+    jax.clear_caches()
+    assert p_value("piecewise or periodic baseline with pooled sequences", monkeypatch) < LEVEL
+    jax.clear_caches()

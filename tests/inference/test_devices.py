@@ -53,7 +53,7 @@ from hawkes_ppl.inference.problem import Problem
 jax.config.update("jax_enable_x64", True)
 events = hp.Events(np.arange(6000) / 7, np.arange(6000) % 3)
 problem = Problem(hp.Hawkes(), hp.models.Sequences(events), placement=Placement.of(shard=True))
-slope = jax.jit(jax.value_and_grad(lambda *x: problem.structure.terms(*x).sum()))
+slope = jax.jit(jax.value_and_grad(lambda *x: problem.likelihood.terms(*x).sum()))
 jax.export.export(slope, platforms=["cuda"])(problem.starts()[0], problem.data)
 print(slope.lower(problem.starts()[0], problem.data).compile().as_text())
 """

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.marked import gibbs as marked
+from hawkes_ppl.models.linear.marks.gamma_jumps import gibbs as marked
 from tests import oracles
 from tests.oracles import MARKED, TWO_TYPES
 
@@ -103,7 +103,7 @@ def test_the_collapsed_likelihood_matches_the_negative_binomial_with_large_famil
     times = np.r_[0, np.linspace(1, 1.1, 150), np.linspace(2, 90, 40)]
     events = hp.Events(times, np.arange(len(times)) % 2, end=90.5)
     scheme = hp.MarkedHawkes().gibbs_scheme(Sequences(events))
-    data, sources = jax.device_put(scheme.data), scheme.data.layout.sources
+    data, sources = jax.device_put(scheme.data), scheme.data.events.sources
     log_jumps = np.tile(np.where(sources.event == 2, 12.0, 0.0), (2, 1))  # the first event's
     draw = jax.jit(marked._draw_parents)
     found = draw(jax.random.key(0), MARKED, {"log_jumps": log_jumps}, data)

@@ -55,11 +55,11 @@ def test_em_never_lowers_the_likelihood_and_keeps_jumps_below_decays(model, floa
     sequences = Sequences([small_graph(model), small_graph(model, 1).split(at=1.0)[1]])
     problem = Problem(model, sequences)
     path = list(islice(em_path(problem, problem.starts()[0]), 60))
-    values, params = [terms.sum() for _, terms in path], problem.structure.unflatten(path[-1][0])
+    values, params = [terms.sum() for _, terms in path], problem.layout.unflatten(path[-1][0])
     assert np.diff(values).min() > -1e-9
     assert values[-1] > values[0] + 5
     assert values[-1] == pytest.approx(hp.log_likelihood(model, params, sequences.items))
-    assert all(np.all(params[low] < params[high]) for high, low in problem.structure.ordered)
+    assert all(np.all(params[low] < params[high]) for high, low in problem.layout.ordered)
 
 
 def test_a_fixed_decay_still_bounds_its_jump():

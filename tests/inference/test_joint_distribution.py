@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 from scipy import special
 
+import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.mcmc import independence, nuts, updates
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import Posterior
-from hawkes_ppl.models.marked.likelihood import stream_with_origins
 from hawkes_ppl.numerics.event_index import SortedEvents
+from tests import parts
 from tests.inference.joint_law import (
     LEVEL,
     MODELS,
@@ -38,13 +39,13 @@ def gibbs_data(case, index):
 
 
 def true_log_jumps(events):
-    sources = SortedEvents(stream_with_origins(Sequences(events))).sources()
+    sources = SortedEvents(hp.MarkedHawkes()._parts.table(Sequences(events))).sources()
     return np.log(np.where(sources.event >= 0, sources.weight, 1)), sources
 
 
 def sweep_p_value(case, sweep):
     def move(index, params, events, sequences):
-        latent = {"log_jumps": true_log_jumps(events)[0]} if case == "latent" else {}
+        latent = {"log_jumps": true_log_jumps(events)[0]} if "latent" in case else {}
         sampler = dataclasses.replace(sweep, data=gibbs_data(case, index))
         return advance(sampler, GibbsState(params, latent), index, 8)
 
@@ -65,6 +66,12 @@ def sweep_of(case, blocks=None, metropolis=False):
 )
 def test_sweeps_keep_the_joint_law(case, metropolis):
     assert sweep_p_value(case, sweep_of(case, metropolis=metropolis)) > LEVEL
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["covariates", *(x for x in parts.PAIRS if "jumps" in x)])
+def test_sweeps_keep_the_joint_law_under_a_varying_baseline(case):
+    assert sweep_p_value(case, sweep_of(case)) > LEVEL
 
 
 @pytest.mark.long
@@ -126,7 +133,7 @@ def test_nuts_keeps_the_joint_law(case):
             )
             real = (sources.event >= 0) & (sources.type < 2)
             latents = {"standard_jumps": np.where(real, standard, rng.normal(size=standard.shape))}
-        position = np.asarray(posterior.unconstrain_all(problem.structure.flatten(params)))
+        position = np.asarray(posterior.unconstrain_all(problem.layout.flatten(params)))
         variances = np.full(problem.free.sum(), 0.16)
         state = nuts._state(posterior, position[problem.free], latents, variances, np.log(0.3))
         return advance(nuts._Nuts(posterior, 0.8), state, index, 1)
@@ -157,7 +164,7 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
             kind(posterior),
             independence._State(None, np.full(size, -0.2), np.full(size, 1.1)),
         )
-        position = posterior.unconstrain_all(problem.structure.flatten(params))
+        position = posterior.unconstrain_all(problem.layout.flatten(params))
         point = weigh(sampler, state, (np.asarray(position)[problem.free] + 0.2) / 1.1)
         return advance(sampler, state._replace(point=point), index, 8)
 

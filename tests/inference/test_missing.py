@@ -13,9 +13,8 @@ import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.hawkes.missing import start
-from hawkes_ppl.models.hawkes.missing.buffer import Buffer
-from hawkes_ppl.models.parameter_space import resolve_params
+from hawkes_ppl.models.linear.latent import initial
+from hawkes_ppl.models.linear.latent.buffer import Buffer
 from tests import oracles
 from tests.missing_oracles import known_problem
 
@@ -152,9 +151,11 @@ def test_a_buffer_that_overflows_is_enlarged_and_gives_the_same_draws(method, mo
         lengths = {"num_chains": 2, "num_samples": 64, "num_warmup": 0}
         return hp.impute(*KERNELS["exponential"], SMALL, method=method, **lengths)
 
-    monkeypatch.setattr(start, "forebears", lambda *given: start.NOTHING)
+    monkeypatch.setattr(initial, "initial_ancestors", lambda *given: initial.NOTHING)
     roomy = draw()
-    monkeypatch.setattr(start, "buffer_for", lambda *given: Buffer.holding(*start.NOTHING, 10, 40))
+    monkeypatch.setattr(
+        initial, "buffer_for", lambda *given: Buffer.holding(*initial.NOTHING, 10, 40)
+    )
     tight = draw()
     assert roomy.counts.sum(axis=1).max() > 10
     assert_array_equal(tight.counts, roomy.counts)
@@ -203,7 +204,7 @@ def test_importance_weights_that_collapse_warn(patchy):
 @pytest.mark.slow
 def test_residuals_across_gaps_are_uniform_and_held_out_scores_add_up(patchy):
     found = residuals(
-        SHARED, resolve_params(SHARED, PARAMS, Sequences(patchy)), Sequences(patchy), 0, 64
+        SHARED, SHARED._parameter_space(Sequences(patchy)).resolve(PARAMS), Sequences(patchy), 0, 64
     )
     assert found.summary()["ks_p_value"].min() > 0.001
     assert found.standard_errors.max() > 0
@@ -296,8 +297,8 @@ def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
             (lambda e, m=m: hp.fit(SHARED, e, method=m), "Use 'gibbs', 'mcem'")
             for m in ("nuts", "mle", "em", "adam")
         ),
-        (lambda e: hp.fit(hp.MarkedHawkes(), e), "would take for stretches with no events"),
-        (lambda e: hp.fit(hp.SwitchingHawkes(), e), "would take for stretches with no events"),
+        (lambda e: hp.fit(hp.MarkedHawkes(), e), "No model has both latent jumps and gaps"),
+        (lambda e: hp.fit(hp.SwitchingHawkes(), e), "would take for intervals with no events"),
         (lambda e: hp.intensity(SHARED, PARAMS, e, [1.0]), "hp.impute"),
         (lambda e: SHARED.distribution(PARAMS, e), "not observed"),
         (lambda e: hp.fit(SHARED, e.split(0.5)[1]), "scored but not fitted"),

@@ -13,9 +13,10 @@ import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.hawkes.missing import gibbs
-from hawkes_ppl.models.hawkes.missing.buffer import Buffer
-from hawkes_ppl.models.hawkes.missing.regrow import regrow
+from hawkes_ppl.models.linear.latent import gibbs
+from hawkes_ppl.models.linear.latent.buffer import Buffer
+from hawkes_ppl.models.linear.latent.clusters import resample_clusters
+from tests import parts
 from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
 from tests.inference.test_missing import KERNELS
 
@@ -34,7 +35,8 @@ MODELS["power law"] = hp.Hawkes(
 def advance(sweep, params, buffer, index):
     """The true missing events, with parents from their conditional, are a draw of the latents."""
     first, *keys = jax.random.split(jax.random.key(index), 9)
-    latent = sweep.steps[1].block.draw(first, params, {"missing": buffer}, sweep.data)
+    parents = next(step.block for step in sweep.steps if step.block.name == "parents")
+    latent = parents.draw(first, params, {"missing": buffer}, sweep.data)
     state = GibbsState(params, {"missing": latent["missing"]})
     state, draws = jax.lax.scan(
         lambda s, key: sweep.step(key, s, False), state, jax.numpy.stack(keys)
@@ -42,13 +44,13 @@ def advance(sweep, params, buffer, index):
     return draws.flat[-1], state.latent["missing"].overflow
 
 
-def sweep_p_value(case, hidden, change=lambda steps: steps):
+def sweep_p_value(case, hidden, change=lambda steps: steps, gaps=GAPS):
     model = dataclasses.replace(MODELS[case], hidden=hidden)
 
     def observe(events):
         if hidden:
             events = hp.Events(events.times[events.types == 0], start=0, end=5, labels=[0])
-        return Sequences(events.hide({k: GAPS[k] for k in events.labels}), _room=200)
+        return Sequences(events.hide({k: gaps.get(k, []) for k in events.labels}), _room=200)
 
     observed = [observe(events) for _, events, _ in joint_draws(case)]
     sweep = Sweep.of(Problem(model, observed[0]), None)
@@ -56,12 +58,12 @@ def sweep_p_value(case, hidden, change=lambda steps: steps):
 
     def move(index, params, events, _):
         seen = observed[index]
-        lost, scene = ~np.isin(events.times, seen.times), model.gibbs_scheme(seen).data.scene
+        lost, arrays = ~np.isin(events.times, seen.times), model.gibbs_scheme(seen).data.observed
         for room in (128, 4096):
             buffer = Buffer.holding(
                 events.times[lost][:room], events.types[lost][:room], room, 2 * room + 512
             )
-            sampler = dataclasses.replace(sweep, data=sweep.data._replace(scene=scene))
+            sampler = dataclasses.replace(sweep, data=sweep.data._replace(observed=arrays))
             flat, overflow = advance(sampler, params, buffer, index)
             if not overflow and lost.sum() <= room:
                 return flat
@@ -78,8 +80,22 @@ def test_the_joint_sampler_keeps_the_joint_law(case, hidden):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("case", [case for case in parts.PAIRS if "gaps" in case])
+def test_the_joint_sampler_keeps_the_joint_law_with_each_other_part(case):
+    assert sweep_p_value(case, hidden=int("periodic" in case)) > LEVEL
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", [case for case in parts.PAIRS if "baseline with power" in case])
+def test_with_nothing_missing_it_keeps_the_joint_law_of_a_power_law_and_a_varying_baseline(case):
+    assert sweep_p_value(case, hidden=0, gaps={}) > LEVEL
+
+
+@pytest.mark.long
 def test_the_test_fails_if_clusters_that_would_be_seen_are_kept(monkeypatch):
-    monkeypatch.setattr(gibbs, "regrow", lambda *given, prune: regrow(*given, False))
+    monkeypatch.setattr(
+        gibbs, "resample_clusters", lambda *given, prune: resample_clusters(*given, False)
+    )
 
     def retraced(steps):
         block = dataclasses.replace(steps[0].block, draw=functools.partial(steps[0].block.draw))

@@ -66,3 +66,64 @@ def test_the_default_sampler_finds_the_conjugate_posterior(model):
 def test_a_missing_feature_is_named():
     with pytest.raises(NotImplementedError, match="Poisson has no simulator"):
         hp.simulate(Poisson(), {"rate": 1.0}, end=1)
+
+
+class Shares(Poisson):
+    """A total rate, which probabilities share out among the types."""
+
+    def parameters(self, sequences):
+        shares = hp.models.Parameter(("type",), (len(sequences.labels),), "simplex")
+        return {"total": hp.models.Parameter((), ()), "shares": shares}
+
+    def default_priors(self, sequences):
+        return {"total": dist.Gamma(2.0, 3.0), "shares": dist.Dirichlet(np.array([1.0, 5.0, 0.5]))}
+
+    def starts(self, sequences, rng):
+        return [{"total": 1.0, "shares": 1 / 3}]
+
+    def log_likelihood(self, params, data):
+        return super().log_likelihood({"rate": params["total"] * params["shares"]}, data)
+
+
+COUNTS = np.array([9, 16, 5])
+THREE_TYPES = hp.Events(np.linspace(0, 10, 30), np.repeat(range(3), COUNTS))
+
+
+@pytest.mark.parametrize("method", ["mle", "adam"])
+def test_optimisers_find_the_shares_of_the_counts_with_their_binomial_errors(method):
+    fit, shares = hp.fit(Shares(), THREE_TYPES, method=method), COUNTS / 30
+    assert_allclose(fit.params["shares"], shares, rtol=1e-4)
+    assert_allclose(fit.standard_errors["shares"], np.sqrt(shares * (1 - shares) / 30), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "imh"])
+def test_samplers_find_the_dirichlet_posterior_of_probabilities(method):
+    draws = hp.fit(Shares(), THREE_TYPES, method=method).extend(500).draws["shares"]
+    shape = COUNTS + np.array([1.0, 5.0, 0.5])
+    assert_allclose(draws.sum(axis=-1), 1)
+    for power, expected in ((1, shape / 36.5), (2, shape * (shape + 1) / (36.5 * 37.5))):
+        mean, error = oracles.mean_and_error(draws**power)
+        assert np.all(np.abs(mean - expected) < 4 * error)
+
+
+def test_newtons_method_keeps_a_parameter_above_another():
+    class Ordered(Poisson):
+        def parameters(self, sequences):
+            excess = {"above": "low", "limits": (1e-9, 1e9)}
+            return {
+                "high": hp.models.Parameter((), (), **excess),
+                "low": hp.models.Parameter((), ()),
+            }
+
+        def starts(self, sequences, rng):
+            return [{"high": 2.0, "low": 1.0}]
+
+        def log_likelihood(self, params, data):
+            return super().log_likelihood(
+                {"rate": jnp.stack([params["high"], params["low"]])}, data
+            )
+
+    # The counts are 9 and 16, so the constraint binds, and both rates are the pooled one.
+    params = hp.fit(Ordered(), EVENTS, method="mle").params
+    assert_allclose([params["high"], params["low"]], 1.25, rtol=1e-4)

@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.parameter_space import resolve_params
 from tests.zoo import LINEAR, fit_at
 
 TABLE = pd.DataFrame({"a": [0.0, 1, -1, 2], "b": [1.0, 0, 0, 3]}, [0, 3.0, 11, 17])
@@ -64,7 +62,7 @@ def test_likelihood_intensity_and_residuals_match_the_definition(name):
     sequences = hp.models.Sequences(EVENTS)
     with jax.enable_x64(True):
         assert_allclose(
-            model.compensator(resolve_params(model, params, sequences), sequences), spent
+            model.compensator(model._parameter_space(sequences).resolve(params), sequences), spent
         )
 
 
@@ -72,13 +70,14 @@ def test_likelihood_intensity_and_residuals_match_the_definition(name):
 def test_hand_written_derivatives_match_finite_differences(name, decay):
     baseline, own, _ = SHAPES[name]
     problem = Problem(hp.Hawkes(decay=decay, baseline=baseline), hp.models.Sequences(EVENTS))
-    flat = problem.structure.flatten(LINEAR | own | {"decay": 1.5})
+    flat = problem.layout.flatten(LINEAR | own | {"decay": 1.5})
     with jax.enable_x64(True):
-        _, gradient, hessian = _derivatives(problem.structure, flat, problem.data)
+        _, gradient, hessian = problem.likelihood.derivatives(flat, problem.free, problem.data)
         for k in range(problem.slots.shape[1]):
             step = 1e-6 * np.isin(np.arange(len(flat)), problem.slots[:, k])
             up, down = (
-                _derivatives(problem.structure, flat + s, problem.data) for s in (step, -step)
+                problem.likelihood.derivatives(flat + s, problem.free, problem.data)
+                for s in (step, -step)
             )
             assert_allclose((up[0] - down[0]) / 2e-6, gradient[:, k], rtol=1e-5, atol=1e-7)
             assert_allclose((up[1] - down[1]) / 2e-6, hessian[:, k], rtol=1e-5, atol=1e-6)
@@ -100,7 +99,7 @@ def test_hand_written_derivatives_match_finite_differences(name, decay):
 def test_pieces_follow_the_wall_clock_through_summer_time(period, pieces, piece_of, zone):
     times = pd.date_range("2023-12-20", "2024-11-05", freq="5min", tz=zone)
     events = hp.Events(times)
-    stretches = hp.Periodic(period, pieces)._stretches(events, events.start, events.end)
+    stretches = hp.Periodic(period, pieces)._intervals(events, events.start, events.end)
     assert np.array_equal(stretches.cell_at(events.times), piece_of(times))
 
 
@@ -206,12 +205,6 @@ def fit_with(baseline, events=EVENTS, **options):
     [
         (lambda: hp.Piecewise([3, 1]), "must rise"),
         (lambda: hp.stationary_rate(hp.Hawkes(baseline=hp.Periodic(7)), LINEAR), "no stationary"),
-        (
-            lambda: hp.simulate(
-                hp.Hawkes(hidden=1, baseline=hp.Periodic(7)), dict.fromkeys(LINEAR, 0.1), end=1
-            ),
-            "must be constant",
-        ),
         (lambda: hp.Periodic("month"), "Unknown period"),
         (lambda: hp.Periodic(-1), "positive number"),
         (lambda: hp.Periodic("year", 5), "whole months"),
@@ -219,10 +212,9 @@ def fit_with(baseline, events=EVENTS, **options):
         (lambda: hp.LogLinear(TABLE.assign(b=list("wxyz"))), "get_dummies"),
         (lambda: fit_with(hp.LogLinear(TABLE[1:])), r"cover \[3.0, 23.0\].*\[0.0, 20.0\]"),
         (lambda: fit_with(hp.LogLinear(TABLE, end=19)), "later end"),
-        (lambda: fit_with(hp.LogLinear(TABLE), method="gibbs"), "Choose from 'collapsed', 'nuts'"),
+        (lambda: fit_with(hp.LogLinear(TABLE), method="em"), "Use method='collapsed' or 'nuts'"),
         (lambda: fit_with(hp.Periodic("day")), "number in their unit"),
         (lambda: fit_with(hp.Periodic(1e-9)), "events' unit"),
-        (lambda: fit_with(hp.Periodic(6), EVENTS.hide([(1, 2)])), "must be constant"),
         (lambda: fit_with(hp.Piecewise([2]), hp.Events([0, 1, 2])), "later end"),
         (lambda: hp.simulate(hp.Hawkes(baseline=hp.Piecewise(3)), LINEAR, end=1), "from a fit"),
     ],

@@ -47,7 +47,7 @@ def test_many_types_in_several_chunks_match_the_double_sum(monkeypatch, float64)
     rng = np.random.default_rng(2)
     events = hp.Events(rng.uniform(0, 50, 700), rng.integers(120, size=700), labels=range(120))
     params = oracles.random_params("pair", 120)
-    assert len(hp.Hawkes().prepare(Sequences(events)).targets.type) > 1
+    assert len(hp.Hawkes().prepare(Sequences(events)).events.targets.type) > 1
     expected = jax.jit(lambda p: oracles.log_likelihood(p, [events]))(params)
     assert_allclose(hp.log_likelihood(hp.Hawkes(), params, events), expected, rtol=1e-12)
 

@@ -7,7 +7,6 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.parameter_space import resolve_params
 from tests.oracles import TWO_TYPES
 
 METHODS = ["cluster", "exact", "inversion", "thinning"]
@@ -80,7 +79,9 @@ def test_one_type_passes_time_rescaling_with_the_right_parents(method):
     events = hp.simulate(hp.Hawkes(), params, end=20_000, method=method)
     assert (
         residuals(
-            hp.Hawkes(), resolve_params(hp.Hawkes(), params, Sequences(events)), Sequences(events)
+            hp.Hawkes(),
+            hp.Hawkes()._parameter_space(Sequences(events)).resolve(params),
+            Sequences(events),
         ).ks_p_value
         > 0.001
     )

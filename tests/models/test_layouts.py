@@ -7,10 +7,8 @@ from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.hawkes import crowded
-from hawkes_ppl.models.parameter_space import resolve_params
+from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.numerics import event_index
 from tests.zoo import CASES, CLOSED, events_of, fit_at, having, slow_but
 
@@ -19,18 +17,22 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def numbers(problem, flat, data):
     """The terms, their gradient, and where Newton's method is used, its derivatives."""
-    structure, latents = problem.structure, dict(problem.structure.latents)
+    layout, latents = problem.layout, problem.latents
     latents = {name: np.full(shape, 0.3) for name, shape in latents.items()}
-    slope = jax.jit(jax.value_and_grad(lambda x, data: structure.terms(x, data, latents).sum()))
-    newton = problem.has_hessian and structure.split
-    return jax.tree.leaves((slope(flat, data), newton and _derivatives(structure, flat, data)))
+    slope = jax.jit(
+        jax.value_and_grad(lambda x, data: problem.likelihood.terms(x, data, latents).sum())
+    )
+    newton = problem.has_hessian and layout.split
+    return jax.tree.leaves(
+        (slope(flat, data), newton and problem.likelihood.derivatives(flat, problem.free, data))
+    )
 
 
 def case(name, events=None):
     model, params = CASES[name]
     problem = Problem(model, Sequences(events or events_of(name).split(0.3)[1]))
-    return problem, problem.structure.flatten(
-        resolve_params(problem.model, params, problem.sequences)
+    return problem, problem.layout.flatten(
+        problem.model._parameter_space(problem.sequences).resolve(params)
     )
 
 
@@ -56,11 +58,11 @@ def test_an_unknown_form_is_refused():
 
 
 @pytest.mark.parametrize("several", [False, True], ids=["one sequence", "three"])
-@pytest.mark.parametrize("name", slow_but(["exponential"], having("_parts")))
+@pytest.mark.parametrize("name", slow_but(["exponential"], having("shards")))
 def test_the_parts_add_up(name, several):
     events = [events_of(name, 60.0, seed).split(0.2)[1] for seed in range(3)]
     problem, flat = case(name, events if several else None)
-    parts = problem.model._parts(problem.sequences, 3)
+    parts = problem.capabilities.shards(3)
     shapes = jax.tree.map(lambda *x: np.max([np.shape(a) for a in x], axis=0), *parts)
 
     def padded(x, shape):
@@ -119,18 +121,20 @@ def test_bounded_memory_changes_nothing(model, monkeypatch):
         monkeypatch.setattr(event_index, "_MOST_STORED", most)
         monkeypatch.setattr(event_index, "_MOST_TABULATED", most)
         monkeypatch.setattr(event_index, "_CHUNK_ELEMENTS", 512)
-        monkeypatch.setattr(crowded, "_LEAST_TYPES", most)
+        monkeypatch.setattr(backends, "_MANY_TYPES", most)
         problem = Problem(model, Sequences(events))
         flat = problem.starts()[-1]
         flat = flat * np.exp(np.random.default_rng(0).normal(0, 0.2, len(flat)) * problem.free)
         found.append(numbers(problem, flat, problem.data))
         if type(model) is hp.Hawkes and model.decay != "shared":
-            params = problem.structure.unflatten(flat)
+            params = problem.layout.unflatten(flat)
             fit = fit_at(model, params, events)
             found[-1] += [fit.residuals().p_values, fit.attribution().background]
         if repr(model) == "Hawkes()":
             found[-1].append(hp.sample_parents(model, params, events[0]))
             assert (
-                (problem.data.targets.row is None) == (problem.data.runs is not None) == (not most)
+                (problem.data.events.targets.row is None)
+                == (problem.data.events.runs is not None)
+                == (not most)
             )
     assert_same(*found)

@@ -9,7 +9,6 @@ from scipy.special import roots_genlaguerre
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.parameter_space import resolve_params
 from tests import oracles
 from tests.oracles import MARKED
 
@@ -141,7 +140,7 @@ def test_the_particle_filter_matches_quadrature_over_latent_jumps():
         assert 0 < found.standard_error < 0.01
         assert abs(found - expected) < 5 * found.standard_error  # t with 7 degrees: 0.2%
 
-    params = resolve_params(MODEL, ONE, Sequences(events))
+    params = MODEL._parameter_space(Sequences(events)).resolve(ONE)
     found = residuals(MODEL, params, Sequences(events), num_particles=20_000)
     quiet = exact_latent_likelihood(times[:3], 1.2) / exact_latent_likelihood(times[:3], 0.5)
     assert abs(found.rescaled[3] + np.log(quiet)) < 5 * found.standard_errors[3]
@@ -166,8 +165,8 @@ def test_latent_residuals_of_two_types_are_uniform_and_constant_jumps_give_the_p
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda e: hp.fit(MODEL, e, method="mle"), "no closed form, so mle cannot.*'gibbs'"),
-        (lambda e: hp.fit(MODEL, e, method="adam"), "no closed form, so adam cannot"),
+        (lambda e: hp.fit(MODEL, e, method="mle"), "mle cannot.*no closed form.*'gibbs'"),
+        (lambda e: hp.fit(MODEL, e, method="adam"), "adam cannot.*no closed form"),
         (lambda e: hp.fit(MODEL, e.split(0.5)[1]), "scored but not fitted"),
         (lambda e: hp.intensity(MODEL, ONE, e, [1.0]), "Give the events jumps="),
         (lambda e: hp.simulate(MODEL, ONE, end=9, history=e), "Give the events jumps="),
@@ -185,6 +184,8 @@ def test_latent_residuals_of_each_type_match_the_closed_form():
     params = {"baseline": [0.1, 0.3], "decay": [[5, 1], [0.3, 1]], "jump_shape": 0.2}
     params |= {"jump_rate": [[0.05, 1], [0.5, 1]], "initial_excitation": 0}
     sequences = Sequences(hp.Events([0, 5], [0, 1]))
-    found = residuals(MODEL, resolve_params(MODEL, params, sequences), sequences, 0, 50_000)
+    found = residuals(
+        MODEL, MODEL._parameter_space(sequences).resolve(params), sequences, 0, 50_000
+    )
     expected = 0.3 * 5 + 0.2 * np.log1p(-np.expm1(-0.3 * 5) / 0.3 / 0.5)
     assert abs(found.rescaled[1] - expected) < 5 * found.standard_errors[1]

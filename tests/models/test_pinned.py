@@ -14,7 +14,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.optimise.newton import _derivatives
 from hawkes_ppl.inference.problem import Problem
 from tests.zoo import MODELS, data_of
 
@@ -27,7 +26,7 @@ CHAINS += [(name, "collapsed") for name in ("exponential", "covariates", "marked
 CHAINS += [("state-dependent", "collapsed"), ("pooled", "nuts"), ("graph", "nuts")]
 
 
-def structure(name):
+def layout(name):
     model, sequences = MODELS[name], hp.models.Sequences(data_of(name, 40.0))
     parameters = Problem(model, sequences).parameters
     shapes = [[n, list(each.dims), list(each.shape)] for n, each in parameters.items()]
@@ -39,14 +38,14 @@ def derivatives(name):
     problem = Problem(MODELS[name], hp.models.Sequences(data_of(name, 40.0)))
     if problem.prior_only:
         return []
-    flat, terms = problem.starts()[0], problem.structure.terms
+    flat, terms = problem.starts()[0], problem.likelihood.terms
     direction = np.cos(np.arange(len(flat)))
     with jax.enable_x64(True):
         both = jax.jit(jax.value_and_grad(lambda x, data: terms(x, data).sum()))
         value, gradient = both(flat, problem.data)
         found = [value, gradient @ direction]
         if problem.has_hessian and name != "pooled":
-            hessian = _derivatives(problem.structure, flat, problem.data).hessian
+            hessian = problem.likelihood.derivatives(flat, problem.free, problem.data).hessian
             own = direction[problem.slots]
             found.append(np.einsum("ti,tij,tj->", own, hessian, own))
     return list(map(float, found))
@@ -67,7 +66,7 @@ def pinned():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_parameters_keep_their_order_and_no_method_is_lost(name, pinned):
-    found, expected = structure(name), pinned[name]
+    found, expected = layout(name), pinned[name]
     assert found["parameters"] == expected["parameters"]
     assert [m for m in found["methods"] if m in expected["methods"]] == expected["methods"]
 
@@ -85,7 +84,7 @@ def test_a_seeded_chain_stays(name, method, pinned):
 
 
 if __name__ == "__main__":
-    record = {name: structure(name) | {"derivatives": derivatives(name)} for name in NAMES}
+    record = {name: layout(name) | {"derivatives": derivatives(name)} for name in NAMES}
     for name, method in CHAINS:
         record[name][method] = chain(name, method)
     lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in record.items())

@@ -25,19 +25,19 @@ def alone(params, row):
 
 
 @pytest.mark.parametrize(
-    ("structure", "params"),
+    ("arguments", "params"),
     [
         ({}, LINEAR),
         ({"kernel": "power-law", "decay": "shared"}, POWER),
         ({"baseline": hp.Periodic(7, 2)}, LINEAR | {"baseline": [[0.1, 0.9], [0.5, 0.1]]}),
     ],
 )
-def test_each_sequence_is_a_hawkes_process_of_its_own(structure, params):
+def test_each_sequence_is_a_hawkes_process_of_its_own(arguments, params):
     train, test = zip(*(events.split(0.6) for events in THREE), strict=True)
-    fit = fit_at(hp.PooledHawkes(**structure, own_branching=True), params | FACTORS, list(train))
-    plain = [hp.log_likelihood(hp.Hawkes(**structure), alone(params, k), test[k]) for k in range(3)]
+    fit = fit_at(hp.PooledHawkes(**arguments, own_branching=True), params | FACTORS, list(train))
+    plain = [hp.log_likelihood(hp.Hawkes(**arguments), alone(params, k), test[k]) for k in range(3)]
     assert_allclose(fit.log_likelihood(list(test[::-1])), sum(plain), rtol=1e-7)
-    own = fit_at(hp.Hawkes(**structure), alone(params, 2), train[2])
+    own = fit_at(hp.Hawkes(**arguments), alone(params, 2), train[2])
     assert_allclose(fit.residuals(test[2]).rescaled, own.residuals(test[2]).rescaled)
     assert_allclose(fit.attribution(test[2]).background, own.attribution(test[2]).background)
     assert_allclose(fit.for_sequence(train[2]).params["baseline"], own.params["baseline"])
@@ -51,11 +51,11 @@ def test_the_samplers_density_is_the_hierarchical_one_with_its_jacobian():
     with jax.enable_x64(True):
         problem = Problem(model, hp.models.Sequences(THREE))
         posterior, gaps = Posterior.of(problem), []
-        free = problem.structure.unflatten(problem.free)
+        free = problem.layout.unflatten(problem.free)
         constrain = jax.jit(lambda x: posterior.constrain(x)[0])
         density = jax.jit(jax.value_and_grad(lambda x: posterior.log_density(x, {})))
         for position in RNG.normal(0, 0.5, (3, problem.free.sum())):
-            params = problem.structure.unflatten(np.array(constrain(position)))
+            params = problem.layout.unflatten(np.array(constrain(position)))
             plain = hp.log_likelihood(problem.model, params, THREE)
             for name, value in params.items():
                 if name.endswith("factor"):

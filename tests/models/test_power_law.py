@@ -9,10 +9,11 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.optimise import newton
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.hawkes import mixture
-from hawkes_ppl.models.hawkes.kernels import KERNELS
+from hawkes_ppl.models.linear.kernels import KERNELS
+from hawkes_ppl.models.linear.likelihood import backends
+from hawkes_ppl.models.linear.process import LinearProcess, event_table
+from hawkes_ppl.numerics.event_index import build_index
 from tests import missing_oracles as oracle
 from tests import oracles
 
@@ -34,12 +35,10 @@ def test_the_sum_of_exponentials_has_the_stated_relative_error(horizon, error):
     """The horizon is in scales. Lags at which the kernel has fallen by 1e-12 do not count."""
     lags = np.append(0, np.geomspace(1e-6, 1, 400) * horizon)
     for exponent in (1.001, 1.1, 1.5, 2, 3, 5, 10, 50, 1000):
-        params = jax.tree.map(
-            np.float64, TRUTH | {"branching": 1, "scale": 1, "exponent": exponent}
-        )
-        _, jumps, decays = mixture.terms(KERNELS["power-law"], params, horizon)
+        params = {"scale": np.float64(1), "exponent": np.float64(exponent)}
+        decays, weights = KERNELS["power-law"].as_exponentials(params, horizon)
         kept = lags[exponent * np.log1p(lags) < 27]
-        found = np.exp(-np.outer(kept, decays.ravel())) @ jumps.ravel()
+        found = np.exp(-np.outer(kept, decays)) @ (weights * decays)
         assert_allclose(found, stats.lomax.pdf(kept, exponent - 1), rtol=error)
 
 
@@ -49,17 +48,17 @@ def test_the_sum_of_exponentials_has_the_stated_relative_error(horizon, error):
 )
 def test_the_likelihood_and_its_derivatives_are_the_double_sums(sharing):
     problem = Problem(hp.Hawkes("power-law", sharing), Sequences(SEQUENCES))
-    structure, slots = problem.structure, problem.slots
-    flat = structure.flatten(oracle.power_params(sharing))
+    layout, slots = problem.layout, problem.slots
+    flat = layout.flatten(oracle.power_params(sharing))
     along = np.random.default_rng(0).normal(size=len(flat))
-    exact = jax.value_and_grad(lambda x: oracle.log_likelihood(structure.unflatten(x), SEQUENCES))
+    exact = jax.value_and_grad(lambda x: oracle.log_likelihood(layout.unflatten(x), SEQUENCES))
     (value, gradient), (_, bend) = jax.jit(lambda x: jax.jvp(exact, (x,), (along,)))(flat)
-    found = newton._derivatives(structure, flat, problem.data)
+    found = problem.likelihood.derivatives(flat, problem.free, problem.data)
     assert found.value.sum() == pytest.approx(float(value), rel=1e-9)
     assert_allclose(jnp.zeros(len(flat)).at[slots].add(found.gradient), gradient, rtol=1e-6)
     change = np.einsum("tij,tj->ti", found.hessian, along[slots])
     assert_allclose(jnp.zeros(len(flat)).at[slots].add(change), bend, rtol=1e-5)
-    automatic = jax.jit(jax.grad(lambda x, data: structure.terms(x, data).sum()))(
+    automatic = jax.jit(jax.grad(lambda x, data: problem.likelihood.terms(x, data).sum()))(
         flat, problem.data
     )
     assert_allclose(automatic, gradient, rtol=1e-6)
@@ -145,3 +144,25 @@ def test_every_sampler_gives_one_posterior_and_mcem_the_maximum(events):
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_the_gradient_covers_what_enters_through_the_weights_of_the_events():
+    rng = np.random.default_rng(0)
+    times, magnitudes = np.sort(rng.uniform(0, 30, 60)), rng.exponential(size=60)
+    index = build_index(event_table(Sequences(hp.Events(times, start=0, end=30))))
+    kernel = {"scale": np.full((1, 1), 0.5), "exponent": np.full((1, 1), 2.0)}
+    process = LinearProcess(KERNELS["power-law"], np.ones(1), np.full((1, 1), 0.3), kernel)
+
+    def found(power):
+        weight = jnp.exp(power * magnitudes)[index.sources.event][None] * (index.sources.event >= 0)
+        own = index._replace(
+            sources=index.sources._replace(weight=weight), counts=weight.sum()[None, None]
+        )
+        return backends.log_likelihood(process, jax.device_put(own)).sum()
+
+    def by_definition(power):
+        weight, lag = 0.3 * jnp.exp(power * magnitudes), times[:, None] - times
+        rates = 1 + (stats.lomax.pdf(lag, 1, scale=0.5) * (lag > 0)) @ weight
+        return jnp.log(rates).sum() - stats.lomax.cdf(30 - times, 1, scale=0.5) @ weight
+
+    assert jax.grad(found)(0.7) == pytest.approx(float(jax.grad(by_definition)(0.7)), rel=1e-8)

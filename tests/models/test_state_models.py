@@ -7,7 +7,6 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.optimise import newton
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.switching import simulate
 from tests import state_oracles as oracle
@@ -53,18 +52,18 @@ def test_intensities_and_residuals_are_the_definitions(model):
 @pytest.mark.usefixtures("float64")
 def test_derivatives_match_finite_differences(model):
     problem = Problem(model, Sequences(SEQUENCES))
-    structure, slots = problem.structure, problem.slots[:, :-9]
-    flat, direction = structure.flatten(oracle.random_params(model)), np.zeros(len(problem.free))
+    layout, slots = problem.layout, problem.slots[:, :-9]
+    flat, direction = layout.flatten(oracle.random_params(model)), np.zeros(len(problem.free))
     direction[slots] = np.random.default_rng(0).normal(size=slots.shape)
     here, above, below = (
-        newton._derivatives(structure, flat + step * direction, problem.data)
+        problem.likelihood.derivatives(flat + step * direction, problem.free, problem.data)
         for step in (0, 1e-6, -1e-6)
     )
     along = direction[problem.slots]
     assert_allclose((here.gradient * along).sum(1), (above.value - below.value) / 2e-6, rtol=1e-6)
     change = (above.gradient - below.gradient) / 2e-6
     assert_allclose(np.einsum("tij,tj->ti", here.hessian, along), change, rtol=1e-5, atol=1e-6)
-    automatic = jax.jit(jax.grad(lambda x, data: structure.terms(x, data).sum()))(
+    automatic = jax.jit(jax.grad(lambda x, data: problem.likelihood.terms(x, data).sum()))(
         flat, problem.data
     )
     assert_allclose(automatic[slots], here.gradient[:, :-9], rtol=1e-9)
@@ -107,7 +106,7 @@ def test_simulations_pass_time_rescaling_and_follow_the_transitions(model, metho
     events = hp.simulate(model, params, end=1500, method=method, initial_state="b", **names)
     assert (events.initial_state, events.state_labels) == (1, ("a", "b", "c"))
     assert residuals(model, params, Sequences(events)).summary()["ks_p_value"].min() > 0.001
-    counts = model._tallies(Sequences(events))["transition"]
+    counts = model._capabilities(Sequences(events)).dirichlet_counts()["transition"]
     expected = counts.sum(axis=2, keepdims=True) * params["transition"]
     assert stats.chi2.sf(np.sum((counts - expected) ** 2 / expected), 12) > 0.001
 

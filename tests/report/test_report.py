@@ -62,9 +62,9 @@ def test_a_browser_shows_the_labels_and_runs_nothing(path, tmp_path):
 )
 def test_every_model_has_a_report(name, tmp_path):
     model, params = CASES[name]
-    fit_at(model, params if model._symmetric else [params] * 4, events_of(name)).report(
-        tmp_path / "fit.html"
-    )
+    fit_at(
+        model, params if isinstance(model, hp.GraphHawkes) else [params] * 4, events_of(name)
+    ).report(tmp_path / "fit.html")
     text = Page((tmp_path / "fit.html").read_text("utf-8")).text
     assert "as they would under the model" in text
     assert "paths continue the events" in text

@@ -14,8 +14,8 @@ from hawkes_ppl.events.columns import RowError, refuse_rows, stripped
 from hawkes_ppl.events.io.decoding import is_file, name_of
 from hawkes_ppl.events.io.formats import load
 from hawkes_ppl.events.io.header import Wanted, plain, position
-from hawkes_ppl.events.io.write import as_written
 from hawkes_ppl.events.states import bin_states
+from hawkes_ppl.events.write import as_written
 
 _INTEGER = "0|-?[1-9][0-9]*"
 _AROUND = " \t\n\u00a0\u202f\u3000\u200b\ufeff"

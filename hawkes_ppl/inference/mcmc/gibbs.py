@@ -20,9 +20,9 @@ from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import LikelihoodTransform, Posterior, PosteriorTransform
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.capabilities import LatentData
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
-from hawkes_ppl.models.parameter_space import resolve_params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
@@ -72,7 +72,7 @@ def gibbs(
     sweep = Sweep.of(problem, blocks)
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
-        return sweep.init(resolve_params(problem.model, position, sequences))
+        return sweep.init(problem.model._parameter_space(sequences).resolve(position))
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         return _step(sweep, rng_key, state)
@@ -93,7 +93,9 @@ def _starts(
     coordinates[:, problem.free] = initial_positions(
         *approximate(problem, search, progress), count, rng
     )
-    return [search.objective.transform.expand(row)[0].value for row in coordinates]
+    return [
+        problem.from_raw(search.objective.transform.expand(row)[0].value) for row in coordinates
+    ]
 
 
 def _in_support(problem: Problem, flat: Flat) -> Flat:
@@ -102,16 +104,14 @@ def _in_support(problem: Problem, flat: Flat) -> Flat:
 
 
 @in_float64
-def _best_draw(problem: Problem, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
+def _best_draw(problem: Problem, latent: LatentData, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
     """Of a few draws from all over the chains, that of highest density by a particle filter."""
     posterior, flats = Posterior.of(problem, jacobian=False), draws.reshape(-1, draws.shape[2])
 
     def log_density(flat: Flat) -> float:
-        params = problem.structure.unflatten(flat)
+        params = problem.layout.unflatten(flat)
         try:
-            found = problem.model._particle_filter(
-                params, problem.sequences, key[None], NUM_PARTICLES
-            )
+            found = latent.particle_filter(params, key[None], NUM_PARTICLES)
         except TooManyEventsError:
             return -np.inf
         transform = PosteriorTransform(problem, posterior)
@@ -134,28 +134,29 @@ def _fit(
 ) -> InferenceResult:
     search = ModeSearch(problem, Posterior.of(problem), progress)
     if checkpointer and checkpointer.resumed:  # only the shapes of these states matter
-        starts = [np.where(problem.free, 1.0, problem.held)] * num_chains
+        starts = [np.where(problem.free, 1.0, problem.fixed)] * num_chains
     else:
         starts = _starts(search, num_chains, as_generator(seed), progress)
-    sweep = Sweep.of(
-        problem, blocks, metropolis, problem.structure.unflatten(np.mean(starts, axis=0))
-    )
-    states = [sweep.init(problem.structure.unflatten(flat)) for flat in starts]
+    sweep = Sweep.of(problem, blocks, metropolis, problem.layout.unflatten(np.mean(starts, axis=0)))
+    states = [sweep.init(problem.layout.unflatten(flat)) for flat in starts]
     lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     options: Any = {
         "progress": progress,
         "checkpointer": checkpointer,
         "placement": problem.placement,
     }
-    outcome = run_chains(sweep, states, as_key(seed), **lengths, **options)
-    faults = [
+    result = run_chains(sweep, states, as_key(seed), **lengths, **options)
+    messages = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
         f"{name.removesuffix('_ars_failures')}, which then kept its value. Use method='nuts'."
-        for name, values in outcome.stats.items()
+        for name, values in result.stats.items()
         if name.endswith("_ars_failures") and values.any()
     ]
-    best = _best_draw(problem, outcome.draws, as_key(seed)) if problem.model._symmetric else None
-    return search.checked(dataclasses.replace(outcome, faults=tuple(faults), estimate=best))
+    latent = problem.capabilities.invariants and problem.capabilities.latent
+    best = _best_draw(problem, latent, result.draws, as_key(seed)) if latent else None
+    return search.checked(
+        dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
+    )
 
 
 fit_gibbs = partial(_fit, False)

@@ -15,7 +15,6 @@ from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.models.gibbs_blocks import Imputed, Imputer
-from hawkes_ppl.models.parameter_space import resolve_params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 
 if TYPE_CHECKING:
@@ -36,7 +35,16 @@ def imputer_of(
 ) -> Imputer:
     """The model's sampler for the windows together with their histories."""
     wholes = Sequences(sequences.wholes, sequences.labels, _capacity=sequences._capacity)
-    return model._imputer(resolve_params(model, params, wholes), wholes, method, kappa)
+    params, latent = (
+        model._parameter_space(wholes).resolve(params),
+        model._capabilities(wholes).latent,
+    )
+    if latent is None or latent.imputer is None:
+        raise ValueError(
+            "Nothing is missing that can be imputed. Use hp.Hawkes, and give the events gaps=, or "
+            "the model hidden=."
+        )
+    return latent.imputer(params, method, kappa)
 
 
 def imputer(
@@ -136,9 +144,7 @@ def run_imputer(
     if independent:
         lengths = {"num_warmup": 0, "num_samples": -(-num_samples // _TOGETHER)}
     states = [own.init(rng) for _ in range(num_chains)]
-    outcome = run_chains(
-        sampler, states, as_key(seed), **lengths, progress=progress, positions=True
-    )
-    found = Draw(outcome.draws, outcome.stats, outcome.positions)  # type: ignore[arg-type]
+    result = run_chains(sampler, states, as_key(seed), **lengths, progress=progress, positions=True)
+    found = Draw(result.draws, result.stats, result.positions)  # type: ignore[arg-type]
     found = jax.tree.map(lambda x: x.reshape(num_chains, -1, *x.shape[3:])[:, :num_samples], found)
-    return found._replace(stats=found.stats | {"seconds": outcome.chain_seconds})
+    return found._replace(stats=found.stats | {"seconds": result.chain_seconds})

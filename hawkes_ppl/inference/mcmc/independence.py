@@ -91,12 +91,12 @@ def fit_imh(
         "checkpointer": checkpointer,
         "placement": problem.placement,
     }
-    outcome = run_chains(_Independence(posterior), states, as_key(seed), **lengths, **options)
-    rate = outcome.stats["acceptance_rate"].mean()
-    better = "collapsed" if "collapsed" in problem.model.methods(problem.sequences) else "nuts"
-    fault = (
+    result = run_chains(_Independence(posterior), states, as_key(seed), **lengths, **options)
+    rate = result.stats["acceptance_rate"].mean()
+    better = "collapsed" if "collapsed" in problem.methods else "nuts"
+    message = (
         f"imh accepted only {rate:.0%} of its proposals: the posterior is far from normal. "
         f"Use method={better!r}."
     )
-    faults = (fault,) * bool(rate < _LEAST_ACCEPTANCE)
-    return search.checked(dataclasses.replace(outcome, faults=faults))
+    messages = (message,) * bool(rate < _LEAST_ACCEPTANCE)
+    return search.checked(dataclasses.replace(result, convergence_warnings=messages))

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.mcmc.driver import with_room
 from hawkes_ppl.models import LatentBlock, Model, Params
+from hawkes_ppl.models.capabilities import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Latent
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
@@ -42,7 +43,7 @@ def _settle(
     return latent, {"overflow": jnp.array(flags)}
 
 
-def latent_causes(model: Model, sequences: Sequences, seed: Seed) -> Causes:
+def latent_causes(model: Model, capability: LatentData, sequences: Sequences, seed: Seed) -> Causes:
     """For each new set of parameters, the model's latent blocks run on until they have settled."""
     wholes = Sequences(sequences.wholes, sequences.labels)
     scheme, turns, state = model.gibbs_scheme(wholes), count(), dict[str, Any]()
@@ -59,9 +60,7 @@ def latent_causes(model: Model, sequences: Sequences, seed: Seed) -> Causes:
             latent, _ = with_room(
                 lambda own: _settle(blocks, key, params, own, data, sweeps), start
             )
-            state.update(
-                params=params, latent=latent, causes=model._causes_given(latent, sequences)
-            )
+            state.update(params=params, latent=latent, causes=capability.causes(latent))
         return state["causes"]
 
     return Causes(

@@ -133,7 +133,7 @@ def fit_nuts(
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
     mode, covariance = approximate(problem, search, progress, checkpointer)
-    rng, shapes = as_generator(seed), dict(problem.structure.latents)
+    rng, shapes = as_generator(seed), problem.latents
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
     states = []

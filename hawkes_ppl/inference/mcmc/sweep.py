@@ -14,7 +14,7 @@ from hawkes_ppl.errors import check_choice
 from hawkes_ppl.inference.mcmc import gaussian_updates, updates
 from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.mcmc.updates import Given, KernelFactory, powers_of
-from hawkes_ppl.inference.problem import Problem, Structure
+from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.gibbs_blocks import (
     Block,
     ConjugateBlock,
@@ -22,8 +22,10 @@ from hawkes_ppl.models.gibbs_blocks import (
     GaussianBlock,
     Latent,
     LatentBlock,
+    MoveBlock,
     Scheme,
 )
+from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
@@ -50,7 +52,7 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
     if isinstance(block, DirichletBlock):
         return updates.dirichlet
     if isinstance(block, GaussianBlock):
-        free = problem.structure.unflatten(problem.free)
+        free = problem.layout.unflatten(problem.free)
         normal = all(normal_form(priors[name]) for name in block.unpack(block.pack(free)))
         general = gaussian_updates.kernel if replaced else gaussian_updates.entry_by_entry
         return gaussian_updates.normal if normal and not replaced else general
@@ -94,7 +96,7 @@ def _check_replacements(kernels: Any, blocks: tuple[Block, ...]) -> None:
 class Sweep:
     """A sampler for the chain driver."""
 
-    structure: Structure = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
     steps: tuple[_Step, ...] = field(metadata={"static": True})
     init_latent: Callable[[Params, Any], Latent] = field(metadata={"static": True})
     floors: tuple[tuple[str, float], ...] = field(metadata={"static": True})
@@ -116,10 +118,10 @@ class Sweep:
 
         By default the blocks are those of the model's Gibbs sampler.
         """
-        scheme = scheme or problem.model._scheme_from(start, problem.sequences)
+        scheme = scheme or problem.gibbs_scheme(start)
         kernels = kernels or {}
         _check_replacements(kernels, scheme.blocks)
-        free = problem.structure.unflatten(problem.free)
+        free = problem.layout.unflatten(problem.free)
         steps, moving = [], {}
         for block in scheme.blocks:
             factory = kernels.get(block.name)
@@ -129,6 +131,8 @@ class Sweep:
                 continue
             if isinstance(block, GaussianBlock):
                 mask = np.asarray(block.pack(free))
+            elif isinstance(block, MoveBlock):
+                mask = np.asarray(block.free(free))
             else:
                 mask = np.logical_and.reduce([free[name] for name in powers_of(block)])
             # A kernel starts from the old latent values, so they cannot be integrated out.
@@ -145,7 +149,7 @@ class Sweep:
         scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
         arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
         floors = tuple((name, each.floor) for name, each in problem.parameters.items())
-        return cls(problem.structure, tuple(steps), scheme.init, floors, *arrays)
+        return cls(problem.layout, tuple(steps), scheme.init, floors, *arrays)
 
     @persistent_jit
     def init(self, params: Params) -> GibbsState:
@@ -182,7 +186,7 @@ class Sweep:
         stats = {f"{block}_{name}": value for block in info for name, value in info[block].items()}
         if flags := [found["is_divergent"] for found in info.values() if "is_divergent" in found]:
             stats["diverging"] = jnp.any(jnp.stack(flags))
-        return state, Draw(self.structure.flatten(state.position, jnp), stats)
+        return state, Draw(self.layout.flatten(state.position, jnp), stats)
 
     def adapt(self, states: list[GibbsState], window: Draw, last: bool) -> list[GibbsState]:
         return states

@@ -1,6 +1,7 @@
 """The ways to update one block of a Gibbs sweep, each under the parameter's prior."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from hawkes_ppl.models.gibbs_blocks import (
     DirichletBlock,
     Latent,
     LatentBlock,
+    MoveBlock,
     ScalingBlock,
 )
 from hawkes_ppl.models.parameters import Params, gamma_form
@@ -41,6 +43,18 @@ class Given(NamedTuple):
 def powers_of(block: ConjugateBlock | ScalingBlock | DirichletBlock) -> dict[str, int]:
     """The parameters that a block moves."""
     return dict(getattr(block, "powers", ())) or {block.name: 1}
+
+
+def shifted(
+    block: Any, params: Params, data: Any, floors: dict[str, float], shift: Array
+) -> Params:
+    """Return the parameters that a block changes, after a shift along its move."""
+    if isinstance(block, MoveBlock):
+        return block.move(params, shift, data)
+    return {
+        name: floors[name] + (params[name] - floors[name]) * jnp.exp(power * shift)
+        for name, power in powers_of(block).items()
+    }
 
 
 def _mean(values: Array, given: Given) -> Float[Array, ""]:
@@ -79,42 +93,48 @@ def ars(key: PRNGKeyArray, block: ScalingBlock, given: Given) -> tuple[Params, S
 
 
 class _Line:
-    """A block's conditional along its move, as a density of the logarithm of the factor."""
+    """A block's conditional along its move, as a density of the shift."""
 
-    def __init__(self, block: ConjugateBlock | ScalingBlock, given: Given) -> None:
-        self.given, self.powers = given, powers_of(block)
-        if isinstance(block, ScalingBlock):
-            self.information = block.information(*given[:3])
-            self.log_likelihood = lambda moved: block.log_likelihood(
-                given.params | moved, *given[1:3]
-            )
-        else:
-            count, exposure = block.statistics(*given[:3])
-            self.information = count
-            self.log_likelihood = lambda moved: (
-                count * jnp.log(moved[block.name]) - exposure * moved[block.name]
-            )
-        self.excess = {name: given.params[name] - given.floors[name] for name in self.powers}
-        self.start = next(iter(self.excess.values()))
-        self.scale = lax.rsqrt(self.information + jnp.full_like(self.start, 1)).astype(
-            self.start.dtype
+    def __init__(self, block: ConjugateBlock | ScalingBlock | MoveBlock, given: Given) -> None:
+        self.block, self.given, dtype = block, given, next(iter(given.params.values())).dtype
+        self.moved = partial(shifted, block, given.params, given.data, given.floors)
+        if isinstance(block, ConjugateBlock):
+            self.statistics = block.statistics(*given[:3])
+        information = (
+            self.statistics[0]
+            if isinstance(block, ConjugateBlock)
+            else block.information(*given[:3])
         )
+        self.start = jnp.ones(given.free.shape, dtype)  # whose logarithm a user's kernel moves
+        if not isinstance(block, MoveBlock):
+            first = next(iter(powers_of(block)))
+            self.start = given.params[first] - given.floors[first]
+        self.scale = lax.rsqrt(information + jnp.ones_like(self.start)).astype(dtype)
 
-    def moved(self, shift: Array) -> Params:
-        return {
-            name: self.given.floors[name] + self.excess[name] * jnp.exp(power * shift)
-            for name, power in self.powers.items()
-        }
+    def _log_prior(self, name: str, value: Array) -> Array:
+        prior, floor = self.given.priors[name], self.given.floors[name]
+        inside = prior.support(value) & ((value > floor) | (name in self.given.scales))
+        return jnp.where(inside, prior.log_prob(value), -jnp.inf)
 
     def log_density(self, shift: Array) -> Array:
-        moved = self.moved(shift)
-        density = self.log_likelihood(moved)
+        block, given, moved = self.block, self.given, self.moved(shift)
+        if isinstance(block, ConjugateBlock):
+            count, exposure = self.statistics
+            density = count * jnp.log(moved[block.name]) - exposure * moved[block.name]
+        else:
+            density = block.log_likelihood(given.params | moved, *given[1:3])
         for name, value in moved.items():
-            prior = self.given.priors[name]
-            density += prior.log_prob(value) + self.powers[name] * shift
-            density = jnp.where(
-                prior.support(value) & (value > self.given.floors[name]), density, -jnp.inf
+            prior, old = self._log_prior(name, value), given.params[name]
+            if not isinstance(block, MoveBlock):
+                density = jnp.where(
+                    prior > -jnp.inf, density + prior + powers_of(block)[name] * shift, prior
+                )
+                continue
+            prior += (0 if name in given.scales else jnp.log(value / old)) - self._log_prior(
+                name, old
             )
+            others = tuple(set(range(value.ndim)) - set(dict(block.axes)[name]))
+            density += jnp.where(value != old, prior, 0).sum(axis=others)
         return density.astype(shift.dtype)
 
 
@@ -159,10 +179,10 @@ def kernel(
         # Conditionals may hold loops of no fixed length, which only forward mode differentiates.
         # Entries are independent, so one forward pass gives every slope, for reverse mode to find.
         shift = spread(position)
-        held = lax.stop_gradient(shift)
-        value, slope = jax.jvp(line.log_density, (held,), (jnp.ones_like(held),))
+        fixed = lax.stop_gradient(shift)
+        value, slope = jax.jvp(line.log_density, (fixed,), (jnp.ones_like(fixed),))
         slope = jnp.where(given.free & jnp.isfinite(value), slope, 0)
-        return jnp.sum(jnp.where(given.free, value, 0) + slope * (shift - held))
+        return jnp.sum(jnp.where(given.free, value, 0) + slope * (shift - fixed))
 
     position, stats = kernel_step(key, factory, log_density, start)
     return line.moved(spread(position)), stats

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.optimise.mle import conclude
-from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem, Structure
+from hawkes_ppl.inference.problem import Flat, InferenceResult, LogLikelihood, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
 from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import LikelihoodTransform
@@ -78,22 +78,18 @@ def cosine_schedule(first: float, num_steps: int) -> Float[np.ndarray, " steps"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Likelihood:
-    structure: Structure = field(metadata={"static": True})
+    likelihood: LogLikelihood = field(metadata={"static": True})
     data: Data
-    logarithmic: Array
-    scale: Array
-    floor: Array
+    transform: LikelihoodTransform
     free: Array
-    box: tuple[Array, Array]
 
     def terms(self, coordinates: Array) -> Float[Array, " terms"]:
-        raw = self.floor + jnp.exp(coordinates * self.logarithmic)
-        raw = jnp.where(self.logarithmic, raw, coordinates * self.scale)
+        raw = self.transform.parameters(coordinates, jnp)
         raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
-        return self.structure.terms(self.structure.from_raw(raw, self.free), self.data)
+        return self.likelihood.of_raw(raw, self.free, self.data)
 
     def confine(self, coordinates: Array) -> Array:
-        return jnp.clip(coordinates, *self.box)
+        return jnp.clip(coordinates, self.transform.lower, self.transform.upper)
 
 
 def fit_adam(
@@ -107,30 +103,19 @@ def fit_adam(
     """A short run from each start, then `num_steps` from the best as the rate falls to 0."""
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
-    transform, structure, free = (
-        LikelihoodTransform(problem, reach_zero=False),
-        problem.structure,
-        problem.free,
+    transform, starts = LikelihoodTransform(problem, reach_zero=False), problem.contenders()
+    target = _Likelihood(
+        problem.likelihood, problem.data, *jax.device_put((transform, problem.free))
     )
-    arrays = jax.device_put(
-        (
-            transform.logarithmic,
-            transform.scale,
-            transform.floor,
-            free,
-            (transform.lower, transform.upper),
-        )
-    )
-    target, starts = _Likelihood(structure, problem.data, *arrays), problem.contenders()
     choosing = len(starts) > 1 and not (checkpointer and checkpointer.resumed)
     trial = np.full(min(num_steps, 75) if choosing else 0, learning_rate)
 
     def run(
         flat: Flat, rates: np.ndarray, checkpointer: Checkpointer | None = None
     ) -> tuple[Flat, np.ndarray]:
-        start = transform.coordinates(structure.to_raw(flat, free))
+        start = transform.coordinates(problem.to_raw(flat))
         end, trace = ascend(target, start, rates, len(problem.slots), bar, checkpointer)
-        return structure.from_raw(transform.parameters(end), free, np), trace
+        return problem.from_raw(transform.parameters(end)), trace
 
     with progress_bar(len(starts) * len(trial) + num_steps, "Adam", progress) as bar:
         if len(trial):

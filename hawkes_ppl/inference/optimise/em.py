@@ -10,32 +10,30 @@ from jaxtyping import Array
 
 from hawkes_ppl.inference.optimise.mle import conclude
 from hawkes_ppl.inference.optimise.squarem import Path, accelerate, follow
-from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem, Structure
+from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform, Posterior, PosteriorTransform
-from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.capabilities import EM, Data
+from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 _TRIAL_STEPS = 10
 
 
-@persistent_jit(static_argnums=0)
-def _em_step(
-    structure: Structure, flat: Array, free: Array, data: Data, priors: Any
-) -> tuple[Array, Array]:
-    params, terms = structure.model._em_step(
-        structure.unflatten(flat), data, structure.unflatten(free), priors
-    )
-    return jnp.where(free, structure.flatten(params, jnp), flat), jnp.atleast_1d(terms)
+@persistent_jit(static_argnums=(0, 1))
+def _em_step(em: EM, layout: Layout, flat: Array, free: Array, data: Data, priors: Any) -> Any:
+    params, terms = em.step(layout.unflatten(flat), data, layout.unflatten(free), priors)
+    return jnp.where(free, layout.flatten(params, jnp), flat), jnp.atleast_1d(terms)
 
 
 def em_path(problem: Problem, flat: Flat) -> Path:
     """Ever better parameters, each with its objective."""
     transform = LikelihoodTransform(problem, reach_zero=False)
-    priors = jax.device_put(problem.priors) if problem.model._em_finds_mode else None
+    em = problem.capabilities.em or problem.model._lacks("EM step")
+    priors = jax.device_put(problem.priors) if em.finds_mode else None
 
     def update(coordinates: Flat) -> tuple[Flat, np.ndarray]:
         arguments = (transform.parameters(coordinates), problem.free, problem.data, priors)
-        flat, terms = jax.device_get(_em_step(problem.structure, *arguments))
+        flat, terms = jax.device_get(_em_step(em, problem.layout, *arguments))
         return transform.coordinates(flat), terms
 
     path = accelerate(update, transform.coordinates(flat), transform.lower, transform.upper)
@@ -46,8 +44,8 @@ def fit_em(
     problem: Problem, *, num_steps: int = 1000, progress: bool | None = None
 ) -> InferenceResult:
     """A few steps from each start, then from the best until the objective stops rising."""
-    free = problem.structure.unflatten(problem.free)
-    for larger, smaller in problem.structure.ordered:
+    free = problem.layout.unflatten(problem.free)
+    for larger, smaller in problem.layout.ordered:
         if np.any(free[larger] & ~free[smaller]):
             raise ValueError(
                 f"em cannot move {larger} while {smaller} is fixed. Use method='adam'."
@@ -63,7 +61,7 @@ def fit_em(
     tolerance = 1e-9 + (1e-14 if problem.has_hessian else 1e-8) * problem.sequences.num_events
     flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)
     transform = None
-    if problem.model._em_finds_mode:
+    if problem.capabilities.em and problem.capabilities.em.finds_mode:
         transform = PosteriorTransform(problem, Posterior.of(problem, jacobian=False))
     return conclude(
         problem, "em", flat, len(values) - 1, values, len(values) <= num_steps, transform

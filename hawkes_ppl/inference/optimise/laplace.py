@@ -38,17 +38,19 @@ def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tup
     """A mode by Adam, and a small covariance, which the warm-up then widens."""
     from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
 
-    raws = [problem.structure.to_raw(flat, problem.free) for flat in problem.contenders()]
+    raws = [problem.to_raw(flat) for flat in problem.contenders()]
     starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
     density, rates = _Density(posterior), cosine_schedule(0.1, 600)
     start = max(starts, key=partial(_height, density)) if starts[1:] else starts[0]
     with progress_bar(None, "Adam", progress) as bar:
         mode, _ = ascend(density, start, rates, 1, bar)
     variances = np.full(len(mode), 0.01)
-    if names := problem.model._standardised():
+    if hierarchy := problem.capabilities.hierarchy:
         common = min(0.01, 10 / max(problem.sequences.num_events, 1))
-        each = {n: p.scale**2 if n in names else common for n, p in problem.parameters.items()}
-        variances = problem.structure.flatten(each)[problem.free]
+        each = {
+            n: p.scale**2 if n in hierarchy.names else common for n, p in problem.parameters.items()
+        }
+        variances = problem.layout.flatten(each)[problem.free]
     return mode, variances if len(mode) > _MOST_DENSE else np.diag(variances)
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
 from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models.capabilities import Data
@@ -17,8 +17,8 @@ _NUDGE = 1e-3
 
 
 @persistent_jit(static_argnums=0)
-def _value_and_slope(structure: Structure, flat: Array, data: Data) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda flat: structure.terms(flat, data).sum())(flat)
+def _value_and_gradient(likelihood: LogLikelihood, raw: Array, free: Array, data: Data) -> Any:
+    return jax.value_and_grad(lambda raw: likelihood.of_raw(raw, free, data).sum())(raw)
 
 
 def _stiffness(problem: Problem, slope: Any, here: Flat, transform: LikelihoodTransform) -> Flat:
@@ -27,7 +27,7 @@ def _stiffness(problem: Problem, slope: Any, here: Flat, transform: LikelihoodTr
     own = problem.slots[:, : problem.slots.shape[1] - problem.num_shared]
     term[own] = np.arange(len(own))[:, None]
     size = _NUDGE * np.where(transform.lower == 0, here, 1) * problem.free
-    for places in map(np.ravel, problem.structure.unflatten(np.arange(len(here))).values()):
+    for places in map(np.ravel, problem.layout.unflatten(np.arange(len(here))).values()):
         nudge = np.zeros(len(here))
         nudge[places] = size[places] * np.random.default_rng(0).choice([-1, 1], len(places))
         if nudge.any():
@@ -47,17 +47,16 @@ def climb(
     from scipy.optimize import Bounds, minimize
 
     transform, free = LikelihoodTransform(problem, reach_zero=True), problem.free
-    start = transform.coordinates(
-        problem.likeliest_start() if near is None else problem.starts()[0]
-    )
+    first = problem.likeliest_start() if near is None else problem.starts()[0]
+    start = transform.coordinates(problem.to_raw(first))
     # A line search cannot return from an intensity of 0, so no rate quite gets there.
     lower = np.where((transform.lower == 0) & ~transform.logarithmic, 1e-9 * start, transform.lower)
     if near is not None:
-        start = np.maximum(transform.coordinates(near), lower)
+        start = np.maximum(transform.coordinates(problem.to_raw(near)), lower)
 
     def evaluate(coordinates: Flat) -> tuple[float, Flat]:
         flat, penalty = transform.expand(coordinates)
-        value, slope = _value_and_slope(problem.structure, flat.value, problem.data)
+        value, slope = _value_and_gradient(problem.likelihood, flat.value, free, problem.data)
         gradient = np.asarray(slope) * flat.slope + penalty.slope
         return float(value) + penalty.value.sum(), np.where(free, gradient, 0)
 
@@ -84,4 +83,4 @@ def climb(
         found = minimize(loss, np.zeros(len(start)), bounds=box, callback=passing, **options)
     end = np.clip(start + found.x * unit, lower, transform.upper)
     end[(transform.weights > 0) & (end <= 2 * lower)] = 0  # the links that a penalty has removed
-    return transform.parameters(end), np.array(trace), settled() or found.success
+    return problem.from_raw(transform.parameters(end)), np.array(trace), settled() or found.success

@@ -29,8 +29,8 @@ def fit_mle(
     settings = {"penalty": penalty}
     if isinstance(penalty, str):
         settings |= choose_penalty(problem, num_steps, progress)
-    outcome = _fit(problem.with_penalty(penalty_of(settings)), num_steps, progress)
-    return dataclasses.replace(outcome, settings=settings)
+    result = _fit(problem.with_penalty(penalty_of(settings)), num_steps, progress)
+    return dataclasses.replace(result, settings=settings)
 
 
 def _fit(problem: Problem, num_steps: int, progress: bool | None) -> InferenceResult:
@@ -39,9 +39,9 @@ def _fit(problem: Problem, num_steps: int, progress: bool | None) -> InferenceRe
         return conclude(problem, "mle", flat, len(trace) - 1, trace, settled)
     objective = likelihood_objective(problem)
     point, converged, steps, _ = newton_maximum(objective, num_steps, progress)
-    faults = () if converged else (_unfinished(problem, "mle", num_steps),)
+    messages = () if converged else (_unfinished(problem, "mle", num_steps),)
     estimate = objective.parameters(point)[None, None]
-    return InferenceResult(estimate, {}, standard_errors(objective, point), steps, faults)
+    return InferenceResult(estimate, {}, standard_errors(objective, point), steps, messages)
 
 
 def conclude(
@@ -63,8 +63,10 @@ def conclude(
         gain = trace[-1] - trace[len(trace) // 2 - 1] if len(trace) > 1 else np.inf
         done = settled or gain < _SETTLED * max(problem.sequences.num_events, 1000)
         unfinished = f"{method} was still climbing after {num_steps} steps. Raise num_steps."
-        faults = () if done else (unfinished,)
-        return InferenceResult(flat[None, None], num_steps=num_steps, faults=faults, trace=trace)
+        messages = () if done else (unfinished,)
+        return InferenceResult(
+            flat[None, None], num_steps=num_steps, convergence_warnings=messages, trace=trace
+        )
     objective = Objective(problem, transform) if transform else likelihood_objective(problem)
     point = objective.start(flat)
     if np.isneginf(point.value).any():
@@ -77,15 +79,15 @@ def conclude(
         snapped = objective.evaluate(np.where(vanishing, 0, point.coordinates))
         point = point.merge(snapped, snapped.value >= point.value - 1e-9)
     gain = NewtonRun(objective, point).gain.max()
-    faults = () if gain < 1e-2 else (_unfinished(problem, method, num_steps),)
+    messages = () if gain < 1e-2 else (_unfinished(problem, method, num_steps),)
     estimate = objective.parameters(point)[None, None]
     return InferenceResult(
-        estimate, {}, standard_errors(objective, point), num_steps, faults, trace=trace
+        estimate, {}, standard_errors(objective, point), num_steps, messages, trace=trace
     )
 
 
 def _unfinished(problem: Problem, method: str, num_steps: int) -> str:
-    methods = problem.model.methods(problem.sequences)
+    methods = problem.methods
     best = "mle" if "mle" in methods else methods[0]
     other = "" if method == best else f", or use method={best!r}"
     return f"{method} had not converged after {num_steps} steps. Raise num_steps{other}."

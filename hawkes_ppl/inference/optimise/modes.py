@@ -112,7 +112,7 @@ class ModeSearch:
     @property
     def possible(self) -> bool:
         """Whether the posterior has a Hessian that Newton's method can use."""
-        return self.problem.has_hessian and not self.problem.model._standardised()
+        return self.problem.has_hessian and not self.problem.capabilities.hierarchy
 
     @cached_property
     def objective(self) -> Objective:
@@ -142,14 +142,14 @@ class ModeSearch:
                 kept.append(mode._replace(log_mass=np.where(new, mode.log_mass, -np.inf)))
         return [mode for mode in _ranked(kept) if np.isfinite(mode.log_mass).any()]
 
-    def checked(self, outcome: InferenceResult) -> InferenceResult:
+    def checked(self, result: InferenceResult) -> InferenceResult:
         """Add a warning if a sampler's draws all but miss a mode that has real mass."""
         problem = self.problem
         if problem.has_missing or not self.possible or len(self.modes) < 2:
-            return outcome
-        draws = outcome.draws.reshape(-1, outcome.draws.shape[2])
+            return result
+        draws = result.draws.reshape(-1, result.draws.shape[2])
         draws = draws[:: -(-len(draws) // _COMPARED)]
-        rows = np.array([self.objective.transform.coordinates(x)[problem.slots] for x in draws])
+        rows = np.array(list(map(self.objective.coordinates, draws)))
         masses = np.array([mode.log_mass for mode in self.modes])
         shares = np.exp(masses - np.logaddexp.reduce(masses))
         distances = np.array([mode.distances(rows) for mode in self.modes])
@@ -158,12 +158,14 @@ class ModeSearch:
         visits = np.array([np.mean(nearest == k, axis=0) for k in range(len(shares))])
         missed = np.where((shares > _REAL_SHARE) & (visits < shares / 5), shares, 0)
         if not missed.any():
-            return outcome
+            return result
         mode, term = np.unravel_index(missed.argmax(), missed.shape)
-        better = "collapsed" in problem.model.methods(problem.sequences)
-        fault = (
+        better = "collapsed" in problem.methods
+        message = (
             f"The posterior has a mode with about {shares[mode, term]:.0%} of its mass that holds "
             f"only {visits[mode, term]:.0%} of the draws: this sampler does not move between "
             "modes. "
         ) + ("Use method='collapsed'." if better else "Compare fits from several init= values.")
-        return dataclasses.replace(outcome, faults=(*outcome.faults, fault))
+        return dataclasses.replace(
+            result, convergence_warnings=(*result.convergence_warnings, message)
+        )

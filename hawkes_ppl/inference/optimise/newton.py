@@ -4,50 +4,20 @@ The loop runs on the host, so only the derivatives are compiled. Terms that shar
 parameter climb independently within the same passes, and each keeps its own best start.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, Blocks, Rows, total
-from hawkes_ppl.inference.problem import Flat, Problem, Structure
+from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import Transform
-from hawkes_ppl.models.capabilities import Data, Derivatives
-from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import is_float32, rounding
-from hawkes_ppl.numerics.sharding import sum_over_shards
 
 _MAX_LOG_STEP = 2.0
 _OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain would not win
 _RESTART_ROUNDS = 8
-
-
-@persistent_jit(static_argnums=0)
-def _derivatives(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
-    return sum_over_shards(partial(_of_part, structure), flat, data=data)
-
-
-def _of_part(structure: Structure, flat: Float[Array, " flat"], data: Data) -> Derivatives:
-    by_hand = structure.model._derivatives(structure.unflatten(flat), data)
-    if by_hand is not None:
-        return by_hand
-    slots, _ = structure.slots()
-
-    # A term depends on its own row alone, so one direction serves all terms at once.
-    def terms(shift: Float[Array, " size"]) -> tuple[Array, Array]:
-        value = structure.terms(flat.at[slots].set(flat[slots] + shift), data)
-        return value, value
-
-    def slopes(shift: Float[Array, " size"]) -> tuple[Array, tuple[Array, Array]]:
-        gradient, value = jax.jacfwd(terms, has_aux=True)(shift)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros(slots.shape[1]))
-    return Derivatives(value, gradient, hessian)
 
 
 class Point(NamedTuple):
@@ -81,17 +51,23 @@ class Objective:
 
     def parameters(self, point: Point) -> Flat:
         """The model's parameters at a point."""
-        return self.transform.expand(self.flatten(point.coordinates))[0].value
+        return self.problem.from_raw(
+            self.transform.expand(self.flatten(point.coordinates))[0].value
+        )
+
+    def coordinates(self, flat: Flat) -> Rows:
+        """Return each term's coordinates at some parameters."""
+        return self.transform.coordinates(self.problem.to_raw(flat))[self.slots]
 
     def start(self, flat: Flat) -> Point:
         """The point at some parameters."""
-        return self.evaluate(self.transform.coordinates(flat)[self.slots])
+        return self.evaluate(self.coordinates(flat))
 
     def evaluate(self, coordinates: Rows) -> Point:
         """One pass over the data. A term that is not finite gets the value −∞."""
         problem, slots = self.problem, self.slots
         flat, penalty = self.transform.expand(self.flatten(coordinates))
-        found = _derivatives(problem.structure, flat.value, problem.data)
+        found = problem.likelihood.derivatives(flat.value, problem.free, problem.data)
         value, gradient, hessian = (np.asarray(part, float) for part in found)
         slope, free = flat.slope[slots], problem.free[slots]
         with np.errstate(all="ignore"):
@@ -281,14 +257,12 @@ def restart(
 
     The steps of all runs, those that led to `optimum` included, stay within the `budget`.
     """
-    problem = objective.problem
+    problem, propose = objective.problem, objective.problem.capabilities.restarts
+    if propose is None:
+        return optimum
     for _ in range(rounds if optimum.converged else 0):
-        params = problem.structure.unflatten(objective.parameters(optimum.point))
-        restarts = problem.points(
-            problem.model._restarts(
-                params, problem.data, problem.sequences, problem.penalty, least_gain
-            )
-        )
+        params = problem.layout.unflatten(objective.parameters(optimum.point))
+        restarts = problem.points(propose(params, problem.data, problem.penalty, least_gain))
         if not restarts:
             break
         points, last = [optimum.point, *map(objective.start, restarts)], optimum

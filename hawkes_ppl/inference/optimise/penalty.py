@@ -47,9 +47,9 @@ def penalty_of(settings: dict[str, Any]) -> float:
     return float(settings.get("chosen_penalty", settings.get("penalty", 0.0)))
 
 
-def penalty_notes(problem: Problem, outcome: InferenceResult) -> list[str]:
+def penalty_notes(problem: Problem, result: InferenceResult) -> list[str]:
     """Return what a reader should know of the penalty in an estimate by `mle`."""
-    settings, links = outcome.settings, outcome.draws[0, 0, problem.penalised]
+    settings, links = result.settings, result.draws[0, 0, problem.penalised]
     penalty, notes = penalty_of(settings), []
     if "chosen_penalty" in settings:
         notes.append(
@@ -70,7 +70,7 @@ def penalty_notes(problem: Problem, outcome: InferenceResult) -> list[str]:
         notes.append(
             f"With the L1 penalty {penalty:.6g}, {np.count_nonzero(links == 0):,} of "
             f"{links.size:,} links are exactly 0, and the others are shrunk toward 0."
-            + errors * (outcome.standard_errors is not None)
+            + errors * (result.standard_errors is not None)
             + kernels * problem.has_kernel_per_link
         )
     return notes

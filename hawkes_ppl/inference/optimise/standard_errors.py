@@ -1,6 +1,9 @@
 """The standard errors of an optimiser's estimate."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, total
 from hawkes_ppl.inference.optimise.newton import Objective, Point
@@ -22,5 +25,23 @@ def standard_errors(objective: Objective, point: Point) -> Flat:
     errors = np.where(
         curvature.pinned, np.where(bound & ~objective.logarithmic, one_sided, np.inf), errors
     )
-    slopes = objective.transform.expand(objective.flatten(point.coordinates))[0].slope
-    return np.where(problem.free, objective.flatten(errors), 0) * slopes
+    raw = objective.transform.expand(objective.flatten(point.coordinates))[0]
+    found = np.where(problem.free, objective.flatten(errors), 0) * raw.slope
+    if not problem.layout.has_raw_values:
+        return found
+    # The delta method, for the parameters that depend on other raw values than their own.
+    slots, layout = problem.slots, problem.layout
+
+    def rows(shift: Array) -> Array:
+        moved = jnp.asarray(raw.value).at[slots].set(raw.value[slots] + raw.slope[slots] * shift)
+        return layout.from_raw(moved, problem.free)[slots]
+
+    jacobian = np.asarray(jax.jacfwd(rows)(np.zeros(slots.shape[1]))) * problem.free[slots][:, None]
+    within, factor = curvature.inverse()
+    variances = np.einsum("tij,tjk,tik->ti", jacobian, within + factor @ factor.mT, jacobian)
+    unknown = np.any((np.abs(jacobian) > 1e-6) & np.isinf(errors)[:, None], axis=2)
+    derived = {*layout.simplexes, *(name for pair in layout.ordered for name in pair)}
+    changed = layout.flatten({name: name in derived for name in problem.parameters})
+    return np.where(
+        changed, objective.flatten(np.where(unknown, np.inf, np.sqrt(variances))), found
+    )

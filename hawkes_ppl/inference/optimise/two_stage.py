@@ -65,11 +65,11 @@ def _start_from(objective: Objective, estimate: Flat, errors: Flat) -> Point:
     real = problem.each(lambda p: p.support == "real")
     known = (estimate >= _LEAST_Z * errors) | (real & np.isfinite(errors))
     flat = np.where(known, estimate, np.where(problem.penalised, 0, default))
-    for places in map(np.ravel, problem.structure.unflatten(np.arange(len(flat))).values()):
+    for places in map(np.ravel, problem.layout.unflatten(np.arange(len(flat))).values()):
         typical = places[known[places] & positive[places] & problem.free[places]]
         if len(typical):
             flat[places[~known[places]]] = np.median(estimate[typical])
-    point = objective.start(np.where(problem.free, flat, problem.held))
+    point = objective.start(np.where(problem.free, flat, problem.fixed))
     impossible = np.isneginf(point.value)
     return point.merge(objective.start(default), impossible) if impossible.any() else point
 

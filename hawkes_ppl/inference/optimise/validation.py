@@ -53,7 +53,7 @@ class _Path:
         least = self.default / self.training.sequences.num_events
         flat = np.where(self.rates, np.maximum(flat, least), flat)
         if self.unseen.any():
-            rest = self.held_out.holding(np.where(self.unseen, np.nan, flat))
+            rest = self.held_out.fixing(np.where(self.unseen, np.nan, flat))
             flat = estimate(rest, self.num_steps, False, flat)
         return self.held_out.terms(flat)
 

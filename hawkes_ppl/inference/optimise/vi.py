@@ -38,9 +38,10 @@ def fit_vi(
     """
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
-    family, structure = problem.model._mean_field(), problem.structure
-    given = jax.device_put((problem.data, structure.unflatten(problem.held), problem.priors))
-    like = persistent_jit(family.start)(structure.unflatten(problem.starts()[0]), *given)
+    family = problem.capabilities.mean_field or problem.model._lacks("mean-field updates")
+    layout = problem.layout
+    given = jax.device_put((problem.data, layout.unflatten(problem.fixed), problem.priors))
+    like = persistent_jit(family.start)(layout.unflatten(problem.starts()[0]), *given)
     start, unravel = ravel_pytree(like)
     walk, most = (accelerate, _MOST_LEAPS) if num_steps is None else (iterate, num_steps)
     path = walk(lambda x: jax.device_get(_step(family, x, like, given)), np.asarray(start))
@@ -51,9 +52,9 @@ def fit_vi(
     means, drawn = family.sample(
         unravel(jax.device_put(end)), *given, problem.rng, num_chains * num_samples
     )
-    mean = np.where(problem.free, structure.flatten(given[1] | means), problem.held)
+    mean = np.where(problem.free, layout.flatten(given[1] | means), problem.fixed)
     draws = np.tile(mean, (num_chains * num_samples, 1))
-    for name, places in structure.unflatten(np.arange(len(mean))).items():
+    for name, places in layout.unflatten(np.arange(len(mean))).items():
         if name in drawn:
             draws[:, places] = np.where(problem.free[places], drawn[name], mean[places])
     remedy = "Leave num_steps out" if num_steps else "Raise tolerance, or use method='nuts'"
@@ -61,7 +62,7 @@ def fit_vi(
     return InferenceResult(
         draws.reshape(num_chains, num_samples, -1),
         num_steps=len(trace) - 1,
-        faults=(unfinished,) * (len(trace) > most),
+        convergence_warnings=(unfinished,) * (len(trace) > most),
         estimate=mean,
         trace=trace,
     )

@@ -1,6 +1,5 @@
 """What keeps a long run from being lost: checkpoints, and an orderly stop at a signal."""
 
-import hashlib
 import signal
 import threading
 import time
@@ -8,61 +7,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import jax
 import numpy as np
 
 from hawkes_ppl.errors import warn
-from hawkes_ppl.events.events import PER_EVENT
 from hawkes_ppl.files import FilePath, check_writable
-from hawkes_ppl.inference.laws import by_name
-from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime import snapshot
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.inference.runtime.snapshot import Snapshot, leaves_of, restored
 
 _LEAST_SECONDS = 1.0  # between two checkpoints
 _SPARING = 50  # times as long running as writing
-
-
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
-    for part in jax.tree.leaves(parts):
-        if isinstance(part, str):
-            digest.update(part.encode())
-        else:
-            values = np.asarray(part, float)
-            digest.update(
-                str(values.shape).encode() + np.where(np.isnan(values), np.nan, values).tobytes()
-            )
-    return digest.hexdigest()
-
-
-def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
-    """What a checkpoint must share with the run that resumes it, by the name to show if not."""
-    sequences, model = problem.sequences, problem.model
-    windows = [
-        (own.start, whole.start, own.end, len(own), own._gaps, whole.initial_state)
-        for own, whole in zip(sequences, sequences.wholes, strict=True)
-    ]
-    columns = [[getattr(whole, name) for name in PER_EVENT] for whole in sequences.wholes]
-    found = {
-        "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
-        "the model": _digest(repr(model._static()), problem.held, model._fingerprint(sequences)),
-        "the priors": _digest(by_name(dict(problem.priors))),
-        "init": _digest(list(problem.init), problem.init),
-    }
-    return found | {name: repr(value) for name, value in settings.items()}
-
-
-def check_agreement(placement: Placement, identity: dict[str, str]) -> None:
-    """Refuse processes that were given different work."""
-    first, *others = placement.exchange(identity)
-    for rank, other in enumerate(others, 1):
-        if differing := [name for name in {**first, **other} if first.get(name) != other.get(name)]:
-            raise ValueError(
-                f"Process {rank} differs from process 0 in {', '.join(differing)}. Give every "
-                "process the same data and arguments."
-            )
 
 
 class Checkpointer:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import Any, Literal
 
@@ -12,13 +13,12 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.events.labels import label_index, positions
+from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.capabilities import EM, Capabilities, EdgeModel
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
 from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
-from hawkes_ppl.models.parameter_space import held_values
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths, one_by_one
 
@@ -28,7 +28,7 @@ _BUSIEST = 100  # edges and nodes whose identified quantities are diagnosed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GraphHawkes(Model):
+class GraphHawkes(Model, EdgeModel):
     """The mutually exciting point process graph of Sanna Passino and Heard.
 
     The intensity of the edge (i, j) adds three terms, each of the form
@@ -65,9 +65,6 @@ class GraphHawkes(Model):
     directed: bool = field(default=True, kw_only=True)
     bipartite: bool = field(default=False, kw_only=True)
     self_loops: bool = field(default=False, kw_only=True)
-
-    _symmetric = True
-    _open_labels = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -125,7 +122,11 @@ class GraphHawkes(Model):
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         scales, size = sequences.scales, len(sequences.labels)
-        edges = size**2 if self.edge_start == "zero" else len(self._streams(sequences)[1]) or 1
+        edges = (
+            size**2
+            if self.edge_start == "zero"
+            else len(self._counting_processes(sequences)[1]) or 1
+        )
         slow, fast = np.log(scales.mean / edges), np.log(max(scales.fast, scales.mean))
         centres = {"baseline": slow - 1, "jump": (slow + fast) / 2 - 2, "decay": (slow + fast) / 2}
         priors = {}
@@ -160,8 +161,13 @@ class GraphHawkes(Model):
     def prepare(self, sequences: Sequences) -> Data:
         return Graph(sequences, self._form.rules).data()
 
-    def _parts(self, sequences: Sequences, count: int) -> list[Data]:
-        return divide(self.prepare(sequences), count)
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        return Capabilities(
+            em=EM(self._static()._em_step),
+            shards=lambda count: divide(self.prepare(sequences), count),
+            invariants=partial(self._invariants, sequences),
+            causes=partial(process.causes, self._form, sequences),
+        )
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
         return likelihood.log_likelihood(self._form, params, data)
@@ -171,7 +177,7 @@ class GraphHawkes(Model):
     ) -> tuple[Params, Array]:
         return em.em_step(self._form, params, data, free)
 
-    def _streams(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
+    def _counting_processes(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
         size, (sources, destinations) = len(sequences.labels), oriented(sequences, self._form.rules)
         keys, edge = np.unique(sources * size + destinations, return_inverse=True)
         labels = label_index(sequences.labels)
@@ -181,15 +187,12 @@ class GraphHawkes(Model):
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         return process.at_events(self._form, params, Graph(sequences, self._form.rules))[1]
 
-    def _surprise(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+    def _edge_scores(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
         # From its own first event, a new edge would have waited no time at all.
         form = dataclasses.replace(self, edge_start="adjacency")._form
         return process.at_events(form, params, Graph(sequences, form.rules))
 
-    def _causes(self, sequences: Sequences) -> Causes:
-        return process.causes(self._form, sequences)
-
-    def _replica_options(self, events: Events) -> dict[str, Any]:
+    def _simulation_options(self, events: Events) -> dict[str, Any]:
         ends = oriented(Sequences(events), self._form.rules)
         if self.edge_start == "zero" and not self.bipartite:
             return {}
@@ -264,19 +267,23 @@ class GraphHawkes(Model):
             raise ValueError("The model alone does not say which edges exist. Pass edges=.")
         return np.nonzero(allowed)  # type: ignore[return-value]
 
-    def _complete(self, params: Params, sequences: Sequences, labels: tuple[Any, ...]) -> Params:
+    def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:
         """A node that the fit learnt nothing about gets the median of those that it did."""
-        counts, held, completed = self._counts(sequences), held_values(self, sequences), {}
+        counts, fixed, completed = (
+            self._counts(sequences),
+            self._parameter_space(sequences).fixed,
+            {},
+        )
         for name, _, role, _ in self._names():
             seen, values = counts[role] > 0, params[name]
             typical = np.median(values[seen] if seen.any() else values, axis=0)
             if self.edge_start != "zero":  # there, a silent node is evidence of a low rate
-                values = np.where((np.isnan(held[name]).T & ~seen).T, typical, values)
+                values = np.where((np.isnan(fixed[name]).T & ~seen).T, typical, values)
             more = np.broadcast_to(typical, (len(labels) - len(values), *values.shape[1:]))
             completed[name] = np.concatenate([values, more])
         return completed
 
-    def _identified(self, params: Params, sequences: Sequences) -> dict[str, np.ndarray]:
+    def _invariants(self, sequences: Sequences, params: Params) -> dict[str, np.ndarray]:
         labels, size = sequences.labels, len(sequences.labels)
         sources, destinations = oriented(sequences, self._form.rules)
         keys, counts = np.unique(sources * size + destinations, return_counts=True)

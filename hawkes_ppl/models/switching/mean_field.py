@@ -109,11 +109,11 @@ class Factors(NamedTuple):
     factor: Float[Array, "state target features features"]  # triangular
 
 
-def _start(params: Params, data: Data, held: Params, laws: dict[str, Any]) -> Factors:
+def _start(params: Params, data: Data, fixed: Params, laws: dict[str, Any]) -> Factors:
     """About the given means, with the priors' own spread."""
-    priors = _conjugate(laws, held)
+    priors = _conjugate(laws, fixed)
     mean = pack(params) / priors.normal[1]
-    factor = jnp.isnan(pack(held))[..., None] * jnp.eye(mean.shape[2])
+    factor = jnp.isnan(pack(fixed))[..., None] * jnp.eye(mean.shape[2])
     return Factors(jnp.log(params["max_rate"] * (priors.rate + data.duration)), mean, factor)
 
 
@@ -124,9 +124,9 @@ def _laws(factors: Factors, data: Data, priors: _Priors) -> tuple[dist.Gamma, Ar
 
 
 def _step(
-    factors: Factors, data: Data, held: Params, laws: dict[str, Any]
+    factors: Factors, data: Data, fixed: Params, laws: dict[str, Any]
 ) -> tuple[Factors, Float[Array, " target"]]:
-    priors, free, fixed = _conjugate(laws, held), jnp.isnan(pack(held)), held["max_rate"]
+    priors, free, fixed = _conjugate(laws, fixed), jnp.isnan(pack(fixed)), fixed["max_rate"]
     (rate, mean, factor), (centre, scale) = _laws(factors, data, priors), priors.normal
     moves = jnp.isnan(fixed)
     log_rate = jnp.where(moves, digamma(rate.concentration) - jnp.log(rate.rate), jnp.log(fixed))
@@ -151,9 +151,9 @@ def _gamma_divergence(law: dist.Gamma, log_rate: Array, priors: _Priors) -> Arra
 
 
 def _sample(
-    factors: Factors, data: Data, held: Params, laws: dict[str, Any], rng: Any, count: int
+    factors: Factors, data: Data, fixed: Params, laws: dict[str, Any], rng: Any, count: int
 ) -> tuple[Params, Params]:
-    rate, mean, factor = _laws(factors, data, _conjugate(laws, held))
+    rate, mean, factor = _laws(factors, data, _conjugate(laws, fixed))
     noise = np.asarray(factor) @ rng.standard_normal((*mean.shape, count))
     draws = unpack(np.asarray(mean) + np.moveaxis(noise, -1, 0))
     rates = rng.gamma(rate.concentration, 1 / rate.rate, (count, mean.shape[1]))

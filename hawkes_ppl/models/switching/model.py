@@ -1,8 +1,9 @@
 """`SwitchingHawkes`: a nonlinear Hawkes process whose influences change with a state."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,19 +11,25 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models import transitions
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Derivatives
-from hawkes_ppl.models.gibbs_blocks import MeanField, Scheme
-from hawkes_ppl.models.hawkes.scales import mean_rates
+from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
+from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.switching import layout, likelihood, mean_field, polya_gamma_gibbs, process
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.simulate import simulate
-from hawkes_ppl.models.transitions import StateModel
+
+_AXES = {
+    "max_rate": ("type",),
+    "base_activation": ("state", "type"),
+    "weights": ("state", "target", "source", "basis"),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SwitchingHawkes(StateModel):
+class SwitchingHawkes(Model):
     """The flexible state-switching Hawkes process of Zhou et al.
 
     In the state k, the intensity of type m is max_rate[m]·σ(h), with the activation
@@ -48,13 +55,8 @@ class SwitchingHawkes(StateModel):
     basis: BetaBasis | None = None
     resolution: int = field(default=1, kw_only=True)
 
-    _em_finds_mode = True
+    term_axis = ("target", "type")
     _influence_on = "activation"
-    _axes = {  # noqa: RUF012
-        "max_rate": ("type",),
-        "base_activation": ("state", "type"),
-        "weights": ("state", "target", "source", "basis"),
-    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,21 +73,22 @@ class SwitchingHawkes(StateModel):
             )
         return self.basis
 
-    def _bind(self, sequences: Sequences) -> Model:
+    def _bind(self, sequences: Sequences) -> Self:
         if self.basis is not None:
             return self
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         def declare(name: str, **details: Any) -> dict[str, Parameter]:
-            shape = self._shape(name, sequences, basis=len(self._basis))
-            return {name: Parameter(self._axes[name], shape, **details)}
+            sizes = {"state": sequences.num_states, "basis": len(self._basis)}
+            shape = tuple(sizes.get(axis, len(sequences.labels)) for axis in _AXES[name])
+            return {name: Parameter(_AXES[name], shape, **details)}
 
         return (
             declare("max_rate", limits=(0, 1e4 * sequences.scales.fastest))
             | declare("base_activation", support="real")
             | declare("weights", support="real", scale=1 / self._basis._heights)
-            | self._transition(sequences)
+            | transitions.declare(sequences)
         )
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
@@ -94,7 +97,7 @@ class SwitchingHawkes(StateModel):
             "max_rate": dist.Gamma(1.0, 1 / highest),
             "base_activation": dist.Normal(0.0, 3.0),
             "weights": dist.Normal(0.0, 1.5 / self._basis._heights),
-        } | self._transition_prior(sequences)
+        } | transitions.default_prior(sequences)
 
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
         start = {"max_rate": 1.5 * mean_rates(sequences), "base_activation": 0.0, "weights": 0.0}
@@ -106,22 +109,28 @@ class SwitchingHawkes(StateModel):
     def prepare(self, sequences: Sequences) -> layout.Data:
         return layout.prepare(sequences, self._basis, self.resolution)
 
-    def _parts(self, sequences: Sequences, count: int) -> list[layout.Data]:
-        return layout.divide(self.prepare(sequences), count)
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        return Capabilities(
+            derivatives=self._static()._derivatives,
+            em=EM(mean_field.em_step, finds_mode=True),
+            mean_field=mean_field.MEAN_FIELD,
+            dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
+            shards=lambda count: layout.divide(self.prepare(sequences), count),
+        )
+
+    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        return transitions.sizes(_AXES, shapes)
+
+    def _log_marks(self, params: Params, data: layout.Data) -> Float[Array, " type"]:
+        return transitions.log_probability(params, data.transitions)
 
     def log_likelihood(self, params: Params, data: layout.Data) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params["max_rate"], likelihood.pack(params), data)
 
     def _derivatives(self, params: Params, data: layout.Data) -> Derivatives:
-        return self._with_transitions(likelihood.derivatives(params, data), params, data)
-
-    def _em_step(
-        self, params: Params, data: layout.Data, free: Params, priors: Any
-    ) -> tuple[Params, Array]:
-        return mean_field.em_step(params, data, free, priors)
-
-    def _mean_field(self) -> MeanField:
-        return mean_field.MEAN_FIELD
+        return transitions.with_transitions(
+            likelihood.derivatives(params, data), params, data.transitions
+        )
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return Scheme(
@@ -155,7 +164,7 @@ class SwitchingHawkes(StateModel):
             f"log-likelihood by {error:.3g}. Pass resolution={2 * self.resolution} to the model."
         ]
 
-    def _notes(self, params: Params, sequences: Sequences) -> list[str]:
+    def _messages(self, params: Params, sequences: Sequences) -> Messages:
         seen = np.bincount(
             sequences.states_before[sequences.scored], minlength=sequences.num_states
         )
@@ -164,4 +173,4 @@ class SwitchingHawkes(StateModel):
             f"No event happened in the state {listing(empty)}. Its weights and base activations "
             "stay at the prior, except that any time spent in it speaks for a low rate."
         )
-        return [note] * bool(empty)
+        return Messages(notes=[note] * bool(empty))

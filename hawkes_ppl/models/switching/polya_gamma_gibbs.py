@@ -18,7 +18,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
-from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, GaussianBlock, Latent, LatentBlock
+from hawkes_ppl.models.gibbs_blocks import (
+    Block,
+    ConjugateBlock,
+    DirichletBlock,
+    GaussianBlock,
+    Latent,
+    LatentBlock,
+)
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.layout import Points, event_points, quiet_times
@@ -147,5 +154,5 @@ def blocks(basis: BetaBasis) -> tuple[Block, ...]:
         LatentBlock("latent_events", partial(_draw_latent_events, basis)),
         GaussianBlock("weights", pack, unpack, _normal_statistics, _quiet_log_likelihood),
         ConjugateBlock("max_rate", _rate_statistics),
-        transitions.BLOCK,
+        DirichletBlock("transition", lambda params, latent, data: data.transitions),
     )

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.hawkes.process import stream_of
+from hawkes_ppl.models.linear.process import event_table
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.event_index import SortedEvents
@@ -58,7 +58,7 @@ class Spans:
 
     def past(self) -> Past:
         """The arrays for `features`."""
-        index = SortedEvents(stream_of(self.sequences))
+        index = SortedEvents(event_table(self.sequences))
         sources, capacity = index.sources(), self.capacity
         found = [
             index.last_rows(source, self.before, self.begin, self.sequence)

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.dirichlet import free_dirichlets, hold
+from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.posterior import Position
 from hawkes_ppl.inference.mcmc.collapsed.proposals import Tuning
@@ -21,7 +21,6 @@ from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.snapshot import restored
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
-from hawkes_ppl.models.parameter_space import resolve_params
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, eagerly
 
 if TYPE_CHECKING:
@@ -31,15 +30,15 @@ _WARMUP_CHAINS = 4
 
 
 def _tuned(problem: Problem, num_warmup: int, seed: Seed) -> Tuning:
-    problem = hold(problem, free_dirichlets(problem))
+    problem = fix(problem, free_dirichlets(problem))
     sampler = Collapsed.of(problem)
     starts, tuning = initial(problem, sampler.posterior, _WARMUP_CHAINS, as_generator(seed), False)
     if not num_warmup:
         return tuning
     states = [first_state(flat, tuning, sampler.posterior.num_targets) for flat in starts]
     options: Any = {"num_warmup": num_warmup, "num_samples": 1, "progress": False}
-    outcome = run_chains(jax.device_put(sampler), states, as_key(seed), **options)
-    return restored(states, outcome.states or [])[0].tuning
+    result = run_chains(jax.device_put(sampler), states, as_key(seed), **options)
+    return restored(states, result.states or [])[0].tuning
 
 
 @jax.jit
@@ -48,13 +47,13 @@ def _step(
 ) -> tuple[GibbsState, GibbsInfo]:
     # A caller's loop closes over the data; the barrier keeps XLA from folding them.
     posterior, tuning = jax.lax.optimization_barrier((sampler.posterior, tuning))
-    structure, known = sampler.others.structure, state.latent["computed"]
-    flat = structure.flatten(state.position, jnp)
+    layout, known = sampler.others.layout, state.latent["computed"]
+    flat = layout.flatten(state.position, jnp)
     stale = jnp.any(flat != known.flat)  # as after another kernel has moved the position
     position = Position(flat, jnp.where(stale, jnp.nan, known.log_likelihood), known.sums)
     sampler = dataclasses.replace(sampler, posterior=posterior)
     after, info = sampler.sweep(key, 0, State(position, tuning, known.sums, stale))
-    return GibbsState(structure.unflatten(after.position.flat), {"computed": after.position}), info
+    return GibbsState(layout.unflatten(after.position.flat), {"computed": after.position}), info
 
 
 def collapsed(
@@ -84,15 +83,17 @@ def collapsed(
     sequences, num_warmup = Sequences(events), check_count("num_warmup", num_warmup, least=0)
     problem = Problem(model, sequences)
     choose_method(problem, "collapsed")
-    tuning = eagerly(lambda: _tuned(Problem(model, sequences), num_warmup, seed))
+    tuning = eagerly(lambda: _tuned(problem, num_warmup, seed))
     sampler, tuning = jax.device_put((Collapsed.of(problem), tuning))
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
-        params = resolve_params(problem.model, position, sequences)
-        flat = jnp.asarray(problem.structure.flatten(params, jnp), float)
-        unknown = (jnp.full(n, jnp.nan, flat.dtype) for n in (len(flat), len(problem.slots)))
+        params = problem.model._parameter_space(sequences).resolve(position)
+        flat = jnp.asarray(problem.layout.flatten(params, jnp), float)
+        unknown = (
+            jnp.full(n, jnp.nan, flat.dtype) for n in (len(flat), sampler.posterior.num_targets)
+        )
         computed = Position(next(unknown), next(unknown), sampler.posterior.empty_sums(flat.dtype))
-        return GibbsState(problem.structure.unflatten(flat), {"computed": computed})
+        return GibbsState(problem.layout.unflatten(flat), {"computed": computed})
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         return _step(sampler, tuning, rng_key, state)

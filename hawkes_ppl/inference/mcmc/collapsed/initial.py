@@ -7,17 +7,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
-from hawkes_ppl.inference.laws import PriorDict
 from hawkes_ppl.inference.mcmc.collapsed import adaptation
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
 from hawkes_ppl.inference.mcmc.collapsed.proposals import Guide, ModePairs, Schedule, Tuning
 from hawkes_ppl.inference.mcmc.collapsed.warmup import SWAPS
+from hawkes_ppl.inference.optimise.laplace import approximate
 from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch
+from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.transforms import Posterior, Transform
+from hawkes_ppl.models.links import DENSITY
 from hawkes_ppl.models.parameters import support_of
-from hawkes_ppl.models.spike_and_slab import DENSITY
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 _DRAWS = 200  # from the approximation, to fit the first proposals to
 _PAIRS = 2  # of modes
@@ -27,6 +29,9 @@ _ANTITHETIC = (-0.3, -0.3)  # correlations of successive Laplace proposals, whic
 _FEW_SOURCES = 4
 _MANY_EVENTS = 200  # for each parameter
 _RARELY = 0.05  # the share of sweeps that move the links one by one, if the posterior is normal
+
+
+_constrain = persistent_jit(Posterior.constrain)
 
 
 def _worth_searching(problem: Problem, posterior: LinkPosterior) -> bool:
@@ -42,9 +47,9 @@ def _for_search(problem: Problem, posterior: LinkPosterior) -> Problem:
     """Replace a spike-and-slab prior, which has no mode, by a continuous one that favours 0."""
     if posterior.places.density is None:
         return problem
-    held = problem.held.copy()
-    held[posterior.places.density] = 0.5
-    relaxed = copy.copy(problem.holding(held))
+    fixed = problem.fixed.copy()
+    fixed[posterior.places.density] = 0.5
+    relaxed = copy.copy(problem.fixing(fixed))
     relaxed.priors = PriorDict(
         problem.priors, branching=dist.Gamma(1.0, float(posterior.num_targets))
     )
@@ -147,6 +152,14 @@ def initial(
     modes = finder.modes if searching and _worth_searching(problem, posterior) else []
     if modes:
         centre, shifts = _flat(problem, modes[0].mean), _normal_draws(relaxed, modes[0], rng)
+    elif search and problem.capabilities.hierarchy:
+        # Newton's method cannot search here, and a start that ignores the factors is far off.
+        mode, covariance = approximate(relaxed, finder, progress)
+        centre = transform.coordinates(np.asarray(_constrain(finder.posterior, mode)[0]))
+        shifts = rng.standard_normal((_DRAWS, len(centre)))
+        shifts[:, relaxed.free] *= np.sqrt(
+            np.diag(covariance) if covariance.ndim > 1 else covariance
+        )
     else:
         centre = transform.coordinates(relaxed.likeliest_start() if search else relaxed.starts()[0])
         shifts = rng.standard_normal((_DRAWS, len(centre)))
@@ -155,12 +168,12 @@ def initial(
     supports = Priors.of(relaxed, names).bounds
 
     def continuous(shifts: Any) -> np.ndarray:
-        return np.where(relaxed.free, supports.constrain(centre + shifts, np), relaxed.held)
+        return np.where(relaxed.free, supports.constrain(centre + shifts, np), relaxed.fixed)
 
     def values(shifts: np.ndarray) -> np.ndarray:
         found = continuous(shifts)
         if (at := posterior.places.density) is not None:
-            found[..., at] = problem.held[at] if not problem.free[at] else _density(problem)
+            found[..., at] = problem.fixed[at] if not problem.free[at] else _density(problem)
             bounds, links = posterior.priors.bounds, posterior.places.branching
             inside = (found[..., links] > bounds.lower[links]) & (
                 found[..., links] < bounds.upper[links]

@@ -168,8 +168,7 @@ def sweep(
         if posterior.form.shared_kernels or posterior.form.free_coefficients:
             flat, jacobian = _same_count(posterior, old, flat, sums, proposal.same_count)
             log_ratio += jacobian
-        value = posterior.targets.total_log(posterior.intensity(flat, sums))
-        value -= posterior.compensator(flat, sums)
+        value = posterior.log_likelihood(flat, sums)
         moved = flat != old.flat
         entries += jnp.where(moved, posterior.log_prior(flat) - posterior.log_prior(old.flat), 0)
         log_ratio += value - old.log_likelihood + posterior.by_owner(entries)

@@ -303,7 +303,7 @@ def _move_cells(
     uniform, cell = draw(2, (3, *at.shape)), (targets.target[:, None], jnp.asarray(targets.cell))
 
     def shifted(change: Array) -> AtEvents:
-        return intensity + take(change, *cell) * targets.real
+        return intensity + take(change, *cell) * posterior.factors
 
     def by_cell(*values: AtEvents) -> Array:
         stacked = jnp.stack(values, axis=-1) * targets.real[..., None]
@@ -312,7 +312,7 @@ def _move_cells(
 
     old, start, bounds = take(flat, at), tuning.cells.start, priors.bounds.at(at)
     shape, rate = (take(x, at) for x in tuning.guide.prior_forms)
-    score = 1 / shifted(start - old)
+    score = posterior.factors / shifted(start - old)
     gradient, information = by_cell(score, jnp.square(score))
     derivatives = gradient - rate - posterior.durations, information
     limits = bounds.lower, bounds.upper

@@ -22,7 +22,7 @@ _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer 
 
 def _converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
     def pass_all(entries: np.ndarray) -> bool:
-        found = diagnose(draws[..., entries], sparse=problem.model._sparse)
+        found = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
         sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
         return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
 

@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.links import KernelSums, Links
-from hawkes_ppl.models.spike_and_slab import DENSITY
+from hawkes_ppl.models.links import DENSITY, KernelSums, Links
 from hawkes_ppl.numerics.indices import row_of, take
 from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents, of_source
 
@@ -38,17 +37,23 @@ class Places(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, links: Links) -> "Places":
         """Look up the parameters that a model's `Links` name."""
-        places = problem.structure.unflatten(np.arange(len(problem.free), dtype=np.int32))
-        owner, size = np.zeros(len(problem.free), np.int32), len(problem.slots)
-        owner[problem.slots[::-1]] = np.arange(size)[::-1, None]
+        places = problem.layout.unflatten(np.arange(len(problem.free), dtype=np.int32))
+        size, owners = len(places["baseline"]), {}
+        for name, each in problem.parameters.items():
+            axes = (
+                np.indices(each.shape)[k]
+                for k, x in enumerate(each.dims)
+                if x in ("target", "type")
+            )
+            owners[name] = next(axes, 0)
         return cls(
             places["baseline"].reshape(size, -1),
             places.get("coefficients"),
             links.as_matrix(places["branching"]) if "branching" in places else None,
             np.stack([links.as_matrix(places[name]) for name in links.kernel_names]),
-            places[DENSITY] if problem.model._sparse else None,
-            owner,
-            problem.structure.flatten({n: n in ("baseline", "branching") for n in places}),
+            places[DENSITY] if problem.capabilities.spike_and_slab else None,
+            problem.layout.flatten(owners).astype(np.int32),
+            problem.layout.flatten({n: n in ("baseline", "branching") for n in places}),
         )
 
 
@@ -93,10 +98,11 @@ class LinkPosterior:
     form: Form = field(metadata={"static": True})
     targets: TargetEvents
     data: Any
-    durations: Float[Any, " cell"]
+    durations: Float[Any, "*target cell"]
     covariates: Float[Any, "cell covariate"] | None
     places: Places
     priors: Priors
+    baseline_factors: AtEvents | None = None  # where sequences differ; 0 for padding
 
     @classmethod
     def of(cls, problem: Problem, links: Links) -> "LinkPosterior":
@@ -109,7 +115,7 @@ class LinkPosterior:
         coupled = kernel and rows < len(places.baseline)
         shared = coupled or (kernel and columns < links.num_sources)
         flags = (baseline, coefficients, branching, kernel and not shared, shared, coupled)
-        fixed = places.branching is None or bool(np.any(problem.held[places.is_rate] > 0))
+        fixed = places.branching is None or bool(np.any(problem.fixed[places.is_rate] > 0))
         skips = places.density is not None and kernel and not shared and rows >= _LEAST_SKIPPING
         names = ("baseline", "coefficients", "branching", *links.kernel_names)
         return cls(
@@ -126,6 +132,15 @@ class LinkPosterior:
     def num_targets(self) -> int:
         """Return the number of types."""
         return len(self.places.baseline)
+
+    @property
+    def factors(self) -> AtEvents:
+        """Return what multiplies the baseline at each event, which is 0 for padding."""
+        return self.targets.real if self.baseline_factors is None else self.baseline_factors
+
+    def log_likelihood(self, flat: Flat, sums: Sums) -> ByTarget:
+        """Return each target's log-likelihood."""
+        return self.targets.total_log(self.intensity(flat, sums)) - self.compensator(flat, sums)
 
     def empty_sums(self, dtype: Any) -> Sums:
         """Return zeros of the right shapes."""
@@ -206,9 +221,9 @@ class LinkPosterior:
         if self.covariates is not None:
             rates *= jnp.exp(jnp.inner(take(flat, self.places.coefficients), self.covariates))
         if targets.cell is None:
-            return targets.spread(rates[:, 0]) * targets.real, rates[:, 0] * self.durations[0]
+            return targets.spread(rates[:, 0]) * self.factors, rates[:, 0] * self.durations[..., 0]
         at_events = take(rates, targets.target[:, None], targets.cell)
-        return at_events * targets.real, jnp.sum(rates * self.durations, axis=1)
+        return at_events * self.factors, jnp.sum(rates * self.durations, axis=1)
 
     def compensator(self, flat: Flat, sums: Sums) -> ByTarget:
         """Return each target's intensity, integrated over the windows."""

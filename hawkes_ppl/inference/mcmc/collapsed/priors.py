@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
-from hawkes_ppl.inference.laws import PriorDict
-from hawkes_ppl.inference.problem import Problem, Structure
+from hawkes_ppl.inference.prior_dict import PriorDict
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import gamma_form, support_of
 
 Entries = Float[Any, "*entries"]
@@ -76,7 +77,7 @@ class Priors:
         constant: The logarithm of a gamma prior's normalising constant.
     """
 
-    structure: Structure = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
     others: PriorDict
     shape: Float[Any, " flat"]
     rate: Float[Any, " flat"]
@@ -87,7 +88,7 @@ class Priors:
     @classmethod
     def of(cls, problem: Problem, moved: Iterable[str]) -> "Priors":
         """Gather a problem's priors. Only the parameters that are `moved` need coordinates."""
-        flatten = problem.structure.flatten
+        flatten = problem.layout.flatten
         laws = {n: law for n, law in problem.priors.items() if not law.event_shape}
         forms = {name: gamma_form(law) for name, law in laws.items()}
         bounds = {name: support_of(laws[name]) for name in moved}
@@ -100,19 +101,19 @@ class Priors:
         constant = shape * np.log(np.where(rate > 0, rate, 1)) - gammaln(shape)
         others = PriorDict({name: law for name, law in laws.items() if forms[name] is None})
         arrays = (shape, rate, constant, problem.free)
-        return cls(problem.structure, others, *arrays, Bounds(lower, upper, plain))
+        return cls(problem.layout, others, *arrays, Bounds(lower, upper, plain))
 
     @jax.jit(inline=True)
     def log_prob(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
         """Return each entry's log prior density, and 0 for a fixed one."""
         densities = gamma_log_density(flat, self.shape, self.rate) + self.constant
         if self.others:
-            values, by_name = (self.structure.unflatten(x) for x in (flat, densities))
+            values, by_name = (self.layout.unflatten(x) for x in (flat, densities))
             for name, law in self.others.items():
                 by_name[name] = jnp.where(
                     law.support(values[name]), law.log_prob(values[name]), -jnp.inf
                 )
-            densities = self.structure.flatten(by_name, jnp)
+            densities = self.layout.flatten(by_name, jnp)
         return jnp.where(self.free, densities, 0).astype(flat.dtype)
 
 

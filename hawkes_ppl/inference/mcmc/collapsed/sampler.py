@@ -1,7 +1,8 @@
 """The sweep of the collapsed sampler."""
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ from hawkes_ppl.inference.mcmc.collapsed.proposals import NUM_STREAMS, Tuning
 from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.spike_and_slab import log_probability
 from hawkes_ppl.numerics.fast_math import uniform_stream
 
 
@@ -35,19 +35,44 @@ class Collapsed:
     """A sampler for the chain driver.
 
     Attributes:
-        others: The blocks for the parameters that the intensity does not depend on.
+        others, log_others, factors: What the fields of `Links` with those names describe.
     """
 
     posterior: LinkPosterior
     others: Sweep
+    log_others: Callable[..., Array] = field(metadata={"static": True})
+    factors: Callable[..., Any] | None = field(metadata={"static": True})
 
     windows = (0.1, 0.35, 1.0)
 
     @classmethod
     def of(cls, problem: Problem) -> "Collapsed":
         """Build the sampler of a problem, in NumPy."""
-        links = problem.model._by_link(problem.sequences)
-        return cls(LinkPosterior.of(problem, links), Sweep.of(problem, None, scheme=links.others))
+        links = (problem.capabilities.links or problem.model._lacks("collapsed sampler"))()
+        others = Sweep.of(problem, None, scheme=links.others)
+        return cls(LinkPosterior.of(problem, links), others, links.log_others, links.factors)
+
+    def _given_factors(self, flat: Float[Array, " flat"]) -> LinkPosterior:
+        """Return the posterior of the shared parameters, in which the factors are data."""
+        if self.factors is None:
+            return self.posterior
+        given = self.posterior.targets, self.posterior.data, self.others.data
+        at_events, durations, data = self.factors(self.others.layout.unflatten(flat), *given)
+        return replace(self.posterior, baseline_factors=at_events, durations=durations, data=data)
+
+    def _move_others(
+        self, key: PRNGKeyArray, posterior: LinkPosterior, position: Position
+    ) -> tuple[Position, GibbsInfo]:
+        (flat, value, sums), layout, targets = position, self.others.layout, posterior.targets
+        latent = {"targets": targets, "baseline": posterior.baseline(flat)[0]}
+        latent["excitation"] = targets.spread(posterior.branching(flat)) * sums.at_events[:-1]
+        found, info = self.others.sweep(key, GibbsState(layout.unflatten(flat), latent))
+        flat = layout.flatten(found.position, jnp)
+        if self.factors is not None:
+            after = self._given_factors(flat)
+            sums = sums if after.data is self.posterior.data else after.sums(flat, sums)
+            value = after.log_likelihood(flat, sums)
+        return Position(flat, value, sums), info
 
     def with_cache(self, state: State) -> State:
         """Make room for the kernel sums, which the first sweep computes."""
@@ -64,7 +89,7 @@ class Collapsed:
         The sweeps of one key have independent random numbers if their `count` differs.
         """
         position, tuning, spare, stale = state
-        posterior, structure = self.posterior, self.others.structure
+        posterior = self._given_factors(position.flat)
 
         def draw(stream: int, shape: tuple[int, ...]) -> Array:
             return uniform_stream(key, (NUM_STREAMS + 1) * count + stream, shape)
@@ -84,24 +109,17 @@ class Collapsed:
         info = {name: {"acceptance": rate} for name, rate in rates.items()}
         if self.others.steps:
             own = jax.random.fold_in(key, (NUM_STREAMS + 1) * count + NUM_STREAMS)
-            found, more = self.others.sweep(own, GibbsState(structure.unflatten(position.flat), {}))
-            position, info = (
-                position._replace(flat=structure.flatten(found.position, jnp)),
-                info | more,
-            )
+            position, more = self._move_others(own, posterior, position)
+            info |= more
         return State(position, tuning, spare, jnp.array(False)), info
 
     def log_density(self, position: Position) -> Float[Array, ""]:
         """Return the log posterior density in the unconstrained coordinates, up to a constant."""
         priors, flat = self.posterior.priors, position.flat
-        params = priors.structure.unflatten(flat)
         entries = priors.log_prob(flat) + priors.bounds.log_jacobian(flat)
-        total = (
-            jnp.where(priors.free & (flat != 0), entries, 0).sum() + position.log_likelihood.sum()
-        )
-        if self.posterior.places.density is not None:
-            return total + log_probability(params, {}, self.others.data)
-        return total + jnp.sum(priors.structure.model._log_marks(params, self.others.data))
+        total = jnp.where(priors.free & (flat != 0), entries, 0).sum()
+        others = self.log_others(priors.layout.unflatten(flat), self.others.data)
+        return total + position.log_likelihood.sum() + others
 
     def step(
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]

@@ -26,7 +26,8 @@ def _without_stragglers(
     Each target is judged by itself, unless targets share a kernel.
     """
     values = np.array([position.log_likelihood for position in positions], float)
-    size, owner = adaptation.features_of(posterior).shape[1], posterior.places.owner
+    owner = posterior.places.owner
+    size = max(adaptation.features_of(posterior).shape[1], len(owner) // posterior.num_targets)
     if posterior.form.coupled:
         values, size = np.tile(values.sum(axis=1, keepdims=True), values.shape[1]), len(owner)
     # In equilibrium the difference between two chains has a variance of about `size`.

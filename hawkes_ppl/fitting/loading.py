@@ -1,0 +1,102 @@
+"""`load`: a saved fit, from its file."""
+
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.files import FilePath
+from hawkes_ppl.fitting.result import Fit
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.models import Model
+from hawkes_ppl.results.saving import FORMAT_VERSION, RUN_ARRAYS, RUN_FACTS
+from hawkes_ppl.results.serialise import UnknownModelError, decode_events, decode_model
+
+_DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
+
+
+def load(path: FilePath, *, model_class: type[Model] | None = None) -> Fit:
+    """Read a file that `Fit.save` wrote.
+
+    Args:
+        model_class: For a model of your own, its class. The file holds only its name and fields.
+    """
+    import xarray as xr
+
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        attrs = tree["hawkes_ppl"].attrs
+        version = int(attrs["format_version"])
+    except _DAMAGE:
+        raise ValueError(
+            f"{path} is not a fit that hawkes-ppl saved, or it is cut short. Save the fit again."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} has the newer format {version}. Upgrade hawkes-ppl to read it.")
+    if "unsaved" in attrs:
+        raise ValueError(f"{path} holds only the draws, since {attrs['unsaved']}. ArviZ opens it.")
+    try:
+        return _rebuild(tree, attrs, model_class)
+    except UnknownModelError as name:
+        raise ValueError(
+            f"{path} is a fit of {name}, which is no model of hawkes-ppl. In Python, pass its "
+            f"class: hp.load(path, model_class={name})."
+        ) from None
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} is damaged or was edited ({error!r}). Save the fit again."
+        ) from None
+
+
+def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | None:
+    if packed is None:
+        return None
+    stream, found = io.BytesIO(packed.tobytes()), []
+    for kind, shape in json.loads(described):
+        size = np.dtype(kind).itemsize * math.prod(shape)
+        found.append(np.frombuffer(stream.read(size), kind).reshape(shape))
+    return found
+
+
+def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        return (
+            {str(n): v.to_numpy() for n, v in tree[group].data_vars.items()}
+            if group in tree
+            else {}
+        )
+
+    own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
+    extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
+    extras["states"] = _states(own.pop("chain_states", None), attrs.get("states", ""))
+    model, events = (
+        decode_model(json.loads(attrs["model"]), model_class),
+        decode_events(own, attrs["events"]),
+    )
+    problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
+    draws = np.tile(
+        problem.fixed, (tree["posterior"].sizes["chain"], tree["posterior"].sizes["draw"], 1)
+    )
+    for name, places in problem.layout.unflatten(np.arange(len(problem.fixed))).items():
+        if name in posterior:
+            draws[..., places] = posterior[name]
+    details = {name: run[name] for name in RUN_FACTS}
+    result = InferenceResult(
+        draws,
+        arrays("sample_stats"),
+        convergence_warnings=tuple(run["faults"]),
+        **details,
+        **extras,
+    )
+    fit = Fit._of(problem, events, run["method"], run["seconds"], result=result)
+    checked = (name for name in ("posterior_predictive", "observed_data") if name in tree)
+    fit._further.update({name: tree[name].to_dataset() for name in checked})
+    return fit

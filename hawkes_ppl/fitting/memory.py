@@ -1,0 +1,138 @@
+"""What a fit will need of the memory, worked out before anything large is made."""
+
+import os
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, settings_of
+from hawkes_ppl.inference.problem import hessian_fits
+from hawkes_ppl.inference.runtime.devices import num_cores
+from hawkes_ppl.models import Model
+from hawkes_ppl.models.capabilities import EdgeModel
+
+MOST_EVENTS = 1_000_000_000  # positions are 32-bit integers, and arrays are padded
+
+_RUNTIME = 0.4e9  # JAX's compiler and its programs
+_DRAW_COPIES = 12  # in chunks, joined, and ranked for the diagnostics
+_HESSIAN_COPIES = 40  # each start's point and foothold, and the temporaries of a step
+_MOST_ID_LIKE = 100
+
+
+def available() -> float:
+    """Bytes: the least of the machine's, a container's and the process's own limit, less their use.
+
+    `HAWKES_PPL_MEMORY`, in gigabytes, takes the place of all these.
+    """
+    import psutil
+
+    if told := os.environ.get("HAWKES_PPL_MEMORY"):
+        try:
+            return float(told) * 1e9
+        except ValueError:
+            raise ValueError(f"HAWKES_PPL_MEMORY={told!r} must be a number of gigabytes.") from None
+    process, limits = psutil.Process(), [psutil.virtual_memory().available]
+    used = process.memory_info()
+    if hasattr(process, "rlimit"):
+        own = ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
+        limits += [process.rlimit(kind)[0] - x for kind, x in own if process.rlimit(kind)[0] >= 0]
+    return min(limits + [limit - used.rss for limit in _cgroup_limits()])
+
+
+def _cgroup_limits() -> list[int]:
+    """Of this process's control group and those above it, as containers and Slurm set them."""
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        files = [
+            Path(
+                "/sys/fs/cgroup",
+                kind,
+                *folder.parts[1:],
+                "memory.limit_in_bytes" if kind else "memory.max",
+            )
+            for _, kind, path in groups
+            if kind in ("", "memory")
+            for folder in (Path(path), *Path(path).parents)
+        ]
+        return [
+            int(text)
+            for file in files
+            if file.exists() and (text := file.read_text().strip()).isdigit()
+        ]
+    except OSError:
+        return []
+
+
+def _refuse_ids(model: Model, sequences: Sequences) -> None:
+    present = np.count_nonzero(sequences.counts)
+    if not isinstance(model, EdgeModel) and present > max(_MOST_ID_LIKE, sequences.num_events / 2):
+        raise ValueError(
+            f"There are {present:,} types for {sequences.num_events:,} events, so the types look "
+            "like a column of ids or of measurements. Name another column, or group them into a "
+            "few types. For patients or days use sequence=; for hosts or people, GraphHawkes."
+        )
+
+
+def _refuse_above(parts: dict[str, float], sequences: Sequences) -> None:
+    needed, free = sum(parts.values()), available()
+    if needed > free:
+        remedies = {
+            "the events": "Use fewer types, or a shorter window",
+            "the matrices of pairs of types": "Group the types, or use GraphHawkes",
+            "the Hessian": "Group the types, or share the decays",
+            "the draws": "Lower num_samples or num_chains, or share the decays",
+        }
+        largest = max(parts.keys() & remedies, key=parts.__getitem__)
+        raise ValueError(
+            f"A fit of {sequences.num_events:,} events of {len(sequences.labels):,} types needs "
+            f"about {needed / 1e9:,.1f} GB, most of it for {largest}, and "
+            f"{max(free, 0) / 1e9:,.1f} GB are free. {remedies[largest]}. "
+            "To try anyway, set HAWKES_PPL_MEMORY in gigabytes."
+        )
+
+
+def estimate(
+    model: Model, sequences: Sequences, method: str | None, options: dict[str, Any]
+) -> dict[str, float]:
+    """Bytes by their use. Without a method, what can be told without making a matrix."""
+    pairs = (
+        0
+        if isinstance(model, EdgeModel)
+        else 100.0 * len(sequences.labels) ** 2 * sequences.num_states
+    )
+    parts = {"the runtime": _RUNTIME, "the events": model._memory_bytes(sequences, method)}
+    parts["the matrices of pairs of types"] = pairs
+    if method is None:
+        return parts
+    settings, declared = settings_of(method, options), model.parameters(sequences)
+    size, chains = (
+        sum(prod(each.shape) for each in declared.values()),
+        settings.get("num_chains", 1),
+    )
+    if method == "collapsed":
+        # Where each source's last event is, twice, and the kernel sums of each chain that runs.
+        sources = len(sequences.labels) * sequences.num_states * (2 - (sequences.jumps is None))
+        running = min(chains, num_cores())
+        parts["the events"] += len(sequences.times) * (sources + 4) * (28.0 + 28 * running)
+    if method not in OPTIMISERS:
+        parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or 1000)
+    found = model._capabilities(sequences)
+    if not (found.invariants or found.hierarchy or found.latent or method == "vi"):
+        terms = len(sequences.labels) if model.term_axis else 1
+        copies = _HESSIAN_COPIES if method in ("mle", *SAMPLERS) else _HESSIAN_COPIES / 3
+        fits = hessian_fits(terms, size / terms)
+        parts["the Hessian"] = 8.0 * copies * size * (size / terms if fits else 2)
+    return parts
+
+
+def check_memory(
+    model: Model, sequences: Sequences, method: str | None, options: dict[str, Any]
+) -> None:
+    """Refuse a fit that is past a limit, and name the cause."""
+    if len(sequences.times) > MOST_EVENTS:
+        raise ValueError(f"A fit takes at most {MOST_EVENTS:,} events. Fit a shorter window.")
+    _refuse_ids(model, sequences)
+    _refuse_above(estimate(model, sequences, method, options), sequences)

@@ -1,0 +1,105 @@
+"""`Fit`: a fitted model that can be saved, extended and reported."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events.sequences import EventData
+from hawkes_ppl.files import FilePath
+from hawkes_ppl.fitting.memory import check_memory
+from hawkes_ppl.inference.mcmc.driver import Draw, record_of
+from hawkes_ppl.inference.methods import run_method
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.snapshot import Snapshot
+from hawkes_ppl.numerics.precision import Seed, in_float64
+from hawkes_ppl.results.fitted_model import FittedModel
+from hawkes_ppl.results.saving import save
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FittedModel):
+    """The result of `hp.fit`.
+
+    Attributes:
+        model: The model that was fitted.
+        events: The data, as they were given.
+        method: The method that was used.
+        seconds: How long it took, with any compilation.
+    """
+
+    def save(self, path: FilePath) -> None:
+        """Write one netCDF file, which `hp.load` and ArviZ open.
+
+        After a distributed fit, only the first process writes it.
+        """
+        if not self._outcome.is_worker:
+            save(self, self._tree(), path)
+
+    @in_float64
+    def extend(
+        self,
+        num_samples: int | None = None,
+        *,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+        blocks: Any = None,
+        devices: Any = None,
+        shard: bool = False,
+        distributed: bool = False,
+    ) -> "Fit":
+        """A fit with `num_samples` more draws in each chain: those of a longer run.
+
+        By default an interrupted run is finished, and a complete one is doubled. Kernels that were
+        given as `blocks` must be given again. The other arguments are those of `hp.fit`.
+        """
+        result, began = self._outcome, time.perf_counter()
+        if result.states is None:
+            raise ValueError(
+                f"This fit by {self.method} has no chains to go on with. Fit again, with a higher "
+                "num_steps or num_samples."
+            )
+        settings, done = dict(result.settings), result.draws.shape[1]
+        if settings.pop("blocks", []) != sorted(blocks or ()):
+            raise ValueError(
+                f"Pass the blocks that the fit had: {result.settings.get('blocks', [])}."
+            )
+        if num_samples is not None or result.complete:
+            more = done if num_samples is None else check_count("num_samples", num_samples)
+            settings["num_samples"] = done + more
+        settings["blocks"] = blocks
+        record = record_of(Draw(result.draws, result.stats))  # type: ignore[arg-type]
+        saved = Snapshot(settings["num_warmup"] + done, result.states, record, result.chain_seconds)
+        lengths = {name: settings[name] for name in ("num_chains", "num_samples")}
+        check_memory(self.model, self._sequences, self.method, lengths)
+        placement = Placement.of(devices, shard, distributed)
+        with placement.entered():
+            problem = Problem(self.model, self._sequences, None, settings["seed"], placement)
+            checkpointer = Checkpointer(checkpoint, saved, placement)
+            longer = run_method(problem, self.method, checkpointer, progress=progress, **settings)
+        seconds = self.seconds + time.perf_counter() - began
+        return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced()
+
+    def report(
+        self,
+        path: FilePath,
+        *,
+        held_out: EventData | None = None,
+        horizon: Any = None,
+        seed: Seed = 0,
+        false_discovery_rate: float | None = None,
+    ) -> None:
+        """Write one self-contained HTML page: the data, the estimates, the checks and the plots.
+
+        Args:
+            held_out: Events to score and test too.
+            horizon: Of the forecast; by default a tenth of the window.
+            false_discovery_rate: At which a sparse fit's links are selected, as in `network`.
+        """
+        from hawkes_ppl.report import write_report  # Matplotlib is slow to import
+
+        if not self._outcome.is_worker:
+            write_report(self, path, held_out, horizon, seed, false_discovery_rate)

@@ -1,0 +1,130 @@
+"""`fit`: from a model and its data to a `Fit`."""
+
+import time
+from typing import Any, Literal
+
+from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.files import FilePath
+from hawkes_ppl.fitting.memory import available, check_memory, estimate
+from hawkes_ppl.fitting.result import Fit
+from hawkes_ppl.inference.methods import choose_method, run_method
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.functions import check_model
+from hawkes_ppl.numerics.precision import Seed, in_float64
+
+
+def _default(
+    problem: Problem, options: dict[str, Any], checkpointer: Checkpointer | None = None
+) -> str:
+    """Choose the model's best method, but "nuts" in place of "collapsed" where only it can run.
+
+    That is so for a checkpoint that it wrote, and for data whose kernel sums overfill the memory.
+    """
+    best, model, sequences = choose_method(problem, None), problem.model, problem.sequences
+    if best != "collapsed" or "nuts" not in problem.methods:
+        return best
+    if checkpointer and checkpointer.was_written_by("nuts"):
+        return "nuts"
+    if problem.placement.distributed or (checkpointer and checkpointer.was_written_by(best)):
+        return best
+    return (
+        best if sum(estimate(model, sequences, best, options).values()) <= available() else "nuts"
+    )
+
+
+@in_float64
+def fit(
+    model: Model,
+    events: EventData,
+    *,
+    method: str | None = None,
+    seed: Seed = 0,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_steps: int | None = None,
+    init: Params | None = None,
+    progress: bool | None = None,
+    checkpoint: FilePath | None = None,
+    devices: Any = None,
+    shard: bool = False,
+    distributed: bool = False,
+    precision: Literal["float64", "float32"] = "float64",
+    **options: Any,
+) -> Fit:
+    """Fit a model to events, or to a list of independent sequences.
+
+    Args:
+        method: "collapsed", "nuts", "imh", "gibbs" and "metropolis" sample the posterior; "mle",
+            "em", "adam" and "mcem" maximise the likelihood; "vi" approximates the posterior. The
+            default is the model's best for these data.
+        seed: An integer or a JAX key. The same seed gives the same result.
+        num_chains, num_warmup, num_samples: For samplers and "vi"; draws are counted for each
+            chain. Without `num_samples`, "collapsed" runs until it has converged. "mcem" makes
+            `num_samples` draws in each step. Other methods ignore them.
+        num_steps: For optimisers. With it "vi" makes the paper's plain updates, and takes no leaps.
+        init: Parameters to start from, some or all, in place of the model's own starts.
+        progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
+        checkpoint: A file that a sampler, "adam" or "mcem" keeps its state in. The same call then
+            goes on from there, to the very result that an unbroken run gives.
+        devices: A platform such as "gpu", a number of devices, or a list of them. By default all
+            those of JAX's default platform. Chains spread over them, and over a CPU's cores.
+        shard: Divide the data among the devices instead, for "nuts", "imh", "mle" and "adam".
+        distributed: Use the devices of all the processes of a job, each of which makes this same
+            call and gets the result. Only the first writes files. See `join_cluster`.
+        precision: Of the passes over the events. "float32" is for GPUs whose float64 is slow.
+        options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
+            `tolerance` for "vi", `blocks` for "gibbs" (see `hp.inference.gibbs`), and `penalty`
+            for "mle" and "mcem". That times the sum of the branching matrix is taken off the
+            log-likelihood; "mle" also takes "held-out", and then chooses it.
+
+    Ctrl-C stops a sampler and returns its draws so far, with `complete` False.
+
+    Warns:
+        FitWarning: If the result should not be trusted as it stands.
+
+    >>> events = hp.simulate(hp.Hawkes(), {"baseline": 1, "branching": 0.5, "decay": 2}, end=5000)
+    >>> fit(hp.Hawkes(), events, method="mle").params["branching"].round(1).tolist()
+    [[0.5]]
+    """
+    check_model(model)
+    began, placement = time.perf_counter(), Placement.of(devices, shard, distributed)
+    sequences, checkpointer = Sequences(events), Checkpointer(checkpoint, None, placement)
+    options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
+    options |= {"num_steps": num_steps}
+    check_memory(model, sequences, None, options)
+    with placement.entered():
+        problem = Problem(model, sequences, init, seed, placement)
+        method = (
+            _default(problem, options, checkpointer)
+            if method is None
+            else choose_method(problem, method)
+        )
+        check_memory(problem.model, sequences, method, options)
+        options |= {"seed": seed, "progress": progress, "precision": precision}
+        result = run_method(problem, method, checkpointer, **options)
+    kept = events if isinstance(events, Events) else list(events)
+    return Fit._of(problem, kept, method, time.perf_counter() - began, result=result)._announced()
+
+
+def estimate_memory(
+    model: Model, events: EventData, *, method: str | None = None, **options: Any
+) -> float:
+    """Roughly the most gigabytes that `fit` would need with these arguments, beside the events.
+
+    `fit` refuses to start if that is more than is free.
+
+    >>> 0.1 < estimate_memory(hp.Hawkes(), hp.Events([1, 2, 3])) < 1
+    True
+    """
+    check_model(model)
+    sequences = Sequences(events)
+    parts = estimate(model, sequences, None, options)
+    if sum(parts.values()) < available():  # otherwise even the parameters' shapes are too dear
+        problem = Problem(model, sequences)
+        method = _default(problem, options) if method is None else choose_method(problem, method)
+        parts = estimate(problem.model, sequences, method, options)
+    return sum(parts.values()) / 1e9

@@ -1,1 +1,0 @@
-"""The linear Hawkes process with an exponential kernel."""

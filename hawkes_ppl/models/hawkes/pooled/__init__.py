@@ -1,1 +1,0 @@
-"""Related sequences, each with parameters of its own under a common prior."""

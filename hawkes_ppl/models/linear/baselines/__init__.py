@@ -1,0 +1,1 @@
+"""The background rate: constant, or constant within each cell of time."""

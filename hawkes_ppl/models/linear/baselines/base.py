@@ -1,0 +1,240 @@
+"""`Baseline`, and the constant one. A baseline divides time into cells, each with one rate."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import NO_COVARIATES
+from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, Latent
+from hawkes_ppl.models.linear.default_priors import baseline_prior
+from hawkes_ppl.models.linear.part import Priors, Support
+from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.particle_filters import Steps, steps_of
+from hawkes_ppl.numerics.event_index import CellLengths, Cells
+
+
+class Intervals(NamedTuple):
+    """The first begins at the window's start. A time on a border belongs to the later one."""
+
+    begins: Float[np.ndarray, " intervals"]
+    cell: Int[np.ndarray, " intervals"]
+
+    def cell_at(self, times: Float[np.ndarray, " times"]) -> Int[np.ndarray, " times"]:
+        """The cell of each time."""
+        return self.cell[np.maximum(np.searchsorted(self.begins, times, side="right") - 1, 0)]
+
+
+class StepFunction(NamedTuple):
+    """The baselines through one window, under one or more sets of parameters."""
+
+    borders: Float[np.ndarray, " intervals+1"]
+    rates: Float[np.ndarray, "... target intervals"]
+
+    def integrals(self) -> Float[np.ndarray, "... target intervals+1"]:
+        """Integrate the rates from the window's start to each border."""
+        parts = self.rates * np.diff(self.borders)
+        return np.concatenate([0 * parts[..., :1], np.cumsum(parts, axis=-1)], axis=-1)
+
+    def locate(self, times: np.ndarray) -> np.ndarray:
+        """Return the interval of each time."""
+        return np.searchsorted(self.borders[1:-1], times, side="right")
+
+    def at(self, times: np.ndarray) -> Float[np.ndarray, "times target"]:
+        """Return the rates at some times, under one set of parameters."""
+        return self.rates[:, self.locate(times)].T
+
+
+def cell_rates(params: Params, covariates: Any, xp: Any = jnp) -> Float[Any, "target *cell"]:
+    """Return the baseline in each cell."""
+    if covariates is None:
+        return params["baseline"]
+    return params["baseline"][..., None] * xp.exp(params["coefficients"] @ covariates.T)
+
+
+def _baseline_statistics(params: Params, latent: Latent, data: Any) -> tuple[Array, Array]:
+    """Given the parents, the baseline is Gamma(a + immigrants, b + duration)."""
+    return latent["immigrants"], data.cells[0]
+
+
+class Baseline(ABC):
+    """How the background rate of a linear model varies with time.
+
+    The defaults are those of a rate for each target, `baseline[target]`.
+    """
+
+    _support: ClassVar[Support | None] = None
+
+    @abstractmethod
+    def _borders(self, events: Events, low: float, high: float) -> Intervals:
+        """Return intervals in the events' own numbers, from `low` or before to `high` or after."""
+
+    @abstractmethod
+    def _num_cells(self) -> int:
+        """Return the number of cells."""
+
+    @abstractmethod
+    def _rates_in(self, params: Params, cell: Int[np.ndarray, " cells"]) -> np.ndarray:
+        """Return the rates in some cells, [..., target, cells]."""
+
+    def _bind(self, sequences: Sequences) -> "Baseline":
+        """Return the baseline with whatever it leaves to the fitted data filled in."""
+        return self
+
+    def _axis_labels(self) -> dict[str, Labels]:
+        return {}
+
+    def _covariates(self) -> Float[np.ndarray, "cell covariate"] | None:
+        return None
+
+    def _continued(self, covariates: Any, end: Any) -> "Baseline":
+        raise ValueError(NO_COVARIATES)
+
+    def _parameters(self, size: int) -> dict[str, Parameter]:
+        return {"baseline": Parameter(("target",), (size,), "nonnegative")}
+
+    def _default_priors(self, sequences: Sequences) -> Priors:
+        return {"baseline": baseline_prior(sequences)}
+
+    def _initial_values(self, rates: Float[np.ndarray, " target"]) -> Params:
+        return {"baseline": rates}
+
+    def _gibbs_blocks(self) -> tuple[Block, ...]:
+        """Return the blocks, which read `latent["immigrants"]` and `data.cells`."""
+        return (ConjugateBlock("baseline", _baseline_statistics),)
+
+    def _intervals(self, events: Events, low: float, high: float) -> Intervals:
+        """Return the intervals from `low` to `high`."""
+        begins, cell = self._borders(events, low, high)
+        first, stop = np.searchsorted(begins, [low, high], side="right")
+        return Intervals(np.append(low, begins[first:stop]), cell[first - 1 : stop])
+
+    def _step_function(self, params: Params, events: Events, *span: float) -> StepFunction:
+        """Return the baselines between two times; by default through the events' window."""
+        low, high = span or (events.start, events.end)
+        begins, cell = self._intervals(events, low, high)
+        return StepFunction(np.append(begins, high), self._rates_in(params, cell))
+
+    def _cells(self, sequences: Sequences) -> Cells | None:
+        """Return each event's cell and each cell's length. A history needs none."""
+        cells, spans = [], []
+        for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
+            own = self._intervals(events, events.start, events.end)
+            used, place = np.unique(own.cell, return_inverse=True)
+            lengths = np.bincount(place, np.diff(own.begins, append=events.end))
+            spans.append((np.full(len(used), index), used, lengths))
+            cells.append(own.cell_at(whole.times))
+        joined = CellLengths(*map(np.concatenate, zip(*spans, strict=True)))
+        return Cells(np.concatenate(cells), joined, self._num_cells(), self._covariates())
+
+    def _check(self, sequences: Sequences) -> None:
+        """Refuse data that the baseline cannot be fitted to."""
+        self._cells(sequences)
+
+    def _integrals(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        """Integrate each event's type's baseline from the start up to the event."""
+        parts = []
+        for events in sequences:
+            own = self._step_function(params, events)
+            at = own.locate(events.times)
+            rest = own.rates[events.types, at] * (events.times - own.borders[at])
+            parts.append(own.integrals()[events.types, at] + rest)
+        return np.concatenate(parts)
+
+    def _filter_steps(
+        self, params: Params, sequences: Sequences, cuts: Sequence[Any] = ()
+    ) -> tuple[Steps, Float[np.ndarray, "steps target"], list[np.ndarray]]:
+        """Return `steps_of` with cuts at the baseline's borders too, and the rates in each step."""
+        functions = [self._step_function(params, whole) for whole in sequences.wholes]
+        more = itertools.zip_longest(functions, cuts, fillvalue=())
+        steps, middles = steps_of(sequences, [np.append(f.borders[1:-1], x) for f, x in more])  # type: ignore[union-attr]
+        return steps, np.vstack(list(map(StepFunction.at, functions, middles))), middles
+
+
+class Constant(Baseline):
+    """One rate for each target. It has no cells, which spares the likelihood a gather."""
+
+    def _borders(self, events: Events, low: float, high: float) -> Intervals:
+        return Intervals(np.array([-np.inf]), np.array([0]))
+
+    def _num_cells(self) -> int:
+        return 1
+
+    def _rates_in(self, params: Params, cell: Int[np.ndarray, " cells"]) -> np.ndarray:
+        return params["baseline"][..., None]
+
+    def _cells(self, sequences: Sequences) -> None:
+        return None
+
+    def _integrals(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        elapsed = sequences.times - sequences.starts[sequences.sequence]
+        return params["baseline"][sequences.types] * elapsed
+
+
+class StepBaseline(Baseline):
+    """A rate for each target and each piece of time, `baseline[target, piece]`."""
+
+    _support = Support("piecewise or periodic baseline", "baseline")
+
+    @abstractmethod
+    def _labels(self) -> Labels:
+        """Return the names of the pieces."""
+
+    def _num_cells(self) -> int:
+        return len(self._labels())
+
+    def _rates_in(self, params: Params, cell: Int[np.ndarray, " cells"]) -> np.ndarray:
+        return params["baseline"][..., cell]
+
+    def _axis_labels(self) -> dict[str, Labels]:
+        return {"piece": self._labels()}
+
+    def _parameters(self, size: int) -> dict[str, Parameter]:
+        return {
+            "baseline": Parameter(("target", "piece"), (size, self._num_cells()), "nonnegative")
+        }
+
+    def _default_priors(self, sequences: Sequences) -> Priors:
+        rates = np.outer(baseline_prior(sequences).rate, np.ones(self._num_cells()))
+        return {"baseline": dist.Gamma(1.0, rates)}
+
+    def _initial_values(self, rates: Float[np.ndarray, " target"]) -> Params:
+        return {"baseline": rates[:, None]}
+
+    def _check(self, sequences: Sequences) -> None:
+        """Refuse a piece that holds an event and no time, whose estimate would be infinite."""
+        cells: Any = self._cells(sequences)
+        empty = cells.of_event[sequences.scored & (cells.lengths[cells.of_event] == 0)]
+        if len(empty):
+            raise ValueError(
+                f"An event falls in the piece {self._labels()[empty[0]]!r} just as the window "
+                "ends, and no time does. Pass a later end, or use fewer pieces."
+            )
+
+
+def as_baseline(baseline: Any) -> Baseline:
+    """Return the baseline that a user gave. None stands for the constant one."""
+    if not isinstance(baseline, Baseline | None):
+        raise TypeError(
+            "baseline must be hp.Piecewise, hp.Periodic or hp.LogLinear, not "
+            f"{baseline!r}. To give the baseline a value, pass fixed={{'baseline': ...}}."
+        )
+    return baseline or Constant()
+
+
+def rising_times(times: Any, name: str) -> pd.Index:
+    """Parse times that must increase strictly."""
+    parsed = parse_times(times, name)
+    if not (parsed.is_monotonic_increasing and parsed.is_unique):
+        raise ValueError(f"{name} must rise, with no time twice. Sort them, and drop repeats.")
+    return parsed

@@ -1,0 +1,203 @@
+"""`LogLinear`: a baseline whose logarithm is linear in covariates."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.clock import in_zone, parse_time
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, Latent, MoveBlock
+from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, cell_rates, rising_times
+from hawkes_ppl.models.linear.default_priors import baseline_prior
+from hawkes_ppl.models.linear.part import METHODS, Priors, Support
+from hawkes_ppl.models.parameters import Parameter, Params
+
+
+@dataclass(frozen=True, eq=False)
+class LogLinear(Baseline):
+    """The rate `baseline[target]·exp(coefficients[target] · (covariates − centre))`.
+
+    Args:
+        covariates: A DataFrame, or a Series, indexed by time. A row holds until the next one.
+        end: Until when the last row holds; by default as long as the one before it did.
+        centre: The covariates at which the rate is `baseline`; by default the columns' means.
+
+    >>> import pandas as pd
+    >>> model = hp.Hawkes(baseline=LogLinear(pd.DataFrame({"rain": [0, 1]}, [0, 5]), centre=0))
+    >>> params = {"baseline": 1.0, "coefficients": np.log(3), "branching": 0.0, "decay": 1.0}
+    >>> round(hp.log_likelihood(model, params, hp.Events([1], start=0, end=10)), 6)
+    -20.0
+    """
+
+    covariates: Any
+    _: KW_ONLY
+    end: Any = None
+    centre: Any = None
+
+    _support = Support("log-linear baseline", "baseline", tuple(x for x in METHODS if x != "em"))
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariates, pd.DataFrame | pd.Series):
+            raise TypeError(
+                "covariates must be a pandas DataFrame that is indexed by time, with a column for "
+                f"each covariate, not {type(self.covariates).__name__}."
+            )
+        table = pd.DataFrame(self.covariates)
+        table = table.set_axis(parse_times(table.index, "The covariates' index")).sort_index()
+        times = rising_times(table.index, "The covariates' times")
+        if table.empty or table.columns.has_duplicates:
+            raise ValueError(
+                "covariates needs a row, a column, and distinct names for its columns."
+            )
+        table = pd.DataFrame({name: _finite(table[name], name) for name in table}, times)
+        if self.end is None and len(times) < 2:
+            raise ValueError("With one row of covariates, pass end= to say how long it holds.")
+        end = times[-1] + (times[-1] - times[-2]) if self.end is None else self.end
+        end = _alike(parse_time(end, "end"), times)[0]
+        centre = table.mean() if self.centre is None else self.centre
+        if isinstance(centre, pd.Series | dict):
+            centre = pd.Series(centre).reindex(table.columns)
+        if np.shape(centre) not in ((), table.shape[1:]) or not np.isfinite(centre).all():
+            raise ValueError("centre must be a number, or one for each column of the covariates.")
+        centre = np.full(table.shape[1], centre, float)
+        for name, value in (("covariates", table), ("end", end), ("centre", centre)):
+            object.__setattr__(self, name, value)
+
+    def _continued(self, covariates: Any, end: Any) -> "LogLinear":
+        """With a newer table, whose rows replace the old ones in the time that it covers."""
+        newer, old = LogLinear(covariates, end=end), self.covariates
+        if set(newer._labels()) != set(self._labels()):
+            raise ValueError(f"The covariates must have the fitted columns, {self._labels()}.")
+        rows = newer.covariates.set_axis(_alike(newer.covariates.index, old.index))
+        until = _alike(pd.Index([newer.end]), old.index)[0]
+        if rows.index[0] > self.end:
+            raise ValueError(f"The fitted covariates end at {self.end}. Start the new by then.")
+        later = old.reindex(old.index.union([until]), method="ffill").dropna()[
+            lambda x: x.index >= until
+        ]
+        table = pd.concat(
+            [old[old.index < rows.index[0]], rows, later[: len(later) * (until < self.end)]]
+        )
+        return dataclasses.replace(self, covariates=table, end=max(until, self.end))
+
+    def _labels(self) -> Labels:
+        return tuple(self.covariates.columns)
+
+    def _num_cells(self) -> int:
+        return len(self.covariates)
+
+    def _covariates(self) -> Float[np.ndarray, "cell covariate"]:
+        return self.covariates.to_numpy() - self.centre
+
+    def _rates_in(self, params: Params, cell: Int[np.ndarray, " cells"]) -> np.ndarray:
+        return cell_rates(params, self._covariates()[cell], np)
+
+    def _axis_labels(self) -> dict[str, Labels]:
+        return {"covariate": self._labels()}
+
+    def _parameters(self, size: int) -> dict[str, Parameter]:
+        values = self._covariates()
+        reach = 700 / (np.abs(values).max() * values.shape[1] or 1)  # so that exp stays finite
+        details: Any = {"limits": (-reach, reach), "scale": 1 / _spread(values, np)}
+        return {
+            "baseline": Parameter(("target",), (size,)),
+            "coefficients": Parameter(
+                ("target", "covariate"), (size, values.shape[1]), "real", **details
+            ),
+        }
+
+    def _default_priors(self, sequences: Sequences) -> Priors:
+        coefficients = dist.Normal(0.0, 1.5 / _spread(self._covariates(), np))
+        return {"baseline": baseline_prior(sequences), "coefficients": coefficients}
+
+    def _initial_values(self, rates: Float[np.ndarray, " target"]) -> Params:
+        return {"baseline": rates, "coefficients": 0.0}
+
+    def _gibbs_blocks(self) -> tuple[Block, ...]:
+        coefficients = map(_coefficient_block, range(len(self._labels())))
+        return ConjugateBlock("baseline", _baseline_statistics), *coefficients
+
+    def _borders(self, events: Events, low: float, high: float) -> Intervals:
+        clock = events._clock
+        if clock.is_calendar and self.covariates.index.dtype.kind != "M":
+            raise ValueError("The events' times are dates, so index the covariates by dates too.")
+        begins = clock.numbers(self.covariates.index, "The covariates' index")
+        end = clock.number(self.end, "The covariates' end")
+        early = low < begins[0] and not clock.coincide(low, begins[0])
+        if early or (high > end and not clock.coincide(high, end)):
+            raise ValueError(
+                f"The covariates cover [{clock.show(begins[0])}, {clock.show(end)}], but are "
+                f"needed for [{clock.show(low)}, {clock.show(high)}]. Add rows, or give LogLinear "
+                "a later end. A fit takes newer rows by fit.with_covariates(table)."
+            )
+        return Intervals(np.append(-np.inf, begins[1:]), np.arange(len(begins)))
+
+    def __repr__(self) -> str:
+        return f"LogLinear({', '.join(map(repr, self._labels()))})"
+
+
+def _alike(times: pd.Index, others: pd.Index) -> pd.Index:
+    """Times that compare with the others. Those that name no zone are in theirs."""
+    if (times.dtype.kind == "M") != (others.dtype.kind == "M"):
+        raise ValueError("The covariates' times and their end must all be dates, or all numbers.")
+    return in_zone(times, others.tz) if times.dtype.kind == "M" else times
+
+
+def _finite(column: pd.Series, name: Hashable) -> Float[np.ndarray, " rows"]:
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    if column.dtype.kind in "mM" or not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values)))
+        raise ValueError(
+            f"The covariate {name!r} is {column.iloc[row]!r} at {column.index[row]}, which is not "
+            "a finite number. Fill gaps in, and turn categories into columns with pd.get_dummies."
+        )
+    return values
+
+
+def _spread(covariates: Any, xp: Any = jnp) -> Float[Any, " covariate"]:
+    deviations = xp.std(covariates, axis=0)
+    return xp.where(deviations > 0, deviations, 1.0)
+
+
+def _baseline_statistics(params: Params, latent: Latent, data: Any) -> tuple[Array, Array]:
+    """Given the parents, the baseline is Gamma(a + immigrants, b + Σ duration·exp(predictor))."""
+    durations, covariates = data.cells
+    return latent["immigrants"].sum(axis=1), jnp.exp(
+        params["coefficients"] @ covariates.T
+    ) @ durations
+
+
+def _log_likelihood(params: Params, latent: Latent, data: Any) -> Float[Array, " target"]:
+    """Given the parents, the immigrants in the cells are a Poisson regression."""
+    durations, covariates = data.cells
+    predictor = params["coefficients"] @ covariates.T
+    expected = params["baseline"] * (jnp.exp(predictor) @ durations)
+    return jnp.sum(latent["immigrants"] * predictor, axis=1) - expected
+
+
+@functools.cache
+def _coefficient_block(column: int) -> MoveBlock:
+    """Return the block that shifts one coefficient, in units of its covariate's spread."""
+
+    def move(params: Params, shift: Array, data: Any) -> Params:
+        step = shift / _spread(data.cells[1])[column]
+        return {"coefficients": params["coefficients"].at[:, column].add(step)}
+
+    def information(params: Params, latent: Latent, data: Any) -> Array:
+        return latent["immigrants"] @ jnp.square(data.cells[1] / _spread(data.cells[1]))[:, column]
+
+    def free(masks: Params) -> Any:
+        return masks["coefficients"][:, column]
+
+    axes = (("coefficients", (0,)),)
+    return MoveBlock(f"coefficients_{column}", move, axes, free, _log_likelihood, information)

@@ -1,0 +1,83 @@
+"""Which parts work together, and which methods can fit them.
+
+`python -m hawkes_ppl.models.linear.compatibility` prints the table in docs/choosing.md.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+from hawkes_ppl.models.linear.baselines.base import StepBaseline
+from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
+from hawkes_ppl.models.linear.kernels import KERNELS
+from hawkes_ppl.models.linear.latent.observation import MISSING
+from hawkes_ppl.models.linear.link_priors import SPARSE
+from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
+from hawkes_ppl.models.linear.marks.states import STATES
+from hawkes_ppl.models.linear.part import METHODS, Support
+from hawkes_ppl.models.linear.pooling.partial import POOLING
+
+SUPPORTS: Any = (
+    StepBaseline._support,
+    LogLinear._support,
+    *(kernel.support for kernel in KERNELS.values() if kernel.support),
+    STATES,
+    OBSERVED_JUMPS,
+    LATENT_JUMPS,
+    POOLING,
+    SPARSE,
+    MISSING,
+)
+
+
+def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
+    """Return the methods that can fit all the parts, in the order of the choosiest one."""
+    order = min((METHODS, *(part.methods for part in parts)), key=len)
+    return tuple(name for name in order if all(name in part.methods for part in parts))
+
+
+def excluded(one: Support, other: Support) -> bool:
+    """Whether two parts make no model together."""
+    return one.role == other.role or one.role in other.excludes or other.role in one.excludes
+
+
+def combine(one: Support, other: Support) -> bool:
+    """Whether two parts make a model that some method can fit."""
+    return not excluded(one, other) and bool(common_methods([one, other]))
+
+
+def check_parts(parts: Sequence[Support], *, to_fit: bool) -> None:
+    """Refuse parts that make no model together, or none that can be fitted."""
+    for one, other in combinations(parts, 2):
+        if excluded(one, other) or (to_fit and not combine(one, other)):
+            each = (
+                f"With {part.name} you can use: "
+                f"{'; '.join(x.name for x in SUPPORTS if combine(part, x))}. {part.advice}".strip()
+                for part in (one, other)
+            )
+            raise ValueError(f"No model has both {one.name} and {other.name}. {' '.join(each)}")
+
+
+def refusals(parts: Sequence[Support]) -> dict[str, str]:
+    """Return, for each method that cannot fit the parts, why not and what can."""
+    use = f"Use method={' or '.join(map(repr, common_methods(parts)))}."
+    return {
+        method: f"{method} cannot fit {part.name}{part.reason}. {use} {part.advice}".strip()
+        for part in parts
+        for method in METHODS
+        if method not in part.methods
+    }
+
+
+def table() -> str:
+    """Return a Markdown table of each part's methods, and of the parts that it is refused with."""
+    lines = ["| part | methods, the default first | not with |", "|---|---|---|"]
+    for part in SUPPORTS:
+        refused = (x.name for x in SUPPORTS if x.role != part.role and not combine(part, x))
+        methods = ", ".join(f"`{name}`" for name in part.methods)
+        lines.append(f"| {part.name} | {methods} | {'; '.join(refused)} |")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(table())

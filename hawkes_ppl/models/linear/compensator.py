@@ -1,0 +1,86 @@
+"""The excitation at given times, and its integral up to each event, which residuals need.
+
+Both leave the baseline out, and take the kernel as a sum of exponentials.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hawkes_ppl.models.linear.process import LinearProcess, by_event
+from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics.chunks import located
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.decayed_sums import contract
+from hawkes_ppl.numerics.event_index import (
+    EventIndex,
+    EventTable,
+    SortedEvents,
+    Sources,
+    Targets,
+    build_index,
+)
+from hawkes_ppl.numerics.padding import bucket, pad
+
+Pairs = Float[Array, "#target #source"]
+
+
+def _summed(function: Any, process: LinearProcess, horizon: float, *arrays: Any) -> np.ndarray:
+    terms = zip(*jax.device_get(process.as_exponentials(np.float64(horizon))), strict=True)
+    arrays = jax.device_put(arrays)
+    return np.array(sum(np.asarray(function(*term, *arrays)) for term in terms))
+
+
+def excitation_at(
+    process: LinearProcess, table: EventTable, at: Float[np.ndarray, " at"]
+) -> Float[np.ndarray, "at target"]:
+    """Return the left limit of each type's excitation in one sequence."""
+    by_type, padded = SortedEvents(table), pad(at, bucket(len(at)), table.starts[0])
+    before = np.searchsorted(table.times, padded, side="left")
+    origins = np.count_nonzero(table.targets >= table.num_targets)
+    before = np.maximum(before, origins * (padded >= table.starts[0]))
+    lookups = [by_type.last_rows(i, before, padded, 0) for i in range(table.num_types)]
+    row, lag = (np.stack(column) for column in zip(*lookups, strict=True))
+    horizon = at.max(initial=table.ends[0]) - table.starts[0]
+    return _summed(_excitation, process, horizon, by_type.sources(), row, lag)[:, : len(at)].T
+
+
+@persistent_jit
+def _excitation(
+    jump: Pairs, decay: Pairs, sources: Sources, row: Int[Array, "source at"], lag: Array
+) -> Float[Array, "target at"]:
+    (table,) = decayed_sums.tabulate(sources, decay, 0)
+    decay = jnp.broadcast_to(decay, jump.shape)
+
+    def of_target(target: Array) -> Float[Array, " at"]:
+        sums = decayed_sums.at_rows(table, target, row) * jnp.exp(-decay[target][:, None] * lag)
+        return contract("i,ia->a", jump[target], sums)
+
+    return lax.map(of_target, jnp.arange(len(jump)))
+
+
+def integrated_excitation(
+    process: LinearProcess, table: EventTable
+) -> Float[np.ndarray, " events"]:
+    """Integrate each event's type's excitation from the start. There must be no history."""
+    index, horizon = build_index(table), np.max(table.ends - table.starts)
+    return by_event(_summed(_integral, process, horizon, index), index)
+
+
+@persistent_jit
+def _integral(jump: Pairs, decay: Pairs, index: EventIndex) -> Float[Array, "chunks blocks slots"]:
+    """Return Σ (jump/decay)·(1 − exp(−decay·lag)) over each event's past."""
+    still = jnp.zeros((1, 1))
+    counts, sums = (decayed_sums.tabulate(index.sources, rate, 0) for rate in (still, decay))
+
+    def of_chunk(chunk: Targets) -> Float[Array, "blocks slots"]:
+        chunk = located(chunk, index)
+        (count,) = decayed_sums.at_targets(counts, still, chunk)
+        (left,) = decayed_sums.at_targets(sums, decay, chunk)
+        return contract("bi,bis->bs", decayed_sums.by_block(jump / decay, chunk), count - left)
+
+    return lax.map(of_chunk, index.targets)

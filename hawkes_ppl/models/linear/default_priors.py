@@ -1,0 +1,74 @@
+"""The default priors, limits and starting points, which follow the data's own time scales."""
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from hawkes_ppl.events import Sequences
+
+
+def mean_rates(sequences: Sequences) -> Float[np.ndarray, " type"]:
+    """Each type's events in a unit of time, as if every type had occurred at least once.
+
+    A type with gaps leans on the others' mean rate, with the weight of one event. Those that are
+    never observed may stand for common causes, so together they get at least half the total rate.
+    """
+    counts, duration = sequences.counts, sequences.duration or 1.0
+    if not sequences.has_gaps:
+        return np.maximum(counts, 1) / duration
+    usual = max(counts.sum(), 1) / max(sequences.exposures.sum(), duration / 1000)
+    rates, unseen = (
+        (counts + 1) / (np.maximum(sequences.exposures, 0) + 1 / usual),
+        sequences.unseen,
+    )
+    return np.maximum(rates, unseen * rates[~unseen].sum() / (2 * max(unseen.sum(), 1)))
+
+
+def decay_limits(sequences: Sequences) -> tuple[float, float]:
+    """Slower kernels are flat across the window, and faster ones are gone before any next event."""
+    return sequences.scales.slowest / 100, sequences.scales.fastest * 100
+
+
+def decay_prior(sequences: Sequences) -> dist.LogNormal:
+    """From twenty waits of one type to a short wait, at 1.5 standard deviations each way."""
+    scales = sequences.scales
+    slow = np.log(scales.mean / (20 * len(sequences.labels)))
+    fast = np.log(max(scales.fast, 20 * scales.mean))
+    return dist.LogNormal((slow + fast) / 2, (fast - slow) / 3)
+
+
+def baseline_prior(sequences: Sequences) -> dist.Gamma:
+    """Return an exponential distribution whose mean is each type's mean rate."""
+    return dist.Gamma(1.0, 1 / mean_rates(sequences))
+
+
+def branching_prior(sequences: Sequences) -> dist.Gamma:
+    """Return exponential distributions with the mean 1 on the diagonal, and 1 for the rest of a row.
+
+    No data keep the excitation of a type that is never observed in check, so its mean is small.
+    """
+    size, unseen = len(sequences.labels), sequences.unseen
+    rate = np.where(np.eye(size), 1.0, size - 1.0)
+    return dist.Gamma(1.0, np.where(unseen[:, None], 10.0 * size, rate))
+
+
+def slab_prior(sequences: Sequences) -> dist.Gamma:
+    """Return the prior of a link that is present, under the spike-and-slab prior.
+
+    In a stationary process a target's links add up to about 1 at most. The mean is the geometric
+    mean of 1, as if there were one link, and 1/types, as if all were present.
+    """
+    return dist.Gamma(2.0, 2 * len(sequences.labels) ** 0.5)
+
+
+def initial_branching(sequences: Sequences) -> Float[np.ndarray, "target source"]:
+    """Return a branching matrix under which all events together cause half of each type's."""
+    rates = mean_rates(sequences)
+    return np.outer(rates / (2 * rates.sum()), sequences.counts > 0)
+
+
+def decay_grid(slow: float, fast: float, ratio: float) -> Float[np.ndarray, " grid"]:
+    """Decays from slow to fast, at most `ratio` apart."""
+    fast = max(fast, slow * ratio)
+    # The allowance keeps a change of unit, with its rounding, from adding a point.
+    return np.geomspace(slow, fast, 1 + int(np.ceil(np.log(fast / slow) / np.log(ratio) - 1e-6)))

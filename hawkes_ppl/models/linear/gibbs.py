@@ -1,0 +1,103 @@
+"""The conditionals of the exponential Hawkes process, given who caused whom.
+
+Given the parents, the immigrants of each type and the children of each event are independent
+Poisson processes, and the likelihood needs only their counts and lags.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_ppl.models.gibbs_blocks import (
+    Block,
+    ConjugateBlock,
+    Latent,
+    LatentBlock,
+    ScalingBlock,
+    Scheme,
+)
+from hawkes_ppl.models.linear.kernels.exponential import Exponential
+from hawkes_ppl.models.linear.parents import Parents, Rows, draw_parents, search_rows
+from hawkes_ppl.models.linear.process import LinearProcess, by_shared
+from hawkes_ppl.models.parameters import Params, as_pairs
+from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics.edge_correction import Tails, sort_tails, sum_tails
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
+
+
+class Data(NamedTuple):
+    """The likelihood's arrays, and those that only a Gibbs sampler needs."""
+
+    events: EventIndex
+    rows: Rows
+    tails: Tails
+    marks: Any = None
+    remaining: Any = None  # the time from each row to its window's end, where marks need it
+
+    @property
+    def cells(self) -> tuple[Any, Any]:
+        """The duration and the covariates of each cell, for the baseline's blocks."""
+        return self.events.duration, self.events.covariates
+
+
+def prepare(stream: EventTable) -> Data:
+    """Build `Data` on the host."""
+    index = build_index(stream)
+    return Data(index, search_rows(stream, index.sources), sort_tails(stream, index.sources))
+
+
+def attribute(key: PRNGKeyArray, process: LinearProcess, data: Data) -> tuple[Latent, Parents]:
+    """Draw the parents, and count the immigrants, and the children and lags of each pair."""
+    parents = draw_parents(key, process, data.events, data.rows)
+    targets, sources = process.branching.shape
+    cell = data.events.targets.type[..., None] * (sources + 2) + parents.source + 2
+    zeros = jnp.zeros(targets * (sources + 2), parents.lag.dtype)
+    counts, lags = (
+        zeros.at[cell].add(values, mode="promise_in_bounds").reshape(targets, -1)
+        for values in (1, parents.lag)
+    )
+    immigrants, slots = counts[:, 1], data.events.targets
+    if slots.cell is not None:
+        immigrants = jnp.zeros_like(process.baseline)
+        immigrants = immigrants.at[slots.type[..., None], slots.cell].add(parents.source == -1)
+    return {"immigrants": immigrants, "children": counts[:, 2:], "lags": lags[:, 2:]}, parents
+
+
+def exposure(decay: decayed_sums.Decay, data: Data) -> Float[Array, "#target source"]:
+    """The share of each source event's kernel that lies inside the window, times its weight."""
+    weight, counts = data.events.sources.weight, data.events.counts
+
+    def cut_off(chunk: Tails, left: Array) -> Array:
+        return chunk.sign * left * (1 if weight is None else weight[:, chunk.row])
+
+    shape = (max(len(decay), len(counts)), counts.shape[1])
+    return counts + sum_tails(cut_off, decay, data.tails, shape)
+
+
+def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data) -> Latent:
+    return attribute(key, LinearProcess.of(Exponential(), params, data.events.covariates), data)[0]
+
+
+def _branching_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
+    """Gamma(a + children, b + exposure)."""
+    return latent["children"], exposure(as_pairs(params["decay"]), data)
+
+
+def _decay_log_likelihood(params: Params, latent: Latent, data: Data) -> Array:
+    """Not concave: −branching·exposure is convex in the decay."""
+    branching, decay = params["branching"], as_pairs(params["decay"])
+    lags = latent["children"] * jnp.log(decay) - latent["lags"] * decay
+    return by_shared(lags - branching * exposure(decay, data), params["decay"])
+
+
+def _decay_information(params: Params, latent: Latent, data: Data) -> Array:
+    return by_shared(latent["children"], params["decay"])
+
+
+def scheme(baseline_blocks: tuple[Block, ...], table: EventTable) -> Scheme:
+    """Return the sweep: the parents, the baseline, the branching matrix and the decays."""
+    branching = ConjugateBlock("branching", _branching_statistics, penalised=True)
+    decay = ScalingBlock("decay", _decay_log_likelihood, _decay_information)
+    blocks = LatentBlock("parents", _draw_parents), *baseline_blocks, branching, decay
+    return Scheme(blocks, prepare(table))

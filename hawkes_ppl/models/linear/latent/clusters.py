@@ -1,0 +1,132 @@
+"""Fresh clusters in the gaps, from the baselines and from given events.
+
+All potential parents lie on a line, each as long as its expected number of children, and a unit
+Poisson process on that line picks them. A child that is kept makes the line longer. So there is no
+Poisson draw and no loop over events, and a turn is one generation or one batch of it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hawkes_ppl.models.linear.latent.buffer import Buffer
+from hawkes_ppl.models.linear.latent.data import ObservedData
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.numerics.indices import count_below, take
+
+
+class Children(NamedTuple):
+    """Candidates for children. Those that are neither hidden nor seen lie after the window."""
+
+    time: Float[Array, "*events"]
+    group: Int[Array, "*events"]
+    hidden: Bool[Array, "*events"]
+    seen: Bool[Array, "*events"]
+
+
+class Offspring:
+    """The distribution of an event's children. It is built once, outside any loop."""
+
+    def __init__(self, process: LinearProcess, observed: ObservedData) -> None:
+        self.process, self.observed = process, observed
+        self.running = process.branching.T.cumsum(1)  # [source, target]
+
+    def productivity(self, group: Array) -> Array:
+        """Return each event's expected number of children, those after the window included."""
+        means = take(self.running[:, -1], group % self.observed.num_types)
+        return jnp.where(group < self.observed.none, means, 0)
+
+    def sample(self, gap: Array, time: Array, group: Array, uniforms: Array) -> Children:
+        """Draw a child for each parent, or an immigrant where `gap` is a position and not −1."""
+        observed, size, is_root = self.observed, self.observed.num_types, gap >= 0
+        source, gap = group % size, jnp.maximum(gap, 0)
+        first, point = source * size, (1 - uniforms[0]) * take(self.running[:, -1], source)
+        target = count_below(self.running.ravel(), point, first, first + size - 1) - first
+        params = self.process.kernel_at(target, source)
+        time = time + self.process.kernel.inverse_log_survival(params, jnp.log(1 - uniforms[1]))
+        low, high = take(observed.gap_low, gap), take(observed.gap_high, gap)
+        time = jnp.where(is_root, low + uniforms[1] * (high - low), time)
+        group = jnp.where(is_root, take(observed.gap_group, gap), group - source + target)
+        group = jnp.minimum(group, observed.none)
+        hidden = is_root | observed.in_gap(group, time)
+        return Children(time, group, hidden, ~hidden & (time <= observed.end_of(group)))
+
+
+class _Clusters(NamedTuple):
+    """Rows are the gaps, then the observed events, then the buffer."""
+
+    turn: Int[Array, ""]
+    position: Float[Array, ""]
+    length: Float[Array, ""]
+    size: Int[Array, ""]
+    ends: Float[Array, " rows"]  # ∞ for an empty row
+    time: Float[Array, " rows"]
+    group: Int[Array, " rows"]
+    top: Int[Array, " rows"]  # the first of its fresh cluster; 0 for a given event
+    seen: Bool[Array, " rows"]  # whether the cluster that this row tops reaches an observed stretch
+
+
+def batch_size(observed: ObservedData) -> int:
+    """Events to handle at once. It must not depend on a buffer, or a replay would differ."""
+    return min(max(len(observed.time) // 2 + len(observed.gap_low), 8), 2048)
+
+
+def resample_clusters(
+    key: PRNGKeyArray, process: LinearProcess, observed: ObservedData, given: Buffer, prune: bool
+) -> Buffer:
+    """The given events, and a draw of the further unobserved descendants of all that is known.
+
+    With `prune`, a fresh cluster that would reach an observed stretch is dropped whole. Without,
+    only the events that would be seen are, with their descendants.
+    """
+    gaps, batch = len(observed.gap_low), batch_size(observed)
+    fixed = gaps + len(observed.time)
+    rows, offspring = fixed + len(given.time), Offspring(process, observed)
+
+    def grow(now: _Clusters) -> _Clusters:
+        uniforms = jax.random.uniform(jax.random.fold_in(key, now.turn), (3, batch), now.time.dtype)
+        places = now.position - jnp.cumsum(jnp.log(1 - uniforms[2]))
+        born = places < now.length
+        parent = jnp.where(born, count_below(now.ends, places), 0)
+        time, group = take(now.time, parent), take(now.group, parent)
+        gap = jnp.where(parent < gaps, parent, -1)
+        child = offspring.sample(gap, time, group, uniforms)
+        top, seen, kept = take(now.top, parent), now.seen, born & child.hidden
+        if prune:
+            seen = seen.at[jnp.where(born & child.seen & (top > 0), top, rows)].set(
+                True, mode="drop"
+            )
+            kept &= ~take(seen, top)
+        rank = jnp.cumsum(kept, dtype=jnp.int32)
+        row = jnp.where(kept, fixed + now.size + rank - 1, rows)
+        ends = now.length + jnp.cumsum(jnp.where(kept, offspring.productivity(child.group), 0))
+        new = (ends, child.time, child.group, jnp.where(top > 0, top, row))
+        columns: Any = (a.at[row].set(b, mode="drop") for a, b in zip(now[4:8], new, strict=True))
+        position = jnp.minimum(places[-1], now.length)
+        return _Clusters(now.turn + 1, position, ends[-1], now.size + rank[-1], *columns, seen)  # type: ignore[call-arg]
+
+    group = jnp.concatenate([observed.group, jnp.where(given.filled, given.group, observed.none)])
+    known = jnp.cumsum(
+        jnp.append(observed.immigrants(process), offspring.productivity(observed.group))
+    )
+    ends = jnp.append(
+        known, known[-1] + jnp.cumsum(offspring.productivity(group[len(observed.time) :]))
+    )
+    start = _Clusters(
+        jnp.int32(0),
+        jnp.zeros((), ends.dtype),
+        ends[fixed + given.count - 1],
+        given.count,
+        jnp.where(jnp.arange(rows) < fixed + given.count, ends, jnp.inf),
+        jnp.concatenate([observed.gap_low, observed.time, given.time]),
+        jnp.append(observed.gap_group, group),
+        jnp.zeros(rows, jnp.int32),
+        jnp.zeros(rows, bool),
+    )
+    room = len(given.time)
+    end = lax.while_loop(lambda now: (now.position < now.length) & (now.size <= room), grow, start)
+    kept = (jnp.arange(room) < end.size) & ~take(end.seen, end.top[fixed:])
+    return given.refilled(end.time[fixed:], end.group[fixed:], kept, end.size > room)

@@ -1,0 +1,128 @@
+"""The joint sampler of the missing events and the parameters, for any kernel.
+
+Given all events and their parents, the immigrants of each type and the children of each event are
+independent Poisson processes. Without gaps this is the Gibbs sampler for kernels other than the
+exponential.
+"""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_ppl.models.gibbs_blocks import (
+    Block,
+    ConjugateBlock,
+    Latent,
+    LatentBlock,
+    ScalingBlock,
+    Scheme,
+)
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.latent.buffer import Buffer
+from hawkes_ppl.models.linear.latent.clusters import resample_clusters
+from hawkes_ppl.models.linear.latent.data import ObservedData
+from hawkes_ppl.models.linear.latent.parents import ancestors, draw_structure
+from hawkes_ppl.models.linear.process import LinearProcess, by_shared
+from hawkes_ppl.models.parameters import Params
+
+
+class Data(NamedTuple):
+    """The observed data, and the buffer that a chain starts with."""
+
+    observed: ObservedData
+    buffer: Buffer
+
+    @property
+    def cells(self) -> tuple[Any, Any]:
+        """The duration and the covariates of each cell, for the baseline's blocks."""
+        return self.observed.cells
+
+
+def _draw_missing(
+    kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
+) -> Latent:
+    drawn = resample_clusters(
+        key,
+        LinearProcess.of(kernel, params, data.cells[1]),
+        data.observed,
+        latent["missing"],
+        prune=True,
+    )
+    return {"missing": drawn, "count": drawn.count}
+
+
+def _draw_parents(
+    kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
+) -> Latent:
+    observed, size = data.observed, data.observed.num_types
+    process = LinearProcess.of(kernel, params, data.cells[1])
+    structure = draw_structure(key, process, observed, latent["missing"])
+    kind, parent = structure.group % size, jnp.maximum(structure.parent, 0)
+    caused, real = structure.scored & (structure.parent >= 0), structure.group < observed.none
+    cell, zero = kind * size + kind[parent], jnp.zeros((), structure.time.dtype)
+    sequence = jnp.minimum(structure.group // size, len(observed.end) - 1)
+    place = observed.cell_of(structure.group, structure.time)
+    borders = jnp.stack([observed.start[sequence], observed.end[sequence]])
+    return {
+        "missing": ancestors(structure, latent["missing"]),
+        "overflow": structure.overflow,
+        "immigrants": jnp.zeros_like(process.baseline).at[place].add(structure.scored & ~caused),
+        "children": jax.ops.segment_sum(zero + caused, cell, size**2).reshape(size, size),
+        "rows": (kind, cell, caused, jnp.where(caused, structure.time - structure.time[parent], 0)),
+        "ages": jnp.where(real, borders - structure.time, 0),
+    }
+
+
+def _exposure(process: LinearProcess, latent: Latent) -> Float[Array, "#target source"]:
+    """The share of each source event's kernel that lies inside the window."""
+    kind, lanes = latent["rows"][0], max(len(value) for value in process.kernel_values)
+    inside = process.mass(jnp.arange(lanes), kind[:, None], *latent["ages"][..., None])
+    return jax.ops.segment_sum(inside, kind, len(process.baseline)).T
+
+
+def _branching_statistics(
+    kernel: Kernel, params: Params, latent: Latent, data: Data
+) -> tuple[Array, Array]:
+    """Gamma(a + children, b + exposure)."""
+    return latent["children"], _exposure(LinearProcess.of(kernel, params, data.cells[1]), latent)
+
+
+def _kernel_log_likelihood(kernel: Kernel, params: Params, latent: Latent, data: Data) -> Array:
+    process, (_, cell, caused, lag) = (
+        LinearProcess.of(kernel, params, data.cells[1]),
+        latent["rows"],
+    )
+    logs = kernel.log_density(process.kernel_at(*jnp.divmod(cell, len(process.baseline))), lag)
+    lags = jax.ops.segment_sum(jnp.where(caused, logs, 0), cell, process.branching.size)
+    terms = lags.reshape(process.branching.shape) - process.branching * _exposure(process, latent)
+    return by_shared(terms, params[kernel.names[0]])
+
+
+@cache
+def _blocks(kernel: Kernel) -> tuple[Block, ...]:
+    def information(params: Params, latent: Latent, data: Any) -> Array:
+        return by_shared(latent["children"], params[kernel.names[0]])
+
+    return (
+        LatentBlock("missing_events", partial(_draw_missing, kernel), reports=("count",)),
+        LatentBlock("parents", partial(_draw_parents, kernel), reports=("overflow",)),
+        ConjugateBlock("branching", partial(_branching_statistics, kernel), penalised=True),
+        *(
+            ScalingBlock(n, partial(_kernel_log_likelihood, kernel), information)
+            for n in kernel.names
+        ),
+    )
+
+
+def _init(params: Params, data: Data) -> Latent:
+    return {"missing": data.buffer}
+
+
+def scheme(kernel: Kernel, baseline_blocks: tuple[Block, ...], data: Data) -> Scheme:
+    """Return the sweep. Only the ancestors of observed events last from one to the next."""
+    missing, parents, *links = _blocks(kernel)
+    blocks = (missing,) if data.observed.first_gap[-1] else ()
+    return Scheme((*blocks, parents, *baseline_blocks, *links), data, _init)

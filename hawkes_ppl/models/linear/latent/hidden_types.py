@@ -1,0 +1,68 @@
+"""Types that are never observed: their labels, where a fit starts them, and what is identified."""
+
+import numpy as np
+
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.gaps import Gaps
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.models.linear.default_priors import mean_rates
+from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.numerics.indices import renumbered
+
+
+def with_hidden(sequences: Sequences, count: int) -> Sequences:
+    """The sequences with further types, each of which has one gap over everything."""
+    names, size = tuple(f"hidden {k + 1}" for k in range(count)), len(sequences.labels)
+    if set(names) & set(sequences.labels):
+        raise ValueError(f"The label {names[0]!r} and its like are for hidden types. Rename yours.")
+
+    def widen(events: Events) -> Events:
+        rows = [(size + k, events.start, events.end) for k in range(count)]
+        return events._replace(
+            labels=sequences.labels + names,
+            history=None if events.history is None else widen(events.history),
+            _gaps=Gaps.merged(events._gaps.rows() + rows),
+        )
+
+    return Sequences([widen(e) for e in sequences], _room=sequences._room) if count else sequences
+
+
+def hidden_type_branching(
+    start: Params, sequences: Sequences, rng: np.random.Generator
+) -> np.ndarray:
+    """A start's branching with no link at 0, in which each unseen type has its own effects."""
+    unseen, rates = sequences.unseen, mean_rates(sequences)
+    branching = np.maximum(start["branching"], 0.01 / len(rates))
+    effects = rng.dirichlet(np.ones(len(rates)), unseen.sum()).T * rates[:, None]
+    branching[:, unseen] = effects / effects.sum(axis=0)
+    branching[unseen] = 0.05 / len(rates)
+    return branching
+
+
+def invariants(
+    declared: dict[str, Parameter], labels: dict[str, Labels], size: int, draws: Params
+) -> dict[str, np.ndarray]:
+    """Return the `size` observed types' own parameters, and what reaches them via hidden ones."""
+    branching, baseline, found = draws["branching"], draws["baseline"], {}
+    inner = np.eye(branching.shape[-1] - size) - branching[..., size:, size:]
+    onward = branching[..., :size, size:] @ np.linalg.inv(inner)
+    arrays = {name: (each.dims, draws[name]) for name, each in declared.items()}
+    rates = np.einsum("cdth,cdh...->cdt...", onward, baseline[:, :, size:])
+    arrays["rate_from_hidden"] = declared["baseline"].dims, rates
+    arrays["branching_through_hidden"] = ("target", "source"), onward @ branching[..., size:, :size]
+    for name, (dims, values) in arrays.items():
+        axes = [labels[dim][: size if dim in ("target", "source") else None] for dim in dims]
+        for place in np.ndindex(*map(len, axes)):
+            shown = ", ".join(f"{d}={a[k]}" for d, a, k in zip(dims, axes, place, strict=True))
+            found[f"{name}[{shown}]" if shown else name] = values[(..., *place)]
+    return found
+
+
+def without_hidden(events: Events, window: Events) -> Events:
+    """What would be recorded of a simulation. An event with a hidden parent has none."""
+    seen = events.types < len(window.labels)
+
+    def parents() -> np.ndarray:
+        return renumbered(seen)[events.parents][seen]
+
+    return window._replace(times=events.times[seen], types=events.types[seen], _parents=parents)

@@ -1,0 +1,174 @@
+"""`Observation`: which events of a linear process were recorded, and what follows if not all."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import LatentData
+from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, Scheme
+from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.causes import linear_causes
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.latent import gibbs, hidden_types, imputers, initial, particle_filter
+from hawkes_ppl.models.linear.latent.data import completed, observed_data
+from hawkes_ppl.models.linear.link_priors import Mask
+from hawkes_ppl.models.linear.part import Support
+from hawkes_ppl.models.linear.process import LinearProcess, event_table
+from hawkes_ppl.models.linear.simulate.history import InitialExcitation
+from hawkes_ppl.models.parameters import Params, overlay
+from hawkes_ppl.models.particle_filters import Filtered, with_final_particles
+
+_NUM_PARTICLES = 64  # to choose among the starts
+
+MISSING = Support(
+    "gaps or hidden types",
+    "observation",
+    ("gibbs", "mcem", "metropolis"),
+    reason=", with which the likelihood has no closed form",
+    advice="The intervals between gaps can also be passed as a list of sequences.",
+)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """All events are recorded, except those in the data's gaps and those of `hidden` types.
+
+    The kernel and the baseline are those of the process.
+    """
+
+    hidden: int
+    kernel: Kernel
+    baseline: Baseline
+
+    def is_partial(self, sequences: Sequences) -> bool:
+        """Whether any event may be missing."""
+        return self.hidden > 0 or sequences.has_gaps
+
+    def support(self, sequences: Sequences) -> Support | None:
+        """Return what the observation scheme works with."""
+        return MISSING if self.is_partial(sequences) else None
+
+    def widen(self, sequences: Sequences) -> Sequences:
+        """Return the sequences with the hidden types too."""
+        return hidden_types.with_hidden(sequences, self.hidden)
+
+    def check_complete(self, sequences: Sequences, what: str) -> None:
+        """Refuse to compute something that needs all the events."""
+        if self.is_partial(sequences):
+            raise ValueError(
+                f"{what} depends on the events that were not observed. Fit with method='gibbs' or "
+                "'mcem', or draw them with hp.impute, and pass its .completed(draw) to a model "
+                "without hidden=."
+            )
+
+    def notes(self) -> list[str]:
+        """Return what a reader of a fit should know."""
+        weak = (
+            "Hidden types are only weakly identified: few events with strong effects look much "
+            "like many with weak ones. Judge them by held-out scores."
+        )
+        return [weak] * (self.hidden > 0)
+
+    def num_recorded(self, num_types: int) -> int:
+        """Return how many of the process's types are not hidden."""
+        return max(num_types - self.hidden, 1)
+
+    def invariants(self, model: Any, sequences: Sequences) -> Any:
+        """Return that capability if there are several hidden types, which can swap their roles."""
+
+        def invariants(draws: Params) -> dict[str, np.ndarray]:
+            declared, labels = model.parameters(sequences), model.axis_labels(sequences)
+            return hidden_types.invariants(declared, labels, len(sequences.labels), draws)
+
+        return invariants if self.hidden > 1 else None
+
+    def recorded(self, events: Events, window: Events) -> Events:
+        """Return what would be recorded of a simulation in the widened window."""
+        return hidden_types.without_hidden(events, window) if self.hidden else events
+
+    def best_start(
+        self, starts: list[Params], fixed: Params, sequences: Sequences, rng: np.random.Generator
+    ) -> Params:
+        """Choose a start by a particle filter, since no optimiser can compare them."""
+        shared = {
+            "branching": hidden_types.hidden_type_branching(starts[0], self.widen(sequences), rng)
+        }
+        starts = [
+            {
+                name: overlay(np.full(x.shape, (start | shared)[name]), x)
+                for name, x in fixed.items()
+            }
+            for start in starts
+        ]
+        keys = jax.random.key(0)[None]
+        return max(starts, key=lambda x: self._filter(sequences, x, keys, _NUM_PARTICLES)[0][0])
+
+    def gibbs_scheme(self, sequences: Sequences, allowed: Mask, start: Params | None) -> Scheme:
+        """Return the sampler of the missing events and the parameters, which takes any kernel."""
+        if self.is_partial(sequences) and any(e.history is not None for e in sequences):
+            raise ValueError(
+                "With gaps or hidden types, events that have a history can be scored but not "
+                "fitted. Fit the history and the events as one window."
+            )
+        wide = self.widen(sequences)
+        observed = observed_data(wide, allowed, self.baseline)
+        # With no events of its own at first, a type that is never seen would lose all its effects.
+        process = self._process(start) if start and wide.unseen.any() else None
+        least = max(sequences._capacity, sequences._room)
+        data = gibbs.Data(observed, initial.buffer_at_mean_rates(observed, wide, least, process))
+        return gibbs.scheme(self.kernel, self.baseline._gibbs_blocks(), data)
+
+    def latent(self, sequences: Sequences) -> LatentData | None:
+        """Return that capability if any event may be missing."""
+
+        def causes(latent: Latent) -> Causes:
+            wide = self.widen(sequences)
+            table = event_table(wide)._replace(cells=self.baseline._cells(wide))
+            table, places = completed(table, wide, latent["missing"])
+            return linear_causes(table, self._process, places)
+
+        def imputer(params: Params, method: str, kappa: Any) -> Imputer:
+            observed = observed_data(self.widen(sequences), params["branching"] > 0, self.baseline)
+            process = self._process(params)
+            return imputers.imputer(process, observed, method, kappa, sequences._capacity)
+
+        found = LatentData(partial(self._filter, sequences), causes, imputer)
+        return found if self.is_partial(sequences) else None
+
+    def filtered_history(
+        self, draws: Params, window: Events, rng: np.random.Generator
+    ) -> tuple[Params, InitialExcitation | None]:
+        """If events of a window's history are missing, draw the excitation that it leaves."""
+        if window.history is None or not self.is_partial(Sequences(window.history)):
+            return draws, None
+        past = self.widen(Sequences(window.history))
+
+        def run(params: Params, key: PRNGKeyArray, count: int) -> InitialExcitation:
+            terms = self._process(params).as_exponentials(np.float64(window.end - past.origins[0]))
+            found = particle_filter.run_filters(
+                terms, self.baseline, params, past, key[None], count
+            )
+            return InitialExcitation(
+                *particle_filter.final_excitations(terms, past, found.particles[0])
+            )
+
+        return with_final_particles(draws, rng, run)
+
+    def _process(self, params: Params) -> LinearProcess:
+        return LinearProcess.of(self.kernel, params, self.baseline._covariates(), np)
+
+    def _filter(
+        self, sequences: Sequences, params: Params, keys: PRNGKeyArray, num_particles: int
+    ) -> Filtered:
+        wide, process = self.widen(sequences), self._process(params)
+        observed = observed_data(wide, params["branching"] > 0, self.baseline)
+        initial.descendants(process, observed, np.random.default_rng(0))  # shows an explosion soon
+        terms = process.as_exponentials(1 / sequences.scales.slowest)
+        return particle_filter.run_filters(terms, self.baseline, params, wide, keys, num_particles)

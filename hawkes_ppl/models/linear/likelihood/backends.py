@@ -1,0 +1,77 @@
+"""The choice among the likelihood's backends, and its hand-written gradient as JAX sees it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.likelihood import blocked_scan, core, many_types
+from hawkes_ppl.models.linear.likelihood.core import Expansion
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.numerics import chunks
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index, with_scan_blocks
+
+_MANY_TYPES = 64
+_MOST_SCANNED_TYPES = 64  # that a mixture of exponentials takes through one scan in order of time
+
+
+def prepare_index(kernel: Kernel, table: EventTable, shared: bool) -> EventIndex:
+    """Index the events, in order of time too if that helps a kernel that all links share."""
+    index, few = (
+        build_index(table),
+        table.num_types <= (1 if kernel.markov else _MOST_SCANNED_TYPES),
+    )
+    useful = few and (shared or table.num_types == 1)
+    return with_scan_blocks(index, table, kernel.markov) if useful else index
+
+
+def choose_backend(process: LinearProcess, index: EventIndex, order: int) -> Callable[..., Any]:
+    """Return the fastest function that can compute the derivatives up to `order`."""
+    plain = index.sources.weight is None and index.targets.cell is None
+    if process.kernel.markov and plain and process.kernel_values[0].size == 1:
+        if order < 2 and index.lookup is not None and len(index.observed) >= _MANY_TYPES:
+            return many_types.value_and_derivatives
+        if index.scan_blocks is not None:
+            return blocked_scan.value_and_derivatives
+    return core.value_and_derivatives
+
+
+def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int) -> Expansion:
+    """Return each target's log-likelihood and, up to `order`, its derivatives."""
+    backend = partial(choose_backend(process, index, order), order=order)
+    return chunks.target_by_target(backend, process, index, len(process.kernel_values[0]))
+
+
+@jax.custom_jvp
+def log_likelihood(process: LinearProcess, index: EventIndex) -> Float[Array, " target"]:
+    """Return each target's log-likelihood. Its gradient is one forward pass, and stores nothing."""
+    return value_and_derivatives(process, index, 0)[0]
+
+
+def _varies(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+@partial(log_likelihood.defjvp, symbolic_zeros=True)
+def _log_likelihood_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+    if not any(map(_varies, jax.tree.leaves(tangents[1]))):
+        value, gradient, _ = value_and_derivatives(*primals, 1)
+        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
+        parts = [(x * t).reshape(len(value), -1).sum(axis=1) for x, t in pairs if _varies(t)]
+        return value, sum(parts, jnp.zeros_like(value))
+    # The hand-written gradient does not cover the events' weights, so this one is automatic.
+    leaves, tree = jax.tree.leaves(primals), jax.tree.structure(primals)
+    varying = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if _varies(t)}
+
+    def of_leaves(changed: dict[int, Array]) -> Array:
+        process, index = jax.tree.unflatten(
+            tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
+        )
+        return core.value_and_derivatives(process, index, 0)[0]
+
+    return jax.jvp(of_leaves, ({k: leaves[k] for k in varying},), (varying,))

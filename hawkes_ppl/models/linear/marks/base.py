@@ -1,0 +1,127 @@
+"""`Marks`, whose defaults are those of events that carry only a time and a type."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.random import Generator
+
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import Derivatives, Messages
+from hawkes_ppl.models.gibbs_blocks import Block, Scheme
+from hawkes_ppl.models.linear import gibbs
+from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.link_sums import MixtureSums
+from hawkes_ppl.models.linear.part import LinearData, Part
+from hawkes_ppl.models.linear.process import LinearProcess, event_table
+from hawkes_ppl.models.linear.simulate.base import Simulation
+from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params, as_pairs
+from hawkes_ppl.numerics.event_index import EventTable
+from hawkes_ppl.numerics.sharding import first_only
+from hawkes_ppl.numerics.source_sums import index_by_source
+
+
+@dataclass(frozen=True)
+class Marks(Part):
+    """What else the events carry, and how it changes the way in which they excite.
+
+    Marks decide each event's source and weight in the `EventTable`, and arrange the parameters as
+    the process's matrices. Their `statistics` are the arrays that their own distribution needs.
+
+    Attributes:
+        blocks: The Gibbs blocks of parameters that only the marks' distribution depends on.
+        has_state: Whether an event's mark depends on all earlier events, and not on its type alone.
+        restarts: Whether `branching` is a parameter, so that an optimiser can move links about.
+    """
+
+    blocks: ClassVar[tuple[Block, ...]] = ()
+    has_state: ClassVar[bool] = False
+    restarts: ClassVar[bool] = True
+
+    def sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        """Return the numbers of types and of states that the parameters' shapes imply."""
+        return next((shape[0] for shape in shapes.values() if shape), 1), 0
+
+    def annotate(self, table: EventTable, sequences: Sequences) -> EventTable:
+        """Return the table with each event's source and weight."""
+        return table
+
+    def statistics(self, sequences: Sequences, needed_for: str | None = None) -> Any:
+        """Return the arrays for a fit, or else those for something that needs every mark."""
+        return None
+
+    def shard(self, statistics: Any, number: int) -> Any:
+        """Return one shard's statistics. The first shard counts all the marks."""
+        return first_only(statistics, number)
+
+    def as_matrix(self, values: Any) -> Float[Any, "#target #source"]:
+        """Arrange `branching` or a parameter of the kernel by target and source."""
+        return as_pairs(values)
+
+    def from_matrix(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """Invert `as_matrix`."""
+        return values.reshape(like.shape)
+
+    def links(self, kernel: Kernel, params: Params, statistics: Any, xp: Any) -> tuple[Any, Params]:
+        """Return the branching matrix and the kernel's parameters of the process."""
+        shared = {name: self.as_matrix(params[name]) for name in kernel.names}
+        return self.as_matrix(params["branching"]), shared
+
+    def branching(self, params: Params) -> Float[np.ndarray, "... target source"]:
+        """Return the expected children of an event of each type, with any state before the types."""
+        return params["branching"]
+
+    def with_latent(self, params: Params, data: LinearData) -> LinearData:
+        """Return the data with the latent marks that are among the parameters, if any."""
+        return data
+
+    def log_probability(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
+        """Return the log-probability of the marks, given the times and types."""
+        return jnp.zeros(())
+
+    def chain_rule(self, found: Derivatives, params: Params, data: LinearData) -> Derivatives:
+        """Carry derivatives from the process's matrices to the parameters, and add the marks'."""
+        return found
+
+    def dirichlet_counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
+        """Return the capability of that name."""
+        return {}
+
+    def latent(
+        self, baseline: Baseline, sequences: Sequences, table: Callable[[], EventTable]
+    ) -> Any:
+        """Return the capability `LatentData` if the marks were not observed."""
+        return None
+
+    def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
+        """Return the fields of `Links` from `kernel_sums` to `num_sources`."""
+        arrays = index_by_source(table, shared)
+        return MixtureSums(kernel), kernel.names, self.as_matrix, *arrays, table.num_types
+
+    def gibbs_scheme(self, baseline: Baseline, table: EventTable, statistics: Any) -> Scheme:
+        """Return the branching sampler of complete data under the exponential kernel."""
+        return gibbs.scheme(baseline._gibbs_blocks(), table)
+
+    def simulation(
+        self, kernel: Kernel, baseline: Baseline, draws: Params, window: Events, rng: Generator
+    ) -> Simulation:
+        """Describe what follows a window's history, under each of some draws."""
+        rates, past = baseline._step_function(draws, window), Sequences(window)
+        matrices = {n: self._as_matrices(draws[n]) for n in ("branching", *kernel.names)}
+        process = LinearProcess(kernel, rates.rates, matrices.pop("branching"), matrices)
+        history = HistoryOffspring(process, self.annotate(event_table(past), past))
+        return Simulation(process, rates.borders, history, transition=draws.get("transition"))
+
+    def _as_matrices(self, draws: np.ndarray) -> Float[np.ndarray, "draw #target #source"]:
+        return as_pairs(draws, 1)
+
+    def messages(self, sequences: Sequences, space: ParameterSpace) -> Messages:
+        """Return what a reader of a fit should know about the marks."""
+        return Messages()

@@ -1,0 +1,1 @@
+"""Gamma-distributed jumps in the intensity (Lim et al., 2016), observed or latent."""

@@ -1,0 +1,164 @@
+"""The marked process as a plain one with weights, so that both share one likelihood.
+
+An event's jumps are its weights. The initial excitation becomes M further source types, each with
+one event of weight 1 at the origin of every sequence. So sources have twice the targets' length.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import digamma, gammaln
+from jaxtyping import Array, Bool, Float
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.linear.baselines.base import cell_rates
+from hawkes_ppl.models.linear.kernels.exponential import Exponential
+from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows
+from hawkes_ppl.models.linear.part import LinearData
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
+from hawkes_ppl.numerics.indices import take
+
+Pairs = Float[Any, "target source"]
+ByRow = Float[Array, "target rows"]
+
+
+class JumpSums(NamedTuple):
+    """What the law of the jumps needs. The sums are None until the jumps are known."""
+
+    links: Pairs  # 1, or 0 where the mask removes a link
+    count: Pairs
+    total: Pairs | None
+    log_total: Pairs | None
+
+
+def with_origins(table: EventTable, sequences: Sequences) -> EventTable:
+    """Add the jumps as weights, and the events that stand for the initial excitation."""
+    size, jumps, cells = len(sequences.labels), sequences.jumps, table.cells
+    places = np.repeat(np.searchsorted(table.sequence, np.arange(len(sequences))), size)
+    return table._replace(
+        times=np.insert(table.times, places, np.repeat(sequences.origins, size)),
+        types=np.insert(table.types, places, np.tile(size + np.arange(size), len(sequences))),
+        sequence=np.insert(table.sequence, places, np.repeat(np.arange(len(sequences)), size)),
+        scored=np.insert(table.scored, places, False),
+        weights=None if jumps is None else np.insert(jumps, places, 1.0, axis=0),
+        num_types=2 * size,
+        room=table.room + len(places),
+        cells=cells and cells._replace(of_event=np.insert(cells.of_event, places, 0)),
+    )
+
+
+def jump_sums(sequences: Sequences, links: Bool[np.ndarray, "target source"]) -> JumpSums:
+    """Sums over the scored events, built on the host."""
+    marks = JumpSums(links.astype(float), links * sequences.counts.astype(float), None, None)
+    if sequences.jumps is None:
+        return marks
+    jumps, types = sequences.jumps[sequences.scored], sequences.types[sequences.scored]
+    with np.errstate(divide="ignore"):
+        total, log_total = (
+            np.where(links, [np.bincount(types, column, len(links)) for column in values.T], 0)
+            for values in (jumps, np.log(jumps))
+        )
+    return marks._replace(total=total, log_total=log_total)
+
+
+def is_event(index: EventIndex) -> Bool[Array, " rows"]:
+    """The rows that are neither padding nor origins."""
+    return (index.sources.event >= 0) & (index.sources.type < len(index.observed))
+
+
+def by_row(values: Pairs, index: EventIndex) -> ByRow:
+    """Each row's column of a [target, source] matrix."""
+    return take(values, slice(None), index.sources.type % len(values))
+
+
+def with_jumps(data: Any, log_jumps: ByRow) -> Any:
+    """The data as if latent jumps had been observed. Origins and padding ignore their entries."""
+    sources, real = data.events.sources, is_event(data.events)
+    weight = jnp.where(real, jnp.exp(log_jumps), sources.event >= 0)
+    counts, logs = (
+        jax.ops.segment_sum(jnp.where(real, values, 0).T, sources.type, 2 * len(weight)).T
+        for values in (weight, log_jumps)
+    )
+    total, log_total = (sums[:, : len(weight)] * data.marks.links for sums in (counts, logs))
+    return data._replace(
+        events=data.events._replace(sources=sources._replace(weight=weight), counts=counts),
+        marks=data.marks._replace(total=total, log_total=log_total),
+    )
+
+
+def links_of(params: Params, marks: JumpSums, xp: Any = jnp) -> tuple[Any, Params]:
+    """Return the process's matrices. Unknown jumps have their means, which only starts a sampler."""
+    jump = marks.links
+    if marks.total is None:
+        jump = jump * params["jump_shape"] / params["jump_rate"]
+    decay = xp.concatenate([params["decay"]] * 2, axis=-1)
+    return xp.concatenate([jump, params["initial_excitation"]], -1) / decay, {"decay": decay}
+
+
+def process_of(params: Params, marks: JumpSums, covariates: Any, xp: Any = jnp) -> LinearProcess:
+    """Return the process with those matrices."""
+    baseline = cell_rates(params, covariates, xp)
+    return LinearProcess(Exponential(), baseline, *links_of(params, marks, xp))
+
+
+def log_jump_density(params: Params, marks: JumpSums) -> Pairs:
+    """Σ log Gamma(jump | shape, rate) for each pair, or 0 if the jumps are unknown."""
+    shape, rate = params["jump_shape"], params["jump_rate"]
+    if marks.total is None or marks.log_total is None:
+        return jnp.zeros_like(shape)
+    constant = marks.count * (shape * jnp.log(rate) - gammaln(shape))
+    return constant + (shape - 1) * marks.log_total - rate * marks.total
+
+
+def _standardised(params: Params, index: EventIndex) -> tuple[ByRow, ByRow]:
+    """log(rate·jump), and the log-density of the standard variable z that stands for it.
+
+    One event says little about its own jumps, so a sampler moves best where they have about
+    the same law whatever the parameters are. Any smooth location and scale would be exact.
+    """
+    shape = params["jump_shape"]
+    spread = jnp.sqrt(1 + shape) / shape
+    unit = by_row(digamma(shape), index) + by_row(spread, index) * params["standard_jumps"]
+    constant = by_row(jnp.log(spread) - gammaln(shape), index)
+    return unit, by_row(shape, index) * unit - jnp.exp(unit) + constant
+
+
+def with_standard_jumps(params: Params, data: LinearData) -> LinearData:
+    """Return the data with the jumps that NUTS's standard normal variables stand for."""
+    unit, _ = _standardised(params, data.events)
+    return with_jumps(data, unit - by_row(jnp.log(params["jump_rate"]), data.events))
+
+
+def log_probability(params: Params, data: LinearData) -> Float[Array, " target"]:
+    """Of the jumps; for latent ones, relative to the standard normal law that they are given."""
+    if "standard_jumps" not in params:
+        return log_jump_density(params, data.marks).sum(axis=1)
+    _, density = _standardised(params, data.events)
+    ratio = density - jax.scipy.stats.norm.logpdf(params["standard_jumps"])
+    used = is_event(data.events) & (by_row(data.marks.links, data.events) > 0)
+    return jnp.where(used, ratio, 0).sum(axis=1)
+
+
+def chain_rule(found: Derivatives, params: Params, marks: JumpSums) -> Derivatives:
+    """Carry derivatives from the process's matrices to the parameters, and add the jumps' own."""
+    names, baseline = ("decay", "jump_shape", "jump_rate", "initial_excitation"), own_rows(params)
+
+    def of_target(own: Array, marks: JumpSums, gradient: Array, hessian: Array) -> Derivatives:
+        def expansion(vector: Array) -> Array:
+            first, rest = jnp.split(vector, [baseline.shape[1]])
+            row = dict(zip(names, rest.reshape(len(names), -1), strict=True))
+            branching, kernel = links_of(row, marks)
+            values = jnp.hstack([first, branching, kernel["decay"]])
+            change = values - jax.lax.stop_gradient(values)
+            return change @ (gradient + hessian @ change / 2) + log_jump_density(row, marks).sum()
+
+        return Derivatives(*jax.value_and_grad(expansion)(own), jax.hessian(expansion)(own))
+
+    rows = jnp.hstack([baseline, *(params[name] for name in names)])
+    own = jax.vmap(of_target)(rows, marks, found.gradient, found.hessian)
+    return own._replace(value=own.value + found.value)

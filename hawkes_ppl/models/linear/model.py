@@ -1,0 +1,413 @@
+"""`LinearHawkes`: the `Model` protocol, for any parts that make a linear Hawkes process."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.random import Generator
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
+from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.linear import compatibility, parents
+from hawkes_ppl.models.linear.causes import linear_causes
+from hawkes_ppl.models.linear.compensator import excitation_at, integrated_excitation
+from hawkes_ppl.models.linear.default_priors import (
+    branching_prior,
+    decay_grid,
+    initial_branching,
+    mean_rates,
+)
+from hawkes_ppl.models.linear.em import em_step
+from hawkes_ppl.models.linear.latent.imputers import observed_parents
+from hawkes_ppl.models.linear.latent.observation import Observation
+from hawkes_ppl.models.linear.likelihood import backends, by_sequence
+from hawkes_ppl.models.linear.likelihood.chain_rule import in_baseline_parameters
+from hawkes_ppl.models.linear.notes import rounding_notes
+from hawkes_ppl.models.linear.part import LinearData, Priors
+from hawkes_ppl.models.linear.parts import Parts
+from hawkes_ppl.models.linear.restarts import propose_restarts
+from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
+from hawkes_ppl.models.linear.simulate.methods import simulate_events
+from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params, each_draw, stack
+from hawkes_ppl.models.paths import Paths
+from hawkes_ppl.numerics.event_index import EventTable
+from hawkes_ppl.numerics.sharding import field_of
+
+_LIKELIHOOD = "The likelihood in closed form"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearHawkes(Model):
+    """A subclass holds the user's arguments as its fields, and builds the parts from them."""
+
+    term_axis: ClassVar[str | tuple[str, ...] | None] = ("target", "type")
+
+    @abstractmethod
+    def _build_parts(self) -> Parts:
+        """Check the fields, and return the parts that they stand for."""
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return self._build_parts()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "mask", self._parts.links.mask)
+        self._parts.links.check(self.priors or {}, self.fixed or {})
+        self._parts.pooling.check(self.priors or {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_parts"}
+
+    # The parameters.
+
+    def _bind(self, sequences: Sequences) -> Self:
+        fields, baseline = (
+            self._parts.pooling.bind(sequences),
+            self._parts.baseline._bind(sequences),
+        )
+        baseline._check(sequences)
+        fields |= {} if baseline is self._parts.baseline else {"baseline": baseline}
+        return replace(self, **fields) if fields else self
+
+    def _check_data(self, sequences: Sequences) -> None:
+        compatibility.check_parts(self._parts.supports(sequences), to_fit=False)
+
+    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        parts = self._parts
+        shared = {name: shape[name in parts.pooling.names :] for name, shape in shapes.items()}
+        types, states = parts.marks.sizes(shared)
+        return parts.observation.num_recorded(types), states
+
+    def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
+        own = self._parts.baseline._axis_labels() | self._parts.pooling.axis_labels(sequences)
+        return super().axis_labels(self._parts.observation.widen(sequences)) | own
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        parts, wide = self._parts, self._parts.observation.widen(sequences)
+        allowed, axes = parts.links.allowed(len(wide.labels)), parts.kernel_axes
+        absent = np.where(allowed, np.nan, 0)
+        declared = parts.baseline._parameters(len(allowed))
+        declared["branching"] = Parameter(
+            ("target", "source"), allowed.shape, "nonnegative", forced=absent
+        )
+        # An absent link's kernel has no effect, so any one will do.
+        idle = parts.kernel.from_time_scale(sequences.scales.mean)
+        for name, each in parts.kernel.parameters(sequences).items():
+            forced = absent + idle[name] if "source" in axes else np.nan
+            declared[name] = replace(
+                each, dims=axes, shape=allowed.shape[: len(axes)], forced=forced
+            )
+        for part in parts.amending:
+            declared = part.parameters(declared, wide)
+        return declared
+
+    def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
+        space = super()._parameter_space(sequences)
+        space.optional = self._parts.links.optional
+        return space
+
+    def default_priors(self, sequences: Sequences) -> Priors:
+        parts, wide = self._parts, self._parts.observation.widen(sequences)
+        priors = parts.baseline._default_priors(wide) | {"branching": branching_prior(wide)}
+        priors |= parts.kernel.default_priors(sequences)
+        for part in parts.amending:
+            priors = part.default_priors(priors, wide)
+        return priors
+
+    def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
+        """For each time scale, half the events are background, and all events cause the rest."""
+        parts, wide, scales = (
+            self._parts,
+            self._parts.observation.widen(sequences),
+            sequences.scales,
+        )
+        common = parts.baseline._initial_values(mean_rates(wide) / 2)
+        common["branching"] = initial_branching(wide)
+        kernels = parts.kernel.initial_values(decay_grid(10 * scales.slowest, scales.fast, 8.0))
+        starts = [common | kernel for kernel in kernels]
+        for part in parts.amending:
+            starts = part.initial_values(starts, wide)
+        if not parts.observation.is_partial(sequences):
+            return starts
+        fixed = self._parameter_space(sequences).fixed
+        return [parts.observation.best_start(starts, fixed, sequences, rng)]
+
+    # The likelihood.
+
+    def _table(self, sequences: Sequences) -> tuple[EventTable, Any]:
+        self._parts.observation.check_complete(sequences, _LIKELIHOOD)
+        return self._parts.table(sequences), self._parts.marks.statistics(sequences)
+
+    def prepare(self, sequences: Sequences) -> LinearData:
+        parts, (table, statistics) = self._parts, self._table(sequences)
+        index, pooling = parts.pooling.prepare(
+            parts.kernel, table, sequences, not parts.kernel_axes
+        )
+        return LinearData(index, statistics, pooling)
+
+    def log_likelihood(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
+        data = self._parts.marks.with_latent(params, data)
+        process = self._parts.process(params, data.events.covariates, data.marks)
+        return self._parts.pooling.log_likelihood(process, params, data)
+
+    def _log_marks(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
+        return self._parts.marks.log_probability(params, data)
+
+    def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        table, process = self._parts.on_events(sequences, _LIKELIHOOD)
+        data = jax.device_put(by_sequence.prepare(table))
+        own = self._parts.pooling.with_factors(sequences, np.random.default_rng(0))
+        each = (own(process(params), params) for params in each_draw(draws))
+        return np.stack([by_sequence.log_likelihoods(x, *data, 0) for x in each])
+
+    def _fingerprint(self, sequences: Sequences) -> Any:
+        return self._parts.baseline._cells(sequences)
+
+    def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
+        if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
+            return super()._memory_bytes(sequences, method)
+        events, types = len(sequences.times), len(sequences.labels)
+        lanes = types if self._parts.kernel_axes else 1
+        # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
+        sweeps = method in ("gibbs", "metropolis", "mcem")
+        each = 170.0 + sweeps * (250 + 20 * lanes) + 500 * (types >= 64 and lanes == 1)
+        return events * each + min(25.0 * events * types, 0.8e9)
+
+    # What the engines can use.
+
+    def _overrides(self, *names: str) -> bool:
+        return any(getattr(type(self), name) is not getattr(LinearHawkes, name) for name in names)
+
+    @property
+    def _has_own_likelihood(self) -> bool:
+        """Whether a user's subclass has changed the model, which the parts would not show."""
+        return self._overrides("log_likelihood", "parameters", "prepare")
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        supports = self._parts.supports(sequences)
+        compatibility.check_parts(supports, to_fit=True)
+        methods = compatibility.common_methods(supports)
+        return (
+            methods[1:]
+            if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]
+            else methods
+        )
+
+    def gibbs_scheme(self, sequences: Sequences) -> Scheme:
+        return self._gibbs_scheme(sequences, None)
+
+    def _gibbs_scheme(self, sequences: Sequences, start: Params | None) -> Scheme:
+        parts = self._parts
+        if "gibbs" not in (methods := self.methods(sequences)):
+            raise ValueError(f"{self!r} has no branching Gibbs sampler. Use {listing(methods)}.")
+        if parts.kernel.markov and not parts.observation.is_partial(sequences):
+            return parts.marks.gibbs_scheme(parts.baseline, *self._table(sequences))
+        allowed = parts.links.allowed(len(parts.observation.widen(sequences).labels))
+        return parts.observation.gibbs_scheme(sequences, allowed, start)
+
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        parts, static, table = self._parts, self._static(), partial(self._parts.table, sequences)
+        by_hand = not (self._has_own_likelihood or parts.pooling.names)
+        return Capabilities(
+            derivatives=static._derivatives if by_hand else None,
+            restarts=partial(self._restarts, sequences) if by_hand else None,
+            em=EM(static._em_step),
+            dirichlet_counts=partial(parts.marks.dirichlet_counts, sequences),
+            gibbs=None
+            if self._overrides("gibbs_scheme")
+            else partial(self._gibbs_scheme, sequences),
+            links=partial(self._by_link, sequences),
+            shards=partial(self._shards, sequences),
+            latent=parts.observation.latent(sequences)
+            or parts.marks.latent(parts.baseline, sequences, table),
+            invariants=parts.observation.invariants(self, sequences),
+            spike_and_slab=parts.links.spike_and_slab,
+            causes=partial(self._causes, sequences),
+            sample_parents=partial(self._sample_parents, sequences),
+            link_summary=self._link_summary,
+            varying_baseline=bool(parts.baseline._axis_labels()),
+            with_covariates=lambda *rows: replace(self, baseline=parts.baseline._continued(*rows)),  # type: ignore[call-arg]
+            refusals=compatibility.refusals(parts.supports(sequences)),
+        )
+
+    def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
+        process = self._parts.process(params, data.events.covariates, data.marks)
+        found = backends.value_and_derivatives(process, data.events, 2)
+        own = self._parts.marks.chain_rule(
+            in_baseline_parameters(params, data.events, found), params, data
+        )
+        return own.padded(len(self._parts.links.optional))
+
+    def _restarts(
+        self, sequences: Sequences, params: Params, data: Any, *gains: float
+    ) -> list[Params]:
+        parts, name = self._parts, self._parts.kernel.names[0]
+        if not (parts.kernel.markov and parts.marks.restarts):
+            return []
+        process = parts.process(params, parts.baseline._covariates(), None, np)
+        movable = parts.marks.as_matrix(self._parameter_space(sequences).free(name))
+        if movable.shape != process.branching.shape or not movable.any():
+            return []
+        moved = propose_restarts(
+            process, field_of(data, "events"), sequences.scales, movable, *gains
+        )
+        return [
+            params
+            | {
+                n: parts.marks.from_matrix(x, params[n])
+                for n, x in zip(("branching", name), pair, strict=True)
+            }
+            for pair in moved
+        ]
+
+    def _em_step(self, params: Params, data: LinearData, free: Params, priors: Any) -> Any:
+        return em_step(self._parts.kernel, params, data.events, free)
+
+    def _shards(self, sequences: Sequences, count: int) -> list[LinearData]:
+        table, statistics = self._table(sequences)
+        return [
+            LinearData(index, self._parts.marks.shard(statistics, number), pooling)
+            for number, (index, pooling) in enumerate(
+                self._parts.pooling.shard(table, sequences, count)
+            )
+        ]
+
+    def _by_link(self, sequences: Sequences) -> Links:
+        parts, space, (table, statistics) = (
+            self._parts,
+            self._parameter_space(sequences),
+            self._table(sequences),
+        )
+        free = space.free("branching") if parts.links.blocks else None
+        others = Scheme(
+            parts.marks.blocks + parts.links.blocks, LinearData(None, statistics, None, free)
+        )
+        whole = np.sum(table.ends - table.starts, keepdims=True), None
+        cells = (table.cells.lengths, table.cells.covariates) if table.cells else whole
+
+        def links(table: EventTable) -> Links:
+            sums = parts.marks.link_sums(parts.kernel, table, not parts.kernel_axes)
+            return Links._make([*sums, *cells, others, self._static()._log_others, None])
+
+        return parts.pooling.by_link(links, table, sequences, parts.kernel, space)
+
+    def _log_others(self, params: Params, data: LinearData) -> Float[Array, ""]:
+        priors = self._parts.links.log_probability(params, data)
+        priors += self._parts.pooling.log_prior_ratio(params, data)
+        return jnp.sum(self._log_marks(params, data)) + priors
+
+    # The process at given parameters.
+
+    def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
+        parts, params = self._parts, self._parts.pooling.for_sequence(params, events)
+        table, process = parts.on_events(Sequences(events), "The intensity")
+        rates = excitation_at(process(params), table, at)
+        span = (at.min(), at.max()) if len(at) else ()
+        return rates + parts.baseline._step_function(params, events, *span).at(at)
+
+    def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        found = [np.zeros(0)]
+        for own, group in self._parts.pooling.groups(params, sequences):
+            table, process = self._parts.on_events(group, "The compensator")
+            excitation = integrated_excitation(process(own), table)
+            found.append(self._parts.baseline._integrals(own, group) + excitation)
+        return np.concatenate(found)
+
+    def _causes(self, sequences: Sequences) -> Causes:
+        table, process = self._parts.on_events(sequences, "An event's cause")
+        own = self._parts.pooling.with_factors(sequences)
+        return linear_causes(table, lambda params: own(process(params), params))
+
+    def _sample_parents(
+        self, sequences: Sequences, params: Params, key: PRNGKeyArray
+    ) -> np.ndarray:
+        own = self._parts.pooling.for_sequence(params, sequences.items[0])
+        return _parents(self._parts, own, sequences, key)
+
+    def simulate(
+        self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
+    ) -> Events:
+        parts, params = self._parts, self._parts.pooling.for_sequence(params, window, rng)
+        wide = window._replace(labels=parts.observation.widen(Sequences(window)).labels)
+        complete = parts._replace(observation=Observation(0, parts.kernel, parts.baseline))
+
+        def draw_parents(events: Events, key: PRNGKeyArray) -> np.ndarray:
+            return _parents(complete, params, Sequences(events), key)
+
+        parts.marks.statistics(Sequences(window), "What follows a history")  # refuses latent ones
+        simulation = parts.simulation(stack([params]), window, rng)
+        events = simulate_events(simulation, wide, rng, method, max_events, draw_parents)
+        return parts.observation.recorded(events, window)
+
+    def _simulate_paths(
+        self, draws: Params, window: Events, rng: Generator, max_events: int, **options: Any
+    ) -> Paths:
+        if self._parts.marks.has_state:
+            return super()._simulate_paths(draws, window, rng, max_events)
+        draws = self._parts.pooling.for_sequence(draws, window, rng)
+        paths = simulate_paths(self._parts.simulation(draws, window, rng), window, rng, max_events)
+        recorded = paths.types < len(window.labels)
+        return paths if recorded.all() else paths.where(recorded)
+
+    def branching(self, params: Params) -> Float[np.ndarray, "target source"] | None:
+        return None if self._parts.marks.has_state else self._parts.marks.branching(params)
+
+    def _kernel_params(self, params: Params) -> Params:
+        """Return them so that they broadcast against the links, whatever axes come before those."""
+        axes = (..., *[None] * (2 - len(self._parts.kernel_axes)))
+        return {name: params[name][axes] for name in self._parts.kernel.names}
+
+    def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        own = {name: value[..., None] for name, value in self._kernel_params(params).items()}
+        densities = np.exp(self._parts.kernel.log_density(own, lags, np))
+        return self._parts.marks.branching(params)[..., None] * densities
+
+    def _rates_at_zero(self, params: Params) -> np.ndarray:
+        """Return the kernels at the lag 0, which is the decay of an exponential one."""
+        return np.exp(self._parts.kernel.log_density(self._kernel_params(params), 0.0, np))
+
+    def memory(self, params: Params) -> float:
+        """Five time constants of the slowest link that has a tenth of the strongest one's weight."""
+        branching = self._parts.marks.branching(params)
+        rates = np.broadcast_to(self._rates_at_zero(params), branching.shape)
+        return float(5 / rates[branching >= branching.max() / 10].min())
+
+    def _link_summary(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        branching = self._parts.marks.branching(params)
+        medians = self._parts.kernel.inverse_log_survival(
+            self._kernel_params(params), -np.log(2), np
+        )
+        return branching, np.broadcast_to(medians, branching.shape)
+
+    def _messages(self, params: Params, sequences: Sequences) -> Messages:
+        parts = self._parts
+        found = parts.marks.messages(sequences, self._parameter_space(sequences))
+        rounding = rounding_notes(
+            parts.marks.branching(params), self._rates_at_zero(params), sequences
+        )
+        found = found._replace(notes=[*found.notes, *rounding, *parts.observation.notes()])
+        if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
+            return found
+        remedy = "pass decay='shared': the data say little about the kernel of a weak link"
+        return found._replace(remedy=remedy)
+
+
+def _parents(parts: Parts, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
+    table, process = parts.on_events(sequences, "A parent")
+    if parts.kernel.markov:
+        return parents.sample_parents(key, process(params), table)
+    return observed_parents(key, process(params), sequences, table, parts.baseline)

@@ -1,0 +1,60 @@
+"""What all parts of a linear model have in common."""
+
+from typing import Any, NamedTuple
+
+import numpyro.distributions as dist
+
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.parameters import Parameter, Params
+
+METHODS = ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
+Priors = dict[str, dist.Distribution]
+
+
+class Support(NamedTuple):
+    """What a part works with. The default part of each role works with everything, and has none.
+
+    Attributes:
+        name: How messages and the manual call the part.
+        role: "baseline", "kernel", "marks", "pooling", "links" or "observation".
+        methods: The methods that can fit it, the best first.
+        excludes: The roles in which it needs the default part.
+        reason: A clause that says why other methods cannot.
+        advice: What a user can do instead, where it is refused.
+    """
+
+    name: str
+    role: str
+    methods: tuple[str, ...] = METHODS
+    excludes: tuple[str, ...] = ()
+    reason: str = ""
+    advice: str = ""
+
+
+class Part:
+    """A part that amends what the baseline, the kernel and the parts before it have declared."""
+
+    def support(self, sequences: Sequences) -> Support | None:
+        """Return what the part works with on these data."""
+        return None
+
+    def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
+        """Return the parameters with this part's own, in order."""
+        return declared
+
+    def default_priors(self, priors: Priors, sequences: Sequences) -> Priors:
+        """Return the default priors with this part's own."""
+        return priors
+
+    def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
+        """Return the starting points with values for this part's parameters."""
+        return starts
+
+
+class LinearData(NamedTuple):
+    """The arrays of a linear model. A part that needs none has None."""
+
+    events: Any  # an `EventIndex`; the collapsed sampler has its own
+    marks: Any = None
+    pooling: Any = None
+    free_links: Any = None

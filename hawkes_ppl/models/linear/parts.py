@@ -1,0 +1,103 @@
+"""`Parts`: the parts of one linear model, built from the arguments of its constructor."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from hawkes_ppl.errors import check_choice, check_count
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, cell_rates
+from hawkes_ppl.models.linear.kernels import as_kernel
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.latent.observation import Observation
+from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
+from hawkes_ppl.models.linear.marks.base import Marks
+from hawkes_ppl.models.linear.part import Part, Support
+from hawkes_ppl.models.linear.pooling.complete import Pooling
+from hawkes_ppl.models.linear.process import LinearProcess, event_table
+from hawkes_ppl.models.linear.simulate.base import Simulation
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.event_index import EventTable
+
+SHARING = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
+
+
+class Parts(NamedTuple):
+    """Traced code sees those of the static model, whose baseline is constant and has no mask.
+
+    It finds what it needs of those two in the prepared data.
+    """
+
+    baseline: Baseline
+    kernel: Kernel
+    kernel_axes: tuple[str, ...]  # along which the links have kernels of their own
+    marks: Marks
+    links: DenseLinks
+    pooling: Pooling
+    observation: Observation
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Any = "exponential",
+        decay: Any = "pair",
+        baseline: Any = None,
+        mask: Any = None,
+        links: Any = "dense",
+        hidden: Any = 0,
+    ) -> "Parts":
+        """Check a user's arguments. The events are unmarked, and all sequences are alike."""
+        kernel, baseline = as_kernel(kernel), as_baseline(baseline)
+        if not isinstance(decay, str):
+            raise ValueError(
+                f"decay={decay!r} must say how decays are shared: 'pair', 'target' or "
+                "'shared'. To give the decay a value, pass fixed={'decay': ...}."
+            )
+        check_choice("decay", decay, SHARING)
+        check_choice("links", links, LINK_PRIORS)
+        observation = Observation(check_count("hidden", hidden, least=0), kernel, baseline)
+        link_prior = LINK_PRIORS[links](check_mask(mask))
+        return cls(baseline, kernel, SHARING[decay], Marks(), link_prior, Pooling(), observation)
+
+    @property
+    def amending(self) -> tuple[Part, ...]:
+        """The parts that amend the baseline's and the kernel's parameters, in their order."""
+        return self.marks, self.links, self.pooling
+
+    def supports(self, sequences: Sequences) -> list[Support]:
+        """Return what each part that is not the default works with."""
+        rest = [part.support(sequences) for part in self.amending]
+        rest.append(self.observation.support(sequences))
+        return [each for each in (self.baseline._support, self.kernel.support, *rest) if each]
+
+    def table(self, sequences: Sequences) -> EventTable:
+        """Return the events with their sources, weights and cells."""
+        table = event_table(sequences)._replace(cells=self.baseline._cells(sequences))
+        return self.marks.annotate(table, sequences)
+
+    def process(
+        self, params: Params, covariates: Any, statistics: Any, xp: Any = jnp
+    ) -> LinearProcess:
+        """Return the process that all sequences share."""
+        links = self.marks.links(self.kernel, params, statistics, xp)
+        return LinearProcess(self.kernel, cell_rates(params, covariates, xp), *links)
+
+    def on_events(
+        self, sequences: Sequences, what: str
+    ) -> tuple[EventTable, Callable[[Params], LinearProcess]]:
+        """Return the table, and the map from parameters to the shared process, in NumPy.
+
+        `what` needs every event and every mark, and is named if some are missing.
+        """
+        self.observation.check_complete(sequences, what)
+        given = self.baseline._covariates(), self.marks.statistics(sequences, what), np
+        return self.table(sequences), lambda params: self.process(params, *given)
+
+    def simulation(self, draws: Params, window: Events, rng: np.random.Generator) -> Simulation:
+        """Describe what follows a window's history, under each of some draws for that window."""
+        draws, filtered = self.observation.filtered_history(draws, window, rng)
+        simulation = self.marks.simulation(self.kernel, self.baseline, draws, window, rng)
+        return simulation if filtered is None else simulation._replace(history=filtered)

@@ -1,0 +1,1 @@
+"""How sequences share their parameters: completely, or through log-normal factors."""

@@ -1,0 +1,86 @@
+"""`Pooling`, whose defaults give all sequences the same parameters."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jaxtyping import Array
+from numpy.random import Generator
+
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.likelihood import backends
+from hawkes_ppl.models.linear.part import LinearData, Part
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
+from hawkes_ppl.numerics.sharding import shard_index
+
+
+@dataclass(frozen=True)
+class Pooling(Part):
+    """How the parameters differ between sequences.
+
+    Attributes:
+        names: The parameters that have an entry for each sequence.
+    """
+
+    names: ClassVar[tuple[str, ...]] = ()
+
+    def check(self, priors: Mapping[str, Any]) -> None:
+        """Refuse a user's priors where they cannot be meant."""
+
+    def bind(self, sequences: Sequences) -> dict[str, Any]:
+        """Return the model's fields that the fitted data change."""
+        return {}
+
+    def axis_labels(self, sequences: Sequences) -> dict[str, Labels]:
+        """Return the labels along the part's own axes."""
+        return {}
+
+    def prepare(
+        self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
+    ) -> tuple[EventIndex, Any]:
+        """Index the events, and return the part's own arrays too."""
+        return backends.prepare_index(kernel, table, shared), None
+
+    def shard(self, table: EventTable, sequences: Sequences, count: int) -> list[tuple[Any, Any]]:
+        """Return what `prepare` does, for each of some shards."""
+        return [(index, None) for index in shard_index(table, count)]
+
+    def log_likelihood(self, process: LinearProcess, params: Params, data: LinearData) -> Array:
+        """Return the terms of the log-likelihood, given the process that the sequences share."""
+        return backends.log_likelihood(process, data.events)
+
+    def with_factors(
+        self, sequences: Sequences, rng: Generator | None = None
+    ) -> Callable[..., Any]:
+        """Return the map from the shared process and the parameters to that of the sequences."""
+        return lambda process, params: process
+
+    def for_sequence(self, params: Params, events: Events, rng: Generator | None = None) -> Params:
+        """Return the parameters of one sequence alone. They may have leading axes."""
+        return params
+
+    def groups(self, params: Params, sequences: Sequences) -> Iterator[tuple[Params, Sequences]]:
+        """Yield the runs of sequences that have the same parameters, with those."""
+        yield params, sequences
+
+    def by_link(
+        self,
+        links: Callable[..., Links],
+        table: EventTable,
+        sequences: Sequences,
+        kernel: Kernel,
+        space: ParameterSpace,
+    ) -> Links:
+        """Return `links(table)`, with what the collapsed sampler needs to know of the pooling."""
+        return links(table)
+
+    def log_prior_ratio(self, params: Params, data: LinearData) -> Any:
+        """Return what the hierarchy adds to the log prior density, in the collapsed sampler."""
+        return 0.0

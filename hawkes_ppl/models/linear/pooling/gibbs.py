@@ -1,0 +1,152 @@
+"""The factors and spreads of pooled sequences, as further blocks of the collapsed sampler.
+
+The sampler moves the shared parameters given the factors, which it sees as data: they scale the
+baseline at each event, and weight each event as a source. Each event is then attributed to the
+baseline or to a source type. Given those counts, the factors are Poisson rates with a log-normal
+prior. The spread moves both with the factors fixed (centred) and with their standard scores fixed
+(non-centred), so it mixes whether the sequences say much or little (Yu and Meng, 2011).
+"""
+
+import functools
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_ppl.models.gibbs_blocks import Block, Latent, LatentBlock, MoveBlock, ScalingBlock
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.likelihood.by_sequence import SequenceIndex, expected_counts
+from hawkes_ppl.models.linear.part import LinearData
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.event_index import Sources
+from hawkes_ppl.numerics.indices import take
+
+
+class Data(NamedTuple):
+    """The arrays of the pooled blocks."""
+
+    sources: Sources
+    sequences: SequenceIndex
+    covariates: Any
+    free: Params  # of the factors
+    counts: Float[Any, "sequence source"]  # of the scored events
+    weighted: Any  # for each source event's weight, 1 + its place in [sequence, source]; or None
+
+
+def factors(params: Params, targets: Any, sources: Any, data: LinearData) -> tuple[Any, ...]:
+    """Return what `Links.factors` asks for."""
+    own, spans, factor = data.pooling, data.pooling.sequences.spans, params["baseline_factor"]
+    at_events = take(factor, targets.sequence, targets.target[:, None]) * targets.real
+    lengths = factor[spans.sequence] * spans.length[:, None]
+    if spans.cell is None:
+        durations = lengths.sum(axis=0, keepdims=True)
+    else:
+        size = len(own.covariates) if "coefficients" in params else params["baseline"].shape[1]
+        durations = jax.ops.segment_sum(lengths, spans.cell, size)
+    if own.weighted is not None:
+        by_target = jnp.moveaxis(params["branching_factor"], 1, 0)
+        weights = jnp.pad(by_target.reshape(len(by_target), -1), [(0, 0), (1, 0)])
+        counts = jnp.sum(by_target * own.counts, axis=1).T
+        sources = sources._replace(weight=take(weights, slice(None), own.weighted), counts=counts)
+    return at_events, durations.T, sources
+
+
+def _attribute(
+    kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Any
+) -> Latent:
+    """Count each sequence's immigrants and children. Their expected numbers lack the factors."""
+    own, targets = data.pooling, latent["targets"]
+    running = jnp.cumsum(jnp.vstack([latent["baseline"][None], latent["excitation"]]), axis=0)
+    point = jax.random.uniform(key, targets.real.shape, running.dtype) * running[-1]
+    cause = jnp.sum(running[:-1] <= point, axis=0)
+    counts = jnp.zeros((*params["baseline_factor"].shape, len(running)), running.dtype)
+    counts = counts.at[targets.sequence, targets.target[:, None], cause].add(targets.real)
+    process = LinearProcess.of(kernel, params, own.covariates)
+    immigrants, children = expected_counts(process, own.sources, own.sequences)
+    return {
+        "baseline_counts": (counts[..., 0], immigrants),
+        "branching_counts": (counts[..., 1:], children),
+    }
+
+
+def log_prior_ratio(name: str, params: Params, data: LinearData) -> Float[Array, "sequence ..."]:
+    """Return the factors' log prior density, less the standard log-normal one that engines add."""
+    logs = jnp.log(params[f"{name}_factor"])
+    ratio = norm.logpdf(logs, 0, params[f"{name}_spread"]) - norm.logpdf(logs)
+    return jnp.where(data.pooling.free[f"{name}_factor"], ratio, 0)
+
+
+def _blocks_of(name: str) -> tuple[Block, ...]:
+    factor, spread = f"{name}_factor", f"{name}_spread"
+    links = (0,) if name == "baseline" else (0, 1)  # the axes of the shared parameter's entries
+
+    def total(values: Array) -> Array:
+        return values.sum(axis=0 if name == "baseline" else None)  # into the spread's shape
+
+    def of_factors(params: Params, latent: Latent, data: LinearData) -> Array:
+        count, expected = latent[f"{name}_counts"]
+        poisson = count * jnp.log(params[factor]) - expected * params[factor]
+        return poisson + log_prior_ratio(name, params, data)
+
+    def in_factors(params: Params, latent: Latent, data: LinearData) -> Array:
+        return latent[f"{name}_counts"][0] + params[spread] ** -2
+
+    def centred(params: Params, latent: Latent, data: LinearData) -> Array:
+        return total(log_prior_ratio(name, params, data))
+
+    def num_free(params: Params, latent: Latent, data: LinearData) -> Array:
+        return total(data.pooling.free[factor].astype(params[factor].dtype))
+
+    def noncentred(params: Params, latent: Latent, data: LinearData) -> Array:
+        jacobian = num_free(params, latent, data) * jnp.log(params[spread])
+        return total(of_factors(params, latent, data)) + jacobian
+
+    def stretch(params: Params, shift: Array, data: LinearData) -> Params:
+        moved = jnp.where(
+            data.pooling.free[factor], params[factor] ** jnp.exp(shift), params[factor]
+        )
+        return {spread: params[spread] * jnp.exp(shift), factor: moved}
+
+    def exchange(params: Params, shift: Array, data: LinearData) -> Params:
+        """Multiply the shared parameter and divide its factors, which leaves the likelihood."""
+        return {
+            name: (params[name].T * jnp.exp(shift).T).T,
+            factor: params[factor] / jnp.exp(shift),
+        }
+
+    def all_free(masks: Params) -> Any:
+        shared = masks[name].reshape(*masks[factor].shape[1:], -1)
+        return shared.all(axis=-1) & masks[factor].all(axis=0)
+
+    own = (0,) if name == "baseline" else ()  # the spread's axes
+    return (
+        ScalingBlock(factor, of_factors, in_factors),
+        MoveBlock(
+            f"{spread}_noncentred",
+            stretch,
+            ((spread, own), (factor, tuple(k + 1 for k in own))),
+            lambda masks: masks[spread],
+            noncentred,
+            lambda *given: num_free(*given) / 4,
+        ),
+        ScalingBlock(spread, centred, num_free),
+        MoveBlock(
+            f"{name}_shared",
+            exchange,
+            ((name, links), (factor, tuple(k + 1 for k in links))),
+            all_free,
+            lambda params, latent, data: log_prior_ratio(name, params, data).sum(axis=0),
+            lambda params, *_: jnp.sum(0 * params[factor] + params[spread] ** -2, axis=0),
+        ),
+    )
+
+
+@functools.cache
+def blocks(kernel: Kernel, names: tuple[str, ...]) -> tuple[Block, ...]:
+    """Return the blocks for the shared parameters that have factors."""
+    attribution = LatentBlock("attribution", partial(_attribute, kernel))
+    return attribution, *(block for name in names for block in _blocks_of(name))

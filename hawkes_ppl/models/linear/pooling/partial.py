@@ -1,0 +1,235 @@
+"""`PartialPooling`: related sequences that differ by log-normal factors."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, Float, Int
+from numpy.random import Generator
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.linear.default_priors import mean_rates
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.likelihood import by_sequence
+from hawkes_ppl.models.linear.part import LinearData, Priors, Support
+from hawkes_ppl.models.linear.pooling import gibbs
+from hawkes_ppl.models.linear.pooling.complete import Pooling
+from hawkes_ppl.models.linear.pooling.identity import key_of, labels_of, rows_of
+from hawkes_ppl.models.linear.pooling.noncentred import CentringWeights, factors_of
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, SortedEvents
+from hawkes_ppl.numerics.sharding import divide_by_sequence, with_one_horizon
+
+POOLING = Support("pooled sequences", "pooling", ("collapsed", "nuts"), ("marks", "observation"))
+_SPREADS = {"baseline": 1.0, "branching": 0.5}  # the scales of their half-normal priors
+
+
+class Data(NamedTuple):
+    """What the likelihood and the hierarchical prior need beside the events."""
+
+    sequences: by_sequence.SequenceIndex
+    rows: Int[Any, " sequences"]  # of the factors; −1 for a sequence that was not fitted
+    centring: dict[str, CentringWeights]
+
+
+@dataclass(frozen=True)
+class PartialPooling(Pooling):
+    """The baseline, and perhaps the branching, has a factor for each sequence, and a spread.
+
+    Attributes:
+        shared: The parameters that have factors.
+        keys: What tells the fitted sequences apart.
+    """
+
+    shared: tuple[str, ...]
+    keys: tuple[Hashable, ...] | None = field(default=None, compare=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(f"{name}_factor" for name in self.shared)
+
+    def support(self, sequences: Sequences) -> Support:
+        return POOLING
+
+    def check(self, priors: Mapping[str, Any]) -> None:
+        for name in set(self.names) & set(priors):
+            spread = name.replace("factor", "spread")
+            raise ValueError(
+                f"The prior of {name} is the hierarchy. Give {spread} a prior instead."
+            )
+
+    def bind(self, sequences: Sequences) -> dict[str, Any]:
+        if len(sequences) < 2:
+            raise ValueError(
+                "Pooling needs several sequences. Pass a list of Events, or read them with "
+                "sequence=; for one, use Hawkes."
+            )
+        names = pd.Index([e.name for e in sequences if e.name is not None], tupleize_cols=False)
+        if names.has_duplicates:
+            repeated = listing(names[names.duplicated()].unique())
+            raise ValueError(f"Several sequences have the name {repeated}. Give each its own.")
+        keys = tuple(map(key_of, sequences))
+        return {} if keys == self.keys else {"sequences": keys}
+
+    def _keys(self, sequences: Sequences) -> tuple[Hashable, ...]:
+        return self.keys or tuple(map(key_of, sequences))
+
+    def _rows(self, sequences: Sequences) -> Int[np.ndarray, " sequences"]:
+        return rows_of(self._keys(sequences), sequences)
+
+    def match(self, sequences: Sequences) -> Sequences:
+        """Name sequences after the fitted ones that they are or continue."""
+        keys, pairs = self._keys(sequences), zip(sequences, self._rows(sequences), strict=True)
+        return Sequences([e if row < 0 else e._replace(name=keys[row]) for e, row in pairs])
+
+    def axis_labels(self, sequences: Sequences) -> dict[str, Labels]:
+        return {"sequence": labels_of(self._keys(sequences))}
+
+    def _counts(self, sequences: Sequences) -> Float[np.ndarray, "sequence type"]:
+        counts = np.zeros((len(self._keys(sequences)) + 1, len(sequences.labels)))
+        np.add.at(
+            counts, (self._rows(sequences)[sequences.sequence], sequences.types), sequences.scored
+        )
+        return counts[:-1]
+
+    def _centring(self, sequences: Sequences) -> dict[str, CentringWeights]:
+        size, counts = len(sequences.labels), self._counts(sequences)
+        links = np.minimum(counts[:, :, None], counts[:, None]) / (6 * size)
+        found = {
+            "baseline": (counts / 3, mean_rates(sequences) / 2),
+            "branching": (links, 0.5 / size),
+        }
+        return {name: CentringWeights(*found[name]) for name in self.shared}
+
+    def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
+        declared = dict(declared)
+        for name, weights in self._centring(sequences).items():
+            shape, axes = weights.information.shape, ("target",) * (name == "baseline")
+            declared[f"{name}_spread"] = Parameter(axes, shape[1 : 1 + len(axes)])
+            declared[f"{name}_factor"] = Parameter(
+                ("sequence", "target", "source")[: len(shape)],
+                shape,
+                forced=np.full(shape, declared[name].forced + 1),  # 1 where a link is absent
+                scale=weights.deviations(),
+            )
+        return declared
+
+    def default_priors(self, priors: Priors, sequences: Sequences) -> Priors:
+        spreads = {f"{name}_spread": dist.HalfNormal(_SPREADS[name]) for name in self.shared}
+        return priors | spreads | dict.fromkeys(self.names, dist.LogNormal(0.0, 1.0))
+
+    def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
+        own = {f"{name}_spread": 0.5 for name in self.shared} | dict.fromkeys(self.names, 1.0)
+        return [start | own for start in starts]
+
+    def centre(self, raw: Params, free: Params, data: LinearData) -> tuple[Params, Any]:
+        """Turn the non-centred values of the free factors into factors. See `Hierarchy`."""
+        params, log_prior = dict(raw), jnp.zeros(())
+        for name, factor in zip(self.shared, self.names, strict=True):
+            common = raw[name].reshape(*raw[factor].shape[1:], -1).mean(axis=-1)
+            weights, spread = data.pooling.centring[name], raw[f"{name}_spread"]
+            values, densities = factors_of(raw[factor], common, spread, weights)
+            params[factor] = jnp.where(free[factor], values, raw[factor])
+            log_prior += jnp.where(free[factor], densities, 0).sum()
+        return params, log_prior
+
+    def prepare(
+        self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
+    ) -> tuple[EventIndex, Data]:
+        index, own = by_sequence.prepare(table)
+        return index, Data(own, self._rows(sequences), self._centring(sequences))
+
+    def shard(self, table: EventTable, sequences: Sequences, count: int) -> list[tuple[Any, Any]]:
+        indices, own = zip(*map(by_sequence.prepare, divide_by_sequence(table, count)), strict=True)
+        rest = self._rows(sequences), self._centring(sequences)
+        return [
+            (x, Data(y, *rest)) for x, y in zip(with_one_horizon(list(indices)), own, strict=True)
+        ]
+
+    def _applied(self, process: LinearProcess, params: Params, rows: Any, xp: Any, rng: Any) -> Any:
+        """A sequence that was not fitted gets a draw from the population, or else its median."""
+
+        def factors(name: str) -> Any:
+            own = params[f"{name}_factor"][rows]
+            logs = 0.0 if rng is None else params[f"{name}_spread"] * rng.standard_normal(own.shape)
+            return xp.where((rows < 0).reshape(-1, *[1] * (own.ndim - 1)), xp.exp(logs), own)
+
+        baseline = factors("baseline")
+        branching = process.branching * (factors("branching") if "branching" in self.shared else 1)
+        return replace(process, branching=branching, baseline_factors=baseline)
+
+    def log_likelihood(self, process: LinearProcess, params: Params, data: LinearData) -> Array:
+        process = self._applied(process, params, data.pooling.rows, jnp, None)
+        return by_sequence.log_likelihoods(process, data.events, data.pooling.sequences, 1).sum()
+
+    def with_factors(
+        self, sequences: Sequences, rng: Generator | None = None
+    ) -> Callable[..., Any]:
+        return partial(self._applied, rows=self._rows(sequences), xp=np, rng=rng)
+
+    def _alone(self, params: Params, row: int, rng: Generator | None = None) -> Params:
+        alone = {n: x for n, x in params.items() if not n.endswith(("_spread", "_factor"))}
+        for name in self.shared:
+            factor = np.take(params[f"{name}_factor"], row, axis=params["baseline_spread"].ndim - 1)
+            if row < 0:
+                noise = 0 * factor if rng is None else rng.standard_normal(factor.shape)
+                factor = np.exp(noise.T * params[f"{name}_spread"].T).T
+            alone[name] = (alone[name].T * factor.T).T
+        return alone
+
+    def for_sequence(self, params: Params, events: Events, rng: Generator | None = None) -> Params:
+        """Before a fit, one sequence is the first, and a simulated one is new."""
+        row = self._rows(Sequences(events))[0] if self.keys else 0 if rng is None else -1
+        return self._alone(params, int(row), rng)
+
+    def groups(self, params: Params, sequences: Sequences) -> Iterator[tuple[Params, Sequences]]:
+        pairs = zip(sequences, self._rows(sequences), strict=True)
+        return (
+            (self._alone(params, row), Sequences(events)) for events, row in pairs if len(events)
+        )
+
+    def by_link(
+        self,
+        links: Callable[..., Links],
+        table: EventTable,
+        sequences: Sequences,
+        kernel: Kernel,
+        space: ParameterSpace,
+    ) -> Links:
+        sources = SortedEvents(table).sources()
+        index, weighted = (
+            by_sequence.SequenceIndex.of(table, sources, np.zeros(0, int)),
+            "branching" in self.shared,
+        )
+        places = 1.0 + table.sequence * table.num_types + table.types
+        found = links(
+            table._replace(weights=np.outer(places, np.ones(table.num_targets)))
+            if weighted
+            else table
+        )
+        own = gibbs.Data(
+            sources,
+            index,
+            found.covariates,
+            {name: space.free(name) for name in self.names},
+            self._counts(sequences),
+            found.data.weight[0].astype(np.int32) if weighted else None,
+        )
+        blocks = *found.others.blocks, *gibbs.blocks(kernel, self.shared)
+        others = Scheme(blocks, found.others.data._replace(pooling=own))
+        return found._replace(others=others, factors=gibbs.factors)
+
+    def log_prior_ratio(self, params: Params, data: LinearData) -> Any:
+        return sum(gibbs.log_prior_ratio(name, params, data).sum() for name in self.shared)

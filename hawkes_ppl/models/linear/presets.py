@@ -1,0 +1,179 @@
+"""The public linear models. Each is a choice of parts, and its fields are those of a saved fit."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from hawkes_ppl.errors import check_choice
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import Capabilities, Hierarchy
+from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.marks.gamma_jumps.part import GammaJumps
+from hawkes_ppl.models.linear.marks.states import States
+from hawkes_ppl.models.linear.model import LinearHawkes
+from hawkes_ppl.models.linear.parts import Parts
+from hawkes_ppl.models.linear.pooling.partial import PartialPooling
+from hawkes_ppl.models.parameters import Params
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hawkes(LinearHawkes):
+    """Events that raise the rate of later events.
+
+    The intensity of type m is
+
+        baseline[m] + Σ branching[m, i]·kernel[m, i](t − s)
+
+    over the events of every type i at times s < t. A kernel is a density, so `branching[m, i]` is
+    the expected number of type-m events that one type-i event causes directly.
+
+    Args:
+        kernel: "exponential" is decay·exp(−decay·s), and "power-law" is
+            (exponent − 1)/scale·(1 + s/scale)^−exponent.
+        decay: Learn a kernel for each "pair" of types, one for each "target", or one "shared".
+        baseline: `Piecewise`, `Periodic` or `LogLinear`, for a baseline that varies with time.
+        hidden: The number of further types that are never observed. They come last on every axis.
+        mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
+        links: "sparse" is a spike-and-slab prior. Each link is present with the probability
+            `link_density`, and its branching then has the prior `priors["branching"]`. An absent
+            link's branching is exactly 0.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+
+    >>> Hawkes(decay="shared", fixed={"decay": 2.0})
+    Hawkes(decay='shared', fixed={'decay': 2.0})
+    """
+
+    kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
+    decay: Literal["pair", "target", "shared"] = "pair"
+    baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
+    hidden: int = field(default=0, kw_only=True)
+    mask: Any = field(default=None, kw_only=True, compare=False)
+    links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
+
+    term_axis = "target"
+
+    def _build_parts(self) -> Parts:
+        parts = Parts.of(self.kernel, self.decay, self.baseline, self.mask, self.links, self.hidden)
+        object.__setattr__(self, "hidden", int(self.hidden))
+        return parts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PooledHawkes(LinearHawkes):
+    """`Hawkes` for many related sequences, such as patients or trading days.
+
+    The sequence s has the baseline `baseline[m]·baseline_factor[s, m]`. The factors are log-normal
+    with the median 1, and their logarithms have the standard deviation `baseline_spread[m]`,
+    which is learned. So a short sequence stays near the others, and a long one speaks for
+    itself.
+
+    Args:
+        kernel, decay, baseline, mask, links: As for `Hawkes`.
+        own_branching: Whether the branching has factors too: `branching_factor[s, m, i]`, with one
+            `branching_spread`.
+        sequences: What tells the sequences apart. A fit fills it in: with their names, where they
+            have any.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+
+    >>> params = {"baseline": 1, "branching": 0, "decay": 1, "baseline_spread": 0.5}
+    >>> params["baseline_factor"] = [[1.0], [3.0]]
+    >>> hp.log_likelihood(PooledHawkes(), params, [hp.Events([], start=0, end=n) for n in (1, 2)])
+    -7.0
+    """
+
+    kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
+    decay: Literal["pair", "target", "shared"] = "pair"
+    own_branching: bool = field(default=False, kw_only=True)
+    baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
+    mask: Any = field(default=None, kw_only=True, compare=False)
+    sequences: tuple[Hashable, ...] | None = field(
+        default=None, kw_only=True, compare=False, repr=False
+    )
+    links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
+
+    term_axis = None
+
+    def _build_parts(self) -> Parts:
+        check_choice("own_branching", self.own_branching, [True, False])
+        pooling = PartialPooling(
+            ("baseline", "branching")[: 1 + self.own_branching], self.sequences
+        )
+        parts = Parts.of(self.kernel, self.decay, self.baseline, self.mask, self.links)
+        return parts._replace(pooling=pooling)
+
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        pooling: Any = self._parts.pooling
+
+        def for_sequence(params: Params, events: Events) -> tuple[Hawkes, Params]:
+            own: Any = {name: getattr(self, name) for name in ("baseline", "mask", "links")}
+            return Hawkes(self.kernel, self.decay, **own), pooling.for_sequence(params, events)
+
+        centre = self._static()._parts.pooling.centre  # type: ignore[attr-defined]
+        hierarchy = Hierarchy(pooling.names, centre, pooling.match, for_sequence)
+        return super()._capabilities(sequences)._replace(hierarchy=hierarchy)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MarkedHawkes(LinearHawkes):
+    """The marked Hawkes process with dissimilar decays of Lim et al. (2016).
+
+    The intensity of type m is
+
+        baseline[m] + Σ_i initial_excitation[m, i]·exp(−decay[m, i]·(t − start))
+                    + Σ jump[m]·exp(−decay[m, i]·(t − s))
+
+    over the events of every type i at times s < t. An event's jumps are independent, with
+    jump[m] ~ Gamma(jump_shape[m, i], jump_rate[m, i]). They are observed if the events have
+    `jumps=`, and latent otherwise.
+
+    Args:
+        mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
+        baseline: As for `Hawkes`.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+
+    >>> params = {"baseline": 1, "decay": 4, "jump_shape": 2, "jump_rate": 1}
+    >>> hp.stationary_rate(MarkedHawkes(fixed={"initial_excitation": 0}), params).tolist()
+    [2.0]
+    """
+
+    mask: Any = field(default=None, kw_only=True, compare=False)
+    baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
+
+    term_axis = "target"
+
+    def _build_parts(self) -> Parts:
+        parts = Parts.of(baseline=self.baseline, mask=self.mask)
+        return parts._replace(marks=GammaJumps(parts.links))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateDependentHawkes(LinearHawkes):
+    """The state-dependent Hawkes process of Morariu-Patrichi and Pakkanen.
+
+    The intensity of type m is
+
+        baseline[m] + Σ branching[k, m, i]·kernel[k, m, i](t − s)
+
+    over the events of every type i at times s < t, where k is the state just after that event.
+    An event of type m moves the state from k to l with the probability `transition[m, k, l]`.
+
+    Args:
+        kernel, baseline, mask: As for `Hawkes`. The paper has the exponential kernel. Each link has
+            a kernel of its own in each state, and the mask holds in all states.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+    """
+
+    kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
+    baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
+    mask: Any = field(default=None, kw_only=True, compare=False)
+
+    def _build_parts(self) -> Parts:
+        return Parts.of(self.kernel, baseline=self.baseline, mask=self.mask)._replace(
+            marks=States()
+        )

@@ -1,0 +1,88 @@
+"""`LinearProcess`: a linear Hawkes process at given parameters.
+
+Target m has the intensity
+
+    baseline[m](t) + Σ_j weight[m, j]·branching[m, source_j]·kernel[m, source_j](t − t_j)
+
+over the earlier events j. The marks decide each event's source, by default its type, and its weight,
+by default 1. An `EventTable` holds both.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.linear.baselines.base import cell_rates
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.parameters import Params, as_pairs
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearProcess:
+    """Where sequences differ, the branching has a leading axis of them, or the baseline factors."""
+
+    kernel: Kernel = field(metadata={"static": True})
+    baseline: Float[Any, "target *cell"]
+    branching: Float[Any, "*sequence target source"]
+    kernel_params: dict[str, Float[Any, "#target #source"]]
+    baseline_factors: Float[Any, "sequence target"] | None = None
+
+    @classmethod
+    def of(cls, kernel: Kernel, params: Params, covariates: Any, xp: Any = jnp) -> "LinearProcess":
+        """Build the process of unmarked events from a model's parameters."""
+        shared = {name: as_pairs(params[name]) for name in kernel.names}
+        return cls(kernel, cell_rates(params, covariates, xp), params["branching"], shared)
+
+    @property
+    def kernel_values(self) -> list[Any]:
+        """The kernel's parameters in their order, which a pytree does not keep."""
+        return [self.kernel_params[name] for name in self.kernel.names]
+
+    def kernel_at(self, target: Any, source: Any) -> Params:
+        """Return the kernel's parameters for pairs of a target and a source."""
+        return {
+            name: value[target if value.shape[0] > 1 else 0, source if value.shape[1] > 1 else 0]
+            for name, value in self.kernel_params.items()
+        }
+
+    def density(self, target: Any, source: Any, lag: Any, xp: Any = jnp) -> Any:
+        """Return the kernel at a lag, without the branching ratio."""
+        return xp.exp(self.kernel.log_density(self.kernel_at(target, source), lag, xp))
+
+    def mass(self, target: Array, source: Array, low: Any, high: Array) -> Array:
+        """Return the kernel's integral between two lags, of which negative ones count as 0."""
+        params = self.kernel_at(target, source)
+        near, far = (self.kernel.log_survival(params, jnp.maximum(x, 0)) for x in (low, high))
+        return jnp.exp(near) - jnp.exp(far)
+
+    @persistent_jit
+    def as_exponentials(self, horizon: float) -> tuple[Float[Array, "terms target source"], Array]:
+        """Return the jumps and decays of exponential excitations that add up to this one."""
+        decays, weights = self.kernel.as_exponentials(self.kernel_params, horizon)
+        return self.branching * weights * decays, decays
+
+
+def event_table(sequences: Sequences) -> EventTable:
+    """Return the sequences as plain arrays, with each type as one source."""
+    size, windows = len(sequences.labels), (sequences.starts, sequences.ends)
+    events = sequences.times, sequences.types, sequences.sequence, sequences.scored
+    return EventTable(*events, *windows, size, size, room=sequences._room)
+
+
+def by_event(values: Any, index: EventIndex) -> np.ndarray:
+    """Rearrange values from the targets' slots to the scored events, in order."""
+    event = np.asarray(index.targets.event)
+    return np.asarray(values)[event >= 0][np.argsort(event[event >= 0], kind="stable")]
+
+
+def by_shared(values: Float[Array, "target #source"], like: Array) -> Array:
+    """Add values up over the links that share an entry of a kernel's parameter."""
+    return values.sum(axis=tuple(range(like.ndim, 2)))

@@ -1,0 +1,102 @@
+"""Where to look for the global maximum.
+
+Given the decays the log-likelihood is concave, so local maxima differ only in their decays.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.events.sequences import Scales
+from hawkes_ppl.models.linear.default_priors import decay_grid
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.numerics import chunks, decayed_sums
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.event_index import EventIndex, Targets
+from hawkes_ppl.numerics.sharding import sum_over_shards
+
+_SWAPS = 3  # tried for each target in a round
+
+
+def _of_targets(
+    trial: Float[Array, ""], process: LinearProcess, index: EventIndex
+) -> tuple[Float[Array, "target source"], ...]:
+    """Return the derivatives of the log-likelihood in a further link that has a trial decay.
+
+    They are its gradient, and minus the Hessian's entries for the link, for the link with the
+    baseline, and for the baseline.
+    """
+    trial, (decay,) = trial.reshape(1, 1), process.kernel_values
+    table, trial_table = (decayed_sums.tabulate(index.sources, d, 0) for d in (decay, trial))
+
+    def summarise(chunk: Targets) -> tuple[Array, ...]:
+        jump = decayed_sums.by_block(process.branching * decay, chunk)
+        (sums,) = decayed_sums.at_targets(table, decay, chunk)
+        intensity = decayed_sums.by_slot(process.baseline, chunk)
+        intensity += decayed_sums.contract("bi,bis->bs", jump, sums)
+        inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)[:, None]
+        ratio = trial * decayed_sums.at_targets(trial_table, trial, chunk)[0] * inverse
+        return tuple(x.sum(axis=2) for x in (ratio, ratio**2, ratio * inverse, inverse**2))
+
+    slope, *hessian = chunks.sum_by_target(summarise, index)
+    exposure = index.counts + decayed_sums.across_windows(trial_table, trial, index)[0]
+    return slope - chunks.if_owned(exposure, index), *hessian
+
+
+@persistent_jit
+def _scores(
+    process: LinearProcess, index: EventIndex, trial: Float[Array, ""]
+) -> tuple[Array, ...]:
+    lanes = len(process.kernel_values[0])
+
+    def of_part(process: LinearProcess, trial: Array, part: EventIndex) -> Any:
+        return chunks.target_by_target(partial(_of_targets, trial), process, part, lanes)
+
+    return sum_over_shards(of_part, process, trial, data=index)
+
+
+def propose_restarts(
+    process: LinearProcess,
+    index: EventIndex,
+    scales: Scales,
+    movable: np.ndarray,
+    penalty: float,
+    least_gain: float,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return branching matrices and decays in which links have moved, for `least_gain` or more.
+
+    By concavity, a link can gain from another decay only if adding it with that decay has a
+    gradient above the L1 `penalty`. One pass for each trial decay gives that for all links.
+    """
+    grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
+    if movable.size == 1 and process.branching > 0:  # the starts have covered the rest
+        grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
+    found = [_scores(process, index, trial) for trial in grid]
+    slope, curvature, mixed, own = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
+    slope = slope - penalty
+    step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)
+    gain = step * slope / 2 * movable[..., None]
+    # A slow link mostly takes the baseline's place, so it gains far more once that moves too.
+    net = curvature - mixed * np.divide(mixed, own, out=np.zeros_like(mixed), where=own > 0)
+    gain *= gain * curvature > least_gain * net
+    around = np.pad(gain, [(0, 0), (0, 0), (1, 1)])
+    gain *= (gain >= around[..., :-2]) & (gain >= around[..., 2:]) & (gain > 1e-4)
+
+    def move(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        target, source, trial = np.nonzero(chosen)
+        branching, decay = np.array(process.branching), np.array(process.kernel_values[0])
+        branching[target, source] = np.maximum(branching[target, source], step[chosen])
+        decay[target, source] = grid[trial]
+        return branching, decay
+
+    # Links at 0 lose nothing by moving, so they all move at once; the others one at a time.
+    unused = (np.asarray(process.branching) == 0)[..., None]
+    choices = [unused & (gain > 0) & (gain == gain.max(axis=2, keepdims=True))]
+    gain = gain * ~unused
+    for _ in range(_SWAPS):
+        choices.append((gain > 0) & (gain == gain.max(axis=(1, 2), keepdims=True)))
+        gain = gain * ~choices[-1]
+    return [move(chosen) for chosen in choices if chosen.any()]

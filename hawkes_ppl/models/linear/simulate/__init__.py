@@ -1,0 +1,1 @@
+"""Exact simulators of a linear process."""

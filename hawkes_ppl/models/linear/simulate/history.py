@@ -1,0 +1,126 @@
+"""The children that a history has in the window after it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkes_ppl.events import Events
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.event_index import EventTable
+
+_FORGOTTEN = 60.0  # decay × age, beyond which an event adds less than float64 rounds away
+
+Poisson = Callable[[np.ndarray], np.ndarray]
+Children = tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " children"]]
+
+
+def spread(values: Any, counts: np.ndarray) -> Any:
+    """One value for each child, from one for each group of them."""
+    if np.size(values) == 1:
+        return np.ravel(values)[0]
+    flat = np.broadcast_to(values, counts.shape).ravel()
+    return flat[0] if np.all(flat == flat[0]) else np.repeat(flat, counts.ravel())
+
+
+class InitialExcitation(NamedTuple):
+    """Excitations at the window's start, which decay exponentially."""
+
+    excitation: Float[np.ndarray, "path target kinds"]
+    decay: Float[np.ndarray, "path target kinds"]
+
+    def excitations(self) -> Float[np.ndarray, "target kinds"]:
+        """Return the first path's excitations."""
+        return self.excitation[0]
+
+    def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
+        """Their numbers, and their times since the start."""
+        reach = -np.expm1(-self.decay * (window.end - window.start))
+        counts = poisson(self.excitation * reach / self.decay)
+        levels = np.log1p(-rng.random(counts.sum()) * spread(reach, counts))
+        return counts.sum(axis=2), -levels / spread(self.decay, counts)
+
+
+class HistoryOffspring(NamedTuple):
+    """The window's own history, under any falling kernel.
+
+    Back from the start, each type's events fall into blocks of 1, 2, 4, ... Children are proposed
+    as if a block's events were all as young as its youngest, and then thinned. So a path costs
+    the logarithm of the history's length.
+    """
+
+    process: LinearProcess  # whose arrays have a leading axis of paths
+    table: EventTable  # of the history
+
+    def excitations(self) -> Float[np.ndarray, "target source"]:
+        """Return the first path's excitations at the start, under the exponential kernel."""
+        return excitation_at_start(jax.tree.map(lambda x: x[0], self.process), self.table)
+
+    def _tails(self, params: Params, age: np.ndarray, length: float) -> tuple[Any, Any]:
+        """The log-survival at an age, and the share of that rest inside the window."""
+        near, far = (
+            self.process.kernel.log_survival(params, lag, np) for lag in (age, age + length)
+        )
+        return near, -np.expm1(far - near)
+
+    def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
+        """Their numbers, and their times since the start."""
+        past, length = self.table, window.end - window.start
+        pairs = self.process.branching.shape
+        if not len(past.times):
+            return np.zeros(pairs[:2], np.int64), np.zeros(0)
+        ages, first, members = _blocks(past, window.start, pairs[2])
+        # Pairs that share a kernel share these, so they keep its short axes.
+        near, inside = self._tails(self.process.kernel_params, ages[first][:, None, None], length)
+        bounds = np.exp(near) * inside
+        running = np.cumsum(bounds * members[:, None, None], axis=0)
+        counts = poisson(self.process.branching * running[-1])
+        path, target, source = pair = np.unravel_index(
+            np.repeat(np.arange(counts.size), counts.ravel()), pairs
+        )
+
+        def of_child(values: Any) -> np.ndarray:
+            return np.broadcast_to(values, pairs)[pair]
+
+        level, block = rng.random(len(path)) * of_child(running[-1]), np.zeros_like(path)
+        for border in running[:-1]:
+            block += of_child(border) <= level
+        age = ages[first[block, source] + rng.integers(members[block, source])]
+        params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
+        near, inside = self._tails(params, age, length)
+        bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, *pair]
+        kept = rng.random(len(age)) * bound < np.exp(near) * inside
+        lags = self.process.kernel.inverse_log_survival(
+            params, near + np.log1p(-rng.random(len(age)) * inside), np
+        )
+        found = np.bincount((path * pairs[1] + target)[kept], minlength=pairs[0] * pairs[1])
+        return found.reshape(pairs[:2]), np.maximum(lags - age, 0)[kept]
+
+
+def _blocks(
+    past: EventTable, now: float, size: int
+) -> tuple[
+    Float[np.ndarray, " events"], Int[np.ndarray, "block source"], Int[np.ndarray, "block source"]
+]:
+    """The ages, by type and youngest first; and each block's first place and its size, or 0."""
+    ages = (now - past.times)[::-1][np.argsort(past.types[::-1], kind="stable")]
+    totals = np.bincount(past.types, minlength=size)
+    ranks = 2 ** np.arange(int(totals.max()).bit_length())[:, None] - 1
+    members = np.clip(totals - ranks, 0, ranks + 1)
+    return ages, np.where(members > 0, np.cumsum(totals) - totals + ranks, 0), members
+
+
+def excitation_at_start(
+    process: LinearProcess, table: EventTable
+) -> Float[np.ndarray, "target source"]:
+    """Return what a history adds to each intensity as a window starts, under exponential kernels."""
+    (decays,), excitation = process.kernel_values, np.zeros(process.branching.shape)
+    recent = slice(table.times.searchsorted(table.starts[0] - _FORGOTTEN / np.min(decays)), None)
+    types, ages = table.types[recent], table.starts[0] - table.times[recent]
+    for target, decay in enumerate(np.broadcast_to(decays, excitation.shape)):
+        weights = 1 if table.weights is None else table.weights[recent, target]
+        excitation[target] = np.bincount(types, weights * np.exp(-decay[types] * ages), len(decay))
+    return process.branching * decays * excitation

@@ -1,1 +1,0 @@
-"""The Hawkes process with random jumps of Lim, Lee and co-authors (2016)."""

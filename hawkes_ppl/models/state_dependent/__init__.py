@@ -1,1 +1,0 @@
-"""The linear Hawkes process whose kernels depend on a state."""

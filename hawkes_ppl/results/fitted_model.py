@@ -1,0 +1,341 @@
+"""The questions that a fitted model answers."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.analysis import effects
+from hawkes_ppl.analysis.attribution import Attribution, attribution
+from hawkes_ppl.analysis.forecast import Forecast, forecast
+from hawkes_ppl.analysis.influence import influence
+from hawkes_ppl.analysis.intensity import intensity_bands
+from hawkes_ppl.analysis.network import THRESHOLD, network, sparse_network
+from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
+from hawkes_ppl.analysis.residuals import Residuals, residuals
+from hawkes_ppl.analysis.scoring import score
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
+from hawkes_ppl.inference.methods import SAMPLERS
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.capabilities import NO_COVARIATES
+from hawkes_ppl.models.estimate import NUM_PARTICLES
+from hawkes_ppl.models.functions import log_likelihood
+from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
+from hawkes_ppl.numerics.spectrum import radii
+from hawkes_ppl.results import display
+from hawkes_ppl.results.estimates import Estimates
+from hawkes_ppl.results.inference_data import (
+    add_groups,
+    likelihood_group,
+    predictive_groups,
+    to_idata,
+    to_tree,
+)
+
+_MOST_MATRICES = 4000
+_LATENT_DRAWS = 25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel(Estimates):
+    """All of `Fit` but what writes a file or runs an engine. Plots and reports take this."""
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws and the sampler's statistics, as the installed ArviZ takes them.
+
+        With several sequences it has the `log_likelihood` of each, for `az.loo`.
+        """
+        tree, sequences = self._tree(), self._sequences
+        if len(sequences) > 1 and self._sampled and not self._problem.has_missing:
+            chains = self._outcome.draws.shape[:2]
+            draws = self._draws_at(np.arange(np.prod(chains)), sequences)
+            values = in_float64(self.model._log_likelihoods)(draws, sequences)
+            tree["log_likelihood"] = likelihood_group(values.reshape(*chains, -1), sequences.names)
+        return to_idata(tree)
+
+    @cached_property
+    def _further(self) -> dict[str, Any]:
+        """Groups that a predictive check has added."""
+        return {}
+
+    def _tree(self) -> Any:
+        problem, params = self._problem, self.params
+        free = problem.layout.unflatten(problem.free)
+        tree = to_tree(
+            {name: draws for name, draws in self.draws.items() if free[name].any()},
+            self.sample_stats,
+            {name: value for name, value in params.items() if not free[name].any()},
+            problem.parameters,
+            self.model.axis_labels(self._sequences),
+            {"inference_library": "hawkes-ppl", "model": repr(self.model), "method": self.method},
+        )
+        for name, group in self._further.items():
+            tree[name] = group
+        return tree
+
+    def log_likelihood(
+        self,
+        events: EventData | None = None,
+        *,
+        marks: bool = False,
+        seed: Seed = 0,
+        num_particles: int = NUM_PARTICLES,
+    ) -> float:
+        """At `params`: of the fitted data, or of other events given their history.
+
+        The keywords are those of `hp.log_likelihood`.
+        """
+        model, params, sequences = self._align(events)
+        return log_likelihood(
+            model, params, sequences.items, marks=marks, seed=seed, num_particles=num_particles
+        )
+
+    def residuals(
+        self, events: EventData | None = None, *, seed: Seed = 0, num_particles: int = NUM_PARTICLES
+    ) -> Residuals:
+        """Time-rescaling residuals at `params`: of the fitted data, or of other events.
+
+        `seed` and `num_particles` are for the particle filters, where something is unobserved.
+        """
+        return residuals(*self._align(events), seed, num_particles)
+
+    def influence(self, lags: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """What an event adds to an intensity, or to an activation, at each lag after it.
+
+        The index is (state,) target, source and lag. A posterior gives the `mean` and a pointwise
+        band from `lower` to `upper` that holds `level` of it; an optimiser gives the `estimate`.
+        """
+        draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in self.draws.items()}
+        drawn = draws if self._sampled else None
+        return influence(self.model, self.params, drawn, self._sequences, lags, level)
+
+    def network(
+        self,
+        *,
+        threshold: float = THRESHOLD,
+        seed: int = 0,
+        false_discovery_rate: float | None = None,
+    ) -> Any:
+        """The branching matrix at `params` as a networkx graph: see `hp.network`.
+
+        With `links="sparse"` an edge has its `probability` too, and the graph holds the links whose
+        probability is over one half.
+
+        Args:
+            threshold: Only links whose branching is above it count. A sparse fit applies it only
+                if it is passed, and then selects among the links that remain.
+            seed: For the search for communities.
+            false_discovery_rate: For a sparse fit: select the largest set of most probable links
+                whose mean probability of absence is at most this.
+        """
+        model, params, labels = self.model, self.params, self._sequences.labels
+        if false_discovery_rate is None and not self._has_link_probabilities:
+            return network(model, params, labels=labels, threshold=threshold, seed=seed)
+        return sparse_network(
+            model, params, labels, self.link_probabilities, threshold, false_discovery_rate, seed
+        )
+
+    def score(self, events: EventData | None = None) -> pd.DataFrame:
+        """A graph's events, the most surprising first, each given all before it.
+
+        `p_early` is the chance of an event on that edge so soon after the last, or on a new edge
+        so soon after the start; `p_late` is that of a wait so long. `new_edge` marks edges that
+        the fitted data do not have. The index is each event's position.
+        """
+        return score(*self._align(events), self.model._counting_processes(self._sequences)[1])
+
+    def intensity(
+        self,
+        at: Any,
+        *,
+        events: Events | None = None,
+        level: float = 0.95,
+        num_draws: int = 100,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Each type's intensity just before the times `at`, with a pointwise band.
+
+        The index is the time and the type, or on a graph the edge (`edges=`, as for
+        `hp.intensity`). The columns are those of `influence`.
+        """
+        model, _, sequences = self._one_sequence(events, "events")
+        draws = self._some_draws(check_count("num_draws", num_draws), sequences)
+        return intensity_bands(model, draws, sequences, at, level, self._sampled, options)
+
+    def _one_sequence(self, events: EventData | None, name: str) -> tuple[Model, Params, Sequences]:
+        found = self._align(events)
+        if len(found[2]) > 1:
+            raise ValueError(
+                f"There are {len(found[2]):,} sequences, and this takes one at a time. Pass "
+                f"{name}=fit.events[0], or another."
+            )
+        return found
+
+    def forecast(
+        self,
+        horizon: Any,
+        *,
+        num_samples: int = 1000,
+        seed: Seed = 0,
+        history: Events | None = None,
+        bins: Any = 20,
+        max_events: int | None = None,
+    ) -> Forecast:
+        """Continue the events past their window's end, each path under a draw of the parameters.
+
+        An optimiser has one draw, so its intervals leave the parameters' uncertainty out.
+
+        Args:
+            horizon: How far: a number in the events' unit, or a duration such as "7D".
+            num_samples: The number of paths.
+            history: Events to continue in place of the fitted ones, such as newer ones.
+            bins: The number of equal bins of time, or their width as a duration.
+            max_events: Where a path is stopped; by default 50 times the history's mean count, and
+                at least 20,000.
+
+        Warns:
+            FitWarning: If paths explode. They are counted, and kept.
+
+        >>> poisson = hp.Hawkes(fixed={"branching": 0, "decay": 1})
+        >>> fit = hp.fit(poisson, hp.Events(range(101)), method="mle")
+        >>> round(float(fit.forecast(10).counts.mean()))
+        10
+        """
+        model, _, sequences = self._one_sequence(history, "history")
+        draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
+        past, rng = sequences.items[0], as_generator(seed)
+        return forecast(model, draws, past, horizon, bins, max_events, rng)
+
+    def predictive_check(
+        self,
+        events: EventData | None = None,
+        *,
+        num_samples: int = 200,
+        seed: Seed = 0,
+        num_sequences: int = 100,
+        max_events: int | None = None,
+    ) -> PredictiveCheck:
+        """Simulate the fitted windows, or others, under draws of the parameters, and compare.
+
+        For the fitted ones, the statistics join `idata` as the groups `posterior_predictive` and
+        `observed_data`. Of more than `num_sequences` sequences, that many are picked evenly.
+        """
+        model, _, sequences = self._align(events)
+        step = -(-len(sequences) // check_count("num_sequences", num_sequences))
+        sequences = Sequences(sequences.items[::step], sequences.labels)
+        draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
+        found = predictive_check(model, draws, sequences, max_events, as_generator(seed))
+        if events is None:
+            self._further.update(predictive_groups(found))
+            if "idata" in vars(self):
+                add_groups(self.idata, self._further)
+        return found
+
+    @in_float64
+    def attribution(
+        self,
+        events: EventData | None = None,
+        *,
+        num_parents: int = 3,
+        num_draws: int = 100,
+        seed: Seed = 0,
+    ) -> Attribution:
+        """Each event's chance of being background, and its `num_parents` likeliest parents.
+
+        The chances are averaged over `num_draws` of the posterior. Where something is unobserved,
+        that is drawn too, from `seed`, and at most 25 draws are used.
+        """
+        model, params, sequences = self._align(events)
+        count, most = check_count("num_draws", num_draws), check_count("num_parents", num_parents)
+        capabilities = model._capabilities(sequences)
+        if capabilities.latent:
+            draws = self._some_draws(min(count, _LATENT_DRAWS), sequences, repeat=True)
+            causes = latent_causes(model, capabilities.latent, sequences, seed)
+            return attribution(causes, params, draws, sequences, most)
+        if capabilities.causes is None:
+            raise ValueError(
+                f"In {type(model).__name__} the effects of events do not add up, so no event has "
+                "one cause. Look at fit.influence(), or fit a linear model such as Hawkes."
+            )
+        draws = self._some_draws(count, sequences)
+        return attribution(capabilities.causes(), params, draws, sequences, most)
+
+    @cached_property
+    def _branchings(self) -> np.ndarray:
+        draws = self._some_draws(_MOST_MATRICES, self._sequences)
+        return self._among_present(effects.branchings(self.model, draws))
+
+    def total_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """(I − branching)⁻¹: the events of each target that one event of a source leads to, through
+        all generations and counting itself. A posterior gives the `median`, `lower` and `upper`."""
+        return effects.total_effects(self._branchings, self.labels, level, self._sampled)
+
+    @property
+    def spectral_radii(self) -> np.ndarray:
+        """The spectral radius of up to 4,000 evenly spaced draws."""
+        return radii(self._branchings)
+
+    @property
+    def probability_stationary(self) -> float:
+        """The posterior probability that the spectral radius is below 1."""
+        if not self._sampled:
+            raise ValueError(f"{self.method} gives no posterior. Use method='nuts' or 'gibbs'.")
+        return float(np.mean(self.spectral_radii < 1))
+
+    def for_sequence(self, events: Events) -> Self:
+        """The fit as it bears on one sequence. From `PooledHawkes` it is a fit of `Hawkes`, with
+        that sequence's own baseline and branching."""
+        own = self._one_sequence(events, "events")[2].items[0]
+        model, result = self.model, dataclasses.replace(self._outcome, states=None)
+        if hierarchy := self._capabilities.hierarchy:
+            model, draws = hierarchy.for_sequence(self.draws, own)
+            flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
+            result = dataclasses.replace(result, draws=np.concatenate(flats, axis=2))
+        return dataclasses.replace(self, model=model, events=own, _outcome=result)
+
+    def with_covariates(self, covariates: Any, *, end: Any = None) -> Self:
+        """The same fit with newer rows of covariates, for later windows and for forecasts."""
+        if self._capabilities.with_covariates is None:
+            raise ValueError(NO_COVARIATES)
+        return dataclasses.replace(self, model=self._capabilities.with_covariates(covariates, end))
+
+    @cached_property
+    def _facts(self) -> dict[str, str]:
+        sequences, result = self._sequences, self._outcome
+        (count, draws, _), sampled = result.draws.shape, self._sampled
+        chains = self.method in SAMPLERS
+        effort = f"{count} × {draws:,} draws" if chains else f"{result.num_steps:,} steps"
+        verdict = "converged" if self.converged else "NOT converged"
+        verdict = verdict if self.complete else "INCOMPLETE"
+        types, radius = len(sequences.labels), self.spectral_radius
+        data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
+        if "node" in next(iter(self._problem.parameters.values())).dims:
+            data = f"{sequences.num_events:,} events among {types:,} nodes"
+        data += f" in {len(sequences):,} sequences" * (len(sequences) > 1)
+        unit = f" {sequences.unit}s; rates are per {sequences.unit}" if sequences.unit else ""
+        facts = {
+            "model": repr(self.model),
+            "data": f"{data} over {sequences.duration:,.6g}{unit}",
+            "method": f"{self.method}, {effort} in {self.seconds:.2g} s, {verdict}",
+        }
+        if not self._problem.has_missing:  # otherwise it takes a particle filter
+            where = (
+                " at the best draw" if self._capabilities.invariants else " at the posterior mean"
+            ) * sampled
+            facts["log-likelihood"] = f"{self.log_likelihood():.6f}{where}"
+        if self._has_link_probabilities:
+            likely = self._selected_links(None)
+            facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
+        return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
+
+    def __repr__(self) -> str:
+        return display.as_text(self._facts, self._table, self.warnings, self.notes)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._facts, self._table, self.warnings, self.notes)

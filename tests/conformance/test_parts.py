@@ -1,0 +1,172 @@
+"""Each pair of parts of a linear model follows its definition, or is refused.
+
+Their joint-distribution tests stand with those of their samplers, in `tests/inference`.
+"""
+
+import dataclasses
+import re
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import hawkes_ppl as hp
+from hawkes_ppl.models import Sequences
+from hawkes_ppl.models.linear import compatibility
+from hawkes_ppl.models.linear.kernels import PowerLaw
+from hawkes_ppl.models.linear.marks.gamma_jumps.part import GammaJumps
+from hawkes_ppl.models.linear.marks.states import States
+from hawkes_ppl.models.linear.pooling.partial import PartialPooling
+from tests import parts
+from tests.parts import MODELS, PAIRS
+from tests.zoo import fit_at
+
+ROOT = Path(__file__).parents[2]
+LATENT = [case for case in PAIRS if "latent" in case or "gaps" in case]
+CLOSED = [case for case in PAIRS if case not in LATENT]
+REFUSED = [
+    (one, other)
+    for one, other in combinations(compatibility.SUPPORTS, 2)
+    if one.role != other.role and not compatibility.combine(one, other)
+]
+GAPS = {0: [(1.2, 2.1)], 1: [(2.8, 3.4)]}  # each crosses a border of the baselines
+
+
+def long_but(first, cases):
+    return [
+        pytest.param(x, marks=pytest.mark.slow if x == first else pytest.mark.long) for x in cases
+    ]
+
+
+@pytest.mark.parametrize("case", long_but("power-law kernel with states", CLOSED))
+def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition(case):
+    params, sequences = parts.draw(case, 0, 30)
+    fit = fit_at(MODELS[case], params, sequences)
+    expected = [parts.log_likelihood(params, events, k) for k, events in enumerate(sequences)]
+    assert fit.log_likelihood() == pytest.approx(sum(expected), rel=1e-8)
+    last, row = sequences[-1], len(sequences) - 1
+    rates, integrals = parts.by_definition(params, last, last.times, row)
+    assert_allclose(hp.intensity(fit.model, params, last, last.times), rates, rtol=1e-7)
+    own = last.types == 0
+    assert_allclose(fit.residuals(last).rescaled[own].cumsum(), integrals[own, 0], rtol=1e-7)
+    alone = params | dict.fromkeys({"branching", "initial_excitation"} & set(params), 0)
+    alone = {name: np.broadcast_to(x, params[name].shape) for name, x in alone.items()}
+    quiet = last._replace(jumps=None if last.jumps is None else 0 * last.jumps)
+    shares = (parts.by_definition(alone, quiet, last.times, row)[0] / rates)[
+        range(len(last)), last.types
+    ]
+    assert_allclose(fit.attribution(last).background, shares, rtol=1e-7)
+    if "jumps" not in case:  # the initial excitation's children have no parent either
+        drawn = [hp.sample_parents(fit.model, params, last, seed=k) < 0 for k in range(100)]
+        error = np.sqrt(np.sum(shares * (1 - shares)) / 100)
+        assert np.sum(drawn) / 100 == pytest.approx(shares.sum(), abs=4 * error + 1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("case", [case for case in CLOSED if "pooled" not in case])
+def test_the_derivatives_are_those_of_the_definition(case):
+    params, (events,) = parts.draw(case, 0, 30)
+    problem = fit_at(MODELS[case], params, events)._problem
+    flat, names = problem.layout.flatten(params), ("transition", "jump_shape", "jump_rate")
+    moves = problem.free & problem.layout.flatten({name: name not in names for name in params})
+    step = 1e-3 * flat * moves * np.random.default_rng(0).standard_normal(len(flat))
+    low, here, high = (
+        parts.log_likelihood(problem.layout.unflatten(flat + k * step), events) for k in (-1, 0, 1)
+    )
+    _, gradient, hessian = problem.likelihood.derivatives(flat, problem.free, problem.data)
+    own = step[problem.slots]
+    assert np.sum(gradient * own) == pytest.approx((high - low) / 2, rel=1e-3)
+    assert np.einsum("ti,tij,tj->", own, hessian, own) == pytest.approx(
+        high + low - 2 * here, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("case", long_but("log-linear baseline with gaps or hidden types", LATENT))
+def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case):
+    (params, (events,)), rng = parts.draw(case, 0, 5), np.random.default_rng(0)
+    seen = events.hide(GAPS) if "gaps" in case else events._replace(jumps=None)
+
+    def log_weight():
+        if "gaps" not in case:
+            shape, rate = (params[name][:, seen.types].T for name in ("jump_shape", "jump_rate"))
+            return parts.log_likelihood(params, seen._replace(jumps=rng.gamma(shape, 1 / rate)))
+        gaps, rate = [own[0] for own in GAPS.values()], 1.5  # of a Poisson proposal
+        more = [rng.uniform(*gap, rng.poisson(rate * (gap[1] - gap[0]))) for gap in gaps]
+        types = np.r_[seen.types, np.repeat([0, 1], list(map(len, more)))]
+        whole = hp.Events(np.concatenate([seen.times, *more]), types, start=0, end=5, labels=[0, 1])
+        proposal = sum(map(len, more)) * np.log(rate) - rate * np.diff(gaps).sum()
+        return parts.log_likelihood(params, whole) - proposal
+
+    logs = np.array([log_weight() for _ in range(6000)])
+    expected = special.logsumexp(logs) - np.log(len(logs))
+    error = np.exp(logs - expected).std() / np.sqrt(len(logs))
+    found = hp.log_likelihood(MODELS[case], params, seen, num_particles=4000)
+    assert error < 0.03
+    assert found == pytest.approx(expected, abs=4 * np.hypot(error, found.standard_error))
+
+
+@pytest.mark.parametrize("case", long_but("power-law kernel with states", PAIRS))
+def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(case):
+    params, sequences = parts.draw(case, 0, 700)
+    waits = []
+    for row, events in enumerate(sequences):
+        integrals = parts.by_definition(params, events, events.times, row)[1]
+        waits += [np.diff(integrals[events.types == k, k], prepend=0) for k in range(2)]
+    assert stats.kstest(np.concatenate(waits), "expon").pvalue > 0.001
+    if "transition" in params:
+        counts = MODELS[case]._capabilities(Sequences(sequences)).dirichlet_counts()["transition"]
+        expected = counts.sum(axis=2, keepdims=True) * params["transition"]
+        assert stats.chi2(4).sf(np.sum((counts - expected) ** 2 / expected)) > 0.001
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: " with ".join(x.name for x in pair))
+def test_a_refused_pair_names_what_each_part_works_with(pair):
+    names = " ".join(part.name for part in pair)
+
+    @dataclasses.dataclass(frozen=True, eq=False, repr=False)
+    class Both(hp.Hawkes):
+        def _build_parts(self):
+            own = super()._build_parts()
+            marks = States() if "states" in names else GammaJumps(own.links)
+            own = own._replace(marks=marks) if re.search("states|jumps", names) else own
+            return own._replace(pooling=PartialPooling(("baseline",))) if "pooled" in names else own
+
+    model = Both(
+        "power-law" if "power" in names else "exponential",
+        links="sparse" if "sparse" in names else "dense",
+    )
+    more = (
+        {"jumps": [[1.0]]} if "observed" in names else {"gaps": [(2, 3)]} if "gaps" in names else {}
+    )
+    if "observed" in names and "gaps" in names:
+        more["gaps"] = [(2, 3)]
+    with pytest.raises(ValueError, match="No model has both") as refusal:
+        hp.fit(model, [hp.Events([1], start=0, end=end, **more) for end in (4, 5)])
+    for part in pair:
+        assert f"With {part.name} you can use: piecewise" in str(refusal.value)
+
+
+def test_the_manual_shows_the_generated_table():
+    assert compatibility.table() in (ROOT / "docs/choosing.md").read_text()
+
+
+def test_a_kernel_can_be_given_as_an_object():
+    params = {"baseline": 1.0, "branching": 0.5, "scale": 1.0, "exponent": 2.0}
+    events = hp.Events([0.0, 1.0], start=0, end=1)
+    expected = np.log(1 + 0.5 / 4) - 1 - 0.5 / 2
+    assert hp.log_likelihood(hp.Hawkes(PowerLaw()), params, events) == pytest.approx(expected)
+
+
+def test_no_part_is_told_apart_by_its_name_outside_its_own_file():
+    tests = r"kernel (==|!=|is) |baseline is (not )?None|if (not )?self\.hidden|\.hidden [<>=]"
+    paths = (ROOT / "hawkes_ppl").rglob("*.py")
+    code = {
+        p.name: re.sub(r'"""[\s\S]*?"""|#.*|".*"', "", p.read_text())
+        for p in paths
+        if re.search(tests, p.read_text())
+    }
+    assert [name for name, text in code.items() if re.search(tests, text)] == ["observation.py"]

@@ -1,0 +1,129 @@
+"""A model for each pair of parts that the compatibility table allows, and its definition."""
+
+from itertools import combinations
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import hawkes_ppl as hp
+from hawkes_ppl.models import Sequences
+from hawkes_ppl.models.linear.compatibility import SUPPORTS, combine, common_methods
+from hawkes_ppl.models.parameters import for_array
+
+RAIN = np.cos(2.0 * np.arange(4000))  # for each unit of time
+ARGUMENTS = {
+    "piecewise or periodic baseline": {"baseline": hp.Periodic(3.0, 2)},
+    "log-linear baseline": {"baseline": hp.LogLinear(pd.DataFrame({"rain": RAIN}), centre=0)},
+    "power-law kernel": {"kernel": "power-law"},
+    "states": {"family": hp.StateDependentHawkes, "mask": [[1, 0], [1, 1]]},
+    "observed jumps": {"family": hp.MarkedHawkes},
+    "latent jumps": {"family": hp.MarkedHawkes},
+    "pooled sequences": {"family": hp.PooledHawkes, "sequences": ("a", "b", "c")},
+    "links='sparse'": {"links": "sparse"},
+    "gaps or hidden types": {},
+}
+PRIORS = {
+    "baseline": dist.Gamma(4.0, 5.0),
+    "coefficients": dist.Normal(0.3, 0.5),
+    "branching": dist.Gamma(2.0, 10.0),
+    "decay": dist.Gamma(5.0, 3.0),
+    "scale": dist.Gamma(3.0, 4.0),
+    "exponent": dist.Uniform(1.5, 4.0),
+    "transition": dist.Dirichlet(np.array([[3.0, 2.0], [1.0, 2.0]])),
+    "jump_shape": dist.Gamma(3.0, 2.0),
+    "jump_rate": dist.Gamma(8.0, 1.5),
+    "initial_excitation": dist.Exponential(1.0),
+    "link_density": dist.Beta(3.0, 2.0),
+    "baseline_spread": dist.Gamma(4.0, 8.0),
+    "branching_spread": dist.Gamma(4.0, 10.0),
+}
+PAIRS = {f"{x.name} with {y.name}": (x, y) for x, y in combinations(SUPPORTS, 2) if combine(x, y)}
+
+
+def window(case, end, **more):
+    states = {"state_labels": [0, 1], "initial_state": 0} if "states" in case else {}
+    return hp.Events([], start=0, end=end, labels=range(2), **states, **more)
+
+
+def model_of(case):
+    arguments = {n: x for part in PAIRS[case] for n, x in ARGUMENTS[part.name].items()}
+    if "pooled" in case:
+        arguments["own_branching"] = "periodic" not in case
+    family = arguments.pop("family", hp.Hawkes)
+    names = family(**arguments).parameters(Sequences(window(case, 1)))
+    return family(**arguments, priors={name: PRIORS[name] for name in names if name in PRIORS})
+
+
+MODELS = {case: model_of(case) for case in PAIRS}
+
+
+def fitted_by(method):
+    """The pairs whose default is this method."""
+    return [case for case, pair in PAIRS.items() if common_methods(pair)[0] == method]
+
+
+@jax.jit(static_argnums=0)
+def _from_priors(shapes, key):
+    keys = jax.random.split(key, len(shapes))
+    return {n: for_array(PRIORS[n], s).sample(k) for (n, s), k in zip(shapes, keys, strict=True)}
+
+
+def draw(case, seed, end):
+    """Parameters from the priors, and a list of complete sequences from those."""
+    model, rng = MODELS[case], np.random.default_rng(seed)
+    windows = [window(case, end, name=name) for name in getattr(model, "sequences", [None])]
+    declared = model.parameters(Sequences(windows))
+    shapes = tuple((name, declared[name].shape) for name in model.priors)
+    params = jax.tree.map(np.float64, _from_priors(shapes, jax.random.key(seed)))
+    for name in (name for name in ("baseline", "branching") if f"{name}_factor" in declared):
+        shape = declared[f"{name}_factor"].shape
+        params[f"{name}_factor"] = rng.lognormal(0, params[f"{name}_spread"], shape)
+    if "link_density" in params:
+        params["branching"] = params["branching"] * (rng.random((2, 2)) < params["link_density"])
+    params = model._parameter_space(Sequences(windows)).resolve(params)
+    return params, [model.simulate(params, own, rng, None, int(40 * end)) for own in windows]
+
+
+def _baseline(params, at):
+    rates = params["baseline"]
+    if "coefficients" in params:
+        return rates * np.exp(np.outer(RAIN[at.astype(int)], params["coefficients"]))
+    return rates.T[(at // 1.5).astype(int) % 2] if rates.ndim == 2 else rates + 0 * at[:, None]
+
+
+def by_definition(params, events, at, row=0):
+    """Each type's intensity at some times, and its integral from 0, by a double sum."""
+    times, types = events.times, events.types
+    state = events.states if "transition" in params else ...
+    links = (state, slice(None), types) if "transition" in params else (slice(None), types)
+    own = {
+        n: x[links] for n, x in params.items() if n in ("branching", "decay", "scale", "exponent")
+    }
+    own = {name: x.T if "transition" in params else x for name, x in own.items()}  # [target, event]
+    if "jump_shape" in params:
+        own["decay"] = np.hstack([own["decay"], params["decay"]])
+        own["branching"] = np.hstack([events.jumps.T, params["initial_excitation"]]) / own["decay"]
+        times = np.append(times, [-1e-300] * 2)
+    if "branching_factor" in params:
+        own["branching"] = own["branching"] * params["branching_factor"][row][links]
+    lag = np.maximum(at[:, None, None] - times, 0)
+    if "decay" in own:
+        left = np.exp(-own["decay"] * lag)
+        density = own["decay"] * left
+    else:
+        left = (1 + lag / own["scale"]) ** (1 - own["exponent"])
+        density = (own["exponent"] - 1) / (own["scale"] + lag) * left
+    factor = params["baseline_factor"][row] if "baseline_factor" in params else 1
+    grid = np.arange(0, at.max() + 0.5, 0.5)  # the baselines change only there
+    immigrants = np.clip(at[:, None] - grid, 0, 0.5) @ _baseline(params, grid)
+    return (
+        factor * _baseline(params, at) + np.sum(own["branching"] * density * (lag > 0), axis=2),
+        factor * immigrants + np.sum(own["branching"] * (1 - left), axis=2),
+    )
+
+
+def log_likelihood(params, events, row=0):
+    rates, integrals = by_definition(params, events, np.append(events.times, events.end), row)
+    return np.log(rates[np.arange(len(events)), events.types]).sum() - integrals[-1].sum()
