@@ -1,6 +1,7 @@
 """A model for each pair of parts that the compatibility table allows, and its definition."""
 
-from itertools import combinations
+from contextlib import suppress
+from itertools import combinations, count
 
 import jax
 import numpy as np
@@ -70,20 +71,27 @@ def _from_priors(shapes, key):
     return {n: for_array(PRIORS[n], s).sample(k) for (n, s), k in zip(shapes, keys, strict=True)}
 
 
-def draw(case, seed, end):
-    """Parameters from the priors, and a list of complete sequences from those."""
+def _draw(case, seed, end):
     model, rng = MODELS[case], np.random.default_rng(seed)
     windows = [window(case, end, name=name) for name in getattr(model, "sequences", [None])]
     declared = model.parameters(Sequences(windows))
     shapes = tuple((name, declared[name].shape) for name in model.priors)
-    params = jax.tree.map(np.float64, _from_priors(shapes, jax.random.key(seed)))
+    with jax.enable_x64(True):
+        params = jax.tree.map(np.array, _from_priors(shapes, jax.random.key(seed)))
     for name in (name for name in ("baseline", "branching") if f"{name}_factor" in declared):
         shape = declared[f"{name}_factor"].shape
         params[f"{name}_factor"] = rng.lognormal(0, params[f"{name}_spread"], shape)
     if "link_density" in params:
         params["branching"] = params["branching"] * (rng.random((2, 2)) < params["link_density"])
     params = model._parameter_space(Sequences(windows)).resolve(params)
-    return params, [model.simulate(params, own, rng, None, int(40 * end)) for own in windows]
+    return params, [model.simulate(params, own, rng, None, 150 + int(4 * end)) for own in windows]
+
+
+def draws(case, end):
+    """Parameters from the priors, each with a list of complete sequences that did not explode."""
+    for seed in count():
+        with suppress(hp.TooManyEventsError):
+            yield _draw(case, seed, end)
 
 
 def _baseline(params, at):

@@ -43,7 +43,7 @@ def long_but(first, cases):
 
 @pytest.mark.parametrize("case", long_but("power-law kernel with states", CLOSED))
 def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition(case):
-    params, sequences = parts.draw(case, 0, 30)
+    params, sequences = next(parts.draws(case, 30))
     fit = fit_at(MODELS[case], params, sequences)
     expected = [parts.log_likelihood(params, events, k) for k, events in enumerate(sequences)]
     assert fit.log_likelihood() == pytest.approx(sum(expected), rel=1e-8)
@@ -69,7 +69,7 @@ def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("case", [case for case in CLOSED if "pooled" not in case])
 def test_the_derivatives_are_those_of_the_definition(case):
-    params, (events,) = parts.draw(case, 0, 30)
+    params, (events,) = next(parts.draws(case, 30))
     problem = fit_at(MODELS[case], params, events)._problem
     flat, names = problem.layout.flatten(params), ("transition", "jump_shape", "jump_rate")
     moves = problem.free & problem.layout.flatten({name: name not in names for name in params})
@@ -87,7 +87,7 @@ def test_the_derivatives_are_those_of_the_definition(case):
 
 @pytest.mark.parametrize("case", long_but("log-linear baseline with gaps or hidden types", LATENT))
 def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case):
-    (params, (events,)), rng = parts.draw(case, 0, 5), np.random.default_rng(0)
+    (params, (events,)), rng = next(parts.draws(case, 5)), np.random.default_rng(0)
     seen = events.hide(GAPS) if "gaps" in case else events._replace(jumps=None)
 
     def log_weight():
@@ -111,7 +111,7 @@ def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case
 
 @pytest.mark.parametrize("case", long_but("power-law kernel with states", PAIRS))
 def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(case):
-    params, sequences = parts.draw(case, 0, 700)
+    params, sequences = next(parts.draws(case, 700))
     waits = []
     for row, events in enumerate(sequences):
         integrals = parts.by_definition(params, events, events.times, row)[1]
@@ -129,6 +129,8 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
 
     @dataclasses.dataclass(frozen=True, eq=False, repr=False)
     class Both(hp.Hawkes):
+        sequences: tuple | None = None
+
         def _build_parts(self):
             own = super()._build_parts()
             marks = States() if "states" in names else GammaJumps(own.links)
@@ -162,7 +164,7 @@ def test_a_kernel_can_be_given_as_an_object():
 
 
 def test_no_part_is_told_apart_by_its_name_outside_its_own_file():
-    tests = r"kernel (==|!=|is) |baseline is (not )?None|if (not )?self\.hidden|\.hidden [<>=]"
+    tests = r"kernel (==|!=) |KERNELS\[.exp|baseline is (not )?None|if (not )?self\.hidden|\.hidden [<>=]"
     paths = (ROOT / "hawkes_ppl").rglob("*.py")
     code = {
         p.name: re.sub(r'"""[\s\S]*?"""|#.*|".*"', "", p.read_text())

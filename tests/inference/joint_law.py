@@ -6,8 +6,7 @@ mean before and after them.
 """
 
 import functools
-from contextlib import suppress
-from itertools import count, islice
+from itertools import islice
 
 import jax
 import numpy as np
@@ -16,7 +15,6 @@ import pandas as pd
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.studies.calibration import prior_draws
@@ -92,10 +90,7 @@ MODELS |= parts.MODELS
 
 
 def draws_of_pair(case):
-    for seed in count():
-        with suppress(TooManyEventsError):
-            params, sequences = parts.draw(case, seed, 5)
-            yield params, sequences if sequences[1:] else sequences[0], 0
+    return ((params, each if each[1:] else each[0], 0) for params, each in parts.draws(case, 5))
 
 
 @functools.cache

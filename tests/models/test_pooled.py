@@ -112,7 +112,10 @@ def test_pooling_beats_separate_fits_and_one_common_fit(tmp_path):
     ("call", "cause"),
     [
         (lambda: hp.fit(hp.PooledHawkes(), THREE[0]), "several sequences"),
-        (lambda: hp.fit(hp.PooledHawkes(), THREE, method="mle"), "Choose from 'nuts'"),
+        (
+            lambda: hp.fit(hp.PooledHawkes(), THREE, method="mle"),
+            "Use method='collapsed' or 'nuts'",
+        ),
         (lambda: hp.fit(hp.PooledHawkes(), [hp.Events([1, 2], name="a")] * 2), "the name 'a'"),
         (lambda: hp.PooledHawkes(priors={"baseline_factor": None}), "baseline_spread a prior"),
     ],

@@ -146,6 +146,7 @@ def test_bad_input_names_its_cause(call, cause):
         call()
 
 
+@pytest.mark.usefixtures("float64")
 def test_the_gradient_covers_what_enters_through_the_weights_of_the_events():
     rng = np.random.default_rng(0)
     times, magnitudes = np.sort(rng.uniform(0, 30, 60)), rng.exponential(size=60)
@@ -158,7 +159,7 @@ def test_the_gradient_covers_what_enters_through_the_weights_of_the_events():
         own = index._replace(
             sources=index.sources._replace(weight=weight), counts=weight.sum()[None, None]
         )
-        return backends.log_likelihood(process, jax.device_put(own)).sum()
+        return jax.jit(backends.log_likelihood)(process, own).sum()
 
     def by_definition(power):
         weight, lag = 0.3 * jnp.exp(power * magnitudes), times[:, None] - times
