@@ -1,4 +1,4 @@
-"""`Model`: what a model writes, and all that engines and analyses may know about one."""
+"""`Model`: what a model implements, and all that engines and analyses may know about one."""
 
 import dataclasses
 import functools
@@ -22,11 +22,7 @@ from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models.capabilities import Capabilities, Data, Messages
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.numpyro_support import EventDistribution, sample_parameters
-from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
-from hawkes_ppl.models.parameters import (
-    Parameter,
-    Params,
-)
+from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params, is_whole
 from hawkes_ppl.models.paths import Paths, one_by_one
 
 
@@ -34,15 +30,15 @@ from hawkes_ppl.models.paths import Paths, one_by_one
 class Model(ABC):
     """A point process: its structure and priors, and no data.
 
-    A new model writes the five abstract methods, and gets `nuts`, `imh`, `mle` and `adam`. Each of
-    the optional ones adds a feature. Its structure goes in the fields of a frozen dataclass.
+    A new model implements the five abstract methods, and gets `nuts`, `imh`, `mle` and `adam`. Each
+    optional method adds a feature. Its structure goes in the fields of a frozen dataclass.
 
     Methods that take `data` are traced by JAX. One compilation serves all priors and fixed values,
-    so they may read only the structure. The other methods get and give NumPy arrays.
+    so they may read only the structure. The other methods take and return NumPy arrays.
 
     Args:
         priors: NumPyro distributions by parameter name, in place of the defaults.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
     """
 
     priors: Mapping[str, dist.Distribution] | None = None
@@ -61,39 +57,39 @@ class Model(ABC):
         if both := [name for name in self.priors or {} if is_whole((self.fixed or {}).get(name))]:
             raise ValueError(f"{listing(both)} is both fixed and given a prior. Choose one.")
 
-    # What every model writes.
+    # What every model implements.
 
     @abstractmethod
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        """The parameters for these data, in order."""
+        """Declare the parameters for these data, in order."""
 
     @abstractmethod
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
-        """Wide priors on the data's own time scales."""
+        """Return weakly informative priors on the data's own time scales."""
 
     @abstractmethod
     def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
-        """Points to optimise from: one near each place where a maximum may lie."""
+        """Return initial values for an optimiser: one near each possible local maximum."""
 
     @abstractmethod
     def prepare(self, sequences: Sequences) -> Data:
-        """The NumPy arrays that the traced methods need."""
+        """Return the NumPy arrays that the traced methods need."""
 
     @abstractmethod
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, "*terms"]:
-        """The log-likelihood of the times and types: a scalar, or a term along `term_axis`."""
+        """Return the log-likelihood of times and types: a scalar, or terms along `term_axis`."""
 
     # What a model may add.
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
-        """The left limit of every type's intensity, `[len(at), type]`, for bands and plots.
+        """Return the left limit of each type's conditional intensity, `[len(at), type]`.
 
         The events have no history: any that they had is part of them.
         """
         self._lacks("intensity function")
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
-        """For each event, its type's intensity integrated from the start up to it, for residuals.
+        """Integrate each event's type's intensity from the start up to the event, for residuals.
 
         The sequences have no histories: any that they had are part of them.
         """
@@ -110,27 +106,27 @@ class Model(ABC):
         self._lacks("simulator")
 
     def branching(self, params: Params) -> Float[np.ndarray, "target source"] | None:
-        """The expected number of events that one event causes directly, where that is constant."""
+        """Return the expected number of direct offspring of one event, where that is constant."""
         return None
 
     def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
-        """What an event adds at each lag, `[*draws, *state, target, source, lag]`."""
+        """Return what an event adds at each lag, `[*draws, *state, target, source, lag]`."""
         self._lacks("influence functions between types")
 
     def memory(self, params: Params) -> float:
-        """A lag by which the influences that matter have all but ended."""
+        """Return a lag beyond which the influence functions are negligible."""
         self._lacks("influence functions between types")
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
-        """The blocks of a Gibbs sweep. List "gibbs" in `methods` too."""
+        """Return the blocks of a Gibbs sweep. List "gibbs" in `methods` too."""
         self._lacks("Gibbs sampler")
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        """The methods that can fit these data, the best first."""
+        """Return the methods that can fit these data, the best first."""
         return ("nuts", "imh", "mle", "adam")
 
     def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
-        """The labels along the parameters' axes, for those that have any."""
+        """Return the labels along the parameters' axes, for those that have any."""
         types = dict.fromkeys(("target", "source", "type", "node"), sequences.labels)
         return types | dict.fromkeys(("state", "from", "to"), sequences.state_labels or (0,))
 
@@ -147,12 +143,12 @@ class Model(ABC):
         numpyro.factor("events", distribution.log_prob(events))
 
     def distribution(self, params: Params, events: EventData) -> dist.Distribution:
-        """The law of the events, for `numpyro.sample("events", law, obs=events)`."""
+        """Return the distribution of the events, to pass to `numpyro.sample` with `obs=events`."""
         sequences = Sequences(events)
         if (latent := self._capabilities(sequences).latent) and latent.shapes:
             raise ValueError(
-                "With latent variables the events' law has no closed form. Pass what is latent "
-                "with the events, or call model(events) inside your model, which samples it."
+                "With latent variables the events' distribution has no closed form. Pass what is "
+                "latent with the events, or call model(events) inside your model, which samples it."
             )
         params = self._parameter_space(sequences).resolve(params)
         return EventDistribution(self._static(), params, self.prepare(sequences), sequences)
@@ -209,7 +205,7 @@ class Model(ABC):
         )
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
-        """Estimate the size of the prepared data and a pass over them; with no method, the least."""
+        """Estimate the memory of the data and one pass over them; with no method, the least."""
         return len(sequences.times) * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
 
     def _fingerprint(self, sequences: Sequences) -> Any:
@@ -232,7 +228,7 @@ class Model(ABC):
         raise NotImplementedError(f"{type(self).__name__} has no {what}.")
 
     def _static(self) -> Self:
-        """The one instance that has this model's structure, and no priors or held values."""
+        """Return the one instance with this model's structure, and no priors or fixed values."""
         structure = [field.name for field in dataclasses.fields(self) if field.compare]
         values = [(n, getattr(self, n)) for n in structure if n not in ("priors", "fixed")]
         return _instance(type(self), tuple(values))

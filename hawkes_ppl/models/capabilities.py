@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
-from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, MeanField, Scheme
 from hawkes_ppl.models.links import Links
@@ -61,7 +60,7 @@ class LatentData(NamedTuple):
 
     Attributes:
         particle_filter: Maps `params, keys, num_particles` to a run of a filter for each key.
-        causes: Gives the events' causes under the latent variables of one Gibbs sweep.
+        causes: Returns the events' causes under the latent variables of one Gibbs sweep.
         imputer: Maps `params, method, kappa` to a sampler of the unobserved events.
         shapes: The shapes of standard normal variables that NUTS can sample. They reach the traced
             methods among the parameters. Without them, those methods give an approximation, which
@@ -82,7 +81,7 @@ class Hierarchy(NamedTuple):
         centre: Maps `raw, free, data` to all the parameters, and a term of the log prior density.
             It is traced.
         match: Names other sequences after the fitted ones that they are or continue.
-        for_sequence: Gives the model of one sequence alone, and its parameters.
+        for_sequence: Returns the model of one sequence alone, and its parameters.
     """
 
     names: tuple[str, ...]
@@ -95,13 +94,13 @@ class Capabilities(NamedTuple):
     """What one model can do with one data set.
 
     Attributes:
-        derivatives: The gradient and Hessian, where they beat automatic ones. It is traced.
+        derivatives: The gradient and Hessian, where faster than automatic ones. It is traced.
         restarts: Maps `params, data, penalty, least_gain` to points from which an optimiser may
-            gain that much on the local maximum `params`. The data may come as `Shards`.
+            improve by that much on the local maximum `params`. The data may come as `Shards`.
         dirichlet_counts: The counts of each "simplex" parameter whose likelihood is Π x^count.
-        gibbs: The Gibbs scheme, with first latent variables that suit the given start, if any.
+        gibbs: The Gibbs scheme, with initial latent variables that suit the given start, if any.
         links: The intensity link by link, for the collapsed sampler.
-        shards: Splits the data into so many parts, whose likelihoods and derivatives add up.
+        shards: Splits the data into that many shards, whose likelihoods and derivatives add up.
         invariants: Where the parameters are not identifiable, it maps draws [chain, draw, ...] to
             named quantities that are. Neither a Hessian nor a mean of draws is then of use.
         spike_and_slab: Whether `branching` has that prior, so that absent links are exactly 0.
@@ -150,13 +149,13 @@ class EdgeModel(ABC):
 
     @abstractmethod
     def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:
-        """Give values to the nodes that the data say nothing about, and to further labels."""
+        """Return the parameters with values for nodes without events, and for further labels."""
 
     @abstractmethod
     def _simulation_options(self, events: Events) -> dict[str, Any]:
-        """Return the options under which a simulation stands in for these events."""
+        """Return the options under which a simulation replicates these events."""
 
 
 def simulation_options(model: Any, events: Events) -> dict[str, Any]:
-    """Return the options under which any model's simulation stands in for these events."""
+    """Return the options under which any model's simulation replicates these events."""
     return model._simulation_options(events) if isinstance(model, EdgeModel) else {}

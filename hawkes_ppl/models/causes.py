@@ -1,4 +1,4 @@
-"""How a model says who may have caused an event, and with what part of its intensity."""
+"""The possible parents of each event, and their contributions to its intensity."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,15 +10,15 @@ from hawkes_ppl.models.parameters import Params
 
 
 class Causes(NamedTuple):
-    """Positions count all events of the sequences, history included.
+    """The possible parents of the events. Positions count all events, history included.
 
     Attributes:
         lines: Pairs of keys, each an array over the events or one number. An event's parent is an
             earlier event whose first key equals its own second key, in one of the pairs.
-        rates: From parameters to the baseline, and the whole intensity, at each scored event.
-        excitation: From parameters, children and earlier events to what each of those adds to its
-            child's intensity.
-        falling: Whether, along a line, an earlier event never adds more than a later one.
+        rates: Maps parameters to the baseline and the intensity at each event in the likelihood.
+        excitation: Maps `params, children, parents` to what each parent adds to its child's
+            intensity.
+        decreasing: Whether, for one key, an earlier event never adds more than a later one.
     """
 
     lines: list[tuple[Int[np.ndarray, " events"], Any]]

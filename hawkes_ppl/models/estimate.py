@@ -32,12 +32,15 @@ class Estimate(float):
 
 
 def filter_keys(seed: Seed) -> PRNGKeyArray:
-    """A key for each run."""
+    """Return a key for each run of a filter."""
     return jax.random.split(as_key(seed), _RUNS)
 
 
 def combine_runs(runs: Float[np.ndarray, " runs"]) -> Estimate:
-    """A filter's likelihood is unbiased and about log-normal, so its log is low by variance/2."""
+    """Return mean + variance/2 of the runs' log-likelihoods, with its standard error.
+
+    A filter's likelihood is unbiased and about log-normal, so its log is low by variance/2.
+    """
     if np.isneginf(runs).all():
         return Estimate(-np.inf, 0.0)
     variance = runs.var(ddof=1)

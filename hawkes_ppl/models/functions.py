@@ -1,4 +1,4 @@
-"""The public functions of a model at parameters of the user's own."""
+"""The public functions that evaluate or simulate a model at given parameters."""
 
 import inspect
 from collections.abc import Hashable, Iterable
@@ -43,13 +43,13 @@ def log_likelihood(
     seed: Seed = 0,
     num_particles: int = NUM_PARTICLES,
 ) -> float:
-    """The log-likelihood given the events' history, with every constant.
+    """Return the log-likelihood given the events' history, with every constant.
 
-    It is Σ log intensity over the events, less the integral of all intensities over the window.
-    With `marks=True` it includes the log-probability of what else the events carry.
+    It is Σ log intensity over the events, less the compensator: the integral of all intensities
+    over the window. With `marks=True` it includes the log-probability of the events' marks.
 
-    With latent jumps, gaps or hidden types it is estimated by particle filters, for which `seed`
-    and `num_particles` are, and only then has the float a `.standard_error`.
+    With latent jumps, gaps or hidden types it is estimated by particle filters, which use `seed`
+    and `num_particles`. Only then does the float have a `.standard_error`.
 
     >>> params = {"baseline": 1.0, "branching": 0.0, "decay": 1.0}
     >>> log_likelihood(hp.Hawkes(), params, hp.Events([1, 2], start=0, end=5))
@@ -63,15 +63,15 @@ def log_likelihood(
     if latent := model._capabilities(sequences).latent:
         size = check_count("num_particles", num_particles, least=2)
         return combine_runs(latent.particle_filter(params, filter_keys(seed), size)[0])
-    times, carried = _log_likelihoods(model._static(), params, model.prepare(sequences))
-    return float(times) + (float(carried) if marks else 0.0)
+    times, log_marks = _log_likelihoods(model._static(), params, model.prepare(sequences))
+    return float(times) + (float(log_marks) if marks else 0.0)
 
 
 @in_float64
 def intensity(
     model: Model, params: Params, events: Events, at: Any, **options: Any
 ) -> Float[np.ndarray, "at type"]:
-    """Every type's intensity just before each of the times `at`, which may be datetimes.
+    """Return each type's conditional intensity just before the times `at` (numbers or datetimes).
 
     Past the window's end it is the intensity if no further event has come. On a graph the columns
     are `edges=`, a list of (source, destination); by default those that occur, in order.
@@ -84,23 +84,19 @@ def intensity(
     sequences = _single(model, params, events)
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
-    return model.intensity(
-        model._parameter_space(sequences).resolve(params),
-        whole,
-        times,
-        **known_options(options, model.intensity),
-    )
+    params = model._parameter_space(sequences).resolve(params)
+    return model.intensity(params, whole, times, **known_options(options, model.intensity))
 
 
 def known_options(options: dict[str, Any], method: Any) -> dict[str, Any]:
-    """Options for one of a model's methods, which must take them."""
+    """Return the options, after checking that the model's method takes them all."""
     if unknown := [name for name in options if name not in inspect.signature(method).parameters]:
         raise OptionError(f"{type(method.__self__).__name__} has no option {listing(unknown)}.")
     return options
 
 
 def _sequences(model: Model, params: Params, events: EventData) -> Sequences:
-    """States that are numbered from 0 index the parameters, even if some never occur."""
+    """Return the sequences. States numbered from 0 index the parameters, even if never visited."""
     sequences, states = Sequences(events), numbered(model, params)[1]
     if sequences.state_labels and set(sequences.state_labels) < set(states):
         return Sequences(events, state_labels=states)
@@ -118,7 +114,7 @@ def _single(model: Model, params: Params, events: Events) -> Sequences:
 def sample_parents(
     model: Model, params: Params, events: Events, *, seed: Seed = 0
 ) -> Int[np.ndarray, " events"]:
-    """One exact draw of the event that caused each event: −1 if none of these events did.
+    """Draw the branching structure exactly: each event's parent among these events, or −1.
 
     >>> params = {"baseline": 1e-6, "branching": 0.5, "decay": 1.0}
     >>> sample_parents(hp.Hawkes(), params, hp.Events([0, 0.1, 50, 50.1])).tolist()
@@ -191,43 +187,42 @@ def simulate(
     if not window.labels:
         window = window._relabel(types)
     params = model._parameter_space(Sequences(window._replace(end=window.start))).resolve(params)
-    limit = check_count("max_events", max_events)
-    return model.simulate(
-        params, window, as_generator(seed), method, limit, **known_options(options, model.simulate)
-    )
+    limit, rng = check_count("max_events", max_events), as_generator(seed)
+    options = known_options(options, model.simulate)
+    return model.simulate(params, window, rng, method, limit, **options)
 
 
 def empty_window(
     start: Any, end: Any, labels: Any, state_labels: Any, initial_state: Any = None, **more: Any
 ) -> Events:
-    """A window to simulate in. With states, it starts in the first unless it is told another."""
+    """Return a window to simulate in. With states, it starts in the first by default."""
     states = {"state_labels": state_labels, "initial_state": initial_state}
     window = Events([], start=start, end=end, labels=labels, **states, **more)
-    unsaid = window.state_labels and window.initial_state is None
-    return window._replace(initial_state=0) if unsaid else window
+    unspecified = window.state_labels and window.initial_state is None
+    return window._replace(initial_state=0) if unspecified else window
 
 
 def _nodes_of(edges: Any, numbered: Labels) -> Iterable[Hashable]:
-    """Numbered nodes, unless the edges name others: then those, sorted."""
+    """Return the numbered nodes or, if the edges name others, those in sorted order."""
     pairs = np.asarray([] if edges is None else edges, object)
     named = in_order(pairs.ravel()) if pairs.ndim == 2 else ()
     return numbered if set(named) <= set(numbered) else named
 
 
 def numbered(model: Model, params: Params) -> tuple[Labels, Labels]:
-    """As many types and states, numbered from 0, as the shapes of values and priors imply."""
+    """Return the types and the states, numbered from 0, that the values and priors imply."""
     given = params if isinstance(params, dict) else {}
     shapes: dict[str, tuple[int, ...]] = {}
     for values in (given, model.fixed or {}, {"mask": getattr(model, "mask", None)}):
         shapes |= {n: shape for n, x in values.items() if (shape := _shape(x)) and n not in shapes}
-    for name, law in (model.priors or {}).items():
-        shapes.setdefault(name, law.shape() if isinstance(law, dist.Distribution) else ())
+    for name, prior in (model.priors or {}).items():
+        shapes.setdefault(name, prior.shape() if isinstance(prior, dist.Distribution) else ())
     types, states = model._sizes(shapes)
     return tuple(range(types)), tuple(range(states))
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    """Of an array, or of nested lists even if they are ragged: that is refused later, by name."""
+    """Return the shape of an array or of nested lists. Ragged ones are refused later, by name."""
     if isinstance(value, list | tuple):
         return (len(value), *(_shape(value[0]) if value else ()))
     return np.shape(value)
@@ -236,7 +231,7 @@ def _shape(value: Any) -> tuple[int, ...]:
 def linear_parts(
     model: Model, params: Params, labels: Any = None
 ) -> tuple[Params, np.ndarray, Sequences]:
-    """A user's parameters, checked; their branching matrix; and empty data with their labels."""
+    """Return the checked parameters, their branching matrix, and empty data with their labels."""
     check_model(model)
     types, states = numbered(model, params)
     sequences = Sequences(empty_window(0, 1, types if labels is None else labels, states or None))
@@ -248,7 +243,7 @@ def linear_parts(
 
 
 def spectral_radius(model: Model, params: Params) -> float:
-    """The spectral radius of the branching matrix. The process is stationary if it is below 1.
+    """Return the spectral radius of the branching matrix. Below 1, the process is stationary.
 
     >>> spectral_radius(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0})
     0.5
@@ -257,7 +252,7 @@ def spectral_radius(model: Model, params: Params) -> float:
 
 
 def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
-    """Each type's long-run mean intensity, (I − branching)⁻¹ baseline.
+    """Return each type's long-run mean intensity, (I − branching)⁻¹ baseline.
 
     >>> stationary_rate(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0}).tolist()
     [2.0]

@@ -1,6 +1,6 @@
 """How a model describes its samplers and its mean field: the mathematics, and no loop.
 
-A block's functions take `(params, latent, data)`, and give one value for each entry of its
+A block's functions take `(params, latent, data)`, and return one value for each entry of its
 parameter. The entries must be independent given everything else. The engine adds the prior, and
 chooses the way to draw.
 """
@@ -19,7 +19,7 @@ Entrywise = Callable[[Params, Latent, Any], Array]
 
 @dataclass(frozen=True)
 class LatentBlock:
-    """An exact draw of latent variables, which returns the entries of `latent` that it renews.
+    """An exact draw of latent variables, which returns the entries of `latent` that it updates.
 
     With `log_density`, the block draws the continuous array `latent[variable]`, and a general
     kernel can take its place. It `reports` the named entries among the sampler's statistics. One
@@ -51,8 +51,8 @@ class ScalingBlock:
 
     Attributes:
         log_likelihood: Up to terms that the move leaves alone.
-        information: Roughly the log-likelihood's curvature in the factor's logarithm, which sets
-            the size of steps. It must not change under the move.
+        information: About minus the log-likelihood's second derivative in the factor's logarithm,
+            which sets the step size. It must not change under the move.
         powers: By default the block moves just the parameter `name`.
         concave: Whether the log-likelihood is concave in that one parameter.
         collapses: The latent block whose variables are integrated out. It must come later, and
@@ -136,12 +136,12 @@ class MeanField(NamedTuple):
     """A factorised approximation to the posterior, with updates in closed form.
 
     The factors are any pytree of real arrays of order 1, in which the engine may extrapolate.
-    Each function takes its first argument, and then `data, held, priors`.
+    Each function takes its first argument, and then `data, fixed, priors`.
 
     Attributes:
-        start: From parameters to factors.
-        step: The next factors, and the ELBO's terms at the given ones.
-        sample: On the host, with a generator and a count: the means, and that many draws.
+        start: Maps parameters to factors.
+        step: Returns the next factors, and the ELBO's terms at the given ones.
+        sample: Takes a NumPy generator and a count too, and returns the means and that many draws.
     """
 
     start: Callable[..., Any]
@@ -152,17 +152,17 @@ class MeanField(NamedTuple):
 class Imputed(NamedTuple):
     """A buffer of missing events, in no order."""
 
-    time: Float[Any, " places"]  # since the sequence, with its history, began
-    type: Int[Any, " places"]  # −1 for an empty place
-    sequence: Int[Any, " places"]
+    time: Float[Any, " capacity"]  # since the sequence, with its history, began
+    type: Int[Any, " capacity"]  # −1 for an empty slot
+    sequence: Int[Any, " capacity"]
 
 
 class Imputer(NamedTuple):
     """A sampler of missing events at given parameters.
 
     Attributes:
-        step: From `key, state, *given` to the next state, an `Imputed`, and statistics by name.
-        init: From a NumPy generator to a state, which has the method `enlarged`.
+        step: Maps `key, state, *given` to the next state, an `Imputed`, and statistics by name.
+        init: Maps a NumPy generator to a state, which has the method `enlarged`.
         thin: Steps between two draws; 0 if the draws are independent.
     """
 

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, declared: Mapping[str, Parameter], term_axis: Any = None) -> "Layout":
-        """Lay the parameters out. `term_axis` is that of `Model`."""
+        """Return the layout of the declared parameters. `term_axis` is that of `Model`."""
         names = (term_axis,) if isinstance(term_axis, str) else term_axis or ()
         axes = {n: [k for k, dim in enumerate(p.dims) if dim in names] for n, p in declared.items()}
         coupled = any(p.support == "simplex" and p.dims[-1] in names for p in declared.values())
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
             return self.flatten(positions)[None], 0
         rows = [np.moveaxis(positions.pop(name), axis, 0) for name, axis in self.split]
         own = [row.reshape(len(row), -1) for row in rows]
-        shared = [np.tile(places.ravel(), (len(rows[0]), 1)) for places in positions.values()]
+        shared = [np.tile(indices.ravel(), (len(rows[0]), 1)) for indices in positions.values()]
         return np.hstack(own + shared), sum(block.shape[1] for block in shared)
 
     @property
@@ -82,7 +82,7 @@ class Layout(NamedTuple):
         return self.flatten(params, xp)
 
     def to_raw(self, flat: np.ndarray, free: Any) -> np.ndarray:
-        """Invert `from_raw` in NumPy. Parameters that break a constraint are brought just inside."""
+        """Invert `from_raw` in NumPy. Values that break a constraint are moved just inside it."""
         raw, free = self.unflatten(flat), self.unflatten(free)
         for (larger, smaller), (high, low) in self._pairs(raw):
             excess = np.where(high > low, high - low, 0.1 * low)

@@ -20,17 +20,16 @@ from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents
 
 DENSITY = "link_density"  # the parameter of the spike-and-slab prior
 
+LinkParams = Float[Array, "parameter #target"]  # of the kernel of one link of each target
+Sums = tuple[AtEvents, Float[Array, " #target"]]
+
 
 class KernelSums(Hashable, Protocol):
     """A traced function that evaluates one link of each target."""
 
     def __call__(
-        self,
-        targets: TargetEvents,
-        data: Any,
-        source: Source,
-        kernel: Float[Array, "parameter #target"],
-    ) -> tuple[AtEvents, Float[Array, " #target"]]:
+        self, targets: TargetEvents, data: Any, source: Source, kernel: LinkParams
+    ) -> Sums:
         """Return the kernel sums at the targets' events, and their integrals over the windows."""
 
 

@@ -13,12 +13,11 @@ from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.events import join
 from hawkes_ppl.models.capabilities import Capabilities, Data
 from hawkes_ppl.models.layout import Layout
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Params, for_array, overlay
+from hawkes_ppl.models.parameters import ParameterSpace, Params, for_array, overlay
 
 
 class EventDistribution(dist.Distribution):
-    """The law of one data set's events. It holds their arrays, which are built on the host."""
+    """The distribution of one data set's events, whose arrays are prepared in NumPy."""
 
     support = dist.constraints.dependent(is_discrete=False, event_dim=0)
     pytree_data_fields = ("params", "data")
@@ -29,7 +28,7 @@ class EventDistribution(dist.Distribution):
         super().__init__(validate_args=False)
 
     def log_prob(self, value: EventData) -> Float[Array, ""]:
-        """The log-likelihood of the events, with that of their marks."""
+        """Return the log-likelihood of the events, with that of their marks."""
         if not _same(Sequences(value, self.sequences.labels), self.sequences):
             raise ValueError(
                 "obs= holds other events than model.distribution was given. Pass the same to both."
@@ -37,7 +36,7 @@ class EventDistribution(dist.Distribution):
         return _log_prob(self.model, self.params, self.data)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> NoReturn:
-        """Refused: the number of events is random, so it has no place in a traced program."""
+        """Refuse to draw: the number of events is random, and a traced program has fixed shapes."""
         raise NotImplementedError(
             "Events cannot be drawn inside NumPyro. Pass obs=events, or use hp.simulate."
         )
@@ -82,9 +81,8 @@ def sample_parameters(
         drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), prior))
         params[name] = overlay(drawn, space.fixed[name])
     if layout.has_raw_values:
-        params = layout.unflatten(
-            layout.from_raw(layout.flatten(params, jnp), layout.flatten(free))
-        )
+        flat = layout.from_raw(layout.flatten(params, jnp), layout.flatten(free))
+        params = layout.unflatten(flat)
     if hierarchy:
         params, log_prior = hierarchy.centre(params, free, data)
         numpyro.factor("hierarchy", log_prior)

@@ -1,4 +1,4 @@
-"""What a model declares about its parameters, and the checks on a user's values and priors."""
+"""A model's declared parameters, and the checks on a user's values and priors."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -24,11 +24,11 @@ class Parameter:
         support: An optimiser may put a "nonnegative" parameter at exactly 0, and moves a
             "positive" one on a log scale. A "simplex" has probabilities that add up to 1 along
             its last axis, and a Dirichlet prior.
-        limits: Where an optimiser gives up: beyond them the data cannot tell values apart.
-        forced: Entries that the model's structure settles, such as absent links; NaN elsewhere.
+        limits: The bounds for an optimiser, beyond which the data cannot tell values apart.
+        forced: Entries that the model's structure determines, such as absent links; NaN elsewhere.
         above: A parameter that a fit keeps this one above. This one's prior is for the excess.
-        scale: For a real or a standardised parameter, the size of a change that matters.
-        floor: What a positive parameter stays above. Engines move the logarithm of its excess.
+        scale: For a real or a non-centred parameter, the size of a change that matters.
+        floor: The lower bound of a positive parameter. Engines move the logarithm of its excess.
     """
 
     dims: tuple[str, ...]
@@ -53,7 +53,7 @@ def check_names(given: Mapping[str, Any], declared: Mapping[str, Parameter], whe
 
 
 def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = False) -> Any:
-    """A value at its parameter's full shape. With `gaps`, NaN marks entries left open."""
+    """Check a value, and return it at its parameter's full shape. With `gaps`, NaN is allowed."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     try:
         array: Any = jnp.asarray(value, float) if traced else np.array(value, float)
@@ -75,8 +75,8 @@ def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = Fa
         return jnp.broadcast_to(array, parameter.shape)
     if parameter.support == "simplex":
         rows = np.full(parameter.shape, array)
-        sound = np.all(rows >= 0) and np.allclose(rows.sum(axis=-1), 1, rtol=0, atol=1e-5)
-        if not sound and not (gaps and np.isnan(rows).all()):
+        valid = np.all(rows >= 0) and np.allclose(rows.sum(axis=-1), 1, rtol=0, atol=1e-5)
+        if not valid and not (gaps and np.isnan(rows).all()):
             raise ValueError(
                 f"{where} must hold probabilities, with no NaN, that add up to 1 along its last "
                 f"axis: [{', '.join(parameter.dims)}]."
@@ -93,11 +93,11 @@ def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = Fa
 
 
 def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distribution:
-    """A prior on each entry by itself, without the wrappers that hide its family."""
+    """Check a prior on single entries, and return it without the wrappers that hide its family."""
     if not isinstance(prior, dist.Distribution):
         raise TypeError(
             f"{where} must be a NumPyro distribution, such as dist.Gamma(2, 1), not {prior!r}. "
-            "To hold a parameter at a value, use fixed=."
+            "To fix a parameter at a value, use fixed=."
         )
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
@@ -111,25 +111,26 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
         return prior
     if prior.event_shape or prior.is_discrete:
         raise ValueError(
-            f"{where} must be a continuous law for single entries, and {type(prior).__name__} is "
-            "not. For other priors write a NumPyro model around model.distribution."
+            f"{where} must be a continuous distribution for single entries, and "
+            f"{type(prior).__name__} is not. For other priors write a NumPyro model around "
+            "model.distribution."
         )
     if prior.batch_shape not in ((), parameter.shape):
         raise ValueError(
-            f"{where} has the shape {prior.batch_shape}, but must be a scalar law or have the "
-            f"shape {parameter.shape}."
+            f"{where} has the shape {prior.batch_shape}, but must be a scalar distribution or "
+            f"have the shape {parameter.shape}."
         )
     lowest = support_of(prior)[0]
     known = not isinstance(lowest, jax.core.Tracer)
     if parameter.floor and known and np.any(np.asarray(lowest) < parameter.floor):
         raise ValueError(
             f"{where} gives weight to values below {parameter.floor:g}, which it cannot take. "
-            f"Use a law such as Pareto, Uniform or TruncatedNormal(low={parameter.floor:g})."
+            f"Use a prior such as Pareto, Uniform or TruncatedNormal(low={parameter.floor:g})."
         )
     if parameter.support != "real" and known and np.any(np.asarray(lowest) < 0):
         raise ValueError(
             f"{where} gives weight to negative values, which this parameter cannot take. "
-            "Use a law such as Gamma, LogNormal or TruncatedNormal(low=0)."
+            "Use a prior such as Gamma, LogNormal or TruncatedNormal(low=0)."
         )
     return prior
 
@@ -142,49 +143,108 @@ def support_of(prior: dist.Distribution) -> tuple[Any, Any]:
 
 
 def gamma_form(prior: dist.Distribution) -> tuple[Any, Any] | None:
-    """The shape and rate of a prior that is a gamma law."""
+    """Return the shape and rate of a gamma or exponential prior, and None for any other."""
     if isinstance(prior, dist.Exponential):
         return 1.0, prior.rate
     return (prior.concentration, prior.rate) if isinstance(prior, dist.Gamma) else None
 
 
 def normal_form(prior: dist.Distribution) -> tuple[Any, Any] | None:
-    """The mean and deviation of a prior that is a normal law."""
+    """Return the mean and standard deviation of a normal prior, and None for any other."""
     return (prior.loc, prior.scale) if isinstance(prior, dist.Normal) else None
 
 
 def for_array(prior: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
-    """The law of a whole parameter, from that of its entries or rows."""
+    """Expand the prior of single entries or rows to the whole parameter."""
     batch = shape[: len(shape) - len(prior.event_shape)]
     return prior.expand(batch).to_event(len(batch))
 
 
 def overlay(values: Any, fixed: np.ndarray) -> Any:
-    """The held entries where there are any (not NaN), and `values` elsewhere."""
+    """Return the entries of `fixed` that are not NaN, and `values` elsewhere."""
     where = jnp.where if isinstance(values, jax.Array) else np.where
     return values if np.isnan(fixed).all() else where(np.isnan(fixed), values, np.nan_to_num(fixed))
 
 
 def num_draws(draws: Params) -> int:
-    """The length of the leading axis that all arrays have."""
+    """Return the number of draws, which lie along the leading axis of every array."""
     return len(next(iter(draws.values())))
 
 
 def select(draws: Params, index: Any) -> Params:
-    """Index that axis."""
+    """Index every array along its leading axis of draws."""
     return {name: values[index] for name, values in draws.items()}
 
 
 def each_draw(draws: Params) -> Iterator[Params]:
-    """One set of parameters after another."""
+    """Yield the parameters of one draw after another."""
     return (select(draws, (index, ...)) for index in range(num_draws(draws)))
 
 
 def stack(each: Iterable[Params]) -> Params:
-    """The inverse."""
+    """Stack sets of parameters along a new leading axis of draws."""
     return jax.tree.map(lambda *rows: np.stack(rows), *each)
 
 
 def as_pairs(values: Any, lead: int = 0) -> Any:
-    """With the axes [target, source] after `lead` others, however the values are shared."""
+    """Append axes of length 1, so that [#target, #source] follow the first `lead` axes."""
     return values.reshape(values.shape + (1,) * (2 + lead - values.ndim))
+
+
+class ParameterSpace:
+    """The declared parameters, against which the user's values and priors are checked.
+
+    Attributes:
+        fixed: Each parameter's fixed or forced entries, with NaN for the free ones.
+        optional: Values for parameters that enter only the prior, which users may leave out.
+    """
+
+    def __init__(
+        self, declared: dict[str, Parameter], fixed: Mapping[str, Any], priors: Mapping[str, Any]
+    ) -> None:
+        check_names(fixed, declared, "fixed")
+        check_names(priors, declared, "priors")
+        self.declared, self._priors, self.optional = declared, priors, Params()
+        self.fixed = {
+            name: overlay(
+                check_value(fixed.get(name, np.nan), parameter, f"fixed[{name!r}]", gaps=True),
+                np.asarray(parameter.forced),
+            )
+            for name, parameter in declared.items()
+        }
+
+    def free(self, name: str) -> np.ndarray:
+        """Return which entries of a parameter are free."""
+        return np.isnan(self.fixed[name])
+
+    def priors(self, defaults: dict[str, dist.Distribution]) -> dict[str, dist.Distribution]:
+        """Return the user's priors, checked, and the defaults for the rest."""
+        return defaults | {
+            name: check_prior(prior, self.declared[name], f"priors[{name!r}]")
+            for name, prior in self._priors.items()
+        }
+
+    def resolve(self, params: Params) -> Params:
+        """Check a user's parameters, and return them at full shape with the fixed entries."""
+        check_names(params, self.declared, "params")
+        params = {n: x for n, x in self.optional.items() if self.free(n).any()} | dict(params)
+        resolved = {}
+        for name, fixed in self.fixed.items():
+            if name not in params and not is_whole(fixed):
+                raise ValueError(
+                    f"params lacks {name!r}. The model needs {listing(self.declared)}."
+                )
+            value = check_value(params.get(name, fixed), self.declared[name], name)
+            own = ~np.isnan(fixed) & np.isnan(self.declared[name].forced)
+            if isinstance(value, np.ndarray) and not np.allclose(value[own], fixed[own], atol=0):
+                raise ValueError(
+                    f"params gives {name} another value than the model's fixed= does. "
+                    "Leave it out of one of them."
+                )
+            resolved[name] = overlay(value, fixed)
+        return resolved
+
+
+def is_whole(fixed: Any) -> bool:
+    """Return whether every entry is fixed."""
+    return fixed is not None and not np.any(np.asarray(fixed) != np.asarray(fixed))

@@ -20,12 +20,12 @@ class Paths(NamedTuple):
     exploded: Bool[np.ndarray, " paths"]
 
     def where(self, kept: Bool[np.ndarray, " events"]) -> "Paths":
-        """Some of the events."""
+        """Return the paths with only the `kept` events."""
         return Paths(self.path[kept], self.times[kept], self.types[kept], self.exploded)
 
 
 def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
-    """From a simulator of single paths."""
+    """Simulate a path under each draw, with a simulator of single paths."""
     times, types, exploded = [], [], []
     for params in each_draw(draws):
         try:

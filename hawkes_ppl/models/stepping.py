@@ -11,7 +11,7 @@ from hawkes_ppl.events import Events
 
 
 class Candidates(NamedTuple):
-    """A run of candidates."""
+    """A batch of consecutive candidate events."""
 
     waits: Float[np.ndarray, " steps"]
     types: Int[np.ndarray, " steps"]  # −1 for a candidate that is rejected
@@ -20,7 +20,7 @@ class Candidates(NamedTuple):
 
 
 def run_length(expected: float, longest: int) -> int:
-    """Candidates in a run: one of a few sizes, so that a short window wastes little."""
+    """Return the size of a batch of candidates: one of a few, so a short window wastes little."""
     return next((size for size in (128, 512) if 1.2 * expected < size < longest), longest)
 
 
@@ -30,7 +30,7 @@ def step_through(
     max_events: int,
     too_many: Callable[[], TooManyEventsError],
 ) -> Events:
-    """Take runs of candidates until the window ends."""
+    """Draw batches of candidates until the window ends, and return the accepted events."""
     time, total, runs = window.start, 0, []
     while time <= window.end:
         steps = advance()
@@ -41,9 +41,8 @@ def step_through(
         time, total = times[-1], total + len(kept)
         if total > max_events:
             break
-    events = window._replace(
-        **{name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
-    )
+    joined = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+    events = window._replace(**joined)
     if total > max_events:
         error = too_many()
         error._so_far = events

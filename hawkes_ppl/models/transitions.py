@@ -15,7 +15,7 @@ from hawkes_ppl.models.parameters import Parameter, Params
 
 
 def count(sequences: Sequences) -> Float[np.ndarray, "type from to"]:
-    """How often the scored events made each move."""
+    """Count the transitions made by the events that are included in the likelihood."""
     shape = (len(sequences.labels), sequences.num_states, sequences.num_states)
     after = sequences.states
     moves = np.ravel_multi_index((sequences.types, sequences.states_before, after), shape)
@@ -23,7 +23,7 @@ def count(sequences: Sequences) -> Float[np.ndarray, "type from to"]:
 
 
 def next_state(row: Float[Array, " to"], uniform: Float[Array, ""]) -> Int[Array, ""]:
-    """A draw from one row of a transition matrix."""
+    """Draw the next state from one row of a transition matrix, by inversion."""
     running = jnp.cumsum(row)
     return jnp.sum(running[:-1] <= uniform * running[-1])
 
@@ -41,13 +41,13 @@ def default_prior(sequences: Sequences) -> dict[str, dist.Distribution]:
 
 
 def log_probability(params: Params, counts: Array) -> Float[Array, " type"]:
-    """Return the log-probability of the moves that the events made."""
+    """Return the log-probability of the observed transitions, Σ counts·log transition."""
     # An unused entry of 0 must not make its gradient NaN.
     return xlogy(counts, jnp.where(counts > 0, params["transition"], 1)).sum(axis=(1, 2))
 
 
 def with_transitions(found: Derivatives, params: Params, counts: Array) -> Derivatives:
-    """Add the moves' log-probability. Engines fix `transition`, so its derivatives are left 0."""
+    """Add the transitions' log-probability. Engines fix `transition`, so its derivatives are 0."""
     value = found.value + log_probability(params, counts)
     return found._replace(value=value).padded(params["transition"][0].size)
 

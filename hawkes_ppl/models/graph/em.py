@@ -28,7 +28,7 @@ def _decay_of(name: str) -> str:
 
 
 def _rescale_jumps(values: Params, power: int) -> Params:
-    """From jumps to ratios (−1), or back (1)."""
+    """Convert jumps to ratios jump/decay (power −1), or ratios to jumps (power 1)."""
     jumps = [name for name in values if name.endswith("jump")]
     return values | {name: values[name] * values[_decay_of(name)] ** power for name in jumps}
 
@@ -42,7 +42,7 @@ def _below_one(ratios: Params, free: Params) -> Params:
 
 
 def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
-    """One E-step, and conditional M-steps that each use the latest values."""
+    """Make one E-step, and conditional M-steps that each use the latest values."""
     ratios = _below_one(_rescale_jumps(params, -1), free)
     params = _rescale_jumps(ratios, 1)
     decays = {kind: k.decay for kind, k in likelihood.kernels(form, params, data.ends).items()}
@@ -55,29 +55,30 @@ def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Param
         value = likelihood.log_intensity(form, baselines, excited, data)
         return value, value - likelihood.integral(form, params, excited, data)
 
-    (slopes, decay_slopes), value = jax.grad(attributed, (0, 1), has_aux=True)(params, decays)
-    counts = {name: params[name] * slopes[name] for name in params}
+    (gradient, decay_gradient), value = jax.grad(attributed, (0, 1), has_aux=True)(params, decays)
+    counts = {name: params[name] * gradient[name] for name in params}
     counts |= {_decay_of(name): counts[name] for name in params if name.endswith("jump")}
 
     def cost(ratios: Params) -> Array:
         params = _rescale_jumps(ratios, 1)
         kernels = likelihood.kernels(form, params, data.ends)
-        lags = sum(-jnp.sum(decay_slopes[kind] * kernels[kind].decay) for kind in kernels)
+        lags = sum(-jnp.sum(decay_gradient[kind] * kernels[kind].decay) for kind in kernels)
         excited = likelihood.excitations(form, kernels, data)
         return lags + likelihood.integral(form, params, excited, data)
 
     def maximise(ratios: Params, chosen: dict[str, Array]) -> tuple[Params, None]:
-        before, slopes = jax.value_and_grad(cost)(ratios)
+        before, gradient = jax.value_and_grad(cost)(ratios)
         steps = {}
         for name, count in counts.items():
-            price = ratios[name] * slopes[name]
-            step = jnp.clip(jnp.log(count / jnp.maximum(price, 0)), -_LONGEST_STEP, _LONGEST_STEP)
+            exposure = ratios[name] * gradient[name]
+            step = jnp.log(count / jnp.maximum(exposure, 0))
+            step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
             # Both ends of an undirected edge move at once, so each goes half the way.
             step /= 2 if name.startswith("pair") and not form.rules.directed else 1
-            known = count > 0 if name.endswith("decay") else (count > 0) | (price > 0)
+            known = count > 0 if name.endswith("decay") else (count > 0) | (exposure > 0)
             steps[name] = jnp.where(chosen[name] & free[name] & known, step, 0)
 
-        # A decay's step is sure to climb only where its cost is concave, so it is checked.
+        # A decay's step is sure to improve only where its cost is concave, so it is checked.
         def attempt(state: tuple[Array, Params, Array]) -> tuple[Array, Params, Array]:
             moved = {name: ratios[name] * jnp.exp(state[0] * steps[name]) for name in steps}
             moved = _below_one(moved, free)
@@ -86,11 +87,11 @@ def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Param
             return state[0] / 2, moved, gain - cost(moved) + before >= -1e-14 * before
 
         state = (jnp.ones(()), ratios, jnp.array(False))
-        _, moved, climbs = lax.while_loop(lambda s: ~s[2] & (s[0] > 1e-3), attempt, state)
-        return jax.tree.map(lambda new, old: jnp.where(climbs, new, old), moved, ratios), None
+        _, moved, improves = lax.while_loop(lambda s: ~s[2] & (s[0] > 1e-3), attempt, state)
+        return jax.tree.map(lambda new, old: jnp.where(improves, new, old), moved, ratios), None
 
     # Decays and then amplitudes, each for all sources and then for the pairs' destinations.
-    turn = {n: 2 * (not n.endswith("decay")) + n.startswith("pair_destination") for n in params}
-    turns = jnp.array(sorted(set(turn.values())))
-    ratios, _ = lax.scan(maximise, ratios, {name: turns == turn[name] for name in params})
+    stage = {n: 2 * (not n.endswith("decay")) + n.startswith("pair_destination") for n in params}
+    stages = jnp.array(sorted(set(stage.values())))
+    ratios, _ = lax.scan(maximise, ratios, {name: stages == stage[name] for name in params})
     return _rescale_jumps(ratios, 1), value

@@ -1,8 +1,8 @@
-"""The arrays of a graph's likelihood, built on the host. None is nodes × nodes or edges × events.
+"""The arrays of a graph's likelihood, built in NumPy. None is nodes × nodes or edges × events.
 
-A stream is the events of one node in one role, or of one edge. Its rows are its distinct times.
-Between two rows its excitation decays freely, so one exponential for each row gives both the
-intensities and their integral.
+A counting process here is the events of one node in one role, or of one edge. Its rows are its
+distinct times. Between two rows its excitation decays freely, so one exponential for each row
+gives both the intensities and their integral.
 """
 
 from typing import Any, NamedTuple
@@ -32,11 +32,11 @@ class Rules(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The rows of all streams of one kind, sorted by stream and time."""
+    """The rows of all counting processes of one kind, sorted by process and time."""
 
     owner: Int[Any, " rows"]  # a node, or an edge
     count: Float[Any, " rows"]  # events at this time
-    continues: Bool[Any, " rows"]  # the row before is of the same stream
+    continues: Bool[Any, " rows"]  # the row before is of the same process
     span: Float[Any, " rows"]  # until the next row, or the window's end
     edges: Float[Any, " rows"]  # how many edges the excitation acts on meanwhile
 
@@ -57,7 +57,7 @@ class Data(NamedTuple):
 
 
 class Grouping(NamedTuple):
-    """What the host knows about some `Rows`, before padding."""
+    """The map between events and their `Rows`, before padding."""
 
     row: Int[np.ndarray, " entries"]  # of each entry that was grouped
     first: Int[np.ndarray, " rows"]  # an entry of each row
@@ -65,16 +65,15 @@ class Grouping(NamedTuple):
 
 
 def oriented(sequences: Sequences, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
-    """The two ends of every event, checked against the rules; in order, if undirected."""
+    """Return both ends of every event, checked against the rules; in order, if undirected."""
     sources, destinations = sequences.types, sequences.destinations
     if destinations is None and len(sources):
         raise ValueError(
             "A graph model needs events on edges, and these have none. Give Events sources= and "
             "destinations=, or read_events source= and destination=."
         )
-    return orient(
-        sources, sources if destinations is None else destinations, sequences.labels, rules
-    )
+    destinations = sources if destinations is None else destinations
+    return orient(sources, destinations, sequences.labels, rules)
 
 
 def orient(
@@ -102,39 +101,38 @@ def orient(
 def _group(
     owner: np.ndarray, times: np.ndarray, window: np.ndarray, stops: np.ndarray
 ) -> tuple[Rows, Grouping]:
-    """Entries that are sorted by window and time, as rows. `edges` is left to the caller."""
+    """Group entries, sorted by window and time, into rows. `edges` is left to the caller."""
     order = np.argsort(owner, kind="stable")
     owner, times, window = owner[order], times[order], window[order]
     same = np.zeros(len(order), bool)
     same[1:] = (owner[1:] == owner[:-1]) & (window[1:] == window[:-1])
-    fresh = ~same | (times != np.roll(times, 1))
+    is_new = ~same | (times != np.roll(times, 1))
     row = np.empty(len(order), np.int32)
-    row[order] = np.cumsum(fresh) - 1
-    time, continues = times[fresh], same[fresh]
-    span = np.where(np.roll(continues, -1), np.roll(time, -1), stops[window[fresh]]) - time
-    rows = Rows(
-        owner[fresh].astype(np.int32), np.bincount(row).astype(float), continues, span, None
-    )
-    return rows, Grouping(row, order[fresh], time)
+    row[order] = np.cumsum(is_new) - 1
+    time, continues = times[is_new], same[is_new]
+    span = np.where(np.roll(continues, -1), np.roll(time, -1), stops[window[is_new]]) - time
+    count = np.bincount(row).astype(float)
+    rows = Rows(owner[is_new].astype(np.int32), count, continues, span, None)
+    return rows, Grouping(row, order[is_new], time)
 
 
-def by_stream(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
-    """For each row, the value at the first row of its stream."""
+def at_first_row(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
+    """Return, for each row, the value at the first row of its counting process."""
     return values[first_of_runs(continues)]
 
 
 def running_total(values: np.ndarray, continues: Bool[np.ndarray, " rows"]) -> np.ndarray:
-    """The sum over the earlier rows of each row's stream."""
+    """Sum the values over the earlier rows of each row's counting process."""
     before = np.cumsum(values) - values
-    return before - by_stream(before, continues)
+    return before - at_first_row(before, continues)
 
 
 class Graph:
-    """The events on their edges, grouped into streams.
+    """The events on their edges, grouped into the counting processes of nodes and edges.
 
     A history appears twice: with the events that follow it, and again by itself with the sign −1.
     The integral over a held-out window is thus that over all the data less that over the history,
-    so an edge that is new in the window pays for its silence before, and the parts add up.
+    so an edge that is new in the window counts its earlier compensator too, and the parts add up.
     """
 
     def __init__(self, sequences: Sequences, rules: Rules) -> None:
@@ -166,8 +164,13 @@ class Graph:
         else:
             self._add_role("source", [sources, destinations])
 
+    @property
+    def rows(self) -> dict[str, Rows]:
+        """The rows of each kind of counting process."""
+        return self.nodes | {"pair": self.pairs}
+
     def _degrees(self, role: str) -> Float[np.ndarray, " node"]:
-        """In the complete graph. An undirected loop has its node at both ends, and counts twice."""
+        """Return the degrees in the complete graph, in which an undirected loop counts twice."""
         own, other = self.sides if role == "source" else self.sides[::-1]
         loops = self.rules.self_loops * (1 if self.rules.directed else 2)
         return own * (other.sum() + other * (loops - 1))
@@ -189,21 +192,19 @@ class Graph:
         elif self.rules.edge_start == "first-event":
             edges = running_total(opened, rows.continues) + opened
         else:
-            stream = np.cumsum(~rows.continues) - 1
-            edges = np.bincount(stream, opened)[stream]
-        self.nodes[role] = rows._replace(
-            count=count, edges=edges * self.signs[window[grouping.first]]
-        )
+            process = np.cumsum(~rows.continues) - 1
+            edges = np.bincount(process, opened)[process]
+        signs = self.signs[window[grouping.first]]
+        self.nodes[role] = rows._replace(count=count, edges=edges * signs)
         self.node_times[role] = grouping.time
         self.node_rows += pointers
 
     def data(self) -> Data:
-        """The padded arrays."""
+        """Return the padded arrays."""
         rules, first = self.rules, ~self.pairs.continues
         window = self.row_window[first]
-        opening = (
-            self.grouping.time[first] if rules.edge_start == "first-event" else self.starts[window]
-        )
+        from_first = rules.edge_start == "first-event"
+        opening = self.grouping.time[first] if from_first else self.starts[window]
         lengths = self.signs[window] * (self.stops[window] - opening) * (rules.edge_start != "zero")
         edge_time = np.bincount(self.pairs.owner[first], lengths, len(self.ends[0])).astype(float)
         all_time = np.sum(self.signs * (self.stops - self.starts)) * (rules.edge_start == "zero")
@@ -228,16 +229,14 @@ class Graph:
 
 
 def divide(data: Data, count: int) -> list[Data]:
-    """By edge. Every part has the nodes' streams, and the first pays for what they add."""
+    """Shard the data by edge. Every shard has the nodes' rows; the first has their compensator."""
     used = np.count_nonzero(data.pairs.count)
     openings = np.append(np.flatnonzero(~data.pairs.continues[:used]), used)
     borders = openings[np.searchsorted(openings, used * np.arange(1, count + 1) / count)]
     parts = cut_rows((data.pairs, data.scored, data.node_rows), borders.tolist())[:-1]
 
     def part(index: int, pairs: Rows, scored: Any, node_rows: Any) -> Data:
-        nodes = {
-            role: x._replace(edges=first_only(x.edges, index)) for role, x in data.nodes.items()
-        }
+        nodes = {r: x._replace(edges=first_only(x.edges, index)) for r, x in data.nodes.items()}
         times = first_only((data.edge_time, data.node_time, data.all_time), index)
         return Data(data.ends, pairs, scored, nodes, node_rows, *times, data.sides)  # type: ignore[call-arg]
 

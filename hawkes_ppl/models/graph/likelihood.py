@@ -23,16 +23,16 @@ class Form(NamedTuple):
     rules: Rules
 
     def memories(self) -> dict[str, str]:
-        """The memory of each kind of stream that has one."""
+        """Return the memory of each kind of counting process that is excited."""
         kinds = dict.fromkeys(self.rules.roles, self.main) | {"pair": self.pair}
         return {kind: memory for kind, memory in kinds.items() if memory in EXCITING}
 
 
 class Kernels(NamedTuple):
-    """The exponentials of one kind of stream, by node or by edge."""
+    """The exponential kernels of one kind of counting process, by node or by edge."""
 
-    jump: Float[Any, "owners lanes"]
-    decay: Float[Any, "owners lanes"]
+    jump: Float[Any, "owners terms"]
+    decay: Float[Any, "owners terms"]
 
 
 def _product(form: Form, params: Params, name: str, ends: Any) -> Float[Any, "edges rank"]:
@@ -41,14 +41,14 @@ def _product(form: Form, params: Params, name: str, ends: Any) -> Float[Any, "ed
 
 
 def edge_baselines(form: Form, params: Params, ends: Any) -> Float[Any, " edges"]:
-    """The constant part of some edges' intensities."""
+    """Return the constant part of some edges' intensities."""
     mains = zip(form.rules.roles, ends, strict=True) if form.main else ()
     total = sum(params[f"{role}_baseline"][end] for role, end in mains)
     return total + _product(form, params, "baseline", ends).sum(axis=1) if form.pair else total
 
 
 def kernels(form: Form, params: Params, ends: Any) -> dict[str, Kernels]:
-    """For each kind of stream: of all nodes, and of the given edges."""
+    """Return the kernels of each kind of counting process: of all nodes, and the given edges."""
     return {
         kind: Kernels(*(_product(form, params, name, ends) for name in Kernels._fields))
         if kind == "pair"
@@ -58,16 +58,16 @@ def kernels(form: Form, params: Params, ends: Any) -> dict[str, Kernels]:
 
 
 class Excitation(NamedTuple):
-    """For each row of a kind of stream."""
+    """The excitation just before and just after each row of one kind of counting process."""
 
     before: Float[Any, " rows"]
-    after: Float[Any, "rows lanes"]
-    spent: Float[Any, " rows"]  # its integral over the row's span
+    after: Float[Any, "rows terms"]
+    integrated: Float[Any, " rows"]  # its integral over the row's span
 
 
 @jax.custom_jvp
 def _fade(exponent: Array) -> tuple[Array, Array]:
-    """exp(−x), and 1 − exp(−x) without its cancellation or a second exponential."""
+    """Return exp(−x), and 1 − exp(−x) without its cancellation or a second exponential."""
     left = jnp.exp(-exponent)
     series = exponent * (1 - exponent * (1 / 2 - exponent * (1 / 6 - exponent * (1 / 24))))
     return left, jnp.where(exponent < jnp.finfo(left.dtype).eps ** 0.2, series, 1 - left)
@@ -75,30 +75,31 @@ def _fade(exponent: Array) -> tuple[Array, Array]:
 
 @_fade.defjvp
 def _fade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    left, gone = _fade(*primals)
-    return (left, gone), (-left * tangents[0], left * tangents[0])
+    left, decayed = _fade(*primals)
+    return (left, decayed), (-left * tangents[0], left * tangents[0])
 
 
 def _excite(memory: str, own: Kernels, rows: Rows) -> Excitation:
     # Rows go last, so that the arithmetic runs along them, and division stays with the owners.
     ratio, decay = (take(values, rows.owner).T for values in (own.jump / own.decay, own.decay))
-    left, gone = _fade(decay * rows.span)
+    left, decayed = _fade(decay * rows.span)
     if memory == "hawkes":
         factors = jnp.where(rows.continues, jnp.roll(left, 1, axis=1), 0)
         ratio *= linear_recurrence(factors, jnp.broadcast_to(rows.count, factors.shape))
     after, ones = ratio * decay, jnp.ones(len(left), left.dtype)
-    before, spent = (contract("l,lr->r", ones, values) for values in (after * left, ratio * gone))
-    return Excitation(jnp.where(rows.continues, jnp.roll(before, 1), 0), after.T, spent)
+    parts = (after * left, ratio * decayed)
+    before, integrated = (contract("l,lr->r", ones, values) for values in parts)
+    return Excitation(jnp.where(rows.continues, jnp.roll(before, 1), 0), after.T, integrated)
 
 
 def _rows(data: Data, kind: str) -> Rows:
     return data.pairs if kind == "pair" else data.nodes[kind]
 
 
-def excitations(form: Form, streams: dict[str, Kernels], data: Data) -> dict[str, Excitation]:
-    """Of every kind of stream that has a memory."""
+def excitations(form: Form, by_kind: dict[str, Kernels], data: Data) -> dict[str, Excitation]:
+    """Return the excitation of each kind of counting process that has one."""
     return {
-        kind: _excite(memory, streams[kind], _rows(data, kind))
+        kind: _excite(memory, by_kind[kind], _rows(data, kind))
         for kind, memory in form.memories().items()
     }
 
@@ -106,15 +107,14 @@ def excitations(form: Form, streams: dict[str, Kernels], data: Data) -> dict[str
 def on_pairs(form: Form, values: dict[str, Any], node_rows: Any) -> Any:
     """Add up what each row of an edge gets from the edge itself and from its two nodes."""
     pointers = zip(form.rules.roles, node_rows, strict=True)
-    return values.get("pair", 0) + sum(
-        values[role][row] for role, row in pointers if role in values
-    )
+    from_nodes = (values[role][row] for role, row in pointers if role in values)
+    return values.get("pair", 0) + sum(from_nodes)
 
 
 def intensities(
     form: Form, baselines: Array, excited: dict[str, Excitation], data: Data
 ) -> Float[Array, " rows"]:
-    """Each edge's intensity just before each of its rows."""
+    """Return each edge's intensity just before each of its rows."""
     before = {kind: excitation.before for kind, excitation in excited.items()}
     return take(baselines, data.pairs.owner) + on_pairs(form, before, data.node_rows)
 
@@ -122,7 +122,7 @@ def intensities(
 def log_intensity(
     form: Form, baselines: Array, excited: dict[str, Excitation], data: Data
 ) -> Float[Array, ""]:
-    """Σ log intensity over the scored events."""
+    """Return Σ log intensity over the events that are included in the likelihood."""
     rates = intensities(form, baselines, excited, data)
     return jnp.sum(data.scored * jnp.log(jnp.where(data.scored > 0, rates, 1)))
 
@@ -130,17 +130,18 @@ def log_intensity(
 def integral(
     form: Form, params: Params, excited: dict[str, Excitation], data: Data
 ) -> Float[Array, ""]:
-    """The intensities of all active edges, integrated over the window."""
-    total = sum(jnp.sum(_rows(data, kind).edges * each.spent) for kind, each in excited.items())
+    """Return the compensator: the intensities of all active edges, integrated over the window."""
+    total = sum(
+        jnp.sum(_rows(data, kind).edges * each.integrated) for kind, each in excited.items()
+    )
     for role, time in data.node_time.items() if form.main else ():
         total += jnp.sum(params[f"{role}_baseline"] * time)
     if not form.pair:
         return jnp.asarray(total)
     rules = form.rules
     if rules.edge_start != "zero":
-        return total + jnp.sum(
-            _product(form, params, "baseline", data.ends) * data.edge_time[:, None]
-        )
+        baselines = _product(form, params, "baseline", data.ends)
+        return total + jnp.sum(baselines * data.edge_time[:, None])
     left, right = (
         params[f"pair_{role}_baseline"] * side[:, None]
         for role, side in zip(rules.roles, data.sides, strict=True)
@@ -153,7 +154,7 @@ def integral(
 
 
 def log_likelihood(form: Form, params: Params, data: Data) -> Float[Array, ""]:
-    """Equation 2.6 of the paper."""
+    """Return Σ log intensity less the compensator (equation 2.6 of the paper)."""
     excited = excitations(form, kernels(form, params, data.ends), data)
     baselines = edge_baselines(form, params, data.ends)
     return log_intensity(form, baselines, excited, data) - integral(form, params, excited, data)

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
@@ -50,7 +51,7 @@ class GraphHawkes(Model, EdgeModel):
         bipartite: If True, sources and destinations are separate sets of nodes.
         self_loops: Whether an edge may join a node to itself.
         priors: NumPyro distributions by name. That of a decay is for its excess over the jump.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
 
     >>> events = hp.Events([1, 2], sources=["a", "a"], destinations=["b", "c"], start=0, end=5)
     >>> params = {"source_baseline": 0.75, "destination_baseline": 0.25}
@@ -90,7 +91,7 @@ class GraphHawkes(Model, EdgeModel):
         return Form(self.main, self.pair, rules)
 
     def _names(self) -> list[tuple[str, bool, str, str]]:
-        """Each parameter's name, whether it is a factor of a pair, its role, and its part."""
+        """Return each parameter's name, whether it is a factor of a pair, its role and its part."""
         return [
             (f"{'pair_' * paired}{role}_{part}", paired, role, part)
             for paired, memory in ((False, self.main), (True, self.pair))
@@ -99,7 +100,7 @@ class GraphHawkes(Model, EdgeModel):
         ]
 
     def _counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
-        """Each node's events in each role."""
+        """Count each node's events in each role."""
         ends = oriented(sequences, self._form.rules)
         out, into = (np.bincount(end, minlength=len(sequences.labels)) for end in ends)
         return {"source": out, "destination": into} if self.directed else {"source": out + into}
@@ -122,11 +123,8 @@ class GraphHawkes(Model, EdgeModel):
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         scales, size = sequences.scales, len(sequences.labels)
-        edges = (
-            size**2
-            if self.edge_start == "zero"
-            else len(self._counting_processes(sequences)[1]) or 1
-        )
+        is_complete = self.edge_start == "zero"
+        edges = size**2 if is_complete else len(self._counting_processes(sequences)[1]) or 1
         slow, fast = np.log(scales.mean / edges), np.log(max(scales.fast, scales.mean))
         centres = {"baseline": slow - 1, "jump": (slow + fast) / 2 - 2, "decay": (slow + fast) / 2}
         priors = {}
@@ -136,8 +134,8 @@ class GraphHawkes(Model, EdgeModel):
             priors[name] = dist.LogNormal(centre / (1 + paired), spread / np.sqrt(1 + paired))
         return priors
 
-    def starts(self, sequences: Sequences, rng: np.random.Generator) -> list[Params]:
-        """The paper's start. Its 10⁻⁴ for factors is, on Enron in seconds, this root mean rate."""
+    def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
+        """Return the paper's initial values. Its 10⁻⁴ for factors is `root` on Enron in seconds."""
         size, start = len(sequences.labels), {}
         counts = self._counts(sequences)
         rates = {role: np.maximum(n, 1) / (size * sequences.duration) for role, n in counts.items()}
@@ -188,7 +186,7 @@ class GraphHawkes(Model, EdgeModel):
         return process.at_events(self._form, params, Graph(sequences, self._form.rules))[1]
 
     def _edge_scores(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
-        # From its own first event, a new edge would have waited no time at all.
+        # From its own first event, a new edge's first waiting time would be 0.
         form = dataclasses.replace(self, edge_start="adjacency")._form
         return process.at_events(form, params, Graph(sequences, form.rules))
 
@@ -202,9 +200,8 @@ class GraphHawkes(Model, EdgeModel):
 
     def _ends(self, edges: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
         pairs = list(edges.itertuples(index=False) if isinstance(edges, pd.DataFrame) else edges)
-        if not pairs or not all(
-            isinstance(p, tuple | list | np.ndarray) and len(p) == 2 for p in pairs
-        ):
+        is_pair = (isinstance(p, tuple | list | np.ndarray) and len(p) == 2 for p in pairs)
+        if not pairs or not all(is_pair):
             raise ValueError("edges must be a list of (source, destination) pairs of labels.")
         names = [node for pair in pairs for node in pair]
         nodes = positions(names, labels)
@@ -238,7 +235,7 @@ class GraphHawkes(Model, EdgeModel):
         self,
         params: Params,
         window: Events,
-        rng: np.random.Generator,
+        rng: Generator,
         method: Any,
         max_events: int,
         *,
@@ -250,12 +247,7 @@ class GraphHawkes(Model, EdgeModel):
         return self._simulator(window, edges).run(params, rng, max_events, method or "queue", count)
 
     def _simulate_paths(
-        self,
-        draws: Params,
-        window: Events,
-        rng: np.random.Generator,
-        max_events: int,
-        **options: Any,
+        self, draws: Params, window: Events, rng: Generator, max_events: int, **options: Any
     ) -> Paths:
         simulator = self._simulator(window, options.get("edges"))
         return one_by_one(lambda params: simulator.run(params, rng, max_events), draws)
@@ -268,16 +260,13 @@ class GraphHawkes(Model, EdgeModel):
         return np.nonzero(allowed)  # type: ignore[return-value]
 
     def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:
-        """A node that the fit learnt nothing about gets the median of those that it did."""
-        counts, fixed, completed = (
-            self._counts(sequences),
-            self._parameter_space(sequences).fixed,
-            {},
-        )
+        """Give each node without events the median of the nodes that have some."""
+        counts, fixed = self._counts(sequences), self._parameter_space(sequences).fixed
+        completed = {}
         for name, _, role, _ in self._names():
             seen, values = counts[role] > 0, params[name]
             typical = np.median(values[seen] if seen.any() else values, axis=0)
-            if self.edge_start != "zero":  # there, a silent node is evidence of a low rate
+            if self.edge_start != "zero":  # there, having no events is evidence of a low rate
                 values = np.where((np.isnan(fixed[name]).T & ~seen).T, typical, values)
             more = np.broadcast_to(typical, (len(labels) - len(values), *values.shape[1:]))
             completed[name] = np.concatenate([values, more])

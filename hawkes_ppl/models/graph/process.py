@@ -8,7 +8,7 @@ from jaxtyping import Float
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import likelihood
-from hawkes_ppl.models.graph.layout import Data, Graph, by_stream, running_total
+from hawkes_ppl.models.graph.layout import Data, Graph, at_first_row, running_total
 from hawkes_ppl.models.graph.likelihood import Excitation, Form
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
@@ -20,10 +20,9 @@ def _excitations(form: Form, params: Params, data: Data) -> dict[str, Excitation
 
 
 def _excite(form: Form, params: Params, graph: Graph) -> dict[str, Excitation]:
-    """In NumPy, and without the padding."""
-    rows = graph.nodes | {"pair": graph.pairs}
+    """Return the excitations in NumPy, without the padding."""
     return {
-        kind: Excitation(*(np.asarray(part)[: len(rows[kind].owner)] for part in found))
+        kind: Excitation(*(np.asarray(part)[: len(graph.rows[kind].owner)] for part in found))
         for kind, found in _excitations(form, params, graph.data()).items()
     }
 
@@ -31,41 +30,37 @@ def _excite(form: Form, params: Params, graph: Graph) -> dict[str, Excitation]:
 def at_events(
     form: Form, params: Params, graph: Graph
 ) -> tuple[Float[np.ndarray, " events"], Float[np.ndarray, " events"]]:
-    """Each event's intensity, and its integral since the edge began. There must be no history."""
-    excited, rows = _excite(form, params, graph), graph.nodes | {"pair": graph.pairs}
+    """Return each event's intensity and its edge's compensator. There must be no history."""
+    excited, rows = _excite(form, params, graph), graph.rows
     baseline = likelihood.edge_baselines(form, params, graph.ends)[graph.pairs.owner]
     before = {kind: each.before for kind, each in excited.items()}
-    spent = {
-        kind: running_total(each.spent, rows[kind].continues) for kind, each in excited.items()
-    }
+    integrated = {k: running_total(x.integrated, rows[k].continues) for k, x in excited.items()}
     rates = baseline + likelihood.on_pairs(form, before, graph.node_rows)
     total = baseline * (graph.grouping.time - graph.starts[graph.row_window])
-    total += likelihood.on_pairs(form, spent, graph.node_rows)
+    total += likelihood.on_pairs(form, integrated, graph.node_rows)
     if form.rules.edge_start == "first-event":
-        total -= by_stream(total, graph.pairs.continues)
+        total -= at_first_row(total, graph.pairs.continues)
     return rates[graph.grouping.row], total[graph.grouping.row]
 
 
 def intensity(
     form: Form, params: Params, graph: Graph, ends: Any, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at edge"]:
-    """The left limit of some edges' intensities, in one sequence without a history."""
-    excited, streams = _excite(form, params, graph), likelihood.kernels(form, params, graph.ends)
-    owners = {kind: rows.owner for kind, rows in (graph.nodes | {"pair": graph.pairs}).items()}
+    """Return the left limit of some edges' intensities, in one sequence without a history."""
+    excited, kernels = _excite(form, params, graph), likelihood.kernels(form, params, graph.ends)
+    owners = {kind: rows.owner for kind, rows in graph.rows.items()}
     times = graph.node_times | {"pair": graph.grouping.time}
     listed = {edge: k for k, edge in enumerate(zip(*graph.ends, strict=True))}
     rates = np.tile(likelihood.edge_baselines(form, params, ends), (len(at), 1))
     for column, edge in enumerate(zip(*ends, strict=True)):
-        for kind, owner in (
-            *zip(form.rules.roles, edge, strict=True),
-            ("pair", listed.get(edge, -1)),
-        ):
+        nodes = zip(form.rules.roles, edge, strict=True)
+        for kind, owner in (*nodes, ("pair", listed.get(edge, -1))):
             low, high = np.searchsorted(owners[kind], [owner, owner + 1])
             last = low + np.searchsorted(times[kind][low:high], at, side="left") - 1
             if kind in excited and high > low:
                 past = last >= low
                 lag = (at - times[kind][last])[past, None]
-                left = excited[kind].after[last[past]] * np.exp(-streams[kind].decay[owner] * lag)
+                left = excited[kind].after[last[past]] * np.exp(-kernels[kind].decay[owner] * lag)
                 rates[past, column] += left.sum(axis=1)
             if kind == "pair" and form.rules.edge_start == "first-event":
                 rates[:, column] *= at >= (times[kind][low] if high > low else np.inf)
@@ -73,38 +68,30 @@ def intensity(
 
 
 def causes(form: Form, sequences: Sequences) -> Causes:
-    """A parent shares its child's edge, or one of its nodes in the same role."""
-    graph, memories = (
-        Graph(Sequences(sequences.wholes, sequences.labels), form.rules),
-        form.memories(),
-    )
-    rows, times, scored = graph.nodes | {"pair": graph.pairs}, sequences.times, sequences.scored
-    places = [
-        (role, at[graph.grouping.row])
-        for role, at in zip(form.rules.roles, graph.node_rows, strict=True)
-    ]
-    places = [
-        (kind, row) for kind, row in (*places, ("pair", graph.grouping.row)) if kind in memories
-    ]
+    """Return the possible parents, which share their child's edge or a node in the same role."""
+    graph = Graph(Sequences(sequences.wholes, sequences.labels), form.rules)
+    rows, times, scored = graph.rows, sequences.times, sequences.scored
+    memories, edge_row = form.memories(), graph.grouping.row
+    node_rows = zip(form.rules.roles, (at[edge_row] for at in graph.node_rows), strict=True)
+    event_rows = [(kind, row) for kind, row in (*node_rows, ("pair", edge_row)) if kind in memories]
 
     def rates(params: Params) -> tuple[np.ndarray, ...]:
-        edge = graph.pairs.owner[graph.grouping.row]
-        baselines = likelihood.edge_baselines(form, params, graph.ends)[edge]
+        baselines = likelihood.edge_baselines(form, params, graph.ends)[graph.pairs.owner[edge_row]]
         return baselines[scored], at_events(form, params, graph)[0][scored]
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
         kernels, total = likelihood.kernels(form, params, graph.ends), np.zeros(len(child))
         lags = (times[child] - times[parent])[:, None]
-        for kind, row in places:
+        for kind, row in event_rows:
             own, (owner, count, *_) = row[child], rows[kind]
-            theirs = np.array([other[parent] for alike, other in places if alike == kind])
-            share = owner[theirs] == owner[own]
+            of_parent = np.array([at[parent] for other, at in event_rows if other == kind])
+            share = owner[of_parent] == owner[own]
             if memories[kind] == "markov":  # the events of the latest time share one jump
-                share = (share & (theirs == own - 1)) / count[theirs]
+                share = (share & (of_parent == own - 1)) / count[of_parent]
             jump, decay = (values[owner[own]] for values in kernels[kind])
             total += share.max(axis=0) * np.sum(jump * np.exp(-decay * lags), axis=1)
         return total
 
-    owners = [(kind, rows[kind].owner[row]) for kind, row in places]
-    lines = [(theirs, own) for kind, own in owners for alike, theirs in owners if alike == kind]
+    owners = [(kind, rows[kind].owner[row]) for kind, row in event_rows]
+    lines = [(parent, child) for kind, child in owners for other, parent in owners if other == kind]
     return Causes(lines, rates, excitation)

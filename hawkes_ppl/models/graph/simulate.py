@@ -23,87 +23,86 @@ _FORGOTTEN = 50  # mean lags, after which 2e-22 of a jump is left
 
 
 class Network(NamedTuple):
-    """The active edges, and the exponentials that act on them: one for each stream and lane."""
+    """The active edges, and the exponential terms of nodes and edges that excite them."""
 
     baseline: Float[np.ndarray, " edges"]
-    lanes: Int[np.ndarray, "edges terms"]  # those of each edge
-    jump: Float[np.ndarray, " lanes"]
-    decay: Float[np.ndarray, " lanes"]
-    keeps: Float[np.ndarray, " lanes"]  # 1 if a jump adds to the level, 0 if it replaces it
+    terms: Int[np.ndarray, "edges acting"]  # those of each edge
+    jump: Float[np.ndarray, " terms"]
+    decay: Float[np.ndarray, " terms"]
+    keeps: Float[np.ndarray, " terms"]  # 1 if a jump adds to the level, 0 if it replaces it
 
 
 def network_of(form: Form, params: Params, ends: Any) -> Network:
-    """The network of some edges."""
-    streams, memories = likelihood.kernels(form, params, ends), form.memories()
-    offsets = dict(
-        zip(streams, np.cumsum([0, *(k.jump.size for k in streams.values())]), strict=False)
-    )
+    """Return the network of some edges."""
+    kernels, memories = likelihood.kernels(form, params, ends), form.memories()
+    sizes = [each.jump.size for each in kernels.values()]
+    offsets = dict(zip(kernels, np.cumsum([0, *sizes]), strict=False))
     owners = (*zip(form.rules.roles, ends, strict=True), ("pair", np.arange(len(ends[0]))))
-    lanes = [
-        offsets[kind] + np.arange(streams[kind].jump.size).reshape(streams[kind].jump.shape)[owner]
+    terms = [
+        offsets[kind] + np.arange(kernels[kind].jump.size).reshape(kernels[kind].jump.shape)[owner]
         for kind, owner in owners
-        if kind in streams
+        if kind in kernels
     ]
     columns = [
         (jump.ravel(), decay.ravel(), np.full(jump.size, float(memories[kind] == "hawkes")))
-        for kind, (jump, decay) in streams.items()
+        for kind, (jump, decay) in kernels.items()
     ]
     return Network(
         likelihood.edge_baselines(form, params, ends),
-        np.hstack([np.empty((len(ends[0]), 0), int), *lanes]),
+        np.hstack([np.empty((len(ends[0]), 0), int), *terms]),
         *np.hstack([np.empty((3, 0)), *columns]),
     )
 
 
 def levels_after(
     network: Network, times: np.ndarray, edges: np.ndarray, now: float
-) -> Float[np.ndarray, " lanes"]:
-    """Each lane's excitation after some events."""
-    felt = now - times < _FORGOTTEN * np.max(1 / network.decay, initial=0)
-    times, lanes = times[felt], network.lanes[edges[felt]]
-    repeated = np.triu(lanes[:, :, None] == lanes[:, None, :], 1).any(axis=1)  # a loop counts once
-    lane, age = lanes[~repeated], np.broadcast_to((now - times)[:, None], lanes.shape)[~repeated]
-    left, latest = np.exp(-network.decay[lane] * age), np.zeros(len(network.jump))
-    np.maximum.at(latest, lane, left)
-    return network.jump * np.where(network.keeps, np.bincount(lane, left, len(latest)), latest)
+) -> Float[np.ndarray, " terms"]:
+    """Return each term's excitation at the time `now`, after some events."""
+    recent = now - times < _FORGOTTEN * np.max(1 / network.decay, initial=0)
+    times, terms = times[recent], network.terms[edges[recent]]
+    repeated = np.triu(terms[:, :, None] == terms[:, None, :], 1).any(axis=1)  # a loop counts once
+    term, age = terms[~repeated], np.broadcast_to((now - times)[:, None], terms.shape)[~repeated]
+    left, latest = np.exp(-network.decay[term] * age), np.zeros(len(network.jump))
+    np.maximum.at(latest, term, left)
+    return network.jump * np.where(network.keeps, np.bincount(term, left, len(latest)), latest)
 
 
 def thinning(network: Network, levels: np.ndarray, time: float, rng: np.random.Generator) -> Path:
-    """Algorithm 3. Every candidate costs a pass over all the edges."""
+    """Simulate by thinning (the paper's algorithm 3). A candidate costs a pass over all edges."""
 
     def running_rates() -> Float[np.ndarray, " edges"]:
-        return np.cumsum(network.baseline + levels[network.lanes].sum(axis=1))
+        return np.cumsum(network.baseline + levels[network.terms].sum(axis=1))
 
     while (bound := running_rates()[-1]) > 1e-300:
         wait = rng.standard_exponential() / bound
         time, levels = time + wait, levels * np.exp(-network.decay * wait)
         edge = int(np.searchsorted(running_rates(), rng.random() * bound, side="right"))
         if edge < len(network.baseline):
-            lanes = network.lanes[edge]
-            levels[lanes] = levels[lanes] * network.keeps[lanes] + network.jump[lanes]
+            terms = network.terms[edge]
+            levels[terms] = levels[terms] * network.keeps[terms] + network.jump[terms]
             yield time, edge
 
 
 def _one_by_one(draw: Callable[[int], np.ndarray]) -> Callable[[], Any]:
-    """Variates drawn in batches, since a call of NumPy costs more than the rest of a step."""
+    """Draw variates in batches, since a call of NumPy costs more than the rest of a step."""
 
-    def stream() -> Iterator[Any]:
+    def variates() -> Iterator[Any]:
         while True:
             yield from draw(1024).tolist()
 
-    return stream().__next__
+    return variates().__next__
 
 
 def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Generator) -> Path:
-    """Each lane keeps the time of its next event in a heap, and draws it anew at each jump.
+    """Simulate with a heap of each term's next event time, which is redrawn at each jump.
 
     An event costs the logarithm of the graph's size, and nothing is rejected.
     """
-    order = np.argsort(network.lanes.ravel(), kind="stable")
-    members = (order // max(network.lanes.shape[1], 1)).tolist()  # each lane's edges, end to end
-    sizes = np.bincount(network.lanes.ravel(), minlength=len(levels))
+    order = np.argsort(network.terms.ravel(), kind="stable")
+    members = (order // max(network.terms.shape[1], 1)).tolist()  # each term's edges, end to end
+    sizes = np.bincount(network.terms.ravel(), minlength=len(levels))
     first, size = (np.cumsum(sizes) - sizes).tolist(), sizes.tolist()
-    lanes_of = [sorted(set(lanes)) for lanes in network.lanes.tolist()]
+    terms_of = [sorted(set(terms)) for terms in network.terms.tolist()]
     jump, decay, keeps = (column.tolist() for column in network[2:])
     level, since, due = levels.tolist(), [time] * len(levels), [inf] * len(levels)
     running = np.cumsum(network.baseline)
@@ -112,16 +111,15 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
     immigrant = _one_by_one(lambda n: np.searchsorted(running, rng.random(n) * rate, side="right"))
     heap = [(time + exponential() / rate, -1)] if rate else []
 
-    def schedule(lane: int) -> None:
-        expected, noise = level[lane] * size[lane] / decay[lane], exponential()
-        due[lane] = (
-            since[lane] - log1p(-noise / expected) / decay[lane] if noise < expected else inf
-        )
+    def schedule(term: int) -> None:
+        expected, noise = level[term] * size[term] / decay[term], exponential()
+        due[term] = inf
         if noise < expected:
-            heapq.heappush(heap, (due[lane], lane))
+            due[term] = since[term] - log1p(-noise / expected) / decay[term]
+            heapq.heappush(heap, (due[term], term))
 
-    for lane in np.flatnonzero(levels).tolist():
-        schedule(lane)
+    for term in np.flatnonzero(levels).tolist():
+        schedule(term)
     while heap:
         time, cause = heapq.heappop(heap)
         if cause < 0:
@@ -130,11 +128,11 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
         elif due[cause] == time:
             edge = members[first[cause] + int(uniform() * size[cause])]
         else:
-            continue  # the lane has jumped since, and has a new time
-        for lane in lanes_of[edge]:
-            kept = keeps[lane] and level[lane] * exp(decay[lane] * (since[lane] - time))
-            level[lane], since[lane] = kept + jump[lane], time
-            schedule(lane)
+            continue  # the term has jumped since, and has a new time
+        for term in terms_of[edge]:
+            kept = keeps[term] and level[term] * exp(decay[term] * (since[term] - time))
+            level[term], since[term] = kept + jump[term], time
+            schedule(term)
         yield time, edge
 
 
@@ -158,7 +156,7 @@ class Simulator(NamedTuple):
         method: str = "queue",
         num_events: int | None = None,
     ) -> Events:
-        """Until the window's end, or until `num_events`."""
+        """Simulate until the window's end, or until `num_events` have occurred."""
         window, network = self.window, network_of(self.form, params, self.ends)
         levels = levels_after(network, self.past_times, self.past_edges, window.start)
         path = METHODS[method](network, levels, window.start, rng)

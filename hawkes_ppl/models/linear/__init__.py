@@ -1,1 +1,1 @@
-"""The linear Hawkes process, built from a baseline, a kernel, marks, pooling and a prior on links."""
+"""The linear Hawkes process, built from a baseline, a kernel, marks, pooling and a link prior."""

@@ -21,24 +21,23 @@ def linear_causes(
     process_of: Callable[[Params], LinearProcess],
     observed: Int[np.ndarray, " events"] | None = None,
 ) -> Causes:
-    """Describe the causes. `observed` places the user's events in a table that has further ones."""
+    """Return the possible parents. `observed` locates the user's events in a larger table."""
     index, sequences = by_sequence.prepare(table)
     data, event = jax.device_put((index, sequences)), index.targets.event
     slot = by_event(np.arange(event.size).reshape(event.shape), index)
-    places = np.flatnonzero(table.targets < table.num_targets) if observed is None else observed
+    positions = np.flatnonzero(table.targets < table.num_targets) if observed is None else observed
 
     def rates(params: Params) -> tuple[np.ndarray, ...]:
         return tuple(np.ravel(x)[slot] for x in _intensities(process_of(params), *data))
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        process, child, parent = process_of(params), places[child], places[parent]
+        process, child, parent = process_of(params), positions[child], positions[parent]
         pair = table.targets[child], table.types[parent]
         links = process.branching[(table.sequence[child], *pair)[-process.branching.ndim :]]
         weights = 1 if table.weights is None else table.weights[parent, pair[0]]
-        return (
-            links * weights * process.density(*pair, table.times[child] - table.times[parent], np)
-        )
+        lags = table.times[child] - table.times[parent]
+        return links * weights * process.density(*pair, lags, np)
 
-    sources = table.types[places]
+    sources = table.types[positions]
     lines = [(sources, source) for source in np.unique(sources)]
     return Causes(lines, rates, excitation, decreasing=table.weights is None)

@@ -31,18 +31,18 @@ SUPPORTS: Any = (
 
 
 def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
-    """Return the methods that can fit all the parts, in the order of the choosiest one."""
+    """Return the methods that can fit all the parts, in the order of the most restrictive."""
     order = min((METHODS, *(part.methods for part in parts)), key=len)
     return tuple(name for name in order if all(name in part.methods for part in parts))
 
 
 def excluded(one: Support, other: Support) -> bool:
-    """Whether two parts make no model together."""
+    """Return whether two parts make no model together."""
     return one.role == other.role or one.role in other.excludes or other.role in one.excludes
 
 
 def combine(one: Support, other: Support) -> bool:
-    """Whether two parts make a model that some method can fit."""
+    """Return whether two parts make a model that some method can fit."""
     return not excluded(one, other) and bool(common_methods([one, other]))
 
 

@@ -12,18 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.models.linear.process import LinearProcess, by_event
-from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics import decayed_sums, event_index
 from hawkes_ppl.numerics.chunks import located
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract
-from hawkes_ppl.numerics.event_index import (
-    EventIndex,
-    EventTable,
-    SortedEvents,
-    Sources,
-    Targets,
-    build_index,
-)
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, SortedEvents, Sources, Targets
 from hawkes_ppl.numerics.padding import bucket, pad
 
 Pairs = Float[Array, "#target #source"]
@@ -67,19 +60,19 @@ def integrated_excitation(
     process: LinearProcess, table: EventTable
 ) -> Float[np.ndarray, " events"]:
     """Integrate each event's type's excitation from the start. There must be no history."""
-    index, horizon = build_index(table), np.max(table.ends - table.starts)
+    index, horizon = event_index.build_index(table), np.max(table.ends - table.starts)
     return by_event(_summed(_integral, process, horizon, index), index)
 
 
 @persistent_jit
 def _integral(jump: Pairs, decay: Pairs, index: EventIndex) -> Float[Array, "chunks blocks slots"]:
     """Return Σ (jump/decay)·(1 − exp(−decay·lag)) over each event's past."""
-    still = jnp.zeros((1, 1))
-    counts, sums = (decayed_sums.tabulate(index.sources, rate, 0) for rate in (still, decay))
+    no_decay = jnp.zeros((1, 1))
+    counts, sums = (decayed_sums.tabulate(index.sources, rate, 0) for rate in (no_decay, decay))
 
     def of_chunk(chunk: Targets) -> Float[Array, "blocks slots"]:
         chunk = located(chunk, index)
-        (count,) = decayed_sums.at_targets(counts, still, chunk)
+        (count,) = decayed_sums.at_targets(counts, no_decay, chunk)
         (left,) = decayed_sums.at_targets(sums, decay, chunk)
         return contract("bi,bis->bs", decayed_sums.by_block(jump / decay, chunk), count - left)
 

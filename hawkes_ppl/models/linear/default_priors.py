@@ -8,29 +8,31 @@ from hawkes_ppl.events import Sequences
 
 
 def mean_rates(sequences: Sequences) -> Float[np.ndarray, " type"]:
-    """Each type's events in a unit of time, as if every type had occurred at least once.
+    """Return each type's mean rate, as if every type had occurred at least once.
 
-    A type with gaps leans on the others' mean rate, with the weight of one event. Those that are
-    never observed may stand for common causes, so together they get at least half the total rate.
+    A type with gaps is shrunk toward the mean rate of all types, with the weight of one event.
+    Unobserved types may be common causes, so together they get at least half the total rate.
     """
     counts, duration = sequences.counts, sequences.duration or 1.0
     if not sequences.has_gaps:
         return np.maximum(counts, 1) / duration
     usual = max(counts.sum(), 1) / max(sequences.exposures.sum(), duration / 1000)
-    rates, unseen = (
-        (counts + 1) / (np.maximum(sequences.exposures, 0) + 1 / usual),
-        sequences.unseen,
-    )
+    rates = (counts + 1) / (np.maximum(sequences.exposures, 0) + 1 / usual)
+    unseen = sequences.unseen
     return np.maximum(rates, unseen * rates[~unseen].sum() / (2 * max(unseen.sum(), 1)))
 
 
 def decay_limits(sequences: Sequences) -> tuple[float, float]:
-    """Slower kernels are flat across the window, and faster ones are gone before any next event."""
+    """Bound the decay: slower kernels are flat over the window, and faster ones reach no event."""
     return sequences.scales.slowest / 100, sequences.scales.fastest * 100
 
 
 def decay_prior(sequences: Sequences) -> dist.LogNormal:
-    """From twenty waits of one type to a short wait, at 1.5 standard deviations each way."""
+    """Return a log-normal prior on the decay that spans the data's time scales.
+
+    Twenty mean inter-event times of one type, and a short inter-event time, lie 1.5 standard
+    deviations to either side.
+    """
     scales = sequences.scales
     slow = np.log(scales.mean / (20 * len(sequences.labels)))
     fast = np.log(max(scales.fast, 20 * scales.mean))
@@ -43,9 +45,9 @@ def baseline_prior(sequences: Sequences) -> dist.Gamma:
 
 
 def branching_prior(sequences: Sequences) -> dist.Gamma:
-    """Return exponential distributions with the mean 1 on the diagonal, and 1 for the rest of a row.
+    """Return exponential priors whose means are 1 on the diagonal, and add up to 1 beside it.
 
-    No data keep the excitation of a type that is never observed in check, so its mean is small.
+    No data constrain the excitation of a type that is never observed, so its mean is small.
     """
     size, unseen = len(sequences.labels), sequences.unseen
     rate = np.where(np.eye(size), 1.0, size - 1.0)
@@ -68,7 +70,7 @@ def initial_branching(sequences: Sequences) -> Float[np.ndarray, "target source"
 
 
 def decay_grid(slow: float, fast: float, ratio: float) -> Float[np.ndarray, " grid"]:
-    """Decays from slow to fast, at most `ratio` apart."""
+    """Return a geometric grid of decays from slow to fast, at most `ratio` apart."""
     fast = max(fast, slow * ratio)
     # The allowance keeps a change of unit, with its rounding, from adding a point.
     return np.geomspace(slow, fast, 1 + int(np.ceil(np.log(fast / slow) / np.log(ratio) - 1e-6)))

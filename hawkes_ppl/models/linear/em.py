@@ -19,7 +19,7 @@ from hawkes_ppl.numerics.event_index import EventIndex
 def em_step(
     kernel: Kernel, params: Params, index: EventIndex, free: Params
 ) -> tuple[Params, Float[Array, " target"]]:
-    """The next parameters, and the log-likelihood at these. No update depends on another."""
+    """Return the next parameters, and the log-likelihood at these. The updates are independent."""
     value, gradient, _ = value_and_derivatives(LinearProcess.of(kernel, params, None), index, 1)
     real = (index.sources.event >= 0).astype(value.dtype)
     parents = jax.ops.segment_sum(real, index.sources.type, len(value))

@@ -1,4 +1,4 @@
-"""The conditionals of the exponential Hawkes process, given who caused whom.
+"""The conditionals of the exponential Hawkes process, given the branching structure.
 
 Given the parents, the immigrants of each type and the children of each event are independent
 Poisson processes, and the likelihood needs only their counts and lags.
@@ -41,10 +41,10 @@ class Data(NamedTuple):
         return self.events.duration, self.events.covariates
 
 
-def prepare(stream: EventTable) -> Data:
-    """Build `Data` on the host."""
-    index = build_index(stream)
-    return Data(index, search_rows(stream, index.sources), sort_tails(stream, index.sources))
+def prepare(table: EventTable) -> Data:
+    """Build `Data` in NumPy."""
+    index = build_index(table)
+    return Data(index, search_rows(table, index.sources), sort_tails(table, index.sources))
 
 
 def attribute(key: PRNGKeyArray, process: LinearProcess, data: Data) -> tuple[Latent, Parents]:
@@ -65,7 +65,7 @@ def attribute(key: PRNGKeyArray, process: LinearProcess, data: Data) -> tuple[La
 
 
 def exposure(decay: decayed_sums.Decay, data: Data) -> Float[Array, "#target source"]:
-    """The share of each source event's kernel that lies inside the window, times its weight."""
+    """Sum over the source events their weight times their kernel's mass inside the window."""
     weight, counts = data.events.sources.weight, data.events.counts
 
     def cut_off(chunk: Tails, left: Array) -> Array:
@@ -80,12 +80,12 @@ def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data)
 
 
 def _branching_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
-    """Gamma(a + children, b + exposure)."""
+    """Return the statistics of the conditional Gamma(a + children, b + exposure)."""
     return latent["children"], exposure(as_pairs(params["decay"]), data)
 
 
 def _decay_log_likelihood(params: Params, latent: Latent, data: Data) -> Array:
-    """Not concave: −branching·exposure is convex in the decay."""
+    """Return children·log decay − lags·decay − branching·exposure, which is not concave."""
     branching, decay = params["branching"], as_pairs(params["decay"])
     lags = latent["children"] * jnp.log(decay) - latent["lags"] * decay
     return by_shared(lags - branching * exposure(decay, data), params["decay"])

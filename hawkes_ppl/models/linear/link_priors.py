@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Bool, Float
 
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.gibbs_blocks import Block, Latent, ScalingBlock
 from hawkes_ppl.models.linear.default_priors import slab_prior
 from hawkes_ppl.models.linear.part import LinearData, Part, Priors, Support
@@ -20,8 +20,8 @@ from hawkes_ppl.models.parameters import Parameter, Params, support_of
 Mask = Bool[np.ndarray, "target source"]
 
 
-def check_mask(mask: Any) -> Bool[np.ndarray, "target source"] | None:
-    """A user's mask as a square, read-only array of booleans."""
+def check_mask(mask: Any) -> Mask | None:
+    """Check a user's mask, and return it as a square, read-only array of booleans."""
     if mask is None:
         return None
     values = np.array(mask)
@@ -51,7 +51,7 @@ class DenseLinks(Part):
     optional: ClassVar[Params] = {}
 
     def check(self, priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
-        """Refuse a user's priors and fixed values where they cannot be meant."""
+        """Refuse priors and fixed values that this prior on the links cannot take."""
 
     def allowed(self, size: int) -> Mask:
         """Return the mask for `size` types."""
@@ -91,8 +91,8 @@ class SparseLinks(DenseLinks):
     """The spike-and-slab prior: each link is present with the probability `link_density`.
 
     A present link's branching ratio has the prior `priors["branching"]`, the slab, and an absent
-    link's is exactly 0, the spike. A link that `mask=` or `fixed=` settles is no draw from this
-    prior, so it says nothing of the density.
+    link's is exactly 0, the spike. A link that `mask=` or `fixed=` determines is no draw from
+    this prior, so it says nothing about the density.
     """
 
     spike_and_slab = True
@@ -103,8 +103,8 @@ class SparseLinks(DenseLinks):
         prior, value = priors.get(DENSITY), np.asarray(fixed.get(DENSITY, 0.5))
         if isinstance(prior, dist.Distribution) and np.any(support_of(prior)[1] > 1):
             raise ValueError(
-                f"priors[{DENSITY!r}] gives weight to values above 1, but it is a probability. Use a "
-                "distribution such as Beta."
+                f"priors[{DENSITY!r}] gives weight to values above 1, but it is a probability. "
+                "Use a distribution such as Beta."
             )
         if value.dtype.kind in "iuf" and np.any((value <= 0) | (value >= 1)):
             raise ValueError(

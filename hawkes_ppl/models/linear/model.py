@@ -13,35 +13,26 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.random import Generator
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.events import Events
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Scheme
-from hawkes_ppl.models.linear import compatibility, parents
+from hawkes_ppl.models.linear import compatibility, default_priors, parents
 from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.compensator import excitation_at, integrated_excitation
-from hawkes_ppl.models.linear.default_priors import (
-    branching_prior,
-    decay_grid,
-    initial_branching,
-    mean_rates,
-)
 from hawkes_ppl.models.linear.em import em_step
 from hawkes_ppl.models.linear.latent.imputers import observed_parents
 from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.likelihood import backends, by_sequence
 from hawkes_ppl.models.linear.likelihood.chain_rule import in_baseline_parameters
-from hawkes_ppl.models.linear.notes import rounding_notes
 from hawkes_ppl.models.linear.part import LinearData, Priors
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Parameter, Params, each_draw, stack
+from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params, each_draw, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.sharding import field_of
@@ -75,10 +66,8 @@ class LinearHawkes(Model):
     # The parameters.
 
     def _bind(self, sequences: Sequences) -> Self:
-        fields, baseline = (
-            self._parts.pooling.bind(sequences),
-            self._parts.baseline._bind(sequences),
-        )
+        fields = self._parts.pooling.bind(sequences)
+        baseline = self._parts.baseline._bind(sequences)
         baseline._check(sequences)
         fields |= {} if baseline is self._parts.baseline else {"baseline": baseline}
         return replace(self, **fields) if fields else self
@@ -101,16 +90,13 @@ class LinearHawkes(Model):
         allowed, axes = parts.links.allowed(len(wide.labels)), parts.kernel_axes
         absent = np.where(allowed, np.nan, 0)
         declared = parts.baseline._parameters(len(allowed))
-        declared["branching"] = Parameter(
-            ("target", "source"), allowed.shape, "nonnegative", forced=absent
-        )
+        shape = allowed.shape
+        declared["branching"] = Parameter(("target", "source"), shape, "nonnegative", forced=absent)
         # An absent link's kernel has no effect, so any one will do.
-        idle = parts.kernel.from_time_scale(sequences.scales.mean)
+        arbitrary = parts.kernel.from_time_scale(sequences.scales.mean)
         for name, each in parts.kernel.parameters(sequences).items():
-            forced = absent + idle[name] if "source" in axes else np.nan
-            declared[name] = replace(
-                each, dims=axes, shape=allowed.shape[: len(axes)], forced=forced
-            )
+            forced = absent + arbitrary[name] if "source" in axes else np.nan
+            declared[name] = replace(each, dims=axes, shape=shape[: len(axes)], forced=forced)
         for part in parts.amending:
             declared = part.parameters(declared, wide)
         return declared
@@ -122,23 +108,21 @@ class LinearHawkes(Model):
 
     def default_priors(self, sequences: Sequences) -> Priors:
         parts, wide = self._parts, self._parts.observation.widen(sequences)
-        priors = parts.baseline._default_priors(wide) | {"branching": branching_prior(wide)}
+        priors = parts.baseline._default_priors(wide)
+        priors = priors | {"branching": default_priors.branching_prior(wide)}
         priors |= parts.kernel.default_priors(sequences)
         for part in parts.amending:
             priors = part.default_priors(priors, wide)
         return priors
 
     def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
-        """For each time scale, half the events are background, and all events cause the rest."""
-        parts, wide, scales = (
-            self._parts,
-            self._parts.observation.widen(sequences),
-            sequences.scales,
-        )
-        common = parts.baseline._initial_values(mean_rates(wide) / 2)
-        common["branching"] = initial_branching(wide)
-        kernels = parts.kernel.initial_values(decay_grid(10 * scales.slowest, scales.fast, 8.0))
-        starts = [common | kernel for kernel in kernels]
+        """Return a start for each time scale, at which half of the events are immigrants."""
+        parts, wide = self._parts, self._parts.observation.widen(sequences)
+        common = parts.baseline._initial_values(default_priors.mean_rates(wide) / 2)
+        common["branching"] = default_priors.initial_branching(wide)
+        scales = sequences.scales
+        decays = default_priors.decay_grid(10 * scales.slowest, scales.fast, 8.0)
+        starts = [common | kernel for kernel in parts.kernel.initial_values(decays)]
         for part in parts.amending:
             starts = part.initial_values(starts, wide)
         if not parts.observation.is_partial(sequences):
@@ -154,9 +138,8 @@ class LinearHawkes(Model):
 
     def prepare(self, sequences: Sequences) -> LinearData:
         parts, (table, statistics) = self._parts, self._table(sequences)
-        index, pooling = parts.pooling.prepare(
-            parts.kernel, table, sequences, not parts.kernel_axes
-        )
+        shared = not parts.kernel_axes
+        index, pooling = parts.pooling.prepare(parts.kernel, table, sequences, shared)
         return LinearData(index, statistics, pooling)
 
     def log_likelihood(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
@@ -181,10 +164,10 @@ class LinearHawkes(Model):
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
         events, types = len(sequences.times), len(sequences.labels)
-        lanes = types if self._parts.kernel_axes else 1
+        num_tables = types if self._parts.kernel_axes else 1
         # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
         sweeps = method in ("gibbs", "metropolis", "mcem")
-        each = 170.0 + sweeps * (250 + 20 * lanes) + 500 * (types >= 64 and lanes == 1)
+        each = 170.0 + sweeps * (250 + 20 * num_tables) + 500 * (types >= 64 and num_tables == 1)
         return events * each + min(25.0 * events * types, 0.8e9)
 
     # What the engines can use.
@@ -201,11 +184,9 @@ class LinearHawkes(Model):
         supports = self._parts.supports(sequences)
         compatibility.check_parts(supports, to_fit=True)
         methods = compatibility.common_methods(supports)
-        return (
-            methods[1:]
-            if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]
-            else methods
-        )
+        if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]:
+            return methods[1:]
+        return methods
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return self._gibbs_scheme(sequences, None)
@@ -221,15 +202,14 @@ class LinearHawkes(Model):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         parts, static, table = self._parts, self._static(), partial(self._parts.table, sequences)
-        by_hand = not (self._has_own_likelihood or parts.pooling.names)
+        analytic = not (self._has_own_likelihood or parts.pooling.names)
+        own_scheme = self._overrides("gibbs_scheme")
         return Capabilities(
-            derivatives=static._derivatives if by_hand else None,
-            restarts=partial(self._restarts, sequences) if by_hand else None,
+            derivatives=static._derivatives if analytic else None,
+            restarts=partial(self._restarts, sequences) if analytic else None,
             em=EM(static._em_step),
             dirichlet_counts=partial(parts.marks.dirichlet_counts, sequences),
-            gibbs=None
-            if self._overrides("gibbs_scheme")
-            else partial(self._gibbs_scheme, sequences),
+            gibbs=None if own_scheme else partial(self._gibbs_scheme, sequences),
             links=partial(self._by_link, sequences),
             shards=partial(self._shards, sequences),
             latent=parts.observation.latent(sequences)
@@ -247,31 +227,24 @@ class LinearHawkes(Model):
     def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
         process = self._parts.process(params, data.events.covariates, data.marks)
         found = backends.value_and_derivatives(process, data.events, 2)
-        own = self._parts.marks.chain_rule(
-            in_baseline_parameters(params, data.events, found), params, data
-        )
+        own = in_baseline_parameters(params, data.events, found)
+        own = self._parts.marks.chain_rule(own, params, data)
         return own.padded(len(self._parts.links.optional))
 
     def _restarts(
         self, sequences: Sequences, params: Params, data: Any, *gains: float
     ) -> list[Params]:
-        parts, name = self._parts, self._parts.kernel.names[0]
+        parts, names = self._parts, ("branching", self._parts.kernel.names[0])
         if not (parts.kernel.markov and parts.marks.restarts):
             return []
         process = parts.process(params, parts.baseline._covariates(), None, np)
-        movable = parts.marks.as_matrix(self._parameter_space(sequences).free(name))
+        movable = parts.marks.as_matrix(self._parameter_space(sequences).free(names[1]))
         if movable.shape != process.branching.shape or not movable.any():
             return []
-        moved = propose_restarts(
-            process, field_of(data, "events"), sequences.scales, movable, *gains
-        )
+        index, from_matrix = field_of(data, "events"), parts.marks.from_matrix
         return [
-            params
-            | {
-                n: parts.marks.from_matrix(x, params[n])
-                for n, x in zip(("branching", name), pair, strict=True)
-            }
-            for pair in moved
+            params | {n: from_matrix(x, params[n]) for n, x in zip(names, pair, strict=True)}
+            for pair in propose_restarts(process, index, sequences.scales, movable, *gains)
         ]
 
     def _em_step(self, params: Params, data: LinearData, free: Params, priors: Any) -> Any:
@@ -279,23 +252,16 @@ class LinearHawkes(Model):
 
     def _shards(self, sequences: Sequences, count: int) -> list[LinearData]:
         table, statistics = self._table(sequences)
-        return [
-            LinearData(index, self._parts.marks.shard(statistics, number), pooling)
-            for number, (index, pooling) in enumerate(
-                self._parts.pooling.shard(table, sequences, count)
-            )
-        ]
+        shards = enumerate(self._parts.pooling.shard(table, sequences, count))
+        marks = partial(self._parts.marks.shard, statistics)
+        return [LinearData(index, marks(number), pooling) for number, (index, pooling) in shards]
 
     def _by_link(self, sequences: Sequences) -> Links:
-        parts, space, (table, statistics) = (
-            self._parts,
-            self._parameter_space(sequences),
-            self._table(sequences),
-        )
+        parts, space = self._parts, self._parameter_space(sequences)
+        table, statistics = self._table(sequences)
         free = space.free("branching") if parts.links.blocks else None
-        others = Scheme(
-            parts.marks.blocks + parts.links.blocks, LinearData(None, statistics, None, free)
-        )
+        data = LinearData(None, statistics, None, free)
+        others = Scheme(parts.marks.blocks + parts.links.blocks, data)
         whole = np.sum(table.ends - table.starts, keepdims=True), None
         cells = (table.cells.lengths, table.cells.covariates) if table.cells else whole
 
@@ -367,7 +333,7 @@ class LinearHawkes(Model):
         return None if self._parts.marks.has_state else self._parts.marks.branching(params)
 
     def _kernel_params(self, params: Params) -> Params:
-        """Return them so that they broadcast against the links, whatever axes come before those."""
+        """Return the kernel's parameters, with axes that broadcast against [target, source]."""
         axes = (..., *[None] * (2 - len(self._parts.kernel_axes)))
         return {name: params[name][axes] for name in self._parts.kernel.names}
 
@@ -381,24 +347,21 @@ class LinearHawkes(Model):
         return np.exp(self._parts.kernel.log_density(self._kernel_params(params), 0.0, np))
 
     def memory(self, params: Params) -> float:
-        """Five time constants of the slowest link that has a tenth of the strongest one's weight."""
+        """Return five time constants of the slowest link with a tenth of the largest branching."""
         branching = self._parts.marks.branching(params)
         rates = np.broadcast_to(self._rates_at_zero(params), branching.shape)
         return float(5 / rates[branching >= branching.max() / 10].min())
 
     def _link_summary(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        branching = self._parts.marks.branching(params)
-        medians = self._parts.kernel.inverse_log_survival(
-            self._kernel_params(params), -np.log(2), np
-        )
+        branching, own = self._parts.marks.branching(params), self._kernel_params(params)
+        medians = self._parts.kernel.inverse_log_survival(own, -np.log(2), np)
         return branching, np.broadcast_to(medians, branching.shape)
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
         parts = self._parts
         found = parts.marks.messages(sequences, self._parameter_space(sequences))
-        rounding = rounding_notes(
-            parts.marks.branching(params), self._rates_at_zero(params), sequences
-        )
+        branching = parts.marks.branching(params)
+        rounding = _rounding_notes(branching, self._rates_at_zero(params), sequences)
         found = found._replace(notes=[*found.notes, *rounding, *parts.observation.notes()])
         if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
             return found
@@ -411,3 +374,20 @@ def _parents(parts: Parts, params: Params, sequences: Sequences, key: PRNGKeyArr
     if parts.kernel.markov:
         return parents.sample_parents(key, process(params), table)
     return observed_parents(key, process(params), sequences, table, parts.baseline)
+
+
+def _rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> list[str]:
+    """Return a note if times are rounded coarsely for the fastest link, or are often tied.
+
+    Rounding pulls the fitted time scale up, so that scale alone cannot show it.
+    """
+    step, fastest = 1 / sequences.scales.fastest, np.max(decay * (branching > 0.01))
+    ties, count = np.count_nonzero(sequences.waits == 0), len(sequences.waits)
+    if ties <= count / 100 or (fastest * step < 0.1 and ties <= count / 10) or ties == count:
+        return []
+    scale = f" The fitted time scale is 1/decay = {1 / fastest:.3g}." if fastest else ""
+    return [
+        f"{ties:,} events share their time with an earlier one, and times look rounded to "
+        f"{step:.3g}.{scale} Ties do not excite each other, so fast excitation is missed, and "
+        "decays come out too low. Use finer times if you can."
+    ]

@@ -1,8 +1,8 @@
 """Exact draws of every event's parent under the exponential kernel, in linear memory.
 
 An event first picks the baseline or a source type, in proportion to their parts of its intensity.
-Within the type, row k has a chance ∝ weight[k]·exp(−decay·lag). The table of decayed sums is the
-cumulative sum of exactly those chances, so a binary search in it finds the row. Other kernels,
+Within the type, row k has a probability ∝ weight[k]·exp(−decay·lag). The table of decayed sums is
+the cumulative sum of exactly those terms, so a binary search in it finds the row. Other kernels,
 and events that change from draw to draw, have `latent/parents.py`.
 """
 
@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.pooling.gibbs import blocks
 from hawkes_ppl.models.linear.process import LinearProcess, by_event
 from hawkes_ppl.numerics import decayed_sums, fast_math
 from hawkes_ppl.numerics.chunks import located
@@ -36,7 +35,7 @@ class Rows(NamedTuple):
 
 
 def search_rows(table: EventTable, sources: Sources) -> Rows:
-    """Build `Rows` on the host."""
+    """Build `Rows` in NumPy."""
     first = first_of_runs(sources.continues).astype(np.int32)
     times = np.append(table.times, 0.0)[sources.event]
     time = times - times[first]
@@ -44,7 +43,7 @@ def search_rows(table: EventTable, sources: Sources) -> Rows:
 
 
 class Parents(NamedTuple):
-    """For each slot of the targets."""
+    """The drawn parent of each slot of the targets."""
 
     source: Int[Array, "*chunks blocks slots"]  # −1 for the baseline, −2 for padding
     row: Int[Array, "*chunks blocks slots"]  # 0 for none
@@ -83,10 +82,8 @@ def draw_parents(
         threshold = (1 - uniforms[1]) * decayed_sums.at_rows(sums_table, target, last)
 
         def reaches(row: Array) -> Bool[Array, "blocks slots"]:
-            share = decayed_sums.at_rows(sums_table, target, row) * jnp.exp(
-                -rate * between(row, last)
-            )
-            return share >= threshold
+            cumulative = decayed_sums.at_rows(sums_table, target, row)
+            return cumulative * jnp.exp(-rate * between(row, last)) >= threshold
 
         row = _earliest(reaches, take(rows.first, last), last)
         return Parents(source, row, jnp.where(source >= 0, since_last + between(row, last), 0))
@@ -104,7 +101,7 @@ def _choose(
     parts: Float[Array, "blocks source slots"],
     uniform: Array,
 ) -> Int[Array, "blocks slots"]:
-    """−1 for the baseline or else a source, in proportion to its part; never an empty part."""
+    """Draw the baseline (−1) or a source, in proportion to its part; never an empty part."""
     parts = jnp.moveaxis(parts, 1, 0)
     point = uniform * (baseline + parts.sum(axis=0))
 
@@ -118,7 +115,7 @@ def _choose(
 
 
 def _earliest(reaches: Any, first: Array, last: Array) -> Int[Array, "blocks slots"]:
-    """The earliest row in [first, last] that `reaches`, given that all later ones do.
+    """Return the earliest row in [first, last] that `reaches`, given that all later ones do.
 
     Parents are mostly recent, so the search first finds how far back any of them lies.
     """
@@ -139,7 +136,7 @@ _draw_parents = persistent_jit(draw_parents)
 
 
 def sample_parents(key: PRNGKeyArray, process: LinearProcess, table: EventTable) -> np.ndarray:
-    """Draw each scored event's parent among the scored events, or −1."""
+    """Draw the parent of each event in the likelihood among those events, or −1."""
     index = build_index(table)
     drawn = _draw_parents(key, process, index, search_rows(table, index.sources))
     return renumbered(table.scored)[index.sources.event[by_event(drawn.row, index)]]

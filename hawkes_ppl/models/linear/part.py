@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpyro.distributions as dist
 
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.parameters import Parameter, Params
 
 METHODS = ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
@@ -15,7 +15,7 @@ class Support(NamedTuple):
     """What a part works with. The default part of each role works with everything, and has none.
 
     Attributes:
-        name: How messages and the manual call the part.
+        name: The part's name in messages and in the manual.
         role: "baseline", "kernel", "marks", "pooling", "links" or "observation".
         methods: The methods that can fit it, the best first.
         excludes: The roles in which it needs the default part.

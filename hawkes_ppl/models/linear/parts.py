@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hawkes_ppl.errors import check_choice, check_count
-from hawkes_ppl.events.events import Events
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, cell_rates
 from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import Kernel
@@ -26,9 +25,9 @@ SHARING = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
 
 
 class Parts(NamedTuple):
-    """Traced code sees those of the static model, whose baseline is constant and has no mask.
+    """The parts of a model. Traced code sees the static model's: a constant baseline, no mask.
 
-    It finds what it needs of those two in the prepared data.
+    It finds what it needs of the baseline and the mask in the prepared data.
     """
 
     baseline: Baseline

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hawkes_ppl.errors import check_choice
-from hawkes_ppl.events.events import Events
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.capabilities import Capabilities, Hierarchy
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
@@ -37,10 +36,10 @@ class Hawkes(LinearHawkes):
         hidden: The number of further types that are never observed. They come last on every axis.
         mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
         links: "sparse" is a spike-and-slab prior. Each link is present with the probability
-            `link_density`, and its branching then has the prior `priors["branching"]`. An absent
-            link's branching is exactly 0.
+            `link_density`, and its branching ratio then has the prior `priors["branching"]`. An
+            absent link's branching ratio is exactly 0.
         priors: NumPyro distributions by parameter name, in place of the defaults.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
 
     >>> Hawkes(decay="shared", fixed={"decay": 2.0})
     Hawkes(decay='shared', fixed={'decay': 2.0})
@@ -67,17 +66,16 @@ class PooledHawkes(LinearHawkes):
 
     The sequence s has the baseline `baseline[m]·baseline_factor[s, m]`. The factors are log-normal
     with the median 1, and their logarithms have the standard deviation `baseline_spread[m]`,
-    which is learned. So a short sequence stays near the others, and a long one speaks for
-    itself.
+    which is learned. So a short sequence is shrunk toward the others, and a long one hardly is.
 
     Args:
         kernel, decay, baseline, mask, links: As for `Hawkes`.
-        own_branching: Whether the branching has factors too: `branching_factor[s, m, i]`, with one
-            `branching_spread`.
+        own_branching: Whether the branching matrix has factors too: `branching_factor[s, m, i]`,
+            with one `branching_spread`.
         sequences: What tells the sequences apart. A fit fills it in: with their names, where they
             have any.
         priors: NumPyro distributions by parameter name, in place of the defaults.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
 
     >>> params = {"baseline": 1, "branching": 0, "decay": 1, "baseline_spread": 0.5}
     >>> params["baseline_factor"] = [[1.0], [3.0]]
@@ -99,11 +97,9 @@ class PooledHawkes(LinearHawkes):
 
     def _build_parts(self) -> Parts:
         check_choice("own_branching", self.own_branching, [True, False])
-        pooling = PartialPooling(
-            ("baseline", "branching")[: 1 + self.own_branching], self.sequences
-        )
+        shared = ("baseline", "branching")[: 1 + self.own_branching]
         parts = Parts.of(self.kernel, self.decay, self.baseline, self.mask, self.links)
-        return parts._replace(pooling=pooling)
+        return parts._replace(pooling=PartialPooling(shared, self.sequences))
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         pooling: Any = self._parts.pooling
@@ -134,7 +130,7 @@ class MarkedHawkes(LinearHawkes):
         mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
         baseline: As for `Hawkes`.
         priors: NumPyro distributions by parameter name, in place of the defaults.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
 
     >>> params = {"baseline": 1, "decay": 4, "jump_shape": 2, "jump_rate": 1}
     >>> hp.stationary_rate(MarkedHawkes(fixed={"initial_excitation": 0}), params).tolist()
@@ -166,7 +162,7 @@ class StateDependentHawkes(LinearHawkes):
         kernel, baseline, mask: As for `Hawkes`. The paper has the exponential kernel. Each link has
             a kernel of its own in each state, and the mask holds in all states.
         priors: NumPyro distributions by parameter name, in place of the defaults.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
     """
 
     kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
@@ -174,6 +170,5 @@ class StateDependentHawkes(LinearHawkes):
     mask: Any = field(default=None, kw_only=True, compare=False)
 
     def _build_parts(self) -> Parts:
-        return Parts.of(self.kernel, baseline=self.baseline, mask=self.mask)._replace(
-            marks=States()
-        )
+        parts = Parts.of(self.kernel, baseline=self.baseline, mask=self.mask)
+        return parts._replace(marks=States())

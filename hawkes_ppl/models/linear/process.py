@@ -4,8 +4,8 @@ Target m has the intensity
 
     baseline[m](t) + Σ_j weight[m, j]·branching[m, source_j]·kernel[m, source_j](t − t_j)
 
-over the earlier events j. The marks decide each event's source, by default its type, and its weight,
-by default 1. An `EventTable` holds both.
+over the earlier events j. The marks decide each event's source, by default its type, and its
+weight, by default 1. An `EventTable` holds both.
 """
 
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.baselines.base import cell_rates
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.parameters import Params, as_pairs
@@ -27,7 +27,7 @@ from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LinearProcess:
-    """Where sequences differ, the branching has a leading axis of them, or the baseline factors."""
+    """The process's arrays. Sequences may differ by baseline factors or an axis of `branching`."""
 
     kernel: Kernel = field(metadata={"static": True})
     baseline: Float[Any, "target *cell"]
@@ -78,7 +78,7 @@ def event_table(sequences: Sequences) -> EventTable:
 
 
 def by_event(values: Any, index: EventIndex) -> np.ndarray:
-    """Rearrange values from the targets' slots to the scored events, in order."""
+    """Rearrange values from the targets' slots to the events in the likelihood, in order."""
     event = np.asarray(index.targets.event)
     return np.asarray(values)[event >= 0][np.argsort(event[event >= 0], kind="stable")]
 

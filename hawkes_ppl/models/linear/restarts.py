@@ -1,4 +1,4 @@
-"""Where to look for the global maximum.
+"""Restart points from which an optimiser may find a higher local maximum.
 
 Given the decays the log-likelihood is concave, so local maxima differ only in their decays.
 """
@@ -41,19 +41,19 @@ def _of_targets(
         ratio = trial * decayed_sums.at_targets(trial_table, trial, chunk)[0] * inverse
         return tuple(x.sum(axis=2) for x in (ratio, ratio**2, ratio * inverse, inverse**2))
 
-    slope, *hessian = chunks.sum_by_target(summarise, index)
+    gradient, *hessian = chunks.sum_by_target(summarise, index)
     exposure = index.counts + decayed_sums.across_windows(trial_table, trial, index)[0]
-    return slope - chunks.if_owned(exposure, index), *hessian
+    return gradient - chunks.if_owned(exposure, index), *hessian
 
 
 @persistent_jit
 def _scores(
     process: LinearProcess, index: EventIndex, trial: Float[Array, ""]
 ) -> tuple[Array, ...]:
-    lanes = len(process.kernel_values[0])
+    num_tables = len(process.kernel_values[0])
 
     def of_part(process: LinearProcess, trial: Array, part: EventIndex) -> Any:
-        return chunks.target_by_target(partial(_of_targets, trial), process, part, lanes)
+        return chunks.target_by_target(partial(_of_targets, trial), process, part, num_tables)
 
     return sum_over_shards(of_part, process, trial, data=index)
 
@@ -75,13 +75,13 @@ def propose_restarts(
     if movable.size == 1 and process.branching > 0:  # the starts have covered the rest
         grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
     found = [_scores(process, index, trial) for trial in grid]
-    slope, curvature, mixed, own = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
-    slope = slope - penalty
-    step = np.divide(slope, curvature, out=np.zeros_like(slope), where=slope > 0)
-    gain = step * slope / 2 * movable[..., None]
+    gradient, information, mixed, own = (np.stack(x, axis=-1) for x in zip(*found, strict=True))
+    gradient = gradient - penalty
+    step = np.divide(gradient, information, out=np.zeros_like(gradient), where=gradient > 0)
+    gain = step * gradient / 2 * movable[..., None]
     # A slow link mostly takes the baseline's place, so it gains far more once that moves too.
-    net = curvature - mixed * np.divide(mixed, own, out=np.zeros_like(mixed), where=own > 0)
-    gain *= gain * curvature > least_gain * net
+    net = information - mixed * np.divide(mixed, own, out=np.zeros_like(mixed), where=own > 0)
+    gain *= gain * information > least_gain * net
     around = np.pad(gain, [(0, 0), (0, 0), (1, 1)])
     gain *= (gain >= around[..., :-2]) & (gain >= around[..., 2:]) & (gain > 1e-4)
 

@@ -20,10 +20,10 @@ _SLACK = 1 + 1e-12
 
 @dataclass(frozen=True, init=False)
 class BetaBasis:
-    """Beta densities, stretched to the length `support` and shifted.
+    """Beta densities, scaled to the length `support` and shifted.
 
     The row `(a, b, shift)` of `shapes` is `scipy.stats.beta.pdf(lag, a, b, shift, support)` for
-    lags in (0, support], and 0 elsewhere. What a shift pushes outside is cut off, not made up for.
+    lags in (0, support], and 0 elsewhere. What a shift pushes outside is cut off, not renormalised.
 
     >>> basis = BetaBasis(2.0, [(1, 1, 0), (2, 1, 1)])
     >>> basis([0.0, 0.5, 2.0, 2.5]).round(9).tolist()
@@ -61,25 +61,22 @@ class BetaBasis:
 
     @classmethod
     def for_events(cls, events: EventData, *, num_functions: int | None = None) -> "BetaBasis":
-        """Bumps on a logarithmic ladder of lags, from the data's short waits to long ones.
+        """Return a basis with log-spaced mean lags, from the data's short inter-event times up.
 
-        The support is eight mean waits of one type, and at most a quarter of the longest window.
+        The support is eight mean inter-event times of one type, and at most a quarter of the
+        longest window.
 
         Args:
             num_functions: By default 4 to 8, about a factor of 3 apart.
         """
         sequences = Sequences(events)
         scales, waits = sequences.scales, sequences.waits[sequences.waits > 0]
-        support = min(
-            8 * max(int(np.sum(sequences.counts > 0)), 1) / scales.mean, 0.25 / scales.slowest
-        )
+        num_types = max(int(np.sum(sequences.counts > 0)), 1)
+        support = min(8 * num_types / scales.mean, 0.25 / scales.slowest)
         short = np.quantile(waits, 0.2) if len(waits) else support
         span = np.clip(support / 2 / short, 10, 1e6)
-        size = (
-            int(np.clip(1.5 + np.log(span) / np.log(3), 4, 8))
-            if num_functions is None
-            else num_functions
-        )
+        default = int(np.clip(1.5 + np.log(span) / np.log(3), 4, 8))
+        size = default if num_functions is None else num_functions
         means = np.geomspace(0.5, 0.5 / span, check_count("num_functions", size))[::-1]
         # The first starts at its peak, so that the shortest lags are covered too.
         rows = zip([1] + [3] * (size - 1), means, strict=True)
@@ -89,7 +86,7 @@ class BetaBasis:
         return len(self.shapes)
 
     def __call__(self, lags: Any) -> Float[np.ndarray, "*lags basis"]:
-        """Every function at every lag."""
+        """Evaluate every function at every lag."""
         with np.errstate(all="ignore"):
             return np.stack(self._evaluate(np.asarray(lags, float), np), axis=-1)
 
@@ -102,7 +99,7 @@ class BetaBasis:
             constant = lgamma(a + b) - lgamma(a) - lgamma(b) - log(self.support)
             sides = (a - 1) * log(mean), (b - 1) * log(1 - mean)
             if a.is_integer() and b.is_integer() and -min(sides) < _MOST_POWER and a + b < 1000:
-                # Whole powers are a few multiplications, which beat two logarithms many times over.
+                # Integer powers take a few multiplications, which is far faster than logarithms.
                 value = (x / mean) ** int(a - 1) * ((1 - x) / (1 - mean)) ** int(b - 1)
                 value = value * float(np.exp(constant + sum(sides)))
             else:
@@ -112,7 +109,7 @@ class BetaBasis:
         return values
 
     @cached_property
-    def _laws(self) -> Any:
+    def _distributions(self) -> Any:
         from scipy.stats import beta
 
         a, b, shift = np.array(self.shapes).T
@@ -120,16 +117,16 @@ class BetaBasis:
 
     @property
     def _masses(self) -> Float[np.ndarray, " basis"]:
-        return self._laws.cdf(self.support) - self._laws.cdf(0)
+        return self._distributions.cdf(self.support) - self._distributions.cdf(0)
 
     def _quantiles(self, share: float) -> Float[np.ndarray, " basis"]:
-        """The lags beyond which this share of each function's mass lies."""
-        beyond = self._laws.sf(self.support) + share * self._masses
-        return np.clip(self._laws.isf(beyond), 0, self.support)
+        """Return the lags beyond which this share of each function's mass lies."""
+        beyond = self._distributions.sf(self.support) + share * self._masses
+        return np.clip(self._distributions.isf(beyond), 0, self.support)
 
     @cached_property
     def _reach(self) -> float:
-        """Past this lag every function is 0 to within rounding."""
+        """The lag past which every function is 0 to within rounding."""
         return float(self._quantiles(1e-16).max()) * _SLACK
 
     @cached_property
@@ -138,16 +135,16 @@ class BetaBasis:
         return self._masses / 2 / (self._quantiles(0.25) - self._quantiles(0.75))
 
     def _widths(self, lag: float) -> Float[np.ndarray, " basis"]:
-        """The lags over which each function changes. A skewed one flattens along its tail."""
-        shift, deviation = np.array(self.shapes)[:, 2], self._laws.std()
-        skew = np.minimum(2 * (deviation / (self._laws.mean() - shift)) ** 2, 0.7)
-        return np.maximum(deviation, skew * (lag - shift))
+        """Return the lags over which each function changes. A skewed one flattens in its tail."""
+        shift, std = np.array(self.shapes)[:, 2], self._distributions.std()
+        skew = np.minimum(2 * (std / (self._distributions.mean() - shift)) ** 2, 0.7)
+        return np.maximum(std, skew * (lag - shift))
 
     @cached_property
     def _corners(self) -> Float[np.ndarray, " corners"]:
         """The positive lags at which some function jumps, or has a kink."""
         a, b, shift = np.array(self.shapes).T
-        cut = self._laws.pdf(self.support * (1 - 1e-3)) > 1e-7 * self._heights
+        cut = self._distributions.pdf(self.support * (1 - 1e-3)) > 1e-7 * self._heights
         cut &= (shift > 0) | ((shift == 0) & (b < 3))
         lags = np.r_[shift[a < 3], (shift + self.support)[b < 3], [self.support] * int(cut.any())]
         return np.unique(lags[(lags > 0) & (lags <= self.support)])

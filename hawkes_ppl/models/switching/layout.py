@@ -1,7 +1,8 @@
-"""The points at which the likelihood looks at the intensity: the events, and quadrature nodes.
+"""The points at which the likelihood evaluates the intensity: the events, and quadrature nodes.
 
-The intensity is smooth between events and the corners of their influences, and constant where no
-event is within reach. So panels end at those places, and all the quiet time of a state is one node.
+The intensity is smooth between events and the kinks of their influences, and constant where no
+event is within the basis's support. So panels end at those times, and all the time that a state
+spends at that constant intensity (its quiet time) is one node.
 """
 
 from functools import cache
@@ -24,14 +25,14 @@ from hawkes_ppl.numerics.sharding import cut_rows, first_only
 _PANEL = 2.0  # the longest, in widths of the narrowest function that matters there
 _ORDER = (2.0, 5.0)  # a panel has at least the first, and the second for each width of its length
 _BLOCK_ELEMENTS = 1 << 16
-_NODES_AN_EVENT = 16  # room that is kept where data sets are to share a compilation
+_NODES_AN_EVENT = 16  # the capacity kept where data sets are to share a compilation
 
 
 class Points(NamedTuple):
     """Weighted times, in blocks that each have one state and one list of targets."""
 
     state: Int[Any, "*blocks"]
-    target: Int[Any, "*blocks lanes"]
+    target: Int[Any, "*blocks targets"]
     features: Float[Any, "*blocks features slots"]
     weight: Float[Any, "*blocks slots"]  # 0 for padding
 
@@ -48,17 +49,17 @@ class Data(NamedTuple):
 
 @cache
 def _knots(basis: BetaBasis) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
-    """Times since the last event at which panels begin, and the width that rules each."""
-    ends, knots, rules = basis._quantiles(1e-5), [0.0], []
+    """Return the lags at which panels begin, and the narrowest relevant width at each."""
+    ends, knots, narrowest = basis._quantiles(1e-5), [0.0], []
     while knots[-1] < basis._reach:
         matter, widths = ends > knots[-1], basis._widths(knots[-1])
-        rules.append(widths[matter].min() if matter.any() else widths[ends.argmax()])
-        knots.append(knots[-1] + _PANEL * rules[-1] if matter.any() else basis._reach)
-    return np.array(knots[:-1]), np.array(rules)
+        narrowest.append(widths[matter].min() if matter.any() else widths[ends.argmax()])
+        knots.append(knots[-1] + _PANEL * narrowest[-1] if matter.any() else basis._reach)
+    return np.array(knots[:-1]), np.array(narrowest)
 
 
 def place_nodes(spans: Spans, basis: BetaBasis, resolution: int) -> Nodes:
-    """Nodes for the scored time that lies within reach of an event."""
+    """Place quadrature nodes in the parts of the windows that an event influences."""
     (knots, widths), sequences = _knots(basis), spans.sequences
     active = np.flatnonzero(spans.middle > spans.low)
     owner, rank = ranges(np.searchsorted(knots, spans.middle[active]))
@@ -71,44 +72,42 @@ def place_nodes(spans: Spans, basis: BetaBasis, resolution: int) -> Nodes:
     return gauss_nodes(span, start, length, order, resolution)
 
 
-def lay_points(
+def blocked_points(
     basis: BetaBasis,
     past: Past,
     nodes: Nodes,
     groups: tuple[Int[np.ndarray, " nodes"], int],
-    lanes: int,
-    room: int = 0,
+    num_targets: int,
+    min_capacity: int = 0,
 ) -> tuple[Int[np.ndarray, "blocks slots"], Points]:
-    """Each slot's node (−1 for padding), and points whose `state` is the group of their block."""
+    """Return each slot's node (−1 for padding), and points with their block's group as `state`."""
     (group, num_groups), size = groups, 1 + len(past.row) * len(basis)
-    capacity = bucket(max(len(group), room), 64)
-    most = chunk_size(min(max(_BLOCK_ELEMENTS // (lanes * size), 256), 4096))
+    capacity = bucket(max(len(group), min_capacity), 64)
+    most = chunk_size(min(max(_BLOCK_ELEMENTS // (num_targets * size), 256), 4096))
     slots = min(capacity // (2 * num_groups), most)
     slots = 1 << (max(slots, 8).bit_length() - 1)
-    counts, blocks = (
-        np.bincount(group, minlength=num_groups),
-        -(-capacity // slots) + num_groups - 1,
-    )
+    counts = np.bincount(group, minlength=num_groups)
+    blocks = -(-capacity // slots) + num_groups - 1
     node, owner = deal(np.argsort(group, kind="stable"), counts, blocks, slots)
     fills = zip(nodes, (0, np.inf, 0.0), strict=True)
     span, offset, weight = (np.append(column, fill)[node] for column, fill in fills)
     features = eagerly(lambda: np.asarray(tabulate(basis, past, span, offset)))
-    return node, Points(owner, np.tile(np.arange(lanes), (blocks, 1)), features, weight)
+    return node, Points(owner, np.tile(np.arange(num_targets), (blocks, 1)), features, weight)
 
 
 def event_points(spans: Spans, past: Past, basis: BetaBasis) -> Points:
-    """The scored events. Tied ones all see the state and the past from before their time."""
+    """Return the events in the likelihood. Ties all use the state and past before their time."""
     sequences, size = spans.sequences, len(spans.sequences.labels)
     scored = sequences.scored
     span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
     groups = spans.state[span] * size + sequences.types[scored], sequences.num_states * size
     events = Nodes(span, offset, np.ones(len(span)))
-    points = lay_points(basis, past, events, groups, 1, sequences._room)[1]
+    points = blocked_points(basis, past, events, groups, 1, sequences._room)[1]
     return points._replace(state=points.state // size, target=points.state[:, None] % size)
 
 
 def quiet_times(spans: Spans) -> Float[np.ndarray, " state"]:
-    """The scored time in each state that no event reaches."""
+    """Return the time within the windows, by state, that no event influences."""
     return np.bincount(spans.state, spans.quiet, spans.sequences.num_states)
 
 
@@ -119,10 +118,10 @@ def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
     groups = np.append(spans.state[nodes.stretch], states), len(states)
     quiet = Nodes(0 * states, np.full(len(states), np.inf), quiet_times(spans))
     nodes = Nodes(*map(np.append, nodes, quiet))
-    room = sequences._room * _NODES_AN_EVENT * resolution
+    min_capacity = sequences._room * _NODES_AN_EVENT * resolution
     return Data(
         event_points(spans, past, basis),
-        lay_points(basis, past, nodes, groups, len(sequences.labels), room)[1],
+        blocked_points(basis, past, nodes, groups, len(sequences.labels), min_capacity)[1],
         sequences.counts.astype(float),
         np.float64(sequences.duration),
         transitions.count(sequences),
@@ -130,7 +129,7 @@ def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
 
 
 def divide(data: Data, count: int) -> list[Data]:
-    """Equal runs of the blocks, which are sorted by state and target."""
+    """Shard the data into equal runs of the blocks, which are sorted by state and target."""
 
     def cut(points: Points) -> list[Points]:
         used = int(points.weight.any(axis=1).sum())

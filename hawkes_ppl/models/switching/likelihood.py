@@ -21,18 +21,18 @@ from hawkes_ppl.models.switching.layout import Data, Points
 from hawkes_ppl.numerics.decayed_sums import contract
 
 Coefficients = Float[Array, "state target features"]
-Activations = Float[Array, "lanes slots"]
+Activations = Float[Array, "targets slots"]
 NAMES = ("base_activation", "weights")
 
 
 def pack(params: Params, xp: Any = jnp) -> Coefficients:
-    """Each base activation, followed by its weights."""
+    """Join each base activation and its weights into one vector of coefficients."""
     base, weights = (params[name] for name in NAMES)
     return xp.concatenate([base[..., None], weights.reshape(*base.shape, -1)], axis=-1)
 
 
 def unpack(coefficients: Any) -> Params:
-    """The inverse of `pack`."""
+    """Split the coefficients into `base_activation` and `weights`."""
     shape = coefficients.shape[:-1]
     weights = coefficients[..., 1:].reshape(*shape, shape[-1], -1)
     return dict(zip(NAMES, (coefficients[..., 0], weights), strict=True))
@@ -41,14 +41,14 @@ def unpack(coefficients: Any) -> Params:
 def weighted_sums(
     terms: list[Activations], features: Float[Array, "features slots"]
 ) -> list[Array]:
-    """Σ terms[0], Σ terms[1]·features and Σ terms[2]·features·featuresᵀ, of those given."""
+    """Return Σ terms[0], Σ terms[1]·features and Σ terms[2]·features·featuresᵀ, if given."""
     sums = [terms[0].sum(axis=1)]
     sums += [contract("ls,ds->ld", term, features) for term in terms[1:2]]
     return sums + [contract("lds,es->lde", t[:, None] * features, features) for t in terms[2:]]
 
 
-def _squared_length(vectors: Float[Array, "lanes features slots"]) -> Activations:
-    """A few rows fuse into one loop, which beats a product; XLA's own sum is slower than both."""
+def _squared_length(vectors: Float[Array, "targets features slots"]) -> Activations:
+    """Sum the squares. A fused loop over a few rows beats a product, and both beat XLA's sum."""
     squares = jnp.square(vectors)
     if vectors.shape[1] <= 16:
         return reduce(jnp.add, jnp.unstack(squares, axis=1))
@@ -62,7 +62,7 @@ def integrate(
     coefficients: Coefficients,
     factor: Float[Array, "state target features features"] | None = None,
 ) -> list[Float[Array, "state target ..."]]:
-    """`weighted_sums` of `respond(h)` up to an order, for each state and target.
+    """Return the `weighted_sums` of `respond(h)` up to an order, for each state and target.
 
     With the `factor` of the coefficients' covariance, `respond` also gets the variance of h.
     """
@@ -82,7 +82,7 @@ def integrate(
 
 
 def _sigmoids(h: Activations) -> tuple[Activations, Activations]:
-    """σ(h) and σ(−h), each to full precision, from one exponential."""
+    """Return σ(h) and σ(−h), each to full precision, from one exponential."""
     small = jnp.exp(-jnp.where(h > 0, h, -h))
     return jnp.where(h > 0, 1, small) / (1 + small), jnp.where(h > 0, small, 1) / (1 + small)
 
@@ -100,39 +100,40 @@ def _at_nodes(h: Activations) -> list[Activations]:
 def _expand(
     rate: Float[Array, " target"], coefficients: Coefficients, data: Data, order: int
 ) -> tuple[list[Array], list[Array]]:
-    """The log-likelihood and its derivatives in the coefficients, and those of ∫σ(h) alone."""
-    hits = integrate(_at_events, order, data.events, coefficients)
-    spent = integrate(_at_nodes, order, data.nodes, coefficients)
-    both = zip(hits, spent, strict=True)
-    found = [hit - rate.reshape(-1, *[1] * (hit.ndim - 2)) * cost for hit, cost in both]
+    """Return the log-likelihood, and ∫σ(h) alone, with their derivatives in the coefficients."""
+    at_events = integrate(_at_events, order, data.events, coefficients)
+    integral = integrate(_at_nodes, order, data.nodes, coefficients)
+    both = zip(at_events, integral, strict=True)
+    found = [term - rate.reshape(-1, *[1] * (term.ndim - 2)) * cost for term, cost in both]
     value = found[0].sum(axis=0) + data.counts * jnp.log(rate)
-    return [value, *found[1:]], [spent[0].sum(axis=0), *spent[1:]]
+    return [value, *found[1:]], [integral[0].sum(axis=0), *integral[1:]]
 
 
 @jax.custom_jvp
 def log_likelihood(rate: Array, coefficients: Coefficients, data: Data) -> Float[Array, " target"]:
-    """Each target's log-likelihood. Its gradient takes one forward pass, and stores nothing."""
+    """Return each target's log-likelihood. The gradient takes one forward pass and no storage."""
     return _expand(rate, coefficients, data, 0)[0][0]
 
 
 @log_likelihood.defjvp
 def _log_likelihood_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     rate, coefficients, data = primals
-    (value, slope), (spent, _) = _expand(rate, coefficients, data, 1)
-    return value, (data.counts / rate - spent) * tangents[0] + (slope * tangents[1]).sum((0, 2))
+    (value, gradient), (integral, _) = _expand(rate, coefficients, data, 1)
+    from_rate = (data.counts / rate - integral) * tangents[0]
+    return value, from_rate + (gradient * tangents[1]).sum((0, 2))
 
 
 def derivatives(params: Params, data: Data) -> Derivatives:
-    """In each target's `max_rate`, base activations and weights."""
+    """Return each target's gradient and Hessian in `max_rate`, base activations and weights."""
     rate, coefficients = params["max_rate"], pack(params)
-    (value, slope, bend), (spent, spent_slope, _) = _expand(rate, coefficients, data, 2)
+    (value, first, second), (integral, integral_gradient, _) = _expand(rate, coefficients, data, 2)
     states, targets, size = coefficients.shape
     # Where each coefficient of each state stands among a target's parameters.
     weights = states + np.arange(states * (size - 1)).reshape(states, -1)
     place, total = 1 + np.column_stack([np.arange(states), weights]), 1 + states * size
-    gradient = jnp.zeros((targets, total)).at[:, 0].set(data.counts / rate - spent)
-    cross = -spent_slope.swapaxes(0, 1)
+    gradient = jnp.zeros((targets, total)).at[:, 0].set(data.counts / rate - integral)
+    cross = -integral_gradient.swapaxes(0, 1)
     hessian = jnp.zeros((targets, total, total)).at[:, 0, 0].set(-data.counts / rate / rate)
     hessian = hessian.at[:, 0, place].set(cross).at[:, place, 0].set(cross)
-    hessian = hessian.at[:, place[:, :, None], place[:, None, :]].set(bend.swapaxes(0, 1))
-    return Derivatives(value, gradient.at[:, place].set(slope.swapaxes(0, 1)), hessian)
+    hessian = hessian.at[:, place[:, :, None], place[:, None, :]].set(second.swapaxes(0, 1))
+    return Derivatives(value, gradient.at[:, place].set(first.swapaxes(0, 1)), hessian)

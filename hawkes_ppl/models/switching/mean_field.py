@@ -18,15 +18,9 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.models.gibbs_blocks import MeanField
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
+from hawkes_ppl.models.switching import likelihood
 from hawkes_ppl.models.switching.layout import Data
-from hawkes_ppl.models.switching.likelihood import (
-    NAMES,
-    Activations,
-    Coefficients,
-    integrate,
-    pack,
-    unpack,
-)
+from hawkes_ppl.models.switching.likelihood import NAMES, Activations, Coefficients, pack, unpack
 from hawkes_ppl.numerics.variates import gaussian
 
 _CONJUGATE = {"max_rate": "Gamma", "base_activation": "Normal", "weights": "Normal"}
@@ -40,10 +34,10 @@ class _Priors(NamedTuple):
 
 def _conjugate(priors: dict[str, dist.Distribution], like: Params) -> _Priors:
     forms: Any = {n: (normal_form if n in NAMES else gamma_form)(priors[n]) for n in _CONJUGATE}
-    for name, law in _CONJUGATE.items():
+    for name, family in _CONJUGATE.items():
         if forms[name] is None:
             raise ValueError(
-                f"vi and em need a {law} prior for {name}, not {type(priors[name]).__name__}. "
+                f"vi and em need a {family} prior for {name}, not {type(priors[name]).__name__}. "
                 "Give it one, or use method='nuts' or 'gibbs', which take any prior."
             )
     centre, scale = (
@@ -55,7 +49,7 @@ def _conjugate(priors: dict[str, dist.Distribution], like: Params) -> _Priors:
 
 
 def _tilt(h: Activations, variance: Any) -> tuple[Activations, Activations, Activations]:
-    """c, exp(−c), and the mean of PG(1, c)."""
+    """Return c = √(h² + variance), exp(−c), and the mean of PG(1, c)."""
     c = jnp.sqrt(h**2 + variance)
     small = jnp.exp(-c)
     return c, small, jnp.where(c < 1e-3, 1 / 4 - c**2 / 48, (1 - small) / ((1 + small) * 2 * c))
@@ -75,65 +69,63 @@ def _at_nodes(h: Activations, variance: Any = 0) -> list[Activations]:
 def _update(
     log_rate: Array, mean: Coefficients, factor: Any, data: Data, priors: _Priors, free: Array
 ) -> tuple[Array, Array, Coefficients, Array]:
-    """The bound's terms that hold data, the expected number of points, and the new normal law."""
-    hits = integrate(_at_events, 2, data.events, mean, factor)
-    latent = integrate(_at_nodes, 2, data.nodes, mean, factor)
+    """Return the bound's terms in the data, the expected points, and the new normal factor."""
+    observed = likelihood.integrate(_at_events, 2, data.events, mean, factor)
+    latent = likelihood.integrate(_at_nodes, 2, data.nodes, mean, factor)
     rate = jnp.exp(log_rate)
     expected = rate * latent[0].sum(axis=0)
-    precision, shift = (
-        hits[2] + rate[:, None, None] * latent[2],
-        hits[1] + rate[:, None] * latent[1],
-    )
-    bound = data.counts * log_rate + hits[0].sum(axis=0) + expected
-    law = gaussian.moments(precision, shift, priors.normal, free, mean)
-    return bound, data.counts + expected, *law
+    precision = observed[2] + rate[:, None, None] * latent[2]
+    shift = observed[1] + rate[:, None] * latent[1]
+    bound = data.counts * log_rate + observed[0].sum(axis=0) + expected
+    moments = gaussian.moments(precision, shift, priors.normal, free, mean)
+    return bound, data.counts + expected, *moments
 
 
 def em_step(
-    params: Params, data: Data, free: Params, laws: dict[str, dist.Distribution]
+    params: Params, data: Data, free: Params, dists: dict[str, dist.Distribution]
 ) -> tuple[Params, Float[Array, " target"]]:
-    """One step toward the posterior's mode, and the log posterior density before it."""
-    priors, rate, old = _conjugate(laws, params), params["max_rate"], pack(params)
+    """Make one step toward the posterior mode, and return the log posterior density before it."""
+    priors, rate, old = _conjugate(dists, params), params["max_rate"], pack(params)
     value, points, mean, _ = _update(jnp.log(rate), old, None, data, priors, pack(free))
-    value += jnp.where(free["max_rate"], laws["max_rate"].log_prob(rate), 0) - rate * data.duration
+    value += jnp.where(free["max_rate"], dists["max_rate"].log_prob(rate), 0) - rate * data.duration
     value += jnp.sum(dist.Normal(*priors.normal).log_prob(old) * pack(free), axis=(0, 2))
     rate = jnp.maximum(priors.shape - 1 + points, 1e-100) / (priors.rate + data.duration)
     return params | unpack(mean) | {"max_rate": rate}, value
 
 
 class Factors(NamedTuple):
-    """The approximation. The normal laws are in units of the priors' scales."""
+    """The approximation. The normal factors are in units of the priors' scales."""
 
-    log_shape: Float[Array, " target"]  # of the gamma law, whose rate never changes
+    log_shape: Float[Array, " target"]  # of the gamma factor, whose rate never changes
     mean: Coefficients
     factor: Float[Array, "state target features features"]  # triangular
 
 
-def _start(params: Params, data: Data, fixed: Params, laws: dict[str, Any]) -> Factors:
-    """About the given means, with the priors' own spread."""
-    priors = _conjugate(laws, fixed)
+def _start(params: Params, data: Data, fixed: Params, dists: dict[str, Any]) -> Factors:
+    """Centre the factors at the given parameters, with the priors' standard deviations."""
+    priors = _conjugate(dists, fixed)
     mean = pack(params) / priors.normal[1]
     factor = jnp.isnan(pack(fixed))[..., None] * jnp.eye(mean.shape[2])
     return Factors(jnp.log(params["max_rate"] * (priors.rate + data.duration)), mean, factor)
 
 
-def _laws(factors: Factors, data: Data, priors: _Priors) -> tuple[dist.Gamma, Array, Array]:
+def _unscaled(factors: Factors, data: Data, priors: _Priors) -> tuple[dist.Gamma, Array, Array]:
     scale = priors.normal[1]
     rate = dist.Gamma(jnp.exp(factors.log_shape), priors.rate + data.duration)
     return rate, scale * factors.mean, scale[..., None] * factors.factor
 
 
 def _step(
-    factors: Factors, data: Data, fixed: Params, laws: dict[str, Any]
+    factors: Factors, data: Data, fixed: Params, dists: dict[str, Any]
 ) -> tuple[Factors, Float[Array, " target"]]:
-    priors, free, fixed = _conjugate(laws, fixed), jnp.isnan(pack(fixed)), fixed["max_rate"]
-    (rate, mean, factor), (centre, scale) = _laws(factors, data, priors), priors.normal
-    moves = jnp.isnan(fixed)
-    log_rate = jnp.where(moves, digamma(rate.concentration) - jnp.log(rate.rate), jnp.log(fixed))
+    priors, free, fixed = _conjugate(dists, fixed), jnp.isnan(pack(fixed)), fixed["max_rate"]
+    (rate, mean, factor), (centre, scale) = _unscaled(factors, data, priors), priors.normal
+    is_free = jnp.isnan(fixed)
+    log_rate = jnp.where(is_free, digamma(rate.concentration) - jnp.log(rate.rate), jnp.log(fixed))
     bound, points, next_mean, next_factor = _update(log_rate, mean, factor, data, priors, free)
 
-    bound -= jnp.where(moves, rate.mean, fixed) * data.duration
-    bound -= jnp.where(moves, _gamma_divergence(rate, log_rate, priors), 0)
+    bound -= jnp.where(is_free, rate.mean, fixed) * data.duration
+    bound -= jnp.where(is_free, _gamma_divergence(rate, log_rate, priors), 0)
     squares = jnp.square(factors.factor).sum(axis=3) + jnp.square((mean - centre) / scale)
     spread = jnp.log(jnp.abs(jnp.diagonal(factors.factor, axis1=2, axis2=3)))
     bound -= jnp.sum(jnp.where(free, (squares - 1) / 2 - spread, 0), axis=(0, 2))
@@ -141,19 +133,19 @@ def _step(
     return Factors(log_shape, next_mean / scale, next_factor / scale[..., None]), bound
 
 
-def _gamma_divergence(law: dist.Gamma, log_rate: Array, priors: _Priors) -> Array:
-    """KL(law ‖ prior). At a large shape the entropy's terms cancel, so a series gives it there."""
-    shape, prior = law.concentration, dist.Gamma(priors.shape, priors.rate)
+def _gamma_divergence(q: dist.Gamma, log_rate: Array, priors: _Priors) -> Array:
+    """Return KL(q ‖ prior). At a large shape the entropy's terms cancel, so a series gives it."""
+    shape, prior = q.concentration, dist.Gamma(priors.shape, priors.rate)
     series = jnp.log(2 * jnp.pi * jnp.e * shape) / 2 - 1 / (3 * shape) - 1 / (12 * shape**2)
-    entropy = jnp.where(shape > 1e3, series - jnp.log(law.rate), law.entropy())
-    at_mean = prior.log_prob(law.mean) + (priors.shape - 1) * (log_rate - jnp.log(law.mean))
+    entropy = jnp.where(shape > 1e3, series - jnp.log(q.rate), q.entropy())
+    at_mean = prior.log_prob(q.mean) + (priors.shape - 1) * (log_rate - jnp.log(q.mean))
     return -entropy - at_mean
 
 
 def _sample(
-    factors: Factors, data: Data, fixed: Params, laws: dict[str, Any], rng: Any, count: int
+    factors: Factors, data: Data, fixed: Params, dists: dict[str, Any], rng: Any, count: int
 ) -> tuple[Params, Params]:
-    rate, mean, factor = _laws(factors, data, _conjugate(laws, fixed))
+    rate, mean, factor = _unscaled(factors, data, _conjugate(dists, fixed))
     noise = np.asarray(factor) @ rng.standard_normal((*mean.shape, count))
     draws = unpack(np.asarray(mean) + np.moveaxis(noise, -1, 0))
     rates = rng.gamma(rate.concentration, 1 / rate.rate, (count, mean.shape[1]))

@@ -37,14 +37,14 @@ class SwitchingHawkes(Model):
         h = base_activation[k, m] + Σ Σ_b weights[k, m, i, b]·basis_b(t − s)
 
     over the events of every type i at times s < t. A negative weight inhibits. An event of type m
-    then moves the state from k to l with the chance `transition[m, k, l]`. Events without states
-    give the nonlinear model with one state.
+    then moves the state from k to l with the probability `transition[m, k, l]`. Events without
+    states give the nonlinear model with one state.
 
     Args:
         basis: By default `BetaBasis.for_events` of the fitted data; `fit.model.basis` holds it.
         resolution: Multiplies the number of quadrature nodes. A warning says when to raise it.
         priors: NumPyro distributions by parameter name, in place of the defaults.
-        fixed: Values to hold parameters at. NaN in an array leaves that entry free.
+        fixed: Values to fix parameters at. NaN in an array leaves that entry free.
 
     >>> model = SwitchingHawkes(hp.BetaBasis(1.0, [(1, 1, 0)]))
     >>> params = {"max_rate": 4.0, "base_activation": 0.0, "weights": -np.log(3)}
@@ -128,14 +128,12 @@ class SwitchingHawkes(Model):
         return likelihood.log_likelihood(params["max_rate"], likelihood.pack(params), data)
 
     def _derivatives(self, params: Params, data: layout.Data) -> Derivatives:
-        return transitions.with_transitions(
-            likelihood.derivatives(params, data), params, data.transitions
-        )
+        found = likelihood.derivatives(params, data)
+        return transitions.with_transitions(found, params, data.transitions)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
-        return Scheme(
-            polya_gamma_gibbs.blocks(self._basis), polya_gamma_gibbs.prepare(sequences, self._basis)
-        )
+        blocks = polya_gamma_gibbs.blocks(self._basis)
+        return Scheme(blocks, polya_gamma_gibbs.prepare(sequences, self._basis))
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         return process.intensity(params, self._basis, Sequences(events), at)
@@ -165,12 +163,11 @@ class SwitchingHawkes(Model):
         ]
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
-        seen = np.bincount(
-            sequences.states_before[sequences.scored], minlength=sequences.num_states
-        )
+        visited = sequences.states_before[sequences.scored]
+        seen = np.bincount(visited, minlength=sequences.num_states)
         empty = [label for label, n in zip(sequences.state_labels, seen, strict=False) if not n]
         note = (
             f"No event happened in the state {listing(empty)}. Its weights and base activations "
-            "stay at the prior, except that any time spent in it speaks for a low rate."
+            "stay at the prior, except that any time spent in it is evidence of a low rate."
         )
         return Messages(notes=[note] * bool(empty))

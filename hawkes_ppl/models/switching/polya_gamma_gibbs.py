@@ -3,8 +3,8 @@
 A type's latent events come at the rate max_rate·σ(−h). With them the likelihood is a product of
 sigmoids, and with a Pólya-Gamma variable for each sigmoid it is normal in the coefficients.
 
-Quiet time needs no latent events: it contributes exp(−max_rate·σ(base_activation)·length) in
-closed form. So a sweep's cost does not grow with the window's empty stretches.
+Time that no event influences (quiet time) needs no latent events: it contributes
+exp(−max_rate·σ(base_activation)·length). So a sweep's cost does not grow with empty intervals.
 """
 
 from functools import cache, partial
@@ -40,7 +40,7 @@ _BUFFER = (64, 1024)  # the fewest and the most candidates that are thinned at o
 
 
 class Line(NamedTuple):
-    """The scored time within reach of events, as pieces end to end, state after state."""
+    """The intervals that events influence, laid end to end, state after state."""
 
     span: Int[Any, " pieces"]
     low: Float[Any, " pieces"]
@@ -61,13 +61,12 @@ class Data(NamedTuple):
 
 
 def prepare(sequences: Sequences, basis: BetaBasis) -> Data:
-    """Build `Data` on the host."""
+    """Build `Data` in NumPy."""
     spans = Spans(sequences, basis._reach)
     # Pieces with equally many events in reach stand together, so that no scan runs long for a few.
-    crowd = (
-        np.arange(len(spans.begin)) - spans.locate(spans.sequence, spans.begin - basis._reach)[0]
-    )
-    order = np.lexsort((crowd, spans.state))
+    earliest = spans.locate(spans.sequence, spans.begin - basis._reach)[0]
+    num_recent = np.arange(len(spans.begin)) - earliest
+    order = np.lexsort((num_recent, spans.state))
     columns = (order, spans.low[order], (spans.middle - spans.low)[order])
     span, low, length = (pad(column, spans.capacity) for column in columns)
     ends = np.cumsum(length)
@@ -78,7 +77,7 @@ def prepare(sequences: Sequences, basis: BetaBasis) -> Data:
 
 
 def _draw_polya_gamma(key: PRNGKeyArray, params: Params, latent: Latent, data: Data) -> Latent:
-    """PG(1, h) at each observed event."""
+    """Draw PG(1, h) at each observed event."""
     events = data.events
     h = contract("bd,bds->bs", pack(params)[events.state, events.target[:, 0]], events.features)
     return {"polya_gamma": polya_gamma.polya_gamma(key, h)}
@@ -91,36 +90,35 @@ def _draw_latent_events(
 
     A candidate makes a single proposal for its mark, and is dropped if that is rejected. Extra
     candidates make up for it exactly. The buffer is added to the sums and filled again until the
-    line ends, so it has no capacity to pass.
+    line ends, so it cannot overflow.
     """
     coefficients, line = pack(params), data.line
     states, targets, size = coefficients.shape
-    room = int(np.clip(2 * data.events.weight.shape[1], *_BUFFER))
+    batch = int(np.clip(2 * data.events.weight.shape[1], *_BUFFER))
 
     def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        turn, group, position, totals = carry
+        step, group, position, totals = carry
         state, target = jnp.divmod(group, targets)
-        uniforms = jax.random.uniform(jax.random.fold_in(key, turn), (5, room), line.low.dtype)
+        uniforms = jax.random.uniform(jax.random.fold_in(key, step), (5, batch), line.low.dtype)
         rate = params["max_rate"][target] / polya_gamma.LEAST_ACCEPTANCE
-        places = position - jnp.cumsum(jnp.log1p(-uniforms[0])) / rate
-        inside = places < line.borders[state + 1]
-        piece = jnp.minimum(jnp.searchsorted(line.ends, places, "right"), len(line.ends) - 1)
+        times = position - jnp.cumsum(jnp.log1p(-uniforms[0])) / rate
+        inside = times < line.borders[state + 1]
+        piece = jnp.minimum(jnp.searchsorted(line.ends, times, "right"), len(line.ends) - 1)
         # Given its piece a candidate is uniform in it, and a fresh draw loses no digits.
         offset = take(line.low, piece) + (1 - uniforms[1]) * take(line.length, piece)
-        found = features(
-            basis, data.past, take(line.span, piece), jnp.where(inside, offset, jnp.inf)
-        )
+        span = take(line.span, piece)
+        found = features(basis, data.past, span, jnp.where(inside, offset, jnp.inf))
         h = contract("d,ds->s", coefficients[state, target], found)
         mark = polya_gamma.attempt(uniforms[3:], h)
-        chance = jax.nn.sigmoid(-h) * polya_gamma.LEAST_ACCEPTANCE / polya_gamma.acceptance(h)
-        kept = inside & (uniforms[2] < chance) & (mark < jnp.inf)
-        stalled = inside[-1] & (places[-1] <= position)  # the rate is beyond this precision
+        keep = jax.nn.sigmoid(-h) * polya_gamma.LEAST_ACCEPTANCE / polya_gamma.acceptance(h)
+        kept = inside & (uniforms[2] < keep) & (mark < jnp.inf)
+        stalled = inside[-1] & (times[-1] <= position)  # the rate is beyond this precision
         terms = [jnp.where(stalled, jnp.nan, kept), kept / -2, jnp.where(kept, mark, 0)]
         sums = weighted_sums([term.astype(h.dtype)[None] for term in terms], found)
         totals = [a.at[state, target].add(b[0]) for a, b in zip(totals, sums, strict=True)]
         ended = ~inside[-1] | stalled
         group += ended
-        return turn + 1, group, jnp.where(ended, line.borders[group // targets], places[-1]), totals
+        return step + 1, group, jnp.where(ended, line.borders[group // targets], times[-1]), totals
 
     zeros = [jnp.zeros((states, targets, *[size] * n), coefficients.dtype) for n in range(3)]
     carry = (jnp.int32(0), jnp.int32(0), line.borders[0], zeros)
@@ -128,13 +126,13 @@ def _draw_latent_events(
 
 
 def _rate_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
-    """Gamma(a + events + latent events, b + time within reach + Σ quiet time·σ(base))."""
-    resting = contract("k,km->m", data.quiet, jax.nn.sigmoid(params["base_activation"]))
-    return data.counts + latent["latent_events"][0].sum(axis=0), data.line.borders[-1] + resting
+    """Return the count (observed and latent events) and exposure (line + Σ quiet time·σ(base))."""
+    quiet = contract("k,km->m", data.quiet, jax.nn.sigmoid(params["base_activation"]))
+    return data.counts + latent["latent_events"][0].sum(axis=0), data.line.borders[-1] + quiet
 
 
 def _normal_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
-    """Σ ω·features·featuresᵀ over all points, and Σ ±features/2: plus for the observed ones."""
+    """Return Σ ω·features·featuresᵀ over all points, and Σ ±features/2: plus if observed."""
     events, (_, shift, precision) = data.events, latent["latent_events"]
     at, marked = (events.state, events.target[:, 0]), latent["polya_gamma"] * events.weight
     outer = contract("bds,bes->bde", events.features * marked[:, None], events.features)
@@ -148,7 +146,7 @@ def _quiet_log_likelihood(params: Params, latent: Latent, data: Data) -> Array:
 
 @cache
 def blocks(basis: BetaBasis) -> tuple[Block, ...]:
-    """The sweep. It is cached, since a compilation is found again by its functions."""
+    """Return the blocks of a sweep. They are cached, since their functions key a compilation."""
     return (
         LatentBlock("polya_gamma", _draw_polya_gamma),
         LatentBlock("latent_events", partial(_draw_latent_events, basis)),

@@ -7,7 +7,7 @@ from scipy.special import expit
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.switching.basis import BetaBasis
-from hawkes_ppl.models.switching.layout import lay_points, place_nodes
+from hawkes_ppl.models.switching.layout import blocked_points, place_nodes
 from hawkes_ppl.models.switching.likelihood import pack
 from hawkes_ppl.models.switching.windows import Spans
 from hawkes_ppl.numerics.quadrature import Nodes
@@ -17,7 +17,7 @@ def _rates(
     params: Params, basis: BetaBasis, spans: Spans, nodes: Nodes
 ) -> Float[np.ndarray, "nodes target"]:
     groups = spans.state[nodes.stretch], spans.sequences.num_states
-    node, points = lay_points(basis, spans.past(), nodes, groups, len(params["max_rate"]))
+    node, points = blocked_points(basis, spans.past(), nodes, groups, len(params["max_rate"]))
     activations = (pack(params, np)[points.state] @ points.features).mT
     rates = np.empty((len(nodes.place), activations.shape[2]))
     rates[node[node >= 0]] = params["max_rate"] * expit(activations[node >= 0])
@@ -27,28 +27,29 @@ def _rates(
 def intensity(
     params: Params, basis: BetaBasis, sequences: Sequences, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at target"]:
-    """The left limit of each type's intensity, in one sequence."""
+    """Return the left limit of each type's intensity, in one sequence."""
     spans = Spans(sequences, basis._reach)
     return _rates(params, basis, spans, Nodes(*spans.locate(0, at), np.ones(len(at))))
 
 
-def spent(
+def _integrals(
     params: Params, basis: BetaBasis, spans: Spans, resolution: int
 ) -> Float[np.ndarray, "spans target"]:
-    """Each type's intensity integrated over the scored part of each span."""
+    """Integrate each type's intensity over the part of each span that lies in the window."""
     nodes = place_nodes(spans, basis, resolution)
     parts = nodes.weight * _rates(params, basis, spans, nodes).T
     active = np.column_stack([np.bincount(nodes.stretch, part, len(spans.begin)) for part in parts])
-    resting = params["max_rate"] * expit(params["base_activation"])
-    return active + spans.quiet[:, None] * resting[spans.state]
+    quiet_rates = params["max_rate"] * expit(params["base_activation"])
+    return active + spans.quiet[:, None] * quiet_rates[spans.state]
 
 
 def compensator(
     params: Params, basis: BetaBasis, sequences: Sequences, resolution: int
 ) -> Float[np.ndarray, " events"]:
-    """For each event, its type's intensity integrated from the start."""
+    """Integrate each event's type's intensity from the start up to the event."""
     spans = Spans(sequences, basis._reach)
-    running = np.pad(np.cumsum(spent(params, basis, spans, resolution), axis=0), [(1, 0), (0, 0)])
+    integrals = _integrals(params, basis, spans, resolution)
+    running = np.pad(np.cumsum(integrals, axis=0), [(1, 0), (0, 0)])
     own = np.arange(len(sequences.times)) + sequences.sequence + 1
     first = spans.first[sequences.sequence]
     return running[own, sequences.types] - running[first, sequences.types]
@@ -57,7 +58,7 @@ def compensator(
 def quadrature_error(
     params: Params, basis: BetaBasis, sequences: Sequences, resolution: int
 ) -> float:
-    """How far the log-likelihood moves when every panel is halved."""
+    """Return how much the log-likelihood changes when every panel is halved."""
     spans = Spans(sequences, basis._reach)
-    coarse, fine = (spent(params, basis, spans, k * resolution).sum(axis=0) for k in (1, 2))
+    coarse, fine = (_integrals(params, basis, spans, k * resolution).sum(axis=0) for k in (1, 2))
     return float(np.abs(fine - coarse).sum())

@@ -1,4 +1,4 @@
-"""Events and states together, by thinning: `max_rate` bounds every intensity."""
+"""Simulation of events and states together, by thinning: `max_rate` bounds every intensity."""
 
 from typing import Any, NamedTuple
 
@@ -25,11 +25,11 @@ class _Now(NamedTuple):
     """The state, and a buffer of the latest events, newest first."""
 
     state: Int[Any, ""]
-    age: Float[Any, " room"]  # ∞ for an empty place
-    type: Int[Any, " room"]
+    age: Float[Any, " capacity"]  # ∞ for an empty slot
+    type: Int[Any, " capacity"]
 
-    def with_room(self, room: int) -> "_Now":
-        return self._replace(age=pad(self.age, room, np.inf), type=pad(self.type, room))
+    def with_room(self, capacity: int) -> "_Now":
+        return self._replace(age=pad(self.age, capacity, np.inf), type=pad(self.type, capacity))
 
 
 @persistent_jit(static_argnums=0)
@@ -50,7 +50,7 @@ def _run(basis: BetaBasis, params: Params, now: _Now, noise: tuple[Array, ...]) 
 def simulate(
     params: Params, basis: BetaBasis, window: Events, rng: np.random.Generator, max_events: int
 ) -> Events:
-    """Scan over candidates. If the buffer overflows, the same ones go through a larger one."""
+    """Simulate by thinning. If the buffer overflows, the candidates are rerun with a larger one."""
     rates, past = params["max_rate"], window._with_history()
     error = TooManyEventsError(
         f"The simulation needs more than max_events={max_events:,}. Lower max_rate, shorten the "
@@ -59,9 +59,8 @@ def simulate(
     if rates.sum() * (window.end - window.start) > _CANDIDATES_AN_EVENT * max_events:
         raise error
     recent = np.flatnonzero(window.start - past.times <= basis._reach)[::-1]
-    now = _Now(
-        np.int64(window.initial_state or 0), window.start - past.times[recent], past.types[recent]
-    )
+    ages = window.start - past.times[recent]
+    now = _Now(np.int64(window.initial_state or 0), ages, past.types[recent])
     now = now.with_room(max(1 << len(recent).bit_length(), 32))
 
     count = run_length(rates.sum() * (window.end - window.start), _STEPS)

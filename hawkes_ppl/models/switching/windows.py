@@ -1,8 +1,8 @@
-"""What the recent past adds up to under each basis function.
+"""The basis functions summed over the recent events.
 
 Beta densities have no recursion, so a scan goes back through the events of each type until all
 of them are out of reach. A time is a span, which runs from one event to the next, and an offset
-in it: differences of times are taken on the host.
+in it: differences of times are taken in NumPy, in float64.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from hawkes_ppl.numerics.padding import bucket, pad
 
 
 class Past(NamedTuple):
-    """Events sorted by type and time, and each span's way into them."""
+    """Events sorted by type and time, and the last one of each type before each span."""
 
     gap: Float[Any, " rows"]  # back to the row before; ∞ if that is of another type or sequence
     row: Int[Any, "source spans"]  # the last at or before the span's beginning
@@ -30,7 +30,7 @@ class Past(NamedTuple):
 
 
 class Spans:
-    """A span from each sequence's origin, and one from each event, in order. On the host."""
+    """The intervals that begin at each sequence's origin and at each event, in order, in NumPy."""
 
     def __init__(self, sequences: Sequences, reach: float) -> None:
         self.sequences = sequences
@@ -43,21 +43,21 @@ class Spans:
         self.first = opening + np.arange(len(sequences))
         closing = np.append(opening[1:], len(sequences.times))
         high = np.insert(sequences.times, closing, sequences.ends) - self.begin
-        # Offsets: what is scored of a span starts at `low`, and is quiet from `middle` on.
+        # Offsets: a span enters the likelihood from `low` on, and is quiet from `middle` on.
         self.low = np.clip(sequences.starts[self.sequence] - self.begin, 0, high)
         self.middle = np.clip(reach, self.low, high)
         self.middle[self.first] = self.low[self.first]
         self.quiet = high - self.middle
 
     def locate(self, sequence: Any, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The span and offset of the left limit at each time."""
+        """Return the span and the offset of the left limit at each time."""
         # NumPy orders complex numbers by the real part first.
         span = np.searchsorted(self.sequence + 1j * self.begin, sequence + 1j * times) - 1
         span = np.maximum(span, self.first[sequence])
         return span, times - self.begin[span]
 
     def past(self) -> Past:
-        """The arrays for `features`."""
+        """Return the arrays that `features` needs."""
         index = SortedEvents(event_table(self.sequences))
         sources, capacity = index.sources(), self.capacity
         found = [
@@ -77,7 +77,7 @@ class Spans:
 def features(
     basis: BetaBasis, past: Past, span: Int[Array, " times"], offset: Float[Array, " times"]
 ) -> Float[Array, "features times"]:
-    """A row of ones, and then Σ basis(lag) over earlier events, for each source and function."""
+    """Return a row of ones, then Σ basis(lag) over earlier events for each source and function."""
 
     def step(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
         row, lag, sums = state
@@ -94,5 +94,5 @@ def features(
 def tabulate(
     basis: BetaBasis, past: Past, span: Int[Array, "blocks slots"], offset: Array
 ) -> Float[Array, "blocks features slots"]:
-    """`features` for blocks of neighbouring times. An offset of ∞ has no past."""
+    """Return the `features` of blocks of neighbouring times. An offset of ∞ has no past."""
     return lax.map(lambda block: features(basis, past, *block), (span, offset))

@@ -11,10 +11,9 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.capabilities import NO_COVARIATES
 from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, Latent
 from hawkes_ppl.models.linear.default_priors import baseline_prior
@@ -25,13 +24,13 @@ from hawkes_ppl.numerics.event_index import CellLengths, Cells
 
 
 class Intervals(NamedTuple):
-    """The first begins at the window's start. A time on a border belongs to the later one."""
+    """Intervals with a constant baseline. A time on a border belongs to the later one."""
 
     begins: Float[np.ndarray, " intervals"]
     cell: Int[np.ndarray, " intervals"]
 
     def cell_at(self, times: Float[np.ndarray, " times"]) -> Int[np.ndarray, " times"]:
-        """The cell of each time."""
+        """Return the cell of each time."""
         return self.cell[np.maximum(np.searchsorted(self.begins, times, side="right") - 1, 0)]
 
 
@@ -63,7 +62,7 @@ def cell_rates(params: Params, covariates: Any, xp: Any = jnp) -> Float[Any, "ta
 
 
 def _baseline_statistics(params: Params, latent: Latent, data: Any) -> tuple[Array, Array]:
-    """Given the parents, the baseline is Gamma(a + immigrants, b + duration)."""
+    """Return the statistics of the conditional Gamma(a + immigrants, b + duration)."""
     return latent["immigrants"], data.cells[0]
 
 
@@ -200,9 +199,8 @@ class StepBaseline(Baseline):
         return {"piece": self._labels()}
 
     def _parameters(self, size: int) -> dict[str, Parameter]:
-        return {
-            "baseline": Parameter(("target", "piece"), (size, self._num_cells()), "nonnegative")
-        }
+        shape = (size, self._num_cells())
+        return {"baseline": Parameter(("target", "piece"), shape, "nonnegative")}
 
     def _default_priors(self, sequences: Sequences) -> Priors:
         rates = np.outer(baseline_prior(sequences).rate, np.ones(self._num_cells()))
@@ -232,9 +230,9 @@ def as_baseline(baseline: Any) -> Baseline:
     return baseline or Constant()
 
 
-def rising_times(times: Any, name: str) -> pd.Index:
+def sorted_times(times: Any, name: str) -> pd.Index:
     """Parse times that must increase strictly."""
     parsed = parse_times(times, name)
     if not (parsed.is_monotonic_increasing and parsed.is_unique):
-        raise ValueError(f"{name} must rise, with no time twice. Sort them, and drop repeats.")
+        raise ValueError(f"{name} must increase strictly. Sort them, and drop repeats.")
     return parsed

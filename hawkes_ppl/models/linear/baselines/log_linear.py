@@ -17,7 +17,7 @@ from hawkes_ppl.events.clock import in_zone, parse_time
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, Latent, MoveBlock
-from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, cell_rates, rising_times
+from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, cell_rates, sorted_times
 from hawkes_ppl.models.linear.default_priors import baseline_prior
 from hawkes_ppl.models.linear.part import METHODS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
@@ -54,7 +54,7 @@ class LogLinear(Baseline):
             )
         table = pd.DataFrame(self.covariates)
         table = table.set_axis(parse_times(table.index, "The covariates' index")).sort_index()
-        times = rising_times(table.index, "The covariates' times")
+        times = sorted_times(table.index, "The covariates' times")
         if table.empty or table.columns.has_duplicates:
             raise ValueError(
                 "covariates needs a row, a column, and distinct names for its columns."
@@ -63,7 +63,7 @@ class LogLinear(Baseline):
         if self.end is None and len(times) < 2:
             raise ValueError("With one row of covariates, pass end= to say how long it holds.")
         end = times[-1] + (times[-1] - times[-2]) if self.end is None else self.end
-        end = _alike(parse_time(end, "end"), times)[0]
+        end = _comparable(parse_time(end, "end"), times)[0]
         centre = table.mean() if self.centre is None else self.centre
         if isinstance(centre, pd.Series | dict):
             centre = pd.Series(centre).reindex(table.columns)
@@ -74,20 +74,17 @@ class LogLinear(Baseline):
             object.__setattr__(self, name, value)
 
     def _continued(self, covariates: Any, end: Any) -> "LogLinear":
-        """With a newer table, whose rows replace the old ones in the time that it covers."""
+        """Return the baseline with a newer table, whose rows replace those that it overlaps."""
         newer, old = LogLinear(covariates, end=end), self.covariates
         if set(newer._labels()) != set(self._labels()):
             raise ValueError(f"The covariates must have the fitted columns, {self._labels()}.")
-        rows = newer.covariates.set_axis(_alike(newer.covariates.index, old.index))
-        until = _alike(pd.Index([newer.end]), old.index)[0]
+        rows = newer.covariates.set_axis(_comparable(newer.covariates.index, old.index))
+        until = _comparable(pd.Index([newer.end]), old.index)[0]
         if rows.index[0] > self.end:
             raise ValueError(f"The fitted covariates end at {self.end}. Start the new by then.")
-        later = old.reindex(old.index.union([until]), method="ffill").dropna()[
-            lambda x: x.index >= until
-        ]
-        table = pd.concat(
-            [old[old.index < rows.index[0]], rows, later[: len(later) * (until < self.end)]]
-        )
+        filled = old.reindex(old.index.union([until]), method="ffill").dropna()
+        before, after = old[old.index < rows.index[0]], filled[filled.index >= until]
+        table = pd.concat([before, rows, after[: len(after) * (until < self.end)]])
         return dataclasses.replace(self, covariates=table, end=max(until, self.end))
 
     def _labels(self) -> Labels:
@@ -107,14 +104,11 @@ class LogLinear(Baseline):
 
     def _parameters(self, size: int) -> dict[str, Parameter]:
         values = self._covariates()
-        reach = 700 / (np.abs(values).max() * values.shape[1] or 1)  # so that exp stays finite
-        details: Any = {"limits": (-reach, reach), "scale": 1 / _spread(values, np)}
-        return {
-            "baseline": Parameter(("target",), (size,)),
-            "coefficients": Parameter(
-                ("target", "covariate"), (size, values.shape[1]), "real", **details
-            ),
-        }
+        bound = 700 / (np.abs(values).max() * values.shape[1] or 1)  # so that exp stays finite
+        details: Any = {"limits": (-bound, bound), "scale": 1 / _spread(values, np)}
+        shape = (size, values.shape[1])
+        coefficients = Parameter(("target", "covariate"), shape, "real", **details)
+        return {"baseline": Parameter(("target",), (size,)), "coefficients": coefficients}
 
     def _default_priors(self, sequences: Sequences) -> Priors:
         coefficients = dist.Normal(0.0, 1.5 / _spread(self._covariates(), np))
@@ -146,8 +140,8 @@ class LogLinear(Baseline):
         return f"LogLinear({', '.join(map(repr, self._labels()))})"
 
 
-def _alike(times: pd.Index, others: pd.Index) -> pd.Index:
-    """Times that compare with the others. Those that name no zone are in theirs."""
+def _comparable(times: pd.Index, others: pd.Index) -> pd.Index:
+    """Return times that compare with the others. Those that name no zone are in the others'."""
     if (times.dtype.kind == "M") != (others.dtype.kind == "M"):
         raise ValueError("The covariates' times and their end must all be dates, or all numbers.")
     return in_zone(times, others.tz) if times.dtype.kind == "M" else times
@@ -165,20 +159,19 @@ def _finite(column: pd.Series, name: Hashable) -> Float[np.ndarray, " rows"]:
 
 
 def _spread(covariates: Any, xp: Any = jnp) -> Float[Any, " covariate"]:
-    deviations = xp.std(covariates, axis=0)
-    return xp.where(deviations > 0, deviations, 1.0)
+    std = xp.std(covariates, axis=0)
+    return xp.where(std > 0, std, 1.0)
 
 
 def _baseline_statistics(params: Params, latent: Latent, data: Any) -> tuple[Array, Array]:
-    """Given the parents, the baseline is Gamma(a + immigrants, b + Σ duration·exp(predictor))."""
+    """Return the statistics of Gamma(a + immigrants, b + Σ duration·exp(predictor))."""
     durations, covariates = data.cells
-    return latent["immigrants"].sum(axis=1), jnp.exp(
-        params["coefficients"] @ covariates.T
-    ) @ durations
+    immigrants = latent["immigrants"].sum(axis=1)
+    return immigrants, jnp.exp(params["coefficients"] @ covariates.T) @ durations
 
 
 def _log_likelihood(params: Params, latent: Latent, data: Any) -> Float[Array, " target"]:
-    """Given the parents, the immigrants in the cells are a Poisson regression."""
+    """Return the log-likelihood of the Poisson regression of the cells' immigrants."""
     durations, covariates = data.cells
     predictor = params["coefficients"] @ covariates.T
     expected = params["baseline"] * (jnp.exp(predictor) @ durations)
@@ -187,7 +180,7 @@ def _log_likelihood(params: Params, latent: Latent, data: Any) -> Float[Array, "
 
 @functools.cache
 def _coefficient_block(column: int) -> MoveBlock:
-    """Return the block that shifts one coefficient, in units of its covariate's spread."""
+    """Return the block that shifts a coefficient, scaled by its covariate's standard deviation."""
 
     def move(params: Params, shift: Array, data: Any) -> Params:
         step = shift / _spread(data.cells[1])[column]

@@ -21,7 +21,7 @@ _MONDAY = pd.Timestamp("2001-01-01")
 
 
 def _clock_jumps(ends: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Every quarter of an hour of the days on which the zone's offset changes."""
+    """Return every quarter of an hour of the days on which the zone's offset changes."""
     if ends.tz is None:
         return ends[:0]
     first, last = ends.tz_convert(None).floor("D")
@@ -83,7 +83,7 @@ class Periodic(StepBaseline):
         return self.pieces or 1
 
     def _wall_times(self, index: np.ndarray) -> pd.DatetimeIndex:
-        """When pieces begin, by their numbers from the first of 2001."""
+        """Return the wall-clock times at which pieces begin, numbered from 1 January 2001."""
         if self.period == "year":
             months = np.datetime64("2001-01") + index * (12 // self._count)
             return pd.DatetimeIndex(months.astype("datetime64[us]"))
@@ -103,7 +103,7 @@ class Periodic(StepBaseline):
         return tuple(walls.strftime({"week": week, "year": "%b"}.get(self.period, clock)))
 
     def _indices(self, low: float, high: float) -> Int[np.ndarray, " pieces"]:
-        """The numbers of the pieces between two times, which are counted in periods."""
+        """Return the numbers of the pieces between two times, which are counted in periods."""
         if (high - low) * self._count > _MOST_INTERVALS:
             raise ValueError(
                 f"{self!r} changes more than {_MOST_INTERVALS:,} times in this window. Check that "
@@ -125,9 +125,8 @@ class Periodic(StepBaseline):
 
     def _by_wall_clock(self, events: Events, low: float, high: float) -> Intervals:
         ends = events.calendar([low, high]).as_unit("us")
-        ends = (
-            ends if ends.tz is None or self.timezone is None else in_timezone(ends, self.timezone)
-        )
+        if ends.tz is not None and self.timezone is not None:
+            ends = in_timezone(ends, self.timezone)
         margin = pd.to_timedelta([-3, 3], unit="h")  # more than any change to summer time
         walls = ends.tz_localize(None) + margin
         if self.period == "year":

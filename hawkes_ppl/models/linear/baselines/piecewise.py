@@ -10,14 +10,14 @@ from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, StepBaseline, rising_times
+from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, StepBaseline, sorted_times
 
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(StepBaseline):
     """A rate for each piece of time: `baseline[target, piece]`.
 
-    The first and the last piece reach back and forward for ever, so a forecast keeps the last rate.
+    The first and the last piece are unbounded, so a forecast keeps the last rate.
 
     Args:
         breaks: The times at which the rate changes, or a number of equal pieces into which a fit
@@ -35,7 +35,7 @@ class Piecewise(StepBaseline):
         if isinstance(self.breaks, numbers.Real):
             checked: Any = check_count("The number of pieces", self.breaks)
         else:
-            checked = tuple(rising_times(self.breaks, "breaks").tolist())
+            checked = tuple(sorted_times(self.breaks, "breaks").tolist())
         object.__setattr__(self, "breaks", checked)
 
     def _bind(self, sequences: Sequences) -> Baseline:
@@ -46,7 +46,7 @@ class Piecewise(StepBaseline):
         inner = np.linspace(np.min(ends), np.max(ends), self.breaks + 1)[1:-1]
         return Piecewise(clock.calendar(np.unique(inner)))
 
-    def _settled(self) -> tuple[Any, ...]:
+    def _break_times(self) -> tuple[Any, ...]:
         if isinstance(self.breaks, int):
             raise ValueError(
                 f"Piecewise({self.breaks}) gets its breaks from a fit. List the times of the "
@@ -55,11 +55,11 @@ class Piecewise(StepBaseline):
         return self.breaks
 
     def _labels(self) -> Labels:
-        shown = [f"{x:.10g}" if isinstance(x, float) else str(x) for x in self._settled()]
+        shown = [f"{x:.10g}" if isinstance(x, float) else str(x) for x in self._break_times()]
         return (f"before {shown[0]}", *(f"from {x}" for x in shown)) if shown else ("always",)
 
     def _borders(self, events: Events, low: float, high: float) -> Intervals:
-        breaks = events._clock.numbers(parse_times(self._settled()), "breaks")
+        breaks = events._clock.numbers(parse_times(self._break_times()), "breaks")
         return Intervals(np.append(-np.inf, breaks), np.arange(len(breaks) + 1))
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import Features, Kernel
 from hawkes_ppl.models.linear.part import Priors

@@ -1,6 +1,6 @@
 """Kernels that are weighted sums of exponentials, and so have a recursion.
 
-The decays are placed for the current parameters and then held, so the derivatives are in the
+The decays are placed for the current parameters and then fixed, so the derivatives are in the
 weights alone, and one plain scan for each decay serves the value, the gradient and the Hessian.
 """
 
@@ -22,10 +22,7 @@ from hawkes_ppl.models.linear.kernels.base import Features, Kernel
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import chunks, decayed_sums
 from hawkes_ppl.numerics.blocked_scan import scan_mixture
-from hawkes_ppl.numerics.event_index import (
-    EventIndex,
-    Targets,
-)
+from hawkes_ppl.numerics.event_index import EventIndex, Targets
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.platform import is_parallel
 from hawkes_ppl.numerics.recurrence import linear_recurrence
@@ -70,11 +67,11 @@ class ExponentialMixture(Kernel):
 
 
 def _of_block(
-    table: Float[Array, "lanes rows terms"],
+    table: Float[Array, "tables rows terms"],
     rates: Float[Array, "#target #source terms"],
-    jumps: Float[Array, "#target #source terms jets"],
+    jumps: Float[Array, "#target #source terms features"],
     block: Targets,
-) -> Float[Array, "source slots jets"]:
+) -> Float[Array, "source slots features"]:
     rate, jump = (x[0] if len(x) == 1 else x[block.type] for x in (rates, jumps))
     # XLA does not vectorise an exponential that it has fused with a gather.
     left = lax.optimization_barrier(decayed_sums.at_rows(table, block.type, block.row))

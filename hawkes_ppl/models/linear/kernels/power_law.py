@@ -21,7 +21,7 @@ from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 
 _TERMS = 48
-_NEGLIGIBLE = 30.0  # the kernel is followed until it has fallen by this logarithm
+_NEGLIGIBLE = 30.0  # the kernel is followed until its logarithm has decreased by this
 
 
 @dataclass(frozen=True)
@@ -60,31 +60,31 @@ class PowerLaw(ExponentialMixture):
 
     def decays(self, params: Params, horizon: Any) -> tuple[Array, Array]:
         scale, exponent = params["scale"], params["exponent"]
-        # At a lag, decay·(scale + lag) has the law Gamma(exponent). The terms span its two tails.
+        # At a lag, decay·(scale + lag) follows Gamma(exponent). The terms span its two tails.
         width = jnp.minimum(1.5 / jnp.sqrt(exponent), 1)
         reach = jnp.minimum(jnp.log1p(horizon / scale), _NEGLIGIBLE / exponent)
         knee = jnp.log(exponent) - 2 * width - reach
         top = jnp.log(exponent + 6 * jnp.sqrt(exponent) + 14)
         first = -jnp.log(3 + 17 / (exponent * width))
         step = ((top - knee) / width - first) / (_TERMS - 1)
-        places = first + step * jnp.arange(_TERMS).reshape(-1, *[1] * step.ndim)
-        decays = jnp.exp(knee + width * (places - jnp.exp(-places))) / scale
-        return decays, width * step * (1 + jnp.exp(-places))
+        nodes = first + step * jnp.arange(_TERMS).reshape(-1, *[1] * step.ndim)
+        decays = jnp.exp(knee + width * (nodes - jnp.exp(-nodes))) / scale
+        return decays, width * step * (1 + jnp.exp(-nodes))
 
     def mixing(self, params: Params, decay: Array) -> Array:
         power, rate = params["exponent"] - 1, params["scale"] * decay
         return jnp.exp(power * jnp.log(rate) - rate - gammaln(power))
 
     def em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
-        """Each child's decay is missing too. The slopes give their mean and mean logarithm."""
+        """Make the M-step with each child's decay missing too, whose moments the gradient gives."""
         scale, power, count = params["scale"], params["exponent"] - 1, jnp.maximum(children, 1e-300)
         mean = power - scale * gradient["scale"] / count  # both in units of 1/scale
         mean_log = digamma(power) + gradient["exponent"] / count
         new = power
-        for _ in range(8):  # Newton's method for the gamma law's shape, on its logarithm
+        for _ in range(8):  # Newton's method for the gamma shape, on its logarithm
             excess = digamma(new) - mean_log - jnp.where(free["scale"], jnp.log(new / mean), 0)
             new *= jnp.exp(jnp.clip(-excess / (new * polygamma(1, new) - free["scale"]), -1, 1))
         new = jnp.where(free["exponent"], new, power)
-        sound = (children > 1e-12) & (mean > 0) & jnp.isfinite(new)
+        valid = (children > 1e-12) & (mean > 0) & jnp.isfinite(new)
         found = {"scale": scale * new / mean, "exponent": 1 + new}
-        return {name: jnp.where(sound, found[name], params[name]) for name in found}
+        return {name: jnp.where(valid, found[name], params[name]) for name in found}

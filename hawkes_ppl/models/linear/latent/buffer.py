@@ -16,7 +16,7 @@ MOST_EVENTS = 2_000_000
 
 
 def check_capacity(count: int) -> None:
-    """Refuse a number of missing events that no sampler could get through."""
+    """Refuse a number of missing events that is too large to sample."""
     if count > MOST_EVENTS:
         raise TooManyEventsError(
             f"The missing events explode: a draw has more than {MOST_EVENTS:,}. Lower the "
@@ -27,17 +27,17 @@ def check_capacity(count: int) -> None:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Buffer:
-    """The first `count` places hold events. An overflow voids them, and stays flagged."""
+    """Missing events in the first `count` slots. An overflow voids them, and stays flagged."""
 
     time: Float[Any, " capacity"]
     group: Int[Any, " capacity"]
     count: Int[Any, ""]
     overflow: Bool[Any, ""]
-    pairs: int = field(metadata={"static": True})  # room for (event, link) pairs, to draw parents
+    pairs: int = field(metadata={"static": True})  # the capacity for (event, link) pairs
 
     @classmethod
     def holding(cls, time: np.ndarray, group: np.ndarray, capacity: int, pairs: int) -> "Buffer":
-        """On the host."""
+        """Build a buffer of these events in NumPy."""
         columns = pad(time, capacity), pad(group.astype(np.int32), capacity)
         return cls(*columns, np.int32(len(time)), np.False_, pairs)
 
@@ -46,7 +46,7 @@ class Buffer:
         return jnp.arange(len(self.time)) < self.count
 
     def refilled(self, time: Array, group: Array, kept: Array, overflow: Any) -> "Buffer":
-        """With the `kept` of some events in place of its own."""
+        """Return the buffer with the `kept` ones of some events in place of its own."""
         slot = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, len(self.time))
         return dataclasses.replace(
             self,
@@ -57,7 +57,7 @@ class Buffer:
         )
 
     def enlarged(self) -> "Buffer":
-        """With twice the room. No draw depends on the room, so a replay gives the same ones."""
+        """Double the capacity. No draw depends on the capacity, so a replay gives the same ones."""
         check_capacity(len(self.time))
         time, group = (pad(np.asarray(x), 2 * len(x)) for x in (self.time, self.group))
         return Buffer(time, group, self.count, self.overflow, 2 * self.pairs)

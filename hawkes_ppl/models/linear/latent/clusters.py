@@ -1,8 +1,8 @@
-"""Fresh clusters in the gaps, from the baselines and from given events.
+"""New clusters in the gaps, descended from immigrants and from given events.
 
 All potential parents lie on a line, each as long as its expected number of children, and a unit
 Poisson process on that line picks them. A child that is kept makes the line longer. So there is no
-Poisson draw and no loop over events, and a turn is one generation or one batch of it.
+Poisson draw and no loop over events, and a step is one generation or a batch of it.
 """
 
 from typing import Any, NamedTuple
@@ -56,65 +56,61 @@ class Offspring:
 
 
 class _Clusters(NamedTuple):
-    """Rows are the gaps, then the observed events, then the buffer."""
+    """The simulation's state. Rows are the gaps, then the observed events, then the buffer."""
 
-    turn: Int[Array, ""]
+    step: Int[Array, ""]
     position: Float[Array, ""]
     length: Float[Array, ""]
     size: Int[Array, ""]
     ends: Float[Array, " rows"]  # ∞ for an empty row
     time: Float[Array, " rows"]
     group: Int[Array, " rows"]
-    top: Int[Array, " rows"]  # the first of its fresh cluster; 0 for a given event
-    seen: Bool[Array, " rows"]  # whether the cluster that this row tops reaches an observed stretch
+    root: Int[Array, " rows"]  # the first row of its new cluster; 0 for a given event
+    seen: Bool[Array, " rows"]  # whether the cluster with this root reaches an observed interval
 
 
 def batch_size(observed: ObservedData) -> int:
-    """Events to handle at once. It must not depend on a buffer, or a replay would differ."""
+    """Return the events in a batch. It must not depend on a buffer, or a replay would differ."""
     return min(max(len(observed.time) // 2 + len(observed.gap_low), 8), 2048)
 
 
 def resample_clusters(
     key: PRNGKeyArray, process: LinearProcess, observed: ObservedData, given: Buffer, prune: bool
 ) -> Buffer:
-    """The given events, and a draw of the further unobserved descendants of all that is known.
+    """Return the given events, with a draw of all further unobserved descendants.
 
-    With `prune`, a fresh cluster that would reach an observed stretch is dropped whole. Without,
+    With `prune`, a new cluster that would reach an observed interval is dropped whole. Without,
     only the events that would be seen are, with their descendants.
     """
     gaps, batch = len(observed.gap_low), batch_size(observed)
-    fixed = gaps + len(observed.time)
-    rows, offspring = fixed + len(given.time), Offspring(process, observed)
+    fixed, capacity = gaps + len(observed.time), len(given.time)
+    rows, offspring = fixed + capacity, Offspring(process, observed)
 
-    def grow(now: _Clusters) -> _Clusters:
-        uniforms = jax.random.uniform(jax.random.fold_in(key, now.turn), (3, batch), now.time.dtype)
-        places = now.position - jnp.cumsum(jnp.log(1 - uniforms[2]))
-        born = places < now.length
-        parent = jnp.where(born, count_below(now.ends, places), 0)
+    def extend(now: _Clusters) -> _Clusters:
+        uniforms = jax.random.uniform(jax.random.fold_in(key, now.step), (3, batch), now.time.dtype)
+        points = now.position - jnp.cumsum(jnp.log(1 - uniforms[2]))
+        exists = points < now.length
+        parent = jnp.where(exists, count_below(now.ends, points), 0)
         time, group = take(now.time, parent), take(now.group, parent)
         gap = jnp.where(parent < gaps, parent, -1)
         child = offspring.sample(gap, time, group, uniforms)
-        top, seen, kept = take(now.top, parent), now.seen, born & child.hidden
+        root, seen, kept = take(now.root, parent), now.seen, exists & child.hidden
         if prune:
-            seen = seen.at[jnp.where(born & child.seen & (top > 0), top, rows)].set(
-                True, mode="drop"
-            )
-            kept &= ~take(seen, top)
+            pruned = jnp.where(exists & child.seen & (root > 0), root, rows)
+            seen = seen.at[pruned].set(True, mode="drop")
+            kept &= ~take(seen, root)
         rank = jnp.cumsum(kept, dtype=jnp.int32)
         row = jnp.where(kept, fixed + now.size + rank - 1, rows)
         ends = now.length + jnp.cumsum(jnp.where(kept, offspring.productivity(child.group), 0))
-        new = (ends, child.time, child.group, jnp.where(top > 0, top, row))
+        new = (ends, child.time, child.group, jnp.where(root > 0, root, row))
         columns: Any = (a.at[row].set(b, mode="drop") for a, b in zip(now[4:8], new, strict=True))
-        position = jnp.minimum(places[-1], now.length)
-        return _Clusters(now.turn + 1, position, ends[-1], now.size + rank[-1], *columns, seen)  # type: ignore[call-arg]
+        position = jnp.minimum(points[-1], now.length)
+        return _Clusters(now.step + 1, position, ends[-1], now.size + rank[-1], *columns, seen)  # type: ignore[call-arg]
 
     group = jnp.concatenate([observed.group, jnp.where(given.filled, given.group, observed.none)])
-    known = jnp.cumsum(
-        jnp.append(observed.immigrants(process), offspring.productivity(observed.group))
-    )
-    ends = jnp.append(
-        known, known[-1] + jnp.cumsum(offspring.productivity(group[len(observed.time) :]))
-    )
+    means = jnp.append(observed.immigrants(process), offspring.productivity(observed.group))
+    known, buffered = jnp.cumsum(means), slice(len(observed.time), None)
+    ends = jnp.append(known, known[-1] + jnp.cumsum(offspring.productivity(group[buffered])))
     start = _Clusters(
         jnp.int32(0),
         jnp.zeros((), ends.dtype),
@@ -126,7 +122,6 @@ def resample_clusters(
         jnp.zeros(rows, jnp.int32),
         jnp.zeros(rows, bool),
     )
-    room = len(given.time)
-    end = lax.while_loop(lambda now: (now.position < now.length) & (now.size <= room), grow, start)
-    kept = (jnp.arange(room) < end.size) & ~take(end.seen, end.top[fixed:])
-    return given.refilled(end.time[fixed:], end.group[fixed:], kept, end.size > room)
+    end = lax.while_loop(lambda x: (x.position < x.length) & (x.size <= capacity), extend, start)
+    kept = (jnp.arange(capacity) < end.size) & ~take(end.seen, end.root[fixed:])
+    return given.refilled(end.time[fixed:], end.group[fixed:], kept, end.size > capacity)

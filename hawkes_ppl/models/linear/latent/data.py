@@ -21,7 +21,7 @@ from hawkes_ppl.numerics.padding import bucket, pad
 
 
 class ObservedData(NamedTuple):
-    """Padding has the group `none`. Gaps are cut where the baseline changes."""
+    """The arrays of the data. Padding has the group `none`. Gaps are cut at baseline changes."""
 
     time: Float[Any, " observed"]
     group: Int[Any, " observed"]
@@ -49,11 +49,11 @@ class ObservedData(NamedTuple):
         return len(self.end) * self.num_types
 
     def end_of(self, group: Array) -> Array:
-        """Where each group's window ends."""
+        """Return the end of each group's window."""
         return take(self.end, jnp.minimum(group // self.num_types, len(self.end) - 1))
 
     def cell_of(self, group: Array, time: Array) -> tuple[Array, ...]:
-        """Return each event's place in the baseline: its type and, if that varies, its cell."""
+        """Return each event's index into the baseline: its type and, if that varies, its cell."""
         sequence, kind = jnp.divmod(group, self.num_types)
         if not jnp.ndim(self.cells[0]):
             return (kind,)
@@ -64,12 +64,11 @@ class ObservedData(NamedTuple):
     def immigrants(self, process: LinearProcess) -> Float[Any, " gaps"]:
         """Return the expected number of immigrants in each gap."""
         rates = process.baseline.reshape(self.num_types, -1)
-        return rates[self.gap_group % self.num_types, self.gap_cell] * (
-            self.gap_high - self.gap_low
-        )
+        in_gaps = rates[self.gap_group % self.num_types, self.gap_cell]
+        return in_gaps * (self.gap_high - self.gap_low)
 
     def in_gap(self, group: Array, time: Array) -> Bool[Array, "*events"]:
-        """Whether each event would go unobserved."""
+        """Return whether each event would go unobserved."""
         first = take(self.first_gap, group)
         after = count_below(self.gap_low, time, first, take(self.first_gap, group + 1))
         return (after > first) & (time < take(self.gap_high, jnp.maximum(after - 1, 0)))
@@ -82,10 +81,8 @@ def _cut(gaps: Gaps, intervals: Intervals) -> tuple[np.ndarray, ...]:
     gap = np.repeat(np.arange(len(counts)), counts)
     own = np.arange(len(gap)) + (first + counts - np.cumsum(counts))[gap]
     ends = np.append(intervals.begins[1:], np.inf)
-    low, high = (
-        np.maximum(gaps.low[gap], intervals.begins[own]),
-        np.minimum(gaps.high[gap], ends[own]),
-    )
+    low = np.maximum(gaps.low[gap], intervals.begins[own])
+    high = np.minimum(gaps.high[gap], ends[own])
     return gaps.type[gap], low, high, intervals.cell[own]
 
 
@@ -106,11 +103,8 @@ def observed_data(
     group, low, high, cell = map(np.concatenate, zip(*gaps, strict=True))
     owner, begins, own_cell = map(np.concatenate, zip(*intervals, strict=True))
     rows, none = bucket(max(len(sequences.times), sequences._room), 8), len(sequences) * size
-    starts, ends, cells = (
-        sequences.starts - origins,
-        sequences.ends - origins,
-        baseline._cells(sequences),
-    )
+    starts, ends = sequences.starts - origins, sequences.ends - origins
+    cells = baseline._cells(sequences)
     (targets, sources), pieces = np.nonzero(links), bucket(len(group), 4)
     found = ObservedData(
         pad(sequences.times - origins[sequences.sequence], rows),
@@ -136,7 +130,7 @@ def observed_data(
 def completed(
     table: EventTable, sequences: Sequences, buffer: Any
 ) -> tuple[EventTable, Int[np.ndarray, " observed"]]:
-    """Add a buffer's events to a table, as ones that only excite. Return the others' places too."""
+    """Add a buffer's events to a table, only to excite. Return the others' positions too."""
     sequence, kind = np.divmod(buffer.group[: buffer.count], len(sequences.labels))
     more = (sequences.origins[sequence] + buffer.time[: buffer.count], kind, sequence, kind < 0)
     joined = [np.append(*pair) for pair in zip(table[:4], more, strict=True)]

@@ -44,13 +44,8 @@ class Data(NamedTuple):
 def _draw_missing(
     kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
 ) -> Latent:
-    drawn = resample_clusters(
-        key,
-        LinearProcess.of(kernel, params, data.cells[1]),
-        data.observed,
-        latent["missing"],
-        prune=True,
-    )
+    process = LinearProcess.of(kernel, params, data.cells[1])
+    drawn = resample_clusters(key, process, data.observed, latent["missing"], prune=True)
     return {"missing": drawn, "count": drawn.count}
 
 
@@ -64,12 +59,12 @@ def _draw_parents(
     caused, real = structure.scored & (structure.parent >= 0), structure.group < observed.none
     cell, zero = kind * size + kind[parent], jnp.zeros((), structure.time.dtype)
     sequence = jnp.minimum(structure.group // size, len(observed.end) - 1)
-    place = observed.cell_of(structure.group, structure.time)
+    entry = observed.cell_of(structure.group, structure.time)
     borders = jnp.stack([observed.start[sequence], observed.end[sequence]])
     return {
         "missing": ancestors(structure, latent["missing"]),
         "overflow": structure.overflow,
-        "immigrants": jnp.zeros_like(process.baseline).at[place].add(structure.scored & ~caused),
+        "immigrants": jnp.zeros_like(process.baseline).at[entry].add(structure.scored & ~caused),
         "children": jax.ops.segment_sum(zero + caused, cell, size**2).reshape(size, size),
         "rows": (kind, cell, caused, jnp.where(caused, structure.time - structure.time[parent], 0)),
         "ages": jnp.where(real, borders - structure.time, 0),
@@ -77,24 +72,22 @@ def _draw_parents(
 
 
 def _exposure(process: LinearProcess, latent: Latent) -> Float[Array, "#target source"]:
-    """The share of each source event's kernel that lies inside the window."""
-    kind, lanes = latent["rows"][0], max(len(value) for value in process.kernel_values)
-    inside = process.mass(jnp.arange(lanes), kind[:, None], *latent["ages"][..., None])
+    """Sum over the source events their kernel's mass inside the window."""
+    kind, targets = latent["rows"][0], max(len(value) for value in process.kernel_values)
+    inside = process.mass(jnp.arange(targets), kind[:, None], *latent["ages"][..., None])
     return jax.ops.segment_sum(inside, kind, len(process.baseline)).T
 
 
 def _branching_statistics(
     kernel: Kernel, params: Params, latent: Latent, data: Data
 ) -> tuple[Array, Array]:
-    """Gamma(a + children, b + exposure)."""
+    """Return the statistics of the conditional Gamma(a + children, b + exposure)."""
     return latent["children"], _exposure(LinearProcess.of(kernel, params, data.cells[1]), latent)
 
 
 def _kernel_log_likelihood(kernel: Kernel, params: Params, latent: Latent, data: Data) -> Array:
-    process, (_, cell, caused, lag) = (
-        LinearProcess.of(kernel, params, data.cells[1]),
-        latent["rows"],
-    )
+    process = LinearProcess.of(kernel, params, data.cells[1])
+    _, cell, caused, lag = latent["rows"]
     logs = kernel.log_density(process.kernel_at(*jnp.divmod(cell, len(process.baseline))), lag)
     lags = jax.ops.segment_sum(jnp.where(caused, logs, 0), cell, process.branching.size)
     terms = lags.reshape(process.branching.shape) - process.branching * _exposure(process, latent)
@@ -106,14 +99,12 @@ def _blocks(kernel: Kernel) -> tuple[Block, ...]:
     def information(params: Params, latent: Latent, data: Any) -> Array:
         return by_shared(latent["children"], params[kernel.names[0]])
 
+    log_likelihood = partial(_kernel_log_likelihood, kernel)
     return (
         LatentBlock("missing_events", partial(_draw_missing, kernel), reports=("count",)),
         LatentBlock("parents", partial(_draw_parents, kernel), reports=("overflow",)),
         ConjugateBlock("branching", partial(_branching_statistics, kernel), penalised=True),
-        *(
-            ScalingBlock(n, partial(_kernel_log_likelihood, kernel), information)
-            for n in kernel.names
-        ),
+        *(ScalingBlock(name, log_likelihood, information) for name in kernel.names),
     )
 
 
@@ -122,7 +113,7 @@ def _init(params: Params, data: Data) -> Latent:
 
 
 def scheme(kernel: Kernel, baseline_blocks: tuple[Block, ...], data: Data) -> Scheme:
-    """Return the sweep. Only the ancestors of observed events last from one to the next."""
+    """Return the sweep. Only the ancestors of observed events persist between sweeps."""
     missing, parents, *links = _blocks(kernel)
     blocks = (missing,) if data.observed.first_gap[-1] else ()
     return Scheme((*blocks, parents, *baseline_blocks, *links), data, _init)

@@ -11,7 +11,7 @@ from hawkes_ppl.numerics.indices import renumbered
 
 
 def with_hidden(sequences: Sequences, count: int) -> Sequences:
-    """The sequences with further types, each of which has one gap over everything."""
+    """Return the sequences with further types, each of which has one gap over everything."""
     names, size = tuple(f"hidden {k + 1}" for k in range(count)), len(sequences.labels)
     if set(names) & set(sequences.labels):
         raise ValueError(f"The label {names[0]!r} and its like are for hidden types. Rename yours.")
@@ -30,7 +30,7 @@ def with_hidden(sequences: Sequences, count: int) -> Sequences:
 def hidden_type_branching(
     start: Params, sequences: Sequences, rng: np.random.Generator
 ) -> np.ndarray:
-    """A start's branching with no link at 0, in which each unseen type has its own effects."""
+    """Return an initial branching matrix with no 0, and distinct effects for unobserved types."""
     unseen, rates = sequences.unseen, mean_rates(sequences)
     branching = np.maximum(start["branching"], 0.01 / len(rates))
     effects = rng.dirichlet(np.ones(len(rates)), unseen.sum()).T * rates[:, None]
@@ -59,7 +59,7 @@ def invariants(
 
 
 def without_hidden(events: Events, window: Events) -> Events:
-    """What would be recorded of a simulation. An event with a hidden parent has none."""
+    """Return the recorded events of a simulation. One whose parent is hidden has none."""
     seen = events.types < len(window.labels)
 
     def parents() -> np.ndarray:

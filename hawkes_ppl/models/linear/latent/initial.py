@@ -1,4 +1,4 @@
-"""Where the samplers of missing events start, and how much room they need. On the host."""
+"""The initial states of the samplers of missing events, and their capacities, in NumPy."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -25,15 +25,14 @@ def _gaps(observed: ObservedData) -> Gaps:
 
 
 def _observed(observed: ObservedData) -> SomeEvents:
-    return observed.time[observed.group < observed.none], observed.group[
-        observed.group < observed.none
-    ]
+    real = observed.group < observed.none
+    return observed.time[real], observed.group[real]
 
 
 def _choose(
     running: Float[np.ndarray, "rows options"], row: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """An option for each row, from cumulative weights."""
+    """Draw an option for each row, from cumulative weights."""
     rows, options = running.shape
     keys = (np.arange(rows)[:, None] + 1j * running).ravel()
     point = (1 - rng.random(len(row))) * running[row, -1]
@@ -43,10 +42,10 @@ def _choose(
 def descendants(
     process: LinearProcess, observed: ObservedData, rng: np.random.Generator
 ) -> Int[np.ndarray, " events"]:
-    """The groups of one forward draw of the missing events. It is an error if they explode."""
+    """Simulate the missing events once, and return their groups. An explosion is an error."""
     size, gaps, running = observed.num_types, _gaps(observed), process.branching.T.cumsum(1)
 
-    def spread(means: np.ndarray) -> np.ndarray:
+    def draw_children(means: np.ndarray) -> np.ndarray:
         if means.sum() + sum(map(len, found)) > MOST_EVENTS + 10 * len(observed.time):
             unseen = np.unique(gaps.type % size)
             radius = radii(process.branching[np.ix_(unseen, unseen)])
@@ -58,18 +57,16 @@ def descendants(
         return np.repeat(np.arange(len(means)), rng.poisson(means))
 
     found: list[np.ndarray] = []
-    gap = spread(observed.immigrants(process)[: len(gaps.type)])
+    gap = draw_children(observed.immigrants(process)[: len(gaps.type)])
     found.append(gaps.type[gap])
-    time, group = map(
-        np.append, _observed(observed), (rng.uniform(gaps.low[gap], gaps.high[gap]), found[0])
-    )
+    immigrants = rng.uniform(gaps.low[gap], gaps.high[gap]), found[0]
+    time, group = map(np.append, _observed(observed), immigrants)
     while len(time):
-        parent = spread(running[group % size, -1])
+        parent = draw_children(running[group % size, -1])
         source = group[parent] % size
         target = _choose(running, source, rng)
-        time = time[parent] + process.kernel.inverse_log_survival(
-            process.kernel_at(target, source), -rng.exponential(size=len(parent)), np
-        )
+        params, levels = process.kernel_at(target, source), -rng.exponential(size=len(parent))
+        time = time[parent] + process.kernel.inverse_log_survival(params, levels, np)
         group = group[parent] - source + target
         hidden = gaps.cover(group, time)
         time, group = time[hidden], group[hidden]
@@ -80,7 +77,7 @@ def descendants(
 def initial_ancestors(
     process: LinearProcess, observed: ObservedData, rng: np.random.Generator
 ) -> SomeEvents:
-    """Missing ancestors for the observed events, drawn backward with each type at its mean rate.
+    """Draw missing ancestors of the observed events backward, with each type at its mean rate.
 
     A chain drops spare ancestors quickly, but may wait long for one that is rare under the prior.
     """
@@ -94,10 +91,9 @@ def initial_ancestors(
         source = _choose(running, group % size, rng)
         time, group, source = (column[source < size] for column in (time, group, source))
         params = process.kernel_at(group % size, source)
-        reach = -np.expm1(process.kernel.log_survival(params, time, np))
-        time = time - process.kernel.inverse_log_survival(
-            params, np.log1p(-rng.random(len(time)) * reach), np
-        )
+        mass = -np.expm1(process.kernel.log_survival(params, time, np))
+        levels = np.log1p(-rng.random(len(time)) * mass)
+        time = time - process.kernel.inverse_log_survival(params, levels, np)
         group = group - group % size + source
         hidden = gaps.cover(group, time)
         time, group = time[hidden], group[hidden]
@@ -109,18 +105,18 @@ def initial_ancestors(
 def buffer_for(
     observed: ObservedData, kept: SomeEvents, expected: np.ndarray, least: int = 0
 ) -> Buffer:
-    """A buffer with some events, and ample room for more with groups like the `expected` ones."""
+    """Return a buffer of the `kept` events, with ample capacity for ones like the `expected`."""
     degree, groups = np.diff(observed.first_link), np.append(kept[1], expected).astype(int)
     count = len(groups) + 6 * np.sqrt(len(groups)) + 12 if observed.first_gap[-1] else 0
     capacity = bucket(max(int(1.2 * count), least), 4)
     typical = degree[groups % observed.num_types].mean() if len(groups) else degree.max()
-    observed = degree[observed.group[observed.scored] % observed.num_types].sum()
-    pairs = max(observed, least * typical) + capacity * typical
+    observed_pairs = degree[observed.group[observed.scored] % observed.num_types].sum()
+    pairs = max(observed_pairs, least * typical) + capacity * typical
     return Buffer.holding(*kept, capacity, bucket(int(pairs), 16))
 
 
 def _at_mean_rates(observed: ObservedData, sequences: Sequences) -> Int[np.ndarray, " events"]:
-    """The groups of the missing events, if each type keeps its observed rate in its gaps."""
+    """Return the missing events' groups, if each type keeps its observed rate in its gaps."""
     gaps = _gaps(observed)
     means = mean_rates(sequences)[gaps.type % observed.num_types] * (gaps.high - gaps.low)
     check_capacity(int(means.sum()))
@@ -130,7 +126,7 @@ def _at_mean_rates(observed: ObservedData, sequences: Sequences) -> Int[np.ndarr
 def buffer_at_mean_rates(
     observed: ObservedData, sequences: Sequences, least: int, process: LinearProcess | None
 ) -> Buffer:
-    """A buffer with room for those. With a law it starts with as many of the forebears."""
+    """Return a buffer sized for the observed rates. With a process, it starts with ancestors."""
     expected, rng = _at_mean_rates(observed, sequences), np.random.default_rng(0)
     empty = buffer_for(observed, NOTHING, expected, least)
     if process is None:

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hawkes_ppl.events.events import Events
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.capabilities import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, Scheme
@@ -48,7 +47,7 @@ class Observation:
     baseline: Baseline
 
     def is_partial(self, sequences: Sequences) -> bool:
-        """Whether any event may be missing."""
+        """Return whether any event may be missing."""
         return self.hidden > 0 or sequences.has_gaps
 
     def support(self, sequences: Sequences) -> Support | None:
@@ -81,7 +80,7 @@ class Observation:
         return max(num_types - self.hidden, 1)
 
     def invariants(self, model: Any, sequences: Sequences) -> Any:
-        """Return that capability if there are several hidden types, which can swap their roles."""
+        """Return the map to identifiable quantities, if several hidden types can switch labels."""
 
         def invariants(draws: Params) -> dict[str, np.ndarray]:
             declared, labels = model.parameters(sequences), model.axis_labels(sequences)
@@ -97,16 +96,9 @@ class Observation:
         self, starts: list[Params], fixed: Params, sequences: Sequences, rng: np.random.Generator
     ) -> Params:
         """Choose a start by a particle filter, since no optimiser can compare them."""
-        shared = {
-            "branching": hidden_types.hidden_type_branching(starts[0], self.widen(sequences), rng)
-        }
-        starts = [
-            {
-                name: overlay(np.full(x.shape, (start | shared)[name]), x)
-                for name, x in fixed.items()
-            }
-            for start in starts
-        ]
+        branching = hidden_types.hidden_type_branching(starts[0], self.widen(sequences), rng)
+        starts = [start | {"branching": branching} for start in starts]
+        starts = [{n: overlay(np.full(x.shape, s[n]), x) for n, x in fixed.items()} for s in starts]
         keys = jax.random.key(0)[None]
         return max(starts, key=lambda x: self._filter(sequences, x, keys, _NUM_PARTICLES)[0][0])
 
@@ -119,14 +111,14 @@ class Observation:
             )
         wide = self.widen(sequences)
         observed = observed_data(wide, allowed, self.baseline)
-        # With no events of its own at first, a type that is never seen would lose all its effects.
+        # With no events of its own at first, an unobserved type would lose all its effects.
         process = self._process(start) if start and wide.unseen.any() else None
         least = max(sequences._capacity, sequences._room)
         data = gibbs.Data(observed, initial.buffer_at_mean_rates(observed, wide, least, process))
         return gibbs.scheme(self.kernel, self.baseline._gibbs_blocks(), data)
 
     def latent(self, sequences: Sequences) -> LatentData | None:
-        """Return that capability if any event may be missing."""
+        """Return the `LatentData` if any event may be missing."""
 
         def causes(latent: Latent) -> Causes:
             wide = self.widen(sequences)
@@ -152,12 +144,9 @@ class Observation:
 
         def run(params: Params, key: PRNGKeyArray, count: int) -> InitialExcitation:
             terms = self._process(params).as_exponentials(np.float64(window.end - past.origins[0]))
-            found = particle_filter.run_filters(
-                terms, self.baseline, params, past, key[None], count
-            )
-            return InitialExcitation(
-                *particle_filter.final_excitations(terms, past, found.particles[0])
-            )
+            given = terms, self.baseline, params, past
+            particles = particle_filter.run_filters(*given, key[None], count).particles[0]
+            return InitialExcitation(*particle_filter.final_excitations(terms, past, particles))
 
         return with_final_particles(draws, rng, run)
 

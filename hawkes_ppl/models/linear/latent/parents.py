@@ -1,7 +1,7 @@
-"""Exact draws of every event's parent, under any falling kernel, among events that keep changing.
+"""Exact draws of every event's parent, under any decreasing kernel, among events that change.
 
 Back from an event, each source's events fall into blocks of 1, 2, 4, ... The kernel at a block's
-nearest member bounds it for the whole block, and the bounds add up to at most twice the truth.
+nearest member bounds it for the whole block, and the bounds add up to at most twice the sum.
 A parent is proposed from the bounds and accepted by rejection. The cost is links × log(events).
 """
 
@@ -41,55 +41,49 @@ class _Pairs(NamedTuple):
     target: Int[Array, " pairs"]
     source: Int[Array, " pairs"]
     after: Int[Array, " pairs"]  # the row after the source's last earlier event
-    earlier: Int[Array, " pairs"]  # how many of its events are
+    earlier: Int[Array, " pairs"]  # the number of the source's earlier events
 
-    def height(self, process: LinearProcess, times: Array, rank: Any) -> Array:
-        """The kernel from the earlier event of this rank; the latest has the rank 1."""
+    def density(self, process: LinearProcess, times: Array, rank: Any) -> Array:
+        """Return the kernel at the lag from the earlier event of this rank, 1 being the latest."""
         lag = self.time - take(times, jnp.maximum(self.after - rank, 0))
         return jnp.where(rank <= self.earlier, process.density(self.target, self.source, lag), 0)
 
     def bounds(
         self, process: LinearProcess, times: Array, share: Any = None
     ) -> tuple[Array, Array]:
-        """The sum of the blocks' bounds, and the first rank of that in which it passes `share`."""
+        """Sum the blocks' bounds, and find the first rank of the block that passes `share`."""
 
         def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rank, total, chosen = state
-            bound = jnp.clip(self.earlier - rank + 1, 0, rank) * self.height(process, times, rank)
+            bound = jnp.clip(self.earlier - rank + 1, 0, rank) * self.density(process, times, rank)
             if share is not None:
                 chosen = jnp.where((total <= share) & (bound > 0), rank, chosen)
             return 2 * rank, total + bound, chosen
 
-        state, most = (
-            (jnp.int32(1), jnp.zeros_like(self.time), jnp.ones_like(self.earlier)),
-            self.earlier.max(),
-        )
+        state = (jnp.int32(1), jnp.zeros_like(self.time), jnp.ones_like(self.earlier))
+        most = self.earlier.max()
         return lax.while_loop(lambda state: state[0] <= most, add, state)[1:]
 
 
 def draw_structure(
     key: PRNGKeyArray, process: LinearProcess, observed: ObservedData, buffer: Buffer
 ) -> BranchingStructure:
-    """Sort all the events, and draw the parents of the scored ones."""
+    """Sort all the events, and draw the parents of those that are included in the likelihood."""
     size, seen = observed.num_types, len(observed.time)
     group = jnp.append(observed.group, jnp.where(buffer.filled, buffer.group, observed.none))
-    columns = (
-        group,
-        jnp.append(observed.time, buffer.time),
-        jnp.arange(len(group), dtype=jnp.int32),
-    )
-    group, time, order = lax.sort(columns, num_keys=2)
+    time = jnp.append(observed.time, buffer.time)
+    order = jnp.arange(len(group), dtype=jnp.int32)
+    group, time, order = lax.sort((group, time, order), num_keys=2)
     scored, kind = take(jnp.append(observed.scored, buffer.filled), order), group % size
     first_row = count_below(group, jnp.arange(observed.none + 2))
 
     degree = jnp.where(scored, take(jnp.diff(observed.first_link), kind), 0)
-    ends, place = jnp.cumsum(degree), jnp.arange(buffer.pairs, dtype=jnp.int32)
+    ends, slot = jnp.cumsum(degree), jnp.arange(buffer.pairs, dtype=jnp.int32)
     starts = ends - degree
-    row = jnp.cumsum(jnp.zeros_like(place).at[ends[:-1]].add(1, mode="drop"))
-    target, rank, real = take(kind, row), place - take(starts, row), place < ends[-1]
-    source = take(
-        observed.link_source, jnp.where(real, take(observed.first_link, target) + rank, 0)
-    )
+    row = jnp.cumsum(jnp.zeros_like(slot).at[ends[:-1]].add(1, mode="drop"))
+    target, rank, real = take(kind, row), slot - take(starts, row), slot < ends[-1]
+    link = jnp.where(real, take(observed.first_link, target) + rank, 0)
+    source = take(observed.link_source, link)
     other = jnp.where(real, take(group, row) - target + source, observed.none)
     low = take(first_row, other)
     after = count_below(
@@ -98,9 +92,8 @@ def draw_structure(
     pairs = _Pairs(take(time, row), target, source, after, after - low)
 
     bounds = pairs.bounds(process, time)[0]
-    running = linear_recurrence(
-        (rank > 0).astype(time.dtype), take(process.branching, target, source) * bounds
-    )
+    continues = (rank > 0).astype(time.dtype)
+    running = linear_recurrence(continues, take(process.branching, target, source) * bounds)
     last = jnp.clip(ends - 1, 0, buffer.pairs - 1)
     excited = jnp.where(degree > 0, take(running, last), 0)
     baseline = take(process.baseline, *observed.cell_of(group, time))
@@ -115,22 +108,20 @@ def draw_structure(
         nearest = own.bounds(process, time, uniforms[1] * take(bounds, pair))[1]
         width = jnp.clip(own.earlier - nearest + 1, 1, nearest)
         rank = nearest + jnp.minimum((uniforms[2] * width).astype(jnp.int32), width - 1)
-        accepted = uniforms[3] * own.height(process, time, nearest) <= own.height(
-            process, time, rank
-        )
+        level = uniforms[3] * own.density(process, time, nearest)
+        accepted = level <= own.density(process, time, rank)
         return jnp.where(point > 0, jnp.where(accepted, own.after - rank, jnp.inf), -1)
 
     count = first_row[observed.none]
     drawn = fill_lanes(key, propose, jnp.full_like(time, -1), 2 * batch_size(observed), count)
     orphans = jnp.sum(scored & (baseline + excited == 0), dtype=jnp.int32)
     overflow, missing = buffer.overflow | (ends[-1] > buffer.pairs), scored & (order >= seen)
-    return BranchingStructure(
-        time, group, scored, missing, order, drawn.astype(jnp.int32), orphans, overflow
-    )
+    parent = drawn.astype(jnp.int32)
+    return BranchingStructure(time, group, scored, missing, order, parent, orphans, overflow)
 
 
 def ancestors(structure: BranchingStructure, buffer: Buffer) -> Buffer:
-    """The missing events from which an observed one descends. Pointers double at each step."""
+    """Return the missing events from which an observed one descends, by pointer jumping."""
     rows, parent = len(structure.time), structure.parent
 
     def ascend(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -141,6 +132,5 @@ def ancestors(structure: BranchingStructure, buffer: Buffer) -> Buffer:
     above = jnp.where((parent >= 0) & take(structure.missing, jnp.maximum(parent, 0)), parent, rows)
     state = (above, structure.scored & ~structure.missing)
     marked = lax.while_loop(lambda state: state[0].min() < rows, ascend, state)[1]
-    return buffer.refilled(
-        structure.time, structure.group, marked & structure.missing, structure.overflow
-    )
+    kept = marked & structure.missing
+    return buffer.refilled(structure.time, structure.group, kept, structure.overflow)

@@ -2,7 +2,8 @@
 
 A particle is the decayed sums of its own missing events; those of the observed ones are common to
 all. Between two observed events or borders of gaps, each particle draws missing events by thinning.
-It is then weighted by the chance of silence in the observed types, and of the event that ends it.
+Its weight is the probability of no observed event in the interval, times the intensity of the
+event that ends it.
 """
 
 from typing import Any
@@ -24,10 +25,10 @@ from hawkes_ppl.numerics.decayed_sums import contract
 
 Sums = Float[Array, "terms #target gapped particles"]
 
-_MOST_TURNS = 4 * MOST_EVENTS  # candidates between two observed events
+_MOST_DRAWS = 4 * MOST_EVENTS  # candidates between two observed events
 
 
-def _spread(
+def _excitation(
     jump: Float[Array, "terms target source"], sums: Array
 ) -> Float[Array, "target particles"]:
     if sums.shape[1] == 1:
@@ -36,7 +37,7 @@ def _spread(
 
 
 def _rows(values: Array, index: Any) -> Array:
-    """Some targets of an array [terms, #target, ...]."""
+    """Select some targets of an array [terms, #target, ...]."""
     return values if values.shape[1] == 1 else values[:, index]
 
 
@@ -55,77 +56,70 @@ def _filter(
     own_decay = decay if decay.shape[2] == 1 else decay[..., gapped]
 
     def propagate(
-        key: PRNGKeyArray, common: Array, sums: Sums, wait: Array, open_: Array, baseline: Array
+        key: PRNGKeyArray, common: Array, sums: Sums, wait: Array, in_gap: Array, baseline: Array
     ) -> Any:
-        """The sums after the wait, and the number of events of each type that came in it."""
-        push = jump[:, gapped] * _rows(common, gapped)
-        push = push.sum(axis=2, keepdims=True) if decay.shape[2] == 1 else push
-        added = contract("jts,t->s", own_jump[:, gapped], open_.astype(push.dtype))
+        """Return the sums after the interval, its events by type, and whether they explode."""
+        inherited = jump[:, gapped] * _rows(common, gapped)
+        inherited = inherited.sum(axis=2, keepdims=True) if decay.shape[2] == 1 else inherited
+        added = contract("jts,t->s", own_jump[:, gapped], in_gap.astype(inherited.dtype))
 
         def rates(sums: Sums, clock: Array) -> Float[Array, "gapped particles"]:
-            left = jnp.sum(
-                push[..., None] * jnp.exp(-_rows(decay, gapped)[..., None] * clock), (0, 2)
-            )
-            total = (
-                baseline[gapped, None] + left + _spread(own_jump[:, gapped], _rows(sums, gapped))
-            )
-            return total * open_[:, None]
+            left = inherited[..., None] * jnp.exp(-_rows(decay, gapped)[..., None] * clock)
+            left = jnp.sum(left, (0, 2))
+            total = baseline[gapped, None] + left
+            total += _excitation(own_jump[:, gapped], _rows(sums, gapped))
+            return total * in_gap[:, None]
 
         def thin(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            turn, clock, bound, sums, born = state
-            uniforms = jax.random.uniform(jax.random.fold_in(key, turn), (2, num_particles))
+            count, clock, bound, sums, arrivals = state
+            uniforms = jax.random.uniform(jax.random.fold_in(key, count), (2, num_particles))
             later = jnp.fmin(clock - jnp.log(1 - uniforms[0]) / bound, wait)
             later = jnp.where(bound > 0, later, wait)
             sums = sums * jnp.exp(-own_decay[..., None] * (later - clock))
             running = jnp.cumsum(rates(sums, later), axis=0)
             kind = jnp.sum(running <= uniforms[1] * bound, axis=0)
             new = (jnp.arange(len(gapped))[:, None] == kind) & (later < wait)
-            return turn + 1, later, running[-1] + added @ new, sums + new, born + new
+            return count + 1, later, running[-1] + added @ new, sums + new, arrivals + new
 
-        clock = jnp.zeros(num_particles)
-        state: Any = (
-            jnp.int32(0),
-            clock,
-            rates(sums, clock).sum(0),
-            sums,
-            jnp.zeros(sums.shape[2:]),
-        )
-        state = lax.while_loop(lambda s: (s[1].min() < wait) & (s[0] < _MOST_TURNS), thin, state)
-        return state[3], state[4], state[0] >= _MOST_TURNS
+        clock, count = jnp.zeros(num_particles), jnp.int32(0)
+        state: Any = (count, clock, rates(sums, clock).sum(0), sums, jnp.zeros(sums.shape[2:]))
+        state = lax.while_loop(lambda s: (s[1].min() < wait) & (s[0] < _MOST_DRAWS), thin, state)
+        return state[3], state[4], state[0] >= _MOST_DRAWS
 
     def step(state: tuple[Array, ...], inputs: Any) -> tuple[Any, Any]:
-        key, (wait, kind, first, _), open_, baseline = inputs
-        grow_key, resample_key = jax.random.split(key)
-        # Events wait in `tied` until time moves on, so that ties do not excite each other.
+        key, (wait, kind, first, _), in_gap, baseline = inputs
+        thin_key, resample_key = jax.random.split(key)
+        # Events stay in `tied` until time moves on, so that ties do not excite each other.
         common, tied, before = (jnp.where(first, 0, part) for part in state[:3])
         common, tied = common + tied * (wait > 0), tied * (wait == 0)
-        sums, born, exploded = propagate(
-            grow_key, common, before, wait * ~state[3], open_, baseline
-        )
-        spent = baseline * wait - jnp.sum(jump / decay * common * jnp.expm1(-decay * wait), (0, 2))
+        length = wait * ~state[3]
+        sums, arrivals, exploded = propagate(thin_key, common, before, length, in_gap, baseline)
+        integral = baseline * wait
+        integral -= jnp.sum(jump / decay * common * jnp.expm1(-decay * wait), (0, 2))
         # What has decayed of a sum is its integral times the decay.
-        spent = spent[:, None] + _spread(own_jump / own_decay, jnp.maximum(before + born - sums, 0))
-        spent *= ~jnp.zeros(size, bool).at[gapped].set(open_)[:, None]
-        common, total, target = common * jnp.exp(-decay * wait), spent.sum(axis=0), kind[None] - 1
+        integral = integral[:, None]
+        integral += _excitation(own_jump / own_decay, jnp.maximum(before + arrivals - sums, 0))
+        integral *= ~jnp.zeros(size, bool).at[gapped].set(in_gap)[:, None]
+        common = common * jnp.exp(-decay * wait)
+        total, target = integral.sum(axis=0), kind[None] - 1
         rate = baseline[target] + jnp.sum(jump[:, target] * _rows(common, target))
-        rate += _spread(own_jump[:, target], _rows(sums, target))[0]
+        rate += _excitation(own_jump[:, target], _rows(sums, target))[0]
         weights = jnp.exp(total.min() - total) * jnp.where(kind > 0, rate, 1)
-        log_chance = jnp.where(exploded | state[3], jnp.nan, jnp.log(weights.mean()) - total.min())
+        log_prob = jnp.where(exploded | state[3], jnp.nan, jnp.log(weights.mean()) - total.min())
 
-        # The integral for all types is −log of the mean survival; each gets its chance of firing.
-        shares = spent @ jnp.where(total > 0, -jnp.expm1(-total) / total, 0)
+        # The total compensator is −log of the mean survival, split by each type's probability.
+        shares = integral @ jnp.where(total > 0, -jnp.expm1(-total) / total, 0)
         shares /= jnp.maximum(shares.sum(), jnp.finfo(shares.dtype).tiny)
         compensator = shares * (total.min() - jnp.log(jnp.exp(total.min() - total).mean()))
         sums = sums[..., particle_filters.resample(resample_key, weights)]
         state = (common, tied + (jnp.arange(size) == kind - 1), sums, exploded | state[3])
-        return state, (log_chance, compensator)
+        return state, (log_prob, compensator)
 
-    lanes = decay.shape[:2]
-    sums = jnp.zeros((*lanes, len(gapped), num_particles))
-    state = (jnp.zeros((*lanes, size)), jnp.zeros(size), sums, jnp.array(False))
-    state, found = lax.scan(
-        step, state, (jax.random.split(key, len(steps.wait)), steps, unseen, baselines)
-    )
+    shape = decay.shape[:2]
+    sums = jnp.zeros((*shape, len(gapped), num_particles))
+    state = (jnp.zeros((*shape, size)), jnp.zeros(size), sums, jnp.array(False))
+    keys = jax.random.split(key, len(steps.wait))
+    state, found = lax.scan(step, state, (keys, steps, unseen, baselines))
     return (state[0] + state[1], state[2]), found
 
 
@@ -141,13 +135,12 @@ def run_filters(
     keys: PRNGKeyArray,
     num_particles: int,
 ) -> particle_filters.Filtered:
-    """A run for each key. An event's compensator counts only its type's observed time."""
+    """Run a filter for each key. An event's compensator counts only its type's observed time."""
     gaps, gapped = [whole._gaps for whole in sequences.wholes], _gapped(sequences)
     cuts = [np.append(own.low, own.high) for own in gaps]
-    steps, rates, middles = baseline._filter_steps(params, sequences, cuts)
-    unseen = np.vstack(
-        [own.cover(gapped, at[:, None]) for own, at in zip(gaps, middles, strict=True)]
-    )
+    steps, rates, midpoints = baseline._filter_steps(params, sequences, cuts)
+    pairs = zip(gaps, midpoints, strict=True)
+    unseen = np.vstack([own.cover(gapped, at[:, None]) for own, at in pairs])
 
     def run(key: PRNGKeyArray, *padded: Any) -> Any:
         found = _filter(num_particles, key, exponentials, gapped, *padded)
@@ -164,7 +157,7 @@ def run_filters(
 def final_excitations(
     exponentials: tuple[Array, Array], past: Sequences, particles: Any
 ) -> tuple[Float[np.ndarray, "particles target kinds"], ...]:
-    """The excitations at the end of the past, and their decays."""
+    """Return the excitations at the end of the history, and their decays."""
     common, own = jax.device_get(particles)
     sums = np.repeat(common[..., None], own.shape[-1], axis=-1)
     sums[:, :, _gapped(past)] += own

@@ -22,10 +22,8 @@ _MOST_SCANNED_TYPES = 64  # that a mixture of exponentials takes through one sca
 
 def prepare_index(kernel: Kernel, table: EventTable, shared: bool) -> EventIndex:
     """Index the events, in order of time too if that helps a kernel that all links share."""
-    index, few = (
-        build_index(table),
-        table.num_types <= (1 if kernel.markov else _MOST_SCANNED_TYPES),
-    )
+    index = build_index(table)
+    few = table.num_types <= (1 if kernel.markov else _MOST_SCANNED_TYPES)
     useful = few and (shared or table.num_types == 1)
     return with_scan_blocks(index, table, kernel.markov) if useful else index
 
@@ -69,9 +67,8 @@ def _log_likelihood_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> 
     varying = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if _varies(t)}
 
     def of_leaves(changed: dict[int, Array]) -> Array:
-        process, index = jax.tree.unflatten(
-            tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
-        )
+        merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
+        process, index = jax.tree.unflatten(tree, merged)
         return core.value_and_derivatives(process, index, 0)[0]
 
     return jax.jvp(of_leaves, ({k: leaves[k] for k in varying},), (varying,))

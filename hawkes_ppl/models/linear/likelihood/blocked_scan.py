@@ -1,6 +1,6 @@
 """The likelihood of one long sequence under a shared kernel, in order of time.
 
-With one type and the exponential kernel it is one fused pass: every strand keeps its own running
+With one type and the exponential kernel it is one fused pass: every block keeps its own running
 sums, so nothing is gathered. With more types those sums are too many to gain anything.
 """
 
@@ -26,7 +26,7 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     baseline, branching, (decay,) = process.baseline, process.branching, process.kernel_values
     scan_blocks: Any = index.scan_blocks
 
-    def visit(state: Any, moments: Moments, kind: Int[Array, " strands"]) -> Any:
+    def visit(state: Any, moments: Moments, kind: Int[Array, " blocks"]) -> Any:
         sums = sums_from_moments(moments, decay[0, 0])
         intensity = jnp.where(kind >= 0, baseline[0] + branching[0, 0] * sums[0], 1)
         inverse = (kind >= 0) / intensity

@@ -13,18 +13,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.models.linear.process import LinearProcess
-from hawkes_ppl.numerics import decayed_sums
+from hawkes_ppl.numerics import decayed_sums, event_index
 from hawkes_ppl.numerics.chunks import located
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract
-from hawkes_ppl.numerics.event_index import (
-    CellLengths,
-    EventIndex,
-    EventTable,
-    Sources,
-    Targets,
-    build_index,
-)
+from hawkes_ppl.numerics.event_index import CellLengths, EventIndex, EventTable, Sources, Targets
 
 Slots = Float[Array, "chunks blocks slots"]
 
@@ -51,7 +44,7 @@ class SequenceIndex(NamedTuple):
 
 def prepare(table: EventTable) -> tuple[EventIndex, SequenceIndex]:
     """Index the events and their sequences."""
-    index = build_index(table)
+    index = event_index.build_index(table)
     return index, SequenceIndex.of(table, index.sources, index.targets.event)
 
 
@@ -63,9 +56,9 @@ def intensities(
     With `order` 1 the first derivatives in the kernel are right too, with no pass back through the
     scan.
     """
-    still = lax.stop_gradient(process)
-    features = process.kernel.features(still.kernel_params, index, order)
-    changes = [x - y for x, y in zip(process.kernel_values, still.kernel_values, strict=True)]
+    constant = lax.stop_gradient(process)
+    features = process.kernel.features(constant.kernel_params, index, order)
+    changes = [x - y for x, y in zip(process.kernel_values, constant.kernel_values, strict=True)]
 
     def of_chunk(inputs: tuple[Targets, Any, Array]) -> Array:
         chunk, own, sequence = inputs

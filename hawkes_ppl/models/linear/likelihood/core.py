@@ -15,17 +15,15 @@ from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics import chunks, decayed_sums
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
-Expansion = tuple[
-    Float[Array, " target"], Any, Any
-]  # values, a gradient like the process, Hessians
+Expansion = tuple[Float[Array, " target"], Any, Any]  # values, gradient (a process), Hessians
 
 
 class Totals(NamedTuple):
-    """Sums over each target's events. The scores are the intensity's slopes ÷ the intensity."""
+    """Sums over each target's events. The scores are the intensity's gradient ÷ the intensity."""
 
     logs: Float[Array, " target"]
     inverses: Any = None  # of the intensity, [target, *cell]
-    weighted: Any = None  # each jet of K ÷ the intensity, [target, source]
+    weighted: Any = None  # each feature of K ÷ the intensity, [target, source]
     gram: Any = None  # of the scores
     cross: Any = None  # its first row, by cell
 
@@ -51,16 +49,12 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
         intensity = jnp.where(real, decayed_sums.by_slot(baseline, chunk) + excitation, 1)
         inverse, gram, cross = jnp.where(real, 1 / intensity, 0), None, None
         if order == 2:
-            in_kernel = [
-                _pooled(links[..., None] * slope, process) for slope in sums[1 : 1 + count]
-            ]
+            in_kernel = [_pooled(links[..., None] * x, process) for x in sums[1 : 1 + count]]
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *in_kernel], axis=1)
             scores *= inverse[:, None]
             gram = decayed_sums.contract("bis,bjs->bij", scores, scores)
             cross = chunks.ByCell(-scores.mT * inverse[..., None]) if varies else None
-        weighted = [
-            decayed_sums.contract("bis,bs->bi", feature, inverse) for feature in sums if order
-        ]
+        weighted = [decayed_sums.contract("bis,bs->bi", x, inverse) for x in sums if order]
         inverses = chunks.ByCell(inverse) if varies else inverse.sum(axis=1)
         return Totals(jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross)
 
@@ -93,9 +87,8 @@ def subtract_compensator(
     half = -gram / 2
     for place, mixed in zip(places, net[1:], strict=False):
         half = half.at[:, links, place].add(mixed[:, :, None] * own)
-    for (one, other), twice in zip(
-        combinations_with_replacement(places, 2), net[1 + count :], strict=True
-    ):
+    pairs = combinations_with_replacement(places, 2)
+    for (one, other), twice in zip(pairs, net[1 + count :], strict=True):
         corner = _pooled(branching * twice, process)[:, :, None] * jnp.eye(width)
         half = half.at[:, one, other].add(corner / 2 if one is other else corner)
     return value, gradient, half + half.mT if cross is None else (half + half.mT, cross)

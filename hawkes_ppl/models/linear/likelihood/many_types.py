@@ -1,8 +1,8 @@
 """The likelihood and its gradient where very many types share one decay.
 
-All sums then fade alike. What the past before a mark of the `Lookup` adds to every intensity is one
-matrix product, and only the few events since the mark are visited one by one. That takes an
-exponential for each of those, and not for each type.
+All sums then decay alike. What the past before an anchor of the `Lookup` adds to every intensity
+is one matrix product, and only the few events since the anchor are visited one by one. That takes
+an exponential for each of those, and not for each type.
 """
 
 from typing import Any
@@ -26,21 +26,19 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     lookup: Any = index.lookup
     table, rate, size = decayed_sums.tabulate(index.sources, decay, 1), decay[0, 0], len(baseline)
     stamps, opening = lookup.stamps, lookup.row[:, 0]
-    row, lag = looking_back(
-        pick(stamps, opening[:, None]), pick(stamps, lookup.anchors), lookup.anchors
-    )
-    at_anchors = decayed_sums.advance(
-        [take(moment[0], row) for moment in table], rate, jnp.maximum(lag, 0)
-    )
-    in_order = pick((stamps, index.sources.type), lookup.row)  # so that a slot reads one stretch
+    anchors = lookup.anchors
+    row, lag = looking_back(pick(stamps, opening[:, None]), pick(stamps, anchors), anchors)
+    moments = [take(moment[0], row) for moment in table]
+    at_anchors = decayed_sums.advance(moments, rate, jnp.maximum(lag, 0))
+    in_order = pick((stamps, index.sources.type), lookup.row)  # so a slot reads adjacent rows
     effects = [contract("ki,mi->mk", moment, branching) for moment in at_anchors]
 
     def add(totals: tuple[Array, ...], chunk: Targets, _: Array) -> tuple[Array, ...]:
         (own, anchor, since), target = chunks.recent(chunk, lookup), chunk.type[:, None]
         first = take(opening, anchor)
         first, ahead = looking_back(pick(stamps, own), pick(stamps, first), first)
-        fade = jnp.where(first > 0, jnp.exp(-rate * ahead), 0)
-        far = shift_moments([fade * take(effect, target, anchor) for effect in effects], ahead)
+        factor = jnp.where(first > 0, jnp.exp(-rate * ahead), 0)
+        far = shift_moments([factor * take(effect, target, anchor) for effect in effects], ahead)
 
         early, source = pick(in_order, anchor)
         since, ages = looking_back(pick(stamps, own[..., None]), early, since)
@@ -53,12 +51,11 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)
         columns = jnp.stack([jnp.log(intensity), inverse, inverse * (sums - rate * aged)]).sum(2).T
         places = (chunk.type, (target, anchor), (target[..., None], source))
-        parts = zip(
-            totals, places, (columns, inverse * fade, inverse[..., None] * left), strict=True
-        )
+        values = (columns, inverse * factor, inverse[..., None] * left)
+        parts = zip(totals, places, values, strict=True)
         return tuple(total.at[at].add(x, mode="promise_in_bounds") for total, at, x in parts)
 
-    zeros = tuple(jnp.zeros((size, n), rate.dtype) for n in (3, len(lookup.anchors), size))
+    zeros = tuple(jnp.zeros((size, n), rate.dtype) for n in (3, len(anchors), size))
     columns, by_anchor, by_source = chunks.each_chunk(add, zeros, index)
     borders = decayed_sums.across_windows(table, decay, index)
     duration, exposure, shortening = (
@@ -67,6 +64,6 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     )
     value = columns[:, 0] - baseline * duration - jnp.sum(branching * exposure, axis=1)
     links = rate * (by_source + contract("mk,ki->mi", by_anchor, at_anchors[0])) - exposure
-    slope = columns[:, 2] + jnp.sum(branching * shortening, axis=1)
-    in_kernel = {process.kernel.names[0]: slope[:, None]}
+    in_decay = columns[:, 2] + jnp.sum(branching * shortening, axis=1)
+    in_kernel = {process.kernel.names[0]: in_decay[:, None]}
     return value, LinearProcess(process.kernel, columns[:, 1] - duration, links, in_kernel), None

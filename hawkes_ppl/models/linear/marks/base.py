@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.random import Generator
 
-from hawkes_ppl.events.events import Events
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.capabilities import Derivatives, Messages
 from hawkes_ppl.models.gibbs_blocks import Block, Scheme
 from hawkes_ppl.models.linear import gibbs
@@ -21,8 +20,7 @@ from hawkes_ppl.models.linear.part import LinearData, Part
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Params, as_pairs
+from hawkes_ppl.models.parameters import ParameterSpace, Params, as_pairs
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.sharding import first_only
 from hawkes_ppl.numerics.source_sums import index_by_source
@@ -75,7 +73,7 @@ class Marks(Part):
         return self.as_matrix(params["branching"]), shared
 
     def branching(self, params: Params) -> Float[np.ndarray, "... target source"]:
-        """Return the expected children of an event of each type, with any state before the types."""
+        """Return the expected children of an event of each type, after any axis of states."""
         return params["branching"]
 
     def with_latent(self, params: Params, data: LinearData) -> LinearData:
@@ -91,7 +89,7 @@ class Marks(Part):
         return found
 
     def dirichlet_counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
-        """Return the capability of that name."""
+        """Return the counts of each parameter that has a Dirichlet conditional."""
         return {}
 
     def latent(

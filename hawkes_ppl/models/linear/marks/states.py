@@ -11,15 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.capabilities import Derivatives, Messages
 from hawkes_ppl.models.gibbs_blocks import DirichletBlock, Latent
 from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params
 from hawkes_ppl.numerics.event_index import EventTable
 
 _LINK_AXES = ("state", "target", "source")

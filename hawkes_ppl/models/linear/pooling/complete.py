@@ -7,16 +7,14 @@ from typing import Any, ClassVar
 from jaxtyping import Array
 from numpy.random import Generator
 
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
-from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.models.linear.part import LinearData, Part
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import ParameterSpace, Params
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 from hawkes_ppl.numerics.sharding import shard_index
 
@@ -32,7 +30,7 @@ class Pooling(Part):
     names: ClassVar[tuple[str, ...]] = ()
 
     def check(self, priors: Mapping[str, Any]) -> None:
-        """Refuse a user's priors where they cannot be meant."""
+        """Refuse priors that this pooling cannot take."""
 
     def bind(self, sequences: Sequences) -> dict[str, Any]:
         """Return the model's fields that the fitted data change."""

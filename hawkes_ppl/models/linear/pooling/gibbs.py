@@ -33,7 +33,7 @@ class Data(NamedTuple):
     sequences: SequenceIndex
     covariates: Any
     free: Params  # of the factors
-    counts: Float[Any, "sequence source"]  # of the scored events
+    counts: Float[Any, "sequence source"]  # of the events in the likelihood
     weighted: Any  # for each source event's weight, 1 + its place in [sequence, source]; or None
 
 
@@ -105,18 +105,15 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
         jacobian = num_free(params, latent, data) * jnp.log(params[spread])
         return total(of_factors(params, latent, data)) + jacobian
 
-    def stretch(params: Params, shift: Array, data: LinearData) -> Params:
-        moved = jnp.where(
-            data.pooling.free[factor], params[factor] ** jnp.exp(shift), params[factor]
-        )
+    def rescale(params: Params, shift: Array, data: LinearData) -> Params:
+        free, values = data.pooling.free[factor], params[factor]
+        moved = jnp.where(free, values ** jnp.exp(shift), values)
         return {spread: params[spread] * jnp.exp(shift), factor: moved}
 
     def exchange(params: Params, shift: Array, data: LinearData) -> Params:
-        """Multiply the shared parameter and divide its factors, which leaves the likelihood."""
-        return {
-            name: (params[name].T * jnp.exp(shift).T).T,
-            factor: params[factor] / jnp.exp(shift),
-        }
+        """Multiply the shared parameter and divide its factors, which keeps the likelihood."""
+        shared = (params[name].T * jnp.exp(shift).T).T
+        return {name: shared, factor: params[factor] / jnp.exp(shift)}
 
     def all_free(masks: Params) -> Any:
         shared = masks[name].reshape(*masks[factor].shape[1:], -1)
@@ -127,7 +124,7 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
         ScalingBlock(factor, of_factors, in_factors),
         MoveBlock(
             f"{spread}_noncentred",
-            stretch,
+            rescale,
             ((spread, own), (factor, tuple(k + 1 for k in own))),
             lambda masks: masks[spread],
             noncentred,

@@ -13,7 +13,7 @@ _UNNAMED = "unnamed"
 
 
 def key_of(events: Events) -> Hashable:
-    """Its name, or else a digest of its times."""
+    """Return a sequence's name, or else a digest of its times."""
     if events.name is not None:
         return events.name
     numbers = np.append(events.times, [events.start, events.end]).astype("<f8")
@@ -21,7 +21,7 @@ def key_of(events: Events) -> Hashable:
 
 
 def labels_of(keys: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
-    """The names, with positions for sequences that have none."""
+    """Return the sequences' names, with positions for those that have none."""
     return tuple(
         index if isinstance(key, tuple) and key[:1] == (_UNNAMED,) else key
         for index, key in enumerate(keys)
@@ -35,7 +35,7 @@ def _lineage(events: Events | None) -> Iterator[Hashable]:
 
 
 def rows_of(keys: tuple[Hashable, ...], sequences: Sequences) -> Int[np.ndarray, " sequences"]:
-    """Each sequence's position among the keys, or −1. Equal keys are dealt out in turn."""
+    """Return each sequence's position among the keys, or −1. Equal keys are assigned in turn."""
     places, rows = defaultdict(list), []
     for row, key in enumerate(keys):
         places[key].append(row)

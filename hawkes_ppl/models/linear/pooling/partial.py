@@ -13,9 +13,8 @@ from jaxtyping import Array, Float, Int
 from numpy.random import Generator
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
-from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.linear.kernels.base import Kernel
@@ -27,8 +26,7 @@ from hawkes_ppl.models.linear.pooling.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.linear.pooling.noncentred import CentringWeights, factors_of
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable, SortedEvents
 from hawkes_ppl.numerics.sharding import divide_by_sequence, with_one_horizon
 
@@ -46,7 +44,7 @@ class Data(NamedTuple):
 
 @dataclass(frozen=True)
 class PartialPooling(Pooling):
-    """The baseline, and perhaps the branching, has a factor for each sequence, and a spread.
+    """The baseline, and perhaps the branching matrix, has log-normal factors by sequence.
 
     Attributes:
         shared: The parameters that have factors.
@@ -99,18 +97,15 @@ class PartialPooling(Pooling):
 
     def _counts(self, sequences: Sequences) -> Float[np.ndarray, "sequence type"]:
         counts = np.zeros((len(self._keys(sequences)) + 1, len(sequences.labels)))
-        np.add.at(
-            counts, (self._rows(sequences)[sequences.sequence], sequences.types), sequences.scored
-        )
+        rows = self._rows(sequences)[sequences.sequence]
+        np.add.at(counts, (rows, sequences.types), sequences.scored)
         return counts[:-1]
 
     def _centring(self, sequences: Sequences) -> dict[str, CentringWeights]:
         size, counts = len(sequences.labels), self._counts(sequences)
         links = np.minimum(counts[:, :, None], counts[:, None]) / (6 * size)
-        found = {
-            "baseline": (counts / 3, mean_rates(sequences) / 2),
-            "branching": (links, 0.5 / size),
-        }
+        rates = mean_rates(sequences)
+        found = {"baseline": (counts / 3, rates / 2), "branching": (links, 0.5 / size)}
         return {name: CentringWeights(*found[name]) for name in self.shared}
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
@@ -122,7 +117,7 @@ class PartialPooling(Pooling):
                 ("sequence", "target", "source")[: len(shape)],
                 shape,
                 forced=np.full(shape, declared[name].forced + 1),  # 1 where a link is absent
-                scale=weights.deviations(),
+                scale=weights.posterior_std(),
             )
         return declared
 
@@ -154,12 +149,11 @@ class PartialPooling(Pooling):
     def shard(self, table: EventTable, sequences: Sequences, count: int) -> list[tuple[Any, Any]]:
         indices, own = zip(*map(by_sequence.prepare, divide_by_sequence(table, count)), strict=True)
         rest = self._rows(sequences), self._centring(sequences)
-        return [
-            (x, Data(y, *rest)) for x, y in zip(with_one_horizon(list(indices)), own, strict=True)
-        ]
+        pairs = zip(with_one_horizon(list(indices)), own, strict=True)
+        return [(index, Data(each, *rest)) for index, each in pairs]
 
     def _applied(self, process: LinearProcess, params: Params, rows: Any, xp: Any, rng: Any) -> Any:
-        """A sequence that was not fitted gets a draw from the population, or else its median."""
+        """Apply the factors. A new sequence gets a draw from the population, or else its median."""
 
         def factors(name: str) -> Any:
             own = params[f"{name}_factor"][rows]
@@ -190,15 +184,13 @@ class PartialPooling(Pooling):
         return alone
 
     def for_sequence(self, params: Params, events: Events, rng: Generator | None = None) -> Params:
-        """Before a fit, one sequence is the first, and a simulated one is new."""
+        """Return one sequence's parameters. Before a fit it is the first, or new if simulated."""
         row = self._rows(Sequences(events))[0] if self.keys else 0 if rng is None else -1
         return self._alone(params, int(row), rng)
 
     def groups(self, params: Params, sequences: Sequences) -> Iterator[tuple[Params, Sequences]]:
         pairs = zip(sequences, self._rows(sequences), strict=True)
-        return (
-            (self._alone(params, row), Sequences(events)) for events, row in pairs if len(events)
-        )
+        return ((self._alone(params, row), Sequences(e)) for e, row in pairs if len(e))
 
     def by_link(
         self,
@@ -209,16 +201,11 @@ class PartialPooling(Pooling):
         space: ParameterSpace,
     ) -> Links:
         sources = SortedEvents(table).sources()
-        index, weighted = (
-            by_sequence.SequenceIndex.of(table, sources, np.zeros(0, int)),
-            "branching" in self.shared,
-        )
-        places = 1.0 + table.sequence * table.num_types + table.types
-        found = links(
-            table._replace(weights=np.outer(places, np.ones(table.num_targets)))
-            if weighted
-            else table
-        )
+        index = by_sequence.SequenceIndex.of(table, sources, np.zeros(0, int))
+        if weighted := "branching" in self.shared:
+            places = 1.0 + table.sequence * table.num_types + table.types
+            table = table._replace(weights=np.outer(places, np.ones(table.num_targets)))
+        found = links(table)
         own = gibbs.Data(
             sources,
             index,

@@ -1,6 +1,6 @@
 """Simulation by clusters: all the children of one generation at once, on many paths at once.
 
-It runs on the host, where arrays may have random sizes, and needs no compilation.
+It runs in NumPy, where arrays may have random sizes, and needs no compilation.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.random import Generator
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.linear.baselines.base import StepFunction
@@ -33,30 +34,22 @@ class Clusters:
     """The generations of the branching process in one window."""
 
     def __init__(
-        self, simulation: Simulation, window: Events, rng: np.random.Generator, max_events: int
+        self, simulation: Simulation, window: Events, rng: Generator, max_events: int
     ) -> None:
         self.process, self.jump_shape = simulation.process, simulation.jump_shape
-        self.simulation, self.window, self.rng, self.max_events = (
-            simulation,
-            window,
-            rng,
-            max_events,
-        )
+        self.simulation, self.window = simulation, window
+        self.rng, self.max_events = rng, max_events
         self.paths, self.types = self.process.branching.shape[:2]
         self.exploded = np.zeros(self.paths, bool)
         # Lags are cut at the window's length, so that a slow kernel wastes few draws.
-        length = window.end - window.start
-        self.reach = -np.expm1(
-            self.process.kernel.log_survival(self.process.kernel_params, length, np)
-        )
-        self.mean_offspring = (self.process.branching * self.reach).mT  # [path, source, target]
-        self.scattered = (
-            self.paths > 1 and self.jump_shape is None and self.mean_offspring.max() < 10
-        )
+        kernel, length = self.process.kernel, window.end - window.start
+        self.mass = -np.expm1(kernel.log_survival(self.process.kernel_params, length, np))
+        self.mean_offspring = (self.process.branching * self.mass).mT  # [path, source, target]
+        self.sparse = self.paths > 1 and self.jump_shape is None and self.mean_offspring.max() < 10
 
     def limited(self, totals: Float[np.ndarray, " path"]) -> Float[np.ndarray, " path"]:
-        """Factors for expected numbers of children, which keep an explosion within memory."""
-        # A child falls inside the window with a chance that is small only near its end.
+        """Return factors for the expected children, which keep an explosion within memory."""
+        # A child falls inside the window with a probability that is small only near its end.
         over = totals > 4 * self.max_events + 100
         self.exploded |= over
         return np.divide(self.max_events, totals, out=np.ones(self.paths), where=over)
@@ -68,18 +61,18 @@ class Clusters:
     def uniforms(self, count: int) -> Float[np.ndarray, " count"]:
         if self.paths * self.types > 1:
             return self.rng.random(count)
-        # In rising order, a single type's parents are read from memory in order.
+        # In increasing order, a single type's parents are read from memory in order.
         sums = np.cumsum(self.rng.standard_exponential(count + 1))
         return sums[:-1] / (sums[-1] * (1 + 1e-15))  # below 1 even after rounding
 
     def lags(self, count: int, of_child: Callable[[Any], Any]) -> Float[np.ndarray, " children"]:
         levels = self.rng.random(count)
-        levels *= of_child(-self.reach)
+        levels *= of_child(-self.mass)
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
         return self.process.kernel.inverse_log_survival(params, np.log1p(levels, out=levels), np)
 
     def immigrants(self) -> tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " events"]]:
-        """Their numbers, and their times since the start."""
+        """Draw the numbers of immigrants, and their times since the start."""
         baseline = StepFunction(self.simulation.borders, self.process.baseline)
         if len(baseline.borders) == 2:
             length = self.window.end - self.window.start
@@ -97,8 +90,8 @@ class Clusters:
     def first_generation(self) -> _Generation:
         start, end = self.window.start, self.window.end
         immigrants, times = self.immigrants()
-        inherited, waits = self.simulation.history.children(self.window, self.poisson, self.rng)
-        times = start + np.insert(times, np.repeat(np.cumsum(immigrants), inherited.ravel()), waits)
+        inherited, lags = self.simulation.history.children(self.window, self.poisson, self.rng)
+        times = start + np.insert(times, np.repeat(np.cumsum(immigrants), inherited.ravel()), lags)
         return _Generation(np.minimum(times, end), immigrants + inherited, np.full(len(times), -1))
 
     def with_jumps(self, generation: _Generation) -> _Generation:
@@ -108,20 +101,19 @@ class Clusters:
         mean, shape = (_by_event(values, generation.counts) for values in gamma)
         return generation._replace(jumps=draw_jumps(self.rng, mean, shape))
 
-    def families(self, parents: _Generation) -> tuple[Counts, Int[np.ndarray, " children"]]:
-        """The number of children of each pair, and their parents in that order."""
+    def offspring_counts(self, parents: _Generation) -> tuple[Counts, Int[np.ndarray, " children"]]:
+        """Draw the number of children of each pair, and their parents in that order."""
         sizes = parents.counts
         firsts = np.cumsum(sizes).reshape(sizes.shape) - sizes
-        if parents.jumps is None:  # equal Poisson counts are one Poisson total, dealt out at random
+        if parents.jumps is None:  # equal Poisson counts are one Poisson total, split at random
             counts = self.poisson(self.mean_offspring.mT * sizes[:, None])
             parent = (self.uniforms(counts.sum()) * spread(sizes[:, None], counts)).astype(np.int64)
             parent += spread(firsts[:, None], counts)
             return counts, parent
         path = np.repeat(np.arange(self.paths, dtype=np.min_scalar_type(self.paths)), sizes.sum(1))
-        means = (parents.jumps * _by_event(self.reach / self.process.kernel_values[0], sizes)).T
-        each = self.rng.poisson(
-            means * self.limited(np.bincount(path, means.sum(axis=0), self.paths))[path]
-        )
+        means = (parents.jumps * _by_event(self.mass / self.process.kernel_values[0], sizes)).T
+        factors = self.limited(np.bincount(path, means.sum(axis=0), self.paths))
+        each = self.rng.poisson(means * factors[path])
         parent = np.repeat(np.tile(np.arange(len(path)), self.types), each.ravel())
         running = np.pad(np.cumsum(each, axis=1), [(0, 0), (1, 0)])
         counts = (running[:, firsts + sizes] - running[:, firsts]).transpose(1, 0, 2)
@@ -133,7 +125,7 @@ class Clusters:
         return np.cumsum(self.mean_offspring.reshape(-1, self.types).T, axis=0)
 
     def few_children(self, parents: _Generation, offset: int) -> _Generation:
-        """Parent by parent, which is faster once most pairs of most paths would have none."""
+        """Draw children parent by parent, which is faster once most pairs would have none."""
         group = np.repeat(np.arange(parents.counts.size), parents.counts.ravel())
         parent = np.repeat(np.arange(len(group)), self.rng.poisson(self.running[-1, group]))
         running = self.running.take(group[parent], axis=1)
@@ -146,16 +138,15 @@ class Clusters:
         times = parents.times[parent] + self.lags(len(parent), of_child)
         kept = np.flatnonzero(times <= self.window.end)
         group = (path * self.types + target)[kept]
-        kept = kept[
-            np.argsort(group.astype(np.min_scalar_type(parents.counts.size)), kind="stable")
-        ]
+        keys = group.astype(np.min_scalar_type(parents.counts.size))
+        kept = kept[np.argsort(keys, kind="stable")]
         counts = np.bincount(group, minlength=parents.counts.size).reshape(parents.counts.shape)
         return _Generation(times[kept], counts, parent[kept] + offset)
 
     def children(self, parents: _Generation, offset: int) -> _Generation:
-        if self.scattered and len(parents.times) < self.mean_offspring.size / 2:
+        if self.sparse and len(parents.times) < self.mean_offspring.size / 2:
             return self.few_children(parents, offset)
-        counts, parent = self.families(parents)
+        counts, parent = self.offspring_counts(parents)
         lags = self.lags(len(parent), partial(spread, counts=counts))
         times, totals = parents.times[parent] + lags, counts.sum(axis=2)
         late = np.flatnonzero(times > self.window.end)
@@ -166,7 +157,7 @@ class Clusters:
         return _Generation(times, totals, parent + offset)
 
     def generations(self) -> Iterator[_Generation]:
-        """The immigrants, then their children, then theirs. A path that explodes has no more."""
+        """Yield the immigrants, then their children, and so on. A path that explodes stops."""
         generation, offset, totals = self.first_generation(), 0, 0
         while True:
             totals += generation.counts.sum(axis=1)
@@ -175,27 +166,25 @@ class Clusters:
             yield generation
             if not len(generation.times):
                 return
-            size, fertile = len(generation.times), ~self.exploded
-            if not fertile.all():
-                kept = np.repeat(fertile, generation.counts.sum(axis=1))
+            size, active = len(generation.times), ~self.exploded
+            if not active.all():
+                kept = np.repeat(active, generation.counts.sum(axis=1))
                 jumps = None if generation.jumps is None else generation.jumps[kept]
-                counts = generation.counts * fertile[:, None]
-                generation = generation._replace(
-                    times=generation.times[kept], counts=counts, jumps=jumps
-                )
+                times, counts = generation.times[kept], generation.counts * active[:, None]
+                generation = generation._replace(times=times, counts=counts, jumps=jumps)
             generation, offset = self.children(generation, offset), offset + size
 
 
 def _by_event(values: Pairs, counts: Int[np.ndarray, "path type"]) -> np.ndarray:
-    """[event, target], for events that are grouped by path and type."""
+    """Return the values by [event, target], for events that are grouped by path and type."""
     full = np.broadcast_to(values, (*counts.shape, counts.shape[1]))
     return np.repeat(full.transpose(0, 2, 1).reshape(counts.size, -1), counts.ravel(), axis=0)
 
 
 def simulate_paths(
-    simulation: Simulation, window: Events, rng: np.random.Generator, max_events: int
+    simulation: Simulation, window: Events, rng: Generator, max_events: int
 ) -> Paths:
-    """A path for each law."""
+    """Simulate a path under each draw of the parameters."""
     clusters = Clusters(simulation, window, rng, max_events)
     times, counts = zip(*(generation[:2] for generation in clusters.generations()), strict=True)
     groups = np.divmod(np.arange(counts[0].size), clusters.types)
@@ -204,9 +193,9 @@ def simulate_paths(
 
 
 def simulate_clusters(
-    simulation: Simulation, window: Events, rng: np.random.Generator, max_events: int
+    simulation: Simulation, window: Events, rng: Generator, max_events: int
 ) -> Events:
-    """One path, as events with their parents and jumps."""
+    """Simulate one path, and return its events with their parents and jumps."""
     clusters, generations = Clusters(simulation, window, rng, max_events), []
     for generation in clusters.generations():
         generations.append(generation)
@@ -221,9 +210,8 @@ def simulate_clusters(
         return rank[np.concatenate([generation.parents for generation in generations])[order]]
 
     if clusters.types == 1 and not marked:
-        return window._replace(
-            times=np.sort(times), types=np.zeros(total, np.int64), _parents=parents
-        )
+        types = np.zeros(total, np.int64)
+        return window._replace(times=np.sort(times), types=types, _parents=parents)
     order, counts = _argsort(times, window), [generation.counts for generation in generations]
     types = np.tile(np.arange(clusters.types), len(generations))
     return window._replace(
@@ -235,7 +223,7 @@ def simulate_clusters(
 
 
 def _argsort(times: Float[np.ndarray, " events"], window: Events) -> Int[np.ndarray, " events"]:
-    """A stable argsort. Integers that end in the positions sort several times as fast."""
+    """Argsort the times stably, as integers that end in the positions: several times as fast."""
     shift = len(times).bit_length()
     keys = (times - window.start).view(np.int64) >> shift << shift
     keys |= np.arange(len(times))

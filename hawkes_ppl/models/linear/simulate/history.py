@@ -14,12 +14,13 @@ from hawkes_ppl.numerics.event_index import EventTable
 
 _FORGOTTEN = 60.0  # decay × age, beyond which an event adds less than float64 rounds away
 
+ByBlock = Int[np.ndarray, "block source"]
 Poisson = Callable[[np.ndarray], np.ndarray]
 Children = tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " children"]]
 
 
 def spread(values: Any, counts: np.ndarray) -> Any:
-    """One value for each child, from one for each group of them."""
+    """Repeat each group's value for its children, or return a scalar if all values are equal."""
     if np.size(values) == 1:
         return np.ravel(values)[0]
     flat = np.broadcast_to(values, counts.shape).ravel()
@@ -37,18 +38,18 @@ class InitialExcitation(NamedTuple):
         return self.excitation[0]
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
-        """Their numbers, and their times since the start."""
-        reach = -np.expm1(-self.decay * (window.end - window.start))
-        counts = poisson(self.excitation * reach / self.decay)
-        levels = np.log1p(-rng.random(counts.sum()) * spread(reach, counts))
+        """Draw the numbers of children, and their times since the start."""
+        mass = -np.expm1(-self.decay * (window.end - window.start))
+        counts = poisson(self.excitation * mass / self.decay)
+        levels = np.log1p(-rng.random(counts.sum()) * spread(mass, counts))
         return counts.sum(axis=2), -levels / spread(self.decay, counts)
 
 
 class HistoryOffspring(NamedTuple):
-    """The window's own history, under any falling kernel.
+    """The window's own history, under any decreasing kernel.
 
     Back from the start, each type's events fall into blocks of 1, 2, 4, ... Children are proposed
-    as if a block's events were all as young as its youngest, and then thinned. So a path costs
+    as if a block's events were all as recent as its latest, and then thinned. So a path costs
     the logarithm of the history's length.
     """
 
@@ -60,14 +61,13 @@ class HistoryOffspring(NamedTuple):
         return excitation_at_start(jax.tree.map(lambda x: x[0], self.process), self.table)
 
     def _tails(self, params: Params, age: np.ndarray, length: float) -> tuple[Any, Any]:
-        """The log-survival at an age, and the share of that rest inside the window."""
-        near, far = (
-            self.process.kernel.log_survival(params, lag, np) for lag in (age, age + length)
-        )
+        """Return the log-survival at an age, and the share of the remaining mass in the window."""
+        near = self.process.kernel.log_survival(params, age, np)
+        far = self.process.kernel.log_survival(params, age + length, np)
         return near, -np.expm1(far - near)
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
-        """Their numbers, and their times since the start."""
+        """Draw the numbers of children, and their times since the start."""
         past, length = self.table, window.end - window.start
         pairs = self.process.branching.shape
         if not len(past.times):
@@ -78,9 +78,8 @@ class HistoryOffspring(NamedTuple):
         bounds = np.exp(near) * inside
         running = np.cumsum(bounds * members[:, None, None], axis=0)
         counts = poisson(self.process.branching * running[-1])
-        path, target, source = pair = np.unravel_index(
-            np.repeat(np.arange(counts.size), counts.ravel()), pairs
-        )
+        flat = np.repeat(np.arange(counts.size), counts.ravel())
+        path, target, source = pair = np.unravel_index(flat, pairs)
 
         def of_child(values: Any) -> np.ndarray:
             return np.broadcast_to(values, pairs)[pair]
@@ -93,19 +92,16 @@ class HistoryOffspring(NamedTuple):
         near, inside = self._tails(params, age, length)
         bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, *pair]
         kept = rng.random(len(age)) * bound < np.exp(near) * inside
-        lags = self.process.kernel.inverse_log_survival(
-            params, near + np.log1p(-rng.random(len(age)) * inside), np
-        )
+        levels = near + np.log1p(-rng.random(len(age)) * inside)
+        lags = self.process.kernel.inverse_log_survival(params, levels, np)
         found = np.bincount((path * pairs[1] + target)[kept], minlength=pairs[0] * pairs[1])
         return found.reshape(pairs[:2]), np.maximum(lags - age, 0)[kept]
 
 
 def _blocks(
     past: EventTable, now: float, size: int
-) -> tuple[
-    Float[np.ndarray, " events"], Int[np.ndarray, "block source"], Int[np.ndarray, "block source"]
-]:
-    """The ages, by type and youngest first; and each block's first place and its size, or 0."""
+) -> tuple[Float[np.ndarray, " events"], ByBlock, ByBlock]:
+    """Return the ages, by type and latest first, and each block's first position and size."""
     ages = (now - past.times)[::-1][np.argsort(past.types[::-1], kind="stable")]
     totals = np.bincount(past.types, minlength=size)
     ranks = 2 ** np.arange(int(totals.max()).bit_length())[:, None] - 1
@@ -116,7 +112,7 @@ def _blocks(
 def excitation_at_start(
     process: LinearProcess, table: EventTable
 ) -> Float[np.ndarray, "target source"]:
-    """Return what a history adds to each intensity as a window starts, under exponential kernels."""
+    """Return what a history adds to each intensity at the start, under the exponential kernel."""
     (decays,), excitation = process.kernel_values, np.zeros(process.branching.shape)
     recent = slice(table.times.searchsorted(table.starts[0] - _FORGOTTEN / np.min(decays)), None)
     types, ages = table.types[recent], table.starts[0] - table.times[recent]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events import Events
 from hawkes_ppl.models.linear.simulate import sequential
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.cluster import simulate_clusters

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from hawkes_ppl.events.events import Events
+from hawkes_ppl.events import Events
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.cluster import Clusters
 
 _BATCH = 256  # children that are drawn at once, roughly
 
 
-def _families(clusters: Clusters, source: int) -> Iterator[list[tuple[float, int]]]:
+def _offspring(clusters: Clusters, source: int) -> Iterator[list[tuple[float, int]]]:
     """Yield the lags and the types of one event's children after another."""
     means, pairs = clusters.mean_offspring[0, source], clusters.process.branching.shape
     if means.sum() > clusters.max_events:
@@ -47,14 +47,14 @@ def simulate_by_queue(
     first, rows = clusters.first_generation(), simulation.transition[0].cumsum(axis=-1).tolist()
     types = np.repeat(np.arange(clusters.types), first.counts[0]).tolist()
     queue = sorted((time, kind, -1) for time, kind in zip(first.times.tolist(), types, strict=True))
-    families = [_families(clusters, source) for source in range(clusters.types * size)]
+    offspring = [_offspring(clusters, source) for source in range(clusters.types * size)]
     found: list[tuple[float, int, int, int]] = []
     state = window.initial_state or 0
     while queue and len(found) + len(queue) <= max_events:
         time, kind, parent = heapq.heappop(queue)
         row = rows[kind][state]
         state = bisect(row, rng.random() * row[-1])
-        for lag, child in next(families[kind * size + state]):
+        for lag, child in next(offspring[kind * size + state]):
             if time + lag <= window.end:
                 heapq.heappush(queue, (time + lag, child, len(found)))
         found.append((time, kind, state, parent))

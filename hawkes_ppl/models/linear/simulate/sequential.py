@@ -4,7 +4,6 @@ Each is one step of the same `lax.scan`. A step gives the time to the next candi
 type, or −1 for a candidate that is rejected.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -37,22 +36,22 @@ def _intensities(now: MarkovState, wait: Array) -> Float[Array, " target"]:
 
 
 def _exact(now: MarkovState, noise: Noise) -> Next:
-    """Lim et al. (2016): the baselines and the pairs each propose a wait, and the least wins."""
+    """Draw a waiting time for each baseline and pair, and take the least (Lim et al., 2016)."""
     noise = noise.reshape(len(now.baseline), -1)
-    spent = now.decay * noise[:, 1:] / now.excitation  # 1 or more: that pair never fires
-    waits = jnp.where(spent < 1, -jnp.log1p(-spent) / now.decay, jnp.inf).min(axis=1)
+    share = now.decay * noise[:, 1:] / now.excitation  # 1 or more: that pair has no event
+    waits = jnp.where(share < 1, -jnp.log1p(-share) / now.decay, jnp.inf).min(axis=1)
     waits = jnp.minimum(waits, noise[:, 0] / now.baseline)
     return waits.min(), jnp.sum(jnp.cumsum(waits == waits.min()) == 0)
 
 
 def _inversion(now: MarkovState, noise: Noise) -> Next:
-    """Ozaki (1979): solve compensator(wait) = noise. It is concave, so Newton rises to the root."""
+    """Solve compensator(wait) = noise (Ozaki, 1979). By concavity, Newton's method converges."""
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, wait, _ = state
-        spent = -jnp.sum(now.excitation / now.decay * jnp.expm1(-now.decay * wait))
-        change = (noise[0] - now.baseline.sum() * wait - spent) / _intensities(now, wait).sum()
-        return turn + 1, wait + change, change
+        iteration, wait, _ = state
+        excited = -jnp.sum(now.excitation / now.decay * jnp.expm1(-now.decay * wait))
+        change = (noise[0] - now.baseline.sum() * wait - excited) / _intensities(now, wait).sum()
+        return iteration + 1, wait + change, change
 
     state = (jnp.int32(0), jnp.zeros(()), jnp.array(jnp.inf, noise.dtype))
     _, wait, _ = lax.while_loop(lambda s: (s[2] > 1e-13 * s[1]) & (s[0] < 200), improve, state)
@@ -61,23 +60,14 @@ def _inversion(now: MarkovState, noise: Noise) -> Next:
 
 
 def _thinning(now: MarkovState, noise: Noise) -> Next:
-    """Ogata (1981): the intensity only falls until the next event, so its value now bounds it."""
+    """Propose from the current intensity, which bounds it until the next event (Ogata, 1981)."""
     bound = now.baseline.sum() + now.excitation.sum()
     wait = noise[0] / bound
     kind = jnp.sum(jnp.cumsum(_intensities(now, wait)) < jnp.exp(-noise[1]) * bound)
     return wait, jnp.where(kind < len(now.baseline), kind, -1)
 
 
-class _Method(NamedTuple):
-    step: Callable[[MarkovState, Noise], Next]
-    noise: Callable[[int, int], int]  # how many variates a step takes, by the targets and sources
-
-
-METHODS = {
-    "exact": _Method(_exact, lambda targets, sources: targets * (sources + 1)),
-    "inversion": _Method(_inversion, lambda *sizes: 2),
-    "thinning": _Method(_thinning, lambda *sizes: 2),
-}
+METHODS = {"exact": _exact, "inversion": _inversion, "thinning": _thinning}
 
 
 @persistent_jit(static_argnums=0)
@@ -86,7 +76,7 @@ def _run(method: str, given: tuple[Any, ...], now: tuple[Array, Array], variates
 
     def step(now: tuple[Array, Array], variates: tuple[Any, ...]) -> Any:
         (excitation, state), (noise, jumps, uniform) = now, variates
-        wait, kind = METHODS[method].step(MarkovState(baseline, decay, excitation), noise)
+        wait, kind = METHODS[method](MarkovState(baseline, decay, excitation), noise)
         jump, source = fixed_jump if jumps is None else jumps.T, kind
         if transition is not None:
             state = jnp.where(kind < 0, state, next_state(transition[kind, state], uniform))
@@ -109,14 +99,13 @@ def simulate_sequentially(
     count = run_length(usual, int(np.clip(2**18 // jump.size, 1, 2048)))
     # Excitations that decay alike may come added up, as the first source's.
     excitation = pad(simulation.history.excitations().T, jump.shape[1]).T
-    now, given = (
-        (excitation, np.int64(window.initial_state or 0)),
-        (baseline, decay, jump, transition),
-    )
+    now = (excitation, np.int64(window.initial_state or 0))
+    given = (baseline, decay, jump, transition)
+    num_variates = len(jump) + jump.size if method == "exact" else 2  # in a step
 
     def advance() -> Candidates:
         nonlocal now
-        noise = rng.standard_exponential((count, METHODS[method].noise(*jump.shape)))
+        noise = rng.standard_exponential((count, num_variates))
         jumps = None if shape is None else draw_jumps(rng, jump.T, np.tile(shape.T, (count, 1, 1)))
         variates = (noise, jumps, None if transition is None else rng.random(count))
         now, (waits, kinds, states) = jax.device_get(_run(method, given, now, variates))

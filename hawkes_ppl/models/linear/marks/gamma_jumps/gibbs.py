@@ -1,8 +1,8 @@
 """The conditionals of the marked process: those of the paper's appendix C, and some to mix faster.
 
-With latent jumps, the paper's draws of the shape and the rate are held in place by the thousands
-of jumps that they were drawn from. Given the parents the jumps can be integrated out, since an
-event's children are then negative binomial, and three further blocks move without them.
+With latent jumps, the paper's draws of the shape and the rate mix slowly, since they condition on
+thousands of jumps. Given the parents the jumps can be integrated out, since an event's children
+are then negative binomial, and three further blocks move without them.
 """
 
 from dataclasses import replace
@@ -30,21 +30,21 @@ from hawkes_ppl.numerics.edge_correction import Tails, sum_tails
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 from hawkes_ppl.numerics.variates.gamma import log_gamma
 
-_RANKS = 32  # families up to this size are summed from a histogram
+_RANKS = 32  # offspring counts up to this are summed from a histogram
 
 
 def _known(latent: Latent, data: Data) -> Data:
-    """The data with the current jumps, once the sweep has drawn and summed them."""
+    """Return the data with the current jumps, once the sweep has drawn and summed them."""
     return latent.get("known", data)
 
 
 def _halves(values: Float[Array, "target sources"]) -> tuple[Pairs, Pairs]:
-    """The part of the events, and that of the initial excitation."""
+    """Split the sources into those of the events and those of the initial excitation."""
     return values[:, : len(values)], values[:, len(values) :]
 
 
 def _exposures(params: Params, data: Data) -> tuple[Pairs, Pairs]:
-    """The expected children of the events' jumps, and of a unit of initial excitation."""
+    """Return the expected children of the events' jumps, and of a unit of initial excitation."""
     decay = jnp.tile(params["decay"], 2)
     return _halves(plain.exposure(decay, data) / decay)
 
@@ -65,7 +65,7 @@ def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data)
 def _ranks(
     families: Int[Array, "target rows"], index: EventIndex
 ) -> Int[Array, "target source rank"]:
-    """How many events have more than 0, 1, 2, ... children."""
+    """Count the events that have more than 0, 1, 2, ... children."""
     size = len(families)
     place = (jnp.arange(size)[:, None], index.sources.type % size, jnp.minimum(families, _RANKS))
     sizes = jnp.zeros((size, size, _RANKS + 1), jnp.int32).at[place].add(1)
@@ -73,7 +73,7 @@ def _ranks(
 
 
 def _jump_conditional(params: Params, latent: Latent, data: Data) -> tuple[ByRow, ByRow]:
-    """Gamma(shape + children, rate + (1 − exp(−decay·remaining))/decay)."""
+    """Return the gamma parameters: shape + children, rate + (1 − exp(−decay·remaining))/decay."""
     shape, rate, decay = (by_row(params[name], data.events) for name in _JUMP_PARAMETERS)
     links = by_row(data.marks.links, data.events)
     return shape + latent["families"], rate - links * jnp.expm1(-decay * data.remaining) / decay
@@ -90,30 +90,30 @@ def _log_jumps_density(params: Params, latent: Latent, data: Data) -> ByRow:
 
 
 def _initial_statistics(params: Params, latent: Latent, data: Data) -> tuple[Pairs, Pairs]:
-    """Gamma(a + its children, b + (1 − exp(−decay·duration))/decay)."""
+    """Return the statistics of Gamma(a + its children, b + (1 − exp(−decay·duration))/decay)."""
     return _halves(latent["children"])[1], _exposures(params, _known(latent, data))[1]
 
 
 def _rate_statistics(params: Params, latent: Latent, data: Data) -> tuple[Pairs, Pairs]:
-    """Gamma(a + events·shape, b + Σ jumps)."""
+    """Return the statistics of the conditional Gamma(a + events·shape, b + Σ jumps)."""
     marks = _known(latent, data).marks
     return marks.count * params["jump_shape"], marks.total
 
 
 def _decay_log_likelihood(params: Params, latent: Latent, data: Data) -> Pairs:
-    """Concave at fixed jumps, since (1 − exp(−decay·s))/decay is convex."""
+    """Return −decay·lags − compensator, which is concave: (1 − exp(−decay·s))/decay is convex."""
     of_events, of_origin = _exposures(params, _known(latent, data))
     expected = data.marks.links * of_events + params["initial_excitation"] * of_origin
     return -params["decay"] * sum(_halves(latent["lags"])) - expected
 
 
 def _jump_log_likelihood(params: Params, latent: Latent, data: Data) -> Pairs:
-    """Concave in the shape, since log Γ is convex."""
+    """Return the jumps' log-density, which is concave in the shape since log Γ is convex."""
     return likelihood.log_jump_density(params, _known(latent, data).marks)
 
 
 def _collapsed_log_likelihood(params: Params, latent: Latent, data: Data) -> Pairs:
-    """Of the children and their lags, with the jumps integrated out.
+    """Return the log-likelihood of the children and their lags, with the jumps integrated out.
 
     An event with n children and the exposure g = (1 − exp(−decay·remaining))/decay contributes
     Γ(shape + n)/Γ(shape)·rate^shape/(rate + g)^(shape + n). Far from the end g is 1/decay.

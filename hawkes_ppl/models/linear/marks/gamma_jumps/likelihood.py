@@ -28,7 +28,7 @@ ByRow = Float[Array, "target rows"]
 
 
 class JumpSums(NamedTuple):
-    """What the law of the jumps needs. The sums are None until the jumps are known."""
+    """The sufficient statistics of the jumps. The sums are None until the jumps are known."""
 
     links: Pairs  # 1, or 0 where the mask removes a link
     count: Pairs
@@ -53,7 +53,7 @@ def with_origins(table: EventTable, sequences: Sequences) -> EventTable:
 
 
 def jump_sums(sequences: Sequences, links: Bool[np.ndarray, "target source"]) -> JumpSums:
-    """Sums over the scored events, built on the host."""
+    """Sum the jumps of the events that are included in the likelihood, in NumPy."""
     marks = JumpSums(links.astype(float), links * sequences.counts.astype(float), None, None)
     if sequences.jumps is None:
         return marks
@@ -67,17 +67,17 @@ def jump_sums(sequences: Sequences, links: Bool[np.ndarray, "target source"]) ->
 
 
 def is_event(index: EventIndex) -> Bool[Array, " rows"]:
-    """The rows that are neither padding nor origins."""
+    """Return which rows are neither padding nor origins."""
     return (index.sources.event >= 0) & (index.sources.type < len(index.observed))
 
 
 def by_row(values: Pairs, index: EventIndex) -> ByRow:
-    """Each row's column of a [target, source] matrix."""
+    """Return each row's column of a [target, source] matrix."""
     return take(values, slice(None), index.sources.type % len(values))
 
 
 def with_jumps(data: Any, log_jumps: ByRow) -> Any:
-    """The data as if latent jumps had been observed. Origins and padding ignore their entries."""
+    """Return the data as if latent jumps were observed. Origins and padding ignore theirs."""
     sources, real = data.events.sources, is_event(data.events)
     weight = jnp.where(real, jnp.exp(log_jumps), sources.event >= 0)
     counts, logs = (
@@ -92,7 +92,7 @@ def with_jumps(data: Any, log_jumps: ByRow) -> Any:
 
 
 def links_of(params: Params, marks: JumpSums, xp: Any = jnp) -> tuple[Any, Params]:
-    """Return the process's matrices. Unknown jumps have their means, which only starts a sampler."""
+    """Return the process's matrices. Latent jumps get their means, which only starts a sampler."""
     jump = marks.links
     if marks.total is None:
         jump = jump * params["jump_shape"] / params["jump_rate"]
@@ -101,13 +101,13 @@ def links_of(params: Params, marks: JumpSums, xp: Any = jnp) -> tuple[Any, Param
 
 
 def process_of(params: Params, marks: JumpSums, covariates: Any, xp: Any = jnp) -> LinearProcess:
-    """Return the process with those matrices."""
+    """Return the linear process whose matrices are those of `links_of`."""
     baseline = cell_rates(params, covariates, xp)
     return LinearProcess(Exponential(), baseline, *links_of(params, marks, xp))
 
 
 def log_jump_density(params: Params, marks: JumpSums) -> Pairs:
-    """Σ log Gamma(jump | shape, rate) for each pair, or 0 if the jumps are unknown."""
+    """Return Σ log Gamma(jump | shape, rate) for each pair, or 0 if the jumps are unknown."""
     shape, rate = params["jump_shape"], params["jump_rate"]
     if marks.total is None or marks.log_total is None:
         return jnp.zeros_like(shape)
@@ -116,10 +116,10 @@ def log_jump_density(params: Params, marks: JumpSums) -> Pairs:
 
 
 def _standardised(params: Params, index: EventIndex) -> tuple[ByRow, ByRow]:
-    """log(rate·jump), and the log-density of the standard variable z that stands for it.
+    """Return log(rate·jump), and the log-density of its non-centred value `standard_jumps`.
 
     One event says little about its own jumps, so a sampler moves best where they have about
-    the same law whatever the parameters are. Any smooth location and scale would be exact.
+    the same distribution under all parameters. Any smooth location and scale would be exact.
     """
     shape = params["jump_shape"]
     spread = jnp.sqrt(1 + shape) / shape
@@ -135,7 +135,7 @@ def with_standard_jumps(params: Params, data: LinearData) -> LinearData:
 
 
 def log_probability(params: Params, data: LinearData) -> Float[Array, " target"]:
-    """Of the jumps; for latent ones, relative to the standard normal law that they are given."""
+    """Return the jumps' log-density; for latent ones, less their standard normal log-density."""
     if "standard_jumps" not in params:
         return log_jump_density(params, data.marks).sum(axis=1)
     _, density = _standardised(params, data.events)

@@ -10,8 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.random import Generator
 
-from hawkes_ppl.events.events import Events
-from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.capabilities import Derivatives, LatentData, Messages
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Latent, Scheme
@@ -27,20 +26,13 @@ from hawkes_ppl.models.linear.part import METHODS, LinearData, Priors, Support
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import InitialExcitation, excitation_at_start
-from hawkes_ppl.models.parameter_space import ParameterSpace
-from hawkes_ppl.models.parameters import Parameter, Params, as_pairs, each_draw
+from hawkes_ppl.models.links import LinkParams, Sums
+from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params, as_pairs, each_draw
 from hawkes_ppl.models.particle_filters import with_final_particles
+from hawkes_ppl.numerics import source_sums
 from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, table_capacity
 from hawkes_ppl.numerics.sharding import first_only
-from hawkes_ppl.numerics.source_sums import (
-    AtEvents,
-    Source,
-    SourceEvents,
-    TargetEvents,
-    exponential_sums,
-    index_by_source,
-    of_source,
-)
+from hawkes_ppl.numerics.source_sums import Source, SourceEvents, TargetEvents
 
 _EXCLUDES = ("kernel", "pooling", "links", "observation")
 OBSERVED_JUMPS = Support(
@@ -67,6 +59,9 @@ class GammaJumps(Marks):
     def _allowed(self, sequences: Sequences) -> Mask:
         return self.link_prior.allowed(len(sequences.labels))
 
+    def _sums(self, sequences: Sequences) -> JumpSums:
+        return likelihood.jump_sums(sequences, self._allowed(sequences))
+
     def support(self, sequences: Sequences) -> Support:
         return LATENT_JUMPS if sequences.jumps is None else OBSERVED_JUMPS
 
@@ -78,14 +73,11 @@ class GammaJumps(Marks):
         return rest | {"jump_shape": shape, "jump_rate": rate, "initial_excitation": links}
 
     def default_priors(self, priors: Priors, sequences: Sequences) -> Priors:
-        rates, marks = (
-            mean_rates(sequences),
-            likelihood.jump_sums(sequences, self._allowed(sequences)),
-        )
+        rates, marks = mean_rates(sequences), self._sums(sequences)
         priors = {name: prior for name, prior in priors.items() if name != "branching"}
         priors["initial_excitation"] = dist.Gamma(1.0, np.outer(1 / rates, np.ones_like(rates)))
         if marks.total is None:
-            # Gamma priors as wide as those below would put nearly all their weight on no excitation.
+            # Gamma priors as wide as those below would put nearly all weight on no excitation.
             decay = priors["decay"]
             rate = dist.LogNormal(np.log(8 * len(rates)) - decay.loc, decay.scale + 1)
             return priors | {"jump_shape": dist.Gamma(2.0, 0.5), "jump_rate": rate}
@@ -97,10 +89,7 @@ class GammaJumps(Marks):
         }
 
     def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
-        rates, marks = (
-            mean_rates(sequences),
-            likelihood.jump_sums(sequences, self._allowed(sequences)),
-        )
+        rates, marks = mean_rates(sequences), self._sums(sequences)
         common = {name: value for name, value in starts[0].items() if name != "branching"}
         common |= {"jump_shape": 2.0, "initial_excitation": rates[:, None] / 9}
         if marks.total is None or marks.log_total is None:
@@ -123,10 +112,7 @@ class GammaJumps(Marks):
         return likelihood.with_origins(table, sequences)
 
     def statistics(self, sequences: Sequences, needed_for: str | None = None) -> JumpSums:
-        latent, marks = (
-            sequences.jumps is None,
-            likelihood.jump_sums(sequences, self._allowed(sequences)),
-        )
+        latent, marks = sequences.jumps is None, self._sums(sequences)
         if needed_for and latent and len(sequences.times):
             raise ValueError(f"{needed_for} depends on the events' jumps. Give the events jumps=.")
         if latent and not sequences.scored.all():
@@ -134,7 +120,7 @@ class GammaJumps(Marks):
                 "With latent jumps, events that have a history can be scored but not fitted. "
                 "Fit the history and the events as one window."
             )
-        # With any total, no mean stands in for a jump.
+        # With any total, no jump is replaced by its mean.
         return marks._replace(total=marks.count) if needed_for else marks
 
     def shard(self, statistics: JumpSums, number: int) -> JumpSums:
@@ -166,7 +152,7 @@ class GammaJumps(Marks):
         allowed, size = self._allowed(sequences), len(sequences.labels)
 
         def causes(latent: Latent) -> Causes:
-            own, marks = table(), likelihood.jump_sums(sequences, allowed)
+            own, marks = table(), self._sums(sequences)
             jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(SortedEvents(own).order)]
             own = own._replace(weights=np.where((own.types < size)[:, None], jumps, 1.0))
             given = marks._replace(total=marks.count), baseline._covariates(), np
@@ -177,8 +163,8 @@ class GammaJumps(Marks):
         return LatentData(run, causes, shapes=(("standard_jumps", (size, rows)),))
 
     def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
-        """A link's strength is in its jumps, so only its decay and initial excitation are sampled."""
-        targets, sources = index_by_source(table, shared=False)
+        """Return a link by its decay and initial excitation, since its strength is in its jumps."""
+        targets, sources = source_sums.index_by_source(table, shared=False)
         data = sources, self.link_prior.allowed(table.num_targets).astype(float)
         names = ("decay", "initial_excitation")
         return _kernel_sums, names, as_pairs, targets, data, table.num_targets
@@ -211,28 +197,26 @@ class GammaJumps(Marks):
     def messages(self, sequences: Sequences, space: ParameterSpace) -> Messages:
         weak = (
             "The jumps are latent, so jump_shape is only weakly identified: its posterior, and "
-            "that of jump_rate, lean on the priors. Their ratio, the mean jump, is well "
+            "that of jump_rate, depend on the priors. Their ratio, the mean jump, is well "
             "determined. Pass jumps= if you have them, or fix jump_shape."
         )
         return Messages([weak] * bool(sequences.jumps is None and space.free("jump_shape").any()))
 
 
 def _kernel_sums(
-    targets: TargetEvents,
-    data: tuple[SourceEvents, Pairs],
-    source: Source,
-    kernel: Float[Array, "2 target"],
-) -> tuple[AtEvents, Float[Array, " target"]]:
+    targets: TargetEvents, data: tuple[SourceEvents, Pairs], source: Source, kernel: LinkParams
+) -> Sums:
     (sources, allowed), (decay, initial) = data, kernel
-    jumps, origin = (exponential_sums(targets, sources, source + k, decay) for k in (0, len(decay)))
-    one, other = of_source(allowed.T, source) / decay, initial / decay
+    jumps, origin = (
+        source_sums.exponential_sums(targets, sources, source + k, decay) for k in (0, len(decay))
+    )
+    one, other = source_sums.of_source(allowed.T, source) / decay, initial / decay
     at_events = targets.spread(one) * jumps[0] + targets.spread(other) * origin[0]
     return at_events, one * jumps[1] + other * origin[1]
 
 
 def _mean_jumps(marks: JumpSums, sequences: Sequences) -> Float[np.ndarray, "target source"]:
-    """Each pair's mean observed jump, or the mean rate of events where there is none."""
+    """Return each pair's mean observed jump, or the mean rate of events where there is none."""
     assert marks.total is not None
-    return np.where(
-        marks.total > 0, marks.total / np.maximum(marks.count, 1), sequences.scales.mean
-    )
+    means = marks.total / np.maximum(marks.count, 1)
+    return np.where(marks.total > 0, means, sequences.scales.mean)

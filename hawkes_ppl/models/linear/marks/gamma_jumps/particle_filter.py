@@ -1,7 +1,8 @@
 """A bootstrap particle filter over latent jumps, for scores and residuals.
 
-A particle is the matrix of excitations. Each step weights it by the chance of no event in the
-wait and of the event that ends it, resamples, and draws the new event's jumps from their prior.
+A particle is the matrix of excitations. Each step weights it by the probability of no event in the
+interval times the intensity of the event that ends it, resamples, and draws that event's jumps
+from their prior.
 """
 
 from typing import Any
@@ -26,20 +27,20 @@ _PIECES = 8
 def _survive(
     excitation: Float[Array, "target source particles"], decay: Array, wait: Any
 ) -> tuple[Float[Array, " target"], Float[Array, " particles"]]:
-    """Each type's excitation integrated over a quiet wait, and each particle's log-chance of it.
+    """Return the excitation's compensator over an interval, and each particle's log-survival.
 
-    Silence shifts the weight toward calmer particles. The integral for all types together is
-    exactly −log of the mean survival. It is shared out by each type's chance of firing first, on
-    pieces of the wait so short that the types' proportions hardly change within one.
+    The absence of events shifts the weight toward particles with less excitation. The total
+    compensator is exactly −log of the mean survival. It is split by each type's probability of the
+    first event, on pieces so short that the types' proportions hardly change within one.
     """
     pieces = _PIECES if len(excitation) > 1 else 1
     knots = jnp.expm1(jnp.log1p(decay.max() * wait) * jnp.linspace(0, 1, pieces + 1)) / decay.max()
     left = jnp.exp(-decay * knots)  # [target, source, knot]
-    spent = jnp.einsum("tsp,tsk->ktp", excitation, -jnp.diff(left) / decay)
-    total = spent.sum(axis=1)
+    integral = jnp.einsum("tsp,tsk->ktp", excitation, -jnp.diff(left) / decay)
+    total = integral.sum(axis=1)
     log_survival = jnp.pad(-jnp.cumsum(total, axis=0), [(1, 0), (0, 0)])
     fires = jax.nn.softmax(log_survival[:-1]) * jnp.where(total > 0, -jnp.expm1(-total) / total, 0)
-    shares = jnp.einsum("ktp,kp->kt", spent, fires)
+    shares = jnp.einsum("ktp,kp->kt", integral, fires)
     shares /= jnp.maximum(shares.sum(axis=1, keepdims=True), jnp.finfo(shares.dtype).tiny)
     return -jnp.diff(jax.nn.logsumexp(log_survival, axis=1)) @ shares, log_survival[-1]
 
@@ -59,21 +60,21 @@ def _filter(
     def step(state: tuple[Array, Array], inputs: tuple[PRNGKeyArray, Steps, Array]) -> tuple:
         key, (wait, kind, first, _), baseline = inputs
         resample_key, jump_key = jax.random.split(key)
-        # Jumps wait in `tied` until time moves on, so that ties do not excite each other.
+        # Jumps stay in `tied` until time moves on, so that ties do not excite each other.
         excitation, tied = jnp.where(first, origin, state[0]), jnp.where(first, 0, state[1])
         excitation, tied = excitation + tied * (wait > 0), tied * (wait == 0)
-        spent, log_survival = _survive(excitation, decay, wait)
+        integral, log_survival = _survive(excitation, decay, wait)
         excitation *= jnp.exp(-decay * wait)
         intensity = baseline[kind - 1] + excitation[kind - 1].sum(axis=0)
         weights = jnp.exp(log_survival - log_survival.max()) * jnp.where(kind > 0, intensity, 1)
-        log_chance = jnp.log(weights.mean()) + log_survival.max() - baseline.sum() * wait
-        compensator = baseline * wait + spent
+        log_prob = jnp.log(weights.mean()) + log_survival.max() - baseline.sum() * wait
+        compensator = baseline * wait + integral
 
         chosen = particle_filters.resample(resample_key, weights)
         shape = jnp.repeat(params["jump_shape"][:, kind - 1, None], num_particles, axis=1)
         scale = (links / params["jump_rate"]) * (jnp.arange(len(links)) == kind - 1)
         jumps = gamma(jump_key, shape)[:, None] * scale[..., None]
-        return (excitation[..., chosen], tied[..., chosen] + jumps), (log_chance, compensator)
+        return (excitation[..., chosen], tied[..., chosen] + jumps), (log_prob, compensator)
 
     keys = jax.random.split(key, len(steps.wait))
     found: tuple[Array, Array]
