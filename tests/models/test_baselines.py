@@ -203,7 +203,7 @@ def fit_with(baseline, events=EVENTS, **options):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: hp.Piecewise([3, 1]), "must rise"),
+        (lambda: hp.Piecewise([3, 1]), "must increase strictly"),
         (lambda: hp.stationary_rate(hp.Hawkes(baseline=hp.Periodic(7)), LINEAR), "no stationary"),
         (lambda: hp.Periodic("month"), "Unknown period"),
         (lambda: hp.Periodic(-1), "positive number"),

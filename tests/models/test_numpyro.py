@@ -64,7 +64,7 @@ def test_the_numpyro_model_holds_masks_and_fixed_values(two_types):
     ("prior", "message"),
     [
         (dist.Normal(1, 1), "negative values"),
-        (dist.Poisson(1), "continuous law"),
+        (dist.Poisson(1), "continuous distribution"),
         (dist.Gamma(np.ones(3), 1), r"shape \(3,\)"),
         (2.0, "use fixed="),
     ],
