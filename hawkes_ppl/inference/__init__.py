@@ -1,4 +1,4 @@
-"""Engines. Each owns a loop, and reaches a model only through the protocol."""
+"""Inference methods. Each runs its own loop, and uses a model only through its interface."""
 
 from hawkes_ppl.inference.mcmc.collapsed.algorithm import collapsed
 from hawkes_ppl.inference.mcmc.gibbs import gibbs

@@ -1,12 +1,11 @@
 """Rows of probabilities under a Dirichlet prior.
 
-Where the data speak about them only through counts, as with transitions, their posterior is
+Where the likelihood depends on them only through counts, as with transitions, their posterior is
 Dirichlet, and independent of all else. They are then fixed while an engine runs, and are given
-their exact draws or estimates afterwards. Other rows are moved as stick-breaking odds, which are
-independent under that prior.
+their exact draws or estimates afterwards. Other rows are transformed to stick-breaking odds, which
+are independent under that prior.
 """
 
-import dataclasses
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from hawkes_ppl.inference.problem import InferenceResult, Problem
 
 
 class DirichletCounts(NamedTuple):
-    """One free parameter of that kind."""
+    """A free parameter whose posterior is Dirichlet(prior + counts)."""
 
     places: Int[np.ndarray, "*rows size"]
     counts: Float[np.ndarray, "*rows size"]
@@ -29,18 +28,16 @@ class DirichletCounts(NamedTuple):
 
 
 def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
-    """The model's tallies, checked against any fixed values."""
+    """Return the Dirichlet counts of the free parameters, and check those of the fixed ones."""
     places, found = problem.layout.unflatten(np.arange(len(problem.free))), []
     for name, counts in problem.capabilities.dirichlet_counts().items():
         if problem.free[places[name]].any():
-            found.append(
-                DirichletCounts(
-                    places[name], counts, np.asarray(problem.priors[name].concentration)
-                )
-            )
+            prior = np.asarray(problem.priors[name].concentration)
+            found.append(DirichletCounts(places[name], counts, prior))
         elif np.any(counts[problem.fixed[places[name]] == 0]):
             raise ValueError(
-                f"fixed[{name!r}] gives the chance 0 to a move that the events make. Free it."
+                f"fixed[{name!r}] gives probability 0 to a transition that the events make. "
+                "Free it."
             )
     return found
 
@@ -66,11 +63,8 @@ def as_odds(problem: Problem) -> Problem:
     rows = (name for name, each in problem.parameters.items() if each.support == "simplex")
     if not (names := tuple(name for name in rows if problem.free[places[name]].any())):
         return problem
-    fixed, priors, declared = (
-        problem.fixed.copy(),
-        PriorDict(problem.priors),
-        dict(problem.parameters),
-    )
+    fixed, priors = problem.fixed.copy(), PriorDict(problem.priors)
+    declared = dict(problem.parameters)
     for name in names:
         fixed[places[name][..., -1]] = 1.0
         own = np.broadcast_to(priors[name].concentration, places[name].shape).astype(float)
@@ -85,13 +79,13 @@ def as_odds(problem: Problem) -> Problem:
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:
-    """Rows that add up to 1; even ones where there is no weight."""
+    """Normalise each row to add up to 1. A row with no weight becomes uniform."""
     weights = np.where(weights.sum(axis=-1, keepdims=True) > 0, weights, 1)
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def fix(problem: Problem, dirichlets: list[DirichletCounts]) -> Problem:
-    """The problem that is left for an engine."""
+    """Return the problem with these rows fixed at their posterior means."""
     fixed = problem.fixed.copy()
     for places, counts, prior in dirichlets:
         fixed[places] = _shares(counts + prior)
@@ -104,15 +98,15 @@ def fill(
     with_priors: bool,
     rng: np.random.Generator,
 ) -> InferenceResult:
-    """Put in Dirichlet draws or, for an optimiser, the shares and their binomial errors."""
+    """Fill in Dirichlet draws or, for an optimiser, the proportions and their binomial errors."""
     if not dirichlets:
         return result
     draws, errors = result.draws.copy(), result.standard_errors
     for places, counts, prior in dirichlets:
-        if errors is None:  # a known mean is the held value already
+        if errors is None:  # a posterior mean is the fixed value already
             shape = np.broadcast_to(counts + prior, draws[..., places].shape)
             # Gamma(a) is Gamma(a + 1)·U^(1/a), whose logarithm does not underflow at a small a.
-            # Each stream goes draw by draw, so that a longer run begins with the same ones.
+            # Each generator goes draw by draw, so that a longer run begins with the same ones.
             (one, other), shape = rng.spawn(2), shape.swapaxes(0, 1)
             logs = np.log(one.gamma(shape + 1)) - other.standard_exponential(shape.shape) / shape
             logs = logs.swapaxes(0, 1)
@@ -124,4 +118,4 @@ def fill(
         # At 0 or 1 the error is one-sided: the distance in which the log-likelihood falls by ½.
         spread = np.maximum(np.sqrt(shares * (1 - shares) * total), 0.5)
         errors[places] = np.divide(spread, total, np.full(shares.shape, np.inf), where=total > 0)
-    return dataclasses.replace(result, draws=draws, standard_errors=errors)
+    return replace(result, draws=draws, standard_errors=errors)

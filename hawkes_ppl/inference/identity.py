@@ -19,14 +19,13 @@ def _digest(*parts: Any) -> str:
             digest.update(part.encode())
         else:
             values = np.asarray(part, float)
-            digest.update(
-                str(values.shape).encode() + np.where(np.isnan(values), np.nan, values).tobytes()
-            )
+            values = np.where(np.isnan(values), np.nan, values)
+            digest.update(str(values.shape).encode() + values.tobytes())
     return digest.hexdigest()
 
 
 def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
-    """What a checkpoint must share with the run that resumes it, by the name to show if not."""
+    """Return what a checkpoint must share with the run that resumes it, by its name in errors."""
     sequences, model = problem.sequences, problem.model
     windows = [
         (own.start, whole.start, own.end, len(own), own._gaps, whole.initial_state)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from hawkes_ppl.inference.mcmc.driver import with_room
+from hawkes_ppl.inference.mcmc.driver import rerun_on_overflow
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import shifted
 from hawkes_ppl.inference.optimise.penalty import check_weight
@@ -33,7 +33,7 @@ _MOST_DRIFT = 3.0  # of any entry, in the standard errors that complete data wou
 def _expect(
     sweep: Sweep, key: PRNGKeyArray, state: GibbsState, count: int
 ) -> tuple[Latent, Latent]:
-    """The latent variables that last, and `count` draws of them all."""
+    """Run the E-step. Return the latent state to carry on, and `count` draws of all latents."""
     blocks = [step.block for step in sweep.steps if isinstance(step.block, LatentBlock)]
 
     def draw(kept: Latent, key: PRNGKeyArray) -> tuple[Latent, Latent]:
@@ -48,7 +48,7 @@ def _expect(
 def _maximise(
     sweep: Sweep, block: Any, params: Params, draws: Latent, penalty: Any
 ) -> tuple[Params, Array]:
-    """Return a block's next values, and the information that complete data hold about its move."""
+    """Run a block's M-step. Return its new values, and its complete-data information."""
 
     def mean(function: Any, changed: Params) -> Any:
         found = lax.map(lambda x: function(params | changed, x, sweep.data), draws)
@@ -100,9 +100,9 @@ def fit_mcem(
     progress: bool | None = None,
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
-    """`num_steps` steps of `num_samples` draws each. The estimate is the last quarter's mean.
+    """Take `num_steps` steps of `num_samples` draws each, and average the last quarter of them.
 
-    `penalty` times the sum of the branching is taken off the log-likelihood.
+    `penalty` times the sum of the branching matrix is taken off the log-likelihood.
     """
     penalty = check_weight(penalty, "Only method='mle' can choose it on held-out data.")
     sweep, layout, key = Sweep.of(problem, None), problem.layout, as_key(seed)
@@ -110,7 +110,7 @@ def fit_mcem(
 
     def improve(index: int, state: tuple[GibbsState, Flat]) -> tuple[tuple[GibbsState, Flat], Flat]:
         arguments = (num_samples, sweep, jax.random.fold_in(key, index), penalty)
-        after, stats = with_room(partial(_step, *arguments), state[0])
+        after, stats = rerun_on_overflow(partial(_step, *arguments), state[0])
         flat = transform.parameters(transform.coordinates(layout.flatten(after.position)))
         bar.update()
         return (after._replace(position=layout.unflatten(flat)), stats["information"]), flat

@@ -56,23 +56,20 @@ def choose_method(problem: Problem, method: str | None) -> str:
     methods = problem.methods
     if method is None and problem.placement.shard and methods[:2] == ("collapsed", "nuts"):
         return "nuts"
-    if (
-        isinstance(method, str)
-        and method not in methods
-        and method in problem.capabilities.refusals
-    ):
-        raise ValueError(problem.capabilities.refusals[method])
+    refusals = problem.capabilities.refusals
+    if isinstance(method, str) and method not in methods and method in refusals:
+        raise ValueError(refusals[method])
     check_choice("method", methods[0] if method is None else method, methods)
     return method or methods[0]
 
 
 def _engine(method: str) -> Any:
-    home = METHODS[method].module
-    return getattr(importlib.import_module(f"hawkes_ppl.inference.{home}"), f"fit_{method}")
+    module = METHODS[method].module
+    return getattr(importlib.import_module(f"hawkes_ppl.inference.{module}"), f"fit_{method}")
 
 
 def settings_of(method: str, options: dict[str, Any]) -> dict[str, Any]:
-    """The engine's arguments: its defaults, and the options that are not None, checked."""
+    """Return the engine's arguments: its defaults, overridden by the options that are not None."""
     given = {name: value for name, value in options.items() if value is not None}
     given |= {n: check_count(n, given[n], least) for n, least in _LEAST.items() if n in given}
     _, *accepted = inspect.signature(_engine(method)).parameters.values()
@@ -85,7 +82,7 @@ def settings_of(method: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings that decide the result, as JSON can hold them."""
+    """Return the settings that decide the result, as JSON can hold them."""
     kept = {name: value for name, value in settings.items() if name != "progress"}
     if "seed" in kept:
         kept["seed"] = as_integer(kept["seed"])
@@ -131,12 +128,9 @@ def _check_float32(problem: Problem, method: str) -> None:
 
 
 def run_method(
-    problem: Problem,
-    method: str,
-    checkpointer: Checkpointer | None = None,
-    **options: Any,
+    problem: Problem, method: str, checkpointer: Checkpointer | None = None, **options: Any
 ) -> InferenceResult:
-    """Check the options, of which None means the engine's default, and run it."""
+    """Check the options, of which None means the default, and run the method."""
     precision = options.pop("precision", "float64")
     check_choice("precision", precision, ["float64", "float32"])
     _check_placement(problem, method)
@@ -184,6 +178,6 @@ def run_method(
 
 
 def uses_priors(problem: Problem, method: str) -> bool:
-    """Whether a method's result depends on the priors."""
+    """Return whether a method's result depends on the priors."""
     em = problem.capabilities.em if method == "em" else None
     return method not in OPTIMISERS or bool(em and em.finds_mode)

@@ -1,7 +1,7 @@
 """Priors as a pytree whose leaves have one order in every process.
 
-NumPyro orders a law's fields by their hashes. The same fit would then be a different program from
-run to run, miss the compilation cache, and not recognise its own checkpoint.
+NumPyro orders a distribution's fields by their hashes. The same fit would then be a different
+program from run to run, miss the compilation cache, and not recognise its own checkpoint.
 """
 
 from functools import cache
@@ -11,16 +11,16 @@ import jax
 from numpyro.distributions import Distribution
 
 
-def by_name(laws: Any) -> Any:
-    """Each law as its kind, and a dict of its fields."""
+def by_name(priors: Any) -> Any:
+    """Replace each distribution in a pytree by its class's name and a dict of its fields."""
 
-    def opened(law: Any) -> Any:
-        if not isinstance(law, Distribution):
-            return law
-        fields = {name: vars(law).get(name) for name in law.gather_pytree_data_fields()}
-        return type(law).__name__, by_name(fields)
+    def opened(prior: Any) -> Any:
+        if not isinstance(prior, Distribution):
+            return prior
+        fields = {name: vars(prior).get(name) for name in prior.gather_pytree_data_fields()}
+        return type(prior).__name__, by_name(fields)
 
-    return jax.tree.map(opened, laws, is_leaf=lambda part: isinstance(part, Distribution))
+    return jax.tree.map(opened, priors, is_leaf=lambda part: isinstance(part, Distribution))
 
 
 @cache

@@ -79,7 +79,7 @@ _terms = persistent_jit(LogLikelihood.terms, static_argnums=0)
 
 
 def hessian_fits(terms: int, size: float) -> bool:
-    """Whether a Hessian of so many blocks of a size is small enough to work with."""
+    """Return whether a Hessian of so many blocks of a size is small enough to work with."""
     return terms * size**2 <= _MOST_HESSIAN_ENTRIES
 
 
@@ -100,14 +100,10 @@ class Problem:
         self.rng, self.placement = as_generator(seed), placement or Placement()
         self.model = model = model._bind(sequences)
         self.sequences = sequences
-        self.space, self.capabilities = (
-            model._parameter_space(sequences),
-            model._capabilities(sequences),
-        )
-        self.parameters, self.layout = (
-            self.space.declared,
-            Layout.of(self.space.declared, model.term_axis),
-        )
+        self.space = model._parameter_space(sequences)
+        self.capabilities = model._capabilities(sequences)
+        self.parameters = self.space.declared
+        self.layout = Layout.of(self.parameters, model.term_axis)
         self.has_missing = self.capabilities.latent is not None
         self.latents = dict(self.capabilities.latent.shapes if self.capabilities.latent else ())
         self.fixed: Flat = self.layout.flatten(self.space.fixed)
@@ -131,13 +127,13 @@ class Problem:
         return self.model.methods(self.sequences)
 
     def gibbs_scheme(self, start: Params | None = None) -> Scheme:
-        """Return the blocks of the model's Gibbs sampler, with latent variables that suit a start."""
+        """Return the model's Gibbs scheme, with latent variables that suit a start."""
         own = self.capabilities.gibbs
         return own(start) if own else self.model.gibbs_scheme(self.sequences)
 
     @cached_property
     def data(self) -> Data:
-        """The model's arrays, on the device, or in parts on all of them."""
+        """The model's arrays, on the device, or in shards on all of them."""
         if self.placement.shard:
             devices, name = self.placement.devices, type(self.model).__name__
             if self.capabilities.shards is None:
@@ -147,7 +143,7 @@ class Problem:
 
     @cached_property
     def priors(self) -> dict[str, Any]:
-        """The user's, and the defaults for the rest."""
+        """The user's priors, and the defaults for the other parameters."""
         return PriorDict(self.space.priors(self.model.default_priors(self.sequences)))
 
     @property
@@ -161,7 +157,7 @@ class Problem:
         return not self.capabilities.invariants and hessian_fits(*self.slots.shape)
 
     def fixing(self, fixed: Flat) -> "Problem":
-        """The same problem with further entries held."""
+        """Return the same problem with further entries fixed."""
         problem = copy.copy(self)
         problem.fixed, problem.free = fixed, np.isnan(fixed)
         vars(problem).pop("separable", None)
@@ -206,11 +202,11 @@ class Problem:
         return not self.free[self.slots[0, self.slots.shape[1] - self.num_shared :]].any()
 
     def pool(self, by_term: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " terms"]:
-        """What each term is judged by: its own value, or the total where terms are coupled."""
+        """Return each term's own value if the terms are separable, and otherwise their total."""
         return by_term if self.separable else np.full_like(by_term, by_term.sum())
 
     def each(self, describe: Any) -> np.ndarray:
-        """A flat vector of something that each `Parameter` declares."""
+        """Return a flat vector of something that each `Parameter` declares."""
         return self.layout.flatten({n: describe(p) for n, p in self.parameters.items()})
 
     def to_raw(self, flat: Flat) -> Flat:
@@ -222,31 +218,30 @@ class Problem:
         return self.layout.from_raw(raw, self.free, np)
 
     def points(self, candidates: list[Params]) -> list[Flat]:
-        """Distinct flat vectors that respect the held values."""
+        """Return the candidates as distinct flat vectors that respect the fixed values."""
         flats = [np.where(self.free, self.layout.flatten(p), self.fixed) for p in candidates]
         if self.layout.simplexes:  # the entry that stands for no raw value follows from the others
             flats = [self.from_raw(self.to_raw(flat)) for flat in flats]
         return list({flat.tobytes(): flat for flat in flats}.values())
 
     def starts(self) -> list[Flat]:
-        """The model's starting points, overridden by the user's."""
-        return self.points(
-            [start | self.init for start in self.model.starts(self.sequences, self.rng)]
-        )
+        """Return the model's starting points, overridden by the user's."""
+        starts = self.model.starts(self.sequences, self.rng)
+        return self.points([start | self.init for start in starts])
 
     def likeliest_start(self) -> Flat:
-        """The best start as they stand, where a trial run from each would cost too much."""
+        """Return the start of highest likelihood, where a trial run from each costs too much."""
         starts = self.starts()
         if len(starts) == 1:
             return starts[0]
         return self.best(starts, list(map(self.terms, starts)))
 
     def contenders(self) -> list[Flat]:
-        """The starts that deserve a trial run."""
+        """Return the starts that deserve a trial run."""
         return self.starts() if hessian_fits(*self.slots.shape) else [self.likeliest_start()]
 
     def best(self, points: list[Flat], values: list[Float[np.ndarray, " terms"]]) -> Flat:
-        """The best of several points; term by term where they are separable."""
+        """Return the best of several points; term by term where they are separable."""
         scores = np.nan_to_num([self.pool(value) for value in values], nan=-np.inf)
         flat = points[0].copy()
         flat[self.slots] = np.stack(points)[scores.argmax(axis=0)[:, None], self.slots]
@@ -262,7 +257,7 @@ class InferenceResult:
 
     draws: Float[np.ndarray, "chain draw flat"]  # an optimiser gives one draw: its estimate
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each [chain, draw]
-    standard_errors: Flat | None = None  # from an optimiser, where there is curvature
+    standard_errors: Flat | None = None  # from an optimiser, where there is a Hessian
     num_steps: int = 0
     convergence_warnings: tuple[str, ...] = ()  # why the result should not be trusted
     chain_seconds: float = 0.0  # of warm-up and sampling, once compiled

@@ -19,13 +19,15 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.sharding import any_shard
 
+Entries = Float[Array, " flat"]
+
 
 class Taylor2(NamedTuple):
     """An entrywise function, with its first and second derivatives."""
 
     value: Flat
-    slope: Flat
-    curvature: Flat
+    first: Flat
+    second: Flat
 
 
 class Transform(Protocol):
@@ -36,10 +38,10 @@ class Transform(Protocol):
     logarithmic: Bool[np.ndarray, " flat"]
 
     def coordinates(self, flat: Flat) -> Flat:
-        """From parameters to coordinates."""
+        """Map parameters to coordinates."""
 
     def expand(self, coordinates: Flat) -> tuple[Taylor2, Taylor2]:
-        """The parameters, and what is added to the log-likelihood."""
+        """Return the parameters and the penalty that is added, each with two derivatives."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -56,10 +58,9 @@ class LikelihoodTransform:
         self.weights = problem.penalty * problem.penalised
         self.floor = np.where(self.logarithmic, problem.each(lambda p: p.floor), 0)
         lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
+        upper = problem.each(lambda p: p.limits[1])
         self.lower = np.where(problem.free, self._forward(lower), -np.inf)
-        self.upper = np.where(
-            problem.free, self._forward(problem.each(lambda p: p.limits[1])), np.inf
-        )
+        self.upper = np.where(problem.free, self._forward(upper), np.inf)
 
     def tree_flatten(self) -> tuple[Any, None]:
         return (vars(self),), None
@@ -71,9 +72,8 @@ class LikelihoodTransform:
         return transform
 
     def _forward(self, flat: Flat) -> Flat:
-        return np.where(
-            self.logarithmic, np.log(np.maximum(flat - self.floor, 1e-300)), flat / self.scale
-        )
+        logarithms = np.log(np.maximum(flat - self.floor, 1e-300))
+        return np.where(self.logarithmic, logarithms, flat / self.scale)
 
     def coordinates(self, flat: Flat) -> Flat:
         return np.clip(self._forward(flat), self.lower, self.upper)
@@ -85,8 +85,8 @@ class LikelihoodTransform:
 
     def expand(self, coordinates: Flat) -> tuple[Taylor2, Taylor2]:
         flat = self.parameters(coordinates)
-        slope = np.where(self.logarithmic, flat - self.floor, self.scale)
-        parameters = Taylor2(flat, slope, slope * self.logarithmic)
+        first = np.where(self.logarithmic, flat - self.floor, self.scale)
+        parameters = Taylor2(flat, first, first * self.logarithmic)
         return parameters, Taylor2(*(-self.weights * part for part in parameters))
 
 
@@ -108,33 +108,24 @@ class Posterior:
 
     @classmethod
     def of(cls, problem: Problem, jacobian: bool = True) -> "Posterior":
-        """The posterior of a problem."""
-        # Rows of probabilities are always held here, so any law of single entries will do.
+        """Build the posterior of a problem."""
+        # Rows of probabilities are always fixed here, so any univariate distribution will do.
         priors = PriorDict(
             {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
         )
         priors, fixed, free = jax.device_put((priors, problem.fixed, np.flatnonzero(problem.free)))
         data = None if problem.prior_only else problem.data
         hierarchy = problem.capabilities.hierarchy
-        return cls(
-            problem.likelihood,
-            hierarchy.centre if hierarchy else None,
-            data,
-            priors,
-            fixed,
-            free,
-            jacobian,
-        )
+        centre = hierarchy.centre if hierarchy else None
+        return cls(problem.likelihood, centre, data, priors, fixed, free, jacobian)
 
     @property
     def layout(self) -> Layout:
         """The order of the parameters in the flat vector."""
         return self.likelihood.layout
 
-    def constrain_all(
-        self, coordinates: Array
-    ) -> tuple[Float[Array, " flat"], Float[Array, " flat"]]:
-        """The parameters, and each entry's log prior density in its coordinate."""
+    def constrain_all(self, coordinates: Entries) -> tuple[Entries, Entries]:
+        """Return the parameters, and each entry's log prior density in its coordinate."""
         params, densities = {}, {}
         for name, value in self.layout.unflatten(coordinates).items():
             bijection = biject_to(self.priors[name].support)
@@ -147,15 +138,15 @@ class Posterior:
         return jnp.where(free, flat, self.fixed), jnp.where(free, density, 0)
 
     @persistent_jit
-    def unconstrain_all(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
-        """Coordinates of parameters; 0 for one that is held, or outside its prior's support."""
+    def unconstrain_all(self, flat: Entries) -> Entries:
+        """Map parameters to coordinates; 0 for one that is fixed or outside its prior's support."""
         params = self.layout.unflatten(flat)
         parts = {name: biject_to(self.priors[name].support).inv(params[name]) for name in params}
         coordinates = self.layout.flatten(parts, jnp)
         return jnp.where(jnp.isfinite(coordinates) & jnp.isnan(self.fixed), coordinates, 0)
 
     def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
-        """The parameters at a position, and its log prior density."""
+        """Return the parameters at a position, and its log prior density."""
         flat, density = self.constrain_all(jnp.zeros_like(self.fixed).at[self.free].set(position))
         layout, free = self.layout, jnp.isnan(self.fixed)
         flat = layout.from_raw(flat, free)
@@ -166,7 +157,7 @@ class Posterior:
         return layout.flatten(params, jnp), density.sum() + more
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
-        """The unnormalised log posterior density of a position and the latent variables."""
+        """Return the unnormalised log posterior density of a position and the latent variables."""
         flat, log_prior = self.constrain(position)
         log_prior -= sum(jnp.square(latent).sum() for latent in latents.values()) / 2
         return log_prior + self.likelihood.terms(flat, self.data, latents).sum()
@@ -176,11 +167,11 @@ class Posterior:
 def _expand_prior(posterior: Posterior, coordinates: Array) -> list[tuple[Array, Array, Array]]:
     ones = jnp.ones_like(coordinates)
 
-    def with_slope(coordinates: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def with_derivative(coordinates: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         return jax.jvp(posterior.constrain_all, (coordinates,), (ones,))
 
-    (value, slope), (_, curvature) = jax.jvp(with_slope, (coordinates,), (ones,))
-    return list(zip(value, slope, curvature, strict=True))
+    (value, first), (_, second) = jax.jvp(with_derivative, (coordinates,), (ones,))
+    return list(zip(value, first, second, strict=True))
 
 
 class PosteriorTransform:

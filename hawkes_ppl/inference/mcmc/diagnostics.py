@@ -39,7 +39,7 @@ def diagnose(draws: Draws, *, sparse: bool = False) -> dict[str, Entries]:
 
 
 def ess_bulk(draws: Draws) -> Entries:
-    """Return the `ess_bulk` of `diagnose` alone. For a constant it is the number of draws."""
+    """Return each entry's bulk effective sample size. A constant's is the number of draws."""
     found = np.full(draws.shape[2], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         for places, chains in _blocks(draws):

@@ -1,8 +1,8 @@
 """The chain driver, which every sampler runs on.
 
-Chains advance in chunks of draws, between which the host reports progress and retunes. A draw's
-key depends only on its chain and its number, so neither the size of the chunks nor the device or
-process that runs them changes anything.
+Chains advance in chunks of draws, between which Python reports progress and adapts the sampler. A
+draw's key depends only on its chain and its number, so neither the size of the chunks nor the
+device or process that runs them changes anything.
 """
 
 import time
@@ -25,13 +25,14 @@ from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.runtime.snapshot import Snapshot, is_buffer, leaves_of, restored
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.platform import with_jax_context
+from hawkes_ppl.numerics.precision import Seed, as_key
 
 State = Any
 
 _CAPACITY = 128  # draws in a chunk, at most
 _CHUNK_SECONDS = 0.5
 _CACHED_DRAWS = 50  # among which a chunk shares the cost of computing a sampler's cache
-_WINDOWS = (0.15, 0.4, 0.75, 1.0)  # shares of the warm-up after which a sampler retunes
+_WINDOWS = (0.15, 0.4, 0.75, 1.0)  # fractions of the warm-up after which a sampler adapts
 
 
 class Draw(NamedTuple):
@@ -39,7 +40,7 @@ class Draw(NamedTuple):
 
     flat: Float[Array, "*draws flat"]
     stats: dict[str, Array]
-    position: Any = None  # in the sampler's own coordinates, for retuning
+    position: Any = None  # in the sampler's own coordinates, for adaptation
 
 
 class Lengths(NamedTuple):
@@ -52,7 +53,7 @@ class Lengths(NamedTuple):
 class Sampler(Protocol):
     """A transition kernel with its data. It is a pytree, so that data are never constants.
 
-    It may have `windows`, the shares of the warm-up after which it retunes. It may also have the
+    It may have `windows`, the fractions of the warm-up after which it adapts. It may also have the
     traced methods `with_cache` and `without_cache`, for a part of its state that can be computed
     again, and is kept only within a chunk.
     """
@@ -60,10 +61,10 @@ class Sampler(Protocol):
     def step(
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
     ) -> tuple[State, Draw]:
-        """One transition of one chain. Traced."""
+        """Make one transition of one chain. This method is traced."""
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
-        """Adapt all chains to a window of their warm-up draws. On the host."""
+        """Adapt all chains to a window of their warm-up draws, in NumPy."""
 
 
 @persistent_jit
@@ -78,22 +79,21 @@ def _chunk(
     buffers = jax.tree.map(lambda x: jnp.zeros((_CAPACITY, *x.shape), x.dtype), shapes)
 
     def step(index: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
-        state, draw = transition(
-            sampler, jax.random.fold_in(key, first + index), carry[0], adapting
-        )
+        step_key = jax.random.fold_in(key, first + index)
+        state, draw = transition(sampler, step_key, carry[0], adapting)
         return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], draw)
 
     state, draws = lax.fori_loop(0, count, step, (state, buffers))
     return sampler.without_cache(state) if hasattr(sampler, "without_cache") else state, draws
 
 
-def with_room(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
+def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
     """Run from a state. If a statistic flags an overflow, enlarge its buffers and run it again.
 
     The random numbers stay the same: fresh ones would favour the draws that fit.
     """
     while True:
-        # NumPy states have one type whether they come from the host or from a run.
+        # NumPy states have one type whether they come from NumPy or from a run.
         state = jax.device_get(state)
         after, found = jax.device_get(run(state))
         stats = found.stats if isinstance(found, Draw) else found
@@ -104,29 +104,28 @@ def with_room(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[
         )
 
 
-def _alike(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-    """Arrays from buffers that may have grown, padded with zeros along the last axis."""
-    room = max(part.shape[-1] for part in parts)
+def _padded(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Pad arrays from buffers that may have grown with zeros, along the last axis."""
+    capacity = max(part.shape[-1] for part in parts)
     if len({part.shape[-1] for part in parts}) == 1 or parts[0].ndim < 3:
         return list(parts)
-    return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, room - x.shape[-1])]) for x in parts]
+    return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, capacity - x.shape[-1])]) for x in parts]
 
 
 def _joined(chunks: list[Draw]) -> Draw:
-    return jax.tree.map(lambda *parts: np.concatenate(_alike(parts), axis=1), *chunks)
+    return jax.tree.map(lambda *parts: np.concatenate(_padded(parts), axis=1), *chunks)
 
 
 def record_of(draws: Draw) -> dict[str, np.ndarray]:
-    """Draws `[chain, draw, ...]` as a snapshot keeps them."""
+    """Return draws `[chain, draw, ...]` in the form in which a snapshot keeps them."""
     record: Any = {f"stats/{name}": values for name, values in draws.stats.items()}
     record["flat"] = draws.flat
     return record if draws.position is None else record | {"position": draws.position}
 
 
 def _draws_of(record: dict[str, np.ndarray]) -> Draw:
-    stats = {
-        name.removeprefix("stats/"): x for name, x in record.items() if name.startswith("stats/")
-    }
+    names = [name for name in record if name.startswith("stats/")]
+    stats = {name.removeprefix("stats/"): record[name] for name in names}
     return Draw(record["flat"], stats, record.get("position"))  # type: ignore[arg-type]
 
 
@@ -148,14 +147,14 @@ class _Run:
     def __post_init__(self) -> None:
         self.chain_devices = self.placement.chain_devices(len(self.states))
         self.copies = {
-            home: self.sampler if home is None else jax.device_put(self.sampler, home)
-            for home in self.chain_devices.values()
+            device: self.sampler if device is None else jax.device_put(self.sampler, device)
+            for device in self.chain_devices.values()
         }
 
     def advance(self, chain: int, count: int) -> Draw:
         span, adapting = (self.step, count), np.bool_(self.step < self.num_warmup)
         sampler = self.copies[self.chain_devices[chain]]
-        self.states[chain], draws = with_room(
+        self.states[chain], draws = rerun_on_overflow(
             lambda state: _chunk(sampler, self.key, chain, state, span, adapting),
             self.states[chain],
         )
@@ -164,9 +163,8 @@ class _Run:
         return jax.tree.map(lambda rows: rows[:count], draws)
 
     def advance_all(self, pool: ThreadPoolExecutor, chains: Any, count: int) -> dict[int, Draw]:
-        jobs = {
-            chain: pool.submit(with_jax_context(self.advance), chain, count) for chain in chains
-        }
+        advance = with_jax_context(self.advance)
+        jobs = {chain: pool.submit(advance, chain, count) for chain in chains}
         return {chain: job.result() for chain, job in jobs.items()}
 
     def gather(self, own: dict[int, Draw]) -> dict[int, Draw]:
@@ -188,7 +186,7 @@ class _Run:
         return own
 
     def take_chunk(self, pool: ThreadPoolExecutor, stop: int) -> int:
-        """Up to the stage's end. At that of a window of the warm-up, the sampler retunes."""
+        """Advance all chains toward `stop`, and adapt the sampler if a warm-up window ends."""
         count, began = min(self.size, stop - self.step), time.perf_counter()
         draws = self.advance_all(pool, self.chain_devices, count)
         pace = count / max(time.perf_counter() - began, 1e-9)
@@ -198,7 +196,7 @@ class _Run:
         self.size = int(np.clip(size, 1, min(4 * self.size, _CAPACITY)))
         draws = self.gather(draws) if self.placement.distributed else draws
         chains = (draws[chain] for chain in range(len(self.states)))
-        self.chunks.append(jax.tree.map(lambda *rows: np.stack(_alike(rows)), *chains))
+        self.chunks.append(jax.tree.map(lambda *rows: np.stack(_padded(rows)), *chains))
         self.step += count
         if self.step == stop <= self.num_warmup:
             window, self.chunks = _joined(self.chunks), []
@@ -223,26 +221,25 @@ class _Run:
 def run_chains(
     sampler: Sampler,
     states: list[State],
-    key: PRNGKeyArray,
-    *,
+    seed: Seed,
     num_warmup: int,
     num_samples: int | Lengths,
     progress: bool | None,
-    positions: bool = False,
     checkpointer: Checkpointer | None = None,
     placement: Placement | None = None,
+    positions: bool = False,
 ) -> InferenceResult:
-    """Warm up and sample from each state, or go on from what the keeper has."""
+    """Warm up and sample from each state, or resume from the checkpointer's snapshot."""
     lengths = num_samples if isinstance(num_samples, Lengths) else Lengths((num_samples,))
     placement = placement or Placement()
-    run = _Run(sampler, list(states), key, num_warmup, positions, placement)
+    run = _Run(sampler, list(states), as_key(seed), num_warmup, positions, placement)
     if checkpointer and checkpointer.resumed:
         run.resume(checkpointer.resumed)
     windows = {round(share * num_warmup) for share in getattr(sampler, "windows", _WINDOWS)}
     stops = sorted(windows | {num_warmup + count for count in lengths.counts})
 
     def goal() -> int:
-        """The step at which the chains end, or are judged next."""
+        """Return the step at which the chains end, or are next checked for convergence."""
         done = run.step - num_warmup
         if done in lengths.counts[:-1] and lengths.enough(run.draws().flat):
             return run.step
@@ -255,9 +252,8 @@ def run_chains(
         progress_bar(total, "compiling", progress) as bar,
     ):
         if run.step < total:  # compile once for each device, not in every thread
-            run.advance_all(
-                pool, {home: chain for chain, home in run.chain_devices.items()}.values(), 0
-            )
+            one_each = {device: chain for chain, device in run.chain_devices.items()}
+            run.advance_all(pool, one_each.values(), 0)
         bar.update(min(run.step, total))
         with checkpointer.defer_signals() if checkpointer else nullcontext():
             while run.step < total:

@@ -21,7 +21,7 @@ def _leading(block: GaussianBlock, given: Given, vectors: Vectors) -> Array:
 
 
 def normal(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tuple[Params, Stats]:
-    """Under normal priors: a slice step on each first entry's marginal, then the rest exactly."""
+    """Slice-sample each first entry's marginal, then draw the rest exactly, under normal priors."""
     old, (slice_key, normal_key) = block.pack(given.params), jax.random.split(key)
     like = block.unpack(old)
     forms = {name: normal_form(given.priors[name]) or () for name in like}
@@ -43,20 +43,19 @@ def normal(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tuple[Param
     noise = jax.random.normal(normal_key, old.shape, old.dtype)
     drawn = mean + contract("...de,...e->...d", factor, noise)
     drawn += column * ((old[..., 0] + shift - drawn[..., 0]) / variance)[..., None]
-    return block.unpack(jnp.where(given.free, drawn, old)), {
-        "slice_evaluations": evaluations.mean()
-    }
+    new = block.unpack(jnp.where(given.free, drawn, old))
+    return new, {"slice_evaluations": evaluations.mean()}
 
 
 def _conditional(block: GaussianBlock, given: Given) -> tuple[Callable[[Vectors], Array], Vectors]:
-    """Each vector's log-density under any priors, and the likelihood's curvature in each entry."""
+    """Return each vector's log-density under any priors, and the negative Hessian's diagonal."""
     precision, shift = block.statistics(*given[:3])
 
     def log_density(vectors: Vectors) -> Array:
         priors = {
-            name: jnp.where(law.support(value), law.log_prob(value), -jnp.inf)
+            name: jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
             for name, value in block.unpack(vectors).items()
-            for law in [given.priors[name]]
+            for prior in [given.priors[name]]
         }
         pull = shift - contract("...de,...e->...d", precision, vectors) / 2
         entries = pull * vectors + jnp.where(given.free, block.pack(priors), 0)
@@ -66,9 +65,9 @@ def _conditional(block: GaussianBlock, given: Given) -> tuple[Callable[[Vectors]
 
 
 def entry_by_entry(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tuple[Params, Stats]:
-    """Slice sampling of one entry of every vector at a time, which is exact under any priors."""
-    (log_density, curvature), old = _conditional(block, given), block.pack(given.params)
-    widths = (8 * lax.rsqrt(curvature + block.pack(given.scales) ** -2)).astype(old.dtype)
+    """Slice-sample one entry of every vector at a time, which is exact under any priors."""
+    (log_density, information), old = _conditional(block, given), block.pack(given.params)
+    widths = (8 * lax.rsqrt(information + block.pack(given.scales) ** -2)).astype(old.dtype)
 
     def step(vectors: Vectors, entry: Array) -> tuple[Vectors, Array]:
         shift, evaluations = slice_shift(
@@ -86,7 +85,7 @@ def entry_by_entry(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tup
 def kernel(
     factory: KernelFactory, key: PRNGKeyArray, block: GaussianBlock, given: Given
 ) -> tuple[Params, Stats]:
-    """A user's kernel, on the block's free entries as one vector."""
+    """Apply a user's kernel to the block's free entries, as one vector."""
     (log_density, _), old = _conditional(block, given), block.pack(given.params)
 
     def spread(position: Array) -> Vectors:

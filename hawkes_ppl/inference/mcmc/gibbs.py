@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -44,7 +44,7 @@ def _step(sweep: Sweep, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsStat
 def gibbs(
     model: Model, events: EventData, *, blocks: Kernels | None = None, capacity: int | None = None
 ) -> "SamplingAlgorithm":
-    """A model's Gibbs sampler as a BlackJAX algorithm, in the caller's precision.
+    """Build a model's Gibbs sampler as a BlackJAX algorithm, in the caller's precision.
 
     `init(params)` gives a state, whose `.position` is a dict of the parameters. `step(key, state)`
     makes one sweep, and gives the new state and each block's statistics.
@@ -53,8 +53,8 @@ def gibbs(
         blocks: Kernels to use in place of named blocks. Each takes a log-density and returns a
             BlackJAX algorithm. Its position is one vector: the free entries, as logarithms if
             they are positive.
-        capacity: Room for missing events. Once `info["parents"]["overflow"]` is True the draws are
-            void: run the same keys again with more.
+        capacity: The most missing events that the buffers hold. Once `info["parents"]["overflow"]`
+            is True the draws are invalid: run the same keys again with a larger one.
 
     >>> import blackjax, functools
     >>> nuts = functools.partial(blackjax.nuts, step_size=0.2, inverse_mass_matrix=np.ones(1))
@@ -83,7 +83,7 @@ def gibbs(
 def _starts(
     search: ModeSearch, count: int, rng: np.random.Generator, progress: bool | None
 ) -> list[Flat]:
-    """Sweeps cross between modes no better than NUTS does, so they too start near the highest."""
+    """Return starts near the highest mode: Gibbs crosses between modes no better than NUTS."""
     problem = search.problem
     if problem.prior_only:
         plain, first = LikelihoodTransform(problem, reach_zero=False), problem.starts()[0]
@@ -93,9 +93,8 @@ def _starts(
     coordinates[:, problem.free] = initial_positions(
         *approximate(problem, search, progress), count, rng
     )
-    return [
-        problem.from_raw(search.objective.transform.expand(row)[0].value) for row in coordinates
-    ]
+    transform = search.objective.transform
+    return [problem.from_raw(transform.expand(row)[0].value) for row in coordinates]
 
 
 def _in_support(problem: Problem, flat: Flat) -> Flat:
@@ -105,7 +104,7 @@ def _in_support(problem: Problem, flat: Flat) -> Flat:
 
 @in_float64
 def _best_draw(problem: Problem, latent: LatentData, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
-    """Of a few draws from all over the chains, that of highest density by a particle filter."""
+    """Return the draw of highest density, by a particle filter, among a few evenly spaced ones."""
     posterior, flats = Posterior.of(problem, jacobian=False), draws.reshape(-1, draws.shape[2])
 
     def log_density(flat: Flat) -> float:
@@ -139,13 +138,9 @@ def _fit(
         starts = _starts(search, num_chains, as_generator(seed), progress)
     sweep = Sweep.of(problem, blocks, metropolis, problem.layout.unflatten(np.mean(starts, axis=0)))
     states = [sweep.init(problem.layout.unflatten(flat)) for flat in starts]
-    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    options: Any = {
-        "progress": progress,
-        "checkpointer": checkpointer,
-        "placement": problem.placement,
-    }
-    result = run_chains(sweep, states, as_key(seed), **lengths, **options)
+    result = run_chains(
+        sweep, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
+    )
     messages = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
         f"{name.removesuffix('_ars_failures')}, which then kept its value. Use method='nuts'."
@@ -154,9 +149,8 @@ def _fit(
     ]
     latent = problem.capabilities.invariants and problem.capabilities.latent
     best = _best_draw(problem, latent, result.draws, as_key(seed)) if latent else None
-    return search.checked(
-        dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
-    )
+    result = dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
+    return search.checked(result)
 
 
 fit_gibbs = partial(_fit, False)

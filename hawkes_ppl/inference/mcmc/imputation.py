@@ -33,12 +33,10 @@ class ImputerState(NamedTuple):
 def imputer_of(
     model: Model, params: Params, sequences: Sequences, method: str, kappa: float | None
 ) -> Imputer:
-    """The model's sampler for the windows together with their histories."""
+    """Return the model's sampler of missing events, for the windows and their histories."""
     wholes = Sequences(sequences.wholes, sequences.labels, _capacity=sequences._capacity)
-    params, latent = (
-        model._parameter_space(wholes).resolve(params),
-        model._capabilities(wholes).latent,
-    )
+    params = model._parameter_space(wholes).resolve(params)
+    latent = model._capabilities(wholes).latent
     if latent is None or latent.imputer is None:
         raise ValueError(
             "Nothing is missing that can be imputed. Use hp.Hawkes, and give the events gaps=, or "
@@ -56,12 +54,12 @@ def imputer(
     kappa: float | None = None,
     capacity: int | None = None,
 ) -> "SamplingAlgorithm":
-    """A sampler of `hp.impute` as a BlackJAX algorithm, in the caller's precision.
+    """Build a sampler of `hp.impute` as a BlackJAX algorithm, in the caller's precision.
 
     `init(None, key)` gives a state. Its `.position` has the `time` (since the sequence began),
     `type` and `sequence` of each place in a buffer; an empty place has the type −1. `step(key,
     state)` gives the new state and statistics. Once `overflow` among them is True the draws are
-    void: run the same keys again with a larger `capacity`.
+    invalid: run the same keys again with a larger `capacity`.
 
     >>> params = {"baseline": 2.0, "branching": 0.5, "decay": 1.0}
     >>> algorithm = imputer(hp.Hawkes(), params, hp.Events([0, 1, 9], gaps=[(1, 9)]))
@@ -135,16 +133,15 @@ def run_imputer(
     keep: bool,
     progress: bool | None,
 ) -> Draw:
-    """Draws `[chain, draw, ...]`, whose `flat` is the counts, and `position` the events if kept."""
+    """Return draws `[chain, draw, ...]`: counts in `flat`, and events in `position` if kept."""
     independent, rng = own.thin == 0, as_generator(seed)
     starts = sequences.starts - sequences.origins
     given, starts = jax.device_put((own.given, starts))
     sampler = _Imputing(own.step, num_types, independent, keep, given, starts, thin * own.thin)
-    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    if independent:
-        lengths = {"num_warmup": 0, "num_samples": -(-num_samples // _TOGETHER)}
+    steps = -(-num_samples // _TOGETHER) if independent else num_samples
+    num_warmup = 0 if independent else num_warmup
     states = [own.init(rng) for _ in range(num_chains)]
-    result = run_chains(sampler, states, as_key(seed), **lengths, progress=progress, positions=True)
+    result = run_chains(sampler, states, seed, num_warmup, steps, progress, positions=True)
     found = Draw(result.draws, result.stats, result.positions)  # type: ignore[arg-type]
     found = jax.tree.map(lambda x: x.reshape(num_chains, -1, *x.shape[3:])[:, :num_samples], found)
     return found._replace(stats=found.stats | {"seconds": result.chain_seconds})

@@ -1,4 +1,4 @@
-"""Independence Metropolis-Hastings, which proposes from the curvature at the posterior's mode.
+"""Independence Metropolis-Hastings, which proposes from the Laplace approximation.
 
 With many events a posterior is almost normal. Most proposals are then accepted, and an almost
 independent draw costs one value of the likelihood, and no gradient. The draws are exact whatever
@@ -20,7 +20,7 @@ from hawkes_ppl.inference.optimise.modes import ModeSearch
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
-from hawkes_ppl.numerics.precision import Seed, as_key
+from hawkes_ppl.numerics.precision import Seed
 
 _LEAST_ACCEPTANCE = 0.2
 
@@ -38,7 +38,7 @@ class _State(NamedTuple):
 
 
 def _degrees(size: int) -> int:
-    """Of Student's t, whose tails are heavier than the posterior's."""
+    """Return the degrees of freedom of the t proposal, whose tails outlast the posterior's."""
     return 12 + 6 * size  # in more dimensions it must be nearer to normal, to be accepted
 
 
@@ -59,10 +59,11 @@ class _Independence:
         (proposal_key, uniform_key), size = jax.random.split(key), len(state.mode)
         white, spare = jnp.split(jax.random.normal(proposal_key, (size + _degrees(size),)), [size])
         new = self.weigh(state, white / jnp.sqrt(jnp.mean(jnp.square(spare))))
-        chance = jnp.nan_to_num(jnp.minimum(jnp.exp(new.log_weight - state.point.log_weight), 1))
-        accepted = jax.random.uniform(uniform_key) < chance
+        ratio = jnp.exp(new.log_weight - state.point.log_weight)
+        probability = jnp.nan_to_num(jnp.minimum(ratio, 1))
+        accepted = jax.random.uniform(uniform_key) < probability
         point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, state.point)
-        stats = {"lp": point.log_density, "acceptance_rate": chance}
+        stats = {"lp": point.log_density, "acceptance_rate": probability}
         return state._replace(point=point), Draw(point.flat, stats)
 
     def adapt(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
@@ -85,13 +86,10 @@ def fit_imh(
     mode, covariance = approximate(problem, search, progress, checkpointer)
     nowhere: Any = (np.full(shape, -np.inf) for shape in (problem.free.shape, (), ()))
     states = [_State(_Point(*nowhere), mode, factor_of(covariance))] * num_chains
-    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    options: Any = {
-        "progress": progress,
-        "checkpointer": checkpointer,
-        "placement": problem.placement,
-    }
-    result = run_chains(_Independence(posterior), states, as_key(seed), **lengths, **options)
+    sampler = _Independence(posterior)
+    result = run_chains(
+        sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
+    )
     rate = result.stats["acceptance_rate"].mean()
     better = "collapsed" if "collapsed" in problem.methods else "nuts"
     message = (

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.mcmc.driver import with_room
+from hawkes_ppl.inference.mcmc.driver import rerun_on_overflow
 from hawkes_ppl.models import LatentBlock, Model, Params
 from hawkes_ppl.models.capabilities import LatentData
 from hawkes_ppl.models.causes import Causes
@@ -44,7 +44,7 @@ def _settle(
 
 
 def latent_causes(model: Model, capability: LatentData, sequences: Sequences, seed: Seed) -> Causes:
-    """For each new set of parameters, the model's latent blocks run on until they have settled."""
+    """Return causes that burn in the model's latent blocks anew for each set of parameters."""
     wholes = Sequences(sequences.wholes, sequences.labels)
     scheme, turns, state = model.gibbs_scheme(wholes), count(), dict[str, Any]()
     blocks = tuple(block for block in scheme.blocks if isinstance(block, LatentBlock))
@@ -52,12 +52,10 @@ def latent_causes(model: Model, capability: LatentData, sequences: Sequences, se
 
     def given(params: Params) -> Causes:
         if state.get("params") is not params:
-            key, sweeps = (
-                jax.random.fold_in(as_key(seed), next(turns)),
-                _SWEEPS if state else _FIRST_SWEEPS,
-            )
+            key = jax.random.fold_in(as_key(seed), next(turns))
+            sweeps = _SWEEPS if state else _FIRST_SWEEPS
             start = state["latent"] if state else scheme.init(params, data)
-            latent, _ = with_room(
+            latent, _ = rerun_on_overflow(
                 lambda own: _settle(blocks, key, params, own, data, sweeps), start
             )
             state.update(params=params, latent=latent, causes=capability.causes(latent))

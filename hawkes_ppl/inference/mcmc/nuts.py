@@ -1,4 +1,4 @@
-"""BlackJAX's NUTS, started at the posterior's mode with the curvature there as its metric."""
+"""BlackJAX's NUTS, started at the posterior's mode with the Hessian there as its metric."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +26,7 @@ from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
-from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
+from hawkes_ppl.numerics.precision import Seed, as_generator
 
 
 class _State(NamedTuple):
@@ -55,7 +55,7 @@ def _state(
 
 
 def _tuning(log_step_size: float) -> DualAveragingAdaptationState:
-    """Dual averaging that stays near a step size which is already about right."""
+    """Initialise dual averaging to stay near a step size that is already about right."""
     size = np.float64(log_step_size)
     return DualAveragingAdaptationState(size, size, np.int64(1), np.float64(0), size + np.log(2))
 
@@ -140,11 +140,8 @@ def fit_nuts(
     for position in initial_positions(mode, covariance, num_chains, rng):
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
-    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
-    options: Any = {
-        "progress": progress,
-        "checkpointer": checkpointer,
-        "placement": problem.placement,
-    }
     sampler = _Nuts(posterior, target_accept)
-    return search.checked(run_chains(sampler, states, as_key(seed), **lengths, **options))
+    result = run_chains(
+        sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
+    )
+    return search.checked(result)

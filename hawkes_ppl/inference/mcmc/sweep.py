@@ -58,13 +58,13 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
         return gaussian_updates.normal if normal and not replaced else general
     if replaced:
         return updates.kernel
-    law = gamma_form(priors[block.name]) if block.name in priors else None
-    if isinstance(block, ConjugateBlock) and law is not None:
+    gamma_prior = gamma_form(priors[block.name]) if block.name in priors else None
+    if isinstance(block, ConjugateBlock) and gamma_prior is not None:
         return updates.conjugate
     if metropolis:
         return updates.metropolis
     # A gamma density is log-concave only from shape 1 upward.
-    if law is not None and block.concave and np.all(np.asarray(law[0]) >= 1):
+    if gamma_prior is not None and block.concave and np.all(np.asarray(gamma_prior[0]) >= 1):
         return updates.ars
     return updates.slice_step
 
@@ -114,7 +114,7 @@ class Sweep:
         start: Params | None = None,
         scheme: Scheme | None = None,
     ) -> "Sweep":
-        """The sweep for a problem, without the blocks that have nothing free to move.
+        """Build the sweep for a problem, without the blocks that have nothing free to move.
 
         By default the blocks are those of the model's Gibbs sampler.
         """
@@ -153,7 +153,7 @@ class Sweep:
 
     @persistent_jit
     def init(self, params: Params) -> GibbsState:
-        """The state at some parameters."""
+        """Return the state at some parameters."""
         position = {name: jnp.asarray(value, float) for name, value in params.items()}
         return GibbsState(position, self.init_latent(position, self.data))
 

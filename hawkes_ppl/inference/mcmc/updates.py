@@ -41,7 +41,7 @@ class Given(NamedTuple):
 
 
 def powers_of(block: ConjugateBlock | ScalingBlock | DirichletBlock) -> dict[str, int]:
-    """The parameters that a block moves."""
+    """Return the parameters that a block moves."""
     return dict(getattr(block, "powers", ())) or {block.name: 1}
 
 
@@ -62,7 +62,7 @@ def _mean(values: Array, given: Given) -> Float[Array, ""]:
 
 
 def conjugate(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[Params, Stats]:
-    """Gamma(a + count, b + exposure)."""
+    """Draw a rate from its conditional, Gamma(a + count, b + exposure)."""
     old = given.params[block.name]
     count, exposure = block.statistics(*given[:3])
     shape, rate = gamma_form(given.priors[block.name])  # type: ignore[misc]
@@ -71,14 +71,14 @@ def conjugate(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[P
 
 
 def dirichlet(key: PRNGKeyArray, block: DirichletBlock, given: Given) -> tuple[Params, Stats]:
-    """Dirichlet(concentration + counts) for each row."""
+    """Draw each row from its conditional, Dirichlet(concentration + counts)."""
     shape = given.priors[block.name].concentration + block.counts(*given[:3])
     rows = jax.nn.softmax(log_gamma(key, shape))
     return {block.name: rows.astype(given.params[block.name].dtype)}, {}
 
 
 def ars(key: PRNGKeyArray, block: ScalingBlock, given: Given) -> tuple[Params, Stats]:
-    """An exact draw from a log-concave conditional."""
+    """Draw exactly from a log-concave conditional, by adaptive rejection sampling."""
     old, (shape, rate) = given.params[block.name], gamma_form(given.priors[block.name])  # type: ignore[misc]
 
     def log_density(value: Array) -> Array:
@@ -100,11 +100,9 @@ class _Line:
         self.moved = partial(shifted, block, given.params, given.data, given.floors)
         if isinstance(block, ConjugateBlock):
             self.statistics = block.statistics(*given[:3])
-        information = (
-            self.statistics[0]
-            if isinstance(block, ConjugateBlock)
-            else block.information(*given[:3])
-        )
+            information = self.statistics[0]
+        else:
+            information = block.information(*given[:3])
         self.start = jnp.ones(given.free.shape, dtype)  # whose logarithm a user's kernel moves
         if not isinstance(block, MoveBlock):
             first = next(iter(powers_of(block)))
@@ -130,23 +128,22 @@ class _Line:
                     prior > -jnp.inf, density + prior + powers_of(block)[name] * shift, prior
                 )
                 continue
-            prior += (0 if name in given.scales else jnp.log(value / old)) - self._log_prior(
-                name, old
-            )
+            log_jacobian = 0 if name in given.scales else jnp.log(value / old)
+            prior += log_jacobian - self._log_prior(name, old)
             others = tuple(set(range(value.ndim)) - set(dict(block.axes)[name]))
             density += jnp.where(value != old, prior, 0).sum(axis=others)
         return density.astype(shift.dtype)
 
 
 def slice_step(key: PRNGKeyArray, block: Any, given: Given) -> tuple[Params, Stats]:
-    """Slice sampling on the log scale, which is exact under any prior."""
+    """Take a slice-sampling step on the log scale, which is exact under any prior."""
     line = _Line(block, given)
     shift, evaluations = slice_shift(key, line.log_density, 8 * line.scale, given.free)
     return line.moved(shift), {"slice_evaluations": _mean(evaluations, given)}
 
 
 def metropolis(key: PRNGKeyArray, block: Any, given: Given) -> tuple[Params, Stats]:
-    """A random walk on the log scale, with steps that suit the conditional's width."""
+    """Take a random-walk Metropolis step on the log scale, scaled to the conditional's width."""
     line = _Line(block, given)
     shift, accepted = metropolis_shift(key, line.log_density, 2.4 * line.scale, given.free)
     return line.moved(shift), {"metropolis_acceptance": _mean(accepted.astype(shift.dtype), given)}
@@ -155,7 +152,7 @@ def metropolis(key: PRNGKeyArray, block: Any, given: Given) -> tuple[Params, Sta
 def kernel_step(
     key: PRNGKeyArray, factory: KernelFactory, log_density: Callable[[Array], Array], start: Array
 ) -> tuple[Array, Stats]:
-    """One step of a BlackJAX algorithm, built anew because its target changes with each sweep."""
+    """Take one step of a BlackJAX algorithm, built anew since its target changes each sweep."""
     algorithm = factory(log_density)
     init_key, step_key = jax.random.split(key)
     state, info = algorithm.step(step_key, algorithm.init(start, init_key))
@@ -167,7 +164,7 @@ def kernel_step(
 def kernel(
     factory: KernelFactory, key: PRNGKeyArray, block: Any, given: Given
 ) -> tuple[Params, Stats]:
-    """A user's kernel, on the logarithms of the block's free entries as one vector."""
+    """Apply a user's kernel to the logarithms of the block's free entries, as one vector."""
     line = _Line(block, given)
     start = jnp.log(line.start.ravel()[given.places])
 
@@ -177,12 +174,12 @@ def kernel(
 
     def log_density(position: Array) -> Array:
         # Conditionals may hold loops of no fixed length, which only forward mode differentiates.
-        # Entries are independent, so one forward pass gives every slope, for reverse mode to find.
+        # Entries are independent, so one forward pass gives the gradient, for reverse mode to find.
         shift = spread(position)
         fixed = lax.stop_gradient(shift)
-        value, slope = jax.jvp(line.log_density, (fixed,), (jnp.ones_like(fixed),))
-        slope = jnp.where(given.free & jnp.isfinite(value), slope, 0)
-        return jnp.sum(jnp.where(given.free, value, 0) + slope * (shift - fixed))
+        value, gradient = jax.jvp(line.log_density, (fixed,), (jnp.ones_like(fixed),))
+        gradient = jnp.where(given.free & jnp.isfinite(value), gradient, 0)
+        return jnp.sum(jnp.where(given.free, value, 0) + gradient * (shift - fixed))
 
     position, stats = kernel_step(key, factory, log_density, start)
     return line.moved(spread(position)), stats
@@ -191,7 +188,7 @@ def kernel(
 def latent_kernel(
     factory: KernelFactory, key: PRNGKeyArray, block: LatentBlock, given: Given
 ) -> tuple[Latent, Stats]:
-    """A user's kernel, on a continuous latent array as one vector."""
+    """Apply a user's kernel to a continuous latent array, as one vector."""
     name, density = block.variable, block.log_density
     assert name is not None
     assert density is not None

@@ -19,18 +19,18 @@ from hawkes_ppl.models.capabilities import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 _CHUNK = 25
-# A short memory of squared gradients lets the steps keep their size as the slope flattens.
+# A short memory of squared gradients lets the steps keep their size as the gradient shrinks.
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
 class Target(Protocol):
-    """What Adam climbs. It is a pytree, so that data are never constants."""
+    """What Adam maximises. It is a pytree, so that data are never constants."""
 
     def terms(self, coordinates: Array) -> Float[Array, " terms"]:
-        """The terms of the objective."""
+        """Return the terms of the objective."""
 
     def confine(self, coordinates: Array) -> Array:
-        """The nearest allowed point."""
+        """Return the nearest allowed point."""
 
 
 @persistent_jit
@@ -56,7 +56,7 @@ def ascend(
     bar: Any,
     checkpointer: Checkpointer | None = None,
 ) -> tuple[np.ndarray, Float[np.ndarray, "chunks terms"]]:
-    """A step at each rate. It gives the end point, and the terms after each chunk of steps."""
+    """Take a step at each learning rate. Return the end point, and the terms after each chunk."""
     zeros = np.zeros_like(start)
     state = (start, optax.ScaleByAdamState(np.int32(0), zeros, zeros), np.zeros(num_terms))
 
@@ -71,7 +71,7 @@ def ascend(
 
 
 def cosine_schedule(first: float, num_steps: int) -> Float[np.ndarray, " steps"]:
-    """A schedule that ends at 0, and spends its last quarter settling."""
+    """Return the learning rates first·cos⁴(πk / (2·num_steps)), which decay to 0."""
     return first * np.cos(np.pi / 2 * np.arange(num_steps) / num_steps) ** 4
 
 
@@ -100,13 +100,12 @@ def fit_adam(
     progress: bool | None = None,
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
-    """A short run from each start, then `num_steps` from the best as the rate falls to 0."""
+    """Make a short run from each start, then `num_steps` from the best as the rate decays to 0."""
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
     transform, starts = LikelihoodTransform(problem, reach_zero=False), problem.contenders()
-    target = _Likelihood(
-        problem.likelihood, problem.data, *jax.device_put((transform, problem.free))
-    )
+    arrays = jax.device_put((transform, problem.free))
+    target = _Likelihood(problem.likelihood, problem.data, *arrays)
     choosing = len(starts) > 1 and not (checkpointer and checkpointer.resumed)
     trial = np.full(min(num_steps, 75) if choosing else 0, learning_rate)
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 Rows = Float[np.ndarray, "terms size"]
 Blocks = Float[np.ndarray, "terms size size"]
+Matrix = Float[np.ndarray, "size size"]
 
 _FLOOR = 1e-10  # the least eigenvalue, once the diagonal is 1
 _LARGEST = 1e3  # the largest entry off the diagonal, so that rounding stays far below the floor
@@ -25,7 +26,7 @@ def total(rows: Rows, num_shared: int) -> Rows:
 
 
 def _positive(blocks: np.ndarray) -> np.ndarray:
-    """Reflect negative eigenvalues, so that a step climbs away from a saddle."""
+    """Reflect negative eigenvalues, so that a step ascends away from a saddle."""
     # An eigenvalue below the rounding error of the largest would be lost in the product.
     norm = np.abs(blocks).sum(axis=-1).max(axis=-1, initial=0, keepdims=True)
     floor = np.maximum(_FLOOR, 100 * np.finfo(float).eps * norm)
@@ -37,9 +38,7 @@ def _positive(blocks: np.ndarray) -> np.ndarray:
     return blocks
 
 
-def positive_definite(
-    covariance: Float[np.ndarray, "size size"],
-) -> Float[np.ndarray, "size size"]:
+def positive_definite(covariance: Matrix) -> Matrix:
     """Return the covariance, changed only if rounding has left it without a Cholesky factor."""
     try:
         np.linalg.cholesky(covariance)
@@ -86,11 +85,11 @@ class BlockArrowHessian(NamedTuple):
         return cls(blocks, scale, pinned, num_shared)
 
     def times(self, step: Rows) -> Rows:
-        """Each term's matrix times a step."""
+        """Multiply each term's matrix by a step."""
         return self.scale * (self.blocks @ (self.scale * step)[..., None])[..., 0]
 
     def solve(self, gradient: Rows, pinned: np.ndarray, damping: np.ndarray) -> Rows:
-        """The damped Newton step for each term's gradient; 0 in the pinned variables."""
+        """Return the damped Newton step for each term's gradient; 0 in the pinned variables."""
         pinned = pinned | self.pinned
         terms, size = gradient.shape
         own = size - self.num_shared
@@ -99,29 +98,29 @@ class BlockArrowHessian(NamedTuple):
         right = np.where(pinned, 0, gradient / self.scale)[..., None]
         border = blocks[:, own:, :own]
         solved = np.linalg.solve(blocks[:, :own, :own], np.dstack([right[:, :own], border.mT]))
-        step, lever = solved[..., :1], solved[..., 1:]
+        step, coupling = solved[..., :1], solved[..., 1:]
         if self.num_shared:
-            schur = _positive((blocks[:, own:, own:] - border @ lever).sum(axis=0))
+            schur = _positive((blocks[:, own:, own:] - border @ coupling).sum(axis=0))
             shared = np.linalg.solve(schur, (right[:, own:] - border @ step).sum(axis=0))
-            step = np.hstack([step - lever @ shared, np.tile(shared, (terms, 1, 1))])
+            step = np.hstack([step - coupling @ shared, np.tile(shared, (terms, 1, 1))])
         return np.where(pinned, 0, step[..., 0] / self.scale)
 
     def inverse(self) -> tuple[Blocks, Float[np.ndarray, "terms size shared"]]:
-        """The covariance: within each term, plus `factor @ factor.T` across all of them."""
+        """Return the covariance: a block within each term, plus `factor @ factor.T` across them."""
         terms, size = self.scale.shape
         own = size - self.num_shared
         within = np.zeros_like(self.blocks)
         within[:, :own, :own] = np.linalg.inv(self.blocks[:, :own, :own])
         border = self.blocks[:, own:, :own]
-        lever = within[:, :own, :own] @ border.mT
-        schur = _positive((self.blocks[:, own:, own:] - border @ lever).sum(axis=0))
-        factor = np.hstack([-lever, np.tile(np.eye(self.num_shared), (terms, 1, 1))])
+        coupling = within[:, :own, :own] @ border.mT
+        schur = _positive((self.blocks[:, own:, own:] - border @ coupling).sum(axis=0))
+        factor = np.hstack([-coupling, np.tile(np.eye(self.num_shared), (terms, 1, 1))])
         factor = factor @ np.linalg.inv(np.linalg.cholesky(schur)).T
         unscale = np.where(self.pinned, 0, 1 / self.scale)[..., None]
         return unscale * within * unscale.mT, unscale * factor
 
     def variances(self) -> Rows:
-        """The diagonal of the covariance; 0 for pinned variables."""
+        """Return the diagonal of the covariance; 0 for pinned variables."""
         within, factor = self.inverse()
         return np.einsum("tii->ti", within) + np.square(factor).sum(axis=2)
 

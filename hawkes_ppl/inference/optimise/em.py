@@ -26,7 +26,7 @@ def _em_step(em: EM, layout: Layout, flat: Array, free: Array, data: Data, prior
 
 
 def em_path(problem: Problem, flat: Flat) -> Path:
-    """Ever better parameters, each with its objective."""
+    """Iterate EM from some parameters, and yield each iterate with its objective."""
     transform = LikelihoodTransform(problem, reach_zero=False)
     em = problem.capabilities.em or problem.model._lacks("EM step")
     priors = jax.device_put(problem.priors) if em.finds_mode else None
@@ -43,7 +43,7 @@ def em_path(problem: Problem, flat: Flat) -> Path:
 def fit_em(
     problem: Problem, *, num_steps: int = 1000, progress: bool | None = None
 ) -> InferenceResult:
-    """A few steps from each start, then from the best until the objective stops rising."""
+    """Take a few steps from each start, then go on from the best until the objective converges."""
     free = problem.layout.unflatten(problem.free)
     for larger, smaller in problem.layout.ordered:
         if np.any(free[larger] & ~free[smaller]):
@@ -52,17 +52,14 @@ def fit_em(
             )
     starts = problem.contenders()
     if len(starts) > 1:
-        trials = [
-            list(islice(em_path(problem, flat), min(num_steps, _TRIAL_STEPS)))[-1]
-            for flat in starts
-        ]
+        steps = min(num_steps, _TRIAL_STEPS)
+        trials = [list(islice(em_path(problem, flat), steps))[-1] for flat in starts]
         starts = [problem.best(*map(list, zip(*trials, strict=True)))]
-    # In a symmetric or huge model many entries creep toward 0 for ever, and gain next to nothing.
+    # In a huge or unidentifiable model many entries tend to 0 for ever, and gain next to nothing.
     tolerance = 1e-9 + (1e-14 if problem.has_hessian else 1e-8) * problem.sequences.num_events
     flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)
     transform = None
     if problem.capabilities.em and problem.capabilities.em.finds_mode:
         transform = PosteriorTransform(problem, Posterior.of(problem, jacobian=False))
-    return conclude(
-        problem, "em", flat, len(values) - 1, values, len(values) <= num_steps, transform
-    )
+    converged = len(values) <= num_steps
+    return conclude(problem, "em", flat, len(values) - 1, values, converged, transform)

@@ -1,4 +1,4 @@
-"""The posterior's mode and the covariance that its curvature implies: where samplers start."""
+"""The Laplace approximation to the posterior, from which samplers start."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -31,17 +31,17 @@ class _Density:
         return coordinates
 
 
-_height = persistent_jit(_Density.terms)
+_log_density = persistent_jit(_Density.terms)
 
 
-def _climb(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:
-    """A mode by Adam, and a small covariance, which the warm-up then widens."""
+def _mode_by_adam(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:
+    """Return a mode found by Adam, and a small covariance, which the warm-up then widens."""
     from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
 
     raws = [problem.to_raw(flat) for flat in problem.contenders()]
     starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
     density, rates = _Density(posterior), cosine_schedule(0.1, 600)
-    start = max(starts, key=partial(_height, density)) if starts[1:] else starts[0]
+    start = max(starts, key=partial(_log_density, density)) if starts[1:] else starts[0]
     with progress_bar(None, "Adam", progress) as bar:
         mode, _ = ascend(density, start, rates, 1, bar)
     variances = np.full(len(mode), 0.01)
@@ -60,19 +60,19 @@ def approximate(
     progress: bool | None,
     checkpointer: Checkpointer | None = None,
 ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free *free"]]:
-    """The mode, and the covariance there (only its diagonal, if it is large)."""
+    """Return the mode, and the covariance there (only its diagonal, if it is large)."""
     if checkpointer and checkpointer.resumed:  # only the shapes of the first states matter
         return placeholder(problem)
     if not search.possible:
-        return _climb(problem, search.posterior, progress)
+        return _mode_by_adam(problem, search.posterior, progress)
     objective, point = search.objective, search.highest.point
     slots, free = problem.slots, problem.free
     mode = objective.flatten(point.coordinates)[free]
-    curvature = hessian_at(objective, point)
+    hessian = hessian_at(objective, point)
     if len(mode) > _MOST_DENSE:
-        return mode, objective.flatten(curvature.variances())[free]
-    within, factor = curvature.inverse()
-    place = np.where(free, np.cumsum(free) - 1, len(mode))[slots]  # held entries go to a spare row
+        return mode, objective.flatten(hessian.variances())[free]
+    within, factor = hessian.inverse()
+    place = np.where(free, np.cumsum(free) - 1, len(mode))[slots]  # fixed entries go to a spare row
     across = np.zeros((len(mode) + 1, problem.num_shared))
     across[place] = factor
     covariance = across @ across.T
@@ -81,7 +81,7 @@ def approximate(
 
 
 def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Arrays of the shapes that `approximate` gives, at no cost."""
+    """Return arrays of the shapes that `approximate` gives, at no cost."""
     size = int(problem.free.sum())
     return np.zeros(size), np.ones(size) if size > _MOST_DENSE else np.eye(size)
 
@@ -89,7 +89,7 @@ def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def initial_positions(
     mode: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "count free"]:
-    """Draws around the mode, so that R-hat compares chains that began apart."""
+    """Draw positions around the mode, so that R-hat compares chains that began apart."""
     noise = rng.standard_normal((count, len(mode)))
     factor = factor_of(covariance)
     shifts = np.array([unwhiten(factor, row) for row in noise])
@@ -97,12 +97,12 @@ def initial_positions(
 
 
 def factor_of(covariance: Float[np.ndarray, "free *free"]) -> Float[np.ndarray, "free *free"]:
-    """The Cholesky factor of a covariance, or the root of its diagonal."""
+    """Return the Cholesky factor of a covariance, or the root of its diagonal."""
     if covariance.ndim == 1:
         return np.sqrt(covariance)
     return np.linalg.cholesky(positive_definite(covariance))
 
 
 def unwhiten(factor: Any, white: Any) -> Any:
-    """From standard normal variables to those of the factor's covariance."""
+    """Map standard normal variables to ones with the covariance `factor @ factor.T`."""
     return factor * white if factor.ndim == 1 else factor @ white

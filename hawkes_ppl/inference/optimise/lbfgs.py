@@ -13,7 +13,7 @@ from hawkes_ppl.models.capabilities import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 _GAIN = 1e-6  # of log-likelihood for each event, below which a step is the last
-_NUDGE = 1e-3
+_DIFFERENCE_STEP = 1e-3
 
 
 @persistent_jit(static_argnums=0)
@@ -21,26 +21,28 @@ def _value_and_gradient(likelihood: LogLikelihood, raw: Array, free: Array, data
     return jax.value_and_grad(lambda raw: likelihood.of_raw(raw, free, data).sum())(raw)
 
 
-def _stiffness(problem: Problem, slope: Any, here: Flat, transform: LikelihoodTransform) -> Flat:
-    """The mean curvature in each term's row of each parameter, from a nudge with random signs."""
-    term, found, base = np.zeros(len(here), int), np.ones(len(here)), slope(here)
+def _hessian_diagonal(
+    problem: Problem, gradient: Any, here: Flat, transform: LikelihoodTransform
+) -> Flat:
+    """Estimate the Hessian's diagonal, averaged by term and parameter, by finite differences."""
+    term, found, base = np.zeros(len(here), int), np.ones(len(here)), gradient(here)
     own = problem.slots[:, : problem.slots.shape[1] - problem.num_shared]
     term[own] = np.arange(len(own))[:, None]
-    size = _NUDGE * np.where(transform.lower == 0, here, 1) * problem.free
+    size = _DIFFERENCE_STEP * np.where(transform.lower == 0, here, 1) * problem.free
     for places in map(np.ravel, problem.layout.unflatten(np.arange(len(here))).values()):
-        nudge = np.zeros(len(here))
-        nudge[places] = size[places] * np.random.default_rng(0).choice([-1, 1], len(places))
-        if nudge.any():
-            work = nudge * (slope(here + nudge) - base)
-            bend, length = (np.bincount(term[places], x[places]) for x in (work, nudge**2))
-            found[places] = (np.abs(bend) / np.maximum(length, 1e-300))[term[places]]
+        shift = np.zeros(len(here))
+        shift[places] = size[places] * np.random.default_rng(0).choice([-1, 1], len(places))
+        if shift.any():
+            change = shift * (gradient(here + shift) - base)
+            second, length = (np.bincount(term[places], x[places]) for x in (change, shift**2))
+            found[places] = (np.abs(second) / np.maximum(length, 1e-300))[term[places]]
     return np.maximum(found, 1e-2)
 
 
-def climb(
+def maximise_by_lbfgs(
     problem: Problem, num_steps: int, progress: bool | None, near: Flat | None = None
 ) -> tuple[Flat, Float[np.ndarray, " steps"], bool]:
-    """Return the end, each step's value, and whether they settled.
+    """Return the estimate, the objective after each step, and whether it converged.
 
     It starts from the likeliest of the model's starts, or `near` an earlier estimate.
     """
@@ -56,31 +58,32 @@ def climb(
 
     def evaluate(coordinates: Flat) -> tuple[float, Flat]:
         flat, penalty = transform.expand(coordinates)
-        value, slope = _value_and_gradient(problem.likelihood, flat.value, free, problem.data)
-        gradient = np.asarray(slope) * flat.slope + penalty.slope
+        value, in_raw = _value_and_gradient(problem.likelihood, flat.value, free, problem.data)
+        gradient = np.asarray(in_raw) * flat.first + penalty.first
         return float(value) + penalty.value.sum(), np.where(free, gradient, 0)
 
-    unit = _stiffness(problem, lambda x: evaluate(x)[1], start, transform) ** -0.5
+    unit = _hessian_diagonal(problem, lambda x: evaluate(x)[1], start, transform) ** -0.5
     trace: list[float] = []
 
     def loss(scaled: Flat) -> tuple[float, Flat]:
-        value, slope = evaluate(start + scaled * unit)
+        value, gradient = evaluate(start + scaled * unit)
         trace.extend([value] * (not trace))
-        return -value, -slope * unit
+        return -value, -gradient * unit
 
-    def settled() -> bool:
+    def converged() -> bool:
         return len(trace) > 5 and trace[-1] - trace[-6] < 5 * _GAIN * problem.sequences.num_events
 
-    def passing(intermediate_result: Any) -> None:
+    def callback(intermediate_result: Any) -> None:
         trace.append(-intermediate_result.fun)
         bar.update()
-        if settled():
+        if converged():
             raise StopIteration
 
     box = Bounds(*(np.where(free, (side - start) / unit, 0) for side in (lower, transform.upper)))
     options: Any = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": num_steps, "ftol": 0}}
     with progress_bar(None, "L-BFGS-B", progress) as bar:
-        found = minimize(loss, np.zeros(len(start)), bounds=box, callback=passing, **options)
+        found = minimize(loss, np.zeros(len(start)), bounds=box, callback=callback, **options)
     end = np.clip(start + found.x * unit, lower, transform.upper)
     end[(transform.weights > 0) & (end <= 2 * lower)] = 0  # the links that a penalty has removed
-    return problem.from_raw(transform.parameters(end)), np.array(trace), settled() or found.success
+    estimate = problem.from_raw(transform.parameters(end))
+    return estimate, np.array(trace), converged() or found.success

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hawkes_ppl.inference.optimise.lbfgs import climb
+from hawkes_ppl.inference.optimise.lbfgs import maximise_by_lbfgs
 from hawkes_ppl.inference.optimise.newton import (
     Objective,
     OptimiseResult,
@@ -32,9 +32,8 @@ def newton_maximum(objective: Objective, num_steps: int, progress: bool | None) 
     # A penalty can remove a link before its kernel has moved to where the link would outweigh it.
     # The kernel then has no gradient, so the estimate without a penalty is tried as a start too.
     plain = likelihood_objective(problem.with_penalty(0.0))
-    unpenalised = multi_start(
-        plain, list(map(plain.start, problem.starts())), num_steps, 1, progress
-    )
+    starts = list(map(plain.start, problem.starts()))
+    unpenalised = multi_start(plain, starts, num_steps, 1, progress)
     points = [optimum.point, objective.evaluate(unpenalised.point.coordinates)]
     best = multi_start(objective, points, num_steps, 3, progress)
     if np.any(best.point.value > optimum.point.value + 1e-4):
@@ -47,7 +46,7 @@ def estimate(
 ) -> Flat:
     """Return the parameters at the maximum; given a `start`, at the one that it leads to."""
     if not problem.has_hessian:
-        return climb(problem, num_steps, progress, start)[0]
+        return maximise_by_lbfgs(problem, num_steps, progress, start)[0]
     objective = likelihood_objective(problem)
     if start is None:
         return objective.parameters(newton_maximum(objective, num_steps, progress).point)

@@ -1,11 +1,11 @@
-"""Maximum likelihood by Newton's method, and the judgement of any optimiser's estimate."""
+"""Maximum likelihood by Newton's method, and the convergence check of any optimiser's estimate."""
 
 import dataclasses
 
 import numpy as np
 
 from hawkes_ppl.inference.optimise.block_hessian import total
-from hawkes_ppl.inference.optimise.lbfgs import climb
+from hawkes_ppl.inference.optimise.lbfgs import maximise_by_lbfgs
 from hawkes_ppl.inference.optimise.maximum import likelihood_objective, newton_maximum
 from hawkes_ppl.inference.optimise.newton import NewtonRun, Objective, impossible_start
 from hawkes_ppl.inference.optimise.penalty import Penalty, check_penalty, penalty_of
@@ -14,13 +14,13 @@ from hawkes_ppl.inference.optimise.validation import choose_penalty
 from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.transforms import Transform
 
-_SETTLED = 0.01  # log-likelihood for each event
+_TOLERANCE = 0.01  # log-likelihood for each event
 
 
 def fit_mle(
     problem: Problem, *, num_steps: int = 200, penalty: Penalty = 0.0, progress: bool | None = None
 ) -> InferenceResult:
-    """Newton's method from several starts; `num_steps` is the most for any one of them.
+    """Maximise by Newton's method from several starts, each for at most `num_steps` steps.
 
     Where the Hessian is too large it is L-BFGS-B, which gives no standard errors. `penalty` times
     the sum of the branching matrix is taken off the log-likelihood, and "held-out" chooses it.
@@ -35,8 +35,8 @@ def fit_mle(
 
 def _fit(problem: Problem, num_steps: int, progress: bool | None) -> InferenceResult:
     if not problem.has_hessian:
-        flat, trace, settled = climb(problem, num_steps, progress)
-        return conclude(problem, "mle", flat, len(trace) - 1, trace, settled)
+        flat, trace, converged = maximise_by_lbfgs(problem, num_steps, progress)
+        return conclude(problem, "mle", flat, len(trace) - 1, trace, converged)
     objective = likelihood_objective(problem)
     point, converged, steps, _ = newton_maximum(objective, num_steps, progress)
     messages = () if converged else (_unfinished(problem, "mle", num_steps),)
@@ -50,19 +50,19 @@ def conclude(
     flat: Flat,
     num_steps: int,
     trace: np.ndarray,
-    settled: bool = False,
+    converged: bool = False,
     transform: Transform | None = None,
 ) -> InferenceResult:
-    """A first-order method's estimate, judged by what a Newton step would still gain.
+    """Return a first-order method's result, converged if a Newton step would gain little.
 
-    Without curvature there is no such step, so it is judged by the last half of its `trace`.
+    Without a Hessian there is no such step, so it is judged by the last half of its `trace`.
     """
     if not problem.has_hessian:
         if not np.isfinite(trace[-1]):
             raise impossible_start()
         gain = trace[-1] - trace[len(trace) // 2 - 1] if len(trace) > 1 else np.inf
-        done = settled or gain < _SETTLED * max(problem.sequences.num_events, 1000)
-        unfinished = f"{method} was still climbing after {num_steps} steps. Raise num_steps."
+        done = converged or gain < _TOLERANCE * max(problem.sequences.num_events, 1000)
+        unfinished = f"{method} was still improving after {num_steps} steps. Raise num_steps."
         messages = () if done else (unfinished,)
         return InferenceResult(
             flat[None, None], num_steps=num_steps, convergence_warnings=messages, trace=trace
@@ -72,18 +72,17 @@ def conclude(
     if np.isneginf(point.value).any():
         raise impossible_start()
     # Logarithms only approach 0, so what is all but there is judged as if it had arrived.
-    slope = total(point.gradient, problem.num_shared)
-    vanishing = (objective.lower == 0) & ~objective.logarithmic & (slope < 0)
-    vanishing &= -slope * point.coordinates < 1e-3
+    gradient = total(point.gradient, problem.num_shared)
+    vanishing = (objective.lower == 0) & ~objective.logarithmic & (gradient < 0)
+    vanishing &= -gradient * point.coordinates < 1e-3
     if vanishing.any():
         snapped = objective.evaluate(np.where(vanishing, 0, point.coordinates))
         point = point.merge(snapped, snapped.value >= point.value - 1e-9)
     gain = NewtonRun(objective, point).gain.max()
     messages = () if gain < 1e-2 else (_unfinished(problem, method, num_steps),)
     estimate = objective.parameters(point)[None, None]
-    return InferenceResult(
-        estimate, {}, standard_errors(objective, point), num_steps, messages, trace=trace
-    )
+    errors = standard_errors(objective, point)
+    return InferenceResult(estimate, {}, errors, num_steps, messages, trace=trace)
 
 
 def _unfinished(problem: Problem, method: str, num_steps: int) -> str:

@@ -46,7 +46,7 @@ class Mode(NamedTuple):
         return self.within + self.factor @ self.factor.mT
 
     @property
-    def deviations(self) -> Rows:
+    def stds(self) -> Rows:
         """Return the standard deviations, which are 0 for fixed parameters."""
         return np.sqrt(np.einsum("tii->ti", self.within) + np.square(self.factor).sum(axis=2))
 
@@ -54,12 +54,12 @@ class Mode(NamedTuple):
         self, rows: Float[np.ndarray, "draw terms size"]
     ) -> Float[np.ndarray, "draw terms"]:
         """Return minus the log-density of some points, without correlations or constants."""
-        spread = np.where(self.deviations > 0, self.deviations, 1)
+        spread = np.where(self.stds > 0, self.stds, 1)
         return np.sum(np.square((rows - self.mean) / spread) / 2 + np.log(spread), axis=2)
 
     def separation(self, other: "Mode") -> Rows:
         """Return the distance to another mode in each coordinate, in standard deviations."""
-        spread = np.hypot(self.deviations, other.deviations)
+        spread = np.hypot(self.stds, other.stds)
         return np.abs(self.mean - other.mean) / np.where(spread > 0, spread, np.inf)
 
 
@@ -67,13 +67,12 @@ def hessian_at(objective: Objective, point: Point) -> BlockArrowHessian:
     """Return minus the Hessian. No logarithm is taken to have a standard deviation above 5."""
     problem = objective.problem
     least = (objective.logarithmic * objective.share / 25)[..., None] * np.eye(len(point.hessian.T))
-    return BlockArrowHessian.of(
-        point.hessian - least, ~problem.free[problem.slots], problem.num_shared
-    )
+    fixed = ~problem.free[problem.slots]
+    return BlockArrowHessian.of(point.hessian - least, fixed, problem.num_shared)
 
 
 def _log_determinant(blocks: Blocks) -> Float[np.ndarray, " terms"]:
-    """Leave out the fixed parameters, whose rows are 0."""
+    """Return each block's log-determinant, without the fixed parameters, whose rows are 0."""
     fixed = np.einsum("tii->ti", blocks) == 0
     return np.linalg.slogdet(blocks + fixed[..., None] * np.eye(blocks.shape[1]))[1]
 
@@ -166,6 +165,5 @@ class ModeSearch:
             f"only {visits[mode, term]:.0%} of the draws: this sampler does not move between "
             "modes. "
         ) + ("Use method='collapsed'." if better else "Compare fits from several init= values.")
-        return dataclasses.replace(
-            result, convergence_warnings=(*result.convergence_warnings, message)
-        )
+        messages = (*result.convergence_warnings, message)
+        return dataclasses.replace(result, convergence_warnings=messages)

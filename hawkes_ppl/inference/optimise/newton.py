@@ -1,7 +1,7 @@
 """Projected Newton ascent from several starts at once.
 
-The loop runs on the host, so only the derivatives are compiled. Terms that share no free
-parameter climb independently within the same passes, and each keeps its own best start.
+The loop runs in NumPy, so only the derivatives are compiled. Terms that share no free
+parameter are maximised independently within the same passes, and each keeps its own best start.
 """
 
 from typing import NamedTuple
@@ -29,13 +29,13 @@ class Point(NamedTuple):
     hessian: Blocks
 
     def merge(self, other: "Point", take: Bool[np.ndarray, " terms"]) -> "Point":
-        """This point, with some terms from another."""
+        """Return this point, with some terms from another."""
         pairs = zip(self, other, strict=True)
         return Point(*(np.where(take, theirs.T, ours.T).T for ours, theirs in pairs))
 
 
 class Objective:
-    """A problem's log-likelihood in a chart, with the chart's penalty."""
+    """A problem's log-likelihood in a transform's coordinates, plus the transform's penalty."""
 
     def __init__(self, problem: Problem, transform: Transform) -> None:
         self.problem, self.transform, self.slots = problem, transform, problem.slots
@@ -44,92 +44,90 @@ class Objective:
         self.share = 1 / np.bincount(self.slots.ravel())[self.slots]  # of a variable's penalty
 
     def flatten(self, rows: Rows) -> Flat:
-        """From terms' rows to the flat vector."""
+        """Scatter the terms' rows into the flat vector."""
         flat = np.empty(len(self.problem.free), rows.dtype)
         flat[self.slots] = rows
         return flat
 
     def parameters(self, point: Point) -> Flat:
-        """The model's parameters at a point."""
-        return self.problem.from_raw(
-            self.transform.expand(self.flatten(point.coordinates))[0].value
-        )
+        """Return the model's parameters at a point."""
+        raw, _ = self.transform.expand(self.flatten(point.coordinates))
+        return self.problem.from_raw(raw.value)
 
     def coordinates(self, flat: Flat) -> Rows:
         """Return each term's coordinates at some parameters."""
         return self.transform.coordinates(self.problem.to_raw(flat))[self.slots]
 
     def start(self, flat: Flat) -> Point:
-        """The point at some parameters."""
+        """Return the point at some parameters."""
         return self.evaluate(self.coordinates(flat))
 
     def evaluate(self, coordinates: Rows) -> Point:
-        """One pass over the data. A term that is not finite gets the value −∞."""
+        """Evaluate the objective and its derivatives. A term that is not finite gets −∞."""
         problem, slots = self.problem, self.slots
         flat, penalty = self.transform.expand(self.flatten(coordinates))
         found = problem.likelihood.derivatives(flat.value, problem.free, problem.data)
         value, gradient, hessian = (np.asarray(part, float) for part in found)
-        slope, free = flat.slope[slots], problem.free[slots]
+        jacobian, free = flat.first[slots], problem.free[slots]
         with np.errstate(all="ignore"):
-            hessian = hessian * slope[:, :, None] * slope[:, None, :]
+            hessian = hessian * jacobian[:, :, None] * jacobian[:, None, :]
             diagonal = np.einsum("tii->ti", hessian)
-            diagonal += gradient * flat.curvature[slots] + penalty.curvature[slots] * self.share
+            diagonal += gradient * flat.second[slots] + penalty.second[slots] * self.share
             hessian = np.where(free[:, :, None] & free[:, None, :], hessian, 0)
-            gradient = np.where(free, gradient * slope + penalty.slope[slots] * self.share, 0)
+            gradient = np.where(free, gradient * jacobian + penalty.first[slots] * self.share, 0)
             value = value + np.sum(penalty.value[slots] * self.share, axis=1)
-            sound = np.isfinite(
-                problem.pool(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
-            )
+            everything = value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2))
+            sound = np.isfinite(problem.pool(everything))
             value = np.where(sound, problem.pool(value), -np.inf)
         gradient[~sound], hessian[~sound] = 0, 0
         return Point(coordinates, value, gradient, hessian)
 
     def at_bound(self, point: Point) -> Bool[np.ndarray, "terms size"]:
-        """The variables that press against the box."""
-        slope = total(point.gradient, self.problem.num_shared)
+        """Return the variables that lie on a bound, with a gradient that points out of the box."""
+        gradient = total(point.gradient, self.problem.num_shared)
         low, high = point.coordinates <= self.lower, point.coordinates >= self.upper
-        return (low & (slope <= 0)) | (high & (slope >= 0))
+        return (low & (gradient <= 0)) | (high & (gradient >= 0))
 
     def plan(self, point: Point, damping: np.ndarray) -> tuple[Rows, Float[np.ndarray, " terms"]]:
-        """Where to go next, inside the box, and the gain that the quadratic model predicts."""
+        """Return the next iterate, in the box, and the gain that the quadratic model predicts."""
         here, num_shared = point.coordinates, self.problem.num_shared
-        slope = total(point.gradient, num_shared)
-        # Extra curvature that vanishes at the maximum keeps steps short where a slope is straight.
-        brake = np.abs(slope) * self.logarithmic * self.share / _MAX_LOG_STEP
-        hessian = point.hessian - brake[..., None] * np.eye(here.shape[1])
-        curvature = BlockArrowHessian.of(hessian, self.at_bound(point), num_shared)
+        gradient = total(point.gradient, num_shared)
+        # A ridge term that vanishes at the maximum keeps steps short where the objective is linear.
+        ridge = np.abs(gradient) * self.logarithmic * self.share / _MAX_LOG_STEP
+        hessian = point.hessian - ridge[..., None] * np.eye(here.shape[1])
+        system = BlockArrowHessian.of(hessian, self.at_bound(point), num_shared)
 
         # The intensity may rest on a linear variable, unless it is within a standard error of 0.
-        needed = (here - self.lower) * curvature.scale >= 0.99
+        needed = (here - self.lower) * system.scale >= 0.99
         floor = np.where(needed & (self.lower == 0) & ~self.logarithmic, here / 8, self.lower)
         low = np.where(self.logarithmic, np.maximum(floor, here - _MAX_LOG_STEP), floor)
         high = np.where(self.logarithmic, np.minimum(self.upper, here + _MAX_LOG_STEP), self.upper)
 
-        clamped = curvature.pinned
-        goal = np.where(clamped & (slope < 0) & (self.lower == 0), self.lower, here)
+        clamped = system.pinned
+        goal = np.where(clamped & (gradient < 0) & (self.lower == 0), self.lower, here)
         for _ in range(8):
             step = np.where(clamped, goal - here, 0)
-            residual = point.gradient - curvature.times(step)
-            unbounded = np.where(clamped, goal, here + curvature.solve(residual, clamped, damping))
+            residual = point.gradient - system.times(step)
+            unbounded = np.where(clamped, goal, here + system.solve(residual, clamped, damping))
             goal = np.where(clamped, goal, np.clip(unbounded, low, high))
             if np.array_equal(goal, unbounded):
                 break
             clamped = clamped | (goal != unbounded)
         step = goal - here
-        bend = curvature.times(np.where(curvature.pinned, 0, step))
-        return goal, self.problem.pool(np.sum(step * (point.gradient - bend / 2), axis=1))
+        change = system.times(np.where(system.pinned, 0, step))
+        return goal, self.problem.pool(np.sum(step * (point.gradient - change / 2), axis=1))
 
 
 class NewtonRun:
-    """One start on its way up, with a Levenberg-Marquardt damping for each term.
+    """A Newton ascent from one start, with a Levenberg-Marquardt damping for each term.
 
-    A step that falls gets one more from where it landed, before both are taken back. That
+    A step that lowers the objective is followed by one more, before both are taken back. That
     follows a curved ridge, such as the one along which a small decay trades against branching.
     """
 
     def __init__(self, objective: Objective, point: Point) -> None:
         self.objective, self.point, self.iterate = objective, point, point
-        self.fallen = np.zeros(len(point.value), bool)  # the foothold is below the point
+        self.worsened = np.zeros(len(point.value), bool)  # the iterate is below the best point
         self.damping = np.zeros(len(point.value))
         self.done = np.isneginf(point.value)
         self._plan()
@@ -143,30 +141,29 @@ class NewtonRun:
             if not descends.any():
                 break
             self._damp(descends)
-        self.done = self.done | ((self.gain < tolerance) & ~self.fallen)
+        self.done = self.done | ((self.gain < tolerance) & ~self.worsened)
 
     def _damp(self, terms: Bool[np.ndarray, " terms"]) -> None:
         self.damping = np.where(terms, np.maximum(10 * self.damping, 1e-3), self.damping)
 
     def advance(self) -> None:
-        """Try the planned step, and keep it in the terms where it climbs."""
-        trial = self.objective.evaluate(
-            np.where(self.done[:, None], self.point.coordinates, self.goal)
-        )
-        # The slope is known more finely than the value, so a step within its rounding is trusted.
+        """Try the planned step, and keep it in the terms where the objective rises."""
+        coordinates = np.where(self.done[:, None], self.point.coordinates, self.goal)
+        trial = self.objective.evaluate(coordinates)
+        # The gradient is more precise than the value, so a step within its rounding is trusted.
         noise = rounding(self.objective.problem.sequences.num_events)
         better = trial.value > self.point.value - noise * ((self.gain < noise) & ~self.done)
         self.point = self.point.merge(trial, better)
-        self.fallen = ~better & ~self.fallen & ~self.done & np.isfinite(trial.value)
-        self.iterate = self.point.merge(trial, self.fallen)
+        self.worsened = ~better & ~self.worsened & ~self.done & np.isfinite(trial.value)
+        self.iterate = self.point.merge(trial, self.worsened)
         self.damping = np.where(better, self.damping / 10 * (self.damping > 1e-6), self.damping)
-        self._damp(~better & ~self.fallen & ~self.done)
+        self._damp(~better & ~self.worsened & ~self.done)
         self._plan()
 
     def can_win(self, leader: "NewtonRun", margin: float = 0.0) -> Bool[np.ndarray, " terms"]:
-        """Where this start may yet come within a margin of the leader, at another maximum."""
+        """Return where this run may yet come within a margin of the best, at another maximum."""
         reach = self.iterate.value + _OPTIMISM * self.gain * (1 + self.damping)
-        hopeful = self.fallen | (reach >= leader.point.value - margin)
+        hopeful = self.worsened | (reach >= leader.point.value - margin)
         apart = np.abs(self.goal - leader.goal) > 0.5
         distinct = self.objective.problem.pool((apart & self.objective.logarithmic).sum(axis=1)) > 0
         return (hopeful & distinct) | (self.point.value >= leader.point.value)
@@ -190,26 +187,26 @@ def multi_start(
     budget: float = np.inf,
     margin: float = 0.0,
 ) -> OptimiseResult:
-    """Climb from all points in turn; after `grace` steps, only from those that can still win.
+    """Maximise from all points in turn; after `grace` steps, only from those that can still win.
 
     Each takes at most `num_steps` steps, and all together at most `budget`. With a `margin`,
     the runs go on that may end within it of the leader, and their maxima are kept too.
     """
     runs = [NewtonRun(objective, point) for point in points]
-    racing = np.ones((len(runs), len(objective.slots)), bool)
+    active = np.ones((len(runs), len(objective.slots)), bool)
     taken = [0] * len(runs)
     with progress_bar(None, "Newton", progress) as bar:
         while True:
             ranking = np.argmax([run.point.value for run in runs], axis=0)
             for index, run in enumerate(runs):
-                racing[index] = ~run.done & (taken[index] < num_steps)
+                active[index] = ~run.done & (taken[index] < num_steps)
                 for leader in set(ranking) if taken[index] >= grace else ():
-                    racing[index] &= run.can_win(runs[leader], margin) | (ranking != leader)
-            if not racing.any() or sum(taken) >= budget:
+                    active[index] &= run.can_win(runs[leader], margin) | (ranking != leader)
+            if not active.any() or sum(taken) >= budget:
                 break
-            # Leaders finish first: the higher they stand, the sooner the others drop out.
-            leading = racing & (np.arange(len(runs))[:, None] == ranking)
-            moving = np.flatnonzero((leading if leading.any() else racing).any(1)).tolist()
+            # The best runs finish first: the higher they get, the sooner the others are dropped.
+            leading = active & (np.arange(len(runs))[:, None] == ranking)
+            moving = np.flatnonzero((leading if leading.any() else active).any(1)).tolist()
             for index in moving[: int(min(len(moving), budget - sum(taken)))]:
                 runs[index].advance()
                 taken[index] += 1
@@ -230,7 +227,7 @@ def maximise(
     least_gain: float = 1e-4,
     margin: float = 0.0,
 ) -> OptimiseResult:
-    """Climb from the model's starts, and then from its restarts for as long as they gain."""
+    """Maximise from the model's starts, and then from its restarts for as long as they gain."""
     problem = objective.problem
     # With many events the first quadratic model is good enough to rule a start out.
     small = problem.sequences.num_events < 50_000
@@ -266,22 +263,17 @@ def restart(
         if not restarts:
             break
         points, last = [optimum.point, *map(objective.start, restarts)], optimum
-        optimum = multi_start(
-            objective, points, num_steps, 3, progress, budget - last.num_steps, margin
-        )
-        optimum = OptimiseResult(
-            *optimum[:2], last.num_steps + optimum.num_steps, last.maxima + optimum.maxima
-        )
-        if (
-            np.all(optimum.point.value < last.point.value + least_gain)
-            or optimum.num_steps >= budget
-        ):
+        left = budget - last.num_steps
+        found = multi_start(objective, points, num_steps, 3, progress, left, margin)
+        steps, maxima = last.num_steps + found.num_steps, last.maxima + found.maxima
+        optimum = found._replace(num_steps=steps, maxima=maxima)
+        if np.all(optimum.point.value < last.point.value + least_gain) or steps >= budget:
             break
     return optimum
 
 
 def impossible_start() -> ValueError:
-    """The error for data that have no chance at any starting point."""
+    """Return the error for data whose likelihood is 0 at every starting point."""
     return ValueError(
         "The log-likelihood is not finite at any starting point: some event has no intensity. "
         "Check that init=, fixed= and mask= leave every type a positive baseline."

@@ -54,7 +54,7 @@ def penalty_notes(problem: Problem, result: InferenceResult) -> list[str]:
     if "chosen_penalty" in settings:
         notes.append(
             f"Held-out data chose penalty={penalty:.6g}, from {len(settings['penalty_path'])} "
-            f"candidates that were fitted without {settings['held_out']} and scored on those. "
+            f"candidates that were fitted without {settings['held_out']} and evaluated on those. "
             "The estimate is a fit to all the events."
         )
     errors = (
@@ -63,8 +63,8 @@ def penalty_notes(problem: Problem, result: InferenceResult) -> list[str]:
         "about the links, use a sampler."
     )
     kernels = (
-        " With a kernel for each link, an absent one can keep a tiny branching that fits noise at "
-        "a short time scale. Shared or fixed kernels leave more links at 0."
+        " With a kernel for each link, an absent one can keep a tiny branching ratio that fits "
+        "noise at a short time scale. Shared or fixed kernels leave more links at 0."
     )
     if penalty:
         notes.append(

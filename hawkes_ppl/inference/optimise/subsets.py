@@ -1,4 +1,4 @@
-"""Parts of the data: a subsample to search on, and a split into training and held-out events."""
+"""Subsets of the data: a subsample to search on, and a split into training and held-out events."""
 
 import numpy as np
 

@@ -45,9 +45,8 @@ def _significant(problem: Problem) -> float:
 def _search(sample: Problem, num_steps: int, progress: bool | None) -> tuple[Flat, Flat, int]:
     """Return the subsample's estimate, its standard errors, and the number of steps."""
     objective = Objective(sample, LikelihoodTransform(sample, reach_zero=True))
-    optimum = multi_start(
-        objective, list(map(objective.start, sample.starts())), num_steps, 1, progress
-    )
+    starts = list(map(objective.start, sample.starts()))
+    optimum = multi_start(objective, starts, num_steps, 1, progress)
     if np.isfinite(optimum.point.value).all():
         optimum = restart(objective, optimum, num_steps, progress, _significant(sample))
     point = optimum.point
@@ -79,9 +78,8 @@ def maximise_in_stages(
 ) -> OptimiseResult:
     """Search on the subsample, and take at most `num_steps` Newton steps on all the events."""
     estimate, errors, sample_steps = _search(sample, num_steps, progress)
-    optimum = multi_start(
-        objective, [_start_from(objective, estimate, errors)], num_steps, 0, progress
-    )
+    start = _start_from(objective, estimate, errors)
+    optimum = multi_start(objective, [start], num_steps, 0, progress)
     if np.isneginf(optimum.point.value).any():
         raise impossible_start()
     least_gain = _significant(objective.problem)

@@ -13,7 +13,7 @@ from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models.gibbs_blocks import MeanField
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
-_MOST_LEAPS = 5000
+_MOST_SQUAREM_STEPS = 5000
 
 
 @persistent_jit(static_argnums=0)
@@ -31,10 +31,10 @@ def fit_vi(
     num_samples: int = 1000,
     progress: bool | None = None,
 ) -> InferenceResult:
-    """Climb until three steps raise the ELBO by less than `tolerance`, and then draw.
+    """Maximise the ELBO until three steps raise it by less than `tolerance`, and then draw.
 
-    A `num_steps` asks for at most that many plain updates. Without it the steps take leaps, and
-    need far fewer.
+    A `num_steps` asks for at most that many plain updates. Without it the updates are accelerated
+    by SQUAREM extrapolation, and far fewer are needed.
     """
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
@@ -43,8 +43,8 @@ def fit_vi(
     given = jax.device_put((problem.data, layout.unflatten(problem.fixed), problem.priors))
     like = persistent_jit(family.start)(layout.unflatten(problem.starts()[0]), *given)
     start, unravel = ravel_pytree(like)
-    walk, most = (accelerate, _MOST_LEAPS) if num_steps is None else (iterate, num_steps)
-    path = walk(lambda x: jax.device_get(_step(family, x, like, given)), np.asarray(start))
+    scheme, most = (accelerate, _MOST_SQUAREM_STEPS) if num_steps is None else (iterate, num_steps)
+    path = scheme(lambda x: jax.device_get(_step(family, x, like, given)), np.asarray(start))
     end, trace = follow(path, most, tolerance, "mean field", progress)
     if not np.isfinite(trace[-1]):
         raise impossible_start()

@@ -20,7 +20,7 @@ _SPARING = 50  # times as long running as writing
 
 
 class Checkpointer:
-    """An engine takes `resumed` to go on from, and calls `maybe_save` between chunks of its work."""
+    """Saves a run. An engine starts from `resumed`, and calls `maybe_save` between its chunks."""
 
     def __init__(
         self,
@@ -43,15 +43,14 @@ class Checkpointer:
         return first["content"].tobytes()
 
     def was_written_by(self, method: str) -> bool:
-        """Whether there is a checkpoint already, of a run by this method."""
+        """Return whether there is a checkpoint already, of a run by this method."""
         if self.path is None:
             return False
-        return snapshot.identity_in(self._content(self.path), self.path).get("method") == repr(
-            method
-        )
+        saved = snapshot.identity_in(self._content(self.path), self.path)
+        return saved.get("method") == repr(method)
 
     def open(self, identity: Callable[[], dict[str, str]]) -> None:
-        """Read the checkpoint. It counts if it is further on than what there is already."""
+        """Read the checkpoint, and resume from it if it is further on than `resumed`."""
         if self.path is None:
             return
         self.identity = identity()
@@ -60,7 +59,7 @@ class Checkpointer:
             self.resumed = saved
 
     def maybe_save(self, now: Callable[[], Snapshot], last: bool = False) -> bool:
-        """Write a checkpoint if one is due. True if the run must stop, in any of its processes."""
+        """Write a checkpoint if one is due. Return whether any process of the run must stop."""
         stop = any(each["stop"] for each in self.placement.exchange({"stop": bool(self._signals)}))
         due = stop or last or time.monotonic() >= self._due
         if self.path is not None and self.placement.is_coordinator and due:
@@ -71,16 +70,15 @@ class Checkpointer:
                 if not self._warned:
                     warn(f"The run goes on, but its checkpoint is not up to date. {error}")
                 self._warned = True
-            self._due = time.monotonic() + max(
-                _LEAST_SECONDS, _SPARING * (time.monotonic() - began)
-            )
+            took = time.monotonic() - began
+            self._due = time.monotonic() + max(_LEAST_SECONDS, _SPARING * took)
         if stop:
             self.placement.exchange({})  # no process leaves before the first has written
         return stop
 
     @contextmanager
     def defer_signals(self) -> Iterator[None]:
-        """Hold Ctrl-C back until the next chunk's end, and SIGTERM too if there is a checkpoint.
+        """Defer Ctrl-C until the next chunk's end, and SIGTERM too if there is a checkpoint.
 
         A second Ctrl-C acts at once. SIGTERM is sent again on leaving, to do what it would have.
         """
@@ -109,13 +107,11 @@ def repeat(
     count: int,
     checkpointer: Checkpointer | None,
 ) -> tuple[Any, np.ndarray]:
-    """An optimiser's loop under a keeper. It gives the last state, and what each step recorded."""
+    """Run an optimiser's loop with checkpoints. Return the last state, and each step's record."""
     rows: list[np.ndarray] = []
     if checkpointer and checkpointer.resumed:
-        state, rows = (
-            restored(state, checkpointer.resumed.states),
-            list(checkpointer.resumed.record["trace"]),
-        )
+        state = restored(state, checkpointer.resumed.states)
+        rows = list(checkpointer.resumed.record["trace"])
 
     def now() -> Snapshot:
         return Snapshot(len(rows), leaves_of(state), {"trace": np.array(rows)})

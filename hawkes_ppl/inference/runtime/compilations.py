@@ -15,9 +15,9 @@ def release_compilations(share: float = 0.75) -> None:
     the process when there are none left.
     """
     try:
-        crowded = _MAPPINGS.read_bytes().count(b"\n") > share * int(_LIMIT.read_text())
+        near_limit = _MAPPINGS.read_bytes().count(b"\n") > share * int(_LIMIT.read_text())
     except OSError:
         return
-    if crowded:
+    if near_limit:
         jax.clear_caches()
         gc.collect()

@@ -14,7 +14,7 @@ from hawkes_ppl.inference.runtime.distributed import exchange, join_cluster, wat
 
 
 def num_cores() -> int:
-    """Those that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -62,7 +62,7 @@ class Placement:
 
     @classmethod
     def of(cls, devices: Any = None, shard: bool = False, distributed: bool = False) -> "Placement":
-        """From a user's arguments."""
+        """Check a user's arguments, join the cluster if asked to, and find the devices."""
         check_choice("shard", shard, [True, False])
         check_choice("distributed", distributed, [True, False])
         if distributed:
@@ -79,16 +79,16 @@ class Placement:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        """With this process's first device as the default one."""
+        """Make this process's first device the default one, and report lost processes."""
         with jax.default_device(next(filter(_is_local, self.devices))), watching():
             yield
 
     def exchange(self, own: Mapping[str, Any]) -> list[Mapping[str, np.ndarray]]:
-        """Each process's arrays."""
+        """Send this process's arrays to all others, and return those of every process."""
         return list(exchange(own)) if self.distributed else [own]
 
     def chain_devices(self, num_chains: int) -> dict[int, Any]:
-        """This process's chains, each with its device; None where there is no choice."""
+        """Return this process's chains, each with its device; None where there is no choice."""
         if self.shard or len(self.devices) < 2:
             return dict.fromkeys(range(num_chains))
         if num_chains % len(self.devices):
@@ -96,10 +96,8 @@ class Placement:
                 f"{num_chains} chains do not divide among {len(self.devices)} devices, so some "
                 "devices will wait. The result is the same. A multiple as num_chains costs no more."
             )
-        chain_devices = {
-            chain: self.devices[chain % len(self.devices)] for chain in range(num_chains)
-        }
-        return {chain: device for chain, device in chain_devices.items() if _is_local(device)}
+        devices = {chain: self.devices[chain % len(self.devices)] for chain in range(num_chains)}
+        return {chain: device for chain, device in devices.items() if _is_local(device)}
 
     @property
     def width(self) -> int:

@@ -46,7 +46,7 @@ def join_cluster(
     options = _options(coordinator, num_processes, process_id)
     if not 0 < timeout < np.inf:
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}.")
-    # That service would take SIGTERM from the checkpoints' keeper.
+    # That service would take SIGTERM from the checkpointer.
     jax.config.update("jax_enable_preemption_service", False)
     # JAX ends the process when its own time is up, so it gets more, and waits in a thread.
     options |= {"initialization_timeout": 10**6, "heartbeat_timeout_seconds": _SILENCE}
@@ -138,7 +138,7 @@ def _options(coordinator: str | None, count: Any, rank: Any) -> dict[str, Any]:
 
 
 def exchange(own: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
-    """Every process's arrays, in the order of the processes. All must call it together."""
+    """Return every process's arrays, in the processes' order. All must call it together."""
     from jax.experimental.multihost_utils import process_allgather
 
     packed = io.BytesIO()
@@ -146,10 +146,11 @@ def exchange(own: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
     message = np.frombuffer(packed.getvalue(), np.uint8)
     lengths = process_allgather(np.array(divmod(len(message), _PIECE), np.int32))
     sizes = [int(pieces) * _PIECE + int(rest) for pieces, rest in lengths.reshape(-1, 2)]
-    room = min(max(1 << max(sizes).bit_length(), 1 << 16), _PIECE)  # few sizes, few compilations
+    # Few sizes need few compilations.
+    capacity = min(max(1 << max(sizes).bit_length(), 1 << 16), _PIECE)
     streams = [io.BytesIO() for _ in sizes]
-    for first in range(0, max(sizes), room):
-        rows = process_allgather(pad(message[first : first + room], room)).reshape(-1, room)
-        for stream, row, size in zip(streams, rows, sizes, strict=True):
+    for first in range(0, max(sizes), capacity):
+        rows = process_allgather(pad(message[first : first + capacity], capacity))
+        for stream, row, size in zip(streams, rows.reshape(-1, capacity), sizes, strict=True):
             stream.write(row[: max(size - first, 0)])
     return [dict(np.lib.npyio.NpzFile(stream)) for stream in streams]

@@ -7,7 +7,7 @@ from typing import Any
 
 
 def progress_bar(total: int | None, label: str, show: bool | None) -> AbstractContextManager[Any]:
-    """A bar on standard error. By default it shows only where someone is watching."""
+    """Return a bar on standard error. By default it shows only in a terminal or in Jupyter."""
     with warnings.catch_warnings(action="ignore"):  # without ipywidgets, tqdm falls back to text
         from tqdm.auto import tqdm
 

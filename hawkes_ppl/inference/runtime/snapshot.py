@@ -24,17 +24,17 @@ class Snapshot(NamedTuple):
 
 
 def is_buffer(part: Any) -> bool:
-    """Whether a part of a state has a fixed capacity, which can be enlarged."""
+    """Return whether a part of a state has a fixed capacity, which can be enlarged."""
     return hasattr(part, "enlarged")
 
 
 def leaves_of(states: Any) -> list[np.ndarray]:
-    """For a snapshot."""
+    """Return the leaves of some states as NumPy arrays."""
     return [np.asarray(leaf) for leaf in jax.tree.leaves(states)]
 
 
 def restored(like: Any, leaves: list[np.ndarray]) -> Any:
-    """States of the structure of fresh ones, whose buffers grow as the saved ones had."""
+    """Rebuild states from saved leaves, with the structure of `like` and buffers that fit them."""
     parts, tree = jax.tree.flatten(like, is_leaf=is_buffer)
     remaining, found = list(leaves), []
     for part in parts:
@@ -55,7 +55,7 @@ def restored(like: Any, leaves: list[np.ndarray]) -> Any:
 
 
 def write(path: FilePath, snapshot: Snapshot, identity: dict[str, str]) -> None:
-    """As NumPy's .npz, with no pickle."""
+    """Write a snapshot atomically, as NumPy's .npz with no pickle."""
     header = {"checkpoint_version": CHECKPOINT_VERSION, "identity": identity}
     header |= {"step": snapshot.step, "seconds": snapshot.seconds, "states": len(snapshot.states)}
     arrays: Any = {f"state/{k}": leaf for k, leaf in enumerate(snapshot.states)}
@@ -65,7 +65,7 @@ def write(path: FilePath, snapshot: Snapshot, identity: dict[str, str]) -> None:
 
 
 def content_of(path: FilePath) -> bytes:
-    """Empty if there is no such file yet."""
+    """Return a file's bytes, which are empty if there is no such file yet."""
     path = Path(path).expanduser()
     return path.read_bytes() if path.is_file() else b""
 
@@ -93,7 +93,7 @@ def identity_in(content: bytes, path: FilePath) -> dict[str, str]:
 
 
 def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot | None:
-    """None for an empty file. Another run's is refused."""
+    """Return a checkpoint's snapshot, or None for an empty file. Refuse that of another run."""
     if not content:
         return None
     header, arrays = _opened(content, path)

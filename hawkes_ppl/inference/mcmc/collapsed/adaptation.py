@@ -27,7 +27,7 @@ WELL_DETERMINED = 0.3  # the standard deviation of a coordinate, below which it 
 _COMPONENTS = 10
 _LEAST_DRAWS = 3 * _COMPONENTS  # of a link that is present, to learn its kernel from
 _PARTNERS = 8
-_RARE = 0.15  # the share of draws in which a link is present
+_RARE = 0.15  # the fraction of draws in which a link is present
 _BIRTHS = 3  # that a target proposes in a sweep among the links that were never present
 MOST_MOVED = 32  # coordinates in a target's joint proposal
 
@@ -67,7 +67,7 @@ def _by_component(component: Int[np.ndarray, "draw ..."], values: np.ndarray) ->
 class _Components(NamedTuple):
     location: Float[np.ndarray, "component parameter #target #source"]
     spread: Float[np.ndarray, "component parameter #target #source"]
-    deviation: Float[np.ndarray, "parameter #target #source"]
+    std: Float[np.ndarray, "parameter #target #source"]
     weight: Float[np.ndarray, "#target #source"]  # of all together; 0 with too few draws
     of_draw: Int[np.ndarray, "draw #target #source"]
 
@@ -77,7 +77,7 @@ def _components(
     present: Bool[np.ndarray, "draw #target #source"],
     free: Bool[np.ndarray, "parameter #target #source"],
 ) -> _Components:
-    """Give each component an equal share of the draws, in the order of their time scales."""
+    """Give each component an equal fraction of the draws, in the order of their time scales."""
     count = present.sum(axis=0)
     known = count >= _LEAST_DRAWS
     time_scale = np.where(present, np.where(free[0], draws[:, 0], draws[:, -1]), np.inf)
@@ -86,16 +86,16 @@ def _components(
     component = np.where(present & known, rank * _COMPONENTS // np.maximum(count, 1), _COMPONENTS)
 
     sizes = np.maximum(_by_component(component, np.ones(1)), 1)[:, None]
-    mean, deviation = _moments(draws, present[:, None])
+    mean, std = _moments(draws, present[:, None])
     location = _by_component(component[:, None], draws - mean) / sizes
     variance = _by_component(component[:, None], np.square(draws - mean)) / sizes - location**2
     # Along the time scale a component must reach its nearer neighbour, and an end one the tail.
     steps = np.abs(np.diff(location, axis=0))
     reach = np.minimum(np.vstack([steps[:1], steps]), np.vstack([steps, steps[-1:]]))
-    spread = np.sqrt(1.2 * np.maximum(variance, 0) + (0.5 * reach) ** 2 + (0.03 * deviation) ** 2)
-    known = known & np.all((deviation > 0) | ~free, axis=0)
+    spread = np.sqrt(1.2 * np.maximum(variance, 0) + (0.5 * reach) ** 2 + (0.03 * std) ** 2)
+    known = known & np.all((std > 0) | ~free, axis=0)
     weight = known * 0.92 * count / (count + _COMPONENTS)
-    return _Components(location + mean, spread, deviation, weight, component)
+    return _Components(location + mean, spread, std, weight, component)
 
 
 def _kernels(
@@ -122,7 +122,7 @@ def _kernels(
         mode + unit * np.vstack([np.where(known, location, 0), 0 * one]),
         LOGISTIC_SCALE * unit * np.vstack([np.where(known & (spread > 0), spread, 1), 1.1 * one]),
         np.vstack([np.repeat(weight[None] / _COMPONENTS, _COMPONENTS, 0), 1 - weight[None]]),
-        unit * np.where(free & (own.weight > 0), own.deviation, np.where(rare, 0.3, 1)),
+        unit * np.where(free & (own.weight > 0), own.std, np.where(rare, 0.3, 1)),
         np.float64(local),
     )
     return proposal, np.where(rare, _COMPONENTS, own.of_draw)
@@ -134,13 +134,13 @@ def _rates(
     weight: Any,
     component: np.ndarray | None = None,
 ) -> RateTuning:
-    """Follow the draws that are positive. The `usual` value counts as one more."""
+    """Fit a rate's proposal to its positive draws. The `usual` value counts as one more."""
     positive = values > 0
     count = positive.sum(axis=0)
     start = (values.sum(axis=0) + usual) / (count + 1)
-    location, deviation = _moments(np.log(np.where(positive, values, 1)), positive)
+    location, std = _moments(np.log(np.where(positive, values, 1)), positive)
     location = (count * location + np.log(usual)) / (count + 1)
-    scale = np.sqrt((count * deviation**2 + 1) / (count + 1))
+    scale = np.sqrt((count * std**2 + 1) / (count + 1))
     if component is not None:
         sums, sizes = (_by_component(component, x) for x in (values, positive))
         start = (sums + start) / (sizes + 1)
@@ -148,13 +148,12 @@ def _rates(
 
 
 def _partners(posterior: LinkPosterior, sample: Sample) -> Int[np.ndarray, "choice target source"]:
-    """Share the choices among the baseline and the links, by their partial correlations."""
+    """Allocate the choices of partner to the baseline and the links, by partial correlation."""
     places, sources = posterior.places, posterior.form.num_sources
     if places.branching is None:
         return np.full((_PARTNERS, posterior.num_targets, sources), sources, np.int32)
-    rates = np.dstack(
-        [sample.values[:, places.branching], sample.values[:, places.baseline].sum(2)]
-    )
+    baselines = sample.values[:, places.baseline].sum(2)
+    rates = np.dstack([sample.values[:, places.branching], baselines])
     rates = np.moveaxis(rates - rates.mean(axis=0), 0, -1)
     rates /= np.maximum(np.linalg.norm(rates, axis=-1, keepdims=True), 1e-300)
     # What two draws of a chain have in common by chance is left out.
@@ -201,19 +200,17 @@ def gaussian(
     correlations: tuple[float, float],
 ) -> Gaussian:
     """Condition a normal distribution of the features on those that are not `moved`."""
-    deviation = np.sqrt(np.einsum("tii->ti", covariance))
-    idle, size = deviation == 0, features.shape[1]
-    deviation = np.where(idle, 1, deviation)
-    correlation = covariance / deviation[:, :, None] / deviation[:, None, :]
+    std = np.sqrt(np.einsum("tii->ti", covariance))
+    idle, size = std == 0, features.shape[1]
+    std = np.where(idle, 1, std)
+    correlation = covariance / std[:, :, None] / std[:, None, :]
     precision = np.linalg.inv(correlation + (idle[..., None] + 1e-10) * np.eye(size))
-    chosen = np.argsort(np.where(moved & ~idle, deviation, np.inf), axis=1)[:, :MOST_MOVED]
-    used, places, scale = (
-        np.take_along_axis(x, chosen, 1) for x in (moved & ~idle, features, deviation)
-    )
+    chosen = np.argsort(np.where(moved & ~idle, std, np.inf), axis=1)[:, :MOST_MOVED]
+    used, places, scale = (np.take_along_axis(x, chosen, 1) for x in (moved & ~idle, features, std))
     rows = np.take_along_axis(precision, chosen[..., None], 1) * used[..., None]
     block = np.take_along_axis(rows, chosen[:, None], 2) * used[:, None]
     root = np.linalg.inv(np.linalg.cholesky(block + ~used[..., None] * np.eye(used.shape[1])))
-    whiten, factor = root @ rows / deviation[:, None], (scale * used)[..., None] * root.mT
+    whiten, factor = root @ rows / std[:, None], (scale * used)[..., None] * root.mT
     return Gaussian(features, linear, mean, whiten, places, factor, np.array(correlations, float))
 
 
@@ -252,8 +249,8 @@ def adapt(
     absent, skips = np.mean(draws[:, at] == 0, axis=0), posterior.form.skips_absent
 
     features = features_of(posterior)
-    deviation = _moments(sample.coordinates, sample.movable)[1]
-    moved = own_entries(posterior) & sample.movable.all(axis=0) & (deviation < WELL_DETERMINED)
+    std = _moments(sample.coordinates, sample.movable)[1]
+    moved = own_entries(posterior) & sample.movable.all(axis=0) & (std < WELL_DETERMINED)
     linear = (places.is_rate & ~moved)[features]
     laplace = _gaussian_of_draws(sample, features, moved[features], linear, correlations=(0, 0.5))
     coefficients = None

@@ -1,7 +1,7 @@
 """The collapsed sampler as a BlackJAX algorithm."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.snapshot import restored
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
-from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, eagerly
+from hawkes_ppl.numerics.precision import Seed, as_generator, eagerly
 
 if TYPE_CHECKING:
     from blackjax import SamplingAlgorithm
@@ -36,8 +36,7 @@ def _tuned(problem: Problem, num_warmup: int, seed: Seed) -> Tuning:
     if not num_warmup:
         return tuning
     states = [first_state(flat, tuning, sampler.posterior.num_targets) for flat in starts]
-    options: Any = {"num_warmup": num_warmup, "num_samples": 1, "progress": False}
-    result = run_chains(jax.device_put(sampler), states, as_key(seed), **options)
+    result = run_chains(jax.device_put(sampler), states, seed, num_warmup, 1, progress=False)
     return restored(states, result.states or [])[0].tuning
 
 
@@ -59,7 +58,7 @@ def _step(
 def collapsed(
     model: Model, events: EventData, *, num_warmup: int = 200, seed: Seed = 0
 ) -> "SamplingAlgorithm":
-    """A linear model's default sampler as a BlackJAX algorithm, in the caller's precision.
+    """Build a linear model's default sampler as a BlackJAX algorithm, in the caller's precision.
 
     `init(params)` gives a state, whose `.position` is a dict of the parameters. `step(key, state)`
     makes one sweep, and gives the new state and each block's statistics by the block's name. A
@@ -67,8 +66,8 @@ def collapsed(
     the position between two steps.
 
     Args:
-        num_warmup: The proposals are tuned here and now, on so many sweeps of four chains. With 0
-            they come from the Laplace approximation alone. The steps never adapt.
+        num_warmup: The proposals are adapted in this call, on this many sweeps of four chains. With
+            0 they come from the Laplace approximation alone. The steps never adapt.
         seed: For that warm-up.
 
     >>> algorithm = collapsed(hp.Hawkes(), hp.Events([0, 1, 1.1, 4, 9]), num_warmup=0)
@@ -89,10 +88,9 @@ def collapsed(
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
         params = problem.model._parameter_space(sequences).resolve(position)
         flat = jnp.asarray(problem.layout.flatten(params, jnp), float)
-        unknown = (
-            jnp.full(n, jnp.nan, flat.dtype) for n in (len(flat), sampler.posterior.num_targets)
-        )
-        computed = Position(next(unknown), next(unknown), sampler.posterior.empty_sums(flat.dtype))
+        sizes = len(flat), sampler.posterior.num_targets
+        unknown = [jnp.full(size, jnp.nan, flat.dtype) for size in sizes]
+        computed = Position(unknown[0], unknown[1], sampler.posterior.empty_sums(flat.dtype))
         return GibbsState(problem.layout.unflatten(flat), {"computed": computed})
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:

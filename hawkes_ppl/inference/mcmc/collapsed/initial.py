@@ -35,7 +35,7 @@ _constrain = persistent_jit(Posterior.constrain)
 
 
 def _worth_searching(problem: Problem, posterior: LinkPosterior) -> bool:
-    """Whether to look for the modes. Many weak links have countless ones, which sweeps visit."""
+    """Return whether to search for modes. Weak links give countless ones, which sweeps visit."""
     if not posterior.form.own_kernels or posterior.form.num_sources <= _FEW_SOURCES:
         return True
     small = adaptation.features_of(posterior).shape[1] <= adaptation.MOST_MOVED
@@ -50,9 +50,8 @@ def _for_search(problem: Problem, posterior: LinkPosterior) -> Problem:
     fixed = problem.fixed.copy()
     fixed[posterior.places.density] = 0.5
     relaxed = copy.copy(problem.fixing(fixed))
-    relaxed.priors = PriorDict(
-        problem.priors, branching=dist.Gamma(1.0, float(posterior.num_targets))
-    )
+    slab = dist.Gamma(1.0, float(posterior.num_targets))
+    relaxed.priors = PriorDict(problem.priors, branching=slab)
     return relaxed
 
 
@@ -63,13 +62,13 @@ def _flat(problem: Problem, rows: np.ndarray) -> np.ndarray:
 
 
 def _normal_draws(problem: Problem, mode: Mode, rng: np.random.Generator) -> np.ndarray:
-    """Return deviations from a mode, in pairs that differ in the sign of the shared parameters'."""
-    deviations = np.sqrt(np.einsum("tii->ti", mode.within))
-    scale = np.where(deviations > 0, deviations, 1)[..., None]
+    """Return offsets from a mode, in pairs that differ in the sign of the shared parameters'."""
+    stds = np.sqrt(np.einsum("tii->ti", mode.within))
+    scale = np.where(stds > 0, stds, 1)[..., None]
     correlation = mode.within / scale / scale.mT
-    correlation += ((deviations == 0)[..., None] + 1e-9) * np.eye(deviations.shape[1])
-    noise = rng.standard_normal((*deviations.shape, _DRAWS // 2))
-    own = deviations[..., None] * (np.linalg.cholesky(correlation) @ noise)
+    correlation += ((stds == 0)[..., None] + 1e-9) * np.eye(stds.shape[1])
+    noise = rng.standard_normal((*stds.shape, _DRAWS // 2))
+    own = stds[..., None] * (np.linalg.cholesky(correlation) @ noise)
     shared = mode.factor @ rng.standard_normal((mode.factor.shape[2], _DRAWS // 2))
     rows = np.dstack([own + shared, own - shared if shared.any() else -own])
     return _flat(problem, np.moveaxis(rows, -1, 0))
@@ -111,11 +110,9 @@ def _pairs(problem: Problem, posterior: LinkPosterior, modes: list[Mode]) -> Mod
         far = problem.pool(np.sum(separation > _FAR, axis=1))[:, None] > 0
         differs = _flat(problem, (separation > 0.3) & (far | posterior.form.shared_kernels)) & used
         if differs.any():
-            mean, deviation = (
-                _flat(problem, np.stack([getattr(mode, name) for mode in (modes[0], other)]))
-                for name in ("mean", "deviations")
-            )
-            rows.append((mean, np.where(used, deviation, 1), differs))
+            mean = _flat(problem, np.stack([modes[0].mean, other.mean]))
+            std = _flat(problem, np.stack([modes[0].stds, other.stds]))
+            rows.append((mean, np.where(used, std, 1), differs))
     none = ModePairs(np.zeros((0, 2, size)), np.zeros((0, 2, size)), np.zeros((0, size), bool))
     return ModePairs(*map(np.stack, zip(*rows, strict=True))) if rows else none
 
@@ -157,14 +154,13 @@ def initial(
         mode, covariance = approximate(relaxed, finder, progress)
         centre = transform.coordinates(np.asarray(_constrain(finder.posterior, mode)[0]))
         shifts = rng.standard_normal((_DRAWS, len(centre)))
-        shifts[:, relaxed.free] *= np.sqrt(
-            np.diag(covariance) if covariance.ndim > 1 else covariance
-        )
+        variances = np.diag(covariance) if covariance.ndim > 1 else covariance
+        shifts[:, relaxed.free] *= np.sqrt(variances)
     else:
         centre = transform.coordinates(relaxed.likeliest_start() if search else relaxed.starts()[0])
         shifts = rng.standard_normal((_DRAWS, len(centre)))
 
-    names = [name for name, law in relaxed.priors.items() if not law.event_shape]
+    names = [name for name, prior in relaxed.priors.items() if not prior.event_shape]
     supports = Priors.of(relaxed, names).bounds
 
     def continuous(shifts: Any) -> np.ndarray:
@@ -175,9 +171,8 @@ def initial(
         if (at := posterior.places.density) is not None:
             found[..., at] = problem.fixed[at] if not problem.free[at] else _density(problem)
             bounds, links = posterior.priors.bounds, posterior.places.branching
-            inside = (found[..., links] > bounds.lower[links]) & (
-                found[..., links] < bounds.upper[links]
-            )
+            branching = found[..., links]
+            inside = (branching > bounds.lower[links]) & (branching < bounds.upper[links])
             inside &= bool(modes) | (rng.random(inside.shape) < 1 / len(links))
             found[..., links] *= inside | ~problem.free[links]
         return found
@@ -187,10 +182,10 @@ def initial(
     kernel_prior = _prior_modes(transform, centre)[:, posterior.places.kernel]
     pairs = _pairs(problem, posterior, modes)
     guide = Guide(usual, _prior_forms(posterior, usual), kernel_prior, pairs)
-    deviations = shifts.std(axis=0)[adaptation.features_of(posterior)]
-    normal = bool(modes) and deviations.max() < adaptation.WELL_DETERMINED
+    stds = shifts.std(axis=0)[adaptation.features_of(posterior)]
+    normal = bool(modes) and stds.max() < adaptation.WELL_DETERMINED
     normal &= posterior.places.density is None and not pairs.differs.any()
-    normal &= deviations.shape[1] <= adaptation.MOST_MOVED
+    normal &= stds.shape[1] <= adaptation.MOST_MOVED
     probabilities = np.array([_RARELY if normal else 1, normal, 0 if normal else SWAPS], float)
     schedule = Schedule(np.int32(1), *probabilities)
     tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)

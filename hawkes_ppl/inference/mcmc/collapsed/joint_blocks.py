@@ -36,7 +36,7 @@ class _Given(NamedTuple):
 class _Proposal(NamedTuple):
     coordinates: Flat
     log_ratio: ByTarget  # of the proposal's densities, or the Jacobian of a map
-    same_count: Any = False  # the baseline then gives way, so that the expected count stays
+    same_count: Any = False  # the baseline then compensates, so that the expected count stays
     together: Any = False  # all targets accept it or none does
 
 
@@ -62,7 +62,7 @@ def _coefficients(given: _Given) -> _Proposal:
 
 
 def _shared_kernel(given: _Given) -> _Proposal:
-    """Propose a kernel that several links share. Their branching follows its regression line."""
+    """Propose a shared kernel. Its links' branching ratios follow their regression lines on it."""
     posterior, tuning, coordinates = given.posterior, given.tuning, given.coordinates
     places = posterior.places
     old, free = (take(x, places.kernel) for x in (coordinates, given.movable))
@@ -78,16 +78,16 @@ def _modes(given: _Given) -> _Proposal:
     """Map the neighbourhood of one mode to that of another. The map is its own inverse."""
     posterior, old, owner = given.posterior, given.coordinates, given.posterior.places.owner
     pair = (given.uniform[0, 0] * len(given.tuning.guide.modes.mean)).astype(jnp.int32)
-    mean, deviation, differs = (x[pair] for x in given.tuning.guide.modes)
+    mean, std, differs = (x[pair] for x in given.tuning.guide.modes)
     differs &= given.movable
 
     def in_second(coordinates: Flat) -> Bool[Array, " target"]:
-        distances = jnp.square((coordinates - mean) / deviation)
+        distances = jnp.square((coordinates - mean) / std)
         margin = posterior.by_owner(jnp.where(differs, distances[0] - distances[1], 0))
         return jnp.where(posterior.form.coupled, margin.sum(), margin) > 0
 
     side = in_second(old)
-    (here, there), (narrow, wide) = (jnp.where(side[owner], x[::-1], x) for x in (mean, deviation))
+    (here, there), (narrow, wide) = (jnp.where(side[owner], x[::-1], x) for x in (mean, std))
     new = jnp.where(differs, there + wide / narrow * (old - here), old)
     jacobian = posterior.by_owner(jnp.where(differs, jnp.log(wide / narrow), 0))
     jacobian = jnp.where(in_second(new) != side, jacobian, -jnp.inf)

@@ -118,11 +118,8 @@ def _propose_kernels(
 ) -> tuple[Array, Array]:
     """Return new kernels, and the log ratio of their priors and proposals."""
     at = posterior.places.kernel
-    old, free, bounds = (
-        take(flat, at),
-        take(posterior.priors.free, at),
-        posterior.priors.bounds.at(at),
-    )
+    old, free = take(flat, at), take(posterior.priors.free, at)
+    bounds = posterior.priors.bounds.at(at)
     new, log_ratio = tuning.kernels.propose(uniform, bounds.unconstrain(old), free, was, will_be)
     new = jnp.where(free, bounds.constrain(new), old)
     log_prior = partial(_kernel_log_prior, posterior, flat)
@@ -156,9 +153,8 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
     bounds, free = priors.bounds.at(places.kernel), take(priors.free, places.kernel)
     nearest = (tuning.kernels.nearest(bounds.unconstrain(x), free) for x in (old, new))
     starts = jnp.stack([take(tuning.branching.start, x, *pairs) for x in nearest])
-    limits = priors.bounds.at(
-        jnp.zeros_like(was, int) if places.branching is None else places.branching
-    )
+    at = jnp.zeros_like(was, int) if places.branching is None else places.branching
+    limits = priors.bounds.at(at)
     choice = (uniform[4] * len(tuning.partners)).astype(jnp.int32)
     plan = _Plan(
         new if posterior.form.own_kernels else None,
@@ -184,7 +180,7 @@ class _Progress(NamedTuple):
 def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progress) -> _Progress:
     """Propose a kernel and a branching ratio for one link of each target.
 
-    A partner, which is the baseline or another link, gives way, so that the target's expected
+    A partner, which is the baseline or another link, compensates, so that the target's expected
     count stays the same. That is a shear of the two weights, whose Jacobian is 1. With no partner
     that is free, the link moves alone. The choice of a partner does not depend on the link's own
     state, so it is the same for the reverse move.
@@ -208,24 +204,24 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
 
     # Along the move, at the old kernel and at the new one, all is linear in the link's weight.
     integrals = jnp.stack([old[1], new[1]])
-    levers = jnp.where(paired, integrals / integral, 0)  # what the partner loses for each unit
-    whole = share + weight * levers[0]  # the partner's weight without the link
-    slopes = [x[0] - targets.spread(y) * column for x, y in zip((old, new), levers, strict=True)]
-    without = intensity - targets.spread(weight) * slopes[0]
+    ratios = jnp.where(paired, integrals / integral, 0)  # what the partner loses for each unit
+    whole = share + weight * ratios[0]  # the partner's weight without the link
+    gradients = [x[0] - targets.spread(y) * column for x, y in zip((old, new), ratios, strict=True)]
+    without = intensity - targets.spread(weight) * gradients[0]
     costs = jnp.where(paired, 0, integrals)  # of the compensator
 
     proposed, log_ratio = weight, plan.log_ratio
     if posterior.form.free_branching:
-        upper = jnp.minimum(plan.bounds[1], jnp.where(levers > 0, whole / levers, jnp.inf))
+        upper = jnp.minimum(plan.bounds[1], jnp.where(ratios > 0, whole / ratios, jnp.inf))
         starts = jnp.minimum(plan.starts, 0.1 * plan.bounds[0] + 0.9 * upper)
         scores = [
-            x / (without + targets.spread(y) * x) for x, y in zip(slopes, starts, strict=True)
+            x / (without + targets.spread(y) * x) for x, y in zip(gradients, starts, strict=True)
         ]
         scores = scores[1:] if plan.kernel is None else scores
         gradient, information = jnp.split(targets.total(*scores, *map(jnp.square, scores)), 2)
         shape, rate = (take(x, partner, each) for x in (prior.shape, prior.rate))
-        power, share = jnp.maximum(shape - 1, 0), levers / (whole - levers * starts)
-        gradient += rate * levers - power * share - costs - of_source(prior.rate, source)
+        power, share = jnp.maximum(shape - 1, 0), ratios / (whole - ratios * starts)
+        gradient += rate * ratios - power * share - costs - of_source(prior.rate, source)
         derivatives = gradient, information + power * share**2
         limits = jnp.broadcast_to(plan.bounds[0], upper.shape), upper
         shape = of_source(prior.shape, source)
@@ -237,9 +233,12 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
         log_ratio += densities[0] - densities[1]
         log_ratio = jnp.where(free & plan.will_be & ~(drawn > 0), -jnp.inf, log_ratio)
 
-    left = whole - proposed * levers[1]
+    left = whole - proposed * ratios[1]
     changed = jnp.where(rows == source, proposed, jnp.where(rows == partner, left, weights))
-    changed_prior, after = prior.log_prob(changed), without + targets.spread(proposed) * slopes[1]
+    changed_prior, after = (
+        prior.log_prob(changed),
+        without + targets.spread(proposed) * gradients[1],
+    )
     log_ratio += targets.total_log(after / intensity) + changed_prior - log_prior
     log_ratio -= proposed * costs[1] - weight * costs[0]
     accepted = (jnp.log(plan.uniform[0]) < log_ratio) & (left > 0)
@@ -344,7 +343,7 @@ def _mean(accepted: Array, among: Array) -> Float[Array, ""]:
 def sweep(
     posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, position: Position
 ) -> tuple[Position, Acceptance]:
-    """Run the blocks of `names` in order, and return the share of proposals that each accepted."""
+    """Run the blocks of `names` in order, and return the acceptance rate of each."""
     (flat, _, sums), places, free = position, posterior.places, posterior.priors.free
     targets, blocks, found = posterior.targets, names(posterior), {}
     size, sources = len(places.kernel), posterior.form.num_sources

@@ -13,7 +13,7 @@ from hawkes_ppl.inference.mcmc.diagnostics import diagnose
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
-from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
+from hawkes_ppl.numerics.precision import Seed, as_generator
 
 _USUAL_DRAWS = (1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 6000, 8000)
 _MOST_ENTRIES = 1 << 26  # of all draws of all chains that choose their own length
@@ -63,13 +63,9 @@ def fit_collapsed(
     posterior, rng = sampler.posterior, as_generator(seed)
     # Of a resumed run's first states only the shapes matter.
     starts, tuning = initial(problem, posterior, num_chains, rng, progress, search=not resumed)
+    states = [first_state(flat, tuning, posterior.num_targets) for flat in starts]
+    lengths = num_samples or _lengths(problem, posterior, num_chains)
+    sampler = jax.device_put(sampler)
     return run_chains(
-        jax.device_put(sampler),
-        [first_state(flat, tuning, posterior.num_targets) for flat in starts],
-        as_key(seed),
-        num_warmup=num_warmup,
-        num_samples=num_samples or _lengths(problem, posterior, num_chains),
-        progress=progress,
-        checkpointer=checkpointer,
-        placement=problem.placement,
+        sampler, states, seed, num_warmup, lengths, progress, checkpointer, problem.placement
     )

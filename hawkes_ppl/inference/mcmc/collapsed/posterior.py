@@ -40,12 +40,8 @@ class Places(NamedTuple):
         places = problem.layout.unflatten(np.arange(len(problem.free), dtype=np.int32))
         size, owners = len(places["baseline"]), {}
         for name, each in problem.parameters.items():
-            axes = (
-                np.indices(each.shape)[k]
-                for k, x in enumerate(each.dims)
-                if x in ("target", "type")
-            )
-            owners[name] = next(axes, 0)
+            axes = [k for k, dim in enumerate(each.dims) if dim in ("target", "type")]
+            owners[name] = np.indices(each.shape)[axes[0]] if axes else 0
         return cls(
             places["baseline"].reshape(size, -1),
             places.get("coefficients"),
@@ -75,7 +71,7 @@ class Form(NamedTuple):
 class Sums(NamedTuple):
     """Each link's kernel sums at its target's events, and their integral.
 
-    The last source is room for the baseline, which `link_blocks` treats as one more link.
+    The last source is reserved for the baseline, which `link_blocks` treats as one more link.
     """
 
     at_events: Float[Array, "sources+1 blocks slots"]
@@ -155,7 +151,7 @@ class LinkPosterior:
         return take(flat, self.places.branching.T)
 
     def present(self, flat: Flat) -> Bool[Array, "source target"]:
-        """Only the spike-and-slab prior makes a link absent. A fixed link counts as present."""
+        """Return which links are present or fixed. Only a spike-and-slab prior omits any."""
         if self.places.density is None:
             return jnp.ones((self.form.num_sources, self.num_targets), bool)
         return (self.branching(flat) > 0) | ~take(self.priors.free, self.places.branching.T)
@@ -205,12 +201,9 @@ class LinkPosterior:
         """Replace the sums of one link of each target."""
         if jnp.ndim(source):
             options: Any = {"unique_indices": True, "mode": "promise_in_bounds"}
-            return Sums(
-                sums.at_events.at[self.targets.places(source)].set(at_events, **options),
-                jnp.where(
-                    np.arange(len(sums.integral))[:, None] == source, integral, sums.integral
-                ),
-            )
+            at_events = sums.at_events.at[self.targets.places(source)].set(at_events, **options)
+            replaced = np.arange(len(sums.integral))[:, None] == source
+            return Sums(at_events, jnp.where(replaced, integral, sums.integral))
         pairs = zip(sums, (at_events, integral), strict=True)
         options = {"axis": 0, "allow_negative_indices": False}
         return Sums(*(lax.dynamic_update_index_in_dim(x, y, source, **options) for x, y in pairs))

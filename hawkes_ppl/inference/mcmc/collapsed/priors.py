@@ -89,9 +89,9 @@ class Priors:
     def of(cls, problem: Problem, moved: Iterable[str]) -> "Priors":
         """Gather a problem's priors. Only the parameters that are `moved` need coordinates."""
         flatten = problem.layout.flatten
-        laws = {n: law for n, law in problem.priors.items() if not law.event_shape}
-        forms = {name: gamma_form(law) for name, law in laws.items()}
-        bounds = {name: support_of(laws[name]) for name in moved}
+        priors = {n: prior for n, prior in problem.priors.items() if not prior.event_shape}
+        forms = {name: gamma_form(prior) for name, prior in priors.items()}
+        bounds = {name: support_of(priors[name]) for name in moved}
         lower, upper, shape, rate = (
             flatten({n: np.asarray((known.get(n) or usual)[k], float) for n in problem.parameters})
             for known, usual in ((bounds, (0, np.inf)), (forms, (1, 0)))
@@ -99,7 +99,7 @@ class Priors:
         )
         plain = bool(np.isfinite(lower).all() and np.isinf(upper).all())
         constant = shape * np.log(np.where(rate > 0, rate, 1)) - gammaln(shape)
-        others = PriorDict({name: law for name, law in laws.items() if forms[name] is None})
+        others = PriorDict({name: prior for name, prior in priors.items() if forms[name] is None})
         arrays = (shape, rate, constant, problem.free)
         return cls(problem.layout, others, *arrays, Bounds(lower, upper, plain))
 
@@ -109,10 +109,9 @@ class Priors:
         densities = gamma_log_density(flat, self.shape, self.rate) + self.constant
         if self.others:
             values, by_name = (self.layout.unflatten(x) for x in (flat, densities))
-            for name, law in self.others.items():
-                by_name[name] = jnp.where(
-                    law.support(values[name]), law.log_prob(values[name]), -jnp.inf
-                )
+            for name, prior in self.others.items():
+                value = values[name]
+                by_name[name] = jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
             densities = self.layout.flatten(by_name, jnp)
         return jnp.where(self.free, densities, 0).astype(flat.dtype)
 

@@ -1,4 +1,4 @@
-"""The proposal distributions, and the record of all that the warm-up tunes.
+"""The proposal distributions, and the record of all that the warm-up adapts.
 
 Most are built from logistic distributions. Their tails are heavier than a normal one's, and a
 draw takes one logarithm of a uniform variate.
@@ -49,7 +49,7 @@ class KernelProposal(NamedTuple):
     location: Float[Any, "component parameter #target #source"]
     scale: Float[Any, "component parameter #target #source"]
     weight: Float[Any, "component #target #source"]
-    deviation: Kernels  # in the posterior
+    std: Kernels  # the posterior's standard deviation
     local: Float[Any, ""]  # the probability of a random walk
 
     def _mixture(self, old: Kernels, was: Any, will_be: Any) -> tuple[Array, Array, Array]:
@@ -57,7 +57,7 @@ class KernelProposal(NamedTuple):
         local = jnp.broadcast_to(self.local * (was & will_be), old.shape[1:])
         prior = (np.arange(len(self.weight)) == len(self.weight) - 1)[:, None, None]
         weight = jnp.where(will_be, self.weight * (1 - local), prior)
-        walks = _LOCAL_SCALES[:, None, None, None].astype(old.dtype) * self.deviation
+        walks = _LOCAL_SCALES[:, None, None, None].astype(old.dtype) * self.std
         return (
             jnp.concatenate([self.location, old[None], old[None]]),
             jnp.concatenate([self.scale, walks]),
@@ -127,7 +127,7 @@ class RateProposal(NamedTuple):
         bounds: tuple[Entries, Entries],
         wide: LogLogistic,
     ) -> "RateProposal":
-        """Build it from the log-density's gradient and negative second derivative at a start.
+        """Build the proposal from the log-density's gradient and negative Hessian at a start.
 
         Those two leave out the factor x^(`shape` − 1) of a gamma prior. It is far from quadratic,
         so the mode is found with the factor itself.
@@ -160,7 +160,7 @@ class RateProposal(NamedTuple):
         return jnp.where(chosen, jnp.exp(wide.location + wide.scale * noise), near)
 
     def log_prob(self, value: Entries) -> Entries:
-        """Return the log-density."""
+        """Return the log-density of the mixture."""
         (low, high), wide = self._ends(), self.wide
         near = logistic_density(value, *self[:2]) / (high - low)
         near = jnp.where((value >= self.lower) & (value <= self.upper), near, 0)
@@ -195,9 +195,8 @@ class Gaussian(NamedTuple):
         self, normal: Float[Array, "target moved"], choice: Array, values: Array, coordinates: Array
     ) -> tuple[Float[Array, " flat"], Float[Array, " target"]]:
         """Make an autoregressive proposal. Return it, and log q(old | new) − log q(new | old)."""
-        found = jnp.where(
-            self.linear, take(values, self.features), take(coordinates, self.features)
-        )
+        linear, features = self.linear, self.features
+        found = jnp.where(linear, take(values, features), take(coordinates, features))
         old = jnp.sum(self.whiten * (found - self.mean)[:, None], axis=2)
         kept = jnp.where(choice < 0.5, self.correlations[0], self.correlations[1])
         used = jnp.any(self.factor != 0, axis=1)
@@ -210,11 +209,11 @@ class ModePairs(NamedTuple):
     """The mode of most mass, and each other one, in the coordinates in which the two differ."""
 
     mean: Float[Any, "pair 2 flat"]
-    deviation: Float[Any, "pair 2 flat"]
+    std: Float[Any, "pair 2 flat"]
     differs: Bool[Any, "pair flat"]
 
     def enlarged(self) -> "ModePairs":
-        """Make room for one more pair, so that a resumed run can take those that were saved."""
+        """Add capacity for one more pair, so that a resumed run can take those that were saved."""
         return ModePairs(*(np.zeros((len(x) + 1, *x.shape[1:]), x.dtype) for x in self))
 
 
@@ -244,9 +243,9 @@ class Tuning(NamedTuple):
     kernels: KernelProposal
     branching: RateTuning
     cells: RateTuning
-    partners: Int[Any, "choice target source"]  # what gives way to each link; the baseline is last
+    partners: Int[Any, "choice target source"]  # what offsets each link; the baseline is last
     birth: Float[Any, "target source"]  # the probability of proposing to add an absent link
     death: Float[Any, "target source"]  # the probability of proposing to remove a present one
-    slopes: Float[Any, "parameter target source"]  # of the branching in a shared kernel
+    slopes: Float[Any, "parameter target source"]  # regression on a shared kernel
     laplace: Gaussian
     coefficients: Gaussian | None

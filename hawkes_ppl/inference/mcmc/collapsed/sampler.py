@@ -1,6 +1,5 @@
 """The sweep of the collapsed sampler."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -75,7 +74,7 @@ class Collapsed:
         return Position(flat, value, sums), info
 
     def with_cache(self, state: State) -> State:
-        """Make room for the kernel sums, which the first sweep computes."""
+        """Allocate the kernel sums, which the first sweep computes."""
         empty = self.posterior.empty_sums(state.position.flat.dtype)
         return State(state.position._replace(sums=empty), state.tuning, empty, jnp.array(True))
 
@@ -132,9 +131,8 @@ class Collapsed:
 
         shapes = jax.eval_shape(sweep, self, key, jnp.int32(0), state)[1]
         nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
-        state, info = lax.fori_loop(
-            jnp.int32(0), state.tuning.schedule.sweeps, again, (state, nothing)
-        )
+        sweeps = state.tuning.schedule.sweeps
+        state, info = lax.fori_loop(jnp.int32(0), sweeps, again, (state, nothing))
         stats = {f"{block}_{name}": x for block in info for name, x in info[block].items()}
         rates = jnp.stack([x["acceptance"] for x in info.values() if "acceptance" in x])
         stats |= {"lp": self.log_density(state.position), "acceptance_rate": jnp.nanmean(rates)}
@@ -143,7 +141,7 @@ class Collapsed:
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
         without_events: Any = {"data": None, "targets": None}
         positions, tuning = warmup.adapt(
-            jax.device_get(dataclasses.replace(self.posterior, **without_events)),
+            jax.device_get(replace(self.posterior, **without_events)),
             [state.position for state in states],
             states[0].tuning,
             np.asarray(window.flat, float),

@@ -23,7 +23,7 @@ Order = Int[Any, "source target"]  # the link whose parameters each one takes
 
 
 def possible(posterior: LinkPosterior) -> bool:
-    """Whether a target has several links with kernels and branching ratios of their own."""
+    """Return whether a target has several links with their own kernels and branching ratios."""
     form = posterior.form
     return form.own_kernels and form.free_branching and form.num_sources > 1
 

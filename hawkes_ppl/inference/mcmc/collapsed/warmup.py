@@ -21,7 +21,7 @@ _MOST_SWEEPS = 16
 def _without_stragglers(
     posterior: LinkPosterior, positions: list[Position], window: Window
 ) -> tuple[list[Position], Window]:
-    """Where a chain is left in a mode of no mass, give it the state and draws of the best chain.
+    """Give the state and draws of the best chain to any that is stuck in a mode of no mass.
 
     Each target is judged by itself, unless targets share a kernel.
     """
@@ -41,7 +41,7 @@ def _without_stragglers(
 
 
 def _laplace_suffices(tuning: Tuning, window: Window) -> bool:
-    """Whether every target of every chain accepted most of the Laplace proposals."""
+    """Return whether every target of every chain accepted most of the Laplace proposals."""
     if window.shape[1] < 2:
         return True
     rates = np.mean(np.diff(window[..., tuning.laplace.places[:, 0]], axis=1) != 0, axis=1)
@@ -64,11 +64,7 @@ def _schedule(posterior: LinkPosterior, tuning: Tuning, window: Window) -> Sched
 
 
 def adapt(
-    posterior: LinkPosterior,
-    positions: list[Position],
-    tuning: Tuning,
-    window: Window,
-    last: bool,
+    posterior: LinkPosterior, positions: list[Position], tuning: Tuning, window: Window, last: bool
 ) -> tuple[list[Position], Tuning]:
     """Return the chains' positions and their common tuning for what follows a window."""
     schedule = tuning.schedule
