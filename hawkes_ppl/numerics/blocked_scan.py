@@ -1,7 +1,8 @@
 """One long sequence in order of time, for kernels that all pairs share.
 
-A scan over single sums waits for each step before the next. These two keep a CPU's vector units
-busy: `fold_blocks` with a thousand strands of the sequence side by side, `scan_mixture` with dozens of decays.
+A scan over single sums waits for each step before the next. Two scans here keep a CPU's vector
+units busy: `fold_blocks` takes a thousand blocks of the sequence side by side, and `scan_mixture`
+dozens of decays.
 """
 
 from collections.abc import Callable
@@ -16,15 +17,15 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.numerics.padding import bucket
 from hawkes_ppl.numerics.recurrence import linear_recurrence, shift_moments
 
-Moments = list[Float[Array, " strands"]]
+Moments = list[Float[Array, " blocks"]]
 
 
 class ScanBlocks(NamedTuple):
-    """The events, and then the window's end, cut into strands of equal length."""
+    """The events, and then the window's end, cut into blocks of equal length."""
 
-    gap: Float[Any, "strands steps"]  # since the step before
-    arrivals: tuple[Int[Any, "strands steps"], ...]  # each type's events that excite from then on
-    type: Int[Any, "strands steps"]  # −1 where there is no event
+    gap: Float[Any, "blocks steps"]  # since the step before
+    arrivals: tuple[Int[Any, "blocks steps"], ...]  # each type's events that excite from then on
+    type: Int[Any, "blocks steps"]  # −1 where there is no event
 
 
 def cut_into_blocks(
@@ -35,13 +36,16 @@ def cut_into_blocks(
     *,
     side_by_side: bool,
 ) -> ScanBlocks:
-    """Tied events arrive together, at the first later time. `fold_blocks` needs the arrays transposed."""
+    """Cut a sequence into blocks. Tied events arrive together, at the first later time.
+
+    `side_by_side` transposes the arrays, as `fold_blocks` needs them.
+    """
     size, width = len(times), 1024 if side_by_side else 256
-    room = width * -(-bucket(size + 1) // width)
-    gap, kind = np.zeros(room), np.full(room, -1, np.int8)
+    capacity = width * -(-bucket(size + 1) // width)
+    gap, kind = np.zeros(capacity), np.full(capacity, -1, np.int8)
     np.subtract(times[1:], times[:-1], out=gap[1:size])
     gap[size], kind[:size] = end - times[-1], types
-    arrivals = np.zeros((num_types, room), np.int8)
+    arrivals = np.zeros((num_types, capacity), np.int8)
     arrivals[:, 1:] = kind[:-1] == np.arange(num_types, dtype=np.int8)[:, None]
     if not gap[1:size].all():
         later = np.append(1 + np.flatnonzero(gap[1:size]), size)
@@ -58,12 +62,12 @@ def fold_blocks(
     scan_blocks: ScanBlocks,
     decay: Float[Array, ""],
     order: int,
-    visit: Callable[[Any, Moments, Int[Array, " strands"]], Any],
+    visit: Callable[[Any, Moments, Int[Array, " blocks"]], Any],
     state: Any,
 ) -> tuple[Any, list[Float[Array, ""]]]:
-    """Fold `visit(state, moments, type)` over the steps of one type. It gives the last moments too.
+    """Fold `visit(state, moments, type)` over one type's steps. Return the last moments too.
 
-    A first pass finds what each strand leaves behind, and a short recursion hands that on.
+    A first pass finds each block's own final moments, and a short recursion carries them forward.
     """
 
     def advance(moments: Moments, gap: Array, count: Array, factor: Array) -> Moments:
@@ -95,18 +99,17 @@ def scan_mixture(
     decays: Float[Array, " decays"],
     weights: Float[Array, "decays mixtures"],
 ) -> tuple[Float[Array, "events source mixtures"], Float[Array, "source decays"]]:
-    """Weighted totals of the decayed sums just before each event, and those sums at the end."""
+    """Return weighted totals of the decayed sums just before each event, and the final sums."""
 
     def step(sums: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
         sums = (sums + event[1][:, None]) * event[0]
         return sums, sums
 
-    def along(sums: Array, strand: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums, table = lax.scan(step, sums, (jnp.exp(-strand[0][:, None] * decays), strand[1]))
+    def along(sums: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, table = lax.scan(step, sums, (jnp.exp(-block[0][:, None] * decays), block[1]))
         return sums, jnp.dot(table.reshape(-1, len(decays)), weights, precision="highest")
 
     zeros = jnp.zeros((len(scan_blocks.arrivals), len(decays)), decays.dtype)
-    ends, mixed = lax.scan(
-        along, zeros, (scan_blocks.gap, jnp.stack(scan_blocks.arrivals, axis=-1))
-    )
+    arrivals = jnp.stack(scan_blocks.arrivals, axis=-1)
+    ends, mixed = lax.scan(along, zeros, (scan_blocks.gap, arrivals))
     return mixed.reshape(-1, len(zeros), weights.shape[1]), ends

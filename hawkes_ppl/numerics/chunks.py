@@ -1,4 +1,4 @@
-"""Passes over a layout's targets, with one chunk, and if need be one table, in memory at a time."""
+"""Reductions over the targets of an `EventIndex`, with one chunk in memory at a time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,11 +18,11 @@ class Recent(NamedTuple):
 
     own: Int[Array, "blocks slots"]  # its row
     anchor: Int[Array, "blocks slots"]  # the last before it
-    since: Int[Array, "blocks slots stride"]  # the strictly earlier rows from that mark on, or 0
+    since: Int[Array, "blocks slots stride"]  # the strictly earlier rows from that anchor on, or 0
 
 
 def recent(chunk: Targets, lookup: Lookup) -> Recent:
-    """Padding stands before all events."""
+    """Find each slot of a chunk in a `Lookup`. Padding stands before all events."""
     event, stride = jnp.maximum(chunk.event, 0), lookup.row.shape[1]
     anchor, passed = jnp.divmod(jnp.where(chunk.event >= 0, take(lookup.before, event), 0), stride)
     since = jnp.where(jnp.arange(stride) < passed[..., None], take(lookup.row, anchor), 0)
@@ -30,12 +30,12 @@ def recent(chunk: Targets, lookup: Lookup) -> Recent:
 
 
 def pick(arrays: Any, number: Array) -> Any:
-    """Some rows of each array."""
+    """Select the same rows of each array of a pytree."""
     return jax.tree.map(lambda values: take(values, number), arrays)
 
 
 def looking_back(late: Stamps, early: Stamps, row: Array) -> tuple[Array, Array]:
-    """The early rows and the time since them; both 0 for a row of another sequence."""
+    """Return the early rows and the time since them; both 0 for a row of another sequence."""
     if late.sequence is not None:
         row = jnp.where(early.sequence == late.sequence, row, 0)
     lag = late.time - early.time
@@ -45,7 +45,7 @@ def looking_back(late: Stamps, early: Stamps, row: Array) -> tuple[Array, Array]
 
 
 def located(chunk: Targets, index: EventIndex) -> Targets:
-    """A chunk with its rows and lags: those of the mark before each slot, brought up to date."""
+    """Fill in a chunk's rows and lags, from the anchor before each slot and the events since."""
     if (lookup := index.lookup) is None:
         return chunk
     own, anchor, since = recent(chunk, lookup)
@@ -57,7 +57,7 @@ def located(chunk: Targets, index: EventIndex) -> Targets:
 
 
 def each_chunk(update: Callable[[Any, Targets, Array], Any], state: Any, index: EventIndex) -> Any:
-    """Fold `update(state, chunk, index)` over the chunks that the layout has a use for."""
+    """Fold `update(state, chunk, number)` over the chunks that the event index uses."""
     runs = index.runs
 
     def step(number: Array, state: Any) -> Any:
@@ -112,14 +112,14 @@ def sum_by_target(summarise: Callable[..., Any], index: EventIndex, *by_chunk: A
 
 
 def target_by_target(
-    function: Callable[[Any, EventIndex], Any], params: Any, index: EventIndex, lanes: int
+    function: Callable[[Any, EventIndex], Any], params: Any, index: EventIndex, batch_size: int
 ) -> Any:
-    """`function(params, layout)`, whose arrays have a row for each target, or one for all.
+    """Return `function(params, index)`, whose arrays have a row for each target, or one for all.
 
-    Where the tables would have several `lanes` and the layout has runs, one is made at a time.
+    Where the tables would have several batch rows and the index has runs, one is made at a time.
     """
     runs, weight = index.runs, index.sources.weight
-    if runs is None or max(lanes, 1 if weight is None else len(weight)) == 1:
+    if runs is None or max(batch_size, 1 if weight is None else len(weight)) == 1:
         return function(params, index)
     function = jax.jit(function, inline=True)
 
@@ -142,7 +142,7 @@ def target_by_target(
 
 
 def if_owned(values: Float[Array, "#target ..."], index: EventIndex) -> Float[Array, "#target ..."]:
-    """A part of the compensator, with 0 for the targets that this layout does not pay for."""
+    """Zero a term of the compensator for the targets whose compensator another shard counts."""
     if index.runs is None:
         return values
     return index.runs.owns_compensator.reshape(-1, *[1] * (values.ndim - 1)) * values

@@ -31,7 +31,7 @@ class Tails(NamedTuple):
 
 
 def sort_tails(table: EventTable, sources: Sources) -> Tails:
-    """Build `Tails` on the host."""
+    """Sort the events by their age at their window's borders, in NumPy."""
     rows = np.flatnonzero(sources.event >= 0).astype(np.int32)
     event = sources.event[rows]
     early = ~table.scored[event]
@@ -46,11 +46,11 @@ def sort_tails(table: EventTable, sources: Sources) -> Tails:
 
 
 def sum_tails(
-    term: Callable[[Tails, Float[Array, "#target terms"]], Float[Array, "lanes terms"]],
+    term: Callable[[Tails, Float[Array, "#target terms"]], Float[Array, "batch terms"]],
     decay: decayed_sums.Decay,
     tails: Tails,
     shape: tuple[int, int],
-) -> Float[Array, "lanes source"]:
+) -> Float[Array, "batch source"]:
     """Add up `term(chunk, exp(−decay·age))` by source, as far as the exponential matters."""
     slowest = lax.stop_gradient(decay).min()
 

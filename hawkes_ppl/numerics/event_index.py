@@ -1,4 +1,4 @@
-"""Index arrays, built once on the host, that turn sums over the past into scans and gathers.
+"""Index arrays, built once in NumPy, that turn sums over the past into scans and gathers.
 
 Events appear twice. As causes they are the rows of `Sources`, sorted by type and then by time,
 so that one segmented scan gives the decayed sum just after each of them. As effects they are
@@ -25,12 +25,12 @@ _MOST_STORED = 1 << 25
 # Events × targets beyond which the targets' tables are made one after another. Larger ones
 # would pass 32 MB, beyond which the allocator gets fresh pages for every call.
 _MOST_TABULATED = 1 << 20
-# Events from which strands repay their longer compilation.
+# Events from which the blocked scan repays its longer compilation.
 _LEAST_BLOCKED = 1 << 14
 
 
 class CellLengths(NamedTuple):
-    """How long each scored window lies in each cell."""
+    """How long each window lies in each cell."""
 
     sequence: Int[Any, " spans"]
     cell: Int[Any, " spans"]
@@ -38,7 +38,7 @@ class CellLengths(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The parts of time within each of which a baseline is constant."""
+    """The sets of times within each of which a baseline is constant."""
 
     of_event: Int[np.ndarray, " events"]
     spans: CellLengths
@@ -47,7 +47,7 @@ class Cells(NamedTuple):
 
     @property
     def lengths(self) -> Float[np.ndarray, " cell"]:
-        """In all windows together."""
+        """The length of each cell, in all windows together."""
         return np.bincount(self.spans.cell, self.spans.length, self.size)
 
 
@@ -68,7 +68,7 @@ class EventTable(NamedTuple):
     num_types: int
     num_targets: int
     weights: Float[np.ndarray, "events target"] | None = None  # 1 by default
-    room: int = 0  # pad as if there were at least this many events
+    room: int = 0  # the least capacity: pad for at least this many events
     variants: int = 1
     cells: Cells | None = None  # where the baseline varies
 
@@ -81,7 +81,7 @@ class EventTable(NamedTuple):
 class Sources(NamedTuple):
     """Events as causes. Row 0 is empty, and stands for "no earlier event"."""
 
-    event: Int[Any, " rows"]  # position in the stream; −1 for padding
+    event: Int[Any, " rows"]  # position in the event table; −1 for padding
     type: Int[Any, " rows"]
     gap: Float[Any, " rows"]  # time since the row before
     continues: Bool[Any, " rows"]  # the row before has the same type and sequence
@@ -89,13 +89,13 @@ class Sources(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """Scored events as effects, in blocks that each hold one type.
+    """The events that are included in the likelihood, in blocks that each hold one type.
 
-    A layout with a `Lookup` has None for `row` and `lag`, until `passes.located` fills them in.
+    An index with a `Lookup` has None for `row` and `lag`, until `chunks.located` fills them in.
     """
 
     type: Int[Any, "*chunks blocks"]
-    event: Int[Any, "*chunks blocks slots"]  # position in the stream; −1 for padding
+    event: Int[Any, "*chunks blocks slots"]  # position in the event table; −1 for padding
     row: Int[Any, "*chunks blocks source slots"]
     lag: Float[Any, "*chunks blocks source slots"]  # time since that row
     cell: Int[Any, "*chunks blocks slots"] | None = None
@@ -120,8 +120,8 @@ class Stamps(NamedTuple):
 class Lookup(NamedTuple):
     """What finds any slot's rows, in memory that does not grow with the types."""
 
-    anchors: Int[Any, "marks source"]  # the last rows before evenly spaced positions
-    row: Int[Any, "marks stride"]  # of each position
+    anchors: Int[Any, "anchors source"]  # the last rows before evenly spaced positions
+    row: Int[Any, "anchors stride"]  # of each position
     before: Int[Any, " positions"]  # the first position that is tied with each
     stamps: Stamps
 
@@ -131,10 +131,8 @@ class Runs(NamedTuple):
 
     first: Int[Any, " target"]
     stop: Int[Any, " target"]
-    owns_compensator: Float[
-        Any, " target"
-    ]  # 1, or 0 where another part of the data has its compensator
-    only: Int[Any, ""] | None = None  # the one target that the layout is cut down to
+    owns_compensator: Float[Any, " target"]  # 1, or 0 where another shard counts it
+    only: Int[Any, ""] | None = None  # the one target that the index is cut down to
 
 
 class EventIndex(NamedTuple):
@@ -143,7 +141,7 @@ class EventIndex(NamedTuple):
     sources: Sources
     targets: Targets
     borders: Borders
-    counts: Float[Any, "#target source"]  # the weights of the scored events, added up
+    counts: Float[Any, "#target source"]  # the weights of the events in the windows, added up
     observed: Float[Any, " target"]  # their number
     duration: Float[Any, "*cell"]  # of all the windows together
     horizon: Float[Any, ""]  # the longest lag that can matter
@@ -154,12 +152,12 @@ class EventIndex(NamedTuple):
 
 
 def table_capacity(table: EventTable) -> int:
-    """The number of rows of `Sources`."""
+    """Return the number of rows of `Sources`."""
     return bucket(max(len(table.times), table.room) + 1)
 
 
 class SortedEvents:
-    """A stream sorted by type, which finds the last row of a type before any position."""
+    """An event table sorted by type, which finds the last row of a type before any position."""
 
     def __init__(self, table: EventTable) -> None:
         self.table = table
@@ -171,7 +169,7 @@ class SortedEvents:
         self.sequence = pad(table.sequence[self.order], self.capacity, -1, offset=1)
 
     def sources(self) -> Sources:
-        """The table of causes."""
+        """Return the events as causes, sorted by type and time."""
         event = pad(self.order.astype(np.int32), self.capacity, -1, offset=1)
         types = np.repeat(np.arange(self.table.num_types, dtype=np.int32), np.diff(self.offsets))
         types = pad(types, self.capacity, offset=1)
@@ -191,7 +189,7 @@ class SortedEvents:
         times: Float[np.ndarray, "*queries"],
         sequence: Int[np.ndarray, "*queries"] | int,
     ) -> tuple[Int[np.ndarray, "*queries"], Float[np.ndarray, "*queries"]]:
-        """The last row of type `source` at a position below `before`, and the time since it."""
+        """Return the last row of type `source` before position `before`, and the time since it."""
         low, high = self.offsets[source : source + 2]
         rows = np.arange(low, high + 1, dtype=np.int32)
         rows[0] = 0
@@ -205,13 +203,13 @@ class SortedEvents:
 
 
 def build_index(table: EventTable) -> EventIndex:
-    """Build the layout, in time linear in events × types, and memory linear in the events."""
+    """Build the event index, in time linear in events × types and memory linear in the events."""
     by_type = SortedEvents(table)
     sources = by_type.sources()
     types = table.types[table.scored]
     observed = np.bincount(table.targets[table.scored], minlength=table.num_targets)
-    lanes = [None] if table.weights is None else table.weights[table.scored].T
-    counts = np.array([np.bincount(types, lane, table.num_types) for lane in lanes], float)
+    weights = [None] if table.weights is None else table.weights[table.scored].T
+    counts = np.array([np.bincount(types, row, table.num_types) for row in weights], float)
     stored = table.num_types < 3 or by_type.capacity * table.num_types <= _MOST_STORED
     targets = _targets(by_type, observed, stored)
     large = by_type.capacity * table.num_targets > _MOST_TABULATED
@@ -230,7 +228,7 @@ def build_index(table: EventTable) -> EventIndex:
 
 
 def with_scan_blocks(index: EventIndex, table: EventTable, side_by_side: bool) -> EventIndex:
-    """On a CPU, add strands to the layout of one long sequence with no history and no cells."""
+    """On a CPU, add `ScanBlocks` to the index of one long sequence with no history or cells."""
     plain = len(table.starts) == 1 and table.cells is None and table.scored.all()
     if is_parallel() or not plain or index.lookup or len(table.times) < _LEAST_BLOCKED:
         return index
@@ -241,7 +239,7 @@ def with_scan_blocks(index: EventIndex, table: EventTable, side_by_side: bool) -
 
 
 def runs_of(targets: Targets, owns_compensator: Float[np.ndarray, " target"]) -> Runs:
-    """From the blocks that hold any event."""
+    """Find the run of chunks that holds each target's events."""
     chunk, block = np.nonzero(targets.event[..., 0] >= 0)
     kinds, each = targets.type[chunk, block], np.arange(len(owns_compensator))
     low, high = (np.searchsorted(kinds, each, side) for side in ("left", "right"))
@@ -266,7 +264,7 @@ def _lookup(by_type: SortedEvents) -> Lookup:
 
 
 def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:
-    """Chunks, blocks and slots with room for `capacity` events, however they divide by type."""
+    """Return the chunks, blocks and slots that hold `capacity` events, whatever their types."""
     slots = min(max(capacity // (16 * num_targets), 8), 512)
     slots = 1 << (slots.bit_length() - 1)
     blocks = -(-capacity // slots) + num_targets - 1
@@ -298,7 +296,7 @@ def _targets(by_type: SortedEvents, counts: Int[np.ndarray, " types"], stored: b
 
 
 def first_of_ties(table: EventTable) -> Int[np.ndarray, " events"]:
-    """For each event, the first position that has its time and sequence."""
+    """Return, for each event, the first position that has its time and sequence."""
     tied = (table.times[1:] == table.times[:-1]) & (table.sequence[1:] == table.sequence[:-1])
     tied &= table.targets[:-1] < table.num_targets
     return first_of_runs(np.append(False, tied)) if tied.any() else np.arange(len(table.times))
@@ -313,9 +311,8 @@ def borders_of(by_type: SortedEvents, sources: Sources) -> Borders:
     at_end = np.flatnonzero(real & last)
     at_start = np.flatnonzero(history & (last | ~np.append(history[1:], False)))
     row = np.concatenate([at_start, at_end])
-    border = np.concatenate(
-        [table.starts[by_type.sequence[at_start]], table.ends[by_type.sequence[at_end]]]
-    )
+    sequence = by_type.sequence
+    border = np.concatenate([table.starts[sequence[at_start]], table.ends[sequence[at_end]]])
     sign = np.repeat([1.0, -1.0], [len(at_start), len(at_end)])
     capacity = bucket(len(row), smallest=2 * table.num_types)
     columns = (row.astype(np.int32), border - by_type.times[row], sign)

@@ -25,12 +25,15 @@ def _worthwhile(size: int, dtype: DTypeLike) -> bool:
 
 
 def once(x: Entries) -> Entries:
-    """Itself. XLA repeats any run of cheap steps in each of its uses, but not a division."""
+    """Return x, computed once. XLA repeats cheap operations in each use, but not a division."""
     return x / jnp.where(jnp.isnan(x), x, 1)
 
 
 def _log(x: Entries, excess: Entries) -> Entries:
-    """With x = m·2^e and m near 1, log m = 2·artanh((m − 1)/(m + 1)). `excess` is x − 1."""
+    """Return log x, given `excess` = x − 1.
+
+    With x = m·2^e and m near 1, log m = 2·artanh((m − 1)/(m + 1)).
+    """
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - np.float64(sqrt(0.5)).view(np.int64)) >> 52
     near = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
@@ -44,12 +47,12 @@ def _log(x: Entries, excess: Entries) -> Entries:
 
 
 def log(x: Entries) -> Entries:
-    """`jnp.log`, to a few units in the last place. It has no derivative."""
+    """Return `jnp.log(x)`, to a few units in the last place. It has no derivative."""
     return _log(x, x - 1) if _worthwhile(x.size, x.dtype) else jnp.log(x)
 
 
 def log1p(x: Entries) -> Entries:
-    """`jnp.log1p`, likewise."""
+    """Return `jnp.log1p(x)`, to a few units in the last place. It has no derivative."""
     return _log(1 + x, x) if _worthwhile(x.size, x.dtype) else jnp.log1p(x)
 
 
@@ -65,7 +68,7 @@ def sum_of_logs(x: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Entries:
-    """The very numbers of `jax.random.uniform`."""
+    """Draw exactly the numbers of `jax.random.uniform`, in a form that XLA vectorises."""
     if not _worthwhile(prod(shape), dtype) or jax.random.key_impl(key) != "threefry2x32":
         return jax.random.uniform(key, shape, dtype)
     return _threefry_uniform(key, 0, shape)
@@ -103,11 +106,11 @@ class Product(NamedTuple):
 
     @classmethod
     def of_nothing(cls, shape: tuple[int, ...], dtype: DTypeLike) -> "Product":
-        """Ones."""
+        """Return the empty product, 1."""
         return cls(jnp.ones(shape, dtype), jnp.zeros(shape, f"int{jnp.finfo(dtype).bits}"))
 
     def times(self, factor: Entries) -> "Product":
-        """With one more factor."""
+        """Multiply the product by one more factor."""
         whole, digits = self.fraction * factor, jnp.finfo(factor.dtype).nmant
         bits, one = (
             lax.bitcast_convert_type(x, self.power.dtype) for x in (whole, whole.dtype.type(1))
@@ -117,5 +120,5 @@ class Product(NamedTuple):
         return Product(jnp.where(factor < 0, jnp.nan, fraction), self.power + power)
 
     def log(self) -> Entries:
-        """Its logarithm."""
+        """Return the logarithm of the product."""
         return jnp.log(self.fraction) + self.power.astype(self.fraction.dtype) * ln(2)

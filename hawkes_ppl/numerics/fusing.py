@@ -26,10 +26,9 @@ def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def total(values: Float[Array, " size"]) -> Float[Array, ""]:
-    """A sum of any length that may stand inside such a function."""
+    """Add up a vector of any length, in a way that `as_one_kernel` can compile."""
     if len(values) < 2 * _LONGEST_SUM:
         return values.sum()
     rows = jnp.pad(values, (0, -len(values) % _LONGEST_SUM)).reshape(-1, _LONGEST_SUM)
-    return jax.lax.fori_loop(
-        0, len(rows), lambda k, so_far: so_far + rows[k].sum(), jnp.zeros((), values.dtype)
-    )
+    zero = jnp.zeros((), values.dtype)
+    return jax.lax.fori_loop(0, len(rows), lambda k, so_far: so_far + rows[k].sum(), zero)

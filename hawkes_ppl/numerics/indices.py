@@ -10,21 +10,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 def first_of_runs(continues: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """For each row, the first of the run that it continues."""
+    """Return, for each row, the first row of the run that it continues."""
     return np.maximum.accumulate(np.where(continues, 0, np.arange(len(continues))))
 
 
 def renumbered(kept: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows+1"]:
-    """Each row's position among the kept ones, or −1. The position −1 stays −1."""
+    """Return each row's position among the kept ones, or −1. The position −1 stays −1."""
     return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
 
 
 def count_below(
     values: Float[Array, " size"], points: Array, low: Any = None, high: Any = None
 ) -> Int[Array, "*points"]:
-    """The first position in [low, high] from which no value before `high` is below the point.
+    """Return the first position in [low, high] whose sorted value is not below each point.
 
-    By default the stretch is the whole array. The loop is only as long as the longest needs.
+    By default the interval is the whole array. The loop is only as long as the longest needs.
     """
     low = jnp.broadcast_to(0 if low is None else low, points.shape).astype(jnp.int32)
     longest = len(values) if high is None else jnp.max(high - low)
@@ -46,5 +46,5 @@ def take(values: Array, *index: Int[Any, "..."] | slice | EllipsisType) -> Array
 
 
 def row_of(values: Array, number: Array) -> Array:
-    """`values[index]`, for an index that is known to be valid."""
+    """Return `values[number]`, for an index that is known to be valid."""
     return lax.dynamic_index_in_dim(values, number, keepdims=False, allow_negative_indices=False)

@@ -32,7 +32,10 @@ def deal(
     blocks: int,
     slots: int,
 ) -> tuple[Int[np.ndarray, "blocks slots"], Int[np.ndarray, " blocks"]]:
-    """Members, sorted by group, in blocks that each hold one group; and that group. −1 pads."""
+    """Pack members, sorted by group, into blocks of one group each, padded with −1.
+
+    It returns the blocks, and the group of each.
+    """
     member: np.ndarray = np.full(blocks * slots, -1)
     groups, block = np.zeros(blocks, np.int32), 0
     for group, own in enumerate(np.split(members, np.cumsum(counts)[:-1])):

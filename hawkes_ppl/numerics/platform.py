@@ -37,7 +37,7 @@ def recursions(form: Literal["sequential", "parallel"] | None) -> Iterator[None]
 
 
 def chosen_form() -> str | None:
-    """The user's choice; None leaves it to the platform."""
+    """Return the form of the recursions that the user chose, or None for the platform's own."""
     form = _CHOSEN.value or os.environ.get("HAWKES_PPL_RECURSIONS") or None
     if form is not None:
         check_choice("HAWKES_PPL_RECURSIONS", form, _FORMS)
@@ -45,24 +45,24 @@ def chosen_form() -> str | None:
 
 
 def default_platform() -> str:
-    """Where a computation goes if its arrays do not say."""
+    """Return the platform of a computation whose arrays are not committed to a device."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device) or jax.default_backend()
 
 
 def is_parallel() -> bool:
-    """Whether to lay work out for an accelerator."""
+    """Return whether to lay work out for an accelerator."""
     form = chosen_form()
     return default_platform() != "cpu" if form is None else form == "parallel"
 
 
 def chunk_size(on_cpu: int) -> int:
-    """A CPU wants chunks that stay in its cache, and an accelerator chunks that fill it."""
+    """Return a chunk size that stays in a CPU's cache, or a larger one to fill an accelerator."""
     return on_cpu * 128 if is_parallel() else on_cpu
 
 
 def with_jax_context(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A function that takes this thread's precision, device and form to any other thread."""
+    """Wrap a function to take this thread's precision, device and recursions to any other."""
     config = jax.config
     wide, device = config.jax_enable_x64, config.jax_default_device  # type: ignore[attr-defined]
     form = _CHOSEN.value

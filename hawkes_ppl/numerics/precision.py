@@ -29,7 +29,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 def _words(seed: Any) -> Any:
-    """The two 32-bit words of a key; those of `jax.random.key(seed)` for an integer."""
+    """Return the two 32-bit words of a key; those of `jax.random.key(seed)` for an integer."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if isinstance(seed, numbers.Integral) or (
@@ -42,18 +42,18 @@ def _words(seed: Any) -> Any:
 
 
 def as_key(seed: Seed) -> PRNGKeyArray:
-    """A JAX key from an integer or a key."""
+    """Return a JAX key from an integer or a key."""
     return jax.random.wrap_key_data(_words(seed), impl="threefry2x32")
 
 
 def as_integer(seed: Seed) -> int:
-    """The integer that is the same seed."""
+    """Return the integer that is equivalent to a seed."""
     high, low = map(int, _words(seed))
     return high << 32 | low
 
 
 def as_generator(seed: Seed) -> np.random.Generator:
-    """A NumPy generator from an integer or a key, for work on the host."""
+    """Return a NumPy generator from an integer or a key."""
     return np.random.default_rng(_words(seed))
 
 
@@ -64,10 +64,10 @@ def eagerly(function: Callable[[], Result]) -> Result:
 
 
 def is_float32() -> bool:
-    """Whether JAX computes in single precision here."""
+    """Return whether JAX computes in single precision here."""
     return jax.dtypes.canonicalize_dtype(float) == np.float32
 
 
 def rounding(num_events: int) -> float:
-    """About the largest error in a log-likelihood of so many events, at the present precision."""
+    """Return roughly the largest rounding error in a log-likelihood of so many events."""
     return 4 * num_events * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

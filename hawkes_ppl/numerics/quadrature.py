@@ -1,4 +1,4 @@
-"""Gauss-Legendre quadrature on many short stretches, each cut into panels. On the host."""
+"""Gauss-Legendre quadrature on many short intervals, each cut into panels, in NumPy."""
 
 from functools import cache
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 
 class Nodes(NamedTuple):
-    """In order of stretch and place."""
+    """Quadrature nodes, sorted by their interval (`stretch`) and their place in it."""
 
     stretch: Int[np.ndarray, " nodes"]
     place: Float[np.ndarray, " nodes"]
@@ -16,14 +16,14 @@ class Nodes(NamedTuple):
 
 
 def ranges(counts: Int[np.ndarray, " groups"]) -> tuple[np.ndarray, np.ndarray]:
-    """For groups of these sizes laid end to end: each member's group, and its rank in it."""
+    """Return each member's group and its rank in it, for groups of these sizes laid end to end."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 @cache
 def _rules(most: int) -> Float[np.ndarray, "2 order node"]:
-    """Places and weights on [0, 1], for each number of nodes."""
+    """Return the nodes and weights on [0, 1] of each rule of up to `most` nodes."""
     table = np.zeros((2, most + 1, most))
     for order in range(1, most + 1):
         places, weights = np.polynomial.legendre.leggauss(order)
@@ -32,17 +32,17 @@ def _rules(most: int) -> Float[np.ndarray, "2 order node"]:
 
 
 def panels(
-    stretch: Int[np.ndarray, " cuts"], place: Float[np.ndarray, " cuts"]
+    interval: Int[np.ndarray, " cuts"], place: Float[np.ndarray, " cuts"]
 ) -> tuple[Int[np.ndarray, " panels"], Float[np.ndarray, " panels"], Float[np.ndarray, " panels"]]:
-    """The stretch, start and length of each panel between neighbouring cuts of one stretch."""
-    order = np.lexsort((place, stretch))
-    stretch, place = stretch[order], place[order]
-    kept = np.flatnonzero((np.diff(stretch) == 0) & (np.diff(place) > 0))
-    return stretch[kept], place[kept], place[kept + 1] - place[kept]
+    """Return the interval, start and length of each panel between neighbouring cuts."""
+    order = np.lexsort((place, interval))
+    interval, place = interval[order], place[order]
+    kept = np.flatnonzero((np.diff(interval) == 0) & (np.diff(place) > 0))
+    return interval[kept], place[kept], place[kept + 1] - place[kept]
 
 
 def gauss_nodes(
-    stretch: Int[np.ndarray, " panels"],
+    interval: Int[np.ndarray, " panels"],
     start: Float[np.ndarray, " panels"],
     length: Float[np.ndarray, " panels"],
     order: Int[np.ndarray, " panels"],
@@ -53,4 +53,4 @@ def gauss_nodes(
     part, node = np.divmod(rank, order[panel])
     places, weights = _rules(int(order.max(initial=1)))[:, order[panel], node]
     step = length[panel] / parts
-    return Nodes(stretch[panel], start[panel] + step * (part + places), step * weights)
+    return Nodes(interval[panel], start[panel] + step * (part + places), step * weights)

@@ -1,6 +1,6 @@
 """The recursion that every exponential kernel reduces to, in a form for each platform.
 
-It runs along one axis, and each lane's first factor must be 0. A factor of 0 also starts a new
+It runs along one axis, and each batch row's first factor must be 0. A factor of 0 also starts a new
 segment, so no form needs to know of segments.
 
 It is a JAX primitive because that puts the choice off until the platform is known.
@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.numerics.platform import chosen_form, default_platform
 
-Steps = Float[Array, "*lanes steps"]
+Steps = Float[Array, "*batch steps"]
 
 _recurrence = Primitive("hawkes_recurrence")
 _recurrence.multiple_results = True
@@ -37,7 +37,7 @@ def shift_moments(moments: list[Array], lag: Array) -> list[Array]:
 def moment_recurrence(
     factors: Steps, terms: Array, gaps: Array, order: int, axis: int = -1
 ) -> list[Steps]:
-    """Moment 0 obeys s[k] = factors[k]·s[k−1] + terms[k]; moment p weights each term by age^p.
+    """Solve s[k] = factors[k]·s[k−1] + terms[k], and for moment p weight each term by age^p.
 
     The terms may be booleans, which spares memory. With `axis` −2, each step takes a vector.
     """
@@ -52,7 +52,7 @@ def linear_recurrence(factors: Steps, terms: Array, axis: int = -1) -> Steps:
 
 
 def _sequential(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[Steps]:
-    """The lanes go end to end through one scan, which XLA compiles to a tight loop."""
+    """Run the batch rows end to end through one scan, which XLA compiles to a tight loop."""
     shape = arrays[0].shape
     width = shape[len(shape) + axis + 1 :]
 
@@ -70,7 +70,7 @@ def _sequential(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[St
 
 
 def _by_stages(solve: Any, order: int, axis: int, *arrays: Steps) -> list[Steps]:
-    """Each moment is a linear recurrence, which the lower ones drive."""
+    """Solve for each moment in turn, as a linear recurrence that the lower ones drive."""
     factors, terms, *gaps = (x.astype(arrays[0].dtype) for x in arrays)
     moments = [solve(factors, terms)]
     for _ in range(order):
@@ -81,7 +81,7 @@ def _by_stages(solve: Any, order: int, axis: int, *arrays: Steps) -> list[Steps]
 
 
 def _parallel(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[Steps]:
-    """Steps are affine maps, and composing those is associative."""
+    """Solve by an associative scan: the steps are affine maps, whose composition is associative."""
 
     def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
         return late[0] * early[0], late[0] * early[1] + late[1]
@@ -106,7 +106,7 @@ def _evaluate(*arrays: Steps, **options: Any) -> list[Steps]:
 
 
 def _jvp(primals: Any, tangents: Any, *, order: int, **options: Any) -> tuple[Any, Any]:
-    """The tangent obeys the same recurrence."""
+    """Differentiate the recurrence. The tangent obeys the same one."""
 
     def solve(factors: Steps, terms: Steps) -> Steps:
         return _recurrence.bind(factors, terms, order=0, **options)[0]
@@ -123,14 +123,14 @@ def _jvp(primals: Any, tangents: Any, *, order: int, **options: Any) -> tuple[An
 def _transpose(
     cotangents: Any, factors: Steps, terms: Any, *, reverse: bool, **options: Any
 ) -> Any:
-    """The adjoint is the recurrence run the other way."""
+    """Transpose the recurrence. The adjoint is the same one, run in reverse."""
     following = jnp.roll(factors, 1 if reverse else -1, options["axis"])
     driving = ad.instantiate_zeros(cotangents[0])
     return None, *_recurrence.bind(following, driving, reverse=not reverse, **options)
 
 
 def _batch(_: Any, arrays: Any, axes: Any, **options: Any) -> tuple[Any, list[int | None]]:
-    """A batch is further lanes."""
+    """Batch the recurrence, by giving it further batch rows."""
     moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(arrays, axes, strict=True)]
     moments = _recurrence.bind(*jnp.broadcast_arrays(*moved), **options)
     return moments, [None if all(k is None for k in axes) else 0] * len(moments)

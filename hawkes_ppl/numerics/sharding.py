@@ -1,4 +1,4 @@
-"""Data in parts, one on each device, whose log-likelihoods add up."""
+"""Data in shards, one on each device, whose log-likelihoods add up."""
 
 import heapq
 from collections.abc import Callable, Sequence
@@ -25,31 +25,31 @@ class Shards:
     mesh: Mesh = field(metadata={"static": True})
 
 
-def place_shards(parts: Sequence[Any], devices: Sequence[Any]) -> Shards:
-    """Put a part on each device, padded with zeros to the shapes of the largest."""
+def place_shards(shards: Sequence[Any], devices: Sequence[Any]) -> Shards:
+    """Put a shard on each device, padded with zeros to the shapes of the largest."""
     mesh = Mesh(np.array(devices), (_AXIS,))
 
     def stack(*arrays: Any) -> jax.Array:
         shape = tuple(map(max, zip(*map(np.shape, arrays), strict=True)))
 
-        def shard(index: Any) -> np.ndarray:
+        def padded(index: Any) -> np.ndarray:
             own = np.asarray(arrays[index[0].start or 0])
-            room = [(0, wanted - size) for wanted, size in zip(shape, own.shape, strict=True)]
-            return (own if own.shape == shape else np.pad(own, room))[None]
+            widths = [(0, wanted - size) for wanted, size in zip(shape, own.shape, strict=True)]
+            return (own if own.shape == shape else np.pad(own, widths))[None]
 
         sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
-        return jax.make_array_from_callback((len(arrays), *shape), sharding, shard)
+        return jax.make_array_from_callback((len(arrays), *shape), sharding, padded)
 
-    return Shards(jax.tree.map(stack, *parts), mesh)
+    return Shards(jax.tree.map(stack, *shards), mesh)
 
 
 def sum_over_shards(function: Callable[..., Any], *arguments: Any, data: Any) -> Any:
-    """`function(*arguments, data)`; for parts, its sum over them. Only that crosses devices."""
+    """Return `function(*arguments, data)`, summed over any shards. Only the sum crosses devices."""
     if not isinstance(data, Shards):
         return function(*arguments, data)
 
-    def own(arguments: Any, part: Any) -> Any:
-        return jax.lax.psum(function(*arguments, jax.tree.map(lambda x: x[0], part)), _AXIS)
+    def own(arguments: Any, shard: Any) -> Any:
+        return jax.lax.psum(function(*arguments, jax.tree.map(lambda x: x[0], shard)), _AXIS)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     specs: Any = {"in_specs": (whole, split), "out_specs": whole}
@@ -57,24 +57,24 @@ def sum_over_shards(function: Callable[..., Any], *arguments: Any, data: Any) ->
 
 
 def field_of(data: Any, name: str) -> Any:
-    """A field of the data, whole or in parts."""
+    """Return a field of the data, whether they are whole or sharded."""
     if isinstance(data, Shards):
         return Shards(getattr(data.stacked, name), data.mesh)
     return getattr(data, name)
 
 
 def any_shard(data: Any) -> Any:
-    """For the fields that all parts have alike. Traced, so that the others cost nothing."""
+    """Return one shard, for the fields that all share. Traced, the others cost nothing."""
     return jax.tree.map(lambda x: x[0], data.stacked) if isinstance(data, Shards) else data
 
 
 def first_only(values: Any, index: int) -> Any:
-    """Sums over all the data, which the first part alone must count."""
+    """Keep sums over all the data in the first shard, and zero them in the others."""
     return values if index == 0 else jax.tree.map(np.zeros_like, values)
 
 
 def cut_rows(arrays: Any, borders: Sequence[int]) -> list[Any]:
-    """Arrays with one leading axis, cut along it at some inner borders."""
+    """Cut arrays with one leading axis along it, at some inner borders."""
     spans = zip([0, *borders], [*borders, None], strict=True)
     return [jax.tree.map(lambda x, rows=slice(*span): x[rows], arrays) for span in spans]
 
@@ -83,22 +83,22 @@ _UNEVEN = 1.2  # the most that a shard's events may be of their mean, in a divis
 
 
 def _owners(table: EventTable, count: int) -> Int[np.ndarray, " sequences"]:
-    """The longest sequences first, each to the part that has the fewest events so far."""
+    """Assign the sequences, longest first, each to the shard with the fewest events so far."""
     sizes = np.bincount(table.sequence, minlength=len(table.starts))
-    owners, loads = np.zeros(len(sizes), int), [(0, part) for part in range(count)]
+    owners, loads = np.zeros(len(sizes), int), [(0, shard) for shard in range(count)]
     for sequence in np.argsort(-sizes, kind="stable"):
-        load, part = loads[0]
-        owners[sequence] = part
-        heapq.heapreplace(loads, (load + sizes[sequence], part))
+        load, shard = loads[0]
+        owners[sequence] = shard
+        heapq.heapreplace(loads, (load + sizes[sequence], shard))
     return owners
 
 
 def divide_by_sequence(table: EventTable, count: int) -> list[EventTable]:
-    """Streams with the same room, in which the others' sequences are empty and have no length."""
+    """Return event tables of one capacity, in which other shards' sequences have no length."""
     owners = _owners(table, count)
-    room = int(np.bincount(owners[table.sequence], minlength=1).max())
+    capacity = int(np.bincount(owners[table.sequence], minlength=1).max())
 
-    def part(number: int) -> EventTable:
+    def shard(number: int) -> EventTable:
         own, cells = owners == number, table.cells
         kept = own[table.sequence]
         if cells is not None:
@@ -107,40 +107,40 @@ def divide_by_sequence(table: EventTable, count: int) -> list[EventTable]:
         names = ("times", "types", "sequence", "scored", "weights")
         columns = jax.tree.map(lambda x: x[kept], {name: getattr(table, name) for name in names})
         ends = np.where(own, table.ends, table.starts)
-        return table._replace(**columns, ends=ends, room=room, cells=cells)
+        return table._replace(**columns, ends=ends, room=capacity, cells=cells)
 
-    return [part(number) for number in range(count)]
+    return [shard(number) for number in range(count)]
 
 
-def with_one_horizon(layouts: list[EventIndex]) -> list[EventIndex]:
-    """So that all parts make a kernel up of the same exponentials."""
-    horizon = max(index.horizon for index in layouts)
-    return [index._replace(horizon=horizon) for index in layouts]
+def with_one_horizon(indices: list[EventIndex]) -> list[EventIndex]:
+    """Give all shards one horizon, so that they approximate a kernel by the same exponentials."""
+    horizon = max(index.horizon for index in indices)
+    return [index._replace(horizon=horizon) for index in indices]
 
 
 def _by_target(index: EventIndex, count: int) -> list[EventIndex]:
-    """Equal runs of blocks. A busy target spans several parts, the first of which pays for it."""
+    """Shard by equal runs of blocks. A target's first shard counts its compensator."""
     blocks: Targets = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), index.targets)
     real = blocks.event[:, 0] >= 0
     each = max(-(-int(real.sum()) // count), 1)
     chunks = -(-each // index.targets.type.shape[1])
     width = -(-each // chunks)
-    payer = np.searchsorted(blocks.type[real], np.arange(len(index.observed))) // each
+    owner = np.searchsorted(blocks.type[real], np.arange(len(index.observed))) // each
 
-    def part(number: int) -> EventIndex:
+    def shard(number: int) -> EventIndex:
         own = jax.tree.map(lambda x: x[number * each : (number + 1) * each], blocks)
         padded = jax.tree.map(lambda x: pad(x, chunks * width), own)
         padded = padded._replace(event=pad(own.event, chunks * width, -1))
         targets = jax.tree.map(lambda x: x.reshape(chunks, width, *x.shape[1:]), padded)
-        runs = runs_of(targets, 1.0 * (np.minimum(payer, count - 1) == number))
+        runs = runs_of(targets, 1.0 * (np.minimum(owner, count - 1) == number))
         return index._replace(targets=targets, runs=runs)
 
-    return [part(number) for number in range(count)]
+    return [shard(number) for number in range(count)]
 
 
 def shard_index(table: EventTable, count: int) -> list[EventIndex]:
-    """By sequence where those share the events out evenly, since the tables then divide too."""
+    """Shard by sequence if that balances the events, as the tables then divide; else by target."""
     loads = np.bincount(_owners(table, count)[table.sequence], minlength=count)
     if loads.max() <= _UNEVEN * loads.mean():
-        return with_one_horizon([build_index(part) for part in divide_by_sequence(table, count)])
+        return with_one_horizon([build_index(shard) for shard in divide_by_sequence(table, count)])
     return _by_target(build_index(table), count)

@@ -1,8 +1,8 @@
 """Exponentially decayed sums over the events of one source type, for all targets side by side.
 
-`index` serves a likelihood, which needs every source at once. A sampler that changes one link of
-each target needs one source at a time. Here each source has arrays of its own, which a pass reads
-in order, so its cost is linear in the events whichever source it takes.
+`EventIndex` serves a likelihood, which needs every source at once. A sampler that changes one link
+of each target needs one source at a time. Here each source has arrays of its own, which a pass
+reads in order, so its cost is linear in the events whichever source it takes.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ _LEAST_FINE = 1 << 17
 
 
 def of_source(values: Array, source: Source) -> Array:
-    """From an array [source, ..., #target], select each target's entries for its source."""
+    """Select each target's entries for its source, from an array [source, ..., #target]."""
     if not source.ndim:
         return row_of(values, source)
     return jnp.moveaxis(take(values, source, ..., np.arange(len(source)) % values.shape[-1]), 0, -1)
@@ -71,7 +71,7 @@ class TargetEvents(NamedTuple):
 class SourceEvents(NamedTuple):
     """Each source's events in chunks, and what finds the last of them before any target's event.
 
-    The recursion has a lane for each target, or one if all targets share their decay. The lanes'
+    The recursion has a batch row for each target, or one if all targets share their decay. Their
     chunks go end to end into one table, a group of chunks at a time. The first row of a chunk holds
     no event: it repeats the row before. A source's row 0 stands for "no earlier event".
     """
@@ -79,7 +79,7 @@ class SourceEvents(NamedTuple):
     gap: Float[Any, "chunks rows"]  # since the row before; infinite where a sequence begins
     weight: Float[Any, "target chunks rows"] | None
     first_chunk: Int[Any, " sources+1"]
-    empty_table: Float[Any, "groups chunks lanes 0"]  # it holds nothing, and gives a shape
+    empty_table: Float[Any, "groups chunks batch 0"]  # it holds nothing, and gives a shape
     row: Int[Any, "source blocks slots"]  # among the source's own
     lag: Float[Any, "source blocks slots"]
     border_row: Int[Any, "source borders"]
@@ -103,19 +103,19 @@ def _target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray,
 
 
 def _chunk_shape(
-    by_type: SortedEvents, capacity: int, lanes: int
+    by_type: SortedEvents, capacity: int, batch_size: int
 ) -> tuple[int, int, tuple[int, int]]:
     """Return the rows of a chunk, the chunks of all sources, and the table's groups of chunks."""
     sources = by_type.table.num_types
     if sources == 1:
-        return capacity, 1, (1, lanes)
+        return capacity, 1, (1, batch_size)
     longest = capacity if by_type.table.room else int(np.diff(by_type.offsets).max()) + 1
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
     rows = (
         bucket(longest + 1) if is_parallel() else min(bucket(capacity // (8 * sources), 64), 2048)
     )
-    most = lanes << (-(-longest // (rows - 1)) - 1).bit_length()
-    usual = lanes * capacity // sources  # rows of a table
+    most = batch_size << (-(-longest // (rows - 1)) - 1).bit_length()
+    usual = batch_size * capacity // sources  # rows of a table
     group = most if is_parallel() else min(1 + max(usual // 5, min(usual // 2, 4096)) // rows, most)
     return rows, capacity // (rows - 1) + sources + 1, (-(-most // group), group)
 
@@ -128,8 +128,8 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
     """
     by_type, size = SortedEvents(table), table.num_types
     targets, event = _target_events(by_type)
-    lanes = 1 if shared and table.weights is None else table.num_targets
-    rows, chunks, groups = _chunk_shape(by_type, event.size, lanes)
+    batch_size = 1 if shared and table.weights is None else table.num_targets
+    rows, chunks, groups = _chunk_shape(by_type, event.size, batch_size)
     causes = by_type.sources()
     borders, lengths = borders_of(by_type, causes), np.diff(by_type.offsets)
     first = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
@@ -137,7 +137,7 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
     in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
     gap = np.full(chunks * rows, np.inf)
     gap[::rows], gap[first[:-1] * rows] = 0, np.inf
-    weight = None if causes.weight is None else np.zeros((lanes, chunks * rows))
+    weight = None if causes.weight is None else np.zeros((batch_size, chunks * rows))
 
     # Padding reads the appended entry: position 0, before which there is nothing.
     before, times = np.append(first_of_ties(table), 0)[event], np.append(table.times, 0.0)[event]
@@ -163,33 +163,33 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
         gap.reshape(chunks, rows),
         None if weight is None else weight.reshape(-1, chunks, rows),
         first,
-        np.zeros((*groups, lanes, 0)),
+        np.zeros((*groups, batch_size, 0)),
         place,
         lag,
         border_row,
         border_lag,
         border_sign,
-        np.array([np.bincount(types, lane, size) for lane in weights], float).T,
+        np.array([np.bincount(types, column, size) for column in weights], float).T,
         np.max(table.ends[table.sequence] - table.times, initial=0.0),
     )
 
 
 def _table(
-    sources: SourceEvents, source: Source, decay: Float[Array, " lanes"]
-) -> tuple[Float[Array, " rows"], Int[Array, " lanes"]]:
-    """Compute the decayed sum just after each source event. Return each lane's first row too."""
-    (groups, size, lanes, _), rows = sources.empty_table.shape, sources.gap.shape[1]
+    sources: SourceEvents, source: Source, decay: Float[Array, " batch"]
+) -> tuple[Float[Array, " rows"], Int[Array, " batch"]]:
+    """Compute the decayed sum after each source event, and where each batch row begins."""
+    (groups, size, batch_size, _), rows = sources.empty_table.shape, sources.gap.shape[1]
     first, stop = (
-        jnp.broadcast_to(take(sources.first_chunk, source + k), (lanes,)) for k in range(2)
+        jnp.broadcast_to(take(sources.first_chunk, source + k), (batch_size,)) for k in range(2)
     )
-    ends = jnp.sum(np.tri(lanes, dtype=bool) * (stop - first), axis=1, dtype=jnp.int32)
+    ends = jnp.sum(np.tri(batch_size, dtype=bool) * (stop - first), axis=1, dtype=jnp.int32)
 
     def of_group(group: Any, carried: Array) -> Array:
         at = jnp.minimum(group * size + np.arange(size, dtype=np.int32), ends[-1] - 1)
-        lane = jnp.sum(ends <= at[:, None], axis=1)
-        chunk = at + take(stop - ends, lane)
-        factors = jnp.exp(-take(decay, lane)[:, None] * take(sources.gap, chunk))
-        weight = 1 if sources.weight is None else take(sources.weight, lane, chunk)
+        batch_row = jnp.sum(ends <= at[:, None], axis=1)
+        chunk = at + take(stop - ends, batch_row)
+        factors = jnp.exp(-take(decay, batch_row)[:, None] * take(sources.gap, chunk))
+        weight = 1 if sources.weight is None else take(sources.weight, batch_row, chunk)
         repeated = jnp.where(np.arange(size) == 0, factors[0, 0] * carried, 0)
         terms = jnp.where(np.arange(rows) > 0, weight, repeated[:, None])
         return linear_recurrence(factors.ravel(), terms.ravel())
@@ -206,10 +206,7 @@ def _table(
 
 
 def exponential_sums(
-    targets: TargetEvents,
-    sources: SourceEvents,
-    source: Source,
-    decay: Float[Array, " #target"],
+    targets: TargetEvents, sources: SourceEvents, source: Source, decay: Float[Array, " #target"]
 ) -> tuple[AtEvents, Float[Array, " #target"]]:
     """Add up weight·decay·exp(−decay·lag) over a source's strictly earlier events.
 

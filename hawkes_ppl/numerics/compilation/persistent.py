@@ -39,7 +39,7 @@ def persistent_jit(
 ) -> Any:
     """Return the function jitted, with its executables kept in the user's cache folder.
 
-    It is for functions that the host calls, with positional arguments. These are left to `jax.jit`:
+    It is for functions that Python calls, with positional arguments. These are left to `jax.jit`:
     calls under a trace, with keywords, on several devices or among several processes; programs
     that call back to Python; and all calls if the user has turned on JAX's own persistent cache.
     """

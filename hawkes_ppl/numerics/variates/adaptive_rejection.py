@@ -2,7 +2,7 @@
 
 The tangents of a concave log-density bound it from above, so their exponential is an envelope
 that is easy to draw from. Each rejected draw adds its tangent. The envelope has a fixed number of
-them, and when it is full the one farthest from the mode makes room; any envelope gives exact draws.
+them, and when it is full the one farthest from the mode is dropped; any envelope gives exact draws.
 """
 
 from collections.abc import Callable
@@ -49,7 +49,7 @@ class _State(NamedTuple):
 def _from_envelope(
     hull: _Tangents, lower: Entries, upper: Entries, uniforms: Array
 ) -> tuple[Entries, Entries]:
-    """A draw from the envelope, and the envelope's logarithm there."""
+    """Draw from the envelope, and return the envelope's logarithm there too."""
     x, height, slope = hull
     gap, turn = jnp.diff(x, axis=0), -jnp.diff(slope, axis=0)
     offset = (jnp.diff(height, axis=0) - slope[1:] * gap) / jnp.where(turn > 0, turn, 1)
@@ -71,7 +71,7 @@ def _from_envelope(
 
 
 def _breaks_concavity(hull: _Tangents, new: _Tangents) -> Bool[Array, "*entries"]:
-    """Whether a point lies above another's tangent, by more than rounding explains."""
+    """Return whether a point lies above another's tangent, by more than rounding explains."""
     run, rise = new.x - hull.x, new.height - hull.height
     size = jnp.abs(new.height) + jnp.abs(hull.height)
     size += (jnp.abs(hull.slope) + jnp.abs(new.slope)) * (jnp.abs(new.x) + jnp.abs(hull.x))
@@ -89,7 +89,7 @@ def _insert(hull: _Tangents, new: _Tangents) -> _Tangents:
         return jnp.where(index < place, before, jnp.where(index == place, value, after))
 
     x, height, slope = grown = _Tangents(*map(grow, hull, new))
-    # A repeat makes room first; then the lower end, if the next also slopes away from the mode.
+    # A repeat is dropped first; then the lower end, if the next also slopes away from the mode.
     left_cost = jnp.where(slope[1] > 0, height[0], jnp.inf)
     right_cost = jnp.where(slope[-2] < 0, height[-1], jnp.inf)
     end = jnp.where(left_cost < right_cost, 0, jnp.where(right_cost < jnp.inf, _TANGENTS, 1))
@@ -109,9 +109,9 @@ def adaptive_rejection(
     active: Any = True,
     max_evaluations: int = 200,
 ) -> tuple[Entries, ARSInfo]:
-    """One exact draw for each active entry. The others keep their start."""
+    """Draw exactly from each active entry's density. The other entries keep their start."""
 
-    def touch(x: Entries) -> _Tangents:
+    def tangent(x: Entries) -> _Tangents:
         height, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
         return _Tangents(x, height.astype(x.dtype), slope.astype(x.dtype))
 
@@ -126,7 +126,7 @@ def adaptive_rejection(
         go_right = (hull.slope[-1] >= 0) & (rightward + state.stride / 64 < upper)
         searching = go_left | go_right
         x = jnp.where(go_left, leftward, jnp.where(go_right, rightward, proposal))
-        new = touch(jnp.where(state.active & jnp.isfinite(x), x, start))
+        new = tangent(jnp.where(state.active & jnp.isfinite(x), x, start))
 
         alive = state.active & jnp.isfinite(x)
         usable = alive & jnp.isfinite(new.height) & jnp.isfinite(new.slope)
@@ -152,7 +152,7 @@ def adaptive_rejection(
 
     shape, dtype = start.shape, start.dtype
     lower, upper, scale = (jnp.broadcast_to(a, shape).astype(dtype) for a in (lower, upper, scale))
-    first, active = touch(start), jnp.broadcast_to(active, shape)
+    first, active = tangent(start), jnp.broadcast_to(active, shape)
     sound = jnp.isfinite(first.height) & jnp.isfinite(first.slope)
     state = _State(
         jnp.int32(1),

@@ -12,9 +12,9 @@ from hawkes_ppl.numerics.variates.rejection import draw_by_rejection
 
 
 def _propose(key: PRNGKeyArray, shape: Array) -> Float[Array, "*entries"]:
-    """The logarithms of proposals; +∞ for the rejected ones."""
+    """Return the logarithms of proposals; +∞ for the rejected ones."""
     first, second = uniform(key, (2, *shape.shape), shape.dtype)
-    # Half a step keeps the normal law symmetric, and finite.
+    # Half a step keeps the normal distribution symmetric, and finite.
     normal = once(sqrt(2) * lax.erf_inv(2 * first - (1 - jnp.finfo(shape.dtype).eps)))
     log_uniform = log(1 - second)
     centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
@@ -31,7 +31,7 @@ def _propose(key: PRNGKeyArray, shape: Array) -> Float[Array, "*entries"]:
 def log_gamma(
     key: PRNGKeyArray, concentration: Float[Array, "*entries"]
 ) -> Float[Array, "*entries"]:
-    """The logarithm of a Gamma(concentration, 1) draw for each entry.
+    """Draw the logarithm of a Gamma(concentration, 1) variate for each entry.
 
     It does not underflow at tiny ones. A concentration that is not positive and finite gives NaN.
     """
@@ -40,7 +40,7 @@ def log_gamma(
 
 @jax.jit
 def gamma(key: PRNGKeyArray, concentration: Float[Array, "*entries"]) -> Float[Array, "*entries"]:
-    """A Gamma(concentration, 1) draw for each entry, never exactly 0. Divide by the rate.
+    """Draw from Gamma(concentration, 1) for each entry, never exactly 0. Divide by the rate.
 
     >>> gamma(jax.random.key(0), jnp.array([1e6, 4e6])).round(-5).tolist()
     [1000000.0, 4000000.0]

@@ -1,4 +1,4 @@
-"""Normal laws in information form, of which some entries are held."""
+"""Normal distributions in information form, of which some entries are fixed."""
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -17,9 +17,10 @@ def moments(
     free: Bool[Array, "*batch size"],
     values: Vectors,
 ) -> tuple[Vectors, Matrices]:
-    """The law ∝ exp(shift·x − xᵀ·precision·x/2)·Normal(x; *prior), given the held `values`.
+    """Return the moments of the density ∝ exp(shift·x − xᵀ·precision·x/2)·Normal(x; *prior).
 
-    It gives the mean, and a triangular F with the covariance F·Fᵀ, which is 0 for held entries.
+    They are the mean and a triangular F with the covariance F·Fᵀ, given the `values` of the fixed
+    entries. F is 0 for those.
     """
     centre, scale = jnp.where(free, prior[0], values), jnp.where(free, prior[1], 0)
     # In the prior's own units the matrix is well scaled, whatever the unit of time.

@@ -17,28 +17,28 @@ from hawkes_ppl.numerics.variates.rejection import Entries, draw_by_rejection
 
 LEAST_ACCEPTANCE = 0.72
 _CUT = 0.64
-_TAIL = erfc(1 / sqrt(2 * _CUT))  # the chance that Lévy's law, which is the case z = 0, is below it
+_TAIL = erfc(1 / sqrt(2 * _CUT))  # the mass below the cut of the Lévy distribution (z = 0)
 
 
 def _envelope(z: Entries) -> tuple[Entries, Entries, Entries]:
-    """The masses of its two parts, and the rate of the upper; the masses times exp(z)/2.
+    """Return the masses of the envelope's two parts, times exp(z)/2, and the upper one's rate.
 
     The lower part is the smaller of two bounds: the whole inverse Gaussian, whose mass is then 1,
-    and Lévy's law up to the cut.
+    and the Lévy distribution up to the cut.
     """
     rate = pi**2 / 8 + z**2 / 2
     return jnp.minimum(_TAIL * jnp.exp(z), 1), pi / 4 * jnp.exp(z - rate * _CUT) / rate, rate
 
 
 def acceptance(c: Entries) -> Entries:
-    """The chance that `attempt` gives a draw."""
+    """Return the probability that `attempt` gives a draw."""
     lower, upper, _ = _envelope(jnp.abs(c) / 2)
     return 1 / ((1 + jnp.exp(-jnp.abs(c))) * (lower + upper))
 
 
 def attempt(uniforms: Float[Array, "2 *entries"], c: Entries) -> Entries:
-    """One proposal for each entry: a draw of PG(1, c), or +∞ if it is rejected."""
-    z, (choice, chance) = jnp.abs(c) / 2, uniforms
+    """Make one proposal for each entry. Return a draw of PG(1, c), or +∞ if it is rejected."""
+    z, (choice, variate) = jnp.abs(c) / 2, uniforms
     lower, upper, rate = _envelope(z)
     # A uniform that has made a choice is, within its side of that choice, a fresh uniform.
     choice = choice * (lower + upper)
@@ -50,18 +50,18 @@ def attempt(uniforms: Float[Array, "2 *entries"], c: Entries) -> Entries:
     squared = once(2 * lax.erf_inv(level) ** 2)
     root = 2 / (2 * z + squared + jnp.sqrt(squared * (4 * z + squared)))
     share = 1 / (1 + z * root)  # of the smaller root (Michael, Schucany and Haas, 1976)
-    is_small = chance < share
+    is_small = variate < share
     inverse_gaussian = jnp.where(is_small, root, 1 / (z * (z * root)))
-    rest = jnp.where(is_small, chance / share, (chance - share) / (1 - share))
+    rest = jnp.where(is_small, variate / share, (variate - share) / (1 - share))
     below = jnp.where(is_levy, 1 / squared, inverse_gaussian)
-    chance = jnp.where(is_lower & ~is_levy, rest, chance)
+    variate = jnp.where(is_lower & ~is_levy, rest, variate)
 
     x = jnp.where(is_lower, below, above)
     # aₙ/a₀ = (2n + 1)·ratio^(n(n+1)/2), with a ratio below 0.002: a fifth term is under 1e-26.
     ratio = jnp.exp(jnp.where(is_lower, -4 / x, -(pi**2) * x))
     height = 1 - 3 * ratio + 5 * ratio**3 - 7 * ratio**6
     height *= jnp.where(is_lower & is_levy, jnp.exp(-(z**2) * x / 2), 1)
-    accepted = (chance < height) & (~is_lower | (x <= _CUT)) & (x > 0)
+    accepted = (variate < height) & (~is_lower | (x <= _CUT)) & (x > 0)
     return jnp.where(jnp.isfinite(c), jnp.where(accepted, x / 4, jnp.inf), jnp.nan)
 
 
@@ -71,7 +71,7 @@ def _propose(key: PRNGKeyArray, c: Entries) -> Entries:
 
 @jax.jit
 def polya_gamma(key: PRNGKeyArray, c: Entries) -> Entries:
-    """An exact PG(1, c) draw for each entry. Its mean is tanh(c/2)/(2c), or ¼ at c = 0.
+    """Draw exactly from PG(1, c) for each entry. The mean is tanh(c/2)/(2c), or ¼ at c = 0.
 
     An entry that is not finite gives NaN. For PG(n, c) with a whole n, add up n draws.
 

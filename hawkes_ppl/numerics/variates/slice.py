@@ -16,7 +16,7 @@ _MAX_EVALUATIONS = 100
 def slice_shift(
     key: PRNGKeyArray, log_density: LogDensity, width: Entries, active: Bool[Array, "*entries"]
 ) -> tuple[Entries, Int[Array, "*entries"]]:
-    """A slice sampler's move from 0 (Neal, 2003), and the evaluations that it took.
+    """Make a slice sampler's move from 0 (Neal, 2003). Return the evaluations that it took too.
 
     The interval has the given width, which must not depend on the current point, and only
     shrinks. If it has not found the slice after many tries the move is 0, which is still exact.
@@ -45,7 +45,7 @@ def slice_shift(
 def metropolis_shift(
     key: PRNGKeyArray, log_density: LogDensity, scale: Entries, active: Bool[Array, "*entries"]
 ) -> tuple[Entries, Bool[Array, "*entries"]]:
-    """A random-walk Metropolis move from 0, and whether it was accepted."""
+    """Make a random-walk Metropolis move from 0. Return whether it was accepted too."""
     step_key, accept_key = jax.random.split(key)
     trial = jnp.where(active, scale * jax.random.normal(step_key, scale.shape, scale.dtype), 0)
     here, there = lax.map(log_density, jnp.stack([jnp.zeros_like(trial), trial]))
