@@ -16,7 +16,7 @@ _FILTERS = 16
 
 
 def _same(one: Sequences, other: Sequences) -> bool:
-    """Whether they have the same events and windows, whatever the labels' order and the marks."""
+    """Return whether the events and windows are equal, whatever the labels' order and the marks."""
 
     def columns(own: Sequences) -> list[np.ndarray]:
         ends = [own.types] if own.destinations is None else [own.types, own.destinations]
@@ -30,11 +30,8 @@ def _same(one: Sequences, other: Sequences) -> bool:
 
 
 def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, FittedModel) for f in fits.values())
-    ):
+    is_dict = isinstance(fits, Mapping) and fits
+    if not is_dict or not all(isinstance(fit, FittedModel) for fit in fits.values()):
         raise TypeError("compare takes a dict of fits by name, such as {'exponential': fit}.")
     (name, first), *others = fits.items()
     if odd := [other for other, fit in others if not _same(first._sequences, fit._sequences)]:
@@ -68,10 +65,9 @@ def compare(
     The held-out windows are cut into about 20 blocks of time, or into sequences if there are more
     of those. `log_likelihood` adds up the logarithm of each block's likelihood given all before it,
     averaged over the posterior; for an optimiser it is `fit.log_likelihood(held_out)`. `per_event`
-    divides it by the events. `difference` is from the best,
-    and `difference_se` comes from its spread over the blocks, so the events
-    within a block may depend on each other. The row "Poisson" has a constant rate for each type or
-    edge.
+    divides it by the events. `difference` is from the best, and `difference_se` comes from its
+    spread over the blocks, so the events within a block may depend on each other. The row "Poisson"
+    has a constant rate for each type or edge.
 
     Args:
         num_draws: Of each posterior. Where something is unobserved, each draw takes a particle

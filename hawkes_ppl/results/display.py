@@ -23,7 +23,7 @@ def _remarks(more: list[str], warnings: list[str], notes: list[str]) -> list[tup
 def as_text(
     facts: dict[str, str], table: pd.DataFrame, warnings: list[str], notes: list[str]
 ) -> str:
-    """The facts, the table, and then the remarks."""
+    """Format a fit as text: the facts, the table, and then the warnings and notes."""
     cells, more = _cells(table)
     head = "\n".join(f"{name:<16}{value}" for name, value in facts.items())
     remarks = [textwrap.fill(f"{k}: {text}", 100) for k, text in _remarks(more, warnings, notes)]
@@ -33,7 +33,7 @@ def as_text(
 def as_html(
     facts: dict[str, str], table: pd.DataFrame, warnings: list[str], notes: list[str]
 ) -> str:
-    """The same, with every label escaped. Colours are inherited, to suit any theme."""
+    """Format a fit as HTML, with every label escaped. Colours are inherited, to suit any theme."""
     cells, more = _cells(table)
     left = 'style="text-align:left"'
     rows = [f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items()]

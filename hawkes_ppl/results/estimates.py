@@ -24,14 +24,7 @@ from hawkes_ppl.results.summary import convergence_warnings, summarise
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
-    """The part of `Fit` that asks nothing further of the data.
-
-    Attributes:
-        model: The model that was fitted.
-        events: The data, as they were given.
-        method: The method that was used.
-        seconds: How long it took, with any compilation.
-    """
+    """The part of `Fit` that needs no further pass over the data. `Fit` describes the fields."""
 
     model: Model
     events: EventData
@@ -80,8 +73,8 @@ class Estimates:
     def params(self) -> Params:
         """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too.
 
-        Where a model has symmetries it is the draw of highest density. With `links="sparse"`, a
-        link's own kernel parameters are averaged over the draws in which the link is present.
+        When the parameters are not identifiable, it is the draw of highest density. With
+        `links="sparse"`, a link's kernel is averaged over the draws in which the link is present.
         """
         problem, draws = self._problem, self._outcome.draws
         if self._outcome.estimate is not None:
@@ -97,7 +90,7 @@ class Estimates:
 
     @cached_property
     def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
-        """An absent link's kernel follows its wide prior, which would dominate a plain mean."""
+        """The posterior mean given presence: an absent link's wide prior would dominate it."""
         layout, present = self._problem.layout, self._branching_draws > 0
         counted, means = present | ~present.any(axis=(0, 1)), {}
         for name, draws in layout.unflatten(self._outcome.draws).items():
@@ -114,12 +107,12 @@ class Estimates:
 
     @property
     def standard_errors(self) -> Params:
-        """From the observed information, or the posterior standard deviations; 0 where fixed."""
+        """Standard errors from the observed information, or the posterior's sd; 0 where fixed."""
         errors = self._outcome.standard_errors
         if errors is None and not self._sampled:
             raise ValueError(
-                "Under symmetries, with missing events or with very many parameters, an estimate "
-                "has no standard errors. Use a sampler for uncertainty."
+                "An estimate has no standard errors when the parameters are not identifiable, with "
+                "missing events or with very many parameters. Use a sampler for uncertainty."
             )
         errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
         return self._problem.layout.unflatten(np.where(self._problem.free, errors, 0))
@@ -127,7 +120,7 @@ class Estimates:
     @property
     def link_probabilities(self) -> Float[np.ndarray, "target source"]:
         """Each link's posterior probability, `[target, source]`: the share of the draws in which
-        its branching is above 0. It needs `hp.Hawkes(links="sparse")`."""
+        its branching ratio is above 0. It needs `hp.Hawkes(links="sparse")`."""
         if not self._capabilities.spike_and_slab:
             raise ValueError(
                 "This fit has no link probabilities, since its prior takes every link to be "
@@ -165,7 +158,7 @@ class Estimates:
 
     @property
     def trace(self) -> np.ndarray:
-        """The objective on its way up: the ELBO after each step of "vi", and likewise for "em".
+        """The objective after each step of "em", or the ELBO after each step of "vi".
 
         "adam" records every 25th step.
         """
@@ -179,21 +172,19 @@ class Estimates:
         return summarise(self._problem, self._outcome, estimate, self.method in SAMPLERS)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each estimated entry, with its 95% interval from `2.5%` to `97.5%`.
+        """Return a row for each estimated entry, with its 95% interval from `2.5%` to `97.5%`.
 
         Draws give the `mean` and `sd`, and chains `ess_bulk`, `ess_tail`, `mcse_mean` and `r_hat`
-        too. An optimiser gives the `estimate` and its `se`; with no curvature, the estimate alone.
+        too. An optimiser gives the `estimate` and its `se`; with no Hessian, the estimate alone.
         """
         return self._table.copy()
 
     @cached_property
     def _convergence_warnings(self) -> list[str]:
-        chains = self.method in SAMPLERS
-        diagnosed = (
-            convergence_warnings(self._table, self._outcome.stats, self._messages.remedy)
-            if chains
-            else []
-        )
+        diagnosed = []
+        if self.method in SAMPLERS:
+            stats = self._outcome.stats
+            diagnosed = convergence_warnings(self._table, stats, self._messages.remedy)
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
@@ -225,12 +216,12 @@ class Estimates:
 
     @property
     def spectral_radius(self) -> float | None:
-        """Of the branching matrix at `params`, among the types that occur; None without one."""
+        """The spectral radius at `params`, among the types that occur; None if undefined."""
         branching = self.model.branching(self.params)
         return None if branching is None else float(radii(self._among_present(branching)))
 
     def _among_present(self, branching: np.ndarray) -> np.ndarray:
-        """Without the links from a type that never occurs, of which the data say nothing."""
+        """Zero the links from a type that never occurs, of which the data say nothing."""
         own, occurs = self._sequences, np.ones(len(self.labels), bool)
         occurs[: len(own.labels)] = (own.counts > 0) | (own.exposures < own.duration)
         return branching * occurs
@@ -242,7 +233,7 @@ class Estimates:
         explosive = (
             f"The estimate is not stationary: its spectral radius is {radius:.4g}, which is 1 or "
             "more. It describes this window, but long simulations from it explode. Look for a "
-            "trend in the data, or use a prior that keeps the branching lower."
+            "trend in the data, or use a prior that keeps the branching ratios lower."
         )
         return self._convergence_warnings + [explosive] * (radius >= 1) + self._cautions
 
@@ -265,7 +256,7 @@ class Estimates:
         return notes
 
     def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
-        """Events under the fit's labels, and new ones after them if the model allows that."""
+        """Put events under the fit's labels, with new ones after them if the model allows that."""
         own, model, labels = self._sequences, self.model, self._sequences.labels
         if events is not None and isinstance(model, EdgeModel):
             known = set(labels)
@@ -290,7 +281,7 @@ class Estimates:
         return model, params, hierarchy.match(sequences) if hierarchy else sequences
 
     def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:
-        """Some draws, by their places chain after chain, for the labels of `sequences`."""
+        """Return the draws at some positions, chain after chain, for the labels of `sequences`."""
         flat = self._outcome.draws.reshape(-1, self._outcome.draws.shape[2])
         distinct, which = np.unique(places, return_inverse=True)
         draws = self._problem.layout.unflatten(flat[distinct])
@@ -299,7 +290,7 @@ class Estimates:
         return select(draws, which)
 
     def _spaced(self, count: int, repeat: bool = False) -> np.ndarray:
-        """Evenly spaced places: no more than there are draws, unless they may `repeat`."""
+        """Return evenly spaced positions: no more than there are draws, unless they `repeat`."""
         total = int(np.prod(self._outcome.draws.shape[:2]))
         count = count if repeat else min(count, total)
         return ((np.arange(count) + 0.5) * total / count).astype(int)

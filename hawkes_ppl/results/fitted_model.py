@@ -87,9 +87,9 @@ class FittedModel(Estimates):
         seed: Seed = 0,
         num_particles: int = NUM_PARTICLES,
     ) -> float:
-        """At `params`: of the fitted data, or of other events given their history.
+        """Return the log-likelihood at `params`, of the fitted events or of other ones.
 
-        The keywords are those of `hp.log_likelihood`.
+        Events are conditioned on their history. The keywords are those of `hp.log_likelihood`.
         """
         model, params, sequences = self._align(events)
         return log_likelihood(
@@ -99,14 +99,14 @@ class FittedModel(Estimates):
     def residuals(
         self, events: EventData | None = None, *, seed: Seed = 0, num_particles: int = NUM_PARTICLES
     ) -> Residuals:
-        """Time-rescaling residuals at `params`: of the fitted data, or of other events.
+        """Return the time-rescaling residuals at `params`, of the fitted events or of others.
 
         `seed` and `num_particles` are for the particle filters, where something is unobserved.
         """
         return residuals(*self._align(events), seed, num_particles)
 
     def influence(self, lags: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """What an event adds to an intensity, or to an activation, at each lag after it.
+        """Return what an event adds to an intensity, or to an activation, at each lag after it.
 
         The index is (state,) target, source and lag. A posterior gives the `mean` and a pointwise
         band from `lower` to `upper` that holds `level` of it; an optimiser gives the `estimate`.
@@ -122,14 +122,14 @@ class FittedModel(Estimates):
         seed: int = 0,
         false_discovery_rate: float | None = None,
     ) -> Any:
-        """The branching matrix at `params` as a networkx graph: see `hp.network`.
+        """Return the branching matrix at `params` as a networkx graph: see `hp.network`.
 
         With `links="sparse"` an edge has its `probability` too, and the graph holds the links whose
         probability is over one half.
 
         Args:
-            threshold: Only links whose branching is above it count. A sparse fit applies it only
-                if it is passed, and then selects among the links that remain.
+            threshold: Only links whose branching ratio is above it count. A sparse fit applies it
+                only if it is passed, and then selects among the links that remain.
             seed: For the search for communities.
             false_discovery_rate: For a sparse fit: select the largest set of most probable links
                 whose mean probability of absence is at most this.
@@ -142,11 +142,11 @@ class FittedModel(Estimates):
         )
 
     def score(self, events: EventData | None = None) -> pd.DataFrame:
-        """A graph's events, the most surprising first, each given all before it.
+        """Rank a graph's events, the most surprising first, each given all before it.
 
-        `p_early` is the chance of an event on that edge so soon after the last, or on a new edge
-        so soon after the start; `p_late` is that of a wait so long. `new_edge` marks edges that
-        the fitted data do not have. The index is each event's position.
+        `p_early` is the probability of an event on that edge so soon after the last, or on a new
+        edge so soon after the start; `p_late` is that of an inter-event time so long. `new_edge`
+        marks edges that the fitted data do not have. The index is each event's position.
         """
         return score(*self._align(events), self.model._counting_processes(self._sequences)[1])
 
@@ -159,7 +159,7 @@ class FittedModel(Estimates):
         num_draws: int = 100,
         **options: Any,
     ) -> pd.DataFrame:
-        """Each type's intensity just before the times `at`, with a pointwise band.
+        """Return each type's intensity just before the times `at`, with a pointwise band.
 
         The index is the time and the type, or on a graph the edge (`edges=`, as for
         `hp.intensity`). The columns are those of `influence`.
@@ -246,10 +246,10 @@ class FittedModel(Estimates):
         num_draws: int = 100,
         seed: Seed = 0,
     ) -> Attribution:
-        """Each event's chance of being background, and its `num_parents` likeliest parents.
+        """Return each event's probability of being background, and its likeliest parents.
 
-        The chances are averaged over `num_draws` of the posterior. Where something is unobserved,
-        that is drawn too, from `seed`, and at most 25 draws are used.
+        It lists `num_parents` of them. The probabilities are averaged over `num_draws` of the
+        posterior. Anything unobserved is drawn too, from `seed`, and then at most 25 are used.
         """
         model, params, sequences = self._align(events)
         count, most = check_count("num_draws", num_draws), check_count("num_parents", num_parents)
@@ -272,8 +272,11 @@ class FittedModel(Estimates):
         return self._among_present(effects.branchings(self.model, draws))
 
     def total_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """(I − branching)⁻¹: the events of each target that one event of a source leads to, through
-        all generations and counting itself. A posterior gives the `median`, `lower` and `upper`."""
+        """Return (I − branching)⁻¹: the events of each target that one source event leads to.
+
+        That counts all generations, and the event itself. A posterior gives the `median`, `lower`
+        and `upper`.
+        """
         return effects.total_effects(self._branchings, self.labels, level, self._sampled)
 
     @property
@@ -289,8 +292,10 @@ class FittedModel(Estimates):
         return float(np.mean(self.spectral_radii < 1))
 
     def for_sequence(self, events: Events) -> Self:
-        """The fit as it bears on one sequence. From `PooledHawkes` it is a fit of `Hawkes`, with
-        that sequence's own baseline and branching."""
+        """Return the fit of one sequence.
+
+        From `PooledHawkes` it is a fit of `Hawkes`, with that sequence's own parameters.
+        """
         own = self._one_sequence(events, "events")[2].items[0]
         model, result = self.model, dataclasses.replace(self._outcome, states=None)
         if hierarchy := self._capabilities.hierarchy:
@@ -300,7 +305,7 @@ class FittedModel(Estimates):
         return dataclasses.replace(self, model=model, events=own, _outcome=result)
 
     def with_covariates(self, covariates: Any, *, end: Any = None) -> Self:
-        """The same fit with newer rows of covariates, for later windows and for forecasts."""
+        """Return the same fit with newer rows of covariates, for later windows and forecasts."""
         if self._capabilities.with_covariates is None:
             raise ValueError(NO_COVARIATES)
         return dataclasses.replace(self, model=self._capabilities.with_covariates(covariates, end))
@@ -325,10 +330,8 @@ class FittedModel(Estimates):
             "method": f"{self.method}, {effort} in {self.seconds:.2g} s, {verdict}",
         }
         if not self._problem.has_missing:  # otherwise it takes a particle filter
-            where = (
-                " at the best draw" if self._capabilities.invariants else " at the posterior mean"
-            ) * sampled
-            facts["log-likelihood"] = f"{self.log_likelihood():.6f}{where}"
+            point = "best draw" if self._capabilities.invariants else "posterior mean"
+            facts["log-likelihood"] = f"{self.log_likelihood():.6f}" + f" at the {point}" * sampled
         if self._has_link_probabilities:
             likely = self._selected_links(None)
             facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"

@@ -41,14 +41,14 @@ class Imputation:
 
     @property
     def weights(self) -> Float[np.ndarray, " draw"]:
-        """They add up to 1, and are equal except under "importance"."""
+        """The draws' weights, which add up to 1, and are equal except under "importance"."""
         logs = np.ravel(self._draws.stats.get("log_weight", np.zeros(self._draws.flat.shape[:2])))
         weights = np.exp(logs - logs.max())
         return weights / weights.sum()
 
     @property
     def chain_seconds(self) -> float:
-        """Of warm-up and sampling, once compiled."""
+        """The seconds of warm-up and sampling, without compilation."""
         return float(self._draws.stats["seconds"])
 
     def _diagnostics(self) -> dict[str, float]:
@@ -63,24 +63,20 @@ class Imputation:
         return float(self._diagnostics()["ess_bulk"])
 
     def summary(self) -> pd.DataFrame:
-        """The posterior of each type's number of missing events."""
+        """Summarise the posterior of each type's number of missing events."""
         counts, weights = self.counts, self.weights
         mean = weights @ counts
         low, high = np.quantile(counts, [0.025, 0.975], 0, method="inverted_cdf", weights=weights)
-        columns = {
-            "mean": mean,
-            "sd": np.sqrt(weights @ (counts - mean) ** 2),
-            "2.5%": low,
-            "97.5%": high,
-        }
+        sd = np.sqrt(weights @ (counts - mean) ** 2)
+        columns = {"mean": mean, "sd": sd, "2.5%": low, "97.5%": high}
         return pd.DataFrame(columns, label_index(self.labels, "type"))
 
     def events(self, draw: int) -> EventData:
-        """One draw's missing events, in the form in which the observed ones came."""
+        """Return one draw's missing events, in the form in which the observed ones came."""
         return self._each(draw, False)
 
     def completed(self, draw: int) -> EventData:
-        """The same together with the observed events, as data without gaps or history."""
+        """Return one draw's missing events and the observed ones, without gaps or history."""
         return self._each(draw, True)
 
     def _each(self, draw: int, complete: bool) -> EventData:
@@ -91,17 +87,13 @@ class Imputation:
         for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
             own, seen = (sequence == index) & (kind > 0), slice(None if complete else 0)
             times = np.clip(whole.start + time[own], events.start, events.end)
-            times, types = (
-                np.append(events.times[seen], times),
-                np.append(events.types[seen], kind[own] - 1),
-            )
+            times = np.append(events.times[seen], times)
+            types = np.append(events.types[seen], kind[own] - 1)
             order = np.argsort(times, kind="stable")
-            blank = Events(
-                [], start=events.start, end=events.end, labels=self.labels, name=events.name
-            )
-            items.append(
-                blank._replace(times=times[order], types=types[order], _clock=events._clock)
-            )
+            window: Any = {"start": events.start, "end": events.end, "name": events.name}
+            blank = Events([], labels=self.labels, **window)
+            columns = {"times": times[order], "types": types[order]}
+            items.append(blank._replace(**columns, _clock=events._clock))
         return items[0] if isinstance(self._observed, Events) else items
 
     def __repr__(self) -> str:
@@ -118,14 +110,13 @@ def _check(result: Imputation) -> None:
             "or a link from a type that can come before it; or draw more."
         )
     found, count = result._diagnostics(), len(result.weights)
+    mixed = found["ess_bulk"] >= _LEAST_ESS and found["r_hat"] < 1.05
     if "log_weight" in stats and found["ess_bulk"] < min(_LEAST_ESS, count / 10):
         warn(
             f"The importance weights have collapsed: {count:,} draws are worth only "
             f"{found['ess_bulk']:.1f}. Use method='gibbs'."
         )
-    elif "log_weight" not in stats and not (
-        found["ess_bulk"] >= _LEAST_ESS and found["r_hat"] < 1.05
-    ):
+    elif "log_weight" not in stats and not mixed:
         warn(
             f"The chains mix slowly: the total count has {found['ess_bulk']:.0f} effective draws "
             f"and an R-hat of {found['r_hat']:.2f}. Raise num_samples or thin."
@@ -172,10 +163,8 @@ def impute(
     lengths = {"num_chains": num_chains, "num_samples": num_samples, "thin": thin}
     lengths = {name: check_count(name, value) for name, value in lengths.items()}
     lengths["num_warmup"] = check_count("num_warmup", num_warmup, least=0)
-    own, labels = (
-        imputer_of(model, params, sequences, method, kappa),
-        model.axis_labels(sequences)["type"],
-    )
+    own = imputer_of(model, params, sequences, method, kappa)
+    labels = model.axis_labels(sequences)["type"]
     draws = run_imputer(
         own, sequences, len(labels), seed, **lengths, keep=keep_events, progress=progress
     )

@@ -14,14 +14,14 @@ from hawkes_ppl.models import Parameter
 
 @functools.cache
 def _arviz() -> Any:
-    """Imported on first use: it takes a second, and an optimiser does not need it."""
+    """Import ArviZ on first use: it takes a second, and an optimiser does not need it."""
     with warnings.catch_warnings(action="ignore"):  # 0.x announces 1.x
         import arviz
     return arviz
 
 
 def _plain(labels: Any) -> list[Any]:
-    """Labels that netCDF can hold: as they are if they are of one simple kind, or else as text."""
+    """Return labels that netCDF can hold: unchanged if of one simple kind, and else as text."""
     simple = len(set(map(type, labels))) == 1 and isinstance(labels[0], int | float | str)
     return list(labels) if simple else [str(label) for label in labels]
 
@@ -34,14 +34,13 @@ def to_tree(
     labels: dict[str, Labels],
     attrs: dict[str, Any],
 ) -> Any:
-    """A DataTree with ArviZ's groups, and the user's labels on its axes."""
+    """Return a DataTree with ArviZ's groups, and the user's labels on its axes."""
     import xarray as xr
 
     def dataset(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
         axes = {name: parameters[name].dims if name in parameters else () for name in arrays}
-        found = xr.Dataset(
-            {n: (leading + axes[n], array) for n, array in arrays.items()}, attrs=attrs
-        )
+        variables = {name: (leading + axes[name], array) for name, array in arrays.items()}
+        found = xr.Dataset(variables, attrs=attrs)
         sizes = found.sizes.items()
         return found.assign_coords({d: _plain(labels.get(str(d), range(n))) for d, n in sizes})
 
@@ -54,19 +53,16 @@ def to_tree(
 
 
 def likelihood_group(values: Float[np.ndarray, "chain draw sequence"], names: Labels) -> Any:
-    """The log-likelihood of each sequence, which is the unit that `az.loo` leaves out."""
+    """Return the log-likelihood of each sequence, which is the unit that `az.loo` leaves out."""
     import xarray as xr
 
-    coords = {
-        "chain": range(len(values)),
-        "draw": range(values.shape[1]),
-        "sequence": _plain(names),
-    }
+    chains, draws, _ = values.shape
+    coords = {"chain": range(chains), "draw": range(draws), "sequence": _plain(names)}
     return xr.Dataset({"events": (tuple(coords), values)}, coords)
 
 
 def predictive_groups(check: PredictiveCheck) -> dict[str, Any]:
-    """The replicas, as one chain, and what was observed."""
+    """Return the groups of the replicated statistics, as one chain, and of the observed ones."""
     import xarray as xr
 
     axes = {"count": ("type",), "wait": ("percentile",)}
@@ -90,6 +86,6 @@ def add_groups(idata: Any, groups: dict[str, Any]) -> None:
 
 
 def to_idata(tree: Any) -> Any:
-    """An `InferenceData` under ArviZ 0.x; ArviZ 1.x takes the tree itself."""
+    """Convert a tree to an `InferenceData` under ArviZ 0.x. ArviZ 1.x takes the tree itself."""
     arviz = _arviz()
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree

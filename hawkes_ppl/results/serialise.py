@@ -34,7 +34,7 @@ class UnknownModelError(Exception):
 
 
 def encode(value: Any) -> Any:
-    """A value for JSON. Raises TypeError for what could not be rebuilt."""
+    """Convert a value for JSON. Raise TypeError for what could not be rebuilt."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, datetime.datetime | np.datetime64):
@@ -46,11 +46,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return encode(value.item())
     if isinstance(value, pd.Timestamp):
-        zone = (
-            getattr(value.tz, "key", None)
-            or getattr(value.tz, "zone", None)
-            or ("mixed" if str(value.tz) == str(MIXED_OFFSETS) else None)
-        )
+        zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
+        zone = zone or ("mixed" if str(value.tz) == str(MIXED_OFFSETS) else None)
         return {"time": value.isoformat(), "zone": zone}
     if isinstance(value, pd.Timedelta):
         return {"duration": value.as_unit("ns").value}
@@ -68,26 +65,22 @@ def encode(value: Any) -> Any:
         if isinstance(value, base) and (known or kind == "model"):
             own = type(value).__init__ is not object.__init__
             names = list(inspect.signature(type(value).__init__).parameters)[1:] if own else []
-            if (
-                getattr(value, "domain", dist.constraints.real) is not dist.constraints.real
-                and "domain" in names
-            ):
+            real = dist.constraints.real
+            if getattr(value, "domain", real) is not real and "domain" in names:
                 break
             names = [name for name in names if name not in ("validate_args", "domain")]
             kept = {name: _KEPT_AS.get(name, name) for name in names}
             if all(hasattr(value, name) for name in kept.values()):
                 arguments = {name: encode(getattr(value, kept[name])) for name in names}
-                return {
-                    kind if known else "own model": type(value).__name__,
-                    "arguments": arguments,
-                }
+                key = kind if known else "own model"
+                return {key: type(value).__name__, "arguments": arguments}
     if hasattr(value, "__array__") and not dataclasses.is_dataclass(value):
         return {"array": np.asarray(value).tolist()}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 
 def decode(value: Any) -> Any:
-    """The inverse of `encode`. It builds only this package's models and NumPyro's laws."""
+    """Rebuild a value from `encode`, using only this package's models and NumPyro's classes."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):
@@ -118,16 +111,13 @@ def decode(value: Any) -> Any:
 
 
 def _describe(window: Events) -> dict[str, Any]:
-    clock = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
-    return (
-        clock
-        | {"gaps": window._gaps.rows(), "blackouts": window._blackouts}
-        | {name: getattr(window, name) for name in _PER_WINDOW}
-    )
+    described = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
+    described |= {"gaps": window._gaps.rows(), "blackouts": window._blackouts}
+    return described | {name: getattr(window, name) for name in _PER_WINDOW}
 
 
 def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
-    """The columns of all windows end to end, and a description of the windows."""
+    """Return the columns of all windows end to end, and a description of the windows."""
     parts, windows, sequences = [], [], Sequences(events)
     for item in sequences:
         chain = [item]
@@ -142,7 +132,7 @@ def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
 
 
 def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData:
-    """The inverse of `encode_events`."""
+    """Rebuild events from the columns and the description that `encode_events` gave."""
     described, items, offset = decode(json.loads(description)), [], 0
     empty = Events([], start=0, end=0, labels=described["labels"])
     empty._set(state_labels=described["state_labels"])
@@ -153,15 +143,14 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
             own |= {name: window[name] for name in _PER_WINDOW}
             own["_blackouts"] = window["blackouts"]
             clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]
-            events = empty._replace(
-                **own, history=events, _clock=clock, _gaps=Gaps.merged(window["gaps"])
-            )
+            gaps = Gaps.merged(window["gaps"])
+            events = empty._replace(**own, history=events, _clock=clock, _gaps=gaps)
         items.append(events)
     return items[0] if described["single"] else items  # type: ignore[return-value]
 
 
 def decode_model(value: Any, model_class: type[models.Model] | None) -> models.Model:
-    """One of this package's models, or a user's own, whose class the user must hand over."""
+    """Rebuild one of this package's models, or a user's own from the class that they pass."""
     if "own model" not in value:
         return decode(value)
     if getattr(model_class, "__name__", None) != value["own model"]:

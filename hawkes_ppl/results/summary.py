@@ -9,12 +9,12 @@ from hawkes_ppl.inference.mcmc.diagnostics import diagnose
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Params
 
-_Z = 1.959964  # the normal law's 97.5% quantile
+_Z = 1.959964  # the normal distribution's 97.5% quantile
 _LEAST_ESS = 100
 
 
 def entry_names(problem: Problem) -> list[str]:
-    """A name such as `branching[target=buy, source=sell]` for each entry of the flat vector."""
+    """Name each entry of the flat vector, as in `branching[target=buy, source=sell]`."""
     names, labels = [], problem.model.axis_labels(problem.sequences)
     for name, parameter in problem.parameters.items():
         axes = [
@@ -29,7 +29,7 @@ def entry_names(problem: Problem) -> list[str]:
 def summarise(
     problem: Problem, result: InferenceResult, params: Params | None, chains: bool
 ) -> pd.DataFrame:
-    """A row for each entry that was estimated. `params` is an optimiser's estimate."""
+    """Return a row for each entry that was estimated. `params` is an optimiser's estimate."""
     low: np.ndarray
     high: np.ndarray
     draws = result.draws[..., problem.free]
@@ -65,7 +65,7 @@ def summarise(
 def convergence_warnings(
     table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str
 ) -> list[str]:
-    """Why draws should not be trusted, each with its remedy."""
+    """Return the reasons why the draws should not be trusted, each with its remedy."""
     messages = []
     if divergences := int(np.sum(stats.get("diverging", 0))):
         messages.append(
