@@ -68,34 +68,23 @@ def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | Non
 
 def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
-        return (
-            {str(n): v.to_numpy() for n, v in tree[group].data_vars.items()}
-            if group in tree
-            else {}
-        )
+        variables = tree[group].data_vars if group in tree else {}
+        return {str(name): values.to_numpy() for name, values in variables.items()}
 
     own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
     extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
     extras["states"] = _states(own.pop("chain_states", None), attrs.get("states", ""))
-    model, events = (
-        decode_model(json.loads(attrs["model"]), model_class),
-        decode_events(own, attrs["events"]),
-    )
+    model = decode_model(json.loads(attrs["model"]), model_class)
+    events = decode_events(own, attrs["events"])
     problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
-    draws = np.tile(
-        problem.fixed, (tree["posterior"].sizes["chain"], tree["posterior"].sizes["draw"], 1)
-    )
+    sizes = tree["posterior"].sizes
+    draws = np.tile(problem.fixed, (sizes["chain"], sizes["draw"], 1))
     for name, places in problem.layout.unflatten(np.arange(len(problem.fixed))).items():
         if name in posterior:
             draws[..., places] = posterior[name]
-    details = {name: run[name] for name in RUN_FACTS}
-    result = InferenceResult(
-        draws,
-        arrays("sample_stats"),
-        convergence_warnings=tuple(run["faults"]),
-        **details,
-        **extras,
-    )
+    extras |= {name: run[name] for name in RUN_FACTS}
+    extras["convergence_warnings"] = tuple(run["faults"])
+    result = InferenceResult(draws, arrays("sample_stats"), **extras)
     fit = Fit._of(problem, events, run["method"], run["seconds"], result=result)
     checked = (name for name in ("posterior_predictive", "observed_data") if name in tree)
     fit._further.update({name: tree[name].to_dataset() for name in checked})

@@ -18,12 +18,13 @@ MOST_EVENTS = 1_000_000_000  # positions are 32-bit integers, and arrays are pad
 
 _RUNTIME = 0.4e9  # JAX's compiler and its programs
 _DRAW_COPIES = 12  # in chunks, joined, and ranked for the diagnostics
-_HESSIAN_COPIES = 40  # each start's point and foothold, and the temporaries of a step
+_HESSIAN_COPIES = 40  # each start's best and trial points, and the temporaries of a step
 _MOST_ID_LIKE = 100
+_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1
 
 
 def available() -> float:
-    """Bytes: the least of the machine's, a container's and the process's own limit, less their use.
+    """Return the free bytes: the least that the machine, a container and the process allow.
 
     `HAWKES_PPL_MEMORY`, in gigabytes, takes the place of all these.
     """
@@ -43,25 +44,17 @@ def available() -> float:
 
 
 def _cgroup_limits() -> list[int]:
-    """Of this process's control group and those above it, as containers and Slurm set them."""
+    """Return the limits that containers and Slurm set on this control group and those above it."""
     try:
         groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
         files = [
-            Path(
-                "/sys/fs/cgroup",
-                kind,
-                *folder.parts[1:],
-                "memory.limit_in_bytes" if kind else "memory.max",
-            )
+            Path("/sys/fs/cgroup", kind, *folder.parts[1:], _CGROUP_LIMITS[kind])
             for _, kind, path in groups
-            if kind in ("", "memory")
+            if kind in _CGROUP_LIMITS
             for folder in (Path(path), *Path(path).parents)
         ]
-        return [
-            int(text)
-            for file in files
-            if file.exists() and (text := file.read_text().strip()).isdigit()
-        ]
+        texts = [file.read_text().strip() for file in files if file.exists()]
+        return [int(text) for text in texts if text.isdigit()]
     except OSError:
         return []
 
@@ -97,21 +90,15 @@ def _refuse_above(parts: dict[str, float], sequences: Sequences) -> None:
 def estimate(
     model: Model, sequences: Sequences, method: str | None, options: dict[str, Any]
 ) -> dict[str, float]:
-    """Bytes by their use. Without a method, what can be told without making a matrix."""
-    pairs = (
-        0
-        if isinstance(model, EdgeModel)
-        else 100.0 * len(sequences.labels) ** 2 * sequences.num_states
-    )
+    """Estimate the bytes for each use; without a method, only what needs no matrix to tell."""
+    pairs = 100.0 * len(sequences.labels) ** 2 * sequences.num_states
     parts = {"the runtime": _RUNTIME, "the events": model._memory_bytes(sequences, method)}
-    parts["the matrices of pairs of types"] = pairs
+    parts["the matrices of pairs of types"] = 0 if isinstance(model, EdgeModel) else pairs
     if method is None:
         return parts
     settings, declared = settings_of(method, options), model.parameters(sequences)
-    size, chains = (
-        sum(prod(each.shape) for each in declared.values()),
-        settings.get("num_chains", 1),
-    )
+    size = sum(prod(each.shape) for each in declared.values())
+    chains = settings.get("num_chains", 1)
     if method == "collapsed":
         # Where each source's last event is, twice, and the kernel sums of each chain that runs.
         sources = len(sequences.labels) * sequences.num_states * (2 - (sequences.jumps is None))

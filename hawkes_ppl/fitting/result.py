@@ -51,7 +51,7 @@ class Fit(FittedModel):
         shard: bool = False,
         distributed: bool = False,
     ) -> "Fit":
-        """A fit with `num_samples` more draws in each chain: those of a longer run.
+        """Return a fit with `num_samples` more draws in each chain: those of a longer run.
 
         By default an interrupted run is finished, and a complete one is doubled. Kernels that were
         given as `blocks` must be given again. The other arguments are those of `hp.fit`.
@@ -95,7 +95,7 @@ class Fit(FittedModel):
         """Write one self-contained HTML page: the data, the estimates, the checks and the plots.
 
         Args:
-            held_out: Events to score and test too.
+            held_out: Events to evaluate and test too.
             horizon: Of the forecast; by default a tenth of the window.
             false_discovery_rate: At which a sparse fit's links are selected, as in `network`.
         """

@@ -30,9 +30,8 @@ def _default(
         return "nuts"
     if problem.placement.distributed or (checkpointer and checkpointer.was_written_by(best)):
         return best
-    return (
-        best if sum(estimate(model, sequences, best, options).values()) <= available() else "nuts"
-    )
+    needed = sum(estimate(model, sequences, best, options).values())
+    return best if needed <= available() else "nuts"
 
 
 @in_float64
@@ -65,7 +64,7 @@ def fit(
         num_chains, num_warmup, num_samples: For samplers and "vi"; draws are counted for each
             chain. Without `num_samples`, "collapsed" runs until it has converged. "mcem" makes
             `num_samples` draws in each step. Other methods ignore them.
-        num_steps: For optimisers. With it "vi" makes the paper's plain updates, and takes no leaps.
+        num_steps: For optimisers. With it "vi" makes the paper's plain updates, without SQUAREM.
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
         checkpoint: A file that a sampler, "adam" or "mcem" keeps its state in. The same call then
@@ -98,11 +97,10 @@ def fit(
     check_memory(model, sequences, None, options)
     with placement.entered():
         problem = Problem(model, sequences, init, seed, placement)
-        method = (
-            _default(problem, options, checkpointer)
-            if method is None
-            else choose_method(problem, method)
-        )
+        if method is None:
+            method = _default(problem, options, checkpointer)
+        else:
+            method = choose_method(problem, method)
         check_memory(problem.model, sequences, method, options)
         options |= {"seed": seed, "progress": progress, "precision": precision}
         result = run_method(problem, method, checkpointer, **options)
@@ -113,7 +111,7 @@ def fit(
 def estimate_memory(
     model: Model, events: EventData, *, method: str | None = None, **options: Any
 ) -> float:
-    """Roughly the most gigabytes that `fit` would need with these arguments, beside the events.
+    """Estimate the peak gigabytes that `fit` would need with these arguments, beside the events.
 
     `fit` refuses to start if that is more than is free.
 
