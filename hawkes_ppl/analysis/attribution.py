@@ -1,4 +1,4 @@
-"""What caused what: each event's chance of being background, and its likely parents."""
+"""Stochastic declustering: each event's probability of being background, and its parents."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -24,10 +24,10 @@ class Attribution:
     """The result of `Fit.attribution`. Events stand in order, sequence after sequence.
 
     Attributes:
-        background: Each event's chance that no event caused it.
+        background: Each event's probability that no event caused it.
         parents: The positions of its likeliest parents, the likeliest first; −1 where it has no
             more. Events of a history are not listed.
-        probabilities: The chance of each of those.
+        probabilities: The probability of each of those.
     """
 
     background: Float[np.ndarray, " events"]
@@ -42,7 +42,7 @@ class Attribution:
         return float(1 - self.background.mean())
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """That share for each type that occurs, with `lower` and `upper` if the draws vary."""
+        """Return each type's triggered share, with `lower` and `upper` if the draws vary."""
         counts = self._sequences.counts
         shares = self._triggered[:, counts > 0] / counts[counts > 0]
         columns = {"events": counts[counts > 0], "triggered_share": shares.mean(axis=0)}
@@ -52,12 +52,12 @@ class Attribution:
         return pd.DataFrame(columns, label_index(self._sequences.labels, "type")[counts > 0])
 
     def to_frame(self) -> pd.DataFrame:
-        """The events, each with its chance of being background and its likeliest parent."""
+        """Return the events, each with its background probability and its likeliest parent."""
         table = self._sequences.to_frame().drop(columns="parent", errors="ignore")
         best = pd.array(self.parents[:, 0], "Int64")
         best[self.parents[:, 0] < 0] = pd.NA
-        chance = self.probabilities[:, 0]
-        return table.assign(background=self.background, parent=best, parent_probability=chance)
+        table = table.assign(background=self.background, parent=best)
+        return table.assign(parent_probability=self.probabilities[:, 0])
 
     def __repr__(self) -> str:
         head = f"{self.triggered_share:.1%} of {len(self.background):,} events were triggered"
@@ -67,7 +67,7 @@ class Attribution:
 def _candidates(
     causes: Causes, sequences: Sequences, depth: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """Children, and for each the last, the second last, ... earlier event of a line."""
+    """Yield children with their last, second last, ... earlier event in each of `causes.lines`."""
     size, children = len(sequences.times), np.flatnonzero(sequences.scored)
     before, sequence = sequences.first_of_ties[children], sequences.sequence
     for offered, sought in causes.lines:
@@ -83,7 +83,7 @@ def _candidates(
 
 
 def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int) -> np.ndarray:
-    """[event, rank]: the earlier events that add most to each intensity, in no order."""
+    """Return the earlier events `[event, rank]` that add most to each intensity, in no order."""
     parents = np.full((count, sequences.num_events), -1)
     strengths = np.zeros(parents.shape)
     depth = count * (1 if causes.decreasing else _DEEPER)
@@ -99,25 +99,23 @@ def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int)
 def attribution(
     causes: Causes, params: Params, draws: Params, sequences: Sequences, num_parents: int
 ) -> Attribution:
-    """Parents are picked at `params`, and all chances are averaged over the draws."""
+    """Pick the likeliest parents at `params`, and average their probabilities over the draws."""
     if not sequences.num_events:
         raise ValueError("There are no events to attribute.")
-    parents, children = (
-        _strongest(causes, params, sequences, num_parents),
-        np.flatnonzero(sequences.scored),
-    )
+    parents = _strongest(causes, params, sequences, num_parents)
+    children = np.flatnonzero(sequences.scored)
     listed, types = np.nonzero(parents >= 0), sequences.types[children]
     pairs = children[listed[0]], parents[listed]
-    background, chances, triggered = np.zeros(len(children)), np.zeros(len(pairs[0])), []
+    background, totals, triggered = np.zeros(len(children)), np.zeros(len(pairs[0])), []
     for draw in each_draw(draws):
         baseline, intensity = causes.rates(draw)
         # An event that could not have happened has no cause among the others.
         share = np.divide(baseline, intensity, out=np.ones(len(children)), where=intensity > 0)
-        chances += causes.excitation(draw, *pairs) / np.maximum(intensity, 1e-300)[listed[0]]
+        totals += causes.excitation(draw, *pairs) / np.maximum(intensity, 1e-300)[listed[0]]
         background += share
         triggered.append(np.bincount(types, 1 - share, len(sequences.labels)))
     probabilities = np.zeros(parents.shape)
-    probabilities[listed] = chances / num_draws(draws)
+    probabilities[listed] = totals / num_draws(draws)
     order = np.argsort(np.where(parents >= 0, -probabilities, 1), axis=1, kind="stable")
     position = renumbered(sequences.scored)
     return Attribution(

@@ -13,19 +13,19 @@ Matrices = Float[np.ndarray, "draw target source"]
 
 
 def branchings(model: Model, draws: Params) -> Matrices:
-    """The branching matrix of each draw."""
+    """Return the branching matrix of each draw."""
     found = model.branching(draws)
     if found is None:
         raise ValueError(
             f"{type(model).__name__} has no constant branching matrix: how many events one event "
             "causes depends on the state, the edge or the past. Use fit.predictive_check() to see "
-            "whether simulations stay calm."
+            "whether simulations stay stable."
         )
     return found
 
 
 def total_effects(matrices: Matrices, labels: Labels, level: float, sampled: bool) -> pd.DataFrame:
-    """(I − branching)⁻¹. It is infinite where a source reaches a target through an explosion."""
+    """Return (I − branching)⁻¹, which is infinite along paths through a supercritical group."""
     levels, eye, radius = check_level(level), np.eye(len(labels)), radii(matrices)
     effects = np.empty_like(matrices)
     effects[radius < 1] = np.linalg.inv(eye - matrices[radius < 1])
@@ -47,7 +47,7 @@ def _with_explosions(branching: Float[np.ndarray, "target source"]) -> np.ndarra
 
     _, group = connected_components(branching > 0, connection="strong")
     blocks = (branching[np.ix_(group == k, group == k)] for k in range(group.max() + 1))
-    wild = np.array([radii(block) >= 1 - 1e-12 for block in blocks])[group]
+    explosive = np.array([radii(block) >= 1 - 1e-12 for block in blocks])[group]
     reaches = np.isfinite(shortest_path(branching > 0, unweighted=True))
-    calm = np.linalg.inv(np.eye(len(wild)) - branching * np.outer(~wild, ~wild))
-    return np.where(reaches[:, wild] @ reaches[wild], np.inf, calm)
+    finite = np.linalg.inv(np.eye(len(explosive)) - branching * np.outer(~explosive, ~explosive))
+    return np.where(reaches[:, explosive] @ reaches[explosive], np.inf, finite)

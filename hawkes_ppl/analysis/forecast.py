@@ -26,7 +26,7 @@ class Forecast:
 
     Attributes:
         binned: Each path's number of events in each bin of time.
-        waits: From the start to each type's first event, in the events' unit; ∞ if none comes.
+        waits: The waiting time to each type's first event, in the events' unit; ∞ if none comes.
         exploded: The paths that were stopped at `max_events`. Their counts are lower bounds.
         history: The events that the paths continue.
     """
@@ -59,22 +59,25 @@ class Forecast:
         return np.concatenate([values, total], axis=-1), label_index((*self.labels, _ALL), "type")
 
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
-        """For each type, and for all together: the count, its interval, the chance of at least
-        one event, and the median wait for the next one, if that lies within the horizon."""
+        """Summarise the forecast for each type, and for all together.
+
+        The columns are the count, its interval, the probability of at least one event, and the
+        median waiting time to the next one, if that lies within the horizon.
+        """
         counts, index = self._with_total(self.counts)
         table = pd.DataFrame(_describe(counts, level), index)
         return table.assign(median_wait=self.time_to_next([0.5]).iloc[:, 0].array)
 
     def by_time(self, *, level: float = 0.9, cumulative: bool = False) -> pd.DataFrame:
-        """The same counts for each type and bin; `cumulative` counts from the start."""
+        """Summarise the count of each type in each bin; `cumulative` counts from the start."""
         counts, types = self._with_total(self.binned.cumsum(axis=1) if cumulative else self.binned)
         index = pd.MultiIndex.from_product([types, self.bin_edges[1:]], names=["type", "until"])
         return pd.DataFrame(_describe(counts.mT.reshape(len(counts), -1), level), index)
 
     def time_to_next(self, quantiles: Any = (0.05, 0.5, 0.95)) -> pd.DataFrame:
-        """Quantiles of the wait for each type's next event: durations, if the times were datetimes.
+        """Return quantiles of the waiting time to each type's next event.
 
-        One that lies beyond the horizon is missing.
+        They are durations if the times were datetimes. One beyond the horizon is missing.
         """
         waits, index = self._with_total(self.waits, np.min)
         found = np.quantile(waits, np.atleast_1d(quantiles), axis=0, method="inverted_cdf")
@@ -86,9 +89,8 @@ class Forecast:
         stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
         (start, end), table = self.bin_edges[[0, -1]], self.summary(level=level)
         table["median_wait"] = table["median_wait"].map(rounded)
-        title = (
-            f"{len(self.binned):,} paths from {start} to {end}{stopped}; intervals hold {level:.0%}"
-        )
+        title = f"{len(self.binned):,} paths from {start} to {end}{stopped}"
+        title += f"; intervals hold {level:.0%}"
         return f"{title}\n\n{table.to_string(max_rows=40, float_format='{:.4g}'.format)}"
 
     def __repr__(self) -> str:
@@ -96,20 +98,19 @@ class Forecast:
 
 
 def rounded(wait: Any) -> Any:
-    """A duration of minutes or more, without its fraction of a second."""
+    """Round a duration of over a minute to whole seconds."""
     return wait.round("s") if isinstance(wait, pd.Timedelta) and wait.total_seconds() > 60 else wait
 
 
 def _describe(counts: Int[np.ndarray, "draw column"], level: float) -> dict[str, np.ndarray]:
-    lower, median, upper = np.quantile(
-        counts, np.insert(check_level(level), 1, 0.5), axis=0, method="inverted_cdf"
-    )
+    levels = np.insert(check_level(level), 1, 0.5)
+    lower, median, upper = np.quantile(counts, levels, axis=0, method="inverted_cdf")
     centre = {"mean": counts.mean(axis=0), "median": median}
     return centre | {"lower": lower, "upper": upper, "at_least_one": (counts > 0).mean(axis=0)}
 
 
 def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
-    """A positive number or duration, in the events' unit."""
+    """Convert a positive number or a duration to the events' unit."""
     try:
         if isinstance(horizon, str | datetime.timedelta | np.timedelta64):
             length = events._clock.number(pd.Timedelta(horizon), name)
@@ -137,7 +138,7 @@ def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin
     return history.end + np.minimum(np.arange(count + 1) * width, length)
 
 
-def _tally(paths: Paths, edges: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     shape = (len(paths.exploded), len(edges) - 1, size)
     waits, groups = paths.times - edges[0], paths.path * size + paths.types
     bins = np.minimum((waits / (edges[1] - edges[0])).astype(np.int64), shape[1] - 1)
@@ -157,7 +158,7 @@ def forecast(
     max_events: Any,
     rng: np.random.Generator,
 ) -> Forecast:
-    """A path for each draw."""
+    """Simulate one continuation of the history for each draw."""
     length, size = length_of(horizon, history), len(history.labels)
     edges, whole = _edges(bins, history, length), history._with_history()
     if edges[1] == edges[0]:
@@ -166,7 +167,7 @@ def forecast(
     state = history._final().initial
     window = history._emptied(start=history.end, end=edges[-1], history=whole, initial_state=state)
     parts = [
-        _tally(model._simulate_paths(some, window, rng, most), edges, size)
+        _bin_paths(model._simulate_paths(some, window, rng, most), edges, size)
         for some in batches(draws, size, most)
     ]
     binned, waits, exploded = map(np.concatenate, zip(*parts, strict=True))

@@ -18,7 +18,7 @@ _LEAST_PARTS, _PARTS = 8, 20
 
 
 def cut(sequences: Sequences, at_events: bool) -> Cuts:
-    """When each block of time but the last ends.
+    """Return the time at which each block but the last ends.
 
     `at_events` moves each end back to the last event, which is where a particle filter stands.
     """
@@ -44,7 +44,7 @@ def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray
 
 @in_float64
 def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, seed: Seed) -> Parts:
-    """The logarithm of each block's likelihood given all before it, averaged over the draws."""
+    """Return the log of each block's likelihood given all before it, averaged over the draws."""
     if latent := model._capabilities(sequences).latent:
         firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
         firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
@@ -63,20 +63,22 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
 
 
 def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -> Parts:
-    """Under a constant rate for each type or edge; half an event stands in for one never seen."""
-    (own, known), (streams, names) = (
-        model._counting_processes(fitted),
-        model._counting_processes(sequences),
-    )
+    """Return each block's log-likelihood under a constant rate for each type or edge.
+
+    Half an event stands in for a type or an edge that was never seen.
+    """
+    own, known = model._counting_processes(fitted)
+    processes, names = model._counting_processes(sequences)
     seen = np.append(np.bincount(own[fitted.scored], minlength=len(known)), 0)
     typed = sequences.destinations is None
     watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration
     rates = np.maximum(seen[known.get_indexer(names)], 0.5) / watched
-    logs = np.split(np.log(rates)[streams[sequences.scored]], np.cumsum(list(map(len, sequences))))
+    logs = np.log(rates)[processes[sequences.scored]]
+    by_sequence = np.split(logs, np.cumsum(list(map(len, sequences))))
     running = []
     for window in [*(_until(sequences, ends) for ends in cuts), sequences]:
         each = []
-        for events, own_logs in zip(window, logs, strict=False):
+        for events, own_logs in zip(window, by_sequence, strict=False):
             kind, low, high = events._gaps
             expected = rates.sum() * (events.end - events.start) - rates[kind] @ (high - low)
             each.append(own_logs[: len(events)].sum() - expected)
@@ -85,7 +87,7 @@ def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -
 
 
 def standard_error(differences: Parts) -> float:
-    """Of their sum. Neighbouring blocks of a sequence may be positively correlated."""
+    """Return the standard error of the sum, allowing for positive correlation of neighbours."""
     if not np.isfinite(differences).all():
         return np.inf
     centred = differences - differences.mean()

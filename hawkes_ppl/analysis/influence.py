@@ -11,7 +11,7 @@ from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models import Model, Params
 
 _MOST_DRAWS = 1000
-_MOST_VALUES = 1 << 23  # held at once
+_MOST_VALUES = 1 << 23  # in memory at once
 
 
 def influence(
@@ -22,7 +22,7 @@ def influence(
     lags: Any,
     level: float,
 ) -> pd.DataFrame:
-    """A row for each state, pair and lag; with bands if there are draws `[draw, ...]`."""
+    """Return a row for each state, pair and lag; with bands if there are draws `[draw, ...]`."""
     levels = check_level(level)
     lags = model.memory(params) * np.linspace(0, 1, 201)[1:] ** 2 if lags is None else lags
     lags = np.atleast_1d(np.asarray(lags, float))
@@ -33,9 +33,8 @@ def influence(
     if draws is not None:
         step = -(-len(next(iter(draws.values()))) // _MOST_DRAWS)
         draws, parts = {name: value[::step] for name, value in draws.items()}, []
-        for some in np.array_split(
-            lags, min(1 + values.size * _MOST_DRAWS // _MOST_VALUES, len(lags))
-        ):
+        batches = min(1 + values.size * _MOST_DRAWS // _MOST_VALUES, len(lags))
+        for some in np.array_split(lags, batches):
             curves = model.influence(draws, some)
             ends = np.quantile(curves, levels, axis=0)
             parts.append([curves.mean(axis=0), *ends])

@@ -25,7 +25,7 @@ def intensity_bands(
     sampled: bool,
     options: dict[str, Any],
 ) -> pd.DataFrame:
-    """A row for each time and stream of one sequence."""
+    """Return the conditional intensity of one sequence, by time and by type or edge."""
     whole, levels = sequences.wholes[0], check_level(level)
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     known_options(options, model.intensity)
@@ -34,11 +34,10 @@ def intensity_bands(
     if sampled:
         ends = np.quantile(rates, levels, axis=0)
         columns = {"mean": rates.mean(axis=0), "lower": ends[0], "upper": ends[1]}
-    streams = model._counting_processes(sequences)[1]
+    processes = model._counting_processes(sequences)[1]
     if options.get("edges") is not None:
-        streams = pd.DataFrame(options["edges"]).itertuples(index=False, name=None)
+        processes = pd.DataFrame(options["edges"]).itertuples(index=False, name=None)
     name = "type" if whole.destinations is None else "edge"
-    index = pd.MultiIndex.from_product(
-        [whole.calendar(times), label_index(streams)], names=["time", name]
-    )
+    axes = [whole.calendar(times), label_index(processes)]
+    index = pd.MultiIndex.from_product(axes, names=["time", name])
     return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)

@@ -30,9 +30,9 @@ def network(
     threshold: float = 0.01,
     seed: int = 0,
 ) -> "DiGraph":
-    """The links whose branching is above a threshold, as a networkx graph.
+    """Return the links whose branching ratio is above a threshold, as a networkx graph.
 
-    An edge runs from source to target, and its `weight` is the branching. A node has its
+    An edge runs from source to target, and its `weight` is the branching ratio. A node has its
     `baseline`, whether it is `hidden`, and its Louvain `community`, numbered from the largest.
 
     Args:

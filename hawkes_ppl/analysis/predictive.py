@@ -18,7 +18,7 @@ from hawkes_ppl.numerics.precision import in_float64
 PERCENTILES = np.arange(5, 100, 5)
 _BINS = 20
 _SHOWN = (10, 50, 90)
-_RHYTHMS = {"daily_rhythm": "1D", "weekly_rhythm": "7D"}
+_SEASONS = {"daily_rhythm": "1D", "weekly_rhythm": "7D"}
 
 Statistics = dict[str, np.ndarray]
 
@@ -27,12 +27,12 @@ Statistics = dict[str, np.ndarray]
 class PredictiveCheck:
     """The result of `Fit.predictive_check`. Replicas have a leading axis of draws.
 
-    The statistics are `count[type]`; `wait[percentile]`, of the times between events at 5%, 10%,
-    ..., 95%; `burstiness`, (σ − μ)/(σ + μ) of those times; and `dispersion`, the variance over the
-    mean of the counts in 20 equal bins of each window. For a Poisson process the last two are
-    about 0 and 1. Where the unit of time is known and the data span them, `daily_rhythm` and
-    `weekly_rhythm` are the modulus of the mean of exp(2πi·time/period): 0 for no rhythm, and 1
-    for a perfect one.
+    The statistics are `count[type]`; `wait[percentile]`, the inter-event times at 5%, 10%, ...,
+    95%; `burstiness`, (σ − μ)/(σ + μ) of those times; and `dispersion`, the variance over the mean
+    of the counts in 20 equal bins of each window. For a Poisson process the last two are about 0
+    and 1. Where the unit of time is known and the data span them, `daily_rhythm` and
+    `weekly_rhythm` measure seasonality, as the modulus of the mean of exp(2πi·time/period): 0 for
+    none, and 1 if all events have the same phase.
 
     Attributes:
         observed: The statistics by name.
@@ -46,7 +46,7 @@ class PredictiveCheck:
     labels: Labels
 
     def summary(self) -> pd.DataFrame:
-        """Each statistic beside the middle 95% of the replicas, and its two-sided p-value.
+        """Return each statistic beside the middle 95% of the replicas, and its two-sided p-value.
 
         A p-value below 0.01 marks something that the model does not reproduce.
         """
@@ -88,12 +88,12 @@ class _Record(NamedTuple):
 
 
 def _periods(sequences: Sequences) -> dict[str, float]:
-    """Those that come twice in a window, and that the rounding of the times leaves visible."""
+    """Return the periods that fit twice in a window, and that rounded times still resolve."""
     own = next((events for events in sequences if events.unit), None)
     if own is None:
         return {}
     tick, longest = 1 / sequences.scales.fastest, np.max(sequences.ends - sequences.starts)
-    lengths = {name: own._clock.number(pd.Timedelta(x), name) for name, x in _RHYTHMS.items()}
+    lengths = {name: own._clock.number(pd.Timedelta(x), name) for name, x in _SEASONS.items()}
     return {name: x for name, x in lengths.items() if 6 * tick < x <= longest / 2}
 
 
@@ -121,7 +121,7 @@ def predictive_check(
     max_events: int | None,
     rng: np.random.Generator,
 ) -> PredictiveCheck:
-    """A replica of all the windows for each draw, given their histories, and with their gaps."""
+    """Replicate all the windows under each draw, given their histories and with their gaps."""
     most = event_limit(max_events, max(map(len, sequences)))
     options = [simulation_options(model, whole) for whole in sequences.wholes]
     replicas, exploded, record = [], [], partial(_Record.of, periods=_periods(sequences))

@@ -14,16 +14,14 @@ _PAIRS_AT_ONCE = 2_000_000
 
 
 def event_limit(max_events: Any, usual: float) -> int:
-    """The most events of one path: by default far beyond the `usual` number."""
-    return (
-        int(max(20_000, 50 * usual))
-        if max_events is None
-        else check_count("max_events", max_events)
-    )
+    """Return the most events of one path: by default far beyond the `usual` number."""
+    if max_events is None:
+        return int(max(20_000, 50 * usual))
+    return check_count("max_events", max_events)
 
 
 def batches(draws: Params, num_types: int, max_events: int) -> Iterator[Params]:
-    """The draws, in order."""
+    """Yield the draws in order, in batches whose paths fit in memory."""
     size = max(min(_EVENTS_AT_ONCE // max_events, _PAIRS_AT_ONCE // num_types**2), 1)
     return (select(draws, slice(k, k + size)) for k in range(0, num_draws(draws), size))
 

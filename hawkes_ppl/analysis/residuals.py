@@ -20,14 +20,14 @@ _MOST_LAGS = 10
 class Residuals:
     """Under the right model, the intensity integrated between events is a unit exponential.
 
-    With several sequences, the end of each cuts a wait short, and long waits are cut most often.
-    So the tests lay the sequences end to end, in the rescaled time of each type.
+    The last inter-event time of each sequence is censored, and long ones are censored most often.
+    So the tests lay several sequences end to end, in the rescaled time of each type.
 
     Attributes:
         rescaled: For each event in order, the intensity of its type or edge integrated since
             the last event of that, which may be in the history, or else since the start. Time
             in a gap of that type is left out.
-        tested: False for an event at the very start: it had no time to wait.
+        tested: False for an event at the very start: it has no inter-event time.
         standard_errors: Of `rescaled`, where particle filters estimate it; otherwise None.
     """
 
@@ -45,7 +45,7 @@ class Residuals:
 
     @property
     def ks(self) -> float:
-        """The Kolmogorov-Smirnov distance of the p-values from the uniform law."""
+        """The Kolmogorov-Smirnov distance of the p-values from the uniform distribution."""
         if not self.tested.any():
             raise ValueError("There is no event after the window's start, so nothing to test.")
         return float(_distances(np.exp(-self._waits), np.zeros(len(self._waits), int)).iloc[0])
@@ -54,16 +54,16 @@ class Residuals:
         return _ljung_box(np.exp(-self._waits), self._counting_processes[self.tested])
 
     def summary(self) -> pd.DataFrame:
-        """The tests for each type, or each edge, that has events.
+        """Return the tests for each type, or each edge, that has events.
 
-        `autocorrelation` is between successive p-values, and
-        `independence_p_value` is the Ljung-Box test over up to 10 lags; both need 10 events.
+        `autocorrelation` is between successive p-values, and `independence_p_value` is the
+        Ljung-Box test over up to 10 lags; both need 10 events.
         """
         from scipy.stats import chi2, kstwo
 
-        streams = self._counting_processes[self.tested]
-        ks = _distances(np.exp(-self._waits), streams)
-        events, serial = np.bincount(streams)[ks.index], self._correlations().reindex(ks.index)
+        processes = self._counting_processes[self.tested]
+        ks = _distances(np.exp(-self._waits), processes)
+        events, serial = np.bincount(processes)[ks.index], self._correlations().reindex(ks.index)
         columns = {
             "events": events,
             "ks": ks.to_numpy(),
@@ -83,7 +83,7 @@ class Residuals:
 
     @property
     def ks_p_value(self) -> float:
-        """The chance of so large a distance. It is too high on the data that were fitted."""
+        """The Kolmogorov-Smirnov test's p-value. It is too high on the data that were fitted."""
         from scipy.stats import kstwo
 
         return float(kstwo.sf(self.ks, self.tested.sum()))
@@ -94,7 +94,7 @@ class Residuals:
 
 
 def _distances(p_values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.Series:
-    """The Kolmogorov-Smirnov distance within each group."""
+    """Return the Kolmogorov-Smirnov distance within each group."""
     grouped = pd.Series(p_values).groupby(groups)
     size = grouped.transform("size")
     excess = grouped.rank(method="first") / size - p_values
@@ -102,7 +102,7 @@ def _distances(p_values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd
 
 
 def _ljung_box(values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.DataFrame:
-    """For each group that is large enough: the first autocorrelation, the statistic, its lags."""
+    """Return each large group's first autocorrelation, Ljung-Box statistic and number of lags."""
     order = np.argsort(groups, kind="stable")
     values, groups, sizes = values[order], groups[order], np.bincount(groups)
     centred = values - (np.bincount(groups, values) / np.maximum(sizes, 1))[groups]
@@ -111,9 +111,8 @@ def _ljung_box(values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.D
     correlations, steps = np.zeros((_MOST_LAGS, len(used))), np.arange(1, _MOST_LAGS + 1)[:, None]
     for lag in range(1, 1 + lags.max(initial=0)):
         products = centred[lag:] * centred[:-lag] * (groups[lag:] == groups[:-lag])
-        correlations[lag - 1] = (
-            np.bincount(groups[lag:], products, len(sizes))[used] / variance[used]
-        )
+        covariance = np.bincount(groups[lag:], products, len(sizes))
+        correlations[lag - 1] = covariance[used] / variance[used]
     sizes, lags = sizes[used], lags[used]
     terms = (steps <= lags) * correlations**2 / np.maximum(sizes - steps, 1)
     statistic = sizes * (sizes + 2.0) * terms.sum(axis=0)
@@ -121,25 +120,21 @@ def _ljung_box(values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.D
 
 
 def increments(
-    integrals: Float[np.ndarray, "runs events"], streams: np.ndarray, sequence: np.ndarray
+    integrals: Float[np.ndarray, "runs events"], processes: np.ndarray, sequence: np.ndarray
 ) -> Float[np.ndarray, "runs events"]:
-    """From integrals since the start to integrals since the last event of the same stream."""
-    order = np.lexsort((streams, sequence))
-    follows = (np.diff(streams[order]) == 0) & (np.diff(sequence[order]) == 0)
+    """Turn compensators since the start into those since the same process's last event."""
+    order = np.lexsort((processes, sequence))
+    follows = (np.diff(processes[order]) == 0) & (np.diff(sequence[order]) == 0)
     rescaled = integrals.copy()
     rescaled[:, order[1:][follows]] -= integrals[:, order[:-1][follows]]
     return np.maximum(rescaled, 0)
 
 
 def _closed(events: Events) -> Events:
-    """With one more event of each type at the end. It excites nothing, and reads the integral."""
+    """Add an event of each type at the end, which excites nothing and reads the compensator."""
     size, last = len(events.labels), events._final().initial
-    more = {
-        "times": np.full(size, events.end),
-        "types": np.arange(size),
-        "jumps": np.ones((size, size)),
-    }
-    more["states"] = np.full(size, last or 0)
+    more = {"times": np.full(size, events.end), "types": np.arange(size)}
+    more |= {"jumps": np.ones((size, size)), "states": np.full(size, last or 0)}
     own = {name: getattr(events, name) for name in more}
     grown = {name: np.concatenate([x, more[name]]) for name, x in own.items() if x is not None}
     return events._replace(**grown, _parents=None)
@@ -148,7 +143,7 @@ def _closed(events: Events) -> Events:
 def _end_to_end(
     integrate: Callable[[Sequences], np.ndarray], sequences: Sequences, integrals: np.ndarray
 ) -> Float[np.ndarray, " events"]:
-    """Each scored event's integral since the first window began, the windows being joined."""
+    """Return the compensator at each event in a window, with all the windows joined."""
 
     def at_ends(windows: list[Events]) -> Float[np.ndarray, "sequence type"]:
         closed = Sequences([_closed(own._with_history()) for own in windows], sequences.labels)
@@ -156,10 +151,8 @@ def _end_to_end(
         return integrate(closed).mean(axis=0)[places]
 
     ends = at_ends(sequences.items)
-    starts, later = (
-        np.zeros_like(ends),
-        [k for k, e in enumerate(sequences) if e.history is not None],
-    )
+    starts = np.zeros_like(ends)
+    later = [k for k, events in enumerate(sequences) if events.history is not None]
     if later:
         starts[later] = at_ends([sequences.items[k].history for k in later])  # type: ignore[misc]
     offsets = np.cumsum(ends - starts, axis=0) - ends
@@ -174,7 +167,7 @@ def residuals(
     seed: Seed = 0,
     num_particles: int = NUM_PARTICLES,
 ) -> Residuals:
-    """The residuals of the scored events."""
+    """Return the residuals of the events that are included in the likelihood."""
 
     def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
         if not (latent := model._capabilities(own).latent):
@@ -183,12 +176,13 @@ def residuals(
         return latent.particle_filter(params, filter_keys(seed), size).compensator
 
     wholes = Sequences(sequences.wholes, sequences.labels)
-    integrals, (streams, names) = integrate(wholes), model._counting_processes(wholes)
+    integrals, (processes, names) = integrate(wholes), model._counting_processes(wholes)
     scored, tested = sequences.scored, wholes.times > wholes.starts[wholes.sequence]
-    runs = increments(integrals, streams, wholes.sequence)[:, scored]
+    runs = increments(integrals, processes, wholes.sequence)[:, scored]
     errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else None
-    waits, streams, tested = runs.mean(axis=0)[tested[scored]], streams[scored], tested[scored]
+    processes, tested = processes[scored], tested[scored]
+    waits = runs.mean(axis=0)[tested]
     if len(sequences) > 1 and sequences.destinations is None and tested.any():
         joined = _end_to_end(integrate, sequences, integrals.mean(axis=0))[tested]
-        waits = increments(joined[None], streams[tested], np.zeros(len(joined), int))[0]
-    return Residuals(runs.mean(axis=0), tested, errors, streams, names, waits)
+        waits = increments(joined[None], processes[tested], np.zeros(len(joined), int))[0]
+    return Residuals(runs.mean(axis=0), tested, errors, processes, names, waits)

@@ -12,7 +12,7 @@ from hawkes_ppl.numerics.precision import in_float64
 
 @in_float64
 def score(model: Model, params: Params, sequences: Sequences, known: pd.Index) -> pd.DataFrame:
-    """A row for each scored event, the most surprising first. `known` names the trained streams."""
+    """Rank the events, the most surprising first. `known` names the edges of the fitted data."""
     if not isinstance(model, EdgeModel):
         raise ValueError(
             f"Scores rank the events on a graph's edges, and {type(model).__name__} has none. "
@@ -20,13 +20,13 @@ def score(model: Model, params: Params, sequences: Sequences, known: pd.Index) -
         )
     wholes = Sequences(sequences.wholes, sequences.labels)
     rates, integrals = model._edge_scores(params, wholes)
-    streams, names = model._counting_processes(wholes)
-    waited = increments(integrals[None], streams, wholes.sequence)[0]
+    edges, names = model._counting_processes(wholes)
+    rescaled = increments(integrals[None], edges, wholes.sequence)[0]
     # A time is known only to its last digit, so a tie is as early as the clock can show: not 0.
     tick = 1 / wholes.scales.fastest if np.any(wholes.waits == 0) else 0
     scored = sequences.scored
     table = sequences.to_frame()
-    table["new_edge"] = ~names.isin(known)[streams[scored]]
-    table["p_early"] = -np.expm1(-(waited + rates * tick))[scored]
-    table["p_late"] = np.exp(-waited)[scored]
+    table["new_edge"] = ~names.isin(known)[edges[scored]]
+    table["p_early"] = -np.expm1(-(rescaled + rates * tick))[scored]
+    table["p_late"] = np.exp(-rescaled)[scored]
     return table.rename_axis("event").sort_values("p_early", kind="stable")
