@@ -50,7 +50,7 @@ class Calibration:
     num_redrawn: int
 
     def summary(self) -> pd.DataFrame:
-        """For each quantity, its mean rank on a scale of 0 to 1, and a χ² test of uniformity."""
+        """Return each quantity's mean rank on a scale of 0 to 1, and a χ² test of uniformity."""
         from scipy.stats import chisquare
 
         bins = max(size for size in (2, 4, 5, 8, 10) if size == 2 or 5 * size <= len(self.ranks))
@@ -81,7 +81,7 @@ def _draw_prior(layout: Layout, priors: dict[str, Any], key: PRNGKeyArray) -> Pa
 def prior_draws(
     model: Model, window: Events, seed: Seed, max_events: int, observe_jumps: bool
 ) -> Iterator[tuple[Params, Events, int]]:
-    """Parameters from the priors, events from them, and how many draws have been discarded."""
+    """Yield parameters from the priors, events from them, and the number of discarded draws."""
     sequences, rng, key = Sequences(window), as_generator(seed), as_key(seed)
     problem = Problem(model, sequences)
     layout, fixed = problem.layout, problem.space.fixed
@@ -161,16 +161,15 @@ def calibrate(
     if taken := [name for name in ("num_chains", "num_samples") if name in options]:
         raise ValueError(f"calibrate sets {listing(taken)} itself. For longer chains, raise thin.")
     (types, states), thin = numbered(model, {}), check_count("thin", thin)
-    window = empty_window(
-        0, end, types if labels is None else labels, states if len(states) > 1 else None
-    )
+    labels = types if labels is None else labels
+    window = empty_window(0, end, labels, states if len(states) > 1 else None)
     draws = prior_draws(model, window, seed, check_count("max_events", max_events), observe_jumps)
     replications = list(islice(draws, check_count("num_replications", num_replications, 10)))
-    room = max(len(events) for _, events, _ in replications)
+    capacity = max(len(events) for _, events, _ in replications)
     seeds, rows = as_generator(seed).integers(2**62, size=len(replications)), []
     with progress_bar(len(replications), "calibration", progress) as bar:
         for (params, events, _), own_seed in zip(replications, seeds, strict=True):
-            problem = Problem(model, Sequences(events, _room=room))
+            problem = Problem(model, Sequences(events, _room=capacity))
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}

@@ -33,13 +33,13 @@ class SamplerComparison:
     _table: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
-        """A row for each sampler.
+        """Return a row for each sampler.
 
         `ess_bulk`, `ess_tail` and `r_hat` are the worst over the parameters. `ess_per_second` is
         `ess_bulk` over `chain_seconds`: warm-up and sampling, without the compilation and the
         search for the mode that `seconds` includes. `max_z` is the largest difference from the
         first row, in Monte Carlo errors, of any entry's location or spread. `agrees` says whether
-        chance explains it; it is False for chains with an R-hat of 1.1 or more.
+        Monte Carlo error explains it; it is False for chains with an R-hat of 1.1 or more.
         """
         return self._table.copy()
 
@@ -51,7 +51,7 @@ class SamplerComparison:
 
 
 def _differences(one: Fit, other: Fit) -> np.ndarray:
-    """Standardised differences of the mean rank and of its spread. Ranks tame heavy tails."""
+    """Return z-scores of the differences in mean rank and in spread. Ranks resist heavy tails."""
     from scipy.stats import rankdata
 
     draws = [fit._outcome.draws[..., fit._problem.free] for fit in (one, other)]
@@ -119,7 +119,7 @@ def compare_samplers(
 
 
 def _whole(result: Fit) -> Fit:
-    """Ctrl-C ends the comparison, and not only one of its runs."""
+    """Refuse an interrupted fit, so that Ctrl-C ends the comparison and not only one run."""
     if not result.complete:
         raise KeyboardInterrupt
     return result
