@@ -31,37 +31,36 @@ tbody th, .facts td { text-align: left; font-weight: normal }
 
 
 def paragraph(text: str, kind: str = "") -> str:
-    """A warning, a note and a check that passed say what they are, in words too."""
+    """Return a paragraph. A warning, a note or a passed check also names its kind in words."""
     lead = f"<b>{kind.capitalize()}.</b> " if kind in ("warning", "note", "passed") else ""
     return f'<p class="{kind}">{lead}{escape(text)}</p>'
 
 
 def bullets(lines: Iterable[str]) -> str:
-    """A list."""
+    """Return a bulleted list."""
     return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>"
 
 
 def facts(rows: dict[str, str]) -> str:
-    """Names beside values."""
+    """Return a table of names beside their values."""
     cells = (f"<tr><th>{escape(name)}</th><td>{escape(x)}</td></tr>" for name, x in rows.items())
     return f'<table class="facts">{"".join(cells)}</table>'
 
 
 def number(value: Any, digits: int = 3) -> str:
-    """A few significant digits, and whole numbers in full."""
+    """Format a value with a few significant digits, and a large whole number in full."""
     if pd.isna(value):
         return "–"
     if isinstance(value, pd.Timedelta):
         return str(rounded(value)).removeprefix("0 days ")
     if not isinstance(value, float | int | np.number):
         return str(value)
-    return (
-        f"{value:,.0f}" if 10 ** (digits - 1) <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"
-    )
+    in_full = 10 ** (digits - 1) <= abs(float(value)) < 1e12
+    return f"{value:,.0f}" if in_full else f"{value:.{digits}g}"
 
 
 def table(frame: pd.DataFrame) -> str:
-    """Its first rows."""
+    """Return the first rows of a frame as a table."""
     cells = frame.head(_MOST_ROWS).astype(object).map(number, digits=4)
     with pd.option_context("display.max_colwidth", None):
         body = cells.to_html(border=0, index_names=False, sparsify=False)
@@ -70,7 +69,7 @@ def table(frame: pd.DataFrame) -> str:
 
 
 def figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (9, 3.4)) -> str:
-    """`draw(ax=...)` as a picture inside the page. It opens no window."""
+    """Return `draw(ax=...)` as a picture inside the page. It opens no window."""
     from matplotlib.figure import Figure
 
     canvas, picture = Figure(size, layout="constrained"), io.BytesIO()
@@ -82,7 +81,7 @@ def figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (
 
 
 def page(title: str, sections: dict[str, list[str]]) -> str:
-    """The whole document."""
+    """Return the whole document."""
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     body = (f"<h2>{escape(name)}</h2>\n" + "\n".join(own) for name, own in sections.items() if own)
     return "\n".join(

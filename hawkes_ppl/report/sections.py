@@ -30,7 +30,7 @@ def _busiest(fit: FittedModel) -> Events:
 
 
 def _paths(most: int, events: float, fit: FittedModel) -> int:
-    """Graphs are simulated event by event, and so take fewer."""
+    """Return how many paths to simulate: fewer for graphs, which are simulated event by event."""
     budget = _SIMULATED / (1 if fit._sequences.destinations is None else 20)
     return int(np.clip(budget / max(events, 1), 40, most))
 
@@ -59,9 +59,7 @@ def _diagnostics(fit: FittedModel) -> Parts:
 
 
 def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
-    if fit._capabilities.causes is None:
-        return []
-    if not fit._sequences.num_events:
+    if fit._capabilities.causes is None or not fit._sequences.num_events:
         return []
     count = _paths(100, 20 * fit._sequences.num_events, fit) // 4
     share = fit.attribution(num_parents=1, num_draws=count, seed=seed).triggered_share
@@ -76,7 +74,7 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
     if between_types:
         yield page.figure(partial(plot.kernels, fit), "What one event adds, by the time since it.")
     if fit.spectral_radius is not None and len(fit.labels) > 1:
-        caption = "The branching: how many events of the target one event of the source causes."
+        caption = "The branching matrix: how many target events one event of the source causes."
         yield page.figure(partial(plot.branching, fit), caption, matrix_size(fit))
     if fit.spectral_radius is not None and len(fit.labels) > 2:
         caption = "The links as a network. Colours are communities; rings are self-excitation."
@@ -89,8 +87,8 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
 
 
 def _verdicts(found: Residuals, which: str) -> Parts:
-    test = f"On the {which} events the rescaled waits have a KS distance of {found.ks:.3g}"
-    test += f" ({words.p_value(found.ks_p_value)})"
+    test = f"On the {which} events the rescaled inter-event times have a KS distance of"
+    test += f" {found.ks:.3g} ({words.p_value(found.ks_p_value)})"
     if found.ks_p_value >= _ALARM:
         yield page.paragraph(f"{test}, as they would under the model.", "passed")
     else:
@@ -102,9 +100,9 @@ def _verdicts(found: Residuals, which: str) -> Parts:
         )
     if found.independence_p_value < _ALARM:
         yield page.paragraph(
-            f"Successive waits are correlated ({words.p_value(found.independence_p_value)}), so "
-            "the rate moves in ways that the model does not follow. Try a baseline that varies, or "
-            "a kernel with a longer memory.",
+            "Successive inter-event times are correlated "
+            f"({words.p_value(found.independence_p_value)}), so the rate moves in ways that the "
+            "model does not follow. Try a baseline that varies, or a kernel with a longer memory.",
             "warning",
         )
 
@@ -121,10 +119,10 @@ def _checks(fit: FittedModel, held_out: EventData | None, seed: Seed) -> Parts:
     # With few replicas the smallest p-value is 2/(count + 1), and then means "beyond them all".
     if odd := table.index[table["p_value"] <= max(_ALARM, 2 / (count + 1))].tolist():
         yield page.paragraph(
-            f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short waits "
-            "point at the kernel's shape or at rounded times; the count and the dispersion at a "
-            "trend; a daily or weekly rhythm at baseline=hp.Periodic('day') or 'week', without "
-            "which it passes for excitation. Compare other kernels and baselines.",
+            f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short "
+            "inter-event times point at the kernel's shape or at rounded times; the count and the "
+            "dispersion at a trend; daily or weekly seasonality at baseline=hp.Periodic('day') or "
+            "'week', without which it passes for excitation. Compare other kernels and baselines.",
             "warning",
         )
     else:
@@ -133,7 +131,7 @@ def _checks(fit: FittedModel, held_out: EventData | None, seed: Seed) -> Parts:
     if held_out is not None:
         if (later := fit.residuals(held_out, seed=seed)).tested.any():
             yield from _verdicts(later, "held-out")
-        yield page.paragraph("The held-out events, scored beside a constant rate:")
+        yield page.paragraph("The held-out events, compared with a constant rate:")
         yield page.table(compare({"this fit": fit}, held_out, seed=seed))
 
 
@@ -160,7 +158,7 @@ def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: 
 
 
 def _collect(parts: Callable[[], Parts]) -> list[str]:
-    """A section, with the warnings that it gave. An explosion ends only this one."""
+    """Return a section with the warnings that it gave. An explosion ends only this section."""
     found = []
     with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -181,7 +179,7 @@ def write_report(
     seed: Seed,
     false_discovery_rate: float | None,
 ) -> None:
-    """See `Fit.report`."""
+    """Write the HTML page of a fit. `Fit.report` describes the arguments."""
     check_writable(path)
     if horizon is not None:
         length_of(horizon, _busiest(fit))

@@ -11,7 +11,7 @@ _DRAWS = 4000
 
 
 def length(value: float, fit: FittedModel) -> str:
-    """In the user's unit, and on the clock too where that is easier to read."""
+    """Format a length of time in the user's unit, and in another too if that is easier to read."""
     unit, clock = fit._sequences.unit, fit._sequences.items[0]._clock
     shown = f"{number(value)} {unit}s" if unit else f"{number(value)} units of time"
     easier = unit and clock.readable(value)
@@ -19,11 +19,11 @@ def length(value: float, fit: FittedModel) -> str:
 
 
 def p_value(value: float) -> str:
-    """With no claim of a 0."""
+    """Format a p-value, and never as 0."""
     return f"p = {value:.2g}" if value >= 1e-12 else "p < 1e-12"
 
 
-def _chance(value: float) -> str:
+def _percent(value: float) -> str:
     return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
 
 
@@ -35,14 +35,13 @@ def _interval(values: np.ndarray) -> str:
 def _link(fit: FittedModel, place: tuple[int, ...]) -> tuple[str, str, str]:
     *state, target, source = place
     states = fit._sequences.state_labels
-    names = [
-        f"“{fit.labels[k]}” event" if fit.labels != (0,) else "event" for k in (source, target)
-    ]
+    several = fit.labels != (0,)
+    names = [f"“{fit.labels[k]}” event" if several else "event" for k in (source, target)]
     return f"In the state “{states[state[0]]}”, each" if state and states else "Each", *names  # type: ignore[return-value]
 
 
 def _may_be_absent(fit: FittedModel, drawn: np.ndarray, place: tuple[int, ...]) -> bool:
-    """A prior keeps every draw above 0, so a posterior counts if its interval comes near that."""
+    """Return whether the interval comes near 0, since a prior keeps every draw above it."""
     if fit._sampled:
         return bool(np.quantile(drawn, 0.025) < drawn.mean() / 5)
     known = fit._outcome.standard_errors is not None and "branching" in fit.params
@@ -50,7 +49,7 @@ def _may_be_absent(fit: FittedModel, drawn: np.ndarray, place: tuple[int, ...]) 
 
 
 def links(fit: FittedModel) -> list[str]:
-    """A sentence for each of the strongest links between types."""
+    """Return a sentence for each of the strongest links between types."""
     if (summary := fit._capabilities.link_summary) is None:
         return _shapes(fit)
     found = summary(fit.params)
@@ -86,7 +85,7 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
         present = drawn[drawn > 0]
         lines.append(
             f"The probability that {source}s directly cause {target}s is "
-            f"{_chance(present.size / drawn.size)}. If they do, {each.lower()} causes "
+            f"{_percent(present.size / drawn.size)}. If they do, {each.lower()} causes "
             f"{number(present.mean(), 2)} on average{_interval(present)}. Half of them come within "
             f"{length(half_lives[place], fit)}: the half-life."
         )
@@ -94,7 +93,7 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
 
 
 def _shapes(fit: FittedModel) -> list[str]:
-    """Where influences may be negative, and have any shape."""
+    """Describe the strongest influences, where they may be negative and have any shape."""
     lags = np.linspace(0, fit.model.memory(fit.params), 1001)[1:]
     curves, lines = fit.model.influence(fit.params, lags), []
     sizes = np.abs(curves).cumsum(axis=-1)
@@ -111,17 +110,13 @@ def _shapes(fit: FittedModel) -> list[str]:
 
 
 def stability(fit: FittedModel) -> list[str]:
-    """What the spectral radius means."""
+    """Describe what the spectral radius means."""
     if fit.spectral_radius is None:
         return []
     radius = fit.spectral_radius
     verdict = "so bursts die out" if radius < 1 else "so bursts need not die out"
-    chance = (
-        f" The chance that it is below 1 is {_chance(fit.probability_stationary)}."
-        if fit._sampled
-        else ""
-    )
-    interval = _interval(fit.spectral_radii)
-    return [
-        f"The spectral radius of the branching is {number(radius)}{interval}, {verdict}.{chance}"
-    ]
+    line = f"The spectral radius of the branching matrix is {number(radius)}"
+    line += f"{_interval(fit.spectral_radii)}, {verdict}."
+    if fit._sampled:
+        line += f" The probability that it is below 1 is {_percent(fit.probability_stationary)}."
+    return [line]
