@@ -13,7 +13,7 @@ _POINTS = 200
 
 
 def _ranks(size: int) -> np.ndarray:
-    """From 1 to `size`, with all of the last few."""
+    """Return some ranks from 1 to `size`, with all of the last few."""
     even, last = np.linspace(1, size, _POINTS), size + 1 - np.geomspace(1, size, _POINTS)
     return np.unique(np.append(even, last).round().astype(int))
 
@@ -24,33 +24,33 @@ def residuals(
     types: Iterable[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The rescaled waits against the unit exponential's quantiles, for the seven busiest types.
+    """Draw a Q-Q plot of the rescaled inter-event times against the unit exponential.
 
-    Under the right model 95% of the points lie in the grey band, which is drawn for the type
-    with the fewest events. Points above it are silences that the model does not expect.
+    It shows `types`; by default the seven busiest. Under the right model 95% of the points lie in
+    the grey band, which is drawn for the type with the fewest events. Points above it are silences
+    that the model does not expect.
     """
     from scipy.stats import beta
 
     found = residuals.residuals() if isinstance(residuals, FittedModel) else residuals
-    streams = found._counting_processes[found.tested]
-    counts = np.bincount(streams, minlength=len(found._names))
+    processes = found._counting_processes[found.tested]
+    counts = np.bincount(processes, minlength=len(found._names))
     shown = [k for k in style.choose(found._names, counts, types, style.MOST_LINES) if counts[k]]
     if not shown:
         raise ValueError("There is no event after the window's start, so nothing to plot.")
     ax = style.axes(ax, (5.8, 4.4))
-    for line, stream in enumerate(shown):
-        waits, ranks = np.sort(found._waits[streams == stream]), _ranks(counts[stream])
-        expected, label = -np.log1p(-ranks / (len(waits) + 1)), style.text(found._names[stream])
+    for line, process in enumerate(shown):
+        waits, ranks = np.sort(found._waits[processes == process]), _ranks(counts[process])
+        expected, label = -np.log1p(-ranks / (len(waits) + 1)), style.text(found._names[process])
         ax.plot(expected, waits[ranks - 1], ".", ms=4, color=style.colour(line), label=label)
     size = counts[shown].min()
     ranks = _ranks(size)
     band = -np.log(beta.ppf([[0.025], [0.975]], size + 1 - ranks, ranks))
     ax.fill_between(-np.log1p(-ranks / (size + 1)), *band, color="#dddddd", lw=0, zorder=0)
     ax.axline((0, 0), slope=1, color=style.GREY, lw=0.8)
-    ax.set(xlabel="quantile of the unit exponential", ylabel="rescaled wait")
+    ax.set(xlabel="quantile of the unit exponential", ylabel="rescaled inter-event time")
     ax.set_title(f"KS {found.ks:.3g}", loc="left", fontsize="medium")
-    style.note_rest(
-        ax, len(shown), int(np.sum(counts > 0)), "edges" if found._names.nlevels > 1 else "types"
-    )
+    what = "edges" if found._names.nlevels > 1 else "types"
+    style.note_rest(ax, len(shown), int(np.sum(counts > 0)), what)
     style.legend(ax)
     return ax

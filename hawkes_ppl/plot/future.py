@@ -12,7 +12,7 @@ from hawkes_ppl.plot.style import Axes
 def forecast(
     forecast: Forecast, *, types: Iterable[Hashable] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The count since the forecast's start: its median, and its middle 50% and 90%.
+    """Plot the count since the forecast's start: its median, and its middle 50% and 90%.
 
     The line before it is the history, counted back. It shows `types`; by default the four busiest.
     """

@@ -28,7 +28,7 @@ def kernels(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """What an event adds at each lag, with bands.
+    """Plot what an event adds at each lag, with bands.
 
     `pairs` lists (target, source), after the state if there is one; by default the seven strongest.
     Of a sparse fit, those are among the links of probability over one half. Kernels that span many
@@ -41,9 +41,8 @@ def kernels(
     strengths = np.abs(values[..., 0]) @ np.diff(lag, prepend=0)
     if fit._has_link_probabilities:
         strengths = strengths * fit._selected_links(None).ravel()
-    shown = [
-        k for k in style.choose(names, strengths, pairs, style.MOST_LINES) if pairs or strengths[k]
-    ]
+    chosen = style.choose(names, strengths, pairs, style.MOST_LINES)
+    shown = [k for k in chosen if pairs or strengths[k]]
     ax, several = style.axes(ax, (7, 3.6)), len(fit._sequences.state_labels) > 1
     for line, place in enumerate(shown):
         *state, target, source = names[place]
@@ -53,11 +52,8 @@ def kernels(
         if values.shape[2] > 1:
             ax.fill_between(lag, *values[place, :, 1:].T, color=style.colour(line), alpha=0.2, lw=0)
     curves, unit = values[shown, :, 0], fit._sequences.unit
-    if (
-        curves.size
-        and curves.min() >= 0
-        and np.ptp(np.log(curves.max(axis=1) + 1e-300)) > np.log(50)
-    ):
+    nonnegative = curves.size and curves.min() >= 0
+    if nonnegative and np.ptp(np.log(curves.max(axis=1) + 1e-300)) > np.log(50):
         ax.loglog()
         ax.set_ylim(curves.max(axis=1).min() / 100, curves.max() * 2)
     else:
@@ -70,7 +66,7 @@ def kernels(
 
 
 def branching(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
-    """The branching matrix at `fit.params`: a row for each target, and a column for each source."""
+    """Plot the branching matrix at `fit.params`, with targets as rows and sources as columns."""
     matrix = branchings(fit.model, stack([fit.params]))[0]
     return _matrix(fit, matrix, matrix.max() or 1.0, "events caused by one event", ax)
 
@@ -78,7 +74,7 @@ def branching(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
 def link_probabilities(
     fit: FittedModel, *, false_discovery_rate: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The matrix `fit.link_probabilities`, with the links that `fit.network` selects outlined."""
+    """Plot `fit.link_probabilities`, and outline the links that `fit.network` selects."""
     from matplotlib.collections import PolyCollection
 
     selected = fit._selected_links(false_discovery_rate)
@@ -105,24 +101,20 @@ def _matrix(
     image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=highest, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.85)
     named = range(0, size, -(-size // _MOST_NAMES))
-    names, font = (
-        [style.text(fit.labels[k], 20) for k in named],
-        "medium" if size < 20 else "x-small",
-    )
+    names = [style.text(fit.labels[k], 20) for k in named]
+    font = "medium" if size < 20 else "x-small"
     slanted: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(named, names, fontsize=font, **slanted if len("".join(names)) > 30 else {})
     ax.set_yticks(named, names, fontsize=font)
     ax.set(xlabel="source", ylabel="target")
     for (row, column), value in np.ndenumerate(matrix) if size <= _MOST_NUMBERS else ():
-        shade = "w" if value > 0.6 * highest else "k"
-        ax.text(
-            column, row, f"{value:.2f}", ha="center", va="center", color=shade, fontsize="small"
-        )
+        shade, text = "w" if value > 0.6 * highest else "k", f"{value:.2f}"
+        ax.text(column, row, text, ha="center", va="center", color=shade, fontsize="small")
     return ax
 
 
 def _joined(graph: Any) -> Any:
-    """Undirected, and with its parts tied together, so that a layout keeps them all in view."""
+    """Return the graph undirected and connected, so that a layout keeps all of it in view."""
     import networkx as nx
 
     joined = graph.to_undirected()
@@ -137,9 +129,8 @@ def _probability_colours(ax: Axes) -> Callable[[float], Any]:
     from matplotlib.colors import LinearSegmentedColormap, Normalize
 
     colours = LinearSegmentedColormap.from_list("probability", ["#fde0a8", "#e8873a", "#2b1a4a"])
-    ax.figure.colorbar(
-        ScalarMappable(Normalize(0, 1), colours), ax=ax, label=_PROBABILITY, shrink=0.6
-    )
+    scale = ScalarMappable(Normalize(0, 1), colours)
+    ax.figure.colorbar(scale, ax=ax, label=_PROBABILITY, shrink=0.6)
     return colours
 
 
@@ -151,7 +142,7 @@ def network(
     false_discovery_rate: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Arrows from source to target, as wide as their branching; at most the 300 strongest.
+    """Draw the 300 strongest links as arrows from source to target, as wide as their weight.
 
     Colours are communities, squares are hidden types, and a node's ring is its self-excitation.
     The links are those of `fit.network`. For a sparse fit, arrows and rings are coloured by their
@@ -177,14 +168,12 @@ def network(
         places = nx.circular_layout(sorted(graph, key=lambda node: graph.nodes[node]["community"]))
     else:
         places = nx.kamada_kawai_layout(_joined(graph), weight=None)
-    area, scale = (
-        500 if len(graph) <= 12 else 120,
-        4 / max([*loops.values(), *(w for *_, w in links), 1e-9]),
-    )
+    area = 500 if len(graph) <= 12 else 120
+    scale = 4 / max([*loops.values(), *(weight for *_, weight in links), 1e-9])
     widths = [0.4 + scale * weight for *_, weight in graph.edges(data="weight")]
-    bent = {"connectionstyle": "arc3,rad=0.12", "node_size": 1.4 * area}
-    bent["edge_color"] = [colours.get(edge, "#999999") for edge in graph.edges]
-    nx.draw_networkx_edges(graph, places, width=widths, ax=ax, **bent)
+    arrows = {"connectionstyle": "arc3,rad=0.12", "node_size": 1.4 * area}
+    arrows["edge_color"] = [colours.get(edge, "#999999") for edge in graph.edges]
+    nx.draw_networkx_edges(graph, places, width=widths, ax=ax, **arrows)
     for node, facts in graph.nodes(data=True):
         look: Any = {"marker": "s" if facts["hidden"] else "o", "zorder": 3}
         look |= {

@@ -22,7 +22,7 @@ _LONGEST = 28
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.6)) -> Axes:
-    """The given axes, or those of a new figure."""
+    """Return the given axes, or those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -32,27 +32,27 @@ def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.6)) -> Axes:
 
 
 def colour(index: int) -> str:
-    """They repeat after seven."""
+    """Return the colour of a line. The colours repeat after seven."""
     return COLOURS[index % len(COLOURS)]
 
 
 def text(label: Hashable, longest: int = _LONGEST) -> str:
-    """A label that matplotlib shows as it is: not as a formula, and not left out of a legend."""
+    """Return a label that Matplotlib neither reads as a formula nor leaves out of a legend."""
     shown = " → ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
-def legend(ax: Axes, title: str | None = None, least: int = 2) -> None:
-    """Beside the axes, where it hides no data."""
-    if len(ax.get_legend_handles_labels()[0]) >= least:
+def legend(ax: Axes, title: str | None = None) -> None:
+    """Add a legend beside the axes, where it hides no data."""
+    if len(ax.get_legend_handles_labels()[0]) > 1:
         ax.legend(
             title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), alignment="left"
         )
 
 
 def choose(labels: Sequence[Any], sizes: Any, wanted: Iterable[Any] | None, most: int) -> list[int]:
-    """The positions of the wanted labels; by default of the largest, in their own order."""
+    """Return the positions of the wanted labels; by default of the largest, in their own order."""
     if wanted is None:
         return sorted(np.argsort(-np.asarray(sizes), kind="stable")[:most].tolist())
     places = {label: place for place, label in enumerate(labels)}
@@ -63,13 +63,13 @@ def choose(labels: Sequence[Any], sizes: Any, wanted: Iterable[Any] | None, most
 
 
 def note_rest(ax: Axes, shown: int, total: int, what: str) -> None:
-    """Say so, if only some are drawn."""
+    """Note above the axes how many are drawn, if that is only some."""
     if shown < total:
         ax.set_title(f"{shown} of {total:,} {what}", loc="right", fontsize="small", color=GREY)
 
 
 def positions(events: Events, numbers: Any) -> np.ndarray:
-    """Model times as places on an axis of time."""
+    """Convert model times to places on an axis of time."""
     times = events.calendar(numbers)
     if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
         times = times.tz_convert(None)
@@ -77,7 +77,7 @@ def positions(events: Events, numbers: Any) -> np.ndarray:
 
 
 def time_axis(ax: Axes, events: Events, low: float, high: float) -> None:
-    """Limits, and dates in the events' own zone."""
+    """Set the limits of an axis of time, and show its dates in the events' own zone."""
     if high > low:
         ax.set_xlim(*positions(events, [low, high]))
     if not events._clock.is_calendar:
@@ -92,7 +92,7 @@ def time_axis(ax: Axes, events: Events, low: float, high: float) -> None:
 
 
 def window(events: Events, start: Any, end: Any) -> tuple[float, float]:
-    """The part of time to draw."""
+    """Return the interval of time to draw."""
     low = events.start if start is None else events._clock.number(start, "start")
     high = events.end if end is None else events._clock.number(end, "end")
     if high < low:
@@ -101,7 +101,7 @@ def window(events: Events, start: Any, end: Any) -> tuple[float, float]:
 
 
 def one_sequence(events: Any) -> Events:
-    """Refuse a list."""
+    """Return the one `Events` that was given, and refuse several."""
     if isinstance(events, list | tuple) and len(events) == 1:
         events = events[0]
     if not isinstance(events, Events):
@@ -113,5 +113,5 @@ def one_sequence(events: Any) -> Events:
 
 
 def per(events: Events) -> str:
-    """The unit of a rate."""
+    """Return the unit of a rate."""
     return f"events per {events.unit or 'unit of time'}"

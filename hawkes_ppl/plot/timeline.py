@@ -29,7 +29,7 @@ def _ticks(
     high: float,
     **look: Any,
 ) -> None:
-    """A tick for each event; where they crowd, a bar for each pixel, as high as it is full."""
+    """Draw a tick for each event or, where they crowd, a bar of their count in each pixel."""
     times = times[(times >= span[0]) & (times <= span[1])]
     tops: Any = high
     crowded = np.ptp(own.times.searchsorted(span)) > _MOST_TICKS or len(times) > _MOST_TICKS
@@ -45,12 +45,8 @@ def _gaps(ax: Axes, own: Events, kind: int, low: float, high: float) -> None:
     gaps = own._gaps
     starts, stops = (style.positions(own, x[gaps.type == kind]) for x in (gaps.low, gaps.high))
     if len(starts):
-        ax.broken_barh(
-            list(zip(starts, stops - starts, strict=True)),
-            (low, high - low),
-            color="#e8e8e8",
-            zorder=0,
-        )
+        bars = list(zip(starts, stops - starts, strict=True))
+        ax.broken_barh(bars, (low, high - low), color="#e8e8e8", zorder=0)
 
 
 def _rows(ax: Axes, labels: list[Hashable]) -> None:
@@ -68,7 +64,7 @@ def events(
     end: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A row of ticks for each type, by default the 30 busiest. Gaps are grey."""
+    """Plot a row of ticks for each type, by default the 30 busiest. Gaps are grey."""
     own = style.one_sequence(events)
     counts, span = np.bincount(own.types, minlength=len(own.labels)), style.window(own, start, end)
     shown = style.choose(own.labels, counts, types, _MOST_ROWS)
@@ -84,19 +80,14 @@ def events(
 
 
 def _grid(own: Events, span: tuple[float, float]) -> Float[np.ndarray, " at"]:
-    """Even times, and both sides of the events' jumps: of all, or of each pixel's most crowded."""
-    even, inside = (
-        np.linspace(*span, _PIXELS // 2),
-        own.times[(own.times >= span[0]) & (own.times < span[1])],
-    )
+    """Return even times, and both sides of each event, or of each pixel's most crowded one."""
+    low, high = span
+    even = np.linspace(low, high, _PIXELS // 2)
+    inside = own.times[(own.times >= low) & (own.times < high)]
     if len(inside) > _PIXELS:
-        lead = pd.Series(
-            inside - np.append(np.full(10, span[0] - (span[1] - span[0])), inside[:-10])
-        )
+        lead = pd.Series(inside - np.append(np.full(10, low - (high - low)), inside[:-10]))
         inside = inside[lead.groupby(np.searchsorted(even, inside)).idxmin().to_numpy()]
-    return np.unique(
-        np.concatenate([even, inside, inside + (span[1] - span[0]) * 1e-7]).clip(*span)
-    )
+    return np.unique(np.concatenate([even, inside, inside + (high - low) * 1e-7]).clip(low, high))
 
 
 def intensity(
@@ -109,16 +100,16 @@ def intensity(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The intensities with their bands, above the events.
+    """Plot the conditional intensities with their bands, above the events.
 
     It shows `types`, or on a graph those edges; by default the four busiest. The scale is
     logarithmic where the peaks dwarf the rest.
     """
     own = style.one_sequence(fit.events if events is None else events)
     model, _, sequences = fit._align(own)
-    (streams, names), own = model._counting_processes(sequences), sequences.items[0]
-    streams, span = streams[sequences.scored], style.window(own, start, end)
-    shown = style.choose(names, np.bincount(streams, minlength=len(names)), types, 4)
+    (processes, names), own = model._counting_processes(sequences), sequences.items[0]
+    processes, span = processes[sequences.scored], style.window(own, start, end)
+    shown = style.choose(names, np.bincount(processes, minlength=len(names)), types, 4)
     options: Any = {} if own.sources is None else {"edges": names[shown].tolist()}
     work = max(len(sequences.times) * (1 if options else len(names)), 1)
     at, count = _grid(own, span), int(np.clip(_BAND_WORK // work, 20, 100))
@@ -127,14 +118,14 @@ def intensity(
     values, places = values if options else values[:, shown], style.positions(own, at)
 
     ax = style.axes(ax)
-    for row, stream in enumerate(shown):
+    for row, process in enumerate(shown):
         look: Any = {"color": style.colour(row)}
-        ax.plot(places, values[:, row, 0], lw=0.9, label=style.text(names[stream]), **look)
+        ax.plot(places, values[:, row, 0], lw=0.9, label=style.text(names[process]), **look)
         if values.shape[2] > 1:
             ax.fill_between(places, *values[:, row, 1:].T, alpha=0.3, lw=0, **look)
         low = 0.01 + 0.04 * (len(shown) - 1 - row)
         look["transform"] = ax.get_xaxis_transform()
-        _ticks(ax, own, own.times[streams == stream], span, low, low + 0.033, **look)
+        _ticks(ax, own, own.times[processes == process], span, low, low + 0.033, **look)
     _scale(ax, values, 0.03 + 0.04 * len(shown))
     ax.set_ylabel(f"intensity, {style.per(own)}")
     style.time_axis(ax, own, *span)
@@ -143,32 +134,27 @@ def intensity(
     return ax
 
 
-def _scale(ax: Axes, values: np.ndarray, room: float) -> None:
-    """Limits that leave a share of the height free below the curves."""
+def _scale(ax: Axes, values: np.ndarray, margin: float) -> None:
+    """Set limits that leave a fraction of the height free below the curves."""
     lowest, highest = values[..., 0].min(), values.max() * 1.05
     if lowest > 0 and highest > 30 * np.median(values[..., 0]):
         lowest = max(values.min(), lowest / 3)
         ax.set_yscale("log")
-        ax.set_ylim(lowest * (lowest / highest) ** (room / (1 - room)), highest)
+        ax.set_ylim(lowest * (lowest / highest) ** (margin / (1 - margin)), highest)
     elif highest > 0:
         ax.set_yticks([tick for tick in ax.get_yticks() if tick >= 0])
-        ax.set_ylim(-highest * room / (1 - room), highest)
+        ax.set_ylim(-highest * margin / (1 - margin), highest)
 
 
 def states(events: Events, *, start: Any = None, end: Any = None, ax: Axes | None = None) -> Axes:
-    """A row for each state, filled by the share of each moment that is spent in it."""
+    """Plot a row for each state, filled by the fraction of each moment that is spent in it."""
     own = style.one_sequence(events)
     if own.states is None:
         raise ValueError("These events have no states. Read them with state=, or pass states=.")
     span, labels = style.window(own, start, end), list(own.state_labels)
-    ax, edges = (
-        style.axes(ax, (9, 1.3 + 0.35 * min(len(labels), _MOST_ROWS))),
-        np.linspace(*span, _PIXELS),
-    )
-    knots, during = (
-        np.r_[own.start, own.times, own.end],
-        np.append(own.initial_state or 0, own.states),
-    )
+    ax = style.axes(ax, (9, 1.3 + 0.35 * min(len(labels), _MOST_ROWS)))
+    edges, knots = np.linspace(*span, _PIXELS), np.r_[own.start, own.times, own.end]
+    during = np.append(own.initial_state or 0, own.states)
     lengths = np.bincount(during, np.diff(knots), len(labels))
     shown = style.choose(labels, lengths, None, _MOST_ROWS)
     for row, state in enumerate(shown):
@@ -192,11 +178,9 @@ def imputation(
     end: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observed events in black and, in the grey gaps, a line of ticks for each draw."""
-    own, count = (
-        Sequences(imputation._observed).items[sequence],
-        check_count("num_draws", num_draws),
-    )
+    """Plot the observed events in black and, in the grey gaps, a line of ticks for each draw."""
+    own = Sequences(imputation._observed).items[sequence]
+    count = check_count("num_draws", num_draws)
     picked = np.cumsum(imputation.weights).searchsorted((np.arange(count) + 0.5) / count)
     drawn = [Sequences(imputation.events(draw)).items[sequence] for draw in picked]
     labels, span = imputation.labels, style.window(own, start, end)
@@ -211,9 +195,8 @@ def imputation(
             times, top = one.times[one.types == kind], top + 0.15 * (bottom - top)
             _ticks(ax, own, times, span, row + bottom, row + top, color=style.colour(row % 6))
     _rows(ax, [labels[kind] for kind in shown])
-    ax.set_title(
-        f"observed events in black; {count} draws in the gaps", loc="left", fontsize="medium"
-    )
+    title = f"observed events in black; {count} draws in the gaps"
+    ax.set_title(title, loc="left", fontsize="medium")
     style.note_rest(ax, len(shown), len(labels), "types")
     style.time_axis(ax, own, *span)
     return ax
