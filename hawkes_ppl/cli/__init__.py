@@ -1,4 +1,4 @@
-"""The command `hawkes-ppl`."""
+"""The command-line tool `hawkes-ppl`."""
 
 import argparse
 import io
@@ -27,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """With all the commands."""
+    """Build the parser of all the commands."""
     parser = _Parser(prog="hawkes-ppl", description="Fit Hawkes processes to event files.")
     parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -13,22 +13,9 @@ from hawkes_ppl.cli.models import add_model_options, build_model
 from hawkes_ppl.cli.options import READING, add_data_options, check_output, given
 from hawkes_ppl.events import Sequences
 
-_FITTING = (
-    "method",
-    "seed",
-    "num_chains",
-    "num_warmup",
-    "num_samples",
-    "num_steps",
-    "progress",
-    "target_accept",
-    "penalty",
-    "checkpoint",
-    "devices",
-    "shard",
-    "distributed",
-    "precision",
-)
+_LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
+_MACHINE = ("devices", "shard", "distributed", "precision")
+_FITTING = ("method", "seed", *_LENGTHS, "progress", "target_accept", "penalty", "checkpoint")
 
 
 def _penalty(text: str) -> float | str:
@@ -48,37 +35,29 @@ def register(commands: Any) -> None:
     add_model_options(parser)
 
     method = parser.add_argument_group("method").add_argument
-    method(
-        "--method",
-        metavar="NAME",
-        help="collapsed, nuts, imh, gibbs, metropolis, vi, mle, em, adam or mcem (default: best)",
-    )
+    about = "collapsed, nuts, imh, gibbs, metropolis, vi, mle, em, adam or mcem (default: best)"
+    method("--method", metavar="NAME", help=about)
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)
     method("--num-warmup", metavar="N", type=int, help="warm-up draws of each chain")
     method("--num-samples", metavar="N", type=int, help="kept draws of each chain")
     method("--num-steps", metavar="N", type=int, help="steps of an optimiser")
-    method(
-        "--penalty",
-        metavar="X",
-        type=_penalty,
-        help="L1 penalty of mle or mcem on the branching matrix; held-out lets mle choose it",
-    )
+    about = "L1 penalty of mle or mcem on the branching matrix; held-out lets mle choose it"
+    method("--penalty", metavar="X", type=_penalty, help=about)
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
 
     add_machine_options(parser)
 
     output = parser.add_argument_group("output").add_argument
-    output(
-        "--out", metavar="FIT.nc", help="save the fit, for hp.load, ArviZ and the other commands"
-    )
+    about = "save the fit, for hp.load, ArviZ and the other commands"
+    output("--out", metavar="FIT.nc", help=about)
     output("--checkpoint", metavar="FILE", help="keep the run's state; the same command resumes it")
     output("--json", action="store_true", help="print one JSON object in place of the table")
     output("--progress", action=argparse.BooleanOptionalAction, help="(default: in a terminal)")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Read, fit and print."""
+    """Read the events, fit the model and print the result."""
     with joined(arguments) as is_coordinator:
         _fit(arguments, is_coordinator)
 
@@ -86,15 +65,12 @@ def run(arguments: argparse.Namespace) -> None:
 def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
     for path in (arguments.out, arguments.checkpoint) if is_coordinator else ():
         check_output(path, arguments.file, arguments.gaps, arguments.covariates)
-    if (
-        arguments.out
-        and arguments.checkpoint
-        and Path(arguments.out).resolve() == Path(arguments.checkpoint).resolve()
-    ):
+    out, checkpoint = arguments.out, arguments.checkpoint
+    if out and checkpoint and Path(out).resolve() == Path(checkpoint).resolve():
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
     events = hp.read_events(arguments.file, **given(arguments, *READING))
-    fit = hp.fit(model, events, **given(arguments, *_FITTING))
+    fit = hp.fit(model, events, **given(arguments, *_FITTING, *_MACHINE))
     if is_coordinator:
         _deliver(fit, arguments)
     if not fit.complete:
@@ -110,7 +86,7 @@ def _deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
 
 
 def _finite(values: Any) -> Any:
-    """Nested lists, with null for what JSON cannot hold."""
+    """Convert values to nested lists, with null for what JSON cannot hold."""
     return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()  # type: ignore[call-overload]
 
 

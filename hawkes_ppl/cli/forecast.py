@@ -23,19 +23,10 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
     add_fit_options(parser)
     add = parser.add_argument
-    add(
-        "--horizon",
-        metavar="X",
-        required=True,
-        type=number_or_text,
-        help="a number in the fit's unit, or as 7D or 12h",
-    )
-    add(
-        "--bins",
-        metavar="X",
-        type=number_or_text,
-        help="how many, or how wide, as 1h (default: 20)",
-    )
+    about = "a number in the fit's unit, or as 7D or 12h"
+    add("--horizon", metavar="X", required=True, type=number_or_text, help=about)
+    about = "how many, or how wide, as 1h (default: 20)"
+    add("--bins", metavar="X", type=number_or_text, help=about)
     add("--name", help="among several sequences, the one to continue")
     add("--level", metavar="P", type=float, default=0.9, help="of the intervals (default: 0.9)")
     add("--num-samples", metavar="N", type=int, help="paths (default: 1000)")
@@ -57,9 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.name not in named and (len(named) > 1 or arguments.name):
         raise ValueError(f"Pick the sequence to continue with --name, from {listing(named)}.")
     options = given(arguments, "bins", "num_samples", "max_events", "seed")
-    found = fit.forecast(
-        arguments.horizon, history=named.get(arguments.name, sequences.items[0]), **options
-    )
+    history = named.get(arguments.name, sequences.items[0])
+    found = fit.forecast(arguments.horizon, history=history, **options)
     table = found.summary(level=arguments.level)
     if arguments.json:
         rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))

@@ -1,4 +1,4 @@
-"""The command's use of the machine: devices and other hosts."""
+"""The command-line options for devices, and for the other nodes of a cluster."""
 
 import argparse
 import os
@@ -13,7 +13,7 @@ _JOINING = ("coordinator", "num_processes", "process_id", "timeout")
 
 
 def add_machine_options(parser: argparse.ArgumentParser) -> None:
-    """Where a fit runs."""
+    """Add the options that say where a fit runs."""
     add = parser.add_argument_group("machine").add_argument
     add(
         "--devices",
@@ -33,7 +33,7 @@ def add_machine_options(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def joined(arguments: argparse.Namespace) -> Iterator[bool]:
-    """Among the job's other processes, if there are any. It gives whether this one writes."""
+    """Join the job's other processes, if there are any, and yield whether this one writes."""
     if not arguments.distributed:
         if given(arguments, *_JOINING):
             raise ValueError("Those options describe several processes. Add --distributed.")

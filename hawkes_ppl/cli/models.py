@@ -18,7 +18,7 @@ class _Family(NamedTuple):
 
 
 def _named(family: str, **structure: Any) -> "hp.models.Model":
-    """By name, so that --help imports no model."""
+    """Build a model from its class's name, so that --help imports no model."""
     return getattr(hp, family)(**structure)
 
 
@@ -70,7 +70,7 @@ _MODELS = {
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
-    """The family, and its structure."""
+    """Add the options for the model's family and its structure."""
     model = parser.add_argument_group("model").add_argument
     model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
     model("--kernel", choices=["exponential", "power-law"], help="(default: exponential)")
@@ -89,16 +89,15 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--edge-start", choices=["adjacency", "zero", "first-event"], help="(default: adjacency)")
     for flag in ("--directed", "--bipartite", "--self-loops"):
         model(flag, action=argparse.BooleanOptionalAction)
-    model(
-        "--support", metavar="X", type=float, help="of a switching basis (default: from the data)"
-    )
+    about = "of a switching basis (default: from the data)"
+    model("--support", metavar="X", type=float, help=about)
     row: Any = {"nargs": 3, "type": float, "action": "append", "metavar": ("A", "B", "SHIFT")}
     model("--shape", **row, help="one function of that basis; repeat it for each")
     model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
 
 
 def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
-    """The named model, or else the first that has a use for the columns."""
+    """Build the named model, or else the first that has a use for the columns."""
     implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
     family = _MODELS[arguments.model or next(implied, "hawkes")]
     for owner, other in _MODELS.items():

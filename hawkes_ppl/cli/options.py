@@ -13,27 +13,17 @@ from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import check_writable
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
-READING = (
-    *_COLUMNS,
-    "gaps",
-    "state_bins",
-    "initial_state",
-    "start",
-    "end",
-    "unit",
-    *Spelling._fields,
-    *Dialect._fields,
-)
+_MEANING = ("gaps", "state_bins", "initial_state", "start", "end", "unit")
+READING = (*_COLUMNS, *_MEANING, *Spelling._fields, *Dialect._fields)
 
 
 def add_data_options(
     parser: argparse.ArgumentParser, flag: str | None = None, about: str = ""
 ) -> None:
-    """The event file, and how to read it. With a `flag`, the file may be left out."""
+    """Add the event file and the options for reading it. With a `flag`, the file is optional."""
     if flag is None:
-        parser.add_argument(
-            "file", metavar="FILE", help="CSV, JSON Lines, Parquet or Excel; - for standard input"
-        )
+        about = "CSV, JSON Lines, Parquet or Excel; - for standard input"
+        parser.add_argument("file", metavar="FILE", help=about)
     else:
         parser.add_argument(flag, dest="file", metavar="FILE", help=about)
     data = parser.add_argument_group("data").add_argument
@@ -64,17 +54,17 @@ def add_data_options(
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """The named options that the user set."""
+    """Return the named options that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
 def flag_of(option: str) -> str:
-    """How the user writes an option."""
+    """Return the flag by which the user writes an option."""
     return "--" + {"state_bins": "state-breaks"}.get(option, option.replace("_", "-"))
 
 
 def covariates_of(arguments: argparse.Namespace) -> pd.DataFrame | None:
-    """The table of `--covariates`, which is written as the events' file is."""
+    """Read the table of `--covariates`, which is written as the events' file is."""
     if arguments.covariates is None:
         return None
     spelling, dialect = (kind(**given(arguments, *kind._fields)) for kind in (Spelling, Dialect))
@@ -88,12 +78,12 @@ def check_output(path: str | None, *inputs: str | None) -> None:
 
 
 def write_table(table: pd.DataFrame, path: str | None) -> None:
-    """As CSV, to a file or to standard output."""
+    """Write a table as CSV, to a file or to standard output."""
     write_csv(table, path or sys.stdout)
 
 
 def number_or_text(value: str) -> float | str:
-    """An option that is a number, or else a duration or a date."""
+    """Parse an option that is a number, and leave a duration or a date as text."""
     try:
         return float(value)
     except ValueError:

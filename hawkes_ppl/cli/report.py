@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
     about = "select a sparse fit's links at this rate (default: by a probability over one half)"
     add("--false-discovery-rate", metavar="P", type=float, help=about)
     add("--seed", metavar="N", type=int, default=0)
-    add_data_options(parser, "--held-out", "later events, to score and test too")
+    add_data_options(parser, "--held-out", "later events, to evaluate and test too")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ from hawkes_ppl.events import EventData, Sequences
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
-    """The fit's file, and what newer events need."""
+    """Add the fit's file, and the options that newer events need."""
     add = parser.add_argument
     add("fit", metavar="FIT.nc", help="written by `fit --out`")
     add("--independent", action="store_true", help="the events do not continue the fitted ones")
@@ -17,13 +17,13 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
 
 
 def load_fit(arguments: argparse.Namespace) -> "hp.Fit":
-    """With any newer covariates."""
+    """Load the fit, with any newer covariates."""
     fit = hp.load(arguments.fit)
     return fit.with_covariates(covariates_of(arguments)) if arguments.covariates else fit
 
 
 def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | None:
-    """The events of the file, if one was named: after the fitted ones, or by themselves."""
+    """Read the events of the file, if one was named: after the fitted ones, or by themselves."""
     options = given(arguments, *READING)
     if arguments.file is None:
         if options and not arguments.covariates:

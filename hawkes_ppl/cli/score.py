@@ -22,7 +22,7 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Read, score and write."""
+    """Read the events, rank them and write the table."""
     check_output(arguments.out, arguments.file, arguments.fit)
     top = None if arguments.top is None else check_count("--top", arguments.top)
     fit = load_fit(arguments)

@@ -30,7 +30,7 @@ def register(commands: Any) -> None:
 
 
 def _params(text: str) -> dict[str, Any]:
-    """Also from what `fit --json` printed."""
+    """Read parameters from JSON text or a file, which may be what `fit --json` printed."""
     try:
         found = json.loads(text if text.lstrip().startswith("{") else Path(text).read_bytes())
     except json.JSONDecodeError as error:
@@ -68,15 +68,13 @@ def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
     options |= {name: like.calendar(value)[0] for name, value in ends.items()}
     options |= {"labels": like.labels, "unit": like.unit}
     if fit.model._sizes({})[1] and like.state_labels:
-        options |= {
-            "state_labels": like.state_labels,
-            "initial_state": like.state_labels[like.initial_state or 0],
-        }
+        options["state_labels"] = like.state_labels
+        options["initial_state"] = like.state_labels[like.initial_state or 0]
     return hp.simulate(fit.model, fit.params, **options)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Simulate and write."""
+    """Simulate events, and write them as CSV."""
     check_output(arguments.out, arguments.fit, arguments.params, arguments.covariates)
     options = given(arguments, "seed", "max_events")
     if (arguments.fit is None) == (arguments.params is None):
