@@ -15,7 +15,7 @@ from hawkes_ppl.events.labels import Labels, as_labels, encode, factorize, in_or
 def encode_types(
     types: Any, length: int, labels: Iterable[Hashable] | None, known: Labels
 ) -> tuple[Int[np.ndarray, " events"], Labels]:
-    """Each event's type as a position in the labels, and the labels."""
+    """Return each event's type as a position in the labels, and the labels."""
     given = None if labels is None else as_labels(labels)
     if types is not None:
         return encode(as_column(types, "types", length), "type", given, known)
@@ -28,11 +28,10 @@ def encode_types(
 def encode_nodes(
     types: Any, sources: Any, destinations: Any, length: int, labels: Any, known: Labels
 ) -> tuple[Int[np.ndarray, " events"], Int[np.ndarray, " events"], Labels]:
-    """Each event's two nodes as positions in the labels, and the labels."""
+    """Return each event's two nodes as positions in the labels, and the labels."""
     if sources is None or destinations is None:
-        given, lacking = (
-            ("destinations", "sources") if sources is None else ("sources", "destinations")
-        )
+        given = "destinations" if sources is None else "sources"
+        lacking = "sources" if sources is None else "destinations"
         raise ValueError(f"There are {given} but no {lacking}. An edge needs both its nodes.")
     if types is not None:
         raise ValueError("Events have either types, or sources and destinations. Leave one out.")
@@ -49,7 +48,7 @@ def encode_nodes(
 
 
 def check_jumps(jumps: Any, length: int, labels: Labels) -> Float[np.ndarray, "events target"]:
-    """A copy of the jumps, with a column for each label."""
+    """Return a copy of the jumps, with a column for each label."""
     if isinstance(jumps, pd.DataFrame) and set(jumps.columns) == set(labels):
         jumps = jumps[list(labels)]
     try:
@@ -77,7 +76,7 @@ def check_window(
     clock: Clock,
     history_end: float | None,
 ) -> tuple[float, float]:
-    """The window's start and end, which must hold all the times."""
+    """Return the window's start and end, which must hold all the times."""
     if start is None and history_end is not None:
         start = history_end
     if not len(times) and (start is None or end is None):

@@ -27,14 +27,14 @@ _SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "y"], _NANOSECON
 
 
 def unit_name(unit: str) -> str:
-    """The full singular name of a unit such as "s", "hours" or "day"."""
+    """Return the full singular name of a unit such as "s", "hours" or "day"."""
     name = _SHORT.get(str(unit).lower(), str(unit).lower().removesuffix("s"))
     check_choice("unit", name if name in _NANOSECONDS else unit, _NANOSECONDS)
     return name
 
 
 def parse_time(value: Any, name: str) -> pd.Index:
-    """One time, such as a window's end, as an index of length 1."""
+    """Parse one time, such as a window's end, as an index of length 1."""
     try:
         if np.ndim(value) == 0:
             return parse_times(np.reshape(value, 1) if hasattr(value, "dtype") else [value], name)
@@ -54,7 +54,7 @@ class Clock:
 
     @classmethod
     def choose(cls, times: pd.Index, start: Any, unit: str | None) -> "Clock":
-        """The clock for parsed times: datetimes count from the start of the window."""
+        """Choose the clock for parsed times. Datetimes count from the start of the window."""
         unit = None if unit is None else unit_name(unit)
         first = None if start is None else parse_time(start, "start")
         if isinstance(first, pd.DatetimeIndex) and (times.dtype.kind == "M" or not len(times)):
@@ -76,7 +76,7 @@ class Clock:
         return isinstance(self.origin, pd.Timestamp)
 
     def numbers(self, times: pd.Index, name: str) -> Float[np.ndarray, " times"]:
-        """Parsed times as model times. Numbers beside datetimes are model times already."""
+        """Convert parsed times to model times. Numbers beside datetimes are model times already."""
         if times.dtype.kind == "M" and len(times):
             if not isinstance(self.origin, pd.Timestamp):
                 raise ValueError(f"{name} holds a date, but the events' times are numbers.")
@@ -98,7 +98,7 @@ class Clock:
         return values.astype(float)
 
     def number(self, value: Any, name: str) -> float:
-        """One time as a model time."""
+        """Convert one time to a model time."""
         parsed = parse_time(value, name)
         if self.is_calendar and isinstance(value, str) and parsed.dtype.kind != "M":
             raise ValueError(
@@ -108,12 +108,12 @@ class Clock:
         return float(self.numbers(parsed, name)[0])
 
     def coincide(self, one: float, other: float) -> bool:
-        """Whether two times differ by no more than their way through the calendar may round."""
+        """Return whether two times differ by no more than conversion to dates may round."""
         tick = 1e3 / _NANOSECONDS[self.unit or "day"] if self.is_calendar else 0
         return abs(one - other) <= max(tick, 4 * np.spacing(abs(other)))
 
     def calendar(self, numbers: Float[np.ndarray, " times"]) -> pd.Index:
-        """Model times as the user's own: datetimes, epochs or plain numbers."""
+        """Convert model times to the user's own: datetimes, epochs or plain numbers."""
         if not isinstance(self.origin, pd.Timestamp):
             whole = self.origin + np.rint(numbers).astype(np.int64) if self.origin else numbers
             return pd.Index(whole)
@@ -126,26 +126,24 @@ class Clock:
         return origin + pd.TimedeltaIndex(ticks)
 
     def durations(self, numbers: Float[np.ndarray, " lengths"]) -> pd.TimedeltaIndex:
-        """Lengths of model time, to the microsecond. NaN is missing."""
+        """Convert lengths of model time to durations, to the microsecond. NaN is missing."""
         ticks = np.rint(numbers * (_NANOSECONDS[self.unit or "day"] / 1e3))
         return pd.TimedeltaIndex(ticks.astype("timedelta64[us]"))
 
     def readable(self, length: float) -> str:
-        """A length in the largest unit of which it is at least one; empty if that is its own."""
+        """Format a length in the largest unit that it reaches; as "" if that is the clock's own."""
         nanoseconds = length * _NANOSECONDS[self.unit or "day"]
-        fitting = [
-            name for name, size in _NANOSECONDS.items() if size <= nanoseconds and name != "week"
-        ]
-        name = fitting[-1] if fitting else "nanosecond"
+        fitting = [name for name, size in _NANOSECONDS.items() if size <= nanoseconds]
+        name = next((name for name in reversed(fitting) if name != "week"), "nanosecond")
         return "" if name == self.unit else f"{nanoseconds / _NANOSECONDS[name]:.3g} {name}s"
 
     def show(self, number: float) -> str:
-        """One model time, for a message."""
+        """Format one model time for a message."""
         return str(self.calendar(np.array([number]))[0])
 
 
 def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
-    """Times in the events' zone. One that names no zone is taken to be in theirs."""
+    """Convert times to the events' zone. One that names no zone is taken to be in theirs."""
     if times.tz is None and zone is not None and str(zone) == str(MIXED_OFFSETS):
         raise ValueError(
             f"The events have several offsets from UTC, so {times[0]} could mean several times. "

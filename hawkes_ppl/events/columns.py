@@ -10,7 +10,7 @@ MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NaT", "null", "
 
 
 class RowError(ValueError):
-    """A fault in some rows. It keeps the first, so that a reader can name its line."""
+    """An error in some rows. It keeps the first, so that a reader can name its line."""
 
     def __init__(self, message: str, row: int = 0) -> None:
         super().__init__(message.replace("{where}", f"position {row}"))
@@ -29,7 +29,7 @@ def refuse_rows(bad: Bool[np.ndarray, " rows"], values: Any, fault: str, remedy:
 
 
 def as_column(values: Any, name: str, length: int | None = None) -> pd.Index:
-    """A list, array or series as a flat pandas index, whatever its own index was."""
+    """Convert a list, an array or a series to a flat pandas index, whatever its own index was."""
     if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
         raise ValueError(f"{name} must be a list, an array or a column, not {values!r}.")
     if hasattr(values, "to_pandas"):  # Polars and Arrow, whose time zones NumPy would drop
@@ -49,7 +49,7 @@ def as_column(values: Any, name: str, length: int | None = None) -> pd.Index:
 
 
 def stripped(text: Any, around: str | None = None) -> Any:
-    """An index or series of text without these characters, or else white space, at its ends.
+    """Strip these characters, or else white space, from the ends of each cell of a column.
 
     A look at each cell's first and last byte spares a clean Arrow column its copy.
     """

@@ -41,15 +41,14 @@ _REMEDY = "Correct the row, or give the spelling with time_format (such as '%d/%
 
 
 def parse_clock(text: pd.Index) -> pd.TimedeltaIndex | None:
-    """Times of day or durations, such as 09:30:00; None if the first cell is not one."""
+    """Parse times of day or durations, such as 09:30:00; None if the first cell is not one."""
     pattern = rf"(?i)^{_CLOCK}$".replace(r"(?P<hour>\d\d?)", r"(?P<hour>\d+)")
     if not re.match(pattern, text[0]):
         return None
     parts = pd.Series(text, dtype=object).str.extract(pattern)
     lengths, sound = _since_midnight(parts, np.inf)
-    refuse_rows(
-        parts["hour"].isna() | ~sound, text, "A time does not parse", "Write it as 09:30:00."
-    )
+    bad = parts["hour"].isna() | ~sound
+    refuse_rows(bad, text, "A time does not parse", "Write it as 09:30:00.")
     return pd.TimedeltaIndex(lengths)
 
 
@@ -60,14 +59,13 @@ def _since_midnight(parts: pd.DataFrame, most: float = 24) -> tuple[np.ndarray, 
     fraction = np.array([int(x[:9].ljust(9, "0")) for x in parts["fraction"].fillna("")], np.int64)
     half = parts["half"].fillna("").astype(str).str.lower().to_numpy()
     sound = (minute < 60) & (second <= 60) & ((half == "") | (hour <= 12))
-    seconds = (
-        np.where(half == "", hour, hour % 12 + 12 * (half == "p")) * 60 + minute
-    ) * 60 + second
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
+    seconds = (hour * 60 + minute) * 60 + second
     return (seconds * 10**9 + fraction).astype("timedelta64[ns]"), sound & (seconds <= most * 3600)
 
 
 def _readings(date: str) -> dict[str, datetime.date]:
-    """A date under each order of its numbers that makes one."""
+    """Read a date under each order of its numbers that gives a valid one."""
     bare = "".join(c for c in unicodedata.normalize("NFD", date) if not unicodedata.combining(c))
     date = unicodedata.normalize("NFC", bare).lower()
     numbers, words = re.findall(r"\d+", date), re.findall(r"[^\W\d_]+", date)
@@ -101,7 +99,7 @@ def _readings(date: str) -> dict[str, datetime.date]:
 
 
 def _days(dates: pd.Series, text: pd.Index, dayfirst: bool | None) -> np.ndarray:
-    """The one order that suits all the rows."""
+    """Parse dates under the one order of day, month and year that suits all the rows."""
     codes, distinct = pd.factorize(dates)
     readings = [_readings(date) for date in distinct]
     orders = list(_ORDERS) if dayfirst is None else ["day first" if dayfirst else "month first"]
@@ -123,7 +121,7 @@ def _days(dates: pd.Series, text: pd.Index, dayfirst: bool | None) -> np.ndarray
 
 
 def _offset(zone: str, others: pd.Index) -> float:
-    """In minutes. CST is Chicago's only beside CDT."""
+    """Return a zone's offset from UTC in minutes. CST is Chicago's only beside CDT."""
     found = re.fullmatch(r"(?:utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", zone)
     if found:
         return int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0))
@@ -155,9 +153,8 @@ def _in_zones(
             return walls
     bare = np.asarray(distinct == "")[codes]
     refuse_rows(bare, text, "A time has no zone, though others do,", "Give each its offset.")
-    refuse_rows(
-        np.isnan(minutes)[codes], text, "A zone is not known", "Write it as an offset, +02:00."
-    )
+    unknown = np.isnan(minutes)[codes]
+    refuse_rows(unknown, text, "A zone is not known", "Write it as an offset, +02:00.")
     instants = (walls - minutes[codes].astype("timedelta64[m]")).tz_localize("UTC")
     if np.ptp(minutes):
         return instants.tz_convert(MIXED_OFFSETS)
@@ -165,26 +162,21 @@ def _in_zones(
 
 
 def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
-    """Quickly, where all rows are in ISO 8601, with one offset or none."""
+    """Parse quickly if all rows are in ISO 8601, with one offset or none; else return None."""
     import pyarrow as pa
 
     if not re.match(r"\d{4}-\d\d(-\d\d|$)|\d{8}T\d\d", text[0]):
         return None
-    cells, zoned = (
-        pa.array(text.array, pa.large_string()),
-        re.search(r"(Z|[+-]\d\d:\d\d)$", text[0]),
-    )
+    cells = pa.array(text.array, pa.large_string())
+    zoned = re.search(r"(Z|[+-]\d\d:\d\d)$", text[0])
     if not zoned or np.all(text.str.endswith(zoned[1])):
         for unit in ("ns", "us")[not re.search(r"\.\d{7}", text[0]) :]:
             with suppress(pa.ArrowInvalid):
-                found = pd.DatetimeIndex(
-                    np.asarray(cells.cast(pa.timestamp(unit, zoned and "UTC"))), copy=False
-                )
-                return (
-                    found.tz_localize("UTC").tz_convert(pd.Timestamp(text[0]).tz)
-                    if zoned
-                    else found
-                )
+                stamps = cells.cast(pa.timestamp(unit, zoned and "UTC"))
+                found = pd.DatetimeIndex(np.asarray(stamps), copy=False)
+                if zoned:
+                    return found.tz_localize("UTC").tz_convert(pd.Timestamp(text[0]).tz)
+                return found
     if "-" not in text[0][:5] or len(text[0]) in (7, 13):  # the basic form, a month, an hour
         with suppress(ValueError):
             return pd.to_datetime(text, format="ISO8601")
@@ -192,7 +184,7 @@ def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
 
 
 def parse_dates(text: pd.Index, dayfirst: bool | None, timezone: str | None) -> pd.DatetimeIndex:
-    """Rows may differ in their spelling and precision, but not in the order of day and month."""
+    """Parse dates, which may differ in spelling and precision but not in the order of fields."""
     if (found := _iso(text)) is not None:
         return found
     cells = pd.Series(text, dtype=object).str.replace("[\u00a0\u202f]", " ", regex=True)
@@ -207,14 +199,12 @@ def parse_dates(text: pd.Index, dayfirst: bool | None, timezone: str | None) -> 
         and days.max() < np.datetime64("2262")
     )
     unit = "ns" if fine else "us"
-    walls = pd.DatetimeIndex(
-        days.astype(f"datetime64[{unit}]") + lengths.astype(f"timedelta64[{unit}]")
-    )
-    return _in_zones(walls, parts["zone"], text, timezone)
+    walls = days.astype(f"datetime64[{unit}]") + lengths.astype(f"timedelta64[{unit}]")
+    return _in_zones(pd.DatetimeIndex(walls), parts["zone"], text, timezone)
 
 
 def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
-    """By a `strptime` format."""
+    """Parse dates by a `strptime` format."""
     try:
         found = pd.to_datetime(text, format=time_format, errors="coerce")
     except ValueError:
@@ -228,7 +218,7 @@ def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
 
 
 def in_timezone(times: pd.DatetimeIndex, zone: str, groups: Any = None) -> pd.DatetimeIndex:
-    """Wall times in a named zone. The rows' order, in each group, settles the repeated hour."""
+    """Put wall times in a named zone. The rows' order in each group settles the repeated hour."""
     try:
         pd.Timestamp(0, tz=zone)
     except (KeyError, ValueError, OSError):
@@ -236,12 +226,8 @@ def in_timezone(times: pd.DatetimeIndex, zone: str, groups: Any = None) -> pd.Da
     if times.tz is not None:
         return times.tz_convert(zone)
     early, late = (times.tz_localize(zone, np.full(len(times), s), "NaT") for s in (True, False))
-    refuse_rows(
-        early.isna(),
-        times,
-        f"The clocks of {zone} skipped a time",
-        "Correct the row, or the timezone.",
-    )
+    remedy = "Correct the row, or the timezone."
+    refuse_rows(early.isna(), times, f"The clocks of {zone} skipped a time", remedy)
     twice, second = np.flatnonzero(early != late), np.zeros(len(times), bool)
     groups = np.zeros(len(times), int) if groups is None else pd.factorize(groups)[0]
     doubtful = np.zeros(len(times), bool)

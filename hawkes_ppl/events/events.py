@@ -29,7 +29,8 @@ class Events:
         end: The window's end; by default the last event.
         labels: The order of the types (by default sorted). It may name types that never occur.
         unit: Datetimes become elapsed time in it, by default days. For numbers it is only a name.
-        history: Events that end where these start. They excite these, but are not scored.
+        history: Events that end where these start. They excite these, but are not themselves
+            included in the likelihood.
         sources, destinations: In place of `types`, the two nodes of each event on a graph.
             `labels` then lists the nodes, and an event's type is its source.
         jumps: `[event, target]`: what each event added to each intensity, in the order of `labels`.
@@ -98,9 +99,8 @@ class Events:
             codes, ends, labels = encode_nodes(
                 types, sources, destinations, len(numbers), labels, known
             )
-        start, end = check_window(
-            numbers, start, end, clock, None if history is None else history.end
-        )
+        history_end = None if history is None else history.end
+        start, end = check_window(numbers, start, end, clock, history_end)
         unseen, blackouts = (NO_GAPS, ()) if gaps is None else parse_gaps(gaps, labels, clock)
         refuse_covered(unseen, codes, numbers, labels, clock)
         unseen = unseen if gaps is None else Gaps.merged(unseen.rows(), start, end)
@@ -146,7 +146,7 @@ class Events:
         raise AttributeError(f"Events cannot be changed. Make new Events with the {name} you want.")
 
     def _replace(self, **fields: Any) -> "Events":
-        """A copy with some fields changed, unchecked: for arrays that the package made."""
+        """Copy the events with some fields changed, unchecked: for arrays that the package made."""
         copy = object.__new__(Events)
         copy._set(**vars(self) | fields)
         return copy
@@ -157,14 +157,12 @@ class Events:
         return self._replace(**kept | fields)
 
     def _relabel(self, labels: Labels) -> "Events":
-        """The same events, with their types as positions in other labels."""
+        """Return the same events, with their types as positions in other labels."""
         if labels == self.labels:
             return self
         moved = positions(self.labels, labels)
-        types, ends = (
-            moved[self.types],
-            None if self.destinations is None else moved[self.destinations],
-        )
+        types = moved[self.types]
+        ends = None if self.destinations is None else moved[self.destinations]
         columns = (self.types, self.destinations, self._gaps.type)
         used = np.concatenate([column for column in columns if column is not None])
         if np.any(moved[used] < 0):
@@ -184,15 +182,14 @@ class Events:
             jumps = jumps[:, places] if len(self) else np.empty((0, len(labels)))
         history = None if self.history is None else self.history._relabel(labels)
         rows = self._gaps._replace(type=moved[self._gaps.type]).rows()
-        gaps = Gaps.merged(
-            rows + for_types(self._blackouts, range(len(labels))), self.start, self.end
-        )
+        rows += for_types(self._blackouts, range(len(labels)))
+        gaps = Gaps.merged(rows, self.start, self.end)
         return self._replace(
             types=types, destinations=ends, jumps=jumps, labels=labels, history=history, _gaps=gaps
         )
 
     def _restate(self, labels: Labels) -> "Events":
-        """The same events, with their states as positions in other labels."""
+        """Return the same events, with their states as positions in other labels."""
         if labels == self.state_labels or self.states is None:
             return self
         moved, first = positions(self.state_labels, labels), self.initial_state
@@ -211,17 +208,17 @@ class Events:
         )
 
     def _final(self) -> States:
-        """The state at the end, in which a following window starts."""
+        """Return the state at the end, in which a following window starts."""
         last = int(self.states[-1]) if self.states is not None and len(self) else self.initial_state
         return States(None, last, self.state_labels)
 
     def _emptied(self, **fields: Any) -> "Events":
-        """The same window, with no events and no gaps: one to simulate in."""
+        """Return the same window, with no events and no gaps: one to simulate in."""
         blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None}
         return self._select(slice(0), **blank | fields)
 
     def _with_history(self) -> "Events":
-        """One window that holds the history too."""
+        """Return one window that holds the history too."""
         if self.history is None:
             return self
         past = self.history._with_history()
@@ -256,7 +253,7 @@ class Events:
         return found
 
     def hide(self, gaps: Any) -> "Events":
-        """These events with further gaps, and without those that lie inside them.
+        """Return these events with further gaps, and without those that lie inside them.
 
         >>> Events([1, 2, 3, 4]).hide([(1, 3.5)]).times.tolist()
         [1.0, 4.0]
@@ -265,14 +262,11 @@ class Events:
         rows = self._gaps.rows() + more.rows()
         seen = ~Gaps.merged(rows).cover(self.types, self.times)
         inside = tuple((max(low, self.start), min(high, self.end)) for low, high in blackouts)
-        unseen = {
-            "_gaps": Gaps.merged(rows, self.start, self.end),
-            "_blackouts": self._blackouts + inside,
-        }
-        return self._select(seen, **unseen, _parents=None)
+        merged = Gaps.merged(rows, self.start, self.end)
+        return self._select(seen, _gaps=merged, _blackouts=self._blackouts + inside, _parents=None)
 
     def filled(self, times: Any, types: Any = None) -> "Events":
-        """The same window, labels, calendar and history, with other events: what a simulator gives.
+        """Return other events with this window, labels, calendar and history, as a simulator does.
 
         Args:
             times: Numbers, as `.times` are.
@@ -293,12 +287,12 @@ class Events:
         return self._clock.unit
 
     def calendar(self, times: Any = None) -> pd.Index:
-        """The events' times, or the given ones, in the form in which the data came."""
+        """Return the events' times, or the given ones, in the form in which the data came."""
         numbers = self.times if times is None else np.atleast_1d(np.asarray(times, float))
         return self._clock.calendar(numbers)
 
     def to_frame(self) -> pd.DataFrame:
-        """A table with a row for each event: its time as it came, and its label."""
+        """Return a table with a row for each event: its time as it came, and its label."""
         labels = label_index(self.labels)
         frame = pd.DataFrame({"time": self.calendar(), "type": labels[self.types]})
         if self.destinations is not None:
@@ -318,7 +312,7 @@ class Events:
         """Cut the window at a fraction of its length, or at a time.
 
         An event at the cut goes to the first part. The second has the first as its history, so
-        that its scores are conditional on the past.
+        that its log-likelihood is conditional on the past.
         """
         if (fraction is None) == (at is None):
             raise ValueError("Give split either a fraction of the window, or a time as at=.")
@@ -367,7 +361,7 @@ class Events:
 
 
 def join(parts: list[Events], name: str) -> Any:
-    """One per-event column of several events, end to end; None if they do not have it."""
+    """Concatenate one per-event column of several windows; None if they do not have it."""
     columns = [getattr(part, name) for part in [part for part in parts if len(part)] or parts[:1]]
     if len({column is None for column in columns}) > 1:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The stretches in which a type was not observed."""
+"""The intervals in which a type was not observed."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ class Gaps(NamedTuple):
 
     @classmethod
     def merged(cls, rows: list[Any], start: float = -np.inf, end: float = np.inf) -> "Gaps":
-        """From any rows (type, from, to), cut to a window. Gaps that only touch stay apart."""
+        """Merge rows (type, from, to), cut to a window. Gaps that only touch stay apart."""
         kept: list[list[Any]] = []
         for kind, low, high in sorted((k, max(a, start), min(b, end)) for k, a, b in rows):
             if high <= low:
@@ -33,11 +33,11 @@ class Gaps(NamedTuple):
         return cls(kinds.astype(np.int64), lows, highs)
 
     def rows(self) -> list[tuple[int, float, float]]:
-        """As plain numbers."""
+        """Return the gaps as rows (type, from, to) of plain numbers."""
         return list(zip(*(column.tolist() for column in self), strict=True))
 
     def cover(self, types: Any, times: Any) -> Bool[np.ndarray, "*events"]:
-        """Whether each time lies inside a gap of its type."""
+        """Return whether each time lies inside a gap of its type."""
         # NumPy orders complex numbers by the real part first.
         last = np.searchsorted(self.type + 1j * self.low, types + 1j * times) - 1
         return (np.append(self.type, -1)[last] == types) & (times < np.append(self.high, 0)[last])
@@ -50,7 +50,7 @@ Blackouts = tuple[tuple[float, float], ...]  # gaps of all types, those of later
 
 
 def parse_gaps(gaps: Any, labels: Labels, clock: Clock) -> tuple[Gaps, Blackouts]:
-    """A user's `{label: [(from, to), ...]}`, or one list for all types."""
+    """Parse a user's `{label: [(from, to), ...]}`, or one list for all types."""
     if not isinstance(gaps, Mapping):
         blackouts = _numbers(gaps, "all types", clock)
         return Gaps.merged(for_types(blackouts, range(len(labels)))), blackouts
@@ -65,9 +65,9 @@ def parse_gaps(gaps: Any, labels: Labels, clock: Clock) -> tuple[Gaps, Blackouts
     return Gaps.merged([row for kind, own in found for row in for_types(own, [kind])]), ()
 
 
-def for_types(stretches: Blackouts, types: Iterable[int]) -> list[tuple[int, float, float]]:
-    """A row for each type in each stretch."""
-    return [(kind, *stretch) for kind in types for stretch in stretches]
+def for_types(intervals: Blackouts, types: Iterable[int]) -> list[tuple[int, float, float]]:
+    """Return a row for each type in each interval."""
+    return [(kind, *interval) for kind in types for interval in intervals]
 
 
 def _numbers(pairs: Any, owner: str, clock: Clock) -> Blackouts:

@@ -14,7 +14,7 @@ Labels = tuple[Hashable, ...]
 
 
 def as_labels(labels: Iterable[Hashable]) -> Labels:
-    """Distinct labels, as plain Python values."""
+    """Return distinct labels, as plain Python values."""
     column = as_column(labels, "labels")
     if column.has_duplicates:
         repeated = listing(column[column.duplicated()].unique().tolist())
@@ -23,12 +23,12 @@ def as_labels(labels: Iterable[Hashable]) -> Labels:
 
 
 def label_index(labels: Iterable[Hashable], name: str | None = None) -> pd.Index:
-    """Labels as a flat index, even if they are tuples."""
+    """Return labels as a flat index, even if they are tuples."""
     return pd.Index(list(labels), name=name, tupleize_cols=False)
 
 
 def in_order(labels: Iterable[Any]) -> Labels:
-    """Distinct labels, sorted; by kind first, where kinds do not compare."""
+    """Return distinct labels, sorted; by kind first, where kinds do not compare."""
     distinct = set(labels)
     try:
         return tuple(sorted(distinct))
@@ -37,14 +37,14 @@ def in_order(labels: Iterable[Any]) -> Labels:
 
 
 def factorize(column: pd.Index, what: str) -> tuple[Int[np.ndarray, " rows"], list[Hashable]]:
-    """Each row's position among the distinct values. A missing value is an error."""
+    """Return each row's position among the distinct values. A missing value is an error."""
     codes, distinct = pd.factorize(column)
     refuse_rows(codes < 0, column, f"A {what} is missing", "Fill it in, or remove the row.")
     return codes, distinct.tolist()
 
 
 def positions(found: Sequence[Hashable], labels: Labels) -> Int[np.ndarray, " found"]:
-    """The position of each found label in `labels`, or −1."""
+    """Return the position of each found label in `labels`, or −1."""
     lookup = {label: position for position, label in enumerate(labels)}
     return np.array([lookup.get(label, -1) for label in found], np.int64)
 
@@ -52,15 +52,11 @@ def positions(found: Sequence[Hashable], labels: Labels) -> Int[np.ndarray, " fo
 def encode(
     column: pd.Index, what: str, labels: Labels | None, known: Labels = (), keyword: str = "labels"
 ) -> tuple[Int[np.ndarray, " rows"], Labels]:
-    """Positions in `labels`, which by default are the `known` ones and then the rest, sorted."""
+    """Return positions in `labels`: by default the `known` ones and then the rest, sorted."""
     codes, found = factorize(column, what)
     if labels is None:
         labels = known + in_order(set(found) - set(known))
     codes = positions(found, labels)[codes]
-    refuse_rows(
-        codes < 0,
-        column,
-        f"A {what} is not among the labels",
-        f"The labels are {listing(labels)}: add it to them, or leave {keyword} out.",
-    )
+    remedy = f"The labels are {listing(labels)}: add it to them, or leave {keyword} out."
+    refuse_rows(codes < 0, column, f"A {what} is not among the labels", remedy)
     return codes, labels

@@ -14,7 +14,7 @@ _EXPONENT = r"(?:[eE][+-]?\d+)?"
 
 
 def sample_of(text: pd.Index) -> list[str]:
-    """About 40 cells from all over a column."""
+    """Return about 40 cells from all over a column."""
     return [str(text[row]) for row in range(0, len(text), max(len(text) // 40, 1))]
 
 
@@ -24,25 +24,25 @@ def _is_number(cell: str) -> bool:
 
 
 def is_numeric(text: pd.Index) -> bool:
-    """Whether most of a column is numbers."""
+    """Return whether most of a column is numbers."""
     return bool(len(text) and np.mean(list(map(_is_number, sample_of(text)))) >= 0.5)
 
 
 def _spelled(decimal: str) -> str:
-    """The pattern of a number with this decimal mark, and perhaps grouped thousands."""
+    """Return the pattern of a number with this decimal mark, and perhaps grouped thousands."""
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:(?:{group}|{_SPACES})\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
     return rf"[+-]?{whole}(?:{point}\d*)?{_EXPONENT}"
 
 
 def as_plain_numbers(text: pd.Index, decimal: str | None, separator: str | None) -> pd.Index | None:
-    """The values, if Python's spelling reads them all and no other spelling is likely."""
+    """Return the values, if Python's spelling reads them all and no other spelling is likely."""
     doubtful = separator == ";" and all(re.fullmatch(_spelled(","), x) for x in sample_of(text))
     return None if decimal == "," or doubtful else as_numbers(text)
 
 
 def with_points(text: pd.Index, decimal: str | None, separator: str | None) -> pd.Index:
-    """A column of numbers in Python's spelling. The mark is found from the column, unless given."""
+    """Rewrite numbers in Python's spelling. The decimal mark is detected, unless it is given."""
     text = text.str.replace("\u2212", "-")
     fits = {mark: np.asarray(text.str.fullmatch(_spelled(mark)), bool) for mark in ".,"}
     if decimal is None:
@@ -55,9 +55,8 @@ def with_points(text: pd.Index, decimal: str | None, separator: str | None) -> p
                 decimal = "," if commas.any() else "."
             else:
                 remedy = "Say which mark stands before the fraction, with decimal='.' or ','."
-                refuse_rows(
-                    marked & fits["."], text, "A mark may group thousands or be decimal", remedy
-                )
+                doubtful = marked & fits["."]
+                refuse_rows(doubtful, text, "A mark may group thousands or be decimal", remedy)
     remedy = f"Correct the row. The column's decimal mark is taken to be {decimal!r}."
     other = np.asarray(text.str.fullmatch(_NUMBER), bool)
     refuse_rows(other & ~fits[decimal], text, "A number is not spelled as the others are", remedy)
@@ -66,7 +65,7 @@ def with_points(text: pd.Index, decimal: str | None, separator: str | None) -> p
 
 
 def as_numbers(text: pd.Index) -> pd.Index | None:
-    """Integers if all are, and otherwise the nearest floats; None if some cell is neither."""
+    """Parse a column as integers, or else as floats; None if some cell is neither."""
     import pyarrow as pa
 
     cells, sample = pa.array(text.array, pa.large_string()), sample_of(text)

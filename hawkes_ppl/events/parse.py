@@ -26,7 +26,7 @@ class Spelling(NamedTuple):
 def parse_times(
     values: Any, name: str = "times", spelling: Spelling | None = None, groups: Any = None
 ) -> pd.Index:
-    """An index of integers, finite floats, datetimes or durations, with nothing missing."""
+    """Parse a column as integers, finite floats, datetimes or durations, with nothing missing."""
     spelling = spelling or Spelling()
     times = _parse(as_column(values, name), name, spelling)
     if spelling.timezone is None or not len(times):
@@ -80,25 +80,21 @@ def _from_text(text: pd.Index, spelling: Spelling) -> pd.Index:
     if spelling.time_format is not None:
         return dates.parse_format(text, spelling.time_format)
     if not numbers.is_numeric(text):
-        clock = dates.parse_clock(text)
-        return (
-            dates.parse_dates(text, spelling.dayfirst, spelling.timezone)
-            if clock is None
-            else clock
-        )
+        if (clock := dates.parse_clock(text)) is not None:
+            return clock
+        return dates.parse_dates(text, spelling.dayfirst, spelling.timezone)
     values = numbers.as_numbers(text)
     values = _finite(pd.to_numeric(text, errors="coerce") if values is None else values, text)
     return values if spelling.epoch is None else _epochs(text, values, spelling.epoch)
 
 
 def _epochs(text: pd.Index, values: pd.Index, unit: str) -> pd.DatetimeIndex:
-    """The whole part and the fraction are read apart, since a float holds only 16 digits."""
+    """Parse Unix times. The fraction is read apart, since a float holds only 16 digits."""
     check_choice("epoch", unit, _DIGITS)
     digits, whole, fraction = _DIGITS[unit], values.to_numpy(), np.zeros(len(text), np.int64)
     far = np.abs(whole.astype(float)) > 9e18 / 10**digits
-    refuse_rows(
-        far, text, f"As {unit} since 1970, a time is past the year 2255", "Pass a smaller epoch."
-    )
+    message = f"As {unit} since 1970, a time is past the year 2255"
+    refuse_rows(far, text, message, "Pass a smaller epoch.")
     if whole.dtype.kind == "f":
         spelled = np.asarray(text.str.fullmatch(r"\d+(\.\d*)?"), bool)
         parts = text.where(spelled, "0").str.partition(".")
@@ -110,8 +106,7 @@ def _epochs(text: pd.Index, values: pd.Index, unit: str) -> pd.DatetimeIndex:
 
 
 def implied(text: pd.Index, spelling: Spelling) -> Spelling:
-    """What a column of numbers shows itself to be: dates such as 20240131, or Unix seconds
-    with more digits than a float holds."""
+    """Detect dates such as 20240131, and Unix seconds with more digits than a float holds."""
     sample = numbers.sample_of(text)
     if not sample or spelling.time_format or spelling.epoch:
         return spelling

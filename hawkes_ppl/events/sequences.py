@@ -27,13 +27,14 @@ class Scales(NamedTuple):
 class Sequences:
     """The data as a model gets them: one or more `Events`, relabelled alike and laid end to end.
 
-    Each comes after its history, which `scored` tells apart. Iterating gives the `Events`.
+    Each comes after its history, whose events are not included in the likelihood (see `scored`).
+    Iterating gives the `Events`.
 
     Attributes:
         items: The sequences.
         labels: The types of all of them.
         state_labels: Their states.
-        unit: Of their times, where it is known.
+        unit: The unit of their times, where it is known.
     """
 
     items: list[Events]
@@ -68,7 +69,7 @@ class Sequences:
         return len(self.items)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each scored event, with its sequence's name if there are several."""
+        """Return a row for each event in a window, with its sequence's name among several."""
         table = pd.concat([events.to_frame() for events in self], ignore_index=True)
         if len(self) > 1:
             table.insert(0, "sequence", label_index(self.names)[self.sequence[self.scored]])
@@ -76,7 +77,7 @@ class Sequences:
 
     @property
     def names(self) -> Labels:
-        """Of the sequences; their positions, unless each has a name of its own."""
+        """The sequences' names; their positions, unless each has a name of its own."""
         names = tuple(events.name for events in self)
         return names if len(set(names) - {None}) == len(names) else tuple(range(len(names)))
 
@@ -87,27 +88,27 @@ class Sequences:
 
     @cached_property
     def times(self) -> Float[np.ndarray, " events"]:
-        """Of all events, history included."""
+        """The times of all events, history included."""
         return join(self.wholes, "times")
 
     @cached_property
     def types(self) -> Int[np.ndarray, " events"]:
-        """Of all events, history included."""
+        """The types of all events, history included."""
         return join(self.wholes, "types")
 
     @cached_property
     def destinations(self) -> Int[np.ndarray, " events"] | None:
-        """Of all events, history included, on a graph. Their sources are their types."""
+        """On a graph, all events' destinations, history included. Their sources are the types."""
         return join(self.wholes, "destinations")
 
     @cached_property
     def jumps(self) -> Float[np.ndarray, "events target"] | None:
-        """Of all events, history included, where they are observed."""
+        """The jumps of all events, history included, where they are observed."""
         return join(self.wholes, "jumps")
 
     @property
     def num_states(self) -> int:
-        """Data without states have one."""
+        """The number of states, which is 1 for data without states."""
         return len(self.state_labels) or 1
 
     def _check_states(self) -> None:
@@ -120,7 +121,7 @@ class Sequences:
 
     @cached_property
     def states(self) -> Int[np.ndarray, " events"]:
-        """After each event, history included."""
+        """The state after each event, history included."""
         self._check_states()
         states = join(self.wholes, "states")
         return np.zeros(len(self.times), np.int64) if states is None else states
@@ -145,7 +146,7 @@ class Sequences:
 
     @cached_property
     def scored(self) -> Bool[np.ndarray, " events"]:
-        """False for the events of a history."""
+        """Whether each event is included in the likelihood: False for those of a history."""
         pairs = zip(self.wholes, self.items, strict=True)
         lengths = [n for whole, item in pairs for n in (len(whole) - len(item), len(item))]
         return np.repeat(np.tile([False, True], len(self)), lengths)
@@ -153,39 +154,38 @@ class Sequences:
     @cached_property
     def first_of_ties(self) -> Int[np.ndarray, " events"]:
         """For each event, the first position that has its time and sequence."""
-        fresh = (np.diff(self.times, prepend=np.nan) != 0) | (
-            np.diff(self.sequence, prepend=-1) > 0
-        )
+        new_sequence = np.diff(self.sequence, prepend=-1) > 0
+        fresh = (np.diff(self.times, prepend=np.nan) != 0) | new_sequence
         return np.maximum.accumulate(np.where(fresh, np.arange(len(fresh)), 0))
 
     @cached_property
     def starts(self) -> Float[np.ndarray, " sequences"]:
-        """Where each scored window starts."""
+        """The start of each window, after its history."""
         return np.array([item.start for item in self.items])
 
     @cached_property
     def origins(self) -> Float[np.ndarray, " sequences"]:
-        """Where each begins, together with its history."""
+        """The start of each sequence, together with its history."""
         return np.array([whole.start for whole in self.wholes])
 
     @cached_property
     def ends(self) -> Float[np.ndarray, " sequences"]:
-        """Where each window ends."""
+        """The end of each window."""
         return np.array([item.end for item in self.items])
 
     @cached_property
     def num_events(self) -> int:
-        """Scored events."""
+        """The number of events that are included in the likelihood."""
         return sum(map(len, self.items))
 
     @cached_property
     def duration(self) -> float:
-        """The length of all scored windows together."""
+        """The length of all windows together, without their histories."""
         return float(np.sum(self.ends - self.starts))
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " types"]:
-        """Scored events of each type."""
+        """The number of events of each type that are included in the likelihood."""
         return np.bincount(self.types[self.scored], minlength=len(self.labels))
 
     @cached_property
@@ -195,7 +195,7 @@ class Sequences:
 
     @cached_property
     def exposures(self) -> Float[np.ndarray, " types"]:
-        """How long each type was observed, in all scored windows together."""
+        """How long each type was observed, in all windows together, without their histories."""
         kind, low, high = map(np.concatenate, zip(*(e._gaps for e in self.items), strict=True))
         return self.duration - np.bincount(kind, high - low, len(self.labels))
 
@@ -206,7 +206,7 @@ class Sequences:
 
     @cached_property
     def waits(self) -> Float[np.ndarray, " waits"]:
-        """The times between neighbouring events of a sequence; 0 for ties."""
+        """The inter-event times within each sequence; 0 for ties."""
         waits = np.diff(self.times)
         return waits if len(self) == 1 else waits[self.sequence[1:] == self.sequence[:-1]]
 
@@ -236,7 +236,7 @@ def _as_list(events: "EventData | Sequences") -> list[Events]:
 
 
 def _union(each: list[Labels]) -> Labels:
-    """The sorted union, unless some sequence has an order of its own."""
+    """Return the sorted union, unless some sequence has an order of its own."""
     orders = sorted(dict.fromkeys(each), key=len, reverse=True)
     union = tuple(dict.fromkeys(label for order in orders for label in order))
     if all(order == in_order(order) for order in orders):

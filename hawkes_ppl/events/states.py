@@ -14,7 +14,7 @@ from hawkes_ppl.events.labels import Labels, as_labels, encode, factorize, in_or
 
 
 class States(NamedTuple):
-    """Positions in `labels`."""
+    """The states of a sequence, as positions in `labels`."""
 
     after: Int[np.ndarray, " events"] | None
     initial: int | None  # None leaves it to the first event
@@ -58,7 +58,7 @@ def encode_states(
 def bin_states(
     values: Any, bins: Any, *, labels: Iterable[Hashable] | None = None
 ) -> pd.Categorical:
-    """States from a continuous column, such as a magnitude or an imbalance.
+    """Cut a continuous column, such as a magnitude or an imbalance, into states.
 
     Args:
         bins: The rising values at which the next state begins. Or the number of states, which
@@ -76,9 +76,8 @@ def bin_states(
         if len(distinct := np.unique(numbers)) < 2:
             raise ValueError("The values are all the same, so they make only one state.")
         # The lowest state keeps the smallest value, however common that is.
-        edges = np.unique(
-            np.maximum(np.quantile(numbers, np.arange(1, count) / count), distinct[1])
-        )
+        quantiles = np.quantile(numbers, np.arange(1, count) / count)
+        edges = np.unique(np.maximum(quantiles, distinct[1]))
     else:
         edges = np.asarray(bins, float)
     if edges.ndim != 1 or not len(edges) or not np.all(np.diff(edges, prepend=-np.inf) > 0):

@@ -12,15 +12,14 @@ _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]"
 
 
 def as_text(value: Any) -> Any:
-    """Text that begins like a formula gets an apostrophe, which spreadsheets take for "text"."""
-    risky = (
-        isinstance(value, str) and re.match(_FORMULA, value) and not re.fullmatch(_NUMBER, value)
-    )
-    return f"'{value}" if risky else value
+    """Put an apostrophe before text that begins like a formula, so that it stays text."""
+    if isinstance(value, str) and re.match(_FORMULA, value) and not re.fullmatch(_NUMBER, value):
+        return f"'{value}"
+    return value
 
 
 def as_written(text: str) -> str:
-    """The inverse."""
+    """Remove the apostrophe that `as_text` added."""
     return text[1:] if text.startswith("'") and as_text(text[1:]) == text else text
 
 
@@ -30,9 +29,8 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
     for place, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             codes, distinct = pd.factorize(table.iloc[:, place], use_na_sentinel=False)
-            safe.isetitem(
-                place, pd.Index(map(as_text, distinct), object, tupleize_cols=False)[codes]
-            )
+            texts = pd.Index(map(as_text, distinct), object, tupleize_cols=False)
+            safe.isetitem(place, texts[codes])
     if hasattr(target, "write"):
         safe.to_csv(target, index=False)
         return

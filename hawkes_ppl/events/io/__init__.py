@@ -1,1 +1,1 @@
-"""Reading events from files and tables, and writing them."""
+"""Reading events from files and tables."""

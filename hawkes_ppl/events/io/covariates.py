@@ -11,13 +11,12 @@ from hawkes_ppl.events.parse import Spelling
 
 
 def read_covariates(path: Any, spelling: Spelling, dialect: Dialect) -> pd.DataFrame:
-    """The column `time`, or else the first, is the index."""
+    """Read a table of covariates, indexed by the column `time` or else by the first."""
     table = Table(path, ["time"], dialect._replace(header=None, sheet=None))
     place, names = table.place("time") or 0, list(table.frame.columns)
     try:
         times, _ = read_times(table, [names.pop(place)], spelling, [])
-        return pd.DataFrame(
-            {name: table.figures(name).array for name in names if name != ""}, times
-        )
+        columns = {name: table.figures(name).array for name in names if name != ""}
+        return pd.DataFrame(columns, times)
     except RowError as error:
         raise table.located(error) from None

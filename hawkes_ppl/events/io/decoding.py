@@ -20,24 +20,25 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256"]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
 
 
 def is_file(source: Any) -> bool:
-    """Whether it is a path, "-" for standard input, or an open file."""
+    """Return whether a source is a path, "-" for standard input, or an open file."""
     return isinstance(source, str | os.PathLike) or hasattr(source, "read")
 
 
 def name_of(source: Any) -> str:
-    """For messages."""
+    """Return a source's name, for messages."""
     if hasattr(source, "read"):
         return str(getattr(source, "name", "the stream"))
     return "standard input" if source == "-" else os.fspath(source)
 
 
 def read_content(source: Any) -> bytes:
-    """Compression is recognised by the content, and not by the name."""
+    """Read and unpack a source. Compression is recognised by the content, and not by the name."""
     if hasattr(source, "read") or source == "-":
         content = (source if hasattr(source, "read") else sys.stdin.buffer).read()
         content = content.encode() if isinstance(content, str) else content
@@ -51,14 +52,7 @@ def read_content(source: Any) -> bytes:
             if re.match(mark, content):
                 return module.decompress(content)
         return _unzipped(content, source) if content.startswith(b"PK\x03\x04") else content
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        RuntimeError,
-    ) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{name_of(source)} is a damaged or partial archive ({error}). Copy it again."
         ) from None
@@ -66,9 +60,8 @@ def read_content(source: Any) -> bytes:
 
 def _unzipped(content: bytes, source: Any) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = [
-            n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
-        ]
+        files = [name for name in archive.namelist() if not name.endswith("/")]
+        names = [name for name in files if not name.startswith("__MACOSX")]
         if {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook
             return content
         if len(names) != 1:
@@ -86,7 +79,7 @@ class Text(NamedTuple):
 
 
 def _marked(content: bytes) -> str | None:
-    """From a byte-order mark, or from where the zero bytes of digits and separators stand."""
+    """Detect UTF-16 or UTF-32 from a byte-order mark, or from where the zero bytes stand."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
@@ -97,7 +90,7 @@ def _marked(content: bytes) -> str | None:
 
 
 def _code_page(content: bytes, names: list[str]) -> str:
-    """The first that spells the names that were asked for; otherwise the likeliest."""
+    """Return the first code page that spells the wanted names, or else the likeliest."""
     lines = re.findall(rb"[^\r\n]*[\x80-\xff][^\r\n]*", content[:1_000_000]) or [content]
     sample, pages = b"\n".join(lines), []
     for page in _CODE_PAGES:
@@ -116,7 +109,7 @@ def _code_page(content: bytes, names: list[str]) -> str:
 
 
 def decode(content: bytes, name: str, encoding: str | None, names: list[str]) -> Text:
-    """With "\\n" for every kind of line end. `names` are the columns that are wanted."""
+    """Convert text to UTF-8 with "\\n" as its line end. `names` are the wanted columns."""
     encoding, guess = _marked(content) if encoding is None else encoding, None
     if encoding is None and not content.isascii():
         try:

@@ -22,6 +22,10 @@ _SEPARATORS = ",;\t| "
 _NONE = "\x1f"  # the separator of a table with one column
 
 
+def _is_numbers(line: str) -> bool:
+    return bool(re.fullmatch(r"[-+.\deE\s]*|#.*", line)) and not re.search(r"\d-\d", line)
+
+
 def _cells(line: str, separator: str) -> Row:
     if separator == " ":
         line = line.strip().removeprefix("# ")
@@ -29,16 +33,15 @@ def _cells(line: str, separator: str) -> Row:
 
 
 def _layout(lines: list[str], wanted: Wanted) -> tuple[str, Top]:
-    """The separator under which the header has the wanted names, or else the rows are regular."""
+    """Find the header, and the separator that gives it the wanted names or else regular rows."""
     told = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
     lines = ["", *lines[1:]] if told else lines
 
     def score(separator: str) -> tuple[int, bool, bool, int]:
         rows = [_cells(line, separator) for line in lines]
         top = find_top(rows, wanted._replace(header=True))
-        widths = [len(row) for row in rows[top.skip - 1 :] if any(row) and not is_comment(row)] or [
-            0
-        ]
+        body = rows[top.skip - 1 :]
+        widths = [len(row) for row in body if any(row) and not is_comment(row)] or [0]
         regular = len(top.names) > 1 and widths.count(widths[0]) > len(widths) / 2
         # A space is in many a date, and a comma in many a number.
         rank = {" ": 0, ",": 1}.get(separator, 2)
@@ -46,13 +49,7 @@ def _layout(lines: list[str], wanted: Wanted) -> tuple[str, Top]:
 
     separator = told[1] if told else max(_SEPARATORS, key=score)
     if separator == " " and not score(" ")[0] and not any(map(position, wanted.columns)):
-        separator = (
-            " "
-            if all(
-                re.fullmatch(r"[-+.\deE\s]*|#.*", x) and not re.search(r"\d-\d", x) for x in lines
-            )
-            else _NONE
-        )
+        separator = " " if all(map(_is_numbers, lines)) else _NONE
     top = find_top([_cells(line, separator) for line in lines], wanted)
     if len(top.names) == 1 and not told:
         return _NONE, top
@@ -60,7 +57,7 @@ def _layout(lines: list[str], wanted: Wanted) -> tuple[str, Top]:
 
 
 def time_place(top: Top, wanted: Wanted) -> int | None:
-    """The position of the column of times."""
+    """Return the position of the column of times."""
     first = wanted.columns[0] if wanted.columns else 0
     names = list(map(plain, top.names))
     return names.index(plain(first)) if plain(first) in names else position(first)
@@ -69,18 +66,17 @@ def time_place(top: Top, wanted: Wanted) -> int | None:
 def _records(
     body: str, separator: str, first: int, time: int | None, width: int, name: str
 ) -> Iterator[tuple[int, Row]]:
-    """Each row with its first line. Comments go first, since their quotes need not pair."""
+    """Yield each row with its first line. Comments go first, since their quotes need not pair."""
     begins: list[int] = []
     mark = re.escape(separator)
     loose = re.compile(f'" +(?={mark}|$)' if separator != " " else '" +$')
 
     def lines() -> Iterator[str]:
         for number, line in enumerate(body.split("\n"), first):
-            marked = not begins and line.lstrip().startswith(("#", "//"))
-            if marked and is_comment(
-                line.split() if separator == " " else _cells(line, separator), time, width
-            ):
-                continue
+            if not begins and line.lstrip().startswith(("#", "//")):
+                cells = line.split() if separator == " " else _cells(line, separator)
+                if is_comment(cells, time, width):
+                    continue
             begins.append(number)
             line = line.strip() if separator == " " else line
             yield (loose.sub('"', line) if '" ' in line else line) + "\n"
@@ -97,7 +93,7 @@ def _records(
 
 
 def as_frame(records: Iterable[tuple[int, Row]], names: list[Hashable], name: str) -> pd.DataFrame:
-    """Short rows are filled with empty cells. A cell beyond the header is an error."""
+    """Build a table, filling short rows with empty cells. Refuse a cell beyond the header."""
     lines, rows, width = [], [], len(names)
     for line, row in records:
         if len(row) > width and any(cell.strip() for cell in row[width:]):
@@ -112,7 +108,7 @@ def as_frame(records: Iterable[tuple[int, Row]], names: list[Hashable], name: st
 
 
 def _regular(content: bytes, offset: int, separator: str, top: Top) -> pd.DataFrame | None:
-    """By Arrow's parser, if every line is one whole row."""
+    """Read with Arrow's parser if every line is one whole row; otherwise return None."""
     import pyarrow as pa
     from pyarrow import csv as arrow
 
@@ -135,25 +131,23 @@ def _regular(content: bytes, offset: int, separator: str, top: Top) -> pd.DataFr
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != content.count(b"\n", offset, -1) + 1 or (
-        has(b'"') and content.count(b'"', offset) % 2
-    ):
+    if len(table) != content.count(b"\n", offset, -1) + 1:
         return None
-    frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow")).set_axis(
-        top.names, axis=1
-    )
-    return frame.set_axis(pd.RangeIndex(top.skip + 1, top.skip + 1 + len(frame)))
+    if has(b'"') and content.count(b'"', offset) % 2:
+        return None
+    frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+    lines = pd.RangeIndex(top.skip + 1, top.skip + 1 + len(frame))
+    return frame.set_axis(top.names, axis=1).set_axis(lines)
 
 
 def read_delimited(content: bytes, name: str, wanted: Wanted) -> tuple[pd.DataFrame, str]:
-    """The cells as they are written, and the separator."""
+    """Return the cells as they are written, and the separator."""
     lines = [found[0] for found in islice(re.finditer(rb"(?m)^(?!\Z).*$", content), TOP_ROWS)]
     separator, top = _layout([line.decode() for line in lines], wanted)
     offset = sum(len(line) + 1 for line in lines[: top.skip])
     frame = _regular(content, offset, separator, top)
     if frame is None:
         body, time = content[offset:].decode().removesuffix("\n"), time_place(top, wanted)
-        frame = as_frame(
-            _records(body, separator, top.skip + 1, time, len(top.names), name), top.names, name
-        )
+        records = _records(body, separator, top.skip + 1, time, len(top.names), name)
+        frame = as_frame(records, top.names, name)
     return frame, separator

@@ -29,7 +29,7 @@ class Loaded(NamedTuple):
 
 
 def load(source: Any, wanted: Wanted, encoding: str | None, sheet: str | int | None) -> Loaded:
-    """The format is recognised by the content."""
+    """Load a file or a table. A file's format is recognised by its content."""
     if not is_file(source):
         return Loaded(_from_library(source))
     content, name = read_content(source), name_of(source)
@@ -96,26 +96,21 @@ def _workbook(content: bytes, name: str, wanted: Wanted, sheet: str | int | None
         raise ValueError(f"{name} does not open as a workbook ({error}). Save it again.") from None
     sheets = {own: [list(map(_cell, row)) for row in rows] for own, rows in cells.items() if rows}
     tops = {own: find_top(rows[:TOP_ROWS], wanted) for own, rows in sheets.items()}
-    best = [
-        own for own, top in tops.items() if top.matches == max(t.matches for t in tops.values())
-    ]
+    most = max((top.matches for top in tops.values()), default=0)
+    best = [own for own, top in tops.items() if top.matches == most]
     if len(best) != 1:
         raise ValueError(
             f"{len(best)} sheets of {name} could hold the events. Pick one of "
             f"{listing(book.sheet_names)} with sheet."
         )
-    top, rows = tops[best[0]], enumerate(sheets[best[0]], 1)
-    time = time_place(top, wanted)
-    kept = (
-        (k, row)
-        for k, row in rows
-        if k > top.skip and not is_comment(row, time if any(row[1:]) else None)
-    )
+    top = tops[best[0]]
+    rows, time = enumerate(sheets[best[0]][top.skip :], top.skip + 1), time_place(top, wanted)
+    kept = ((k, row) for k, row in rows if not is_comment(row, time if any(row[1:]) else None))
     return as_frame(kept, top.names, name)
 
 
 def _json(text: str, name: str) -> tuple[pd.DataFrame, str]:
-    """JSON Lines, or an array of objects. Numbers stay text, so that no digit is lost."""
+    """Parse JSON Lines, or an array of objects. Numbers stay text, so that no digit is lost."""
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     between, records, lines = re.compile(r"(?:[\s\ufeff]|(?:#|//).*)*"), [], []
     line, counted, end = 1, 0, 0

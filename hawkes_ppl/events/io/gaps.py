@@ -14,7 +14,7 @@ from hawkes_ppl.events.parse import Spelling, parse_times
 
 
 def _ends(table: Table, spelling: Spelling) -> tuple[pd.Index, pd.Index]:
-    """Both columns are read as one, so that they agree on the order of day and month."""
+    """Parse the gaps' two ends as one column, so that they agree on the order of day and month."""
     low, high = table.figures("from"), table.figures("to")
     try:
         both = parse_times(low.append(high), "The gaps", spelling)
@@ -30,9 +30,8 @@ class GapTable:
         self, gaps: Any, type: Hashable, sequence: Hashable, spelling: Spelling, dialect: Dialect
     ) -> None:
         self.given, self.rows, self.sequences = gaps, None, set[str]()
-        if not (
-            is_file(gaps) or isinstance(gaps, pd.DataFrame) or hasattr(gaps, "__arrow_c_stream__")
-        ):
+        is_table = isinstance(gaps, pd.DataFrame) or hasattr(gaps, "__arrow_c_stream__")
+        if not (is_file(gaps) or is_table):
             return
         table = Table(gaps, ("from", "to"), dialect._replace(header=None, sheet=None))
         wanted = {"type": type, "sequence": sequence}
@@ -65,18 +64,15 @@ class GapTable:
 
     def check_kind(self, times: pd.Index) -> None:
         """Refuse numbers beside dates: a spreadsheet's day numbers would miss the window."""
-        kinds = (
-            set()
-            if self.rows is None or self.rows.empty
-            else {x.kind for x in self.rows.dtypes[:2]}
-        )
-        if times.dtype.kind == "M" and kinds - {"M"}:
+        if self.rows is None or self.rows.empty:
+            return
+        if times.dtype.kind == "M" and any(x.kind != "M" for x in self.rows.dtypes[:2]):
             raise ValueError(
                 "The events' times are dates, but the gaps' are not. Write them as dates."
             )
 
     def of(self, sequence: Hashable) -> Any:
-        """For the sequence of this name."""
+        """Return the gaps of the sequence of this name."""
         if self.rows is None:
             return self.given
         rows = self.rows[self.rows["sequence"] == str(sequence)] if self.sequences else self.rows

@@ -21,7 +21,7 @@ class Wanted(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Those that are not positions."""
+        """The columns that are given by name, and not by position."""
         return [c for c in self.columns if isinstance(c, str) and position(c) is None]
 
 
@@ -34,25 +34,27 @@ class Top(NamedTuple):
 
 
 def position(column: Hashable) -> int | None:
-    """A column's number from 0, which a command line gives as text."""
+    """Return a column's number from 0, which a command line gives as text."""
     digits = isinstance(column, str) and column.isascii() and column.isdigit()
     return int(column) if digits or (isinstance(column, int) and column >= 0) else None  # type: ignore[call-overload]
 
 
 def plain(name: Hashable) -> str:
-    """A name without its case, and with any spaces, hyphens and underscores alike."""
+    """Normalise a name: without its case, and with spaces, hyphens and underscores alike."""
     folded = unicodedata.normalize("NFKC", str(name)).casefold().strip("\ufeff\u200b")
     return re.sub(r"[\s_-]+", " ", folded).strip()
 
 
 def is_time_like(cell: str) -> bool:
-    """Whether it is a value rather than a name: it has digits first, or in several groups."""
+    """Return whether a cell is a value, not a name: it has digits first, or in several groups."""
     return bool(re.match(r"[+-]?[.,]?\d", cell) or re.search(r"\d\D+\d", cell))
 
 
 def is_comment(row: Row, time: int | None = None, width: int = 0) -> bool:
-    """A row that begins with # or // is one, unless it is a spreadsheet's error, or a whole row
-    whose first cell is a label such as #general."""
+    """Return whether a row is a comment, which begins with # or //.
+
+    A spreadsheet's error is none, nor is a whole row whose first cell is a label such as #general.
+    """
     first = row[0].strip() if row else ""
     error = re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV", first) or (set(first) == {"#"} and any(row[1:]))
     if error or not first.startswith(("#", "//")):
@@ -65,13 +67,13 @@ def _width(row: Row) -> int:
 
 
 def _uncommented(row: Row) -> Row:
-    """NumPy writes its header as a comment."""
+    """Remove a row's comment sign, since NumPy writes its header as a comment."""
     first = row[0].lstrip("#% ") if row else ""
     return [first, *row[1:]] if first else row
 
 
 def find_top(rows: Sequence[Row], wanted: Wanted) -> Top:
-    """The row with most of the wanted names; without names, the first of the usual width."""
+    """Find the row with most of the wanted names; without names, the first of the usual width."""
     rows = [[cell.strip() for cell in row] for row in rows]
     filled = [k for k, row in enumerate(rows) if any(row) and not is_comment(row)]
     usual = Counter(_width(rows[k]) for k in filled[::-1]).most_common(1)[0][0] if filled else 0
@@ -85,28 +87,21 @@ def find_top(rows: Sequence[Row], wanted: Wanted) -> Top:
     if rows and score(best)[0]:
         best = _first_header(rows, best, wanted)
         exact = plain(rows[best][0]) in names
-        return Top(
-            list(rows[best] if exact else _uncommented(rows[best])), best + 1, score(best)[0]
-        )
+        header = rows[best] if exact else _uncommented(rows[best])
+        return Top(list(header), best + 1, score(best)[0])
     time = (position(wanted.columns[0]) if wanted.columns else None) or 0
     if wanted.header is False:
         usual = 0
     # A narrow row that has a time is no title: it is an event with a cell missing.
-    first = next(
-        (
-            k
-            for k in filled
-            if _width(rows[k]) >= usual or is_time_like("".join(rows[k][time : time + 1]))
-        ),
-        0,
-    )
+    timed = {k for k in filled if is_time_like("".join(rows[k][time : time + 1]))}
+    first = next((k for k in filled if _width(rows[k]) >= usual or k in timed), 0)
     if not rows or _is_header(rows[first], time if not names else None, wanted.header):
         return Top(list(rows[first]) if rows else [], first + 1, 0)
     return Top(list(range(max(len(row) for row in rows[first:]))), first, 0)
 
 
 def _first_header(rows: list[Row], best: int, wanted: Wanted) -> int:
-    """Events above the best header are no titles: they have their own, or are refused."""
+    """Return the first header. Events above the best one must have their own, or are refused."""
     name, names = plain(wanted.columns[0]), list(map(plain, rows[best]))
     for k, row in enumerate(rows[:best]):
         if is_comment(row) or not row:

@@ -110,9 +110,8 @@ def read_events(  # type: ignore[misc]
         raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")
     given = None if labels is None else as_labels(labels)
     try:
-        times, spelling = read_times(
-            table, clocks, Spelling(time_format, dayfirst, timezone, epoch), used, sequence
-        )
+        spelling = Spelling(time_format, dayfirst, timezone, epoch)
+        times, spelling = read_times(table, clocks, spelling, used, sequence)
         if spelling.epoch and not epoch and history is None:
             unit = unit or "second"  # as the numbers were
         start, end = (as_border(border, spelling, times) for border in (start, end))
@@ -177,7 +176,7 @@ def read_events(  # type: ignore[misc]
 
 
 def _from_arrays(arrays: Any, labels: Any) -> tuple[pd.DataFrame, Labels, int | None]:
-    """tick's layout as a table, with its labels and, if it has several, its number of sequences."""
+    """Convert tick's arrays to a table, its labels and, if several, its number of sequences."""
 
     def is_list(value: Any) -> bool:
         return isinstance(value, list | tuple) and all(

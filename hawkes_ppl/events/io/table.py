@@ -37,16 +37,14 @@ class Table:
         check_choice("decimal", dialect.decimal, [None, ".", ","])
         check_choice("header", dialect.header, [None, True, False])
         wanted = Wanted(tuple(name for name in columns if name is not None), dialect.header)
-        self.name, self.decimal = (
-            name_of(source) if is_file(source) else "The table",
-            dialect.decimal,
-        )
+        self.name = name_of(source) if is_file(source) else "The table"
+        self.decimal = dialect.decimal
         self.loaded = load(source, wanted, dialect.encoding, dialect.sheet)
         self.is_text = self.loaded.is_text
         self.frame = _only_data(self.loaded.frame) if self.is_text else self.loaded.frame
 
     def located(self, error: RowError) -> ValueError:
-        """The error, with its row's line or label."""
+        """Return the error, with its row's line or label."""
         name = "the table" if self.name == "The table" else self.name
         place = f"{self.loaded.place} {self.frame.index[error.row]} of {name}"
         return ValueError(error.template.replace("{where}", place))
@@ -55,7 +53,7 @@ class Table:
         return name is not None and plain(name) in map(plain, self.frame.columns)
 
     def place(self, name: Hashable) -> int | None:
-        """Of a column, by its name or else by its number."""
+        """Return the position of a column, found by its name or else by its number."""
         names = list(self.frame.columns)
         matches = [k for k, own in enumerate(names) if own == name] or [
             k for k, own in enumerate(names) if plain(own) == plain(name)
@@ -80,11 +78,11 @@ class Table:
         raise ValueError(f"{self.name} has no column {name!r}. Its columns are {listing(names)}.")
 
     def figures(self, name: Hashable) -> pd.Index:
-        """A column which, if it is numbers as text, has them in Python's spelling."""
+        """Return a column, in Python's spelling if it is numbers as text."""
         return self.figures_and_values(name)[0]
 
     def figures_and_values(self, name: Hashable) -> tuple[pd.Index, pd.Index | None]:
-        """The same, and their values if finding the spelling has read them."""
+        """Return a column as `figures` does, and its values if finding the spelling read them."""
         column, marks = self.column(name), (self.decimal, self.loaded.separator)
         if column.inferred_type != "string" or column.hasnans or not numbers.is_numeric(column):
             return column, None
@@ -92,7 +90,7 @@ class Table:
         return numbers.with_points(column, *marks) if values is None else column, values
 
     def numbers(self, names: Sequence[Hashable]) -> np.ndarray:
-        """Some columns side by side, as finite numbers that are not negative."""
+        """Return some columns side by side, as finite numbers that are not negative."""
         columns = [self.figures(name) for name in names]
         for column in columns:
             values = np.asarray(pd.to_numeric(column, errors="coerce"), float)
@@ -101,28 +99,28 @@ class Table:
         return np.array([column.to_numpy(object) for column in columns], float).T
 
     def states(self, name: Hashable, bins: Any, known: Iterable[Hashable]) -> pd.Index:
-        """A column of states, or of numbers that `bins` divides into states."""
+        """Return a column of states, or of numbers that `bins` divides into states."""
         if bins is not None:
             return pd.Index(bin_states(self.figures(name), bins))
         (column,) = self.labels([name], known)
         return column.astype(object) if self.is_text else column
 
     def spelled_like(self, label: Any, column: pd.Index) -> Any:
-        """A label in the form that the file's column has, since a command line gives only text."""
+        """Convert a label to the form of the file's column, since a command line gives text."""
         if not self.is_text or not isinstance(label, str):
             return label
         whole = re.fullmatch(_INTEGER, label) and all(isinstance(x, int) for x in column.unique())
         return int(label) if whole else label
 
     def labels(self, names: Iterable[Hashable], known: Iterable[Hashable]) -> list[pd.Index]:
-        """Columns of labels. Text becomes a known label, or an integer if all of it can."""
+        """Return columns of labels. Text becomes a known label, or an integer if all of it can."""
         columns = [self.column(name) for name in names]
         if not self.is_text:
             return columns
         parts = [(codes, list(map(as_label, texts))) for codes, texts in map(pd.factorize, columns)]
         written = list(dict.fromkeys(text for _, texts in parts for text in texts if text))
         lookup: dict[str, Hashable] = {normalize("NFC", str(label)): label for label in known}
-        self._own_up([text for text in written if text not in lookup], list(lookup))
+        self._warn_of_spelling([text for text in written if text not in lookup], list(lookup))
         # A table with a missing value turns its integers into 1.0 and 2.0.
         whole = any(
             all(re.fullmatch(f"({_INTEGER}){end}", x) for x in written) for end in ("", r"\.0")
@@ -136,7 +134,7 @@ class Table:
             found.append(pd.CategoricalIndex(pd.Categorical.from_codes(places[codes], distinct)))
         return found
 
-    def _own_up(self, labels: list[str], known: list[str]) -> None:
+    def _warn_of_spelling(self, labels: list[str], known: list[str]) -> None:
         """Warn of new labels whose spelling rests on a guess, or that look like others."""
         doubtful = self.loaded.guess and [label for label in labels if not label.isascii()]
         if doubtful:
@@ -159,19 +157,19 @@ def _likeness(label: str) -> str:
 
 
 def as_label(text: str) -> str:
-    """A cell without the apostrophe that kept it text, and with each accent in its one form."""
+    """Remove the apostrophe that kept a cell text, and put each accent in its normal form."""
     return normalize("NFC", as_written(text))
 
 
 def _tidy(column: pd.Index) -> pd.Index:
-    """Without the spaces around each cell, or the ="..." that keeps it text in a spreadsheet."""
+    """Remove the spaces around each cell, and the ="..." that keeps it text in a spreadsheet."""
     column = stripped(column, _AROUND)
     wrapped = len(column) and column[0].startswith('="')
     return column.str.replace(r'^="(.*)"$', r"\1", regex=True) if wrapped else column
 
 
 def _only_data(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without empty rows, and without the header where files that were joined repeat it."""
+    """Remove empty rows, and the header where files that were joined repeat it."""
     dropped, first = [], stripped(frame.iloc[:, 0], _AROUND) if frame.shape[1] else None
     for cells in ([""] * frame.shape[1], list(frame.columns)):
         rows = frame

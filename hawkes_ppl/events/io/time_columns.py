@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def read_times(
     used: list[Hashable],
     sequence: Hashable = None,
 ) -> tuple[pd.Index, Spelling]:
-    """The times, and the spelling that they proved to have. `used` are the other columns read."""
+    """Return the times, and the spelling that they have. `used` are the other columns read."""
     if len(names) == 1:
         column, values = table.figures_and_values(names[0])
         if column.dtype.kind not in "mMf":
@@ -47,7 +48,10 @@ def _all_match(pattern: str, column: Any) -> bool:
 
 
 def _check_partner(table: Table, name: Hashable, column: pd.Index, used: list[Hashable]) -> None:
-    """A time of day without its date would fold all the days into one."""
+    """Refuse times of day without their dates, which would fold all the days into one.
+
+    Dates that have an unused time of day beside them give a warning.
+    """
     taken = {table.place(own) for own in (name, *used) if own is not None}
     for place, other in enumerate(table.frame.columns):
         cells = table.frame.iloc[:, place].array
@@ -67,12 +71,11 @@ def _check_partner(table: Table, name: Hashable, column: pd.Index, used: list[Ha
 
 
 def _joined(table: Table, names: list[Hashable]) -> pd.Index:
-    """A date, a time of day and perhaps a zone; or year, month, day and on to the second."""
+    """Join a date, a time of day and perhaps a zone; or year, month, day and on to the second."""
     texts = [table.figures(name).astype(str).fillna("") for name in names]
     for text in texts:
-        refuse_rows(
-            text == "", text, "A part of a time is missing", "Fill it in, or remove the row."
-        )
+        remedy = "Fill it in, or remove the row."
+        refuse_rows(text == "", text, "A part of a time is missing", remedy)
     if len(names) >= 3 and _all_match(r"\d{1,4}(\.0)?", texts[0]):
         if len(names) > len(_PARTS) or not _all_match(r"\d{4}(\.0)?", texts[0]):
             raise ValueError(
@@ -94,15 +97,12 @@ def _joined(table: Table, names: list[Hashable]) -> pd.Index:
 
 
 def as_border(border: Any, spelling: Spelling, times: pd.Index) -> Any:
-    """A window's start or end as a datetime, if it is spelled as the column is."""
+    """Convert a window's start or end to a datetime, if it is spelled as the column is."""
     if isinstance(border, Mapping):
         return {name: as_border(value, spelling, times) for name, value in border.items()}
     if border is None or times.dtype.kind != "M" or not (isinstance(border, str) or spelling.epoch):
         return border
     if np.ndim(border) == 0 and spelling != Spelling():
-        try:
-            parsed = parse_times([border], "A border", spelling)
-        except ValueError:
-            return border
-        return parsed[0]
+        with suppress(ValueError):
+            return parse_times([border], "A border", spelling)[0]
     return border
