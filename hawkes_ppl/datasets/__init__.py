@@ -27,13 +27,13 @@ _CREDITS = {
 
 
 def credit(name: str) -> str:
-    """Who made and published a data set, by the name of its function."""
+    """Return who made and published a data set, by the name of its function."""
     check_choice("data set", name, _CREDITS)
     return _CREDITS[name]
 
 
 def earthquakes() -> Events:
-    """2,568 earthquakes around Landers, California, from 1976 to 2020, in days.
+    """Load 2,568 earthquakes around Landers, California, from 1976 to 2020, in days.
 
     The state is 1 after an earthquake of magnitude 4 or more, and 0 after a smaller one.
     Published by Zhou et al., from the Southern California Earthquake Data Center.
@@ -44,7 +44,7 @@ def earthquakes() -> Events:
 
 
 def order_book() -> list[Events]:
-    """Two sequences of orders for Intel's stock, of types 1 and 2, in milliseconds.
+    """Load two sequences of orders for Intel's stock, of types 1 and 2, in milliseconds.
 
     The states 0 to 2 are classes of the book's rising volume imbalance.
     They are the training and the test part of Zhou et al., from LOBSTER.
@@ -60,7 +60,7 @@ def order_book() -> list[Events]:
 
 
 def enron() -> Events:
-    """34,427 e-mails among the nodes 0 to 183, in Unix seconds.
+    """Load 34,427 e-mails among the nodes 0 to 183, in Unix seconds.
 
     Repeated rows, self-loops and mails with no true date are left out. The usual training part is
     `split(at=1_007_164_800)[0]`. From Priebe, Conroy, Marchette and Park (2005).
@@ -79,7 +79,7 @@ def enron() -> Events:
 
 
 def chicago() -> Events:
-    """2,195 homicides in whole days, by community area (0 to 76).
+    """Load 2,195 homicides in whole days, by community area (0 to 76).
 
     Published by Shelton, Qin and Shetty, from the ICPSR.
     """

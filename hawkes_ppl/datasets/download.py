@@ -30,14 +30,13 @@ _FILES = {
 
 
 def fetch(name: str) -> Path:
-    """The path of a published file, whose checksum is right."""
+    """Return the path of a published file whose checksum is right, downloading it if need be."""
     import pooch
 
     origin, checksum = _FILES[name]
     if folder := os.environ.get("HAWKES_PPL_DATA"):
-        found = [
-            path for path in (Path(folder, name), Path(folder, "upstream", name)) if path.is_file()
-        ]
+        places = Path(folder, name), Path(folder, "upstream", name)
+        found = [path for path in places if path.is_file()]
         if not found:
             raise FileNotFoundError(
                 f"HAWKES_PPL_DATA is {folder}, which has no {name}. Put {origin}/{name} there, or "
