@@ -48,54 +48,17 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Attribution",
-    "BetaBasis",
-    "Calibration",
-    "Events",
-    "Fit",
-    "FitWarning",
-    "Forecast",
-    "GraphHawkes",
-    "Hawkes",
-    "Imputation",
-    "LogLinear",
-    "MarkedHawkes",
-    "Periodic",
-    "Piecewise",
-    "PooledHawkes",
-    "PredictiveCheck",
-    "Residuals",
-    "SamplerComparison",
-    "StateDependentHawkes",
-    "SwitchingHawkes",
-    "TooManyEventsError",
-    "bin_states",
-    "calibrate",
-    "compare",
-    "compare_samplers",
-    "datasets",
-    "estimate_memory",
-    "fit",
-    "impute",
-    "inference",
-    "intensity",
-    "join_cluster",
-    "load",
-    "log_likelihood",
-    "models",
-    "network",
-    "plot",
-    "random",
-    "read_events",
-    "recursions",
-    "sample_parents",
-    "simulate",
-    "spectral_radius",
-    "stationary_rate",
-]
+    "Attribution", "BetaBasis", "Calibration", "Events", "Fit", "FitWarning", "Forecast",
+    "GraphHawkes", "Hawkes", "Imputation", "LogLinear", "MarkedHawkes", "Periodic", "Piecewise",
+    "PooledHawkes", "PredictiveCheck", "Residuals", "SamplerComparison", "StateDependentHawkes",
+    "SwitchingHawkes", "TooManyEventsError", "bin_states", "calibrate", "compare",
+    "compare_samplers", "datasets", "estimate_memory", "fit", "impute", "inference", "intensity",
+    "join_cluster", "load", "log_likelihood", "models", "network", "plot", "random", "read_events",
+    "recursions", "sample_parents", "simulate", "spectral_radius", "stationary_rate",
+]  # fmt: skip
 
 _MODULES = ("datasets", "inference", "models", "plot", "random")
-_HOMES = {
+_DEFINED_IN = {
     "analysis.attribution": "Attribution",
     "analysis.forecast": "Forecast",
     "analysis.network": "network",
@@ -122,9 +85,9 @@ def __getattr__(name: str) -> Any:
         getattr(sys.modules.get("numpyro"), "__version__", None)
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
+    for module, names in _DEFINED_IN.items():
         if name in names.split():
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -1,4 +1,4 @@
-"""`python -m hawkes_ppl` is the command `hawkes-ppl`."""
+"""`python -m hawkes_ppl` is the command-line tool `hawkes-ppl`."""
 
 from hawkes_ppl.cli import main
 

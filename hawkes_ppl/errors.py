@@ -34,7 +34,7 @@ def warn(message: str) -> None:
 
 
 def listing(values: Iterable[Any], most: int = 12) -> str:
-    """The first few values, for a message."""
+    """Format the first few values for a message."""
     shown = [repr(value) for value in values]
     return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")
 
@@ -46,7 +46,7 @@ def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def check_level(level: Any) -> list[float]:
-    """The quantiles at the ends of a central interval."""
+    """Check a level, and return the probabilities at the ends of its central interval."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
     return [(1 - float(level)) / 2, (1 + float(level)) / 2]

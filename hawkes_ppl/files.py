@@ -13,7 +13,7 @@ FilePath = str | os.PathLike[str]
 
 
 def cache_folder() -> Path:
-    """Where downloads and compilations are kept."""
+    """Return the folder in which downloads and compilations are kept."""
     return Path(os.environ.get("HAWKES_PPL_CACHE") or platformdirs.user_cache_dir("hawkes-ppl"))
 
 
@@ -37,7 +37,7 @@ def check_writable(path: FilePath, keep: FilePath | None = None) -> None:
 
 @contextmanager
 def replacing(path: FilePath, sole_writer: bool = False) -> Iterator[IO[Any]]:
-    """A binary file beside the path, which takes its place once it is whole and on the disk.
+    """Yield a binary file that replaces the path once it is complete and on the disk.
 
     A `sole_writer` reuses one name for it, so that processes which are killed leave no pile.
     """

@@ -1,11 +1,11 @@
-"""Stand-ins for the modules that have moved, so that what a released version pickled still loads."""
+"""Stand-ins for modules that have moved, so that the pickles of a released version still load."""
 
 import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
-# Each old module, with the new homes of its classes and their new names.
+# Each old module, with the new modules of its classes and their new names.
 _MOVED: dict[str, dict[str, str]] = {
     "inference.chains": {"Draw": "inference.mcmc.driver:Draw"},
     "models.blocks": {"Imputed": "models.gibbs_blocks:Imputed"},

@@ -24,7 +24,7 @@ def ars(
     scale: Any = 1.0,
     max_evaluations: int = 200,
 ) -> tuple[Entries, ARSInfo]:
-    """Exact draws from log-concave densities, by adaptive rejection sampling.
+    """Draw exactly from log-concave densities, by adaptive rejection sampling.
 
     Args:
         log_density: Maps an array to the unnormalised log-density of each of its entries. JAX
@@ -67,7 +67,7 @@ def ars(
         )
     if jnp.any(info.exhausted & (info.evaluations == 1)):
         raise ValueError(
-            "start must lie between lower and upper, where the log-density and its slope are "
+            "start must lie between lower and upper, where the log-density and its derivative are "
             "finite, and scale must be positive."
         )
     if count := int(info.exhausted.sum()):
