@@ -33,7 +33,10 @@ def cut(sequences: Sequences, at_events: bool) -> Cuts:
 def _until(sequences: Sequences, ends: Float[np.ndarray, " sequence"]) -> Sequences:
     parts = [events.split(at=end)[0] for events, end in zip(sequences, ends, strict=True)]
     return Sequences(
-        parts, sequences.labels, state_labels=sequences.state_labels, _room=len(sequences.times)
+        parts,
+        sequences.labels,
+        state_labels=sequences.state_labels,
+        _min_events=len(sequences.times),
     )
 
 

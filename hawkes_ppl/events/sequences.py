@@ -48,10 +48,10 @@ class Sequences:
         labels: Labels | None = None,
         *,
         state_labels: Labels = (),
-        _room: int = 0,
+        _min_events: int = 0,
         _capacity: int = 0,
     ) -> None:
-        self._room = _room  # arrays are padded for at least this many events
+        self._min_events = _min_events  # arrays are padded for at least this many events
         self._capacity = _capacity  # and buffers of missing events for this many
         items = _as_list(events)
         self.labels = _union([item.labels for item in items]) or (0,) if labels is None else labels

@@ -192,7 +192,7 @@ class Model(ABC):
 
     def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
         """Return each sequence's log-likelihood under each of some draws, [draw, sequence]."""
-        like: Any = {"state_labels": sequences.state_labels, "_room": sequences._room}
+        like: Any = {"state_labels": sequences.state_labels, "_min_events": sequences._min_events}
         alone = (self.prepare(Sequences(events, sequences.labels, **like)) for events in sequences)
         return np.stack([_of_draws(self._static(), draws, data) for data in alone], axis=1)
 

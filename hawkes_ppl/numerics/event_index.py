@@ -68,7 +68,7 @@ class EventTable(NamedTuple):
     num_types: int
     num_targets: int
     weights: Float[np.ndarray, "events target"] | None = None  # 1 by default
-    room: int = 0  # the least capacity: pad for at least this many events
+    min_events: int = 0  # the least capacity: pad for at least this many events
     variants: int = 1
     cells: Cells | None = None  # where the baseline varies
 
@@ -153,7 +153,7 @@ class EventIndex(NamedTuple):
 
 def table_capacity(table: EventTable) -> int:
     """Return the number of rows of `Sources`."""
-    return bucket(max(len(table.times), table.room) + 1)
+    return bucket(max(len(table.times), table.min_events) + 1)
 
 
 class SortedEvents:

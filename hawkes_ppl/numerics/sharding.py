@@ -107,7 +107,7 @@ def divide_by_sequence(table: EventTable, count: int) -> list[EventTable]:
         names = ("times", "types", "sequence", "scored", "weights")
         columns = jax.tree.map(lambda x: x[kept], {name: getattr(table, name) for name in names})
         ends = np.where(own, table.ends, table.starts)
-        return table._replace(**columns, ends=ends, room=capacity, cells=cells)
+        return table._replace(**columns, ends=ends, min_events=capacity, cells=cells)
 
     return [shard(number) for number in range(count)]
 

@@ -90,7 +90,7 @@ class SourceEvents(NamedTuple):
 
 
 def _target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
-    table, size = by_type.table, max(len(by_type.table.times), by_type.table.room) + 1
+    table, size = by_type.table, max(len(by_type.table.times), by_type.table.min_events) + 1
     capacity = fine_bucket(size) if size * table.num_types >= _LEAST_FINE else bucket(size)
     # XLA vectorises no exponential along an axis of under 64.
     slots = 1 << (min(max(capacity // (16 * table.num_targets), 64), 512).bit_length() - 1)
@@ -109,7 +109,7 @@ def _chunk_shape(
     sources = by_type.table.num_types
     if sources == 1:
         return capacity, 1, (1, batch_size)
-    longest = capacity if by_type.table.room else int(np.diff(by_type.offsets).max()) + 1
+    longest = capacity if by_type.table.min_events else int(np.diff(by_type.offsets).max()) + 1
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
     rows = (
         bucket(longest + 1) if is_parallel() else min(bucket(capacity // (8 * sources), 64), 2048)

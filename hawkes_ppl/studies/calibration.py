@@ -169,7 +169,7 @@ def calibrate(
     seeds, rows = as_generator(seed).integers(2**62, size=len(replications)), []
     with progress_bar(len(replications), "calibration", progress) as bar:
         for (params, events, _), own_seed in zip(replications, seeds, strict=True):
-            problem = Problem(model, Sequences(events, _room=capacity))
+            problem = Problem(model, Sequences(events, _min_events=capacity))
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}

@@ -47,7 +47,7 @@ def p_value(case, monkeypatch):
     # The Laplace block must have entries to move, however wide the priors are.
     monkeypatch.setattr(adaptation, "WELL_DETERMINED", 2.5 if "conjugate" in case else 0.7)
     model, room = MODELS[case], max(sequences.num_events for *_, sequences in joint_draws(case))
-    problem = Problem(model, Sequences(joint_draws(case)[0][1], _room=room))
+    problem = Problem(model, Sequences(joint_draws(case)[0][1], _min_events=room))
     template = Collapsed.of(problem)
     tuning, rates = jax.device_put(tuning_of(problem, template, case)), []
 
@@ -62,7 +62,7 @@ def p_value(case, monkeypatch):
         }
 
     def move(index, params, events, _):
-        links = model._by_link(Sequences(events, _room=room))
+        links = model._by_link(Sequences(events, _min_events=room))
         own = dataclasses.replace(template.posterior, targets=links.targets, data=links.data)
         others = dataclasses.replace(template.others, data=links.others.data)
         sampler = dataclasses.replace(template, posterior=own, others=others)

@@ -50,7 +50,7 @@ def sweep_p_value(case, hidden, change=lambda steps: steps, gaps=GAPS):
     def observe(events):
         if hidden:
             events = hp.Events(events.times[events.types == 0], start=0, end=5, labels=[0])
-        return Sequences(events.hide({k: gaps.get(k, []) for k in events.labels}), _room=200)
+        return Sequences(events.hide({k: gaps.get(k, []) for k in events.labels}), _min_events=200)
 
     observed = [observe(events) for _, events, _ in joint_draws(case)]
     sweep = Sweep.of(Problem(model, observed[0]), None)

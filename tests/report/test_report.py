@@ -41,7 +41,7 @@ def test_the_page_is_self_contained_and_keeps_labels_as_text(path):
     assert not {"script", "link"} & set(page.tags)
     assert f"Each “{LABELS[0]}” event directly causes 0.3 further “=1+1” events" in page.text
     assert "within 0.231 days (5.55 hours)" in page.text  # log(2)/3
-    assert "held-out events the rescaled waits" in page.text
+    assert "held-out events the rescaled inter-event times" in page.text
 
 
 def test_a_browser_shows_the_labels_and_runs_nothing(path, tmp_path):

@@ -102,7 +102,7 @@ def event_points(spans: Spans, past: Past, basis: BetaBasis) -> Points:
     span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
     groups = spans.state[span] * size + sequences.types[scored], sequences.num_states * size
     events = Nodes(span, offset, np.ones(len(span)))
-    points = blocked_points(basis, past, events, groups, 1, sequences._room)[1]
+    points = blocked_points(basis, past, events, groups, 1, sequences._min_events)[1]
     return points._replace(state=points.state // size, target=points.state[:, None] % size)
 
 
@@ -118,7 +118,7 @@ def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
     groups = np.append(spans.state[nodes.stretch], states), len(states)
     quiet = Nodes(0 * states, np.full(len(states), np.inf), quiet_times(spans))
     nodes = Nodes(*map(np.append, nodes, quiet))
-    min_capacity = sequences._room * _NODES_AN_EVENT * resolution
+    min_capacity = sequences._min_events * _NODES_AN_EVENT * resolution
     return Data(
         event_points(spans, past, basis),
         blocked_points(basis, past, nodes, groups, len(sequences.labels), min_capacity)[1],

@@ -71,7 +71,7 @@ class Spans:
     @property
     def capacity(self) -> int:
         """The number of spans with their padding."""
-        return bucket(max(len(self.begin), self.sequences._room + len(self.sequences)))
+        return bucket(max(len(self.begin), self.sequences._min_events + len(self.sequences)))
 
 
 def features(

@@ -22,7 +22,7 @@ _DEPTH = 12  # entries for each batch row, so that its rejections average out
 _SPARE_ROUNDS = 200
 
 
-def fill_lanes(
+def fill_by_rejection(
     key: PRNGKeyArray,
     propose: Callable[[PRNGKeyArray, Int[Array, " batch"]], Float[Array, " batch"]],
     values: Float[Array, " size"],
@@ -55,5 +55,7 @@ def draw_by_rejection(
         return parameter
     batch_size = min(max(size // _DEPTH, _BATCH_SIZES[0]), _BATCH_SIZES[1], size)
     empty = jnp.full_like(flat, jnp.nan)
-    drawn = fill_lanes(key, lambda key, at: propose(key, take(flat, at)), empty, batch_size, size)
+    drawn = fill_by_rejection(
+        key, lambda key, at: propose(key, take(flat, at)), empty, batch_size, size
+    )
     return drawn.reshape(parameter.shape)

@@ -102,7 +102,7 @@ def observed_data(
         intervals.append((np.full(len(own.cell), k), own.begins - whole.start, own.cell))
     group, low, high, cell = map(np.concatenate, zip(*gaps, strict=True))
     owner, begins, own_cell = map(np.concatenate, zip(*intervals, strict=True))
-    rows, none = bucket(max(len(sequences.times), sequences._room), 8), len(sequences) * size
+    rows, none = bucket(max(len(sequences.times), sequences._min_events), 8), len(sequences) * size
     starts, ends = sequences.starts - origins, sequences.ends - origins
     cells = baseline._cells(sequences)
     (targets, sources), pieces = np.nonzero(links), bucket(len(group), 4)

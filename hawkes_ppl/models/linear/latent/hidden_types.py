@@ -24,7 +24,11 @@ def with_hidden(sequences: Sequences, count: int) -> Sequences:
             _gaps=Gaps.merged(events._gaps.rows() + rows),
         )
 
-    return Sequences([widen(e) for e in sequences], _room=sequences._room) if count else sequences
+    return (
+        Sequences([widen(e) for e in sequences], _min_events=sequences._min_events)
+        if count
+        else sequences
+    )
 
 
 def hidden_type_branching(

@@ -113,7 +113,7 @@ class Observation:
         observed = observed_data(wide, allowed, self.baseline)
         # With no events of its own at first, an unobserved type would lose all its effects.
         process = self._process(start) if start and wide.unseen.any() else None
-        least = max(sequences._capacity, sequences._room)
+        least = max(sequences._capacity, sequences._min_events)
         data = gibbs.Data(observed, initial.buffer_at_mean_rates(observed, wide, least, process))
         return gibbs.scheme(self.kernel, self.baseline._gibbs_blocks(), data)
 

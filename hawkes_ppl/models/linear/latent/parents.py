@@ -18,7 +18,7 @@ from hawkes_ppl.models.linear.latent.data import ObservedData
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics.indices import count_below, take
 from hawkes_ppl.numerics.recurrence import linear_recurrence
-from hawkes_ppl.numerics.variates.rejection import fill_lanes
+from hawkes_ppl.numerics.variates.rejection import fill_by_rejection
 
 
 class BranchingStructure(NamedTuple):
@@ -113,7 +113,9 @@ def draw_structure(
         return jnp.where(point > 0, jnp.where(accepted, own.after - rank, jnp.inf), -1)
 
     count = first_row[observed.none]
-    drawn = fill_lanes(key, propose, jnp.full_like(time, -1), 2 * batch_size(observed), count)
+    drawn = fill_by_rejection(
+        key, propose, jnp.full_like(time, -1), 2 * batch_size(observed), count
+    )
     orphans = jnp.sum(scored & (baseline + excited == 0), dtype=jnp.int32)
     overflow, missing = buffer.overflow | (ends[-1] > buffer.pairs), scored & (order >= seen)
     parent = drawn.astype(jnp.int32)

@@ -47,7 +47,7 @@ def with_origins(table: EventTable, sequences: Sequences) -> EventTable:
         scored=np.insert(table.scored, places, False),
         weights=None if jumps is None else np.insert(jumps, places, 1.0, axis=0),
         num_types=2 * size,
-        room=table.room + len(places),
+        min_events=table.min_events + len(places),
         cells=cells and cells._replace(of_event=np.insert(cells.of_event, places, 0)),
     )
 
