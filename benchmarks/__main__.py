@@ -10,6 +10,7 @@ from benchmarks import (
     comparison,
     files,
     graph,
+    kernels,
     links,
     machine,
     memory,
@@ -29,6 +30,7 @@ parser.add_argument("--peers", required=True, help="a Python that has hawkes-rs 
 sections = {
     "peers": lambda: comparison.run(arguments.peers),
     "posterior": lambda: posterior.run(arguments.peers),
+    "kernels": lambda: kernels.run(arguments.peers),
     "machine": machine.run,
     "waiting": waiting.run,
     "memory": memory.run,

@@ -5,17 +5,24 @@ a log-likelihood and what goes with it, or a number of events.
 """
 
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import hawkes
 import numpy as np
 from scipy.optimize import minimize
-from tick.hawkes import HawkesExpKern, ModelHawkesExpKernLogLik, SimuHawkesExpKernels
+from tick.hawkes import (
+    HawkesEM,
+    HawkesExpKern,
+    ModelHawkesExpKernLogLik,
+    ModelHawkesSumExpKernLogLik,
+    SimuHawkesExpKernels,
+)
 from tick.prox import ProxPositive
 from tick.solver import AGD
 
 from benchmarks.timing import measure
-from benchmarks.workloads import DECAY, process
+from benchmarks.workloads import BUMP_END, DECAY, DECAYS, LAGS, bump_error, process
 
 
 def _load(types: int, events: int, path: str) -> tuple[dict[str, Any], float, list[np.ndarray]]:
@@ -107,6 +114,33 @@ def tick_scipy_fit(*row: Any) -> dict[str, Any]:
         return minimize(model.loss_and_grad, start, jac=True, method="L-BFGS-B", **settings).x
 
     return _tick_fit(solve, *row)
+
+
+def tick_sum_fit(*row: Any) -> dict[str, Any]:
+    """tick's likelihood of a sum of exponentials, under L-BFGS-B."""
+    _, end, series = _load(*row)
+    rates, size = np.array([len(times) for times in series]) / end, len(DECAYS)
+    start = np.r_[rates / 2, np.repeat(rates / (2 * size * rates.sum()), size * len(rates))]
+    settings = {"bounds": [(1e-10, None)] * len(start), "options": {"ftol": 1e-11, "gtol": 0}}
+
+    def work() -> list[float]:
+        model = ModelHawkesSumExpKernLogLik(np.array(DECAYS), n_threads=2).fit(series, end)
+        found = minimize(model.loss_and_grad, start, jac=True, method="L-BFGS-B", **settings)
+        return [_from_tick(found.fun, series, end)]
+
+    return measure(work)
+
+
+def tick_bump(path: str) -> dict[str, Any]:
+    """`HawkesEM` on the grid that comes nearest to the truth."""
+    times = np.load(path)
+
+    def work(support: float, size: int) -> float:
+        learner = HawkesEM(support, kernel_size=size, verbose=False).fit([times], BUMP_END)
+        return bump_error(learner.get_kernel_values(0, 0, LAGS))
+
+    best = min(product((4.0, 5.0, 8.0), (10, 15, 20, 30)), key=lambda grid: work(*grid))
+    return measure(lambda: work(*best))
 
 
 def tick_simulate(*row: Any) -> dict[str, Any]:

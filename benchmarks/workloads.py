@@ -3,9 +3,22 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 ROWS = [(1, 1_000_000), (2, 100_000), (10, 100_000), (50, 100_000)]
 DECAY = 2.0
+
+
+DECAYS = (0.2, 2.0, 20.0)  # of a sum of exponentials
+BUMP = {"baseline": 0.5, "branching": 0.6, "shape": 8.0, "scale": 0.25}  # a gamma kernel
+BUMP_END = 16_000.0
+LAGS = (np.arange(6000) + 0.5) / 200
+
+
+def bump_error(influence: np.ndarray) -> float:
+    """The L1 distance of an estimate at `LAGS` from the bump's influence, over its branching."""
+    truth = stats.gamma.pdf(LAGS, BUMP["shape"], scale=BUMP["scale"])
+    return float(np.abs(np.ravel(influence) / BUMP["branching"] - truth).sum() / 200)
 
 
 def process(types: int, events: int) -> tuple[dict[str, Any], float]:

@@ -26,10 +26,12 @@ if TYPE_CHECKING:
         Hawkes,
         LogLinear,
         MarkedHawkes,
+        Nonparametric,
         Periodic,
         Piecewise,
         PooledHawkes,
         StateDependentHawkes,
+        SumOfExponentials,
         SwitchingHawkes,
     )
     from hawkes_ppl.models.functions import (
@@ -49,12 +51,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Attribution", "BetaBasis", "Calibration", "Events", "Fit", "FitWarning", "Forecast",
-    "GraphHawkes", "Hawkes", "Imputation", "LogLinear", "MarkedHawkes", "Periodic", "Piecewise",
-    "PooledHawkes", "PredictiveCheck", "Residuals", "SamplerComparison", "StateDependentHawkes",
-    "SwitchingHawkes", "TooManyEventsError", "bin_states", "calibrate", "compare",
-    "compare_samplers", "datasets", "estimate_memory", "fit", "impute", "inference", "intensity",
-    "join_cluster", "load", "log_likelihood", "models", "network", "plot", "random", "read_events",
-    "recursions", "sample_parents", "simulate", "spectral_radius", "stationary_rate",
+    "GraphHawkes", "Hawkes", "Imputation", "LogLinear", "MarkedHawkes", "Nonparametric", "Periodic",
+    "Piecewise", "PooledHawkes", "PredictiveCheck", "Residuals", "SamplerComparison",
+    "StateDependentHawkes", "SumOfExponentials", "SwitchingHawkes", "TooManyEventsError",
+    "bin_states", "calibrate", "compare", "compare_samplers", "datasets", "estimate_memory", "fit",
+    "impute", "inference", "intensity", "join_cluster", "load", "log_likelihood", "models",
+    "network", "plot", "random", "read_events", "recursions", "sample_parents", "simulate",
+    "spectral_radius", "stationary_rate",
 ]  # fmt: skip
 
 _MODULES = ("datasets", "inference", "models", "plot", "random")
@@ -68,7 +71,7 @@ _DEFINED_IN = {
     "events": "Events bin_states read_events",
     "inference.runtime.distributed": "join_cluster",
     "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "
-    "StateDependentHawkes SwitchingHawkes",
+    "StateDependentHawkes SwitchingHawkes Nonparametric SumOfExponentials",
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
     "stationary_rate",
     "numerics.platform": "recursions",

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy import stats
+from scipy.interpolate import BSpline
 
 import hawkes_ppl as hp
 from hawkes_ppl.models import Sequences
@@ -14,10 +16,15 @@ from hawkes_ppl.models.linear.compatibility import SUPPORTS, combine, common_met
 from hawkes_ppl.models.parameters import for_array
 
 RAIN = np.cos(2.0 * np.arange(4000))  # for each unit of time
+KNOTS, LATENCY = (0.8, 3.0), 0.3
 ARGUMENTS = {
     "piecewise or periodic baseline": {"baseline": hp.Periodic(3.0, 2)},
     "log-linear baseline": {"baseline": hp.LogLinear(pd.DataFrame({"rain": RAIN}), centre=0)},
     "power-law kernel": {"kernel": "power-law"},
+    "sum of exponentials": {"kernel": hp.SumOfExponentials(2)},
+    "gamma, log-normal, Weibull or own kernel": {"kernel": "gamma"},
+    "nonparametric kernel": {"kernel": hp.Nonparametric(knots=KNOTS)},
+    "latency": {"latency": LATENCY},
     "states": {"family": hp.StateDependentHawkes, "mask": [[1, 0], [1, 1]]},
     "observed jumps": {"family": hp.MarkedHawkes},
     "latent jumps": {"family": hp.MarkedHawkes},
@@ -31,6 +38,9 @@ PRIORS = {
     "branching": dist.Gamma(2.0, 10.0),
     "decay": dist.Gamma(5.0, 3.0),
     "scale": dist.Gamma(3.0, 4.0),
+    "shape": dist.Gamma(8.0, 4.0),
+    "weights": dist.Dirichlet(np.full(2, 3.0)),
+    "smoothness": dist.Gamma(4.0, 4.0),
     "exponent": dist.Uniform(1.5, 4.0),
     "transition": dist.Dirichlet(np.array([[3.0, 2.0], [1.0, 2.0]])),
     "jump_shape": dist.Gamma(3.0, 2.0),
@@ -81,6 +91,8 @@ def _draw(case, seed, end):
     for name in (name for name in ("baseline", "branching") if f"{name}_factor" in declared):
         shape = declared[f"{name}_factor"].shape
         params[f"{name}_factor"] = rng.lognormal(0, params[f"{name}_spread"], shape)
+    if "sum of" in case:  # the weights' prior is symmetric, so they need not follow
+        params["decay"].sort(axis=-1)
     if "link_density" in params:
         params["branching"] = params["branching"] * (rng.random((2, 2)) < params["link_density"])
     params = model._parameter_space(Sequences(windows)).resolve(params)
@@ -101,14 +113,37 @@ def _baseline(params, at):
     return rates.T[(at // 1.5).astype(int) % 2] if rates.ndim == 2 else rates + 0 * at[:, None]
 
 
-def by_definition(params, events, at, row=0):
+def splines(knots, lag):
+    """The normalised cubic B-splines' densities and distribution functions, on a last axis."""
+    padded, found = np.r_[[0.0] * 4, knots, [knots[-1]] * 3], []
+    for k in range(len(knots)):
+        low, high = padded[k], padded[k + 4]
+        spline = BSpline(padded, np.eye(len(padded) - 4)[k] * 4 / (high - low), 3)
+        found.append([f(np.minimum(lag, knots[-1])) for f in (spline, spline.antiderivative())])
+    return np.stack(found, axis=-1)
+
+
+def kernel(own, lag, knots=KNOTS):
+    """The density and the distribution function of the kernel that has these parameters."""
+    if "weights" in own:
+        each = splines(knots, lag) if "decay" not in own else None
+        each = kernel({"decay": own["decay"]}, lag[..., None]) if each is None else each
+        return [np.sum(own["weights"] * x, axis=-1) for x in each]
+    if "decay" in own:
+        return own["decay"] * np.exp(-own["decay"] * lag), -np.expm1(-own["decay"] * lag)
+    family, shape = (
+        (stats.gamma, own["shape"]) if "shape" in own else (stats.lomax, own["exponent"] - 1)
+    )
+    return family.pdf(lag, shape, scale=own["scale"]), family.cdf(lag, shape, scale=own["scale"])
+
+
+def by_definition(case, params, events, at, row=0):
     """Each type's intensity at some times, and its integral from 0, by a double sum."""
     times, types = events.times, events.types
     state = events.states if "transition" in params else ...
     links = (state, slice(None), types) if "transition" in params else (slice(None), types)
-    own = {
-        n: x[links] for n, x in params.items() if n in ("branching", "decay", "scale", "exponent")
-    }
+    names = ("branching", "decay", "scale", "exponent", "shape", "weights")
+    own = {name: x[links] for name, x in params.items() if name in names}
     own = {name: x.T if "transition" in params else x for name, x in own.items()}  # [target, event]
     if "jump_shape" in params:
         own["decay"] = np.hstack([own["decay"], params["decay"]])
@@ -116,22 +151,18 @@ def by_definition(params, events, at, row=0):
         times = np.append(times, [-1e-300] * 2)
     if "branching_factor" in params:
         own["branching"] = own["branching"] * params["branching_factor"][row][links]
-    lag = np.maximum(at[:, None, None] - times, 0)
-    if "decay" in own:
-        left = np.exp(-own["decay"] * lag)
-        density = own["decay"] * left
-    else:
-        left = (1 + lag / own["scale"]) ** (1 - own["exponent"])
-        density = (own["exponent"] - 1) / (own["scale"] + lag) * left
+    lag = np.maximum(at[:, None, None] - times - LATENCY * ("latency" in case), 0)
+    density, mass = kernel(own, lag)
     factor = params["baseline_factor"][row] if "baseline_factor" in params else 1
     grid = np.arange(0, at.max() + 0.5, 0.5)  # the baselines change only there
     immigrants = np.clip(at[:, None] - grid, 0, 0.5) @ _baseline(params, grid)
     return (
-        factor * _baseline(params, at) + np.sum(own["branching"] * density * (lag > 0), axis=2),
-        factor * immigrants + np.sum(own["branching"] * (1 - left), axis=2),
+        factor * _baseline(params, at)
+        + np.sum(own["branching"] * np.where(lag > 0, density, 0), axis=2),
+        factor * immigrants + np.sum(own["branching"] * mass, axis=2),
     )
 
 
-def log_likelihood(params, events, row=0):
-    rates, integrals = by_definition(params, events, np.append(events.times, events.end), row)
+def log_likelihood(case, params, events, row=0):
+    rates, integrals = by_definition(case, params, events, np.append(events.times, events.end), row)
     return np.log(rates[np.arange(len(events)), events.types]).sum() - integrals[-1].sum()

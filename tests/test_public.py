@@ -35,6 +35,7 @@ def signature(function):
     def bare(parameter):
         default = parameter.default
         default = "..." if inspect.isfunction(default) else default
+        default = default.__name__ if inspect.ismodule(default) else default
         return parameter.replace(annotation=parameter.empty, default=default)
 
     kept = inspect.signature(function).parameters.values()

@@ -9,6 +9,12 @@ import hawkes_ppl as hp
 from hawkes_ppl.cli.options import covariates_of, flag_of, given
 
 _STATES = ("state", "state_bins", "initial_state")
+_KERNELS = ("exponential", "power-law", "gamma", "lognormal", "weibull")
+_KERNEL_OPTIONS = {
+    "sum-of-exponentials": ("SumOfExponentials", ("components", "decays")),
+    "nonparametric": ("Nonparametric", ("support", "bin_width")),
+}
+_OF_KERNELS = tuple(name for _, names in _KERNEL_OPTIONS.values() for name in names)
 
 
 class _Family(NamedTuple):
@@ -30,6 +36,21 @@ def _switching(
     return hp.SwitchingHawkes(None if support is None else hp.BetaBasis(support, shape), **more)
 
 
+def _kernel(name: str | None, **options: Any) -> Any:
+    """Build the kernel that has options of its own, and refuse them for any other."""
+    given = {option: value for option, value in options.items() if value is not None}
+    name = name or (
+        "sum-of-exponentials" if {"components", "decays"} & set(given) else "exponential"
+    )
+    family, own = _KERNEL_OPTIONS.get(name, ("", ()))
+    for option in set(given) - set(own):
+        owner = next(other for other in _KERNEL_OPTIONS if option in _KERNEL_OPTIONS[other][1])
+        raise ValueError(f"{flag_of(option)} belongs to --kernel {owner}. Leave one of them out.")
+    if name == "sum-of-exponentials" and not given:
+        given = {"components": 2}
+    return getattr(hp, family)(**given) if given else name
+
+
 def _linear(
     family: str,
     period: str | None = None,
@@ -42,6 +63,9 @@ def _linear(
         raise ValueError(
             "A baseline varies in one way. Give --period, --pieces, --breaks or --covariates."
         )
+    own = {name: more.pop(name, None) for name in _OF_KERNELS}
+    if (kernel := _kernel(more.pop("kernel", None), **own)) != "exponential":
+        more["kernel"] = kernel
     if period is not None:
         more["baseline"] = hp.Periodic(period if period.isalpha() else float(period), pieces)
     elif covariates is not None:
@@ -52,7 +76,7 @@ def _linear(
 
 
 _BASELINE = ("period", "pieces", "breaks", "covariates")
-_LINEAR = ("kernel", "decay", *_BASELINE, "links")
+_LINEAR = ("kernel", *_OF_KERNELS, "latency", "decay", *_BASELINE, "links")
 _MODELS = {
     "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden"), ("gaps",)),
     "pooled": _Family(partial(_linear, "PooledHawkes"), (*_LINEAR, "own_branching")),
@@ -73,7 +97,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     """Add the options for the model's family and its structure."""
     model = parser.add_argument_group("model").add_argument
     model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
-    model("--kernel", choices=["exponential", "power-law"], help="(default: exponential)")
+    model("--kernel", choices=[*_KERNELS, *_KERNEL_OPTIONS], help="(default: exponential)")
+    model("--components", metavar="N", type=int, help="of a sum of exponentials (default: 2)")
+    model("--decays", metavar="X", type=float, nargs="+", help="of that sum, if they are known")
+    model("--bin-width", metavar="X", type=float, help="for even knots of a nonparametric kernel")
+    model("--latency", metavar="X", type=float, help="a known time before the kernel starts")
     model("--hidden", metavar="N", type=int, help="further types that are never observed")
     model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
     model("--links", choices=["dense", "sparse"], help="sparse finds the links (default: dense)")
@@ -89,7 +117,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--edge-start", choices=["adjacency", "zero", "first-event"], help="(default: adjacency)")
     for flag in ("--directed", "--bipartite", "--self-loops"):
         model(flag, action=argparse.BooleanOptionalAction)
-    about = "of a switching basis (default: from the data)"
+    about = "of a switching basis or a nonparametric kernel (default: from the data)"
     model("--support", metavar="X", type=float, help=about)
     row: Any = {"nargs": 3, "type": float, "action": "append", "metavar": ("A", "B", "SHIFT")}
     model("--shape", **row, help="one function of that basis; repeat it for each")

@@ -2,20 +2,15 @@
 
 Where the likelihood depends on them only through counts, as with transitions, their posterior is
 Dirichlet, and independent of all else. They are then fixed while an engine runs, and are given
-their exact draws or estimates afterwards. Other rows are transformed to stick-breaking odds, which
-are independent under that prior.
+their exact draws or estimates afterwards.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jax.scipy.special import betaln
 from jaxtyping import Float, Int
 
-from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 
 
@@ -31,6 +26,8 @@ def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
     """Return the Dirichlet counts of the free parameters, and check those of the fixed ones."""
     places, found = problem.layout.unflatten(np.arange(len(problem.free))), []
     for name, counts in problem.capabilities.dirichlet_counts().items():
+        if name in (problem.model.tied or {}):
+            raise ValueError(f"The rows of {name} are drawn by themselves, and cannot be tied.")
         if problem.free[places[name]].any():
             prior = np.asarray(problem.priors[name].concentration)
             found.append(DirichletCounts(places[name], counts, prior))
@@ -40,42 +37,6 @@ def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
                 "Free it."
             )
     return found
-
-
-class _BetaPrime(dist.Distribution):
-    """The distribution of x/(1 − x), where x is Beta(first, second)."""
-
-    support = dist.constraints.positive
-    pytree_data_fields = ("first", "second")
-
-    def __init__(self, first: Any, second: Any) -> None:
-        self.first, self.second = first, second
-        super().__init__(np.shape(first), validate_args=False)
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        density = (self.first - 1) * jnp.log(value) - (self.first + self.second) * jnp.log1p(value)
-        return density - betaln(self.first, self.second)
-
-
-def as_odds(problem: Problem) -> Problem:
-    """Return the problem in which the raw values of all free rows of probabilities are odds."""
-    places = problem.layout.unflatten(np.arange(len(problem.free)))
-    rows = (name for name, each in problem.parameters.items() if each.support == "simplex")
-    if not (names := tuple(name for name in rows if problem.free[places[name]].any())):
-        return problem
-    fixed, priors = problem.fixed.copy(), PriorDict(problem.priors)
-    declared = dict(problem.parameters)
-    for name in names:
-        fixed[places[name][..., -1]] = 1.0
-        own = np.broadcast_to(priors[name].concentration, places[name].shape).astype(float)
-        later = own.sum(axis=-1, keepdims=True) - own.cumsum(axis=-1)
-        later[..., -1] = 1.0
-        priors[name] = _BetaPrime(own, later)
-        declared[name] = replace(declared[name], support="positive", limits=(1e-9, 1e9))
-    problem = problem.fixing(fixed)
-    problem.priors, problem.parameters = priors, declared
-    problem.layout = problem.layout._replace(simplexes=names)
-    return problem
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:

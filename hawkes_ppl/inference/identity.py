@@ -10,6 +10,7 @@ from hawkes_ppl.events.events import PER_EVENT
 from hawkes_ppl.inference.prior_dict import by_name
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.models.raw_values import Tied
 
 
 def _digest(*parts: Any) -> str:
@@ -34,7 +35,12 @@ def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
     columns = [[getattr(whole, name) for name in PER_EVENT] for whole in sequences.wholes]
     found = {
         "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
-        "the model": _digest(repr(model._static()), problem.fixed, model._fingerprint(sequences)),
+        "the model": _digest(
+            repr(model._static()),
+            problem.fixed,
+            [each.first for each in problem.layout.those(Tied)],
+            model._fingerprint(sequences),
+        ),
         "the priors": _digest(by_name(dict(problem.priors))),
         "init": _digest(list(problem.init), problem.init),
     }

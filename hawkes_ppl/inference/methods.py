@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing, warn
-from hawkes_ppl.inference.dirichlet import as_odds, fill, fix, free_dirichlets
+from hawkes_ppl.inference.constraints import in_order, with_raw_values
+from hawkes_ppl.inference.dirichlet import fill, fix, free_dirichlets
 from hawkes_ppl.inference.identity import check_agreement, identity_of
-from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.problem import GENERAL, InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.compilations import release_compilations
+from hawkes_ppl.models.raw_values import Odds
 from hawkes_ppl.numerics.precision import as_generator, as_integer, rounding
 
 
@@ -22,30 +24,27 @@ class Method(NamedTuple):
 
     Attributes:
         kind: An approximation's draws are independent, so it has no chains to diagnose.
-        general: Whether it needs nothing but the likelihood, and so takes shards and raw values.
     """
 
     module: str
     kind: Literal["sampler", "optimiser", "approximation"]
-    general: bool = False
     checkpoints: bool = True
 
 
 METHODS = {
     "collapsed": Method("mcmc.collapsed.method", "sampler"),
-    "nuts": Method("mcmc.nuts", "sampler", general=True),
-    "imh": Method("mcmc.independence", "sampler", general=True),
+    "nuts": Method("mcmc.nuts", "sampler"),
+    "imh": Method("mcmc.independence", "sampler"),
     "gibbs": Method("mcmc.gibbs", "sampler"),
     "metropolis": Method("mcmc.gibbs", "sampler"),
-    "mle": Method("optimise.mle", "optimiser", general=True, checkpoints=False),
+    "mle": Method("optimise.mle", "optimiser", checkpoints=False),
     "em": Method("optimise.em", "optimiser", checkpoints=False),
-    "adam": Method("optimise.adam", "optimiser", general=True),
+    "adam": Method("optimise.adam", "optimiser"),
     "mcem": Method("mcem", "optimiser"),
     "vi": Method("optimise.vi", "approximation", checkpoints=False),
 }
 SAMPLERS = tuple(name for name, method in METHODS.items() if method.kind == "sampler")
 OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "optimiser")
-_GENERAL = tuple(name for name, method in METHODS.items() if method.general)
 
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
@@ -56,6 +55,10 @@ def choose_method(problem: Problem, method: str | None) -> str:
     methods = problem.methods
     if method is None and problem.placement.shard and methods[:2] == ("collapsed", "nuts"):
         return "nuts"
+    if method not in (None, *methods) and method in problem.model.methods(problem.sequences):
+        raise ValueError(
+            f"{method} cannot keep entries equal, as tied= asks. Use {listing(methods)}."
+        )
     refusals = problem.capabilities.refusals
     if isinstance(method, str) and method not in methods and method in refusals:
         raise ValueError(refusals[method])
@@ -93,8 +96,8 @@ def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _check_placement(problem: Problem, method: str) -> None:
     placement = problem.placement
-    if placement.shard and method not in _GENERAL:
-        usable = [name for name in _GENERAL if name in problem.methods]
+    if placement.shard and method not in GENERAL:
+        usable = [name for name in GENERAL if name in problem.methods]
         raise ValueError(
             f"{method} cannot be sharded. Leave shard out"
             + ", so that its chains spread over the devices" * (method in SAMPLERS)
@@ -104,7 +107,7 @@ def _check_placement(problem: Problem, method: str) -> None:
     if placement.distributed and not placement.shard and method not in SAMPLERS:
         warn(
             f"{method} has no chains to spread, so every process does the same work. "
-            + ("Pass shard=True." if method in _GENERAL else "One process is enough.")
+            + ("Pass shard=True." if method in GENERAL else "One process is enough.")
         )
 
 
@@ -140,14 +143,15 @@ def run_method(
             "first event to the last: pass start and end."
         )
     dirichlets = free_dirichlets(problem)
-    problem = as_odds(fix(problem, dirichlets))
-    if problem.layout.simplexes and method not in _GENERAL:
-        names = listing(problem.layout.simplexes)
+    problem = with_raw_values(fix(problem, dirichlets), uses_priors(problem, method))
+    if (odds := problem.layout.those(Odds)) and method not in (*GENERAL, "collapsed"):
         raise ValueError(
-            f"{method} cannot move the probabilities {names}. Use {listing(_GENERAL)}."
+            f"{method} cannot move the probabilities {odds[0].name!r}. Use {listing(GENERAL)}."
         )
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
+    given = {name: value for name, value in options.items() if value is not None}
+    options |= problem.capabilities.options.get(method, {}) | given
     engine, settings = _engine(method), settings_of(method, options)
     lasting = _lasting(settings) | ({} if precision == "float64" else {"precision": precision})
     if problem.placement.distributed:
@@ -172,7 +176,10 @@ def run_method(
         result = engine(problem, **settings)
     draws, is_worker = np.asarray(result.draws, float), not problem.placement.is_coordinator
     lasting |= result.settings  # with what the engine has chosen for itself
+    errors = [] if result.standard_errors is None else [result.standard_errors]
+    draws, *errors = in_order(problem, draws, *errors)
     result = dataclasses.replace(result, draws=draws, settings=lasting, is_worker=is_worker)
+    result = dataclasses.replace(result, standard_errors=errors[0]) if errors else result
     rng = as_generator(options.get("seed", 0)).spawn(1)[0]
     return fill(result, dirichlets, uses_priors(problem, method), rng)
 

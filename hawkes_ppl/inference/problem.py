@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.runtime.devices import Placement
@@ -19,12 +20,14 @@ from hawkes_ppl.models.capabilities import Data, Derivatives
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params, check_names, check_value
+from hawkes_ppl.models.raw_values import Summands, Tied
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
 from hawkes_ppl.numerics.sharding import place_shards, sum_over_shards
 
 Flat = Float[np.ndarray, " flat"]
 
+GENERAL = ("nuts", "imh", "mle", "adam")  # they need only the likelihood, in shards or raw values
 _MOST_HESSIAN_ENTRIES = 20_000_000  # entries of the Hessian's blocks; Newton keeps dozens of copies
 
 
@@ -47,19 +50,25 @@ class LogLikelihood(NamedTuple):
 
         def of_shard(params: Params, shard: Data) -> Array:
             terms = self.of_params(params, shard)
-            return terms if self.layout.split else jnp.sum(terms)[None]
+            return terms if self.layout.by_term else jnp.sum(terms)[None]
 
         return sum_over_shards(of_shard, self.layout.unflatten(flat) | (latents or {}), data=data)
 
     def of_raw(self, raw: Array, free: Array, data: Data) -> Float[Array, " terms"]:
         """Return the terms at the parameters that some raw values stand for."""
-        return self.terms(self.layout.from_raw(raw, free), data)
+        return self.terms(self.layout.without(Summands).from_raw(raw, free), data)
 
     @persistent_jit(static_argnums=0)
     def derivatives(self, raw: Array, free: Array, data: Data) -> Derivatives:
         """Return each term with its gradient and Hessian in the raw values that it uses."""
         if self.by_hand is not None:
-            return sum_over_shards(self.by_hand, self.layout.unflatten(raw), data=data)
+            layout = self.layout.without(Summands)
+            params = layout.unflatten(layout.from_raw(raw, free))
+            found = sum_over_shards(self.by_hand, params, data=data)
+            # Parameters that only the priors depend on come last, and have no derivatives.
+            size = layout._replace(coupled=False).slots()[0].shape[1]
+            found = found.padded(size - found.gradient.shape[1])
+            return _in_raw_values(found, layout, raw, free) if layout.transforms else found
         slots, _ = self.layout.slots()
 
         # A term depends on its own row alone, so one direction serves all terms at once.
@@ -73,6 +82,27 @@ class LogLikelihood(NamedTuple):
 
         hessian, (value, gradient) = jax.jacfwd(gradients, has_aux=True)(jnp.zeros(slots.shape[1]))
         return Derivatives(value, gradient, hessian)
+
+
+def _in_raw_values(found: Derivatives, layout: Layout, raw: Array, free: Array) -> Derivatives:
+    """Carry each term's derivatives from the parameters to the raw values, by the chain rule."""
+    (slots, _), (own, _) = layout.slots(), layout._replace(coupled=False).slots()
+    share = 1 / np.bincount(slots.ravel())[slots]  # of a second derivative that all terms have
+
+    def moved(shift: Float[Array, " size"]) -> Array:
+        return raw.at[slots].set(raw[slots] + shift)
+
+    def linear(raw: Array) -> Array:
+        return jnp.sum(found.gradient * layout.from_raw(raw, free)[own])
+
+    zeros = jnp.zeros(slots.shape[1], raw.dtype)
+    jacobian = jax.jacfwd(lambda shift: layout.from_raw(moved(shift), free)[own])(zeros)
+    second = jax.jacfwd(lambda shift: jax.grad(linear)(moved(shift))[slots])(zeros)
+    gradient = jnp.einsum("ti,tij->tj", found.gradient, jacobian)
+    found = Derivatives(found.value, gradient, jacobian.mT @ found.hessian @ jacobian)
+    if not layout.by_term:
+        found = Derivatives(*(part.sum(axis=0, keepdims=True) for part in found))
+    return found._replace(hessian=found.hessian + second * share[..., None])
 
 
 _terms = persistent_jit(LogLikelihood.terms, static_argnums=0)
@@ -103,11 +133,12 @@ class Problem:
         self.space = model._parameter_space(sequences)
         self.capabilities = model._capabilities(sequences)
         self.parameters = self.space.declared
-        self.layout = Layout.of(self.parameters, model.term_axis)
+        self.layout = Layout.of(self.space, model.term_axis)
         self.has_missing = self.capabilities.latent is not None
         self.latents = dict(self.capabilities.latent.shapes if self.capabilities.latent else ())
         self.fixed: Flat = self.layout.flatten(self.space.fixed)
         self.free: Bool[np.ndarray, " flat"] = np.isnan(self.fixed)
+        self.implied = np.zeros_like(self.free)  # parameters that follow from others' raw values
         self.slots, self.num_shared = self.layout.slots()
         check_names(init or {}, self.parameters, "init")
         self.init = {
@@ -124,10 +155,21 @@ class Problem:
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods that can fit these data, the best first."""
-        return self.model.methods(self.sequences)
+        methods = self.model.methods(self.sequences)
+        if not self.layout.those(Tied):
+            return methods
+        if not (general := tuple(name for name in methods if name in GENERAL)):
+            raise ValueError(
+                f"tied= needs one of {listing(GENERAL)}. This model has only {listing(methods)}."
+            )
+        return general
 
     def gibbs_scheme(self, start: Params | None = None) -> Scheme:
         """Return the model's Gibbs scheme, with latent variables that suit a start."""
+        if self.layout.those(Tied):
+            raise ValueError(
+                f"Gibbs sampling cannot keep entries equal, as tied= asks. Use {listing(GENERAL)}."
+            )
         own = self.capabilities.gibbs
         return own(start) if own else self.model.gibbs_scheme(self.sequences)
 
@@ -171,10 +213,11 @@ class Problem:
 
     @property
     def penalised(self) -> Bool[np.ndarray, " flat"]:
-        """The free entries of a nonnegative parameter named `branching`."""
+        """The free entries of a nonnegative parameter named `branching`, or its summands."""
         links = {
             n: n == "branching" and p.support == "nonnegative" for n, p in self.parameters.items()
         }
+        links |= {each.name: True for each in self.layout.those(Summands)}
         return self.layout.flatten(links) & self.free
 
     @property
@@ -187,8 +230,10 @@ class Problem:
     def on(self, sequences: Sequences) -> "Problem | None":
         """Return the same problem on other events, or None if those need other parameters."""
         problem = Problem(self.model, sequences, placement=self.placement)
-        if problem.layout != self.layout:
+        if problem.layout.shapes != self.layout.shapes:
             return None
+        problem.parameters |= {x.name: self.parameters[x.name] for x in self.layout.transforms}
+        problem.layout, problem.implied = self.layout, self.implied
         problem.init, problem.rng, problem.penalty = self.init, self.rng, self.penalty
         return problem.fixing(self.fixed)
 
@@ -219,9 +264,8 @@ class Problem:
 
     def points(self, candidates: list[Params]) -> list[Flat]:
         """Return the candidates as distinct flat vectors that respect the fixed values."""
-        flats = [np.where(self.free, self.layout.flatten(p), self.fixed) for p in candidates]
-        if self.layout.simplexes:  # the entry that stands for no raw value follows from the others
-            flats = [self.from_raw(self.to_raw(flat)) for flat in flats]
+        given = self.free | self.implied
+        flats = [np.where(given, self.layout.flatten(p), self.fixed) for p in candidates]
         return list({flat.tobytes(): flat for flat in flats}.values())
 
     def starts(self) -> list[Flat]:

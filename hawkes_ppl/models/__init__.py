@@ -7,6 +7,9 @@ from hawkes_ppl.models.graph.model import GraphHawkes
 from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
 from hawkes_ppl.models.linear.baselines.periodic import Periodic
 from hawkes_ppl.models.linear.baselines.piecewise import Piecewise
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.nonparametric import Nonparametric
+from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SumOfExponentials
 from hawkes_ppl.models.linear.presets import (
     Hawkes,
     MarkedHawkes,
@@ -22,10 +25,12 @@ __all__ = [
     "ConjugateBlock",
     "GraphHawkes",
     "Hawkes",
+    "Kernel",
     "LatentBlock",
     "LogLinear",
     "MarkedHawkes",
     "Model",
+    "Nonparametric",
     "Parameter",
     "Params",
     "Periodic",
@@ -35,5 +40,6 @@ __all__ = [
     "Scheme",
     "Sequences",
     "StateDependentHawkes",
+    "SumOfExponentials",
     "SwitchingHawkes",
 ]

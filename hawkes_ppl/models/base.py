@@ -22,8 +22,11 @@ from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models.capabilities import Capabilities, Data, Messages
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.numpyro_support import EventDistribution, sample_parameters
-from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params, is_whole
+from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
+from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths, one_by_one
+
+_GIVEN = ("priors", "fixed", "tied")  # the fields that are no part of a model's structure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,17 +42,20 @@ class Model(ABC):
     Args:
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
     """
 
     priors: Mapping[str, dist.Distribution] | None = None
     fixed: Mapping[str, Any] | None = None
+    tied: Mapping[str, Any] | None = None
 
     term_axis: ClassVar[str | tuple[str, ...] | None] = None
     """The axis that the log-likelihood splits along, if it does, or that axis's several names.
     A term may use only its own row of the parameters that have it."""
 
     def __post_init__(self) -> None:
-        for name in ("priors", "fixed"):
+        for name in _GIVEN:
             given = getattr(self, name)
             if given is not None and not isinstance(given, Mapping):
                 raise TypeError(f"{name} must be a dict by parameter name, not {given!r}.")
@@ -222,7 +228,9 @@ class Model(ABC):
 
     def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
         self._check_data(sequences)
-        return ParameterSpace(self.parameters(sequences), self.fixed or {}, self.priors or {})
+        return ParameterSpace(
+            self.parameters(sequences), self.fixed or {}, self.priors or {}, self.tied or {}
+        )
 
     def _lacks(self, what: str) -> NoReturn:
         raise NotImplementedError(f"{type(self).__name__} has no {what}.")
@@ -230,7 +238,7 @@ class Model(ABC):
     def _static(self) -> Self:
         """Return the one instance with this model's structure, and no priors or fixed values."""
         structure = [field.name for field in dataclasses.fields(self) if field.compare]
-        values = [(n, getattr(self, n)) for n in structure if n not in ("priors", "fixed")]
+        values = [(n, getattr(self, n)) for n in structure if n not in _GIVEN]
         return _instance(type(self), tuple(values))
 
     def __repr__(self) -> str:

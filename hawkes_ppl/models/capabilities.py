@@ -107,8 +107,14 @@ class Capabilities(NamedTuple):
         causes: The parts of each event's intensity that earlier events account for.
         sample_parents: Draws each event's parent among the events, or −1.
         link_summary: Each link's branching ratio and median lag, both [*state, target, source].
+        derived: Maps parameters, with any leading axes, to further quantities for the summary. Each
+            comes with the name of a parameter that has its axes.
+        exchangeable: Parameters whose last axis runs over components that can swap their places. A
+            fit sorts those by the first of the parameters.
+        kernel_advice: Says which kernel to try, if the one fitted misses something.
         varying_baseline: Whether the background rate varies with time.
         with_covariates: Maps `covariates, end` to the model with those newer rows.
+        options: By method, options that suit the model better than the method's own defaults.
         refusals: For methods that the model does not list, why not and what works.
     """
 
@@ -127,8 +133,12 @@ class Capabilities(NamedTuple):
     causes: Callable[[], Causes] | None = None
     sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None
     link_summary: Callable[[Params], tuple[np.ndarray, np.ndarray]] | None = None
+    derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
+    exchangeable: tuple[str, ...] = ()
+    kernel_advice: Callable[[Params], list[str]] | None = None
     varying_baseline: bool = False
     with_covariates: Callable[[Any, Any], Any] | None = None
+    options: Mapping[str, dict[str, Any]] = {}
     refusals: Mapping[str, str] = {}
 
 

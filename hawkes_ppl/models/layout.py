@@ -1,22 +1,17 @@
-"""A model's parameters as one flat vector, and the raw values that engines move in their place.
+"""A model's parameters as one flat vector."""
 
-Raw values are constrained only entry by entry. They differ from the parameters in two cases.
-
-- Of a parameter that stays `above` another, the raw value is the excess. Where the larger one is
-  fixed, the smaller one's raw value x stands for x·larger/(x + larger).
-- Of a row of probabilities, the raw values are the odds of each entry against all later ones
-  (stick-breaking). The last raw value is unused.
-"""
-
-from collections.abc import Mapping
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.raw_values import RawValues, Tied
+
+Kind = TypeVar("Kind")
 
 
 class Layout(NamedTuple):
@@ -24,20 +19,28 @@ class Layout(NamedTuple):
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     split: tuple[tuple[str, int], ...]  # the parameters that have a row for each term, and its axis
-    ordered: tuple[tuple[str, str], ...]  # pairs of a larger and a smaller parameter
-    simplexes: tuple[str, ...] = ()  # the parameters whose raw values are odds
+    transforms: tuple[RawValues, ...] = ()  # from raw values to parameters, in order
+    coupled: bool = False  # whether a raw value of one term enters another, so that they are one
 
     @classmethod
-    def of(cls, declared: Mapping[str, Parameter], term_axis: Any = None) -> "Layout":
+    def of(cls, space: ParameterSpace, term_axis: Any = None) -> "Layout":
         """Return the layout of the declared parameters. `term_axis` is that of `Model`."""
+        declared = space.declared
         names = (term_axis,) if isinstance(term_axis, str) else term_axis or ()
         axes = {n: [k for k, dim in enumerate(p.dims) if dim in names] for n, p in declared.items()}
         coupled = any(p.support == "simplex" and p.dims[-1] in names for p in declared.values())
+        coupled |= any(isinstance(each, Tied) for each in space.transforms)
         return cls(
             tuple((name, each.shape) for name, each in declared.items()),
-            tuple((name, found[0]) for name, found in axes.items() if found and not coupled),
-            tuple((name, each.above) for name, each in declared.items() if each.above),
+            tuple((name, found[0]) for name, found in axes.items() if found),
+            tuple(space.transforms),
+            coupled,
         )
+
+    @property
+    def by_term(self) -> bool:
+        """Whether the log-likelihood comes in terms that engines can treat side by side."""
+        return bool(self.split) and not self.coupled
 
     def unflatten(self, flat: Any) -> Params:
         """Split the last axis into arrays by name."""
@@ -55,43 +58,33 @@ class Layout(NamedTuple):
     def slots(self) -> tuple[Int[np.ndarray, "terms size"], int]:
         """Return the flat positions that each term uses, and how many of the last all share."""
         positions = self.unflatten(np.arange(sum(prod(shape) for _, shape in self.shapes)))
-        if not self.split:
+        if not self.by_term:
             return self.flatten(positions)[None], 0
         rows = [np.moveaxis(positions.pop(name), axis, 0) for name, axis in self.split]
         own = [row.reshape(len(row), -1) for row in rows]
         shared = [np.tile(indices.ravel(), (len(rows[0]), 1)) for indices in positions.values()]
         return np.hstack(own + shared), sum(block.shape[1] for block in shared)
 
-    @property
-    def has_raw_values(self) -> bool:
-        """Whether any raw value differs from its parameter."""
-        return bool(self.ordered or self.simplexes)
-
     def from_raw(self, raw: Any, free: Any, xp: Any = jnp) -> Any:
         """Return the flat parameters that flat raw values stand for."""
-        if not self.has_raw_values:
-            return raw
         params, free = self.unflatten(raw), self.unflatten(free)
-        for (larger, smaller), (high, low) in self._pairs(params):
-            params[larger] = xp.where(free[larger], high + low, high)
-            params[smaller] = xp.where(free[smaller] & ~free[larger], low / (1 + low / high), low)
-        for name in self.simplexes:
-            odds = params[name][..., :-1]
-            left = xp.cumprod(1 / (1 + odds), axis=-1)
-            params[name] = xp.concatenate([odds * left, left[..., -1:]], axis=-1)
-        return self.flatten(params, xp)
+        for transform in self.transforms:
+            params |= transform.from_raw(params, free, xp)
+        return self.flatten(params, xp) if self.transforms else raw
 
-    def to_raw(self, flat: np.ndarray, free: Any) -> np.ndarray:
-        """Invert `from_raw` in NumPy. Values that break a constraint are moved just inside it."""
+    def to_raw(self, flat: Any, free: Any, xp: Any = np) -> Any:
+        """Invert `from_raw`. Values that break a constraint are moved just inside it."""
         raw, free = self.unflatten(flat), self.unflatten(free)
-        for (larger, smaller), (high, low) in self._pairs(raw):
-            excess = np.where(high > low, high - low, 0.1 * low)
-            raw[larger] = np.where(free[larger], excess, high)
-            raw[smaller] = np.where(free[smaller] & ~free[larger], low * (high / excess), low)
-        for name in self.simplexes:
-            later = np.maximum(1 - np.cumsum(raw[name], axis=-1), 1e-12)
-            raw[name] = np.where(free[name], np.maximum(raw[name], 1e-12) / later, 1.0)
-        return self.flatten(raw)
+        for transform in self.transforms[::-1]:
+            raw |= transform.to_raw(raw, free, xp)
+        return self.flatten(raw, xp)
 
-    def _pairs(self, values: Params) -> list[tuple[tuple[str, str], tuple[Any, Any]]]:
-        return [(pair, (values[pair[0]], values[pair[1]])) for pair in self.ordered]
+    def those(self, kind: type[Kind]) -> list[Kind]:
+        """Return the transforms of one kind."""
+        return [each for each in self.transforms if isinstance(each, kind)]
+
+    def without(self, kind: type[RawValues]) -> "Layout":
+        """Return the layout without the transforms of one kind."""
+        return self._replace(
+            transforms=tuple(x for x in self.transforms if not isinstance(x, kind))
+        )

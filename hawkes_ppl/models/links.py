@@ -40,7 +40,7 @@ class Links(NamedTuple):
     they do in `Hawkes`. Without `branching`, each link's sums count once.
 
     Attributes:
-        kernel_names: The parameters that `kernel_sums` takes. The first sets the time scale.
+        kernel_params: Picks the scalars that `kernel_sums` takes. The first sets the time scale.
         as_matrix: Arranges `branching` or a kernel's parameter as [#target, #source].
         data: The arrays that `kernel_sums` takes.
         durations: The time that the windows spend in each cell of the baseline.
@@ -53,7 +53,7 @@ class Links(NamedTuple):
     """
 
     kernel_sums: KernelSums
-    kernel_names: tuple[str, ...]
+    kernel_params: Callable[[Params], Params]
     as_matrix: Callable[[np.ndarray], np.ndarray]
     targets: TargetEvents
     data: Any

@@ -13,7 +13,9 @@ from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.events import join
 from hawkes_ppl.models.capabilities import Capabilities, Data
 from hawkes_ppl.models.layout import Layout
-from hawkes_ppl.models.parameters import ParameterSpace, Params, for_array, overlay
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params, for_array, overlay
+from hawkes_ppl.models.raw_values import Above
 
 
 class EventDistribution(dist.Distribution):
@@ -69,18 +71,20 @@ def sample_parameters(
             "NumPyro's samplers cannot make a link absent, as links='sparse' asks. Use hp.fit or "
             "hp.inference.collapsed, or put a continuous prior around model.distribution."
         )
-    layout, hierarchy, params = Layout.of(space.declared), capabilities.hierarchy, dict(space.fixed)
+    layout, hierarchy, params = Layout.of(space), capabilities.hierarchy, dict(space.fixed)
     free = {name: space.free(name) for name in params}
     # A site has its parameter's name only if it has the parameter's value.
     suffix = {name: "_unmasked" for name in params if not free[name].all()}
-    suffix |= {smaller: "_raw" for larger, smaller in layout.ordered if not free[larger].all()}
-    suffix |= {larger: "_excess" for larger, _ in layout.ordered}
+    suffix |= {
+        each.name: "_excess" if isinstance(each, Above) else "_raw" for each in layout.transforms
+    }
+    suffix |= {each.smaller: "_raw" for each in layout.those(Above) if not free[each.name].all()}
     suffix |= dict.fromkeys(hierarchy.names if hierarchy else (), "_raw")
     for name in filter(lambda name: free[name].any(), free):
         prior = for_array(priors[name], free[name].shape)
         drawn = jnp.asarray(numpyro.sample(name + suffix.get(name, ""), prior))
         params[name] = overlay(drawn, space.fixed[name])
-    if layout.has_raw_values:
+    if layout.transforms:
         flat = layout.from_raw(layout.flatten(params, jnp), layout.flatten(free))
         params = layout.unflatten(flat)
     if hierarchy:

@@ -62,6 +62,8 @@ def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = Fa
     single = array.size == 1 and np.prod(parameter.shape) == 1
     if parameter.support == "simplex" and array.shape == parameter.shape[1:]:
         array = array[None].repeat(parameter.shape[0], axis=0)
+    if parameter.dims[-1:] == ("component",) and array.shape == parameter.shape[-1:]:
+        array = array + np.zeros(parameter.shape)
     if array.shape not in ((), parameter.shape) and not single:
         axes = f" [{', '.join(parameter.dims)}]" if parameter.dims else ""
         states = " (or states, with state_labels=)" * bool({"state", "to"} & set(parameter.dims))
@@ -115,7 +117,8 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             f"{type(prior).__name__} is not. For other priors write a NumPyro model around "
             "model.distribution."
         )
-    if prior.batch_shape not in ((), parameter.shape):
+    by_component = parameter.shape[-1:] if parameter.dims[-1:] == ("component",) else ()
+    if prior.batch_shape not in ((), parameter.shape, by_component):
         raise ValueError(
             f"{where} has the shape {prior.batch_shape}, but must be a scalar distribution or "
             f"have the shape {parameter.shape}."
@@ -189,62 +192,3 @@ def stack(each: Iterable[Params]) -> Params:
 def as_pairs(values: Any, lead: int = 0) -> Any:
     """Append axes of length 1, so that [#target, #source] follow the first `lead` axes."""
     return values.reshape(values.shape + (1,) * (2 + lead - values.ndim))
-
-
-class ParameterSpace:
-    """The declared parameters, against which the user's values and priors are checked.
-
-    Attributes:
-        fixed: Each parameter's fixed or forced entries, with NaN for the free ones.
-        optional: Values for parameters that enter only the prior, which users may leave out.
-    """
-
-    def __init__(
-        self, declared: dict[str, Parameter], fixed: Mapping[str, Any], priors: Mapping[str, Any]
-    ) -> None:
-        check_names(fixed, declared, "fixed")
-        check_names(priors, declared, "priors")
-        self.declared, self._priors, self.optional = declared, priors, Params()
-        self.fixed = {
-            name: overlay(
-                check_value(fixed.get(name, np.nan), parameter, f"fixed[{name!r}]", gaps=True),
-                np.asarray(parameter.forced),
-            )
-            for name, parameter in declared.items()
-        }
-
-    def free(self, name: str) -> np.ndarray:
-        """Return which entries of a parameter are free."""
-        return np.isnan(self.fixed[name])
-
-    def priors(self, defaults: dict[str, dist.Distribution]) -> dict[str, dist.Distribution]:
-        """Return the user's priors, checked, and the defaults for the rest."""
-        return defaults | {
-            name: check_prior(prior, self.declared[name], f"priors[{name!r}]")
-            for name, prior in self._priors.items()
-        }
-
-    def resolve(self, params: Params) -> Params:
-        """Check a user's parameters, and return them at full shape with the fixed entries."""
-        check_names(params, self.declared, "params")
-        params = {n: x for n, x in self.optional.items() if self.free(n).any()} | dict(params)
-        resolved = {}
-        for name, fixed in self.fixed.items():
-            if name not in params and not is_whole(fixed):
-                raise ValueError(
-                    f"params lacks {name!r}. The model needs {listing(self.declared)}."
-                )
-            value = check_value(params.get(name, fixed), self.declared[name], name)
-            own = ~np.isnan(fixed) & np.isnan(self.declared[name].forced)
-            if isinstance(value, np.ndarray) and not np.allclose(value[own], fixed[own], atol=0):
-                raise ValueError(
-                    f"params gives {name} another value than the model's fixed= does. "
-                    "Leave it out of one of them."
-                )
-            resolved[name] = overlay(value, fixed)
-        return resolved
-
-
-def is_whole(fixed: Any) -> bool:
-    """Return whether every entry is fixed."""
-    return fixed is not None and not np.any(np.asarray(fixed) != np.asarray(fixed))

@@ -71,11 +71,42 @@ class EventTable(NamedTuple):
     min_events: int = 0  # the least capacity: pad for at least this many events
     variants: int = 1
     cells: Cells | None = None  # where the baseline varies
+    latency: float = 0.0  # from an event until it begins to excite
 
     @property
     def targets(self) -> Int[np.ndarray, " events"]:
         """Each event's target; `num_targets` or more if it only excites."""
         return self.types if self.variants == 1 else self.types // self.variants
+
+    def onsets(self) -> tuple[Bool[np.ndarray, " events"], Bool[np.ndarray, " events"]]:
+        """Return which events begin to excite before their window, and which inside it."""
+        if not self.latency:
+            return ~self.scored, self.scored
+        early = self.times < (self.starts - self.latency)[self.sequence]
+        return early, ~early & (self.times <= (self.ends - self.latency)[self.sequence])
+
+    def counts(self) -> Float[np.ndarray, "#target source"]:
+        """Add up the weights of the events that begin to excite inside their windows."""
+        inside = self.onsets()[1]
+        weights = [None] if self.weights is None else self.weights[inside].T
+        types = self.types[inside]
+        return np.array([np.bincount(types, row, self.num_types) for row in weights], float)
+
+    def positions_before(self, times: np.ndarray, sequence: Any) -> Int[np.ndarray, " times"]:
+        """Count the events of earlier sequences, and those of the same one at earlier times."""
+        # NumPy orders complex numbers by the real part first.
+        return np.searchsorted(self.sequence + 1j * self.times, sequence + 1j * times)
+
+    def looking_back(self) -> tuple[Int[np.ndarray, " events+1"], Float[np.ndarray, " events+1"]]:
+        """Return the position before which each event's causes lie, and its time less the latency.
+
+        Padding reads the appended entry: position 0, before which there is nothing.
+        """
+        times = self.times - self.latency
+        before = (
+            self.positions_before(times, self.sequence) if self.latency else first_of_ties(self)
+        )
+        return np.append(before, 0), np.append(times, self.starts[0])
 
 
 class Sources(NamedTuple):
@@ -99,6 +130,7 @@ class Targets(NamedTuple):
     row: Int[Any, "*chunks blocks source slots"]
     lag: Float[Any, "*chunks blocks source slots"]  # time since that row
     cell: Int[Any, "*chunks blocks slots"] | None = None
+    kernel_data: Any = None  # arrays [*chunks, blocks, ...] of a kernel that has no recursion
 
 
 class Borders(NamedTuple):
@@ -149,6 +181,7 @@ class EventIndex(NamedTuple):
     lookup: Lookup | None = None
     runs: Runs | None = None
     scan_blocks: ScanBlocks | None = None
+    kernel_data: Any = None  # what such a kernel needs for the compensator
 
 
 def table_capacity(table: EventTable) -> int:
@@ -206,18 +239,16 @@ def build_index(table: EventTable) -> EventIndex:
     """Build the event index, in time linear in events × types and memory linear in the events."""
     by_type = SortedEvents(table)
     sources = by_type.sources()
-    types = table.types[table.scored]
     observed = np.bincount(table.targets[table.scored], minlength=table.num_targets)
-    weights = [None] if table.weights is None else table.weights[table.scored].T
-    counts = np.array([np.bincount(types, row, table.num_types) for row in weights], float)
-    stored = table.num_types < 3 or by_type.capacity * table.num_types <= _MOST_STORED
+    small = table.num_types < 3 or by_type.capacity * table.num_types <= _MOST_STORED
+    stored = small or bool(table.latency)
     targets = _targets(by_type, observed, stored)
     large = by_type.capacity * table.num_targets > _MOST_TABULATED
     return EventIndex(
         sources,
         targets,
         borders_of(by_type, sources),
-        counts,
+        table.counts(),
         observed.astype(float),
         np.sum(table.ends - table.starts) if table.cells is None else table.cells.lengths,
         np.max(table.ends[table.sequence] - table.times, initial=0.0),
@@ -230,7 +261,9 @@ def build_index(table: EventTable) -> EventIndex:
 def with_scan_blocks(index: EventIndex, table: EventTable, side_by_side: bool) -> EventIndex:
     """On a CPU, add `ScanBlocks` to the index of one long sequence with no history or cells."""
     plain = len(table.starts) == 1 and table.cells is None and table.scored.all()
-    if is_parallel() or not plain or index.lookup or len(table.times) < _LEAST_BLOCKED:
+    if not plain or table.latency:
+        return index
+    if is_parallel() or index.lookup or len(table.times) < _LEAST_BLOCKED:
         return index
     scan_blocks = cut_into_blocks(
         table.times, table.types, table.ends[0], table.num_types, side_by_side=side_by_side
@@ -284,9 +317,7 @@ def _targets(by_type: SortedEvents, counts: Int[np.ndarray, " types"], stored: b
     if not stored:
         return targets
 
-    # Padding reads the appended entry: position 0, before which there is nothing.
-    before = np.append(first_of_ties(table), 0)[event]
-    times = np.append(table.times, 0.0)[event]
+    before, times = (column[event] for column in table.looking_back())
     sequence = np.append(table.sequence, 0)[event] if len(table.starts) > 1 else 0
     row = np.empty((chunks, blocks, table.num_types, slots), np.int32)
     lag = np.empty(row.shape)
@@ -305,15 +336,15 @@ def first_of_ties(table: EventTable) -> Int[np.ndarray, " events"]:
 def borders_of(by_type: SortedEvents, sources: Sources) -> Borders:
     """Find the last row of each type and sequence before each window starts, and as it ends."""
     table = by_type.table
-    real = np.asarray(sources.event) >= 0
-    last = ~np.append(sources.continues[1:], False)
-    history = pad(~table.scored[by_type.order], by_type.capacity, offset=1)
-    at_end = np.flatnonzero(real & last)
-    at_start = np.flatnonzero(history & (last | ~np.append(history[1:], False)))
+    early, inside = (pad(x[by_type.order], by_type.capacity, offset=1) for x in table.onsets())
+    at_start, at_end = (
+        np.flatnonzero(rows & ~np.append((rows & sources.continues)[1:], False))
+        for rows in (early, early | inside)
+    )
     row = np.concatenate([at_start, at_end])
     sequence = by_type.sequence
     border = np.concatenate([table.starts[sequence[at_start]], table.ends[sequence[at_end]]])
     sign = np.repeat([1.0, -1.0], [len(at_start), len(at_end)])
     capacity = bucket(len(row), smallest=2 * table.num_types)
-    columns = (row.astype(np.int32), border - by_type.times[row], sign)
+    columns = (row.astype(np.int32), border - table.latency - by_type.times[row], sign)
     return Borders(*(pad(column, capacity) for column in columns))

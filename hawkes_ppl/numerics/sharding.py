@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
-from hawkes_ppl.numerics.event_index import EventIndex, EventTable, Targets, build_index, runs_of
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, Targets, runs_of
 from hawkes_ppl.numerics.padding import pad
 
 _AXIS = "part"
@@ -138,9 +138,11 @@ def _by_target(index: EventIndex, count: int) -> list[EventIndex]:
     return [shard(number) for number in range(count)]
 
 
-def shard_index(table: EventTable, count: int) -> list[EventIndex]:
+def shard_index(
+    table: EventTable, count: int, build: Callable[[EventTable], EventIndex]
+) -> list[EventIndex]:
     """Shard by sequence if that balances the events, as the tables then divide; else by target."""
     loads = np.bincount(_owners(table, count)[table.sequence], minlength=count)
     if loads.max() <= _UNEVEN * loads.mean():
-        return with_one_horizon([build_index(shard) for shard in divide_by_sequence(table, count)])
-    return _by_target(build_index(table), count)
+        return with_one_horizon([build(shard) for shard in divide_by_sequence(table, count)])
+    return _by_target(build(table), count)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, borders_of, first_of_ties
+from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, borders_of
 from hawkes_ppl.numerics.fast_math import sum_of_logs
 from hawkes_ppl.numerics.indices import row_of, take
 from hawkes_ppl.numerics.padding import bucket, deal, fine_bucket, pad
@@ -89,7 +89,8 @@ class SourceEvents(NamedTuple):
     horizon: Float[Any, ""]  # the longest lag that can matter
 
 
-def _target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
+def target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
+    """Deal the events out to blocks. Return each slot's position in the table too."""
     table, size = by_type.table, max(len(by_type.table.times), by_type.table.min_events) + 1
     capacity = fine_bucket(size) if size * table.num_types >= _LEAST_FINE else bucket(size)
     # XLA vectorises no exponential along an axis of under 64.
@@ -127,7 +128,7 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
         shared: Whether all targets have the same decay.
     """
     by_type, size = SortedEvents(table), table.num_types
-    targets, event = _target_events(by_type)
+    targets, event = target_events(by_type)
     batch_size = 1 if shared and table.weights is None else table.num_targets
     rows, chunks, groups = _chunk_shape(by_type, event.size, batch_size)
     causes = by_type.sources()
@@ -139,10 +140,9 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
     gap[::rows], gap[first[:-1] * rows] = 0, np.inf
     weight = None if causes.weight is None else np.zeros((batch_size, chunks * rows))
 
-    # Padding reads the appended entry: position 0, before which there is nothing.
-    before, times = np.append(first_of_ties(table), 0)[event], np.append(table.times, 0.0)[event]
+    before, times = (column[event] for column in table.looking_back())
     place, lag = np.empty((size, *event.shape), np.int32), np.empty((size, *event.shape))
-    width = bucket(len(table.starts) * (1 if table.scored.all() else 2), smallest=4)
+    width = bucket(len(table.starts) * (2 if table.onsets()[0].any() else 1), smallest=4)
     at_borders = []
     for source in range(size):
         low, high = by_type.offsets[source : source + 2].tolist()
@@ -157,8 +157,6 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
         at_borders.append([pad(column, width) for column in columns])
 
     border_row, border_lag, border_sign = map(np.stack, zip(*at_borders, strict=True))
-    types = table.types[table.scored]
-    weights = [None] if table.weights is None else table.weights[table.scored].T
     return targets, SourceEvents(
         gap.reshape(chunks, rows),
         None if weight is None else weight.reshape(-1, chunks, rows),
@@ -169,7 +167,7 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
         border_row,
         border_lag,
         border_sign,
-        np.array([np.bincount(types, column, size) for column in weights], float).T,
+        table.counts().T,
         np.max(table.ends[table.sequence] - table.times, initial=0.0),
     )
 

@@ -13,7 +13,7 @@ from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import FitWarning, TooManyEventsError
 from hawkes_ppl.events import EventData, Events
 from hawkes_ppl.files import FilePath, check_writable, replacing
-from hawkes_ppl.numerics.precision import Seed
+from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.plot.links import matrix_size
 from hawkes_ppl.report import page, sparse_links, words
 from hawkes_ppl.results.comparison import compare
@@ -55,7 +55,9 @@ def _diagnostics(fit: FittedModel) -> Parts:
             )
         yield page.paragraph(passed, "passed")
     yield from (page.paragraph(text, "warning") for text in fit.warnings)
-    yield from (page.paragraph(text, "note") for text in fit.notes)
+    advise = fit._capabilities.kernel_advice
+    advice = in_float64(advise)(fit.params) if advise and fit._sequences.num_events else []
+    yield from (page.paragraph(text, "note") for text in (*fit.notes, *advice))
 
 
 def _triggered(fit: FittedModel, seed: Seed) -> list[str]:

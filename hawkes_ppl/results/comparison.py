@@ -9,6 +9,9 @@ from hawkes_ppl.analysis import held_out as scores
 from hawkes_ppl.errors import check_count, listing, warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.inference.constraints import with_raw_values
+from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
+from hawkes_ppl.inference.methods import uses_priors
 from hawkes_ppl.numerics.precision import Seed
 from hawkes_ppl.results.fitted_model import FittedModel
 
@@ -53,6 +56,24 @@ def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
         )
 
 
+def _criteria(fit: FittedModel) -> tuple[float, float]:
+    """Return the AIC and the BIC of an unpenalised maximum of the likelihood, and otherwise NaN."""
+    problem = fit._problem
+    if (
+        uses_priors(problem, fit.method)
+        or fit.penalty
+        or problem.has_missing
+        or problem.capabilities.invariants
+    ):
+        return np.nan, np.nan
+    problem = with_raw_values(fix(problem, free_dirichlets(problem)), uses_priors=False)
+    counted = problem.layout.flatten(
+        {name: name not in problem.space.optional for name in problem.parameters}
+    )
+    size, deviance = np.sum(problem.free & counted), -2 * fit.log_likelihood()
+    return deviance + 2 * size, deviance + size * np.log(max(fit._sequences.num_events, 1))
+
+
 def compare(
     fits: Mapping[Hashable, FittedModel],
     held_out: EventData,
@@ -68,6 +89,9 @@ def compare(
     divides it by the events. `difference` is from the best, and `difference_se` comes from its
     spread over the blocks, so the events within a block may depend on each other. The row "Poisson"
     has a constant rate for each type or edge.
+
+    Maxima of the likelihood also get their `aic` and `bic`. Those come from the fitted events, and
+    lower is better.
 
     Args:
         num_draws: Of each posterior. Where something is unobserved, each draw takes a particle
@@ -101,4 +125,9 @@ def compare(
         "difference": totals - totals[0],
         "difference_se": [scores.standard_error(parts[name] - best) for name in names],
     }
+    criteria = np.array(
+        [_criteria(fits[name]) if name in fits else (np.nan,) * 2 for name in names]
+    )
+    if np.isfinite(criteria).any():
+        columns |= {"aic": criteria[:, 0], "bic": criteria[:, 1]}
     return pd.DataFrame(columns, label_index(names, "model"))

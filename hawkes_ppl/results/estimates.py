@@ -19,7 +19,7 @@ from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities import Capabilities, EdgeModel, Messages
 from hawkes_ppl.models.parameters import each_draw, select, stack
 from hawkes_ppl.numerics.spectrum import radii
-from hawkes_ppl.results.summary import convergence_warnings, summarise
+from hawkes_ppl.results.summary import convergence_warnings, derived_rows, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,7 +177,11 @@ class Estimates:
         Draws give the `mean` and `sd`, and chains `ess_bulk`, `ess_tail`, `mcse_mean` and `r_hat`
         too. An optimiser gives the `estimate` and its `se`; with no Hessian, the estimate alone.
         """
-        return self._table.copy()
+        return pd.concat([self._table, self._derived])
+
+    @cached_property
+    def _derived(self) -> pd.DataFrame | None:
+        return derived_rows(self._problem, self._outcome, self._sampled, self.method in SAMPLERS)
 
     @cached_property
     def _convergence_warnings(self) -> list[str]:

@@ -338,7 +338,7 @@ class FittedModel(Estimates):
         return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
 
     def __repr__(self) -> str:
-        return display.as_text(self._facts, self._table, self.warnings, self.notes)
+        return display.as_text(self._facts, self.summary(), self.warnings, self.notes)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._facts, self._table, self.warnings, self.notes)
+        return display.as_html(self._facts, self.summary(), self.warnings, self.notes)

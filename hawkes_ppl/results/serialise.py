@@ -23,6 +23,7 @@ _FAMILIES: dict[str, tuple[Any, Any]] = {
     "transform": (dist.transforms, dist.transforms.Transform),
     "model": (models, models.Model),
     "basis": (models, models.BetaBasis),
+    "kernel": (models, models.Kernel),
     "baseline": (models, (models.Piecewise, models.Periodic, models.LogLinear)),
 }
 _KEPT_AS = {"base_distribution": "base_dist"}

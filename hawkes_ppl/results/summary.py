@@ -1,13 +1,20 @@
 """The table of estimates, and what it says about whether to trust them."""
 
+import copy
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.optimise.maximum import likelihood_objective
+from hawkes_ppl.inference.optimise.standard_errors import standard_errors
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Params
+from hawkes_ppl.models.parameters import Parameter
+from hawkes_ppl.numerics.precision import in_float64
 
 _Z = 1.959964  # the normal distribution's 97.5% quantile
 _LEAST_ESS = 100
@@ -70,7 +77,7 @@ def convergence_warnings(
     if divergences := int(np.sum(stats.get("diverging", 0))):
         messages.append(
             f"{divergences} of {stats['diverging'].size} transitions diverged, so the draws may "
-            "be biased. Pass target_accept=0.95, or narrower priors."
+            "be biased. Pass a target_accept nearer to 1, or narrower priors."
         )
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
@@ -85,3 +92,42 @@ def convergence_warnings(
             f"be {_LEAST_ESS}. Raise num_samples."
         )
     return messages
+
+
+def derived_rows(
+    problem: Problem, result: InferenceResult, sampled: bool, chains: bool
+) -> pd.DataFrame | None:
+    """Return the rows of the quantities that the model derives from its parameters, if any.
+
+    Each is put in the place of the parameter that has its axes, and summarised as that would be.
+    """
+    derive, layout = problem.capabilities.derived, problem.layout
+    if derive is None or not (found := derive(layout.unflatten(result.draws[0, 0]))):
+        return None
+    places = layout.unflatten(np.arange(len(problem.free)))
+
+    def in_place(flats: np.ndarray) -> np.ndarray:
+        changed = flats.copy()
+        for like, values in derive(layout.unflatten(flats)).values():
+            changed[..., places[like]] = values
+        return changed
+
+    errors = result.standard_errors
+    if errors is not None:
+        objective = likelihood_objective(with_raw_values(problem, uses_priors=False))
+        errors = in_float64(
+            lambda: standard_errors(objective, objective.start(result.draws[0, 0]), in_place)
+        )()
+    own = replace(result, draws=in_place(result.draws), standard_errors=errors)
+    shown = copy.copy(problem)
+    likes = {like: name for name, (like, _) in found.items()}
+    moving = problem.free if errors is None else errors > 0
+    moving = np.ptp(own.draws, axis=(0, 1)) > 0 if sampled else moving
+    shown.free = layout.flatten({name: name in likes for name in places}) & moving
+    shown.parameters = {
+        likes.get(name, name): Parameter(each.dims, each.shape) if name in likes else each
+        for name, each in problem.parameters.items()
+    }
+    shown.layout = layout._replace(shapes=tuple((n, p.shape) for n, p in shown.parameters.items()))
+    estimate = None if sampled else shown.layout.unflatten(own.draws[0, 0])
+    return summarise(shown, own, estimate, chains) if shown.free.any() else None

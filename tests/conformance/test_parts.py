@@ -45,17 +45,18 @@ def long_but(first, cases):
 def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition(case):
     params, sequences = next(parts.draws(case, 30))
     fit = fit_at(MODELS[case], params, sequences)
-    expected = [parts.log_likelihood(params, events, k) for k, events in enumerate(sequences)]
-    assert fit.log_likelihood() == pytest.approx(sum(expected), rel=1e-8)
+    expected = [parts.log_likelihood(case, params, events, k) for k, events in enumerate(sequences)]
+    quadrature = 1e-6 * ("Weibull" in case)  # the error that docs/kernels.md states
+    assert fit.log_likelihood() == pytest.approx(sum(expected), rel=1e-8, abs=quadrature)
     last, row = sequences[-1], len(sequences) - 1
-    rates, integrals = parts.by_definition(params, last, last.times, row)
+    rates, integrals = parts.by_definition(case, params, last, last.times, row)
     assert_allclose(hp.intensity(fit.model, params, last, last.times), rates, rtol=1e-7)
     own = last.types == 0
     assert_allclose(fit.residuals(last).rescaled[own].cumsum(), integrals[own, 0], rtol=1e-7)
     alone = params | dict.fromkeys({"branching", "initial_excitation"} & set(params), 0)
     alone = {name: np.broadcast_to(x, params[name].shape) for name, x in alone.items()}
     quiet = last._replace(jumps=None if last.jumps is None else 0 * last.jumps)
-    shares = (parts.by_definition(alone, quiet, last.times, row)[0] / rates)[
+    shares = (parts.by_definition(case, alone, quiet, last.times, row)[0] / rates)[
         range(len(last)), last.types
     ]
     assert_allclose(fit.attribution(last).background, shares, rtol=1e-7)
@@ -75,7 +76,8 @@ def test_the_derivatives_are_those_of_the_definition(case):
     moves = problem.free & problem.layout.flatten({name: name not in names for name in params})
     step = 1e-3 * flat * moves * np.random.default_rng(0).standard_normal(len(flat))
     low, here, high = (
-        parts.log_likelihood(problem.layout.unflatten(flat + k * step), events) for k in (-1, 0, 1)
+        parts.log_likelihood(case, problem.layout.unflatten(flat + k * step), events)
+        for k in (-1, 0, 1)
     )
     _, gradient, hessian = problem.likelihood.derivatives(flat, problem.free, problem.data)
     own = step[problem.slots]
@@ -93,13 +95,15 @@ def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case
     def log_weight():
         if "gaps" not in case:
             shape, rate = (params[name][:, seen.types].T for name in ("jump_shape", "jump_rate"))
-            return parts.log_likelihood(params, seen._replace(jumps=rng.gamma(shape, 1 / rate)))
+            return parts.log_likelihood(
+                case, params, seen._replace(jumps=rng.gamma(shape, 1 / rate))
+            )
         gaps, rate = [own[0] for own in GAPS.values()], 1.5  # of a Poisson proposal
         more = [rng.uniform(*gap, rng.poisson(rate * (gap[1] - gap[0]))) for gap in gaps]
         types = np.r_[seen.types, np.repeat([0, 1], list(map(len, more)))]
         whole = hp.Events(np.concatenate([seen.times, *more]), types, start=0, end=5, labels=[0, 1])
         proposal = sum(map(len, more)) * np.log(rate) - rate * np.diff(gaps).sum()
-        return parts.log_likelihood(params, whole) - proposal
+        return parts.log_likelihood(case, params, whole) - proposal
 
     logs = np.array([log_weight() for _ in range(6000)])
     expected = special.logsumexp(logs) - np.log(len(logs))
@@ -114,7 +118,7 @@ def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(case
     params, sequences = next(parts.draws(case, 700))
     waits = []
     for row, events in enumerate(sequences):
-        integrals = parts.by_definition(params, events, events.times, row)[1]
+        integrals = parts.by_definition(case, params, events, events.times, row)[1]
         waits += [np.diff(integrals[events.types == k, k], prepend=0) for k in range(2)]
     assert stats.kstest(np.concatenate(waits), "expon").pvalue > 0.001
     if "transition" in params:
@@ -137,8 +141,10 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
             own = own._replace(marks=marks) if re.search("states|jumps", names) else own
             return own._replace(pooling=PartialPooling(("baseline",))) if "pooled" in names else own
 
+    arguments = [parts.ARGUMENTS[part.name] for part in pair]
     model = Both(
-        "power-law" if "power" in names else "exponential",
+        next((own["kernel"] for own in arguments if "kernel" in own), "exponential"),
+        latency=1.0 * ("latency" in names),
         links="sparse" if "sparse" in names else "dense",
     )
     more = (

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.mcmc.collapsed import adaptation, link_blocks, posterior, proposals
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
@@ -21,11 +22,15 @@ LONG = ["not conjugate", "observed", "sparse", "sparse, not conjugate", "piecewi
 LONG += ["power law by pair", "states", *parts.fitted_by("collapsed")]
 
 
+def raw(problem, params):
+    return problem.to_raw(problem.layout.flatten(params))
+
+
 def tuning_of(problem, sampler, case):
     """Proposals that follow the prior, but off centre, so that their densities matter."""
     rng, free = np.random.default_rng(0), problem.free
     guide = initial(problem, sampler.posterior, 1, rng, False, search=False)[1].guide
-    flats = np.array([problem.layout.flatten(params) for params, *_ in joint_draws(case)[:400]])
+    flats = np.array([raw(problem, params) for params, *_ in joint_draws(case)[:400]])
     sample = adaptation.Sample.of(sampler.posterior, flats)
     shifted = sampler.posterior.priors.bounds.constrain(sample.coordinates + 0.2, np)
     flats = np.where(sample.movable, shifted, flats)
@@ -48,6 +53,8 @@ def p_value(case, monkeypatch):
     monkeypatch.setattr(adaptation, "WELL_DETERMINED", 2.5 if "conjugate" in case else 0.7)
     model, room = MODELS[case], max(sequences.num_events for *_, sequences in joint_draws(case))
     problem = Problem(model, Sequences(joint_draws(case)[0][1], _min_events=room))
+    if "sum of" in case:
+        problem = with_raw_values(problem, uses_priors=True)
     template = Collapsed.of(problem)
     tuning, rates = jax.device_put(tuning_of(problem, template, case)), []
 
@@ -57,7 +64,7 @@ def p_value(case, monkeypatch):
             return sampler.sweep(jax.random.key(index), count, state)
 
         state, info = jax.lax.scan(sweep, sampler.with_cache(state), np.arange(6))
-        return state.position.flat, {
+        return sampler.from_raw(state.position.flat), {
             n: x["acceptance"] for n, x in info.items() if "acceptance" in x
         }
 
@@ -66,7 +73,7 @@ def p_value(case, monkeypatch):
         own = dataclasses.replace(template.posterior, targets=links.targets, data=links.data)
         others = dataclasses.replace(template.others, data=links.others.data)
         sampler = dataclasses.replace(template, posterior=own, others=others)
-        state = first_state(problem.layout.flatten(params), tuning, own.num_targets)
+        state = first_state(raw(problem, params), tuning, own.num_targets)
         flat, accepted = jax.device_get(advance(sampler, state, index))
         rates.append(accepted)
         return flat

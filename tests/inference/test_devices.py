@@ -48,14 +48,14 @@ def test_a_sharded_fit_is_that_of_one_device(run):
 
 SHARDED_GRADIENT = """
 import jax, numpy as np, hawkes_ppl as hp
-from hawkes_ppl.inference.placement import Placement
+from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.inference.problem import Problem
 jax.config.update("jax_enable_x64", True)
 events = hp.Events(np.arange(6000) / 7, np.arange(6000) % 3)
 problem = Problem(hp.Hawkes(), hp.models.Sequences(events), placement=Placement.of(shard=True))
-slope = jax.jit(jax.value_and_grad(lambda *x: problem.likelihood.terms(*x).sum()))
-jax.export.export(slope, platforms=["cuda"])(problem.starts()[0], problem.data)
-print(slope.lower(problem.starts()[0], problem.data).compile().as_text())
+gradient = jax.jit(jax.value_and_grad(lambda *x: problem.likelihood.terms(*x).sum()))
+jax.export.export(gradient, platforms=["cuda"])(problem.starts()[0], problem.data)
+print(gradient.lower(problem.starts()[0], problem.data).compile().as_text())
 """
 
 

@@ -111,7 +111,7 @@ def test_processes_with_different_work_all_refuse(start):
 
 FAILING = """
 import sys, numpy as np, hawkes_ppl as hp
-from hawkes_ppl.inference import hosts
+from hawkes_ppl.inference.runtime import distributed
 rank = int(sys.argv[2])
 hp.join_cluster(sys.argv[1], num_processes=2, process_id=rank)
 distributed._PIECE = 1 << 16

@@ -36,7 +36,7 @@ def test_the_sum_of_exponentials_has_the_stated_relative_error(horizon, error):
     lags = np.append(0, np.geomspace(1e-6, 1, 400) * horizon)
     for exponent in (1.001, 1.1, 1.5, 2, 3, 5, 10, 50, 1000):
         params = {"scale": np.float64(1), "exponent": np.float64(exponent)}
-        decays, weights = KERNELS["power-law"].as_exponentials(params, horizon)
+        decays, weights = KERNELS["power-law"]._as_exponentials(params, horizon)
         kept = lags[exponent * np.log1p(lags) < 27]
         found = np.exp(-np.outer(kept, decays)) @ (weights * decays)
         assert_allclose(found, stats.lomax.pdf(kept, exponent - 1), rtol=error)

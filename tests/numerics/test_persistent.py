@@ -207,7 +207,7 @@ def test_transformations_keywords_and_callbacks_are_left_to_jit(folder):
 
 ON_DEVICES = """
 import jax, numpy as np
-from hawkes_ppl.numerics.persistent import persistent_jit
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 first, second = jax.devices()
 halves = jax.NamedSharding(jax.sharding.Mesh([first, second], "x"), jax.P("x"))
 for _ in range(2):

@@ -14,6 +14,7 @@ from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform, Posterior, PosteriorTransform
 from hawkes_ppl.models.capabilities import EM, Data
 from hawkes_ppl.models.layout import Layout
+from hawkes_ppl.models.raw_values import Above
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 _TRIAL_STEPS = 10
@@ -45,7 +46,7 @@ def fit_em(
 ) -> InferenceResult:
     """Take a few steps from each start, then go on from the best until the objective converges."""
     free = problem.layout.unflatten(problem.free)
-    for larger, smaller in problem.layout.ordered:
+    for larger, smaller in (each.changes for each in problem.layout.those(Above)):
         if np.any(free[larger] & ~free[smaller]):
             raise ValueError(
                 f"em cannot move {larger} while {smaller} is fixed. Use method='adam'."

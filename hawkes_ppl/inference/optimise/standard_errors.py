@@ -1,17 +1,21 @@
 """The standard errors of an optimiser's estimate."""
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable
+
 import numpy as np
-from jaxtyping import Array
 
 from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, total
 from hawkes_ppl.inference.optimise.newton import Objective, Point
 from hawkes_ppl.inference.problem import Flat
 
 
-def standard_errors(objective: Objective, point: Point) -> Flat:
-    """Return standard errors from the observed information: 0 if fixed, and ∞ if undetermined."""
+def standard_errors(
+    objective: Objective, point: Point, function: Callable[[Flat], Flat] | None = None
+) -> Flat:
+    """Return standard errors from the observed information: 0 if fixed, and ∞ if undetermined.
+
+    They are those of the parameters, or of a `function` that maps each term's to as many values.
+    """
     problem = objective.problem
     bound = objective.at_bound(point)
     information = BlockArrowHessian.of(point.hessian, bound, problem.num_shared)
@@ -26,20 +30,30 @@ def standard_errors(objective: Objective, point: Point) -> Flat:
     errors = np.where(information.pinned, if_pinned, errors)
     raw = objective.transform.expand(objective.flatten(point.coordinates))[0]
     found = np.where(problem.free, objective.flatten(errors), 0) * raw.first
-    if not problem.layout.has_raw_values:
+    if not problem.layout.transforms and function is None:
         return found
-    # The delta method, for the parameters that depend on other raw values than their own.
-    slots, layout = problem.slots, problem.layout
-
-    def rows(shift: Array) -> Array:
-        moved = jnp.asarray(raw.value).at[slots].set(raw.value[slots] + raw.first[slots] * shift)
-        return layout.from_raw(moved, problem.free)[slots]
-
-    jacobian = np.asarray(jax.jacfwd(rows)(np.zeros(slots.shape[1]))) * problem.free[slots][:, None]
+    # The delta method, for what depends on other raw values than its own.
+    slots, layout, jacobian = problem.slots, problem.layout, []
+    for column in range(slots.shape[1]):
+        own = slots[:, column]
+        step = np.zeros(len(found))
+        step[own] = (
+            1e-6
+            * np.where(objective.logarithmic[:, column], 1, raw.value[own] + 1e-3)
+            * problem.free[own]
+        )
+        ends = (problem.from_raw(raw.value + k * step * raw.first) for k in (1, 0))
+        change = np.subtract(*(ends if function is None else map(function, ends)))[slots]
+        jacobian.append(change / np.where(step[own] != 0, step[own], np.inf)[:, None])
     within, factor = information.inverse()
-    variances = np.einsum("tij,tjk,tik->ti", jacobian, within + factor @ factor.mT, jacobian)
-    unknown = np.any((np.abs(jacobian) > 1e-6) & np.isinf(errors)[:, None], axis=2)
-    derived = {*layout.simplexes, *(name for pair in layout.ordered for name in pair)}
-    changed = layout.flatten({name: name in derived for name in problem.parameters})
+    one_sided = np.where(information.pinned & np.isfinite(errors), errors, 0)
+    covariance = (
+        within + factor @ factor.mT + np.square(one_sided)[..., None] * np.eye(len(jacobian))
+    )
+    matrix = np.stack(jacobian, axis=-1)
+    variances = np.einsum("tij,tjk,tik->ti", matrix, covariance, matrix)
+    unknown = np.any((np.abs(matrix) > 1e-6) & np.isinf(errors)[:, None], axis=2)
     by_delta = objective.flatten(np.where(unknown, np.inf, np.sqrt(variances)))
-    return np.where(changed, by_delta, found)
+    changed = {name for transform in layout.transforms for name in transform.changes}
+    by_name = layout.flatten({name: name in changed for name in problem.parameters})
+    return np.where(by_name | (function is not None), by_delta, found)

@@ -52,6 +52,8 @@ class GraphHawkes(Model, EdgeModel):
         self_loops: Whether an edge may join a node to itself.
         priors: NumPyro distributions by name. That of a decay is for its excess over the jump.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
 
     >>> events = hp.Events([1, 2], sources=["a", "a"], destinations=["b", "c"], start=0, end=5)
     >>> params = {"source_baseline": 0.75, "destination_baseline": 0.25}

@@ -9,18 +9,26 @@ from typing import Any
 
 from hawkes_ppl.models.linear.baselines.base import StepBaseline
 from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
-from hawkes_ppl.models.linear.kernels import KERNELS
+from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL
+from hawkes_ppl.models.linear.kernels.nonparametric import SPLINES
+from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
+from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SUM
 from hawkes_ppl.models.linear.latent.observation import MISSING
 from hawkes_ppl.models.linear.link_priors import SPARSE
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
 from hawkes_ppl.models.linear.marks.states import STATES
 from hawkes_ppl.models.linear.part import METHODS, Support
+from hawkes_ppl.models.linear.parts import LATENCY
 from hawkes_ppl.models.linear.pooling.partial import POOLING
 
 SUPPORTS: Any = (
     StepBaseline._support,
     LogLinear._support,
-    *(kernel.support for kernel in KERNELS.values() if kernel.support),
+    PowerLaw._support,
+    SUM,
+    OTHER_KERNEL,
+    SPLINES,
+    LATENCY,
     STATES,
     OBSERVED_JUMPS,
     LATENT_JUMPS,

@@ -1,8 +1,10 @@
-"""The excitation at given times, and its integral up to each event, which residuals need.
+"""The compensator at each event, which residuals need, and the excitation at any times.
 
-Both leave the baseline out, and take the kernel as a sum of exponentials.
+Both scan a mixture of exponentials, and use quadrature for other kernels. The likelihood needs the
+compensator only at the windows' ends: see `likelihood.core.subtract_compensator`.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,15 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hawkes_ppl.models.linear.kernels.features import at_lags
 from hawkes_ppl.models.linear.process import LinearProcess, by_event
 from hawkes_ppl.numerics import decayed_sums, event_index
 from hawkes_ppl.numerics.chunks import located
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable, SortedEvents, Sources, Targets
+from hawkes_ppl.numerics.lag_quadrature import Queries, lag_rule
 from hawkes_ppl.numerics.padding import bucket, pad
 
 Pairs = Float[Array, "#target #source"]
+
+_BATCH = 1 << 16  # queries × sources whose rules are in memory together
 
 
 def _summed(function: Any, process: LinearProcess, horizon: float, *arrays: Any) -> np.ndarray:
@@ -28,11 +34,30 @@ def _summed(function: Any, process: LinearProcess, horizon: float, *arrays: Any)
     return np.array(sum(np.asarray(function(*term, *arrays)) for term in terms))
 
 
+def _by_quadrature(
+    function: Any, process: LinearProcess, table: EventTable, queries: Queries, target: int
+) -> Float[np.ndarray, " queries"]:
+    """Add up branching × a function of the lag over the past, for one target."""
+    params = process.kernel_at(np.array([[[target]]]), np.arange(table.num_types)[:, None, None])
+    params, found = jax.tree.map(lambda x: np.reshape(x, (-1, 1, 1)), params), [np.zeros(0)]
+    values = partial(at_lags, partial(function, xp=np), params, xp=np)
+    for first in range(0, len(queries.times), size := max(_BATCH // table.num_types, 1)):
+        some = Queries._make(column[first : first + size] for column in queries)
+        (near, far), nodes = lag_rule(table, some, process.kernel._borders)
+        sums = values(near).sum(axis=1) + (values(nodes) @ far)[:, 0]
+        found.append(process.branching[target] @ np.maximum(sums, 0))
+    return np.concatenate(found)
+
+
 def excitation_at(
     process: LinearProcess, table: EventTable, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at target"]:
     """Return the left limit of each type's excitation in one sequence."""
-    by_type, padded = SortedEvents(table), pad(at, bucket(len(at)), table.starts[0])
+    if not process.kernel._recursive:
+        queries = Queries.at(table, at, np.zeros(len(at), int))
+        given = process.kernel._density, process, table, queries
+        return np.column_stack([_by_quadrature(*given, k) for k in range(table.num_targets)])
+    by_type, padded = SortedEvents(table), pad(at - table.latency, bucket(len(at)), table.starts[0])
     before = np.searchsorted(table.times, padded, side="left")
     origins = np.count_nonzero(table.targets >= table.num_targets)
     before = np.maximum(before, origins * (padded >= table.starts[0]))
@@ -56,12 +81,22 @@ def _excitation(
     return lax.map(of_target, jnp.arange(len(jump)))
 
 
-def integrated_excitation(
-    process: LinearProcess, table: EventTable
+def compensator(
+    process: LinearProcess, table: EventTable, immigrants: Float[np.ndarray, " events"]
 ) -> Float[np.ndarray, " events"]:
-    """Integrate each event's type's excitation from the start. There must be no history."""
-    index, horizon = event_index.build_index(table), np.max(table.ends - table.starts)
-    return by_event(_summed(_integral, process, horizon, index), index)
+    """Integrate the intensity of each event's type from the start. There must be no history.
+
+    `immigrants` is the integral of the baseline, to which this adds that of the excitation.
+    """
+    if process.kernel._recursive:
+        index, horizon = event_index.build_index(table), np.max(table.ends - table.starts)
+        return immigrants + by_event(_summed(_integral, process, horizon, index), index)
+    children, function = np.zeros(len(table.times)), process.kernel._distribution
+    for target in range(table.num_targets):
+        own = np.flatnonzero(table.targets == target)
+        queries = Queries.at_events(table, own)
+        children[own] = _by_quadrature(function, process, table, queries, target)
+    return immigrants + children
 
 
 @persistent_jit

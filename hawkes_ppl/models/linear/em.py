@@ -32,4 +32,4 @@ def em_step(
     return {
         "baseline": jnp.where(index.duration > 0, rate, params["baseline"]),
         "branching": children / jnp.maximum(parents, 1),
-    } | kernel.em_update(own, in_kernel, by_shared(children, like), free), value
+    } | kernel._em_update(own, in_kernel, by_shared(children, like), free), value

@@ -18,23 +18,29 @@ from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Scheme
-from hawkes_ppl.models.linear import compatibility, default_priors, parents
-from hawkes_ppl.models.linear.causes import linear_causes
-from hawkes_ppl.models.linear.compensator import excitation_at, integrated_excitation
+from hawkes_ppl.models.linear import advice, compatibility, default_priors, parents
+from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
+from hawkes_ppl.models.linear.compensator import compensator, excitation_at
 from hawkes_ppl.models.linear.em import em_step
+from hawkes_ppl.models.linear.kernels.features import at_lags
 from hawkes_ppl.models.linear.latent.imputers import observed_parents
 from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.likelihood import backends, by_sequence
-from hawkes_ppl.models.linear.likelihood.chain_rule import in_baseline_parameters
+from hawkes_ppl.models.linear.likelihood.chain_rule import (
+    in_baseline_parameters,
+    in_kernel_parameters,
+)
 from hawkes_ppl.models.linear.part import LinearData, Priors
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params, each_draw, stack
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params, each_draw, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.event_index import EventTable
+from hawkes_ppl.numerics.precision import as_generator
 from hawkes_ppl.numerics.sharding import field_of
 
 _LIKELIHOOD = "The likelihood in closed form"
@@ -70,6 +76,8 @@ class LinearHawkes(Model):
         baseline = self._parts.baseline._bind(sequences)
         baseline._check(sequences)
         fields |= {} if baseline is self._parts.baseline else {"baseline": baseline}
+        kernel = self._parts.kernel._bind(sequences)
+        fields |= {} if kernel is self._parts.kernel else {"kernel": kernel}
         return replace(self, **fields) if fields else self
 
     def _check_data(self, sequences: Sequences) -> None:
@@ -78,6 +86,7 @@ class LinearHawkes(Model):
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         parts = self._parts
         shared = {name: shape[name in parts.pooling.names :] for name, shape in shapes.items()}
+        shared |= {name: shared[name][:-1] for name in parts.kernel._vectors if name in shared}
         types, states = parts.marks.sizes(shared)
         return parts.observation.num_recorded(types), states
 
@@ -95,15 +104,21 @@ class LinearHawkes(Model):
         # An absent link's kernel has no effect, so any one will do.
         arbitrary = parts.kernel.from_time_scale(sequences.scales.mean)
         for name, each in parts.kernel.parameters(sequences).items():
-            forced = absent + arbitrary[name] if "source" in axes else np.nan
-            declared[name] = replace(each, dims=axes, shape=shape[: len(axes)], forced=forced)
+            forced = np.add.outer(absent, arbitrary[name]) if "source" in axes else np.nan
+            own = axes + each.dims, shape[: len(axes)] + each.shape
+            forced = np.where(np.isnan(each.forced), forced, each.forced)
+            declared[name] = replace(each, dims=own[0], shape=own[1], forced=forced)
         for part in parts.amending:
             declared = part.parameters(declared, wide)
         return declared
 
     def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
         space = super()._parameter_space(sequences)
-        space.optional = self._parts.links.optional
+        space.optional = dict(self._parts.links.optional)
+        if smoothed := self._parts.kernel._smoothing(sequences):
+            space.optional[smoothed.length] = smoothed.usual
+            if smoothed.name not in (self.priors or {}):
+                space.transforms.insert(0, smoothed)
         return space
 
     def default_priors(self, sequences: Sequences) -> Priors:
@@ -122,7 +137,7 @@ class LinearHawkes(Model):
         common["branching"] = default_priors.initial_branching(wide)
         scales = sequences.scales
         decays = default_priors.decay_grid(10 * scales.slowest, scales.fast, 8.0)
-        starts = [common | kernel for kernel in parts.kernel.initial_values(decays)]
+        starts = [common | kernel for kernel in parts.kernel._initial_values(decays)]
         for part in parts.amending:
             starts = part.initial_values(starts, wide)
         if not parts.observation.is_partial(sequences):
@@ -152,7 +167,7 @@ class LinearHawkes(Model):
 
     def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
         table, process = self._parts.on_events(sequences, _LIKELIHOOD)
-        data = jax.device_put(by_sequence.prepare(table))
+        data = jax.device_put(by_sequence.prepare(self._parts.kernel, table))
         own = self._parts.pooling.with_factors(sequences, np.random.default_rng(0))
         each = (own(process(params), params) for params in each_draw(draws))
         return np.stack([by_sequence.log_likelihoods(x, *data, 0) for x in each])
@@ -161,6 +176,8 @@ class LinearHawkes(Model):
         return self._parts.baseline._cells(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
+        if not self._parts.kernel._recursive:  # about 150 weights for each source, in three copies
+            return len(sequences.times) * (200.0 + 3600 * len(sequences.labels))
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
         events, types = len(sequences.times), len(sequences.labels)
@@ -186,6 +203,10 @@ class LinearHawkes(Model):
         methods = compatibility.common_methods(supports)
         if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]:
             return methods[1:]
+        # NUTS follows the ridges among a mixture's components better, where no link can be absent.
+        one_link = len(sequences.labels) == 1 and not self._parts.pooling.names
+        if self._parts.kernel._vectors and one_link and "nuts" in methods:
+            return ("nuts", *(name for name in methods if name != "nuts"))
         return methods
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
@@ -195,7 +216,7 @@ class LinearHawkes(Model):
         parts = self._parts
         if "gibbs" not in (methods := self.methods(sequences)):
             raise ValueError(f"{self!r} has no branching Gibbs sampler. Use {listing(methods)}.")
-        if parts.kernel.markov and not parts.observation.is_partial(sequences):
+        if parts.kernel._markov and not parts.observation.is_partial(sequences):
             return parts.marks.gibbs_scheme(parts.baseline, *self._table(sequences))
         allowed = parts.links.allowed(len(parts.observation.widen(sequences).labels))
         return parts.observation.gibbs_scheme(sequences, allowed, start)
@@ -219,24 +240,29 @@ class LinearHawkes(Model):
             causes=partial(self._causes, sequences),
             sample_parents=partial(self._sample_parents, sequences),
             link_summary=self._link_summary,
+            derived=self._mean_delay,
+            exchangeable=parts.kernel._vectors if parts.kernel._recursive else (),
+            kernel_advice=partial(self._kernel_advice, sequences),
             varying_baseline=bool(parts.baseline._axis_labels()),
             with_covariates=lambda *rows: replace(self, baseline=parts.baseline._continued(*rows)),  # type: ignore[call-arg]
+            # The likelihood falls steeply as a small weight grows, so long steps diverge.
+            options={"nuts": {"target_accept": 0.99}} if parts.kernel._vectors else {},
             refusals=compatibility.refusals(parts.supports(sequences)),
         )
 
     def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
         process = self._parts.process(params, data.events.covariates, data.marks)
-        found = backends.value_and_derivatives(process, data.events, 2)
+        found = backends.value_and_derivatives(process.by_component(), data.events, 2)
         own = in_baseline_parameters(params, data.events, found)
-        own = self._parts.marks.chain_rule(own, params, data)
-        return own.padded(len(self._parts.links.optional))
+        own = in_kernel_parameters(own, params, self._parts.kernel, not self._parts.kernel_axes)
+        return self._parts.marks.chain_rule(own, params, data)
 
     def _restarts(
         self, sequences: Sequences, params: Params, data: Any, *gains: float
     ) -> list[Params]:
         parts, names = self._parts, ("branching", self._parts.kernel.names[0])
-        if not (parts.kernel.markov and parts.marks.restarts):
-            return []
+        if not (parts.kernel._markov and parts.marks.restarts):
+            return [params | own for own in parts.kernel._restarts(params)]
         process = parts.process(params, parts.baseline._covariates(), None, np)
         movable = parts.marks.as_matrix(self._parameter_space(sequences).free(names[1]))
         if movable.shape != process.branching.shape or not movable.any():
@@ -252,7 +278,7 @@ class LinearHawkes(Model):
 
     def _shards(self, sequences: Sequences, count: int) -> list[LinearData]:
         table, statistics = self._table(sequences)
-        shards = enumerate(self._parts.pooling.shard(table, sequences, count))
+        shards = enumerate(self._parts.pooling.shard(self._parts.kernel, table, sequences, count))
         marks = partial(self._parts.marks.shard, statistics)
         return [LinearData(index, marks(number), pooling) for number, (index, pooling) in shards]
 
@@ -289,14 +315,14 @@ class LinearHawkes(Model):
         found = [np.zeros(0)]
         for own, group in self._parts.pooling.groups(params, sequences):
             table, process = self._parts.on_events(group, "The compensator")
-            excitation = integrated_excitation(process(own), table)
-            found.append(self._parts.baseline._integrals(own, group) + excitation)
+            immigrants = self._parts.baseline._integrals(own, group)
+            found.append(compensator(process(own), table, immigrants))
         return np.concatenate(found)
 
     def _causes(self, sequences: Sequences) -> Causes:
         table, process = self._parts.on_events(sequences, "An event's cause")
         own = self._parts.pooling.with_factors(sequences)
-        return linear_causes(table, lambda params: own(process(params), params))
+        return linear_causes(self._parts.kernel, table, lambda params: own(process(params), params))
 
     def _sample_parents(
         self, sequences: Sequences, params: Params, key: PRNGKeyArray
@@ -335,34 +361,49 @@ class LinearHawkes(Model):
     def _kernel_params(self, params: Params) -> Params:
         """Return the kernel's parameters, with axes that broadcast against [target, source]."""
         axes = (..., *[None] * (2 - len(self._parts.kernel_axes)))
-        return {name: params[name][axes] for name in self._parts.kernel.names}
+        return {name: value[axes] for name, value in self._parts.kernel._scalars(params).items()}
 
     def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
         own = {name: value[..., None] for name, value in self._kernel_params(params).items()}
-        densities = np.exp(self._parts.kernel.log_density(own, lags, np))
+        kernel, lags = self._parts.kernel, lags - self._parts.latency
+        # Some densities have a pole at 0, which would spoil a plot and every mean over draws.
+        if kernel._recursive:
+            densities = kernel._density(own, np.maximum(lags, 0), np) * (lags >= 0)
+        else:
+            densities = at_lags(partial(kernel._density, xp=np), own, lags, np)
         return self._parts.marks.branching(params)[..., None] * densities
 
-    def _rates_at_zero(self, params: Params) -> np.ndarray:
-        """Return the kernels at the lag 0, which is the decay of an exponential one."""
-        return np.exp(self._parts.kernel.log_density(self._kernel_params(params), 0.0, np))
-
     def memory(self, params: Params) -> float:
-        """Return five time constants of the slowest link with a tenth of the largest branching."""
+        """Return a lag that few children pass, among the links that are not weak."""
         branching = self._parts.marks.branching(params)
-        rates = np.broadcast_to(self._rates_at_zero(params), branching.shape)
-        return float(5 / rates[branching >= branching.max() / 10].min())
+        lags = self._parts.kernel._time_scales(self._kernel_params(params))[1]
+        strong = np.broadcast_to(lags, branching.shape)[branching >= branching.max() / 10]
+        return float(strong.max()) + self._parts.latency
+
+    def _mean_delay(self, params: Params) -> dict[str, tuple[str, np.ndarray]]:
+        kernel = self._parts.kernel
+        mean = kernel._mean(kernel._scalars(params))
+        return {} if mean is None else {"mean_delay": (kernel.names[0], mean + self._parts.latency)}
+
+    def _kernel_advice(self, sequences: Sequences, params: Params) -> list[str]:
+        roles = {part.role for part in self._parts.supports(sequences)}
+        if self._has_own_likelihood or roles - {"baseline", "links", "latency"}:
+            return []
+        table, process = self._parts.on_events(sequences, _LIKELIHOOD)
+        return advice.kernel_advice(process(params), table, sequences)
 
     def _link_summary(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
         branching, own = self._parts.marks.branching(params), self._kernel_params(params)
         medians = self._parts.kernel.inverse_log_survival(own, -np.log(2), np)
-        return branching, np.broadcast_to(medians, branching.shape)
+        return branching, np.broadcast_to(medians + self._parts.latency, branching.shape)
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
-        parts = self._parts
-        found = parts.marks.messages(sequences, self._parameter_space(sequences))
-        branching = parts.marks.branching(params)
-        rounding = _rounding_notes(branching, self._rates_at_zero(params), sequences)
-        found = found._replace(notes=[*found.notes, *rounding, *parts.observation.notes()])
+        parts, space = self._parts, self._parameter_space(sequences)
+        found = parts.marks.messages(sequences, space)
+        decay, _ = parts.kernel._time_scales(self._kernel_params(params))
+        rounding = advice.rounding_notes(parts.marks.branching(params), decay, sequences)
+        notes = [*rounding, *parts.observation.notes(), *parts.kernel._notes(params, space.fixed)]
+        found = found._replace(notes=[*found.notes, *notes])
         if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
             return found
         remedy = "pass decay='shared': the data say little about the kernel of a weak link"
@@ -371,23 +412,9 @@ class LinearHawkes(Model):
 
 def _parents(parts: Parts, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
     table, process = parts.on_events(sequences, "A parent")
-    if parts.kernel.markov:
+    if parts.kernel._markov:
         return parents.sample_parents(key, process(params), table)
+    if parts.latency or not parts.kernel._recursive:
+        causes = linear_causes(parts.kernel, table, process)
+        return parents_by_search(causes, params, table, as_generator(key))
     return observed_parents(key, process(params), sequences, table, parts.baseline)
-
-
-def _rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> list[str]:
-    """Return a note if times are rounded coarsely for the fastest link, or are often tied.
-
-    Rounding pulls the fitted time scale up, so that scale alone cannot show it.
-    """
-    step, fastest = 1 / sequences.scales.fastest, np.max(decay * (branching > 0.01))
-    ties, count = np.count_nonzero(sequences.waits == 0), len(sequences.waits)
-    if ties <= count / 100 or (fastest * step < 0.1 and ties <= count / 10) or ties == count:
-        return []
-    scale = f" The fitted time scale is 1/decay = {1 / fastest:.3g}." if fastest else ""
-    return [
-        f"{ties:,} events share their time with an earlier one, and times look rounded to "
-        f"{step:.3g}.{scale} Ties do not excite each other, so fast excitation is missed, and "
-        "decays come out too low. Use finer times if you can."
-    ]

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hawkes_ppl.models.linear.pooling.gibbs import blocks
 from hawkes_ppl.models.linear.process import LinearProcess, by_event
 from hawkes_ppl.numerics import decayed_sums, fast_math
 from hawkes_ppl.numerics.chunks import located

@@ -16,7 +16,7 @@ class Support(NamedTuple):
 
     Attributes:
         name: The part's name in messages and in the manual.
-        role: "baseline", "kernel", "marks", "pooling", "links" or "observation".
+        role: "baseline", "kernel", "marks", "pooling", "links", "latency" or "observation".
         methods: The methods that can fit it, the best first.
         excludes: The roles in which it needs the default part.
         reason: A clause that says why other methods cannot.

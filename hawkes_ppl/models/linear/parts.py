@@ -1,5 +1,6 @@
 """`Parts`: the parts of one linear model, built from the arguments of its constructor."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,10 +19,17 @@ from hawkes_ppl.models.linear.part import Part, Support
 from hawkes_ppl.models.linear.pooling.complete import Pooling
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
+from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
 
 SHARING = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
+LATENCY = Support(
+    "latency",
+    "latency",
+    ("collapsed", "nuts", "imh", "mle", "em", "adam"),
+    ("marks", "observation"),
+)
 
 
 class Parts(NamedTuple):
@@ -37,6 +45,7 @@ class Parts(NamedTuple):
     links: DenseLinks
     pooling: Pooling
     observation: Observation
+    latency: float = 0.0
 
     @classmethod
     def of(
@@ -47,6 +56,7 @@ class Parts(NamedTuple):
         mask: Any = None,
         links: Any = "dense",
         hidden: Any = 0,
+        latency: Any = 0.0,
     ) -> "Parts":
         """Check a user's arguments. The events are unmarked, and all sequences are alike."""
         kernel, baseline = as_kernel(kernel), as_baseline(baseline)
@@ -57,9 +67,22 @@ class Parts(NamedTuple):
             )
         check_choice("decay", decay, SHARING)
         check_choice("links", links, LINK_PRIORS)
+        if not (isinstance(latency, numbers.Real) and 0 <= float(latency) < np.inf):
+            raise ValueError(
+                f"latency must be a number, 0 or more, in the events' unit, not {latency!r}."
+            )
         observation = Observation(check_count("hidden", hidden, least=0), kernel, baseline)
         link_prior = LINK_PRIORS[links](check_mask(mask))
-        return cls(baseline, kernel, SHARING[decay], Marks(), link_prior, Pooling(), observation)
+        return cls(
+            baseline,
+            kernel,
+            SHARING[decay],
+            Marks(),
+            link_prior,
+            Pooling(),
+            observation,
+            float(latency),
+        )
 
     @property
     def amending(self) -> tuple[Part, ...]:
@@ -69,12 +92,14 @@ class Parts(NamedTuple):
     def supports(self, sequences: Sequences) -> list[Support]:
         """Return what each part that is not the default works with."""
         rest = [part.support(sequences) for part in self.amending]
-        rest.append(self.observation.support(sequences))
-        return [each for each in (self.baseline._support, self.kernel.support, *rest) if each]
+        rest += [self.observation.support(sequences), LATENCY if self.latency else None]
+        return [each for each in (self.baseline._support, self.kernel._support, *rest) if each]
 
     def table(self, sequences: Sequences) -> EventTable:
         """Return the events with their sources, weights and cells."""
-        table = event_table(sequences)._replace(cells=self.baseline._cells(sequences))
+        table = event_table(sequences)._replace(
+            cells=self.baseline._cells(sequences), latency=self.latency
+        )
         return self.marks.annotate(table, sequences)
 
     def process(
@@ -99,4 +124,7 @@ class Parts(NamedTuple):
         """Describe what follows a window's history, under each of some draws for that window."""
         draws, filtered = self.observation.filtered_history(draws, window, rng)
         simulation = self.marks.simulation(self.kernel, self.baseline, draws, window, rng)
-        return simulation if filtered is None else simulation._replace(history=filtered)
+        history = filtered or simulation.history
+        if isinstance(history, HistoryOffspring):
+            history = history._replace(table=history.table._replace(latency=self.latency))
+        return simulation._replace(history=history, latency=self.latency)

@@ -16,6 +16,8 @@ from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.pooling.partial import PartialPooling
 from hawkes_ppl.models.parameters import Params
 
+KernelName = Literal["exponential", "power-law", "gamma", "lognormal", "weibull", "nonparametric"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hawkes(LinearHawkes):
@@ -30,7 +32,10 @@ class Hawkes(LinearHawkes):
 
     Args:
         kernel: "exponential" is decay·exp(−decay·s), and "power-law" is
-            (exponent − 1)/scale·(1 + s/scale)^−exponent.
+            (exponent − 1)/scale·(1 + s/scale)^−exponent. "gamma", "lognormal" and "weibull" have a
+            delay before their peak, and "nonparametric" assumes no shape. It may also be a
+            `SumOfExponentials`, a `Nonparametric` or a `hp.models.Kernel` of your own.
+        latency: A known time after each event before its kernel starts.
         decay: Learn a kernel for each "pair" of types, one for each "target", or one "shared".
         baseline: `Piecewise`, `Periodic` or `LogLinear`, for a baseline that varies with time.
         hidden: The number of further types that are never observed. They come last on every axis.
@@ -40,22 +45,27 @@ class Hawkes(LinearHawkes):
             absent link's branching ratio is exactly 0.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
 
     >>> Hawkes(decay="shared", fixed={"decay": 2.0})
     Hawkes(decay='shared', fixed={'decay': 2.0})
     """
 
-    kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
+    kernel: KernelName | Kernel = "exponential"
     decay: Literal["pair", "target", "shared"] = "pair"
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     hidden: int = field(default=0, kw_only=True)
     mask: Any = field(default=None, kw_only=True, compare=False)
     links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
+    latency: float = field(default=0.0, kw_only=True)
 
     term_axis = "target"
 
     def _build_parts(self) -> Parts:
-        parts = Parts.of(self.kernel, self.decay, self.baseline, self.mask, self.links, self.hidden)
+        parts = Parts.of(
+            self.kernel, self.decay, self.baseline, self.mask, self.links, self.hidden, self.latency
+        )
         object.__setattr__(self, "hidden", int(self.hidden))
         return parts
 
@@ -69,13 +79,15 @@ class PooledHawkes(LinearHawkes):
     which is learned. So a short sequence is shrunk toward the others, and a long one hardly is.
 
     Args:
-        kernel, decay, baseline, mask, links: As for `Hawkes`.
+        kernel, decay, baseline, mask, links, latency: As for `Hawkes`.
         own_branching: Whether the branching matrix has factors too: `branching_factor[s, m, i]`,
             with one `branching_spread`.
         sequences: What tells the sequences apart. A fit fills it in: with their names, where they
             have any.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
 
     >>> params = {"baseline": 1, "branching": 0, "decay": 1, "baseline_spread": 0.5}
     >>> params["baseline_factor"] = [[1.0], [3.0]]
@@ -83,7 +95,7 @@ class PooledHawkes(LinearHawkes):
     -7.0
     """
 
-    kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
+    kernel: KernelName | Kernel = "exponential"
     decay: Literal["pair", "target", "shared"] = "pair"
     own_branching: bool = field(default=False, kw_only=True)
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
@@ -92,20 +104,37 @@ class PooledHawkes(LinearHawkes):
         default=None, kw_only=True, compare=False, repr=False
     )
     links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
+    latency: float = field(default=0.0, kw_only=True)
 
     term_axis = None
 
     def _build_parts(self) -> Parts:
         check_choice("own_branching", self.own_branching, [True, False])
         shared = ("baseline", "branching")[: 1 + self.own_branching]
-        parts = Parts.of(self.kernel, self.decay, self.baseline, self.mask, self.links)
+        parts = Parts.of(
+            self.kernel, self.decay, self.baseline, self.mask, self.links, 0, self.latency
+        )
         return parts._replace(pooling=PartialPooling(shared, self.sequences))
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        methods = super().methods(sequences)
+        if not self.own_branching or self._parts.kernel._recursive or "collapsed" not in methods:
+            return methods
+        # The collapsed sampler takes the factors as weights of events, which only a scan can.
+        if len(methods) == 1:
+            raise ValueError(
+                "links='sparse' with own_branching=True needs an exponential kernel, a sum of them "
+                "or a power law. Change the kernel, or leave one of the two out."
+            )
+        return methods[1:]
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         pooling: Any = self._parts.pooling
 
         def for_sequence(params: Params, events: Events) -> tuple[Hawkes, Params]:
-            own: Any = {name: getattr(self, name) for name in ("baseline", "mask", "links")}
+            own: Any = {
+                name: getattr(self, name) for name in ("baseline", "mask", "links", "latency")
+            }
             return Hawkes(self.kernel, self.decay, **own), pooling.for_sequence(params, events)
 
         centre = self._static()._parts.pooling.centre  # type: ignore[attr-defined]
@@ -131,6 +160,8 @@ class MarkedHawkes(LinearHawkes):
         baseline: As for `Hawkes`.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
 
     >>> params = {"baseline": 1, "decay": 4, "jump_shape": 2, "jump_rate": 1}
     >>> hp.stationary_rate(MarkedHawkes(fixed={"initial_excitation": 0}), params).tolist()
@@ -163,9 +194,11 @@ class StateDependentHawkes(LinearHawkes):
             a kernel of its own in each state, and the mask holds in all states.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
     """
 
-    kernel: Literal["exponential", "power-law"] | Kernel = "exponential"
+    kernel: KernelName | Kernel = "exponential"
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     mask: Any = field(default=None, kw_only=True, compare=False)
 

@@ -8,7 +8,7 @@ over the earlier events j. The marks decide each event's source, by default its 
 weight, by default 1. An `EventTable` holds both.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -38,13 +38,23 @@ class LinearProcess:
     @classmethod
     def of(cls, kernel: Kernel, params: Params, covariates: Any, xp: Any = jnp) -> "LinearProcess":
         """Build the process of unmarked events from a model's parameters."""
-        shared = {name: as_pairs(params[name]) for name in kernel.names}
+        shared = {name: as_pairs(value) for name, value in kernel._scalars(params).items()}
         return cls(kernel, cell_rates(params, covariates, xp), params["branching"], shared)
 
     @property
     def kernel_values(self) -> list[Any]:
         """The kernel's parameters in their order, which a pytree does not keep."""
         return [self.kernel_params[name] for name in self.kernel.names]
+
+    @property
+    def num_tables(self) -> int:
+        """How many targets have a kernel of their own, or 1 if they share it."""
+        return max(map(len, self.kernel_params.values()), default=1)
+
+    def by_component(self) -> "LinearProcess":
+        """Return the same process with each component of a mixture as a source of its own."""
+        kernel, branching, params = self.kernel._components(self.branching, self.kernel_params)
+        return replace(self, kernel=kernel, branching=branching, kernel_params=params)
 
     def kernel_at(self, target: Any, source: Any) -> Params:
         """Return the kernel's parameters for pairs of a target and a source."""
@@ -66,7 +76,7 @@ class LinearProcess:
     @persistent_jit
     def as_exponentials(self, horizon: float) -> tuple[Float[Array, "terms target source"], Array]:
         """Return the jumps and decays of exponential excitations that add up to this one."""
-        decays, weights = self.kernel.as_exponentials(self.kernel_params, horizon)
+        decays, weights = self.kernel._as_exponentials(self.kernel_params, horizon)
         return self.branching * weights * decays, decays
 
 

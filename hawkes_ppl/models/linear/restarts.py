@@ -18,6 +18,7 @@ from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 from hawkes_ppl.numerics.sharding import sum_over_shards
 
+SIGNIFICANT = 4.5  # standard deviations, for the largest of many score statistics
 _SWAPS = 3  # tried for each target in a round
 
 
@@ -50,10 +51,10 @@ def _of_targets(
 def _scores(
     process: LinearProcess, index: EventIndex, trial: Float[Array, ""]
 ) -> tuple[Array, ...]:
-    num_tables = len(process.kernel_values[0])
-
     def of_part(process: LinearProcess, trial: Array, part: EventIndex) -> Any:
-        return chunks.target_by_target(partial(_of_targets, trial), process, part, num_tables)
+        return chunks.target_by_target(
+            partial(_of_targets, trial), process, part, process.num_tables
+        )
 
     return sum_over_shards(of_part, process, trial, data=index)
 
@@ -100,3 +101,24 @@ def propose_restarts(
         choices.append((gain > 0) & (gain == gain.max(axis=(1, 2), keepdims=True)))
         gain = gain * ~choices[-1]
     return [move(chosen) for chosen in choices if chosen.any()]
+
+
+def missing_time_scale(
+    process: LinearProcess, index: EventIndex, scales: Scales
+) -> tuple[float, float]:
+    """Return the largest score statistic for a further exponential on any link, and its decay.
+
+    The statistic is in standard deviations. It is negative where the fitted kernel is too high at
+    short lags, as it is before a delayed peak.
+    """
+    grid = decay_grid(10 * scales.slowest, 10 * scales.fast, 3.0)
+    gradient, information = np.stack([_scores(process, index, trial)[:2] for trial in grid], axis=1)
+    scores = gradient / np.sqrt(information + 1)
+    # Only a link that exists can be too high, and only lags well below its own tell of a delay.
+    faster = (grid[:, None, None] > 3 * process.kernel_values[0]) & (process.branching > 0.01)
+    if np.min(scores * faster) < -SIGNIFICANT:
+        scores = np.minimum(scores * faster, 0)
+    else:
+        scores = np.maximum(scores, 0)
+    largest = np.unravel_index(np.abs(scores).argmax(), scores.shape)
+    return float(scores[largest]), float(grid[largest[0]])

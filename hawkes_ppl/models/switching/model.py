@@ -45,6 +45,8 @@ class SwitchingHawkes(Model):
         resolution: Multiplies the number of quadrature nodes. A warning says when to raise it.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
+        tied: By parameter name, an array of labels in which equal labels mark equal entries, or
+            True for all entries.
 
     >>> model = SwitchingHawkes(hp.BetaBasis(1.0, [(1, 1, 0)]))
     >>> params = {"max_rate": 4.0, "base_activation": 0.0, "weights": -np.log(3)}

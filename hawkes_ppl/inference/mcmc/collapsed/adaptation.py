@@ -80,7 +80,9 @@ def _components(
     """Give each component an equal fraction of the draws, in the order of their time scales."""
     count = present.sum(axis=0)
     known = count >= _LEAST_DRAWS
-    time_scale = np.where(present, np.where(free[0], draws[:, 0], draws[:, -1]), np.inf)
+    time_scale = np.where(
+        present, np.take_along_axis(draws, free.argmax(axis=0)[None, None], 1)[:, 0], np.inf
+    )
     rank = np.empty(present.shape, int)
     np.put_along_axis(rank, time_scale.argsort(axis=0), np.arange(len(rank))[:, None, None], 0)
     component = np.where(present & known, rank * _COMPONENTS // np.maximum(count, 1), _COMPONENTS)

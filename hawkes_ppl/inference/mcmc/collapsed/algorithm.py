@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.posterior import Position
@@ -48,11 +49,13 @@ def _step(
     posterior, tuning = jax.lax.optimization_barrier((sampler.posterior, tuning))
     layout, known = sampler.others.layout, state.latent["computed"]
     flat = layout.flatten(state.position, jnp)
-    stale = jnp.any(flat != known.flat)  # as after another kernel has moved the position
+    stale = jnp.any(flat != sampler.from_raw(known.flat))  # another kernel may have moved it
+    flat = jnp.where(stale, layout.to_raw(flat, posterior.priors.free, jnp), known.flat)
     position = Position(flat, jnp.where(stale, jnp.nan, known.log_likelihood), known.sums)
     sampler = dataclasses.replace(sampler, posterior=posterior)
     after, info = sampler.sweep(key, 0, State(position, tuning, known.sums, stale))
-    return GibbsState(layout.unflatten(after.position.flat), {"computed": after.position}), info
+    params = layout.unflatten(sampler.from_raw(after.position.flat))
+    return GibbsState(params, {"computed": after.position}), info
 
 
 def collapsed(
@@ -82,6 +85,8 @@ def collapsed(
     sequences, num_warmup = Sequences(events), check_count("num_warmup", num_warmup, least=0)
     problem = Problem(model, sequences)
     choose_method(problem, "collapsed")
+    if not problem.capabilities.dirichlet_counts():  # which a block of their own draws
+        problem = with_raw_values(problem, uses_priors=True)
     tuning = eagerly(lambda: _tuned(problem, num_warmup, seed))
     sampler, tuning = jax.device_put((Collapsed.of(problem), tuning))
 

@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
+from hawkes_ppl.inference.constraints import in_order
 from hawkes_ppl.inference.mcmc.collapsed import adaptation
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
@@ -157,7 +158,8 @@ def initial(
         variances = np.diag(covariance) if covariance.ndim > 1 else covariance
         shifts[:, relaxed.free] *= np.sqrt(variances)
     else:
-        centre = transform.coordinates(relaxed.likeliest_start() if search else relaxed.starts()[0])
+        first = relaxed.likeliest_start() if search else relaxed.starts()[0]
+        centre = transform.coordinates(relaxed.to_raw(first))
         shifts = rng.standard_normal((_DRAWS, len(centre)))
 
     names = [name for name, prior in relaxed.priors.items() if not prior.event_shape]
@@ -168,6 +170,9 @@ def initial(
 
     def values(shifts: np.ndarray) -> np.ndarray:
         found = continuous(shifts)
+        if posterior.priors.increasing:
+            (params,) = in_order(problem, np.array([problem.from_raw(raw) for raw in found]))
+            found = np.array([problem.to_raw(flat) for flat in params])
         if (at := posterior.places.density) is not None:
             found[..., at] = problem.fixed[at] if not problem.free[at] else _density(problem)
             bounds, links = posterior.priors.bounds, posterior.places.branching

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from hawkes_ppl.inference.constraints import in_order
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
@@ -21,13 +22,15 @@ _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer 
 
 
 def _converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
+    (draws,) = in_order(problem, draws)
+
     def pass_all(entries: np.ndarray) -> bool:
         found = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
         sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
         return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
 
     # The entries whose chains disagree most are the likeliest to fail, so they go first.
-    free = np.flatnonzero(problem.free)
+    free = np.flatnonzero(problem.free | problem.implied)
     disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
     order = free[np.argsort(-disagreement[free])]
     return all(pass_all(entries) for entries in np.split(order, [16, 128]))

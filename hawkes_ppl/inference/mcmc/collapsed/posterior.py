@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.links import DENSITY, KernelSums, Links
+from hawkes_ppl.models.raw_values import Odds, from_odds
 from hawkes_ppl.numerics.indices import row_of, take
 from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents, of_source
 
@@ -46,7 +47,7 @@ class Places(NamedTuple):
             places["baseline"].reshape(size, -1),
             places.get("coefficients"),
             links.as_matrix(places["branching"]) if "branching" in places else None,
-            np.stack([links.as_matrix(places[name]) for name in links.kernel_names]),
+            np.stack([links.as_matrix(x) for x in links.kernel_params(places).values()]),
             places[DENSITY] if problem.capabilities.spike_and_slab else None,
             problem.layout.flatten(owners).astype(np.int32),
             problem.layout.flatten({n: n in ("baseline", "branching") for n in places}),
@@ -66,6 +67,7 @@ class Form(NamedTuple):
     coupled: bool  # some free kernel serves several targets
     fixed_rates: bool  # some part of the intensity has no free factor
     skips_absent: bool  # an absent link's sums are not kept, and only some are proposed for birth
+    odds: tuple[tuple[int, int], ...]  # the ranges of a kernel's parameters that are `Odds`
 
 
 class Sums(NamedTuple):
@@ -113,9 +115,15 @@ class LinkPosterior:
         flags = (baseline, coefficients, branching, kernel and not shared, shared, coupled)
         fixed = places.branching is None or bool(np.any(problem.fixed[places.is_rate] > 0))
         skips = places.density is not None and kernel and not shared and rows >= _LEAST_SKIPPING
-        names = ("baseline", "coefficients", "branching", *links.kernel_names)
+        by_name = problem.layout.unflatten(np.arange(len(problem.free)))
+        first = places.kernel[:, 0, 0]
+        in_kernel = {name: np.flatnonzero(np.isin(first, at)) for name, at in by_name.items()}
+        names = ["baseline", "coefficients", "branching"]
+        names += [name for name, at in in_kernel.items() if len(at)]
+        ranges = (in_kernel[each.name].tolist() for each in problem.layout.those(Odds))
+        odds = tuple((own[0], own[-1] + 1) for own in ranges)
         return cls(
-            Form(links.kernel_sums, links.num_sources, *flags, fixed, skips),
+            Form(links.kernel_sums, links.num_sources, *flags, fixed, skips, odds),
             links.targets,
             links.data,
             links.durations,
@@ -184,6 +192,8 @@ class LinkPosterior:
         self, source: Source, kernel: Float[Array, "parameter #target"]
     ) -> tuple[AtEvents, ByTarget]:
         """Evaluate one link of each target."""
+        for low, high in self.form.odds:
+            kernel = kernel.at[low:high].set(from_odds(kernel[low:high].T).T)
         at_events, integral = self.form.kernel_sums(self.targets, self.data, source, kernel)
         return at_events, jnp.broadcast_to(integral, (self.num_targets,))
 

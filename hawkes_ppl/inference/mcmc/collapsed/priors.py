@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
+from hawkes_ppl.inference.constraints import exchangeable
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.layout import Layout
@@ -75,6 +76,7 @@ class Priors:
         others: The priors that are not gamma distributions.
         shape, rate: Of a gamma prior, or else 1 and 0.
         constant: The logarithm of a gamma prior's normalising constant.
+        increasing: The parameter by which a mixture's components are kept in order, if any.
     """
 
     layout: Layout = field(metadata={"static": True})
@@ -84,6 +86,7 @@ class Priors:
     constant: Float[Any, " flat"]
     free: Bool[Any, " flat"]
     bounds: Bounds
+    increasing: str | None = field(metadata={"static": True})
 
     @classmethod
     def of(cls, problem: Problem, moved: Iterable[str]) -> "Priors":
@@ -101,7 +104,8 @@ class Priors:
         constant = shape * np.log(np.where(rate > 0, rate, 1)) - gammaln(shape)
         others = PriorDict({name: prior for name, prior in priors.items() if forms[name] is None})
         arrays = (shape, rate, constant, problem.free)
-        return cls(problem.layout, others, *arrays, Bounds(lower, upper, plain))
+        increasing = next(iter(exchangeable(problem)), None)
+        return cls(problem.layout, others, *arrays, Bounds(lower, upper, plain), increasing)
 
     @jax.jit(inline=True)
     def log_prob(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
@@ -113,6 +117,11 @@ class Priors:
                 value = values[name]
                 by_name[name] = jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
             densities = self.layout.flatten(by_name, jnp)
+        if self.increasing:
+            # Proposals can then learn one labelling. Any penalty leaves the sorted draws exact.
+            at = self.layout.unflatten(np.arange(len(flat)))[self.increasing]
+            out_of_order = jnp.any(jnp.diff(flat[at]) < 0, axis=-1, keepdims=True)
+            densities = densities.at[at].add(-30.0 * out_of_order)
         return jnp.where(self.free, densities, 0).astype(flat.dtype)
 
 

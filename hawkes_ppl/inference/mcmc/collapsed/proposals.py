@@ -92,7 +92,7 @@ class KernelProposal(NamedTuple):
         """Return the learned component whose time scale is nearest to each kernel's."""
         borders = (self.location[:-2] + self.location[1:-1]) / 2
         passed = jnp.sum(borders < kernels, axis=0)
-        return jnp.where(free[0], passed[0], passed[-1])
+        return jnp.take_along_axis(passed, free.argmax(axis=0)[None], 0)[0]
 
 
 class LogLogistic(NamedTuple):

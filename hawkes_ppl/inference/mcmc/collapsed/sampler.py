@@ -51,6 +51,10 @@ class Collapsed:
         others = Sweep.of(problem, None, scheme=links.others)
         return cls(LinkPosterior.of(problem, links), others, links.log_others, links.factors)
 
+    def from_raw(self, raw: Float[Array, " flat"]) -> Float[Array, " flat"]:
+        """Return the parameters that a position's raw values stand for."""
+        return self.others.layout.from_raw(raw, self.posterior.priors.free)
+
     def _given_factors(self, flat: Float[Array, " flat"]) -> LinkPosterior:
         """Return the posterior of the shared parameters, in which the factors are data."""
         if self.factors is None:
@@ -65,8 +69,11 @@ class Collapsed:
         (flat, value, sums), layout, targets = position, self.others.layout, posterior.targets
         latent = {"targets": targets, "baseline": posterior.baseline(flat)[0]}
         latent["excitation"] = targets.spread(posterior.branching(flat)) * sums.at_events[:-1]
-        found, info = self.others.sweep(key, GibbsState(layout.unflatten(flat), latent))
-        flat = layout.flatten(found.position, jnp)
+        found, info = self.others.sweep(
+            key, GibbsState(layout.unflatten(self.from_raw(flat)), latent)
+        )
+        raw = {each.name: layout.unflatten(flat)[each.name] for each in layout.transforms}
+        flat = layout.flatten(found.position | raw, jnp)
         if self.factors is not None:
             after = self._given_factors(flat)
             sums = sums if after.data is self.posterior.data else after.sums(flat, sums)
@@ -136,7 +143,10 @@ class Collapsed:
         stats = {f"{block}_{name}": x for block in info for name, x in info[block].items()}
         rates = jnp.stack([x["acceptance"] for x in info.values() if "acceptance" in x])
         stats |= {"lp": self.log_density(state.position), "acceptance_rate": jnp.nanmean(rates)}
-        return state, Draw(state.position.flat, stats | {"diverging": jnp.array(False)})
+        raw, stats["diverging"] = state.position.flat, jnp.array(False)
+        return state, Draw(
+            self.from_raw(raw), stats, raw if self.others.layout.transforms else None
+        )
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
         without_events: Any = {"data": None, "targets": None}
@@ -144,7 +154,7 @@ class Collapsed:
             jax.device_get(replace(self.posterior, **without_events)),
             [state.position for state in states],
             states[0].tuning,
-            np.asarray(window.flat, float),
+            np.asarray(window.flat if window.position is None else window.position, float),
             last,
         )
         return [State(position, tuning) for position in positions]

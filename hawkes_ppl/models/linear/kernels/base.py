@@ -1,63 +1,48 @@
 """`Kernel`: what a linear model needs to know about the distribution of a child's lag."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from hawkes_ppl.events import Sequences
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.linear.default_priors import decay_prior
+from hawkes_ppl.models.linear.kernels import features
+from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.numerics.event_index import EventIndex, Targets
+from hawkes_ppl.models.raw_values import Smoothed
+from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
+from hawkes_ppl.numerics.lag_quadrature import doubling_borders, event_rules
 
-
-class Features(NamedTuple):
-    """The kernel summed over each source's earlier events, and the integral of that sum.
-
-    Each is a list: the value and, as far as they are wanted, its derivative in each of the kernel's
-    parameters, and its second derivative in each pair of them.
-    """
-
-    at_events: Callable[[Targets, Any], list[Float[Array, "blocks source slots"]]]
-    exposure: list[Float[Array, "#target source"]]
-    by_chunk: Any = None  # arrays of which `at_events` gets the row for its chunk
+_GENERAL = ("collapsed", "nuts", "imh", "mle", "adam")
+OTHER_KERNEL = Support(
+    "gamma, log-normal, Weibull or own kernel", "kernel", _GENERAL, ("observation",)
+)
 
 
 @dataclass(frozen=True)
 class Kernel(ABC):
-    """A decreasing probability density on the lags from 0 on.
+    """The distribution of the lag from an event to its child.
 
-    Its `params` are a dict of arrays that broadcast against the lags, and `xp` is NumPy or JAX's.
+    A new kernel sets `names`, and writes `from_time_scale`, `log_density` and `log_survival`. Their
+    `params` are a dict of arrays that broadcast against the lags. `xp` is NumPy or `jax.numpy`, and
+    under the latter they must have two derivatives in the parameters. Any further structure goes
+    in the fields of a frozen dataclass.
 
     Attributes:
-        names: Its parameters. The first sets the time scale.
-        markov: Whether it is one exponential, whose only parameter is the decay. The intensities
-            are then a Markov process, which has faster algorithms.
+        names: The parameters of one link. The first sets the time scale.
     """
 
     names: ClassVar[tuple[str, ...]]
-    markov: ClassVar[bool] = False
-    support: ClassVar[Support | None] = None
-
-    @abstractmethod
-    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        """Declare the parameters of one link, as scalars."""
-
-    @abstractmethod
-    def default_priors(self, sequences: Sequences) -> Priors:
-        """Return wide priors on the data's own time scales."""
 
     @abstractmethod
     def from_time_scale(self, decay: float) -> Params:
-        """Return parameters on the time scale of an exponential kernel with this decay."""
-
-    def initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
-        """Return the points to optimise from, given decays that span the data's time scales."""
-        return [self.from_time_scale(decay) for decay in decays]
+        """Return typical parameters under which the lags are about 1/decay."""
 
     @abstractmethod
     def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
@@ -67,18 +52,128 @@ class Kernel(ABC):
     def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
         """Return the log-probability of a longer lag."""
 
-    @abstractmethod
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = jnp) -> Any:
-        """Return the lag at which `log_survival` has a value."""
+    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+        """Return the lag at which `log_survival` has a value; by default from a bisection."""
+        shape = np.broadcast_shapes(np.shape(level), *map(np.shape, params.values()))
+        log_lag, step = np.zeros(shape), 32.0
+        with np.errstate(all="ignore"):
+            for _ in range(50):
+                log_lag += np.where(
+                    self.log_survival(params, np.exp(log_lag), np) > level, step, -step
+                )
+                step /= 2
+        return np.exp(log_lag)
 
-    @abstractmethod
-    def features(self, params: Params, index: EventIndex, order: int) -> Features:
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        """Declare the parameters of one link. By default each is a positive scalar."""
+        return dict.fromkeys(self.names, Parameter((), ()))
+
+    def default_priors(self, sequences: Sequences) -> Priors:
+        """Return wide priors. By default they are log-normal, and span the data's time scales."""
+        decay = decay_prior(sequences)
+        here, there = (self.from_time_scale(np.exp(decay.loc + k * decay.scale)) for k in (0, 1))
+        spreads = {name: max(abs(np.log(there[name] / here[name])), 1.0) for name in self.names}
+        return {name: dist.LogNormal(np.log(here[name]), spreads[name]) for name in self.names}
+
+    # What the package's own kernels may change.
+
+    _support: ClassVar[Support | None] = OTHER_KERNEL
+    _recursive: ClassVar[bool] = False  # a mixture of exponentials, which decreases and has a scan
+    _vectors: ClassVar[tuple[str, ...]] = ()  # the parameters that have a last axis of components
+    _markov: ClassVar[bool] = False  # one exponential, under which the intensities are Markov
+
+    def _bind(self, sequences: Sequences) -> "Kernel":
+        """Return the kernel with whatever it leaves to the fitted data filled in."""
+        return self
+
+    def _check(self) -> None:
+        """Refuse a density that does not integrate to 1, or that has another survival function."""
+        if type(self).__module__.startswith("hawkes_ppl."):
+            return
+        params = {name: np.float64(value) for name, value in self.from_time_scale(1.0).items()}
+        log_lags = np.linspace(-40, 40, 80_001)
+        with np.errstate(all="ignore"):
+            density = np.nan_to_num(
+                np.exp(self.log_density(params, np.exp(log_lags), np) + log_lags)
+            )
+            survival = np.exp(self.log_survival(params, np.exp(log_lags), np))
+        mass, name = np.cumsum(density) * (log_lags[1] - log_lags[0]), type(self).__name__
+        if not abs(mass[-1] - 1) < 0.01:
+            raise ValueError(
+                f"The density of {name} integrates to {mass[-1]:.3g}, and not to 1. Normalise "
+                "log_density: a link's size is its branching ratio, and no part of the kernel."
+            )
+        if not np.all(np.abs(1 - mass - survival) < 0.02):
+            raise ValueError(
+                f"log_survival of {name} is not the logarithm of its density's integral from the "
+                "lag onward. Check the two formulas against each other."
+            )
+
+    def _initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
+        """Return the points to optimise from, given decays that span the data's time scales."""
+        return [self.from_time_scale(decay) for decay in decays]
+
+    def _smoothing(self, sequences: Sequences) -> Smoothed | None:
+        """Return the smoothing prior of a mixture's weights, if it has one."""
+        return None
+
+    def _restarts(self, params: Params) -> list[Params]:
+        """Return parameters from which an optimiser may pass the local maximum `params`."""
+        return []
+
+    def _notes(self, params: Params, fixed: Params) -> list[str]:
+        """Return what a user should know about these estimates."""
+        return []
+
+    def _scalars(self, params: Params) -> Params:
+        """Return an entry for each of `names`, from the parameters as they were declared."""
+        return {name: params[name] for name in self.names}
+
+    def _components(self, branching: Any, params: Params) -> tuple["Kernel", Any, Params]:
+        """Split each source into the components of a mixture, in which the intensity is linear."""
+        return self, branching, params
+
+    def _time_scales(self, params: Params) -> tuple[Any, Any]:
+        """Return the decay of an exponential kernel as fast as this, and a lag that few pass."""
+        median, far = (self.inverse_log_survival(params, x, np) for x in (-np.log(2), -5.0))
+        return np.log(2) / median, far
+
+    def _mean(self, params: Params) -> Any:
+        """Return the mean lag, if the summary should show it."""
+        return None
+
+    def _density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        return xp.exp(self.log_density(params, lag, xp))
+
+    def _distribution(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        return -xp.expm1(self.log_survival(params, lag, xp))
+
+    def _borders(self, shortest: float, longest: float) -> Float[np.ndarray, " intervals+1"]:
+        """Return the intervals of lags on which polynomials approximate the kernel well."""
+        return doubling_borders(shortest, longest)
+
+    def _index(self, table: EventTable) -> EventIndex:
+        """Index the events, with the arrays that `_features` needs."""
+        index = build_index(table)
+        if self._recursive:
+            return index
+        rule, windows = event_rules(table, index.targets.event)
+        by_slot = tuple(np.ascontiguousarray(x.transpose(2, 3, 0, 1, 4)) for x in rule)
+        return index._replace(
+            targets=index.targets._replace(kernel_data=by_slot), kernel_data=windows
+        )
+
+    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
         """Return the sums over the events, with their derivatives up to `order`."""
+        density, distribution = (
+            features.derivatives(f, self.names, order) for f in (self._density, self._distribution)
+        )
+        return features.by_quadrature(density, distribution, params, index)
 
-    @abstractmethod
-    def as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
-        """Return the decays and weights, [terms, ...], of a mixture that equals it to `horizon`."""
+    def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
+        """If it is recursive, return its decays and weights, [terms, ...], up to `horizon`."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
-        """Make the M-step, from the log-likelihood's gradient and the expected children."""
+    def _em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
+        """If it supports EM, make the M-step from the gradient and the expected children."""
+        raise NotImplementedError

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
-from hawkes_ppl.models.linear.kernels.base import Features, Kernel
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics import decayed_sums
@@ -34,7 +35,8 @@ class Exponential(Kernel):
     """The density decay·exp(−decay·lag)."""
 
     names = ("decay",)
-    markov = True
+    _markov = _recursive = True
+    _support = None
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         return {"decay": Parameter((), (), limits=decay_limits(sequences))}
@@ -54,7 +56,7 @@ class Exponential(Kernel):
     def inverse_log_survival(self, params: Params, level: Any, xp: Any = jnp) -> Any:
         return -level / params["decay"]
 
-    def features(self, params: Params, index: EventIndex, order: int) -> Features:
+    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
         decay = params["decay"]
         table = decayed_sums.tabulate(index.sources, decay, order)
 
@@ -65,9 +67,9 @@ class Exponential(Kernel):
         borders = decayed_sums.across_windows(table, decay, index)
         return Features(at_events, exposure_from_moments(borders, index))
 
-    def as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
+    def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
         return params["decay"][None], jnp.ones_like(params["decay"][None])
 
-    def em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
+    def _em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
         lags = children / params["decay"] - gradient["decay"]
         return {"decay": jnp.where((children > 0) & (lags > 0), children / lags, params["decay"])}

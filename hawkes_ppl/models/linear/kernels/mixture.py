@@ -4,12 +4,9 @@ The decays are placed for the current parameters and then fixed, so the derivati
 weights alone, and one plain scan for each decay serves the value, the gradient and the Hessian.
 """
 
-import functools
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations_with_replacement
 from math import gcd
 from typing import Any
 
@@ -18,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.linear.kernels.base import Features, Kernel
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.features import Features, derivatives
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import chunks, decayed_sums
 from hawkes_ppl.numerics.blocked_scan import scan_mixture
@@ -37,6 +35,8 @@ _AT_ONCE = 8  # decays whose tables are in memory together
 class ExponentialMixture(Kernel):
     """A continuous mixture of exponential kernels, which a quadrature rule makes finite."""
 
+    _recursive = True
+
     @abstractmethod
     def decays(self, params: Params, horizon: Any) -> tuple[Float[Array, "terms ..."], Array]:
         """Return the rule's decays for lags up to `horizon`, and a width for each."""
@@ -45,23 +45,13 @@ class ExponentialMixture(Kernel):
     def mixing(self, params: Params, decay: Array) -> Array:
         """Return a decay's weight in the mixture, for each unit of its width."""
 
-    def as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
+    def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
         decays, widths = self.decays(params, horizon)
         return decays, widths * self.mixing(params, decays)
 
-    def features(self, params: Params, index: EventIndex, order: int) -> Features:
+    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
         decays, widths = lax.stop_gradient(self.decays(params, index.horizon))
-
-        def derivative(function: Callable[[Params], Array], name: str) -> Callable[[Params], Array]:
-            tangent = {n: jnp.full_like(value, n == name) for n, value in params.items()}
-            return lambda at: jax.jvp(function, (at,), (tangent,))[1]
-
-        mixing: Any = partial(self.mixing, decay=decays)
-        weights = [
-            widths * functools.reduce(derivative, names, mixing)(params)
-            for count in range(order + 1)
-            for names in combinations_with_replacement(self.names, count)
-        ]
+        weights = [widths * f(params, decays) for f in derivatives(self.mixing, self.names, order)]
         summed = _by_type if index.scan_blocks is None else _in_time_order
         return summed(decays, jnp.stack(weights, axis=1), index)
 

@@ -29,7 +29,7 @@ class PowerLaw(ExponentialMixture):
     """The Lomax density."""
 
     names = ("scale", "exponent")
-    support = Support("power-law kernel", "kernel")
+    _support = Support("power-law kernel", "kernel")
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         slowest, fastest = decay_limits(sequences)
@@ -45,8 +45,8 @@ class PowerLaw(ExponentialMixture):
     def from_time_scale(self, decay: float) -> Params:
         return {"scale": 1 / decay, "exponent": 2.0}
 
-    def initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
-        return super().initial_values(decays[::-2])  # one power law spans several time scales
+    def _initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
+        return super()._initial_values(decays[::-2])  # one power law spans several time scales
 
     def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
         scale, exponent = params["scale"], params["exponent"]
@@ -57,6 +57,11 @@ class PowerLaw(ExponentialMixture):
 
     def inverse_log_survival(self, params: Params, level: Any, xp: Any = jnp) -> Any:
         return params["scale"] * xp.expm1(xp.minimum(level / (1 - params["exponent"]), 80))
+
+    def _time_scales(self, params: Params) -> tuple[Any, Any]:
+        """Return those of the exponential kernel that starts as high, since the tail has none."""
+        rate = (params["exponent"] - 1) / params["scale"]
+        return rate, 5 / rate
 
     def decays(self, params: Params, horizon: Any) -> tuple[Array, Array]:
         scale, exponent = params["scale"], params["exponent"]
@@ -75,7 +80,7 @@ class PowerLaw(ExponentialMixture):
         power, rate = params["exponent"] - 1, params["scale"] * decay
         return jnp.exp(power * jnp.log(rate) - rate - gammaln(power))
 
-    def em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
+    def _em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
         """Make the M-step with each child's decay missing too, whose moments the gradient gives."""
         scale, power, count = params["scale"], params["exponent"] - 1, jnp.maximum(children, 1e-300)
         mean = power - scale * gradient["scale"] / count  # both in units of 1/scale

@@ -124,7 +124,7 @@ class Observation:
             wide = self.widen(sequences)
             table = event_table(wide)._replace(cells=self.baseline._cells(wide))
             table, places = completed(table, wide, latent["missing"])
-            return linear_causes(table, self._process, places)
+            return linear_causes(self.kernel, table, self._process, places)
 
         def imputer(params: Params, method: str, kappa: Any) -> Imputer:
             observed = observed_data(self.widen(sequences), params["branching"] > 0, self.baseline)

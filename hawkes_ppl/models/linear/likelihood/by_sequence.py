@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.process import LinearProcess
-from hawkes_ppl.numerics import decayed_sums, event_index
+from hawkes_ppl.numerics import decayed_sums
 from hawkes_ppl.numerics.chunks import located
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract
@@ -36,15 +37,17 @@ class SequenceIndex(NamedTuple):
         """Build the arrays in NumPy. `slots` holds the position of each slot's event."""
         sequence, lengths = np.append(table.sequence, 0).astype(np.int32), table.ends - table.starts
         borders = np.stack([table.starts, table.ends])[:, table.sequence]
-        ages = np.pad(np.maximum(borders - table.times, 0), [(0, 0), (0, 1)])[:, sources.event]
+        ages = np.pad(np.maximum(borders - table.latency - table.times, 0), [(0, 0), (0, 1)])[
+            :, sources.event
+        ]
         whole = CellLengths(np.arange(len(lengths)), None, lengths)
         spans = table.cells.spans if table.cells else whole
         return cls(sequence[slots], sequence[sources.event], ages, spans, lengths)
 
 
-def prepare(table: EventTable) -> tuple[EventIndex, SequenceIndex]:
+def prepare(kernel: Kernel, table: EventTable) -> tuple[EventIndex, SequenceIndex]:
     """Index the events and their sequences."""
-    index = event_index.build_index(table)
+    index = kernel._index(table)
     return index, SequenceIndex.of(table, index.sources, index.targets.event)
 
 
@@ -56,8 +59,9 @@ def intensities(
     With `order` 1 the first derivatives in the kernel are right too, with no pass back through the
     scan.
     """
+    process = process.by_component()
     constant = lax.stop_gradient(process)
-    features = process.kernel.features(constant.kernel_params, index, order)
+    features = process.kernel._features(constant.kernel_params, index, order)
     changes = [x - y for x, y in zip(process.kernel_values, constant.kernel_values, strict=True)]
 
     def of_chunk(inputs: tuple[Targets, Any, Array]) -> Array:

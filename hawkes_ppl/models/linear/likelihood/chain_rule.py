@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.capabilities import Derivatives
 from hawkes_ppl.models.linear.baselines.base import cell_rates
+from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood.core import Expansion
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventIndex
@@ -40,3 +42,27 @@ def in_baseline_parameters(params: Params, index: EventIndex, found: Expansion) 
     first, second, mixed = jax.vmap(of_target)(own_rows(params), gradient.baseline, hessians[1])
     hessian = jnp.block([[second, mixed], [mixed.mT, hessians[0][:, 1:, 1:]]])
     return Derivatives(value, jnp.column_stack([first, *rest]), hessian)
+
+
+def in_kernel_parameters(
+    found: Derivatives, params: Params, kernel: Kernel, shared: bool
+) -> Derivatives:
+    """Carry derivatives from a mixture's components to the branching and its own parameters."""
+    if not kernel._vectors:
+        return found
+
+    def components(row: tuple[Array, ...]) -> Array:
+        scalars = kernel._scalars(dict(zip(kernel._vectors, row[2:], strict=True)))
+        matrices = {name: value.reshape(1, -1) for name, value in scalars.items()}
+        _, branching, own = kernel._components(row[1][None], matrices)
+        return jnp.hstack([row[0], branching[0], *(value[0] for value in own.values())])
+
+    def of_target(row: tuple[Array, ...], gradient: Array, hessian: Array) -> tuple[Array, Array]:
+        vector, unravel = ravel_pytree(row)
+        jacobian = jax.jacfwd(lambda x: components(unravel(x)))(vector)
+        second = jax.hessian(lambda x: gradient @ components(unravel(x)))(vector)
+        return gradient @ jacobian, second + jacobian.T @ hessian @ jacobian
+
+    rows = own_rows(params), params["branching"], *(params[name] for name in kernel._vectors)
+    axes = (0, 0, *[None if shared else 0] * len(kernel._vectors))
+    return Derivatives(found.value, *jax.vmap(of_target, (axes, 0, 0))(rows, *found[1:]))

@@ -40,7 +40,7 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     comes with each cell's part of its first row.
     """
     baseline, branching, count = process.baseline, process.branching, len(process.kernel.names)
-    features = process.kernel.features(process.kernel_params, index, order)
+    features = process.kernel._features(process.kernel_params, index, order)
     varies = index.targets.cell is not None
 
     def summarise(chunk: Targets, own: Any) -> Totals:
@@ -71,7 +71,7 @@ def subtract_compensator(
     duration, *exposure = (chunks.if_owned(x, index) for x in (index.duration[None], *exposure))
     immigrants = (baseline * duration).reshape(len(baseline), -1).sum(axis=1)
     value = logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
-    if len(exposure) == 1:
+    if not weighted:
         return value, None, None
 
     net = [gain - cost for gain, cost in zip(weighted, exposure, strict=True)]
@@ -81,7 +81,7 @@ def subtract_compensator(
     if gram is None:
         return value, gradient, None
 
-    size, width = branching.shape[1], in_kernel[0].shape[1]
+    size, width = branching.shape[1], in_kernel[0].shape[1] if names else 1
     links, own = slice(1, 1 + size), jnp.ones((size, 1)) if width == 1 else jnp.eye(size)
     places = [slice(1 + size + k * width, 1 + size + (k + 1) * width) for k in range(count)]
     half = -gram / 2

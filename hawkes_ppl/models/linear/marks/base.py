@@ -15,15 +15,15 @@ from hawkes_ppl.models.gibbs_blocks import Block, Scheme
 from hawkes_ppl.models.linear import gibbs
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.link_sums import MixtureSums
+from hawkes_ppl.models.linear.link_sums import link_sums
 from hawkes_ppl.models.linear.part import LinearData, Part
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
-from hawkes_ppl.models.parameters import ParameterSpace, Params, as_pairs
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params, as_pairs
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.sharding import first_only
-from hawkes_ppl.numerics.source_sums import index_by_source
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Marks(Part):
 
     def links(self, kernel: Kernel, params: Params, statistics: Any, xp: Any) -> tuple[Any, Params]:
         """Return the branching matrix and the kernel's parameters of the process."""
-        shared = {name: self.as_matrix(params[name]) for name in kernel.names}
+        shared = {name: self.as_matrix(value) for name, value in kernel._scalars(params).items()}
         return self.as_matrix(params["branching"]), shared
 
     def branching(self, params: Params) -> Float[np.ndarray, "... target source"]:
@@ -100,8 +100,8 @@ class Marks(Part):
 
     def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
         """Return the fields of `Links` from `kernel_sums` to `num_sources`."""
-        arrays = index_by_source(table, shared)
-        return MixtureSums(kernel), kernel.names, self.as_matrix, *arrays, table.num_types
+        function, *arrays = link_sums(kernel, table, shared)
+        return function, kernel._scalars, self.as_matrix, *arrays, table.num_types
 
     def gibbs_scheme(self, baseline: Baseline, table: EventTable, statistics: Any) -> Scheme:
         """Return the branching sampler of complete data under the exponential kernel."""
@@ -112,8 +112,8 @@ class Marks(Part):
     ) -> Simulation:
         """Describe what follows a window's history, under each of some draws."""
         rates, past = baseline._step_function(draws, window), Sequences(window)
-        matrices = {n: self._as_matrices(draws[n]) for n in ("branching", *kernel.names)}
-        process = LinearProcess(kernel, rates.rates, matrices.pop("branching"), matrices)
+        own = {name: self._as_matrices(value) for name, value in kernel._scalars(draws).items()}
+        process = LinearProcess(kernel, rates.rates, self._as_matrices(draws["branching"]), own)
         history = HistoryOffspring(process, self.annotate(event_table(past), past))
         return Simulation(process, rates.borders, history, transition=draws.get("transition"))
 

@@ -18,7 +18,8 @@ from hawkes_ppl.models.gibbs_blocks import DirichletBlock, Latent
 from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
-from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.event_index import EventTable
 
 _LINK_AXES = ("state", "target", "source")

@@ -14,7 +14,8 @@ from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.models.linear.part import LinearData, Part
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameters import ParameterSpace, Params
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 from hawkes_ppl.numerics.sharding import shard_index
 
@@ -46,13 +47,15 @@ class Pooling(Part):
         """Index the events, and return the part's own arrays too."""
         return backends.prepare_index(kernel, table, shared), None
 
-    def shard(self, table: EventTable, sequences: Sequences, count: int) -> list[tuple[Any, Any]]:
+    def shard(
+        self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
+    ) -> list[tuple[Any, Any]]:
         """Return what `prepare` does, for each of some shards."""
-        return [(index, None) for index in shard_index(table, count)]
+        return [(index, None) for index in shard_index(table, count, kernel._index)]
 
     def log_likelihood(self, process: LinearProcess, params: Params, data: LinearData) -> Array:
         """Return the terms of the log-likelihood, given the process that the sequences share."""
-        return backends.log_likelihood(process, data.events)
+        return backends.log_likelihood(process.by_component(), data.events)
 
     def with_factors(
         self, sequences: Sequences, rng: Generator | None = None

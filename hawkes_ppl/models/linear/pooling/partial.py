@@ -26,7 +26,8 @@ from hawkes_ppl.models.linear.pooling.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.linear.pooling.noncentred import CentringWeights, factors_of
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import Links
-from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable, SortedEvents
 from hawkes_ppl.numerics.sharding import divide_by_sequence, with_one_horizon
 
@@ -143,11 +144,16 @@ class PartialPooling(Pooling):
     def prepare(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
     ) -> tuple[EventIndex, Data]:
-        index, own = by_sequence.prepare(table)
+        index, own = by_sequence.prepare(kernel, table)
         return index, Data(own, self._rows(sequences), self._centring(sequences))
 
-    def shard(self, table: EventTable, sequences: Sequences, count: int) -> list[tuple[Any, Any]]:
-        indices, own = zip(*map(by_sequence.prepare, divide_by_sequence(table, count)), strict=True)
+    def shard(
+        self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
+    ) -> list[tuple[Any, Any]]:
+        indices, own = zip(
+            *map(partial(by_sequence.prepare, kernel), divide_by_sequence(table, count)),
+            strict=True,
+        )
         rest = self._rows(sequences), self._centring(sequences)
         pairs = zip(with_one_horizon(list(indices)), own, strict=True)
         return [(index, Data(each, *rest)) for index, each in pairs]

@@ -26,6 +26,7 @@ class Simulation(NamedTuple):
     history: HistoryOffspring | InitialExcitation
     jump_shape: Float[np.ndarray, "path target source"] | None = None
     transition: Float[np.ndarray, "path type from to"] | None = None
+    latency: float = 0.0
 
     def too_many(self, max_events: int) -> TooManyEventsError:
         """Return the error for a single path that passes its limit."""

@@ -69,7 +69,8 @@ class Clusters:
         levels = self.rng.random(count)
         levels *= of_child(-self.mass)
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
-        return self.process.kernel.inverse_log_survival(params, np.log1p(levels, out=levels), np)
+        lags = self.process.kernel.inverse_log_survival(params, np.log1p(levels, out=levels), np)
+        return lags + self.simulation.latency if self.simulation.latency else lags
 
     def immigrants(self) -> tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " events"]]:
         """Draw the numbers of immigrants, and their times since the start."""

@@ -60,11 +60,12 @@ class HistoryOffspring(NamedTuple):
         """Return the first path's excitations at the start, under the exponential kernel."""
         return excitation_at_start(jax.tree.map(lambda x: x[0], self.process), self.table)
 
-    def _tails(self, params: Params, age: np.ndarray, length: float) -> tuple[Any, Any]:
+    def _tails(self, params: Params, age: np.ndarray, length: Any) -> tuple[Any, Any]:
         """Return the log-survival at an age, and the share of the remaining mass in the window."""
-        near = self.process.kernel.log_survival(params, age, np)
-        far = self.process.kernel.log_survival(params, age + length, np)
-        return near, -np.expm1(far - near)
+        near = self.process.kernel.log_survival(params, np.maximum(age, 0), np)
+        far = self.process.kernel.log_survival(params, np.maximum(age + length, 0), np)
+        with np.errstate(invalid="ignore"):  # past the end of a bounded kernel
+            return near, np.nan_to_num(-np.expm1(far - near))
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
         """Draw the numbers of children, and their times since the start."""
@@ -72,9 +73,15 @@ class HistoryOffspring(NamedTuple):
         pairs = self.process.branching.shape
         if not len(past.times):
             return np.zeros(pairs[:2], np.int64), np.zeros(0)
-        ages, first, members = _blocks(past, window.start, pairs[2])
+        ages, first, members = _blocks(past, window.start - past.latency, pairs[2])
         # Pairs that share a kernel share these, so they keep its short axes.
-        near, inside = self._tails(self.process.kernel_params, ages[first][:, None, None], length)
+        youngest = ages[first][:, None, None]
+        # Under any other kernel a block's children fall between its youngest and its oldest's lags.
+        decreasing = self.process.kernel._recursive and not past.latency
+        span = (
+            0 if decreasing else ages[first + np.maximum(members - 1, 0)][:, None, None] - youngest
+        )
+        near, inside = self._tails(self.process.kernel_params, youngest, length + span)
         bounds = np.exp(near) * inside
         running = np.cumsum(bounds * members[:, None, None], axis=0)
         counts = poisson(self.process.branching * running[-1])

@@ -23,7 +23,8 @@ def simulate_events(
     sample_parents: Callable[[Events, PRNGKeyArray], np.ndarray],
 ) -> Events:
     """Simulate one path with its parents. The default method is the fastest that can run."""
-    markov = simulation.process.kernel.markov and len(simulation.borders) == 2
+    markov = simulation.process.kernel._markov and len(simulation.borders) == 2
+    markov &= not simulation.latency
     steps = ["thinning", "exact", "inversion"] * markov
     methods = ["cluster", *steps] if simulation.transition is None else [*steps, "queue"]
     check_choice("method", method := method or methods[0], methods)

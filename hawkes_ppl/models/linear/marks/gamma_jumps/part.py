@@ -18,6 +18,7 @@ from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.link_priors import DenseLinks, Mask
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.marks.gamma_jumps import gibbs, likelihood, particle_filter
@@ -27,7 +28,8 @@ from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import InitialExcitation, excitation_at_start
 from hawkes_ppl.models.links import LinkParams, Sums
-from hawkes_ppl.models.parameters import Parameter, ParameterSpace, Params, as_pairs, each_draw
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params, as_pairs, each_draw
 from hawkes_ppl.models.particle_filters import with_final_particles
 from hawkes_ppl.numerics import source_sums
 from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, table_capacity
@@ -156,7 +158,9 @@ class GammaJumps(Marks):
             jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(SortedEvents(own).order)]
             own = own._replace(weights=np.where((own.types < size)[:, None], jumps, 1.0))
             given = marks._replace(total=marks.count), baseline._covariates(), np
-            return linear_causes(own, lambda params: likelihood.process_of(params, *given))
+            return linear_causes(
+                Exponential(), own, lambda params: likelihood.process_of(params, *given)
+            )
 
         rows = table_capacity(self.annotate(event_table(sequences), sequences))
         run = partial(particle_filter.run_filters, baseline, allowed, sequences)
@@ -166,8 +170,7 @@ class GammaJumps(Marks):
         """Return a link by its decay and initial excitation, since its strength is in its jumps."""
         targets, sources = source_sums.index_by_source(table, shared=False)
         data = sources, self.link_prior.allowed(table.num_targets).astype(float)
-        names = ("decay", "initial_excitation")
-        return _kernel_sums, names, as_pairs, targets, data, table.num_targets
+        return _kernel_sums, _link_parameters, as_pairs, targets, data, table.num_targets
 
     def gibbs_scheme(self, baseline: Baseline, table: EventTable, statistics: Any) -> Scheme:
         return gibbs.scheme(baseline._gibbs_blocks(), table, statistics)
@@ -201,6 +204,10 @@ class GammaJumps(Marks):
             "determined. Pass jumps= if you have them, or fix jump_shape."
         )
         return Messages([weak] * bool(sequences.jumps is None and space.free("jump_shape").any()))
+
+
+def _link_parameters(params: Params) -> Params:
+    return {name: params[name] for name in ("decay", "initial_excitation")}
 
 
 def _kernel_sums(

@@ -1,0 +1,150 @@
+"""Kernels with a delay before their peak: the gamma, log-normal and Weibull distributions."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy import special as jax_special
+from scipy import special
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.part import Priors
+from hawkes_ppl.models.parameters import Parameter, Params
+
+
+def _special(xp: Any) -> Any:
+    return special if xp is np else jax_special
+
+
+def _scale(sequences: Sequences) -> Parameter:
+    slowest, fastest = decay_limits(sequences)
+    return Parameter((), (), limits=(1 / fastest, 1 / slowest))
+
+
+def _scale_prior(sequences: Sequences, factor: float = 1.0) -> dist.LogNormal:
+    decay = decay_prior(sequences)
+    return dist.LogNormal(np.log(factor) - decay.loc, decay.scale)
+
+
+@jax.custom_jvp
+def _gamma_survival(shape: Any, value: Any) -> Any:
+    return jax_special.gammaincc(shape, value)
+
+
+@_gamma_survival.defjvp
+def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    # JAX has no second derivative in the shape, so the first is a central difference.
+    shape, value = primals
+    step = jnp.finfo(jnp.result_type(shape)).eps ** 0.3 * jnp.sqrt(shape)
+    in_shape = (_gamma_survival(shape + step, value) - _gamma_survival(shape - step, value)) / step
+    density = jnp.where(
+        value > 0, jax.scipy.stats.gamma.pdf(jnp.where(value > 0, value, 1), shape), 0
+    )
+    return _gamma_survival(shape, value), in_shape / 2 * tangents[0] - density * tangents[1]
+
+
+@dataclass(frozen=True)
+class Gamma(Kernel):
+    """The density lag^(shape − 1)·exp(−lag/scale)/(Γ(shape)·scale^shape)."""
+
+    names = ("scale", "shape")
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        return {"scale": _scale(sequences), "shape": Parameter((), (), limits=(0.02, 200.0))}
+
+    def default_priors(self, sequences: Sequences) -> Priors:
+        return {"scale": _scale_prior(sequences, 0.5), "shape": dist.LogNormal(np.log(2), 1.0)}
+
+    def from_time_scale(self, decay: float) -> Params:
+        return {"scale": 0.5 / decay, "shape": 2.0}
+
+    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        shape, scale, functions = params["shape"], params["scale"], _special(xp)
+        constant = shape * xp.log(scale) + functions.gammaln(shape)
+        return functions.xlogy(shape - 1, lag) - lag / scale - constant
+
+    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        survival = special.gammaincc if xp is np else _gamma_survival
+        found = survival(*xp.broadcast_arrays(params["shape"], lag / params["scale"]))
+        return xp.log(found + xp.finfo(found.dtype).tiny ** 0.4)
+
+    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+        return params["scale"] * special.gammainccinv(params["shape"], np.exp(level))
+
+    def _mean(self, params: Params) -> Any:
+        return params["shape"] * params["scale"]
+
+
+@dataclass(frozen=True)
+class LogNormal(Kernel):
+    """The logarithm of the lag is normal, with the mean `mu` and the standard deviation `sigma`."""
+
+    names = ("mu", "sigma")
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        low, high = np.log(_scale(sequences).limits)
+        mu = Parameter((), (), "real", limits=(low, high))
+        return {"mu": mu, "sigma": Parameter((), (), limits=(0.07, 30.0))}
+
+    def default_priors(self, sequences: Sequences) -> Priors:
+        median = _scale_prior(sequences)
+        return {"mu": dist.Normal(median.loc, median.scale), "sigma": dist.LogNormal(-0.3, 0.6)}
+
+    def from_time_scale(self, decay: float) -> Params:
+        return {"mu": -np.log(decay), "sigma": 1.0}
+
+    def _score(self, params: Params, lag: Any, xp: Any) -> Any:
+        return (xp.log(xp.maximum(lag, 1e-37)) - params["mu"]) / params["sigma"]
+
+    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        score, sigma = self._score(params, lag, xp), params["sigma"]
+        return -score * (score / 2 + sigma) - params["mu"] - xp.log(sigma * np.sqrt(2 * np.pi))
+
+    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        return xp.where(lag > 0, _special(xp).log_ndtr(-self._score(params, lag, xp)), 0)
+
+    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+        return np.exp(params["mu"] - params["sigma"] * special.ndtri_exp(level))
+
+    def _mean(self, params: Params) -> Any:
+        return np.exp(params["mu"] + params["sigma"] ** 2 / 2)
+
+
+@dataclass(frozen=True)
+class Weibull(Kernel):
+    """The survival function is exp(−(lag/scale)^shape)."""
+
+    names = ("scale", "shape")
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        scale = _scale(sequences)
+        return {"scale": scale, "shape": replace(scale, limits=(0.05, 15.0))}
+
+    def default_priors(self, sequences: Sequences) -> Priors:
+        return {"scale": _scale_prior(sequences), "shape": dist.LogNormal(np.log(1.3), 0.6)}
+
+    def from_time_scale(self, decay: float) -> Params:
+        return {"scale": 1 / decay, "shape": 1.3}
+
+    def _log_hazard(self, params: Params, lag: Any, xp: Any) -> tuple[Any, Any]:
+        """Return log(lag), and the logarithm of the cumulative hazard, which is kept finite."""
+        log_lag = xp.log(xp.maximum(lag, 1e-37))
+        return log_lag, xp.minimum(params["shape"] * (log_lag - xp.log(params["scale"])), 30)
+
+    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        log_lag, log_hazard = self._log_hazard(params, lag, xp)
+        return xp.log(params["shape"]) - log_lag + log_hazard - xp.exp(log_hazard)
+
+    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        return xp.where(lag > 0, -xp.exp(self._log_hazard(params, lag, xp)[1]), 0)
+
+    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+        return params["scale"] * (-level) ** (1 / params["shape"])
+
+    def _mean(self, params: Params) -> Any:
+        return params["scale"] * special.gamma(1 + 1 / params["shape"])

@@ -1,0 +1,186 @@
+"""`SumOfExponentials`: a kernel with several time scales, each of which has a scan of its own."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from scipy import special
+
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.exponential import Exponential
+from hawkes_ppl.models.linear.kernels.features import Features
+from hawkes_ppl.models.linear.kernels.finite_mixture import Components, FiniteMixture
+from hawkes_ppl.models.linear.part import Priors, Support
+from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.numerics.event_index import EventIndex, Targets
+
+SUM = Support(
+    "sum of exponentials",
+    "kernel",
+    ("collapsed", "nuts", "imh", "mle", "adam"),
+    ("marks", "observation"),
+)
+
+
+@dataclass(frozen=True)
+class SumOfExponentials(FiniteMixture):
+    """The kernel Σ weights[k]·decay[k]·exp(−decay[k]·lag), whose weights add up to 1.
+
+    Both parameters have a last axis "component", along which a fit orders the decays from slow to
+    fast. `branching` is still the link's total.
+
+    Args:
+        components: The number of decays to learn.
+        decays: Decays to keep fixed, in place of that.
+
+    >>> model = hp.Hawkes(SumOfExponentials(decays=[1.0, 10.0]))
+    >>> params = {"baseline": 1.0, "branching": 0.5, "weights": [0.8, 0.2]}
+    >>> hp.intensity(model, params, hp.Events([0.0]), 1e-12).round(6).tolist()
+    [[2.4]]
+    """
+
+    components: int | None = None
+    _: KW_ONLY
+    decays: Any = None
+
+    _support = SUM
+    _recursive = True
+    _vectors = ("decay", "weights")
+
+    def __post_init__(self) -> None:
+        if self.decays is None:
+            if self.components is None or np.ndim(self.components):
+                raise ValueError("Pass the number of components, or else decays=[...].")
+            object.__setattr__(self, "components", check_count("components", self.components))
+            return
+        decays = np.array(self.decays, float, ndmin=1)
+        if decays.ndim != 1 or not (decays.size and np.all((decays > 0) & (decays < np.inf))):
+            raise ValueError(f"decays must be a list of positive numbers, not {self.decays!r}.")
+        if len(set(decays)) < len(decays):
+            raise ValueError("Equal decays cannot be told apart. List each of the decays once.")
+        if self.components not in (None, len(decays)):
+            raise ValueError(f"There are {len(decays)} decays, so leave components out.")
+        object.__setattr__(self, "decays", tuple(decays.tolist()))
+        object.__setattr__(self, "components", len(decays))
+
+    def __repr__(self) -> str:
+        return f"SumOfExponentials({f'decays={list(self.decays)}' if self.decays else self._size})"
+
+    @property
+    def _size(self) -> int:
+        return self.components or 1
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        axis = ("component",), (self._size,)
+        return {
+            "decay": Parameter(*axis, limits=decay_limits(sequences), forced=self.decays or np.nan),
+            "weights": Parameter(*axis, "simplex", forced=1.0 if self._size == 1 else np.nan),
+        }
+
+    def default_priors(self, sequences: Sequences) -> Priors:
+        return {"decay": decay_prior(sequences), "weights": dist.Dirichlet(np.ones(self._size))}
+
+    def from_time_scale(self, decay: float) -> Params:
+        decays = self.decays or decay * 4.0 ** (np.arange(self._size) - (self._size - 1) / 2)
+        return {"decay": np.array(decays), "weights": np.full(self._size, 1 / self._size)}
+
+    def _initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
+        """Spread the decays over all time scales, and over the slower and the faster ones."""
+        low, high = np.log(decays[[0, -1]])
+        spans = ((0, 1), (0, 0.6), (0.2, 0.8), (0.4, 1), (0.7, 1.2))
+        shares = (np.linspace(a, b, 2 * self._size + 1)[1::2] for a, b in spans)
+        even = self.from_time_scale(1.0)
+        return [even | {"decay": np.exp(low + (high - low) * own)} for own in shares]
+
+    def _restarts(self, params: Params) -> list[Params]:
+        """Move each component in turn to each gap between the others, and beyond both ends."""
+        order, found = np.argsort(params["decay"], axis=-1), []
+        decays, weights = (np.take_along_axis(params[n], order, -1) for n in self._vectors)
+        for moved in range(self._size if self._size > 1 and not self.decays else 0):
+            logs, kept = np.log(np.delete(decays, moved, -1)), np.delete(weights, moved, -1) + 0.02
+            ends = np.concatenate([logs[..., :1] - 5, logs, logs[..., -1:] + 5], axis=-1)
+            kept *= 0.85 / kept.sum(axis=-1, keepdims=True)
+            for gap in range(self._size):
+                new = np.insert(logs, gap, (ends[..., gap] + ends[..., gap + 1]) / 2, -1)
+                found.append({"decay": np.exp(new), "weights": np.insert(kept, gap, 0.15, -1)})
+        return found
+
+    def _notes(self, params: Params, fixed: Params) -> list[str]:
+        if self._size == 1 or not np.isnan(fixed["decay"]).any():
+            return []
+        close = np.abs(np.diff(np.log(params["decay"]), axis=-1)).min(axis=-1) < np.log(2)
+        spare = close | (params["weights"].min(axis=-1) < 0.12 / self._size**0.5)
+        note = (
+            "The data may not support so many components: in every link one has almost no weight, "
+            "or nearly the decay of another. That leaves single decays and weights uncertain, but "
+            "not the branching or the kernel as a whole. Try fewer components, and hp.compare."
+        )
+        return [note] * bool(np.all(spare))
+
+    def _log_mixture(self, params: Params, lag: Any, power: int, xp: Any) -> Any:
+        decays, weights = (self._vector(name, params, xp) for name in self._vectors)
+        add = special.logsumexp if xp is np else jax.nn.logsumexp
+        return add(-decays * xp.asarray(lag)[..., None], b=weights * decays**power, axis=-1)
+
+    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        return self._log_mixture(params, lag, 1, xp)
+
+    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        return self._log_mixture(params, lag, 0, xp)
+
+    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+        """Solve by Newton's method, which rises to the root, since the function is convex."""
+        lag = np.zeros(np.broadcast_shapes(np.shape(level), np.shape(params["decay 0"])))
+        for _ in range(100):
+            survival = self.log_survival(params, lag, np)
+            lag = lag + (survival - level) / np.exp(self.log_density(params, lag, np) - survival)
+            if np.all(survival - level < 1e-8):
+                break
+        return np.maximum(lag, 0)
+
+    def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
+        decays, weights = (jnp.moveaxis(self._vector(n, params), -1, 0) for n in self._vectors)
+        return decays, weights
+
+    def _components(self, branching: Any, params: Params) -> tuple[Kernel, Any, Params]:
+        each, decays = self._by_component(branching, params), self._vector("decay", params)
+        decays = jnp.broadcast_to(decays, (len(decays), branching.shape[-1], self._size))
+        return (
+            _Exponentials(self),
+            each,
+            {} if self.decays else {"decay": decays.reshape(len(decays), -1)},
+        )
+
+
+@dataclass(frozen=True)
+class _Exponentials(Components):
+    mixture: SumOfExponentials
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.mixture.decays else ("decay",)
+
+    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
+        size, given = self.mixture._size, self.mixture.decays
+        decays = [
+            jnp.full((1, 1), given[k]) if given else params["decay"][:, k::size]
+            for k in range(size)
+        ]
+        each = [Exponential()._features({"decay": x}, index, 0 if given else order) for x in decays]
+
+        def interleaved(lists: Iterable[list[Array]]) -> list[Array]:
+            stacks = (jnp.stack(arrays, axis=2) for arrays in zip(*lists, strict=True))
+            return [x.reshape(len(x), -1, *x.shape[3:]) for x in stacks]
+
+        def at_events(chunk: Targets, _: None) -> list[Array]:
+            return interleaved(own.at_events(chunk, None) for own in each)
+
+        return Features(at_events, interleaved(own.exposure for own in each))
