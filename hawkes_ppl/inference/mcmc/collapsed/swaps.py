@@ -50,7 +50,8 @@ def choose(
     The swap takes those weights along, so the reverse swap has the same probability.
     """
     order, each = unchanged(posterior), np.arange(posterior.num_targets)
-    free = take(posterior.priors.free, _entries(posterior)).all(axis=0)
+    unused = np.array([stop for _, stop in posterior.form.odds], int)  # each range's last entry
+    free = jnp.delete(take(posterior.priors.free, _entries(posterior)), unused, 0).all(axis=0)
     distance = take(coordinates, posterior.places.kernel[0].T) - kernel_prior[0, 0].mean()
     counts = posterior.branching(position.flat) * position.sums.integral[:-1]
     weights = np.tri(len(order), dtype=counts.dtype)[..., None] * (free * counts * distance**2)
