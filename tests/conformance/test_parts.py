@@ -171,7 +171,7 @@ def test_a_kernel_can_be_given_as_an_object():
 
 def test_no_part_is_told_apart_by_its_name_outside_its_own_file():
     tests = (
-        r"kernel [=!]= |KERNELS\[.e|baseline is (not )?None|if (not )?self\.hidden|\.hidden [<>=]"
+        r"kernel [=!]= |KERNELS\[\W|baseline is (not )?None|if (not )?self\.hidden|\.hidden [<>=]"
     )
     paths = (ROOT / "hawkes_ppl").rglob("*.py")
     code = {

@@ -15,6 +15,7 @@ from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.optimise.em import em_path
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.raw_values import Above
 from tests import graph_oracle as oracle
 from tests.models.test_graph import small_graph
 
@@ -59,7 +60,7 @@ def test_em_never_lowers_the_likelihood_and_keeps_jumps_below_decays(model, floa
     assert np.diff(values).min() > -1e-9
     assert values[-1] > values[0] + 5
     assert values[-1] == pytest.approx(hp.log_likelihood(model, params, sequences.items))
-    assert all(np.all(params[low] < params[high]) for high, low in problem.layout.ordered)
+    assert all(np.all(params[x.smaller] < params[x.name]) for x in problem.layout.those(Above))
 
 
 def test_a_fixed_decay_still_bounds_its_jump():

@@ -283,7 +283,7 @@ def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
     command = ["fit", str(tmp_path / "events.csv"), "--gaps", str(tmp_path / "gaps.csv"), "--json"]
     command += ["--time=time", "--type=type", "--decay=shared", "--start=0", "--end=900"]
     assert main([*command, "--method=mle"]) == 2
-    assert "Use 'gibbs', 'mcem'" in capsys.readouterr().err
+    assert "Use method='gibbs' or 'mcem'" in capsys.readouterr().err
     assert main([*command, "--method=mcem", "--num-steps=40", "--num-samples=4"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["log_likelihood_standard_error"] > 0
@@ -294,7 +294,7 @@ def test_the_command_takes_gaps_from_a_second_table(patchy, tmp_path, capsys):
     ("call", "cause"),
     [
         *(
-            (lambda e, m=m: hp.fit(SHARED, e, method=m), "Use 'gibbs', 'mcem'")
+            (lambda e, m=m: hp.fit(SHARED, e, method=m), "Use method='gibbs' or 'mcem'")
             for m in ("nuts", "mle", "em", "adam")
         ),
         (lambda e: hp.fit(hp.MarkedHawkes(), e), "No model has both latent jumps and gaps"),

@@ -77,13 +77,13 @@ def test_the_parts_add_up(name, several):
 @pytest.mark.parametrize(
     ("kernel", "types"), [("exponential", 1), pytest.param("power-law", 3, marks=pytest.mark.slow)]
 )
-def test_strands_change_nothing(kernel, types, digits, monkeypatch):
+def test_blocks_of_the_scan_change_nothing(kernel, types, digits, monkeypatch):
     rng, found = np.random.default_rng(0), []
     events = hp.Events(rng.uniform(0, 900, 4000).round(digits), rng.integers(types, size=4000))
     for least in (2**30, 0):
         monkeypatch.setattr(event_index, "_LEAST_BLOCKED", least)
         problem = Problem(hp.Hawkes(kernel, "shared"), Sequences(events))
-        assert (problem.data.scan_blocks is None) == bool(least)
+        assert (problem.data.events.scan_blocks is None) == bool(least)
         slow_and_fast = problem.starts()[:: max(len(problem.starts()) - 1, 1)]
         found.append([x for flat in slow_and_fast for x in numbers(problem, flat, problem.data)])
     assert_same(*found)

@@ -87,11 +87,11 @@ class Nonparametric(FiniteMixture):
         scales = sequences.scales
         tied = np.count_nonzero(sequences.waits == 0) > len(sequences.waits) / 100
         given = self.knots[-1] if self.knots else self.support
-        if given and given <= 1 / scales.fastest:
+        if tied and given and given <= 1 / scales.fastest:
             raise ValueError(
-                f"The support {given:.3g} is no longer than the shortest time between two events, "
-                f"{1 / scales.fastest:.3g}, which is the rounding step if times are rounded. No "
-                "event would excite another. Pass a longer support, or leave it out."
+                f"The support {given:.3g} is no longer than the times' rounding step, "
+                f"{1 / scales.fastest:.3g}, so no event would excite another. Pass a longer "
+                "support, or leave it out."
             )
         if self.knots:
             return self
