@@ -32,22 +32,22 @@ def _checkpoints(folder: Path) -> None:
     """The writes are timed themselves: two whole runs differ by more than they do."""
     from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 
-    (params, end), rows, spent, passing = process(2, 20_000), [], [], Checkpointer.passing
+    (params, end), rows, spent, save = process(2, 20_000), [], [], Checkpointer.maybe_save
     events = hp.simulate(hp.Hawkes(), params, end=end)
 
-    def timed_passing(*arguments: Any, **options: Any) -> bool:
-        seconds, stop = timed(lambda: passing(*arguments, **options))
+    def timed_save(*arguments: Any, **options: Any) -> bool:
+        seconds, stop = timed(lambda: save(*arguments, **options))
         spent.append(seconds)
         return stop
 
-    Checkpointer.passing = timed_passing
+    Checkpointer.maybe_save = timed_save
     for method in ("nuts", "gibbs"):
         spent.clear()
         fit = hp.fit(hp.Hawkes(), events, method=method, num_chains=2, checkpoint=folder / method)
         rows.append(
             [f"`{method}`", show(fit.seconds), show(sum(spent)), f"{sum(spent) / fit.seconds:.1%}"]
         )
-    Checkpointer.passing = passing
+    Checkpointer.maybe_save = save
     print_table(
         "Checkpoints, on 20,000 events", ["method", "the run", "its checkpoints", "share"], rows
     )

@@ -63,7 +63,7 @@ def test_the_standard_error_is_the_spread_of_the_difference_over_data_sets():
         rows.append(
             hp.compare({"true": fit}, hp.simulate(hp.Hawkes(), params, end=500, seed=seed)).iloc[1]
         )
-    differences, errors = np.array(rows)[:, 2:].T
+    differences, errors = np.array(rows)[:, 2:4].T
     assert abs(np.log(differences.std() / np.sqrt(np.mean(errors**2)))) < 3.3 / np.sqrt(2 * 59)
 
 
