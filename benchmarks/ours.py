@@ -50,8 +50,8 @@ def time_gradient(model: Any, params: dict[str, Any], events: hp.Events) -> dict
 def gradient(types: int, events: int, path: str) -> dict[str, Any]:
     params, end = process(types, events)
     found = time_gradient(SHARED, params, hp.Events(**np.load(path), start=0, end=end))
-    value, slopes = found["answer"]
-    return found | {"answer": [float(value), float(slopes["branching"][-1, -1])]}
+    value, gradients = found["answer"]
+    return found | {"answer": [float(value), float(gradients["branching"][-1, -1])]}
 
 
 def simulate(types: int, events: int, path: str) -> dict[str, Any]:

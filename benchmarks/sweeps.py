@@ -52,9 +52,9 @@ def run() -> None:
             cases(sizes[0]).items(), cases(sizes[1]).values(), strict=True
         ):
             sweeps = [time_sweep(*case) for case in (small, large)]
-            slopes = [time_gradient(*case)["best"] for case in (small, large)]
+            gradients = [time_gradient(*case)["best"] for case in (small, large)]
             cells = [
-                f"{show(a)} = {a / b:.1f} gradients" for a, b in zip(sweeps, slopes, strict=True)
+                f"{show(a)} = {a / b:.1f} gradients" for a, b in zip(sweeps, gradients, strict=True)
             ]
             rows.append([name, *cells, f"{sweeps[1] / sweeps[0]:.3g}"])
         print_table(

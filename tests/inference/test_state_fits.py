@@ -105,10 +105,12 @@ def test_mean_field_draws_are_labelled_and_transitions_are_exact(approximate, ev
 def test_em_climbs_to_where_numpyros_density_is_flat(events):
     fit = hp.fit(MODEL, events, method="em")
     assert never_falls(fit.trace)
-    slopes = jax.grad(lambda p: log_density(MODEL, (events,), {}, p)[0])(fit.params)
-    rows = slopes.pop("transition")
+    gradients = jax.grad(lambda p: log_density(MODEL, (events,), {}, p)[0])(fit.params)
+    rows = gradients.pop("transition")
     assert_allclose(rows[..., 0], rows[..., 1], rtol=1e-9)
-    assert all(np.abs(slopes[name] * fit.standard_errors[name]).max() < 0.01 for name in slopes)
+    assert all(
+        np.abs(gradients[name] * fit.standard_errors[name]).max() < 0.01 for name in gradients
+    )
 
 
 def test_influence_bands_come_from_the_draws(approximate):

@@ -89,7 +89,7 @@ def _insert(hull: _Tangents, new: _Tangents) -> _Tangents:
         return jnp.where(index < place, before, jnp.where(index == place, value, after))
 
     x, height, slope = grown = _Tangents(*map(grow, hull, new))
-    # A repeat is dropped first; then the lower end, if the next also slopes away from the mode.
+    # A repeat is dropped first; then the lower end, if the next is on that side of the mode too.
     left_cost = jnp.where(slope[1] > 0, height[0], jnp.inf)
     right_cost = jnp.where(slope[-2] < 0, height[-1], jnp.inf)
     end = jnp.where(left_cost < right_cost, 0, jnp.where(right_cost < jnp.inf, _TANGENTS, 1))

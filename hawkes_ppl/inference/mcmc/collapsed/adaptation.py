@@ -167,10 +167,10 @@ def _partners(posterior: LinkPosterior, sample: Sample) -> Int[np.ndarray, "choi
     return np.sum(cumulative < levels[:, None, None, None], axis=-1).astype(np.int32)
 
 
-def _slopes(
+def _regression(
     posterior: LinkPosterior, sample: Sample
 ) -> Float[np.ndarray, "parameter target source"]:
-    """Regress each link's coordinate on its shared kernel, and shrink the slopes within noise."""
+    """Regress each link's coordinate on its shared kernel, and shrink coefficients within noise."""
     places = posterior.places
     shape = (len(places.kernel), posterior.num_targets, posterior.form.num_sources)
     if not posterior.form.shared_kernels:
@@ -180,10 +180,10 @@ def _slopes(
     links = np.moveaxis(sample.coordinates[:, places.branching], 0, -1)[..., None]
     kernels = sample.coordinates[:, places.kernel].transpose(2, 3, 0, 1)
     x, y = ((z - np.sum(z * used, axis=2, keepdims=True) / count) * used for z in (kernels, links))
-    slopes = np.linalg.pinv(x.mT @ x, hermitian=True) @ (x.mT @ y)
-    explained, whole = (np.square(z).sum(axis=2, keepdims=True) for z in (x @ slopes, y))
+    regression = np.linalg.pinv(x.mT @ x, hermitian=True) @ (x.mT @ y)
+    explained, whole = (np.square(z).sum(axis=2, keepdims=True) for z in (x @ regression, y))
     kept = 1 - 4 * shape[0] / count * whole / np.maximum(explained, 1e-300)
-    return np.moveaxis((slopes * np.maximum(kept, 0))[..., 0], -1, 0)
+    return np.moveaxis((regression * np.maximum(kept, 0))[..., 0], -1, 0)
 
 
 def features_of(posterior: LinkPosterior) -> Int[np.ndarray, "target feature"]:
@@ -268,7 +268,7 @@ def adapt(
         partners=_partners(posterior, sample),
         birth=np.clip(_BIRTHS / absent.shape[1] + 4 * (1 - absent), not skips, 1),
         death=np.clip(2 * absent, 0.05, 0.8),
-        slopes=_slopes(posterior, sample),
+        regression=_regression(posterior, sample),
         laplace=laplace,
         coefficients=coefficients,
     )

@@ -68,7 +68,7 @@ def _shared_kernel(given: _Given) -> _Proposal:
     old, free = (take(x, places.kernel) for x in (coordinates, given.movable))
     uniform = given.uniform[: len(old) + 1, : old.shape[1], None]
     new, log_ratio = tuning.kernels.propose(uniform, old, free)
-    shift = jnp.sum(tuning.slopes * (new - old), axis=0) * take(given.movable, places.branching)
+    shift = jnp.sum(tuning.regression * (new - old), axis=0) * take(given.movable, places.branching)
     coordinates = coordinates.at[places.kernel].set(new).at[places.branching].add(shift)
     log_ratio = jnp.pad(log_ratio[:, 0], (0, posterior.num_targets - len(log_ratio)))
     return _Proposal(coordinates, log_ratio, True, posterior.form.coupled)

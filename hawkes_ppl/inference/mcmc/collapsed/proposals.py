@@ -246,6 +246,6 @@ class Tuning(NamedTuple):
     partners: Int[Any, "choice target source"]  # what offsets each link; the baseline is last
     birth: Float[Any, "target source"]  # the probability of proposing to add an absent link
     death: Float[Any, "target source"]  # the probability of proposing to remove a present one
-    slopes: Float[Any, "parameter target source"]  # regression on a shared kernel
+    regression: Float[Any, "parameter target source"]  # coefficients on a shared kernel
     laplace: Gaussian
     coefficients: Gaussian | None

@@ -14,7 +14,7 @@ from scipy import special
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
-from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL, Kernel
 from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.kernels.finite_mixture import Components, FiniteMixture
@@ -22,12 +22,7 @@ from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
-SUM = Support(
-    "sum of exponentials",
-    "kernel",
-    ("collapsed", "nuts", "imh", "mle", "adam"),
-    ("marks", "observation"),
-)
+SUM = Support("sum of exponentials", "kernel", OTHER_KERNEL.methods, ("marks", "observation"))
 
 
 @dataclass(frozen=True)
