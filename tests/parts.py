@@ -61,7 +61,7 @@ def window(case, end, **more):
 def model_of(case):
     arguments = {n: x for part in PAIRS[case] for n, x in ARGUMENTS[part.name].items()}
     if "pooled" in case:
-        arguments["own_branching"] = "periodic" not in case
+        arguments["own_branching"] = "periodic" not in case and "gamma" not in case
     family = arguments.pop("family", hp.Hawkes)
     names = family(**arguments).parameters(Sequences(window(case, 1)))
     return family(**arguments, priors={name: PRIORS[name] for name in names if name in PRIORS})

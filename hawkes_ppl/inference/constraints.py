@@ -1,10 +1,8 @@
-"""Constraints among a problem's entries: the raw values that meet them, and a mixture's order."""
+"""Constraints among a problem's entries: the raw values that meet them."""
 
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -71,28 +69,3 @@ def with_raw_values(problem: Problem, uses_priors: bool) -> Problem:
     problem.priors, problem.parameters, problem.implied = priors, declared, implied
     problem.layout = layout._replace(transforms=(*transforms, *layout.transforms))
     return problem
-
-
-def exchangeable(problem: Problem) -> tuple[str, ...]:
-    """Return a mixture's parameters if no prior, fixed value or tie tells its components apart."""
-    names = problem.capabilities.exchangeable
-    if not names or {*names} & {*(problem.model.tied or {})}:
-        return ()
-    free = np.stack([problem.space.free(name) for name in names], axis=-1)
-    priors = problem.space.priors(problem.model.default_priors(problem.sequences))
-    leaves = [np.atleast_1d(x) for x in jax.tree.leaves([priors[name] for name in names])]
-    partly_fixed = np.any(free.any(axis=(-2, -1)) != free.all(axis=(-2, -1)))
-    return () if partly_fixed or any(np.any(x != x[..., :1]) for x in leaves) else names
-
-
-def in_order(problem: Problem, flats: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-    """Sort the `exchangeable` components in some flat parameters, and other arrays with them."""
-    if not (names := exchangeable(problem)):
-        return [flats, *others]
-    places = problem.layout.unflatten(np.arange(len(problem.free)))
-    order = np.argsort(flats[..., places[names[0]]], axis=-1, kind="stable")
-    found = [x.copy() for x in (flats, *others)]
-    for values, name in product(found, names):
-        own = values[..., places[name]]
-        values[..., places[name]] = np.take_along_axis(own, order.reshape(own.shape), axis=-1)
-    return found

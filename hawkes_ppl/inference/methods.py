@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing, warn
-from hawkes_ppl.inference.constraints import in_order, with_raw_values
+from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fill, fix, free_dirichlets
 from hawkes_ppl.inference.identity import check_agreement, identity_of
-from hawkes_ppl.inference.problem import GENERAL, InferenceResult, Problem
+from hawkes_ppl.inference.mixtures import in_order
+from hawkes_ppl.inference.problem import GENERAL, InferenceResult, Problem, cannot_tie
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.compilations import release_compilations
 from hawkes_ppl.models.raw_values import Odds
@@ -56,9 +57,7 @@ def choose_method(problem: Problem, method: str | None) -> str:
     if method is None and problem.placement.shard and methods[:2] == ("collapsed", "nuts"):
         return "nuts"
     if method not in (None, *methods) and method in problem.model.methods(problem.sequences):
-        raise ValueError(
-            f"{method} cannot keep entries equal, as tied= asks. Use {listing(methods)}."
-        )
+        raise cannot_tie(str(method), methods)
     refusals = problem.capabilities.refusals
     if isinstance(method, str) and method not in methods and method in refusals:
         raise ValueError(refusals[method])

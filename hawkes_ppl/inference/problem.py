@@ -1,7 +1,7 @@
 """A model bound to its data, with its parameters as one flat vector."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -108,6 +108,11 @@ def _in_raw_values(found: Derivatives, layout: Layout, raw: Array, free: Array) 
 _terms = persistent_jit(LogLikelihood.terms, static_argnums=0)
 
 
+def cannot_tie(method: str, others: Sequence[str]) -> ValueError:
+    """Return the refusal of `tied=` by a method."""
+    return ValueError(f"{method} cannot keep entries equal, as tied= asks. Use {listing(others)}.")
+
+
 def hessian_fits(terms: int, size: float) -> bool:
     """Return whether a Hessian of so many blocks of a size is small enough to work with."""
     return terms * size**2 <= _MOST_HESSIAN_ENTRIES
@@ -167,9 +172,7 @@ class Problem:
     def gibbs_scheme(self, start: Params | None = None) -> Scheme:
         """Return the model's Gibbs scheme, with latent variables that suit a start."""
         if self.layout.those(Tied):
-            raise ValueError(
-                f"Gibbs sampling cannot keep entries equal, as tied= asks. Use {listing(GENERAL)}."
-            )
+            raise cannot_tie("Gibbs sampling", GENERAL)
         own = self.capabilities.gibbs
         return own(start) if own else self.model.gibbs_scheme(self.sequences)
 

@@ -55,6 +55,38 @@ class EM(NamedTuple):
     finds_mode: bool = False
 
 
+class Design(NamedTuple):
+    """What each coefficient adds to the intensity at each target's events, and to its integral."""
+
+    rows: list[Float[np.ndarray, "events size"]]
+    exposure: Float[np.ndarray, " size"]
+
+
+class LinearIntensity(NamedTuple):
+    """An intensity that is linear in a few coefficients, so that NUTS can move under a surrogate.
+
+    Attributes:
+        coefficients: Maps the parameters to them, [target, size]. It is traced.
+        design: Builds the design from the prepared data.
+    """
+
+    coefficients: Callable[[Params], Array]
+    design: Callable[[Data], Design]
+
+
+class Mixture(NamedTuple):
+    """A kernel whose components can swap their places.
+
+    Attributes:
+        names: The parameters whose last axis runs over the components. The first orders them.
+        survival: Maps parameters, with any leading axes, and a lag to each kernel's survival
+            function there. The data determine that even where they do not determine the components.
+    """
+
+    names: tuple[str, ...]
+    survival: Callable[[Params, float], np.ndarray]
+
+
 class LatentData(NamedTuple):
     """Something unobserved, which keeps the likelihood from having a closed form.
 
@@ -109,8 +141,6 @@ class Capabilities(NamedTuple):
         link_summary: Each link's branching ratio and median lag, both [*state, target, source].
         derived: Maps parameters, with any leading axes, to further quantities for the summary. Each
             comes with the name of a parameter that has its axes.
-        exchangeable: Parameters whose last axis runs over components that can swap their places. A
-            fit sorts those by the first of the parameters.
         kernel_advice: Says which kernel to try, if the one fitted misses something.
         varying_baseline: Whether the background rate varies with time.
         with_covariates: Maps `covariates, end` to the model with those newer rows.
@@ -128,13 +158,14 @@ class Capabilities(NamedTuple):
     shards: Callable[[int], list[Data]] | None = None
     latent: LatentData | None = None
     hierarchy: Hierarchy | None = None
+    linear_intensity: LinearIntensity | None = None
     invariants: Callable[[Params], Arrays] | None = None
     spike_and_slab: bool = False
     causes: Callable[[], Causes] | None = None
     sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None
     link_summary: Callable[[Params], tuple[np.ndarray, np.ndarray]] | None = None
     derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
-    exchangeable: tuple[str, ...] = ()
+    mixture: Mixture | None = None
     kernel_advice: Callable[[Params], list[str]] | None = None
     varying_baseline: bool = False
     with_covariates: Callable[[Any, Any], Any] | None = None

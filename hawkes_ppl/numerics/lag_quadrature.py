@@ -19,8 +19,11 @@ from hawkes_ppl.numerics.padding import bucket, pad
 NUM_EXACT = 16  # of each source's latest events
 _NUM_NODES = 10  # in each interval
 _MOST_INTERVALS = 44
+_LEAST_ROUNDED = 30  # inter-event times, from which a grid is no coincidence
 _NODES = np.cos(np.pi * (np.arange(_NUM_NODES) + 0.5) / _NUM_NODES)
 _FROM_MOMENTS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+
+_FEJER = _FROM_MOMENTS @ [2 / (k + 1) * (k % 2 == 0) for k in range(_NUM_NODES)]
 
 Borders = Callable[[float, float], Float[np.ndarray, " intervals+1"]]
 
@@ -61,10 +64,14 @@ class LagRule(NamedTuple):
 class WindowRule(NamedTuple):
     """The rule for Σ f(age at the window's end) − Σ f(age at its start), over all the windows."""
 
+    count: Float[Any, " source"]  # of its events
     near: Float[Any, "source ages"]
     sign: Float[Any, "source ages"]
     far: Float[Any, "source node"]
     nodes: Float[Any, " node"]
+    weights: Float[Any, " node"]  # under which the nodes integrate a function
+    span: Float[Any, " 2"]  # of that integral
+    step: Float[Any, ""]  # of the grid that the times lie on, or 0
 
 
 def doubling_borders(shortest: float, longest: float) -> Float[np.ndarray, " intervals+1"]:
@@ -148,6 +155,16 @@ def across_windows(values: Float[np.ndarray, "... borders"]) -> Float[np.ndarray
     return values @ np.repeat([1.0, -1.0], values.shape[-1] // 2)
 
 
+def grid_step(table: EventTable) -> float:
+    """Return the step to which the times look rounded, or 0."""
+    waits = np.diff(table.times)[np.diff(table.sequence) == 0]
+    if np.count_nonzero(waits) < _LEAST_ROUNDED:
+        return 0.0
+    step = waits[waits > 0].min()
+    on_grid = np.mean(np.abs(waits / step - np.round(waits / step)) < 0.01) > 0.9
+    return float(step * on_grid)
+
+
 def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRule, WindowRule]:
     """Return the rule at some events, [source, node or rank, ...], and that for the windows."""
     queries = map(np.append, Queries.at_events(table, event), Queries.at_borders(table))
@@ -159,5 +176,23 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
         for values in (ages, np.broadcast_to(sign, ages.shape))
     )
     at_events = (x[..., : event.size].reshape(*x.shape[:2], *event.shape) for x in rule)
-    windows = WindowRule(near, signs, across_windows(rule.far[..., event.size :]), nodes)
+    by_interval = nodes.reshape(-1, _NUM_NODES)
+    middle, half = (
+        by_interval.mean(axis=1),
+        (by_interval[:, 0] - by_interval[:, -1]) / 2 / _NODES[0],
+    )
+    integral = (
+        np.outer(half, _FEJER).ravel(),
+        np.array([middle[0] - half[0], middle[-1] + half[-1]]),
+    )
+    count, far = np.bincount(table.types, None, table.num_types), rule.far[..., event.size :]
+    windows = WindowRule(
+        1.0 * count,
+        near,
+        signs,
+        across_windows(far),
+        nodes,
+        *integral,
+        np.float64(grid_step(table)),
+    )
     return LagRule._make(at_events), windows

@@ -13,13 +13,14 @@ from hawkes_ppl.errors import warn
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
+from hawkes_ppl.inference.mixtures import mixture_notes, with_typical_components
 from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities import Capabilities, EdgeModel, Messages
 from hawkes_ppl.models.parameters import each_draw, select, stack
 from hawkes_ppl.numerics.spectrum import radii
-from hawkes_ppl.results.summary import convergence_warnings, derived_rows, summarise
+from hawkes_ppl.results.summary import convergence_warnings, derived_rows, judged_rows, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +76,14 @@ class Estimates:
 
         When the parameters are not identifiable, it is the draw of highest density. With
         `links="sparse"`, a link's kernel is averaged over the draws in which the link is present.
+        Components of a kernel that the data cannot tell apart are those of one typical draw.
         """
+        problem, flat = self._problem, self._estimate
+        params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
+        return self._for_labels(params, self._sequences.labels)
+
+    @cached_property
+    def _estimate(self) -> Float[np.ndarray, " flat"]:
         problem, draws = self._problem, self._outcome.draws
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
@@ -85,8 +93,7 @@ class Estimates:
             flat = self._mean_given_presence
         else:
             flat = draws.mean(axis=(0, 1))
-        params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
-        return self._for_labels(params, self._sequences.labels)
+        return with_typical_components(problem, flat, draws) if self._sampled else flat
 
     @cached_property
     def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
@@ -187,8 +194,11 @@ class Estimates:
     def _convergence_warnings(self) -> list[str]:
         diagnosed = []
         if self.method in SAMPLERS:
-            stats = self._outcome.stats
-            diagnosed = convergence_warnings(self._table, stats, self._messages.remedy)
+            stats, table = (
+                self._outcome.stats,
+                judged_rows(self._problem, self._outcome, self._table),
+            )
+            diagnosed = convergence_warnings(table, stats, self._messages.remedy)
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
@@ -246,6 +256,7 @@ class Estimates:
         """What a reader of the estimates should know."""
         notes = list(self._messages.notes)
         errors = self._outcome.standard_errors
+        notes += mixture_notes(self._problem, self._outcome.draws, errors)
         if self.method == "vi":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
         if self.method == "mle":

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.optimise.maximum import likelihood_objective
 from hawkes_ppl.inference.optimise.standard_errors import standard_errors
 from hawkes_ppl.inference.problem import InferenceResult, Problem
@@ -67,6 +68,14 @@ def summarise(
             low[logged], high[logged] = floor + excess / factor, floor + excess * factor
         columns = {"estimate": estimate, "se": error, "2.5%": low, "97.5%": high}
     return pd.DataFrame(columns, names)
+
+
+def judged_rows(problem: Problem, result: InferenceResult, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the diagnostics that decide whether the chains have converged."""
+    judged, names, further = identified(problem, result.draws)
+    if judged.all():
+        return table
+    return pd.concat([table[judged[problem.free]], pd.DataFrame(diagnose(further), names)])
 
 
 def convergence_warnings(

@@ -14,6 +14,7 @@ from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
+from hawkes_ppl.inference.mcmc.surrogate import SurrogateTransitions, surrogate_of
 from hawkes_ppl.inference.optimise.laplace import (
     approximate,
     factor_of,
@@ -132,7 +133,10 @@ def fit_nuts(
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
-    mode, covariance = approximate(problem, search, progress, checkpointer)
+    linear = None if problem.placement.shard else problem.capabilities.linear_intensity
+    mode, covariance = approximate(problem, search, progress, None if linear else checkpointer)
+    if linear:
+        posterior = surrogate_of(posterior, linear, mode, factor_of(covariance))
     rng, shapes = as_generator(seed), problem.latents
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
@@ -140,7 +144,10 @@ def fit_nuts(
     for position in initial_positions(mode, covariance, num_chains, rng):
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
-    sampler = _Nuts(posterior, target_accept)
+    sampler: Any = _Nuts(posterior, target_accept)
+    if linear:
+        sampler = SurrogateTransitions(sampler, search.posterior)
+        states = list(map(sampler.init, states))
     result = run_chains(
         sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
     )

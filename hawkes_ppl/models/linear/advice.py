@@ -1,14 +1,19 @@
 """What a fit of a linear model tells its user about the kernel."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.features import mass_error
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.linear.restarts import SIGNIFICANT, missing_time_scale
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
+from hawkes_ppl.numerics.lag_quadrature import event_rules
 
 
 def rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> list[str]:
@@ -44,3 +49,17 @@ def kernel_advice(process: LinearProcess, table: EventTable, sequences: Sequence
         "scale is long, try a baseline that varies too."
     )
     return [advice] * (score > SIGNIFICANT)
+
+
+def quadrature_warnings(kernel: Kernel, params: Params, table: EventTable) -> list[str]:
+    """Warn if a kernel without a recursion has a peak that the rule for its sums cannot resolve."""
+    if kernel._fixed_components:
+        return []
+    functions = (partial(f, xp=np) for f in (kernel._density, kernel._distribution))
+    with np.errstate(all="ignore"):
+        error = np.abs(mass_error(*functions, params, event_rules(table, np.zeros(0, int))[1], np))
+    message = (
+        "A kernel's peak is so narrow, behind so many events, that the likelihood is inaccurate: "
+        f"its mass is off by {error.max():.0%}. Pass most of the delay as latency=."
+    )
+    return [message] * bool(error.max() > 0.01)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.kernels.features import at_lags, exposure
+from hawkes_ppl.models.linear.kernels.features import at_lags, capped, exposure
 from hawkes_ppl.models.links import KernelSums, LinkParams, Sums
 from hawkes_ppl.numerics.event_index import EventTable, SortedEvents
 from hawkes_ppl.numerics.indices import take
@@ -62,14 +62,14 @@ class QuadratureSums:
         kernel: LinkParams,
     ) -> Sums:
         (rule, windows), params = data, dict(zip(self.kernel.names, kernel, strict=True))
+        density = capped(self.kernel._density, windows.step)
         near, far = (targets.of_source(x, source) for x in rule)
         own = {name: targets.spread(value)[..., None] for name, value in params.items()}
-        at_nodes = at_lags(self.kernel._density, own, windows.nodes[:, None])
-        sums = at_lags(self.kernel._density, own, near).sum(axis=1) + jnp.sum(
-            at_nodes * far, axis=1
-        )
-        ends = WindowRule(*(take(x, source) for x in windows[:3]), windows.nodes)  # type: ignore[call-arg]
-        return jnp.maximum(sums, 0), exposure(self.kernel._distribution, params, ends).reshape(-1)
+        at_nodes = at_lags(density, own, windows.nodes[:, None])
+        sums = at_lags(density, own, near).sum(axis=1) + jnp.sum(at_nodes * far, axis=1)
+        ends = WindowRule(*(take(x, source) for x in windows[:4]), *windows[4:])
+        (integral,) = exposure([density], [self.kernel._distribution], params, ends)
+        return jnp.maximum(sums, 0), integral.reshape(-1)
 
 
 def link_sums(

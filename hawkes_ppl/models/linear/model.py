@@ -15,15 +15,19 @@ from numpy.random import Generator
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
+from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, LinearIntensity, Messages
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Scheme
-from hawkes_ppl.models.linear import advice, compatibility, default_priors, parents
-from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
+from hawkes_ppl.models.linear import (
+    advice,
+    compatibility,
+    default_priors,
+    design,
+    summaries,
+)
+from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.compensator import compensator, excitation_at
 from hawkes_ppl.models.linear.em import em_step
-from hawkes_ppl.models.linear.kernels.features import at_lags
-from hawkes_ppl.models.linear.latent.imputers import observed_parents
 from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.likelihood import backends, by_sequence
 from hawkes_ppl.models.linear.likelihood.chain_rule import (
@@ -40,7 +44,6 @@ from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Parameter, Params, each_draw, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.event_index import EventTable
-from hawkes_ppl.numerics.precision import as_generator
 from hawkes_ppl.numerics.sharding import field_of
 
 _LIKELIHOOD = "The likelihood in closed form"
@@ -176,8 +179,8 @@ class LinearHawkes(Model):
         return self._parts.baseline._cells(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
-        if not self._parts.kernel._recursive:  # about 150 weights for each source, in three copies
-            return len(sequences.times) * (200.0 + 3600 * len(sequences.labels))
+        if each := self._parts.kernel._bytes_per_event(len(sequences.labels)):
+            return len(sequences.times) * each
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
         events, types = len(sequences.times), len(sequences.labels)
@@ -203,11 +206,8 @@ class LinearHawkes(Model):
         methods = compatibility.common_methods(supports)
         if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]:
             return methods[1:]
-        # NUTS follows the ridges among a mixture's components better, where no link can be absent.
         one_link = len(sequences.labels) == 1 and not self._parts.pooling.names
-        if self._parts.kernel._vectors and one_link and "nuts" in methods:
-            return ("nuts", *(name for name in methods if name != "nuts"))
-        return methods
+        return self._parts.kernel._methods(methods, one_link)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return self._gibbs_scheme(sequences, None)
@@ -225,6 +225,10 @@ class LinearHawkes(Model):
         parts, static, table = self._parts, self._static(), partial(self._parts.table, sequences)
         analytic = not (self._has_own_likelihood or parts.pooling.names)
         own_scheme = self._overrides("gibbs_scheme")
+        linear = (
+            analytic and parts.kernel._fixed_components and parts.baseline._covariates() is None
+        )
+        regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
         return Capabilities(
             derivatives=static._derivatives if analytic else None,
             restarts=partial(self._restarts, sequences) if analytic else None,
@@ -235,18 +239,18 @@ class LinearHawkes(Model):
             shards=partial(self._shards, sequences),
             latent=parts.observation.latent(sequences)
             or parts.marks.latent(parts.baseline, sequences, table),
+            linear_intensity=regression if linear else None,
             invariants=parts.observation.invariants(self, sequences),
             spike_and_slab=parts.links.spike_and_slab,
             causes=partial(self._causes, sequences),
             sample_parents=partial(self._sample_parents, sequences),
-            link_summary=self._link_summary,
-            derived=self._mean_delay,
-            exchangeable=parts.kernel._vectors if parts.kernel._recursive else (),
+            link_summary=partial(summaries.link_summary, parts),
+            derived=partial(summaries.derived, parts),
+            mixture=parts.kernel._mixture(),
             kernel_advice=partial(self._kernel_advice, sequences),
             varying_baseline=bool(parts.baseline._axis_labels()),
             with_covariates=lambda *rows: replace(self, baseline=parts.baseline._continued(*rows)),  # type: ignore[call-arg]
-            # The likelihood falls steeply as a small weight grows, so long steps diverge.
-            options={"nuts": {"target_accept": 0.99}} if parts.kernel._vectors else {},
+            options={"nuts": {"target_accept": parts.kernel._target_accept}},
             refusals=compatibility.refusals(parts.supports(sequences)),
         )
 
@@ -328,7 +332,7 @@ class LinearHawkes(Model):
         self, sequences: Sequences, params: Params, key: PRNGKeyArray
     ) -> np.ndarray:
         own = self._parts.pooling.for_sequence(params, sequences.items[0])
-        return _parents(self._parts, own, sequences, key)
+        return self._parts.sample_parents(own, sequences, key)
 
     def simulate(
         self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
@@ -338,7 +342,7 @@ class LinearHawkes(Model):
         complete = parts._replace(observation=Observation(0, parts.kernel, parts.baseline))
 
         def draw_parents(events: Events, key: PRNGKeyArray) -> np.ndarray:
-            return _parents(complete, params, Sequences(events), key)
+            return complete.sample_parents(params, Sequences(events), key)
 
         parts.marks.statistics(Sequences(window), "What follows a history")  # refuses latent ones
         simulation = parts.simulation(stack([params]), window, rng)
@@ -358,32 +362,11 @@ class LinearHawkes(Model):
     def branching(self, params: Params) -> Float[np.ndarray, "target source"] | None:
         return None if self._parts.marks.has_state else self._parts.marks.branching(params)
 
-    def _kernel_params(self, params: Params) -> Params:
-        """Return the kernel's parameters, with axes that broadcast against [target, source]."""
-        axes = (..., *[None] * (2 - len(self._parts.kernel_axes)))
-        return {name: value[axes] for name, value in self._parts.kernel._scalars(params).items()}
-
     def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
-        own = {name: value[..., None] for name, value in self._kernel_params(params).items()}
-        kernel, lags = self._parts.kernel, lags - self._parts.latency
-        # Some densities have a pole at 0, which would spoil a plot and every mean over draws.
-        if kernel._recursive:
-            densities = kernel._density(own, np.maximum(lags, 0), np) * (lags >= 0)
-        else:
-            densities = at_lags(partial(kernel._density, xp=np), own, lags, np)
-        return self._parts.marks.branching(params)[..., None] * densities
+        return summaries.influence(self._parts, params, lags)
 
     def memory(self, params: Params) -> float:
-        """Return a lag that few children pass, among the links that are not weak."""
-        branching = self._parts.marks.branching(params)
-        lags = self._parts.kernel._time_scales(self._kernel_params(params))[1]
-        strong = np.broadcast_to(lags, branching.shape)[branching >= branching.max() / 10]
-        return float(strong.max()) + self._parts.latency
-
-    def _mean_delay(self, params: Params) -> dict[str, tuple[str, np.ndarray]]:
-        kernel = self._parts.kernel
-        mean = kernel._mean(kernel._scalars(params))
-        return {} if mean is None else {"mean_delay": (kernel.names[0], mean + self._parts.latency)}
+        return summaries.memory(self._parts, params)
 
     def _kernel_advice(self, sequences: Sequences, params: Params) -> list[str]:
         roles = {part.role for part in self._parts.supports(sequences)}
@@ -392,29 +375,21 @@ class LinearHawkes(Model):
         table, process = self._parts.on_events(sequences, _LIKELIHOOD)
         return advice.kernel_advice(process(params), table, sequences)
 
-    def _link_summary(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        branching, own = self._parts.marks.branching(params), self._kernel_params(params)
-        medians = self._parts.kernel.inverse_log_survival(own, -np.log(2), np)
-        return branching, np.broadcast_to(medians + self._parts.latency, branching.shape)
+    def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
+        parts = self._parts
+        if parts.kernel._recursive:
+            return []
+        own = summaries.kernel_params(parts, params)
+        return advice.quadrature_warnings(parts.kernel, own, parts.table(sequences))
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
         parts, space = self._parts, self._parameter_space(sequences)
         found = parts.marks.messages(sequences, space)
-        decay, _ = parts.kernel._time_scales(self._kernel_params(params))
+        decay, _ = parts.kernel._time_scales(summaries.kernel_params(parts, params))
         rounding = advice.rounding_notes(parts.marks.branching(params), decay, sequences)
-        notes = [*rounding, *parts.observation.notes(), *parts.kernel._notes(params, space.fixed)]
+        notes = [*rounding, *parts.observation.notes()]
         found = found._replace(notes=[*found.notes, *notes])
         if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
             return found
         remedy = "pass decay='shared': the data say little about the kernel of a weak link"
         return found._replace(remedy=remedy)
-
-
-def _parents(parts: Parts, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
-    table, process = parts.on_events(sequences, "A parent")
-    if parts.kernel._markov:
-        return parents.sample_parents(key, process(params), table)
-    if parts.latency or not parts.kernel._recursive:
-        causes = linear_causes(parts.kernel, table, process)
-        return parents_by_search(causes, params, table, as_generator(key))
-    return observed_parents(key, process(params), sequences, table, parts.baseline)

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.linear import parents
 from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, cell_rates
+from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
 from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.latent.imputers import observed_parents
 from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
 from hawkes_ppl.models.linear.marks.base import Marks
@@ -22,6 +26,7 @@ from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
+from hawkes_ppl.numerics.precision import as_generator
 
 SHARING = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
 LATENCY = Support(
@@ -119,6 +124,16 @@ class Parts(NamedTuple):
         self.observation.check_complete(sequences, what)
         given = self.baseline._covariates(), self.marks.statistics(sequences, what), np
         return self.table(sequences), lambda params: self.process(params, *given)
+
+    def sample_parents(self, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
+        """Draw each event's parent in one sequence, by the fastest way that the kernel allows."""
+        table, process = self.on_events(sequences, "A parent")
+        if self.kernel._markov:
+            return parents.sample_parents(key, process(params), table)
+        if self.latency or not self.kernel._recursive:
+            causes = linear_causes(self.kernel, table, process)
+            return parents_by_search(causes, params, table, as_generator(key))
+        return observed_parents(key, process(params), sequences, table, self.baseline)
 
     def simulation(self, draws: Params, window: Events, rng: np.random.Generator) -> Simulation:
         """Describe what follows a window's history, under each of some draws for that window."""

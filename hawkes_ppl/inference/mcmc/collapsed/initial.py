@@ -7,12 +7,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
-from hawkes_ppl.inference.constraints import in_order
 from hawkes_ppl.inference.mcmc.collapsed import adaptation
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
 from hawkes_ppl.inference.mcmc.collapsed.proposals import Guide, ModePairs, Schedule, Tuning
 from hawkes_ppl.inference.mcmc.collapsed.warmup import SWAPS
+from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.optimise.laplace import approximate
 from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch
 from hawkes_ppl.inference.prior_dict import PriorDict

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.inference.constraints import in_order
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.diagnostics import diagnose
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
+from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.numerics.precision import Seed, as_generator
@@ -22,7 +22,9 @@ _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer 
 
 
 def _converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
-    (draws,) = in_order(problem, draws)
+    judged, _, further = identified(problem, draws)
+    judged = np.append(judged & (problem.free | problem.implied), np.ones(further.shape[2], bool))
+    draws = np.concatenate([draws, further], axis=2) if further.size else draws
 
     def pass_all(entries: np.ndarray) -> bool:
         found = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
@@ -30,7 +32,7 @@ def _converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) ->
         return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
 
     # The entries whose chains disagree most are the likeliest to fail, so they go first.
-    free = np.flatnonzero(problem.free | problem.implied)
+    free = np.flatnonzero(judged)
     disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
     order = free[np.argsort(-disagreement[free])]
     return all(pass_all(entries) for entries in np.split(order, [16, 128]))

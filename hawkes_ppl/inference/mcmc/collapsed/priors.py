@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
-from hawkes_ppl.inference.constraints import exchangeable
+from hawkes_ppl.inference.mixtures import exchangeable
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.layout import Layout

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import Mixture
 from hawkes_ppl.models.linear.default_priors import decay_prior
 from hawkes_ppl.models.linear.kernels import features
 from hawkes_ppl.models.linear.kernels.features import Features
@@ -80,11 +82,31 @@ class Kernel(ABC):
     _support: ClassVar[Support | None] = OTHER_KERNEL
     _recursive: ClassVar[bool] = False  # a mixture of exponentials, which decreases and has a scan
     _vectors: ClassVar[tuple[str, ...]] = ()  # the parameters that have a last axis of components
+    _fixed_components: ClassVar[bool] = False  # a mixture in which only the weights are learned
+    _target_accept: ClassVar[float] = 0.8  # of NUTS
     _markov: ClassVar[bool] = False  # one exponential, under which the intensities are Markov
 
     def _bind(self, sequences: Sequences) -> "Kernel":
         """Return the kernel with whatever it leaves to the fitted data filled in."""
         return self
+
+    def _mixture(self) -> Mixture | None:
+        """Return that capability, if the kernel has components that can swap their places."""
+        return None
+
+    def _methods(self, methods: tuple[str, ...], one_link: bool) -> tuple[str, ...]:
+        """Return the methods that all parts allow, with the best for this kernel first."""
+        return methods
+
+    def _bytes_per_event(self, sources: int) -> float | None:
+        """Return the memory that a pass needs, unless it is that of a recursion."""
+        return None if self._recursive else 200.0 + 3600 * sources  # 150 weights, in three copies
+
+    def _influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        """Return the density at any lags. A pole at 0 would spoil a plot, and is left out."""
+        if self._recursive:
+            return self._density(params, np.maximum(lags, 0), np) * (lags >= 0)
+        return features.at_lags(partial(self._density, xp=np), params, lags, np)
 
     def _check(self) -> None:
         """Refuse a density that does not integrate to 1, or that has another survival function."""
@@ -119,10 +141,6 @@ class Kernel(ABC):
 
     def _restarts(self, params: Params) -> list[Params]:
         """Return parameters from which an optimiser may pass the local maximum `params`."""
-        return []
-
-    def _notes(self, params: Params, fixed: Params) -> list[str]:
-        """Return what a user should know about these estimates."""
         return []
 
     def _scalars(self, params: Params) -> Params:
@@ -165,9 +183,8 @@ class Kernel(ABC):
 
     def _features(self, params: Params, index: EventIndex, order: int) -> Features:
         """Return the sums over the events, with their derivatives up to `order`."""
-        density, distribution = (
-            features.derivatives(f, self.names, order) for f in (self._density, self._distribution)
-        )
+        functions = features.capped(self._density, index.kernel_data.step), self._distribution
+        density, distribution = (features.derivatives(f, self.names, order) for f in functions)
         return features.by_quadrature(density, distribution, params, index)
 
     def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:

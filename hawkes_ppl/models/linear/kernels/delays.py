@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -13,8 +12,10 @@ from scipy import special
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.features import at_lags
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.numerics.incomplete_gamma import gamma_cdf
 
 
 def _special(xp: Any) -> Any:
@@ -29,23 +30,6 @@ def _scale(sequences: Sequences) -> Parameter:
 def _scale_prior(sequences: Sequences, factor: float = 1.0) -> dist.LogNormal:
     decay = decay_prior(sequences)
     return dist.LogNormal(np.log(factor) - decay.loc, decay.scale)
-
-
-@jax.custom_jvp
-def _gamma_survival(shape: Any, value: Any) -> Any:
-    return jax_special.gammaincc(shape, value)
-
-
-@_gamma_survival.defjvp
-def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    # JAX has no second derivative in the shape, so the first is a central difference.
-    shape, value = primals
-    step = jnp.finfo(jnp.result_type(shape)).eps ** 0.3 * jnp.sqrt(shape)
-    in_shape = (_gamma_survival(shape + step, value) - _gamma_survival(shape - step, value)) / step
-    density = jnp.where(
-        value > 0, jax.scipy.stats.gamma.pdf(jnp.where(value > 0, value, 1), shape), 0
-    )
-    return _gamma_survival(shape, value), in_shape / 2 * tangents[0] - density * tangents[1]
 
 
 @dataclass(frozen=True)
@@ -69,9 +53,13 @@ class Gamma(Kernel):
         return functions.xlogy(shape - 1, lag) - lag / scale - constant
 
     def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
-        survival = special.gammaincc if xp is np else _gamma_survival
-        found = survival(*xp.broadcast_arrays(params["shape"], lag / params["scale"]))
-        return xp.log(found + xp.finfo(found.dtype).tiny ** 0.4)
+        if xp is np:
+            return np.log(special.gammaincc(params["shape"], lag / params["scale"]) + 1e-120)
+        return jnp.log(jnp.maximum(1 - at_lags(self._distribution, params, lag), 1e-30))
+
+    def _distribution(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+        function = special.gammainc if xp is np else gamma_cdf
+        return function(xp.asarray(params["shape"]), lag / params["scale"])
 
     def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
         return params["scale"] * special.gammainccinv(params["shape"], np.exp(level))

@@ -14,6 +14,8 @@ from hawkes_ppl.numerics.decayed_sums import by_block, contract
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 from hawkes_ppl.numerics.lag_quadrature import WindowRule
 
+_NEGLIGIBLE = 1e-5  # of the kernel's mass
+
 Function = Callable[[Params, Any], Array]  # of a kernel's parameters and lags
 
 
@@ -34,16 +36,19 @@ def derivatives(function: Function, names: Sequence[str], order: int) -> list[Fu
 
     def derivative(function: Function, name: str) -> Function:
         def of(params: Params, lag: Any) -> Array:
-            tangent = {n: jnp.full_like(value, n == name) for n, value in params.items()}
-            return jax.jvp(lambda at: function(at, lag), (params,), (tangent,))[1]
+            here = params[name]
+            return jax.jvp(
+                lambda x: function(params | {name: x}, lag), (here,), (jnp.ones_like(here),)
+            )[1]
 
         return of
 
-    return [
-        functools.reduce(derivative, some, function)
-        for count in range(order + 1)
-        for some in combinations_with_replacement(names, count)
-    ]
+    return [functools.reduce(derivative, some, function) for some in multi_indices(names, order)]
+
+
+def multi_indices(names: Sequence[str], order: int) -> list[tuple[str, ...]]:
+    """Return the parameters in which each of those derivatives is taken."""
+    return [x for count in range(order + 1) for x in combinations_with_replacement(names, count)]
 
 
 def at_lags(function: Function, params: Params, lag: Any, xp: Any = jnp) -> Any:
@@ -53,11 +58,53 @@ def at_lags(function: Function, params: Params, lag: Any, xp: Any = jnp) -> Any:
     return xp.where((lag > 0) & ~xp.isnan(values), values, 0)
 
 
-def exposure(function: Function, params: Params, windows: WindowRule) -> Array:
-    """Add up a distribution function across the windows. The parameters broadcast to [source]."""
+def capped(density: Function, step: Array) -> Function:
+    """Keep a density below 1/step, and unchanged up to 0.8 of that.
+
+    Lags between rounded times repeat exactly, so a spike on one of them would have an unbounded
+    likelihood. Under the cap it counts as much as any kernel that lies within one step.
+    """
+
+    def function(params: Params, lag: Any) -> Array:
+        value = density(params, lag)
+        excess = jnp.maximum(value * step - 0.8, 0)
+        return value * jnp.where(excess > 0, (0.8 + 0.2 * jnp.tanh(5 * excess)) / (0.8 + excess), 1)
+
+    return function
+
+
+def mass_error(
+    density: Function, distribution: Function, params: Params, windows: WindowRule, xp: Any = jnp
+) -> Any:
+    """Return how much more mass the rule's polynomials have than the kernel itself."""
     own = {name: value[..., None] for name, value in params.items()}
-    near = windows.sign * at_lags(function, own, windows.near)
-    return near.sum(axis=-1) + jnp.sum(windows.far * at_lags(function, own, windows.nodes), axis=-1)
+    ends = at_lags(distribution, own, windows.span, xp)
+    return at_lags(density, own, windows.nodes, xp) @ windows.weights - (
+        ends[..., 1] - ends[..., 0]
+    )
+
+
+def exposure(
+    density: list[Function], distribution: list[Function], params: Params, windows: WindowRule
+) -> list[Array]:
+    """Add up distribution functions across the windows. The parameters broadcast to [source].
+
+    A peak that is narrower than the nodes' spacing, and lies on a node, has too much mass in the
+    rule. That is charged here, or else a fit would seek such peaks out.
+    """
+    own = {name: value[..., None] for name, value in params.items()}
+    errors = [
+        mass_error(*pair, params, windows) for pair in zip(density, distribution, strict=True)
+    ]
+    charge = jnp.where(errors[0] > _NEGLIGIBLE, windows.count, 0)
+    return [
+        jnp.sum(windows.sign * at_lags(function, own, windows.near), axis=-1)
+        + jnp.sum(windows.far * at_lags(function, own, windows.nodes), axis=-1)
+        + charge * error
+        for function, error in zip(
+            distribution, [errors[0] - _NEGLIGIBLE, *errors[1:]], strict=True
+        )
+    ]
 
 
 def by_quadrature(
@@ -75,4 +122,4 @@ def by_quadrature(
         pairs = zip(density, contract("bifn,bins->fbis", weights, far), strict=True)
         return [at_lags(f, own, near).sum(axis=2) + older for f, older in pairs]
 
-    return Features(at_events, [exposure(f, params, windows) for f in distribution])
+    return Features(at_events, exposure(density, distribution, params, windows))

@@ -55,6 +55,8 @@ class Nonparametric(FiniteMixture):
 
     _support = SPLINES
     _vectors = ("weights",)
+    _fixed_components = True
+    _target_accept = 0.95
 
     def __post_init__(self) -> None:
         for name in ("support", "bin_width"):
@@ -203,6 +205,9 @@ class Nonparametric(FiniteMixture):
 
     def _initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
         return [self.from_time_scale(decays[len(decays) * 2 // 3])]
+
+    def _bytes_per_event(self, sources: int) -> float:
+        return 200.0 + 40 * len(self.knots or range(_MOST_KNOTS)) * sources
 
     def _borders(self, shortest: float, longest: float) -> Float[np.ndarray, " intervals+1"]:
         return np.append(self._knots, 2 * max(longest, self._knots[-1]))

@@ -13,6 +13,7 @@ from scipy import special
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import Mixture
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL, Kernel
 from hawkes_ppl.models.linear.kernels.exponential import Exponential
@@ -49,6 +50,8 @@ class SumOfExponentials(FiniteMixture):
     _support = SUM
     _recursive = True
     _vectors = ("decay", "weights")
+    # The likelihood falls steeply as a small weight grows, so long steps diverge.
+    _target_accept = 0.99
 
     def __post_init__(self) -> None:
         if self.decays is None:
@@ -108,17 +111,15 @@ class SumOfExponentials(FiniteMixture):
                 found.append({"decay": np.exp(new), "weights": np.insert(kept, gap, 0.15, -1)})
         return found
 
-    def _notes(self, params: Params, fixed: Params) -> list[str]:
-        if self._size == 1 or not np.isnan(fixed["decay"]).any():
-            return []
-        close = np.abs(np.diff(np.log(params["decay"]), axis=-1)).min(axis=-1) < np.log(2)
-        spare = close | (params["weights"].min(axis=-1) < 0.12 / self._size**0.5)
-        note = (
-            "The data may not support so many components: in every link one has almost no weight, "
-            "or nearly the decay of another. That leaves single decays and weights uncertain, but "
-            "not the branching or the kernel as a whole. Try fewer components, and hp.compare."
-        )
-        return [note] * bool(np.all(spare))
+    def _mixture(self) -> Mixture:
+        def survival(params: Params, lag: float) -> np.ndarray:
+            return np.sum(params["weights"] * np.exp(-params["decay"] * lag), axis=-1)
+
+        return Mixture(self._vectors, survival)
+
+    def _methods(self, methods: tuple[str, ...], one_link: bool) -> tuple[str, ...]:
+        """Prefer NUTS for one link: it follows the ridges among the components better."""
+        return tuple(sorted(methods, key=lambda name: not (one_link and name == "nuts")))
 
     def _log_mixture(self, params: Params, lag: Any, power: int, xp: Any) -> Any:
         decays, weights = (self._vector(name, params, xp) for name in self._vectors)

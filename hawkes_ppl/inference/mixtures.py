@@ -1,0 +1,108 @@
+"""The components of a mixture kernel in a fit: their order, and whether the data determine them."""
+
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hawkes_ppl.inference.problem import Flat, Problem
+
+Draws = Float[np.ndarray, "chain draw flat"]
+
+_LAG_RATIO = 3.0  # between the lags at which a kernel is judged
+_TAIL = 0.05  # of a kernel's mass at either end, where a component of almost no weight decides it
+
+
+def exchangeable(problem: Problem) -> tuple[str, ...]:
+    """Return a mixture's parameters if no prior, fixed value or tie tells its components apart."""
+    names = problem.capabilities.mixture.names if problem.capabilities.mixture else ()
+    if not names or {*names} & {*(problem.model.tied or {})}:
+        return ()
+    free = np.stack([problem.space.free(name) for name in names], axis=-1)
+    priors = problem.space.priors(problem.model.default_priors(problem.sequences))
+    leaves = [np.atleast_1d(x) for x in jax.tree.leaves([priors[name] for name in names])]
+    partly_fixed = np.any(free.any(axis=(-2, -1)) != free.all(axis=(-2, -1)))
+    return () if partly_fixed or any(np.any(x != x[..., :1]) for x in leaves) else names
+
+
+def in_order(problem: Problem, flats: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+    """Sort the `exchangeable` components in some flat parameters, and other arrays with them."""
+    if not (names := exchangeable(problem)):
+        return [flats, *others]
+    places = problem.layout.unflatten(np.arange(len(problem.free)))
+    order = np.argsort(flats[..., places[names[0]]], axis=-1, kind="stable")
+    found = [x.copy() for x in (flats, *others)]
+    for values, name in product(found, names):
+        own = values[..., places[name]]
+        values[..., places[name]] = np.take_along_axis(own, order.reshape(own.shape), axis=-1)
+    return found
+
+
+def _survival(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """Return lags on all time scales, and the survival functions, [chain, draw, kernel, lag]."""
+    mixture: Any = problem.capabilities.mixture
+    params, scales = problem.layout.unflatten(draws), problem.sequences.scales
+    lags = np.exp(
+        np.arange(-np.log(scales.fastest), -np.log(scales.slowest) + 1, np.log(_LAG_RATIO))
+    )
+    values = np.stack([mixture.survival(params, lag) for lag in lags], axis=-1)
+    return lags, values.reshape(*draws.shape[:2], -1, len(lags))
+
+
+def identified(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Return what convergence is judged on: a mask of the entries, and named further quantities.
+
+    A kernel's survival function at some lags takes the place of its exchangeable components.
+    """
+    if not (names := exchangeable(problem)):
+        return np.ones(draws.shape[2], bool), [], draws[..., :0]
+    lags, values = _survival(problem, draws)
+    kernel, lag = np.nonzero(np.abs(values.mean(axis=(0, 1)) - 0.5) < 0.5 - _TAIL)
+    labels = [
+        f"the survival function of kernel {k} at the lag {x:.2g}"
+        for k, x in zip(kernel, lags[lag], strict=True)
+    ]
+    others = problem.layout.flatten({name: name not in names for name in problem.parameters})
+    return others, labels, values[:, :, kernel, lag]
+
+
+def overlapping(problem: Problem, low: Flat, high: Flat) -> Bool[np.ndarray, " kernel"]:
+    """Return the kernels in which the intervals of two components overlap, or one has no end."""
+    if not (names := exchangeable(problem)):
+        return np.zeros(1, bool)
+    low, high = (problem.layout.unflatten(x)[names[0]] for x in (low, high))
+    return ~np.all(high[..., :-1] < low[..., 1:], axis=-1).ravel()
+
+
+def with_typical_components(problem: Problem, mean: Flat, draws: Draws) -> Flat:
+    """Where components overlap, replace their means by the draw nearest to the mean kernel.
+
+    Their means would there make a kernel that is unlike every draw.
+    """
+    if not (names := exchangeable(problem)):
+        return mean
+    which = overlapping(problem, *np.quantile(draws, [0.025, 0.975], axis=(0, 1)))
+    values = _survival(problem, draws)[1][:, :, which]
+    distances = np.square(values - values.mean(axis=(0, 1))).sum(axis=-1)
+    nearest = distances.reshape(draws[..., 0].size, which.sum()).argmin(axis=0)
+    places, found = problem.layout.unflatten(np.arange(len(mean))), mean.copy()
+    for name in names:
+        own = places[name].reshape(len(which), -1)[which]
+        found[own] = draws.reshape(-1, len(mean))[nearest[:, None], own]
+    return found
+
+
+def mixture_notes(problem: Problem, draws: Draws, errors: Flat | None) -> list[str]:
+    """Return a note if no kernel's components can be told apart. An optimiser has `errors`."""
+    if not exchangeable(problem):
+        return []
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    low, high = (low, high) if errors is None else (low - 2 * errors, high + 2 * errors)
+    note = (
+        "The data do not support so many components: in every kernel, the decays of two have "
+        "overlapping intervals. That leaves single decays and weights uncertain, but not the "
+        "branching or the kernel as a whole. Try fewer components, and hp.compare."
+    )
+    return [note] * bool(overlapping(problem, low, high).all())

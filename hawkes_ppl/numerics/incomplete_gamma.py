@@ -1,0 +1,27 @@
+"""The gamma distribution function, with derivatives of any order in its shape.
+
+JAX's own has only the first, and runs loops that cost more than a pass over thousands of events.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+_SHIFT = 8  # of the shape, after which the variable's cube root is close to normal
+_REACH = 8.5  # standard deviations of that cube root
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+
+
+def gamma_cdf(shape: Float[Array, "*#n"], value: Float[Array, "*#n"]) -> Float[Array, "*n"]:
+    """Return P(shape, value) for positive values, to an absolute error of 10⁻¹¹."""
+    shape, value = shape[..., None], value[..., None]
+    # P(a, x) = P(a + 1, x) + x^a·exp(−x)/Γ(a + 1)
+    powers, raised = shape + np.arange(_SHIFT), shape + _SHIFT
+    steps = jnp.exp(powers * jnp.log(value) - value - gammaln(powers + 1))
+    centre, spread = raised ** (1 / 3), _REACH / 3 * raised ** (-1 / 6)
+    low = jnp.maximum(centre - spread, 1e-3)
+    half = (jnp.clip(value ** (1 / 3), low, centre + spread) - low) / 2
+    root = low + half * (1 + _NODES)
+    density = 3 * jnp.exp((3 * raised - 1) * jnp.log(root) - root**3 - gammaln(raised))
+    return steps.sum(axis=-1) + jnp.sum(half * _WEIGHTS * density, axis=-1)
