@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.parameters import Params
@@ -14,7 +15,7 @@ from hawkes_ppl.numerics.decayed_sums import by_block, contract
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 from hawkes_ppl.numerics.lag_quadrature import WindowRule
 
-_NEGLIGIBLE = 1e-5  # of the kernel's mass
+_NEGLIGIBLE = 1e-4  # of the kernel's mass
 
 Function = Callable[[Params, Any], Array]  # of a kernel's parameters and lags
 
@@ -61,8 +62,8 @@ def at_lags(function: Function, params: Params, lag: Any, xp: Any = jnp) -> Any:
 def capped(density: Function, step: Array) -> Function:
     """Keep a density below 1/step, and unchanged up to 0.8 of that.
 
-    Lags between rounded times repeat exactly, so a spike on one of them would have an unbounded
-    likelihood. Under the cap it counts as much as any kernel that lies within one step.
+    Rounded times cannot tell apart kernels that lie within one step. Under the cap those have one
+    likelihood at one branching ratio.
     """
 
     def function(params: Params, lag: Any) -> Array:
@@ -89,22 +90,27 @@ def exposure(
 ) -> list[Array]:
     """Add up distribution functions across the windows. The parameters broadcast to [source].
 
-    A peak that is narrower than the nodes' spacing, and lies on a node, has too much mass in the
-    rule. That is charged here, or else a fit would seek such peaks out.
+    A narrow peak counts for more than its mass if it lies on a node of the rule, or on a lag that
+    rounded times repeat. That excess is charged here, or else a fit would seek such peaks out.
     """
     own = {name: value[..., None] for name, value in params.items()}
-    errors = [
-        mass_error(*pair, params, windows) for pair in zip(density, distribution, strict=True)
-    ]
-    charge = jnp.where(errors[0] > _NEGLIGIBLE, windows.count, 0)
-    return [
+    found = [
         jnp.sum(windows.sign * at_lags(function, own, windows.near), axis=-1)
         + jnp.sum(windows.far * at_lags(function, own, windows.nodes), axis=-1)
-        + charge * error
-        for function, error in zip(
-            distribution, [errors[0] - _NEGLIGIBLE, *errors[1:]], strict=True
-        )
+        for function in distribution
     ]
+    lags, span = windows.step * np.arange(1, 65), windows.step * np.array([0, 64.5])
+    grid = windows._replace(nodes=lags, weights=jnp.full(64, windows.step), span=span)
+    for rule in (windows, grid):
+        first, *rest = (
+            mass_error(*x, params, rule) for x in zip(density, distribution, strict=True)
+        )
+        charge, excess = (
+            jnp.where(first > _NEGLIGIBLE, windows.count, 0),
+            [first - _NEGLIGIBLE, *rest],
+        )
+        found = [x + charge * more for x, more in zip(found, excess, strict=True)]
+    return found
 
 
 def by_quadrature(
