@@ -12,6 +12,7 @@ from hawkes_ppl import old_pickles as _old_pickles  # noqa: F401
 if TYPE_CHECKING:
     from hawkes_ppl import datasets, inference, models, plot, random
     from hawkes_ppl.analysis.attribution import Attribution
+    from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
     from hawkes_ppl.analysis.forecast import Forecast
     from hawkes_ppl.analysis.network import network
     from hawkes_ppl.analysis.predictive import PredictiveCheck
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from hawkes_ppl.fitting import Fit, estimate_memory, fit, load
     from hawkes_ppl.inference.runtime.distributed import join_cluster
     from hawkes_ppl.models import (
+        ETAS,
         BetaBasis,
         GraphHawkes,
         Hawkes,
@@ -30,10 +32,12 @@ if TYPE_CHECKING:
         Periodic,
         Piecewise,
         PooledHawkes,
+        Productivity,
         StateDependentHawkes,
         SumOfExponentials,
         SwitchingHawkes,
     )
+    from hawkes_ppl.models.etas.magnitudes import magnitude_of_completeness
     from hawkes_ppl.models.functions import (
         intensity,
         log_likelihood,
@@ -50,14 +54,15 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Attribution", "BetaBasis", "Calibration", "Events", "Fit", "FitWarning", "Forecast",
-    "GraphHawkes", "Hawkes", "Imputation", "LogLinear", "MarkedHawkes", "Nonparametric", "Periodic",
-    "Piecewise", "PooledHawkes", "PredictiveCheck", "Residuals", "SamplerComparison",
-    "StateDependentHawkes", "SumOfExponentials", "SwitchingHawkes", "TooManyEventsError",
-    "bin_states", "calibrate", "compare", "compare_samplers", "datasets", "estimate_memory", "fit",
-    "impute", "inference", "intensity", "join_cluster", "load", "log_likelihood", "models",
-    "network", "plot", "random", "read_events", "recursions", "sample_parents", "simulate",
-    "spectral_radius", "stationary_rate",
+    "ETAS", "Attribution", "BetaBasis", "Calibration", "CatalogueForecast", "Events", "Fit",
+    "FitWarning", "Forecast", "GraphHawkes", "Hawkes", "Imputation", "LogLinear", "MarkedHawkes",
+    "Nonparametric", "Periodic", "Piecewise", "PooledHawkes", "PredictiveCheck", "Productivity",
+    "Residuals", "SamplerComparison", "StateDependentHawkes", "SumOfExponentials",
+    "SwitchingHawkes", "TooManyEventsError", "bin_states", "calibrate", "compare",
+    "compare_samplers", "datasets", "estimate_memory", "fit", "impute", "inference", "intensity",
+    "join_cluster", "load", "log_likelihood", "magnitude_of_completeness", "models", "network",
+    "plot", "random", "read_events", "recursions", "sample_parents", "simulate", "spectral_radius",
+    "stationary_rate",
 ]  # fmt: skip
 
 _MODULES = ("datasets", "inference", "models", "plot", "random")
@@ -71,7 +76,9 @@ _DEFINED_IN = {
     "events": "Events bin_states read_events",
     "inference.runtime.distributed": "join_cluster",
     "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "
-    "StateDependentHawkes SwitchingHawkes Nonparametric SumOfExponentials",
+    "StateDependentHawkes SwitchingHawkes Nonparametric SumOfExponentials ETAS Productivity",
+    "models.etas.magnitudes": "magnitude_of_completeness",
+    "analysis.catalogue_forecast": "CatalogueForecast",
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
     "stationary_rate",
     "numerics.platform": "recursions",

@@ -70,6 +70,9 @@ def _candidates(
     """Yield children with their last, second last, ... earlier event in each of `causes.lines`."""
     size, children = len(sequences.times), np.flatnonzero(sequences.scored)
     before, sequence = sequences.first_of_ties[children], sequences.sequence
+    for parent in causes.candidates().T if causes.candidates else ():
+        rows = np.flatnonzero((parent >= 0) & sequences.scored[parent])
+        yield rows, children[rows], parent[rows]
     for offered, sought in causes.lines:
         wanted = np.broadcast_to(sought, size)[children]
         members = np.flatnonzero(offered == sought) if np.ndim(sought) == 0 else np.arange(size)

@@ -65,14 +65,14 @@ class Forecast:
         median waiting time to the next one, if that lies within the horizon.
         """
         counts, index = self._with_total(self.counts)
-        table = pd.DataFrame(_describe(counts, level), index)
+        table = pd.DataFrame(describe_counts(counts, level), index)
         return table.assign(median_wait=self.time_to_next([0.5]).iloc[:, 0].array)
 
     def by_time(self, *, level: float = 0.9, cumulative: bool = False) -> pd.DataFrame:
         """Summarise the count of each type in each bin; `cumulative` counts from the start."""
         counts, types = self._with_total(self.binned.cumsum(axis=1) if cumulative else self.binned)
         index = pd.MultiIndex.from_product([types, self.bin_edges[1:]], names=["type", "until"])
-        return pd.DataFrame(_describe(counts.mT.reshape(len(counts), -1), level), index)
+        return pd.DataFrame(describe_counts(counts.mT.reshape(len(counts), -1), level), index)
 
     def time_to_next(self, quantiles: Any = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """Return quantiles of the waiting time to each type's next event.
@@ -102,7 +102,8 @@ def rounded(wait: Any) -> Any:
     return wait.round("s") if isinstance(wait, pd.Timedelta) and wait.total_seconds() > 60 else wait
 
 
-def _describe(counts: Int[np.ndarray, "draw column"], level: float) -> dict[str, np.ndarray]:
+def describe_counts(counts: Int[np.ndarray, "draw column"], level: float) -> dict[str, np.ndarray]:
+    """Return the columns that summarise counts over the paths."""
     levels = np.insert(check_level(level), 1, 0.5)
     lower, median, upper = np.quantile(counts, levels, axis=0, method="inverted_cdf")
     centre = {"mean": counts.mean(axis=0), "median": median}
@@ -157,8 +158,9 @@ def forecast(
     bins: Any,
     max_events: Any,
     rng: np.random.Generator,
+    kept: list[Paths] | None = None,
 ) -> Forecast:
-    """Simulate one continuation of the history for each draw."""
+    """Simulate one continuation of the history for each draw. The paths join any list `kept`."""
     length, size = length_of(horizon, history), len(history.labels)
     edges, whole = _edges(bins, history, length), history._with_history()
     if edges[1] == edges[0]:
@@ -166,10 +168,12 @@ def forecast(
     most = event_limit(max_events, len(whole) * length / ((whole.end - whole.start) or np.inf))
     state = history._final().initial
     window = history._emptied(start=history.end, end=edges[-1], history=whole, initial_state=state)
-    parts = [
-        _bin_paths(model._simulate_paths(some, window, rng, most), edges, size)
-        for some in batches(draws, size, most)
-    ]
+    parts = []
+    for some in batches(draws, size, most):
+        paths = model._simulate_paths(some, window, rng, most)
+        parts.append(_bin_paths(paths, edges, size))
+        if kept is not None:
+            kept.append(paths)
     binned, waits, exploded = map(np.concatenate, zip(*parts, strict=True))
     report_explosions(exploded, most)
     return Forecast(binned, waits, exploded, history, _edges=edges)

@@ -12,7 +12,6 @@ from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.capabilities import simulation_options
 from hawkes_ppl.numerics.precision import in_float64
 
 PERCENTILES = np.arange(5, 100, 5)
@@ -123,7 +122,7 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Replicate all the windows under each draw, given their histories and with their gaps."""
     most = event_limit(max_events, max(map(len, sequences)))
-    options = [simulation_options(model, whole) for whole in sequences.wholes]
+    options = [model._simulation_options(whole) for whole in sequences.wholes]
     replicas, exploded, record = [], [], partial(_Record.of, periods=_periods(sequences))
     for some in batches(draws, len(sequences.labels), max(most, 10 * sequences.num_events)):
         columns, stopped = [], []

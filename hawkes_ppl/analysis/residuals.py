@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.events import MARKS
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
 from hawkes_ppl.numerics.precision import Seed, in_float64
@@ -135,6 +136,9 @@ def _closed(events: Events) -> Events:
     size, last = len(events.labels), events._final().initial
     more = {"times": np.full(size, events.end), "types": np.arange(size)}
     more |= {"jumps": np.ones((size, size)), "states": np.full(size, last or 0)}
+    for name in (name for name in MARKS if getattr(events, name) is not None):
+        marks = getattr(events, name)
+        more[name] = np.resize(marks[-1:], (size, *marks.shape[1:]))
     own = {name: getattr(events, name) for name in more}
     grown = {name: np.concatenate([x, more[name]]) for name, x in own.items() if x is not None}
     return events._replace(**grown, _parents=None)

@@ -45,13 +45,12 @@ def _params(text: str) -> dict[str, Any]:
 
 def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
     from hawkes_ppl.analysis.forecast import length_of
-    from hawkes_ppl.models.capabilities import simulation_options
 
     if repr(build_model(arguments)) != "Hawkes()" or given(arguments, "labels", "unit"):
         raise ValueError("A fit has its own model, labels and unit. Leave those options out.")
     fit = hp.load(arguments.fit)
     like = fit._sequences.items[0]
-    options |= simulation_options(fit.model, like)
+    options |= {} if like.destinations is None else fit.model._simulation_options(like)
     if arguments.horizon is not None:
         if given(arguments, "start", "end") or len(fit._sequences) > 1:
             raise ValueError(

@@ -35,12 +35,15 @@ def credit(name: str) -> str:
 def earthquakes() -> Events:
     """Load 2,568 earthquakes around Landers, California, from 1976 to 2020, in days.
 
-    The state is 1 after an earthquake of magnitude 4 or more, and 0 after a smaller one.
+    They have magnitudes from 3 upward, and longitudes and latitudes. The state is 1 after an
+    earthquake of magnitude 4 or more, and 0 after a smaller one.
     Published by Zhou et al., from the Southern California Earthquake Data Center.
     """
     parts = [pd.read_csv(fetch(f"earthquake_{part}.csv")) for part in ("training", "test")]
     table = pd.concat(parts)
-    return Events(table["date_time"], states=(table["amplitude"] >= 4) * 1, name="earthquakes")
+    marks = {"magnitudes": table["amplitude"], "locations": table[["longitude", "latitude"]]}
+    states = (table["amplitude"] >= 4) * 1
+    return Events(table["date_time"], states=states, name="earthquakes", **marks)
 
 
 def order_book() -> list[Events]:

@@ -12,11 +12,13 @@ from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, en
 from hawkes_ppl.events.clock import Clock, unit_name
 from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_gaps, refuse_covered
 from hawkes_ppl.events.labels import Labels, label_index, positions
+from hawkes_ppl.events.marks import check_locations, check_magnitudes, coordinate_names
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
 
-PER_EVENT = ("times", "types", "destinations", "jumps", "states")
+MARKS = ("magnitudes", "locations")  # which only the models that use them require
+PER_EVENT = ("times", "types", "destinations", "jumps", "states", *MARKS)
 
 
 class Events:
@@ -41,6 +43,11 @@ class Events:
         gaps: `{label: [(from, to), ...]}`: when each type was not observed. A plain list holds for
             all types. Gaps are open at both ends; they are merged, and cut to the window.
         name: What this sequence is called, among several.
+        magnitudes: A number for each event, such as an earthquake's magnitude or a trade's size.
+            NaN is an unknown one.
+        locations: `[event, 2]`: x and y in a plane. Or a table with the columns `longitude` and
+            `latitude`, in degrees.
+        geographic: Whether an array of `locations` holds longitudes and latitudes.
 
     >>> events = Events([3.0, 0.5, 1.0], ["sell", "buy", "buy"], start=0, end=4)
     >>> events.times.tolist(), events.types.tolist(), events.labels
@@ -61,6 +68,10 @@ class Events:
     initial_state: int | None
     state_labels: Labels
     name: Hashable
+    magnitudes: Float[np.ndarray, " events"] | None = None
+    locations: Float[np.ndarray, "events 2"] | None = None
+    geographic: bool = False
+    _outside: "Events | None" = None  # events that excite these from beyond a model's region
     _parents: Any  # None, an array, or a function that makes it
     _clock: Clock
     _gaps: Gaps
@@ -88,6 +99,9 @@ class Events:
         state_labels: Iterable[Hashable] | None = None,
         gaps: Any = None,
         name: Hashable = None,
+        magnitudes: Any = None,
+        locations: Any = None,
+        geographic: bool | None = None,
     ) -> None:
         parsed = parse_times(times)
         clock = Clock.choose(parsed, start, unit) if history is None else _clock_of(history, unit)
@@ -111,7 +125,14 @@ class Events:
         after = None if after is None else after[order]
         if first is None and after is not None and len(after):
             first = int(after[0])
+        geographic = geographic if history is None or geographic is not None else history.geographic
+        places, geographic = check_locations(locations, len(numbers), geographic)
         self._set(
+            magnitudes=None
+            if magnitudes is None
+            else check_magnitudes(magnitudes, len(numbers))[order],
+            locations=None if places is None else places[order],
+            geographic=geographic,
             states=after,
             initial_state=first,
             state_labels=named,
@@ -214,7 +235,7 @@ class Events:
 
     def _emptied(self, **fields: Any) -> "Events":
         """Return the same window, with no events and no gaps: one to simulate in."""
-        blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None}
+        blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None} | dict.fromkeys(MARKS)
         return self._select(slice(0), **blank | fields)
 
     def _with_history(self) -> "Events":
@@ -302,6 +323,10 @@ class Events:
             frame["state"] = label_index(self.state_labels)[self.states]
         if self.jumps is not None:
             frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
+        if self.magnitudes is not None:
+            frame["magnitude"] = self.magnitudes
+        if self.locations is not None:
+            frame[list(coordinate_names(self.geographic))] = self.locations
         return frame if self.parents is None else frame.assign(parent=self.parents)
 
     def to_csv(self, path: Any) -> None:
@@ -353,6 +378,7 @@ class Events:
             parts.append(f"states=({listing(self.state_labels, 6)})")
         if count := len(self._gaps.type):
             parts.append(f"{count:,} gap{'s' * (count > 1)}")
+        parts += [name for name in MARKS if getattr(self, name) is not None]
         if self.unit:
             parts.append(f"unit={self.unit!r}")
         if self.history is not None:
@@ -364,6 +390,8 @@ def join(parts: list[Events], name: str) -> Any:
     """Concatenate one per-event column of several windows; None if they do not have it."""
     columns = [getattr(part, name) for part in [part for part in parts if len(part)] or parts[:1]]
     if len({column is None for column in columns}) > 1:
+        if name in MARKS:
+            return None
         raise ValueError(
             f"Some of these events have {name} and some do not. Give all or none {name}=."
         )

@@ -41,6 +41,7 @@ class Sequences:
     labels: Labels
     state_labels: Labels
     unit: str | None
+    _notes: Sequence[str] = ()  # of a model, on the events that it has left out
 
     def __init__(
         self,
@@ -105,6 +106,16 @@ class Sequences:
     def jumps(self) -> Float[np.ndarray, "events target"] | None:
         """The jumps of all events, history included, where they are observed."""
         return join(self.wholes, "jumps")
+
+    @cached_property
+    def magnitudes(self) -> Float[np.ndarray, " events"] | None:
+        """The magnitudes of all events, history included, if all have them."""
+        return join(self.wholes, "magnitudes")
+
+    @cached_property
+    def locations(self) -> Float[np.ndarray, "events 2"] | None:
+        """The locations of all events, history included, if all have them."""
+        return join(self.wholes, "locations")
 
     @property
     def num_states(self) -> int:

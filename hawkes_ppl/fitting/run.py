@@ -8,6 +8,7 @@ from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.memory import available, check_memory, estimate
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.inference.methods import choose_method, run_method
+from hawkes_ppl.inference.plug_in import with_plug_in
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
@@ -32,6 +33,19 @@ def _default(
         return best
     needed = sum(estimate(model, sequences, best, options).values())
     return best if needed <= available() else "nuts"
+
+
+def _imh_or_nuts(
+    problem: Problem, options: dict[str, Any], checkpointer: Checkpointer, progress: bool | None
+) -> str:
+    """Choose "imh" where the posterior is close to normal, and otherwise "nuts"."""
+    from hawkes_ppl.inference.mcmc.independence import suits_imh
+
+    if checkpointer.was_written_by("imh"):
+        return "imh"
+    if checkpointer.was_written_by("nuts") or options.get("target_accept") is not None:
+        return "nuts"
+    return "imh" if problem.free.any() and suits_imh(problem, progress) else "nuts"
 
 
 @in_float64
@@ -97,11 +111,15 @@ def fit(
     check_memory(model, sequences, None, options)
     with placement.entered():
         problem = Problem(model, sequences, init, seed, placement)
-        if method is None:
-            method = _default(problem, options, checkpointer)
-        else:
-            method = choose_method(problem, method)
+        problem.model._check_fit(problem.sequences)
+        told = method is not None
+        method = (
+            choose_method(problem, method) if told else _default(problem, options, checkpointer)
+        )
         check_memory(problem.model, sequences, method, options)
+        problem = with_plug_in(problem, progress)
+        if not told and problem.methods[:2] == ("imh", "nuts"):
+            method = _imh_or_nuts(problem, options, checkpointer, progress)
         options |= {"seed": seed, "progress": progress, "precision": precision}
         result = run_method(problem, method, checkpointer, **options)
     kept = events if isinstance(events, Events) else list(events)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hawkes_ppl.events.events import PER_EVENT
+from hawkes_ppl.events.events import MARKS, PER_EVENT
 from hawkes_ppl.inference.prior_dict import by_name
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.devices import Placement
@@ -32,7 +32,8 @@ def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, str]:
         (own.start, whole.start, own.end, len(own), own._gaps, whole.initial_state)
         for own, whole in zip(sequences, sequences.wholes, strict=True)
     ]
-    columns = [[getattr(whole, name) for name in PER_EVENT] for whole in sequences.wholes]
+    used = [name for name in PER_EVENT if name not in MARKS]  # those are in a model's fingerprint
+    columns = [[getattr(whole, name) for name in used] for whole in sequences.wholes]
     found = {
         "the data": _digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
         "the model": _digest(

@@ -134,7 +134,7 @@ class Problem:
     ) -> None:
         self.rng, self.placement = as_generator(seed), placement or Placement()
         self.model = model = model._bind(sequences)
-        self.sequences = sequences
+        self.sequences = sequences = model._select(sequences)
         self.space = model._parameter_space(sequences)
         self.capabilities = model._capabilities(sequences)
         self.parameters = self.space.declared

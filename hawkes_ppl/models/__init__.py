@@ -2,6 +2,7 @@
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.etas.model import ETAS
 from hawkes_ppl.models.gibbs_blocks import ConjugateBlock, LatentBlock, ScalingBlock, Scheme
 from hawkes_ppl.models.graph.model import GraphHawkes
 from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
@@ -10,6 +11,7 @@ from hawkes_ppl.models.linear.baselines.piecewise import Piecewise
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.nonparametric import Nonparametric
 from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SumOfExponentials
+from hawkes_ppl.models.linear.marks.productivity import Productivity
 from hawkes_ppl.models.linear.presets import (
     Hawkes,
     MarkedHawkes,
@@ -21,6 +23,7 @@ from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.model import SwitchingHawkes
 
 __all__ = [
+    "ETAS",
     "BetaBasis",
     "ConjugateBlock",
     "GraphHawkes",
@@ -36,6 +39,7 @@ __all__ = [
     "Periodic",
     "Piecewise",
     "PooledHawkes",
+    "Productivity",
     "ScalingBlock",
     "Scheme",
     "Sequences",

@@ -140,32 +140,46 @@ class Model(ABC):
 
     def __call__(self, events: EventData) -> None:
         """Run as a NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
-        sequences = Sequences(events)
+        sequences = given = Sequences(events)
         model = self._bind(sequences)
+        sequences = model._select(sequences)
         space, data = model._parameter_space(sequences), model.prepare(sequences)
         priors = space.priors(model.default_priors(sequences))
         params = sample_parameters(space, priors, model._capabilities(sequences), data)
-        distribution = EventDistribution(model._static(), params, data, sequences)
+        distribution = EventDistribution(model._static(), params, data, given)
         numpyro.factor("events", distribution.log_prob(events))
 
     def distribution(self, params: Params, events: EventData) -> dist.Distribution:
         """Return the distribution of the events, to pass to `numpyro.sample` with `obs=events`."""
-        sequences = Sequences(events)
+        sequences = self._select(given := Sequences(events))
         if (latent := self._capabilities(sequences).latent) and latent.shapes:
             raise ValueError(
                 "With latent variables the events' distribution has no closed form. Pass what is "
                 "latent with the events, or call model(events) inside your model, which samples it."
             )
         params = self._parameter_space(sequences).resolve(params)
-        return EventDistribution(self._static(), params, self.prepare(sequences), sequences)
+        return EventDistribution(self._static(), params, self.prepare(sequences), given)
 
     # What the package's own models may change.
 
+    _baseline_name: ClassVar[str] = "baseline"
     _influence_on: ClassVar[str] = "intensity"  # what `influence` adds to
 
     def _bind(self, sequences: Sequences) -> Self:
         """Return this model with whatever structure it leaves to the fitted data filled in."""
         return self
+
+    def _select(self, sequences: Sequences) -> Sequences:
+        """Return the events that the model scores, after those that only excite. It may repeat."""
+        return sequences
+
+    def _check_fit(self, sequences: Sequences) -> None:
+        """Refuse selected data from which nothing can be estimated."""
+        return
+
+    def _simulation_options(self, events: Events) -> dict[str, Any]:
+        """Return the options under which `_simulate_paths` replicates these events."""
+        return {}
 
     def _check_data(self, sequences: Sequences) -> None:
         """Refuse data that the model would misread."""

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, MeanField, Scheme
 from hawkes_ppl.models.links import Links
@@ -87,6 +88,18 @@ class Mixture(NamedTuple):
     survival: Callable[[Params, float], np.ndarray]
 
 
+class Seismicity(NamedTuple):
+    """What maps and catalogue forecasts need of a model of earthquakes.
+
+    Attributes:
+        background: Maps locations in the region to the background's density there.
+    """
+
+    min_magnitude: float
+    region: Region | None
+    background: Callable[[np.ndarray], np.ndarray]
+
+
 class LatentData(NamedTuple):
     """Something unobserved, which keeps the likelihood from having a closed form.
 
@@ -142,6 +155,8 @@ class Capabilities(NamedTuple):
         derived: Maps parameters, with any leading axes, to further quantities for the summary. Each
             comes with the name of a parameter that has its axes.
         kernel_advice: Says which kernel to try, if the one fitted misses something.
+        plug_in: Maps `params, data` to the model with a part that it estimates from them, and the
+            data under that. A fit alternates it with maximising, and then takes the part as known.
         varying_baseline: Whether the background rate varies with time.
         with_covariates: Maps `covariates, end` to the model with those newer rows.
         options: By method, options that suit the model better than the method's own defaults.
@@ -167,6 +182,8 @@ class Capabilities(NamedTuple):
     derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
     mixture: Mixture | None = None
     kernel_advice: Callable[[Params], list[str]] | None = None
+    plug_in: Callable[[Params, Data], tuple[Any, Data]] | None = None
+    seismicity: Callable[[], Seismicity] | None = None
     varying_baseline: bool = False
     with_covariates: Callable[[Any, Any], Any] | None = None
     options: Mapping[str, dict[str, Any]] = {}
@@ -191,12 +208,3 @@ class EdgeModel(ABC):
     @abstractmethod
     def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:
         """Return the parameters with values for nodes without events, and for further labels."""
-
-    @abstractmethod
-    def _simulation_options(self, events: Events) -> dict[str, Any]:
-        """Return the options under which a simulation replicates these events."""
-
-
-def simulation_options(model: Any, events: Events) -> dict[str, Any]:
-    """Return the options under which any model's simulation replicates these events."""
-    return model._simulation_options(events) if isinstance(model, EdgeModel) else {}

@@ -56,7 +56,7 @@ def log_likelihood(
     -5.0
     """
     check_model(model)
-    sequences = _sequences(model, params, events)
+    sequences = model._select(_sequences(model, params, events))
     params = model._parameter_space(sequences).resolve(params)
     for message in model._inaccuracies(params, sequences):
         warn(message)
@@ -81,7 +81,7 @@ def intensity(
     [[1.0], [1.368]]
     """
     check_model(model)
-    sequences = _single(model, params, events)
+    sequences = model._select(_single(model, params, events))
     whole = sequences.wholes[0]
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     params = model._parameter_space(sequences).resolve(params)
@@ -269,4 +269,6 @@ def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
             f"The spectral radius is {radius:.4g}, so the process has no stationary rate. "
             "It needs a radius below 1."
         )
-    return np.linalg.solve(np.eye(len(branching)) - branching, params["baseline"])
+    return np.linalg.solve(
+        np.eye(len(branching)) - branching, np.atleast_1d(params[model._baseline_name])
+    )

@@ -18,10 +18,13 @@ class Paths(NamedTuple):
     times: Float[np.ndarray, " events"]
     types: Int[np.ndarray, " events"]
     exploded: Bool[np.ndarray, " paths"]
+    magnitudes: Float[np.ndarray, " events"] | None = None
+    locations: Float[np.ndarray, "events 2"] | None = None
 
-    def where(self, kept: Bool[np.ndarray, " events"]) -> "Paths":
-        """Return the paths with only the `kept` events."""
-        return Paths(self.path[kept], self.times[kept], self.types[kept], self.exploded)
+    def where(self, kept: np.ndarray) -> "Paths":
+        """Return the paths with only the `kept` events: a mask, or positions."""
+        own = {n: x[kept] for n, x in self._asdict().items() if n != "exploded" and x is not None}
+        return self._replace(**own)
 
 
 def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:

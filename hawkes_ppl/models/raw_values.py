@@ -6,7 +6,7 @@ the two, on dicts of arrays. `free` has the masks of the raw values that an engi
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +19,14 @@ _AMPLITUDE = 4.0  # of `Smoothed`, so that weights can differ by a factor of a m
 
 @dataclass(frozen=True)
 class RawValues(ABC):
-    """A map that changes the parameter `name`, and perhaps others."""
+    """A map that changes the parameter `name`, and perhaps others.
+
+    Attributes:
+        in_gibbs: Whether a model's Gibbs blocks are written for the raw values.
+    """
 
     name: str
+    in_gibbs: ClassVar[bool] = False
 
     @property
     def changes(self) -> tuple[str, ...]:

@@ -83,6 +83,7 @@ def doubling_borders(shortest: float, longest: float) -> Float[np.ndarray, " int
 
 def _moments(
     times: Float[np.ndarray, " events"],
+    weights: Any,
     queries: np.ndarray,
     rows: np.ndarray,
     low: float,
@@ -96,7 +97,7 @@ def _moments(
     width = 1.001 * (high - low)
     cell = np.floor(times / width)
     powers = np.vander(1.001 * (1 - 2 * (times / width - cell)), _NUM_NODES, increasing=True)
-    running = np.pad(np.cumsum(powers, axis=0), [(1, 0), (0, 0)]).T.copy()
+    running = np.pad(np.cumsum(powers * weights, axis=0), [(1, 0), (0, 0)]).T.copy()
     middle = np.minimum(np.searchsorted(cell, cell[rows[0]], side="right"), rows[1])
     total = np.zeros((_NUM_NODES, len(queries)))
     for first, stop in ((rows[0], middle), (middle, rows[1])):
@@ -118,9 +119,10 @@ def lag_rule(
     """Return the rule for each source and query, and its nodes.
 
     Given a `basis` of functions that are polynomials between the borders, the rule's `far` holds
-    their exact sums instead, and `near` is empty.
+    their exact sums instead, and `near` is empty. So it is for events that have weights, which
+    must be the same for all targets.
     """
-    (before, times, sequence), exact = queries, 0 if basis else NUM_EXACT
+    (before, times, sequence), exact = queries, NUM_EXACT * (not basis and table.weights is None)
     by_type, ranks = SortedEvents(table), np.arange(1, exact + 2)[:, None]
     origins = table.starts.copy()
     np.minimum.at(origins, table.sequence, table.times)
@@ -140,10 +142,13 @@ def lag_rule(
     far = np.zeros((table.num_types, functions.shape[1], len(times)))
     for source, (own, first, stop) in enumerate(older):
         events, at = table.times[own] + offsets[table.sequence[own]], times + offsets[sequence]
+        factors = 1 if table.weights is None else table.weights[own, :1]
         for (low, high), weight in zip(pairwise(borders), weights, strict=True):
             start = np.clip(np.searchsorted(events, at - high, side="right"), first, stop)
             if len(some := np.flatnonzero(start < stop)):
-                moments = _moments(events, at[some], np.stack([start, stop])[:, some], low, high)
+                moments = _moments(
+                    events, factors, at[some], np.stack([start, stop])[:, some], low, high
+                )
                 for row in np.flatnonzero(weight.any(axis=1)):
                     far[source, row, some] += weight[row] @ moments
             stop = start
@@ -185,7 +190,12 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
         np.outer(half, _FEJER).ravel(),
         np.array([middle[0] - half[0], middle[-1] + half[-1]]),
     )
-    count, far = np.bincount(table.types, None, table.num_types), rule.far[..., event.size :]
+    count, far = (
+        np.bincount(
+            table.types, None if table.weights is None else table.weights[:, 0], table.num_types
+        ),
+        rule.far[..., event.size :],
+    )
     windows = WindowRule(
         1.0 * count,
         near,

@@ -5,5 +5,6 @@ from jaxtyping import Float
 
 
 def radii(matrices: Float[np.ndarray, "*draws target source"]) -> Float[np.ndarray, "*draws"]:
-    """Return the largest absolute eigenvalue of each matrix."""
-    return np.abs(np.linalg.eigvals(matrices)).max(axis=-1, initial=0)
+    """Return the largest absolute eigenvalue of each matrix. A single entry may be infinite."""
+    eigenvalues = matrices[..., 0] if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices)
+    return np.abs(eigenvalues).max(axis=-1, initial=0)

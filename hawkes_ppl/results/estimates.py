@@ -279,6 +279,7 @@ class Estimates:
         states = own.state_labels if model._sizes({})[1] else ()
         sequences = own if events is None else Sequences(events, labels, state_labels=states)
         model._check_data(sequences)
+        sequences = sequences if events is None else model._select(sequences)
         if model._sizes({})[1] and sequences.num_states != own.num_states:
             raise ValueError(
                 "These events have states, but the fitted ones had none. Leave them out."

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hawkes_ppl.analysis import effects
 from hawkes_ppl.analysis.attribution import Attribution, attribution
+from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
 from hawkes_ppl.analysis.forecast import Forecast, forecast
 from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.intensity import intensity_bands
@@ -25,6 +26,7 @@ from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities import NO_COVARIATES
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import log_likelihood
+from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results import display
@@ -189,7 +191,8 @@ class FittedModel(Estimates):
     ) -> Forecast:
         """Continue the events past their window's end, each path under a draw of the parameters.
 
-        An optimiser has one draw, so its intervals leave the parameters' uncertainty out.
+        An optimiser has one draw, so its intervals leave the parameters' uncertainty out. A fit of
+        `ETAS` gives a `CatalogueForecast`.
 
         Args:
             horizon: How far: a number in the events' unit, or a duration such as "7D".
@@ -210,7 +213,10 @@ class FittedModel(Estimates):
         model, _, sequences = self._one_sequence(history, "history")
         draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
         past, rng = sequences.items[0], as_generator(seed)
-        return forecast(model, draws, past, horizon, bins, max_events, rng)
+        if (seismicity := self._capabilities.seismicity) is None:
+            return forecast(model, draws, past, horizon, bins, max_events, rng)
+        plain = forecast(model, draws, past, horizon, bins, max_events, rng, paths := list[Paths]())
+        return CatalogueForecast._of(plain, paths, seismicity())
 
     def predictive_check(
         self,

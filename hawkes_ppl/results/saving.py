@@ -11,7 +11,7 @@ from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.serialise import encode, encode_events
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no magnitudes and no locations
 RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
 RUN_FACTS = ("num_steps", "chain_seconds", "complete", "settings")
 
@@ -31,7 +31,8 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
     except TypeError as error:
         columns, attrs["unsaved"] = {}, str(error)
         warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
-    arrays = {name: (("event", "target")[: x.ndim], x) for name, x in columns.items()}
+    axes = {"jumps": ("event", "target"), "locations": ("event", "coordinate")}
+    arrays = {name: (axes.get(name, ("event",)), x) for name, x in columns.items()}
     for name, axis in RUN_ARRAYS.items():
         if getattr(result, name) is not None:
             arrays[name] = ((axis,), getattr(result, name))

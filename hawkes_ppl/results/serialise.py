@@ -15,7 +15,7 @@ from hawkes_ppl import models
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.dates import MIXED_OFFSETS
-from hawkes_ppl.events.events import PER_EVENT, join
+from hawkes_ppl.events.events import MARKS, PER_EVENT, join
 from hawkes_ppl.events.gaps import Gaps
 
 _FAMILIES: dict[str, tuple[Any, Any]] = {
@@ -23,6 +23,7 @@ _FAMILIES: dict[str, tuple[Any, Any]] = {
     "transform": (dist.transforms, dist.transforms.Transform),
     "model": (models, models.Model),
     "basis": (models, models.BetaBasis),
+    "productivity": (models, models.Productivity),
     "kernel": (models, models.Kernel),
     "baseline": (models, (models.Piecewise, models.Periodic, models.LogLinear)),
 }
@@ -114,7 +115,19 @@ def decode(value: Any) -> Any:
 def _describe(window: Events) -> dict[str, Any]:
     described = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
     described |= {"gaps": window._gaps.rows(), "blackouts": window._blackouts}
+    described["geographic"] = window.geographic
+    described["lacks"] = [name for name in MARKS if getattr(window, name) is None]
     return described | {name: getattr(window, name) for name in _PER_WINDOW}
+
+
+def _joined(parts: list[Events], name: str) -> Any:
+    """Concatenate a column. Windows that lack a mark which others have get NaN."""
+    known = [x for part in parts if name in MARKS and (x := getattr(part, name)) is not None]
+    if not known:
+        return join(parts, name)
+    blanks = (np.full((len(part), *known[0].shape[1:]), np.nan) for part in parts)
+    own = (getattr(part, name) for part in parts)
+    return np.concatenate([y if x is None else x for x, y in zip(own, blanks, strict=True)])
 
 
 def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
@@ -126,7 +139,7 @@ def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
             chain.insert(0, chain[0].history)
         parts += chain
         windows.append([_describe(part) for part in chain])
-    columns = {name: column for name in PER_EVENT if (column := join(parts, name)) is not None}
+    columns = {name: column for name in PER_EVENT if (column := _joined(parts, name)) is not None}
     described = {"single": isinstance(events, Events), "windows": windows}
     described |= {"labels": sequences.labels, "state_labels": sequences.state_labels}
     return columns, json.dumps(encode(described))
@@ -142,7 +155,11 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
         for window in chain:
             own = {key: column[offset : offset + window["size"]] for key, column in columns.items()}
             own |= {name: window[name] for name in _PER_WINDOW}
-            own["_blackouts"] = window["blackouts"]
+            own |= dict.fromkeys(window.get("lacks", ()))
+            own |= {
+                "_blackouts": window["blackouts"],
+                "geographic": window.get("geographic", False),
+            }
             clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]
             gaps = Gaps.merged(window["gaps"])
             events = empty._replace(**own, history=events, _clock=clock, _gaps=gaps)

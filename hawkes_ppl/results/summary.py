@@ -19,6 +19,7 @@ from hawkes_ppl.numerics.precision import in_float64
 
 _Z = 1.959964  # the normal distribution's 97.5% quantile
 _LEAST_ESS = 100
+_INFINITE = 1e100  # stands in for ∞, of which quantiles and differences are undefined
 
 
 def entry_names(problem: Problem) -> list[str]:
@@ -118,7 +119,7 @@ def derived_rows(
     def in_place(flats: np.ndarray) -> np.ndarray:
         changed = flats.copy()
         for like, values in derive(layout.unflatten(flats)).values():
-            changed[..., places[like]] = values
+            changed[..., places[like]] = np.minimum(values, _INFINITE)
         return changed
 
     errors = result.standard_errors
@@ -132,6 +133,7 @@ def derived_rows(
     likes = {like: name for name, (like, _) in found.items()}
     moving = problem.free if errors is None else errors > 0
     moving = np.ptp(own.draws, axis=(0, 1)) > 0 if sampled else moving
+    moving = moving | (own.draws[0, 0] == _INFINITE)
     shown.free = layout.flatten({name: name in likes for name in places}) & moving
     shown.parameters = {
         likes.get(name, name): Parameter(each.dims, each.shape) if name in likes else each
@@ -139,4 +141,9 @@ def derived_rows(
     }
     shown.layout = layout._replace(shapes=tuple((n, p.shape) for n, p in shown.parameters.items()))
     estimate = None if sampled else shown.layout.unflatten(own.draws[0, 0])
-    return summarise(shown, own, estimate, chains) if shown.free.any() else None
+    if not shown.free.any():
+        return None
+    table = summarise(shown, own, estimate, chains)
+    infinite = table.iloc[:, 0] > _INFINITE**0.5
+    table.loc[infinite, table.columns[1]] = np.inf
+    return table.mask(table.abs() > _INFINITE**0.5, np.inf)

@@ -9,14 +9,17 @@ import pandas as pd
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.columns import RowError, as_column
 from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.io.catalogues import recognise
 from hawkes_ppl.events.io.decoding import is_file
 from hawkes_ppl.events.io.gaps import GapTable
 from hawkes_ppl.events.io.table import Dialect, Table
 from hawkes_ppl.events.io.time_columns import as_border, read_times
 from hawkes_ppl.events.labels import Labels, as_labels, encode, in_order
+from hawkes_ppl.events.marks import check_locations, check_magnitudes
 from hawkes_ppl.events.parse import Spelling
 
 _MOST_SINGLES = 100
+_COORDINATES = (set(), {"longitude", "latitude"}, {"x", "y"})
 
 
 @overload
@@ -33,6 +36,11 @@ def read_events(  # type: ignore[misc]
     jumps: Any = None,
     state: Hashable = None,
     state_bins: Any = None,
+    magnitude: Hashable = None,
+    longitude: Hashable = None,
+    latitude: Hashable = None,
+    x: Hashable = None,
+    y: Hashable = None,
     sequence: Hashable = None,
     start: Any = None,
     end: Any = None,
@@ -59,12 +67,16 @@ def read_events(  # type: ignore[misc]
             Or, with no `time`, an array of times for each type, or a list of such lists for
             several sequences.
         time: The column of times: numbers or datetimes. Or a list: [date, time of day], or
-            [year, month, day, ...] down to the second. A file with one column needs none.
+            [year, month, day, ...] down to the second. A file with one column needs none, nor
+            does an earthquake catalogue from ComCat, in FDSN's text format or in ZMAP's.
         type: The column of labels, if there are several types.
         source, destination: On a graph, the columns of each event's two nodes.
         jumps: The columns of observed jumps, one for each label and in their order.
         state: The column of the state after each event.
         state_bins: If that column is continuous, the `bins` of `bin_states`.
+        magnitude: The column of magnitudes, or of any number that says how large an event is.
+        longitude, latitude: The columns of the locations, in degrees.
+        x, y: In their place, those of planar coordinates.
         gaps: As for `Events`, or a second file or table with the columns `type`, `from` and `to`.
             Without `type` each gap holds for all types, and without the `sequence` column for all
             sequences.
@@ -85,6 +97,15 @@ def read_events(  # type: ignore[misc]
     ...             time="at", type="side").times.tolist()
     [0.0, 3.0]
     """
+    marks = {"magnitude": magnitude, "longitude": longitude, "latitude": latitude, "x": x, "y": y}
+    marks = {keyword: name for keyword, name in marks.items() if name is not None}
+    if time is None:
+        path_or_frame, usual = recognise(path_or_frame)
+        time, marks = usual.pop("time", None), usual | marks
+    if (coordinates := set(marks) - {"magnitude"}) not in _COORDINATES:
+        raise ValueError(
+            f"A location needs longitude and latitude, or else x and y, not {listing(coordinates)}."
+        )
     only = time is None and is_file(path_or_frame)
     if only:
         time = 0
@@ -97,7 +118,7 @@ def read_events(  # type: ignore[misc]
             start = start if isinstance(start, Mapping) else dict.fromkeys(range(size), start)
     clocks = time if isinstance(time, list) else [time]
     jumps = None if jumps is None else [jumps] if np.ndim(jumps) == 0 else list(jumps)
-    used = [type, source, destination, state, sequence, *(jumps or ())]
+    used = [type, source, destination, state, sequence, *(jumps or ()), *marks.values()]
     dialect = Dialect(encoding, decimal, header, sheet)
     table = Table(path_or_frame, [*clocks, *used], dialect)
     if only and table.frame.shape[1] > 1:
@@ -124,6 +145,11 @@ def read_events(  # type: ignore[misc]
         if jumps is not None:
             columns["jumps"] = table.numbers(jumps)
         shared: dict[str, Any] = {"unit": unit, "state_labels": state_labels}
+        if "magnitude" in marks:
+            columns["magnitudes"] = check_magnitudes(table.figures(marks["magnitude"]), len(times))
+        if coordinates:
+            places = {keyword: table.figures(marks[keyword]) for keyword in coordinates}
+            columns["locations"], shared["geographic"] = check_locations(places, len(times), None)
         if state is not None:
             if history is not None and state_bins is not None and np.ndim(state_bins) == 0:
                 raise ValueError("After a history, state_bins must list the edges of its states.")

@@ -20,9 +20,12 @@ from hawkes_ppl.inference.optimise.modes import ModeSearch
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed
 
 _LEAST_ACCEPTANCE = 0.2
+_GOOD_ACCEPTANCE = 0.65
+_PILOT = 100  # proposals
 
 
 class _Point(NamedTuple):
@@ -68,6 +71,21 @@ class _Independence:
 
     def adapt(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
         return states
+
+
+_weigh = persistent_jit(_Independence.weigh)
+
+
+def suits_imh(problem: Problem, progress: bool | None) -> bool:
+    """Return whether the posterior is so close to normal that most proposals would be accepted."""
+    search = ModeSearch(problem, Posterior.of(problem), progress)
+    mode, covariance = approximate(problem, search, progress)
+    state = _State(_Point(mode, mode, mode), mode, factor_of(covariance))  # type: ignore[arg-type]
+    noise = np.random.default_rng(0).standard_normal((_PILOT, len(mode)))
+    sampler = _Independence(search.posterior)
+    logs = np.array([_weigh(sampler, state, white).log_weight for white in noise])
+    weights = np.exp(np.nan_to_num(logs - np.nanmax(logs), nan=-np.inf))
+    return bool(np.minimum.outer(weights, weights).mean() > _GOOD_ACCEPTANCE * weights.mean())
 
 
 def fit_imh(

@@ -27,6 +27,7 @@ from hawkes_ppl.models.gibbs_blocks import (
 )
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
+from hawkes_ppl.models.raw_values import RawValues
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 GibbsInfo = dict[str, dict[str, Array]]
@@ -151,15 +152,24 @@ class Sweep:
         floors = tuple((name, each.floor) for name, each in problem.parameters.items())
         return cls(problem.layout, tuple(steps), scheme.init, floors, *arrays)
 
+    @property
+    def _transforms(self) -> list[RawValues]:
+        return [each for each in self.layout.transforms if each.in_gibbs]
+
+    def _to_raw(self, params: Params) -> Params:
+        for each in self._transforms[::-1]:
+            params = params | each.to_raw(params, {}, jnp)
+        return params
+
     @persistent_jit
     def init(self, params: Params) -> GibbsState:
         """Return the state at some parameters."""
         position = {name: jnp.asarray(value, float) for name, value in params.items()}
-        return GibbsState(position, self.init_latent(position, self.data))
+        return GibbsState(position, self.init_latent(self._to_raw(position), self.data))
 
     def sweep(self, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         """Update every block once, in order."""
-        (params, latent), info = state, {}
+        params, latent, info = self._to_raw(state.position), state.latent, {}
         keys = jax.random.split(key, len(self.steps))
         for key, (block, update, factory) in zip(keys, self.steps, strict=True):
             if update is None:
@@ -177,6 +187,8 @@ class Sweep:
                 latent = latent | changed
             else:
                 params = params | changed
+        for each in self._transforms:
+            params = params | each.from_raw(params, {}, jnp)
         return GibbsState(params, {name: latent[name] for name in state.latent}), info
 
     def step(

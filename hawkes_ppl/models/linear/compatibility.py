@@ -16,6 +16,7 @@ from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SUM
 from hawkes_ppl.models.linear.latent.observation import MISSING
 from hawkes_ppl.models.linear.link_priors import SPARSE
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
+from hawkes_ppl.models.linear.marks.productivity import PRODUCTIVITY
 from hawkes_ppl.models.linear.marks.states import STATES
 from hawkes_ppl.models.linear.part import METHODS, Support
 from hawkes_ppl.models.linear.parts import LATENCY
@@ -30,6 +31,7 @@ SUPPORTS: Any = (
     SPLINES,
     LATENCY,
     STATES,
+    PRODUCTIVITY,
     OBSERVED_JUMPS,
     LATENT_JUMPS,
     POOLING,
@@ -46,7 +48,9 @@ def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
 
 def excluded(one: Support, other: Support) -> bool:
     """Return whether two parts make no model together."""
-    return one.role == other.role or one.role in other.excludes or other.role in one.excludes
+    return one.role == other.role or any(
+        {*x[:2]} & {*y.excludes} for x, y in ((one, other), (other, one))
+    )
 
 
 def combine(one: Support, other: Support) -> bool:

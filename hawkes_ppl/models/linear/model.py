@@ -16,7 +16,6 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, LinearIntensity, Messages
-from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.linear import (
     advice,
@@ -25,7 +24,6 @@ from hawkes_ppl.models.linear import (
     design,
     summaries,
 )
-from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.compensator import compensator, excitation_at
 from hawkes_ppl.models.linear.em import em_step
 from hawkes_ppl.models.linear.latent.observation import Observation
@@ -75,7 +73,7 @@ class LinearHawkes(Model):
     # The parameters.
 
     def _bind(self, sequences: Sequences) -> Self:
-        fields = self._parts.pooling.bind(sequences)
+        fields = self._parts.pooling.bind(sequences) | self._parts.marks.bind(sequences)
         baseline = self._parts.baseline._bind(sequences)
         baseline._check(sequences)
         fields |= {} if baseline is self._parts.baseline else {"baseline": baseline}
@@ -158,7 +156,8 @@ class LinearHawkes(Model):
         parts, (table, statistics) = self._parts, self._table(sequences)
         shared = not parts.kernel_axes
         index, pooling = parts.pooling.prepare(parts.kernel, table, sequences, shared)
-        return LinearData(index, statistics, pooling)
+        data = LinearData(index, statistics, pooling)
+        return parts.marks.with_index(data, parts.kernel, table, sequences)
 
     def log_likelihood(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
         data = self._parts.marks.with_latent(params, data)
@@ -169,6 +168,8 @@ class LinearHawkes(Model):
         return self._parts.marks.log_probability(params, data)
 
     def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
+        if self._parts.marks.weights_vary:
+            return super()._log_likelihoods(draws, sequences)
         table, process = self._parts.on_events(sequences, _LIKELIHOOD)
         data = jax.device_put(by_sequence.prepare(self._parts.kernel, table))
         own = self._parts.pooling.with_factors(sequences, np.random.default_rng(0))
@@ -176,11 +177,11 @@ class LinearHawkes(Model):
         return np.stack([by_sequence.log_likelihoods(x, *data, 0) for x in each])
 
     def _fingerprint(self, sequences: Sequences) -> Any:
-        return self._parts.baseline._cells(sequences)
+        return self._parts.baseline._cells(sequences), self._parts.marks.fingerprint(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         if each := self._parts.kernel._bytes_per_event(len(sequences.labels)):
-            return len(sequences.times) * each
+            return len(sequences.times) * each * (20 if self._parts.marks.weights_vary else 1)
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
         events, types = len(sequences.times), len(sequences.labels)
@@ -223,7 +224,7 @@ class LinearHawkes(Model):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         parts, static, table = self._parts, self._static(), partial(self._parts.table, sequences)
-        analytic = not (self._has_own_likelihood or parts.pooling.names)
+        analytic = not (self._has_own_likelihood or parts.pooling.names or parts.marks.weights_vary)
         own_scheme = self._overrides("gibbs_scheme")
         linear = (
             analytic and parts.kernel._fixed_components and parts.baseline._covariates() is None
@@ -236,13 +237,13 @@ class LinearHawkes(Model):
             dirichlet_counts=partial(parts.marks.dirichlet_counts, sequences),
             gibbs=None if own_scheme else partial(self._gibbs_scheme, sequences),
             links=partial(self._by_link, sequences),
-            shards=partial(self._shards, sequences),
+            shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
             latent=parts.observation.latent(sequences)
             or parts.marks.latent(parts.baseline, sequences, table),
             linear_intensity=regression if linear else None,
             invariants=parts.observation.invariants(self, sequences),
             spike_and_slab=parts.links.spike_and_slab,
-            causes=partial(self._causes, sequences),
+            causes=partial(parts.causes, sequences),
             sample_parents=partial(self._sample_parents, sequences),
             link_summary=partial(summaries.link_summary, parts),
             derived=partial(summaries.derived, parts),
@@ -310,7 +311,7 @@ class LinearHawkes(Model):
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         parts, params = self._parts, self._parts.pooling.for_sequence(params, events)
-        table, process = parts.on_events(Sequences(events), "The intensity")
+        table, process = parts.on_events(Sequences(events), "The intensity", params)
         rates = excitation_at(process(params), table, at)
         span = (at.min(), at.max()) if len(at) else ()
         return rates + parts.baseline._step_function(params, events, *span).at(at)
@@ -318,15 +319,10 @@ class LinearHawkes(Model):
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         found = [np.zeros(0)]
         for own, group in self._parts.pooling.groups(params, sequences):
-            table, process = self._parts.on_events(group, "The compensator")
+            table, process = self._parts.on_events(group, "The compensator", own)
             immigrants = self._parts.baseline._integrals(own, group)
             found.append(compensator(process(own), table, immigrants))
         return np.concatenate(found)
-
-    def _causes(self, sequences: Sequences) -> Causes:
-        table, process = self._parts.on_events(sequences, "An event's cause")
-        own = self._parts.pooling.with_factors(sequences)
-        return linear_causes(self._parts.kernel, table, lambda params: own(process(params), params))
 
     def _sample_parents(
         self, sequences: Sequences, params: Params, key: PRNGKeyArray
@@ -380,7 +376,8 @@ class LinearHawkes(Model):
         if parts.kernel._recursive:
             return []
         own = summaries.kernel_params(parts, params)
-        return advice.quadrature_warnings(parts.kernel, own, parts.table(sequences))
+        found = advice.quadrature_warnings(parts.kernel, own, parts.table(sequences))
+        return found + parts.marks.inaccuracies(parts.kernel, params, sequences)
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
         parts, space = self._parts, self._parameter_space(sequences)

@@ -8,6 +8,8 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.parameters import Parameter, Params
 
 METHODS = ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
+STATES_JUMPS_OR_GAPS = ("states", "observed jumps", "latent jumps", "observation")
+
 Priors = dict[str, dist.Distribution]
 
 
@@ -18,7 +20,7 @@ class Support(NamedTuple):
         name: The part's name in messages and in the manual.
         role: "baseline", "kernel", "marks", "pooling", "links", "latency" or "observation".
         methods: The methods that can fit it, the best first.
-        excludes: The roles in which it needs the default part.
+        excludes: The roles in which it needs the default part, or the names of single parts.
         reason: A clause that says why other methods cannot.
         advice: What a user can do instead, where it is refused.
     """

@@ -1,5 +1,6 @@
 """`Parts`: the parts of one linear model, built from the arguments of its constructor."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear import parents
 from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, cell_rates
 from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
@@ -19,11 +21,11 @@ from hawkes_ppl.models.linear.latent.imputers import observed_parents
 from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
 from hawkes_ppl.models.linear.marks.base import Marks
-from hawkes_ppl.models.linear.part import Part, Support
+from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Part, Support
 from hawkes_ppl.models.linear.pooling.complete import Pooling
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
-from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
+from hawkes_ppl.models.linear.simulate.history import HistoryOffspring, MarkedHistory
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.precision import as_generator
@@ -33,7 +35,7 @@ LATENCY = Support(
     "latency",
     "latency",
     ("collapsed", "nuts", "imh", "mle", "em", "adam"),
-    ("marks", "observation"),
+    STATES_JUMPS_OR_GAPS,
 )
 
 
@@ -115,25 +117,48 @@ class Parts(NamedTuple):
         return LinearProcess(self.kernel, cell_rates(params, covariates, xp), *links)
 
     def on_events(
-        self, sequences: Sequences, what: str
+        self, sequences: Sequences, what: str, params: Params | None = None
     ) -> tuple[EventTable, Callable[[Params], LinearProcess]]:
         """Return the table, and the map from parameters to the shared process, in NumPy.
 
-        `what` needs every event and every mark, and is named if some are missing.
+        `what` needs every event and every mark, and is named if some are missing. Weights that
+        depend on the parameters are those under `params`.
         """
         self.observation.check_complete(sequences, what)
         given = self.baseline._covariates(), self.marks.statistics(sequences, what), np
-        return self.table(sequences), lambda params: self.process(params, *given)
+        table = self.table(sequences)
+        table = table if params is None else self.marks.weigh(table, sequences, params)
+        return table, lambda params: self.process(params, *given)
 
     def sample_parents(self, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
         """Draw each event's parent in one sequence, by the fastest way that the kernel allows."""
-        table, process = self.on_events(sequences, "A parent")
+        table, process = self.on_events(sequences, "A parent", params)
         if self.kernel._markov:
             return parents.sample_parents(key, process(params), table)
-        if self.latency or not self.kernel._recursive:
+        if self.latency or self.marks.weights_vary or not self.kernel._recursive:
             causes = linear_causes(self.kernel, table, process)
             return parents_by_search(causes, params, table, as_generator(key))
         return observed_parents(key, process(params), sequences, table, self.baseline)
+
+    def causes(self, sequences: Sequences) -> Causes:
+        """Return the possible parents of the events."""
+        own = self.pooling.with_factors(sequences)
+
+        def under(params: Params | None) -> Causes:
+            table, process = self.on_events(sequences, "An event's cause", params)
+            return linear_causes(self.kernel, table, lambda params: own(process(params), params))
+
+        if not self.marks.weights_vary:
+            return under(None)
+        # An old event may be the strongest parent, so each class of weights is searched by itself.
+        keys = sequences.types + len(sequences.labels) * self.marks.classes(sequences)
+        kept = functools.lru_cache(1)(lambda alpha: under({"alpha": alpha}))
+        return Causes(
+            [(keys, key) for key in np.unique(keys)],
+            lambda params: kept(float(params["alpha"])).rates(params),
+            lambda params, *pair: kept(float(params["alpha"])).excitation(params, *pair),
+            decreasing=False,
+        )
 
     def simulation(self, draws: Params, window: Events, rng: np.random.Generator) -> Simulation:
         """Describe what follows a window's history, under each of some draws for that window."""
@@ -142,4 +167,7 @@ class Parts(NamedTuple):
         history = filtered or simulation.history
         if isinstance(history, HistoryOffspring):
             history = history._replace(table=history.table._replace(latency=self.latency))
+        if isinstance(history, MarkedHistory):
+            table = history.plain.table._replace(latency=self.latency)
+            history = history._replace(plain=history.plain._replace(table=table))
         return simulation._replace(history=history, latency=self.latency)

@@ -10,6 +10,7 @@ from hawkes_ppl.models.capabilities import Capabilities, Hierarchy
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import GammaJumps
+from hawkes_ppl.models.linear.marks.productivity import ProductiveMarks, as_productivity
 from hawkes_ppl.models.linear.marks.states import States
 from hawkes_ppl.models.linear.model import LinearHawkes
 from hawkes_ppl.models.linear.parts import Parts
@@ -36,6 +37,8 @@ class Hawkes(LinearHawkes):
             delay before their peak, and "nonparametric" assumes no shape. It may also be a
             `SumOfExponentials`, a `Nonparametric` or a `hp.models.Kernel` of your own.
         latency: A known time after each event before its kernel starts.
+        productivity: Let an event's magnitude scale its number of children: "exponential" by
+            exp(alpha·magnitude), and "power" by magnitude^alpha. It may be a `Productivity`.
         decay: Learn a kernel for each "pair" of types, one for each "target", or one "shared".
         baseline: `Piecewise`, `Periodic` or `LogLinear`, for a baseline that varies with time.
         hidden: The number of further types that are never observed. They come last on every axis.
@@ -59,6 +62,7 @@ class Hawkes(LinearHawkes):
     mask: Any = field(default=None, kw_only=True, compare=False)
     links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
     latency: float = field(default=0.0, kw_only=True)
+    productivity: Any = field(default=None, kw_only=True)
 
     term_axis = "target"
 
@@ -67,7 +71,9 @@ class Hawkes(LinearHawkes):
             self.kernel, self.decay, self.baseline, self.mask, self.links, self.hidden, self.latency
         )
         object.__setattr__(self, "hidden", int(self.hidden))
-        return parts
+        if self.productivity is None:
+            return parts
+        return parts._replace(marks=ProductiveMarks(as_productivity(self.productivity)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,14 +16,14 @@ from hawkes_ppl.models.linear.default_priors import decay_prior
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.kernels.finite_mixture import Components, FiniteMixture
-from hawkes_ppl.models.linear.part import Priors, Support
+from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.raw_values import Smoothed
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
 from hawkes_ppl.numerics.lag_quadrature import Queries, across_windows, lag_rule
 
 SPLINES = Support(
-    "nonparametric kernel", "kernel", ("nuts", "imh", "mle", "adam"), ("marks", "observation")
+    "nonparametric kernel", "kernel", ("nuts", "imh", "mle", "adam"), STATES_JUMPS_OR_GAPS
 )
 _STEP = 0.35  # between the logarithms of two knots
 _MOST_KNOTS = 60
@@ -218,7 +218,8 @@ class Nonparametric(FiniteMixture):
         density, distribution = (partial(self._basis, derivative=k) for k in (1, 0))
         at_events = Queries.at_events(table, index.targets.event)
         rule, _ = lag_rule(table, at_events, lambda *_: self._knots, density)
-        sums = np.maximum(rule.far, 0).reshape(-1, *index.targets.event.shape)
+        sums = rule.far if table.weights is not None else np.maximum(rule.far, 0)
+        sums = sums.reshape(-1, *index.targets.event.shape)
         targets = index.targets._replace(kernel_data=np.moveaxis(sums, 0, 2).copy())
         rule, _ = lag_rule(table, Queries.at_borders(table), self._borders, distribution)
         return index._replace(targets=targets, kernel_data=across_windows(rule.far).reshape(1, -1))

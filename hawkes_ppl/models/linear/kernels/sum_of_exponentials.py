@@ -19,11 +19,11 @@ from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL, Kernel
 from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.kernels.finite_mixture import Components, FiniteMixture
-from hawkes_ppl.models.linear.part import Priors, Support
+from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
-SUM = Support("sum of exponentials", "kernel", OTHER_KERNEL.methods, ("marks", "observation"))
+SUM = Support("sum of exponentials", "kernel", OTHER_KERNEL.methods, STATES_JUMPS_OR_GAPS)
 
 
 @dataclass(frozen=True)

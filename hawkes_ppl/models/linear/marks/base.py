@@ -37,11 +37,39 @@ class Marks(Part):
         blocks: The Gibbs blocks of parameters that only the marks' distribution depends on.
         has_state: Whether an event's mark depends on all earlier events, and not on its type alone.
         restarts: Whether `branching` is a parameter, so that an optimiser can move links about.
+        weights_vary: Whether the events' weights depend on a parameter.
     """
 
     blocks: ClassVar[tuple[Block, ...]] = ()
     has_state: ClassVar[bool] = False
     restarts: ClassVar[bool] = True
+    weights_vary: ClassVar[bool] = False
+
+    def bind(self, sequences: Sequences) -> dict[str, Any]:
+        """Return the model's fields that the fitted data change."""
+        return {}
+
+    def fingerprint(self, sequences: Sequences) -> Any:
+        """Return the arrays that the likelihood uses, if a checkpoint's identity lacks them."""
+        return None
+
+    def weigh(self, table: EventTable, sequences: Sequences, params: Params) -> EventTable:
+        """Return the table with any weights that depend on the parameters."""
+        return table
+
+    def with_index(
+        self, data: LinearData, kernel: Kernel, table: EventTable, sequences: Sequences
+    ) -> LinearData:
+        """Return the data with what `with_latent` needs to apply such weights."""
+        return data
+
+    def classes(self, sequences: Sequences) -> Any:
+        """Return a small whole number for each event, equal for events of similar weight."""
+        return 0
+
+    def inaccuracies(self, kernel: Kernel, params: Params, sequences: Sequences) -> list[str]:
+        """Warn where an approximation of the weights is too coarse."""
+        return []
 
     def sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         """Return the numbers of types and of states that the parameters' shapes imply."""
@@ -77,7 +105,7 @@ class Marks(Part):
         return params["branching"]
 
     def with_latent(self, params: Params, data: LinearData) -> LinearData:
-        """Return the data with the latent marks that are among the parameters, if any."""
+        """Return the data with the latent marks or the weights that the parameters imply."""
         return data
 
     def log_probability(self, params: Params, data: LinearData) -> Float[Array, "*target"]:

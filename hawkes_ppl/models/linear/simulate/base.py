@@ -1,14 +1,61 @@
 """What the simulators need to know about the process in one window."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.models.linear.process import LinearProcess
-from hawkes_ppl.models.linear.simulate.history import HistoryOffspring, InitialExcitation
+from hawkes_ppl.models.linear.simulate.history import (
+    HistoryOffspring,
+    InitialExcitation,
+    MarkedHistory,
+)
 from hawkes_ppl.numerics.spectrum import radii
+
+
+class MarkSampler(Protocol):
+    """The distribution of marks that change an event's number of children.
+
+    Events come grouped by path and type, as `counts` says, and each has a row of marks.
+    """
+
+    def draw(
+        self, rng: np.random.Generator, counts: Int[np.ndarray, "path type"], parents: np.ndarray
+    ) -> Float[np.ndarray, "events mark"]:
+        """Draw the marks, given those of the events' parents; NaN for an immigrant."""
+
+    def children(
+        self, marks: np.ndarray, counts: np.ndarray, mass: np.ndarray
+    ) -> Float[np.ndarray, "events target"]:
+        """Return the expected children, where `mass` is the share of each kernel that counts."""
+
+    def columns(self, marks: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the marks as the fields of `Events`."""
+
+
+def per_event(values: np.ndarray, counts: Int[np.ndarray, "path type"]) -> np.ndarray:
+    """Return values [path, target, source] by [event, target], for grouped events."""
+    full = np.broadcast_to(values, (*counts.shape, counts.shape[1]))
+    return np.repeat(full.transpose(0, 2, 1).reshape(counts.size, -1), counts.ravel(), axis=0)
+
+
+class _Jumps(NamedTuple):
+    """The `MarkSampler` of gamma-distributed jumps."""
+
+    process: LinearProcess
+    shape: Float[np.ndarray, "path target source"]
+
+    def draw(self, rng: np.random.Generator, counts: np.ndarray, parents: Any) -> np.ndarray:
+        mean = self.process.branching * self.process.kernel_values[0]
+        return draw_jumps(rng, per_event(mean, counts), per_event(self.shape, counts))
+
+    def children(self, marks: np.ndarray, counts: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        return marks * per_event(mass / self.process.kernel_values[0], counts)
+
+    def columns(self, marks: np.ndarray) -> dict[str, np.ndarray]:
+        return {"jumps": marks}
 
 
 class Simulation(NamedTuple):
@@ -23,10 +70,16 @@ class Simulation(NamedTuple):
 
     process: LinearProcess
     borders: Float[np.ndarray, " intervals+1"]
-    history: HistoryOffspring | InitialExcitation
+    history: HistoryOffspring | MarkedHistory | InitialExcitation
     jump_shape: Float[np.ndarray, "path target source"] | None = None
     transition: Float[np.ndarray, "path type from to"] | None = None
     latency: float = 0.0
+    marks: MarkSampler | None = None
+
+    @property
+    def mark_sampler(self) -> MarkSampler | None:
+        """What draws the events' marks, if they have any."""
+        return self.marks if self.jump_shape is None else _Jumps(self.process, self.jump_shape)
 
     def too_many(self, max_events: int) -> TooManyEventsError:
         """Return the error for a single path that passes its limit."""
@@ -34,6 +87,8 @@ class Simulation(NamedTuple):
             cause = (
                 "The process may explode in some state: lower the branching, shorten the window,"
             )
+        elif self.marks is not None:
+            cause = "The process may explode: lower the productivity, shorten the window,"
         elif (radius := radii(self.process.branching[0])) >= 1:
             cause = (
                 f"The spectral radius is {radius:.4g}, so the process explodes. Lower the "

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.linear.baselines.base import StepFunction
-from hawkes_ppl.models.linear.simulate.base import Simulation, draw_jumps
+from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import spread
 from hawkes_ppl.models.paths import Paths
 
@@ -27,7 +27,7 @@ class _Generation(NamedTuple):
     times: Float[np.ndarray, " events"]
     counts: Int[np.ndarray, "path type"]
     parents: Int[np.ndarray, " events"]
-    jumps: Float[np.ndarray, "events target"] | None = None
+    marks: Any = None  # [events, mark]
 
 
 class Clusters:
@@ -36,7 +36,7 @@ class Clusters:
     def __init__(
         self, simulation: Simulation, window: Events, rng: Generator, max_events: int
     ) -> None:
-        self.process, self.jump_shape = simulation.process, simulation.jump_shape
+        self.process, self.marks = simulation.process, simulation.mark_sampler
         self.simulation, self.window = simulation, window
         self.rng, self.max_events = rng, max_events
         self.paths, self.types = self.process.branching.shape[:2]
@@ -45,7 +45,7 @@ class Clusters:
         kernel, length = self.process.kernel, window.end - window.start
         self.mass = -np.expm1(kernel.log_survival(self.process.kernel_params, length, np))
         self.mean_offspring = (self.process.branching * self.mass).mT  # [path, source, target]
-        self.sparse = self.paths > 1 and self.jump_shape is None and self.mean_offspring.max() < 10
+        self.sparse = self.paths > 1 and self.marks is None and self.mean_offspring.max() < 10
 
     def limited(self, totals: Float[np.ndarray, " path"]) -> Float[np.ndarray, " path"]:
         """Return factors for the expected children, which keep an explosion within memory."""
@@ -91,28 +91,32 @@ class Clusters:
     def first_generation(self) -> _Generation:
         start, end = self.window.start, self.window.end
         immigrants, times = self.immigrants()
-        inherited, lags = self.simulation.history.children(self.window, self.poisson, self.rng)
-        times = start + np.insert(times, np.repeat(np.cumsum(immigrants), inherited.ravel()), lags)
-        return _Generation(np.minimum(times, end), immigrants + inherited, np.full(len(times), -1))
+        inherited, lags, *marks = self.simulation.history.children(
+            self.window, self.poisson, self.rng
+        )
+        places = np.repeat(np.cumsum(immigrants), inherited.ravel())
+        marks = [np.insert(np.full((len(times), x.shape[1]), np.nan), places, x, 0) for x in marks]
+        times = np.minimum(start + np.insert(times, places, lags), end)
+        return _Generation(times, immigrants + inherited, np.full(len(times), -1), *marks)
 
-    def with_jumps(self, generation: _Generation) -> _Generation:
-        if self.jump_shape is None:
+    def with_marks(self, generation: _Generation) -> _Generation:
+        """Replace the marks of the events' parents by their own."""
+        if self.marks is None:
             return generation
-        gamma = (self.process.branching * self.process.kernel_values[0], self.jump_shape)
-        mean, shape = (_by_event(values, generation.counts) for values in gamma)
-        return generation._replace(jumps=draw_jumps(self.rng, mean, shape))
+        marks = self.marks.draw(self.rng, generation.counts, generation.marks)
+        return generation._replace(marks=marks)
 
     def offspring_counts(self, parents: _Generation) -> tuple[Counts, Int[np.ndarray, " children"]]:
         """Draw the number of children of each pair, and their parents in that order."""
         sizes = parents.counts
         firsts = np.cumsum(sizes).reshape(sizes.shape) - sizes
-        if parents.jumps is None:  # equal Poisson counts are one Poisson total, split at random
+        if self.marks is None:  # equal Poisson counts are one Poisson total, split at random
             counts = self.poisson(self.mean_offspring.mT * sizes[:, None])
             parent = (self.uniforms(counts.sum()) * spread(sizes[:, None], counts)).astype(np.int64)
             parent += spread(firsts[:, None], counts)
             return counts, parent
         path = np.repeat(np.arange(self.paths, dtype=np.min_scalar_type(self.paths)), sizes.sum(1))
-        means = (parents.jumps * _by_event(self.mass / self.process.kernel_values[0], sizes)).T
+        means = self.marks.children(parents.marks, sizes, self.mass).T
         factors = self.limited(np.bincount(path, means.sum(axis=0), self.paths))
         each = self.rng.poisson(means * factors[path])
         parent = np.repeat(np.tile(np.arange(len(path)), self.types), each.ravel())
@@ -155,7 +159,8 @@ class Clusters:
             lost = np.diff(np.searchsorted(late, np.cumsum(totals)), prepend=0)
             totals -= lost.reshape(totals.shape)
             times, parent = np.delete(times, late), np.delete(parent, late)
-        return _Generation(times, totals, parent + offset)
+        marks = None if self.marks is None else parents.marks[parent]
+        return _Generation(times, totals, parent + offset, marks)
 
     def generations(self) -> Iterator[_Generation]:
         """Yield the immigrants, then their children, and so on. A path that explodes stops."""
@@ -163,23 +168,17 @@ class Clusters:
         while True:
             totals += generation.counts.sum(axis=1)
             self.exploded |= totals > self.max_events
-            generation = self.with_jumps(generation)
+            generation = self.with_marks(generation)
             yield generation
             if not len(generation.times):
                 return
             size, active = len(generation.times), ~self.exploded
             if not active.all():
                 kept = np.repeat(active, generation.counts.sum(axis=1))
-                jumps = None if generation.jumps is None else generation.jumps[kept]
+                marks = None if self.marks is None else generation.marks[kept]
                 times, counts = generation.times[kept], generation.counts * active[:, None]
-                generation = generation._replace(times=times, counts=counts, jumps=jumps)
+                generation = generation._replace(times=times, counts=counts, marks=marks)
             generation, offset = self.children(generation, offset), offset + size
-
-
-def _by_event(values: Pairs, counts: Int[np.ndarray, "path type"]) -> np.ndarray:
-    """Return the values by [event, target], for events that are grouped by path and type."""
-    full = np.broadcast_to(values, (*counts.shape, counts.shape[1]))
-    return np.repeat(full.transpose(0, 2, 1).reshape(counts.size, -1), counts.ravel(), axis=0)
 
 
 def simulate_paths(
@@ -187,10 +186,13 @@ def simulate_paths(
 ) -> Paths:
     """Simulate a path under each draw of the parameters."""
     clusters = Clusters(simulation, window, rng, max_events)
-    times, counts = zip(*(generation[:2] for generation in clusters.generations()), strict=True)
+    times, counts, marks = zip(
+        *((x.times, x.counts, x.marks) for x in clusters.generations()), strict=True
+    )
     groups = np.divmod(np.arange(counts[0].size), clusters.types)
     path, types = (np.repeat(np.tile(x, len(counts)), np.ravel(counts)) for x in groups)
-    return Paths(path, np.concatenate(times), types, clusters.exploded)
+    columns = simulation.marks.columns(np.concatenate(marks)) if simulation.marks else {}
+    return Paths(path, np.concatenate(times), types, clusters.exploded, **columns)
 
 
 def simulate_clusters(
@@ -203,14 +205,14 @@ def simulate_clusters(
         if clusters.exploded[0]:
             raise simulation.too_many(max_events)
     times = np.concatenate([generation.times for generation in generations])
-    total, marked = len(times), simulation.jump_shape is not None
+    total, sampler = len(times), clusters.marks
 
     def parents() -> Int[np.ndarray, " events"]:
         order, rank = _argsort(times, window), np.full(total + 1, -1)
         rank[order] = np.arange(total)
         return rank[np.concatenate([generation.parents for generation in generations])[order]]
 
-    if clusters.types == 1 and not marked:
+    if clusters.types == 1 and sampler is None:
         types = np.zeros(total, np.int64)
         return window._replace(times=np.sort(times), types=types, _parents=parents)
     order, counts = _argsort(times, window), [generation.counts for generation in generations]
@@ -218,7 +220,7 @@ def simulate_clusters(
     return window._replace(
         times=times[order],
         types=np.repeat(types, np.ravel(counts))[order],
-        jumps=np.concatenate([each.jumps for each in generations])[order] if marked else None,
+        **sampler.columns(np.concatenate([x.marks for x in generations])[order]) if sampler else {},
         _parents=parents,
     )
 

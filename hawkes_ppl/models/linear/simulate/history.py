@@ -1,10 +1,12 @@
 """The children that a history has in the window after it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from hawkes_ppl.events import Events
@@ -69,11 +71,22 @@ class HistoryOffspring(NamedTuple):
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
         """Draw the numbers of children, and their times since the start."""
+        return self.with_parents(window, poisson, rng)[:2]
+
+    def with_parents(
+        self,
+        window: Events,
+        poisson: Poisson,
+        rng: np.random.Generator,
+        acceptance: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, " children"]]:
+        """Return their parents too. `acceptance(path, parent)` thins the children further."""
         past, length = self.table, window.end - window.start
         pairs = self.process.branching.shape
         if not len(past.times):
-            return np.zeros(pairs[:2], np.int64), np.zeros(0)
-        ages, first, members = _blocks(past, window.start - past.latency, pairs[2])
+            return np.zeros(pairs[:2], np.int64), np.zeros(0), np.zeros(0, int)
+        order, first, members = _blocks(past, pairs[2])
+        ages = (window.start - past.latency - past.times)[order]
         # Pairs that share a kernel share these, so they keep its short axes.
         youngest = ages[first][:, None, None]
         # Under any other kernel a block's children fall between its youngest and its oldest's lags.
@@ -94,26 +107,60 @@ class HistoryOffspring(NamedTuple):
         level, block = rng.random(len(path)) * of_child(running[-1]), np.zeros_like(path)
         for border in running[:-1]:
             block += of_child(border) <= level
-        age = ages[first[block, source] + rng.integers(members[block, source])]
+        place = first[block, source] + rng.integers(members[block, source])
+        age, share = ages[place], acceptance(path, order[place]) if acceptance else 1
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
         near, inside = self._tails(params, age, length)
         bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, *pair]
-        kept = rng.random(len(age)) * bound < np.exp(near) * inside
+        kept = rng.random(len(age)) * bound < np.exp(near) * inside * share
         levels = near + np.log1p(-rng.random(len(age)) * inside)
         lags = self.process.kernel.inverse_log_survival(params, levels, np)
         found = np.bincount((path * pairs[1] + target)[kept], minlength=pairs[0] * pairs[1])
-        return found.reshape(pairs[:2]), np.maximum(lags - age, 0)[kept]
+        return found.reshape(pairs[:2]), np.maximum(lags - age, 0)[kept], order[place[kept]]
 
 
-def _blocks(
-    past: EventTable, now: float, size: int
-) -> tuple[Float[np.ndarray, " events"], ByBlock, ByBlock]:
-    """Return the ages, by type and latest first, and each block's first position and size."""
-    ages = (now - past.times)[::-1][np.argsort(past.types[::-1], kind="stable")]
+class MarkedHistory(NamedTuple):
+    """A history whose events have exp(covariates·coefficients) times the children of their type.
+
+    Events of similar productivity act as one source, at the largest, and are then thinned.
+    """
+
+    plain: HistoryOffspring
+    covariates: Float[np.ndarray, "events covariate"]
+    coefficients: Float[np.ndarray, "path covariate"]
+    marks: Float[np.ndarray, "events mark"]
+
+    def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Any:
+        """Draw the numbers of children, their times since the start, and their parents' marks."""
+        process, table = self.plain
+        if not len(table.times):
+            return *self.plain.children(window, poisson, rng), self.marks
+        scale = np.abs(self.coefficients).max(axis=0)
+        keys = np.column_stack([table.types, np.round(self.covariates * scale)])
+        keys, group = np.unique(keys, axis=0, return_inverse=True)
+        source, grouped = keys[:, 0].astype(int), pd.DataFrame(self.covariates).groupby(group)
+        ends = np.stack([grouped.min(), grouped.max()])[:, None] * self.coefficients[:, None]
+        largest = ends.max(axis=0).sum(axis=-1)  # [path, group]
+
+        def acceptance(path: np.ndarray, parent: np.ndarray) -> np.ndarray:
+            own = np.sum(self.coefficients[path] * self.covariates[parent], axis=1)
+            return np.exp(own - largest[path, group[parent]])
+
+        params = {n: x[..., source * (x.shape[-1] > 1)] for n, x in process.kernel_params.items()}
+        branching = process.branching[..., source] * np.exp(largest)[:, None]
+        process = replace(process, branching=branching, kernel_params=params)
+        by_group = HistoryOffspring(process, table._replace(types=group))
+        counts, lags, parents = by_group.with_parents(window, poisson, rng, acceptance)
+        return counts, lags, self.marks[parents]
+
+
+def _blocks(past: EventTable, size: int) -> tuple[Int[np.ndarray, " events"], ByBlock, ByBlock]:
+    """Return the events, by type and latest first, and each block's first position and size."""
+    order = len(past.types) - 1 - np.argsort(past.types[::-1], kind="stable")
     totals = np.bincount(past.types, minlength=size)
     ranks = 2 ** np.arange(int(totals.max()).bit_length())[:, None] - 1
     members = np.clip(totals - ranks, 0, ranks + 1)
-    return ages, np.where(members > 0, np.cumsum(totals) - totals + ranks, 0), members
+    return order, np.where(members > 0, np.cumsum(totals) - totals + ranks, 0), members
 
 
 def excitation_at_start(

@@ -24,7 +24,7 @@ def simulate_events(
 ) -> Events:
     """Simulate one path with its parents. The default method is the fastest that can run."""
     markov = simulation.process.kernel._markov and len(simulation.borders) == 2
-    markov &= not simulation.latency
+    markov &= not simulation.latency and simulation.marks is None
     steps = ["thinning", "exact", "inversion"] * markov
     methods = ["cluster", *steps] if simulation.transition is None else [*steps, "queue"]
     check_choice("method", method := method or methods[0], methods)

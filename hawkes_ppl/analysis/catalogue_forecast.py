@@ -1,0 +1,115 @@
+"""A forecast of earthquakes: simulated catalogues, with their magnitudes and locations."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hawkes_ppl.analysis.forecast import Forecast, describe_counts
+from hawkes_ppl.events.marks import coordinate_names
+from hawkes_ppl.events.region import Region
+from hawkes_ppl.events.write import write_csv
+from hawkes_ppl.files import FilePath
+from hawkes_ppl.models.capabilities import Seismicity
+from hawkes_ppl.models.paths import Paths
+
+_CELLS = 50  # along a map's longer side
+_TOLERANCE = 1e-6  # of a magnitude
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CatalogueForecast(Forecast):
+    """The `Forecast` of `ETAS`. Each path is a catalogue of the events inside the region."""
+
+    _paths: Paths = field(kw_only=True)
+    _minimum: float = field(kw_only=True)
+    _region: Region | None = field(kw_only=True)
+
+    @classmethod
+    def _of(cls, plain: Forecast, parts: list[Paths], seismicity: Seismicity) -> Self:
+        offsets = np.cumsum([0, *(len(own.exploded) for own in parts)])
+        parts = [own._replace(path=own.path + k) for own, k in zip(parts, offsets, strict=False)]
+        columns = (None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True))
+        paths = Paths._make(columns)
+        paths = paths.where(np.lexsort((paths.times, paths.path)))
+        return cls(**vars(plain), _paths=paths, _minimum=seismicity[0], _region=seismicity[1])
+
+    @property
+    def catalogues(self) -> pd.DataFrame:
+        """A row for each simulated event: its `catalogue`, time, magnitude and any location."""
+        paths = self._paths
+        table = pd.DataFrame({"catalogue": paths.path, "time": self.history.calendar(paths.times)})
+        table["magnitude"] = paths.magnitudes
+        if self._region:
+            table[list(coordinate_names(self._region.geographic))] = paths.locations
+        return table
+
+    def _above(self, magnitude: float | None) -> Paths:
+        magnitude = self._minimum if magnitude is None else magnitude
+        if not magnitude >= self._minimum - _TOLERANCE:
+            raise ValueError(
+                f"The forecast has events from magnitude {self._minimum:g} upward, and none of "
+                f"{magnitude!r}. Ask for larger ones, or fit with a lower min_magnitude."
+            )
+        return self._paths.where(self._paths.magnitudes >= magnitude - _TOLERANCE)  # type: ignore[operator]
+
+    def probability(self, magnitude: float) -> float:
+        """Return the probability of at least one event of this magnitude or more."""
+        return len(np.unique(self._above(magnitude).path)) / len(self.exploded)
+
+    def by_magnitude(self, magnitudes: Any = None, *, level: float = 0.9) -> pd.DataFrame:
+        """Summarise the count at or above each magnitude; by default m₀ and the next whole ones."""
+        usual = np.append(self._minimum, np.floor(self._minimum) + np.arange(1, 5))
+        index = pd.Index(
+            usual if magnitudes is None else np.atleast_1d(magnitudes), name="magnitude"
+        )
+        counts = [np.bincount(self._above(x).path, minlength=len(self.exploded)) for x in index]
+        return pd.DataFrame(describe_counts(np.column_stack(counts), level), index)
+
+    def rate_map(
+        self, *, cell: float | None = None, magnitude: float | None = None
+    ) -> pd.DataFrame:
+        """Return the expected count in each cell of a grid. Rows run north, and columns east.
+
+        Args:
+            cell: A cell's side, in the coordinates' unit. By default the longer side has 50.
+            magnitude: Count only the events of this magnitude or more.
+        """
+        if not (region := self._region):
+            raise ValueError("This forecast has no locations. Fit hp.ETAS(space=True).")
+        low, high = region.bounds
+        cell = np.max(high - low) / _CELLS if cell is None else cell
+        if not np.max(high - low) / 5000 <= cell < np.inf:
+            raise ValueError(f"cell must be at least a 5,000th of the region's side, not {cell!r}.")
+        edges = [
+            x + cell * np.arange(np.ceil(n - 1e-9) + 1)
+            for x, n in zip(low, (high - low) / cell, strict=True)
+        ]
+        places = region.unwrapped(self._above(magnitude).locations)  # type: ignore[arg-type]
+        counts = np.histogram2d(*places.T, bins=edges)[0] / len(self.exploded)  # type: ignore[call-overload]
+        names = coordinate_names(region.geographic)
+        x, y = (pd.Index(own[:-1] + cell / 2, name=n) for own, n in zip(edges, names, strict=True))
+        return pd.DataFrame(counts.T, y, x)
+
+    def to_csep(self, path: FilePath, *, depth: float = 10.0) -> None:
+        """Write the catalogues as CSV, for pyCSEP's `load_catalog_forecast`.
+
+        The model has no depths, so every event gets `depth`, in km. Times are in UTC.
+        """
+        if not (self._region and self._region.geographic and self.history._clock.is_calendar):
+            raise ValueError(
+                "CSEP's format needs dates, longitudes and latitudes. Read the events with those, "
+                "and fit hp.ETAS(space=True)."
+            )
+        own = self.catalogues
+        times = pd.to_datetime(own["time"], utc=True).dt.strftime("%Y-%m-%dT%H:%M:%S.%f")
+        columns = {"lon": own["longitude"], "lat": own["latitude"], "mag": own["magnitude"]}
+        columns |= {"time_string": times, "depth": depth, "catalog_id": own["catalogue"]}
+        table = pd.DataFrame(columns | {"event_id": own.index.astype(str)})
+        empty = pd.DataFrame({"catalog_id": np.flatnonzero(self.counts[:, 0] == 0)})
+        write_csv(pd.concat([table, empty]).sort_values("catalog_id", kind="stable"), path)
+
+    def _shown(self, level: float) -> str:
+        table = self.by_magnitude(level=level).to_string(float_format="{:.4g}".format)
+        return f"{super()._shown(level)}\n\nAt or above each magnitude:\n\n{table}"

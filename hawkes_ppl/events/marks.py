@@ -1,0 +1,61 @@
+"""The checks of the magnitudes and the locations that a user passes to `Events`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hawkes_ppl.events.columns import as_column, refuse_rows
+
+
+def coordinate_names(geographic: bool) -> tuple[str, str]:
+    """Return the names of the two columns of locations."""
+    return ("longitude", "latitude") if geographic else ("x", "y")
+
+
+def _numbers(values: Any, what: str, length: int) -> Float[np.ndarray, " events"]:
+    """Convert a column to numbers, of which an empty cell is NaN."""
+    column = as_column(values, f"{what}s", length)
+    found = np.array(pd.to_numeric(column, errors="coerce"), float)
+    if not np.isfinite(found).all():
+        empty = column.isna() | column.astype(str).isin(["", "NA", "NaN", "nan", "null"])
+        refuse_rows(~np.isfinite(found) & ~empty, column, f"A {what} is no number", "Correct it.")
+    return found
+
+
+def check_magnitudes(magnitudes: Any, length: int) -> Float[np.ndarray, " events"]:
+    """Return a copy of the magnitudes."""
+    return _numbers(magnitudes, "magnitude", length)
+
+
+def check_locations(
+    locations: Any, length: int, geographic: bool | None
+) -> tuple[Float[np.ndarray, "events 2"] | None, bool]:
+    """Return a copy of the locations, and whether they are longitudes and latitudes."""
+    if locations is None:
+        return None, bool(geographic)
+    if isinstance(locations, pd.DataFrame | Mapping):
+        named = {str(name).lower(): locations[name] for name in locations}
+        for kind in (True, False):
+            if set(coordinate_names(kind)) <= set(named):
+                named, geographic = {name: named[name] for name in coordinate_names(kind)}, kind
+        columns = list(named.values())
+    else:
+        table = np.asarray(locations, object if isinstance(locations, list | tuple) else None)
+        columns = list(table.T) if table.ndim == 2 else [[], []] * (table.size == 0)
+    if len(columns) != 2:
+        raise ValueError(
+            "locations must have a row for each event and two columns: x and y, or the longitude "
+            "and the latitude."
+        )
+    found = np.column_stack([_numbers(column, "coordinate", length) for column in columns])
+    sums = found.sum(axis=1)
+    refuse_rows(np.isnan(sums), sums, "A coordinate is missing", "Fill it in, or remove the row.")
+    if geographic:
+        swapped = "The longitude and the latitude may be swapped, or the coordinates planar."
+        refuse_rows(abs(found[:, 1]) > 90, found[:, 1], "A latitude lies beyond ±90", swapped)
+        planar = "Planar coordinates are read with x and y."
+        refuse_rows(abs(found[:, 0]) > 360, found[:, 0], "A longitude lies beyond ±360", planar)
+    return found, bool(geographic)

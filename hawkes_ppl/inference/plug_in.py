@@ -1,0 +1,28 @@
+"""A part of a model that is estimated first, and then taken as known."""
+
+import copy
+
+import numpy as np
+
+from hawkes_ppl.inference.optimise.maximum import estimate
+from hawkes_ppl.inference.problem import Problem
+
+_ROUNDS = 6
+_STEPS = 50  # of Newton's method in each round
+_LEAST_GAIN = 2.0  # of the log-likelihood, for which another round is made
+
+
+def with_plug_in(problem: Problem, progress: bool | None) -> Problem:
+    """Alternate between the maximum of the likelihood and the capability `plug_in`."""
+    if (learn := problem.capabilities.plug_in) is None:
+        return problem
+    flat, highest = None, -np.inf
+    for _ in range(_ROUNDS):
+        flat = estimate(problem, _STEPS, progress, flat)
+        if (value := problem.terms(flat).sum()) < highest + _LEAST_GAIN:
+            break
+        (model, data), highest = learn(problem.layout.unflatten(flat), problem.data), value
+        problem = copy.copy(problem)
+        problem.model, problem.data = model, data
+        problem.capabilities = model._capabilities(problem.sequences)
+    return problem

@@ -1,0 +1,1 @@
+"""The epidemic-type aftershock sequence model of Ogata (1988, 1998)."""

@@ -1,0 +1,113 @@
+"""What a fit of ETAS tells its user about the catalogue."""
+
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import Messages
+from hawkes_ppl.models.etas import triggering
+from hawkes_ppl.models.etas.data import Builder
+from hawkes_ppl.models.etas.incompleteness import CALIFORNIA
+from hawkes_ppl.models.etas.magnitudes import LN10, ROUNDING, completeness_of, has_lower_b
+from hawkes_ppl.models.etas.settings import Settings, outside_of
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.padding import pad
+
+_CHECKED = 100  # events, at which sampled sums are compared with the exact ones
+_TOLERATED = 0.05
+
+
+def selection_notes(settings: Settings, given: Sequences, selected: Sequences) -> list[str]:
+    """Say which events were left out, and why."""
+    sizes = np.zeros(0) if given.magnitudes is None else given.magnitudes
+    outside = sum(len(outside_of(events) or ()) for events in selected)
+    counts = [np.isnan(sizes).sum(), np.sum(sizes < settings.minimum - ROUNDING), outside]
+    counts.append(len(sizes) - len(selected.times) - sum(counts))
+    texts = (
+        "have no magnitude, and were dropped",
+        f"are below min_magnitude={settings.minimum:g}, and were dropped",
+        "lie outside the region. They excite the others, and are not scored",
+        "are below the completeness after a larger one, and were dropped",
+    )
+    return [f"{n:,} of the events {text}." for n, text in zip(counts, texts, strict=True) if n > 0]
+
+
+def completeness(settings: Settings, sequences: Sequences) -> Messages:
+    """Warn of a threshold that is too low, and note events that are missing after large ones."""
+    form, step = settings.incompleteness or CALIFORNIA, float(settings.magnitudes.step)
+    deficits = np.concatenate([settings.periods(x, form).deficit(x.times) for x in sequences])
+    sizes, early = np.concatenate([[], *(x.magnitudes for x in sequences)]), deficits > 0
+    if early.all():
+        return Messages()
+    found = completeness_of(sizes[~early], step)
+    warning = (
+        f"The catalogue seems complete only from magnitude {found:g}, above min_magnitude="
+        f"{settings.minimum:g}. Missing small events bias b, K and alpha. Pass "
+        f"min_magnitude={found:g}."
+    )
+    too_low = found > settings.minimum + settings.magnitudes.lowest + max(step, 0.1) - ROUNDING
+    excess = sizes - settings.minimum - settings.magnitudes.lowest + step / 2
+    excess -= deficits * bool(settings.incompleteness)
+    missing = has_lower_b(
+        (early.sum(), np.sum(~early)), (excess[early].sum(), excess[~early].sum())
+    )
+    remedy = (
+        "a smaller offset in completeness=" if settings.incompleteness else "completeness='varying'"
+    )
+    note = (
+        "Small events are missing just after large ones: the magnitudes there exceed the threshold "
+        f"by {excess[early].sum() / max(early.sum(), 1):.2f} on average, and elsewhere by "
+        f"{excess[~early].mean():.2f}. That biases c, alpha and K. Pass {remedy}."
+    )
+    return Messages([warning] * bool(too_low), [note] * missing)
+
+
+def infinite_branching(params: Params, ratio: float) -> list[str]:
+    """Say why the branching ratio is infinite, if it is."""
+    if np.isfinite(ratio):
+        return []
+    cause = (
+        f"p = {params['p']:.3g} is not above 1, so the Omori law has no finite integral"
+        if params["p"] <= 1
+        else f"alpha = {params['alpha']:.3g} is not below b·ln 10 = {LN10 * params['b']:.3g}, so "
+        "the largest events dominate. A max_magnitude makes it finite"
+    )
+    return [
+        f"The branching ratio is infinite: {cause}. Forecasts over a finite horizon still hold."
+    ]
+
+
+def sampling_error(builder: Builder, params: Params, count: int) -> float:
+    """Return the root mean square of the intensity's relative error, at evenly spaced events."""
+    scored, rows, errors = np.flatnonzero(builder.scored), builder.rows, []
+    events = scored[:: -(-len(scored) // _CHECKED)]
+    density: Any = builder.background(builder.settings.background)
+    for event, parents, weights in zip(events, *next(builder.sample(events, count)), strict=True):
+        earlier = triggering.at_rows(rows, slice(builder.before[event]))
+        logs = triggering.log_pair(params, triggering.at_rows(rows, event), earlier, np)
+        terms = pad(params["K"] * np.exp(logs), len(builder.times))
+        terms[: builder.first[event]] = 0
+        errors.append(
+            (terms[parents] @ weights - terms.sum()) / (params["mu"] * density[event] + terms.sum())
+        )
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def in_space(builder: Builder, params: Params) -> Messages:
+    """Report on sampled pairs, and on events that share a location."""
+    warnings, notes = [], []
+    if count := builder.pairs_per_event:
+        error = sampling_error(builder, params, count)
+        text = (
+            f"Each event's far parents were sampled, with {count} pairs in all. That leaves a "
+            f"random error of {error:.1%} in its intensity. A larger pairs_per_event lowers it."
+        )
+        (warnings if error > _TOLERATED else notes).append(text)
+    shared = len(builder.times) - len(np.unique(builder.locations, axis=0))
+    if shared > len(builder.times) / 20:
+        warnings.append(
+            f"{shared:,} events share their location with another, which pulls D toward 0. Use "
+            "finer coordinates, or add noise of the size of their rounding."
+        )
+    return Messages(warnings, notes)

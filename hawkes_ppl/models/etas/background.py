@@ -1,0 +1,128 @@
+"""The background's density in space: uniform, plus a learned mixture of normal distributions.
+
+A component is a row (weight, x, y, and the entries xx, xy, yy of its covariance), in the plane that
+`Region.offsets` lays around the region's centre. Its weight is its share of the background events,
+divided by its mass inside the region. The uniform density has the remaining share.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkes_ppl.events.region import Region
+
+Components = Float[np.ndarray, "component 6"]
+
+_SIZES = (1, 2, 4, 8, 16, 32)
+_STEPS = 60  # of EM
+_MOST_EVENTS = 8000  # to learn from
+_PRIOR_EVENTS = 2.0  # of a wide covariance, and of the uniform density
+
+
+def _plane(region: Region, locations: np.ndarray) -> np.ndarray:
+    return region.offsets(region.bounds.mean(axis=0), locations)
+
+
+def _placed(region: Region, components: Components, normal: np.ndarray) -> np.ndarray:
+    """Map standard normal points to locations, by components that broadcast against them."""
+    xx, xy, yy = np.moveaxis(components[..., 3:], -1, 0)
+    first, second = normal[..., 0] / np.sqrt(xx), normal[..., 1] * np.sqrt(yy - xy**2 / xx)
+    offsets = components[..., 1:3] + np.stack([xx * first, xy * first + second], axis=-1)
+    return region.displaced(region.bounds.mean(axis=0), offsets)
+
+
+def _masses(region: Region, components: Components) -> Float[np.ndarray, " component"]:
+    """Return each component's mass inside the region, to about 10⁻³, from a Fibonacci lattice."""
+    count = 10_946
+    radius = np.sqrt(-2 * np.log((np.arange(count) + 0.5) / count))
+    angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    normal = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    inside = region.contains(_placed(region, components[:, None], normal))
+    return np.maximum(inside.mean(axis=1), 1e-3)
+
+
+def _normal_densities(components: Components, points: np.ndarray) -> np.ndarray:
+    _, x, y, xx, xy, yy = components.T[..., None]
+    x, y, determinant = points[:, 0] - x, points[:, 1] - y, xx * yy - xy**2
+    distance = (yy * x**2 - 2 * xy * x * y + xx * y**2) / determinant
+    return np.exp(-np.minimum(distance, 1000) / 2) / (2 * np.pi * np.sqrt(determinant))
+
+
+def density(region: Region, components: Components | None, locations: np.ndarray) -> np.ndarray:
+    """Return the density at some locations inside the region."""
+    if components is None or not len(components):
+        return np.full(len(locations), 1 / region.area)
+    uniform = max(1 - components[:, 0] @ _masses(region, components), 0) / region.area
+    return uniform + components[:, 0] @ _normal_densities(components, _plane(region, locations))
+
+
+def sample(
+    rng: np.random.Generator, region: Region, components: Components | None, count: int
+) -> Float[np.ndarray, "count 2"]:
+    """Draw the locations of background events."""
+    components = np.zeros((0, 6)) if components is None else components
+    shares = np.cumsum(components[:, 0] * _masses(region, components))
+    chosen, found = shares.searchsorted(rng.random(count)), np.empty((count, 2))
+    pending = np.arange(count)
+    while len(pending):
+        found[pending] = region.in_bounds(rng.random((len(pending), 2)))
+        own = pending[chosen[pending] < len(components)]
+        found[own] = _placed(region, components[chosen[own]], rng.standard_normal((len(own), 2)))
+        pending = pending[~region.contains(found[pending])]
+    return found
+
+
+def _seeded(points: np.ndarray, weights: np.ndarray, size: int, spread: float) -> Components:
+    """Place components as k-means++ does, with a fixed seed."""
+    rng, distances, rows = np.random.default_rng(size), np.full(len(points), 4 * spread), []
+    for _ in range(size):
+        odds = weights * distances + 1e-300
+        centre = points[rng.choice(len(points), p=odds / odds.sum())]
+        distances = np.minimum(distances, np.square(points - centre).sum(axis=1))
+        rows.append([0.8 / size, *centre, spread, 0, spread])
+    return np.array(rows)
+
+
+def _by_em(
+    region: Region, points: np.ndarray, expected: float, triggered: np.ndarray, size: int
+) -> tuple[Components, float]:
+    """Maximise Σ log(background + triggered) − expected, and return the components with that."""
+    spread, uniform = region.area / (40 * size), 0.2
+    components = _seeded(points, expected / (expected + region.area * triggered), size, spread)
+    powers = np.column_stack([points, points[:, [0, 0, 1]] * points[:, [0, 1, 1]]])
+    for _ in range(_STEPS):
+        parts = expected * components[:, :1] * _normal_densities(components, points)
+        rest = expected * uniform / region.area
+        inverse = 1 / (parts.sum(axis=0) + rest + triggered)
+        counts, spare = parts @ inverse + 1e-9, rest * inverse.sum() + _PRIOR_EVENTS
+        moments = (parts * inverse) @ powers / counts[:, None]
+        means, expected = moments[:, :2], counts.sum() + spare
+        scatter = counts[:, None] * (moments[:, 2:] - means[:, [0, 0, 1]] * means[:, [0, 1, 1]])
+        scatter += _PRIOR_EVENTS * spread * np.array([1, 0, 1]) / 10
+        covariances, uniform = scatter / (counts[:, None] + _PRIOR_EVENTS), spare / expected
+        components = np.column_stack([counts / expected, means, covariances])
+    components[:, 0] /= _masses(region, components)
+    rates = components[:, 0] @ _normal_densities(components, points) + uniform / region.area
+    return components, np.log(expected * rates + triggered).sum() - expected
+
+
+def learn(
+    region: Region, locations: np.ndarray, expected: float, triggered: np.ndarray
+) -> Components:
+    """Fit the mixture by EM, with as many components as Schwarz's criterion supports.
+
+    Args:
+        expected: The expected number of background events.
+        triggered: The intensity that earlier events add at each event, times the windows' length.
+    """
+    step = -(-len(locations) // _MOST_EVENTS)
+    points, triggered = _plane(region, locations[::step]), triggered[::step] / step
+    expected, best, failures = max(expected / step, 1), np.zeros((0, 6)), 0
+    highest = np.log(expected / region.area + triggered).sum() - expected
+    for size in _SIZES:
+        components, value = _by_em(region, points, expected, triggered, size)
+        value -= 3 * size * np.log(max(expected, 10))
+        failures = 0 if value > highest else failures + 1
+        best, highest = (best, highest) if failures else (components, value)
+        if failures > 1 + (not len(best)):
+            break
+    return best

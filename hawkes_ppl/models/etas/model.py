@@ -1,0 +1,340 @@
+"""`ETAS`: the `Model` protocol for the epidemic-type aftershock sequence model."""
+
+import numbers
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpy.random import Generator
+
+from hawkes_ppl.errors import check_choice, check_count
+from hawkes_ppl.events.events import MARKS, Events
+from hawkes_ppl.events.region import Region, as_numbers, box_around
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.capabilities import EM, Capabilities, Messages, Seismicity
+from hawkes_ppl.models.etas import advice, background, gibbs, likelihood, parameters, simulate
+from hawkes_ppl.models.etas.causes import causes_of
+from hawkes_ppl.models.etas.data import PAIRS_PER_EVENT, Builder, Catalogue
+from hawkes_ppl.models.etas.em import em_step
+from hawkes_ppl.models.etas.incompleteness import CALIFORNIA
+from hawkes_ppl.models.etas.magnitudes import ROUNDING, GutenbergRichter, step_of
+from hawkes_ppl.models.etas.omori import ScaledK
+from hawkes_ppl.models.etas.settings import Settings
+from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.linear.simulate.cluster import simulate_clusters, simulate_paths
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Parameter, Params, stack
+from hawkes_ppl.models.paths import Paths
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ETAS(Model):
+    """Earthquakes that trigger earthquakes, the more the larger they are (Ogata, 1988).
+
+    The intensity is
+
+        mu + Σ K·exp(alpha·(m − m₀))·(t − s + c)^−p
+
+    over the earlier events, of magnitude m at the time s. Magnitudes follow Gutenberg and Richter,
+    with the b-value `b`. In space, `mu` is multiplied by the background's density, and each term by
+
+        (q − 1)/(π·σ)·(1 + r²/σ)^−q,   where σ = D·exp(gamma·(m − m₀))
+
+    and r is the distance: in km for longitudes and latitudes. A fit fills in what is left as None.
+
+    Args:
+        min_magnitude: m₀; by default the smallest magnitude. Smaller events are dropped.
+        space: Whether to model the locations too.
+        region: A box (west, east, south, north), or a polygon: its vertices, or shapely's. By
+            default it is the smallest box that holds the events. Events outside it excite those
+            inside, and are not scored.
+        background: "uniform", or "learned" from the events. Until a fit, that is uniform too.
+        max_magnitude: An upper limit of the magnitudes.
+        magnitude_step: To which they are rounded, or 0; by default it is found from the data.
+        completeness: "varying" allows for the small events that go unrecorded after a large one.
+            A pair (offset, slope) does so in place of California's (4.5, 0.75).
+        start: Events up to this time excite the later ones, and are not scored.
+        geographic: Whether the region is in degrees; by default as the events' locations are.
+        pairs_per_event: In space, how many parents are summed for each event. The far ones among
+            them are a weighted sample. By default all are summed, up to about 3,000 events.
+        background_mixture: The normal components that a fit has learned for the background.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
+        fixed: Values to fix parameters at.
+
+    >>> params = {"mu": 1, "K": 0.1, "alpha": np.log(10), "c": 1, "p": 1, "b": 1}
+    >>> hp.intensity(ETAS(3.0), params, hp.Events([0], magnitudes=[5]), 1).round(6).tolist()
+    [[6.0]]
+    """
+
+    min_magnitude: float | None = field(default=None, compare=False)
+    space: bool = False
+    region: Any = field(default=None, compare=False)
+    background: Literal["learned", "uniform"] = field(default="learned", compare=False)
+    _: KW_ONLY
+    max_magnitude: float | None = field(default=None, compare=False)
+    magnitude_step: float | None = field(default=None, compare=False)
+    completeness: Any = field(default="constant", compare=False)
+    start: Any = field(default=None, compare=False)
+    geographic: bool | None = field(default=None, compare=False, repr=False)
+    pairs_per_event: int | None = field(default=None, compare=False)
+    background_mixture: Any = field(default=None, compare=False, repr=False)
+
+    _baseline_name = "mu"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("space", self.space, [True, False])
+        check_choice("background", self.background, ["learned", "uniform"])
+        if isinstance(self.completeness, str):
+            check_choice("completeness", self.completeness, ["constant", "varying"])
+        elif np.shape(self.completeness) != (2,) or not np.all(np.array(self.completeness) > 0):
+            raise ValueError("completeness must be 'varying', or a positive (offset, slope).")
+        for name in ("min_magnitude", "max_magnitude", "magnitude_step"):
+            value, least = getattr(self, name), 0 if "step" in name else -100
+            if value is not None and not (
+                isinstance(value, numbers.Real) and least <= float(value) < 1e3
+            ):
+                raise ValueError(f"{name} must be a magnitude or None, not {value!r}.")
+        if self.pairs_per_event is not None:
+            check_count("pairs_per_event", self.pairs_per_event, least=8)
+        if self.region is not None:
+            if not self.space:
+                raise ValueError("A region needs space=True. Pass that, or leave region out.")
+            object.__setattr__(self, "region", as_numbers(self.region))
+
+    # The data.
+
+    def _check_data(self, sequences: Sequences) -> None:
+        super()._check_data(sequences)
+        if len(sequences.labels) > 1:
+            raise ValueError(
+                "ETAS has one type of event. Use hp.Hawkes(productivity='exponential')."
+            )
+        if len(sequences.times) and sequences.magnitudes is None:
+            raise ValueError("ETAS needs every event's magnitude. Read them with magnitude=.")
+        if len(sequences.times) and self.space and sequences.locations is None:
+            raise ValueError(
+                "space=True needs every event's location. Read them with longitude= and latitude=, "
+                "or with x= and y=."
+            )
+        kinds = {own.geographic for own in sequences.wholes if len(own)} | {self.geographic}
+        if self.space and kinds >= {True, False}:
+            raise ValueError(
+                "Some locations are in degrees and others planar. Read them all alike."
+            )
+
+    def _bind(self, sequences: Sequences) -> Self:
+        self._check_data(sequences)
+        sizes = np.zeros(0) if sequences.magnitudes is None else sequences.magnitudes
+        minimum = self.min_magnitude
+        if minimum is None and np.isnan(sizes).all():
+            raise ValueError("There is no magnitude to take m₀ from. Pass min_magnitude.")
+        minimum = float(np.nanmin(sizes)) if minimum is None else minimum
+        kept = sizes >= minimum - ROUNDING
+        if self.max_magnitude is not None and sizes[kept].max(initial=minimum) > self.max_magnitude:
+            raise ValueError(
+                f"max_magnitude must be at least {sizes[kept].max(initial=minimum):g}. Raise it."
+            )
+        found: dict[str, Any] = {"min_magnitude": minimum}
+        found["magnitude_step"] = step_of(sizes[kept]) if self.magnitude_step is None else None
+        if self.space:
+            found["geographic"] = any(own.geographic for own in sequences.wholes)
+        if self.space and self.region is None:
+            if not kept.any():
+                raise ValueError("There is no event to take the region from. Pass region.")
+            found["region"] = box_around(sequences.locations[kept], found["geographic"])  # type: ignore[index]
+        lacking = {name: value for name, value in found.items() if getattr(self, name) is None}
+        return replace(self, **lacking) if lacking else self
+
+    def _settings(self, sequences: Sequences | None = None) -> Settings:
+        own: Any = self if sequences is None else self._bind(sequences)
+        form = own.completeness
+        form = (
+            {"constant": None, "varying": CALIFORNIA}[form]
+            if isinstance(form, str)
+            else tuple(form)
+        )
+        return Settings(
+            own.min_magnitude,
+            GutenbergRichter.of(own.min_magnitude or 0, own.max_magnitude, own.magnitude_step or 0),
+            form,
+            Region.of(own.region, own.geographic) if own.region else None,
+            own.background_mixture,
+            own.pairs_per_event,
+        )
+
+    def _builder(self, sequences: Sequences) -> Builder:
+        return Builder(self._settings(sequences), sequences)
+
+    def _select(self, sequences: Sequences) -> Sequences:
+        settings = self._settings(sequences)
+        items = [settings.select(events, self.start) for events in sequences]
+        selected = Sequences(items, sequences.labels, _min_events=sequences._min_events)
+        selected._notes = advice.selection_notes(settings, sequences, selected)
+        return selected
+
+    def _check_fit(self, sequences: Sequences) -> None:
+        if not sequences.num_events:
+            raise ValueError(
+                f"No event is left to score. {' '.join(sequences._notes)} Check min_magnitude and "
+                "the region, and that longitudes and latitudes are not swapped."
+            )
+        if not np.ptp(sequences.magnitudes) and not {"alpha", "b"} <= set(self.fixed or {}):  # type: ignore[arg-type]
+            raise ValueError(
+                "All magnitudes are equal, so they say nothing of alpha and b. Fix both, or use "
+                "hp.Hawkes('power-law')."
+            )
+
+    def _fingerprint(self, sequences: Sequences) -> Any:
+        builder = self._builder(sequences)
+        return (
+            builder.rows,
+            builder.settings.magnitudes,
+            repr((self.region, self.completeness, self.background, self.pairs_per_event)),
+        )
+
+    def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
+        pairs = 20.0 * (self.pairs_per_event or PAIRS_PER_EVENT) + 5000
+        return len(sequences.times) * (700.0 + pairs * self.space + 2000 * (method == "gibbs"))
+
+    # The parameters and the likelihood.
+
+    def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
+        return parameters.declare(self._settings(sequences).region, sequences)
+
+    @property
+    def _scaled(self) -> ScaledK | None:
+        """The map from K's raw value, unless the user has said something of K itself."""
+        return None if "K" in {*(self.priors or {}), *(self.fixed or {})} else ScaledK("K")
+
+    def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
+        space = super()._parameter_space(sequences)
+        space.transforms += [self._scaled] if self._scaled else []
+        return space
+
+    def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
+        return parameters.default_priors(self._settings(sequences).region, sequences)
+
+    def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
+        return parameters.starts(self._settings(sequences), sequences)
+
+    def prepare(self, sequences: Sequences) -> Catalogue:
+        return self._builder(sequences).catalogue()
+
+    def log_likelihood(self, params: Params, data: Catalogue) -> Float[Array, ""]:
+        return likelihood.log_likelihood(params, data)
+
+    def _log_marks(self, params: Params, data: Catalogue) -> Float[Array, ""]:
+        return likelihood.log_magnitudes(params, data)
+
+    # What the engines can use.
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        return ("imh", "nuts", "gibbs", "metropolis", "mle", *["em"] * (not self.space), "adam")
+
+    def gibbs_scheme(self, sequences: Sequences) -> Scheme:
+        return gibbs.scheme(self._builder(sequences), self._scaled)
+
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        learns = self.space and self.background == "learned" and self.background_mixture is None
+        few = {"num_samples": 500} if self.space else {}  # since a pass over the pairs is slow
+        return Capabilities(
+            derivatives=likelihood.derivatives_of,
+            em=EM(em_step),
+            causes=lambda: causes_of(self._builder(sequences)),
+            derived=lambda params: {"branching_ratio": ("K", self.branching(params)[..., 0, 0])},
+            plug_in=partial(self._learn_background, sequences) if learns else None,
+            seismicity=partial(self._seismicity, sequences),
+            options={"imh": few, "nuts": few | {"target_accept": 0.9}},
+        )
+
+    def _learn_background(
+        self, sequences: Sequences, params: Params, data: Catalogue
+    ) -> tuple[Self, Catalogue]:
+        builder: Any = self._builder(sequences)
+        triggered = np.asarray(likelihood.rates(params, data)[1])[np.asarray(data.scored)]
+        given = builder.locations[builder.scored], float(params["mu"]) * sequences.duration
+        mixture = background.learn(builder.settings.region, *given, triggered * sequences.duration)
+        data = data._replace(background=jnp.asarray(builder.background(mixture)))
+        return replace(self, background_mixture=mixture), data
+
+    def _seismicity(self, sequences: Sequences) -> Seismicity:
+        own: Any = self._settings(sequences)
+        density = partial(background.density, own.region, own.background)
+        return Seismicity(own.minimum, own.region, density)
+
+    # The process at given parameters.
+
+    def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
+        builder = self._builder(Sequences(events._replace(end=at.max(initial=events.end))))
+        data, (steps, places) = builder.catalogue(sums=False), builder.steps(True, at)
+        return np.asarray(likelihood.intensity_at_steps(params, data, steps))[places, None]
+
+    def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        builder = self._builder(sequences)
+        data, steps = builder.catalogue(sums=False), builder.steps(True)[0]
+        running = np.cumsum(np.asarray(likelihood.compensator_in_gaps(params, data, steps)))
+        before = running[np.isinf(steps.gap).ravel()][sequences.sequence]
+        return running[steps.at[builder.row_of]] - before
+
+    def _window(self, window: Events) -> tuple[Settings, Events]:
+        """Return the settings for a simulation, and its window with the history that counts."""
+        settings = self._settings(Sequences(window))
+        window = window._replace(geographic=bool(settings.region and settings.region.geographic))
+        return settings, settings.select(window, None)._replace(**dict.fromkeys(MARKS))
+
+    def simulate(
+        self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
+    ) -> Events:
+        check_choice("method", method or "cluster", ["cluster"])
+        settings, own = self._window(window)
+        simulation = simulate.simulation(settings, stack([params]), own)
+        events = simulate.recorded(settings, simulate_clusters(simulation, own, rng, max_events))
+        return events._replace(history=window.history, _outside=window._outside)
+
+    def _simulation_options(self, events: Events) -> dict[str, Any]:
+        return {"recorded": True}
+
+    def _simulate_paths(
+        self, draws: Params, window: Events, rng: Generator, max_events: int, **options: Any
+    ) -> Paths:
+        """Simulate all events in the region or, with `recorded`, those that a catalogue has."""
+        settings, window = self._window(window)
+        paths: Any = simulate_paths(
+            simulate.simulation(settings, draws, window), window, rng, max_events
+        )
+        if options.get("recorded") and settings.incompleteness:
+            paths = simulate.recorded_paths(settings, paths, window)
+        return paths.where(settings.region.contains(paths.locations)) if settings.region else paths
+
+    def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
+        if self.max_magnitude is not None and self.min_magnitude is None:
+            raise ValueError("With max_magnitude, the branching ratio needs min_magnitude too.")
+        c, p, magnitudes = params["c"], params["p"], self._settings().magnitudes
+        total = np.where(p > 1, c ** (1 - p) / np.where(p > 1, p - 1, 1), np.inf)
+        total = total * magnitudes.mean_productivity(params["alpha"], params["b"])
+        return (params["K"] * np.where(params["K"] > 0, total, 0))[..., None, None]
+
+    def influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
+        """Return what an event of magnitude m₀ adds to the rate."""
+        scale, c, p = (np.asarray(params[name])[..., None, None, None] for name in ("K", "c", "p"))
+        return scale * (lags + c) ** -p
+
+    def memory(self, params: Params) -> float:
+        return float(params["c"] * 1e3)
+
+    def _messages(self, params: Params, sequences: Sequences) -> Messages:
+        builder = self._builder(sequences)
+        found = [advice.completeness(builder.settings, sequences)]
+        found += [advice.in_space(builder, params)] if self.space else []
+        notes = advice.infinite_branching(params, self.branching(params).item())
+        return Messages(
+            [text for own in found for text in own.warnings],
+            [*sequences._notes, *notes, *(text for own in found for text in own.notes)],
+            "fix some of the parameters, which few aftershocks do not determine",
+        )

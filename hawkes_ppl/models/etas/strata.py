@@ -1,0 +1,98 @@
+"""For each event, a partition of the earlier ones into strata in time and space.
+
+A k-d tree holds all events. From its root, the nodes that may add most to an event's intensity are
+split until there are enough. Near and strong parents then stand alone. A stratum of far ones can be
+represented by one of its members, drawn in proportion to a rough productivity.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Nodes = Int[np.ndarray, "events strata"]
+
+_ENDS = slice(None, -1), slice(1, None)
+_TILT = 1.3  # the rough productivity is exp(tilt·magnitude)
+_SPLITS = 4  # in each round
+_EVENTS_AT_ONCE = 1024
+
+
+class Tree:
+    """A balanced k-d tree in arrays. The node k has the children 2k and 2k + 1."""
+
+    def __init__(
+        self, points: Float[np.ndarray, "events axis"], magnitudes: Float[np.ndarray, " events"]
+    ) -> None:
+        """The first axis is time, and any others are space."""
+        count, order = len(points), np.arange(len(points))
+        depth = max(count - 1, 1).bit_length()
+        borders = [np.arange(2**level + 1) * count // 2**level for level in range(depth + 1)]
+        for level, own in enumerate(borders[:-1]):
+            node, placed = np.repeat(np.arange(2**level), np.diff(own)), points[order]
+            extents = np.maximum.reduceat(placed, own[:-1]) - np.minimum.reduceat(placed, own[:-1])
+            widest = 1 + extents[node, 1:].argmax(axis=1) if level % 3 and points[0, 1:].size else 0
+            order = order[np.lexsort((placed[np.arange(count), widest], node))]
+        self.order, self.weights = order, np.exp(_TILT * magnitudes[order])
+        self.running = np.append(0, np.cumsum(self.weights))
+        self.first, self.stop = (np.concatenate([[0], *(x[s] for x in borders)]) for s in _ENDS)
+
+        def over_nodes(function: Any, values: np.ndarray) -> np.ndarray:
+            each = [function.reduceat(values, own[:-1]) for own in borders]
+            return np.concatenate([each[0], *each])
+
+        self.low, self.high = (over_nodes(f, points[order]).T for f in (np.minimum, np.maximum))
+        self.earliest, self.latest = (over_nodes(f, order) for f in (np.minimum, np.maximum))
+        self.total = self.running[self.stop] - self.running[self.first]
+        rank = np.argsort(np.argsort(magnitudes))
+        self.largest = np.argsort(magnitudes)[over_nodes(np.maximum, rank[order])]
+        self.points, spans = points.T.copy(), self.high - self.low
+        # The kernels are flat within the scales of the smallest nodes, and so are these scores.
+        squared, pairs = np.square(spans[1:]).sum(axis=0), self.stop - self.first == 2
+        self.lag = spans[0] / 10 + _small(np.diff(np.sort(points[:, 0])), 0.05)
+        self.squared = squared / 50 + _small(squared[pairs], 0.2)
+
+    def scores(self, event: np.ndarray, nodes: Nodes, first: Any, before: Any) -> np.ndarray:
+        """Return roughly what each node adds to an event, from the events in [first, before)."""
+        lag = np.maximum(self.points[0, event] - self.high[0].take(nodes), 0) + self.lag.take(nodes)
+        squared = self.squared.take(nodes)
+        for low, high, own in zip(self.low[1:], self.high[1:], self.points[1:], strict=True):
+            at = own[event]
+            squared += np.square(np.clip(at, low.take(nodes), high.take(nodes)) - at)
+        possible = (self.earliest.take(nodes) < before) & (self.latest.take(nodes) >= first)
+        spatial = squared * np.sqrt(squared) if len(self.low) > 1 else 1
+        return self.total.take(nodes) * possible / (lag * spatial)
+
+    def strata(
+        self, events: np.ndarray, first: np.ndarray, before: np.ndarray, count: int
+    ) -> Iterator[tuple[Nodes, Float[np.ndarray, "events strata"]]]:
+        """Yield `count` nodes for each event, and their scores. One of score 0 has no parent."""
+        sizes = self.stop - self.first
+        for offset in range(0, len(events), _EVENTS_AT_ONCE):
+            event = events[offset : offset + _EVENTS_AT_ONCE, None]
+            given = first[event], before[event]
+            nodes, priority = np.zeros((len(event), count), int), np.zeros((len(event), count))
+            nodes[:, 0], priority[:, 0], used = 1, float(sizes[1] > 1), 1
+            rows = np.arange(len(event))[:, None]
+            while more := min(_SPLITS, used, count - used):
+                best = np.argpartition(priority[:, :used], used - more, axis=1)[:, -more:]
+                parent, split = nodes[rows, best], priority[rows, best] > 0
+                children = np.hstack([parent * (1 + split), (2 * parent + 1) * split])
+                places = np.hstack([best, 0 * best + np.arange(used, used + more)])
+                scores = self.scores(event, children, *given) * (sizes.take(children) > 1)
+                nodes[rows, places], priority[rows, places], used = children, scores, used + more
+            yield nodes, self.scores(event, nodes, *given)
+
+    def sample(self, rng: np.random.Generator, nodes: Nodes) -> tuple[Nodes, np.ndarray]:
+        """Draw a member of each node, and return it with the inverse of its probability."""
+        place, total = self.first.take(nodes), self.total.take(nodes)
+        several = self.stop.take(nodes) - place > 1
+        levels = self.running[place[several]] + rng.random(several.sum()) * total[several]
+        place[several] = np.minimum(self.running.searchsorted(levels, "right"), len(self.order)) - 1
+        return self.order.take(place), total / self.weights.take(place)
+
+
+def _small(values: np.ndarray, share: float) -> float:
+    """Return a low quantile of the positive values."""
+    return float(np.quantile(values[values > 0], share)) if np.any(values > 0) else 1.0

@@ -1,0 +1,158 @@
+"""What the earlier events add to the intensity, for each unit of K, with its derivatives.
+
+In time alone the Omori law is a sum of exponentials, each of which has a recursion. In space there
+is none, and the pairs are summed in tiles.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from hawkes_ppl.models.etas import omori
+from hawkes_ppl.models.etas.data import Catalogue, Rows, Steps
+from hawkes_ppl.models.etas.magnitudes import LN10
+from hawkes_ppl.models.linear.kernels.features import derivatives, multi_indices
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics import fast_math
+from hawkes_ppl.numerics.decayed_sums import contract
+from hawkes_ppl.numerics.indices import take
+from hawkes_ppl.numerics.recurrence import linear_recurrence
+
+_IN_TIME = ("c", "p")
+_IN_SPACE = ("D", "q", "gamma")
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    return fast_math.log(x)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def names_of(rows: Rows) -> tuple[str, ...]:
+    """Return the parameters that the sums depend on, in the model's order."""
+    varies, in_space = rows.deficit is not None, rows.position is not None
+    return ("alpha", *_IN_TIME, *["b"] * varies, *_IN_SPACE * in_space)
+
+
+def at_rows(rows: Rows, index: Any) -> Rows:
+    """Select some rows."""
+    return jax.tree.map(lambda column: column[..., index], rows)
+
+
+def log_productivity(params: Params, rows: Rows) -> Any:
+    """Return α·(m − m₀). While small events are missed, an event stands for those too.
+
+    That is the correction of Mizrahi, Nandan and Wiemer (2021).
+    """
+    plain = params["alpha"] * rows.magnitude
+    if rows.deficit is None:
+        return plain
+    return plain + (LN10 * params["b"] - params["alpha"]) * rows.deficit
+
+
+def log_range(params: Params, magnitude: Any, xp: Any = jnp) -> Any:
+    """Return the logarithm of σ = D·exp(γ·(m − m₀)), which is a squared distance."""
+    return xp.log(params["D"]) + params["gamma"] * magnitude
+
+
+def log_pair(params: Params, child: Rows, parent: Rows, xp: Any = jnp) -> Any:
+    """Return the log of what an earlier event adds to an intensity, for each unit of K."""
+    log = _log if xp is jnp else np.log
+    lag = (child.time[0] - parent.time[0]) + (child.time[1] - parent.time[1])
+    found = log_productivity(params, parent) - params["p"] * log(xp.maximum(lag, 0) + params["c"])
+    if child.position is None or parent.position is None:
+        return found
+    squared = sum((child.position[k] - parent.position[k]) ** 2 for k in range(3))
+    q, scale = params["q"], log_range(params, parent.magnitude, xp)
+    return found + (xp.log((q - 1) / np.pi) + (q - 1) * scale) - q * log(squared + xp.exp(scale))
+
+
+def children_in_region(params: Params, data: Catalogue) -> Float[Array, " rows"]:
+    """Return each row's productivity, times the share of its children that fall in the region."""
+    found = jnp.exp(log_productivity(params, data.rows)) * data.real
+    if data.border is None:
+        return found
+    ratio = data.border.squared * jnp.exp(-log_range(params, data.rows.magnitude))[:, None]
+    within = 1 - jnp.exp((1 - params["q"]) * _log(1 + ratio))
+    return found * jnp.sum(data.border.weights * within, axis=1)
+
+
+def scan(
+    steps: Steps,
+    weights: Float[Array, "rows column"],
+    decays: Float[Array, " terms"],
+    mixtures: Float[Array, "terms mixture"],
+    integrate: bool = False,
+) -> Float[Array, "steps column mixture"]:
+    """Return mixtures of the weights' decayed sums at each step, or integrated over its gap."""
+    arrivals = jax.ops.segment_sum(weights, steps.arrives, steps.gap.size, indices_are_sorted=True)
+
+    @jax.checkpoint
+    def along(carried: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        exponents, terms = -block[0][:, None] * decays, block[1].T[..., None]
+        factors, opens = jnp.exp(exponents), (jnp.arange(len(exponents)) == 0)[:, None]
+        terms += jnp.where(opens, carried[:, None], 0)
+        sums = linear_recurrence(jnp.pad(factors[:-1], [(1, 0), (0, 0)]), terms, -2)
+        read = -jnp.expm1(exponents) / decays if integrate else factors
+        return sums[:, -1] * factors[-1], contract("csk,km->scm", sums * read, mixtures)
+
+    zeros = jnp.zeros((weights.shape[1], len(decays)), decays.dtype)
+    found = lax.scan(along, zeros, (steps.gap, arrivals.reshape(*steps.gap.shape, -1)))[1]
+    return found.reshape(-1, *found.shape[2:])
+
+
+def _in_time(params: Params, data: Catalogue, steps: Steps, order: int) -> list[Array]:
+    """The weights depend on some parameters, and the mixture of decays on the others."""
+    names = names_of(data.rows)
+    others = [name for name in names if name not in _IN_TIME]
+    weights = [f(params, data) for f in derivatives(children_in_region, others, order)]
+    decays, widths = omori.decays(params, data.horizon)
+    mixtures = [widths * f(params, decays) for f in derivatives(omori.mixing, _IN_TIME, order)]
+    sums = take(scan(steps, jnp.stack(weights, 1), decays, jnp.stack(mixtures, 1)), steps.at)
+
+    def place(group: Sequence[str], some: tuple[str, ...]) -> int:
+        return multi_indices(group, order).index(tuple(name for name in some if name in group))
+
+    return [sums[:, place(others, x), place(_IN_TIME, x)] for x in multi_indices(names, order)]
+
+
+def _by_pairs(params: Params, data: Catalogue, pairs: Any, order: int) -> list[Array]:
+    def term(params: Params, tile: tuple[Rows, Rows, Array]) -> Array:
+        return tile[2] * jnp.exp(log_pair(params, *tile[:2]))
+
+    functions = derivatives(term, names_of(data.rows), order)
+    size = pairs.parent.shape[-1 if pairs.weight is None else 1]
+
+    def add(tile: Array, totals: Array) -> Array:
+        block, index = pairs.block[tile], pairs.parent[tile]
+        child = at_rows(data.rows, block * size + jnp.arange(size)[:, None])
+        weight = ((index >= child.first) & (index < child.before)).astype(totals.dtype)
+        weight *= 1 if pairs.weight is None else pairs.weight[tile]
+        given = child, at_rows(data.rows, index), weight
+        return totals.at[block].add(jnp.stack([f(params, given).sum(axis=1) for f in functions]))
+
+    zeros = jnp.zeros((len(data.real) // size, len(functions), size), data.duration.dtype)
+    totals = lax.fori_loop(0, pairs.count, add, zeros)
+    return list(totals.swapaxes(0, 1).reshape(len(functions), -1))
+
+
+def triggered(params: Params, data: Catalogue, order: int) -> list[Float[Array, " rows"]]:
+    """Return the sum at each row and its derivatives, in the order of `multi_indices`."""
+    if data.pairs is not None:
+        return _by_pairs(params, data, data.pairs, order)
+    assert data.steps is not None
+    return _in_time(params, data, data.steps, order)
+
+
+def in_region(params: Params, data: Catalogue, steps: Steps, integrate: bool) -> Array:
+    """Return the sum over the whole region at each step, or its integral over the step's gap."""
+    decays, widths = omori.decays(params, data.horizon)
+    weights, mixture = children_in_region(params, data), widths * omori.mixing(params, decays)
+    return scan(steps, weights[:, None], decays, mixture[:, None], integrate)[:, 0, 0]
