@@ -65,8 +65,10 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
     return logsumexp(_increments(running), axis=0) - np.log(len(running))
 
 
-def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -> Parts:
-    """Return each block's log-likelihood under a constant rate for each type or edge.
+def poisson(
+    model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts, area: float = 1.0
+) -> Parts:
+    """Return each block's log-likelihood under a constant rate for each type, edge or place.
 
     Half an event stands in for a type or an edge that was never seen.
     """
@@ -76,7 +78,7 @@ def poisson(model: Model, fitted: Sequences, sequences: Sequences, cuts: Cuts) -
     typed = sequences.destinations is None
     watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration
     rates = np.maximum(seen[known.get_indexer(names)], 0.5) / watched
-    logs = np.log(rates)[processes[sequences.scored]]
+    logs = np.log(rates / area)[processes[sequences.scored]]
     by_sequence = np.split(logs, np.cumsum(list(map(len, sequences))))
     running = []
     for window in [*(_until(sequences, ends) for ends in cuts), sequences]:

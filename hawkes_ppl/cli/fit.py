@@ -11,7 +11,6 @@ import hawkes_ppl as hp
 from hawkes_ppl.cli.machine import add_machine_options, joined
 from hawkes_ppl.cli.models import add_model_options, build_model
 from hawkes_ppl.cli.options import READING, add_data_options, check_output, given
-from hawkes_ppl.events import Sequences
 
 _LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
 _MACHINE = ("devices", "shard", "distributed", "precision")
@@ -91,7 +90,7 @@ def _finite(values: Any) -> Any:
 
 
 def _as_json(fit: "hp.Fit") -> dict[str, Any]:
-    sequences, table, score = Sequences(fit.events), fit.summary(), fit.log_likelihood()
+    sequences, table, score = fit._sequences, fit.summary(), fit.log_likelihood()
     result = {
         "model": repr(fit.model),
         "method": fit.method,
@@ -101,7 +100,7 @@ def _as_json(fit: "hp.Fit") -> dict[str, Any]:
         "unit": sequences.unit,
         "params": {name: _finite(value) for name, value in fit.params.items()},
         "log_likelihood": _finite(score),
-        "spectral_radius": fit.spectral_radius,
+        "spectral_radius": fit.spectral_radius and _finite(fit.spectral_radius),
         "converged": fit.converged,
         "complete": fit.complete,
         "warnings": fit.warnings,

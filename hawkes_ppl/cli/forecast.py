@@ -4,6 +4,7 @@ import argparse
 import json
 from typing import Any
 
+import hawkes_ppl as hp
 from hawkes_ppl.cli.options import (
     add_data_options,
     check_output,
@@ -33,6 +34,7 @@ def register(commands: Any) -> None:
     add("--max-events", metavar="N", type=int, help="where a path is stopped")
     add("--seed", metavar="N", type=int, default=0)
     add("--out", metavar="TABLE.csv", help="write the counts by type and bin")
+    add("--csep", metavar="FILE.csv", help="write ETAS's catalogues, as pyCSEP reads them")
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add_data_options(parser, "--history", "newer events, to continue from")
 
@@ -40,8 +42,11 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Forecast, and print the counts over the whole horizon."""
     check_output(arguments.out, arguments.file, arguments.fit, arguments.covariates)
+    check_output(arguments.csep, arguments.file, arguments.fit)
     check_level(arguments.level)
     fit = load_fit(arguments)
+    if arguments.csep and not getattr(fit.model, "space", False):
+        raise ValueError("--csep needs a fit with --model etas --space. Leave it out.")
     newer = newer_events(fit, arguments)
     sequences = Sequences(fit.events if newer is None else newer)
     named = dict(zip(map(str, sequences.names), sequences, strict=True))
@@ -49,14 +54,20 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"Pick the sequence to continue with --name, from {listing(named)}.")
     options = given(arguments, "bins", "num_samples", "max_events", "seed")
     history = named.get(arguments.name, sequences.items[0])
-    found = fit.forecast(arguments.horizon, history=history, **options)
+    found: Any = fit.forecast(arguments.horizon, history=history, **options)
     table = found.summary(level=arguments.level)
     if arguments.json:
         rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
         ends = dict(zip(("start", "end"), found.bin_edges[[0, -1]].tolist(), strict=True))
         paths = {"num_samples": len(found.binned), "exploded": int(found.exploded.sum())}
+        if isinstance(found, hp.CatalogueForecast):
+            paths["magnitudes"] = (
+                found.by_magnitude(level=arguments.level).reset_index().to_dict("records")
+            )  # type: ignore[assignment]
         print(json.dumps(ends | paths | {"level": arguments.level, "types": rows}, default=str))
     else:
         print(found._shown(arguments.level))
     if arguments.out:
         write_table(found.by_time(level=arguments.level).reset_index(), arguments.out)
+    if arguments.csep:
+        found.to_csep(arguments.csep)

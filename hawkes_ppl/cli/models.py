@@ -75,10 +75,21 @@ def _linear(
     return _named(family, **more)
 
 
+def _etas(region: Any = None, score_from: Any = None, **more: Any) -> "hp.ETAS":
+    if region is not None and len(region) != 4:
+        if len(region) % 2 or len(region) < 6:
+            raise ValueError("--region takes WEST EAST SOUTH NORTH, or X Y for each vertex.")
+        region = list(zip(region[::2], region[1::2], strict=True))
+    return hp.ETAS(region=region, start=score_from, **more)
+
+
+_ETAS = ("min_magnitude", "max_magnitude", "magnitude_step", "completeness", "space", "region")
+_ETAS += ("background", "pairs_per_event", "score_from")  # type: ignore[assignment]
 _BASELINE = ("period", "pieces", "breaks", "covariates")
 _LINEAR = ("kernel", *_OF_KERNELS, "latency", "decay", *_BASELINE, "links")
 _MODELS = {
-    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden"), ("gaps",)),
+    "hawkes": _Family(partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "productivity"), ("gaps",)),
+    "etas": _Family(_etas, _ETAS),
     "pooled": _Family(partial(_linear, "PooledHawkes"), (*_LINEAR, "own_branching")),
     "marked": _Family(partial(_linear, "MarkedHawkes"), _BASELINE, ("jumps",)),
     "graph": _Family(
@@ -110,6 +121,16 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--breaks", metavar="X", nargs="+", help="the times at which the baseline changes")
     model("--covariates", metavar="FILE", help="of the baseline: a column of times, then numbers")
     model("--own-branching", action="store_const", const=True, help="for each pooled sequence")
+    model("--productivity", choices=["exponential", "power"], help="of children in the magnitude")
+    model("--min-magnitude", metavar="M", type=float, help="of ETAS (default: the smallest)")
+    model("--max-magnitude", metavar="M", type=float, help="(default: none)")
+    model("--magnitude-step", metavar="X", type=float, help="of rounding (default: from the data)")
+    model("--completeness", choices=["constant", "varying"], help="varying: after large events")
+    model("--score-from", metavar="X", help="the time up to which events only excite")
+    model("--space", action="store_const", const=True, help="model the locations too")
+    model("--region", metavar="X", type=float, nargs="+", help="WEST EAST SOUTH NORTH, or vertices")
+    model("--background", choices=["learned", "uniform"], help="in space (default: learned)")
+    model("--pairs-per-event", metavar="N", type=int, help="of a large catalogue in space")
     memories = ["none", "poisson", "markov", "hawkes"]
     model("--main", choices=memories, help="a graph's main effects (default: hawkes)")
     model("--pair", choices=memories, help="its interactions (default: markov)")
@@ -127,7 +148,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
     """Build the named model, or else the first that has a use for the columns."""
     implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
-    family = _MODELS[arguments.model or next(implied, "hawkes")]
+    has_magnitudes = given(arguments, "magnitude") and not given(arguments, "productivity")
+    family = _MODELS[arguments.model or next(implied, "etas" if has_magnitudes else "hawkes")]
     for owner, other in _MODELS.items():
         for option in given(arguments, *other.structure, *other.columns):
             if option not in (*family.structure, *family.columns):

@@ -13,8 +13,9 @@ from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import check_writable
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
+_MARKS = ("magnitude", "longitude", "latitude", "x", "y")
 _MEANING = ("gaps", "state_bins", "initial_state", "start", "end", "unit")
-READING = (*_COLUMNS, *_MEANING, *Spelling._fields, *Dialect._fields)
+READING = (*_COLUMNS, *_MARKS, *_MEANING, *Spelling._fields, *Dialect._fields)
 
 
 def add_data_options(
@@ -37,6 +38,9 @@ def add_data_options(
     about = "cut that column into states at these values"
     data("--state-breaks", dest="state_bins", metavar="X", nargs="+", type=float, help=about)
     data("--initial-state", metavar="STATE", help="(default: that after the first event)")
+    data("--magnitude", metavar="COL", help="the column of magnitudes, or of sizes")
+    for name in _MARKS[1:]:
+        data(f"--{name}", metavar="COL", help=f"the column of the locations' {name}")
     data("--gaps", metavar="FILE", help="when types were not observed: a CSV of type, from, to")
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
     data("--start", metavar="X", help="the window's start (default: the first event)")

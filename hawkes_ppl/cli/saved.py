@@ -32,9 +32,9 @@ def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | No
                 f"{flag} says how to read a file of events. Name one, or leave it out."
             )
         return None
-    if "time" not in options:
-        raise ValueError(f"Name the column of times in {arguments.file} with --time.")
     trained = fit.events if isinstance(fit.events, hp.Events) else fit.events[0]
+    if "time" not in options and trained.magnitudes is None:
+        raise ValueError(f"Name the column of times in {arguments.file} with --time.")
     if arguments.independent or trained is not fit.events:
         options.setdefault("unit", trained.unit)
         # A column of digits is read as numbers, which the fit may know as text, or the reverse.

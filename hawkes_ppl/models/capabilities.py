@@ -148,6 +148,7 @@ class Capabilities(NamedTuple):
         shards: Splits the data into that many shards, whose likelihoods and derivatives add up.
         invariants: Where the parameters are not identifiable, it maps draws [chain, draw, ...] to
             named quantities that are. Neither a Hessian nor a mean of draws is then of use.
+        skewed: Whether the draws' means may fit badly together, so that a fit takes the medians.
         spike_and_slab: Whether `branching` has that prior, so that absent links are exactly 0.
         causes: The parts of each event's intensity that earlier events account for.
         sample_parents: Draws each event's parent among the events, or −1.
@@ -175,6 +176,7 @@ class Capabilities(NamedTuple):
     hierarchy: Hierarchy | None = None
     linear_intensity: LinearIntensity | None = None
     invariants: Callable[[Params], Arrays] | None = None
+    skewed: bool = False
     spike_and_slab: bool = False
     causes: Callable[[], Causes] | None = None
     sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None

@@ -3,17 +3,29 @@
 from hawkes_ppl.plot.checks import residuals
 from hawkes_ppl.plot.future import forecast
 from hawkes_ppl.plot.links import branching, kernels, link_probabilities, network
+from hawkes_ppl.plot.seismicity import (
+    background,
+    epicentres,
+    magnitudes,
+    rate_map,
+    transformed_time,
+)
 from hawkes_ppl.plot.timeline import events, imputation, intensity, states
 
 __all__ = [
+    "background",
     "branching",
+    "epicentres",
     "events",
     "forecast",
     "imputation",
     "intensity",
     "kernels",
     "link_probabilities",
+    "magnitudes",
     "network",
+    "rate_map",
     "residuals",
     "states",
+    "transformed_time",
 ]

@@ -15,7 +15,7 @@ from hawkes_ppl.events import EventData, Events
 from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.plot.links import matrix_size
-from hawkes_ppl.report import page, sparse_links, words
+from hawkes_ppl.report import earthquakes, page, sparse_links, words
 from hawkes_ppl.results.comparison import compare
 from hawkes_ppl.results.fitted_model import FittedModel
 
@@ -69,7 +69,7 @@ def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
 
 
 def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None) -> Parts:
-    between_types = fit._sequences.destinations is None
+    between_types = fit._sequences.destinations is None and not fit._capabilities.seismicity
     lines = _triggered(fit, seed) + words.stability(fit)
     yield page.bullets(lines + (words.links(fit) if between_types else []))
     yield page.table(fit.summary().drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
@@ -157,6 +157,7 @@ def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: 
     )
     yield page.table(found.summary().sort_values("mean", ascending=False, kind="stable"))
     yield page.figure(partial(plot.forecast, found), "The count before the forecast, and after.")
+    yield from earthquakes.forecast(found)
 
 
 def _collect(parts: Callable[[], Parts]) -> list[str]:
@@ -192,6 +193,7 @@ def write_report(
         "Can the estimates be trusted?": partial(_diagnostics, fit),
         "The estimates": partial(_estimates, fit, seed, false_discovery_rate),
         "Which links exist?": partial(sparse_links.section, fit, false_discovery_rate),
+        "When and where?": partial(earthquakes.section, fit),
         "Does the model fit?": partial(_checks, fit, held_out, seed),
         "What comes next?": partial(_forecast, fit, held_out, horizon, seed),
     }

@@ -1,5 +1,7 @@
 """Estimates in plain words."""
 
+from typing import Any
+
 import numpy as np
 
 from hawkes_ppl.models.parameters import each_draw
@@ -28,7 +30,8 @@ def _percent(value: float) -> str:
 
 
 def _interval(values: np.ndarray) -> str:
-    low, high = np.quantile(values, [0.025, 0.975])
+    method: Any = "linear" if np.isfinite(values).all() else "nearest"
+    low, high = np.quantile(values, [0.025, 0.975], method=method)
     return f" (95% interval {number(low, 2)} to {number(high, 2)})" if len(values) > 1 else ""
 
 

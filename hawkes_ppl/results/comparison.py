@@ -32,6 +32,12 @@ def _same(one: Sequences, other: Sequences) -> bool:
     return alike and all(map(np.array_equal, ours, theirs))
 
 
+def _area(fit: FittedModel) -> float:
+    """Return the area over which a fit scores the locations, or 1 if it does not."""
+    found = fit._capabilities.seismicity and fit._capabilities.seismicity()
+    return found.region.area if found and found.region else 1.0
+
+
 def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
     is_dict = isinstance(fits, Mapping) and fits
     if not is_dict or not all(isinstance(fit, FittedModel) for fit in fits.values()):
@@ -46,6 +52,11 @@ def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
         raise ValueError(
             "A graph model scores each event's destination too, and the others do not, so their "
             "log-likelihoods do not compare. Compare graph models with each other."
+        )
+    if len({_area(fit) for fit in fits.values()}) > 1:
+        raise ValueError(
+            "These fits differ in whether they score locations, or in their regions, so their "
+            "log-likelihoods do not compare. Give them one space= and one region=."
         )
     if held_out.duration == 0:
         raise ValueError("The held-out window has no length. Give it a start and an end.")
@@ -106,8 +117,14 @@ def compare(
     given, count = Sequences(held_out), check_count("num_draws", num_draws)
     _check(fits, given)
     aligned = {name: fit._align(held_out) for name, fit in fits.items()}
+    (name, (_, _, first)), *others = aligned.items()
+    if odd := [other for other, own in others if not _same(first, own[2])]:
+        raise ValueError(
+            f"{listing(odd)} and {name!r} leave out different held-out events. Give the models one "
+            "min_magnitude and one completeness."
+        )
     latent = {name: x[0]._capabilities(x[2]).latent for name, x in aligned.items()}
-    cuts, parts = scores.cut(given, any(latent.values())), {}
+    cuts, parts = scores.cut(first, any(latent.values())), {}
     for name, fit in fits.items():
         model, _, sequences = aligned[name]
         if latent[name]:
@@ -116,12 +133,12 @@ def compare(
             draws = fit._some_draws(count, sequences)
         parts[name] = scores.predictive(model, draws, sequences, cuts, seed)
     baseline = "Poisson" if "Poisson" not in fits else "Poisson (constant rates)"
-    parts[baseline] = scores.poisson(fit.model, fit._sequences, sequences, cuts)
+    parts[baseline] = scores.poisson(fit.model, fit._sequences, sequences, cuts, _area(fit))
     names = sorted(parts, key=lambda name: -parts[name].sum())
     totals, best = np.array([parts[name].sum() for name in names]), parts[names[0]]
     columns = {
         "log_likelihood": totals,
-        "per_event": totals / max(given.num_events, 1),
+        "per_event": totals / max(first.num_events, 1),
         "difference": totals - totals[0],
         "difference_se": [scores.standard_error(parts[name] - best) for name in names],
     }

@@ -77,6 +77,7 @@ class Estimates:
         When the parameters are not identifiable, it is the draw of highest density. With
         `links="sparse"`, a link's kernel is averaged over the draws in which the link is present.
         Components of a kernel that the data cannot tell apart are those of one typical draw.
+        For `ETAS` it is the posterior median.
         """
         problem, flat = self._problem, self._estimate
         params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
@@ -92,7 +93,7 @@ class Estimates:
         elif self._has_link_probabilities:
             flat = self._mean_given_presence
         else:
-            flat = draws.mean(axis=(0, 1))
+            flat = (np.median if self._capabilities.skewed else np.mean)(draws, axis=(0, 1))
         return with_typical_components(problem, flat, draws) if self._sampled else flat
 
     @cached_property
@@ -249,7 +250,7 @@ class Estimates:
             "more. It describes this window, but long simulations from it explode. Look for a "
             "trend in the data, or use a prior that keeps the branching ratios lower."
         )
-        return self._convergence_warnings + [explosive] * (radius >= 1) + self._cautions
+        return self._convergence_warnings + [explosive] * (1 <= radius < np.inf) + self._cautions
 
     @property
     def notes(self) -> list[str]:
@@ -263,7 +264,10 @@ class Estimates:
             notes += penalty_notes(self._problem, self._outcome)
         if not uses_priors(self._problem, self.method) and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
-        if errors is not None and (count := np.isinf(errors).sum()):
+        in_prior = self._problem.layout.flatten(
+            {n: n in self._problem.space.optional for n in self.params}
+        )
+        if errors is not None and (count := np.sum(np.isinf(errors) & ~in_prior)):
             notes.append(
                 f"The data do not determine {count} of the entries (se = inf), such as the decay "
                 "of a link that is estimated at 0. Their values are arbitrary."

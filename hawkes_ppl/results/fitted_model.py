@@ -337,6 +337,7 @@ class FittedModel(Estimates):
         }
         if not self._problem.has_missing:  # otherwise it takes a particle filter
             point = "best draw" if self._capabilities.invariants else "posterior mean"
+            point = "posterior median" if self._capabilities.skewed else point
             facts["log-likelihood"] = f"{self.log_likelihood():.6f}" + f" at the {point}" * sampled
         if self._has_link_probabilities:
             likely = self._selected_links(None)

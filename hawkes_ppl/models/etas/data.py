@@ -174,11 +174,22 @@ class Builder:
         return None if exact else given or PAIRS_PER_EVENT
 
     def sample(self, events: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield a parent from each of some events' strata, with how many it stands for."""
-        rng = np.random.default_rng(0)
-        for nodes, scores in self.tree.strata(events, self.first, self.before, count):
-            parent, weight = self.tree.sample(rng, nodes)
-            yield parent.astype(np.int32), (weight * (scores > 0)).astype(np.float32)
+        """Yield parents of some events, and how many each stands for.
+
+        They are the latest few, and one from each stratum of the rest.
+        """
+        rng, recent, done = np.random.default_rng(0), 1 + np.arange(count // 10), 0
+        older = np.maximum(self.before - len(recent), self.first)
+        for nodes, scores in self.tree.strata(events, self.first, older, count - len(recent)):
+            own, done = events[done : done + len(nodes), None], done + len(nodes)
+            (parent, weight), latest = self.tree.sample(rng, nodes), self.before[own] - recent
+            weight = np.hstack(
+                [latest >= self.first[own], weight * (scores > 0) * (parent < older[own])]
+            )
+            yield (
+                np.hstack([np.maximum(latest, 0), parent]).astype(np.int32),
+                weight.astype(np.float32),
+            )
 
     def pairs(self) -> Pairs:
         """Return all pairs of the scored events, or else a stratified sample of them."""

@@ -7,6 +7,7 @@ Metropolis steps instead, with proposals from its event's strata. A sweep has li
 import functools
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from hawkes_ppl.models.gibbs_blocks import (
     ConjugateBlock,
     Latent,
     LatentBlock,
+    MoveBlock,
     ScalingBlock,
     Scheme,
 )
@@ -56,8 +58,7 @@ class Proposals(NamedTuple):
         tree = builder.tree
         strata = tree.strata(np.arange(count), builder.first, builder.before, _STRATA)
         nodes, scores = (pad(np.concatenate(x), size) for x in zip(*strata, strict=True))
-        # The power tempers the scores, which may be far from the truth.
-        sums = np.cumsum(scores**0.75, axis=1)
+        sums = np.cumsum(scores**0.8, axis=1)  # tempered, since they may be far from the truth
         sums *= (1 - _IMMIGRANT) / np.maximum(sums[:, -1:], 1e-300)
         ends = (x[nodes].astype(np.int32) for x in (tree.first, tree.stop))
         return cls(sums, *ends, pad(tree.running, size + 1), pad(tree.order, size).astype(np.int32))
@@ -144,10 +145,17 @@ class Conditionals:
 
     def of_k(self, params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
         """Return the statistics of the conditional Gamma(a + children, b + exposure)."""
+        return self.children(params, latent, data), self._exposure(params, data)
+
+    def _exposure(self, params: Params, data: Data) -> Array:
         unit = self._params(params | {"K": jnp.ones_like(params["K"])})["K"]
-        return self.children(params, latent, data), unit * likelihood.exposures(
-            params, data.catalogue
-        )[1]
+        return unit * likelihood.exposures(params, data.catalogue)[1]
+
+    def move(self, name: str, params: Params, shift: Array, data: Data) -> Params:
+        """Scale a parameter, and K with it so that the expected number of children stays."""
+        moved = {name: params[name] * jnp.exp(shift)}
+        before, after = (self._exposure(own, data) for own in (params, params | moved))
+        return moved | {"K": params["K"] * jnp.where(before > 0, before / after, 1)}
 
     def log_likelihood(self, params: Params, latent: Latent, data: Data) -> Array:
         """Return the log-density of the catalogue together with its parents."""
@@ -163,16 +171,22 @@ class Conditionals:
 
 
 @functools.cache
-def _blocks(scaled: ScaledK | None, names: tuple[str, ...]) -> tuple[tuple[Block, ...], Any]:
+def _blocks(scaled: ScaledK | None, names: tuple[str, ...], k_moves: bool) -> tuple[Any, Any]:
     """Return the blocks and their `init`, as the same objects for every fit that can share code."""
     own = Conditionals(scaled)
-    shapes = (ScalingBlock(name, own.log_likelihood, own.children) for name in names if name != "b")
+
+    def block(name: str) -> Block:
+        if not k_moves:
+            return ScalingBlock(name, own.log_likelihood, own.children)
+        move, axes = partial(own.move, name), ((name, ()), ("K", ()))
+        return MoveBlock(name, move, axes, itemgetter(name), own.log_likelihood, own.children)
+
     rates = ConjugateBlock("mu", own.of_mu), ConjugateBlock("K", own.of_k)
-    last = ScalingBlock("b", own.of_b, own.count)
-    return (LatentBlock("parents", own.draw_parents), *rates, *shapes, last), own.init
+    kernels, last = (block(x) for x in names if x != "b"), ScalingBlock("b", own.of_b, own.count)
+    return (LatentBlock("parents", own.draw_parents), *rates, *kernels, last), own.init
 
 
-def scheme(builder: Builder, scaled: ScaledK | None) -> Scheme:
+def scheme(builder: Builder, scaled: ScaledK | None, k_moves: bool) -> Scheme:
     """Return the sweep: the parents, μ, K, each parameter of the kernels, and b."""
-    blocks, init = _blocks(scaled, triggering.names_of(builder.rows))
+    blocks, init = _blocks(scaled, triggering.names_of(builder.rows), k_moves)
     return Scheme(blocks, Data(builder.catalogue(sums=False), Proposals.of(builder)), init)

@@ -163,7 +163,7 @@ class ETAS(Model):
             own.min_magnitude,
             GutenbergRichter.of(own.min_magnitude or 0, own.max_magnitude, own.magnitude_step or 0),
             form,
-            Region.of(own.region, own.geographic) if own.region else None,
+            Region.of(own.region, bool(own.geographic)) if own.region else None,
             own.background_mixture,
             own.pairs_per_event,
         )
@@ -238,7 +238,7 @@ class ETAS(Model):
         return ("imh", "nuts", "gibbs", "metropolis", "mle", *["em"] * (not self.space), "adam")
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
-        return gibbs.scheme(self._builder(sequences), self._scaled)
+        return gibbs.scheme(self._builder(sequences), self._scaled, "K" not in (self.fixed or {}))
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         learns = self.space and self.background == "learned" and self.background_mixture is None
@@ -246,11 +246,12 @@ class ETAS(Model):
         return Capabilities(
             derivatives=likelihood.derivatives_of,
             em=EM(em_step),
+            skewed=True,
             causes=lambda: causes_of(self._builder(sequences)),
             derived=lambda params: {"branching_ratio": ("K", self.branching(params)[..., 0, 0])},
             plug_in=partial(self._learn_background, sequences) if learns else None,
             seismicity=partial(self._seismicity, sequences),
-            options={"imh": few, "nuts": few | {"target_accept": 0.9}},
+            options={"imh": few, "nuts": few | {"target_accept": 0.95}},
         )
 
     def _learn_background(

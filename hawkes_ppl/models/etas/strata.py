@@ -48,27 +48,29 @@ class Tree:
         rank = np.argsort(np.argsort(magnitudes))
         self.largest = np.argsort(magnitudes)[over_nodes(np.maximum, rank[order])]
         self.points, spans = points.T.copy(), self.high - self.low
-        # The kernels are flat within the scales of the smallest nodes, and so are these scores.
-        squared, pairs = np.square(spans[1:]).sum(axis=0), self.stop - self.first == 2
-        self.lag = spans[0] / 10 + _small(np.diff(np.sort(points[:, 0])), 0.05)
-        self.squared = squared / 50 + _small(squared[pairs], 0.2)
+        self.span, self.diagonal = spans[0], np.square(spans[1:]).sum(axis=0)
+        # The kernels are about flat within these: a short lag, and a small squared distance.
+        self.c = _small(np.diff(np.sort(points[:, 0])), 0.05)
+        self.sigma = _small(self.diagonal[self.stop - self.first == 2], 0.2)
 
-    def scores(self, event: np.ndarray, nodes: Nodes, first: Any, before: Any) -> np.ndarray:
-        """Return roughly what each node adds to an event, from the events in [first, before)."""
-        lag = np.maximum(self.points[0, event] - self.high[0].take(nodes), 0) + self.lag.take(nodes)
-        squared = self.squared.take(nodes)
+    def kernels(self, event: Any, nodes: Nodes, first: Any, before: Any, typical: bool) -> Any:
+        """Bound a rough kernel over each node's events in [first, before), or take it `typical`."""
+        latest = np.minimum(self.high[0].take(nodes), self.points[0, before - 1])
+        lag, squared = np.maximum(self.points[0, event] - latest, 0) + self.c, self.sigma
+        if typical:
+            lag, squared = lag + self.span.take(nodes) / 4, squared + self.diagonal.take(nodes) / 9
         for low, high, own in zip(self.low[1:], self.high[1:], self.points[1:], strict=True):
             at = own[event]
-            squared += np.square(np.clip(at, low.take(nodes), high.take(nodes)) - at)
+            squared += np.square(np.minimum(np.maximum(at, low.take(nodes)), high.take(nodes)) - at)
         possible = (self.earliest.take(nodes) < before) & (self.latest.take(nodes) >= first)
-        spatial = squared * np.sqrt(squared) if len(self.low) > 1 else 1
-        return self.total.take(nodes) * possible / (lag * spatial)
+        return (possible & (nodes > 0)) / (lag * squared * np.sqrt(squared))
 
     def strata(
         self, events: np.ndarray, first: np.ndarray, before: np.ndarray, count: int
     ) -> Iterator[tuple[Nodes, Float[np.ndarray, "events strata"]]]:
-        """Yield `count` nodes for each event, and their scores. One of score 0 has no parent."""
+        """Yield `count` nodes for each event, and roughly what each adds: 0 with no parent."""
         sizes = self.stop - self.first
+        strength = self.total**0.75 * (sizes > 1)  # a large node's error grows more slowly
         for offset in range(0, len(events), _EVENTS_AT_ONCE):
             event = events[offset : offset + _EVENTS_AT_ONCE, None]
             given = first[event], before[event]
@@ -80,9 +82,9 @@ class Tree:
                 parent, split = nodes[rows, best], priority[rows, best] > 0
                 children = np.hstack([parent * (1 + split), (2 * parent + 1) * split])
                 places = np.hstack([best, 0 * best + np.arange(used, used + more)])
-                scores = self.scores(event, children, *given) * (sizes.take(children) > 1)
+                scores = self.kernels(event, children, *given, False) * strength.take(children)
                 nodes[rows, places], priority[rows, places], used = children, scores, used + more
-            yield nodes, self.scores(event, nodes, *given)
+            yield nodes, self.kernels(event, nodes, *given, True) * self.total.take(nodes)
 
     def sample(self, rng: np.random.Generator, nodes: Nodes) -> tuple[Nodes, np.ndarray]:
         """Draw a member of each node, and return it with the inverse of its probability."""

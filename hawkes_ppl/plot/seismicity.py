@@ -1,0 +1,131 @@
+"""Plots of earthquakes: magnitudes over time, transformed time, and maps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.marks import coordinate_names
+from hawkes_ppl.events.region import Region
+from hawkes_ppl.plot import style
+from hawkes_ppl.plot.style import Axes
+from hawkes_ppl.results.fitted_model import FittedModel
+
+_GRID = 150  # cells along each side of the background's map
+
+
+def _sizes(magnitudes: np.ndarray) -> np.ndarray:
+    """Return the markers' areas, which grow from the smallest magnitude to the largest."""
+    excess = np.nan_to_num(magnitudes - np.nanmin(magnitudes))
+    return 3 * 50 ** (excess / max(excess.max(), 1e-9))
+
+
+def magnitudes(
+    events: Events, *, start: Any = None, end: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Plot each event's magnitude at its time. Missing small events leave gaps at the bottom."""
+    own = style.one_sequence(events)
+    if own.magnitudes is None or not len(own):
+        raise ValueError("These events have no magnitudes. Read them with magnitude=.")
+    ax, look = style.axes(ax), {"color": style.colour(0), "alpha": 0.5, "lw": 0, "clip_on": True}
+    ax.scatter(style.positions(own, own.times), own.magnitudes, _sizes(own.magnitudes), **look)  # type: ignore[arg-type]
+    ax.set_ylabel("magnitude")
+    style.time_axis(ax, own, *style.window(own, start, end))
+    return ax
+
+
+def transformed_time(
+    fit: FittedModel, events: Events | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot the count of events, less the compensator, against that compensator (Ogata, 1988).
+
+    Under the model the curve stays in the grey band with a probability of about 95%. Where it rises
+    there are more events than expected, and where it falls there is a quiescence.
+    """
+    own = style.one_sequence(fit.events if events is None else events)
+    if len(fit.labels) > 1:
+        raise ValueError("Transformed time is for one type of event. Use hp.plot.residuals.")
+    expected = np.append(0, fit.residuals(own).rescaled.cumsum())
+    ax, count = style.axes(ax), len(expected) - 1
+    # A fit matches the total count, which leaves a Brownian bridge in place of a Brownian motion.
+    half = (1.36 if events is None else 2.24) * np.sqrt(count)
+    ax.axhspan(-half, half, color="#e8e8e8", lw=0)
+    ax.axhline(0, color=style.GREY, lw=0.8)
+    ax.plot(expected, np.arange(count + 1) - expected, color=style.colour(0), lw=1)
+    ax.set(xlabel="transformed time: the expected count", ylabel="observed − expected count")
+    ax.margins(x=0)
+    return ax
+
+
+def _seismicity(fit: FittedModel) -> tuple[Region, Callable[[np.ndarray], np.ndarray]]:
+    found = fit._capabilities.seismicity and fit._capabilities.seismicity()
+    if not (found and found.region):
+        raise ValueError("This fit has no locations to map. Fit hp.ETAS(space=True).")
+    return found.region, found.background
+
+
+def _map(ax: Axes | None, region: Region) -> Axes:
+    """Return axes that show the region's border, with distances true at its centre."""
+    ax, names = style.axes(ax, (6, 5.4)), coordinate_names(region.geographic)
+    ax.fill(*region.vertices.T, fill=False, color=style.GREY, lw=0.8, zorder=3)
+    squeeze = np.cos(np.radians(region.bounds[:, 1].mean())) if region.geographic else 1
+    ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def _cells(ax: Axes, x: Any, y: Any, values: np.ndarray, label: str) -> None:
+    """Colour a grid on a logarithmic scale. Cells of 0 stay white."""
+    from matplotlib.colors import LogNorm
+
+    positive = np.ma.masked_less_equal(values, 0)
+    low, high = (positive.min(), positive.max()) if positive.count() else (1, 1)
+    mesh = ax.pcolormesh(
+        x, y, positive, cmap="YlOrRd", norm=LogNorm(low / 2, high), shading="nearest"
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=label, shrink=0.8)
+
+
+def epicentres(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
+    """Map the fitted events by magnitude, coloured by their probability of being background."""
+    region, table = _seismicity(fit)[0], fit.attribution(num_parents=1, num_draws=5).to_frame()
+    table = table.sort_values("background")
+    places = region.unwrapped(table[list(coordinate_names(region.geographic))].to_numpy())
+    look: Any = {"cmap": "viridis_r", "vmin": 0, "vmax": 1, "lw": 0, "alpha": 0.8}
+    ax, sizes = _map(ax, region), _sizes(table["magnitude"].to_numpy())
+    points = ax.scatter(places[:, 0], places[:, 1], sizes, table["background"], **look)
+    ax.figure.colorbar(points, ax=ax, label="probability of being background", shrink=0.8)
+    return ax
+
+
+def background(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
+    """Map the rate of background events, for each unit of area."""
+    (region, density), own = _seismicity(fit), fit._sequences.items[0]
+    x, y = np.linspace(*region.bounds, 2 * _GRID + 1)[1::2].T
+    grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    rates = fit.params["mu"] * density(grid) * region.contains(grid)
+    ax, area = _map(ax, region), "km²" if region.geographic else "unit of area"
+    _cells(ax, x, y, rates.reshape(_GRID, _GRID), f"background {style.per(own)} and {area}")
+    return ax
+
+
+def rate_map(
+    forecast: CatalogueForecast,
+    *,
+    cell: float | None = None,
+    magnitude: float | None = None,
+    events: Events | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map a forecast's expected counts, as `forecast.rate_map` gives them, under any `events`."""
+    if not isinstance(forecast, CatalogueForecast):
+        raise TypeError("A rate map needs the forecast of a fit of hp.ETAS(space=True).")
+    table, region = forecast.rate_map(cell=cell, magnitude=magnitude), forecast._region
+    assert region is not None
+    ax = _map(ax, region)
+    _cells(ax, table.columns, table.index, table.to_numpy(), "expected events in the cell")
+    if events is not None and events.locations is not None:
+        ax.plot(*region.unwrapped(events.locations).T, ".", color="black", ms=1.5)
+    return ax

@@ -1,0 +1,38 @@
+"""The parts of a report that only a model of earthquakes has."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from hawkes_ppl import plot
+from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
+from hawkes_ppl.analysis.forecast import Forecast
+from hawkes_ppl.report import page
+from hawkes_ppl.results.fitted_model import FittedModel
+
+_MAP = (6, 5.4)
+
+
+def section(fit: FittedModel) -> Iterator[str]:
+    """Yield the plots of the busiest sequence, and the maps."""
+    if fit._capabilities.seismicity is None:
+        return
+    own = max(fit._sequences, key=len)
+    yield page.figure(partial(plot.magnitudes, own), "The magnitudes over time.")
+    caption = "Transformed time. Under the model the curve stays in the grey band."
+    yield page.figure(
+        partial(plot.transformed_time, fit, own if fit._sequences.items[1:] else None), caption
+    )
+    if fit._capabilities.seismicity().region:
+        caption = "The epicentres, by magnitude. Dark ones are probably not aftershocks."
+        yield page.figure(partial(plot.epicentres, fit), caption, _MAP)
+        yield page.figure(partial(plot.background, fit), "The rate of background events.", _MAP)
+
+
+def forecast(found: Forecast) -> Iterator[str]:
+    """Yield the counts by magnitude, and the map of rates."""
+    if not isinstance(found, CatalogueForecast):
+        return
+    table = found.by_magnitude()
+    yield page.table(table.set_axis([f"magnitude {x:g} or more" for x in table.index]))
+    if found._region:
+        yield page.figure(partial(plot.rate_map, found), "Where the events are expected.", _MAP)
