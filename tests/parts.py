@@ -17,6 +17,7 @@ from hawkes_ppl.models.parameters import for_array
 
 RAIN = np.cos(2.0 * np.arange(4000))  # for each unit of time
 KNOTS, LATENCY = (0.8, 3.0), 0.3
+SIZES, ODDS = np.array([0.0, 1.0, 2.5]), np.array([[0.6, 0.3, 0.1], [0.2, 0.4, 0.4]])
 ARGUMENTS = {
     "piecewise or periodic baseline": {"baseline": hp.Periodic(3.0, 2)},
     "log-linear baseline": {"baseline": hp.LogLinear(pd.DataFrame({"rain": RAIN}), centre=0)},
@@ -26,6 +27,7 @@ ARGUMENTS = {
     "nonparametric kernel": {"kernel": hp.Nonparametric(knots=KNOTS)},
     "latency": {"latency": LATENCY},
     "states": {"family": hp.StateDependentHawkes, "mask": [[1, 0], [1, 1]]},
+    "productivity": {"productivity": hp.Productivity(values=SIZES, probabilities=ODDS)},
     "observed jumps": {"family": hp.MarkedHawkes},
     "latent jumps": {"family": hp.MarkedHawkes},
     "pooled sequences": {"family": hp.PooledHawkes, "sequences": ("a", "b", "c")},
@@ -36,6 +38,7 @@ PRIORS = {
     "baseline": dist.Gamma(4.0, 5.0),
     "coefficients": dist.Normal(0.3, 0.5),
     "branching": dist.Gamma(2.0, 10.0),
+    "alpha": dist.Normal(0.6, 0.5),
     "decay": dist.Gamma(5.0, 3.0),
     "scale": dist.Gamma(3.0, 4.0),
     "shape": dist.Gamma(8.0, 4.0),
@@ -149,6 +152,10 @@ def by_definition(case, params, events, at, row=0):
         own["decay"] = np.hstack([own["decay"], params["decay"]])
         own["branching"] = np.hstack([events.jumps.T, params["initial_excitation"]]) / own["decay"]
         times = np.append(times, [-1e-300] * 2)
+    if "alpha" in params:
+        means = ODDS @ np.exp(params["alpha"] * SIZES)
+        factors = np.exp(params["alpha"] * events.magnitudes) / means[types]
+        own["branching"] = own["branching"] * factors
     if "branching_factor" in params:
         own["branching"] = own["branching"] * params["branching_factor"][row][links]
     lag = np.maximum(at[:, None, None] - times - LATENCY * ("latency" in case), 0)

@@ -52,7 +52,7 @@ class CatalogueForecast(Forecast):
                 f"The forecast has events from magnitude {self._minimum:g} upward, and none of "
                 f"{magnitude!r}. Ask for larger ones, or fit with a lower min_magnitude."
             )
-        return self._paths.where(self._paths.magnitudes >= magnitude - _TOLERANCE)  # type: ignore[operator]
+        return self._paths.where(np.asarray(self._paths.magnitudes) >= magnitude - _TOLERANCE)
 
     def probability(self, magnitude: float) -> float:
         """Return the probability of at least one event of this magnitude or more."""

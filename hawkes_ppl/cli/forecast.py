@@ -61,9 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
         ends = dict(zip(("start", "end"), found.bin_edges[[0, -1]].tolist(), strict=True))
         paths = {"num_samples": len(found.binned), "exploded": int(found.exploded.sum())}
         if isinstance(found, hp.CatalogueForecast):
-            paths["magnitudes"] = (
-                found.by_magnitude(level=arguments.level).reset_index().to_dict("records")
-            )  # type: ignore[assignment]
+            sizes = found.by_magnitude(level=arguments.level).reset_index()
+            paths["magnitudes"] = sizes.to_dict("records")
         print(json.dumps(ends | paths | {"level": arguments.level, "types": rows}, default=str))
     else:
         print(found._shown(arguments.level))

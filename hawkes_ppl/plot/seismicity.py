@@ -103,7 +103,7 @@ def epicentres(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
 def background(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
     """Map the rate of background events, for each unit of area."""
     (region, density), own = _seismicity(fit), fit._sequences.items[0]
-    x, y = np.linspace(*region.bounds, 2 * _GRID + 1)[1::2].T
+    x, y = np.linspace(region.bounds[0], region.bounds[1], 2 * _GRID + 1)[1::2].T
     grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     rates = fit.params["mu"] * density(grid) * region.contains(grid)
     ax, area = _map(ax, region), "km²" if region.geographic else "unit of area"

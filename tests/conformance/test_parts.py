@@ -146,6 +146,7 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
         next((own["kernel"] for own in arguments if "kernel" in own), "exponential"),
         latency=1.0 * ("latency" in names),
         links="sparse" if "sparse" in names else "dense",
+        productivity="exponential" if "productivity" in names else None,
     )
     more = (
         {"jumps": [[1.0]]} if "observed" in names else {"gaps": [(2, 3)]} if "gaps" in names else {}
@@ -153,7 +154,7 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
     if "observed" in names and "gaps" in names:
         more["gaps"] = [(2, 3)]
     with pytest.raises(ValueError, match="No model has both") as refusal:
-        hp.fit(model, [hp.Events([1], start=0, end=end, **more) for end in (4, 5)])
+        hp.fit(model, [hp.Events([1], start=0, end=end, magnitudes=[1], **more) for end in (4, 5)])
     for part in pair:
         assert f"With {part.name} you can use: piecewise" in str(refusal.value)
 

@@ -6,6 +6,7 @@ mean before and after them.
 """
 
 import functools
+from contextlib import suppress
 from itertools import islice
 
 import jax
@@ -86,7 +87,49 @@ MODELS |= {
 }
 
 
-MODELS |= parts.MODELS
+QUAKES = {
+    "mu": dist.Gamma(4.0, 4.0),
+    "K": dist.Gamma(4.0, 4.0),
+    "alpha": dist.Gamma(6.0, 5.0),
+    "c": dist.LogNormal(-2.5, 0.6),
+    "p": dist.LogNormal(0.15, 0.15),
+    "b": dist.LogNormal(0.0, 0.25),
+}
+RANGES = {"D": dist.LogNormal(-3.0, 0.6), "q": dist.Uniform(1.3, 3.0), "gamma": dist.Gamma(4, 4)}
+
+
+class ScaledETAS(hp.ETAS):
+    """With these as its defaults, the prior of K is on its raw value, as in a call with no options."""
+
+    def default_priors(self, sequences):
+        return QUAKES | (RANGES if self.space else {})
+
+
+MODELS |= parts.MODELS | {
+    "ETAS": ScaledETAS(3.0, magnitude_step=0, max_magnitude=6),
+    "ETAS in space": ScaledETAS(3.0, True, (0, 2, 0, 1), "uniform", magnitude_step=0),
+}
+
+
+def draws_of_etas(case):
+    """Events outside the region are left out with their descendants, which leaves the model."""
+    model, rng = MODELS[case], np.random.default_rng(0)
+    window = hp.Events([], start=0, end=5)
+    problem = Problem(model, Sequences(window))
+    keys = dict(zip(problem.priors, jax.random.split(jax.random.key(0), 9), strict=False))
+    raws = {n: np.array(x.sample(keys[n], (2 * REPLICATIONS,))) for n, x in problem.priors.items()}
+    for k in range(2 * REPLICATIONS):
+        raw = problem.layout.flatten({name: x[k] for name, x in raws.items()})
+        params = problem.layout.unflatten(problem.from_raw(raw))
+        with suppress(hp.TooManyEventsError):
+            events = model.simulate(params, window, rng, None, 20_000)
+            kept = np.ones(len(events) + 1, bool)
+            if model.space:
+                kept[:-1] = np.all(abs(events.locations - [1, 0.5]) < [1, 0.5], axis=1)
+            for child, parent in enumerate(events.parents):
+                kept[child] &= kept[parent]
+            if kept.sum() < 100:
+                yield params, events._select(kept[:-1], _parents=None), 0
 
 
 def draws_of_pair(case):
@@ -104,7 +147,7 @@ def joint_draws(case):
         if case in parts.PAIRS
         else prior_draws(MODELS[case], window, 0, 200, True)
     )
-    draws = list(islice(each, REPLICATIONS))
+    draws = list(islice(draws_of_etas(case) if "ETAS" in case else each, REPLICATIONS))
     seen = [events._replace(jumps=None) if "latent" in case else events for _, events, _ in draws]
     return [(p, events, Sequences(e)) for (p, events, _), e in zip(draws, seen, strict=True)]
 

@@ -13,7 +13,8 @@ from scipy import special
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.mcmc import independence, nuts, updates
+from hawkes_ppl.inference.constraints import with_raw_values
+from hawkes_ppl.inference.mcmc import independence, nuts, surrogate, updates
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import Posterior
@@ -169,3 +170,61 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
         return advance(sampler, state._replace(point=point), index, 8)
 
     assert (smallest_p_value(case, move) > LEVEL) == right
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("right", [True, False], ids=["right", "without the Metropolis step"])
+def test_surrogate_transitions_keep_the_joint_law(right):
+    """The expansion is around one point for all data sets, so the Metropolis step has work to do."""
+    case = "nonparametric kernel with latency"
+    model, draws = MODELS[case], joint_draws(case)
+    room = max(sequences.num_events for *_, sequences in draws)
+    problem = with_raw_values(Problem(model, Sequences(draws[0][1], _min_events=room)), True)
+    template, linear = Posterior.of(problem), problem.capabilities.linear_intensity
+    centre = np.asarray(linear.coefficients(draws[0][0])) * 0 + 0.25
+    log_ratio = jax.jit(surrogate.SurrogateTransitions.log_ratio)
+
+    def move(index, params, events, _):
+        exact = dataclasses.replace(
+            template, data=model.prepare(Sequences(events, _min_events=room))
+        )
+        expansion = surrogate.expand(linear.design(exact.data), centre, centre[None] / 2, 1)
+        near, flat = (
+            surrogate.with_expansion(exact, linear, expansion),
+            problem.layout.flatten(params),
+        )
+        position = np.asarray(exact.unconstrain_all(problem.to_raw(flat)))[problem.free]
+        inner = nuts._state(near, position, {}, np.full(len(position), 0.16), np.log(0.3))
+        sampler = surrogate.SurrogateTransitions(nuts._Nuts(near, 0.8), exact)
+        ratio = log_ratio(sampler, flat) if right else np.float64(-np.inf)
+        return advance(sampler, surrogate.SurrogateState(inner, flat, position, ratio), index, 1)
+
+    assert (smallest_p_value(case, move) > LEVEL) == right
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["ETAS", "ETAS in space"])
+@pytest.mark.parametrize("method", ["gibbs", "metropolis", "nuts"])
+def test_the_samplers_of_etas_keep_the_joint_law(method, case):
+    model = MODELS[case]
+    problem = Problem(model, joint_draws(case)[0][2])
+    sweep, template = Sweep.of(problem, None, method == "metropolis"), Posterior.of(problem)
+
+    @jax.jit
+    def with_parents(sweep, params, index):
+        state, key = sweep.init(params), jax.random.key(index + 10**6)
+        draw = sweep.steps[0].block.draw
+        return state._replace(
+            latent=draw(key, sweep._to_raw(params), state.latent, sweep.data, 200)
+        )
+
+    def move(index, params, events, sequences):
+        if method != "nuts":
+            own = dataclasses.replace(sweep, data=model.gibbs_scheme(sequences).data)
+            return advance(own, with_parents(own, params, index), index, 8)
+        posterior = dataclasses.replace(template, data=model.prepare(sequences))
+        position = posterior.unconstrain_all(problem.to_raw(problem.layout.flatten(params)))
+        state = nuts._state(posterior, np.asarray(position), {}, np.full(len(position), 0.1), -1.2)
+        return advance(nuts._Nuts(posterior, 0.8), state, index, 1)
+
+    assert smallest_p_value(case, move) > LEVEL

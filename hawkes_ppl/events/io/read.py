@@ -19,7 +19,7 @@ from hawkes_ppl.events.marks import check_locations, check_magnitudes
 from hawkes_ppl.events.parse import Spelling
 
 _MOST_SINGLES = 100
-_COORDINATES = (set(), {"longitude", "latitude"}, {"x", "y"})
+_COORDINATES: tuple[set[str], ...] = (set(), {"longitude", "latitude"}, {"x", "y"})
 
 
 @overload

@@ -96,7 +96,8 @@ def sampling_error(builder: Builder, params: Params, count: int) -> float:
 
 def in_space(builder: Builder, params: Params) -> Messages:
     """Report on sampled pairs, and on events that share a location."""
-    warnings, notes = [], []
+    warnings: list[str] = []
+    notes: list[str] = []
     if count := builder.pairs_per_event:
         error = sampling_error(builder, params, count)
         text = (

@@ -22,8 +22,8 @@ def causes_of(builder: Builder) -> Causes:
         return background, background + triggered
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        pair = (triggering.at_rows(rows, builder.row_of[x]) for x in (child, parent))
-        return params["K"] * np.exp(triggering.log_pair(params, *pair, np))
+        later, earlier = (triggering.at_rows(rows, builder.row_of[x]) for x in (child, parent))
+        return params["K"] * np.exp(triggering.log_pair(params, later, earlier, np))
 
     def candidates() -> Int[np.ndarray, "events candidates"]:
         position = np.full(len(builder.times), -1)

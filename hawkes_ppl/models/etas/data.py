@@ -100,7 +100,7 @@ class Builder:
         self.scored = pad(sequences.scored, len(order))[order]
         marks = {name: join(parts, name) if len(order) else np.zeros((0, 2)) for name in MARKS}
         self.magnitudes = marks["magnitudes"].ravel()[order] - settings.minimum
-        self.locations = marks["locations"][order] if settings.region else None
+        self.locations: Any = marks["locations"][order] if settings.region else None
         self.capacity = _capacity(max(len(order), sequences._min_events), _TILE)
         self.first = self.sequence.searchsorted(np.arange(len(sequences)))[self.sequence]
         self.before = first_of_runs(_ties(self.times, self.sequence))

@@ -60,8 +60,9 @@ class Proposals(NamedTuple):
         nodes, scores = (pad(np.concatenate(x), size) for x in zip(*strata, strict=True))
         sums = np.cumsum(scores**0.8, axis=1)  # tempered, since they may be far from the truth
         sums *= (1 - _IMMIGRANT) / np.maximum(sums[:, -1:], 1e-300)
-        ends = (x[nodes].astype(np.int32) for x in (tree.first, tree.stop))
-        return cls(sums, *ends, pad(tree.running, size + 1), pad(tree.order, size).astype(np.int32))
+        first, stop = (x[nodes].astype(np.int32) for x in (tree.first, tree.stop))
+        order = pad(tree.order, size).astype(np.int32)
+        return cls(sums, first, stop, pad(tree.running, size + 1), order)
 
 
 class Data(NamedTuple):
@@ -119,7 +120,7 @@ class Conditionals:
             new = parent, log_proposal, weight
             return jax.tree.map(partial(jnp.where, accepted), new, state), None
 
-        state = latent["parent"], latent["log_proposal"]
+        state: tuple[Array, ...] = latent["parent"], latent["log_proposal"]
         state += (self._log_rates(params, state[0], data.catalogue) - state[1],)
         parent, log_proposal, _ = lax.scan(step, state, jax.random.split(key, count))[0]
         return {"parent": parent, "log_proposal": log_proposal}

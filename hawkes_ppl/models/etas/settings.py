@@ -43,7 +43,7 @@ class Settings(NamedTuple):
         events = _keep(events, lambda part: part.magnitudes >= self.minimum - ROUNDING)
         if self.incompleteness:
             events = _keep(events, partial(self.recorded, periods=self.periods(events)))
-        whole = events._with_history()
+        whole: Any = events._with_history()
         if (region := self.region) and not (inside := region.contains(whole.locations)).all():
             parts = [part for part in (outside_of(events), whole._select(~inside)) if part]
             columns = {name: join(parts, name) for name in ("times", "types", *MARKS)}

@@ -55,9 +55,10 @@ def quadrature_warnings(kernel: Kernel, params: Params, table: EventTable) -> li
     """Warn if a kernel without a recursion has a peak that the rule for its sums cannot resolve."""
     if kernel._fixed_components:
         return []
-    functions = (partial(f, xp=np) for f in (kernel._density, kernel._distribution))
+    density, distribution = (partial(f, xp=np) for f in (kernel._density, kernel._distribution))
+    rule = event_rules(table, np.zeros(0, int))[1]
     with np.errstate(all="ignore"):
-        error = np.abs(mass_error(*functions, params, event_rules(table, np.zeros(0, int))[1], np))
+        error = np.abs(mass_error(density, distribution, params, rule, np))
     message = (
         "A kernel's peak is so narrow, behind so many events, that the likelihood is inaccurate: "
         f"its mass is off by {error.max():.0%}. Pass most of the delay as latency=."

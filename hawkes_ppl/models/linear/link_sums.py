@@ -67,7 +67,7 @@ class QuadratureSums:
         own = {name: targets.spread(value)[..., None] for name, value in params.items()}
         at_nodes = at_lags(density, own, windows.nodes[:, None])
         sums = at_lags(density, own, near).sum(axis=1) + jnp.sum(at_nodes * far, axis=1)
-        ends = WindowRule(*(take(x, source) for x in windows[:4]), *windows[4:])
+        ends = WindowRule._make([*(take(x, source) for x in windows[:4]), *windows[4:]])
         (integral,) = exposure([density], [self.kernel._distribution], params, ends)
         return jnp.maximum(sums, 0), integral.reshape(-1)
 

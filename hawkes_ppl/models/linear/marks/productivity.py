@@ -92,7 +92,7 @@ class Productivity:
             return self
         covariate = self._covariate(sequences.magnitudes)
         grid = np.unique(covariate)
-        grid = grid if len(grid) <= _MOST_VALUES else np.linspace(*grid[[0, -1]], _MOST_VALUES)
+        grid = grid if len(grid) <= _MOST_VALUES else np.linspace(grid[0], grid[-1], _MOST_VALUES)
         place, counts = (
             np.interp(covariate, grid, range(len(grid))),
             np.zeros((len(sequences.labels), len(grid) + 1)),

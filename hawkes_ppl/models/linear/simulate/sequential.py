@@ -97,8 +97,9 @@ def simulate_sequentially(
     baseline, jump = process.baseline[:, 0], process.branching * decay
     usual = 3 * baseline.sum() * (window.end - window.start)
     count = run_length(usual, int(np.clip(2**18 // jump.size, 1, 2048)))
+    history: Any = simulation.history
     # Excitations that decay alike may come added up, as the first source's.
-    excitation = pad(simulation.history.excitations().T, jump.shape[1]).T
+    excitation = pad(history.excitations().T, jump.shape[1]).T
     now = (excitation, np.int64(window.initial_state or 0))
     given = (baseline, decay, jump, transition)
     num_variates = len(jump) + jump.size if method == "exact" else 2  # in a step
