@@ -43,6 +43,7 @@ test-slow: .venv/installed
 	HAWKES_PPL_RECURSIONS=parallel $(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long" $(REFERENCES)
 
 test-long: .venv/installed $(if $(SECOND),.venv-3.12/installed)
+	.venv/bin/python -m pip install --quiet -e ".[csep]"
 	.venv/bin/python $(PYTEST) -m long
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long")
 

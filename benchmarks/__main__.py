@@ -8,6 +8,7 @@ import jax
 
 from benchmarks import (
     comparison,
+    etas,
     files,
     graph,
     kernels,
@@ -31,6 +32,7 @@ sections = {
     "peers": lambda: comparison.run(arguments.peers),
     "posterior": lambda: posterior.run(arguments.peers),
     "kernels": lambda: kernels.run(arguments.peers),
+    "etas": etas.run,
     "machine": machine.run,
     "waiting": waiting.run,
     "memory": memory.run,

@@ -35,19 +35,6 @@ def _default(
     return best if needed <= available() else "nuts"
 
 
-def _imh_or_nuts(
-    problem: Problem, options: dict[str, Any], checkpointer: Checkpointer, progress: bool | None
-) -> str:
-    """Choose "imh" where the posterior is close to normal, and otherwise "nuts"."""
-    from hawkes_ppl.inference.mcmc.independence import suits_imh
-
-    if checkpointer.was_written_by("imh"):
-        return "imh"
-    if checkpointer.was_written_by("nuts") or options.get("target_accept") is not None:
-        return "nuts"
-    return "imh" if problem.free.any() and suits_imh(problem, progress) else "nuts"
-
-
 @in_float64
 def fit(
     model: Model,
@@ -112,14 +99,11 @@ def fit(
     with placement.entered():
         problem = Problem(model, sequences, init, seed, placement)
         problem.model._check_fit(problem.sequences)
-        told = method is not None
-        method = (
-            choose_method(problem, method) if told else _default(problem, options, checkpointer)
-        )
+        if method is None:
+            method = _default(problem, options, checkpointer)
+        method = choose_method(problem, method)
         check_memory(problem.model, sequences, method, options)
         problem = with_plug_in(problem, progress)
-        if not told and problem.methods[:2] == ("imh", "nuts"):
-            method = _imh_or_nuts(problem, options, checkpointer, progress)
         options |= {"seed": seed, "progress": progress, "precision": precision}
         result = run_method(problem, method, checkpointer, **options)
     kept = events if isinstance(events, Events) else list(events)

@@ -86,6 +86,8 @@ def settings_of(method: str, options: dict[str, Any]) -> dict[str, Any]:
 def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
     """Return the settings that decide the result, as JSON can hold them."""
     kept = {name: value for name, value in settings.items() if name != "progress"}
+    if kept.get("num_components") == 0:  # older checkpoints do not have it
+        del kept["num_components"]
     if "seed" in kept:
         kept["seed"] = as_integer(kept["seed"])
     if "blocks" in kept:

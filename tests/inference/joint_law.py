@@ -99,7 +99,7 @@ RANGES = {"D": dist.LogNormal(-3.0, 0.6), "q": dist.Uniform(1.3, 3.0), "gamma": 
 
 
 class ScaledETAS(hp.ETAS):
-    """With these as its defaults, the prior of K is on its raw value, as in a call with no options."""
+    """As a default, the prior of K is on its raw value, as in a call with no options."""
 
     def default_priors(self, sequences):
         return QUAKES | (RANGES if self.space else {})

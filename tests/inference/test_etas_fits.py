@@ -43,7 +43,8 @@ def test_the_temporal_maximum_of_landers_is_found(landers, method):
 def test_the_maximum_of_landers_in_space_is_found(landers):
     places = np.radians(landers.locations) * 6371 * [np.cos(np.radians(34.3)), 1]
     planar = hp.Events(landers.times, magnitudes=landers.magnitudes, locations=places)
-    fit = hp.fit(hp.ETAS(space=True, background="uniform"), planar, method="mle")
+    with pytest.warns(hp.FitWarning, match="not stationary"):
+        fit = hp.fit(hp.ETAS(space=True, background="uniform"), planar, method="mle")
     assert fit.log_likelihood() == pytest.approx(-15828.04734, abs=1e-4)
     for name, value in IN_SPACE.items():
         assert fit.params[name] == pytest.approx(value, rel=1e-3)
@@ -60,7 +61,7 @@ def test_gibbs_agrees_with_the_default_on_landers(landers):
 @pytest.mark.parametrize("completeness", ["constant", "varying"])
 def test_the_default_recovers_a_catalogue_with_a_large_shock(completeness):
     model, shock = hp.ETAS(3.0, completeness=completeness), hp.Events([0.0], magnitudes=[8.0])
-    truth = TIME | {"K": 0.015, "alpha": 1.8, "c": 0.005}
+    truth = TIME | {"K": 0.01, "alpha": 1.8, "c": 0.005}
     events = hp.simulate(model, truth, history=shock, end=3000)
     assert_recovered(hp.fit(model, events), truth)
     if completeness == "varying":
@@ -85,7 +86,7 @@ def test_the_default_recovers_a_catalogue_in_space_and_its_background():
 def test_the_default_converges_without_any_aftershock(space):
     rng = np.random.default_rng(0)
     marks = {
-        "magnitudes": (3 + rng.exponential(0.43, 500)).round(1),
+        "magnitudes": (2.95 + rng.exponential(0.43, 500)).round(1),
         "locations": rng.random((500, 2)),
     }
     fit = hp.fit(hp.ETAS(space=space), hp.Events(rng.uniform(0, 1000, 500), **marks))

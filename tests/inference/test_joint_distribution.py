@@ -14,7 +14,7 @@ from scipy import special
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
-from hawkes_ppl.inference.mcmc import independence, nuts, surrogate, updates
+from hawkes_ppl.inference.mcmc import independence, mixture_proposal, nuts, surrogate, updates
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import Posterior
@@ -175,7 +175,7 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
 @pytest.mark.long
 @pytest.mark.parametrize("right", [True, False], ids=["right", "without the Metropolis step"])
 def test_surrogate_transitions_keep_the_joint_law(right):
-    """The expansion is around one point for all data sets, so the Metropolis step has work to do."""
+    """One point is the centre for all data sets, so the Metropolis step has work to do."""
     case = "nonparametric kernel with latency"
     model, draws = MODELS[case], joint_draws(case)
     room = max(sequences.num_events for *_, sequences in draws)
@@ -226,5 +226,28 @@ def test_the_samplers_of_etas_keep_the_joint_law(method, case):
         position = posterior.unconstrain_all(problem.to_raw(problem.layout.flatten(params)))
         state = nuts._state(posterior, np.asarray(position), {}, np.full(len(position), 0.1), -1.2)
         return advance(nuts._Nuts(posterior, 0.8), state, index, 1)
+
+    assert smallest_p_value(case, move) > LEVEL
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["ETAS", "ETAS in space"])
+def test_imh_from_a_mixture_keeps_the_joint_law(case):
+    """The mixture is adapted to the prior, shifted, so that its density matters."""
+    model, rng = MODELS[case], np.random.default_rng(0)
+    problem = Problem(model, joint_draws(case)[0][2])
+    template, size = Posterior.of(problem), problem.free.sum()
+    prior = jax.jit(jax.vmap(lambda position: template.constrain(position - 0.1)[1]))
+    first = mixture_proposal.around(np.zeros(size), 4 * np.eye(size), 3)
+    proposal, efficiency = mixture_proposal.adapt(lambda x: np.array(prior(x)), first, rng)
+    assert efficiency > 0.4
+    weigh = jax.jit(independence._FromMixture.weigh)
+
+    def move(index, params, events, sequences):
+        posterior = dataclasses.replace(template, data=model.prepare(sequences))
+        sampler = independence._FromMixture(posterior)
+        state = independence._MixtureState(None, proposal, np.int32(3))
+        position = posterior.unconstrain_all(problem.to_raw(problem.layout.flatten(params)))
+        return advance(sampler, state._replace(point=weigh(sampler, state, position)), index, 3)
 
     assert smallest_p_value(case, move) > LEVEL

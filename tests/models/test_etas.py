@@ -50,6 +50,7 @@ def test_events_outside_a_polygon_or_before_the_start_excite_and_are_not_scored(
     polygon = shapely.union_all([shapely.box(w, s, e, n) for w, e, s, n in boxes])
     scored = shapely.contains_xy(polygon, *events.locations.T) & (events.times > 30)
     expected = oracle.log_likelihood(SPACE | {"D": 5.0}, events, boxes, scored, 30)
+    events = events._replace(states=0 * events.types, initial_state=0, state_labels=(0,))
     for region in (polygon, polygon.exterior.coords[::-1]):
         found = hp.log_likelihood(in_space(region, start=30), SPACE | {"D": 5.0}, events)
         assert found == pytest.approx(expected, abs=1e-5)

@@ -2,18 +2,22 @@
 
 With many events a posterior is almost normal. Most proposals are then accepted, and an almost
 independent draw costs one value of the likelihood, and no gradient. The draws are exact whatever
-the posterior's shape; a poor match shows as few acceptances.
+the posterior's shape; a poor match shows as few acceptances. For a skewed posterior of a few
+parameters, the proposal can be a mixture that is adapted before the chains start.
 """
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.inference.mcmc import mixture_proposal
 from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
 from hawkes_ppl.inference.optimise.laplace import approximate, factor_of, unwhiten
 from hawkes_ppl.inference.optimise.modes import ModeSearch
@@ -21,11 +25,12 @@ from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
-from hawkes_ppl.numerics.precision import Seed
+from hawkes_ppl.numerics.platform import with_jax_context
+from hawkes_ppl.numerics.precision import Seed, as_generator
 
 _LEAST_ACCEPTANCE = 0.2
-_GOOD_ACCEPTANCE = 0.65
-_PILOT = 100  # proposals
+_MOST_PROPOSALS = 12  # for each draw
+_MOST_ADAPTED = 40  # free entries
 
 
 class _Point(NamedTuple):
@@ -38,6 +43,18 @@ class _State(NamedTuple):
     point: _Point
     mode: Float[Any, " free"]
     factor: Float[Any, "free *free"]
+
+
+class _MixtureState(NamedTuple):
+    point: _Point
+    proposal: mixture_proposal.MixtureProposal
+    count: Int[Any, ""]  # of the proposals for each draw
+
+
+def _accept(key: PRNGKeyArray, new: _Point, old: _Point) -> tuple[_Point, Float[Array, ""]]:
+    probability = jnp.nan_to_num(jnp.minimum(jnp.exp(new.log_weight - old.log_weight), 1))
+    accepted = jax.random.uniform(key) < probability
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old), probability
 
 
 def _degrees(size: int) -> int:
@@ -62,10 +79,7 @@ class _Independence:
         (proposal_key, uniform_key), size = jax.random.split(key), len(state.mode)
         white, spare = jnp.split(jax.random.normal(proposal_key, (size + _degrees(size),)), [size])
         new = self.weigh(state, white / jnp.sqrt(jnp.mean(jnp.square(spare))))
-        ratio = jnp.exp(new.log_weight - state.point.log_weight)
-        probability = jnp.nan_to_num(jnp.minimum(ratio, 1))
-        accepted = jax.random.uniform(uniform_key) < probability
-        point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, state.point)
+        point, probability = _accept(uniform_key, new, state.point)
         stats = {"lp": point.log_density, "acceptance_rate": probability}
         return state._replace(point=point), Draw(point.flat, stats)
 
@@ -73,19 +87,48 @@ class _Independence:
         return states
 
 
-_weigh = persistent_jit(_Independence.weigh)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _FromMixture:
+    posterior: Posterior
+
+    def weigh(self, state: _MixtureState, position: Float[Array, " free"]) -> _Point:
+        log_density = self.posterior.log_density(position, {})
+        proposal = jax.nn.logsumexp(state.proposal.log_components(position, jnp))
+        return _Point(self.posterior.constrain(position)[0], log_density, log_density - proposal)
+
+    def step(
+        self, key: PRNGKeyArray, state: _MixtureState, adapting: Bool[Array, ""]
+    ) -> tuple[_MixtureState, Draw]:
+        def propose(index: Array, carried: tuple[_Point, Array]) -> tuple[_Point, Array]:
+            proposal_key, uniform_key = jax.random.split(jax.random.fold_in(key, index))
+            new = self.weigh(state, state.proposal.sample(proposal_key))
+            point, probability = _accept(uniform_key, new, carried[0])
+            return point, carried[1] + probability / state.count
+
+        point, rate = jax.lax.fori_loop(0, state.count, propose, (state.point, jnp.zeros(())))
+        stats = {"lp": point.log_density, "acceptance_rate": rate}
+        return state._replace(point=point), Draw(point.flat, stats)
+
+    def adapt(self, states: list[_MixtureState], window: Draw, last: bool) -> list[_MixtureState]:
+        return states
 
 
-def suits_imh(problem: Problem, progress: bool | None) -> bool:
-    """Return whether the posterior is so close to normal that most proposals would be accepted."""
-    search = ModeSearch(problem, Posterior.of(problem), progress)
-    mode, covariance = approximate(problem, search, progress)
-    state = _State(_Point(mode, mode, mode), mode, factor_of(covariance))  # type: ignore[arg-type]
-    noise = np.random.default_rng(0).standard_normal((_PILOT, len(mode)))
-    sampler = _Independence(search.posterior)
-    logs = np.array([_weigh(sampler, state, white).log_weight for white in noise])
-    weights = np.exp(np.nan_to_num(logs - np.nanmax(logs), nan=-np.inf))
-    return bool(np.minimum.outer(weights, weights).mean() > _GOOD_ACCEPTANCE * weights.mean())
+_log_density = persistent_jit(Posterior.log_density)
+
+
+def _adapted(
+    posterior: Posterior, proposal: mixture_proposal.MixtureProposal, seed: Seed, width: int
+) -> tuple[mixture_proposal.MixtureProposal, int]:
+    """Return an adapted proposal, and how many of its draws make about one effective draw."""
+    at = with_jax_context(lambda position: float(_log_density(posterior, position, {})))
+    at(proposal.means[0])  # compile once, not in every thread
+    with ThreadPoolExecutor(width) as pool:
+        proposal, efficiency = mixture_proposal.adapt(
+            lambda points: np.array(list(pool.map(at, points))), proposal, as_generator(seed)
+        )
+    # A poor proposal also has rare large weights, which a sample of them tends to miss.
+    return proposal, int(np.clip(efficiency**-2.5, 1, _MOST_PROPOSALS))
 
 
 def fit_imh(
@@ -95,16 +138,31 @@ def fit_imh(
     num_chains: int = 4,
     num_warmup: int = 10,
     num_samples: int = 1000,
+    num_components: int = 0,
     progress: bool | None = None,
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
-    """Sample the posterior. A chain starts at its first proposal."""
+    """Sample the posterior. A chain starts at its first proposal.
+
+    With `num_components`, the proposal is a mixture of that many, adapted to the posterior.
+    """
+    if check_count("num_components", num_components, 0) and problem.free.sum() > _MOST_ADAPTED:
+        raise ValueError(
+            f"A mixture cannot be adapted to over {_MOST_ADAPTED} parameters. Use method='nuts'."
+        )
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
     mode, covariance = approximate(problem, search, progress, checkpointer)
     nowhere: Any = (np.full(shape, -np.inf) for shape in (problem.free.shape, (), ()))
-    states = [_State(_Point(*nowhere), mode, factor_of(covariance))] * num_chains
-    sampler = _Independence(posterior)
+    sampler: Any = _Independence(posterior)
+    state: Any = _State(_Point(*nowhere), mode, factor_of(covariance))
+    if num_components:
+        proposal, count = mixture_proposal.around(mode, covariance, num_components), 1
+        if not (checkpointer and checkpointer.resumed):
+            proposal, count = _adapted(posterior, proposal, seed, problem.placement.width)
+        sampler = _FromMixture(posterior)
+        state = _MixtureState(state.point, proposal, np.int32(count))
+    states = [state] * num_chains
     result = run_chains(
         sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
     )

@@ -23,6 +23,7 @@ from hawkes_ppl.models.gibbs_blocks import (
     Latent,
     LatentBlock,
     MoveBlock,
+    ScalingBlock,
     Scheme,
 )
 from hawkes_ppl.models.layout import Layout
@@ -65,7 +66,8 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
     if metropolis:
         return updates.metropolis
     # A gamma density is log-concave only from shape 1 upward.
-    if gamma_prior is not None and block.concave and np.all(np.asarray(gamma_prior[0]) >= 1):
+    concave = isinstance(block, ScalingBlock) and block.concave
+    if gamma_prior is not None and concave and np.all(np.asarray(gamma_prior[0]) >= 1):
         return updates.ars
     return updates.slice_step
 

@@ -12,7 +12,8 @@ from hawkes_ppl.models.etas.omori import exprel
 LN10 = float(np.log(10))
 ROUNDING = 1e-6  # by which a magnitude may fall short of a threshold
 
-_STEPS = (0.5, 0.25, 0.2, 0.1, 0.05, 0.01, 0.001)
+_COARSE_STEPS = (0.5, 0.25, 0.2)
+_STEPS = (0.1, 0.05, 0.01, 0.001)
 _UNBOUNDED = 1000.0
 _WIDTH = 0.4  # of the magnitudes just above a threshold, whose deficit is tested
 _SIGNIFICANT = 3.0  # standard deviations
@@ -61,7 +62,8 @@ class GutenbergRichter(NamedTuple):
 
 def step_of(magnitudes: Float[np.ndarray, " events"]) -> float:
     """Return the step to which almost all magnitudes are rounded, or 0."""
-    for step in _STEPS if len(magnitudes) else ():
+    steps = _COARSE_STEPS * (len(magnitudes) >= 20) + _STEPS  # a few may be so round by accident
+    for step in steps if len(magnitudes) else ():
         if np.mean(np.abs(magnitudes / step - np.round(magnitudes / step)) < 1e-4) > 0.99:
             return step
     return 0.0

@@ -251,7 +251,7 @@ class ETAS(Model):
             derived=lambda params: {"branching_ratio": ("K", self.branching(params)[..., 0, 0])},
             plug_in=partial(self._learn_background, sequences) if learns else None,
             seismicity=partial(self._seismicity, sequences),
-            options={"imh": few, "nuts": few | {"target_accept": 0.95}},
+            options={"imh": few | {"num_components": 5}, "nuts": few | {"target_accept": 0.95}},
         )
 
     def _learn_background(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.events.events import MARKS, Events, join
+from hawkes_ppl.events.events import MARKS, PER_EVENT, Events, join
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA, Periods
 from hawkes_ppl.models.etas.magnitudes import ROUNDING, GutenbergRichter
@@ -47,7 +47,7 @@ class Settings(NamedTuple):
         if (region := self.region) and not (inside := region.contains(whole.locations)).all():
             parts = [part for part in (outside_of(events), whole._select(~inside)) if part]
             columns = {name: join(parts, name) for name in ("times", "types", *MARKS)}
-            outside = whole._emptied()._replace(**columns, _outside=None)
+            outside = whole._emptied(**dict.fromkeys(PER_EVENT) | columns, _outside=None)
             events = _keep(events, lambda part: region.contains(part.locations))
             events = events._replace(_outside=outside._select(outside.times.argsort()))
         if start is None or (cut := events._clock.number(start, "start")) <= events.start:
