@@ -62,6 +62,7 @@ docs: .venv/installed
 	@echo "Open build/manual/index.html"
 
 notebooks: .venv/installed
+	.venv/bin/python -m pip install --quiet -e ".[csep]"
 	.venv/bin/python notebooks/run.py $(ARGS)
 
 test-install:

@@ -32,4 +32,6 @@ def test_a_notebook_is_stored_as_one_whole_run_with_no_local_path(path):
 def test_a_notebook_runs_at_a_reduced_size(path, request):
     if "hp.datasets" in path.read_text():
         request.getfixturevalue("data_folder")
+    if "import csep" in path.read_text():
+        pytest.importorskip("csep")
     assert pictures(run(path, reduced=True)) == pictures(nbformat.read(path, as_version=4))

@@ -16,7 +16,12 @@ ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PATHS = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
 PAGES = sorted(str(path.relative_to(ROOT)) for path in PATHS if BLOCK.search(path.read_text()))
-LONG = ("docs/gibbs.md", "models/missing-data/README.md", "models/switching-hawkes/README.md")
+LONG = (
+    "docs/gibbs.md",
+    "models/etas/README.md",
+    "models/missing-data/README.md",
+    "models/switching-hawkes/README.md",
+)
 
 
 def what_a_reader_has():

@@ -9,6 +9,7 @@ import hawkes_ppl as hp
 from examples.log_logistic import LogLogistic
 from hawkes_ppl.cli import main
 from hawkes_ppl.models.linear.kernels.features import at_lags
+from hawkes_ppl.numerics.incomplete_gamma import gamma_cdf
 from hawkes_ppl.numerics.lag_quadrature import Queries, lag_rule
 from tests import parts
 from tests.zoo import fit_at
@@ -206,6 +207,34 @@ def test_the_nonparametric_default_recovers_a_delayed_bump():
     found = fit.model.influence(fit.params, lags).ravel() / 0.6
     assert fit.converged
     assert np.abs(found - stats.gamma(8, scale=0.25).pdf(lags)).sum() / 100 < 0.2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kernel", ["gamma", "lognormal", "weibull", "nonparametric"])
+@pytest.mark.parametrize("data", ["Poisson", "rounded"])
+def test_the_default_converges_on_data_that_invite_a_narrow_peak(kernel, data):
+    params = {"baseline": 0.5, "branching": 0.5 * (data == "rounded"), "decay": 2.0}
+    times = hp.simulate(hp.Hawkes(), params, end=1200).times
+    fit = hp.fit(hp.Hawkes(kernel), hp.Events(times.round(1) if data == "rounded" else times))
+    assert fit.converged
+    assert fit.params["branching"].item() == pytest.approx(params["branching"], abs=0.3)
+
+
+@pytest.mark.long
+def test_too_many_components_converge_in_the_kernel_and_give_a_note():
+    params, lags = {"baseline": 0.5, "branching": 0.5, "decay": 2.0}, np.array([0.1, 0.5, 1.0])
+    fit = hp.fit(hp.Hawkes(hp.SumOfExponentials(3)), hp.simulate(hp.Hawkes(), params, end=1500))
+    assert fit.converged
+    assert "components" in " ".join(fit.notes)
+    band = fit.influence(lags, level=0.999)
+    assert np.all((band["lower"] < np.exp(-2 * lags)) & (np.exp(-2 * lags) < band["upper"]))
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_gamma_distribution_function_is_scipys():
+    shapes = np.array([0.1, 0.5, 1, 3, 20, 200])[:, None]
+    at = stats.gamma.ppf([1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-9], shapes)
+    assert_allclose(gamma_cdf(shapes + 0 * at, at), stats.gamma.cdf(at, shapes), atol=1e-11)
 
 
 @pytest.mark.long

@@ -3,6 +3,7 @@
 python -m tests.results.make_fixtures FOLDER [NAME ...]
 """
 
+import dataclasses
 import json
 import sys
 import warnings
@@ -13,6 +14,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import hawkes_ppl as hp
+from tests.etas_oracle import SPACE
 from tests.zoo import CASES, LINEAR, events_of
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 5}
@@ -34,6 +36,12 @@ def fits():
     methods = {"marked": "gibbs", "graph": "adam", "switching": "vi", "state-dependent": "mle"}
     for name, method in methods.items():
         yield name, CASES[name][0], events_of(name, 30.0), method
+    quakes = hp.ETAS(3.0, True, (-117, -116, 34, 35), magnitude_step=0.1, geographic=True)
+    mixture = dataclasses.replace(quakes, background_mixture=np.array([[0.8, 10, 5, 30, 5, 20]]))
+    yield "etas", quakes, hp.simulate(mixture, SPACE, end=80).split(0.2)[1], "imh"
+    sizes = hp.Productivity("power", [1, 2, 5])
+    traded = hp.simulate(hp.Hawkes(productivity=sizes), LINEAR | {"alpha": 1.0}, end=40)
+    yield "productivity", hp.Hawkes(productivity="power"), traded, "mle"
 
 
 def facts(fit):

@@ -126,7 +126,7 @@ def test_what_the_first_release_pickled_still_loads():
 
 
 def test_every_model_has_a_fixture():
-    models = {name for name in hp.__all__ if name.endswith("Hawkes")}
+    models = {name for name in hp.__all__ if name.endswith(("Hawkes", "ETAS"))}
     saved = [json.loads(path.with_suffix(".json").read_text())["model"] for path in FIXTURES]
     assert {text.split("(")[0] for text in saved} == models
 

@@ -53,8 +53,8 @@ class Pairs(NamedTuple):
 
     count: Int[Any, ""]
     block: Int[Any, " tiles"]
-    parent: Int[Any, "tiles #rows parents"]
-    weight: Float[Any, "tiles rows parents"] | None  # how many pairs each stands for
+    parent: Int[Any, "tiles parents #rows"]
+    weight: Float[Any, "tiles parents rows"] | None  # how many pairs each stands for
 
 
 class Catalogue(NamedTuple):
@@ -197,7 +197,7 @@ class Builder:
         if count := self.pairs_per_event:
             events = np.minimum(blocks[:, None] * _TILE + np.arange(_TILE), len(self.times) - 1)
             parent, weight = (
-                pad(np.concatenate(x).reshape(-1, _TILE, count), self.capacity // _TILE)
+                pad(np.concatenate(x).reshape(-1, _TILE, count).mT, self.capacity // _TILE)
                 for x in zip(*self.sample(events.ravel(), count), strict=True)
             )
             return Pairs(np.int32(len(blocks)), pad(blocks, len(parent)), parent, weight)
@@ -205,7 +205,7 @@ class Builder:
         side = self.capacity // _TILE
         capacity = side * (side + 1) // 2 if side <= 32 else bucket(len(tiles))
         block, source = pad(np.array(tiles, np.int32).reshape(-1, 2), capacity).T
-        parent = source[:, None, None] * _TILE + np.arange(_TILE, dtype=np.int32)
+        parent = source[:, None, None] * _TILE + np.arange(_TILE, dtype=np.int32)[:, None]
         return Pairs(np.int32(len(tiles)), block, parent, None)
 
     def background(self, components: Any) -> Float[np.ndarray, " rows"] | None:

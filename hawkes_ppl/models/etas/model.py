@@ -242,7 +242,7 @@ class ETAS(Model):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         learns = self.space and self.background == "learned" and self.background_mixture is None
-        few = {"num_samples": 500} if self.space else {}  # since a pass over the pairs is slow
+        few = {"num_samples": 500}
         return Capabilities(
             derivatives=likelihood.derivatives_of,
             em=EM(em_step),

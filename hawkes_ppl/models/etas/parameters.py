@@ -63,14 +63,15 @@ def default_priors(region: Region | None, sequences: Sequences) -> dict[str, dis
 
 
 def starts(settings: Settings, sequences: Sequences) -> list[Params]:
-    """Return starts at which about half of the events are aftershocks."""
+    """Return a start at which about half of the events are aftershocks.
+
+    One is enough, since the Omori law spans all time scales.
+    """
     sizes = np.ones(0) if sequences.magnitudes is None else sequences.magnitudes - settings.minimum
     excess = (sizes.sum() + 0.43) / (len(sizes) + 1) + settings.magnitudes.step / 2
-    start = {"mu": sequences.scales.mean / 3, "K": 0.9, "p": 1.15}
+    start = {"mu": sequences.scales.mean / 3, "K": 0.9, "c": _typical_c(sequences), "p": 1.15}
     start["b"] = 1 / (LN10 * excess)
     start["alpha"] = min(1.3, 0.6 / excess)
-    factors = [1.0] if settings.region else [0.2, 20.0]
     if settings.region:
         start |= {"D": _squared_spacing(settings.region, sequences), "q": 1.6, "gamma": 1.0}
-    each = [start | {"c": factor * _typical_c(sequences)} for factor in factors]
-    return [own | ScaledK("K").from_raw(own, {}, np) for own in each]
+    return [start | ScaledK("K").from_raw(start, {}, np)]

@@ -5,6 +5,7 @@ is none, and the pairs are summed in tiles.
 """
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import jax
@@ -62,14 +63,23 @@ def log_range(params: Params, magnitude: Any, xp: Any = jnp) -> Any:
     return xp.log(params["D"]) + params["gamma"] * magnitude
 
 
+def _lag(child: Rows, parent: Rows, xp: Any) -> Any:
+    return xp.maximum((child.time[0] - parent.time[0]) + (child.time[1] - parent.time[1]), 0)
+
+
+def _squared_distance(child: Any, parent: Any) -> Any:
+    return sum((child.position[k] - parent.position[k]) ** 2 for k in range(3))
+
+
 def log_pair(params: Params, child: Rows, parent: Rows, xp: Any = jnp) -> Any:
     """Return the log of what an earlier event adds to an intensity, for each unit of K."""
     log = _log if xp is jnp else np.log
-    lag = (child.time[0] - parent.time[0]) + (child.time[1] - parent.time[1])
-    found = log_productivity(params, parent) - params["p"] * log(xp.maximum(lag, 0) + params["c"])
-    if child.position is None or parent.position is None:
+    found = log_productivity(params, parent) - params["p"] * log(
+        _lag(child, parent, xp) + params["c"]
+    )
+    if child.position is None:
         return found
-    squared = sum((child.position[k] - parent.position[k]) ** 2 for k in range(3))
+    squared = _squared_distance(child, parent)
     q, scale = params["q"], log_range(params, parent.magnitude, xp)
     return found + (xp.log((q - 1) / np.pi) + (q - 1) * scale) - q * log(squared + xp.exp(scale))
 
@@ -123,24 +133,44 @@ def _in_time(params: Params, data: Catalogue, steps: Steps, order: int) -> list[
     return [sums[:, place(others, x), place(_IN_TIME, x)] for x in multi_indices(names, order)]
 
 
-def _by_pairs(params: Params, data: Catalogue, pairs: Any, order: int) -> list[Array]:
-    def term(params: Params, tile: tuple[Rows, Rows, Array]) -> Array:
-        return tile[2] * jnp.exp(log_pair(params, *tile[:2]))
+def _log_pair_derivatives(params: Params, child: Rows, parent: Rows) -> tuple[Any, ...]:
+    """Return `log_pair` in space, its gradient by name, and the nonzero entries of its Hessian.
 
-    functions = derivatives(term, names_of(data.rows), order)
-    size = pairs.parent.shape[-1 if pairs.weight is None else 1]
+    Automatic ones take eight times as long, since XLA repeats the logarithms in each.
+    """
+    c, p, area, q = (params[name] for name in ("c", "p", "D", "q"))
+    size, missed = parent.magnitude, 0 if parent.deficit is None else parent.deficit
+    scale, lag = log_range(params, size), _lag(child, parent, jnp) + c
+    far = 1 + _squared_distance(child, parent) * jnp.exp(-scale)
+    log_lag, log_far, soon, near = _log(lag), _log(far), 1 / lag, 1 / far
+    value = log_productivity(params, parent) + jnp.log((q - 1) / np.pi) - scale
+    # The derivatives in the logarithm of σ: the first, the second, and the mixed one with q.
+    first, second, mixed = q - 1 - q * near, q * near * (near - 1), 1 - near
+    gradient = {"alpha": size - missed, "b": LN10 * missed, "c": -p * soon, "p": -log_lag}
+    gradient |= {"D": first / area, "q": 1 / (q - 1) - log_far, "gamma": first * size}
+    hessian = {("c", "c"): p * soon**2, ("c", "p"): -soon, ("q", "q"): -1 / (q - 1) ** 2}
+    hessian |= {("D", "D"): (second - first) / area**2, ("D", "gamma"): second * size / area}
+    hessian |= {("D", "q"): mixed / area, ("q", "gamma"): mixed * size}
+    hessian["gamma", "gamma"] = second * size**2
+    return value - p * log_lag - q * log_far, gradient, hessian
+
+
+def _by_pairs(params: Params, data: Catalogue, pairs: Any, order: int) -> list[Array]:
+    wanted = multi_indices(names_of(data.rows), order)
+    size = pairs.parent.shape[1 if pairs.weight is None else 2]
 
     def add(tile: Array, totals: Array) -> Array:
         block, index = pairs.block[tile], pairs.parent[tile]
-        child = at_rows(data.rows, block * size + jnp.arange(size)[:, None])
-        weight = ((index >= child.first) & (index < child.before)).astype(totals.dtype)
-        weight *= 1 if pairs.weight is None else pairs.weight[tile]
-        given = child, at_rows(data.rows, index), weight
-        return totals.at[block].add(jnp.stack([f(params, given).sum(axis=1) for f in functions]))
+        child = at_rows(data.rows, block * size + jnp.arange(size)[None])
+        log, first, second = _log_pair_derivatives(params, child, at_rows(data.rows, index))
+        terms = jnp.where((index >= child.first) & (index < child.before), jnp.exp(log), 0)
+        terms = fast_math.once(terms if pairs.weight is None else terms * pairs.weight[tile])
+        factors = (prod(first[name] for name in x) + second.get(x, 0) for x in wanted)
+        return totals.at[block].add(jnp.stack([jnp.sum(terms * x, axis=0) for x in factors]))
 
-    zeros = jnp.zeros((len(data.real) // size, len(functions), size), data.duration.dtype)
+    zeros = jnp.zeros((len(data.real) // size, len(wanted), size), data.duration.dtype)
     totals = lax.fori_loop(0, pairs.count, add, zeros)
-    return list(totals.swapaxes(0, 1).reshape(len(functions), -1))
+    return list(totals.swapaxes(0, 1).reshape(len(wanted), -1))
 
 
 def triggered(params: Params, data: Catalogue, order: int) -> list[Float[Array, " rows"]]:
