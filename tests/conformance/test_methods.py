@@ -30,7 +30,7 @@ def test_the_fit_explains_its_data_and_is_saved_whole(name, method, tmp_path):
     model, events = MODELS[name], data_of(name)
     fit = hp.fit(model, events, method=method, **SETTINGS.get(method, SHORT))
     score, table = fit.log_likelihood(), fit.summary()
-    assert np.isfinite(table.iloc[:, 0]).all()
+    assert np.isfinite(table.iloc[:, 0].drop("branching_ratio", errors="ignore")).all()
 
     # By Wilks, twice a maximum's gain over the truth is χ². A typical draw gives as much back.
     gain = score - hp.log_likelihood(*CASES.get(name, CASES["exponential"]), events)

@@ -65,7 +65,8 @@ def test_the_default_recovers_a_catalogue_with_a_large_shock(completeness):
     events = hp.simulate(model, truth, history=shock, end=3000)
     assert_recovered(hp.fit(model, events), truth)
     if completeness == "varying":
-        ignored = hp.fit(hp.ETAS(3.0), events, method="mle")
+        with pytest.warns(hp.FitWarning, match="not stationary"):
+            ignored = hp.fit(hp.ETAS(3.0), events, method="mle")
         assert ignored.params["c"] > 2 * truth["c"]
         assert "completeness='varying'" in " ".join(ignored.notes)
 
