@@ -23,7 +23,7 @@ from hawkes_ppl.numerics.platform import chunk_size
 EXACT_PAIRS = 5_000_000  # up to which a catalogue in space is summed exactly by default
 PAIRS_PER_EVENT = 192  # beyond that
 
-_TILE = 128
+TILE = 128
 _STEPS_AT_ONCE = 256
 
 
@@ -101,7 +101,7 @@ class Builder:
         marks = {name: join(parts, name) if len(order) else np.zeros((0, 2)) for name in MARKS}
         self.magnitudes = marks["magnitudes"].ravel()[order] - settings.minimum
         self.locations: Any = marks["locations"][order] if settings.region else None
-        self.capacity = _capacity(max(len(order), sequences._min_events), _TILE)
+        self.capacity = _capacity(max(len(order), sequences._min_events), TILE)
         self.first = self.sequence.searchsorted(np.arange(len(sequences)))[self.sequence]
         self.before = first_of_runs(_ties(self.times, self.sequence))
 
@@ -193,19 +193,19 @@ class Builder:
 
     def pairs(self) -> Pairs:
         """Return all pairs of the scored events, or else a stratified sample of them."""
-        blocks = np.unique(np.flatnonzero(self.scored) // _TILE)
+        blocks = np.unique(np.flatnonzero(self.scored) // TILE)
         if count := self.pairs_per_event:
-            events = np.minimum(blocks[:, None] * _TILE + np.arange(_TILE), len(self.times) - 1)
+            events = np.minimum(blocks[:, None] * TILE + np.arange(TILE), len(self.times) - 1)
             parent, weight = (
-                pad(np.concatenate(x).reshape(-1, _TILE, count).mT, self.capacity // _TILE)
+                pad(np.concatenate(x).reshape(-1, TILE, count).mT, self.capacity // TILE)
                 for x in zip(*self.sample(events.ravel(), count), strict=True)
             )
             return Pairs(np.int32(len(blocks)), pad(blocks, len(parent)), parent, weight)
-        tiles = [(k, j) for k in blocks for j in range(self.first[k * _TILE] // _TILE, k + 1)]
-        side = self.capacity // _TILE
+        tiles = [(k, j) for k in blocks for j in range(self.first[k * TILE] // TILE, k + 1)]
+        side = self.capacity // TILE
         capacity = side * (side + 1) // 2 if side <= 32 else bucket(len(tiles))
         block, source = pad(np.array(tiles, np.int32).reshape(-1, 2), capacity).T
-        parent = source[:, None, None] * _TILE + np.arange(_TILE, dtype=np.int32)[:, None]
+        parent = source[:, None, None] * TILE + np.arange(TILE, dtype=np.int32)[:, None]
         return Pairs(np.int32(len(tiles)), block, parent, None)
 
     def background(self, components: Any) -> Float[np.ndarray, " rows"] | None:

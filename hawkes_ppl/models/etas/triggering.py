@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.etas import omori
-from hawkes_ppl.models.etas.data import Catalogue, Rows, Steps
+from hawkes_ppl.models.etas.data import TILE, Catalogue, Rows, Steps
 from hawkes_ppl.models.etas.magnitudes import LN10
 from hawkes_ppl.models.linear.kernels.features import derivatives, multi_indices
 from hawkes_ppl.models.parameters import Params
@@ -89,9 +89,15 @@ def children_in_region(params: Params, data: Catalogue) -> Float[Array, " rows"]
     found = jnp.exp(log_productivity(params, data.rows)) * data.real
     if data.border is None:
         return found
-    ratio = data.border.squared * jnp.exp(-log_range(params, data.rows.magnitude))[:, None]
-    within = 1 - jnp.exp((1 - params["q"]) * _log(1 + ratio))
-    return found * jnp.sum(data.border.weights * within, axis=1)
+
+    @jax.checkpoint
+    def share(block: tuple[Array, ...]) -> Array:
+        ratio = block[1] * jnp.exp(-log_range(params, block[0]))[:, None]
+        return jnp.sum(block[2] * (1 - jnp.exp((1 - params["q"]) * _log(1 + ratio))), axis=1)
+
+    # In blocks, or a Hessian would keep dozens of copies of the whole rule.
+    blocks = (x.reshape(-1, TILE, *x.shape[1:]) for x in (data.rows.magnitude, *data.border))
+    return found * lax.map(share, tuple(blocks)).ravel()
 
 
 def scan(
@@ -106,16 +112,20 @@ def scan(
 
     @jax.checkpoint
     def along(carried: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        exponents, terms = -block[0][:, None] * decays, block[1].T[..., None]
-        factors, opens = jnp.exp(exponents), (jnp.arange(len(exponents)) == 0)[:, None]
-        terms += jnp.where(opens, carried[:, None], 0)
-        sums = linear_recurrence(jnp.pad(factors[:-1], [(1, 0), (0, 0)]), terms, -2)
-        read = -jnp.expm1(exponents) / decays if integrate else factors
-        return sums[:, -1] * factors[-1], contract("csk,km->scm", sums * read, mixtures)
+        exponents, arrived = -block[0][:, None, None] * decays, block[1][..., None]
+        factors, opens = jnp.exp(exponents), (jnp.arange(len(exponents)) == 0)[:, None, None]
+        pair = jnp.where(opens, 0, factors), factors * (arrived + jnp.where(opens, carried, 0))
+        flat = (x.reshape(len(opens), -1) for x in jnp.broadcast_arrays(*pair))
+        read = sums = linear_recurrence(next(flat), next(flat), -2).reshape(pair[1].shape)
+        if integrate:
+            read = (
+                (jnp.vstack([carried[None], sums[:-1]]) + arrived) * -jnp.expm1(exponents) / decays
+            )
+        return sums[-1], contract("rk,km->rm", read.reshape(-1, len(decays)), mixtures)
 
     zeros = jnp.zeros((weights.shape[1], len(decays)), decays.dtype)
     found = lax.scan(along, zeros, (steps.gap, arrivals.reshape(*steps.gap.shape, -1)))[1]
-    return found.reshape(-1, *found.shape[2:])
+    return found.reshape(steps.gap.size, weights.shape[1], -1)
 
 
 def _in_time(params: Params, data: Catalogue, steps: Steps, order: int) -> list[Array]:
@@ -157,18 +167,17 @@ def _log_pair_derivatives(params: Params, child: Rows, parent: Rows) -> tuple[An
 
 def _by_pairs(params: Params, data: Catalogue, pairs: Any, order: int) -> list[Array]:
     wanted = multi_indices(names_of(data.rows), order)
-    size = pairs.parent.shape[1 if pairs.weight is None else 2]
 
     def add(tile: Array, totals: Array) -> Array:
         block, index = pairs.block[tile], pairs.parent[tile]
-        child = at_rows(data.rows, block * size + jnp.arange(size)[None])
+        child = at_rows(data.rows, block * TILE + jnp.arange(TILE)[None])
         log, first, second = _log_pair_derivatives(params, child, at_rows(data.rows, index))
         terms = jnp.where((index >= child.first) & (index < child.before), jnp.exp(log), 0)
         terms = fast_math.once(terms if pairs.weight is None else terms * pairs.weight[tile])
         factors = (prod(first[name] for name in x) + second.get(x, 0) for x in wanted)
         return totals.at[block].add(jnp.stack([jnp.sum(terms * x, axis=0) for x in factors]))
 
-    zeros = jnp.zeros((len(data.real) // size, len(wanted), size), data.duration.dtype)
+    zeros = jnp.zeros((len(data.real) // TILE, len(wanted), TILE), data.duration.dtype)
     totals = lax.fori_loop(0, pairs.count, add, zeros)
     return list(totals.swapaxes(0, 1).reshape(len(wanted), -1))
 
