@@ -12,7 +12,7 @@ from hawkes_ppl.events.region import Region
 from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.models.capabilities import Seismicity
-from hawkes_ppl.models.paths import Paths
+from hawkes_ppl.models.paths import Paths, joined
 
 _CELLS = 50  # along a map's longer side
 _TOLERANCE = 1e-6  # of a magnitude
@@ -28,10 +28,7 @@ class CatalogueForecast(Forecast):
 
     @classmethod
     def _of(cls, plain: Forecast, parts: list[Paths], seismicity: Seismicity) -> Self:
-        offsets = np.cumsum([0, *(len(own.exploded) for own in parts)])
-        parts = [own._replace(path=own.path + k) for own, k in zip(parts, offsets, strict=False)]
-        columns = (None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True))
-        paths = Paths._make(columns)
+        paths = joined(parts)
         paths = paths.where(np.lexsort((paths.times, paths.path)))
         return cls(**vars(plain), _paths=paths, _minimum=seismicity[0], _region=seismicity[1])
 

@@ -1,13 +1,21 @@
 """`Events`: one sequence of events in its window."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import listing
+from hawkes_ppl.events.bins import (
+    SLACK,
+    Grid,
+    bin_of,
+    border_before,
+    check_resolution,
+    refuse_crossing,
+)
 from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
 from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_gaps, refuse_covered
@@ -18,7 +26,7 @@ from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
 
 MARKS = ("magnitudes", "locations")  # which only the models that use them require
-PER_EVENT = ("times", "types", "destinations", "jumps", "states", *MARKS)
+PER_EVENT = ("times", "types", "destinations", "jumps", "states", "resolution", *MARKS)
 
 
 class Events:
@@ -48,6 +56,9 @@ class Events:
         locations: `[event, 2]`: x and y in a plane. Or a table with the columns `longitude` and
             `latitude`, in degrees.
         geographic: Whether an array of `locations` holds longitudes and latitudes.
+        resolution: A time t then stands for some time in [t, t + resolution). It is a number, a
+            duration such as "1D" or "1 month", or one of those for each event. The default window
+            covers the last interval whole.
 
     >>> events = Events([3.0, 0.5, 1.0], ["sell", "buy", "buy"], start=0, end=4)
     >>> events.times.tolist(), events.types.tolist(), events.labels
@@ -71,6 +82,10 @@ class Events:
     magnitudes: Float[np.ndarray, " events"] | None = None
     locations: Float[np.ndarray, "events 2"] | None = None
     geographic: bool = False
+    resolution: Float[np.ndarray, " events"] | None = None
+    """The length of each event's interval, where times are rounded."""
+    _grid: Grid | None = None
+    _notes: tuple[str, ...] = ()  # of the reader, for a fit to repeat
     _outside: "Events | None" = None  # events that excite these from beyond a model's region
     _parents: Any  # None, an array, or a function that makes it
     _clock: Clock
@@ -102,6 +117,7 @@ class Events:
         magnitudes: Any = None,
         locations: Any = None,
         geographic: bool | None = None,
+        resolution: Any = None,
     ) -> None:
         parsed = parse_times(times)
         clock = Clock.choose(parsed, start, unit) if history is None else _clock_of(history, unit)
@@ -114,10 +130,15 @@ class Events:
                 types, sources, destinations, len(numbers), labels, known
             )
         history_end = None if history is None else history.end
+        lengths, grid = check_resolution(resolution, numbers, clock)
+        if lengths is not None and len(lengths) and end is None:
+            end = float(np.max(numbers + lengths))
         start, end = check_window(numbers, start, end, clock, history_end)
         unseen, blackouts = (NO_GAPS, ()) if gaps is None else parse_gaps(gaps, labels, clock)
         refuse_covered(unseen, codes, numbers, labels, clock)
         unseen = unseen if gaps is None else Gaps.merged(unseen.rows(), start, end)
+        if lengths is not None:
+            refuse_crossing(numbers, lengths, codes, end, unseen, clock)
         unsorted = np.any(numbers[1:] < numbers[:-1])
         order = np.argsort(numbers, kind="stable") if unsorted else slice(None)
         past = States(None, None, ()) if history is None else history._final()
@@ -133,6 +154,8 @@ class Events:
             else check_magnitudes(magnitudes, len(numbers))[order],
             locations=None if places is None else places[order],
             geographic=geographic,
+            resolution=None if lengths is None else lengths[order],
+            _grid=grid if len(numbers) or history is None else history._grid,
             states=after,
             initial_state=first,
             state_labels=named,
@@ -235,7 +258,8 @@ class Events:
 
     def _emptied(self, **fields: Any) -> "Events":
         """Return the same window, with no events and no gaps: one to simulate in."""
-        blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None} | dict.fromkeys(MARKS)
+        blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None, "_grid": None}
+        blank |= dict.fromkeys(("resolution", *MARKS))
         return self._select(slice(0), **blank | fields)
 
     def _with_history(self) -> "Events":
@@ -244,6 +268,7 @@ class Events:
             return self
         past = self.history._with_history()
         joined = {name: join([past, self], name) for name in PER_EVENT}
+        joined["_grid"] = self._grid if past._grid or not len(past) else None
         joined["_blackouts"] = past._blackouts + self._blackouts
         joined["_gaps"] = Gaps.merged(past._gaps.rows() + self._gaps.rows())
         if past.initial_state is not None:
@@ -281,9 +306,13 @@ class Events:
         """
         more, blackouts = parse_gaps(gaps, self.labels, self._clock)
         rows = self._gaps.rows() + more.rows()
-        seen = ~Gaps.merged(rows).cover(self.types, self.times)
+        middles = self.times + (0 if self.resolution is None else self.resolution / 2)
+        seen = ~Gaps.merged(rows).cover(self.types, middles)
         inside = tuple((max(low, self.start), min(high, self.end)) for low, high in blackouts)
         merged = Gaps.merged(rows, self.start, self.end)
+        if self.resolution is not None:
+            own = self.times, self.resolution * seen, self.types
+            refuse_crossing(*own, self.end, merged, self._clock)
         return self._select(seen, _gaps=merged, _blackouts=self._blackouts + inside, _parents=None)
 
     def filled(self, times: Any, types: Any = None) -> "Events":
@@ -323,6 +352,8 @@ class Events:
             frame["state"] = label_index(self.state_labels)[self.states]
         if self.jumps is not None:
             frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
+        if self.resolution is not None:
+            frame["resolution"] = self.resolution
         if self.magnitudes is not None:
             frame["magnitude"] = self.magnitudes
         if self.locations is not None:
@@ -337,7 +368,8 @@ class Events:
         """Cut the window at a fraction of its length, or at a time.
 
         An event at the cut goes to the first part. The second has the first as its history, so
-        that its log-likelihood is conditional on the past.
+        that its log-likelihood is conditional on the past. With a `resolution`, the cut must
+        be a border of the intervals, and a fraction moves back to one.
         """
         if (fraction is None) == (at is None):
             raise ValueError("Give split either a fraction of the window, or a time as at=.")
@@ -355,8 +387,18 @@ class Events:
         if not self.start <= cut <= self.end:
             raise ValueError(f"at={at!r} lies outside the window {self._window()}.")
         count = int(np.searchsorted(self.times, cut, side="right"))
-        first = self._select(slice(count), end=cut)
-        second = self._select(slice(count, None), start=cut, history=first)
+        earlier, later = cast(Any, (slice(count), slice(count, None)))
+        if self.resolution is not None:
+            border = self._border_before(cut)
+            if fraction is None and border_before(cut, self.times, self.resolution) < cut:
+                raise ValueError(
+                    f"at={at!r} lies inside an interval. Use {self._clock.show(border)}."
+                )
+            cut = cut if fraction is None else border
+            earlier = self.times + self.resolution / 2 <= cut
+            later = ~earlier
+        first = self._select(earlier, end=cut)
+        second = self._select(later, start=cut, history=first)
         second._set(initial_state=first._final().initial)
         for part in (first, second):
             part._set(_gaps=Gaps.merged(self._gaps.rows(), part.start, part.end))
@@ -364,6 +406,27 @@ class Events:
             first._set(_parents=self.parents[:count])
             second._set(_parents=np.maximum(self.parents[count:] - count, -1))
         return first, second
+
+    def _border_before(self, time: float) -> float:
+        if self._grid is not None:
+            edges = self._edges()
+            return float(edges[np.sum(edges[1:] <= time + SLACK * np.diff(edges))])
+        return time if self.resolution is None else border_before(time, self.times, self.resolution)
+
+    def _edges(self) -> Float[np.ndarray, " bins+1"]:
+        """Return the borders of the grid's bins, cut to the window."""
+        assert self._grid is not None
+        return np.r_[
+            self.start, self._grid.edges(self.start, self.end, self._clock)[1:-1], self.end
+        ]
+
+    def _counts(self) -> Float[np.ndarray, "bins type"]:
+        """Return the count in each of those bins; NaN in a gap."""
+        edges, size = self._edges(), len(self.labels)
+        cells = bin_of(edges, self.times) * size + self.types
+        counts = np.bincount(cells, minlength=(len(edges) - 1) * size).reshape(-1, size)
+        unseen = self._gaps.cover(np.arange(size), (edges[1:] + edges[:-1])[:, None] / 2)
+        return np.where(unseen, np.nan, counts)
 
     def _window(self) -> str:
         return f"[{self._clock.show(self.start)}, {self._clock.show(self.end)}]"
@@ -378,6 +441,9 @@ class Events:
             parts.append(f"states=({listing(self.state_labels, 6)})")
         if count := len(self._gaps.type):
             parts.append(f"{count:,} gap{'s' * (count > 1)}")
+        if self.resolution is not None and len(self):
+            low, high = self.resolution.min(), self.resolution.max()
+            parts.append(f"resolution {low:.4g}" + f" to {high:.4g}" * bool(high > low))
         parts += [name for name in MARKS if getattr(self, name) is not None]
         if self.unit:
             parts.append(f"unit={self.unit!r}")
@@ -392,6 +458,10 @@ def join(parts: list[Events], name: str) -> Any:
     if len({column is None for column in columns}) > 1:
         if name in MARKS:
             return None
+        if name == "resolution":
+            return np.concatenate(
+                [0 * x.times if x.resolution is None else x.resolution for x in parts]
+            )
         raise ValueError(
             f"Some of these events have {name} and some do not. Give all or none {name}=."
         )

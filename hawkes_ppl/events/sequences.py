@@ -117,6 +117,24 @@ class Sequences:
         """The locations of all events, history included, if all have them."""
         return join(self.wholes, "locations")
 
+    @cached_property
+    def _resolution(self) -> Float[np.ndarray, " events"] | None:
+        """The length of each event's interval, history included, unless all times are exact."""
+        lengths = join(self.wholes, "resolution")
+        return lengths if lengths is not None and lengths.any() else None
+
+    @cached_property
+    def _log_volumes(self) -> Float[np.ndarray, " events"]:
+        """Each event's term of Σ count·log(length) − log(count!), over the intervals and types.
+
+        That turns a density of times, if it is constant in each interval, into a probability.
+        """
+        if (lengths := self._resolution) is None:
+            return np.zeros(len(self.times))
+        keys = [self.sequence, self.times, self.types, lengths]
+        ranks = pd.Series(lengths).groupby(keys, sort=False).cumcount().to_numpy()
+        return np.log(np.where(lengths > 0, lengths / (1 + ranks), 1))
+
     @property
     def num_states(self) -> int:
         """The number of states, which is 1 for data without states."""

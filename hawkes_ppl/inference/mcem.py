@@ -105,6 +105,11 @@ def fit_mcem(
     `penalty` times the sum of the branching matrix is taken off the log-likelihood.
     """
     penalty = check_weight(penalty, "Only method='mle' can choose it on held-out data.")
+    if problem.capabilities.rounding:
+        from hawkes_ppl.inference.optimise.stochastic_em import maximise_rounded  # with BlackJAX
+
+        problem.penalty = penalty
+        return maximise_rounded(problem, seed, num_steps, num_samples, progress, checkpointer)
     sweep, layout, key = Sweep.of(problem, None), problem.layout, as_key(seed)
     transform = LikelihoodTransform(problem, reach_zero=False)
 

@@ -38,6 +38,8 @@ METHODS = {
     "imh": Method("mcmc.independence", "sampler"),
     "gibbs": Method("mcmc.gibbs", "sampler"),
     "metropolis": Method("mcmc.gibbs", "sampler"),
+    "augmented": Method("mcmc.augmented", "sampler"),
+    "binned": Method("mcmc.binned", "sampler"),
     "mle": Method("optimise.mle", "optimiser", checkpoints=False),
     "em": Method("optimise.em", "optimiser", checkpoints=False),
     "adam": Method("optimise.adam", "optimiser"),
@@ -145,7 +147,8 @@ def run_method(
         )
     dirichlets = free_dirichlets(problem)
     problem = with_raw_values(fix(problem, dirichlets), uses_priors(problem, method))
-    if (odds := problem.layout.those(Odds)) and method not in (*GENERAL, "collapsed"):
+    takes_raw_values = method in (*GENERAL, "collapsed") or problem.capabilities.rounding
+    if (odds := problem.layout.those(Odds)) and not takes_raw_values:
         raise ValueError(
             f"{method} cannot move the probabilities {odds[0].name!r}. Use {listing(GENERAL)}."
         )

@@ -121,6 +121,9 @@ def hessian_fits(terms: int, size: float) -> bool:
 class Problem:
     """All that an engine is given: the likelihood, the priors, the starts and the capabilities."""
 
+    approximation: Callable[[Params, Data], Array] | None = None
+    """A log-likelihood that takes the place of the model's."""
+
     penalty = 0.0
     """Times the sum of the `penalised` entries, it is taken off a likelihood that is maximised."""
 
@@ -154,14 +157,14 @@ class Problem:
     @property
     def likelihood(self) -> LogLikelihood:
         """The model's log-likelihood, with that of the marks."""
-        terms = self.model._static()._log_density
+        terms = self.approximation or self.model._static()._log_density
         return LogLikelihood(self.layout, terms, self.capabilities.derivatives)
 
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods that can fit these data, the best first."""
         methods = self.model.methods(self.sequences)
-        if not self.layout.those(Tied):
+        if not self.layout.those(Tied) or self.capabilities.rounding:
             return methods
         if not (general := tuple(name for name in methods if name in GENERAL)):
             raise ValueError(

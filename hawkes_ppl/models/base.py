@@ -183,6 +183,11 @@ class Model(ABC):
 
     def _check_data(self, sequences: Sequences) -> None:
         """Refuse data that the model would misread."""
+        if sequences._resolution is not None:
+            raise ValueError(
+                f"These times are rounded, and {type(self).__name__} takes only exact ones. Use "
+                "hp.Hawkes, or leave resolution= out to take them as exact."
+            )
         if sequences.has_gaps:
             raise ValueError(
                 f"These events have gaps, which {type(self).__name__} would take for intervals "

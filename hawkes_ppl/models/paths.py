@@ -40,3 +40,12 @@ def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
         exploded.append(stopped)
     path = np.repeat(np.arange(len(times)), list(map(len, times)))
     return Paths(path, np.concatenate(times), np.concatenate(types), np.array(exploded))
+
+
+def joined(parts: list[Paths]) -> Paths:
+    """Return several batches of paths as one."""
+    offsets = np.cumsum([0, *(len(own.exploded) for own in parts)])
+    parts = [own._replace(path=own.path + k) for own, k in zip(parts, offsets, strict=False)]
+    return Paths._make(
+        None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True)
+    )

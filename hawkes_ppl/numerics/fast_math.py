@@ -51,6 +51,15 @@ def log(x: Entries) -> Entries:
     return _log(x, x - 1) if _worthwhile(x.size, x.dtype) else jnp.log(x)
 
 
+@jax.custom_jvp
+def differentiable_log(x: Entries) -> Entries:
+    """Return `log(x)`, with its derivative."""
+    return log(x)
+
+
+differentiable_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
 def log1p(x: Entries) -> Entries:
     """Return `jnp.log1p(x)`, to a few units in the last place. It has no derivative."""
     return _log(1 + x, x) if _worthwhile(x.size, x.dtype) else jnp.log1p(x)

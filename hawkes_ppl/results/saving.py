@@ -11,7 +11,7 @@ from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.serialise import encode, encode_events
 
-FORMAT_VERSION = 2  # 1 had no magnitudes and no locations
+FORMAT_VERSION = 2  # 1 had no magnitudes, locations or resolution
 RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
 RUN_FACTS = ("num_steps", "chain_seconds", "complete", "settings")
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from hawkes_ppl import models
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.dates import MIXED_OFFSETS
 from hawkes_ppl.events.events import MARKS, PER_EVENT, join
@@ -28,6 +29,7 @@ _FAMILIES: dict[str, tuple[Any, Any]] = {
     "baseline": (models, (models.Piecewise, models.Periodic, models.LogLinear)),
 }
 _KEPT_AS = {"base_distribution": "base_dist"}
+_OPTIONAL = ("resolution", *MARKS)
 _PER_WINDOW = ("start", "end", "name", "initial_state")
 
 
@@ -116,13 +118,14 @@ def _describe(window: Events) -> dict[str, Any]:
     described = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
     described |= {"gaps": window._gaps.rows(), "blackouts": window._blackouts}
     described["geographic"] = window.geographic
-    described["lacks"] = [name for name in MARKS if getattr(window, name) is None]
+    described["lacks"] = [name for name in _OPTIONAL if getattr(window, name) is None]
+    described |= {"grid": window._grid and tuple(window._grid), "notes": window._notes}
     return described | {name: getattr(window, name) for name in _PER_WINDOW}
 
 
 def _joined(parts: list[Events], name: str) -> Any:
     """Concatenate a column. Windows that lack a mark which others have get NaN."""
-    known = [x for part in parts if name in MARKS and (x := getattr(part, name)) is not None]
+    known = [x for part in parts if name in _OPTIONAL and (x := getattr(part, name)) is not None]
     if not known:
         return join(parts, name)
     blanks = (np.full((len(part), *known[0].shape[1:]), np.nan) for part in parts)
@@ -158,6 +161,8 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
             own |= dict.fromkeys(window.get("lacks", ()))
             own |= {
                 "_blackouts": window["blackouts"],
+                "_grid": window.get("grid") and Grid(*window["grid"]),
+                "_notes": window.get("notes", ()),
                 "geographic": window.get("geographic", False),
             }
             clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]

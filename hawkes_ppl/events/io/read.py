@@ -10,6 +10,13 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events.columns import RowError, as_column
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.io.catalogues import recognise
+from hawkes_ppl.events.io.counts import (
+    check_rows,
+    from_counts,
+    in_bins,
+    read_counts,
+    warn_of_counts,
+)
 from hawkes_ppl.events.io.decoding import is_file
 from hawkes_ppl.events.io.gaps import GapTable
 from hawkes_ppl.events.io.table import Dialect, Table
@@ -41,6 +48,8 @@ def read_events(  # type: ignore[misc]
     latitude: Hashable = None,
     x: Hashable = None,
     y: Hashable = None,
+    count: Hashable | list[Hashable] = None,
+    resolution: Any = None,
     sequence: Hashable = None,
     start: Any = None,
     end: Any = None,
@@ -77,6 +86,10 @@ def read_events(  # type: ignore[misc]
         magnitude: The column of magnitudes, or of any number that says how large an event is.
         longitude, latitude: The columns of the locations, in degrees.
         x, y: In their place, those of planar coordinates.
+        count: The column of counts, where each row is a bin of time. A list of columns gives a
+            type for each. A bin with no row is a zero, and an empty count is a gap.
+        resolution: As for `Events`, or the name of a column. With `count` it is by default the
+            rows' spacing, on the calendar.
         gaps: As for `Events`, or a second file or table with the columns `type`, `from` and `to`.
             Without `type` each gap holds for all types, and without the `sequence` column for all
             sequences.
@@ -119,6 +132,8 @@ def read_events(  # type: ignore[misc]
     clocks = time if isinstance(time, list) else [time]
     jumps = None if jumps is None else [jumps] if np.ndim(jumps) == 0 else list(jumps)
     used = [type, source, destination, state, sequence, *(jumps or ()), *marks.values()]
+    counted = [] if count is None else count if isinstance(count, list) else [count]
+    used += counted
     dialect = Dialect(encoding, decimal, header, sheet)
     table = Table(path_or_frame, [*clocks, *used], dialect)
     if only and table.frame.shape[1] > 1:
@@ -159,15 +174,35 @@ def read_events(  # type: ignore[misc]
             initial_state = table.spelled_like(initial_state, columns["states"])
         elif state_bins is not None:
             raise ValueError("state_bins divides a column into states. Name it with state.")
+        if isinstance(resolution, str) and table.has(resolution):
+            lengths = table.figures(resolution)
+            figures = pd.to_numeric(lengths, errors="coerce")
+            resolution = np.asarray(lengths if figures.hasnans else figures)
+        build: Any = Events
+        if counted:
+            times, resolution = in_bins(times, resolution, unit)
+            build, columns["counts"] = (
+                from_counts,
+                _checked_counts(table, count, times, type, sequence),
+            )
+        elif resolution is None:
+            warn_of_counts(table, times, [*clocks, *used])
+        (columns if np.ndim(resolution) else shared)["resolution"] = resolution
+        copies: Any = slice(None)
+        if isinstance(count, list):
+            copies = np.tile(np.arange(len(times)), len(count))
+            times, given = times[copies], given or tuple(counted)
+            columns = {key: x if key == "counts" else x[copies] for key, x in columns.items()}
+            columns["types"] = pd.Index(counted).repeat(len(table.frame))
         varying = {"start": start, "end": end, "initial_state": initial_state}
         if sequence is None:
             shared |= varying | {"gaps": outages.of(None)}
-            return Events(times, **columns, labels=given, history=history, **shared)
+            return build(times, **columns, labels=given, history=history, **shared)
         if history is not None:
             raise ValueError("history belongs to one sequence. Leave sequence or history out.")
-        given = Events(times, **columns, labels=given, **shared).labels if len(times) else given
+        given = build(times, **columns, labels=given, **shared).labels if len(times) else given
         keys = [key for value in varying.values() if isinstance(value, Mapping) for key in value]
-        rows = _rows_by_name(table.labels([sequence], keys)[0], keys)
+        rows = _rows_by_name(table.labels([sequence], keys)[0][copies], keys)
     except RowError as error:
         raise table.located(error) from None
 
@@ -194,11 +229,21 @@ def read_events(  # type: ignore[misc]
         own = {keyword: column[rows[name]] for keyword, column in columns.items()}
         window["gaps"] = outages.of(name)
         try:
-            return Events(times[rows[name]], **own, labels=given, name=name, **shared, **window)
+            return build(times[rows[name]], **own, labels=given, name=name, **shared, **window)
         except ValueError as error:
             raise ValueError(f"In the sequence {name!r}: {error}") from None
 
     return [read_sequence(name) for name in rows]
+
+
+def _checked_counts(table: Table, count: Any, times: pd.Index, type: Any, sequence: Any) -> Any:
+    """Return one column of counts, or several end to end."""
+    if isinstance(count, list) and type is not None:
+        raise ValueError("With a list of count columns, those are the types. Leave type out.")
+    each = [read_counts(table, name) for name in (count if isinstance(count, list) else [count])]
+    for counts in each:
+        check_rows(times, counts, [table.column(x) for x in (type, sequence) if x is not None])
+    return np.concatenate(each)
 
 
 def _from_arrays(arrays: Any, labels: Any) -> tuple[pd.DataFrame, Labels, int | None]:

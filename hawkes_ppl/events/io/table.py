@@ -46,7 +46,7 @@ class Table:
     def located(self, error: RowError) -> ValueError:
         """Return the error, with its row's line or label."""
         name = "the table" if self.name == "The table" else self.name
-        place = f"{self.loaded.place} {self.frame.index[error.row]} of {name}"
+        place = f"{self.loaded.place} {self.frame.index[error.row % len(self.frame)]} of {name}"
         return ValueError(error.template.replace("{where}", place))
 
     def has(self, name: Hashable) -> bool:

@@ -52,10 +52,10 @@ def _state(
 ) -> _State:
     factor = factor_of(covariance)
     white = np.linalg.solve(factor, position) if factor.ndim == 2 else position / factor
-    return _State(_point(posterior, factor, (white, latents)), _tuning(log_step), factor)
+    return _State(_point(posterior, factor, (white, latents)), first_tuning(log_step), factor)
 
 
-def _tuning(log_step_size: float) -> DualAveragingAdaptationState:
+def first_tuning(log_step_size: float) -> DualAveragingAdaptationState:
     """Initialise dual averaging to stay near a step size that is already about right."""
     size = np.float64(log_step_size)
     return DualAveragingAdaptationState(size, size, np.int64(1), np.float64(0), size + np.log(2))

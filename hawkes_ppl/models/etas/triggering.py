@@ -26,14 +26,7 @@ from hawkes_ppl.numerics.recurrence import linear_recurrence
 
 _IN_TIME = ("c", "p")
 _IN_SPACE = ("D", "q", "gamma")
-
-
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    return fast_math.log(x)
-
-
-_log.defjvps(lambda tangent, _, x: tangent / x)
+_log = fast_math.differentiable_log
 
 
 def names_of(rows: Rows) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.capabilities import Messages
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.features import mass_error
 from hawkes_ppl.models.linear.process import LinearProcess
@@ -15,22 +16,51 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.lag_quadrature import event_rules
 
+_LEAST_WAITS = 30  # that show a grid
+_BIAS = 0.7  # in standard errors, roughly
+_TOO_FAST = 4.0  # decay × resolution
 
-def rounding_notes(branching: np.ndarray, decay: Any, sequences: Sequences) -> list[str]:
-    """Return a note if times are rounded coarsely for the fastest link, or are often tied.
 
-    Rounding pulls the fitted time scale up, so that scale alone cannot show it.
+def _grid_step(sequences: Sequences) -> float:
+    """Return the step of a grid on which nearly all times lie, or 0."""
+    waits, step = sequences.waits[sequences.waits > 0], 1 / sequences.scales.fastest
+    on_grid = np.abs(waits / step - np.round(waits / step)) < 0.05
+    return step if len(waits) >= _LEAST_WAITS and on_grid.mean() > 0.9 else 0.0
+
+
+def _with_resolution(fastest: float, sequences: Sequences) -> Messages:
+    notes = list(dict.fromkeys(note for events in sequences for note in events._notes))
+    length = float(np.median(sequences._resolution))  # type: ignore[arg-type]
+    if fastest * length > _TOO_FAST:
+        notes.append(
+            f"Most children fall in their parent's interval, of length {length:.3g}. The data then "
+            "show that the kernel is short, but hardly how short, so its interval is wide and "
+            "depends on the prior. The baseline and the branching are hardly affected."
+        )
+    return Messages(notes=notes)
+
+
+def rounding(branching: np.ndarray, decay: Any, sequences: Sequences) -> Messages:
+    """Warn if times that were taken as exact are rounded coarsely enough to bias the fit.
+
+    About decay·step/2 of the children tie with their parent. That is compared with the sampling
+    error of their number. Rounding pulls the fitted time scale up, so many ties count by themselves.
     """
     step, fastest = 1 / sequences.scales.fastest, np.max(decay * (branching > 0.01))
+    if sequences._resolution is not None:
+        return _with_resolution(fastest, sequences)
     ties, count = np.count_nonzero(sequences.waits == 0), len(sequences.waits)
-    if ties <= count / 100 or (fastest * step < 0.1 and ties <= count / 10) or ties == count:
-        return []
+    lost = fastest * step / 2 * np.sqrt(count * min(branching.max(), 1))
+    biased = ties and _grid_step(sequences) and (lost > _BIAS or ties > count / 10)
+    noted = count / 100 < ties < count and (fastest * step >= 0.1 or ties > count / 10)
     scale = f" The fitted time scale is 1/decay = {1 / fastest:.3g}." if fastest else ""
-    return [
+    text = (
         f"{ties:,} events share their time with an earlier one, and times look rounded to "
         f"{step:.3g}.{scale} Ties do not excite each other, so fast excitation is missed, and "
-        "decays come out too low. Use finer times if you can."
-    ]
+        f"decays come out too low. Pass resolution={step:.10g} with the events (on the command "
+        "line, --time-resolution), or use finer times."
+    )
+    return Messages([text] * bool(biased), [text] * bool(noted and not biased))
 
 
 def kernel_advice(process: LinearProcess, table: EventTable, sequences: Sequences) -> list[str]:

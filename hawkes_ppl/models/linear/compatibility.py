@@ -13,7 +13,7 @@ from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL
 from hawkes_ppl.models.linear.kernels.nonparametric import SPLINES
 from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
 from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SUM
-from hawkes_ppl.models.linear.latent.observation import MISSING
+from hawkes_ppl.models.linear.latent.observation import MISSING, ROUNDED
 from hawkes_ppl.models.linear.link_priors import SPARSE
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
 from hawkes_ppl.models.linear.marks.productivity import PRODUCTIVITY
@@ -37,11 +37,16 @@ SUPPORTS: Any = (
     POOLING,
     SPARSE,
     MISSING,
+    ROUNDED,
 )
+# With rounded times the engines are others, and they take every part but these.
+_NOT_ROUNDED = {"binned": (SPARSE, PRODUCTIVITY), "mcem": (SPARSE,)}
 
 
 def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
     """Return the methods that can fit all the parts, in the order of the most restrictive."""
+    if ROUNDED in parts:
+        return tuple(x for x in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(x, ())})
     order = min((METHODS, *(part.methods for part in parts)), key=len)
     return tuple(name for name in order if all(name in part.methods for part in parts))
 
@@ -76,8 +81,9 @@ def refusals(parts: Sequence[Support]) -> dict[str, str]:
     return {
         method: f"{method} cannot fit {part.name}{part.reason}. {use} {part.advice}".strip()
         for part in parts
-        for method in METHODS
-        if method not in part.methods
+        for method in (*METHODS, *ROUNDED.methods)
+        if (method not in part.methods and method in METHODS)
+        or part in _NOT_ROUNDED.get(method, ())
     }
 
 

@@ -33,9 +33,11 @@ def decay_prior(sequences: Sequences) -> dist.LogNormal:
     Twenty mean inter-event times of one type, and a short inter-event time, lie 1.5 standard
     deviations to either side.
     """
-    scales = sequences.scales
-    slow = np.log(scales.mean / (20 * len(sequences.labels)))
-    fast = np.log(max(scales.fast, 20 * scales.mean))
+    scales, lengths = sequences.scales, sequences._resolution
+    # Where several events share an interval, its length takes the place of the inter-event time.
+    rate = scales.mean if lengths is None else 1 / max(1 / scales.mean, np.mean(lengths))
+    slow = np.log(rate / (20 * len(sequences.labels)))
+    fast = np.log(max(scales.fast, 20 * rate))
     return dist.LogNormal((slow + fast) / 2, (fast - slow) / 3)
 
 

@@ -35,6 +35,7 @@ from hawkes_ppl.models.linear.likelihood.chain_rule import (
 from hawkes_ppl.models.linear.part import LinearData, Priors
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
+from hawkes_ppl.models.linear.rounded.questions import RoundedTimes, after_rounded
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
 from hawkes_ppl.models.links import Links
@@ -141,7 +142,7 @@ class LinearHawkes(Model):
         starts = [common | kernel for kernel in parts.kernel._initial_values(decays)]
         for part in parts.amending:
             starts = part.initial_values(starts, wide)
-        if not parts.observation.is_partial(sequences):
+        if not parts.observation.is_partial(sequences) or sequences._resolution is not None:
             return starts
         fixed = self._parameter_space(sequences).fixed
         return [parts.observation.best_start(starts, fixed, sequences, rng)]
@@ -180,6 +181,8 @@ class LinearHawkes(Model):
         return self._parts.baseline._cells(sequences), self._parts.marks.fingerprint(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
+        if sequences._resolution is not None:
+            return len(sequences.times) * (100.0 if method in (None, "binned") else 4000.0)
         if each := self._parts.kernel._bytes_per_event(len(sequences.labels)):
             return len(sequences.times) * each * (20 if self._parts.marks.weights_vary else 1)
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
@@ -205,6 +208,8 @@ class LinearHawkes(Model):
         supports = self._parts.supports(sequences)
         compatibility.check_parts(supports, to_fit=True)
         methods = compatibility.common_methods(supports)
+        if "binned" in methods and RoundedTimes(self, sequences).is_large:
+            return tuple(sorted(methods, key=lambda name: name != "binned"))
         if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]:
             return methods[1:]
         one_link = len(sequences.labels) == 1 and not self._parts.pooling.names
@@ -230,7 +235,7 @@ class LinearHawkes(Model):
             analytic and parts.kernel._fixed_components and parts.baseline._covariates() is None
         )
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
-        return Capabilities(
+        found = Capabilities(
             derivatives=static._derivatives if analytic else None,
             restarts=partial(self._restarts, sequences) if analytic else None,
             em=EM(static._em_step),
@@ -253,6 +258,9 @@ class LinearHawkes(Model):
             with_covariates=lambda *rows: replace(self, baseline=parts.baseline._continued(*rows)),  # type: ignore[call-arg]
             options={"nuts": {"target_accept": parts.kernel._target_accept}},
             refusals=compatibility.refusals(parts.supports(sequences)),
+        )
+        return (
+            found if sequences._resolution is None else RoundedTimes(self, sequences).offer(found)
         )
 
     def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
@@ -334,6 +342,11 @@ class LinearHawkes(Model):
         self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
     ) -> Events:
         parts, params = self._parts, self._parts.pooling.for_sequence(params, window, rng)
+        if rounded := after_rounded(self, window):
+            exact = rounded.before(window, params, rng)
+            return self.simulate(params, exact, rng, method, max_events)._replace(
+                history=window.history
+            )
         wide = window._replace(labels=parts.observation.widen(Sequences(window)).labels)
         complete = parts._replace(observation=Observation(0, parts.kernel, parts.baseline))
 
@@ -350,6 +363,8 @@ class LinearHawkes(Model):
     ) -> Paths:
         if self._parts.marks.has_state:
             return super()._simulate_paths(draws, window, rng, max_events)
+        if rounded := after_rounded(self, window):
+            return rounded.paths(draws, window, rng, max_events)
         draws = self._parts.pooling.for_sequence(draws, window, rng)
         paths = simulate_paths(self._parts.simulation(draws, window, rng), window, rng, max_events)
         recorded = paths.types < len(window.labels)
@@ -373,7 +388,7 @@ class LinearHawkes(Model):
 
     def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
         parts = self._parts
-        if parts.kernel._recursive:
+        if parts.kernel._recursive or sequences._resolution is not None:
             return []
         own = summaries.kernel_params(parts, params)
         found = advice.quadrature_warnings(parts.kernel, own, parts.table(sequences))
@@ -383,9 +398,9 @@ class LinearHawkes(Model):
         parts, space = self._parts, self._parameter_space(sequences)
         found = parts.marks.messages(sequences, space)
         decay, _ = parts.kernel._time_scales(summaries.kernel_params(parts, params))
-        rounding = advice.rounding_notes(parts.marks.branching(params), decay, sequences)
-        notes = [*rounding, *parts.observation.notes()]
-        found = found._replace(notes=[*found.notes, *notes])
+        rounding = advice.rounding(parts.marks.branching(params), decay, sequences)
+        notes = [*found.notes, *rounding.notes, *parts.observation.notes()]
+        found = found._replace(warnings=[*found.warnings, *rounding.warnings], notes=notes)
         if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
             return found
         remedy = "pass decay='shared': the data say little about the kernel of a weak link"

@@ -18,7 +18,8 @@ class Support(NamedTuple):
 
     Attributes:
         name: The part's name in messages and in the manual.
-        role: "baseline", "kernel", "marks", "pooling", "links", "latency" or "observation".
+        role: "baseline", "kernel", "marks", "pooling", "links", "latency", "observation" or
+            "rounding".
         methods: The methods that can fit it, the best first.
         excludes: The roles in which it needs the default part, or the names of single parts.
         reason: A clause that says why other methods cannot.

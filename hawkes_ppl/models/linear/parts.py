@@ -18,7 +18,7 @@ from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
 from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.latent.imputers import observed_parents
-from hawkes_ppl.models.linear.latent.observation import Observation
+from hawkes_ppl.models.linear.latent.observation import ROUNDED, Observation
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Part, Support
@@ -100,6 +100,7 @@ class Parts(NamedTuple):
         """Return what each part that is not the default works with."""
         rest = [part.support(sequences) for part in self.amending]
         rest += [self.observation.support(sequences), LATENCY if self.latency else None]
+        rest += [None if sequences._resolution is None else ROUNDED]
         return [each for each in (self.baseline._support, self.kernel._support, *rest) if each]
 
     def table(self, sequences: Sequences) -> EventTable:

@@ -33,6 +33,14 @@ MISSING = Support(
     reason=", with which the likelihood has no closed form",
     advice="The intervals between gaps can also be passed as a list of sequences.",
 )
+ROUNDED = Support(
+    "rounded times",
+    "rounding",
+    ("augmented", "binned", "mcem"),
+    ("states", "observed jumps", "latent jumps", "pooling"),
+    reason=", whose true values are latent",
+    advice="Without resolution= the times are taken as exact.",
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,8 @@ class Observation:
 
     def support(self, sequences: Sequences) -> Support | None:
         """Return what the observation scheme works with."""
+        if self.hidden and sequences._resolution is not None:
+            raise ValueError("Hidden types need exact times. Leave hidden= or resolution= out.")
         return MISSING if self.is_partial(sequences) else None
 
     def widen(self, sequences: Sequences) -> Sequences:
@@ -60,6 +70,11 @@ class Observation:
 
     def check_complete(self, sequences: Sequences, what: str) -> None:
         """Refuse to compute something that needs all the events."""
+        if sequences._resolution is not None:
+            raise ValueError(
+                f"{what} depends on the exact times, and these are rounded. Fit them with "
+                "method='augmented', and ask the fit."
+            )
         if self.is_partial(sequences):
             raise ValueError(
                 f"{what} depends on the events that were not observed. Fit with method='gibbs' or "

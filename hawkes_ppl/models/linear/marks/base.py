@@ -63,6 +63,10 @@ class Marks(Part):
         """Return the data with what `with_latent` needs to apply such weights."""
         return data
 
+    def covariate(self, sequences: Sequences) -> Any:
+        """Return what `alpha` multiplies in the logarithm of each event's weight, if it does."""
+        return None
+
     def classes(self, sequences: Sequences) -> Any:
         """Return a small whole number for each event, equal for events of similar weight."""
         return 0

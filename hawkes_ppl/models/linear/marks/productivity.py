@@ -253,6 +253,9 @@ class ProductiveMarks(Marks):
         branching, shared = super().links(kernel, params, statistics, xp)
         return branching / statistics.mean_factor(xp.asarray(params["alpha"]), xp), shared
 
+    def covariate(self, sequences: Sequences) -> Float[np.ndarray, " events"]:
+        return self._centred(sequences)[1]
+
     def classes(self, sequences: Sequences) -> Int[np.ndarray, " events"]:
         """Divide the marks into eight ranges, in each of which the weights are alike."""
         covariate = self._centred(sequences)[1]

@@ -1,0 +1,297 @@
+"""The exact sampler for rounded times, by data augmentation.
+
+A sweep moves the parameters by Hamiltonian Monte Carlo, given the times and with the parents summed
+out, and then the times. Where the kernel is shorter than an interval those two hold each other in
+place, so a further step changes the kernel's time scale together with the lags.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hawkes_ppl.inference.mcmc.driver import Draw, Lengths, run_chains
+from hawkes_ppl.inference.mcmc.nuts import first_tuning
+from hawkes_ppl.inference.mcmc.stopping import USUAL_DRAWS, converged
+from hawkes_ppl.inference.optimise.laplace import (
+    approximate,
+    factor_of,
+    initial_positions,
+    unwhiten,
+)
+from hawkes_ppl.inference.optimise.modes import ModeSearch
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.transforms import Posterior
+from hawkes_ppl.models.capabilities import Augmentation, AugmentationSteps
+from hawkes_ppl.models.links import DENSITY
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.precision import Seed, as_generator
+
+_SWEEPS = 4  # for each draw
+_DURATION = 2.0  # of a trajectory. A little past a quarter turn, it overrelaxes.
+_MOST_LEAPFROGS = 12
+_TIME_SCALE = 0.8  # the longest step in its logarithm, in standard deviations
+_MOST_DENSE = 60  # free entries
+
+
+class State(NamedTuple):
+    """One chain's state."""
+
+    position: Float[Any, " free"]
+    present: Bool[Any, "target source"] | None  # under the spike-and-slab prior
+    latent: Any
+    tuning: DualAveragingAdaptationState
+    factor: Float[Any, "free *free"]  # of the covariance given the times
+
+
+class Links(NamedTuple):
+    """How the free entries belong to the links."""
+
+    own: Any  # each entry's link, as a flat position; the number of links if it has none
+    direction: Float[Any, " free"]  # in which the position moves as all kernels get faster
+    kernel_of_link: Any  # [target, source]: equal for links that share a kernel
+    kernel_of_entry: Any
+    free: Bool[Any, "target source"]
+
+
+def _choose(accepted: Any, new: Any, old: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, accepted), new, old)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Augmented:
+    """A `Sampler`. An absent link keeps values from its prior, with which it may come back."""
+
+    steps: AugmentationSteps = field(metadata={"static": True})
+    posterior: Posterior
+    data: Any
+    links: Links
+
+    def parameters(self, position: Array, present: Any) -> tuple[Params, Array]:
+        """Return the parameters, and the log prior density."""
+        flat, log_prior = self.posterior.constrain(position)
+        params = self.posterior.layout.unflatten(flat)
+        if present is None:
+            return params, log_prior
+        odds = jnp.where(present, jnp.log(params[DENSITY]), jnp.log1p(-params[DENSITY]))
+        return params | {"branching": params["branching"] * present}, log_prior + jnp.sum(
+            odds * self.links.free
+        )
+
+    def _moves(self, present: Any) -> Any:
+        return True if present is None else jnp.append(present.ravel(), True)[self.links.own]
+
+    def hamiltonian(
+        self, key: PRNGKeyArray, state: State, given: Any
+    ) -> tuple[Array, Array, Array]:
+        """Return the next position, the probability of acceptance, and the gradient at the start."""
+        (first, second), moves = jax.random.split(key), self._moves(state.present)
+        momentum, uniform = (
+            jax.random.normal(first, state.position.shape),
+            jax.random.uniform(second, (2,)),
+        )
+        longest = jnp.exp(state.tuning.log_step_size)
+        count = jnp.clip(jnp.ceil(_DURATION / longest), 2, _MOST_LEAPFROGS).astype(int)
+        size = jnp.minimum(longest, _DURATION / count) * (0.7 + 0.5 * uniform[0])
+
+        @jax.value_and_grad
+        def log_density(position: Array) -> Array:
+            params, log_prior = self.parameters(position, state.present)
+            return log_prior + self.steps.log_likelihood(params, given, self.data).sum()
+
+        def leapfrog(turn: Array, carried: Any) -> Any:  # with one trace of the gradient
+            position, momentum, _, start = carried
+            value, gradient = log_density(position)
+            kick = size * unwhiten(state.factor.T, gradient * moves) / 2
+            momentum += kick * (turn > 0)
+            energy = momentum @ momentum / 2 - value
+            momentum += kick
+            position += size * (turn < count) * moves * unwhiten(state.factor, momentum)
+            return position, momentum, energy, _choose(turn == 0, (energy, gradient), start)
+
+        zero = jnp.zeros((), momentum.dtype)
+        carried = state.position, momentum, zero, (zero, momentum)
+        position, _, energy, start = lax.fori_loop(0, count + 1, leapfrog, carried)
+        probability = jnp.nan_to_num(jnp.exp(jnp.minimum(start[0] - energy, 0)))
+        return jnp.where(uniform[1] < probability, position, state.position), probability, start[1]
+
+    def switch_links(self, key: PRNGKeyArray, state: State, given: Any) -> State:
+        """Move the absent links under their prior, and then switch one link of each target."""
+        posterior, keys, size = self.posterior, jax.random.split(key, 4), len(state.present)  # type: ignore[arg-type]
+
+        def log_priors(position: Array) -> Array:
+            coordinates = jnp.zeros_like(posterior.fixed).at[posterior.free].set(position)
+            return posterior.constrain_all(coordinates)[1][posterior.free]
+
+        trial = state.position + 2 * jax.random.normal(keys[0], state.position.shape)
+        gains = log_priors(trial) - log_priors(state.position)
+        taken = ~self._moves(state.present) & (
+            jax.random.uniform(keys[1], trial.shape) < jnp.exp(gains)
+        )
+        position = jnp.where(taken, trial, state.position)
+        chosen = jax.random.randint(keys[2], (size, 1), 0, size) == jnp.arange(size)
+        switched = state.present ^ (chosen & self.links.free)
+
+        def by_target(present: Array) -> Array:
+            params = self.parameters(position, present)[0]
+            odds = present.sum(axis=1) * jax.scipy.special.logit(params[DENSITY])
+            return odds + self.steps.log_likelihood(params, given, self.data)
+
+        old, new = lax.map(by_target, jnp.stack([state.present, switched]))  # type: ignore[list-item]
+        accepted = jax.random.uniform(keys[3], (size,)) < jnp.exp(new - old)
+        return state._replace(
+            position=position, present=_choose(accepted[:, None], switched, state.present)
+        )
+
+    def rescale(self, key: PRNGKeyArray, state: State, forest: Any) -> tuple[Array, Any, Array]:
+        """Change the time scale of all kernels, or of one, together with the lags."""
+        links, uniform = self.links, jax.random.uniform(key, (4,))
+        one = jnp.floor(uniform[1] * (links.kernel_of_link.max() + 1))
+        of_link, of_entry = ((x == one) | (uniform[2] < 0.5) for x in links[2:4])
+        size = _TIME_SCALE / jnp.sqrt(1 + self.steps.crossings(of_link, forest, self.data))
+        shift = size * (2 * uniform[0] - 1 + jnp.sign(uniform[0] - 0.5)) / 2
+        of_link, of_entry = shift * of_link, shift * of_entry
+        moved, log_jacobian = self.steps.rescale(of_link, forest, self.data)
+        position = state.position + of_entry * links.direction
+
+        def log_density(position: Array, forest: Any) -> Array:
+            params, log_prior = self.parameters(position, state.present)
+            return log_prior + self.steps.log_joint(params, forest, self.data)
+
+        gain = log_density(position, moved) - log_density(state.position, forest) + log_jacobian
+        accepted = uniform[3] < jnp.exp(gain)
+        return *_choose(accepted, (position, moved), (state.position, forest)), accepted
+
+    def sweep(
+        self, key: PRNGKeyArray, state: State, adapting: Any, parity: Any
+    ) -> tuple[State, Any]:
+        """Update everything once."""
+        keys, steps = jax.random.split(key, 6), self.steps
+        given = steps.augment(keys[0], self.parameters(*state[:2])[0], state.latent, self.data)
+        position, probability, gradient = self.hamiltonian(keys[1], state, given)
+        tuned = dual_averaging_adaptation(0.8, gamma=0.1)[1](state.tuning, probability)
+        tuned = tuned._replace(
+            **{n: jnp.minimum(getattr(tuned, n), 0.3) for n in tuned._fields[:2]}
+        )
+        gradient = jnp.where(self._moves(state.present), gradient, jnp.nan)
+        state = state._replace(position=position, tuning=_choose(adapting, tuned, state.tuning))
+        if state.present is not None:
+            state = self.switch_links(keys[2], state, given)
+        forest = steps.update(keys[3], params := self.parameters(*state[:2])[0], given, self.data)
+        forest = steps.regraft(keys[4], params, forest, self.data, parity)
+        position, forest, rescaled = self.rescale(keys[5], state, forest)
+        latent, overflow = steps.keep(forest, self.data)
+        stats = {"acceptance_rate": probability, "time_scale_acceptance_rate": 1.0 * rescaled}
+        return state._replace(position=position, latent=latent), (stats, gradient, overflow)
+
+    def step(
+        self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
+    ) -> tuple[State, Draw]:
+        """Make a few sweeps. In place of a position, the draw has their gradients."""
+
+        def sweep(state: State, turn: Array) -> tuple[State, Any]:
+            return self.sweep(jax.random.fold_in(key, turn), state, adapting, turn)
+
+        state, (stats, gradients, overflow) = lax.scan(sweep, state, jnp.arange(_SWEEPS))
+        stats = {name: x.mean() for name, x in stats.items()} | {"overflow": jnp.any(overflow)}
+        return state, Draw(
+            self.posterior.layout.flatten(self.parameters(*state[:2])[0], jnp), stats, gradients
+        )
+
+    def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
+        """Take the metric from the gradients, whose covariance is the precision given the times."""
+        factor = np.asarray(states[0].factor)
+        gradients = window.position[:, window.position.shape[1] // 3 :].reshape(-1, len(factor))
+        if not last and len(gradients) > 20:
+            known, gradients = ~np.isnan(gradients), np.nan_to_num(gradients)
+            scales = np.sqrt(
+                np.square(gradients).sum(axis=0) / np.maximum(known.sum(axis=0), 1) + 0.2
+            )
+            trust = len(gradients) / (len(gradients) + 10 * len(factor))
+            correlation = trust * (gradients / scales).T @ (gradients / scales) / len(gradients)
+            np.fill_diagonal(correlation, 1)
+            dense = (
+                np.linalg.inv(correlation) / np.outer(scales, scales) if factor.ndim == 2 else None
+            )
+            factor = factor_of(scales**-2 if dense is None else dense)
+        tuning = first_tuning(float(np.mean([state.tuning.log_step_size_avg for state in states])))
+        return [state._replace(tuning=tuning, factor=factor) for state in states]
+
+
+def _links(problem: Problem, posterior: Posterior, augmentation: Augmentation) -> Links:
+    layout, declared, rate = problem.layout, problem.parameters, problem.sequences.scales.mean
+    shape, start = declared["branching"].shape, problem.starts()[0]
+    params, numbers = layout.unflatten(start), np.arange(np.prod(shape)).reshape(shape)
+    slow, fast = (augmentation.time_scale(rate * np.exp(k)) for k in (0, 1))
+    ends = [
+        posterior.unconstrain_all(problem.to_raw(layout.flatten(params | x))) for x in (slow, fast)
+    ]
+    axes = sum(dim in ("target", "source") for dim in declared[next(iter(slow))].dims)
+
+    def spread(values: np.ndarray, name: str) -> np.ndarray:
+        return values.reshape(values.shape + (1,) * (len(declared[name].shape) - values.ndim))
+
+    kernels = np.arange(np.prod(shape[:axes], dtype=int)).reshape(shape[:axes])
+    of_entry = {name: spread(kernels, name) if name in slow else -1 for name in declared}
+    by_link = [name for name, each in declared.items() if each.dims[:2] == ("target", "source")]
+    own = {name: spread(numbers, name) if name in by_link else numbers.size for name in declared}
+    direction = np.where(
+        layout.flatten({n: n != "weights" for n in declared}), ends[1] - ends[0], 0
+    )
+    own, direction, of_entry = (
+        x[problem.free] for x in (layout.flatten(own), direction, layout.flatten(of_entry))
+    )
+    of_link = np.broadcast_to(spread(kernels, "branching"), shape)
+    return Links(own, direction, of_link, of_entry, layout.unflatten(problem.free)["branching"])
+
+
+def sampler_of(problem: Problem, augmentation: Augmentation) -> Augmented:
+    """Build the sampler of a problem."""
+    posterior = Posterior.of(problem)
+    arrays = jax.device_put((augmentation.data, _links(problem, posterior, augmentation)))
+    return Augmented(augmentation.steps, posterior, *arrays)
+
+
+def with_exact_times(problem: Problem, augmentation: Augmentation) -> Problem:
+    """Return the same problem on the jittered events."""
+    exact: Any = problem.on(augmentation.jittered)
+    exact.priors = problem.priors
+    return exact
+
+
+def fit_augmented(
+    problem: Problem,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    num_warmup: int = 60,
+    num_samples: int | None = None,
+    progress: bool | None = None,
+    checkpointer: Checkpointer | None = None,
+) -> InferenceResult:
+    """Sample the posterior, by default until the chains have converged."""
+    augmentation, rng = problem.capabilities.rounding.augmentation(), as_generator(seed)  # type: ignore[union-attr]
+    sampler, exact = sampler_of(problem, augmentation), with_exact_times(problem, augmentation)
+    search = ModeSearch(exact, Posterior.of(exact), progress, several=False)
+    mode, covariance = approximate(exact, search, progress, checkpointer)
+    positions = initial_positions(mode, covariance, num_chains, rng)
+    if len(mode) > _MOST_DENSE and covariance.ndim == 2:
+        covariance = np.diag(covariance)
+    present = (
+        np.ones(sampler.links.free.shape, bool) if problem.capabilities.spike_and_slab else None
+    )
+    rest = first_tuning(-0.5 - np.log(len(mode)) / 4), factor_of(covariance)
+    states = [State(x, present, augmentation.init(rng), *rest) for x in positions]
+    counts = (150, 200, 300, 400, 500, 600, 800, *USUAL_DRAWS)
+    lengths = num_samples or Lengths(counts, partial(converged, problem))
+    return run_chains(
+        sampler, states, seed, num_warmup, lengths, progress, checkpointer, problem.placement
+    )

@@ -1,0 +1,28 @@
+"""When chains that choose their own length have converged."""
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.mixtures import identified
+from hawkes_ppl.inference.problem import Problem
+
+USUAL_DRAWS = (1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 6000, 8000)
+
+
+def converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
+    """Return whether every entry's R-hat and effective sample sizes are good enough."""
+    judged, _, further = identified(problem, draws)
+    judged = np.append(judged & (problem.free | problem.implied), np.ones(further.shape[2], bool))
+    draws = np.concatenate([draws, further], axis=2) if further.size else draws
+
+    def pass_all(entries: np.ndarray) -> bool:
+        found = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
+        sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
+        return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
+
+    # The entries whose chains disagree most are the likeliest to fail, so they go first.
+    free = np.flatnonzero(judged)
+    disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
+    order = free[np.argsort(-disagreement[free])]
+    return all(pass_all(entries) for entries in np.split(order, [16, 128]))

@@ -1,0 +1,1 @@
+"""Times that are known only to an interval, and tables of counts."""

@@ -1,0 +1,192 @@
+"""`RoundedTimes`: what a linear model offers the engines and the analyses for rounded times."""
+
+from functools import cached_property, partial
+from itertools import count
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+from scipy import special
+
+from hawkes_ppl.events.bins import bin_of
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.capabilities import Augmentation, Capabilities, LatentData, Rounding
+from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.linear.parts import Parts
+from hawkes_ppl.models.linear.rounded import binned, completion
+from hawkes_ppl.models.linear.rounded.completion import Completion
+from hawkes_ppl.models.parameters import Params, num_draws, select
+from hawkes_ppl.models.particle_filters import Filtered
+from hawkes_ppl.models.paths import Paths, joined
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.numerics.indices import renumbered
+from hawkes_ppl.numerics.precision import as_key
+
+LARGE_COUNT = 10  # of each type in a bin, on average, from which the binned likelihood is used
+_LEAST_EVENTS = 5000  # for that too
+_HISTORIES = 40  # that the paths of a forecast continue
+_NEIGHBOURS = np.delete(np.arange(-8, 9), 8)  # among which an event's likeliest parents are sought
+
+_by_bin = persistent_jit(binned.BinnedLikelihood.by_bin, static_argnums=0)
+
+
+class RoundedTimes:
+    """A linear model with some sequences whose times are rounded."""
+
+    def __init__(self, model: Any, sequences: Sequences) -> None:
+        self.model, self.sequences = model, sequences
+        self.parts: Parts = model._parts
+        self.approximation = binned.BinnedLikelihood(self.parts.kernel, self.parts.latency)
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether the counts are so large that their binned likelihood serves in place of the times."""
+        own = self.sequences
+        if (
+            len(own.times) < _LEAST_EVENTS
+            or self.parts.marks.weights_vary
+            or not binned.on_one_grid(own)
+        ):
+            return False
+        bins = np.sum(own.ends - own.origins) / np.mean(own._resolution)  # type: ignore[arg-type]
+        return bool(np.bincount(own.types, minlength=len(own.labels)).min() >= LARGE_COUNT * bins)
+
+    def offer(self, others: Capabilities) -> Capabilities:
+        """Return the capabilities, of which those that need exact times are withdrawn."""
+        rounding = Rounding(
+            self.augmentation,
+            lambda params, key: self.complete(params, key)[0],
+            self.causes,
+            lambda: (self.approximation, self._binned),
+            self.bin_residuals if self.is_large else None,
+        )
+        withdrawn = dict.fromkeys(("links", "gibbs", "shards", "sample_parents", "kernel_advice"))
+        latent = LatentData(self.probabilities, None)
+        return others._replace(**withdrawn, latent=latent, rounding=rounding)
+
+    @cached_property
+    def _binned(self) -> binned.BinnedData:
+        return binned.prepare(self.sequences, self.parts.baseline)
+
+    @cached_property
+    def _chain(self) -> Completion:
+        return Completion(self.parts, Sequences(self.sequences.wholes, self.sequences.labels))
+
+    def augmentation(self) -> Augmentation:
+        """Return what the sampler needs."""
+        if any(events.history is not None for events in self.sequences):
+            raise ValueError(
+                "With rounded times, events that have a history can be scored but not fitted. Fit "
+                "the history and the events as one window."
+            )
+        chain, rng = Completion(self.parts, self.sequences), np.random.default_rng(0)
+        init = partial(completion.first_latent, chain.data, self.sequences)
+        start = completion.jittered(self.sequences, rng)[0]
+        return Augmentation(chain.steps, chain.data, init, start, self.parts.kernel.from_time_scale)
+
+    def complete(self, params: Params, key: PRNGKeyArray) -> tuple[Sequences, np.ndarray]:
+        """Draw exact times, and say where each event has gone. Large counts get uniform ones."""
+        if self.is_large:
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            return completion.jittered(self.sequences, rng)
+        wholes, places = self._chain.draw(params, key)
+        pairs = zip(wholes, self.sequences, strict=True)
+        items = [x if own.history is None else x.split(at=own.start)[1] for x, own in pairs]
+        return Sequences(items, wholes.labels), places
+
+    def before(self, window: Events, params: Params, rng: np.random.Generator) -> Events:
+        """Return a window that follows these events, after a draw of their exact times."""
+        done = self.complete(params, as_key(int(rng.integers(2**63))))[0]
+        return window._replace(history=done.items[0])
+
+    def paths(self, draws: Params, window: Events, rng: np.random.Generator, most: int) -> Paths:
+        """Simulate a following window. A draw of the exact times serves several paths."""
+        count, parts = num_draws(draws), []
+        for group in np.array_split(
+            np.arange(count), min(count, 1 if self.is_large else _HISTORIES)
+        ):
+            exact = self.before(window, select(draws, (group[0], ...)), rng)
+            parts.append(self.model._simulate_paths(select(draws, group), exact, rng, most))
+        return joined(parts)
+
+    def bin_residuals(self, params: Params, rng: np.random.Generator) -> np.ndarray:
+        """Return unit exponential residuals, [bin, type]."""
+        data = self._binned
+        normal = np.asarray(_by_bin(self.approximation, params, data)[1])
+        found = np.where(data.scored, -special.log_ndtr(normal), np.nan)
+        return found.mT.reshape(-1, len(data.level))
+
+    def probabilities(self, params: Params, keys: PRNGKeyArray, effort: int) -> Filtered:
+        """Estimate the probability of the counts, as runs of a particle filter would."""
+        runs = [
+            self._of_bins(params) if self.is_large else self._annealed(params, key, 4 * effort)
+            for key in keys
+        ]
+        totals, by_event = map(np.stack, zip(*runs, strict=True))
+        return Filtered(totals.sum(axis=1), by_event * np.nan, totals, by_event, [])
+
+    def _of_bins(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        running = np.cumsum(_by_bin(self.approximation, params, self._binned)[0], axis=1)
+        each = zip(self.sequences.wholes, running, strict=True)
+        return running[:, -1], np.concatenate(
+            [x[bin_of(own._edges(), own.times)] for own, x in each if len(own)]
+        )
+
+    def _annealed(
+        self, params: Params, key: PRNGKeyArray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Complete the histories, and then anneal the windows given those."""
+        own, (first, second) = self.sequences, jax.random.split(key)
+        items = list(own)
+        if later := [k for k, events in enumerate(own) if events.history is not None]:
+            past = Sequences([items[k].history._with_history() for k in later], own.labels)  # type: ignore[union-attr]
+            for k, done in zip(
+                later, Completion(self.parts, past).draw(params, first)[0], strict=True
+            ):
+                items[k] = items[k]._replace(history=done)
+        chain = Completion(self.parts, given := Sequences(items, own.labels))
+        totals, logs = chain.anneal(params, second, count)
+        # For blocks of time, each event is charged the compensator since the last one of its type.
+        done = completion.at_times(given, chain.latent.time)[0]
+        wholes = Sequences(done.wholes, own.labels)
+        integrals = pd.Series(self.model.compensator(params, wholes))
+        charges = integrals.groupby([wholes.sequence, wholes.types]).diff().fillna(integrals)
+        terms = pd.Series(logs[given.scored] - charges.to_numpy()[given.scored])
+        by_event = np.zeros(len(own.times))
+        by_event[own.scored] = terms.groupby(own.sequence[own.scored]).cumsum()
+        return totals, by_event
+
+    def causes(self, key: PRNGKeyArray) -> Causes:
+        """Return causes that draw the times anew for each set of parameters."""
+        own, turns, state = self.sequences, count(), dict[str, Any]()
+        children = np.flatnonzero(own.scored)
+
+        def given(params: Params) -> tuple[Causes, np.ndarray, np.ndarray]:
+            if state.get("params") is not params:
+                done, places = self.complete(params, jax.random.fold_in(key, next(turns)))
+                found = self.parts.causes(done), places, renumbered(done.scored)[places[children]]
+                state.update(params=params, found=found)
+            return state["found"]
+
+        def rates(params: Params) -> tuple[np.ndarray, ...]:
+            causes, _, rows = given(params)
+            return tuple(x[rows] for x in causes.rates(params))
+
+        def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
+            causes, places, _ = given(params)
+            return causes.excitation(params, places[child], places[parent])
+
+        def candidates() -> np.ndarray:
+            near = np.clip(children[:, None] + _NEIGHBOURS, 0, len(own.times) - 1)
+            return np.where(own.sequence[near] == own.sequence[children, None], near, -1)
+
+        return Causes([], rates, excitation, candidates=candidates)
+
+
+def after_rounded(model: Any, window: Events) -> RoundedTimes | None:
+    """Return a window's history, if its times are rounded."""
+    past = None if window.history is None else Sequences(window.history._with_history())
+    return None if past is None or past._resolution is None else RoundedTimes(model, past)
