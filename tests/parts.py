@@ -33,6 +33,7 @@ ARGUMENTS = {
     "pooled sequences": {"family": hp.PooledHawkes, "sequences": ("a", "b", "c")},
     "links='sparse'": {"links": "sparse"},
     "gaps or hidden types": {},
+    "rounded times": {},
 }
 PRIORS = {
     "baseline": dist.Gamma(4.0, 5.0),

@@ -12,12 +12,20 @@ from jaxtyping import Bool, Float, Int
 from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.errors import check_count, check_level
 from hawkes_ppl.events import Events
+from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.events.labels import Labels, label_index
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import in_float64
 
 _ALL = "(all)"
+
+
+class _Unset(int):
+    """A default that can be told from the same number when it is given."""
+
+
+USUAL_BINS = _Unset(20)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +121,10 @@ def describe_counts(counts: Int[np.ndarray, "draw column"], level: float) -> dic
 def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
     """Convert a positive number or a duration to the events' unit."""
     try:
-        if isinstance(horizon, str | datetime.timedelta | np.timedelta64):
+        if isinstance(horizon, str) and "month" in horizon:
+            end = np.array([events.end])
+            length = (Grid.of(horizon, events._clock).after(end, events._clock) - end).item()
+        elif isinstance(horizon, str | datetime.timedelta | np.timedelta64):
             length = events._clock.number(pd.Timedelta(horizon), name)
         else:
             length = float(horizon) if isinstance(horizon, numbers.Real) else np.nan
@@ -132,6 +143,9 @@ def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
 
 
 def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin+1"]:
+    if bins is USUAL_BINS and history._grid:
+        own = history._grid.edges(history.end, history.end + length, history._clock)
+        return np.append(history.end, own[1:])
     if isinstance(bins, numbers.Real) and not isinstance(bins, np.timedelta64):
         return history.end + np.linspace(0, length, check_count("bins", bins) + 1)
     width = length_of(bins, history, "bins")
@@ -143,6 +157,8 @@ def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> tuple[np.ndarray, 
     shape = (len(paths.exploded), len(edges) - 1, size)
     waits, groups = paths.times - edges[0], paths.path * size + paths.types
     bins = np.minimum((waits / (edges[1] - edges[0])).astype(np.int64), shape[1] - 1)
+    if not np.allclose(np.diff(edges), edges[1] - edges[0], atol=0):
+        bins = edges[1:-1].searchsorted(paths.times, "right")
     cells = np.bincount(groups * shape[1] + bins, minlength=np.prod(shape))
     first = np.full(shape[0] * size, np.inf)
     np.minimum.at(first, groups, waits)

@@ -27,6 +27,7 @@ def cut(sequences: Sequences, at_events: bool) -> Cuts:
     cuts = sequences.starts + shares * (sequences.ends - sequences.starts)
     for own, events in zip(cuts.T, sequences, strict=True) if at_events else ():
         own[:] = np.append(events.start, events.times)[events.times.searchsorted(own, "right")]
+        own[:] = list(map(events._border_before, own))
     return cuts
 
 
@@ -52,7 +53,7 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
         firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
         firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
         pairs = zip(sequences, cuts.T, strict=True)
-        counts = np.column_stack([events.times.searchsorted(own, "right") for events, own in pairs])
+        counts = np.array([[len(x.split(at=end)[0]) for end in own] for x, own in pairs], int).T
         places, each = np.where(counts > 0, firsts + counts - 1, -1), []
         for index, params in enumerate(each_draw(draws)):
             key = random.fold_in(as_key(seed), index)[None]
@@ -78,7 +79,7 @@ def poisson(
     typed = sequences.destinations is None
     watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration
     rates = np.maximum(seen[known.get_indexer(names)], 0.5) / watched
-    logs = np.log(rates / area)[processes[sequences.scored]]
+    logs = (np.log(rates / area)[processes] + sequences._log_volumes)[sequences.scored]
     by_sequence = np.split(logs, np.cumsum(list(map(len, sequences))))
     running = []
     for window in [*(_until(sequences, ends) for ends in cuts), sequences]:

@@ -1,5 +1,6 @@
 """Intensities with their uncertainty."""
 
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import known_options
 from hawkes_ppl.models.parameters import each_draw
-from hawkes_ppl.numerics.precision import in_float64
+from hawkes_ppl.numerics.precision import as_key, in_float64
 
 
 @in_float64
@@ -29,7 +30,13 @@ def intensity_bands(
     whole, levels = sequences.wholes[0], check_level(level)
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     known_options(options, model.intensity)
-    rates = np.stack([model.intensity(own, whole, times, **options) for own in each_draw(draws)])
+    rounding = model._capabilities(sequences).rounding
+
+    def under(index: int, params: Params) -> np.ndarray:
+        exact = rounding.complete(params, as_key(index)).wholes[0] if rounding else whole
+        return model.intensity(params, exact, times, **options)
+
+    rates = np.stack(list(starmap(under, enumerate(each_draw(draws)))))
     columns = {"estimate": rates[0]}
     if sampled:
         ends = np.quantile(rates, levels, axis=0)

@@ -10,6 +10,7 @@ from jaxtyping import Bool
 
 from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.bins import Grid, bin_of
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.numerics.precision import in_float64
@@ -31,7 +32,7 @@ class PredictiveCheck:
     of the counts in 20 equal bins of each window. For a Poisson process the last two are about 0
     and 1. Where the unit of time is known and the data span them, `daily_rhythm` and
     `weekly_rhythm` measure seasonality, as the modulus of the mean of exp(2πi·time/period): 0 for
-    none, and 1 if all events have the same phase.
+    none, and 1 if all events have the same phase. Replicas of rounded times are rounded alike.
 
     Attributes:
         observed: The statistics by name.
@@ -79,6 +80,10 @@ class _Record(NamedTuple):
     def of(
         cls, times: np.ndarray, types: np.ndarray, window: Events, periods: dict[str, float]
     ) -> "_Record":
+        if window.resolution is not None and window.resolution.any():
+            grid = window._grid or Grid("length", window.resolution.max(), window.start)
+            edges = grid.edges(window.start, window.end, window._clock)
+            times = np.maximum(edges[bin_of(edges, times)], window.start)
         places = (times - window.start) * (_BINS / ((window.end - window.start) or 1))
         binned = np.bincount(np.minimum(places.astype(int), _BINS - 1), minlength=_BINS)
         rhythms = {n: abs(np.exp(2j * np.pi * times / x).sum()) for n, x in periods.items()}

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, Int
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.events import MARKS
+from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
-from hawkes_ppl.numerics.precision import Seed, in_float64
+from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
 
 _MOST_LAGS = 10
 
@@ -23,6 +24,9 @@ class Residuals:
 
     The last inter-event time of each sequence is censored, and long ones are censored most often.
     So the tests lay several sequences end to end, in the rescaled time of each type.
+
+    Rounded times are first drawn from their posterior. Large counts have a residual for each bin
+    instead: minus the logarithm of the probability of so small a count.
 
     Attributes:
         rescaled: For each event in order, the intensity of its type or edge integrated since
@@ -163,6 +167,11 @@ def _end_to_end(
     return (integrals + offsets[sequences.sequence, sequences.types])[sequences.scored]
 
 
+def _of_bins(rescaled: Float[np.ndarray, "bin type"], names: pd.Index) -> Residuals:
+    values, types = rescaled[~np.isnan(rescaled)], np.nonzero(~np.isnan(rescaled))[1]
+    return Residuals(values, np.ones(len(values), bool), None, types, names, values)
+
+
 @in_float64
 def residuals(
     model: Model,
@@ -172,6 +181,11 @@ def residuals(
     num_particles: int = NUM_PARTICLES,
 ) -> Residuals:
     """Return the residuals of the events that are included in the likelihood."""
+    if rounding := model._capabilities(sequences).rounding:
+        if rounding.bin_residuals:
+            return _of_bins(rounding.bin_residuals(params), label_index(sequences.labels, "type"))
+        # With times from their posterior, the events are a draw of the process if the model holds.
+        return residuals(model, params, rounding.complete(params, as_key(seed)))
 
     def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
         if not (latent := model._capabilities(own).latent):

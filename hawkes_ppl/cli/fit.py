@@ -10,7 +10,8 @@ import numpy as np
 import hawkes_ppl as hp
 from hawkes_ppl.cli.machine import add_machine_options, joined
 from hawkes_ppl.cli.models import add_model_options, build_model
-from hawkes_ppl.cli.options import READING, add_data_options, check_output, given
+from hawkes_ppl.cli.options import READING, add_data_options, check_output, given, read
+from hawkes_ppl.inference.methods import METHODS
 
 _LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
 _MACHINE = ("devices", "shard", "distributed", "precision")
@@ -34,7 +35,7 @@ def register(commands: Any) -> None:
     add_model_options(parser)
 
     method = parser.add_argument_group("method").add_argument
-    about = "collapsed, nuts, imh, gibbs, metropolis, vi, mle, em, adam or mcem (default: best)"
+    about = f"{', '.join(METHODS)} (default: the best)"
     method("--method", metavar="NAME", help=about)
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)
@@ -68,7 +69,7 @@ def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
     if out and checkpoint and Path(out).resolve() == Path(checkpoint).resolve():
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
-    events = hp.read_events(arguments.file, **given(arguments, *READING))
+    events = read(arguments.file, **given(arguments, *READING))
     fit = hp.fit(model, events, **given(arguments, *_FITTING, *_MACHINE))
     if is_coordinator:
         _deliver(fit, arguments)

@@ -26,7 +26,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     about = "a number in the fit's unit, or as 7D or 12h"
     add("--horizon", metavar="X", required=True, type=number_or_text, help=about)
-    about = "how many, or how wide, as 1h (default: 20)"
+    about = "how many, or how wide, as 1h (default: 20, or the data's own)"
     add("--bins", metavar="X", type=number_or_text, help=about)
     add("--name", help="among several sequences, the one to continue")
     add("--level", metavar="P", type=float, default=0.9, help="of the intervals (default: 0.9)")

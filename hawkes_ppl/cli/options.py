@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hawkes_ppl.events.io.covariates import read_covariates
+from hawkes_ppl.events.io.read import read_events
 from hawkes_ppl.events.io.table import Dialect
 from hawkes_ppl.events.parse import Spelling
 from hawkes_ppl.events.write import write_csv
@@ -14,7 +15,16 @@ from hawkes_ppl.files import check_writable
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
 _MARKS = ("magnitude", "longitude", "latitude", "x", "y")
-_MEANING = ("gaps", "state_bins", "initial_state", "start", "end", "unit")
+_MEANING = (
+    "count",
+    "time_resolution",
+    "gaps",
+    "state_bins",
+    "initial_state",
+    "start",
+    "end",
+    "unit",
+)
 READING = (*_COLUMNS, *_MARKS, *_MEANING, *Spelling._fields, *Dialect._fields)
 
 
@@ -41,6 +51,10 @@ def add_data_options(
     data("--magnitude", metavar="COL", help="the column of magnitudes, or of sizes")
     for name in _MARKS[1:]:
         data(f"--{name}", metavar="COL", help=f"the column of the locations' {name}")
+    about = "the column of counts, if each row is a bin of time; several give a type each"
+    data("--count", metavar="COL", nargs="+", help=about)
+    about = "to which the times are rounded down: a number, a duration such as 1D, or a column"
+    data("--time-resolution", metavar="X", type=number_or_text, help=about)
     data("--gaps", metavar="FILE", help="when types were not observed: a CSV of type, from, to")
     data("--sequence", metavar="COL", help="a column that separates independent sequences")
     data("--start", metavar="X", help="the window's start (default: the first event)")
@@ -60,6 +74,13 @@ def add_data_options(
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return the named options that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def read(path: Any, **options: Any) -> Any:
+    """Read events under the options of `READING`. The flag --resolution has another meaning."""
+    if len(options.get("count", ())) == 1:
+        options["count"] = options["count"][0]
+    return read_events(path, resolution=options.pop("time_resolution", None), **options)
 
 
 def flag_of(option: str) -> str:

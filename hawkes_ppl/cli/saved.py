@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import READING, covariates_of, flag_of, given
+from hawkes_ppl.cli.options import READING, covariates_of, flag_of, given, read
 from hawkes_ppl.events import EventData, Sequences
 
 
@@ -41,11 +41,11 @@ def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | No
         known: dict[str, Any] = {str(label): label for label in fit.labels}
         items = [
             item._replace(labels=tuple(known.get(str(label), label) for label in item.labels))
-            for item in Sequences(hp.read_events(arguments.file, **options))
+            for item in Sequences(read(arguments.file, **options))
         ]
         return items if "sequence" in options else items[0]
     try:
-        return hp.read_events(arguments.file, history=trained, **options)
+        return read(arguments.file, history=trained, **options)
     except ValueError as error:
         end = trained.calendar(trained.end)[0]
         if "before start" not in str(error) and "history" not in str(error):

@@ -32,7 +32,7 @@ _MOST_BINS = 20_000_000
 
 
 class Grid(NamedTuple):
-    """Bins of `step` calendar "days" or "months", or else of that "length", with a border at `anchor`."""
+    """Bins of `step` calendar "days" or "months", or of that "length", from `anchor` on."""
 
     kind: str
     step: float
@@ -52,8 +52,8 @@ class Grid(NamedTuple):
             length = np.nan if pd.isna(duration) else clock.number(duration, name)
         if not 0 <= length < np.inf:
             raise ValueError(
-                f"{name} must be a length of time, not {resolution!r}. Pass a number in the events' "
-                "unit, or a duration such as '1D' or '1h'. For dates, '1 month' works too."
+                f"{name} must be a length of time, not {resolution!r}. Pass a number in the "
+                "events' unit, or a duration such as '1D' or '1h'. Dates also take '1 month'."
             )
         if getattr(clock.origin, "tz", None) is not None:
             days = clock.durations(np.array([length]))[0] / pd.Timedelta("1D")

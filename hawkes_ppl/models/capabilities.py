@@ -152,7 +152,7 @@ class Rounding(NamedTuple):
             missing events. Each call goes on from the last.
         causes: Maps a key to the events' causes, under a new such draw for each set of parameters.
         binned: Returns a traced approximation of the counts' log-likelihood, and its data.
-        bin_residuals: For large counts, it maps `params, rng` to unit exponential residuals,
+        bin_residuals: For large counts, it maps parameters to unit exponential residuals,
             [bin, type], which are NaN for a bin that is not scored.
     """
 
@@ -160,7 +160,7 @@ class Rounding(NamedTuple):
     complete: Callable[[Params, PRNGKeyArray], Sequences]
     causes: Callable[[PRNGKeyArray], Causes]
     binned: Callable[[], tuple[Callable[[Params, Data], Array], Data]]
-    bin_residuals: Callable[[Params, np.random.Generator], np.ndarray] | None
+    bin_residuals: Callable[[Params], np.ndarray] | None
 
 
 class LatentData(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from hawkes_ppl.analysis.forecast import Forecast
 from hawkes_ppl.plot import style
+from hawkes_ppl.plot.counts import ahead
 from hawkes_ppl.plot.style import Axes
 
 
@@ -15,9 +16,12 @@ def forecast(
     """Plot the count since the forecast's start: its median, and its middle 50% and 90%.
 
     The line before it is the history, counted back. It shows `types`; by default the four busiest.
+    A forecast in the bins of rounded times is shown bin by bin.
     """
     past, edges = forecast.history._with_history(), forecast._edges
     shown = style.choose(forecast.labels, forecast.counts.sum(axis=0), types, 4)
+    if past._grid and np.array_equal(edges, past._grid.edges(edges[0], edges[-1], past._clock)):
+        return ahead(style.axes(ax), forecast, shown)
     before = np.linspace(max(past.start, 2 * edges[0] - edges[-1]), edges[0], 500)
     ax, places = style.axes(ax), style.positions(past, edges)
     for line, kind in enumerate(shown):

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.plot import style
+from hawkes_ppl.plot.counts import observed
 from hawkes_ppl.plot.style import Axes
 from hawkes_ppl.results.fitted_model import FittedModel
 from hawkes_ppl.results.imputation import Imputation
@@ -64,9 +65,14 @@ def events(
     end: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a row of ticks for each type, by default the 30 busiest. Gaps are grey."""
+    """Plot a row of ticks for each type, by default the 30 busiest. Gaps are grey.
+
+    Times that are rounded to a grid are shown as the count in each bin.
+    """
     own = style.one_sequence(events)
     counts, span = np.bincount(own.types, minlength=len(own.labels)), style.window(own, start, end)
+    if own._grid:
+        return observed(style.axes(ax), own, style.choose(own.labels, counts, types, 4), span)
     shown = style.choose(own.labels, counts, types, _MOST_ROWS)
     ax = style.axes(ax, (9, 1.3 + 0.25 * len(shown)))
     for row, kind in enumerate(shown):

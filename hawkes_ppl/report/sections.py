@@ -38,7 +38,10 @@ def _paths(most: int, events: float, fit: FittedModel) -> int:
 def _data(fit: FittedModel) -> Parts:
     own, several = _busiest(fit), len(fit._sequences) > 1
     yield page.facts(fit._facts | ({} if several else {"window": own._window()}))
-    rows, caption = min(len(own.labels), 30), "The events" + " of the busiest sequence" * several
+    rows, caption = (
+        8 if own._grid else min(len(own.labels), 30),
+        "The events" + " of the busiest sequence" * several,
+    )
     yield page.figure(partial(plot.events, own), f"{caption}.", (9, 1.1 + 0.22 * rows))
     if len(own.state_labels) > 1:
         size = (9, 1.1 + 0.3 * min(len(own.state_labels), 30))
@@ -61,7 +64,7 @@ def _diagnostics(fit: FittedModel) -> Parts:
 
 
 def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
-    if fit._capabilities.causes is None or not fit._sequences.num_events:
+    if fit._capabilities.causes is None or not fit._sequences.num_events or fit.method == "binned":
         return []
     count = _paths(100, 20 * fit._sequences.num_events, fit) // 4
     share = fit.attribution(num_parents=1, num_draws=count, seed=seed).triggered_share

@@ -25,7 +25,8 @@ def _same(one: Sequences, other: Sequences) -> bool:
         ends = [own.types] if own.destinations is None else [own.types, own.destinations]
         named = [np.array([hash(str(label)) for label in own.labels])[end] for end in ends]
         gaps = np.sort(np.concatenate([np.ravel(events._gaps[1:]) for events in own]))
-        return [own.times, own.scored, own.starts, own.ends, gaps, *named]
+        lengths = 0 * own.times if own._resolution is None else own._resolution
+        return [own.times, lengths, own.scored, own.starts, own.ends, gaps, *named]
 
     ours, theirs = columns(one), columns(other)
     alike = one.unit == other.unit and len(ours) == len(theirs)

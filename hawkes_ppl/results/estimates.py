@@ -260,6 +260,11 @@ class Estimates:
         notes += mixture_notes(self._problem, self._outcome.draws, errors)
         if self.method == "vi":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
+        if self.method == "binned":
+            notes.append(
+                "The counts were fitted by an approximate likelihood, whose error is small for "
+                "large counts. method='augmented' is exact, but visits every event."
+            )
         if self.method == "mle":
             notes += penalty_notes(self._problem, self._outcome)
         if not uses_priors(self._problem, self.method) and self.model.priors:

@@ -11,7 +11,7 @@ import pandas as pd
 from hawkes_ppl.analysis import effects
 from hawkes_ppl.analysis.attribution import Attribution, attribution
 from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
-from hawkes_ppl.analysis.forecast import Forecast, forecast
+from hawkes_ppl.analysis.forecast import USUAL_BINS, Forecast, forecast
 from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.intensity import intensity_bands
 from hawkes_ppl.analysis.network import THRESHOLD, network, sparse_network
@@ -27,7 +27,7 @@ from hawkes_ppl.models.capabilities import NO_COVARIATES
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import log_likelihood
 from hawkes_ppl.models.paths import Paths
-from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results import display
 from hawkes_ppl.results.estimates import Estimates
@@ -186,7 +186,7 @@ class FittedModel(Estimates):
         num_samples: int = 1000,
         seed: Seed = 0,
         history: Events | None = None,
-        bins: Any = 20,
+        bins: Any = USUAL_BINS,
         max_events: int | None = None,
     ) -> Forecast:
         """Continue the events past their window's end, each path under a draw of the parameters.
@@ -198,7 +198,8 @@ class FittedModel(Estimates):
             horizon: How far: a number in the events' unit, or a duration such as "7D".
             num_samples: The number of paths.
             history: Events to continue in place of the fitted ones, such as newer ones.
-            bins: The number of equal bins of time, or their width as a duration.
+            bins: The number of equal bins of time, or their width as a duration. Counts and rounded
+                times keep their own bins by default, and the horizon then ends with a whole one.
             max_events: Where a path is stopped; by default 50 times the history's mean count, and
                 at least 20,000.
 
@@ -260,9 +261,14 @@ class FittedModel(Estimates):
         model, params, sequences = self._align(events)
         count, most = check_count("num_draws", num_draws), check_count("num_parents", num_parents)
         capabilities = model._capabilities(sequences)
-        if capabilities.latent:
+        if latent := capabilities.latent:
             draws = self._some_draws(min(count, _LATENT_DRAWS), sequences, repeat=True)
-            causes = latent_causes(model, capabilities.latent, sequences, seed)
+            rounding = capabilities.rounding
+            causes = (
+                rounding.causes(as_key(seed))
+                if rounding
+                else latent_causes(model, latent, sequences, seed)
+            )
             return attribution(causes, params, draws, sequences, most)
         if capabilities.causes is None:
             raise ValueError(

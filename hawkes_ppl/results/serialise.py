@@ -156,7 +156,9 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
     for chain in described["windows"]:
         events = None
         for window in chain:
-            own = {key: column[offset : offset + window["size"]] for key, column in columns.items()}
+            own: dict[str, Any] = {
+                key: column[offset : offset + window["size"]] for key, column in columns.items()
+            }
             own |= {name: window[name] for name in _PER_WINDOW}
             own |= dict.fromkeys(window.get("lacks", ()))
             own |= {

@@ -21,10 +21,11 @@ from hawkes_ppl.models.linear.marks.gamma_jumps.part import GammaJumps
 from hawkes_ppl.models.linear.marks.states import States
 from hawkes_ppl.models.linear.pooling.partial import PartialPooling
 from tests import parts
-from tests.parts import MODELS, PAIRS
+from tests.parts import MODELS
 from tests.zoo import fit_at
 
 ROOT = Path(__file__).parents[2]
+PAIRS = [case for case in parts.PAIRS if "rounded" not in case]  # those have their own tests
 LATENT = [case for case in PAIRS if "latent" in case or "gaps" in case]
 CLOSED = [case for case in PAIRS if case not in LATENT]
 REFUSED = [
@@ -153,6 +154,7 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
     )
     if "observed" in names and "gaps" in names:
         more["gaps"] = [(2, 3)]
+    more |= {"resolution": 0.5} if "rounded" in names else {}
     with pytest.raises(ValueError, match="No model has both") as refusal:
         hp.fit(model, [hp.Events([1], start=0, end=end, magnitudes=[1], **more) for end in (4, 5)])
     for part in pair:

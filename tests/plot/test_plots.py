@@ -8,6 +8,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
+from tests.etas_oracle import SPACE
 from tests.zoo import LINEAR, events_of, fit_at, true_fit
 
 LABELS = ["$x_1$", "_$\\nonsense{$"]  # the second is no formula, and matplotlib would raise
@@ -40,7 +41,23 @@ PLOTS = {
 } | dict.fromkeys(["intensity", "kernels", "branching", "network", "residuals"], lambda fit: fit)
 
 
-@pytest.mark.parametrize("name", hp.plot.__all__)
+OF_EARTHQUAKES = ["background", "epicentres", "magnitudes", "rate_map", "transformed_time"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", OF_EARTHQUAKES)
+def test_a_plot_of_earthquakes_draws_them(name, ax):
+    model = hp.ETAS(3.0, True, (0, 40, 0, 30))
+    fit = fit_at(model, SPACE, hp.simulate(model, SPACE, end=200))
+    subject = {"magnitudes": fit.events, "rate_map": fit.forecast(20, num_samples=20)}.get(
+        name, fit
+    )
+    assert getattr(hp.plot, name)(subject, ax=ax) is ax
+    ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
+    assert ax.collections or len(ax.lines[-1].get_xdata()) == len(fit.events) + 1
+
+
+@pytest.mark.parametrize("name", [x for x in hp.plot.__all__ if x not in OF_EARTHQUAKES])
 def test_a_plot_returns_its_axes_and_shows_labels_as_text(name, fit, ax):
     assert getattr(hp.plot, name)(PLOTS[name](fit), ax=ax) is ax
     ax.figure.savefig(io.BytesIO(), format="png", dpi=30)

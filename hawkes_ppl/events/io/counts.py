@@ -8,11 +8,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from hawkes_ppl.errors import warn
-from hawkes_ppl.events.bins import Grid, off_the_grid
+from hawkes_ppl.events.bins import Grid, off_the_grid, refuse_crossing
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.columns import MISSING, refuse_rows
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.io.table import Table
+from hawkes_ppl.events.parse import parse_times
 
 Counts = Float[np.ndarray, " rows"]
 
@@ -35,7 +36,7 @@ def read_counts(table: Table, name: Hashable) -> Counts:
 
 
 def _spacing(times: pd.Index) -> Any:
-    """Return the commonest step between the rows: on the calendar, if they are at one time of day."""
+    """Return the commonest step between the rows, on the calendar where that applies."""
     distinct = times.unique().sort_values()
     if len(distinct) < 2:
         raise ValueError("One time does not show the length of a bin. Pass resolution=.")
@@ -53,7 +54,7 @@ def _spacing(times: pd.Index) -> Any:
 
 
 def in_bins(times: pd.Index, resolution: Any, unit: str | None) -> tuple[pd.Index, Any]:
-    """Return the start of each row's bin, and the resolution. A month's last day names that month."""
+    """Return the start of each row's bin, and the resolution. A month's end names that month."""
     if isinstance(times, pd.DatetimeIndex) and times.nunique() > 2 and times.is_month_end.all():
         months = pd.Series(np.diff(np.unique(12 * times.year + times.month))).mode()[0]
         times = times + pd.DateOffset(days=1) - pd.DateOffset(months=int(months))
@@ -69,7 +70,7 @@ def in_bins(times: pd.Index, resolution: Any, unit: str | None) -> tuple[pd.Inde
 
 
 def check_rows(times: pd.Index, counts: Counts, keys: list[Any]) -> None:
-    """Refuse a time that comes twice, or cumulative counts, among the rows that share their keys."""
+    """Refuse a time that comes twice, or cumulative counts, among rows with equal keys."""
     rows = pd.DataFrame({k: np.asarray(x) for k, x in enumerate([0 * np.isnan(counts), *keys])})
     groups, rows = list(rows), rows.assign(time=pd.factorize(times, sort=True)[0], count=counts)
     remedy = "Add the counts up, or name the column that tells them apart with type= or sequence=."
@@ -81,16 +82,29 @@ def check_rows(times: pd.Index, counts: Counts, keys: list[Any]) -> None:
             refuse_rows(rows.index == own.index[-1], counts, fault, remedy)
 
 
+def _with_gaps(rows: Events, gaps: Any, times: Any) -> Events:
+    """Add a user's gaps, which no bin with events may reach into."""
+    blank = rows._emptied().hide(gaps)
+    back = np.argsort(np.argsort(rows._clock.numbers(parse_times(times), "times"), kind="stable"))
+    lengths = np.where(np.asarray(rows.magnitudes) > 0, np.asarray(rows.resolution), 0)
+    refuse_crossing(
+        rows.times[back], lengths[back], rows.types[back], rows.end, blank._gaps, rows._clock
+    )
+    return rows._replace(_gaps=blank._gaps, _blackouts=blank._blackouts)
+
+
 def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any) -> Events:
     """Build the events of a table. A bin with no row has none, and an empty count is a gap."""
     if options.get("magnitudes") is not None or options.get("states") is not None:
         raise ValueError("A table of counts has no magnitudes or states. Leave those out.")
     rows = Events(times, magnitudes=counts, **options)
+    if gaps is not None:
+        rows = _with_gaps(rows, gaps, times)
     counts, lengths = np.asarray(rows.magnitudes), rows.resolution
     if lengths is None:
         raise ValueError("A table of counts needs a resolution above 0.")
     notes = []
-    if rows._grid and (absent := rows._counts().size - len(rows)) > 0:
+    if rows._grid and (absent := np.sum(rows._counts() == 0)):
         notes.append(f"{absent:,} of the table's bins have no row, and were read as zeros.")
     unknown: dict[Hashable, list[tuple[float, float]]] = {}
     for row in np.flatnonzero(np.isnan(counts)):
@@ -98,10 +112,7 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
         unknown.setdefault(rows.labels[rows.types[row]], []).append((low, low + lengths[row]))
     repeated = np.repeat(np.arange(len(rows)), np.nan_to_num(counts).astype(int))
     events = rows._replace(magnitudes=None)._select(repeated, _notes=tuple(notes))
-    for own in filter(None, (unknown, gaps)):
-        if len(events := events.hide(own)) < len(repeated):
-            raise ValueError("A bin inside a gap has events. Empty its count, or move the gap.")
-    return events
+    return events.hide(unknown) if unknown else events
 
 
 def warn_of_counts(table: Table, times: pd.Index, used: list[Hashable]) -> None:
@@ -117,7 +128,7 @@ def warn_of_counts(table: Table, times: pd.Index, used: list[Hashable]) -> None:
         )
         if place not in taken and whole and not values.is_monotonic_increasing:
             return warn(
-                f"The rows of {table.name} are evenly spaced, and {name!r} has small whole numbers. "
-                f"Each row was read as one event. If those are counts, pass count={name!r} (on the "
+                f"The rows of {table.name} are evenly spaced, and {name!r} has whole numbers. Each "
+                f"row was read as one event. If those are counts, pass count={name!r} (on the "
                 "command line, --count)."
             )

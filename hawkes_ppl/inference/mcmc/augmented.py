@@ -38,6 +38,7 @@ _SWEEPS = 4  # for each draw
 _DURATION = 2.0  # of a trajectory. A little past a quarter turn, it overrelaxes.
 _MOST_LEAPFROGS = 12
 _TIME_SCALE = 0.8  # the longest step in its logarithm, in standard deviations
+_MOST_TRIES = 4  # of that step, in a sweep
 _MOST_DENSE = 60  # free entries
 
 
@@ -92,7 +93,7 @@ class Augmented:
     def hamiltonian(
         self, key: PRNGKeyArray, state: State, given: Any
     ) -> tuple[Array, Array, Array]:
-        """Return the next position, the probability of acceptance, and the gradient at the start."""
+        """Return the next position, its probability of acceptance, and the first gradient."""
         (first, second), moves = jax.random.split(key), self._moves(state.present)
         momentum, uniform = (
             jax.random.normal(first, state.position.shape),
@@ -152,23 +153,25 @@ class Augmented:
         )
 
     def rescale(self, key: PRNGKeyArray, state: State, forest: Any) -> tuple[Array, Any, Array]:
-        """Change the time scale of all kernels, or of one, together with the lags."""
-        links, uniform = self.links, jax.random.uniform(key, (4,))
-        one = jnp.floor(uniform[1] * (links.kernel_of_link.max() + 1))
-        of_link, of_entry = ((x == one) | (uniform[2] < 0.5) for x in links[2:4])
-        size = _TIME_SCALE / jnp.sqrt(1 + self.steps.crossings(of_link, forest, self.data))
-        shift = size * (2 * uniform[0] - 1 + jnp.sign(uniform[0] - 0.5)) / 2
-        of_link, of_entry = shift * of_link, shift * of_entry
-        moved, log_jacobian = self.steps.rescale(of_link, forest, self.data)
-        position = state.position + of_entry * links.direction
+        """Change the time scale of a few kernels in turn, each together with its lags."""
+        links, count = self.links, self.links.kernel_of_link.max() + 1
+        tries, first = jnp.minimum(count, _MOST_TRIES), jax.random.randint(key, (), 0, count)
 
-        def log_density(position: Array, forest: Any) -> Array:
+        def step(turn: Array, old: Any) -> Any:  # the first turn only evaluates the density
+            uniform = jax.random.uniform(jax.random.fold_in(key, turn), (2,))
+            of_link, of_entry = (x == (first + turn) % count for x in links[2:4])
+            size = _TIME_SCALE / jnp.sqrt(1 + self.steps.crossings(of_link, old[1], self.data))
+            shift = (turn > 0) * size * (uniform[0] - 0.5 + jnp.sign(uniform[0] - 0.5) / 2)
+            moved, log_jacobian = self.steps.rescale(shift * of_link, old[1], self.data)
+            position = old[0] + shift * of_entry * links.direction
             params, log_prior = self.parameters(position, state.present)
-            return log_prior + self.steps.log_joint(params, forest, self.data)
+            value = log_prior + self.steps.log_joint(params, moved, self.data)
+            accepted = uniform[1] < jnp.exp(value - old[2] + log_jacobian)
+            return _choose(accepted, (position, moved, value, old[3] + (turn > 0) / tries), old)
 
-        gain = log_density(position, moved) - log_density(state.position, forest) + log_jacobian
-        accepted = uniform[3] < jnp.exp(gain)
-        return *_choose(accepted, (position, moved), (state.position, forest)), accepted
+        start = state.position, forest, -jnp.inf + 0 * state.position[0], 0 * state.position[0]
+        position, forest, _, accepted = lax.fori_loop(0, tries + 1, step, start)
+        return position, forest, accepted
 
     def sweep(
         self, key: PRNGKeyArray, state: State, adapting: Any, parity: Any
@@ -189,7 +192,7 @@ class Augmented:
         forest = steps.regraft(keys[4], params, forest, self.data, parity)
         position, forest, rescaled = self.rescale(keys[5], state, forest)
         latent, overflow = steps.keep(forest, self.data)
-        stats = {"acceptance_rate": probability, "time_scale_acceptance_rate": 1.0 * rescaled}
+        stats = {"acceptance_rate": probability, "time_scale_acceptance_rate": rescaled}
         return state._replace(position=position, latent=latent), (stats, gradient, overflow)
 
     def step(

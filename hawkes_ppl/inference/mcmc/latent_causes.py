@@ -58,7 +58,7 @@ def latent_causes(model: Model, capability: LatentData, sequences: Sequences, se
             latent, _ = rerun_on_overflow(
                 lambda own: _settle(blocks, key, params, own, data, sweeps), start
             )
-            state.update(params=params, latent=latent, causes=capability.causes(latent))
+            state.update(params=params, latent=latent, causes=capability.causes(latent))  # type: ignore[misc]
         return state["causes"]
 
     return Causes(

@@ -44,7 +44,7 @@ def rounding(branching: np.ndarray, decay: Any, sequences: Sequences) -> Message
     """Warn if times that were taken as exact are rounded coarsely enough to bias the fit.
 
     About decay·step/2 of the children tie with their parent. That is compared with the sampling
-    error of their number. Rounding pulls the fitted time scale up, so many ties count by themselves.
+    error of their number. Rounding pulls the fitted time scale up, so many ties suffice too.
     """
     step, fastest = 1 / sequences.scales.fastest, np.max(decay * (branching > 0.01))
     if sequences._resolution is not None:
@@ -57,7 +57,7 @@ def rounding(branching: np.ndarray, decay: Any, sequences: Sequences) -> Message
     text = (
         f"{ties:,} events share their time with an earlier one, and times look rounded to "
         f"{step:.3g}.{scale} Ties do not excite each other, so fast excitation is missed, and "
-        f"decays come out too low. Pass resolution={step:.10g} with the events (on the command "
+        f"decays come out too low. Pass resolution={step:.8g} with the events (on the command "
         "line, --time-resolution), or use finer times."
     )
     return Messages([text] * bool(biased), [text] * bool(noted and not biased))

@@ -88,7 +88,7 @@ class Nonparametric(FiniteMixture):
     def _bind(self, sequences: Sequences) -> Kernel:
         scales = sequences.scales
         tied = np.count_nonzero(sequences.waits == 0) > len(sequences.waits) / 100
-        tied = tied and sequences._resolution is None
+        tied &= sequences._resolution is None
         given = self.knots[-1] if self.knots else self.support
         if tied and given and given <= 1 / scales.fastest:
             raise ValueError(

@@ -2,9 +2,9 @@
 
 The mean and the covariance of the counts follow from linear equations. Those are solved on six
 parts of each bin, for the excitation within a bin and into the next one, and on whole bins beyond
-that. A steady-state Kalman filter then predicts each bin's counts from the earlier ones. A count has
-the generalised Poisson distribution with the predicted mean and variance, which is that of the size
-of a Poisson number of clusters. Between types, the errors have a normal distribution's correlation.
+that. A steady-state Kalman filter then predicts each count from the earlier bins, and from the
+types before it in its own. It has the generalised Poisson distribution with the predicted mean and
+variance, which is that of the total size of a Poisson number of clusters.
 """
 
 from dataclasses import dataclass
@@ -63,10 +63,10 @@ def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
         raise ValueError(
             "binned needs all events in bins of one regular grid. Use method='augmented'."
         )
-    grid = next(whole._grid for whole in sequences.wholes if len(whole))
+    grid: Any = next(whole._grid for whole in sequences.wholes if len(whole))
     wholes = [
         own._replace(_grid=own._grid or grid._replace(anchor=own.start)) for own in sequences.wholes
-    ]  # type: ignore[union-attr]
+    ]
     edges = [whole._edges() for whole in wholes]
     size, step = (
         bucket(max(map(len, edges)) - 1, 16),
@@ -144,6 +144,7 @@ class BinnedLikelihood:
         (count, types, size), (within, onward) = data.counts.shape, self._near(process, data.step)
         total, even = (np.kron(np.eye(types), x) for x in (np.ones(_PARTS), np.diff(_BORDERS)))
         cluster = jnp.linalg.inv(jnp.eye(len(within)) - within)
+        cluster = jnp.where(cluster.min() < -1e-9, jnp.nan, cluster)  # it explodes within a bin
         transition = cluster @ onward
         noise = covariance = (cluster * (data.level @ even)) @ cluster.T
         for _ in range(_FILTER_STEPS):
@@ -198,7 +199,11 @@ class BinnedLikelihood:
     ) -> tuple[Float[Array, "sequence bins"], ByBin]:
         """Return each bin's log-probability, and its counts as about standard normal variables."""
         (mean, covariance), counts = self.predict(params, data), data.counts
-        dispersion = jnp.maximum(jnp.diag(covariance) / data.level, 1)[:, None]
+        factor, spread = jnp.linalg.cholesky(covariance), jnp.sqrt(mean / data.level[:, None])
+        errors, deviations = (counts - mean) / spread * data.scored, jnp.diag(factor)[:, None]
+        explained = jnp.eye(len(factor)) - deviations * jnp.linalg.inv(factor)
+        mean = jnp.maximum(mean + spread * jnp.einsum("ij,sjt->sit", explained, errors), mean / 20)
+        dispersion = jnp.maximum(deviations**2 / data.level[:, None], 1)
         branching = 1 - dispersion**-0.5
         roots = mean * (1 - branching)
         rate = roots + branching * counts
@@ -207,12 +212,6 @@ class BinnedLikelihood:
             jnp.sum(logs * data.scored, axis=1),
             (counts - mean) / jnp.sqrt(dispersion * mean),
         )
-        if len(covariance) > 1:
-            scales = jnp.sqrt(jnp.diag(covariance))
-            correlation = covariance / jnp.outer(scales, scales)
-            excess = jnp.linalg.inv(correlation) - jnp.eye(len(scales))
-            form = jnp.einsum("sit,ij,sjt->st", errors, excess, errors)
-            logs -= data.scored.all(axis=1) * (form + jnp.linalg.slogdet(correlation)[1]) / 2
         skewness = (1 + 2 * branching) / jnp.sqrt(roots * (1 - branching))
         cube = jnp.cbrt(jnp.maximum(1 + skewness * errors / 2, 0))  # after Wilson and Hilferty
         return logs, 6 * (cube - 1) / skewness + skewness / 6

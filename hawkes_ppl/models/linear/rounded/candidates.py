@@ -31,7 +31,7 @@ class Candidates(NamedTuple):
 
 
 def _order(values: Float[Array, " rows"]) -> Int[Array, " rows"]:
-    """Sort numbers from 0 to 1, to about 12 digits. XLA sorts plain integers seven times as fast."""
+    """Sort numbers from 0 to 1, to about 12 digits, as integers: XLA is far faster at those."""
     bits = max(len(values).bit_length(), 16)
     keys = (values * 2.0 ** (62 - bits)).astype(jnp.int64) << bits | jnp.arange(len(values))
     return (lax.sort(keys, is_stable=False) & (1 << bits) - 1).astype(jnp.int32)

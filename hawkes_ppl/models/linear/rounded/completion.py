@@ -164,7 +164,7 @@ class Completion:
 
 
 def _poisson(parts: Parts, params: Params, events: Events) -> tuple[np.ndarray, float]:
-    """Return the log of the baseline's mean over each event's interval, and its observed integral."""
+    """Return the log of the baseline's mean in each interval, and its observed integral."""
     rates = parts.baseline._step_function(params, events)
     running = rates.integrals()
 

@@ -34,9 +34,8 @@ class LatentTimes(Terms):
         """Return the events with their parents. With gaps, the missing events are drawn first."""
         seen: Any = data.observed
         if latent.missing is None:
-            return Forest(
-                latent.time, latent.parent, seen.group, seen.scored, seen.time, data.length, None
-            )  # type: ignore[arg-type]
+            own = latent.time, latent.parent, seen.group, seen.scored, seen.time, data.length
+            return Forest._make((*own, None))
         (first, second), process = jax.random.split(key), self.process(params, data)
         now = seen._replace(time=latent.time)
         missing = resample_clusters(first, process, now, latent.missing, prune=True)
@@ -59,7 +58,7 @@ class LatentTimes(Terms):
     def log_likelihood(
         self, params: Params, given: Given, data: RoundedData
     ) -> Float[Array, " target"]:
-        """Return the log-likelihood given the times and the candidates, with the parents summed out."""
+        """Return the log-likelihood given the times and the candidates for parents."""
         baseline, added = shares(self, params, *given, data)
         logs = by_target(
             fast_math.differentiable_log(baseline + added.sum(axis=0)),

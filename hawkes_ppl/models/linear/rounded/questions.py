@@ -43,7 +43,7 @@ class RoundedTimes:
 
     @cached_property
     def is_large(self) -> bool:
-        """Whether the counts are so large that their binned likelihood serves in place of the times."""
+        """Whether the counts are so large that the binned likelihood serves for them."""
         own = self.sequences
         if (
             len(own.times) < _LEAST_EVENTS
@@ -63,7 +63,9 @@ class RoundedTimes:
             lambda: (self.approximation, self._binned),
             self.bin_residuals if self.is_large else None,
         )
-        withdrawn = dict.fromkeys(("links", "gibbs", "shards", "sample_parents", "kernel_advice"))
+        withdrawn: Any = dict.fromkeys(
+            ("links", "gibbs", "shards", "sample_parents", "kernel_advice")
+        )
         latent = LatentData(self.probabilities, None)
         return others._replace(**withdrawn, latent=latent, rounding=rounding)
 
@@ -112,7 +114,7 @@ class RoundedTimes:
             parts.append(self.model._simulate_paths(select(draws, group), exact, rng, most))
         return joined(parts)
 
-    def bin_residuals(self, params: Params, rng: np.random.Generator) -> np.ndarray:
+    def bin_residuals(self, params: Params) -> np.ndarray:
         """Return unit exponential residuals, [bin, type]."""
         data = self._binned
         normal = np.asarray(_by_bin(self.approximation, params, data)[1])
@@ -150,8 +152,7 @@ class RoundedTimes:
         chain = Completion(self.parts, given := Sequences(items, own.labels))
         totals, logs = chain.anneal(params, second, count)
         # For blocks of time, each event is charged the compensator since the last one of its type.
-        done = completion.at_times(given, chain.latent.time)[0]
-        wholes = Sequences(done.wholes, own.labels)
+        wholes = Sequences(completion.at_times(given, chain.latent.time)[0].wholes, own.labels)
         integrals = pd.Series(self.model.compensator(params, wholes))
         charges = integrals.groupby([wholes.sequence, wholes.types]).diff().fillna(integrals)
         terms = pd.Series(logs[given.scored] - charges.to_numpy()[given.scored])

@@ -1,0 +1,112 @@
+"""Joint-distribution tests of the sampler for rounded times. See `joint_law`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.constraints import with_raw_values
+from hawkes_ppl.inference.mcmc import augmented
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.linear.rounded import completion, moves
+from hawkes_ppl.numerics.padding import pad
+from tests import parts
+from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
+
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("float64")]
+
+GAPS = {0: [(1.0, 2.0)]}
+
+
+@jax.jit
+def advance(sampler, state, index):
+    """Make some sweeps from the true times, with parents that are first drawn given those."""
+    steps, data, keys = sampler.steps, sampler.data, jax.random.split(jax.random.key(index), 3)
+    params = sampler.parameters(*state[:2])[0]
+
+    def settle(latent, key):
+        first, second = jax.random.split(key)
+        given = steps.augment(first, params, latent, data)
+        forest = steps.update(second, params, given, data)._replace(time=given[0].time)
+        return steps.keep(forest, data)[0], None
+
+    def sweep(state, turn):
+        return sampler.sweep(jax.random.fold_in(keys[1], turn), state, False, turn)[0], None
+
+    latent = jax.lax.scan(settle, state.latent, jax.random.split(keys[0], 30))[0]
+    state = jax.lax.scan(sweep, state._replace(latent=latent), jnp.arange(8))[0]
+    return sampler.posterior.layout.flatten(sampler.parameters(*state[:2])[0], jnp), state.latent
+
+
+def p_value(case):
+    """Test the parameters, and also the latent times' places in their intervals and their gaps."""
+    model, draws, rng = MODELS[case], joint_draws(case), np.random.default_rng(0)
+    room, changes = max(sequences.num_events for *_, sequences in draws), []
+
+    def seen(events):
+        events = events.hide(GAPS) if "gaps" in case else events
+        lengths = np.where(events.times < 4, 1.0, 0.5 * events.types)  # some are exact
+        lows = np.where(
+            lengths > 0, events.times // np.maximum(lengths, 0.5) * lengths, events.times
+        )
+        order = np.argsort(lows + 1e-9 * rng.random(len(lows)))  # the order must not tell the times
+        rounded = events._replace(times=lows, resolution=lengths)._select(order, _parents=None)
+        return Sequences(rounded, _min_events=room), events.times[order]
+
+    first = seen(max((events for _, events, _ in draws), key=len))[0]
+    problem = with_raw_values(Problem(model, first), uses_priors=True)
+    augmentation = problem.capabilities.rounding.augmentation()
+    template, blank = augmented.sampler_of(problem, augmentation), augmentation.init(rng)
+
+    def move(index, params, events, _):
+        (sequences, times), present = seen(events), None
+        data, latent = (
+            completion.prepare(model._parts, sequences),
+            blank._replace(time=pad(times, len(blank.time))),
+        )
+        if "gaps" in case:
+            lost = events._select((events.types == 0) & (abs(events.times - 1.5) < 0.5))
+            buffer = type(blank.missing).holding(lost.times, lost.types, 256, 2048)
+            latent = latent._replace(missing=buffer)
+        if "sparse" in case:  # an absent link has a value from its prior
+            present = params["branching"] > 0
+            params = params | {
+                "branching": np.where(present, params["branching"], rng.gamma(2, 0.1, (2, 2)))
+            }
+        position = template.posterior.unconstrain_all(
+            problem.to_raw(problem.layout.flatten(params))
+        )
+        position = np.asarray(position)[problem.free]
+        state = augmented.State(
+            position, present, latent, augmented.first_tuning(-0.7), 0.3 + 0 * position
+        )
+        flat, after = jax.device_get(
+            advance(dataclasses.replace(template, data=data), state, index)
+        )
+        statistics = [
+            [np.sum(x % 1), np.sum(abs(x % 1 - 0.5)), np.sum(np.exp(-5 * np.diff(np.sort(x))))]
+            for x in (times, after.time[: len(times)])
+        ]
+        changes.append(np.subtract(*statistics))
+        return flat
+
+    counts = [seen(events)[0].counts for _, events, _ in draws]
+    found = smallest_p_value(case, move, counts)
+    return min(found, 3 * stats.ttest_1samp(changes, 0).pvalue.min())
+
+
+@pytest.mark.parametrize("case", ["plain", *parts.fitted_by("augmented")])
+def test_sweeps_keep_the_joint_law(case):
+    assert p_value(case) > LEVEL
+
+
+def test_the_test_fails_if_the_change_of_time_scale_forgets_its_jacobian(monkeypatch):
+    right = moves.scale_lags
+    monkeypatch.setattr(moves, "scale_lags", lambda *given: (right(*given)[0], 0.0))
+    jax.clear_caches()
+    assert p_value("plain") < LEVEL
+    jax.clear_caches()
