@@ -35,8 +35,8 @@ def run(path: Path, reduced: bool = False) -> nbformat.NotebookNode:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("numbers", nargs="*", help="of the notebooks (default: all)")
-    for number in parser.parse_args().numbers or [""]:
-        for path in sorted(FOLDER.glob(f"{number}*.ipynb")):
+    for number in parser.parse_args().numbers or ["*"]:
+        for path in sorted(FOLDER.glob(f"{number}-*.ipynb")):
             began = time.perf_counter()
             nbformat.write(run(path), path)
             print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)

@@ -81,12 +81,19 @@ def enron() -> Events:
     return Events(table["time"], **nodes, labels=range(184), unit="second", name="enron")
 
 
-def chicago() -> Events:
+def chicago(*, resolution: Any = None) -> Events:
     """Load 2,195 homicides in whole days, by community area (0 to 76).
 
+    With `resolution=1` the times are marked as rounded to their days.
     Published by Shelton, Qin and Shetty, from the ICPSR.
     """
     path = fetch("icpsr.txt")
     end, (areas, days) = np.loadtxt(path, max_rows=1), np.loadtxt(path, skiprows=1).T
-    window: dict[str, Any] = {"start": 0, "end": float(end), "unit": "day"}
+    window: dict[str, Any] = {
+        "start": 0,
+        "end": float(end),
+        "unit": "day",
+        "resolution": resolution,
+    }
+    window["end"] = max(window["end"], days.max() + 1) if resolution else window["end"]
     return Events(days, areas.astype(int), labels=range(77), name="chicago", **window)

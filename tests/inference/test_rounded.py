@@ -26,7 +26,7 @@ def simulated(end, seed=0, **changes):
     return hp.simulate(hp.Hawkes(), TRUTH | changes, end=end, seed=seed)
 
 
-def by_simulation(baseline, branching, decay, rng, bins=len(COUNTS)):
+def by_simulation(baseline, branching, decay, rng, bins=4):
     """The counts in unit bins under each set of parameters, generation by generation."""
     path = np.repeat(np.arange(len(baseline)), rng.poisson(baseline * bins))
     times, counts = rng.uniform(0, bins, len(path)), np.zeros((len(baseline), bins), int)

@@ -11,6 +11,7 @@ from scipy import stats
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.mcmc import augmented
+from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.linear.rounded import completion, moves
 from hawkes_ppl.numerics.padding import pad
@@ -92,7 +93,7 @@ def p_value(case):
             for x in (times, after.time[: len(times)])
         ]
         changes.append(np.subtract(*statistics))
-        return flat
+        return in_order(problem, flat[None, None])[0].ravel()
 
     counts = [seen(events)[0].counts for _, events, _ in draws]
     found = smallest_p_value(case, move, counts)

@@ -18,6 +18,7 @@ PATHS = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/READM
 PAGES = sorted(str(path.relative_to(ROOT)) for path in PATHS if BLOCK.search(path.read_text()))
 LONG = (
     "docs/gibbs.md",
+    "docs/counts.md",
     "models/etas/README.md",
     "models/missing-data/README.md",
     "models/switching-hawkes/README.md",
@@ -43,6 +44,8 @@ def what_a_reader_has():
     table[200:].to_csv("new.csv", index=False)
     clock = {"date": table["time"].dt.date, "time": table["time"].dt.time}
     pd.DataFrame(clock).astype(str).to_excel("log.xlsx", index=False)
+    daily = table["time"].dt.date.value_counts().rename("cases")
+    daily.rename_axis("date").to_csv("cases.csv")
     Path("outages.csv").write_text("type,from,to\ndoor,2024-02-10,2024-02-11\n")
 
     outage = (events.times > 10) & (events.times < 25)

@@ -42,6 +42,9 @@ def fits():
     sizes = hp.Productivity("power", [1, 2, 5])
     traded = hp.simulate(hp.Hawkes(productivity=sizes), LINEAR | {"alpha": 1.0}, end=40)
     yield "productivity", hp.Hawkes(productivity="power"), traded, "mle"
+    months = pd.date_range("2024-01-01", periods=8, freq="MS", tz="Europe/Berlin")
+    table = pd.DataFrame({"month": months, "cases": [2, 0, 5, None, 1, 1, 3, 0]}).drop(index=1)
+    yield "counts", hp.Hawkes(), hp.read_events(table, time="month", count="cases"), "augmented"
 
 
 def facts(fit):

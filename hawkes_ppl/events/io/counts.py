@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from hawkes_ppl.errors import warn
-from hawkes_ppl.events.bins import Grid, off_the_grid, refuse_crossing
+from hawkes_ppl.events.bins import SLACK, Grid, off_the_grid, refuse_crossing
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.columns import MISSING, refuse_rows
 from hawkes_ppl.events.events import Events
@@ -108,8 +108,9 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
         notes.append(f"{absent:,} of the table's bins have no row, and were read as zeros.")
     unknown: dict[Hashable, list[tuple[float, float]]] = {}
     for row in np.flatnonzero(np.isnan(counts)):
-        low = float(rows.times[row])
-        unknown.setdefault(rows.labels[rows.types[row]], []).append((low, low + lengths[row]))
+        own, low = unknown.setdefault(rows.labels[rows.types[row]], []), float(rows.times[row])
+        follows = own and low - own[-1][1] < SLACK * lengths[row]
+        own.append((own.pop()[0] if follows else low, low + lengths[row]))
     repeated = np.repeat(np.arange(len(rows)), np.nan_to_num(counts).astype(int))
     events = rows._replace(magnitudes=None)._select(repeated, _notes=tuple(notes))
     return events.hide(unknown) if unknown else events

@@ -1,27 +1,86 @@
 """The method "binned": the posterior under an approximate likelihood of large counts."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
 
 from hawkes_ppl.inference.mcmc.independence import fit_imh
 from hawkes_ppl.inference.mcmc.nuts import fit_nuts
+from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.models.capabilities import Capabilities
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.raw_values import RawValues
 from hawkes_ppl.numerics.precision import Seed
 
 _MOST_FOR_IMH = 12  # free entries
 
 
+@dataclass(frozen=True)
+class _MeanRate(RawValues):
+    """The baseline as the mean rate that it leads to.
+
+    Large counts determine that rate very closely, which bends the posterior into a thin curve.
+    """
+
+    shares: tuple[float, ...]  # of the events, by type
+
+    def factor(self, params: Params, free: Params, xp: Any) -> Any:
+        """Return about the share of each type's events that are immigrants, and always above 0."""
+        left = 1 - params["branching"] @ np.array(self.shares) / np.array(self.shares)
+        left = (left + xp.hypot(left, 0.01)) / 2
+        return xp.where(free[self.name].T, left, 1).T
+
+    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
+        return {self.name: raw[self.name] * self.factor(raw, free, xp)}
+
+    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+        return {self.name: params[self.name] / self.factor(params, free, xp)}
+
+
+@dataclass(frozen=True)
+class _WithOwnPrior:
+    """A likelihood, plus the term that swaps the raw value's prior for the baseline's."""
+
+    terms: Callable[[Params, Any], Array]
+    transform: _MeanRate
+
+    def __call__(self, params: Params, data: Any) -> Array:
+        (counts, priors, free), value = data, params["baseline"]
+        factor, own = self.transform.factor(params, free, jnp), priors["own"]
+        ratio = jnp.where(own.support(value), own.log_prob(value), -jnp.inf) + jnp.log(factor)
+        ratio -= priors["raw"].log_prob(value / factor)
+        return self.terms(params, counts) + jnp.where(free["baseline"], ratio, 0).sum()
+
+
 def binned_problem(problem: Problem) -> Problem:
     """Return the problem with that likelihood, in which nothing is latent."""
     terms, data = problem.capabilities.rounding.binned()  # type: ignore[union-attr]
-    own = problem.fixing(problem.fixed)
+    own, layout, counts = (
+        problem.fixing(problem.fixed),
+        problem.layout,
+        problem.sequences.counts + 1,
+    )
+    if "baseline" not in (problem.model.tied or {}):
+        transform = _MeanRate("baseline", tuple((counts / counts.sum()).tolist()))
+        raw = dist.LogNormal(np.log(problem.sequences.scales.mean), 5.0)
+        priors = PriorDict({"own": problem.priors["baseline"], "raw": raw})
+        terms, data = (
+            _WithOwnPrior(terms, transform),
+            (data, priors, layout.unflatten(problem.free)),
+        )
+        own.priors = PriorDict(problem.priors | {"baseline": raw})
+        layout = layout._replace(transforms=(*layout.transforms, transform))
     own.approximation, own.data, own.has_missing = terms, jax.device_put(data), False
-    own.layout, own.capabilities = problem.layout._replace(coupled=True), Capabilities()
+    own.layout, own.capabilities = layout._replace(coupled=True), Capabilities()
     own.slots, own.num_shared = own.layout.slots()
     return own
 

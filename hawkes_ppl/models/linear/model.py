@@ -402,7 +402,7 @@ class LinearHawkes(Model):
         notes = [*found.notes, *rounding.notes, *parts.observation.notes()]
         found = found._replace(warnings=[*found.warnings, *rounding.warnings], notes=notes)
         if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
-            exact = sequences._resolution is None
+            exact = sequences._resolution is None or RoundedTimes(self, sequences).is_large
             return found if exact else found._replace(remedy="try the approximate method='binned'")
         remedy = "pass decay='shared': the data say little about the kernel of a weak link"
         return found._replace(remedy=remedy)
