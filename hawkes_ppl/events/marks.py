@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from hawkes_ppl.events.columns import as_column, refuse_rows
+from hawkes_ppl.events.columns import MISSING, as_column, refuse_rows
 
 
 def coordinate_names(geographic: bool) -> tuple[str, str]:
@@ -20,7 +20,7 @@ def _numbers(values: Any, what: str, length: int) -> Float[np.ndarray, " events"
     column = as_column(values, f"{what}s", length)
     found = np.array(pd.to_numeric(column, errors="coerce"), float)
     if not np.isfinite(found).all():
-        empty = column.isna() | column.astype(str).isin(["", "NA", "NaN", "nan", "null"])
+        empty = column.isna() | column.astype(str).isin(MISSING)
         refuse_rows(~np.isfinite(found) & ~empty, column, f"A {what} is no number", "Correct it.")
     return found
 

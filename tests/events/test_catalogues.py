@@ -26,6 +26,8 @@ FORMS = {
     "FDSN without spaces": FDSN.replace(" | ", "|"),
     "ZMAP": ZMAP,
     "ZMAP with whole years": ZMAP.replace(".9986", "").replace(".0055", "").replace("\t", "  "),
+    "ZMAP with trailing tabs": ZMAP.replace("\n", "\t\n"),
+    "ZMAP with commas": ZMAP.replace("\t", ","),
     "ZMAP with a rounded year": ZMAP.replace("2019.9986", "2020.00"),
 }
 

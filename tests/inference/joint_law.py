@@ -74,6 +74,9 @@ MODELS |= {
         fixed={"baseline": [np.nan, 0.7, np.nan]},
         priors=SPARSE | {"branching": dist.Uniform(0.05, 0.7), "baseline": dist.HalfNormal(1.0)},
     ),
+    "fast": hp.Hawkes(
+        priors=GAMMA | {"branching": dist.Gamma(4, 11), "decay": dist.LogNormal(2.0, 0.7)}
+    ),
     "piecewise": hp.Hawkes(decay="target", baseline=hp.Piecewise([2.0]), priors=GAMMA),
     "covariates": hp.Hawkes(
         baseline=hp.LogLinear(WEATHER), priors=GAMMA | {"coefficients": dist.Normal(0.0, 0.4)}

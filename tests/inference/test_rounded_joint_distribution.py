@@ -44,7 +44,7 @@ def advance(sampler, state, index):
 
 
 def p_value(case):
-    """Test the parameters, and also the latent times' places in their intervals and their gaps."""
+    """Test the parameters, and also the latent times' places and their inter-event times."""
     model, draws, rng = MODELS[case], joint_draws(case), np.random.default_rng(0)
     room, changes = max(sequences.num_events for *_, sequences in draws), []
 
@@ -100,7 +100,7 @@ def p_value(case):
     return min(found, 3 * stats.ttest_1samp(changes, 0).pvalue.min())
 
 
-@pytest.mark.parametrize("case", ["plain", *parts.fitted_by("augmented")])
+@pytest.mark.parametrize("case", ["plain", "fast", *parts.fitted_by("augmented")])
 def test_sweeps_keep_the_joint_law(case):
     assert p_value(case) > LEVEL
 
@@ -109,5 +109,5 @@ def test_the_test_fails_if_the_change_of_time_scale_forgets_its_jacobian(monkeyp
     right = moves.scale_lags
     monkeypatch.setattr(moves, "scale_lags", lambda *given: (right(*given)[0], 0.0))
     jax.clear_caches()
-    assert p_value("plain") < LEVEL
+    assert p_value("fast") < LEVEL
     jax.clear_caches()

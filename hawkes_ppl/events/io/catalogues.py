@@ -10,7 +10,6 @@ import pandas as pd
 
 from hawkes_ppl.events.io.decoding import is_file, name_of, read_content
 from hawkes_ppl.events.io.header import plain
-from hawkes_ppl.events.io.table import Dialect, Table
 
 Found = tuple[Any, dict[str, Any]]
 
@@ -22,6 +21,7 @@ _NAMES = {
 }
 _HEAD = 20_000  # bytes, in which a header must lie
 _ZMAP = ("longitude", "latitude", "year", "month", "day", "magnitude", "depth", "hour", "minute")
+_COMMENT = r"\s*(%|#(?![A-Z/0]+[!?]|N/A))"  # but no spreadsheet's error, such as #DIV/0!
 _ZMAP_RANGES = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 60)}
 
 
@@ -32,21 +32,30 @@ def _columns(names: Iterable[Any]) -> dict[str, Any]:
     return found if len(found) == len(_NAMES) else {}
 
 
+def _cells(line: str) -> list[str]:
+    return re.findall(r'[^\s,;"]+', line)
+
+
+def _data_lines(content: bytes) -> dict[int, str]:
+    """Return the lines that are neither empty nor comments, by their numbers."""
+    lines = enumerate(content.decode("utf-8-sig", "replace").splitlines(), 1)
+    return {number: line for number, line in lines if _cells(line) and not re.match(_COMMENT, line)}
+
+
 def _looks_like_zmap(line: str) -> bool:
     try:
-        row = dict(zip(_ZMAP, map(float, line.split()), strict=False))
+        row = dict(zip(_ZMAP, map(float, _cells(line)), strict=False))
     except ValueError:
         return False
     parts = ((row.get(name, np.nan), *ends) for name, ends in _ZMAP_RANGES.items())
     return all(x.is_integer() and low <= x <= high for x, low, high in parts) and row["year"] > 1000
 
 
-def _from_zmap(source: io.BytesIO) -> pd.DataFrame:
+def _from_zmap(content: bytes) -> pd.DataFrame:
     """Read ZMAP's columns, which have no header. The year may have a fraction, or not."""
-    table = Table(source, [0, 1], Dialect(header=False))
-    width = min(table.frame.shape[1], len(_ZMAP) + 1)
-    names = (*_ZMAP, "second")[:width]
-    frame = pd.DataFrame({name: table.figures(k) for k, name in enumerate(names)})
+    lines, names = _data_lines(content), [*_ZMAP, "second"]
+    frame = pd.DataFrame([_cells(line)[: len(names)] for line in lines.values()], list(lines))
+    frame.columns = names[: frame.shape[1]]
     numbers = frame.apply(pd.to_numeric, errors="coerce")
     year = numbers["year"]
     if not year.eq(year.round()).all():  # late in December it may be rounded up to the next
@@ -54,7 +63,7 @@ def _from_zmap(source: io.BytesIO) -> pd.DataFrame:
     days = pd.to_datetime(numbers[["month", "day"]].assign(year=year), errors="coerce")
     seconds = 3600 * numbers["hour"] + 60 * numbers["minute"] + numbers.get("second", 0)
     times = days + pd.to_timedelta(seconds, "s").dt.round("us")
-    return frame.assign(time=times).set_axis(table.frame.index)
+    return frame.assign(time=times)
 
 
 def recognise(source: Any) -> Found:
@@ -68,7 +77,7 @@ def recognise(source: Any) -> Found:
     for line in lines:
         if found := _columns(cell.strip('" ').lstrip("#") for cell in re.split(r"[,;|\t]", line)):
             return source, found
-    rows = [line for line in lines[: max(len(lines) - 1, 1)] if line.strip()[:1] not in "#%"]
+    rows = list(_data_lines(content[:_HEAD]).values())[: -1 if len(content) > _HEAD else None]
     if rows and all(map(_looks_like_zmap, rows)):
-        return _from_zmap(source), {key: key for key in _NAMES}
+        return _from_zmap(content), {key: key for key in _NAMES}
     return source, {}
