@@ -1,6 +1,7 @@
 """Fits, scores and forecasts of rounded times agree with independent computations."""
 
 import json
+import re
 
 import numpy as np
 import numpyro.distributions as dist
@@ -11,6 +12,9 @@ from scipy import stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
+from hawkes_ppl.inference.mcmc import driver
+from hawkes_ppl.inference.optimise import stochastic_em
+from tests.conformance.test_lowering import Caught, lowered
 from tests.zoo import LINEAR, fit_at
 
 TRUTH = {"baseline": 0.5, "branching": 0.6, "decay": 2.0}
@@ -191,3 +195,31 @@ def test_times_on_a_coarse_grid_give_a_warning_with_the_argument(step, warned):
 def test_what_needs_exact_times_is_refused(model, options, message):
     with pytest.raises(ValueError, match=message):
         hp.fit(model, FEW_BINS, **options)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["augmented", "binned", "mcem"])
+def test_the_step_lowers_for_cuda_with_no_call_to_the_host(method, monkeypatch):
+    module, name = (stochastic_em, "_step") if method == "mcem" else (driver, "_chunk")
+    jitted = getattr(module, name)
+
+    def catch(*arguments):
+        raise Caught(lowered(jitted, *arguments))
+
+    monkeypatch.setattr(module, name, catch)
+    with pytest.raises(Caught) as caught:
+        hp.fit(hp.Hawkes(), rounded(simulated(50)).hide([(3, 4)]), method=method)
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", caught.value.args[0])
+
+
+@pytest.mark.long
+def test_several_sequences_with_a_sum_of_exponentials_are_maximised_and_scored_together():
+    each = [rounded(simulated(100, seed, decay=0.5)) for seed in range(6)]
+    model = hp.Hawkes(hp.SumOfExponentials(decays=[0.5, 5.0]))
+    fit = hp.fit(model, each, method="mcem")
+    truth = {"baseline": 0.5, "branching": 0.6, "weights": [1.0, 0.0]}
+    together, alone = fit.log_likelihood(), [fit.log_likelihood(x) for x in each]
+    error = np.linalg.norm([x.standard_error for x in (together, *alone)])
+    assert together == pytest.approx(sum(alone), abs=4 * error)
+    gain = together - hp.log_likelihood(model, truth, each)
+    assert -4 * error < gain < stats.chi2(3).isf(0.001) / 2 + 4 * error

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.driver import Draw, Lengths, run_chains
+from hawkes_ppl.inference.mcmc.link_entries import LinkEntries, link_entries
 from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mcmc.stopping import USUAL_DRAWS, converged
 from hawkes_ppl.inference.optimise.laplace import (
@@ -37,6 +38,7 @@ from hawkes_ppl.numerics.precision import Seed, as_generator
 _SWEEPS = 4  # for each draw
 _DURATION = 2.0  # of a trajectory. A little past a quarter turn, it overrelaxes.
 _MOST_LEAPFROGS = 12
+_LONGEST_LOG_STEP = 0.3  # or dual averaging would run off where two leapfrogs suffice
 _TIME_SCALE = 0.8  # the longest step in its logarithm, in standard deviations
 _MOST_TRIES = 4  # of that step, in a sweep
 _MOST_DENSE = 60  # free entries
@@ -52,16 +54,6 @@ class State(NamedTuple):
     factor: Float[Any, "free *free"]  # of the covariance given the times
 
 
-class Links(NamedTuple):
-    """How the free entries belong to the links."""
-
-    own: Any  # each entry's link, as a flat position; the number of links if it has none
-    direction: Float[Any, " free"]  # in which the position moves as all kernels get faster
-    kernel_of_link: Any  # [target, source]: equal for links that share a kernel
-    kernel_of_entry: Any
-    free: Bool[Any, "target source"]
-
-
 def _choose(accepted: Any, new: Any, old: Any) -> Any:
     return jax.tree.map(partial(jnp.where, accepted), new, old)
 
@@ -74,7 +66,7 @@ class Augmented:
     steps: AugmentationSteps = field(metadata={"static": True})
     posterior: Posterior
     data: Any
-    links: Links
+    links: LinkEntries
 
     def parameters(self, position: Array, present: Any) -> tuple[Params, Array]:
         """Return the parameters, and the log prior density."""
@@ -83,9 +75,8 @@ class Augmented:
         if present is None:
             return params, log_prior
         odds = jnp.where(present, jnp.log(params[DENSITY]), jnp.log1p(-params[DENSITY]))
-        return params | {"branching": params["branching"] * present}, log_prior + jnp.sum(
-            odds * self.links.free
-        )
+        log_prior += jnp.sum(odds * self.links.free)
+        return params | {"branching": params["branching"] * present}, log_prior
 
     def _moves(self, present: Any) -> Any:
         return True if present is None else jnp.append(present.ravel(), True)[self.links.own]
@@ -181,9 +172,8 @@ class Augmented:
         given = steps.augment(keys[0], self.parameters(*state[:2])[0], state.latent, self.data)
         position, probability, gradient = self.hamiltonian(keys[1], state, given)
         tuned = dual_averaging_adaptation(0.8, gamma=0.1)[1](state.tuning, probability)
-        tuned = tuned._replace(
-            **{n: jnp.minimum(getattr(tuned, n), 0.3) for n in tuned._fields[:2]}
-        )
+        capped = {n: jnp.minimum(getattr(tuned, n), _LONGEST_LOG_STEP) for n in tuned._fields[:2]}
+        tuned = tuned._replace(**capped)
         gradient = jnp.where(self._moves(state.present), gradient, jnp.nan)
         state = state._replace(position=position, tuning=_choose(adapting, tuned, state.tuning))
         if state.present is not None:
@@ -214,52 +204,31 @@ class Augmented:
         factor = np.asarray(states[0].factor)
         gradients = window.position[:, window.position.shape[1] // 3 :].reshape(-1, len(factor))
         if not last and len(gradients) > 20:
-            known, gradients = ~np.isnan(gradients), np.nan_to_num(gradients)
-            scales = np.sqrt(
-                np.square(gradients).sum(axis=0) / np.maximum(known.sum(axis=0), 1) + 0.2
-            )
-            trust = len(gradients) / (len(gradients) + 10 * len(factor))
-            correlation = trust * (gradients / scales).T @ (gradients / scales) / len(gradients)
-            np.fill_diagonal(correlation, 1)
-            dense = (
-                np.linalg.inv(correlation) / np.outer(scales, scales) if factor.ndim == 2 else None
-            )
-            factor = factor_of(scales**-2 if dense is None else dense)
+            factor = _blended(factor, gradients)
         tuning = first_tuning(float(np.mean([state.tuning.log_step_size_avg for state in states])))
         return [state._replace(tuning=tuning, factor=factor) for state in states]
 
 
-def _links(problem: Problem, posterior: Posterior, augmentation: Augmentation) -> Links:
-    layout, declared, rate = problem.layout, problem.parameters, problem.sequences.scales.mean
-    shape, start = declared["branching"].shape, problem.starts()[0]
-    params, numbers = layout.unflatten(start), np.arange(np.prod(shape)).reshape(shape)
-    slow, fast = (augmentation.time_scale(rate * np.exp(k)) for k in (0, 1))
-    ends = [
-        posterior.unconstrain_all(problem.to_raw(layout.flatten(params | x))) for x in (slow, fast)
-    ]
-    axes = sum(dim in ("target", "source") for dim in declared[next(iter(slow))].dims)
-
-    def spread(values: np.ndarray, name: str) -> np.ndarray:
-        return values.reshape(values.shape + (1,) * (len(declared[name].shape) - values.ndim))
-
-    kernels = np.arange(np.prod(shape[:axes], dtype=int)).reshape(shape[:axes])
-    of_entry = {name: spread(kernels, name) if name in slow else -1 for name in declared}
-    by_link = [name for name, each in declared.items() if each.dims[:2] == ("target", "source")]
-    own = {name: spread(numbers, name) if name in by_link else numbers.size for name in declared}
-    direction = np.where(
-        layout.flatten({n: n != "weights" for n in declared}), ends[1] - ends[0], 0
+def _blended(factor: np.ndarray, gradients: Float[np.ndarray, "sweeps free"]) -> np.ndarray:
+    """Return a new factor: with the gradients' scales, and partly with their correlations."""
+    counts, gradients = np.sum(~np.isnan(gradients), axis=0), np.nan_to_num(gradients)
+    scales = np.sqrt(np.square(gradients).sum(axis=0) / np.maximum(counts, 1) + 0.2)
+    if factor.ndim == 1:
+        return 1 / scales
+    old, trust = (
+        np.linalg.inv(factor @ factor.T),
+        len(gradients) / (len(gradients) + 10 * len(factor)),
     )
-    own, direction, of_entry = (
-        x[problem.free] for x in (layout.flatten(own), direction, layout.flatten(of_entry))
-    )
-    of_link = np.broadcast_to(spread(kernels, "branching"), shape)
-    return Links(own, direction, of_link, of_entry, layout.unflatten(problem.free)["branching"])
+    correlation = trust * (gradients / scales).T @ (gradients / scales) / len(gradients)
+    correlation += (1 - trust) * old / np.sqrt(np.outer(np.diag(old), np.diag(old)))
+    np.fill_diagonal(correlation, 1)
+    return factor_of(np.linalg.inv(correlation) / np.outer(scales, scales))
 
 
 def sampler_of(problem: Problem, augmentation: Augmentation) -> Augmented:
     """Build the sampler of a problem."""
     posterior = Posterior.of(problem)
-    arrays = jax.device_put((augmentation.data, _links(problem, posterior, augmentation)))
+    arrays = jax.device_put((augmentation.data, link_entries(problem, posterior, augmentation)))
     return Augmented(augmentation.steps, posterior, *arrays)
 
 

@@ -40,7 +40,7 @@ def imputer_of(
     if latent is None or latent.imputer is None:
         raise ValueError(
             "Nothing is missing that can be imputed. Use hp.Hawkes, and give the events gaps=, or "
-            "the model hidden=."
+            "the model hidden=. The times must be exact, with no resolution=."
         )
     return latent.imputer(params, method, kappa)
 
