@@ -78,11 +78,12 @@ def test_data_with_no_excitation_get_none(case):
 def test_dates_without_a_time_of_day_keep_a_finite_decay():
     truth = {"baseline": 1.0, "branching": 0.6, "decay": 0.2}
     stamps = hp.simulate(hp.Hawkes(), truth, start="2000-01-01", end="2010-01-01").calendar()
-    fit = hp.fit(hp.Hawkes(), hp.Events(stamps.date), method="mle")
+    with pytest.warns(hp.FitWarning, match="Ties do not excite.*resolution=1 "):
+        fit = hp.fit(hp.Hawkes(), hp.Events(stamps.date), method="mle")
     assert 0 < fit.params["decay"].item() < 1  # slower than the rounding
-    assert "Ties do not excite" in fit.notes[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*times look rounded:hawkes_ppl.FitWarning")
 def test_the_layout_of_the_input_changes_nothing(two_types):
     times, order = (
         np.round(two_types.times * 64),

@@ -11,7 +11,6 @@ import hawkes_ppl as hp
 from hawkes_ppl.cli.machine import add_machine_options, joined
 from hawkes_ppl.cli.models import add_model_options, build_model
 from hawkes_ppl.cli.options import READING, add_data_options, check_output, given, read
-from hawkes_ppl.inference.methods import METHODS
 
 _LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
 _MACHINE = ("devices", "shard", "distributed", "precision")
@@ -35,7 +34,7 @@ def register(commands: Any) -> None:
     add_model_options(parser)
 
     method = parser.add_argument_group("method").add_argument
-    about = f"{', '.join(METHODS)} (default: the best)"
+    about = "such as collapsed, nuts, gibbs, augmented, binned, mle or mcem (default: the best)"
     method("--method", metavar="NAME", help=about)
     method("--seed", metavar="N", type=int, default=0)
     method("--num-chains", metavar="N", type=int)

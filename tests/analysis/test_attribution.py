@@ -41,6 +41,7 @@ def test_chances_are_calibrated_against_the_simulators_parents(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["latent jumps", "gaps"])
+@pytest.mark.long
 def test_chances_are_calibrated_when_something_is_unobserved(name):
     whole = hp.simulate(*CASES[name], end=2000)
     gaps = {0: [(k, k + 3) for k in range(0, 2000, 6)]}

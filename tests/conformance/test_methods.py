@@ -18,8 +18,12 @@ QUICK = [("self-correcting", method) for method in ("mle", "adam", "nuts")]
 
 
 def marks_of(name, method):
-    """Samplers take long to compile, so a model's second choices among them are long tests."""
+    """Samplers take long to compile, so most second choices, and some first, are long tests."""
     rare = method in ("nuts", "imh", "gibbs", "metropolis") and method != methods_of(name)[0]
+    rare |= name in ("hidden", "latent jumps", "pooled", "covariates", "periodic") and method in (
+        "gibbs",
+        "collapsed",
+    )
     slow = [pytest.mark.slow] * ((name, method) not in QUICK)
     return slow + [pytest.mark.long] * (rare and name != "exponential" and bool(slow))
 

@@ -34,7 +34,8 @@ def test_downloads_give_the_tidied_tables(served, data_folder, emails):
     orders = hp.read_events(data_folder / "intc-orders-train.csv", end=59_549, **book)
     later = hp.read_events(data_folder / "intc-orders-test.csv", end=29_930, **book)
     quakes = pd.read_csv(data_folder / "landers-earthquakes.csv")
-    earthquakes = hp.Events(quakes["time"], states=(quakes["magnitude"] >= 4) * 1)
+    marks = {"magnitudes": quakes["magnitude"], "locations": quakes}
+    earthquakes = hp.Events(quakes["time"], states=(quakes["magnitude"] >= 4) * 1, **marks)
     areas = {"type": "area", "labels": range(77), "end": 11_322}
     homicides = hp.read_events(data_folder / "chicago-homicides.csv", **areas, **window)
     found = [hp.datasets.earthquakes(), hp.datasets.enron(), *hp.datasets.order_book()]

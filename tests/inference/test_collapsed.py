@@ -41,6 +41,7 @@ def awkward(name):
 @few_draws  # some of these are rightly warned of
 @pytest.mark.slow
 @pytest.mark.parametrize("links", ["dense", pytest.param("sparse", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_awkward_data_give_a_wide_posterior_that_converges(links):
     names = ["no events", "one event", "a type with no events", "no excitation", "heavy ties"]
     for name in [*names, "a radius near 1"]:

@@ -91,6 +91,7 @@ def test_sweeps_keep_the_joint_law(case, monkeypatch):
     assert p_value(case, monkeypatch) > LEVEL
 
 
+@pytest.mark.long
 def test_sweeps_that_skip_absent_links_keep_the_joint_law(monkeypatch):
     monkeypatch.setattr(posterior, "_LEAST_SKIPPING", 3)
     assert p_value("sparse", monkeypatch) > LEVEL

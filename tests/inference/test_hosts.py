@@ -53,6 +53,7 @@ def finish(processes, status=0):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_job_that_loses_a_process_resumes_to_the_draws_of_one_process(start, tmp_path):
     run = ("--method", "gibbs", "--num-samples", "12000", "--num-warmup", "50")
     job = (*run, "--checkpoint", "run{rank}.ckpt", "--out", "job{rank}.nc")

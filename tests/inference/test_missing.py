@@ -326,6 +326,7 @@ def test_the_three_moves_run_on_thousands_of_events():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:R-hat:hawkes_ppl.FitWarning")
+@pytest.mark.long
 def test_the_joint_sampler_finds_a_hidden_common_cause():
     branching = np.zeros((4, 4))
     branching[:3, 3] = 1.5

@@ -33,6 +33,7 @@ OPTIMISERS = ["mle", "em", "adam"]
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*times look rounded:hawkes_ppl.FitWarning")
 def test_reference_maxima_are_reached(name, maximum, params, method, request):
     fit = hp.fit(hp.Hawkes(), request.getfixturevalue(name), method=method)
     assert fit.converged
@@ -133,6 +134,7 @@ def test_without_excitation_the_estimate_is_the_poisson_rate(method):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_5000_short_sequences_fit_with_one_compilation(compilations):
     rng, model = np.random.default_rng(0), hp.Hawkes(decay="shared")
     truth = {"baseline": [0.2, 0.1, 0], "branching": np.diag([0.4, 0.3, 0]), "decay": 2.0}

@@ -17,6 +17,9 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PATHS = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
 PAGES = sorted(str(path.relative_to(ROOT)) for path in PATHS if BLOCK.search(path.read_text()))
 LONG = (
+    "docs/hawkes.md",
+    "docs/checking.md",
+    "docs/collapsed.md",
     "docs/gibbs.md",
     "docs/counts.md",
     "models/etas/README.md",

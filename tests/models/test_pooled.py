@@ -86,6 +86,7 @@ def test_a_new_sequence_draws_its_factor_from_the_population():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_pooling_beats_separate_fits_and_one_common_fit(tmp_path):
     rates, common = np.random.default_rng(1).lognormal(0, 0.5, 40), {"branching": 0.4, "decay": 4.0}
     data = [

@@ -95,13 +95,10 @@ def test_an_explosive_estimate_warns():
         hp.fit(hp.Hawkes(), events, method="mle")
 
 
-def test_coarse_rounding_gets_a_note_and_a_finite_decay(two_types):
-    fine, coarse = (
-        hp.fit(hp.Hawkes(), hp.Events(two_types.times.round(digits)), method="mle")
-        for digits in (3, 1)
-    )
-    assert not fine.notes
-    assert "rounded to 0.1" in coarse.notes[0]
+def test_coarse_rounding_gets_a_warning_and_a_finite_decay(two_types):
+    assert not hp.fit(hp.Hawkes(), hp.Events(two_types.times.round(3)), method="mle").notes
+    with pytest.warns(hp.FitWarning, match=r"rounded to 0\.1.*resolution=0\.1 "):
+        coarse = hp.fit(hp.Hawkes(), hp.Events(two_types.times.round(1)), method="mle")
     assert coarse.params["decay"] < 20
 
 
