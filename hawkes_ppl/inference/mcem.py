@@ -106,7 +106,7 @@ def fit_mcem(
     """
     penalty = check_weight(penalty, "Only method='mle' can choose it on held-out data.")
     if problem.capabilities.rounding:
-        from hawkes_ppl.inference.optimise.stochastic_em import maximise_rounded  # with BlackJAX
+        from hawkes_ppl.inference.rounded_em import maximise_rounded  # with BlackJAX
 
         problem.penalty = penalty
         return maximise_rounded(problem, seed, num_steps, num_samples, progress, checkpointer)

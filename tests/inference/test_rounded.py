@@ -12,8 +12,8 @@ from scipy import stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
+from hawkes_ppl.inference import rounded_em
 from hawkes_ppl.inference.mcmc import driver
-from hawkes_ppl.inference.optimise import stochastic_em
 from tests.conformance.test_lowering import Caught, lowered
 from tests.zoo import LINEAR, fit_at
 
@@ -200,7 +200,7 @@ def test_what_needs_exact_times_is_refused(model, options, message):
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["augmented", "binned", "mcem"])
 def test_the_step_lowers_for_cuda_with_no_call_to_the_host(method, monkeypatch):
-    module, name = (stochastic_em, "_step") if method == "mcem" else (driver, "_chunk")
+    module, name = (rounded_em, "_step") if method == "mcem" else (driver, "_chunk")
     jitted = getattr(module, name)
 
     def catch(*arguments):
