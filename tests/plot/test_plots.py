@@ -54,7 +54,7 @@ def test_a_plot_of_earthquakes_draws_them(name, ax):
     )
     assert getattr(hp.plot, name)(subject, ax=ax) is ax
     ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
-    assert ax.collections or len(ax.lines[-1].get_xdata()) == len(fit.events) + 1
+    assert ax.collections or len(ax.lines[-1].get_xdata()) == len(fit.residuals().rescaled) + 1
 
 
 @pytest.mark.parametrize("name", [x for x in hp.plot.__all__ if x not in OF_EARTHQUAKES])

@@ -86,7 +86,8 @@ def children_in_region(params: Params, data: Catalogue) -> Float[Array, " rows"]
     @jax.checkpoint
     def share(block: tuple[Array, ...]) -> Array:
         ratio = block[1] * jnp.exp(-log_range(params, block[0]))[:, None]
-        return jnp.sum(block[2] * (1 - jnp.exp((1 - params["q"]) * _log(1 + ratio))), axis=1)
+        # Not `_log`: inside a loop, JAX drops its rule from a second derivative.
+        return jnp.sum(block[2] * (1 - jnp.exp((1 - params["q"]) * jnp.log(1 + ratio))), axis=1)
 
     # In blocks, or a Hessian would keep dozens of copies of the whole rule.
     blocks = (x.reshape(-1, TILE, *x.shape[1:]) for x in (data.rows.magnitude, *data.border))
