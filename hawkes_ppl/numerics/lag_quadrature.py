@@ -160,13 +160,12 @@ def across_windows(values: Float[np.ndarray, "... borders"]) -> Float[np.ndarray
     return values @ np.repeat([1.0, -1.0], values.shape[-1] // 2)
 
 
-def grid_step(table: EventTable) -> float:
-    """Return the step to which the times look rounded, or 0."""
-    waits = np.diff(table.times)[np.diff(table.sequence) == 0]
+def grid_step(waits: Float[np.ndarray, " waits"], tolerance: float = 0.01) -> float:
+    """Return the step to which some inter-event times look rounded, or 0."""
     if np.count_nonzero(waits) < _LEAST_ROUNDED:
         return 0.0
     step = waits[waits > 0].min()
-    on_grid = np.mean(np.abs(waits / step - np.round(waits / step)) < 0.01) > 0.9
+    on_grid = np.mean(np.abs(waits / step - np.round(waits / step)) < tolerance) > 0.9
     return float(step * on_grid)
 
 
@@ -203,6 +202,6 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
         across_windows(far),
         nodes,
         *integral,
-        np.float64(grid_step(table)),
+        np.float64(grid_step(np.diff(table.times)[np.diff(table.sequence) == 0])),
     )
     return LagRule._make(at_events), windows

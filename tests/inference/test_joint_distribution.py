@@ -174,7 +174,7 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
 
 @pytest.mark.long
 @pytest.mark.parametrize("right", [True, False], ids=["right", "without the Metropolis step"])
-def test_surrogate_transitions_keep_the_joint_law(right):
+def test_surrogate_transitions_keep_the_joint_distribution(right):
     """One point is the centre for all data sets, so the Metropolis step has work to do."""
     case = "nonparametric kernel with latency"
     model, draws = MODELS[case], joint_draws(case)
@@ -205,7 +205,7 @@ def test_surrogate_transitions_keep_the_joint_law(right):
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["ETAS", "ETAS in space"])
 @pytest.mark.parametrize("method", ["gibbs", "metropolis", "nuts"])
-def test_the_samplers_of_etas_keep_the_joint_law(method, case):
+def test_the_samplers_of_etas_keep_the_joint_distribution(method, case):
     model = MODELS[case]
     problem = Problem(model, joint_draws(case)[0][2])
     sweep, template = Sweep.of(problem, None, method == "metropolis"), Posterior.of(problem)
@@ -232,7 +232,7 @@ def test_the_samplers_of_etas_keep_the_joint_law(method, case):
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["ETAS", "ETAS in space"])
-def test_imh_from_a_mixture_keeps_the_joint_law(case):
+def test_imh_from_a_mixture_keeps_the_joint_distribution(case):
     """The mixture is adapted to the prior, shifted, so that its density matters."""
     model, rng = MODELS[case], np.random.default_rng(0)
     problem = Problem(model, joint_draws(case)[0][2])

@@ -101,7 +101,7 @@ def p_value(case):
 
 
 @pytest.mark.parametrize("case", ["plain", "fast", *parts.fitted_by("augmented")])
-def test_sweeps_keep_the_joint_law(case):
+def test_sweeps_keep_the_joint_distribution(case):
     assert p_value(case) > LEVEL
 
 

@@ -27,20 +27,20 @@ def exprel(x: Any, xp: Any = jnp) -> Any:
 
 
 def integral(params: Params, lag: Any, xp: Any = jnp) -> Any:
-    """Integrate the law from 0 to a lag."""
+    """Integrate the kernel from 0 to a lag."""
     c, p = params["c"], params["p"]
     span = xp.log1p(lag / c)
     return c ** (1 - p) * span * exprel((1 - p) * span, xp)
 
 
 def decays(params: Params, horizon: Any) -> tuple[Float[Array, " terms"], Array]:
-    """Return the decays of exponentials that add up to the law, and the rule's widths."""
+    """Return the decays of exponentials that add up to the kernel, and the rule's widths."""
     own = {"scale": params["c"], "exponent": params["p"]}
     return lax.stop_gradient(PowerLaw().decays(own, horizon))
 
 
 def mixing(params: Params, decay: Array) -> Array:
-    """Return the weight of exp(−decay·lag) in the law, for each unit of a decay's width."""
+    """Return the weight of exp(−decay·lag) in the kernel, for each unit of a decay's width."""
     return jnp.exp(params["p"] * jnp.log(decay) - params["c"] * decay - gammaln(params["p"]))
 
 
@@ -66,7 +66,7 @@ class ScaledK(RawValues):
 
 @dataclass(frozen=True)
 class TruncatedOmori(Kernel):
-    """The law as a density on the lags up to `horizon`, which is how a simulation sees it."""
+    """The kernel as a density on the lags up to `horizon`, as a simulation sees it."""
 
     names = ("c", "p", "horizon")
     _recursive = True

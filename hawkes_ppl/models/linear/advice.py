@@ -14,18 +14,11 @@ from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.linear.restarts import SIGNIFICANT, missing_time_scale
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
-from hawkes_ppl.numerics.lag_quadrature import event_rules
+from hawkes_ppl.numerics.lag_quadrature import event_rules, grid_step
 
-_LEAST_WAITS = 30  # that show a grid
+_OFF_GRID = 0.05  # of a step, by which a rounded inter-event time may miss a multiple of it
 _BIAS = 0.7  # in standard errors, roughly
 _TOO_FAST = 4.0  # decay × resolution
-
-
-def _grid_step(sequences: Sequences) -> float:
-    """Return the step of a grid on which nearly all times lie, or 0."""
-    waits, step = sequences.waits[sequences.waits > 0], 1 / sequences.scales.fastest
-    on_grid = np.abs(waits / step - np.round(waits / step)) < 0.05
-    return step if len(waits) >= _LEAST_WAITS and on_grid.mean() > 0.9 else 0.0
 
 
 def _with_resolution(fastest: float, sequences: Sequences) -> Messages:
@@ -51,7 +44,8 @@ def rounding(branching: np.ndarray, decay: Any, sequences: Sequences) -> Message
         return _with_resolution(fastest, sequences)
     ties, count = np.count_nonzero(sequences.waits == 0), len(sequences.waits)
     lost = fastest * step / 2 * np.sqrt(count * min(branching.max(), 1))
-    biased = ties and _grid_step(sequences) and (lost > _BIAS or ties > count / 10)
+    on_grid = ties and grid_step(sequences.waits[sequences.waits > 0], _OFF_GRID)
+    biased = on_grid and (lost > _BIAS or ties > count / 10)
     noted = count / 100 < ties < count and (fastest * step >= 0.1 or ties > count / 10)
     scale = f" The fitted time scale is 1/decay = {1 / fastest:.3g}." if fastest else ""
     text = (

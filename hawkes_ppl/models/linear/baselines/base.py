@@ -49,6 +49,11 @@ class StepFunction(NamedTuple):
         """Return the interval of each time."""
         return np.searchsorted(self.borders[1:-1], times, side="right")
 
+    def until(self, times: np.ndarray, types: np.ndarray) -> Float[np.ndarray, " times"]:
+        """Integrate each type's rate from the window's start to its time."""
+        at = self.locate(times)
+        return self.integrals()[types, at] + self.rates[types, at] * (times - self.borders[at])
+
     def at(self, times: np.ndarray) -> Float[np.ndarray, "times target"]:
         """Return the rates at some times, under one set of parameters."""
         return self.rates[:, self.locate(times)].T
@@ -142,13 +147,8 @@ class Baseline(ABC):
 
     def _integrals(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         """Integrate each event's type's baseline from the start up to the event."""
-        parts = []
-        for events in sequences:
-            own = self._step_function(params, events)
-            at = own.locate(events.times)
-            rest = own.rates[events.types, at] * (events.times - own.borders[at])
-            parts.append(own.integrals()[events.types, at] + rest)
-        return np.concatenate(parts)
+        parts = (self._step_function(params, x).until(x.times, x.types) for x in sequences)
+        return np.concatenate(list(parts))
 
     def _filter_steps(
         self, params: Params, sequences: Sequences, cuts: Sequence[Any] = ()

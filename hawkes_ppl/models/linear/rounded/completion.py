@@ -166,12 +166,7 @@ class Completion:
 def _poisson(parts: Parts, params: Params, events: Events) -> tuple[np.ndarray, float]:
     """Return the log of the baseline's mean in each interval, and its observed integral."""
     rates = parts.baseline._step_function(params, events)
-    running = rates.integrals()
-
-    def until(times: np.ndarray, types: np.ndarray) -> np.ndarray:
-        at = rates.locate(times)
-        return running[types, at] + rates.rates[types, at] * (times - rates.borders[at])
-
+    until = rates.until
     times, types, gaps = events.times, events.types, events._gaps
     lengths = 0 * times if events.resolution is None else events.resolution
     means = rates.rates[types, rates.locate(times)]
@@ -180,4 +175,4 @@ def _poisson(parts: Parts, params: Params, events: Events) -> tuple[np.ndarray, 
     )
     unseen = np.sum(until(gaps.high, gaps.type) - until(gaps.low, gaps.type))
     with np.errstate(divide="ignore"):
-        return np.log(means), running[:, -1].sum() - unseen
+        return np.log(means), rates.integrals()[:, -1].sum() - unseen

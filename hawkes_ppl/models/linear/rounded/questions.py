@@ -123,10 +123,10 @@ class RoundedTimes:
 
     def probabilities(self, params: Params, keys: PRNGKeyArray, effort: int) -> Filtered:
         """Estimate the probability of the counts, as runs of a particle filter would."""
-        runs = [
-            self._of_bins(params) if self.is_large else self._annealed(params, key, 4 * effort)
-            for key in keys
-        ]
+        if self.is_large:  # nothing is random
+            runs = [self._of_bins(params)] * len(keys)
+        else:
+            runs = [self._annealed(params, key, 4 * effort) for key in keys]
         totals, by_event = map(np.stack, zip(*runs, strict=True))
         return Filtered(totals.sum(axis=1), by_event * np.nan, totals, by_event, [])
 
