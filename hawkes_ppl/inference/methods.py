@@ -50,6 +50,9 @@ SAMPLERS = tuple(name for name, method in METHODS.items() if method.kind == "sam
 OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "optimiser")
 
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
+# Options that came after the first release, with the values under which its runs were made.
+# Saved fits and checkpoints leave those values out.
+_EARLIER = {"imh": {"num_components": 0}, "gibbs": {"sweep": "plain"}}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
 
 
@@ -85,16 +88,30 @@ def settings_of(method: str, options: dict[str, Any]) -> dict[str, Any]:
     return {name: given.get(name, default) for name, default in defaults.items()}
 
 
-def _lasting(settings: dict[str, Any]) -> dict[str, Any]:
+def _lasting(method: str, settings: dict[str, Any]) -> dict[str, Any]:
     """Return the settings that decide the result, as JSON can hold them."""
-    kept = {name: value for name, value in settings.items() if name != "progress"}
-    if kept.get("num_components") == 0:  # older checkpoints do not have it
-        del kept["num_components"]
+    earlier = _EARLIER.get(method, {}).items()
+    kept = {n: x for n, x in settings.items() if n != "progress" and (n, x) not in earlier}
     if "seed" in kept:
         kept["seed"] = as_integer(kept["seed"])
     if "blocks" in kept:
         kept["blocks"] = sorted(kept["blocks"] or ())
     return {name: float(x) if isinstance(x, np.floating) else x for name, x in kept.items()}
+
+
+def _suited(
+    problem: Problem, method: str, options: dict[str, Any], checkpointer: Checkpointer | None
+) -> dict[str, Any]:
+    """Return the options, with those that suit the model or that a resumed run was made under."""
+    given = {name: value for name, value in options.items() if value is not None}
+    suited = problem.capabilities.options.get(method, {})
+    if checkpointer and (checkpointer.resumed or checkpointer.was_written_by(method)):
+        saved = {} if checkpointer.resumed else checkpointer.saved_identity()
+        given = {n: x for n, x in _EARLIER.get(method, {}).items() if n not in saved} | given
+    is_plain = given.get("sweep") == "plain"
+    if method == "gibbs" and problem.capabilities.collapsed_sweep and not is_plain:
+        suited = {"sweep": "collapsed", "num_warmup": 200} | suited
+    return options | ({} if is_plain else suited) | given
 
 
 def _check_placement(problem: Problem, method: str) -> None:
@@ -154,10 +171,11 @@ def run_method(
         )
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
-    given = {name: value for name, value in options.items() if value is not None}
-    options |= problem.capabilities.options.get(method, {}) | given
+    options = _suited(problem, method, options, checkpointer)
     engine, settings = _engine(method), settings_of(method, options)
-    lasting = _lasting(settings) | ({} if precision == "float64" else {"precision": precision})
+    lasting = _lasting(method, settings) | (
+        {} if precision == "float64" else {"precision": precision}
+    )
     if problem.placement.distributed:
         whole = lasting | {"method": method, "shard": problem.placement.shard}
         whole["checkpoint"] = bool(checkpointer and checkpointer.path)

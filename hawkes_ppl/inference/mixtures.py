@@ -55,16 +55,19 @@ def identified(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[str], n
     """Return what convergence is judged on: a mask of the entries, and named further quantities.
 
     A kernel's survival function at some lags takes the place of its exchangeable components.
+    Dirichlet draws are exact and independent, so they could fail only by accident.
     """
-    if not (names := exchangeable(problem)):
-        return np.ones(draws.shape[2], bool), [], draws[..., :0]
+    names = exchangeable(problem)
+    skipped = (*names, *problem.capabilities.dirichlet_counts())
+    others = problem.layout.flatten({name: name not in skipped for name in problem.parameters})
+    if not names:
+        return others, [], draws[..., :0]
     lags, values = _survival(problem, draws)
     kernel, lag = np.nonzero(np.abs(values.mean(axis=(0, 1)) - 0.5) < 0.5 - _TAIL)
     labels = [
         f"the survival function of kernel {k} at the lag {x:.2g}"
         for k, x in zip(kernel, lags[lag], strict=True)
     ]
-    others = problem.layout.flatten({name: name not in names for name in problem.parameters})
     return others, labels, values[:, :, kernel, lag]
 
 

@@ -16,7 +16,7 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.causes import Causes
-from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, MeanField, Scheme
+from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Imputer, Latent, MeanField, Scheme
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.particle_filters import Filtered
@@ -207,6 +207,7 @@ class Capabilities(NamedTuple):
             improve by that much on the local maximum `params`. The data may come as `Shards`.
         dirichlet_counts: The counts of each "simplex" parameter whose likelihood is Π x^count.
         gibbs: The Gibbs scheme, with initial latent variables that suit the given start, if any.
+        collapsed_sweep: What "gibbs" adds to that scheme, unless a user asks for the plain one.
         links: The intensity link by link, for the collapsed sampler.
         shards: Splits the data into that many shards, whose likelihoods and derivatives add up.
         invariants: Where the parameters are not identifiable, it maps draws [chain, draw, ...] to
@@ -233,6 +234,7 @@ class Capabilities(NamedTuple):
     mean_field: MeanField | None = None
     dirichlet_counts: Callable[[], Arrays] = dict
     gibbs: Callable[[Params | None], Scheme] | None = None
+    collapsed_sweep: CollapsedSweep | None = None
     links: Callable[[], Links] | None = None
     shards: Callable[[int], list[Data]] | None = None
     latent: LatentData | None = None

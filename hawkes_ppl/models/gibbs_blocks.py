@@ -7,7 +7,7 @@ chooses the way to draw.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -130,6 +130,46 @@ class Scheme(NamedTuple):
     blocks: tuple[Block, ...]
     data: Any
     init: Callable[[Params, Any], Latent] = _nothing
+
+
+class NonCentring(Protocol):
+    """Latent variables as a function of the parameters and of standardised values.
+
+    A gradient step that keeps those values moves the latent variables with the parameters. The
+    object is static, and its methods are traced.
+    """
+
+    def prepare(self, params: Params, data: Any) -> Any:
+        """Return the likelihood's data with what the function needs, for typical parameters."""
+
+    def coordinates(
+        self, values: Params, free: Params, data: Any, inverse: bool
+    ) -> tuple[Params, Array]:
+        """Map coordinates of even scale to unconstrained parameters, with the log Jacobian."""
+
+    def standardise(self, params: Params, latent: Latent, data: Any) -> Any:
+        """Return those data with the standardised values."""
+
+    def log_density(self, params: Params, data: Any) -> Array:
+        """Return the log-density of the events and the standardised values."""
+
+    def restore(self, params: Params, latent: Latent, data: Any) -> Latent:
+        """Return the latent variables that those values stand for."""
+
+
+class CollapsedSweep(NamedTuple):
+    """A sweep that also moves the parameters with some latent variables summed out.
+
+    Attributes:
+        then: What follows the blocks: the collapsed sampler's sweep over the "links", or a
+            "gradient" step on the likelihood. The blocks must draw anew whatever it sums out.
+        non_centring: For latent variables that the gradient step keeps.
+        scheme: Maps a start to the blocks, where they are not those of the plain sweep.
+    """
+
+    then: Literal["links", "gradient"] | None = None
+    non_centring: NonCentring | None = None
+    scheme: Callable[[Params | None], Scheme] | None = None
 
 
 class MeanField(NamedTuple):

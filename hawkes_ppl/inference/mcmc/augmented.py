@@ -6,25 +6,23 @@ place, so a further step changes the kernel's time scale together with the lags.
 """
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from hawkes_ppl.inference.mcmc.driver import Draw, Lengths, run_chains
+from hawkes_ppl.inference.mcmc import hamiltonian
+from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
 from hawkes_ppl.inference.mcmc.link_entries import LinkEntries, link_entries
-from hawkes_ppl.inference.mcmc.nuts import first_tuning
-from hawkes_ppl.inference.mcmc.stopping import USUAL_DRAWS, converged
+from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.optimise.laplace import (
     approximate,
     factor_of,
     initial_positions,
-    unwhiten,
 )
 from hawkes_ppl.inference.optimise.modes import ModeSearch
 from hawkes_ppl.inference.problem import InferenceResult, Problem
@@ -36,9 +34,7 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
 _SWEEPS = 4  # for each draw
-_DURATION = 2.0  # of a trajectory. A little past a quarter turn, it overrelaxes.
 _MOST_LEAPFROGS = 12
-_LONGEST_LOG_STEP = 0.3  # or dual averaging would run off where two leapfrogs suffice
 _TIME_SCALE = 0.8  # the longest step in its logarithm, in standard deviations
 _MOST_TRIES = 4  # of that step, in a sweep
 _MOST_DENSE = 60  # free entries
@@ -52,10 +48,6 @@ class State(NamedTuple):
     latent: Any
     tuning: DualAveragingAdaptationState
     factor: Float[Any, "free *free"]  # of the covariance given the times
-
-
-def _choose(accepted: Any, new: Any, old: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, accepted), new, old)
 
 
 @jax.tree_util.register_dataclass
@@ -81,39 +73,17 @@ class Augmented:
     def _moves(self, present: Any) -> Any:
         return True if present is None else jnp.append(present.ravel(), True)[self.links.own]
 
-    def hamiltonian(
+    def move_parameters(
         self, key: PRNGKeyArray, state: State, given: Any
     ) -> tuple[Array, Array, Array]:
         """Return the next position, its probability of acceptance, and the first gradient."""
-        (first, second), moves = jax.random.split(key), self._moves(state.present)
-        momentum, uniform = (
-            jax.random.normal(first, state.position.shape),
-            jax.random.uniform(second, (2,)),
-        )
-        longest = jnp.exp(state.tuning.log_step_size)
-        count = jnp.clip(jnp.ceil(_DURATION / longest), 2, _MOST_LEAPFROGS).astype(int)
-        size = jnp.minimum(longest, _DURATION / count) * (0.7 + 0.5 * uniform[0])
 
-        @jax.value_and_grad
         def log_density(position: Array) -> Array:
             params, log_prior = self.parameters(position, state.present)
             return log_prior + self.steps.log_likelihood(params, given, self.data).sum()
 
-        def leapfrog(turn: Array, carried: Any) -> Any:  # with one trace of the gradient
-            position, momentum, _, start = carried
-            value, gradient = log_density(position)
-            kick = size * unwhiten(state.factor.T, gradient * moves) / 2
-            momentum += kick * (turn > 0)
-            energy = momentum @ momentum / 2 - value
-            momentum += kick
-            position += size * (turn < count) * moves * unwhiten(state.factor, momentum)
-            return position, momentum, energy, _choose(turn == 0, (energy, gradient), start)
-
-        zero = jnp.zeros((), momentum.dtype)
-        carried = state.position, momentum, zero, (zero, momentum)
-        position, _, energy, start = lax.fori_loop(0, count + 1, leapfrog, carried)
-        probability = jnp.nan_to_num(jnp.exp(jnp.minimum(start[0] - energy, 0)))
-        return jnp.where(uniform[1] < probability, position, state.position), probability, start[1]
+        metric = state.tuning, state.factor, _MOST_LEAPFROGS, self._moves(state.present)
+        return hamiltonian.transition(key, log_density, state.position, *metric)
 
     def switch_links(self, key: PRNGKeyArray, state: State, given: Any) -> State:
         """Move the absent links under their prior, and then switch one link of each target."""
@@ -140,7 +110,8 @@ class Augmented:
         old, new = lax.map(by_target, jnp.stack([state.present, switched]))  # type: ignore[list-item]
         accepted = jax.random.uniform(keys[3], (size,)) < jnp.exp(new - old)
         return state._replace(
-            position=position, present=_choose(accepted[:, None], switched, state.present)
+            position=position,
+            present=hamiltonian.choose(accepted[:, None], switched, state.present),
         )
 
     def rescale(self, key: PRNGKeyArray, state: State, forest: Any) -> tuple[Array, Any, Array]:
@@ -158,7 +129,9 @@ class Augmented:
             params, log_prior = self.parameters(position, state.present)
             value = log_prior + self.steps.log_joint(params, moved, self.data)
             accepted = uniform[1] < jnp.exp(value - old[2] + log_jacobian)
-            return _choose(accepted, (position, moved, value, old[3] + (turn > 0) / tries), old)
+            return hamiltonian.choose(
+                accepted, (position, moved, value, old[3] + (turn > 0) / tries), old
+            )
 
         start = state.position, forest, -jnp.inf + 0 * state.position[0], 0 * state.position[0]
         position, forest, _, accepted = lax.fori_loop(0, tries + 1, step, start)
@@ -170,12 +143,11 @@ class Augmented:
         """Update everything once."""
         keys, steps = jax.random.split(key, 6), self.steps
         given = steps.augment(keys[0], self.parameters(*state[:2])[0], state.latent, self.data)
-        position, probability, gradient = self.hamiltonian(keys[1], state, given)
-        tuned = dual_averaging_adaptation(0.8, gamma=0.1)[1](state.tuning, probability)
-        capped = {n: jnp.minimum(getattr(tuned, n), _LONGEST_LOG_STEP) for n in tuned._fields[:2]}
-        tuned = tuned._replace(**capped)
+        position, probability, gradient = self.move_parameters(keys[1], state, given)
         gradient = jnp.where(self._moves(state.present), gradient, jnp.nan)
-        state = state._replace(position=position, tuning=_choose(adapting, tuned, state.tuning))
+        state = state._replace(
+            position=position, tuning=hamiltonian.tuned(state.tuning, probability, adapting)
+        )
         if state.present is not None:
             state = self.switch_links(keys[2], state, given)
         forest = steps.update(keys[3], params := self.parameters(*state[:2])[0], given, self.data)
@@ -200,29 +172,8 @@ class Augmented:
         )
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
-        """Take the metric from the gradients, whose covariance is the precision given the times."""
-        factor = np.asarray(states[0].factor)
-        gradients = window.position[:, window.position.shape[1] // 3 :].reshape(-1, len(factor))
-        if not last and len(gradients) > 20:
-            factor = _blended(factor, gradients)
-        tuning = first_tuning(float(np.mean([state.tuning.log_step_size_avg for state in states])))
-        return [state._replace(tuning=tuning, factor=factor) for state in states]
-
-
-def _blended(factor: np.ndarray, gradients: Float[np.ndarray, "sweeps free"]) -> np.ndarray:
-    """Return a new factor: with the gradients' scales, and partly with their correlations."""
-    counts, gradients = np.sum(~np.isnan(gradients), axis=0), np.nan_to_num(gradients)
-    scales = np.sqrt(np.square(gradients).sum(axis=0) / np.maximum(counts, 1) + 0.2)
-    if factor.ndim == 1:
-        return 1 / scales
-    old, trust = (
-        np.linalg.inv(factor @ factor.T),
-        len(gradients) / (len(gradients) + 10 * len(factor)),
-    )
-    correlation = trust * (gradients / scales).T @ (gradients / scales) / len(gradients)
-    correlation += (1 - trust) * old / np.sqrt(np.outer(np.diag(old), np.diag(old)))
-    np.fill_diagonal(correlation, 1)
-    return factor_of(np.linalg.inv(correlation) / np.outer(scales, scales))
+        """Adapt the step size and the metric."""
+        return hamiltonian.adapted(states, window.position, last)
 
 
 def sampler_of(problem: Problem, augmentation: Augmentation) -> Augmented:
@@ -260,10 +211,9 @@ def fit_augmented(
     present = (
         np.ones(sampler.links.free.shape, bool) if problem.capabilities.spike_and_slab else None
     )
-    rest = first_tuning(-0.5 - np.log(len(mode)) / 4), factor_of(covariance)
+    rest = hamiltonian.initial_tuning(len(mode)), factor_of(covariance)
     states = [State(x, present, augmentation.init(rng), *rest) for x in positions]
-    counts = (150, 200, 300, 400, 500, 600, 800, *USUAL_DRAWS)
-    lengths = num_samples or Lengths(counts, partial(converged, problem))
+    lengths = num_samples or until_converged(problem, num_chains, FEW_DRAWS + USUAL_DRAWS)
     return run_chains(
         sampler, states, seed, num_warmup, lengths, progress, checkpointer, problem.placement
     )

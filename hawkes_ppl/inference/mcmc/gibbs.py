@@ -1,17 +1,24 @@
 """Gibbs sampling: as a BlackJAX algorithm, and as the methods "gibbs" and "metropolis"."""
 
 import dataclasses
-from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hawkes_ppl.errors import TooManyEventsError, check_count
+from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.mcmc.driver import run_chains
+from hawkes_ppl.inference.mcmc.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
+from hawkes_ppl.inference.mcmc.interleaved import (
+    State,
+    WithGradientStep,
+    WithLinkBlocks,
+)
+from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import KernelFactory
 from hawkes_ppl.inference.optimise.laplace import approximate, initial_positions
@@ -23,6 +30,7 @@ from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities import LatentData
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
+from hawkes_ppl.models.gibbs_blocks import CollapsedSweep
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
@@ -32,6 +40,8 @@ if TYPE_CHECKING:
 Kernels = Mapping[str, KernelFactory]
 
 _CANDIDATES = 16
+_PLAIN_DRAWS = 5000
+_MANY_DRAWS = (10_000, 12_500, 15_000, 20_000, 25_000)
 
 
 @persistent_jit
@@ -44,7 +54,7 @@ def _step(sweep: Sweep, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsStat
 def gibbs(
     model: Model, events: EventData, *, blocks: Kernels | None = None, capacity: int | None = None
 ) -> "SamplingAlgorithm":
-    """Build a model's Gibbs sampler as a BlackJAX algorithm, in the caller's precision.
+    """Build a model's plain Gibbs sweep as a BlackJAX algorithm, in the caller's precision.
 
     `init(params)` gives a state, whose `.position` is a dict of the parameters. `step(key, state)`
     makes one sweep, and gives the new state and each block's statistics.
@@ -119,27 +129,63 @@ def _best_draw(problem: Problem, latent: LatentData, draws: np.ndarray, key: PRN
     return max(flats[:: -(-len(flats) // _CANDIDATES)], key=log_density)
 
 
-def _fit(
-    metropolis: bool,
-    problem: Problem,
-    *,
-    seed: Seed = 0,
-    num_chains: int = 4,
-    num_warmup: int = 500,
-    num_samples: int = 5000,
-    blocks: Kernels | None = None,
-    progress: bool | None = None,
-    checkpointer: Checkpointer | None = None,
-) -> InferenceResult:
-    search = ModeSearch(problem, Posterior.of(problem), progress)
-    if checkpointer and checkpointer.resumed:  # only the shapes of these states matter
-        starts = [np.where(problem.free, 1.0, problem.fixed)] * num_chains
+def _chains(
+    search: ModeSearch,
+    build: Callable[[Params], Sweep],
+    collapsed: CollapsedSweep,
+    count: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+    checkpointer: Checkpointer | None,
+) -> tuple[Any, list[Any]]:
+    """Return the sampler, and each chain's first state."""
+    problem, unflatten = search.problem, search.problem.layout.unflatten
+    resumed = bool(checkpointer and checkpointer.resumed)  # only the states' shapes then matter
+    if collapsed.then == "links":
+        links = Collapsed.of(problem)
+        raws, tuning = initial(problem, links.posterior, count, rng, progress, not resumed)
+        starts = list(map(problem.from_raw, raws))
+    elif resumed and not collapsed.non_centring:
+        starts = [np.where(problem.free, 1.0, problem.fixed)] * count
     else:
-        starts = _starts(search, num_chains, as_generator(seed), progress)
-    sweep = Sweep.of(problem, blocks, metropolis, problem.layout.unflatten(np.mean(starts, axis=0)))
-    states = [sweep.init(problem.layout.unflatten(flat)) for flat in starts]
+        starts = _starts(search, count, rng, progress)
+    sweep = build(typical := unflatten(np.mean(starts, axis=0)))
+    states = [sweep.init(unflatten(flat)) for flat in starts]
+    if collapsed.then is None:
+        return sweep, states
+    if collapsed.then == "links":
+        own: Any = [first_state(raw, tuning, links.posterior.num_targets) for raw in raws]
+        return WithLinkBlocks(sweep, jax.device_put(links)), list(map(State, states, own))
+    sampler = WithGradientStep.of(sweep, search.posterior, collapsed.non_centring, typical)
+    own = sampler.first_metric(*approximate(problem, search, progress, checkpointer))
+    return sampler, [State(state, own) for state in states]
+
+
+def _fit(
+    problem: Problem,
+    collapsed: CollapsedSweep | None,
+    metropolis: bool,
+    seed: Seed,
+    num_chains: int,
+    num_warmup: int,
+    num_samples: int | Lengths,
+    blocks: Kernels | None,
+    progress: bool | None,
+    checkpointer: Checkpointer | None,
+) -> InferenceResult:
+    search, more = (
+        ModeSearch(problem, Posterior.of(problem), progress),
+        collapsed or CollapsedSweep(),
+    )
+
+    def build(start: Params) -> Sweep:
+        scheme = more.scheme(start) if more.scheme else None
+        return Sweep.of(problem, blocks, metropolis, start, scheme)
+
+    rng = as_generator(seed)
+    sampler, states = _chains(search, build, more, num_chains, rng, progress, checkpointer)
     result = run_chains(
-        sweep, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
+        sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
     )
     messages = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
@@ -150,8 +196,47 @@ def _fit(
     latent = problem.capabilities.invariants and problem.capabilities.latent
     best = _best_draw(problem, latent, result.draws, as_key(seed)) if latent else None
     result = dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
-    return search.checked(result)
+    return result if more.then == "links" else search.checked(result)
 
 
-fit_gibbs = partial(_fit, False)
-fit_metropolis = partial(_fit, True)
+def fit_gibbs(
+    problem: Problem,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    num_warmup: int = 500,
+    num_samples: int | None = None,
+    sweep: Literal["collapsed", "plain"] = "plain",
+    blocks: Kernels | None = None,
+    progress: bool | None = None,
+    checkpointer: Checkpointer | None = None,
+) -> InferenceResult:
+    """Sample the posterior. A model that has a collapsed sweep makes it the default.
+
+    That sweep runs until the chains have converged, and the plain one makes 5,000 draws.
+    """
+    offered = problem.capabilities.collapsed_sweep
+    check_choice("sweep", sweep, ["collapsed", "plain"] if offered else ["plain"])
+    collapsed = offered if sweep == "collapsed" else None
+    lengths: Any = num_samples or _PLAIN_DRAWS
+    if collapsed and not num_samples:
+        counts = FEW_DRAWS + USUAL_DRAWS if collapsed.then else USUAL_DRAWS + _MANY_DRAWS
+        lengths = until_converged(problem, num_chains, counts)
+    given = seed, num_chains, num_warmup, lengths, blocks, progress, checkpointer
+    return _fit(problem, collapsed, False, *given)
+
+
+def fit_metropolis(
+    problem: Problem,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    num_warmup: int = 500,
+    num_samples: int = _PLAIN_DRAWS,
+    blocks: Kernels | None = None,
+    progress: bool | None = None,
+    checkpointer: Checkpointer | None = None,
+) -> InferenceResult:
+    """Run the plain sweep with random walks in place of the draws that are not conjugate."""
+    given = seed, num_chains, num_warmup, num_samples, blocks, progress, checkpointer
+    return _fit(problem, None, True, *given)

@@ -1,13 +1,24 @@
 """When chains that choose their own length have converged."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float
 
 from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.mcmc.driver import Lengths
 from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.problem import Problem
 
 USUAL_DRAWS = (1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 6000, 8000)
+FEW_DRAWS = (150, 200, 300, 400, 500, 600, 800)  # to begin with, where a draw is costly
+_MOST_ENTRIES = 1 << 26  # of all draws of all chains
+
+
+def until_converged(problem: Problem, num_chains: int, counts: tuple[int, ...]) -> Lengths:
+    """Return the numbers of draws at which a run that has converged ends, as far as they fit."""
+    most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0])
+    return Lengths(tuple(n for n in counts if n <= most), partial(converged, problem))
 
 
 def converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:

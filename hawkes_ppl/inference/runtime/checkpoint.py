@@ -42,12 +42,15 @@ class Checkpointer:
         first, *_ = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})
         return first["content"].tobytes()
 
+    def saved_identity(self) -> dict[str, str]:
+        """Return what the run that wrote the checkpoint was given; nothing if there is none yet."""
+        if self.path is None:
+            return {}
+        return snapshot.identity_in(self._content(self.path), self.path)
+
     def was_written_by(self, method: str) -> bool:
         """Return whether there is a checkpoint already, of a run by this method."""
-        if self.path is None:
-            return False
-        saved = snapshot.identity_in(self._content(self.path), self.path)
-        return saved.get("method") == repr(method)
+        return self.saved_identity().get("method") == repr(method)
 
     def open(self, identity: Callable[[], dict[str, str]]) -> None:
         """Read the checkpoint, and resume from it if it is further on than `resumed`."""

@@ -16,7 +16,7 @@ from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, LinearIntensity, Messages
-from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear import (
     advice,
     compatibility,
@@ -227,6 +227,15 @@ class LinearHawkes(Model):
         allowed = parts.links.allowed(len(parts.observation.widen(sequences).labels))
         return parts.observation.gibbs_scheme(sequences, allowed, start)
 
+    def _collapsed_sweep(self, sequences: Sequences) -> CollapsedSweep | None:
+        parts = self._parts
+        if self._has_own_likelihood or parts.observation.is_partial(sequences):
+            return None
+        if form := parts.marks.non_centring(self._static(), sequences):
+            return CollapsedSweep("gradient", form)
+        methods = compatibility.common_methods(parts.supports(sequences))
+        return CollapsedSweep("links") if "collapsed" in methods else None
+
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         parts, static, table = self._parts, self._static(), partial(self._parts.table, sequences)
         analytic = not (self._has_own_likelihood or parts.pooling.names or parts.marks.weights_vary)
@@ -241,6 +250,7 @@ class LinearHawkes(Model):
             em=EM(static._em_step),
             dirichlet_counts=partial(parts.marks.dirichlet_counts, sequences),
             gibbs=None if own_scheme else partial(self._gibbs_scheme, sequences),
+            collapsed_sweep=None if own_scheme else self._collapsed_sweep(sequences),
             links=partial(self._by_link, sequences),
             shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
             latent=parts.observation.latent(sequences)

@@ -14,7 +14,7 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
-from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.switching import layout, likelihood, mean_field, polya_gamma_gibbs, process
@@ -116,6 +116,7 @@ class SwitchingHawkes(Model):
             derivatives=self._static()._derivatives,
             em=EM(mean_field.em_step, finds_mode=True),
             mean_field=mean_field.MEAN_FIELD,
+            collapsed_sweep=CollapsedSweep("gradient"),
             dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
             shards=lambda count: layout.divide(self.prepare(sequences), count),
         )

@@ -1,28 +1,23 @@
 """The method "collapsed": the sampler on the chain driver, until its chains have converged."""
 
-from functools import partial
-
 import jax
 
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
-from hawkes_ppl.inference.mcmc.stopping import USUAL_DRAWS, converged
+from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
-_MOST_ENTRIES = 1 << 26  # of all draws of all chains that choose their own length
 _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer draws
 
 
 def _lengths(problem: Problem, posterior: LinkPosterior, num_chains: int) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends."""
     costly = problem.sequences.num_events * posterior.form.num_sources >= _LEAST_COSTLY
-    most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0])
-    counts = (150, 200, 300, 400, 500, 600, 800) * costly + USUAL_DRAWS
-    return Lengths(tuple(n for n in counts if n <= most), partial(converged, problem))
+    return until_converged(problem, num_chains, FEW_DRAWS * costly + USUAL_DRAWS)
 
 
 def fit_collapsed(

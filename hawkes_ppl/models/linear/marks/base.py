@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.capabilities import Derivatives, Messages
-from hawkes_ppl.models.gibbs_blocks import Block, Scheme
+from hawkes_ppl.models.gibbs_blocks import Block, NonCentring, Scheme
 from hawkes_ppl.models.linear import gibbs
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
@@ -128,6 +128,10 @@ class Marks(Part):
         self, baseline: Baseline, sequences: Sequences, table: Callable[[], EventTable]
     ) -> Any:
         """Return the capability `LatentData` if the marks were not observed."""
+        return None
+
+    def non_centring(self, model: Any, sequences: Sequences) -> NonCentring | None:
+        """Return how latent marks move with the parameters in a gradient step, if there are any."""
         return None
 
     def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.capabilities import Derivatives, LatentData, Messages
 from hawkes_ppl.models.causes import Causes
-from hawkes_ppl.models.gibbs_blocks import Latent, Scheme
+from hawkes_ppl.models.gibbs_blocks import Latent, NonCentring, Scheme
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.default_priors import mean_rates
@@ -23,6 +23,7 @@ from hawkes_ppl.models.linear.link_priors import DenseLinks, Mask
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.marks.gamma_jumps import gibbs, likelihood, particle_filter
 from hawkes_ppl.models.linear.marks.gamma_jumps.likelihood import JumpSums, Pairs
+from hawkes_ppl.models.linear.marks.gamma_jumps.non_centred import NonCentredJumps
 from hawkes_ppl.models.linear.part import METHODS, LinearData, Priors, Support
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
@@ -165,6 +166,9 @@ class GammaJumps(Marks):
         rows = table_capacity(self.annotate(event_table(sequences), sequences))
         run = partial(particle_filter.run_filters, baseline, allowed, sequences)
         return LatentData(run, causes, shapes=(("standard_jumps", (size, rows)),))
+
+    def non_centring(self, model: Any, sequences: Sequences) -> NonCentring | None:
+        return NonCentredJumps(model) if sequences.jumps is None else None
 
     def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
         """Return a link by its decay and initial excitation, since its strength is in its jumps."""
