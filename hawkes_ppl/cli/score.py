@@ -18,6 +18,7 @@ def register(commands: Any) -> None:
     add_data_options(parser)
     add = parser.add_argument_group("output").add_argument
     add("--top", metavar="N", type=int, help="only the N most surprising events")
+    add("--anomalies", action="store_true", help="rank by the calibrated p-value of the surprise")
     add("--out", metavar="TABLE.csv", help="(default: standard output)")
 
 
@@ -27,5 +28,5 @@ def run(arguments: argparse.Namespace) -> None:
     top = None if arguments.top is None else check_count("--top", arguments.top)
     fit = load_fit(arguments)
     events = newer_events(fit, arguments)
-    write_table(fit.score(events)[:top], arguments.out)
+    write_table((fit.anomalies if arguments.anomalies else fit.score)(events)[:top], arguments.out)
     print(f"hawkes-ppl: {fit.residuals(events)}", file=sys.stderr)

@@ -107,7 +107,7 @@ def estimate(
     if method not in OPTIMISERS:
         parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or 1000)
     found = model._capabilities(sequences)
-    if not (found.invariants or found.hierarchy or found.latent or method == "vi"):
+    if not (found.invariants or found.hierarchy or found.latent):
         terms = len(sequences.labels) if model.term_axis else 1
         copies = _HESSIAN_COPIES if method in ("mle", *SAMPLERS) else _HESSIAN_COPIES / 3
         fits = hessian_fits(terms, size / terms)

@@ -23,8 +23,11 @@ def _default(
     """Choose the model's best method, but "nuts" in place of "collapsed" where only it can run.
 
     That is so for a checkpoint that it wrote, and for data whose kernel sums overfill the memory.
+    A checkpoint of "adam" likewise takes the place of "svi".
     """
     best, model, sequences = choose_method(problem, None), problem.model, problem.sequences
+    if best == "svi" and checkpointer and checkpointer.was_written_by("adam"):
+        return "adam"
     if best != "collapsed" or "nuts" not in problem.methods:
         return best
     if checkpointer and checkpointer.was_written_by("nuts"):
@@ -97,6 +100,8 @@ def fit(
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
     with placement.entered():
+        if checkpointer.defaults() == 1 or "weights" in (init or {}):
+            model = model._with_first_defaults(sequences)
         problem = Problem(model, sequences, init, seed, placement)
         problem.model._check_fit(problem.sequences)
         if method is None:

@@ -45,6 +45,7 @@ METHODS = {
     "adam": Method("optimise.adam", "optimiser"),
     "mcem": Method("mcem", "optimiser"),
     "vi": Method("optimise.vi", "approximation", checkpoints=False),
+    "svi": Method("optimise.svi", "approximation"),
 }
 SAMPLERS = tuple(name for name, method in METHODS.items() if method.kind == "sampler")
 OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "optimiser")
@@ -116,7 +117,7 @@ def _suited(
 
 def _check_placement(problem: Problem, method: str) -> None:
     placement = problem.placement
-    if placement.shard and method not in GENERAL:
+    if placement.shard and method not in (*GENERAL, "svi"):
         usable = [name for name in GENERAL if name in problem.methods]
         raise ValueError(
             f"{method} cannot be sharded. Leave shard out"
@@ -127,7 +128,7 @@ def _check_placement(problem: Problem, method: str) -> None:
     if placement.distributed and not placement.shard and method not in SAMPLERS:
         warn(
             f"{method} has no chains to spread, so every process does the same work. "
-            + ("Pass shard=True." if method in GENERAL else "One process is enough.")
+            + ("Pass shard=True." if method in (*GENERAL, "svi") else "One process is enough.")
         )
 
 

@@ -166,7 +166,7 @@ class Problem:
         methods = self.model.methods(self.sequences)
         if not self.layout.those(Tied) or self.capabilities.rounding:
             return methods
-        if not (general := tuple(name for name in methods if name in GENERAL)):
+        if not (general := tuple(name for name in methods if name in (*GENERAL, "svi"))):
             raise ValueError(
                 f"tied= needs one of {listing(GENERAL)}. This model has only {listing(methods)}."
             )

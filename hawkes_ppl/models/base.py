@@ -169,6 +169,10 @@ class Model(ABC):
         """Return this model with whatever structure it leaves to the fitted data filled in."""
         return self
 
+    def _with_first_defaults(self, sequences: Sequences) -> Self:
+        """Return this model as the first release bound it, for the checkpoints that it wrote."""
+        return self
+
     def _select(self, sequences: Sequences) -> Sequences:
         """Return the events that the model scores, after those that only excite. It may repeat."""
         return sequences

@@ -5,7 +5,7 @@ function in it belongs to the model's static structure, so that similar fits sha
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -212,6 +212,8 @@ class Capabilities(NamedTuple):
         shards: Splits the data into that many shards, whose likelihoods and derivatives add up.
         invariants: Where the parameters are not identifiable, it maps draws [chain, draw, ...] to
             named quantities that are. Neither a Hessian nor a mean of draws is then of use.
+        pooled: Parameters whose entries along the first axis share a log-normal prior, which "svi"
+            learns unless the user gives one.
         skewed: Whether the draws' means may fit badly together, so that a fit takes the medians.
         spike_and_slab: Whether `branching` has that prior, so that absent links are exactly 0.
         causes: The parts of each event's intensity that earlier events account for.
@@ -242,6 +244,7 @@ class Capabilities(NamedTuple):
     hierarchy: Hierarchy | None = None
     linear_intensity: LinearIntensity | None = None
     invariants: Callable[[Params], Arrays] | None = None
+    pooled: tuple[str, ...] = ()
     skewed: bool = False
     spike_and_slab: bool = False
     causes: Callable[[], Causes] | None = None
@@ -270,8 +273,12 @@ class EdgeModel(ABC):
     """A model whose events lie on the edges of a graph, and which can take in new nodes."""
 
     @abstractmethod
-    def _edge_scores(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
-        """Return each event's intensity on its edge, and the integral of that since the start."""
+    def _edge_scores(self, draws: Params, sequences: Sequences) -> Iterator[tuple[Any, Any]]:
+        """Yield, by draw, each event's intensity on its edge, and its integral since the start."""
+
+    @abstractmethod
+    def _edge_probabilities(self, sequences: Sequences, known: Any) -> np.ndarray:
+        """Return, for each event, the probability beforehand that its edge is active at all."""
 
     @abstractmethod
     def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:

@@ -118,7 +118,9 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             "model.distribution."
         )
     by_component = parameter.shape[-1:] if parameter.dims[-1:] == ("component",) else ()
-    if prior.batch_shape not in ((), parameter.shape, by_component):
+    pairs = zip(prior.batch_shape, parameter.shape, strict=False)
+    spreads = len(prior.batch_shape) == len(parameter.shape) and all(a in (1, b) for a, b in pairs)
+    if not spreads and prior.batch_shape not in ((), by_component):
         raise ValueError(
             f"{where} has the shape {prior.batch_shape}, but must be a scalar distribution or "
             f"have the shape {parameter.shape}."

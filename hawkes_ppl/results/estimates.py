@@ -258,7 +258,7 @@ class Estimates:
         notes = list(self._messages.notes)
         errors = self._outcome.standard_errors
         notes += mixture_notes(self._problem, self._outcome.draws, errors)
-        if self.method == "vi":
+        if self.method == "vi" and self._outcome.settings.get("intervals") != "laplace":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
         if self.method == "binned":
             notes.append(

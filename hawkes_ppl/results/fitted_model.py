@@ -17,7 +17,7 @@ from hawkes_ppl.analysis.intensity import intensity_bands
 from hawkes_ppl.analysis.network import THRESHOLD, network, sparse_network
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
 from hawkes_ppl.analysis.residuals import Residuals, residuals
-from hawkes_ppl.analysis.scoring import score
+from hawkes_ppl.analysis.scoring import calibrated, score
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
@@ -41,6 +41,7 @@ from hawkes_ppl.results.inference_data import (
 
 _MOST_MATRICES = 4000
 _LATENT_DRAWS = 25
+_SCORED_DRAWS = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,8 +150,26 @@ class FittedModel(Estimates):
         `p_early` is the probability of an event on that edge so soon after the last, or on a new
         edge so soon after the start; `p_late` is that of an inter-event time so long. `new_edge`
         marks edges that the fitted data do not have. The index is each event's position.
+        A posterior's probabilities are averaged over its draws. `anomalies` is calibrated.
         """
-        return score(*self._align(events), self.model._counting_processes(self._sequences)[1])
+        table = self._scores(events).drop(columns="surprise")
+        return table.sort_values("p_early", kind="stable")
+
+    def anomalies(self, events: EventData | None = None) -> pd.DataFrame:
+        """Rank a graph's events that were unlikely or came too soon, with calibrated p-values.
+
+        To the columns of `score` it adds two. `surprise` is minus the logarithm of the predicted
+        intensity, which for a new edge includes the probability that the edge exists. `p_value` is
+        the share of the latest 2,000 events, the fitted ones at first, that were as extreme in
+        `surprise` or in `p_early`. So about 1% of ordinary events fall below 0.01, even where the
+        model is wrong.
+        """
+        return calibrated(self._scores(events), None if events is None else self._scores(None))
+
+    def _scores(self, events: EventData | None) -> pd.DataFrame:
+        model, _, sequences = self._align(events)
+        draws, known = self._some_draws(_SCORED_DRAWS, sequences), self.model._counting_processes
+        return score(model, draws, sequences, known(self._sequences)[1], events is None)
 
     def intensity(
         self,
@@ -343,7 +362,9 @@ class FittedModel(Estimates):
         }
         if not self._problem.has_missing:  # otherwise it takes a particle filter
             point = "best draw" if self._capabilities.invariants else "posterior mean"
-            point = "posterior median" if self._capabilities.skewed else point
+            point = (
+                "posterior median" if self._capabilities.skewed or self.method == "svi" else point
+            )
             facts["log-likelihood"] = f"{self.log_likelihood():.6f}" + f" at the {point}" * sampled
         if self._has_link_probabilities:
             likely = self._selected_links(None)

@@ -49,7 +49,7 @@ def summarise(
             found = {name: values for name, values in found.items() if np.ptp(values)}
             names, draws = pd.Index(found), np.stack(list(found.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-        exact = None if chains else result.estimate
+        exact = None if chains or invariants else result.estimate
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
         columns |= diagnose(draws, sparse=problem.capabilities.spike_and_slab) if chains else {}

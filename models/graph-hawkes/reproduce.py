@@ -160,9 +160,15 @@ def section_5_2(count: int, steps: int, cases: int) -> None:
                 params |= {"pair_source_decay": 1.0, "pair_destination_decay": 1.0}
             events = hp.simulate(model, truth, edges=edges, num_events=num_events, seed=seed)
             fit = hp.fit(
-                model, events, init=init, learning_rate=rate, num_steps=steps, progress=False
+                model,
+                events,
+                method="adam",
+                init=init,
+                learning_rate=rate,
+                num_steps=steps,
+                progress=False,
             )
-            default = hp.fit(model, events, num_steps=steps, progress=False)
+            default = hp.fit(model, events, method="adam", num_steps=steps, progress=False)
             scores.append([fit.residuals().ks, default.residuals().ks])
         paper, ours = (quartiles(column) for column in np.transpose(scores))
         rows[f"{size} nodes, {num_events:,} events"] = {
@@ -181,7 +187,11 @@ def table_1(starts: list[str], steps: int, quick: bool) -> None:
             if not (main or pair) or (quick and (main, pair, rank) != ("hawkes", "markov", 5)):
                 continue
             fit = hp.fit(
-                hp.GraphHawkes(main, pair, rank, start), train, num_steps=steps, progress=False
+                hp.GraphHawkes(main, pair, rank, start),
+                train,
+                method="adam",
+                num_steps=steps,
+                progress=False,
             )
             theirs = " / ".join(
                 f"{score:.4f}" if score else "?" for score in published[row, column]

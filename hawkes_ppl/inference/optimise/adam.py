@@ -26,8 +26,8 @@ _ADAM = optax.scale_by_adam(b2=0.99)
 class Target(Protocol):
     """What Adam maximises. It is a pytree, so that data are never constants."""
 
-    def terms(self, coordinates: Array) -> Float[Array, " terms"]:
-        """Return the terms of the objective."""
+    def terms(self, coordinates: Array, step: Any) -> Float[Array, " terms"]:
+        """Return the terms of the objective, or a random estimate of them for this step."""
 
     def confine(self, coordinates: Array) -> Array:
         """Return the nearest allowed point."""
@@ -35,13 +35,13 @@ class Target(Protocol):
 
 @persistent_jit
 def _chunk(target: Target, state: Any, rates: Float[Array, " chunk"], count: int) -> Any:
-    def objective(coordinates: Array) -> tuple[Array, Array]:
-        terms = target.terms(coordinates)
+    def objective(coordinates: Array, step: Array) -> tuple[Array, Array]:
+        terms = target.terms(coordinates, step)
         return terms.sum(), terms
 
     def step(index: Array, state: Any) -> tuple[Array, Any, Array]:
         coordinates, moments, _ = state
-        gradient, terms = jax.grad(objective, has_aux=True)(coordinates)
+        gradient, terms = jax.grad(objective, has_aux=True)(coordinates, moments.count)
         direction, moments = _ADAM.update(gradient, moments)
         return target.confine(coordinates + rates[index] * direction), moments, terms
 
@@ -83,7 +83,7 @@ class _Likelihood:
     transform: LikelihoodTransform
     free: Array
 
-    def terms(self, coordinates: Array) -> Float[Array, " terms"]:
+    def terms(self, coordinates: Array, step: Any) -> Float[Array, " terms"]:
         raw = self.transform.parameters(coordinates, jnp)
         raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
         return self.likelihood.of_raw(raw, self.free, self.data)

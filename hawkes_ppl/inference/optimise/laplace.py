@@ -1,6 +1,6 @@
 """The Laplace approximation to the posterior, from which samplers start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.optimise.block_hessian import positive_definite
-from hawkes_ppl.inference.optimise.modes import ModeSearch, hessian_at
-from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch, hessian_at
+from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import Posterior
@@ -24,7 +24,7 @@ _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more th
 class _Density:
     posterior: Posterior
 
-    def terms(self, coordinates: Array) -> Float[Array, " 1"]:
+    def terms(self, coordinates: Array, step: Any = 0) -> Float[Array, " 1"]:
         return self.posterior.log_density(coordinates, {})[None]
 
     def confine(self, coordinates: Array) -> Array:
@@ -78,6 +78,24 @@ def approximate(
     covariance = across @ across.T
     np.add.at(covariance, (place[:, :, None], place[:, None, :]), within)
     return mode, positive_definite(covariance[:-1, :-1])
+
+
+def draws_around(problem: Problem, flat: Flat, count: int) -> Float[np.ndarray, "count flat"]:
+    """Draw from the normal distribution, in the posterior's coordinates, of its Hessian there."""
+    search = ModeSearch(problem, Posterior.of(problem), None)
+    mode = Mode.at(search.objective, search.objective.start(flat))
+    coordinates = search.objective.flatten(mode.mean) + mode.offsets(problem, problem.rng, count)
+    return constrained(search.posterior, coordinates[:, problem.free])
+
+
+def constrained(posterior: Posterior, positions: Float[np.ndarray, "count free"]) -> np.ndarray:
+    """Return the parameters at some positions."""
+    return np.array(_constrain(replace(posterior, data=None), positions), float)
+
+
+@persistent_jit
+def _constrain(posterior: Posterior, positions: Array) -> Array:
+    return jax.vmap(posterior.constrain)(positions)[0]
 
 
 def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -50,6 +50,25 @@ class Mode(NamedTuple):
         """Return the standard deviations, which are 0 for fixed parameters."""
         return np.sqrt(np.einsum("tii->ti", self.within) + np.square(self.factor).sum(axis=2))
 
+    def offsets(
+        self, problem: Problem, rng: np.random.Generator, count: int
+    ) -> Float[np.ndarray, "count flat"]:
+        """Draw offsets from the mean."""
+        own, shared = self.noise(rng, count)
+        flat = np.empty((count, len(problem.free)))
+        flat[:, problem.slots] = np.moveaxis(own + shared, -1, 0)
+        return flat
+
+    def noise(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Draw their parts from within the terms and across them, each [terms, size, count]."""
+        stds = np.sqrt(np.einsum("tii->ti", self.within))
+        scale = np.where(stds > 0, stds, 1)[..., None]
+        correlation = self.within / scale / scale.mT
+        correlation += ((stds == 0)[..., None] + 1e-9) * np.eye(stds.shape[1])
+        white = rng.standard_normal((*stds.shape, count))
+        own = stds[..., None] * (np.linalg.cholesky(correlation) @ white)
+        return own, self.factor @ rng.standard_normal((self.factor.shape[2], count))
+
     def distances(
         self, rows: Float[np.ndarray, "draw terms size"]
     ) -> Float[np.ndarray, "draw terms"]:

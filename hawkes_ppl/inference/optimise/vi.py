@@ -1,12 +1,14 @@
 """Mean-field variational inference, by a model's closed-form updates."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from hawkes_ppl.errors import check_choice
+from hawkes_ppl.inference.optimise.laplace import draws_around
 from hawkes_ppl.inference.optimise.newton import impossible_start
 from hawkes_ppl.inference.optimise.squarem import accelerate, follow, iterate
 from hawkes_ppl.inference.problem import InferenceResult, Problem
@@ -27,6 +29,7 @@ def fit_vi(
     *,
     num_steps: int | None = None,
     tolerance: float = 1e-5,
+    intervals: Literal["laplace", "mean-field"] = "laplace",
     num_chains: int = 4,
     num_samples: int = 1000,
     progress: bool | None = None,
@@ -34,10 +37,13 @@ def fit_vi(
     """Maximise the ELBO until three steps raise it by less than `tolerance`, and then draw.
 
     A `num_steps` asks for at most that many plain updates. Without it the updates are accelerated
-    by SQUAREM extrapolation, and far fewer are needed.
+    by SQUAREM extrapolation, and far fewer are needed. The mean field's own `intervals` leave out
+    how the parameters trade against each other, so by default the draws have its mean, and the
+    covariance that the posterior's Hessian gives there.
     """
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
+    check_choice("intervals", intervals, ["laplace", "mean-field"])
     family = problem.capabilities.mean_field or problem.model._lacks("mean-field updates")
     layout = problem.layout
     given = jax.device_put((problem.data, layout.unflatten(problem.fixed), problem.priors))
@@ -57,6 +63,8 @@ def fit_vi(
     for name, places in layout.unflatten(np.arange(len(mean))).items():
         if name in drawn:
             draws[:, places] = np.where(problem.free[places], drawn[name], mean[places])
+    if intervals == "laplace" and problem.has_hessian:
+        draws = draws_around(problem, mean, len(draws))
     remedy = "Leave num_steps out" if num_steps else "Raise tolerance, or use method='nuts'"
     unfinished = f"The ELBO was still rising after {most} steps. {remedy}."
     return InferenceResult(
@@ -65,4 +73,5 @@ def fit_vi(
         convergence_warnings=(unfinished,) * (len(trace) > most),
         estimate=mean,
         trace=trace,
+        settings={} if problem.has_hessian else {"intervals": "mean-field"},
     )

@@ -32,7 +32,7 @@ class Checkpointer:
         self.identity: dict[str, str] = {}
         self._signals: list[int] = []
         self._due = time.monotonic() + _LEAST_SECONDS
-        self._warned = False
+        self._warned, self._defaults = False, snapshot.DEFAULTS
         if path is not None and self.placement.is_coordinator:
             check_writable(path)
 
@@ -48,6 +48,12 @@ class Checkpointer:
             return {}
         return snapshot.identity_in(self._content(self.path), self.path)
 
+    def defaults(self) -> int:
+        """Return the version of the defaults under which the run began."""
+        if self.path is None:
+            return snapshot.DEFAULTS
+        return snapshot.defaults_in(self._content(self.path), self.path)
+
     def was_written_by(self, method: str) -> bool:
         """Return whether there is a checkpoint already, of a run by this method."""
         return self.saved_identity().get("method") == repr(method)
@@ -56,7 +62,7 @@ class Checkpointer:
         """Read the checkpoint, and resume from it if it is further on than `resumed`."""
         if self.path is None:
             return
-        self.identity = identity()
+        self.identity, self._defaults = identity(), self.defaults()
         saved = snapshot.parse(self._content(self.path), self.path, self.identity)
         if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
             self.resumed = saved
@@ -68,7 +74,7 @@ class Checkpointer:
         if self.path is not None and self.placement.is_coordinator and due:
             began = time.monotonic()
             try:
-                snapshot.write(self.path, now(), self.identity)
+                snapshot.write(self.path, now(), self.identity, self._defaults)
             except OSError as error:
                 if not self._warned:
                     warn(f"The run goes on, but its checkpoint is not up to date. {error}")

@@ -12,6 +12,7 @@ import numpy as np
 from hawkes_ppl.files import FilePath, replacing
 
 CHECKPOINT_VERSION = 1
+DEFAULTS = 2  # the version of what a call leaves to the library, which a resumed run must keep
 
 
 class Snapshot(NamedTuple):
@@ -54,9 +55,11 @@ def restored(like: Any, leaves: list[np.ndarray]) -> Any:
     return jax.tree.unflatten(tree, found)
 
 
-def write(path: FilePath, snapshot: Snapshot, identity: dict[str, str]) -> None:
+def write(
+    path: FilePath, snapshot: Snapshot, identity: dict[str, str], defaults: int = DEFAULTS
+) -> None:
     """Write a snapshot atomically, as NumPy's .npz with no pickle."""
-    header = {"checkpoint_version": CHECKPOINT_VERSION, "identity": identity}
+    header = {"checkpoint_version": CHECKPOINT_VERSION, "identity": identity, "defaults": defaults}
     header |= {"step": snapshot.step, "seconds": snapshot.seconds, "states": len(snapshot.states)}
     arrays: Any = {f"state/{k}": leaf for k, leaf in enumerate(snapshot.states)}
     arrays |= {f"record/{name}": values for name, values in snapshot.record.items()}
@@ -90,6 +93,11 @@ def _opened(content: bytes, path: FilePath) -> tuple[dict[str, Any], dict[str, n
 def identity_in(content: bytes, path: FilePath) -> dict[str, str]:
     """Return what the run that wrote a checkpoint was given, and nothing for an empty file."""
     return _opened(content, path)[0]["identity"] if content else {}
+
+
+def defaults_in(content: bytes, path: FilePath) -> int:
+    """Return the version of the defaults under which a checkpoint's run began."""
+    return int(_opened(content, path)[0].get("defaults", 1)) if content else DEFAULTS
 
 
 def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot | None:

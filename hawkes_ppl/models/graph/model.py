@@ -1,6 +1,7 @@
 """`GraphHawkes`: events on the edges of a graph, with parameters only for its nodes."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -16,11 +17,11 @@ from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import EM, Capabilities, EdgeModel
+from hawkes_ppl.models.capabilities import EM, Capabilities, EdgeModel, Messages
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
 from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
-from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.parameters import Parameter, Params, each_draw
 from hawkes_ppl.models.paths import Paths, one_by_one
 
 Memory = Literal["poisson", "markov", "hawkes"] | None
@@ -153,7 +154,7 @@ class GraphHawkes(Model, EdgeModel):
         return [start]
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        return ("adam", "em", "nuts")
+        return ("svi", "adam", "em", "nuts")
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         return len(sequences.times) * (400.0 + 90 * self.rank)
@@ -166,6 +167,7 @@ class GraphHawkes(Model, EdgeModel):
             em=EM(self._static()._em_step),
             shards=lambda count: divide(self.prepare(sequences), count),
             invariants=partial(self._invariants, sequences),
+            pooled=tuple(name for name, *_ in self._names()),
             causes=partial(process.causes, self._form, sequences),
         )
 
@@ -187,10 +189,25 @@ class GraphHawkes(Model, EdgeModel):
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         return process.at_events(self._form, params, Graph(sequences, self._form.rules))[1]
 
-    def _edge_scores(self, params: Params, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+    def _edge_scores(self, draws: Params, sequences: Sequences) -> Iterator[tuple[Any, Any]]:
         # From its own first event, a new edge's first waiting time would be 0.
         form = dataclasses.replace(self, edge_start="adjacency")._form
-        return process.at_events(form, params, Graph(sequences, form.rules))
+        graph = Graph(sequences, form.rules)
+        return (process.at_events(form, params, graph) for params in each_draw(draws))
+
+    def _edge_probabilities(self, sequences: Sequences, known: pd.Index) -> np.ndarray:
+        if self.edge_start == "zero":
+            return np.ones(len(sequences.times))
+        edge, names = self._counting_processes(sequences)
+        labels, first = label_index(sequences.labels), np.unique(edge, return_index=True)[1]
+        first = np.sort(first[~names.isin(known)])
+        ends = oriented(sequences, self._form.rules)
+        edges = [
+            np.r_[labels.get_indexer(known.get_level_values(k)), ends[k][first]] for k in (0, 1)
+        ]
+        found = np.ones(len(edge))
+        found[first] = process.edge_probabilities(*edges, len(labels), self.directed)[len(known) :]
+        return found
 
     def _simulation_options(self, events: Events) -> dict[str, Any]:
         ends = oriented(Sequences(events), self._form.rules)
@@ -273,6 +290,20 @@ class GraphHawkes(Model, EdgeModel):
             more = np.broadcast_to(typical, (len(labels) - len(values), *values.shape[1:]))
             completed[name] = np.concatenate([values, more])
         return completed
+
+    def _messages(self, params: Params, sequences: Sequences) -> Messages:
+        counts = sum(self._counts(sequences).values())
+        silent = [sequences.labels[node] for node in np.flatnonzero(counts == 0)]
+        absent = (
+            f"The node {listing(silent)} has no event. Its draws come from the prior, and its "
+            "estimates are the medians of the other nodes."
+        )
+        single = (
+            "The graph has one edge, so the data cannot tell its terms apart. Their sum is "
+            "determined, and the priors divide it. For one edge, Hawkes is simpler."
+        )
+        notes = [absent] * (bool(silent) and self.edge_start != "zero")
+        return Messages(notes=notes + [single] * (len(self._counting_processes(sequences)[1]) == 1))
 
     def _invariants(self, sequences: Sequences, params: Params) -> dict[str, np.ndarray]:
         labels, size = sequences.labels, len(sequences.labels)

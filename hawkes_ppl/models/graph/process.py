@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from hawkes_ppl.events import Sequences
@@ -95,3 +96,13 @@ def causes(form: Form, sequences: Sequences) -> Causes:
     owners = [(kind, rows[kind].owner[row]) for kind, row in event_rows]
     lines = [(parent, child) for kind, child in owners for other, parent in owners if other == kind]
     return Causes(lines, rates, excitation)
+
+
+def edge_probabilities(
+    sources: np.ndarray, destinations: np.ndarray, size: int, directed: bool
+) -> Float[np.ndarray, " edges"]:
+    """Return each edge's probability given the degrees among those before it (Chung and Lu)."""
+    ends = np.column_stack([sources, destinations + size * directed])
+    degrees = pd.Series(ends.ravel()).groupby(ends.ravel()).cumcount().to_numpy().reshape(-1, 2)
+    expected = (degrees + 1).prod(axis=1) / ((2 - directed) * np.arange(len(ends)) + size)
+    return -np.expm1(-expected)

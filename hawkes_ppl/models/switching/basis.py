@@ -78,9 +78,7 @@ class BetaBasis:
         default = int(np.clip(1.5 + np.log(span) / np.log(3), 4, 8))
         size = default if num_functions is None else num_functions
         means = np.geomspace(0.5, 0.5 / span, check_count("num_functions", size))[::-1]
-        # The first starts at its peak, so that the shortest lags are covered too.
-        rows = zip([1] + [3] * (size - 1), means, strict=True)
-        return cls(support, [(a, float(f"{a / mean - a:.2g}"), 0) for a, mean in rows])
+        return log_spaced(support, means)
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -148,3 +146,9 @@ class BetaBasis:
         cut &= (shift > 0) | ((shift == 0) & (b < 3))
         lags = np.r_[shift[a < 3], (shift + self.support)[b < 3], [self.support] * int(cut.any())]
         return np.unique(lags[(lags > 0) & (lags <= self.support)])
+
+
+def log_spaced(support: float, means: Float[np.ndarray, " basis"]) -> BetaBasis:
+    """Return bumps whose mean lags are these shares of the support. The first has its peak at 0."""
+    rows = zip([1] + [3] * (len(means) - 1), means, strict=True)
+    return BetaBasis(support, [(a, float(f"{a / mean - a:.2g}"), 0) for a, mean in rows])

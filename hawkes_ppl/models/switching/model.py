@@ -17,9 +17,17 @@ from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messag
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.models.switching import layout, likelihood, mean_field, polya_gamma_gibbs, process
+from hawkes_ppl.models.switching import (
+    layout,
+    likelihood,
+    mean_field,
+    polya_gamma_gibbs,
+    process,
+    selection,
+)
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.simulate import simulate
+from hawkes_ppl.numerics.precision import eagerly
 
 _AXES = {
     "max_rate": ("type",),
@@ -41,7 +49,8 @@ class SwitchingHawkes(Model):
     states give the nonlinear model with one state.
 
     Args:
-        basis: By default `BetaBasis.for_events` of the fitted data; `fit.model.basis` holds it.
+        basis: By default it is chosen by cross-validation on the fitted data, together with the
+            priors of the weights and base activations. `fit.model` holds them.
         resolution: Multiplies the number of quadrature nodes. A warning says when to raise it.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
@@ -76,6 +85,20 @@ class SwitchingHawkes(Model):
         return self.basis
 
     def _bind(self, sequences: Sequences) -> Self:
+        if self.basis is not None or sequences.num_events < selection.LEAST_EVENTS:
+            return self._with_first_defaults(sequences)
+        self._check_data(sequences)
+        given, prior = (
+            {**(self.fixed or {}), **(self.tied or {})},
+            (self.priors or {}).get("weights"),
+        )
+        if "weights" in given or (prior and prior.batch_shape):  # they are laid out for that basis
+            return self._with_first_defaults(sequences)
+        basis, priors = eagerly(lambda: selection.select(sequences))
+        priors = {name: prior for name, prior in priors.items() if name not in given}
+        return dataclasses.replace(self, basis=basis, priors=priors | dict(self.priors or {}))
+
+    def _with_first_defaults(self, sequences: Sequences) -> Self:
         if self.basis is not None:
             return self
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))

@@ -64,13 +64,7 @@ def _flat(problem: Problem, rows: np.ndarray) -> np.ndarray:
 
 def _normal_draws(problem: Problem, mode: Mode, rng: np.random.Generator) -> np.ndarray:
     """Return offsets from a mode, in pairs that differ in the sign of the shared parameters'."""
-    stds = np.sqrt(np.einsum("tii->ti", mode.within))
-    scale = np.where(stds > 0, stds, 1)[..., None]
-    correlation = mode.within / scale / scale.mT
-    correlation += ((stds == 0)[..., None] + 1e-9) * np.eye(stds.shape[1])
-    noise = rng.standard_normal((*stds.shape, _DRAWS // 2))
-    own = stds[..., None] * (np.linalg.cholesky(correlation) @ noise)
-    shared = mode.factor @ rng.standard_normal((mode.factor.shape[2], _DRAWS // 2))
+    own, shared = mode.noise(rng, _DRAWS // 2)
     rows = np.dstack([own + shared, own - shared if shared.any() else -own])
     return _flat(problem, np.moveaxis(rows, -1, 0))
 

@@ -1,0 +1,108 @@
+"""Stochastic variational inference, with priors that are learned from the entries which share them.
+
+The approximation is a normal distribution for each unconstrained coordinate. The entries of a
+parameter along its first axis, such as a graph's nodes, share a normal prior there, whose mean and
+variance maximise the ELBO in closed form. A few pseudo-entries from the default prior keep those
+sensible where there are few entries.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
+from hawkes_ppl.inference.optimise.laplace import constrained
+from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.inference.transforms import Posterior
+from hawkes_ppl.numerics.precision import Seed, as_key
+
+_PSEUDO_ENTRIES = 2.0
+_FIRST_STD = 0.1
+_LOG_STDS = (-10.0, 2.0)  # the limits
+_TOLERANCE = 0.02  # of the ELBO for each event, gained in the second half of the steps
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Elbo:
+    """Its coordinates are the free entries' means, and the logarithms of their deviations."""
+
+    posterior: Posterior
+    key: PRNGKeyArray
+    pooled: tuple[str, ...] = field(metadata={"static": True})
+
+    def _by_name(self, values: Array) -> dict[str, Array]:
+        whole = jnp.zeros_like(self.posterior.fixed).at[self.posterior.free].set(values)
+        return self.posterior.layout.unflatten(whole)
+
+    def _log_pooled_prior(self, mean: Array, variance: Array) -> Array:
+        """Return the expected log-density of the pooled entries, under the best priors."""
+        means, variances, free = map(self._by_name, (mean, variance, jnp.ones_like(mean)))
+        total = jnp.zeros((), mean.dtype)
+        for name in self.pooled:
+            usual, count = self.posterior.priors[name], free[name].sum(axis=0) + _PSEUDO_ENTRIES
+            centre = (means[name].sum(axis=0) + _PSEUDO_ENTRIES * usual.loc) / count
+            squares = (free[name] * jnp.square(means[name] - centre) + variances[name]).sum(axis=0)
+            squares += _PSEUDO_ENTRIES * (jnp.square(usual.loc - centre) + jnp.square(usual.scale))
+            total -= jnp.sum(count * jnp.log(squares / count)) / 2
+        return total
+
+    def terms(self, coordinates: Array, step: Any) -> Float[Array, " 1"]:
+        posterior, (mean, log_std) = self.posterior, coordinates
+        noise = jax.random.normal(jax.random.fold_in(self.key, step // 2), mean.shape, mean.dtype)
+        position = mean + jnp.exp(log_std) * jnp.where(step % 2, noise, -noise)  # antithetic
+        whole = jnp.zeros_like(posterior.fixed).at[posterior.free].set(position)
+        priors = posterior.layout.unflatten(posterior.constrain_all(whole)[1])
+        value = posterior.likelihood.terms(posterior.constrain(position)[0], posterior.data).sum()
+        value += sum(x.sum() for name, x in priors.items() if name not in self.pooled)
+        return (value + self._log_pooled_prior(mean, jnp.exp(2 * log_std)) + log_std.sum())[None]
+
+    def confine(self, coordinates: Array) -> Array:
+        return coordinates.at[1].set(jnp.clip(coordinates[1], *_LOG_STDS))
+
+
+def fit_svi(
+    problem: Problem,
+    *,
+    seed: Seed = 0,
+    num_steps: int = 2500,
+    learning_rate: float = 0.1,
+    num_chains: int = 4,
+    num_samples: int = 100,
+    progress: bool | None = None,
+    checkpointer: Checkpointer | None = None,
+) -> InferenceResult:
+    """Maximise the ELBO by Adam as its rate decays to 0, and then draw."""
+    if not learning_rate > 0:
+        raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
+    posterior, own = Posterior.of(problem), problem.model.priors or {}
+    pooled = tuple(name for name in problem.capabilities.pooled if name not in own)
+    mean = np.array(posterior.unconstrain_all(problem.to_raw(problem.likeliest_start())))
+    start = np.stack([mean, np.full_like(mean, np.log(_FIRST_STD))])[:, problem.free]
+    target, rates = (
+        _Elbo(posterior, as_key(seed), pooled),
+        cosine_schedule(learning_rate, num_steps),
+    )
+    with progress_bar(num_steps, "ELBO", progress) as bar:
+        (mean, log_std), trace = ascend(target, start, rates, 1, bar, checkpointer)
+    if not np.isfinite(mean).all():
+        raise ValueError("The ELBO is not finite on this path. Lower learning_rate, or pass init=.")
+    noise = problem.rng.standard_normal((num_chains * num_samples, len(mean)))
+    draws = constrained(posterior, np.vstack([mean, mean + np.exp(log_std) * noise]))
+    _, _, third, last = np.array_split(trace[:, 0], 4)
+    gain = np.median(last) - np.median(third) if len(last) else np.inf
+    done = gain < _TOLERANCE * max(problem.sequences.num_events, 1000)
+    unfinished = f"The ELBO was still rising after {num_steps} steps. Raise num_steps."
+    return InferenceResult(
+        draws[1:].reshape(num_chains, num_samples, -1),
+        num_steps=num_steps,
+        convergence_warnings=() if done else (unfinished,),
+        estimate=draws[0],
+        trace=trace[:, 0],
+    )

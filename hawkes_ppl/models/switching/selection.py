@@ -1,0 +1,159 @@
+"""The default basis and priors, chosen from the fitted data by cross-validation in time.
+
+The activation adds up over all events within reach, so a long-lived function that suits one burst
+can predict an absurd rate after a larger one. The marginal likelihood does not see that, and
+held-out blocks of time do. The candidates are judged by a cheaper model: without states, for the
+busiest targets, with all other sources as one, and with a sample of the quadrature's nodes.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float, Int
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.switching.basis import BetaBasis, log_spaced
+from hawkes_ppl.models.switching.layout import blocked_points, place_nodes
+from hawkes_ppl.models.switching.windows import Spans
+from hawkes_ppl.numerics.quadrature import Nodes
+
+LEAST_EVENTS = 200
+_FOLDS = 5
+_TARGETS = 3
+_MOST_EVENTS = 10_000  # beyond which only some runs of events are used
+_RUN = 200  # events
+_NODES = 16_000
+_RATIO = 3.5  # of the mean lags of neighbouring functions
+_MOST_FUNCTIONS = 14
+_LEAST_FUNCTIONS = 3
+_WIDE = 3.0  # the standard deviation of an event's effect on the activation, before it is learned
+
+
+class _Rows(NamedTuple):
+    """The events of one target and the nodes. The features are [own source, all others]."""
+
+    features: Float[np.ndarray, "rows sources basis"]
+    weight: Float[np.ndarray, " rows"]  # 0 for an event
+    fold: Int[np.ndarray, " rows"]
+
+
+def _families(sequences: Sequences) -> Iterator[tuple[BetaBasis, Any]]:
+    """Yield each family's largest basis, and the mean lags if its first functions are one too."""
+    scales, usual = sequences.scales, BetaBasis.for_events(sequences.items).support
+    longest = min(8 * usual, 0.25 / scales.slowest)
+    span = np.clip(longest / 2 * scales.fast, _RATIO**2, 1e8)
+    count = min(int(np.ceil(np.log(span) / np.log(_RATIO) - 1e-6)) + 1, _MOST_FUNCTIONS)
+    means = np.geomspace(longest / 2 / span, longest / 2, count)
+    yield log_spaced(longest, means / longest), means
+    # Evenly spaced bumps, for influences that are narrow and late.
+    yield BetaBasis(usual, [(1 + 4 * k, 37 - 4 * k, 0) for k in range(9)]), None
+
+
+def _sampled(nodes: Nodes, sequences: Sequences) -> Nodes:
+    """Keep nodes systematically, each about in proportion to the events that it may hold."""
+    scales = sequences.scales
+    size = nodes.weight * (scales.mean + 0.2 / (nodes.place + 1 / scales.fast))
+    probability = np.minimum(size * _NODES / size.sum(), 1)
+    kept = np.diff(np.floor(np.cumsum(probability) + 0.5), prepend=0) > 0
+    return Nodes(nodes.stretch[kept], nodes.place[kept], nodes.weight[kept] / probability[kept])
+
+
+def _tables(sequences: Sequences, basis: BetaBasis) -> list[_Rows]:
+    """Return the rows of the busiest targets, with features in units of the functions' heights."""
+    spans, scored, size = Spans(sequences, basis._reach), sequences.scored, len(sequences.labels)
+    index, step = np.arange(len(spans.begin)), -(-sequences.num_events // _MOST_EVENTS)
+    used, lengths = (index // _RUN) % step == 0, spans.middle - spans.low + spans.quiet
+    begins = np.cumsum(lengths) - lengths - spans.low
+    nodes = place_nodes(spans, basis, 1)
+    nodes = _sampled(Nodes(*(x[used[nodes.stretch]] for x in nodes)), sequences)
+    quiet = np.flatnonzero(used & (spans.quiet > 0))
+    span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
+    events = Nodes(span[used[span]], offset[used[span]], np.zeros(used[span].sum()))
+    parts = events, nodes, Nodes(quiet, np.full(len(quiet), np.inf), spans.quiet[quiet])
+    points = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+    slots, blocks = blocked_points(basis, spans.past(), points, (0 * points.stretch, 1), 1)
+    features = np.empty((len(points.weight), size, len(basis)))
+    features[slots[slots >= 0]] = blocks.features.mT[slots >= 0, 1:].reshape(-1, size, len(basis))
+    features /= basis._heights
+    middle = (spans.middle + spans.quiet / 2)[points.stretch]
+    elapsed = begins[points.stretch] + np.where(np.isinf(points.place), middle, points.place)
+    fold = np.minimum(elapsed / lengths.sum() * _FOLDS, _FOLDS - 1).astype(int)
+    kinds, total, found = sequences.types[scored][used[span]], features.sum(axis=1), []
+    for target in np.argsort(-sequences.counts, kind="stable")[:_TARGETS]:
+        own = np.append(kinds == target, points.weight[len(kinds) :] > 0)
+        both = np.stack([features[own, target], (total - features[:, target])[own]], axis=1)
+        found += [_Rows(both[:, :size], points.weight[own], fold[own])] * (target in kinds)
+    return found
+
+
+def _log_likelihood(x: np.ndarray, design: np.ndarray, weight: np.ndarray) -> float:
+    """The first entry of x is the logarithm of `max_rate`, and the others give the activation."""
+    logs = x[0] - np.logaddexp(0, -design @ x[1:])
+    return float(logs[weight == 0].sum() - weight @ np.exp(np.minimum(logs, 200)))
+
+
+def _mode(
+    x: np.ndarray, design: np.ndarray, weight: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mode under centred normal priors, by Fisher scoring, and the precision there."""
+
+    def log_density(x: np.ndarray) -> float:
+        return _log_likelihood(x, design, weight) - float(np.square(x / scales).sum()) / 2
+
+    value = log_density(x)
+    for _ in range(100):
+        on = np.exp(-np.logaddexp(0, -design @ x[1:]))
+        expected = weight * np.exp(x[0]) * on
+        scores = np.column_stack([np.ones(len(on)), design * (1 - on)[:, None]])
+        gradient = ((weight == 0) - expected) @ scores - x / scales**2
+        precision = (scores.T * expected) @ scores + np.diag(scales**-2)
+        step = np.linalg.solve(precision, gradient)
+        if gradient @ step < 0.05:
+            break
+        while not (new := log_density(x + step)) >= value and gradient @ step > 1e-9:
+            step /= 2
+        x, value = x + step, new
+    return x, precision
+
+
+def _judge(tables: list[_Rows], count: int, rate: float) -> tuple[float, np.ndarray, float]:
+    """Return the first functions' held-out score, their effects' sizes, and the base activation."""
+    fits = []
+    for features, weight, fold in tables:
+        design = np.column_stack([np.ones(len(fold)), features[..., :count].reshape(len(fold), -1)])
+        scales = np.r_[4.0, 6.0, np.full(design.shape[1] - 1, _WIDE)]
+        x, precision = _mode(0 * scales, design, weight * rate, scales)
+        squares = np.square(x) + np.diag(np.linalg.inv(precision))
+        fits.append((x, squares[2:].reshape(-1, count), design, weight * rate, fold))
+    sizes = np.clip(
+        1.5 * np.sqrt(np.vstack([fit[1] for fit in fits]).mean(axis=0)), 0.01, 2 * _WIDE
+    )
+    score = 0.0
+    for x, squares, design, weight, fold in fits:
+        scales = np.r_[4.0, 6.0, np.tile(sizes, len(squares))]
+        for held in (fold == k for k in range(_FOLDS)):
+            mode = _mode(x, design[~held], weight[~held], scales)[0]
+            score += _log_likelihood(mode, design[held], weight[held])
+    return score, sizes, float(np.mean([fit[0][1] for fit in fits]))
+
+
+def select(sequences: Sequences) -> tuple[BetaBasis, dict[str, dist.Distribution]]:
+    """Return the basis that predicts held-out blocks best, and priors on its effects' scales."""
+    candidates = []
+    for basis, means in _families(sequences):
+        tables = _tables(sequences, basis)
+        for count in [len(basis)] if means is None else range(_LEAST_FUNCTIONS, len(basis) + 1):
+            own = basis
+            if means is not None:
+                support = min(basis.support, 8 * means[count - 1])
+                own = log_spaced(support, means[:count] / support)
+            candidates.append((*_judge(tables, count, sequences.scales.mean), own))
+    _, sizes, base, basis = max(candidates, key=lambda candidate: candidate[0])
+    # Rounded, so that a checkpoint finds the same priors on a machine that sums in another order.
+    scales = 2 ** (np.round(2 * np.log2(sizes)) / 2) / basis._heights
+    return basis, {
+        "base_activation": dist.Normal(float(round(base)), 3.0),
+        "weights": dist.Normal(0.0, scales.reshape(1, 1, 1, -1)),
+    }
