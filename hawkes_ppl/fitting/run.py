@@ -100,8 +100,8 @@ def fit(
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
     with placement.entered():
-        if checkpointer.defaults() == 1 or "weights" in (init or {}):
-            model = model._with_first_defaults(sequences)
+        if checkpointer.defaults() > 1 and "weights" not in (init or {}):
+            model = model._with_defaults(sequences, method not in ("mle", "adam", "mcem"))
         problem = Problem(model, sequences, init, seed, placement)
         problem.model._check_fit(problem.sequences)
         if method is None:

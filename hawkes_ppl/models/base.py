@@ -169,8 +169,12 @@ class Model(ABC):
         """Return this model with whatever structure it leaves to the fitted data filled in."""
         return self
 
-    def _with_first_defaults(self, sequences: Sequences) -> Self:
-        """Return this model as the first release bound it, for the checkpoints that it wrote."""
+    def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
+        """Return this model with what a new fit chooses for it, which `fit.model` then holds.
+
+        Saved fits and checkpoints of the first release go on without this, under `_bind` and
+        `default_priors` alone.
+        """
         return self
 
     def _select(self, sequences: Sequences) -> Sequences:

@@ -37,12 +37,14 @@ class LatentBlock:
 class ConjugateBlock:
     """The parameter `name`, whose likelihood is x^count·exp(−exposure·x).
 
-    If it is `penalised`, the L1 penalty of Monte Carlo EM applies to it.
+    If it is `penalised`, the L1 penalty of Monte Carlo EM applies to it. Under a spike-and-slab
+    prior, `density` names the parameter that is the probability of an entry above 0.
     """
 
     name: str
     statistics: Callable[[Params, Latent, Any], tuple[Array, Array]]
     penalised: bool = False
+    density: str | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,30 @@ class DirichletBlock:
     counts: Entrywise
 
 
-Block = LatentBlock | ConjugateBlock | ScalingBlock | MoveBlock | GaussianBlock | DirichletBlock
+@dataclass(frozen=True)
+class JointBlock:
+    """A model's own exact move of the parameters `names` together with latent variables.
+
+    Attributes:
+        update: Maps `key, params, latent, data, free, log_prior` to the parameters and the latent
+            variables that change, and its statistics. `log_prior` maps a name and values to each
+            entry's log-density, which is −∞ outside the support.
+    """
+
+    name: str
+    names: tuple[str, ...]
+    update: Callable[..., tuple[Params, Latent, dict[str, Array]]]
+
+
+Block = (
+    LatentBlock
+    | ConjugateBlock
+    | ScalingBlock
+    | MoveBlock
+    | GaussianBlock
+    | DirichletBlock
+    | JointBlock
+)
 
 
 def _nothing(params: Params, data: Any) -> Latent:
@@ -130,6 +155,7 @@ class Scheme(NamedTuple):
     blocks: tuple[Block, ...]
     data: Any
     init: Callable[[Params, Any], Latent] = _nothing
+    repeats: int = 1  # sweeps for each draw
 
 
 class NonCentring(Protocol):

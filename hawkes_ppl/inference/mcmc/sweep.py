@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from hawkes_ppl.models.gibbs_blocks import (
     ConjugateBlock,
     DirichletBlock,
     GaussianBlock,
+    JointBlock,
     Latent,
     LatentBlock,
     MoveBlock,
@@ -51,8 +53,17 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
     priors = problem.priors
     if isinstance(block, LatentBlock):
         return updates.latent_kernel if replaced else None
+    if isinstance(block, JointBlock):
+        return block.update
     if isinstance(block, DirichletBlock):
         return updates.dirichlet
+    if getattr(block, "density", None):
+        if gamma_form(priors[block.name]) is None:
+            raise ValueError(
+                f"With missing events, the slab priors[{block.name!r}] must be a gamma "
+                f"distribution, not {type(priors[block.name]).__name__}."
+            )
+        return updates.spike_and_slab
     if isinstance(block, GaussianBlock):
         free = problem.layout.unflatten(problem.free)
         normal = all(normal_form(priors[name]) for name in block.unpack(block.pack(free)))
@@ -84,7 +95,7 @@ def _check_replacements(kernels: Any, blocks: tuple[Block, ...]) -> None:
                 "functools.partial(blackjax.nuts, step_size=..., inverse_mass_matrix=...) does."
             )
         block = named[name]
-        if isinstance(block, DirichletBlock):
+        if isinstance(block, DirichletBlock | JointBlock) or getattr(block, "density", None):
             raise ValueError(
                 f"The block {name!r} is drawn exactly, so no kernel can improve on it."
             )
@@ -103,6 +114,7 @@ class Sweep:
     steps: tuple[_Step, ...] = field(metadata={"static": True})
     init_latent: Callable[[Params, Any], Latent] = field(metadata={"static": True})
     floors: tuple[tuple[str, float], ...] = field(metadata={"static": True})
+    repeats: int = field(metadata={"static": True})
     data: Any
     priors: dict[str, dist.Distribution]
     scales: Params
@@ -125,12 +137,16 @@ class Sweep:
         kernels = kernels or {}
         _check_replacements(kernels, scheme.blocks)
         free = problem.layout.unflatten(problem.free)
-        steps, moving = [], {}
+        steps, moving = [], dict[str, Any]()
         for block in scheme.blocks:
             factory = kernels.get(block.name)
             step = _Step(block, _choose_update(block, problem, bool(factory), metropolis), factory)
             if isinstance(block, LatentBlock):
                 steps.append(step)
+                continue
+            if isinstance(block, JointBlock):
+                steps.append(step)
+                moving[block.name] = ({name: free[name] for name in block.names}, None)
                 continue
             if isinstance(block, GaussianBlock):
                 mask = np.asarray(block.pack(free))
@@ -152,7 +168,7 @@ class Sweep:
         scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
         arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
         floors = tuple((name, each.floor) for name, each in problem.parameters.items())
-        return cls(problem.layout, tuple(steps), scheme.init, floors, *arrays)
+        return cls(problem.layout, tuple(steps), scheme.init, floors, scheme.repeats, *arrays)
 
     @property
     def _transforms(self) -> list[RawValues]:
@@ -183,6 +199,11 @@ class Sweep:
             given = Given(
                 params, latent, self.data, self.priors, self.scales, dict(self.floors), *moving
             )
+            if isinstance(block, JointBlock):
+                prior = partial(updates.log_prior, given)
+                changed, drawn, info[block.name] = update(key, *given[:3], given.free, prior)
+                params, latent = params | changed, latent | drawn
+                continue
             arguments = (factory, key) if factory else (key,)
             changed, info[block.name] = update(*arguments, block, given)
             if isinstance(block, LatentBlock):
@@ -196,7 +217,12 @@ class Sweep:
     def step(
         self, key: PRNGKeyArray, state: GibbsState, adapting: Array
     ) -> tuple[GibbsState, Draw]:
-        state, info = self.sweep(key, state)
+        if self.repeats == 1:
+            state, info = self.sweep(key, state)
+        else:  # an overflow stays flagged, so the last sweep's statistics serve
+            keys = jax.random.split(key, self.repeats)
+            state, info = jax.lax.scan(lambda now, key: self.sweep(key, now), state, keys)
+            info = jax.tree.map(lambda x: x[-1], info)
         stats = {f"{block}_{name}": value for block in info for name, value in info[block].items()}
         if flags := [found["is_divergent"] for found in info.values() if "is_divergent" in found]:
             stats["diverging"] = jnp.any(jnp.stack(flags))

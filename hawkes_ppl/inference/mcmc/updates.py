@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax
+from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.models.gibbs_blocks import (
@@ -70,6 +71,22 @@ def conjugate(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[P
     return {block.name: jnp.where(given.free, drawn, old).astype(old.dtype)}, {}
 
 
+def spike_and_slab(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[Params, Stats]:
+    """Draw whether each entry is above 0, with its value integrated out, and then that value."""
+    (first, second), (count, exposure) = jax.random.split(key), block.statistics(*given[:3])
+    shape, rate = gamma_form(given.priors[block.name])  # type: ignore[misc]
+    log_odds = logit(given.params[str(block.density)]) - shape * jnp.log1p(exposure / rate)
+    present = (count > 0) | (jax.random.logistic(first, given.free.shape) < log_odds) | ~given.free
+    return {block.name: conjugate(second, block, given)[0][block.name] * present}, {}
+
+
+def log_prior(given: Given, name: str, value: Array) -> Array:
+    """Return each entry's log prior density, which is −∞ outside the parameter's support."""
+    prior, floor = given.priors[name], given.floors[name]
+    inside = prior.support(value) & ((value > floor) | (name in given.scales))
+    return jnp.where(inside, prior.log_prob(value), -jnp.inf)
+
+
 def dirichlet(key: PRNGKeyArray, block: DirichletBlock, given: Given) -> tuple[Params, Stats]:
     """Draw each row from its conditional, Dirichlet(concentration + counts)."""
     shape = given.priors[block.name].concentration + block.counts(*given[:3])
@@ -109,11 +126,6 @@ class _Line:
             self.start = given.params[first] - given.floors[first]
         self.scale = lax.rsqrt(information + jnp.ones_like(self.start)).astype(dtype)
 
-    def _log_prior(self, name: str, value: Array) -> Array:
-        prior, floor = self.given.priors[name], self.given.floors[name]
-        inside = prior.support(value) & ((value > floor) | (name in self.given.scales))
-        return jnp.where(inside, prior.log_prob(value), -jnp.inf)
-
     def log_density(self, shift: Array) -> Array:
         block, given, moved = self.block, self.given, self.moved(shift)
         if isinstance(block, ConjugateBlock):
@@ -122,14 +134,14 @@ class _Line:
         else:
             density = block.log_likelihood(given.params | moved, *given[1:3])
         for name, value in moved.items():
-            prior, old = self._log_prior(name, value), given.params[name]
+            prior, old = log_prior(given, name, value), given.params[name]
             if not isinstance(block, MoveBlock):
                 density = jnp.where(
                     prior > -jnp.inf, density + prior + powers_of(block)[name] * shift, prior
                 )
                 continue
             log_jacobian = 0 if name in given.scales else jnp.log(value / old)
-            prior += log_jacobian - self._log_prior(name, old)
+            prior += log_jacobian - log_prior(given, name, old)
             others = tuple(set(range(value.ndim)) - set(dict(block.axes)[name]))
             density += jnp.where(value != old, prior, 0).sum(axis=others)
         return density.astype(shift.dtype)

@@ -45,6 +45,12 @@ _NOT_ROUNDED = {"binned": (SPARSE, PRODUCTIVITY), "mcem": (SPARSE,)}
 
 def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
     """Return the methods that can fit all the parts, in the order of the most restrictive."""
+    missing = [part for part in parts if part.role == "observation"]
+    only_gibbs = MISSING not in parts or (SPARSE in parts and ROUNDED not in parts)
+    if missing and only_gibbs:  # whose sweep then draws the links and the times
+        return common_methods(
+            [x for x in parts if x not in (SPARSE, ROUNDED, *missing)] + [MISSING]
+        )[:1]
     if ROUNDED in parts:
         return tuple(x for x in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(x, ())})
     order = min((METHODS, *(part.methods for part in parts)), key=len)

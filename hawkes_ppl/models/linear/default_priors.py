@@ -60,9 +60,26 @@ def slab_prior(sequences: Sequences) -> dist.Gamma:
     """Return the prior of a link that is present, under the spike-and-slab prior.
 
     In a stationary process a target's links add up to about 1 at most. The mean is the geometric
-    mean of 1, as if there were one link, and 1/types, as if all were present.
+    mean of 1, as if there were one link, and 1/types, as if all were present. Links into a type
+    that is never observed are weak, as in `branching_prior`.
     """
-    return dist.Gamma(2.0, 2 * len(sequences.labels) ** 0.5)
+    size, unseen = len(sequences.labels), sequences.unseen
+    if not unseen.any():
+        return dist.Gamma(2.0, 2 * size**0.5)
+    return dist.Gamma(2.0, np.where(unseen[:, None], 10.0 * size, np.full(size, 2 * size**0.5)))
+
+
+def with_hidden_types(sequences: Sequences, spike_and_slab: bool) -> dist.Gamma:
+    """Return the prior of the branching where some types are never observed.
+
+    Stationarity does not limit a common cause's links, so their mean is 1. A dense prior has the
+    shape ½ on the others: with 1, many weak direct links would outweigh a hidden type by their
+    volume alone.
+    """
+    usual = slab_prior(sequences) if spike_and_slab else branching_prior(sequences)
+    outward = np.outer(~sequences.unseen, sequences.unseen)
+    shape = np.full(outward.shape, 2.0) if spike_and_slab else np.where(outward, 1.0, 0.5)
+    return dist.Gamma(shape, shape / np.where(outward, 1.0, np.asarray(usual.mean)))
 
 
 def initial_branching(sequences: Sequences) -> Float[np.ndarray, "target source"]:

@@ -26,6 +26,7 @@ from hawkes_ppl.models.linear import (
 )
 from hawkes_ppl.models.linear.compensator import compensator, excitation_at
 from hawkes_ppl.models.linear.em import em_step
+from hawkes_ppl.models.linear.hidden import sweep as hidden_sweep
 from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.likelihood import backends, by_sequence
 from hawkes_ppl.models.linear.likelihood.chain_rule import (
@@ -35,6 +36,7 @@ from hawkes_ppl.models.linear.likelihood.chain_rule import (
 from hawkes_ppl.models.linear.part import LinearData, Priors
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
+from hawkes_ppl.models.linear.rounded import completion
 from hawkes_ppl.models.linear.rounded.questions import RoundedTimes, after_rounded
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
@@ -81,6 +83,14 @@ class LinearHawkes(Model):
         kernel = self._parts.kernel._bind(sequences)
         fields |= {} if kernel is self._parts.kernel else {"kernel": kernel}
         return replace(self, **fields) if fields else self
+
+    def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
+        parts, given = self._parts, {**(self.priors or {}), **(self.fixed or {})}
+        if "branching" in given or not (uses_priors and parts.observation.hidden):
+            return self
+        wide = parts.observation.widen(sequences)
+        prior = default_priors.with_hidden_types(wide, parts.links.spike_and_slab)
+        return replace(self, priors={**(self.priors or {}), "branching": prior})
 
     def _check_data(self, sequences: Sequences) -> None:
         compatibility.check_parts(self._parts.supports(sequences), to_fit=False)
@@ -142,8 +152,12 @@ class LinearHawkes(Model):
         starts = [common | kernel for kernel in parts.kernel._initial_values(decays)]
         for part in parts.amending:
             starts = part.initial_values(starts, wide)
-        if not parts.observation.is_partial(sequences) or sequences._resolution is not None:
+        if not parts.observation.is_partial(sequences):
             return starts
+        if sequences._resolution is not None:
+            if not parts.observation.hidden:
+                return starts
+            sequences = completion.jittered(sequences, rng)[0]
         fixed = self._parameter_space(sequences).fixed
         return [parts.observation.best_start(starts, fixed, sequences, rng)]
 
@@ -224,13 +238,23 @@ class LinearHawkes(Model):
             raise ValueError(f"{self!r} has no branching Gibbs sampler. Use {listing(methods)}.")
         if parts.kernel._markov and not parts.observation.is_partial(sequences):
             return parts.marks.gibbs_scheme(parts.baseline, *self._table(sequences))
+        if parts.links.spike_and_slab or sequences._resolution is not None:
+            return self._missing_scheme(sequences, start, plain=True)
         allowed = parts.links.allowed(len(parts.observation.widen(sequences).labels))
         return parts.observation.gibbs_scheme(sequences, allowed, start)
 
+    def _missing_scheme(
+        self, sequences: Sequences, start: Params | None, plain: bool = False
+    ) -> Scheme:
+        free = self._parameter_space(sequences).free("branching")
+        return hidden_sweep.scheme(self._parts, sequences, free, start, plain)
+
     def _collapsed_sweep(self, sequences: Sequences) -> CollapsedSweep | None:
         parts = self._parts
-        if self._has_own_likelihood or parts.observation.is_partial(sequences):
+        if self._has_own_likelihood:
             return None
+        if parts.observation.is_partial(sequences):
+            return CollapsedSweep(scheme=partial(self._missing_scheme, sequences))
         if form := parts.marks.non_centring(self._static(), sequences):
             return CollapsedSweep("gradient", form)
         methods = compatibility.common_methods(parts.supports(sequences))

@@ -27,7 +27,6 @@ from hawkes_ppl.models.switching import (
 )
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.simulate import simulate
-from hawkes_ppl.numerics.precision import eagerly
 
 _AXES = {
     "max_rate": ("type",),
@@ -85,23 +84,20 @@ class SwitchingHawkes(Model):
         return self.basis
 
     def _bind(self, sequences: Sequences) -> Self:
-        if self.basis is not None or sequences.num_events < selection.LEAST_EVENTS:
-            return self._with_first_defaults(sequences)
-        self._check_data(sequences)
-        given, prior = (
-            {**(self.fixed or {}), **(self.tied or {})},
-            (self.priors or {}).get("weights"),
-        )
-        if "weights" in given or (prior and prior.batch_shape):  # they are laid out for that basis
-            return self._with_first_defaults(sequences)
-        basis, priors = eagerly(lambda: selection.select(sequences))
-        priors = {name: prior for name, prior in priors.items() if name not in given}
-        return dataclasses.replace(self, basis=basis, priors=priors | dict(self.priors or {}))
-
-    def _with_first_defaults(self, sequences: Sequences) -> Self:
         if self.basis is not None:
             return self
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
+
+    def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
+        given, own = {**(self.fixed or {}), **(self.tied or {})}, dict(self.priors or {})
+        # Arrays of weights are laid out for the basis that `_bind` gives.
+        laid_out = "weights" in given or getattr(own.get("weights"), "batch_shape", ())
+        if self.basis is not None or laid_out or sequences.num_events < selection.LEAST_EVENTS:
+            return self
+        self._check_data(sequences)
+        basis, priors = selection.select(sequences)
+        priors = {name: x for name, x in priors.items() if uses_priors and name not in given}
+        return dataclasses.replace(self, basis=basis, priors=priors | own)
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         def declare(name: str, **details: Any) -> dict[str, Parameter]:

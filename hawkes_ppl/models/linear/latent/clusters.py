@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.models.linear.latent.buffer import Buffer
 from hawkes_ppl.models.linear.latent.data import ObservedData
 from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import count_below, take
 
 
@@ -87,7 +88,7 @@ def resample_clusters(
     rows, offspring = fixed + capacity, Offspring(process, observed)
 
     def extend(now: _Clusters) -> _Clusters:
-        uniforms = jax.random.uniform(jax.random.fold_in(key, now.step), (3, batch), now.time.dtype)
+        uniforms = fast_math.uniform(jax.random.fold_in(key, now.step), (3, batch), now.time.dtype)
         points = now.position - jnp.cumsum(jnp.log(1 - uniforms[2]))
         exists = points < now.length
         parent = jnp.where(exists, count_below(now.ends, points), 0)

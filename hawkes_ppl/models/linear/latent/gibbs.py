@@ -49,29 +49,33 @@ def _draw_missing(
     return {"missing": drawn, "count": drawn.count}
 
 
-def _draw_parents(
-    kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
-) -> Latent:
-    observed, size = data.observed, data.observed.num_types
-    process = LinearProcess.of(kernel, params, data.cells[1])
-    structure = draw_structure(key, process, observed, latent["missing"])
-    kind, parent = structure.group % size, jnp.maximum(structure.parent, 0)
-    caused, real = structure.scored & (structure.parent >= 0), structure.group < observed.none
-    cell, zero = kind * size + kind[parent], jnp.zeros((), structure.time.dtype)
-    sequence = jnp.minimum(structure.group // size, len(observed.end) - 1)
-    entry = observed.cell_of(structure.group, structure.time)
+def statistics(process: LinearProcess, observed: ObservedData, rows: Any) -> Latent:
+    """Return what the parameters' blocks need of all events' times, groups and parents."""
+    size = observed.num_types
+    kind, parent = rows.group % size, jnp.maximum(rows.parent, 0)
+    caused, real = rows.scored & (rows.parent >= 0), rows.group < observed.none
+    cell, zero = kind * size + kind[parent], jnp.zeros((), rows.time.dtype)
+    sequence = jnp.minimum(rows.group // size, len(observed.end) - 1)
+    entry = observed.cell_of(rows.group, rows.time)
     borders = jnp.stack([observed.start[sequence], observed.end[sequence]])
     return {
-        "missing": ancestors(structure, latent["missing"]),
-        "overflow": structure.overflow,
-        "immigrants": jnp.zeros_like(process.baseline).at[entry].add(structure.scored & ~caused),
+        "immigrants": jnp.zeros_like(process.baseline).at[entry].add(rows.scored & ~caused),
         "children": jax.ops.segment_sum(zero + caused, cell, size**2).reshape(size, size),
-        "rows": (kind, cell, caused, jnp.where(caused, structure.time - structure.time[parent], 0)),
-        "ages": jnp.where(real, borders - structure.time, 0),
+        "rows": (kind, cell, caused, jnp.where(caused, rows.time - rows.time[parent], 0)),
+        "ages": jnp.where(real, borders - rows.time, 0),
     }
 
 
-def _exposure(process: LinearProcess, latent: Latent) -> Float[Array, "#target source"]:
+def _draw_parents(
+    kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
+) -> Latent:
+    process = LinearProcess.of(kernel, params, data.cells[1])
+    structure = draw_structure(key, process, data.observed, latent["missing"])
+    kept = {"missing": ancestors(structure, latent["missing"]), "overflow": structure.overflow}
+    return kept | statistics(process, data.observed, structure)
+
+
+def exposure(process: LinearProcess, latent: Latent) -> Float[Array, "#target source"]:
     """Sum over the source events their kernel's mass inside the window."""
     kind, targets = latent["rows"][0], max(len(value) for value in process.kernel_values)
     inside = process.mass(jnp.arange(targets), kind[:, None], *latent["ages"][..., None])
@@ -82,7 +86,7 @@ def _branching_statistics(
     kernel: Kernel, params: Params, latent: Latent, data: Data
 ) -> tuple[Array, Array]:
     """Return the statistics of the conditional Gamma(a + children, b + exposure)."""
-    return latent["children"], _exposure(LinearProcess.of(kernel, params, data.cells[1]), latent)
+    return latent["children"], exposure(LinearProcess.of(kernel, params, data.cells[1]), latent)
 
 
 def _kernel_log_likelihood(kernel: Kernel, params: Params, latent: Latent, data: Data) -> Array:
@@ -90,12 +94,14 @@ def _kernel_log_likelihood(kernel: Kernel, params: Params, latent: Latent, data:
     _, cell, caused, lag = latent["rows"]
     logs = kernel.log_density(process.kernel_at(*jnp.divmod(cell, len(process.baseline))), lag)
     lags = jax.ops.segment_sum(jnp.where(caused, logs, 0), cell, process.branching.size)
-    terms = lags.reshape(process.branching.shape) - process.branching * _exposure(process, latent)
+    terms = lags.reshape(process.branching.shape) - process.branching * exposure(process, latent)
     return by_shared(terms, params[kernel.names[0]])
 
 
 @cache
-def _blocks(kernel: Kernel) -> tuple[Block, ...]:
+def blocks(kernel: Kernel) -> tuple[Block, ...]:
+    """Return the blocks for the missing events, the parents, the branching and the kernel."""
+
     def information(params: Params, latent: Latent, data: Any) -> Array:
         return by_shared(latent["children"], params[kernel.names[0]])
 
@@ -114,6 +120,6 @@ def _init(params: Params, data: Data) -> Latent:
 
 def scheme(kernel: Kernel, baseline_blocks: tuple[Block, ...], data: Data) -> Scheme:
     """Return the sweep. Only the ancestors of observed events persist between sweeps."""
-    missing, parents, *links = _blocks(kernel)
-    blocks = (missing,) if data.observed.first_gap[-1] else ()
-    return Scheme((*blocks, parents, *baseline_blocks, *links), data, _init)
+    missing, parents, *links = blocks(kernel)
+    first = (missing,) if data.observed.first_gap[-1] else ()
+    return Scheme((*first, parents, *baseline_blocks, *links), data, _init)

@@ -16,7 +16,8 @@ from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.latent import gibbs, hidden_types, imputers, initial, particle_filter
-from hawkes_ppl.models.linear.latent.data import completed, observed_data
+from hawkes_ppl.models.linear.latent.buffer import Buffer
+from hawkes_ppl.models.linear.latent.data import ObservedData, completed, observed_data
 from hawkes_ppl.models.linear.link_priors import Mask
 from hawkes_ppl.models.linear.part import Support
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
@@ -61,7 +62,7 @@ class Observation:
     def support(self, sequences: Sequences) -> Support | None:
         """Return what the observation scheme works with."""
         if self.hidden and sequences._resolution is not None:
-            raise ValueError("Hidden types need exact times. Leave hidden= or resolution= out.")
+            return MISSING._replace(methods=("gibbs",))
         return MISSING if self.is_partial(sequences) else None
 
     def widen(self, sequences: Sequences) -> Sequences:
@@ -117,19 +118,25 @@ class Observation:
         keys = jax.random.key(0)[None]
         return max(starts, key=lambda x: self._filter(sequences, x, keys, _NUM_PARTICLES)[0][0])
 
-    def gibbs_scheme(self, sequences: Sequences, allowed: Mask, start: Params | None) -> Scheme:
-        """Return the sampler of the missing events and the parameters, which takes any kernel."""
+    def first_buffer(
+        self, sequences: Sequences, observed: ObservedData, start: Params | None
+    ) -> Buffer:
+        """Return the missing events that a chain starts with."""
         if self.is_partial(sequences) and any(e.history is not None for e in sequences):
             raise ValueError(
                 "With gaps or hidden types, events that have a history can be scored but not "
                 "fitted. Fit the history and the events as one window."
             )
         wide = self.widen(sequences)
-        observed = observed_data(wide, allowed, self.baseline)
         # With no events of its own at first, an unobserved type would lose all its effects.
         process = self._process(start) if start and wide.unseen.any() else None
         least = max(sequences._capacity, sequences._min_events)
-        data = gibbs.Data(observed, initial.buffer_at_mean_rates(observed, wide, least, process))
+        return initial.buffer_at_mean_rates(observed, wide, least, process)
+
+    def gibbs_scheme(self, sequences: Sequences, allowed: Mask, start: Params | None) -> Scheme:
+        """Return the sampler of the missing events and the parameters, which takes any kernel."""
+        observed = observed_data(self.widen(sequences), allowed, self.baseline)
+        data = gibbs.Data(observed, self.first_buffer(sequences, observed, start))
         return gibbs.scheme(self.kernel, self.baseline._gibbs_blocks(), data)
 
     def latent(self, sequences: Sequences) -> LatentData | None:

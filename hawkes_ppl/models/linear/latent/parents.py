@@ -7,7 +7,6 @@ A parent is proposed from the bounds and accepted by rejection. The cost is link
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -16,6 +15,7 @@ from hawkes_ppl.models.linear.latent.buffer import Buffer
 from hawkes_ppl.models.linear.latent.clusters import batch_size
 from hawkes_ppl.models.linear.latent.data import ObservedData
 from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import count_below, take
 from hawkes_ppl.numerics.recurrence import linear_recurrence
 from hawkes_ppl.numerics.variates.rejection import fill_by_rejection
@@ -99,7 +99,7 @@ def draw_structure(
     baseline = take(process.baseline, *observed.cell_of(group, time))
 
     def propose(key: PRNGKeyArray, row: Array) -> Array:
-        uniforms = jax.random.uniform(key, (4, len(row)), time.dtype)
+        uniforms = fast_math.uniform(key, (4, len(row)), time.dtype)
         point = (1 - uniforms[0]) * take(baseline + excited, row) - take(baseline, row)
         final = take(last, row)
         pair = count_below(running, point, jnp.minimum(take(starts, row), final), final)

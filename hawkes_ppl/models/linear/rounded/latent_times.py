@@ -37,9 +37,18 @@ class LatentTimes(Terms):
             own = latent.time, latent.parent, seen.group, seen.scored, seen.time, data.length
             return Forest._make((*own, None))
         (first, second), process = jax.random.split(key), self.process(params, data)
-        now = seen._replace(time=latent.time)
-        missing = resample_clusters(first, process, now, latent.missing, prune=True)
-        found = draw_structure(second, process, now, missing)
+        missing = resample_clusters(
+            first, process, seen._replace(time=latent.time), latent.missing, prune=True
+        )
+        return self.with_parents(second, params, latent._replace(missing=missing), data)
+
+    def with_parents(
+        self, key: PRNGKeyArray, params: Params, latent: Any, data: RoundedData
+    ) -> Forest:
+        """Return the observed events and all the missing ones, with a draw of their parents."""
+        seen, missing = data.observed, latent.missing
+        now, process = seen._replace(time=latent.time), self.process(params, data)
+        found = draw_structure(key, process, now, missing)
         parent = jnp.where(found.parent < 0, -1, found.order[found.parent])
         columns = found.time, parent, found.group, found.scored
         time, parent, group, scored = (x.at[found.order].set(x) for x in columns)

@@ -50,16 +50,23 @@ def _metropolis(
 def shift_events(
     key: PRNGKeyArray, terms: Terms, params: Params, forest: Forest, data: RoundedData
 ) -> Forest:
-    """Take a Metropolis step for each event's time.
+    """Take a Metropolis step for each time that is known only to an interval."""
+    kind, place, level = (fast_math.uniform_stream(key, k, forest.time.shape) for k in range(3))
+    near = forest.length * (place - 0.5) * jnp.exp(-5 * (kind - _ANYWHERE) / (1 - _ANYWHERE))
+    moved = jnp.where(kind < _ANYWHERE, forest.low + forest.length * place, forest.time + near)
+    return shift_to(moved, level, terms, params, forest, data)
+
+
+def shift_to(
+    moved: Array, level: Array, terms: Terms, params: Params, forest: Forest, data: RoundedData
+) -> Forest:
+    """Accept or reject a symmetric proposal of each event's time, by a uniform `level`.
 
     Only a parent and its child interact, so all that lie at an even depth move at once, and then
     all the others.
     """
     rows = jnp.arange(len(forest.time), dtype=jnp.int32)
     depth = _along_paths(jnp.maximum(forest.parent, 0), forest.parent >= 0, 0 * rows + 1)[1]
-    kind, place, level = (fast_math.uniform_stream(key, k, rows.shape) for k in range(3))
-    near = forest.length * (place - 0.5) * jnp.exp(-5 * (kind - _ANYWHERE) / (1 - _ANYWHERE))
-    moved = jnp.where(kind < _ANYWHERE, forest.low + forest.length * place, forest.time + near)
 
     def update(parity: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         trial = forest._replace(time=jnp.where(moves := depth % 2 == parity, moved, state[0]))

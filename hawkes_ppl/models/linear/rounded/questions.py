@@ -1,5 +1,6 @@
 """`RoundedTimes`: what a linear model offers the engines and the analyses for rounded times."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
 from typing import Any
@@ -37,8 +38,11 @@ class RoundedTimes:
     """A linear model with some sequences whose times are rounded."""
 
     def __init__(self, model: Any, sequences: Sequences) -> None:
-        self.model, self.sequences = model, sequences
-        self.parts: Parts = model._parts
+        self.model, self.hidden = model, model._parts.observation.hidden
+        self.labels, self.sequences = sequences.labels, model._parts.observation.widen(sequences)
+        # Once they are drawn, the hidden types are like any others.
+        self.whole = replace(model, hidden=0) if self.hidden else model
+        self.parts: Parts = self.whole._parts
         self.approximation = binned.BinnedLikelihood(self.parts.kernel, self.parts.latency)
 
     @cached_property
@@ -58,13 +62,13 @@ class RoundedTimes:
         """Return the capabilities, of which those that need exact times are withdrawn."""
         rounding = Rounding(
             self.augmentation,
-            lambda params, key: self.complete(params, key)[0],
+            self.recorded,
             self.causes,
             lambda: (self.approximation, self._binned),
             self.bin_residuals if self.is_large else None,
         )
         withdrawn: Any = dict.fromkeys(
-            ("links", "gibbs", "shards", "sample_parents", "kernel_advice")
+            ("links", "shards", "sample_parents", "kernel_advice", *["gibbs"] * (not self.hidden))
         )
         latent = LatentData(self.probabilities, None)
         return others._replace(**withdrawn, latent=latent, rounding=rounding)
@@ -99,9 +103,20 @@ class RoundedTimes:
         items = [x if own.history is None else x.split(at=own.start)[1] for x, own in pairs]
         return Sequences(items, wholes.labels), places
 
+    def recorded(self, params: Params, key: PRNGKeyArray) -> Sequences:
+        """Return such a draw without the hidden types."""
+
+        def narrowed(events: Events) -> Events:
+            past = None if events.history is None else narrowed(events.history)
+            seen = events._select(events.types < len(self.labels), _parents=None)
+            return seen._replace(labels=self.labels, history=past)
+
+        done = self.complete(params, key)[0]
+        return Sequences(list(map(narrowed, done)), self.labels) if self.hidden else done
+
     def before(self, window: Events, params: Params, rng: np.random.Generator) -> Events:
         """Return a window that follows these events, after a draw of their exact times."""
-        done = self.complete(params, as_key(int(rng.integers(2**63))))[0]
+        done = self.recorded(params, as_key(int(rng.integers(2**63))))
         return window._replace(history=done.items[0])
 
     def paths(self, draws: Params, window: Events, rng: np.random.Generator, most: int) -> Paths:
@@ -153,7 +168,7 @@ class RoundedTimes:
         totals, logs = chain.anneal(params, second, count)
         # For blocks of time, each event is charged the compensator since the last one of its type.
         wholes = Sequences(completion.at_times(given, chain.latent.time)[0].wholes, own.labels)
-        integrals = pd.Series(self.model.compensator(params, wholes))
+        integrals = pd.Series(self.whole.compensator(params, wholes))
         charges = integrals.groupby([wholes.sequence, wholes.types]).diff().fillna(integrals)
         terms = pd.Series(logs[given.scored] - charges.to_numpy()[given.scored])
         by_event = np.zeros(len(own.times))
