@@ -53,7 +53,7 @@ OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "o
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
 # Options that came after the first release, with the values under which its runs were made.
 # Saved fits and checkpoints leave those values out.
-_EARLIER = {"imh": {"num_components": 0}, "gibbs": {"sweep": "plain"}}
+_EARLIER = {"imh": {"num_components": 0}, "gibbs": {"sweep": "plain"}, "nuts": {"surrogate": False}}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
 
 
@@ -109,7 +109,7 @@ def _suited(
     if checkpointer and (checkpointer.resumed or checkpointer.was_written_by(method)):
         saved = {} if checkpointer.resumed else checkpointer.saved_identity()
         given = {n: x for n, x in _EARLIER.get(method, {}).items() if n not in saved} | given
-    is_plain = given.get("sweep") == "plain"
+    is_plain = given.get("sweep") == "plain" or bool(checkpointer and checkpointer.defaults() == 1)
     if method == "gibbs" and problem.capabilities.collapsed_sweep and not is_plain:
         suited = {"sweep": "collapsed", "num_warmup": 200} | suited
     return options | ({} if is_plain else suited) | given

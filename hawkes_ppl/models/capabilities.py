@@ -75,6 +75,18 @@ class LinearIntensity(NamedTuple):
     design: Callable[[Data], Design]
 
 
+class Surrogate(NamedTuple):
+    """A cheap approximation of the likelihood near some parameters, under which NUTS can move.
+
+    Attributes:
+        terms: Maps the parameters, and what `build` gave, to the terms. It is traced.
+        build: Takes those parameters and the prepared data.
+    """
+
+    terms: Callable[[Params, Any], Array]
+    build: Callable[[Params, Data], Any]
+
+
 class Mixture(NamedTuple):
     """A kernel whose components can swap their places.
 
@@ -212,6 +224,7 @@ class Capabilities(NamedTuple):
         shards: Splits the data into that many shards, whose likelihoods and derivatives add up.
         invariants: Where the parameters are not identifiable, it maps draws [chain, draw, ...] to
             named quantities that are. Neither a Hessian nor a mean of draws is then of use.
+        aligned: Maps such draws to ones without label switching, whose means are of use.
         pooled: Parameters whose entries along the first axis share a log-normal prior, which "svi"
             learns unless the user gives one.
         skewed: Whether the draws' means may fit badly together, so that a fit takes the medians.
@@ -243,7 +256,9 @@ class Capabilities(NamedTuple):
     rounding: Rounding | None = None
     hierarchy: Hierarchy | None = None
     linear_intensity: LinearIntensity | None = None
+    surrogate: Surrogate | None = None
     invariants: Callable[[Params], Arrays] | None = None
+    aligned: Callable[[Params], Params] | None = None
     pooled: tuple[str, ...] = ()
     skewed: bool = False
     spike_and_slab: bool = False

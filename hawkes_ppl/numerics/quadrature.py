@@ -54,3 +54,12 @@ def gauss_nodes(
     places, weights = _rules(int(order.max(initial=1)))[:, order[panel], node]
     step = length[panel] / parts
     return Nodes(interval[panel], start[panel] + step * (part + places), step * weights)
+
+
+def systematic_sample(
+    sizes: Float[np.ndarray, " nodes"], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pick at most about `count` nodes in proportion to their sizes, with their probabilities."""
+    probability = np.minimum(sizes * count / sizes.sum(), 1)
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(probability) + 0.5), prepend=0))
+    return kept, probability[kept]

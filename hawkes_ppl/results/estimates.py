@@ -77,7 +77,8 @@ class Estimates:
         When the parameters are not identifiable, it is the draw of highest density. With
         `links="sparse"`, a link's kernel is averaged over the draws in which the link is present.
         Components of a kernel that the data cannot tell apart are those of one typical draw.
-        For `ETAS` it is the posterior median.
+        For `ETAS` and for "svi" it is the posterior median. Several hidden types with sparse links
+        or rounded times are averaged after their labels have been matched.
         """
         problem, flat = self._problem, self._estimate
         params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
@@ -88,20 +89,30 @@ class Estimates:
         problem, draws = self._problem, self._outcome.draws
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
-        elif self._capabilities.invariants and self._sampled:
+        elif self._capabilities.invariants and "lp" in self._outcome.stats:
             flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
         elif self._has_link_probabilities:
             flat = self._mean_given_presence
         else:
-            flat = (np.median if self._capabilities.skewed else np.mean)(draws, axis=(0, 1))
+            average = np.median if self._capabilities.skewed else np.mean
+            flat = problem.layout.flatten({n: average(x, (0, 1)) for n, x in self._aligned.items()})
         return with_typical_components(problem, flat, draws) if self._sampled else flat
+
+    @cached_property
+    def _aligned(self) -> Params:
+        """The draws, with the labels of exchangeable types matched."""
+        draws, align = (
+            self._problem.layout.unflatten(self._outcome.draws),
+            self._capabilities.aligned,
+        )
+        return align(draws) if align else draws
 
     @cached_property
     def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
         """The posterior mean given presence: an absent link's wide prior would dominate it."""
         layout, present = self._problem.layout, self._branching_draws > 0
         counted, means = present | ~present.any(axis=(0, 1)), {}
-        for name, draws in layout.unflatten(self._outcome.draws).items():
+        for name, draws in self._aligned.items():
             dims = self._problem.parameters[name].dims
             own = name != "branching" and dims[:2] == ("target", "source")
             where = counted.reshape(counted.shape + (1,) * (len(dims) - 2)) if own else True
@@ -147,7 +158,7 @@ class Estimates:
 
     @property
     def _branching_draws(self) -> Float[np.ndarray, "chain draw target source"]:
-        return self._problem.layout.unflatten(self._outcome.draws)["branching"]
+        return self._aligned["branching"]
 
     def _selected_links(
         self, false_discovery_rate: float | None

@@ -167,6 +167,34 @@ def chicago(quick: bool, figures: Path) -> None:
     catalogue.show(title, pd.DataFrame(rows).T.fillna(""))
 
 
+def chicago_posterior(quick: bool, figures: Path) -> None:
+    """Sparse links at the resolution of a day, on the same split."""
+    days = hp.datasets.chicago()
+    window = {"labels": days.labels, "start": days.start, "end": days.end + 1, "resolution": 1}
+    train, rows = hp.Events(days.times, days.types, **window).split(at=9058)[0], {}
+    lengths = {"num_chains": 2, "num_warmup": 300, "num_samples": 800}
+    for hidden in (0, 4):
+        # With no hidden type, a mask turns off the one that gives this model the same sampler.
+        mask = None if hidden else np.pad(np.ones((77, 77)), (0, 1))
+        model = hp.Hawkes(decay="shared", links="sparse", hidden=hidden or 1, mask=mask)
+        fit = hp.fit(model, train, progress=False, **lengths)
+        links, summary = fit.draws["branching"][..., :77, :], fit.summary()
+        counts = np.count_nonzero(links[..., :77], axis=(2, 3))
+        rates = np.bincount(train.types, minlength=77) / len(train)
+        rows[f"{hidden} hidden types"] = {
+            "direct links, by chain": " and ".join(
+                f"{x.mean():.0f} ± {x.std():.0f}" for x in counts
+            ),
+            "of probability over ½": int(np.sum(fit.link_probabilities[:77, :77] > 0.5)),
+            "share of events from them": f"{np.mean(links[..., :77].sum(axis=2) @ rates):.2f}",
+            "1/decay, days": f"{1 / np.median(fit.draws['decay']):.0f}",
+            "share of R-hats below 1.05": f"{np.mean(summary['r_hat'] < 1.05):.2f}",
+            "largest R-hat": f"{summary['r_hat'].max():.2f}",
+            "seconds": f"{fit.seconds:.0f}",
+        }
+    catalogue.show("Chicago: the posterior with sparse links", pd.DataFrame(rows))
+
+
 def outages(quick: bool, figures: Path) -> None:
     """Two types, each unobserved for a third of the window."""
     model, end = hp.Hawkes(decay="shared"), 3000
@@ -181,7 +209,7 @@ def outages(quick: bool, figures: Path) -> None:
     fits = {
         "gaps ignored, `mle`": hp.fit(model, blind, method="mle"),
         "`mcem`": hp.fit(model, events, method="mcem"),
-        "`gibbs`": hp.fit(model, events, num_chains=2),
+        "`gibbs`": hp.fit(model, events, num_chains=2, sweep="plain"),
     }
     columns = {"true": np.concatenate([x.ravel() for x in truth.values()])}
     for name, fit in fits.items():
@@ -195,8 +223,11 @@ def outages(quick: bool, figures: Path) -> None:
 
 if __name__ == "__main__":
     parts = {"known-answers": known_answers, "chicago": chicago, "outages": outages}
+    parts["chicago-posterior"] = chicago_posterior
     arguments = catalogue.arguments(__doc__, parts)
     for part in arguments.only:
-        if not (arguments.quick and part == "outages"):  # the tests have a short form of their own
+        if not (
+            arguments.quick and part in ("outages", "chicago-posterior")
+        ):  # the tests have a short form of their own
             with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
                 parts[part](arguments.quick, arguments.figures)

@@ -194,7 +194,10 @@ def _fit(
         if name.endswith("_ars_failures") and values.any()
     ]
     latent = problem.capabilities.invariants and problem.capabilities.latent
-    best = _best_draw(problem, latent, result.draws, as_key(seed)) if latent else None
+    averaged = problem.capabilities.spike_and_slab or problem.capabilities.rounding
+    best = (
+        _best_draw(problem, latent, result.draws, as_key(seed)) if latent and not averaged else None
+    )
     result = dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
     return result if more.then == "links" else search.checked(result)
 

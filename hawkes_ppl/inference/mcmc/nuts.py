@@ -14,7 +14,8 @@ from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
-from hawkes_ppl.inference.mcmc.surrogate import SurrogateTransitions, surrogate_of
+from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
+from hawkes_ppl.inference.mcmc.surrogate import SurrogateTransitions, models_own, surrogate_of
 from hawkes_ppl.inference.optimise.laplace import (
     approximate,
     factor_of,
@@ -123,20 +124,31 @@ def fit_nuts(
     seed: Seed = 0,
     num_chains: int = 4,
     num_warmup: int = 400,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     target_accept: float = 0.8,
+    surrogate: bool = False,
     progress: bool | None = None,
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
-    """Sample the posterior. A higher `target_accept` takes smaller steps, which diverge less."""
+    """Sample the posterior. A higher `target_accept` takes smaller steps, which diverge less.
+
+    With `surrogate`, trajectories use the model's cheap approximation of its likelihood, if it has
+    one, and a Metropolis step keeps the draws exact. The chains then run until they have
+    converged; otherwise they make 1,000 draws.
+    """
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
     linear = None if problem.placement.shard else problem.capabilities.linear_intensity
-    mode, covariance = approximate(problem, search, progress, None if linear else checkpointer)
+    own = problem.capabilities.surrogate if surrogate and not problem.placement.shard else None
+    mode, covariance = approximate(
+        problem, search, progress, None if linear or own else checkpointer
+    )
     if linear:
         posterior = surrogate_of(posterior, linear, mode, factor_of(covariance))
+    elif own:
+        posterior = models_own(posterior, own, mode)
     rng, shapes = as_generator(seed), problem.latents
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
@@ -145,10 +157,18 @@ def fit_nuts(
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
     sampler: Any = _Nuts(posterior, target_accept)
-    if linear:
+    if linear or own:
         sampler = SurrogateTransitions(sampler, search.posterior)
         states = list(map(sampler.init, states))
+    lengths = until_converged(problem, num_chains, FEW_DRAWS + USUAL_DRAWS)
     result = run_chains(
-        sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
+        sampler,
+        states,
+        seed,
+        num_warmup,
+        num_samples or (lengths if own else 1000),
+        progress,
+        checkpointer,
+        problem.placement,
     )
     return search.checked(result)

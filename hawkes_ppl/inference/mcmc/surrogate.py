@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.driver import Draw
-from hawkes_ppl.inference.optimise.laplace import unwhiten
+from hawkes_ppl.inference.optimise.laplace import constrained, unwhiten
 from hawkes_ppl.inference.problem import LogLikelihood
 from hawkes_ppl.inference.transforms import Posterior
-from hawkes_ppl.models.capabilities import Design, LinearIntensity
+from hawkes_ppl.models.capabilities import Design, LinearIntensity, Surrogate
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.padding import bucket, pad
@@ -95,6 +95,13 @@ def surrogate_of(
     centre = np.asarray(at(mode), float)
     shifts = (np.array([at(mode + small * unwhiten(factor, x)) for x in noise]) - centre) / small
     return with_expansion(posterior, linear, expand(linear.design(posterior.data), centre, shifts))
+
+
+def models_own(posterior: Posterior, own: Surrogate, mode: np.ndarray) -> Posterior:
+    """Return the posterior under a surrogate that the model builds at the mode."""
+    params = posterior.layout.unflatten(constrained(posterior, mode[None])[0])
+    likelihood = LogLikelihood(posterior.layout, own.terms, None)
+    return replace(posterior, likelihood=likelihood, data=own.build(params, posterior.data))
 
 
 class SurrogateState(NamedTuple):

@@ -281,6 +281,7 @@ class LinearHawkes(Model):
             or parts.marks.latent(parts.baseline, sequences, table),
             linear_intensity=regression if linear else None,
             invariants=parts.observation.invariants(self, sequences),
+            aligned=parts.observation.aligned(self, sequences),
             spike_and_slab=parts.links.spike_and_slab,
             causes=partial(parts.causes, sequences),
             sample_parents=partial(self._sample_parents, sequences),

@@ -92,7 +92,8 @@ def _at_events(h: Activations) -> list[Activations]:
     return [jax.nn.log_sigmoid(h), off, -on * off]
 
 
-def _at_nodes(h: Activations) -> list[Activations]:
+def at_nodes(h: Activations) -> list[Activations]:
+    """Return σ(h) and its first two derivatives."""
     on, off = _sigmoids(h)
     return [on, on * off, on * off * (off - on)]
 
@@ -102,7 +103,7 @@ def _expand(
 ) -> tuple[list[Array], list[Array]]:
     """Return the log-likelihood, and ∫σ(h) alone, with their derivatives in the coefficients."""
     at_events = integrate(_at_events, order, data.events, coefficients)
-    integral = integrate(_at_nodes, order, data.nodes, coefficients)
+    integral = integrate(at_nodes, order, data.nodes, coefficients)
     both = zip(at_events, integral, strict=True)
     found = [term - rate.reshape(-1, *[1] * (term.ndim - 2)) * cost for term, cost in both]
     value = found[0].sum(axis=0) + data.counts * jnp.log(rate)

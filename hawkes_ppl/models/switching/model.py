@@ -13,11 +13,12 @@ from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages
+from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, Messages, Surrogate
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.switching import (
+    coarse,
     layout,
     likelihood,
     mean_field,
@@ -28,6 +29,9 @@ from hawkes_ppl.models.switching import (
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.simulate import simulate
 
+_MANY_EVENTS = 1000  # from which NUTS moves under a sample of the nodes
+# Bursts put steep walls into the posterior of the long-lived weights, which need short steps.
+_WITH_SURROGATE = {"surrogate": True, "target_accept": 0.97, "num_warmup": 200}
 _AXES = {
     "max_rate": ("type",),
     "base_activation": ("state", "type"),
@@ -135,6 +139,8 @@ class SwitchingHawkes(Model):
             derivatives=self._static()._derivatives,
             em=EM(mean_field.em_step, finds_mode=True),
             mean_field=mean_field.MEAN_FIELD,
+            surrogate=Surrogate(coarse.log_likelihood, coarse.build),
+            options={"nuts": _WITH_SURROGATE} if sequences.num_events >= _MANY_EVENTS else {},
             collapsed_sweep=CollapsedSweep("gradient"),
             dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
             shards=lambda count: layout.divide(self.prepare(sequences), count),

@@ -17,7 +17,7 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.switching.basis import BetaBasis, log_spaced
 from hawkes_ppl.models.switching.layout import blocked_points, place_nodes
 from hawkes_ppl.models.switching.windows import Spans
-from hawkes_ppl.numerics.quadrature import Nodes
+from hawkes_ppl.numerics.quadrature import Nodes, systematic_sample
 
 LEAST_EVENTS = 200
 _FOLDS = 5
@@ -28,15 +28,18 @@ _NODES = 16_000
 _RATIO = 3.5  # of the mean lags of neighbouring functions
 _MOST_FUNCTIONS = 14
 _LEAST_FUNCTIONS = 3
+_MOST_POOLED = 100  # weights of one target and state
+_SPREADS = 2.0 ** np.arange(-3, 0.6, 0.5)
 _WIDE = 3.0  # the standard deviation of an event's effect on the activation, before it is learned
 
 
 class _Rows(NamedTuple):
-    """The events of one target and the nodes. The features are [own source, all others]."""
+    """The events of one target and the nodes."""
 
     features: Float[np.ndarray, "rows sources basis"]
-    weight: Float[np.ndarray, " rows"]  # 0 for an event
+    weight: Float[np.ndarray, " rows"]  # in mean inter-event times; 0 for an event
     fold: Int[np.ndarray, " rows"]
+    state: Int[np.ndarray, " rows"]
 
 
 def _families(sequences: Sequences) -> Iterator[tuple[BetaBasis, Any]]:
@@ -55,13 +58,15 @@ def _sampled(nodes: Nodes, sequences: Sequences) -> Nodes:
     """Keep nodes systematically, each about in proportion to the events that it may hold."""
     scales = sequences.scales
     size = nodes.weight * (scales.mean + 0.2 / (nodes.place + 1 / scales.fast))
-    probability = np.minimum(size * _NODES / size.sum(), 1)
-    kept = np.diff(np.floor(np.cumsum(probability) + 0.5), prepend=0) > 0
-    return Nodes(nodes.stretch[kept], nodes.place[kept], nodes.weight[kept] / probability[kept])
+    kept, probability = systematic_sample(size, _NODES)
+    return Nodes(nodes.stretch[kept], nodes.place[kept], nodes.weight[kept] / probability)
 
 
-def _tables(sequences: Sequences, basis: BetaBasis) -> list[_Rows]:
-    """Return the rows of the busiest targets, with features in units of the functions' heights."""
+def _tables(sequences: Sequences, basis: BetaBasis, merged: bool) -> list[_Rows]:
+    """Return each target's rows, with features in units of the functions' heights.
+
+    If `merged`, they are the busiest targets', and the sources are its own and all others.
+    """
     spans, scored, size = Spans(sequences, basis._reach), sequences.scored, len(sequences.labels)
     index, step = np.arange(len(spans.begin)), -(-sequences.num_events // _MOST_EVENTS)
     used, lengths = (index // _RUN) % step == 0, spans.middle - spans.low + spans.quiet
@@ -81,11 +86,29 @@ def _tables(sequences: Sequences, basis: BetaBasis) -> list[_Rows]:
     elapsed = begins[points.stretch] + np.where(np.isinf(points.place), middle, points.place)
     fold = np.minimum(elapsed / lengths.sum() * _FOLDS, _FOLDS - 1).astype(int)
     kinds, total, found = sequences.types[scored][used[span]], features.sum(axis=1), []
-    for target in np.argsort(-sequences.counts, kind="stable")[:_TARGETS]:
+    busiest = np.argsort(-sequences.counts, kind="stable")[:_TARGETS]
+    for target in busiest[np.isin(busiest, kinds)] if merged else range(size):
         own = np.append(kinds == target, points.weight[len(kinds) :] > 0)
         both = np.stack([features[own, target], (total - features[:, target])[own]], axis=1)
-        found += [_Rows(both[:, :size], points.weight[own], fold[own])] * (target in kinds)
+        rest = (
+            points.weight[own] * sequences.scales.mean,
+            fold[own],
+            spans.state[points.stretch[own]],
+        )
+        found.append(_Rows(both[:, :size] if merged else features[own], *rest))
     return found
+
+
+def _design(features: Float[np.ndarray, "rows sources basis"]) -> np.ndarray:
+    return np.column_stack([np.ones(len(features)), features.reshape(len(features), -1)])
+
+
+def _scores(x: np.ndarray, design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log-likelihood's gradient, and the Fisher information."""
+    on = np.exp(-np.logaddexp(0, -design @ x[1:]))
+    expected = weight * np.exp(x[0]) * on
+    scores = np.column_stack([np.ones(len(on)), design * (1 - on)[:, None]])
+    return ((weight == 0) - expected) @ scores, (scores.T * expected) @ scores
 
 
 def _log_likelihood(x: np.ndarray, design: np.ndarray, weight: np.ndarray) -> float:
@@ -104,11 +127,8 @@ def _mode(
 
     value = log_density(x)
     for _ in range(100):
-        on = np.exp(-np.logaddexp(0, -design @ x[1:]))
-        expected = weight * np.exp(x[0]) * on
-        scores = np.column_stack([np.ones(len(on)), design * (1 - on)[:, None]])
-        gradient = ((weight == 0) - expected) @ scores - x / scales**2
-        precision = (scores.T * expected) @ scores + np.diag(scales**-2)
+        gradient, information = _scores(x, design, weight)
+        gradient, precision = gradient - x / scales**2, information + np.diag(scales**-2)
         step = np.linalg.solve(precision, gradient)
         if gradient @ step < 0.05:
             break
@@ -118,15 +138,15 @@ def _mode(
     return x, precision
 
 
-def _judge(tables: list[_Rows], count: int, rate: float) -> tuple[float, np.ndarray, float]:
+def _judge(tables: list[_Rows], count: int) -> tuple[float, np.ndarray, float]:
     """Return the first functions' held-out score, their effects' sizes, and the base activation."""
     fits = []
-    for features, weight, fold in tables:
-        design = np.column_stack([np.ones(len(fold)), features[..., :count].reshape(len(fold), -1)])
+    for features, weight, fold, _ in tables:
+        design = _design(features[..., :count])
         scales = np.r_[4.0, 6.0, np.full(design.shape[1] - 1, _WIDE)]
-        x, precision = _mode(0 * scales, design, weight * rate, scales)
+        x, precision = _mode(0 * scales, design, weight, scales)
         squares = np.square(x) + np.diag(np.linalg.inv(precision))
-        fits.append((x, squares[2:].reshape(-1, count), design, weight * rate, fold))
+        fits.append((x, squares[2:].reshape(-1, count), design, weight, fold))
     sizes = np.clip(
         1.5 * np.sqrt(np.vstack([fit[1] for fit in fits]).mean(axis=0)), 0.01, 2 * _WIDE
     )
@@ -139,21 +159,48 @@ def _judge(tables: list[_Rows], count: int, rate: float) -> tuple[float, np.ndar
     return score, sizes, float(np.mean([fit[0][1] for fit in fits]))
 
 
+def _around_pooled(tables: list[_Rows], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return priors for each state's coefficients, [target, coefficient], about their common ones.
+
+    The states differ by a multiple of the effects' sizes, which maximises the marginal likelihood
+    in its normal approximation. The common estimate's own variance is added.
+    """
+    usual = np.r_[2.0, np.tile(sizes, len(tables))]
+    evidence, centres, variances = np.zeros(len(_SPREADS)), [], []
+    for features, weight, _, state in tables:
+        design, scales = _design(features), np.r_[4.0, 6.0, usual[1:]]
+        x, precision = _mode(0 * scales, design, weight, scales)
+        centres.append(x[1:])
+        variances.append(np.diag(np.linalg.inv(precision))[1:])
+        for own in (state == k for k in np.unique(state)):
+            gradient, information = _scores(x, design[own], weight[own])
+            values, vectors = np.linalg.eigh(information[1:, 1:] * np.outer(usual, usual))
+            shrunk = 1 + np.outer(_SPREADS**2, np.maximum(values, 0))
+            squares = np.outer(_SPREADS**2, np.square(gradient[1:] * usual @ vectors))
+            evidence += np.sum(squares / shrunk - np.log(shrunk), axis=1)
+    spread = _SPREADS[evidence.argmax()]
+    return np.array(centres), np.sqrt(np.array(variances) + np.square(spread * usual))
+
+
 def select(sequences: Sequences) -> tuple[BetaBasis, dict[str, dist.Distribution]]:
     """Return the basis that predicts held-out blocks best, and priors on its effects' scales."""
     candidates = []
     for basis, means in _families(sequences):
-        tables = _tables(sequences, basis)
+        tables = _tables(sequences, basis, merged=True)
         for count in [len(basis)] if means is None else range(_LEAST_FUNCTIONS, len(basis) + 1):
             own = basis
             if means is not None:
                 support = min(basis.support, 8 * means[count - 1])
                 own = log_spaced(support, means[:count] / support)
-            candidates.append((*_judge(tables, count, sequences.scales.mean), own))
+            candidates.append((*_judge(tables, count), own))
     _, sizes, base, basis = max(candidates, key=lambda candidate: candidate[0])
+    size = len(sequences.labels)
+    centres, scales = np.r_[base, 0 * sizes][None], np.r_[3.0, sizes][None]
+    if sequences.num_states > 1 and size * len(basis) <= _MOST_POOLED:
+        centres, scales = _around_pooled(_tables(sequences, basis, merged=False), sizes)
     # Rounded, so that a checkpoint finds the same priors on a machine that sums in another order.
-    scales = 2 ** (np.round(2 * np.log2(sizes)) / 2) / basis._heights
-    return basis, {
-        "base_activation": dist.Normal(float(round(base)), 3.0),
-        "weights": dist.Normal(0.0, scales.reshape(1, 1, 1, -1)),
-    }
+    scales = 2 ** (np.round(2 * np.log2(scales)) / 2)
+    both = np.round(2 * centres / scales) * scales / 2, scales
+    weights = (x[:, 1:].reshape(1, len(x), -1, len(basis)) / basis._heights for x in both)
+    bases = (x[None, :, 0] for x in both)
+    return basis, {"base_activation": dist.Normal(*bases), "weights": dist.Normal(*weights)}

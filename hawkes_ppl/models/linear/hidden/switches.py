@@ -2,7 +2,8 @@
 
 Given the parents, a link can go only once it has no child, and then comes back only with a value
 so small that it needs none. Here the parents are summed out over a few candidates. A link is born
-or dies in each target, whose baseline compensates, so that its expected count stays.
+or dies in each target, and the baseline or another link compensates, so that the expected count
+stays.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take
 
-_PROPOSALS = 4  # for each target
+_PROPOSALS = (4, 16)  # the fewest and the most for each target
 
 
 @dataclass(frozen=True)
@@ -67,15 +68,24 @@ class LinkSwitches:
             scale = jnp.minimum(counts / cost, 2) * counts ** (-0.6 * uniform[1])
             born = -scale * jnp.log1p(-uniform[2])
             change = jnp.where(value > 0, -value, born) * free["branching"][targets, source]
-            of_baseline = jnp.where(compensates, -change * cost / expected, 0)
-            column = jnp.where(candidates.source == take(source, kind), sums, 0).sum(axis=0)
-            gain = take(change, kind) * column + take(of_baseline, kind) * background
-            new = factor + of_baseline, branching.at[targets, source].add(change), rates + gain
+            # The partner is one of the other links that are present, which the move leaves so.
+            others = (branching > 0) & free["branching"] & (targets != source[:, None])
+            ranks, pick = jnp.cumsum(others, axis=1), uniform[4] * (others.sum(axis=1) + 1)
+            by_link = pick < others.sum(axis=1)
+            partner = jnp.argmax(ranks > pick[:, None], axis=1).astype(jnp.int32)
+            of_link = jnp.where(by_link, -change * cost / exposure[targets, partner], 0)
+            of_baseline = jnp.where(compensates & ~by_link, -change * cost / expected, 0)
+            links = branching.at[targets, source].add(change).at[targets, partner].add(of_link)
+            gain = jnp.sum(sums * take(links - branching, kind, candidates.source), axis=0)
+            new = factor + of_baseline, links, rates + gain + take(of_baseline, kind) * background
             logs = fast_math.log(jnp.where(forest.scored, new[2] / rates, 1))
-            log_ratio = by_target(logs, forest.group, size) - change * cost * ~compensates
+            log_ratio = by_target(logs, forest.group, size) - change * cost * ~(
+                compensates | by_link
+            )
             log_ratio += log_priors(*new[:2]) - log_priors(factor, branching)
             log_ratio += jnp.sign(change) * jnp.log(scale) + change / scale  # of the proposal
             accepted = (uniform[3] < jnp.exp(log_ratio)) & (change != 0)
+            accepted &= ~by_link | (links[targets, partner] > 0)
             masks = accepted, accepted[:, None], take(accepted, kind)
             return jax.tree.map(jnp.where, masks, new, old), accepted
 
@@ -84,7 +94,7 @@ class LinkSwitches:
 
         rates = background + added(params["branching"]).sum(axis=0)
         start = jnp.ones(size, baseline.dtype), params["branching"], rates
-        uniforms = fast_math.uniform_stream(key, 1, (_PROPOSALS, 4, size))
+        uniforms = fast_math.uniform_stream(key, 1, (int(np.clip(size // 4, *_PROPOSALS)), 5, size))
         (factor, branching, _), accepted = lax.scan(step, start, uniforms)
         uniform = fast_math.uniform_stream(key, 2, forest.time.shape)
         given = background * take(factor, kind), added(branching), candidates.row

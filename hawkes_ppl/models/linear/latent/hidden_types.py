@@ -70,3 +70,25 @@ def without_hidden(events: Events, window: Events) -> Events:
         return renumbered(seen)[events.parents][seen]
 
     return window._replace(times=events.times[seen], types=events.types[seen], _parents=parents)
+
+
+def aligned(declared: dict[str, Parameter], size: int, draws: Params) -> Params:
+    """Return draws [chain, draw, ...] in which each hidden type plays about the same role.
+
+    Their labels are matched, by their children in each of the `size` observed types, to the mean
+    of the draws before.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    flat = {name: x.reshape(-1, *x.shape[2:]).copy() for name, x in draws.items()}
+    rates = flat["baseline"].reshape(*flat["branching"].shape[:2], -1).mean(axis=2)
+    roles = np.sqrt(flat["branching"][:, :size, size:] * rates[:, None, size:])
+    total = roles[0].copy()
+    for index, own in enumerate(roles):
+        order = linear_sum_assignment(total.T @ own, maximize=True)[1]
+        total += own[:, order]
+        order = np.r_[:size, size + order]
+        for name, each in declared.items():
+            for axis in (k for k, dim in enumerate(each.dims) if dim in ("target", "source")):
+                flat[name][index] = flat[name][index].take(order, axis)
+    return {name: x.reshape(draws[name].shape) for name, x in flat.items()}

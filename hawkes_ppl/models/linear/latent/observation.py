@@ -104,6 +104,15 @@ class Observation:
 
         return invariants if self.hidden > 1 else None
 
+    def aligned(self, model: Any, sequences: Sequences) -> Any:
+        """Return the map that matches the hidden types' labels, if nothing tells them apart."""
+
+        def aligned(draws: Params) -> Params:
+            return hidden_types.aligned(model.parameters(sequences), len(sequences.labels), draws)
+
+        arrays = any(np.ndim(value) for value in model.fixed.values())
+        return aligned if self.hidden > 1 and model.mask is None and not arrays else None
+
     def recorded(self, events: Events, window: Events) -> Events:
         """Return what would be recorded of a simulation in the widened window."""
         return hidden_types.without_hidden(events, window) if self.hidden else events
