@@ -75,7 +75,7 @@ convergence: .venv/installed
 	.venv/bin/python -m benchmarks.convergence $(ARGS)
 
 reproduce: .venv/installed
-	for script in models/*/reproduce.py; do .venv/bin/python $$script $(ARGS) || exit; done
+	for script in models/*/reproduce.py models/*/default.py; do .venv/bin/python $$script $(ARGS) || exit; done
 
 studies: .venv/installed
 	.venv/bin/python inference/calibration.py $(ARGS)

@@ -36,7 +36,8 @@ def costs(path: str, steps: int) -> dict[str, Any]:
     warnings.simplefilter("ignore", hp.FitWarning)
     events = hp.Events(**np.load(path)) if path else hp.datasets.enron().split(at=1_007_164_800)[0]
     short, long = (
-        measure(lambda n=n: hp.fit(MODEL, events, num_steps=n))["best"] for n in (2, 2 + steps)
+        measure(lambda n=n: hp.fit(MODEL, events, method="adam", num_steps=n))["best"]
+        for n in (2, 2 + steps)
     )
     memory, values = (
         peak_megabytes(),

@@ -132,7 +132,8 @@ def run() -> None:
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
         runs = {
             "nuts": {"num_warmup": 200, "num_samples": 400},
-            "gibbs": {"num_warmup": 200, "num_samples": 1000},
+            "gibbs": {"num_samples": 400},
+            "gibbs, plain": {"method": "gibbs", "sweep": "plain", "num_samples": 3000},
         }
         samplers = hp.compare_samplers(model, events, runs, num_chains=2, progress=False).summary()
     if not samplers["agrees"].all():

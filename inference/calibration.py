@@ -45,6 +45,7 @@ if __name__ == "__main__":
                 observe_jumps=marks,
                 num_replications=count,
                 thin=thin,
+                **({"sweep": "plain"} if method == "gibbs" else {}),
                 num_warmup=100 if method in ("nuts", "collapsed") else 10 * thin,
                 max_events=250,
             )

@@ -19,7 +19,12 @@ if __name__ == "__main__":
     options = {"num_warmup": 50, "num_samples": 100} if parser.parse_args().quick else {}
     kernel = functools.partial(blackjax.nuts, step_size=0.1, inverse_mass_matrix=np.ones(4))
     methods = {"nuts": {}, "gibbs": {}, "metropolis": {}}
-    methods["gibbs, decay by NUTS"] = {"method": "gibbs", "blocks": {"decay": kernel}}
+    methods["gibbs, plain"] = {"method": "gibbs", "sweep": "plain"}
+    methods["gibbs, decay by NUTS"] = {
+        "method": "gibbs",
+        "sweep": "plain",
+        "blocks": {"decay": kernel},
+    }
     for name, (model, marks) in CASES.items():
         events = hp.simulate(model, PLAIN if isinstance(model, hp.Hawkes) else MARKED, end=200)
         if not marks:

@@ -62,8 +62,9 @@ def recovery(
         for seed in replications(count, "data sets"):
             events = hp.simulate(model, truth, end=end, seed=seed)
             for method, found in estimates.items():
+                own = {**sweeps, "sweep": "plain"} if method == "gibbs" else {}
                 fit = hp.fit(
-                    model, events, method=method, seed=seed, num_chains=1, progress=False, **sweeps
+                    model, events, method=method, seed=seed, num_chains=1, progress=False, **own
                 )
                 found.append(fit.params)
                 unfinished += method == "mle" and not fit.converged

@@ -15,6 +15,7 @@ from hawkes_ppl.cli.options import READING, add_data_options, check_output, give
 _LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
 _MACHINE = ("devices", "shard", "distributed", "precision")
 _FITTING = ("method", "seed", *_LENGTHS, "progress", "target_accept", "penalty", "checkpoint")
+_CHOICES = ("sweep", "intervals")
 
 
 def _penalty(text: str) -> float | str:
@@ -44,6 +45,10 @@ def register(commands: Any) -> None:
     about = "L1 penalty of mle or mcem on the branching matrix; held-out lets mle choose it"
     method("--penalty", metavar="X", type=_penalty, help=about)
     method("--target-accept", metavar="P", type=float, help="of nuts; higher diverges less")
+    method("--sweep", choices=["collapsed", "plain"], help="of gibbs; plain is the papers'")
+    method(
+        "--intervals", choices=["laplace", "mean-field"], help="of vi; the second is the paper's"
+    )
 
     add_machine_options(parser)
 
@@ -69,7 +74,7 @@ def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
     events = read(arguments.file, **given(arguments, *READING))
-    fit = hp.fit(model, events, **given(arguments, *_FITTING, *_MACHINE))
+    fit = hp.fit(model, events, **given(arguments, *_FITTING, *_CHOICES, *_MACHINE))
     if is_coordinator:
         _deliver(fit, arguments)
     if not fit.complete:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, settings_of
-from hawkes_ppl.inference.problem import hessian_fits
+from hawkes_ppl.inference.problem import affordable_draws, hessian_fits
 from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.models import Model
 from hawkes_ppl.models.capabilities import EdgeModel
@@ -99,14 +99,16 @@ def estimate(
     settings, declared = settings_of(method, options), model.parameters(sequences)
     size = sum(prod(each.shape) for each in declared.values())
     chains = settings.get("num_chains", 1)
-    if method == "collapsed":
+    found = model._capabilities(sequences)
+    then = found.collapsed_sweep and options.get("sweep") != "plain" and found.collapsed_sweep.then
+    if method == "collapsed" or (method, then) == ("gibbs", "links"):
         # Where each source's last event is, twice, and the kernel sums of each chain that runs.
         sources = len(sequences.labels) * sequences.num_states * (2 - (sequences.jumps is None))
         running = min(chains, num_cores())
         parts["the events"] += len(sequences.times) * (sources + 4) * (28.0 + 28 * running)
     if method not in OPTIMISERS:
-        parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or 1000)
-    found = model._capabilities(sequences)
+        usual = affordable_draws(size, chains) if method == "svi" else 1000
+        parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or usual)
     if not (found.invariants or found.hierarchy or found.latent):
         terms = len(sequences.labels) if model.term_axis else 1
         copies = _HESSIAN_COPIES if method in ("mle", *SAMPLERS) else _HESSIAN_COPIES / 3

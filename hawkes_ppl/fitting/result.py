@@ -74,6 +74,7 @@ class Fit(FittedModel):
         record = record_of(Draw(result.draws, result.stats))  # type: ignore[arg-type]
         saved = Snapshot(settings["num_warmup"] + done, result.states, record, result.chain_seconds)
         lengths = {name: settings[name] for name in ("num_chains", "num_samples")}
+        lengths |= {"sweep": settings.get("sweep", "plain")} if self.method == "gibbs" else {}
         check_memory(self.model, self._sequences, self.method, lengths)
         placement = Placement.of(devices, shard, distributed)
         with placement.entered():

@@ -62,13 +62,13 @@ def fit(
 
     Args:
         method: "collapsed", "nuts", "imh", "gibbs" and "metropolis" sample the posterior; "mle",
-            "em", "adam" and "mcem" maximise the likelihood; "vi" approximates the posterior. The
-            default is the model's best for these data.
+            "em", "adam" and "mcem" maximise the likelihood; "vi" and "svi" approximate the
+            posterior. The default is the model's best for these data.
         seed: An integer or a JAX key. The same seed gives the same result.
-        num_chains, num_warmup, num_samples: For samplers and "vi"; draws are counted for each
-            chain. Without `num_samples`, "collapsed" runs until it has converged. "mcem" makes
-            `num_samples` draws in each step. Other methods ignore them.
-        num_steps: For optimisers. With it "vi" makes the paper's plain updates, without SQUAREM.
+        num_chains, num_warmup, num_samples: For samplers, "vi" and "svi"; draws are counted for
+            each chain. Without `num_samples`, "collapsed" and "gibbs" run until they converge.
+            "mcem" makes `num_samples` draws in each step. Other methods ignore them.
+        num_steps: For optimisers and "svi". With it "vi" makes the paper's plain updates.
         init: Parameters to start from, some or all, in place of the model's own starts.
         progress: Whether to show a bar. By default it shows in a terminal and in Jupyter.
         checkpoint: A file that a sampler, "adam" or "mcem" keeps its state in. The same call then
@@ -79,10 +79,11 @@ def fit(
         distributed: Use the devices of all the processes of a job, each of which makes this same
             call and gets the result. Only the first writes files. See `join_cluster`.
         precision: Of the passes over the events. "float32" is for GPUs whose float64 is slow.
-        options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam",
-            `tolerance` for "vi", `blocks` for "gibbs" (see `hp.inference.gibbs`), and `penalty`
-            for "mle" and "mcem". That times the sum of the branching matrix is taken off the
-            log-likelihood; "mle" also takes "held-out", and then chooses it.
+        options: The method's own: `target_accept` for "nuts", `learning_rate` for "adam" and "svi",
+            `tolerance` and `intervals` for "vi", `sweep` and `blocks` for "gibbs" (see
+            `hp.inference.gibbs`), and `penalty` for "mle" and "mcem". That times the sum of the
+            branching matrix is taken off the log-likelihood; "mle" also takes "held-out", and
+            then chooses it. `sweep="plain"` and `intervals="mean-field"` are the papers' own.
 
     Ctrl-C stops a sampler and returns its draws so far, with `complete` False.
 
@@ -107,6 +108,9 @@ def fit(
         if method is None:
             method = _default(problem, options, checkpointer)
         method = choose_method(problem, method)
+        if method == "gibbs" and not (checkpoint or distributed or options.get("sweep")):
+            needed = sum(estimate(problem.model, sequences, method, options).values())
+            options |= {"sweep": "plain"} if needed > available() else {}  # has no kernel sums
         check_memory(problem.model, sequences, method, options)
         problem = with_plug_in(problem, progress)
         options |= {"seed": seed, "progress": progress, "precision": precision}

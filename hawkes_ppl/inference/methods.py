@@ -53,7 +53,11 @@ OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "o
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
 # Options that came after the first release, with the values under which its runs were made.
 # Saved fits and checkpoints leave those values out.
-_EARLIER = {"imh": {"num_components": 0}, "gibbs": {"sweep": "plain"}, "nuts": {"surrogate": False}}
+_EARLIER: dict[str, dict[str, Any]] = {
+    "imh": {"num_components": 0},
+    "gibbs": {"sweep": "plain"},
+    "nuts": {"surrogate": False},
+}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
 
 

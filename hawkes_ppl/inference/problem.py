@@ -324,3 +324,8 @@ class InferenceResult:
 
 
 Outcome = InferenceResult  # its name in those pickles
+
+
+def affordable_draws(size: int, num_chains: int) -> int:
+    """Return how many independent draws of so many entries each chain keeps by default."""
+    return int(np.clip((1 << 23) // (size * num_chains), 2, 100))

@@ -179,7 +179,7 @@ class Estimates:
     def trace(self) -> np.ndarray:
         """The objective after each step of "em", or the ELBO after each step of "vi".
 
-        "adam" records every 25th step.
+        "adam" records every 25th step, and so does "svi", whose ELBO is a noisy estimate.
         """
         if self._outcome.trace is None:
             raise ValueError(f"{self.method} keeps no trace of an objective; vi, em and adam do.")

@@ -55,7 +55,10 @@ BASES = {
 def table_3(quick: bool, figures: Path) -> None:
     events = hp.simulate(SIMULATED, TRUTH, end=100 if quick else 2000, seed=0)
     short = {"num_chains": 1, "num_warmup": 10, "num_samples": 50} if quick else {}
-    fits = {name: hp.fit(SIMULATED, events, method=name, **short) for name in ("gibbs", "vi")}
+    papers = {"gibbs": {"sweep": "plain"}, "vi": {"intervals": "mean-field"}}
+    fits = {
+        name: hp.fit(SIMULATED, events, method=name, **own, **short) for name, own in papers.items()
+    }
     rows = {}
     for (name, *places), published in TABLE_3.items():
         at = tuple(places)
@@ -65,6 +68,30 @@ def table_3(quick: bool, figures: Path) -> None:
             row[f"`{method}`"] = f"{fit.params[name][at]:.3f} ({fit.standard_errors[name][at]:.3f})"
     catalogue.show(f"Table 3, on {len(events):,} events", pd.DataFrame(rows).T)
     plot_influences(fits, figures)
+
+
+def defaults(quick: bool, figures: Path) -> None:
+    """What the calls with no option give, beside the paper's algorithms and the linear model."""
+    if quick:
+        return
+    events = hp.simulate(SIMULATED, TRUTH, end=2000, seed=0)
+    exact = hp.fit(SIMULATED, events, method="gibbs", num_samples=1000).summary()["sd"]
+    rows = {}
+    for intervals in ("laplace", "mean-field"):
+        ratios = hp.fit(SIMULATED, events, method="vi", intervals=intervals).summary()["sd"] / exact
+        ratios = ratios[~ratios.index.str.startswith("transition")]
+        rows[f"`{intervals}`"] = ratios.agg(["min", "median", "max"]).map("{:.2f}".format)
+    catalogue.show("Standard deviations of `vi`, over those of `gibbs`", pd.DataFrame(rows).T)
+    data, rows = {"earthquakes": earthquakes(False), "order book": hp.datasets.order_book()}, {}
+    for name, (train, test) in data.items():
+        fit = hp.fit(hp.SwitchingHawkes(), train)
+        rows[name] = {
+            "functions": len(fit.model.basis),
+            "test score": f"{fit.log_likelihood(test) / len(test):.3f}",
+            "converged": fit.converged,
+            "seconds": f"{fit.seconds:.0f}",
+        }
+    catalogue.show("`SwitchingHawkes()` with no option", pd.DataFrame(rows).T)
 
 
 def plot_influences(fits: dict[str, hp.Fit], folder: Path) -> None:
@@ -115,7 +142,6 @@ def table_4(quick: bool, figures: Path) -> None:
             found[names[2]] = score(model, "em", *stateless)
             found[names[3]] = score(hp.StateDependentHawkes(), "mle", *parts)
             found["the same, until the ELBO stops"] = score(model, "vi", *parts)
-            found["the same, default basis and priors"] = score(hp.SwitchingHawkes(), "vi", *parts)
         if name == "earthquakes":
             found["states that look ahead"] = score(model, "vi", *earthquakes(True), 200)
         for row, value in found.items():
@@ -151,7 +177,7 @@ def scaling(quick: bool, figures: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"table-3": table_3, "table-4": table_4, "scaling": scaling}
+    parts = {"table-3": table_3, "table-4": table_4, "scaling": scaling, "defaults": defaults}
     arguments = catalogue.arguments(__doc__, parts)
     for part in arguments.only:
         short = arguments.quick or part != "table-3"

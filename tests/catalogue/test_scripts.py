@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[2]
         ("models/marked-hawkes/reproduce.py", ["12492", "249891", "6.5367", "0.2%"]),
         ("models/bivariate-hawkes/reproduce.py", ["0.5618", "0.1526"]),
         ("models/graph-hawkes/reproduce.py", ["0.0152", "0.2806", "Section 5.2"]),
+        ("models/graph-hawkes/default.py", ["no option", "coverage", "on a new edge"]),
         ("models/switching-hawkes/reproduce.py", ["1.955", "1.391", "Appendix C.1"]),
         ("models/missing-data/reproduce.py", ["1.02725", "4 hidden, penalty 10"]),
     ],

@@ -17,6 +17,7 @@ from numpy.testing import assert_equal
 import hawkes_ppl as hp
 from hawkes_ppl.inference.mcmc import driver
 from hawkes_ppl.inference.runtime import checkpoint, snapshot
+from tests.inference import first_release
 from tests.zoo import events_of, slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
@@ -82,6 +83,20 @@ def test_a_checkpoint_of_the_released_default_call_resumes_under_the_same_call(t
     fit = hp.fit(hp.Hawkes(priors=priors), events, checkpoint=path, **SHORT)
     assert (fit.method, fit.complete, saved.shape[1]) == ("nuts", True, 7)
     assert_equal(fit.draws["baseline"][:, :7], saved[..., :1])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", first_release.CALLS)
+def test_a_released_checkpoint_resumes_though_the_calls_defaults_have_changed(name, tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint-1") / name, tmp_path)
+    (model, events, options), saved = first_release.CALLS[name], dict(np.load(path))
+    for count in (6, 8):  # the second time from the file that this release has written
+        fit = hp.fit(model, events, checkpoint=path, **options | {"num_samples": count})
+        if name == "graph":
+            assert_equal((fit.method, fit.trace), ("adam", saved["record/trace"].sum(axis=1)))
+        else:
+            assert_equal(fit._outcome.draws[:, :4, :2], saved["record/flat"][..., :2])
+            assert (fit._outcome.draws.shape[1], fit.model.priors) == (count, {})
 
 
 @pytest.mark.parametrize(("method", "steps"), [("adam", 100), ("mcem", 6)])

@@ -187,7 +187,7 @@ def test_times_on_a_coarse_grid_give_a_warning_with_the_argument(step, warned):
     [
         (hp.Hawkes(), {"method": "mle"}, "method='augmented'"),
         (hp.Hawkes(links="sparse"), {"method": "binned"}, "method='augmented'"),
-        (hp.Hawkes(hidden=1), {}, "need exact times"),
+        (hp.Hawkes(hidden=1), {"method": "augmented"}, "gibbs"),
         (hp.MarkedHawkes(), {}, "No model has both"),
         (hp.SwitchingHawkes(), {}, "takes only exact ones"),
     ],

@@ -11,6 +11,7 @@ from scipy import stats
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.mcmc import augmented
+from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.linear.rounded import completion, moves
@@ -82,9 +83,7 @@ def p_value(case):
             problem.to_raw(problem.layout.flatten(params))
         )
         position = np.asarray(position)[problem.free]
-        state = augmented.State(
-            position, present, latent, augmented.first_tuning(-0.7), 0.3 + 0 * position
-        )
+        state = augmented.State(position, present, latent, first_tuning(-0.7), 0.3 + 0 * position)
         flat, after = jax.device_get(
             advance(dataclasses.replace(template, data=data), state, index)
         )

@@ -149,7 +149,7 @@ class WithGradientStep:
 
         raw = posterior.layout.to_raw(swept.flat, jnp.isnan(posterior.fixed), jnp)
         start = self._changed(posterior.unconstrain_all(raw)[posterior.free], True)[0]
-        metric = *state.own, _MOST_LEAPFROGS
+        metric: Any = *state.own, _MOST_LEAPFROGS
         end, probability, gradient = hamiltonian.transition(second, log_density, start, *metric)
         flat = posterior.constrain(self._changed(end, False)[0])[0]
         params = posterior.layout.unflatten(flat)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
 from hawkes_ppl.inference.optimise.laplace import constrained
-from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.problem import InferenceResult, Problem, affordable_draws
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import Posterior
@@ -74,11 +74,11 @@ def fit_svi(
     num_steps: int = 2500,
     learning_rate: float = 0.1,
     num_chains: int = 4,
-    num_samples: int = 100,
+    num_samples: int | None = None,
     progress: bool | None = None,
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
-    """Maximise the ELBO by Adam as its rate decays to 0, and then draw."""
+    """Maximise the ELBO by Adam as its rate decays to 0, and then draw up to 100 for each chain."""
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
     posterior, own = Posterior.of(problem), problem.model.priors or {}
@@ -93,6 +93,7 @@ def fit_svi(
         (mean, log_std), trace = ascend(target, start, rates, 1, bar, checkpointer)
     if not np.isfinite(mean).all():
         raise ValueError("The ELBO is not finite on this path. Lower learning_rate, or pass init=.")
+    num_samples = num_samples or affordable_draws(len(problem.free), num_chains)
     noise = problem.rng.standard_normal((num_chains * num_samples, len(mean)))
     draws = constrained(posterior, np.vstack([mean, mean + np.exp(log_std) * noise]))
     _, _, third, last = np.array_split(trace[:, 0], 4)

@@ -206,7 +206,9 @@ class GraphHawkes(Model, EdgeModel):
             np.r_[labels.get_indexer(known.get_level_values(k)), ends[k][first]] for k in (0, 1)
         ]
         found = np.ones(len(edge))
-        found[first] = process.edge_probabilities(*edges, len(labels), self.directed)[len(known) :]
+        found[first] = process.edge_probabilities(edges[0], edges[1], len(labels), self.directed)[
+            len(known) :
+        ]
         return found
 
     def _simulation_options(self, events: Events) -> dict[str, Any]:

@@ -31,7 +31,7 @@ from hawkes_ppl.models.switching.simulate import simulate
 
 _MANY_EVENTS = 1000  # from which NUTS moves under a sample of the nodes
 # Bursts put steep walls into the posterior of the long-lived weights, which need short steps.
-_WITH_SURROGATE = {"surrogate": True, "target_accept": 0.97, "num_warmup": 200}
+_WITH_SURROGATE = {"surrogate": True, "target_accept": 0.99, "num_warmup": 200}
 _AXES = {
     "max_rate": ("type",),
     "base_activation": ("state", "type"),
@@ -95,7 +95,7 @@ class SwitchingHawkes(Model):
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
         given, own = {**(self.fixed or {}), **(self.tied or {})}, dict(self.priors or {})
         # Arrays of weights are laid out for the basis that `_bind` gives.
-        laid_out = "weights" in given or getattr(own.get("weights"), "batch_shape", ())
+        laid_out = "weights" in given or bool(getattr(own.get("weights"), "batch_shape", None))
         if self.basis is not None or laid_out or sequences.num_events < selection.LEAST_EVENTS:
             return self
         self._check_data(sequences)

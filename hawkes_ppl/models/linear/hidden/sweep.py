@@ -95,15 +95,16 @@ def _summarise(
 @cache
 def _blocks(steps: LatentTimes, hidden: int, sparse: bool) -> tuple[tuple[Block, ...], ...]:
     """Return the blocks before the baseline's, and those after them."""
-    branching, *kernel = gibbs.blocks(steps.kernel)[2:]
-    latent = (
+    plain: Any = gibbs.blocks(steps.kernel)
+    branching, *kernel = plain[2:]
+    latent: Any = (
         LatentBlock("missing_events", partial(_draw_missing, steps), reports=("count",)),
         LatentBlock("parents", partial(_draw_parents, steps)),
         LatentBlock("event_times", partial(_move_times, steps)),
         *[JointBlock("link_switches", _RATES, switches.LinkSwitches(steps))] * sparse,
         LatentBlock("", partial(_summarise, steps), reports=("overflow",)),
     )
-    branching = replace(branching, density=DENSITY) if sparse else branching  # type: ignore[call-arg]
+    branching = replace(branching, density=DENSITY) if sparse else branching
     move = JointBlock("hidden_links", _RATES, links.HiddenLinks(steps, hidden))
     return latent, (branching, *kernel, *[move] * (hidden > 0))
 

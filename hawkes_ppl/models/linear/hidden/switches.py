@@ -93,7 +93,7 @@ class LinkSwitches:
             return sums * take(branching, kind, candidates.source)
 
         rates = background + added(params["branching"]).sum(axis=0)
-        start = jnp.ones(size, baseline.dtype), params["branching"], rates
+        start: Any = jnp.ones(size, baseline.dtype), params["branching"], rates
         uniforms = fast_math.uniform_stream(key, 1, (int(np.clip(size // 4, *_PROPOSALS)), 5, size))
         (factor, branching, _), accepted = lax.scan(step, start, uniforms)
         uniform = fast_math.uniform_stream(key, 2, forest.time.shape)

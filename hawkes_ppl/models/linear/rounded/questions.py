@@ -55,7 +55,7 @@ class RoundedTimes:
             or not binned.on_one_grid(own)
         ):
             return False
-        bins = np.sum(own.ends - own.origins) / np.mean(own._resolution)  # type: ignore[arg-type]
+        bins = np.sum(own.ends - own.origins) / np.mean(own._resolution)
         return bool(np.bincount(own.types, minlength=len(own.labels)).min() >= LARGE_COUNT * bins)
 
     def offer(self, others: Capabilities) -> Capabilities:
@@ -159,7 +159,7 @@ class RoundedTimes:
         own, (first, second) = self.sequences, jax.random.split(key)
         items = list(own)
         if later := [k for k, events in enumerate(own) if events.history is not None]:
-            past = Sequences([items[k].history._with_history() for k in later], own.labels)  # type: ignore[union-attr]
+            past = Sequences([items[k].history._with_history() for k in later], own.labels)
             for k, done in zip(
                 later, Completion(self.parts, past).draw(params, first)[0], strict=True
             ):

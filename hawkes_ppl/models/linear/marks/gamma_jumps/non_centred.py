@@ -52,7 +52,7 @@ def _root(log_ratio: ByRow) -> ByRow:
 
     limit = jnp.finfo(log_ratio.dtype).eps ** 0.5
     start = jnp.sign(log_ratio) * jnp.sqrt(2 * jnp.abs(jnp.expm1(log_ratio) - log_ratio))
-    state = jnp.clip(start, -20, 10), jnp.ones((), start.dtype), jnp.int32(0)
+    state: Any = jnp.clip(start, -20, 10), jnp.ones((), start.dtype), jnp.int32(0)
     return lax.while_loop(lambda state: (state[1] > limit) & (state[2] < 100), improve, state)[0]
 
 
