@@ -37,14 +37,19 @@ class LatentBlock:
 class ConjugateBlock:
     """The parameter `name`, whose likelihood is x^count·exp(−exposure·x).
 
-    If it is `penalised`, the L1 penalty of Monte Carlo EM applies to it. Under a spike-and-slab
-    prior, `density` names the parameter that is the probability of an entry above 0.
+    If it is `penalised`, the L1 penalty of Monte Carlo EM applies to it.
     """
 
     name: str
     statistics: Callable[[Params, Latent, Any], tuple[Array, Array]]
     penalised: bool = False
-    density: str | None = None
+
+
+@dataclass(frozen=True)
+class SpikeAndSlabBlock(ConjugateBlock):
+    """The same, where an entry is above 0 only with the probability that `density` names."""
+
+    density: str = ""
 
 
 @dataclass(frozen=True)
@@ -155,7 +160,6 @@ class Scheme(NamedTuple):
     blocks: tuple[Block, ...]
     data: Any
     init: Callable[[Params, Any], Latent] = _nothing
-    repeats: int = 1  # sweeps for each draw
 
 
 class NonCentring(Protocol):
@@ -191,11 +195,13 @@ class CollapsedSweep(NamedTuple):
             "gradient" step on the likelihood. The blocks must draw anew whatever it sums out.
         non_centring: For latent variables that the gradient step keeps.
         scheme: Maps a start to the blocks, where they are not those of the plain sweep.
+        repeats: The sweeps for each draw.
     """
 
     then: Literal["links", "gradient"] | None = None
     non_centring: NonCentring | None = None
     scheme: Callable[[Params | None], Scheme] | None = None
+    repeats: int = 1
 
 
 class MeanField(NamedTuple):

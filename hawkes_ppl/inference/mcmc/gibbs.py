@@ -180,7 +180,8 @@ def _fit(
 
     def build(start: Params) -> Sweep:
         scheme = more.scheme(start) if more.scheme else None
-        return Sweep.of(problem, blocks, metropolis, start, scheme)
+        sweep = Sweep.of(problem, blocks, metropolis, start, scheme)
+        return dataclasses.replace(sweep, repeats=more.repeats)
 
     rng = as_generator(seed)
     sampler, states = _chains(search, build, more, num_chains, rng, progress, checkpointer)

@@ -27,6 +27,7 @@ from hawkes_ppl.models.gibbs_blocks import (
     MoveBlock,
     ScalingBlock,
     Scheme,
+    SpikeAndSlabBlock,
 )
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params, gamma_form, normal_form
@@ -57,7 +58,7 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
         return block.update
     if isinstance(block, DirichletBlock):
         return updates.dirichlet
-    if getattr(block, "density", None):
+    if isinstance(block, SpikeAndSlabBlock):
         if gamma_form(priors[block.name]) is None:
             raise ValueError(
                 f"With missing events, the slab priors[{block.name!r}] must be a gamma "
@@ -95,7 +96,7 @@ def _check_replacements(kernels: Any, blocks: tuple[Block, ...]) -> None:
                 "functools.partial(blackjax.nuts, step_size=..., inverse_mass_matrix=...) does."
             )
         block = named[name]
-        if isinstance(block, DirichletBlock | JointBlock) or getattr(block, "density", None):
+        if isinstance(block, DirichletBlock | JointBlock | SpikeAndSlabBlock):
             raise ValueError(
                 f"The block {name!r} is drawn exactly, so no kernel can improve on it."
             )
@@ -114,11 +115,11 @@ class Sweep:
     steps: tuple[_Step, ...] = field(metadata={"static": True})
     init_latent: Callable[[Params, Any], Latent] = field(metadata={"static": True})
     floors: tuple[tuple[str, float], ...] = field(metadata={"static": True})
-    repeats: int = field(metadata={"static": True})
     data: Any
     priors: dict[str, dist.Distribution]
     scales: Params
     moving: dict[str, tuple[Array, Array]]  # each block's free entries: a mask, and positions
+    repeats: int = field(default=1, metadata={"static": True})  # sweeps for each draw
 
     @classmethod
     def of(
@@ -168,7 +169,7 @@ class Sweep:
         scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
         arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
         floors = tuple((name, each.floor) for name, each in problem.parameters.items())
-        return cls(problem.layout, tuple(steps), scheme.init, floors, scheme.repeats, *arrays)
+        return cls(problem.layout, tuple(steps), scheme.init, floors, *arrays)
 
     @property
     def _transforms(self) -> list[RawValues]:

@@ -18,6 +18,7 @@ from hawkes_ppl.models.gibbs_blocks import (
     LatentBlock,
     MoveBlock,
     ScalingBlock,
+    SpikeAndSlabBlock,
 )
 from hawkes_ppl.models.parameters import Params, gamma_form
 from hawkes_ppl.numerics.variates.adaptive_rejection import adaptive_rejection
@@ -71,11 +72,13 @@ def conjugate(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[P
     return {block.name: jnp.where(given.free, drawn, old).astype(old.dtype)}, {}
 
 
-def spike_and_slab(key: PRNGKeyArray, block: ConjugateBlock, given: Given) -> tuple[Params, Stats]:
+def spike_and_slab(
+    key: PRNGKeyArray, block: SpikeAndSlabBlock, given: Given
+) -> tuple[Params, Stats]:
     """Draw whether each entry is above 0, with its value integrated out, and then that value."""
     (first, second), (count, exposure) = jax.random.split(key), block.statistics(*given[:3])
     shape, rate = gamma_form(given.priors[block.name])  # type: ignore[misc]
-    log_odds = logit(given.params[str(block.density)]) - shape * jnp.log1p(exposure / rate)
+    log_odds = logit(given.params[block.density]) - shape * jnp.log1p(exposure / rate)
     present = (count > 0) | (jax.random.logistic(first, given.free.shape) < log_odds) | ~given.free
     return {block.name: conjugate(second, block, given)[0][block.name] * present}, {}
 

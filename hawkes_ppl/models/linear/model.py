@@ -254,7 +254,8 @@ class LinearHawkes(Model):
         if self._has_own_likelihood:
             return None
         if parts.observation.is_partial(sequences):
-            return CollapsedSweep(scheme=partial(self._missing_scheme, sequences))
+            repeats = hidden_sweep.SWEEPS if parts.observation.hidden else 1
+            return CollapsedSweep(scheme=partial(self._missing_scheme, sequences), repeats=repeats)
         if form := parts.marks.non_centring(self._static(), sequences):
             return CollapsedSweep("gradient", form)
         methods = compatibility.common_methods(parts.supports(sequences))

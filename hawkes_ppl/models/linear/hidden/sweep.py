@@ -13,7 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.gibbs_blocks import Block, JointBlock, Latent, LatentBlock, Scheme
+from hawkes_ppl.models.gibbs_blocks import (
+    Block,
+    JointBlock,
+    Latent,
+    LatentBlock,
+    Scheme,
+    SpikeAndSlabBlock,
+)
 from hawkes_ppl.models.linear.hidden import links, switches
 from hawkes_ppl.models.linear.latent import gibbs
 from hawkes_ppl.models.linear.latent.buffer import Buffer
@@ -28,7 +35,7 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 
 _RATES = ("baseline", "branching")
-_SWEEPS = 4  # for each draw, with hidden types
+SWEEPS = 4  # for each draw, with hidden types
 
 
 class Data(NamedTuple):
@@ -104,7 +111,7 @@ def _blocks(steps: LatentTimes, hidden: int, sparse: bool) -> tuple[tuple[Block,
         *[JointBlock("link_switches", _RATES, switches.LinkSwitches(steps))] * sparse,
         LatentBlock("", partial(_summarise, steps), reports=("overflow",)),
     )
-    branching = replace(branching, density=DENSITY) if sparse else branching
+    branching = SpikeAndSlabBlock(**vars(branching), density=DENSITY) if sparse else branching
     move = JointBlock("hidden_links", _RATES, links.HiddenLinks(steps, hidden))
     return latent, (branching, *kernel, *[move] * (hidden > 0))
 
@@ -126,4 +133,4 @@ def scheme(
     steps = LatentTimes(parts.kernel, parts.marks, parts.latency)
     latent, own = _blocks(steps, hidden, parts.links.spike_and_slab)
     blocks = *latent, *parts.baseline._gibbs_blocks(), *own, *parts.links.blocks
-    return Scheme(blocks, Data(arrays, buffer, time, free_links), _init, _SWEEPS if hidden else 1)
+    return Scheme(blocks, Data(arrays, buffer, time, free_links), _init)
