@@ -189,7 +189,7 @@ def run_method(
     if checkpointer and METHODS[method].checkpoints:
         # More draws only go on from fewer, so their number is no part of a chain's identity.
         same = {n: x for n, x in lasting.items() if n != "num_samples" or method not in SAMPLERS}
-        checkpointer.open(lambda: identity_of(problem, same | {"method": method}))
+        checkpointer.open(lambda: identity_of(problem, {"method": method} | same))
         settings["checkpointer"] = checkpointer
     elif checkpointer and checkpointer.path is not None:
         raise OptionError(

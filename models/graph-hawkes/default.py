@@ -1,5 +1,6 @@
 """The default fit of a graph: its held-out score, its coverage, and planted anomalies."""
 
+import re
 import sys
 import time
 from pathlib import Path
@@ -39,6 +40,19 @@ def held_out(steps: int | None) -> None:
     catalogue.show("Enron: log-likelihoods", pd.DataFrame(rows).T)
 
 
+def true_value(truth: dict[str, np.ndarray], row: str) -> float:
+    """The quantity that a row of the summary names, such as pair_jump[source=1, destination=4]."""
+    name, nodes = row.split("[")[0], [int(x) for x in re.findall(r"=(\d+)", row)]
+    if name in truth:
+        return truth[name][nodes[0]]
+    (i, j), parts = nodes, ("baseline", "jump", "decay")
+    baseline, jump, decay = (
+        truth[f"pair_source_{x}"][i, 0] * truth[f"pair_destination_{x}"][j, 0] for x in parts
+    )
+    baseline += truth["source_baseline"][i] + truth["destination_baseline"][j]
+    return {"baseline": baseline, "pair_jump": jump, "pair_ratio": jump / decay}[name]
+
+
 def coverage(count: int, steps: int | None) -> None:
     """Graphs of 20 nodes and 5,000 events, whose parameters are uniform, not log-normal."""
     model, size, found = hp.GraphHawkes(rank=1), 20, []
@@ -52,10 +66,9 @@ def coverage(count: int, steps: int | None) -> None:
         edges = np.argwhere((rng.random((size, size)) < 0.25) & ~np.eye(size, dtype=bool))
         events = hp.simulate(model, truth, edges=edges.tolist(), num_events=5000, seed=seed)
         fit = hp.fit(model, events, num_steps=steps, progress=False)
-        as_draws = {name: value[None, None] for name, value in truth.items()}
-        true = pd.Series({n: x.item() for n, x in fit._capabilities.invariants(as_draws).items()})
         table = fit.summary()
-        inside = true[table.index].between(table["2.5%"], table["97.5%"])
+        true = pd.Series({name: true_value(truth, name) for name in table.index})
+        inside = true.between(table["2.5%"], table["97.5%"])
         found.append(inside.groupby(inside.index.str.split("[").str[0]).mean())
         at, chosen = rng.uniform(0, events.end, 20), edges[:20].tolist()
         bands = fit.intensity(at, edges=chosen)

@@ -172,12 +172,18 @@ def chicago_posterior(quick: bool, figures: Path) -> None:
     days = hp.datasets.chicago()
     window = {"labels": days.labels, "start": days.start, "end": days.end + 1, "resolution": 1}
     train, rows = hp.Events(days.times, days.types, **window).split(at=9058)[0], {}
-    lengths = {"num_chains": 2, "num_warmup": 300, "num_samples": 800}
+    lengths = {"num_chains": 2, "num_warmup": 200, "num_samples": 400}
     for hidden in (0, 4):
-        # With no hidden type, a mask turns off the one that gives this model the same sampler.
-        mask = None if hidden else np.pad(np.ones((77, 77)), (0, 1))
-        model = hp.Hawkes(decay="shared", links="sparse", hidden=hidden or 1, mask=mask)
+        # For no hidden type, one with no events and no links gives the model the same sampler.
+        off = {
+            "mask": np.pad(np.ones((77, 77)), (0, 1)),
+            "fixed": {"baseline": [np.nan] * 77 + [1e-9]},
+        }
+        model = hp.Hawkes(
+            decay="shared", links="sparse", hidden=hidden or 1, **{} if hidden else off
+        )
         fit = hp.fit(model, train, progress=False, **lengths)
+        print(f"{hidden} hidden types: {fit.seconds:.0f} s", file=sys.stderr)
         links, summary = fit.draws["branching"][..., :77, :], fit.summary()
         counts = np.count_nonzero(links[..., :77], axis=(2, 3))
         rates = np.bincount(train.types, minlength=77) / len(train)

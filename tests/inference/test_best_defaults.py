@@ -139,8 +139,8 @@ def test_the_default_basis_finds_an_influence_on_any_time_scale(lag):
 
 
 @long
-def test_the_default_graph_fit_of_enron_beats_adam_stopped_early(data_folder):
-    train, test = hp.datasets.enron().split(at=1_007_164_800)
+def test_the_default_graph_fit_of_enron_beats_adam_stopped_early(emails):
+    train, test = emails.split(at=1_007_164_800)
     fit = hp.fit(hp.GraphHawkes(), train)
     assert fit.log_likelihood(test) > -59_163
     assert np.mean(fit.anomalies(test)["p_value"] <= 0.01) == pytest.approx(0.01, abs=0.005)

@@ -165,7 +165,10 @@ def test_a_method_that_cannot_fit_sparse_links_names_one_that_can(method):
         (lambda: hp.Hawkes(links="few"), "'dense', 'sparse'"),
         (lambda: hp.Hawkes(links="sparse", fixed={"link_density": 1}), "between 0 and 1"),
         (lambda: hp.Hawkes(links="sparse", priors={"link_density": dist.Gamma(2)}), "such as Beta"),
-        (lambda: hp.fit(hp.Hawkes(links="sparse"), events_of("gaps", 50.0)), "links='dense'"),
+        (
+            lambda: hp.fit(hp.Hawkes(links="sparse"), events_of("gaps", 50.0), method="mcem"),
+            "gibbs",
+        ),
         (lambda: hp.fit(hp.Hawkes(), hp.Events([1, 2]), target_accept=2), "between 0 and 1"),
     ],
 )

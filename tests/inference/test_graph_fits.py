@@ -73,15 +73,17 @@ def test_a_fixed_decay_still_bounds_its_jump():
 
 
 @pytest.mark.long
-def test_enron_from_the_defaults_in_seconds_and_in_days(emails):
+def test_enron_by_adam_in_seconds_and_in_days(emails):
     train, test = emails.split(at=1_007_164_800)
-    fit = hp.fit(hp.GraphHawkes(), train)
+    fit = hp.fit(hp.GraphHawkes(), train, method="adam")
     assert fit.log_likelihood() >= -434_600
     assert fit.residuals().ks <= 0.08
     assert fit.residuals(test).ks <= 0.095
     nodes = {"sources": train.sources, "destinations": train.destinations, "labels": train.labels}
     days = hp.fit(
-        hp.GraphHawkes(), hp.Events(train.times / 86_400, **nodes, end=train.end / 86_400)
+        hp.GraphHawkes(),
+        hp.Events(train.times / 86_400, **nodes, end=train.end / 86_400),
+        method="adam",
     )
     shifted = days.log_likelihood() - len(train) * np.log(86_400)
     assert shifted == pytest.approx(fit.log_likelihood(), rel=1e-8)
@@ -140,7 +142,7 @@ def test_a_burst_on_a_new_edge_tops_the_table_in_python_and_from_the_command(
 ):
     train = hp.read_events(logs[0], **COLUMNS)
     fit, test = (
-        hp.fit(hp.GraphHawkes(rank=2), train),
+        hp.fit(hp.GraphHawkes(rank=2), train, method="adam"),
         hp.read_events(logs[1], **COLUMNS, history=train),
     )
     table = fit.score(test)
@@ -160,9 +162,12 @@ def test_a_burst_on_a_new_edge_tops_the_table_in_python_and_from_the_command(
     logs[0].to_csv(old)
     logs[1].to_csv(new)
     options = [f"--{name}={name}" for name in COLUMNS]
-    assert main(["fit", old, "--model=graph", "--rank=2", "--out", saved, "--json", *options]) == 0
+    model = ["--model=graph", "--rank=2", "--method=adam"]
+    assert main(["fit", old, *model, "--out", saved, "--json", *options]) == 0
     assert main(["score", saved, new, "--out", out, "--top=20", *options]) == 0
     assert_allclose(pd.read_csv(out)["p_early"], table["p_early"][:20], rtol=1e-6)
+    assert main(["score", saved, new, "--out", out, "--anomalies", *options]) == 0
+    assert_allclose(pd.read_csv(out)["p_value"], fit.anomalies(test)["p_value"])
     assert main(["score", saved, old, *options]) == 2
     assert "--independent" in capsys.readouterr().err
     assert main(["score", saved, old, "--independent", "--out", out, *options]) == 0
@@ -172,7 +177,7 @@ def test_a_burst_on_a_new_edge_tops_the_table_in_python_and_from_the_command(
 def test_a_duplicate_row_is_as_early_as_the_clock_can_show():
     model = hp.GraphHawkes("poisson", None, directed=False)
     events = hp.Events([10, 10, 11, 40], sources=[0] * 4, destinations=[1] * 4, start=0)
-    table = hp.fit(model, events).score().sort_index()
+    table = hp.fit(model, events, method="adam").score().sort_index()
     assert_allclose(table["p_early"], -np.expm1(-0.1 * np.array([11, 1, 2, 30])), rtol=1e-5)
 
 

@@ -81,11 +81,15 @@ def approximate(
 
 
 def draws_around(problem: Problem, flat: Flat, count: int) -> Float[np.ndarray, "count flat"]:
-    """Draw from the normal distribution, in the posterior's coordinates, of its Hessian there."""
+    """Draw with this mean, and the covariance that the posterior's Hessian gives there."""
     search = ModeSearch(problem, Posterior.of(problem), None)
     mode = Mode.at(search.objective, search.objective.start(flat))
     coordinates = search.objective.flatten(mode.mean) + mode.offsets(problem, problem.rng, count)
-    return constrained(search.posterior, coordinates[:, problem.free])
+    draws = constrained(search.posterior, coordinates[:, problem.free])
+    # A log-normal distribution's mean lies above its centre.
+    positive = problem.free & problem.each(lambda parameter: parameter.support != "real")
+    draws[:, positive] *= flat[positive] / draws[:, positive].mean(axis=0)
+    return draws
 
 
 def constrained(posterior: Posterior, positions: Float[np.ndarray, "count free"]) -> np.ndarray:

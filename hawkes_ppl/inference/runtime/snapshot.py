@@ -106,7 +106,7 @@ def parse(content: bytes, path: FilePath, identity: dict[str, str]) -> Snapshot 
         return None
     header, arrays = _opened(content, path)
     saved = header["identity"]
-    if differing := [name for name in saved | identity if saved.get(name) != identity.get(name)]:
+    if differing := [name for name in identity | saved if saved.get(name) != identity.get(name)]:
         raise ValueError(
             f"The checkpoint {path} is from another run: it differs in {', '.join(differing)}. "
             "Use the same as before, or name a new file."

@@ -1,6 +1,6 @@
 """`Observation`: which events of a linear process were recorded, and what follows if not all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -68,6 +68,21 @@ class Observation:
     def widen(self, sequences: Sequences) -> Sequences:
         """Return the sequences with the hidden types too."""
         return hidden_types.with_hidden(sequences, self.hidden)
+
+    def narrow(self, sequences: Sequences) -> Sequences:
+        """Return widened sequences without the hidden types again."""
+        labels = sequences.labels[: len(sequences.labels) - self.hidden]
+
+        def narrowed(events: Events) -> Events:
+            past = None if events.history is None else narrowed(events.history)
+            seen = events._select(events.types < len(labels), _parents=None)
+            return seen._replace(labels=labels, history=past)
+
+        return Sequences(list(map(narrowed, sequences)), labels) if self.hidden else sequences
+
+    def all_seen(self, model: Any) -> Any:
+        """Return the model of widened sequences in which the hidden events have been drawn."""
+        return replace(model, hidden=0) if self.hidden else model
 
     def check_complete(self, sequences: Sequences, what: str) -> None:
         """Refuse to compute something that needs all the events."""

@@ -1,6 +1,5 @@
 """`RoundedTimes`: what a linear model offers the engines and the analyses for rounded times."""
 
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
 from typing import Any
@@ -38,10 +37,8 @@ class RoundedTimes:
     """A linear model with some sequences whose times are rounded."""
 
     def __init__(self, model: Any, sequences: Sequences) -> None:
-        self.model, self.hidden = model, model._parts.observation.hidden
-        self.labels, self.sequences = sequences.labels, model._parts.observation.widen(sequences)
-        # Once they are drawn, the hidden types are like any others.
-        self.whole = replace(model, hidden=0) if self.hidden else model
+        self.model, observation = model, model._parts.observation
+        self.sequences, self.whole = observation.widen(sequences), observation.all_seen(model)
         self.parts: Parts = self.whole._parts
         self.approximation = binned.BinnedLikelihood(self.parts.kernel, self.parts.latency)
 
@@ -67,9 +64,7 @@ class RoundedTimes:
             lambda: (self.approximation, self._binned),
             self.bin_residuals if self.is_large else None,
         )
-        withdrawn: Any = dict.fromkeys(
-            ("links", "shards", "sample_parents", "kernel_advice", *["gibbs"] * (not self.hidden))
-        )
+        withdrawn: Any = dict.fromkeys(("links", "shards", "sample_parents", "kernel_advice"))
         latent = LatentData(self.probabilities, None)
         return others._replace(**withdrawn, latent=latent, rounding=rounding)
 
@@ -105,14 +100,7 @@ class RoundedTimes:
 
     def recorded(self, params: Params, key: PRNGKeyArray) -> Sequences:
         """Return such a draw without the hidden types."""
-
-        def narrowed(events: Events) -> Events:
-            past = None if events.history is None else narrowed(events.history)
-            seen = events._select(events.types < len(self.labels), _parents=None)
-            return seen._replace(labels=self.labels, history=past)
-
-        done = self.complete(params, key)[0]
-        return Sequences(list(map(narrowed, done)), self.labels) if self.hidden else done
+        return self.model._parts.observation.narrow(self.complete(params, key)[0])
 
     def before(self, window: Events, params: Params, rng: np.random.Generator) -> Events:
         """Return a window that follows these events, after a draw of their exact times."""
