@@ -1,13 +1,14 @@
 """Effective draws a second for each sampler, by model and size."""
 
 import warnings
+from collections.abc import Iterable
 
 import hawkes_ppl as hp
 from benchmarks.sweeps import cases
 from benchmarks.timing import print_table
 
 # Draws for each of two chains, where one is nearly independent and where it is not.
-_DRAWS = {200: (2500, 10_000), 20_000: (400, 2000)}
+_DRAWS = {200: (2500, 10_000), 20_000: (400, 2000), 200_000: (120, 400)}
 _RUNS = {
     "gibbs": {},
     "gibbs, plain": {"method": "gibbs", "sweep": "plain"},
@@ -16,11 +17,11 @@ _RUNS = {
 }
 
 
-def run() -> None:
+def run(sizes: Iterable[int] = _DRAWS) -> None:
     """Print the smallest bulk ESS over the parameters, a second of warm-up and sampling."""
     rows = []
-    for size, (few, many) in _DRAWS.items():
-        models = cases(size)
+    for size in sizes:
+        models, (few, many) = cases(size), _DRAWS[size]
         held = hp.MarkedHawkes(fixed={"jump_shape": 2.0})
         models["marked, latent jumps, shapes fixed"] = held, *models["marked, latent jumps"][1:]
         for name, (model, _, events) in models.items():

@@ -75,7 +75,7 @@ def defaults(quick: bool, figures: Path) -> None:
     if quick:
         return
     events = hp.simulate(SIMULATED, TRUTH, end=2000, seed=0)
-    exact = hp.fit(SIMULATED, events, method="gibbs", num_samples=1000).summary()["sd"]
+    exact = hp.fit(SIMULATED, events, method="gibbs").summary()["sd"]
     rows = {}
     for intervals in ("laplace", "mean-field"):
         ratios = hp.fit(SIMULATED, events, method="vi", intervals=intervals).summary()["sd"] / exact

@@ -16,7 +16,7 @@ from hawkes_ppl.inference.problem import LogLikelihood, Problem
 from tests.zoo import CLOSED, MODELS, RUNS, data_of, slow_but
 
 STEPS = {"mle": (LogLikelihood, "derivatives"), "adam": (adam, "_chunk"), "em": (em, "_em_step")}
-STEPS |= {"vi": (vi, "_step"), "mcem": (mcem, "_step")}
+STEPS |= {"vi": (vi, "_step"), "mcem": (mcem, "_step"), "svi": (adam, "_chunk")}
 
 
 def lowered(function, *arguments, platform="cuda"):

@@ -198,7 +198,7 @@ def step_of(path):
 @pytest.mark.parametrize(
     ("method", "kills"),
     [
-        pytest.param("gibbs", 2, marks=pytest.mark.slow),
+        pytest.param("metropolis", 2, marks=pytest.mark.slow),
         *(pytest.param(m, 20, marks=pytest.mark.long) for m in ("collapsed", "nuts", "gibbs")),
     ],
 )

@@ -13,11 +13,6 @@ from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
-from hawkes_ppl.inference.mcmc.interleaved import (
-    State,
-    WithGradientStep,
-    WithLinkBlocks,
-)
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import KernelFactory
@@ -153,6 +148,9 @@ def _chains(
     states = [sweep.init(unflatten(flat)) for flat in starts]
     if collapsed.then is None:
         return sweep, states
+    # Importing BlackJAX makes arrays, after which a process can no longer join a cluster.
+    from hawkes_ppl.inference.mcmc.interleaved import State, WithGradientStep, WithLinkBlocks
+
     if collapsed.then == "links":
         own: Any = [first_state(raw, tuning, links.posterior.num_targets) for raw in raws]
         return WithLinkBlocks(sweep, jax.device_put(links)), list(map(State, states, own))

@@ -25,6 +25,7 @@ from hawkes_ppl.models.gibbs_blocks import NonCentring
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 _MOST_LEAPFROGS = 24
+_LEAST_ACCEPTANCE = 0.7
 
 
 class State(NamedTuple):
@@ -75,7 +76,12 @@ class WithLinkBlocks:
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
         """Adapt the proposals, and follow the collapsed sampler where it replaces a stuck chain."""
-        adapted = self.links.adapt([state.own for state in states], window, last)
+        owns, tuning = [state.own for state in states], states[0].own.tuning
+        # The sweep moves every draw, so only the statistics show that the Laplace block fails.
+        if window.stats["collapsed_laplace_acceptance"].mean() < _LEAST_ACCEPTANCE:
+            schedule = tuning.schedule._replace(links=np.float64(1))
+            owns = [own._replace(tuning=tuning._replace(schedule=schedule)) for own in owns]
+        adapted = self.links.adapt(owns, window, last)
         layout, free = self.sweep.layout, np.asarray(self.links.posterior.priors.free)
         schedule, laplace = adapted[0].tuning.schedule, adapted[0].tuning.laplace
         if last and schedule.links == 1:  # beside the branching sweep, further blocks cost little

@@ -13,7 +13,7 @@ from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL
 from hawkes_ppl.models.linear.kernels.nonparametric import SPLINES
 from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
 from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SUM
-from hawkes_ppl.models.linear.latent.observation import MISSING, ROUNDED
+from hawkes_ppl.models.linear.latent.observation import HIDDEN_AND_ROUNDED, MISSING, ROUNDED
 from hawkes_ppl.models.linear.link_priors import SPARSE
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
 from hawkes_ppl.models.linear.marks.productivity import PRODUCTIVITY
@@ -45,12 +45,10 @@ _NOT_ROUNDED = {"binned": (SPARSE, PRODUCTIVITY), "mcem": (SPARSE,)}
 
 def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
     """Return the methods that can fit all the parts, in the order of the most restrictive."""
-    missing = [part for part in parts if part.role == "observation"]
-    only_gibbs = MISSING not in parts or (SPARSE in parts and ROUNDED not in parts)
-    if missing and only_gibbs:  # whose sweep then draws the links and the times
-        return common_methods(
-            [x for x in parts if x not in (SPARSE, ROUNDED, *missing)] + [MISSING]
-        )[:1]
+    if HIDDEN_AND_ROUNDED in parts or ({MISSING, SPARSE} <= {*parts} and ROUNDED not in parts):
+        # Only the Gibbs sweep for missing events also draws the links and the times.
+        others = (x for x in parts if x not in (SPARSE, ROUNDED))
+        return ("gibbs",) * all("gibbs" in part.methods for part in others)
     if ROUNDED in parts:
         return tuple(x for x in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(x, ())})
     order = min((METHODS, *(part.methods for part in parts)), key=len)

@@ -41,7 +41,7 @@ def build(params: Params, data: Data) -> Coarse:
     """Keep each node about in proportion to its expected events, and to its leverage."""
     centre, nodes, blocks = pack(params, np), jax.device_get(data.nodes), []
     slots, whole = nodes.weight.shape[1], _integral(data.nodes, centre)
-    share = max(1 / _SHARE, _LEAST_KEPT / nodes.weight.size)
+    share = np.clip(_LEAST_KEPT / nodes.weight.size, 1 / _SHARE, 1)
     for state in np.unique(nodes.state[nodes.weight.any(axis=1)]):
         own = nodes.state == state
         features, weight = np.hstack(list(nodes.features[own])), nodes.weight[own].ravel()

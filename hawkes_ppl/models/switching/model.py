@@ -96,7 +96,8 @@ class SwitchingHawkes(Model):
         given, own = {**(self.fixed or {}), **(self.tied or {})}, dict(self.priors or {})
         # Arrays of weights are laid out for the basis that `_bind` gives.
         laid_out = "weights" in given or bool(getattr(own.get("weights"), "batch_shape", None))
-        if self.basis is not None or laid_out or sequences.num_events < selection.LEAST_EVENTS:
+        enough = sequences.num_events >= selection.LEAST_EVENTS and np.any(sequences.waits > 0)
+        if self.basis is not None or laid_out or not enough:
             return self
         self._check_data(sequences)
         basis, priors = selection.select(sequences)

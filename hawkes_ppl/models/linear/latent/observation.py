@@ -34,6 +34,7 @@ MISSING = Support(
     reason=", with which the likelihood has no closed form",
     advice="The intervals between gaps can also be passed as a list of sequences.",
 )
+HIDDEN_AND_ROUNDED = MISSING._replace(methods=("gibbs",))
 ROUNDED = Support(
     "rounded times",
     "rounding",
@@ -62,7 +63,7 @@ class Observation:
     def support(self, sequences: Sequences) -> Support | None:
         """Return what the observation scheme works with."""
         if self.hidden and sequences._resolution is not None:
-            return MISSING._replace(methods=("gibbs",))
+            return HIDDEN_AND_ROUNDED
         return MISSING if self.is_partial(sequences) else None
 
     def widen(self, sequences: Sequences) -> Sequences:
@@ -102,7 +103,8 @@ class Observation:
         """Return what a reader of a fit should know."""
         weak = (
             "Hidden types are only weakly identified: few events with strong effects look much "
-            "like many with weak ones. Judge them by held-out scores."
+            "like many with weak ones. One that the data do not need has links near 0, or a rate "
+            "that follows its prior. Judge them by held-out scores."
         )
         return [weak] * (self.hidden > 0)
 
