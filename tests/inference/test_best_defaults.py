@@ -54,7 +54,10 @@ def test_hidden_types_take_rounded_times_and_answer_questions():
     (train, test), short = events.split(at=120), {"num_warmup": 20, "num_samples": 20}
     fit = hp.fit(hp.Hawkes(decay="shared", hidden=2, links="sparse"), train, **short)
     assert fit.link_probabilities.shape == (5, 5)
-    assert -3 * len(test) < fit.log_likelihood(test, num_particles=16) < 0
+    counts = np.histogram2d(test.times, test.types, [30, 3], [[120, 150], [0, 3]])[0]
+    unlinked = fit.params | {"branching": 0.0, "baseline": 0.2}
+    score = hp.log_likelihood(fit.model, unlinked, test, num_particles=2)
+    assert score == pytest.approx(stats.poisson.logpmf(counts, 0.2).sum())
     assert len(fit.residuals().p_values) == len(train)
     assert fit.forecast(5, num_samples=4).counts.shape == (4, 3)
     assert len(fit.attribution(num_draws=2).to_frame()) == len(train)
