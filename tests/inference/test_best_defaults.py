@@ -129,13 +129,14 @@ def test_the_surrogate_has_the_switching_likelihood_to_second_order(float64, mon
 
 
 @long
+@unconverged  # em is slow where max_rate is far above the mean rate
 @pytest.mark.parametrize("lag", [0.01, 3.0])
 def test_the_default_basis_finds_an_influence_on_any_time_scale(lag):
     true = hp.SwitchingHawkes(hp.BetaBasis(2 * lag, [(20, 20, 0)]))
     params = {"max_rate": 2 + 0.5 / lag, "base_activation": -np.log(1 + 0.5 / lag), "weights": lag}
-    train, test = hp.simulate(true, params, end=3000).split(0.5)
+    train, test = hp.simulate(true, params, end=12_000).split(0.5)
     fit = hp.fit(hp.SwitchingHawkes(), train, method="em")
-    poisson = len(test) * (np.log(len(train) / 1500) - len(train) / len(test))
+    poisson = len(test) * (np.log(len(train) / 6000) - len(train) / len(test))
     assert fit.log_likelihood(test) - poisson > 0.7 * (
         hp.log_likelihood(true, params, test) - poisson
     )

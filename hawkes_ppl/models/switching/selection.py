@@ -26,6 +26,7 @@ _MOST_EVENTS = 10_000  # beyond which only some runs of events are used
 _RUN = 200  # events
 _NODES = 16_000
 _RATIO = 3.5  # of the mean lags of neighbouring functions
+_FASTEST = 200  # the shortest mean lag is at most the mean inter-event time over this
 _MOST_FUNCTIONS = 14
 _LEAST_FUNCTIONS = 3
 _MOST_POOLED = 100  # weights of one target and state
@@ -46,12 +47,13 @@ def _families(sequences: Sequences) -> Iterator[tuple[BetaBasis, Any]]:
     """Yield each family's largest basis, and the mean lags if its first functions are one too."""
     scales, usual = sequences.scales, BetaBasis.for_events(sequences.items).support
     longest = min(8 * usual, 0.25 / scales.slowest)
-    span = np.clip(longest / 2 * scales.fast, _RATIO**2, 1e8)
+    span = np.clip(longest / 2 * max(scales.fast, _FASTEST * scales.mean), _RATIO**2, 1e8)
     count = min(int(np.ceil(np.log(span) / np.log(_RATIO) - 1e-6)) + 1, _MOST_FUNCTIONS)
     means = np.geomspace(longest / 2 / span, longest / 2, count)
     yield log_spaced(longest, means / longest), means
     # Evenly spaced bumps, for influences that are narrow and late.
-    yield BetaBasis(usual, [(1 + 4 * k, 37 - 4 * k, 0) for k in range(9)]), None
+    for support in sorted({usual, min(2 * usual, longest)}):
+        yield BetaBasis(support, [(1 + 4 * k, 37 - 4 * k, 0) for k in range(9)]), None
 
 
 def _sampled(nodes: Nodes, sequences: Sequences) -> Nodes:
