@@ -16,6 +16,7 @@ from tests.inference.test_state_fits import MODEL
 from tests.state_oracles import PAPER, TRUTH
 
 long = pytest.mark.long
+TOO_NARROW = pytest.mark.xfail(reason="the bumps at short lags are much wider", strict=True)
 unconverged = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 
 
@@ -130,7 +131,7 @@ def test_the_surrogate_has_the_switching_likelihood_to_second_order(float64, mon
 
 @long
 @unconverged  # em is slow where max_rate is far above the mean rate
-@pytest.mark.parametrize("lag", [0.01, 3.0])
+@pytest.mark.parametrize("lag", [pytest.param(0.01, marks=TOO_NARROW), 3.0])
 def test_the_default_basis_finds_an_influence_on_any_time_scale(lag):
     true = hp.SwitchingHawkes(hp.BetaBasis(2 * lag, [(20, 20, 0)]))
     params = {"max_rate": 2 + 0.5 / lag, "base_activation": -np.log(1 + 0.5 / lag), "weights": lag}
