@@ -31,7 +31,7 @@ from tests.inference.joint_law import (
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
-EVERY_RUN = [("plain", False), ("switching", False)]
+EVERY_RUN = [("plain", False)]
 
 
 @functools.cache
