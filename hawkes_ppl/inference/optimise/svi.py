@@ -25,7 +25,7 @@ from hawkes_ppl.numerics.precision import Seed, as_key
 _PSEUDO_ENTRIES = 2.0
 _FIRST_STD = 0.1
 _LOG_STDS = (-10.0, 2.0)  # the limits
-_TOLERANCE = 0.02  # of the ELBO for each event, gained in the second half of the steps
+_TOLERANCE = 0.02  # of the ELBO for each event, gained from the third quarter to the last
 
 
 @jax.tree_util.register_dataclass
