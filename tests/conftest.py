@@ -1,7 +1,9 @@
 import jax
+import numpyro.distributions as dist
 import pytest
 
 import hawkes_ppl as hp
+from hawkes_ppl.models.linear.model import LinearHawkes
 from hawkes_ppl.numerics.compilation.executables import LOAD_EVENT
 from tests.oracles import TWO_TYPES
 
@@ -24,6 +26,23 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def other_defaults(monkeypatch):
+    """Change the default priors as a later release might, but so far that any draw shows it."""
+
+    def changed(released):
+        def default_priors(self, sequences):
+            priors = released(self, sequences)
+            tiny = dist.LogNormal(-9.0, 0.1)
+            return priors | {n: tiny for n in ("branching", "K", "source_jump") if n in priors}
+
+        default_priors.__module__ = released.__module__
+        return default_priors
+
+    for family in (LinearHawkes, hp.ETAS, hp.GraphHawkes):
+        monkeypatch.setattr(family, "default_priors", changed(family.default_priors))
 
 
 @pytest.fixture(scope="session")

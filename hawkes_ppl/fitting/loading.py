@@ -12,6 +12,8 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.recipe import Recipe
+from hawkes_ppl.inference.runtime.snapshot import SavedState
 from hawkes_ppl.models import Model
 from hawkes_ppl.results.saving import FORMAT_VERSION, RUN_ARRAYS, RUN_FACTS
 from hawkes_ppl.results.serialise import UnknownModelError, decode_events, decode_model
@@ -73,7 +75,8 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
 
     own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
     extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
-    extras["states"] = _states(own.pop("chain_states", None), attrs.get("states", ""))
+    leaves = _states(own.pop("chain_states", None), attrs.get("states", ""))
+    positions = own.pop("chain_positions", None)
     model = decode_model(json.loads(attrs["model"]), model_class)
     events = decode_events(own, attrs["events"])
     problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
@@ -84,6 +87,13 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
             draws[..., places] = posterior[name]
     extras |= {name: run[name] for name in RUN_FACTS}
     extras["convergence_warnings"] = tuple(run["faults"])
+    if "recipe" in attrs:
+        extras["recipe"] = Recipe.from_json(json.loads(attrs["recipe"]))
+        if leaves is not None:
+            tuning = dict(zip(json.loads(attrs["state_names"]), leaves, strict=True))
+            extras["states"] = SavedState(positions, tuning)
+    else:  # the fit upgrades these, as it does those of a pickle
+        extras |= {"settings": run["settings"], "states": leaves}
     result = InferenceResult(draws, arrays("sample_stats"), **extras)
     fit = Fit._of(problem, events, run["method"], run["seconds"], result=result)
     checked = (name for name in ("posterior_predictive", "observed_data") if name in tree)

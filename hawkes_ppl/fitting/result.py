@@ -9,8 +9,9 @@ from hawkes_ppl.errors import check_count
 from hawkes_ppl.events.sequences import EventData
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.memory import check_memory
+from hawkes_ppl.fitting.resuming import SavedRun
 from hawkes_ppl.inference.mcmc.driver import Draw, record_of
-from hawkes_ppl.inference.methods import run_method
+from hawkes_ppl.inference.methods import EarlierRun, run_method
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
@@ -54,33 +55,40 @@ class Fit(FittedModel):
         """Return a fit with `num_samples` more draws in each chain: those of a longer run.
 
         By default an interrupted run is finished, and a complete one is doubled. Kernels that were
-        given as `blocks` must be given again. The other arguments are those of `hp.fit`.
+        given as `blocks` must be given again. The priors are the fit's own, whatever the
+        defaults have become since. The other arguments are those of `hp.fit`.
         """
-        result, began = self._outcome, time.perf_counter()
+        began = time.perf_counter()
+        result = self._upgraded
+        recipe = self._recipe
         if result.states is None:
             raise ValueError(
                 f"This fit by {self.method} has no chains to go on with. Fit again, with a higher "
                 "num_steps or num_samples."
             )
-        settings, done = dict(result.settings), result.draws.shape[1]
-        if settings.pop("blocks", []) != sorted(blocks or ()):
+        options = dict(recipe.options)
+        done = result.draws.shape[1]
+        if options.pop("blocks", []) != sorted(blocks or ()):
             raise ValueError(
-                f"Pass the blocks that the fit had: {result.settings.get('blocks', [])}."
+                f"Pass the blocks that the fit had: {recipe.options.get('blocks', [])}."
             )
         if num_samples is not None or result.complete:
             more = done if num_samples is None else check_count("num_samples", num_samples)
-            settings["num_samples"] = done + more
-        settings["blocks"] = blocks
+            options["num_samples"] = done + more
+        options["blocks"] = blocks
         record = record_of(Draw(result.draws, result.stats))  # type: ignore[arg-type]
-        saved = Snapshot(settings["num_warmup"] + done, result.states, record, result.chain_seconds)
-        lengths = {name: settings[name] for name in ("num_chains", "num_samples")}
-        lengths |= {"sweep": settings.get("sweep", "plain")} if self.method == "gibbs" else {}
+        so_far = Snapshot(options["num_warmup"] + done, result.states, record, result.chain_seconds)
+        lengths = {name: options.get(name) for name in ("num_chains", "num_samples", "sweep")}
         check_memory(self.model, self._sequences, self.method, lengths)
         placement = Placement.of(devices, shard, distributed)
         with placement.entered():
-            problem = Problem(self.model, self._sequences, None, settings["seed"], placement)
-            checkpointer = Checkpointer(checkpoint, saved, placement)
-            longer = run_method(problem, self.method, checkpointer, progress=progress, **settings)
+            problem = Problem(self.model, self._sequences, None, options["seed"], placement)
+            problem = problem.with_priors(recipe.priors)
+            checkpointer = Checkpointer(checkpoint, placement)
+            saved = SavedRun.read(checkpointer)
+            earlier = EarlierRun(recipe, so_far, saved.checkpoint if saved else None)
+            options["progress"] = progress
+            longer = run_method(problem, self.method, checkpointer, earlier, **options)
         seconds = self.seconds + time.perf_counter() - began
         return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced()
 

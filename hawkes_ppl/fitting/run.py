@@ -7,9 +7,11 @@ from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.memory import available, check_memory, estimate
 from hawkes_ppl.fitting.result import Fit
+from hawkes_ppl.fitting.resuming import SavedRun
 from hawkes_ppl.inference.methods import choose_method, run_method
 from hawkes_ppl.inference.plug_in import with_plug_in
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.recipe import ResolvedPriors
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.models import Model, Params
@@ -17,24 +19,12 @@ from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, in_float64
 
 
-def _default(
-    problem: Problem, options: dict[str, Any], checkpointer: Checkpointer | None = None
-) -> str:
-    """Choose the model's best method, but "nuts" in place of "collapsed" where only it can run.
-
-    That is so for a checkpoint that it wrote, and for data whose kernel sums overfill the memory.
-    A checkpoint of "adam" likewise takes the place of "svi".
-    """
-    best, model, sequences = choose_method(problem, None), problem.model, problem.sequences
-    if best == "svi" and checkpointer and checkpointer.was_written_by("adam"):
-        return "adam"
-    if best != "collapsed" or "nuts" not in problem.methods:
+def _default(problem: Problem, options: dict[str, Any]) -> str:
+    """Choose the model's best method, but "nuts" where the kernel sums overfill the memory."""
+    best = choose_method(problem, None)
+    if best != "collapsed" or "nuts" not in problem.methods or problem.placement.distributed:
         return best
-    if checkpointer and checkpointer.was_written_by("nuts"):
-        return "nuts"
-    if problem.placement.distributed or (checkpointer and checkpointer.was_written_by(best)):
-        return best
-    needed = sum(estimate(model, sequences, best, options).values())
+    needed = sum(estimate(problem.model, problem.sequences, best, options).values())
     return best if needed <= available() else "nuts"
 
 
@@ -61,9 +51,10 @@ def fit(
     """Fit a model to events, or to a list of independent sequences.
 
     Args:
-        method: "collapsed", "nuts", "imh", "gibbs" and "metropolis" sample the posterior; "mle",
-            "em", "adam" and "mcem" maximise the likelihood; "vi" and "svi" approximate the
-            posterior. The default is the model's best for these data.
+        method: "collapsed", "nuts", "imh", "gibbs" and "metropolis" sample the posterior, as do
+            "augmented" and "binned" for rounded times and counts; "mle", "em", "adam" and "mcem"
+            maximise the likelihood; "vi" and "svi" approximate the posterior. The default is the
+            model's best for these data, or that of the checkpoint.
         seed: An integer or a JAX key. The same seed gives the same result.
         num_chains, num_warmup, num_samples: For samplers, "vi" and "svi"; draws are counted for
             each chain. Without `num_samples`, "collapsed" and "gibbs" run until they converge.
@@ -96,17 +87,27 @@ def fit(
     """
     check_model(model)
     began, placement = time.perf_counter(), Placement.of(devices, shard, distributed)
-    sequences, checkpointer = Sequences(events), Checkpointer(checkpoint, None, placement)
+    sequences, checkpointer = Sequences(events), Checkpointer(checkpoint, placement)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
     with placement.entered():
-        if checkpointer.defaults() > 1 and "weights" not in (init or {}):
-            model = model._with_defaults(sequences, method not in ("mle", "adam", "mcem"))
+        saved = SavedRun.read(checkpointer)
+        given_priors = tuple(model.priors or {})
+        from_first_release = saved is not None and saved.checkpoint.recipe.defaults_version == 1
+        if not from_first_release and "weights" not in (init or {}):
+            intended = method or (saved.checkpoint.recipe.method if saved else None)
+            model = model._with_defaults(sequences, intended not in ("mle", "adam", "mcem"))
         problem = Problem(model, sequences, init, seed, placement)
         problem.model._check_fit(problem.sequences)
+        if saved is None:
+            problem = problem.with_priors(ResolvedPriors(given=given_priors))
+            earlier = None
+        else:
+            problem, earlier = saved.continued(problem, given_priors)
         if method is None:
-            method = _default(problem, options, checkpointer)
+            resumable = earlier and earlier.recipe.method in problem.methods
+            method = earlier.recipe.method if earlier and resumable else _default(problem, options)
         method = choose_method(problem, method)
         if method == "gibbs" and not (checkpoint or distributed or options.get("sweep")):
             needed = sum(estimate(problem.model, sequences, method, options).values())
@@ -114,7 +115,7 @@ def fit(
         check_memory(problem.model, sequences, method, options)
         problem = with_plug_in(problem, progress)
         options |= {"seed": seed, "progress": progress, "precision": precision}
-        result = run_method(problem, method, checkpointer, **options)
+        result = run_method(problem, method, checkpointer, earlier, **options)
     kept = events if isinstance(events, Events) else list(events)
     return Fit._of(problem, kept, method, time.perf_counter() - began, result=result)._announced()
 

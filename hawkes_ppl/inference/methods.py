@@ -9,13 +9,17 @@ import jax
 import numpy as np
 
 from hawkes_ppl.errors import OptionError, check_choice, check_count, listing, warn
+from hawkes_ppl.files import FilePath
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fill, fix, free_dirichlets
-from hawkes_ppl.inference.identity import check_agreement, identity_of
+from hawkes_ppl.inference.identity import check_agreement, digests_of
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.problem import GENERAL, InferenceResult, Problem, cannot_tie
+from hawkes_ppl.inference.recipe import DEFAULTS_VERSION, Recipe, ResolvedPriors
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.checkpoint_file import Checkpoint
 from hawkes_ppl.inference.runtime.compilations import release_compilations
+from hawkes_ppl.inference.runtime.snapshot import ForeignStateError, Snapshot
 from hawkes_ppl.models.raw_values import Odds
 from hawkes_ppl.numerics.precision import as_generator, as_integer, rounding
 
@@ -25,11 +29,14 @@ class Method(NamedTuple):
 
     Attributes:
         kind: An approximation's draws are independent, so it has no chains to diagnose.
+        state_version: Raise it when the engine's state changes its meaning. Runs that were saved
+            under another version then keep their draws and positions, and warm up again.
     """
 
     module: str
     kind: Literal["sampler", "optimiser", "approximation"]
     checkpoints: bool = True
+    state_version: int = 1
 
 
 METHODS = {
@@ -51,14 +58,21 @@ SAMPLERS = tuple(name for name, method in METHODS.items() if method.kind == "sam
 OPTIMISERS = tuple(name for name, method in METHODS.items() if method.kind == "optimiser")
 
 _LEAST = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "num_steps": 1}
-# Options that came after the first release, with the values under which its runs were made.
-# Saved fits and checkpoints leave those values out.
-_EARLIER: dict[str, dict[str, Any]] = {
-    "imh": {"num_components": 0},
-    "gibbs": {"sweep": "plain"},
-    "nuts": {"surrogate": False},
-}
 _COMMON = (*_LEAST, "seed", "progress")  # an engine with no use for one of these ignores it
+_NEVER_INHERITED = ("num_samples", "blocks", "precision")  # a call says these for itself
+
+
+class EarlierRun(NamedTuple):
+    """What a run goes on from: a fit that is being extended, a checkpoint, or both.
+
+    Attributes:
+        recipe: That of the fit, or else that of the checkpoint.
+        snapshot: The fit's draws and state.
+    """
+
+    recipe: Recipe
+    snapshot: Snapshot | None = None
+    checkpoint: Checkpoint | None = None
 
 
 def choose_method(problem: Problem, method: str | None) -> str:
@@ -93,30 +107,66 @@ def settings_of(method: str, options: dict[str, Any]) -> dict[str, Any]:
     return {name: given.get(name, default) for name, default in defaults.items()}
 
 
-def _lasting(method: str, settings: dict[str, Any]) -> dict[str, Any]:
+def _as_json(settings: dict[str, Any]) -> dict[str, Any]:
     """Return the settings that decide the result, as JSON can hold them."""
-    earlier = _EARLIER.get(method, {}).items()
-    kept = {n: x for n, x in settings.items() if n != "progress" and (n, x) not in earlier}
+    kept = {name: value for name, value in settings.items() if name != "progress"}
     if "seed" in kept:
         kept["seed"] = as_integer(kept["seed"])
     if "blocks" in kept:
         kept["blocks"] = sorted(kept["blocks"] or ())
-    return {name: float(x) if isinstance(x, np.floating) else x for name, x in kept.items()}
+    return {name: x.item() if isinstance(x, np.generic) else x for name, x in kept.items()}
 
 
-def _suited(
-    problem: Problem, method: str, options: dict[str, Any], checkpointer: Checkpointer | None
+def _default_options(
+    problem: Problem, method: str, sweep: str | None, earlier: Recipe | None
 ) -> dict[str, Any]:
-    """Return the options, with those that suit the model or that a resumed run was made under."""
-    given = {name: value for name, value in options.items() if value is not None}
-    suited = problem.capabilities.options.get(method, {})
-    if checkpointer and (checkpointer.resumed or checkpointer.was_written_by(method)):
-        saved = {} if checkpointer.resumed else checkpointer.saved_identity()
-        given = {n: x for n, x in _EARLIER.get(method, {}).items() if n not in saved} | given
-    is_plain = given.get("sweep") == "plain" or bool(checkpointer and checkpointer.defaults() == 1)
-    if method == "gibbs" and problem.capabilities.collapsed_sweep and not is_plain:
-        suited = {"sweep": "collapsed", "num_warmup": 200} | suited
-    return options | ({} if is_plain else suited) | given
+    """Return the options that suit the model, or that a resumed run has left to the library."""
+    defaults = dict(problem.capabilities.options.get(method, {}))
+    if sweep == "plain" or (earlier and earlier.defaults_version == 1):
+        defaults = {}
+    elif method == "gibbs" and problem.capabilities.collapsed_sweep:
+        defaults = {"sweep": "collapsed", "num_warmup": 200} | defaults
+    if earlier is None or earlier.method != method:
+        return defaults
+    skipped = (*earlier.given, *_NEVER_INHERITED)
+    return defaults | {name: x for name, x in earlier.options.items() if name not in skipped}
+
+
+def _check_same_run(
+    checkpoint: Checkpoint, path: FilePath | None, recipe: Recipe, digests: dict[str, str]
+) -> None:
+    """Refuse the checkpoint of another run."""
+    saved = checkpoint.digests | {"method": checkpoint.recipe.method, **checkpoint.recipe.options}
+    current = digests | {"method": recipe.method, **recipe.options}
+    differing = [name for name in current | saved if saved.get(name) != current.get(name)]
+    if recipe.method in SAMPLERS and "num_samples" in differing:
+        differing.remove("num_samples")  # more draws only go on from fewer
+    if differing:
+        raise ValueError(
+            f"The checkpoint {path} is from another run: it differs in {', '.join(differing)}. "
+            "Use the same as before, or name a new file."
+        )
+
+
+def _go_on_from(checkpointer: Checkpointer, earlier: EarlierRun, state_version: int) -> None:
+    """Give the checkpointer whichever of the fit and the checkpoint is further on."""
+    checkpointer.resumed = earlier.snapshot
+    saved_version = earlier.recipe.state_version
+    checkpoint = earlier.checkpoint
+    if checkpoint and (not earlier.snapshot or checkpoint.snapshot.step > earlier.snapshot.step):
+        checkpointer.resumed = checkpoint.snapshot
+        saved_version = checkpoint.recipe.state_version
+    if saved_version != state_version:
+        checkpointer.forget_tuning()
+
+
+def _run_engine(problem: Problem, method: str, settings: dict[str, Any]) -> InferenceResult:
+    """Run the engine. If it cannot read the saved state, run it from the positions alone."""
+    try:
+        return _engine(method)(problem, **settings)
+    except ForeignStateError:
+        settings["checkpointer"].forget_tuning()
+        return _engine(method)(problem, **settings)
 
 
 def _check_placement(problem: Problem, method: str) -> None:
@@ -156,7 +206,11 @@ def _check_float32(problem: Problem, method: str) -> None:
 
 
 def run_method(
-    problem: Problem, method: str, checkpointer: Checkpointer | None = None, **options: Any
+    problem: Problem,
+    method: str,
+    checkpointer: Checkpointer | None = None,
+    earlier: EarlierRun | None = None,
+    **options: Any,
 ) -> InferenceResult:
     """Check the options, of which None means the default, and run the method."""
     precision = options.pop("precision", "float64")
@@ -167,6 +221,7 @@ def run_method(
             "The window has no length, so no rate can be estimated. By default it runs from the "
             "first event to the last: pass start and end."
         )
+    priors = problem.resolved_priors() if uses_priors(problem, method) else ResolvedPriors()
     dirichlets = free_dirichlets(problem)
     problem = with_raw_values(fix(problem, dirichlets), uses_priors(problem, method))
     takes_raw_values = method in (*GENERAL, "collapsed") or problem.capabilities.rounding
@@ -176,20 +231,31 @@ def run_method(
         )
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
-    options = _suited(problem, method, options, checkpointer)
-    engine, settings = _engine(method), settings_of(method, options)
-    lasting = _lasting(method, settings) | (
-        {} if precision == "float64" else {"precision": precision}
+    given = {name: value for name, value in options.items() if value is not None}
+    before = earlier.recipe if earlier else None
+    defaults = _default_options(problem, method, given.get("sweep"), before)
+    settings = settings_of(method, defaults | given)
+    recipe = Recipe(
+        method,
+        _as_json(settings) | ({} if precision == "float64" else {"precision": precision}),
+        priors,
+        given=before.given if before else tuple(name for name in settings if name in given),
+        defaults_version=before.defaults_version if before else DEFAULTS_VERSION,
+        state_version=METHODS[method].state_version,
     )
     if problem.placement.distributed:
-        whole = lasting | {"method": method, "shard": problem.placement.shard}
-        whole["checkpoint"] = bool(checkpointer and checkpointer.path)
-        check_agreement(problem.placement, identity_of(problem, whole))
+        call = {**recipe.options, "method": method, "shard": problem.placement.shard}
+        call["checkpoint"] = bool(checkpointer and checkpointer.path)
+        arguments = {name: repr(value) for name, value in call.items()}
+        check_agreement(problem.placement, digests_of(problem) | arguments)
         settings["progress"] = settings["progress"] if problem.placement.is_coordinator else False
     if checkpointer and METHODS[method].checkpoints:
-        # More draws only go on from fewer, so their number is no part of a chain's identity.
-        same = {n: x for n, x in lasting.items() if n != "num_samples" or method not in SAMPLERS}
-        checkpointer.open(lambda: identity_of(problem, {"method": method} | same))
+        digests = {} if checkpointer.path is None else digests_of(problem)
+        if earlier and earlier.checkpoint:
+            _check_same_run(earlier.checkpoint, checkpointer.path, recipe, digests)
+        if earlier:
+            _go_on_from(checkpointer, earlier, recipe.state_version)
+        checkpointer.identify(recipe, digests)
         settings["checkpointer"] = checkpointer
     elif checkpointer and checkpointer.path is not None:
         raise OptionError(
@@ -200,12 +266,12 @@ def run_method(
     with jax.enable_x64(precision == "float64"):
         if precision == "float32":
             _check_float32(problem, method)
-        result = engine(problem, **settings)
+        result = _run_engine(problem, method, settings)
     draws, is_worker = np.asarray(result.draws, float), not problem.placement.is_coordinator
-    lasting |= result.settings  # with what the engine has chosen for itself
+    recipe = dataclasses.replace(recipe, options={**recipe.options, **result.settings})
     errors = [] if result.standard_errors is None else [result.standard_errors]
     draws, *errors = in_order(problem, draws, *errors)
-    result = dataclasses.replace(result, draws=draws, settings=lasting, is_worker=is_worker)
+    result = dataclasses.replace(result, draws=draws, recipe=recipe, is_worker=is_worker)
     result = dataclasses.replace(result, standard_errors=errors[0]) if errors else result
     rng = as_generator(options.get("seed", 0)).spawn(1)[0]
     return fill(result, dirichlets, uses_priors(problem, method), rng)

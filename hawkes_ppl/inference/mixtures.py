@@ -21,7 +21,7 @@ def exchangeable(problem: Problem) -> tuple[str, ...]:
     if not names or {*names} & {*(problem.model.tied or {})}:
         return ()
     free = np.stack([problem.space.free(name) for name in names], axis=-1)
-    priors = problem.space.priors(problem.model.default_priors(problem.sequences))
+    priors = problem.parameter_priors
     leaves = [np.atleast_1d(x) for x in jax.tree.leaves([priors[name] for name in names])]
     partly_fixed = np.any(free.any(axis=(-2, -1)) != free.all(axis=(-2, -1)))
     return () if partly_fixed or any(np.any(x != x[..., :1]) for x in leaves) else names

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,17 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpyro.distributions import Distribution
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.prior_dict import PriorDict
+from hawkes_ppl.inference.recipe import Recipe, ResolvedPriors
 from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.snapshot import SavedState
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import Data, Derivatives
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params, check_names, check_value
-from hawkes_ppl.models.raw_values import Summands, Tied
+from hawkes_ppl.models.raw_values import RawValues, Smoothed, Summands, Tied
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
 from hawkes_ppl.numerics.sharding import place_shards, sum_over_shards
@@ -127,6 +130,9 @@ class Problem:
     penalty = 0.0
     """Times the sum of the `penalised` entries, it is taken off a likelihood that is maximised."""
 
+    saved_priors = ResolvedPriors()
+    """Those of a run that this problem continues, which take the place of the model's."""
+
     def __init__(
         self,
         model: Model,
@@ -190,9 +196,37 @@ class Problem:
         return jax.device_put(self.model.prepare(self.sequences))
 
     @cached_property
+    def parameter_priors(self) -> dict[str, Distribution]:
+        """The saved priors or else the user's, and the defaults for the other parameters."""
+        priors = self.space.priors(self.model.default_priors(self.sequences))
+        return priors | dict(self.saved_priors.distributions)
+
+    @cached_property
     def priors(self) -> dict[str, Any]:
-        """The user's priors, and the defaults for the other parameters."""
-        return PriorDict(self.space.priors(self.model.default_priors(self.sequences)))
+        """The priors of what an engine moves: of the parameters, unless it has raw values."""
+        return PriorDict(self.parameter_priors)
+
+    def resolved_priors(self) -> ResolvedPriors:
+        """Return the priors as a run records them."""
+        self.saved_priors.check_supplied(self.parameter_priors)
+        means = {each.name: each.mean for each in self.layout.those(Smoothed)}
+        return ResolvedPriors(self.parameter_priors, means, self.saved_priors.given)
+
+    def with_priors(self, saved: ResolvedPriors) -> "Problem":
+        """Return the same problem under the priors of an earlier run."""
+
+        def as_saved(transform: RawValues) -> RawValues:
+            if isinstance(transform, Smoothed) and transform.name in saved.smoothing_means:
+                return replace(transform, mean=saved.smoothing_means[transform.name])
+            return transform
+
+        problem = copy.copy(self)
+        problem.saved_priors = saved
+        transforms = tuple(map(as_saved, self.layout.transforms))
+        problem.layout = self.layout._replace(transforms=transforms)
+        for cached in ("parameter_priors", "priors"):
+            vars(problem).pop(cached, None)
+        return problem
 
     @property
     def prior_only(self) -> bool:
@@ -240,6 +274,7 @@ class Problem:
             return None
         problem.parameters |= {x.name: self.parameters[x.name] for x in self.layout.transforms}
         problem.layout, problem.implied = self.layout, self.implied
+        problem.saved_priors = self.saved_priors
         problem.init, problem.rng, problem.penalty = self.init, self.rng, self.penalty
         return problem.fixing(self.fixed)
 
@@ -315,8 +350,9 @@ class InferenceResult:
     trace: Float[np.ndarray, " steps"] | None = None  # of the objective
     positions: Any = None  # a sampler's own, where they are asked for
     complete: bool = True  # False if it was interrupted
-    states: list[np.ndarray] | None = None  # of the chains at their end, from which to go on
-    settings: dict[str, Any] = field(default_factory=dict)  # with which to go on
+    states: SavedState | None = None  # of the chains at their end, from which to go on
+    settings: dict[str, Any] = field(default_factory=dict)  # that the engine has chosen for itself
+    recipe: Recipe | None = None  # with all the settings; `run_method` adds it
     is_worker: bool = False  # of a process that leaves the writing of files to the first
 
     def __setstate__(self, state: dict[str, Any]) -> None:

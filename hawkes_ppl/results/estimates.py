@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from hawkes_ppl.compat.records import upgraded_result
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.mixtures import mixture_notes, with_typical_components
 from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
 from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.recipe import Recipe
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities import Capabilities, EdgeModel, Messages
 from hawkes_ppl.models.parameters import each_draw, select, stack
@@ -38,12 +40,29 @@ class Estimates:
         """Make the fit of a problem that is built already. Its arrays are not kept."""
         fit = cls(problem.model, events, *run, _outcome=result)
         vars(problem).pop("data", None)
-        object.__setattr__(fit, "_problem", problem)
+        object.__setattr__(fit, "_bound", problem)
         return fit
 
     @cached_property
-    def _problem(self) -> Problem:
+    def _bound(self) -> Problem:
+        """The model on the events, under whichever priors it has today."""
         return Problem(self.model, Sequences(self.events))
+
+    @cached_property
+    def _upgraded(self) -> InferenceResult:
+        """The result with its recipe, which those that earlier releases saved lack."""
+        if self._outcome.recipe is not None:
+            return self._outcome
+        return upgraded_result(self._bound, self.method, self._outcome)
+
+    @property
+    def _recipe(self) -> Recipe:
+        assert self._upgraded.recipe is not None
+        return self._upgraded.recipe
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self._bound.with_priors(self._recipe.priors)
 
     @property
     def _sequences(self) -> Sequences:
@@ -175,7 +194,7 @@ class Estimates:
     @property
     def penalty(self) -> float:
         """The L1 penalty on the branching matrix, as given or as chosen; 0 without one."""
-        return penalty_of(self._outcome.settings)
+        return penalty_of(self._recipe.options)
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -276,7 +295,7 @@ class Estimates:
             for name, row in derived
             if np.isinf(row["mean"]) and np.isfinite(row["2.5%"])
         ]
-        if self.method == "vi" and self._outcome.settings.get("intervals") != "laplace":
+        if self.method == "vi" and self._recipe.options.get("intervals") != "laplace":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
         if self.method == "binned":
             notes.append(
@@ -284,7 +303,7 @@ class Estimates:
                 "large counts. method='augmented' is exact, but visits every event."
             )
         if self.method == "mle":
-            notes += penalty_notes(self._problem, self._outcome)
+            notes += penalty_notes(self._problem, self._outcome, self._recipe.options)
         if not uses_priors(self._problem, self.method) and self.model.priors:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         return notes

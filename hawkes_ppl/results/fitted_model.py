@@ -21,6 +21,7 @@ from hawkes_ppl.analysis.scoring import calibrated, score, with_new_nodes
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
+from hawkes_ppl.inference.recipe import ResolvedPriors
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities import NO_COVARIATES
 from hawkes_ppl.models.paths import Paths
@@ -348,15 +349,17 @@ class FittedModel(PrintedFit):
         From `PooledHawkes` it is a fit of `Hawkes`, with that sequence's own parameters.
         """
         own = self._one_sequence(events, "events")[2].items[0]
-        model, result = self.model, dataclasses.replace(self._outcome, states=None)
+        model, result = self.model, dataclasses.replace(self._upgraded, states=None)
         if hierarchy := self._capabilities.hierarchy:
             model, draws = hierarchy.for_sequence(self.draws, own)
             flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
-            result = dataclasses.replace(result, draws=np.concatenate(flats, axis=2))
+            recipe = dataclasses.replace(self._recipe, priors=ResolvedPriors())  # of other shapes
+            result = dataclasses.replace(result, draws=np.concatenate(flats, axis=2), recipe=recipe)
         return dataclasses.replace(self, model=model, events=own, _outcome=result)
 
     def with_covariates(self, covariates: Any, *, end: Any = None) -> Self:
         """Return the same fit with newer rows of covariates, for later windows and forecasts."""
         if self._capabilities.with_covariates is None:
             raise ValueError(NO_COVARIATES)
-        return dataclasses.replace(self, model=self._capabilities.with_covariates(covariates, end))
+        model = self._capabilities.with_covariates(covariates, end)
+        return dataclasses.replace(self, model=model, _outcome=self._upgraded)

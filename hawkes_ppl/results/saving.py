@@ -8,12 +8,13 @@ import numpy as np
 
 from hawkes_ppl.errors import warn
 from hawkes_ppl.files import FilePath, check_writable, replacing
+from hawkes_ppl.inference.encoding import encode
 from hawkes_ppl.results.estimates import Estimates
-from hawkes_ppl.results.serialise import encode, encode_events
+from hawkes_ppl.results.serialise import encode_events
 
-FORMAT_VERSION = 2  # 1 had no magnitudes, locations or resolution
+FORMAT_VERSION = 3
 RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
-RUN_FACTS = ("num_steps", "chain_seconds", "complete", "settings")
+RUN_FACTS = ("num_steps", "chain_seconds", "complete")
 
 
 def save(fit: Estimates, tree: Any, path: FilePath) -> None:
@@ -21,10 +22,11 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
     import xarray as xr
 
     check_writable(path)
-    result = fit._outcome
+    result = fit._upgraded
     run = {name: getattr(result, name) for name in RUN_FACTS}
     run |= {"faults": result.convergence_warnings, "method": fit.method, "seconds": fit.seconds}
     attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(run)}
+    attrs["recipe"] = json.dumps(fit._recipe.to_json())
     try:
         columns, attrs["events"] = encode_events(fit.events)
         attrs["model"] = json.dumps(encode(fit.model))
@@ -32,13 +34,16 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
         columns, attrs["unsaved"] = {}, str(error)
         warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
     axes = {"jumps": ("event", "target"), "locations": ("event", "coordinate")}
-    arrays = {name: (axes.get(name, ("event",)), x) for name, x in columns.items()}
+    arrays: dict[str, Any] = {name: (axes.get(name, ("event",)), x) for name, x in columns.items()}
     for name, axis in RUN_ARRAYS.items():
         if getattr(result, name) is not None:
             arrays[name] = ((axis,), getattr(result, name))
     if result.states is not None:
-        attrs["states"] = json.dumps([[x.dtype.str, x.shape] for x in result.states])
-        packed = b"".join(x.tobytes() for x in result.states)
+        tuning = result.states.tuning
+        attrs["states"] = json.dumps([[x.dtype.str, x.shape] for x in tuning.values()])
+        attrs["state_names"] = json.dumps(list(tuning))
+        packed = b"".join(x.tobytes() for x in tuning.values())
+        arrays["chain_positions"] = (("of_chain", "entry"), result.states.positions)
         arrays["chain_states"] = (("byte",), np.frombuffer(packed, np.uint8))
     tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
     # HDF5 does not survive a full disk, so it writes to memory.

@@ -173,7 +173,7 @@ def calibrate(
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
-            result = run_method(problem, method, None, seed=own_seed, **settings, **options)
+            result = run_method(problem, method, None, None, seed=own_seed, **settings, **options)
             flats = np.vstack([problem.layout.flatten(params), result.draws[0, thin - 1 :: thin]])
             names = np.array(entry_names(problem))[problem.free]
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))

@@ -15,13 +15,14 @@ import pytest
 from numpy.testing import assert_equal
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.mcmc import driver
+from hawkes_ppl.inference.mcmc import driver, gibbs
 from hawkes_ppl.inference.runtime import checkpoint, snapshot
-from tests.inference import first_release
+from tests.inference import first_release, second_release
 from tests.zoo import events_of, slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 EVENTS = events_of("exponential", 50.0)
+RESULTS = Path(__file__).parents[1] / "results"
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 30}
 
 
@@ -97,6 +98,46 @@ def test_a_released_checkpoint_resumes_though_the_calls_defaults_have_changed(na
         else:
             assert_equal(fit._outcome.draws[:, :4, :2], saved["record/flat"][..., :2])
             assert (fit._outcome.draws.shape[1], fit.model.priors) == (count, {})
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("other_defaults")
+@pytest.mark.parametrize("name", second_release.CALLS)
+def test_a_checkpoint_of_the_second_release_resumes_under_its_own_priors(name, tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint-1") / name, tmp_path)
+    model, events, options = second_release.CALLS[name]
+    saved = hp.load(RESULTS / "format-2" / f"{name}.nc")
+    if name == "svi":
+        assert_equal(hp.fit(model, events, checkpoint=path, **options).trace, saved.trace)
+        return
+    for count in (6, 7):  # the second time from the file that this release has written
+        fit = hp.fit(model, events, checkpoint=path, **options | {"num_samples": count})
+    expected = json.loads((RESULTS / "extended-2.json").read_text())[name]
+    for parameter, draws in fit.draws.items():
+        assert_equal(draws[:, :5], saved.draws[parameter])
+        assert draws[:, -1].sum() == pytest.approx(expected[parameter], rel=1e-5)
+
+
+def test_a_checkpoint_keeps_its_priors_and_options_when_the_defaults_change(
+    request, monkeypatch, tmp_path
+):
+    options = {"method": "gibbs", "sweep": "plain", "num_chains": 2}
+    whole = hp.fit(hp.Hawkes(), EVENTS, num_samples=20, **options)
+    hp.fit(hp.Hawkes(), EVENTS, num_samples=10, checkpoint=tmp_path / "run", **options)
+    request.getfixturevalue("other_defaults")
+    monkeypatch.setitem(gibbs.fit_gibbs.__kwdefaults__, "num_warmup", 7)
+    same(hp.fit(hp.Hawkes(), EVENTS, num_samples=20, checkpoint=tmp_path / "run", **options), whole)
+    fresh = hp.fit(hp.Hawkes(), EVENTS, num_samples=20, **options)
+    assert fresh.params["branching"].max() < whole.params["branching"].max() / 10
+
+
+@pytest.mark.parametrize("dropped", ["priors", "num_warmup"])
+def test_a_call_that_drops_what_the_user_chose_is_another_run(dropped, tmp_path):
+    options = SHORT | {"method": "gibbs", "sweep": "plain", "checkpoint": tmp_path / "run"}
+    model = hp.Hawkes(priors={"decay": dist.Gamma(2.0)})
+    hp.fit(model, EVENTS, **options)
+    with pytest.raises(ValueError, match=f"differs in (the )?{dropped}"):
+        hp.fit(hp.Hawkes() if dropped == "priors" else model, EVENTS, **options | {dropped: None})
 
 
 @pytest.mark.parametrize(("method", "steps"), [("adam", 100), ("mcem", 6)])

@@ -118,7 +118,7 @@ def test_the_choice_has_the_best_held_out_score_and_is_rescaled(chain, float64):
     fit = hp.fit(model, chain, method="mle", penalty="held-out")
     count = round(0.75 * len(chain))
     train, test = chain.split(at=chain.times[count - 1 : count + 1].mean())
-    path, factor = dict(fit._outcome.settings["penalty_path"]), np.sqrt(len(chain) / count)
+    path, factor = dict(fit._recipe.options["penalty_path"]), np.sqrt(len(chain) / count)
     for penalty, score in path.items():
         params = hp.fit(model, train, method="mle", penalty=penalty / factor).params
         if params["baseline"].all():
@@ -158,7 +158,7 @@ def test_the_choice_does_not_depend_on_the_unit(chain):
 def test_a_type_that_occurs_only_in_the_held_out_part_leaves_the_scores_finite(chain):
     events = hp.Events(np.r_[chain.times, 240], np.r_[chain.types, 3], start=0, end=250)
     fit = hp.fit(SHARED, events, method="mle", penalty="held-out")
-    assert np.isfinite(np.array(fit._outcome.settings["penalty_path"], float)).all()
+    assert np.isfinite(np.array(fit._recipe.options["penalty_path"], float)).all()
 
 
 def test_the_command_reports_its_choice_and_a_saved_fit_keeps_it(chain, tmp_path, capsys):

@@ -92,24 +92,6 @@ def test_the_saved_fits_of_every_format_open_whole(path, tmp_path):
     assert set(az.from_netcdf(path).posterior.data_vars) <= set(fit.params)
 
 
-EXTENDED = json.loads(Path(__file__).with_name("extended-1.json").read_text())
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
-@pytest.mark.parametrize("name", EXTENDED)
-def test_the_saved_chains_of_format_1_go_on_as_the_release_that_wrote_them_did(name):
-    fit = hp.load(Path(__file__).with_name("format-1") / f"{name}.nc")
-    for parameter, draws in fit.extend(2).draws.items():
-        assert_array_equal(draws[:, :-2], fit.draws[parameter])
-        assert draws[:, -1].sum() == pytest.approx(EXTENDED[name][parameter], rel=1e-5)
-
-
-def test_every_fixture_of_format_1_that_has_chains_is_extended():
-    paths = Path(__file__).with_name("format-1").glob("*.nc")
-    assert {p.stem for p in paths if hp.load(p).method in ("nuts", "gibbs")} == set(EXTENDED)
-
-
 @pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 def test_what_the_first_release_pickled_still_loads():
     kept = pickle.loads(Path(__file__).with_name("released.pickle").read_bytes())

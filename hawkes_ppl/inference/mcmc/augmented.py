@@ -22,6 +22,7 @@ from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_con
 from hawkes_ppl.inference.optimise.laplace import (
     approximate,
     factor_of,
+    inherited_positions,
     initial_positions,
 )
 from hawkes_ppl.inference.optimise.modes import ModeSearch
@@ -205,7 +206,9 @@ def fit_augmented(
     sampler, exact = sampler_of(problem, augmentation), with_exact_times(problem, augmentation)
     search = ModeSearch(exact, Posterior.of(exact), progress, several=False)
     mode, covariance = approximate(exact, search, progress, checkpointer)
-    positions = initial_positions(mode, covariance, num_chains, rng)
+    positions = inherited_positions(problem, sampler.posterior, checkpointer)
+    if positions is None:
+        positions = initial_positions(mode, covariance, num_chains, rng)
     if len(mode) > _MOST_DENSE and covariance.ndim == 2:
         covariance = np.diag(covariance)
     present = (

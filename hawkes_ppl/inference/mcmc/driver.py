@@ -22,7 +22,15 @@ from hawkes_ppl.inference.problem import InferenceResult
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.inference.runtime.progress import progress_bar
-from hawkes_ppl.inference.runtime.snapshot import Snapshot, is_buffer, leaves_of, restored
+from hawkes_ppl.inference.runtime.snapshot import (
+    SavedState,
+    Snapshot,
+    is_buffer,
+    leaves_of,
+    named_leaves,
+    restored,
+    restored_by_name,
+)
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.platform import with_jax_context
 from hawkes_ppl.numerics.precision import Seed, as_key
@@ -112,7 +120,23 @@ def _padded(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, capacity - x.shape[-1])]) for x in parts]
 
 
+def _with_same_statistics(chunks: list[Draw]) -> list[Draw]:
+    """Fill in what only one of two samplers reports: with NaN, or with False for a flag."""
+    reported = {name: values for chunk in chunks for name, values in chunk.stats.items()}
+
+    def blank(chunk: Draw, like: Array) -> Any:
+        nothing = False if like.dtype == bool else np.nan
+        return np.full(chunk.flat.shape[:2] + like.shape[2:], nothing)
+
+    filled = []
+    for chunk in chunks:
+        missing = {name: blank(chunk, reported[name]) for name in reported.keys() - chunk.stats}
+        filled.append(chunk._replace(stats=chunk.stats | missing))
+    return filled
+
+
 def _joined(chunks: list[Draw]) -> Draw:
+    chunks = _with_same_statistics(chunks)
     return jax.tree.map(lambda *parts: np.concatenate(_padded(parts), axis=1), *chunks)
 
 
@@ -143,6 +167,7 @@ class _Run:
     seconds: float = 0.0
     chunks: list[Draw] = field(default_factory=list)
     size: int = 1
+    latest: Float[np.ndarray, "chain flat"] | None = None  # each chain's last draw
 
     def __post_init__(self) -> None:
         self.chain_devices = self.placement.chain_devices(len(self.states))
@@ -197,6 +222,7 @@ class _Run:
         draws = self.gather(draws) if self.placement.distributed else draws
         chains = (draws[chain] for chain in range(len(self.states)))
         self.chunks.append(jax.tree.map(lambda *rows: np.stack(_padded(rows)), *chains))
+        self.latest = np.asarray(self.chunks[-1].flat[:, -1])
         self.step += count
         if self.step == stop <= self.num_warmup:
             window, self.chunks = _joined(self.chunks), []
@@ -208,13 +234,21 @@ class _Run:
         self.chunks = [_joined(self.chunks)] if self.chunks[1:] else self.chunks
         return self.chunks[0]
 
+    def saved_state(self) -> SavedState:
+        return SavedState(self.latest, named_leaves(self.states))
+
     def snapshot(self) -> Snapshot:
         record = record_of(self.draws()) if self.chunks else {}
-        return Snapshot(self.step, leaves_of(self.states), record, self.seconds)
+        return Snapshot(self.step, self.saved_state(), record, self.seconds)
 
     def resume(self, saved: Snapshot) -> None:
-        self.step, self.seconds = saved.step, saved.seconds
-        self.states = restored(self.states, saved.states)
+        self.states = restored_by_name(self.states, saved.state.tuning)
+        self.take_over_draws(saved)
+
+    def take_over_draws(self, saved: Snapshot) -> None:
+        self.step = saved.step
+        self.seconds += saved.seconds
+        self.latest = saved.state.positions
         self.chunks = [_draws_of(saved.record)] if saved.record else []
 
 
@@ -254,6 +288,12 @@ def run_chains(
         if run.step < total:  # compile once for each device, not in every thread
             one_each = {device: chain for chain, device in run.chain_devices.items()}
             run.advance_all(pool, one_each.values(), 0)
+        if checkpointer and checkpointer.inherited and checkpointer.inherited.step > num_warmup:
+            # No checkpoint is written meanwhile, since it would lack the earlier draws.
+            while run.step < num_warmup:
+                run.take_chunk(pool, next(stop for stop in stops if stop > run.step))
+            run.take_over_draws(checkpointer.inherited)
+            total = goal()
         bar.update(min(run.step, total))
         with checkpointer.defer_signals() if checkpointer else nullcontext():
             while run.step < total:
@@ -271,5 +311,5 @@ def run_chains(
         chain_seconds=run.seconds,
         positions=draws.position,
         complete=run.step >= total,
-        states=leaves_of(run.states) if run.step <= total else None,
+        states=run.saved_state() if run.step <= total else None,
     )

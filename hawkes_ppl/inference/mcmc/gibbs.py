@@ -144,6 +144,9 @@ def _chains(
         starts = [np.where(problem.free, 1.0, problem.fixed)] * count
     else:
         starts = _starts(search, count, rng, progress)
+    if checkpointer and checkpointer.positions is not None:
+        starts = list(checkpointer.positions)
+        raws = np.array([problem.to_raw(flat) for flat in starts])
     sweep = build(typical := unflatten(np.mean(starts, axis=0)))
     states = [sweep.init(unflatten(flat)) for flat in starts]
     if collapsed.then is None:

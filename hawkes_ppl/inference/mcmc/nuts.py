@@ -24,6 +24,7 @@ from hawkes_ppl.inference.mcmc.surrogate import (
 from hawkes_ppl.inference.optimise.laplace import (
     approximate,
     factor_of,
+    inherited_positions,
     initial_positions,
     unwhiten,
 )
@@ -159,7 +160,10 @@ def fit_nuts(
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
     states = []
-    for position in initial_positions(mode, covariance, num_chains, rng):
+    positions = inherited_positions(problem, posterior, checkpointer)
+    if positions is None:
+        positions = initial_positions(mode, covariance, num_chains, rng)
+    for position in positions:
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
     sampler: Any = _Nuts(posterior, target_accept)

@@ -118,6 +118,19 @@ def initial_positions(
     return mode + np.clip(shifts, -1, 1)
 
 
+def inherited_positions(
+    problem: Problem, posterior: Posterior, checkpointer: Checkpointer | None
+) -> Float[np.ndarray, "chain free"] | None:
+    """Return the positions at which another sampler has left the chains, if one has.
+
+    Non-centred coordinates have no inverse here, so such chains start near the mode.
+    """
+    if not checkpointer or checkpointer.positions is None or posterior.centre or posterior.shifts:
+        return None
+    raws = map(problem.to_raw, checkpointer.positions)
+    return np.array([posterior.unconstrain_all(raw) for raw in raws])[:, problem.free]
+
+
 def factor_of(covariance: Float[np.ndarray, "free *free"]) -> Float[np.ndarray, "free *free"]:
     """Return the Cholesky factor of a covariance, or the root of its diagonal."""
     if covariance.ndim == 1:

@@ -1,5 +1,6 @@
 """The L1 penalty on the branching matrix: the checks on the option, and the note on its result."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -42,14 +43,16 @@ def check_penalty(problem: Problem, penalty: Any) -> Penalty:
     return penalty
 
 
-def penalty_of(settings: dict[str, Any]) -> float:
+def penalty_of(settings: Mapping[str, Any]) -> float:
     """Return the penalty that a run with these settings used, whether given or chosen."""
     return float(settings.get("chosen_penalty", settings.get("penalty", 0.0)))
 
 
-def penalty_notes(problem: Problem, result: InferenceResult) -> list[str]:
+def penalty_notes(
+    problem: Problem, result: InferenceResult, settings: Mapping[str, Any]
+) -> list[str]:
     """Return what a reader should know of the penalty in an estimate by `mle`."""
-    settings, links = result.settings, result.draws[0, 0, problem.penalised]
+    links = result.draws[0, 0, problem.penalised]
     penalty, notes = penalty_of(settings), []
     if "chosen_penalty" in settings:
         notes.append(

@@ -8,64 +8,62 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkes_ppl.errors import warn
 from hawkes_ppl.files import FilePath, check_writable
-from hawkes_ppl.inference.runtime import snapshot
+from hawkes_ppl.inference.recipe import Recipe
+from hawkes_ppl.inference.runtime import checkpoint_file
+from hawkes_ppl.inference.runtime.checkpoint_file import Checkpoint
 from hawkes_ppl.inference.runtime.devices import Placement
-from hawkes_ppl.inference.runtime.snapshot import Snapshot, leaves_of, restored
+from hawkes_ppl.inference.runtime.snapshot import (
+    SavedState,
+    Snapshot,
+    named_leaves,
+    restored_by_name,
+)
 
 _LEAST_SECONDS = 1.0  # between two checkpoints
 _SPARING = 50  # times as long running as writing
 
 
 class Checkpointer:
-    """Saves a run. An engine starts from `resumed`, and calls `maybe_save` between its chunks."""
+    """Saves a run. An engine starts from `resumed`, and calls `maybe_save` between its chunks.
 
-    def __init__(
-        self,
-        path: FilePath | None = None,
-        resumed: Snapshot | None = None,
-        placement: Placement | None = None,
-    ) -> None:
-        self.path, self.resumed, self.placement = path, resumed, placement or Placement()
-        self.identity: dict[str, str] = {}
+    Attributes:
+        resumed: The run so far, with a state that the engine can take up.
+        inherited: The run so far, if the state is another sampler's. The engine starts afresh from
+            `positions`, and the driver keeps the draws.
+    """
+
+    _recipe: Recipe
+    _digests: dict[str, str]
+
+    def __init__(self, path: FilePath | None = None, placement: Placement | None = None) -> None:
+        self.path = path
+        self.placement = placement or Placement()
+        self.resumed: Snapshot | None = None
+        self.inherited: Snapshot | None = None
         self._signals: list[int] = []
         self._due = time.monotonic() + _LEAST_SECONDS
-        self._warned, self._defaults = False, snapshot.DEFAULTS
+        self._warned = False
         if path is not None and self.placement.is_coordinator:
             check_writable(path)
 
-    def _content(self, path: FilePath) -> bytes:
-        """Return the file that the first process sees."""
-        content = snapshot.content_of(path) if self.placement.is_coordinator else b""
-        first, *_ = self.placement.exchange({"content": np.frombuffer(content, np.uint8)})
-        return first["content"].tobytes()
+    def identify(self, recipe: Recipe, digests: dict[str, str]) -> None:
+        """Say which run the checkpoints will be of."""
+        self._recipe = recipe
+        self._digests = digests
 
-    def saved_identity(self) -> dict[str, str]:
-        """Return what the run that wrote the checkpoint was given; nothing if there is none yet."""
-        if self.path is None:
-            return {}
-        return snapshot.identity_in(self._content(self.path), self.path)
+    def forget_tuning(self) -> None:
+        """Keep only the draws and the positions of the run so far."""
+        self.inherited = self.resumed
+        self.resumed = None
 
-    def defaults(self) -> int:
-        """Return the version of the defaults under which the run began."""
-        if self.path is None:
-            return snapshot.DEFAULTS
-        return snapshot.defaults_in(self._content(self.path), self.path)
-
-    def was_written_by(self, method: str) -> bool:
-        """Return whether there is a checkpoint already, of a run by this method."""
-        return self.saved_identity().get("method") == repr(method)
-
-    def open(self, identity: Callable[[], dict[str, str]]) -> None:
-        """Read the checkpoint, and resume from it if it is further on than `resumed`."""
-        if self.path is None:
-            return
-        self.identity, self._defaults = identity(), self.defaults()
-        saved = snapshot.parse(self._content(self.path), self.path, self.identity)
-        if saved is not None and (self.resumed is None or saved.step > self.resumed.step):
-            self.resumed = saved
+    @property
+    def positions(self) -> Float[np.ndarray, "chain flat"] | None:
+        """Where another sampler has left the chains, if one has."""
+        return self.inherited.state.positions if self.inherited else None
 
     def maybe_save(self, now: Callable[[], Snapshot], last: bool = False) -> bool:
         """Write a checkpoint if one is due. Return whether any process of the run must stop."""
@@ -74,7 +72,7 @@ class Checkpointer:
         if self.path is not None and self.placement.is_coordinator and due:
             began = time.monotonic()
             try:
-                snapshot.write(self.path, now(), self.identity, self._defaults)
+                checkpoint_file.write(self.path, Checkpoint(self._recipe, self._digests, now()))
             except OSError as error:
                 if not self._warned:
                     warn(f"The run goes on, but its checkpoint is not up to date. {error}")
@@ -119,11 +117,11 @@ def repeat(
     """Run an optimiser's loop with checkpoints. Return the last state, and each step's record."""
     rows: list[np.ndarray] = []
     if checkpointer and checkpointer.resumed:
-        state = restored(state, checkpointer.resumed.states)
+        state = restored_by_name(state, checkpointer.resumed.state.tuning)
         rows = list(checkpointer.resumed.record["trace"])
 
     def now() -> Snapshot:
-        return Snapshot(len(rows), leaves_of(state), {"trace": np.array(rows)})
+        return Snapshot(len(rows), SavedState(None, named_leaves(state)), {"trace": np.array(rows)})
 
     with checkpointer.defer_signals() if checkpointer and checkpointer.path else nullcontext():
         while len(rows) < count:

@@ -12,6 +12,8 @@ from hawkes_ppl.events.region import Region
 
 Components = Float[np.ndarray, "component 6"]
 
+NUM_COLUMNS = 6
+
 _SIZES = (1, 2, 4, 8, 16, 32)
 _STEPS = 60  # of EM
 _MOST_EVENTS = 8000  # to learn from

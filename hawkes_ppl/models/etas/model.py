@@ -120,6 +120,9 @@ class ETAS(Model):
             if not self.space:
                 raise ValueError("A region needs space=True. Pass that, or leave region out.")
             object.__setattr__(self, "region", as_numbers(self.region))
+        if self.background_mixture is not None:  # in a list, an empty one has lost its columns
+            components = np.reshape(self.background_mixture, (-1, background.NUM_COLUMNS))
+            object.__setattr__(self, "background_mixture", components)
 
     # The data.
 

@@ -19,7 +19,7 @@ from hawkes_ppl.inference.mcmc.driver import run_chains
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState
 from hawkes_ppl.inference.methods import choose_method
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.inference.runtime.snapshot import restored
+from hawkes_ppl.inference.runtime.snapshot import restored_by_name
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, as_generator, eagerly
@@ -38,7 +38,8 @@ def _tuned(problem: Problem, num_warmup: int, seed: Seed) -> Tuning:
         return tuning
     states = [first_state(flat, tuning, sampler.posterior.num_targets) for flat in starts]
     result = run_chains(jax.device_put(sampler), states, seed, num_warmup, 1, progress=False)
-    return restored(states, result.states or [])[0].tuning
+    assert result.states is not None
+    return restored_by_name(states, result.states.tuning)[0].tuning
 
 
 @jax.jit

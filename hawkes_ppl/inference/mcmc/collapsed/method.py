@@ -1,6 +1,7 @@
 """The method "collapsed": the sampler on the chain driver, until its chains have converged."""
 
 import jax
+import numpy as np
 
 from hawkes_ppl.inference.mcmc.collapsed.initial import initial
 from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
@@ -42,6 +43,8 @@ def fit_collapsed(
     posterior, rng = sampler.posterior, as_generator(seed)
     # Of a resumed run's first states only the shapes matter.
     starts, tuning = initial(problem, posterior, num_chains, rng, progress, search=not resumed)
+    if checkpointer and checkpointer.positions is not None:
+        starts = np.array([problem.to_raw(flat) for flat in checkpointer.positions])
     states = [first_state(flat, tuning, posterior.num_targets) for flat in starts]
     lengths = num_samples or _lengths(problem, posterior, num_chains)
     sampler = jax.device_put(sampler)

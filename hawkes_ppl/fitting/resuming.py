@@ -1,0 +1,41 @@
+"""What a call takes over from its checkpoint."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from hawkes_ppl.compat import records
+from hawkes_ppl.inference.methods import EarlierRun
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime import checkpoint_file
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.checkpoint_file import Checkpoint
+
+
+class SavedRun(NamedTuple):
+    """The checkpoint in a file of any version."""
+
+    checkpoint: Checkpoint
+    has_priors: bool
+
+    @classmethod
+    def read(cls, checkpointer: Checkpointer) -> "SavedRun | None":
+        """Read the checkpointer's file, if it has one already."""
+        if checkpointer.path is None:
+            return None
+        archive = checkpoint_file.read(checkpointer.path, checkpointer.placement)
+        if archive is None:
+            return None
+        if archive.header["checkpoint_version"] == 1:
+            return cls(records.upgraded_checkpoint(archive), has_priors=False)
+        return cls(checkpoint_file.parse(archive), has_priors=True)
+
+    def continued(self, problem: Problem, given: Collection[str]) -> tuple[Problem, EarlierRun]:
+        """Return the problem under the run's default priors, and the run.
+
+        The call's own priors, those of the `given` parameters, stay, and must be the run's too.
+        """
+        recipe = self.checkpoint.recipe
+        if not self.has_priors:
+            recipe = records.with_its_priors(recipe, problem)
+        problem = problem.with_priors(recipe.priors.defaults(given))
+        return problem, EarlierRun(recipe, checkpoint=self.checkpoint)
