@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
@@ -50,13 +51,15 @@ def _identify(lowered: Lowered) -> tuple[str, Any]:
     lowering: Any = lowered._lowering
     details, devices = lowering.compile_args, list(lowering._device_list)
     outside = ("host_callbacks", "keepalive", "ordered_effects", "unordered_effects", "mut")
-    if len(devices) != 1 or lowering.const_args or any(details[name] for name in outside):
+    if len(devices) != 1 or any(details[name] for name in outside):
         raise NotImplementedError("The program needs more than its module and one device.")
     device = devices[0]
     # The module has no unused arguments, no weak types and no key types, but its executable does.
     interface = ("global_in_avals", "global_out_avals", "in_shardings", "committed")
     parts = [
         lowered.as_text(),
+        # JAX 0.12 passes large constants beside the module, and saves them with the executable.
+        [hashlib.sha256(np.asarray(each).tobytes()).hexdigest() for each in lowering.const_args],
         [sorted(details["kept_var_idx"]), lowered.in_avals, *(details[name] for name in interface)],
         [sys.version, jax.__version__, jaxlib.__version__, sorted(jax.config.values.items())],
         [device.platform, device.client.platform_version, device.device_kind, device.id],
