@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from hawkes_ppl.analysis.forecast_limits import MOST_EVENTS_IN_A_PATH, check_bins, check_events
 from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.errors import check_count, check_level
-from hawkes_ppl.events import Events
+from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.events.labels import Labels, label_index
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.paths import Paths
+from hawkes_ppl.models.parameters import num_draws
+from hawkes_ppl.models.paths import BinnedPaths, Paths
 from hawkes_ppl.numerics.precision import in_float64
 
 _ALL = "(all)"
@@ -142,18 +144,28 @@ def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
     return length
 
 
+def _num_bins(bins: Any, history: Events, length: float) -> float:
+    """Return about how many bins `_edges` would make."""
+    if bins is USUAL_BINS and history._grid:
+        end = np.array([history.end])
+        return length / (history._grid.after(end, history._clock) - end).item()
+    if isinstance(bins, numbers.Real) and not isinstance(bins, np.timedelta64):
+        return check_count("bins", bins)
+    return np.ceil(length / length_of(bins, history, "bins") * (1 - 1e-12))
+
+
 def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin+1"]:
     if bins is USUAL_BINS and history._grid:
         own = history._grid.edges(history.end, history.end + length, history._clock)
         return np.append(history.end, own[1:])
+    count = int(_num_bins(bins, history, length))
     if isinstance(bins, numbers.Real) and not isinstance(bins, np.timedelta64):
-        return history.end + np.linspace(0, length, check_count("bins", bins) + 1)
+        return history.end + np.linspace(0, length, count + 1)
     width = length_of(bins, history, "bins")
-    count = int(np.ceil(length / width * (1 - 1e-12)))
     return history.end + np.minimum(np.arange(count + 1) * width, length)
 
 
-def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> BinnedPaths:
     shape = (len(paths.exploded), len(edges) - 1, size)
     waits, groups = paths.times - edges[0], paths.path * size + paths.types
     bins = np.minimum((waits / (edges[1] - edges[0])).astype(np.int64), shape[1] - 1)
@@ -162,7 +174,9 @@ def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> tuple[np.ndarray, 
     cells = np.bincount(groups * shape[1] + bins, minlength=np.prod(shape))
     first = np.full(shape[0] * size, np.inf)
     np.minimum.at(first, groups, waits)
-    return cells.reshape(shape[0], size, -1).mT, first.reshape(-1, size), paths.exploded
+    return BinnedPaths(
+        cells.reshape(shape[0], size, -1).mT, first.reshape(-1, size), paths.exploded
+    )
 
 
 @in_float64
@@ -177,19 +191,33 @@ def forecast(
     kept: list[Paths] | None = None,
 ) -> Forecast:
     """Simulate one continuation of the history for each draw. The paths join any list `kept`."""
-    length, size = length_of(horizon, history), len(history.labels)
-    edges, whole = _edges(bins, history, length), history._with_history()
+    length = length_of(horizon, history)
+    num_types = len(history.labels)
+    whole = history._with_history()
+    usual = len(whole) * length / ((whole.end - whole.start) or np.inf)
+    if model._is_cascade:  # which ends by itself, however long the horizon
+        usual = min(usual, MOST_EVENTS_IN_A_PATH)
+    most = event_limit(max_events, usual)
+    rounding = model._capabilities(Sequences(whole)).rounding if whole._grid else None
+    count_paths = rounding.count_paths if rounding else None
+    if not (count_paths or model._is_cascade):
+        check_events(min(usual, most), num_draws(draws), kept is not None)
+    check_bins(_num_bins(bins, history, length), num_draws(draws), num_types, usual)
+    edges = _edges(bins, history, length)
     if edges[1] == edges[0]:
         raise ValueError(f"horizon={horizon!r} is too short to tell from the end of the history.")
-    most = event_limit(max_events, len(whole) * length / ((whole.end - whole.start) or np.inf))
     state = history._final().initial
     window = history._emptied(start=history.end, end=edges[-1], history=whole, initial_state=state)
-    parts = []
-    for some in batches(draws, size, most):
-        paths = model._simulate_paths(some, window, rng, most)
-        parts.append(_bin_paths(paths, edges, size))
-        if kept is not None:
-            kept.append(paths)
+    if count_paths:
+        most = most if max_events else max(most, int(50 * usual))  # counts take no memory
+        parts = [count_paths(draws, window, edges, rng, most)]
+    else:
+        parts = []
+        for some in batches(draws, num_types, most):
+            paths = model._simulate_paths(some, window, rng, most)
+            parts.append(_bin_paths(paths, edges, num_types))
+            if kept is not None:
+                kept.append(paths)
     binned, waits, exploded = map(np.concatenate, zip(*parts, strict=True))
     report_explosions(exploded, most)
     return Forecast(binned, waits, exploded, history, _edges=edges)

@@ -8,6 +8,7 @@ import numpy as np
 from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.models import Params
 from hawkes_ppl.models.parameters import num_draws, select
+from hawkes_ppl.progress import progress_bar
 
 _EVENTS_AT_ONCE = 50_000_000  # should every path of a batch explode
 _PAIRS_AT_ONCE = 2_000_000
@@ -16,14 +17,18 @@ _PAIRS_AT_ONCE = 2_000_000
 def event_limit(max_events: Any, usual: float) -> int:
     """Return the most events of one path: by default far beyond the `usual` number."""
     if max_events is None:
-        return int(max(20_000, 50 * usual))
+        return int(max(20_000, min(50 * usual, _EVENTS_AT_ONCE), 2.5 * usual))
     return check_count("max_events", max_events)
 
 
 def batches(draws: Params, num_types: int, max_events: int) -> Iterator[Params]:
-    """Yield the draws in order, in batches whose paths fit in memory."""
+    """Yield the draws in order, in batches whose paths fit in memory, and show the progress."""
     size = max(min(_EVENTS_AT_ONCE // max_events, _PAIRS_AT_ONCE // num_types**2), 1)
-    return (select(draws, slice(k, k + size)) for k in range(0, num_draws(draws), size))
+    with progress_bar(num_draws(draws), "simulating", None, passing=True) as bar:
+        for first in range(0, num_draws(draws), size):
+            batch = select(draws, slice(first, first + size))
+            yield batch
+            bar.update(num_draws(batch))
 
 
 def report_explosions(exploded: np.ndarray, max_events: int) -> None:

@@ -161,14 +161,19 @@ def increments(
     return np.maximum(rescaled, 0)
 
 
-def _closed(events: Events) -> Events:
-    """Add an event of each type at the end, which excites nothing and reads the compensator."""
+def _closed(events: Events, like: dict[str, np.ndarray]) -> Events:
+    """Add an event of each type at the end, which excites nothing and reads the compensator.
+
+    It needs marks that the model takes: those of the last event, or else `like`.
+    """
+    if not len(events):
+        events = events._replace(**{name: marks[:0] for name, marks in like.items()})
     size, last = len(events.labels), events._final().initial
     more = {"times": np.full(size, events.end), "types": np.arange(size)}
     more |= {"jumps": np.ones((size, size)), "states": np.full(size, last or 0)}
     for name in (name for name in MARKS if getattr(events, name) is not None):
         marks = getattr(events, name)
-        more[name] = np.resize(marks[-1:], (size, *marks.shape[1:]))
+        more[name] = np.resize(marks[-1:] if len(marks) else like[name], (size, *marks.shape[1:]))
     own = {name: getattr(events, name) for name in more}
     grown = {name: np.concatenate([x, more[name]]) for name, x in own.items() if x is not None}
     return events._replace(**grown, _parents=None)
@@ -179,8 +184,12 @@ def _end_to_end(
 ) -> Float[np.ndarray, " events"]:
     """Return the compensator at each event in a window, with all the windows joined."""
 
+    marks = {name: getattr(sequences, name) for name in MARKS}
+    like = {name: column[-1:] for name, column in marks.items() if column is not None}
+
     def at_ends(windows: list[Events]) -> Float[np.ndarray, "sequence type"]:
-        closed = Sequences([_closed(own._with_history()) for own in windows], sequences.labels)
+        wholes = [_closed(window._with_history(), like) for window in windows]
+        closed = Sequences(wholes, sequences.labels)
         places = np.cumsum(list(map(len, closed)))[:, None] + np.arange(-len(closed.labels), 0)
         return integrate(closed).mean(axis=0)[places]
 

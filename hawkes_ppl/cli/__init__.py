@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from hawkes_ppl import __version__
 from hawkes_ppl.cli import fit, forecast, report, score, simulate
+from hawkes_ppl.progress import logging_progress, progress_bar
 
 _BAD_INPUT = 2
 
@@ -46,7 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         once = functools.cache(functools.partial(_report, "warning"))
         warnings.showwarning = lambda message, *_, **__: once(str(message))
         try:
-            arguments.run(arguments)
+            with (
+                progress_bar(None, arguments.command, getattr(arguments, "progress", None)),
+                logging_progress(functools.partial(_report, "working")),
+            ):
+                arguments.run(arguments)
         except (ValueError, OSError) as error:
             _report("error", error)
             return _BAD_INPUT

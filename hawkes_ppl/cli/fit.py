@@ -92,16 +92,16 @@ def _deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
     if arguments.diagnose and not as_json:
         # The fit's own warnings and notes stand above.
         found = fit.diagnose()
-        said = {*fit.warnings, *fit.notes}
+        said = {*fit.warnings, *fit._further_warnings, *fit.notes}
         print(f"\n{found._shown([x for x in found if x.message not in said])}")
 
 
 def _text(fit: "hp.Fit") -> str:
-    """Return the fit's text, in which a count stands for the warnings: they are printed already."""
+    """Return the fit's text, in which a count stands for the warnings that are printed already."""
     from hawkes_ppl.results.display import as_text
 
     count = {"warnings": f"{len(fit.warnings)}, on standard error"} if fit.warnings else {}
-    return as_text(fit._facts | count, fit._printed, [], fit.notes)
+    return as_text(fit._judged_facts | count, fit._printed, fit._further_warnings, fit.notes)
 
 
 def _finite(values: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.result import Fit
@@ -79,6 +80,8 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     positions = own.pop("chain_positions", None)
     model = decode_model(json.loads(attrs["model"]), model_class)
     events = decode_events(own, attrs["events"])
+    if "recipe" not in attrs:
+        model = as_released(model, Sequences(events))
     problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
     sizes = tree["posterior"].sizes
     draws = np.tile(problem.fixed, (sizes["chain"], sizes["draw"], 1))

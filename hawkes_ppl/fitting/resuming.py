@@ -15,7 +15,7 @@ class SavedRun(NamedTuple):
     """The checkpoint in a file of any version."""
 
     checkpoint: Checkpoint
-    has_priors: bool
+    is_of_version_1: bool
 
     @classmethod
     def read(cls, checkpointer: Checkpointer) -> "SavedRun | None":
@@ -26,8 +26,8 @@ class SavedRun(NamedTuple):
         if archive is None:
             return None
         if archive.header["checkpoint_version"] == 1:
-            return cls(records.upgraded_checkpoint(archive), has_priors=False)
-        return cls(checkpoint_file.parse(archive), has_priors=True)
+            return cls(records.upgraded_checkpoint(archive), is_of_version_1=True)
+        return cls(checkpoint_file.parse(archive), is_of_version_1=False)
 
     def continued(self, problem: Problem, given: Collection[str]) -> tuple[Problem, EarlierRun]:
         """Return the problem under the run's default priors, and the run.
@@ -35,7 +35,7 @@ class SavedRun(NamedTuple):
         The call's own priors, those of the `given` parameters, stay, and must be the run's too.
         """
         recipe = self.checkpoint.recipe
-        if not self.has_priors:
+        if self.is_of_version_1:
             recipe = records.with_its_priors(recipe, problem)
         problem = problem.with_priors(recipe.priors.defaults(given))
         return problem, EarlierRun(recipe, checkpoint=self.checkpoint)

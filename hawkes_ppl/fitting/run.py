@@ -3,6 +3,7 @@
 import time
 from typing import Any, Literal
 
+from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.memory import available, check_memory, estimate
@@ -17,6 +18,7 @@ from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, in_float64
+from hawkes_ppl.progress import progress_bar
 
 
 def _default(problem: Problem, options: dict[str, Any]) -> str:
@@ -91,15 +93,18 @@ def fit(
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
-    with placement.entered():
+    shown = progress if placement.is_coordinator else False
+    with placement.entered(), progress_bar(None, "fitting", shown):
         saved = SavedRun.read(checkpointer)
+        if saved and saved.is_of_version_1:
+            model = as_released(model, sequences)
         given_priors = tuple(model.priors or {})
         from_first_release = saved is not None and saved.checkpoint.recipe.defaults_version == 1
         if not from_first_release and "weights" not in (init or {}):
             intended = method or (saved.checkpoint.recipe.method if saved else None)
             model = model._with_defaults(sequences, intended not in ("mle", "adam", "mcem"))
         problem = Problem(model, sequences, init, seed, placement)
-        problem.model._check_fit(problem.sequences)
+        problem.model._check_fit(sequences, problem.sequences)
         if saved is None:
             problem = problem.with_priors(ResolvedPriors(given=given_priors))
             earlier = None

@@ -19,12 +19,12 @@ from hawkes_ppl.inference.mcmc.updates import shifted
 from hawkes_ppl.inference.optimise.penalty import check_weight
 from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models import ConjugateBlock, LatentBlock, Params
 from hawkes_ppl.models.gibbs_blocks import Latent
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_key
+from hawkes_ppl.progress import progress_bar
 
 _SEARCH_STEPS = 2
 _MOST_DRIFT = 3.0  # of any entry, in the standard errors that complete data would give

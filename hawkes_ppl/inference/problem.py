@@ -178,6 +178,11 @@ class Problem:
             )
         return general
 
+    def use_instead(self, *preferred: str, otherwise: str) -> str:
+        """Advise the first of some methods that can fit these data, or else something else."""
+        usable = [name for name in preferred if name in self.methods]
+        return f"Use method={usable[0]!r}." if usable else otherwise
+
     def gibbs_scheme(self, start: Params | None = None) -> Scheme:
         """Return the model's Gibbs scheme, with latent variables that suit a start."""
         if self.layout.those(Tied):

@@ -18,12 +18,12 @@ from hawkes_ppl.inference.mcmc.driver import rerun_on_overflow
 from hawkes_ppl.inference.optimise.maximum import estimate
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
+from hawkes_ppl.progress import progress_bar
 
 _ADAM = optax.scale_by_adam(b2=0.99)
 _FIRST_RATE, _LAST_RATE = 0.04, 0.01

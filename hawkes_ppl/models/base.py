@@ -200,8 +200,8 @@ class Model(ABC):
         """Return a simulator that goes forward in time, if the process explodes and has one."""
         return None
 
-    def _check_fit(self, sequences: Sequences) -> None:
-        """Refuse selected data from which nothing can be estimated."""
+    def _check_fit(self, recorded: Sequences, selected: Sequences) -> None:
+        """Refuse data from which nothing sound can be estimated; `_select` gave the second."""
         return
 
     def _simulation_options(self, events: Events) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpy.random import Generator
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
@@ -20,6 +21,7 @@ from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Imputer, Latent, Mean
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.particle_filters import Filtered
+from hawkes_ppl.models.paths import BinnedPaths
 from hawkes_ppl.models.timeline import Steps
 
 Data = Any  # whatever pytree of arrays a model's `prepare` makes
@@ -170,6 +172,8 @@ class Rounding(NamedTuple):
         binned: Returns a traced approximation of the counts' log-likelihood, and its data.
         bin_residuals: For large counts, it maps parameters to unit exponential residuals,
             [bin, type], which are NaN for a bin that is not scored.
+        count_paths: For large counts, it maps `draws, window, edges, rng, max_events` to the counts
+            in the window that follows, at a cost that does not grow with their size.
     """
 
     augmentation: Callable[[], Augmentation]
@@ -177,6 +181,7 @@ class Rounding(NamedTuple):
     causes: Callable[[PRNGKeyArray], Causes]
     binned: Callable[[], tuple[Callable[[Params, Data], Array], Data]]
     bin_residuals: Callable[[Params], np.ndarray] | None
+    count_paths: Callable[[Params, Events, np.ndarray, Generator, int], BinnedPaths] | None
 
 
 class LatentData(NamedTuple):
@@ -218,8 +223,8 @@ class Background(NamedTuple):
     """What the checks for false excitation need to know of the events that no event causes.
 
     Attributes:
-        remedies: What a user can fit instead, by the `Cause` of a rival explanation, or for a
-            "season", or for "residuals" that fail.
+        remedies: Returns what a user can fit instead: by the `Cause` of a rival explanation, and
+            for a "season", doubtful "links" and "residuals" that fail.
         rates: Maps parameters, with any leading axes, and a sequence to the baseline through it.
         varies: Whether that differs with time, or between sequences.
         running: Whether the model allows for events before the windows.
@@ -227,7 +232,7 @@ class Background(NamedTuple):
         unobserved: Marks, by parameter, the entries for times that lie outside all windows.
     """
 
-    remedies: Mapping[str, str] = {}
+    remedies: Callable[[], Mapping[str, str]] = dict
     rates: Callable[[Params, Events], Steps] | None = None
     varies: bool = False
     running: bool = False

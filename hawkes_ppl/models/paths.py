@@ -27,6 +27,14 @@ class Paths(NamedTuple):
         return self._replace(**own)
 
 
+class BinnedPaths(NamedTuple):
+    """Paths as counts, with the waiting time to each type's first event; ∞ if none comes."""
+
+    binned: Int[np.ndarray, "path bin type"]
+    waits: Float[np.ndarray, "path type"]
+    exploded: Bool[np.ndarray, " path"]
+
+
 def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
     """Simulate a path under each draw, with a simulator of single paths."""
     times, types, exploded = [], [], []

@@ -1,6 +1,7 @@
 """Float64 and random keys for the public functions, with no change to JAX's global state."""
 
 import functools
+import inspect
 import numbers
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hawkes_ppl.numerics.interrupts import orderly_interrupts
 from hawkes_ppl.numerics.platform import with_jax_context
 
 Arguments = ParamSpec("Arguments")
@@ -18,11 +20,16 @@ Seed = int | PRNGKeyArray
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a function with JAX's 64-bit types on, in this thread alone."""
+    """Run a function with JAX's 64-bit types on, in this thread alone.
+
+    Every public function that may compile passes through here, so Ctrl-C is made safe here too.
+    """
+    if inspect.isgeneratorfunction(function):
+        raise TypeError("A generator's body would run later, in float32. Return a list instead.")
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), orderly_interrupts():
             return function(*args, **kwargs)
 
     return wrapper

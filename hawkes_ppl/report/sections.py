@@ -109,8 +109,8 @@ def _checks(
         yield page.paragraph(
             f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short "
             "inter-event times point at the kernel's shape or at rounded times; the count and the "
-            "dispersion at a trend; daily or weekly seasonality at baseline=hp.Periodic('day') or "
-            "'week', without which it passes for excitation. Compare other kernels and baselines.",
+            "dispersion at a trend; daily or weekly seasonality at a periodic baseline, without "
+            f"which it passes for excitation. {fit._remedies.get('residuals', '')}".strip(),
             "warning",
         )
     else:

@@ -25,6 +25,10 @@ from hawkes_ppl.results.estimates import Estimates
 
 _MOST_DRAWS = 20  # over which residuals are averaged
 _EVENTS_IN_DRAWS = 2_000_000  # with more events the posterior is narrow, and a few draws suffice
+_NO_EVENTS = (
+    "There are no events, so the data say only that the baseline is low. Every other estimate "
+    "reflects the priors or the optimiser's start. Check the window, and the column that was read."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +103,8 @@ class CheckedFit(Estimates):
     def _findings(self) -> list[Finding]:
         """Those of the checks that are cheap enough for every fit."""
         found = [Finding("convergence", "warning", text) for text in self._convergence_warnings]
+        if not self._sequences.num_events:
+            return [*found, Finding("model", "warning", _NO_EVENTS)]
         found += (misplaced := list(windows.check_windows(self)))
         if self._excitation and not self._excitation.excited:
             found.append(self._excitation.evidence())
@@ -120,7 +126,7 @@ class CheckedFit(Estimates):
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings that the fit gave. `diagnose()` makes further checks."""
+        """The warnings that the fit gave. Printing it, and `diagnose()`, make further checks."""
         return [finding.message for finding in self._findings if finding.status == "warning"]
 
     @property
@@ -163,24 +169,43 @@ class CheckedFit(Estimates):
         return self._diagnosis(self._residuals_if_any(seed))
 
     def _residuals_if_any(self, seed: Seed) -> Residuals | None:
+        if not self._problem.has_missing:  # then nothing is random
+            return self._exact_residuals
+        return self.residuals(seed=seed)
+
+    @cached_property
+    def _exact_residuals(self) -> Residuals | None:
         try:
-            return self.residuals(seed=seed)
+            return self.residuals()
         except NotImplementedError:  # a user's model with no compensator
             return None
 
+    @cached_property
+    def _prior_findings(self) -> list[Finding]:
+        if self.method in SAMPLERS and self.converged and self._is_excited:
+            return list(priors.check_priors(self, self._supported_links))
+        return []
+
+    @cached_property
+    def _printed_warnings(self) -> list[Finding]:
+        """The further warnings of `diagnose` that take no particle filter, and no latent times."""
+        if not (self.complete and self._sequences.num_events):
+            return []
+        rounding = self._capabilities.rounding
+        are_cheap = not self._problem.has_missing or (rounding and rounding.bin_residuals)
+        fitted = self._residuals_if_any(0) if are_cheap else None
+        findings = (self._check_residuals(fitted) if fitted else []) + self._prior_findings
+        return [finding for finding in findings if finding.status == "warning"]
+
     def _check_residuals(self, found: Residuals, which: str = "fitted") -> list[Finding]:
-        background = self._capabilities.background
-        remedy = background.remedies.get("residuals") if background else None
-        return list(goodness.check_residuals(found, which, remedy))
+        return list(goodness.check_residuals(found, which, self._remedies.get("residuals")))
 
     def _diagnosis(self, fitted: Residuals | None) -> Diagnosis:
         found = [self._convergence()] * self.converged + self._findings + self._noted
         found += [self._excitation.evidence()] if self._excitation else []
         found += self._check_residuals(fitted) if fitted else []
         found += [*self._kernel_advice(), *goodness.check_point_estimate(self)]
-        if self.method in SAMPLERS and self.converged and self._is_excited:
-            found += priors.check_priors(self, self._supported_links)
-        return Diagnosis(tuple(found))
+        return Diagnosis((*found, *self._prior_findings))
 
     def log_likelihood(
         self,

@@ -12,7 +12,7 @@ from hawkes_ppl.errors import significant
 from hawkes_ppl.inference.methods import SAMPLERS
 from hawkes_ppl.results.checked_fit import CheckedFit
 from hawkes_ppl.results.diagnosis.bounds import entry_marks
-from hawkes_ppl.results.diagnosis.findings import some_of
+from hawkes_ppl.results.diagnosis.findings import Diagnosis, some_of
 
 _MOST_ROWS = 40
 _TREND_TERM = r"covariate=trend \d+\]$"  # which means nothing alone, and would hide the other rows
@@ -125,8 +125,20 @@ class PrintedFit(CheckedFit):
         hidden = self._unobserved[self._problem.free] & self._sampled
         return table.drop(index=table.index[: len(hidden)][hidden]) if hidden.any() else table
 
+    @property
+    def _further_warnings(self) -> list[str]:
+        return [finding.message for finding in self._printed_warnings]
+
+    @property
+    def _judged_facts(self) -> dict[str, str]:
+        """The facts, and the verdict if some check warns."""
+        diagnosis = Diagnosis((*self._findings, *self._printed_warnings))
+        return self._facts | ({} if diagnosis.ok else {"verdict": diagnosis.verdict})
+
     def __repr__(self) -> str:
-        return as_text(self._facts, self._printed, self.warnings, self.notes)
+        warnings = self.warnings + self._further_warnings
+        return as_text(self._judged_facts, self._printed, warnings, self.notes)
 
     def _repr_html_(self) -> str:
-        return as_html(self._facts, self._printed, self.warnings, self.notes)
+        warnings = self.warnings + self._further_warnings
+        return as_html(self._judged_facts, self._printed, warnings, self.notes)

@@ -1,5 +1,6 @@
 """What a fit found."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.compat.records import upgraded_result
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import Labels
@@ -23,6 +25,7 @@ from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.summary import convergence_warnings, derived_rows, judged_rows, summarise
 
 _MOST_FOR_MEDIANS = 250  # draws of each chain
+_MOST_TO_VISIT = 1_000_000  # events, for which "augmented" takes 4 GB
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +82,11 @@ class Estimates:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._outcome.recipe is None:  # an earlier release pickled it
+            object.__setattr__(self, "model", as_released(self.model, Sequences(self.events)))
 
     @property
     def labels(self) -> tuple[Any, ...]:
@@ -236,7 +244,8 @@ class Estimates:
                 self._outcome.stats,
                 judged_rows(self._problem, self._outcome, self._table),
             )
-            diagnosed = convergence_warnings(table, stats, self._messages.remedy)
+            has_step_size = "target_accept" in self._recipe.options
+            diagnosed = convergence_warnings(table, stats, self._messages.remedy, has_step_size)
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
@@ -254,6 +263,12 @@ class Estimates:
     @cached_property
     def _messages(self) -> Messages:
         return self.model._messages(self.params, self._sequences)
+
+    @cached_property
+    def _remedies(self) -> Mapping[str, str]:
+        """What the model advises where a check fails, by the cause."""
+        background = self._capabilities.background
+        return background.remedies() if background else {}
 
     @property
     def complete(self) -> bool:
@@ -298,10 +313,11 @@ class Estimates:
         if self.method == "vi" and self._recipe.options.get("intervals") != "laplace":
             notes.append("Mean-field intervals are too narrow. For honest ones use method='nuts'.")
         if self.method == "binned":
-            notes.append(
-                "The counts were fitted by an approximate likelihood, whose error is small for "
-                "large counts. method='augmented' is exact, but visits every event."
-            )
+            note = "The counts were fitted by an approximate likelihood, whose error is small for "
+            note += "large counts."
+            if self._sequences.scored.all() and self._sequences.num_events <= _MOST_TO_VISIT:
+                note += " method='augmented' is exact, but visits every event."
+            notes.append(note)
         if self.method == "mle":
             notes += penalty_notes(self._problem, self._outcome, self._recipe.options)
         if not uses_priors(self._problem, self.method) and self.model.priors:

@@ -212,6 +212,11 @@ class FittedModel(PrintedFit):
             max_events: Where a path is stopped; by default 50 times the history's mean count, and
                 at least 20,000.
 
+        Raises:
+            ValueError: At once, if a path would have over 20 million events or all paths over a
+                billion, or if there would be over 200 million counts by path, bin and type. Large
+                counts are simulated as counts, and may have any number of events.
+
         Warns:
             FitWarning: If paths explode. They are counted, and kept.
 
@@ -340,7 +345,7 @@ class FittedModel(PrintedFit):
     def probability_stationary(self) -> float:
         """The posterior probability that the spectral radius is below 1."""
         if not self._sampled:
-            raise ValueError(f"{self.method} gives no posterior. Use method='nuts' or 'gibbs'.")
+            raise ValueError(f"{self.method} gives no posterior. Fit again, and leave method out.")
         return float(np.mean(self.spectral_radii < 1))
 
     def for_sequence(self, events: Events) -> Self:

@@ -80,14 +80,15 @@ def judged_rows(problem: Problem, result: InferenceResult, table: pd.DataFrame) 
 
 
 def convergence_warnings(
-    table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str
+    table: pd.DataFrame, stats: dict[str, np.ndarray], simpler: str, has_step_size: bool = True
 ) -> list[str]:
     """Return the reasons why the draws should not be trusted, each with its remedy."""
     messages = []
     if divergences := int(np.sum(stats.get("diverging", 0))):
+        smaller_steps = "a target_accept nearer to 1, or " if has_step_size else ""
         messages.append(
             f"{divergences} of {stats['diverging'].size} transitions diverged, so the draws may "
-            "be biased. Pass a target_accept nearer to 1, or narrower priors."
+            f"be biased. Pass {smaller_steps}narrower priors."
         )
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)

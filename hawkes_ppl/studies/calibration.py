@@ -18,7 +18,6 @@ from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, lis
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.inference.methods import SAMPLERS, choose_method, run_method
 from hawkes_ppl.inference.problem import LogLikelihood, Problem
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.layout import Layout
@@ -26,6 +25,7 @@ from hawkes_ppl.models.links import DENSITY
 from hawkes_ppl.models.parameters import for_array, overlay
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
+from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.results.summary import entry_names
 
 _DRAWS = 39  # kept from each chain, so that ranks take 40 values

@@ -21,7 +21,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hawkes_ppl.inference.problem import InferenceResult
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.runtime.snapshot import (
     SavedState,
     Snapshot,
@@ -34,6 +33,7 @@ from hawkes_ppl.inference.runtime.snapshot import (
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.platform import with_jax_context
 from hawkes_ppl.numerics.precision import Seed, as_key
+from hawkes_ppl.progress import Stage, progress_bar
 
 State = Any
 
@@ -51,11 +51,27 @@ class Draw(NamedTuple):
     position: Any = None  # in the sampler's own coordinates, for adaptation
 
 
+class Convergence(NamedTuple):
+    """How far the chains have come: the worst R-hat and effective sample size that were found."""
+
+    r_hat: float
+    ess: float
+    needed_ess: float
+
+    @property
+    def is_reached(self) -> bool:
+        """Whether the draws are enough."""
+        return self.r_hat < 1.01 and self.ess >= self.needed_ess
+
+    def __str__(self) -> str:
+        return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f} of {self.needed_ess:.0f}"
+
+
 class Lengths(NamedTuple):
-    """Rising numbers of draws. The chains end at the first one at which their draws are enough."""
+    """Rising numbers of draws. The chains end at the first one at which they have converged."""
 
     counts: tuple[int, ...]
-    enough: Callable[[Any], bool] = bool
+    check: Callable[[Float[np.ndarray, "chain draw flat"]], Convergence] | None = None
 
 
 class Sampler(Protocol):
@@ -272,36 +288,46 @@ def run_chains(
     windows = {round(share * num_warmup) for share in getattr(sampler, "windows", _WINDOWS)}
     stops = sorted(windows | {num_warmup + count for count in lengths.counts})
 
-    def goal() -> int:
+    def goal(bar: Stage) -> int:
         """Return the step at which the chains end, or are next checked for convergence."""
         done = run.step - num_warmup
-        if done in lengths.counts[:-1] and lengths.enough(run.draws().flat):
-            return run.step
+        if lengths.check and done in lengths.counts[:-1]:
+            convergence = lengths.check(np.asarray(run.draws().flat))
+            bar.leave_open(str(convergence))
+            if convergence.is_reached:
+                return run.step
         return num_warmup + next((n for n in lengths.counts if n > done), lengths.counts[-1])
 
-    total = goal()
+    def take_chunk(pool: ThreadPoolExecutor, bar: Stage) -> None:
+        bar.label = "warm-up" if run.step < num_warmup else "sampling"
+        bar.update(run.take_chunk(pool, next(stop for stop in stops if stop > run.step)))
+
+    inherited = checkpointer.inherited if checkpointer else None
     # JAX releases the interpreter while it computes, so threads spread the chains over the cores.
     with (
         ThreadPoolExecutor(placement.width) as pool,
-        progress_bar(total, "compiling", progress) as bar,
+        progress_bar(stops[-1], "compiling", progress) as bar,
     ):
+        if len(lengths.counts) > 1:
+            bar.leave_open("it ends once the chains have converged")
+        total = goal(bar)
         if run.step < total:  # compile once for each device, not in every thread
             one_each = {device: chain for chain, device in run.chain_devices.items()}
             run.advance_all(pool, one_each.values(), 0)
-        if checkpointer and checkpointer.inherited and checkpointer.inherited.step > num_warmup:
+        if inherited and inherited.step > num_warmup:
             # No checkpoint is written meanwhile, since it would lack the earlier draws.
             while run.step < num_warmup:
-                run.take_chunk(pool, next(stop for stop in stops if stop > run.step))
-            run.take_over_draws(checkpointer.inherited)
-            total = goal()
-        bar.update(min(run.step, total))
+                take_chunk(pool, bar)
+            run.take_over_draws(inherited)
+            total = goal(bar)
+        bar.update(min(run.step, total) - bar.done)
         with checkpointer.defer_signals() if checkpointer else nullcontext():
             while run.step < total:
-                bar.set_description("warm-up" if run.step < num_warmup else "sampling", False)
-                bar.update(run.take_chunk(pool, next(stop for stop in stops if stop > run.step)))
-                bar.total = total = goal()
+                take_chunk(pool, bar)
+                total = goal(bar)
                 if checkpointer and checkpointer.maybe_save(run.snapshot, last=run.step == total):
                     break
+        bar.update(0)
     if run.step <= num_warmup:
         raise KeyboardInterrupt
     draws: Any = jax.tree.map(lambda rows: rows[:, : total - num_warmup], run.draws())

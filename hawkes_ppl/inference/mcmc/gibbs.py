@@ -189,9 +189,10 @@ def _fit(
     result = run_chains(
         sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
     )
+    remedy = problem.use_instead("nuts", "metropolis", otherwise="Give it a narrower prior.")
     messages = [
         f"Adaptive rejection sampling failed {values.sum()} times for "
-        f"{name.removesuffix('_ars_failures')}, which then kept its value. Use method='nuts'."
+        f"{name.removesuffix('_ars_failures')}, which then kept its value. {remedy}"
         for name, values in result.stats.items()
         if name.endswith("_ars_failures") and values.any()
     ]

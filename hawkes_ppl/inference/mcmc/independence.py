@@ -171,10 +171,12 @@ def fit_imh(
         sampler, states, seed, num_warmup, length, progress, checkpointer, problem.placement
     )
     rate = result.stats["acceptance_rate"].mean()
-    better = "collapsed" if "collapsed" in problem.methods else "nuts"
+    remedy = problem.use_instead(
+        "collapsed", "nuts", otherwise="Look for outliers in the data, or fix some parameters."
+    )
     message = (
-        f"imh accepted only {rate:.0%} of its proposals: the posterior is far from normal. "
-        f"Use method={better!r}."
+        f"The sampler accepted only {rate:.0%} of its proposals: the posterior is far from normal. "
+        f"{remedy}"
     )
     messages = (message,) * bool(rate < _LEAST_ACCEPTANCE)
     return search.checked(dataclasses.replace(result, convergence_warnings=messages))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkes_ppl.inference.mcmc.diagnostics import diagnose
-from hawkes_ppl.inference.mcmc.driver import Lengths
+from hawkes_ppl.inference.mcmc.driver import Convergence, Lengths
 from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.problem import Problem
 
@@ -18,11 +18,11 @@ _MOST_ENTRIES = 1 << 26  # of all draws of all chains
 def until_converged(problem: Problem, num_chains: int, counts: tuple[int, ...]) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends, as far as they fit."""
     most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0])
-    return Lengths(tuple(n for n in counts if n <= most), partial(converged, problem))
+    return Lengths(tuple(n for n in counts if n <= most), partial(convergence, problem))
 
 
-def converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> bool:
-    """Return whether every entry's R-hat and effective sample sizes are good enough."""
+def convergence(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> Convergence:
+    """Return the entries' worst R-hat and effective sample size. It stops at some that fail."""
     judged, _, further = identified(problem, draws)
     if invariants := problem.capabilities.invariants:
         found = invariants(problem.layout.unflatten(draws)).values()
@@ -30,13 +30,18 @@ def converged(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> 
     judged = np.append(judged & (problem.free | problem.implied), np.ones(further.shape[2], bool))
     draws = np.concatenate([draws, further], axis=2) if further.size else draws
 
-    def pass_all(entries: np.ndarray) -> bool:
-        found = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
-        sizes = np.fmin(found["ess_bulk"], 2 * found["ess_tail"])
-        return not (np.any(found["r_hat"] >= 1.01) or np.any(sizes < 100 * max(len(draws), 4)))
-
     # The entries whose chains disagree most are the likeliest to fail, so they go first.
     free = np.flatnonzero(judged)
     disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
     order = free[np.argsort(-disagreement[free])]
-    return all(pass_all(entries) for entries in np.split(order, [16, 128]))
+    worst = Convergence(r_hat=1.0, ess=np.inf, needed_ess=100 * max(len(draws), 4))
+    for entries in np.split(order, [16, 128]):
+        table = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
+        sizes = np.fmin(table["ess_bulk"], 2 * table["ess_tail"])
+        worst = worst._replace(
+            r_hat=float(np.fmax.reduce(table["r_hat"], initial=worst.r_hat)),
+            ess=float(np.fmin.reduce(sizes, initial=worst.ess)),
+        )
+        if not worst.is_reached:
+            break
+    return worst

@@ -12,9 +12,9 @@ from hawkes_ppl.inference.optimise.block_hessian import positive_definite
 from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch, hessian_at
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.progress import progress_bar
 
 _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
 

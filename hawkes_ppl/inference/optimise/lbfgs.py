@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models.capabilities import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
+from hawkes_ppl.progress import progress_bar
 
 _GAIN = 1e-6  # of log-likelihood for each event, below which a step is the last
 _DIFFERENCE_STEP = 1e-3

@@ -178,11 +178,13 @@ class ModeSearch:
         if not missed.any():
             return result
         mode, term = np.unravel_index(missed.argmax(), missed.shape)
-        better = "collapsed" in problem.methods
+        remedy = problem.use_instead(
+            "collapsed", otherwise="Compare fits from several init= values."
+        )
         message = (
             f"The posterior has a mode with about {shares[mode, term]:.0%} of its mass that holds "
             f"only {visits[mode, term]:.0%} of the draws: this sampler does not move between "
-            "modes. "
-        ) + ("Use method='collapsed'." if better else "Compare fits from several init= values.")
+            f"modes. {remedy}"
+        )
         messages = (*result.convergence_warnings, message)
         return dataclasses.replace(result, convergence_warnings=messages)

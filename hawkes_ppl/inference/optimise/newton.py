@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 
 from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, Blocks, Rows, total
 from hawkes_ppl.inference.problem import Flat, Problem
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import Transform
 from hawkes_ppl.numerics.precision import is_float32, rounding
+from hawkes_ppl.progress import progress_bar
 
 _MAX_LOG_STEP = 2.0
 _OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain would not win

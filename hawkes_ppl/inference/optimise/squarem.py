@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.progress import progress_bar
 
 Vector = Float[np.ndarray, " coordinates"]
 Terms = Float[np.ndarray, " terms"]

@@ -18,9 +18,9 @@ from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
 from hawkes_ppl.inference.optimise.laplace import constrained
 from hawkes_ppl.inference.problem import InferenceResult, Problem, affordable_draws
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
-from hawkes_ppl.inference.runtime.progress import progress_bar
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.numerics.precision import Seed, as_key
+from hawkes_ppl.progress import progress_bar
 
 _PSEUDO_ENTRIES = 2.0
 _FIRST_STD = 0.1

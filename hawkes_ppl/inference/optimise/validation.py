@@ -8,7 +8,7 @@ from jaxtyping import Float
 from hawkes_ppl.inference.optimise.maximum import estimate
 from hawkes_ppl.inference.optimise.subsets import split_by_sequence, split_in_time
 from hawkes_ppl.inference.problem import Flat, Problem
-from hawkes_ppl.inference.runtime.progress import progress_bar
+from hawkes_ppl.progress import progress_bar
 
 _LEAST_EVENTS = 5  # in each part
 _MOST_DOUBLINGS = 24

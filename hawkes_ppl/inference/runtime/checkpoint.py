@@ -92,7 +92,10 @@ class Checkpointer:
 
         def note(number: int, frame: Any) -> None:
             if number == signal.SIGINT and number in self._signals:
-                raise KeyboardInterrupt
+                earlier_handler = before[signal.SIGINT]
+                if not callable(earlier_handler):
+                    raise KeyboardInterrupt
+                earlier_handler(number, frame)
             self._signals.append(number)
 
         numbers = [signal.SIGINT, *[signal.SIGTERM] * (self.path is not None)]

@@ -5,13 +5,23 @@ from typing import Any
 import numpy as np
 
 from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import Messages
 from hawkes_ppl.models.etas import triggering
 from hawkes_ppl.models.etas.data import Builder
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA
-from hawkes_ppl.models.etas.magnitudes import LN10, ROUNDING, completeness_of, has_lower_b
+from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
+from hawkes_ppl.models.etas.magnitudes import (
+    LN10,
+    are_placeholders,
+    completeness_of,
+    has_lower_b,
+    rise_of,
+)
 from hawkes_ppl.models.etas.settings import Settings, outside_of
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.suggestions import either, usable
+from hawkes_ppl.models.ties import check_ties
 from hawkes_ppl.numerics.padding import pad
 
 _CHECKED = 100  # events, at which sampled sums are compared with the exact ones
@@ -33,6 +43,53 @@ def selection_notes(settings: Settings, given: Sequences, selected: Sequences) -
     return [f"{n:,} of the events {text}." for n, text in zip(counts, texts, strict=True) if n > 0]
 
 
+def refuse_placeholders(recorded: Sequences, minimum: float) -> None:
+    """Refuse a value that stands for an unknown magnitude, unless the threshold drops it."""
+    if recorded.magnitudes is None:
+        return
+    known = np.flatnonzero(~np.isnan(recorded.magnitudes))
+    values = recorded.magnitudes[known]
+    places = known[are_placeholders(values) & (values >= minimum - ROUNDING)]
+    if not len(places):
+        return
+    first = places[0]
+    sequence = recorded.sequence[first]
+    row = first - recorded.sequence.searchsorted(sequence) + 1
+    where = f" of the sequence {recorded.names[sequence]!r}" if len(recorded) > 1 else ""
+    time = recorded.wholes[sequence]._clock.show(recorded.times[first])
+    others = f"; {len(places):,} rows are like it" if len(places) > 1 else ""
+    raise ValueError(
+        f"The magnitude {recorded.magnitudes[first]:g} in row {row}{where}, counted in order of "
+        f"time (at {time}{others}), is no earthquake's, and looks like a placeholder for an "
+        "unknown one. Leave its cell empty, or remove the row. If it is real, pass a max_magnitude."
+    )
+
+
+def remedies(model: Model, sequences: Sequences) -> dict[str, str]:
+    """Return what a user can try where a check fails, among what the model lacks so far."""
+    changes: dict[str, dict[str, Any]] = {"completeness='varying'": {"completeness": "varying"}}
+    if sequences.locations is not None:
+        changes["space=True"] = {"space": True}
+    options = either(["a higher min_magnitude", *usable(model, sequences, changes)])
+    return {
+        "time": "A change in the network's completeness does this: raise min_magnitude, or fit a "
+        "shorter window. For a background rate that really changes, fit hp.Hawkes('power-law', "
+        "productivity='exponential', baseline=hp.Smooth()).",
+        "residuals": "See where the fit fails with hp.plot.transformed_time(fit). Then try "
+        f"{options}.",
+    }
+
+
+def rounded_times(params: Params, sequences: Sequences) -> Messages:
+    """Warn if the times are rounded too coarsely for the Omori law, or if rows are repeated."""
+    remedy = (
+        "Use finer times, or fit hp.Hawkes('power-law', productivity='exponential') and pass "
+        "resolution={step:.8g} with the events (on the command line, --time-resolution)."
+    )
+    first_children = float(params["K"] * params["c"] ** (1 - params["p"]))  # within about c
+    return check_ties(sequences, float(params["p"] / params["c"]), first_children, remedy)
+
+
 def completeness(settings: Settings, sequences: Sequences) -> Messages:
     """Warn of a threshold that is too low, and note events that are missing after large ones."""
     form, step = settings.incompleteness or CALIFORNIA, float(settings.magnitudes.step)
@@ -40,13 +97,13 @@ def completeness(settings: Settings, sequences: Sequences) -> Messages:
     sizes, early = np.concatenate([[], *(x.magnitudes for x in sequences)]), deficits > 0
     if early.all():
         return Messages()
-    found = completeness_of(sizes[~early], step)
+    found = completeness_of(sizes[~early])
     warning = (
         f"The catalogue seems complete only from magnitude {found:g}, above min_magnitude="
         f"{settings.minimum:g}. Missing small events bias b, K and alpha. Pass "
         f"min_magnitude={found:g}."
     )
-    too_low = found > settings.minimum + settings.magnitudes.lowest + max(step, 0.1) - ROUNDING
+    too_low = found > settings.minimum + settings.magnitudes.lowest + 0.99 * rise_of(step)
     excess = sizes - settings.minimum - settings.magnitudes.lowest + step / 2
     excess -= deficits * bool(settings.incompleteness)
     missing = has_lower_b(
@@ -74,7 +131,9 @@ def infinite_branching(params: Params, ratio: float) -> list[str]:
         "the largest events dominate. A max_magnitude makes it finite"
     )
     return [
-        f"The branching ratio is infinite: {cause}. Forecasts over a finite horizon still hold."
+        f"The branching ratio is infinite: {cause}. A forecast over a finite horizon can be made, "
+        "but may be far too high. Before you rely on one, fit the earlier events and compare their "
+        "forecast with the later ones."
     ]
 
 

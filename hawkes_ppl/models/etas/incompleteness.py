@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from hawkes_ppl.events.clock import Clock
-from hawkes_ppl.models.etas.magnitudes import ROUNDING
+from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
 
 CALIFORNIA = (4.5, 0.75)  # their offset and slope
 

@@ -4,19 +4,21 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hawkes_ppl.events.sequences import EventData, Sequences
+from hawkes_ppl.models.etas.magnitude_grids import ROUNDING, Grid, grids_of
 from hawkes_ppl.models.etas.omori import exprel
 
 LN10 = float(np.log(10))
-ROUNDING = 1e-6  # by which a magnitude may fall short of a threshold
 
-_COARSE_STEPS = (0.5, 0.25, 0.2)
-_STEPS = (0.1, 0.05, 0.01, 0.001)
 _UNBOUNDED = 1000.0
 _WIDTH = 0.4  # of the magnitudes just above a threshold, whose deficit is tested
+_RISE = 0.1  # between two thresholds that are tested
 _SIGNIFICANT = 3.0  # standard deviations
+_LARGEST_EARTHQUAKE = 9.6
+_SMALLEST_EARTHQUAKE = -9.0
+_IMPROBABLE = 1e-3  # the expected number of such magnitudes, below which one is a placeholder
 
 
 class GutenbergRichter(NamedTuple):
@@ -25,14 +27,19 @@ class GutenbergRichter(NamedTuple):
     lowest: Any  # the first bin, less m₀
     step: Any
     span: Any  # from the first bin's lower edge to the last one's upper edge
+    shift: Any = None  # of the mean magnitude, where some are rounded to other grids
 
     @classmethod
-    def of(cls, minimum: float, maximum: float | None, step: float) -> "GutenbergRichter":
-        """Build the distribution between two magnitudes, which need not be multiples of `step`."""
-        low, high = minimum, minimum + _UNBOUNDED if maximum is None else maximum
-        if step:
-            low, high = np.ceil(low / step - ROUNDING) * step, (high / step + ROUNDING) // 1 * step
-        return cls(*map(np.float64, (low - minimum, step, high - low + step)))
+    def of(
+        cls, minimum: float, maximum: float | None, grid: Grid, shift: float = 0.0
+    ) -> "GutenbergRichter":
+        """Build the distribution between two magnitudes, which need not lie on the grid."""
+        low = grid.first_from(minimum)
+        high = minimum + _UNBOUNDED if maximum is None else maximum
+        if grid.step:
+            high = grid.anchor + ((high - grid.anchor) / grid.step + ROUNDING) // 1 * grid.step
+        lowest, step, span = map(np.float64, (low - minimum, grid.step, high - low + grid.step))
+        return cls(lowest, step, span, np.float64(shift) if shift else None)
 
     def _log_mass(self, b: Any, span: Any, xp: Any) -> Any:
         return xp.log(-xp.expm1(-LN10 * b * xp.maximum(span, 1e-12)))
@@ -44,8 +51,9 @@ class GutenbergRichter(NamedTuple):
 
     def log_density(self, b: Any, magnitude: Any) -> Any:
         """Return the log of a bin's probability over its width, for a magnitude less m₀."""
+        excess = magnitude - self.lowest - (0 if self.shift is None else self.shift)
         height = jnp.log(LN10 * b * exprel(-LN10 * b * self.step))
-        return height - LN10 * b * (magnitude - self.lowest) - self._log_mass(b, self.span, jnp)
+        return height - LN10 * b * excess - self._log_mass(b, self.span, jnp)
 
     def sample(self, rng: np.random.Generator, b: Float[np.ndarray, " events"]) -> np.ndarray:
         """Draw magnitudes, less m₀."""
@@ -60,13 +68,20 @@ class GutenbergRichter(NamedTuple):
         return np.where((self.span > _UNBOUNDED / 2) & (alpha >= beta), np.inf, ratio)
 
 
-def step_of(magnitudes: Float[np.ndarray, " events"]) -> float:
-    """Return the step to which almost all magnitudes are rounded, or 0."""
-    steps = _COARSE_STEPS * (len(magnitudes) >= 20) + _STEPS  # a few may be so round by accident
-    for step in steps if len(magnitudes) else ():
-        if np.mean(np.abs(magnitudes / step - np.round(magnitudes / step)) < 1e-4) > 0.99:
-            return step
-    return 0.0
+def are_placeholders(magnitudes: Float[np.ndarray, " events"]) -> Bool[np.ndarray, " events"]:
+    """Return the values such as 99.9 and −9.99, which catalogues write for an unknown magnitude.
+
+    They are beyond any earthquake's, and also beyond what the others' distribution could give, so
+    marks on another scale pass.
+    """
+    if not len(magnitudes):
+        return np.zeros(0, bool)
+    lower_quartile, median = np.quantile(magnitudes, [0.25, 0.5])
+    # Under Gutenberg and Richter those two lie log(1.5)/β apart. Rounding may make them equal.
+    rate = np.log(1.5) / max(median - lower_quartile, 0.2)
+    expected = len(magnitudes) / 2 * np.exp(-rate * np.abs(magnitudes - median))
+    impossible = (magnitudes > _LARGEST_EARTHQUAKE) | (magnitudes <= _SMALLEST_EARTHQUAKE)
+    return impossible & (expected < _IMPROBABLE)
 
 
 def has_lower_b(counts: tuple[Any, Any], exposures: tuple[Any, Any]) -> bool:
@@ -80,24 +95,38 @@ def has_lower_b(counts: tuple[Any, Any], exposures: tuple[Any, Any]) -> bool:
     return bool(ratio > max(_SIGNIFICANT * np.sqrt(1 / counts[0] + 1 / counts[1]), 0.1))
 
 
-def completeness_of(magnitudes: Float[np.ndarray, " events"], step: float) -> float:
-    """Return the first threshold, in steps of 0.1, above which small events are not too few."""
-    rise, width = (max(np.round(x / step), 1) * step if step else x for x in (0.1, _WIDTH))
-    threshold = magnitudes.min()
+def rise_of(step: float) -> float:
+    """Return the distance between two thresholds of completeness: about 0.1, in whole steps."""
+    return max(np.round(_RISE / step), 1) * step if step else _RISE
+
+
+def completeness_of(magnitudes: Float[np.ndarray, " events"]) -> float:
+    """Return the first threshold, in steps of about 0.1, above which small events are not too few.
+
+    The thresholds lie on the grid of most magnitudes, wherever a stray one may lie.
+    """
+    mixture = grids_of(magnitudes)
+    grid = mixture.main
+    rise = rise_of(grid.step)
+    width = max(np.round(_WIDTH / rise), 1) * rise
+    thresholds = Grid(rise, grid.anchor)
+    threshold = grid.first_from(magnitudes.min())
     while True:
-        excess = magnitudes[magnitudes >= threshold - ROUNDING] - threshold + step / 2
-        low = excess < width
-        exposures = np.minimum(excess, width).sum(), np.sum(excess[~low] - width)
+        above = magnitudes[magnitudes >= threshold - grid.tolerance]
+        excess = above - mixture.lower_border(threshold)
+        low = above < threshold + width - grid.tolerance
+        exposures = np.where(low, excess, width).sum(), np.sum(excess[~low] - width)
         if not has_lower_b((low.sum(), np.sum(~low)), exposures):
             return float(np.round(threshold, 6))
-        threshold += rise
+        threshold = thresholds.first_from(threshold + rise / 2)
 
 
 def magnitude_of_completeness(events: EventData) -> float:
     """Estimate the magnitude from which a catalogue has all events.
 
     It is the first threshold at which the b-value of the next 0.4 magnitudes is not below that of
-    all larger ones, by both 10% and three standard deviations.
+    all larger ones, by both 10% and three standard deviations. Placeholders such as 99.9 are left
+    out.
 
     >>> drawn = 1 + np.random.default_rng(0).exponential(0.43, 50_000)
     >>> seen = drawn[(drawn > 2) | (np.arange(50_000) % 10 == 0)].round(1)
@@ -108,4 +137,4 @@ def magnitude_of_completeness(events: EventData) -> float:
     if magnitudes is None or np.isnan(magnitudes).all():
         raise ValueError("These events have no magnitudes. Read them with magnitude=.")
     known = magnitudes[~np.isnan(magnitudes)]
-    return completeness_of(known, step_of(known))
+    return completeness_of(known[~are_placeholders(known)])

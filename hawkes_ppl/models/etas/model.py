@@ -23,7 +23,8 @@ from hawkes_ppl.models.etas.causes import causes_of
 from hawkes_ppl.models.etas.data import PAIRS_PER_EVENT, Builder, Catalogue
 from hawkes_ppl.models.etas.em import em_step
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA
-from hawkes_ppl.models.etas.magnitudes import ROUNDING, GutenbergRichter, step_of
+from hawkes_ppl.models.etas.magnitude_grids import ROUNDING, Grid, grids_of
+from hawkes_ppl.models.etas.magnitudes import GutenbergRichter
 from hawkes_ppl.models.etas.omori import ScaledK
 from hawkes_ppl.models.etas.settings import Settings
 from hawkes_ppl.models.gibbs_blocks import Scheme
@@ -31,15 +32,8 @@ from hawkes_ppl.models.linear.simulate.cluster import simulate_clusters, simulat
 from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Parameter, Params, stack
 from hawkes_ppl.models.paths import Paths
+from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.models.timeline import Steps
-
-_REMEDIES = {
-    "time": "A change in the network's completeness does this: raise min_magnitude, or fit a "
-    "shorter window. For a background rate that really changes, fit hp.Hawkes('power-law', "
-    "productivity='exponential', baseline=hp.Smooth()).",
-    "residuals": "See where the fit fails with hp.plot.transformed_time(fit). Then try a higher "
-    "min_magnitude, completeness='varying' or space=True.",
-}
 
 
 def _background_rates(params: Params, events: Events) -> Steps:
@@ -70,6 +64,7 @@ class ETAS(Model):
         background: "uniform", or "learned" from the events. Until a fit, that is uniform too.
         max_magnitude: An upper limit of the magnitudes.
         magnitude_step: To which they are rounded, or 0; by default it is found from the data.
+            Magnitudes of mixed precision, or converted from another scale, are allowed for.
         completeness: "varying" allows for the small events that go unrecorded after a large one.
             A pair (offset, slope) does so in place of California's (4.5, 0.75).
         start: Events up to this time excite the later ones, and are not scored.
@@ -77,6 +72,8 @@ class ETAS(Model):
         pairs_per_event: In space, how many parents are summed for each event. The far ones among
             them are a weighted sample. By default all are summed, up to about 3,000 events.
         background_mixture: The normal components that a fit has learned for the background.
+        magnitude_grid: What a fit has found of the rounding: a magnitude on the grid, and by how
+            much those on other grids raise the mean of all.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at.
 
@@ -97,6 +94,7 @@ class ETAS(Model):
     geographic: bool | None = field(default=None, compare=False, repr=False)
     pairs_per_event: int | None = field(default=None, compare=False)
     background_mixture: Any = field(default=None, compare=False, repr=False)
+    magnitude_grid: tuple[float, float] | None = field(default=None, compare=False, repr=False)
 
     _baseline_name = "mu"
 
@@ -158,7 +156,8 @@ class ETAS(Model):
                 f"max_magnitude must be at least {sizes[kept].max(initial=minimum):g}. Raise it."
             )
         found: dict[str, Any] = {"min_magnitude": minimum}
-        found["magnitude_step"] = step_of(sizes[kept]) if self.magnitude_step is None else None
+        if self.magnitude_step is None or self.magnitude_grid is None:
+            found |= self._rounding(sizes[kept], minimum)
         if self.space:
             found["geographic"] = any(own.geographic for own in sequences.wholes)
         if self.space and self.region is None:
@@ -168,6 +167,19 @@ class ETAS(Model):
         lacking = {name: value for name, value in found.items() if getattr(self, name) is None}
         return replace(self, **lacking) if lacking else self
 
+    def _rounding(self, magnitudes: Float[np.ndarray, " events"], minimum: float) -> dict[str, Any]:
+        """Return the fields for the rounding. A step that no grid has is taken as given."""
+        mixture = grids_of(magnitudes, self.magnitude_step)
+        grid = mixture.main
+        if self.magnitude_step is not None:
+            steps = np.array([each.step for each in mixture.grids])
+            matches = np.isclose(steps, self.magnitude_step, rtol=0.02, atol=0)
+            if not (self.magnitude_step and matches.any()):
+                return {"magnitude_grid": (0.0, 0.0)}
+            grid = mixture.grids[int(np.argmax(matches * (1 + mixture.shares)))]
+        shift = mixture.shift(grid, minimum)
+        return {"magnitude_step": grid.step, "magnitude_grid": (grid.anchor, shift)}
+
     def _settings(self, sequences: Sequences | None = None) -> Settings:
         own: Any = self if sequences is None else self._bind(sequences)
         form = own.completeness
@@ -176,9 +188,11 @@ class ETAS(Model):
             if isinstance(form, str)
             else tuple(form)
         )
+        anchor, shift = own.magnitude_grid or (0.0, 0.0)
+        grid = Grid(own.magnitude_step or 0, anchor)
         return Settings(
             own.min_magnitude,
-            GutenbergRichter.of(own.min_magnitude or 0, own.max_magnitude, own.magnitude_step or 0),
+            GutenbergRichter.of(own.min_magnitude or 0, own.max_magnitude, grid, shift),
             form,
             Region.of(own.region, bool(own.geographic)) if own.region else None,
             own.background_mixture,
@@ -199,13 +213,15 @@ class ETAS(Model):
     def _is_cascade(self) -> bool:
         return is_zero((self.fixed or {}).get("mu"))
 
-    def _check_fit(self, sequences: Sequences) -> None:
-        if not sequences.num_events:
+    def _check_fit(self, recorded: Sequences, selected: Sequences) -> None:
+        if self.max_magnitude is None:
+            advice.refuse_placeholders(recorded, self._settings().minimum)
+        if not selected.num_events:
             raise ValueError(
-                f"No event is left to score. {' '.join(sequences._notes)} Check min_magnitude and "
+                f"No event is left to score. {' '.join(selected._notes)} Check min_magnitude and "
                 "the region, and that longitudes and latitudes are not swapped."
             )
-        if not np.ptp(sequences.magnitudes) and not {"alpha", "b"} <= set(self.fixed or {}):  # type: ignore[arg-type]
+        if not np.ptp(selected.magnitudes) and not {"alpha", "b"} <= set(self.fixed or {}):  # type: ignore[arg-type]
             raise ValueError(
                 "All magnitudes are equal, so they say nothing of alpha and b. Fix both, or use "
                 "hp.Hawkes('power-law')."
@@ -272,7 +288,7 @@ class ETAS(Model):
             derived=lambda params: {"branching_ratio": ("K", self.branching(params)[..., 0, 0])},
             plug_in=partial(self._learn_background, sequences) if learns else None,
             seismicity=partial(self._seismicity, sequences),
-            background=Background(_REMEDIES, _background_rates),
+            background=Background(partial(advice.remedies, self, sequences), _background_rates),
             excites="K" not in (self.fixed or {}),
             options={"imh": {"num_components": 5}, "nuts": few | {"target_accept": 0.95}},
         )
@@ -356,7 +372,9 @@ class ETAS(Model):
         builder = self._builder(sequences)
         found = [advice.completeness(builder.settings, sequences)]
         found += [advice.in_space(builder, params)] if self.space else []
-        notes = advice.infinite_branching(params, self.branching(params).item())
+        found += [advice.rounded_times(params, sequences)]
+        notes = unused_marks(sequences, places=None if self.space else "Pass space=True.")
+        notes += advice.infinite_branching(params, self.branching(params).item())
         return Messages(
             [text for own in found for text in own.warnings],
             [*sequences._notes, *notes, *(text for own in found for text in own.notes)],

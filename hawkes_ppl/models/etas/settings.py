@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 from hawkes_ppl.events.events import MARKS, PER_EVENT, Events, join
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA, Periods
-from hawkes_ppl.models.etas.magnitudes import ROUNDING, GutenbergRichter
+from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
+from hawkes_ppl.models.etas.magnitudes import GutenbergRichter
 
 _COLUMNS = ("times", "magnitudes")
 

@@ -23,14 +23,11 @@ from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, o
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
 from hawkes_ppl.models.parameters import Parameter, Params, each_draw
 from hawkes_ppl.models.paths import Paths, one_by_one
+from hawkes_ppl.models.suggestions import unused_marks
 
 Memory = Literal["poisson", "markov", "hawkes"] | None
 
 _BUSIEST = 100  # edges and nodes whose identified quantities are diagnosed
-_OTHER_TERMS = (
-    "Try pair='hawkes' or a higher rank, and compare the fits with hp.compare. The p-values of "
-    "fit.anomalies() do not depend on a good fit."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,7 +170,7 @@ class GraphHawkes(Model, EdgeModel):
             invariants=partial(self._invariants, sequences),
             pooled=tuple(name for name, *_ in self._names()),
             causes=partial(process.causes, self._form, sequences),
-            background=Background({"residuals": _OTHER_TERMS}),
+            background=Background(self._remedies),
             excites=self.main in EXCITING or self.pair in EXCITING,
         )
 
@@ -299,6 +296,13 @@ class GraphHawkes(Model, EdgeModel):
             completed[name] = np.concatenate([values, more])
         return completed
 
+    def _remedies(self) -> dict[str, str]:
+        terms = "a higher rank" if self.pair == "hawkes" else "pair='hawkes' or a higher rank"
+        return {
+            "residuals": f"Try {terms}, and compare the fits with hp.compare. The p-values of "
+            "fit.anomalies() do not depend on a good fit."
+        }
+
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
         counts = sum(self._counts(sequences).values())
         silent = [sequences.labels[node] for node in np.flatnonzero(counts == 0)]
@@ -311,6 +315,7 @@ class GraphHawkes(Model, EdgeModel):
             "determined, and the priors divide it. For one edge, Hawkes is simpler."
         )
         notes = [absent] * (bool(silent) and self.edge_start != "zero")
+        notes += unused_marks(sequences, places="", magnitudes="")
         return Messages(notes=notes + [single] * (len(self._counting_processes(sequences)[1]) == 1))
 
     def _invariants(self, sequences: Sequences, params: Params) -> dict[str, np.ndarray]:

@@ -1,81 +1,87 @@
 """What a fit of a linear model tells its user about the kernel."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import Messages
+from hawkes_ppl.models.linear import summaries
+from hawkes_ppl.models.linear.compatibility import combine
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.features import mass_error
+from hawkes_ppl.models.linear.latent.observation import ROUNDED
+from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.linear.remedies import LONGER_KERNELS, kernels_named
 from hawkes_ppl.models.linear.restarts import SIGNIFICANT, missing_time_scale
+from hawkes_ppl.models.linear.rounded.binned import on_one_grid
+from hawkes_ppl.models.linear.rounded.dispersion import check_dispersion
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.suggestions import either, usable
+from hawkes_ppl.models.ties import OFF_GRID, check_ties
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.lag_quadrature import event_rules, grid_step
 
-_OFF_GRID = 0.05  # of a step, by which a rounded inter-event time may miss a multiple of it
-_BIAS = 0.7  # in standard errors, roughly
 _TOO_FAST = 4.0  # decay × resolution
+_PASS_RESOLUTION = (
+    "Pass resolution={step:.8g} with the events (on the command line, --time-resolution), or use "
+    "finer times."
+)
 
 
-def _with_resolution(fastest: float, sequences: Sequences) -> Messages:
-    notes = []
+def _short_kernel(fastest: float, sequences: Sequences) -> Messages:
     length = float(np.median(sequences._resolution))  # type: ignore[arg-type]
-    if fastest * length > _TOO_FAST:
-        notes.append(
-            f"Most children fall in their parent's interval, of length {length:.3g}. The data then "
-            "show that the kernel is short, but hardly how short, so its interval is wide and "
-            "depends on the prior. The baseline and the branching ratio are hardly affected."
-        )
-    return Messages(notes=notes)
-
-
-def rounding(branching: np.ndarray, decay: Any, sequences: Sequences) -> Messages:
-    """Warn if times that were taken as exact are rounded coarsely enough to bias the fit.
-
-    About decay·step/2 of the children tie with their parent. That is compared with the sampling
-    error of their number. Rounding pulls the fitted time scale up, so many ties suffice too.
-    """
-    step, fastest = 1 / sequences.scales.fastest, np.max(decay * (branching > 0.01))
-    if sequences._resolution is not None:
-        return _with_resolution(fastest, sequences)
-    ties, count = np.count_nonzero(sequences.waits == 0), len(sequences.waits)
-    lost = fastest * step / 2 * np.sqrt(count * min(branching.max(), 1))
-    on_grid = ties and grid_step(sequences.waits[sequences.waits > 0], _OFF_GRID)
-    biased = on_grid and (lost > _BIAS or ties > count / 10)
-    noted = count / 100 < ties < count and (fastest * step >= 0.1 or ties > count / 10)
-    scale = f" The fitted time scale is 1/decay = {1 / fastest:.3g}." if fastest else ""
-    text = (
-        f"{ties:,} events share their time with an earlier one, and times look rounded to "
-        f"{step:.3g}.{scale} Ties do not excite each other, so fast excitation is missed, and "
-        f"decays come out too low. Pass resolution={step:.8g} with the events (on the command "
-        "line, --time-resolution), or use finer times."
+    note = (
+        f"Most children fall in their parent's interval, of length {length:.3g}. The data then "
+        "show that the kernel is short, but hardly how short, so its interval is wide and depends "
+        "on the prior. The branching ratio rests on how much more the counts vary than Poisson "
+        "counts, so any other noise in them raises it."
     )
-    return Messages([text] * bool(biased), [text] * bool(noted and not biased))
+    return Messages(notes=[note] * bool(fastest * length > _TOO_FAST))
 
 
-def kernel_advice(process: LinearProcess, table: EventTable, sequences: Sequences) -> list[str]:
+def rounding(parts: Parts, params: Params, sequences: Sequences) -> Messages:
+    """Say what rounded times or ties mean for a fit, and whether counts vary as it allows."""
+    branching = parts.marks.branching(params)
+    decay, _ = parts.kernel._time_scales(summaries.kernel_params(parts, params))
+    fastest = float(np.max(decay * (branching > 0.01)))
+    if sequences._resolution is None:
+        takes_rounded = all(combine(ROUNDED, part) for part in parts.supports(sequences))
+        remedy = _PASS_RESOLUTION if takes_rounded else "Use finer times."
+        return check_ties(sequences, fastest, float(branching.max()), remedy)
+    # Weights and hidden types add variance of their own.
+    if on_one_grid(sequences) and not (parts.marks.weights_vary or parts.observation.hidden):
+        dispersion = check_dispersion(parts, params, sequences)
+        if dispersion.warnings:
+            return dispersion
+    return _short_kernel(fastest, sequences)
+
+
+def kernel_advice(
+    model: Model, process: LinearProcess, table: EventTable, sequences: Sequences
+) -> list[str]:
     """Say which kernel to try, if a score test finds what the exponential one misses."""
     index = jax.device_put(process.kernel._index(table))
     score, decay = missing_time_scale(process, index, sequences.scales)
     lag = " ".join(
         [f"{float(f'{1 / decay:.2g}'):g}", *[f"{sequences.unit}s"] * bool(sequences.unit)]
     )
-    if score < 0 and 1 / decay < 2 * grid_step(sequences.waits, _OFF_GRID):
+    if score < 0 and 1 / decay < 2 * grid_step(sequences.waits, OFF_GRID):
         return []  # the clock has no shorter lags
     if score < 0:
+        kernels = usable(model, sequences, kernels_named("gamma", "nonparametric"))
         return [
             f"Fewer events follow at lags below about {lag} than the exponential kernel "
             f"expects ({-score:.0f} standard deviations), so the effect seems delayed. Try "
-            "kernel='gamma' or 'nonparametric', or latency= if the delay is known."
+            f"{either([*kernels, 'a longer latency= if the delay is known'])}."
         ]
+    kernels = usable(model, sequences, LONGER_KERNELS | kernels_named("nonparametric"))
     advice = (
         f"The events show a second time scale, of about {lag} ({score:.0f} standard "
-        "deviations). Try hp.SumOfExponentials(2), kernel='power-law' or 'nonparametric'. If that "
-        "scale is long, try a baseline that varies too."
+        f"deviations). Try {either([*kernels, 'a baseline that varies if that scale is long'])}."
     )
     return [advice] * (score > SIGNIFICANT)
 

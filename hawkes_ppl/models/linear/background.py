@@ -3,14 +3,16 @@
 from functools import partial
 
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities import Background
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium
+from hawkes_ppl.models.linear.remedies import remedies
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.timeline import Steps
 
 
-def background(parts: Parts, sequences: Sequences) -> Background:
+def background(model: Model, parts: Parts, sequences: Sequences) -> Background:
     """Return the capability, whose rates are those of the recorded types."""
 
     def rates(params: Params, events: Events) -> Steps:
@@ -18,12 +20,9 @@ def background(parts: Parts, sequences: Sequences) -> Background:
         borders, values = parts.baseline._step_function(own, events)
         return borders, values[..., : len(sequences.labels), :]
 
-    remedies = {
-        "time": parts.baseline._with_trend(),
-        "time since the start": "Fit it with baseline=hp.Periodic(...), such as 'day'.",
-        "season": "Fit it with baseline=hp.Periodic({0}) (on the command line, --period {1}).",
-    }
     varies = bool(parts.baseline._axis_labels() or parts.pooling.names)
     running = isinstance(parts.pooling, Equilibrium) or parts.marks.excited_at_start
     unobserved = partial(parts.baseline._unobserved, sequences)
-    return Background(remedies, rates, varies, running, unobserved=unobserved)
+    return Background(
+        partial(remedies, model, parts, sequences), rates, varies, running, unobserved=unobserved
+    )

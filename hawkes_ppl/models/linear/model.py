@@ -38,6 +38,7 @@ from hawkes_ppl.models.linear.part import LinearData, Priors
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
 from hawkes_ppl.models.linear.rounded import completion
+from hawkes_ppl.models.linear.rounded.binned import on_one_grid
 from hawkes_ppl.models.linear.rounded.questions import RoundedTimes, after_rounded
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
@@ -45,11 +46,13 @@ from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
 from hawkes_ppl.models.parameters import Parameter, Params, each_draw, stack
 from hawkes_ppl.models.paths import Paths
+from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.sharding import field_of
 from hawkes_ppl.numerics.spectrum import radii
 
 _LIKELIHOOD = "The likelihood in closed form"
+_PLACES = "An event excites all places alike, however far away."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -297,7 +300,7 @@ class LinearHawkes(Model):
             derived=partial(summaries.derived, parts),
             mixture=parts.kernel._mixture(),
             kernel_advice=partial(self._kernel_advice, sequences),
-            background=background(parts, sequences),
+            background=background(self, parts, sequences),
             excites=not is_whole((self.fixed or {}).get("branching")),
             learned_priors=parts.baseline._learned_priors,
             initial_state=("initial_excitation",) * parts.marks.excited_at_start,
@@ -443,7 +446,7 @@ class LinearHawkes(Model):
         if self._has_own_likelihood or roles - {"baseline", "links", "latency"}:
             return []
         table, process = self._parts.on_events(sequences, _LIKELIHOOD)
-        return advice.kernel_advice(process(params), table, sequences)
+        return advice.kernel_advice(self, process(params), table, sequences)
 
     def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
         parts = self._parts
@@ -454,14 +457,16 @@ class LinearHawkes(Model):
         return found + parts.marks.inaccuracies(parts.kernel, params, sequences)
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
-        parts, space = self._parts, self._parameter_space(sequences)
-        found = parts.marks.messages(sequences, space)
-        decay, _ = parts.kernel._time_scales(summaries.kernel_params(parts, params))
-        rounding = advice.rounding(parts.marks.branching(params), decay, sequences)
-        notes = [*found.notes, *rounding.notes, *parts.observation.notes()]
-        found = found._replace(warnings=[*found.warnings, *rounding.warnings], notes=notes)
-        if getattr(self, "decay", None) != "pair" or len(sequences.labels) == 1:
-            exact = sequences._resolution is None or RoundedTimes(self, sequences).is_large
-            return found if exact else found._replace(remedy="try the approximate method='binned'")
-        remedy = "pass decay='shared': the data say little about the kernel of a weak link"
-        return found._replace(remedy=remedy)
+        parts = self._parts
+        of_marks = parts.marks.messages(sequences, self._parameter_space(sequences))
+        of_rounding = advice.rounding(parts, params, sequences)
+        notes = [*of_marks.notes, *of_rounding.notes, *parts.observation.notes()]
+        unused_magnitudes = None if getattr(self, "productivity", None) else ""
+        notes += unused_marks(sequences, places=_PLACES, magnitudes=unused_magnitudes)
+        messages = Messages([*of_marks.warnings, *of_rounding.warnings], notes)
+        if getattr(self, "decay", None) == "pair" and len(sequences.labels) > 1:
+            remedy = "pass decay='shared': the data say little about the kernel of a weak link"
+            return messages._replace(remedy=remedy)
+        if "binned" in self.methods(sequences)[1:] and on_one_grid(sequences):
+            return messages._replace(remedy="try the approximate method='binned'")
+        return messages

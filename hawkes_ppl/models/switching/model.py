@@ -25,6 +25,7 @@ from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameter_space import is_whole
 from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.models.switching import (
     coarse,
     layout,
@@ -208,4 +209,5 @@ class SwitchingHawkes(Model):
             f"No event happened in the state {listing(empty)}. Its weights and base activations "
             "stay at the prior, except that any time spent in it is evidence of a low rate."
         )
-        return Messages(notes=[note] * bool(empty))
+        unused = unused_marks(sequences, places="", magnitudes="")
+        return Messages(notes=[note] * bool(empty) + unused)

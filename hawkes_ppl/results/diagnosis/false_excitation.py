@@ -31,7 +31,7 @@ _FOR_NOTE = -1.0
 _RIVALS: dict[Cause, tuple[str, str]] = {
     "time": (
         "A baseline that varies slowly",
-        "Fit shorter windows, or see the trend with hp.Hawkes(baseline=hp.Smooth()).",
+        "Fit shorter windows, in each of which the rate is steady.",
     ),
     "time since the start": (
         "A baseline that varies in the same way through each window",
@@ -39,9 +39,10 @@ _RIVALS: dict[Cause, tuple[str, str]] = {
     ),
     "sequence": (
         "A baseline that differs between the sequences",
-        "Fit hp.PooledHawkes (on the command line, --model pooled), or each sequence by itself.",
+        "Fit each sequence by itself.",
     ),
 }
+_PASS_HISTORY = "Pass the events before each window as its history=."
 _SEASONS = {"day": ("'day'", "day"), "week": ("'week', 168", "week --pieces 168")}
 
 
@@ -66,6 +67,12 @@ class FalseExcitation:
         """The spectral radius or the strongest link; infinite if the model has no such number."""
         strongest = np.inf if self.links is None else self.links.branching.max()
         return float(strongest if self.fit.spectral_radius is None else self.fit.spectral_radius)
+
+    def _claimed_of(self, kind: int | None) -> float:
+        """Return what the fit has in place of the branching of one type's counts, or of all."""
+        if kind is None:
+            return self.claimed
+        return np.inf if self.links is None else float(self.links.branching[..., kind, kind].max())
 
     @cached_property
     def excited(self) -> bool:
@@ -135,9 +142,8 @@ class FalseExcitation:
                 "windows",
                 "warning",
                 "The process seems to be running already as each window begins, but the model "
-                "starts it there with no earlier events. That makes the baseline too high. Fit "
-                "hp.Hawkes(equilibrium=True) (on the command line, --equilibrium), or pass the "
-                "events before each window as its history=.",
+                "starts it there with no earlier events. That makes the baseline too high. "
+                + self.fit._remedies.get("earlier events", _PASS_HISTORY),
             )
 
     @cached_property
@@ -146,7 +152,9 @@ class FalseExcitation:
         found: list[Any] = [(-np.inf, 0.0, "time", None)]
         for kind, rivals in self._rivals.items():
             cause = max(_RIVALS, key=lambda cause: rivals.averaged(cause)[0])
-            gain, remaining = rivals.averaged(cause, min(rivals.alone, self.claimed) - _MATERIAL)
+            gain, remaining = rivals.averaged(
+                cause, min(rivals.alone, self._claimed_of(kind)) - _MATERIAL
+            )
             # All events together tell the branching best, so single types count for less.
             cost = 0 if kind is None else np.log(2 * len(self._rivals))
             if kind is None and gain > _FOR_WARNING:
@@ -187,8 +195,10 @@ class FalseExcitation:
         gain, remaining, cause, kind = self._best_rival
         (rival, remedy), fit = _RIVALS[cause], self.fit
         events = "the events" if kind is None else f"the events of type {fit.labels[kind]!r}"
-        is_known = np.isfinite(self.claimed) or kind not in self._rivals
-        claimed = self.claimed if is_known else self._rivals[kind].alone
+        claimed = self._claimed_of(kind)
+        if np.isinf(claimed) and kind in self._rivals:
+            claimed = self._rivals[kind].alone
+        ratio = "the branching ratio" if kind is None else "that type's branching ratio on itself"
         season = None if self.background.varies else find_season(self.line, fit._sequences)
         if gain > _FOR_WARNING or (gain > _FOR_NOTE and remaining < claimed / 2):
             certain = gain > _FOR_WARNING
@@ -196,19 +206,19 @@ class FalseExcitation:
                 "baseline",
                 "warning" if certain else "note",
                 f"{rival} explains {events} {'at least' if certain else 'about'} as well as this "
-                f"fit does. Under it the branching ratio is about {remaining:.2f}, not "
+                f"fit does. Under it {ratio} is about {remaining:.2f}, not "
                 f"{claimed:.2f}, so a changing rate may be passing for excitation. "
-                + self.background.remedies.get(cause, remedy)
+                + fit._remedies.get(cause, remedy)
                 + self._silence(),
             )
         elif self._rivals and not season:
             yield Finding("baseline", "passed", "No slow trend explains the excitation away.")
         if season:
-            other = "Fit the busy hours as separate sequences, or use hp.Hawkes with hp.Periodic."
+            other = "Fit the busy hours as separate sequences."
             yield Finding(
                 "baseline",
                 "warning",
                 f"The rate follows the {season[0]}, by ±{season[1]:.0%} around its mean, but the "
                 "baseline is constant. A season passes for excitation. "
-                + self.background.remedies.get("season", other).format(*_SEASONS[season[0]]),
+                + fit._remedies.get("season", other).format(*_SEASONS[season[0]]),
             )

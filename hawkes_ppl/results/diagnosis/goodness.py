@@ -14,10 +14,7 @@ ALARM = 0.01
 _SMALL_DISTANCE = 0.01
 _SKEWED = 1.3  # a mean over its median, from which the likelihood at the means is looked at
 _DRAWS = 8
-_OTHER_MODEL = (
-    "Try the power-law kernel, a baseline that varies or a model with states, and rank them with "
-    "hp.compare."
-)
+_OTHER_MODEL = "Try another model, and rank the fits with hp.compare."
 
 
 def check_residuals(
@@ -25,7 +22,7 @@ def check_residuals(
 ) -> Iterator[Finding]:
     """Judge the distribution and the independence of the rescaled inter-event times.
 
-    A model that has no other kernel or baseline to try gives its own `remedy`.
+    The `remedy` is the model's, if it has one.
     """
     if not found.tested.any():
         return
@@ -49,26 +46,27 @@ def check_residuals(
             "warning",
             f"On the {which} events successive inter-event times are correlated "
             f"({p_value(level)}), so the rate moves in ways that the model does not follow. "
-            + (remedy or "Try a baseline that varies, or a kernel with a longer memory."),
+            + (remedy or _OTHER_MODEL),
         )
 
 
 @in_float64
-def check_point_estimate(fit: Estimates) -> Iterator[Finding]:
+def check_point_estimate(fit: Estimates) -> list[Finding]:
     """Say if `params` fits the events worse than the draws do, as the mean of a skewed one may."""
     if not fit._sampled or fit._problem.has_missing or fit._capabilities.invariants:
-        return
+        return []
     free = fit._problem.free & fit._problem.each(lambda each: each.support != "real")
     means, medians = (f(fit._outcome.draws[..., free], (0, 1)) for f in (np.mean, np.median))
     if not np.any(means > _SKEWED * medians):
-        return
+        return []
     draws = [fit.params, *each_draw(fit._some_draws(_DRAWS, fit._sequences))]
     point, *others = fit.model._log_likelihoods(stack(draws), fit._sequences).sum(axis=1)
-    if (loss := np.median(others) - point) > 1 + np.std(others):
-        yield Finding(
-            "estimates",
-            "note",
-            f"The posterior is skewed, so fit.params is unlike its draws: its log-likelihood is "
-            f"{loss:.3g} below theirs. Read the intervals, and simulate from fit.draws. Residuals, "
-            "forecasts and hp.compare use the draws already.",
-        )
+    loss = np.median(others) - point
+    if not loss > 1 + np.std(others):
+        return []
+    message = (
+        "The posterior is skewed, so fit.params is unlike its draws: its log-likelihood is "
+        f"{loss:.3g} below theirs. Read the intervals, and simulate from fit.draws. Residuals, "
+        "forecasts and hp.compare use the draws already."
+    )
+    return [Finding("estimates", "note", message)]

@@ -114,6 +114,6 @@ def check_support(fit: Estimates, links: LinkEvidence) -> Iterator[Finding]:
             "links",
             "note",
             f"The data cannot tell {doubtful.sum():,} of the {doubtful.size:,} links from 0: "
-            f"{link_names(fit, doubtful, links.branching)}. Do not read them as causes. To find "
-            "which links exist, fit links='sparse'.",
+            f"{link_names(fit, doubtful, links.branching)}. Do not read them as causes. "
+            f"{fit._remedies.get('links', '')}".strip(),
         )

@@ -44,7 +44,8 @@ class BinnedData(NamedTuple):
     covariates: Any
 
 
-def _filled(counts: Float[np.ndarray, " bins"]) -> np.ndarray:
+def filled(counts: Float[np.ndarray, " bins"]) -> Float[np.ndarray, " bins"]:
+    """Interpolate the counts in gaps."""
     known = np.flatnonzero(~np.isnan(counts))
     return (
         np.interp(range(len(counts)), known, counts[known]) if len(known) else np.zeros(len(counts))
@@ -78,8 +79,9 @@ def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
         # A bin whose predecessor is unknown has a larger variance than the filter gives it.
         scored = ~np.isnan(counts + np.vstack([np.nan * counts[:1], counts[:-1]]))
         scored &= (own[:-1] + own[1:] > 2 * start)[:, None]
-        filled, widths = np.apply_along_axis(_filled, 0, counts), np.diff(own)[:, None] / step
-        columns.append((pad(filled, size).T, pad(scored, size).T, pad(widths, size, 1).T))
+        complete = np.apply_along_axis(filled, 0, counts)
+        widths = np.diff(own)[:, None] / step
+        columns.append((pad(complete, size).T, pad(scored, size).T, pad(widths, size, 1).T))
         intervals = baseline._intervals(whole, whole.start, whole.end)
         cuts = np.union1d(own, intervals.begins)
         place = k * size + own[1:-1].searchsorted(cuts[:-1], "right")

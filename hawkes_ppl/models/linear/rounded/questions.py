@@ -18,6 +18,7 @@ from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.rounded import binned, completion
 from hawkes_ppl.models.linear.rounded.completion import Completion
+from hawkes_ppl.models.linear.rounded.count_paths import count_paths
 from hawkes_ppl.models.parameters import Params, num_draws, select
 from hawkes_ppl.models.particle_filters import Filtered
 from hawkes_ppl.models.paths import Paths, joined
@@ -63,6 +64,7 @@ class RoundedTimes:
             self.causes,
             lambda: (self.approximation, self._binned),
             self.bin_residuals if self.is_large else None,
+            partial(count_paths, self.parts) if self.is_large else None,
         )
         withdrawn: Any = dict.fromkeys(("links", "shards", "sample_parents", "kernel_advice"))
         latent = LatentData(self.probabilities, None)

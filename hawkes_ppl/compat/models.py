@@ -1,0 +1,30 @@
+"""Models as the earlier releases completed them from the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models import ETAS, Model
+
+
+def _magnitude_step(model: ETAS, sequences: Sequences) -> float:
+    """Return the step to which 99% of the fitted magnitudes are rounded, or 0."""
+    magnitudes = np.zeros(0) if sequences.magnitudes is None else sequences.magnitudes
+    minimum = -np.inf if model.min_magnitude is None else model.min_magnitude
+    magnitudes = magnitudes[magnitudes >= minimum - 1e-6]
+    steps = (0.5, 0.25, 0.2) * (len(magnitudes) >= 20) + (0.1, 0.05, 0.01, 0.001)
+    for step in steps if len(magnitudes) else ():
+        if np.mean(np.abs(magnitudes / step - np.round(magnitudes / step)) < 1e-4) > 0.99:
+            return step
+    return 0.0
+
+
+def as_released(model: Model, sequences: Sequences) -> Model:
+    """Return the model of an older run. In those, all magnitudes lay on the multiples of a step."""
+    if not isinstance(model, ETAS) or model.magnitude_grid is not None:
+        return model
+    step = (
+        _magnitude_step(model, sequences) if model.magnitude_step is None else model.magnitude_step
+    )
+    return replace(model, magnitude_step=step, magnitude_grid=(0.0, 0.0))
