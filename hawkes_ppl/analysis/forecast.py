@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from hawkes_ppl.analysis.forecast_limits import MOST_EVENTS_IN_A_PATH, check_bins, check_events
+from hawkes_ppl.analysis.forecast_limits import (
+    MOST_EVENTS_IN_A_PATH,
+    check_bins,
+    check_events,
+    check_horizon,
+)
 from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.errors import check_count, check_level
 from hawkes_ppl.events import Events, Sequences
@@ -202,6 +207,8 @@ def forecast(
     count_paths = rounding.count_paths if rounding else None
     if not (count_paths or model._is_cascade):
         check_events(min(usual, most), num_draws(draws), kept is not None)
+    if count_paths:
+        check_horizon(_num_bins(USUAL_BINS, history, length), usual)
     check_bins(_num_bins(bins, history, length), num_draws(draws), num_types, usual)
     edges = _edges(bins, history, length)
     if edges[1] == edges[0]:

@@ -5,6 +5,7 @@ MOST_EVENTS = 1_000_000_000  # in all paths: a few minutes
 MOST_KEPT_EVENTS = 100_000_000  # in all paths, where each event's magnitude and place are kept
 MOST_CELLS = 200_000_000  # paths × bins × types
 MOST_BINS = 1_000_000
+MOST_BINS_AHEAD = 10_000  # of the data's own, where counts are simulated as counts
 
 
 def check_events(each_path: float, num_paths: int, kept: bool) -> None:
@@ -21,6 +22,16 @@ def check_events(each_path: float, num_paths: int, kept: bool) -> None:
             f"At the history's mean rate, each path would have about {each_path:,.0f} events, and "
             f"{num_paths:,} paths would pass the limit of {most:,} in all. Shorten the horizon, or "
             f"pass num_samples={int(most / each_path)} or fewer."
+        )
+
+
+def check_horizon(bins_ahead: float, each_path: float) -> None:
+    """Refuse to simulate counts further ahead than their steps can follow."""
+    if bins_ahead > MOST_BINS_AHEAD:
+        raise ValueError(
+            f"The horizon is {bins_ahead:,.0f} of the data's bins, with about {each_path:,.0f} "
+            f"events in each path, and the limit is {MOST_BINS_AHEAD:,} bins. Shorten the horizon. "
+            "As a number, it is in the events' unit of time."
         )
 
 

@@ -42,6 +42,7 @@ class Residuals:
     _counting_processes: Int[np.ndarray, " events"]
     _names: pd.Index
     _waits: Float[np.ndarray, " tested"]  # what the tests use
+    _of_bins: bool = False
 
     @property
     def p_values(self) -> Float[np.ndarray, " events"]:
@@ -161,22 +162,26 @@ def increments(
     return np.maximum(rescaled, 0)
 
 
-def _closed(events: Events, like: dict[str, np.ndarray]) -> Events:
+def _closed(events: Events, sequences: Sequences) -> Events:
     """Add an event of each type at the end, which excites nothing and reads the compensator.
 
-    It needs marks that the model takes: those of the last event, or else `like`.
+    It needs marks that the model takes: those of the last event, or else of any in the `sequences`.
     """
-    if not len(events):
-        events = events._replace(**{name: marks[:0] for name, marks in like.items()})
-    size, last = len(events.labels), events._final().initial
-    more = {"times": np.full(size, events.end), "types": np.arange(size)}
-    more |= {"jumps": np.ones((size, size)), "states": np.full(size, last or 0)}
-    for name in (name for name in MARKS if getattr(events, name) is not None):
-        marks = getattr(events, name)
-        more[name] = np.resize(marks[-1:] if len(marks) else like[name], (size, *marks.shape[1:]))
-    own = {name: getattr(events, name) for name in more}
-    grown = {name: np.concatenate([x, more[name]]) for name, x in own.items() if x is not None}
-    return events._replace(**grown, _parents=None)
+    num_types = len(events.labels)
+    columns = {
+        "times": np.append(events.times, np.full(num_types, events.end)),
+        "types": np.append(events.types, np.arange(num_types)),
+    }
+    if events.states is not None:
+        last_state = events._final().initial or 0
+        columns["states"] = np.append(events.states, np.full(num_types, last_state))
+    marked = events if len(events) else sequences
+    for name in ("jumps", *MARKS):
+        marks = getattr(marked, name)
+        if marks is not None:
+            marks = np.concatenate([marks[: len(events)], np.repeat(marks[-1:], num_types, axis=0)])
+        columns[name] = marks
+    return events._replace(**columns, _parents=None)
 
 
 def _end_to_end(
@@ -184,11 +189,8 @@ def _end_to_end(
 ) -> Float[np.ndarray, " events"]:
     """Return the compensator at each event in a window, with all the windows joined."""
 
-    marks = {name: getattr(sequences, name) for name in MARKS}
-    like = {name: column[-1:] for name, column in marks.items() if column is not None}
-
     def at_ends(windows: list[Events]) -> Float[np.ndarray, "sequence type"]:
-        wholes = [_closed(window._with_history(), like) for window in windows]
+        wholes = [_closed(window._with_history(), sequences) for window in windows]
         closed = Sequences(wholes, sequences.labels)
         places = np.cumsum(list(map(len, closed)))[:, None] + np.arange(-len(closed.labels), 0)
         return integrate(closed).mean(axis=0)[places]
@@ -204,7 +206,7 @@ def _end_to_end(
 
 def _of_bins(rescaled: Float[np.ndarray, "bin type"], names: pd.Index) -> Residuals:
     values, types = rescaled[~np.isnan(rescaled)], np.nonzero(~np.isnan(rescaled))[1]
-    return Residuals(values, np.ones(len(values), bool), None, types, names, values)
+    return Residuals(values, np.ones(len(values), bool), None, types, names, values, True)
 
 
 @in_float64

@@ -90,7 +90,7 @@ class Fit(FittedModel):
             options["progress"] = progress
             longer = run_method(problem, self.method, checkpointer, earlier, **options)
         seconds = self.seconds + time.perf_counter() - began
-        return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced()
+        return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced(progress)
 
     def report(
         self,

@@ -122,7 +122,8 @@ def fit(
         options |= {"seed": seed, "progress": progress, "precision": precision}
         result = run_method(problem, method, checkpointer, earlier, **options)
     kept = events if isinstance(events, Events) else list(events)
-    return Fit._of(problem, kept, method, time.perf_counter() - began, result=result)._announced()
+    seconds = time.perf_counter() - began
+    return Fit._of(problem, kept, method, seconds, result=result)._announced(shown)
 
 
 def estimate_memory(

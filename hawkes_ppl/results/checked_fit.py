@@ -21,6 +21,7 @@ from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.diagnosis import bounds, goodness, links, priors, windows
 from hawkes_ppl.results.diagnosis.false_excitation import FalseExcitation
 from hawkes_ppl.results.diagnosis.findings import Diagnosis, Finding
+from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.results.estimates import Estimates
 
 _MOST_DRAWS = 20  # over which residuals are averaged
@@ -134,8 +135,10 @@ class CheckedFit(Estimates):
         """What a reader of the estimates should know."""
         return [finding.message for finding in self._noted]
 
-    def _announced(self) -> Self:
-        for message in self.warnings:
+    def _announced(self, progress: bool | None = None) -> Self:
+        with progress_bar(None, "checking the fit", progress):
+            messages = self.warnings
+        for message in messages:
             warn(message)
         return self
 

@@ -68,7 +68,9 @@ def test_the_default_recovers_a_catalogue_with_a_large_shock(completeness):
         with pytest.warns(hp.FitWarning, match="not stationary|network's completeness"):
             ignored = hp.fit(hp.ETAS(3.0), events, method="mle")
         assert "not stationary" in " ".join(ignored.warnings)
-        assert ignored.params["c"] > 2 * truth["c"]
+        # The large shock seems to have few aftershocks, and small events make up for it.
+        assert ignored.params["alpha"] < 0.75 * truth["alpha"]
+        assert ignored.params["K"] > 2 * truth["K"]
         assert "completeness='varying'" in " ".join(ignored.notes)
 
 

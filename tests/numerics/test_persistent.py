@@ -230,21 +230,26 @@ def test_results_stay_on_the_devices_of_their_arguments(folder):
 
 
 FIT = """
-import jax, hawkes_ppl as hp
+import sys, jax, hawkes_ppl as hp
 def listen(event, seconds, **details):
     if event.endswith("backend_compile_duration"):
         print("compiled", details["fun_name"])
 jax.monitoring.register_event_duration_secs_listener(listen)
-fit = hp.fit(hp.Hawkes(), hp.Events([k**1.5 % 97 for k in range(300)]), method="imh")
+types = [k % int(sys.argv[1]) for k in range(300)]
+events = hp.Events([k**1.5 % 97 for k in range(300)], types)
+fit = hp.fit(hp.Hawkes(), events, method=sys.argv[2] or None)
 print([draws.sum().hex() for draws in fit.draws.values()])
 """
 
 
 @pytest.mark.slow
-def test_a_second_process_compiles_nothing_and_gives_the_same_draws():
+@pytest.mark.parametrize("call", [("2", ""), pytest.param(("1", "imh"), marks=pytest.mark.long)])
+def test_a_second_process_compiles_nothing_and_gives_the_same_draws(call):
     first, second = (
         subprocess.check_output(
-            [sys.executable, "-c", FIT], env=os.environ | {"PYTHONHASHSEED": order}, text=True
+            [sys.executable, "-c", FIT, *call],
+            env=os.environ | {"PYTHONHASHSEED": order},
+            text=True,
         ).splitlines()
         for order in "12"
     )

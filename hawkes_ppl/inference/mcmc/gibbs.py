@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 Kernels = Mapping[str, KernelFactory]
 
 _CANDIDATES = 16
-_PLAIN_DRAWS = 5000
 _MANY_DRAWS = (10_000, 12_500, 15_000, 20_000, 25_000)
+_PLAIN_DRAWS = (5000, 7500, *_MANY_DRAWS)
 
 
 @persistent_jit
@@ -219,15 +219,15 @@ def fit_gibbs(
 ) -> InferenceResult:
     """Sample the posterior. A model that has a collapsed sweep makes it the default.
 
-    That sweep runs until the chains have converged, and the plain one makes 5,000 draws.
+    Either runs until the chains have converged. The plain one makes at least 5,000 draws.
     """
     offered = problem.capabilities.collapsed_sweep
     check_choice("sweep", sweep, ["collapsed", "plain"] if offered else ["plain"])
     collapsed = offered if sweep == "collapsed" else None
-    lengths: Any = num_samples or _PLAIN_DRAWS
-    if collapsed and not num_samples:
+    counts: tuple[int, ...] = _PLAIN_DRAWS
+    if collapsed:
         counts = FEW_DRAWS + USUAL_DRAWS if collapsed.then else USUAL_DRAWS + _MANY_DRAWS
-        lengths = until_converged(problem, num_chains, counts)
+    lengths = num_samples or until_converged(problem, num_chains, counts)
     given = seed, num_chains, num_warmup, lengths, blocks, progress, checkpointer
     return _fit(problem, collapsed, False, *given)
 
@@ -238,7 +238,7 @@ def fit_metropolis(
     seed: Seed = 0,
     num_chains: int = 4,
     num_warmup: int = 500,
-    num_samples: int = _PLAIN_DRAWS,
+    num_samples: int = _PLAIN_DRAWS[0],
     blocks: Kernels | None = None,
     progress: bool | None = None,
     checkpointer: Checkpointer | None = None,

@@ -17,7 +17,7 @@ _MOST_ENTRIES = 1 << 26  # of all draws of all chains
 
 def until_converged(problem: Problem, num_chains: int, counts: tuple[int, ...]) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends, as far as they fit."""
-    most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0])
+    most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0], counts[0])
     return Lengths(tuple(n for n in counts if n <= most), partial(convergence, problem))
 
 

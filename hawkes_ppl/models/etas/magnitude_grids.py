@@ -19,13 +19,14 @@ _COARSE_STEPS = (0.5, 0.25, 0.2)
 _STEPS = (0.1, 0.05, 0.01, 0.001)
 _LEAST_FOR_COARSE = 20  # events: fewer may be so round by accident
 _STORED_ERROR = 1e-5  # of a magnitude that was kept in float32
-_TYPICAL_HALF_STEP = 0.03  # for a first b-value, on which the shares hardly depend
+_TYPICAL_HALF_STEP = 0.03  # for a first b-value
 _FULLEST_WIDTH = 0.1  # of the window of magnitudes from which a catalogue seems complete
 _REACH = 10.0  # above the threshold, over which a grid's probabilities are added up
 _LEAST_COARSE_SHARE = 0.1  # less could come from a bend in the distribution
 _LEAST_GAIN = 8.0  # in log-likelihood, for which a grid joins the mixture
 _MOST_GRIDS = 5
 _EM_STEPS = 50
+_RATE_STEPS = 5
 _SPECTRUM_STEP = 0.001  # of the histogram whose spectrum shows a converted grid
 _SPECTRUM_SIZE = 1 << 17
 _CONVERTED_STEPS = (0.03, 0.7)  # the least and the greatest
@@ -60,6 +61,11 @@ class Grid(NamedTuple):
         """Return the least true magnitude that is recorded at or above a threshold."""
         return self.first_from(threshold) - self.step / 2
 
+    def mean_from(self, threshold: float, rate: float) -> float:
+        """Return the mean recorded magnitude from a threshold on: first + step/(exp(β·step) − 1)."""
+        excess = self.step / np.expm1(rate * self.step) if self.step else 1 / rate
+        return self.first_from(threshold) + float(excess)
+
 
 class GridMixture(NamedTuple):
     """Some grids, with the share of all earthquakes that is rounded to each.
@@ -87,8 +93,12 @@ class GridMixture(NamedTuple):
         return float(np.average(borders, weights=weights))
 
     def shift(self, grid: Grid, threshold: float) -> float:
-        """Return how far that mean lies above the border of one grid."""
-        return round(float(self.lower_border(threshold) - grid.lower_border(threshold)), 6)
+        """Return by how much the mean of all magnitudes exceeds that of one grid's."""
+        borders = np.array([each.lower_border(threshold) for each in self.grids])
+        weights = self.shares * np.exp(-self.rate * (borders - threshold))
+        means = [each.mean_from(threshold, self.rate) for each in self.grids]
+        shift = np.average(means, weights=weights) - grid.mean_from(threshold, self.rate)
+        return round(float(shift), 6)
 
 
 def _precision(values: Magnitudes, num_events: int) -> Grid:
@@ -170,6 +180,13 @@ class _Sample(NamedTuple):
             shares = shares * (totals / (patterns @ shares) @ patterns) / totals.sum()
         return shares, float(totals @ np.log(patterns @ shares))
 
+    def with_rate_of(self, grids: list[Grid], shares: Float[np.ndarray, " grids"]) -> "_Sample":
+        """Return the sample with β a step nearer to that which gives a mixture its mean."""
+        expected = shares @ [grid.mean_from(self.threshold, self.rate) for grid in grids]
+        observed = np.average(self.values, weights=self.counts)
+        scale = max(1 / self.rate + observed - expected, _TYPICAL_HALF_STEP)
+        return self._replace(rate=float(1 / scale))
+
     def candidates(self, grids: list[Grid], known_step: float | None) -> dict[Grid, float]:
         """Return the grids that might join some others, and what each must gain beyond the rest."""
         finest = self.precision.step
@@ -209,6 +226,9 @@ def grids_of(magnitudes: Magnitudes, known_step: float | None = None) -> GridMix
             break
         grids.append(best)
         shares, highest = sample.fitted(grids)
+    for _ in range(_RATE_STEPS):
+        sample = sample.with_rate_of(grids, shares)
+        shares, _ = sample.fitted(grids)
     # Those are shares among the sample, which a grid with a lower border enters more often.
     borders = np.array([grid.lower_border(sample.threshold) for grid in grids])
     shares = shares * np.exp(sample.rate * (borders - sample.threshold))

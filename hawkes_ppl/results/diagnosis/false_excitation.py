@@ -27,6 +27,7 @@ _MATERIAL = 0.1  # by which a rival must lower it
 _FOR_WARNING = 1.5
 _FOR_EARLIER_EVENTS = 3.0
 _FOR_NOTE = -1.0
+_AT_STAKE = 0.6  # the fall in the branching ratio, from which such a note is a warning
 
 _RIVALS: dict[Cause, tuple[str, str]] = {
     "time": (
@@ -202,9 +203,10 @@ class FalseExcitation:
         season = None if self.background.varies else find_season(self.line, fit._sequences)
         if gain > _FOR_WARNING or (gain > _FOR_NOTE and remaining < claimed / 2):
             certain = gain > _FOR_WARNING
+            fall = min(self._rivals[kind].alone, claimed) - remaining
             yield Finding(
                 "baseline",
-                "warning" if certain else "note",
+                "warning" if certain or fall > _AT_STAKE else "note",
                 f"{rival} explains {events} {'at least' if certain else 'about'} as well as this "
                 f"fit does. Under it {ratio} is about {remaining:.2f}, not "
                 f"{claimed:.2f}, so a changing rate may be passing for excitation. "

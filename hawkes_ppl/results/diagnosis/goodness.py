@@ -27,7 +27,9 @@ def check_residuals(
     if not found.tested.any():
         return
     distance, level = found.ks, found.ks_p_value
-    test = f"On the {which} events the rescaled inter-event times have a KS distance of"
+    what = "residuals of the counts" if found._of_bins else "inter-event times"
+    rescaled = what if found._of_bins else f"rescaled {what}"
+    test = f"On the {which} events the {rescaled} have a KS distance of"
     test += f" {distance:.3g} ({p_value(level)})"
     if level >= ALARM:
         yield Finding("residuals", "passed", f"{test}, as they would under the model.")
@@ -44,7 +46,7 @@ def check_residuals(
         yield Finding(
             "residuals",
             "warning",
-            f"On the {which} events successive inter-event times are correlated "
+            f"On the {which} events successive {what} are correlated "
             f"({p_value(level)}), so the rate moves in ways that the model does not follow. "
             + (remedy or _OTHER_MODEL),
         )

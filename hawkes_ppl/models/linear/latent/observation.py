@@ -94,9 +94,9 @@ class Observation:
             )
         if self.is_partial(sequences):
             raise ValueError(
-                f"{what} depends on the events that were not observed. Fit with method='gibbs' or "
-                "'mcem', or draw them with hp.impute, and pass its .completed(draw) to a model "
-                "without hidden=."
+                f"{what} depends on the events that were not observed. Draw them with hp.impute, "
+                "and pass its .completed(draw) to a model without hidden=. A fit needs "
+                "method='gibbs' or 'mcem'."
             )
 
     def notes(self) -> list[str]:

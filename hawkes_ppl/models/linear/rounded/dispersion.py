@@ -19,11 +19,6 @@ _WITHIN = 0.75  # the share of a link's children in their parent's bin, from whi
 _NOISE_LIKE = 10.0  # times a Poisson count's variance, from which such a link is more likely noise
 _OUTLYING = 0.5  # the share of all the squared errors, from which one bin is named
 
-_REMEDY = (
-    "If reporting follows the week, add the counts up by week. For other noise, fix the kernel's "
-    "parameters at a known delay, and fit the counts divided by {factor:,.0f} and rounded."
-)
-
 
 def _squared_errors(
     process: LinearProcess,
@@ -49,11 +44,15 @@ def _squared_errors(
     return np.diff(errors) ** 2 * both_scored, variances * both_scored
 
 
-def _outlier(squares: np.ndarray, counts: np.ndarray) -> str:
+def _remedy(squares: np.ndarray, counts: np.ndarray, factor: float) -> str:
     """Name the largest count, if the two changes beside it make up most of the errors."""
-    if np.sort(squares, axis=None)[-2:].sum() < _OUTLYING * squares.sum():
-        return ""
-    return f"Most of that comes from one bin: check the count of {counts.max():,.0f}. "
+    if np.sort(squares, axis=None)[-2:].sum() >= _OUTLYING * squares.sum():
+        return f"Most of that comes from one bin: check the count of {counts.max():,.0f}."
+    return (
+        "If reporting follows the week, add the counts up by week. For other noise, fix the "
+        f"kernel's parameters at a known delay, and fit the counts divided by {factor:,.0f} and "
+        "rounded."
+    )
 
 
 def check_dispersion(parts: Parts, params: Params, sequences: Sequences) -> Messages:
@@ -71,19 +70,18 @@ def check_dispersion(parts: Parts, params: Params, sequences: Sequences) -> Mess
     error = np.sqrt(2 * np.sum(2 * variances**2 + variances)) / variances.sum()
     within_bin = float(radii(children[..., 0]))
     clustering = 1 / max(1 - within_bin, 1e-6) ** 2  # a count's variance over its mean
-    outlier = _outlier(squares, data.counts)
     if dispersion > max(_OVERDISPERSED, 1 + _SIGNIFICANT * error):
         warning = (
             f"The counts are overdispersed: they vary about {dispersion:,.0f} times as much as the "
-            f"fitted model allows, so all its intervals are too narrow. {outlier}"
+            f"fitted model allows, so all its intervals are too narrow. "
         )
-        return Messages([warning + _REMEDY.format(factor=dispersion * clustering)])
+        return Messages([warning + _remedy(squares, data.counts, dispersion * clustering)])
     if clustering > _NOISE_LIKE and within_bin > _WITHIN * radii(process.branching):
         warning = (
             f"The counts look overdispersed: they vary about {clustering:,.0f} times as much as "
             "Poisson counts. The model has no noise, so it explains that by children in their "
             "parent's own bin. Unless the delay really is so short, the branching ratio and the "
-            f"kernel describe noise, and not contagion. {outlier}"
+            "kernel describe noise, and not contagion. "
         )
-        return Messages([warning + _REMEDY.format(factor=clustering)])
+        return Messages([warning + _remedy(squares, data.counts, clustering)])
     return Messages()
