@@ -14,21 +14,28 @@ SECOND := $(and $(call python,3.11),$(call python,3.12))
 ifneq ($(shell nvidia-smi -L 2>/dev/null | grep ^GPU),)
 CUDA = ,cuda
 export XLA_PYTHON_CLIENT_PREALLOCATE = false
-test test-slow test-long: export XLA_FLAGS += --xla_gpu_deterministic_ops=true
+test test-slow test-guards test-share test-long: export XLA_FLAGS += --xla_gpu_deterministic_ops=true
 endif
 
 PYTEST = -m pytest -n 2 $(ARGS)
 
-.PHONY: demo test test-slow test-long test-install lint format docs outputs notebooks bench convergence reproduce studies clean
+.PHONY: demo test test-slow test-guards test-share test-second test-long test-install lint format docs outputs notebooks bench convergence reproduce studies clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
 
 # The quick tests spend their time compiling, so they run without LLVM's optimiser.
-QUICK = XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0"
+UNOPTIMISED = --xla_backend_optimization_level=0
+QUICK = XLA_FLAGS="$$XLA_FLAGS $(UNOPTIMISED)"
+
+# XLA's older code generator compiles in half the time. Only the JAX of Python 3.11 still has it.
+# The slow tests keep the default one, since users have that.
+OLDER = $(if $(findstring 3.11,$(shell .venv/bin/python -V)),--xla_cpu_use_fusion_emitters=false)
+BRISK = XLA_FLAGS="$$XLA_FLAGS $(OLDER)"
+QUICKEST = XLA_FLAGS="$$XLA_FLAGS $(OLDER) $(UNOPTIMISED)"
 
 test: lint
-	$(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long"
+	$(QUICKEST) .venv/bin/python $(PYTEST) -m "not slow and not long"
 
 # What touches the libraries that differ between the two versions of Python.
 BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/inference/test_protocol.py tests/test_public.py \
@@ -39,12 +46,30 @@ REFERENCES = $(patsubst %,tests/models/test_%.py,hawkes_likelihood marked graph 
 
 test-slow: .venv/installed $(if $(SECOND),.venv-3.12/installed)
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long" $(BOTH))
+	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -m "not long" tests/numerics/test_persistent.py)
 	.venv/bin/python $(PYTEST) -m "slow and not long"
-	HAWKES_PPL_RECURSIONS=parallel $(QUICK) .venv/bin/python $(PYTEST) -m "not slow and not long" $(REFERENCES)
+	HAWKES_PPL_RECURSIONS=parallel $(QUICKEST) .venv/bin/python $(PYTEST) -m "not slow and not long" $(REFERENCES)
 
-test-long: .venv/installed $(if $(SECOND),.venv-3.12/installed)
+# The pinned values and chains, and a joint-distribution case of each default sampler that the slow
+# tests leave out.
+test-guards: .venv/installed
+	$(BRISK) .venv/bin/python $(PYTEST) --dist=load -m long @tests/every-commit.txt
+
+# These long tests have small data, and so spend their time compiling too.
+SMALL = tests/conformance tests/models/test_kernels.py tests/test_users_cases.py
+
+# One in 24 of the long tests, which the commit picks.
+SHARE ?= 0x$(shell git rev-parse --short=8 HEAD 2>/dev/null || echo 0)/24
+
+test-share: .venv/installed
 	.venv/bin/python -m pip install --quiet -e ".[csep]"
-	.venv/bin/python $(PYTEST) -m long
+	$(QUICKEST) .venv/bin/python $(PYTEST) -m long --share=$(SHARE) $(SMALL)
+	$(BRISK) .venv/bin/python $(PYTEST) -m long --share=$(SHARE) $(addprefix --ignore=,$(SMALL))
+
+test-long: SHARE = 0/1
+test-long: test-share test-second
+
+test-second: $(if $(SECOND),.venv-3.12/installed)
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long")
 	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -m "slow or long" tests/inference/test_devices.py tests/inference/test_hosts.py)
 

@@ -10,6 +10,18 @@ import hawkes_ppl as hp
 from hawkes_ppl.inference.runtime.compilations import release_compilations
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add the option by which CI takes the long tests in turns."""
+    parser.addoption("--share", default="0/1", help="K/N runs every Nth test, from number K mod N")
+
+
+@pytest.hookimpl(trylast=True)  # after the selection by markers
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """Keep the share of the tests that `--share` names."""
+    turn, num_turns = (int(number, 0) for number in config.getoption("share").split("/"))
+    items[:] = items[turn % num_turns :: num_turns]
+
+
 @pytest.fixture(autouse=True)
 def _examples_know_hp(doctest_namespace: dict[str, object]) -> None:
     doctest_namespace["hp"] = hp
