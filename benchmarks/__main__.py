@@ -57,6 +57,7 @@ sections = {
     "kernels": lambda: kernels.run(arguments.peers),
     "etas": etas.run,
     "rounded": rounded.run,
+    "counts": rounded.forecast,
     "samplers": samplers.run,
     "memory": memory.run,
     "waiting": waiting.run,

@@ -41,6 +41,20 @@ def run() -> None:
     print_table("The default call on counts", header, rows)
 
 
+def forecast() -> None:
+    """Print the time of a forecast of large counts, beside that of their fit."""
+    counts = np.random.default_rng(0).poisson(100_000, 100)
+    table = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=100), "count": counts})
+    events = hp.read_events(table, time="day", count="count")
+    with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
+        fitting = measure(lambda: hp.fit(hp.Hawkes(), events), longest=30)
+        forecasting = measure(lambda: fitting["answer"].forecast("7D"))
+    ratio = forecasting["first"] / fitting["best"]
+    row = [show(fitting["best"]), show(forecasting["first"]), f"{ratio:.2f}"]
+    header = ["the fit, compiled", "the first forecast", "forecast ÷ fit"]
+    print_table("1,000 paths of 7 days, after 100 daily counts of 100,000", header, [row])
+
+
 def coverage(step: float, seeds: int, **changes: float) -> pd.DataFrame:
     """Return the posterior mean's root mean square error, and the 95% intervals' coverage."""
     truth, rows = pd.Series(TRUTH | changes), []

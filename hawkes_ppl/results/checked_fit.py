@@ -18,10 +18,10 @@ from hawkes_ppl.models.functions import log_likelihood_of
 from hawkes_ppl.models.parameters import each_draw
 from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.numerics.spectrum import radii
+from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.results.diagnosis import bounds, goodness, links, priors, windows
 from hawkes_ppl.results.diagnosis.false_excitation import FalseExcitation
 from hawkes_ppl.results.diagnosis.findings import Diagnosis, Finding
-from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.results.estimates import Estimates
 
 _MOST_DRAWS = 20  # over which residuals are averaged

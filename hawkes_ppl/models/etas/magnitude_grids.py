@@ -62,7 +62,7 @@ class Grid(NamedTuple):
         return self.first_from(threshold) - self.step / 2
 
     def mean_from(self, threshold: float, rate: float) -> float:
-        """Return the mean recorded magnitude from a threshold on: first + step/(exp(β·step) − 1)."""
+        """Return the mean recorded magnitude from a threshold on: first + step/(e^(β·step) − 1)."""
         excess = self.step / np.expm1(rate * self.step) if self.step else 1 / rate
         return self.first_from(threshold) + float(excess)
 
