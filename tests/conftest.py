@@ -8,6 +8,12 @@ from hawkes_ppl.numerics.compilation.executables import LOAD_EVENT
 from tests.oracles import TWO_TYPES
 
 
+@pytest.fixture(autouse=True)
+def _no_log_of_progress(monkeypatch):
+    """Keep what a command prints independent of the machine's speed."""
+    monkeypatch.setattr("hawkes_ppl.progress._LOG_SECONDS", 3600)
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

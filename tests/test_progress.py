@@ -1,5 +1,6 @@
 """Long work is never silent, promises no time that it cannot know, and ends cleanly at Ctrl-C."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 
 import hawkes_ppl as hp
 from hawkes_ppl import progress
+from hawkes_ppl.cli import main
 from hawkes_ppl.inference.mcmc import gibbs
 from hawkes_ppl.numerics.precision import in_float64
 from tests.zoo import events_of
@@ -42,6 +44,15 @@ def test_work_that_has_no_bar_is_logged_unless_silence_was_asked_for(show, is_lo
         with progress.logging_progress(write):
             assert written.wait(30 if is_logged else 0.2) == is_logged
     assert all(line.endswith("s, sampling: 3 of 10") for line in lines)
+
+
+def test_the_command_logs_its_stage_where_there_is_no_terminal(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.001)
+    events_of("exponential").to_csv(path := tmp_path / "events.csv")
+    assert main(["fit", str(path), "--time=time", "--method=mle", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert "hawkes-ppl: working: " in printed.err
+    assert json.loads(printed.out)["method"] == "mle"
 
 
 def test_a_generator_cannot_be_made_to_run_in_float64():

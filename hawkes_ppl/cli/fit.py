@@ -58,7 +58,11 @@ def register(commands: Any) -> None:
     output("--checkpoint", metavar="FILE", help="keep the run's state; the same command resumes it")
     output("--json", action="store_true", help="print one JSON object in place of the table")
     output("--diagnose", action="store_true", help="print all the checks too, as --json does")
-    output("--progress", action=argparse.BooleanOptionalAction, help="(default: in a terminal)")
+    output(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="(default: a bar in a terminal, and elsewhere a line now and then)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -29,13 +29,15 @@ class SavedRun(NamedTuple):
             return cls(records.upgraded_checkpoint(archive), is_of_version_1=True)
         return cls(checkpoint_file.parse(archive), is_of_version_1=False)
 
-    def continued(self, problem: Problem, given: Collection[str]) -> tuple[Problem, EarlierRun]:
+    def continued(
+        self, problem: Problem, chosen_by_user: Collection[str]
+    ) -> tuple[Problem, EarlierRun]:
         """Return the problem under the run's default priors, and the run.
 
-        The call's own priors, those of the `given` parameters, stay, and must be the run's too.
+        The call's own priors, which were `chosen_by_user`, stay, and must be the run's too.
         """
         recipe = self.checkpoint.recipe
         if self.is_of_version_1:
             recipe = records.with_its_priors(recipe, problem)
-        problem = problem.with_priors(recipe.priors.defaults(given))
+        problem = problem.with_priors(recipe.priors.defaults(chosen_by_user))
         return problem, EarlierRun(recipe, checkpoint=self.checkpoint)

@@ -89,7 +89,8 @@ def fit(
     """
     check_model(model)
     began, placement = time.perf_counter(), Placement.of(devices, shard, distributed)
-    sequences, checkpointer = Sequences(events), Checkpointer(checkpoint, placement)
+    sequences = Sequences(events)
+    checkpointer = Checkpointer(checkpoint, placement)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     options |= {"num_steps": num_steps}
     check_memory(model, sequences, None, options)
@@ -98,7 +99,7 @@ def fit(
         saved = SavedRun.read(checkpointer)
         if saved and saved.is_of_version_1:
             model = as_released(model, sequences)
-        given_priors = tuple(model.priors or {})
+        chosen_by_user = tuple(model.priors or {})
         from_first_release = saved is not None and saved.checkpoint.recipe.defaults_version == 1
         if not from_first_release and "weights" not in (init or {}):
             intended = method or (saved.checkpoint.recipe.method if saved else None)
@@ -106,10 +107,10 @@ def fit(
         problem = Problem(model, sequences, init, seed, placement)
         problem.model._check_fit(sequences, problem.sequences)
         if saved is None:
-            problem = problem.with_priors(ResolvedPriors(given=given_priors))
+            problem = problem.with_priors(ResolvedPriors(chosen_by_user=chosen_by_user))
             earlier = None
         else:
-            problem, earlier = saved.continued(problem, given_priors)
+            problem, earlier = saved.continued(problem, chosen_by_user)
         if method is None:
             resumable = earlier and earlier.recipe.method in problem.methods
             method = earlier.recipe.method if earlier and resumable else _default(problem, options)

@@ -55,8 +55,8 @@ def encode(value: Any) -> Any:
     for kind, (module, base) in _FAMILIES.items():
         known = getattr(module, type(value).__name__, None) is type(value)
         if isinstance(value, base) and (known or kind == "model"):
-            own = type(value).__init__ is not object.__init__
-            names = list(inspect.signature(type(value).__init__).parameters)[1:] if own else []
+            has_init = type(value).__init__ is not object.__init__
+            names = list(inspect.signature(type(value).__init__).parameters)[1:] if has_init else []
             real = dist.constraints.real
             if getattr(value, "domain", real) is not real and "domain" in names:
                 break

@@ -128,7 +128,7 @@ def _default_options(
         defaults = {"sweep": "collapsed", "num_warmup": 200} | defaults
     if earlier is None or earlier.method != method:
         return defaults
-    skipped = (*earlier.given, *_NEVER_INHERITED)
+    skipped = (*earlier.chosen_by_user, *_NEVER_INHERITED)
     return defaults | {name: x for name, x in earlier.options.items() if name not in skipped}
 
 
@@ -231,15 +231,16 @@ def run_method(
         )
     if not problem.free.any():
         raise ValueError("Every parameter is fixed. Free one, or use hp.log_likelihood.")
-    given = {name: value for name, value in options.items() if value is not None}
+    passed = {name: value for name, value in options.items() if value is not None}
     before = earlier.recipe if earlier else None
-    defaults = _default_options(problem, method, given.get("sweep"), before)
-    settings = settings_of(method, defaults | given)
+    defaults = _default_options(problem, method, passed.get("sweep"), before)
+    settings = settings_of(method, defaults | passed)
+    chosen_now = tuple(name for name in settings if name in passed)
     recipe = Recipe(
         method,
         _as_json(settings) | ({} if precision == "float64" else {"precision": precision}),
         priors,
-        given=before.given if before else tuple(name for name in settings if name in given),
+        chosen_by_user=before.chosen_by_user if before else chosen_now,
         defaults_version=before.defaults_version if before else DEFAULTS_VERSION,
         state_version=METHODS[method].state_version,
     )

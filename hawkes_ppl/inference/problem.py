@@ -215,7 +215,7 @@ class Problem:
         """Return the priors as a run records them."""
         self.saved_priors.check_supplied(self.parameter_priors)
         means = {each.name: each.mean for each in self.layout.those(Smoothed)}
-        return ResolvedPriors(self.parameter_priors, means, self.saved_priors.given)
+        return ResolvedPriors(self.parameter_priors, means, self.saved_priors.chosen_by_user)
 
     def with_priors(self, saved: ResolvedPriors) -> "Problem":
         """Return the same problem under the priors of an earlier run."""

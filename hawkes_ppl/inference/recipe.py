@@ -23,20 +23,20 @@ class ResolvedPriors:
     Attributes:
         distributions: By parameter name.
         smoothing_means: The prior mean of the log-weights of a nonparametric kernel.
-        given: The parameters whose priors the user chose.
+        chosen_by_user: The parameters whose priors the user chose.
         unsaved: The digests of the priors that a file could not hold. The model must supply those.
     """
 
     distributions: Mapping[str, Distribution] = field(default_factory=dict)
     smoothing_means: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    given: tuple[str, ...] = ()
+    chosen_by_user: tuple[str, ...] = ()
     unsaved: Mapping[str, str] = field(default_factory=dict)
 
-    def defaults(self, given_now: Collection[str]) -> Self:
+    def defaults(self, chosen_now: Collection[str]) -> Self:
         """Return the priors that are left to the library both by that run and by a new call."""
-        chosen = {*self.given, *given_now}
+        chosen = {*self.chosen_by_user, *chosen_now}
         kept = {name: prior for name, prior in self.distributions.items() if name not in chosen}
-        return replace(self, distributions=kept, given=tuple(given_now), unsaved={})
+        return replace(self, distributions=kept, chosen_by_user=tuple(chosen_now), unsaved={})
 
     def check_supplied(self, priors: Mapping[str, Distribution]) -> None:
         """Refuse priors that differ from those which could not be saved."""
@@ -59,7 +59,7 @@ class ResolvedPriors:
         return {
             "distributions": distributions,
             "smoothing_means": dict(self.smoothing_means),
-            "given": self.given,
+            "chosen_by_user": self.chosen_by_user,
             "unsaved": unsaved,
         }
 
@@ -69,7 +69,7 @@ class ResolvedPriors:
         return cls(
             {name: decode(prior) for name, prior in saved["distributions"].items()},
             {name: tuple(mean) for name, mean in saved["smoothing_means"].items()},
-            tuple(saved["given"]),
+            tuple(saved["chosen_by_user"]),
             saved["unsaved"],
         )
 
@@ -81,7 +81,7 @@ class Recipe:
     Attributes:
         options: All of the method's, as JSON can hold them.
         priors: There are no distributions for a method that uses none.
-        given: The options that the user chose.
+        chosen_by_user: The options that the user chose.
         defaults_version: The `DEFAULTS_VERSION` under which the run began.
         state_version: That of the method when it wrote the state; see `Method`.
     """
@@ -89,7 +89,7 @@ class Recipe:
     method: str
     options: Mapping[str, Any]
     priors: ResolvedPriors
-    given: tuple[str, ...] = ()
+    chosen_by_user: tuple[str, ...] = ()
     defaults_version: int = DEFAULTS_VERSION
     state_version: int = 1
 
@@ -101,4 +101,5 @@ class Recipe:
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         """Rebuild the record from a file."""
         priors = ResolvedPriors.from_json(saved["priors"])
-        return cls(**{**saved, "priors": priors, "given": tuple(saved["given"])})
+        chosen_by_user = tuple(saved["chosen_by_user"])
+        return cls(**{**saved, "priors": priors, "chosen_by_user": chosen_by_user})

@@ -200,8 +200,8 @@ class CheckedFit(Estimates):
         findings = (self._check_residuals(fitted) if fitted else []) + self._prior_findings
         return [finding for finding in findings if finding.status == "warning"]
 
-    def _check_residuals(self, found: Residuals, which: str = "fitted") -> list[Finding]:
-        return list(goodness.check_residuals(found, which, self._remedies.get("residuals")))
+    def _check_residuals(self, residuals: Residuals, which: str = "fitted") -> list[Finding]:
+        return list(goodness.check_residuals(residuals, which, self._remedies.get("residuals")))
 
     def _diagnosis(self, fitted: Residuals | None) -> Diagnosis:
         found = [self._convergence()] * self.converged + self._findings + self._noted

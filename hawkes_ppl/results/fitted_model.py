@@ -354,7 +354,8 @@ class FittedModel(PrintedFit):
         From `PooledHawkes` it is a fit of `Hawkes`, with that sequence's own parameters.
         """
         own = self._one_sequence(events, "events")[2].items[0]
-        model, result = self.model, dataclasses.replace(self._upgraded, states=None)
+        model = self.model
+        result = dataclasses.replace(self._upgraded, states=None)
         if hierarchy := self._capabilities.hierarchy:
             model, draws = hierarchy.for_sequence(self.draws, own)
             flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]

@@ -16,6 +16,7 @@ from tests.oracles import MARKED
 def test_the_installed_command_gives_a_posterior_for_the_earthquakes(data_folder, tmp_path):
     command = [Path(sys.executable).with_name("hawkes-ppl"), "fit"]
     command += [data_folder / "landers-earthquakes.csv", "--time", "time", "--json"]
+    command += ["--no-progress"]  # of which a slow machine would log some lines
     done = subprocess.run([*command, "--out", tmp_path / "fit.nc"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     result = json.loads(done.stdout)

@@ -51,6 +51,7 @@ def test_the_command_keeps_to_a_cap_on_its_memory(tmp_path):
         "--type=type",
         "--method=adam",
         "--kernel=power-law",  # whose memory grows with events × types
+        "--no-progress",
     ]
     done = subprocess.run([sys.executable, "-c", CAPPED, *words], capture_output=True, text=True)
     (line,) = done.stderr.splitlines()
