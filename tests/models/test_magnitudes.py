@@ -56,6 +56,14 @@ def test_mixed_precision_leaves_the_b_value(steps, shares, minimum):
 
 
 @pytest.mark.usefixtures("float64")
+def test_a_mixture_that_hardly_matters_gives_the_usual_b_value(earthquakes):
+    """One in twenty of these magnitudes is in tenths, which moves b by 0.3 standard errors."""
+    b, _ = b_value(hp.ETAS(3.0), earthquakes.magnitudes)
+    usual = np.log10(1 + 0.01 / np.mean(earthquakes.magnitudes - 3.0)) / 0.01
+    assert b == pytest.approx(usual, rel=1e-4)
+
+
+@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("step", [None, 0.085])
 @pytest.mark.parametrize("decimals", [2, 3, 10])
 def test_converted_magnitudes_have_the_b_value_of_their_scale(step, decimals):

@@ -35,6 +35,8 @@ from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.models.timeline import Steps
 
+_NEGLIGIBLE_SHIFT = 0.5  # standard errors of the mean magnitude
+
 
 def _background_rates(params: Params, events: Events) -> Steps:
     return np.array([events.start, events.end]), np.asarray(params["mu"])[..., None, None]
@@ -168,7 +170,11 @@ class ETAS(Model):
         return replace(self, **lacking) if lacking else self
 
     def _rounding(self, magnitudes: Float[np.ndarray, " events"], minimum: float) -> dict[str, Any]:
-        """Return the fields for the rounding. A step that no grid has is taken as given."""
+        """Return the fields for the rounding. A step that no grid has is taken as given.
+
+        Where the other grids hardly matter they are left out, so that the b-value is the usual
+        one for a single step, which other software gives too.
+        """
         mixture = grids_of(magnitudes, self.magnitude_step)
         grid = mixture.main
         if self.magnitude_step is not None:
@@ -178,6 +184,8 @@ class ETAS(Model):
                 return {"magnitude_grid": (0.0, 0.0)}
             grid = mixture.grids[int(np.argmax(matches * (1 + mixture.shares)))]
         shift = mixture.shift(grid, minimum)
+        if shift and abs(shift) < _NEGLIGIBLE_SHIFT * magnitudes.std() / np.sqrt(len(magnitudes)):
+            shift = 0.0
         return {"magnitude_step": grid.step, "magnitude_grid": (grid.anchor, shift)}
 
     def _settings(self, sequences: Sequences | None = None) -> Settings:
