@@ -63,6 +63,7 @@ def test_em_never_lowers_the_likelihood_and_keeps_jumps_below_decays(model, floa
     assert all(np.all(params[x.smaller] < params[x.name]) for x in problem.layout.those(Above))
 
 
+@pytest.mark.filterwarnings("ignore:A baseline that varies slowly")  # the simulated rate explodes
 def test_a_fixed_decay_still_bounds_its_jump():
     model = hp.GraphHawkes("hawkes", None, directed=False, fixed={"source_decay": 1.0})
     truth = {"source_baseline": 0.5, "source_jump": [1.3, 0.0]}
