@@ -1,6 +1,7 @@
 """The b-value and the completeness of magnitudes as catalogues really record them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -56,10 +57,11 @@ def test_mixed_precision_leaves_the_b_value(steps, shares, minimum):
 
 
 @pytest.mark.usefixtures("float64")
-def test_a_mixture_that_hardly_matters_gives_the_usual_b_value(earthquakes):
+def test_a_mixture_that_hardly_matters_gives_the_usual_b_value(data_folder):
     """One in twenty of these magnitudes is in tenths, which moves b by 0.3 standard errors."""
-    b, _ = b_value(hp.ETAS(3.0), earthquakes.magnitudes)
-    usual = np.log10(1 + 0.01 / np.mean(earthquakes.magnitudes - 3.0)) / 0.01
+    magnitudes = pd.read_csv(data_folder / "landers-earthquakes.csv")["magnitude"].to_numpy()
+    b, _ = b_value(hp.ETAS(3.0), magnitudes)
+    usual = np.log10(1 + 0.01 / np.mean(magnitudes - 3.0)) / 0.01
     assert b == pytest.approx(usual, rel=1e-4)
 
 
