@@ -10,7 +10,7 @@ import hawkes_ppl as hp
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models import Sequences
-from hawkes_ppl.models.etas import background, likelihood
+from hawkes_ppl.models.etas import background, border, likelihood
 from tests import etas_oracle as oracle
 from tests.etas_oracle import SPACE, TIME
 from tests.zoo import fit_at
@@ -76,6 +76,14 @@ def test_the_residuals_and_the_causes_are_those_of_the_definition(space):
     assert_allclose(causes.background, immigrants / (immigrants + pairs.sum(axis=1)), rtol=1e-7)
     likeliest = pairs[range(1, 80), causes.parents[1:, 0]]
     assert_allclose(likeliest, pairs[1:].max(axis=1))
+
+
+def test_the_draws_of_a_fit_share_one_edge_correction():
+    model = hp.ETAS(3.0, True, BOX, background="uniform")
+    fit = fit_at(model, [SPACE, SPACE | {"D": 1.0}], hp.simulate(model, SPACE, end=50))
+    border._kept_rule.cache_clear()
+    fit.residuals()
+    assert border._kept_rule.cache_info().misses == 1
 
 
 @pytest.mark.long

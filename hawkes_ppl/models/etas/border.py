@@ -5,6 +5,7 @@ border, where φ is the direction as seen from the event. F is smooth in the log
 distance, so the integral is reduced once to a rule of a few nodes, for all parameters.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,22 @@ def _reduced(squared: np.ndarray, turns: np.ndarray) -> BorderRule:
 
 
 def border_rule(region: Region, locations: Float[np.ndarray, "events 2"]) -> BorderRule:
-    """Return the rule of each event, whether it lies inside the region or not."""
+    """Return the rule of each event, whether it lies inside the region or not.
+
+    It takes seconds for a large catalogue, and every draw of a fit needs the same one. So the last
+    rule is kept, and callers must not write into it.
+    """
+    vertices = np.asarray(region.vertices, float).tobytes()
+    return _kept_rule(vertices, region.geographic, np.asarray(locations, float).tobytes())
+
+
+@functools.lru_cache(maxsize=1)
+def _kept_rule(vertices: bytes, geographic: bool, locations: bytes) -> BorderRule:
+    region = Region(np.frombuffer(vertices).reshape(-1, 2), geographic)
+    return _rule(region, np.frombuffer(locations).reshape(-1, 2))
+
+
+def _rule(region: Region, locations: Float[np.ndarray, "events 2"]) -> BorderRule:
     count = 32 if len(region.vertices) <= 16 else 16
     size, parts = max(_POINTS_AT_ONCE // (count * len(region.vertices)), 1), []
     for first in range(0, len(locations), size):
