@@ -112,8 +112,11 @@ def progress_bar(
 ) -> Iterator[Stage]:
     """Show a stage on standard error. By default it shows only in a terminal or in Jupyter.
 
-    One with no total is `passing`. A passing stage gives its line to the stages within it.
+    One with no total is `passing`. A passing stage gives its line to the stages within it,
+    and a stage that the user has hidden hides them too.
     """
+    if show is None and any(each.show is False for each in _stages):
+        show = False
     stage = Stage(total, label, show, passing or total is None)
     outer = [each for each in _stages[-1:] if each.is_passing]
     _stages.append(stage)

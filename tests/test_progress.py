@@ -13,7 +13,7 @@ from hawkes_ppl import progress
 from hawkes_ppl.cli import main
 from hawkes_ppl.inference.mcmc import gibbs
 from hawkes_ppl.numerics.precision import in_float64
-from tests.zoo import events_of
+from tests.zoo import events_of, fit_at
 
 
 @pytest.mark.slow
@@ -46,6 +46,14 @@ def test_work_that_has_no_bar_is_logged_unless_silence_was_asked_for(show, is_lo
     assert all(line.endswith("s, sampling: 3 of 10") for line in lines)
 
 
+def test_a_hidden_stage_hides_those_within_it(monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with progress.progress_bar(1, "a", False), progress.progress_bar(1, "b", None) as inner:
+        assert not inner.is_visible
+    with progress.progress_bar(1, "b", None) as alone:
+        assert alone.is_visible
+
+
 def test_the_command_logs_its_stage_where_there_is_no_terminal(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_LOG_SECONDS", 0.001)
     events_of("exponential").to_csv(path := tmp_path / "events.csv")
@@ -53,6 +61,20 @@ def test_the_command_logs_its_stage_where_there_is_no_terminal(tmp_path, capsys,
     printed = capsys.readouterr()
     assert "hawkes-ppl: working: " in printed.err
     assert json.loads(printed.out)["method"] == "mle"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
+def test_slow_questions_of_a_fit_show_their_stage(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_PASSING_DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    events = hp.Events([1, 2, 2.5, 7, 7.1, 9], start=0, end=10, gaps=[(4, 6)])
+    fit = fit_at(hp.Hawkes(), {"baseline": 0.5, "branching": 0.3, "decay": 2.0}, events)
+    fit.diagnose()
+    fit.report(tmp_path / "report.html")
+    shown = capsys.readouterr().err
+    for stage in ("checking the fit", "writing the report", "filtering the history"):
+        assert stage in shown
 
 
 def test_a_generator_cannot_be_made_to_run_in_float64():

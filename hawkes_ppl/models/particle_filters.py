@@ -14,6 +14,7 @@ from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.parameters import Params, num_draws, select
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.precision import as_key
+from hawkes_ppl.progress import progress_bar
 
 _MOST_FILTERS = 50
 
@@ -97,10 +98,12 @@ def with_final_particles(
     """
     count = num_draws(draws)
     groups, found = np.array_split(np.arange(count), min(count, _MOST_FILTERS)), []
-    for group in groups:
-        key = as_key(int(rng.integers(2**63)))
-        particles = run(select(draws, (group[0], ...)), key, NUM_PARTICLES)
-        chosen = rng.integers(NUM_PARTICLES, size=len(group))
-        found.append(jax.tree.map(itemgetter(chosen), particles))
+    with progress_bar(len(groups), "filtering the history", None, passing=True) as bar:
+        for group in groups:
+            key = as_key(int(rng.integers(2**63)))
+            particles = run(select(draws, (group[0], ...)), key, NUM_PARTICLES)
+            chosen = rng.integers(NUM_PARTICLES, size=len(group))
+            found.append(jax.tree.map(itemgetter(chosen), particles))
+            bar.update()
     used = np.concatenate([np.full(len(group), group[0]) for group in groups])
     return select(draws, used), jax.tree.map(lambda *parts: np.concatenate(parts), *found)

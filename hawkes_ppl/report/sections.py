@@ -15,6 +15,7 @@ from hawkes_ppl.events import EventData, Events
 from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed
 from hawkes_ppl.plot.links import matrix_size
+from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.report import earthquakes, page, sparse_links, words
 from hawkes_ppl.results.comparison import compare
 from hawkes_ppl.results.diagnosis.findings import Finding
@@ -190,6 +191,7 @@ def write_report(
     }
     title = f"{type(fit.model).__name__}, fitted to {fit._sequences.num_events:,} events"
     said = set(fit.warnings)
-    text = page.page(title, {name: _collect(parts, said) for name, parts in sections.items()})
+    with progress_bar(None, "writing the report", None):
+        text = page.page(title, {name: _collect(parts, said) for name, parts in sections.items()})
     with replacing(path) as new:
         new.write(text.encode())

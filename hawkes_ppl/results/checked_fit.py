@@ -169,7 +169,8 @@ class CheckedFit(Estimates):
         >>> hp.fit(hp.Hawkes(), events, method="mle").diagnose().ok
         True
         """
-        return self._diagnosis(self._residuals_if_any(seed))
+        with progress_bar(None, "checking the fit", None):
+            return self._diagnosis(self._residuals_if_any(seed))
 
     def _residuals_if_any(self, seed: Seed) -> Residuals | None:
         if not self._problem.has_missing:  # then nothing is random
