@@ -105,7 +105,8 @@ class Fit(FittedModel):
 
         Args:
             held_out: Events to evaluate and test too.
-            horizon: Of the forecast; by default a tenth of the window.
+            horizon: Of the forecast; by default a tenth of the window. Without one, a forecast
+                that needs minutes of particle filters is left out.
             false_discovery_rate: At which a sparse fit's links are selected, as in `network`.
         """
         from hawkes_ppl.report import write_report  # Matplotlib is slow to import

@@ -25,6 +25,7 @@ from hawkes_ppl.results.fitted_model import FittedModel
 Parts = Iterator[str]
 
 _SIMULATED = 20_000_000  # events, in all the paths of one section
+_MOST_FILTERED = 300_000  # events times parameters, for which a forecast's filters take minutes
 
 
 def _busiest(fit: FittedModel) -> Events:
@@ -126,6 +127,14 @@ def _checks(
 def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: Seed) -> Parts:
     own = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
     whole = own._with_history()
+    filter_size = len(whole) * len(fit._problem.free) if fit._capabilities.latent else 0
+    if horizon is None and filter_size > _MOST_FILTERED:
+        yield page.paragraph(
+            "There is no forecast, since filtering what was not observed would take many minutes. "
+            "To have one all the same, give the report a horizon.",
+            "note",
+        )
+        return
     span = (whole.end - whole.start) / 10 if horizon is None else length_of(horizon, own)
     count = _paths(1000, len(whole) * span / ((whole.end - whole.start) or np.inf), fit)
     try:

@@ -95,3 +95,14 @@ def test_a_link_that_is_not_there_is_not_called_a_cause(method):
     crossed = [line for line in lines if "“a”" in line and "“b”" in line]
     assert crossed
     assert [line for line in lines if "directly causes" not in line] == crossed
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
+def test_a_forecast_that_needs_long_filters_is_made_only_on_request(tmp_path, monkeypatch):
+    monkeypatch.setattr("hawkes_ppl.report.sections._MOST_FILTERED", 17)
+    events = hp.Events([1, 2, 2.5, 7, 7.1, 9], start=0, end=10, gaps=[(4, 6)])
+    fit = fit_at(hp.Hawkes(), {"baseline": 0.5, "branching": 0.3, "decay": 2.0}, events)
+    for horizon, text in [(None, "give the report a horizon"), (1, "paths continue the events")]:
+        fit.report(tmp_path / "fit.html", horizon=horizon)
+        assert text in (tmp_path / "fit.html").read_text("utf-8")
