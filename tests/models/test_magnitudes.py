@@ -57,6 +57,16 @@ def test_mixed_precision_leaves_the_b_value(steps, shares, minimum):
 
 
 @pytest.mark.usefixtures("float64")
+def test_a_small_catalogue_keeps_its_b_value_when_some_magnitudes_gain_a_decimal():
+    true = true_magnitudes(800, low=2.95)
+    mixed = np.r_[true[:640].round(1), true[640:].round(2)]
+    _, error = b_value(hp.ETAS(3.0), true.round(1))
+    borders = np.r_[np.full(640, 2.95), np.full(160, 2.995)]
+    told_each_border = np.log10(np.e) / np.mean((mixed - borders)[mixed >= 3])
+    assert b_value(hp.ETAS(3.0), mixed)[0] == pytest.approx(told_each_border, abs=0.2 * error)
+
+
+@pytest.mark.usefixtures("float64")
 def test_a_mixture_that_hardly_matters_gives_the_usual_b_value(data_folder):
     """One in twenty of these magnitudes is in tenths, which moves b by 0.3 standard errors."""
     magnitudes = pd.read_csv(data_folder / "landers-earthquakes.csv")["magnitude"].to_numpy()

@@ -35,7 +35,9 @@ from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.models.timeline import Steps
 
-_NEGLIGIBLE_SHIFT = 0.5  # standard errors of the mean magnitude
+# A shift of the mean magnitude is negligible if it moves b by less than both of these.
+_NEGLIGIBLE_ERRORS = 0.5  # standard errors
+_NEGLIGIBLE_SHARE = 0.01  # of b
 
 
 def _background_rates(params: Params, events: Events) -> Steps:
@@ -184,7 +186,8 @@ class ETAS(Model):
                 return {"magnitude_grid": (0.0, 0.0)}
             grid = mixture.grids[int(np.argmax(matches * (1 + mixture.shares)))]
         shift = mixture.shift(grid, minimum)
-        if shift and abs(shift) < _NEGLIGIBLE_SHIFT * magnitudes.std() / np.sqrt(len(magnitudes)):
+        negligible = min(_NEGLIGIBLE_SHARE, _NEGLIGIBLE_ERRORS / np.sqrt(len(magnitudes) or 1))
+        if abs(shift) * mixture.rate < negligible:
             shift = 0.0
         return {"magnitude_step": grid.step, "magnitude_grid": (grid.anchor, shift)}
 
