@@ -53,11 +53,16 @@ def test_degenerate_data_give_finite_results_at_their_own_rate(name, method, cas
         assert all(np.isfinite(value).all() for value in fit.params.values())
         assert np.isfinite(fit.log_likelihood())
         assert "nan" not in repr(fit).lower().split()
+        assert np.isfinite(fit.residuals().p_values).all()
+        # One hidden parent explains any ties, at a lag too short for a particle filter to find.
+        is_unbounded = (name, case) == ("hidden", "one instant")
+        assert any("has no maximum" in warning for warning in fit.warnings) == is_unbounded
+        if is_unbounded:
+            return
         # No honest fit is far below the constant rate, which all but observed jumps allow.
         constant = len(times) * (np.log(max(len(times), 1) / 50) - 1)
         exact = method in ("mle", "adam") and name != "marked"
         assert fit.log_likelihood() > constant - (0.01 if exact else 10)
-        assert np.isfinite(fit.residuals().p_values).all()
 
 
 @pytest.mark.parametrize("times", [[], [3.0], [3.0, 3.0]])

@@ -12,6 +12,7 @@ _BIAS = 0.7  # in standard errors, roughly
 _NEAR = 10  # times the shortest inter-event time, up to which one is as short as rounding allows
 _MOST_TIES_FOR_NEAR = 20  # for each such inter-event time, that rounding can explain
 _LEAST_EVENTS_IN_A_STEP = 1e-3  # on average, from which a grid is coarse enough to make ties
+_FASTER_THAN_THE_CLOCK = 1e3  # decay × the shortest inter-event time
 
 
 def _repeated_rows(sequences: Sequences, ties: int, shortest: float) -> Messages:
@@ -29,6 +30,24 @@ def _repeated_rows(sequences: Sequences, ties: int, shortest: float) -> Messages
         "share their time and type, as pandas' drop_duplicates does."
     )
     return Messages([text]) if repeats > len(sequences.waits) / 10 else Messages(notes=[text])
+
+
+def check_unseen_parents(sequences: Sequences, decay: float) -> Messages:
+    """Warn if a fit takes tied events for the children of one event that was not observed.
+
+    With k ties to one such parent, the likelihood grows like decayᵏ without bound.
+    """
+    ties = int(np.count_nonzero(sequences.waits == 0))
+    if not ties or decay < _FASTER_THAN_THE_CLOCK * sequences.scales.fastest:
+        return Messages()
+    text = (
+        f"{ties:,} events share their time with an earlier one, and the fit explains that by "
+        f"unobserved parents that act at once: 1/decay = {1 / decay:.3g}. The likelihood then has "
+        "no maximum, so the estimates describe the ties alone, and the particle filter's "
+        "log-likelihood is far too low. If the times are rounded, pass their resolution= with the "
+        "events. If the rows are repeated, merge them."
+    )
+    return Messages([text])
 
 
 def check_ties(sequences: Sequences, decay: float, branching: float, remedy: str) -> Messages:

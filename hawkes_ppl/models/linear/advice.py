@@ -21,7 +21,7 @@ from hawkes_ppl.models.linear.rounded.binned import on_one_grid
 from hawkes_ppl.models.linear.rounded.dispersion import check_dispersion
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.suggestions import either, usable
-from hawkes_ppl.models.ties import OFF_GRID, check_ties
+from hawkes_ppl.models.ties import OFF_GRID, check_ties, check_unseen_parents
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.lag_quadrature import event_rules, grid_step
 
@@ -49,6 +49,10 @@ def rounding(parts: Parts, params: Params, sequences: Sequences) -> Messages:
     decay, _ = parts.kernel._time_scales(summaries.kernel_params(parts, params))
     fastest = float(np.max(decay * (branching > 0.01)))
     if sequences._resolution is None:
+        if parts.observation.is_partial(sequences):
+            unseen_parents = check_unseen_parents(sequences, fastest)
+            if unseen_parents.warnings:
+                return unseen_parents
         takes_rounded = all(combine(ROUNDED, part) for part in parts.supports(sequences))
         remedy = _PASS_RESOLUTION if takes_rounded else "Use finer times."
         return check_ties(sequences, fastest, float(branching.max()), remedy)
