@@ -258,6 +258,8 @@ class Capabilities(NamedTuple):
         pooled: Parameters whose entries along the first axis share a log-normal prior, which "svi"
             learns unless the user gives one.
         skewed: Whether the draws' means may fit badly together, so that a fit takes the medians.
+        ridge: A positive parameter whose draws, if they are skewed, lie on a curved ridge with
+            the others. The means are then off that ridge, so such a fit takes the medians too.
         spike_and_slab: Whether `branching` has that prior, so that absent links are exactly 0.
         causes: The parts of each event's intensity that earlier events account for.
         sample_parents: Draws each event's parent among the events, or −1.
@@ -295,6 +297,7 @@ class Capabilities(NamedTuple):
     aligned: Callable[[Params], Params] | None = None
     pooled: tuple[str, ...] = ()
     skewed: bool = False
+    ridge: str | None = None
     spike_and_slab: bool = False
     causes: Callable[[], Causes] | None = None
     sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None

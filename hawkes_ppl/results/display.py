@@ -105,9 +105,7 @@ class PrintedFit(CheckedFit):
         }
         if not self._problem.has_missing:  # otherwise it takes a particle filter
             point = "best draw" if self._capabilities.invariants else "posterior mean"
-            point = (
-                "posterior median" if self._capabilities.skewed or self.method == "svi" else point
-            )
+            point = "posterior median" if self._takes_medians or self.method == "svi" else point
             facts["log-likelihood"] = f"{self.log_likelihood():.6f}" + f" at the {point}" * sampled
         if self._has_link_probabilities:
             likely = self._probable_links

@@ -24,6 +24,8 @@ from hawkes_ppl.models.parameters import each_draw, select, stack
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.summary import convergence_warnings, derived_rows, judged_rows, summarise
 
+SKEWED = 1.3  # a mean over its median, from which the means may fit badly together
+
 _MOST_FOR_MEDIANS = 250  # draws of each chain
 _MOST_TO_VISIT = 1_000_000  # events, for which "augmented" takes 4 GB
 
@@ -104,8 +106,9 @@ class Estimates:
         When the parameters are not identifiable, it is the draw of highest density. With
         `links="sparse"`, a link's kernel is averaged over the draws in which the link is present.
         Components of a kernel that the data cannot tell apart are those of one typical draw.
-        For `ETAS` and for "svi" it is the posterior median. Several hidden types with sparse links
-        or rounded times are averaged after their labels have been matched.
+        For `ETAS`, for "svi" and for a `SwitchingHawkes` whose `max_rate` is skewed, it is the
+        posterior median. Several hidden types with sparse links or rounded times are averaged
+        after their labels have been matched.
         """
         problem, flat = self._problem, self._estimate
         params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
@@ -121,9 +124,22 @@ class Estimates:
         elif self._has_link_probabilities:
             flat = self._mean_given_presence
         else:
-            average = np.median if self._capabilities.skewed else np.mean
-            flat = problem.layout.flatten({n: average(x, (0, 1)) for n, x in self._aligned.items()})
+            flat = problem.layout.flatten({name: self._average(name) for name in self._aligned})
         return with_typical_components(problem, flat, draws) if self._sampled else flat
+
+    @cached_property
+    def _takes_medians(self) -> bool:
+        ridge = self._capabilities.ridge
+        if ridge is None:
+            return self._capabilities.skewed
+        draws = self._aligned[ridge]
+        return bool(np.any(np.mean(draws, (0, 1)) > SKEWED * np.median(draws, (0, 1))))
+
+    def _average(self, name: str) -> Float[np.ndarray, "..."]:
+        """Return a parameter's mean or median. Probabilities add up to 1 only as means."""
+        is_simplex = self._problem.parameters[name].support == "simplex"
+        average = np.median if self._takes_medians and not is_simplex else np.mean
+        return np.asarray(average(self._aligned[name], (0, 1)))
 
     @cached_property
     def _medians(self) -> Params:

@@ -151,6 +151,7 @@ class SwitchingHawkes(Model):
             surrogate=Surrogate(coarse.log_likelihood, coarse.build, coarse.shifts),
             options={"nuts": _WITH_SURROGATE},
             collapsed_sweep=CollapsedSweep("gradient"),
+            ridge="max_rate",
             dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
             background=Background(inhibits=True),
             excites=not is_whole((self.fixed or {}).get("weights")),

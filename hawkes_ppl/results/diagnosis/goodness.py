@@ -8,11 +8,10 @@ from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.models.parameters import each_draw, stack
 from hawkes_ppl.numerics.precision import in_float64
 from hawkes_ppl.results.diagnosis.findings import Finding, p_value
-from hawkes_ppl.results.estimates import Estimates
+from hawkes_ppl.results.estimates import SKEWED, Estimates
 
 ALARM = 0.01
 _SMALL_DISTANCE = 0.01
-_SKEWED = 1.3  # a mean over its median, from which the likelihood at the means is looked at
 _DRAWS = 8
 _OTHER_MODEL = "Try another model, and rank the fits with hp.compare."
 
@@ -59,7 +58,7 @@ def check_point_estimate(fit: Estimates) -> list[Finding]:
         return []
     free = fit._problem.free & fit._problem.each(lambda each: each.support != "real")
     means, medians = (f(fit._outcome.draws[..., free], (0, 1)) for f in (np.mean, np.median))
-    if not np.any(means > _SKEWED * medians):
+    if not np.any(means > SKEWED * medians):
         return []
     draws = [fit.params, *each_draw(fit._some_draws(_DRAWS, fit._sequences))]
     point, *others = fit.model._log_likelihoods(stack(draws), fit._sequences).sum(axis=1)
