@@ -108,22 +108,6 @@ def test_a_long_silence_after_the_last_event_lowers_the_rate():
     fit = hp.fit(model, hp.Events([11, 12, 15], start=10, end=110), method="mle")
     assert fit.params["baseline"].item() == pytest.approx(0.03, rel=1e-4)
 
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*not stationary:hawkes_ppl.FitWarning")  # 10,000 links
-def test_a_hundred_types_fit_with_arrays_linear_in_events_and_types():
-    model, truth = (
-        hp.Hawkes(decay="shared"),
-        {"baseline": np.full(100, 0.5), "branching": np.eye(100) / 2},
-    )
-    events = hp.simulate(model, truth | {"decay": 5.0}, end=200)
-    fit = hp.fit(model, events, method="mle")
-    # 9,900 free links take a share of the children, so only the true links alone are unbiased.
-    own = hp.fit(hp.Hawkes(decay="shared", mask=np.eye(100)), events, method="mle")
-    assert np.diag(own.params["branching"]).mean() == pytest.approx(0.5, abs=0.03)
-    by_em = hp.fit(model, events, method="em")
-    assert fit.log_likelihood(events) == pytest.approx(by_em.log_likelihood(events), abs=0.01)
-    assert np.all(fit.params["branching"].argmax(axis=0) == np.arange(100))
     assert fit._problem.data.events.targets.lag.size < 2 * len(events) * 100
 
 

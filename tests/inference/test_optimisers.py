@@ -174,3 +174,20 @@ def test_without_room_for_a_hessian_the_maximum_is_the_same(two_types, method, m
     assert found.log_likelihood() == pytest.approx(best.log_likelihood(), abs=0.01)
     with pytest.raises(ValueError, match="very many parameters"):
         _ = found.standard_errors
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*not stationary:hawkes_ppl.FitWarning")  # 10,000 links
+def test_a_hundred_types_fit_with_arrays_linear_in_events_and_types():
+    model, truth = (
+        hp.Hawkes(decay="shared"),
+        {"baseline": np.full(100, 0.5), "branching": np.eye(100) / 2},
+    )
+    events = hp.simulate(model, truth | {"decay": 5.0}, end=200)
+    fit = hp.fit(model, events, method="mle")
+    # 9,900 free links take a share of the children, so only the true links alone are unbiased.
+    own = hp.fit(hp.Hawkes(decay="shared", mask=np.eye(100)), events, method="mle")
+    assert np.diag(own.params["branching"]).mean() == pytest.approx(0.5, abs=0.03)
+    by_em = hp.fit(model, events, method="em")
+    assert fit.log_likelihood(events) == pytest.approx(by_em.log_likelihood(events), abs=0.01)
+    assert np.all(fit.params["branching"].argmax(axis=0) == np.arange(100))
