@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
@@ -14,6 +15,8 @@ from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
 from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
+
+_MOST_FOR_EXACT_TAIL = 10_000  # events
 
 _MOST_LAGS = 10
 
@@ -84,10 +87,21 @@ class Residuals:
     @property
     def independence_p_value(self) -> float:
         """The Ljung-Box test of all types or edges together; NaN if none has 10 events."""
-        from scipy.stats import chi2
-
         serial = self._correlations()
-        return float(chi2.sf(serial["statistic"].sum(), serial["lags"].sum()))
+        lags = serial["lags"].sum()
+        return float(special.chdtrc(lags, serial["statistic"].sum())) if lags else np.nan
+
+    @property
+    def _ks_tail_bound(self) -> float:
+        """Twice the one-sided p-value: which is `ks_p_value` where that is small.
+
+        It spares a printed fit the slow import of `scipy.stats`. For many events the one-sided
+        p-value is exp(−(6·n·D + 1)²/(18·n)) (Maag and Dicaire, 1971).
+        """
+        size = int(self.tested.sum())
+        if size > _MOST_FOR_EXACT_TAIL:
+            return 2 * float(np.exp(-((6 * size * self.ks + 1) ** 2) / (18 * size)))
+        return 2 * float(special.smirnov(size, self.ks))
 
     @property
     def ks_p_value(self) -> float:

@@ -7,7 +7,6 @@ Each prior is built with the same arithmetic as then, since checkpoints hold a d
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.problem import Problem
@@ -161,6 +160,8 @@ def _etas(model: ETAS, sequences: Sequences) -> Priors:
     ):
         points = region.embed(places)
         some = points[:: -(-len(points) // 2000)]
+        from scipy.spatial import KDTree  # which is slow to import
+
         squared_spacing = float(np.median(KDTree(points).query(some, [2])[0]) ** 2)
     return priors | {
         "D": dist.LogNormal(np.log(squared_spacing), 2.5),

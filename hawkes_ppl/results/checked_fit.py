@@ -184,10 +184,9 @@ class CheckedFit(Estimates):
         except NotImplementedError:  # a user's model with no compensator
             return None
 
-    @cached_property
-    def _prior_findings(self) -> list[Finding]:
+    def _prior_findings(self, least_spread: float = 0.0) -> list[Finding]:
         if self.method in SAMPLERS and self.converged and self._is_excited:
-            return list(priors.check_priors(self, self._supported_links))
+            return list(priors.check_priors(self, self._supported_links, least_spread))
         return []
 
     @cached_property
@@ -198,7 +197,9 @@ class CheckedFit(Estimates):
         rounding = self._capabilities.rounding
         are_cheap = not self._problem.has_missing or (rounding and rounding.bin_residuals)
         fitted = self._residuals_if_any(0) if are_cheap else None
-        findings = (self._check_residuals(fitted) if fitted else []) + self._prior_findings
+        remedy = self._remedies.get("residuals")
+        faults = goodness.residual_faults(fitted, "fitted", remedy) if fitted else []
+        findings = [*faults, *self._prior_findings(priors.SPREAD_FOR_STRONG)]
         return [finding for finding in findings if finding.status == "warning"]
 
     def _check_residuals(self, residuals: Residuals, which: str = "fitted") -> list[Finding]:
@@ -209,7 +210,7 @@ class CheckedFit(Estimates):
         found += [self._excitation.evidence()] if self._excitation else []
         found += self._check_residuals(fitted) if fitted else []
         found += [*self._kernel_advice(), *goodness.check_point_estimate(self)]
-        return Diagnosis((*found, *self._prior_findings))
+        return Diagnosis((*found, *self._prior_findings()))
 
     def log_likelihood(
         self,

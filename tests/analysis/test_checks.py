@@ -119,3 +119,12 @@ def test_independent_residuals_are_rejected_at_the_stated_level_however_many_edg
         found = hp.Residuals(waits, groups >= 0, None, groups, pd.RangeIndex(edges), waits)
         rejected += found.independence_p_value < 0.05
     assert abs(rejected - 20) < 3.3 * np.sqrt(400 * 0.05 * 0.95)
+
+
+@pytest.mark.parametrize(("size", "rate"), [(50, 3.0), (2000, 1.15), (20_000, 1.05)])
+def test_the_quick_tail_of_the_ks_test_is_the_exact_one(size, rate):
+    events = hp.Events(np.random.default_rng(0).uniform(0, size, size), start=0, end=size)
+    wrong = {"baseline": rate, "branching": 0.0, "decay": 1.0}
+    residuals = fit_at(hp.Hawkes(), wrong, events).residuals()
+    assert 0 < residuals.ks_p_value < 0.01
+    assert residuals._ks_tail_bound == pytest.approx(residuals.ks_p_value, rel=0.01)

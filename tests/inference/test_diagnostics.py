@@ -134,5 +134,7 @@ def test_the_memory_is_a_small_part_of_the_draws():
 def test_a_fit_imports_no_library_that_it_does_not_use():
     code = "import sys, hawkes_ppl as hp\n"
     code += "print(hp.fit(hp.Hawkes(), hp.Events(range(50)), method='imh'))\n"
+    code += "truth = {'baseline': 1, 'branching': 0.5, 'decay': 2}\n"
+    code += "print(hp.fit(hp.Hawkes(), hp.simulate(hp.Hawkes(), truth, end=500), method='imh'))\n"
     code += "assert not {'arviz', 'xarray', 'scipy.stats', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -175,8 +175,8 @@ def fit_imh(
         "collapsed", "nuts", otherwise="Look for outliers in the data, or fix some parameters."
     )
     message = (
-        f"The sampler accepted only {rate:.0%} of its proposals: the posterior is far from normal. "
-        f"{remedy}"
+        f"The sampler imh accepted only {rate:.0%} of its proposals: the posterior is far from "
+        f"normal. {remedy}"
     )
     messages = (message,) * bool(rate < _LEAST_ACCEPTANCE)
     return search.checked(dataclasses.replace(result, convergence_warnings=messages))

@@ -16,39 +16,44 @@ _DRAWS = 8
 _OTHER_MODEL = "Try another model, and rank the fits with hp.compare."
 
 
-def check_residuals(
-    found: Residuals, which: str = "fitted", remedy: str | None = None
-) -> Iterator[Finding]:
-    """Judge the distribution and the independence of the rescaled inter-event times.
+def _distance_in_words(found: Residuals, which: str, level: float) -> str:
+    what = "residuals of the counts" if found._of_bins else "rescaled inter-event times"
+    distance = f"a KS distance of {found.ks:.3g} ({p_value(level)})"
+    return f"On the {which} events the {what} have {distance}"
 
-    The `remedy` is the model's, if it has one.
-    """
+
+def residual_faults(found: Residuals, which: str, remedy: str | None) -> Iterator[Finding]:
+    """Yield the tests that the residuals fail. The `remedy` is the model's, if it has one."""
     if not found.tested.any():
         return
-    distance, level = found.ks, found.ks_p_value
-    what = "residuals of the counts" if found._of_bins else "inter-event times"
-    rescaled = what if found._of_bins else f"rescaled {what}"
-    test = f"On the {which} events the {rescaled} have a KS distance of"
-    test += f" {distance:.3g} ({p_value(level)})"
-    if level >= ALARM:
-        yield Finding("residuals", "passed", f"{test}, as they would under the model.")
-    else:
-        small = distance < _SMALL_DISTANCE
+    remedy = remedy or _OTHER_MODEL
+    if (level := found._ks_tail_bound) < ALARM:
+        small = found.ks < _SMALL_DISTANCE
         yield Finding(
             "residuals",
             "note" if small else "warning",
-            f"{test}, so the model misses something"
+            f"{_distance_in_words(found, which, level)}, so the model misses something"
             + ", though so small a distance may not matter" * small
-            + f". {remedy or _OTHER_MODEL}",
+            + f". {remedy}",
         )
     if (level := found.independence_p_value) < ALARM:
+        what = "residuals of the counts" if found._of_bins else "inter-event times"
         yield Finding(
             "residuals",
             "warning",
-            f"On the {which} events successive {what} are correlated "
-            f"({p_value(level)}), so the rate moves in ways that the model does not follow. "
-            + (remedy or _OTHER_MODEL),
+            f"On the {which} events successive {what} are correlated ({p_value(level)}), so the "
+            f"rate moves in ways that the model does not follow. {remedy}",
         )
+
+
+def check_residuals(
+    found: Residuals, which: str = "fitted", remedy: str | None = None
+) -> Iterator[Finding]:
+    """Judge the distribution and the independence of the rescaled inter-event times."""
+    if found.tested.any() and found._ks_tail_bound >= ALARM:
+        distance = _distance_in_words(found, which, found.ks_p_value)
+        yield Finding("residuals", "passed", f"{distance}, as they would under the model.")
+    yield from residual_faults(found, which, remedy)
 
 
 @in_float64

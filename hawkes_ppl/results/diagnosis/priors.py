@@ -24,6 +24,7 @@ _MOST_DRAWS = 2000
 _LEAST_DRAWS = 200
 _NOTABLE = 0.05  # the sensitivity that the paper flags
 _STRONG = 0.3
+SPREAD_FOR_STRONG = 0.2  # of the log-prior; with less, even a lognormal entry stays below _STRONG
 
 
 def _judged(fit: Estimates, supported: np.ndarray | None) -> Bool[np.ndarray, " flat"]:
@@ -61,14 +62,23 @@ def _log_prior(fit: Estimates, draws: np.ndarray, judged: np.ndarray) -> Float[n
     return np.asarray(_total(priors, values, masks)) if priors else np.zeros(len(draws))
 
 
-def check_priors(fit: Estimates, supported: np.ndarray | None) -> Iterator[Finding]:
-    """Name the entries whose posterior moves when the priors are raised to a power."""
+def check_priors(
+    fit: Estimates, supported: np.ndarray | None, least_spread: float = 0.0
+) -> Iterator[Finding]:
+    """Name the entries whose posterior moves when the priors are raised to a power.
+
+    Args:
+        least_spread: The standard deviation of the log-prior over the draws, below which nothing
+            is said. That spares the slow import of ArviZ.
+    """
     draws = fit._outcome.draws.reshape(-1, fit._outcome.draws.shape[2])
     draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
     if len(draws) < _LEAST_DRAWS or fit._capabilities.invariants:
         return
     judged = _judged(fit, supported) & (np.ptp(draws, axis=0) > 0)
     if not judged.any() or not np.isfinite(log_prior := _log_prior(fit, draws, judged)).all():
+        return
+    if log_prior.std() < least_spread:
         return
     found = prior_sensitivity(draws[:, judged], log_prior)
     if found.max() < _NOTABLE:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import signal
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.capabilities import Messages
@@ -30,6 +29,8 @@ def _squared_errors(
     A count less its compensator has the compensator as its variance, and successive ones are
     uncorrelated. Their differences are blind to a slow misfit, which other checks look for.
     """
+    from scipy import signal  # which is slow to import
+
     num_sequences, num_types, num_bins = data.counts.shape
     place, cell, length = data.pieces
     rates = process.baseline.reshape(num_types, -1)[:, cell] * length
