@@ -82,7 +82,7 @@ def test_a_bad_fit_gets_warnings_with_remedies(tmp_path):
     )
     text = Page((tmp_path / "a.html").read_text("utf-8")).text
     assert all(
-        part in text for part in ("not stationary", "Try the power-law", "passed max_events")
+        part in text for part in ("not stationary", "kernel='power-law'", "passed max_events")
     )
 
 
