@@ -71,7 +71,7 @@ test-long: test-share test-second
 
 test-second: $(if $(SECOND),.venv-3.12/installed)
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long")
-	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -m "slow or long" tests/inference/test_devices.py tests/inference/test_hosts.py)
+	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -m "slow or long" tests/inference/test_devices.py tests/inference/test_hosts.py tests/numerics/test_persistent.py)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

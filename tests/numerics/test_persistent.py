@@ -67,6 +67,14 @@ def test_an_edit_to_one_entry_of_a_large_constant_is_another_program():
         assert persistent_jit(lambda k, table=table: jnp.asarray(table)[k])(50_000) == middle
 
 
+def test_a_program_with_a_large_constant_and_ignored_arguments_is_loaded(work):
+    table = np.arange(100_000, dtype=np.float32)
+    for _ in range(2):
+        look_up = persistent_jit(lambda a, b, k, c, x: jnp.asarray(table)[k] + x)
+        assert_array_equal(look_up(X, X, 7, X, X + 1), X + 8)
+    assert work == ["compile", "load"]
+
+
 def test_programs_that_differ_only_in_the_argument_they_ignore_are_kept_apart():
     assert_array_equal(persistent_jit(lambda a, b: a + 1)(X, -X), X + 1)
     assert_array_equal(persistent_jit(lambda a, b: b + 1)(X, -X), 1 - X)

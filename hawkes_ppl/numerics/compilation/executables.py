@@ -60,7 +60,9 @@ def _identify(lowered: Lowered) -> tuple[str, Any]:
         lowered.as_text(),
         # JAX 0.12 passes large constants beside the module, and saves them with the executable.
         [hashlib.sha256(np.asarray(each).tobytes()).hexdigest() for each in lowering.const_args],
-        [sorted(details["kept_var_idx"]), lowered.in_avals, *(details[name] for name in interface)],
+        # `lowered.in_avals` fails if a program has both such constants and unused arguments.
+        [lowered.in_tree, details["all_args_info"].in_avals],
+        [sorted(details["kept_var_idx"]), *(details[name] for name in interface)],
         [sys.version, jax.__version__, jaxlib.__version__, sorted(jax.config.values.items())],
         [device.platform, device.client.platform_version, device.device_kind, device.id],
         [getattr(device, "compute_capability", None), _processor()],

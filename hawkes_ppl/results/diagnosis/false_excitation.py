@@ -28,6 +28,7 @@ _FOR_WARNING = 1.5
 _FOR_EARLIER_EVENTS = 3.0
 _FOR_NOTE = -1.0
 _AT_STAKE = 0.6  # the fall in the branching ratio, from which such a note is a warning
+_LEAST_AT_STAKE = 300  # events; fewer can seldom tell the two apart, whichever is true
 
 _RIVALS: dict[Cause, tuple[str, str]] = {
     "time": (
@@ -204,9 +205,10 @@ class FalseExcitation:
         if gain > _FOR_WARNING or (gain > _FOR_NOTE and remaining < claimed / 2):
             certain = gain > _FOR_WARNING
             fall = min(self._rivals[kind].alone, claimed) - remaining
+            is_at_stake = fall > _AT_STAKE and fit._sequences.num_events >= _LEAST_AT_STAKE
             yield Finding(
                 "baseline",
-                "warning" if certain or fall > _AT_STAKE else "note",
+                "warning" if certain or is_at_stake else "note",
                 f"{rival} explains {events} {'at least' if certain else 'about'} as well as this "
                 f"fit does. Under it {ratio} is about {remaining:.2f}, not "
                 f"{claimed:.2f}, so a changing rate may be passing for excitation. "
