@@ -40,7 +40,8 @@ class Gaps(NamedTuple):
         """Return whether each time lies inside a gap of its type."""
         # NumPy orders complex numbers by the real part first.
         last = np.searchsorted(self.type + 1j * self.low, types + 1j * times) - 1
-        return (np.append(self.type, -1)[last] == types) & (times < np.append(self.high, 0)[last])
+        has_type = np.append(self.type, np.int64(-1))[last] == types
+        return has_type & (times < np.append(self.high, 0)[last])
 
 
 NO_GAPS = Gaps.merged([])

@@ -276,7 +276,7 @@ def runs_of(targets: Targets, owns_compensator: Float[np.ndarray, " target"]) ->
     chunk, block = np.nonzero(targets.event[..., 0] >= 0)
     kinds, each = targets.type[chunk, block], np.arange(len(owns_compensator))
     low, high = (np.searchsorted(kinds, each, side) for side in ("left", "right"))
-    chunk = np.append(chunk, 0).astype(np.int32)
+    chunk = np.append(chunk, np.int32(0)).astype(np.int32)
     return Runs(chunk[low], np.where(high > low, chunk[high - 1] + 1, chunk[low]), owns_compensator)
 
 
@@ -312,13 +312,13 @@ def _targets(by_type: SortedEvents, counts: Int[np.ndarray, " types"], stored: b
     scored = by_type.order if table.scored.all() else by_type.order[table.scored[by_type.order]]
     event, types = deal(scored, counts, chunks * blocks, slots)
     event = event.reshape(chunks, blocks, slots)
-    cell = table.cells and np.append(table.cells.of_event, 0).astype(np.int32)[event]
+    cell = table.cells and np.append(table.cells.of_event, np.int32(0)).astype(np.int32)[event]
     targets = Targets(types.reshape(chunks, blocks), event.astype(np.int32), None, None, cell)
     if not stored:
         return targets
 
     before, times = (column[event] for column in table.looking_back())
-    sequence = np.append(table.sequence, 0)[event] if len(table.starts) > 1 else 0
+    sequence = np.append(table.sequence, np.int64(0))[event] if len(table.starts) > 1 else 0
     row = np.empty((chunks, blocks, table.num_types, slots), np.int32)
     lag = np.empty(row.shape)
     for source in range(table.num_types):

@@ -44,7 +44,7 @@ class Queries(NamedTuple):
     @classmethod
     def at_events(cls, table: EventTable, event: Int[np.ndarray, "..."]) -> "Queries":
         """Ask for the sums at some positions in the table, of which −1 is padding."""
-        columns = (*table.looking_back(), np.append(table.sequence, 0))
+        columns = (*table.looking_back(), np.append(table.sequence, np.int64(0)))
         return cls._make(column[event.ravel()] for column in columns)
 
     @classmethod

@@ -98,8 +98,8 @@ def target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, 
     counts = np.bincount(table.targets[table.scored], minlength=table.num_targets)
     blocks = -(-capacity // slots) + table.num_targets - 1
     event, target = deal(by_type.order[table.scored[by_type.order]], counts, blocks, slots)
-    cell = table.cells and np.append(table.cells.of_event, 0).astype(np.int32)[event]
-    sequence = np.append(table.sequence, 0).astype(np.int32)[event]
+    cell = table.cells and np.append(table.cells.of_event, np.int32(0)).astype(np.int32)[event]
+    sequence = np.append(table.sequence, np.int32(0)).astype(np.int32)[event]
     return TargetEvents(target, event >= 0, cell, counts.astype(float), sequence), event
 
 

@@ -90,7 +90,7 @@ class Periodic(StepBaseline):
     def _wall_times(self, index: np.ndarray) -> pd.DatetimeIndex:
         """Return the wall-clock times at which pieces begin, numbered from 1 January 2001."""
         if self.period == "year":
-            months = np.datetime64("2001-01") + index * (12 // self._count)
+            months = np.datetime64("2001-01") + index * np.timedelta64(12 // self._count, "M")
             return pd.DatetimeIndex(months.astype("datetime64[us]"))
         length = pd.Timedelta(_CALENDAR[str(self.period)][0]) // pd.Timedelta("1us")
         periods, piece = np.divmod(index, self._count)

@@ -131,7 +131,9 @@ def _forest(
     status = np.where(structure.missing, virtual_events.IMPUTED, virtual_events.OBSERVED)
     root = (0, observed.none, -1, virtual_events.OBSERVED)
     columns = (structure.time, structure.group, structure.parent + 1, status)
-    time, *rest = (np.append(x, column[real]) for x, column in zip(root, columns, strict=True))
+    time, *rest = (
+        np.append(np.array(x), column[real]) for x, column in zip(root, columns, strict=True)
+    )
     forest = Forest(time, *(column.astype(np.int32) for column in rest), np.False_)  # type: ignore[call-arg]
     return forest.with_capacity(max(capacity, len(time) + 1))
 

@@ -36,7 +36,8 @@ class SequenceIndex(NamedTuple):
     @classmethod
     def of(cls, table: EventTable, sources: Sources, slots: Any) -> "SequenceIndex":
         """Build the arrays in NumPy. `slots` holds the position of each slot's event."""
-        sequence, lengths = np.append(table.sequence, 0).astype(np.int32), table.ends - table.starts
+        sequence = np.append(table.sequence, np.int32(0)).astype(np.int32)
+        lengths = table.ends - table.starts
         borders = np.stack([table.starts, table.ends])[:, table.sequence]
         ages = np.pad(np.maximum(borders - table.latency - table.times, 0), [(0, 0), (0, 1)])[
             :, sources.event
