@@ -108,8 +108,6 @@ def test_a_long_silence_after_the_last_event_lowers_the_rate():
     fit = hp.fit(model, hp.Events([11, 12, 15], start=10, end=110), method="mle")
     assert fit.params["baseline"].item() == pytest.approx(0.03, rel=1e-4)
 
-    assert fit._problem.data.events.targets.lag.size < 2 * len(events) * 100
-
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*diverged:hawkes_ppl.FitWarning")

@@ -191,3 +191,4 @@ def test_a_hundred_types_fit_with_arrays_linear_in_events_and_types():
     by_em = hp.fit(model, events, method="em")
     assert fit.log_likelihood(events) == pytest.approx(by_em.log_likelihood(events), abs=0.01)
     assert np.all(fit.params["branching"].argmax(axis=0) == np.arange(100))
+    assert fit._problem.data.events.targets.lag.size < 2 * len(events) * 100
