@@ -94,13 +94,15 @@ def test_pooling_beats_separate_fits_and_one_common_fit(tmp_path):
         for k, r in enumerate(rates)
     ]
     pooled = hp.fit(hp.PooledHawkes(), data)
+    with pytest.warns(hp.FitWarning, match="differs between the sequences"):
+        one_for_all = hp.fit(hp.Hawkes(), data, method="mle")
     # The separate fits are even given the true kernel.
     found = {
         "pooled": [pooled.for_sequence(events).params["baseline"].item() for events in data],
         "separate": [
             hp.fit(hp.Hawkes(fixed=common), e, method="mle").params["baseline"].item() for e in data
         ],
-        "common": hp.fit(hp.Hawkes(), data, method="mle").params["baseline"],
+        "common": one_for_all.params["baseline"],
     }
     errors = {name: np.sqrt(np.mean((values - rates) ** 2)) for name, values in found.items()}
     print(errors)

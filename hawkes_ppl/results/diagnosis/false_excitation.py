@@ -139,7 +139,9 @@ class FalseExcitation:
         if (rivals := self._rivals.get(None)) is None or not self.excited or self._estimates_start:
             return
         gain = rivals.averaged("earlier events")[0]
-        if gain > max(_FOR_EARLIER_EVENTS, *(rivals.averaged(cause)[0] for cause in _RIVALS)):
+        # Sequences of unequal rates pass for running ones too, so this must clearly beat them.
+        best_other = max(rivals.averaged(cause)[0] for cause in _RIVALS)
+        if gain > max(_FOR_EARLIER_EVENTS, best_other + _FOR_WARNING):
             yield Finding(
                 "windows",
                 "warning",
