@@ -213,6 +213,7 @@ def test_the_nonparametric_default_recovers_a_delayed_bump():
 @pytest.mark.parametrize("kernel", ["gamma", "lognormal", "weibull", "nonparametric"])
 @pytest.mark.parametrize("data", ["Poisson", "rounded"])
 @pytest.mark.filterwarnings("ignore:.*times look rounded:hawkes_ppl.FitWarning")
+@pytest.mark.filterwarnings("ignore:The data show no evidence:hawkes_ppl.FitWarning")
 def test_the_default_converges_on_data_that_invite_a_narrow_peak(kernel, data):
     params = {"baseline": 0.5, "branching": 0.5 * (data == "rounded"), "decay": 2.0}
     times = hp.simulate(hp.Hawkes(), params, end=1200).times
