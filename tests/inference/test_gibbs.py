@@ -41,6 +41,7 @@ def test_gibbs_with_or_without_a_nuts_block_agrees_with_nuts_on_the_earthquakes(
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*differs between the sequences:hawkes_ppl.FitWarning")
+@pytest.mark.filterwarnings("ignore:.*times look rounded:hawkes_ppl.FitWarning")
 def test_gibbs_agrees_with_nuts_on_sequences_with_histories_and_ties():
     model = hp.Hawkes(decay="target", priors={"decay": dist.Gamma(4, 2)})
     sequences = oracles.awkward_sequences(2)
