@@ -100,6 +100,9 @@ def test_the_test_fails_if_the_jumps_forget_their_jacobian(monkeypatch, retraced
     assert gradient_p_value("latent", alone=True) < LEVEL
 
 
+GAPS = {0: [(0.5, 1.5), (3, 4.5)], 1: [(1, 3.5)]}
+
+
 @jax.jit
 def advance_missing(sweep, params, latent, index):
     """The true missing events, with parents from their conditional, are a draw of the latents."""
@@ -158,12 +161,20 @@ def hidden_p_value(case, hidden, gaps=None, rounded=False):
     ("case", "hidden", "options"),
     [
         ("plain", 1, {}),
-        ("plain", 0, {"gaps": {0: [(0.5, 1.5), (3, 4.5)], 1: [(1, 3.5)]}}),
+        ("plain", 0, {"gaps": GAPS}),
         ("piecewise", 1, {"gaps": {0: [(1, 2.5)]}}),
         ("sparse", 1, {"rounded": True}),
         ("sparse", 2, {}),
+        ("links='sparse' with gaps or hidden types", 0, {"gaps": GAPS}),
     ],
-    ids=["hidden", "gaps", "both, piecewise", "sparse, rounded", "sparse, two hidden"],
+    ids=[
+        "hidden",
+        "gaps",
+        "both, piecewise",
+        "sparse, rounded",
+        "sparse, two hidden",
+        "sparse, gaps",
+    ],
 )
 def test_the_moves_of_missing_events_keep_the_joint_distribution(case, hidden, options):
     assert hidden_p_value(case, hidden, **options) > LEVEL

@@ -80,8 +80,9 @@ def test_the_joint_sampler_keeps_the_joint_law(case, hidden):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("case", [case for case in parts.PAIRS if "gaps" in case])
+@pytest.mark.parametrize("case", [x for x in parts.PAIRS if "gaps" in x and "sparse" not in x])
 def test_the_joint_sampler_keeps_the_joint_law_with_each_other_part(case):
+    """Sparse links have only the sweep that `test_collapsed_sweep_joint_distribution` tests."""
     assert sweep_p_value(case, hidden=int("periodic" in case)) > LEVEL
 
 
