@@ -64,7 +64,8 @@ def row(case: str, links: str, seeds: range) -> list[str]:
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
             fit = hp.fit(hp.Hawkes(links=links), CASES[case](seed), seed=seed, progress=False)
-        table, length = fit.summary(), fit.draws["decay"].shape[1]
+        table = fit.summary()
+        length = fit.draws["decay"].shape[1]
         runs.append([fit.converged, table["ess_bulk"].min(), table["r_hat"].max(), length])
         print(case, seed, *runs[-1], f"{fit.seconds:.1f} s", file=sys.stderr, flush=True)
     converged, ess, r_hat, draws = np.array(runs).T

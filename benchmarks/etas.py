@@ -34,9 +34,13 @@ def _model(space: bool, region: Any = None) -> hp.ETAS:
 
 def double_sum(space: bool) -> tuple[float, float]:
     """Return the seconds that the peer takes from our own start, and its maximum."""
-    events, model = _landers(), _model(space)
-    times, sizes, sequences = events.times, events.magnitudes - 3, Sequences(events)
-    border, (x, y) = model.prepare(sequences).border, events.locations.T
+    events = _landers()
+    model = _model(space)
+    times = events.times
+    sizes = events.magnitudes - 3
+    sequences = Sequences(events)
+    border = model.prepare(sequences).border
+    (x, y) = events.locations.T
     density = 1 / np.ptp(events.locations, axis=0).prod() if space else 1.0
 
     def compensator(logs: np.ndarray) -> Any:
@@ -55,15 +59,18 @@ def double_sum(space: bool) -> tuple[float, float]:
 
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
         mu, scale, alpha, c, p, *spatial = np.exp(logs)
-        weights, value = scale * np.exp(alpha * sizes), -compensator(logs)
+        weights = scale * np.exp(alpha * sizes)
+        value = -compensator(logs)
         gradient = np.zeros(len(logs))  # the compensator's comes from complex steps
         for k, step in enumerate(np.eye(len(logs))):
             gradient[k] = -compensator(logs + 1e-20j * step).imag * 1e20
         if space:
-            ranges, power = spatial[0] * np.exp(spatial[2] * sizes), 1 + spatial[1]
+            ranges = spatial[0] * np.exp(spatial[2] * sizes)
+            power = 1 + spatial[1]
             weights = weights * spatial[1] / (np.pi * ranges)
         for first in range(0, len(times), _BLOCK):
-            rows, past = np.s_[first : first + _BLOCK, None], np.s_[: first + _BLOCK]
+            rows = np.s_[first : first + _BLOCK, None]
+            past = np.s_[: first + _BLOCK]
             lag = np.maximum(times[rows] - times[past], 0)
             exponent = -p * (log_lag := np.log(lag + c))
             if space:
@@ -72,7 +79,8 @@ def double_sum(space: bool) -> tuple[float, float]:
             terms = np.exp(exponent) * (lag > 0) * weights[past]
             rates = mu * density + terms.sum(axis=1)
             terms /= rates[:, None]
-            value, parents = value + np.log(rates).sum(), terms.sum(axis=0)
+            value = value + np.log(rates).sum()
+            parents = terms.sum(axis=0)
             own = [np.sum(mu * density / rates), parents.sum(), alpha * parents @ sizes[past]]
             own += [-p * c * np.sum(terms / (lag + c)), -p * np.einsum("ij,ij", terms, log_lag)]
             if space:
@@ -93,7 +101,8 @@ def double_sum(space: bool) -> tuple[float, float]:
 
 
 def _beside_the_peer() -> list[list[str]]:
-    rows, events = [], _landers()
+    rows = []
+    events = _landers()
     for space, methods in ((False, ("mle", None)), (True, ("mle",))):
         seconds, maximum = double_sum(space)
         for method in methods:
@@ -119,7 +128,8 @@ def million() -> dict[str, Any]:
 
 def in_space(count: int) -> dict[str, Any]:
     """Return the times and the peak memory of `mle`."""
-    events, model = _simulated(True, count), _model(True, (0, 1000, 0, 1000))
+    events = _simulated(True, count)
+    model = _model(True, (0, 1000, 0, 1000))
     found = measure(lambda: hp.fit(model, events, method="mle").converged, longest=100)
     return found | {"peak": peak_megabytes()}
 

@@ -46,7 +46,8 @@ def cost(path: str) -> dict[str, Any]:
             return False
 
     _read(_write(Path(path).with_name("small.csv"), 10))  # for the imports
-    before, found = peak_megabytes(), measure(work, budget=1)
+    before = peak_megabytes()
+    found = measure(work, budget=1)
     return found | {"peak": peak_megabytes(), "added": peak_megabytes() - before}
 
 
@@ -76,7 +77,8 @@ def _growth(folder: Path) -> None:
 
 def _refusals(folder: Path) -> None:
     """Each file has 100 MB, or unpacks to 1 GB."""
-    size, rows = 10**8, []
+    size = 10**8
+    rows = []
     contents = {
         "50 million columns": b"time,side" + b",x" * (size // 2) + b"\n1,a\n",
         "JSON nested 50 million deep": b'[{"time": 1, "side": '
@@ -100,7 +102,10 @@ def _checkpoints(folder: Path) -> None:
     """The writes are timed themselves: two whole runs differ by more than they do."""
     from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 
-    (params, end), rows, spent, save = process(2, 20_000), [], [], Checkpointer.maybe_save
+    (params, end) = process(2, 20_000)
+    rows = []
+    spent = []
+    save = Checkpointer.maybe_save
     events = hp.simulate(hp.Hawkes(), params, end=end)
 
     def timed_save(*arguments: Any, **options: Any) -> bool:

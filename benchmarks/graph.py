@@ -17,7 +17,9 @@ _FACTORS = {"baseline": 5e-4, "jump": 0.3, "decay": 1.0}
 
 def save_netflow(path: str) -> dict[str, Any]:
     """2 million events from 173 clients to 6,083 servers, on 156,000 edges."""
-    rng, clients, servers = np.random.default_rng(0), 173, 6083
+    rng = np.random.default_rng(0)
+    clients = 173
+    servers = 6083
     ends = np.divmod(rng.choice(clients * servers, 156_000, replace=False), servers)
     edges = np.column_stack([ends[0], clients + ends[1]]).tolist()
     params = {"source_baseline": 1e-6, "source_jump": 1e-4, "source_decay": 1.0}
@@ -39,10 +41,8 @@ def costs(path: str, steps: int) -> dict[str, Any]:
         measure(lambda n=n: hp.fit(MODEL, events, method="adam", num_steps=n))["best"]
         for n in (2, 2 + steps)
     )
-    memory, values = (
-        peak_megabytes(),
-        -np.random.default_rng(0).random(len(events) * (2 + MODEL.rank)),
-    )
+    memory = peak_megabytes()
+    values = -np.random.default_rng(0).random(len(events) * (2 + MODEL.rank))
     floor = measure(lambda: np.exp(values).size, 0.5)["best"]
     return {"events": len(events), "step": (long - short) / steps, "floor": floor, "memory": memory}
 

@@ -18,10 +18,12 @@ END = 2000.0  # for about 2,500 events
 
 def replicate(kernel: str, seed: int) -> dict[str, float]:
     """Fit one simulation, and check the band at the lags of the truth's 1st to 99th percentile."""
-    truth, params = hp.Hawkes(kernel, "shared"), {"baseline": 0.5, "branching": 0.6}
+    truth = hp.Hawkes(kernel, "shared")
+    params = {"baseline": 0.5, "branching": 0.6}
     events = hp.simulate(truth, params | TRUTHS[kernel], end=END, seed=seed)
     fit = hp.fit(hp.Hawkes("nonparametric"), events, seed=seed)
-    own, levels = truth._parts.kernel, np.log(np.arange(99, 0, -1) / 100)
+    own = truth._parts.kernel
+    levels = np.log(np.arange(99, 0, -1) / 100)
     lags = own.inverse_log_survival(TRUTHS[kernel], levels, np)
     expected = params["branching"] * np.exp(own.log_density(TRUTHS[kernel], lags, np))
     band = fit.influence(lags)

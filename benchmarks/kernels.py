@@ -13,7 +13,8 @@ from benchmarks.workloads import BUMP, BUMP_END, DECAYS, LAGS, bump_error, proce
 
 
 def _sum(folder: str, peers: str) -> list[str]:
-    model, (params, end) = hp.Hawkes(hp.SumOfExponentials(decays=DECAYS)), process(10, 100_000)
+    model = hp.Hawkes(hp.SumOfExponentials(decays=DECAYS))
+    (params, end) = process(10, 100_000)
     events = hp.simulate(model, params | {"weights": [0.2, 0.5, 0.3]}, end=end)
     np.savez(path := str(Path(folder, "sum.npz")), times=events.times, types=events.types)
     ours = measure(lambda: hp.fit(model, events, method="mle").log_likelihood())
@@ -24,12 +25,14 @@ def _sum(folder: str, peers: str) -> list[str]:
 
 
 def _bump(folder: str, peers: str) -> list[list[str]]:
-    events, rows = hp.simulate(hp.Hawkes("gamma"), BUMP, end=BUMP_END), []
+    events = hp.simulate(hp.Hawkes("gamma"), BUMP, end=BUMP_END)
+    rows = []
     np.save(path := str(Path(folder, "bump.npy")), events.times)
     tick: Any = isolated("peers.tick_bump", path, python=peers)
     for method in ("mle", "nuts"):
         ours = measure(lambda m=method: hp.fit(hp.Hawkes("nonparametric"), events, method=m))
-        fit, times = ours["answer"], (show(x) for x in (ours["first"], ours["best"], tick["best"]))
+        fit = ours["answer"]
+        times = (show(x) for x in (ours["first"], ours["best"], tick["best"]))
         errors = bump_error(fit.model.influence(fit.params, LAGS)), tick["answer"]
         rows.append([f"nonparametric `{method}`: L1 error", *times, *(f"{x:.3f}" for x in errors)])
     return rows

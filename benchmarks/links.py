@@ -23,11 +23,9 @@ def recovery(types: int, events: int, sharing: str, seed: int) -> list[list[floa
     train, test = (
         hp.simulate(hp.Hawkes(decay="shared"), params, end=end, seed=2 * seed + k) for k in (0, 1)
     )
-    best, present, rows = (
-        hp.log_likelihood(hp.Hawkes(decay="shared"), params, test),
-        params["branching"] > 0,
-        [],
-    )
+    best = hp.log_likelihood(hp.Hawkes(decay="shared"), params, test)
+    present = params["branching"] > 0
+    rows = []
     for penalty in (0, "held-out"):
         with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
             fit = hp.fit(hp.Hawkes(decay=sharing), train, method="mle", penalty=penalty)

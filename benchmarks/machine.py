@@ -26,10 +26,8 @@ def chains(count: int) -> dict[str, Any]:
     """JAX starts its threads at the first computation, so the limit comes before that."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
     params, end = process(2, 20_000)
-    events, runs = (
-        hp.simulate(SHARED, params, end=end),
-        {"nuts": {"num_warmup": 100, "num_samples": 200}},
-    )
+    events = hp.simulate(SHARED, params, end=end)
+    runs = {"nuts": {"num_warmup": 100, "num_samples": 200}}
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
         tables = [
             hp.compare_samplers(SHARED, events, runs, num_chains=4).summary() for _ in range(3)
@@ -43,7 +41,8 @@ def _float32_row(size: int) -> list[str]:
     wide, narrow = (
         hp.fit(SHARED, events, method="mle", precision=p) for p in ("float64", "float32")
     )
-    table, errors = wide.summary(), []
+    table = wide.summary()
+    errors = []
     for form in ("sequential", "parallel"):
         with jax.enable_x64(False), hp.recursions(form):
             value = jax.jit(lambda law: law.log_prob(events))(

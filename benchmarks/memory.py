@@ -27,7 +27,8 @@ PLOT = Path("build", "growth.png")
 
 def peak(path: str, sharing: str, method: str) -> dict[str, Any]:
     """Return the time and the memory of one fit, in a process that has done nothing else."""
-    model, events = hp.Hawkes(decay=sharing), hp.Events(**np.load(path))
+    model = hp.Hawkes(decay=sharing)
+    events = hp.Events(**np.load(path))
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
         seconds, fit = timed(lambda: hp.fit(model, events, method=method))
     found = {"seconds": seconds, "used": peak_megabytes() * 2**20 / 1e9, "converged": fit.converged}

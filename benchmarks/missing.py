@@ -22,7 +22,9 @@ def _graph_problem() -> Any:
 
 
 def _samplers() -> None:
-    problem, rows, rates = _graph_problem(), [], []
+    problem = _graph_problem()
+    rows = []
+    rates = []
     runs = [("gibbs", None, 10_000), *(("mcmc", kappa, 4000) for kappa in (1, 2, 4))]
     for method, kappa, count in runs:
         options = {"num_samples": count, "num_warmup": 100, "keep_events": False, "progress": False}

@@ -15,7 +15,8 @@ SHARED = hp.Hawkes(decay="shared")
 
 def _fit(model: hp.Hawkes, types: int, events: int, path: str) -> dict[str, Any]:
     """From plain arrays to the estimate and its standard errors, with all preparation."""
-    saved, end = dict(np.load(path)), process(types, events)[1]
+    saved = dict(np.load(path))
+    end = process(types, events)[1]
     found = measure(lambda: hp.fit(model, hp.Events(**saved, start=0, end=end), method="mle"))
     return found | {"answer": [found["answer"].log_likelihood()]}
 

@@ -27,13 +27,15 @@ from benchmarks.workloads import BUMP_END, DECAY, DECAYS, LAGS, bump_error, proc
 
 def _load(types: int, events: int, path: str) -> tuple[dict[str, Any], float, list[np.ndarray]]:
     saved = np.load(path)
-    times, kinds = saved["times"], saved["types"]
+    times = saved["times"]
+    kinds = saved["types"]
     return *process(types, events), [times[kinds == kind] for kind in range(types)]
 
 
 def _rust(params: dict[str, Any], series: list[np.ndarray]) -> tuple[Any, Any, Any]:
     """The module, parameters and data: the univariate ones for one type, since they are faster."""
-    baseline, branching = params["baseline"], params["branching"]
+    baseline = params["baseline"]
+    branching = params["branching"]
     if len(series) == 1:
         module = hawkes.univariate
         return module, module.Parameters(baseline[0], branching[0, 0], DECAY), series[0]
@@ -119,7 +121,8 @@ def tick_scipy_fit(*row: Any) -> dict[str, Any]:
 def tick_sum_fit(*row: Any) -> dict[str, Any]:
     """tick's likelihood of a sum of exponentials, under L-BFGS-B."""
     _, end, series = _load(*row)
-    rates, size = np.array([len(times) for times in series]) / end, len(DECAYS)
+    rates = np.array([len(times) for times in series]) / end
+    size = len(DECAYS)
     start = np.r_[rates / 2, np.repeat(rates / (2 * size * rates.sum()), size * len(rates))]
     settings = {"bounds": [(1e-10, None)] * len(start), "options": {"ftol": 1e-11, "gtol": 0}}
 

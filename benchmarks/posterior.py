@@ -23,7 +23,8 @@ _EFFECTIVE = 400
 
 def _save(folder: str, types: int, events: int) -> str:
     params, end = sparse_network(types, events)
-    drawn, path = hp.simulate(hp.Hawkes(decay="shared"), params, end=end), Path(folder, "data.npz")
+    drawn = hp.simulate(hp.Hawkes(decay="shared"), params, end=end)
+    path = Path(folder, "data.npz")
     np.savez(path, times=drawn.times, types=drawn.types, end=end)
     return str(path)
 
@@ -63,10 +64,13 @@ def _time(found: Any) -> str:
 
 def run(peers_python: str) -> None:
     """Print the times beside hawkes-rs's, the links beside tick's, and the growth."""
-    rows, growth, peer = [], [], {"python": peers_python}
+    rows = []
+    growth = []
+    peer = {"python": peers_python}
     with tempfile.TemporaryDirectory() as folder:
         for types, events, links in _ROWS:
-            path, case = _save(folder, types, events), f"{types}, {events:,}, {links}"
+            path = _save(folder, types, events)
+            case = f"{types}, {events:,}, {links}"
             ours: Any = isolated("posterior.default_call", path, links)
             rust: Any = isolated("peers.rust_network", path, **peer)
             cells = [f"{ours['draws']}", f"{ours['ess']:.0f}", f"{ours['peak']:.1f} GB"]

@@ -40,14 +40,13 @@ def cases() -> dict[str, tuple[Any, dict[str, Any]]]:
 
 def _forecast_row(name: str, model: Any, params: dict[str, Any]) -> list[str]:
     rate = len(hp.simulate(model, params, end=1000)) / 1000
-    events, short = (
-        hp.simulate(model, params, end=5000 / rate),
-        {"num_warmup": 50, "num_samples": 100},
-    )
+    events = hp.simulate(model, params, end=5000 / rate)
+    short = {"num_warmup": 50, "num_samples": 100}
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
         fit = hp.fit(model, events, method="nuts", num_chains=1, init=params, **short)
         plain = measure(lambda: len(hp.simulate(model, fit.params, end=500_000 / rate)))
-        cost, cells = plain["best"] / plain["answer"], []
+        cost = plain["best"] / plain["answer"]
+        cells = []
         for size in (1000, 100):
             found = measure(lambda n=size: fit.forecast(n / rate, num_samples=_PATHS).counts.sum())
             cells += [show(found["best"]), f"{found['best'] / found['answer'] / cost:.2f}"]

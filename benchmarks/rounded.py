@@ -34,7 +34,8 @@ def run() -> None:
     rows = []
     for name, events in cases.items():
         found = measure(lambda own=events: hp.fit(hp.Hawkes(), own), longest=100)
-        fit, times = found["answer"], (show(found[key]) for key in ("first", "best"))
+        fit = found["answer"]
+        times = (show(found[key]) for key in ("first", "best"))
         size = f"{fit.summary()['ess_bulk'].min():,.0f}"
         rows.append([name, f"{len(events):,}", f"`{fit.method}`", *times, size])
     header = ["data", "events", "method", "first call", "compiled", "smallest bulk ESS"]
@@ -57,7 +58,8 @@ def forecast() -> None:
 
 def coverage(step: float, seeds: int, **changes: float) -> pd.DataFrame:
     """Return the posterior mean's root mean square error, and the 95% intervals' coverage."""
-    truth, rows = pd.Series(TRUTH | changes), []
+    truth = pd.Series(TRUTH | changes)
+    rows = []
     for seed in range(seeds):
         fit = hp.fit(hp.Hawkes(), simulated(step, seed=seed, **changes), seed=seed)
         table = fit.summary()

@@ -21,7 +21,8 @@ def run(sizes: Iterable[int] = (20_000,)) -> None:
     """Print the smallest bulk ESS over the parameters, a second of warm-up and sampling."""
     rows = []
     for size in sizes:
-        models, (few, many) = cases(size), _DRAWS[size]
+        models = cases(size)
+        (few, many) = _DRAWS[size]
         held = hp.MarkedHawkes(fixed={"jump_shape": 2.0})
         models["marked, latent jumps, shapes fixed"] = held, *models["marked, latent jumps"][1:]
         for name, (model, _, events) in models.items():

@@ -18,7 +18,8 @@ def peak_megabytes() -> float:
 
 
 def costs(decay: str, types: int, events: int) -> dict[str, float]:
-    model, before = hp.Hawkes(decay=decay), peak_megabytes()
+    model = hp.Hawkes(decay=decay)
+    before = peak_megabytes()
     params, end = process(types, events)
     simulated = measure(lambda: hp.simulate(model, params, end=end), budget=0.5)
     data = simulated["answer"]

@@ -15,7 +15,8 @@ _SWEEPS = 10  # in one compiled loop, as the chain driver runs them
 
 def cases(events: int) -> dict[str, tuple[Any, dict[str, Any], hp.Events]]:
     """Two types under each model: the model, the truth, and the data."""
-    (params, end), (marked, _) = process(2, events), marked_process(2, events)
+    (params, end) = process(2, events)
+    (marked, _) = marked_process(2, events)
     observed = hp.simulate(hp.MarkedHawkes(), marked, end=end)
     latent = hp.Events(observed.times, observed.types, start=0, end=end)
     return {
@@ -32,12 +33,15 @@ def time_sweep(model: Any, params: dict[str, Any], events: hp.Events) -> float:
     def sweeps(state: Any, keys: Any) -> Any:
         return jax.lax.scan(lambda state, key: algorithm.step(key, state), state, keys)[0]
 
-    state, keys = algorithm.init(params), jax.random.split(jax.random.key(0), _SWEEPS)
+    state = algorithm.init(params)
+    keys = jax.random.split(jax.random.key(0), _SWEEPS)
     return measure(lambda: jax.block_until_ready(sweeps(state, keys)))["best"] / _SWEEPS
 
 
 def _gamma_row(shape: float) -> list[str]:
-    shapes, rng, key = np.full(10**6, shape), np.random.default_rng(0), jax.random.key(0)
+    shapes = np.full(10**6, shape)
+    rng = np.random.default_rng(0)
+    key = jax.random.key(0)
     on_device = jax.device_put(shapes)
     ours = measure(lambda: hp.random.gamma(key, on_device).block_until_ready(), 1)["best"]
     theirs = measure(lambda: rng.standard_gamma(shapes), 1)["best"]
@@ -47,7 +51,8 @@ def _gamma_row(shape: float) -> list[str]:
 def run() -> None:
     """Print both tables."""
     with jax.enable_x64(True):
-        rows, sizes = [], (20_000, 200_000)
+        rows = []
+        sizes = (20_000, 200_000)
         for (name, small), large in zip(
             cases(sizes[0]).items(), cases(sizes[1]).values(), strict=True
         ):

@@ -26,7 +26,8 @@ _TRUTH = {
 
 
 def _polya_gamma_row(spread: float) -> list[str]:
-    rng, key = np.random.default_rng(0), jax.random.key(0)
+    rng = np.random.default_rng(0)
+    key = jax.random.key(0)
     tilts = spread * rng.standard_normal(10**6)
     on_device = jax.device_put(tilts)
     ours = measure(lambda: hp.random.polya_gamma(key, on_device).block_until_ready(), 1)["best"]
@@ -39,7 +40,8 @@ def _polya_gamma_row(spread: float) -> list[str]:
 
 def _iterate(model: hp.SwitchingHawkes, events: hp.Events) -> tuple[dict[str, Any], Any]:
     """Plain updates with the ELBO, a call for each, as the engine makes them."""
-    sequences, family = hp.models.Sequences(events), MEAN_FIELD
+    sequences = hp.models.Sequences(events)
+    family = MEAN_FIELD
     data = model.prepare(sequences)
     given = jax.device_put(
         (
@@ -52,7 +54,8 @@ def _iterate(model: hp.SwitchingHawkes, events: hp.Events) -> tuple[dict[str, An
     start = model._parameter_space(sequences).resolve(
         start | {"transition": 1 / sequences.num_states}
     )
-    first, step = family.start(start, *given), jax.jit(family.step)
+    first = family.start(start, *given)
+    step = jax.jit(family.step)
 
     def work() -> np.ndarray:
         factors = first
@@ -73,7 +76,8 @@ def _in_numpy(data: Any, prior_rate: float) -> dict[str, Any]:
 
     pairs = [(k, m) for k in range(2) for m in range(2)]
     events, nodes = ({at: gather(p, *at) for at in pairs} for p in (data.events, data.nodes))
-    rate, eye = data.duration + prior_rate, np.eye(5)
+    rate = data.duration + prior_rate
+    eye = np.eye(5)
 
     def tilt(features: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Any:
         h = mean @ features
@@ -81,11 +85,14 @@ def _in_numpy(data: Any, prior_rate: float) -> dict[str, Any]:
         return h, c, np.tanh(c / 2) / (2 * c)
 
     def work() -> np.ndarray:
-        shape, laws = np.full(2, 3 * rate), dict.fromkeys(pairs, (np.zeros(5), eye))
+        shape = np.full(2, 3 * rate)
+        laws = dict.fromkeys(pairs, (np.zeros(5), eye))
         for _ in range(_ITERATIONS):
-            geometric, shape = np.exp(digamma(shape)) / rate, 1 + data.counts
+            geometric = np.exp(digamma(shape)) / rate
+            shape = 1 + data.counts
             for at in pairs:
-                (seen, _), (grid, weight) = events[at], nodes[at]
+                (seen, _) = events[at]
+                (grid, weight) = nodes[at]
                 h, c, omega = tilt(grid, *laws[at])
                 latent = geometric[at[1]] * weight * np.exp((c - h) / 2) / (1 + np.exp(c))
                 precision = (seen * tilt(seen, *laws[at])[2]) @ seen.T + eye
@@ -98,7 +105,8 @@ def _in_numpy(data: Any, prior_rate: float) -> dict[str, Any]:
 
 
 def _large_rows() -> list[list[str]]:
-    rng, shapes = np.random.default_rng(0), [(50, 50, shift) for shift in np.linspace(-2.5, 2.5, 6)]
+    rng = np.random.default_rng(0)
+    shapes = [(50, 50, shift) for shift in np.linspace(-2.5, 2.5, 6)]
     model = hp.SwitchingHawkes(hp.BetaBasis(6, shapes), priors=_UNIT)
     params = {"max_rate": 0.2, "base_activation": 0.0, "transition": 0.1}
     events = hp.simulate(model, params | {"weights": rng.normal(0, 0.3, (10, 20, 20, 6))}, end=1000)
@@ -125,7 +133,8 @@ def run() -> None:
         model = hp.SwitchingHawkes(hp.BetaBasis(6, [(50, 50, -2), (50, 50, 0)]), priors=_UNIT)
         events = hp.simulate(model, _TRUTH, end=2000)
         ours, arrays = _iterate(model, events)
-        theirs, sweep = _in_numpy(*arrays), time_sweep(model, _TRUTH, events)
+        theirs = _in_numpy(*arrays)
+        sweep = time_sweep(model, _TRUTH, events)
         if not np.allclose(ours["answer"], theirs["answer"], rtol=1e-8):
             raise SystemExit(f"The answers differ: {ours['answer']} and {theirs['answer']}.")
         whole = measure(lambda: hp.fit(model, events, method="vi"))

@@ -22,7 +22,8 @@ _SHORT = {"num_chains": 1, "num_warmup": 5, "num_samples": 5, "num_steps": 3}
 def _problems() -> dict[str, tuple[Any, Any]]:
     two = {name: case for name, case in cases().items() if not name.endswith((" 1", " 10"))}
     found = {n.split(",")[0]: (m, hp.simulate(m, p, end=300)) for n, (m, p) in two.items()}
-    plain, marked = found["Hawkes"][1], found["marked"][1]
+    plain = found["Hawkes"][1]
+    marked = found["marked"][1]
     return found | {
         "latent jumps": (hp.MarkedHawkes(), hp.Events(marked.times, marked.types)),
         "gaps": (hp.Hawkes(), plain.hide({0: [(100, 120)]})),
@@ -39,7 +40,8 @@ def first_call(path: str, method: str) -> dict[str, float]:
 
 
 def _first_calls(folder: Path) -> None:
-    rows, path = [], folder / "problem"
+    rows = []
+    path = folder / "problem"
     for name, (model, events) in _problems().items():
         path.write_bytes(pickle.dumps((model, events)))
         own = model.methods(hp.models.Sequences(events))
@@ -61,7 +63,8 @@ def _command(folder: Path) -> None:
     def seconds(arguments: list[str]) -> float:
         return timed(lambda: subprocess.run([sys.executable, *arguments], check=True, **options))[0]
 
-    bare, rows = min(seconds(["-c", "import jax, numpyro"]) for _ in range(3)), []
+    bare = min(seconds(["-c", "import jax, numpyro"]) for _ in range(3))
+    rows = []
     commands = {
         "`--help`": [*fit[:2], "--help"],
         "`--method mle`": [*fit, "--method", "mle"],
@@ -70,7 +73,8 @@ def _command(folder: Path) -> None:
     call = "import hawkes_ppl as hp; hp.fit(hp.Hawkes(), hp.read_events({!r}, time='time'))"
     commands["the default, from Python"] = ["-c", call.format(fit[3])]
     for name, arguments in commands.items():
-        first, second = seconds(arguments), seconds(arguments)
+        first = seconds(arguments)
+        second = seconds(arguments)
         rows.append([name, show(first), show(second), f"{second / bare:.2f}"])
     title = "The command-line tool on 2,568 earthquakes"
     print_table(
@@ -80,7 +84,8 @@ def _command(folder: Path) -> None:
 
 def refits() -> None:
     """A compilation serves again if the prepared arrays have the same shapes."""
-    rows, sizes = [], np.geomspace(1000, 32_000, 40, endpoint=False)
+    rows = []
+    sizes = np.geomspace(1000, 32_000, 40, endpoint=False)
     for name, (model, params) in cases().items():
         rate = len(hp.simulate(model, params, end=1000)) / 1000
         events = hp.simulate(model, params, end=40_000 / rate)

@@ -2,7 +2,8 @@
 
 import hawkes_ppl
 
-project, release = "hawkes-ppl", hawkes_ppl.__version__
+project = "hawkes-ppl"
+release = hawkes_ppl.__version__
 author = copyright = "The hawkes-ppl developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 root_doc = "docs/index"
@@ -17,7 +18,8 @@ autodoc_typehints = "none"
 default_role = "literal"
 napoleon_use_ivar = True
 
-html_theme, html_title = "furo", project
+html_theme = "furo"
+html_title = project
 html_copy_source = html_show_copyright = False
 html_extra_path = ["site"]
 html_css_files = ["../manual.css"]

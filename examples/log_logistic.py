@@ -19,6 +19,7 @@ class LogLogistic(hp.models.Kernel):
         return -xp.log1p((lag / params["median"]) ** params["shape"])
 
     def log_density(self, params: dict[str, Any], lag: Any, xp: Any = jnp) -> Any:
-        median, shape = params["median"], params["shape"]
+        median = params["median"]
+        shape = params["shape"]
         rise = xp.log(shape / median) + (shape - 1) * xp.log(lag / median)
         return rise + 2 * self.log_survival(params, lag, xp)

@@ -42,7 +42,8 @@ def spikes() -> None:
 
 def logins() -> None:
     """Two months in which 20 users log in to their own few of 12 hosts, and one intrusion."""
-    rng, parts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    parts = []
     params = {"branching": 0.4, "decay": 100.0}
     for user in range(20):
         for host in {user % 3, *rng.choice(np.arange(3, 11), 2)} | ({11} if user < 2 else set()):
@@ -59,7 +60,8 @@ def logins() -> None:
 
 def reshares() -> None:
     """Sixty posts, each watched for an hour. A share causes 0.85 others, after 10 minutes."""
-    params, post = {"baseline": 0, "branching": 0.85, "decay": 0.1}, hp.Events([0.0], start=-1)
+    params = {"baseline": 0, "branching": 0.85, "decay": 0.1}
+    post = hp.Events([0.0], start=-1)
     parts = []
     for number in range(60):
         later = hp.simulate(hp.Hawkes(), params, history=post, end=60, seed=number).times

@@ -75,8 +75,11 @@ class SelfCorrecting(Model):
     def simulate(
         self, params: Params, window: hp.Events, rng: Any, method: Any, max_events: int
     ) -> hp.Events:
-        past, times, types = Sequences(window), [], []
-        time, counts = window.start, np.bincount(past.types, minlength=len(window.labels))
+        past = Sequences(window)
+        times = []
+        types = []
+        time = window.start
+        counts = np.bincount(past.types, minlength=len(window.labels))
         growth = params["strength"] * params["rate"]
         while len(times) <= max_events:  # each type inverts its compensator, and the first wins
             now = log_rate(params, time - past.origins[0], counts, np)

@@ -12,7 +12,8 @@ import hawkes_ppl as hp
 
 Data = Callable[[int], hp.Events | list[hp.Events]]  # from a seed
 
-HAWKES, SMOOTH = hp.Hawkes(), hp.Hawkes(baseline=hp.Smooth())
+HAWKES = hp.Hawkes()
+SMOOTH = hp.Hawkes(baseline=hp.Smooth())
 PLAIN = {"baseline": 0.5, "branching": 0.5, "decay": 2.0}
 SHORT = {"baseline": 0.2, "branching": 0.5, "decay": 1.0}
 
@@ -63,7 +64,8 @@ def by_day(seed: int) -> hp.Events:
 
 def cascade(seed: int) -> hp.Events:
     """Return a first event and its descendants."""
-    params, first = PLAIN | {"baseline": 0, "branching": 0.85}, hp.Events([0.0], start=-1)
+    params = PLAIN | {"baseline": 0, "branching": 0.85}
+    first = hp.Events([0.0], start=-1)
     later = hp.simulate(HAWKES, params, history=first, end=10, seed=seed)
     return hp.Events([0, *later.times], start=0, end=10)
 

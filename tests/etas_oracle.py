@@ -10,7 +10,8 @@ RADIUS = 6371.0
 
 
 def omori_integral(params, lag):
-    c, p = params["c"], params["p"]
+    c = params["c"]
+    p = params["p"]
     lag = np.maximum(lag, 0)
     return np.log1p(lag / c) if p == 1 else ((lag + c) ** (1 - p) - c ** (1 - p)) / (1 - p)
 
@@ -33,7 +34,8 @@ def _crowded(low, high, centre):
     """Gauss-Legendre panels that shrink geometrically toward a point."""
     steps = (high - low) * 2.0 ** -np.arange(20)
     edges = np.unique(np.clip(np.r_[low, high, centre - steps, centre + steps], low, high))
-    (nodes, weights), half = np.polynomial.legendre.leggauss(8), np.diff(edges)[:, None] / 2
+    (nodes, weights) = np.polynomial.legendre.leggauss(8)
+    half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
 
@@ -41,11 +43,10 @@ def over_box(function, box, centre, geographic):
     """Integrate a function of the location, whose peak is at `centre`."""
     west, east, south, north = box
     if geographic:
-        east, centre = (
-            west + (east - west) % 360,
-            (west + (centre[0] - west + 90) % 360 - 90, centre[1]),
-        )
-    (x, dx), (y, dy) = _crowded(west, east, centre[0]), _crowded(south, north, centre[1])
+        east = west + (east - west) % 360
+        centre = (west + (centre[0] - west + 90) % 360 - 90, centre[1])
+    (x, dx) = _crowded(west, east, centre[0])
+    (y, dy) = _crowded(south, north, centre[1])
     dy = dy * np.cos(np.radians(y)) * np.radians(RADIUS) ** 2 if geographic else dy
     return dy @ function(np.stack(np.meshgrid(x, y), axis=-1)) @ dx
 
@@ -64,7 +65,8 @@ def shares_inside(params, events, boxes, minimum):
 
 def pair_rates(params, events, minimum=3.0):
     """What each event adds to each later one's intensity, [child, parent]."""
-    excess, lag = events.magnitudes - minimum, events.times[:, None] - events.times
+    excess = events.magnitudes - minimum
+    lag = events.times[:, None] - events.times
     rates = (
         params["K"] * np.exp(params["alpha"] * excess) * (abs(lag) + params["c"]) ** -params["p"]
     )

@@ -9,7 +9,8 @@ from tests.oracles import with_past
 
 
 def random_params(model, size, seed=0):
-    rng, params = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    params = {}
     window = hp.models.Sequences(hp.Events([], start=0, end=1, labels=range(size)))
     for name, parameter in model.parameters(window).items():
         low, high = {"line": (0.05, 0.3), "jump": (0.05, 0.25), "ecay": (1, 2)}[name[-4:]]
@@ -30,7 +31,8 @@ def rows_of(model, events):
 def on_edge(model, params, rows, edge, since, now):
     """The edge's intensity just before `now`, and its integral from `since`."""
     roles = ("source", "destination" if model.directed else "source")
-    constant, kernels = 0.0, []
+    constant = 0.0
+    kernels = []
     for end, (role, node) in enumerate(zip(roles, edge, strict=True)) if model.main else ():
         constant += params[f"{role}_baseline"][node]
         if model.main != "poisson":
@@ -51,7 +53,8 @@ def on_edge(model, params, rows, edge, since, now):
             (model.pair, *k, times) for k in zip(factors("jump"), factors("decay"), strict=True)
         ]
 
-    rate, total = constant, constant * (now - since)
+    rate = constant
+    total = constant * (now - since)
     for memory, jump, decay, times in kernels:
         times = sorted(set(times)) if memory == "markov" else times
         for time, following in zip(times, [*times[1:], np.inf], strict=False):
@@ -80,7 +83,8 @@ def openings(model, rows, start, size, sides):
 
 def log_likelihood(model, params, events, sides):
     """With a history: that of everything, less that of the history."""
-    rows, start = rows_of(model, events), with_past(events)[0].start
+    rows = rows_of(model, events)
+    start = with_past(events)[0].start
 
     def up_to(rows, end):
         opened = openings(model, rows, start, len(events.labels), sides)

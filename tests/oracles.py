@@ -158,7 +158,8 @@ def assert_local_maximum(fit, log_likelihood, penalty=0.0, tolerance=1e-3):
     params = fit.params
     gradient = jax.grad(log_likelihood)(params)
     for name, parameter in fit.model.parameters(Sequences(fit.events)).items():
-        value, (low, high) = params[name], parameter.limits
+        value = params[name]
+        (low, high) = parameter.limits
         own = np.asarray(gradient[name]) - penalty * (name == "branching")
         judged = (fit.standard_errors[name] > 0) & (value > low * 1.001) & (value < high / 1.001)
         assert np.all(np.abs(own * value)[judged] < tolerance), name

@@ -16,8 +16,10 @@ from hawkes_ppl.models.linear.compatibility import SUPPORTS, combine, common_met
 from hawkes_ppl.models.parameters import for_array
 
 RAIN = np.cos(2.0 * np.arange(4000))  # for each unit of time
-KNOTS, LATENCY = (0.8, 3.0), 0.3
-SIZES, ODDS = np.array([0.0, 1.0, 2.5]), np.array([[0.6, 0.3, 0.1], [0.2, 0.4, 0.4]])
+KNOTS = (0.8, 3.0)
+LATENCY = 0.3
+SIZES = np.array([0.0, 1.0, 2.5])
+ODDS = np.array([[0.6, 0.3, 0.1], [0.2, 0.4, 0.4]])
 ARGUMENTS = {
     "piecewise or periodic baseline": {"baseline": hp.Periodic(3.0, 2)},
     "log-linear or smooth baseline": {
@@ -88,7 +90,8 @@ def _from_priors(shapes, key):
 
 
 def _draw(case, seed, end):
-    model, rng = MODELS[case], np.random.default_rng(seed)
+    model = MODELS[case]
+    rng = np.random.default_rng(seed)
     windows = [window(case, end, name=name) for name in getattr(model, "sequences", [None])]
     declared = model.parameters(Sequences(windows))
     shapes = tuple((name, declared[name].shape) for name in model.priors)
@@ -121,9 +124,11 @@ def _baseline(params, at):
 
 def splines(knots, lag):
     """The normalised cubic B-splines' densities and distribution functions, on a last axis."""
-    padded, found = np.r_[[0.0] * 4, knots, [knots[-1]] * 3], []
+    padded = np.r_[[0.0] * 4, knots, [knots[-1]] * 3]
+    found = []
     for k in range(len(knots)):
-        low, high = padded[k], padded[k + 4]
+        low = padded[k]
+        high = padded[k + 4]
         spline = BSpline(padded, np.eye(len(padded) - 4)[k] * 4 / (high - low), 3)
         found.append([f(np.minimum(lag, knots[-1])) for f in (spline, spline.antiderivative())])
     return np.stack(found, axis=-1)
@@ -145,7 +150,8 @@ def kernel(own, lag, knots=KNOTS):
 
 def by_definition(case, params, events, at, row=0):
     """Each type's intensity at some times, and its integral from 0, by a double sum."""
-    times, types = events.times, events.types
+    times = events.times
+    types = events.types
     state = events.states if "transition" in params else ...
     links = (state, slice(None), types) if "transition" in params else (slice(None), types)
     names = ("branching", "decay", "scale", "exponent", "shape", "weights")

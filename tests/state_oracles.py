@@ -51,7 +51,9 @@ def columns(events):
 def intensity(params, events, time):
     times, types, states = columns(events)
     earlier = times < time
-    lags, types, states = time - times[earlier], types[earlier], states[: earlier.sum() + 1]
+    lags = time - times[earlier]
+    types = types[earlier]
+    states = states[: earlier.sum() + 1]
     if "decay" in params:
         branching, decay = (params[name][states[1:], :, types] for name in ("branching", "decay"))
         return params["baseline"] + (branching * decay * np.exp(-decay * lags[:, None])).sum(axis=0)

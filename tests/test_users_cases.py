@@ -90,10 +90,8 @@ def test_dates_without_a_time_of_day_keep_a_finite_decay():
 
 @pytest.mark.filterwarnings("ignore:.*times look rounded:hawkes_ppl.FitWarning")
 def test_the_layout_of_the_input_changes_nothing(two_types):
-    times, order = (
-        np.round(two_types.times * 64),
-        np.random.default_rng(0).permutation(len(two_types)),
-    )
+    times = np.round(two_types.times * 64)
+    order = np.random.default_rng(0).permutation(len(two_types))
     frozen = times[order].astype(np.float32)
     frozen.flags.writeable = False
     kinds = pd.Series(two_types.types[order], index=order[::-1])

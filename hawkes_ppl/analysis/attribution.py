@@ -68,8 +68,10 @@ def _candidates(
     causes: Causes, sequences: Sequences, depth: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield children with their last, second last, ... earlier event in each of `causes.lines`."""
-    size, children = len(sequences.times), np.flatnonzero(sequences.scored)
-    before, sequence = sequences.first_of_ties[children], sequences.sequence
+    size = len(sequences.times)
+    children = np.flatnonzero(sequences.scored)
+    before = sequences.first_of_ties[children]
+    sequence = sequences.sequence
     for parent in causes.candidates().T if causes.candidates else ():
         rows = np.flatnonzero((parent >= 0) & sequences.scored[parent])
         yield rows, children[rows], parent[rows]
@@ -91,10 +93,12 @@ def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int)
     strengths = np.zeros(parents.shape)
     depth = count * (1 if causes.decreasing else _DEEPER)
     for rows, child, parent in _candidates(causes, sequences, depth):
-        strength, own = causes.excitation(params, child, parent), strengths[:, rows]
+        strength = causes.excitation(params, child, parent)
+        own = strengths[:, rows]
         better = (strength > own.min(axis=0)) & (parents[:, rows] != parent).all(axis=0)
         places = own[:, better].argmin(axis=0), rows[better]
-        parents[places], strengths[places] = parent[better], strength[better]
+        parents[places] = parent[better]
+        strengths[places] = strength[better]
     return parents.T
 
 
@@ -107,9 +111,12 @@ def attribution(
         raise ValueError("There are no events to attribute.")
     parents = _strongest(causes, params, sequences, num_parents)
     children = np.flatnonzero(sequences.scored)
-    listed, types = np.nonzero(parents >= 0), sequences.types[children]
+    listed = np.nonzero(parents >= 0)
+    types = sequences.types[children]
     pairs = children[listed[0]], parents[listed]
-    background, totals, triggered = np.zeros(len(children)), np.zeros(len(pairs[0])), []
+    background = np.zeros(len(children))
+    totals = np.zeros(len(pairs[0]))
+    triggered = []
     for draw in each_draw(draws):
         baseline, intensity = causes.rates(draw)
         # An event that could not have happened has no cause among the others.

@@ -26,7 +26,9 @@ def branchings(model: Model, draws: Params) -> Matrices:
 
 def total_effects(matrices: Matrices, labels: Labels, level: float, sampled: bool) -> pd.DataFrame:
     """Return (I − branching)⁻¹, which is infinite along paths through a supercritical group."""
-    levels, eye, radius = check_level(level), np.eye(len(labels)), radii(matrices)
+    levels = check_level(level)
+    eye = np.eye(len(labels))
+    radius = radii(matrices)
     effects = np.empty_like(matrices)
     effects[radius < 1] = np.linalg.inv(eye - matrices[radius < 1])
     for draw in np.flatnonzero(radius >= 1):

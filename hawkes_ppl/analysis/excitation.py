@@ -36,7 +36,8 @@ def _stream(line: Timeline, times: np.ndarray, kind: int) -> _Stream:
     """Fit one type's rate as a constant plus a multiple of the baseline, where it was observed."""
     own = line.gaps.type == kind
     borders = np.sort(np.r_[line.borders, line.gaps.low[own], line.gaps.high[own]], kind="stable")
-    middles, lengths = (borders[1:] + borders[:-1]) / 2, np.diff(borders)
+    middles = (borders[1:] + borders[:-1]) / 2
+    lengths = np.diff(borders)
     lengths *= middles < line.ends[line.starts.searchsorted(middles, "right") - 1]
     lengths *= ~line.gaps.cover(np.full(len(middles), kind), middles)
     shape = line.rates[kind % len(line.rates)][line.borders[1:-1].searchsorted(middles, "right")]
@@ -58,7 +59,8 @@ def _superposed(streams: list[_Stream]) -> _Stream:
 
 def _p_value(source: _Stream, target: _Stream, lag: float, two_sided: bool) -> float:
     """Compare the pairs within a lag with a scaled and shifted Poisson count."""
-    causes, effects = source.times, target.times
+    causes = source.times
+    effects = target.times
     pairs = np.sum(causes.searchsorted(effects) - causes.searchsorted(effects - lag))
     expected = np.sum(target.compensator(causes + lag) - target.compensator(causes))
     expected *= 1 - (source is target) / len(effects)

@@ -20,7 +20,9 @@ def _sizes(
     model: Model, draws: Params, cascade: Events, most: int, span: float, rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, " draw"], np.ndarray]:
     """Return each path's size, and whether it was stopped at `most` further events."""
-    whole, sizes, stopped = cascade._with_history(), [], []
+    whole = cascade._with_history()
+    sizes = []
+    stopped = []
     window = cascade._emptied(
         start=cascade.end,
         end=cascade.end + _FOREVER * span,
@@ -44,7 +46,9 @@ def final_sizes(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Continue each cascade to its end under each draw. A supercritical one may have none."""
-    levels, rows, cut_short = np.insert(check_level(level), 1, 0.5), [], 0
+    levels = np.insert(check_level(level), 1, 0.5)
+    rows = []
+    cut_short = 0
     branching = model.branching(draws)
     supercritical = True if branching is None else radii(np.minimum(branching, 1e100)) > 1
     for cascade, whole in zip(sequences, sequences.wholes, strict=True):
@@ -53,7 +57,8 @@ def final_sizes(
         sizes[stopped & supercritical] = np.inf
         cut_short += int(np.sum(stopped & np.isfinite(sizes)))
         lower, median, upper = np.quantile(sizes, levels, method="inverted_cdf")
-        over, endless = np.mean(sizes == len(whole)), np.isinf(sizes).mean()
+        over = np.mean(sizes == len(whole))
+        endless = np.isinf(sizes).mean()
         rows.append((len(whole), median, lower, upper, over, endless))
     if cut_short > len(rows) * len(sizes) * levels[0] / 2:
         warn(

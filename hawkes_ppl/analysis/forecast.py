@@ -96,13 +96,15 @@ class Forecast:
         """
         waits, index = self._with_total(self.waits, np.min)
         found = np.quantile(waits, np.atleast_1d(quantiles), axis=0, method="inverted_cdf")
-        found, clock = np.where(np.isfinite(found), found, np.nan), self.history._clock
+        found = np.where(np.isfinite(found), found, np.nan)
+        clock = self.history._clock
         columns = [clock.durations(row) if clock.is_calendar else row for row in found]
         return pd.DataFrame(dict(zip(np.atleast_1d(quantiles), columns, strict=True)), index)
 
     def _shown(self, level: float) -> str:
         stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
-        (start, end), table = self.bin_edges[[0, -1]], self.summary(level=level)
+        (start, end) = self.bin_edges[[0, -1]]
+        table = self.summary(level=level)
         table["median_wait"] = table["median_wait"].map(rounded)
         title = f"{len(self.binned):,} paths from {start} to {end}{stopped}"
         title += f"; intervals hold {level:.0%}"
@@ -172,7 +174,8 @@ def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin
 
 def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> BinnedPaths:
     shape = (len(paths.exploded), len(edges) - 1, size)
-    waits, groups = paths.times - edges[0], paths.path * size + paths.types
+    waits = paths.times - edges[0]
+    groups = paths.path * size + paths.types
     bins = np.minimum((waits / (edges[1] - edges[0])).astype(np.int64), shape[1] - 1)
     if not np.allclose(np.diff(edges), edges[1] - edges[0], atol=0):
         bins = edges[1:-1].searchsorted(paths.times, "right")

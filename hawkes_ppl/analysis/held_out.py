@@ -14,7 +14,8 @@ from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
 Parts = Float[np.ndarray, "block sequence"]
 Cuts = Float[np.ndarray, "block-1 sequence"]
 
-_LEAST_PARTS, _PARTS = 8, 20
+_LEAST_PARTS = 8
+_PARTS = 20
 
 
 def cut(sequences: Sequences, at_events: bool) -> Cuts:
@@ -54,7 +55,8 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
         firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
         pairs = zip(sequences, cuts.T, strict=True)
         counts = np.array([[len(x.split(at=end)[0]) for end in own] for x, own in pairs], int).T
-        places, each = np.where(counts > 0, firsts + counts - 1, -1), []
+        places = np.where(counts > 0, firsts + counts - 1, -1)
+        each = []
         for index, params in enumerate(each_draw(draws)):
             key = random.fold_in(as_key(seed), index)[None]
             found = latent.particle_filter(params, key, NUM_PARTICLES)

@@ -32,14 +32,16 @@ def influence(
     columns = {"estimate": values}
     if draws is not None:
         step = -(-len(next(iter(draws.values()))) // _MOST_DRAWS)
-        draws, parts = {name: value[::step] for name, value in draws.items()}, []
+        draws = {name: value[::step] for name, value in draws.items()}
+        parts = []
         batches = min(1 + values.size * _MOST_DRAWS // _MOST_VALUES, len(lags))
         for some in np.array_split(lags, batches):
             curves = model.influence(draws, some)
             ends = np.quantile(curves, levels, axis=0)
             parts.append([curves.mean(axis=0), *ends])
         columns = dict(zip(("mean", "lower", "upper"), np.concatenate(parts, axis=-1), strict=True))
-    labels, axes = model.axis_labels(sequences), ["state", "target", "source"][4 - values.ndim :]
+    labels = model.axis_labels(sequences)
+    axes = ["state", "target", "source"][4 - values.ndim :]
     names = [label_index(labels[axis]) for axis in axes]
     index = pd.MultiIndex.from_product([*names, lags], names=[*axes, "lag"])
     return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)

@@ -30,7 +30,8 @@ def intensity_bands(
     options: dict[str, Any],
 ) -> pd.DataFrame:
     """Return the conditional intensity of one sequence, by time and by type or edge."""
-    whole, levels = sequences.wholes[0], check_level(level)
+    whole = sequences.wholes[0]
+    levels = check_level(level)
     times = whole._clock.numbers(parse_times(at if np.ndim(at) else np.reshape(at, 1), "at"), "at")
     known_options(options, model.intensity)
     rounding = model._capabilities(sequences).rounding
@@ -66,7 +67,8 @@ def baseline_bands(
     model: Model, draws: Params, sequences: Sequences, at: Any, level: float, sampled: bool
 ) -> pd.DataFrame:
     """Return the baseline of one sequence, by time and by type."""
-    background, events = model._capabilities(sequences).background, sequences.items[0]
+    background = model._capabilities(sequences).background
+    events = sequences.items[0]
     rates = (background and background.rates) or model._lacks("baseline for each type")
     times = np.linspace(events.start, events.end, _TIMES)
     if at is not None:

@@ -96,7 +96,8 @@ def _graph(
 ) -> "DiGraph":
     import networkx as nx
 
-    names, graph = model.axis_labels(sequences)["type"], nx.DiGraph()
+    names = model.axis_labels(sequences)["type"]
+    graph = nx.DiGraph()
     baselines = np.atleast_1d(params[model._baseline_name]).tolist()
     for index, (name, baseline) in enumerate(zip(names, baselines, strict=True)):
         graph.add_node(name, baseline=baseline, hidden=index >= len(sequences.labels))

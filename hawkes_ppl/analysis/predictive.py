@@ -56,7 +56,8 @@ class PredictiveCheck:
         rows |= {name: (name, ()) for name in list(self.observed)[2:]}  # type: ignore[misc]
         table = {}
         for row, (name, at) in rows.items():
-            seen, drawn = self.observed[name][at], self.replicated[name][(slice(None), *at)]
+            seen = self.observed[name][at]
+            drawn = self.replicated[name][(slice(None), *at)]
             if not np.isnan(seen) and len(drawn := drawn[~np.isnan(drawn)]):
                 tail = (1 + min(np.sum(drawn <= seen), np.sum(drawn >= seen))) / (1 + len(drawn))
                 table[row] = (seen, *np.quantile(drawn, [0.025, 0.5, 0.975]), min(2 * tail, 1))
@@ -96,7 +97,8 @@ def _periods(sequences: Sequences) -> dict[str, float]:
     own = next((events for events in sequences if events.unit), None)
     if own is None:
         return {}
-    tick, longest = 1 / sequences.scales.fastest, np.max(sequences.ends - sequences.starts)
+    tick = 1 / sequences.scales.fastest
+    longest = np.max(sequences.ends - sequences.starts)
     lengths = {name: own._clock.number(pd.Timedelta(x), name) for name, x in _SEASONS.items()}
     return {name: x for name, x in lengths.items() if 6 * tick < x <= longest / 2}
 
@@ -128,9 +130,12 @@ def predictive_check(
     """Replicate all the windows under each draw, given their histories and with their gaps."""
     most = event_limit(max_events, max(map(len, sequences)))
     options = [model._simulation_options(whole) for whole in sequences.wholes]
-    replicas, exploded, record = [], [], partial(_Record.of, periods=_periods(sequences))
+    replicas = []
+    exploded = []
+    record = partial(_Record.of, periods=_periods(sequences))
     for some in batches(draws, len(sequences.labels), max(most, 10 * sequences.num_events)):
-        columns, stopped = [], []
+        columns = []
+        stopped = []
         for events, own in zip(sequences, options, strict=True):
             paths = model._simulate_paths(some, events._emptied(), rng, most, **own)
             paths = paths.where(~events._gaps.cover(paths.types, paths.times))

@@ -74,7 +74,8 @@ class Residuals:
 
         processes = self._counting_processes[self.tested]
         ks = _distances(np.exp(-self._waits), processes)
-        events, serial = np.bincount(processes)[ks.index], self._correlations().reindex(ks.index)
+        events = np.bincount(processes)[ks.index]
+        serial = self._correlations().reindex(ks.index)
         columns = {
             "events": events,
             "ks": ks.to_numpy(),
@@ -132,9 +133,11 @@ def _ljung_box(values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.D
     order = np.argsort(groups, kind="stable")
     values, groups, sizes = values[order], groups[order], np.bincount(groups)
     centred = values - (np.bincount(groups, values) / np.maximum(sizes, 1))[groups]
-    variance, lags = np.bincount(groups, centred**2), np.minimum(sizes // 10, _MOST_LAGS)
+    variance = np.bincount(groups, centred**2)
+    lags = np.minimum(sizes // 10, _MOST_LAGS)
     used = np.flatnonzero((lags > 0) & (variance > 1e-20 * sizes))
-    correlations, steps = np.zeros((_MOST_LAGS, len(used))), np.arange(1, _MOST_LAGS + 1)[:, None]
+    correlations = np.zeros((_MOST_LAGS, len(used)))
+    steps = np.arange(1, _MOST_LAGS + 1)[:, None]
     for lag in range(1, 1 + lags.max(initial=0)):
         products = centred[lag:] * centred[:-lag] * (groups[lag:] == groups[:-lag])
         covariance = np.bincount(groups[lag:], products, len(sizes))
@@ -158,7 +161,9 @@ def _permutation_moments(
 
     `fourth` is the sum of the centred values' fourth powers, over their squared sum of squares.
     """
-    products, overlapping, pairs = size - lag, 2 * (size - 2 * lag), size * (size - 1)
+    products = size - lag
+    overlapping = 2 * (size - 2 * lag)
+    pairs = size * (size - 1)
     disjoint = products * (products - 1) - overlapping
     square = products * (1 - fourth) + overlapping * (2 * fourth - 1) / (size - 2)
     square += disjoint * (3 - 6 * fourth) / ((size - 2) * (size - 3))
@@ -219,7 +224,8 @@ def _end_to_end(
 
 
 def _of_bins(rescaled: Float[np.ndarray, "bin type"], names: pd.Index) -> Residuals:
-    values, types = rescaled[~np.isnan(rescaled)], np.nonzero(~np.isnan(rescaled))[1]
+    values = rescaled[~np.isnan(rescaled)]
+    types = np.nonzero(~np.isnan(rescaled))[1]
     return Residuals(values, np.ones(len(values), bool), None, types, names, values, True)
 
 
@@ -232,10 +238,8 @@ def residuals(
     num_particles: int = NUM_PARTICLES,
 ) -> Residuals:
     """Return the residuals of the scored events, with the compensator averaged over any draws."""
-    each, capabilities = (
-        params if isinstance(params, list) else [params],
-        model._capabilities(sequences),
-    )
+    each = params if isinstance(params, list) else [params]
+    capabilities = model._capabilities(sequences)
     if (rounding := capabilities.rounding) and (of_bins := rounding.bin_residuals):
         return _of_bins(np.mean(list(map(of_bins, each)), 0), label_index(sequences.labels, "type"))
     if rounding:
@@ -246,7 +250,8 @@ def residuals(
     def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
         if not (latent := model._capabilities(own).latent):
             return np.stack([model.compensator(params, own) for params in each])
-        size, keys = check_count("num_particles", num_particles, least=2), filter_keys(seed)
+        size = check_count("num_particles", num_particles, least=2)
+        keys = filter_keys(seed)
         if len(each) == 1:
             return latent.particle_filter(each[0], keys, size).compensator
         pairs = zip(each[:: max(len(each) // len(keys), 1)], keys, strict=False)
@@ -255,15 +260,18 @@ def residuals(
         )
 
     wholes = Sequences(sequences.wholes, sequences.labels)
-    integrals, (processes, names) = integrate(wholes), model._counting_processes(wholes)
-    scored, tested = sequences.scored, wholes.times > wholes.starts[wholes.sequence]
+    integrals = integrate(wholes)
+    (processes, names) = model._counting_processes(wholes)
+    scored = sequences.scored
+    tested = wholes.times > wholes.starts[wholes.sequence]
     runs = increments(integrals, processes, wholes.sequence)[:, scored]
     errors = (
         runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
         if len(runs) > 1 and capabilities.latent
         else None
     )
-    processes, tested = processes[scored], tested[scored]
+    processes = processes[scored]
+    tested = tested[scored]
     waits = runs.mean(axis=0)[tested]
     if len(sequences) > 1 and sequences.destinations is None and tested.any():
         joined = _end_to_end(integrate, sequences, integrals.mean(axis=0))[tested]

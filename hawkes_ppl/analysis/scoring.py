@@ -30,8 +30,10 @@ def score(
 
     `known` names the edges of the fitted data, and `fitted` says whether these are those data.
     """
-    wholes, scored = Sequences(sequences.wholes, sequences.labels), sequences.scored
-    graph, (edges, names) = _edge_model(model), model._counting_processes(wholes)
+    wholes = Sequences(sequences.wholes, sequences.labels)
+    scored = sequences.scored
+    graph = _edge_model(model)
+    (edges, names) = model._counting_processes(wholes)
     # A time is known only to its last digit, so a tie is as early as the clock can show: not 0.
     tick = 1 / wholes.scales.fastest if np.any(wholes.waits == 0) else 0
     totals = np.zeros((3, len(edges)))
@@ -41,7 +43,8 @@ def score(
     early, late, rates = totals[:, scored] / num_draws(draws)
     table = sequences.to_frame()
     table["new_edge"] = ~names.isin(known)[edges[scored]]
-    table["p_early"], table["p_late"] = early, late
+    table["p_early"] = early
+    table["p_late"] = late
     rates *= graph._edge_probabilities(wholes, known[:0] if fitted else known)[scored]
     with np.errstate(divide="ignore"):
         table["surprise"] = -np.log(rates)

@@ -16,11 +16,10 @@ _MOST_EVENTS = 5000
 
 def find_season(line: Timeline, sequences: Sequences) -> tuple[str, float] | None:
     """Return the longest period that the rate follows, with its relative amplitude, if any."""
-    clock, step = sequences.items[0]._clock, -(-len(line.times) // _MOST_EVENTS)
-    observed, span = (
-        np.sum(line.ends - line.starts),
-        np.ptp(line.origins) + line.ends[-1] - line.starts[-1],
-    )
+    clock = sequences.items[0]._clock
+    step = -(-len(line.times) // _MOST_EVENTS)
+    observed = np.sum(line.ends - line.starts)
+    span = np.ptp(line.origins) + line.ends[-1] - line.starts[-1]
     # Windows or gaps that follow the clock would make a season by themselves.
     if clock.unit is None or observed < 0.9 * span or len(line.gaps.type) or not step:
         return None
@@ -35,7 +34,8 @@ def find_season(line: Timeline, sequences: Sequences) -> tuple[str, float] | Non
         waves = np.exp(2j * np.pi * times / period) / spacing**_NEIGHBOURS
         powers = np.empty(2 * _NEIGHBOURS + 1)
         for k in range(len(powers)):
-            powers[k], waves = abs(waves.sum()) ** 2, waves * spacing
+            powers[k] = abs(waves.sum()) ** 2
+            waves = waves * spacing
         # Fisher's ratio of the line to its neighbours has an F distribution.
         p_value = (1 - powers[_NEIGHBOURS] / powers.sum()) ** (2 * _NEIGHBOURS)
         amplitude = 2 * np.sqrt(powers[_NEIGHBOURS]) / len(times)

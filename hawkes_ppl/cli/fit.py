@@ -74,7 +74,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
     for path in (arguments.out, arguments.checkpoint) if is_coordinator else ():
         check_output(path, arguments.file, arguments.gaps, arguments.covariates, arguments.windows)
-    out, checkpoint = arguments.out, arguments.checkpoint
+    out = arguments.out
+    checkpoint = arguments.checkpoint
     if out and checkpoint and Path(out).resolve() == Path(checkpoint).resolve():
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
@@ -114,7 +115,9 @@ def _finite(values: Any) -> Any:
 
 
 def _as_json(fit: "hp.Fit") -> dict[str, Any]:
-    sequences, table, score = fit._sequences, fit.summary(), fit.log_likelihood()
+    sequences = fit._sequences
+    table = fit.summary()
+    score = fit.log_likelihood()
     result = {
         "model": repr(fit.model),
         "method": fit.method,

@@ -55,7 +55,8 @@ def order_book() -> list[Events]:
 
     def read(part: str) -> Events:
         table = np.loadtxt(fetch(f"INTC_{part}.csv"), delimiter=",", skiprows=1)
-        times, (types, states) = table[:, 3], table[:, [4, 6]].T.astype(int)
+        times = table[:, 3]
+        (types, states) = table[:, [4, 6]].T.astype(int)
         window: dict[str, Any] = {"start": 0, "end": np.ceil(times.max()), "unit": "ms"}
         return Events(times, types, states=states, state_labels=range(3), name=part, **window)
 
@@ -88,7 +89,8 @@ def chicago(*, resolution: Any = None) -> Events:
     Published by Shelton, Qin and Shetty, from the ICPSR.
     """
     path = fetch("icpsr.txt")
-    end, (areas, days) = np.loadtxt(path, max_rows=1), np.loadtxt(path, skiprows=1).T
+    end = np.loadtxt(path, max_rows=1)
+    (areas, days) = np.loadtxt(path, skiprows=1).T
     window: dict[str, Any] = {
         "start": 0,
         "end": float(end),

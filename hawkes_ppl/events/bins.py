@@ -83,7 +83,8 @@ class Grid(NamedTuple):
         if self.kind == "length":
             found = self.anchor + self.step * steps
         else:
-            step, first = int(self.step), _wall(clock, np.array([self.anchor]))[0]
+            step = int(self.step)
+            first = _wall(clock, np.array([self.anchor]))[0]
             first += pd.DateOffset(**{self.kind: step * int(steps[0])})
             every = pd.DateOffset(months=step) if self.kind == "months" else f"{step}D"
             found = _numbers(clock, pd.date_range(first, periods=len(steps), freq=every))
@@ -102,7 +103,8 @@ def _wall(clock: Clock, times: Times) -> pd.DatetimeIndex:
 
 
 def _numbers(clock: Clock, wall: pd.DatetimeIndex) -> Times:
-    earlier, zone = np.ones(len(wall), bool), getattr(clock.origin, "tz", None)
+    earlier = np.ones(len(wall), bool)
+    zone = getattr(clock.origin, "tz", None)
     return clock.numbers(wall.tz_localize(zone, earlier, "shift_forward"), "A bin's border")
 
 
@@ -129,7 +131,8 @@ def check_resolution(
         refuse_rows(codes < 0, column, "A resolution is missing", "Give an exact time 0.")
         if len(distinct) == 1:
             return check_resolution(distinct[0], times, clock)
-        grids, lengths = [Grid.of(each, clock) for each in distinct], np.zeros(len(times))
+        grids = [Grid.of(each, clock) for each in distinct]
+        lengths = np.zeros(len(times))
         for code, rows in pd.Series(codes).groupby(codes).indices.items():
             lengths[rows] = grids[code].after(times[rows], clock) - times[rows]
         return lengths, None
@@ -147,7 +150,8 @@ def refuse_crossing(
     times: Times, lengths: Times, types: np.ndarray, end: float, gaps: Gaps, clock: Clock
 ) -> None:
     """Refuse an interval that passes the window's end, or that reaches into a gap of its type."""
-    low, high = times + SLACK * lengths, times + (1 - SLACK) * lengths
+    low = times + SLACK * lengths
+    high = times + (1 - SLACK) * lengths
     if (late := high > end).any():
         remedy = "Pass a later end, or leave end out."
         refuse_rows(

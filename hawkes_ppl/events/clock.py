@@ -66,7 +66,8 @@ class Clock:
         if times.dtype.kind == "m":
             return cls(0, unit or "day")
         if times.dtype.kind in "iu":
-            low, high = int(times.min()), int(times.max())
+            low = int(times.min())
+            high = int(times.max())
             # Float64 would round epoch nanoseconds, so they count from the first.
             if high > 2**53 and high - low < low // 4:
                 return cls(low, unit)
@@ -82,7 +83,8 @@ class Clock:
         if times.dtype.kind == "M" and len(times):
             if not isinstance(self.origin, pd.Timestamp):
                 raise ValueError(f"{name} holds a date, but the events' times are numbers.")
-            times, origin = in_zone(times, self.origin.tz), self.origin
+            times = in_zone(times, self.origin.tz)
+            origin = self.origin
             if times.unit == origin.unit != "ns":  # which is quicker, and cannot overflow
                 ticks = np.subtract(
                     times.asi8, origin.asm8.view(np.int64), out=np.empty(len(times))

@@ -16,7 +16,8 @@ class RowError(ValueError):
 
     def __init__(self, message: str, row: int = 0) -> None:
         super().__init__(message.replace("{where}", f"position {row}"))
-        self.template, self.row = message, row
+        self.template = message
+        self.row = row
 
 
 def refuse_rows(bad: Bool[np.ndarray, " rows"], values: Any, fault: str, remedy: str) -> None:

@@ -68,7 +68,8 @@ def _readings(date: str) -> dict[str, datetime.date]:
     """Read a date under each order of its numbers that gives a valid one."""
     bare = "".join(c for c in unicodedata.normalize("NFD", date) if not unicodedata.combining(c))
     date = unicodedata.normalize("NFC", bare).lower()
-    numbers, words = re.findall(r"\d+", date), re.findall(r"[^\W\d_]+", date)
+    numbers = re.findall(r"\d+", date)
+    words = re.findall(r"[^\W\d_]+", date)
     named = {
         word: k
         for word in words
@@ -228,7 +229,8 @@ def in_timezone(times: pd.DatetimeIndex, zone: str, groups: Any = None) -> pd.Da
     early, late = (times.tz_localize(zone, np.full(len(times), s), "NaT") for s in (True, False))
     remedy = "Correct the row, or the timezone."
     refuse_rows(early.isna(), times, f"The clocks of {zone} skipped a time", remedy)
-    twice, second = np.flatnonzero(early != late), np.zeros(len(times), bool)
+    twice = np.flatnonzero(early != late)
+    second = np.zeros(len(times), bool)
     groups = np.zeros(len(times), int) if groups is None else pd.factorize(groups)[0]
     doubtful = np.zeros(len(times), bool)
     for _, rows in pd.Series(twice).groupby([groups[twice], times[twice].normalize()]):

@@ -124,7 +124,8 @@ class Events:
         numbers = clock.numbers(parsed, "times")
         known = () if history is None else history.labels
         if sources is None and destinations is None:
-            (codes, labels), ends = encode_types(types, len(numbers), labels, known), None
+            (codes, labels) = encode_types(types, len(numbers), labels, known)
+            ends = None
         else:
             codes, ends, labels = encode_nodes(
                 types, sources, destinations, len(numbers), labels, known
@@ -236,7 +237,8 @@ class Events:
         """Return the same events, with their states as positions in other labels."""
         if labels == self.state_labels or self.states is None:
             return self
-        moved, first = positions(self.state_labels, labels), self.initial_state
+        moved = positions(self.state_labels, labels)
+        first = self.initial_state
         used = np.unique(self.states if first is None else np.append(self.states, first))
         if len(unknown := used[moved[used] < 0]):
             raise ValueError(
@@ -427,7 +429,8 @@ class Events:
 
     def _counts(self) -> Float[np.ndarray, "bins type"]:
         """Return the count in each of those bins; NaN in a gap."""
-        edges, size = self._edges(), len(self.labels)
+        edges = self._edges()
+        size = len(self.labels)
         cells = bin_of(edges, self.times) * size + self.types
         counts = np.bincount(cells, minlength=(len(edges) - 1) * size).reshape(-1, size)
         unseen = self._gaps.cover(np.arange(size), (edges[1:] + edges[:-1])[:, None] / 2)
@@ -447,7 +450,8 @@ class Events:
         if count := len(self._gaps.type):
             parts.append(f"{count:,} gap{'s' * (count > 1)}")
         if self.resolution is not None and len(self):
-            low, high = self.resolution.min(), self.resolution.max()
+            low = self.resolution.min()
+            high = self.resolution.max()
             parts.append(f"resolution {low:.4g}" + f" to {high:.4g}" * bool(high > low))
         parts += [name for name in MARKS if getattr(self, name) is not None]
         if self.unit:

@@ -39,7 +39,8 @@ def in_order(labels: Iterable[Any]) -> Labels:
 def factorize(column: pd.Index, what: str) -> tuple[Int[np.ndarray, " rows"], list[Hashable]]:
     """Return each row's position among the distinct values. A missing value is an error."""
     if isinstance(column, pd.CategoricalIndex) and len(column) and column.codes.min() >= 0:
-        codes, distinct = column.codes, column.categories
+        codes = column.codes
+        distinct = column.categories
         # The first rows mostly show that every category occurs, which spares a pass over all.
         if len(pd.unique(codes[: 20 * len(distinct) + 1000])) == len(distinct):
             return codes, distinct.tolist()

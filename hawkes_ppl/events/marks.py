@@ -40,7 +40,8 @@ def check_locations(
         named = {str(name).lower(): locations[name] for name in locations}
         for kind in (True, False):
             if set(coordinate_names(kind)) <= set(named):
-                named, geographic = {name: named[name] for name in coordinate_names(kind)}, kind
+                named = {name: named[name] for name in coordinate_names(kind)}
+                geographic = kind
         columns = list(named.values())
     else:
         table = np.asarray(locations, object if isinstance(locations, list | tuple) else None)

@@ -73,7 +73,8 @@ def as_numbers(text: pd.Index) -> pd.Index | None:
     """Parse a column as integers, or else as floats; None if some cell is neither."""
     import pyarrow as pa
 
-    cells, sample = pa.array(text.array, pa.large_string()), sample_of(text)
+    cells = pa.array(text.array, pa.large_string())
+    sample = sample_of(text)
     if any("x" in cell.lower() for cell in sample):  # Arrow reads hexadecimal too
         return None
     whole = all(cell.lstrip("-").isdigit() for cell in sample)

@@ -94,7 +94,9 @@ def _from_text(text: pd.Index, spelling: Spelling) -> pd.Index:
 def _epochs(text: pd.Index, values: pd.Index, unit: str) -> pd.DatetimeIndex:
     """Parse Unix times. The fraction is read apart, since a float holds only 16 digits."""
     check_choice("epoch", unit, _DIGITS)
-    digits, whole, fraction = _DIGITS[unit], values.to_numpy(), np.zeros(len(text), np.int64)
+    digits = _DIGITS[unit]
+    whole = values.to_numpy()
+    fraction = np.zeros(len(text), np.int64)
     far = np.abs(whole.astype(float)) > 9e18 / 10**digits
     message = f"As {unit} since 1970, a time is past the year 2255"
     refuse_rows(far, text, message, "Pass a smaller epoch.")

@@ -50,11 +50,13 @@ def as_numbers(region: Any) -> tuple[Any, ...]:
 
 def box_around(locations: Locations, geographic: bool) -> tuple[float, ...]:
     """Return the smallest box that holds some locations. It may cross the date line."""
-    (west, south), (east, north) = locations.min(axis=0), locations.max(axis=0)
+    (west, south) = locations.min(axis=0)
+    (east, north) = locations.max(axis=0)
     if geographic and east - west > 180:
         around = locations[np.argsort(locations[:, 0] % 360), 0]
         widest = np.argmax((np.roll(around, -1) - around) % 360)
-        west, east = around[(widest + 1) % len(around)], around[widest]
+        west = around[(widest + 1) % len(around)]
+        east = around[widest]
     return float(west), float(east), float(south), float(north)
 
 
@@ -112,9 +114,11 @@ class Region:
     def area(self) -> float:
         """In square km on the Earth. It is −∮ y dx, where y is there the sine of the latitude."""
         ends = self.edges if self.geographic else self.edges - self.bounds[0]
-        (width, rise), height = (ends[1] - ends[0]).T, ends[..., 1].mean(axis=0)
+        (width, rise) = (ends[1] - ends[0]).T
+        height = ends[..., 1].mean(axis=0)
         if self.geographic:
-            width, height = np.radians(width), np.sin(np.radians(height)) * np.sinc(rise / 360)
+            width = np.radians(width)
+            height = np.sin(np.radians(height)) * np.sinc(rise / 360)
         return float(-width @ height * (RADIUS**2 if self.geographic else 1))
 
     def unwrapped(self, locations: Locations) -> Locations:

@@ -164,7 +164,8 @@ class Sequences:
     @cached_property
     def states_before(self) -> Int[np.ndarray, " events"]:
         """The state that each event leaves: that after the row before, even if that is a tie."""
-        before, opens = np.roll(self.states, 1), np.diff(self.sequence, prepend=-1) > 0
+        before = np.roll(self.states, 1)
+        opens = np.diff(self.sequence, prepend=-1) > 0
         before[opens] = self.initial_states[self.sequence[opens]]
         return before
 

@@ -62,7 +62,8 @@ def load(path: FilePath, *, model_class: type[Model] | None = None) -> Fit:
 def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | None:
     if packed is None:
         return None
-    stream, found = io.BytesIO(packed.tobytes()), []
+    stream = io.BytesIO(packed.tobytes())
+    found = []
     for kind, shape in json.loads(described):
         size = np.dtype(kind).itemsize * math.prod(shape)
         found.append(np.frombuffer(stream.read(size), kind).reshape(shape))
@@ -74,7 +75,8 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
         variables = tree[group].data_vars if group in tree else {}
         return {str(name): values.to_numpy() for name, values in variables.items()}
 
-    own, run = arrays("hawkes_ppl"), json.loads(attrs["run"])
+    own = arrays("hawkes_ppl")
+    run = json.loads(attrs["run"])
     extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
     leaves = _states(own.pop("chain_states", None), attrs.get("states", ""))
     positions = own.pop("chain_positions", None)
@@ -82,7 +84,8 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     events = decode_events(own, attrs["events"])
     if "recipe" not in attrs:
         model = as_released(model, Sequences(events))
-    problem, posterior = Problem(model, Sequences(events)), arrays("posterior")
+    problem = Problem(model, Sequences(events))
+    posterior = arrays("posterior")
     sizes = tree["posterior"].sizes
     draws = np.tile(problem.fixed, (sizes["chain"], sizes["draw"], 1))
     for name, places in problem.layout.unflatten(np.arange(len(problem.fixed))).items():

@@ -35,7 +35,8 @@ def available() -> float:
             return float(told) * 1e9
         except ValueError:
             raise ValueError(f"HAWKES_PPL_MEMORY={told!r} must be a number of gigabytes.") from None
-    process, limits = psutil.Process(), [psutil.virtual_memory().available]
+    process = psutil.Process()
+    limits = [psutil.virtual_memory().available]
     used = process.memory_info()
     if hasattr(process, "rlimit"):
         own = ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
@@ -70,7 +71,8 @@ def _refuse_ids(model: Model, sequences: Sequences) -> None:
 
 
 def _refuse_above(parts: dict[str, float], sequences: Sequences) -> None:
-    needed, free = sum(parts.values()), available()
+    needed = sum(parts.values())
+    free = available()
     if needed > free:
         remedies = {
             "the events": "Use fewer types, or a shorter window",
@@ -96,7 +98,8 @@ def estimate(
     parts["the matrices of pairs of types"] = 0 if isinstance(model, EdgeModel) else pairs
     if method is None:
         return parts
-    settings, declared = settings_of(method, options), model.parameters(sequences)
+    settings = settings_of(method, options)
+    declared = model.parameters(sequences)
     size = sum(prod(each.shape) for each in declared.values())
     chains = settings.get("num_chains", 1)
     found = model._capabilities(sequences)

@@ -88,7 +88,8 @@ def fit(
     [[0.5]]
     """
     check_model(model)
-    began, placement = time.perf_counter(), Placement.of(devices, shard, distributed)
+    began = time.perf_counter()
+    placement = Placement.of(devices, shard, distributed)
     sequences = Sequences(events)
     checkpointer = Checkpointer(checkpoint, placement)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}

@@ -21,7 +21,8 @@ class _BetaPrime(dist.Distribution):
     pytree_data_fields = ("first", "second")
 
     def __init__(self, first: Any, second: Any) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         super().__init__(np.shape(first), validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
@@ -31,7 +32,8 @@ class _BetaPrime(dist.Distribution):
 
 def _summands(problem: Problem, name: str, free: Params) -> bool:
     """Whether the weights `name` and the branching are free together, link by link."""
-    links, rows = free.get("branching"), free[name][..., 0]
+    links = free.get("branching")
+    rows = free[name][..., 0]
     if problem.parameters[name].dims[-1] != "component" or links is None or links.size != rows.size:
         return False
     return not problem.layout.those(Tied) and np.array_equal(links.ravel(), rows.ravel())
@@ -41,12 +43,15 @@ def with_raw_values(problem: Problem, uses_priors: bool) -> Problem:
     """Return the problem whose free entries, supports and priors are those of its raw values."""
     layout = problem.layout if uses_priors else problem.layout.without(Smoothed)
     rows = [name for name, each in problem.parameters.items() if each.support == "simplex"]
-    free, implied = layout.unflatten(problem.free), np.zeros_like(problem.free)
+    free = layout.unflatten(problem.free)
+    implied = np.zeros_like(problem.free)
     if not layout.those(Tied) and not any(free[name].any() for name in rows):
         return problem
-    declared, priors = dict(problem.parameters), PriorDict(problem.priors)
+    declared = dict(problem.parameters)
+    priors = PriorDict(problem.priors)
     unused = layout.unflatten(implied)  # views, so a change to one changes `implied`
-    smoothed, transforms = [each.name for each in layout.those(Smoothed)], list[RawValues]()
+    smoothed = [each.name for each in layout.those(Smoothed)]
+    transforms = list[RawValues]()
     for name in (name for name in rows if free[name].any()):
         if name in smoothed:
             declared[name] = replace(declared[name], support="real")
@@ -66,6 +71,8 @@ def with_raw_values(problem: Problem, uses_priors: bool) -> Problem:
     for tied in layout.those(Tied):
         unused[tied.name] |= tied.unused().reshape(free[tied.name].shape) & free[tied.name]
     problem = problem.fixing(np.where(implied, 1.0, problem.fixed))
-    problem.priors, problem.parameters, problem.implied = priors, declared, implied
+    problem.priors = priors
+    problem.parameters = declared
+    problem.implied = implied
     problem.layout = layout._replace(transforms=(*transforms, *layout.transforms))
     return problem

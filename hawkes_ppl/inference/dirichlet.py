@@ -24,7 +24,8 @@ class DirichletCounts(NamedTuple):
 
 def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
     """Return the Dirichlet counts of the free parameters, and check those of the fixed ones."""
-    places, found = problem.layout.unflatten(np.arange(len(problem.free))), []
+    places = problem.layout.unflatten(np.arange(len(problem.free)))
+    found = []
     for name, counts in problem.capabilities.dirichlet_counts().items():
         if name in (problem.model.tied or {}):
             raise ValueError(f"The rows of {name} are drawn by themselves, and cannot be tied.")
@@ -62,20 +63,24 @@ def fill(
     """Fill in Dirichlet draws or, for an optimiser, the proportions and their binomial errors."""
     if not dirichlets:
         return result
-    draws, errors = result.draws.copy(), result.standard_errors
+    draws = result.draws.copy()
+    errors = result.standard_errors
     for places, counts, prior in dirichlets:
         if errors is None:  # a posterior mean is the fixed value already
             shape = np.broadcast_to(counts + prior, draws[..., places].shape)
             # Gamma(a) is Gamma(a + 1)·U^(1/a), whose logarithm does not underflow at a small a.
             # Each generator goes draw by draw, so that a longer run begins with the same ones.
-            (one, other), shape = rng.spawn(2), shape.swapaxes(0, 1)
+            (one, other) = rng.spawn(2)
+            shape = shape.swapaxes(0, 1)
             logs = np.log(one.gamma(shape + 1)) - other.standard_exponential(shape.shape) / shape
             logs = logs.swapaxes(0, 1)
             draws[..., places] = _shares(np.exp(logs - logs.max(axis=-1, keepdims=True)))
             continue
         weights = np.maximum(counts + (prior - 1) * with_priors, 0)
-        shares, total = _shares(weights), weights.sum(axis=-1, keepdims=True)
-        draws[..., places], errors = shares, errors.copy()
+        shares = _shares(weights)
+        total = weights.sum(axis=-1, keepdims=True)
+        draws[..., places] = shares
+        errors = errors.copy()
         # At 0 or 1 the error is one-sided: the distance in which the log-likelihood falls by ½.
         spread = np.maximum(np.sqrt(shares * (1 - shares) * total), 0.5)
         errors[places] = np.divide(spread, total, np.full(shares.shape, np.inf), where=total > 0)

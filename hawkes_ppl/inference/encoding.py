@@ -79,7 +79,8 @@ def decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "time" in value:
-        stamp, zone = pd.Timestamp(value["time"]), value["zone"]
+        stamp = pd.Timestamp(value["time"])
+        zone = value["zone"]
         return stamp.tz_convert(MIXED_OFFSETS if zone == "mixed" else zone) if zone else stamp
     if "date" in value:
         return datetime.date.fromisoformat(value["date"])

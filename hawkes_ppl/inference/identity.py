@@ -10,7 +10,8 @@ from hawkes_ppl.models.raw_values import Tied
 
 def digests_of(problem: Problem) -> dict[str, str]:
     """Return what a checkpoint must share with the run that resumes it, by its name in errors."""
-    sequences, model = problem.sequences, problem.model
+    sequences = problem.sequences
+    model = problem.model
     windows = [
         (own.start, whole.start, own.end, len(own), own._gaps, whole.initial_state)
         for own, whole in zip(sequences, sequences.wholes, strict=True)

@@ -56,12 +56,14 @@ def _maximise(
 
     free = sweep.moving[block.name][0]
     if isinstance(block, ConjugateBlock):
-        (count, exposure), old = mean(block.statistics, {}), params[block.name]
+        (count, exposure) = mean(block.statistics, {})
+        old = params[block.name]
         new = count / jnp.maximum(exposure + penalty * block.penalised, 1e-300)
         # A rate that drew no event by chance must not drop to 0, from where it could not return.
         return {block.name: jnp.where(free, jnp.maximum(new, old / 2), old)}, count
     move = partial(shifted, block, params, sweep.data, dict(sweep.floors))
-    information, ones = mean(block.information, {}), jnp.ones(free.shape)
+    information = mean(block.information, {})
+    ones = jnp.ones(free.shape)
 
     def gradient(shift: Array) -> Array:
         return jax.jvp(lambda x: mean(block.log_likelihood, move(x)), (shift,), (ones,))[1]
@@ -78,7 +80,8 @@ def _maximise(
 def _step(
     count: int, sweep: Sweep, key: PRNGKeyArray, penalty: Any, state: GibbsState
 ) -> tuple[GibbsState, Any]:
-    (latent, draws), params = _expect(sweep, key, state, count), state.position
+    (latent, draws) = _expect(sweep, key, state, count)
+    params = state.position
     information = dict.fromkeys(params, jnp.zeros(()))
     for block in (step.block for step in sweep.steps if not isinstance(step.block, LatentBlock)):
         new, information[block.name] = _maximise(sweep, block, params, draws, penalty)
@@ -110,7 +113,9 @@ def fit_mcem(
 
         problem.penalty = penalty
         return maximise_rounded(problem, seed, num_steps, num_samples, progress, checkpointer)
-    sweep, layout, key = Sweep.of(problem, None), problem.layout, as_key(seed)
+    sweep = Sweep.of(problem, None)
+    layout = problem.layout
+    key = as_key(seed)
     transform = LikelihoodTransform(problem, reach_zero=False)
 
     def improve(index: int, state: tuple[GibbsState, Flat]) -> tuple[tuple[GibbsState, Flat], Flat]:

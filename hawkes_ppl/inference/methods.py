@@ -268,7 +268,8 @@ def run_method(
         if precision == "float32":
             _check_float32(problem, method)
         result = _run_engine(problem, method, settings)
-    draws, is_worker = np.asarray(result.draws, float), not problem.placement.is_coordinator
+    draws = np.asarray(result.draws, float)
+    is_worker = not problem.placement.is_coordinator
     recipe = dataclasses.replace(recipe, options={**recipe.options, **result.settings})
     errors = [] if result.standard_errors is None else [result.standard_errors]
     draws, *errors = in_order(problem, draws, *errors)

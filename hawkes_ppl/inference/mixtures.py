@@ -43,7 +43,8 @@ def in_order(problem: Problem, flats: np.ndarray, *others: np.ndarray) -> list[n
 def _survival(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """Return lags on all time scales, and the survival functions, [chain, draw, kernel, lag]."""
     mixture: Any = problem.capabilities.mixture
-    params, scales = problem.layout.unflatten(draws), problem.sequences.scales
+    params = problem.layout.unflatten(draws)
+    scales = problem.sequences.scales
     lags = np.exp(
         np.arange(-np.log(scales.fastest), -np.log(scales.slowest) + 1, np.log(_LAG_RATIO))
     )
@@ -90,7 +91,8 @@ def with_typical_components(problem: Problem, mean: Flat, draws: Draws) -> Flat:
     values = _survival(problem, draws)[1][:, :, which]
     distances = np.square(values - values.mean(axis=(0, 1))).sum(axis=-1)
     nearest = distances.reshape(draws[..., 0].size, which.sum()).argmin(axis=0)
-    places, found = problem.layout.unflatten(np.arange(len(mean))), mean.copy()
+    places = problem.layout.unflatten(np.arange(len(mean)))
+    found = mean.copy()
     for name in names:
         own = places[name].reshape(len(which), -1)[which]
         found[own] = draws.reshape(-1, len(mean))[nearest[:, None], own]

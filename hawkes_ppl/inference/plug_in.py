@@ -16,13 +16,16 @@ def with_plug_in(problem: Problem, progress: bool | None) -> Problem:
     """Alternate between the maximum of the likelihood and the capability `plug_in`."""
     if (learn := problem.capabilities.plug_in) is None:
         return problem
-    flat, highest = None, -np.inf
+    flat = None
+    highest = -np.inf
     for _ in range(_ROUNDS):
         flat = estimate(problem, _STEPS, progress, flat)
         if (value := problem.terms(flat).sum()) < highest + _LEAST_GAIN:
             break
-        (model, data), highest = learn(problem.layout.unflatten(flat), problem.data), value
+        (model, data) = learn(problem.layout.unflatten(flat), problem.data)
+        highest = value
         problem = copy.copy(problem)
-        problem.model, problem.data = model, data
+        problem.model = model
+        problem.data = data
         problem.capabilities = model._capabilities(problem.sequences)
     return problem

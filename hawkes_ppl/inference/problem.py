@@ -89,7 +89,8 @@ class LogLikelihood(NamedTuple):
 
 def _in_raw_values(found: Derivatives, layout: Layout, raw: Array, free: Array) -> Derivatives:
     """Carry each term's derivatives from the parameters to the raw values, by the chain rule."""
-    (slots, _), (own, _) = layout.slots(), layout._replace(coupled=False).slots()
+    (slots, _) = layout.slots()
+    (own, _) = layout._replace(coupled=False).slots()
     share = 1 / np.bincount(slots.ravel())[slots]  # of a second derivative that all terms have
 
     def moved(shift: Float[Array, " size"]) -> Array:
@@ -141,7 +142,8 @@ class Problem:
         seed: Seed = 0,
         placement: Placement | None = None,
     ) -> None:
-        self.rng, self.placement = as_generator(seed), placement or Placement()
+        self.rng = as_generator(seed)
+        self.placement = placement or Placement()
         self.model = model = model._bind(sequences)
         self.sequences = sequences = model._select(sequences)
         self.space = model._parameter_space(sequences)
@@ -194,7 +196,8 @@ class Problem:
     def data(self) -> Data:
         """The model's arrays, on the device, or in shards on all of them."""
         if self.placement.shard:
-            devices, name = self.placement.devices, type(self.model).__name__
+            devices = self.placement.devices
+            name = type(self.model).__name__
             if self.capabilities.shards is None:
                 raise ValueError(f"{name} cannot divide its data among devices. Leave shard out.")
             return place_shards(self.capabilities.shards(len(devices)), devices)
@@ -246,14 +249,16 @@ class Problem:
     def fixing(self, fixed: Flat) -> "Problem":
         """Return the same problem with further entries fixed."""
         problem = copy.copy(self)
-        problem.fixed, problem.free = fixed, np.isnan(fixed)
+        problem.fixed = fixed
+        problem.free = np.isnan(fixed)
         vars(problem).pop("separable", None)
         return problem
 
     def with_penalty(self, penalty: float) -> "Problem":
         """Return the same problem under an L1 penalty. The two share their arrays."""
         problem = copy.copy(self)
-        problem.penalty, problem.data = penalty, self.data
+        problem.penalty = penalty
+        problem.data = self.data
         return problem
 
     @property
@@ -278,9 +283,12 @@ class Problem:
         if problem.layout.shapes != self.layout.shapes:
             return None
         problem.parameters |= {x.name: self.parameters[x.name] for x in self.layout.transforms}
-        problem.layout, problem.implied = self.layout, self.implied
+        problem.layout = self.layout
+        problem.implied = self.implied
         problem.saved_priors = self.saved_priors
-        problem.init, problem.rng, problem.penalty = self.init, self.rng, self.penalty
+        problem.init = self.init
+        problem.rng = self.rng
+        problem.penalty = self.penalty
         return problem.fixing(self.fixed)
 
     def terms(self, flat: Flat) -> Float[np.ndarray, " terms"]:

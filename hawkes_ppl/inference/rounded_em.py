@@ -26,7 +26,8 @@ from hawkes_ppl.numerics.precision import Seed, as_generator, as_key
 from hawkes_ppl.progress import progress_bar
 
 _ADAM = optax.scale_by_adam(b2=0.99)
-_FIRST_RATE, _LAST_RATE = 0.04, 0.01
+_FIRST_RATE = 0.04
+_LAST_RATE = 0.01
 _MOST_GAIN = 0.5  # of the log-likelihood, over the last quarter of the steps
 
 
@@ -34,7 +35,8 @@ _MOST_GAIN = 0.5  # of the log-likelihood, over the last quarter of the steps
 def _step(
     static: tuple[Any, Layout, int], key: PRNGKeyArray, rate: Any, given: Any, state: Any
 ) -> Any:
-    (steps, layout, count), (transform, free, data) = static, given
+    (steps, layout, count) = static
+    (transform, free, data) = given
 
     def params_at(coordinates: Array) -> Params:
         return layout.unflatten(layout.from_raw(transform.parameters(coordinates, jnp), free))
@@ -44,15 +46,14 @@ def _step(
         return steps.log_likelihood(params_at(coordinates), auxiliary, data).sum() - penalty
 
     def sweep(state: Any, key: PRNGKeyArray) -> Any:
-        (coordinates, moments, latent), keys = state, jax.random.split(key, 3)
+        (coordinates, moments, latent) = state
+        keys = jax.random.split(key, 3)
         auxiliary = steps.augment(keys[0], params_at(coordinates), latent, data)
         gradient = jnp.where(free, jax.grad(objective)(coordinates, auxiliary), 0)
         forest = steps.update(keys[1], params := params_at(coordinates), auxiliary, data)
         forest = steps.regraft(keys[2], params, forest, data, moments.count)
-        (latent, overflow), (direction, moments) = (
-            steps.keep(forest, data),
-            _ADAM.update(gradient, moments),
-        )
+        (latent, overflow) = steps.keep(forest, data)
+        (direction, moments) = _ADAM.update(gradient, moments)
         coordinates = jnp.clip(coordinates + rate * direction, transform.lower, transform.upper)
         return (coordinates, moments, latent), (jnp.stack([coordinates, gradient]), overflow)
 
@@ -93,7 +94,8 @@ def maximise_rounded(
         first = start, moments, augmentation.init(as_generator(seed))
         path = repeat(improve, first, num_steps, checkpointer)[1]
     late = path[num_steps // 2 :]
-    (coordinates, gradient), halves = late.mean(axis=0), np.array_split(late[:, 0], 2)
+    (coordinates, gradient) = late.mean(axis=0)
+    halves = np.array_split(late[:, 0], 2)
     settled = (
         num_steps >= 8 and gradient @ (halves[1].mean(axis=0) - halves[0].mean(axis=0)) < _MOST_GAIN
     )

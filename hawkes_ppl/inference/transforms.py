@@ -128,7 +128,8 @@ class Posterior:
 
     def constrain_all(self, coordinates: Entries) -> tuple[Entries, Entries]:
         """Return the parameters, and each entry's log prior density in its coordinate."""
-        params, densities = {}, {}
+        params = {}
+        densities = {}
         for name, value in self.layout.unflatten(coordinates).items():
             bijection = biject_to(self.priors[name].support)
             params[name] = bijection(value)
@@ -152,7 +153,8 @@ class Posterior:
 
     def shift(self, position: Float[Array, " free"]) -> Float[Array, " free"]:
         """Return the `shifts` of the free entries, which are the same before and after shifting."""
-        layout, raw = self.layout, self.constrain_all(self._scattered(position))[0]
+        layout = self.layout
+        raw = self.constrain_all(self._scattered(position))[0]
         params = layout.unflatten(layout.from_raw(raw, jnp.isnan(self.fixed)))
         shifts = self.shifts(params, self.data) if self.shifts else {}
         return layout.flatten({name: shifts.get(name, 0.0) for name in params}, jnp)[self.free]
@@ -161,11 +163,13 @@ class Posterior:
         """Return the parameters at a position, and its log prior density."""
         position = position - self.shift(position) if self.shifts else position
         flat, density = self.constrain_all(self._scattered(position))
-        layout, free = self.layout, jnp.isnan(self.fixed)
+        layout = self.layout
+        free = jnp.isnan(self.fixed)
         flat = layout.from_raw(flat, free)
         if self.centre is None:
             return flat, density.sum()
-        raw, moving = layout.unflatten(flat), layout.unflatten(free)
+        raw = layout.unflatten(flat)
+        moving = layout.unflatten(free)
         params, more = self.centre(raw, moving, any_shard(self.data))
         return layout.flatten(params, jnp), density.sum() + more
 

@@ -41,8 +41,10 @@ class Derivatives(NamedTuple):
 
     def padded(self, count: int) -> "Derivatives":
         """Append zeros for further parameters, which the terms do not depend on."""
-        none, more = (0, 0), (0, count)
-        gradient, hessian = jnp.pad(self.gradient, [none, more]), self.hessian
+        none = (0, 0)
+        more = (0, count)
+        gradient = jnp.pad(self.gradient, [none, more])
+        hessian = self.hessian
         return Derivatives(self.value, gradient, jnp.pad(hessian, [none, more, more]))
 
 

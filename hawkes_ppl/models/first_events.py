@@ -22,18 +22,23 @@ _TRIALS = 100
 
 def _length(simulate: Simulator, window: Events, count: int) -> float:
     """Return a length in which a trial run has that many events, with a margin."""
-    wanted, most = 1.2 * count + 10 * count**0.5 + 10, min(window.end - window.start, _LONGEST)
-    short, long, length = 0.0, np.inf, min(1.0, most)
+    wanted = 1.2 * count + 10 * count**0.5 + 10
+    most = min(window.end - window.start, _LONGEST)
+    short = 0.0
+    long = np.inf
+    length = min(1.0, most)
     for _ in range(_TRIALS):
         try:
             events = simulate(window._replace(end=window.start + length), int(4 * wanted))
         except TooManyEventsError:
-            long, length = length, (short + length) / 2 if short else length / _GROWTH
+            long = length
+            length = (short + length) / 2 if short else length / _GROWTH
             continue
         if len(events) >= wanted or length == most or length > 0.99 * long:
             break
         growth = np.clip(1.1 * wanted / (len(events) + 1), 1.1, _GROWTH)
-        short, length = length, min(length * growth, (length + long) / 2, most)
+        short = length
+        length = min(length * growth, (length + long) / 2, most)
     return length
 
 
@@ -48,7 +53,8 @@ def _until_explosion(simulate: Simulator, window: Events, most: int) -> Events:
 
 def first_events(simulate: Simulator, window: Events, count: int, max_events: int) -> Events:
     """Simulate until that many events have come, the window ends, or the process has died out."""
-    length, past = _length(simulate, window, count), window.history
+    length = _length(simulate, window, count)
+    past = window.history
     simulate = partial(_until_explosion, simulate)
     events = simulate(window._replace(end=min(window.start + length, window.end)), max_events)
     while len(events) < count and events.end < min(window.end, window.start + _LONGEST):

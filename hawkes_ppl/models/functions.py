@@ -112,7 +112,8 @@ def known_options(options: dict[str, Any], method: Any) -> dict[str, Any]:
 
 def _sequences(model: Model, params: Params, events: EventData) -> Sequences:
     """Return the sequences. States numbered from 0 index the parameters, even if never visited."""
-    sequences, states = Sequences(events), numbered(model, params)[1]
+    sequences = Sequences(events)
+    states = numbered(model, params)[1]
     if sequences.state_labels and set(sequences.state_labels) < set(states):
         return Sequences(events, state_labels=states)
     return sequences
@@ -205,7 +206,8 @@ def simulate(
     if not window.labels:
         window = window._relabel(types)
     params = model._parameter_space(Sequences(window._replace(end=window.start))).resolve(params)
-    limit, rng = check_count("max_events", max_events), as_generator(seed)
+    limit = check_count("max_events", max_events)
+    rng = as_generator(seed)
     if num_events is None:
         return model.simulate(params, window, rng, method, limit, **options)
     count = check_count("num_events", num_events)

@@ -44,7 +44,8 @@ class Layout(NamedTuple):
 
     def unflatten(self, flat: Any) -> Params:
         """Split the last axis into arrays by name."""
-        params, offset = {}, 0
+        params = {}
+        offset = 0
         for name, shape in self.shapes:
             size = prod(shape)
             params[name] = flat[..., offset : offset + size].reshape(flat.shape[:-1] + shape)
@@ -67,14 +68,16 @@ class Layout(NamedTuple):
 
     def from_raw(self, raw: Any, free: Any, xp: Any = jnp) -> Any:
         """Return the flat parameters that flat raw values stand for."""
-        params, free = self.unflatten(raw), self.unflatten(free)
+        params = self.unflatten(raw)
+        free = self.unflatten(free)
         for transform in self.transforms:
             params |= transform.from_raw(params, free, xp)
         return self.flatten(params, xp) if self.transforms else raw
 
     def to_raw(self, flat: Any, free: Any, xp: Any = np) -> Any:
         """Invert `from_raw`. Values that break a constraint are moved just inside it."""
-        raw, free = self.unflatten(flat), self.unflatten(free)
+        raw = self.unflatten(flat)
+        free = self.unflatten(free)
         for transform in self.transforms[::-1]:
             raw |= transform.to_raw(raw, free, xp)
         return self.flatten(raw, xp)

@@ -29,7 +29,10 @@ class EventDistribution(dist.Distribution):
     pytree_aux_fields = ("model", "sequences")
 
     def __init__(self, model: Any, params: dict[str, Any], data: Any, sequences: Sequences) -> None:
-        self.model, self.params, self.data, self.sequences = model, params, data, sequences
+        self.model = model
+        self.params = params
+        self.data = data
+        self.sequences = sequences
         super().__init__(validate_args=False)
 
     def log_prob(self, value: EventData) -> Float[Array, ""]:
@@ -74,7 +77,9 @@ def sample_parameters(
             "NumPyro's samplers cannot make a link absent, as links='sparse' asks. Use hp.fit or "
             "hp.inference.collapsed, or put a continuous prior around model.distribution."
         )
-    layout, hierarchy, params = Layout.of(space), capabilities.hierarchy, dict(space.fixed)
+    layout = Layout.of(space)
+    hierarchy = capabilities.hierarchy
+    params = dict(space.fixed)
     free = {name: space.free(name) for name in params}
     # A site has its parameter's name only if it has the parameter's value.
     suffix = {name: "_unmasked" for name in params if not free[name].all()}

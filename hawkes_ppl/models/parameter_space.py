@@ -38,7 +38,9 @@ class ParameterSpace:
         check_names(fixed, declared, "fixed")
         check_names(priors, declared, "priors")
         check_names(tied, declared, "tied")
-        self.declared, self._priors, self.optional = declared, priors, Params()
+        self.declared = declared
+        self._priors = priors
+        self.optional = Params()
         self.fixed = {
             name: overlay(
                 check_value(fixed.get(name, np.nan), parameter, f"fixed[{name!r}]", gaps=True),
@@ -53,7 +55,8 @@ class ParameterSpace:
 
     def _tie(self, name: str, labels: Any) -> Tied:
         """Group the entries that have equal labels. A fixed entry fixes its whole group."""
-        each, fixed = self.declared[name], self.fixed[name]
+        each = self.declared[name]
+        fixed = self.fixed[name]
         rows = each.shape[:-1] if each.support == "simplex" else each.shape
         labels = np.zeros(rows or 1) if labels is True else np.array(labels, object)
         if not labels.ndim or labels.shape != (rows or (1,))[: labels.ndim]:

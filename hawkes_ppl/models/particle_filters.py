@@ -42,7 +42,8 @@ def steps_of(
     sequences: Sequences, cuts: list[np.ndarray] | None = None
 ) -> tuple[Steps, list[np.ndarray]]:
     """Return the steps, split further at each sequence's `cuts`, and the midpoint of each step."""
-    parts, midpoints = [], []
+    parts = []
+    midpoints = []
     for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
         positions = [len(whole) - len(events), len(whole)]
         times = np.insert(whole.times, positions, [events.start, events.end])
@@ -50,7 +51,8 @@ def steps_of(
         scored = np.arange(len(times)) > positions[0]
         more = np.unique([] if cuts is None else cuts[index])
         at = np.searchsorted(times, more)
-        times, kind = np.insert(times, at, more), np.insert(kind, at, 0)
+        times = np.insert(times, at, more)
+        kind = np.insert(kind, at, 0)
         scored = np.insert(scored, at, scored[at])
         waits = np.diff(times, prepend=whole.start)
         parts.append((waits, kind, np.arange(len(times)) == 0, scored))
@@ -74,7 +76,8 @@ def run_filters(
     `run` takes a key and the padded arrays. It returns the last particles, and each step's
     log-probability and compensators.
     """
-    size, firsts = len(steps.wait), np.flatnonzero(steps.first)
+    size = len(steps.wait)
+    firsts = np.flatnonzero(steps.first)
     padded = jax.tree.map(lambda column: pad(column, bucket(size, 16)), (steps, *more))
     particles, runs = zip(*(run(key, *padded) for key in keys), strict=True)
     log_probs, integrals = (np.stack(part)[:, :size] for part in zip(*runs, strict=True))
@@ -83,7 +86,8 @@ def run_filters(
         np.concatenate([np.cumsum(own, axis=1) for own in np.split(x, firsts[1:], axis=1)], axis=1)
         for x in (integrals, log_probs)
     )
-    events, totals = np.flatnonzero(steps.kind), np.add.reduceat(log_probs, firsts, axis=1)
+    events = np.flatnonzero(steps.kind)
+    totals = np.add.reduceat(log_probs, firsts, axis=1)
     compensator = integrals[:, events, steps.kind[events] - 1]
     return Filtered(totals.sum(axis=1), compensator, totals, logs[:, events], list(particles))
 
@@ -97,7 +101,8 @@ def with_final_particles(
     is costly, so only some of the draws are used, each for several paths.
     """
     count = num_draws(draws)
-    groups, found = np.array_split(np.arange(count), min(count, _MOST_FILTERS)), []
+    groups = np.array_split(np.arange(count), min(count, _MOST_FILTERS))
+    found = []
     with progress_bar(len(groups), "filtering the history", None, passing=True) as bar:
         for group in groups:
             key = as_key(int(rng.integers(2**63)))

@@ -37,12 +37,16 @@ class BinnedPaths(NamedTuple):
 
 def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
     """Simulate a path under each draw, with a simulator of single paths."""
-    times, types, exploded = [], [], []
+    times = []
+    types = []
+    exploded = []
     for params in each_draw(draws):
         try:
-            events, stopped = simulate(params), False
+            events = simulate(params)
+            stopped = False
         except TooManyEventsError as error:
-            events, stopped = error._so_far or Events([], start=0, end=0), True
+            events = error._so_far or Events([], start=0, end=0)
+            stopped = True
         times.append(events.times)
         types.append(events.types)
         exploded.append(stopped)

@@ -56,12 +56,15 @@ class Above(RawValues):
         return self.name, self.smaller
 
     def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
-        high, low, capped = raw[self.name], raw[self.smaller], free[self.smaller] & ~free[self.name]
+        high = raw[self.name]
+        low = raw[self.smaller]
+        capped = free[self.smaller] & ~free[self.name]
         larger = xp.where(free[self.name], high + low, high)
         return {self.name: larger, self.smaller: xp.where(capped, low / (1 + low / high), low)}
 
     def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
-        high, low = params[self.name], params[self.smaller]
+        high = params[self.name]
+        low = params[self.smaller]
         excess = xp.where(high > low, high - low, 0.1 * low)
         capped = free[self.smaller] & ~free[self.name]
         larger = xp.where(free[self.name], excess, high)
@@ -83,7 +86,8 @@ class Odds(RawValues):
         return {self.name: xp.where(free[self.name][..., :1], from_odds(own, xp), own)}
 
     def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
-        own, moved = params[self.name], free[self.name]
+        own = params[self.name]
+        moved = free[self.name]
         odds = xp.maximum(own, 1e-12) / xp.maximum(1 - xp.cumsum(own, axis=-1), 1e-12)
         return {self.name: xp.where(moved, odds, xp.where(moved[..., :1], 1.0, own))}
 
@@ -102,7 +106,8 @@ class Summands(RawValues):
         return self.name, self.total
 
     def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
-        own, moved = raw[self.name], free[self.name]
+        own = raw[self.name]
+        moved = free[self.name]
         total = own.sum(axis=-1, keepdims=True)
         shares = xp.where(total > 0, own / xp.where(total > 0, total, 1), 1 / own.shape[-1])
         total = xp.where(moved[..., 0], total[..., 0], raw[self.total].reshape(moved.shape[:-1]))
@@ -112,7 +117,8 @@ class Summands(RawValues):
         }
 
     def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
-        own, moved = params[self.name], free[self.name]
+        own = params[self.name]
+        moved = free[self.name]
         total = params[self.total].reshape(*moved.shape[:-1], 1)
         unit = xp.where(moved[..., :1], 1.0, total).reshape(params[self.total].shape)
         return {self.name: xp.where(moved, total * own, own), self.total: unit}

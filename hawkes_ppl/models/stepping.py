@@ -31,14 +31,17 @@ def step_through(
     too_many: Callable[[], TooManyEventsError],
 ) -> Events:
     """Draw batches of candidates until the window ends, and return the accepted events."""
-    time, total, runs = window.start, 0, []
+    time = window.start
+    total = 0
+    runs = []
     while time <= window.end:
         steps = advance()
         times = time + np.cumsum(steps.waits)
         kept = np.flatnonzero((times <= window.end) & (steps.types >= 0))
         columns = steps._asdict() | {"waits": None, "times": times}
         runs.append({name: column[kept] for name, column in columns.items() if column is not None})
-        time, total = times[-1], total + len(kept)
+        time = times[-1]
+        total = total + len(kept)
         if total > max_events:
             break
     joined = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}

@@ -57,9 +57,11 @@ class Timeline(NamedTuple):
         items = [events for events in sequences if events.end > events.start]
         items = items[:: -(-len(items) // _MOST_SEQUENCES)]
         own = np.array([(events.start, events.end, len(events)) for events in items]).T
-        durations, sizes = own[1] - own[0], own[2].astype(int)
+        durations = own[1] - own[0]
+        sizes = own[2].astype(int)
         starts = np.append(0, np.cumsum(durations + durations.max())[:-1])
-        shifts, ends = starts - own[0], starts + durations
+        shifts = starts - own[0]
+        ends = starts + durations
 
         def joined(name: str) -> np.ndarray:
             columns = [getattr(events, name) for events in items]
@@ -71,7 +73,8 @@ class Timeline(NamedTuple):
         lengths = None if sequences._resolution is None else joined("resolution")
         if lengths is None and np.count_nonzero(sequences.waits == 0) > len(times) / 1000:
             lengths = np.full(len(times), 1 / sequences.scales.fastest)
-        borders, rates = np.column_stack([starts, ends]).ravel(), np.tile([1.0, 0], (1, len(items)))
+        borders = np.column_stack([starts, ends]).ravel()
+        rates = np.tile([1.0, 0], (1, len(items)))
         if shape is not None:
             steps = list(map(shape, items))
             borders = np.concatenate([x + k for (x, _), k in zip(steps, shifts, strict=True)])
@@ -103,7 +106,8 @@ def rates_by_state(sequences: Sequences) -> Callable[[Events], Steps]:
         )
         return np.r_[events.start, events.times, events.end], states.astype(int)
 
-    counts, time = np.zeros((len(sequences.labels), sequences.num_states)), 1e-300
+    counts = np.zeros((len(sequences.labels), sequences.num_states))
+    time = 1e-300
     for events in sequences:
         borders, states = stays(events)
         np.add.at(counts, (events.types, states[:-1]), 1)

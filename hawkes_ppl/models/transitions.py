@@ -31,7 +31,8 @@ def next_state(row: Float[Array, " to"], uniform: Float[Array, ""]) -> Int[Array
 def declare(sequences: Sequences) -> dict[str, Parameter]:
     """Declare `transition[type, from, to]`."""
     states = sequences.num_states
-    shape, forced = (len(sequences.labels), states, states), 1.0 if states == 1 else np.nan
+    shape = (len(sequences.labels), states, states)
+    forced = 1.0 if states == 1 else np.nan
     return {"transition": Parameter(("type", "from", "to"), shape, "simplex", forced=forced)}
 
 
@@ -54,7 +55,8 @@ def with_transitions(found: Derivatives, params: Params, counts: Array) -> Deriv
 
 def sizes(axes: Mapping[str, tuple[str, ...]], shapes: Mapping[str, Any]) -> tuple[int, int]:
     """Return the numbers of types and of states that parameters with these axes imply."""
-    axes, found = {**axes, "transition": ("type", "state", "state")}, dict[str, int]()
+    axes = {**axes, "transition": ("type", "state", "state")}
+    found = dict[str, int]()
     for name, shape in shapes.items():
         if len(shape) == len(axes.get(name, ())) or name == "transition":
             found = dict(zip(axes.get(name, ())[::-1], shape[::-1], strict=False)) | found

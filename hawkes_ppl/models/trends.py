@@ -87,11 +87,9 @@ class Bins(NamedTuple):
     def observed(self, line: Timeline, kind: int | None) -> Bool[np.ndarray, " bins"]:
         """Return the bins that no gap of one type, or of any, overlaps."""
         own = slice(None) if kind is None else line.gaps.type == kind
-        low, high, margin = (
-            np.sort(line.gaps.low[own]),
-            np.sort(line.gaps.high[own]),
-            self.width / 100,
-        )
+        low = np.sort(line.gaps.low[own])
+        high = np.sort(line.gaps.high[own])
+        margin = self.width / 100
         opened = low.searchsorted(self.begins + self.width - margin)
         return opened == high.searchsorted(self.begins + margin)
 
@@ -136,7 +134,8 @@ def _change_points(
         gains = log_likelihood(low, cuts) + log_likelihood(cuts, high) - log_likelihood(low, high)
         return gains.max(), int(cuts[gains.argmax()]), low, high
 
-    segments, found = [best(0, len(counts))], list[int]()
+    segments = [best(0, len(counts))]
+    found = list[int]()
     while len(found) < _MOST_CHANGE_POINTS and max(segments)[0] > _LEAST_STEP:
         segments.remove(chosen := max(segments))
         _, cut, low, high = chosen
@@ -152,8 +151,11 @@ class Counts:
     """
 
     def __init__(self, line: Timeline, bins: Bins, kind: int | None, running: bool) -> None:
-        self.line, self.bins, self.running = line, bins, running
-        self.used, self.shape = bins.observed(line, kind), bins.shape(line, kind)
+        self.line = line
+        self.bins = bins
+        self.running = running
+        self.used = bins.observed(line, kind)
+        self.shape = bins.shape(line, kind)
         counts = bins.counts(line, kind)
         self.total = float(counts[self.used].sum())
         self.mean = self.total / max(self.used.sum(), 1)
@@ -166,7 +168,8 @@ class Counts:
         return bool(enough and np.ptp(self.counts))
 
     def _regression(self, running: bool) -> Autoregression:
-        age, counts = self.bins.age, self.counts
+        age = self.bins.age
+        counts = self.counts
         longest = min(int(age.max()), len(age) // 16)
         lagged = lagged_means(counts, age, self.mean * running, longest)
         # A count's variance follows its mean, of which the weights may know only the past.
@@ -199,7 +202,8 @@ class Counts:
             yield fit.changes(coordinates, ratios), costs
 
     def _candidates(self, fit: Autoregression) -> Iterator[tuple[Cause, np.ndarray, np.ndarray]]:
-        line, bins = self.line, self.bins
+        line = self.line
+        bins = self.bins
         for changes, costs in self._in_time(fit, bins.clock_times(line)):
             yield "time", changes, costs
         if len(line.starts) > 1 and np.ptp(line.origins) > bins.width:
@@ -225,7 +229,8 @@ class Counts:
 
 def series(line: Timeline, running: bool) -> dict[int | None, Counts]:
     """Return the counts of all types together, and of the busiest, where there are enough."""
-    sizes, bins = np.bincount(line.types), Bins.of(line, len(line.times))
+    sizes = np.bincount(line.types)
+    bins = Bins.of(line, len(line.times))
     busiest = np.argsort(-sizes, kind="stable")[: _MOST_TYPES * (np.count_nonzero(sizes) > 1)]
     if len(bins.begins) < 2 * _LEAST_BINS:
         return {}

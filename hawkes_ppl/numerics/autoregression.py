@@ -25,7 +25,8 @@ def lagged_means(
         (1.5 ** np.arange(-1, np.log(6 * scales[-1]) / np.log(1.5) + 1)).astype(int)
     )
     masses = -np.diff(np.exp(-borders[:, None] / np.append(1e-3, scales)), axis=0)
-    running, rows = np.append(0, np.cumsum(counts - before)), np.arange(len(counts))[:, None]
+    running = np.append(0, np.cumsum(counts - before))
+    rows = np.arange(len(counts))[:, None]
     sums = -np.diff(running[rows - np.minimum(borders, age[:, None])], axis=1)
     return before + sums @ (masses / np.diff(borders)[:, None])
 
@@ -46,13 +47,14 @@ def _forward_selection(
 
     A coefficient may be negative only beside a slower column, with which it makes a delayed peak.
     """
-    swept, each, lags = grams.copy(), np.arange(len(grams)), np.arange(grams.shape[1] - 1)
-    least, chosen = (
-        1e-7 * np.einsum("fii->fi", grams) + 1e-300,
-        np.zeros((len(each), len(lags)), bool),
-    )
+    swept = grams.copy()
+    each = np.arange(len(grams))
+    lags = np.arange(grams.shape[1] - 1)
+    least = 1e-7 * np.einsum("fii->fi", grams) + 1e-300
+    chosen = np.zeros((len(each), len(lags)), bool)
     for _ in range(_MOST_COLUMNS):
-        squares, products = np.einsum("fii->fi", swept), swept[:, :-1, -1]
+        squares = np.einsum("fii->fi", swept)
+        products = swept[:, :-1, -1]
         allowed = (products > 0) | (lags < np.max(chosen * lags, axis=1, keepdims=True) - 1)
         allowed &= ~chosen & (squares > least)[:, :-1]
         gains = allowed * products**2 / np.maximum(squares, least)[:, :-1]
@@ -62,7 +64,8 @@ def _forward_selection(
             break
         row = swept[fits, best[fits]] / swept[fits, best[fits], best[fits], None]
         swept[fits] -= swept[fits, :, best[fits], None] * row[:, None]
-        swept[fits, best[fits]], chosen[fits, best[fits]] = row, True
+        swept[fits, best[fits]] = row
+        chosen[fits, best[fits]] = True
     return swept[:, :-1, -1] * chosen, np.maximum(swept[:, -1, -1], least[:, -1])
 
 
@@ -77,7 +80,8 @@ class Autoregression:
         weights: Float[np.ndarray, " bins"],
         used: Bool[np.ndarray, " bins"],
     ) -> None:
-        self.roots, self.size = np.sqrt(weights * used)[:, None], int(used.sum())
+        self.roots = np.sqrt(weights * used)[:, None]
+        self.size = int(used.sum())
         self.poisson = float(np.sum(weights * used * counts))  # the residual of Poisson counts
         basis, values, _ = np.linalg.svd(self.roots * free, full_matrices=False)
         self.basis = basis[:, values > 1e-6 * values[0]]

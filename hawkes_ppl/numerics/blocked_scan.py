@@ -40,11 +40,14 @@ def cut_into_blocks(
 
     `side_by_side` transposes the arrays, as `fold_blocks` needs them.
     """
-    size, width = len(times), 1024 if side_by_side else 256
+    size = len(times)
+    width = 1024 if side_by_side else 256
     capacity = width * -(-bucket(size + 1) // width)
-    gap, kind = np.zeros(capacity), np.full(capacity, -1, np.int8)
+    gap = np.zeros(capacity)
+    kind = np.full(capacity, -1, np.int8)
     np.subtract(times[1:], times[:-1], out=gap[1:size])
-    gap[size], kind[:size] = end - times[-1], types
+    gap[size] = end - times[-1]
+    kind[:size] = types
     arrivals = np.zeros((num_types, capacity), np.int8)
     arrivals[:, 1:] = kind[:-1] == np.arange(num_types, dtype=np.int8)[:, None]
     if not gap[1:size].all():
@@ -84,7 +87,8 @@ def fold_blocks(
     zeros = jnp.zeros_like(steps[2][0])
     (own, span), _ = lax.scan(first, ([zeros] * (order + 1), zeros), steps)
 
-    across, ends = jnp.exp(-decay * span).at[0].set(0), []
+    across = jnp.exp(-decay * span).at[0].set(0)
+    ends = []
     before: Moments = []
     for moment in own:
         carried = across * shift_moments([*before, zeros], span)[-1]

@@ -24,7 +24,8 @@ class Recent(NamedTuple):
 
 def recent(chunk: Targets, lookup: Lookup) -> Recent:
     """Find each slot of a chunk in a `Lookup`. Padding stands before all events."""
-    event, stride = jnp.maximum(chunk.event, 0), lookup.row.shape[1]
+    event = jnp.maximum(chunk.event, 0)
+    stride = lookup.row.shape[1]
     anchor, passed = jnp.divmod(jnp.where(chunk.event >= 0, take(lookup.before, event), 0), stride)
     since = jnp.where(jnp.arange(stride) < passed[..., None], take(lookup.row, anchor), 0)
     return Recent(take(lookup.row.ravel(), event), anchor, since)
@@ -119,7 +120,8 @@ def target_by_target(
 
     Where the tables would have several batch rows and the index has runs, one is made at a time.
     """
-    runs, weight = index.runs, index.sources.weight
+    runs = index.runs
+    weight = index.sources.weight
     if runs is None or max(batch_size, 1 if weight is None else len(weight)) == 1:
         return function(params, index)
     function = jax.jit(function, inline=True)

@@ -36,9 +36,11 @@ def sort_tails(table: EventTable, sources: Sources) -> Tails:
     rows = np.flatnonzero(sources.event >= 0).astype(np.int32)
     event = sources.event[rows]
     early = ~table.scored[event]
-    times, sequence = table.times[event], table.sequence[event]
+    times = table.times[event]
+    sequence = table.sequence[event]
     age = np.r_[table.ends[sequence] - times, (table.starts[sequence] - times)[early]]
-    row, sign = np.r_[rows, rows[early]], np.repeat([-1.0, 1.0], [len(rows), early.sum()])
+    row = np.r_[rows, rows[early]]
+    sign = np.repeat([-1.0, 1.0], [len(rows), early.sum()])
     order = np.argsort(age, kind="stable")
     size = 64 if len(sources.event) <= 4096 else 256
     chunks = -(-(len(sources.event) + bucket(int(early.sum()), 64)) // size)

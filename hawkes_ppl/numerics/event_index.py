@@ -274,16 +274,19 @@ def with_scan_blocks(index: EventIndex, table: EventTable, side_by_side: bool) -
 def runs_of(targets: Targets, owns_compensator: Float[np.ndarray, " target"]) -> Runs:
     """Find the run of chunks that holds each target's events."""
     chunk, block = np.nonzero(targets.event[..., 0] >= 0)
-    kinds, each = targets.type[chunk, block], np.arange(len(owns_compensator))
+    kinds = targets.type[chunk, block]
+    each = np.arange(len(owns_compensator))
     low, high = (np.searchsorted(kinds, each, side) for side in ("left", "right"))
     chunk = np.append(chunk, np.int32(0)).astype(np.int32)
     return Runs(chunk[low], np.where(high > low, chunk[high - 1] + 1, chunk[low]), owns_compensator)
 
 
 def _lookup(by_type: SortedEvents) -> Lookup:
-    table, stride = by_type.table, max(by_type.table.num_types // 8, 2)
+    table = by_type.table
+    stride = max(by_type.table.num_types // 8, 2)
     count = -(-by_type.capacity // stride)
-    anchors, positions = np.empty((count, table.num_types), np.int32), np.arange(count) * stride
+    anchors = np.empty((count, table.num_types), np.int32)
+    positions = np.arange(count) * stride
     for source, (low, high) in enumerate(pairwise(by_type.offsets)):
         earlier = np.searchsorted(by_type.order[low:high], positions)
         anchors[:, source] = np.where(earlier > 0, low + earlier, 0)

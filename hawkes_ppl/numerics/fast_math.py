@@ -96,12 +96,14 @@ def uniform_stream(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> En
 def _threefry_uniform(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> Entries:
     first, second = jax.random.key_data(key)
     words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    high, low = first + stream, jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
+    high = first + stream
+    low = jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
     for stage in range(5):
         for turn in _ROTATIONS[stage % 2]:
             high += low
             low = ((low << turn) | (low >> (32 - turn))) ^ high
-        high, low = high + words[(stage + 1) % 3], low + (words[(stage + 2) % 3] + stage + 1)
+        high = high + words[(stage + 1) % 3]
+        low = low + (words[(stage + 2) % 3] + stage + 1)
     fraction = (high.astype(jnp.uint64) << 20) | (low >> 12)
     above_one = lax.bitcast_convert_type(fraction | np.float64(1).view(np.uint64), jnp.float64)
     return once(above_one - 1)
@@ -120,7 +122,8 @@ class Product(NamedTuple):
 
     def times(self, factor: Entries) -> "Product":
         """Multiply the product by one more factor."""
-        whole, digits = self.fraction * factor, jnp.finfo(factor.dtype).nmant
+        whole = self.fraction * factor
+        digits = jnp.finfo(factor.dtype).nmant
         bits, one = (
             lax.bitcast_convert_type(x, self.power.dtype) for x in (whole, whole.dtype.type(1))
         )

@@ -15,11 +15,14 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
 def gamma_cdf(shape: Float[Array, "*#n"], value: Float[Array, "*#n"]) -> Float[Array, "*n"]:
     """Return P(shape, value) for positive values, to an absolute error of 10⁻¹¹."""
-    shape, value = shape[..., None], value[..., None]
+    shape = shape[..., None]
+    value = value[..., None]
     # P(a, x) = P(a + 1, x) + x^a·exp(−x)/Γ(a + 1)
-    powers, raised = shape + np.arange(_SHIFT), shape + _SHIFT
+    powers = shape + np.arange(_SHIFT)
+    raised = shape + _SHIFT
     steps = jnp.exp(powers * jnp.log(value) - value - gammaln(powers + 1))
-    centre, spread = raised ** (1 / 3), _REACH / 3 * raised ** (-1 / 6)
+    centre = raised ** (1 / 3)
+    spread = _REACH / 3 * raised ** (-1 / 6)
     low = jnp.maximum(centre - spread, 1e-3)
     half = (jnp.clip(value ** (1 / 3), low, centre + spread) - low) / 2
     root = low + half * (1 + _NODES)

@@ -122,12 +122,15 @@ def lag_rule(
     their exact sums instead, and `near` is empty. So it is for events that have weights, which
     must be the same for all targets.
     """
-    (before, times, sequence), exact = queries, NUM_EXACT * (not basis and table.weights is None)
-    by_type, ranks = SortedEvents(table), np.arange(1, exact + 2)[:, None]
+    (before, times, sequence) = queries
+    exact = NUM_EXACT * (not basis and table.weights is None)
+    by_type = SortedEvents(table)
+    ranks = np.arange(1, exact + 2)[:, None]
     origins = table.starts.copy()
     np.minimum.at(origins, table.sequence, table.times)
     offsets = np.cumsum(table.ends - origins) - table.ends  # which lay the sequences end to end
-    near, older = np.zeros((table.num_types, len(ranks), len(times))), []
+    near = np.zeros((table.num_types, len(ranks), len(times)))
+    older = []
     for source, own in enumerate(np.split(by_type.order, by_type.offsets[1:-1])):
         first = np.searchsorted(table.sequence[own], sequence)
         stop = np.maximum(np.searchsorted(own, before), first)
@@ -141,7 +144,8 @@ def lag_rule(
     weights = functions.reshape(*nodes.shape, -1).mT @ _FROM_MOMENTS
     far = np.zeros((table.num_types, functions.shape[1], len(times)))
     for source, (own, first, stop) in enumerate(older):
-        events, at = table.times[own] + offsets[table.sequence[own]], times + offsets[sequence]
+        events = table.times[own] + offsets[table.sequence[own]]
+        at = times + offsets[sequence]
         factors = 1 if table.weights is None else table.weights[own, :1]
         for (low, high), weight in zip(pairwise(borders), weights, strict=True):
             start = np.clip(np.searchsorted(events, at - high, side="right"), first, stop)
@@ -173,7 +177,8 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
     """Return the rule at some events, [source, node or rank, ...], and that for the windows."""
     queries = map(np.append, Queries.at_events(table, event), Queries.at_borders(table))
     rule, nodes = lag_rule(table, Queries._make(queries))
-    ages, sign = rule.near[..., event.size :], np.repeat([1.0, -1.0], len(table.starts))
+    ages = rule.near[..., event.size :]
+    sign = np.repeat([1.0, -1.0], len(table.starts))
     size = bucket(int(np.count_nonzero(ages, axis=(1, 2)).max()), 2 * NUM_EXACT)
     near, signs = (
         np.stack([pad(x[own > 0], size) for x, own in zip(values, ages, strict=True)])
@@ -181,20 +186,16 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
     )
     at_events = (x[..., : event.size].reshape(*x.shape[:2], *event.shape) for x in rule)
     by_interval = nodes.reshape(-1, _NUM_NODES)
-    middle, half = (
-        by_interval.mean(axis=1),
-        (by_interval[:, 0] - by_interval[:, -1]) / 2 / _NODES[0],
-    )
+    middle = by_interval.mean(axis=1)
+    half = (by_interval[:, 0] - by_interval[:, -1]) / 2 / _NODES[0]
     integral = (
         np.outer(half, _FEJER).ravel(),
         np.array([middle[0] - half[0], middle[-1] + half[-1]]),
     )
-    count, far = (
-        np.bincount(
-            table.types, None if table.weights is None else table.weights[:, 0], table.num_types
-        ),
-        rule.far[..., event.size :],
+    count = np.bincount(
+        table.types, None if table.weights is None else table.weights[:, 0], table.num_types
     )
+    far = rule.far[..., event.size :]
     windows = WindowRule(
         1.0 * count,
         near,

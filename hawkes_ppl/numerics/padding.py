@@ -37,7 +37,8 @@ def deal(
     It returns the blocks, and the group of each.
     """
     member: np.ndarray = np.full(blocks * slots, -1)
-    groups, block = np.zeros(blocks, np.int32), 0
+    groups = np.zeros(blocks, np.int32)
+    block = 0
     for group, own in enumerate(np.split(members, np.cumsum(counts)[:-1])):
         member[block * slots : block * slots + len(own)] = own
         groups[block:] = group

@@ -36,7 +36,8 @@ def panels(
 ) -> tuple[Int[np.ndarray, " panels"], Float[np.ndarray, " panels"], Float[np.ndarray, " panels"]]:
     """Return the interval, start and length of each panel between neighbouring cuts."""
     order = np.lexsort((place, interval))
-    interval, place = interval[order], place[order]
+    interval = interval[order]
+    place = place[order]
     kept = np.flatnonzero((np.diff(interval) == 0) & (np.diff(place) > 0))
     return interval[kept], place[kept], place[kept + 1] - place[kept]
 

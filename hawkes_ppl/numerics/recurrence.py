@@ -64,7 +64,8 @@ def _sequential(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[St
         return moments, moments
 
     # XLA only fuses a loop whose body is small, and that is worth more than unrolling.
-    rows, unroll = [x.reshape(-1, *width) for x in arrays], 1 if width else (4, 2, 1)[min(order, 2)]
+    rows = [x.reshape(-1, *width) for x in arrays]
+    unroll = 1 if width else (4, 2, 1)[min(order, 2)]
     _, moments = lax.scan(step, zeros, rows, reverse=reverse, unroll=unroll)
     return [moment.reshape(shape) for moment in moments]
 

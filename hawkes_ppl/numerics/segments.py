@@ -39,9 +39,12 @@ def _runs(ids: Ids, size: int) -> tuple[Ids, Array, Ids, Ids]:
     Elsewhere those are distinct numbers beyond `size`.
     """
     order = jnp.argsort(ids, stable=True)
-    ordered, beyond = ids[order], size + jnp.arange(len(ids))
-    changes, valid = ordered[1:] != ordered[:-1], (ordered >= 0) & (ordered < size)
-    first, last = jnp.append(True, changes), jnp.append(changes, True)
+    ordered = ids[order]
+    beyond = size + jnp.arange(len(ids))
+    changes = ordered[1:] != ordered[:-1]
+    valid = (ordered >= 0) & (ordered < size)
+    first = jnp.append(True, changes)
+    last = jnp.append(changes, True)
     return order, first, *(jnp.where(x & valid, ordered, beyond) for x in (first, last))  # type: ignore[return-value]
 
 
@@ -57,9 +60,11 @@ def _sums(values: Float[Array, "items ..."], ids: Ids, size: int) -> Float[Array
 
 def _flat(shape: tuple[int, ...], index: tuple[Any, ...]) -> tuple[Ids, tuple[int, ...], int]:
     """Return positions along the joined leading axes, their shape before, and those axes' size."""
-    flat, valid = jnp.int32(0), jnp.bool_(True)
+    flat = jnp.int32(0)
+    valid = jnp.bool_(True)
     for own, length in zip(index, shape, strict=False):
-        flat, valid = flat * length + own, valid & (own >= 0) & (own < length)
+        flat = flat * length + own
+        valid = valid & (own >= 0) & (own < length)
     return jnp.where(valid, flat, -1).ravel(), flat.shape, prod(shape[: len(index)])
 
 
@@ -74,7 +79,8 @@ def add_at(total: Array, index: tuple[Any, ...], values: Any, **hints: Any) -> A
     if isinstance(index[0], slice):
         moved = jnp.moveaxis(total, 0, -1), index[1:], jnp.moveaxis(values, 0, -1)
         return jnp.moveaxis(add_at(*moved), -1, 0)
-    (ids, shape, size), rest = _flat(total.shape, index), total.shape[len(index) :]
+    (ids, shape, size) = _flat(total.shape, index)
+    rest = total.shape[len(index) :]
     values = jnp.broadcast_to(jnp.asarray(values, total.dtype), shape + rest)
     return total + _sums(values.reshape(len(ids), *rest), ids, size).reshape(total.shape)
 
@@ -94,7 +100,8 @@ def _rows(values: Float[Array, "size ..."], ids: Ids) -> Float[Array, "items ...
 @_rows.defjvp
 def _rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Gather the tangent in such a way that its transpose is `_sums`."""
-    (values, ids), tangent = primals, tangents[0]
+    (values, ids) = primals
+    tangent = tangents[0]
     if len(values) <= _FEW_CELLS or not len(ids):
         own = ids[:, None] == jnp.arange(len(values))
         return _rows(values, ids), jnp.where(_along(own, tangent[None]), tangent, 0).sum(axis=1)
@@ -110,5 +117,6 @@ def gather(values: Any, *index: Any) -> Any:
     if isinstance(index[0], slice):
         return jnp.moveaxis(gather(jnp.moveaxis(values, 0, -1), *index[1:]), -1, 0)
     index = tuple(jnp.where(x < 0, x + n, x) for x, n in zip(index, values.shape, strict=False))
-    (ids, shape, size), rest = _flat(values.shape, index), values.shape[len(index) :]
+    (ids, shape, size) = _flat(values.shape, index)
+    rest = values.shape[len(index) :]
     return _rows(values.reshape(size, *rest), ids).reshape(shape + rest)

@@ -51,7 +51,8 @@ def sum_over_shards(function: Callable[..., Any], *arguments: Any, data: Any) ->
     def own(arguments: Any, shard: Any) -> Any:
         return jax.lax.psum(function(*arguments, jax.tree.map(lambda x: x[0], shard)), _AXIS)
 
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    whole = PartitionSpec()
+    split = PartitionSpec(_AXIS)
     specs: Any = {"in_specs": (whole, split), "out_specs": whole}
     return jax.shard_map(own, mesh=data.mesh, check_vma=False, **specs)(arguments, data.stacked)
 
@@ -85,7 +86,8 @@ _UNEVEN = 1.2  # the most that a shard's events may be of their mean, in a divis
 def _owners(table: EventTable, count: int) -> Int[np.ndarray, " sequences"]:
     """Assign the sequences, longest first, each to the shard with the fewest events so far."""
     sizes = np.bincount(table.sequence, minlength=len(table.starts))
-    owners, loads = np.zeros(len(sizes), int), [(0, shard) for shard in range(count)]
+    owners = np.zeros(len(sizes), int)
+    loads = [(0, shard) for shard in range(count)]
     for sequence in np.argsort(-sizes, kind="stable"):
         load, shard = loads[0]
         owners[sequence] = shard
@@ -99,7 +101,8 @@ def divide_by_sequence(table: EventTable, count: int) -> list[EventTable]:
     capacity = int(np.bincount(owners[table.sequence], minlength=1).max())
 
     def shard(number: int) -> EventTable:
-        own, cells = owners == number, table.cells
+        own = owners == number
+        cells = table.cells
         kept = own[table.sequence]
         if cells is not None:
             spans = cells.spans._replace(length=cells.spans.length * own[cells.spans.sequence])

@@ -91,7 +91,8 @@ class SourceEvents(NamedTuple):
 
 def target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
     """Deal the events out to blocks. Return each slot's position in the table too."""
-    table, size = by_type.table, max(len(by_type.table.times), by_type.table.min_events) + 1
+    table = by_type.table
+    size = max(len(by_type.table.times), by_type.table.min_events) + 1
     capacity = fine_bucket(size) if size * table.num_types >= _LEAST_FINE else bucket(size)
     # XLA vectorises no exponential along an axis of under 64.
     slots = 1 << (min(max(capacity // (16 * table.num_targets), 64), 512).bit_length() - 1)
@@ -127,26 +128,31 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
     Args:
         shared: Whether all targets have the same decay.
     """
-    by_type, size = SortedEvents(table), table.num_types
+    by_type = SortedEvents(table)
+    size = table.num_types
     targets, event = target_events(by_type)
     batch_size = 1 if shared and table.weights is None else table.num_targets
     rows, chunks, groups = _chunk_shape(by_type, event.size, batch_size)
     causes = by_type.sources()
-    borders, lengths = borders_of(by_type, causes), np.diff(by_type.offsets)
+    borders = borders_of(by_type, causes)
+    lengths = np.diff(by_type.offsets)
     first = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
     in_table = np.arange(lengths.max(), dtype=np.int32)
     in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
     gap = np.full(chunks * rows, np.inf)
-    gap[::rows], gap[first[:-1] * rows] = 0, np.inf
+    gap[::rows] = 0
+    gap[first[:-1] * rows] = np.inf
     weight = None if causes.weight is None else np.zeros((batch_size, chunks * rows))
 
     before, times = (column[event] for column in table.looking_back())
-    place, lag = np.empty((size, *event.shape), np.int32), np.empty((size, *event.shape))
+    place = np.empty((size, *event.shape), np.int32)
+    lag = np.empty((size, *event.shape))
     width = bucket(len(table.starts) * (2 if table.onsets()[0].any() else 1), smallest=4)
     at_borders = []
     for source in range(size):
         low, high = by_type.offsets[source : source + 2].tolist()
-        old, new = slice(low + 1, high + 1), first[source] * rows + in_table[1 : high - low + 1]
+        old = slice(low + 1, high + 1)
+        new = first[source] * rows + in_table[1 : high - low + 1]
         gap[new] = np.where(causes.continues[old], causes.gap[old], np.inf)
         if weight is not None and causes.weight is not None:
             weight[:, new] = causes.weight[:, old]
@@ -176,7 +182,8 @@ def _table(
     sources: SourceEvents, source: Source, decay: Float[Array, " batch"]
 ) -> tuple[Float[Array, " rows"], Int[Array, " batch"]]:
     """Compute the decayed sum after each source event, and where each batch row begins."""
-    (groups, size, batch_size, _), rows = sources.empty_table.shape, sources.gap.shape[1]
+    (groups, size, batch_size, _) = sources.empty_table.shape
+    rows = sources.gap.shape[1]
     first, stop = (
         jnp.broadcast_to(take(sources.first_chunk, source + k), (batch_size,)) for k in range(2)
     )
@@ -196,7 +203,8 @@ def _table(
         sums = of_group(group, state[1])
         return lax.dynamic_update_index_in_dim(state[0], sums, group, 0), sums[-1]
 
-    nothing, starts = jnp.zeros((), decay.dtype), (ends - stop + first) * rows
+    nothing = jnp.zeros((), decay.dtype)
+    starts = (ends - stop + first) * rows
     if groups == 1:
         return of_group(0, nothing), starts
     state = jnp.zeros((groups, size * rows), decay.dtype), nothing

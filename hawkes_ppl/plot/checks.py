@@ -14,7 +14,8 @@ _POINTS = 200
 
 def _ranks(size: int) -> np.ndarray:
     """Return some ranks from 1 to `size`, with all of the last few."""
-    even, last = np.linspace(1, size, _POINTS), size + 1 - np.geomspace(1, size, _POINTS)
+    even = np.linspace(1, size, _POINTS)
+    last = size + 1 - np.geomspace(1, size, _POINTS)
     return np.unique(np.append(even, last).round().astype(int))
 
 
@@ -40,8 +41,10 @@ def residuals(
         raise ValueError("There is no event after the window's start, so nothing to plot.")
     ax = style.axes(ax, (5.8, 4.4))
     for line, process in enumerate(shown):
-        waits, ranks = np.sort(found._waits[processes == process]), _ranks(counts[process])
-        expected, label = -np.log1p(-ranks / (len(waits) + 1)), style.text(found._names[process])
+        waits = np.sort(found._waits[processes == process])
+        ranks = _ranks(counts[process])
+        expected = -np.log1p(-ranks / (len(waits) + 1))
+        label = style.text(found._names[process])
         ax.plot(expected, waits[ranks - 1], ".", ms=4, color=style.colour(line), label=label)
     size = counts[shown].min()
     ranks = _ranks(size)

@@ -28,11 +28,13 @@ def observed(ax: Axes, own: Events, shown: list[int], span: tuple[float, float])
 
 def ahead(ax: Axes, forecast: Forecast, shown: list[int]) -> Axes:
     """Draw the latest counts, and then the median and the middle 50% and 90% of each coming one."""
-    past, edges = forecast.history._with_history(), forecast._edges
+    past = forecast.history._with_history()
+    edges = forecast._edges
     places = style.positions(past, np.repeat(edges, 2)[1:-1])
     for line, kind in enumerate(shown):
         levels = np.quantile(forecast.binned[:, :, kind], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-        fan, colour = np.repeat(levels, 2, axis=1), style.colour(line)
+        fan = np.repeat(levels, 2, axis=1)
+        colour = style.colour(line)
         for low, high in ((0, 4), (1, 3)):
             ax.fill_between(places, fan[low], fan[high], color=colour, alpha=0.2, lw=0)
         ax.plot(places, fan[2], "--", color=colour)

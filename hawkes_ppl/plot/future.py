@@ -18,20 +18,24 @@ def forecast(
     The line before it is the history, counted back. It shows `types`; by default the four busiest.
     A forecast in the bins of rounded times is shown bin by bin.
     """
-    past, edges = forecast.history._with_history(), forecast._edges
+    past = forecast.history._with_history()
+    edges = forecast._edges
     shown = style.choose(forecast.labels, forecast.counts.sum(axis=0), types, 4)
     if past._grid and np.array_equal(edges, past._grid.edges(edges[0], edges[-1], past._clock)):
         return ahead(style.axes(ax), forecast, shown)
     before = np.linspace(max(past.start, 2 * edges[0] - edges[-1]), edges[0], 500)
-    ax, places = style.axes(ax), style.positions(past, edges)
+    ax = style.axes(ax)
+    places = style.positions(past, edges)
     for line, kind in enumerate(shown):
-        colour, times = style.colour(line), past.times[past.types == kind]
+        colour = style.colour(line)
+        times = past.times[past.types == kind]
         running = np.pad(forecast.binned[:, :, kind].cumsum(axis=1), [(0, 0), (1, 0)])
         fan = np.quantile(running, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         for low, high in ((0, 4), (1, 3)):
             ax.fill_between(places, fan[low], fan[high], color=colour, alpha=0.2, lw=0)
         ax.plot(places, fan[2], "--", color=colour)
-        seen, label = times.searchsorted(before, "right") - len(times), forecast.labels[kind]
+        seen = times.searchsorted(before, "right") - len(times)
+        label = forecast.labels[kind]
         ax.plot(style.positions(past, before), seen, color=colour, label=style.text(label))
     ax.axvline(places[0], color=style.GREY, lw=0.8)
     ax.set_ylabel("events since the forecast's start")

@@ -36,14 +36,16 @@ def kernels(
     """
     table = fit.influence(lags, level=level)
     lag = table.index.get_level_values("lag").unique().to_numpy()
-    values, names = table.to_numpy().reshape(-1, len(lag), table.shape[1]), table.index[:: len(lag)]
+    values = table.to_numpy().reshape(-1, len(lag), table.shape[1])
+    names = table.index[:: len(lag)]
     names = names.droplevel("lag")
     strengths = np.abs(values[..., 0]) @ np.diff(lag, prepend=0)
     if fit._has_link_probabilities:
         strengths = strengths * fit._selected_links(None).ravel()
     chosen = style.choose(names, strengths, pairs, style.MOST_LINES)
     shown = [k for k in chosen if pairs or strengths[k]]
-    ax, several = style.axes(ax, (7, 3.6)), len(fit._sequences.state_labels) > 1
+    ax = style.axes(ax, (7, 3.6))
+    several = len(fit._sequences.state_labels) > 1
     for line, place in enumerate(shown):
         *state, target, source = names[place]
         label = style.text((source, target), 40)
@@ -51,7 +53,8 @@ def kernels(
         ax.plot(lag, values[place, :, 0], color=style.colour(line), label=label)
         if values.shape[2] > 1:
             ax.fill_between(lag, *values[place, :, 1:].T, color=style.colour(line), alpha=0.2, lw=0)
-    curves, unit = values[shown, :, 0], fit._sequences.unit
+    curves = values[shown, :, 0]
+    unit = fit._sequences.unit
     nonnegative = curves.size and curves.min() >= 0
     if nonnegative and np.ptp(np.log(curves.max(axis=1) + 1e-300)) > np.log(50):
         ax.loglog()
@@ -97,7 +100,8 @@ def matrix_size(fit: FittedModel) -> tuple[float, float]:
 def _matrix(
     fit: FittedModel, matrix: Matrix, highest: float, meaning: str, ax: Axes | None
 ) -> Axes:
-    ax, size = style.axes(ax, matrix_size(fit)), len(fit.labels)
+    ax = style.axes(ax, matrix_size(fit))
+    size = len(fit.labels)
     image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=highest, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.85)
     named = range(0, size, -(-size // _MOST_NAMES))
@@ -108,7 +112,8 @@ def _matrix(
     ax.set_yticks(named, names, fontsize=font)
     ax.set(xlabel="source", ylabel="target")
     for (row, column), value in np.ndenumerate(matrix) if size <= _MOST_NUMBERS else ():
-        shade, text = "w" if value > 0.6 * highest else "k", f"{value:.2f}"
+        shade = "w" if value > 0.6 * highest else "k"
+        text = f"{value:.2f}"
         ax.text(column, row, text, ha="center", va="center", color=shade, fontsize="small")
     return ax
 
@@ -152,7 +157,8 @@ def network(
     from matplotlib.patheffects import withStroke
 
     graph = fit.network(threshold=threshold, seed=seed, false_discovery_rate=false_discovery_rate)
-    ax, colours = style.axes(ax, (7, 5.5)), {}
+    ax = style.axes(ax, (7, 5.5))
+    colours = {}
     if fit._has_link_probabilities:
         colour_of = _probability_colours(ax)
         colours = {(a, b): colour_of(value) for a, b, value in graph.edges(data="probability")}
@@ -188,7 +194,8 @@ def network(
         if colours:  # dark arrows would hide a name, so it has a border and stands outside them
             beside["path_effects"] = [withStroke(linewidth=2.5, foreground="w")]
             if places[node][1] < -0.1:
-                height, beside["va"] = -height, "top"
+                height = -height
+                beside["va"] = "top"
         ax.annotate(style.text(node), places[node], (0, height), **beside)
     style.note_rest(ax, graph.number_of_edges(), len(links), "links")
     ax.margins(0.12)

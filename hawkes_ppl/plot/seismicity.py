@@ -29,7 +29,8 @@ def magnitudes(
     own = style.one_sequence(events)
     if own.magnitudes is None or not len(own):
         raise ValueError("These events have no magnitudes. Read them with magnitude=.")
-    ax, look = style.axes(ax), {"color": style.colour(0), "alpha": 0.5, "lw": 0, "clip_on": True}
+    ax = style.axes(ax)
+    look = {"color": style.colour(0), "alpha": 0.5, "lw": 0, "clip_on": True}
     ax.scatter(style.positions(own, own.times), own.magnitudes, _sizes(own.magnitudes), **look)  # type: ignore[arg-type]
     ax.set_ylabel("magnitude")
     style.time_axis(ax, own, *style.window(own, start, end))
@@ -48,7 +49,8 @@ def transformed_time(
     if len(fit.labels) > 1:
         raise ValueError("Transformed time is for one type of event. Use hp.plot.residuals.")
     expected = np.append(0, fit.residuals(own).rescaled.cumsum())
-    ax, count = style.axes(ax), len(expected) - 1
+    ax = style.axes(ax)
+    count = len(expected) - 1
     # A fit matches the total count, which leaves a Brownian bridge in place of a Brownian motion.
     half = (1.36 if events is None else 2.24) * np.sqrt(count)
     ax.axhspan(-half, half, color="#e8e8e8", lw=0)
@@ -68,7 +70,8 @@ def _seismicity(fit: FittedModel) -> tuple[Region, Callable[[np.ndarray], np.nda
 
 def _map(ax: Axes | None, region: Region) -> Axes:
     """Return axes that show the region's border, with distances true at its centre."""
-    ax, names = style.axes(ax, (6, 5.4)), coordinate_names(region.geographic)
+    ax = style.axes(ax, (6, 5.4))
+    names = coordinate_names(region.geographic)
     ax.fill(*region.vertices.T, fill=False, color=style.GREY, lw=0.8, zorder=3)
     squeeze = np.cos(np.radians(region.bounds[:, 1].mean())) if region.geographic else 1
     ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
@@ -90,11 +93,13 @@ def _cells(ax: Axes, x: Any, y: Any, values: np.ndarray, label: str) -> None:
 
 def epicentres(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
     """Map the fitted events by magnitude, coloured by their probability of being background."""
-    region, table = _seismicity(fit)[0], fit.attribution(num_parents=1, num_draws=5).to_frame()
+    region = _seismicity(fit)[0]
+    table = fit.attribution(num_parents=1, num_draws=5).to_frame()
     table = table.sort_values("background")
     places = region.unwrapped(table[list(coordinate_names(region.geographic))].to_numpy())
     look: Any = {"cmap": "viridis_r", "vmin": 0, "vmax": 1, "lw": 0, "alpha": 0.8}
-    ax, sizes = _map(ax, region), _sizes(table["magnitude"].to_numpy())
+    ax = _map(ax, region)
+    sizes = _sizes(table["magnitude"].to_numpy())
     points = ax.scatter(places[:, 0], places[:, 1], sizes, table["background"], **look)
     ax.figure.colorbar(points, ax=ax, label="probability of being background", shrink=0.8)
     return ax
@@ -102,11 +107,13 @@ def epicentres(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
 
 def background(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
     """Map the rate of background events, for each unit of area."""
-    (region, density), own = _seismicity(fit), fit._sequences.items[0]
+    (region, density) = _seismicity(fit)
+    own = fit._sequences.items[0]
     x, y = np.linspace(region.bounds[0], region.bounds[1], 2 * _GRID + 1)[1::2].T
     grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     rates = fit.params["mu"] * density(grid) * region.contains(grid)
-    ax, area = _map(ax, region), "km²" if region.geographic else "unit of area"
+    ax = _map(ax, region)
+    area = "km²" if region.geographic else "unit of area"
     _cells(ax, x, y, rates.reshape(_GRID, _GRID), f"background {style.per(own)} and {area}")
     return ax
 
@@ -122,7 +129,8 @@ def rate_map(
     """Map a forecast's expected counts, as `forecast.rate_map` gives them, under any `events`."""
     if not isinstance(forecast, CatalogueForecast):
         raise TypeError("A rate map needs the forecast of a fit of hp.ETAS(space=True).")
-    table, region = forecast.rate_map(cell=cell, magnitude=magnitude), forecast._region
+    table = forecast.rate_map(cell=cell, magnitude=magnitude)
+    region = forecast._region
     assert region is not None
     ax = _map(ax, region)
     _cells(ax, table.columns, table.index, table.to_numpy(), "expected events in the cell")

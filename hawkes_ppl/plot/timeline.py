@@ -72,7 +72,8 @@ def events(
     Times that are rounded to a grid are shown as the count in each bin.
     """
     own = style.one_sequence(events)
-    counts, span = np.bincount(own.types, minlength=len(own.labels)), style.window(own, start, end)
+    counts = np.bincount(own.types, minlength=len(own.labels))
+    span = style.window(own, start, end)
     if own._grid:
         return observed(style.axes(ax), own, style.choose(own.labels, counts, types, 4), span)
     shown = style.choose(own.labels, counts, types, _MOST_ROWS)
@@ -115,15 +116,19 @@ def intensity(
     """
     own = style.one_sequence(fit.events if events is None else events)
     model, _, sequences = fit._align(own)
-    (processes, names), own = model._counting_processes(sequences), sequences.items[0]
-    processes, span = processes[sequences.scored], style.window(own, start, end)
+    (processes, names) = model._counting_processes(sequences)
+    own = sequences.items[0]
+    processes = processes[sequences.scored]
+    span = style.window(own, start, end)
     shown = style.choose(names, np.bincount(processes, minlength=len(names)), types, 4)
     options: Any = {} if own.sources is None else {"edges": names[shown].tolist()}
     work = max(len(sequences.times) * (1 if options else len(names)), 1)
-    at, count = _grid(own, span), int(np.clip(_BAND_WORK // work, 20, 100))
+    at = _grid(own, span)
+    count = int(np.clip(_BAND_WORK // work, 20, 100))
     table = fit.intensity(at, events=own, level=level, num_draws=count, **options)
     values = table.to_numpy().reshape(len(at), -1, table.shape[1])
-    values, places = values if options else values[:, shown], style.positions(own, at)
+    values = values if options else values[:, shown]
+    places = style.positions(own, at)
 
     ax = style.axes(ax)
     for row, process in enumerate(shown):
@@ -154,11 +159,15 @@ def baseline(
 ) -> Axes:
     """Plot `fit.baseline` with its bands, for `types`; by default the four busiest."""
     own = fit._sequences.items[0] if events is None else style.one_sequence(events)
-    span, counts = style.window(own, start, end), fit._sequences.counts
+    span = style.window(own, start, end)
+    counts = fit._sequences.counts
     at = np.linspace(span[0], span[1], _BASELINE_TIMES)
-    table, names = fit.baseline(at, events=own, level=level), label_index(fit._sequences.labels)
-    values, places = table.to_numpy().reshape(len(at), len(names), -1), style.positions(own, at)
-    ax, shown = style.axes(ax), style.choose(names, counts, types, 4)
+    table = fit.baseline(at, events=own, level=level)
+    names = label_index(fit._sequences.labels)
+    values = table.to_numpy().reshape(len(at), len(names), -1)
+    places = style.positions(own, at)
+    ax = style.axes(ax)
+    shown = style.choose(names, counts, types, 4)
     for row, kind in enumerate(shown):
         colour = style.colour(row)
         ax.plot(places, values[:, kind, 0], lw=1.1, color=colour, label=style.text(names[kind]))
@@ -174,7 +183,8 @@ def baseline(
 
 def _scale(ax: Axes, values: np.ndarray, margin: float) -> None:
     """Set limits that leave a fraction of the height free below the curves."""
-    lowest, highest = values[..., 0].min(), values.max() * 1.05
+    lowest = values[..., 0].min()
+    highest = values.max() * 1.05
     if lowest > 0 and highest > 30 * np.median(values[..., 0]):
         lowest = max(values.min(), lowest / 3)
         ax.set_yscale("log")
@@ -189,9 +199,11 @@ def states(events: Events, *, start: Any = None, end: Any = None, ax: Axes | Non
     own = style.one_sequence(events)
     if own.states is None:
         raise ValueError("These events have no states. Read them with state=, or pass states=.")
-    span, labels = style.window(own, start, end), list(own.state_labels)
+    span = style.window(own, start, end)
+    labels = list(own.state_labels)
     ax = style.axes(ax, (9, 1.3 + 0.35 * min(len(labels), _MOST_ROWS)))
-    edges, knots = np.linspace(*span, _PIXELS), np.r_[own.start, own.times, own.end]
+    edges = np.linspace(*span, _PIXELS)
+    knots = np.r_[own.start, own.times, own.end]
     during = np.append(own.initial_state or 0, own.states)
     lengths = np.bincount(during, np.diff(knots), len(labels))
     shown = style.choose(labels, lengths, None, _MOST_ROWS)
@@ -221,16 +233,19 @@ def imputation(
     count = check_count("num_draws", num_draws)
     picked = np.cumsum(imputation.weights).searchsorted((np.arange(count) + 0.5) / count)
     drawn = [Sequences(imputation.events(draw)).items[sequence] for draw in picked]
-    labels, span = imputation.labels, style.window(own, start, end)
+    labels = imputation.labels
+    span = style.window(own, start, end)
     shown = style.choose(labels, imputation.counts.sum(axis=0), types, 12)
-    ax, levels = style.axes(ax, (9, 1.3 + 0.7 * len(shown))), np.linspace(-0.42, 0.42, count + 1)
+    ax = style.axes(ax, (9, 1.3 + 0.7 * len(shown)))
+    levels = np.linspace(-0.42, 0.42, count + 1)
     for row, kind in enumerate(shown):
         _ticks(ax, own, own.times[own.types == kind], span, row + 0.3, row - 0.3, color="k")
         _gaps(ax, own, kind, row - 0.45, row + 0.45)
         if kind >= len(own.labels):  # a hidden type
             ax.axhspan(row - 0.45, row + 0.45, color="#e8e8e8", zorder=0)
         for one, top, bottom in zip(drawn, levels, levels[1:], strict=False):
-            times, top = one.times[one.types == kind], top + 0.15 * (bottom - top)
+            times = one.times[one.types == kind]
+            top = top + 0.15 * (bottom - top)
             _ticks(ax, own, times, span, row + bottom, row + top, color=style.colour(row % 6))
     _rows(ax, [labels[kind] for kind in shown])
     title = f"observed events in black; {count} draws in the gaps"

@@ -72,7 +72,8 @@ def figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (
     """Return `draw(ax=...)` as a picture inside the page. It opens no window."""
     from matplotlib.figure import Figure
 
-    canvas, picture = Figure(size, layout="constrained"), io.BytesIO()
+    canvas = Figure(size, layout="constrained")
+    picture = io.BytesIO()
     draw(ax=canvas.subplots())
     canvas.savefig(picture, format="png", dpi=150, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"

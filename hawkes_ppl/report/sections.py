@@ -39,12 +39,11 @@ def _paths(most: int, events: float, fit: FittedModel) -> int:
 
 
 def _data(fit: FittedModel) -> Parts:
-    own, several = _busiest(fit), len(fit._sequences) > 1
+    own = _busiest(fit)
+    several = len(fit._sequences) > 1
     yield page.facts(fit._facts | ({} if several else {"window": own._window()}))
-    rows, caption = (
-        8 if own._grid else min(len(own.labels), 30),
-        "The events" + " of the busiest sequence" * several,
-    )
+    rows = 8 if own._grid else min(len(own.labels), 30)
+    caption = "The events" + " of the busiest sequence" * several
     yield page.figure(partial(plot.events, own), f"{caption}.", (9, 1.1 + 0.22 * rows))
     if len(own.state_labels) > 1:
         size = (9, 1.1 + 0.3 * min(len(own.state_labels), 30))

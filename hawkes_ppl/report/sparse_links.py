@@ -18,8 +18,10 @@ def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[st
     """Yield the selection in words, the picture of the probabilities, and the selected links."""
     if not fit._has_link_probabilities:
         return
-    probabilities, selected = fit.link_probabilities, fit._selected_links(false_discovery_rate)
-    count, absent = int(selected.sum()), (1 - probabilities[selected]).sum()
+    probabilities = fit.link_probabilities
+    selected = fit._selected_links(false_discovery_rate)
+    count = int(selected.sum())
+    absent = (1 - probabilities[selected]).sum()
     lines = [
         "A link's probability is the share of the posterior draws in which events of its source "
         "directly cause events of its target.",
@@ -51,8 +53,11 @@ def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[st
 
 
 def _table(fit: FittedModel, selected: np.ndarray) -> pd.DataFrame:
-    probabilities, draws = fit.link_probabilities, fit._branching_draws
-    order, rows, names = rank_links(probabilities, fit.params["branching"]), [], []
+    probabilities = fit.link_probabilities
+    draws = fit._branching_draws
+    order = rank_links(probabilities, fit.params["branching"])
+    rows = []
+    names = []
     for flat in order[selected.ravel()[order]]:
         target, source = divmod(flat, len(selected))
         present = draws[..., target, source][draws[..., target, source] > 0]

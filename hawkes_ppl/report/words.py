@@ -15,7 +15,8 @@ _DRAWS = 4000
 
 def length(value: float, fit: FittedModel) -> str:
     """Format a length of time in the user's unit, and in another too if that is easier to read."""
-    unit, clock = fit._sequences.unit, fit._sequences.items[0]._clock
+    unit = fit._sequences.unit
+    clock = fit._sequences.items[0]._clock
     shown = f"{number(value)} {unit}s" if unit else f"{number(value)} units of time"
     easier = unit and clock.readable(value)
     return f"{shown} ({easier})" if easier and not 1 <= value < 1000 else shown
@@ -40,7 +41,8 @@ def _link(fit: FittedModel, place: tuple[int, ...]) -> tuple[str, str, str]:
 
 
 def _doubtful(fit: FittedModel, place: tuple[int, ...], estimate: float, drawn: np.ndarray) -> str:
-    (each, source, target), explained = _link(fit, place), fit._explained_away
+    (each, source, target) = _link(fit, place)
+    explained = fit._explained_away
     rival = "a changing rate" if explained.ndim and explained[place] else "0"
     return (
         f"{each} {source} may or may not cause {target}s: the estimate is {number(estimate, 2)}"
@@ -56,15 +58,18 @@ def links(fit: FittedModel) -> list[str]:
         return ["A changing rate explains the clustering, so no event is known to cause another."]
     if (summary := fit._capabilities.link_summary) is None:
         return _shapes(fit)
-    found, supported = cast(Any, fit._links)[:2], cast(Any, fit._supported_links)
+    found = cast(Any, fit._links)[:2]
+    supported = cast(Any, fit._supported_links)
     if fit._has_link_probabilities:
         return _probable_links(fit, *summary(fit.params))
     strongest = np.argsort(-found[0], axis=None)[:_MOST_LINKS]
     draws = map(summary, each_draw(fit._some_draws(_DRAWS, fit._sequences)))
-    strengths, lines = np.array([own[0].ravel()[strongest] for own in draws]), []
+    strengths = np.array([own[0].ravel()[strongest] for own in draws])
+    lines = []
     for flat, drawn in zip(strongest, strengths.T, strict=True):
         place = tuple(map(int, np.unravel_index(flat, found[0].shape)))
-        (each, source, target), size = _link(fit, place), number(found[0][place], 2)
+        (each, source, target) = _link(fit, place)
+        size = number(found[0][place], 2)
         if found[0][place] < NEGLIGIBLE:
             continue
         if outlasts_window(fit, found[1][place]):
@@ -86,10 +91,12 @@ def links(fit: FittedModel) -> list[str]:
 
 def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndarray) -> list[str]:
     """Return a sentence for each of the strongest links whose probability is over one half."""
-    places, lines = map(tuple, np.argwhere(fit._probable_links)), []
+    places = map(tuple, np.argwhere(fit._probable_links))
+    lines = []
     selected = fit._selected_links(None)
     for place in sorted(places, key=lambda place: -branching[place])[:_MOST_LINKS]:
-        (each, source, target), drawn = _link(fit, place), fit._branching_draws[:, :, *place]
+        (each, source, target) = _link(fit, place)
+        drawn = fit._branching_draws[:, :, *place]
         present = drawn[drawn > 0]
         if not selected[place]:
             lines.append(_doubtful(fit, place, present.mean(), present))
@@ -106,11 +113,13 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
 def _shapes(fit: FittedModel) -> list[str]:
     """Describe the strongest influences, where they may be negative and have any shape."""
     lags = np.linspace(0, fit.model.memory(fit.params), 1001)[1:]
-    curves, lines = fit.model.influence(fit.params, lags), []
+    curves = fit.model.influence(fit.params, lags)
+    lines = []
     sizes = np.abs(curves).cumsum(axis=-1)
     for flat in np.argsort(-sizes[..., -1], axis=None)[:_MOST_LINKS]:
         place = tuple(map(int, np.unravel_index(flat, sizes.shape[:-1])))
-        (each, source, target), peak = _link(fit, place), np.abs(curves[place]).argmax()
+        (each, source, target) = _link(fit, place)
+        peak = np.abs(curves[place]).argmax()
         half = lags[sizes[place].searchsorted(sizes[place][-1] / 2)]
         lines.append(
             f"{each} {source} {'excites' if curves[place][peak] > 0 else 'inhibits'} {target}s "

@@ -143,7 +143,8 @@ class CheckedFit(Estimates):
         return self
 
     def _convergence(self) -> Finding:
-        table, text = self._table, f"{self.method} converged."
+        table = self._table
+        text = f"{self.method} converged."
         if "r_hat" in table:
             text = (
                 f"The chains agree (R-hat is at most {table['r_hat'].max():.3f}), and every "

@@ -29,7 +29,8 @@ def _same(one: Sequences, other: Sequences) -> bool:
         lengths = 0 * own.times if own._resolution is None else own._resolution
         return [own.times, lengths, own.scored, own.starts, own.ends, gaps, *named]
 
-    ours, theirs = columns(one), columns(other)
+    ours = columns(one)
+    theirs = columns(other)
     alike = one.unit == other.unit and len(ours) == len(theirs)
     return alike and all(map(np.array_equal, ours, theirs))
 
@@ -83,7 +84,8 @@ def _criteria(fit: FittedModel) -> tuple[float, float]:
     counted = problem.layout.flatten(
         {name: name not in problem.space.optional for name in problem.parameters}
     )
-    size, deviance = np.sum(problem.free & counted), -2 * fit.log_likelihood()
+    size = np.sum(problem.free & counted)
+    deviance = -2 * fit.log_likelihood()
     return deviance + 2 * size, deviance + size * np.log(max(fit._sequences.num_events, 1))
 
 
@@ -116,7 +118,8 @@ def compare(
     >>> compare({"Hawkes": hp.fit(hp.Hawkes(), train, method="mle")}, test).index.tolist()
     ['Hawkes', 'Poisson']
     """
-    given, count = Sequences(held_out), check_count("num_draws", num_draws)
+    given = Sequences(held_out)
+    count = check_count("num_draws", num_draws)
     _check(fits, given)
     aligned = {name: fit._align(held_out) for name, fit in fits.items()}
     (name, (_, _, first)), *others = aligned.items()
@@ -126,7 +129,8 @@ def compare(
             "min_magnitude and one completeness."
         )
     latent = {name: x[0]._capabilities(x[2]).latent for name, x in aligned.items()}
-    cuts, parts = scores.cut(first, any(latent.values())), {}
+    cuts = scores.cut(first, any(latent.values()))
+    parts = {}
     for name, fit in fits.items():
         model, _, sequences = aligned[name]
         if latent[name]:
@@ -139,7 +143,8 @@ def compare(
     baseline = "Poisson" if "Poisson" not in fits else "Poisson (constant rates)"
     parts[baseline] = scores.poisson(fit.model, fit._sequences, sequences, cuts, _area(fit))
     names = sorted(parts, key=lambda name: -parts[name].sum())
-    totals, best = np.array([parts[name].sum() for name in names]), parts[names[0]]
+    totals = np.array([parts[name].sum() for name in names])
+    best = parts[names[0]]
     columns = {
         "log_likelihood": totals,
         "per_event": totals / max(first.num_events, 1),

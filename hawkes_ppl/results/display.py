@@ -86,13 +86,16 @@ class PrintedFit(CheckedFit):
 
     @cached_property
     def _facts(self) -> dict[str, str]:
-        sequences, result = self._sequences, self._outcome
-        (count, draws, _), sampled = result.draws.shape, self._sampled
+        sequences = self._sequences
+        result = self._outcome
+        (count, draws, _) = result.draws.shape
+        sampled = self._sampled
         chains = self.method in SAMPLERS
         effort = f"{count} × {draws:,} draws" if chains else f"{result.num_steps:,} steps"
         verdict = "converged" if self.converged else "NOT converged"
         verdict = verdict if self.complete else "INCOMPLETE"
-        types, radius = len(sequences.labels), self.spectral_radius
+        types = len(sequences.labels)
+        radius = self.spectral_radius
         data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
         if "node" in next(iter(self._problem.parameters.values())).dims:
             data = f"{sequences.num_events:,} events among {types:,} nodes"
@@ -115,7 +118,8 @@ class PrintedFit(CheckedFit):
     @property
     def _printed(self) -> pd.DataFrame:
         """The summary, with a remark beside each entry that is no ordinary estimate."""
-        table, remarks = self.summary(), np.full(len(self._problem.free), "", object)
+        table = self.summary()
+        remarks = np.full(len(self._problem.free), "", object)
         for cause, entries in entry_marks(self).items():
             remarks[entries] = cause if cause.startswith("at") else "undetermined"
         own = [*remarks[self._problem.free], *[""] * (len(table) - len(self._table))]

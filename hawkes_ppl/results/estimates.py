@@ -110,13 +110,15 @@ class Estimates:
         posterior median. Several hidden types with sparse links or rounded times are averaged
         after their labels have been matched.
         """
-        problem, flat = self._problem, self._estimate
+        problem = self._problem
+        flat = self._estimate
         params = problem.layout.unflatten(np.where(problem.free, flat, problem.fixed))
         return self._for_labels(params, self._sequences.labels)
 
     @cached_property
     def _estimate(self) -> Float[np.ndarray, " flat"]:
-        problem, draws = self._problem, self._outcome.draws
+        problem = self._problem
+        draws = self._outcome.draws
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
         elif self._capabilities.invariants and "lp" in self._outcome.stats:
@@ -144,7 +146,8 @@ class Estimates:
     @cached_property
     def _medians(self) -> Params:
         """The posterior medians, which no long tail moves; `params` where those are of no use."""
-        own, params = self._capabilities, self.params
+        own = self._capabilities
+        params = self.params
         if not self._sampled or own.mixture or own.spike_and_slab or own.invariants:
             return params
         step = -(-self._outcome.draws.shape[1] // _MOST_FOR_MEDIANS)
@@ -156,17 +159,17 @@ class Estimates:
     @cached_property
     def _aligned(self) -> Params:
         """The draws, with the labels of exchangeable types matched."""
-        draws, align = (
-            self._problem.layout.unflatten(self._outcome.draws),
-            self._capabilities.aligned,
-        )
+        draws = self._problem.layout.unflatten(self._outcome.draws)
+        align = self._capabilities.aligned
         return align(draws) if align else draws
 
     @cached_property
     def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
         """The posterior mean given presence: an absent link's wide prior would dominate it."""
-        layout, present = self._problem.layout, self._branching_draws > 0
-        counted, means = present | ~present.any(axis=(0, 1)), {}
+        layout = self._problem.layout
+        present = self._branching_draws > 0
+        counted = present | ~present.any(axis=(0, 1))
+        means = {}
         for name, draws in self._aligned.items():
             dims = self._problem.parameters[name].dims
             own = name != "branching" and dims[:2] == ("target", "source")
@@ -256,10 +259,8 @@ class Estimates:
     def _convergence_warnings(self) -> list[str]:
         diagnosed = []
         if self.method in SAMPLERS:
-            stats, table = (
-                self._outcome.stats,
-                judged_rows(self._problem, self._outcome, self._table),
-            )
+            stats = self._outcome.stats
+            table = judged_rows(self._problem, self._outcome, self._table)
             has_step_size = "target_accept" in self._recipe.options
             diagnosed = convergence_warnings(table, stats, self._messages.remedy, has_step_size)
         stopped = (
@@ -272,7 +273,8 @@ class Estimates:
     def _unobserved(self) -> Bool[np.ndarray, " flat"]:
         """The entries for times that lie outside all windows."""
         background = self._capabilities.background
-        marks, declared = background.unobserved() if background else {}, self._problem.parameters
+        marks = background.unobserved() if background else {}
+        declared = self._problem.parameters
         each = {n: np.broadcast_to(marks.get(n, False), x.shape) for n, x in declared.items()}
         return np.asarray(self._problem.layout.flatten(each), bool)
 
@@ -304,7 +306,8 @@ class Estimates:
 
     def _among_present(self, branching: np.ndarray) -> np.ndarray:
         """Zero the links from a type that never occurs, of which the data say nothing."""
-        own, occurs = self._sequences, np.ones(len(self.labels), bool)
+        own = self._sequences
+        occurs = np.ones(len(self.labels), bool)
         occurs[: len(own.labels)] = (own.counts > 0) | (own.exposures < own.duration)
         return branching * occurs
 
@@ -342,7 +345,9 @@ class Estimates:
 
     def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
         """Put events under the fit's labels, with new ones after them if the model allows that."""
-        own, model, labels = self._sequences, self.model, self._sequences.labels
+        own = self._sequences
+        model = self.model
+        labels = self._sequences.labels
         if events is not None and isinstance(model, EdgeModel):
             known = set(labels)
             labels += tuple(label for label in Sequences(events).labels if label not in known)
@@ -363,7 +368,8 @@ class Estimates:
             )
         if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
             model = model._static()
-        hierarchy, params = self._capabilities.hierarchy, self._for_labels(self.params, labels)
+        hierarchy = self._capabilities.hierarchy
+        params = self._for_labels(self.params, labels)
         return model, params, hierarchy.match(sequences) if hierarchy else sequences
 
     def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:

@@ -52,7 +52,8 @@ class FittedModel(PrintedFit):
 
         With several sequences it has the `log_likelihood` of each, for `az.loo`.
         """
-        tree, sequences = self._tree(), self._sequences
+        tree = self._tree()
+        sequences = self._sequences
         if len(sequences) > 1 and self._sampled and not self._problem.has_missing:
             chains = self._outcome.draws.shape[:2]
             draws = self._draws_at(np.arange(np.prod(chains)), sequences)
@@ -66,7 +67,8 @@ class FittedModel(PrintedFit):
         return {}
 
     def _tree(self) -> Any:
-        problem, params = self._problem, self.params
+        problem = self._problem
+        params = self.params
         free = problem.layout.unflatten(problem.free)
         tree = to_tree(
             {name: draws for name, draws in self.draws.items() if free[name].any()},
@@ -110,7 +112,9 @@ class FittedModel(PrintedFit):
             false_discovery_rate: For a sparse fit: select the largest set of most probable links
                 whose mean probability of absence is at most this.
         """
-        model, params, labels = self.model, self.params, self._sequences.labels
+        model = self.model
+        params = self.params
+        labels = self._sequences.labels
         if false_discovery_rate is None and not self._has_link_probabilities:
             supported = self._supported_links if threshold is THRESHOLD else None
             return dense_network(model, params, labels, supported, threshold, seed)
@@ -145,7 +149,8 @@ class FittedModel(PrintedFit):
 
     def _scores(self, events: EventData | None) -> pd.DataFrame:
         model, _, sequences = self._align(events)
-        draws, known = self._some_draws(_SCORED_DRAWS, sequences), self.model._counting_processes
+        draws = self._some_draws(_SCORED_DRAWS, sequences)
+        known = self.model._counting_processes
         return score(model, draws, sequences, known(self._sequences)[1], events is None)
 
     def intensity(
@@ -227,7 +232,8 @@ class FittedModel(PrintedFit):
         """
         model, _, sequences = self._one_sequence(history, "history")
         draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
-        past, rng = sequences.items[0], as_generator(seed)
+        past = sequences.items[0]
+        rng = as_generator(seed)
         if (seismicity := self._capabilities.seismicity) is None:
             return forecast(model, draws, past, horizon, bins, max_events, rng)
         plain = forecast(model, draws, past, horizon, bins, max_events, rng, paths := list[Paths]())
@@ -304,7 +310,8 @@ class FittedModel(PrintedFit):
         posterior. Anything unobserved is drawn too, from `seed`, and then at most 25 are used.
         """
         model, params, sequences = self._align(events)
-        count, most = check_count("num_draws", num_draws), check_count("num_parents", num_parents)
+        count = check_count("num_draws", num_draws)
+        most = check_count("num_parents", num_parents)
         capabilities = model._capabilities(sequences)
         if latent := capabilities.latent:
             draws = self._some_draws(min(count, _LATENT_DRAWS), sequences, repeat=True)

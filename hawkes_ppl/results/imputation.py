@@ -64,7 +64,8 @@ class Imputation:
 
     def summary(self) -> pd.DataFrame:
         """Summarise the posterior of each type's number of missing events."""
-        counts, weights = self.counts, self.weights
+        counts = self.counts
+        weights = self.weights
         mean = weights @ counts
         low, high = np.quantile(counts, [0.025, 0.975], 0, method="inverted_cdf", weights=weights)
         sd = np.sqrt(weights @ (counts - mean) ** 2)
@@ -83,9 +84,11 @@ class Imputation:
         if self._draws.position is None:
             raise ValueError("Only the counts were kept. Impute again with keep_events=True.")
         time, kind, sequence = (x.reshape(-1, x.shape[2])[draw] for x in self._draws.position)
-        sequences, items = Sequences(self._observed), []
+        sequences = Sequences(self._observed)
+        items = []
         for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
-            own, seen = (sequence == index) & (kind > 0), slice(None if complete else 0)
+            own = (sequence == index) & (kind > 0)
+            seen = slice(None if complete else 0)
             times = np.clip(whole.start + time[own], events.start, events.end)
             times = np.append(events.times[seen], times)
             types = np.append(events.types[seen], kind[own] - 1)
@@ -109,7 +112,8 @@ def _check(result: Imputation) -> None:
             "Some observed event has no intensity in any draw. Give its type a positive baseline, "
             "or a link from a type that can come before it; or draw more."
         )
-    found, count = result._diagnostics(), len(result.weights)
+    found = result._diagnostics()
+    count = len(result.weights)
     mixed = found["ess_bulk"] >= _LEAST_ESS and found["r_hat"] < 1.05
     if "log_weight" in stats and found["ess_bulk"] < min(_LEAST_ESS, count / 10):
         warn(

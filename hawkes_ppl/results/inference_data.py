@@ -108,7 +108,8 @@ def prior_sensitivity(
         "posterior": xr.Dataset({"x": (("chain", "draw", "entry"), draws[None])}, coords),
         "log_prior": xr.Dataset({"x": (("chain", "draw"), log_prior[None])}, coords),
     }
-    arviz, idata = _arviz(), to_idata(xr.DataTree.from_dict(groups))
+    arviz = _arviz()
+    idata = to_idata(xr.DataTree.from_dict(groups))
     with warnings.catch_warnings(action="ignore"):
         found = (
             arviz.psense(idata)

@@ -31,7 +31,8 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
         columns, attrs["events"] = encode_events(fit.events)
         attrs["model"] = json.dumps(encode(fit.model))
     except TypeError as error:
-        columns, attrs["unsaved"] = {}, str(error)
+        columns = {}
+        attrs["unsaved"] = str(error)
         warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
     axes = {"jumps": ("event", "target"), "locations": ("event", "coordinate")}
     arrays: dict[str, Any] = {name: (axes.get(name, ("event",)), x) for name, x in columns.items()}

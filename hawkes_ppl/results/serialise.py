@@ -42,7 +42,9 @@ def _joined(parts: list[Events], name: str) -> Any:
 
 def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
     """Return the columns of all windows end to end, and a description of the windows."""
-    parts, windows, sequences = [], [], Sequences(events)
+    parts = []
+    windows = []
+    sequences = Sequences(events)
     for item in sequences:
         chain = [item]
         while chain[0].history is not None:
@@ -57,7 +59,9 @@ def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
 
 def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData:
     """Rebuild events from the columns and the description that `encode_events` gave."""
-    described, items, offset = decode(json.loads(description)), [], 0
+    described = decode(json.loads(description))
+    items = []
+    offset = 0
     empty = Events([], start=0, end=0, labels=described["labels"])
     empty._set(state_labels=described["state_labels"])
     for chain in described["windows"]:
@@ -74,7 +78,8 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
                 "_notes": window.get("notes", ()),
                 "geographic": window.get("geographic", False),
             }
-            clock, offset = Clock(window["origin"], window["unit"]), offset + window["size"]
+            clock = Clock(window["origin"], window["unit"])
+            offset = offset + window["size"]
             gaps = Gaps.merged(window["gaps"])
             events = empty._replace(**own, history=events, _clock=clock, _gaps=gaps)
         items.append(events)

@@ -24,7 +24,8 @@ _INFINITE = 1e100  # stands in for ∞, of which quantiles and differences are u
 
 def entry_names(problem: Problem) -> list[str]:
     """Name each entry of the flat vector, as in `branching[target=buy, source=sell]`."""
-    names, labels = [], problem.model.axis_labels(problem.sequences)
+    names = []
+    labels = problem.model.axis_labels(problem.sequences)
     for name, parameter in problem.parameters.items():
         axes = [
             [f"{dim}={at}" for at in labels.get(dim, range(size))]
@@ -47,7 +48,8 @@ def summarise(
         if invariants := problem.capabilities.invariants:
             found = invariants(problem.layout.unflatten(result.draws))
             found = {name: values for name, values in found.items() if np.ptp(values)}
-            names, draws = pd.Index(found), np.stack(list(found.values()), axis=-1)
+            names = pd.Index(found)
+            draws = np.stack(list(found.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
         exact = None if chains or invariants else result.estimate
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
@@ -56,9 +58,11 @@ def summarise(
     elif result.standard_errors is None:
         columns = {"estimate": problem.layout.flatten(params)[problem.free]}
     else:
-        estimate, error = draws[0, 0], result.standard_errors[problem.free]
+        estimate = draws[0, 0]
+        error = result.standard_errors[problem.free]
         support = problem.each(lambda parameter: parameter.support)[problem.free]
-        low, high = estimate - _Z * error, estimate + _Z * error
+        low = estimate - _Z * error
+        high = estimate + _Z * error
         low = np.where(support == "real", low, np.maximum(low, 0))
         high = np.where(support == "simplex", np.minimum(high, 1), high)
         logged = support == "positive"
@@ -66,7 +70,8 @@ def summarise(
             floor = problem.each(lambda parameter: parameter.floor)[problem.free][logged]
             excess = estimate[logged] - floor
             factor = np.exp(_Z * error[logged] / excess)
-            low[logged], high[logged] = floor + excess / factor, floor + excess * factor
+            low[logged] = floor + excess / factor
+            high[logged] = floor + excess * factor
         columns = {"estimate": estimate, "se": error, "2.5%": low, "97.5%": high}
     return pd.DataFrame(columns, names)
 
@@ -112,7 +117,8 @@ def derived_rows(
 
     Each is put in the place of the parameter that has its axes, and summarised as that would be.
     """
-    derive, layout = problem.capabilities.derived, problem.layout
+    derive = problem.capabilities.derived
+    layout = problem.layout
     if derive is None or not (found := derive(layout.unflatten(result.draws[0, 0]))):
         return None
     places = layout.unflatten(np.arange(len(problem.free)))

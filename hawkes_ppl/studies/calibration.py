@@ -82,9 +82,12 @@ def prior_draws(
     model: Model, window: Events, seed: Seed, max_events: int, observe_jumps: bool
 ) -> Iterator[tuple[Params, Events, int]]:
     """Yield parameters from the priors, events from them, and the number of discarded draws."""
-    sequences, rng, key = Sequences(window), as_generator(seed), as_key(seed)
+    sequences = Sequences(window)
+    rng = as_generator(seed)
+    key = as_key(seed)
     problem = Problem(model, sequences)
-    layout, fixed = problem.layout, problem.space.fixed
+    layout = problem.layout
+    fixed = problem.space.fixed
     if problem.capabilities.hierarchy:
         raise ValueError("Calibration simulates single sequences, so it cannot check pooling.")
     free = [name for name, value in fixed.items() if np.isnan(value).any()]
@@ -94,7 +97,8 @@ def prior_draws(
             f"Give {listing(missing)} a prior with priors=, or a value with fixed=."
         )
     priors = {name: problem.priors[name] for name in free}
-    discarded, open_links = 0, np.isnan(fixed.get("branching", 0))
+    discarded = 0
+    open_links = np.isnan(fixed.get("branching", 0))
     for index in count():
         try:
             drawn = jax.device_get(_draw_prior(layout, priors, jax.random.fold_in(key, index)))
@@ -160,13 +164,15 @@ def calibrate(
     check_model(model)
     if taken := [name for name in ("num_chains", "num_samples") if name in options]:
         raise ValueError(f"calibrate sets {listing(taken)} itself. For longer chains, raise thin.")
-    (types, states), thin = numbered(model, {}), check_count("thin", thin)
+    (types, states) = numbered(model, {})
+    thin = check_count("thin", thin)
     labels = types if labels is None else labels
     window = empty_window(0, end, labels, states if len(states) > 1 else None)
     draws = prior_draws(model, window, seed, check_count("max_events", max_events), observe_jumps)
     replications = list(islice(draws, check_count("num_replications", num_replications, 10)))
     capacity = max(len(events) for _, events, _ in replications)
-    seeds, rows = as_generator(seed).integers(2**62, size=len(replications)), []
+    seeds = as_generator(seed).integers(2**62, size=len(replications))
+    rows = []
     with progress_bar(len(replications), "calibration", progress) as bar:
         for (params, events, _), own_seed in zip(replications, seeds, strict=True):
             problem = Problem(model, Sequences(events, _min_events=capacity))

@@ -95,9 +95,11 @@ def compare_samplers(
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = {name: _whole(fit(model, events, **arguments)) for name, arguments in runs.items()}
 
-    first, rows = next(iter(fits.values())), {}
+    first = next(iter(fits.values()))
+    rows = {}
     for name, result in fits.items():
-        summary, seconds = result.summary(), result._outcome.chain_seconds
+        summary = result.summary()
+        seconds = result._outcome.chain_seconds
         z = np.zeros(1) if result is first else np.abs(_differences(first, result))
         # The Monte Carlo error of chains that have not mixed would excuse any difference.
         mixed = all(np.all(each.summary()["r_hat"] < _MOST_R_HAT) for each in (first, result))

@@ -42,10 +42,12 @@ def held_out(steps: int | None) -> None:
 
 def true_value(truth: dict[str, np.ndarray], row: str) -> float:
     """The quantity that a row of the summary names, such as pair_jump[source=1, destination=4]."""
-    name, nodes = row.split("[")[0], [int(x) for x in re.findall(r"=(\d+)", row)]
+    name = row.split("[")[0]
+    nodes = [int(x) for x in re.findall(r"=(\d+)", row)]
     if name in truth:
         return truth[name][nodes[0]]
-    (i, j), parts = nodes, ("baseline", "jump", "decay")
+    (i, j) = nodes
+    parts = ("baseline", "jump", "decay")
     baseline, jump, decay = (
         truth[f"pair_source_{x}"][i, 0] * truth[f"pair_destination_{x}"][j, 0] for x in parts
     )
@@ -55,9 +57,12 @@ def true_value(truth: dict[str, np.ndarray], row: str) -> float:
 
 def coverage(count: int, steps: int | None) -> None:
     """Graphs of 20 nodes and 5,000 events, whose parameters are uniform, not log-normal."""
-    model, size, found = hp.GraphHawkes(rank=1), 20, []
+    model = hp.GraphHawkes(rank=1)
+    size = 20
+    found = []
     for seed in catalogue.replications(count, "graphs"):
-        rng, truth = np.random.default_rng(seed), {}
+        rng = np.random.default_rng(seed)
+        truth = {}
         for role in ("source", "destination"):
             own = {"baseline": (0.001, 0.01), "jump": (0.005, 0.04), "decay": (0.8, 2.0)}
             pair = {"baseline": (0.02, 0.2), "jump": (0.5, 1.5), "decay": (1.6, 3.0)}
@@ -70,7 +75,8 @@ def coverage(count: int, steps: int | None) -> None:
         true = pd.Series({name: true_value(truth, name) for name in table.index})
         inside = true.between(table["2.5%"], table["97.5%"])
         found.append(inside.groupby(inside.index.str.split("[").str[0]).mean())
-        at, chosen = rng.uniform(0, events.end, 20), edges[:20].tolist()
+        at = rng.uniform(0, events.end, 20)
+        chosen = edges[:20].tolist()
         bands = fit.intensity(at, edges=chosen)
         rates = hp.intensity(model, truth, events, at, edges=chosen).ravel()
         found[-1]["intensity"] = np.mean((bands["lower"] <= rates) & (rates <= bands["upper"]))
@@ -81,7 +87,8 @@ def coverage(count: int, steps: int | None) -> None:
 def planted(kind: str, mails: hp.Events, rng: np.random.Generator) -> pd.DataFrame:
     """Events at random times of the test period, among the people who were active in it."""
     rows = mails.to_frame()
-    late, old = rows[rows["time"] > SPLIT], rows[rows["time"] <= SPLIT]
+    late = rows[rows["time"] > SPLIT]
+    old = rows[rows["time"] <= SPLIT]
     people = np.unique(late[["source", "destination"]])
     used = set(zip(rows["source"], rows["destination"], strict=True))
     known = old[["source", "destination"]].drop_duplicates()
@@ -104,7 +111,8 @@ def planted(kind: str, mails: hp.Events, rng: np.random.Generator) -> pd.DataFra
 
 def poisson_by_edge(rows: pd.DataFrame) -> dict[str, np.ndarray]:
     """Each edge has a constant rate, from its training count plus 0.1. Small values are odd."""
-    edge, start = [rows["source"], rows["destination"]], rows["time"].min()
+    edge = [rows["source"], rows["destination"]]
+    start = rows["time"].min()
     rate = ((rows["time"] <= SPLIT).groupby(edge).transform("sum") + 0.1) / (SPLIT - start)
     wait = rows["time"].groupby(edge).diff().fillna(rows["time"] - start) + 1
     late = rows["time"] > SPLIT
@@ -119,8 +127,10 @@ def precision(scores: Any, truth: np.ndarray, rng: np.random.Generator) -> float
 def anomalies(count: int, steps: int | None) -> None:
     mails = hp.datasets.enron()
     train, test = mails.split(at=SPLIT)
-    fit, found = hp.fit(hp.GraphHawkes(), train, num_steps=steps), []
-    table, levels = fit.anomalies(test), (0.001, 0.01, 0.05, 0.25)
+    fit = hp.fit(hp.GraphHawkes(), train, num_steps=steps)
+    found = []
+    table = fit.anomalies(test)
+    levels = (0.001, 0.01, 0.05, 0.25)
     shares = {
         f"`{name}`": {f"below {x:g}": f"{(table[name] <= x).mean():.3f}" for x in levels}
         for name in ("p_value", "p_early")

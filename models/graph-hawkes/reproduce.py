@@ -66,7 +66,8 @@ def draw(rng: np.random.Generator, ranges: dict[str, Any]) -> dict[str, np.ndarr
 
 def identified(params: dict[str, Any]) -> dict[str, float]:
     """What the data can determine on a graph of two nodes."""
-    values, found = {name: np.ravel(value) for name, value in params.items()}, {}
+    values = {name: np.ravel(value) for name, value in params.items()}
+    found = {}
     for i, j in product(range(2), repeat=2):
         if "source_baseline" in values:
             both = values["source_baseline"][i] + values["destination_baseline"][j]
@@ -88,15 +89,15 @@ def section_5_1(count: int, starts: int, names: list[str]) -> None:
     for name in names:
         steps = 2000 if name == "main effects" else 600  # its small baselines start far too high
         settings = {"em": {}, "adam": {"learning_rate": 0.05, "num_steps": steps}}
-        (model, truth), gaps = SMALL[name], []
+        (model, truth) = SMALL[name]
+        gaps = []
         ranges = {key: (0.1, 1, np.shape(value)) for key, value in truth.items()}
         found: dict[str, list[dict[str, float]]] = {method: [] for method in settings}
         for seed in catalogue.replications(count, name):
-            events, rng = (
-                hp.simulate(model, truth, num_events=3000, seed=seed),
-                np.random.default_rng(seed),
-            )
-            inits, heights = [draw(rng, ranges) for _ in range(starts)], []
+            events = hp.simulate(model, truth, num_events=3000, seed=seed)
+            rng = np.random.default_rng(seed)
+            inits = [draw(rng, ranges) for _ in range(starts)]
+            heights = []
             for method, options in settings.items():
                 fits = [
                     hp.fit(model, events, method=method, init=init, progress=False, **options)
@@ -116,7 +117,8 @@ def section_5_1(count: int, starts: int, names: list[str]) -> None:
 
 
 def figure_4(count: int, sizes: list[int]) -> None:
-    (model, truth), rows = SMALL["main effects"], {}
+    (model, truth) = SMALL["main effects"]
+    rows = {}
     for size, method in product(sizes, ("em", "adam")):
         fits = [
             hp.fit(
@@ -182,7 +184,8 @@ def section_5_2(count: int, steps: int, cases: int) -> None:
 def table_1(starts: list[str], steps: int, quick: bool) -> None:
     train, test = hp.datasets.enron().split(at=1_007_164_800)
     for start in starts:
-        published, rows = np.array(TABLE_1[start].split(), float).reshape(10, 4, 2) / 1e4, {}
+        published = np.array(TABLE_1[start].split(), float).reshape(10, 4, 2) / 1e4
+        rows = {}
         for (row, (pair, rank)), (column, main) in product(enumerate(PAIRS), enumerate(MEMORIES)):
             if not (main or pair) or (quick and (main, pair, rank) != ("hawkes", "markov", 5)):
                 continue
@@ -213,7 +216,8 @@ def baselines(most_nodes: int) -> None:
     train = hp.datasets.enron().split(at=1_007_164_800)[0]
     masks = {"Poisson": [0, 0], "excited by received mails": [0, 1], "Hawkes": [1, 0]}
     published = dict(zip(masks, ("0.4088", "0.2806", "0.2499"), strict=True))
-    rows, columns = train.to_frame(), {}
+    rows = train.to_frame()
+    columns = {}
     for title, distinct in (
         ("a mail to several is one event", True),
         ("each recipient is one", False),

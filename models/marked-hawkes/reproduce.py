@@ -92,13 +92,15 @@ def table_2(count: int) -> None:
 
 def figure_2(batches: int, paths: int, folder: Path) -> None:
     """Independent paths add up to one path with their summed baselines and initial excitations."""
-    model, at = hp.MarkedHawkes(), np.linspace(0, 10, 201)
+    model = hp.MarkedHawkes()
+    at = np.linspace(0, 10, 201)
     batch = FIGURE_2 | {name: FIGURE_2[name] * paths for name in ("baseline", "initial_excitation")}
     means = [
         hp.intensity(model, batch, hp.simulate(model, batch, end=10, seed=seed), at) / paths
         for seed in catalogue.replications(batches, "paths")
     ]
-    mean, stationary = np.mean(means, axis=0), hp.stationary_rate(model, FIGURE_2)
+    mean = np.mean(means, axis=0)
+    stationary = hp.stationary_rate(model, FIGURE_2)
     table = {
         "stationary intensity": [f"{rate:.4f}" for rate in stationary],
         "simulated mean, t ≥ 5": [f"{rate:.4f}" for rate in mean[at >= 5].mean(axis=0)],

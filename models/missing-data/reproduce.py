@@ -54,7 +54,8 @@ def large_problem(size: int, end: float) -> tuple[Problem, list[int]]:
     np.fill_diagonal(links, False)
     degree = np.maximum(links.sum(axis=1), 1)[:, None]
     params = {"baseline": 0.1, "branching": (links / 8 + np.eye(size) / 2) / degree, "decay": 1.0}
-    model, unseen = hp.Hawkes(decay="shared"), np.argsort(degree[:, 0], kind="stable")[::2].tolist()
+    model = hp.Hawkes(decay="shared")
+    unseen = np.argsort(degree[:, 0], kind="stable")[::2].tolist()
     events = hp.simulate(model, params, end=end).hide({node: [(0, end)] for node in unseen})
     return (model, params, events), unseen
 
@@ -64,7 +65,9 @@ def run(
 ) -> Any:
     """Each chain's running estimate, one core's seconds up to each of those, and the total ESS."""
     lengths = {"num_chains": 2, "num_samples": draws, "num_warmup": draws // 5}
-    running, seconds, ess = np.empty((0, draws)), [], 0.0
+    running = np.empty((0, draws))
+    seconds = []
+    ess = 0.0
 
     def unfinished() -> bool:
         return precise and stats.sem(running[:, -1]) > PRECISION * running[:, -1].mean()
@@ -75,15 +78,18 @@ def run(
         counts = found.counts[:, types].sum(axis=1).reshape(2, -1)
         weights = found.weights.reshape(2, -1) + 1e-300
         running = np.vstack([running, (weights * counts).cumsum(axis=1) / weights.cumsum(axis=1)])
-        seconds, ess = [*seconds, found.chain_seconds], ess + found.ess
+        seconds = [*seconds, found.chain_seconds]
+        ess = ess + found.ess
     return running, np.linspace(0, np.median(seconds), draws + 1)[1:], ess
 
 
 def known_answers(quick: bool, figures: Path) -> None:
     figure, axes = plt.subplots(2, 4, figsize=(12, 5.6), sharey=True, layout="constrained")
-    rows, names = {}, [*DRAWS, "graph500-exponential"]
+    rows = {}
+    names = [*DRAWS, "graph500-exponential"]
     for index, name in list(enumerate(names))[: 1 if quick else None]:
-        known, ax = name in DRAWS, axes[index % 2, index // 2]
+        known = name in DRAWS
+        ax = axes[index % 2, index // 2]
         problem, types, answer = known_problem(name) if known else (*large_problem(500, 100), None)
         lengths = (40, 10, 320) if quick else DRAWS.get(name, (300, 20, 32))
         for (method, colour), draws in zip(COLOURS.items(), lengths, strict=True):
@@ -91,7 +97,8 @@ def known_answers(quick: bool, figures: Path) -> None:
             running, seconds, ess = run(
                 problem, types, method, draws, CHAINS if precise else 4, precise
             )
-            mean, error = running[:, -1].mean(), stats.sem(running[:, -1])
+            mean = running[:, -1].mean()
+            error = stats.sem(running[:, -1])
             answer = mean if answer is None else answer  # the first method's, where none is known
             rows[f"{name}, `{method}`"] = row = {
                 "known": f"{answer:g}" if known else "",
@@ -138,7 +145,8 @@ def chicago(quick: bool, figures: Path) -> None:
     events = hp.datasets.chicago()
     train, test = (events.split(0.05)[0] if quick else events).split(0.8)
     figure, axes = plt.subplots(1, 2, figsize=(12, 6), layout="constrained")
-    steps, rows = {"num_steps": 2 if quick else 200, "num_samples": 10}, {}
+    steps = {"num_steps": 2 if quick else 200, "num_samples": 10}
+    rows = {}
 
     def held_out(model: hp.Hawkes, params: dict[str, Any]) -> float:
         # An area with no homicide yet has an estimated rate of 0, which would score −∞.
@@ -149,10 +157,12 @@ def chicago(quick: bool, figures: Path) -> None:
     poisson = held_out(hp.Hawkes(), {"baseline": rates, "branching": 0, "decay": 1})
     rows["Poisson"] = {"held-out log-likelihood": f"{poisson:.1f}"}
     for hidden, ax in list(zip((0, 4), axes, strict=True))[quick:]:
-        model, best = hp.Hawkes(decay="shared", hidden=hidden), None
+        model = hp.Hawkes(decay="shared", hidden=hidden)
+        best = None
         for penalty in (10,) if quick else (0, 10, 30):
             fit = hp.fit(model, train, method="mcem", penalty=penalty, progress=False, **steps)
-            score, graph = held_out(model, fit.params), fit.network(threshold=0.03)
+            score = held_out(model, fit.params)
+            graph = fit.network(threshold=0.03)
             error = f" ± {score.standard_error:.1f}" if hidden else ""
             rows[f"{hidden} hidden, penalty {penalty}" + "*" * (not fit.converged)] = {
                 "held-out log-likelihood": f"{score:.1f}{error}",
@@ -171,7 +181,8 @@ def chicago_posterior(quick: bool, figures: Path) -> None:
     """Sparse links at the resolution of a day, on the same split."""
     days = hp.datasets.chicago()
     window = {"labels": days.labels, "start": days.start, "end": days.end + 1, "resolution": 1}
-    train, rows = hp.Events(days.times, days.types, **window).split(at=9058)[0], {}
+    train = hp.Events(days.times, days.types, **window).split(at=9058)[0]
+    rows = {}
     lengths = {"num_chains": 2, "num_warmup": 200, "num_samples": 400}
     for hidden in (0, 4):
         # For no hidden type, one with no events and no links gives the model the same sampler.
@@ -184,7 +195,8 @@ def chicago_posterior(quick: bool, figures: Path) -> None:
         )
         fit = hp.fit(model, train, progress=False, **lengths)
         print(f"{hidden} hidden types: {fit.seconds:.0f} s", file=sys.stderr)
-        links, summary = fit.draws["branching"][..., :77, :], fit.summary()
+        links = fit.draws["branching"][..., :77, :]
+        summary = fit.summary()
         counts = np.count_nonzero(links[..., :77], axis=(2, 3))
         rates = np.bincount(train.types, minlength=77) / len(train)
         rows[f"{hidden} hidden types"] = {
@@ -203,7 +215,8 @@ def chicago_posterior(quick: bool, figures: Path) -> None:
 
 def outages(quick: bool, figures: Path) -> None:
     """Two types, each unobserved for a third of the window."""
-    model, end = hp.Hawkes(decay="shared"), 3000
+    model = hp.Hawkes(decay="shared")
+    end = 3000
     truth = {"baseline": np.array([0.6, 0.3]), "branching": np.array([[0.4, 0.1], [0.6, 0.2]])}
     truth["decay"] = np.array(2.0)
     gaps = {

@@ -82,7 +82,8 @@ def defaults(quick: bool, figures: Path) -> None:
         ratios = ratios[~ratios.index.str.startswith("transition")]
         rows[f"`{intervals}`"] = ratios.agg(["min", "median", "max"]).map("{:.2f}".format)
     catalogue.show("Standard deviations of `vi`, over those of `gibbs`", pd.DataFrame(rows).T)
-    data, rows = {"earthquakes": earthquakes(False), "order book": hp.datasets.order_book()}, {}
+    data = {"earthquakes": earthquakes(False), "order book": hp.datasets.order_book()}
+    rows = {}
     for name, (train, test) in data.items():
         fit = hp.fit(hp.SwitchingHawkes(), train)
         rows[name] = {
@@ -115,9 +116,11 @@ def plot_influences(fits: dict[str, hp.Fit], folder: Path) -> None:
 
 def earthquakes(look_ahead: bool) -> list[hp.Events]:
     """The first 2,100 and the rest, each from its first event to the next whole day."""
-    quakes, parts = hp.datasets.earthquakes(), []
+    quakes = hp.datasets.earthquakes()
+    parts = []
     for rows in (slice(2100), slice(2100, None)):
-        times, states = quakes.times[rows] - quakes.times[rows][0], quakes.states[rows]
+        times = quakes.times[rows] - quakes.times[rows][0]
+        states = quakes.states[rows]
         after = np.append(states[1:], states[-1]) if look_ahead else states
         window = {"start": 0, "end": np.ceil(times[-1]), "initial_state": states[0]}
         parts.append(hp.Events(times, states=after, **window))
@@ -135,7 +138,8 @@ def table_4(quick: bool, figures: Path) -> None:
         return f"{fit.log_likelihood(test) / len(test):.3f}" + "*" * (not fit.converged)
 
     for name, parts in list(data.items())[quick:]:
-        model, names = hp.SwitchingHawkes(BASES[name], priors=UNIT), list(TABLE_4)
+        model = hp.SwitchingHawkes(BASES[name], priors=UNIT)
+        names = list(TABLE_4)
         stateless = [hp.Events(e.times, e.types, start=e.start, end=e.end) for e in parts]
         found = {names[4]: score(model, "vi", *parts, 3 if quick else ITERATIONS[name])}
         if not quick:
@@ -154,7 +158,8 @@ def table_4(quick: bool, figures: Path) -> None:
 
 def scaling(quick: bool, figures: Path) -> None:
     """Seconds for 200 iterations on about 2,000 events, once compiled."""
-    rng, rows = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    rows = {}
     sizes = [(m, 2, 2) for m in (2, 5, 10, 20)] + [(2, b, 2) for b in (5, 10, 20)]
     sizes += [(2, 2, k) for k in (5, 10, 20)] + [(20, 6, 10)]
     for types, functions, states in sizes[:1] if quick else sizes:

@@ -14,7 +14,8 @@ def test_all_the_causes_of_an_event_add_up_to_one(name):
     events = events._replace(times=events.times.round(1), _parents=None)  # with ties
     model, params = CASES[name]
     fit = fit_at(model, params | {"initial_excitation": 0} if name == "marked" else params, events)
-    every, best = fit.attribution(num_parents=len(events)), fit.attribution(num_parents=2)
+    every = fit.attribution(num_parents=len(events))
+    best = fit.attribution(num_parents=2)
     assert_allclose(every.background + every.probabilities.sum(axis=1), 1, rtol=1e-5)
     assert_allclose(best.probabilities, every.probabilities[:, :2])
     assert np.all((events.times[every.parents] < events.times[:, None]) | (every.parents < 0))
@@ -30,7 +31,8 @@ def calibrated(chances, happened):
 @pytest.mark.parametrize("name", ["exponential", "power law", "periodic", "covariates", "marked"])
 def test_chances_are_calibrated_against_the_simulators_parents(name):
     fit = true_fit(name, 8000.0)
-    found, truth = fit.attribution(), fit.events.parents
+    found = fit.attribution()
+    truth = fit.events.parents
     assert calibrated(found.background, truth < 0)
     listed = found.parents >= 0
     assert calibrated(found.probabilities[listed], (found.parents == truth[:, None])[listed])
@@ -46,7 +48,8 @@ def test_chances_are_calibrated_when_something_is_unobserved(name):
     whole = hp.simulate(*CASES[name], end=2000)
     gaps = {0: [(k, k + 3) for k in range(0, 2000, 6)]}
     events = whole.hide(gaps) if name == "gaps" else whole._replace(jumps=None)
-    found, seen = fit_at(*CASES[name], events).attribution(), np.isin(whole.times, events.times)
+    found = fit_at(*CASES[name], events).attribution()
+    seen = np.isin(whole.times, events.times)
     assert calibrated(found.background, whole.parents[seen] < 0)
     assert calibrated(
         found.probabilities[:, 0], np.flatnonzero(seen)[found.parents[:, 0]] == whole.parents[seen]
@@ -62,7 +65,8 @@ def test_the_chances_under_hidden_types_leave_those_their_share():
 
 def test_histories_and_sequences_keep_their_own_parents():
     fit = true_fit("exponential")
-    whole, (train, test) = fit.attribution(), fit.events.split(0.5)
+    whole = fit.attribution()
+    (train, test) = fit.events.split(0.5)
     both = fit.attribution([train, test])
     assert_allclose(both.background, whole.background)
     later = both.parents[len(train) :]

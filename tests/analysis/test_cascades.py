@@ -31,7 +31,8 @@ def test_one_cascade_is_fitted_given_its_first_event(tmp_path):
 
 
 def test_many_cascades_give_their_branching_ratio():
-    post, truth = hp.Events([0.0]), {"branching": 0.7, "decay": 2.0}
+    post = hp.Events([0.0])
+    truth = {"branching": 0.7, "decay": 2.0}
     each = (hp.simulate(MODEL, truth, history=post, end=3, seed=k).times for k in range(300))
     fit = hp.fit(MODEL, [hp.Events([0, *times], end=3) for times in each], method="mle")
     for name, value in truth.items():

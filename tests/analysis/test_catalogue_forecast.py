@@ -27,7 +27,8 @@ def test_the_first_event_and_the_counts_by_magnitude_have_their_distributions():
     found = fit_at(MODEL, SPACE, SHOCK).forecast(0.002, num_samples=4000)
     expected = np.diff(oracle.compensator(SPACE, SHOCK, [1, 1.002], [BOX])).item()
     assert found.probability(3) == pytest.approx(-np.expm1(-expected), abs=4 * 0.5 / 63)
-    table, count = found.by_magnitude([3, 4]), len(found.catalogues)
+    table = found.by_magnitude([3, 4])
+    count = len(found.catalogues)
     assert stats.binomtest(round(4000 * table["mean"][4]), count, 0.1).pvalue > 0.001
     grid = found.rate_map(cell=0.25)
     assert grid.to_numpy().sum() == pytest.approx(table["mean"][3])

@@ -13,7 +13,8 @@ POISSON = hp.Hawkes(fixed={"branching": 0, "decay": 1})
 def test_a_poisson_model_fails_on_burstiness_and_independence():
     events = hp.simulate(hp.Hawkes(), {"baseline": 0.3, "branching": 0.7, "decay": 1}, end=3000)
     fit = hp.fit(POISSON, events, method="mle")
-    table, waits = fit.predictive_check().summary(), np.diff(events.times)
+    table = fit.predictive_check().summary()
+    waits = np.diff(events.times)
     assert table.loc["count", "p_value"] > 0.5
     assert table.loc[["burstiness", "dispersion", "wait[50%]"], "p_value"].max() < 0.01
     assert_allclose(table.loc["wait[90%]", "observed"], np.percentile(waits, 90))
@@ -47,18 +48,18 @@ def test_a_long_silence_counts_in_every_block():
 def test_compare_averages_likelihoods_and_has_a_poisson_row():
     held = [hp.Events(np.linspace(0.1, 0.9, k % 4), start=0, end=1) for k in range(24)]
     fit = fit_at(POISSON, [{"baseline": 1}, {"baseline": 3}], hp.Events([1, 2, 3], start=0, end=6))
-    counts, table = np.array(list(map(len, held))), hp.compare({"mixed": fit}, held)
-    mixed, constant = (
-        np.log((np.exp(-1) + 3.0**counts * np.exp(-3)) / 2),
-        counts * np.log(0.5) - 0.5,
-    )
+    counts = np.array(list(map(len, held)))
+    table = hp.compare({"mixed": fit}, held)
+    mixed = np.log((np.exp(-1) + 3.0**counts * np.exp(-3)) / 2)
+    constant = counts * np.log(0.5) - 0.5
     assert_allclose(table["log_likelihood"], [mixed.sum(), constant.sum()])
     assert_allclose(table["difference_se"], [0, 24 * stats.sem(constant - mixed)])
 
 
 @pytest.mark.slow
 def test_the_standard_error_is_the_spread_of_the_difference_over_data_sets():
-    params, rows = {"baseline": 0.3, "branching": 0.7, "decay": 2}, []
+    params = {"baseline": 0.3, "branching": 0.7, "decay": 2}
+    rows = []
     fit = fit_at(hp.Hawkes(), params, hp.Events([1, 2], start=0, end=2))
     for seed in range(60):
         rows.append(
@@ -113,7 +114,9 @@ def test_a_daily_rhythm_fails_the_check_unless_the_model_has_it():
 
 @pytest.mark.parametrize(("edges", "size"), [(1, 100), (60, 60), (1000, 12)])
 def test_independent_residuals_are_rejected_at_the_stated_level_however_many_edges(edges, size):
-    rng, groups, rejected = np.random.default_rng(0), np.repeat(np.arange(edges), size), 0
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(edges), size)
+    rejected = 0
     for _ in range(400):
         waits = rng.exponential(size=len(groups))
         found = hp.Residuals(waits, groups >= 0, None, groups, pd.RangeIndex(edges), waits)

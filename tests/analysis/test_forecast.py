@@ -20,7 +20,9 @@ def within(samples, expected, errors=4):
 
 def test_the_mean_and_the_first_wait_match_their_closed_forms():
     found = fit_at(hp.Hawkes(), ONE, BURST).forecast(4.0, num_samples=40_000, bins=4)
-    settled, pace, t = 0.5 / 0.4, 2 * 0.4, np.arange(1, 5)
+    settled = 0.5 / 0.4
+    pace = 2 * 0.4
+    t = np.arange(1, 5)
     mean = settled * t + (0.5 + EXCITED - settled) * -np.expm1(-pace * t) / pace
     assert within(found.binned[..., 0].cumsum(axis=1), mean)
     for wait in (0.1, 1.0, 4.0):
@@ -36,7 +38,8 @@ def test_short_paths_of_many_types_have_the_mean_counts_of_the_moment_equations(
     sharing, shape, size
 ):
     rng = np.random.default_rng(0)
-    baseline, decay = rng.uniform(0, 0.3, 6), rng.uniform(0.5, 4, shape)
+    baseline = rng.uniform(0, 0.3, 6)
+    decay = rng.uniform(0.5, 4, shape)
     branching = rng.uniform(0, 0.3, (6, 6)) * (rng.random((6, 6)) < 0.7)
     params = {"baseline": baseline, "branching": branching, "decay": decay}
     types = rng.choice(6, size, p=[0.6, 0.2, 0, 0.15, 0.05, 0])
@@ -56,10 +59,8 @@ def test_short_paths_of_many_types_have_the_mean_counts_of_the_moment_equations(
 
 @pytest.mark.parametrize(("model", "params"), [(hp.Hawkes(), LINEAR), (hp.MarkedHawkes(), MARKED)])
 def test_each_path_follows_its_own_draw(model, params):
-    past, draws = (
-        hp.Events([], start=0, end=0, labels=[0, 1]),
-        [params, params | {"baseline": [0.1, 4]}],
-    )
+    past = hp.Events([], start=0, end=0, labels=[0, 1])
+    draws = [params, params | {"baseline": [0.1, 4]}]
     counts = fit_at(model, draws, past).forecast(2000, num_samples=200).counts.reshape(2, 100, 2)
     assert all(
         within(own / 2000, hp.stationary_rate(model, p))
@@ -80,11 +81,9 @@ def test_an_unobserved_past_gives_the_chance_of_silence_that_a_filter_does(name)
 
 def test_intervals_cover_when_the_parameters_are_uncertain():
     """For a Poisson process the posterior is a gamma law, and a prior draw is the truth."""
-    rng, model, covered = (
-        np.random.default_rng(0),
-        hp.Hawkes(fixed={"branching": 0, "decay": 1}),
-        [],
-    )
+    rng = np.random.default_rng(0)
+    model = hp.Hawkes(fixed={"branching": 0, "decay": 1})
+    covered = []
     for seed, rate in enumerate(rng.gamma(3, 10, 300)):
         past = hp.Events(rng.random(rng.poisson(rate)), start=0, end=1)
         draws = [{"baseline": x} for x in rng.gamma(3 + len(past), 1 / 1.1, 40)]
@@ -102,7 +101,9 @@ def test_ninety_percent_intervals_of_fitted_processes_cover_ninety_percent():
         "branching": dist.Uniform(0.2, 0.8),
         "decay": dist.Gamma(8, 4),
     }
-    rng, model, covered = np.random.default_rng(0), hp.Hawkes(priors=priors), 0
+    rng = np.random.default_rng(0)
+    model = hp.Hawkes(priors=priors)
+    covered = 0
     for seed in range(400):
         truth = {
             "baseline": rng.gamma(20, 1 / 20),

@@ -82,7 +82,8 @@ def test_the_rate_holds_among_the_links_above_a_threshold(fit):
 
 
 def test_among_equally_probable_links_the_stronger_is_selected():
-    probabilities, sizes = np.array([[1, 0.8], [0.8, 0]]), np.array([[0.1, 0.1], [0.2, 0]])
+    probabilities = np.array([[1, 0.8], [0.8, 0]])
+    sizes = np.array([[0.1, 0.1], [0.2, 0]])
     assert select_links(probabilities, sizes, 0.1).tolist() == [[True, False], [True, False]]
 
 

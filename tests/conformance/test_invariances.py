@@ -22,7 +22,8 @@ every_model = pytest.mark.parametrize("name", CLOSED)
 
 def events_from(name, rows, shift=0.0, factor=1.0, labels=(0, 1, 2)):
     times, kinds, others = np.array(rows).T
-    named, more = np.array(labels, object), {}
+    named = np.array(labels, object)
+    more = {}
     if isinstance(CASES[name][0], hp.GraphHawkes):
         more = {
             "sources": named[kinds],
@@ -56,7 +57,8 @@ def test_the_order_of_rows_and_the_names_of_labels_change_nothing(name, rows, sh
 @seeded
 @given(rows=ROWS, periods=st.integers(-(10**8), 10**8))
 def test_a_shift_of_time_changes_nothing(name, rows, periods):
-    (model, params), shift = CASES[name], 10.0 * periods
+    (model, params) = CASES[name]
+    shift = 10.0 * periods
     if name == "covariates":
         table = model.baseline.covariates
         model = hp.Hawkes(baseline=hp.LogLinear(table.set_axis(table.index + shift)))

@@ -104,7 +104,8 @@ def test_the_lowered_likelihood_has_no_loop_as_long_as_the_events(name):
     problem = Problem(MODELS[name], Sequences(data_of(name, 5000.0)))
     latents = {name: np.zeros(shape) for name, shape in problem.latents.items()}
     slope = jax.jit(jax.value_and_grad(lambda *x: problem.likelihood.terms(*x, latents).sum()))
-    arguments, events = (problem.starts()[0], problem.data), problem.sequences.num_events
+    arguments = (problem.starts()[0], problem.data)
+    events = problem.sequences.num_events
     assert longest_loop(lowered(slope, *arguments)) < events / 50
     if name not in ("switching", "self-correcting"):  # with a recursion, the check can fail
         assert longest_loop(lowered(slope, *arguments, platform="cpu")) > events / 5

@@ -26,8 +26,10 @@ def integrated(name, events):
 @every_model
 def test_the_likelihood_and_the_residuals_follow_from_the_intensity(name):
     fit = true_fit(name, 40.0)
-    events, streams = fit.events, fit.model._counting_processes(hp.models.Sequences(fit.events))[0]
-    rows, spent = np.arange(len(events)), integrated(name, events)
+    events = fit.events
+    streams = fit.model._counting_processes(hp.models.Sequences(fit.events))[0]
+    rows = np.arange(len(events))
+    spent = integrated(name, events)
     rates = hp.intensity(*CASES[name], events, events.times)[rows, streams]
     assert_allclose(fit.log_likelihood(), np.log(rates).sum() - spent[-1].sum(), rtol=1e-5)
     for stream in np.unique(streams):
@@ -45,7 +47,8 @@ def test_simulated_events_have_unit_exponential_residuals(name):
 def test_the_derivatives_match_finite_differences(name):
     model, params = CASES[name]
     problem = Problem(model, hp.models.Sequences(events_of(name, 40.0).split(0.2)[1]))
-    layout, data = problem.layout, problem.data
+    layout = problem.layout
+    data = problem.data
     flat = layout.flatten(params)
     both = jax.jit(jax.value_and_grad(lambda x: problem.likelihood.terms(x, data).sum()))
     moves = problem.each(lambda parameter: parameter.support != "simplex")
@@ -53,9 +56,7 @@ def test_the_derivatives_match_finite_differences(name):
     (_, slope), (up, slope_up), (down, slope_down) = (both(flat + k * step) for k in (0, 1, -1))
     assert_allclose(slope @ step, (up - down) / 2, rtol=1e-5)
     if problem.has_hessian:
-        hessian, own = (
-            problem.likelihood.derivatives(flat, problem.free, data).hessian,
-            step[problem.slots],
-        )
+        hessian = problem.likelihood.derivatives(flat, problem.free, data).hessian
+        own = step[problem.slots]
         bend = np.einsum("ti,tij,tj->", own, hessian, own)
         assert_allclose(bend, (slope_up - slope_down) @ step / 2, rtol=1e-5)

@@ -37,9 +37,11 @@ def median_score(fit):
 @pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")  # the runs are short
 @pytest.mark.parametrize(("name", "method"), [pytest.param(*x, marks=marks_of(*x)) for x in RUNS])
 def test_the_fit_explains_its_data_and_is_saved_whole(name, method, tmp_path):
-    model, events = MODELS[name], data_of(name)
+    model = MODELS[name]
+    events = data_of(name)
     fit = hp.fit(model, events, method=method, **SETTINGS.get(method, SHORT))
-    score, table = fit.log_likelihood(), fit.summary()
+    score = fit.log_likelihood()
+    table = fit.summary()
     assert np.isfinite(table.iloc[:, 0].drop("branching_ratio", errors="ignore")).all()
 
     # By Wilks, twice a maximum's gain over the truth is χ². A typical draw gives as much back.

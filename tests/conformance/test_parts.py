@@ -50,7 +50,8 @@ def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition
     expected = [parts.log_likelihood(case, params, events, k) for k, events in enumerate(sequences)]
     quadrature = 1e-6 * ("Weibull" in case)  # the error that docs/kernels.md states
     assert fit.log_likelihood() == pytest.approx(sum(expected), rel=1e-8, abs=quadrature)
-    last, row = sequences[-1], len(sequences) - 1
+    last = sequences[-1]
+    row = len(sequences) - 1
     rates, integrals = parts.by_definition(case, params, last, last.times, row)
     assert_allclose(hp.intensity(fit.model, params, last, last.times), rates, rtol=1e-7)
     own = last.types == 0
@@ -74,7 +75,8 @@ def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition
 def test_the_derivatives_are_those_of_the_definition(case):
     params, (events,) = next(parts.draws(case, 30))
     problem = fit_at(MODELS[case], params, events)._problem
-    flat, names = problem.layout.flatten(params), ("transition", "jump_shape", "jump_rate")
+    flat = problem.layout.flatten(params)
+    names = ("transition", "jump_shape", "jump_rate")
     moves = problem.free & problem.layout.flatten({name: name not in names for name in params})
     step = 1e-3 * flat * moves * np.random.default_rng(0).standard_normal(len(flat))
     low, here, high = (
@@ -93,7 +95,8 @@ def test_the_derivatives_are_those_of_the_definition(case):
     "case", long_but("log-linear or smooth baseline with gaps or hidden types", LATENT)
 )
 def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case):
-    (params, (events,)), rng = next(parts.draws(case, 5)), np.random.default_rng(0)
+    (params, (events,)) = next(parts.draws(case, 5))
+    rng = np.random.default_rng(0)
     seen = events.hide(GAPS) if "gaps" in case else events._replace(jumps=None)
 
     def log_weight():

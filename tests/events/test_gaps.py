@@ -67,7 +67,8 @@ def test_a_gap_of_all_types_holds_for_those_that_a_sequence_lacks():
 
 
 def test_a_table_of_gaps_may_call_its_sequences_sequence_but_nothing_unknown():
-    log, gaps = {"t": [1, 9, 1, 9], "s": [1, 1, 2, 2]}, pd.DataFrame({"from": [2], "to": [8]})
+    log = {"t": [1, 9, 1, 9], "s": [1, 1, 2, 2]}
+    gaps = pd.DataFrame({"from": [2], "to": [8]})
     found = hp.read_events(log, time="t", sequence="s", gaps=gaps.assign(sequence=1))
     assert [events.gaps for events in found] == [{0: [(2, 8)]}, {}]
     with pytest.raises(ValueError, match="Name the one with the labels 'sequence'"):

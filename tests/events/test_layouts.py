@@ -33,7 +33,8 @@ def random_file(seed):
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 
-    size, separator = rng.integers(1, 12), pick(",", ";", "\t", "|", " ")
+    size = rng.integers(1, 12)
+    separator = pick(",", ";", "\t", "|", " ")
     times = np.sort(rng.integers(1, pick(30, 999, 10**6), size)) + pick(0, 0.25)
     labels = [
         pick(*names) for names in [pick(["a", "b"], [1, 2], [101, 102], ["up", "down"])] * size
@@ -42,7 +43,8 @@ def random_file(seed):
     columns = {"time": [f"{x:.10g}".replace(".", mark) for x in times], "kind": labels}
     columns["size"] = rng.integers(1, 999, size)
     names = list(rng.permutation(list(columns)[: rng.integers(1, 4)]))
-    quoted, has_header = pick(*[""] * 3, '"'), pick(True, False)
+    quoted = pick(*[""] * 3, '"')
+    has_header = pick(True, False)
     between = separator + pick("", "", " ") * (separator != "\t")
     rows = [names] * has_header + [[columns[name][k] for name in names] for k in range(size)]
     lines = [between.join(f"{quoted}{cell}{quoted}" for cell in row) for row in rows]
@@ -94,7 +96,8 @@ def samples():
 def test_mutated_bytes_give_events_or_a_short_error(count):
     others, marks = samples(), list(b'\n\r\0 ,;"#%-.:[]{}<>\\9e\xff')
     for seed in range(count):
-        rng, (text, options, *_) = np.random.default_rng(seed), random_file(seed)
+        rng = np.random.default_rng(seed)
+        (text, options, *_) = random_file(seed)
         content = bytearray(text.encode() if seed % 2 else others[seed // 2 % len(others)])
         for _ in range(rng.integers(1, 5)):
             at = rng.integers(len(content) + 1)

@@ -122,7 +122,8 @@ MODELS |= parts.MODELS | {
 
 def draws_of_etas(case):
     """Events outside the region are left out with their descendants, which leaves the model."""
-    model, rng = MODELS[case], np.random.default_rng(0)
+    model = MODELS[case]
+    rng = np.random.default_rng(0)
     window = hp.Events([], start=0, end=5, labels=[0])
     problem = Problem(model, Sequences(window))
     keys = dict(zip(problem.priors, jax.random.split(jax.random.key(0), 9), strict=False))

@@ -22,7 +22,8 @@ RUNS = {
 
 if __name__ == "__main__":
     model, events, options = RUNS[sys.argv[1]]
-    events, found = events_of(events) if isinstance(events, str) else events, {}
+    events = events_of(events) if isinstance(events, str) else events
+    found = {}
     for count in (1, 2, 4):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")

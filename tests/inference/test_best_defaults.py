@@ -53,7 +53,8 @@ def test_more_hidden_types_than_the_data_hold_converge_in_what_is_identified():
 def test_hidden_types_take_rounded_times_and_answer_questions():
     exact = hidden_cause().split(at=150)[0]
     events = hp.Events(np.floor(exact.times), exact.types, start=0, end=150, resolution=1)
-    (train, test), short = events.split(at=120), {"num_warmup": 20, "num_samples": 20}
+    (train, test) = events.split(at=120)
+    short = {"num_warmup": 20, "num_samples": 20}
     fit = hp.fit(hp.Hawkes(decay="shared", hidden=2, links="sparse"), train, **short)
     assert fit.link_probabilities.shape == (5, 5)
     counts = np.histogram2d(test.times, test.types, [30, 3], [[120, 150], [0, 3]])[0]
@@ -67,7 +68,8 @@ def test_hidden_types_take_rounded_times_and_answer_questions():
 
 
 def test_hidden_labels_are_matched_across_draws():
-    model, rng = hp.Hawkes(hidden=2), np.random.default_rng(0)
+    model = hp.Hawkes(hidden=2)
+    rng = np.random.default_rng(0)
     declared = model.parameters(Sequences(hp.Events([1, 2], [0, 1])))
     one = {name: rng.random(each.shape) for name, each in declared.items()}
     order = [0, 1, 3, 2]
@@ -118,7 +120,8 @@ def test_the_switching_sampler_converges_and_vi_has_its_standard_deviations(swit
 def test_the_surrogate_has_the_switching_likelihood_to_second_order(float64, monkeypatch):
     monkeypatch.setattr(coarse, "_LEAST_KEPT", 1)
     sequences = Sequences(hp.simulate(PAPER, TRUTH, end=100))
-    params, data = PAPER._parameter_space(sequences).resolve(TRUTH), PAPER.prepare(sequences)
+    params = PAPER._parameter_space(sequences).resolve(TRUTH)
+    data = PAPER.prepare(sequences)
     few = coarse.build(params, data)
     assert np.count_nonzero(few.data.nodes.weight) < np.count_nonzero(data.nodes.weight) / 2
 
@@ -139,7 +142,8 @@ def test_with_no_weights_the_switching_sampler_covers_the_ridge_of_its_two_param
     """`max_rate` integrates out, which leaves the base activation's density in closed form."""
     priors = {"max_rate": dist.Gamma(1.0, 0.05), "base_activation": dist.Normal(0.0, 3.0)}
     model = hp.SwitchingHawkes(hp.BetaBasis(1.0, [(2, 2, 0)]), priors=priors, fixed={"weights": 0})
-    fit, base = hp.fit(model, poisson_events(300, 0)), np.linspace(-15, 15, 3001)
+    fit = hp.fit(model, poisson_events(300, 0))
+    base = np.linspace(-15, 15, 3001)
     exposure = 300 * special.expit(base) + 0.05
     log_density = 300 * special.log_expit(base) - 301 * np.log(exposure) - base**2 / 18
     means = np.array([301 / exposure, base]) @ special.softmax(log_density)

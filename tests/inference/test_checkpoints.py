@@ -30,7 +30,8 @@ SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 30}
 def signal_at(monkeypatch):
     """Send this process a signal at some of the ends of chunks, which are one step long."""
     monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
-    maybe_save, calls = checkpoint.Checkpointer.maybe_save, []
+    maybe_save = checkpoint.Checkpointer.maybe_save
+    calls = []
 
     def arm(*moments, number=signal.SIGINT):
         def passing_after_a_signal(self, *arguments, **options):
@@ -57,7 +58,8 @@ def same(one, other):
 )
 def test_interrupted_runs_go_on_to_the_very_same_draws(method, signal_at, tmp_path):
     options = SHORT | {"method": method, "checkpoint": tmp_path / "run"}
-    whole, calls = hp.fit(hp.Hawkes(), EVENTS, method=method, **SHORT), signal_at(5, 8, 20, 27)
+    whole = hp.fit(hp.Hawkes(), EVENTS, method=method, **SHORT)
+    calls = signal_at(5, 8, 20, 27)
     for _ in range(3):  # inside a window of the warm-up, at one's end, and at the warm-up's end
         with pytest.raises(KeyboardInterrupt):
             hp.fit(hp.Hawkes(), EVENTS, **options)
@@ -90,7 +92,8 @@ def test_a_checkpoint_of_the_released_default_call_resumes_under_the_same_call(t
 @pytest.mark.parametrize("name", first_release.CALLS)
 def test_a_released_checkpoint_resumes_though_the_calls_defaults_have_changed(name, tmp_path):
     path = shutil.copy(Path(__file__).with_name("checkpoint-1") / name, tmp_path)
-    (model, events, options), saved = first_release.CALLS[name], dict(np.load(path))
+    (model, events, options) = first_release.CALLS[name]
+    saved = dict(np.load(path))
     for count in (6, 8):  # the second time from the file that this release has written
         fit = hp.fit(model, events, checkpoint=path, **options | {"num_samples": count})
         if name == "graph":
@@ -143,7 +146,8 @@ def test_a_call_that_drops_what_the_user_chose_is_another_run(dropped, tmp_path)
 @pytest.mark.parametrize(("method", "steps"), [("adam", 100), ("mcem", 6)])
 def test_an_optimiser_resumes_after_sigterm(method, steps, signal_at, tmp_path):
     whole = hp.fit(hp.Hawkes(), EVENTS, method=method, num_steps=steps)
-    calls, options = signal_at(2, number=signal.SIGTERM), {"method": method, "num_steps": steps}
+    calls = signal_at(2, number=signal.SIGTERM)
+    options = {"method": method, "num_steps": steps}
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:
         with pytest.raises(SystemExit):
@@ -244,13 +248,14 @@ def step_of(path):
     ],
 )
 def test_a_process_killed_at_random_moments_ends_with_the_same_draws(method, kills, tmp_path):
-    count, rng, path, steps = 40 * kills, np.random.default_rng(0), tmp_path / "broken", []
+    count = 40 * kills
+    rng = np.random.default_rng(0)
+    path = tmp_path / "broken"
+    steps = []
     assert start(method, tmp_path, "whole", count).wait() == 0
     for turn, goal in enumerate(np.sort(rng.integers(1, 1.6 * count, kills + 1))):
-        process, number = (
-            start(method, tmp_path, "broken", count),
-            signal.SIGKILL if turn else signal.SIGTERM,
-        )
+        process = start(method, tmp_path, "broken", count)
+        number = signal.SIGKILL if turn else signal.SIGTERM
         while process.poll() is None and not (
             path.exists() and step_of(path) > max([goal, *steps])
         ):

@@ -24,8 +24,10 @@ def network(types, events, radius=None):
 
 
 def awkward(name):
-    rng, window = np.random.default_rng(0), {"start": 0, "end": 40, "labels": [0, 1]}
-    times, types = np.sort(rng.uniform(0, 40, 40)), rng.integers(2, size=40)
+    rng = np.random.default_rng(0)
+    window = {"start": 0, "end": 40, "labels": [0, 1]}
+    times = np.sort(rng.uniform(0, 40, 40))
+    types = rng.integers(2, size=40)
     if name == "a radius near 1":
         params = {"baseline": [0.1, 0.1], "branching": [[0.6, 0.39], [0.39, 0.6]], "decay": 2}
         return hp.simulate(hp.Hawkes(), params, end=200)
@@ -57,7 +59,8 @@ def test_awkward_data_give_a_wide_posterior_that_converges(links):
 @pytest.mark.parametrize("links", ["dense", "sparse"])
 def test_a_sparse_network_converges_around_its_truth(links):
     truth, events = network(5, 5000)
-    fit, present = hp.fit(hp.Hawkes(links=links), events), truth["branching"] > 0
+    fit = hp.fit(hp.Hawkes(links=links), events)
+    present = truth["branching"] > 0
     assert fit.converged
     assert fit.summary()["ess_bulk"].min() >= 400
     # The dense prior has no mass at 0, so absent links take a share of the baseline.
@@ -90,7 +93,8 @@ def test_a_call_that_was_written_for_nuts_still_works():
     assert fit.sample_stats["diverging"].dtype == bool
     assert not fit.idata.sample_stats["diverging"].any()
     # `lp` is the density of the logarithms, up to a constant.
-    priors, exact = hp.Hawkes().default_priors(hp.models.Sequences(events)), []
+    priors = hp.Hawkes().default_priors(hp.models.Sequences(events))
+    exact = []
     for index in range(0, 30, 6):
         params = {name: draws[1, index] for name, draws in fit.draws.items()}
         with jax.enable_x64(True):
@@ -115,7 +119,8 @@ def test_it_agrees_with_nuts(name):
 @pytest.mark.slow
 def test_draws_do_not_depend_on_the_chunks_when_absent_links_are_skipped(monkeypatch):
     monkeypatch.setattr(posterior, "_LEAST_SKIPPING", 5)
-    model, events = hp.Hawkes(links="sparse"), network(5, 2000)[1]
+    model = hp.Hawkes(links="sparse")
+    events = network(5, 2000)[1]
     whole = hp.fit(model, events, **SHORT)
     monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
     assert_equal(hp.fit(model, events, **SHORT).draws, whole.draws)
@@ -130,13 +135,15 @@ def sequences_with_histories_and_ties():
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("decay", slow_but([], ["pair", "shared"]))
 def test_the_blackjax_algorithm_keeps_the_double_sum_up_to_date(decay):
-    model, events = hp.Hawkes(decay=decay), sequences_with_histories_and_ties()
+    model = hp.Hawkes(decay=decay)
+    events = sequences_with_histories_and_ties()
     algorithm = hp.inference.collapsed(model, events, num_warmup=0)
     state = algorithm.init(LINEAR | {"decay": 2.0})
     for index in range(6):
         if index == 3:  # as another kernel would
             state = state._replace(position=state.position | {"decay": 3 * state.position["decay"]})
-        before, (state, info) = state, algorithm.step(jax.random.key(index), state)
+        before = state
+        (state, info) = algorithm.step(jax.random.key(index), state)
         assert np.any(before.position["branching"] != state.position["branching"])
         exact = hp.log_likelihood(model, jax.device_get(state.position), events)
         assert_allclose(state.latent["computed"].log_likelihood.sum(), exact, rtol=1e-11)

@@ -28,14 +28,16 @@ def raw(problem, params):
 
 def tuning_of(problem, sampler, case):
     """Proposals that follow the prior, but off centre, so that their densities matter."""
-    rng, free = np.random.default_rng(0), problem.free
+    rng = np.random.default_rng(0)
+    free = problem.free
     guide = initial(problem, sampler.posterior, 1, rng, False, search=False)[1].guide
     flats = np.array([raw(problem, params) for params, *_ in joint_draws(case)[:400]])
     sample = adaptation.Sample.of(sampler.posterior, flats)
     shifted = sampler.posterior.priors.bounds.constrain(sample.coordinates + 0.2, np)
     flats = np.where(sample.movable, shifted, flats)
 
-    centre, features = sample.coordinates.mean(axis=0), adaptation.features_of(sampler.posterior)
+    centre = sample.coordinates.mean(axis=0)
+    features = adaptation.features_of(sampler.posterior)
     differs = np.isin(np.arange(len(free)), features[:, [0, -1]]) & free
     modes = np.stack([centre - 0.3, centre + 0.3]), np.outer([0.3, 0.45], np.ones(len(free)))
     guide = guide._replace(modes=proposals.ModePairs(*(x[None] for x in (*modes, differs))))
@@ -51,12 +53,14 @@ def tuning_of(problem, sampler, case):
 def p_value(case, monkeypatch):
     # The Laplace block must have entries to move, however wide the priors are.
     monkeypatch.setattr(adaptation, "WELL_DETERMINED", 2.5 if "conjugate" in case else 0.7)
-    model, room = MODELS[case], max(sequences.num_events for *_, sequences in joint_draws(case))
+    model = MODELS[case]
+    room = max(sequences.num_events for *_, sequences in joint_draws(case))
     problem = Problem(model, Sequences(joint_draws(case)[0][1], _min_events=room))
     if "sum of" in case:
         problem = with_raw_values(problem, uses_priors=True)
     template = Collapsed.of(problem)
-    tuning, rates = jax.device_put(tuning_of(problem, template, case)), []
+    tuning = jax.device_put(tuning_of(problem, template, case))
+    rates = []
 
     @jax.jit
     def advance(sampler, state, index):

@@ -40,9 +40,11 @@ def room(case):
 
 
 def test_the_link_blocks_after_a_sweep_keep_the_joint_distribution():
-    model, least = MODELS["plain"], room("plain")
+    model = MODELS["plain"]
+    least = room("plain")
     problem = Problem(model, Sequences(joint_draws("plain")[0][1], _min_events=least))
-    sweep, template = Sweep.of(problem, None), Collapsed.of(problem)
+    sweep = Sweep.of(problem, None)
+    template = Collapsed.of(problem)
     tuning = jax.device_put(tuning_of(problem, template, "plain"))
     with_cache = jax.jit(interleaved.WithLinkBlocks.with_cache)
 
@@ -62,9 +64,11 @@ def test_the_link_blocks_after_a_sweep_keep_the_joint_distribution():
 
 def gradient_p_value(case, alone=False):
     """The non-centring suits one point for all data sets, so its Jacobian has work to do."""
-    model, (typical, _, first) = MODELS[case], joint_draws(case)[0]
+    model = MODELS[case]
+    (typical, _, first) = joint_draws(case)[0]
     problem = Problem(model, first)
-    sweep, form = Sweep.of(problem, None), problem.capabilities.collapsed_sweep.non_centring
+    sweep = Sweep.of(problem, None)
+    form = problem.capabilities.collapsed_sweep.non_centring
     if alone:
         sweep = dataclasses.replace(sweep, steps=tuple(x for x in sweep.steps if x.update is None))
     moved = problem.layout.flatten({name: name != "transition" for name in problem.parameters})
@@ -80,7 +84,8 @@ def gradient_p_value(case, alone=False):
         sampler = interleaved.WithGradientStep.of(blocks, posterior, form, typical)
         flat = advance(sampler, interleaved.State(GibbsState(params, latent), metric), index, 3)
         counts = model._capabilities(sequences).dirichlet_counts()
-        rng, found = np.random.default_rng(index), problem.layout.unflatten(np.array(flat))
+        rng = np.random.default_rng(index)
+        found = problem.layout.unflatten(np.array(flat))
         for name, each in counts.items():  # as a fit draws them, apart from the chains
             draws = rng.gamma(each + np.asarray(model.priors[name].concentration))
             found[name] = draws / draws.sum(axis=-1, keepdims=True)
@@ -117,8 +122,10 @@ def advance_missing(sweep, params, latent, index):
 
 def hidden_p_value(case, hidden, gaps=None, rounded=False):
     """The rates move only in the new blocks, so that the others cannot mend their mistakes."""
-    model, rng = dataclasses.replace(MODELS[case], hidden=hidden), np.random.default_rng(0)
-    size, least = len(joint_draws(case)[0][1].labels) - hidden, room(case)
+    model = dataclasses.replace(MODELS[case], hidden=hidden)
+    rng = np.random.default_rng(0)
+    size = len(joint_draws(case)[0][1].labels) - hidden
+    least = room(case)
 
     def observe(events):
         own = events.types < size
@@ -142,7 +149,8 @@ def hidden_p_value(case, hidden, gaps=None, rounded=False):
 
     def move(index, params, events, _):
         seen, times = observed[index]
-        lost, wide = ~np.isin(events.times, times), model._parts.observation.widen(seen)
+        lost = ~np.isin(events.times, times)
+        wide = model._parts.observation.widen(seen)
         data = sweep.data._replace(rounded=completion.prepare(model._parts, wide))
         for capacity in (96, 2048):
             missing = events.times[lost][:capacity], events.types[lost][:capacity]

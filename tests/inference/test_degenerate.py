@@ -14,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The estimate is not stationary")
 
 def alternating(seed, count=40):
     """Short sequences in which four kinds of request, most of one kind, alternate with replies."""
-    rng, sequences = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    sequences = []
     for _ in range(count):
         requests = np.where(rng.random(10) < 0.85, 0, rng.integers(4, size=10))
         replies = 4 + np.where(rng.random(10) < 0.85, requests, rng.integers(4, size=10))

@@ -108,12 +108,14 @@ def test_a_gpu_that_is_absent_is_an_error_with_the_remedy():
     ],
 )
 def test_float32_finds_the_maximum_well_within_its_standard_error(name):
-    model, events = CASES[name][0], events_of(name, 3000.0)
+    model = CASES[name][0]
+    events = events_of(name, 3000.0)
     wide, narrow = (
         hp.fit(model, events, method="mle", precision=p) for p in ("float64", "float32")
     )
     assert narrow.converged
-    table, rough = wide.summary(), narrow.summary()
+    table = wide.summary()
+    rough = narrow.summary()
     assert 0 < np.max(abs(rough["estimate"] - table["estimate"]) / table["se"]) < 0.05
 
 
@@ -121,7 +123,8 @@ def test_float32_finds_the_maximum_well_within_its_standard_error(name):
 @pytest.mark.long
 @pytest.mark.parametrize("name", [*CLOSED, "latent jumps"])
 def test_every_method_runs_in_float32(name):
-    model, events = CASES[name][0], events_of(name)
+    model = CASES[name][0]
+    events = events_of(name)
     short = {"num_chains": 1, "num_warmup": 20, "num_samples": 20, "num_steps": 10}
     for method in model.methods(hp.models.Sequences(events)):
         fit = hp.fit(model, events, method=method, precision="float32", **short)

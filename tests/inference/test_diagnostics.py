@@ -103,7 +103,8 @@ def test_one_chain_that_is_stuck_at_zero_is_flagged():
 
 
 def test_independent_draws_pass_however_rarely_a_link_is_present():
-    rng, shares = np.random.default_rng(0), np.array([0, 0.0005, 0.01, 0.05, 0.5, 0.99])
+    rng = np.random.default_rng(0)
+    shares = np.array([0, 0.0005, 0.01, 0.05, 0.5, 0.99])
     draws = rng.gamma(2, size=(4, 1000, 6)) * (rng.random((4, 1000, 6)) < shares)
     balanced = rng.permutation(np.arange(4000) % 2).reshape(4, 1000, 1)  # it folds to a constant
     found = diagnose(np.concatenate([draws, balanced], axis=2), sparse=True)
@@ -115,7 +116,8 @@ def test_independent_draws_pass_however_rarely_a_link_is_present():
 def test_a_sparse_fit_converges_with_an_absent_link_but_not_with_a_stuck_one(constant, converged):
     draws = np.random.default_rng(0).uniform(0.1, 0.4, (4, 1000, 4))
     draws[..., 1] = constant
-    model, events = hp.Hawkes(links="sparse"), hp.Events([1, 2, 3])
+    model = hp.Hawkes(links="sparse")
+    events = hp.Events([1, 2, 3])
     fit = hp.Fit(model, events, "nuts", 0.0, _outcome=InferenceResult(draws, {}))
     assert (fit.draws["branching"] == constant).all()
     assert fit.converged == converged

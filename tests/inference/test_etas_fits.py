@@ -60,7 +60,8 @@ def test_gibbs_agrees_with_the_default_on_landers(landers):
 @pytest.mark.long
 @pytest.mark.parametrize("completeness", ["constant", "varying"])
 def test_the_default_recovers_a_catalogue_with_a_large_shock(completeness):
-    model, shock = hp.ETAS(3.0, completeness=completeness), hp.Events([0.0], magnitudes=[8.0])
+    model = hp.ETAS(3.0, completeness=completeness)
+    shock = hp.Events([0.0], magnitudes=[8.0])
     truth = TIME | {"K": 0.01, "alpha": 1.8, "c": 0.005}
     events = hp.simulate(model, truth, history=shock, end=3000)
     assert_recovered(hp.fit(model, events), truth)

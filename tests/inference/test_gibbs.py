@@ -105,7 +105,8 @@ def test_the_collapsed_likelihood_matches_the_negative_binomial_with_large_famil
     times = np.r_[0, np.linspace(1, 1.1, 150), np.linspace(2, 90, 40)]
     events = hp.Events(times, np.arange(len(times)) % 2, end=90.5)
     scheme = hp.MarkedHawkes().gibbs_scheme(Sequences(events))
-    data, sources = jax.device_put(scheme.data), scheme.data.events.sources
+    data = jax.device_put(scheme.data)
+    sources = scheme.data.events.sources
     log_jumps = np.tile(np.where(sources.event == 2, 12.0, 0.0), (2, 1))  # the first event's
     draw = jax.jit(marked._draw_parents)
     found = draw(jax.random.key(0), MARKED, {"log_jumps": log_jumps}, data)
@@ -115,8 +116,11 @@ def test_the_collapsed_likelihood_matches_the_negative_binomial_with_large_famil
     expected = -decay * (found["lags"][:, :2] + found["lags"][:, 2:])
     expected = np.array(expected - MARKED["initial_excitation"] * -np.expm1(-decay * 90.5) / decay)
     for row in np.flatnonzero(sources.event >= 2):
-        i, n = sources.type[row], np.asarray(found["families"])[:, row]
-        a, b, d = shape[:, i], rate[:, i], decay[:, i]
+        i = sources.type[row]
+        n = np.asarray(found["families"])[:, row]
+        a = shape[:, i]
+        b = rate[:, i]
+        d = decay[:, i]
         exposure = -np.expm1(-d * (90.5 - times[sources.event[row] - 2])) / d
         expected[:, i] += (
             gammaln(a + n) - gammaln(a) + a * np.log(b) - (a + n) * np.log(b + exposure)

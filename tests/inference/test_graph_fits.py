@@ -56,7 +56,8 @@ def test_em_never_lowers_the_likelihood_and_keeps_jumps_below_decays(model, floa
     sequences = Sequences([small_graph(model), small_graph(model, 1).split(at=1.0)[1]])
     problem = Problem(model, sequences)
     path = list(islice(em_path(problem, problem.starts()[0]), 60))
-    values, params = [terms.sum() for _, terms in path], problem.layout.unflatten(path[-1][0])
+    values = [terms.sum() for _, terms in path]
+    params = problem.layout.unflatten(path[-1][0])
     assert np.diff(values).min() > -1e-9
     assert values[-1] > values[0] + 5
     assert values[-1] == pytest.approx(hp.log_likelihood(model, params, sequences.items))
@@ -122,7 +123,8 @@ def test_nuts_on_a_graph_is_calibrated():
 @pytest.fixture(scope="module")
 def logs():
     """A week of a small network, and the next two days with a burst and a host never seen."""
-    model, hosts = hp.GraphHawkes(rank=2), [f"10.0.0.{k}" for k in range(6)]
+    model = hp.GraphHawkes(rank=2)
+    hosts = [f"10.0.0.{k}" for k in range(6)]
     edges = [(hosts[k], hosts[(k + step) % 6]) for k in range(6) for step in (1, 2)]
     window = {"start": "2024-05-01", "end": "2024-05-10", "unit": "hour"}
     log = hp.simulate(model, oracle.random_params(model, 6), edges=edges, **window).to_frame()
@@ -143,10 +145,8 @@ def test_a_burst_on_a_new_edge_tops_the_table_in_python_and_from_the_command(
     logs, tmp_path, capsys
 ):
     train = hp.read_events(logs[0], **COLUMNS)
-    fit, test = (
-        hp.fit(hp.GraphHawkes(rank=2), train, method="adam"),
-        hp.read_events(logs[1], **COLUMNS, history=train),
-    )
+    fit = hp.fit(hp.GraphHawkes(rank=2), train, method="adam")
+    test = hp.read_events(logs[1], **COLUMNS, history=train)
     table = fit.score(test)
     top = table.head(5)
     assert (top["destination"] == "10.0.0.4").all()

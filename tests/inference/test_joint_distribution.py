@@ -121,12 +121,14 @@ def test_the_test_fails_if_the_weights_forget_the_quiet_time():
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["not conjugate", "observed", "latent"])
 def test_nuts_keeps_the_joint_law(case):
-    model, rng = MODELS[case], np.random.default_rng(0)
+    model = MODELS[case]
+    rng = np.random.default_rng(0)
     problem = Problem(model, joint_draws(case)[0][2])
     template = Posterior.of(problem)
 
     def move(index, params, events, sequences):
-        posterior, latents = dataclasses.replace(template, data=model.prepare(sequences)), {}
+        posterior = dataclasses.replace(template, data=model.prepare(sequences))
+        latents = {}
         if case == "latent":
             log_jumps, sources = true_log_jumps(events)
             shape, rate = (params[n][:, sources.type % 2] for n in ("jump_shape", "jump_rate"))
@@ -148,7 +150,8 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
     """The proposal is the same for all data sets, and off centre, so the ratio has work to do."""
     case = "not conjugate"
     problem = Problem(MODELS[case], joint_draws(case)[0][2])
-    template, size = Posterior.of(problem), problem.free.sum()
+    template = Posterior.of(problem)
+    size = problem.free.sum()
 
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass(frozen=True)
@@ -162,10 +165,8 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
 
     def move(index, params, events, sequences):
         posterior = dataclasses.replace(template, data=MODELS[case].prepare(sequences))
-        sampler, state = (
-            kind(posterior),
-            independence._State(None, np.full(size, -0.2), np.full(size, 1.1)),
-        )
+        sampler = kind(posterior)
+        state = independence._State(None, np.full(size, -0.2), np.full(size, 1.1))
         position = posterior.unconstrain_all(problem.layout.flatten(params))
         point = weigh(sampler, state, (np.asarray(position)[problem.free] + 0.2) / 1.1)
         return advance(sampler, state._replace(point=point), index, 8)
@@ -178,10 +179,12 @@ def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
 def test_surrogate_transitions_keep_the_joint_distribution(right):
     """One point is the centre for all data sets, so the Metropolis step has work to do."""
     case = "nonparametric kernel with latency"
-    model, draws = MODELS[case], joint_draws(case)
+    model = MODELS[case]
+    draws = joint_draws(case)
     room = max(sequences.num_events for *_, sequences in draws)
     problem = with_raw_values(Problem(model, Sequences(draws[0][1], _min_events=room)), True)
-    template, linear = Posterior.of(problem), problem.capabilities.linear_intensity
+    template = Posterior.of(problem)
+    linear = problem.capabilities.linear_intensity
     centre = np.asarray(linear.coefficients(draws[0][0])) * 0 + 0.25
     log_ratio = jax.jit(surrogate.SurrogateTransitions.log_ratio)
 
@@ -190,10 +193,8 @@ def test_surrogate_transitions_keep_the_joint_distribution(right):
             template, data=model.prepare(Sequences(events, _min_events=room))
         )
         expansion = surrogate.expand(linear.design(exact.data), centre, centre[None] / 2, 1)
-        near, flat = (
-            surrogate.with_expansion(exact, linear, expansion),
-            problem.layout.flatten(params),
-        )
+        near = surrogate.with_expansion(exact, linear, expansion)
+        flat = problem.layout.flatten(params)
         position = np.asarray(exact.unconstrain_all(problem.to_raw(flat)))[problem.free]
         inner = nuts._state(near, position, {}, np.full(len(position), 0.16), np.log(0.3))
         sampler = surrogate.SurrogateTransitions(nuts._Nuts(near, 0.8), exact)
@@ -210,16 +211,20 @@ def test_surrogate_transitions_keep_the_joint_distribution(right):
 )
 def test_nuts_keeps_the_joint_distribution_in_the_switching_models_coordinates(case, right):
     """The wrong variant starts from coordinates that lack the shifts."""
-    model, draws = MODELS[case], joint_draws(case)
+    model = MODELS[case]
+    draws = joint_draws(case)
     room = max(sequences.num_events for *_, sequences in draws)
     problem = Problem(model, Sequences(draws[0][1], _min_events=room))
     problem = with_raw_values(fix(problem, free_dirichlets(problem)), True)
-    template, own = Posterior.of(problem), problem.capabilities.surrogate
-    log_ratio, size = jax.jit(surrogate.SurrogateTransitions.log_ratio), problem.free.sum()
+    template = Posterior.of(problem)
+    own = problem.capabilities.surrogate
+    log_ratio = jax.jit(surrogate.SurrogateTransitions.log_ratio)
+    size = problem.free.sum()
 
     def move(index, params, events, _):
         data = model.prepare(Sequences(events, _min_events=room))
-        exact, flat = dataclasses.replace(template, data=data), problem.layout.flatten(params)
+        exact = dataclasses.replace(template, data=data)
+        flat = problem.layout.flatten(params)
         near = surrogate.models_own(exact, own, np.zeros(size))
         position = np.asarray(exact.unconstrain_all(flat))[problem.free]
         variances = np.full(size, 0.16)
@@ -242,11 +247,13 @@ def test_nuts_keeps_the_joint_distribution_in_the_switching_models_coordinates(c
 def test_the_samplers_of_etas_keep_the_joint_distribution(method, case):
     model = MODELS[case]
     problem = Problem(model, joint_draws(case)[0][2])
-    sweep, template = Sweep.of(problem, None, method == "metropolis"), Posterior.of(problem)
+    sweep = Sweep.of(problem, None, method == "metropolis")
+    template = Posterior.of(problem)
 
     @jax.jit
     def with_parents(sweep, params, index):
-        state, key = sweep.init(params), jax.random.key(index + 10**6)
+        state = sweep.init(params)
+        key = jax.random.key(index + 10**6)
         draw = sweep.steps[0].block.draw
         return state._replace(
             latent=draw(key, sweep._to_raw(params), state.latent, sweep.data, 200)
@@ -268,9 +275,11 @@ def test_the_samplers_of_etas_keep_the_joint_distribution(method, case):
 @pytest.mark.parametrize("case", ["ETAS", "ETAS in space"])
 def test_imh_from_a_mixture_keeps_the_joint_distribution(case):
     """The mixture is adapted to the prior, shifted, so that its density matters."""
-    model, rng = MODELS[case], np.random.default_rng(0)
+    model = MODELS[case]
+    rng = np.random.default_rng(0)
     problem = Problem(model, joint_draws(case)[0][2])
-    template, size = Posterior.of(problem), problem.free.sum()
+    template = Posterior.of(problem)
+    size = problem.free.sum()
     prior = jax.jit(jax.vmap(lambda position: template.constrain(position - 0.1)[1]))
     first = mixture_proposal.around(np.zeros(size), 4 * np.eye(size), 3)
     proposal, efficiency = mixture_proposal.adapt(lambda x: np.array(prior(x)), first, rng)

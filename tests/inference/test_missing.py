@@ -43,13 +43,20 @@ OUTAGES = {0: [(k, k + 10) for k in range(5, 900, 30)], 1: [(k, k + 20) for k in
 @functools.cache
 def weighted_by_hand(kernel):
     """The evidence and mean counts of SMALL, from Poisson proposals and the exact likelihood."""
-    params, rng, found = KERNELS[kernel][1], np.random.default_rng(0), []
+    params = KERNELS[kernel][1]
+    rng = np.random.default_rng(0)
+    found = []
     shape = {
         n: np.broadcast_to(np.reshape(x, (-1, 1)) if np.ndim(x) == 1 else x, (2, 2))
         for n, x in params.items()
     }
     for events in SMALL:
-        size, room, times, types, real, log_weight = 60_000, 9, [], [], [], 0
+        size = 60_000
+        room = 9
+        times = []
+        types = []
+        real = []
+        log_weight = 0
         for kind, (low, high) in ((k, gap) for k, gaps in events.gaps.items() for gap in gaps):
             count = np.minimum(rng.geometric(0.42, size) - 1, room)
             chance = np.where(count < room, 0.42, 1) * 0.58**count
@@ -62,10 +69,8 @@ def weighted_by_hand(kernel):
             types += [kind] * room
             real.append(np.arange(room) < count[:, None])
         times = np.hstack([*times, np.tile(events.times, (size, 1))])
-        real, types = (
-            np.hstack([*real, np.ones((size, len(events)), bool)]),
-            np.r_[types, events.types],
-        )
+        real = np.hstack([*real, np.ones((size, len(events)), bool)])
+        types = np.r_[types, events.types]
 
         def law(target, types=types):
             if kernel == "exponential":
@@ -118,7 +123,8 @@ def test_imputed_counts_are_those_of_brute_force(kernel, method):
     assert np.all(np.abs(mean - expected[1:]) < 4 * np.hypot(error, errors[1:]))
     assert draws.weights.sum() == pytest.approx(1)
     for draw in range(5):
-        missing, complete = draws.events(draw), draws.completed(draw)
+        missing = draws.events(draw)
+        complete = draws.completed(draw)
         assert_array_equal(Sequences(missing).counts, draws.counts[draw])
         for own, whole, seen in zip(missing, complete, SMALL, strict=True):
             assert len(own.hide(seen.gaps)) == 0

@@ -58,7 +58,8 @@ def sweep_p_value(case, hidden, change=lambda steps: steps, gaps=GAPS):
 
     def move(index, params, events, _):
         seen = observed[index]
-        lost, arrays = ~np.isin(events.times, seen.times), model.gibbs_scheme(seen).data.observed
+        lost = ~np.isin(events.times, seen.times)
+        arrays = model.gibbs_scheme(seen).data.observed
         for room in (128, 4096):
             buffer = Buffer.holding(
                 events.times[lost][:room], events.types[lost][:room], room, 2 * room + 512
@@ -111,7 +112,8 @@ def test_the_test_fails_if_clusters_that_would_be_seen_are_kept(monkeypatch):
 def test_imputed_events_have_the_true_ones_joint_law_with_the_observed(method):
     model, params = KERNELS["exponential"]
     truths = [hp.simulate(model, params, end=5, seed=seed) for seed in range(600)]
-    seen, drawn = [events.hide(GAPS) for events in truths], []
+    seen = [events.hide(GAPS) for events in truths]
+    drawn = []
     for first in range(0, 600, 30):
         lengths = {"num_warmup": 150, "num_samples": 1, "seed": first}
         drawn += hp.impute(

@@ -138,7 +138,8 @@ def test_without_excitation_the_estimate_is_the_poisson_rate(method):
 @pytest.mark.slow
 @pytest.mark.long
 def test_5000_short_sequences_fit_with_one_compilation(compilations):
-    rng, model = np.random.default_rng(0), hp.Hawkes(decay="shared")
+    rng = np.random.default_rng(0)
+    model = hp.Hawkes(decay="shared")
     truth = {"baseline": [0.2, 0.1, 0], "branching": np.diag([0.4, 0.3, 0]), "decay": 2.0}
     patients = [hp.simulate(model, truth, end=rng.uniform(1, 9), seed=s) for s in range(5000)]
     assert sum(len(events) == 0 for events in patients) > 100
@@ -179,10 +180,8 @@ def test_without_room_for_a_hessian_the_maximum_is_the_same(two_types, method, m
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*not stationary:hawkes_ppl.FitWarning")  # 10,000 links
 def test_a_hundred_types_fit_with_arrays_linear_in_events_and_types():
-    model, truth = (
-        hp.Hawkes(decay="shared"),
-        {"baseline": np.full(100, 0.5), "branching": np.eye(100) / 2},
-    )
+    model = hp.Hawkes(decay="shared")
+    truth = {"baseline": np.full(100, 0.5), "branching": np.eye(100) / 2}
     events = hp.simulate(model, truth | {"decay": 5.0}, end=200)
     fit = hp.fit(model, events, method="mle")
     # 9,900 free links take a share of the children, so only the true links alone are unbiased.

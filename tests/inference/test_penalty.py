@@ -83,7 +83,8 @@ def test_other_models_meet_the_conditions_under_a_chosen_penalty_and_a_given_one
     events = hp.Events(chain.times, chain.types, states=states, start=0, end=250)
     for penalty in (25, "held-out"):
         fit = hp.fit(model, events, method="mle", penalty=penalty)
-        links, base = fit.params["branching"], fit.log_likelihood()
+        links = fit.params["branching"]
+        base = fit.log_likelihood()
         assert 0 < np.count_nonzero(links) < links.size
         for place in np.ndindex(links.shape):
             moved = links.copy()
@@ -104,7 +105,8 @@ def test_a_link_that_outweighs_the_penalty_only_at_its_own_decay_is_found(chain,
     """At a branching of 0 the gradient is Σ kernel ÷ rate − exposure, which peaks in the decay."""
     events = hp.Events(chain.times[chain.types == 0], start=0, end=250)
     lags = np.subtract.outer(events.times, events.times)
-    lags, rate = lags[lags > 0], len(events) / 250
+    lags = lags[lags > 0]
+    rate = len(events) / 250
     peak = max(
         np.sum(d * np.exp(-d * lags)) / rate - np.sum(1 - np.exp(-d * (250 - events.times)))
         for d in np.geomspace(0.1, 30, 50)
@@ -118,7 +120,8 @@ def test_the_choice_has_the_best_held_out_score_and_is_rescaled(chain, float64):
     fit = hp.fit(model, chain, method="mle", penalty="held-out")
     count = round(0.75 * len(chain))
     train, test = chain.split(at=chain.times[count - 1 : count + 1].mean())
-    path, factor = dict(fit._recipe.options["penalty_path"]), np.sqrt(len(chain) / count)
+    path = dict(fit._recipe.options["penalty_path"])
+    factor = np.sqrt(len(chain) / count)
     for penalty, score in path.items():
         params = hp.fit(model, train, method="mle", penalty=penalty / factor).params
         if params["baseline"].all():
@@ -166,7 +169,8 @@ def test_the_command_reports_its_choice_and_a_saved_fit_keeps_it(chain, tmp_path
     options = ["--time=time", "--type=type", "--method=mle", "--decay=shared", "--json"]
     command = ["fit", str(tmp_path / "events.csv"), *options, f"--out={tmp_path / 'fit.nc'}"]
     assert main([*command, "--penalty=held-out"]) == 0
-    result, loaded = json.loads(capsys.readouterr().out), hp.load(tmp_path / "fit.nc")
+    result = json.loads(capsys.readouterr().out)
+    loaded = hp.load(tmp_path / "fit.nc")
     assert (loaded.penalty, loaded.notes) == (result["penalty"], result["notes"])
     assert f"chose penalty={loaded.penalty:.6g}" in loaded.notes[0]
     assert main([*command, "--penalty=2.5"]) == 0

@@ -91,7 +91,8 @@ THREE_TYPES = hp.Events(np.linspace(0, 10, 30), np.repeat(range(3), COUNTS))
 
 @pytest.mark.parametrize("method", ["mle", "adam"])
 def test_optimisers_find_the_shares_of_the_counts_with_their_binomial_errors(method):
-    fit, shares = hp.fit(Shares(), THREE_TYPES, method=method), COUNTS / 30
+    fit = hp.fit(Shares(), THREE_TYPES, method=method)
+    shares = COUNTS / 30
     assert_allclose(fit.params["shares"], shares, rtol=1e-4)
     assert_allclose(fit.standard_errors["shares"], np.sqrt(shares * (1 - shares) / 30), rtol=1e-4)
 

@@ -27,7 +27,8 @@ def kernel_sums(events, target, source, decays):
 @functools.cache
 def two_time_scales():
     """Each event has children after about 0.01, and more after about 10."""
-    rng, end = np.random.default_rng(0), 1000
+    rng = np.random.default_rng(0)
+    end = 1000
     generations = [rng.uniform(0, end, rng.poisson(0.2 * end))]
     while len(parents := generations[-1]):
         kinds = [(np.repeat(parents, rng.poisson(n, len(parents))), s) for n, s in CHILDREN]
@@ -42,8 +43,10 @@ WIDE |= {"decay": dist.LogNormal(0.0, 3.0)}
 
 @functools.cache
 def mass_of_the_slow_mode():
-    events, logs = two_time_scales(), np.arange(-6, 8, 0.1)
-    baseline, branching = np.linspace(0.01, 1.2, 80)[:, None], np.geomspace(0.002, 1.5, 120)
+    events = two_time_scales()
+    logs = np.arange(-6, 8, 0.1)
+    baseline = np.linspace(0.01, 1.2, 80)[:, None]
+    branching = np.geomspace(0.002, 1.5, 120)
     masses = []
     for sums, integral in zip(*kernel_sums(events, 0, 0, np.exp(logs)), strict=True):
         values = np.log(baseline[..., None] + branching[:, None] * sums).sum(axis=2)
@@ -56,7 +59,8 @@ def mass_of_the_slow_mode():
 
 @pytest.mark.filterwarnings("ignore:A baseline that varies slowly")  # as the slow mode does
 def test_each_of_two_modes_gets_its_mass():
-    exact, fit = mass_of_the_slow_mode(), hp.fit(hp.Hawkes(priors=WIDE), two_time_scales())
+    exact = mass_of_the_slow_mode()
+    fit = hp.fit(hp.Hawkes(priors=WIDE), two_time_scales())
     share, error = oracles.mean_and_error((fit.draws["decay"] < np.e) * 1.0)
     assert fit.converged
     assert 0.2 < exact < 0.8
@@ -79,7 +83,8 @@ def nodes_of(distribution, count):
 
 def evidence(events, target):
     """The marginal likelihood [link from type 0 present, link from type 1 present] of a target."""
-    (baseline, weights), links = nodes_of(stats.gamma(4, scale=1 / 10), 20), []
+    (baseline, weights) = nodes_of(stats.gamma(4, scale=1 / 10), 20)
+    links = []
     branching, of_branching = nodes_of(stats.gamma(2, scale=1 / 6), 14)
     decays, of_decays = nodes_of(stats.lognorm(1.0, scale=2.0), 16)
     for source in range(2):
@@ -87,7 +92,8 @@ def evidence(events, target):
         sums = np.vstack([0 * sums[:1], np.kron(branching[:, None], sums)])  # the first is absent
         links.append((sums, np.append(0, np.kron(branching, integrals))))
     of_link = np.zeros((2, len(sums)))
-    of_link[0, 0], of_link[1, 1:] = 1, np.kron(of_branching, of_decays)
+    of_link[0, 0] = 1
+    of_link[1, 1:] = np.kron(of_branching, of_decays)
     excitation, cost = (one[:, None] + other for one, other in zip(*links, strict=True))
     likelihood = sum(
         weight * np.exp(np.log(rate + excitation).sum(axis=2) - cost - rate * events.end)

@@ -23,7 +23,8 @@ COUNTS = [2, 3, 0, 1]
 
 
 def rounded(events, step=1.0):
-    times, window = np.floor(events.times / step) * step, {"start": events.start, "end": events.end}
+    times = np.floor(events.times / step) * step
+    window = {"start": events.start, "end": events.end}
     return hp.Events(times, events.types, **window, resolution=step)
 
 
@@ -34,12 +35,14 @@ def simulated(end, seed=0, **changes):
 def by_simulation(baseline, branching, decay, rng, bins=4):
     """The counts in unit bins under each set of parameters, generation by generation."""
     path = np.repeat(np.arange(len(baseline)), rng.poisson(baseline * bins))
-    times, counts = rng.uniform(0, bins, len(path)), np.zeros((len(baseline), bins), int)
+    times = rng.uniform(0, bins, len(path))
+    counts = np.zeros((len(baseline), bins), int)
     for _ in range(12):  # beyond that a path has too many events to match
         np.add.at(counts, (path, times.astype(int)), 1)
         parent = np.repeat(np.arange(len(path)), rng.poisson(branching[path]))
         path, times = path[parent], times[parent] + rng.exponential(1 / decay[path[parent]])
-        path, times = path[times < bins], times[times < bins]
+        path = path[times < bins]
+        times = times[times < bins]
     return counts
 
 
@@ -48,7 +51,8 @@ FEW_BINS = hp.Events(np.repeat(range(4), COUNTS), start=0, end=4, resolution=1)
 
 @pytest.mark.long
 def test_the_posterior_on_a_few_bins_is_that_of_rejection_sampling():
-    rng, size = np.random.default_rng(0), 6_000_000
+    rng = np.random.default_rng(0)
+    size = 6_000_000
     drawn = rng.gamma(2, 1 / 2, size), rng.beta(2, 2, size), rng.lognormal(1, 1.2, size)
     kept = np.all(by_simulation(*drawn, rng) == COUNTS, axis=1)
     priors = {
@@ -73,11 +77,15 @@ def test_the_score_is_the_probability_of_the_counts(case):
     rng = np.random.default_rng(0)
     counts = by_simulation(*(np.full(3_000_000, x) for x in TRUTH.values()), rng)
     matches = counts == COUNTS
-    events, hits, total = FEW_BINS, matches.all(axis=1).sum(), len(counts)
+    events = FEW_BINS
+    hits = matches.all(axis=1).sum()
+    total = len(counts)
     if case == "later":
-        events, total = events.split(at=2)[1], matches[:, :2].all(axis=1).sum()
+        events = events.split(at=2)[1]
+        total = matches[:, :2].all(axis=1).sum()
     if case == "gap":
-        events, hits = events.hide([(2, 3)]), matches[:, [0, 1, 3]].all(axis=1).sum()
+        events = events.hide([(2, 3)])
+        hits = matches[:, [0, 1, 3]].all(axis=1).sum()
     found = hp.log_likelihood(hp.Hawkes(), TRUTH, events)
     assert found.standard_error < 0.15
     assert found == pytest.approx(
@@ -127,7 +135,8 @@ def test_daily_counts_give_the_truth_back_and_answer_every_question(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(("baseline", "end"), [(0.5, 300), (100.0, 150)], ids=["small", "large"])
 def test_residuals_pass_the_true_model_at_their_nominal_rate_and_fail_a_wrong_one(baseline, end):
-    params, p_values = TRUTH | {"baseline": baseline}, []
+    params = TRUTH | {"baseline": baseline}
+    p_values = []
     for seed in range(40):
         events = rounded(simulated(end, seed, baseline=baseline))
         p_values.append(fit_at(hp.Hawkes(), params, events).residuals(seed=seed).ks_p_value)
@@ -230,7 +239,8 @@ def test_several_sequences_with_a_sum_of_exponentials_are_maximised_and_scored_t
     model = hp.Hawkes(hp.SumOfExponentials(decays=[0.5, 5.0]))
     fit = hp.fit(model, each, method="mcem")
     truth = {"baseline": 0.5, "branching": 0.6, "weights": [1.0, 0.0]}
-    together, alone = fit.log_likelihood(), [fit.log_likelihood(x) for x in each]
+    together = fit.log_likelihood()
+    alone = [fit.log_likelihood(x) for x in each]
     error = np.linalg.norm([x.standard_error for x in (together, *alone)])
     assert together == pytest.approx(sum(alone), abs=4 * error)
     gain = together - hp.log_likelihood(model, truth, each)

@@ -27,7 +27,9 @@ GAPS = {0: [(1.0, 2.0)]}
 @jax.jit
 def advance(sampler, state, index):
     """Make some sweeps from the true times, with parents that are first drawn given those."""
-    steps, data, keys = sampler.steps, sampler.data, jax.random.split(jax.random.key(index), 3)
+    steps = sampler.steps
+    data = sampler.data
+    keys = jax.random.split(jax.random.key(index), 3)
     params = sampler.parameters(*state[:2])[0]
 
     def settle(latent, key):
@@ -46,8 +48,11 @@ def advance(sampler, state, index):
 
 def p_value(case):
     """Test the parameters, and also the latent times' places and their inter-event times."""
-    model, draws, rng = MODELS[case], joint_draws(case), np.random.default_rng(0)
-    room, changes = max(sequences.num_events for *_, sequences in draws), []
+    model = MODELS[case]
+    draws = joint_draws(case)
+    rng = np.random.default_rng(0)
+    room = max(sequences.num_events for *_, sequences in draws)
+    changes = []
 
     def seen(events):
         events = events.hide(GAPS) if "gaps" in case else events
@@ -62,14 +67,14 @@ def p_value(case):
     first = seen(max((events for _, events, _ in draws), key=len))[0]
     problem = with_raw_values(Problem(model, first), uses_priors=True)
     augmentation = problem.capabilities.rounding.augmentation()
-    template, blank = augmented.sampler_of(problem, augmentation), augmentation.init(rng)
+    template = augmented.sampler_of(problem, augmentation)
+    blank = augmentation.init(rng)
 
     def move(index, params, events, _):
-        (sequences, times), present = seen(events), None
-        data, latent = (
-            completion.prepare(model._parts, sequences),
-            blank._replace(time=pad(times, len(blank.time))),
-        )
+        (sequences, times) = seen(events)
+        present = None
+        data = completion.prepare(model._parts, sequences)
+        latent = blank._replace(time=pad(times, len(blank.time)))
         if "gaps" in case:
             lost = events._select((events.types == 0) & (abs(events.times - 1.5) < 0.5))
             buffer = type(blank.missing).holding(lost.times, lost.types, 256, 2048)

@@ -29,7 +29,8 @@ def test_the_maximum_is_that_of_the_smaller_model(method):
         assert_allclose(fit.params[name], np.broadcast_to(expected, fit.params[name].shape), 0.01)
     assert np.all(fit.params["branching"] == fit.params["branching"][::-1, ::-1])
     if method == "mle":
-        steps, centre = 1e-3 * np.eye(4), np.exp(best.x)
+        steps = 1e-3 * np.eye(4)
+        centre = np.exp(best.x)
         signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
         hessian = [
             [sum(a * b * loss(centre + a * x + b * y) for a, b in signs) for x in steps]

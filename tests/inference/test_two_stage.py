@@ -26,7 +26,8 @@ def small_is_large(monkeypatch):
 @pytest.fixture
 def passes(monkeypatch):
     """The number of events in each pass with a Hessian."""
-    sizes, evaluate = [], Objective.evaluate
+    sizes = []
+    evaluate = Objective.evaluate
 
     def counted(self, coordinates):
         sizes.append(self.problem.sequences.num_events)

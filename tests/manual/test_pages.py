@@ -25,7 +25,8 @@ def what_a_reader_has():
     events = hp.simulate(
         hp.Hawkes(), params, start="2024-01-01", end="2024-02-10", labels=["buy", "sell"]
     )
-    table, size = events.to_frame()[["time", "type"]], len(events)
+    table = events.to_frame()[["time", "type"]]
+    size = len(events)
     table = table.assign(side=table["type"], day=table["time"].dt.month, sensor="door")
     table = table.assign(
         regime=rng.choice(["calm", "wild"], size), magnitude=3 + rng.exponential(size=size)

@@ -10,7 +10,8 @@ from hawkes_ppl.inference.problem import Problem
 from tests.zoo import LINEAR, fit_at
 
 TABLE = pd.DataFrame({"a": [0.0, 1, -1, 2], "b": [1.0, 0, 0, 3]}, [0, 3.0, 11, 17])
-PIECES, SLOPES = np.array([[0.2, 1.0, 0.5], [0.7, 0.1, 0.4]]), np.array([[0.3, -0.2], [0.1, 0.4]])
+PIECES = np.array([[0.2, 1.0, 0.5], [0.7, 0.1, 0.4]])
+SLOPES = np.array([[0.3, -0.2], [0.1, 0.4]])
 
 
 def log_linear(t):
@@ -33,10 +34,12 @@ EVENTS = hp.Events(RNG.uniform(0, 20, 40).round(1), RNG.integers(2, size=40), st
 
 def by_definition(rate, events):
     """Each event's intensity and compensator, and the whole integral."""
-    links, decay = np.array(LINEAR["branching"]), np.array(LINEAR["decay"])
+    links = np.array(LINEAR["branching"])
+    decay = np.array(LINEAR["decay"])
 
     def at(t):
-        lags, kinds = t - events.times[events.times < t], events.types[events.times < t]
+        lags = t - events.times[events.times < t]
+        kinds = events.types[events.times < t]
         left = np.exp(-decay[:, kinds] * lags)
         steps = sum(rate(s + 0.5) * min(t - s, 1) for s in np.arange(t))  # borders are whole
         jumps = (links * decay)[:, kinds] * left
@@ -51,7 +54,8 @@ def by_definition(rate, events):
 @pytest.mark.parametrize("name", SHAPES)
 def test_likelihood_intensity_and_residuals_match_the_definition(name):
     baseline, own, rate = SHAPES[name]
-    model, params = hp.Hawkes(baseline=baseline), LINEAR | own
+    model = hp.Hawkes(baseline=baseline)
+    params = LINEAR | own
     rates, spent, total = by_definition(rate, EVENTS)
     assert_allclose(hp.log_likelihood(model, params, EVENTS), np.log(rates).sum() - total)
     parts = [hp.log_likelihood(model, params, part) for part in EVENTS.split(at=9.35)]
@@ -140,7 +144,9 @@ RHYTHM = {"baseline": [[0.3, 1.2]], "branching": [[0.4]], "decay": [[3.0]]}
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A baseline that varies slowly")  # 100 seeds give false alarms
 def test_errors_of_a_periodic_fit_are_standard_normal_in_units_of_its_standard_errors():
-    model, runs, scores = hp.Hawkes(baseline=hp.Periodic(10, 2)), 100, []
+    model = hp.Hawkes(baseline=hp.Periodic(10, 2))
+    runs = 100
+    scores = []
     for seed in range(runs):
         fit = hp.fit(model, hp.simulate(model, RHYTHM, end=1000, seed=seed), method="mle")
         errors = [(fit.params[n] - RHYTHM[n]) / fit.standard_errors[n] for n in RHYTHM]

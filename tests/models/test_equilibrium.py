@@ -15,13 +15,15 @@ TIMES = np.array([0.2, 0.5, 0.6, 2.0, 4.5])
 
 def by_integration(times, end, baseline, branching, decay):
     """Integrate the likelihood over the gamma distribution of the initial excitation."""
-    mean, shape = branching * baseline / (1 - branching), 2 * baseline / decay
+    mean = branching * baseline / (1 - branching)
+    shape = 2 * baseline / decay
     lags = times[:, None] - times
     own = baseline + np.sum((lags > 0) * branching * decay * np.exp(-decay * abs(lags)), axis=1)
     spent = baseline * end + branching * np.sum(1 - np.exp(-decay * (end - times)))
 
     def given(x):
-        rates, more = own + x * np.exp(-decay * times), x * (1 - np.exp(-decay * end)) / decay
+        rates = own + x * np.exp(-decay * times)
+        more = x * (1 - np.exp(-decay * end)) / decay
         return rates.prod() * np.exp(-spent - more) * stats.gamma.pdf(x, shape, scale=mean / shape)
 
     return np.log(integrate.quad(given, 0, np.inf, epsabs=0)[0])
@@ -44,10 +46,8 @@ def test_the_intensity_and_the_compensator_give_that_likelihood():
 
 
 def test_windows_start_at_the_stationary_rate():
-    rates, events = (
-        hp.stationary_rate(hp.Hawkes(), LINEAR),
-        hp.Events([], start=0, end=0.5, labels=[0, 1]),
-    )
+    rates = hp.stationary_rate(hp.Hawkes(), LINEAR)
+    events = hp.Events([], start=0, end=0.5, labels=[0, 1])
     assert_allclose(hp.intensity(MODEL, LINEAR, events, 0)[0], rates)
     counts = fit_at(MODEL, LINEAR, events).predictive_check(num_samples=2000).replicated["count"]
     assert np.all(abs(counts.mean(axis=0) - rates / 2) < 4 * stats.sem(counts))

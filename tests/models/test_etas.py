@@ -31,7 +31,8 @@ def in_space(region, **options):
 
 @pytest.mark.parametrize("p", [0.4, 0.9, 1.0, 1.2, 3.0])
 def test_the_likelihood_in_time_is_the_double_sum(p):
-    events, params = oracle.scattered(200), TIME | {"p": p}
+    events = oracle.scattered(200)
+    params = TIME | {"p": p}
     expected = oracle.log_likelihood(params, events)
     assert hp.log_likelihood(hp.ETAS(3.0), params, events) == pytest.approx(expected, rel=1e-8)
 
@@ -39,14 +40,16 @@ def test_the_likelihood_in_time_is_the_double_sum(p):
 @pytest.mark.parametrize("p", [0.8, 1.2])
 @pytest.mark.parametrize("name", REGIONS)
 def test_the_likelihood_in_space_is_the_double_sum_less_the_integral_over_the_box(name, p):
-    (box, geographic), params = REGIONS[name], SPACE | {"p": p, "D": 20.0, "q": 1.3}
+    (box, geographic) = REGIONS[name]
+    params = SPACE | {"p": p, "D": 20.0, "q": 1.3}
     events = oracle.scattered(60, box, geographic)
     expected = oracle.log_likelihood(params, events, [box])
     assert hp.log_likelihood(in_space(box), params, events) == pytest.approx(expected, abs=1e-5)
 
 
 def test_events_outside_a_polygon_or_before_the_start_excite_and_are_not_scored():
-    boxes, events = [(5, 35, 0, 10), (5, 15, 10, 25)], oracle.scattered(100, BOX)
+    boxes = [(5, 35, 0, 10), (5, 15, 10, 25)]
+    events = oracle.scattered(100, BOX)
     polygon = shapely.union_all([shapely.box(w, s, e, n) for w, e, s, n in boxes])
     scored = shapely.contains_xy(polygon, *events.locations.T) & (events.times > 30)
     expected = oracle.log_likelihood(SPACE | {"D": 5.0}, events, boxes, scored, 30)
@@ -58,7 +61,8 @@ def test_events_outside_a_polygon_or_before_the_start_excite_and_are_not_scored(
 
 @pytest.mark.parametrize("top", [None, 7.0])
 def test_the_marks_add_the_probabilities_of_their_bins(top):
-    events, model = oracle.scattered(200), hp.ETAS(3.0, max_magnitude=top)
+    events = oracle.scattered(200)
+    model = hp.ETAS(3.0, max_magnitude=top)
     excess = stats.truncexpon(((top or 50) - 2.9) * np.log(10), 2.95, 1 / np.log(10))
     bins = excess.sf(events.magnitudes - 0.05) - excess.sf(events.magnitudes + 0.05)
     with_marks, without = (hp.log_likelihood(model, TIME, events, marks=x) for x in (True, False))
@@ -67,12 +71,15 @@ def test_the_marks_add_the_probabilities_of_their_bins(top):
 
 @pytest.mark.parametrize("space", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_residuals_and_the_causes_are_those_of_the_definition(space):
-    events, boxes = oracle.scattered(80, BOX), [BOX] * space
+    events = oracle.scattered(80, BOX)
+    boxes = [BOX] * space
     model, params = (in_space(BOX), SPACE) if space else (hp.ETAS(3.0), TIME)
-    fit, pairs = fit_at(model, params, events), oracle.pair_rates(params, events)
+    fit = fit_at(model, params, events)
+    pairs = oracle.pair_rates(params, events)
     expected = oracle.compensator(params, events, events.times, boxes)
     assert_allclose(fit.residuals().rescaled.cumsum(), expected, rtol=1e-6)
-    immigrants, causes = params["mu"] / (1200 if space else 1), fit.attribution()
+    immigrants = params["mu"] / (1200 if space else 1)
+    causes = fit.attribution()
     assert_allclose(causes.background, immigrants / (immigrants + pairs.sum(axis=1)), rtol=1e-7)
     likeliest = pairs[range(1, 80), causes.parents[1:, 0]]
     assert_allclose(likeliest, pairs[1:].max(axis=1))
@@ -152,8 +159,10 @@ def test_simulated_children_lie_at_the_kernels_distances(name):
 
 @pytest.mark.parametrize("name", ["plane", "date line"])
 def test_a_learned_background_is_a_density_and_is_simulated(name):
-    (box, geographic), rng = REGIONS[name], np.random.default_rng(0)
-    region, mixture = Region.of(box, geographic), np.array([[0.7, 10, 5, 90, 20, 40]])
+    (box, geographic) = REGIONS[name]
+    rng = np.random.default_rng(0)
+    region = Region.of(box, geographic)
+    mixture = np.array([[0.7, 10, 5, 90, 20, 40]])
     points = region.in_bounds(rng.random((400_000, 2)))
     weights = background.density(region, mixture, points) * region.area
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 630)

@@ -33,7 +33,8 @@ def small_graph(model, seed=0):
         ends = ends % 2 + [[0], [2]]
     elif not model.self_loops:
         ends[1] = (ends[0] + 1 + ends[1] % 3) % 4
-    times, ends = np.r_[times, times[5]], np.column_stack([ends, ends[:, 5]])
+    times = np.r_[times, times[5]]
+    ends = np.column_stack([ends, ends[:, 5]])
     return hp.Events(times, sources=ends[0], destinations=ends[1], labels=range(5))
 
 
@@ -83,13 +84,12 @@ def test_enrons_reference_values(main, pair, expected, emails, data_folder):
     ],
 )
 def test_intensities_and_residuals_match_the_definition(model):
-    params, events = oracle.random_params(model, 5), small_graph(model).split(at=1.0)[1]
+    params = oracle.random_params(model, 5)
+    events = small_graph(model).split(at=1.0)[1]
     rows = oracle.rows_of(model, events)
-    opened, at, edges = (
-        oracle.openings(model, rows, 0, 5, SIDES),
-        [0.0, 1.25, *events.times, 6],
-        [(0, 1), (2, 3), (1, 4)],
-    )
+    opened = oracle.openings(model, rows, 0, 5, SIDES)
+    at = [0.0, 1.25, *events.times, 6]
+    edges = [(0, 1), (2, 3), (1, 4)]
     begins = [opened.get(e, np.inf) if model.edge_start == "first-event" else 0 for e in edges]
     expected = [
         [
@@ -109,7 +109,8 @@ def test_intensities_and_residuals_match_the_definition(model):
 
 
 def test_a_huge_complete_graph_needs_no_array_of_all_pairs():
-    size, model = 200_000, hp.GraphHawkes("poisson", "poisson", 1, "zero")
+    size = 200_000
+    model = hp.GraphHawkes("poisson", "poisson", 1, "zero")
     events = hp.Events([1, 2], sources=[0, 5], destinations=[1, 9], labels=range(size), start=0)
     assert max(np.size(x) for x in jax.tree.leaves(model.prepare(Sequences(events)))) == size
     params = dict.fromkeys(["source_baseline", "destination_baseline"], 1e-9)
@@ -141,7 +142,8 @@ def test_p_values_on_the_busy_edges_of_a_simulation_are_uniform(model, method):
 @pytest.mark.parametrize("method", ["queue", "thinning"])
 def test_after_a_history_the_first_wait_has_the_right_law(method):
     model = hp.GraphHawkes(rank=2, directed=False, self_loops=True)
-    params, history = oracle.random_params(model, 5), small_graph(model)
+    params = oracle.random_params(model, 5)
+    history = small_graph(model)
     params = {name: value / (30 if "baseline" in name else 1) for name, value in params.items()}
     rows = oracle.rows_of(model, history)
     waits = []
@@ -156,7 +158,8 @@ def test_after_a_history_the_first_wait_has_the_right_law(method):
 
 
 def test_a_simulation_keeps_to_its_edges_and_takes_their_labels():
-    model, edges = hp.GraphHawkes(rank=1, bipartite=True), [("pc", "mail"), ("pc", "web")]
+    model = hp.GraphHawkes(rank=1, bipartite=True)
+    edges = [("pc", "mail"), ("pc", "web")]
     events = hp.simulate(model, oracle.random_params(model, 3), end=50, edges=edges)
     assert set(events.to_frame()[["source", "destination"]].itertuples(False, None)) == set(edges)
 

@@ -15,7 +15,8 @@ ONE = {"baseline": 1.0, "branching": 0.5, "decay": 2.0}
 
 @pytest.mark.parametrize("decay", DECAYS)
 def test_value_and_derivatives_match_the_double_sum(decay, float64):
-    model, sequences = hp.Hawkes(decay=decay), oracles.awkward_sequences()
+    model = hp.Hawkes(decay=decay)
+    sequences = oracles.awkward_sequences()
     params = oracles.random_params(decay)
     flat, unravel = ravel_pytree(params)
 
@@ -54,7 +55,8 @@ def test_many_types_in_several_chunks_match_the_double_sum(monkeypatch, float64)
 
 @pytest.mark.parametrize("decay", DECAYS)
 def test_intensity_is_the_left_limit_of_the_sum(decay, float64):
-    events, params = oracles.awkward_sequences()[1], oracles.random_params(decay)
+    events = oracles.awkward_sequences()[1]
+    params = oracles.random_params(decay)
     at = np.r_[events.times[::-1], 5.0, 6.0, 8.55, 12.0]
     found = hp.intensity(hp.Hawkes(decay=decay), params, events, at)
     assert_allclose(found, oracles.intensity(params, events, at), rtol=1e-12)

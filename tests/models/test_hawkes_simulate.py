@@ -32,7 +32,8 @@ def test_counts_match_the_stationary_rate(long_run):
 
 def test_parents_follow_the_branching_and_the_kernels(long_run):
     child = np.flatnonzero(long_run.parents >= 0)
-    parent, types = long_run.parents[child], long_run.types
+    parent = long_run.parents[child]
+    types = long_run.types
     lag = long_run.times[child] - long_run.times[parent]
     scaled = lag * TWO_TYPES["decay"][types[child], types[parent]]
     assert stats.kstest(scaled, "expon").pvalue > 0.001
@@ -43,11 +44,15 @@ def test_parents_follow_the_branching_and_the_kernels(long_run):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_history_raises_the_mean_count_as_the_closed_form_says(method):
-    baseline, branching, decay, length = 0.5, 0.6, 0.4, 2.0
+    baseline = 0.5
+    branching = 0.6
+    decay = 0.4
+    length = 2.0
     params = {"baseline": baseline, "branching": branching, "decay": decay}
     history = hp.Events(np.linspace(0, 3, 30))
     now = baseline + np.sum(branching * decay * np.exp(-decay * (3 - history.times)))
-    rate, pace = baseline / (1 - branching), decay * (1 - branching)
+    rate = baseline / (1 - branching)
+    pace = decay * (1 - branching)
     expected = rate * length + (now - rate) * (1 - np.exp(-pace * length)) / pace
     counts = [
         len(hp.simulate(hp.Hawkes(), params, end=5, seed=seed, history=history, method=method))

@@ -92,7 +92,8 @@ def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(name
 @pytest.mark.parametrize("name", cases("splines", "sum"))
 def test_the_lags_of_children_have_the_kernels_distribution(name):
     model, params = case_of(name, decay="shared")
-    kernel, levels = model._parts.kernel, np.linspace(0.001, 0.999, 50)
+    kernel = model._parts.kernel
+    levels = np.linspace(0.001, 0.999, 50)
     own = kernel._scalars({n: np.asarray(x) for n, x in (SUM | params).items()})
     lags = kernel.inverse_log_survival(own, np.log(levels), np)
     assert_allclose(KERNELS[name][2](lags)[1], 1 - levels, atol=1e-7)
@@ -129,7 +130,8 @@ def test_a_maximum_is_as_good_as_the_truth_and_answers_every_question(name, tmp_
     assert fit.converged
     assert 0 < 2 * gain < stats.chi2(11).isf(0.001)
     rates, integrals = double_sum(name, 0.2, events, events.times)
-    truth, first = fit_at(model, params, events), events.types == 0
+    truth = fit_at(model, params, events)
+    first = events.types == 0
     assert_allclose(truth.residuals().rescaled[first].cumsum(), integrals[first, 0], rtol=1e-5)
     shares = (LINKS["baseline"] / rates)[range(len(events)), events.types]
     assert_allclose(truth.attribution().background, shares, rtol=1e-5)
@@ -224,7 +226,8 @@ def test_the_default_converges_on_data_that_invite_a_narrow_peak(kernel, data):
 
 @pytest.mark.long
 def test_too_many_components_converge_in_the_kernel_and_give_a_note():
-    params, lags = {"baseline": 0.5, "branching": 0.5, "decay": 2.0}, np.array([0.1, 0.5, 1.0])
+    params = {"baseline": 0.5, "branching": 0.5, "decay": 2.0}
+    lags = np.array([0.1, 0.5, 1.0])
     fit = hp.fit(hp.Hawkes(hp.SumOfExponentials(3)), hp.simulate(hp.Hawkes(), params, end=1500))
     assert fit.converged
     assert "components" in " ".join(fit.notes)

@@ -17,7 +17,8 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def numbers(problem, flat, data):
     """The terms, their gradient, and where Newton's method is used, its derivatives."""
-    layout, latents = problem.layout, problem.latents
+    layout = problem.layout
+    latents = problem.latents
     latents = {name: np.full(shape, 0.3) for name, shape in latents.items()}
     slope = jax.jit(
         jax.value_and_grad(lambda x, data: problem.likelihood.terms(x, data, latents).sum())
@@ -78,7 +79,8 @@ def test_the_parts_add_up(name, several):
     ("kernel", "types"), [("exponential", 1), pytest.param("power-law", 3, marks=pytest.mark.slow)]
 )
 def test_blocks_of_the_scan_change_nothing(kernel, types, digits, monkeypatch):
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    found = []
     events = hp.Events(rng.uniform(0, 900, 4000).round(digits), rng.integers(types, size=4000))
     for least in (2**30, 0):
         monkeypatch.setattr(event_index, "_LEAST_BLOCKED", least)
@@ -91,7 +93,8 @@ def test_blocks_of_the_scan_change_nothing(kernel, types, digits, monkeypatch):
 
 @pytest.mark.parametrize("unit", [1e-150, 1.0, 1e150])
 def test_a_long_poisson_sequence_has_its_closed_form_in_any_unit(unit):
-    events, params = hp.Events(np.arange(20_001) * unit), {"branching": 0, "decay": 1 / unit}
+    events = hp.Events(np.arange(20_001) * unit)
+    params = {"branching": 0, "decay": 1 / unit}
     found = hp.log_likelihood(hp.Hawkes(), params | {"baseline": 3 / unit}, events)
     assert_allclose(found, 20_001 * np.log(3 / unit) - 60_000, rtol=1e-12)
     assert hp.log_likelihood(hp.Hawkes(), params | {"baseline": 0}, events) == -np.inf
@@ -116,7 +119,8 @@ def tied_sequences(size):
     ids=repr,
 )
 def test_bounded_memory_changes_nothing(model, monkeypatch):
-    events, found = tied_sequences(13), []
+    events = tied_sequences(13)
+    found = []
     for most in (2**30, 0):
         monkeypatch.setattr(event_index, "_MOST_STORED", most)
         monkeypatch.setattr(event_index, "_MOST_TABULATED", most)

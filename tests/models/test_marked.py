@@ -34,7 +34,8 @@ def test_the_log_likelihood_matches_the_double_sum(marks, float64):
 
 
 def test_gradient_and_hessian_match_those_of_the_double_sum(float64):
-    sequences, rows = awkward_sequences(), np.column_stack(list(MARKED.values()))
+    sequences = awkward_sequences()
+    rows = np.column_stack(list(MARKED.values()))
 
     def named(rows):
         return dict(zip(MARKED, [rows[:, 0], *jax.numpy.split(rows[:, 1:], 4, 1)], strict=True))
@@ -79,7 +80,8 @@ def test_simulations_pass_time_rescaling_with_the_right_jumps_and_parents(method
         assert abs((children - expected)[part].sum()) < 4 * np.sqrt(expected[part].sum())
 
     branching = MARKED["jump_shape"] / MARKED["jump_rate"] / MARKED["decay"]
-    total, mean = np.linalg.inv(np.eye(2) - branching), hp.stationary_rate(MODEL, MARKED)
+    total = np.linalg.inv(np.eye(2) - branching)
+    mean = hp.stationary_rate(MODEL, MARKED)
     noise = np.diag(mean + branching**2 / MARKED["jump_shape"] @ mean)
     error = np.sqrt(np.diag(total @ noise @ total.T) * 10_000)
     assert np.all(np.abs(np.bincount(events.types) - mean * 10_000) < 4 * error)
@@ -130,7 +132,8 @@ def exact_latent_likelihood(times, end):
 def test_the_particle_filter_matches_quadrature_over_latent_jumps():
     times = [0.3, 0.5, 0.5, 1.2]
     events = hp.Events(times, start=0, end=2.5)
-    whole, early = exact_latent_likelihood(times, 2.5), exact_latent_likelihood(times[:3], 0.8)
+    whole = exact_latent_likelihood(times, 2.5)
+    early = exact_latent_likelihood(times[:3], 0.8)
     for data, expected in (
         (events, np.log(whole)),
         (events.split(at=0.8)[1], np.log(whole / early)),

@@ -35,7 +35,8 @@ def test_svi_runs_on_the_model_as_it_is(two_types):
 @pytest.mark.parametrize("several", [False, True])
 def test_the_distribution_is_a_term_in_a_users_model(several, float64):
     sequences = oracles.awkward_sequences()[: 6 if several else 1]
-    events, params = sequences if several else sequences[0], oracles.random_params("pair")
+    events = sequences if several else sequences[0]
+    params = oracles.random_params("pair")
 
     def own_model(events):
         rate = numpyro.sample("rate", dist.Exponential(2.0))
@@ -79,7 +80,8 @@ def test_numpyros_and_arvizs_tools_take_a_model_that_observes_events(several):
     import arviz as az
 
     one = hp.Events([1.0, 1.5, 4.0], start=0, end=5)
-    events, key = [one, one] if several else one, jax.random.key(0)
+    events = [one, one] if several else one
+    key = jax.random.key(0)
 
     def model(events):
         params = {"baseline": numpyro.sample("rate", dist.Gamma(2, 2)), "branching": 0, "decay": 1}

@@ -16,7 +16,8 @@ from tests import oracles
 def test_every_possible_parent_is_drawn_with_its_share_of_the_intensity(x64):
     long = hp.Events(np.r_[0, 1e7 + np.linspace(0, 1, 90)], [0] * 91, labels=range(3))
     sequences = Sequences([*oracles.awkward_sequences(), long])
-    rng, params = np.random.default_rng(0), oracles.random_params("pair")
+    rng = np.random.default_rng(0)
+    params = oracles.random_params("pair")
     stream = event_table(sequences)._replace(weights=rng.gamma(1, 1, (len(sequences.times), 3)))
     layout, baseline, jump, decay = build_index(stream), *params.values()
     rows = search_rows(stream, layout.sources)
@@ -25,10 +26,8 @@ def test_every_possible_parent_is_drawn_with_its_share_of_the_intensity(x64):
         draw = jax.jit(lambda keys, *rest: jax.lax.map(lambda k: draw_parents(k, *rest), keys))
         drawn = draw(jax.random.split(jax.random.key(0), 3000), process, layout, rows)
     slots = layout.targets.event >= 0
-    child, parent = (
-        layout.targets.event[slots],
-        layout.sources.event[np.asarray(drawn.row)[:, slots]],
-    )
+    child = layout.targets.event[slots]
+    parent = layout.sources.event[np.asarray(drawn.row)[:, slots]]
 
     lag = stream.times[child, None] - stream.times
     pair = (stream.types[child, None], stream.types)

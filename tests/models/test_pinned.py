@@ -27,7 +27,8 @@ CHAINS += [("state-dependent", "collapsed"), ("pooled", "nuts"), ("graph", "nuts
 
 
 def layout(name):
-    model, sequences = MODELS[name], hp.models.Sequences(data_of(name, 40.0))
+    model = MODELS[name]
+    sequences = hp.models.Sequences(data_of(name, 40.0))
     parameters = Problem(model, sequences).parameters
     shapes = [[n, list(each.dims), list(each.shape)] for n, each in parameters.items()]
     return {"parameters": shapes, "methods": list(model.methods(sequences))}
@@ -38,7 +39,8 @@ def derivatives(name):
     problem = Problem(MODELS[name], hp.models.Sequences(data_of(name, 40.0)))
     if problem.prior_only:
         return []
-    flat, terms = problem.starts()[0], problem.likelihood.terms
+    flat = problem.starts()[0]
+    terms = problem.likelihood.terms
     direction = np.cos(np.arange(len(flat)))
     with jax.enable_x64(True):
         both = jax.jit(jax.value_and_grad(lambda x, data: terms(x, data).sum()))
@@ -66,7 +68,8 @@ def pinned():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_parameters_keep_their_order_and_no_method_is_lost(name, pinned):
-    found, expected = layout(name), pinned[name]
+    found = layout(name)
+    expected = pinned[name]
     assert found["parameters"] == expected["parameters"]
     assert [m for m in found["methods"] if m in expected["methods"]] == expected["methods"]
 

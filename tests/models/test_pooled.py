@@ -50,7 +50,8 @@ def test_the_samplers_density_is_the_hierarchical_one_with_its_jacobian():
     model = hp.PooledHawkes(own_branching=True, mask=[[1, 0], [1, 1]])
     with jax.enable_x64(True):
         problem = Problem(model, hp.models.Sequences(THREE))
-        posterior, gaps = Posterior.of(problem), []
+        posterior = Posterior.of(problem)
+        gaps = []
         free = problem.layout.unflatten(problem.free)
         constrain = jax.jit(lambda x: posterior.constrain(x)[0])
         density = jax.jit(jax.value_and_grad(lambda x: posterior.log_density(x, {})))
@@ -88,7 +89,8 @@ def test_a_new_sequence_draws_its_factor_from_the_population():
 @pytest.mark.slow
 @pytest.mark.long
 def test_pooling_beats_separate_fits_and_one_common_fit(tmp_path):
-    rates, common = np.random.default_rng(1).lognormal(0, 0.5, 40), {"branching": 0.4, "decay": 4.0}
+    rates = np.random.default_rng(1).lognormal(0, 0.5, 40)
+    common = {"branching": 0.4, "decay": 4.0}
     data = [
         hp.simulate(hp.Hawkes(), common | {"baseline": r}, end=12, seed=k)
         for k, r in enumerate(rates)

@@ -48,7 +48,8 @@ def test_the_sum_of_exponentials_has_the_stated_relative_error(horizon, error):
 )
 def test_the_likelihood_and_its_derivatives_are_the_double_sums(sharing):
     problem = Problem(hp.Hawkes("power-law", sharing), Sequences(SEQUENCES))
-    layout, slots = problem.layout, problem.slots
+    layout = problem.layout
+    slots = problem.slots
     flat = layout.flatten(oracle.power_params(sharing))
     along = np.random.default_rng(0).normal(size=len(flat))
     exact = jax.value_and_grad(lambda x: oracle.log_likelihood(layout.unflatten(x), SEQUENCES))
@@ -66,7 +67,8 @@ def test_the_likelihood_and_its_derivatives_are_the_double_sums(sharing):
 
 @pytest.mark.usefixtures("float64")
 def test_intensities_are_the_definitions_long_after_the_window_too():
-    params, events = oracle.power_params("pair"), max(SEQUENCES, key=len)
+    params = oracle.power_params("pair")
+    events = max(SEQUENCES, key=len)
     at = np.append(events.times, 1e4)
     assert_allclose(
         hp.intensity(MODEL, params, events, at), oracle.intensity(params, events, at), 1e-7
@@ -84,7 +86,8 @@ def test_simulations_pass_time_rescaling_and_their_lags_follow_the_kernel(events
 
 
 def test_the_first_event_after_a_history_has_the_right_law():
-    params, history = oracle.power_params("pair"), max(SEQUENCES, key=len)
+    params = oracle.power_params("pair")
+    history = max(SEQUENCES, key=len)
     end = history.end + 0.15
     runs = [hp.simulate(MODEL, params, history=history, end=end, seed=k) for k in range(400)]
     chance = np.exp(-float(oracle.integral(params, history, history.end, end).sum()))
@@ -149,7 +152,8 @@ def test_bad_input_names_its_cause(call, cause):
 @pytest.mark.usefixtures("float64")
 def test_the_gradient_covers_what_enters_through_the_weights_of_the_events():
     rng = np.random.default_rng(0)
-    times, magnitudes = np.sort(rng.uniform(0, 30, 60)), rng.exponential(size=60)
+    times = np.sort(rng.uniform(0, 30, 60))
+    magnitudes = rng.exponential(size=60)
     index = build_index(event_table(Sequences(hp.Events(times, start=0, end=30))))
     kernel = {"scale": np.full((1, 1), 0.5), "exponent": np.full((1, 1), 2.0)}
     process = LinearProcess(KERNELS["power-law"], np.ones(1), np.full((1, 1), 0.3), kernel)
@@ -162,7 +166,8 @@ def test_the_gradient_covers_what_enters_through_the_weights_of_the_events():
         return jax.jit(backends.log_likelihood)(process, own).sum()
 
     def by_definition(power):
-        weight, lag = 0.3 * jnp.exp(power * magnitudes), times[:, None] - times
+        weight = 0.3 * jnp.exp(power * magnitudes)
+        lag = times[:, None] - times
         rates = 1 + (stats.lomax.pdf(lag, 1, scale=0.5) * (lag > 0)) @ weight
         return jnp.log(rates).sum() - stats.lomax.cdf(30 - times, 1, scale=0.5) @ weight
 

@@ -15,7 +15,8 @@ GIVEN = hp.Smooth(30, amplitude=0.5, terms=2, span=(0, 128))
 def test_the_rate_is_the_exponential_of_the_cosines_and_stays_beyond_the_span():
     model = hp.Hawkes(baseline=GIVEN + hp.Periodic(10, 2))
     params = {"baseline": 2.0, "coefficients": [[0.3, -0.2, 0.5]], "branching": 0, "decay": 1}
-    at, middles = np.array([1.0, 37.0, 63.0, 506.0]), np.array([1, 37, 63, 127]) / 128
+    at = np.array([1.0, 37.0, 63.0, 506.0])
+    middles = np.array([1, 37, 63, 127]) / 128
     trend = np.sqrt(2) * (0.3 * np.cos(np.pi * middles) - 0.2 * np.cos(2 * np.pi * middles))
     found = hp.intensity(model, params, hp.Events([], start=0, end=1, labels=[0]), at)
     assert_allclose(found[:, 0], 2 * np.exp(trend + 0.5 * np.where(at % 10 < 5, 1, -1)))

@@ -36,7 +36,8 @@ def test_the_log_likelihood_is_the_definitions(model):
 
 @MODELS
 def test_intensities_and_residuals_are_the_definitions(model):
-    params, events = oracle.random_params(model), SEQUENCES[2]
+    params = oracle.random_params(model)
+    events = SEQUENCES[2]
     at = np.r_[events.times, 6.0, 8.06, 12.4, 40.0]
     expected = [oracle.intensity(params, events, time) for time in at]
     assert_allclose(hp.intensity(model, params, events, at), expected, rtol=1e-9)
@@ -52,8 +53,10 @@ def test_intensities_and_residuals_are_the_definitions(model):
 @pytest.mark.usefixtures("float64")
 def test_derivatives_match_finite_differences(model):
     problem = Problem(model, Sequences(SEQUENCES))
-    layout, slots = problem.layout, problem.slots[:, :-9]
-    flat, direction = layout.flatten(oracle.random_params(model)), np.zeros(len(problem.free))
+    layout = problem.layout
+    slots = problem.slots[:, :-9]
+    flat = layout.flatten(oracle.random_params(model))
+    direction = np.zeros(len(problem.free))
     direction[slots] = np.random.default_rng(0).normal(size=slots.shape)
     here, above, below = (
         problem.likelihood.derivatives(flat + step * direction, problem.free, problem.data)
@@ -86,7 +89,8 @@ def test_empty_stretches_cost_no_nodes():
 
 
 def test_a_coarse_quadrature_warns_and_the_remedy_works():
-    events, basis = hp.Events(np.arange(40.0)), hp.BetaBasis(1, [(50, 50, 0)])
+    events = hp.Events(np.arange(40.0))
+    basis = hp.BetaBasis(1, [(50, 50, 0)])
     params = {"max_rate": 200, "base_activation": -30, "weights": 9}
     with pytest.warns(hp.FitWarning, match="too coarse.*resolution=2"):
         hp.log_likelihood(hp.SwitchingHawkes(basis), params, events)
@@ -102,7 +106,8 @@ def test_a_coarse_quadrature_warns_and_the_remedy_works():
     [(SWITCHING, None), *((hp.StateDependentHawkes(), m) for m in (None, "exact", "inversion"))],
 )
 def test_simulations_pass_time_rescaling_and_follow_the_transitions(model, method):
-    params, names = oracle.random_params(model), {"state_labels": ["a", "b", "c"]}
+    params = oracle.random_params(model)
+    names = {"state_labels": ["a", "b", "c"]}
     events = hp.simulate(model, params, end=1500, method=method, initial_state="b", **names)
     assert (events.initial_state, events.state_labels) == (1, ("a", "b", "c"))
     assert residuals(model, params, Sequences(events)).summary()["ks_p_value"].min() > 0.001
@@ -113,7 +118,8 @@ def test_simulations_pass_time_rescaling_and_follow_the_transitions(model, metho
 
 @MODELS
 def test_the_first_event_after_a_history_has_the_right_law(model):
-    params, history = oracle.random_params(model), SEQUENCES[0]
+    params = oracle.random_params(model)
+    history = SEQUENCES[0]
     runs = [hp.simulate(model, params, history=history, end=4.1, seed=k) for k in range(300)]
     chance = np.exp(-oracle.integral(params, history, 4, 4.1).sum())
     assert stats.binomtest(sum(not len(run) for run in runs), 300, chance).pvalue > 0.001

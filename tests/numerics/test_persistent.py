@@ -84,7 +84,8 @@ def test_results_have_the_types_that_jit_gives():
     def function(by, x):
         return x * by
 
-    kept, plain = persistent_jit(function, static_argnums=0), jax.jit(function, static_argnums=0)
+    kept = persistent_jit(function, static_argnums=0)
+    plain = jax.jit(function, static_argnums=0)
     for wide in (False, True):
         for arguments in [(1, 2), (1.0, 2), (1, 2.0), (1, np.float32(2)), (1, np.arange(2.0))]:
             with jax.enable_x64(wide):
@@ -200,7 +201,8 @@ def test_clearing_jaxs_caches_releases_the_executable(work):
 
 
 def test_transformations_keywords_and_callbacks_are_left_to_jit(folder):
-    square, seen = persistent_jit(lambda x: x * x), []
+    square = persistent_jit(lambda x: x * x)
+    seen = []
     assert_array_equal(jax.vmap(jax.grad(square))(X), 2 * X)
     assert_array_equal(jax.jit(lambda y: y + square(X))(1), X * X + 1)
     assert_array_equal(square(x=X), X * X)

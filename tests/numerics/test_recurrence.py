@@ -9,7 +9,8 @@ from hawkes_ppl.numerics.recurrence import linear_recurrence, moment_recurrence
 
 rng = np.random.default_rng(0)
 FACTORS = rng.random((2, 9)) * (np.arange(9) > 0)
-TERMS, GAPS = rng.random((2, 9)), rng.random(9)
+TERMS = rng.random((2, 9))
+GAPS = rng.random(9)
 
 
 @pytest.fixture(autouse=True, params=["sequential", "parallel"])

@@ -15,11 +15,10 @@ pytestmark = pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("cells", [3, 200])
 def test_sums_and_the_gradient_of_a_gather_are_those_of_numpy(cells):
     rng = np.random.default_rng(0)
-    index, values = (
-        (rng.integers(2, size=(9, 1)), rng.integers(cells, size=(9, 50))),
-        rng.random((9, 50, 3)),
-    )
-    expected, table = np.zeros((2, cells, 3)), jnp.array(rng.random((2, cells, 3)))
+    index = (rng.integers(2, size=(9, 1)), rng.integers(cells, size=(9, 50)))
+    values = rng.random((9, 50, 3))
+    expected = np.zeros((2, cells, 3))
+    table = jnp.array(rng.random((2, cells, 3)))
     np.add.at(expected, index, values)
 
     @jax.jit

@@ -43,7 +43,8 @@ TILTS = np.array([0, 1e-8, 0.5, -2, 3.05, 3.15, 6, -20, 100, 900])
 def test_polya_gamma_draws_have_the_closed_form_moments_and_laplace_transform(dtype):
     draws = hp.random.polya_gamma(jax.random.key(0), np.tile(TILTS, (100_000, 1)).astype(dtype))
     assert draws.dtype == dtype
-    draws, c = np.asarray(draws, float), np.maximum(np.abs(TILTS), 1e-3)
+    draws = np.asarray(draws, float)
+    c = np.maximum(np.abs(TILTS), 1e-3)
     mean = np.tanh(c / 2) / (2 * c)
     variance = (np.tanh(c / 2) - c / 2 * (1 - np.tanh(c / 2) ** 2)) / (2 * c**3)
     transform = np.cosh(c / 2) / np.cosh(np.sqrt(c**2 / 4 + 1 / mean))

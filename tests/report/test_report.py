@@ -16,7 +16,9 @@ LABELS = ["<script>document.title='ran'</script>", "=1+1"]
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
-        self.tags, self.sources, self.text = [], [], ""
+        self.tags = []
+        self.sources = []
+        self.text = ""
         self.feed(html)
 
     def handle_starttag(self, tag, attrs):
@@ -30,7 +32,8 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     events = hp.simulate(hp.Hawkes(), LINEAR, start="2024-01-01", end="2024-07-01", labels=LABELS)
-    (train, test), path = events.split(0.8), tmp_path_factory.mktemp("report") / "fit.html"
+    (train, test) = events.split(0.8)
+    path = tmp_path_factory.mktemp("report") / "fit.html"
     fit_at(hp.Hawkes(), LINEAR, train).report(path, held_out=test, horizon="7D")
     return path
 

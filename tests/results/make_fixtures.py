@@ -61,7 +61,8 @@ def facts(fit):
 
 
 if __name__ == "__main__":
-    folder, names = Path(sys.argv[1]), sys.argv[2:]
+    folder = Path(sys.argv[1])
+    names = sys.argv[2:]
     warnings.simplefilter("ignore", hp.FitWarning)
     for name, model, events, method in fits():
         if name in names or not names:

@@ -69,7 +69,8 @@ def test_weak_evidence_of_excitation_gets_a_note(p, status, monkeypatch):
 
 
 def test_a_printed_fit_keeps_the_links_that_stand_out_and_names_what_it_leaves_out():
-    rng, branching = np.random.default_rng(0), np.zeros((8, 8))
+    rng = np.random.default_rng(0)
+    branching = np.zeros((8, 8))
     branching[7, 6] = 0.5
     params = {"baseline": [0.5] * 8, "branching": branching, "decay": 2}
     model = hp.Hawkes(decay="shared")
@@ -231,7 +232,8 @@ def test_residuals_follow_the_draws_and_not_their_mean():
 
 
 def test_short_sequences_need_their_windows_and_their_empty_ones():
-    table, columns = traps.short_table(), {"time": "time", "sequence": "id"}
+    table = traps.short_table()
+    columns = {"time": "time", "sequence": "id"}
     unbounded = mle(hp.read_events(table, **columns))
     assert unbounded.params["baseline"] > 0.8
     assert "Pass start= and end=" in unbounded.warnings[0]
@@ -271,7 +273,8 @@ def test_a_type_that_only_the_held_out_events_have_is_named():
 @pytest.mark.parametrize(("scale", "status"), [(100.0, "passed"), (0.02, "warning")])
 def test_the_priors_influence_is_that_of_a_conjugate_posterior(scale, status):
     """A Poisson rate under a gamma prior, which in the second case disagrees with the data."""
-    prior, events = dist.Gamma(2.0, 2 / scale), hp.Events(np.arange(100.0), start=0, end=100)
+    prior = dist.Gamma(2.0, 2 / scale)
+    events = hp.Events(np.arange(100.0), start=0, end=100)
     model = hp.Hawkes(fixed={"branching": 0, "decay": 1}, priors={"baseline": prior})
     rates = np.random.default_rng(0).gamma(102, 1 / (100 + 2 / scale), 1000)
     fit = fit_at(model, [{"baseline": rate} for rate in rates], events)
@@ -282,7 +285,8 @@ def test_the_priors_influence_is_that_of_a_conjugate_posterior(scale, status):
 def test_the_excitation_at_the_start_may_follow_its_prior():
     """Only the first events inform it, however long the record is."""
     known = {"decay": 2, "jump_shape": 2, "jump_rate": 2}
-    model, rng = hp.MarkedHawkes(fixed=known), np.random.default_rng(0)
+    model = hp.MarkedHawkes(fixed=known)
+    rng = np.random.default_rng(0)
     events = hp.simulate(model, {"baseline": 0.5, "initial_excitation": 0.5} | known, end=1000)
     pairs = zip(rng.gamma(500, 1e-3, 1000), rng.exponential(1, 1000), strict=True)
     draws = [known | {"baseline": rate, "initial_excitation": first} for rate, first in pairs]

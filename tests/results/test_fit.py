@@ -77,7 +77,8 @@ def test_held_out_events_in_another_unit_are_refused(two_types):
 
 def test_p_values_are_the_integrals_since_the_last_event_of_the_type(two_types, float64):
     fit = hp.fit(hp.Hawkes(), hp.Events(two_types.times, two_types.types), method="mle")
-    sequences, expected = oracles.awkward_sequences(2)[:2], []
+    sequences = oracles.awkward_sequences(2)[:2]
+    expected = []
     for events in sequences:
         times, types = oracles.past_and_present(events)
         for k in range(len(times) - len(events), len(times)):

@@ -15,7 +15,8 @@ def test_loo_over_sequences_matches_the_exact_leave_one_out():
     rng = np.random.default_rng(0)
     counts = rng.poisson(3, 30)
     data = [hp.Events(rng.random(n), start=0, end=1, name=f"p{k}") for k, n in enumerate(counts)]
-    shape, model = 1 + counts.sum(), hp.Hawkes(fixed={"branching": 0, "decay": 1})
+    shape = 1 + counts.sum()
+    model = hp.Hawkes(fixed={"branching": 0, "decay": 1})
     idata = fit_at(model, [{"baseline": x} for x in rng.gamma(shape, 1 / 31, 2000)], data).idata
     assert idata.log_likelihood["sequence"].values.tolist()[:2] == ["p0", "p1"]
     rest = shape - counts
@@ -26,14 +27,16 @@ def test_loo_over_sequences_matches_the_exact_leave_one_out():
 
 @pytest.mark.parametrize("name", ["periodic", "marked", "graph"])
 def test_each_sequence_has_its_own_log_likelihood(name):
-    (model, params), data = CASES[name], [events_of(name, 20.0, seed) for seed in range(3)]
+    (model, params) = CASES[name]
+    data = [events_of(name, 20.0, seed) for seed in range(3)]
     found = fit_at(model, [params] * 2, data).idata.log_likelihood["events"]
     assert_allclose(found[0, 1], [hp.log_likelihood(model, params, events) for events in data])
 
 
 def test_a_predictive_check_joins_idata_and_the_saved_file(tmp_path):
     fit = true_fit("exponential")
-    idata, check = fit.idata, fit.predictive_check(num_samples=30)
+    idata = fit.idata
+    check = fit.predictive_check(num_samples=30)
     fit.save(tmp_path / "fit.nc")
     for groups in (idata, hp.load(tmp_path / "fit.nc").idata):
         assert_allclose(groups.observed_data["count"], np.bincount(fit.events.types))

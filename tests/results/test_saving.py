@@ -79,14 +79,16 @@ def test_a_fit_that_cannot_be_rebuilt_saves_its_draws_and_warns(tmp_path):
 @pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_the_saved_fits_of_every_format_open_whole(path, tmp_path):
-    fit, expected = hp.load(path), json.loads(path.with_suffix(".json").read_text())
+    fit = hp.load(path)
+    expected = json.loads(path.with_suffix(".json").read_text())
     found = facts(fit)
     (score, error), (saved, saved_error) = (x.pop("log_likelihood") for x in (found, expected))
     assert score == pytest.approx(saved, rel=1e-7, abs=5 * np.hypot(error, saved_error))
     assert found.pop("sums") == pytest.approx(expected.pop("sums"), rel=1e-12)
     assert found == expected
     fit.save(tmp_path / "again.nc")
-    again, first = hp.load(tmp_path / "again.nc"), hp.models.Sequences(fit.events).items[0]
+    again = hp.load(tmp_path / "again.nc")
+    first = hp.models.Sequences(fit.events).items[0]
     one, other = (x.forecast(2.0, num_samples=5, history=first).waits for x in (fit, again))
     assert_array_equal(one, other)
     assert set(az.from_netcdf(path).posterior.data_vars) <= set(fit.params)

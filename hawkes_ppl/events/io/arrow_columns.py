@@ -28,7 +28,8 @@ def _categorical(column: Any) -> pd.Categorical:
     blocks = column.chunks
     words = pa.concat_arrays([block.dictionary for block in blocks]).dictionary_encode()
     kind = np.min_scalar_type(-len(words.dictionary) - 2)
-    places, codes = words.indices.to_numpy().astype(kind), np.empty(len(column), kind)
+    places = words.indices.to_numpy().astype(kind)
+    codes = np.empty(len(column), kind)
     rows, entries = (np.cumsum([0, *map(len, x)]) for x in (blocks, [x.dictionary for x in blocks]))
     for k, block in enumerate(blocks):
         own = places[entries[k] : entries[k + 1]]

@@ -45,9 +45,13 @@ class Stacked(Table):
         sizes = list(map(len, frames))
         self.frame = pd.concat([x for x in frames if len(x)] or frames[:1], ignore_index=True)
         self._codes = np.repeat(np.arange(len(parts)), sizes)
-        self._firsts, self._places = np.cumsum(sizes) - sizes, [place for *_, place in parts]
-        self.name, self.decimal, self.loaded = name, dialect.decimal, like[0]._replace(broken={})
-        self.is_text, self.has_comments = all(each.is_text for each in like), False
+        self._firsts = np.cumsum(sizes) - sizes
+        self._places = [place for *_, place in parts]
+        self.name = name
+        self.decimal = dialect.decimal
+        self.loaded = like[0]._replace(broken={})
+        self.is_text = all(each.is_text for each in like)
+        self.has_comments = False
         self.skipped = sum((Counter(each.skipped) for each in like), Counter[str]())
 
     def where(self, row: int) -> str:
@@ -104,7 +108,8 @@ def _columns(source: Any, chosen: Any, others: list[Hashable], dialect: Dialect)
     places = [k for k in range(len(names)) if k not in taken]
 
     def part(place: Any) -> Part:
-        column, label = table.column_at(place), names[place]
+        column = table.column_at(place)
+        label = names[place]
         rows = np.flatnonzero(~(column.isna() | column.isin(MISSING)))
         if label == "" and len(rows):
             raise ValueError(
@@ -123,14 +128,14 @@ def _columns(source: Any, chosen: Any, others: list[Hashable], dialect: Dialect)
 def _rows(source: Any, dialect: Dialect) -> Stacked:
     if not is_file(source):
         raise ValueError("type_per='row' takes a text file. For arrays, leave it and time out.")
-    name, parts, skipped = name_of(source), list[Part](), Counter[str]()
+    name = name_of(source)
+    parts = list[Part]()
+    skipped = Counter[str]()
     text = decode(read_content(source), name, dialect.encoding, []).content.decode()
     lines = dict(enumerate(text.removesuffix("\n").split("\n"), 1))
     lines = {k: line for k, line in lines.items() if not is_comment([line], told=dialect.comments)}
-    skipped["comment"], body = (
-        text.removesuffix("\n").count("\n") + 1 - len(lines),
-        "".join(lines.values()),
-    )
+    skipped["comment"] = text.removesuffix("\n").count("\n") + 1 - len(lines)
+    body = "".join(lines.values())
     marks = ";\t|" if dialect.decimal == "," else ";\t|,"
     separator = given_separator(dialect.separator) or next((x for x in marks if x in body), " ")
     if separator == "," and not dialect.separator and re.search(r"\d +\d", body):
@@ -178,7 +183,8 @@ def _named_files(source: Any) -> dict[Hashable, Any]:
 
 
 def _files(source: Any, time: Any, others: list[Hashable], dialect: Dialect) -> Stacked:
-    parts, loaded = list[Part](), []
+    parts = list[Part]()
+    loaded = []
     clocks = [0] if time is None else time if isinstance(time, list) else [time]
     names = [TIME, *others] if time is None else [*clocks, *others]
     for label, path in _named_files(source).items():

@@ -55,7 +55,8 @@ def _looks_like_zmap(line: str) -> bool:
 
 def _from_zmap(content: bytes) -> pd.DataFrame:
     """Read ZMAP's columns, which have no header. The year may have a fraction, or not."""
-    lines, names = _data_lines(content), [*_ZMAP, "second"]
+    lines = _data_lines(content)
+    names = [*_ZMAP, "second"]
     frame = pd.DataFrame([_cells(line)[: len(names)] for line in lines.values()], list(lines))
     frame.columns = names[: frame.shape[1]]
     numbers = frame.apply(pd.to_numeric, errors="coerce")
@@ -74,7 +75,8 @@ def recognise(source: Any) -> Found:
         source = read_folder(source)
     if not is_file(source):
         return source, _columns(source.columns if isinstance(source, pd.DataFrame) else ())
-    content, name = read_content(source), name_of(source)
+    content = read_content(source)
+    name = name_of(source)
     source = io.BytesIO(content)  # a stream can be read only once
     source.name = name
     if is_quakeml(content):

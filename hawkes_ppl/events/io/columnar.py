@@ -57,7 +57,8 @@ def read_folder(folder: Any) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import dataset, parquet
 
-    name, paths = name_of(folder), list(map(str, files_in(folder, "**/*")))
+    name = name_of(folder)
+    paths = list(map(str, files_in(folder, "**/*")))
     for path in paths or [""]:
         with open(path, "rb") if path else io.BytesIO() as file:
             if file.read(4) != b"PAR1":

@@ -43,7 +43,8 @@ def check_signed_rows(first: pd.Index, separator: str | None, name: str) -> None
     signed = np.asarray(cells.str.match(SIGN) & ~cells.str.match(r"#[A-Z/0]+[!?]|#N/A"), bool)
     if not signed.any() or (signed.all() and not cells.str.fullmatch(SIGN).any()):
         return
-    bare, others = cells.str.replace(f"^{SIGN}", "", regex=True), cells[~signed]
+    bare = cells.str.replace(f"^{SIGN}", "", regex=True)
+    others = cells[~signed]
     numbered = others.str.fullmatch(r"[-+.\d]+").all()
     alike = np.asarray(bare.isin(others) | (bare == ""), bool) | numbered | (separator == " ")
     refuse_rows((signed & alike)[codes], first, "A row may be a comment or an event", _BOTH)

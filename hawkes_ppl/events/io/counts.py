@@ -60,7 +60,8 @@ def in_bins(times: pd.Index, resolution: Any, unit: str | None) -> tuple[pd.Inde
         times = times + pd.DateOffset(days=1) - pd.DateOffset(months=int(months))
     if resolution is not None:
         return times, resolution
-    resolution, clock = _spacing(times), Clock.choose(times, None, unit)
+    resolution = _spacing(times)
+    clock = Clock.choose(times, None, unit)
     numbers = clock.numbers(times, "times")
     grid = Grid.of(resolution, clock)._replace(anchor=numbers.min())
     fault = f"Most rows are {resolution} apart, but a time is out of step"
@@ -72,7 +73,8 @@ def in_bins(times: pd.Index, resolution: Any, unit: str | None) -> tuple[pd.Inde
 def check_rows(times: pd.Index, counts: Counts, keys: list[Any]) -> None:
     """Refuse a time that comes twice, or cumulative counts, among rows with equal keys."""
     rows = pd.DataFrame({k: np.asarray(x) for k, x in enumerate([0 * np.isnan(counts), *keys])})
-    groups, rows = list(rows), rows.assign(time=pd.factorize(times, sort=True)[0], count=counts)
+    groups = list(rows)
+    rows = rows.assign(time=pd.factorize(times, sort=True)[0], count=counts)
     remedy = "Add the counts up, or name the column that tells them apart with type= or sequence=."
     refuse_rows(rows.duplicated([*groups, "time"]), times.astype(str), "A time comes twice", remedy)
     for _, own in rows.dropna().sort_values("time").groupby(groups)["count"]:
@@ -100,7 +102,8 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
     rows = Events(times, magnitudes=counts, **options)
     if gaps is not None:
         rows = _with_gaps(rows, gaps, times)
-    counts, lengths = np.asarray(rows.magnitudes), rows.resolution
+    counts = np.asarray(rows.magnitudes)
+    lengths = rows.resolution
     if lengths is None:
         raise ValueError("A table of counts needs a resolution above 0.")
     notes = []
@@ -108,7 +111,8 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
         notes.append(f"{absent:,} of the table's bins have no row, and were read as zeros.")
     unknown: dict[Hashable, list[tuple[float, float]]] = {}
     for row in np.flatnonzero(np.isnan(counts)):
-        own, low = unknown.setdefault(rows.labels[rows.types[row]], []), float(rows.times[row])
+        own = unknown.setdefault(rows.labels[rows.types[row]], [])
+        low = float(rows.times[row])
         follows = own and low - own[-1][1] < SLACK * lengths[row]
         own.append((own.pop()[0] if follows else low, low + lengths[row]))
     repeated = np.repeat(np.arange(len(rows)), np.nan_to_num(counts).astype(int))

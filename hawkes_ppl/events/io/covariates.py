@@ -14,7 +14,8 @@ from hawkes_ppl.events.parse import Spelling
 def read_covariates(path: Any, spelling: Spelling, dialect: Dialect) -> pd.DataFrame:
     """Read a table of covariates, indexed by the column `time` or else by the first."""
     table = Table(path, Wanted(("time",), dialect.of_another_file()))
-    place, names = table.place("time") or 0, list(table.frame.columns)
+    place = table.place("time") or 0
+    names = list(table.frame.columns)
     try:
         times, _ = read_times(table, [names.pop(place)], spelling, [])
         columns = {name: table.figures(name).array for name in names if name != ""}

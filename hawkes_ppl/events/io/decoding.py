@@ -35,7 +35,8 @@ def _marked(content: bytes) -> str | None:
 def _code_page(content: bytes, names: list[str]) -> str:
     """Return the first code page that spells the wanted names, or else the likeliest."""
     lines = [line for line in content[:1_000_000].splitlines() if not line.isascii()] or [content]
-    sample, pages = b"\n".join(lines), []
+    sample = b"\n".join(lines)
+    pages = []
     for page in _CODE_PAGES:
         text = sample.decode(page, "replace")
         if "\ufffd" not in text:
@@ -53,7 +54,8 @@ def _code_page(content: bytes, names: list[str]) -> str:
 
 def decode(content: bytes, name: str, encoding: str | None, names: list[str]) -> Text:
     """Convert text to UTF-8 with "\\n" as its line end. `names` are the wanted columns."""
-    encoding, guess = _marked(content) if encoding is None else encoding, None
+    encoding = _marked(content) if encoding is None else encoding
+    guess = None
     if encoding is None and not content.isascii():
         try:
             content.decode()

@@ -36,7 +36,9 @@ class Delimited:
     """Text in UTF-8, with the layout that its first lines show."""
 
     def __init__(self, content: Any, name: str, wanted: Wanted) -> None:
-        self.content, self.name, self.wanted = content, name, wanted
+        self.content = content
+        self.name = name
+        self.wanted = wanted
         # However many comments come first, the last few may hold the header.
         comments = re.match(rf"(?:[ \t]*(?:{SIGN}[^\n]*)?\r?\n)*+".encode(), content)
         leading = comments[0].split(b"\n")[: -TOP_ROWS // 2] if comments else []
@@ -60,7 +62,8 @@ class Delimited:
             self.content, foot = without_foot(content, is_ruled)
             self.skipped += foot
         self.offset = start + sum(len(line) + 1 for line in raw[: top.skip + is_ruled])
-        self.top, self.first = top, len(leading) + top.skip + is_ruled + 1
+        self.top = top
+        self.first = len(leading) + top.skip + is_ruled + 1
         self.time = time_place(top, wanted)
 
     @cached_property
@@ -69,7 +72,8 @@ class Delimited:
         return self._has(b"#", b"%", b"//")
 
     def _has(self, *parts: bytes) -> bool:
-        find, start = self.content.find, max(self.offset - 1, 0)
+        find = self.content.find
+        start = max(self.offset - 1, 0)
         return any(find(part[-1:], start) >= 0 and find(part, start) >= 0 for part in parts)
 
     def _is_comment(self, line: str) -> bool:
@@ -97,7 +101,9 @@ class Delimited:
 
     def _records(self, skipped: Counter[str]) -> Iterator[tuple[int, Row]]:
         """Yield each row with its first line. Comments go first, as their quotes need not pair."""
-        begins, separator, width = list[int](), self.separator, len(self.top.names)
+        begins = list[int]()
+        separator = self.separator
+        width = len(self.top.names)
         loose = re.compile(f'" +(?={re.escape(separator)}|$)' if separator != " " else '" +$')
 
         def lines() -> Iterator[str]:
@@ -127,15 +133,19 @@ class Delimited:
 
     def _without_comments(self) -> tuple[Any, list[int]]:
         """Return the text below the header without its comments, and their lines."""
-        content, start = self.content, self.offset
+        content = self.content
+        start = self.offset
         if not self.has_signs:
             return memoryview(content)[start:], []
-        parts, lines, line = [], [], self.first
+        parts = []
+        lines = []
+        line = self.first
         for found in _SIGNED.finditer(content, max(start - 1, 0)):
             if self._is_comment(found[0][1:].decode()):
                 parts.append(content[start : found.start() + 1])
                 lines.append(line := line + parts[-1].count(b"\n"))
-                start, line = found.end() + 1, line + 1
+                start = found.end() + 1
+                line = line + 1
         return b"".join([*parts, content[start:]]) if parts else memoryview(content)[start:], lines
 
     def _types(self) -> dict[int, Any]:
@@ -155,7 +165,8 @@ class Delimited:
         elif all(re.fullmatch(r"-?\d{1,8}(\.\d*)?(e-?\d+)?|\d{9,10}\.\d{1,7}", x) for x in sample):
             found |= {self.time: pa.float64()} if self.separator != ";" else {}
         elif all(stamps):
-            digits, zone = max(len(x[1] or "") for x in stamps if x), cast(Any, stamps[0])[2]
+            digits = max(len(x[1] or "") for x in stamps if x)
+            zone = cast(Any, stamps[0])[2]
             found[self.time] = pa.timestamp("ns" if digits > 7 else "us", "UTC" if zone else None)
         return found if self.time in found else {}
 
@@ -167,7 +178,8 @@ class Delimited:
         import pyarrow as pa
         from pyarrow import csv as arrow
 
-        types, is_mapped = self._types() if parsed else {}, not isinstance(self.content, bytes)
+        types = self._types() if parsed else {}
+        is_mapped = not isinstance(self.content, bytes)
         # Times that parse hold no quote and no NUL, so only a mapped file's text is searched.
         unsearched = is_mapped and not any('"' in line for line in self.lines[self.top.skip :])
         quoted = not unsearched and self._has(b'"')
@@ -203,7 +215,8 @@ class Delimited:
         frame = parsed_frame(table)
         lines = pd.RangeIndex(self.first, self.first + len(frame) + len(comments))
         lines = lines.delete(np.array(comments) - self.first) if comments else lines
-        frame.columns, frame.index = self.top.names, lines
+        frame.columns = self.top.names
+        frame.index = lines
         return self._loaded(frame, Counter(comment=len(comments)))
 
     def _loaded(self, frame: pd.DataFrame, skipped: Counter[str]) -> Loaded:

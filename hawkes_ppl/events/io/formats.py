@@ -30,7 +30,8 @@ def load(source: Any, wanted: Wanted) -> Loaded:
         return Loaded(read_folder(source))
     if found := _in_place(source, wanted):
         return found
-    content, name = read_content(source), name_of(source)
+    content = read_content(source)
+    name = name_of(source)
     if content.startswith((b"PAR1", b"ARROW1")):
         return Loaded(read_columnar(content, name))
     if content.startswith(_WORKBOOKS):

@@ -16,7 +16,8 @@ from hawkes_ppl.events.parse import Spelling, parse_times
 
 def _ends(table: Table, spelling: Spelling) -> tuple[pd.Index, pd.Index]:
     """Parse the gaps' two ends as one column, so that they agree on the order of day and month."""
-    low, high = table.figures("from"), table.figures("to")
+    low = table.figures("from")
+    high = table.figures("to")
     try:
         both = parse_times(low.append(high), "The gaps", spelling)
     except RowError as error:
@@ -30,7 +31,9 @@ class GapTable:
     def __init__(
         self, gaps: Any, type: Hashable, sequence: Hashable, spelling: Spelling, dialect: Dialect
     ) -> None:
-        self.given, self.rows, self.sequences = gaps, None, set[str]()
+        self.given = gaps
+        self.rows = None
+        self.sequences = set[str]()
         is_table = isinstance(gaps, pd.DataFrame) or hasattr(gaps, "__arrow_c_stream__")
         if not (is_file(gaps) or is_table):
             return

@@ -122,7 +122,8 @@ def find_top(rows: Sequence[Row], wanted: Wanted, header: bool | None) -> Top:
 
 def _first_header(rows: list[Row], best: int, wanted: Wanted) -> int:
     """Return the first header. Events above the best one must have their own, or are refused."""
-    name, names = plain(wanted.columns[0]), list(map(plain, rows[best]))
+    name = plain(wanted.columns[0])
+    names = list(map(plain, rows[best]))
     for k, row in enumerate(rows[:best]):
         if is_comment(row) or not row:
             continue

@@ -21,14 +21,17 @@ _SAMPLE = 20  # records, in which the wanted names are sought
 def _values(text: str, name: str, skipped: Counter[str]) -> Iterator[tuple[int, Any]]:
     """Yield each value with its line. Numbers stay text, so that no digit is lost."""
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-    line, counted, end = 1, 0, 0
+    line = 1
+    counted = 0
+    end = 0
     while True:
         start = _BETWEEN.match(text, end).end()  # type: ignore[union-attr]
         if start > end + 1:
             skipped["comment"] += len(re.findall(r"(?:#|//|%).*", text[end:start]))
         if start == len(text):
             return
-        line, counted = line + text.count("\n", counted, start), start
+        line = line + text.count("\n", counted, start)
+        counted = start
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
@@ -76,7 +79,8 @@ def _ending(keys: Any, wanted: str) -> list[str]:
 
 def _under_a_key(values: list[Any], wanted: Wanted, name: str) -> list[Any] | None:
     """Return the records that lie under a key of each value, if those have the times."""
-    time, found = next(iter(wanted.names), None), defaultdict[str, list[Any]](list)
+    time = next(iter(wanted.names), None)
+    found = defaultdict[str, list[Any]](list)
     if len(values) > 1 and (time is None or _ending(_flat(values[0], name), time)[:1] == [time]):
         return None
     for value in values:
@@ -104,7 +108,8 @@ def _by_columns(value: Any, wanted: Wanted) -> list[Any] | None:
     """Return the records of one object that holds a table's columns, as pandas writes them."""
     if not isinstance(value, dict):
         return None
-    names, rows = value.get("columns"), value.get("data")
+    names = value.get("columns")
+    rows = value.get("data")
     if (
         isinstance(names, list)
         and isinstance(rows, list)

@@ -94,7 +94,9 @@ def text_frame(
 
 def as_frame(records: Iterable[tuple[int, Row]], names: list[Hashable], name: str) -> pd.DataFrame:
     """Build a table, filling short rows with empty cells. Refuse a cell beyond the header."""
-    lines, rows, width = [], [], len(names)
+    lines = []
+    rows = []
+    width = len(names)
     for line, row in records:
         if len(row) > width and any(cell.strip() for cell in row[width:]):
             raise ValueError(

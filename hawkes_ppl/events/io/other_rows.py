@@ -15,7 +15,8 @@ def without_empty_rows_and_headers(frame: pd.DataFrame, skipped: Counter[str]) -
     """Remove and count the empty rows, and the header where files that were joined repeat it."""
     if not all(isinstance(kind, pd.StringDtype) for kind in frame.dtypes):  # every time has parsed
         return frame
-    first, dropped = stripped(frame.iloc[:, 0], AROUND), np.zeros(len(frame), bool)
+    first = stripped(frame.iloc[:, 0], AROUND)
+    dropped = np.zeros(len(frame), bool)
     header = [name if isinstance(name, str) else "\n" for name in frame.columns]
     for kind, cells in (("empty", [""] * frame.shape[1]), ("header", header)):
         # A header may have been written as a comment.

@@ -25,7 +25,8 @@ def _preferred(event: ElementTree.Element, kind: str) -> ElementTree.Element:
 
 
 def _row(event: ElementTree.Element) -> Row:
-    origin, magnitude = _preferred(event, "origin"), _preferred(event, "magnitude")
+    origin = _preferred(event, "origin")
+    magnitude = _preferred(event, "magnitude")
     cells = [origin.findtext(f"{{*}}{name}/{{*}}value", "") for name in _ORIGIN]
     cells += [magnitude.findtext("{*}mag/{*}value", ""), event.findtext("{*}type", "")]
     return [*(cell.strip() for cell in cells), event.get("publicID", "")]
@@ -40,7 +41,8 @@ def read_xml(content: bytes, name: str) -> Loaded:
         )
     if b"<!DOCTYPE" in content:  # whose entities could expand without bound
         raise ValueError(f"{name} has a DOCTYPE, which QuakeML does not use. Remove it.")
-    rows, depth = [], 0
+    rows = []
+    depth = 0
     try:
         for side, element in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
             if (depth := depth + (1 if side == "start" else -1)) > limits.MOST_DEPTH:

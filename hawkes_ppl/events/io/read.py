@@ -132,7 +132,8 @@ def read_events(
     marks = {keyword: name for keyword, name in marks.items() if name is not None}
     if time is None and not type_per:
         path_or_frame, usual = recognise(path_or_frame)
-        time, epoch = usual.pop("time", None), usual.pop("epoch", epoch)
+        time = usual.pop("time", None)
+        epoch = usual.pop("epoch", epoch)
         marks = usual | marks
     if (coordinates := set(marks) - {"magnitude"}) not in _COORDINATES:
         raise ValueError(
@@ -143,7 +144,9 @@ def read_events(
         time = 0
     elif time is None and not type_per:
         path_or_frame, names, size = _from_arrays(path_or_frame, labels)
-        time, type, labels = "time", "type", names
+        time = "time"
+        type = "type"
+        labels = names
         if size is not None:
             sequence = "sequence"
             start, end = (dict(enumerate(x)) if np.ndim(x) else x for x in (start, end))
@@ -160,7 +163,8 @@ def read_events(
             raise ValueError("type_per gives the types. Leave type, source and count out.")
         others = [name for name in used if name is not None]
         table, clocks = stacked(type_per, path_or_frame, time, others, dialect)
-        type, labels = TYPE, table.types if labels is None and history is None else labels
+        type = TYPE
+        labels = table.types if labels is None and history is None else labels
     else:
         is_plain = len(clocks) == 1 and not (time_format or decimal or epoch)
         of_labels = tuple(x for x in (type, source, destination, sequence) if x is not None)
@@ -212,17 +216,16 @@ def read_events(
         build: Any = Events
         if counted:
             times, resolution = in_bins(times, resolution, unit)
-            build, columns["counts"] = (
-                from_counts,
-                _checked_counts(table, count, times, type, sequence),
-            )
+            build = from_counts
+            columns["counts"] = _checked_counts(table, count, times, type, sequence)
         elif resolution is None:
             warn_of_counts(table, times, [*clocks, *used])
         (columns if np.ndim(resolution) else shared)["resolution"] = resolution
         copies: Any = slice(None)
         if isinstance(count, list):
             copies = np.tile(np.arange(len(times)), len(count))
-            times, given = times[copies], given or tuple(counted)
+            times = times[copies]
+            given = given or tuple(counted)
             columns = {key: x if key == "counts" else x[copies] for key, x in columns.items()}
             columns["types"] = pd.Index(counted).repeat(len(table.frame))
         varying = {"start": start, "end": end, "initial_state": initial_state}

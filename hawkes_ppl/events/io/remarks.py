@@ -48,10 +48,8 @@ def _sentences(frame: pd.DataFrame) -> Iterator[Doubt]:
     """Yield a first or last line of words that spaces have split into cells."""
     ends = ((0, slice(1, _COMPARED)), (len(frame) - 1, slice(-_COMPARED, -1)))
     for row, others in ends if len(frame) > 2 else ():
-        (cells,), columns = (
-            _text(frame, slice(row, row + 1)),
-            zip(*_text(frame, others), strict=True),
-        )
+        (cells,) = _text(frame, slice(row, row + 1))
+        columns = zip(*_text(frame, others), strict=True)
         for place, (cell, column) in enumerate(zip(cells, columns, strict=True)):
             if not re.fullmatch(_WORD, cell) or cell in (*MISSING, "inf", "Inf"):
                 continue

@@ -14,7 +14,8 @@ def is_ruler(line: str) -> bool:
 
 def without_foot(content: bytes, is_ruled: bool) -> tuple[bytes, Counter[str]]:
     """Remove and count a last line such as `(2 rows)`, and the closing ruler of a ruled table."""
-    end, skipped = len(content) - content.endswith(b"\n"), Counter[str]()
+    end = len(content) - content.endswith(b"\n")
+    skipped = Counter[str]()
     for _ in range(_MOST_FOOT_LINES):
         if (start := content.rfind(b"\n", 0, end)) < 0:
             break

@@ -88,7 +88,8 @@ def _check_one_reading(
         return
     title = above[0].strip() if above and not is_comment(above) else None
     if separator == NONE:
-        separator, pattern = " ", rf"{_NUMBER}( \d{{3}}(\.\d*)?){{{max(body[0].count(' '), 1)}}}"
+        separator = " "
+        pattern = rf"{_NUMBER}( \d{{3}}(\.\d*)?){{{max(body[0].count(' '), 1)}}}"
         if not all(re.fullmatch(pattern, line) for line in body):
             return
     elif separator not in (", " if title else ",") or wanted.names:
@@ -111,7 +112,8 @@ def layout(lines: list[str], wanted: Wanted, name: str) -> tuple[str, Top]:
     """Find the separator and the header, from the first lines."""
     told = given_separator(wanted.dialect.separator)
     if declared := re.fullmatch(r'"?sep=([^"\w])"?', lines[0].strip(" ")):
-        lines, told = ["", *lines[1:]], told or given_separator(declared[1])
+        lines = ["", *lines[1:]]
+        told = told or given_separator(declared[1])
     separator = told or _best(lines, wanted)
     top = find_top([cells(line, separator) for line in lines], wanted, wanted.dialect.header)
     limits.check_width(len(top.names), name)

@@ -34,7 +34,8 @@ class Spacing:
         if self.is_single:
             row = line.rstrip().split(" ")
             return row if len(row) <= self.width else None
-        row, last = [""] * self.width, -1
+        row = [""] * self.width
+        last = -1
         for (low, high), cell in zip(_spans(line), line.split(), strict=True):
             under = [k for k, span in enumerate(self.spans) if low < span[1] and span[0] < high]
             if len(under) != 1 or under[0] <= last:

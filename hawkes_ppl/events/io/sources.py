@@ -84,7 +84,8 @@ def read_content(source: Any) -> bytes:
 
 def _unpacked(opened: Callable[[], Any], packed: int, name: str) -> bytes:
     """Unpack a stream. A large one is first measured, so that a refusal takes little memory."""
-    pieces, size = list[bytes](), 0
+    pieces = list[bytes]()
+    size = 0
     with opened() as stream:
         while piece := stream.read(_PIECE):
             limits.check_size(size := size + len(piece), packed, name)

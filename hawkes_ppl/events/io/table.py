@@ -45,10 +45,12 @@ class Table:
         check_choice("comments", dialect.comments, [None, True, False])
         wanted = wanted._replace(columns=tuple(name for name in wanted.columns if name is not None))
         self.name = name_of(source) if is_file(source) else "The table"
-        self.decimal, self.loaded = dialect.decimal, load(source, wanted)
+        self.decimal = dialect.decimal
+        self.loaded = load(source, wanted)
         self.is_text, self.frame = self.loaded.is_text, self.loaded.frame
         self.has_comments = dialect.comments is not False and self.loaded.separator is not None
-        self.skipped, self._first_wanted = Counter(self.loaded.skipped), wanted.columns[:1]
+        self.skipped = Counter(self.loaded.skipped)
+        self._first_wanted = wanted.columns[:1]
         if self.is_text and self.loaded.place in ("line", "row") and self.frame.shape[1]:
             self._keep_events(wanted)
 
@@ -99,7 +101,8 @@ class Table:
 
     def place(self, name: Hashable) -> int | None:
         """Return the position of a column, found by its name or else by its number."""
-        names, sought = self.frame.columns.tolist(), plain(name)
+        names = self.frame.columns.tolist()
+        sought = plain(name)
         matches = [k for k, own in enumerate(names) if own == name] or [
             k for k, own in enumerate(self._plain_names) if own == sought
         ]
@@ -111,7 +114,8 @@ class Table:
         return next(iter(matches), number if number is not None and number < len(names) else None)
 
     def column(self, name: Hashable) -> pd.Index:
-        place, names = self.place(name), list(self.frame.columns)
+        place = self.place(name)
+        names = list(self.frame.columns)
         if place is not None:
             return self.column_at(place)
         if name is not None and name in self.frame.index.names:
@@ -142,7 +146,8 @@ class Table:
 
     def figures_and_values(self, name: Hashable) -> tuple[pd.Index, pd.Index | None]:
         """Return a column as `figures` does, and its values if finding the spelling read them."""
-        column, marks = self.column(name), (self.decimal, self.loaded.separator)
+        column = self.column(name)
+        marks = (self.decimal, self.loaded.separator)
         if column.inferred_type != "string" or column.hasnans or not numbers.is_numeric(column):
             return column, None
         values = numbers.as_plain_numbers(column, *marks)

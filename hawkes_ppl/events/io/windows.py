@@ -40,7 +40,8 @@ def _by_sequence(
     codes, keys = (
         (np.zeros(size, int), [None]) if names is None else factorize(names, "sequence name")
     )
-    firsts, found = np.unique(codes, return_index=True)[1], {}
+    firsts = np.unique(codes, return_index=True)[1]
+    found = {}
     for place, side in enumerate(columns):
         own = parsed[place * size : (place + 1) * size]
         problem = f"A sequence has more than one {side}"

@@ -60,8 +60,11 @@ def _inspect(xml: bytes, name: str) -> Broken:
     for cell in _CELL.finditer(xml):
         if not (address := _ADDRESS.search(b" " + cell[1])):
             continue
-        row, column = int(address[2]) - 1, _column(address[1])
-        rows, columns, filled = max(rows, row + 1), max(columns, column + 1), filled + 1
+        row = int(address[2]) - 1
+        column = _column(address[1])
+        rows = max(rows, row + 1)
+        columns = max(columns, column + 1)
+        filled = filled + 1
         if b't="e"' in cell[1] or re.match(rb"\s*<(\w+:)?f[ />]", cell[2]):
             value = re.search(rb"<(?:\w+:)?v>([^<]+)<", cell[2])
             if b't="e"' in cell[1]:
@@ -105,7 +108,8 @@ def _with_broken(rows: list[Row], broken: Broken) -> list[Row]:
 def read_workbook(content: bytes, name: str, wanted: Wanted) -> Loaded:
     """Read the sheet that has the wanted columns."""
     sheets, names = _sheets(content, name, wanted.dialect.sheet)
-    header, told = wanted.dialect.header, wanted.dialect.comments
+    header = wanted.dialect.header
+    told = wanted.dialect.comments
     tops = {own: find_top(rows[:TOP_ROWS], wanted, header) for own, (rows, _) in sheets.items()}
     most = max((top.matches for top in tops.values()), default=0)
     best = [own for own, top in tops.items() if top.matches == most]
@@ -114,8 +118,10 @@ def read_workbook(content: bytes, name: str, wanted: Wanted) -> Loaded:
             f"{len(best)} sheets of {name} could hold the events. Pick one of {listing(names)} "
             "with sheet."
         )
-    top, (rows, broken) = tops[best[0]], sheets[best[0]]
-    body, time = dict(enumerate(rows[top.skip :], top.skip + 1)), time_place(top, wanted)
+    top = tops[best[0]]
+    (rows, broken) = sheets[best[0]]
+    body = dict(enumerate(rows[top.skip :], top.skip + 1))
+    time = time_place(top, wanted)
     kept = {k: row for k, row in body.items() if not is_comment(row, time, told=told)}
     skipped = above(rows, top) + Counter(comment=len(body) - len(kept))
     firsts = {

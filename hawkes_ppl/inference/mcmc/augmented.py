@@ -117,8 +117,10 @@ class Augmented:
 
     def rescale(self, key: PRNGKeyArray, state: State, forest: Any) -> tuple[Array, Any, Array]:
         """Change the time scale of a few kernels in turn, each together with its lags."""
-        links, count = self.links, self.links.kernel_of_link.max() + 1
-        tries, first = jnp.minimum(count, _MOST_TRIES), jax.random.randint(key, (), 0, count)
+        links = self.links
+        count = self.links.kernel_of_link.max() + 1
+        tries = jnp.minimum(count, _MOST_TRIES)
+        first = jax.random.randint(key, (), 0, count)
 
         def step(turn: Array, old: Any) -> Any:  # the first turn only evaluates the density
             uniform = jax.random.uniform(jax.random.fold_in(key, turn), (2,))
@@ -142,7 +144,8 @@ class Augmented:
         self, key: PRNGKeyArray, state: State, adapting: Any, parity: Any
     ) -> tuple[State, Any]:
         """Update everything once."""
-        keys, steps = jax.random.split(key, 6), self.steps
+        keys = jax.random.split(key, 6)
+        steps = self.steps
         given = steps.augment(keys[0], self.parameters(*state[:2])[0], state.latent, self.data)
         position, probability, gradient = self.move_parameters(keys[1], state, given)
         gradient = jnp.where(self._moves(state.present), gradient, jnp.nan)
@@ -203,7 +206,8 @@ def fit_augmented(
 ) -> InferenceResult:
     """Sample the posterior, by default until the chains have converged."""
     augmentation, rng = problem.capabilities.rounding.augmentation(), as_generator(seed)  # type: ignore[union-attr]
-    sampler, exact = sampler_of(problem, augmentation), with_exact_times(problem, augmentation)
+    sampler = sampler_of(problem, augmentation)
+    exact = with_exact_times(problem, augmentation)
     search = ModeSearch(exact, Posterior.of(exact), progress, several=False)
     mode, covariance = approximate(exact, search, progress, checkpointer)
     positions = inherited_positions(problem, sampler.posterior, checkpointer)

@@ -54,8 +54,10 @@ class _WithOwnPrior:
     transform: _MeanRate
 
     def __call__(self, params: Params, data: Any) -> Array:
-        (counts, priors, free), value = data, params["baseline"]
-        factor, own = self.transform.factor(params, free, jnp), priors["own"]
+        (counts, priors, free) = data
+        value = params["baseline"]
+        factor = self.transform.factor(params, free, jnp)
+        own = priors["own"]
         ratio = jnp.where(own.support(value), own.log_prob(value), -jnp.inf) + jnp.log(factor)
         ratio -= priors["raw"].log_prob(value / factor)
         return self.terms(params, counts) + jnp.where(free["baseline"], ratio, 0).sum()
@@ -64,23 +66,22 @@ class _WithOwnPrior:
 def binned_problem(problem: Problem) -> Problem:
     """Return the problem with that likelihood, in which nothing is latent."""
     terms, data = problem.capabilities.rounding.binned()  # type: ignore[union-attr]
-    own, layout, counts = (
-        problem.fixing(problem.fixed),
-        problem.layout,
-        problem.sequences.counts + 1,
-    )
+    own = problem.fixing(problem.fixed)
+    layout = problem.layout
+    counts = problem.sequences.counts + 1
     if "baseline" not in (problem.model.tied or {}):
         transform = _MeanRate("baseline", tuple((counts / counts.sum()).tolist()))
         raw = dist.LogNormal(np.log(problem.sequences.scales.mean), 5.0)
         priors = PriorDict({"own": problem.priors["baseline"], "raw": raw})
-        terms, data = (
-            _WithOwnPrior(terms, transform),
-            (data, priors, layout.unflatten(problem.free)),
-        )
+        terms = _WithOwnPrior(terms, transform)
+        data = (data, priors, layout.unflatten(problem.free))
         own.priors = PriorDict(problem.priors | {"baseline": raw})
         layout = layout._replace(transforms=(*layout.transforms, transform))
-    own.approximation, own.data, own.has_missing = terms, jax.device_put(data), False
-    own.layout, own.capabilities = layout._replace(coupled=True), Capabilities()
+    own.approximation = terms
+    own.data = jax.device_put(data)
+    own.has_missing = False
+    own.layout = layout._replace(coupled=True)
+    own.capabilities = Capabilities()
     own.slots, own.num_shared = own.layout.slots()
     return own
 

@@ -65,7 +65,8 @@ def _blocks(draws: Draws) -> Iterator[tuple[np.ndarray, Chains]]:
 
 
 def _diagnose_block(chains: Chains, sparse: bool) -> tuple[Entries, ...]:
-    halves, size = _split(chains), chains[0].size
+    halves = _split(chains)
+    size = chains[0].size
     scores, ordered = _normal_scores(halves)
     middle = ordered.shape[1] // 2
     median = (ordered[:, middle - 1] + ordered[:, middle]) / 2
@@ -104,10 +105,12 @@ def _score_table(size: int) -> Float[np.ndarray, " rank"]:
 def _normal_scores(chains: Chains) -> tuple[Chains, Float[np.ndarray, "entry rank"]]:
     """Return the normal scores of the ranks, which ties share, and each entry's sorted draws."""
     values = chains.reshape(len(chains), -1)
-    size, table = values.shape[1], _score_table(values.shape[1])
+    size = values.shape[1]
+    table = _score_table(values.shape[1])
     order = np.argsort(values)
     order += np.arange(0, values.size, size)[:, None]
-    ordered, scores = values.take(order), np.empty(values.size)
+    ordered = values.take(order)
+    scores = np.empty(values.size)
     differs = np.ones(values.shape, bool)
     np.not_equal(ordered[:, 1:], ordered[:, :-1], out=differs[:, 1:])
     if differs.all():
@@ -148,7 +151,8 @@ def _autocovariances(centered: Chains, lags: int) -> Float[np.ndarray, "entry la
 def _ess(chains: Chains) -> Entries:
     """Return the effective sample sizes, with more lags only for the entries that need them."""
     centered, within, means = _center(chains)
-    length, size = chains.shape[2], chains[0].size
+    length = chains.shape[2]
+    size = chains[0].size
     pooled = within + means.var(axis=1, ddof=1)
     most = 2 * max((length - 1) // 2, 1)
     times = np.where(pooled == 0, 1.0, np.nan)

@@ -193,7 +193,8 @@ class _Run:
         }
 
     def advance(self, chain: int, count: int) -> Draw:
-        span, adapting = (self.step, count), np.bool_(self.step < self.num_warmup)
+        span = (self.step, count)
+        adapting = np.bool_(self.step < self.num_warmup)
         sampler = self.copies[self.chain_devices[chain]]
         self.states[chain], draws = rerun_on_overflow(
             lambda state: _chunk(sampler, self.key, chain, state, span, adapting),
@@ -228,7 +229,8 @@ class _Run:
 
     def take_chunk(self, pool: ThreadPoolExecutor, stop: int) -> int:
         """Advance all chains toward `stop`, and adapt the sampler if a warm-up window ends."""
-        count, began = min(self.size, stop - self.step), time.perf_counter()
+        count = min(self.size, stop - self.step)
+        began = time.perf_counter()
         draws = self.advance_all(pool, self.chain_devices, count)
         pace = count / max(time.perf_counter() - began, 1e-9)
         size = pace * _CHUNK_SECONDS
@@ -241,7 +243,8 @@ class _Run:
         self.latest = np.asarray(self.chunks[-1].flat[:, -1])
         self.step += count
         if self.step == stop <= self.num_warmup:
-            window, self.chunks = _joined(self.chunks), []
+            window = _joined(self.chunks)
+            self.chunks = []
             self.states = self.sampler.adapt(self.states, window, stop == self.num_warmup)
         self.seconds += time.perf_counter() - began
         return count

@@ -22,7 +22,8 @@ def _leading(block: GaussianBlock, given: Given, vectors: Vectors) -> Array:
 
 def normal(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tuple[Params, Stats]:
     """Slice-sample each first entry's marginal, then draw the rest exactly, under normal priors."""
-    old, (slice_key, normal_key) = block.pack(given.params), jax.random.split(key)
+    old = block.pack(given.params)
+    (slice_key, normal_key) = jax.random.split(key)
     like = block.unpack(old)
     forms = {name: normal_form(given.priors[name]) or () for name in like}
     centre, scale = (
@@ -32,7 +33,8 @@ def normal(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tuple[Param
         for k in (0, 1)
     )
     mean, factor = gaussian.moments(*block.statistics(*given[:3]), (centre, scale), given.free, old)
-    moves, column = given.free[..., 0], contract("...de,...e->...d", factor, factor[..., 0, :])
+    moves = given.free[..., 0]
+    column = contract("...de,...e->...d", factor, factor[..., 0, :])
     variance = jnp.where(moves, column[..., 0], 1)
 
     def log_density(shift: Array) -> Array:
@@ -66,7 +68,8 @@ def _conditional(block: GaussianBlock, given: Given) -> tuple[Callable[[Vectors]
 
 def entry_by_entry(key: PRNGKeyArray, block: GaussianBlock, given: Given) -> tuple[Params, Stats]:
     """Slice-sample one entry of every vector at a time, which is exact under any priors."""
-    (log_density, information), old = _conditional(block, given), block.pack(given.params)
+    (log_density, information) = _conditional(block, given)
+    old = block.pack(given.params)
     widths = (8 * lax.rsqrt(information + block.pack(given.scales) ** -2)).astype(old.dtype)
 
     def step(vectors: Vectors, entry: Array) -> tuple[Vectors, Array]:
@@ -86,7 +89,8 @@ def kernel(
     factory: KernelFactory, key: PRNGKeyArray, block: GaussianBlock, given: Given
 ) -> tuple[Params, Stats]:
     """Apply a user's kernel to the block's free entries, as one vector."""
-    (log_density, _), old = _conditional(block, given), block.pack(given.params)
+    (log_density, _) = _conditional(block, given)
+    old = block.pack(given.params)
 
     def spread(position: Array) -> Vectors:
         return old.ravel().at[given.places].set(position).reshape(old.shape)

@@ -91,7 +91,8 @@ def _starts(
     """Return starts near the highest mode: Gibbs crosses between modes no better than NUTS."""
     problem = search.problem
     if problem.prior_only:
-        plain, first = LikelihoodTransform(problem, reach_zero=False), problem.starts()[0]
+        plain = LikelihoodTransform(problem, reach_zero=False)
+        first = problem.starts()[0]
         noise = rng.normal(0, 0.2, (count, len(first))) * problem.free
         return [_in_support(problem, plain.parameters(plain.coordinates(first) + x)) for x in noise]
     coordinates = np.zeros((count, len(problem.free)))
@@ -110,7 +111,8 @@ def _in_support(problem: Problem, flat: Flat) -> Flat:
 @in_float64
 def _best_draw(problem: Problem, latent: LatentData, draws: np.ndarray, key: PRNGKeyArray) -> Flat:
     """Return the draw of highest density, by a particle filter, among a few evenly spaced ones."""
-    posterior, flats = Posterior.of(problem, jacobian=False), draws.reshape(-1, draws.shape[2])
+    posterior = Posterior.of(problem, jacobian=False)
+    flats = draws.reshape(-1, draws.shape[2])
 
     def log_density(flat: Flat) -> float:
         params = problem.layout.unflatten(flat)
@@ -134,7 +136,8 @@ def _chains(
     checkpointer: Checkpointer | None,
 ) -> tuple[Any, list[Any]]:
     """Return the sampler, and each chain's first state."""
-    problem, unflatten = search.problem, search.problem.layout.unflatten
+    problem = search.problem
+    unflatten = search.problem.layout.unflatten
     resumed = bool(checkpointer and checkpointer.resumed)  # only the states' shapes then matter
     if collapsed.then == "links":
         links = Collapsed.of(problem)
@@ -174,10 +177,8 @@ def _fit(
     progress: bool | None,
     checkpointer: Checkpointer | None,
 ) -> InferenceResult:
-    search, more = (
-        ModeSearch(problem, Posterior.of(problem), progress),
-        collapsed or CollapsedSweep(),
-    )
+    search = ModeSearch(problem, Posterior.of(problem), progress)
+    more = collapsed or CollapsedSweep()
 
     def build(start: Params) -> Sweep:
         scheme = more.scheme(start) if more.scheme else None

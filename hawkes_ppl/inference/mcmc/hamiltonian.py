@@ -42,7 +42,8 @@ def transition(
 ) -> tuple[Array, Array, Array]:
     """Return the next position, its probability of acceptance, and the gradient at the start."""
     first, second = jax.random.split(key)
-    momentum, uniform = jax.random.normal(first, start.shape), jax.random.uniform(second, (2,))
+    momentum = jax.random.normal(first, start.shape)
+    uniform = jax.random.uniform(second, (2,))
     longest = jnp.exp(tuning.log_step_size)
     count = jnp.clip(jnp.ceil(_DURATION / longest), 2, most_leapfrogs).astype(int)
     size = jnp.minimum(longest, _DURATION / count) * (0.7 + 0.5 * uniform[0])
@@ -85,14 +86,13 @@ def adapted(states: list[Any], gradients: Float[np.ndarray, "chain draw ..."], l
 
 def _blended(factor: np.ndarray, gradients: Float[np.ndarray, "sweeps free"]) -> np.ndarray:
     """Return a new factor: with the gradients' scales, and partly with their correlations."""
-    counts, gradients = np.sum(~np.isnan(gradients), axis=0), np.nan_to_num(gradients)
+    counts = np.sum(~np.isnan(gradients), axis=0)
+    gradients = np.nan_to_num(gradients)
     scales = np.sqrt(np.square(gradients).sum(axis=0) / np.maximum(counts, 1) + 0.2)
     if factor.ndim == 1:
         return 1 / scales
-    old, trust = (
-        np.linalg.inv(factor @ factor.T),
-        len(gradients) / (len(gradients) + 10 * len(factor)),
-    )
+    old = np.linalg.inv(factor @ factor.T)
+    trust = len(gradients) / (len(gradients) + 10 * len(factor))
     correlation = trust * (gradients / scales).T @ (gradients / scales) / len(gradients)
     correlation += (1 - trust) * old / np.sqrt(np.outer(np.diag(old), np.diag(old)))
     np.fill_diagonal(correlation, 1)

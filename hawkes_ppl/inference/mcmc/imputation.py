@@ -72,7 +72,8 @@ def imputer(
     check_model(model)
     sequences = Sequences(events, _capacity=check_count("capacity", capacity or 0, least=0))
     own = imputer_of(model, params, sequences, method, kappa)
-    given, transition = jax.device_put(own.given), jax.jit(own.step)
+    given = jax.device_put(own.given)
+    transition = jax.jit(own.step)
 
     def init(position: None = None, rng_key: PRNGKeyArray | None = None) -> ImputerState:
         traced = rng_key is None or isinstance(rng_key, jax.core.Tracer)
@@ -134,7 +135,8 @@ def run_imputer(
     progress: bool | None,
 ) -> Draw:
     """Return draws `[chain, draw, ...]`: counts in `flat`, and events in `position` if kept."""
-    independent, rng = own.thin == 0, as_generator(seed)
+    independent = own.thin == 0
+    rng = as_generator(seed)
     starts = sequences.starts - sequences.origins
     given, starts = jax.device_put((own.given, starts))
     sampler = _Imputing(own.step, num_types, independent, keep, given, starts, thin * own.thin)

@@ -70,7 +70,8 @@ class _Independence:
     posterior: Posterior
 
     def weigh(self, state: _State, white: Float[Array, " free"]) -> _Point:
-        position, degrees = state.mode + unwhiten(state.factor, white), _degrees(len(white))
+        position = state.mode + unwhiten(state.factor, white)
+        degrees = _degrees(len(white))
         log_density = self.posterior.log_density(position, {})
         log_weight = log_density + (degrees + len(white)) / 2 * jnp.log1p(white @ white / degrees)
         return _Point(self.posterior.constrain(position)[0], log_density, log_weight)
@@ -78,7 +79,8 @@ class _Independence:
     def step(
         self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
     ) -> tuple[_State, Draw]:
-        (proposal_key, uniform_key), size = jax.random.split(key), len(state.mode)
+        (proposal_key, uniform_key) = jax.random.split(key)
+        size = len(state.mode)
         white, spare = jnp.split(jax.random.normal(proposal_key, (size + _degrees(size),)), [size])
         new = self.weigh(state, white / jnp.sqrt(jnp.mean(jnp.square(spare))))
         point, probability = _accept(uniform_key, new, state.point)
@@ -160,12 +162,14 @@ def fit_imh(
     sampler: Any = _Independence(posterior)
     state: Any = _State(_Point(*nowhere), mode, factor_of(covariance))
     if num_components:
-        proposal, count = mixture_proposal.around(mode, covariance, num_components), 1
+        proposal = mixture_proposal.around(mode, covariance, num_components)
+        count = 1
         if not (checkpointer and checkpointer.resumed):
             proposal, count = _adapted(posterior, proposal, seed, problem.placement.width)
         sampler = _FromMixture(posterior)
         state = _MixtureState(state.point, proposal, np.int32(count))
-    states, lengths = [state] * num_chains, until_converged(problem, num_chains, _DRAWS)
+    states = [state] * num_chains
+    lengths = until_converged(problem, num_chains, _DRAWS)
     length = num_samples or (lengths if num_components else 1000)
     result = run_chains(
         sampler, states, seed, num_warmup, length, progress, checkpointer, problem.placement

@@ -64,7 +64,9 @@ class WithLinkBlocks:
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
     ) -> tuple[State, Draw]:
         """Make one transition of one chain."""
-        (first, second), layout, own = jax.random.split(key), self.sweep.layout, state.own
+        (first, second) = jax.random.split(key)
+        layout = self.sweep.layout
+        own = state.own
         gibbs, swept = self.sweep.step(first, state.gibbs, adapting)
         raw = layout.to_raw(swept.flat, self.links.posterior.priors.free, jnp)
         unknown = jnp.full_like(own.position.log_likelihood, jnp.nan)
@@ -76,16 +78,20 @@ class WithLinkBlocks:
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
         """Adapt the proposals, and follow the collapsed sampler where it replaces a stuck chain."""
-        owns, tuning = [state.own for state in states], states[0].own.tuning
+        owns = [state.own for state in states]
+        tuning = states[0].own.tuning
         # The sweep moves every draw, so only the statistics show that the Laplace block fails.
         if window.stats["collapsed_laplace_acceptance"].mean() < _LEAST_ACCEPTANCE:
             schedule = tuning.schedule._replace(links=np.float64(1))
             owns = [own._replace(tuning=tuning._replace(schedule=schedule)) for own in owns]
         adapted = self.links.adapt(owns, window, last)
-        layout, free = self.sweep.layout, np.asarray(self.links.posterior.priors.free)
-        schedule, laplace = adapted[0].tuning.schedule, adapted[0].tuning.laplace
+        layout = self.sweep.layout
+        free = np.asarray(self.links.posterior.priors.free)
+        schedule = adapted[0].tuning.schedule
+        laplace = adapted[0].tuning.laplace
         if last and schedule.links == 1:  # beside the branching sweep, further blocks cost little
-            sweeps, due = np.maximum(schedule.sweeps, np.int32(2)), np.any(laplace.factor)
+            sweeps = np.maximum(schedule.sweeps, np.int32(2))
+            due = np.any(laplace.factor)
             schedule = schedule._replace(sweeps=sweeps, laplace=np.float64(due))
         found = []
         for state, own in zip(states, adapted, strict=True):
@@ -126,7 +132,8 @@ class WithGradientStep:
         """Map the step's coordinates to the posterior's, with the log Jacobian; or the reverse."""
         if self.form is None:
             return position, 0
-        posterior, layout = self.posterior, self.posterior.layout
+        posterior = self.posterior
+        layout = self.posterior.layout
         whole = jnp.zeros_like(posterior.fixed).at[posterior.free].set(position)
         given = layout.unflatten(whole), layout.unflatten(jnp.isnan(posterior.fixed))
         found, log_jacobian = self.form.coordinates(*given, posterior.data, inverse)
@@ -144,7 +151,9 @@ class WithGradientStep:
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
     ) -> tuple[State, Draw]:
         """Make one transition of one chain. In place of a position, the draw has a gradient."""
-        (first, second), posterior, form = jax.random.split(key), self.posterior, self.form
+        (first, second) = jax.random.split(key)
+        posterior = self.posterior
+        form = self.form
         (params, latent), swept = self.sweep.step(first, state.gibbs, adapting)
         if form is not None:
             posterior = replace(posterior, data=form.standardise(params, latent, posterior.data))

@@ -32,7 +32,8 @@ def _settle(
     sweeps: int,
 ) -> tuple[Latent, dict[str, Array]]:
     def run(some: tuple[LatentBlock, ...], turn: Any, latent: Latent) -> Latent:
-        found, keys = latent, jax.random.split(jax.random.fold_in(key, turn), len(some))
+        found = latent
+        keys = jax.random.split(jax.random.fold_in(key, turn), len(some))
         for own, block in zip(keys, some, strict=True):
             found = found | block.draw(own, params, found, data)
         return {name: found[name] for name in latent}
@@ -46,7 +47,9 @@ def _settle(
 def latent_causes(model: Model, capability: LatentData, sequences: Sequences, seed: Seed) -> Causes:
     """Return causes that burn in the model's latent blocks anew for each set of parameters."""
     wholes = Sequences(sequences.wholes, sequences.labels)
-    scheme, turns, state = model.gibbs_scheme(wholes), count(), dict[str, Any]()
+    scheme = model.gibbs_scheme(wholes)
+    turns = count()
+    state = dict[str, Any]()
     blocks = tuple(block for block in scheme.blocks if isinstance(block, LatentBlock))
     data = jax.device_put(scheme.data)
 

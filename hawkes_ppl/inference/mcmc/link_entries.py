@@ -22,9 +22,13 @@ class LinkEntries(NamedTuple):
 
 def link_entries(problem: Problem, posterior: Posterior, augmentation: Augmentation) -> LinkEntries:
     """Describe a problem's free entries."""
-    layout, declared, rate = problem.layout, problem.parameters, problem.sequences.scales.mean
-    shape, start = declared["branching"].shape, problem.starts()[0]
-    params, numbers = layout.unflatten(start), np.arange(np.prod(shape)).reshape(shape)
+    layout = problem.layout
+    declared = problem.parameters
+    rate = problem.sequences.scales.mean
+    shape = declared["branching"].shape
+    start = problem.starts()[0]
+    params = layout.unflatten(start)
+    numbers = np.arange(np.prod(shape)).reshape(shape)
     slow, fast = (augmentation.time_scale(rate * np.exp(k)) for k in (0, 1))
     ends = [
         posterior.unconstrain_all(problem.to_raw(layout.flatten(params | x))) for x in (slow, fast)

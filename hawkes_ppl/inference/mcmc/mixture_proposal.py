@@ -46,7 +46,8 @@ class MixtureProposal(NamedTuple):
 
     def _placed(self, uniform: Any, normal: Any, xp: Any) -> Any:
         chosen = xp.sum(xp.cumsum(self.weights)[:-1] < uniform[..., None], axis=-1)
-        white, spare = normal[..., :-_DEGREES], normal[..., -_DEGREES:]
+        white = normal[..., :-_DEGREES]
+        spare = normal[..., -_DEGREES:]
         white = white / xp.sqrt(xp.mean(spare**2, axis=-1, keepdims=True))
         return self.means[chosen] + xp.sum(self.factors[chosen] * white[..., None, :], axis=-1)
 
@@ -87,7 +88,8 @@ def _fitted(points: Points, logs: np.ndarray, count: int, rng: Any) -> MixturePr
     weights = special.softmax(logs) * _effective_size(logs)
     mean, covariance = _moments(points, weights)
     means = points[rng.choice(len(points), count, p=weights / weights.sum())]
-    shares, covariances = np.ones(count), np.stack([covariance] * count)
+    shares = np.ones(count)
+    covariances = np.stack([covariance] * count)
     for _ in range(_EM_STEPS):
         own = MixtureProposal.of(shares, means, covariances).log_components(points)
         own = weights * special.softmax(own, axis=1).T + 1e-12
@@ -103,8 +105,11 @@ def adapt(
     log_density: Callable[[Points], np.ndarray], proposal: MixtureProposal, rng: np.random.Generator
 ) -> tuple[MixtureProposal, float]:
     """Return a proposal that suits a density, and the effective share of the draws from it."""
-    size, count = proposal.means.shape[1], len(proposal.weights) - 1
-    points, values, used = np.zeros((0, size)), np.zeros(0), []
+    size = proposal.means.shape[1]
+    count = len(proposal.weights) - 1
+    points = np.zeros((0, size))
+    values = np.zeros(0)
+    used = []
     for step in range(_ROUNDS + 1):
         new = proposal.draws(rng, _DRAWS * size if step else _PILOT)
         found = np.nan_to_num(log_density(new), nan=-np.inf, neginf=-np.inf)
@@ -112,7 +117,8 @@ def adapt(
         efficiency = _effective_size(own) / len(new)
         if efficiency > _EFFICIENT + 0.15 * (not step) or step == _ROUNDS:
             break
-        points, values = np.vstack([points, new]), np.append(values, found)
+        points = np.vstack([points, new])
+        values = np.append(values, found)
         used.append((len(new), proposal))
         each = np.hstack([np.log(n) + x.log_components(points) for n, x in used])
         proposal = _fitted(points, values - special.logsumexp(each, axis=1), count, rng)

@@ -156,7 +156,8 @@ def fit_nuts(
     elif own:
         posterior = models_own(posterior, own, mode)
         mode, covariance = jax.device_get(shifted(posterior, mode, covariance))
-    rng, shapes = as_generator(seed), problem.latents
+    rng = as_generator(seed)
+    shapes = problem.latents
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
     states = []

@@ -26,7 +26,8 @@ def convergence(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -
     judged, _, further = identified(problem, draws)
     if invariants := problem.capabilities.invariants:
         found = invariants(problem.layout.unflatten(draws)).values()
-        judged, further = judged & False, np.stack([x for x in found if np.ptp(x)], axis=-1)
+        judged = judged & False
+        further = np.stack([x for x in found if np.ptp(x)], axis=-1)
     judged = np.append(judged & (problem.free | problem.implied), np.ones(further.shape[2], bool))
     draws = np.concatenate([draws, further], axis=2) if further.size else draws
 

@@ -74,7 +74,8 @@ def expand(design: Design, centre: np.ndarray, shifts: np.ndarray, count: int = 
     columns = []
     for own, leverage in zip(rows, leverages, strict=True):
         kept, rest = np.split(own[np.argsort(-leverage)], [count])
-        gradient, padding = rest.sum(axis=0) - design.exposure, 1.0 * (np.arange(count) >= len(own))
+        gradient = rest.sum(axis=0) - design.exposure
+        padding = 1.0 * (np.arange(count) >= len(own))
         tails = min(leverage.sum(), own.shape[1]) + _MARGIN
         columns.append((gradient, -rest.T @ rest, pad(kept, count), padding, tails))
     return Expansion(centre, *map(np.stack, zip(*columns, strict=True)))
@@ -91,7 +92,8 @@ def surrogate_of(
 ) -> Posterior:
     """Return the surrogate at the posterior's mode, where `factor` is that of its covariance."""
     at = partial(_coefficients, linear.coefficients, replace(posterior, data=None))
-    noise, small = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(mode))), 1e-2
+    noise = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(mode)))
+    small = 1e-2
     centre = np.asarray(at(mode), float)
     shifts = (np.array([at(mode + small * unwhiten(factor, x)) for x in noise]) - centre) / small
     return with_expansion(posterior, linear, expand(linear.design(posterior.data), centre, shifts))
@@ -133,7 +135,8 @@ class SurrogateTransitions:
 
     def init(self, inner: Any) -> SurrogateState:
         """Return a state that accepts the first transition."""
-        flat, position = np.zeros(self.exact.fixed.shape), np.zeros(self.exact.free.shape)
+        flat = np.zeros(self.exact.fixed.shape)
+        position = np.zeros(self.exact.free.shape)
         return SurrogateState(inner, flat, position, np.float64(-np.inf))
 
     def log_ratio(self, flat: Float[Array, " flat"]) -> Float[Array, ""]:

@@ -138,7 +138,8 @@ class Sweep:
         kernels = kernels or {}
         _check_replacements(kernels, scheme.blocks)
         free = problem.layout.unflatten(problem.free)
-        steps, moving = [], dict[str, Any]()
+        steps = []
+        moving = dict[str, Any]()
         for block in scheme.blocks:
             factory = kernels.get(block.name)
             step = _Step(block, _choose_update(block, problem, bool(factory), metropolis), factory)
@@ -188,7 +189,9 @@ class Sweep:
 
     def sweep(self, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         """Update every block once, in order."""
-        params, latent, info = self._to_raw(state.position), state.latent, {}
+        params = self._to_raw(state.position)
+        latent = state.latent
+        info = {}
         keys = jax.random.split(key, len(self.steps))
         for key, (block, update, factory) in zip(keys, self.steps, strict=True):
             if update is None:
@@ -203,7 +206,8 @@ class Sweep:
             if isinstance(block, JointBlock):
                 prior = partial(updates.log_prior, given)
                 changed, drawn, info[block.name] = update(key, *given[:3], given.free, prior)
-                params, latent = params | changed, latent | drawn
+                params = params | changed
+                latent = latent | drawn
                 continue
             arguments = (factory, key) if factory else (key,)
             changed, info[block.name] = update(*arguments, block, given)

@@ -76,7 +76,8 @@ def spike_and_slab(
     key: PRNGKeyArray, block: SpikeAndSlabBlock, given: Given
 ) -> tuple[Params, Stats]:
     """Draw whether each entry is above 0, with its value integrated out, and then that value."""
-    (first, second), (count, exposure) = jax.random.split(key), block.statistics(*given[:3])
+    (first, second) = jax.random.split(key)
+    (count, exposure) = block.statistics(*given[:3])
     shape, rate = gamma_form(given.priors[block.name])  # type: ignore[misc]
     log_odds = logit(given.params[block.density]) - shape * jnp.log1p(exposure / rate)
     present = (count > 0) | (jax.random.logistic(first, given.free.shape) < log_odds) | ~given.free
@@ -85,7 +86,8 @@ def spike_and_slab(
 
 def log_prior(given: Given, name: str, value: Array) -> Array:
     """Return each entry's log prior density, which is −∞ outside the parameter's support."""
-    prior, floor = given.priors[name], given.floors[name]
+    prior = given.priors[name]
+    floor = given.floors[name]
     inside = prior.support(value) & ((value > floor) | (name in given.scales))
     return jnp.where(inside, prior.log_prob(value), -jnp.inf)
 
@@ -116,7 +118,9 @@ class _Line:
     """A block's conditional along its move, as a density of the shift."""
 
     def __init__(self, block: ConjugateBlock | ScalingBlock | MoveBlock, given: Given) -> None:
-        self.block, self.given, dtype = block, given, next(iter(given.params.values())).dtype
+        self.block = block
+        self.given = given
+        dtype = next(iter(given.params.values())).dtype
         self.moved = partial(shifted, block, given.params, given.data, given.floors)
         if isinstance(block, ConjugateBlock):
             self.statistics = block.statistics(*given[:3])
@@ -130,14 +134,17 @@ class _Line:
         self.scale = lax.rsqrt(information + jnp.ones_like(self.start)).astype(dtype)
 
     def log_density(self, shift: Array) -> Array:
-        block, given, moved = self.block, self.given, self.moved(shift)
+        block = self.block
+        given = self.given
+        moved = self.moved(shift)
         if isinstance(block, ConjugateBlock):
             count, exposure = self.statistics
             density = count * jnp.log(moved[block.name]) - exposure * moved[block.name]
         else:
             density = block.log_likelihood(given.params | moved, *given[1:3])
         for name, value in moved.items():
-            prior, old = log_prior(given, name, value), given.params[name]
+            prior = log_prior(given, name, value)
+            old = given.params[name]
             if not isinstance(block, MoveBlock):
                 density = jnp.where(
                     prior > -jnp.inf, density + prior + powers_of(block)[name] * shift, prior
@@ -204,7 +211,8 @@ def latent_kernel(
     factory: KernelFactory, key: PRNGKeyArray, block: LatentBlock, given: Given
 ) -> tuple[Latent, Stats]:
     """Apply a user's kernel to a continuous latent array, as one vector."""
-    name, density = block.variable, block.log_density
+    name = block.variable
+    density = block.log_density
     assert name is not None
     assert density is not None
     start = given.latent[name]

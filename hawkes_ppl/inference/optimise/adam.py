@@ -103,7 +103,8 @@ def fit_adam(
     """Make a short run from each start, then `num_steps` from the best as the rate decays to 0."""
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
-    transform, starts = LikelihoodTransform(problem, reach_zero=False), problem.contenders()
+    transform = LikelihoodTransform(problem, reach_zero=False)
+    starts = problem.contenders()
     arrays = jax.device_put((transform, problem.free))
     target = _Likelihood(problem.likelihood, problem.data, *arrays)
     choosing = len(starts) > 1 and not (checkpointer and checkpointer.resumed)

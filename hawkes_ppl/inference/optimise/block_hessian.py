@@ -98,7 +98,8 @@ class BlockArrowHessian(NamedTuple):
         right = np.where(pinned, 0, gradient / self.scale)[..., None]
         border = blocks[:, own:, :own]
         solved = np.linalg.solve(blocks[:, :own, :own], np.dstack([right[:, :own], border.mT]))
-        step, coupling = solved[..., :1], solved[..., 1:]
+        step = solved[..., :1]
+        coupling = solved[..., 1:]
         if self.num_shared:
             schur = _positive((blocks[:, own:, own:] - border @ coupling).sum(axis=0))
             shared = np.linalg.solve(schur, (right[:, own:] - border @ step).sum(axis=0))

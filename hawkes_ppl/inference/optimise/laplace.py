@@ -40,7 +40,8 @@ def _mode_by_adam(problem: Problem, posterior: Posterior, progress: bool | None)
 
     raws = [problem.to_raw(flat) for flat in problem.contenders()]
     starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
-    density, rates = _Density(posterior), cosine_schedule(0.1, 600)
+    density = _Density(posterior)
+    rates = cosine_schedule(0.1, 600)
     start = max(starts, key=partial(_log_density, density)) if starts[1:] else starts[0]
     with progress_bar(None, "Adam", progress) as bar:
         mode, _ = ascend(density, start, rates, 1, bar)
@@ -65,8 +66,10 @@ def approximate(
         return placeholder(problem)
     if not search.possible:
         return _mode_by_adam(problem, search.posterior, progress)
-    objective, point = search.objective, search.highest.point
-    slots, free = problem.slots, problem.free
+    objective = search.objective
+    point = search.highest.point
+    slots = problem.slots
+    free = problem.free
     mode = objective.flatten(point.coordinates)[free]
     hessian = hessian_at(objective, point)
     if len(mode) > _MOST_DENSE:

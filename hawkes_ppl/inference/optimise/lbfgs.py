@@ -25,7 +25,9 @@ def _hessian_diagonal(
     problem: Problem, gradient: Any, here: Flat, transform: LikelihoodTransform
 ) -> Flat:
     """Estimate the Hessian's diagonal, averaged by term and parameter, by finite differences."""
-    term, found, base = np.zeros(len(here), int), np.ones(len(here)), gradient(here)
+    term = np.zeros(len(here), int)
+    found = np.ones(len(here))
+    base = gradient(here)
     own = problem.slots[:, : problem.slots.shape[1] - problem.num_shared]
     term[own] = np.arange(len(own))[:, None]
     size = _DIFFERENCE_STEP * np.where(transform.lower == 0, here, 1) * problem.free
@@ -48,7 +50,8 @@ def maximise_by_lbfgs(
     """
     from scipy.optimize import Bounds, minimize
 
-    transform, free = LikelihoodTransform(problem, reach_zero=True), problem.free
+    transform = LikelihoodTransform(problem, reach_zero=True)
+    free = problem.free
     first = problem.likeliest_start() if near is None else problem.starts()[0]
     start = transform.coordinates(problem.to_raw(first))
     # A line search cannot return from an intensity of 0, so no rate quite gets there.

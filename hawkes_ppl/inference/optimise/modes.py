@@ -124,7 +124,8 @@ class ModeSearch:
         least_gain: float = 1e-4,
         several: bool = True,
     ) -> None:
-        self.problem, self.posterior = problem, posterior
+        self.problem = problem
+        self.posterior = posterior
         self._options = (progress, least_gain, _MARGIN * several)
 
     @property

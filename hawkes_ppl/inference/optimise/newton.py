@@ -38,7 +38,9 @@ class Objective:
     """A problem's log-likelihood in a transform's coordinates, plus the transform's penalty."""
 
     def __init__(self, problem: Problem, transform: Transform) -> None:
-        self.problem, self.transform, self.slots = problem, transform, problem.slots
+        self.problem = problem
+        self.transform = transform
+        self.slots = problem.slots
         self.lower, self.upper = transform.lower[self.slots], transform.upper[self.slots]
         self.logarithmic = transform.logarithmic[self.slots]
         self.share = 1 / np.bincount(self.slots.ravel())[self.slots]  # of a variable's penalty
@@ -64,11 +66,13 @@ class Objective:
 
     def evaluate(self, coordinates: Rows) -> Point:
         """Evaluate the objective and its derivatives. A term that is not finite gets −∞."""
-        problem, slots = self.problem, self.slots
+        problem = self.problem
+        slots = self.slots
         flat, penalty = self.transform.expand(self.flatten(coordinates))
         found = problem.likelihood.derivatives(flat.value, problem.free, problem.data)
         value, gradient, hessian = (np.asarray(part, float) for part in found)
-        jacobian, free = flat.first[slots], problem.free[slots]
+        jacobian = flat.first[slots]
+        free = problem.free[slots]
         with np.errstate(all="ignore"):
             hessian = hessian * jacobian[:, :, None] * jacobian[:, None, :]
             diagonal = np.einsum("tii->ti", hessian)
@@ -79,18 +83,21 @@ class Objective:
             everything = value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2))
             sound = np.isfinite(problem.pool(everything))
             value = np.where(sound, problem.pool(value), -np.inf)
-        gradient[~sound], hessian[~sound] = 0, 0
+        gradient[~sound] = 0
+        hessian[~sound] = 0
         return Point(coordinates, value, gradient, hessian)
 
     def at_bound(self, point: Point) -> Bool[np.ndarray, "terms size"]:
         """Return the variables that lie on a bound, with a gradient that points out of the box."""
         gradient = total(point.gradient, self.problem.num_shared)
-        low, high = point.coordinates <= self.lower, point.coordinates >= self.upper
+        low = point.coordinates <= self.lower
+        high = point.coordinates >= self.upper
         return (low & (gradient <= 0)) | (high & (gradient >= 0))
 
     def plan(self, point: Point, damping: np.ndarray) -> tuple[Rows, Float[np.ndarray, " terms"]]:
         """Return the next iterate, in the box, and the gain that the quadratic model predicts."""
-        here, num_shared = point.coordinates, self.problem.num_shared
+        here = point.coordinates
+        num_shared = self.problem.num_shared
         gradient = total(point.gradient, num_shared)
         # A ridge term that vanishes at the maximum keeps steps short where the objective is linear.
         ridge = np.abs(gradient) * self.logarithmic * self.share / _MAX_LOG_STEP
@@ -126,7 +133,9 @@ class NewtonRun:
     """
 
     def __init__(self, objective: Objective, point: Point) -> None:
-        self.objective, self.point, self.iterate = objective, point, point
+        self.objective = objective
+        self.point = point
+        self.iterate = point
         self.worsened = np.zeros(len(point.value), bool)  # the iterate is below the best point
         self.damping = np.zeros(len(point.value))
         self.done = np.isneginf(point.value)
@@ -254,7 +263,8 @@ def restart(
 
     The steps of all runs, those that led to `optimum` included, stay within the `budget`.
     """
-    problem, propose = objective.problem, objective.problem.capabilities.restarts
+    problem = objective.problem
+    propose = objective.problem.capabilities.restarts
     if propose is None:
         return optimum
     for _ in range(rounds if optimum.converged else 0):
@@ -262,10 +272,12 @@ def restart(
         restarts = problem.points(propose(params, problem.data, problem.penalty, least_gain))
         if not restarts:
             break
-        points, last = [optimum.point, *map(objective.start, restarts)], optimum
+        points = [optimum.point, *map(objective.start, restarts)]
+        last = optimum
         left = budget - last.num_steps
         found = multi_start(objective, points, num_steps, 3, progress, left, margin)
-        steps, maxima = last.num_steps + found.num_steps, last.maxima + found.maxima
+        steps = last.num_steps + found.num_steps
+        maxima = last.maxima + found.maxima
         optimum = found._replace(num_steps=steps, maxima=maxima)
         if np.all(optimum.point.value < last.point.value + least_gain) or steps >= budget:
             break

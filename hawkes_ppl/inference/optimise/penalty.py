@@ -53,7 +53,8 @@ def penalty_notes(
 ) -> list[str]:
     """Return what a reader should know of the penalty in an estimate by `mle`."""
     links = result.draws[0, 0, problem.penalised]
-    penalty, notes = penalty_of(settings), []
+    penalty = penalty_of(settings)
+    notes = []
     if "chosen_penalty" in settings:
         notes.append(
             f"Held-out data chose penalty={penalty:.6g}, from {len(settings['penalty_path'])} "

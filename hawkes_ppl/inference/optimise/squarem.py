@@ -34,7 +34,8 @@ def accelerate(update: Update, here: Vector, lower: Any = -np.inf, upper: Any = 
         once, terms = update(here)
         yield here, terms
         twice, passed = update(once)
-        change, second = once - here, twice - 2 * once + here
+        change = once - here
+        second = twice - 2 * once + here
         # Entries that tend to 0 move steadily for ever, and must not set the step length.
         weight = np.abs(change) < 0.5 * np.abs(second) * longest**2
         ratio = np.linalg.norm(change[weight]) / max(float(np.linalg.norm(second[weight])), 1e-300)
@@ -42,9 +43,11 @@ def accelerate(update: Update, here: Vector, lower: Any = -np.inf, upper: Any = 
         shift = np.clip(2 * length * change + length**2 * second + here - twice, -2, 2)
         stabilised, reached = update(np.clip(twice + shift, lower, upper))
         if reached.sum() >= passed.sum() and np.isfinite(stabilised).all():
-            here, longest = stabilised, longest * (2 if length == longest else 1)
+            here = stabilised
+            longest = longest * (2 if length == longest else 1)
         else:
-            here, longest = twice, max(length / 2, 2)
+            here = twice
+            longest = max(length / 2, 2)
 
 
 def follow(

@@ -33,7 +33,9 @@ def standard_errors(
     if not problem.layout.transforms and function is None:
         return found
     # The delta method, for what depends on other raw values than its own.
-    slots, layout, jacobian = problem.slots, problem.layout, []
+    slots = problem.slots
+    layout = problem.layout
+    jacobian = []
     for column in range(slots.shape[1]):
         own = slots[:, column]
         step = np.zeros(len(found))

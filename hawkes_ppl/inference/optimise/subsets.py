@@ -33,11 +33,13 @@ def _run(events: Events, first: int, last: int) -> Events:
 def subsample(sequences: Sequences, size: int) -> Sequences:
     """Return about `size` of the events, as a few evenly spaced runs of consecutive ones."""
     offsets = np.cumsum([0, *map(len, sequences)])
-    length, items = max(size // _RUNS, 1), []
+    length = max(size // _RUNS, 1)
+    items = []
     for low in np.linspace(0, offsets[-1] - length, _RUNS).astype(int):
         high = low + length
         for index in np.flatnonzero((offsets[1:] > low) & (offsets[:-1] < high)):
-            events, offset = sequences.items[index], offsets[index]
+            events = sequences.items[index]
+            offset = offsets[index]
             items.append(_run(events, max(low - offset, 0), min(high - offset, len(events))))
     return _like(sequences, items)
 

@@ -46,7 +46,8 @@ class _Elbo:
         means, variances, free = map(self._by_name, (mean, variance, jnp.ones_like(mean)))
         total = jnp.zeros((), mean.dtype)
         for name in self.pooled:
-            usual, count = self.posterior.priors[name], free[name].sum(axis=0) + _PSEUDO_ENTRIES
+            usual = self.posterior.priors[name]
+            count = free[name].sum(axis=0) + _PSEUDO_ENTRIES
             centre = (means[name].sum(axis=0) + _PSEUDO_ENTRIES * usual.loc) / count
             squares = (free[name] * jnp.square(means[name] - centre) + variances[name]).sum(axis=0)
             squares += _PSEUDO_ENTRIES * (jnp.square(usual.loc - centre) + jnp.square(usual.scale))
@@ -54,7 +55,8 @@ class _Elbo:
         return total
 
     def terms(self, coordinates: Array, step: Any) -> Float[Array, " 1"]:
-        posterior, (mean, log_std) = self.posterior, coordinates
+        posterior = self.posterior
+        (mean, log_std) = coordinates
         noise = jax.random.normal(jax.random.fold_in(self.key, step // 2), mean.shape, mean.dtype)
         position = mean + jnp.exp(log_std) * jnp.where(step % 2, noise, -noise)  # antithetic
         whole = jnp.zeros_like(posterior.fixed).at[posterior.free].set(position)
@@ -81,14 +83,13 @@ def fit_svi(
     """Maximise the ELBO by Adam as its rate decays to 0, and then draw up to 100 for each chain."""
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
-    posterior, own = Posterior.of(problem), problem.model.priors or {}
+    posterior = Posterior.of(problem)
+    own = problem.model.priors or {}
     pooled = tuple(name for name in problem.capabilities.pooled if name not in own)
     mean = np.array(posterior.unconstrain_all(problem.to_raw(problem.likeliest_start())))
     start = np.stack([mean, np.full_like(mean, np.log(_FIRST_STD))])[:, problem.free]
-    target, rates = (
-        _Elbo(posterior, as_key(seed), pooled),
-        cosine_schedule(learning_rate, num_steps),
-    )
+    target = _Elbo(posterior, as_key(seed), pooled)
+    rates = cosine_schedule(learning_rate, num_steps)
     with progress_bar(num_steps, "ELBO", progress) as bar:
         (mean, log_std), trace = ascend(target, start, rates, 1, bar, checkpointer)
     if not np.isfinite(mean).all():

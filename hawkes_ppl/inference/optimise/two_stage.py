@@ -59,7 +59,8 @@ def _start_from(objective: Objective, estimate: Flat, errors: Flat) -> Point:
     Other links start at 0 with the typical kernel, and other baselines at the model's own start.
     """
     problem = objective.problem
-    starts, positive = problem.starts(), problem.each(lambda p: p.support == "positive")
+    starts = problem.starts()
+    positive = problem.each(lambda p: p.support == "positive")
     default = starts[len(starts) // 2]
     real = problem.each(lambda p: p.support == "real")
     known = (estimate >= _LEAST_Z * errors) | (real & np.isfinite(errors))

@@ -22,7 +22,8 @@ def _split(problem: Problem) -> tuple[Problem, Problem, str]:
         first, second = parts or split_in_time(sequences)
         if min(first.num_events, second.num_events) < _LEAST_EVENTS or not first.duration:
             continue
-        training, held_out = problem.on(first), problem.on(second)
+        training = problem.on(first)
+        held_out = problem.on(second)
         if training and held_out:
             whole = f"{len(second):,} of the {len(sequences):,} sequences"
             return training, held_out, whole if parts else f"the last {second.num_events:,} events"
@@ -39,7 +40,9 @@ class _Path:
     def __init__(
         self, training: Problem, held_out: Problem, num_steps: int, progress: bool | None
     ) -> None:
-        self.training, self.held_out, self.num_steps = training, held_out, num_steps
+        self.training = training
+        self.held_out = held_out
+        self.num_steps = num_steps
         self.estimates: dict[float, Flat] = {0.0: estimate(training, num_steps, progress)}
         self.default = training.starts()[0]
         nonnegative = training.each(lambda parameter: parameter.support == "nonnegative")
@@ -88,7 +91,8 @@ def choose_penalty(problem: Problem, num_steps: int, progress: bool | None) -> d
     """
     training, held_out, description = _split(problem)
     events = training.sequences.num_events
-    path, worse = _Path(training, held_out, num_steps, progress), 0
+    path = _Path(training, held_out, num_steps, progress)
+    worse = 0
     smallest = np.sqrt(events / len(problem.sequences.labels)) / 16
     with progress_bar(None, "Penalties", progress) as bar:
         for penalty in (smallest * 2.0 ** np.arange(_MOST_DOUBLINGS)).tolist():

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import jax
 
-_MAPPINGS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_MAPPINGS = Path("/proc/self/maps")
+_LIMIT = Path("/proc/sys/vm/max_map_count")
 
 
 def release_compilations(share: float = 0.75) -> None:

@@ -46,10 +46,12 @@ def leaves_of(states: Any) -> list[np.ndarray]:
 def restored(like: Any, leaves: list[np.ndarray]) -> Any:
     """Rebuild states from saved leaves, with the structure of `like` and buffers that fit them."""
     parts, tree = jax.tree.flatten(like, is_leaf=is_buffer)
-    remaining, found = list(leaves), []
+    remaining = list(leaves)
+    found = []
     for part in parts:
         count = len(jax.tree.leaves(part))
-        own, remaining = remaining[:count], remaining[count:]
+        own = remaining[:count]
+        remaining = remaining[count:]
         while is_buffer(part) and sum(x.size for x in leaves_of(part)) < sum(x.size for x in own):
             part = part.enlarged()
         if [x.shape for x in own] != [x.shape for x in leaves_of(part)]:

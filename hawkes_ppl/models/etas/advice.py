@@ -92,9 +92,11 @@ def rounded_times(params: Params, sequences: Sequences) -> Messages:
 
 def completeness(settings: Settings, sequences: Sequences) -> Messages:
     """Warn of a threshold that is too low, and note events that are missing after large ones."""
-    form, step = settings.incompleteness or CALIFORNIA, float(settings.magnitudes.step)
+    form = settings.incompleteness or CALIFORNIA
+    step = float(settings.magnitudes.step)
     deficits = np.concatenate([settings.periods(x, form).deficit(x.times) for x in sequences])
-    sizes, early = np.concatenate([[], *(x.magnitudes for x in sequences)]), deficits > 0
+    sizes = np.concatenate([[], *(x.magnitudes for x in sequences)])
+    early = deficits > 0
     if early.all():
         return Messages()
     found = completeness_of(sizes[~early])
@@ -139,7 +141,9 @@ def infinite_branching(params: Params, ratio: float) -> list[str]:
 
 def sampling_error(builder: Builder, params: Params, count: int) -> float:
     """Return the root mean square of the intensity's relative error, at evenly spaced events."""
-    scored, rows, errors = np.flatnonzero(builder.scored), builder.rows, []
+    scored = np.flatnonzero(builder.scored)
+    rows = builder.rows
+    errors = []
     events = scored[:: -(-len(scored) // _CHECKED)]
     density: Any = builder.background(builder.settings.background)
     for event, parents, weights in zip(events, *next(builder.sample(events, count)), strict=True):

@@ -27,7 +27,8 @@ def _plane(region: Region, locations: np.ndarray) -> np.ndarray:
 def _placed(region: Region, components: Components, normal: np.ndarray) -> np.ndarray:
     """Map standard normal points to locations, by components that broadcast against them."""
     xx, xy, yy = np.moveaxis(components[..., 3:], -1, 0)
-    first, second = normal[..., 0] / np.sqrt(xx), normal[..., 1] * np.sqrt(yy - xy**2 / xx)
+    first = normal[..., 0] / np.sqrt(xx)
+    second = normal[..., 1] * np.sqrt(yy - xy**2 / xx)
     offsets = components[..., 1:3] + np.stack([xx * first, xy * first + second], axis=-1)
     return region.displaced(region.bounds.mean(axis=0), offsets)
 
@@ -44,7 +45,9 @@ def _masses(region: Region, components: Components) -> Float[np.ndarray, " compo
 
 def _normal_densities(components: Components, points: np.ndarray) -> np.ndarray:
     _, x, y, xx, xy, yy = components.T[..., None]
-    x, y, determinant = points[:, 0] - x, points[:, 1] - y, xx * yy - xy**2
+    x = points[:, 0] - x
+    y = points[:, 1] - y
+    determinant = xx * yy - xy**2
     distance = (yy * x**2 - 2 * xy * x * y + xx * y**2) / determinant
     return np.exp(-np.minimum(distance, 1000) / 2) / (2 * np.pi * np.sqrt(determinant))
 
@@ -63,7 +66,8 @@ def sample(
     """Draw the locations of background events."""
     components = np.zeros((0, 6)) if components is None else components
     shares = np.cumsum(components[:, 0] * _masses(region, components))
-    chosen, found = shares.searchsorted(rng.random(count)), np.empty((count, 2))
+    chosen = shares.searchsorted(rng.random(count))
+    found = np.empty((count, 2))
     pending = np.arange(count)
     while len(pending):
         found[pending] = region.in_bounds(rng.random((len(pending), 2)))
@@ -75,7 +79,9 @@ def sample(
 
 def _seeded(points: np.ndarray, weights: np.ndarray, size: int, spread: float) -> Components:
     """Place components as k-means++ does, with a fixed seed."""
-    rng, distances, rows = np.random.default_rng(size), np.full(len(points), 4 * spread), []
+    rng = np.random.default_rng(size)
+    distances = np.full(len(points), 4 * spread)
+    rows = []
     for _ in range(size):
         odds = weights * distances + 1e-300
         centre = points[rng.choice(len(points), p=odds / odds.sum())]
@@ -88,19 +94,23 @@ def _by_em(
     region: Region, points: np.ndarray, expected: float, triggered: np.ndarray, size: int
 ) -> tuple[Components, float]:
     """Maximise Σ log(background + triggered) − expected, and return the components with that."""
-    spread, uniform = region.area / (40 * size), 0.2
+    spread = region.area / (40 * size)
+    uniform = 0.2
     components = _seeded(points, expected / (expected + region.area * triggered), size, spread)
     powers = np.column_stack([points, points[:, [0, 0, 1]] * points[:, [0, 1, 1]]])
     for _ in range(_STEPS):
         parts = expected * components[:, :1] * _normal_densities(components, points)
         rest = expected * uniform / region.area
         inverse = 1 / (parts.sum(axis=0) + rest + triggered)
-        counts, spare = parts @ inverse + 1e-9, rest * inverse.sum() + _PRIOR_EVENTS
+        counts = parts @ inverse + 1e-9
+        spare = rest * inverse.sum() + _PRIOR_EVENTS
         moments = (parts * inverse) @ powers / counts[:, None]
-        means, expected = moments[:, :2], counts.sum() + spare
+        means = moments[:, :2]
+        expected = counts.sum() + spare
         scatter = counts[:, None] * (moments[:, 2:] - means[:, [0, 0, 1]] * means[:, [0, 1, 1]])
         scatter += _PRIOR_EVENTS * spread * np.array([1, 0, 1]) / 10
-        covariances, uniform = scatter / (counts[:, None] + _PRIOR_EVENTS), spare / expected
+        covariances = scatter / (counts[:, None] + _PRIOR_EVENTS)
+        uniform = spare / expected
         components = np.column_stack([counts / expected, means, covariances])
     components[:, 0] /= _masses(region, components)
     rates = components[:, 0] @ _normal_densities(components, points) + uniform / region.area
@@ -117,8 +127,11 @@ def learn(
         triggered: The intensity that earlier events add at each event, times the windows' length.
     """
     step = -(-len(locations) // _MOST_EVENTS)
-    points, triggered = _plane(region, locations[::step]), triggered[::step] / step
-    expected, best, failures = max(expected / step, 1), np.zeros((0, 6)), 0
+    points = _plane(region, locations[::step])
+    triggered = triggered[::step] / step
+    expected = max(expected / step, 1)
+    best = np.zeros((0, 6))
+    failures = 0
     highest = np.log(expected / region.area + triggered).sum() - expected
     for size in _SIZES:
         components, value = _by_em(region, points, expected, triggered, size)

@@ -27,7 +27,8 @@ class BorderRule(NamedTuple):
 
 def _along_edges(region: Region, locations: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """Return the squared distances and the dφ/2π of `count` points on each edge."""
-    (first, last), origin = region.edges, region.embed(locations)[:, None, None]
+    (first, last) = region.edges
+    origin = region.embed(locations)[:, None, None]
 
     def point(share: np.ndarray) -> np.ndarray:
         return region.embed(first[:, None] + share[..., None] * (last - first)[:, None]) - origin
@@ -42,7 +43,8 @@ def _along_edges(region: Region, locations: np.ndarray, count: int) -> tuple[np.
         nearest = np.clip(nearest - np.vecdot(point(nearest), along) / length**2, 0, 1)
     # The direction turns fastest at the nearest point, so the nodes crowd there.
     width = np.clip(np.linalg.norm(point(nearest), axis=-1) / length, 1e-5, 1e3)
-    low, high = np.arcsinh(-nearest / width), np.arcsinh((1 - nearest) / width)
+    low = np.arcsinh(-nearest / width)
+    high = np.arcsinh((1 - nearest) / width)
     nodes, weights = np.polynomial.legendre.leggauss(count)
     steps = low + (high - low) * (1 + nodes) / 2
     shares = nearest + width * np.sinh(steps)
@@ -62,7 +64,8 @@ def _reduced(squared: np.ndarray, turns: np.ndarray) -> BorderRule:
     low = np.where(np.abs(turns) > 1e-9, logs, high - 1).min(axis=1, keepdims=True)
     low = np.clip(low, high - 25, high - 1)
     places = np.maximum(2 * (logs - low) / (high - low) - 1, -1)
-    moments, terms = [turns.sum(axis=1) / 2], (turns, turns * places)
+    moments = [turns.sum(axis=1) / 2]
+    terms = (turns, turns * places)
     for _ in range(1, NUM_NODES):
         moments.append(terms[1].sum(axis=1))
         terms = terms[1], 2 * places * terms[1] - terms[0]
@@ -88,14 +91,16 @@ def _kept_rule(vertices: bytes, geographic: bool, locations: bytes) -> BorderRul
 
 def _rule(region: Region, locations: Float[np.ndarray, "events 2"]) -> BorderRule:
     count = 32 if len(region.vertices) <= 16 else 16
-    size, parts = max(_POINTS_AT_ONCE // (count * len(region.vertices)), 1), []
+    size = max(_POINTS_AT_ONCE // (count * len(region.vertices)), 1)
+    parts = []
     for first in range(0, len(locations), size):
         own = locations[first : first + size]
         squared, turns = _along_edges(region, own, count)
         # Around the antipode, the border's direction turns once more.
         if region.geographic and (opposite := region.contains(own * [1, -1] + [180, 0])).any():
             farthest = np.where(opposite, (2 * RADIUS) ** 2, squared.max(axis=1))
-            squared, turns = np.c_[squared, farthest], np.c_[turns, opposite]
+            squared = np.c_[squared, farthest]
+            turns = np.c_[turns, opposite]
         parts.append(_reduced(squared, turns))
     empty = BorderRule(*np.zeros((2, 0, NUM_NODES)))
     return BorderRule(*map(np.concatenate, zip(empty, *parts, strict=True)))

@@ -14,7 +14,8 @@ _STRATA = 96
 
 def causes_of(builder: Builder) -> Causes:
     """Return the causes. The candidates are the largest event in each of an event's strata."""
-    data, rows = jax.device_put(builder.catalogue()), builder.rows
+    data = jax.device_put(builder.catalogue())
+    rows = builder.rows
     scored = builder.row_of[builder.sequences.scored]
 
     def rates(params: Params) -> tuple[np.ndarray, ...]:

@@ -89,14 +89,18 @@ class Builder:
     """
 
     def __init__(self, settings: Settings, sequences: Sequences) -> None:
-        self.settings, self.sequences = settings, sequences
+        self.settings = settings
+        self.sequences = sequences
         outside = {k: own for k, events in enumerate(sequences) if (own := outside_of(events))}
-        parts, count = [*sequences.wholes, *outside.values()], len(sequences.times)
+        parts = [*sequences.wholes, *outside.values()]
+        count = len(sequences.times)
         more = np.repeat(list(outside), list(map(len, outside.values()))).astype(int)
-        sequence, times = np.append(sequences.sequence, more), join(parts, "times")
+        sequence = np.append(sequences.sequence, more)
+        times = join(parts, "times")
         order = np.lexsort((times, sequence)) if outside else np.arange(count)
         self.row_of = np.argsort(order)[:count] if outside else order
-        self.times, self.sequence = times[order], sequence[order]
+        self.times = times[order]
+        self.sequence = sequence[order]
         self.scored = pad(sequences.scored, len(order))[order]
         marks = {name: join(parts, name) if len(order) else np.zeros((0, 2)) for name in MARKS}
         self.magnitudes = marks["magnitudes"].ravel()[order] - settings.minimum
@@ -119,7 +123,8 @@ class Builder:
     def rows(self) -> Rows:
         """The events, with no padding."""
         time = self.times - self.sequences.origins[self.sequence]
-        coarse, position = time.astype(np.float32).astype(float), None
+        coarse = time.astype(np.float32).astype(float)
+        position = None
         if region := self.settings.region:
             position = (region.embed(self.locations) - region.embed(region.bounds.mean(axis=0))).T
         links = (x.astype(np.int32) for x in (self.first, self.before))
@@ -139,7 +144,8 @@ class Builder:
 
         With `whole` they cover the windows, and have the borders of the incomplete periods.
         """
-        own, count = self.sequences, len(self.times)
+        own = self.sequences
+        count = len(self.times)
         more = [(np.asarray(at, float), 0)]
         for k, events in enumerate(own if whole else ()):
             falls = self._periods[k].ends() if self.settings.incompleteness else np.zeros(0)
@@ -149,8 +155,11 @@ class Builder:
         place = np.arange(len(times))
         if len(times) > count:
             order = np.lexsort((times, sequence))
-            times, sequence, place = times[order], sequence[order], np.argsort(order)
-        begins, block = np.diff(sequence, prepend=-1) > 0, chunk_size(_STEPS_AT_ONCE)
+            times = times[order]
+            sequence = sequence[order]
+            place = np.argsort(order)
+        begins = np.diff(sequence, prepend=-1) > 0
+        block = chunk_size(_STEPS_AT_ONCE)
         gap = np.where(begins, np.inf, np.diff(times, prepend=0))
         size = _capacity(max(len(times), own._min_events * (1 + whole)), block)
         fresh = ~_ties(times, sequence)
@@ -169,7 +178,8 @@ class Builder:
     @property
     def pairs_per_event(self) -> int | None:
         """The number of pairs that are sampled for each event, or None if all are summed."""
-        possible, given = (self.before - self.first)[self.scored], self.settings.pairs_per_event
+        possible = (self.before - self.first)[self.scored]
+        given = self.settings.pairs_per_event
         exact = possible.max(initial=0) <= given if given else possible.sum() <= EXACT_PAIRS
         return None if exact else given or PAIRS_PER_EVENT
 
@@ -178,11 +188,15 @@ class Builder:
 
         They are the latest few, and one from each stratum of the rest.
         """
-        rng, recent, done = np.random.default_rng(0), 1 + np.arange(count // 10), 0
+        rng = np.random.default_rng(0)
+        recent = 1 + np.arange(count // 10)
+        done = 0
         older = np.maximum(self.before - len(recent), self.first)
         for nodes, scores in self.tree.strata(events, self.first, older, count - len(recent)):
-            own, done = events[done : done + len(nodes), None], done + len(nodes)
-            (parent, weight), latest = self.tree.sample(rng, nodes), self.before[own] - recent
+            own = events[done : done + len(nodes), None]
+            done = done + len(nodes)
+            (parent, weight) = self.tree.sample(rng, nodes)
+            latest = self.before[own] - recent
             weight = np.hstack(
                 [latest >= self.first[own], weight * (scores > 0) * (parent < older[own])]
             )
@@ -216,7 +230,9 @@ class Builder:
 
     def catalogue(self, sums: bool = True) -> Catalogue:
         """Return the arrays; without `sums`, all but those for the intensity at the events."""
-        own, settings, size = self.sequences, self.settings, self.capacity
+        own = self.sequences
+        settings = self.settings
+        size = self.capacity
         ages = np.maximum(np.stack([own.ends, own.starts])[:, self.sequence] - self.times, 0)
         data = Catalogue(
             jax.tree.map(lambda x: np.ascontiguousarray(pad(x.T, size).T), self.rows),

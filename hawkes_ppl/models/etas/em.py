@@ -24,7 +24,8 @@ _LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.005, 0.0)
 def em_step(params: Params, data: Catalogue, free: Params, priors: Any) -> tuple[Params, Array]:
     """Return the next parameters, and the log-likelihood at these."""
     value, gradient = likelihood.log_intensities(params, data, 1)
-    names, moves = list(params), jnp.stack([free[name] for name in params])
+    names = list(params)
+    moves = jnp.stack([free[name] for name in params])
 
     def moved(logs: Array) -> Params:
         return {name: params[name] * jnp.exp(x) for name, x in zip(names, logs, strict=True)}

@@ -51,7 +51,8 @@ class Proposals(NamedTuple):
     @classmethod
     def of(cls, builder: Builder) -> "Proposals":
         """Build the arrays in NumPy."""
-        count, size = len(builder.times), builder.capacity
+        count = len(builder.times)
+        size = builder.capacity
         if not count:
             nothing = np.zeros((size, _STRATA), np.int32)
             return cls(0.0 * nothing, nothing, nothing, np.zeros(size + 1), nothing[:, 0])
@@ -77,8 +78,10 @@ def _propose(key: PRNGKeyArray, own: Proposals) -> tuple[Int[Array, " rows"], Ar
     rows = jnp.arange(len(own.order))
     uniform = fast_math.uniform(key, (3, len(rows)), own.running.dtype)
     stratum = jnp.sum(own.cumulative <= uniform[0][:, None], axis=1)
-    immigrant, stratum = stratum == _STRATA, jnp.minimum(stratum, _STRATA - 1)
-    first, stop = own.first[rows, stratum], own.stop[rows, stratum]
+    immigrant = stratum == _STRATA
+    stratum = jnp.minimum(stratum, _STRATA - 1)
+    first = own.first[rows, stratum]
+    stop = own.stop[rows, stratum]
     below = jnp.where(stratum > 0, own.cumulative[rows, stratum - 1], 0)
     total = own.running[stop] - own.running[first]
     level = own.running[first] + uniform[1] * total
@@ -100,7 +103,8 @@ class Conditionals:
 
     def _log_rates(self, params: Params, parent: Array, data: Catalogue) -> Array:
         """Return the log of each parent's part of its child's intensity."""
-        rows, params = data.rows, self._params(params)
+        rows = data.rows
+        params = self._params(params)
         pair = triggering.log_pair(params, rows, triggering.at_rows(rows, parent))
         possible = (parent >= rows.first) & (parent < rows.before)
         immigrant = jnp.log(params["mu"] * likelihood.background_density(data))
@@ -179,11 +183,13 @@ def _blocks(scaled: ScaledK | None, names: tuple[str, ...], k_moves: bool) -> tu
     def block(name: str) -> Block:
         if not k_moves:
             return ScalingBlock(name, own.log_likelihood, own.children)
-        move, axes = partial(own.move, name), ((name, ()), ("K", ()))
+        move = partial(own.move, name)
+        axes = ((name, ()), ("K", ()))
         return MoveBlock(name, move, axes, itemgetter(name), own.log_likelihood, own.children)
 
     rates = ConjugateBlock("mu", own.of_mu), ConjugateBlock("K", own.of_k)
-    kernels, last = (block(x) for x in names if x != "b"), ScalingBlock("b", own.of_b, own.count)
+    kernels = (block(x) for x in names if x != "b")
+    last = ScalingBlock("b", own.of_b, own.count)
     return (LatentBlock("parents", own.draw_parents), *rates, *kernels, last), own.init
 
 

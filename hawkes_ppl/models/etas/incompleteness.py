@@ -45,7 +45,8 @@ class Periods(NamedTuple):
             kept = (days > _SHORTEST) & (excess > rise + ROUNDING)
             if not kept.any():
                 return cls(rise, levels)
-            times, magnitudes = times[kept], magnitudes[kept]
+            times = times[kept]
+            magnitudes = magnitudes[kept]
             levels.append(np.stack([times, np.maximum.accumulate(times + day * days[kept])]))
 
     def deficit(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:

@@ -71,9 +71,11 @@ def background_density(data: Catalogue) -> Float[Array, " rows"]:
 
 def log_intensities(params: Params, data: Catalogue, order: int) -> tuple[Any, ...]:
     """Return Σ log intensity and, up to `order`, its gradient by name and its Hessian."""
-    sums, density = triggering.triggered(params, data, order), background_density(data)
+    sums = triggering.triggered(params, data, order)
+    density = background_density(data)
     intensity = jnp.where(data.scored, params["mu"] * density + params["K"] * sums[0], 1)
-    value, names = jnp.log(intensity).sum(), triggering.names_of(data.rows)
+    value = jnp.log(intensity).sum()
+    names = triggering.names_of(data.rows)
     if not order:
         return (value,)
     inverse = data.scored / intensity
@@ -81,7 +83,8 @@ def log_intensities(params: Params, data: Catalogue, order: int) -> tuple[Any, .
     gradient = {n: jnp.sum(x * inverse) for n, x in zip(("mu", "K", *names), scores, strict=True)}
     if order == 1:
         return value, gradient
-    weighted, totals = jnp.stack(scores) * inverse, contract("fr,r->f", jnp.stack(sums), inverse)
+    weighted = jnp.stack(scores) * inverse
+    totals = contract("fr,r->f", jnp.stack(sums), inverse)
     half = jnp.zeros((len(scores),) * 2, value.dtype).at[1, 2:].set(totals[1 : 1 + len(names)])
     row, column = np.triu_indices(len(names))
     second = params["K"] * totals[1 + len(names) :] / (1 + (row == column))
@@ -125,7 +128,8 @@ def derivatives_of(params: Params, data: Catalogue) -> Derivatives:
     )
     value, gradient, hessian = log_intensities(params, data, 2)
     at = np.array([names.index(name) for name in gradient])
-    first, second = rest[1].at[at].add(jnp.stack(list(gradient.values()))), rest[2]
+    first = rest[1].at[at].add(jnp.stack(list(gradient.values())))
+    second = rest[2]
     return Derivatives(
         (value + rest[0])[None], first[None], second.at[at[:, None], at].add(hessian)[None]
     )

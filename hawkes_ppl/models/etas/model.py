@@ -111,7 +111,8 @@ class ETAS(Model):
         elif np.shape(self.completeness) != (2,) or not np.all(np.array(self.completeness) > 0):
             raise ValueError("completeness must be 'varying', or a positive (offset, slope).")
         for name in ("min_magnitude", "max_magnitude", "magnitude_step"):
-            value, least = getattr(self, name), 0 if "step" in name else -100
+            value = getattr(self, name)
+            least = 0 if "step" in name else -100
             if value is not None and not (
                 isinstance(value, numbers.Real) and least <= float(value) < 1e3
             ):
@@ -323,12 +324,14 @@ class ETAS(Model):
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         builder = self._builder(Sequences(events._replace(end=at.max(initial=events.end))))
-        data, (steps, places) = builder.catalogue(sums=False), builder.steps(True, at)
+        data = builder.catalogue(sums=False)
+        (steps, places) = builder.steps(True, at)
         return np.asarray(likelihood.intensity_at_steps(params, data, steps))[places, None]
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         builder = self._builder(sequences)
-        data, steps = builder.catalogue(sums=False), builder.steps(True)[0]
+        data = builder.catalogue(sums=False)
+        steps = builder.steps(True)[0]
         running = np.cumsum(np.asarray(likelihood.compensator_in_gaps(params, data, steps)))
         before = running[np.isinf(steps.gap).ravel()][sequences.sequence]
         return running[steps.at[builder.row_of]] - before
@@ -366,7 +369,9 @@ class ETAS(Model):
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         if self.max_magnitude is not None and self.min_magnitude is None:
             raise ValueError("With max_magnitude, the branching ratio needs min_magnitude too.")
-        c, p, magnitudes = params["c"], params["p"], self._settings().magnitudes
+        c = params["c"]
+        p = params["p"]
+        magnitudes = self._settings().magnitudes
         total = np.where(p > 1, c ** (1 - p) / np.where(p > 1, p - 1, 1), np.inf)
         total = total * magnitudes.mean_productivity(params["alpha"], params["b"])
         return (params["K"] * np.where(params["K"] > 0, total, 0))[..., None, None]

@@ -28,7 +28,8 @@ def exprel(x: Any, xp: Any = jnp) -> Any:
 
 def integral(params: Params, lag: Any, xp: Any = jnp) -> Any:
     """Integrate the kernel from 0 to a lag."""
-    c, p = params["c"], params["p"]
+    c = params["c"]
+    p = params["p"]
     span = xp.log1p(lag / c)
     return c ** (1 - p) * span * exprel((1 - p) * span, xp)
 
@@ -83,7 +84,8 @@ class TruncatedOmori(Kernel):
         return xp.log(left / integral(params, params["horizon"], xp))
 
     def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
-        c, power = params["c"], np.where(params["p"] == 1, 1e-12, params["p"] - 1)
+        c = params["c"]
+        power = np.where(params["p"] == 1, 1e-12, params["p"] - 1)
         span = np.log1p(params["horizon"] / c)
         back = np.log1p(np.exp(level) * np.expm1(power * span)) / power
         return np.maximum(c * np.expm1(span - back), 0)

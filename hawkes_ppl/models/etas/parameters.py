@@ -34,7 +34,8 @@ def _typical_c(sequences: Sequences) -> float:
 
 def declare(region: Region | None, sequences: Sequences) -> dict[str, Parameter]:
     """Return the parameters in their order. Each is a scalar."""
-    scalar, (slowest, fastest) = partial(Parameter, (), ()), decay_limits(sequences)
+    scalar = partial(Parameter, (), ())
+    (slowest, fastest) = decay_limits(sequences)
     declared = {"mu": scalar("nonnegative"), "K": scalar("nonnegative")}
     declared["alpha"] = scalar("nonnegative", limits=(0.0, 10.0))
     declared["c"] = scalar(limits=(1 / fastest, 0.01 / slowest))

@@ -30,7 +30,8 @@ class Settings(NamedTuple):
         """Return the periods of incompleteness after all events up to a window's end."""
         parts = [part for part in (events._with_history(), outside_of(events)) if part]
         times, sizes = (np.concatenate([[], *(getattr(x, n) for x in parts)]) for n in _COLUMNS)
-        order, form = np.argsort(times, kind="stable"), form or self.incompleteness or CALIFORNIA
+        order = np.argsort(times, kind="stable")
+        form = form or self.incompleteness or CALIFORNIA
         sizes = sizes[order] - self.minimum
         return Periods.of(times[order], sizes, form, float(self.magnitudes.step), events.unit)
 

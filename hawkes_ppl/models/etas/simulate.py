@@ -90,7 +90,8 @@ def recorded(settings: Settings, events: Events) -> Events:
 
 def recorded_paths(settings: Settings, paths: Paths, window: Events) -> Paths:
     """Remove those events from each path."""
-    order, kept = np.lexsort((paths.times, paths.path)), np.zeros(len(paths.path), bool)
+    order = np.lexsort((paths.times, paths.path))
+    kept = np.zeros(len(paths.path), bool)
     bare = window._replace(_outside=outside_of(window, window.start))
     for own in np.split(order, np.cumsum(np.bincount(paths.path))[:-1]):
         columns = {

@@ -26,15 +26,18 @@ class Tree:
         self, points: Float[np.ndarray, "events axis"], magnitudes: Float[np.ndarray, " events"]
     ) -> None:
         """The first axis is time, and any others are space."""
-        count, order = len(points), np.arange(len(points))
+        count = len(points)
+        order = np.arange(len(points))
         depth = max(count - 1, 1).bit_length()
         borders = [np.arange(2**level + 1) * count // 2**level for level in range(depth + 1)]
         for level, own in enumerate(borders[:-1]):
-            node, placed = np.repeat(np.arange(2**level), np.diff(own)), points[order]
+            node = np.repeat(np.arange(2**level), np.diff(own))
+            placed = points[order]
             extents = np.maximum.reduceat(placed, own[:-1]) - np.minimum.reduceat(placed, own[:-1])
             widest = 1 + extents[node, 1:].argmax(axis=1) if level % 3 and points[0, 1:].size else 0
             order = order[np.lexsort((placed[np.arange(count), widest], node))]
-        self.order, self.weights = order, np.exp(_TILT * magnitudes[order])
+        self.order = order
+        self.weights = np.exp(_TILT * magnitudes[order])
         self.running = np.append(0, np.cumsum(self.weights))
         self.first, self.stop = (np.concatenate([[0], *(x[s] for x in borders)]) for s in _ENDS)
 
@@ -48,7 +51,8 @@ class Tree:
         rank = np.argsort(np.argsort(magnitudes))
         self.largest = np.argsort(magnitudes)[over_nodes(np.maximum, rank[order])]
         self.points, spans = points.T.copy(), self.high - self.low
-        self.span, self.diagonal = spans[0], np.square(spans[1:]).sum(axis=0)
+        self.span = spans[0]
+        self.diagonal = np.square(spans[1:]).sum(axis=0)
         # The kernels are about flat within these: a short lag, and a small squared distance.
         self.c = _small(np.diff(np.sort(points[:, 0])), 0.05)
         self.sigma = _small(self.diagonal[self.stop - self.first == 2], 0.2)
@@ -56,9 +60,11 @@ class Tree:
     def kernels(self, event: Any, nodes: Nodes, first: Any, before: Any, typical: bool) -> Any:
         """Bound a rough kernel over each node's events in [first, before), or take it `typical`."""
         latest = np.minimum(self.high[0].take(nodes), self.points[0, before - 1])
-        lag, squared = np.maximum(self.points[0, event] - latest, 0) + self.c, self.sigma
+        lag = np.maximum(self.points[0, event] - latest, 0) + self.c
+        squared = self.sigma
         if typical:
-            lag, squared = lag + self.span.take(nodes) / 4, squared + self.diagonal.take(nodes) / 9
+            lag = lag + self.span.take(nodes) / 4
+            squared = squared + self.diagonal.take(nodes) / 9
         for low, high, own in zip(self.low[1:], self.high[1:], self.points[1:], strict=True):
             at = own[event]
             squared += np.square(np.minimum(np.maximum(at, low.take(nodes)), high.take(nodes)) - at)
@@ -74,21 +80,28 @@ class Tree:
         for offset in range(0, len(events), _EVENTS_AT_ONCE):
             event = events[offset : offset + _EVENTS_AT_ONCE, None]
             given = first[event], before[event]
-            nodes, priority = np.zeros((len(event), count), int), np.zeros((len(event), count))
-            nodes[:, 0], priority[:, 0], used = 1, float(sizes[1] > 1), 1
+            nodes = np.zeros((len(event), count), int)
+            priority = np.zeros((len(event), count))
+            nodes[:, 0] = 1
+            priority[:, 0] = float(sizes[1] > 1)
+            used = 1
             rows = np.arange(len(event))[:, None]
             while more := min(_SPLITS, used, count - used):
                 best = np.argpartition(priority[:, :used], used - more, axis=1)[:, -more:]
-                parent, split = nodes[rows, best], priority[rows, best] > 0
+                parent = nodes[rows, best]
+                split = priority[rows, best] > 0
                 children = np.hstack([parent * (1 + split), (2 * parent + 1) * split])
                 places = np.hstack([best, 0 * best + np.arange(used, used + more)])
                 scores = self.kernels(event, children, *given, False) * strength.take(children)
-                nodes[rows, places], priority[rows, places], used = children, scores, used + more
+                nodes[rows, places] = children
+                priority[rows, places] = scores
+                used = used + more
             yield nodes, self.kernels(event, nodes, *given, True) * self.total.take(nodes)
 
     def sample(self, rng: np.random.Generator, nodes: Nodes) -> tuple[Nodes, np.ndarray]:
         """Draw a member of each node, and return it with the inverse of its probability."""
-        place, total = self.first.take(nodes), self.total.take(nodes)
+        place = self.first.take(nodes)
+        total = self.total.take(nodes)
         several = self.stop.take(nodes) - place > 1
         levels = self.running[place[several]] + rng.random(several.sum()) * total[several]
         place[several] = np.minimum(self.running.searchsorted(levels, "right"), len(self.order)) - 1

@@ -32,7 +32,8 @@ _log = fast_math.differentiable_log
 
 def names_of(rows: Rows) -> tuple[str, ...]:
     """Return the parameters that the sums depend on, in the model's order."""
-    varies, in_space = rows.deficit is not None, rows.position is not None
+    varies = rows.deficit is not None
+    in_space = rows.position is not None
     return ("alpha", *_IN_TIME, *["b"] * varies, *_IN_SPACE * in_space)
 
 
@@ -74,7 +75,8 @@ def log_pair(params: Params, child: Rows, parent: Rows, xp: Any = jnp) -> Any:
     if child.position is None:
         return found
     squared = _squared_distance(child, parent)
-    q, scale = params["q"], log_range(params, parent.magnitude, xp)
+    q = params["q"]
+    scale = log_range(params, parent.magnitude, xp)
     return found + (xp.log((q - 1) / np.pi) + (q - 1) * scale) - q * log(squared + xp.exp(scale))
 
 
@@ -107,8 +109,10 @@ def scan(
 
     @jax.checkpoint
     def along(carried: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        exponents, arrived = -block[0][:, None, None] * decays, block[1][..., None]
-        factors, opens = jnp.exp(exponents), (jnp.arange(len(exponents)) == 0)[:, None, None]
+        exponents = -block[0][:, None, None] * decays
+        arrived = block[1][..., None]
+        factors = jnp.exp(exponents)
+        opens = (jnp.arange(len(exponents)) == 0)[:, None, None]
         pair = jnp.where(opens, 0, factors), factors * (arrived + jnp.where(opens, carried, 0))
         flat = (x.reshape(len(opens), -1) for x in jnp.broadcast_arrays(*pair))
         read = sums = linear_recurrence(next(flat), next(flat), -2).reshape(pair[1].shape)
@@ -144,13 +148,20 @@ def _log_pair_derivatives(params: Params, child: Rows, parent: Rows) -> tuple[An
     Automatic ones take eight times as long, since XLA repeats the logarithms in each.
     """
     c, p, area, q = (params[name] for name in ("c", "p", "D", "q"))
-    size, missed = parent.magnitude, 0 if parent.deficit is None else parent.deficit
-    scale, lag = log_range(params, size), _lag(child, parent, jnp) + c
+    size = parent.magnitude
+    missed = 0 if parent.deficit is None else parent.deficit
+    scale = log_range(params, size)
+    lag = _lag(child, parent, jnp) + c
     far = 1 + _squared_distance(child, parent) * jnp.exp(-scale)
-    log_lag, log_far, soon, near = _log(lag), _log(far), 1 / lag, 1 / far
+    log_lag = _log(lag)
+    log_far = _log(far)
+    soon = 1 / lag
+    near = 1 / far
     value = log_productivity(params, parent) + jnp.log((q - 1) / np.pi) - scale
     # The derivatives in the logarithm of σ: the first, the second, and the mixed one with q.
-    first, second, mixed = q - 1 - q * near, q * near * (near - 1), 1 - near
+    first = q - 1 - q * near
+    second = q * near * (near - 1)
+    mixed = 1 - near
     gradient = {"alpha": size - missed, "b": LN10 * missed, "c": -p * soon, "p": -log_lag}
     gradient |= {"D": first / area, "q": 1 / (q - 1) - log_far, "gamma": first * size}
     hessian = {("c", "c"): p * soon**2, ("c", "p"): -soon, ("q", "q"): -1 / (q - 1) ** 2}
@@ -164,7 +175,8 @@ def _by_pairs(params: Params, data: Catalogue, pairs: Any, order: int) -> list[A
     wanted = multi_indices(names_of(data.rows), order)
 
     def add(tile: Array, totals: Array) -> Array:
-        block, index = pairs.block[tile], pairs.parent[tile]
+        block = pairs.block[tile]
+        index = pairs.parent[tile]
         child = at_rows(data.rows, block * TILE + jnp.arange(TILE)[None])
         log, first, second = _log_pair_derivatives(params, child, at_rows(data.rows, index))
         terms = jnp.where((index >= child.first) & (index < child.before), jnp.exp(log), 0)
@@ -188,5 +200,6 @@ def triggered(params: Params, data: Catalogue, order: int) -> list[Float[Array, 
 def in_region(params: Params, data: Catalogue, steps: Steps, integrate: bool) -> Array:
     """Return the sum over the whole region at each step, or its integral over the step's gap."""
     decays, widths = omori.decays(params, data.horizon)
-    weights, mixture = children_in_region(params, data), widths * omori.mixing(params, decays)
+    weights = children_in_region(params, data)
+    mixture = widths * omori.mixing(params, decays)
     return scan(steps, weights[:, None], decays, mixture[:, None], integrate)[:, 0, 0]

@@ -66,7 +66,8 @@ class Grouping(NamedTuple):
 
 def oriented(sequences: Sequences, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     """Return both ends of every event, checked against the rules; in order, if undirected."""
-    sources, destinations = sequences.types, sequences.destinations
+    sources = sequences.types
+    destinations = sequences.destinations
     if destinations is None and len(sources):
         raise ValueError(
             "A graph model needs events on edges, and these have none. Give Events sources= and "
@@ -103,13 +104,16 @@ def _group(
 ) -> tuple[Rows, Grouping]:
     """Group entries, sorted by window and time, into rows. `edges` is left to the caller."""
     order = np.argsort(owner, kind="stable")
-    owner, times, window = owner[order], times[order], window[order]
+    owner = owner[order]
+    times = times[order]
+    window = window[order]
     same = np.zeros(len(order), bool)
     same[1:] = (owner[1:] == owner[:-1]) & (window[1:] == window[:-1])
     is_new = ~same | (times != np.roll(times, 1))
     row = np.empty(len(order), np.int32)
     row[order] = np.cumsum(is_new) - 1
-    time, continues = times[is_new], same[is_new]
+    time = times[is_new]
+    continues = same[is_new]
     span = np.where(np.roll(continues, -1), np.roll(time, -1), stops[window[is_new]]) - time
     count = np.bincount(row).astype(float)
     rows = Rows(owner[is_new].astype(np.int32), count, continues, span, None)
@@ -136,11 +140,13 @@ class Graph:
     """
 
     def __init__(self, sequences: Sequences, rules: Rules) -> None:
-        self.rules, self.size = rules, len(sequences.labels)
+        self.rules = rules
+        self.size = len(sequences.labels)
         early = np.flatnonzero(~sequences.scored)
         entries = np.r_[np.arange(len(sequences.times)), early]
         origins = sequences.origins
-        self.starts, self.stops = np.tile(origins, 2), np.r_[sequences.ends, sequences.starts]
+        self.starts = np.tile(origins, 2)
+        self.stops = np.r_[sequences.ends, sequences.starts]
         self.signs = np.repeat([1.0, -1.0], len(sequences))
         self.window = np.r_[sequences.sequence, sequences.sequence[early] + len(sequences)]
         self.times = sequences.times[entries]
@@ -201,7 +207,8 @@ class Graph:
 
     def data(self) -> Data:
         """Return the padded arrays."""
-        rules, first = self.rules, ~self.pairs.continues
+        rules = self.rules
+        first = ~self.pairs.continues
         window = self.row_window[first]
         from_first = rules.edge_start == "first-event"
         opening = self.grouping.time[first] if from_first else self.starts[window]

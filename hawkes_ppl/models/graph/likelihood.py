@@ -88,7 +88,8 @@ def _excite(memory: str, own: Kernels, rows: Rows) -> Excitation:
     if memory == "hawkes":
         factors = jnp.where(rows.continues, jnp.roll(left, 1, axis=1), 0)
         ratio *= linear_recurrence(factors, jnp.broadcast_to(rows.count, factors.shape))
-    after, ones = ratio * decay, jnp.ones(len(left), left.dtype)
+    after = ratio * decay
+    ones = jnp.ones(len(left), left.dtype)
     parts = (after * left, ratio * decayed)
     before, integrated = (contract("l,lr->r", ones, values) for values in parts)
     return Excitation(jnp.where(rows.continues, jnp.roll(before, 1), 0), after.T, integrated)

@@ -111,7 +111,9 @@ class GraphHawkes(Model, EdgeModel):
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         oriented(sequences, self._form.rules)
-        size, scales, declared = len(sequences.labels), sequences.scales, {}
+        size = len(sequences.labels)
+        scales = sequences.scales
+        declared = {}
         for name, paired, _, part in self._names():
             # The limits only guard against underflow. Those of a decay lie above its jump's.
             low, high = (1e-25, 1e30) if part == "decay" else (1e-30, 1e25)
@@ -126,10 +128,12 @@ class GraphHawkes(Model, EdgeModel):
         return declared
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
-        scales, size = sequences.scales, len(sequences.labels)
+        scales = sequences.scales
+        size = len(sequences.labels)
         is_complete = self.edge_start == "zero"
         edges = size**2 if is_complete else len(self._counting_processes(sequences)[1]) or 1
-        slow, fast = np.log(scales.mean / edges), np.log(max(scales.fast, scales.mean))
+        slow = np.log(scales.mean / edges)
+        fast = np.log(max(scales.fast, scales.mean))
         centres = {"baseline": slow - 1, "jump": (slow + fast) / 2 - 2, "decay": (slow + fast) / 2}
         priors = {}
         for name, paired, _, part in self._names():
@@ -140,7 +144,8 @@ class GraphHawkes(Model, EdgeModel):
 
     def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
         """Return the paper's initial values. Its 10⁻⁴ for factors is `root` on Enron in seconds."""
-        size, start = len(sequences.labels), {}
+        size = len(sequences.labels)
+        start = {}
         counts = self._counts(sequences)
         rates = {role: np.maximum(n, 1) / (size * sequences.duration) for role, n in counts.items()}
         root = np.sqrt(sequences.scales.mean) / size
@@ -183,7 +188,8 @@ class GraphHawkes(Model, EdgeModel):
         return em.em_step(self._form, params, data, free)
 
     def _counting_processes(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
-        size, (sources, destinations) = len(sequences.labels), oriented(sequences, self._form.rules)
+        size = len(sequences.labels)
+        (sources, destinations) = oriented(sequences, self._form.rules)
         keys, edge = np.unique(sources * size + destinations, return_inverse=True)
         labels = label_index(sequences.labels)
         ends = [labels[end] for end in np.divmod(keys, size)]
@@ -202,7 +208,8 @@ class GraphHawkes(Model, EdgeModel):
         if self.edge_start == "zero":
             return np.ones(len(sequences.times))
         edge, names = self._counting_processes(sequences)
-        labels, first = label_index(sequences.labels), np.unique(edge, return_index=True)[1]
+        labels = label_index(sequences.labels)
+        first = np.unique(edge, return_index=True)[1]
         first = np.sort(first[~names.isin(known)])
         ends = oriented(sequences, self._form.rules)
         edges = [
@@ -242,7 +249,8 @@ class GraphHawkes(Model, EdgeModel):
         return process.intensity(self._form, params, graph, ends, at)
 
     def _simulator(self, window: Events, edges: Any) -> simulate.Simulator:
-        size, past = len(window.labels), Sequences(window)
+        size = len(window.labels)
+        past = Sequences(window)
         sources, destinations = oriented(past, self._form.rules)
         known = sources * size + destinations
         if edges is not None:
@@ -285,10 +293,12 @@ class GraphHawkes(Model, EdgeModel):
 
     def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:
         """Give each node without events the median of the nodes that have some."""
-        counts, fixed = self._counts(sequences), self._parameter_space(sequences).fixed
+        counts = self._counts(sequences)
+        fixed = self._parameter_space(sequences).fixed
         completed = {}
         for name, _, role, _ in self._names():
-            seen, values = counts[role] > 0, params[name]
+            seen = counts[role] > 0
+            values = params[name]
             typical = np.median(values[seen] if seen.any() else values, axis=0)
             if self.edge_start != "zero":  # there, having no events is evidence of a low rate
                 values = np.where((np.isnan(fixed[name]).T & ~seen).T, typical, values)
@@ -319,7 +329,8 @@ class GraphHawkes(Model, EdgeModel):
         return Messages(notes=notes + [single] * (len(self._counting_processes(sequences)[1]) == 1))
 
     def _invariants(self, sequences: Sequences, params: Params) -> dict[str, np.ndarray]:
-        labels, size = sequences.labels, len(sequences.labels)
+        labels = sequences.labels
+        size = len(sequences.labels)
         sources, destinations = oriented(sequences, self._form.rules)
         keys, counts = np.unique(sources * size + destinations, return_counts=True)
         ends = np.divmod(keys[np.argsort(-counts, kind="stable")[:_BUSIEST]], size)

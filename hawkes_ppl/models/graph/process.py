@@ -32,7 +32,8 @@ def at_events(
     form: Form, params: Params, graph: Graph
 ) -> tuple[Float[np.ndarray, " events"], Float[np.ndarray, " events"]]:
     """Return each event's intensity and its edge's compensator. There must be no history."""
-    excited, rows = _excite(form, params, graph), graph.rows
+    excited = _excite(form, params, graph)
+    rows = graph.rows
     baseline = likelihood.edge_baselines(form, params, graph.ends)[graph.pairs.owner]
     before = {kind: each.before for kind, each in excited.items()}
     integrated = {k: running_total(x.integrated, rows[k].continues) for k, x in excited.items()}
@@ -48,7 +49,8 @@ def intensity(
     form: Form, params: Params, graph: Graph, ends: Any, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at edge"]:
     """Return the left limit of some edges' intensities, in one sequence without a history."""
-    excited, kernels = _excite(form, params, graph), likelihood.kernels(form, params, graph.ends)
+    excited = _excite(form, params, graph)
+    kernels = likelihood.kernels(form, params, graph.ends)
     owners = {kind: rows.owner for kind, rows in graph.rows.items()}
     times = graph.node_times | {"pair": graph.grouping.time}
     listed = {edge: k for k, edge in enumerate(zip(*graph.ends, strict=True))}
@@ -71,8 +73,11 @@ def intensity(
 def causes(form: Form, sequences: Sequences) -> Causes:
     """Return the possible parents, which share their child's edge or a node in the same role."""
     graph = Graph(Sequences(sequences.wholes, sequences.labels), form.rules)
-    rows, times, scored = graph.rows, sequences.times, sequences.scored
-    memories, edge_row = form.memories(), graph.grouping.row
+    rows = graph.rows
+    times = sequences.times
+    scored = sequences.scored
+    memories = form.memories()
+    edge_row = graph.grouping.row
     node_rows = zip(form.rules.roles, (at[edge_row] for at in graph.node_rows), strict=True)
     event_rows = [(kind, row) for kind, row in (*node_rows, ("pair", edge_row)) if kind in memories]
 
@@ -81,10 +86,12 @@ def causes(form: Form, sequences: Sequences) -> Causes:
         return baselines[scored], at_events(form, params, graph)[0][scored]
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        kernels, total = likelihood.kernels(form, params, graph.ends), np.zeros(len(child))
+        kernels = likelihood.kernels(form, params, graph.ends)
+        total = np.zeros(len(child))
         lags = (times[child] - times[parent])[:, None]
         for kind, row in event_rows:
-            own, (owner, count, *_) = row[child], rows[kind]
+            own = row[child]
+            (owner, count, *_) = rows[kind]
             of_parent = np.array([at[parent] for other, at in event_rows if other == kind])
             share = owner[of_parent] == owner[own]
             if memories[kind] == "markov":  # the events of the latest time share one jump

@@ -34,7 +34,8 @@ class Network(NamedTuple):
 
 def network_of(form: Form, params: Params, ends: Any) -> Network:
     """Return the network of some edges."""
-    kernels, memories = likelihood.kernels(form, params, ends), form.memories()
+    kernels = likelihood.kernels(form, params, ends)
+    memories = form.memories()
     sizes = [each.jump.size for each in kernels.values()]
     offsets = dict(zip(kernels, np.cumsum([0, *sizes]), strict=False))
     owners = (*zip(form.rules.roles, ends, strict=True), ("pair", np.arange(len(ends[0]))))
@@ -59,10 +60,13 @@ def levels_after(
 ) -> Float[np.ndarray, " terms"]:
     """Return each term's excitation at the time `now`, after some events."""
     recent = now - times < _FORGOTTEN * np.max(1 / network.decay, initial=0)
-    times, terms = times[recent], network.terms[edges[recent]]
+    times = times[recent]
+    terms = network.terms[edges[recent]]
     repeated = np.triu(terms[:, :, None] == terms[:, None, :], 1).any(axis=1)  # a loop counts once
-    term, age = terms[~repeated], np.broadcast_to((now - times)[:, None], terms.shape)[~repeated]
-    left, latest = np.exp(-network.decay[term] * age), np.zeros(len(network.jump))
+    term = terms[~repeated]
+    age = np.broadcast_to((now - times)[:, None], terms.shape)[~repeated]
+    left = np.exp(-network.decay[term] * age)
+    latest = np.zeros(len(network.jump))
     np.maximum.at(latest, term, left)
     return network.jump * np.where(network.keeps, np.bincount(term, left, len(latest)), latest)
 
@@ -75,7 +79,8 @@ def thinning(network: Network, levels: np.ndarray, time: float, rng: np.random.G
 
     while (bound := running_rates()[-1]) > 1e-300:
         wait = rng.standard_exponential() / bound
-        time, levels = time + wait, levels * np.exp(-network.decay * wait)
+        time = time + wait
+        levels = levels * np.exp(-network.decay * wait)
         edge = int(np.searchsorted(running_rates(), rng.random() * bound, side="right"))
         if edge < len(network.baseline):
             terms = network.terms[edge]
@@ -101,18 +106,23 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
     order = np.argsort(network.terms.ravel(), kind="stable")
     members = (order // max(network.terms.shape[1], 1)).tolist()  # each term's edges, end to end
     sizes = np.bincount(network.terms.ravel(), minlength=len(levels))
-    first, size = (np.cumsum(sizes) - sizes).tolist(), sizes.tolist()
+    first = (np.cumsum(sizes) - sizes).tolist()
+    size = sizes.tolist()
     terms_of = [sorted(set(terms)) for terms in network.terms.tolist()]
     jump, decay, keeps = (column.tolist() for column in network[2:])
-    level, since, due = levels.tolist(), [time] * len(levels), [inf] * len(levels)
+    level = levels.tolist()
+    since = [time] * len(levels)
+    due = [inf] * len(levels)
     running = np.cumsum(network.baseline)
     rate = float(running[-1])
-    exponential, uniform = _one_by_one(rng.standard_exponential), _one_by_one(rng.random)
+    exponential = _one_by_one(rng.standard_exponential)
+    uniform = _one_by_one(rng.random)
     immigrant = _one_by_one(lambda n: np.searchsorted(running, rng.random(n) * rate, side="right"))
     heap = [(time + exponential() / rate, -1)] if rate else []
 
     def schedule(term: int) -> None:
-        expected, noise = level[term] * size[term] / decay[term], exponential()
+        expected = level[term] * size[term] / decay[term]
+        noise = exponential()
         due[term] = inf
         if noise < expected:
             due[term] = since[term] - log1p(-noise / expected) / decay[term]
@@ -131,7 +141,8 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
             continue  # the term has jumped since, and has a new time
         for term in terms_of[edge]:
             kept = keeps[term] and level[term] * exp(decay[term] * (since[term] - time))
-            level[term], since[term] = kept + jump[term], time
+            level[term] = kept + jump[term]
+            since[term] = time
             schedule(term)
         yield time, edge
 
@@ -157,13 +168,15 @@ class Simulator(NamedTuple):
         num_events: int | None = None,
     ) -> Events:
         """Simulate until the window's end, or until `num_events` have occurred."""
-        window, network = self.window, network_of(self.form, params, self.ends)
+        window = self.window
+        network = network_of(self.form, params, self.ends)
         levels = levels_after(network, self.past_times, self.past_edges, window.start)
         path = METHODS[method](network, levels, window.start, rng)
         most = min(num_events or max_events + 1, max_events + 1)
         path = islice(takewhile(lambda event: event[0] <= window.end, path), most)
         drawn = np.fromiter(path, [("time", float), ("edge", np.int64)])
-        times, (types, destinations) = drawn["time"].copy(), (x[drawn["edge"]] for x in self.ends)
+        times = drawn["time"].copy()
+        (types, destinations) = (x[drawn["edge"]] for x in self.ends)
         stopped = len(times) == num_events or np.isinf(window.end)
         end = float(times.max(initial=window.start)) if stopped else window.end
         events = window._replace(times=times, types=types, destinations=destinations, end=end)

@@ -27,7 +27,8 @@ def linear_causes(
 ) -> Causes:
     """Return the possible parents. `observed` locates the user's events in a larger table."""
     index, sequences = by_sequence.prepare(kernel, table)
-    data, event = jax.device_put((index, sequences)), index.targets.event
+    data = jax.device_put((index, sequences))
+    event = index.targets.event
     slot = by_event(np.arange(event.size).reshape(event.shape), index)
     positions = np.flatnonzero(table.targets < table.num_targets) if observed is None else observed
 
@@ -35,7 +36,9 @@ def linear_causes(
         return tuple(np.ravel(x)[slot] for x in _intensities(process_of(params), *data))
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        process, child, parent = process_of(params), positions[child], positions[parent]
+        process = process_of(params)
+        child = positions[child]
+        parent = positions[parent]
         pair = table.targets[child], table.types[parent]
         links = process.branching[(table.sequence[child], *pair)[-process.branching.ndim :]]
         weights = 1 if table.weights is None else table.weights[parent, pair[0]]
@@ -56,10 +59,13 @@ def parents_by_search(
     A uniform point in the intensity falls in the baseline, or else in the part of an earlier event.
     The search goes back over runs of events that double in length, and ends at the parent.
     """
-    (baseline, intensity), children = causes.rates(params), np.flatnonzero(table.scored)
+    (baseline, intensity) = causes.rates(params)
+    children = np.flatnonzero(table.scored)
     left = rng.random(len(children)) * intensity - baseline
-    stop, found = table.looking_back()[0][children], np.full(len(children), -1)
-    active, width = np.flatnonzero(left > 0), 4
+    stop = table.looking_back()[0][children]
+    found = np.full(len(children), -1)
+    active = np.flatnonzero(left > 0)
+    width = 4
     while len(active):
         candidates = stop[active, None] - 1 - np.arange(width)
         parts = causes.excitation(params, children[active, None], np.maximum(candidates, 0))

@@ -39,7 +39,8 @@ def _by_quadrature(
 ) -> Float[np.ndarray, " queries"]:
     """Add up branching × a function of the lag over the past, for one target."""
     params = process.kernel_at(np.array([[[target]]]), np.arange(table.num_types)[:, None, None])
-    params, found = jax.tree.map(lambda x: np.reshape(x, (-1, 1, 1)), params), [np.zeros(0)]
+    params = jax.tree.map(lambda x: np.reshape(x, (-1, 1, 1)), params)
+    found = [np.zeros(0)]
     values = partial(at_lags, partial(function, xp=np), params, xp=np)
     for first in range(0, len(queries.times), size := max(_BATCH // table.num_types, 1)):
         some = Queries._make(column[first : first + size] for column in queries)
@@ -57,7 +58,8 @@ def excitation_at(
         queries = Queries.at(table, at, np.zeros(len(at), int))
         given = process.kernel._density, process, table, queries
         return np.column_stack([_by_quadrature(*given, k) for k in range(table.num_targets)])
-    by_type, padded = SortedEvents(table), pad(at - table.latency, bucket(len(at)), table.starts[0])
+    by_type = SortedEvents(table)
+    padded = pad(at - table.latency, bucket(len(at)), table.starts[0])
     before = np.searchsorted(table.times, padded, side="left")
     origins = np.count_nonzero(table.targets >= table.num_targets)
     before = np.maximum(before, origins * (padded >= table.starts[0]))
@@ -89,9 +91,11 @@ def compensator(
     `immigrants` is the integral of the baseline, to which this adds that of the excitation.
     """
     if process.kernel._recursive:
-        index, horizon = event_index.build_index(table), np.max(table.ends - table.starts)
+        index = event_index.build_index(table)
+        horizon = np.max(table.ends - table.starts)
         return immigrants + by_event(_summed(_integral, process, horizon, index), index)
-    children, function = np.zeros(len(table.times)), process.kernel._distribution
+    children = np.zeros(len(table.times))
+    function = process.kernel._distribution
     for target in range(table.num_targets):
         own = np.flatnonzero(table.targets == target)
         queries = Queries.at_events(table, own)

@@ -13,7 +13,8 @@ def mean_rates(sequences: Sequences) -> Float[np.ndarray, " type"]:
     A type with gaps is shrunk toward the mean rate of all types, with the weight of one event.
     Unobserved types may be common causes, so together they get at least half the total rate.
     """
-    counts, duration = sequences.counts, sequences.duration or 1.0
+    counts = sequences.counts
+    duration = sequences.duration or 1.0
     if not sequences.has_gaps:
         return np.maximum(counts, 1) / duration
     usual = max(counts.sum(), 1) / max(sequences.exposures.sum(), duration / 1000)
@@ -33,7 +34,8 @@ def decay_prior(sequences: Sequences) -> dist.LogNormal:
     Twenty mean inter-event times of one type, and a short inter-event time, lie 1.5 standard
     deviations to either side.
     """
-    scales, lengths = sequences.scales, sequences._resolution
+    scales = sequences.scales
+    lengths = sequences._resolution
     # Where several events share an interval, its length takes the place of the inter-event time.
     rate = scales.mean if lengths is None else 1 / max(1 / scales.mean, np.mean(lengths))
     slow = np.log(rate / (20 * len(sequences.labels)))
@@ -51,7 +53,8 @@ def branching_prior(sequences: Sequences) -> dist.Gamma:
 
     No data constrain the excitation of a type that is never observed, so its mean is small.
     """
-    size, unseen = len(sequences.labels), sequences.unseen
+    size = len(sequences.labels)
+    unseen = sequences.unseen
     rate = np.where(np.eye(size), 1.0, size - 1.0)
     return dist.Gamma(1.0, np.where(unseen[:, None], 10.0 * size, rate))
 
@@ -63,7 +66,8 @@ def slab_prior(sequences: Sequences) -> dist.Gamma:
     mean of 1, as if there were one link, and 1/types, as if all were present. Links into a type
     that is never observed are weak, as in `branching_prior`.
     """
-    size, unseen = len(sequences.labels), sequences.unseen
+    size = len(sequences.labels)
+    unseen = sequences.unseen
     if not unseen.any():
         return dist.Gamma(2.0, 2 * size**0.5)
     return dist.Gamma(2.0, np.where(unseen[:, None], 10.0 * size, np.full(size, 2 * size**0.5)))

@@ -28,7 +28,8 @@ class Coefficients:
 def design(data: LinearData) -> Design:
     """Return the design, from an index whose `kernel_data` are the components' sums."""
     index = jax.device_get(data.events)
-    targets, lengths = index.targets, np.atleast_1d(index.duration)
+    targets = index.targets
+    lengths = np.atleast_1d(index.duration)
     real = targets.event >= 0
     cell = np.zeros(real.sum(), int) if targets.cell is None else targets.cell[real]
     rows = np.hstack([np.eye(len(lengths))[cell], np.moveaxis(targets.kernel_data, 2, -1)[real]])

@@ -27,7 +27,8 @@ def em_step(
     immigrants = params["baseline"] * (gradient.baseline + index.duration)
     rate = jnp.maximum(immigrants, 0) / index.duration
     children = jnp.maximum(params["branching"] * (gradient.branching + parents), 0)
-    own, like = {name: params[name] for name in kernel.names}, params[kernel.names[0]]
+    own = {name: params[name] for name in kernel.names}
+    like = params[kernel.names[0]]
     in_kernel = {name: by_shared(x, like) for name, x in gradient.kernel_params.items()}
     return {
         "baseline": jnp.where(index.duration > 0, rate, params["baseline"]),

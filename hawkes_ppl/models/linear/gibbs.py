@@ -58,7 +58,8 @@ def attribute(key: PRNGKeyArray, process: LinearProcess, data: Data) -> tuple[La
         add_at(zeros, (cell,), values, mode="promise_in_bounds").reshape(targets, -1)
         for values in (1, parents.lag)
     )
-    immigrants, slots = counts[:, 1], data.events.targets
+    immigrants = counts[:, 1]
+    slots = data.events.targets
     if slots.cell is not None:
         immigrants = jnp.zeros_like(process.baseline)
         immigrants = add_at(immigrants, (slots.type[..., None], slots.cell), parents.source == -1)
@@ -67,7 +68,8 @@ def attribute(key: PRNGKeyArray, process: LinearProcess, data: Data) -> tuple[La
 
 def exposure(decay: decayed_sums.Decay, data: Data) -> Float[Array, "#target source"]:
     """Sum over the source events their weight times their kernel's mass inside the window."""
-    weight, counts = data.events.sources.weight, data.events.counts
+    weight = data.events.sources.weight
+    counts = data.events.counts
 
     def cut_off(chunk: Tails, left: Array) -> Array:
         return chunk.sign * left * (1 if weight is None else weight[:, chunk.row])
@@ -87,7 +89,8 @@ def _branching_statistics(params: Params, latent: Latent, data: Data) -> tuple[A
 
 def _decay_log_likelihood(params: Params, latent: Latent, data: Data) -> Array:
     """Return children·log decay − lags·decay − branching·exposure, which is not concave."""
-    branching, decay = params["branching"], as_pairs(params["decay"])
+    branching = params["branching"]
+    decay = as_pairs(params["decay"])
     lags = latent["children"] * jnp.log(decay) - latent["lags"] * decay
     return by_shared(lags - branching * exposure(decay, data), params["decay"])
 

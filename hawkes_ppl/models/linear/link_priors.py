@@ -72,7 +72,8 @@ def _num_present(params: Params, latent: Latent, data: LinearData) -> Float[Arra
 
 
 def _log_probability(params: Params, latent: Latent, data: LinearData) -> Float[Array, ""]:
-    present, density = _num_present(params, latent, data), params[DENSITY]
+    present = _num_present(params, latent, data)
+    density = params[DENSITY]
     return xlogy(present, density) + xlog1py(data.free_links.sum() - present, -density)
 
 
@@ -100,7 +101,8 @@ class SparseLinks(DenseLinks):
     optional = {DENSITY: 0.5}  # noqa: RUF012
 
     def check(self, priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
-        prior, value = priors.get(DENSITY), np.asarray(fixed.get(DENSITY, 0.5))
+        prior = priors.get(DENSITY)
+        value = np.asarray(fixed.get(DENSITY, 0.5))
         if isinstance(prior, dist.Distribution) and np.any(support_of(prior)[1] > 1):
             raise ValueError(
                 f"priors[{DENSITY!r}] gives weight to values above 1, but it is a probability. "

@@ -61,7 +61,8 @@ class QuadratureSums:
         source: Source,
         kernel: LinkParams,
     ) -> Sums:
-        (rule, windows), params = data, dict(zip(self.kernel.names, kernel, strict=True))
+        (rule, windows) = data
+        params = dict(zip(self.kernel.names, kernel, strict=True))
         density = capped(self.kernel._density, windows.step)
         near, far = (targets.of_source(x, source) for x in rule)
         own = {name: targets.spread(value)[..., None] for name, value in params.items()}

@@ -90,7 +90,8 @@ class LinearHawkes(Model):
         return replace(self, **fields) if fields else self
 
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
-        parts, given = self._parts, {**(self.priors or {}), **(self.fixed or {})}
+        parts = self._parts
+        given = {**(self.priors or {}), **(self.fixed or {})}
         if "branching" in given or not (uses_priors and parts.observation.hidden):
             return self
         wide = parts.observation.widen(sequences)
@@ -117,8 +118,10 @@ class LinearHawkes(Model):
         return super().axis_labels(self._parts.observation.widen(sequences)) | own
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        parts, wide = self._parts, self._parts.observation.widen(sequences)
-        allowed, axes = parts.links.allowed(len(wide.labels)), parts.kernel_axes
+        parts = self._parts
+        wide = self._parts.observation.widen(sequences)
+        allowed = parts.links.allowed(len(wide.labels))
+        axes = parts.kernel_axes
         absent = np.where(allowed, np.nan, 0)
         declared = parts.baseline._parameters(len(allowed))
         shape = allowed.shape
@@ -144,7 +147,8 @@ class LinearHawkes(Model):
         return space
 
     def default_priors(self, sequences: Sequences) -> Priors:
-        parts, wide = self._parts, self._parts.observation.widen(sequences)
+        parts = self._parts
+        wide = self._parts.observation.widen(sequences)
         priors = parts.baseline._default_priors(wide)
         priors = priors | {"branching": default_priors.branching_prior(wide)}
         priors |= parts.kernel.default_priors(sequences)
@@ -154,7 +158,8 @@ class LinearHawkes(Model):
 
     def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
         """Return a start for each time scale, at which half of the events are immigrants."""
-        parts, wide = self._parts, self._parts.observation.widen(sequences)
+        parts = self._parts
+        wide = self._parts.observation.widen(sequences)
         common = parts.baseline._initial_values(default_priors.mean_rates(wide) / 2)
         common["branching"] = default_priors.initial_branching(wide)
         scales = sequences.scales
@@ -178,7 +183,8 @@ class LinearHawkes(Model):
         return self._parts.table(sequences), self._parts.marks.statistics(sequences)
 
     def prepare(self, sequences: Sequences) -> LinearData:
-        parts, (table, statistics) = self._parts, self._table(sequences)
+        parts = self._parts
+        (table, statistics) = self._table(sequences)
         shared = not parts.kernel_axes
         index, pooling = parts.pooling.prepare(parts.kernel, table, sequences, shared)
         data = LinearData(index, statistics, pooling)
@@ -209,7 +215,8 @@ class LinearHawkes(Model):
             return len(sequences.times) * each * (20 if self._parts.marks.weights_vary else 1)
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
-        events, types = len(sequences.times), len(sequences.labels)
+        events = len(sequences.times)
+        types = len(sequences.labels)
         num_tables = types if self._parts.kernel_axes else 1
         # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
         sweeps = method in ("gibbs", "metropolis", "mcem")
@@ -270,7 +277,9 @@ class LinearHawkes(Model):
         return CollapsedSweep("links") if "collapsed" in methods else None
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
-        parts, static, table = self._parts, self._static(), partial(self._parts.table, sequences)
+        parts = self._parts
+        static = self._static()
+        table = partial(self._parts.table, sequences)
         analytic = parts.pooling.alike and not (
             self._has_own_likelihood or parts.marks.weights_vary
         )
@@ -323,14 +332,16 @@ class LinearHawkes(Model):
     def _restarts(
         self, sequences: Sequences, params: Params, data: Any, *gains: float
     ) -> list[Params]:
-        parts, names = self._parts, ("branching", self._parts.kernel.names[0])
+        parts = self._parts
+        names = ("branching", self._parts.kernel.names[0])
         if not (parts.kernel._markov and parts.marks.restarts):
             return [params | own for own in parts.kernel._restarts(params)]
         process = parts.process(params, parts.baseline._covariates(), None, np)
         movable = parts.marks.as_matrix(self._parameter_space(sequences).free(names[1]))
         if movable.shape != process.branching.shape or not movable.any():
             return []
-        index, from_matrix = field_of(data, "events"), parts.marks.from_matrix
+        index = field_of(data, "events")
+        from_matrix = parts.marks.from_matrix
         return [
             params | {n: from_matrix(x, params[n]) for n, x in zip(names, pair, strict=True)}
             for pair in propose_restarts(process, index, sequences.scales, movable, *gains)
@@ -346,7 +357,8 @@ class LinearHawkes(Model):
         return [LinearData(index, marks(number), pooling) for number, (index, pooling) in shards]
 
     def _by_link(self, sequences: Sequences) -> Links:
-        parts, space = self._parts, self._parameter_space(sequences)
+        parts = self._parts
+        space = self._parameter_space(sequences)
         table, statistics = self._table(sequences)
         free = space.free("branching") if parts.links.blocks else None
         data = LinearData(None, statistics, None, free)
@@ -368,7 +380,8 @@ class LinearHawkes(Model):
     # The process at given parameters.
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
-        parts, params = self._parts, self._parts.pooling.for_sequence(params, events)
+        parts = self._parts
+        params = self._parts.pooling.for_sequence(params, events)
         table, process = parts.on_events(own := Sequences(events), "The intensity", params)
         rates = excitation_at(process(params), table, at)
         rates = rates + parts.pooling.earlier_intensity(process(params), table, own, at)
@@ -393,13 +406,15 @@ class LinearHawkes(Model):
     def simulate(
         self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
     ) -> Events:
-        parts, params = self._parts, self._parts.pooling.for_sequence(params, window, rng)
+        parts = self._parts
+        params = self._parts.pooling.for_sequence(params, window, rng)
         if rounded := after_rounded(self, window):
             exact = rounded.before(window, params, rng)
             return self.simulate(params, exact, rng, method, max_events)._replace(
                 history=window.history
             )
-        given, window = window, parts.with_burn_in(params, window)
+        given = window
+        window = parts.with_burn_in(params, window)
         wide = window._replace(labels=parts.observation.widen(Sequences(window)).labels)
         complete = parts._replace(observation=Observation(0, parts.kernel, parts.baseline))
 
@@ -414,7 +429,8 @@ class LinearHawkes(Model):
         return parts.observation.recorded(events, given)
 
     def _forward_method(self, params: Params) -> str | None:
-        parts, branching = self._parts, self.branching(params)
+        parts = self._parts
+        branching = self.branching(params)
         markov = parts.kernel._markov and not (parts.latency or parts.marks.weights_vary)
         explodes = branching is not None and radii(branching) >= 1
         return "exact" if markov and explodes and not parts.baseline._axis_labels() else None

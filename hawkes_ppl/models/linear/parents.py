@@ -56,7 +56,8 @@ def draw_parents(
 ) -> Parents:
     """Draw all the parents, which are independent given the parameters."""
     (decay,) = process.kernel_values
-    baseline, jump = process.baseline, process.branching * decay
+    baseline = process.baseline
+    jump = process.branching * decay
     (sums_table,) = decayed_sums.tabulate(index.sources, decay, 0)
 
     def between(early: Array, late: Array) -> Array:
@@ -66,14 +67,16 @@ def draw_parents(
         return lag + (take(rows.time_error, late) - take(rows.time_error, early))
 
     def of_chunk(inputs: tuple[PRNGKeyArray, Targets]) -> Parents:
-        key, chunk = inputs[0], located(inputs[1], index)
+        key = inputs[0]
+        chunk = located(inputs[1], index)
         uniforms = fast_math.uniform(key, (2, *chunk.event.shape), sums_table.dtype)
         (sums,) = decayed_sums.at_targets([sums_table], decay, chunk)
         parts = decayed_sums.by_block(jump, chunk)[..., None] * sums
         source = _choose(decayed_sums.by_slot(baseline, chunk), parts, uniforms[0])
         source = jnp.where(chunk.event >= 0, source, -2)
 
-        column, target = jnp.maximum(source, 0), chunk.type[:, None]
+        column = jnp.maximum(source, 0)
+        target = chunk.type[:, None]
         last, since_last = (
             jnp.take_along_axis(values, column[:, None], axis=1, mode="promise_in_bounds")[:, 0]
             for values in (chunk.row, chunk.lag)
@@ -107,7 +110,8 @@ def _choose(
     point = uniform * (baseline + parts.sum(axis=0))
 
     def consider(state: tuple[Array, Array], option: Any) -> tuple[tuple[Array, Array], None]:
-        (below, chosen), (source, part) = state, option
+        (below, chosen) = state
+        (source, part) = option
         return (below + part, jnp.where((point >= below) & (part > 0), source, chosen)), None
 
     state = (jnp.broadcast_to(baseline, point.shape), jnp.full(point.shape, -1, jnp.int32))

@@ -67,7 +67,8 @@ class Parts(NamedTuple):
         latency: Any = 0.0,
     ) -> "Parts":
         """Check a user's arguments. The events are unmarked, and all sequences are alike."""
-        kernel, baseline = as_kernel(kernel), as_baseline(baseline)
+        kernel = as_kernel(kernel)
+        baseline = as_baseline(baseline)
         if not isinstance(decay, str):
             raise ValueError(
                 f"decay={decay!r} must say how decays are shared: 'pair', 'target' or "

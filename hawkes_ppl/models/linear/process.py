@@ -82,7 +82,8 @@ class LinearProcess:
 
 def event_table(sequences: Sequences) -> EventTable:
     """Return the sequences as plain arrays, with each type as one source."""
-    size, windows = len(sequences.labels), (sequences.starts, sequences.ends)
+    size = len(sequences.labels)
+    windows = (sequences.starts, sequences.ends)
     events = sequences.times, sequences.types, sequences.sequence, sequences.scored
     return EventTable(*events, *windows, size, size, min_events=sequences._min_events)
 

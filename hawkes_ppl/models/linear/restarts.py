@@ -31,7 +31,8 @@ def _of_targets(
     They are its gradient, and minus the Hessian's entries for the link, for the link with the
     baseline, and for the baseline.
     """
-    trial, (decay,) = trial.reshape(1, 1), process.kernel_values
+    trial = trial.reshape(1, 1)
+    (decay,) = process.kernel_values
     table, trial_table = (decayed_sums.tabulate(index.sources, d, 0) for d in (decay, trial))
 
     def summarise(chunk: Targets) -> tuple[Array, ...]:
@@ -89,7 +90,8 @@ def propose_restarts(
 
     def move(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         target, source, trial = np.nonzero(chosen)
-        branching, decay = np.array(process.branching), np.array(process.kernel_values[0])
+        branching = np.array(process.branching)
+        decay = np.array(process.kernel_values[0])
         branching[target, source] = np.maximum(branching[target, source], step[chosen])
         decay[target, source] = grid[trial]
         return branching, decay

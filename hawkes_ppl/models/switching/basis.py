@@ -35,9 +35,11 @@ class BetaBasis:
 
     def __init__(self, support: float, shapes: Any) -> None:
         try:
-            length, rows = float(support), np.array(shapes, float)
+            length = float(support)
+            rows = np.array(shapes, float)
         except (TypeError, ValueError):
-            length, rows = 1.0, np.zeros(0)
+            length = 1.0
+            rows = np.zeros(0)
         if rows.ndim != 2 or rows.shape[1] != 3 or not len(rows):
             raise ValueError(
                 "BetaBasis takes a support, which is a number in the events' unit of time, and a "
@@ -70,7 +72,8 @@ class BetaBasis:
             num_functions: By default 4 to 8, about a factor of 3 apart.
         """
         sequences = Sequences(events)
-        scales, waits = sequences.scales, sequences.waits[sequences.waits > 0]
+        scales = sequences.scales
+        waits = sequences.waits[sequences.waits > 0]
         num_types = max(int(np.sum(sequences.counts > 0)), 1)
         support = min(8 * num_types / scales.mean, 0.25 / scales.slowest)
         short = np.quantile(waits, 0.2) if len(waits) else support
@@ -89,9 +92,11 @@ class BetaBasis:
             return np.stack(self._evaluate(np.asarray(lags, float), np), axis=-1)
 
     def _evaluate(self, lags: Any, xp: Any = jnp) -> list[Float[Array, "*lags"]]:
-        inside, values = (lags > 0) & (lags <= self.support * _SLACK), []
+        inside = (lags > 0) & (lags <= self.support * _SLACK)
+        values = []
         for a, b, shift in self.shapes:
-            x, mean = xp.minimum((lags - shift) / self.support, 1), a / (a + b)
+            x = xp.minimum((lags - shift) / self.support, 1)
+            mean = a / (a + b)
             within = inside & (x > 0 if a < 1 else x >= 0)
             within &= x < 1 if b < 1 else lags <= (shift + self.support) * _SLACK
             constant = lgamma(a + b) - lgamma(a) - lgamma(b) - log(self.support)
@@ -134,7 +139,8 @@ class BetaBasis:
 
     def _widths(self, lag: float) -> Float[np.ndarray, " basis"]:
         """Return the lags over which each function changes. A skewed one flattens in its tail."""
-        shift, std = np.array(self.shapes)[:, 2], self._distributions.std()
+        shift = np.array(self.shapes)[:, 2]
+        std = self._distributions.std()
         skew = np.minimum(2 * (std / (self._distributions.mean() - shift)) ** 2, 0.7)
         return np.maximum(std, skew * (lag - shift))
 

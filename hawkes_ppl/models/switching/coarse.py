@@ -96,12 +96,16 @@ def build(params: Params, data: Data) -> Coarse:
     """Sample the nodes, and expand what the sample misses around these parameters."""
     centre: Any = pack(params, np)
     nodes = jax.device_get(data.nodes)
-    slots, share = nodes.weight.shape[1], np.clip(_LEAST_KEPT / nodes.weight.size, 1 / _SHARE, 1)
-    blocks, small, targets = list[Points](), list[Points](), nodes.target[0]
+    slots = nodes.weight.shape[1]
+    share = np.clip(_LEAST_KEPT / nodes.weight.size, 1 / _SHARE, 1)
+    blocks = list[Points]()
+    small = list[Points]()
+    targets = nodes.target[0]
     moments = np.zeros((len(centre), 1, centre.shape[2], centre.shape[2]))
     for state in np.unique(nodes.state[nodes.weight.any(axis=1)]):
         own = nodes.state == state
-        features, weight = np.hstack(list(nodes.features[own])), nodes.weight[own].ravel()
+        features = np.hstack(list(nodes.features[own]))
+        weight = nodes.weight[own].ravel()
         importance = _importance(params["max_rate"], centre[state] @ features, features, weight)
         count = -(-max(int(share * len(weight)), 1) // slots)
         sample = _sample(features, weight, importance, count * slots)
@@ -129,7 +133,9 @@ def shifts(params: Params, coarse: Coarse) -> Params:
 
 def log_likelihood(params: Params, coarse: Coarse) -> Float[Array, " target"]:
     """Return the surrogate of each target's log-likelihood, with that of the transitions."""
-    rate, coefficients, (value, gradient, hessian) = params["max_rate"], pack(params), coarse.missed
+    rate = params["max_rate"]
+    coefficients = pack(params)
+    (value, gradient, hessian) = coarse.missed
     step = coefficients - coarse.centre
     half_way = gradient + jnp.sum(hessian * step[..., None, :], axis=3) / 2
     # The sigmoid is bounded and its expansion is not. So the expansion is damped once the mean

@@ -50,9 +50,12 @@ class Data(NamedTuple):
 @cache
 def _knots(basis: BetaBasis) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
     """Return the lags at which panels begin, and the narrowest relevant width at each."""
-    ends, knots, narrowest = basis._quantiles(1e-5), [0.0], []
+    ends = basis._quantiles(1e-5)
+    knots = [0.0]
+    narrowest = []
     while knots[-1] < basis._reach:
-        matter, widths = ends > knots[-1], basis._widths(knots[-1])
+        matter = ends > knots[-1]
+        widths = basis._widths(knots[-1])
         narrowest.append(widths[matter].min() if matter.any() else widths[ends.argmax()])
         knots.append(knots[-1] + _PANEL * narrowest[-1] if matter.any() else basis._reach)
     return np.array(knots[:-1]), np.array(narrowest)
@@ -60,7 +63,8 @@ def _knots(basis: BetaBasis) -> tuple[Float[np.ndarray, " knots"], Float[np.ndar
 
 def place_nodes(spans: Spans, basis: BetaBasis, resolution: int) -> Nodes:
     """Place quadrature nodes in the parts of the windows that an event influences."""
-    (knots, widths), sequences = _knots(basis), spans.sequences
+    (knots, widths) = _knots(basis)
+    sequences = spans.sequences
     active = np.flatnonzero(spans.middle > spans.low)
     owner, rank = ranges(np.searchsorted(knots, spans.middle[active]))
     cuts = [(active[owner], knots[rank]), (active, spans.middle[active])]
@@ -81,7 +85,8 @@ def blocked_points(
     min_capacity: int = 0,
 ) -> tuple[Int[np.ndarray, "blocks slots"], Points]:
     """Return each slot's node (−1 for padding), and points with their block's group as `state`."""
-    (group, num_groups), size = groups, 1 + len(past.row) * len(basis)
+    (group, num_groups) = groups
+    size = 1 + len(past.row) * len(basis)
     capacity = bucket(max(len(group), min_capacity), 64)
     most = chunk_size(min(max(_BLOCK_ELEMENTS // (num_targets * size), 256), 4096))
     slots = min(capacity // (2 * num_groups), most)
@@ -97,7 +102,8 @@ def blocked_points(
 
 def event_points(spans: Spans, past: Past, basis: BetaBasis) -> Points:
     """Return the events in the likelihood. Ties all use the state and past before their time."""
-    sequences, size = spans.sequences, len(spans.sequences.labels)
+    sequences = spans.sequences
+    size = len(spans.sequences.labels)
     scored = sequences.scored
     span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
     groups = spans.state[span] * size + sequences.types[scored], sequences.num_states * size
@@ -113,8 +119,10 @@ def quiet_times(spans: Spans) -> Float[np.ndarray, " state"]:
 
 def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
     """Build `Data`, in time linear in the nodes times the events within their reach."""
-    spans, states = Spans(sequences, basis._reach), np.arange(sequences.num_states)
-    past, nodes = spans.past(), place_nodes(spans, basis, resolution)
+    spans = Spans(sequences, basis._reach)
+    states = np.arange(sequences.num_states)
+    past = spans.past()
+    nodes = place_nodes(spans, basis, resolution)
     groups = np.append(spans.state[nodes.interval], states), len(states)
     quiet = Nodes(0 * states, np.full(len(states), np.inf), quiet_times(spans))
     nodes = Nodes(*map(np.append, nodes, quiet))

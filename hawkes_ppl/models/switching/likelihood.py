@@ -126,12 +126,14 @@ def _log_likelihood_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
 
 def derivatives(params: Params, data: Data) -> Derivatives:
     """Return each target's gradient and Hessian in `max_rate`, base activations and weights."""
-    rate, coefficients = params["max_rate"], pack(params)
+    rate = params["max_rate"]
+    coefficients = pack(params)
     (value, first, second), (integral, integral_gradient, _) = _expand(rate, coefficients, data, 2)
     states, targets, size = coefficients.shape
     # Where each coefficient of each state stands among a target's parameters.
     weights = states + np.arange(states * (size - 1)).reshape(states, -1)
-    place, total = 1 + np.column_stack([np.arange(states), weights]), 1 + states * size
+    place = 1 + np.column_stack([np.arange(states), weights])
+    total = 1 + states * size
     gradient = jnp.zeros((targets, total)).at[:, 0].set(data.counts / rate - integral)
     cross = -integral_gradient.swapaxes(0, 1)
     hessian = jnp.zeros((targets, total, total)).at[:, 0, 0].set(-data.counts / rate / rate)

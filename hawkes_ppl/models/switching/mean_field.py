@@ -85,7 +85,9 @@ def em_step(
     params: Params, data: Data, free: Params, dists: dict[str, dist.Distribution]
 ) -> tuple[Params, Float[Array, " target"]]:
     """Make one step toward the posterior mode, and return the log posterior density before it."""
-    priors, rate, old = _conjugate(dists, params), params["max_rate"], pack(params)
+    priors = _conjugate(dists, params)
+    rate = params["max_rate"]
+    old = pack(params)
     value, points, mean, _ = _update(jnp.log(rate), old, None, data, priors, pack(free))
     value += jnp.where(free["max_rate"], dists["max_rate"].log_prob(rate), 0) - rate * data.duration
     value += jnp.sum(dist.Normal(*priors.normal).log_prob(old) * pack(free), axis=(0, 2))
@@ -118,8 +120,11 @@ def _unscaled(factors: Factors, data: Data, priors: _Priors) -> tuple[dist.Gamma
 def _step(
     factors: Factors, data: Data, fixed: Params, dists: dict[str, Any]
 ) -> tuple[Factors, Float[Array, " target"]]:
-    priors, free, fixed = _conjugate(dists, fixed), jnp.isnan(pack(fixed)), fixed["max_rate"]
-    (rate, mean, factor), (centre, scale) = _unscaled(factors, data, priors), priors.normal
+    priors = _conjugate(dists, fixed)
+    free = jnp.isnan(pack(fixed))
+    fixed = fixed["max_rate"]
+    (rate, mean, factor) = _unscaled(factors, data, priors)
+    (centre, scale) = priors.normal
     is_free = jnp.isnan(fixed)
     log_rate = jnp.where(is_free, digamma(rate.concentration) - jnp.log(rate.rate), jnp.log(fixed))
     bound, points, next_mean, next_factor = _update(log_rate, mean, factor, data, priors, free)
@@ -135,7 +140,8 @@ def _step(
 
 def _gamma_divergence(q: dist.Gamma, log_rate: Array, priors: _Priors) -> Array:
     """Return KL(q ‖ prior). At a large shape the entropy's terms cancel, so a series gives it."""
-    shape, prior = q.concentration, dist.Gamma(priors.shape, priors.rate)
+    shape = q.concentration
+    prior = dist.Gamma(priors.shape, priors.rate)
     series = jnp.log(2 * jnp.pi * jnp.e * shape) / 2 - 1 / (3 * shape) - 1 / (12 * shape**2)
     entropy = jnp.where(shape > 1e3, series - jnp.log(q.rate), q.entropy())
     at_mean = prior.log_prob(q.mean) + (priors.shape - 1) * (log_rate - jnp.log(q.mean))

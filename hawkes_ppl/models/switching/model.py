@@ -101,7 +101,8 @@ class SwitchingHawkes(Model):
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
 
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
-        given, own = {**(self.fixed or {}), **(self.tied or {})}, dict(self.priors or {})
+        given = {**(self.fixed or {}), **(self.tied or {})}
+        own = dict(self.priors or {})
         # Arrays of weights are laid out for the basis that `_bind` gives.
         laid_out = "weights" in given or bool(getattr(own.get("weights"), "batch_shape", None))
         enough = sequences.num_events >= selection.LEAST_EVENTS and np.any(sequences.waits > 0)

@@ -71,7 +71,8 @@ def prepare(sequences: Sequences, basis: BetaBasis) -> Data:
     span, low, length = (pad(column, spans.capacity) for column in columns)
     ends = np.cumsum(length)
     firsts = np.searchsorted(spans.state[order], np.arange(sequences.num_states + 1))
-    past, line = spans.past(), Line(span, low, length, ends, np.append(0, ends)[firsts])
+    past = spans.past()
+    line = Line(span, low, length, ends, np.append(0, ends)[firsts])
     counts = sequences.counts.astype(float), transitions.count(sequences)
     return Data(event_points(spans, past, basis), past, line, quiet_times(spans), *counts)
 
@@ -92,7 +93,8 @@ def _draw_latent_events(
     candidates make up for it exactly. The buffer is added to the sums and filled again until the
     line ends, so it cannot overflow.
     """
-    coefficients, line = pack(params), data.line
+    coefficients = pack(params)
+    line = data.line
     states, targets, size = coefficients.shape
     batch = int(np.clip(2 * data.events.weight.shape[1], *_BUFFER))
 
@@ -133,8 +135,10 @@ def _rate_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array,
 
 def _normal_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
     """Return Σ ω·features·featuresᵀ over all points, and Σ ±features/2: plus if observed."""
-    events, (_, shift, precision) = data.events, latent["latent_events"]
-    at, marked = (events.state, events.target[:, 0]), latent["polya_gamma"] * events.weight
+    events = data.events
+    (_, shift, precision) = latent["latent_events"]
+    at = (events.state, events.target[:, 0])
+    marked = latent["polya_gamma"] * events.weight
     outer = contract("bds,bes->bde", events.features * marked[:, None], events.features)
     halves = contract("bds,bs->bd", events.features, events.weight / 2)
     return precision.at[at].add(outer), shift.at[at].add(halves)

@@ -45,7 +45,8 @@ class _Rows(NamedTuple):
 
 def _families(sequences: Sequences) -> Iterator[tuple[BetaBasis, Any]]:
     """Yield each family's largest basis, and the mean lags if its first functions are one too."""
-    scales, usual = sequences.scales, BetaBasis.for_events(sequences.items).support
+    scales = sequences.scales
+    usual = BetaBasis.for_events(sequences.items).support
     longest = min(8 * usual, 0.25 / scales.slowest)
     span = np.clip(longest / 2 * max(scales.fast, _FASTEST * scales.mean), _RATIO**2, 1e8)
     count = min(int(np.ceil(np.log(span) / np.log(_RATIO) - 1e-6)) + 1, _MOST_FUNCTIONS)
@@ -69,9 +70,13 @@ def _tables(sequences: Sequences, basis: BetaBasis, merged: bool) -> list[_Rows]
 
     If `merged`, they are the busiest targets', and the sources are its own and all others.
     """
-    spans, scored, size = Spans(sequences, basis._reach), sequences.scored, len(sequences.labels)
-    index, step = np.arange(len(spans.begin)), -(-sequences.num_events // _MOST_EVENTS)
-    used, lengths = (index // _RUN) % step == 0, spans.middle - spans.low + spans.quiet
+    spans = Spans(sequences, basis._reach)
+    scored = sequences.scored
+    size = len(sequences.labels)
+    index = np.arange(len(spans.begin))
+    step = -(-sequences.num_events // _MOST_EVENTS)
+    used = (index // _RUN) % step == 0
+    lengths = spans.middle - spans.low + spans.quiet
     begins = np.cumsum(lengths) - lengths - spans.low
     nodes = place_nodes(spans, basis, 1)
     nodes = _sampled(Nodes(*(x[used[nodes.interval]] for x in nodes)), sequences)
@@ -87,7 +92,9 @@ def _tables(sequences: Sequences, basis: BetaBasis, merged: bool) -> list[_Rows]
     middle = (spans.middle + spans.quiet / 2)[points.interval]
     elapsed = begins[points.interval] + np.where(np.isinf(points.place), middle, points.place)
     fold = np.minimum(elapsed / lengths.sum() * _FOLDS, _FOLDS - 1).astype(int)
-    kinds, total, found = sequences.types[scored][used[span]], features.sum(axis=1), []
+    kinds = sequences.types[scored][used[span]]
+    total = features.sum(axis=1)
+    found = []
     busiest = np.argsort(-sequences.counts, kind="stable")[:_TARGETS]
     for target in busiest[np.isin(busiest, kinds)] if merged else range(size):
         own = np.append(kinds == target, points.weight[len(kinds) :] > 0)
@@ -130,13 +137,15 @@ def _mode(
     value = log_density(x)
     for _ in range(100):
         gradient, information = _scores(x, design, weight)
-        gradient, precision = gradient - x / scales**2, information + np.diag(scales**-2)
+        gradient = gradient - x / scales**2
+        precision = information + np.diag(scales**-2)
         step = np.linalg.solve(precision, gradient)
         if gradient @ step < 0.05:
             break
         while not (new := log_density(x + step)) >= value and gradient @ step > 1e-9:
             step /= 2
-        x, value = x + step, new
+        x = x + step
+        value = new
     return x, precision
 
 
@@ -168,9 +177,12 @@ def _around_pooled(tables: list[_Rows], sizes: np.ndarray) -> tuple[np.ndarray, 
     in its normal approximation. The common estimate's own variance is added.
     """
     usual = np.r_[2.0, np.tile(sizes, len(tables))]
-    evidence, centres, variances = np.zeros(len(_SPREADS)), [], []
+    evidence = np.zeros(len(_SPREADS))
+    centres = []
+    variances = []
     for features, weight, _, state in tables:
-        design, scales = _design(features), np.r_[4.0, 6.0, usual[1:]]
+        design = _design(features)
+        scales = np.r_[4.0, 6.0, usual[1:]]
         x, precision = _mode(0 * scales, design, weight, scales)
         centres.append(x[1:])
         variances.append(np.diag(np.linalg.inv(precision))[1:])
@@ -198,7 +210,8 @@ def select(sequences: Sequences) -> tuple[BetaBasis, dict[str, dist.Distribution
     # Each function's prior is estimated from the held-out blocks too, which costs 1, as in the AIC.
     _, sizes, base, basis = max(candidates, key=lambda each: each[0] - len(each[-1]))
     size = len(sequences.labels)
-    centres, scales = np.r_[base, 0 * sizes][None], np.r_[3.0, sizes][None]
+    centres = np.r_[base, 0 * sizes][None]
+    scales = np.r_[3.0, sizes][None]
     if sequences.num_states > 1 and size * len(basis) <= _MOST_POOLED:
         centres, scales = _around_pooled(_tables(sequences, basis, merged=False), sizes)
     # Rounded, so that a checkpoint finds the same priors on a machine that sums in another order.

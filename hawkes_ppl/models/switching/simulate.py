@@ -36,7 +36,8 @@ class _Now(NamedTuple):
 def _run(basis: BetaBasis, params: Params, now: _Now, noise: tuple[Array, ...]) -> tuple[_Now, Any]:
     def step(now: _Now, candidate: tuple[Array, ...]) -> tuple[_Now, tuple[Array, ...]]:
         wait, target, threshold, uniform = candidate
-        age, weights = now.age + wait, params["weights"][now.state, target][now.type]
+        age = now.age + wait
+        weights = params["weights"][now.state, target][now.type]
         influence = sum(weights[:, k] * value for k, value in enumerate(basis._evaluate(age)))
         fires = params["base_activation"][now.state, target] + jnp.sum(influence) > threshold
         state = next_state(params["transition"][target, now.state], uniform)
@@ -51,7 +52,8 @@ def simulate(
     params: Params, basis: BetaBasis, window: Events, rng: np.random.Generator, max_events: int
 ) -> Events:
     """Simulate by thinning. If the buffer overflows, the candidates are rerun with a larger one."""
-    rates, past = params["max_rate"], window._with_history()
+    rates = params["max_rate"]
+    past = window._with_history()
     error = TooManyEventsError(
         f"The simulation needs more than max_events={max_events:,}. Lower max_rate, shorten the "
         "window, or raise max_events."

@@ -59,7 +59,8 @@ class Spans:
     def past(self) -> Past:
         """Return the arrays that `features` needs."""
         index = SortedEvents(event_table(self.sequences))
-        sources, capacity = index.sources(), self.capacity
+        sources = index.sources()
+        capacity = self.capacity
         found = [
             index.last_rows(source, self.before, self.begin, self.sequence)
             for source in range(len(self.sequences.labels))
@@ -84,7 +85,8 @@ def features(
         sums = [total + value for total, value in zip(sums, basis._evaluate(lag), strict=True)]
         return jnp.maximum(row - 1, 0), lag + take(past.gap, row), sums
 
-    row, lag = take(past.row, slice(None), span), take(past.lag, slice(None), span) + offset
+    row = take(past.row, slice(None), span)
+    lag = take(past.lag, slice(None), span) + offset
     state = (row, lag, [jnp.zeros_like(lag)] * len(basis))
     sums = lax.while_loop(lambda state: state[1].min() <= basis._reach, step, state)[2]
     return jnp.vstack([jnp.ones_like(lag[:1]), jnp.stack(sums, axis=1).reshape(-1, len(span))])

@@ -29,7 +29,8 @@ def read(key: str) -> bytes | None:
     with suppress(OSError), _opened_folder() as folder:
         with open(f"{key}.xla", "rb", opener=partial(os.open, dir_fd=folder)) as file:
             _check_private(file.fileno())
-            checksum, packed = file.read(_CHECKSUM_BYTES), file.read()
+            checksum = file.read(_CHECKSUM_BYTES)
+            packed = file.read()
             with suppress(OSError):  # a read-only folder still serves
                 os.utime(file.fileno())
         if checksum == _checksum(key, packed):
@@ -39,7 +40,8 @@ def read(key: str) -> bytes | None:
 
 def write(key: str, content: bytes) -> None:
     """Store an entry atomically, and delete the least recently used ones to make space for it."""
-    packed, temporary = zlib.compress(content, 1), f"{key}.{os.urandom(4).hex()}.part"
+    packed = zlib.compress(content, 1)
+    temporary = f"{key}.{os.urandom(4).hex()}.part"
     if (space := _MOST_BYTES - _CHECKSUM_BYTES - len(packed)) < 0:
         return
     with suppress(OSError), _opened_folder(create=True) as folder:

@@ -49,7 +49,8 @@ def load_or_compile(lowered: Lowered, name: str) -> Compiled | None:
 def _identify(lowered: Lowered) -> tuple[str, Any]:
     """Return a hash of all that decides the executable, and the one device that runs it."""
     lowering: Any = lowered._lowering
-    details, devices = lowering.compile_args, list(lowering._device_list)
+    details = lowering.compile_args
+    devices = list(lowering._device_list)
     outside = ("host_callbacks", "keepalive", "ordered_effects", "unordered_effects", "mut")
     if len(devices) != 1 or any(details[name] for name in outside):
         raise NotImplementedError("The program needs more than its module and one device.")

@@ -72,7 +72,8 @@ def persistent_jit(
             for place in static:
                 dynamic[place] = None
             leaves, tree = jax.tree.flatten(dynamic)
-            structure, signature = (tree, constants), tuple(map(_signature, leaves))
+            structure = (tree, constants)
+            signature = tuple(map(_signature, leaves))
             with _LOOKUP:
                 entry = entry_of(structure, signature)
         except (TypeError, ValueError, IndexError):  # JAX says best what is wrong with an argument

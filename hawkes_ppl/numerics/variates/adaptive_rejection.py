@@ -51,13 +51,17 @@ def _from_envelope(
 ) -> tuple[Entries, Entries]:
     """Draw from the envelope, and return the envelope's logarithm there too."""
     x, height, slope = hull
-    gap, turn = jnp.diff(x, axis=0), -jnp.diff(slope, axis=0)
+    gap = jnp.diff(x, axis=0)
+    turn = -jnp.diff(slope, axis=0)
     offset = (jnp.diff(height, axis=0) - slope[1:] * gap) / jnp.where(turn > 0, turn, 1)
     knots = x[:-1] + jnp.where(turn > 0, jnp.clip(offset, 0, gap), gap / 2)
-    left, right = jnp.concatenate([lower[None], knots]), jnp.concatenate([knots, upper[None]])
+    left = jnp.concatenate([lower[None], knots])
+    right = jnp.concatenate([knots, upper[None]])
 
     # Each piece is an exponential, which falls away from its higher end.
-    peak, rate, width = jnp.where(slope > 0, right, left), jnp.abs(slope), right - left
+    peak = jnp.where(slope > 0, right, left)
+    rate = jnp.abs(slope)
+    width = right - left
     flat = rate * width < jnp.finfo(x.dtype).eps
     share = -jnp.expm1(-rate * width)
     top = height + slope * (peak - x)
@@ -72,7 +76,8 @@ def _from_envelope(
 
 def _breaks_concavity(hull: _Tangents, new: _Tangents) -> Bool[Array, "*entries"]:
     """Return whether a point lies above another's tangent, by more than rounding explains."""
-    run, rise = new.x - hull.x, new.height - hull.height
+    run = new.x - hull.x
+    rise = new.height - hull.height
     size = jnp.abs(new.height) + jnp.abs(hull.height)
     size += (jnp.abs(hull.slope) + jnp.abs(new.slope)) * (jnp.abs(new.x) + jnp.abs(hull.x))
     epsilon = jnp.finfo(run.dtype).eps
@@ -85,7 +90,8 @@ def _insert(hull: _Tangents, new: _Tangents) -> _Tangents:
     index = jnp.arange(_TANGENTS + 1).reshape(-1, *[1] * place.ndim)
 
     def grow(old: Array, value: Array) -> Array:
-        before, after = jnp.concatenate([old, old[-1:]]), jnp.concatenate([old[:1], old])
+        before = jnp.concatenate([old, old[-1:]])
+        after = jnp.concatenate([old[:1], old])
         return jnp.where(index < place, before, jnp.where(index == place, value, after))
 
     x, height, slope = grown = _Tangents(*map(grow, hull, new))
@@ -116,12 +122,15 @@ def adaptive_rejection(
         return _Tangents(x, height.astype(x.dtype), slope.astype(x.dtype))
 
     def step(state: _State) -> _State:
-        hull, lower, upper = state.hull, state.lower, state.upper
+        hull = state.hull
+        lower = state.lower
+        upper = state.upper
         uniforms = jax.random.uniform(jax.random.fold_in(key, state.turn), (3, *shape), dtype)
         proposal, envelope = _from_envelope(hull, lower, upper, uniforms)
         # Until the mode is enclosed, step outward, unless a bound comes first. A step must not
         # end within rounding of it, where many a density has lost all its digits.
-        leftward, rightward = hull.x[0] - state.stride, hull.x[-1] + state.stride
+        leftward = hull.x[0] - state.stride
+        rightward = hull.x[-1] + state.stride
         go_left = (hull.slope[0] <= 0) & (leftward - state.stride / 64 > lower)
         go_right = (hull.slope[-1] >= 0) & (rightward + state.stride / 64 < upper)
         searching = go_left | go_right
@@ -150,9 +159,11 @@ def adaptive_rejection(
             state.not_concave | broken,
         )
 
-    shape, dtype = start.shape, start.dtype
+    shape = start.shape
+    dtype = start.dtype
     lower, upper, scale = (jnp.broadcast_to(a, shape).astype(dtype) for a in (lower, upper, scale))
-    first, active = tangent(start), jnp.broadcast_to(active, shape)
+    first = tangent(start)
+    active = jnp.broadcast_to(active, shape)
     sound = jnp.isfinite(first.height) & jnp.isfinite(first.slope)
     state = _State(
         jnp.int32(1),

@@ -22,7 +22,8 @@ def moments(
     They are the mean and a triangular F with the covariance F·Fᵀ, given the `values` of the fixed
     entries. F is 0 for those.
     """
-    centre, scale = jnp.where(free, prior[0], values), jnp.where(free, prior[1], 0)
+    centre = jnp.where(free, prior[0], values)
+    scale = jnp.where(free, prior[1], 0)
     # In the prior's own units the matrix is well scaled, whatever the unit of time.
     eye = jnp.broadcast_to(jnp.eye(shift.shape[-1], dtype=shift.dtype), precision.shape)
     root = jnp.linalg.cholesky(eye + scale[..., :, None] * precision * scale[..., None, :])

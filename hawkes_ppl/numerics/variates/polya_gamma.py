@@ -38,11 +38,13 @@ def acceptance(c: Entries) -> Entries:
 
 def attempt(uniforms: Float[Array, "2 *entries"], c: Entries) -> Entries:
     """Make one proposal for each entry. Return a draw of PG(1, c), or +∞ if it is rejected."""
-    z, (choice, variate) = jnp.abs(c) / 2, uniforms
+    z = jnp.abs(c) / 2
+    (choice, variate) = uniforms
     lower, upper, rate = _envelope(z)
     # A uniform that has made a choice is, within its side of that choice, a fresh uniform.
     choice = choice * (lower + upper)
-    is_lower, is_levy = choice < lower, lower < 1
+    is_lower = choice < lower
+    is_levy = lower < 1
     above = _CUT - log1p(-(choice - lower) / upper) / rate
 
     within = jnp.minimum(choice / lower, 1)

@@ -50,7 +50,8 @@ def draw_by_rejection(
 ) -> Entries:
     """Draw one value for each entry of `parameter`, where `propose` takes parameters."""
     parameter = jnp.asarray(parameter, jnp.result_type(jnp.asarray(parameter), 1.0))
-    flat, size = parameter.ravel(), parameter.size
+    flat = parameter.ravel()
+    size = parameter.size
     if not size:
         return parameter
     batch_size = min(max(size // _DEPTH, _BATCH_SIZES[0]), _BATCH_SIZES[1], size)

@@ -31,11 +31,13 @@ def slice_shift(
         density = log_density(trial)
         level = jnp.where(turn > 0, level, density + jnp.log(first[0]))
         inside = active & (turn > 0) & (density > level)
-        low, high = jnp.where(trial < 0, trial, low), jnp.where(trial > 0, trial, high)
+        low = jnp.where(trial < 0, trial, low)
+        high = jnp.where(trial > 0, trial, high)
         shift = jnp.where(inside, trial, shift)
         return turn + 1, level, low, high, shift, active & ~inside, evaluations + active
 
-    zero, low = jnp.zeros_like(width), -first[1] * width
+    zero = jnp.zeros_like(width)
+    low = -first[1] * width
     evaluations = jnp.zeros(width.shape, jnp.int32)
     state: tuple[Array, ...] = (jnp.int32(0), zero, low, low + width, zero, active, evaluations)
     found = lax.while_loop(lambda s: s[5].any() & (s[0] < _MAX_EVALUATIONS), shrink, state)

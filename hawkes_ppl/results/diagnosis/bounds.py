@@ -31,16 +31,20 @@ _MESSAGES = {
 
 def entry_marks(fit: Estimates) -> dict[str, Entries]:
     """Return an optimiser's entries that are no ordinary estimates, by the cause."""
-    problem, flat, errors = fit._problem, fit._estimate, fit._outcome.standard_errors
+    problem = fit._problem
+    flat = fit._estimate
+    errors = fit._outcome.standard_errors
     if fit._sampled or fit._capabilities.invariants:
         return {}
-    silent, absent = {}, {}
+    silent = {}
+    absent = {}
     counts = np.append(fit._sequences.counts, np.ones(len(fit.labels)))[: len(fit.labels)]
     links = fit.params.get("branching", np.ones(()))
     for name, each in problem.parameters.items():
         axes = zip(each.dims, np.indices(each.shape), strict=True)
         own = [counts[index] == 0 for dim, index in axes if dim in ("target", "source", "type")]
-        silent[name], dims = np.any(own, axis=0), problem.parameters.get("branching", each).dims
+        silent[name] = np.any(own, axis=0)
+        dims = problem.parameters.get("branching", each).dims
         shared = sum(dim in dims for dim in each.dims)
         of_kernel = links.ndim and name not in ("baseline", "branching", "coefficients")
         zero = np.all(links == 0, axis=tuple(range(shared, links.ndim))) if of_kernel else False
@@ -59,7 +63,8 @@ def entry_marks(fit: Estimates) -> dict[str, Entries]:
         {n: n not in problem.space.optional for n in silent}
     )
     for cause, entries in found.items():
-        found[cause], left = entries & left, left & ~entries
+        found[cause] = entries & left
+        left = left & ~entries
     return {cause: entries for cause, entries in found.items() if entries.any()}
 
 

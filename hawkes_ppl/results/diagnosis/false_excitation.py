@@ -52,12 +52,16 @@ class FalseExcitation:
     """The checks of one fit. Each looks at the times and types alone, whatever the model."""
 
     def __init__(self, fit: Estimates, background: Background, links: LinkEvidence | None) -> None:
-        self.fit, self.background, self.links = fit, background, links
+        self.fit = fit
+        self.background = background
+        self.links = links
 
     @cached_property
     def line(self) -> Timeline:
         """The events, with the shape of the fitted baseline or else the rates of their states."""
-        fit, own, shape = self.fit, self.background, None
+        fit = self.fit
+        own = self.background
+        shape = None
         if own.varies and own.rates:
             shape = partial(own.rates, fit.params)
         elif fit.model._sizes({})[1] and fit._sequences.num_states > 1:
@@ -181,7 +185,8 @@ class FalseExcitation:
 
     def _silence(self) -> str:
         """Return what to do about the longest inter-event time, if the record may have a break."""
-        sequences, lengths = self.fit._sequences, self.line.lengths
+        sequences = self.fit._sequences
+        lengths = self.line.lengths
         longest = sequences.waits.max(initial=0) - (0 if lengths is None else lengths.max())
         rate = sequences.num_events / sequences.duration * max(1 - self.claimed, 0.1)
         if sequences.has_gaps or longest * rate < _SILENT:
@@ -197,7 +202,8 @@ class FalseExcitation:
         if not self.excited or self.claimed < _MATERIAL or any(self.earlier_events()):
             return
         gain, remaining, cause, kind = self._best_rival
-        (rival, remedy), fit = _RIVALS[cause], self.fit
+        (rival, remedy) = _RIVALS[cause]
+        fit = self.fit
         events = "the events" if kind is None else f"the events of type {fit.labels[kind]!r}"
         claimed = self._claimed_of(kind)
         if np.isinf(claimed) and kind in self._rivals:

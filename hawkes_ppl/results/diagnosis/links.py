@@ -56,7 +56,8 @@ class LinkEvidence(NamedTuple):
         least = _LEAST_SCORE["posterior" if fit._sampled else "estimate"]
         if fit._has_link_probabilities:
             absent = np.clip(1 - fit.link_probabilities, 1e-6, 1)
-            score, least = -special.ndtri(absent), 1e-9
+            score = -special.ndtri(absent)
+            least = 1e-9
         return cls(branching, half_life, score, least)
 
     @property
@@ -77,7 +78,8 @@ def link_names(fit: Estimates, chosen: np.ndarray, strengths: np.ndarray) -> str
     """Name the strongest of some links."""
     if chosen.size == 1:
         return "the self-excitation"
-    places, names = np.argwhere(chosen)[np.argsort(-strengths[chosen])[:4]], []
+    places = np.argwhere(chosen)[np.argsort(-strengths[chosen])[:4]]
+    names = []
     for *state, target, source in places:
         states = fit._sequences.state_labels
         where = f" in the state {states[state[0]]}" if state and states else ""
@@ -92,7 +94,8 @@ def outlasts_window(fit: Estimates, half_life: Links) -> Bool[np.ndarray, "*stat
 
 def check_time_scales(fit: Estimates, links: LinkEvidence) -> Iterator[Finding]:
     """Warn of a link most of whose children would come after the data end."""
-    window, by_state = 1 / fit._sequences.scales.slowest, fit._among_present(links.branching)
+    window = 1 / fit._sequences.scales.slowest
+    by_state = fit._among_present(links.branching)
     slow = outlasts_window(fit, links.half_life) & (by_state > _MATERIAL) & ~np.isinf(links.score)
     if slow.any():
         yield Finding(

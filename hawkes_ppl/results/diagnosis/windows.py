@@ -14,7 +14,8 @@ _MOST_SEQUENCES = 200  # from which their number is estimated
 
 def _at_borders(fit: Estimates) -> int:
     """Count the windows' ends that have an event, beyond those that rounding would put there."""
-    sequences, count = fit._sequences, 0
+    sequences = fit._sequences
+    count = 0
     for events in filter(len, sequences):
         last = events.times[-1] + (0 if events.resolution is None else events.resolution[-1])
         count += int(events.times[0] == events.start) + int(last >= events.end)
@@ -29,12 +30,14 @@ def _at_borders(fit: Estimates) -> int:
 
 def _expected_empty(fit: Estimates) -> float:
     """Return the number of windows in which the fitted baseline would give no event."""
-    sequences, background = fit._sequences, fit._capabilities.background
+    sequences = fit._sequences
+    background = fit._capabilities.background
     plain = not (fit._problem.has_missing and len(fit.labels) > len(sequences.labels))
     plain &= bool(sequences.scored.all() and not sequences.has_gaps and not fit.model._is_cascade)
     if not (plain and background and background.rates) or background.running:
         return 0.0
-    params, some = fit.params, sequences.items[:: -(-len(sequences) // _MOST_SEQUENCES)]
+    params = fit.params
+    some = sequences.items[:: -(-len(sequences) // _MOST_SEQUENCES)]
     steps = (background.rates(params, events) for events in some)
     return len(sequences) * float(np.mean([np.exp(-np.sum(y @ np.diff(x))) for x, y in steps]))
 

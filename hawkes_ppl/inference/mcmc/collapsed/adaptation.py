@@ -107,19 +107,23 @@ def _kernels(
 
     Links that are rarely present learn together, since they favour the same time scales.
     """
-    places, (mode, unit) = posterior.places, prior
+    places = posterior.places
+    (mode, unit) = prior
     draws = (sample.coordinates[:, places.kernel] - mode) / unit
-    free, present = posterior.priors.free[places.kernel], np.ones(draws[:, 0].shape, bool)
+    free = posterior.priors.free[places.kernel]
+    present = np.ones(draws[:, 0].shape, bool)
     if places.density is not None and posterior.form.own_kernels:
         present = sample.movable[:, places.branching] | ~posterior.priors.free[places.branching]
-    own, rare = _components(draws, present, free), present.mean(axis=0) < _RARE
+    own = _components(draws, present, free)
+    rare = present.mean(axis=0) < _RARE
     location, spread, _, weight, _ = own
     pool = np.moveaxis(draws, 1, -1)[present & rare & free.any(axis=0)][..., None, None]
     if len(pool):
         pooled = _components(pool, np.ones(pool[:, 0].shape, bool), free.any((1, 2), keepdims=True))
         pairs = zip((*pooled[:2], 0.85 * pooled.weight), (location, spread, weight), strict=True)
         location, spread, weight = (np.where(rare, x, y) for x, y in pairs)
-    known, one = (weight > 0) & free, np.ones_like(unit)[None]
+    known = (weight > 0) & free
+    one = np.ones_like(unit)[None]
     proposal = KernelProposal(
         mode + unit * np.vstack([np.where(known, location, 0), 0 * one]),
         LOGISTIC_SCALE * unit * np.vstack([np.where(known & (spread > 0), spread, 1), 1.1 * one]),
@@ -151,7 +155,8 @@ def _rates(
 
 def _partners(posterior: LinkPosterior, sample: Sample) -> Int[np.ndarray, "choice target source"]:
     """Allocate the choices of partner to the baseline and the links, by partial correlation."""
-    places, sources = posterior.places, posterior.form.num_sources
+    places = posterior.places
+    sources = posterior.form.num_sources
     if places.branching is None:
         return np.full((_PARTNERS, posterior.num_targets, sources), sources, np.int32)
     baselines = sample.values[:, places.baseline].sum(2)
@@ -188,7 +193,8 @@ def _regression(
 
 def features_of(posterior: LinkPosterior) -> Int[np.ndarray, "target feature"]:
     """Return the entries that each target's intensity depends on. Shared ones come last."""
-    places, size = posterior.places, posterior.num_targets
+    places = posterior.places
+    size = posterior.num_targets
     kernel = np.broadcast_to(places.kernel, (len(places.kernel), size, places.kernel.shape[2]))
     return np.hstack([x for x in (*places[:3], *kernel) if x is not None])
 
@@ -203,7 +209,8 @@ def gaussian(
 ) -> Gaussian:
     """Condition a normal distribution of the features on those that are not `moved`."""
     std = np.sqrt(np.einsum("tii->ti", covariance))
-    idle, size = std == 0, features.shape[1]
+    idle = std == 0
+    size = features.shape[1]
     std = np.where(idle, 1, std)
     correlation = covariance / std[:, :, None] / std[:, None, :]
     precision = np.linalg.inv(correlation + (idle[..., None] + 1e-10) * np.eye(size))
@@ -212,7 +219,8 @@ def gaussian(
     rows = np.take_along_axis(precision, chosen[..., None], 1) * used[..., None]
     block = np.take_along_axis(rows, chosen[:, None], 2) * used[:, None]
     root = np.linalg.inv(np.linalg.cholesky(block + ~used[..., None] * np.eye(used.shape[1])))
-    whiten, factor = root @ rows / std[:, None], (scale * used)[..., None] * root.mT
+    whiten = root @ rows / std[:, None]
+    factor = (scale * used)[..., None] * root.mT
     return Gaussian(features, linear, mean, whiten, places, factor, np.array(correlations, float))
 
 
@@ -240,7 +248,9 @@ def adapt(
     posterior: LinkPosterior, guide: Guide, schedule: Schedule, draws: Draws, local: float
 ) -> Tuning:
     """Fit the proposals to some draws. A kernel takes a random walk with probability `local`."""
-    sample, places, others = Sample.of(posterior, draws), posterior.places, posterior.priors.others
+    sample = Sample.of(posterior, draws)
+    places = posterior.places
+    others = posterior.priors.others
     kernels, component = _kernels(posterior, sample, guide.kernel_prior, local)
 
     def rates(name: str, at: np.ndarray, component: np.ndarray | None = None) -> RateTuning:
@@ -248,7 +258,8 @@ def adapt(
         return _rates(draws[:, at], guide.usual[at], np.where(awkward, 0.4, 0.04), component)
 
     at = places.kernel[0] if places.branching is None else places.branching
-    absent, skips = np.mean(draws[:, at] == 0, axis=0), posterior.form.skips_absent
+    absent = np.mean(draws[:, at] == 0, axis=0)
+    skips = posterior.form.skips_absent
 
     features = features_of(posterior)
     std = _moments(sample.coordinates, sample.movable)[1]

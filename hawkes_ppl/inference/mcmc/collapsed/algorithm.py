@@ -48,7 +48,8 @@ def _step(
 ) -> tuple[GibbsState, GibbsInfo]:
     # A caller's loop closes over the data; the barrier keeps XLA from folding them.
     posterior, tuning = jax.lax.optimization_barrier((sampler.posterior, tuning))
-    layout, known = sampler.others.layout, state.latent["computed"]
+    layout = sampler.others.layout
+    known = state.latent["computed"]
     flat = layout.flatten(state.position, jnp)
     stale = jnp.any(flat != sampler.from_raw(known.flat))  # another kernel may have moved it
     flat = jnp.where(stale, layout.to_raw(flat, posterior.priors.free, jnp), known.flat)
@@ -83,7 +84,8 @@ def collapsed(
     from blackjax import SamplingAlgorithm
 
     check_model(model)
-    sequences, num_warmup = Sequences(events), check_count("num_warmup", num_warmup, least=0)
+    sequences = Sequences(events)
+    num_warmup = check_count("num_warmup", num_warmup, least=0)
     problem = Problem(model, sequences)
     choose_method(problem, "collapsed")
     if not problem.capabilities.dirichlet_counts():  # which a block of their own draws

@@ -34,10 +34,15 @@ def move(
 
     `integrals` are those of the links' kernel sums.
     """
-    places, priors, targets = posterior.places, posterior.priors, posterior.targets
-    at, metric = jnp.hstack([places.baseline, places.coefficients]), cast(Any, posterior.metric)
-    baseline, old = posterior.baseline(flat)[0], take(flat, at)
-    excitation, first = intensity - baseline, np.arange(at.shape[1]) == 0
+    places = posterior.places
+    priors = posterior.priors
+    targets = posterior.targets
+    at = jnp.hstack([places.baseline, places.coefficients])
+    metric = cast(Any, posterior.metric)
+    baseline = posterior.baseline(flat)[0]
+    old = take(flat, at)
+    excitation = intensity - baseline
+    first = np.arange(at.shape[1]) == 0
 
     def shifted(shift: Rows) -> Flat:
         return flat.at[at].set(jnp.where(first, old * jnp.exp(first * shift), old + shift))
@@ -66,7 +71,8 @@ def move(
         shift += size * (turn < _LEAPFROGS) * jnp.einsum("tij,tj->ti", factor, momentum)
         return shift, momentum, energy, jnp.where(turn == 0, energy, before)
 
-    momentum, zeros = np.sqrt(2).item() * lax.erf_inv(2 * uniform[:, 2:] - 1), 0 * uniform[:, 0]
+    momentum = np.sqrt(2).item() * lax.erf_inv(2 * uniform[:, 2:] - 1)
+    zeros = 0 * uniform[:, 0]
     start = 0 * momentum, momentum, zeros, zeros
     shift, _, energy, before = lax.fori_loop(0, _LEAPFROGS + 1, leapfrog, start)
     accepted = jnp.log(uniform[:, 1]) < before - energy

@@ -84,13 +84,15 @@ def _prior_modes(transform: Transform, start: Flat) -> Float[np.ndarray, "2 flat
 
 def _prior_forms(posterior: LinkPosterior, usual: Flat) -> Float[np.ndarray, "2 flat"]:
     """Return the gamma distribution that has each prior's first two derivatives at a value."""
-    priors, step = posterior.priors, 0.05
+    priors = posterior.priors
+    step = 0.05
     forms = np.stack([priors.shape, priors.rate])
     if {"baseline", "branching"}.isdisjoint(priors.others):
         return forms
     low, here, high = (np.asarray(priors.log_prob(usual * np.exp(k * step))) for k in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
-        first, second = (high - low) / (2 * step), (high - 2 * here + low) / step**2
+        first = (high - low) / (2 * step)
+        second = (high - 2 * here + low) / step**2
         shape = np.maximum(1 + first - second, 1)
         found = np.stack([shape, np.maximum(shape - 1 - first, 0) / usual])
     return np.where((priors.rate == 0) & np.isfinite(found).all(axis=0), found, forms)
@@ -98,7 +100,8 @@ def _prior_forms(posterior: LinkPosterior, usual: Flat) -> Float[np.ndarray, "2 
 
 def _pairs(problem: Problem, posterior: LinkPosterior, modes: list[Mode]) -> ModePairs:
     """Pair the first mode with those that the moves of single links cannot be trusted to reach."""
-    size, rows = len(problem.free), []
+    size = len(problem.free)
+    rows = []
     used = np.isin(np.arange(size), adaptation.features_of(posterior)) & problem.free
     for other in modes[1 : 1 + _PAIRS]:
         separation = modes[0].separation(other) * np.isfinite(other.log_mass)[:, None]
@@ -140,10 +143,12 @@ def initial(
     relaxed = _for_search(problem, posterior)
     several = posterior.places.density is None or posterior.form.shared_kernels
     finder = ModeSearch(relaxed, Posterior.of(relaxed), progress, _LEAST_GAIN, several)
-    transform, searching = finder.objective.transform, search and finder.possible
+    transform = finder.objective.transform
+    searching = search and finder.possible
     modes = finder.modes if searching and _worth_searching(problem, posterior) else []
     if modes:
-        centre, shifts = _flat(problem, modes[0].mean), _normal_draws(relaxed, modes[0], rng)
+        centre = _flat(problem, modes[0].mean)
+        shifts = _normal_draws(relaxed, modes[0], rng)
     elif search and problem.capabilities.hierarchy:
         # Newton's method cannot search here, and a start that ignores the factors is far off.
         mode, covariance = approximate(relaxed, finder, progress)
@@ -169,7 +174,8 @@ def initial(
             found = np.array([problem.to_raw(flat) for flat in params])
         if (at := posterior.places.density) is not None:
             found[..., at] = problem.fixed[at] if not problem.free[at] else _density(problem)
-            bounds, links = posterior.priors.bounds, posterior.places.branching
+            bounds = posterior.priors.bounds
+            links = posterior.places.branching
             branching = found[..., links]
             inside = (branching > bounds.lower[links]) & (branching < bounds.upper[links])
             inside &= bool(modes) | (rng.random(inside.shape) < 1 / len(links))

@@ -57,7 +57,9 @@ def _laplace(given: _Given) -> _Proposal:
 
 def _shared_kernel(given: _Given) -> _Proposal:
     """Propose a shared kernel. Its links' branching ratios follow their regression lines on it."""
-    posterior, tuning, coordinates = given.posterior, given.tuning, given.coordinates
+    posterior = given.posterior
+    tuning = given.tuning
+    coordinates = given.coordinates
     places = posterior.places
     old, free = (take(x, places.kernel) for x in (coordinates, given.movable))
     uniform = given.uniform[: len(old) + 1, : old.shape[1], None]
@@ -70,7 +72,9 @@ def _shared_kernel(given: _Given) -> _Proposal:
 
 def _modes(given: _Given) -> _Proposal:
     """Map the neighbourhood of one mode to that of another. The map is its own inverse."""
-    posterior, old, owner = given.posterior, given.coordinates, given.posterior.places.owner
+    posterior = given.posterior
+    old = given.coordinates
+    owner = given.posterior.places.owner
     pair = (given.uniform[0, 0] * len(given.tuning.guide.modes.mean)).astype(jnp.int32)
     mean, std, differs = (x[pair] for x in given.tuning.guide.modes)
     differs &= given.movable
@@ -108,7 +112,8 @@ def _same_count(
     free = take(posterior.priors.free, at)
     before, after = (posterior.baseline(x, free)[1] for x in (old.flat, flat))
     excess = posterior.compensator(flat, sums) - posterior.compensator(old.flat, old.sums)
-    factor, done = 1 - excess / after, wanted & (before > 0)
+    factor = 1 - excess / after
+    done = wanted & (before > 0)
     jacobian = (free.sum(axis=1) - 1) * jnp.log(factor) + jnp.log(before / after)
     flat = flat.at[at].multiply(jnp.where(free & done[:, None], factor[:, None], 1))
     return flat, jnp.where(done, jacobian, 0)
@@ -128,7 +133,9 @@ def sweep(
         The new position, the `spare` memory, each block's acceptance rate (NaN if it did not run),
         and a uniform variate that nothing has used.
     """
-    priors, owner, blocks = posterior.priors, posterior.places.owner, _blocks(posterior, tuning)
+    priors = posterior.priors
+    owner = posterior.places.owner
+    blocks = _blocks(posterior, tuning)
     proposals = [_unchanged, *(propose for propose, _ in blocks.values())]
     width = max(tuning.laplace.places.shape[1], len(posterior.places.kernel))
     shape = (len(proposals), 3 + width, posterior.num_targets)
@@ -137,7 +144,8 @@ def sweep(
     passed = jnp.cumsum(jnp.stack([stale, *due]))
 
     def run(count: Array, carry: tuple[Position, Sums, Array]) -> tuple[Position, Sums, Array]:
-        (old, spare, rates), block = carry, jnp.sum(passed <= count)
+        (old, spare, rates) = carry
+        block = jnp.sum(passed <= count)
         coordinates = priors.bounds.unconstrain(old.flat)
         movable = priors.free & jnp.isfinite(coordinates)
         coordinates = jnp.where(movable, coordinates, 0)
@@ -150,10 +158,12 @@ def sweep(
 
         if "swap" in blocks:
             choice = tuning.guide.kernel_prior, old, coordinates, given.uniform[:2]
-            order, swapping = swaps.choose(posterior, *choice), block == 1 + [*blocks].index("swap")
+            order = swaps.choose(posterior, *choice)
+            swapping = block == 1 + [*blocks].index("swap")
             order = jnp.where(swapping, order, swaps.unchanged(posterior))
             flat = swaps.swap(posterior, flat, order)
-        sums, log_ratio = posterior.sums(flat, spare), proposal.log_ratio
+        sums = posterior.sums(flat, spare)
+        log_ratio = proposal.log_ratio
         if "swap" in blocks:
             flat, jacobian = swaps.keep_counts(posterior, flat, order, old.sums, sums)
             log_ratio += jacobian

@@ -58,7 +58,9 @@ class _WeightPrior(NamedTuple):
 
     @classmethod
     def of(cls, posterior: LinkPosterior, tuning: Tuning, flat: Flat) -> "_WeightPrior":
-        places, priors, (shape, rate) = posterior.places, posterior.priors, tuning.guide.prior_forms
+        places = posterior.places
+        priors = posterior.priors
+        (shape, rate) = tuning.guide.prior_forms
         free = take(priors.free, places.baseline)
 
         def joined(of_links: Array, of_cells: Array) -> Weights:
@@ -72,14 +74,16 @@ class _WeightPrior(NamedTuple):
 
     def flatten(self, weights: Weights) -> Flat:
         """Return the parameters that have these weights."""
-        places, free = self.posterior.places, self.posterior.priors.free
+        places = self.posterior.places
+        free = self.posterior.priors.free
         flat = self.flat.at[places.baseline].multiply(weights[-1][:, None])
         flat = flat if places.branching is None else flat.at[places.branching].set(weights[:-1].T)
         return jnp.where(free, flat, self.flat)
 
     def log_prob(self, weights: Weights) -> ByTarget:
         """Return the log-density of the weights that are not 0."""
-        priors, places = self.posterior.priors, self.posterior.places
+        priors = self.posterior.priors
+        places = self.posterior.places
         if {"baseline", "branching"}.isdisjoint(priors.others):
             each = gamma_log_density(weights, self.shape, self.rate) + self.constant
         else:
@@ -109,7 +113,8 @@ class _Plan(NamedTuple):
 
 def _kernel_log_prior(posterior: LinkPosterior, flat: Flat, kernel: Array) -> Array:
     """Return each kernel's log prior density in its coordinates."""
-    at, priors = posterior.places.kernel, posterior.priors
+    at = posterior.places.kernel
+    priors = posterior.priors
     each = take(priors.log_prob(flat.at[at].set(kernel)), at)
     each += jnp.where(take(priors.free, at), priors.bounds.at(at).log_jacobian(kernel), 0)
     return each.sum(axis=0)
@@ -120,7 +125,8 @@ def _propose_kernels(
 ) -> tuple[Array, Array]:
     """Return new kernels, and the log ratio of their priors and proposals."""
     at = posterior.places.kernel
-    old, free = take(flat, at), take(posterior.priors.free, at)
+    old = take(flat, at)
+    free = take(posterior.priors.free, at)
     bounds = posterior.priors.bounds.at(at)
     new, log_ratio = tuning.kernels.propose(uniform, bounds.unconstrain(old), free, was, will_be)
     new = jnp.where(free, bounds.constrain(new), old)
@@ -139,12 +145,14 @@ def _absent_kernels(posterior: LinkPosterior, tuning: Tuning, uniform: Array, fl
 
 
 def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) -> _Plan:
-    places, priors = posterior.places, posterior.priors
+    places = posterior.places
+    priors = posterior.priors
     was = tried = will_be = posterior.present(flat).T
     log_ratio = jnp.zeros(was.shape, flat.dtype)
     if places.density is not None:
         switches = uniform[3] < jnp.where(was, tuning.death, tuning.birth)
-        tried, will_be = was | switches, ~(was & take(priors.free, places.branching) & switches)
+        tried = was | switches
+        will_be = ~(was & take(priors.free, places.branching) & switches)
         odds = logit(flat[places.density]) + jnp.log(tuning.death / tuning.birth)
         log_ratio = jnp.where(was == will_be, 0, jnp.where(will_be, odds, -odds))
     old = new = take(flat, places.kernel)
@@ -152,7 +160,8 @@ def _plan(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) 
         new, more = _propose_kernels(posterior, tuning, uniform[7:], flat, was, will_be)
         log_ratio += more
     pairs = jnp.indices(was.shape, sparse=True)
-    bounds, free = priors.bounds.at(places.kernel), take(priors.free, places.kernel)
+    bounds = priors.bounds.at(places.kernel)
+    free = take(priors.free, places.kernel)
     nearest = (tuning.kernels.nearest(bounds.unconstrain(x), free) for x in (old, new))
     starts = jnp.stack([take(tuning.branching.start, x, *pairs) for x in nearest])
     at = jnp.zeros_like(was, int) if places.branching is None else places.branching
@@ -189,11 +198,15 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
     """
     (weights, sums, intensity), log_prior, _ = done
     plan = jax.tree.map(lambda x: of_source(x, source), plans._replace(rivals=None))
-    posterior, last, each = prior.posterior, len(weights) - 1, np.arange(weights.shape[1])
-    targets, rows = posterior.targets, np.arange(last + 1)[:, None]
+    posterior = prior.posterior
+    last = len(weights) - 1
+    each = np.arange(weights.shape[1])
+    targets = posterior.targets
+    rows = np.arange(last + 1)[:, None]
     old = targets.of_source(sums.at_events, source), of_source(sums.integral, source)
     new = old if plan.kernel is None else posterior.link(source, plan.kernel)
-    weight, free = of_source(weights, source), of_source(prior.free, source)
+    weight = of_source(weights, source)
+    free = of_source(prior.free, source)
 
     usable = prior.free & (weights > 0) & (sums.integral > 0)
     partner = jnp.where(take(usable, plan.partner, each), plan.partner, last)
@@ -212,7 +225,8 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
     without = intensity - targets.spread(weight) * gradients[0]
     costs = jnp.where(paired, 0, integrals)  # of the compensator
 
-    proposed, log_ratio = weight, plan.log_ratio
+    proposed = weight
+    log_ratio = plan.log_ratio
     if posterior.form.free_branching:
         upper = jnp.minimum(plan.bounds[1], jnp.where(ratios > 0, whole / ratios, jnp.inf))
         starts = jnp.minimum(plan.starts, 0.1 * plan.bounds[0] + 0.9 * upper)
@@ -222,7 +236,8 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
         scores = scores[1:] if plan.kernel is None else scores
         gradient, information = jnp.split(targets.total(*scores, *map(jnp.square, scores)), 2)
         shape, rate = (take(x, partner, each) for x in (prior.shape, prior.rate))
-        power, share = jnp.maximum(shape - 1, 0), ratios / (whole - ratios * starts)
+        power = jnp.maximum(shape - 1, 0)
+        share = ratios / (whole - ratios * starts)
         gradient += rate * ratios - power * share - costs - of_source(prior.rate, source)
         derivatives = gradient, information + power * share**2
         limits = jnp.broadcast_to(plan.bounds[0], upper.shape), upper
@@ -237,10 +252,8 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
 
     left = whole - proposed * ratios[1]
     changed = jnp.where(rows == source, proposed, jnp.where(rows == partner, left, weights))
-    changed_prior, after = (
-        prior.log_prob(changed),
-        without + targets.spread(proposed) * gradients[1],
-    )
+    changed_prior = prior.log_prob(changed)
+    after = without + targets.spread(proposed) * gradients[1]
     log_ratio += targets.total_log(after / intensity) + changed_prior - log_prior
     log_ratio -= proposed * costs[1] - weight * costs[0]
     accepted = (jnp.log(plan.uniform[0]) < log_ratio) & (left > 0)
@@ -267,7 +280,8 @@ def _move_scale(
     Under gamma priors and with no `fixed` part of the intensity, the factor's conditional is a
     gamma distribution. The proposal is a logistic approximation to that of its logarithm.
     """
-    (weights, sums, intensity), targets = columns, prior.posterior.targets
+    (weights, sums, intensity) = columns
+    targets = prior.posterior.targets
     moving = prior.free & (weights > 0)
     count, shape, rate, expected = (
         jnp.sum(jnp.where(moving, x, 0), axis=0)
@@ -300,8 +314,11 @@ def _move_cells(
     posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, flat: Flat, intensity: AtEvents
 ) -> tuple[Flat, AtEvents, Bool[Array, "target cell"]]:
     """Propose each cell's baseline. Given the links, the cells are independent."""
-    at, priors, targets = posterior.places.baseline, posterior.priors, posterior.targets
-    uniform, cell = draw(2, (3, *at.shape)), (targets.target[:, None], jnp.asarray(targets.cell))
+    at = posterior.places.baseline
+    priors = posterior.priors
+    targets = posterior.targets
+    uniform = draw(2, (3, *at.shape))
+    cell = (targets.target[:, None], jnp.asarray(targets.cell))
 
     def shifted(change: Array) -> AtEvents:
         return intensity + take(change, *cell) * posterior.factors
@@ -311,7 +328,9 @@ def _move_cells(
         totals = add_at(jnp.zeros((*at.shape, len(values)), flat.dtype), cell, stacked)
         return jnp.moveaxis(totals, -1, 0)
 
-    old, start, bounds = take(flat, at), tuning.cells.start, priors.bounds.at(at)
+    old = take(flat, at)
+    start = tuning.cells.start
+    bounds = priors.bounds.at(at)
     shape, rate = (take(x, at) for x in tuning.guide.prior_forms)
     score = posterior.factors / shifted(start - old)
     gradient, information = by_cell(score, jnp.square(score))
@@ -329,7 +348,8 @@ def _move_cells(
 
 def names(posterior: LinkPosterior) -> tuple[str, ...]:
     """Return the blocks that have something to move."""
-    form, varies = posterior.form, posterior.places.baseline.shape[1] > 1
+    form = posterior.form
+    varies = posterior.places.baseline.shape[1] > 1
     useful = {
         "links": form.free_branching or form.own_kernels,
         "scale": form.free_branching or form.free_baseline,
@@ -347,16 +367,22 @@ def sweep(
     posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, position: Position
 ) -> tuple[Position, Acceptance]:
     """Run the blocks of `names` in order, and return the acceptance rate of each."""
-    (flat, _, sums), places, free = position, posterior.places, posterior.priors.free
-    targets, blocks, found = posterior.targets, names(posterior), {}
-    size, sources = len(places.kernel), posterior.form.num_sources
+    (flat, _, sums) = position
+    places = posterior.places
+    free = posterior.priors.free
+    targets = posterior.targets
+    blocks = names(posterior)
+    found = {}
+    size = len(places.kernel)
+    sources = posterior.form.num_sources
     births = places.density is not None and posterior.form.own_kernels
     shape = (10 + size + births * (size + 2), posterior.num_targets, sources)
     uniform = draw(1, shape)
     if births:
         flat = _absent_kernels(posterior, tuning, uniform[10 + size :], flat)
 
-    prior, free_cells = _WeightPrior.of(posterior, tuning, flat), take(free, places.baseline)
+    prior = _WeightPrior.of(posterior, tuning, flat)
+    free_cells = take(free, places.baseline)
     weights = jnp.vstack([posterior.branching(flat), jnp.ones(posterior.num_targets, flat.dtype)])
     sums = posterior.with_source(sums, sources, *posterior.baseline(flat, free_cells))
     columns = _Columns(weights, sums, posterior.intensity(flat, sums))
@@ -377,7 +403,8 @@ def sweep(
         fixed = posterior.intensity(rest, columns.sums) if posterior.form.fixed_rates else None
         columns, accepted = _move_scale(prior, uniform[:2, :, 0], columns, fixed)
         found["scale"] = _mean(accepted, prior.free.any(axis=0))
-    flat, (_, sums, intensity) = prior.flatten(columns.weights), columns
+    flat = prior.flatten(columns.weights)
+    (_, sums, intensity) = columns
     if "baseline" in blocks:
         flat, intensity, accepted = _move_cells(posterior, tuning, draw, flat, intensity)
         found["baseline"] = _mean(accepted, free_cells)

@@ -39,8 +39,10 @@ def fit_collapsed(
     """
     if target_accept is not None and not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    sampler, resumed = Collapsed.of(problem), bool(checkpointer and checkpointer.resumed)
-    posterior, rng = sampler.posterior, as_generator(seed)
+    sampler = Collapsed.of(problem)
+    resumed = bool(checkpointer and checkpointer.resumed)
+    posterior = sampler.posterior
+    rng = as_generator(seed)
     # Of a resumed run's first states only the shapes matter.
     starts, tuning = initial(problem, posterior, num_chains, rng, progress, search=not resumed)
     if checkpointer and checkpointer.positions is not None:

@@ -41,7 +41,8 @@ class Places(NamedTuple):
     def of(cls, problem: Problem, links: Links) -> "Places":
         """Look up the parameters that a model's `Links` name."""
         places = problem.layout.unflatten(np.arange(len(problem.free), dtype=np.int32))
-        size, owners = len(places["baseline"]), {}
+        size = len(places["baseline"])
+        owners = {}
         for name, each in problem.parameters.items():
             axes = [k for k, dim in enumerate(each.dims) if dim in ("target", "type")]
             owners[name] = np.indices(each.shape)[axes[0]] if axes else 0
@@ -253,7 +254,8 @@ class LinkPosterior:
 
     def baseline(self, flat: Flat, part: Any = 1) -> tuple[AtEvents, ByTarget]:
         """Return the baseline at the events, and its integral, from a `part` of its entries."""
-        rates, targets = take(flat, self.places.baseline) * part, self.targets
+        rates = take(flat, self.places.baseline) * part
+        targets = self.targets
         if self.covariates is not None:
             rates *= jnp.exp(jnp.inner(take(flat, self.places.coefficients), self.covariates))
         if targets.cell is None:
@@ -267,7 +269,8 @@ class LinkPosterior:
 
     def intensity(self, flat: Flat, sums: Sums) -> AtEvents:
         """Return the intensity at each event, and 1 for padding."""
-        weights, targets = self.branching(flat), self.targets
+        weights = self.branching(flat)
+        targets = self.targets
         total = jnp.where(targets.real, self.baseline(flat)[0], 1)
         if len(weights) <= _MOST_UNROLLED:
             pairs = zip(targets.spread(weights), sums.at_events, strict=False)

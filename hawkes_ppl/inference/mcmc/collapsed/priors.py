@@ -42,7 +42,8 @@ class Bounds:
         growth = xp.exp(coordinates)
         if self.plain:
             return self.lower + growth
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        below = xp.isfinite(self.lower)
+        above = xp.isfinite(self.upper)
         between = (self.upper - self.lower) / (1 + 1 / growth)
         open_below = xp.where(above, self.upper - growth, coordinates)
         return xp.where(below, self.lower + xp.where(above, between, growth), open_below)

@@ -132,8 +132,10 @@ class RateProposal(NamedTuple):
         Those two leave out the factor x^(`shape` − 1) of a gamma prior. It is far from quadratic,
         so the mode is found with the factor itself.
         """
-        (lower, upper), tiny = bounds, jnp.finfo(start.dtype).tiny ** 0.4
-        power, information = jnp.maximum(shape - 1, 0), jnp.maximum(information, tiny)
+        (lower, upper) = bounds
+        tiny = jnp.finfo(start.dtype).tiny ** 0.4
+        power = jnp.maximum(shape - 1, 0)
+        information = jnp.maximum(information, tiny)
         at_zero = gradient + information * start  # the gradient there
         root = jnp.abs(at_zero) + jnp.sqrt(at_zero**2 + 4 * power * information)
         mode = jnp.where(at_zero > 0, root / (2 * information), 2 * power / root)
@@ -153,7 +155,8 @@ class RateProposal(NamedTuple):
 
     def sample(self, uniform: Float[Array, "2 *entries"]) -> Entries:
         """Turn two uniform variates into a draw."""
-        (low, high), wide = self._ends(), self.wide
+        (low, high) = self._ends()
+        wide = self.wide
         chosen = uniform[0] < wide.weight
         noise = logit(jnp.where(chosen, uniform[1], low + uniform[1] * (high - low)))
         near = self.location + self.scale * noise
@@ -161,7 +164,8 @@ class RateProposal(NamedTuple):
 
     def log_prob(self, value: Entries) -> Entries:
         """Return the log-density of the mixture."""
-        (low, high), wide = self._ends(), self.wide
+        (low, high) = self._ends()
+        wide = self.wide
         near = logistic_density(value, *self[:2]) / (high - low)
         near = jnp.where((value >= self.lower) & (value <= self.upper), near, 0)
         far = logistic_density(jnp.log(value), *wide[:2]) / value
@@ -195,7 +199,8 @@ class Gaussian(NamedTuple):
         self, normal: Float[Array, "target moved"], choice: Array, values: Array, coordinates: Array
     ) -> tuple[Float[Array, " flat"], Float[Array, " target"]]:
         """Make an autoregressive proposal. Return it, and log q(old | new) − log q(new | old)."""
-        linear, features = self.linear, self.features
+        linear = self.linear
+        features = self.features
         found = jnp.where(linear, take(values, features), take(coordinates, features))
         old = jnp.sum(self.whiten * (found - self.mean)[:, None], axis=2)
         kept = jnp.where(choice < 0.5, self.correlations[0], self.correlations[1])

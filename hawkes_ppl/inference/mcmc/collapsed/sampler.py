@@ -66,7 +66,9 @@ class Collapsed:
     def _move_others(
         self, key: PRNGKeyArray, posterior: LinkPosterior, position: Position
     ) -> tuple[Position, GibbsInfo]:
-        (flat, value, sums), layout, targets = position, self.others.layout, posterior.targets
+        (flat, value, sums) = position
+        layout = self.others.layout
+        targets = posterior.targets
         latent = {"targets": targets, "baseline": posterior.baseline(flat)[0]}
         latent["excitation"] = targets.spread(posterior.branching(flat)) * sums.at_events[:-1]
         found, info = self.others.sweep(
@@ -121,7 +123,8 @@ class Collapsed:
 
     def log_density(self, position: Position) -> Float[Array, ""]:
         """Return the log posterior density in the unconstrained coordinates, up to a constant."""
-        priors, flat = self.posterior.priors, position.flat
+        priors = self.posterior.priors
+        flat = position.flat
         entries = priors.log_prob(flat) + priors.bounds.log_jacobian(flat)
         total = jnp.where(priors.free & (flat != 0), entries, 0).sum()
         others = self.log_others(priors.layout.unflatten(flat), self.others.data)
@@ -143,7 +146,8 @@ class Collapsed:
         stats = {f"{block}_{name}": x for block in info for name, x in info[block].items()}
         rates = jnp.stack([x["acceptance"] for x in info.values() if "acceptance" in x])
         stats |= {"lp": self.log_density(state.position), "acceptance_rate": jnp.nanmean(rates)}
-        raw, stats["diverging"] = state.position.flat, jnp.array(False)
+        raw = state.position.flat
+        stats["diverging"] = jnp.array(False)
         return state, Draw(
             self.from_raw(raw), stats, raw if self.others.layout.transforms else None
         )

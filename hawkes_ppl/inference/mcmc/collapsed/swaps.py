@@ -49,7 +49,8 @@ def choose(
 
     The swap takes those weights along, so the reverse swap has the same probability.
     """
-    order, each = unchanged(posterior), np.arange(posterior.num_targets)
+    order = unchanged(posterior)
+    each = np.arange(posterior.num_targets)
     unused = np.array([stop for _, stop in posterior.form.odds], int)  # each range's last entry
     free = jnp.delete(take(posterior.priors.free, _entries(posterior)), unused, 0).all(axis=0)
     distance = take(coordinates, posterior.places.kernel[0].T) - kernel_prior[0, 0].mean()

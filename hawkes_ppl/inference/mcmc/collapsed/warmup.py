@@ -30,7 +30,8 @@ def _without_stragglers(
     owner = posterior.places.owner
     size = max(adaptation.features_of(posterior).shape[1], len(owner) // posterior.num_targets)
     if posterior.form.coupled:
-        values, size = np.tile(values.sum(axis=1, keepdims=True), values.shape[1]), len(owner)
+        values = np.tile(values.sum(axis=1, keepdims=True), values.shape[1])
+        size = len(owner)
     # In equilibrium the difference between two chains has a variance of about `size`.
     behind = values < values.max(axis=0) - 10 - 4 * np.sqrt(size)
     if not behind.any():
@@ -52,7 +53,8 @@ def _laplace_suffices(tuning: Tuning, window: Window) -> bool:
 
 def _schedule(posterior: LinkPosterior, tuning: Tuning, window: Window) -> Schedule:
     """Choose the blocks and the sweeps for each draw, from the autocorrelation times."""
-    old, places = tuning.schedule, posterior.places
+    old = tuning.schedule
+    places = posterior.places
     times = np.nan_to_num(window[..., 0].size / ess_bulk(window), nan=1)
     moved = tuning.laplace.places[np.any(tuning.laplace.factor != 0, axis=2)]
     # Estimates from a window are noisy, so the very largest of many is not believed.

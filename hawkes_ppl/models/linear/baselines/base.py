@@ -136,7 +136,8 @@ class Baseline(ABC):
 
     def _cells(self, sequences: Sequences) -> Cells | None:
         """Return each event's cell and each cell's length. A history needs none."""
-        cells, spans = [], []
+        cells = []
+        spans = []
         for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
             own = self._intervals(events, events.start, events.end)
             used, place = np.unique(own.cell, return_inverse=True)

@@ -67,7 +67,8 @@ class LogLinear(RegressionBaseline):
 
     def _continued(self, covariates: Any, end: Any) -> "LogLinear":
         """Return the baseline with a newer table, whose rows replace those that it overlaps."""
-        newer, old = LogLinear(covariates, end=end), self.covariates
+        newer = LogLinear(covariates, end=end)
+        old = self.covariates
         if set(newer._labels()) != set(self._labels()):
             raise ValueError(f"The covariates must have the fitted columns, {self._labels()}.")
         rows = newer.covariates.set_axis(_comparable(newer.covariates.index, old.index))
@@ -75,7 +76,8 @@ class LogLinear(RegressionBaseline):
         if rows.index[0] > self.end:
             raise ValueError(f"The fitted covariates end at {self.end}. Start the new by then.")
         filled = old.reindex(old.index.union([until]), method="ffill").dropna()
-        before, after = old[old.index < rows.index[0]], filled[filled.index >= until]
+        before = old[old.index < rows.index[0]]
+        after = filled[filled.index >= until]
         table = pd.concat([before, rows, after.iloc[: len(after) * (until < self.end)]])
         return dataclasses.replace(self, covariates=table, end=max(until, self.end))
 

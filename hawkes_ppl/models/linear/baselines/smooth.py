@@ -99,7 +99,8 @@ class Smooth(RegressionBaseline):
         if not sequences.duration:
             raise ValueError("The window has no length, and so no trend. Pass start and end.")
         items = [events for events in sequences if events.end > events.start]
-        clock, shifts = items[0]._clock, on_one_clock(items)
+        clock = items[0]._clock
+        shifts = on_one_clock(items)
         ends = np.array([(events.start, events.end) for events in items]) + shifts[:, None]
         span = self.span or tuple(clock.calendar(np.array([ends.min(), ends.max()])))
         low, high = clock.numbers(parse_times(span), "span").tolist()
@@ -146,7 +147,9 @@ class Smooth(RegressionBaseline):
         return events._clock.numbers(parse_times(self.span), "span")
 
     def _default_priors(self, sequences: Sequences) -> Priors:
-        terms, pieces, own = self._terms, self._shape[1], cast(Any, self)
+        terms = self._terms
+        pieces = self._shape[1]
+        own = cast(Any, self)
         prior = Smoothness(
             own.length / np.ptp(self._ends(sequences.items[0])), own.amplitude, terms
         )

@@ -54,7 +54,8 @@ class _Regression:
         weights = counts.used * (1 - min(branching, 0.95)) ** 2
         positions = (counts.bins.clock_times(counts.line) - span[0]) / (span[1] - span[0])
         self.columns = basis(positions, terms)
-        self.counts, self.exposures = weights * counts.counts, weights * counts.shape
+        self.counts = weights * counts.counts
+        self.exposures = weights * counts.shape
         self.coefficients = np.zeros(terms)
 
     def _expansion(self) -> tuple[np.ndarray, np.ndarray]:

@@ -32,14 +32,16 @@ class HiddenLinks(Marginal):
         self, uniform: Array, rates: Rates, free: Rates, given: Given, cells: int
     ) -> tuple[Rates, Array]:
         """Return the next parameters, and the log Jacobian. The opposite shift leads back."""
-        size, index = len(rates.factor), np.arange(len(rates.factor))
+        size = len(rates.factor)
+        index = np.arange(len(rates.factor))
         recorded = index < size - self.hidden
         own = index == size - 1 - (uniform[0] * self.hidden).astype(int)
         target, source = (index == (x * recorded.sum()).astype(int) for x in uniform[1:3])
         shortest = 1 / np.sqrt(len(given.routes.open))
         shift = jnp.sign(uniform[3] - 0.5) * _LONGEST * shortest ** uniform[4]
         source &= uniform[5] < 0.5  # or else the baseline is the source
-        rescales, outward = uniform[6] < 1 / 2, uniform[6] < 5 / 6
+        rescales = uniform[6] < 1 / 2
+        outward = uniform[6] < 5 / 6
         power = 2.6 * uniform[7] - 0.4  # at 1 the hidden type's children stay, and at 2 their pairs
         inward = jnp.where(rescales, power * recorded, ~outward * source)
         onward = jnp.where(rescales, -1.0 * recorded, outward * target)
@@ -55,7 +57,8 @@ class HiddenLinks(Marginal):
             hidden = (rates.factor * given.expected + rates.branching @ counts) * ~recorded
             return rates.branching @ hidden * recorded
 
-        excess, partners = flow(new) - flow(rates), jnp.where(outward, recorded, source)
+        excess = flow(new) - flow(rates)
+        partners = jnp.where(outward, recorded, source)
         partners &= present & recorded[:, None]
         direct = jnp.sum(partners * rates.branching * counts, axis=1)
         by_links = excess * jnp.where(direct > 0, jnp.clip(2 * uniform[8] - 0.5, 0, 1), 0)
@@ -77,7 +80,9 @@ class HiddenLinks(Marginal):
         free: Params,
         log_prior: Callable[[str, Array], Array],
     ) -> tuple[Params, Latent, dict[str, Array]]:
-        forest, baseline, size = latent["forest"], params["baseline"], len(params["baseline"])
+        forest = latent["forest"]
+        baseline = params["baseline"]
+        size = len(params["baseline"])
         given, only = self.reduce(key, params, forest, data.rounded)
         movable = Rates(free["baseline"].reshape(size, -1).all(axis=1), free["branching"])
 

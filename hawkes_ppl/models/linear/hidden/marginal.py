@@ -101,9 +101,12 @@ class Marginal:
         only: Array,
         heads: Array,
     ) -> _Routes:
-        observed, count = data.observed, len(data.length)
-        size, (time, parent, group) = observed.num_types, (x[:count] for x in forest[:3])
-        above, kind = jnp.maximum(parent, 0), group % size
+        observed = data.observed
+        count = len(data.length)
+        size = observed.num_types
+        (time, parent, group) = (x[:count] for x in forest[:3])
+        above = jnp.maximum(parent, 0)
+        kind = group % size
         through = (parent >= 0) & take(only, above)
         ancestor = jnp.where(through, take(forest.parent, above), parent)
         earlier, source = (take(x, jnp.maximum(ancestor, 0)) for x in (forest.time, forest.group))
@@ -132,15 +135,18 @@ class Marginal:
         )
 
     def _families(self, process: Any, forest: Forest, routes: _Routes, head: Array) -> _Families:
-        size, at = len(process.baseline), jnp.minimum(head, len(routes.open) - 1)
-        kind, source = forest.group % size, take(routes.kind, at)
+        size = len(process.baseline)
+        at = jnp.minimum(head, len(routes.open) - 1)
+        kind = forest.group % size
+        source = take(routes.kind, at)
 
         def kernel(source: Any, time: Array) -> Array:
             lag = forest.time - time
             return process.density(kind, source, jnp.where(lag > 0, lag, 1)) * (lag > 0)
 
         kinds = np.arange(size - self.hidden, size)[:, None]
-        direct, via = kernel(source, take(forest.time, at)), kernel(kinds, routes.time[:, at])
+        direct = kernel(source, take(forest.time, at))
+        via = kernel(kinds, routes.time[:, at])
         # A constant for each member keeps the products over a family near 1.
         usual = direct * process.branching[kind, source]
         usual += jnp.mean(via * process.branching[kind, kinds], axis=0)
@@ -151,9 +157,13 @@ class Marginal:
         self, key: PRNGKeyArray, params: Params, forest: Forest, data: RoundedData
     ) -> tuple[Given, Bool[Array, " rows"]]:
         """Return what is left, and the hidden parents that are summed out."""
-        process, observed, count = self.steps.process(params, data), data.observed, len(data.length)
-        size, rows = observed.num_types, len(forest.time)
-        kind, mass = forest.group % size, self._mass(process, data, forest.group, forest.time)
+        process = self.steps.process(params, data)
+        observed = data.observed
+        count = len(data.length)
+        size = observed.num_types
+        rows = len(forest.time)
+        kind = forest.group % size
+        mass = self._mass(process, data, forest.group, forest.time)
 
         def children(among: Array) -> Array:
             parent = jnp.where(among & (forest.parent >= 0), forest.parent, rows)
@@ -163,8 +173,10 @@ class Marginal:
         later = take(process.branching.sum(axis=0), kind) - _cost(process.branching, mass, kind)
         never = fast_math.uniform_stream(key, 0, (rows,)) < jnp.exp(-later)
         kept = forest.scored & ~(is_hidden & (children(forest.scored) == 0) & never)
-        left, seen = children(kept), children(kept & (jnp.arange(rows) < count))
-        index, above = jnp.arange(rows, dtype=jnp.int32), jnp.maximum(forest.parent, 0)
+        left = children(kept)
+        seen = children(kept & (jnp.arange(rows) < count))
+        index = jnp.arange(rows, dtype=jnp.int32)
+        above = jnp.maximum(forest.parent, 0)
         parent = jnp.where(kept & (forest.parent >= 0), forest.parent, rows)
         earliest = (
             jnp.full(rows, jnp.inf, forest.time.dtype).at[parent].min(forest.time, mode="drop")
@@ -179,7 +191,8 @@ class Marginal:
         members = (parent < rows) & ~heads & (of_root | take(heads, above))
         head = jnp.where(members, jnp.where(of_root, take(first, above), parent), count)
         only = roots | (is_hidden & (left == 1) & (seen == 1) & (parent < count) & ~members)
-        routes, kept = self._routes(key, process, forest, data, only, heads), kept & ~only
+        routes = self._routes(key, process, forest, data, only, heads)
+        kept = kept & ~only
         counted = kept & ~members & ~jnp.pad(routes.open, (0, rows - count))
         found = gibbs.statistics(process, observed, forest._replace(scored=counted))
         given = Given(
@@ -197,7 +210,9 @@ class Marginal:
 
     def _shares(self, rates: Rates, given: Given) -> tuple[Array, Array]:
         """Return the share of each type that is not summed out, and the routes' weights."""
-        (factor, branching), size, (routes, families) = rates, len(rates.factor), given[:2]
+        (factor, branching) = rates
+        size = len(rates.factor)
+        (routes, families) = given[:2]
         kinds = np.arange(size - self.hidden, size)[:, None]
         share = jnp.where(np.arange(size) < kinds[0], 1, -jnp.expm1(-branching.sum(axis=0)))
         inward = jnp.column_stack([factor, branching])
@@ -215,7 +230,8 @@ class Marginal:
 
     def log_likelihood(self, rates: Rates, given: Given) -> Float[Array, ""]:
         """Return the log-likelihood of what is left."""
-        (factor, branching), (share, weights) = rates, self._shares(rates, given)
+        (factor, branching) = rates
+        (share, weights) = self._shares(rates, given)
         total = fast_math.log(jnp.where(given.routes.open, sum(weights), 1)).sum()
         for count, value in ((given.immigrants, factor), (given.children, branching)):
             total += jnp.sum(count * fast_math.log(jnp.where(count > 0, value, 1)))
@@ -237,8 +253,10 @@ class Marginal:
         data: RoundedData,
     ) -> Any:
         """Draw each event's route, and return the missing ancestors of the observed events."""
-        routes, running = given.routes, jnp.cumsum(self._shares(rates, given)[1], axis=0)
-        count, direct = len(routes.open), running[0]
+        routes = given.routes
+        running = jnp.cumsum(self._shares(rates, given)[1], axis=0)
+        count = len(routes.open)
+        direct = running[0]
         level = fast_math.uniform_stream(key, 3, (count,)) * running[-1]
         chosen = jnp.minimum(jnp.sum(running[1:] <= level, axis=0), self.hidden - 1)
         time = jnp.take_along_axis(routes.time, chosen[None], 0)[0]

@@ -60,7 +60,8 @@ class Data(NamedTuple):
 def _draw_missing(
     steps: LatentTimes, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
 ) -> Latent:
-    process, now = steps.process(params, data.rounded), data.observed._replace(time=latent["time"])
+    process = steps.process(params, data.rounded)
+    now = data.observed._replace(time=latent["time"])
     drawn = resample_clusters(key, process, now, latent["missing"], prune=True)
     return {"missing": drawn, "count": drawn.count}
 
@@ -76,9 +77,11 @@ def _move_times(
     steps: LatentTimes, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
 ) -> Latent:
     """Propose a rounded time anywhere in its interval, and a missing one about a lag away."""
-    forest, observed = latent["forest"], data.observed
+    forest = latent["forest"]
+    observed = data.observed
     place, choice, level = (fast_math.uniform_stream(key, k, forest.time.shape) for k in range(3))
-    size, missing = observed.num_types, jnp.arange(len(forest.time)) >= len(data.time)
+    size = observed.num_types
+    missing = jnp.arange(len(forest.time)) >= len(data.time)
     target, share = jnp.divmod(choice * size, 1)
     kernel = steps.process(params, data.rounded).kernel_at(target.astype(int), forest.group % size)
     near = forest.time + (place - 0.5) * steps.kernel.inverse_log_survival(kernel, -3 * share)
@@ -124,7 +127,8 @@ def scheme(
     parts: Parts, sequences: Sequences, free_links: np.ndarray, start: Params | None, plain: bool
 ) -> Scheme:
     """Return the sweep. The `plain` one has only the blocks that the model cannot do without."""
-    wide, hidden = parts.observation.widen(sequences), 0 if plain else parts.observation.hidden
+    wide = parts.observation.widen(sequences)
+    hidden = 0 if plain else parts.observation.hidden
     arrays = completion.prepare(parts, wide)
     time = arrays.observed.time + arrays.length * np.random.default_rng(0).random(
         len(arrays.length)

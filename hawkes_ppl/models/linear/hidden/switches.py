@@ -45,11 +45,15 @@ class LinkSwitches:
         free: Params,
         log_prior: Callable[[str, Array], Array],
     ) -> tuple[Params, Latent, dict[str, Array]]:
-        forest, baseline, size = latent["forest"], params["baseline"], len(params["baseline"])
-        candidates, targets = draw_candidates(key, forest, data.rounded), np.arange(size)
+        forest = latent["forest"]
+        baseline = params["baseline"]
+        size = len(params["baseline"])
+        candidates = draw_candidates(key, forest, data.rounded)
+        targets = np.arange(size)
         present = params | {"branching": jnp.ones_like(params["branching"])}
         background, sums = shares(self.steps, present, forest, candidates, data.rounded)
-        process, kind = self.steps.process(params, data.rounded), forest.group % size
+        process = self.steps.process(params, data.rounded)
+        kind = forest.group % size
         exposure = gibbs.exposure(process, gibbs.statistics(process, data.observed, forest))
         exposure = jnp.broadcast_to(exposure, (size, size)) + 1e-30
         expected = self.steps.immigrants(params, data.rounded) + 1e-30
@@ -63,14 +67,17 @@ class LinkSwitches:
             return links + cells.reshape(size, -1).sum(1) + (baseline[0].size - 1) * jnp.log(factor)
 
         def step(old: tuple[Array, ...], uniform: Array) -> tuple[tuple[Array, ...], Array]:
-            (factor, branching, rates), source = old, (uniform[0] * size).astype(jnp.int32)
-            value, cost = branching[targets, source], exposure[targets, source]
+            (factor, branching, rates) = old
+            source = (uniform[0] * size).astype(jnp.int32)
+            value = branching[targets, source]
+            cost = exposure[targets, source]
             scale = jnp.minimum(counts / cost, 2) * counts ** (-0.6 * uniform[1])
             born = -scale * jnp.log1p(-uniform[2])
             change = jnp.where(value > 0, -value, born) * free["branching"][targets, source]
             # The partner is one of the other links that are present, which the move leaves so.
             others = (branching > 0) & free["branching"] & (targets != source[:, None])
-            ranks, pick = jnp.cumsum(others, axis=1), uniform[4] * (others.sum(axis=1) + 1)
+            ranks = jnp.cumsum(others, axis=1)
+            pick = uniform[4] * (others.sum(axis=1) + 1)
             by_link = pick < others.sum(axis=1)
             partner = jnp.argmax(ranks > pick[:, None], axis=1).astype(jnp.int32)
             of_link = jnp.where(by_link, -change * cost / exposure[targets, partner], 0)

@@ -57,7 +57,8 @@ class Kernel(ABC):
     def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
         """Return the lag at which `log_survival` has a value; by default from a bisection."""
         shape = np.broadcast_shapes(np.shape(level), *map(np.shape, params.values()))
-        log_lag, step = np.zeros(shape), 32.0
+        log_lag = np.zeros(shape)
+        step = 32.0
         with np.errstate(all="ignore"):
             for _ in range(50):
                 log_lag += np.where(
@@ -119,7 +120,8 @@ class Kernel(ABC):
                 np.exp(self.log_density(params, np.exp(log_lags), np) + log_lags)
             )
             survival = np.exp(self.log_survival(params, np.exp(log_lags), np))
-        mass, name = np.cumsum(density) * (log_lags[1] - log_lags[0]), type(self).__name__
+        mass = np.cumsum(density) * (log_lags[1] - log_lags[0])
+        name = type(self).__name__
         if not abs(mass[-1] - 1) < 0.01:
             raise ValueError(
                 f"The density of {name} integrates to {mass[-1]:.3g}, and not to 1. Normalise "

@@ -48,7 +48,9 @@ class Gamma(Kernel):
         return {"scale": 0.5 / decay, "shape": 2.0}
 
     def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
-        shape, scale, functions = params["shape"], params["scale"], _special(xp)
+        shape = params["shape"]
+        scale = params["scale"]
+        functions = _special(xp)
         constant = shape * xp.log(scale) + functions.gammaln(shape)
         return functions.xlogy(shape - 1, lag) - lag / scale - constant
 
@@ -90,7 +92,8 @@ class LogNormal(Kernel):
         return (xp.log(xp.maximum(lag, 1e-37)) - params["mu"]) / params["sigma"]
 
     def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
-        score, sigma = self._score(params, lag, xp), params["sigma"]
+        score = self._score(params, lag, xp)
+        sigma = params["sigma"]
         return -score * (score / 2 + sigma) - params["mu"] - xp.log(sigma * np.sqrt(2 * np.pi))
 
     def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:

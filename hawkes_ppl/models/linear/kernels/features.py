@@ -99,16 +99,15 @@ def exposure(
         + jnp.sum(windows.far * at_lags(function, own, windows.nodes), axis=-1)
         for function in distribution
     ]
-    lags, span = windows.step * np.arange(1, 65), windows.step * np.array([0, 64.5])
+    lags = windows.step * np.arange(1, 65)
+    span = windows.step * np.array([0, 64.5])
     grid = windows._replace(nodes=lags, weights=jnp.full(64, windows.step), span=span)
     for rule in (windows, grid):
         first, *rest = (
             mass_error(*x, params, rule) for x in zip(density, distribution, strict=True)
         )
-        charge, excess = (
-            jnp.where(first > _NEGLIGIBLE, windows.count, 0),
-            [first - _NEGLIGIBLE, *rest],
-        )
+        charge = jnp.where(first > _NEGLIGIBLE, windows.count, 0)
+        excess = [first - _NEGLIGIBLE, *rest]
         found = [x + charge * more for x, more in zip(found, excess, strict=True)]
     return found
 

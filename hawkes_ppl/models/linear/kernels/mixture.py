@@ -77,7 +77,8 @@ def _by_type(decays: Decays, weights: Weights, index: EventIndex) -> Features:
     def add(totals: tuple[Array, Array], some: tuple[Array, ...]) -> tuple[Any, None]:
         decays, weights = some
         # The decays go last, where one step of the scan and one gather serve them all.
-        sources, rates = index.sources, jnp.moveaxis(decays, 0, -1)
+        sources = index.sources
+        rates = jnp.moveaxis(decays, 0, -1)
         factors = jnp.exp(-decayed_sums.by_row(rates, sources.type) * sources.gap[:, None])
         terms = (sources.event >= 0 if sources.weight is None else sources.weight)[..., None]
         table = linear_recurrence(jnp.where(sources.continues[:, None], factors, 0), terms, -2)
@@ -97,8 +98,10 @@ def _by_type(decays: Decays, weights: Weights, index: EventIndex) -> Features:
 
         return (chunks.each_chunk(add_chunk, totals[0], index), totals[1] + exposure), None
 
-    (num_chunks, blocks, slots), sources = index.targets.event.shape, index.counts.shape[1]
-    count, size = weights.shape[1], gcd(len(decays), _AT_ONCE)
+    (num_chunks, blocks, slots) = index.targets.event.shape
+    sources = index.counts.shape[1]
+    count = weights.shape[1]
+    size = gcd(len(decays), _AT_ONCE)
     shapes = (num_chunks, blocks, sources, slots, count), (count, decays.shape[1], sources)
     zeros = jnp.zeros(shapes[0], decays.dtype), jnp.zeros(shapes[1], decays.dtype)
     groups = tuple(x.reshape(-1, size, *x.shape[1:]) for x in (decays, weights))
@@ -109,7 +112,8 @@ def _by_type(decays: Decays, weights: Weights, index: EventIndex) -> Features:
 def _in_time_order(decays: Decays, weights: Weights, index: EventIndex) -> Features:
     """Scan one long sequence under a shared kernel. Each exponential then serves all the types."""
     assert index.scan_blocks is not None
-    decays, weights = decays[:, 0, 0], weights[..., 0, 0]
+    decays = decays[:, 0, 0]
+    weights = weights[..., 0, 0]
     sums, ends = scan_mixture(index.scan_blocks, decays, weights * decays[:, None])
 
     def at_events(chunk: Targets, _: None) -> list[Array]:

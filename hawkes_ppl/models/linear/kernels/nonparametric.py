@@ -82,7 +82,8 @@ class Nonparametric(FiniteMixture):
     def __repr__(self) -> str:
         if self.knots is None:
             return f"Nonparametric(support={self.support}, bin_width={self.bin_width})"
-        first, last = self.knots[0], self.knots[-1]
+        first = self.knots[0]
+        last = self.knots[-1]
         return f"Nonparametric({len(self.knots)} knots from {first:.3g} to {last:.3g})"
 
     def _bind(self, sequences: Sequences) -> Kernel:
@@ -136,7 +137,8 @@ class Nonparametric(FiniteMixture):
     @cached_property
     def _polynomials(self) -> Float[np.ndarray, "power interval 4"]:
         """The survival functions of each interval's four splines, in the share of it passed."""
-        shares, first = np.linspace(0, 1, 5), np.arange(self._size)[:, None]
+        shares = np.linspace(0, 1, 5)
+        first = np.arange(self._size)[:, None]
         lags = self._knots[:-1] + shares[:, None] * np.diff(self._knots)
         values = np.pad(1 - self._basis(lags, 0), [(0, 0), (0, 0), (0, 3)])[
             :, first, first + range(4)
@@ -144,11 +146,13 @@ class Nonparametric(FiniteMixture):
         return np.polyfit(shares, values.reshape(5, -1), 4).reshape(values.shape)
 
     def _evaluate(self, params: Params, lag: Any, xp: Any, density: bool) -> Any:
-        weights, knots = self._vector("weights", params, xp), xp.asarray(self._knots)
+        weights = self._vector("weights", params, xp)
+        knots = xp.asarray(self._knots)
         link = np.arange(weights[..., 0].size).reshape(weights.shape[:-1])[..., None]
         weights = xp.pad(weights.reshape(-1, self._size), [(0, 0), (0, 4)])
         interval = xp.clip(xp.searchsorted(knots, lag, side="right") - 1, 0, self._size - 1)
-        width, own = xp.diff(knots)[interval], interval[..., None] + np.arange(4)
+        width = xp.diff(knots)[interval]
+        own = interval[..., None] + np.arange(4)
         share = xp.minimum((lag - knots[interval]) / width, 1)[..., None]
         powers = (
             self._polynomials[:-1] * -np.arange(4, 0, -1)[:, None, None]
@@ -195,7 +199,8 @@ class Nonparametric(FiniteMixture):
 
     def _smoothing(self, sequences: Sequences) -> Smoothed:
         """Centre the prior of the weights on that of the exponential kernel's 1/decay."""
-        decay, centres = decay_prior(sequences), self._log_centres
+        decay = decay_prior(sequences)
+        centres = self._log_centres
         mean = np.log(np.gradient(centres)) - ((centres + decay.loc) / decay.scale) ** 2 / 2
         step = _STEP if self.bin_width else float(np.mean(np.diff(centres)))
         return Smoothed("weights", "smoothness", tuple(mean.tolist()), step, _SMOOTHNESS)

@@ -49,7 +49,8 @@ class PowerLaw(ExponentialMixture):
         return super()._initial_values(decays[::-2])  # one power law spans several time scales
 
     def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
-        scale, exponent = params["scale"], params["exponent"]
+        scale = params["scale"]
+        exponent = params["exponent"]
         return xp.log((exponent - 1) / scale) - exponent * xp.log(1 + lag / scale)
 
     def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
@@ -64,7 +65,8 @@ class PowerLaw(ExponentialMixture):
         return rate, 5 / rate
 
     def decays(self, params: Params, horizon: Any) -> tuple[Array, Array]:
-        scale, exponent = params["scale"], params["exponent"]
+        scale = params["scale"]
+        exponent = params["exponent"]
         # At a lag, decay·(scale + lag) follows Gamma(exponent). The terms span its two tails.
         width = jnp.minimum(1.5 / jnp.sqrt(exponent), 1)
         reach = jnp.minimum(jnp.log1p(horizon / scale), _NEGLIGIBLE / exponent)
@@ -77,12 +79,15 @@ class PowerLaw(ExponentialMixture):
         return decays, width * step * (1 + jnp.exp(-nodes))
 
     def mixing(self, params: Params, decay: Array) -> Array:
-        power, rate = params["exponent"] - 1, params["scale"] * decay
+        power = params["exponent"] - 1
+        rate = params["scale"] * decay
         return jnp.exp(power * jnp.log(rate) - rate - gammaln(power))
 
     def _em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:
         """Make the M-step with each child's decay missing too, whose moments the gradient gives."""
-        scale, power, count = params["scale"], params["exponent"] - 1, jnp.maximum(children, 1e-300)
+        scale = params["scale"]
+        power = params["exponent"] - 1
+        count = jnp.maximum(children, 1e-300)
         mean = power - scale * gradient["scale"] / count  # both in units of 1/scale
         mean_log = digamma(power) + gradient["exponent"] / count
         new = power

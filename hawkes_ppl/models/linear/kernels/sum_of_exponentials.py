@@ -100,10 +100,12 @@ class SumOfExponentials(FiniteMixture):
 
     def _restarts(self, params: Params) -> list[Params]:
         """Move each component in turn to each gap between the others, and beyond both ends."""
-        order, found = np.argsort(params["decay"], axis=-1), []
+        order = np.argsort(params["decay"], axis=-1)
+        found = []
         decays, weights = (np.take_along_axis(params[n], order, -1) for n in self._vectors)
         for moved in range(self._size if self._size > 1 and not self.decays else 0):
-            logs, kept = np.log(np.delete(decays, moved, -1)), np.delete(weights, moved, -1) + 0.02
+            logs = np.log(np.delete(decays, moved, -1))
+            kept = np.delete(weights, moved, -1) + 0.02
             ends = np.concatenate([logs[..., :1] - 5, logs, logs[..., -1:] + 5], axis=-1)
             kept *= 0.85 / kept.sum(axis=-1, keepdims=True)
             for gap in range(self._size):
@@ -147,7 +149,8 @@ class SumOfExponentials(FiniteMixture):
         return decays, weights
 
     def _components(self, branching: Any, params: Params) -> tuple[Kernel, Any, Params]:
-        each, decays = self._by_component(branching, params), self._vector("decay", params)
+        each = self._by_component(branching, params)
+        decays = self._vector("decay", params)
         decays = jnp.broadcast_to(decays, (len(decays), branching.shape[-1], self._size))
         return (
             _Exponentials(self),
@@ -165,7 +168,8 @@ class _Exponentials(Components):
         return () if self.mixture.decays else ("decay",)
 
     def _features(self, params: Params, index: EventIndex, order: int) -> Features:
-        size, given = self.mixture._size, self.mixture.decays
+        size = self.mixture._size
+        given = self.mixture.decays
         decays = [
             jnp.full((1, 1), given[k]) if given else params["decay"][:, k::size]
             for k in range(size)

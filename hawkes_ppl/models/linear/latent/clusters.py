@@ -32,7 +32,8 @@ class Offspring:
     """The distribution of an event's children. It is built once, outside any loop."""
 
     def __init__(self, process: LinearProcess, observed: ObservedData) -> None:
-        self.process, self.observed = process, observed
+        self.process = process
+        self.observed = observed
         self.running = process.branching.T.cumsum(1)  # [source, target]
 
     def productivity(self, group: Array) -> Array:
@@ -42,13 +43,18 @@ class Offspring:
 
     def sample(self, gap: Array, time: Array, group: Array, uniforms: Array) -> Children:
         """Draw a child for each parent, or an immigrant where `gap` is a position and not −1."""
-        observed, size, is_root = self.observed, self.observed.num_types, gap >= 0
-        source, gap = group % size, jnp.maximum(gap, 0)
-        first, point = source * size, (1 - uniforms[0]) * take(self.running[:, -1], source)
+        observed = self.observed
+        size = self.observed.num_types
+        is_root = gap >= 0
+        source = group % size
+        gap = jnp.maximum(gap, 0)
+        first = source * size
+        point = (1 - uniforms[0]) * take(self.running[:, -1], source)
         target = count_below(self.running.ravel(), point, first, first + size - 1) - first
         params = self.process.kernel_at(target, source)
         time = time + self.process.kernel.inverse_log_survival(params, jnp.log(1 - uniforms[1]))
-        low, high = take(observed.gap_low, gap), take(observed.gap_high, gap)
+        low = take(observed.gap_low, gap)
+        high = take(observed.gap_high, gap)
         time = jnp.where(is_root, low + uniforms[1] * (high - low), time)
         group = jnp.where(is_root, take(observed.gap_group, gap), group - source + target)
         group = jnp.minimum(group, observed.none)
@@ -83,19 +89,25 @@ def resample_clusters(
     With `prune`, a new cluster that would reach an observed interval is dropped whole. Without,
     only the events that would be seen are, with their descendants.
     """
-    gaps, batch = len(observed.gap_low), batch_size(observed)
-    fixed, capacity = gaps + len(observed.time), len(given.time)
-    rows, offspring = fixed + capacity, Offspring(process, observed)
+    gaps = len(observed.gap_low)
+    batch = batch_size(observed)
+    fixed = gaps + len(observed.time)
+    capacity = len(given.time)
+    rows = fixed + capacity
+    offspring = Offspring(process, observed)
 
     def extend(now: _Clusters) -> _Clusters:
         uniforms = fast_math.uniform(jax.random.fold_in(key, now.step), (3, batch), now.time.dtype)
         points = now.position - jnp.cumsum(jnp.log(1 - uniforms[2]))
         exists = points < now.length
         parent = jnp.where(exists, count_below(now.ends, points), 0)
-        time, group = take(now.time, parent), take(now.group, parent)
+        time = take(now.time, parent)
+        group = take(now.group, parent)
         gap = jnp.where(parent < gaps, parent, -1)
         child = offspring.sample(gap, time, group, uniforms)
-        root, seen, kept = take(now.root, parent), now.seen, exists & child.hidden
+        root = take(now.root, parent)
+        seen = now.seen
+        kept = exists & child.hidden
         if prune:
             pruned = jnp.where(exists & child.seen & (root > 0), root, rows)
             seen = seen.at[pruned].set(True, mode="drop")
@@ -110,7 +122,8 @@ def resample_clusters(
 
     group = jnp.concatenate([observed.group, jnp.where(given.filled, given.group, observed.none)])
     means = jnp.append(observed.immigrants(process), offspring.productivity(observed.group))
-    known, buffered = jnp.cumsum(means), slice(len(observed.time), None)
+    known = jnp.cumsum(means)
+    buffered = slice(len(observed.time), None)
     ends = jnp.append(known, known[-1] + jnp.cumsum(offspring.productivity(group[buffered])))
     start = _Clusters(
         jnp.int32(0),

@@ -93,7 +93,10 @@ def observed_data(
     types: Any = None,
 ) -> ObservedData:
     """Build `ObservedData` in NumPy. `types` replaces the events' own, where there are no gaps."""
-    size, origins, gaps, intervals = len(links), sequences.origins, [], []
+    size = len(links)
+    origins = sequences.origins
+    gaps = []
+    intervals = []
     for k, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
         # A history with no gaps only excites, so the baseline need not be known there.
         own = baseline._intervals(events, whole._gaps.low.min(initial=events.start), events.end)
@@ -102,10 +105,13 @@ def observed_data(
         intervals.append((np.full(len(own.cell), k), own.begins - whole.start, own.cell))
     group, low, high, cell = map(np.concatenate, zip(*gaps, strict=True))
     owner, begins, own_cell = map(np.concatenate, zip(*intervals, strict=True))
-    rows, none = bucket(max(len(sequences.times), sequences._min_events), 8), len(sequences) * size
-    starts, ends = sequences.starts - origins, sequences.ends - origins
+    rows = bucket(max(len(sequences.times), sequences._min_events), 8)
+    none = len(sequences) * size
+    starts = sequences.starts - origins
+    ends = sequences.ends - origins
     cells = baseline._cells(sequences)
-    (targets, sources), pieces = np.nonzero(links), bucket(len(group), 4)
+    (targets, sources) = np.nonzero(links)
+    pieces = bucket(len(group), 4)
     found = ObservedData(
         pad(sequences.times - origins[sequences.sequence], rows),
         pad(sequences.sequence * size + (sequences.types if types is None else types), rows, none),

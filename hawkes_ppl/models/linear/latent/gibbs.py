@@ -52,9 +52,12 @@ def _draw_missing(
 def statistics(process: LinearProcess, observed: ObservedData, rows: Any) -> Latent:
     """Return what the parameters' blocks need of all events' times, groups and parents."""
     size = observed.num_types
-    kind, parent = rows.group % size, jnp.maximum(rows.parent, 0)
-    caused, real = rows.scored & (rows.parent >= 0), rows.group < observed.none
-    cell, zero = kind * size + kind[parent], jnp.zeros((), rows.time.dtype)
+    kind = rows.group % size
+    parent = jnp.maximum(rows.parent, 0)
+    caused = rows.scored & (rows.parent >= 0)
+    real = rows.group < observed.none
+    cell = kind * size + kind[parent]
+    zero = jnp.zeros((), rows.time.dtype)
     sequence = jnp.minimum(rows.group // size, len(observed.end) - 1)
     entry = observed.cell_of(rows.group, rows.time)
     borders = jnp.stack([observed.start[sequence], observed.end[sequence]])
@@ -77,7 +80,8 @@ def _draw_parents(
 
 def exposure(process: LinearProcess, latent: Latent) -> Float[Array, "#target source"]:
     """Sum over the source events their kernel's mass inside the window."""
-    kind, targets = latent["rows"][0], max(len(value) for value in process.kernel_values)
+    kind = latent["rows"][0]
+    targets = max(len(value) for value in process.kernel_values)
     inside = process.mass(jnp.arange(targets), kind[:, None], *latent["ages"][..., None])
     return segment_sum(inside, kind, len(process.baseline)).T
 

@@ -12,7 +12,8 @@ from hawkes_ppl.numerics.indices import renumbered
 
 def with_hidden(sequences: Sequences, count: int) -> Sequences:
     """Return the sequences with further types, each of which has one gap over everything."""
-    names, size = tuple(f"hidden {k + 1}" for k in range(count)), len(sequences.labels)
+    names = tuple(f"hidden {k + 1}" for k in range(count))
+    size = len(sequences.labels)
     if set(names) & set(sequences.labels):
         raise ValueError(f"The label {names[0]!r} and its like are for hidden types. Rename yours.")
 
@@ -35,7 +36,8 @@ def hidden_type_branching(
     start: Params, sequences: Sequences, rng: np.random.Generator
 ) -> np.ndarray:
     """Return an initial branching matrix with no 0, and distinct effects for unobserved types."""
-    unseen, rates = sequences.unseen, mean_rates(sequences)
+    unseen = sequences.unseen
+    rates = mean_rates(sequences)
     branching = np.maximum(start["branching"], 0.01 / len(rates))
     effects = rng.dirichlet(np.ones(len(rates)), unseen.sum()).T * rates[:, None]
     branching[:, unseen] = effects / effects.sum(axis=0)
@@ -47,7 +49,9 @@ def invariants(
     declared: dict[str, Parameter], labels: dict[str, Labels], size: int, draws: Params
 ) -> dict[str, np.ndarray]:
     """Return the `size` observed types' own parameters, and what reaches them via hidden ones."""
-    branching, baseline, found = draws["branching"], draws["baseline"], {}
+    branching = draws["branching"]
+    baseline = draws["baseline"]
+    found = {}
     inner = np.eye(branching.shape[-1] - size) - branching[..., size:, size:]
     onward = branching[..., :size, size:] @ np.linalg.inv(inner)
     arrays = {name: (each.dims, draws[name]) for name, each in declared.items()}

@@ -47,9 +47,11 @@ def _blocked(
 
 def _log_weight(process: LinearProcess, observed: ObservedData, drawn: Buffer) -> Float[Array, ""]:
     """Return Σ log intensity at the observed events, less its integral outside the gaps."""
-    size, time = observed.num_types, jnp.append(observed.time, drawn.time)
+    size = observed.num_types
+    time = jnp.append(observed.time, drawn.time)
     group = jnp.append(observed.group, jnp.where(drawn.filled, drawn.group, observed.none))
-    (sequence, source), batch = jnp.divmod(group, size), max(_ELEMENTS // len(time), 1)
+    (sequence, source) = jnp.divmod(group, size)
+    batch = max(_ELEMENTS // len(time), 1)
 
     def effect(interval: tuple[Array, ...], amount: Any) -> Array:
         own, target = jnp.divmod(interval[0], size)

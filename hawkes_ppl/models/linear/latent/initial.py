@@ -43,7 +43,9 @@ def descendants(
     process: LinearProcess, observed: ObservedData, rng: np.random.Generator
 ) -> Int[np.ndarray, " events"]:
     """Simulate the missing events once, and return their groups. An explosion is an error."""
-    size, gaps, running = observed.num_types, _gaps(observed), process.branching.T.cumsum(1)
+    size = observed.num_types
+    gaps = _gaps(observed)
+    running = process.branching.T.cumsum(1)
 
     def draw_children(means: np.ndarray) -> np.ndarray:
         if means.sum() + sum(map(len, found)) > MOST_EVENTS + 10 * len(observed.time):
@@ -65,11 +67,13 @@ def descendants(
         parent = draw_children(running[group % size, -1])
         source = group[parent] % size
         target = _choose(running, source, rng)
-        params, levels = process.kernel_at(target, source), -rng.exponential(size=len(parent))
+        params = process.kernel_at(target, source)
+        levels = -rng.exponential(size=len(parent))
         time = time[parent] + process.kernel.inverse_log_survival(params, levels, np)
         group = group[parent] - source + target
         hidden = gaps.cover(group, time)
-        time, group = time[hidden], group[hidden]
+        time = time[hidden]
+        group = group[hidden]
         found.append(group)
     return np.concatenate(found)
 
@@ -81,12 +85,14 @@ def initial_ancestors(
 
     A chain drops spare ancestors quickly, but may wait long for one that is rare under the prior.
     """
-    size, gaps = observed.num_types, _gaps(observed)
+    size = observed.num_types
+    gaps = _gaps(observed)
     rates = baseline = process.baseline.reshape(size, -1).mean(axis=1)
     for _ in range(_GENERATIONS):
         rates = baseline + process.branching @ rates
     running = np.cumsum(np.column_stack([process.branching * rates, baseline + 1e-300]), axis=1)
-    (time, group), found = _observed(observed), []
+    (time, group) = _observed(observed)
+    found = []
     for _ in range(_GENERATIONS):
         source = _choose(running, group % size, rng)
         time, group, source = (column[source < size] for column in (time, group, source))
@@ -96,7 +102,8 @@ def initial_ancestors(
         time = time - process.kernel.inverse_log_survival(params, levels, np)
         group = group - group % size + source
         hidden = gaps.cover(group, time)
-        time, group = time[hidden], group[hidden]
+        time = time[hidden]
+        group = group[hidden]
         found.append((time, group))
     times, groups = zip(*found, strict=True)
     return np.concatenate(times), np.concatenate(groups)
@@ -106,7 +113,8 @@ def buffer_for(
     observed: ObservedData, kept: SomeEvents, expected: np.ndarray, least: int = 0
 ) -> Buffer:
     """Return a buffer of the `kept` events, with ample capacity for ones like the `expected`."""
-    degree, groups = np.diff(observed.first_link), np.append(kept[1], expected).astype(int)
+    degree = np.diff(observed.first_link)
+    groups = np.append(kept[1], expected).astype(int)
     count = len(groups) + 6 * np.sqrt(len(groups)) + 12 if observed.first_gap[-1] else 0
     capacity = bucket(max(int(1.2 * count), least), 4)
     typical = degree[groups % observed.num_types].mean() if len(groups) else degree.max()
@@ -127,7 +135,8 @@ def buffer_at_mean_rates(
     observed: ObservedData, sequences: Sequences, least: int, process: LinearProcess | None
 ) -> Buffer:
     """Return a buffer sized for the observed rates. With a process, it starts with ancestors."""
-    expected, rng = _at_mean_rates(observed, sequences), np.random.default_rng(0)
+    expected = _at_mean_rates(observed, sequences)
+    rng = np.random.default_rng(0)
     empty = buffer_for(observed, NOTHING, expected, least)
     if process is None:
         return empty

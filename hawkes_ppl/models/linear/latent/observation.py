@@ -116,7 +116,8 @@ class Observation:
         """Return the map to identifiable quantities, if several hidden types can switch labels."""
 
         def invariants(draws: Params) -> dict[str, np.ndarray]:
-            declared, labels = model.parameters(sequences), model.axis_labels(sequences)
+            declared = model.parameters(sequences)
+            labels = model.axis_labels(sequences)
             return hidden_types.invariants(declared, labels, len(sequences.labels), draws)
 
         return invariants if self.hidden > 1 else None
@@ -204,7 +205,8 @@ class Observation:
     def _filter(
         self, sequences: Sequences, params: Params, keys: PRNGKeyArray, num_particles: int
     ) -> Filtered:
-        wide, process = self.widen(sequences), self._process(params)
+        wide = self.widen(sequences)
+        process = self._process(params)
         observed = observed_data(wide, params["branching"] > 0, self.baseline)
         initial.descendants(process, observed, np.random.default_rng(0))  # shows an explosion soon
         terms = process.as_exponentials(1 / sequences.scales.slowest)

@@ -69,19 +69,24 @@ def draw_structure(
     key: PRNGKeyArray, process: LinearProcess, observed: ObservedData, buffer: Buffer
 ) -> BranchingStructure:
     """Sort all the events, and draw the parents of those that are included in the likelihood."""
-    size, seen = observed.num_types, len(observed.time)
+    size = observed.num_types
+    seen = len(observed.time)
     group = jnp.append(observed.group, jnp.where(buffer.filled, buffer.group, observed.none))
     time = jnp.append(observed.time, buffer.time)
     order = jnp.arange(len(group), dtype=jnp.int32)
     group, time, order = lax.sort((group, time, order), num_keys=2)
-    scored, kind = take(jnp.append(observed.scored, buffer.filled), order), group % size
+    scored = take(jnp.append(observed.scored, buffer.filled), order)
+    kind = group % size
     first_row = count_below(group, jnp.arange(observed.none + 2))
 
     degree = jnp.where(scored, take(jnp.diff(observed.first_link), kind), 0)
-    ends, slot = jnp.cumsum(degree), jnp.arange(buffer.pairs, dtype=jnp.int32)
+    ends = jnp.cumsum(degree)
+    slot = jnp.arange(buffer.pairs, dtype=jnp.int32)
     starts = ends - degree
     row = jnp.cumsum(jnp.zeros_like(slot).at[ends[:-1]].add(1, mode="drop"))
-    target, rank, real = take(kind, row), slot - take(starts, row), slot < ends[-1]
+    target = take(kind, row)
+    rank = slot - take(starts, row)
+    real = slot < ends[-1]
     link = jnp.where(real, take(observed.first_link, target) + rank, 0)
     source = take(observed.link_source, link)
     other = jnp.where(real, take(group, row) - target + source, observed.none)
@@ -117,14 +122,16 @@ def draw_structure(
         key, propose, jnp.full_like(time, -1), 2 * batch_size(observed), count
     )
     orphans = jnp.sum(scored & (baseline + excited == 0), dtype=jnp.int32)
-    overflow, missing = buffer.overflow | (ends[-1] > buffer.pairs), scored & (order >= seen)
+    overflow = buffer.overflow | (ends[-1] > buffer.pairs)
+    missing = scored & (order >= seen)
     parent = drawn.astype(jnp.int32)
     return BranchingStructure(time, group, scored, missing, order, parent, orphans, overflow)
 
 
 def ancestors(structure: BranchingStructure, buffer: Buffer) -> Buffer:
     """Return the missing events from which an observed one descends, by pointer jumping."""
-    rows, parent = len(structure.time), structure.parent
+    rows = len(structure.time)
+    parent = structure.parent
 
     def ascend(state: tuple[Array, Array]) -> tuple[Array, Array]:
         above, marked = state

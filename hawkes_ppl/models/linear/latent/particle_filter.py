@@ -52,7 +52,8 @@ def _filter(
     baselines: Float[Array, "steps target"],
 ) -> tuple[tuple[Array, Sums], tuple[Float[Array, " steps"], Float[Array, "steps target"]]]:
     jump, decay = exponentials
-    own_jump, size = jump[..., gapped], baselines.shape[1]
+    own_jump = jump[..., gapped]
+    size = baselines.shape[1]
     own_decay = decay if decay.shape[2] == 1 else decay[..., gapped]
 
     def propagate(
@@ -81,7 +82,8 @@ def _filter(
             new = (jnp.arange(len(gapped))[:, None] == kind) & (later < wait)
             return count + 1, later, running[-1] + added @ new, sums + new, arrivals + new
 
-        clock, count = jnp.zeros(num_particles), jnp.int32(0)
+        clock = jnp.zeros(num_particles)
+        count = jnp.int32(0)
         state: Any = (count, clock, rates(sums, clock).sum(0), sums, jnp.zeros(sums.shape[2:]))
         state = lax.while_loop(lambda s: (s[1].min() < wait) & (s[0] < _MOST_DRAWS), thin, state)
         return state[3], state[4], state[0] >= _MOST_DRAWS
@@ -91,7 +93,8 @@ def _filter(
         thin_key, resample_key = jax.random.split(key)
         # Events stay in `tied` until time moves on, so that ties do not excite each other.
         common, tied, before = (jnp.where(first, 0, part) for part in state[:3])
-        common, tied = common + tied * (wait > 0), tied * (wait == 0)
+        common = common + tied * (wait > 0)
+        tied = tied * (wait == 0)
         length = wait * ~state[3]
         sums, arrivals, exploded = propagate(thin_key, common, before, length, in_gap, baseline)
         integral = baseline * wait
@@ -101,7 +104,8 @@ def _filter(
         integral += _excitation(own_jump / own_decay, jnp.maximum(before + arrivals - sums, 0))
         integral *= ~jnp.zeros(size, bool).at[gapped].set(in_gap)[:, None]
         common = common * jnp.exp(-decay * wait)
-        total, target = integral.sum(axis=0), kind[None] - 1
+        total = integral.sum(axis=0)
+        target = kind[None] - 1
         rate = baseline[target] + jnp.sum(jump[:, target] * _rows(common, target))
         rate += _excitation(own_jump[:, target], _rows(sums, target))[0]
         weights = jnp.exp(total.min() - total) * jnp.where(kind > 0, rate, 1)
@@ -136,7 +140,8 @@ def run_filters(
     num_particles: int,
 ) -> particle_filters.Filtered:
     """Run a filter for each key. An event's compensator counts only its type's observed time."""
-    gaps, gapped = [whole._gaps for whole in sequences.wholes], _gapped(sequences)
+    gaps = [whole._gaps for whole in sequences.wholes]
+    gapped = _gapped(sequences)
     cuts = [np.append(own.low, own.high) for own in gaps]
     steps, rates, midpoints = baseline._filter_steps(params, sequences, cuts)
     pairs = zip(gaps, midpoints, strict=True)

@@ -96,7 +96,10 @@ class _Moves:
     def __init__(
         self, process: LinearProcess, observed: ObservedData, kappa: Any, pool: Pool
     ) -> None:
-        self.process, self.observed, self.kappa, self.pool = process, observed, kappa, pool
+        self.process = process
+        self.observed = observed
+        self.kappa = kappa
+        self.pool = pool
         self.immigrants = jnp.cumsum(observed.immigrants(process))
         self.offspring = Offspring(process, observed)
 
@@ -117,8 +120,10 @@ class _Moves:
         self, chain: _Chain, event: Array, wanted: Any, uniform: Array
     ) -> tuple[_Chain, Array]:
         """Propose virtual children for an event, and count them."""
-        offspring, last = self.offspring, len(chain.real) - 1
-        time, group = row_of(chain.forest.time, event), row_of(chain.forest.group, event)
+        offspring = self.offspring
+        last = len(chain.real) - 1
+        time = row_of(chain.forest.time, event)
+        group = row_of(chain.forest.group, event)
         real = jnp.where(event == 0, self.immigrants[-1], offspring.productivity(group))
         mean = self.kappa * real
 
@@ -139,7 +144,8 @@ class _Moves:
         def more(state: tuple[Any, ...]) -> Array:
             return (state[4] < mean) & (state[3] < len(self.pool))
 
-        zero, clock = jnp.int32(0), jnp.where(wanted, -jnp.log(1 - uniform), jnp.inf)
+        zero = jnp.int32(0)
+        clock = jnp.where(wanted, -jnp.log(1 - uniform), jnp.inf)
         start = (chain.forest, zero, zero, chain.used, clock)
         now, free, added, used, _ = lax.while_loop(more, add, start)
         span = jnp.maximum(chain.span, free + 1)
@@ -147,18 +153,23 @@ class _Moves:
 
     def weights(self, now: Forest, event: Array, counted: Array) -> Float[Array, " capacity"]:
         """Return what the event in each slot adds to an event's intensity."""
-        process, size, group = self.process, self.observed.num_types, row_of(now.group, event)
-        target, lag = group % size, row_of(now.time, event) - now.time
+        process = self.process
+        size = self.observed.num_types
+        group = row_of(now.group, event)
+        target = group % size
+        lag = row_of(now.time, event) - now.time
         source = now.group - (group - target)
         earlier = counted & (lag > 0) & (source >= 0) & (source < size)
-        source, lag = jnp.where(earlier, source, 0), jnp.where(earlier, lag, 0)
+        source = jnp.where(earlier, source, 0)
+        lag = jnp.where(earlier, lag, 0)
         found = take(process.branching, target, source) * process.density(target, source, lag)
         baseline = process.baseline[self.observed.cell_of(group, row_of(now.time, event))]
         return jnp.where(earlier, found, jnp.where(jnp.arange(len(lag)) == 0, baseline, 0))
 
     def survival(self, now: Forest, event: Array) -> Array:
         """Return exp(−an event's expected children in the window)."""
-        process, group = self.process, row_of(now.group, event)
+        process = self.process
+        group = row_of(now.group, event)
         source = group % len(process.baseline)
         left = self.observed.end_of(group) - row_of(now.time, event)
         if all(len(value) == 1 for value in process.kernel_values):
@@ -171,7 +182,8 @@ class _Moves:
         self, chain: _Chain, gain: Any, added: Array, lose: Any, ratio: Any, uniform: Array
     ) -> tuple[_Chain, Array]:
         """Accept or reject. If accepted, the children of `gain` join and those of `lose` leave."""
-        now, loser = chain.forest, jnp.maximum(lose, 0)
+        now = chain.forest
+        loser = jnp.maximum(lose, 0)
         lost = jnp.where(lose == _NO_EVENT, 0, row_of(chain.virtual, loser))
         accepted = uniform * (chain.size + added - lost) < ratio * chain.size
         leaves = accepted & (now.parent == lose) & (now.status == VIRTUAL)
@@ -184,7 +196,8 @@ class _Moves:
 
     def set_status(self, chain: _Chain, event: Array, change: Array) -> _Chain:
         """Make an event real if the change is 1, and virtual if it is −1."""
-        now, parent = chain.forest, jnp.maximum(row_of(chain.forest.parent, event), 0)
+        now = chain.forest
+        parent = jnp.maximum(row_of(chain.forest.parent, event), 0)
         return chain._replace(
             forest=now._replace(status=_add(now.status, event, change * (IMPUTED - VIRTUAL))),
             real=_add(chain.real, parent, change),
@@ -204,9 +217,11 @@ class _Moves:
         return self.set_status(chain, event, jnp.where(to_real, 1, -1) * accepted), accepted
 
     def change_parent(self, chain: _Chain, event: Array, uniforms: Array) -> tuple[_Chain, Array]:
-        now, kappa = chain.forest, self.kappa
+        now = chain.forest
+        kappa = self.kappa
         weights = self.weights(now, event, now.status != EMPTY)
-        before, old = total(weights), row_of(now.parent, event)
+        before = total(weights)
+        old = row_of(now.parent, event)
         new = _pick(weights, uniforms[2] * before)
 
         def change(chain: _Chain) -> tuple[_Chain, Array]:
@@ -222,7 +237,8 @@ class _Moves:
             down = jnp.where(to_virtual, self.survival(now, old), 1)
             down /= jnp.where(is_childless, kappa + 1, 1)
             chain, added = self.propose_children(chain, new, to_real, uniforms[0])
-            now, lose = chain.forest, jnp.where(to_virtual, old, _NO_EVENT)
+            now = chain.forest
+            lose = jnp.where(to_virtual, old, _NO_EVENT)
             stays = (now.status != EMPTY) & ((now.parent != lose) | (now.status != VIRTUAL))
             after = lax.cond(
                 to_real | to_virtual, lambda: total(self.weights(now, event, stays)), lambda: before
@@ -247,14 +263,16 @@ def step(
     key: PRNGKeyArray, forest: Forest, process: LinearProcess, observed: ObservedData, kappa: Any
 ) -> tuple[Forest, Array]:
     """Make `MOVES` moves, and return the forest and the share of them that were accepted."""
-    (move_key, pool_key), capacity = jax.random.split(key), len(forest.time)
+    (move_key, pool_key) = jax.random.split(key)
+    capacity = len(forest.time)
     # Draws of no fixed number come from a pool. Rows come first, so a larger one begins alike.
     pool = jax.random.uniform(pool_key, (2 * capacity + 2 * MOVES, 3), forest.time.dtype)
     own = _Moves(process, observed, kappa, pool)
     branches: list[Callable[..., Any]] = [own.redraw, own.toggle, own.change_parent, _stay]
 
     def move(chain: _Chain, uniforms: Array) -> tuple[_Chain, Array]:
-        (event, chain), kind = own.choose(chain, uniforms[4]), (3 * uniforms[5]).astype(jnp.int32)
+        (event, chain) = own.choose(chain, uniforms[4])
+        kind = (3 * uniforms[5]).astype(jnp.int32)
         status = row_of(chain.forest.status, event)
         childless = (status != OBSERVED) & (row_of(chain.real, event) == 0)
         possible = jnp.where(
@@ -262,7 +280,8 @@ def step(
         )
         return lax.switch(jnp.where(possible, kind, 3), branches, chain, event, uniforms)
 
-    slots, used = jnp.arange(capacity, dtype=jnp.int32), forest.status != EMPTY
+    slots = jnp.arange(capacity, dtype=jnp.int32)
+    used = forest.status != EMPTY
     real, virtual = (
         jnp.zeros_like(slots)
         .at[jnp.where(kind & (slots > 0), forest.parent, capacity)]

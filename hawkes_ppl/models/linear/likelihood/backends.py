@@ -63,7 +63,8 @@ def _log_likelihood_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> 
         parts = [(x * t).reshape(len(value), -1).sum(axis=1) for x, t in pairs if _varies(t)]
         return value, sum(parts, jnp.zeros_like(value))
     # The hand-written gradient does not cover the events' weights, so this one is automatic.
-    leaves, tree = jax.tree.leaves(primals), jax.tree.structure(primals)
+    leaves = jax.tree.leaves(primals)
+    tree = jax.tree.structure(primals)
     varying = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if _varies(t)}
 
     def of_leaves(changed: dict[int, Array]) -> Array:

@@ -23,7 +23,9 @@ _GRAM = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # where each pair of scores
 
 def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int) -> Expansion:
     """Return what `core.value_and_derivatives` does, for one type."""
-    baseline, branching, (decay,) = process.baseline, process.branching, process.kernel_values
+    baseline = process.baseline
+    branching = process.branching
+    (decay,) = process.kernel_values
     scan_blocks: Any = index.scan_blocks
 
     def visit(state: Any, moments: Moments, kind: Int[Array, " blocks"]) -> Any:
@@ -40,7 +42,8 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     state = Product.of_nothing(zero.shape, zero.dtype), [zero] * (0, 3, 10)[order]
     (product, running), ends = fold_blocks(scan_blocks, decay[0, 0], order, visit, state)
 
-    totals, sums = Totals(product.log().sum()[None]), [x.sum()[None] for x in running]
+    totals = Totals(product.log().sum()[None])
+    sums = [x.sum()[None] for x in running]
     if order:
         totals = totals._replace(inverses=sums[0], weighted=[x[None] for x in sums[1 : order + 2]])
     if order == 2:

@@ -88,7 +88,8 @@ def expected_counts(
     process: LinearProcess, sources: Sources, sequences: SequenceIndex
 ) -> tuple[Float[Array, "sequence target"], Float[Array, "sequence target source"]]:
     """Return the compensator of each window in two parts: the baseline's, and each link's."""
-    spans, count = sequences.spans, len(sequences.durations)
+    spans = sequences.spans
+    count = len(sequences.durations)
     rates = process.baseline if spans.cell is None else gather(process.baseline.T, spans.cell)
     immigrants = segment_sum(rates * spans.length[:, None], spans.sequence, count)
     immigrants *= 1 if process.baseline_factors is None else process.baseline_factors

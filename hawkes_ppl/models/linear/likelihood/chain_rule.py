@@ -23,7 +23,8 @@ def own_rows(params: Params) -> Float[Array, "target size"]:
 
 def in_baseline_parameters(params: Params, index: EventIndex, found: Expansion) -> Derivatives:
     """Return the derivatives in the baseline's parameters, the branching and the kernel's."""
-    (value, gradient, hessians), covariates = found, index.covariates
+    (value, gradient, hessians) = found
+    covariates = index.covariates
     rest = [gradient.branching, *gradient.kernel_values]
     if index.targets.cell is None:
         return Derivatives(value, jnp.column_stack([gradient.baseline, *rest]), hessians)

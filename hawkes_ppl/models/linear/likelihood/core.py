@@ -39,15 +39,21 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     A baseline may have a value for each cell of time. The Hessian then treats them as one, and
     comes with each cell's part of its first row.
     """
-    baseline, branching, count = process.baseline, process.branching, len(process.kernel.names)
+    baseline = process.baseline
+    branching = process.branching
+    count = len(process.kernel.names)
     features = process.kernel._features(process.kernel_params, index, order)
     varies = index.targets.cell is not None
 
     def summarise(chunk: Targets, own: Any) -> Totals:
-        sums, links = features.at_events(chunk, own), decayed_sums.by_block(branching, chunk)
-        real, excitation = chunk.event >= 0, decayed_sums.contract("bi,bis->bs", links, sums[0])
+        sums = features.at_events(chunk, own)
+        links = decayed_sums.by_block(branching, chunk)
+        real = chunk.event >= 0
+        excitation = decayed_sums.contract("bi,bis->bs", links, sums[0])
         intensity = jnp.where(real, decayed_sums.by_slot(baseline, chunk) + excitation, 1)
-        inverse, gram, cross = jnp.where(real, 1 / intensity, 0), None, None
+        inverse = jnp.where(real, 1 / intensity, 0)
+        gram = None
+        cross = None
         if order == 2:
             in_kernel = [_pooled(links[..., None] * x, process) for x in sums[1 : 1 + count]]
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *in_kernel], axis=1)
@@ -66,8 +72,11 @@ def subtract_compensator(
     process: LinearProcess, totals: Totals, exposure: list[Array], index: EventIndex
 ) -> Expansion:
     """Complete the log-likelihood and its derivatives, given the sums over the events."""
-    baseline, branching, names = process.baseline, process.branching, process.kernel.names
-    (logs, inverses, weighted, gram, cross), count = totals, len(names)
+    baseline = process.baseline
+    branching = process.branching
+    names = process.kernel.names
+    (logs, inverses, weighted, gram, cross) = totals
+    count = len(names)
     duration, *exposure = (chunks.if_owned(x, index) for x in (index.duration[None], *exposure))
     immigrants = (baseline * duration).reshape(len(baseline), -1).sum(axis=1)
     value = logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
@@ -81,8 +90,10 @@ def subtract_compensator(
     if gram is None:
         return value, gradient, None
 
-    size, width = branching.shape[1], in_kernel[0].shape[1] if names else 1
-    links, own = slice(1, 1 + size), jnp.ones((size, 1)) if width == 1 else jnp.eye(size)
+    size = branching.shape[1]
+    width = in_kernel[0].shape[1] if names else 1
+    links = slice(1, 1 + size)
+    own = jnp.ones((size, 1)) if width == 1 else jnp.eye(size)
     places = [slice(1 + size + k * width, 1 + size + (k + 1) * width) for k in range(count)]
     half = -gram / 2
     for place, mixed in zip(places, net[1:], strict=False):

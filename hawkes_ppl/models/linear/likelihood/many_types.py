@@ -22,10 +22,15 @@ from hawkes_ppl.numerics.recurrence import shift_moments
 
 def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int) -> Expansion:
     """Return each target's log-likelihood and its gradient, whatever the order."""
-    baseline, branching, (decay,) = process.baseline, process.branching, process.kernel_values
+    baseline = process.baseline
+    branching = process.branching
+    (decay,) = process.kernel_values
     lookup: Any = index.lookup
-    table, rate, size = decayed_sums.tabulate(index.sources, decay, 1), decay[0, 0], len(baseline)
-    stamps, opening = lookup.stamps, lookup.row[:, 0]
+    table = decayed_sums.tabulate(index.sources, decay, 1)
+    rate = decay[0, 0]
+    size = len(baseline)
+    stamps = lookup.stamps
+    opening = lookup.row[:, 0]
     anchors = lookup.anchors
     row, lag = looking_back(pick(stamps, opening[:, None]), pick(stamps, anchors), anchors)
     moments = [take(moment[0], row) for moment in table]
@@ -34,7 +39,8 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     effects = [contract("ki,mi->mk", moment, branching) for moment in at_anchors]
 
     def add(totals: tuple[Array, ...], chunk: Targets, _: Array) -> tuple[Array, ...]:
-        (own, anchor, since), target = chunks.recent(chunk, lookup), chunk.type[:, None]
+        (own, anchor, since) = chunks.recent(chunk, lookup)
+        target = chunk.type[:, None]
         first = take(opening, anchor)
         first, ahead = looking_back(pick(stamps, own), pick(stamps, first), first)
         factor = jnp.where(first > 0, jnp.exp(-rate * ahead), 0)

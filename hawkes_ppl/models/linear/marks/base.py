@@ -149,7 +149,8 @@ class Marks(Part):
         self, kernel: Kernel, baseline: Baseline, draws: Params, window: Events, rng: Generator
     ) -> Simulation:
         """Describe what follows a window's history, under each of some draws."""
-        rates, past = baseline._step_function(draws, window), Sequences(window)
+        rates = baseline._step_function(draws, window)
+        past = Sequences(window)
         own = {name: self._as_matrices(value) for name, value in kernel._scalars(draws).items()}
         process = LinearProcess(kernel, rates.rates, self._as_matrices(draws["branching"]), own)
         history = HistoryOffspring(process, self.annotate(event_table(past), past))

@@ -94,10 +94,8 @@ class Productivity:
         covariate = self._covariate(sequences.magnitudes)
         grid = np.unique(covariate)
         grid = grid if len(grid) <= _MOST_VALUES else np.linspace(grid[0], grid[-1], _MOST_VALUES)
-        place, counts = (
-            np.interp(covariate, grid, range(len(grid))),
-            np.zeros((len(sequences.labels), len(grid) + 1)),
-        )
+        place = np.interp(covariate, grid, range(len(grid)))
+        counts = np.zeros((len(sequences.labels), len(grid) + 1))
         np.add.at(counts, (sequences.types, place.astype(int)), 1 - place % 1)
         np.add.at(counts, (sequences.types, place.astype(int) + 1), place % 1)
         counts = np.where(counts.any(axis=1, keepdims=True), counts, counts.sum(axis=0))[:, :-1]
@@ -170,7 +168,8 @@ class ProductiveMarks(Marks):
                 "The marks' distribution is unknown. Use fit.model, or pass "
                 "productivity=hp.Productivity(values=...)."
             )
-        values, some = own._covariate(own.values), sequences is not None and len(sequences.times)
+        values = own._covariate(own.values)
+        some = sequences is not None and len(sequences.times)
         centre = own.probabilities.mean(axis=0) @ values
         each = own._covariate(sequences.magnitudes) if some else np.zeros(0)  # type: ignore[union-attr]
         return Statistics(values - centre, own.probabilities), each - centre
@@ -206,15 +205,14 @@ class ProductiveMarks(Marks):
     ) -> LinearData:
         """Without a recursion the kernel's arrays are linear in the weights, so those of a
         polynomial in the mark follow from a few that are built once."""
-        index, covariate = (
-            data.events._replace(scan_blocks=None, runs=None),
-            self._centred(sequences)[1],
-        )
+        index = data.events._replace(scan_blocks=None, runs=None)
+        covariate = self._centred(sequences)[1]
         by_row = (np.append(x, 0.0)[index.sources.event] for x in (covariate, table.onsets()[1]))
         own = Statistics(*data.marks[:2], *by_row)
         if kernel._recursive:
             return LinearData(index, own)
-        low, high = covariate.min(initial=-1e-3), covariate.max(initial=1e-3)
+        low = covariate.min(initial=-1e-3)
+        high = covariate.max(initial=1e-3)
         nodes = np.polynomial.chebyshev.chebpts1(_NUM_NODES)
         basis = [
             np.polynomial.chebyshev.chebvander(x, _NUM_NODES - 1)
@@ -232,7 +230,8 @@ class ProductiveMarks(Marks):
         return LinearData(each[0]._replace(runs=None), own)
 
     def with_latent(self, params: Params, data: LinearData) -> LinearData:
-        index, own = data.events, data.marks
+        index = data.events
+        own = data.marks
         if own.by_node is None:
             weight = jnp.exp(params["alpha"] * own.of_row) * (index.sources.event >= 0)
             counts = segment_sum(weight * own.inside, index.sources.type, index.counts.shape[1])
@@ -268,7 +267,8 @@ class ProductiveMarks(Marks):
         plain: Any = super().simulation(kernel, baseline, draws, window, rng)
         past = Sequences(window)
         bound = replace(self, **self.bind(past)) if len(past.times) else self
-        (own, covariate), alpha = bound._centred(past), draws["alpha"]
+        (own, covariate) = bound._centred(past)
+        alpha = draws["alpha"]
         branching = plain.process.branching / own.mean_factor(alpha, np)[:, None]
         process = replace(plain.process, branching=branching)
         marks = np.column_stack([covariate] * 2)  # a child's marks do not depend on its parent's

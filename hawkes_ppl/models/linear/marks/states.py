@@ -86,10 +86,12 @@ class States(Marks):
         return transitions.log_probability(params, data.marks)
 
     def chain_rule(self, found: Derivatives, params: Params, data: LinearData) -> Derivatives:
-        (states, _, sources), first = params["branching"].shape, own_rows(params).shape[1]
+        (states, _, sources) = params["branching"].shape
+        first = own_rows(params).shape[1]
         places = np.arange(first, found.gradient.shape[1]).reshape(-1, sources, states)
         order = np.append(np.arange(first), places.mT)  # from [source, state] to [state, source]
-        gradient, hessian = found.gradient[:, order], found.hessian[:, order[:, None], order]
+        gradient = found.gradient[:, order]
+        hessian = found.hessian[:, order[:, None], order]
         found = Derivatives(found.value, gradient, hessian)
         return transitions.with_transitions(found, params, data.marks)
 

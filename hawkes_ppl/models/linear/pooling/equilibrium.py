@@ -99,7 +99,9 @@ class _Past(NamedTuple):
 def _log_likelihoods(
     process: LinearProcess, index: EventIndex, ages: Ages
 ) -> Float[Array, " sequence"]:
-    past, own, real = _Past.of(process, jnp), ages.sequences, index.targets.event >= 0
+    past = _Past.of(process, jnp)
+    own = ages.sequences
+    real = index.targets.event >= 0
     expected = past.integral(ages.of_window[0], ages.of_window[1], jnp).sum(axis=-1)
     # With the compensator's part taken into the gamma distribution, what is left is a polynomial.
     nodes, weights = _gamma_rule(past.shape, _NODES, jnp)
@@ -123,7 +125,8 @@ class _Filter:
         if not self.past.stationary:
             raise _not_stationary(process.branching)
         self.nodes, weights = _gamma_rule(self.past.shape, _FILTER_NODES, np)
-        self.types, self.sequence = table.types[table.scored], table.sequence[table.scored]
+        self.types = table.types[table.scored]
+        self.sequence = table.sequence[table.scored]
         self.ages = table.times[table.scored] - sequences.origins[self.sequence]
         self.firsts = self.sequence.searchsorted(self.sequence)
         self.since = (sequences.starts - sequences.origins)[self.sequence]
@@ -202,7 +205,8 @@ class Equilibrium(Pooling):
         before = np.roll(after, 1, axis=0) * (rows > own.firsts)[:, None]
         # Between two events the whole compensator is minus the log-probability of none.
         ends = [own.log_weights(own.firsts, rows, x.sum(axis=1)) for x in (before, after)]
-        whole, steps = np.subtract(*logsumexp(ends, axis=2)), after - before
+        whole = np.subtract(*logsumexp(ends, axis=2))
+        steps = after - before
         steps *= (whole / np.maximum(steps.sum(axis=1), 1e-300))[:, None]
         running = np.vstack([0 * steps[:1], np.cumsum(steps, axis=0)])
         return running[rows + 1, own.types] - running[own.firsts, own.types]

@@ -40,7 +40,9 @@ class Data(NamedTuple):
 
 def factors(params: Params, targets: Any, sources: Any, data: LinearData) -> tuple[Any, ...]:
     """Return what `Links.factors` asks for."""
-    own, spans, factor = data.pooling, data.pooling.sequences.spans, params["baseline_factor"]
+    own = data.pooling
+    spans = data.pooling.sequences.spans
+    factor = params["baseline_factor"]
     at_events = take(factor, targets.sequence, targets.target[:, None]) * targets.real
     lengths = factor[spans.sequence] * spans.length[:, None]
     if spans.cell is None:
@@ -60,7 +62,8 @@ def _attribute(
     kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Any
 ) -> Latent:
     """Count each sequence's immigrants and children. Their expected numbers lack the factors."""
-    own, targets = data.pooling, latent["targets"]
+    own = data.pooling
+    targets = latent["targets"]
     running = jnp.cumsum(jnp.vstack([latent["baseline"][None], latent["excitation"]]), axis=0)
     point = jax.random.uniform(key, targets.real.shape, running.dtype) * running[-1]
     cause = jnp.sum(running[:-1] <= point, axis=0)
@@ -82,7 +85,8 @@ def log_prior_ratio(name: str, params: Params, data: LinearData) -> Float[Array,
 
 
 def _blocks_of(name: str) -> tuple[Block, ...]:
-    factor, spread = f"{name}_factor", f"{name}_spread"
+    factor = f"{name}_factor"
+    spread = f"{name}_spread"
     links = (0,) if name == "baseline" else (0, 1)  # the axes of the shared parameter's entries
 
     def total(values: Array) -> Array:
@@ -107,7 +111,8 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
         return total(of_factors(params, latent, data)) + jacobian
 
     def rescale(params: Params, shift: Array, data: LinearData) -> Params:
-        free, values = data.pooling.free[factor], params[factor]
+        free = data.pooling.free[factor]
+        values = params[factor]
         moved = jnp.where(free, values ** jnp.exp(shift), values)
         return {spread: params[spread] * jnp.exp(shift), factor: moved}
 

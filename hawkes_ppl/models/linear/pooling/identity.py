@@ -36,7 +36,8 @@ def _lineage(events: Events | None) -> Iterator[Hashable]:
 
 def rows_of(keys: tuple[Hashable, ...], sequences: Sequences) -> Int[np.ndarray, " sequences"]:
     """Return each sequence's position among the keys, or −1. Equal keys are assigned in turn."""
-    places, rows = defaultdict(list), []
+    places = defaultdict(list)
+    rows = []
     for row, key in enumerate(keys):
         places[key].append(row)
     for events in sequences:

@@ -31,7 +31,8 @@ def factors_of(
     raw: Array, common: Array, spread: Array, weights: CentringWeights
 ) -> tuple[Array, Array]:
     """Return the factors, and their log prior less the standard log-normal one of `raw`."""
-    standard, known = jnp.log(raw), weights.information * spread**2
+    standard = jnp.log(raw)
+    known = weights.information * spread**2
     scale = spread * jnp.sqrt((1 + weights.information * _USUAL**2) / (1 + known))
     offset = jnp.log(jnp.where(common > 0, common, weights.common) / weights.common)
     logs = scale * standard - known / (1 + known) * offset

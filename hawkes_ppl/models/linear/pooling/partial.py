@@ -92,7 +92,8 @@ class PartialPooling(Pooling):
 
     def match(self, sequences: Sequences) -> Sequences:
         """Name sequences after the fitted ones that they are or continue."""
-        keys, pairs = self._keys(sequences), zip(sequences, self._rows(sequences), strict=True)
+        keys = self._keys(sequences)
+        pairs = zip(sequences, self._rows(sequences), strict=True)
         return Sequences([e if row < 0 else e._replace(name=keys[row]) for e, row in pairs])
 
     def axis_labels(self, sequences: Sequences) -> dict[str, Labels]:
@@ -105,7 +106,8 @@ class PartialPooling(Pooling):
         return counts[:-1]
 
     def _centring(self, sequences: Sequences) -> dict[str, CentringWeights]:
-        size, counts = len(sequences.labels), self._counts(sequences)
+        size = len(sequences.labels)
+        counts = self._counts(sequences)
         links = np.minimum(counts[:, :, None], counts[:, None]) / (6 * size)
         rates = mean_rates(sequences)
         found = {"baseline": (counts / 3, rates / 2), "branching": (links, 0.5 / size)}
@@ -114,7 +116,8 @@ class PartialPooling(Pooling):
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         declared = dict(declared)
         for name, weights in self._centring(sequences).items():
-            shape, axes = weights.information.shape, ("target",) * (name == "baseline")
+            shape = weights.information.shape
+            axes = ("target",) * (name == "baseline")
             declared[f"{name}_spread"] = Parameter(axes, shape[1 : 1 + len(axes)])
             declared[f"{name}_factor"] = Parameter(
                 ("sequence", "target", "source")[: len(shape)],
@@ -134,10 +137,12 @@ class PartialPooling(Pooling):
 
     def centre(self, raw: Params, free: Params, data: LinearData) -> tuple[Params, Any]:
         """Turn the non-centred values of the free factors into factors. See `Hierarchy`."""
-        params, log_prior = dict(raw), jnp.zeros(())
+        params = dict(raw)
+        log_prior = jnp.zeros(())
         for name, factor in zip(self.shared, self.names, strict=True):
             common = raw[name].reshape(*raw[factor].shape[1:], -1).mean(axis=-1)
-            weights, spread = data.pooling.centring[name], raw[f"{name}_spread"]
+            weights = data.pooling.centring[name]
+            spread = raw[f"{name}_spread"]
             values, densities = factors_of(raw[factor], common, spread, weights)
             params[factor] = jnp.where(free[factor], values, raw[factor])
             log_prior += jnp.where(free[factor], densities, 0).sum()

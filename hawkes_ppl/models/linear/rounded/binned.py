@@ -69,11 +69,10 @@ def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
         own._replace(_grid=own._grid or grid._replace(anchor=own.start)) for own in sequences.wholes
     ]
     edges = [whole._edges() for whole in wholes]
-    size, step = (
-        bucket(max(map(len, edges)) - 1, 16),
-        np.mean(np.concatenate(list(map(np.diff, edges)))),
-    )
-    columns, pieces = [], []
+    size = bucket(max(map(len, edges)) - 1, 16)
+    step = np.mean(np.concatenate(list(map(np.diff, edges))))
+    columns = []
+    pieces = []
     for k, (whole, own, start) in enumerate(zip(wholes, edges, sequences.starts, strict=True)):
         counts = whole._counts()
         # A bin whose predecessor is unknown has a larger variance than the filter gives it.
@@ -122,7 +121,8 @@ class BinnedLikelihood:
         """Return the children in each part of this bin and the next, of an event in each part."""
         lags = np.arange(2)[:, None, None] + _BORDERS[:, None] - _BORDERS
         distinct, place = np.unique(np.maximum(lags, 0).round(12), return_inverse=True)
-        (nodes, weights), spans = _gauss(12), jnp.maximum(distinct - self.latency / step, 0)
+        (nodes, weights) = _gauss(12)
+        spans = jnp.maximum(distinct - self.latency / step, 0)
         values = self._distribution(process, step * spans[:, None] * nodes**3)
         integrals = (spans * jnp.sum(values * 3 * nodes**2 * weights, axis=-1))[..., place]
         shares = -jnp.diff(jnp.diff(integrals, axis=-1), axis=-2) / np.diff(_BORDERS)
@@ -143,7 +143,8 @@ class BinnedLikelihood:
     def predict(self, params: Params, data: BinnedData) -> tuple[ByBin, Float[Array, "type type"]]:
         """Return each count's mean given the earlier ones, and the covariance at the mean level."""
         process = LinearProcess.of(self.kernel, params, data.covariates)
-        (count, types, size), (within, onward) = data.counts.shape, self._near(process, data.step)
+        (count, types, size) = data.counts.shape
+        (within, onward) = self._near(process, data.step)
         total, even = (np.kron(np.eye(types), x) for x in (np.ones(_PARTS), np.diff(_BORDERS)))
         cluster = jnp.linalg.inv(jnp.eye(len(within)) - within)
         cluster = jnp.where(cluster.min() < -1e-9, jnp.nan, cluster)  # it explodes within a bin
@@ -154,7 +155,8 @@ class BinnedLikelihood:
             gain = jnp.linalg.solve(variance, total @ covariance).T
             after = transition @ (covariance - gain @ total @ covariance)
             covariance = after @ transition.T + noise
-        rows, carry = [jnp.asarray(total)], transition - transition @ gain @ total
+        rows = [jnp.asarray(total)]
+        carry = transition - transition @ gain @ total
         for _ in range(_FILTER_STEPS):
             rows.append(rows[-1] @ carry)
         of_drive, of_counts = (
@@ -173,11 +175,9 @@ class BinnedLikelihood:
         place, cell, length = data.pieces
         rates = process.baseline.reshape(types, -1)[:, cell] * length
         baseline = segment_sum(rates.T, place, count * size).reshape(count, size, types).mT
-        far, counts, level = (
-            self._far(process, data.step, size),
-            data.counts / data.widths,
-            data.level[:, None],
-        )
+        far = self._far(process, data.step, size)
+        counts = data.counts / data.widths
+        level = data.level[:, None]
         drive = baseline / data.widths + _convolved(far, counts)
         mean = delayed(of_drive, drive, 0, drive[..., :1]) + delayed(of_counts, counts, 1, 0)
         # A table begins in mid-process. The level before it is found by weighted least squares.
@@ -200,9 +200,12 @@ class BinnedLikelihood:
         self, params: Params, data: BinnedData
     ) -> tuple[Float[Array, "sequence bins"], ByBin]:
         """Return each bin's log-probability, and its counts as about standard normal variables."""
-        (mean, covariance), counts = self.predict(params, data), data.counts
-        factor, spread = jnp.linalg.cholesky(covariance), jnp.sqrt(mean / data.level[:, None])
-        errors, deviations = (counts - mean) / spread * data.scored, jnp.diag(factor)[:, None]
+        (mean, covariance) = self.predict(params, data)
+        counts = data.counts
+        factor = jnp.linalg.cholesky(covariance)
+        spread = jnp.sqrt(mean / data.level[:, None])
+        errors = (counts - mean) / spread * data.scored
+        deviations = jnp.diag(factor)[:, None]
         explained = jnp.eye(len(factor)) - deviations * jnp.linalg.inv(factor)
         mean = jnp.maximum(mean + spread * jnp.einsum("ij,sjt->sit", explained, errors), mean / 20)
         dispersion = jnp.maximum(deviations**2 / data.level[:, None], 1)
@@ -210,10 +213,8 @@ class BinnedLikelihood:
         roots = mean * (1 - branching)
         rate = roots + branching * counts
         logs = jnp.log(roots) + (counts - 1) * jnp.log(rate) - rate - gammaln(counts + 1)
-        logs, errors = (
-            jnp.sum(logs * data.scored, axis=1),
-            (counts - mean) / jnp.sqrt(dispersion * mean),
-        )
+        logs = jnp.sum(logs * data.scored, axis=1)
+        errors = (counts - mean) / jnp.sqrt(dispersion * mean)
         skewness = (1 + 2 * branching) / jnp.sqrt(roots * (1 - branching))
         cube = jnp.cbrt(jnp.maximum(1 + skewness * errors / 2, 0))  # after Wilson and Hilferty
         return logs, 6 * (cube - 1) / skewness + skewness / 6

@@ -39,10 +39,12 @@ def _order(values: Float[Array, " rows"]) -> Int[Array, " rows"]:
 
 def draw_candidates(key: PRNGKeyArray, forest: Forest, data: RoundedData) -> Candidates:
     """Draw the candidates given the parents. More types need more of the single events."""
-    size, rows = data.observed.num_types, jnp.arange(len(forest.time), dtype=jnp.int32)
+    size = data.observed.num_types
+    rows = jnp.arange(len(forest.time), dtype=jnp.int32)
     widths = np.array([1] * min(2 + 2 * size, 24) + list(_BLOCKS), np.int32)[:, None]
     nearest = np.cumsum(widths, dtype=np.int32)[:, None] - widths + 1
-    sequence, count = forest.group // size, len(data.observed.end)
+    sequence = forest.group // size
+    count = len(data.observed.end)
     order = _order((sequence + forest.time / (2 * data.observed.end.max())) / (count + 1))
     place = jnp.zeros_like(rows).at[order].set(rows, unique_indices=True, mode="promise_in_bounds")
     sizes = jnp.bincount(sequence, length=count + 1) if count > 1 else jnp.zeros(2, int)
@@ -64,7 +66,8 @@ def shares(
     terms: Terms, params: Params, forest: Forest, candidates: Candidates, data: RoundedData
 ) -> tuple[Float[Array, " rows"], Float[Array, "stratum rows"]]:
     """Return the baseline at each row, or 1 if it is not scored, and what each candidate adds."""
-    process, kind = terms.process(params, data), forest.group % data.observed.num_types
+    process = terms.process(params, data)
+    kind = forest.group % data.observed.num_types
     added = terms.excitation(process, kind, candidates.source, candidates.lag)
     added *= candidates.weight * terms.productivity(params, data, candidates.row)
     return jnp.where(forest.scored, terms.baseline(process, forest, data), 1), added
@@ -72,7 +75,9 @@ def shares(
 
 def draw_parents(uniform: Array, baseline: Array, added: Array, rows: Array) -> Array:
     """Draw each row's parent among some candidate `rows`, or −1."""
-    parent, level = jnp.full_like(rows[0], -1), uniform * (baseline + added.sum(axis=0)) - baseline
+    parent = jnp.full_like(rows[0], -1)
+    level = uniform * (baseline + added.sum(axis=0)) - baseline
     for row, share in zip(rows, added, strict=True):
-        parent, level = jnp.where((level >= 0) & (share > 0), row, parent), level - share
+        parent = jnp.where((level >= 0) & (share > 0), row, parent)
+        level = level - share
     return parent

@@ -33,7 +33,8 @@ _FIRST_SWEEPS, _SWEEPS = 200, 25  # for the first draw, and for each later one
 def prepare(parts: Parts, sequences: Sequences) -> RoundedData:
     """Build the arrays in NumPy."""
     observed = observed_data(sequences, parts.links.allowed(len(sequences.labels)), parts.baseline)
-    lengths, covariate = sequences._resolution, parts.marks.covariate(sequences)
+    lengths = sequences._resolution
+    covariate = parts.marks.covariate(sequences)
     stop = sequences.first_of_ties
     begins = sequences.sequence.searchsorted(sequences.sequence)
     first = np.maximum(stop[np.maximum(stop - 1, begins)], stop - PREVIOUS)
@@ -61,7 +62,8 @@ def at_times(
     sequences: Sequences, time: np.ndarray, missing: Any = None
 ) -> tuple[Sequences, Places]:
     """Return the sequences at exact times since their origins, and where each event has gone."""
-    count, size = len(sequences.times), len(sequences.labels)
+    count = len(sequences.times)
+    size = len(sequences.labels)
     more = (
         (np.zeros(0), np.zeros(0, int))
         if missing is None
@@ -69,7 +71,8 @@ def at_times(
     )
     own = time[:count], sequences.sequence * size + sequences.types
     time, group = map(np.append, own, more)
-    order, items = np.lexsort((time, group // size)), []
+    order = np.lexsort((time, group // size))
+    items = []
     rows = np.split(order, np.cumsum(np.bincount(group // size, minlength=len(sequences)))[:-1])
     for events, whole, some in zip(sequences, sequences.wholes, rows, strict=True):
         marks = {
@@ -84,7 +87,8 @@ def at_times(
 
 def jittered(sequences: Sequences, rng: np.random.Generator) -> tuple[Sequences, Places]:
     """Return the events at uniform times in their intervals, without the gaps."""
-    since, lengths = sequences.times - sequences.origins[sequences.sequence], sequences._resolution
+    since = sequences.times - sequences.origins[sequences.sequence]
+    lengths = sequences._resolution
     return at_times(sequences, since + (0 if lengths is None else lengths) * rng.random(len(since)))
 
 
@@ -102,7 +106,8 @@ def _anneal(
     It returns the state with its missing events too, the log weight's part from each row's
     intensity, and each sequence's whole log weight.
     """
-    (first, count), observed = path, data.observed
+    (first, count) = path
+    observed = data.observed
 
     def sweep(turn: Array, state: Any) -> Any:
         keys = jax.random.split(jax.random.fold_in(key, turn), 3)
@@ -127,7 +132,9 @@ class Completion:
     """A chain over the latent times of some sequences, whose histories must be exact."""
 
     def __init__(self, parts: Parts, sequences: Sequences) -> None:
-        self.parts, self.sequences, self.data = parts, sequences, prepare(parts, sequences)
+        self.parts = parts
+        self.sequences = sequences
+        self.data = prepare(parts, sequences)
         self.steps = LatentTimes(parts.kernel, parts.marks, parts.latency)
         self.latent: Any = None
 
@@ -168,7 +175,9 @@ def _poisson(parts: Parts, params: Params, events: Events) -> tuple[np.ndarray, 
     """Return the log of the baseline's mean in each interval, and its observed integral."""
     rates = parts.baseline._step_function(params, events)
     until = rates.until
-    times, types, gaps = events.times, events.types, events._gaps
+    times = events.times
+    types = events.types
+    gaps = events._gaps
     lengths = 0 * times if events.resolution is None else events.resolution
     means = rates.rates[types, rates.locate(times)]
     np.divide(

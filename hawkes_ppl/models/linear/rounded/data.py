@@ -69,7 +69,8 @@ class Terms:
 
     def excitation(self, process: LinearProcess, target: Array, source: Array, lag: Array) -> Array:
         """Return what an event adds to an intensity, at a lag of either sign."""
-        own, after = process.kernel_at(target, source), lag > self.latency
+        own = process.kernel_at(target, source)
+        after = lag > self.latency
         density = self.kernel._density(own, jnp.where(after, lag - self.latency, 1))
         one = process.branching.size == 1
         branching = process.branching[0, 0] if one else take(process.branching, target, source)
@@ -83,7 +84,8 @@ class Terms:
         self, params: Params, forest: Forest, data: RoundedData
     ) -> Float[Array, "target rows"]:
         """Return each row's expected children inside its window."""
-        process, observed = self.process(params, data), data.observed
+        process = self.process(params, data)
+        observed = data.observed
         sequence, source = jnp.divmod(
             jnp.minimum(forest.group, observed.none - 1), observed.num_types
         )
@@ -104,8 +106,10 @@ class Terms:
 
     def by_row(self, params: Params, forest: Forest, data: RoundedData) -> tuple[Array, Array]:
         """Return each row's part of the intensity from its parent, and its expected children."""
-        process, parent = self.process(params, data), jnp.maximum(forest.parent, 0)
-        kind, lag = forest.group % data.observed.num_types, forest.time - take(forest.time, parent)
+        process = self.process(params, data)
+        parent = jnp.maximum(forest.parent, 0)
+        kind = forest.group % data.observed.num_types
+        lag = forest.time - take(forest.time, parent)
         caused = self.excitation(process, kind, take(kind, parent), lag)
         caused *= self.productivity(params, data, parent)
         rate = jnp.where(forest.parent < 0, self.baseline(process, forest, data), caused)

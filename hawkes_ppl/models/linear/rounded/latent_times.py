@@ -36,7 +36,8 @@ class LatentTimes(Terms):
         if latent.missing is None:
             own = latent.time, latent.parent, seen.group, seen.scored, seen.time, data.length
             return Forest._make((*own, None))
-        (first, second), process = jax.random.split(key), self.process(params, data)
+        (first, second) = jax.random.split(key)
+        process = self.process(params, data)
         missing = resample_clusters(
             first, process, seen._replace(time=latent.time), latent.missing, prune=True
         )
@@ -46,8 +47,10 @@ class LatentTimes(Terms):
         self, key: PRNGKeyArray, params: Params, latent: Any, data: RoundedData
     ) -> Forest:
         """Return the observed events and all the missing ones, with a draw of their parents."""
-        seen, missing = data.observed, latent.missing
-        now, process = seen._replace(time=latent.time), self.process(params, data)
+        seen = data.observed
+        missing = latent.missing
+        now = seen._replace(time=latent.time)
+        process = self.process(params, data)
         found = draw_structure(key, process, now, missing)
         parent = jnp.where(found.parent < 0, -1, found.order[found.parent])
         columns = found.time, parent, found.group, found.scored
@@ -113,7 +116,8 @@ class LatentTimes(Terms):
         """Return what the next sweep starts from, and whether a buffer has overflowed."""
         if forest.missing is None:
             return Latent(forest.time, forest.parent, None), False
-        count, rows = len(data.length), jnp.arange(len(forest.time))
+        count = len(data.length)
+        rows = jnp.arange(len(forest.time))
         own = forest.scored, forest.scored & (rows >= count), rows, forest.parent, rows[0]
         structure = BranchingStructure(forest.time, forest.group, *own, forest.missing.overflow)
         missing = ancestors(structure, forest.missing)

@@ -86,18 +86,20 @@ def shift_clusters(
     That parent, among the last events of the interval before, is summed out. Half of the proposals
     lie just after the border, so links across it come and go even under a very short kernel.
     """
-    parent, joined, size = (
-        jnp.maximum(forest.parent, 0),
-        _beside_parent(forest),
-        data.observed.num_types,
-    )
-    root, process = _along_paths(parent, joined, parent)[0], terms.process(params, data)
+    parent = jnp.maximum(forest.parent, 0)
+    joined = _beside_parent(forest)
+    size = data.observed.num_types
+    root = _along_paths(parent, joined, parent)[0]
+    process = terms.process(params, data)
     first, stop, turn = (jnp.pad(x, (0, len(root) - len(x))) for x in data.previous)
     among = (forest.parent < 0) | ((parent >= first) & (parent < stop))
     leads = among & ~joined & (turn == parity) & (forest.length > 0)
     rows = first + np.arange(PREVIOUS, dtype=np.int32)[:, None]
-    exists, rows, kind = rows < stop, jnp.minimum(rows, len(root) - 1), forest.group % size
-    earlier, factors = take(forest.time, rows), exists * terms.productivity(params, data, rows)
+    exists = rows < stop
+    rows = jnp.minimum(rows, len(root) - 1)
+    kind = forest.group % size
+    earlier = take(forest.time, rows)
+    factors = exists * terms.productivity(params, data, rows)
     lags = jnp.where(joined, forest.time - take(forest.time, parent), 0)
     typical = (lags.sum() + forest.length.max()) / (joined.sum() + 1)
     choice, place, level, pick = (fast_math.uniform_stream(key, k, root.shape) for k in range(4))
@@ -128,7 +130,8 @@ def scale_lags(forest: Forest, shift: Float[Array, " rows"]) -> tuple[Forest, Fl
 
     A lag is a share of what its parent leaves of the interval, and its log-odds fall by `shift`.
     """
-    parent, joined = jnp.maximum(forest.parent, 0), _beside_parent(forest)
+    parent = jnp.maximum(forest.parent, 0)
+    joined = _beside_parent(forest)
     left = jnp.where(forest.length > 0, forest.low + forest.length - forest.time, 1)
     share = jnp.where(joined, 1 - left / take(left, parent), 0)
     change = -fast_math.log1p(share * jnp.expm1(-shift))  # of log(1 − share)

@@ -38,8 +38,10 @@ class RoundedTimes:
     """A linear model with some sequences whose times are rounded."""
 
     def __init__(self, model: Any, sequences: Sequences) -> None:
-        self.model, observation = model, model._parts.observation
-        self.sequences, self.whole = observation.widen(sequences), observation.all_seen(model)
+        self.model = model
+        observation = model._parts.observation
+        self.sequences = observation.widen(sequences)
+        self.whole = observation.all_seen(model)
         self.parts: Parts = self.whole._parts
         self.approximation = binned.BinnedLikelihood(self.parts.kernel, self.parts.latency)
 
@@ -85,7 +87,8 @@ class RoundedTimes:
                 "With rounded times, events that have a history can be scored but not fitted. Fit "
                 "the history and the events as one window."
             )
-        chain, rng = Completion(self.parts, self.sequences), np.random.default_rng(0)
+        chain = Completion(self.parts, self.sequences)
+        rng = np.random.default_rng(0)
         init = partial(completion.first_latent, chain.data, self.sequences)
         start = completion.jittered(self.sequences, rng)[0]
         return Augmentation(chain.steps, chain.data, init, start, self.parts.kernel.from_time_scale)
@@ -111,7 +114,8 @@ class RoundedTimes:
 
     def paths(self, draws: Params, window: Events, rng: np.random.Generator, most: int) -> Paths:
         """Simulate a following window. A draw of the exact times serves several paths."""
-        count, parts = num_draws(draws), []
+        count = num_draws(draws)
+        parts = []
         for group in np.array_split(
             np.arange(count), min(count, 1 if self.is_large else _HISTORIES)
         ):
@@ -146,7 +150,8 @@ class RoundedTimes:
         self, params: Params, key: PRNGKeyArray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Complete the histories, and then anneal the windows given those."""
-        own, (first, second) = self.sequences, jax.random.split(key)
+        own = self.sequences
+        (first, second) = jax.random.split(key)
         items = list(own)
         if later := [k for k, events in enumerate(own) if events.history is not None]:
             past = Sequences([items[k].history._with_history() for k in later], own.labels)
@@ -167,7 +172,9 @@ class RoundedTimes:
 
     def causes(self, key: PRNGKeyArray) -> Causes:
         """Return causes that draw the times anew for each set of parameters."""
-        own, turns, state = self.sequences, count(), dict[str, Any]()
+        own = self.sequences
+        turns = count()
+        state = dict[str, Any]()
         children = np.flatnonzero(own.scored)
 
         def given(params: Params) -> tuple[Causes, np.ndarray, np.ndarray]:

@@ -36,13 +36,17 @@ class Clusters:
     def __init__(
         self, simulation: Simulation, window: Events, rng: Generator, max_events: int
     ) -> None:
-        self.process, self.marks = simulation.process, simulation.mark_sampler
-        self.simulation, self.window = simulation, window
-        self.rng, self.max_events = rng, max_events
+        self.process = simulation.process
+        self.marks = simulation.mark_sampler
+        self.simulation = simulation
+        self.window = window
+        self.rng = rng
+        self.max_events = max_events
         self.paths, self.types = self.process.branching.shape[:2]
         self.exploded = np.zeros(self.paths, bool)
         # Lags are cut at the window's length, so that a slow kernel wastes few draws.
-        kernel, length = self.process.kernel, window.end - window.start
+        kernel = self.process.kernel
+        length = window.end - window.start
         self.mass = -np.expm1(kernel.log_survival(self.process.kernel_params, length, np))
         self.mean_offspring = (self.process.branching * self.mass).mT  # [path, source, target]
         self.sparse = self.paths > 1 and self.marks is None and self.mean_offspring.max() < 10
@@ -81,7 +85,8 @@ class Clusters:
             return counts, self.uniforms(counts.sum()) * length
         # With all the integrals laid end to end, one interpolation inverts them.
         integrals = baseline.integrals()
-        totals, counts = integrals[..., -1], self.poisson(integrals[..., -1])
+        totals = integrals[..., -1]
+        counts = self.poisson(integrals[..., -1])
         shares = integrals / np.where(totals > 0, totals, 1)[..., None]
         offsets = 2.0 * np.arange(counts.size).reshape(counts.shape)
         levels = self.uniforms(counts.sum()) + spread(offsets, counts)
@@ -89,7 +94,8 @@ class Clusters:
         return counts, np.interp(levels, (shares + offsets[..., None]).ravel(), borders)
 
     def first_generation(self) -> _Generation:
-        start, end = self.window.start, self.window.end
+        start = self.window.start
+        end = self.window.end
         immigrants, times = self.immigrants()
         inherited, lags, *marks = self.simulation.history.children(
             self.window, self.poisson, self.rng
@@ -153,18 +159,22 @@ class Clusters:
             return self.few_children(parents, offset)
         counts, parent = self.offspring_counts(parents)
         lags = self.lags(len(parent), partial(spread, counts=counts))
-        times, totals = parents.times[parent] + lags, counts.sum(axis=2)
+        times = parents.times[parent] + lags
+        totals = counts.sum(axis=2)
         late = np.flatnonzero(times > self.window.end)
         if len(late):
             lost = np.diff(np.searchsorted(late, np.cumsum(totals)), prepend=0)
             totals -= lost.reshape(totals.shape)
-            times, parent = np.delete(times, late), np.delete(parent, late)
+            times = np.delete(times, late)
+            parent = np.delete(parent, late)
         marks = None if self.marks is None else parents.marks[parent]
         return _Generation(times, totals, parent + offset, marks)
 
     def generations(self) -> Iterator[_Generation]:
         """Yield the immigrants, then their children, and so on. A path that explodes stops."""
-        generation, offset, totals = self.first_generation(), 0, 0
+        generation = self.first_generation()
+        offset = 0
+        totals = 0
         while True:
             totals += generation.counts.sum(axis=1)
             self.exploded |= totals > self.max_events
@@ -172,13 +182,16 @@ class Clusters:
             yield generation
             if not len(generation.times):
                 return
-            size, active = len(generation.times), ~self.exploded
+            size = len(generation.times)
+            active = ~self.exploded
             if not active.all():
                 kept = np.repeat(active, generation.counts.sum(axis=1))
                 marks = None if self.marks is None else generation.marks[kept]
-                times, counts = generation.times[kept], generation.counts * active[:, None]
+                times = generation.times[kept]
+                counts = generation.counts * active[:, None]
                 generation = generation._replace(times=times, counts=counts, marks=marks)
-            generation, offset = self.children(generation, offset), offset + size
+            generation = self.children(generation, offset)
+            offset = offset + size
 
 
 def simulate_paths(
@@ -199,23 +212,27 @@ def simulate_clusters(
     simulation: Simulation, window: Events, rng: Generator, max_events: int
 ) -> Events:
     """Simulate one path, and return its events with their parents and jumps."""
-    clusters, generations = Clusters(simulation, window, rng, max_events), []
+    clusters = Clusters(simulation, window, rng, max_events)
+    generations = []
     for generation in clusters.generations():
         generations.append(generation)
         if clusters.exploded[0]:
             raise simulation.too_many(max_events)
     times = np.concatenate([generation.times for generation in generations])
-    total, sampler = len(times), clusters.marks
+    total = len(times)
+    sampler = clusters.marks
 
     def parents() -> Int[np.ndarray, " events"]:
-        order, rank = _argsort(times, window), np.full(total + 1, -1)
+        order = _argsort(times, window)
+        rank = np.full(total + 1, -1)
         rank[order] = np.arange(total)
         return rank[np.concatenate([generation.parents for generation in generations])[order]]
 
     if clusters.types == 1 and sampler is None:
         types = np.zeros(total, np.int64)
         return window._replace(times=np.sort(times), types=types, _parents=parents)
-    order, counts = _argsort(times, window), [generation.counts for generation in generations]
+    order = _argsort(times, window)
+    counts = [generation.counts for generation in generations]
     types = np.tile(np.arange(clusters.types), len(generations))
     return window._replace(
         times=times[order],

@@ -81,7 +81,8 @@ class HistoryOffspring(NamedTuple):
         acceptance: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, " children"]]:
         """Return their parents too. `acceptance(path, parent)` thins the children further."""
-        past, length = self.table, window.end - window.start
+        past = self.table
+        length = window.end - window.start
         pairs = self.process.branching.shape
         if not len(past.times):
             return np.zeros(pairs[:2], np.int64), np.zeros(0), np.zeros(0, int)
@@ -104,11 +105,13 @@ class HistoryOffspring(NamedTuple):
         def of_child(values: Any) -> np.ndarray:
             return np.broadcast_to(values, pairs)[pair]
 
-        level, block = rng.random(len(path)) * of_child(running[-1]), np.zeros_like(path)
+        level = rng.random(len(path)) * of_child(running[-1])
+        block = np.zeros_like(path)
         for border in running[:-1]:
             block += of_child(border) <= level
         place = first[block, source] + rng.integers(members[block, source])
-        age, share = ages[place], acceptance(path, order[place]) if acceptance else 1
+        age = ages[place]
+        share = acceptance(path, order[place]) if acceptance else 1
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
         near, inside = self._tails(params, age, length)
         bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, *pair]
@@ -139,7 +142,8 @@ class MarkedHistory(NamedTuple):
         keys = np.column_stack([table.types, np.round(self.covariates * scale)])
         keys, group = np.unique(keys, axis=0, return_inverse=True)
         group = group.ravel()  # NumPy 2.0.0 gives a column
-        source, grouped = keys[:, 0].astype(int), pd.DataFrame(self.covariates).groupby(group)
+        source = keys[:, 0].astype(int)
+        grouped = pd.DataFrame(self.covariates).groupby(group)
         ends = np.stack([grouped.min(), grouped.max()])[:, None] * self.coefficients[:, None]
         largest = ends.max(axis=0).sum(axis=-1)  # [path, group]
 
@@ -168,9 +172,11 @@ def excitation_at_start(
     process: LinearProcess, table: EventTable
 ) -> Float[np.ndarray, "target source"]:
     """Return what a history adds to each intensity at the start, under the exponential kernel."""
-    (decays,), excitation = process.kernel_values, np.zeros(process.branching.shape)
+    (decays,) = process.kernel_values
+    excitation = np.zeros(process.branching.shape)
     recent = slice(table.times.searchsorted(table.starts[0] - _FORGOTTEN / np.min(decays)), None)
-    types, ages = table.types[recent], table.starts[0] - table.times[recent]
+    types = table.types[recent]
+    ages = table.starts[0] - table.times[recent]
     for target, decay in enumerate(np.broadcast_to(decays, excitation.shape)):
         weights = 1 if table.weights is None else table.weights[recent, target]
         excitation[target] = np.bincount(types, weights * np.exp(-decay[types] * ages), len(decay))

@@ -23,7 +23,8 @@ _BATCH = 256  # children that are drawn at once, roughly
 
 def _offspring(clusters: Clusters, source: int) -> Iterator[list[tuple[float, int]]]:
     """Yield the lags and the types of one event's children after another."""
-    means, pairs = clusters.mean_offspring[0, source], clusters.process.branching.shape
+    means = clusters.mean_offspring[0, source]
+    pairs = clusters.process.branching.shape
     if means.sum() > clusters.max_events:
         raise clusters.simulation.too_many(clusters.max_events)
 
@@ -43,8 +44,10 @@ def simulate_by_queue(
 ) -> Events:
     """Simulate one path, with its states and parents."""
     assert simulation.transition is not None
-    clusters, size = Clusters(simulation, window, rng, max_events), simulation.transition.shape[-1]
-    first, rows = clusters.first_generation(), simulation.transition[0].cumsum(axis=-1).tolist()
+    clusters = Clusters(simulation, window, rng, max_events)
+    size = simulation.transition.shape[-1]
+    first = clusters.first_generation()
+    rows = simulation.transition[0].cumsum(axis=-1).tolist()
     types = np.repeat(np.arange(clusters.types), first.counts[0]).tolist()
     queue = sorted((time, kind, -1) for time, kind in zip(first.times.tolist(), types, strict=True))
     offspring = [_offspring(clusters, source) for source in range(clusters.types * size)]

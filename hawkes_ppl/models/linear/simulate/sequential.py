@@ -75,9 +75,11 @@ def _run(method: str, given: tuple[Any, ...], now: tuple[Array, Array], variates
     baseline, decay, fixed_jump, transition = given
 
     def step(now: tuple[Array, Array], variates: tuple[Any, ...]) -> Any:
-        (excitation, state), (noise, jumps, uniform) = now, variates
+        (excitation, state) = now
+        (noise, jumps, uniform) = variates
         wait, kind = METHODS[method](MarkovState(baseline, decay, excitation), noise)
-        jump, source = fixed_jump if jumps is None else jumps.T, kind
+        jump = fixed_jump if jumps is None else jumps.T
+        source = kind
         if transition is not None:
             state = jnp.where(kind < 0, state, next_state(transition[kind, state], uniform))
             source = kind * transition.shape[1] + state
@@ -94,7 +96,8 @@ def simulate_sequentially(
     first = simulation.process, simulation.jump_shape, simulation.transition
     process, shape, transition = jax.tree.map(lambda x: x[0], first)
     decay = np.broadcast_to(process.kernel_values[0], process.branching.shape)
-    baseline, jump = process.baseline[:, 0], process.branching * decay
+    baseline = process.baseline[:, 0]
+    jump = process.branching * decay
     usual = 3 * baseline.sum() * (window.end - window.start)
     count = run_length(usual, int(np.clip(2**18 // jump.size, 1, 2048)))
     history: Any = simulation.history

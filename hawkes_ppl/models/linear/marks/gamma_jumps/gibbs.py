@@ -119,7 +119,8 @@ def _collapsed_log_likelihood(params: Params, latent: Latent, data: Data) -> Pai
     Γ(shape + n)/Γ(shape)·rate^shape/(rate + g)^(shape + n). Far from the end g is 1/decay.
     """
     shape, rate, decay = (params[name] for name in _JUMP_PARAMETERS)
-    families, size = latent["families"], len(shape)
+    families = latent["families"]
+    size = len(shape)
 
     def near_the_end(chunk: Tails, left: Array) -> Array:
         source = chunk.type % size

@@ -39,7 +39,9 @@ class JumpSums(NamedTuple):
 
 def with_origins(table: EventTable, sequences: Sequences) -> EventTable:
     """Add the jumps as weights, and the events that stand for the initial excitation."""
-    size, jumps, cells = len(sequences.labels), sequences.jumps, table.cells
+    size = len(sequences.labels)
+    jumps = sequences.jumps
+    cells = table.cells
     places = np.repeat(np.searchsorted(table.sequence, np.arange(len(sequences))), size)
     return table._replace(
         times=np.insert(table.times, places, np.repeat(sequences.origins, size)),
@@ -58,7 +60,8 @@ def jump_sums(sequences: Sequences, links: Bool[np.ndarray, "target source"]) ->
     marks = JumpSums(links.astype(float), links * sequences.counts.astype(float), None, None)
     if sequences.jumps is None:
         return marks
-    jumps, types = sequences.jumps[sequences.scored], sequences.types[sequences.scored]
+    jumps = sequences.jumps[sequences.scored]
+    types = sequences.types[sequences.scored]
     with np.errstate(divide="ignore"):
         total, log_total = (
             np.where(links, [np.bincount(types, column, len(links)) for column in values.T], 0)
@@ -79,7 +82,8 @@ def by_row(values: Pairs, index: EventIndex) -> ByRow:
 
 def with_jumps(data: Any, log_jumps: ByRow) -> Any:
     """Return the data as if latent jumps were observed. Origins and padding ignore theirs."""
-    sources, real = data.events.sources, is_event(data.events)
+    sources = data.events.sources
+    real = is_event(data.events)
     weight = jnp.where(real, jnp.exp(log_jumps), sources.event >= 0)
     counts, logs = (
         segment_sum(jnp.where(real, values, 0).T, sources.type, 2 * len(weight)).T
@@ -109,7 +113,8 @@ def process_of(params: Params, marks: JumpSums, covariates: Any, xp: Any = jnp) 
 
 def log_jump_density(params: Params, marks: JumpSums) -> Pairs:
     """Return Σ log Gamma(jump | shape, rate) for each pair, or 0 if the jumps are unknown."""
-    shape, rate = params["jump_shape"], params["jump_rate"]
+    shape = params["jump_shape"]
+    rate = params["jump_rate"]
     if marks.total is None or marks.log_total is None:
         return jnp.zeros_like(shape)
     constant = marks.count * (shape * jnp.log(rate) - gammaln(shape))
@@ -147,7 +152,8 @@ def log_probability(params: Params, data: LinearData) -> Float[Array, " target"]
 
 def chain_rule(found: Derivatives, params: Params, marks: JumpSums) -> Derivatives:
     """Carry derivatives from the process's matrices to the parameters, and add the jumps' own."""
-    names, baseline = ("decay", "jump_shape", "jump_rate", "initial_excitation"), own_rows(params)
+    names = ("decay", "jump_shape", "jump_rate", "initial_excitation")
+    baseline = own_rows(params)
 
     def of_target(own: Array, marks: JumpSums, gradient: Array, hessian: Array) -> Derivatives:
         def expansion(vector: Array) -> Array:

@@ -66,7 +66,8 @@ def _moments(params: Params, data: Data) -> tuple[ByRow, ByRow, ByRow, ByRow]:
     shape = _by_row(params["jump_shape"], data)
     log_mean = fast_math.differentiable_log((shape + data.children) / (shape + data.usual))
     kappa = jnp.square(shape + data.children) / (shape + 2 * data.children)
-    inverse, softened = lax.rsqrt(kappa), lax.rsqrt(kappa + 0.07)
+    inverse = lax.rsqrt(kappa)
+    softened = lax.rsqrt(kappa + 0.07)
     return shape, log_mean, inverse * softened / -3, inverse * (1 + jnp.square(softened) / 36)
 
 
@@ -114,10 +115,12 @@ class NonCentredJumps:
         The information is even in 1/shape where the data say more than the prior, and in its
         logarithm elsewhere. The rate's coordinate is that of the mean jump.
         """
-        old, moves = values["jump_shape"], free["jump_shape"]
+        old = values["jump_shape"]
+        moves = free["jump_shape"]
         if inverse:
             scaled = data.precision * jnp.exp(-old)
-            new, shift = scaled + jnp.log(-jnp.expm1(-scaled)), -old
+            new = scaled + jnp.log(-jnp.expm1(-scaled))
+            shift = -old
         else:
             new = shift = jnp.log(data.precision / jax.nn.softplus(old))
         log_jacobian = jnp.sum(jnp.where(moves, jax.nn.log_sigmoid(old) + new, 0))
@@ -133,8 +136,10 @@ class NonCentredJumps:
 
     def log_density(self, params: Params, data: Data) -> Float[Array, " target"]:
         """Return the log-density of the times and the standardised values."""
-        (shape, log_ratio, derivative), (index, marks, *_) = _relative(params, data), data.linear
-        ratio, own = jnp.exp(log_ratio), params["jump_shape"]
+        (shape, log_ratio, derivative) = _relative(params, data)
+        (index, marks, *_) = data.linear
+        ratio = jnp.exp(log_ratio)
+        own = params["jump_shape"]
         each = shape * (log_ratio - ratio + 1) + fast_math.differentiable_log(derivative)
         by_pair = marks.links * contract("mr,ir->mi", each, data.of_source)
         by_pair += marks.count * (own * (jnp.log(own) - 1) - gammaln(own))

@@ -70,14 +70,16 @@ class GammaJumps(Marks):
         return LATENT_JUMPS if sequences.jumps is None else OBSERVED_JUMPS
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
-        links, rest = declared["branching"], {n: p for n, p in declared.items() if n != "branching"}
+        links = declared["branching"]
+        rest = {n: p for n, p in declared.items() if n != "branching"}
         # An absent link's jump distribution has no effect, so any values will do.
         rate = replace(links, support="positive", forced=links.forced + 1)
         shape = replace(rate, limits=(1e-6, 1e8))
         return rest | {"jump_shape": shape, "jump_rate": rate, "initial_excitation": links}
 
     def default_priors(self, priors: Priors, sequences: Sequences) -> Priors:
-        rates, marks = mean_rates(sequences), self._sums(sequences)
+        rates = mean_rates(sequences)
+        marks = self._sums(sequences)
         priors = {name: prior for name, prior in priors.items() if name != "branching"}
         priors["initial_excitation"] = dist.Gamma(1.0, np.outer(1 / rates, np.ones_like(rates)))
         if marks.total is None:
@@ -93,11 +95,13 @@ class GammaJumps(Marks):
         }
 
     def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
-        rates, marks = mean_rates(sequences), self._sums(sequences)
+        rates = mean_rates(sequences)
+        marks = self._sums(sequences)
         common = {name: value for name, value in starts[0].items() if name != "branching"}
         common |= {"jump_shape": 2.0, "initial_excitation": rates[:, None] / 9}
         if marks.total is None or marks.log_total is None:
-            share, decays = rates[:, None] / rates.sum() / 2, [start["decay"] for start in starts]
+            share = rates[:, None] / rates.sum() / 2
+            decays = [start["decay"] for start in starts]
             return [common | {"decay": decay, "jump_rate": 2 / (share * decay)} for decay in decays]
         if not np.isfinite(marks.log_total).all():
             raise ValueError(
@@ -116,7 +120,8 @@ class GammaJumps(Marks):
         return likelihood.with_origins(table, sequences)
 
     def statistics(self, sequences: Sequences, needed_for: str | None = None) -> JumpSums:
-        latent, marks = sequences.jumps is None, self._sums(sequences)
+        latent = sequences.jumps is None
+        marks = self._sums(sequences)
         if needed_for and latent and len(sequences.times):
             raise ValueError(f"{needed_for} depends on the events' jumps. Give the events jumps=.")
         if latent and not sequences.scored.all():
@@ -153,10 +158,12 @@ class GammaJumps(Marks):
     ) -> Any:
         if sequences.jumps is not None:
             return None
-        allowed, size = self._allowed(sequences), len(sequences.labels)
+        allowed = self._allowed(sequences)
+        size = len(sequences.labels)
 
         def causes(latent: Latent) -> Causes:
-            own, marks = table(), self._sums(sequences)
+            own = table()
+            marks = self._sums(sequences)
             jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(SortedEvents(own).order)]
             own = own._replace(weights=np.where((own.types < size)[:, None], jumps, 1.0))
             given = marks._replace(total=marks.count), baseline._covariates(), np
@@ -197,7 +204,8 @@ class GammaJumps(Marks):
                 return np.asarray(found.particles[0])
 
             draws, excitation = with_final_particles(draws, rng, run)
-        rates, decay = baseline._step_function(draws, window), draws["decay"]
+        rates = baseline._step_function(draws, window)
+        decay = draws["decay"]
         process = LinearProcess(kernel, rates.rates, self.branching(draws), {"decay": decay})
         history = InitialExcitation(excitation, decay)
         return Simulation(process, rates.borders, history, draws["jump_shape"])
@@ -218,11 +226,13 @@ def _link_parameters(params: Params) -> Params:
 def _kernel_sums(
     targets: TargetEvents, data: tuple[SourceEvents, Pairs], source: Source, kernel: LinkParams
 ) -> Sums:
-    (sources, allowed), (decay, initial) = data, kernel
+    (sources, allowed) = data
+    (decay, initial) = kernel
     jumps, origin = (
         source_sums.exponential_sums(targets, sources, source + k, decay) for k in (0, len(decay))
     )
-    one, other = source_sums.of_source(allowed.T, source) / decay, initial / decay
+    one = source_sums.of_source(allowed.T, source) / decay
+    other = initial / decay
     at_events = targets.spread(one) * jumps[0] + targets.spread(other) * origin[0]
     return at_events, one * jumps[1] + other * origin[1]
 

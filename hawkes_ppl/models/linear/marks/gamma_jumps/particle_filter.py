@@ -61,8 +61,10 @@ def _filter(
         key, (wait, kind, first, _), baseline = inputs
         resample_key, jump_key = jax.random.split(key)
         # Jumps stay in `tied` until time moves on, so that ties do not excite each other.
-        excitation, tied = jnp.where(first, origin, state[0]), jnp.where(first, 0, state[1])
-        excitation, tied = excitation + tied * (wait > 0), tied * (wait == 0)
+        excitation = jnp.where(first, origin, state[0])
+        tied = jnp.where(first, 0, state[1])
+        excitation = excitation + tied * (wait > 0)
+        tied = tied * (wait == 0)
         integral, log_survival = _survive(excitation, decay, wait)
         excitation *= jnp.exp(-decay * wait)
         intensity = baseline[kind - 1] + excitation[kind - 1].sum(axis=0)
