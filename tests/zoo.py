@@ -68,10 +68,10 @@ POWERS |= dict.fromkeys(["base_activation", "coefficients"], 0)
 POWERS |= {name: -0.5 for name in GRAPH if "pair" in name}
 
 
-def having(capability):
+def having(reader, capability):
     """The cases with a closed likelihood whose models offer a capability."""
     offered = {name: MODELS[name]._capabilities(few_events(name)) for name in CLOSED}
-    return [name for name in CLOSED if getattr(offered[name], capability)]
+    return [name for name in CLOSED if getattr(getattr(offered[name], reader), capability)]
 
 
 def slow_but(quick, names):

@@ -11,7 +11,7 @@ from hawkes_ppl.events.marks import coordinate_names
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import FilePath
-from hawkes_ppl.models.capabilities import Seismicity
+from hawkes_ppl.models.capabilities.analyses import Seismicity
 from hawkes_ppl.models.paths import Paths, joined
 
 _CELLS = 50  # along a map's longer side

@@ -67,7 +67,7 @@ def baseline_bands(
     model: Model, draws: Params, sequences: Sequences, at: Any, level: float, sampled: bool
 ) -> pd.DataFrame:
     """Return the baseline of one sequence, by time and by type."""
-    background = model._capabilities(sequences).background
+    background = model._capabilities(sequences).checks.background
     events = sequences.items[0]
     rates = (background and background.rates) or model._lacks("baseline for each type")
     times = np.linspace(events.start, events.end, _TIMES)

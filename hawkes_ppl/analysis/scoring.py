@@ -6,7 +6,7 @@ import pandas as pd
 from hawkes_ppl.analysis.residuals import increments
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.capabilities import EdgeModel
+from hawkes_ppl.models.capabilities.structure import EdgeModel
 from hawkes_ppl.models.parameters import num_draws
 from hawkes_ppl.numerics.precision import in_float64
 

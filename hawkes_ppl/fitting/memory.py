@@ -12,7 +12,7 @@ from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, settings_of
 from hawkes_ppl.inference.problem import affordable_draws, hessian_fits
 from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.models import Model
-from hawkes_ppl.models.capabilities import EdgeModel
+from hawkes_ppl.models.capabilities.structure import EdgeModel
 
 MOST_EVENTS = 1_000_000_000  # positions are 32-bit integers, and arrays are padded
 
@@ -103,7 +103,8 @@ def estimate(
     size = sum(prod(each.shape) for each in declared.values())
     chains = settings.get("num_chains", 1)
     found = model._capabilities(sequences)
-    then = found.collapsed_sweep and options.get("sweep") != "plain" and found.collapsed_sweep.then
+    collapsed_sweep = found.engines.collapsed_sweep
+    then = collapsed_sweep and options.get("sweep") != "plain" and collapsed_sweep.then
     if method == "collapsed" or (method, then) == ("gibbs", "links"):
         # Where each source's last event is, twice, and the kernel sums of each chain that runs.
         sources = len(sequences.labels) * sequences.num_states * (2 - (sequences.jumps is None))

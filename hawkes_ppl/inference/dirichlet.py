@@ -26,7 +26,7 @@ def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
     """Return the Dirichlet counts of the free parameters, and check those of the fixed ones."""
     places = problem.layout.unflatten(np.arange(len(problem.free)))
     found = []
-    for name, counts in problem.capabilities.dirichlet_counts().items():
+    for name, counts in problem.capabilities.engines.dirichlet_counts().items():
         if name in (problem.model.tied or {}):
             raise ValueError(f"The rows of {name} are drawn by themselves, and cannot be tied.")
         if problem.free[places[name]].any():

@@ -82,7 +82,7 @@ def choose_method(problem: Problem, method: str | None) -> str:
         return "nuts"
     if method not in (None, *methods) and method in problem.model.methods(problem.sequences):
         raise cannot_tie(str(method), methods)
-    refusals = problem.capabilities.refusals
+    refusals = problem.capabilities.engines.refusals
     if isinstance(method, str) and method not in methods and method in refusals:
         raise ValueError(refusals[method])
     check_choice("method", methods[0] if method is None else method, methods)
@@ -121,10 +121,10 @@ def _default_options(
     problem: Problem, method: str, sweep: str | None, earlier: Recipe | None
 ) -> dict[str, Any]:
     """Return the options that suit the model, or that a resumed run has left to the library."""
-    defaults = dict(problem.capabilities.options.get(method, {}))
+    defaults = dict(problem.capabilities.engines.options.get(method, {}))
     if sweep == "plain" or (earlier and earlier.defaults_version == 1):
         defaults = {}
-    elif method == "gibbs" and problem.capabilities.collapsed_sweep:
+    elif method == "gibbs" and problem.capabilities.engines.collapsed_sweep:
         defaults = {"sweep": "collapsed", "num_warmup": 200} | defaults
     if earlier is None or earlier.method != method:
         return defaults
@@ -281,5 +281,5 @@ def run_method(
 
 def uses_priors(problem: Problem, method: str) -> bool:
     """Return whether a method's result depends on the priors."""
-    em = problem.capabilities.em if method == "em" else None
+    em = problem.capabilities.engines.em if method == "em" else None
     return method not in OPTIMISERS or bool(em and em.finds_mode)

@@ -59,7 +59,7 @@ def identified(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[str], n
     Dirichlet draws are exact and independent, so they could fail only by accident.
     """
     names = exchangeable(problem)
-    skipped = (*names, *problem.capabilities.dirichlet_counts())
+    skipped = (*names, *problem.capabilities.engines.dirichlet_counts())
     others = problem.layout.flatten({name: name not in skipped for name in problem.parameters})
     if not names:
         return others, [], draws[..., :0]

@@ -14,7 +14,7 @@ _LEAST_GAIN = 2.0  # of the log-likelihood, for which another round is made
 
 def with_plug_in(problem: Problem, progress: bool | None) -> Problem:
     """Alternate between the maximum of the likelihood and the capability `plug_in`."""
-    if (learn := problem.capabilities.plug_in) is None:
+    if (learn := problem.capabilities.engines.plug_in) is None:
         return problem
     flat = None
     highest = -np.inf

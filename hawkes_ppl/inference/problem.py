@@ -19,7 +19,8 @@ from hawkes_ppl.inference.recipe import Recipe, ResolvedPriors
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.inference.runtime.snapshot import SavedState
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Data, Derivatives
+from hawkes_ppl.models.capabilities.engines import Derivatives
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params, check_names, check_value
@@ -166,7 +167,7 @@ class Problem:
     def likelihood(self) -> LogLikelihood:
         """The model's log-likelihood, with that of the marks."""
         terms = self.approximation or self.model._static()._log_density
-        return LogLikelihood(self.layout, terms, self.capabilities.derivatives)
+        return LogLikelihood(self.layout, terms, self.capabilities.engines.derivatives)
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -189,7 +190,7 @@ class Problem:
         """Return the model's Gibbs scheme, with latent variables that suit a start."""
         if self.layout.those(Tied):
             raise cannot_tie("Gibbs sampling", GENERAL)
-        own = self.capabilities.gibbs
+        own = self.capabilities.engines.gibbs
         return own(start) if own else self.model.gibbs_scheme(self.sequences)
 
     @cached_property
@@ -198,9 +199,9 @@ class Problem:
         if self.placement.shard:
             devices = self.placement.devices
             name = type(self.model).__name__
-            if self.capabilities.shards is None:
+            if self.capabilities.engines.shards is None:
                 raise ValueError(f"{name} cannot divide its data among devices. Leave shard out.")
-            return place_shards(self.capabilities.shards(len(devices)), devices)
+            return place_shards(self.capabilities.engines.shards(len(devices)), devices)
         return jax.device_put(self.model.prepare(self.sequences))
 
     @cached_property

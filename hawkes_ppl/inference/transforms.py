@@ -13,7 +13,7 @@ from numpyro.distributions.transforms import biject_to
 
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
-from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit

@@ -19,7 +19,9 @@ from numpy.random import Generator
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import label_index
-from hawkes_ppl.models.capabilities import Capabilities, Data, Messages
+from hawkes_ppl.models.capabilities.checks import Messages
+from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.cascades import after_first_events
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.numpyro_support import EventDistribution, sample_parameters

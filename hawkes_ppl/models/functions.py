@@ -14,7 +14,7 @@ from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import Labels, in_order
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.estimate import NUM_PARTICLES, combine_runs, filter_keys
 from hawkes_ppl.models.first_events import first_events
 from hawkes_ppl.models.parameters import Params
@@ -138,7 +138,9 @@ def sample_parents(
     """
     check_model(model)
     sequences = _single(model, params, events)
-    draw = model._capabilities(sequences).sample_parents or model._lacks("branching structure")
+    draw = model._capabilities(sequences).analyses.sample_parents or model._lacks(
+        "branching structure"
+    )
     return draw(model._parameter_space(sequences).resolve(params), as_key(seed))
 
 
@@ -292,7 +294,7 @@ def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
     [2.0]
     """
     check_model(model)
-    if model._capabilities(Sequences(Events([], start=0, end=1))).varying_baseline:
+    if model._capabilities(Sequences(Events([], start=0, end=1))).analyses.varying_baseline:
         raise ValueError(
             "With a baseline that varies there is no stationary rate. For the long-run mean, pass "
             "a model without baseline=, and the baseline's mean over time."

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.events import join
-from hawkes_ppl.models.capabilities import Capabilities, Data
+from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Params, for_array, overlay

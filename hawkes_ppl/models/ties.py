@@ -3,7 +3,7 @@
 import numpy as np
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.capabilities import Messages
+from hawkes_ppl.models.capabilities.checks import Messages
 from hawkes_ppl.numerics.lag_quadrature import grid_step
 
 OFF_GRID = 0.05  # of a step, by which a rounded inter-event time may miss a multiple of it

@@ -10,7 +10,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.parameters import Parameter, Params
 
 

@@ -62,7 +62,7 @@ def transformed_time(
 
 
 def _seismicity(fit: FittedModel) -> tuple[Region, Callable[[np.ndarray], np.ndarray]]:
-    found = fit._capabilities.seismicity and fit._capabilities.seismicity()
+    found = fit._capabilities.analyses.seismicity and fit._capabilities.analyses.seismicity()
     if not (found and found.region):
         raise ValueError("This fit has no locations to map. Fit hp.ETAS(space=True).")
     return found.region, found.background

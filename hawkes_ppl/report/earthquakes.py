@@ -14,7 +14,7 @@ _MAP = (6, 5.4)
 
 def section(fit: FittedModel) -> Iterator[str]:
     """Yield the plots of the busiest sequence, and the maps."""
-    if fit._capabilities.seismicity is None:
+    if fit._capabilities.analyses.seismicity is None:
         return
     own = max(fit._sequences, key=len)
     yield page.figure(partial(plot.magnitudes, own), "The magnitudes over time.")
@@ -22,7 +22,7 @@ def section(fit: FittedModel) -> Iterator[str]:
     yield page.figure(
         partial(plot.transformed_time, fit, own if fit._sequences.items[1:] else None), caption
     )
-    if fit._capabilities.seismicity().region:
+    if fit._capabilities.analyses.seismicity().region:
         caption = "The epicentres, by magnitude. Dark ones are probably not aftershocks."
         yield page.figure(partial(plot.epicentres, fit), caption, _MAP)
         yield page.figure(partial(plot.background, fit), "The rate of background events.", _MAP)

@@ -61,7 +61,11 @@ def _verdict(fit: FittedModel, fitted: Callable[[], Residuals | None]) -> Parts:
 
 
 def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
-    if fit._capabilities.causes is None or not fit._sequences.num_events or fit.method == "binned":
+    if (
+        fit._capabilities.analyses.causes is None
+        or not fit._sequences.num_events
+        or fit.method == "binned"
+    ):
         return []
     if not fit._is_excited or fit._is_confounded:
         return []
@@ -71,14 +75,16 @@ def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
 
 
 def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None) -> Parts:
-    between_types = fit._sequences.destinations is None and not fit._capabilities.seismicity
+    between_types = (
+        fit._sequences.destinations is None and not fit._capabilities.analyses.seismicity
+    )
     lines = _triggered(fit, seed) + words.stability(fit)
     if fit._is_confounded:
         text = "These estimates take a changing rate for excitation, and so may overstate it."
         yield page.paragraph(text, "note")
     yield page.bullets(lines + (words.links(fit) if between_types else []))
     yield page.table(fit._printed.drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
-    if fit._capabilities.varying_baseline:
+    if fit._capabilities.analyses.varying_baseline:
         caption = "The baseline: the rate of the events that no earlier event causes."
         yield page.figure(partial(plot.baseline, fit, _busiest(fit)), caption)
     if between_types:

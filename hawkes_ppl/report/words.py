@@ -56,7 +56,7 @@ def links(fit: FittedModel) -> list[str]:
         return ["The data show no evidence of excitation, so no event is known to cause another."]
     if fit._explained_away.all():
         return ["A changing rate explains the clustering, so no event is known to cause another."]
-    if (summary := fit._capabilities.link_summary) is None:
+    if (summary := fit._capabilities.analyses.link_summary) is None:
         return _shapes(fit)
     found = cast(Any, fit._links)[:2]
     supported = cast(Any, fit._supported_links)

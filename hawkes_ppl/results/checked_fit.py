@@ -43,7 +43,7 @@ class CheckedFit(Estimates):
 
     @cached_property
     def _excitation(self) -> FalseExcitation | None:
-        own = self._capabilities
+        own = self._capabilities.checks
         if not (own.background and own.excites and self._sequences.num_events > 1):
             return None
         return (
@@ -154,7 +154,7 @@ class CheckedFit(Estimates):
         return Finding("convergence", "passed", text)
 
     def _kernel_advice(self) -> list[Finding]:
-        advise = self._capabilities.kernel_advice
+        advise = self._capabilities.checks.kernel_advice
         usable = advise and self._sequences.num_events and self._is_excited
         texts = in_float64(advise)(self._medians) if advise and usable else []
         return [Finding("model", "note", text) for text in texts]

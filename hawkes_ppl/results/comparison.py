@@ -37,7 +37,7 @@ def _same(one: Sequences, other: Sequences) -> bool:
 
 def _area(fit: FittedModel) -> float:
     """Return the area over which a fit scores the locations, or 1 if it does not."""
-    found = fit._capabilities.seismicity and fit._capabilities.seismicity()
+    found = fit._capabilities.analyses.seismicity and fit._capabilities.analyses.seismicity()
     return found.region.area if found and found.region else 1.0
 
 

@@ -19,7 +19,9 @@ from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.recipe import Recipe
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.capabilities import Capabilities, EdgeModel, Messages
+from hawkes_ppl.models.capabilities.checks import Messages
+from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.structure import EdgeModel
 from hawkes_ppl.models.parameters import each_draw, select, stack
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.summary import convergence_warnings, derived_rows, judged_rows, summarise
@@ -131,9 +133,9 @@ class Estimates:
 
     @cached_property
     def _takes_medians(self) -> bool:
-        ridge = self._capabilities.ridge
+        ridge = self._capabilities.analyses.ridge
         if ridge is None:
-            return self._capabilities.skewed
+            return self._capabilities.analyses.skewed
         draws = self._aligned[ridge]
         return bool(np.any(np.mean(draws, (0, 1)) > SKEWED * np.median(draws, (0, 1))))
 
@@ -160,7 +162,7 @@ class Estimates:
     def _aligned(self) -> Params:
         """The draws, with the labels of exchangeable types matched."""
         draws = self._problem.layout.unflatten(self._outcome.draws)
-        align = self._capabilities.aligned
+        align = self._capabilities.analyses.aligned
         return align(draws) if align else draws
 
     @cached_property
@@ -272,7 +274,7 @@ class Estimates:
     @cached_property
     def _unobserved(self) -> Bool[np.ndarray, " flat"]:
         """The entries for times that lie outside all windows."""
-        background = self._capabilities.background
+        background = self._capabilities.checks.background
         marks = background.unobserved() if background else {}
         declared = self._problem.parameters
         each = {n: np.broadcast_to(marks.get(n, False), x.shape) for n, x in declared.items()}
@@ -285,7 +287,7 @@ class Estimates:
     @cached_property
     def _remedies(self) -> Mapping[str, str]:
         """What the model advises where a check fails, by the cause."""
-        background = self._capabilities.background
+        background = self._capabilities.checks.background
         return background.remedies() if background else {}
 
     @property

@@ -23,7 +23,7 @@ from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
 from hawkes_ppl.inference.recipe import ResolvedPriors
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.capabilities import NO_COVARIATES
+from hawkes_ppl.models.capabilities.analyses import NO_COVARIATES
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.numerics.spectrum import radii
@@ -234,7 +234,7 @@ class FittedModel(PrintedFit):
         draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
         past = sequences.items[0]
         rng = as_generator(seed)
-        if (seismicity := self._capabilities.seismicity) is None:
+        if (seismicity := self._capabilities.analyses.seismicity) is None:
             return forecast(model, draws, past, horizon, bins, max_events, rng)
         plain = forecast(model, draws, past, horizon, bins, max_events, rng, paths := list[Paths]())
         return CatalogueForecast._of(plain, paths, seismicity())
@@ -322,13 +322,13 @@ class FittedModel(PrintedFit):
                 else latent_causes(model, latent, sequences, seed)
             )
             return attribution(causes, params, draws, sequences, most)
-        if capabilities.causes is None:
+        if capabilities.analyses.causes is None:
             raise ValueError(
                 f"In {type(model).__name__} the effects of events do not add up, so no event has "
                 "one cause. Look at fit.influence(), or fit a linear model such as Hawkes."
             )
         draws = self._some_draws(count, sequences)
-        return attribution(capabilities.causes(), params, draws, sequences, most)
+        return attribution(capabilities.analyses.causes(), params, draws, sequences, most)
 
     @cached_property
     def _branchings(self) -> np.ndarray:
@@ -372,7 +372,7 @@ class FittedModel(PrintedFit):
 
     def with_covariates(self, covariates: Any, *, end: Any = None) -> Self:
         """Return the same fit with newer rows of covariates, for later windows and forecasts."""
-        if self._capabilities.with_covariates is None:
+        if self._capabilities.analyses.with_covariates is None:
             raise ValueError(NO_COVARIATES)
-        model = self._capabilities.with_covariates(covariates, end)
+        model = self._capabilities.analyses.with_covariates(covariates, end)
         return dataclasses.replace(self, model=model, _outcome=self._upgraded)

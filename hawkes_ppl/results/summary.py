@@ -117,7 +117,7 @@ def derived_rows(
 
     Each is put in the place of the parameter that has its axes, and summarised as that would be.
     """
-    derive = problem.capabilities.derived
+    derive = problem.capabilities.analyses.derived
     layout = problem.layout
     if derive is None or not (found := derive(layout.unflatten(result.draws[0, 0]))):
         return None

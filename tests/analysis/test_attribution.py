@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import hawkes_ppl as hp
 from tests.zoo import CASES, LINEAR, events_of, fit_at, having, true_fit
 
-ADDITIVE = having("causes")
+ADDITIVE = having("analyses", "causes")
 
 
 @pytest.mark.parametrize("name", ADDITIVE)

@@ -129,7 +129,11 @@ def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(case
         waits += [np.diff(integrals[events.types == k, k], prepend=0) for k in range(2)]
     assert stats.kstest(np.concatenate(waits), "expon").pvalue > 0.001
     if "transition" in params:
-        counts = MODELS[case]._capabilities(Sequences(sequences)).dirichlet_counts()["transition"]
+        counts = (
+            MODELS[case]
+            ._capabilities(Sequences(sequences))
+            .engines.dirichlet_counts()["transition"]
+        )
         expected = counts.sum(axis=2, keepdims=True) * params["transition"]
         assert stats.chi2(4).sf(np.sum((counts - expected) ** 2 / expected)) > 0.001
 

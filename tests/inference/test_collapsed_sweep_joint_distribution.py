@@ -68,7 +68,7 @@ def gradient_p_value(case, alone=False):
     (typical, _, first) = joint_draws(case)[0]
     problem = Problem(model, first)
     sweep = Sweep.of(problem, None)
-    form = problem.capabilities.collapsed_sweep.non_centring
+    form = problem.capabilities.engines.collapsed_sweep.non_centring
     if alone:
         sweep = dataclasses.replace(sweep, steps=tuple(x for x in sweep.steps if x.update is None))
     moved = problem.layout.flatten({name: name != "transition" for name in problem.parameters})
@@ -83,7 +83,7 @@ def gradient_p_value(case, alone=False):
         blocks = dataclasses.replace(sweep, data=gibbs_data(case, index))
         sampler = interleaved.WithGradientStep.of(blocks, posterior, form, typical)
         flat = advance(sampler, interleaved.State(GibbsState(params, latent), metric), index, 3)
-        counts = model._capabilities(sequences).dirichlet_counts()
+        counts = model._capabilities(sequences).engines.dirichlet_counts()
         rng = np.random.default_rng(index)
         found = problem.layout.unflatten(np.array(flat))
         for name, each in counts.items():  # as a fit draws them, apart from the chains
@@ -138,7 +138,9 @@ def hidden_p_value(case, hidden, gaps=None, rounded=False):
 
     observed = [observe(events) for _, events, _ in joint_draws(case)]
     problem = Problem(model, max((each for each, _ in observed), key=lambda x: x.num_events))
-    sweep = Sweep.of(problem, None, scheme=problem.capabilities.collapsed_sweep.scheme(None))
+    sweep = Sweep.of(
+        problem, None, scheme=problem.capabilities.engines.collapsed_sweep.scheme(None)
+    )
     if "sparse" not in case:
         own = (x for x in sweep.steps if isinstance(x.block, LatentBlock | JointBlock))
         later = ("branching", "decay") if hidden else ("baseline", "branching", "decay")

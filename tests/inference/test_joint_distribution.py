@@ -184,7 +184,7 @@ def test_surrogate_transitions_keep_the_joint_distribution(right):
     room = max(sequences.num_events for *_, sequences in draws)
     problem = with_raw_values(Problem(model, Sequences(draws[0][1], _min_events=room)), True)
     template = Posterior.of(problem)
-    linear = problem.capabilities.linear_intensity
+    linear = problem.capabilities.engines.linear_intensity
     centre = np.asarray(linear.coefficients(draws[0][0])) * 0 + 0.25
     log_ratio = jax.jit(surrogate.SurrogateTransitions.log_ratio)
 
@@ -217,7 +217,7 @@ def test_nuts_keeps_the_joint_distribution_in_the_switching_models_coordinates(c
     problem = Problem(model, Sequences(draws[0][1], _min_events=room))
     problem = with_raw_values(fix(problem, free_dirichlets(problem)), True)
     template = Posterior.of(problem)
-    own = problem.capabilities.surrogate
+    own = problem.capabilities.engines.surrogate
     log_ratio = jax.jit(surrogate.SurrogateTransitions.log_ratio)
     size = problem.free.sum()
 

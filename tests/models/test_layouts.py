@@ -59,11 +59,11 @@ def test_an_unknown_form_is_refused():
 
 
 @pytest.mark.parametrize("several", [False, True], ids=["one sequence", "three"])
-@pytest.mark.parametrize("name", slow_but(["exponential"], having("shards")))
+@pytest.mark.parametrize("name", slow_but(["exponential"], having("engines", "shards")))
 def test_the_parts_add_up(name, several):
     events = [events_of(name, 60.0, seed).split(0.2)[1] for seed in range(3)]
     problem, flat = case(name, events if several else None)
-    parts = problem.capabilities.shards(3)
+    parts = problem.capabilities.engines.shards(3)
     shapes = jax.tree.map(lambda *x: np.max([np.shape(a) for a in x], axis=0), *parts)
 
     def padded(x, shape):

@@ -111,7 +111,7 @@ def test_simulations_pass_time_rescaling_and_follow_the_transitions(model, metho
     events = hp.simulate(model, params, end=1500, method=method, initial_state="b", **names)
     assert (events.initial_state, events.state_labels) == (1, ("a", "b", "c"))
     assert residuals(model, params, Sequences(events)).summary()["ks_p_value"].min() > 0.001
-    counts = model._capabilities(Sequences(events)).dirichlet_counts()["transition"]
+    counts = model._capabilities(Sequences(events)).engines.dirichlet_counts()["transition"]
     expected = counts.sum(axis=2, keepdims=True) * params["transition"]
     assert stats.chi2.sf(np.sum((counts - expected) ** 2 / expected), 12) > 0.001
 

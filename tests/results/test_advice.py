@@ -50,7 +50,7 @@ def advised(case):
 def test_each_suggested_argument_is_new_and_can_be_fitted(case):
     model, events = advised(case)
     problem = Problem(model, Sequences(events))
-    background = problem.capabilities.background
+    background = problem.capabilities.checks.background
     remedies = dict(background.remedies()) if background else {}
     remedies.pop("time" if "ETAS" in case else "", None)  # which names another model in full
     text = " ".join(remedies.values()).format("'week'" if case == "counts" else "10.0", "")

@@ -29,7 +29,7 @@ from hawkes_ppl.inference.optimise.modes import ModeSearch
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
-from hawkes_ppl.models.capabilities import Augmentation, AugmentationSteps
+from hawkes_ppl.models.capabilities.rounding import Augmentation, AugmentationSteps
 from hawkes_ppl.models.links import DENSITY
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.precision import Seed, as_generator

@@ -16,7 +16,7 @@ from hawkes_ppl.inference.mcmc.nuts import fit_nuts
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
-from hawkes_ppl.models.capabilities import Capabilities
+from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import RawValues
 from hawkes_ppl.numerics.precision import Seed

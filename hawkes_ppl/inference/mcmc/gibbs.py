@@ -22,7 +22,7 @@ from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import LikelihoodTransform, Posterior, PosteriorTransform
 from hawkes_ppl.models import Model, Params
-from hawkes_ppl.models.capabilities import LatentData
+from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep
@@ -222,7 +222,7 @@ def fit_gibbs(
 
     Either runs until the chains have converged. The plain one makes at least 5,000 draws.
     """
-    offered = problem.capabilities.collapsed_sweep
+    offered = problem.capabilities.engines.collapsed_sweep
     check_choice("sweep", sweep, ["collapsed", "plain"] if offered else ["plain"])
     collapsed = offered if sweep == "collapsed" else None
     counts: tuple[int, ...] = _PLAIN_DRAWS

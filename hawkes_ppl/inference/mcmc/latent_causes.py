@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.mcmc.driver import rerun_on_overflow
 from hawkes_ppl.models import LatentBlock, Model, Params
-from hawkes_ppl.models.capabilities import LatentData
+from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Latent
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import Posterior
-from hawkes_ppl.models.capabilities import Augmentation
+from hawkes_ppl.models.capabilities.rounding import Augmentation
 
 
 class LinkEntries(NamedTuple):

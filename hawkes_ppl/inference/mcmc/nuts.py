@@ -146,8 +146,12 @@ def fit_nuts(
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
-    linear = None if problem.placement.shard else problem.capabilities.linear_intensity
-    own = problem.capabilities.surrogate if surrogate and not problem.placement.shard else None
+    linear = None if problem.placement.shard else problem.capabilities.engines.linear_intensity
+    own = (
+        problem.capabilities.engines.surrogate
+        if surrogate and not problem.placement.shard
+        else None
+    )
     mode, covariance = approximate(
         problem, search, progress, None if linear or own else checkpointer
     )

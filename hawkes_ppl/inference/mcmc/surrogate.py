@@ -20,7 +20,7 @@ from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.optimise.laplace import constrained, unwhiten
 from hawkes_ppl.inference.problem import LogLikelihood
 from hawkes_ppl.inference.transforms import Posterior
-from hawkes_ppl.models.capabilities import Design, LinearIntensity, Surrogate
+from hawkes_ppl.models.capabilities.engines import Design, LinearIntensity, Surrogate
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.padding import bucket, pad

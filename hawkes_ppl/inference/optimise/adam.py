@@ -14,7 +14,7 @@ from hawkes_ppl.inference.optimise.mle import conclude
 from hawkes_ppl.inference.problem import Flat, InferenceResult, LogLikelihood, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
 from hawkes_ppl.inference.transforms import LikelihoodTransform
-from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.progress import progress_bar
 

@@ -12,7 +12,8 @@ from hawkes_ppl.inference.optimise.mle import conclude
 from hawkes_ppl.inference.optimise.squarem import Path, accelerate, follow
 from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform, Posterior, PosteriorTransform
-from hawkes_ppl.models.capabilities import EM, Data
+from hawkes_ppl.models.capabilities.engines import EM
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.raw_values import Above
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
@@ -29,7 +30,7 @@ def _em_step(em: EM, layout: Layout, flat: Array, free: Array, data: Data, prior
 def em_path(problem: Problem, flat: Flat) -> Path:
     """Iterate EM from some parameters, and yield each iterate with its objective."""
     transform = LikelihoodTransform(problem, reach_zero=False)
-    em = problem.capabilities.em or problem.model._lacks("EM step")
+    em = problem.capabilities.engines.em or problem.model._lacks("EM step")
     priors = jax.device_put(problem.priors) if em.finds_mode else None
 
     def update(coordinates: Flat) -> tuple[Flat, np.ndarray]:
@@ -60,7 +61,7 @@ def fit_em(
     tolerance = 1e-9 + (1e-14 if problem.has_hessian else 1e-8) * problem.sequences.num_events
     flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)
     transform = None
-    if problem.capabilities.em and problem.capabilities.em.finds_mode:
+    if problem.capabilities.engines.em and problem.capabilities.engines.em.finds_mode:
         transform = PosteriorTransform(problem, Posterior.of(problem, jacobian=False))
     converged = len(values) <= num_steps
     return conclude(problem, "em", flat, len(values) - 1, values, converged, transform)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform
-from hawkes_ppl.models.capabilities import Data
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.progress import progress_bar
 

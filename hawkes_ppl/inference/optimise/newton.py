@@ -264,7 +264,7 @@ def restart(
     The steps of all runs, those that led to `optimum` included, stay within the `budget`.
     """
     problem = objective.problem
-    propose = objective.problem.capabilities.restarts
+    propose = objective.problem.capabilities.engines.restarts
     if propose is None:
         return optimum
     for _ in range(rounds if optimum.converged else 0):

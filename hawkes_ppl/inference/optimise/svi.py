@@ -85,7 +85,7 @@ def fit_svi(
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
     posterior = Posterior.of(problem)
     own = problem.model.priors or {}
-    pooled = tuple(name for name in problem.capabilities.pooled if name not in own)
+    pooled = tuple(name for name in problem.capabilities.engines.pooled if name not in own)
     mean = np.array(posterior.unconstrain_all(problem.to_raw(problem.likeliest_start())))
     start = np.stack([mean, np.full_like(mean, np.log(_FIRST_STD))])[:, problem.free]
     target = _Elbo(posterior, as_key(seed), pooled)

@@ -44,7 +44,7 @@ def fit_vi(
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
     check_choice("intervals", intervals, ["laplace", "mean-field"])
-    family = problem.capabilities.mean_field or problem.model._lacks("mean-field updates")
+    family = problem.capabilities.engines.mean_field or problem.model._lacks("mean-field updates")
     layout = problem.layout
     given = jax.device_put((problem.data, layout.unflatten(problem.fixed), problem.priors))
     like = persistent_jit(family.start)(layout.unflatten(problem.starts()[0]), *given)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Messages
+from hawkes_ppl.models.capabilities.checks import Messages
 from hawkes_ppl.models.etas import triggering
 from hawkes_ppl.models.etas.data import Builder
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA

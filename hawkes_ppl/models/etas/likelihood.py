@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.etas import omori, triggering
 from hawkes_ppl.models.etas.data import Catalogue, Steps
 from hawkes_ppl.models.parameters import Params

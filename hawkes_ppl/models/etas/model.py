@@ -16,7 +16,10 @@ from hawkes_ppl.events.events import MARKS, Events
 from hawkes_ppl.events.region import Region, as_numbers, box_around
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import EM, Background, Capabilities, Messages, Seismicity
+from hawkes_ppl.models.capabilities.analyses import ForAnalyses, Seismicity
+from hawkes_ppl.models.capabilities.checks import Background, ForChecks, Messages
+from hawkes_ppl.models.capabilities.engines import EM, ForEngines
+from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.cascades import is_zero
 from hawkes_ppl.models.etas import advice, background, gibbs, likelihood, parameters, simulate
 from hawkes_ppl.models.etas.causes import causes_of
@@ -293,16 +296,24 @@ class ETAS(Model):
         learns = self.space and self.background == "learned" and self.background_mixture is None
         few = {"num_samples": 500}
         return Capabilities(
-            derivatives=likelihood.derivatives_of,
-            em=EM(em_step),
-            skewed=True,
-            causes=lambda: causes_of(self._builder(sequences)),
-            derived=lambda params: {"branching_ratio": ("K", self.branching(params)[..., 0, 0])},
-            plug_in=partial(self._learn_background, sequences) if learns else None,
-            seismicity=partial(self._seismicity, sequences),
-            background=Background(partial(advice.remedies, self, sequences), _background_rates),
-            excites="K" not in (self.fixed or {}),
-            options={"imh": {"num_components": 5}, "nuts": few | {"target_accept": 0.95}},
+            engines=ForEngines(
+                derivatives=likelihood.derivatives_of,
+                em=EM(em_step),
+                plug_in=partial(self._learn_background, sequences) if learns else None,
+                options={"imh": {"num_components": 5}, "nuts": few | {"target_accept": 0.95}},
+            ),
+            analyses=ForAnalyses(
+                skewed=True,
+                causes=lambda: causes_of(self._builder(sequences)),
+                derived=lambda params: {
+                    "branching_ratio": ("K", self.branching(params)[..., 0, 0])
+                },
+                seismicity=partial(self._seismicity, sequences),
+            ),
+            checks=ForChecks(
+                background=Background(partial(advice.remedies, self, sequences), _background_rates),
+                excites="K" not in (self.fixed or {}),
+            ),
         )
 
     def _learn_background(

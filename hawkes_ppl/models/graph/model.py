@@ -17,7 +17,11 @@ from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import EM, Background, Capabilities, EdgeModel, Messages
+from hawkes_ppl.models.capabilities.analyses import ForAnalyses
+from hawkes_ppl.models.capabilities.checks import Background, ForChecks, Messages
+from hawkes_ppl.models.capabilities.engines import EM, ForEngines
+from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.structure import EdgeModel
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
 from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
@@ -170,13 +174,17 @@ class GraphHawkes(Model, EdgeModel):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         return Capabilities(
-            em=EM(self._static()._em_step),
-            shards=lambda count: divide(self.prepare(sequences), count),
+            engines=ForEngines(
+                em=EM(self._static()._em_step),
+                shards=lambda count: divide(self.prepare(sequences), count),
+                pooled=tuple(name for name, *_ in self._names()),
+            ),
+            analyses=ForAnalyses(causes=partial(process.causes, self._form, sequences)),
+            checks=ForChecks(
+                background=Background(self._remedies),
+                excites=self.main in EXCITING or self.pair in EXCITING,
+            ),
             invariants=partial(self._invariants, sequences),
-            pooled=tuple(name for name, *_ in self._names()),
-            causes=partial(process.causes, self._form, sequences),
-            background=Background(self._remedies),
-            excites=self.main in EXCITING or self.pair in EXCITING,
         )
 
     def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Messages
+from hawkes_ppl.models.capabilities.checks import Messages
 from hawkes_ppl.models.linear import summaries
 from hawkes_ppl.models.linear.compatibility import combine
 from hawkes_ppl.models.linear.kernels.base import Kernel

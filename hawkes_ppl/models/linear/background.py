@@ -4,7 +4,7 @@ from functools import partial
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import Background
+from hawkes_ppl.models.capabilities.checks import Background
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium
 from hawkes_ppl.models.linear.remedies import remedies

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.capabilities import Design
+from hawkes_ppl.models.capabilities.engines import Design
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.part import LinearData
 from hawkes_ppl.models.linear.process import LinearProcess

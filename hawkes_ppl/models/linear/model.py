@@ -14,7 +14,10 @@ from numpy.random import Generator
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import EM, Capabilities, Derivatives, LinearIntensity, Messages
+from hawkes_ppl.models.capabilities.analyses import ForAnalyses
+from hawkes_ppl.models.capabilities.checks import ForChecks, Messages
+from hawkes_ppl.models.capabilities.engines import EM, Derivatives, ForEngines, LinearIntensity
+from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.cascades import is_zero
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear import (
@@ -288,39 +291,49 @@ class LinearHawkes(Model):
             analytic and parts.kernel._fixed_components and parts.baseline._covariates() is None
         )
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
-        found = Capabilities(
-            derivatives=static._derivatives if analytic else None,
-            restarts=partial(self._restarts, sequences) if analytic else None,
-            em=EM(static._em_step),
-            dirichlet_counts=partial(parts.marks.dirichlet_counts, sequences),
-            gibbs=None if own_scheme else partial(self._gibbs_scheme, sequences),
-            collapsed_sweep=None if own_scheme else self._collapsed_sweep(sequences),
-            links=partial(self._by_link, sequences),
-            shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
+        exact = Capabilities(
+            engines=ForEngines(
+                derivatives=static._derivatives if analytic else None,
+                restarts=partial(self._restarts, sequences) if analytic else None,
+                em=EM(static._em_step),
+                dirichlet_counts=partial(parts.marks.dirichlet_counts, sequences),
+                gibbs=None if own_scheme else partial(self._gibbs_scheme, sequences),
+                collapsed_sweep=None if own_scheme else self._collapsed_sweep(sequences),
+                links=partial(self._by_link, sequences),
+                shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
+                linear_intensity=regression if linear else None,
+                options={"nuts": {"target_accept": parts.kernel._target_accept}},
+                refusals=compatibility.refusals(parts.supports(sequences)),
+            ),
+            analyses=ForAnalyses(
+                aligned=parts.observation.aligned(self, sequences),
+                causes=partial(parts.causes, sequences),
+                sample_parents=partial(self._sample_parents, sequences),
+                link_summary=partial(summaries.link_summary, parts),
+                derived=partial(summaries.derived, parts),
+                varying_baseline=bool(parts.baseline._axis_labels()),
+                with_covariates=self._with_covariates,
+            ),
+            checks=ForChecks(
+                kernel_advice=partial(self._kernel_advice, sequences),
+                background=background(self, parts, sequences),
+                excites=not is_whole((self.fixed or {}).get("branching")),
+                learned_priors=parts.baseline._learned_priors,
+                initial_state=("initial_excitation",) * parts.marks.excited_at_start,
+            ),
             latent=parts.observation.latent(sequences)
             or parts.marks.latent(parts.baseline, sequences, table),
-            linear_intensity=regression if linear else None,
             invariants=parts.observation.invariants(self, sequences),
-            aligned=parts.observation.aligned(self, sequences),
             spike_and_slab=parts.links.spike_and_slab,
-            causes=partial(parts.causes, sequences),
-            sample_parents=partial(self._sample_parents, sequences),
-            link_summary=partial(summaries.link_summary, parts),
-            derived=partial(summaries.derived, parts),
             mixture=parts.kernel._mixture(),
-            kernel_advice=partial(self._kernel_advice, sequences),
-            background=background(self, parts, sequences),
-            excites=not is_whole((self.fixed or {}).get("branching")),
-            learned_priors=parts.baseline._learned_priors,
-            initial_state=("initial_excitation",) * parts.marks.excited_at_start,
-            varying_baseline=bool(parts.baseline._axis_labels()),
-            with_covariates=lambda *rows: replace(self, baseline=parts.baseline._continued(*rows)),  # type: ignore[call-arg]
-            options={"nuts": {"target_accept": parts.kernel._target_accept}},
-            refusals=compatibility.refusals(parts.supports(sequences)),
         )
-        return (
-            found if sequences._resolution is None else RoundedTimes(self, sequences).offer(found)
-        )
+        if sequences._resolution is None:
+            return exact
+        return RoundedTimes(self, sequences).capabilities(exact)
+
+    def _with_covariates(self, covariates: Any, end: Any) -> Self:
+        baseline = self._parts.baseline._continued(covariates, end)
+        return replace(self, baseline=baseline)  # type: ignore[call-arg]
 
     def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
         process = self._parts.process(params, data.events.covariates, data.marks)

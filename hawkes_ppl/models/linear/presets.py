@@ -8,7 +8,8 @@ from numpy.random import Generator
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.capabilities import Capabilities, Hierarchy
+from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.structure import Hierarchy
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import GammaJumps
@@ -97,7 +98,11 @@ class Hawkes(LinearHawkes):
         if not self.equilibrium:
             return found
         adapted = {"num_components": 5 * (len(sequences.labels) < 4)}
-        return found._replace(options={"imh": adapted, "nuts": {"target_accept": 0.95}})
+        return found._replace(
+            engines=found.engines._replace(
+                options={"imh": adapted, "nuts": {"target_accept": 0.95}}
+            )
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.switching.layout import Data, Points
 from hawkes_ppl.numerics.decayed_sums import contract

@@ -13,14 +13,10 @@ from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.base import Model
-from hawkes_ppl.models.capabilities import (
-    EM,
-    Background,
-    Capabilities,
-    Derivatives,
-    Messages,
-    Surrogate,
-)
+from hawkes_ppl.models.capabilities.analyses import ForAnalyses
+from hawkes_ppl.models.capabilities.checks import Background, ForChecks, Messages
+from hawkes_ppl.models.capabilities.engines import EM, Derivatives, ForEngines, Surrogate
+from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameter_space import is_whole
@@ -146,17 +142,21 @@ class SwitchingHawkes(Model):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         return Capabilities(
-            derivatives=self._static()._derivatives,
-            em=EM(mean_field.em_step, finds_mode=True),
-            mean_field=mean_field.MEAN_FIELD,
-            surrogate=Surrogate(coarse.log_likelihood, coarse.build, coarse.shifts),
-            options={"nuts": _WITH_SURROGATE},
-            collapsed_sweep=CollapsedSweep("gradient"),
-            ridge="max_rate",
-            dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
-            background=Background(inhibits=True),
-            excites=not is_whole((self.fixed or {}).get("weights")),
-            shards=lambda count: layout.divide(self.prepare(sequences), count),
+            engines=ForEngines(
+                derivatives=self._static()._derivatives,
+                em=EM(mean_field.em_step, finds_mode=True),
+                mean_field=mean_field.MEAN_FIELD,
+                surrogate=Surrogate(coarse.log_likelihood, coarse.build, coarse.shifts),
+                options={"nuts": _WITH_SURROGATE},
+                collapsed_sweep=CollapsedSweep("gradient"),
+                dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
+                shards=lambda count: layout.divide(self.prepare(sequences), count),
+            ),
+            analyses=ForAnalyses(ridge="max_rate"),
+            checks=ForChecks(
+                background=Background(inhibits=True),
+                excites=not is_whole((self.fixed or {}).get("weights")),
+            ),
         )
 
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:

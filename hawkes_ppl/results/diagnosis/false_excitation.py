@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from hawkes_ppl.analysis.excitation import DECISIVE, poisson_p_value
 from hawkes_ppl.analysis.seasons import find_season
 from hawkes_ppl.errors import significant
-from hawkes_ppl.models.capabilities import Background
+from hawkes_ppl.models.capabilities.checks import Background
 from hawkes_ppl.models.timeline import Timeline, rates_by_state
 from hawkes_ppl.models.trends import Cause, Rivals, series
 from hawkes_ppl.results.diagnosis.findings import Finding, p_value

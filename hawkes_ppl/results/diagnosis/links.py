@@ -39,7 +39,7 @@ class LinkEvidence(NamedTuple):
     @classmethod
     def of(cls, fit: Estimates) -> "LinkEvidence | None":
         """Judge the links of a model that has constant ones."""
-        if (summary := fit._capabilities.link_summary) is None:
+        if (summary := fit._capabilities.analyses.link_summary) is None:
             return None
         branching, half_life = summary(fit._medians)
         if not fit._sampled:

@@ -30,9 +30,10 @@ SPREAD_FOR_STRONG = 0.2  # of the log-prior; with less, even a lognormal entry s
 def _judged(fit: Estimates, supported: np.ndarray | None) -> Bool[np.ndarray, " flat"]:
     """Return the entries to judge. Some follow their priors by design, as absent links' do."""
     problem = fit._problem
-    own = fit._capabilities
-    skipped = {*own.learned_priors, *own.initial_state}
-    skipped |= {*(own.hierarchy.names if own.hierarchy else ())}
+    checks = fit._capabilities.checks
+    skipped = {*checks.learned_priors, *checks.initial_state}
+    if hierarchy := fit._capabilities.hierarchy:
+        skipped |= {*hierarchy.names}
     skipped |= {*problem.space.optional, *(x.name for x in problem.layout.those(Smoothed))}
     kept = {}
     for name, each in problem.parameters.items():

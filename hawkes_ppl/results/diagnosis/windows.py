@@ -31,7 +31,7 @@ def _at_borders(fit: Estimates) -> int:
 def _expected_empty(fit: Estimates) -> float:
     """Return the number of windows in which the fitted baseline would give no event."""
     sequences = fit._sequences
-    background = fit._capabilities.background
+    background = fit._capabilities.checks.background
     plain = not (fit._problem.has_missing and len(fit.labels) > len(sequences.labels))
     plain &= bool(sequences.scored.all() and not sequences.has_gaps and not fit.model._is_cascade)
     if not (plain and background and background.rates) or background.running:

@@ -88,7 +88,7 @@ def collapsed(
     num_warmup = check_count("num_warmup", num_warmup, least=0)
     problem = Problem(model, sequences)
     choose_method(problem, "collapsed")
-    if not problem.capabilities.dirichlet_counts():  # which a block of their own draws
+    if not problem.capabilities.engines.dirichlet_counts():  # which a block of their own draws
         problem = with_raw_values(problem, uses_priors=True)
     tuning = eagerly(lambda: _tuned(problem, num_warmup, seed))
     sampler, tuning = jax.device_put((Collapsed.of(problem), tuning))

@@ -47,7 +47,7 @@ class Collapsed:
     @classmethod
     def of(cls, problem: Problem) -> "Collapsed":
         """Build the sampler of a problem, in NumPy."""
-        links = (problem.capabilities.links or problem.model._lacks("collapsed sampler"))()
+        links = (problem.capabilities.engines.links or problem.model._lacks("collapsed sampler"))()
         others = Sweep.of(problem, None, scheme=links.others)
         return cls(LinkPosterior.of(problem, links), others, links.log_others, links.factors)
 

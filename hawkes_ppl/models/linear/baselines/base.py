@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.models.capabilities import NO_COVARIATES
+from hawkes_ppl.models.capabilities.analyses import NO_COVARIATES
 from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, Latent
 from hawkes_ppl.models.linear.default_priors import baseline_prior
 from hawkes_ppl.models.linear.part import Priors, Support

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events.sequences import Sequences
-from hawkes_ppl.models.capabilities import Mixture
+from hawkes_ppl.models.capabilities.structure import Mixture
 from hawkes_ppl.models.linear.default_priors import decay_prior
 from hawkes_ppl.models.linear.kernels import features
 from hawkes_ppl.models.linear.kernels.features import Features

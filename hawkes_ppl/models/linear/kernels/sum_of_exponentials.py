@@ -13,7 +13,7 @@ from scipy import special
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events.sequences import Sequences
-from hawkes_ppl.models.capabilities import Mixture
+from hawkes_ppl.models.capabilities.structure import Mixture
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL, Kernel
 from hawkes_ppl.models.linear.kernels.exponential import Exponential

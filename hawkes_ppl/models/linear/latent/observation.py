@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.capabilities import LatentData
+from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, Scheme
 from hawkes_ppl.models.linear.baselines.base import Baseline

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.linear.baselines.base import cell_rates
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood.core import Expansion

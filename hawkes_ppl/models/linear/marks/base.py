@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from numpy.random import Generator
 
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.capabilities import Derivatives, Messages
+from hawkes_ppl.models.capabilities.checks import Messages
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.gibbs_blocks import Block, NonCentring, Scheme
 from hawkes_ppl.models.linear import gibbs
 from hawkes_ppl.models.linear.baselines.base import Baseline

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
-from hawkes_ppl.models.capabilities import Derivatives, Messages
+from hawkes_ppl.models.capabilities.checks import Messages
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.gibbs_blocks import DirichletBlock, Latent
 from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows
 from hawkes_ppl.models.linear.marks.base import Marks

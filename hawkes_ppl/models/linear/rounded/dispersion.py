@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.capabilities import Messages
+from hawkes_ppl.models.capabilities.checks import Messages
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.linear.rounded import binned

@@ -13,7 +13,9 @@ from scipy import special
 from hawkes_ppl.events.bins import bin_of
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.sequences import Sequences
-from hawkes_ppl.models.capabilities import Augmentation, Capabilities, LatentData, Rounding
+from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.rounding import Augmentation, Rounding
+from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.rounded import binned, completion
@@ -58,7 +60,7 @@ class RoundedTimes:
         bins = np.sum(own.ends - own.origins) / np.mean(own._resolution)
         return bool(np.bincount(own.types, minlength=len(own.labels)).min() >= LARGE_COUNT * bins)
 
-    def offer(self, others: Capabilities) -> Capabilities:
+    def capabilities(self, exact: Capabilities) -> Capabilities:
         """Return the capabilities, of which those that need exact times are withdrawn."""
         rounding = Rounding(
             self.augmentation,
@@ -68,9 +70,13 @@ class RoundedTimes:
             self.bin_residuals if self.is_large else None,
             partial(count_paths, self.parts) if self.is_large else None,
         )
-        withdrawn: Any = dict.fromkeys(("links", "shards", "sample_parents", "kernel_advice"))
-        latent = LatentData(self.probabilities, None)
-        return others._replace(**withdrawn, latent=latent, rounding=rounding)
+        return exact._replace(
+            engines=exact.engines._replace(links=None, shards=None),
+            analyses=exact.analyses._replace(sample_parents=None),
+            checks=exact.checks._replace(kernel_advice=None),
+            latent=LatentData(self.probabilities, None),
+            rounding=rounding,
+        )
 
     @cached_property
     def _binned(self) -> binned.BinnedData:

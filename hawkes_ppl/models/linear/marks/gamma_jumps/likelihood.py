@@ -13,7 +13,7 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.capabilities import Derivatives
+from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.linear.baselines.base import cell_rates
 from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows

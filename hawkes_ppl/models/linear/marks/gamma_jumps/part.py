@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.random import Generator
 
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.capabilities import Derivatives, LatentData, Messages
+from hawkes_ppl.models.capabilities.checks import Messages
+from hawkes_ppl.models.capabilities.engines import Derivatives
+from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Latent, NonCentring, Scheme
 from hawkes_ppl.models.linear.baselines.base import Baseline

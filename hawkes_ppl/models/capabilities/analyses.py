@@ -1,0 +1,55 @@
+"""What a model offers to the questions that are asked of a fit."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from hawkes_ppl.events.region import Region
+from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.parameters import Params
+
+NO_COVARIATES = "This fit has no covariates. Fit with baseline=hp.LogLinear(table)."
+
+
+class Seismicity(NamedTuple):
+    """What maps and catalogue forecasts need of a model of earthquakes.
+
+    Attributes:
+        background: Maps locations in the region to the background's density there.
+    """
+
+    min_magnitude: float
+    region: Region | None
+    background: Callable[[np.ndarray], np.ndarray]
+
+
+class ForAnalyses(NamedTuple):
+    """What estimates, forecasts, plots and reports can use of a model.
+
+    Attributes:
+        aligned: Maps such draws to ones without label switching, whose means are of use.
+        skewed: Whether the draws' means may fit badly together, so that a fit takes the medians.
+        ridge: A positive parameter whose draws, if they are skewed, lie on a curved ridge with
+            the others. The means are then off that ridge, so such a fit takes the medians too.
+        causes: The parts of each event's intensity that earlier events account for.
+        sample_parents: Draws each event's parent among the events, or −1.
+        link_summary: Each link's branching ratio and median lag, both [*state, target, source].
+        derived: Maps parameters, with any leading axes, to further quantities for the summary. Each
+            comes with the name of a parameter that has its axes.
+        seismicity: What maps and catalogue forecasts need, of a model of earthquakes.
+        varying_baseline: Whether the background rate varies with time.
+        with_covariates: Maps `covariates, end` to the model with those newer rows.
+    """
+
+    aligned: Callable[[Params], Params] | None = None
+    skewed: bool = False
+    ridge: str | None = None
+    causes: Callable[[], Causes] | None = None
+    sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None
+    link_summary: Callable[[Params], tuple[np.ndarray, np.ndarray]] | None = None
+    derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
+    seismicity: Callable[[], Seismicity] | None = None
+    varying_baseline: bool = False
+    with_covariates: Callable[[Any, Any], Any] | None = None
