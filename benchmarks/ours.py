@@ -36,7 +36,7 @@ def time_gradient(model: Any, params: dict[str, Any], events: hp.Events) -> dict
         params = model._parameter_space(sequences).resolve(params)
         data = jax.device_put(model.prepare(sequences))
         params |= {
-            name: np.zeros(shape) for name, shape in Problem(model, sequences).latents.items()
+            name: np.zeros(shape) for name, shape in Problem.of(model, sequences).latents.items()
         }
 
         @jax.jit

@@ -116,7 +116,7 @@ def data_of(name, end=200.0):
 
 def fit_at(model, draws, events):
     """A fit whose draws are the given parameters: one set, as from `mle`, or a list."""
-    problem = Problem(model, hp.models.Sequences(events))
+    problem = Problem.of(model, hp.models.Sequences(events))
     each = [draws] if isinstance(draws, dict) else draws
     flats = [
         problem.layout.flatten(problem.model._parameter_space(problem.sequences).resolve(p))

@@ -84,7 +84,7 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     events = decode_events(own, attrs["events"])
     if "recipe" not in attrs:
         model = as_released(model, Sequences(events))
-    problem = Problem(model, Sequences(events))
+    problem = Problem.of(model, Sequences(events))
     posterior = arrays("posterior")
     sizes = tree["posterior"].sizes
     draws = np.tile(problem.fixed, (sizes["chain"], sizes["draw"], 1))

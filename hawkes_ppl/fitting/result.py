@@ -8,11 +8,11 @@ from typing import Any
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events.sequences import EventData
 from hawkes_ppl.files import FilePath
-from hawkes_ppl.fitting.memory import check_memory
 from hawkes_ppl.fitting.resuming import SavedRun
 from hawkes_ppl.inference.mcmc.driver import Draw, record_of
-from hawkes_ppl.inference.methods import EarlierRun, run_method
+from hawkes_ppl.inference.planning import EarlierRun, plan_fit
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.running import run_plan
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.inference.runtime.snapshot import Snapshot
@@ -78,17 +78,16 @@ class Fit(FittedModel):
         options["blocks"] = blocks
         record = record_of(Draw(result.draws, result.stats))  # type: ignore[arg-type]
         so_far = Snapshot(options["num_warmup"] + done, result.states, record, result.chain_seconds)
-        lengths = {name: options.get(name) for name in ("num_chains", "num_samples", "sweep")}
-        check_memory(self.model, self._sequences, self.method, lengths)
         placement = Placement.of(devices, shard, distributed)
         with placement.entered():
-            problem = Problem(self.model, self._sequences, None, options["seed"], placement)
+            problem = Problem.of(self.model, self._sequences, None, options["seed"], placement)
             problem = problem.with_priors(recipe.priors)
             checkpointer = Checkpointer(checkpoint, placement)
             saved = SavedRun.read(checkpointer)
             earlier = EarlierRun(recipe, so_far, saved.checkpoint if saved else None)
             options["progress"] = progress
-            longer = run_method(problem, self.method, checkpointer, earlier, **options)
+            plan = plan_fit(problem, self.method, options, earlier)
+            longer = run_plan(problem, plan, options["seed"], checkpointer)
         seconds = self.seconds + time.perf_counter() - began
         return dataclasses.replace(self, seconds=seconds, _outcome=longer)._announced(progress)
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from hawkes_ppl.compat import records
-from hawkes_ppl.inference.methods import EarlierRun
+from hawkes_ppl.inference.planning import EarlierRun
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime import checkpoint_file
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer

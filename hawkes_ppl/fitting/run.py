@@ -6,28 +6,20 @@ from typing import Any, Literal
 from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.files import FilePath
-from hawkes_ppl.fitting.memory import available, check_memory, estimate
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.fitting.resuming import SavedRun
-from hawkes_ppl.inference.methods import choose_method, run_method
+from hawkes_ppl.inference import memory
+from hawkes_ppl.inference.planning import choose, plan_fit
 from hawkes_ppl.inference.plug_in import with_plug_in
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.recipe import ResolvedPriors
+from hawkes_ppl.inference.running import run_plan
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.progress import progress_bar
-
-
-def _default(problem: Problem, options: dict[str, Any]) -> str:
-    """Choose the model's best method, but "nuts" where the kernel sums overfill the memory."""
-    best = choose_method(problem, None)
-    if best != "collapsed" or "nuts" not in problem.methods or problem.placement.distributed:
-        return best
-    needed = sum(estimate(problem.model, problem.sequences, best, options).values())
-    return best if needed <= available() else "nuts"
 
 
 @in_float64
@@ -94,38 +86,45 @@ def fit(
     checkpointer = Checkpointer(checkpoint, placement)
     options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     options |= {"num_steps": num_steps}
-    check_memory(model, sequences, None, options)
+    options |= {"seed": seed, "progress": progress, "precision": precision}
+    memory.check_size(model, sequences)
     shown = progress if placement.is_coordinator else False
     with placement.entered(), progress_bar(None, "fitting", shown):
         saved = SavedRun.read(checkpointer)
-        if saved and saved.is_of_version_1:
-            model = as_released(model, sequences)
         chosen_by_user = tuple(model.priors or {})
-        from_first_release = saved is not None and saved.checkpoint.recipe.defaults_version == 1
-        if not from_first_release and "weights" not in (init or {}):
-            intended = method or (saved.checkpoint.recipe.method if saved else None)
-            model = model._with_defaults(sequences, intended not in ("mle", "adam", "mcem"))
-        problem = Problem(model, sequences, init, seed, placement)
+        model = _completed(model, sequences, method, init, saved)
+        problem = Problem.of(model, sequences, init, seed, placement)
         problem.model._check_fit(sequences, problem.sequences)
         if saved is None:
             problem = problem.with_priors(ResolvedPriors(chosen_by_user=chosen_by_user))
             earlier = None
         else:
             problem, earlier = saved.continued(problem, chosen_by_user)
-        if method is None:
-            resumable = earlier and earlier.recipe.method in problem.methods
-            method = earlier.recipe.method if earlier and resumable else _default(problem, options)
-        method = choose_method(problem, method)
-        if method == "gibbs" and not (checkpoint or distributed or options.get("sweep")):
-            needed = sum(estimate(problem.model, sequences, method, options).values())
-            options |= {"sweep": "plain"} if needed > available() else {}  # has no kernel sums
-        check_memory(problem.model, sequences, method, options)
+        plan = plan_fit(problem, method, options, earlier)
         problem = with_plug_in(problem, progress)
-        options |= {"seed": seed, "progress": progress, "precision": precision}
-        result = run_method(problem, method, checkpointer, earlier, **options)
+        result = run_plan(problem, plan, seed, checkpointer)
     kept = events if isinstance(events, Events) else list(events)
     seconds = time.perf_counter() - began
-    return Fit._of(problem, kept, method, seconds, result=result)._announced(shown)
+    return Fit._of(problem, kept, plan.recipe.method, seconds, result=result)._announced(shown)
+
+
+def _completed(
+    model: Model,
+    sequences: Sequences,
+    method: str | None,
+    init: Params | None,
+    saved: SavedRun | None,
+) -> Model:
+    """Return the model with what a fit chooses for it from the data, as its first run did."""
+    if saved and saved.is_of_version_1:
+        model = as_released(model, sequences)
+    if saved and saved.checkpoint.recipe.defaults_version == 1:
+        return model
+    if "weights" in (init or {}):  # they have the shape of the basis that the user knows
+        return model
+    if method is None and saved:
+        method = saved.checkpoint.recipe.method
+    return model._with_defaults(sequences, uses_priors=method not in ("mle", "adam", "mcem"))
 
 
 def estimate_memory(
@@ -140,9 +139,10 @@ def estimate_memory(
     """
     check_model(model)
     sequences = Sequences(events)
-    parts = estimate(model, sequences, None, options)
-    if sum(parts.values()) < available():  # otherwise even the parameters' shapes are too dear
-        problem = Problem(model, sequences)
-        method = _default(problem, options) if method is None else choose_method(problem, method)
-        parts = estimate(problem.model, sequences, method, options)
-    return sum(parts.values()) / 1e9
+    uses = memory.least_needed(model, sequences)
+    if sum(uses.values()) < memory.available():  # or even the parameters' shapes are too dear
+        problem = Problem.of(model, sequences)
+        passed = {name: value for name, value in options.items() if value is not None}
+        choice = choose(problem, method, passed)
+        uses = memory.estimate(problem, choice.method, choice.settings)
+    return sum(uses.values()) / 1e9

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import betaln
+from jaxtyping import Bool
 
-from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.models.links import BRANCHING
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import Odds, RawValues, Smoothed, Summands, Tied
 
@@ -30,49 +31,57 @@ class _BetaPrime(dist.Distribution):
         return density - betaln(self.first, self.second)
 
 
-def _summands(problem: Problem, name: str, free: Params) -> bool:
-    """Whether the weights `name` and the branching are free together, link by link."""
-    links = free.get("branching")
+def _are_summands(problem: Problem, name: str, free: Params) -> bool:
+    """Return whether the weights `name` and the branching are free together, link by link."""
+    links = free.get(BRANCHING)
     rows = free[name][..., 0]
     if problem.parameters[name].dims[-1] != "component" or links is None or links.size != rows.size:
         return False
     return not problem.layout.those(Tied) and np.array_equal(links.ravel(), rows.ravel())
 
 
+def _prior_of_odds(prior: dist.Distribution, unused: Bool[np.ndarray, "... size"]) -> _BetaPrime:
+    """Return the prior of stick-breaking odds: under Dirichlet(a), BetaPrime(a_k, Σ_{j>k} a_j)."""
+    concentration = np.broadcast_to(getattr(prior, "concentration", 1.0), unused.shape)
+    later = concentration.sum(axis=-1, keepdims=True) - concentration.cumsum(axis=-1)
+    return _BetaPrime(concentration.astype(float), np.where(unused, 1.0, later + 1e-300))
+
+
 def with_raw_values(problem: Problem, uses_priors: bool) -> Problem:
     """Return the problem whose free entries, supports and priors are those of its raw values."""
     layout = problem.layout if uses_priors else problem.layout.without(Smoothed)
-    rows = [name for name, each in problem.parameters.items() if each.support == "simplex"]
     free = layout.unflatten(problem.free)
-    implied = np.zeros_like(problem.free)
-    if not layout.those(Tied) and not any(free[name].any() for name in rows):
+    simplexes = [
+        name
+        for name, parameter in problem.parameters.items()
+        if parameter.support == "simplex" and free[name].any()
+    ]
+    if not layout.those(Tied) and not simplexes:
         return problem
     declared = dict(problem.parameters)
-    priors = PriorDict(problem.priors)
-    unused = layout.unflatten(implied)  # views, so a change to one changes `implied`
+    raw_priors = dict[str, dist.Distribution]()
+    unused = {name: np.zeros_like(mask) for name, mask in free.items()}
     smoothed = [each.name for each in layout.those(Smoothed)]
     transforms = list[RawValues]()
-    for name in (name for name in rows if free[name].any()):
+    for name in simplexes:
         if name in smoothed:
             declared[name] = replace(declared[name], support="real")
-        elif not uses_priors and _summands(problem, name, free):
+        elif not uses_priors and _are_summands(problem, name, free):
             declared[name] = replace(declared[name], support="nonnegative")
-            unused["branching"] |= free["branching"]
-            transforms.append(Summands(name, "branching"))
+            unused[BRANCHING] |= free[BRANCHING]
+            transforms.append(Summands(name, BRANCHING))
         else:
             declared[name] = replace(declared[name], support="positive", limits=(1e-9, 1e9))
             unused[name][..., -1] = free[name][..., -1]
             transforms.append(Odds(name))
-            own = np.broadcast_to(getattr(priors[name], "concentration", 1.0), free[name].shape)
-            later = own.sum(axis=-1, keepdims=True) - own.cumsum(axis=-1)
-            priors[name] = _BetaPrime(
-                own.astype(float), np.where(unused[name], 1.0, later + 1e-300)
-            )
+            raw_priors[name] = _prior_of_odds(problem.priors[name], unused[name])
     for tied in layout.those(Tied):
         unused[tied.name] |= tied.unused().reshape(free[tied.name].shape) & free[tied.name]
-    problem = problem.fixing(np.where(implied, 1.0, problem.fixed))
-    problem.priors = priors
-    problem.parameters = declared
-    problem.implied = implied
-    problem.layout = layout._replace(transforms=(*transforms, *layout.transforms))
-    return problem
+    implied = layout.flatten(unused)
+    return replace(
+        problem.with_raw_priors(raw_priors),
+        fixed=np.where(implied, 1.0, problem.fixed),
+        implied=implied,
+        parameters=declared,
+        layout=layout._replace(transforms=(*transforms, *layout.transforms)),
+    )

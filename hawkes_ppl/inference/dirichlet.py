@@ -51,7 +51,7 @@ def fix(problem: Problem, dirichlets: list[DirichletCounts]) -> Problem:
     fixed = problem.fixed.copy()
     for places, counts, prior in dirichlets:
         fixed[places] = _shares(counts + prior)
-    return problem.fixing(fixed)
+    return problem.with_fixed(fixed)
 
 
 def fill(

@@ -111,7 +111,7 @@ def fit_mcem(
     if problem.capabilities.rounding:
         from hawkes_ppl.inference.rounded_em import maximise_rounded  # with BlackJAX
 
-        problem.penalty = penalty
+        problem = problem.with_penalty(penalty)
         return maximise_rounded(problem, seed, num_steps, num_samples, progress, checkpointer)
     sweep = Sweep.of(problem, None)
     layout = problem.layout

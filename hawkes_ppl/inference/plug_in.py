@@ -1,6 +1,6 @@
 """A part of a model that is estimated first, and then taken as known."""
 
-import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,12 +20,11 @@ def with_plug_in(problem: Problem, progress: bool | None) -> Problem:
     highest = -np.inf
     for _ in range(_ROUNDS):
         flat = estimate(problem, _STEPS, progress, flat)
-        if (value := problem.terms(flat).sum()) < highest + _LEAST_GAIN:
+        log_likelihood = problem.terms(flat).sum()
+        if log_likelihood < highest + _LEAST_GAIN:
             break
-        (model, data) = learn(problem.layout.unflatten(flat), problem.data)
-        highest = value
-        problem = copy.copy(problem)
-        problem.model = model
-        problem.data = data
-        problem.capabilities = model._capabilities(problem.sequences)
+        highest = log_likelihood
+        model, data = learn(problem.layout.unflatten(flat), problem.data)
+        capabilities = model._capabilities(problem.sequences)
+        problem = replace(problem, model=model, capabilities=capabilities).with_data(data)
     return problem

@@ -5,7 +5,7 @@ A later release may have other defaults. It must not join draws of its own poste
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from numpyro.distributions import Distribution
 
@@ -74,6 +74,17 @@ class ResolvedPriors:
         )
 
 
+class Reason(NamedTuple):
+    """Why a run has its method.
+
+    Attributes:
+        is_forced: Whether the machine has forced another choice than the same call makes elsewhere.
+    """
+
+    text: str = "It was chosen by an earlier release."
+    is_forced: bool = False
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How a run is made.
@@ -92,6 +103,7 @@ class Recipe:
     chosen_by_user: tuple[str, ...] = ()
     defaults_version: int = DEFAULTS_VERSION
     state_version: int = 1
+    reason: Reason = field(default_factory=Reason)
 
     def to_json(self) -> dict[str, Any]:
         """Return what `from_json` takes."""
@@ -102,4 +114,7 @@ class Recipe:
         """Rebuild the record from a file."""
         priors = ResolvedPriors.from_json(saved["priors"])
         chosen_by_user = tuple(saved["chosen_by_user"])
-        return cls(**{**saved, "priors": priors, "chosen_by_user": chosen_by_user})
+        reason = Reason(*saved.get("reason", ()))
+        return cls(
+            **{**saved, "priors": priors, "chosen_by_user": chosen_by_user, "reason": reason}
+        )

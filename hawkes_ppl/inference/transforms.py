@@ -11,8 +11,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions.transforms import biject_to
 
+from hawkes_ppl.inference.likelihood import LogLikelihood
 from hawkes_ppl.inference.prior_dict import PriorDict
-from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
+from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import Params
@@ -116,7 +117,7 @@ class Posterior:
             {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
         )
         priors, fixed, free = jax.device_put((priors, problem.fixed, np.flatnonzero(problem.free)))
-        data = None if problem.prior_only else problem.data
+        data = None if problem.likelihood_is_intractable else problem.data
         hierarchy = problem.capabilities.hierarchy
         centre = hierarchy.centre if hierarchy else None
         return cls(problem.likelihood, centre, data, priors, fixed, free, jacobian)

@@ -18,6 +18,7 @@ from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents
 
+BRANCHING = "branching"  # the parameter that holds the links' strengths
 DENSITY = "link_density"  # the parameter of the spike-and-slab prior
 
 LinkParams = Float[Array, "parameter #target"]  # of the kernel of one link of each target

@@ -46,14 +46,13 @@ class Estimates:
     def _of(cls, problem: Problem, events: EventData, *run: Any, result: InferenceResult) -> Self:
         """Make the fit of a problem that is built already. Its arrays are not kept."""
         fit = cls(problem.model, events, *run, _outcome=result)
-        vars(problem).pop("data", None)
-        object.__setattr__(fit, "_bound", problem)
+        object.__setattr__(fit, "_bound", problem.without_data())
         return fit
 
     @cached_property
     def _bound(self) -> Problem:
         """The model on the events, under whichever priors it has today."""
-        return Problem(self.model, Sequences(self.events))
+        return Problem.of(self.model, Sequences(self.events))
 
     @cached_property
     def _upgraded(self) -> InferenceResult:
@@ -318,6 +317,8 @@ class Estimates:
         """What the model and the method have to tell a reader of the estimates."""
         read = dict.fromkeys(note for events in self._sequences for note in events._notes)
         notes = [*read, *self._messages.notes]
+        if self._recipe.reason.is_forced:
+            notes.append(self._recipe.reason.text)
         errors = self._outcome.standard_errors
         notes += mixture_notes(self._problem, self._outcome.draws, errors)
         if self._sampled and (count := np.count_nonzero(self._unobserved & self._problem.free)):

@@ -1,6 +1,5 @@
 """The table of estimates, and what it says about whether to trust them."""
 
-import copy
 from dataclasses import replace
 from itertools import product
 
@@ -119,7 +118,7 @@ def derived_rows(
     """
     derive = problem.capabilities.analyses.derived
     layout = problem.layout
-    if derive is None or not (found := derive(layout.unflatten(result.draws[0, 0]))):
+    if derive is None or not (quantities := derive(layout.unflatten(result.draws[0, 0]))):
         return None
     places = layout.unflatten(np.arange(len(problem.free)))
 
@@ -135,22 +134,31 @@ def derived_rows(
         errors = in_float64(
             lambda: standard_errors(objective, objective.start(result.draws[0, 0]), in_place)
         )()
-    own = replace(result, draws=in_place(result.draws), standard_errors=errors)
-    shown = copy.copy(problem)
-    likes = {like: name for name, (like, _) in found.items()}
-    moving = problem.free if errors is None else errors > 0
-    moving = np.ptp(own.draws, axis=(0, 1)) > 0 if sampled else moving
-    moving = moving | (own.draws[0, 0] == _INFINITE)
-    shown.free = layout.flatten({name: name in likes for name in places}) & moving
-    shown.parameters = {
-        likes.get(name, name): Parameter(each.dims, each.shape) if name in likes else each
-        for name, each in problem.parameters.items()
-    }
-    shown.layout = layout._replace(shapes=tuple((n, p.shape) for n, p in shown.parameters.items()))
-    estimate = None if sampled else shown.layout.unflatten(own.draws[0, 0])
-    if not shown.free.any():
+    derived = replace(result, draws=in_place(result.draws), standard_errors=errors)
+    if sampled:
+        varies = np.ptp(derived.draws, axis=(0, 1)) > 0
+    else:
+        varies = problem.free if errors is None else errors > 0
+    derived_names = {like: name for name, (like, _) in quantities.items()}
+    is_derived = layout.flatten({name: name in derived_names for name in places})
+    is_shown = is_derived & (varies | (derived.draws[0, 0] == _INFINITE))
+    if not is_shown.any():
         return None
-    table = summarise(shown, own, estimate, chains)
+    shown = _renamed(problem, derived_names).with_fixed(np.where(is_shown, np.nan, 0))
+    estimate = None if sampled else shown.layout.unflatten(derived.draws[0, 0])
+    table = summarise(shown, derived, estimate, chains)
     infinite = table.iloc[:, 0] > _INFINITE**0.5
     table.loc[infinite, table.columns[1:2]] = np.inf
     return table.mask(table.abs() > _INFINITE**0.5, np.inf)
+
+
+def _renamed(problem: Problem, new_names: dict[str, str]) -> Problem:
+    """Return the problem with positive quantities of other names in some parameters' places."""
+    parameters = {}
+    for name, parameter in problem.parameters.items():
+        if name in new_names:
+            parameters[new_names[name]] = Parameter(parameter.dims, parameter.shape)
+        else:
+            parameters[name] = parameter
+    shapes = tuple((name, parameter.shape) for name, parameter in parameters.items())
+    return replace(problem, parameters=parameters, layout=problem.layout._replace(shapes=shapes))

@@ -16,8 +16,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count, listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.inference.methods import SAMPLERS, choose_method, run_method
-from hawkes_ppl.inference.problem import LogLikelihood, Problem
+from hawkes_ppl.inference.likelihood import LogLikelihood
+from hawkes_ppl.inference.methods import SAMPLERS
+from hawkes_ppl.inference.planning import choose, plan_fit
+from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.running import run_plan
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model, empty_window, numbered
 from hawkes_ppl.models.layout import Layout
@@ -85,7 +88,7 @@ def prior_draws(
     sequences = Sequences(window)
     rng = as_generator(seed)
     key = as_key(seed)
-    problem = Problem(model, sequences)
+    problem = Problem.of(model, sequences)
     layout = problem.layout
     fixed = problem.space.fixed
     if problem.capabilities.hierarchy:
@@ -175,11 +178,12 @@ def calibrate(
     rows = []
     with progress_bar(len(replications), "calibration", progress) as bar:
         for (params, events, _), own_seed in zip(replications, seeds, strict=True):
-            problem = Problem(model, Sequences(events, _min_events=capacity))
-            method = choose_method(problem, method)
+            problem = Problem.of(model, Sequences(events, _min_events=capacity))
+            method = choose(problem, method, {}).method
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
-            result = run_method(problem, method, None, None, seed=own_seed, **settings, **options)
+            plan = plan_fit(problem, method, {"seed": own_seed} | settings | options)
+            result = run_plan(problem, plan, own_seed)
             flats = np.vstack([problem.layout.flatten(params), result.draws[0, thin - 1 :: thin]])
             names = np.array(entry_names(problem))[problem.free]
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))

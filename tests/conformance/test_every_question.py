@@ -115,7 +115,7 @@ def data_of(case):
 def fit_of(case):
     simulated, _, *other = CASES[case]
     events = data_of(case)
-    problem = Problem(other[0] if other else simulated, Sequences(events))
+    problem = Problem.of(other[0] if other else simulated, Sequences(events))
     transform = LikelihoodTransform(problem, reach_zero=False)
     centre = transform.coordinates(problem.starts()[0])
     rng = np.random.default_rng(0)

@@ -9,11 +9,12 @@ import pytest
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference import mcem
+from hawkes_ppl.inference.likelihood import LogLikelihood
 from hawkes_ppl.inference.mcmc import driver, gibbs, independence, nuts
 from hawkes_ppl.inference.mcmc.collapsed import initial
 from hawkes_ppl.inference.optimise import adam, em, laplace, vi
 from hawkes_ppl.inference.optimise.modes import ModeSearch
-from hawkes_ppl.inference.problem import LogLikelihood, Problem
+from hawkes_ppl.inference.problem import Problem
 from tests.zoo import CLOSED, MODELS, RUNS, data_of, slow_but
 
 STEPS = {"mle": (LogLikelihood, "derivatives"), "adam": (adam, "_chunk"), "em": (em, "_em_step")}
@@ -101,7 +102,7 @@ def longest_loop(text):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("name", slow_but(["exponential"], [*CLOSED, "latent jumps", "pooled"]))
 def test_the_lowered_likelihood_has_no_loop_as_long_as_the_events(name):
-    problem = Problem(MODELS[name], Sequences(data_of(name, 5000.0)))
+    problem = Problem.of(MODELS[name], Sequences(data_of(name, 5000.0)))
     latents = {name: np.zeros(shape) for name, shape in problem.latents.items()}
     slope = jax.jit(jax.value_and_grad(lambda *x: problem.likelihood.terms(*x, latents).sum()))
     arguments = (problem.starts()[0], problem.data)

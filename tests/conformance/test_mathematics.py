@@ -46,7 +46,7 @@ def test_simulated_events_have_unit_exponential_residuals(name):
 @every_model
 def test_the_derivatives_match_finite_differences(name):
     model, params = CASES[name]
-    problem = Problem(model, hp.models.Sequences(events_of(name, 40.0).split(0.2)[1]))
+    problem = Problem.of(model, hp.models.Sequences(events_of(name, 40.0).split(0.2)[1]))
     layout = problem.layout
     data = problem.data
     flat = layout.flatten(params)

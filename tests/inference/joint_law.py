@@ -125,7 +125,7 @@ def draws_of_etas(case):
     model = MODELS[case]
     rng = np.random.default_rng(0)
     window = hp.Events([], start=0, end=5, labels=[0])
-    problem = Problem(model, Sequences(window))
+    problem = Problem.of(model, Sequences(window))
     keys = dict(zip(problem.priors, jax.random.split(jax.random.key(0), 9), strict=False))
     raws = {n: np.array(x.sample(keys[n], (2 * REPLICATIONS,))) for n, x in problem.priors.items()}
     for k in range(2 * REPLICATIONS):
@@ -171,7 +171,7 @@ def advance(sampler, state, index, steps):
 def smallest_p_value(case, move, counts=None):
     """Over logarithms, their products, and their products with the observed counts; corrected."""
     draws = joint_draws(case)
-    problem = Problem(MODELS[case], draws[0][2])
+    problem = Problem.of(MODELS[case], draws[0][2])
     real = problem.each(lambda parameter: parameter.support == "real")
 
     def logarithms(flats):

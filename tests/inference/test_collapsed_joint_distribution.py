@@ -55,7 +55,7 @@ def p_value(case, monkeypatch):
     monkeypatch.setattr(adaptation, "WELL_DETERMINED", 2.5 if "conjugate" in case else 0.7)
     model = MODELS[case]
     room = max(sequences.num_events for *_, sequences in joint_draws(case))
-    problem = Problem(model, Sequences(joint_draws(case)[0][1], _min_events=room))
+    problem = Problem.of(model, Sequences(joint_draws(case)[0][1], _min_events=room))
     if "sum of" in case:
         problem = with_raw_values(problem, uses_priors=True)
     template = Collapsed.of(problem)

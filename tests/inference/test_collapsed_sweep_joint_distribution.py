@@ -42,7 +42,7 @@ def room(case):
 def test_the_link_blocks_after_a_sweep_keep_the_joint_distribution():
     model = MODELS["plain"]
     least = room("plain")
-    problem = Problem(model, Sequences(joint_draws("plain")[0][1], _min_events=least))
+    problem = Problem.of(model, Sequences(joint_draws("plain")[0][1], _min_events=least))
     sweep = Sweep.of(problem, None)
     template = Collapsed.of(problem)
     tuning = jax.device_put(tuning_of(problem, template, "plain"))
@@ -66,7 +66,7 @@ def gradient_p_value(case, alone=False):
     """The non-centring suits one point for all data sets, so its Jacobian has work to do."""
     model = MODELS[case]
     (typical, _, first) = joint_draws(case)[0]
-    problem = Problem(model, first)
+    problem = Problem.of(model, first)
     sweep = Sweep.of(problem, None)
     form = problem.capabilities.engines.collapsed_sweep.non_centring
     if alone:
@@ -137,7 +137,7 @@ def hidden_p_value(case, hidden, gaps=None, rounded=False):
         return Sequences(shown._select(order, _parents=None), _min_events=least), seen.times[order]
 
     observed = [observe(events) for _, events, _ in joint_draws(case)]
-    problem = Problem(model, max((each for each, _ in observed), key=lambda x: x.num_events))
+    problem = Problem.of(model, max((each for each, _ in observed), key=lambda x: x.num_events))
     sweep = Sweep.of(
         problem, None, scheme=problem.capabilities.engines.collapsed_sweep.scheme(None)
     )

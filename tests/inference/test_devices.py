@@ -62,7 +62,7 @@ from hawkes_ppl.inference.runtime.devices import Placement
 from hawkes_ppl.inference.problem import Problem
 jax.config.update("jax_enable_x64", True)
 events = hp.Events(np.arange(6000) / 7, np.arange(6000) % 3)
-problem = Problem(hp.Hawkes(), hp.models.Sequences(events), placement=Placement.of(shard=True))
+problem = Problem.of(hp.Hawkes(), hp.models.Sequences(events), placement=Placement.of(shard=True))
 gradient = jax.jit(jax.value_and_grad(lambda *x: problem.likelihood.terms(*x).sum()))
 jax.export.export(gradient, platforms=["cuda"])(problem.starts()[0], problem.data)
 print(gradient.lower(problem.starts()[0], problem.data).compile().as_text())

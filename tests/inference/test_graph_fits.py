@@ -54,7 +54,7 @@ def test_em_reaches_adams_optimum_on_the_graphs_of_the_paper(model):
 )
 def test_em_never_lowers_the_likelihood_and_keeps_jumps_below_decays(model, float64):
     sequences = Sequences([small_graph(model), small_graph(model, 1).split(at=1.0)[1]])
-    problem = Problem(model, sequences)
+    problem = Problem.of(model, sequences)
     path = list(islice(em_path(problem, problem.starts()[0]), 60))
     values = [terms.sum() for _, terms in path]
     params = problem.layout.unflatten(path[-1][0])

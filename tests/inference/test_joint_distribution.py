@@ -55,7 +55,7 @@ def sweep_p_value(case, sweep):
 
 
 def sweep_of(case, blocks=None, metropolis=False):
-    return Sweep.of(Problem(MODELS[case], joint_draws(case)[0][2]), blocks, metropolis)
+    return Sweep.of(Problem.of(MODELS[case], joint_draws(case)[0][2]), blocks, metropolis)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_the_test_fails_if_the_weights_forget_the_quiet_time():
 def test_nuts_keeps_the_joint_law(case):
     model = MODELS[case]
     rng = np.random.default_rng(0)
-    problem = Problem(model, joint_draws(case)[0][2])
+    problem = Problem.of(model, joint_draws(case)[0][2])
     template = Posterior.of(problem)
 
     def move(index, params, events, sequences):
@@ -149,7 +149,7 @@ def test_nuts_keeps_the_joint_law(case):
 def test_imh_keeps_the_joint_law_and_a_wrong_ratio_does_not(right):
     """The proposal is the same for all data sets, and off centre, so the ratio has work to do."""
     case = "not conjugate"
-    problem = Problem(MODELS[case], joint_draws(case)[0][2])
+    problem = Problem.of(MODELS[case], joint_draws(case)[0][2])
     template = Posterior.of(problem)
     size = problem.free.sum()
 
@@ -182,7 +182,7 @@ def test_surrogate_transitions_keep_the_joint_distribution(right):
     model = MODELS[case]
     draws = joint_draws(case)
     room = max(sequences.num_events for *_, sequences in draws)
-    problem = with_raw_values(Problem(model, Sequences(draws[0][1], _min_events=room)), True)
+    problem = with_raw_values(Problem.of(model, Sequences(draws[0][1], _min_events=room)), True)
     template = Posterior.of(problem)
     linear = problem.capabilities.engines.linear_intensity
     centre = np.asarray(linear.coefficients(draws[0][0])) * 0 + 0.25
@@ -214,7 +214,7 @@ def test_nuts_keeps_the_joint_distribution_in_the_switching_models_coordinates(c
     model = MODELS[case]
     draws = joint_draws(case)
     room = max(sequences.num_events for *_, sequences in draws)
-    problem = Problem(model, Sequences(draws[0][1], _min_events=room))
+    problem = Problem.of(model, Sequences(draws[0][1], _min_events=room))
     problem = with_raw_values(fix(problem, free_dirichlets(problem)), True)
     template = Posterior.of(problem)
     own = problem.capabilities.engines.surrogate
@@ -246,7 +246,7 @@ def test_nuts_keeps_the_joint_distribution_in_the_switching_models_coordinates(c
 @pytest.mark.parametrize("method", ["gibbs", "metropolis", "nuts"])
 def test_the_samplers_of_etas_keep_the_joint_distribution(method, case):
     model = MODELS[case]
-    problem = Problem(model, joint_draws(case)[0][2])
+    problem = Problem.of(model, joint_draws(case)[0][2])
     sweep = Sweep.of(problem, None, method == "metropolis")
     template = Posterior.of(problem)
 
@@ -277,7 +277,7 @@ def test_imh_from_a_mixture_keeps_the_joint_distribution(case):
     """The mixture is adapted to the prior, shifted, so that its density matters."""
     model = MODELS[case]
     rng = np.random.default_rng(0)
-    problem = Problem(model, joint_draws(case)[0][2])
+    problem = Problem.of(model, joint_draws(case)[0][2])
     template = Posterior.of(problem)
     size = problem.free.sum()
     prior = jax.jit(jax.vmap(lambda position: template.constrain(position - 0.1)[1]))

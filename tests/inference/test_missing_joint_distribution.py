@@ -53,7 +53,7 @@ def sweep_p_value(case, hidden, change=lambda steps: steps, gaps=GAPS):
         return Sequences(events.hide({k: gaps.get(k, []) for k in events.labels}), _min_events=200)
 
     observed = [observe(events) for _, events, _ in joint_draws(case)]
-    sweep = Sweep.of(Problem(model, observed[0]), None)
+    sweep = Sweep.of(Problem.of(model, observed[0]), None)
     sweep = dataclasses.replace(sweep, steps=change(sweep.steps))
 
     def move(index, params, events, _):

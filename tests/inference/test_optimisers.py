@@ -121,7 +121,7 @@ def test_links_with_decays_far_apart_reach_the_best_of_a_grid_of_starts():
 
 @pytest.mark.parametrize("decay", ["pair", "target", "shared"])
 def test_em_never_lowers_the_likelihood(decay, float64):
-    problem = Problem(hp.Hawkes(decay=decay), Sequences(oracles.awkward_sequences()))
+    problem = Problem.of(hp.Hawkes(decay=decay), Sequences(oracles.awkward_sequences()))
     values = [terms.sum() for _, terms in islice(em_path(problem, problem.starts()[0]), 40)]
     assert np.diff(values).min() > -1e-9
     assert values[-1] > values[0] + 1

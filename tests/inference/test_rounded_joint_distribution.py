@@ -65,7 +65,7 @@ def p_value(case):
         return Sequences(rounded, _min_events=room), events.times[order]
 
     first = seen(max((events for _, events, _ in draws), key=len))[0]
-    problem = with_raw_values(Problem(model, first), uses_priors=True)
+    problem = with_raw_values(Problem.of(model, first), uses_priors=True)
     augmentation = problem.capabilities.rounding.augmentation()
     template = augmented.sampler_of(problem, augmentation)
     blank = augmentation.init(rng)

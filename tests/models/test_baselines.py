@@ -73,7 +73,7 @@ def test_likelihood_intensity_and_residuals_match_the_definition(name):
 @pytest.mark.parametrize(("name", "decay"), [("periodic", "pair"), ("log-linear", "shared")])
 def test_hand_written_derivatives_match_finite_differences(name, decay):
     baseline, own, _ = SHAPES[name]
-    problem = Problem(hp.Hawkes(decay=decay, baseline=baseline), hp.models.Sequences(EVENTS))
+    problem = Problem.of(hp.Hawkes(decay=decay, baseline=baseline), hp.models.Sequences(EVENTS))
     flat = problem.layout.flatten(LINEAR | own | {"decay": 1.5})
     with jax.enable_x64(True):
         _, gradient, hessian = problem.likelihood.derivatives(flat, problem.free, problem.data)

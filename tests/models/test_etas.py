@@ -99,7 +99,7 @@ def test_the_draws_of_a_fit_share_one_edge_correction():
 @pytest.mark.parametrize("space", [False, True])
 def test_the_gradient_and_the_hessian_match_finite_differences(space, completeness):
     model = hp.ETAS(3.0, space, background="uniform", completeness=completeness)
-    problem = Problem(model, Sequences(oracle.scattered(150, BOX).split(0.2)[1]))
+    problem = Problem.of(model, Sequences(oracle.scattered(150, BOX).split(0.2)[1]))
     flat = problem.to_raw(problem.layout.flatten(SPACE if space else TIME))
     step = 1e-4 * flat * np.random.default_rng(0).standard_normal(len(flat))
     low, here, high = (problem.terms(problem.from_raw(flat + k * step)).sum() for k in (-1, 0, 1))
@@ -177,7 +177,7 @@ def test_sampled_pairs_have_the_error_that_the_manual_states():
     events = hp.simulate(in_space((0, 200, 0, 200)), SPACE, end=5000)
     rates = []
     for count in (10**6, 192):
-        problem = Problem(in_space((0, 200, 0, 200), pairs_per_event=count), Sequences(events))
+        problem = Problem.of(in_space((0, 200, 0, 200), pairs_per_event=count), Sequences(events))
         rates.append(sum(likelihood.rates(SPACE, problem.data))[np.asarray(problem.data.scored)])
     errors = np.asarray(rates[1] / rates[0] - 1)
     assert 0 < errors.std() < 0.02

@@ -31,7 +31,7 @@ def numbers(problem, flat, data):
 
 def case(name, events=None):
     model, params = CASES[name]
-    problem = Problem(model, Sequences(events or events_of(name).split(0.3)[1]))
+    problem = Problem.of(model, Sequences(events or events_of(name).split(0.3)[1]))
     return problem, problem.layout.flatten(
         problem.model._parameter_space(problem.sequences).resolve(params)
     )
@@ -84,7 +84,7 @@ def test_blocks_of_the_scan_change_nothing(kernel, types, digits, monkeypatch):
     events = hp.Events(rng.uniform(0, 900, 4000).round(digits), rng.integers(types, size=4000))
     for least in (2**30, 0):
         monkeypatch.setattr(event_index, "_LEAST_BLOCKED", least)
-        problem = Problem(hp.Hawkes(kernel, "shared"), Sequences(events))
+        problem = Problem.of(hp.Hawkes(kernel, "shared"), Sequences(events))
         assert (problem.data.events.scan_blocks is None) == bool(least)
         slow_and_fast = problem.starts()[:: max(len(problem.starts()) - 1, 1)]
         found.append([x for flat in slow_and_fast for x in numbers(problem, flat, problem.data)])
@@ -126,7 +126,7 @@ def test_bounded_memory_changes_nothing(model, monkeypatch):
         monkeypatch.setattr(event_index, "_MOST_TABULATED", most)
         monkeypatch.setattr(event_index, "_CHUNK_ELEMENTS", 512)
         monkeypatch.setattr(backends, "_MANY_TYPES", most)
-        problem = Problem(model, Sequences(events))
+        problem = Problem.of(model, Sequences(events))
         flat = problem.starts()[-1]
         flat = flat * np.exp(np.random.default_rng(0).normal(0, 0.2, len(flat)) * problem.free)
         found.append(numbers(problem, flat, problem.data))

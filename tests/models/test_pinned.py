@@ -29,15 +29,15 @@ CHAINS += [("state-dependent", "collapsed"), ("pooled", "nuts"), ("graph", "nuts
 def layout(name):
     model = MODELS[name]
     sequences = hp.models.Sequences(data_of(name, 40.0))
-    parameters = Problem(model, sequences).parameters
+    parameters = Problem.of(model, sequences).parameters
     shapes = [[n, list(each.dims), list(each.shape)] for n, each in parameters.items()]
     return {"parameters": shapes, "methods": list(model.methods(sequences))}
 
 
 def derivatives(name):
     """The value, and the gradient and the Hessian along a fixed direction."""
-    problem = Problem(MODELS[name], hp.models.Sequences(data_of(name, 40.0)))
-    if problem.prior_only:
+    problem = Problem.of(MODELS[name], hp.models.Sequences(data_of(name, 40.0)))
+    if problem.likelihood_is_intractable:
         return []
     flat = problem.starts()[0]
     terms = problem.likelihood.terms

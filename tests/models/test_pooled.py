@@ -49,7 +49,7 @@ def test_each_sequence_is_a_hawkes_process_of_its_own(arguments, params):
 def test_the_samplers_density_is_the_hierarchical_one_with_its_jacobian():
     model = hp.PooledHawkes(own_branching=True, mask=[[1, 0], [1, 1]])
     with jax.enable_x64(True):
-        problem = Problem(model, hp.models.Sequences(THREE))
+        problem = Problem.of(model, hp.models.Sequences(THREE))
         posterior = Posterior.of(problem)
         gaps = []
         free = problem.layout.unflatten(problem.free)

@@ -47,7 +47,7 @@ def test_the_sum_of_exponentials_has_the_stated_relative_error(horizon, error):
     "sharing", ["pair", "shared", pytest.param("target", marks=pytest.mark.long)]
 )
 def test_the_likelihood_and_its_derivatives_are_the_double_sums(sharing):
-    problem = Problem(hp.Hawkes("power-law", sharing), Sequences(SEQUENCES))
+    problem = Problem.of(hp.Hawkes("power-law", sharing), Sequences(SEQUENCES))
     layout = problem.layout
     slots = problem.slots
     flat = layout.flatten(oracle.power_params(sharing))

@@ -52,7 +52,7 @@ def test_intensities_and_residuals_are_the_definitions(model):
 @MODELS
 @pytest.mark.usefixtures("float64")
 def test_derivatives_match_finite_differences(model):
-    problem = Problem(model, Sequences(SEQUENCES))
+    problem = Problem.of(model, Sequences(SEQUENCES))
     layout = problem.layout
     slots = problem.slots[:, :-9]
     flat = layout.flatten(oracle.random_params(model))

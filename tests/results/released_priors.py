@@ -70,7 +70,7 @@ def described(priors):
 
 def problem_of(case):
     model, events = CASES[case]
-    return Problem(model, hp.models.Sequences(events))
+    return Problem.of(model, hp.models.Sequences(events))
 
 
 if __name__ == "__main__":

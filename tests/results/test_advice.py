@@ -49,7 +49,7 @@ def advised(case):
 @pytest.mark.parametrize("case", [*zoo.MODELS, "counts", "ETAS", "ETAS in space"])
 def test_each_suggested_argument_is_new_and_can_be_fitted(case):
     model, events = advised(case)
-    problem = Problem(model, Sequences(events))
+    problem = Problem.of(model, Sequences(events))
     background = problem.capabilities.checks.background
     remedies = dict(background.remedies()) if background else {}
     remedies.pop("time" if "ETAS" in case else "", None)  # which names another model in full
@@ -57,7 +57,7 @@ def test_each_suggested_argument_is_new_and_can_be_fitted(case):
     for change in suggestions(text):
         changed = dataclasses.replace(model, **change)
         assert repr(changed) != repr(model), change
-        assert Problem(changed, Sequences(events)).methods, change
+        assert Problem.of(changed, Sequences(events)).methods, change
     assert suggestions(text) or not isinstance(model, hp.Hawkes | hp.ETAS)
 
 
@@ -145,7 +145,9 @@ def test_one_huge_count_is_named():
 
 
 def test_a_method_is_suggested_only_if_the_data_take_it():
-    exact, counted = (Problem(hp.Hawkes(), Sequences(x)) for x in (traps.uniform(), daily([5] * 9)))
+    exact, counted = (
+        Problem.of(hp.Hawkes(), Sequences(x)) for x in (traps.uniform(), daily([5] * 9))
+    )
     assert "method='nuts'" in exact.use_instead("nuts", otherwise="")
     assert counted.use_instead("nuts", otherwise="Look for outliers.") == "Look for outliers."
 

@@ -189,8 +189,8 @@ def sampler_of(problem: Problem, augmentation: Augmentation) -> Augmented:
 
 def with_exact_times(problem: Problem, augmentation: Augmentation) -> Problem:
     """Return the same problem on the jittered events."""
-    exact: Any = problem.on(augmentation.jittered)
-    exact.priors = problem.priors
+    exact = problem.with_events(augmentation.jittered)
+    assert exact is not None  # they have the same types and states
     return exact
 
 

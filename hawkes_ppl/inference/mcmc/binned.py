@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.models.capabilities.record import Capabilities
+from hawkes_ppl.models.capabilities.structure import Data
+from hawkes_ppl.models.links import BRANCHING
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import RawValues
 from hawkes_ppl.numerics.precision import Seed
@@ -35,7 +37,7 @@ class _MeanRate(RawValues):
 
     def factor(self, params: Params, free: Params, xp: Any) -> Any:
         """Return about the share of each type's events that are immigrants, and always above 0."""
-        left = 1 - params["branching"] @ np.array(self.shares) / np.array(self.shares)
+        left = 1 - params[BRANCHING] @ np.array(self.shares) / np.array(self.shares)
         left = (left + xp.hypot(left, 0.01)) / 2
         return xp.where(free[self.name].T, left, 1).T
 
@@ -46,44 +48,48 @@ class _MeanRate(RawValues):
         return {self.name: params[self.name] / self.factor(params, free, xp)}
 
 
-@dataclass(frozen=True)
-class _WithOwnPrior:
-    """A likelihood, plus the term that swaps the raw value's prior for the baseline's."""
+class _CountsAndPriors(NamedTuple):
+    counts: Data
+    priors: PriorDict  # of the "baseline", and of its "raw" value
+    free: Params
 
-    terms: Callable[[Params, Any], Array]
+
+@dataclass(frozen=True)
+class _WithBaselinePrior:
+    """A likelihood, plus the term that swaps the raw value's prior for the baseline's.
+
+    With baseline = factor·raw, that term is log p(baseline) + log factor − log p_raw(raw).
+    """
+
+    terms: Callable[[Params, Data], Array]
     transform: _MeanRate
 
-    def __call__(self, params: Params, data: Any) -> Array:
-        (counts, priors, free) = data
-        value = params["baseline"]
-        factor = self.transform.factor(params, free, jnp)
-        own = priors["own"]
-        ratio = jnp.where(own.support(value), own.log_prob(value), -jnp.inf) + jnp.log(factor)
-        ratio -= priors["raw"].log_prob(value / factor)
-        return self.terms(params, counts) + jnp.where(free["baseline"], ratio, 0).sum()
+    def __call__(self, params: Params, data: _CountsAndPriors) -> Array:
+        baseline = params["baseline"]
+        factor = self.transform.factor(params, data.free, jnp)
+        prior = data.priors["baseline"]
+        log_prior = jnp.where(prior.support(baseline), prior.log_prob(baseline), -jnp.inf)
+        log_ratio = log_prior + jnp.log(factor) - data.priors["raw"].log_prob(baseline / factor)
+        log_likelihood = self.terms(params, data.counts)
+        return log_likelihood + jnp.where(data.free["baseline"], log_ratio, 0).sum()
 
 
 def binned_problem(problem: Problem) -> Problem:
     """Return the problem with that likelihood, in which nothing is latent."""
-    terms, data = problem.capabilities.rounding.binned()  # type: ignore[union-attr]
-    own = problem.fixing(problem.fixed)
-    layout = problem.layout
-    counts = problem.sequences.counts + 1
+    assert problem.capabilities.rounding is not None
+    terms, data = problem.capabilities.rounding.binned()
+    layout = problem.layout._replace(coupled=True)
     if "baseline" not in (problem.model.tied or {}):
+        counts = problem.sequences.counts + 1
         transform = _MeanRate("baseline", tuple((counts / counts.sum()).tolist()))
-        raw = dist.LogNormal(np.log(problem.sequences.scales.mean), 5.0)
-        priors = PriorDict({"own": problem.priors["baseline"], "raw": raw})
-        terms = _WithOwnPrior(terms, transform)
-        data = (data, priors, layout.unflatten(problem.free))
-        own.priors = PriorDict(problem.priors | {"baseline": raw})
+        raw_prior = dist.LogNormal(np.log(problem.sequences.scales.mean), 5.0)
+        priors = PriorDict({"baseline": problem.priors["baseline"], "raw": raw_prior})
+        terms = _WithBaselinePrior(terms, transform)
+        data = _CountsAndPriors(data, priors, layout.unflatten(problem.free))
         layout = layout._replace(transforms=(*layout.transforms, transform))
-    own.approximation = terms
-    own.data = jax.device_put(data)
-    own.has_missing = False
-    own.layout = layout._replace(coupled=True)
-    own.capabilities = Capabilities()
-    own.slots, own.num_shared = own.layout.slots()
-    return own
+        problem = problem.with_raw_priors({"baseline": raw_prior})
+    problem = replace(problem, approximation=terms, layout=layout, capabilities=Capabilities())
+    return problem.with_data(jax.device_put(data))
 
 
 def fit_binned(

@@ -73,7 +73,7 @@ def gibbs(
 
     check_model(model)
     sequences = Sequences(events, _capacity=check_count("capacity", capacity or 0, least=0))
-    problem = Problem(model, sequences)
+    problem = Problem.of(model, sequences)
     sweep = Sweep.of(problem, blocks)
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
@@ -90,7 +90,7 @@ def _starts(
 ) -> list[Flat]:
     """Return starts near the highest mode: Gibbs crosses between modes no better than NUTS."""
     problem = search.problem
-    if problem.prior_only:
+    if problem.likelihood_is_intractable:
         plain = LikelihoodTransform(problem, reach_zero=False)
         first = problem.starts()[0]
         noise = rng.normal(0, 0.2, (count, len(first))) * problem.free

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from hawkes_ppl.inference.likelihood import LogLikelihood
 from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.optimise.laplace import constrained, unwhiten
-from hawkes_ppl.inference.problem import LogLikelihood
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.capabilities.engines import Design, LinearIntensity, Surrogate
 from hawkes_ppl.models.parameters import Params

@@ -10,8 +10,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from hawkes_ppl.inference.likelihood import LogLikelihood
 from hawkes_ppl.inference.optimise.mle import conclude
-from hawkes_ppl.inference.problem import Flat, InferenceResult, LogLikelihood, Problem
+from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models.capabilities.structure import Data
@@ -104,7 +105,7 @@ def fit_adam(
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
     transform = LikelihoodTransform(problem, reach_zero=False)
-    starts = problem.contenders()
+    starts = problem.candidate_starts()
     arrays = jax.device_put((transform, problem.free))
     target = _Likelihood(problem.likelihood, problem.data, *arrays)
     choosing = len(starts) > 1 and not (checkpointer and checkpointer.resumed)

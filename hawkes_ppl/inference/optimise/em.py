@@ -52,7 +52,7 @@ def fit_em(
             raise ValueError(
                 f"em cannot move {larger} while {smaller} is fixed. Use method='adam'."
             )
-    starts = problem.contenders()
+    starts = problem.candidate_starts()
     if len(starts) > 1:
         steps = min(num_steps, _TRIAL_STEPS)
         trials = [list(islice(em_path(problem, flat), steps))[-1] for flat in starts]

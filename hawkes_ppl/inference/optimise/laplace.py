@@ -38,7 +38,7 @@ def _mode_by_adam(problem: Problem, posterior: Posterior, progress: bool | None)
     """Return a mode found by Adam, and a small covariance, which the warm-up then widens."""
     from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
 
-    raws = [problem.to_raw(flat) for flat in problem.contenders()]
+    raws = [problem.to_raw(flat) for flat in problem.candidate_starts()]
     starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
     density = _Density(posterior)
     rates = cosine_schedule(0.1, 600)

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_ppl.inference.problem import Flat, LogLikelihood, Problem
+from hawkes_ppl.inference.likelihood import LogLikelihood
+from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
@@ -28,7 +29,7 @@ def _hessian_diagonal(
     term = np.zeros(len(here), int)
     found = np.ones(len(here))
     base = gradient(here)
-    own = problem.slots[:, : problem.slots.shape[1] - problem.num_shared]
+    own = problem.own_slots
     term[own] = np.arange(len(own))[:, None]
     size = _DIFFERENCE_STEP * np.where(transform.lower == 0, here, 1) * problem.free
     for places in map(np.ravel, problem.layout.unflatten(np.arange(len(here))).values()):

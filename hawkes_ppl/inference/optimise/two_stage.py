@@ -33,7 +33,7 @@ def sample_problem(problem: Problem) -> Problem | None:
     if events <= _LARGE or problem.init or not problem.has_kernel_per_link:
         return None
     size = max(_LEAST_SAMPLE, min(_EVENTS_PER_ENTRY * int(problem.free.sum()), events // 10))
-    sample = problem.on(subsample(problem.sequences, size))
+    sample = problem.with_events(subsample(problem.sequences, size))
     return sample.with_penalty(0.0) if sample and sample.sequences.duration else None
 
 

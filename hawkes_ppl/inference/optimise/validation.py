@@ -22,8 +22,8 @@ def _split(problem: Problem) -> tuple[Problem, Problem, str]:
         first, second = parts or split_in_time(sequences)
         if min(first.num_events, second.num_events) < _LEAST_EVENTS or not first.duration:
             continue
-        training = problem.on(first)
-        held_out = problem.on(second)
+        training = problem.with_events(first)
+        held_out = problem.with_events(second)
         if training and held_out:
             whole = f"{len(second):,} of the {len(sequences):,} sequences"
             return training, held_out, whole if parts else f"the last {second.num_events:,} events"
@@ -56,7 +56,7 @@ class _Path:
         least = self.default / self.training.sequences.num_events
         flat = np.where(self.rates, np.maximum(flat, least), flat)
         if self.unseen.any():
-            rest = self.held_out.fixing(np.where(self.unseen, np.nan, flat))
+            rest = self.held_out.with_fixed(np.where(self.unseen, np.nan, flat))
             flat = estimate(rest, self.num_steps, False, flat)
         return self.held_out.terms(flat)
 

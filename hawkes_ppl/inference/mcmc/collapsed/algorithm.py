@@ -17,7 +17,7 @@ from hawkes_ppl.inference.mcmc.collapsed.proposals import Tuning
 from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, State, first_state
 from hawkes_ppl.inference.mcmc.driver import run_chains
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState
-from hawkes_ppl.inference.methods import choose_method
+from hawkes_ppl.inference.methods import check_method
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.snapshot import restored_by_name
 from hawkes_ppl.models import Model, Params
@@ -86,8 +86,8 @@ def collapsed(
     check_model(model)
     sequences = Sequences(events)
     num_warmup = check_count("num_warmup", num_warmup, least=0)
-    problem = Problem(model, sequences)
-    choose_method(problem, "collapsed")
+    problem = Problem.of(model, sequences)
+    check_method(problem, "collapsed")
     if not problem.capabilities.engines.dirichlet_counts():  # which a block of their own draws
         problem = with_raw_values(problem, uses_priors=True)
     tuning = eagerly(lambda: _tuned(problem, num_warmup, seed))

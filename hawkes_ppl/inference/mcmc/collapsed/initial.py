@@ -1,6 +1,5 @@
 """The chains' first states and proposals, from the Laplace approximation if it repays its cost."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from hawkes_ppl.inference.mcmc.collapsed.warmup import SWAPS
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.optimise.laplace import approximate
 from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch
-from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.transforms import Posterior, Transform
 from hawkes_ppl.models.links import DENSITY
@@ -50,10 +48,8 @@ def _for_search(problem: Problem, posterior: LinkPosterior) -> Problem:
         return problem
     fixed = problem.fixed.copy()
     fixed[posterior.places.density] = 0.5
-    relaxed = copy.copy(problem.fixing(fixed))
     slab = dist.Gamma(1.0, float(posterior.num_targets))
-    relaxed.priors = PriorDict(problem.priors, branching=slab)
-    return relaxed
+    return problem.with_fixed(fixed).with_raw_priors({"branching": slab})
 
 
 def _flat(problem: Problem, rows: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a fit will need of the memory, worked out before anything large is made."""
 
 import os
-from math import prod
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, settings_of
-from hawkes_ppl.inference.problem import affordable_draws, hessian_fits
+from hawkes_ppl.inference.problem import Problem, affordable_draws, hessian_fits
 from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.models import Model
 from hawkes_ppl.models.capabilities.structure import EdgeModel
@@ -39,8 +39,10 @@ def available() -> float:
     limits = [psutil.virtual_memory().available]
     used = process.memory_info()
     if hasattr(process, "rlimit"):
-        own = ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
-        limits += [process.rlimit(kind)[0] - x for kind, x in own if process.rlimit(kind)[0] >= 0]
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            soft_limit, _ = process.rlimit(resource)
+            if soft_limit >= 0:
+                limits.append(soft_limit - taken)
     return min(limits + [limit - used.rss for limit in _cgroup_limits()])
 
 
@@ -89,43 +91,58 @@ def _refuse_above(parts: dict[str, float], sequences: Sequences) -> None:
         )
 
 
-def estimate(
-    model: Model, sequences: Sequences, method: str | None, options: dict[str, Any]
-) -> dict[str, float]:
-    """Estimate the bytes for each use; without a method, only what needs no matrix to tell."""
+def least_needed(model: Model, sequences: Sequences, method: str | None = None) -> dict[str, float]:
+    """Estimate the bytes for those uses that can be told before any matrix is made."""
     pairs = 100.0 * len(sequences.labels) ** 2 * sequences.num_states
-    parts = {"the runtime": _RUNTIME, "the events": model._memory_bytes(sequences, method)}
-    parts["the matrices of pairs of types"] = 0 if isinstance(model, EdgeModel) else pairs
-    if method is None:
-        return parts
+    return {
+        "the runtime": _RUNTIME,
+        "the events": model._memory_bytes(sequences, method),
+        "the matrices of pairs of types": 0 if isinstance(model, EdgeModel) else pairs,
+    }
+
+
+def _has_kernel_sums(problem: Problem, method: str, sweep: str | None) -> bool:
+    collapsed_sweep = problem.capabilities.engines.collapsed_sweep
+    if method == "gibbs" and collapsed_sweep and sweep != "plain":
+        return collapsed_sweep.then == "links"
+    return method == "collapsed"
+
+
+def estimate(problem: Problem, method: str, options: Mapping[str, Any]) -> dict[str, float]:
+    """Estimate the bytes for each use."""
+    model = problem.model
+    sequences = problem.sequences
+    uses = least_needed(model, sequences, method)
     settings = settings_of(method, options)
-    declared = model.parameters(sequences)
-    size = sum(prod(each.shape) for each in declared.values())
+    size = len(problem.free)
     chains = settings.get("num_chains", 1)
-    found = model._capabilities(sequences)
-    collapsed_sweep = found.engines.collapsed_sweep
-    then = collapsed_sweep and options.get("sweep") != "plain" and collapsed_sweep.then
-    if method == "collapsed" or (method, then) == ("gibbs", "links"):
+    if _has_kernel_sums(problem, method, options.get("sweep")):
         # Where each source's last event is, twice, and the kernel sums of each chain that runs.
-        sources = len(sequences.labels) * sequences.num_states * (2 - (sequences.jumps is None))
+        sources = len(sequences.labels) * sequences.num_states
+        if sequences.jumps is not None:
+            sources *= 2  # for the initial excitations
         running = min(chains, num_cores())
-        parts["the events"] += len(sequences.times) * (sources + 4) * (28.0 + 28 * running)
+        uses["the events"] += len(sequences.times) * (sources + 4) * (28.0 + 28 * running)
     if method not in OPTIMISERS:
         usual = affordable_draws(size, chains) if method == "svi" else 1000
-        parts["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or usual)
-    if not (found.invariants or found.hierarchy or found.latent):
+        uses["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or usual)
+    capabilities = problem.capabilities
+    if not (capabilities.invariants or capabilities.hierarchy or capabilities.latent):
         terms = len(sequences.labels) if model.term_axis else 1
         copies = _HESSIAN_COPIES if method in ("mle", *SAMPLERS) else _HESSIAN_COPIES / 3
         fits = hessian_fits(terms, size / terms)
-        parts["the Hessian"] = 8.0 * copies * size * (size / terms if fits else 2)
-    return parts
+        uses["the Hessian"] = 8.0 * copies * size * (size / terms if fits else 2)
+    return uses
 
 
-def check_memory(
-    model: Model, sequences: Sequences, method: str | None, options: dict[str, Any]
-) -> None:
-    """Refuse a fit that is past a limit, and name the cause."""
+def check_size(model: Model, sequences: Sequences) -> None:
+    """Refuse data that no method can take, before even the parameters' shapes are worked out."""
     if len(sequences.times) > MOST_EVENTS:
         raise ValueError(f"A fit takes at most {MOST_EVENTS:,} events. Fit a shorter window.")
     _refuse_ids(model, sequences)
-    _refuse_above(estimate(model, sequences, method, options), sequences)
+    _refuse_above(least_needed(model, sequences), sequences)
+
+
+def check(problem: Problem, method: str, options: Mapping[str, Any]) -> None:
+    """Refuse a fit that needs more than the free memory, and name the cause."""
+    _refuse_above(estimate(problem, method, options), problem.sequences)
