@@ -10,8 +10,8 @@ from scipy import special, stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.scoring import calibrated
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.linear.latent.hidden_types import aligned
 from hawkes_ppl.models.linear.marks.gamma_jumps import non_centred
+from hawkes_ppl.models.linear.observation.hidden_types import aligned
 from hawkes_ppl.models.switching import coarse
 from tests.inference.test_state_fits import MODEL
 from tests.state_oracles import PAPER, TRUTH

@@ -16,10 +16,10 @@ from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.gibbs_blocks import JointBlock, LatentBlock
-from hawkes_ppl.models.linear.hidden import links
-from hawkes_ppl.models.linear.latent.buffer import Buffer
 from hawkes_ppl.models.linear.marks.gamma_jumps import non_centred
-from hawkes_ppl.models.linear.rounded import completion
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.moves import hidden_links as links
+from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.numerics.padding import pad
 from tests.inference.joint_law import LEVEL, MODELS, advance, joint_draws, smallest_p_value
 from tests.inference.test_collapsed_joint_distribution import tuning_of

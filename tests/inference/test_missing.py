@@ -13,8 +13,8 @@ import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.linear.latent import initial
-from hawkes_ppl.models.linear.latent.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data import initial
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
 from tests import oracles
 from tests.missing_oracles import known_problem
 

@@ -13,9 +13,9 @@ import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.linear.latent import gibbs
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.clusters import resample_clusters
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.moves.clusters import resample_clusters
+from hawkes_ppl.models.linear.observation.samplers import plain_sweep as gibbs
 from tests import parts
 from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
 from tests.inference.test_missing import KERNELS

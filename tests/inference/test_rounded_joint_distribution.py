@@ -14,7 +14,8 @@ from hawkes_ppl.inference.mcmc import augmented
 from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.linear.rounded import completion, moves
+from hawkes_ppl.models.linear.observation.moves import event_times as moves
+from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.numerics.padding import pad
 from tests import parts
 from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value

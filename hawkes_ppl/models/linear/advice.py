@@ -12,13 +12,13 @@ from hawkes_ppl.models.linear import summaries
 from hawkes_ppl.models.linear.compatibility import combine
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.features import mass_error
-from hawkes_ppl.models.linear.latent.observation import ROUNDED
+from hawkes_ppl.models.linear.observation.large_counts.binned import on_one_grid
+from hawkes_ppl.models.linear.observation.large_counts.dispersion import check_dispersion
+from hawkes_ppl.models.linear.observation.part import ROUNDED
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.linear.remedies import LONGER_KERNELS, kernels_named
 from hawkes_ppl.models.linear.restarts import SIGNIFICANT, missing_time_scale
-from hawkes_ppl.models.linear.rounded.binned import on_one_grid
-from hawkes_ppl.models.linear.rounded.dispersion import check_dispersion
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.suggestions import either, usable
 from hawkes_ppl.models.ties import OFF_GRID, check_ties, check_unseen_parents

@@ -13,11 +13,11 @@ from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL
 from hawkes_ppl.models.linear.kernels.nonparametric import SPLINES
 from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
 from hawkes_ppl.models.linear.kernels.sum_of_exponentials import SUM
-from hawkes_ppl.models.linear.latent.observation import HIDDEN_AND_ROUNDED, MISSING, ROUNDED
 from hawkes_ppl.models.linear.link_priors import SPARSE
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
 from hawkes_ppl.models.linear.marks.productivity import PRODUCTIVITY
 from hawkes_ppl.models.linear.marks.states import STATES
+from hawkes_ppl.models.linear.observation.part import HIDDEN_AND_ROUNDED, MISSING, ROUNDED
 from hawkes_ppl.models.linear.part import METHODS, Support
 from hawkes_ppl.models.linear.parts import LATENCY
 from hawkes_ppl.models.linear.pooling.equilibrium import EQUILIBRIUM

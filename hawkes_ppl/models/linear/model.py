@@ -30,19 +30,19 @@ from hawkes_ppl.models.linear import (
 from hawkes_ppl.models.linear.background import background
 from hawkes_ppl.models.linear.compensator import compensator, excitation_at
 from hawkes_ppl.models.linear.em import em_step
-from hawkes_ppl.models.linear.hidden import sweep as hidden_sweep
-from hawkes_ppl.models.linear.latent.observation import Observation
 from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.models.linear.likelihood.chain_rule import (
     in_baseline_parameters,
     in_kernel_parameters,
 )
+from hawkes_ppl.models.linear.observation.interval_censored import RoundedTimes, after_rounded
+from hawkes_ppl.models.linear.observation.large_counts.binned import on_one_grid
+from hawkes_ppl.models.linear.observation.part import Observation
+from hawkes_ppl.models.linear.observation.samplers import collapsed_sweep as hidden_sweep
+from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.models.linear.part import LinearData, Priors
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
-from hawkes_ppl.models.linear.rounded import completion
-from hawkes_ppl.models.linear.rounded.binned import on_one_grid
-from hawkes_ppl.models.linear.rounded.questions import RoundedTimes, after_rounded
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
 from hawkes_ppl.models.links import Links

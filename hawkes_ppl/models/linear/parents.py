@@ -3,7 +3,7 @@
 An event first picks the baseline or a source type, in proportion to their parts of its intensity.
 Within the type, row k has a probability ∝ weight[k]·exp(−decay·lag). The table of decayed sums is
 the cumulative sum of exactly those terms, so a binary search in it finds the row. Other kernels,
-and events that change from draw to draw, have `latent/parents.py`.
+and events that change from draw to draw, have `observation/moves/parents.py`.
 """
 
 from math import gcd

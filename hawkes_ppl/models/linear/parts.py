@@ -17,10 +17,10 @@ from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, cell_
 from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
 from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.latent.imputers import observed_parents
-from hawkes_ppl.models.linear.latent.observation import ROUNDED, Observation
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
 from hawkes_ppl.models.linear.marks.base import Marks
+from hawkes_ppl.models.linear.observation.part import ROUNDED, Observation
+from hawkes_ppl.models.linear.observation.samplers.imputers import observed_parents
 from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Part, Support
 from hawkes_ppl.models.linear.pooling.complete import Pooling
 from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium, burn_in

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.models.gibbs_blocks import Latent
-from hawkes_ppl.models.linear.hidden.marginal import Given, Marginal, Rates
+from hawkes_ppl.models.linear.observation.moves.marginal import Given, Marginal, Rates
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 

@@ -21,15 +21,17 @@ from hawkes_ppl.models.gibbs_blocks import (
     Scheme,
     SpikeAndSlabBlock,
 )
-from hawkes_ppl.models.linear.hidden import links, switches
-from hawkes_ppl.models.linear.latent import gibbs
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.clusters import resample_clusters
-from hawkes_ppl.models.linear.latent.data import ObservedData
-from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.rounded import completion, moves
-from hawkes_ppl.models.linear.rounded import data as rounded
-from hawkes_ppl.models.linear.rounded.latent_times import LatentTimes
+from hawkes_ppl.models.linear.observation.complete_data import structure as rounded
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
+from hawkes_ppl.models.linear.observation.model_parts import ModelParts
+from hawkes_ppl.models.linear.observation.moves import event_times as moves
+from hawkes_ppl.models.linear.observation.moves import hidden_links as links
+from hawkes_ppl.models.linear.observation.moves import link_switches as switches
+from hawkes_ppl.models.linear.observation.moves.clusters import resample_clusters
+from hawkes_ppl.models.linear.observation.moves.latent_times import LatentTimes
+from hawkes_ppl.models.linear.observation.samplers import completion
+from hawkes_ppl.models.linear.observation.samplers import plain_sweep as gibbs
 from hawkes_ppl.models.links import DENSITY
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
@@ -124,7 +126,11 @@ def _init(params: Params, data: Data) -> Latent:
 
 
 def scheme(
-    parts: Parts, sequences: Sequences, free_links: np.ndarray, start: Params | None, plain: bool
+    parts: ModelParts,
+    sequences: Sequences,
+    free_links: np.ndarray,
+    start: Params | None,
+    plain: bool,
 ) -> Scheme:
     """Return the sweep. The `plain` one has only the blocks that the model cannot do without."""
     wide = parts.observation.widen(sequences)

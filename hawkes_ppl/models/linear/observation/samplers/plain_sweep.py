@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.models.gibbs_blocks import (
     Block,
@@ -20,13 +20,14 @@ from hawkes_ppl.models.gibbs_blocks import (
     Scheme,
 )
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.clusters import resample_clusters
-from hawkes_ppl.models.linear.latent.data import ObservedData
-from hawkes_ppl.models.linear.latent.parents import ancestors, draw_structure
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
+from hawkes_ppl.models.linear.observation.complete_data.sufficient import exposure, statistics
+from hawkes_ppl.models.linear.observation.moves.clusters import resample_clusters
+from hawkes_ppl.models.linear.observation.moves.parents import ancestors, draw_structure
 from hawkes_ppl.models.linear.process import LinearProcess, by_shared
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.segments import add_at, segment_sum
+from hawkes_ppl.numerics.segments import segment_sum
 
 
 class Data(NamedTuple):
@@ -49,26 +50,6 @@ def _draw_missing(
     return {"missing": drawn, "count": drawn.count}
 
 
-def statistics(process: LinearProcess, observed: ObservedData, rows: Any) -> Latent:
-    """Return what the parameters' blocks need of all events' times, groups and parents."""
-    size = observed.num_types
-    kind = rows.group % size
-    parent = jnp.maximum(rows.parent, 0)
-    caused = rows.scored & (rows.parent >= 0)
-    real = rows.group < observed.none
-    cell = kind * size + kind[parent]
-    zero = jnp.zeros((), rows.time.dtype)
-    sequence = jnp.minimum(rows.group // size, len(observed.end) - 1)
-    entry = observed.cell_of(rows.group, rows.time)
-    borders = jnp.stack([observed.start[sequence], observed.end[sequence]])
-    return {
-        "immigrants": add_at(jnp.zeros_like(process.baseline), entry, rows.scored & ~caused),
-        "children": segment_sum(zero + caused, cell, size**2).reshape(size, size),
-        "rows": (kind, cell, caused, jnp.where(caused, rows.time - rows.time[parent], 0)),
-        "ages": jnp.where(real, borders - rows.time, 0),
-    }
-
-
 def _draw_parents(
     kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
 ) -> Latent:
@@ -76,14 +57,6 @@ def _draw_parents(
     structure = draw_structure(key, process, data.observed, latent["missing"])
     kept = {"missing": ancestors(structure, latent["missing"]), "overflow": structure.overflow}
     return kept | statistics(process, data.observed, structure)
-
-
-def exposure(process: LinearProcess, latent: Latent) -> Float[Array, "#target source"]:
-    """Sum over the source events their kernel's mass inside the window."""
-    kind = latent["rows"][0]
-    targets = max(len(value) for value in process.kernel_values)
-    inside = process.mass(jnp.arange(targets), kind[:, None], *latent["ages"][..., None])
-    return segment_sum(inside, kind, len(process.baseline)).T
 
 
 def _branching_statistics(

@@ -5,10 +5,10 @@ from jaxtyping import Float
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.capabilities.checks import Messages
-from hawkes_ppl.models.linear.parts import Parts
+from hawkes_ppl.models.linear.observation.large_counts import binned
+from hawkes_ppl.models.linear.observation.large_counts.lag_cells import LagCells
+from hawkes_ppl.models.linear.observation.model_parts import ModelParts
 from hawkes_ppl.models.linear.process import LinearProcess
-from hawkes_ppl.models.linear.rounded import binned
-from hawkes_ppl.models.linear.rounded.lag_cells import LagCells
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.spectrum import radii
 
@@ -56,7 +56,7 @@ def _remedy(squares: np.ndarray, counts: np.ndarray, factor: float) -> str:
     )
 
 
-def check_dispersion(parts: Parts, params: Params, sequences: Sequences) -> Messages:
+def check_dispersion(parts: ModelParts, params: Params, sequences: Sequences) -> Messages:
     """Compare the noise in counts on a grid with what the fitted process allows."""
     data = binned.prepare(sequences, parts.baseline)
     process = parts.process(params, data.covariates, None, np)

@@ -17,10 +17,11 @@ from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.rounding import Augmentation, Rounding
 from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.causes import Causes
-from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.rounded import binned, completion
-from hawkes_ppl.models.linear.rounded.completion import Completion
-from hawkes_ppl.models.linear.rounded.count_paths import count_paths
+from hawkes_ppl.models.linear.observation.large_counts import binned
+from hawkes_ppl.models.linear.observation.large_counts.count_paths import count_paths
+from hawkes_ppl.models.linear.observation.model_parts import ModelParts
+from hawkes_ppl.models.linear.observation.samplers import completion
+from hawkes_ppl.models.linear.observation.samplers.completion import Completion
 from hawkes_ppl.models.parameters import Params, num_draws, select
 from hawkes_ppl.models.particle_filters import Filtered
 from hawkes_ppl.models.paths import Paths, joined
@@ -44,7 +45,7 @@ class RoundedTimes:
         observation = model._parts.observation
         self.sequences = observation.widen(sequences)
         self.whole = observation.all_seen(model)
-        self.parts: Parts = self.whole._parts
+        self.parts: ModelParts = self.whole._parts
         self.approximation = binned.BinnedLikelihood(self.parts.kernel, self.parts.latency)
 
     @cached_property

@@ -14,12 +14,13 @@ from hawkes_ppl.errors import OptionError, check_choice
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.gibbs_blocks import Imputed, Imputer
 from hawkes_ppl.models.linear.baselines.base import Baseline
-from hawkes_ppl.models.linear.latent import initial, virtual_events
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.clusters import resample_clusters
-from hawkes_ppl.models.linear.latent.data import ObservedData, observed_data
-from hawkes_ppl.models.linear.latent.parents import ancestors, draw_structure
-from hawkes_ppl.models.linear.latent.virtual_events import Forest
+from hawkes_ppl.models.linear.observation.complete_data import initial
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData, observed_data
+from hawkes_ppl.models.linear.observation.moves.clusters import resample_clusters
+from hawkes_ppl.models.linear.observation.moves.parents import ancestors, draw_structure
+from hawkes_ppl.models.linear.observation.reference import virtual_events
+from hawkes_ppl.models.linear.observation.reference.virtual_events import Forest
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.event_index import EventTable

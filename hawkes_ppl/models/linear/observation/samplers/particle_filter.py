@@ -18,7 +18,7 @@ from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import particle_filters
 from hawkes_ppl.models.linear.baselines.base import Baseline
-from hawkes_ppl.models.linear.latent.buffer import MOST_EVENTS
+from hawkes_ppl.models.linear.observation.complete_data.buffer import MOST_EVENTS
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract

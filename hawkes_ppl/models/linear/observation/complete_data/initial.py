@@ -7,8 +7,12 @@ from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.events.gaps import Gaps
 from hawkes_ppl.models.linear.default_priors import mean_rates
-from hawkes_ppl.models.linear.latent.buffer import MOST_EVENTS, Buffer, check_capacity
-from hawkes_ppl.models.linear.latent.data import ObservedData
+from hawkes_ppl.models.linear.observation.complete_data.buffer import (
+    MOST_EVENTS,
+    Buffer,
+    check_capacity,
+)
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics.padding import bucket
 from hawkes_ppl.numerics.spectrum import radii

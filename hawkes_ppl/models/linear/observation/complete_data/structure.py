@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.models.linear.baselines.base import cell_rates
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.data import ObservedData
 from hawkes_ppl.models.linear.marks.base import Marks
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.indices import take

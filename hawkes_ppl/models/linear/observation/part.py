@@ -15,10 +15,17 @@ from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, Scheme
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.latent import gibbs, hidden_types, imputers, initial, particle_filter
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.data import ObservedData, completed, observed_data
 from hawkes_ppl.models.linear.link_priors import Mask
+from hawkes_ppl.models.linear.observation import hidden_types
+from hawkes_ppl.models.linear.observation.complete_data import initial
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.observed import (
+    ObservedData,
+    completed,
+    observed_data,
+)
+from hawkes_ppl.models.linear.observation.samplers import imputers, particle_filter
+from hawkes_ppl.models.linear.observation.samplers import plain_sweep as gibbs
 from hawkes_ppl.models.linear.part import Support
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.history import InitialExcitation

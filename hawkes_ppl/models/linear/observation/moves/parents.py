@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.latent.buffer import Buffer
-from hawkes_ppl.models.linear.latent.clusters import batch_size
-from hawkes_ppl.models.linear.latent.data import ObservedData
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
+from hawkes_ppl.models.linear.observation.moves.clusters import batch_size
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import count_below, take

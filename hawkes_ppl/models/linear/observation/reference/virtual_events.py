@@ -23,9 +23,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.latent.buffer import check_capacity
-from hawkes_ppl.models.linear.latent.clusters import Offspring
-from hawkes_ppl.models.linear.latent.data import ObservedData
+from hawkes_ppl.models.linear.observation.complete_data.buffer import check_capacity
+from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
+from hawkes_ppl.models.linear.observation.moves.clusters import Offspring
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics.fusing import as_one_kernel, total
 from hawkes_ppl.numerics.indices import count_below, row_of, take

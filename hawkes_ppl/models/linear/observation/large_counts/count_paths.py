@@ -14,9 +14,9 @@ from numpy.random import Generator
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.linear.baselines.base import StepFunction
-from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.rounded.binned import filled
-from hawkes_ppl.models.linear.rounded.lag_cells import LagCells
+from hawkes_ppl.models.linear.observation.large_counts.binned import filled
+from hawkes_ppl.models.linear.observation.large_counts.lag_cells import LagCells
+from hawkes_ppl.models.linear.observation.model_parts import ModelParts
 from hawkes_ppl.models.parameters import Params, num_draws, select
 from hawkes_ppl.models.paths import BinnedPaths
 from hawkes_ppl.numerics.spectrum import radii
@@ -128,7 +128,7 @@ def _in_bins(
 
 
 def count_paths(
-    parts: Parts,
+    parts: ModelParts,
     draws: Params,
     window: Events,
     edges: Float[np.ndarray, " bin+1"],

@@ -9,8 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.rounded.candidates import draw_parents
-from hawkes_ppl.models.linear.rounded.data import PREVIOUS, Forest, RoundedData, Terms
+from hawkes_ppl.models.linear.observation.complete_data.structure import (
+    PREVIOUS,
+    Forest,
+    RoundedData,
+    Terms,
+)
+from hawkes_ppl.models.linear.observation.moves.candidates import draw_parents
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take

@@ -21,9 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.latent import gibbs
-from hawkes_ppl.models.linear.rounded.data import Forest, RoundedData
-from hawkes_ppl.models.linear.rounded.latent_times import LatentTimes
+from hawkes_ppl.models.linear.observation.complete_data import sufficient
+from hawkes_ppl.models.linear.observation.complete_data.structure import Forest, RoundedData
+from hawkes_ppl.models.linear.observation.moves.latent_times import LatentTimes
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take
@@ -194,7 +194,7 @@ class Marginal:
         routes = self._routes(key, process, forest, data, only, heads)
         kept = kept & ~only
         counted = kept & ~members & ~jnp.pad(routes.open, (0, rows - count))
-        found = gibbs.statistics(process, observed, forest._replace(scored=counted))
+        found = sufficient.statistics(process, observed, forest._replace(scored=counted))
         given = Given(
             routes,
             self._families(process, forest, routes, head),

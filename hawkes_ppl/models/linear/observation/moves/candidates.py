@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.rounded.data import Forest, RoundedData, Terms
+from hawkes_ppl.models.linear.observation.complete_data.structure import Forest, RoundedData, Terms
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take

@@ -18,10 +18,14 @@ from jax.scipy.special import logit
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.models.gibbs_blocks import Latent
-from hawkes_ppl.models.linear.latent import gibbs
-from hawkes_ppl.models.linear.rounded.candidates import draw_candidates, draw_parents, shares
-from hawkes_ppl.models.linear.rounded.data import by_target
-from hawkes_ppl.models.linear.rounded.latent_times import LatentTimes
+from hawkes_ppl.models.linear.observation.complete_data import sufficient
+from hawkes_ppl.models.linear.observation.complete_data.structure import by_target
+from hawkes_ppl.models.linear.observation.moves.candidates import (
+    draw_candidates,
+    draw_parents,
+    shares,
+)
+from hawkes_ppl.models.linear.observation.moves.latent_times import LatentTimes
 from hawkes_ppl.models.links import DENSITY
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
@@ -54,7 +58,9 @@ class LinkSwitches:
         background, sums = shares(self.steps, present, forest, candidates, data.rounded)
         process = self.steps.process(params, data.rounded)
         kind = forest.group % size
-        exposure = gibbs.exposure(process, gibbs.statistics(process, data.observed, forest))
+        exposure = sufficient.exposure(
+            process, sufficient.statistics(process, data.observed, forest)
+        )
         exposure = jnp.broadcast_to(exposure, (size, size)) + 1e-30
         expected = self.steps.immigrants(params, data.rounded) + 1e-30
         counts = by_target(forest.scored * 1.0, forest.group, size) + 1

@@ -14,12 +14,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events.events import MARKS, Events
 from hawkes_ppl.events.sequences import Sequences
-from hawkes_ppl.models.linear.latent import initial
-from hawkes_ppl.models.linear.latent.data import observed_data
-from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.rounded.candidates import shares
-from hawkes_ppl.models.linear.rounded.data import PREVIOUS, Latent, RoundedData
-from hawkes_ppl.models.linear.rounded.latent_times import LatentTimes
+from hawkes_ppl.models.linear.observation.complete_data import initial
+from hawkes_ppl.models.linear.observation.complete_data.observed import observed_data
+from hawkes_ppl.models.linear.observation.complete_data.structure import (
+    PREVIOUS,
+    Latent,
+    RoundedData,
+)
+from hawkes_ppl.models.linear.observation.model_parts import ModelParts
+from hawkes_ppl.models.linear.observation.moves.candidates import shares
+from hawkes_ppl.models.linear.observation.moves.latent_times import LatentTimes
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.padding import pad
@@ -30,7 +34,7 @@ Places = Int[np.ndarray, " events"]
 _FIRST_SWEEPS, _SWEEPS = 200, 25  # for the first draw, and for each later one
 
 
-def prepare(parts: Parts, sequences: Sequences) -> RoundedData:
+def prepare(parts: ModelParts, sequences: Sequences) -> RoundedData:
     """Build the arrays in NumPy."""
     observed = observed_data(sequences, parts.links.allowed(len(sequences.labels)), parts.baseline)
     lengths = sequences._resolution
@@ -131,7 +135,7 @@ def _anneal(
 class Completion:
     """A chain over the latent times of some sequences, whose histories must be exact."""
 
-    def __init__(self, parts: Parts, sequences: Sequences) -> None:
+    def __init__(self, parts: ModelParts, sequences: Sequences) -> None:
         self.parts = parts
         self.sequences = sequences
         self.data = prepare(parts, sequences)
@@ -171,7 +175,7 @@ class Completion:
         return totals - [expected for _, expected in poisson], logs
 
 
-def _poisson(parts: Parts, params: Params, events: Events) -> tuple[np.ndarray, float]:
+def _poisson(parts: ModelParts, params: Params, events: Events) -> tuple[np.ndarray, float]:
     """Return the log of the baseline's mean in each interval, and its observed integral."""
     rates = parts.baseline._step_function(params, events)
     until = rates.until

@@ -7,16 +7,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_ppl.models.linear.latent.clusters import resample_clusters
-from hawkes_ppl.models.linear.latent.parents import BranchingStructure, ancestors, draw_structure
-from hawkes_ppl.models.linear.rounded import moves
-from hawkes_ppl.models.linear.rounded.candidates import (
+from hawkes_ppl.models.linear.observation.complete_data.structure import (
+    Forest,
+    Latent,
+    RoundedData,
+    Terms,
+    by_target,
+)
+from hawkes_ppl.models.linear.observation.moves import event_times as moves
+from hawkes_ppl.models.linear.observation.moves.candidates import (
     Candidates,
     draw_candidates,
     draw_parents,
     shares,
 )
-from hawkes_ppl.models.linear.rounded.data import Forest, Latent, RoundedData, Terms, by_target
+from hawkes_ppl.models.linear.observation.moves.clusters import resample_clusters
+from hawkes_ppl.models.linear.observation.moves.parents import (
+    BranchingStructure,
+    ancestors,
+    draw_structure,
+)
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take

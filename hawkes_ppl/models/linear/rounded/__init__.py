@@ -1,1 +1,0 @@
-"""Times that are known only to an interval, and tables of counts."""
