@@ -97,7 +97,7 @@ def _deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
     if arguments.diagnose and not as_json:
         # The fit's own warnings and notes stand above.
         found = fit.diagnose()
-        said = {*fit.warnings, *fit._further_warnings, *fit.notes}
+        said = {*fit.warnings, *fit._printout.further_warnings, *fit.notes}
         print(f"\n{found._shown([x for x in found if x.message not in said])}")
 
 
@@ -106,7 +106,12 @@ def _text(fit: "hp.Fit") -> str:
     from hawkes_ppl.results.display import as_text
 
     count = {"warnings": f"{len(fit.warnings)}, on standard error"} if fit.warnings else {}
-    return as_text(fit._judged_facts | count, fit._printed, fit._further_warnings, fit.notes)
+    return as_text(
+        fit._printout.judged_facts | count,
+        fit._printout.table,
+        fit._printout.further_warnings,
+        fit.notes,
+    )
 
 
 def _finite(values: Any) -> Any:

@@ -105,7 +105,9 @@ def fit(
         result = run_plan(problem, plan, seed, checkpointer)
     kept = events if isinstance(events, Events) else list(events)
     seconds = time.perf_counter() - began
-    return Fit._of(problem, kept, plan.recipe.method, seconds, result=result)._announced(shown)
+    return Fit._of(problem, kept, plan.recipe.method, seconds, result=result)._with_warnings_given(
+        shown
+    )
 
 
 def _completed(

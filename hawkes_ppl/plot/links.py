@@ -41,7 +41,7 @@ def kernels(
     names = names.droplevel("lag")
     strengths = np.abs(values[..., 0]) @ np.diff(lag, prepend=0)
     if fit._has_link_probabilities:
-        strengths = strengths * fit._selected_links(None).ravel()
+        strengths = strengths * fit._checks.selected_links(None).ravel()
     chosen = style.choose(names, strengths, pairs, style.MOST_LINES)
     shown = [k for k in chosen if pairs or strengths[k]]
     ax = style.axes(ax, (7, 3.6))
@@ -80,7 +80,7 @@ def link_probabilities(
     """Plot `fit.link_probabilities`, and outline the links that `fit.network` selects."""
     from matplotlib.collections import PolyCollection
 
-    selected = fit._selected_links(false_discovery_rate)
+    selected = fit._checks.selected_links(false_discovery_rate)
     ax = _matrix(fit, fit.link_probabilities, 1.0, _PROBABILITY, ax)
     corners = 0.44 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
     squares = [corners + place[::-1] for place in np.argwhere(selected)]

@@ -41,7 +41,7 @@ def _paths(most: int, events: float, fit: FittedModel) -> int:
 def _data(fit: FittedModel) -> Parts:
     own = _busiest(fit)
     several = len(fit._sequences) > 1
-    yield page.facts(fit._facts | ({} if several else {"window": own._window()}))
+    yield page.facts(fit._printout.facts | ({} if several else {"window": own._window()}))
     rows = 8 if own._grid else min(len(own.labels), 30)
     caption = "The events" + " of the busiest sequence" * several
     yield page.figure(partial(plot.events, own), f"{caption}.", (9, 1.1 + 0.22 * rows))
@@ -55,7 +55,7 @@ def _paragraphs(findings: Iterable[Finding]) -> Parts:
 
 
 def _verdict(fit: FittedModel, fitted: Callable[[], Residuals | None]) -> Parts:
-    diagnosis = fit._diagnosis(fitted())
+    diagnosis = fit._checks.diagnosis(fitted())
     yield page.paragraph(diagnosis.verdict, "verdict")
     yield from _paragraphs(diagnosis)
 
@@ -67,7 +67,7 @@ def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
         or fit.method == "binned"
     ):
         return []
-    if not fit._is_excited or fit._is_confounded:
+    if not fit._checks.is_excited or fit._checks.is_confounded:
         return []
     count = _paths(100, 20 * fit._sequences.num_events, fit) // 4
     share = fit.attribution(num_parents=1, num_draws=count, seed=seed).triggered_share
@@ -79,11 +79,11 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
         fit._sequences.destinations is None and not fit._capabilities.analyses.seismicity
     )
     lines = _triggered(fit, seed) + words.stability(fit)
-    if fit._is_confounded:
+    if fit._checks.is_confounded:
         text = "These estimates take a changing rate for excitation, and so may overstate it."
         yield page.paragraph(text, "note")
     yield page.bullets(lines + (words.links(fit) if between_types else []))
-    yield page.table(fit._printed.drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
+    yield page.table(fit._printout.table.drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
     if fit._capabilities.analyses.varying_baseline:
         caption = "The baseline: the rate of the events that no earlier event causes."
         yield page.figure(partial(plot.baseline, fit, _busiest(fit)), caption)
@@ -124,7 +124,9 @@ def _checks(
         yield page.paragraph(f"{count} simulations from the fit look like the data.", "passed")
     yield page.table(table.iloc[np.argsort(table.index.str.startswith("count["), kind="stable")])
     if held_out is not None:
-        yield from _paragraphs(fit._check_residuals(fit.residuals(held_out, seed=seed), "held-out"))
+        yield from _paragraphs(
+            fit._checks.check_residuals(fit.residuals(held_out, seed=seed), "held-out")
+        )
         yield page.paragraph("The held-out events, compared with a constant rate:")
         yield page.table(compare({"this fit": fit}, held_out, seed=seed))
 
@@ -192,8 +194,8 @@ def write_report(
     if horizon is not None:
         length_of(horizon, _busiest(fit))
     if false_discovery_rate is not None:  # a refusal should come before the slow sections
-        fit._selected_links(false_discovery_rate)
-    fitted = cache(partial(fit._residuals_if_any, seed))
+        fit._checks.selected_links(false_discovery_rate)
+    fitted = cache(partial(fit._checks.residuals_if_any, seed))
     sections = {
         "Can the estimates be trusted?": partial(_verdict, fit, fitted),
         "The data": partial(_data, fit),

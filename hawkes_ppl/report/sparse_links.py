@@ -19,7 +19,7 @@ def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[st
     if not fit._has_link_probabilities:
         return
     probabilities = fit.link_probabilities
-    selected = fit._selected_links(false_discovery_rate)
+    selected = fit._checks.selected_links(false_discovery_rate)
     count = int(selected.sum())
     absent = (1 - probabilities[selected]).sum()
     lines = [
@@ -33,7 +33,7 @@ def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[st
             f"The expected number of false links among those selected is {absent:,.1f}, or "
             f"{absent / count:.1%} of them."
         )
-    if (explained := fit._explained_away & fit._probable_links).any():
+    if (explained := fit._checks.explained_away & fit._checks.probable_links).any():
         names = link_names(fit, explained, probabilities)
         lines.append(f"A changing rate explains {names}, which the selection therefore leaves out.")
     if (others := ~selected & ~explained).any():

@@ -42,7 +42,7 @@ def _link(fit: FittedModel, place: tuple[int, ...]) -> tuple[str, str, str]:
 
 def _doubtful(fit: FittedModel, place: tuple[int, ...], estimate: float, drawn: np.ndarray) -> str:
     (each, source, target) = _link(fit, place)
-    explained = fit._explained_away
+    explained = fit._checks.explained_away
     rival = "a changing rate" if explained.ndim and explained[place] else "0"
     return (
         f"{each} {source} may or may not cause {target}s: the estimate is {number(estimate, 2)}"
@@ -52,14 +52,14 @@ def _doubtful(fit: FittedModel, place: tuple[int, ...], estimate: float, drawn: 
 
 def links(fit: FittedModel) -> list[str]:
     """Return a sentence for each of the strongest links between types."""
-    if not fit._is_excited:
+    if not fit._checks.is_excited:
         return ["The data show no evidence of excitation, so no event is known to cause another."]
-    if fit._explained_away.all():
+    if fit._checks.explained_away.all():
         return ["A changing rate explains the clustering, so no event is known to cause another."]
     if (summary := fit._capabilities.analyses.link_summary) is None:
         return _shapes(fit)
-    found = cast(Any, fit._links)[:2]
-    supported = cast(Any, fit._supported_links)
+    found = cast(Any, fit._checks.links)[:2]
+    supported = cast(Any, fit._checks.supported_links)
     if fit._has_link_probabilities:
         return _probable_links(fit, *summary(fit.params))
     strongest = np.argsort(-found[0], axis=None)[:_MOST_LINKS]
@@ -91,9 +91,9 @@ def links(fit: FittedModel) -> list[str]:
 
 def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndarray) -> list[str]:
     """Return a sentence for each of the strongest links whose probability is over one half."""
-    places = map(tuple, np.argwhere(fit._probable_links))
+    places = map(tuple, np.argwhere(fit._checks.probable_links))
     lines = []
-    selected = fit._selected_links(None)
+    selected = fit._checks.selected_links(None)
     for place in sorted(places, key=lambda place: -branching[place])[:_MOST_LINKS]:
         (each, source, target) = _link(fit, place)
         drawn = fit._branching_draws[:, :, *place]
@@ -131,7 +131,11 @@ def _shapes(fit: FittedModel) -> list[str]:
 
 def stability(fit: FittedModel) -> list[str]:
     """Describe what the spectral radius means."""
-    if fit.spectral_radius is None or not fit._is_excited or fit._explained_away.all():
+    if (
+        fit.spectral_radius is None
+        or not fit._checks.is_excited
+        or fit._checks.explained_away.all()
+    ):
         return []
     radius = float(np.quantile(fit.spectral_radii, 0.5, method="nearest"))
     verdict = "so bursts die out" if radius < 1 else "so bursts need not die out"

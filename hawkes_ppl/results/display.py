@@ -1,6 +1,7 @@
 """A fit for people to read: as text, and as HTML for Jupyter."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -10,9 +11,12 @@ import pandas as pd
 
 from hawkes_ppl.errors import significant
 from hawkes_ppl.inference.methods import SAMPLERS
-from hawkes_ppl.results.checked_fit import CheckedFit
+from hawkes_ppl.results.checks import Checks
 from hawkes_ppl.results.diagnosis.bounds import entry_marks
 from hawkes_ppl.results.diagnosis.findings import Diagnosis, some_of
+from hawkes_ppl.results.estimates import Estimates
+
+Formatter = Callable[[dict[str, str], pd.DataFrame, list[str], list[str]], str]
 
 _MOST_ROWS = 40
 _TREND_TERM = r"covariate=trend \d+\]$"  # which means nothing alone, and would hide the other rows
@@ -42,7 +46,9 @@ def _cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     cells = shown.apply(lambda column: column.map(_FORMATS.get(column.name, "{:.4g}").format))
     hidden = table.index[~table.index.isin(shown.index)]
     names = some_of(list(dict.fromkeys(_parameters(hidden))))
-    return cells, [f"{len(hidden):,} more rows, of {names}, are in summary()."] * (len(hidden) > 0)
+    if not len(hidden):
+        return cells, []
+    return cells, [f"{len(hidden):,} more rows, of {names}, are in summary()."]
 
 
 def _remarks(more: list[str], warnings: list[str], notes: list[str]) -> list[tuple[str, str]]:
@@ -80,67 +86,103 @@ def as_html(
     )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PrintedFit(CheckedFit):
-    """The checked estimates, with what `print` and Jupyter show of them."""
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}s" if number > 1 else f"{number} {noun}"
+
+
+def _data_in_words(fit: Estimates) -> str:
+    sequences = fit._sequences
+    if "node" in next(iter(fit._problem.parameters.values())).dims:
+        words = f"{sequences.num_events:,} events among {len(sequences.labels):,} nodes"
+    else:
+        words = f"{sequences.num_events:,} events of {_counted(len(sequences.labels), 'type')}"
+    if len(sequences) > 1:
+        words += f" in {len(sequences):,} sequences"
+    words += f" over {sequences.duration:,.6g}"
+    if sequences.unit:
+        words += f" {sequences.unit}s; rates are per {sequences.unit}"
+    return words
+
+
+def _method_in_words(fit: Estimates) -> str:
+    num_chains, num_draws, _ = fit._outcome.draws.shape
+    if fit.method in SAMPLERS:
+        effort = f"{num_chains} × {num_draws:,} draws"
+    else:
+        effort = f"{fit._outcome.num_steps:,} steps"
+    if not fit.complete:
+        verdict = "INCOMPLETE"
+    else:
+        verdict = "converged" if fit.converged else "NOT converged"
+    return f"{fit.method}, {effort} in {significant(fit.seconds, 2)} s, {verdict}"
+
+
+def _point_in_words(fit: Estimates) -> str:
+    if fit._takes_medians or fit.method == "svi":
+        return "posterior median"
+    return "best draw" if fit._capabilities.invariants else "posterior mean"
+
+
+@dataclass(frozen=True, eq=False)
+class Printout:
+    """What `print` and Jupyter show of a fit.
+
+    Attributes:
+        log_likelihood: Computes that of the fitted events, at the estimate.
+    """
+
+    fit: Estimates
+    checks: Checks
+    log_likelihood: Callable[[], float]
 
     @cached_property
-    def _facts(self) -> dict[str, str]:
-        sequences = self._sequences
-        result = self._outcome
-        (count, draws, _) = result.draws.shape
-        sampled = self._sampled
-        chains = self.method in SAMPLERS
-        effort = f"{count} × {draws:,} draws" if chains else f"{result.num_steps:,} steps"
-        verdict = "converged" if self.converged else "NOT converged"
-        verdict = verdict if self.complete else "INCOMPLETE"
-        types = len(sequences.labels)
-        radius = self.spectral_radius
-        data = f"{sequences.num_events:,} events of {types} type{'s' * (types > 1)}"
-        if "node" in next(iter(self._problem.parameters.values())).dims:
-            data = f"{sequences.num_events:,} events among {types:,} nodes"
-        data += f" in {len(sequences):,} sequences" * (len(sequences) > 1)
-        unit = f" {sequences.unit}s; rates are per {sequences.unit}" if sequences.unit else ""
+    def facts(self) -> dict[str, str]:
+        """The lines above the table, by their headings."""
+        fit = self.fit
         facts = {
-            "model": repr(self.model),
-            "data": f"{data} over {sequences.duration:,.6g}{unit}",
-            "method": f"{self.method}, {effort} in {significant(self.seconds, 2)} s, {verdict}",
+            "model": repr(fit.model),
+            "data": _data_in_words(fit),
+            "method": _method_in_words(fit),
         }
-        if not self._problem.has_missing:  # otherwise it takes a particle filter
-            point = "best draw" if self._capabilities.invariants else "posterior mean"
-            point = "posterior median" if self._takes_medians or self.method == "svi" else point
-            facts["log-likelihood"] = f"{self.log_likelihood():.6f}" + f" at the {point}" * sampled
-        if self._has_link_probabilities:
-            likely = self._probable_links
+        if not fit._problem.has_missing:  # otherwise it takes a particle filter
+            facts["log-likelihood"] = f"{self.log_likelihood():.6f}"
+            if fit._sampled:
+                facts["log-likelihood"] += f" at the {_point_in_words(fit)}"
+        if fit._has_link_probabilities:
+            likely = self.checks.probable_links
             facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
-        return facts | ({} if radius is None else {"spectral radius": f"{radius:.4g}"})
+        if (radius := fit.spectral_radius) is not None:
+            facts["spectral radius"] = f"{radius:.4g}"
+        return facts
 
     @property
-    def _printed(self) -> pd.DataFrame:
+    def judged_facts(self) -> dict[str, str]:
+        """The facts, and the verdict if some check warns."""
+        diagnosis = Diagnosis((*self.checks.findings, *self.checks.further_warnings))
+        return self.facts if diagnosis.ok else self.facts | {"verdict": diagnosis.verdict}
+
+    @property
+    def table(self) -> pd.DataFrame:
         """The summary, with a remark beside each entry that is no ordinary estimate."""
-        table = self.summary()
-        remarks = np.full(len(self._problem.free), "", object)
-        for cause, entries in entry_marks(self).items():
+        fit = self.fit
+        free = fit._problem.free
+        table = fit.summary()
+        remarks = np.full(len(free), "", object)
+        for cause, entries in entry_marks(fit).items():
             remarks[entries] = cause if cause.startswith("at") else "undetermined"
-        own = [*remarks[self._problem.free], *[""] * (len(table) - len(self._table))]
-        table = table.assign(remark=own) if any(remarks) else table
-        hidden = self._unobserved[self._problem.free] & self._sampled
+        if any(remarks):
+            num_derived = len(table) - len(fit._table)
+            table = table.assign(remark=[*remarks[free], *[""] * num_derived])
+        hidden = fit._unobserved[free] & fit._sampled
         return table.drop(index=table.index[: len(hidden)][hidden]) if hidden.any() else table
 
     @property
-    def _further_warnings(self) -> list[str]:
-        return [finding.message for finding in self._printed_warnings]
+    def further_warnings(self) -> list[str]:
+        """The warnings that the fit itself did not give."""
+        return [finding.message for finding in self.checks.further_warnings]
 
-    @property
-    def _judged_facts(self) -> dict[str, str]:
-        """The facts, and the verdict if some check warns."""
-        diagnosis = Diagnosis((*self._findings, *self._printed_warnings))
-        return self._facts | ({} if diagnosis.ok else {"verdict": diagnosis.verdict})
-
-    def __repr__(self) -> str:
-        warnings = self.warnings + self._further_warnings
-        return as_text(self._judged_facts, self._printed, warnings, self.notes)
-
-    def _repr_html_(self) -> str:
-        warnings = self.warnings + self._further_warnings
-        return as_html(self._judged_facts, self._printed, warnings, self.notes)
+    def formatted(self, as_format: Formatter) -> str:
+        """Return it all `as_text` or `as_html`."""
+        warnings = self.checks.warnings + self.further_warnings
+        notes = [finding.message for finding in self.checks.notes]
+        return as_format(self.judged_facts, self.table, warnings, notes)

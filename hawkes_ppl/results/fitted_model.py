@@ -17,17 +17,26 @@ from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.intensity import baseline_bands, intensity_bands
 from hawkes_ppl.analysis.network import THRESHOLD, dense_network, sparse_network
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
+from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.analysis.scoring import calibrated, score, with_new_nodes
-from hawkes_ppl.errors import check_count
+from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
 from hawkes_ppl.inference.recipe import ResolvedPriors
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities.analyses import NO_COVARIATES
+from hawkes_ppl.models.estimate import NUM_PARTICLES
+from hawkes_ppl.models.functions import log_likelihood_of
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.numerics.spectrum import radii
-from hawkes_ppl.results.display import PrintedFit
+from hawkes_ppl.progress import progress_bar
+from hawkes_ppl.results.checks import Checks
+from hawkes_ppl.results.diagnosis.bounds import why_impossible
+from hawkes_ppl.results.diagnosis.findings import Diagnosis
+from hawkes_ppl.results.diagnosis.goodness import residuals_of
+from hawkes_ppl.results.display import Printout, as_html, as_text
+from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.inference_data import (
     add_groups,
     likelihood_group,
@@ -43,8 +52,90 @@ _BASELINE_DRAWS = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedModel(PrintedFit):
+class FittedModel(Estimates):
     """All of `Fit` but what writes a file or runs an engine. Plots and reports take this."""
+
+    @cached_property
+    def _checks(self) -> Checks:
+        return Checks(self)
+
+    @cached_property
+    def _printout(self) -> Printout:
+        return Printout(self, self._checks, self.log_likelihood)
+
+    def __repr__(self) -> str:
+        return self._printout.formatted(as_text)
+
+    def _repr_html_(self) -> str:
+        return self._printout.formatted(as_html)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that the fit gave. Printing it, and `diagnose()`, make further checks."""
+        return self._checks.warnings
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the estimates should know."""
+        return [finding.message for finding in self._checks.notes]
+
+    def _with_warnings_given(self, progress: bool | None = None) -> Self:
+        with progress_bar(None, "checking the fit", progress):
+            messages = self.warnings
+        for message in messages:
+            warn(message)
+        return self
+
+    def diagnose(self, *, seed: Seed = 0) -> Diagnosis:
+        """Check the fit in every way that takes less time than fitting, and say what to do next.
+
+        To the fit's own warnings and notes it adds the evidence for excitation, the tests of the
+        residuals, and for a sampler the influence of the priors. It warns of nothing itself.
+
+        >>> params = {"baseline": 1, "branching": 0.5, "decay": 2}
+        >>> events = hp.simulate(hp.Hawkes(), params, end=500)
+        >>> hp.fit(hp.Hawkes(), events, method="mle").diagnose().ok
+        True
+        """
+        with progress_bar(None, "checking the fit", None):
+            return self._checks.diagnosis(self._checks.residuals_if_any(seed))
+
+    def log_likelihood(
+        self,
+        events: EventData | None = None,
+        *,
+        marks: bool = False,
+        seed: Seed = 0,
+        num_particles: int = NUM_PARTICLES,
+    ) -> float:
+        """Return the log-likelihood at `params`, of the fitted events or of other ones.
+
+        Events are conditioned on their history. The keywords are those of `hp.log_likelihood`.
+        For a score that is averaged over the posterior, use `hp.compare`.
+        """
+        model, params, sequences = self._align(events)
+        value = log_likelihood_of(
+            model, params, sequences.items, marks, seed, num_particles, self.warnings
+        )
+        if value == -np.inf:
+            warn(f"The log-likelihood is -inf, since {why_impossible(self, sequences)}.")
+        return value
+
+    def residuals(
+        self,
+        events: EventData | None = None,
+        *,
+        seed: Seed = 0,
+        num_particles: int = NUM_PARTICLES,
+        num_draws: int | None = None,
+    ) -> Residuals:
+        """Return the time-rescaling residuals of the fitted events, or of others.
+
+        A posterior's compensator is averaged over `num_draws`, by default up to 20, since the mean
+        of a skewed posterior can fit far worse than its draws. `seed` and `num_particles` are for
+        the particle filters, where something is unobserved.
+        """
+        return residuals_of(self, events, seed, num_particles, num_draws)
 
     @cached_property
     def idata(self) -> Any:
@@ -116,10 +207,18 @@ class FittedModel(PrintedFit):
         params = self.params
         labels = self._sequences.labels
         if false_discovery_rate is None and not self._has_link_probabilities:
-            supported = self._supported_links if threshold is THRESHOLD else None
+            supported = self._checks.supported_links if threshold is THRESHOLD else None
             return dense_network(model, params, labels, supported, threshold, seed)
-        links = self.link_probabilities, self._explained_away
-        return sparse_network(model, params, labels, *links, threshold, false_discovery_rate, seed)
+        return sparse_network(
+            model,
+            params,
+            labels,
+            self.link_probabilities,
+            self._checks.explained_away,
+            threshold,
+            false_discovery_rate,
+            seed,
+        )
 
     def score(self, events: EventData | None = None) -> pd.DataFrame:
         """Rank a graph's events, the most surprising first, each given all before it.

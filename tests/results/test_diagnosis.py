@@ -16,7 +16,7 @@ from hawkes_ppl.cli import main
 from hawkes_ppl.models.timeline import Timeline
 from hawkes_ppl.report import sparse_links, words
 from hawkes_ppl.results.diagnosis import false_excitation
-from hawkes_ppl.results.diagnosis.priors import check_priors
+from hawkes_ppl.results.diagnosis.priors import check_priors, judged_draws
 from tests import traps
 from tests.traps import quietly, warned
 from tests.zoo import CASES, CLOSED, LINEAR, fit_at, true_fit
@@ -65,7 +65,7 @@ def test_nights_without_events_point_to_a_sequence_for_each_day():
 def test_weak_evidence_of_excitation_gets_a_note(p, status, monkeypatch):
     monkeypatch.setattr(false_excitation, "poisson_p_value", lambda *_: p)
     fit = fit_at(hp.Hawkes(), PLAIN, hp.simulate(hp.Hawkes(), PLAIN, end=50))
-    assert fit._excitation.evidence().status == status
+    assert fit._checks.excitation.evidence().status == status
 
 
 def test_a_printed_fit_keeps_the_links_that_stand_out_and_names_what_it_leaves_out():
@@ -278,7 +278,7 @@ def test_the_priors_influence_is_that_of_a_conjugate_posterior(scale, status):
     model = hp.Hawkes(fixed={"branching": 0, "decay": 1}, priors={"baseline": prior})
     rates = np.random.default_rng(0).gamma(102, 1 / (100 + 2 / scale), 1000)
     fit = fit_at(model, [{"baseline": rate} for rate in rates], events)
-    (finding,) = check_priors(fit, None)
+    finding = check_priors(judged_draws(fit, None))
     assert finding.status == status
 
 
@@ -290,7 +290,7 @@ def test_the_excitation_at_the_start_may_follow_its_prior():
     events = hp.simulate(model, {"baseline": 0.5, "initial_excitation": 0.5} | known, end=1000)
     pairs = zip(rng.gamma(500, 1e-3, 1000), rng.exponential(1, 1000), strict=True)
     draws = [known | {"baseline": rate, "initial_excitation": first} for rate, first in pairs]
-    (finding,) = check_priors(fit_at(model, draws, events), None)
+    finding = check_priors(judged_draws(fit_at(model, draws, events), None))
     assert finding.status == "passed"
 
 

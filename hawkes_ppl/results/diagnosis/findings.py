@@ -11,6 +11,8 @@ import pandas as pd
 _ORDER = ("warning", "note", "passed")
 _DOUBTS = ("baseline", "excitation", "priors", "residuals")  # whose notes bear on the verdict
 
+Status = Literal["warning", "note", "passed"]
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -25,7 +27,7 @@ class Finding:
     """
 
     check: str
-    status: Literal["warning", "note", "passed"]
+    status: Status
     message: str
 
 

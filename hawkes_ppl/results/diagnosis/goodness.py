@@ -4,14 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hawkes_ppl.analysis.residuals import Residuals
+from hawkes_ppl.analysis.residuals import Residuals, residuals
+from hawkes_ppl.errors import check_count
+from hawkes_ppl.events import EventData
+from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.parameters import each_draw, stack
-from hawkes_ppl.numerics.precision import in_float64
+from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.results.diagnosis.findings import Finding, p_value
 from hawkes_ppl.results.estimates import SKEWED, Estimates
 
 ALARM = 0.01
 _SMALL_DISTANCE = 0.01
+_MOST_FOR_RESIDUALS = 20  # draws, over which the compensator is averaged
+_EVENTS_IN_DRAWS = 2_000_000  # with more events the posterior is narrow, and a few draws suffice
 _DRAWS = 8
 _OTHER_MODEL = "Try another model, and rank the fits with hp.compare."
 
@@ -54,6 +59,23 @@ def check_residuals(
         distance = _distance_in_words(found, which, found.ks_p_value)
         yield Finding("residuals", "passed", f"{distance}, as they would under the model.")
     yield from residual_faults(found, which, remedy)
+
+
+def residuals_of(
+    fit: Estimates,
+    events: EventData | None = None,
+    seed: Seed = 0,
+    num_particles: int = NUM_PARTICLES,
+    num_draws: int | None = None,
+) -> Residuals:
+    """Return the time-rescaling residuals; under a posterior, of its mean compensator."""
+    model, params, sequences = fit._align(events)
+    if num_draws is None:
+        affordable = _EVENTS_IN_DRAWS // max(len(sequences.times), 1)
+        num_draws = int(np.clip(affordable, 2, _MOST_FOR_RESIDUALS))
+    num_draws = check_count("num_draws", num_draws)
+    draws = list(each_draw(fit._some_draws(num_draws, sequences))) if fit._sampled else params
+    return residuals(model, draws, sequences, seed, num_particles)
 
 
 @in_float64

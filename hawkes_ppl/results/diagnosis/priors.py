@@ -1,6 +1,6 @@
 """How much the priors influence the posterior, by power-scaling (Kallioinen et al., 2024)."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ _MOST_DRAWS = 2000
 _LEAST_DRAWS = 200
 _NOTABLE = 0.05  # the sensitivity that the paper flags
 _STRONG = 0.3
-SPREAD_FOR_STRONG = 0.2  # of the log-prior; with less, even a lognormal entry stays below _STRONG
+_SPREAD_FOR_STRONG = 0.2  # the standard deviation of the log-prior over the draws
 
 
 def _judged(fit: Estimates, supported: np.ndarray | None) -> Bool[np.ndarray, " flat"]:
@@ -64,41 +64,56 @@ def _log_prior(fit: Estimates, draws: np.ndarray, judged: np.ndarray) -> Float[n
     return np.asarray(_total(priors, values, masks)) if priors else np.zeros(len(draws))
 
 
-def check_priors(
-    fit: Estimates, supported: np.ndarray | None, least_spread: float = 0.0
-) -> Iterator[Finding]:
-    """Name the entries whose posterior moves when the priors are raised to a power.
+class JudgedDraws(NamedTuple):
+    """Some draws of the entries that are judged, with their log prior density."""
 
-    Args:
-        least_spread: The standard deviation of the log-prior over the draws, below which nothing
-            is said. That spares the slow import of ArviZ.
-    """
+    names: list[str]
+    values: Float[np.ndarray, "draw entry"]
+    log_prior: Float[np.ndarray, " draw"]
+
+    @property
+    def prior_may_be_strong(self) -> bool:
+        """A cheap screen, which spares a printed fit the slow import of ArviZ.
+
+        It can miss a prior whose log-density has a heavy tail over the draws.
+        """
+        return bool(self.log_prior.std() >= _SPREAD_FOR_STRONG)
+
+
+def judged_draws(fit: Estimates, supported: np.ndarray | None) -> JudgedDraws | None:
+    """Return what `check_priors` takes, or None if the fit has nothing that it can judge."""
     draws = fit._outcome.draws.reshape(-1, fit._outcome.draws.shape[2])
     draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
     if len(draws) < _LEAST_DRAWS or fit._capabilities.invariants:
-        return
+        return None
     judged = _judged(fit, supported) & (np.ptp(draws, axis=0) > 0)
-    if not judged.any() or not np.isfinite(log_prior := _log_prior(fit, draws, judged)).all():
-        return
-    if log_prior.std() < least_spread:
-        return
-    found = prior_sensitivity(draws[:, judged], log_prior)
-    if found.max() < _NOTABLE:
-        text = f"The priors hardly move the estimates (sensitivity at most {found.max():.2g})."
-        yield Finding("priors", "passed", text)
-        return
-    order = np.argsort(-found)[: np.count_nonzero(found >= _NOTABLE)]
-    names = np.array(entry_names(fit._problem))[judged][order].tolist()
+    if not judged.any():
+        return None
+    log_prior = _log_prior(fit, draws, judged)
+    if not np.isfinite(log_prior).all():
+        return None
+    names = np.array(entry_names(fit._problem))[judged].tolist()
+    return JudgedDraws(names, draws[:, judged], log_prior)
+
+
+def check_priors(draws: JudgedDraws) -> Finding:
+    """Name the entries whose posterior moves when the priors are raised to a power."""
+    sensitivity = prior_sensitivity(draws.values, draws.log_prior)
+    highest = sensitivity.max()
+    if highest < _NOTABLE:
+        text = f"The priors hardly move the estimates (sensitivity at most {highest:.2g})."
+        return Finding("priors", "passed", text)
+    notable = np.argsort(-sensitivity)[: np.count_nonzero(sensitivity >= _NOTABLE)]
+    names = [draws.names[entry] for entry in notable]
     text = (
-        f"The priors influence {some_of(names)} (sensitivity up to {found.max():.2g}, where "
+        f"The priors influence {some_of(names)} (sensitivity up to {highest:.2g}, where "
         f"{_NOTABLE} is notable and {_STRONG} is strong). "
     )
-    if found.max() < _STRONG:
+    if highest < _STRONG:
         text += "If a conclusion is a close call, see whether it holds under other priors=."
-        yield Finding("priors", "note", text)
-        return
+        return Finding("priors", "note", text)
     text += (
         "The data say little about them, or disagree with the priors. Fit a simpler model, or the "
         "same under other priors=, and see if your conclusions hold."
     )
-    yield Finding("priors", "warning", text)
+    return Finding("priors", "warning", text)
