@@ -26,13 +26,13 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "collapsed": Method("mcmc.collapsed.method", "sampler"),
+    "collapsed": Method("mcmc.network.collapsed.method", "sampler"),
     "nuts": Method("mcmc.nuts", "sampler"),
     "imh": Method("mcmc.independence", "sampler"),
     "gibbs": Method("mcmc.gibbs", "sampler"),
     "metropolis": Method("mcmc.gibbs", "sampler"),
-    "augmented": Method("mcmc.augmented", "sampler"),
-    "binned": Method("mcmc.binned", "sampler"),
+    "augmented": Method("mcmc.network.augmented.method", "sampler"),
+    "binned": Method("mcmc.network.binned", "sampler"),
     "mle": Method("optimise.mle", "optimiser", checkpoints=False),
     "em": Method("optimise.em", "optimiser", checkpoints=False),
     "adam": Method("optimise.adam", "optimiser"),

@@ -13,8 +13,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from hawkes_ppl.inference.mcmc.augmented import with_exact_times
 from hawkes_ppl.inference.mcmc.driver import rerun_on_overflow
+from hawkes_ppl.inference.mcmc.network.augmented.method import with_exact_times
 from hawkes_ppl.inference.optimise.maximum import estimate
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat

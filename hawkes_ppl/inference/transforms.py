@@ -149,13 +149,14 @@ class Posterior:
         coordinates = self.layout.flatten(parts, jnp)
         return jnp.where(jnp.isfinite(coordinates) & jnp.isnan(self.fixed), coordinates, 0)
 
-    def _scattered(self, position: Float[Array, " free"]) -> Entries:
+    def scattered(self, position: Float[Array, " free"]) -> Entries:
+        """Return the coordinates of all entries, with 0 for those that are fixed."""
         return jnp.zeros_like(self.fixed).at[self.free].set(position)
 
     def shift(self, position: Float[Array, " free"]) -> Float[Array, " free"]:
         """Return the `shifts` of the free entries, which are the same before and after shifting."""
         layout = self.layout
-        raw = self.constrain_all(self._scattered(position))[0]
+        raw = self.constrain_all(self.scattered(position))[0]
         params = layout.unflatten(layout.from_raw(raw, jnp.isnan(self.fixed)))
         shifts = self.shifts(params, self.data) if self.shifts else {}
         return layout.flatten({name: shifts.get(name, 0.0) for name in params}, jnp)[self.free]
@@ -163,7 +164,7 @@ class Posterior:
     def constrain(self, position: Float[Array, " free"]) -> tuple[Array, Array]:
         """Return the parameters at a position, and its log prior density."""
         position = position - self.shift(position) if self.shifts else position
-        flat, density = self.constrain_all(self._scattered(position))
+        flat, density = self.constrain_all(self.scattered(position))
         layout = self.layout
         free = jnp.isnan(self.fixed)
         flat = layout.from_raw(flat, free)

@@ -11,7 +11,7 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference import mcem
 from hawkes_ppl.inference.likelihood import LogLikelihood
 from hawkes_ppl.inference.mcmc import driver, gibbs, independence, nuts
-from hawkes_ppl.inference.mcmc.collapsed import initial
+from hawkes_ppl.inference.mcmc.network.collapsed import initial
 from hawkes_ppl.inference.optimise import adam, em, laplace, vi
 from hawkes_ppl.inference.optimise.modes import ModeSearch
 from hawkes_ppl.inference.problem import Problem

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_equal
 import hawkes_ppl as hp
 from benchmarks.workloads import sparse_network
 from hawkes_ppl.inference.mcmc import driver
-from hawkes_ppl.inference.mcmc.collapsed import posterior
+from hawkes_ppl.inference.mcmc.network.collapsed import posterior
 from tests.zoo import LINEAR, MODELS, events_of, slow_but
 
 SHORT = {"num_chains": 2, "num_warmup": 100, "num_samples": 30}

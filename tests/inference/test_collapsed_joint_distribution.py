@@ -8,9 +8,14 @@ import pytest
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
-from hawkes_ppl.inference.mcmc.collapsed import adaptation, link_blocks, posterior, proposals
-from hawkes_ppl.inference.mcmc.collapsed.initial import initial
-from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.network.collapsed import (
+    adaptation,
+    link_blocks,
+    posterior,
+    proposals,
+)
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.linear.pooling import gibbs as pooled
 from tests import parts

@@ -9,8 +9,10 @@ import pytest
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.inference.mcmc import interleaved
-from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.after_sweep import CollapsedBlocks, GibbsBlocks, GradientStep
+from hawkes_ppl.inference.mcmc.cycle import Cycle
+from hawkes_ppl.inference.mcmc.hamiltonian import Metric
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
@@ -46,17 +48,17 @@ def test_the_link_blocks_after_a_sweep_keep_the_joint_distribution():
     sweep = Sweep.of(problem, None)
     template = Collapsed.of(problem)
     tuning = jax.device_put(tuning_of(problem, template, "plain"))
-    with_cache = jax.jit(interleaved.WithLinkBlocks.with_cache)
+    with_cache = jax.jit(Cycle.with_cache)
 
     def move(index, params, events, _):
         own = model._by_link(sequences := Sequences(events, _min_events=least))
         posterior = dataclasses.replace(template.posterior, targets=own.targets, data=own.data)
-        sampler = interleaved.WithLinkBlocks(
+        sampler = Cycle(
             dataclasses.replace(sweep, data=model.gibbs_scheme(sequences).data),
-            dataclasses.replace(template, posterior=posterior),
+            (GibbsBlocks(), CollapsedBlocks(dataclasses.replace(template, posterior=posterior))),
         )
         first = first_state(problem.layout.flatten(params), tuning, 2)
-        state = with_cache(sampler, interleaved.State(GibbsState(params, {}), first))
+        state = with_cache(sampler, sampler.init(GibbsState(params, {}), {CollapsedBlocks: first}))
         return advance(sampler, state, index, 3)
 
     assert smallest_p_value("plain", move) > LEVEL
@@ -73,7 +75,7 @@ def gradient_p_value(case, alone=False):
         sweep = dataclasses.replace(sweep, steps=tuple(x for x in sweep.steps if x.update is None))
     moved = problem.layout.flatten({name: name != "transition" for name in problem.parameters})
     template = Posterior.of(problem)
-    metric = interleaved.Metric(first_tuning(-0.8), np.full(np.sum(problem.free & moved), 0.3))
+    metric = Metric(first_tuning(-0.8), np.full(np.sum(problem.free & moved), 0.3))
 
     def move(index, params, events, sequences):
         fixed = np.where(moved, problem.fixed, problem.layout.flatten(params))
@@ -81,8 +83,10 @@ def gradient_p_value(case, alone=False):
         posterior = dataclasses.replace(template, data=model.prepare(sequences), **own)
         latent = {"log_jumps": true_log_jumps(events)[0]} if form else {}
         blocks = dataclasses.replace(sweep, data=gibbs_data(case, index))
-        sampler = interleaved.WithGradientStep.of(blocks, posterior, form, typical)
-        flat = advance(sampler, interleaved.State(GibbsState(params, latent), metric), index, 3)
+        sampler = Cycle(blocks, (GibbsBlocks(), GradientStep.of(posterior, form, typical)))
+        flat = advance(
+            sampler, sampler.init(GibbsState(params, latent), {GradientStep: metric}), index, 3
+        )
         counts = model._capabilities(sequences).engines.dirichlet_counts()
         rng = np.random.default_rng(index)
         found = problem.layout.unflatten(np.array(flat))

@@ -10,7 +10,11 @@ from scipy import stats
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
-from hawkes_ppl.inference.mcmc import augmented
+from hawkes_ppl.inference.mcmc.cycle import Turn
+from hawkes_ppl.inference.mcmc.hamiltonian import Metric
+from hawkes_ppl.inference.mcmc.network.augmented.method import sampler_of
+from hawkes_ppl.inference.mcmc.network.augmented.moves import Hamiltonian
+from hawkes_ppl.inference.mcmc.network.augmented.target import Chain
 from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.problem import Problem
@@ -28,10 +32,10 @@ GAPS = {0: [(1.0, 2.0)]}
 @jax.jit
 def advance(sampler, state, index):
     """Make some sweeps from the true times, with parents that are first drawn given those."""
-    steps = sampler.steps
-    data = sampler.data
+    steps = sampler.target.steps
+    data = sampler.target.data
     keys = jax.random.split(jax.random.key(index), 3)
-    params = sampler.parameters(*state[:2])[0]
+    params = sampler.target.params_of(state.chain)
 
     def settle(latent, key):
         first, second = jax.random.split(key)
@@ -40,11 +44,13 @@ def advance(sampler, state, index):
         return steps.keep(forest, data)[0], None
 
     def sweep(state, turn):
-        return sampler.sweep(jax.random.fold_in(keys[1], turn), state, False, turn)[0], None
+        return sampler.once(jax.random.fold_in(keys[1], turn), state, Turn(False, turn))[0], None
 
-    latent = jax.lax.scan(settle, state.latent, jax.random.split(keys[0], 30))[0]
-    state = jax.lax.scan(sweep, state._replace(latent=latent), jnp.arange(8))[0]
-    return sampler.posterior.layout.flatten(sampler.parameters(*state[:2])[0], jnp), state.latent
+    latent = jax.lax.scan(settle, state.chain.latent, jax.random.split(keys[0], 30))[0]
+    state = jax.lax.scan(
+        sweep, state._replace(chain=state.chain._replace(latent=latent)), jnp.arange(8)
+    )[0]
+    return sampler.target.flat_parameters(state.chain), state.chain.latent
 
 
 def p_value(case):
@@ -68,7 +74,7 @@ def p_value(case):
     first = seen(max((events for _, events, _ in draws), key=len))[0]
     problem = with_raw_values(Problem.of(model, first), uses_priors=True)
     augmentation = problem.capabilities.rounding.augmentation()
-    template = augmented.sampler_of(problem, augmentation)
+    template = sampler_of(problem, augmentation)
     blank = augmentation.init(rng)
 
     def move(index, params, events, _):
@@ -85,13 +91,15 @@ def p_value(case):
             params = params | {
                 "branching": np.where(present, params["branching"], rng.gamma(2, 0.1, (2, 2)))
             }
-        position = template.posterior.unconstrain_all(
+        position = template.target.posterior.unconstrain_all(
             problem.to_raw(problem.layout.flatten(params))
         )
         position = np.asarray(position)[problem.free]
-        state = augmented.State(position, present, latent, first_tuning(-0.7), 0.3 + 0 * position)
+        metric = Metric(first_tuning(-0.7), np.full(len(position), 0.3))
+        state = template.init(Chain(position, present, latent), {Hamiltonian: metric})
+        target = dataclasses.replace(template.target, data=data)
         flat, after = jax.device_get(
-            advance(dataclasses.replace(template, data=data), state, index)
+            advance(dataclasses.replace(template, target=target), state, index)
         )
         statistics = [
             [np.sum(x % 1), np.sum(abs(x % 1 - 0.5)), np.sum(np.exp(-5 * np.diff(np.sort(x))))]
@@ -105,7 +113,9 @@ def p_value(case):
     return min(found, 3 * stats.ttest_1samp(changes, 0).pvalue.min())
 
 
-@pytest.mark.parametrize("case", ["plain", "fast", *parts.fitted_by("augmented")])
+@pytest.mark.parametrize(
+    "case", ["plain", "fast", *(case for case in parts.PAIRS if "rounded" in case)]
+)
 def test_sweeps_keep_the_joint_distribution(case):
     assert p_value(case) > LEVEL
 

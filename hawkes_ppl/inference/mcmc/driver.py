@@ -6,11 +6,12 @@ device or process that runs them changes anything.
 """
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,14 +75,10 @@ class Lengths(NamedTuple):
     check: Callable[[Float[np.ndarray, "chain draw flat"]], Convergence] | None = None
 
 
-class Sampler(Protocol):
-    """A transition kernel with its data. It is a pytree, so that data are never constants.
+class Sampler(ABC):
+    """A transition kernel with its data. It is a pytree, so that data are never constants."""
 
-    It may have `windows`, the fractions of the warm-up after which it adapts. It may also have the
-    traced methods `with_cache` and `without_cache`, for a part of its state that can be computed
-    again, and is kept only within a chunk.
-    """
-
+    @abstractmethod
     def step(
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
     ) -> tuple[State, Draw]:
@@ -89,6 +86,25 @@ class Sampler(Protocol):
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
         """Adapt all chains to a window of their warm-up draws, in NumPy."""
+        return states
+
+    @property
+    def windows(self) -> tuple[float, ...]:
+        """The fractions of the warm-up after which it adapts."""
+        return _WINDOWS
+
+    @property
+    def has_cache(self) -> bool:
+        """Whether `with_cache` does anything."""
+        return False
+
+    def with_cache(self, state: State) -> State:
+        """Add what can be computed again, and so is kept only within a chunk. It is traced."""
+        return state
+
+    def without_cache(self, state: State) -> State:
+        """Drop what `with_cache` added."""
+        return state
 
 
 @persistent_jit
@@ -97,7 +113,7 @@ def _chunk(
 ) -> tuple[State, Draw]:
     first, count = span
     key = jax.random.fold_in(key, chain)
-    state = sampler.with_cache(state) if hasattr(sampler, "with_cache") else state
+    state = sampler.with_cache(state)
     transition = jax.jit(type(sampler).step, inline=True)  # traced once, for shapes and the loop
     shapes = jax.eval_shape(transition, sampler, key, state, adapting)[1]
     buffers = jax.tree.map(lambda x: jnp.zeros((_CAPACITY, *x.shape), x.dtype), shapes)
@@ -108,7 +124,7 @@ def _chunk(
         return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], draw)
 
     state, draws = lax.fori_loop(0, count, step, (state, buffers))
-    return sampler.without_cache(state) if hasattr(sampler, "without_cache") else state, draws
+    return sampler.without_cache(state), draws
 
 
 def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
@@ -234,7 +250,7 @@ class _Run:
         draws = self.advance_all(pool, self.chain_devices, count)
         pace = count / max(time.perf_counter() - began, 1e-9)
         size = pace * _CHUNK_SECONDS
-        if hasattr(self.sampler, "with_cache"):
+        if self.sampler.has_cache:
             size = max(size, min(_CACHED_DRAWS, 20 * size))
         self.size = int(np.clip(size, 1, min(4 * self.size, _CAPACITY)))
         draws = self.gather(draws) if self.placement.distributed else draws
@@ -288,7 +304,7 @@ def run_chains(
     run = _Run(sampler, list(states), as_key(seed), num_warmup, positions, placement)
     if checkpointer and checkpointer.resumed:
         run.resume(checkpointer.resumed)
-    windows = {round(share * num_warmup) for share in getattr(sampler, "windows", _WINDOWS)}
+    windows = {round(share * num_warmup) for share in sampler.windows}
     stops = sorted(windows | {num_warmup + count for count in lengths.counts})
 
     def goal(bar: Stage) -> int:

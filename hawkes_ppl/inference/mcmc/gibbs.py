@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
@@ -10,9 +10,10 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.mcmc.collapsed.initial import initial
-from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
-from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
+from hawkes_ppl.inference.mcmc.cycle import Cycle, Tuning
+from hawkes_ppl.inference.mcmc.driver import Lengths, Sampler, State, run_chains
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import KernelFactory
@@ -134,7 +135,7 @@ def _chains(
     rng: np.random.Generator,
     progress: bool | None,
     checkpointer: Checkpointer | None,
-) -> tuple[Any, list[Any]]:
+) -> tuple[Sampler, list[State]]:
     """Return the sampler, and each chain's first state."""
     problem = search.problem
     unflatten = search.problem.layout.unflatten
@@ -155,14 +156,20 @@ def _chains(
     if collapsed.then is None:
         return sweep, states
     # Importing BlackJAX makes arrays, after which a process can no longer join a cluster.
-    from hawkes_ppl.inference.mcmc.interleaved import State, WithGradientStep, WithLinkBlocks
+    from hawkes_ppl.inference.mcmc.after_sweep import CollapsedBlocks, GibbsBlocks, GradientStep
 
+    second: CollapsedBlocks | GradientStep
+    tunings: list[Tuning]
     if collapsed.then == "links":
-        own: Any = [first_state(raw, tuning, links.posterior.num_targets) for raw in raws]
-        return WithLinkBlocks(sweep, jax.device_put(links)), list(map(State, states, own))
-    sampler = WithGradientStep.of(sweep, search.posterior, collapsed.non_centring, typical)
-    own = sampler.first_metric(*approximate(problem, search, progress, checkpointer))
-    return sampler, [State(state, own) for state in states]
+        second = CollapsedBlocks(jax.device_put(links))
+        tunings = [first_state(raw, tuning, links.posterior.num_targets) for raw in raws]
+    else:
+        second = GradientStep.of(search.posterior, collapsed.non_centring, typical)
+        mode, covariance = approximate(problem, search, progress, checkpointer)
+        tunings = [second.first_metric(mode, covariance)] * count
+    cycle = Cycle(sweep, (GibbsBlocks(), second))
+    pairs = zip(states, tunings, strict=True)
+    return cycle, [cycle.init(state, {type(second): tuning}) for state, tuning in pairs]
 
 
 def _fit(

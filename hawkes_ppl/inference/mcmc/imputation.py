@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Sequences
-from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
+from hawkes_ppl.inference.mcmc.driver import Draw, Sampler, run_chains
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.models.gibbs_blocks import Imputed, Imputer
@@ -89,7 +89,7 @@ def imputer(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Imputing:
+class _Imputing(Sampler):
     """A sampler for the chain driver. A step gives a batch of draws, with their counts by type."""
 
     transition: Callable[..., Any] = field(metadata={"static": True})
@@ -116,9 +116,6 @@ class _Imputing:
         counts = jax.vmap(lambda row: jnp.bincount(row + 1, length=self.num_types + 1)[1:])(kind)
         # The driver pads with 0 as a buffer grows, so 0 must mean an empty place.
         return state, Draw(counts, stats, found._replace(type=kind + 1) if self.keep else None)
-
-    def adapt(self, states: list[Any], window: Draw, last: bool) -> list[Any]:
-        return states
 
 
 def run_imputer(

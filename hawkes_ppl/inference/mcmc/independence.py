@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.inference.mcmc import mixture_proposal
-from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
+from hawkes_ppl.inference.mcmc.driver import Draw, Sampler, run_chains
 from hawkes_ppl.inference.mcmc.stopping import USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.optimise.laplace import approximate, factor_of, unwhiten
 from hawkes_ppl.inference.optimise.modes import ModeSearch
@@ -66,7 +66,7 @@ def _degrees(size: int) -> int:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Independence:
+class _Independence(Sampler):
     posterior: Posterior
 
     def weigh(self, state: _State, white: Float[Array, " free"]) -> _Point:
@@ -87,13 +87,10 @@ class _Independence:
         stats = {"lp": point.log_density, "acceptance_rate": probability}
         return state._replace(point=point), Draw(point.flat, stats)
 
-    def adapt(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
-        return states
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _FromMixture:
+class _FromMixture(Sampler):
     posterior: Posterior
 
     def weigh(self, state: _MixtureState, position: Float[Array, " free"]) -> _Point:
@@ -113,9 +110,6 @@ class _FromMixture:
         point, rate = jax.lax.fori_loop(0, state.count, propose, (state.point, jnp.zeros(())))
         stats = {"lp": point.log_density, "acceptance_rate": rate}
         return state._replace(point=point), Draw(point.flat, stats)
-
-    def adapt(self, states: list[_MixtureState], window: Draw, last: bool) -> list[_MixtureState]:
-        return states
 
 
 _log_density = persistent_jit(Posterior.log_density)

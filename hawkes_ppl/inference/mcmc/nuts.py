@@ -13,7 +13,7 @@ from blackjax.mcmc import nuts
 from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from hawkes_ppl.inference.mcmc.driver import Draw, run_chains
+from hawkes_ppl.inference.mcmc.driver import Draw, Sampler, run_chains
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.surrogate import (
     SurrogateTransitions,
@@ -70,7 +70,7 @@ def first_tuning(log_step_size: float) -> DualAveragingAdaptationState:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Nuts:
+class _Nuts(Sampler):
     posterior: Posterior
     target_accept: float
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.likelihood import LogLikelihood
-from hawkes_ppl.inference.mcmc.driver import Draw
+from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
 from hawkes_ppl.inference.optimise.laplace import constrained, unwhiten
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.capabilities.engines import Design, LinearIntensity, Surrogate
@@ -127,7 +127,7 @@ class SurrogateState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SurrogateTransitions:
+class SurrogateTransitions(Sampler):
     """A `Sampler` of the `exact` posterior, around NUTS on its surrogate."""
 
     inner: Any

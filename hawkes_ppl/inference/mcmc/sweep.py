@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.inference.mcmc import gaussian_updates, updates
-from hawkes_ppl.inference.mcmc.driver import Draw
+from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
 from hawkes_ppl.inference.mcmc.updates import Given, KernelFactory, powers_of
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.gibbs_blocks import (
@@ -108,7 +108,7 @@ def _check_replacements(kernels: Any, blocks: tuple[Block, ...]) -> None:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Sampler):
     """A sampler for the chain driver."""
 
     layout: Layout = field(metadata={"static": True})
@@ -219,6 +219,10 @@ class Sweep:
             params = params | each.from_raw(params, {}, jnp)
         return GibbsState(params, {name: latent[name] for name in state.latent}), info
 
+    def flat_parameters(self, state: GibbsState) -> Float[Array, " flat"]:
+        """Return the parameters that a chain stands at."""
+        return self.layout.flatten(state.position, jnp)
+
     def step(
         self, key: PRNGKeyArray, state: GibbsState, adapting: Array
     ) -> tuple[GibbsState, Draw]:
@@ -231,7 +235,4 @@ class Sweep:
         stats = {f"{block}_{name}": value for block in info for name, value in info[block].items()}
         if flags := [found["is_divergent"] for found in info.values() if "is_divergent" in found]:
             stats["diverging"] = jnp.any(jnp.stack(flags))
-        return state, Draw(self.layout.flatten(state.position, jnp), stats)
-
-    def adapt(self, states: list[GibbsState], window: Draw, last: bool) -> list[GibbsState]:
-        return states
+        return state, Draw(self.flat_parameters(state), stats)

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hawkes_ppl.inference.mcmc.collapsed import swaps
-from hawkes_ppl.inference.mcmc.collapsed.posterior import (
+from hawkes_ppl.inference.mcmc.network.collapsed import swaps
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import (
     ByTarget,
     Flat,
     LinkPosterior,
     Position,
     Sums,
 )
-from hawkes_ppl.inference.mcmc.collapsed.proposals import Gaussian, Tuning, Uniforms
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Gaussian, Tuning, Uniforms
 from hawkes_ppl.numerics.indices import take
 
 

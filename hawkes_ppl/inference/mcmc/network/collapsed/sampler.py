@@ -10,13 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from hawkes_ppl.inference.mcmc.collapsed import joint_blocks, link_blocks, warmup
-from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior, Position
-from hawkes_ppl.inference.mcmc.collapsed.proposals import NUM_STREAMS, Tuning
-from hawkes_ppl.inference.mcmc.driver import Draw
+from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
+from hawkes_ppl.inference.mcmc.network.collapsed import joint_blocks, link_blocks, warmup
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior, Position
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import NUM_STREAMS, Tuning
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.numerics.fast_math import uniform_stream
+
+WINDOWS = (0.1, 0.35, 1.0)  # fractions of the warm-up after which the proposals adapt
 
 
 class State(NamedTuple):
@@ -30,7 +32,7 @@ class State(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Collapsed:
+class Collapsed(Sampler):
     """A sampler for the chain driver.
 
     Attributes:
@@ -42,7 +44,13 @@ class Collapsed:
     log_others: Callable[..., Array] = field(metadata={"static": True})
     factors: Callable[..., Any] | None = field(metadata={"static": True})
 
-    windows = (0.1, 0.35, 1.0)
+    @property
+    def windows(self) -> tuple[float, ...]:
+        return WINDOWS
+
+    @property
+    def has_cache(self) -> bool:
+        return True
 
     @classmethod
     def of(cls, problem: Problem) -> "Collapsed":

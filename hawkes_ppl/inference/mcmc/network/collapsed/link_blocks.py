@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_ppl.inference.mcmc.collapsed import coefficients
-from hawkes_ppl.inference.mcmc.collapsed.posterior import (
+from hawkes_ppl.inference.mcmc.network.collapsed import coefficients
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import (
     ByTarget,
     Flat,
     LinkPosterior,
     Position,
     Sums,
 )
-from hawkes_ppl.inference.mcmc.collapsed.priors import gamma_log_density
-from hawkes_ppl.inference.mcmc.collapsed.proposals import (
+from hawkes_ppl.inference.mcmc.network.collapsed.priors import gamma_log_density
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     LogLogistic,
     RateProposal,
     Tuning,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.inference.mcmc.collapsed.posterior import ByTarget, Flat, LinkPosterior
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import ByTarget, Flat, LinkPosterior
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.source_sums import AtEvents
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hawkes_ppl.inference.mcmc.collapsed.posterior import (
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import (
     ByTarget,
     Flat,
     LinkPosterior,

@@ -6,11 +6,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
-from hawkes_ppl.inference.mcmc.collapsed import adaptation
-from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
-from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
-from hawkes_ppl.inference.mcmc.collapsed.proposals import Guide, ModePairs, Schedule, Tuning
-from hawkes_ppl.inference.mcmc.collapsed.warmup import SWAPS
+from hawkes_ppl.inference.mcmc.network.collapsed import adaptation
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
+from hawkes_ppl.inference.mcmc.network.collapsed.priors import Priors
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Guide, ModePairs, Schedule, Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.warmup import SWAPS
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.optimise.laplace import approximate
 from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_ppl.inference.mcmc.collapsed.priors import Priors
+from hawkes_ppl.inference.mcmc.network.collapsed.priors import Priors
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.links import DENSITY, KernelSums, Links
 from hawkes_ppl.models.parameters import normal_form

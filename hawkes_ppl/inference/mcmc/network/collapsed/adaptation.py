@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
-from hawkes_ppl.inference.mcmc.collapsed.proposals import (
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     LOGISTIC_SCALE,
     Gaussian,
     Guide,

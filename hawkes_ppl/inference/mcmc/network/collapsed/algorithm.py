@@ -11,11 +11,11 @@ from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
-from hawkes_ppl.inference.mcmc.collapsed.initial import initial
-from hawkes_ppl.inference.mcmc.collapsed.posterior import Position
-from hawkes_ppl.inference.mcmc.collapsed.proposals import Tuning
-from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, State, first_state
 from hawkes_ppl.inference.mcmc.driver import run_chains
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import Position
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State, first_state
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState
 from hawkes_ppl.inference.methods import check_method
 from hawkes_ppl.inference.problem import Problem

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from hawkes_ppl.inference.mcmc.collapsed.initial import initial
-from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior
-from hawkes_ppl.inference.mcmc.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.inference.mcmc.collapsed import adaptation
-from hawkes_ppl.inference.mcmc.collapsed.posterior import LinkPosterior, Position
-from hawkes_ppl.inference.mcmc.collapsed.proposals import Schedule, Tuning
 from hawkes_ppl.inference.mcmc.diagnostics import ess_bulk
+from hawkes_ppl.inference.mcmc.network.collapsed import adaptation
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior, Position
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Schedule, Tuning
 
 Window = Float[np.ndarray, "chain draw flat"]
 
