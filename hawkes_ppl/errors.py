@@ -26,7 +26,7 @@ class TooManyEventsError(ValueError):
 
 
 class OptionError(TypeError, ValueError):
-    """An option that the chosen method does not have."""
+    """An option that the chosen method or model does not have."""
 
 
 def warn(message: str) -> None:

@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 
 import hawkes_ppl as hp
 from hawkes_ppl.models import Sequences
-from hawkes_ppl.models.linear.compatibility import SUPPORTS, combine, common_methods
+from hawkes_ppl.models.linear.compatibility import EQUILIBRIUM, SUPPORTS, combine, common_methods
 from hawkes_ppl.models.parameters import for_array
 
 RAIN = np.cos(2.0 * np.arange(4000))  # for each unit of time
@@ -38,6 +38,7 @@ ARGUMENTS = {
     "links='sparse'": {"links": "sparse"},
     "gaps or hidden types": {},
     "rounded times": {},
+    "tied=": {"tied": {"baseline": True}},
 }
 PRIORS = {
     "baseline": dist.Gamma(4.0, 5.0),
@@ -58,7 +59,11 @@ PRIORS = {
     "baseline_spread": dist.Gamma(4.0, 8.0),
     "branching_spread": dist.Gamma(4.0, 10.0),
 }
-PAIRS = {f"{x.name} with {y.name}": (x, y) for x, y in combinations(SUPPORTS, 2) if combine(x, y)}
+PAIRS = {
+    f"{one.name} with {other.name}": (one, other)
+    for one, other in combinations(SUPPORTS, 2)
+    if combine(one, other) and EQUILIBRIUM not in (one, other)  # see test_equilibrium.py
+}
 
 
 def window(case, end, **more):
@@ -102,8 +107,12 @@ def _draw(case, seed, end):
         params[f"{name}_factor"] = rng.lognormal(0, params[f"{name}_spread"], shape)
     if "sum of" in case:  # the weights' prior is symmetric, so they need not follow
         params["decay"].sort(axis=-1)
+    if model.tied:
+        params["baseline"] = np.full_like(params["baseline"], params["baseline"].flat[0])
     if "link_density" in params:
-        params["branching"] = params["branching"] * (rng.random((2, 2)) < params["link_density"])
+        params["branching"] = params["branching"] * (
+            rng.random(params["branching"].shape) < params["link_density"]
+        )
     params = model._parameter_space(Sequences(windows)).resolve(params)
     return params, [model.simulate(params, own, rng, None, 150 + int(4 * end)) for own in windows]
 
@@ -156,7 +165,8 @@ def by_definition(case, params, events, at, row=0):
     links = (state, slice(None), types) if "transition" in params else (slice(None), types)
     names = ("branching", "decay", "scale", "exponent", "shape", "weights")
     own = {name: x[links] for name, x in params.items() if name in names}
-    own = {name: x.T if "transition" in params else x for name, x in own.items()}  # [target, event]
+    if "transition" in params:
+        own = {name: x.swapaxes(0, 1) for name, x in own.items()}  # [target, event]
     if "jump_shape" in params:
         own["decay"] = np.hstack([own["decay"], params["decay"]])
         own["branching"] = np.hstack([events.jumps.T, params["initial_excitation"]]) / own["decay"]

@@ -44,6 +44,7 @@ class Cells(NamedTuple):
     spans: CellLengths
     size: int
     covariates: Float[np.ndarray, "cell covariate"] | None = None
+    at_starts: Int[np.ndarray, " sequence"] | None = None  # the cell in which each window starts
 
     @property
     def lengths(self) -> Float[np.ndarray, " cell"]:

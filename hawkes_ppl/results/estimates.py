@@ -170,11 +170,13 @@ class Estimates:
         layout = self._problem.layout
         present = self._branching_draws > 0
         counted = present | ~present.any(axis=(0, 1))
+        link_dims = self._problem.parameters["branching"].dims
         means = {}
         for name, draws in self._aligned.items():
             dims = self._problem.parameters[name].dims
-            own = name != "branching" and dims[:2] == ("target", "source")
-            where = counted.reshape(counted.shape + (1,) * (len(dims) - 2)) if own else True
+            where: np.ndarray | bool = True
+            if name != "branching" and dims[: len(link_dims)] == link_dims:
+                where = counted.reshape(counted.shape + (1,) * (len(dims) - len(link_dims)))
             means[name] = draws.mean(axis=(0, 1), where=where)
         return layout.flatten(means)
 

@@ -33,6 +33,24 @@ CASES = zoo.CASES | {
     "smooth": (hp.Hawkes(), zoo.LINEAR, hp.Hawkes(baseline=hp.Smooth())),
     "latency": (hp.Hawkes(latency=0.1), zoo.LINEAR),
     "sparse": (hp.Hawkes(), zoo.LINEAR, hp.Hawkes(links="sparse")),
+    "sparse states": (
+        *zoo.CASES["state-dependent"],
+        hp.StateDependentHawkes(decay="shared", links="sparse"),
+    ),
+    "states with a sum": (
+        *zoo.CASES["state-dependent"],
+        hp.StateDependentHawkes(hp.SumOfExponentials(2), latency=0.01),
+    ),
+    "pooled productivity": (
+        hp.Hawkes(productivity=SIZES),
+        zoo.LINEAR | {"alpha": 1.0},
+        hp.PooledHawkes(productivity="power", links="sparse"),
+    ),
+    "periodic equilibrium": (
+        hp.Hawkes(),
+        zoo.LINEAR,
+        hp.Hawkes(equilibrium=True, baseline=hp.Periodic(10.0, 2), links="sparse"),
+    ),
     "equilibrium": (hp.Hawkes(), zoo.LINEAR, hp.Hawkes(equilibrium=True)),
     "pooled": (hp.Hawkes(), zoo.LINEAR, hp.PooledHawkes()),
     "productivity": (

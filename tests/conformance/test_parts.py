@@ -79,6 +79,8 @@ def test_the_derivatives_are_those_of_the_definition(case):
     names = ("transition", "jump_shape", "jump_rate")
     moves = problem.free & problem.layout.flatten({name: name not in names for name in params})
     step = 1e-3 * flat * moves * np.random.default_rng(0).standard_normal(len(flat))
+    if "tied" in case:
+        step = problem.from_raw(step)
     low, here, high = (
         parts.log_likelihood(case, problem.layout.unflatten(flat + k * step), events)
         for k in (-1, 0, 1)
@@ -158,6 +160,7 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
         latency=1.0 * ("latency" in names),
         links="sparse" if "sparse" in names else "dense",
         productivity="exponential" if "productivity" in names else None,
+        tied={"baseline": True} if "tied" in names else None,
     )
     more = (
         {"jumps": [[1.0]]} if "observed" in names else {"gaps": [(2, 3)]} if "gaps" in names else {}
@@ -167,8 +170,47 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
     more |= {"resolution": 0.5} if "rounded" in names else {}
     with pytest.raises(ValueError, match="No model has both") as refusal:
         hp.fit(model, [hp.Events([1], start=0, end=end, magnitudes=[1], **more) for end in (4, 5)])
+    assert any(part.needs and part.needs in str(refusal.value) for part in pair)
     for part in pair:
         assert f"With {part.name} you can use: piecewise" in str(refusal.value)
+
+
+PRESETS = [hp.Hawkes, hp.PooledHawkes, hp.MarkedHawkes, hp.StateDependentHawkes]
+KEYWORDS = {
+    "kernel": "power-law",
+    "decay": "shared",
+    "baseline": hp.Periodic(3.0, 2),
+    "mask": [[1]],
+    "links": "sparse",
+    "hidden": 1,
+    "latency": 0.5,
+    "productivity": "power",
+    "equilibrium": True,
+}
+LACKED = {
+    hp.Hawkes: set(),
+    hp.PooledHawkes: {"hidden", "equilibrium"},
+    hp.StateDependentHawkes: {"hidden", "equilibrium", "productivity"},
+    hp.MarkedHawkes: set(KEYWORDS) - {"baseline", "mask"},
+}
+
+
+@pytest.mark.parametrize("keyword", KEYWORDS)
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_takes_a_keyword_or_says_why_not(preset, keyword):
+    arguments = {keyword: KEYWORDS[keyword]}
+    if keyword not in LACKED[preset]:
+        assert f"{keyword}=" in repr(preset(**arguments))
+        return
+    remedy = "pass tied=" if keyword == "decay" else "No model has both .* you can use"
+    with pytest.raises(ValueError, match=f"takes no {keyword}=. .*{remedy}"):
+        preset(**arguments)
+
+
+@pytest.mark.parametrize("family", [hp.ETAS, hp.SwitchingHawkes, hp.GraphHawkes])
+def test_another_family_names_the_model_that_takes_a_keyword(family):
+    with pytest.raises(TypeError, match=r"takes no links=.* use hp\.Hawkes"):
+        family(links="sparse")
 
 
 def test_the_manual_shows_the_generated_table():

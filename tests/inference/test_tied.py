@@ -60,7 +60,8 @@ def test_a_group_has_its_prior_once(tmp_path):
         ({"tied": {"baseline": [1, 2, 3]}}, None, r"shape \(2,\)"),
         ({"tied": {"baseline": True}, "fixed": {"baseline": [1, 2]}}, None, "different values"),
         ({"tied": {"baseline": True}}, "gibbs", "nuts"),
-        ({"tied": {"baseline": True}, "links": "sparse"}, None, "tied= needs"),
+        ({"tied": {"baseline": True}, "links": "sparse"}, "collapsed", "method='augmented'"),
+        ({"tied": {"baseline": True}, "hidden": 1}, None, "No model has both"),
     ],
 )
 def test_bad_ties_are_refused(given, method, message):

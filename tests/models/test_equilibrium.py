@@ -1,6 +1,7 @@
 """Windows that are cut from a running process."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -65,9 +66,57 @@ def test_the_baseline_of_a_running_process_is_recovered(method):
     assert table.iloc[0, 1] < 0.025
 
 
-@pytest.mark.parametrize(
-    "part", [{"kernel": "power-law"}, {"baseline": hp.Piecewise(2)}, {"hidden": 1}]
-)
+STEPS = {"baseline": [[0.4, 1.5]], "branching": 0.6, "decay": 0.9}
+IN_STEPS = hp.Hawkes(equilibrium=True, baseline=hp.Piecewise([10.0]))
+
+
+def in_piece(piece):
+    return STEPS | {"baseline": STEPS["baseline"][0][piece]}
+
+
+def test_each_window_has_the_past_of_the_baseline_at_its_start():
+    events = [hp.Events(TIMES + start, start=start, end=start + 6) for start in (0, 20)]
+    expected = sum(by_integration(TIMES, 6, **in_piece(piece)) for piece in (0, 1))
+    assert hp.log_likelihood(IN_STEPS, STEPS, events) == pytest.approx(expected, rel=1e-6)
+    rescaled = fit_at(IN_STEPS, STEPS, events).residuals().rescaled
+    alone = [fit_at(MODEL, in_piece(k), events[k]).residuals().rescaled for k in (0, 1)]
+    assert_allclose(rescaled, np.concatenate(alone))
+
+
+def test_a_step_within_the_window_leaves_the_past_as_it_was():
+    """After the last event, a higher baseline adds only its integral."""
+    events = hp.Events(TIMES, start=0, end=12)
+    expected = by_integration(TIMES, 12, **in_piece(0)) - 2 * (1.5 - 0.4)
+    assert hp.log_likelihood(IN_STEPS, STEPS, events) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_simulation_holds_the_baseline_before_the_window():
+    """The covariate has no earlier rows, and the rate starts at baseline/(1 − branching)."""
+    rain = pd.DataFrame({"rain": [1.0, 0.0, 0.0]}, [0.0, 0.5, 1.0])
+    model = hp.Hawkes(equilibrium=True, baseline=hp.LogLinear(rain, centre=0))
+    params = {"baseline": 2.0, "coefficients": 0.7, "branching": 0.6, "decay": 0.9}
+    rate = 2 * np.exp(0.7) / (1 - 0.6)
+    window = hp.Events([], start=0, end=0.5, labels=[0])
+    assert_allclose(hp.intensity(model, params, window, 0), rate)
+    counts = fit_at(model, params, window).predictive_check(num_samples=2000).replicated["count"]
+    assert abs(counts.mean() - rate / 2) < 4 * stats.sem(counts.ravel())
+    sizes = [len(hp.simulate(model, params, end=0.5, seed=k)) for k in range(300)]
+    assert abs(np.mean(sizes) - rate / 2) < 4 * stats.sem(sizes)
+
+
+@pytest.mark.long
+def test_the_default_fit_recovers_a_running_process_whose_baseline_varies():
+    starts = np.tile([0.0, 20.0], 150)
+    events = [
+        hp.simulate(IN_STEPS, STEPS, start=x, end=x + 8, seed=k) for k, x in enumerate(starts)
+    ]
+    fit = hp.fit(IN_STEPS, events)
+    table = fit.summary()
+    assert fit.converged
+    assert np.all(abs(table["mean"] - [0.4, 1.5, 0.6, 0.9]) < 3 * table["sd"])
+
+
+@pytest.mark.parametrize("part", [{"kernel": "power-law"}, {"latency": 1.0}, {"hidden": 1}])
 def test_other_parts_are_refused(part):
-    with pytest.raises(ValueError, match="With equilibrium=True you can use: only the defaults"):
+    with pytest.raises(ValueError, match="With equilibrium=True you can use: piecewise"):
         hp.fit(hp.Hawkes(equilibrium=True, **part), hp.Events(TIMES))

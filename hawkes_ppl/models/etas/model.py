@@ -287,7 +287,9 @@ class ETAS(Model):
     # What the engines can use.
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        return ("imh", "nuts", "gibbs", "metropolis", "mle", *["em"] * (not self.space), "adam")
+        return self._keeping_ties(
+            ("imh", "nuts", "gibbs", "metropolis", "mle", *["em"] * (not self.space), "adam")
+        )
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return gibbs.scheme(self._builder(sequences), self._scaled, "K" not in (self.fixed or {}))

@@ -164,7 +164,7 @@ class GraphHawkes(Model, EdgeModel):
         return [start]
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        return ("svi", "adam", "em", "nuts")
+        return self._keeping_ties(("svi", "adam", "em", "nuts"))
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         return len(sequences.times) * (400.0 + 90 * self.rank)

@@ -8,7 +8,6 @@ import numpy as np
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.checks import Messages
-from hawkes_ppl.models.linear import summaries
 from hawkes_ppl.models.linear.compatibility import combine
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.features import mass_error
@@ -46,7 +45,7 @@ def _short_kernel(fastest: float, sequences: Sequences) -> Messages:
 def rounding(parts: Parts, params: Params, sequences: Sequences) -> Messages:
     """Say what rounded times or ties mean for a fit, and whether counts vary as it allows."""
     branching = parts.marks.branching(params)
-    decay, _ = parts.kernel._time_scales(summaries.kernel_params(parts, params))
+    decay, _ = parts.kernel._time_scales(parts.kernel_params(params))
     fastest = float(np.max(decay * (branching > 0.01)))
     if sequences._resolution is None:
         if parts.observation.is_partial(sequences):

@@ -6,7 +6,6 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.checks import Background
 from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium
 from hawkes_ppl.models.linear.remedies import remedies
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.timeline import Steps
@@ -21,7 +20,7 @@ def background(model: Model, parts: Parts, sequences: Sequences) -> Background:
         return borders, values[..., : len(sequences.labels), :]
 
     varies = bool(parts.baseline._axis_labels() or parts.pooling.names)
-    running = isinstance(parts.pooling, Equilibrium) or parts.marks.excited_at_start
+    running = parts.pooling.running or parts.marks.excited_at_start
     unobserved = partial(parts.baseline._unobserved, sequences)
     return Background(
         partial(remedies, model, parts, sequences), rates, varies, running, unobserved=unobserved

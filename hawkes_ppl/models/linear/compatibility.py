@@ -9,6 +9,7 @@ from typing import Any
 
 from hawkes_ppl.models.linear.baselines.base import StepBaseline
 from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
+from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL
 from hawkes_ppl.models.linear.kernels.nonparametric import SPLINES
 from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
@@ -22,7 +23,16 @@ from hawkes_ppl.models.linear.part import METHODS, Support
 from hawkes_ppl.models.linear.parts import LATENCY
 from hawkes_ppl.models.linear.pooling.equilibrium import EQUILIBRIUM
 from hawkes_ppl.models.linear.pooling.partial import POOLING
+from hawkes_ppl.models.tied import GENERAL
 
+TIED = Support(
+    "tied=",
+    "ties",
+    GENERAL,
+    reason=", since it moves each entry by itself",
+    needs="Missing events are drawn by Gibbs sampling, whose conditionals are those of separate "
+    "entries",
+)
 SUPPORTS: Any = (
     StepBaseline._support,
     LogLinear._support,
@@ -40,27 +50,55 @@ SUPPORTS: Any = (
     SPARSE,
     MISSING,
     ROUNDED,
+    TIED,
 )
 # With rounded times the engines are others, and they take every part but these.
 _NOT_ROUNDED = {"binned": (SPARSE, PRODUCTIVITY), "mcem": (SPARSE,)}
+_SAME_ROLE = {
+    "marks": "Each says by itself how strongly an event excites, and an event has one kind of mark",
+    "pooling": "Each lets the sequences differ by a random factor, and the two are not integrated "
+    "together",
+}
 
 
 def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
     """Return the methods that can fit all the parts, in the order of the most restrictive."""
     if HIDDEN_AND_ROUNDED in parts or ({MISSING, SPARSE} <= {*parts} and ROUNDED not in parts):
         # Only the Gibbs sweep for missing events also draws the links and the times.
-        others = (x for x in parts if x not in (SPARSE, ROUNDED))
-        return ("gibbs",) * all("gibbs" in part.methods for part in others)
+        others = [part for part in parts if part not in (SPARSE, ROUNDED)]
+        return ("gibbs",) if all("gibbs" in part.methods for part in others) else ()
     if ROUNDED in parts:
         return tuple(x for x in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(x, ())})
+    if SPARSE in parts:
+        # "augmented" switches the links, and needs of the other parts only a gradient.
+        needed = {"collapsed": "collapsed", "augmented": "nuts"}
+        others = [part for part in parts if part is not SPARSE]
+        return tuple(x for x in SPARSE.methods if all(needed[x] in part.methods for part in others))
     order = min((METHODS, *(part.methods for part in parts)), key=len)
     return tuple(name for name in order if all(name in part.methods for part in parts))
 
 
+def _excludes(part: Support, other: Support) -> bool:
+    return other.name in part.excludes or other.role in part.excludes
+
+
 def excluded(one: Support, other: Support) -> bool:
     """Return whether two parts make no model together."""
-    return one.role == other.role or any(
-        {*x[:2]} & {*y.excludes} for x, y in ((one, other), (other, one))
+    return one.role == other.role or _excludes(one, other) or _excludes(other, one)
+
+
+def _why_not(one: Support, other: Support) -> str:
+    if one.role == other.role:
+        return _SAME_ROLE[one.role]
+    excluding = [x for x, y in ((one, other), (other, one)) if _excludes(x, y)]
+    return next(part.needs for part in (*excluding, one, other) if part.needs)
+
+
+def refusal_of(one: Support, other: Support) -> ValueError:
+    """Return the error for two parts that do not combine, with the reason and what does."""
+    return ValueError(
+        f"No model has both {one.name} and {other.name}. {_why_not(one, other)}. "
+        f"{_what_works(one)} {_what_works(other)}"
     )
 
 
@@ -70,16 +108,30 @@ def combine(one: Support, other: Support) -> bool:
 
 
 def _what_works(part: Support) -> str:
-    others = "; ".join(x.name for x in SUPPORTS if combine(part, x)) or "only the defaults"
+    others = "; ".join(x.name for x in SUPPORTS if combine(part, x))
     return f"With {part.name} you can use: {others}. {part.advice}".strip()
+
+
+def part_of_keyword(keyword: str, value: Any) -> Support | None:
+    """Return the part that a keyword of `Hawkes` asks for, unless that is the default one."""
+    if keyword == "kernel":
+        return as_kernel(value)._support
+    if keyword == "links":
+        return SPARSE if value == "sparse" else None
+    parts = {
+        "hidden": MISSING,
+        "latency": LATENCY,
+        "productivity": PRODUCTIVITY,
+        "equilibrium": EQUILIBRIUM,
+    }
+    return parts.get(keyword) if value else None
 
 
 def check_parts(parts: Sequence[Support], *, to_fit: bool) -> None:
     """Refuse parts that make no model together, or none that can be fitted."""
     for one, other in combinations(parts, 2):
         if excluded(one, other) or (to_fit and not combine(one, other)):
-            each = map(_what_works, (one, other))
-            raise ValueError(f"No model has both {one.name} and {other.name}. {' '.join(each)}")
+            raise refusal_of(one, other)
 
 
 def refusals(parts: Sequence[Support]) -> dict[str, str]:
@@ -94,13 +146,20 @@ def refusals(parts: Sequence[Support]) -> dict[str, str]:
     }
 
 
+def _can_be_asked_with(one: Support, other: Support) -> bool:
+    """Return whether a call can ask for both, as it cannot for two kernels."""
+    if one is other or {one, other} == {OBSERVED_JUMPS, LATENT_JUMPS}:
+        return False
+    if STATES in (one, other) and {one, other} & {OBSERVED_JUMPS, LATENT_JUMPS}:
+        return False
+    return one.role != other.role or one.role in _SAME_ROLE
+
+
 def table() -> str:
     """Return a Markdown table of each part's methods, and of the parts that it is refused with."""
     lines = ["| part | methods, the default first | not with |", "|---|---|---|"]
     for part in SUPPORTS:
-        refused = [x.name for x in SUPPORTS if x.role != part.role and not combine(part, x)]
-        refused = [name for name in refused if name != EQUILIBRIUM.name]  # whose own row says so
-        refused = refused if any(combine(part, x) for x in SUPPORTS) else ["any other part"]
+        refused = [x.name for x in SUPPORTS if _can_be_asked_with(part, x) and not combine(part, x)]
         methods = ", ".join(f"`{name}`" for name in part.methods)
         lines.append(f"| {part.name} | {methods} | {'; '.join(refused)} |")
     return "\n".join(lines)

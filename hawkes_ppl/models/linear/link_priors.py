@@ -80,7 +80,10 @@ def _log_probability(params: Params, latent: Latent, data: LinearData) -> Float[
 SPARSE = Support(
     "links='sparse'",
     "links",
-    ("collapsed",),
+    ("collapsed", "augmented"),
+    ("observed jumps", "latent jumps"),
+    needs="The spike is at a branching ratio of 0, and a link with gamma jumps has none that can "
+    "be 0",
     reason=", whose links are present or absent",
     advice="For a sparse point estimate use links='dense' and penalty=: with method='mle' and "
     "penalty='held-out', or with method='mcem' if events are missing.",

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.base import KEYWORDS, Model
 from hawkes_ppl.models.capabilities.analyses import ForAnalyses
 from hawkes_ppl.models.capabilities.checks import ForChecks, Messages
 from hawkes_ppl.models.capabilities.engines import EM, Derivatives, ForEngines, LinearIntensity
@@ -40,7 +40,7 @@ from hawkes_ppl.models.linear.observation.large_counts.binned import on_one_grid
 from hawkes_ppl.models.linear.observation.part import Observation
 from hawkes_ppl.models.linear.observation.samplers import collapsed_sweep as hidden_sweep
 from hawkes_ppl.models.linear.observation.samplers import completion
-from hawkes_ppl.models.linear.part import LinearData, Priors
+from hawkes_ppl.models.linear.part import LinearData, Priors, Support
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.restarts import propose_restarts
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
@@ -58,11 +58,29 @@ _LIKELIHOOD = "The likelihood in closed form"
 _PLACES = "An event excites all places alike, however far away."
 
 
+def _preferring(method: str, methods: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted(methods, key=lambda name: name != method))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearHawkes(Model):
     """A subclass holds the user's arguments as its fields, and builds the parts from them."""
 
     term_axis: ClassVar[str | tuple[str, ...] | None] = ("target", "type")
+
+    _support: ClassVar[Support | None] = None  # of the part that a preset adds
+
+    @classmethod
+    def _refusal_of(cls, keyword: str, value: object) -> str:
+        if cls._support and (part := compatibility.part_of_keyword(keyword, value)):
+            return str(compatibility.refusal_of(cls._support, part))
+        if keyword == "decay":
+            return "To share a decay among its links, pass tied={'decay': True}."
+        return super()._refusal_of(keyword, value)
+
+    def _keywords(self) -> dict[str, Any]:
+        """Return those of the fields that `Parts.of` takes."""
+        return {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
 
     @abstractmethod
     def _build_parts(self) -> Parts:
@@ -75,6 +93,8 @@ class LinearHawkes(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "mask", self._parts.links.mask)
+        if self._parts.pooling.running:  # the targets share each sequence's past
+            object.__setattr__(self, "term_axis", None)
         self._parts.links.check(self.priors or {}, self.fixed or {})
         self._parts.pooling.check(self.priors or {})
 
@@ -236,16 +256,36 @@ class LinearHawkes(Model):
         """Whether a user's subclass has changed the model, which the parts would not show."""
         return self._overrides("log_likelihood", "parameters", "prepare")
 
-    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+    def _supports(self, sequences: Sequences) -> list[Support]:
+        """Return what each part that is not the default works with, and `tied=` among them."""
         supports = self._parts.supports(sequences)
+        # The engines for rounded times keep ties, but for the one that draws hidden types.
+        if self.tied and (sequences._resolution is None or self._parts.observation.hidden):
+            supports.append(compatibility.TIED)
+        return supports
+
+    def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        parts = self._parts
+        supports = self._supports(sequences)
         compatibility.check_parts(supports, to_fit=True)
         methods = compatibility.common_methods(supports)
         if "binned" in methods and RoundedTimes(self, sequences).is_large:
-            return tuple(sorted(methods, key=lambda name: name != "binned"))
-        if self._has_own_likelihood and methods[0] == "collapsed" and methods[1:]:
+            return _preferring("binned", methods)
+        # The collapsed sampler sees only the parts, and takes weights of events only in a scan.
+        weights_fit = parts.kernel._recursive or not parts.pooling.weighs_events
+        if methods[0] == "collapsed" and (self._has_own_likelihood or not weights_fit):
             return methods[1:]
-        one_link = len(sequences.labels) == 1 and not self._parts.pooling.names
-        return self._parts.kernel._methods(methods, one_link)
+        one_type = len(sequences.labels) == 1
+        if parts.pooling.running and one_type:
+            return _preferring("imh", methods)  # for its few parameters
+        return parts.kernel._methods(methods, one_type and not parts.pooling.names)
+
+    def _options(self, sequences: Sequences) -> dict[str, dict[str, Any]]:
+        """Return, by method, the options that suit this model better than the usual ones."""
+        if not self._parts.pooling.running:
+            return {"nuts": {"target_accept": self._parts.kernel._target_accept}}
+        num_components = 5 if len(sequences.labels) < 4 else 0
+        return {"imh": {"num_components": num_components}, "nuts": {"target_accept": 0.95}}
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return self._gibbs_scheme(sequences, None)
@@ -283,9 +323,8 @@ class LinearHawkes(Model):
         parts = self._parts
         static = self._static()
         table = partial(self._parts.table, sequences)
-        analytic = parts.pooling.alike and not (
-            self._has_own_likelihood or parts.marks.weights_vary
-        )
+        analytic = parts.pooling.alike and parts.marks.has_chain_rule(parts.kernel)
+        analytic &= not self._has_own_likelihood
         own_scheme = self._overrides("gibbs_scheme")
         linear = (
             analytic and parts.kernel._fixed_components and parts.baseline._covariates() is None
@@ -302,8 +341,8 @@ class LinearHawkes(Model):
                 links=partial(self._by_link, sequences),
                 shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
                 linear_intensity=regression if linear else None,
-                options={"nuts": {"target_accept": parts.kernel._target_accept}},
-                refusals=compatibility.refusals(parts.supports(sequences)),
+                options=self._options(sequences),
+                refusals=compatibility.refusals(self._supports(sequences)),
             ),
             analyses=ForAnalyses(
                 aligned=parts.observation.aligned(self, sequences),
@@ -427,7 +466,7 @@ class LinearHawkes(Model):
                 history=window.history
             )
         given = window
-        window = parts.with_burn_in(params, window)
+        parts, window = parts.with_burn_in(params, window)
         wide = window._replace(labels=parts.observation.widen(Sequences(window)).labels)
         complete = parts._replace(observation=Observation(0, parts.kernel, parts.baseline))
 
@@ -456,8 +495,8 @@ class LinearHawkes(Model):
         if rounded := after_rounded(self, window):
             return rounded.paths(draws, window, rng, max_events)
         draws = self._parts.pooling.for_sequence(draws, window, rng)
-        longer = self._parts.with_burn_in(draws, window)
-        paths = simulate_paths(self._parts.simulation(draws, longer, rng), longer, rng, max_events)
+        parts, longer = self._parts.with_burn_in(draws, window)
+        paths = simulate_paths(parts.simulation(draws, longer, rng), longer, rng, max_events)
         recorded = (paths.types < len(window.labels)) & (paths.times >= window.start)
         return paths if recorded.all() else paths.where(recorded)
 
@@ -481,7 +520,7 @@ class LinearHawkes(Model):
         parts = self._parts
         if parts.kernel._recursive or sequences._resolution is not None:
             return []
-        own = summaries.kernel_params(parts, params)
+        own = parts.kernel_params(params)
         found = advice.quadrature_warnings(parts.kernel, own, parts.table(sequences))
         return found + parts.marks.inaccuracies(parts.kernel, params, sequences)
 

@@ -8,7 +8,7 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.parameters import Parameter, Params
 
 METHODS = ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
-STATES_JUMPS_OR_GAPS = ("states", "observed jumps", "latent jumps", "observation")
+JUMPS_OR_GAPS = ("observed jumps", "latent jumps", "observation")
 
 Priors = dict[str, dist.Distribution]
 
@@ -18,12 +18,13 @@ class Support(NamedTuple):
 
     Attributes:
         name: The part's name in messages and in the manual.
-        role: "baseline", "kernel", "marks", "pooling", "links", "latency", "observation" or
-            "rounding".
+        role: "baseline", "kernel", "marks", "pooling", "links", "latency", "observation",
+            "rounding" or "ties".
         methods: The methods that can fit it, the best first.
         excludes: The roles in which it needs the default part, or the names of single parts.
         reason: A clause that says why other methods cannot.
         advice: What a user can do instead, where it is refused.
+        needs: A sentence, without its full stop, that says why it excludes those parts.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Support(NamedTuple):
     excludes: tuple[str, ...] = ()
     reason: str = ""
     advice: str = ""
+    needs: str = ""
 
 
 class Part:

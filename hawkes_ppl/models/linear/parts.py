@@ -19,11 +19,12 @@ from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
 from hawkes_ppl.models.linear.marks.base import Marks
+from hawkes_ppl.models.linear.marks.productivity import ProductiveMarks, as_productivity
 from hawkes_ppl.models.linear.observation.part import ROUNDED, Observation
 from hawkes_ppl.models.linear.observation.samplers.imputers import observed_parents
-from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Part, Support
+from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Part, Support
 from hawkes_ppl.models.linear.pooling.complete import Pooling
-from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium, burn_in
+from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import HistoryOffspring, MarkedHistory
@@ -36,7 +37,9 @@ LATENCY = Support(
     "latency",
     "latency",
     ("collapsed", "nuts", "imh", "mle", "em", "adam"),
-    STATES_JUMPS_OR_GAPS,
+    JUMPS_OR_GAPS,
+    needs="With a latency, an event's excitation is no function of the intensity just after it, "
+    "which the samplers of jumps and of missing events carry forward",
 )
 
 
@@ -65,8 +68,10 @@ class Parts(NamedTuple):
         links: Any = "dense",
         hidden: Any = 0,
         latency: Any = 0.0,
+        productivity: Any = None,
+        equilibrium: Any = False,
     ) -> "Parts":
-        """Check a user's arguments. The events are unmarked, and all sequences are alike."""
+        """Check a user's arguments, and return the parts that they stand for."""
         kernel = as_kernel(kernel)
         baseline = as_baseline(baseline)
         if not isinstance(decay, str):
@@ -76,6 +81,7 @@ class Parts(NamedTuple):
             )
         check_choice("decay", decay, SHARING)
         check_choice("links", links, LINK_PRIORS)
+        check_choice("equilibrium", equilibrium, [True, False])
         if not (isinstance(latency, numbers.Real) and 0 <= float(latency) < np.inf):
             raise ValueError(
                 f"latency must be a number, 0 or more, in the events' unit, not {latency!r}."
@@ -86,9 +92,9 @@ class Parts(NamedTuple):
             baseline,
             kernel,
             SHARING[decay],
-            Marks(),
+            Marks() if productivity is None else ProductiveMarks(as_productivity(productivity)),
             link_prior,
-            Pooling(),
+            Equilibrium() if equilibrium else Pooling(),
             observation,
             float(latency),
         )
@@ -170,12 +176,25 @@ class Parts(NamedTuple):
             decreasing=False,
         )
 
-    def with_burn_in(self, params: Params, window: Events) -> Events:
-        """Return the window to simulate in, which starts earlier for a process in equilibrium."""
-        if not isinstance(self.pooling, Equilibrium) or window.history is not None:
-            return window
-        decay = params["decay"][(..., *[None] * (2 - len(self.kernel_axes)))]
-        return window._replace(start=window.start - burn_in(params["branching"], decay))
+    def kernel_params(self, params: Params) -> Params:
+        """Return the kernel's parameters, with axes that broadcast against `branching`."""
+        missing = 2 - len(self.kernel_axes)
+        if missing and self.marks.has_state:  # a shared kernel serves all states
+            return {
+                name: np.expand_dims(value[(..., *[None] * missing)], -3)
+                for name, value in self.kernel._scalars(params).items()
+            }
+        scalars = self.kernel._scalars(params)
+        return {name: value[(..., *[None] * missing)] for name, value in scalars.items()}
+
+    def with_burn_in(self, params: Params, window: Events) -> tuple["Parts", Events]:
+        """Return the parts and the window to simulate in, which starts earlier in equilibrium."""
+        if not self.pooling.running:
+            return self, window
+        baseline, longer = self.pooling.with_burn_in(
+            self.baseline, params["branching"], self.kernel_params(params), window
+        )
+        return self._replace(baseline=baseline), longer
 
     def simulation(self, draws: Params, window: Events, rng: np.random.Generator) -> Simulation:
         """Describe what follows a window's history, under each of some draws for that window."""

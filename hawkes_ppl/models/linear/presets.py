@@ -12,16 +12,16 @@ from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.structure import Hierarchy
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.marks.gamma_jumps.part import GammaJumps
-from hawkes_ppl.models.linear.marks.productivity import ProductiveMarks, as_productivity
-from hawkes_ppl.models.linear.marks.states import States
+from hawkes_ppl.models.linear.marks.gamma_jumps.part import OBSERVED_JUMPS, GammaJumps
+from hawkes_ppl.models.linear.marks.states import STATES, States
 from hawkes_ppl.models.linear.model import LinearHawkes
 from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium
-from hawkes_ppl.models.linear.pooling.partial import PartialPooling
+from hawkes_ppl.models.linear.pooling.partial import POOLING, PartialPooling
 from hawkes_ppl.models.parameters import Params
 
 KernelName = Literal["exponential", "power-law", "gamma", "lognormal", "weibull", "nonparametric"]
+Sharing = Literal["pair", "target", "shared"]
+LinkPrior = Literal["dense", "sparse"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,11 +63,11 @@ class Hawkes(LinearHawkes):
     """
 
     kernel: KernelName | Kernel = "exponential"
-    decay: Literal["pair", "target", "shared"] = "pair"
+    decay: Sharing = "pair"
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     hidden: int = field(default=0, kw_only=True)
     mask: Any = field(default=None, kw_only=True, compare=False)
-    links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
+    links: LinkPrior = field(default="dense", kw_only=True)
     latency: float = field(default=0.0, kw_only=True)
     productivity: Any = field(default=None, kw_only=True)
     equilibrium: bool = field(default=False, kw_only=True)
@@ -75,34 +75,9 @@ class Hawkes(LinearHawkes):
     term_axis = "target"
 
     def _build_parts(self) -> Parts:
-        parts = Parts.of(
-            self.kernel, self.decay, self.baseline, self.mask, self.links, self.hidden, self.latency
-        )
+        parts = Parts.of(**self._keywords())
         object.__setattr__(self, "hidden", int(self.hidden))
-        check_choice("equilibrium", self.equilibrium, [True, False])
-        if self.equilibrium:
-            object.__setattr__(self, "term_axis", None)  # the targets share each sequence's past
-            parts = parts._replace(pooling=Equilibrium())
-        if self.productivity is None:
-            return parts
-        return parts._replace(marks=ProductiveMarks(as_productivity(self.productivity)))
-
-    def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        methods = super().methods(sequences)
-        if not self.equilibrium or len(sequences.labels) > 1:
-            return methods
-        return tuple(sorted(methods, key=lambda name: name != "imh"))  # for three parameters
-
-    def _capabilities(self, sequences: Sequences) -> Capabilities:
-        found = super()._capabilities(sequences)
-        if not self.equilibrium:
-            return found
-        adapted = {"num_components": 5 * (len(sequences.labels) < 4)}
-        return found._replace(
-            engines=found.engines._replace(
-                options={"imh": adapted, "nuts": {"target_accept": 0.95}}
-            )
-        )
+        return parts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +89,7 @@ class PooledHawkes(LinearHawkes):
     which is learned. So a short sequence is shrunk toward the others, and a long one hardly is.
 
     Args:
-        kernel, decay, baseline, mask, links, latency: As for `Hawkes`.
+        kernel, decay, baseline, mask, links, latency, productivity: As for `Hawkes`.
         own_branching: Whether the branching matrix has factors too: `branching_factor[s, m, i]`,
             with one `branching_spread`.
         sequences: What tells the sequences apart. A fit fills it in: with their names, where they
@@ -131,44 +106,29 @@ class PooledHawkes(LinearHawkes):
     """
 
     kernel: KernelName | Kernel = "exponential"
-    decay: Literal["pair", "target", "shared"] = "pair"
+    decay: Sharing = "pair"
     own_branching: bool = field(default=False, kw_only=True)
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     mask: Any = field(default=None, kw_only=True, compare=False)
     sequences: tuple[Hashable, ...] | None = field(
         default=None, kw_only=True, compare=False, repr=False
     )
-    links: Literal["dense", "sparse"] = field(default="dense", kw_only=True)
+    links: LinkPrior = field(default="dense", kw_only=True)
     latency: float = field(default=0.0, kw_only=True)
+    productivity: Any = field(default=None, kw_only=True)
 
     term_axis = None
+    _support = POOLING
 
     def _build_parts(self) -> Parts:
         check_choice("own_branching", self.own_branching, [True, False])
-        shared = ("baseline", "branching")[: 1 + self.own_branching]
-        parts = Parts.of(
-            self.kernel, self.decay, self.baseline, self.mask, self.links, 0, self.latency
-        )
-        return parts._replace(pooling=PartialPooling(shared, self.sequences))
-
-    def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        methods = super().methods(sequences)
-        if not self.own_branching or self._parts.kernel._recursive or "collapsed" not in methods:
-            return methods
-        # The collapsed sampler takes the factors as weights of events, which only a scan can.
-        if len(methods) == 1:
-            raise ValueError(
-                "links='sparse' with own_branching=True needs an exponential kernel, a sum of them "
-                "or a power law. Change the kernel, or leave one of the two out."
-            )
-        return methods[1:]
+        shared = ("baseline", "branching") if self.own_branching else ("baseline",)
+        return Parts.of(**self._keywords())._replace(pooling=PartialPooling(shared, self.sequences))
 
     def _for_sequence(
         self, params: Params, events: Events, rng: Generator | None = None
     ) -> tuple[Hawkes, Params]:
-        own: Any = {name: getattr(self, name) for name in ("baseline", "mask", "links", "latency")}
-        alone = self._parts.pooling.for_sequence(params, events, rng)
-        return Hawkes(self.kernel, self.decay, **own), alone
+        return Hawkes(**self._keywords()), self._parts.pooling.for_sequence(params, events, rng)
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         pooling: Any = self._parts.pooling
@@ -209,9 +169,10 @@ class MarkedHawkes(LinearHawkes):
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
 
     term_axis = "target"
+    _support = OBSERVED_JUMPS
 
     def _build_parts(self) -> Parts:
-        parts = Parts.of(baseline=self.baseline, mask=self.mask)
+        parts = Parts.of(**self._keywords())
         return parts._replace(marks=GammaJumps(parts.links))
 
 
@@ -227,8 +188,11 @@ class StateDependentHawkes(LinearHawkes):
     An event of type m moves the state from k to l with the probability `transition[m, k, l]`.
 
     Args:
-        kernel, baseline, mask: As for `Hawkes`. The paper has the exponential kernel. Each link has
-            a kernel of its own in each state, and the mask holds in all states.
+        kernel, baseline, mask, latency: As for `Hawkes`. The paper has the exponential kernel. The
+            mask holds in all states.
+        decay: With "pair", each link has a kernel of its own in each state. A kernel for each
+            "target", or one "shared", holds in all states.
+        links: As for `Hawkes`. A sparse link is present or absent in each state by itself.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
         tied: By parameter name, an array of labels in which equal labels mark equal entries, or
@@ -238,7 +202,11 @@ class StateDependentHawkes(LinearHawkes):
     kernel: KernelName | Kernel = "exponential"
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     mask: Any = field(default=None, kw_only=True, compare=False)
+    decay: Sharing = field(default="pair", kw_only=True)
+    links: LinkPrior = field(default="dense", kw_only=True)
+    latency: float = field(default=0.0, kw_only=True)
+
+    _support = STATES
 
     def _build_parts(self) -> Parts:
-        parts = Parts.of(self.kernel, baseline=self.baseline, mask=self.mask)
-        return parts._replace(marks=States())
+        return Parts.of(**self._keywords())._replace(marks=States())

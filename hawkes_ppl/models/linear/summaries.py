@@ -6,15 +6,9 @@ from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.parameters import Params
 
 
-def kernel_params(parts: Parts, params: Params) -> Params:
-    """Return the kernel's parameters, with axes that broadcast against [target, source]."""
-    axes = (..., *[None] * (2 - len(parts.kernel_axes)))
-    return {name: value[axes] for name, value in parts.kernel._scalars(params).items()}
-
-
 def influence(parts: Parts, params: Params, lags: np.ndarray) -> np.ndarray:
     """Return branching × kernel, [..., target, source, lag]."""
-    own = {name: value[..., None] for name, value in kernel_params(parts, params).items()}
+    own = {name: value[..., None] for name, value in parts.kernel_params(params).items()}
     densities = parts.kernel._influence(own, lags - parts.latency)
     return parts.marks.branching(params)[..., None] * densities
 
@@ -22,7 +16,7 @@ def influence(parts: Parts, params: Params, lags: np.ndarray) -> np.ndarray:
 def memory(parts: Parts, params: Params) -> float:
     """Return the longest lag to plot, among the links that are not weak."""
     branching = parts.marks.branching(params)
-    lags = parts.kernel._time_scales(kernel_params(parts, params))[1]
+    lags = parts.kernel._time_scales(parts.kernel_params(params))[1]
     strong = np.broadcast_to(lags, branching.shape)[branching >= branching.max() / 10]
     return float(strong.max()) + parts.latency
 
@@ -36,5 +30,5 @@ def derived(parts: Parts, params: Params) -> dict[str, tuple[str, np.ndarray]]:
 def link_summary(parts: Parts, params: Params) -> tuple[np.ndarray, np.ndarray]:
     """Return each link's branching ratio and median lag."""
     branching = parts.marks.branching(params)
-    medians = parts.kernel.inverse_log_survival(kernel_params(parts, params), -np.log(2), np)
+    medians = parts.kernel.inverse_log_survival(parts.kernel_params(params), -np.log(2), np)
     return branching, np.broadcast_to(medians + parts.latency, branching.shape)

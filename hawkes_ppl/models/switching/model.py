@@ -135,7 +135,7 @@ class SwitchingHawkes(Model):
         return [start | {"transition": 1 / sequences.num_states}]
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        return ("nuts", "imh", "gibbs", "vi", "em", "adam")
+        return self._keeping_ties(("nuts", "imh", "gibbs", "vi", "em", "adam"))
 
     def prepare(self, sequences: Sequences) -> layout.Data:
         return layout.prepare(sequences, self._basis, self.resolution)

@@ -138,14 +138,22 @@ class Baseline(ABC):
         """Return each event's cell and each cell's length. A history needs none."""
         cells = []
         spans = []
+        at_starts = []
         for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
             own = self._intervals(events, events.start, events.end)
             used, place = np.unique(own.cell, return_inverse=True)
             lengths = np.bincount(place, np.diff(own.begins, append=events.end))
             spans.append((np.full(len(used), index), used, lengths))
             cells.append(own.cell_at(whole.times))
+            at_starts.append(own.cell[0])
         joined = CellLengths(*map(np.concatenate, zip(*spans, strict=True)))
-        return Cells(np.concatenate(cells), joined, self._num_cells(), self._covariates())
+        return Cells(
+            np.concatenate(cells),
+            joined,
+            self._num_cells(),
+            self._covariates(),
+            np.array(at_starts),
+        )
 
     def _unobserved(self, sequences: Sequences) -> Params:
         """Mark the entries whose times lie outside all windows, such as a market's nights."""
@@ -188,6 +196,27 @@ class Constant(Baseline):
     def _integrals(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         elapsed = sequences.times - sequences.starts[sequences.sequence]
         return params["baseline"][sequences.types] * elapsed
+
+
+class HeldBefore(Baseline):
+    """Another baseline, which before a window stands where it does at that window's start."""
+
+    def __init__(self, baseline: Baseline, window: Events) -> None:
+        self._baseline = baseline
+        self._window = window
+
+    def _borders(self, events: Events, low: float, high: float) -> Intervals:
+        begins, cell = self._baseline._intervals(self._window, self._window.start, high)
+        return Intervals(np.append(-np.inf, begins[1:]), cell)
+
+    def _num_cells(self) -> int:
+        return self._baseline._num_cells()
+
+    def _rates_in(self, params: Params, cell: Int[np.ndarray, " cells"]) -> np.ndarray:
+        return self._baseline._rates_in(params, cell)
+
+    def _covariates(self) -> Float[np.ndarray, "cell covariate"] | None:
+        return self._baseline._covariates()
 
 
 class StepBaseline(Baseline):

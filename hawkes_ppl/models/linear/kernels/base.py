@@ -23,7 +23,12 @@ from hawkes_ppl.numerics.lag_quadrature import doubling_borders, event_rules
 
 _GENERAL = ("collapsed", "nuts", "imh", "mle", "adam")
 OTHER_KERNEL = Support(
-    "gamma, log-normal, Weibull or own kernel", "kernel", _GENERAL, ("observation",)
+    "gamma, log-normal, Weibull or own kernel",
+    "kernel",
+    _GENERAL,
+    ("observation",),
+    needs="Missing events find their parents through a sum of exponentials, which this kernel is "
+    "not",
 )
 
 

@@ -15,15 +15,23 @@ from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_prior
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.features import Features
-from hawkes_ppl.models.linear.kernels.finite_mixture import Components, FiniteMixture
-from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Priors, Support
+from hawkes_ppl.models.linear.kernels.finite_mixture import (
+    ONE_TIME_SCALE,
+    Components,
+    FiniteMixture,
+)
+from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.raw_values import Smoothed
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
 from hawkes_ppl.numerics.lag_quadrature import Queries, across_windows, lag_rule
 
 SPLINES = Support(
-    "nonparametric kernel", "kernel", ("nuts", "imh", "mle", "adam"), STATES_JUMPS_OR_GAPS
+    "nonparametric kernel",
+    "kernel",
+    ("nuts", "imh", "mle", "adam"),
+    JUMPS_OR_GAPS,
+    needs=ONE_TIME_SCALE,
 )
 _STEP = 0.35  # between the logarithms of two knots
 _MOST_KNOTS = 60

@@ -18,12 +18,18 @@ from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL, Kernel
 from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.kernels.features import Features
-from hawkes_ppl.models.linear.kernels.finite_mixture import Components, FiniteMixture
-from hawkes_ppl.models.linear.part import STATES_JUMPS_OR_GAPS, Priors, Support
+from hawkes_ppl.models.linear.kernels.finite_mixture import (
+    ONE_TIME_SCALE,
+    Components,
+    FiniteMixture,
+)
+from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
-SUM = Support("sum of exponentials", "kernel", OTHER_KERNEL.methods, STATES_JUMPS_OR_GAPS)
+SUM = Support(
+    "sum of exponentials", "kernel", OTHER_KERNEL.methods, JUMPS_OR_GAPS, needs=ONE_TIME_SCALE
+)
 
 
 @dataclass(frozen=True)

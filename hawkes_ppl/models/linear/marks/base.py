@@ -119,6 +119,10 @@ class Marks(Part):
         """Return the log-probability of the marks, given the times and types."""
         return jnp.zeros(())
 
+    def has_chain_rule(self, kernel: Kernel) -> bool:
+        """Return whether the hand-written derivatives can be carried to the parameters."""
+        return not self.weights_vary
+
     def chain_rule(self, found: Derivatives, params: Params, data: LinearData) -> Derivatives:
         """Carry derivatives from the process's matrices to the parameters, and add the marks'."""
         return found

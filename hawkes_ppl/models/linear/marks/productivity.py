@@ -29,7 +29,11 @@ from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.segments import segment_sum
 
 PRODUCTIVITY = Support(
-    "productivity", "marks", ("nuts", "imh", "mle", "adam"), ("pooling", "links", "observation")
+    "productivity",
+    "marks",
+    ("nuts", "imh", "mle", "adam"),
+    ("observation",),
+    needs="An event's children depend on its magnitude, and an unobserved event has none",
 )
 
 _MOST_VALUES = 256  # in the distribution of the marks
@@ -210,7 +214,7 @@ class ProductiveMarks(Marks):
         by_row = (np.append(x, 0.0)[index.sources.event] for x in (covariate, table.onsets()[1]))
         own = Statistics(*data.marks[:2], *by_row)
         if kernel._recursive:
-            return LinearData(index, own)
+            return data._replace(events=index, marks=own)
         low = covariate.min(initial=-1e-3)
         high = covariate.max(initial=1e-3)
         nodes = np.polynomial.chebyshev.chebpts1(_NUM_NODES)
@@ -227,16 +231,16 @@ class ProductiveMarks(Marks):
             lambda *x: None if all(np.array_equal(x[0], y) for y in x) else np.stack(x), *arrays
         )
         own = own._replace(nodes=low + (high - low) * (1 + nodes) / 2, by_node=by_node)
-        return LinearData(each[0]._replace(runs=None), own)
+        return data._replace(events=each[0]._replace(runs=None), marks=own)
 
     def with_latent(self, params: Params, data: LinearData) -> LinearData:
         index = data.events
         own = data.marks
+        weight = jnp.exp(params["alpha"] * own.of_row) * (index.sources.event >= 0)
+        index = index._replace(sources=index.sources._replace(weight=weight[None]))
         if own.by_node is None:
-            weight = jnp.exp(params["alpha"] * own.of_row) * (index.sources.event >= 0)
             counts = segment_sum(weight * own.inside, index.sources.type, index.counts.shape[1])
-            sources = index.sources._replace(weight=weight[None])
-            return data._replace(events=index._replace(sources=sources, counts=counts[None]))
+            return data._replace(events=index._replace(counts=counts[None]))
         factors = jnp.exp(params["alpha"] * own.nodes)
         at_events, across = jax.tree.map(
             lambda x, plain: plain if x is None else contract("n,n...->...", factors, x),

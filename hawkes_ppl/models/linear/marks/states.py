@@ -16,6 +16,7 @@ from hawkes_ppl.models import transitions
 from hawkes_ppl.models.capabilities.checks import Messages
 from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.gibbs_blocks import DirichletBlock, Latent
+from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
@@ -28,7 +29,9 @@ STATES = Support(
     "states",
     "marks",
     ("collapsed", "nuts", "imh", "mle", "adam"),
-    ("pooling", "links", "observation"),
+    ("observation",),
+    needs="Each event moves the state, so an event that is unobserved, or whose place in the order "
+    "is unknown, changes the kernels of all later ones",
 )
 
 
@@ -38,7 +41,10 @@ def _counts(params: Params, latent: Latent, data: LinearData) -> Float[Array, "t
 
 @dataclass(frozen=True)
 class States(Marks):
-    """Each parameter of a link gains a leading axis of states, and `transition` comes last."""
+    """Each parameter of a link gains a leading axis of states, and `transition` comes last.
+
+    A kernel that several links share is the same in all states.
+    """
 
     blocks = (DirichletBlock("transition", _counts),)
     has_state = True
@@ -48,7 +54,9 @@ class States(Marks):
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         by_state = {
-            name: replace(each, dims=_LINK_AXES, shape=(sequences.num_states, *each.shape))
+            name: replace(
+                each, dims=("state", *each.dims), shape=(sequences.num_states, *each.shape)
+            )
             for name, each in declared.items()
             if "source" in each.dims
         }
@@ -74,27 +82,40 @@ class States(Marks):
         return transitions.count(sequences)
 
     def as_matrix(self, values: Any) -> Float[Any, "... target source*state"]:
+        if values.ndim < len(_LINK_AXES):
+            return super().as_matrix(values)
         lead = range(values.ndim - 3)
         return values.transpose(*lead, -2, -1, -3).reshape(*values.shape[:-3], values.shape[-2], -1)
 
     def _as_matrices(self, draws: np.ndarray) -> np.ndarray:
-        return self.as_matrix(draws)
+        return (
+            self.as_matrix(draws) if draws.ndim > len(_LINK_AXES) else super()._as_matrices(draws)
+        )
 
     def from_matrix(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        if like.ndim < len(_LINK_AXES):
+            return super().from_matrix(values, like)
         return values.reshape(*like.shape[1:], -1).transpose(2, 0, 1)
 
     def log_probability(self, params: Params, data: LinearData) -> Float[Array, " type"]:
         return transitions.log_probability(params, data.marks)
 
+    def has_chain_rule(self, kernel: Kernel) -> bool:
+        return not kernel._vectors
+
     def chain_rule(self, found: Derivatives, params: Params, data: LinearData) -> Derivatives:
-        (states, _, sources) = params["branching"].shape
+        """Reorder each parameter of the links from [source, state] to [state, source]."""
+        num_states, _, num_sources = params["branching"].shape
+        of_links = [x for name, x in params.items() if x.ndim == 3 and name != "transition"]
         first = own_rows(params).shape[1]
-        places = np.arange(first, found.gradient.shape[1]).reshape(-1, sources, states)
-        order = np.append(np.arange(first), places.mT)  # from [source, state] to [state, source]
+        stop = first + len(of_links) * num_sources * num_states
+        order = np.arange(found.gradient.shape[1])
+        order[first:stop] = order[first:stop].reshape(-1, num_sources, num_states).mT.ravel()
         gradient = found.gradient[:, order]
         hessian = found.hessian[:, order[:, None], order]
-        found = Derivatives(found.value, gradient, hessian)
-        return transitions.with_transitions(found, params, data.marks)
+        return transitions.with_transitions(
+            Derivatives(found.value, gradient, hessian), params, data.marks
+        )
 
     def dirichlet_counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
         return {"transition": transitions.count(sequences)}

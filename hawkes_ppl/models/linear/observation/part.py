@@ -49,6 +49,8 @@ ROUNDED = Support(
     ("states", "observed jumps", "latent jumps", "pooling"),
     reason=", whose true values are latent",
     advice="Without resolution= the times are taken as exact.",
+    needs="The true times are drawn with the events' parents, under one branching matrix that "
+    "depends neither on their order nor on their sequence",
 )
 
 

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood import backends, by_sequence
 from hawkes_ppl.models.linear.part import LinearData, Part
@@ -29,10 +30,17 @@ class Pooling(Part):
     Attributes:
         names: The parameters that have an entry for each sequence.
         alike: Whether all sequences have one intensity function, so that their terms add up.
+        running: Whether it allows for unobserved events before the windows.
     """
 
     names: ClassVar[tuple[str, ...]] = ()
     alike: ClassVar[bool] = True
+    running: ClassVar[bool] = False
+
+    @property
+    def weighs_events(self) -> bool:
+        """Whether the collapsed sampler takes a sequence's factors as weights of its events."""
+        return False
 
     def check(self, priors: Mapping[str, Any]) -> None:
         """Refuse priors that this pooling cannot take."""
@@ -97,6 +105,12 @@ class Pooling(Part):
         data = jax.device_put(by_sequence.prepare(kernel, table))
         own = self.with_factors(sequences, np.random.default_rng(0))
         return lambda process, params: by_sequence.log_likelihoods(own(process, params), *data, 0)
+
+    def with_burn_in(
+        self, baseline: Baseline, branching: np.ndarray, kernel: Params, window: Events
+    ) -> tuple[Baseline, Events]:
+        """Return the baseline and the window to simulate in, which may start earlier."""
+        return baseline, window
 
     def earlier_intensity(
         self, process: LinearProcess, table: EventTable, sequences: Sequences, at: Any = None

@@ -4,20 +4,24 @@ On average the unobserved earlier events add Σ_i branching[m, i]·rate[i]·surv
 to target m, where `rate` is the stationary rate. Each sequence has that times a factor of its own,
 which is integrated out. The factor has a gamma distribution with the mean 1, and with the variance
 that one type has under the exponential kernel: decay/(2·rate·(1 − branching)).
+
+A baseline that varies is taken to have stood, before each window, where it stands at its start.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.special import logsumexp
 
-from hawkes_ppl.events import Sequences
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.linear.baselines.base import Baseline, HeldBefore
 from hawkes_ppl.models.linear.causes import linear_causes
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood import by_sequence
@@ -34,30 +38,47 @@ EQUILIBRIUM = Support(
     "equilibrium=True",
     "pooling",
     ("nuts", "imh", "mle", "adam"),
-    ("baseline", "marks", "observation", "rounding", "latency", "links", "kernel"),
+    ("marks", "observation", "rounding", "latency", "kernel"),
     reason=", under which the types share each sequence's unobserved past",
     advice="Earlier events that were recorded can be passed as history=.",
+    needs="The unobserved past is integrated out as one factor. That rests on exact and complete "
+    "times, and on excitation that decays exponentially from the start, whatever its source",
 )
 
 _NODES = 8  # of the factor, with which the likelihood of up to 15 early events is exact
 _FILTER_NODES = 24
 _RELAXATIONS = 7.0  # times the process's own time scale, for which a simulation runs beforehand
 
+Rule = Float[Any, "#sequence node"]
+
 
 class Ages(NamedTuple):
     """The time since each sequence began: at each slot's event, and at its window's two ends."""
 
     sequences: by_sequence.SequenceIndex
-    of_slot: Float[Any, "chunks blocks slots"]
-    of_window: Float[Any, "2 sequence"]
+    of_slot: Float[ArrayLike, "chunks blocks slots"]
+    at_start: Float[ArrayLike, " sequence"]
+    at_end: Float[ArrayLike, " sequence"]
+    first_cells: Int[ArrayLike, " sequence"] | None  # of a baseline that varies
 
 
-def _gamma_rule(shape: Any, count: int, xp: Any) -> tuple[Any, Any]:
-    """Return the nodes and weights of Gaussian quadrature for a gamma distribution of mean 1."""
-    order = np.arange(count)
-    beside = xp.diag(xp.sqrt(order[1:] * (order[1:] - 1 + shape)) / shape, 1)
-    nodes, vectors = xp.linalg.eigh(xp.diag(1 + 2 * order / shape) + beside + beside.T)
-    return nodes, vectors[0] ** 2
+def _gamma_rule(shape: Float[Any, " #sequence"], count: int, xp: ModuleType) -> tuple[Rule, Rule]:
+    """Return the nodes and weights of Gaussian quadrature for gamma distributions of mean 1.
+
+    They come from the Jacobi matrix of the Laguerre polynomials (Golub and Welsch, 1969).
+    """
+    order = np.arange(count)[:, None]
+    shape = shape[:, None, None]
+    diagonal = (1 + 2 * order / shape) * np.eye(count)
+    below = xp.sqrt(np.maximum(order, 1) * (np.maximum(order - 1, 0) + shape)) / shape
+    below = below * np.eye(count, k=-1)
+    nodes, vectors = xp.linalg.eigh(diagonal + below + below.mT)
+    return nodes, vectors[:, 0] ** 2
+
+
+def _of_sequence(values: Any, sequence: Any) -> Any:
+    """Look up arrays whose first axis runs over the sequences, or has one entry for all."""
+    return values[0] if len(values) == 1 else gather(values, sequence)
 
 
 class _Past(NamedTuple):
@@ -68,83 +89,111 @@ class _Past(NamedTuple):
         shape: Of the factor's gamma distribution.
     """
 
-    initial: Float[Any, "target source"]
+    initial: Float[Any, "#sequence target source"]
     decay: Float[Any, "target source"]
-    shape: Float[Any, ""]
-    stationary: Any
+    shape: Float[Any, " #sequence"]
+    stationary: Bool[Any, ""]
 
     @classmethod
-    def of(cls, process: LinearProcess, xp: Any) -> "_Past":
-        net = xp.eye(len(process.baseline)) - process.branching
+    def of(cls, process: LinearProcess, first_cells: Any, xp: ModuleType) -> "_Past":
+        if first_cells is None:
+            baselines = process.baseline[None]
+        else:
+            baselines = process.baseline.T[first_cells]
+        identity = xp.eye(len(process.branching))
+        net = identity - process.branching
         # The inverse has no negative entry if and only if the spectral radius is below 1.
         stationary = xp.all(xp.linalg.solve(net, xp.ones(len(net))) > 0)
-        rates = xp.linalg.solve(xp.where(stationary, net, xp.eye(len(net))), process.baseline)
+        rates = xp.linalg.solve(xp.where(stationary, net, identity), baselines.T).T[:, None]
         decay = xp.broadcast_to(process.kernel_values[0], net.shape)
-        flows = (process.branching + 1e-9) * (rates + 1e-9 * rates.sum() + 1e-100)
-        shape = 2 * process.baseline.sum() * xp.sum(flows / decay) / flows.sum()
-        return cls(process.branching * rates, decay, xp.clip(shape, 1e-6, 1e6), stationary)
+        positive_rates = rates + 1e-9 * rates.sum(axis=2, keepdims=True) + 1e-100
+        flows = (process.branching + 1e-9) * positive_rates
+        mean_lag = xp.sum(flows / decay, axis=(1, 2)) / flows.sum(axis=(1, 2))
+        shape = xp.clip(2 * baselines.sum(axis=1) * mean_lag, 1e-6, 1e6)
+        return cls(process.branching * rates, decay, shape, stationary)
 
-    def intensity(self, target: Any, age: Any, xp: Any) -> Any:
-        return xp.sum(
-            gather(self.initial, target) * xp.exp(-gather(self.decay, target) * age[..., None]),
-            axis=-1,
-        )
+    def intensity(self, sequence: Any, target: Any, age: Any, xp: ModuleType) -> Any:
+        """Return what they add to a target at some age of a sequence."""
+        if len(self.initial) == 1:
+            initial = gather(self.initial[0], target)
+        else:
+            initial = gather(self.initial, sequence, target)
+        return xp.sum(initial * xp.exp(-gather(self.decay, target) * age[..., None]), axis=-1)
 
-    def integral(self, low: Any, high: Any, xp: Any) -> Float[Any, "... target"]:
-        low, high = (self.decay * x[..., None, None] for x in (low, high))
-        return xp.sum(self.initial / self.decay * xp.exp(-low) * -xp.expm1(low - high), axis=-1)
+    def integral(
+        self, sequence: Any, low: Any, high: Any, xp: ModuleType
+    ) -> Float[Any, "... target"]:
+        """Return the children that they have between two ages of a sequence."""
+        low = self.decay * low[..., None, None]
+        high = self.decay * high[..., None, None]
+        children = _of_sequence(self.initial, sequence) / self.decay
+        return xp.sum(children * xp.exp(-low) * -xp.expm1(low - high), axis=-1)
 
 
 @persistent_jit
 def _log_likelihoods(
     process: LinearProcess, index: EventIndex, ages: Ages
 ) -> Float[Array, " sequence"]:
-    past = _Past.of(process, jnp)
-    own = ages.sequences
-    real = index.targets.event >= 0
-    expected = past.integral(ages.of_window[0], ages.of_window[1], jnp).sum(axis=-1)
-    # With the compensator's part taken into the gamma distribution, what is left is a polynomial.
+    """Integrate each sequence's likelihood over its factor x ~ Gamma(a, a).
+
+    With the past's expected children E, the terms that have x are exp(−x·E)·Π(intensity + x·added).
+    The exponential turns the gamma distribution into Gamma(a, a + E), times (1 + E/a)^−a. What is
+    left is a polynomial, which Gaussian quadrature integrates.
+    """
+    past = _Past.of(process, ages.first_cells, jnp)
+    sequence = ages.sequences.of_slot
+    count = len(ages.sequences.durations)
+    expected = past.integral(jnp.arange(count), ages.at_start, ages.at_end, jnp).sum(axis=-1)
     nodes, weights = _gamma_rule(past.shape, _NODES, jnp)
-    added = past.intensity(index.targets.type[..., None], ages.of_slot, jnp)
-    added /= 1 + gather(expected, own.of_slot) / past.shape
-    plain = by_sequence.intensities(process, index, own, None)[1]
-    logs = jnp.log(jnp.where(real[..., None], plain[..., None] + added[..., None] * nodes, 1))
-    logs = segment_sum(logs.reshape(-1, _NODES), own.of_slot.ravel(), len(expected))
-    immigrants, children = by_sequence.expected_counts(process, index.sources, own)
-    found = jax.nn.logsumexp(logs + jnp.log(weights + 1e-300), axis=1)
-    found -= past.shape * jnp.log1p(expected / past.shape)
-    found -= immigrants.sum(axis=1) + children.sum(axis=(1, 2))
-    return jnp.where(past.stationary, found, -jnp.inf)
+    added = past.intensity(sequence, index.targets.type[..., None], ages.of_slot, jnp)
+    added /= gather(1 + expected / past.shape, sequence)
+    _, without_past = by_sequence.intensities(process, index, ages.sequences, None)
+    at_nodes = without_past[..., None] + added[..., None] * _of_sequence(nodes, sequence)
+    logs = jnp.log(jnp.where(index.targets.event[..., None] >= 0, at_nodes, 1))
+    logs = segment_sum(logs.reshape(-1, _NODES), sequence.ravel(), count)
+    immigrants, children = by_sequence.expected_counts(process, index.sources, ages.sequences)
+    total = jax.nn.logsumexp(logs + jnp.log(weights + 1e-300), axis=1)
+    total -= past.shape * jnp.log1p(expected / past.shape)
+    total -= immigrants.sum(axis=1) + children.sum(axis=(1, 2))
+    return jnp.where(past.stationary, total, -jnp.inf)
+
+
+def _first_cells(table: EventTable) -> Int[np.ndarray, " sequence"] | None:
+    return table.cells.at_starts if table.cells else None
 
 
 class _Filter:
     """The factors' posterior as the events come, on fixed nodes."""
 
     def __init__(self, process: LinearProcess, table: EventTable, sequences: Sequences) -> None:
-        self.past = _Past.of(process, np)
+        self.past = _Past.of(process, _first_cells(table), np)
         if not self.past.stationary:
             raise _not_stationary(process.branching)
         self.nodes, weights = _gamma_rule(self.past.shape, _FILTER_NODES, np)
+        self.log_prior = np.log(weights + 1e-300)
         self.types = table.types[table.scored]
         self.sequence = table.sequence[table.scored]
         self.ages = table.times[table.scored] - sequences.origins[self.sequence]
         self.firsts = self.sequence.searchsorted(self.sequence)
-        self.since = (sequences.starts - sequences.origins)[self.sequence]
-        self.added = self.past.intensity(self.types, self.ages, np)
-        plain = linear_causes(process.kernel, table, lambda _: process).rates({})[1]
-        terms = np.log1p((self.added / np.maximum(plain, 1e-300))[:, None] * self.nodes)
-        self.running = np.vstack([0 * self.nodes, np.cumsum(terms, axis=0)])
-        self.prior = np.log(weights + 1e-300)
+        self.added = self.past.intensity(self.sequence, self.types, self.ages, np)
+        age_at_start = (sequences.starts - sequences.origins)[self.sequence]
+        self.expected = self.past.integral(self.sequence, age_at_start, self.ages, np)
+        _, without_past = linear_causes(process.kernel, table, lambda _: process).rates({})
+        relative = self.added / np.maximum(without_past, 1e-300)
+        terms = np.log1p(relative[:, None] * _of_sequence(self.nodes, self.sequence))
+        self.running = np.vstack([np.zeros(_FILTER_NODES), np.cumsum(terms, axis=0)])
 
-    def log_weights(self, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
+    def log_weights(self, sequence: Any, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
         """Return those of the nodes, given the events from `first` to `stop`, and no others."""
-        return (
-            self.prior + self.running[stop] - self.running[first] - expected[:, None] * self.nodes
-        )
+        of_events = self.running[stop] - self.running[first]
+        of_none = -expected[:, None] * _of_sequence(self.nodes, sequence)
+        return _of_sequence(self.log_prior, sequence) + of_events + of_none
 
-    def mean(self, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
-        logs = self.log_weights(first, stop, expected)
-        return np.exp(logs - logsumexp(logs, axis=1, keepdims=True)) @ self.nodes
+    def mean(self, sequence: Any, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
+        """Return the factor's mean under those weights."""
+        logs = self.log_weights(sequence, first, stop, expected)
+        weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
+        return np.sum(weights * _of_sequence(self.nodes, sequence), axis=1)
 
 
 def _not_stationary(branching: np.ndarray) -> ValueError:
@@ -159,6 +208,7 @@ class Equilibrium(Pooling):
     """The sequences share their parameters, and differ by their unobserved pasts."""
 
     alike = False
+    running = True
 
     def support(self, sequences: Sequences) -> Support:
         return EQUILIBRIUM
@@ -166,9 +216,12 @@ class Equilibrium(Pooling):
     def prepare(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
     ) -> tuple[EventIndex, Ages]:
-        index, own = by_sequence.prepare(kernel, table)
-        ages = np.append(table.times - sequences.origins[table.sequence], 0)[index.targets.event]
-        return index, Ages(own, ages, np.stack([table.starts, table.ends]) - sequences.origins)
+        index, sequence_index = by_sequence.prepare(kernel, table)
+        origins = sequences.origins
+        of_slot = np.append(table.times - origins[table.sequence], 0)[index.targets.event]
+        at_start = table.starts - origins
+        at_end = table.ends - origins
+        return index, Ages(sequence_index, of_slot, at_start, at_end, _first_cells(table))
 
     def shard(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
@@ -187,29 +240,42 @@ class Equilibrium(Pooling):
     def earlier_intensity(
         self, process: LinearProcess, table: EventTable, sequences: Sequences, at: Any = None
     ) -> Any:
-        own = _Filter(process, table, sequences)
+        factors = _Filter(process, table, sequences)
         if at is None:
-            expected = own.past.integral(own.since, own.ages, np).sum(axis=1)
-            return own.added * own.mean(own.firsts, np.arange(len(own.ages)), expected)
+            rows = np.arange(len(factors.ages))
+            expected = factors.expected.sum(axis=1)
+            return factors.added * factors.mean(factors.sequence, factors.firsts, rows, expected)
         ages = np.maximum(at - sequences.origins[0], 0)
-        expected = own.past.integral(0 * ages, ages, np).sum(axis=1)
-        added = own.past.intensity(np.arange(table.num_targets), ages[:, None], np)
-        return added * own.mean(0, own.ages.searchsorted(ages), expected)[:, None]
+        expected = factors.past.integral(0, np.zeros_like(ages), ages, np).sum(axis=1)
+        added = factors.past.intensity(0, np.arange(table.num_targets), ages[:, None], np)
+        return added * factors.mean(0, 0, factors.ages.searchsorted(ages), expected)[:, None]
 
     def earlier_compensator(
         self, process: LinearProcess, table: EventTable, sequences: Sequences
     ) -> Any:
-        own = _Filter(process, table, sequences)
-        rows = np.arange(len(own.ages))
-        after = own.past.integral(own.since, own.ages, np)
-        before = np.roll(after, 1, axis=0) * (rows > own.firsts)[:, None]
+        factors = _Filter(process, table, sequences)
+        rows = np.arange(len(factors.ages))
+        after = factors.expected
+        before = np.roll(after, 1, axis=0) * (rows > factors.firsts)[:, None]
+
+        def log_evidence(expected: Float[np.ndarray, "events target"]) -> np.ndarray:
+            logs = factors.log_weights(factors.sequence, factors.firsts, rows, expected.sum(axis=1))
+            return logsumexp(logs, axis=1)
+
         # Between two events the whole compensator is minus the log-probability of none.
-        ends = [own.log_weights(own.firsts, rows, x.sum(axis=1)) for x in (before, after)]
-        whole = np.subtract(*logsumexp(ends, axis=2))
+        whole = log_evidence(before) - log_evidence(after)
         steps = after - before
         steps *= (whole / np.maximum(steps.sum(axis=1), 1e-300))[:, None]
-        running = np.vstack([0 * steps[:1], np.cumsum(steps, axis=0)])
-        return running[rows + 1, own.types] - running[own.firsts, own.types]
+        running = np.vstack([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
+        return running[rows + 1, factors.types] - running[factors.firsts, factors.types]
+
+    def with_burn_in(
+        self, baseline: Baseline, branching: np.ndarray, kernel: Params, window: Events
+    ) -> tuple[Baseline, Events]:
+        if window.history is not None:
+            return baseline, window
+        longer = window._replace(start=window.start - burn_in(branching, kernel["decay"]))
+        return HeldBefore(baseline, window) if baseline._axis_labels() else baseline, longer
 
 
 def burn_in(branching: Float[np.ndarray, "... target source"], decay: np.ndarray) -> float:

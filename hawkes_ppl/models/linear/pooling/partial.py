@@ -31,7 +31,14 @@ from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable, SortedEvents
 from hawkes_ppl.numerics.sharding import divide_by_sequence, with_one_horizon
 
-POOLING = Support("pooled sequences", "pooling", ("collapsed", "nuts"), ("marks", "observation"))
+POOLING = Support(
+    "pooled sequences",
+    "pooling",
+    ("collapsed", "nuts"),
+    ("states", "observed jumps", "latent jumps", "observation"),
+    needs="A sequence's factors multiply the baseline and the branching matrix of completely "
+    "observed events, and these parts have no such matrix or no such events",
+)
 _SPREADS = {"baseline": 1.0, "branching": 0.5}  # the scales of their half-normal priors
 
 
@@ -60,6 +67,10 @@ class PartialPooling(Pooling):
     @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(f"{name}_factor" for name in self.shared)
+
+    @property
+    def weighs_events(self) -> bool:
+        return "branching" in self.shared
 
     def support(self, sequences: Sequences) -> Support:
         return POOLING
@@ -215,7 +226,7 @@ class PartialPooling(Pooling):
     ) -> Links:
         sources = SortedEvents(table).sources()
         index = by_sequence.SequenceIndex.of(table, sources, np.zeros(0, int))
-        if weighted := "branching" in self.shared:
+        if weighted := self.weighs_events:
             places = 1.0 + table.sequence * table.num_types + table.types
             table = table._replace(weights=np.outer(places, np.ones(table.num_targets)))
         found = links(table)

@@ -40,8 +40,12 @@ from hawkes_ppl.numerics.sharding import first_only
 from hawkes_ppl.numerics.source_sums import Source, SourceEvents, TargetEvents
 
 _EXCLUDES = ("kernel", "pooling", "links", "observation")
+_NEEDS = (
+    "A jump is the step that an event gives to an exponentially decaying intensity, so jumps need "
+    "that kernel, and every event at its exact time"
+)
 OBSERVED_JUMPS = Support(
-    "observed jumps", "marks", tuple(x for x in METHODS if "em" not in x), _EXCLUDES
+    "observed jumps", "marks", tuple(x for x in METHODS if "em" not in x), _EXCLUDES, needs=_NEEDS
 )
 LATENT_JUMPS = Support(
     "latent jumps",
@@ -49,6 +53,7 @@ LATENT_JUMPS = Support(
     ("gibbs", "nuts", "metropolis"),
     _EXCLUDES,
     ", with which the likelihood has no closed form",
+    needs=_NEEDS,
 )
 
 
