@@ -8,7 +8,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from examples.log_logistic import LogLogistic
 from hawkes_ppl.cli import main
-from hawkes_ppl.models.linear.kernels.features import at_lags
+from hawkes_ppl.models.linear.kernels.functions import at_lags
 from hawkes_ppl.numerics.incomplete_gamma import gamma_cdf
 from hawkes_ppl.numerics.lag_quadrature import Queries, lag_rule
 from tests import parts

@@ -70,7 +70,7 @@ class TruncatedOmori(Kernel):
     """The kernel as a density on the lags up to `horizon`, as a simulation sees it."""
 
     names = ("c", "p", "horizon")
-    _recursive = True
+    _decreasing = True
 
     def from_time_scale(self, decay: float) -> Params:
         return {"c": 1 / decay, "p": 1.2, "horizon": 1e4 / decay}

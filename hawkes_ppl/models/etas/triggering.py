@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from hawkes_ppl.models.etas import omori
 from hawkes_ppl.models.etas.data import TILE, Catalogue, Rows, Steps
 from hawkes_ppl.models.etas.magnitudes import LN10
-from hawkes_ppl.models.linear.kernels.features import derivatives, multi_indices
+from hawkes_ppl.models.linear.kernels.functions import derivatives, multi_indices
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.decayed_sums import contract

@@ -1,7 +1,5 @@
 """What a fit of a linear model tells its user about the kernel."""
 
-from functools import partial
-
 import jax
 import numpy as np
 
@@ -9,8 +7,7 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.checks import Messages
 from hawkes_ppl.models.linear.compatibility import combine
-from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.kernels.features import mass_error
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.observation.large_counts.binned import on_one_grid
 from hawkes_ppl.models.linear.observation.large_counts.dispersion import check_dispersion
 from hawkes_ppl.models.linear.observation.part import ROUNDED
@@ -22,7 +19,7 @@ from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.suggestions import either, usable
 from hawkes_ppl.models.ties import OFF_GRID, check_ties, check_unseen_parents
 from hawkes_ppl.numerics.event_index import EventTable
-from hawkes_ppl.numerics.lag_quadrature import event_rules, grid_step
+from hawkes_ppl.numerics.lag_quadrature import grid_step
 
 _TOO_FAST = 4.0  # decay × resolution
 _PASS_RESOLUTION = (
@@ -67,7 +64,7 @@ def kernel_advice(
     model: Model, process: LinearProcess, table: EventTable, sequences: Sequences
 ) -> list[str]:
     """Say which kernel to try, if a score test finds what the exponential one misses."""
-    index = jax.device_put(process.kernel._index(table))
+    index = jax.device_put(evaluator_of(process.kernel).index(table))
     score, decay = missing_time_scale(process, index, sequences.scales)
     lag = " ".join(
         [f"{float(f'{1 / decay:.2g}'):g}", *[f"{sequences.unit}s"] * bool(sequences.unit)]
@@ -87,18 +84,3 @@ def kernel_advice(
         f"deviations). Try {either([*kernels, 'a baseline that varies if that scale is long'])}."
     )
     return [advice] * (score > SIGNIFICANT)
-
-
-def quadrature_warnings(kernel: Kernel, params: Params, table: EventTable) -> list[str]:
-    """Warn if a kernel without a recursion has a peak that the rule for its sums cannot resolve."""
-    if kernel._fixed_components:
-        return []
-    density, distribution = (partial(f, xp=np) for f in (kernel._density, kernel._distribution))
-    rule = event_rules(table, np.zeros(0, int))[1]
-    with np.errstate(all="ignore"):
-        error = np.abs(mass_error(density, distribution, params, rule, np))
-    message = (
-        "A kernel's peak is so narrow, behind so many events, that the likelihood is inaccurate: "
-        f"its mass is off by {error.max():.0%}. Pass most of the delay as latency=."
-    )
-    return [message] * bool(error.max() > 0.01)

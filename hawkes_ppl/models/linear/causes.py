@@ -8,7 +8,7 @@ from jaxtyping import Int
 
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.kernels.features import at_lags
+from hawkes_ppl.models.linear.kernels.functions import at_lags
 from hawkes_ppl.models.linear.likelihood import by_sequence
 from hawkes_ppl.models.linear.process import LinearProcess, by_event
 from hawkes_ppl.models.parameters import Params
@@ -47,7 +47,7 @@ def linear_causes(
 
     sources = table.types[positions]
     lines = [(sources, source) for source in np.unique(sources)]
-    decreasing = table.weights is None and kernel._recursive and not table.latency
+    decreasing = table.weights is None and kernel._decreasing and not table.latency
     return Causes(lines, rates, excitation, decreasing)
 
 

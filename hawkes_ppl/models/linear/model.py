@@ -28,7 +28,6 @@ from hawkes_ppl.models.linear import (
     summaries,
 )
 from hawkes_ppl.models.linear.background import background
-from hawkes_ppl.models.linear.compensator import compensator, excitation_at
 from hawkes_ppl.models.linear.em import em_step
 from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.models.linear.likelihood.chain_rule import (
@@ -234,7 +233,7 @@ class LinearHawkes(Model):
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         if sequences._resolution is not None:
             return len(sequences.times) * (100.0 if method in (None, "binned") else 4000.0)
-        if each := self._parts.kernel._bytes_per_event(len(sequences.labels)):
+        if each := self._parts.evaluator.bytes_per_event(len(sequences.labels)):
             return len(sequences.times) * each * (20 if self._parts.marks.weights_vary else 1)
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
@@ -272,7 +271,7 @@ class LinearHawkes(Model):
         if "binned" in methods and RoundedTimes(self, sequences).is_large:
             return _preferring("binned", methods)
         # The collapsed sampler sees only the parts, and takes weights of events only in a scan.
-        weights_fit = parts.kernel._recursive or not parts.pooling.weighs_events
+        weights_fit = parts.evaluator.has_recursion or not parts.pooling.weighs_events
         if methods[0] == "collapsed" and (self._has_own_likelihood or not weights_fit):
             return methods[1:]
         one_type = len(sequences.labels) == 1
@@ -294,7 +293,7 @@ class LinearHawkes(Model):
         parts = self._parts
         if "gibbs" not in (methods := self.methods(sequences)):
             raise ValueError(f"{self!r} has no branching Gibbs sampler. Use {listing(methods)}.")
-        if parts.kernel._markov and not parts.observation.is_partial(sequences):
+        if parts.evaluator.is_markov and not parts.observation.is_partial(sequences):
             return parts.marks.gibbs_scheme(parts.baseline, *self._table(sequences))
         if parts.links.spike_and_slab or sequences._resolution is not None:
             return self._missing_scheme(sequences, start, plain=True)
@@ -326,9 +325,7 @@ class LinearHawkes(Model):
         analytic = parts.pooling.alike and parts.marks.has_chain_rule(parts.kernel)
         analytic &= not self._has_own_likelihood
         own_scheme = self._overrides("gibbs_scheme")
-        linear = (
-            analytic and parts.kernel._fixed_components and parts.baseline._covariates() is None
-        )
+        linear = analytic and parts.evaluator.is_linear and parts.baseline._covariates() is None
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
         exact = Capabilities(
             engines=ForEngines(
@@ -386,7 +383,7 @@ class LinearHawkes(Model):
     ) -> list[Params]:
         parts = self._parts
         names = ("branching", self._parts.kernel.names[0])
-        if not (parts.kernel._markov and parts.marks.restarts):
+        if not (parts.evaluator.is_markov and parts.marks.restarts):
             return [params | own for own in parts.kernel._restarts(params)]
         process = parts.process(params, parts.baseline._covariates(), None, np)
         movable = parts.marks.as_matrix(self._parameter_space(sequences).free(names[1]))
@@ -435,7 +432,7 @@ class LinearHawkes(Model):
         parts = self._parts
         params = self._parts.pooling.for_sequence(params, events)
         table, process = parts.on_events(own := Sequences(events), "The intensity", params)
-        rates = excitation_at(process(params), table, at)
+        rates = parts.evaluator.excitation_at(process(params), table, at)
         rates = rates + parts.pooling.earlier_intensity(process(params), table, own, at)
         span = (at.min(), at.max()) if len(at) else ()
         return rates + parts.baseline._step_function(params, events, *span).at(at)
@@ -446,7 +443,9 @@ class LinearHawkes(Model):
             table, process = self._parts.on_events(group, "The compensator", own)
             immigrants = self._parts.baseline._integrals(own, group)
             immigrants += self._parts.pooling.earlier_compensator(process(own), table, group)
-            found.append(compensator(process(own), table, immigrants))
+            found.append(
+                immigrants + self._parts.evaluator.integrated_excitation(process(own), table)
+            )
         return np.concatenate(found)
 
     def _sample_parents(
@@ -483,7 +482,7 @@ class LinearHawkes(Model):
     def _forward_method(self, params: Params) -> str | None:
         parts = self._parts
         branching = self.branching(params)
-        markov = parts.kernel._markov and not (parts.latency or parts.marks.weights_vary)
+        markov = parts.evaluator.is_markov and not (parts.latency or parts.marks.weights_vary)
         explodes = branching is not None and radii(branching) >= 1
         return "exact" if markov and explodes and not parts.baseline._axis_labels() else None
 
@@ -518,11 +517,11 @@ class LinearHawkes(Model):
 
     def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
         parts = self._parts
-        if parts.kernel._recursive or sequences._resolution is not None:
+        if sequences._resolution is not None:
             return []
-        own = parts.kernel_params(params)
-        found = advice.quadrature_warnings(parts.kernel, own, parts.table(sequences))
-        return found + parts.marks.inaccuracies(parts.kernel, params, sequences)
+        table = partial(parts.table, sequences)
+        of_sums = parts.evaluator.inaccuracies(parts.kernel_params(params), table)
+        return of_sums + parts.marks.inaccuracies(parts.kernel, params, sequences)
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
         parts = self._parts

@@ -15,6 +15,8 @@ from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear import parents
 from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, cell_rates
 from hawkes_ppl.models.linear.causes import linear_causes, parents_by_search
+from hawkes_ppl.models.linear.evaluators.base import Evaluator
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels import as_kernel
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
@@ -100,6 +102,11 @@ class Parts(NamedTuple):
         )
 
     @property
+    def evaluator(self) -> Evaluator:
+        """How the kernel is summed over the past."""
+        return evaluator_of(self.kernel)
+
+    @property
     def amending(self) -> tuple[Part, ...]:
         """The parts that amend the baseline's and the kernel's parameters, in their order."""
         return self.marks, self.links, self.pooling
@@ -142,9 +149,9 @@ class Parts(NamedTuple):
     def sample_parents(self, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
         """Draw each event's parent in one sequence, by the fastest way that the kernel allows."""
         table, process = self.on_events(sequences, "A parent", params)
-        if self.kernel._markov:
+        if self.evaluator.is_markov:
             return parents.sample_parents(key, process(params), table)
-        if self.latency or self.marks.weights_vary or not self.kernel._recursive:
+        if self.latency or self.marks.weights_vary or not self.evaluator.has_recursion:
             causes = linear_causes(self.kernel, table, process)
             return parents_by_search(causes, params, table, as_generator(key))
         return observed_parents(key, process(params), sequences, table, self.baseline)

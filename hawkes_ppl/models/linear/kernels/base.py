@@ -13,13 +13,11 @@ from jaxtyping import Array, Float
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.capabilities.structure import Mixture
 from hawkes_ppl.models.linear.default_priors import decay_prior
-from hawkes_ppl.models.linear.kernels import features
-from hawkes_ppl.models.linear.kernels.features import Features
+from hawkes_ppl.models.linear.kernels.functions import at_lags
 from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.raw_values import Smoothed
-from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
-from hawkes_ppl.numerics.lag_quadrature import doubling_borders, event_rules
+from hawkes_ppl.numerics.lag_quadrature import doubling_borders
 
 _GENERAL = ("collapsed", "nuts", "imh", "mle", "adam")
 OTHER_KERNEL = Support(
@@ -86,11 +84,9 @@ class Kernel(ABC):
     # What the package's own kernels may change.
 
     _support: ClassVar[Support | None] = OTHER_KERNEL
-    _recursive: ClassVar[bool] = False  # a mixture of exponentials, which decreases and has a scan
+    _decreasing: ClassVar[bool] = False  # from a finite density at a lag of 0
     _vectors: ClassVar[tuple[str, ...]] = ()  # the parameters that have a last axis of components
-    _fixed_components: ClassVar[bool] = False  # a mixture in which only the weights are learned
     _target_accept: ClassVar[float] = 0.8  # of NUTS
-    _markov: ClassVar[bool] = False  # one exponential, under which the intensities are Markov
 
     def _bind(self, sequences: Sequences) -> "Kernel":
         """Return the kernel with whatever it leaves to the fitted data filled in."""
@@ -104,15 +100,11 @@ class Kernel(ABC):
         """Return the methods that all parts allow, with the best for this kernel first."""
         return methods
 
-    def _bytes_per_event(self, sources: int) -> float | None:
-        """Return the memory that a pass needs, unless it is that of a recursion."""
-        return None if self._recursive else 200.0 + 3600 * sources  # 150 weights, in three copies
-
     def _influence(self, params: Params, lags: np.ndarray) -> np.ndarray:
         """Return the density at any lags. A pole at 0 would spoil a plot, and is left out."""
-        if self._recursive:
+        if self._decreasing:
             return self._density(params, np.maximum(lags, 0), np) * (lags >= 0)
-        return features.at_lags(partial(self._density, xp=np), params, lags, np)
+        return at_lags(partial(self._density, xp=np), params, lags, np)
 
     def _check(self) -> None:
         """Refuse a density that does not integrate to 1, or that has another survival function."""
@@ -177,25 +169,8 @@ class Kernel(ABC):
         """Return the intervals of lags on which polynomials approximate the kernel well."""
         return doubling_borders(shortest, longest)
 
-    def _index(self, table: EventTable) -> EventIndex:
-        """Index the events, with the arrays that `_features` needs."""
-        index = build_index(table)
-        if self._recursive:
-            return index
-        rule, windows = event_rules(table, index.targets.event)
-        by_slot = tuple(np.ascontiguousarray(x.transpose(2, 3, 0, 1, 4)) for x in rule)
-        return index._replace(
-            targets=index.targets._replace(kernel_data=by_slot), kernel_data=windows
-        )
-
-    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
-        """Return the sums over the events, with their derivatives up to `order`."""
-        functions = features.capped(self._density, index.kernel_data.step), self._distribution
-        density, distribution = (features.derivatives(f, self.names, order) for f in functions)
-        return features.by_quadrature(density, distribution, params, index)
-
     def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
-        """If it is recursive, return its decays and weights, [terms, ...], up to `horizon`."""
+        """Of a mixture of exponentials: the decays and weights, [terms, ...], up to `horizon`."""
         raise NotImplementedError
 
     def _em_update(self, params: Params, gradient: Params, children: Array, free: Params) -> Params:

@@ -12,7 +12,7 @@ from scipy import special
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.kernels.features import at_lags
+from hawkes_ppl.models.linear.kernels.functions import at_lags
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.incomplete_gamma import gamma_cdf

@@ -50,6 +50,14 @@ class FiniteMixture(Kernel):
 class Components(Kernel):
     """What the likelihood sees of a mixture: each component of each source is a source itself."""
 
+    mixture: FiniteMixture
+    learned: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The parameters of one component."""
+        return self.learned
+
     def from_time_scale(self, decay: float) -> Params:
         raise NotImplementedError
 

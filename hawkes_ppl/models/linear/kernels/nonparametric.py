@@ -3,7 +3,7 @@
 import functools
 import numbers
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxtyping import Float
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_prior
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.kernels.finite_mixture import (
     ONE_TIME_SCALE,
     Components,
@@ -23,8 +22,6 @@ from hawkes_ppl.models.linear.kernels.finite_mixture import (
 from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.raw_values import Smoothed
-from hawkes_ppl.numerics.event_index import EventIndex, EventTable, build_index
-from hawkes_ppl.numerics.lag_quadrature import Queries, across_windows, lag_rule
 
 SPLINES = Support(
     "nonparametric kernel",
@@ -34,7 +31,7 @@ SPLINES = Support(
     needs=ONE_TIME_SCALE,
 )
 _STEP = 0.35  # between the logarithms of two knots
-_MOST_KNOTS = 60
+MOST_KNOTS = 60
 _SMOOTHNESS = 1.5  # the prior's median correlation length, in the logarithm of the lag
 
 
@@ -63,7 +60,6 @@ class Nonparametric(FiniteMixture):
 
     _support = SPLINES
     _vectors = ("weights",)
-    _fixed_components = True
     _target_accept = 0.95
 
     def __post_init__(self) -> None:
@@ -110,9 +106,9 @@ class Nonparametric(FiniteMixture):
         first = 2 / scales.fastest if tied else 0.25 / scales.fast
         support = given or max(min(sequences.duration / 20, 1 / scales.slowest), 8 * first)
         if self.bin_width:
-            return replace(self, support=min(support, _MOST_KNOTS * self.bin_width))
+            return replace(self, support=min(support, MOST_KNOTS * self.bin_width))
         first = min(first, support / 4)
-        count = min(int(np.log(support / first) / _STEP + 1.999), _MOST_KNOTS)
+        count = min(int(np.log(support / first) / _STEP + 1.999), MOST_KNOTS)
         return replace(self, knots=np.geomspace(first, support, count))
 
     @cached_property
@@ -220,31 +216,8 @@ class Nonparametric(FiniteMixture):
     def _initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
         return [self.from_time_scale(decays[len(decays) * 2 // 3])]
 
-    def _bytes_per_event(self, sources: int) -> float:
-        return 200.0 + 40 * len(self.knots or range(_MOST_KNOTS)) * sources
-
     def _borders(self, shortest: float, longest: float) -> Float[np.ndarray, " intervals+1"]:
         return np.append(self._knots, 2 * max(longest, self._knots[-1]))
 
-    def _index(self, table: EventTable) -> EventIndex:
-        """Add each spline's sums over the events, which do not depend on the parameters."""
-        index = build_index(table)
-        density, distribution = (partial(self._basis, derivative=k) for k in (1, 0))
-        at_events = Queries.at_events(table, index.targets.event)
-        rule, _ = lag_rule(table, at_events, lambda *_: self._knots, density)
-        sums = rule.far if table.weights is not None else np.maximum(rule.far, 0)
-        sums = sums.reshape(-1, *index.targets.event.shape)
-        targets = index.targets._replace(kernel_data=np.moveaxis(sums, 0, 2).copy())
-        rule, _ = lag_rule(table, Queries.at_borders(table), self._borders, distribution)
-        return index._replace(targets=targets, kernel_data=across_windows(rule.far).reshape(1, -1))
-
     def _components(self, branching: Any, params: Params) -> tuple[Kernel, Any, Params]:
-        return _Splines(), self._by_component(branching, params), {}
-
-
-@dataclass(frozen=True)
-class _Splines(Components):
-    names = ()
-
-    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
-        return Features(lambda chunk, _: [chunk.kernel_data], [index.kernel_data])
+        return Components(self, ()), self._by_component(branching, params), {}

@@ -1,6 +1,5 @@
 """`SumOfExponentials`: a kernel with several time scales, each of which has a scan of its own."""
 
-from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -16,8 +15,6 @@ from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.capabilities.structure import Mixture
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
 from hawkes_ppl.models.linear.kernels.base import OTHER_KERNEL, Kernel
-from hawkes_ppl.models.linear.kernels.exponential import Exponential
-from hawkes_ppl.models.linear.kernels.features import Features
 from hawkes_ppl.models.linear.kernels.finite_mixture import (
     ONE_TIME_SCALE,
     Components,
@@ -25,7 +22,6 @@ from hawkes_ppl.models.linear.kernels.finite_mixture import (
 )
 from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
-from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
 SUM = Support(
     "sum of exponentials", "kernel", OTHER_KERNEL.methods, JUMPS_OR_GAPS, needs=ONE_TIME_SCALE
@@ -54,7 +50,7 @@ class SumOfExponentials(FiniteMixture):
     decays: Any = None
 
     _support = SUM
-    _recursive = True
+    _decreasing = True
     _vectors = ("decay", "weights")
     # The likelihood falls steeply as a small weight grows, so long steps diverge.
     _target_accept = 0.99
@@ -158,35 +154,6 @@ class SumOfExponentials(FiniteMixture):
         each = self._by_component(branching, params)
         decays = self._vector("decay", params)
         decays = jnp.broadcast_to(decays, (len(decays), branching.shape[-1], self._size))
-        return (
-            _Exponentials(self),
-            each,
-            {} if self.decays else {"decay": decays.reshape(len(decays), -1)},
-        )
-
-
-@dataclass(frozen=True)
-class _Exponentials(Components):
-    mixture: SumOfExponentials
-
-    @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return () if self.mixture.decays else ("decay",)
-
-    def _features(self, params: Params, index: EventIndex, order: int) -> Features:
-        size = self.mixture._size
-        given = self.mixture.decays
-        decays = [
-            jnp.full((1, 1), given[k]) if given else params["decay"][:, k::size]
-            for k in range(size)
-        ]
-        each = [Exponential()._features({"decay": x}, index, 0 if given else order) for x in decays]
-
-        def interleaved(lists: Iterable[list[Array]]) -> list[Array]:
-            stacks = (jnp.stack(arrays, axis=2) for arrays in zip(*lists, strict=True))
-            return [x.reshape(len(x), -1, *x.shape[3:]) for x in stacks]
-
-        def at_events(chunk: Targets, _: None) -> list[Array]:
-            return interleaved(own.at_events(chunk, None) for own in each)
-
-        return Features(at_events, interleaved(own.exposure for own in each))
+        if self.decays:
+            return Components(self, ()), each, {}
+        return Components(self, ("decay",)), each, {"decay": decays.reshape(len(decays), -1)}

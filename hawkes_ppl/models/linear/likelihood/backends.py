@@ -9,29 +9,20 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.likelihood import blocked_scan, core, many_types
 from hawkes_ppl.models.linear.likelihood.core import Expansion
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics import chunks
-from hawkes_ppl.numerics.event_index import EventIndex, EventTable, with_scan_blocks
+from hawkes_ppl.numerics.event_index import EventIndex
 
 _MANY_TYPES = 64
-_MOST_SCANNED_TYPES = 64  # that a mixture of exponentials takes through one scan in order of time
-
-
-def prepare_index(kernel: Kernel, table: EventTable, shared: bool) -> EventIndex:
-    """Index the events, in order of time too if that helps a kernel that all links share."""
-    index = kernel._index(table)
-    few = table.num_types <= (1 if kernel._markov else _MOST_SCANNED_TYPES)
-    useful = few and kernel._recursive and not kernel._vectors and (shared or table.num_types == 1)
-    return with_scan_blocks(index, table, kernel._markov) if useful else index
 
 
 def choose_backend(process: LinearProcess, index: EventIndex, order: int) -> Callable[..., Any]:
     """Return the fastest function that can compute the derivatives up to `order`."""
     plain = index.sources.weight is None and index.targets.cell is None
-    if process.kernel._markov and plain and process.kernel_values[0].size == 1:
+    if evaluator_of(process.kernel).is_markov and plain and process.kernel_values[0].size == 1:
         if order < 2 and index.lookup is not None and len(index.observed) >= _MANY_TYPES:
             return many_types.value_and_derivatives
         if index.scan_blocks is not None:

@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from hawkes_ppl.models.linear.kernels.exponential import exposure_from_moments, sums_from_moments
+from hawkes_ppl.models.linear.evaluators.exponentials import (
+    exposure_from_moments,
+    sums_from_moments,
+)
 from hawkes_ppl.models.linear.likelihood.core import Expansion, Totals, subtract_compensator
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics.blocked_scan import Moments, fold_blocks

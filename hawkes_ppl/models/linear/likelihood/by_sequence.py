@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics import decayed_sums
@@ -49,7 +50,7 @@ class SequenceIndex(NamedTuple):
 
 def prepare(kernel: Kernel, table: EventTable) -> tuple[EventIndex, SequenceIndex]:
     """Index the events and their sequences."""
-    index = kernel._index(table)
+    index = evaluator_of(kernel).index(table)
     return index, SequenceIndex.of(table, index.sources, index.targets.event)
 
 
@@ -63,7 +64,7 @@ def intensities(
     """
     process = process.by_component()
     constant = process if order is None else lax.stop_gradient(process)
-    features = process.kernel._features(constant.kernel_params, index, order or 0)
+    features = evaluator_of(process.kernel).features(constant.kernel_params, index, order or 0)
     changes = [x - y for x, y in zip(process.kernel_values, constant.kernel_values, strict=True)]
 
     def of_chunk(inputs: tuple[Targets, Any, Array]) -> Array:

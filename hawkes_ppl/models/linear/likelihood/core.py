@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics import chunks, decayed_sums
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
@@ -42,7 +43,7 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     baseline = process.baseline
     branching = process.branching
     count = len(process.kernel.names)
-    features = process.kernel._features(process.kernel_params, index, order)
+    features = evaluator_of(process.kernel).features(process.kernel_params, index, order)
     varies = index.targets.cell is not None
 
     def summarise(chunk: Targets, own: Any) -> Totals:

@@ -15,8 +15,8 @@ from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.gibbs_blocks import Block, NonCentring, Scheme
 from hawkes_ppl.models.linear import gibbs
 from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.link_sums import link_sums
 from hawkes_ppl.models.linear.part import LinearData, Part
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
@@ -143,7 +143,7 @@ class Marks(Part):
 
     def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
         """Return the fields of `Links` from `kernel_sums` to `num_sources`."""
-        function, *arrays = link_sums(kernel, table, shared)
+        function, *arrays = evaluator_of(kernel).link_sums(table, shared)
         return function, kernel._scalars, self.as_matrix, *arrays, table.num_types
 
     def gibbs_scheme(self, baseline: Baseline, table: EventTable, statistics: Any) -> Scheme:

@@ -18,6 +18,7 @@ from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
@@ -213,7 +214,8 @@ class ProductiveMarks(Marks):
         covariate = self._centred(sequences)[1]
         by_row = (np.append(x, 0.0)[index.sources.event] for x in (covariate, table.onsets()[1]))
         own = Statistics(*data.marks[:2], *by_row)
-        if kernel._recursive:
+        evaluator = evaluator_of(kernel)
+        if evaluator.has_recursion:
             return data._replace(events=index, marks=own)
         low = covariate.min(initial=-1e-3)
         high = covariate.max(initial=1e-3)
@@ -223,7 +225,7 @@ class ProductiveMarks(Marks):
             for x in (nodes, (2 * covariate - low - high) / (high - low))
         ]
         each = [
-            kernel._index(table._replace(weights=x[:, None]))
+            evaluator.index(table._replace(weights=x[:, None]))
             for x in np.linalg.solve(basis[0].T, basis[1].T)
         ]
         arrays = [(x.targets.kernel_data, x.kernel_data) for x in each]
@@ -293,4 +295,4 @@ class ProductiveMarks(Marks):
             f"Productivities differ by a factor of exp({width:.0f}), which this kernel's "
             "sums cannot follow. Use an exponential kernel, a sum of them or the power law."
         )
-        return [message] * bool(width > _WIDEST and not kernel._recursive)
+        return [message] * bool(width > _WIDEST and not evaluator_of(kernel).has_recursion)

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood import backends, by_sequence
 from hawkes_ppl.models.linear.part import LinearData, Part
@@ -57,13 +58,13 @@ class Pooling(Part):
         self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
     ) -> tuple[EventIndex, Any]:
         """Index the events, and return the part's own arrays too."""
-        return backends.prepare_index(kernel, table, shared), None
+        return evaluator_of(kernel).fastest_index(table, shared), None
 
     def shard(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
     ) -> list[tuple[Any, Any]]:
         """Return what `prepare` does, for each of some shards."""
-        return [(index, None) for index in shard_index(table, count, kernel._index)]
+        return [(index, None) for index in shard_index(table, count, evaluator_of(kernel).index)]
 
     def log_likelihood(self, process: LinearProcess, params: Params, data: LinearData) -> Array:
         """Return the terms of the log-likelihood, given the process that the sequences share."""

@@ -91,7 +91,7 @@ class HistoryOffspring(NamedTuple):
         # Pairs that share a kernel share these, so they keep its short axes.
         youngest = ages[first][:, None, None]
         # Under any other kernel a block's children fall between its youngest and its oldest's lags.
-        decreasing = self.process.kernel._recursive and not past.latency
+        decreasing = self.process.kernel._decreasing and not past.latency
         span = (
             0 if decreasing else ages[first + np.maximum(members - 1, 0)][:, None, None] - youngest
         )

@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events import Events
+from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.simulate import sequential
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.cluster import simulate_clusters
@@ -23,7 +24,7 @@ def simulate_events(
     sample_parents: Callable[[Events, PRNGKeyArray], np.ndarray],
 ) -> Events:
     """Simulate one path with its parents. The default method is the fastest that can run."""
-    markov = simulation.process.kernel._markov and len(simulation.borders) == 2
+    markov = evaluator_of(simulation.process.kernel).is_markov and len(simulation.borders) == 2
     markov &= not simulation.latency and simulation.marks is None
     steps = ["thinning", "exact", "inversion"] * markov
     methods = ["cluster", *steps] if simulation.transition is None else [*steps, "queue"]

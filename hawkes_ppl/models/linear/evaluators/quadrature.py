@@ -1,0 +1,230 @@
+"""The sums of any kernel, from its density alone. See `numerics.lag_quadrature`.
+
+Each event's nearest parents are summed one by one. Older ones enter through a polynomial in the
+lag, whose weights depend only on the events, so a pass evaluates the kernel at a few fixed nodes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_ppl.models.linear.evaluators.base import Evaluator, Features, LinkSums
+from hawkes_ppl.models.linear.kernels.base import Kernel
+from hawkes_ppl.models.linear.kernels.functions import Function, at_lags, derivatives
+from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.links import LinkParams, Sums
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.decayed_sums import by_block, contract
+from hawkes_ppl.numerics.event_index import (
+    EventIndex,
+    EventTable,
+    SortedEvents,
+    Targets,
+    build_index,
+)
+from hawkes_ppl.numerics.indices import take
+from hawkes_ppl.numerics.lag_quadrature import (
+    LagRule,
+    Queries,
+    WindowRule,
+    event_rules,
+    lag_rule,
+)
+from hawkes_ppl.numerics.source_sums import (
+    Source,
+    TargetEvents,
+    target_events,
+)
+
+_NEGLIGIBLE = 1e-4  # of the kernel's mass
+_MOST_MASS_ERROR = 0.01  # beyond which a fit warns
+_GRID_LAGS = 64  # the multiples of the clock's step at which a narrow peak is looked for
+_BATCH = 1 << 16  # queries × sources whose rules are in memory together
+
+
+def capped(density: Function, step: Array) -> Function:
+    """Keep a density below 1/step, and unchanged up to 0.8 of that.
+
+    Rounded times cannot tell apart kernels that lie within one step. Under the cap those have one
+    likelihood at one branching ratio.
+    """
+
+    def function(params: Params, lag: Any) -> Array:
+        value = density(params, lag)
+        excess = jnp.maximum(value * step - 0.8, 0)
+        return value * jnp.where(excess > 0, (0.8 + 0.2 * jnp.tanh(5 * excess)) / (0.8 + excess), 1)
+
+    return function
+
+
+def _with_last_axis(params: Params) -> Params:
+    return {name: value[..., None] for name, value in params.items()}
+
+
+def mass_error(
+    density: Function, distribution: Function, params: Params, windows: WindowRule, xp: Any = jnp
+) -> Any:
+    """Return how much more mass the rule's polynomials have than the kernel itself."""
+    params = _with_last_axis(params)
+    by_rule = at_lags(density, params, windows.nodes, xp) @ windows.weights
+    ends = at_lags(distribution, params, windows.span, xp)
+    return by_rule - (ends[..., 1] - ends[..., 0])
+
+
+def exposure(
+    density: list[Function], distribution: list[Function], params: Params, windows: WindowRule
+) -> list[Array]:
+    """Add up distribution functions across the windows. The parameters broadcast to [source].
+
+    A narrow peak counts for more than its mass if it lies on a node of the rule, or on a lag that
+    rounded times repeat. That excess is charged here, or else a fit would seek such peaks out.
+    """
+    by_lag = _with_last_axis(params)
+    totals = [
+        jnp.sum(windows.sign * at_lags(function, by_lag, windows.near), axis=-1)
+        + jnp.sum(windows.far * at_lags(function, by_lag, windows.nodes), axis=-1)
+        for function in distribution
+    ]
+    grid = windows._replace(
+        nodes=windows.step * np.arange(1, _GRID_LAGS + 1),
+        weights=jnp.full(_GRID_LAGS, windows.step),
+        span=windows.step * np.array([0, _GRID_LAGS + 0.5]),
+    )
+    for rule in (windows, grid):
+        error, *its_derivatives = (
+            mass_error(*x, params, rule) for x in zip(density, distribution, strict=True)
+        )
+        charge = jnp.where(error > _NEGLIGIBLE, windows.count, 0)
+        excess = [error - _NEGLIGIBLE, *its_derivatives]
+        totals = [x + charge * more for x, more in zip(totals, excess, strict=True)]
+    return totals
+
+
+def _over_the_past(
+    function: Callable[..., Any],
+    process: LinearProcess,
+    table: EventTable,
+    queries: Queries,
+    target: int,
+) -> Float[np.ndarray, " queries"]:
+    """Add up branching × a function of the lag over the past, for one target."""
+    params = process.kernel_at(np.array([[[target]]]), np.arange(table.num_types)[:, None, None])
+    params = jax.tree.map(lambda x: np.reshape(x, (-1, 1, 1)), params)
+    values = partial(at_lags, partial(function, xp=np), params, xp=np)
+    size = max(_BATCH // table.num_types, 1)
+    batches = [np.zeros(0)]
+    for first in range(0, len(queries.times), size):
+        batch = Queries._make(column[first : first + size] for column in queries)
+        rule, nodes = lag_rule(table, batch, process.kernel._borders)
+        sums = values(rule.near).sum(axis=1) + (values(nodes) @ rule.far)[:, 0]
+        batches.append(process.branching[target] @ np.maximum(sums, 0))
+    return np.concatenate(batches)
+
+
+@dataclass(frozen=True)
+class LagQuadrature(Evaluator):
+    """The way for a kernel that has no recursion."""
+
+    has_recursion = False
+
+    def index(self, table: EventTable) -> EventIndex:
+        index = build_index(table)
+        rule, windows = event_rules(table, index.targets.event)
+        by_slot = tuple(np.ascontiguousarray(x.transpose(2, 3, 0, 1, 4)) for x in rule)
+        return index._replace(
+            targets=index.targets._replace(kernel_data=by_slot), kernel_data=windows
+        )
+
+    def features(self, params: Params, index: EventIndex, order: int) -> Features:
+        windows = index.kernel_data
+        names = self.kernel.names
+        density = derivatives(capped(self.kernel._density, windows.step), names, order)
+        distribution = derivatives(self.kernel._distribution, names, order)
+        by_lag = _with_last_axis(params)
+        at_nodes = jnp.stack([at_lags(f, by_lag, windows.nodes) for f in density], axis=2)
+
+        def at_events(chunk: Targets, _: None) -> list[Array]:
+            near, far = chunk.kernel_data
+            of_nodes = jnp.broadcast_to(
+                by_block(at_nodes, chunk), (*far.shape[:2], *at_nodes.shape[2:])
+            )
+            older = contract("bifn,bins->fbis", of_nodes, far)
+            by_slot = {name: by_block(x, chunk)[..., None, None] for name, x in params.items()}
+            return [
+                at_lags(function, by_slot, near).sum(axis=2) + of_older
+                for function, of_older in zip(density, older, strict=True)
+            ]
+
+        return Features(at_events, exposure(density, distribution, params, windows))
+
+    def link_sums(self, table: EventTable, shared: bool) -> LinkSums:
+        targets, event = target_events(SortedEvents(table))
+        rule, windows = event_rules(table, event)
+        in_blocks = LagRule._make(np.ascontiguousarray(x.swapaxes(1, 2)) for x in rule)
+        return LinkSums(QuadratureSums(self.kernel), targets, (in_blocks, windows))
+
+    def excitation_at(
+        self, process: LinearProcess, table: EventTable, at: Float[np.ndarray, " at"]
+    ) -> Float[np.ndarray, "at target"]:
+        queries = Queries.at(table, at, np.zeros(len(at), int))
+        of_target = partial(_over_the_past, self.kernel._density, process, table, queries)
+        return np.column_stack([of_target(target) for target in range(table.num_targets)])
+
+    def integrated_excitation(
+        self, process: LinearProcess, table: EventTable
+    ) -> Float[np.ndarray, " events"]:
+        children = np.zeros(len(table.times))
+        for target in range(table.num_targets):
+            events = np.flatnonzero(table.targets == target)
+            queries = Queries.at_events(table, events)
+            children[events] = _over_the_past(
+                self.kernel._distribution, process, table, queries, target
+            )
+        return children
+
+    def bytes_per_event(self, num_sources: int) -> float:
+        return 200.0 + 3600 * num_sources  # 150 weights, in three copies
+
+    def inaccuracies(self, params: Params, table: Callable[[], EventTable]) -> list[str]:
+        density = partial(self.kernel._density, xp=np)
+        distribution = partial(self.kernel._distribution, xp=np)
+        _, windows = event_rules(table(), np.zeros(0, int))
+        with np.errstate(all="ignore"):
+            error = np.abs(mass_error(density, distribution, params, windows, np)).max()
+        if not error > _MOST_MASS_ERROR:
+            return []
+        return [
+            "A kernel's peak is so narrow, behind so many events, that the likelihood is "
+            f"inaccurate: its mass is off by {error:.0%}. Pass most of the delay as latency=."
+        ]
+
+
+@dataclass(frozen=True)
+class QuadratureSums:
+    """The `KernelSums` of a kernel that has no recursion. See `numerics.lag_quadrature`."""
+
+    kernel: Kernel
+
+    def __call__(
+        self,
+        targets: TargetEvents,
+        data: tuple[LagRule, WindowRule],
+        source: Source,
+        kernel: LinkParams,
+    ) -> Sums:
+        rule, windows = data
+        params = dict(zip(self.kernel.names, kernel, strict=True))
+        density = capped(self.kernel._density, windows.step)
+        near, far = (targets.of_source(x, source) for x in rule)
+        by_slot = {name: targets.spread(value)[..., None] for name, value in params.items()}
+        at_nodes = at_lags(density, by_slot, windows.nodes[:, None])
+        sums = at_lags(density, by_slot, near).sum(axis=1) + jnp.sum(at_nodes * far, axis=1)
+        ends = WindowRule._make([*(take(x, source) for x in windows[:4]), *windows[4:]])
+        (integral,) = exposure([density], [self.kernel._distribution], params, ends)
+        return jnp.maximum(sums, 0), integral.reshape(-1)
