@@ -7,7 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from hawkes_ppl import old_pickles as _old_pickles  # noqa: F401
+from hawkes_ppl.compat import pickles as _old_pickles  # noqa: F401
 
 if TYPE_CHECKING:
     from hawkes_ppl import datasets, inference, models, plot, random

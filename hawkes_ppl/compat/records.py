@@ -18,6 +18,7 @@ from hawkes_ppl.inference.recipe import Recipe, ResolvedPriors
 from hawkes_ppl.inference.runtime.checkpoint_file import Archive, Checkpoint
 from hawkes_ppl.inference.runtime.snapshot import SavedState, Snapshot
 
+_RENAMED = {"echo": "is_worker", "faults": "convergence_warnings"}  # since the first release
 _DIGESTS = ("the data", "the model", "the priors", "init")
 
 # Options that came after the first release, with the values under which its runs were made.
@@ -34,6 +35,12 @@ def _state(
 ) -> SavedState:
     positions = None if draws is None else draws[:, -1]
     return SavedState(positions, {str(number): leaf for number, leaf in enumerate(leaves)})
+
+
+def with_todays_fields(unpickled: InferenceResult) -> InferenceResult:
+    """Return a result that an earlier release has pickled, whose fields may have other names."""
+    fields = {_RENAMED.get(name, name): value for name, value in vars(unpickled).items()}
+    return InferenceResult(**fields)
 
 
 def upgraded_result(problem: Problem, method: str, result: InferenceResult) -> InferenceResult:

@@ -350,9 +350,6 @@ class Problem:
         return flat
 
 
-_RENAMED = {"echo": "is_worker", "faults": "convergence_warnings"}  # since the first pickles
-
-
 @dataclass(frozen=True)
 class InferenceResult:
     """What an engine returns."""
@@ -372,11 +369,8 @@ class InferenceResult:
     recipe: Recipe | None = None  # with all the settings; `run_plan` adds it
     is_worker: bool = False  # of a process that leaves the writing of files to the first
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({_RENAMED.get(name, name): value for name, value in state.items()})
 
-
-Outcome = InferenceResult  # its name in those pickles
+Outcome = InferenceResult  # its name in the pickles of the first release
 
 
 def affordable_draws(size: int, num_chains: int) -> int:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from hawkes_ppl.compat.models import as_released
-from hawkes_ppl.compat.records import upgraded_result
+from hawkes_ppl.compat.records import upgraded_result, with_todays_fields
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
@@ -89,6 +89,7 @@ class Estimates:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if self._outcome.recipe is None:  # an earlier release pickled it
+            object.__setattr__(self, "_outcome", with_todays_fields(self._outcome))
             object.__setattr__(self, "model", as_released(self.model, Sequences(self.events)))
 
     @property

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.models.links import BRANCHING
 
 Penalty = float | Literal["held-out"]
 
@@ -28,7 +29,7 @@ def check_penalty(problem: Problem, penalty: Any) -> Penalty:
     chosen = isinstance(penalty, str) and penalty == HELD_OUT
     if not chosen:
         penalty = check_weight(penalty, f"Or pass {HELD_OUT!r}, to have it chosen.")
-    links = problem.parameters.get("branching")
+    links = problem.parameters.get(BRANCHING)
     if penalty and (links is None or links.support != "nonnegative"):
         raise ValueError(
             f"The penalty applies to a nonnegative parameter named 'branching', and "
