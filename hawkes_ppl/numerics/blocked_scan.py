@@ -6,7 +6,7 @@ dozens of decays.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from hawkes_ppl.numerics.padding import bucket
 from hawkes_ppl.numerics.recurrence import linear_recurrence, shift_moments
 
 Moments = list[Float[Array, " blocks"]]
+State = TypeVar("State")
 
 
 class ScanBlocks(NamedTuple):
@@ -26,6 +27,14 @@ class ScanBlocks(NamedTuple):
     gap: Float[Any, "blocks steps"]  # since the step before
     arrivals: tuple[Int[Any, "blocks steps"], ...]  # each type's events that excite from then on
     type: Int[Any, "blocks steps"]  # −1 where there is no event
+
+
+class _Step(NamedTuple):
+    """One step of every block, for a single type."""
+
+    gap: Float[Array, "*steps blocks"]
+    arrivals: Int[Array, "*steps blocks"]
+    factor: Float[Array, "*steps blocks"]  # exp(−decay·gap)
 
 
 def cut_into_blocks(
@@ -44,58 +53,70 @@ def cut_into_blocks(
     width = 1024 if side_by_side else 256
     capacity = width * -(-bucket(size + 1) // width)
     gap = np.zeros(capacity)
-    kind = np.full(capacity, -1, np.int8)
+    step_types = np.full(capacity, -1, np.int8)
     np.subtract(times[1:], times[:-1], out=gap[1:size])
     gap[size] = end - times[-1]
-    kind[:size] = types
+    step_types[:size] = types
     arrivals = np.zeros((num_types, capacity), np.int8)
-    arrivals[:, 1:] = kind[:-1] == np.arange(num_types, dtype=np.int8)[:, None]
+    arrivals[:, 1:] = step_types[:-1] == np.arange(num_types, dtype=np.int8)[:, None]
     if not gap[1:size].all():
         later = np.append(1 + np.flatnonzero(gap[1:size]), size)
-        groups = np.add.reduceat(arrivals, np.append(0, later[:-1] + 1), axis=1, dtype=np.int32)
-        arrivals = np.zeros(arrivals.shape, np.int8 if groups.max() < 128 else np.int32)
-        arrivals[:, later] = groups
-    return jax.tree.map(
-        lambda x: x.reshape(width, -1).T.copy() if side_by_side else x.reshape(-1, width),
-        ScanBlocks(gap, tuple(arrivals), kind),
-    )
+        tied_counts = np.add.reduceat(
+            arrivals, np.append(0, later[:-1] + 1), axis=1, dtype=np.int32
+        )
+        fits_a_byte = tied_counts.max() <= np.iinfo(np.int8).max
+        arrivals = np.zeros(arrivals.shape, np.int8 if fits_a_byte else np.int32)
+        arrivals[:, later] = tied_counts
+
+    def as_blocks(column: np.ndarray) -> np.ndarray:
+        return column.reshape(width, -1).T.copy() if side_by_side else column.reshape(-1, width)
+
+    return jax.tree.map(as_blocks, ScanBlocks(gap, tuple(arrivals), step_types))
 
 
 def fold_blocks(
     scan_blocks: ScanBlocks,
     decay: Float[Array, ""],
     order: int,
-    visit: Callable[[Any, Moments, Int[Array, " blocks"]], Any],
-    state: Any,
-) -> tuple[Any, list[Float[Array, ""]]]:
+    visit: Callable[[State, Moments, Int[Array, " blocks"]], State],
+    state: State,
+) -> tuple[State, list[Float[Array, ""]]]:
     """Fold `visit(state, moments, type)` over one type's steps. Return the last moments too.
 
     A first pass finds each block's own final moments, and a short recursion carries them forward.
     """
 
-    def advance(moments: Moments, gap: Array, count: Array, factor: Array) -> Moments:
-        return [factor * x for x in shift_moments([moments[0] + count, *moments[1:]], gap)]
+    def advance(moments: Moments, step: _Step) -> Moments:
+        arrived = [moments[0] + step.arrivals, *moments[1:]]
+        return [step.factor * moment for moment in shift_moments(arrived, step.gap)]
 
-    def first(carry: tuple[Moments, Array], step: Any) -> tuple[tuple[Moments, Array], None]:
-        return (advance(carry[0], *step), carry[1] + step[0]), None
+    def first_pass(carry: tuple[Moments, Array], step: _Step) -> tuple[tuple[Moments, Array], None]:
+        moments, elapsed = carry
+        return (advance(moments, step), elapsed + step.gap), None
 
-    def second(carry: tuple[Moments, Any], step: Any) -> tuple[tuple[Moments, Any], None]:
-        moments = advance(carry[0], *step[0])
-        return (moments, visit(carry[1], moments, step[1])), None
+    def second_pass(
+        carry: tuple[Moments, State], typed_step: tuple[_Step, Array]
+    ) -> tuple[tuple[Moments, State], None]:
+        moments, state = carry
+        step, types = typed_step
+        moments = advance(moments, step)
+        return (moments, visit(state, moments, types)), None
 
-    steps = (scan_blocks.gap, *scan_blocks.arrivals, jnp.exp(-decay * scan_blocks.gap))
-    zeros = jnp.zeros_like(steps[2][0])
-    (own, span), _ = lax.scan(first, ([zeros] * (order + 1), zeros), steps)
+    (arrivals,) = scan_blocks.arrivals
+    steps = _Step(scan_blocks.gap, arrivals, jnp.exp(-decay * scan_blocks.gap))
+    zeros = jnp.zeros_like(steps.factor[0])
+    (block_moments, span), _ = lax.scan(first_pass, ([zeros] * (order + 1), zeros), steps)
 
-    across = jnp.exp(-decay * span).at[0].set(0)
-    ends = []
-    before: Moments = []
-    for moment in own:
-        carried = across * shift_moments([*before, zeros], span)[-1]
-        after = linear_recurrence(across, moment + carried)
-        before.append(jnp.pad(after[:-1], (1, 0)))
-        ends.append(after[-1])
-    return lax.scan(second, (before, state), (steps, scan_blocks.type))[0][1], ends
+    block_factor = jnp.exp(-decay * span).at[0].set(0)
+    final_moments = []
+    at_starts: Moments = []
+    for moment in block_moments:
+        carried = block_factor * shift_moments([*at_starts, zeros], span)[-1]
+        at_ends = linear_recurrence(block_factor, moment + carried)
+        at_starts.append(jnp.pad(at_ends[:-1], (1, 0)))
+        final_moments.append(at_ends[-1])
+    (_, state), _ = lax.scan(second_pass, (at_starts, state), (steps, scan_blocks.type))
+    return state, final_moments
 
 
 def scan_mixture(
@@ -106,14 +127,16 @@ def scan_mixture(
     """Return weighted totals of the decayed sums just before each event, and the final sums."""
 
     def step(sums: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums = (sums + event[1][:, None]) * event[0]
+        factors, arrivals = event
+        sums = (sums + arrivals[:, None]) * factors
         return sums, sums
 
-    def along(sums: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums, table = lax.scan(step, sums, (jnp.exp(-block[0][:, None] * decays), block[1]))
+    def scan_block(sums: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        gaps, arrivals = block
+        sums, table = lax.scan(step, sums, (jnp.exp(-gaps[:, None] * decays), arrivals))
         return sums, jnp.dot(table.reshape(-1, len(decays)), weights, precision="highest")
 
     zeros = jnp.zeros((len(scan_blocks.arrivals), len(decays)), decays.dtype)
     arrivals = jnp.stack(scan_blocks.arrivals, axis=-1)
-    ends, mixed = lax.scan(along, zeros, (scan_blocks.gap, arrivals))
-    return mixed.reshape(-1, len(zeros), weights.shape[1]), ends
+    final_sums, mixed = lax.scan(scan_block, zeros, (scan_blocks.gap, arrivals))
+    return mixed.reshape(-1, len(zeros), weights.shape[1]), final_sums

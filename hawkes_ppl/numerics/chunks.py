@@ -2,23 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from hawkes_ppl.numerics.event_index import EventIndex, Lookup, Stamps, Targets
 from hawkes_ppl.numerics.indices import row_of, take
 from hawkes_ppl.numerics.segments import add_at
 
+State = TypeVar("State")
+
 
 class Recent(NamedTuple):
     """Where each slot of a chunk stands in a `Lookup`."""
 
-    own: Int[Array, "blocks slots"]  # its row
-    anchor: Int[Array, "blocks slots"]  # the last before it
+    row: Int[Array, "blocks slots"]  # of its own event
+    anchor: Int[Array, "blocks slots"]  # the last anchor before it
     since: Int[Array, "blocks slots stride"]  # the strictly earlier rows from that anchor on, or 0
 
 
@@ -31,7 +33,7 @@ def recent(chunk: Targets, lookup: Lookup) -> Recent:
     return Recent(take(lookup.row.ravel(), event), anchor, since)
 
 
-def pick(arrays: Any, number: Array) -> Any:
+def pick(arrays: PyTree, number: Int[Array, "..."]) -> PyTree:
     """Select the same rows of each array of a pytree."""
     return jax.tree.map(lambda values: take(values, number), arrays)
 
@@ -50,19 +52,22 @@ def located(chunk: Targets, index: EventIndex) -> Targets:
     """Fill in a chunk's rows and lags, from the anchor before each slot and the events since."""
     if (lookup := index.lookup) is None:
         return chunk
-    own, anchor, since = recent(chunk, lookup)
+    slot_row, anchor, since = recent(chunk, lookup)
     block, slot, _ = jnp.indices(since.shape, sparse=True)
-    places = take(lookup.anchors, anchor).at[block, slot, take(index.sources.type, since)]
-    row = places.max(since, mode="promise_in_bounds").mT
-    row, lag = looking_back(pick(lookup.stamps, own[:, None]), pick(lookup.stamps, row), row)
+    at_anchor = take(lookup.anchors, anchor).at[block, slot, take(index.sources.type, since)]
+    row = at_anchor.max(since, mode="promise_in_bounds").mT
+    slot_stamps = pick(lookup.stamps, slot_row[:, None])
+    row, lag = looking_back(slot_stamps, pick(lookup.stamps, row), row)
     return chunk._replace(row=row, lag=lag)
 
 
-def each_chunk(update: Callable[[Any, Targets, Array], Any], state: Any, index: EventIndex) -> Any:
+def each_chunk(
+    update: Callable[[State, Targets, Array], State], state: State, index: EventIndex
+) -> State:
     """Fold `update(state, chunk, number)` over the chunks that the event index uses."""
     runs = index.runs
 
-    def step(number: Array, state: Any) -> Any:
+    def step(number: Array, state: State) -> State:
         chunk = jax.tree.map(lambda column: row_of(column, number), index.targets)
         if runs is not None and runs.only is not None:
             event = jnp.where(chunk.type[:, None] == runs.only, chunk.event, -1)
@@ -80,42 +85,49 @@ class ByCell(NamedTuple):
     values: Float[Array, "blocks slots ..."]
 
 
-def sum_by_target(summarise: Callable[..., Any], index: EventIndex, *by_chunk: Any) -> Any:
+def sum_by_target(summarise: Callable[..., PyTree], index: EventIndex, *by_chunk: PyTree) -> PyTree:
     """Add up arrays of shape [blocks, ...] into [target, ...].
 
     `summarise` takes a chunk of the targets, and its row of each array `by_chunk`.
     """
-    first, *rest = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (index.targets, *by_chunk)
+    chunk_shapes, *row_shapes = jax.tree.map(
+        lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), (index.targets, *by_chunk)
     )
-    first = first if index.lookup is None else jax.eval_shape(located, first, index)
+    if index.lookup is not None:
+        chunk_shapes = jax.eval_shape(located, chunk_shapes, index)
     summarise = jax.jit(summarise, inline=True)  # traced once, for its shapes and for the loop
-    each = partial(jax.tree.map, is_leaf=lambda part: isinstance(part, ByCell))
-    size = len(index.observed)
+    map_parts = partial(jax.tree.map, is_leaf=lambda part: isinstance(part, ByCell))
+    num_targets = len(index.observed)
 
-    def zeros(part: Any) -> Array:
+    def zeros(part: Array | ByCell) -> Array:
         if isinstance(part, ByCell):
-            shape = (size, len(index.duration), *part.values.shape[2:])
+            shape = (num_targets, len(index.duration), *part.values.shape[2:])
             return jnp.zeros(shape, part.values.dtype)
-        return jnp.zeros((size, *part.shape[1:]), part.dtype)
+        return jnp.zeros((num_targets, *part.shape[1:]), part.dtype)
 
-    def add(totals: Any, chunk: Targets, number: Array) -> Any:
-        def add_part(part: Any, total: Array) -> Array:
+    def add(totals: PyTree, chunk: Targets, number: Array) -> PyTree:
+        def add_part(part: Array | ByCell, total: Array) -> Array:
             if isinstance(part, ByCell):
                 # By way of the chunk's own sum, or float32 would round each event away.
-                own = add_at(jnp.zeros_like(total), (chunk.type[:, None], chunk.cell), part.values)
-                return total + own
+                chunk_total = add_at(
+                    jnp.zeros_like(total), (chunk.type[:, None], chunk.cell), part.values
+                )
+                return total + chunk_total
             return add_at(total, (chunk.type,), part)
 
-        own = jax.tree.map(lambda column: row_of(column, number), by_chunk)
-        return each(add_part, summarise(chunk, *own), totals)
+        rows = jax.tree.map(lambda column: row_of(column, number), by_chunk)
+        return map_parts(add_part, summarise(chunk, *rows), totals)
 
-    return each_chunk(add, each(zeros, jax.eval_shape(summarise, first, *rest)), index)
+    part_shapes = jax.eval_shape(summarise, chunk_shapes, *row_shapes)
+    return each_chunk(add, map_parts(zeros, part_shapes), index)
 
 
 def target_by_target(
-    function: Callable[[Any, EventIndex], Any], params: Any, index: EventIndex, batch_size: int
-) -> Any:
+    function: Callable[[PyTree, EventIndex], PyTree],
+    params: PyTree,
+    index: EventIndex,
+    batch_size: int,
+) -> PyTree:
     """Return `function(params, index)`, whose arrays have a row for each target, or one for all.
 
     Where the tables would have several batch rows and the index has runs, one is made at a time.
@@ -126,20 +138,22 @@ def target_by_target(
         return function(params, index)
     function = jax.jit(function, inline=True)
 
-    def of_target(target: Array) -> Any:
-        own, weights, counts, observed, run = jax.tree.map(
-            lambda x: x if len(x) == 1 else row_of(x, target)[None],
+    def of_target(target: Array) -> PyTree:
+        target_params, weights, counts, observed, run = jax.tree.map(
+            lambda array: array if len(array) == 1 else row_of(array, target)[None],
             (params, weight, index.counts, index.observed, runs),
         )
-        alone = index._replace(
+        target_index = index._replace(
             sources=index.sources._replace(weight=weights),
             counts=counts,
             observed=observed,
             runs=run._replace(only=target),
         )
-        nothing = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(function, own, alone))
+        evaluate = partial(function, target_params, target_index)
+        shapes = jax.eval_shape(function, target_params, target_index)
+        zeros = partial(jax.tree.map, jnp.zeros_like, shapes)
         needed = (run.stop[0] > run.first[0]) | (run.owns_compensator[0] > 0)
-        return jax.tree.map(lambda x: x[0], lax.cond(needed, lambda: function(own, alone), nothing))
+        return jax.tree.map(lambda array: array[0], lax.cond(needed, evaluate, zeros))
 
     return lax.map(of_target, jnp.arange(len(index.observed)))
 

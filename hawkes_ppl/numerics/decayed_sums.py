@@ -77,7 +77,9 @@ def across_windows(
     table: Table, decay: Decay, index: EventIndex
 ) -> list[Float[Array, "batch source"]]:
     """Return the moments at the windows' starts less those at their ends, summed over sequences."""
-    row, lag, sign = index.borders
-    types = take(index.sources.type, row)
-    moments = advance([take(m, slice(None), row) for m in table], by_row(decay, types), lag)
-    return [segment_sum((sign * m).T, types, index.counts.shape[1]).T for m in moments]
+    borders = index.borders
+    types = take(index.sources.type, borders.row)
+    at_last_rows = [take(moment, slice(None), borders.row) for moment in table]
+    moments = advance(at_last_rows, by_row(decay, types), borders.lag)
+    num_types = index.counts.shape[1]
+    return [segment_sum((borders.sign * moment).T, types, num_types).T for moment in moments]

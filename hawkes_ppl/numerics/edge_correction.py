@@ -19,7 +19,7 @@ from hawkes_ppl.numerics.event_index import EventTable, Sources
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.segments import add_at
 
-_NEGLIGIBLE = 40.0
+_NEGLIGIBLE = 40.0  # decay·age at which exp(−decay·age) is lost to rounding
 
 
 class Tails(NamedTuple):
@@ -35,17 +35,19 @@ def sort_tails(table: EventTable, sources: Sources) -> Tails:
     """Sort the events by their age at their window's borders, in NumPy."""
     rows = np.flatnonzero(sources.event >= 0).astype(np.int32)
     event = sources.event[rows]
-    early = ~table.scored[event]
+    in_history = ~table.scored[event]
     times = table.times[event]
     sequence = table.sequence[event]
-    age = np.r_[table.ends[sequence] - times, (table.starts[sequence] - times)[early]]
-    row = np.r_[rows, rows[early]]
-    sign = np.repeat([-1.0, 1.0], [len(rows), early.sum()])
+    age = np.r_[table.ends[sequence] - times, (table.starts[sequence] - times)[in_history]]
+    row = np.r_[rows, rows[in_history]]
+    sign = np.repeat([-1.0, 1.0], [len(rows), in_history.sum()])
     order = np.argsort(age, kind="stable")
-    size = 64 if len(sources.event) <= 4096 else 256
-    chunks = -(-(len(sources.event) + bucket(int(early.sum()), 64)) // size)
+    chunk_size = 64 if len(sources.event) <= 4096 else 256
+    chunks = -(-(len(sources.event) + bucket(int(in_history.sum()), 64)) // chunk_size)
     columns = (row, sources.type[row], age, sign)
-    return Tails(*(pad(column[order], chunks * size).reshape(chunks, size) for column in columns))
+    return Tails(
+        *(pad(column[order], chunks * chunk_size).reshape(chunks, chunk_size) for column in columns)
+    )
 
 
 def sum_tails(
@@ -58,15 +60,17 @@ def sum_tails(
     slowest = lax.stop_gradient(decay).min()
 
     def matters(state: tuple[Array, Array]) -> Array:
-        index = jnp.minimum(state[0], len(tails.age) - 1)
-        near = slowest * tails.age[index, 0] < _NEGLIGIBLE
-        return (state[0] == index) & (tails.sign[index, 0] != 0) & near
+        number, _ = state
+        clipped = jnp.minimum(number, len(tails.age) - 1)
+        near = slowest * tails.age[clipped, 0] < _NEGLIGIBLE
+        return (number == clipped) & (tails.sign[clipped, 0] != 0) & near
 
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        chunk = jax.tree.map(lambda column: column[state[0]], tails)
+        number, totals = state
+        chunk = jax.tree.map(lambda column: column[number], tails)
         terms = term(chunk, jnp.exp(-decayed_sums.by_row(decay, chunk.type) * chunk.age))
-        return state[0] + 1, add_at(
-            state[1], (slice(None), chunk.type), terms, mode="promise_in_bounds"
-        )
+        totals = add_at(totals, (slice(None), chunk.type), terms, mode="promise_in_bounds")
+        return number + 1, totals
 
-    return lax.while_loop(matters, add, (jnp.int32(0), jnp.zeros(shape, decay.dtype)))[1]
+    _, totals = lax.while_loop(matters, add, (jnp.int32(0), jnp.zeros(shape, decay.dtype)))
+    return totals

@@ -87,12 +87,14 @@ class EventTable(NamedTuple):
 
     def counts(self) -> Float[np.ndarray, "#target source"]:
         """Add up the weights of the events that begin to excite inside their windows."""
-        inside = self.onsets()[1]
+        _, inside = self.onsets()
         weights = [None] if self.weights is None else self.weights[inside].T
         types = self.types[inside]
         return np.array([np.bincount(types, row, self.num_types) for row in weights], float)
 
-    def positions_before(self, times: np.ndarray, sequence: Any) -> Int[np.ndarray, " times"]:
+    def positions_before(
+        self, times: Float[np.ndarray, " times"], sequence: Int[np.ndarray, " times"] | int
+    ) -> Int[np.ndarray, " times"]:
         """Count the events of earlier sequences, and those of the same one at earlier times."""
         # NumPy orders complex numbers by the real part first.
         return np.searchsorted(self.sequence + 1j * self.times, sequence + 1j * times)
@@ -174,14 +176,14 @@ class EventIndex(NamedTuple):
     targets: Targets
     borders: Borders
     counts: Float[Any, "#target source"]  # the weights of the events in the windows, added up
-    observed: Float[Any, " target"]  # their number
+    observed: Float[Any, " target"]  # the number of events in the windows
     duration: Float[Any, "*cell"]  # of all the windows together
     horizon: Float[Any, ""]  # the longest lag that can matter
     covariates: Float[Any, "cell covariate"] | None = None
     lookup: Lookup | None = None
     runs: Runs | None = None
     scan_blocks: ScanBlocks | None = None
-    kernel_data: Any = None  # what such a kernel needs for the compensator
+    kernel_data: Any = None  # for the compensator of a kernel that has no recursion
 
 
 def table_capacity(table: EventTable) -> int:
@@ -245,16 +247,16 @@ def build_index(table: EventTable) -> EventIndex:
     targets = _targets(by_type, observed, stored)
     large = by_type.capacity * table.num_targets > _MOST_TABULATED
     return EventIndex(
-        sources,
-        targets,
-        borders_of(by_type, sources),
-        table.counts(),
-        observed.astype(float),
-        np.sum(table.ends - table.starts) if table.cells is None else table.cells.lengths,
-        np.max(table.ends[table.sequence] - table.times, initial=0.0),
-        None if table.cells is None else table.cells.covariates,
-        None if stored else _lookup(by_type),
-        runs_of(targets, np.ones(table.num_targets)) if large else None,
+        sources=sources,
+        targets=targets,
+        borders=borders_of(by_type, sources),
+        counts=table.counts(),
+        observed=observed.astype(float),
+        duration=np.sum(table.ends - table.starts) if table.cells is None else table.cells.lengths,
+        horizon=np.max(table.ends[table.sequence] - table.times, initial=0.0),
+        covariates=None if table.cells is None else table.cells.covariates,
+        lookup=None if stored else _lookup(by_type),
+        runs=runs_of(targets, np.ones(table.num_targets)) if large else None,
     )
 
 
@@ -274,49 +276,61 @@ def with_scan_blocks(index: EventIndex, table: EventTable, side_by_side: bool) -
 def runs_of(targets: Targets, owns_compensator: Float[np.ndarray, " target"]) -> Runs:
     """Find the run of chunks that holds each target's events."""
     chunk, block = np.nonzero(targets.event[..., 0] >= 0)
-    kinds = targets.type[chunk, block]
-    each = np.arange(len(owns_compensator))
-    low, high = (np.searchsorted(kinds, each, side) for side in ("left", "right"))
+    block_targets = targets.type[chunk, block]
+    every_target = np.arange(len(owns_compensator))
+    low = np.searchsorted(block_targets, every_target, "left")
+    high = np.searchsorted(block_targets, every_target, "right")
     chunk = np.append(chunk, np.int32(0)).astype(np.int32)
-    return Runs(chunk[low], np.where(high > low, chunk[high - 1] + 1, chunk[low]), owns_compensator)
+    stop = np.where(high > low, chunk[high - 1] + 1, chunk[low])
+    return Runs(first=chunk[low], stop=stop, owns_compensator=owns_compensator)
 
 
 def _lookup(by_type: SortedEvents) -> Lookup:
+    """Record the last row of each type before every `stride`-th position in the table."""
     table = by_type.table
     stride = max(by_type.table.num_types // 8, 2)
-    count = -(-by_type.capacity // stride)
-    anchors = np.empty((count, table.num_types), np.int32)
-    positions = np.arange(count) * stride
+    num_anchors = -(-by_type.capacity // stride)
+    anchors = np.empty((num_anchors, table.num_types), np.int32)
+    positions = np.arange(num_anchors) * stride
     for source, (low, high) in enumerate(pairwise(by_type.offsets)):
         earlier = np.searchsorted(by_type.order[low:high], positions)
         anchors[:, source] = np.where(earlier > 0, low + earlier, 0)
-    row = np.zeros(count * stride, np.int32)
+    row = np.zeros(num_anchors * stride, np.int32)
     row[by_type.order] = np.arange(1, len(by_type.order) + 1, dtype=np.int32)
     before = pad(first_of_ties(table).astype(np.int32), by_type.capacity)
     time = by_type.times - table.starts[by_type.sequence]
     error = (time - time.astype(np.float32)).astype(np.float32)
     sequence = by_type.sequence if len(table.starts) > 1 else None
-    return Lookup(anchors, row.reshape(count, stride), before, Stamps(time, error, sequence))
+    return Lookup(anchors, row.reshape(num_anchors, stride), before, Stamps(time, error, sequence))
 
 
 def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:
     """Return the chunks, blocks and slots that hold `capacity` events, whatever their types."""
     slots = min(max(capacity // (16 * num_targets), 8), 512)
-    slots = 1 << (slots.bit_length() - 1)
-    blocks = -(-capacity // slots) + num_targets - 1
+    slots = 1 << (slots.bit_length() - 1)  # down to a power of two
+    blocks = -(-capacity // slots) + num_targets - 1  # each target may leave one block part full
     chunks = min(-(-blocks * slots * num_types // chunk_size(_CHUNK_ELEMENTS)), blocks)
     blocks = -(-blocks // chunks)
-    return chunks, blocks + (-blocks % 8 if blocks > 32 else 0), slots  # see `draw_parents`
+    if blocks > 32:
+        blocks += -blocks % 8  # up to a multiple of 8: see `draw_parents`
+    return chunks, blocks, slots
 
 
 def _targets(by_type: SortedEvents, counts: Int[np.ndarray, " types"], stored: bool) -> Targets:
+    """Deal the scored events out to blocks, with their rows and lags if those are `stored`."""
     table = by_type.table
     chunks, blocks, slots = _block_shape(by_type.capacity, table.num_targets, table.num_types)
     scored = by_type.order if table.scored.all() else by_type.order[table.scored[by_type.order]]
     event, types = deal(scored, counts, chunks * blocks, slots)
     event = event.reshape(chunks, blocks, slots)
     cell = table.cells and np.append(table.cells.of_event, np.int32(0)).astype(np.int32)[event]
-    targets = Targets(types.reshape(chunks, blocks), event.astype(np.int32), None, None, cell)
+    targets = Targets(
+        type=types.reshape(chunks, blocks),
+        event=event.astype(np.int32),
+        row=None,
+        lag=None,
+        cell=cell,
+    )
     if not stored:
         return targets
 
@@ -339,15 +353,20 @@ def first_of_ties(table: EventTable) -> Int[np.ndarray, " events"]:
 def borders_of(by_type: SortedEvents, sources: Sources) -> Borders:
     """Find the last row of each type and sequence before each window starts, and as it ends."""
     table = by_type.table
-    early, inside = (pad(x[by_type.order], by_type.capacity, offset=1) for x in table.onsets())
-    at_start, at_end = (
-        np.flatnonzero(rows & ~np.append((rows & sources.continues)[1:], False))
-        for rows in (early, early | inside)
+
+    def last_of_runs(rows: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " runs"]:
+        followed = np.append((rows & sources.continues)[1:], False)
+        return np.flatnonzero(rows & ~followed)
+
+    early, inside = (
+        pad(mask[by_type.order], by_type.capacity, offset=1) for mask in table.onsets()
     )
+    at_start = last_of_runs(early)
+    at_end = last_of_runs(early | inside)
     row = np.concatenate([at_start, at_end])
     sequence = by_type.sequence
     border = np.concatenate([table.starts[sequence[at_start]], table.ends[sequence[at_end]]])
     sign = np.repeat([1.0, -1.0], [len(at_start), len(at_end)])
     capacity = bucket(len(row), smallest=2 * table.num_types)
-    columns = (row.astype(np.int32), border - table.latency - by_type.times[row], sign)
-    return Borders(*(pad(column, capacity) for column in columns))
+    lag = border - table.latency - by_type.times[row]
+    return Borders(pad(row.astype(np.int32), capacity), pad(lag, capacity), pad(sign, capacity))

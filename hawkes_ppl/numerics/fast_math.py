@@ -6,7 +6,7 @@ they are most of the cost of a gamma draw. These take longer to compile, so smal
 
 from math import log as ln
 from math import prod, sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,15 @@ from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray
 
 Entries = Float[Array, "*entries"]
 
-_LEAST = 2048
+_LEAST_ENTRIES = 2048  # from which these forms repay their compilation
+_MANTISSA_BITS = 52  # of a float64
+_LAST_POWER = 21  # in the series of artanh
+_KEY_PARITY = 0x1BD11BDA  # of Threefry's key schedule
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # of Threefry-2×32 (Salmon and others, 2011)
 
 
 def _worthwhile(size: int, dtype: DTypeLike) -> bool:
-    return size >= _LEAST and dtype == jnp.float64
+    return size >= _LEAST_ENTRIES and dtype == jnp.float64
 
 
 def once(x: Entries) -> Entries:
@@ -32,18 +35,19 @@ def once(x: Entries) -> Entries:
 def _log(x: Entries, excess: Entries) -> Entries:
     """Return log x, given `excess` = x − 1.
 
-    With x = m·2^e and m near 1, log m = 2·artanh((m − 1)/(m + 1)).
+    With x = m·2^e and √½ ≤ m < √2, log x = e·log 2 + 2·artanh r, where r = (m − 1)/(m + 1) and
+    artanh r = r·(1 + r²/3 + r⁴/5 + ...).
     """
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    power = (bits - np.float64(sqrt(0.5)).view(np.int64)) >> 52
-    near = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
-    ratio = jnp.where(power == 0, excess, near - 1) / (near + 1)
+    power = (bits - np.float64(sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (power << _MANTISSA_BITS), jnp.float64)
+    ratio = jnp.where(power == 0, excess, mantissa - 1) / (mantissa + 1)
     series = jnp.zeros_like(x)
-    for odd in range(21, 1, -2):
+    for odd in range(_LAST_POWER, 1, -2):
         series = (series + 1 / odd) * ratio**2
     value = power.astype(jnp.int32) * ln(2) + 2 * ratio * (1 + series)
-    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return once(jnp.where((x > 0) & (x < jnp.inf), value, edge))
+    special_value = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return once(jnp.where((x > 0) & (x < jnp.inf), value, special_value))
 
 
 def log(x: Entries) -> Entries:
@@ -70,8 +74,8 @@ def sum_of_logs(x: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
     if not _worthwhile(x.size, x.dtype):
         return jnp.log(x).sum(axis=-1)
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    power = (bits - np.float64(1).view(np.int64)) >> 52
-    fraction = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    power = (bits - np.float64(1).view(np.int64)) >> _MANTISSA_BITS
+    fraction = lax.bitcast_convert_type(bits - (power << _MANTISSA_BITS), jnp.float64)
     fraction = jnp.where((x > 0) & (x < jnp.inf), fraction, jnp.where(x < 0, jnp.nan, x))
     return jnp.log(fraction.prod(axis=-1)) + power.sum(axis=-1) * ln(2)
 
@@ -83,7 +87,9 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Entr
     return _threefry_uniform(key, 0, shape)
 
 
-def uniform_stream(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> Entries:
+def uniform_stream(
+    key: PRNGKeyArray, stream: int | Int[Array, ""], shape: tuple[int, ...]
+) -> Entries:
     """Return uniform variates that are independent between a key's numbered streams.
 
     That is one compiled kernel, where `fold_in` and `jax.random.uniform` are two loops of several.
@@ -93,15 +99,18 @@ def uniform_stream(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> En
     return _threefry_uniform(key, jnp.asarray(stream + 1, jnp.uint32), shape)
 
 
-def _threefry_uniform(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> Entries:
+def _threefry_uniform(
+    key: PRNGKeyArray, stream: int | Int[Array, ""], shape: tuple[int, ...]
+) -> Entries:
+    """Encrypt the counters (stream, position), and take 52 of the bits as a float64's mantissa."""
     first, second = jax.random.key_data(key)
-    words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    words = (first, second, first ^ second ^ np.uint32(_KEY_PARITY))
     high = first + stream
     low = jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
     for stage in range(5):
-        for turn in _ROTATIONS[stage % 2]:
+        for rotation in _ROTATIONS[stage % 2]:
             high += low
-            low = ((low << turn) | (low >> (32 - turn))) ^ high
+            low = ((low << rotation) | (low >> (32 - rotation))) ^ high
         high = high + words[(stage + 1) % 3]
         low = low + (words[(stage + 2) % 3] + stage + 1)
     fraction = (high.astype(jnp.uint64) << 20) | (low >> 12)
@@ -122,13 +131,14 @@ class Product(NamedTuple):
 
     def times(self, factor: Entries) -> "Product":
         """Multiply the product by one more factor."""
-        whole = self.fraction * factor
-        digits = jnp.finfo(factor.dtype).nmant
-        bits, one = (
-            lax.bitcast_convert_type(x, self.power.dtype) for x in (whole, whole.dtype.type(1))
+        product = self.fraction * factor
+        mantissa_bits = jnp.finfo(factor.dtype).nmant
+        bits = lax.bitcast_convert_type(product, self.power.dtype)
+        bits_of_one = lax.bitcast_convert_type(product.dtype.type(1), self.power.dtype)
+        power = jnp.where(
+            (product > 0) & (product < jnp.inf), (bits - bits_of_one) >> mantissa_bits, 0
         )
-        power = jnp.where((whole > 0) & (whole < jnp.inf), (bits - one) >> digits, 0)
-        fraction = lax.bitcast_convert_type(bits - (power << digits), whole.dtype)
+        fraction = lax.bitcast_convert_type(bits - (power << mantissa_bits), product.dtype)
         return Product(jnp.where(factor < 0, jnp.nan, fraction), self.power + power)
 
     def log(self) -> Entries:

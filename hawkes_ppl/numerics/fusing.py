@@ -1,19 +1,19 @@
 """Loops of scalar steps as one machine-code function on a CPU."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 Result = TypeVar("Result")
 
 _LONGEST_SUM = 2048  # jax 0.10 hands sums of 4,096 entries to a library, which no kernel can call
 
 
-def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
+def as_one_kernel(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """Call a function that has no sort, scatter or linear algebra, and that sums by `total`.
 
     XLA's CPU runtime dispatches every operation of a loop by itself, unless the loop is tiny: then

@@ -23,7 +23,10 @@ def renumbered(kept: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows+1"]:
 
 
 def count_below(
-    values: Float[Array, " size"], points: Array, low: Any = None, high: Any = None
+    values: Float[Array, " size"],
+    points: Float[Array, "*points"],
+    low: Int[Any, "*#points"] | None = None,
+    high: Int[Any, "*#points"] | None = None,
 ) -> Int[Array, "*points"]:
     """Return the first position in [low, high] whose sorted value is not below each point.
 
@@ -34,19 +37,26 @@ def count_below(
     high = len(values) if high is None else high
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, found = state
-        further = found + step
+        step, position = state
+        further = position + step
         below = take(values, jnp.clip(further - 1, 0, len(values) - 1)) < points
-        return step >> 1, jnp.where((further <= high) & below, further, found)
+        return step >> 1, jnp.where((further <= high) & below, further, position)
 
-    first = (jnp.int32(1) << (32 - lax.clz(jnp.int32(longest)))) >> 1
-    return lax.while_loop(lambda state: state[0] > 0, halve, (first, low))[1]
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        step, _ = state
+        return step > 0
+
+    # The largest power of two that is at most `longest`.
+    first_step = (jnp.int32(1) << (32 - lax.clz(jnp.int32(longest)))) >> 1
+    _, position = lax.while_loop(unfinished, halve, (first_step, low))
+    return position
 
 
 def take(values: Array, *index: Int[Any, "..."] | slice | EllipsisType) -> Array:
     """Index with positions that are known to be valid, which spares XLA its checks."""
     whole_first = isinstance(index[0], slice) and index[0] == slice(None) and len(index) > 1
-    by_arrays = all(hasattr(x, "ndim") for x in index[whole_first:])
+    positions = index[1:] if whole_first else index
+    by_arrays = all(hasattr(position, "ndim") for position in positions)
     if is_parallel() and by_arrays and jnp.issubdtype(values.dtype, jnp.floating):
         return gather(values, *index)
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -20,10 +20,15 @@ NUM_EXACT = 16  # of each source's latest events
 _NUM_NODES = 10  # in each interval
 _MOST_INTERVALS = 44
 _LEAST_ROUNDED = 30  # inter-event times, from which a grid is no coincidence
+_LEAST_SHARE_ON_GRID = 0.9  # of the inter-event times
+_LEAST_RELATIVE_LAG = 1e-20  # of the longest
+_CELL_EXCESS = 1.001  # a cell's length over an interval's, so that rounding cannot span three cells
+
+# Chebyshev's nodes on [−1, 1], and the map from the sums of x^0, x^1, ... to the nodes' weights.
 _NODES = np.cos(np.pi * (np.arange(_NUM_NODES) + 0.5) / _NUM_NODES)
 _FROM_MOMENTS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
-
-_FEJER = _FROM_MOMENTS @ [2 / (k + 1) * (k % 2 == 0) for k in range(_NUM_NODES)]
+# Fejér's weights, from the integrals of the powers over [−1, 1].
+_FEJER = _FROM_MOMENTS @ [2 / (k + 1) if k % 2 == 0 else 0.0 for k in range(_NUM_NODES)]
 
 Borders = Callable[[float, float], Float[np.ndarray, " intervals+1"]]
 
@@ -36,7 +41,12 @@ class Queries(NamedTuple):
     sequence: Int[np.ndarray, " queries"]
 
     @classmethod
-    def at(cls, table: EventTable, times: np.ndarray, sequence: np.ndarray) -> "Queries":
+    def at(
+        cls,
+        table: EventTable,
+        times: Float[np.ndarray, " queries"],
+        sequence: Int[np.ndarray, " queries"],
+    ) -> "Queries":
         """Ask for the sums at any times."""
         times = times - table.latency
         return cls(table.positions_before(times, sequence), times, sequence)
@@ -50,8 +60,8 @@ class Queries(NamedTuple):
     @classmethod
     def at_borders(cls, table: EventTable) -> "Queries":
         """Ask for the sums at each window's end, and then at each one's start."""
-        each = np.tile(np.arange(len(table.starts)), 2)
-        return cls.at(table, np.append(table.ends, table.starts), each)
+        sequence = np.tile(np.arange(len(table.starts)), 2)
+        return cls.at(table, np.append(table.ends, table.starts), sequence)
 
 
 class LagRule(NamedTuple):
@@ -77,30 +87,33 @@ class WindowRule(NamedTuple):
 def doubling_borders(shortest: float, longest: float) -> Float[np.ndarray, " intervals+1"]:
     """Return powers of two that span the lags. There is an odd number, to share compilations."""
     top = int(np.floor(np.log2(longest))) + 1
-    count = min(top - int(np.floor(np.log2(max(shortest, longest * 1e-20)))), _MOST_INTERVALS)
-    return 2.0 ** np.arange(top - count - -count % 2, top + 1)
+    bottom = int(np.floor(np.log2(max(shortest, longest * _LEAST_RELATIVE_LAG))))
+    num_intervals = min(top - bottom, _MOST_INTERVALS)
+    num_intervals += num_intervals % 2
+    return 2.0 ** np.arange(top - num_intervals, top + 1)
 
 
 def _moments(
     times: Float[np.ndarray, " events"],
-    weights: Any,
-    queries: np.ndarray,
-    rows: np.ndarray,
+    weights: Float[np.ndarray, "events 1"] | int,
+    queries: Float[np.ndarray, " queries"],
+    first_row: Int[np.ndarray, " queries"],
+    stop_row: Int[np.ndarray, " queries"],
     low: float,
     high: float,
 ) -> Float[np.ndarray, "power queries"]:
-    """Return Σ x^power over each query's `rows`, where x maps lags in [low, high] to [−1, 1].
+    """Return Σ x^power over each query's rows, where x maps lags in [low, high] to [−1, 1].
 
     Time is cut into cells a little longer than the interval, so a query's events lie in two of
     them. Running sums of powers within a cell stay small, and are then shifted to the query.
     """
-    width = 1.001 * (high - low)
+    width = _CELL_EXCESS * (high - low)
     cell = np.floor(times / width)
-    powers = np.vander(1.001 * (1 - 2 * (times / width - cell)), _NUM_NODES, increasing=True)
+    powers = np.vander(_CELL_EXCESS * (1 - 2 * (times / width - cell)), _NUM_NODES, increasing=True)
     running = np.pad(np.cumsum(powers * weights, axis=0), [(1, 0), (0, 0)]).T.copy()
-    middle = np.minimum(np.searchsorted(cell, cell[rows[0]], side="right"), rows[1])
+    middle = np.minimum(np.searchsorted(cell, cell[first_row], side="right"), stop_row)
     total = np.zeros((_NUM_NODES, len(queries)))
-    for first, stop in ((rows[0], middle), (middle, rows[1])):
+    for first, stop in ((first_row, middle), (middle, stop_row)):
         sums = running.take(stop, axis=1) - running.take(first, axis=1)
         centre = (cell.take(first, mode="clip") + 0.5) * width
         shift = np.where(stop > first, 2 * (queries - centre - low) / (high - low) - 1, 0)
@@ -122,39 +135,51 @@ def lag_rule(
     their exact sums instead, and `near` is empty. So it is for events that have weights, which
     must be the same for all targets.
     """
-    (before, times, sequence) = queries
-    exact = NUM_EXACT * (not basis and table.weights is None)
+    times = queries.times
+    sequence = queries.sequence
+    num_exact = NUM_EXACT if basis is None and table.weights is None else 0
     by_type = SortedEvents(table)
-    ranks = np.arange(1, exact + 2)[:, None]
+    ranks = np.arange(1, num_exact + 2)[:, None]
     origins = table.starts.copy()
     np.minimum.at(origins, table.sequence, table.times)
     offsets = np.cumsum(table.ends - origins) - table.ends  # which lay the sequences end to end
     near = np.zeros((table.num_types, len(ranks), len(times)))
     older = []
-    for source, own in enumerate(np.split(by_type.order, by_type.offsets[1:-1])):
-        first = np.searchsorted(table.sequence[own], sequence)
-        stop = np.maximum(np.searchsorted(own, before), first)
-        lags = times - np.append(table.times[own], 0).take(stop - ranks, mode="clip")
+    for source, positions in enumerate(np.split(by_type.order, by_type.offsets[1:-1])):
+        first = np.searchsorted(table.sequence[positions], sequence)
+        stop = np.maximum(np.searchsorted(positions, queries.before), first)
+        lags = times - np.append(table.times[positions], 0).take(stop - ranks, mode="clip")
         near[source] = np.where(stop - ranks >= first, lags, 0)
-        older.append((own, first, np.maximum(stop - exact, first)))
+        older.append((positions, first, np.maximum(stop - num_exact, first)))
     longest = float(np.max(times - origins[sequence], initial=0)) or 1.0
-    borders = borders_of(near[:, -1][near[:, -1] > 0].min(initial=longest), longest)
+    newest_inexact = near[:, -1]
+    shortest = newest_inexact[newest_inexact > 0].min(initial=longest)
+    borders = borders_of(shortest, longest)
     nodes = borders[:-1, None] + np.diff(borders)[:, None] * (1 + _NODES) / 2
     functions = basis(nodes.ravel()) if basis else np.eye(nodes.size)
     weights = functions.reshape(*nodes.shape, -1).mT @ _FROM_MOMENTS
     far = np.zeros((table.num_types, functions.shape[1], len(times)))
-    for source, (own, first, stop) in enumerate(older):
-        events = table.times[own] + offsets[table.sequence[own]]
-        at = times + offsets[sequence]
-        factors = 1 if table.weights is None else table.weights[own, :1]
+    for source, (positions, first, stop) in enumerate(older):
+        event_times = table.times[positions] + offsets[table.sequence[positions]]
+        query_times = times + offsets[sequence]
+        factors = 1 if table.weights is None else table.weights[positions, :1]
         for (low, high), weight in zip(pairwise(borders), weights, strict=True):
-            start = np.clip(np.searchsorted(events, at - high, side="right"), first, stop)
-            if len(some := np.flatnonzero(start < stop)):
+            start = np.clip(
+                np.searchsorted(event_times, query_times - high, side="right"), first, stop
+            )
+            occupied = np.flatnonzero(start < stop)
+            if len(occupied):
                 moments = _moments(
-                    events, factors, at[some], np.stack([start, stop])[:, some], low, high
+                    event_times,
+                    factors,
+                    query_times[occupied],
+                    start[occupied],
+                    stop[occupied],
+                    low,
+                    high,
                 )
                 for row in np.flatnonzero(weight.any(axis=1)):
-                    far[source, row, some] += weight[row] @ moments
+                    far[source, row, occupied] += weight[row] @ moments
             stop = start
     return LagRule(near[:, :-1], far), nodes.ravel()
 
@@ -169,8 +194,8 @@ def grid_step(waits: Float[np.ndarray, " waits"], tolerance: float = 0.01) -> fl
     if np.count_nonzero(waits) < _LEAST_ROUNDED:
         return 0.0
     step = waits[waits > 0].min()
-    on_grid = np.mean(np.abs(waits / step - np.round(waits / step)) < tolerance) > 0.9
-    return float(step * on_grid)
+    on_grid = np.abs(waits / step - np.round(waits / step)) < tolerance
+    return float(step) if np.mean(on_grid) > _LEAST_SHARE_ON_GRID else 0.0
 
 
 def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRule, WindowRule]:
@@ -180,29 +205,28 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
     ages = rule.near[..., event.size :]
     sign = np.repeat([1.0, -1.0], len(table.starts))
     size = bucket(int(np.count_nonzero(ages, axis=(1, 2)).max()), 2 * NUM_EXACT)
-    near, signs = (
-        np.stack([pad(x[own > 0], size) for x, own in zip(values, ages, strict=True)])
-        for values in (ages, np.broadcast_to(sign, ages.shape))
-    )
-    at_events = (x[..., : event.size].reshape(*x.shape[:2], *event.shape) for x in rule)
+
+    def without_gaps(values: Float[np.ndarray, "source rank borders"]) -> np.ndarray:
+        """Keep each source's entries where there is an event, and pad them to one size."""
+        by_source = zip(values, ages, strict=True)
+        return np.stack([pad(entries[age > 0], size) for entries, age in by_source])
+
+    def at_events(values: Float[np.ndarray, "source rank queries"]) -> np.ndarray:
+        return values[..., : event.size].reshape(*values.shape[:2], *event.shape)
+
     by_interval = nodes.reshape(-1, _NUM_NODES)
     middle = by_interval.mean(axis=1)
-    half = (by_interval[:, 0] - by_interval[:, -1]) / 2 / _NODES[0]
-    integral = (
-        np.outer(half, _FEJER).ravel(),
-        np.array([middle[0] - half[0], middle[-1] + half[-1]]),
-    )
-    count = np.bincount(
-        table.types, None if table.weights is None else table.weights[:, 0], table.num_types
-    )
-    far = rule.far[..., event.size :]
+    half_width = (by_interval[:, 0] - by_interval[:, -1]) / 2 / _NODES[0]
+    event_weights = None if table.weights is None else table.weights[:, 0]
+    waits = np.diff(table.times)[np.diff(table.sequence) == 0]
     windows = WindowRule(
-        1.0 * count,
-        near,
-        signs,
-        across_windows(far),
-        nodes,
-        *integral,
-        np.float64(grid_step(np.diff(table.times)[np.diff(table.sequence) == 0])),
+        count=np.bincount(table.types, event_weights, table.num_types).astype(float),
+        near=without_gaps(ages),
+        sign=without_gaps(np.broadcast_to(sign, ages.shape)),
+        far=across_windows(rule.far[..., event.size :]),
+        nodes=nodes,
+        weights=np.outer(half_width, _FEJER).ravel(),
+        span=np.array([middle[0] - half_width[0], middle[-1] + half_width[-1]]),
+        step=np.float64(grid_step(waits)),
     )
-    return LagRule._make(at_events), windows
+    return LagRule(at_events(rule.near), at_events(rule.far)), windows

@@ -36,11 +36,11 @@ def deal(
 
     It returns the blocks, and the group of each.
     """
-    member: np.ndarray = np.full(blocks * slots, -1)
+    slot_members: np.ndarray = np.full(blocks * slots, -1)
     groups = np.zeros(blocks, np.int32)
     block = 0
-    for group, own in enumerate(np.split(members, np.cumsum(counts)[:-1])):
-        member[block * slots : block * slots + len(own)] = own
+    for group, group_members in enumerate(np.split(members, np.cumsum(counts)[:-1])):
+        slot_members[block * slots : block * slots + len(group_members)] = group_members
         groups[block:] = group
-        block += -(-len(own) // slots)
-    return member.reshape(blocks, slots), groups
+        block += -(-len(group_members) // slots)
+    return slot_members.reshape(blocks, slots), groups

@@ -64,12 +64,13 @@ def chunk_size(on_cpu: int) -> int:
 def with_jax_context(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Wrap a function to take this thread's precision, device and recursions to any other."""
     config = jax.config
-    wide, device = config.jax_enable_x64, config.jax_default_device  # type: ignore[attr-defined]
+    x64_enabled = config.jax_enable_x64  # type: ignore[attr-defined]
+    device = config.jax_default_device  # type: ignore[attr-defined]
     form = _CHOSEN.value
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(wide), jax.default_device(device), _CHOSEN(form):
+        with jax.enable_x64(x64_enabled), jax.default_device(device), _CHOSEN(form):
             return function(*args, **kwargs)
 
     return wrapper

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, UInt32
 
 from hawkes_ppl.numerics.interrupts import orderly_interrupts
 from hawkes_ppl.numerics.platform import with_jax_context
@@ -35,7 +35,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return wrapper
 
 
-def _words(seed: Any) -> Any:
+def _words(seed: Any) -> UInt32[Any, " 2"]:
     """Return the two 32-bit words of a key; those of `jax.random.key(seed)` for an integer."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)

@@ -15,7 +15,9 @@ class Nodes(NamedTuple):
     weight: Float[np.ndarray, " nodes"]
 
 
-def ranges(counts: Int[np.ndarray, " groups"]) -> tuple[np.ndarray, np.ndarray]:
+def ranges(
+    counts: Int[np.ndarray, " groups"],
+) -> tuple[Int[np.ndarray, " members"], Int[np.ndarray, " members"]]:
     """Return each member's group and its rank in it, for groups of these sizes laid end to end."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
@@ -27,7 +29,8 @@ def _rules(most: int) -> Float[np.ndarray, "2 order node"]:
     table = np.zeros((2, most + 1, most))
     for order in range(1, most + 1):
         places, weights = np.polynomial.legendre.leggauss(order)
-        table[:, order, :order] = (places + 1) / 2, weights / 2
+        table[0, order, :order] = (places + 1) / 2
+        table[1, order, :order] = weights / 2
     return table
 
 
@@ -59,7 +62,7 @@ def gauss_nodes(
 
 def systematic_sample(
     sizes: Float[np.ndarray, " nodes"], count: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Int[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
     """Pick at most about `count` nodes in proportion to their sizes, with their probabilities."""
     probability = np.minimum(sizes * count / sizes.sum(), 1)
     kept = np.flatnonzero(np.diff(np.floor(np.cumsum(probability) + 0.5), prepend=0))

@@ -7,6 +7,7 @@ It is a JAX primitive because that puts the choice off until the platform is kno
 `lax.platform_dependent` would trace the associative scan on a CPU too, at every first call.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import comb
 from typing import Any
@@ -41,8 +42,11 @@ def moment_recurrence(
 
     The terms may be booleans, which spares memory. With `axis` −2, each step takes a vector.
     """
-    arrays = jnp.broadcast_arrays(factors, terms, *[gaps] * (order > 0))
-    arrays = [x if x.dtype == bool else x.astype(factors.dtype) for x in arrays]
+    operands = [factors, terms, gaps] if order > 0 else [factors, terms]
+    arrays = [
+        array if array.dtype == bool else array.astype(factors.dtype)
+        for array in jnp.broadcast_arrays(*operands)
+    ]
     return _recurrence.bind(*arrays, order=order, axis=axis, reverse=False, form=chosen_form())
 
 
@@ -59,20 +63,24 @@ def _sequential(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[St
     zeros = [jnp.zeros(width, arrays[0].dtype)] * (order + 1)
 
     def step(moments: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
-        moments = [rows[0] * moment for moment in shift_moments(moments, rows[-1])]
-        moments[0] += rows[1]
+        factor, term, *_ = rows
+        gap = rows[-1]  # at order 0 there are no gaps, and the shift reads none
+        moments = [factor * moment for moment in shift_moments(moments, gap)]
+        moments[0] += term
         return moments, moments
 
     # XLA only fuses a loop whose body is small, and that is worth more than unrolling.
-    rows = [x.reshape(-1, *width) for x in arrays]
+    rows = [array.reshape(-1, *width) for array in arrays]
     unroll = 1 if width else (4, 2, 1)[min(order, 2)]
     _, moments = lax.scan(step, zeros, rows, reverse=reverse, unroll=unroll)
     return [moment.reshape(shape) for moment in moments]
 
 
-def _by_stages(solve: Any, order: int, axis: int, *arrays: Steps) -> list[Steps]:
+def _by_stages(
+    solve: Callable[[Steps, Steps], Steps], order: int, axis: int, *arrays: Steps
+) -> list[Steps]:
     """Solve for each moment in turn, as a linear recurrence that the lower ones drive."""
-    factors, terms, *gaps = (x.astype(arrays[0].dtype) for x in arrays)
+    factors, terms, *gaps = (array.astype(arrays[0].dtype) for array in arrays)
     moments = [solve(factors, terms)]
     for _ in range(order):
         before = [jnp.roll(moment, 1, axis) for moment in moments]
@@ -85,17 +93,22 @@ def _parallel(*arrays: Steps, order: int, axis: int, reverse: bool) -> list[Step
     """Solve by an associative scan: the steps are affine maps, whose composition is associative."""
 
     def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
-        return late[0] * early[0], late[0] * early[1] + late[1]
+        early_factor, early_term = early
+        late_factor, late_term = late
+        return late_factor * early_factor, late_factor * early_term + late_term
 
     @jax.jit
     def solve(factors: Steps, terms: Steps) -> Steps:
-        return lax.associative_scan(compose, (factors, terms), reverse, terms.ndim + axis)[1]
+        _, states = lax.associative_scan(compose, (factors, terms), reverse, terms.ndim + axis)
+        return states
 
     return _by_stages(solve, order, axis, *arrays)
 
 
 def _solve(default: str, *arrays: Steps, form: str | None, **options: Any) -> list[Steps]:
-    return (_sequential if (form or default) == "sequential" else _parallel)(*arrays, **options)
+    """Solve in the form that the user chose, or else in the platform's `default` form."""
+    solver = _sequential if (form or default) == "sequential" else _parallel
+    return solver(*arrays, **options)
 
 
 _solve_now = jax.jit(_solve, static_argnums=0, static_argnames=("form", "order", "axis", "reverse"))
@@ -106,8 +119,10 @@ def _evaluate(*arrays: Steps, **options: Any) -> list[Steps]:
     return _solve_now(default, *arrays, **options)
 
 
-def _jvp(primals: Any, tangents: Any, *, order: int, **options: Any) -> tuple[Any, Any]:
-    """Differentiate the recurrence. The tangent obeys the same one."""
+def _jvp(
+    primals: Sequence[Steps], tangents: Sequence[Steps], *, order: int, **options: Any
+) -> tuple[list[Steps], list[Steps]]:
+    """Differentiate the recurrence: ds[k] = factors[k]·ds[k−1] + dfactors[k]·s[k−1] + dterms[k]."""
 
     def solve(factors: Steps, terms: Steps) -> Steps:
         return _recurrence.bind(factors, terms, order=0, **options)[0]
@@ -115,26 +130,38 @@ def _jvp(primals: Any, tangents: Any, *, order: int, **options: Any) -> tuple[An
     tangents = tuple(map(ad.instantiate_zeros, tangents))
     if order:
         return jax.jvp(partial(_by_stages, solve, order, options["axis"]), tuple(primals), tangents)
-    states = solve(*primals)
+    factors, terms = primals
+    factor_tangents, term_tangents = tangents
+    states = solve(factors, terms)
     before = jnp.roll(states, -1 if options["reverse"] else 1, options["axis"])
-    driving = tangents[0] * before + (0 if primals[1].dtype == bool else tangents[1])
-    return [states], [solve(primals[0], driving)]
+    driving = factor_tangents * before + (0 if terms.dtype == bool else term_tangents)
+    return [states], [solve(factors, driving)]
 
 
 def _transpose(
-    cotangents: Any, factors: Steps, terms: Any, *, reverse: bool, **options: Any
-) -> Any:
-    """Transpose the recurrence. The adjoint is the same one, run in reverse."""
+    cotangents: Sequence[Steps],
+    factors: Steps,
+    terms: ad.UndefinedPrimal,
+    *,
+    reverse: bool,
+    **options: Any,
+) -> tuple[Steps | None, ...]:
+    """Transpose the recurrence. The adjoint obeys a[k] = factors[k+1]·a[k+1] + cotangents[k]."""
     following = jnp.roll(factors, 1 if reverse else -1, options["axis"])
     driving = ad.instantiate_zeros(cotangents[0])
     return None, *_recurrence.bind(following, driving, reverse=not reverse, **options)
 
 
-def _batch(_: Any, arrays: Any, axes: Any, **options: Any) -> tuple[Any, list[int | None]]:
+def _batch(
+    _: object, arrays: Sequence[Steps], axes: Sequence[int | None], **options: Any
+) -> tuple[list[Steps], list[int | None]]:
     """Batch the recurrence, by giving it further batch rows."""
-    moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(arrays, axes, strict=True)]
+    moved = [
+        array if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays, axes, strict=True)
+    ]
     moments = _recurrence.bind(*jnp.broadcast_arrays(*moved), **options)
-    return moments, [None if all(k is None for k in axes) else 0] * len(moments)
+    return moments, [None if all(axis is None for axis in axes) else 0] * len(moments)
 
 
 _recurrence.def_impl(_evaluate)

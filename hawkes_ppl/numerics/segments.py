@@ -6,7 +6,7 @@ under a mask where the cells are few, and otherwise sorts and scans. A CPU keeps
 """
 
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,23 +21,35 @@ _FEW_CELLS = 64
 
 
 def _along(mask: Array, values: Array) -> Array:
+    """Append axes of length 1 to a mask, so that it broadcasts against the values."""
     return mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
 
 
 def _running(first: Bool[Array, " items"], values: Float[Array, "items ..."]) -> Array:
     """Return the running sums, which start again wherever `first` is true."""
 
-    def join(early: Any, late: Any) -> Any:
-        return early[0] | late[0], jnp.where(_along(late[0], late[1]), 0, early[1]) + late[1]
+    def join(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
+        early_restarts, early_sum = early
+        late_restarts, late_sum = late
+        restarts = early_restarts | late_restarts
+        return restarts, jnp.where(_along(late_restarts, late_sum), 0, early_sum) + late_sum
 
-    return lax.associative_scan(join, (first, values))[1]
+    _, sums = lax.associative_scan(join, (first, values))
+    return sums
 
 
-def _runs(ids: Ids, size: int) -> tuple[Ids, Array, Ids, Ids]:
-    """Return the sorting order, where its runs begin, and the ids at their two ends.
+class _Runs(NamedTuple):
+    """The runs of equal ids, once the items are sorted by id."""
 
-    Elsewhere those are distinct numbers beyond `size`.
-    """
+    order: Int[Array, " items"]  # that sorts them
+    first: Bool[Array, " items"]  # whether an item begins a run
+    # The id where a run begins or ends. Elsewhere a distinct number beyond the last cell.
+    id_at_first: Ids
+    id_at_last: Ids
+
+
+def _runs(ids: Ids, size: int) -> _Runs:
+    """Sort the items by id, and find the two ends of the run of each id below `size`."""
     order = jnp.argsort(ids, stable=True)
     ordered = ids[order]
     beyond = size + jnp.arange(len(ids))
@@ -45,26 +57,32 @@ def _runs(ids: Ids, size: int) -> tuple[Ids, Array, Ids, Ids]:
     valid = (ordered >= 0) & (ordered < size)
     first = jnp.append(True, changes)
     last = jnp.append(changes, True)
-    return order, first, *(jnp.where(x & valid, ordered, beyond) for x in (first, last))  # type: ignore[return-value]
+    return _Runs(
+        order=order,
+        first=first,
+        id_at_first=jnp.where(first & valid, ordered, beyond),
+        id_at_last=jnp.where(last & valid, ordered, beyond),
+    )
 
 
 def _sums(values: Float[Array, "items ..."], ids: Ids, size: int) -> Float[Array, "size ..."]:
+    """Add up the values by id, in a fixed order. An id outside [0, size) is dropped."""
     if size <= _FEW_CELLS or not len(ids):
-        own = jnp.arange(size)[:, None] == ids
-        return jnp.where(_along(own, values[None]), values, 0).sum(axis=1)
-    order, first, _, ends = _runs(ids, size)
-    totals = _running(first, values.at[order].get(unique_indices=True))
+        in_cell = jnp.arange(size)[:, None] == ids
+        return jnp.where(_along(in_cell, values[None]), values, 0).sum(axis=1)
+    runs = _runs(ids, size)
+    totals = _running(runs.first, values.at[runs.order].get(unique_indices=True))
     zeros = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return zeros.at[ends].set(totals, mode="drop", unique_indices=True)
+    return zeros.at[runs.id_at_last].set(totals, mode="drop", unique_indices=True)
 
 
 def _flat(shape: tuple[int, ...], index: tuple[Any, ...]) -> tuple[Ids, tuple[int, ...], int]:
     """Return positions along the joined leading axes, their shape before, and those axes' size."""
     flat = jnp.int32(0)
     valid = jnp.bool_(True)
-    for own, length in zip(index, shape, strict=False):
-        flat = flat * length + own
-        valid = valid & (own >= 0) & (own < length)
+    for position, length in zip(index, shape, strict=False):
+        flat = flat * length + position
+        valid = valid & (position >= 0) & (position < length)
     return jnp.where(valid, flat, -1).ravel(), flat.shape, prod(shape[: len(index)])
 
 
@@ -77,16 +95,16 @@ def add_at(total: Array, index: tuple[Any, ...], values: Any, **hints: Any) -> A
     if not is_parallel() or not jnp.issubdtype(total.dtype, jnp.floating):
         return total.at[index].add(values, **hints)
     if isinstance(index[0], slice):
-        moved = jnp.moveaxis(total, 0, -1), index[1:], jnp.moveaxis(values, 0, -1)
-        return jnp.moveaxis(add_at(*moved), -1, 0)
-    (ids, shape, size) = _flat(total.shape, index)
+        added = add_at(jnp.moveaxis(total, 0, -1), index[1:], jnp.moveaxis(values, 0, -1))
+        return jnp.moveaxis(added, -1, 0)
+    ids, shape, size = _flat(total.shape, index)
     rest = total.shape[len(index) :]
     values = jnp.broadcast_to(jnp.asarray(values, total.dtype), shape + rest)
     return total + _sums(values.reshape(len(ids), *rest), ids, size).reshape(total.shape)
 
 
 def segment_sum(values: Array, ids: Any, size: int, **hints: Any) -> Array:
-    """Return `jax.ops.segment_sum`."""
+    """Add up the values by id, as `jax.ops.segment_sum` does, but repeatably on an accelerator."""
     if not is_parallel() or not jnp.issubdtype(values.dtype, jnp.floating):
         return jax.ops.segment_sum(values, ids, size, **hints)
     return add_at(jnp.zeros((size, *values.shape[jnp.ndim(ids) :]), values.dtype), (ids,), values)
@@ -98,16 +116,18 @@ def _rows(values: Float[Array, "size ..."], ids: Ids) -> Float[Array, "items ...
 
 
 @_rows.defjvp
-def _rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _rows_jvp(primals: tuple[Array, Ids], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Gather the tangent in such a way that its transpose is `_sums`."""
-    (values, ids) = primals
-    tangent = tangents[0]
+    values, ids = primals
+    tangent, _ = tangents
     if len(values) <= _FEW_CELLS or not len(ids):
-        own = ids[:, None] == jnp.arange(len(values))
-        return _rows(values, ids), jnp.where(_along(own, tangent[None]), tangent, 0).sum(axis=1)
-    order, first, starts, _ = _runs(ids, len(values))
-    spread = _running(first, tangent.at[starts].get(mode="fill", fill_value=0, unique_indices=True))
-    return _rows(values, ids), jnp.zeros_like(spread).at[order].set(spread, unique_indices=True)
+        in_cell = ids[:, None] == jnp.arange(len(values))
+        return _rows(values, ids), jnp.where(_along(in_cell, tangent[None]), tangent, 0).sum(axis=1)
+    runs = _runs(ids, len(values))
+    at_firsts = tangent.at[runs.id_at_first].get(mode="fill", fill_value=0, unique_indices=True)
+    spread = _running(runs.first, at_firsts)
+    unsorted = jnp.zeros_like(spread).at[runs.order].set(spread, unique_indices=True)
+    return _rows(values, ids), unsorted
 
 
 def gather(values: Any, *index: Any) -> Any:
@@ -116,7 +136,10 @@ def gather(values: Any, *index: Any) -> Any:
         return values[index]
     if isinstance(index[0], slice):
         return jnp.moveaxis(gather(jnp.moveaxis(values, 0, -1), *index[1:]), -1, 0)
-    index = tuple(jnp.where(x < 0, x + n, x) for x, n in zip(index, values.shape, strict=False))
-    (ids, shape, size) = _flat(values.shape, index)
+    index = tuple(
+        jnp.where(position < 0, position + length, position)
+        for position, length in zip(index, values.shape, strict=False)
+    )
+    ids, shape, size = _flat(values.shape, index)
     rest = values.shape[len(index) :]
     return _rows(values.reshape(size, *rest), ids).reshape(shape + rest)

@@ -57,15 +57,16 @@ class TargetEvents(NamedTuple):
 
     def total(self, *values: AtEvents) -> Float[Array, "values target"]:
         """Add up each array over each target's events."""
-        return self._of_blocks(jnp.stack([each.sum(axis=1) for each in values], axis=1)).T
+        return self._of_blocks(jnp.stack([array.sum(axis=1) for array in values], axis=1)).T
 
     def total_log(self, values: AtEvents) -> Float[Array, " target"]:
         """Add up the logarithms of an array over each target's events."""
         return self._of_blocks(sum_of_logs(values))
 
     def _of_blocks(self, sums: Float[Array, "blocks ..."]) -> Float[Array, "target ..."]:
-        options: Any = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
-        return segment_sum(sums, self.target, len(self.counts), **options)
+        return segment_sum(
+            sums, self.target, len(self.counts), indices_are_sorted=True, mode="promise_in_bounds"
+        )
 
 
 class SourceEvents(NamedTuple):
@@ -108,18 +109,26 @@ def _chunk_shape(
     by_type: SortedEvents, capacity: int, batch_size: int
 ) -> tuple[int, int, tuple[int, int]]:
     """Return the rows of a chunk, the chunks of all sources, and the table's groups of chunks."""
-    sources = by_type.table.num_types
-    if sources == 1:
+    num_sources = by_type.table.num_types
+    if num_sources == 1:
         return capacity, 1, (1, batch_size)
     longest = capacity if by_type.table.min_events else int(np.diff(by_type.offsets).max()) + 1
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
-    rows = (
-        bucket(longest + 1) if is_parallel() else min(bucket(capacity // (8 * sources), 64), 2048)
-    )
-    most = batch_size << (-(-longest // (rows - 1)) - 1).bit_length()
-    usual = batch_size * capacity // sources  # rows of a table
-    group = most if is_parallel() else min(1 + max(usual // 5, min(usual // 2, 4096)) // rows, most)
-    return rows, capacity // (rows - 1) + sources + 1, (-(-most // group), group)
+    if is_parallel():
+        rows = bucket(longest + 1)
+    else:
+        rows = min(bucket(capacity // (8 * num_sources), 64), 2048)
+    chunks_of_longest = -(-longest // (rows - 1))
+    most_chunks = batch_size << (chunks_of_longest - 1).bit_length()  # of a table
+    if is_parallel():
+        group_size = most_chunks
+    else:
+        usual_rows = batch_size * capacity // num_sources  # of a table
+        group_rows = max(usual_rows // 5, min(usual_rows // 2, 4096))
+        group_size = min(1 + group_rows // rows, most_chunks)
+    num_chunks = capacity // (rows - 1) + num_sources + 1
+    num_groups = -(-most_chunks // group_size)
+    return rows, num_chunks, (num_groups, group_size)
 
 
 def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, SourceEvents]:
@@ -129,52 +138,57 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
         shared: Whether all targets have the same decay.
     """
     by_type = SortedEvents(table)
-    size = table.num_types
+    num_sources = table.num_types
     targets, event = target_events(by_type)
     batch_size = 1 if shared and table.weights is None else table.num_targets
     rows, chunks, groups = _chunk_shape(by_type, event.size, batch_size)
     causes = by_type.sources()
     borders = borders_of(by_type, causes)
     lengths = np.diff(by_type.offsets)
-    first = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
+    first_chunk = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
     in_table = np.arange(lengths.max(), dtype=np.int32)
     in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
     gap = np.full(chunks * rows, np.inf)
     gap[::rows] = 0
-    gap[first[:-1] * rows] = np.inf
+    gap[first_chunk[:-1] * rows] = np.inf
     weight = None if causes.weight is None else np.zeros((batch_size, chunks * rows))
 
     before, times = (column[event] for column in table.looking_back())
-    place = np.empty((size, *event.shape), np.int32)
-    lag = np.empty((size, *event.shape))
-    width = bucket(len(table.starts) * (2 if table.onsets()[0].any() else 1), smallest=4)
+    slot_rows = np.empty((num_sources, *event.shape), np.int32)
+    lag = np.empty((num_sources, *event.shape))
+    early, _ = table.onsets()
+    width = bucket(len(table.starts) * (2 if early.any() else 1), smallest=4)
     at_borders = []
-    for source in range(size):
+    for source in range(num_sources):
         low, high = by_type.offsets[source : source + 2].tolist()
-        old = slice(low + 1, high + 1)
-        new = first[source] * rows + in_table[1 : high - low + 1]
-        gap[new] = np.where(causes.continues[old], causes.gap[old], np.inf)
+        index_rows = slice(low + 1, high + 1)
+        chunk_rows = first_chunk[source] * rows + in_table[1 : high - low + 1]
+        gap[chunk_rows] = np.where(causes.continues[index_rows], causes.gap[index_rows], np.inf)
         if weight is not None and causes.weight is not None:
-            weight[:, new] = causes.weight[:, old]
+            weight[:, chunk_rows] = causes.weight[:, index_rows]
         row, lag[source] = by_type.last_rows(source, before, times, targets.sequence)
-        place[source] = in_table[np.maximum(row - low, 0)]
-        own = (borders.row > low) & (borders.row <= high)
-        columns = in_table[borders.row[own] - low], borders.lag[own], borders.sign[own]
+        slot_rows[source] = in_table[np.maximum(row - low, 0)]
+        of_this_source = (borders.row > low) & (borders.row <= high)
+        columns = (
+            in_table[borders.row[of_this_source] - low],
+            borders.lag[of_this_source],
+            borders.sign[of_this_source],
+        )
         at_borders.append([pad(column, width) for column in columns])
 
     border_row, border_lag, border_sign = map(np.stack, zip(*at_borders, strict=True))
     return targets, SourceEvents(
-        gap.reshape(chunks, rows),
-        None if weight is None else weight.reshape(-1, chunks, rows),
-        first,
-        np.zeros((*groups, batch_size, 0)),
-        place,
-        lag,
-        border_row,
-        border_lag,
-        border_sign,
-        table.counts().T,
-        np.max(table.ends[table.sequence] - table.times, initial=0.0),
+        gap=gap.reshape(chunks, rows),
+        weight=None if weight is None else weight.reshape(-1, chunks, rows),
+        first_chunk=first_chunk,
+        empty_table=np.zeros((*groups, batch_size, 0)),
+        row=slot_rows,
+        lag=lag,
+        border_row=border_row,
+        border_lag=border_lag,
+        border_sign=border_sign,
+        counts=table.counts().T,
+        horizon=np.max(table.ends[table.sequence] - table.times, initial=0.0),
     )
 
 
@@ -182,33 +196,39 @@ def _table(
     sources: SourceEvents, source: Source, decay: Float[Array, " batch"]
 ) -> tuple[Float[Array, " rows"], Int[Array, " batch"]]:
     """Compute the decayed sum after each source event, and where each batch row begins."""
-    (groups, size, batch_size, _) = sources.empty_table.shape
+    num_groups, group_size, batch_size, _ = sources.empty_table.shape
     rows = sources.gap.shape[1]
     first, stop = (
         jnp.broadcast_to(take(sources.first_chunk, source + k), (batch_size,)) for k in range(2)
     )
+    # The running total of the batch rows' chunks, which lie end to end in the table.
     ends = jnp.sum(np.tri(batch_size, dtype=bool) * (stop - first), axis=1, dtype=jnp.int32)
 
-    def of_group(group: Any, carried: Array) -> Array:
-        at = jnp.minimum(group * size + np.arange(size, dtype=np.int32), ends[-1] - 1)
-        batch_row = jnp.sum(ends <= at[:, None], axis=1)
-        chunk = at + take(stop - ends, batch_row)
+    def of_group(group: int | Array, carried: Array) -> Array:
+        table_chunk = jnp.minimum(
+            group * group_size + np.arange(group_size, dtype=np.int32), ends[-1] - 1
+        )
+        batch_row = jnp.sum(ends <= table_chunk[:, None], axis=1)
+        chunk = table_chunk + take(stop - ends, batch_row)
         factors = jnp.exp(-take(decay, batch_row)[:, None] * take(sources.gap, chunk))
         weight = 1 if sources.weight is None else take(sources.weight, batch_row, chunk)
-        repeated = jnp.where(np.arange(size) == 0, factors[0, 0] * carried, 0)
+        repeated = jnp.where(np.arange(group_size) == 0, factors[0, 0] * carried, 0)
         terms = jnp.where(np.arange(rows) > 0, weight, repeated[:, None])
         return linear_recurrence(factors.ravel(), terms.ravel())
 
     def add_group(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums = of_group(group, state[1])
-        return lax.dynamic_update_index_in_dim(state[0], sums, group, 0), sums[-1]
+        table, carried = state
+        sums = of_group(group, carried)
+        return lax.dynamic_update_index_in_dim(table, sums, group, 0), sums[-1]
 
-    nothing = jnp.zeros((), decay.dtype)
+    zero = jnp.zeros((), decay.dtype)
     starts = (ends - stop + first) * rows
-    if groups == 1:
-        return of_group(0, nothing), starts
-    state = jnp.zeros((groups, size * rows), decay.dtype), nothing
-    return lax.fori_loop(0, -(-ends[-1] // size), add_group, state)[0].ravel(), starts
+    if num_groups == 1:
+        return of_group(0, zero), starts
+    empty = jnp.zeros((num_groups, group_size * rows), decay.dtype)
+    groups_needed = -(-ends[-1] // group_size)
+    table, _ = lax.fori_loop(0, groups_needed, add_group, (empty, zero))
+    return table.ravel(), starts
 
 
 def exponential_sums(
@@ -220,10 +240,12 @@ def exponential_sums(
         That sum at each target's events, and its integral over the windows.
     """
     table, starts = _table(sources, source, decay)
-    row, lag = (targets.of_source(x, source) for x in (sources.row, sources.lag))
+    row = targets.of_source(sources.row, source)
+    lag = targets.of_source(sources.lag, source)
     rate = targets.spread(decay)
     at_events = rate * take(table, targets.spread(starts) + row) * jnp.exp(-rate * lag)
-    borders = sources.border_row, sources.border_lag, sources.border_sign
-    row, age, sign = (of_source(x[..., None], source) for x in borders)
-    at_borders = sign * take(table, starts + row) * jnp.exp(-decay * age)
+    border_row = of_source(sources.border_row[..., None], source)
+    age = of_source(sources.border_lag[..., None], source)
+    sign = of_source(sources.border_sign[..., None], source)
+    at_borders = sign * take(table, starts + border_row) * jnp.exp(-decay * age)
     return at_events, jnp.maximum(of_source(sources.counts, source) + at_borders.sum(axis=0), 0)

@@ -42,7 +42,8 @@ def write(key: str, content: bytes) -> None:
     """Store an entry atomically, and delete the least recently used ones to make space for it."""
     packed = zlib.compress(content, 1)
     temporary = f"{key}.{os.urandom(4).hex()}.part"
-    if (space := _MOST_BYTES - _CHECKSUM_BYTES - len(packed)) < 0:
+    space = _MOST_BYTES - _CHECKSUM_BYTES - len(packed)
+    if space < 0:
         return
     with suppress(OSError), _opened_folder(create=True) as folder:
         _shrink(folder, space)

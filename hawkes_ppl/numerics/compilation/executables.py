@@ -33,9 +33,12 @@ def load_or_compile(lowered: Lowered, name: str) -> Compiled | None:
     began = time.perf_counter()
     if content := disk_cache.read(key):
         with suppress(Exception):  # whatever the runtime refuses is compiled and replaced
-            trees = lowered.in_tree, lowered.out_tree
             loaded = serialize_executable.deserialize_and_load(
-                content, *trees, backend=device.client, execution_devices=[device]
+                content,
+                lowered.in_tree,
+                lowered.out_tree,
+                backend=device.client,
+                execution_devices=[device],
             )
             seconds = time.perf_counter() - began
             jax.monitoring.record_event_duration_secs(LOAD_EVENT, seconds, fun_name=f"jit({name})")
@@ -46,7 +49,7 @@ def load_or_compile(lowered: Lowered, name: str) -> Compiled | None:
     return compiled
 
 
-def _identify(lowered: Lowered) -> tuple[str, Any]:
+def _identify(lowered: Lowered) -> tuple[str, jax.Device]:
     """Return a hash of all that decides the executable, and the one device that runs it."""
     lowering: Any = lowered._lowering
     details = lowering.compile_args
@@ -60,7 +63,7 @@ def _identify(lowered: Lowered) -> tuple[str, Any]:
     parts = [
         lowered.as_text(),
         # JAX 0.12 passes large constants beside the module, and saves them with the executable.
-        [hashlib.sha256(np.asarray(each).tobytes()).hexdigest() for each in lowering.const_args],
+        [hashlib.sha256(np.asarray(array).tobytes()).hexdigest() for array in lowering.const_args],
         # `lowered.in_avals` fails if a program has both such constants and unused arguments.
         [lowered.in_tree, details["all_args_info"].in_avals],
         [sorted(details["kept_var_idx"]), *(details[name] for name in interface)],

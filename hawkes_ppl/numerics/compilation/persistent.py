@@ -67,7 +67,8 @@ def persistent_jit(
         if keywords or not trace_state_clean() or _is_debugging():
             return jitted(*arguments, **keywords)
         try:
-            constants = tuple((k, type(arguments[k]), arguments[k]) for k in static)
+            # The type tells apart constants that compare equal, such as 1 and True.
+            constants = tuple((place, type(arguments[place]), arguments[place]) for place in static)
             dynamic = list(arguments)
             for place in static:
                 dynamic[place] = None
@@ -93,9 +94,9 @@ def _signature(leaf: Any) -> tuple[Any, ...]:
     """Return what a compilation depends on: the type, and the device if the array is committed."""
     if type(leaf) is np.ndarray:
         return leaf.shape, leaf.dtype, False, None
-    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the first is 30 times as fast
+    aval = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the first is 30 times as fast
     sharding = leaf.sharding if getattr(leaf, "committed", False) else None
-    return kind.shape, kind.dtype, kind.weak_type, sharding
+    return aval.shape, aval.dtype, aval.weak_type, sharding
 
 
 def _is_debugging() -> bool:

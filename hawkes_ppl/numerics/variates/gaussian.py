@@ -22,12 +22,13 @@ def moments(
     They are the mean and a triangular F with the covariance F·Fᵀ, given the `values` of the fixed
     entries. F is 0 for those.
     """
-    centre = jnp.where(free, prior[0], values)
-    scale = jnp.where(free, prior[1], 0)
+    prior_mean, prior_scale = prior
+    centre = jnp.where(free, prior_mean, values)
+    scale = jnp.where(free, prior_scale, 0)
     # In the prior's own units the matrix is well scaled, whatever the unit of time.
     eye = jnp.broadcast_to(jnp.eye(shift.shape[-1], dtype=shift.dtype), precision.shape)
     root = jnp.linalg.cholesky(eye + scale[..., :, None] * precision * scale[..., None, :])
     factor = scale[..., :, None] * solve_triangular(root, eye, lower=True).mT
-    pull = shift - contract("...de,...e->...d", precision, centre)
-    white = contract("...de,...d->...e", factor, pull)
-    return centre + contract("...de,...e->...d", factor, white), factor
+    gradient = shift - contract("...de,...e->...d", precision, centre)
+    whitened = contract("...de,...d->...e", factor, gradient)
+    return centre + contract("...de,...e->...d", factor, whitened), factor

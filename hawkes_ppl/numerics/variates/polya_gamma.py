@@ -16,7 +16,7 @@ from hawkes_ppl.numerics.fast_math import log1p, once, uniform
 from hawkes_ppl.numerics.variates.rejection import Entries, draw_by_rejection
 
 LEAST_ACCEPTANCE = 0.72
-_CUT = 0.64
+_CUT = 0.64  # Devroye's point of change between the two forms of aₙ
 _TAIL = erfc(1 / sqrt(2 * _CUT))  # the mass below the cut of the Lévy distribution (z = 0)
 
 
@@ -32,31 +32,31 @@ def _envelope(z: Entries) -> tuple[Entries, Entries, Entries]:
 
 def acceptance(c: Entries) -> Entries:
     """Return the probability that `attempt` gives a draw."""
-    lower, upper, _ = _envelope(jnp.abs(c) / 2)
-    return 1 / ((1 + jnp.exp(-jnp.abs(c))) * (lower + upper))
+    lower_mass, upper_mass, _ = _envelope(jnp.abs(c) / 2)
+    return 1 / ((1 + jnp.exp(-jnp.abs(c))) * (lower_mass + upper_mass))
 
 
 def attempt(uniforms: Float[Array, "2 *entries"], c: Entries) -> Entries:
     """Make one proposal for each entry. Return a draw of PG(1, c), or +∞ if it is rejected."""
     z = jnp.abs(c) / 2
-    (choice, variate) = uniforms
-    lower, upper, rate = _envelope(z)
+    choice, variate = uniforms
+    lower_mass, upper_mass, rate = _envelope(z)
     # A uniform that has made a choice is, within its side of that choice, a fresh uniform.
-    choice = choice * (lower + upper)
-    is_lower = choice < lower
-    is_levy = lower < 1
-    above = _CUT - log1p(-(choice - lower) / upper) / rate
+    choice = choice * (lower_mass + upper_mass)
+    is_lower = choice < lower_mass
+    is_levy = lower_mass < 1
+    above = _CUT - log1p(-(choice - lower_mass) / upper_mass) / rate
 
-    within = jnp.minimum(choice / lower, 1)
+    within = jnp.minimum(choice / lower_mass, 1)
     level = within * jnp.where(is_levy, _TAIL, 1) + is_levy * (1 - _TAIL)
-    squared = once(2 * lax.erf_inv(level) ** 2)
-    root = 2 / (2 * z + squared + jnp.sqrt(squared * (4 * z + squared)))
+    chi_squared = once(2 * lax.erf_inv(level) ** 2)
+    root = 2 / (2 * z + chi_squared + jnp.sqrt(chi_squared * (4 * z + chi_squared)))
     share = 1 / (1 + z * root)  # of the smaller root (Michael, Schucany and Haas, 1976)
     is_small = variate < share
     inverse_gaussian = jnp.where(is_small, root, 1 / (z * (z * root)))
-    rest = jnp.where(is_small, variate / share, (variate - share) / (1 - share))
-    below = jnp.where(is_levy, 1 / squared, inverse_gaussian)
-    variate = jnp.where(is_lower & ~is_levy, rest, variate)
+    fresh_uniform = jnp.where(is_small, variate / share, (variate - share) / (1 - share))
+    below = jnp.where(is_levy, 1 / chi_squared, inverse_gaussian)
+    variate = jnp.where(is_lower & ~is_levy, fresh_uniform, variate)
 
     x = jnp.where(is_lower, below, above)
     # aₙ/a₀ = (2n + 1)·ratio^(n(n+1)/2), with a ratio below 0.002: a fifth term is under 1e-26.

@@ -6,7 +6,7 @@ finished entries.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,17 @@ from hawkes_ppl.numerics.indices import take
 
 Entries = Float[Array, "*entries"]
 
-_BATCH_SIZES = (256, 8192)  # enough to fill a round, and few enough to stay in the cache
+_LEAST_BATCH = 256  # enough to fill a round
+_MOST_BATCH = 8192  # few enough to stay in the cache
 _DEPTH = 12  # entries for each batch row, so that its rejections average out
+_ROUNDS_PER_ENTRY = 3  # allowed; 2 are expected at the least probability of acceptance
 _SPARE_ROUNDS = 200
+
+
+class _State(NamedTuple):
+    turn: Int[Array, ""]
+    place: Int[Array, " batch"]  # the entry that each batch row is drawing
+    values: Float[Array, " size"]
 
 
 def fill_by_rejection(
@@ -27,22 +35,29 @@ def fill_by_rejection(
     propose: Callable[[PRNGKeyArray, Int[Array, " batch"]], Float[Array, " batch"]],
     values: Float[Array, " size"],
     batch_size: int,
-    count: Any,
+    count: int | Int[Array, ""],
 ) -> Float[Array, " size"]:
     """Draw the first `count` values. `propose` takes positions, and gives +∞ for a rejection.
 
     It must accept with a probability of ½ or more.
     """
-    most = 3 * (count // batch_size) + _SPARE_ROUNDS
+    most_rounds = _ROUNDS_PER_ENTRY * (count // batch_size) + _SPARE_ROUNDS
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, place, values = state
-        drawn = propose(jax.random.fold_in(key, turn), jnp.minimum(place, count - 1))
-        values = values.at[jnp.where(place < count, place, len(values))].set(drawn, mode="drop")
-        return turn + 1, jnp.where(jnp.isposinf(drawn), place, place + batch_size), values
+    def unfinished(state: _State) -> Array:
+        return (state.place.min() < count) & (state.turn < most_rounds)
 
-    state = (jnp.int32(0), jnp.arange(batch_size, dtype=jnp.int32), values)
-    return lax.while_loop(lambda s: (s[1].min() < count) & (s[0] < most), attempt, state)[2]
+    def attempt(state: _State) -> _State:
+        place = state.place
+        drawn = propose(jax.random.fold_in(key, state.turn), jnp.minimum(place, count - 1))
+        destination = jnp.where(place < count, place, len(state.values))
+        return _State(
+            turn=state.turn + 1,
+            place=jnp.where(jnp.isposinf(drawn), place, place + batch_size),
+            values=state.values.at[destination].set(drawn, mode="drop"),
+        )
+
+    start = _State(jnp.int32(0), jnp.arange(batch_size, dtype=jnp.int32), values)
+    return lax.while_loop(unfinished, attempt, start).values
 
 
 def draw_by_rejection(
@@ -54,9 +69,9 @@ def draw_by_rejection(
     size = parameter.size
     if not size:
         return parameter
-    batch_size = min(max(size // _DEPTH, _BATCH_SIZES[0]), _BATCH_SIZES[1], size)
+    batch_size = min(max(size // _DEPTH, _LEAST_BATCH), _MOST_BATCH, size)
     empty = jnp.full_like(flat, jnp.nan)
     drawn = fill_by_rejection(
-        key, lambda key, at: propose(key, take(flat, at)), empty, batch_size, size
+        key, lambda key, places: propose(key, take(flat, places)), empty, batch_size, size
     )
     return drawn.reshape(parameter.shape)
