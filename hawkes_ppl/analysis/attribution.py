@@ -16,7 +16,10 @@ from hawkes_ppl.models.parameters import each_draw, num_draws
 from hawkes_ppl.numerics.indices import renumbered
 from hawkes_ppl.numerics.precision import in_float64
 
+Positions = Int[np.ndarray, " pairs"]
+
 _DEEPER = 10  # times as many candidates, where an older event may be the stronger
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,8 +50,8 @@ class Attribution:
         shares = self._triggered[:, counts > 0] / counts[counts > 0]
         columns = {"events": counts[counts > 0], "triggered_share": shares.mean(axis=0)}
         if np.ptp(shares, axis=0).any():
-            ends = np.quantile(shares, check_level(level), axis=0)
-            columns |= dict(zip(("lower", "upper"), ends, strict=True))
+            lower, upper = np.quantile(shares, check_level(level), axis=0)
+            columns |= {"lower": lower, "upper": upper}
         return pd.DataFrame(columns, label_index(self._sequences.labels, "type")[counts > 0])
 
     def to_frame(self) -> pd.DataFrame:
@@ -66,18 +69,24 @@ class Attribution:
 
 def _candidates(
     causes: Causes, sequences: Sequences, depth: int
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield children with their last, second last, ... earlier event in each of `causes.lines`."""
+) -> Iterator[tuple[Positions, Positions, Positions]]:
+    """Yield children with their last, second last, ... earlier event in each of `causes.lines`.
+
+    Each batch holds the children's ranks among the scored events, and then the positions of the
+    children and of their candidate parents among all events.
+    """
     size = len(sequences.times)
     children = np.flatnonzero(sequences.scored)
     before = sequences.first_of_ties[children]
     sequence = sequences.sequence
-    for parent in causes.candidates().T if causes.candidates else ():
-        rows = np.flatnonzero((parent >= 0) & sequences.scored[parent])
-        yield rows, children[rows], parent[rows]
+    if causes.candidates:
+        for parent in causes.candidates().T:
+            rows = np.flatnonzero((parent >= 0) & sequences.scored[parent])
+            yield rows, children[rows], parent[rows]
     for offered, sought in causes.lines:
         wanted = np.broadcast_to(sought, size)[children]
         members = np.flatnonzero(offered == sought) if np.ndim(sought) == 0 else np.arange(size)
+        # One integer orders the events by their line, and within it by their position.
         keys = np.sort(offered[members].astype(np.int64) * size + members)
         place = np.searchsorted(keys, wanted.astype(np.int64) * size + before)
         for step in range(1, depth + 1):
@@ -87,18 +96,20 @@ def _candidates(
             yield rows, children[rows], parent[rows]
 
 
-def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int) -> np.ndarray:
+def _strongest(
+    causes: Causes, params: Params, sequences: Sequences, count: int
+) -> Int[np.ndarray, "events rank"]:
     """Return the earlier events `[event, rank]` that add most to each intensity, in no order."""
     parents = np.full((count, sequences.num_events), -1)
     strengths = np.zeros(parents.shape)
     depth = count * (1 if causes.decreasing else _DEEPER)
     for rows, child, parent in _candidates(causes, sequences, depth):
         strength = causes.excitation(params, child, parent)
-        own = strengths[:, rows]
-        better = (strength > own.min(axis=0)) & (parents[:, rows] != parent).all(axis=0)
-        places = own[:, better].argmin(axis=0), rows[better]
-        parents[places] = parent[better]
-        strengths[places] = strength[better]
+        so_far = strengths[:, rows]
+        better = (strength > so_far.min(axis=0)) & (parents[:, rows] != parent).all(axis=0)
+        weakest = so_far[:, better].argmin(axis=0)
+        parents[weakest, rows[better]] = parent[better]
+        strengths[weakest, rows[better]] = strength[better]
     return parents.T
 
 
@@ -106,26 +117,32 @@ def _strongest(causes: Causes, params: Params, sequences: Sequences, count: int)
 def attribution(
     causes: Causes, params: Params, draws: Params, sequences: Sequences, num_parents: int
 ) -> Attribution:
-    """Pick the likeliest parents at `params`, and average their probabilities over the draws."""
+    """Pick the likeliest parents at `params`, and average their probabilities over the draws.
+
+    Under one draw an event is background with probability baseline/intensity, and the child of an
+    earlier event with probability excitation/intensity.
+    """
     if not sequences.num_events:
         raise ValueError("There are no events to attribute.")
     parents = _strongest(causes, params, sequences, num_parents)
     children = np.flatnonzero(sequences.scored)
-    listed = np.nonzero(parents >= 0)
+    rows, ranks = np.nonzero(parents >= 0)
     types = sequences.types[children]
-    pairs = children[listed[0]], parents[listed]
+    pair_children = children[rows]
+    pair_parents = parents[rows, ranks]
     background = np.zeros(len(children))
-    totals = np.zeros(len(pairs[0]))
+    totals = np.zeros(len(rows))
     triggered = []
     for draw in each_draw(draws):
         baseline, intensity = causes.rates(draw)
         # An event that could not have happened has no cause among the others.
         share = np.divide(baseline, intensity, out=np.ones(len(children)), where=intensity > 0)
-        totals += causes.excitation(draw, *pairs) / np.maximum(intensity, 1e-300)[listed[0]]
+        excitation = causes.excitation(draw, pair_children, pair_parents)
+        totals += excitation / np.maximum(intensity, _TINY)[rows]
         background += share
         triggered.append(np.bincount(types, 1 - share, len(sequences.labels)))
     probabilities = np.zeros(parents.shape)
-    probabilities[listed] = totals / num_draws(draws)
+    probabilities[rows, ranks] = totals / num_draws(draws)
     order = np.argsort(np.where(parents >= 0, -probabilities, 1), axis=1, kind="stable")
     position = renumbered(sequences.scored)
     return Attribution(

@@ -1,10 +1,11 @@
 """A forecast of earthquakes: simulated catalogues, with their magnitudes and locations."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hawkes_ppl.analysis.forecast import Forecast, describe_counts
 from hawkes_ppl.events.marks import coordinate_names
@@ -15,6 +16,7 @@ from hawkes_ppl.models.capabilities.analyses import Seismicity
 from hawkes_ppl.models.paths import Paths, joined
 
 _CELLS = 50  # along a map's longer side
+_MOST_CELLS = 5000  # along that side
 _TOLERANCE = 1e-6  # of a magnitude
 
 
@@ -30,7 +32,12 @@ class CatalogueForecast(Forecast):
     def _of(cls, plain: Forecast, parts: list[Paths], seismicity: Seismicity) -> Self:
         paths = joined(parts)
         paths = paths.where(np.lexsort((paths.times, paths.path)))
-        return cls(**vars(plain), _paths=paths, _minimum=seismicity[0], _region=seismicity[1])
+        return cls(
+            **vars(plain),
+            _paths=paths,
+            _minimum=seismicity.min_magnitude,
+            _region=seismicity.region,
+        )
 
     @property
     def catalogues(self) -> pd.DataFrame:
@@ -55,13 +62,18 @@ class CatalogueForecast(Forecast):
         """Return the probability of at least one event of this magnitude or more."""
         return len(np.unique(self._above(magnitude).path)) / len(self.exploded)
 
-    def by_magnitude(self, magnitudes: Any = None, *, level: float = 0.9) -> pd.DataFrame:
+    def by_magnitude(
+        self, magnitudes: ArrayLike | None = None, *, level: float = 0.9
+    ) -> pd.DataFrame:
         """Summarise the count at or above each magnitude; by default m₀ and the next whole ones."""
-        usual = np.append(self._minimum, np.floor(self._minimum) + np.arange(1, 5))
+        default = np.append(self._minimum, np.floor(self._minimum) + np.arange(1, 5))
         index = pd.Index(
-            usual if magnitudes is None else np.atleast_1d(magnitudes), name="magnitude"
+            default if magnitudes is None else np.atleast_1d(magnitudes), name="magnitude"
         )
-        counts = [np.bincount(self._above(x).path, minlength=len(self.exploded)) for x in index]
+        counts = [
+            np.bincount(self._above(magnitude).path, minlength=len(self.exploded))
+            for magnitude in index
+        ]
         return pd.DataFrame(describe_counts(np.column_stack(counts), level), index)
 
     def rate_map(
@@ -73,21 +85,24 @@ class CatalogueForecast(Forecast):
             cell: A cell's side, in the coordinates' unit. By default the longer side has 50.
             magnitude: Count only the events of this magnitude or more.
         """
-        if not (region := self._region):
+        region = self._region
+        if not region:
             raise ValueError("This forecast has no locations. Fit hp.ETAS(space=True).")
         low, high = region.bounds
         cell = np.max(high - low) / _CELLS if cell is None else cell
-        if not np.max(high - low) / 5000 <= cell < np.inf:
+        if not np.max(high - low) / _MOST_CELLS <= cell < np.inf:
             raise ValueError(f"cell must be at least a 5,000th of the region's side, not {cell!r}.")
-        edges = [
-            x + cell * np.arange(np.ceil(n - 1e-9) + 1)
-            for x, n in zip(low, (high - low) / cell, strict=True)
-        ]
-        places = region.unwrapped(self._above(magnitude).locations)  # type: ignore[arg-type]
-        counts = np.histogram2d(*places.T, bins=edges)[0] / len(self.exploded)  # type: ignore[call-overload]
-        names = coordinate_names(region.geographic)
-        x, y = (pd.Index(own[:-1] + cell / 2, name=n) for own, n in zip(edges, names, strict=True))
-        return pd.DataFrame(counts.T, y, x)
+        num_cells = np.ceil((high - low) / cell - 1e-9)  # rounding must not add a cell
+        x_edges = low[0] + cell * np.arange(num_cells[0] + 1)
+        y_edges = low[1] + cell * np.arange(num_cells[1] + 1)
+        x, y = region.unwrapped(self._above(magnitude).locations).T  # type: ignore[arg-type]
+        counts, _, _ = np.histogram2d(x, y, bins=[x_edges, y_edges])
+        x_name, y_name = coordinate_names(region.geographic)
+        return pd.DataFrame(
+            counts.T / len(self.exploded),
+            index=pd.Index(y_edges[:-1] + cell / 2, name=y_name),
+            columns=pd.Index(x_edges[:-1] + cell / 2, name=x_name),
+        )
 
     def to_csep(self, path: FilePath, *, depth: float = 10.0) -> None:
         """Write the catalogues as CSV, for pyCSEP's `load_catalog_forecast`.
@@ -99,11 +114,19 @@ class CatalogueForecast(Forecast):
                 "CSEP's format needs dates, longitudes and latitudes. Read the events with those, "
                 "and fit hp.ETAS(space=True)."
             )
-        own = self.catalogues
-        times = pd.to_datetime(own["time"], utc=True).dt.strftime("%Y-%m-%dT%H:%M:%S.%f")
-        columns = {"lon": own["longitude"], "lat": own["latitude"], "mag": own["magnitude"]}
-        columns |= {"time_string": times, "depth": depth, "catalog_id": own["catalogue"]}
-        table = pd.DataFrame(columns | {"event_id": own.index.astype(str)})
+        events = self.catalogues
+        times = pd.to_datetime(events["time"], utc=True).dt.strftime("%Y-%m-%dT%H:%M:%S.%f")
+        table = pd.DataFrame(
+            {
+                "lon": events["longitude"],
+                "lat": events["latitude"],
+                "mag": events["magnitude"],
+                "time_string": times,
+                "depth": depth,
+                "catalog_id": events["catalogue"],
+                "event_id": events.index.astype(str),
+            }
+        )
         empty = pd.DataFrame({"catalog_id": np.flatnonzero(self.counts[:, 0] == 0)})
         write_csv(pd.concat([table, empty]).sort_values("catalog_id", kind="stable"), path)
 

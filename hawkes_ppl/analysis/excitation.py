@@ -19,6 +19,8 @@ _LAG_RATIO = 4.0
 _LEAST_LAGS_IN_DATA = 30  # of the longest lag, in all windows together
 _MOST_TYPES = 12  # whose links are tested one by one
 DECISIVE = 1e-12  # a p-value at which the search stops
+_BELOW_ONE = 1 - 1e-12  # keeps the logarithm in Šidák's correction finite
+_FLAT = 1e-9  # the relative variance below which a baseline has no shape
 
 
 class _Stream(NamedTuple):
@@ -28,25 +30,30 @@ class _Stream(NamedTuple):
     borders: Float[np.ndarray, " intervals+1"]
     integrals: Float[np.ndarray, " intervals+1"]
 
-    def compensator(self, times: np.ndarray) -> np.ndarray:
+    def compensator(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
         return np.interp(times, self.borders, self.integrals)
 
 
-def _stream(line: Timeline, times: np.ndarray, kind: int) -> _Stream:
+def _stream(line: Timeline, times: Float[np.ndarray, " events"], event_type: int) -> _Stream:
     """Fit one type's rate as a constant plus a multiple of the baseline, where it was observed."""
-    own = line.gaps.type == kind
-    borders = np.sort(np.r_[line.borders, line.gaps.low[own], line.gaps.high[own]], kind="stable")
+    of_type = line.gaps.type == event_type
+    borders = np.sort(
+        np.r_[line.borders, line.gaps.low[of_type], line.gaps.high[of_type]], kind="stable"
+    )
     middles = (borders[1:] + borders[:-1]) / 2
     lengths = np.diff(borders)
     lengths *= middles < line.ends[line.starts.searchsorted(middles, "right") - 1]
-    lengths *= ~line.gaps.cover(np.full(len(middles), kind), middles)
-    shape = line.rates[kind % len(line.rates)][line.borders[1:-1].searchsorted(middles, "right")]
+    lengths *= ~line.gaps.cover(np.full(len(middles), event_type), middles)
+    shape = line.rates[event_type % len(line.rates)][
+        line.borders[1:-1].searchsorted(middles, "right")
+    ]
     total = lengths.sum() or 1.0
-    shape = shape - (mean := lengths @ shape / total)
+    mean = lengths @ shape / total
+    shape = shape - mean
     variance = lengths @ shape**2
-    slope = shape[borders[1:-1].searchsorted(times)].sum() / (
-        variance + 1e-9 * total * mean**2 or 1
-    )
+    # The least-squares slope of the rate on the centred shape.
+    shape_at_events = shape[borders[1:-1].searchsorted(times)]
+    slope = shape_at_events.sum() / (variance + _FLAT * total * mean**2 or 1)
     integrals = np.append(0, np.cumsum(lengths * np.maximum(len(times) / total + slope * shape, 0)))
     return _Stream(times, borders, integrals * len(times) / (integrals[-1] or 1))
 
@@ -58,12 +65,17 @@ def _superposed(streams: list[_Stream]) -> _Stream:
 
 
 def _p_value(source: _Stream, target: _Stream, lag: float, two_sided: bool) -> float:
-    """Compare the pairs within a lag with a scaled and shifted Poisson count."""
+    """Compare the pairs within a lag with a scaled and shifted Poisson count.
+
+    Under independence, the number of pairs is taken to be expected + scale·(N − mean), where N is
+    Poisson(mean). Its variance is scale²·mean, and its third cumulant scale³·mean.
+    """
     causes = source.times
     effects = target.times
     pairs = np.sum(causes.searchsorted(effects) - causes.searchsorted(effects - lag))
     expected = np.sum(target.compensator(causes + lag) - target.compensator(causes))
-    expected *= 1 - (source is target) / len(effects)
+    if source is target:  # an event makes no pair with itself
+        expected *= 1 - 1 / len(effects)
     if not expected > 0:
         return 1.0
     near = source.compensator(effects) - source.compensator(effects - lag)
@@ -72,8 +84,11 @@ def _p_value(source: _Stream, target: _Stream, lag: float, two_sided: bool) -> f
     scale = 1 + 3 * near.mean() if source is target else variance / expected
     mean = variance / scale**2
     count = max(mean + (pairs - expected) / scale, 0)
-    above = gammainc(count, mean) if count else 1.0
-    return float(min(2 * min(above, gammaincc(count + 1, mean)), 1) if two_sided else above)
+    upper_tail = gammainc(count, mean) if count else 1.0
+    if not two_sided:
+        return float(upper_tail)
+    lower_tail = gammaincc(count + 1, mean)
+    return float(min(2 * min(upper_tail, lower_tail), 1))
 
 
 def _lags(line: Timeline, num_pairs: float) -> Float[np.ndarray, " lags"]:
@@ -83,31 +98,35 @@ def _lags(line: Timeline, num_pairs: float) -> Float[np.ndarray, " lags"]:
     shortest = durations.sum() / num_pairs
     if line.lengths is not None:
         shortest = max(shortest, line.lengths.min() / 2)
-    return longest / _LAG_RATIO ** np.arange(
-        max(np.log(longest / shortest) / np.log(_LAG_RATIO), 1)
-    )
+    num_lags = max(np.log(longest / shortest) / np.log(_LAG_RATIO), 1)
+    return longest / _LAG_RATIO ** np.arange(num_lags)
 
 
 def _p_values(line: Timeline, two_sided: bool) -> Iterator[float]:
-    """Yield the p-values after Šidák's correction. All events together get half the level."""
+    """Yield the p-values after Šidák's correction, 1 − (1 − p)^tests.
+
+    With several types, all events together get half the level, and the links share the rest.
+    """
     times = line.times
     if line.lengths is not None:  # which makes a Poisson process of a rounded one
         times = times + line.lengths * np.random.default_rng(0).random(len(times))
     order = np.lexsort((times, line.types))
     groups = np.split(times[order], np.cumsum(np.bincount(line.types))[:-1])
-    streams = [_stream(line, own, kind) for kind, own in enumerate(groups) if len(own)]
-    families = [[(streams[0],) * 2]]
+    streams = [_stream(line, group, kind) for kind, group in enumerate(groups) if len(group)]
     if len(streams) > 1:
+        together = _superposed(streams)
         busiest = sorted(streams, key=lambda stream: -len(stream.times))[:_MOST_TYPES]
-        families = [[(_superposed(streams),) * 2], list(product(busiest, busiest))]
+        families = [[(together, together)], list(product(busiest, busiest))]
+    else:
+        families = [[(streams[0], streams[0])]]
     for links in families:
         for source, target in links:
             lags = _lags(line, len(source.times) * len(target.times))
-            tests = len(families) * len(links) * len(lags)
-            usual = np.sum(line.ends - line.starts) / len(times)  # near which most kernels lie
-            for lag in lags[np.argsort(np.abs(np.log(lags / usual)))]:
-                own = min(_p_value(source, target, lag, two_sided), 1 - 1e-12)
-                yield float(-np.expm1(tests * np.log1p(-own)))
+            num_tests = len(families) * len(links) * len(lags)
+            mean_wait = np.sum(line.ends - line.starts) / len(times)  # near which most kernels lie
+            for lag in lags[np.argsort(np.abs(np.log(lags / mean_wait)))]:
+                p_value = min(_p_value(source, target, lag, two_sided), _BELOW_ONE)
+                yield float(-np.expm1(num_tests * np.log1p(-p_value)))
 
 
 def poisson_p_value(line: Timeline, two_sided: bool, enough: float = DECISIVE) -> float:
@@ -117,7 +136,10 @@ def poisson_p_value(line: Timeline, two_sided: bool, enough: float = DECISIVE) -
     below `enough`, which is then an upper bound.
     """
     least = 1.0
-    for found in _p_values(line, two_sided) if len(line.times) > 1 else ():
-        if (least := min(least, found)) < enough:
+    if len(line.times) < 2:
+        return least
+    for p_value in _p_values(line, two_sided):
+        least = min(least, p_value)
+        if least < enough:
             break
     return least

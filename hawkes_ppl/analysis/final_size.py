@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hawkes_ppl.analysis.replicas import batches, event_limit
 from hawkes_ppl.errors import check_level, warn
@@ -14,12 +14,18 @@ from hawkes_ppl.numerics.precision import in_float64
 from hawkes_ppl.numerics.spectrum import radii
 
 _FOREVER = 1e30  # times the length of the data
+_HUGE = 1e100  # stands for an infinite branching ratio, which has no eigenvalues
 
 
 def _sizes(
-    model: Model, draws: Params, cascade: Events, most: int, span: float, rng: np.random.Generator
-) -> tuple[Float[np.ndarray, " draw"], np.ndarray]:
-    """Return each path's size, and whether it was stopped at `most` further events."""
+    model: Model,
+    draws: Params,
+    cascade: Events,
+    max_events: int,
+    span: float,
+    rng: np.random.Generator,
+) -> tuple[Float[np.ndarray, " draw"], Bool[np.ndarray, " draw"]]:
+    """Return each path's size, and whether it was stopped at `max_events` further events."""
     whole = cascade._with_history()
     sizes = []
     stopped = []
@@ -29,8 +35,8 @@ def _sizes(
         history=whole,
         initial_state=cascade._final().initial,
     )
-    for some in batches(draws, len(cascade.labels), most):
-        paths = model._simulate_paths(some, window, rng, most)
+    for batch in batches(draws, len(cascade.labels), max_events):
+        paths = model._simulate_paths(batch, window, rng, max_events)
         sizes.append(len(whole) + np.bincount(paths.path, minlength=len(paths.exploded)))
         stopped.append(paths.exploded)
     return np.concatenate(sizes).astype(float), np.concatenate(stopped)
@@ -50,16 +56,16 @@ def final_sizes(
     rows = []
     cut_short = 0
     branching = model.branching(draws)
-    supercritical = True if branching is None else radii(np.minimum(branching, 1e100)) > 1
+    supercritical = True if branching is None else radii(np.minimum(branching, _HUGE)) > 1
     for cascade, whole in zip(sequences, sequences.wholes, strict=True):
-        most = event_limit(max_events, len(whole))
-        sizes, stopped = _sizes(model, draws, cascade, most, 1 / sequences.scales.slowest, rng)
+        limit = event_limit(max_events, len(whole))
+        sizes, stopped = _sizes(model, draws, cascade, limit, 1 / sequences.scales.slowest, rng)
         sizes[stopped & supercritical] = np.inf
         cut_short += int(np.sum(stopped & np.isfinite(sizes)))
         lower, median, upper = np.quantile(sizes, levels, method="inverted_cdf")
-        over = np.mean(sizes == len(whole))
-        endless = np.isinf(sizes).mean()
-        rows.append((len(whole), median, lower, upper, over, endless))
+        probability_ended = np.mean(sizes == len(whole))
+        probability_endless = np.isinf(sizes).mean()
+        rows.append((len(whole), median, lower, upper, probability_ended, probability_endless))
     if cut_short > len(rows) * len(sizes) * levels[0] / 2:
         warn(
             f"{cut_short:,} paths that would have ended were stopped at max_events, so the upper "

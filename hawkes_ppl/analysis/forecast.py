@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ from hawkes_ppl.models.paths import BinnedPaths, Paths
 from hawkes_ppl.numerics.precision import in_float64
 
 _ALL = "(all)"
+_LIMIT_FOR_COUNTS = 50  # times the usual number of events, where paths are simulated as counts
 
 
 class _Unset(int):
@@ -67,7 +69,10 @@ class Forecast:
         """The borders of the bins, in the form in which the times came."""
         return self.history.calendar(self._edges)
 
-    def _with_total(self, values: np.ndarray, combine: Any = np.sum) -> tuple[np.ndarray, pd.Index]:
+    def _with_total(
+        self, values: np.ndarray, combine: Callable[..., np.ndarray] = np.sum
+    ) -> tuple[np.ndarray, pd.Index]:
+        """Append the column of all types together, if there are several. Return the labels too."""
         if len(self.labels) == 1:
             return values, label_index(self.labels, "type")
         total = combine(values, axis=-1, keepdims=True)
@@ -95,15 +100,15 @@ class Forecast:
         They are durations if the times were datetimes. One beyond the horizon is missing.
         """
         waits, index = self._with_total(self.waits, np.min)
-        found = np.quantile(waits, np.atleast_1d(quantiles), axis=0, method="inverted_cdf")
-        found = np.where(np.isfinite(found), found, np.nan)
+        times = np.quantile(waits, np.atleast_1d(quantiles), axis=0, method="inverted_cdf")
+        times = np.where(np.isfinite(times), times, np.nan)
         clock = self.history._clock
-        columns = [clock.durations(row) if clock.is_calendar else row for row in found]
+        columns = [clock.durations(row) if clock.is_calendar else row for row in times]
         return pd.DataFrame(dict(zip(np.atleast_1d(quantiles), columns, strict=True)), index)
 
     def _shown(self, level: float) -> str:
-        stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
-        (start, end) = self.bin_edges[[0, -1]]
+        stopped = f"; {self.exploded.sum():,} exploded" if self.exploded.any() else ""
+        start, end = self.bin_edges[[0, -1]]
         table = self.summary(level=level)
         table["median_wait"] = table["median_wait"].map(rounded)
         title = f"{len(self.binned):,} paths from {start} to {end}{stopped}"
@@ -123,8 +128,13 @@ def describe_counts(counts: Int[np.ndarray, "draw column"], level: float) -> dic
     """Return the columns that summarise counts over the paths."""
     levels = np.insert(check_level(level), 1, 0.5)
     lower, median, upper = np.quantile(counts, levels, axis=0, method="inverted_cdf")
-    centre = {"mean": counts.mean(axis=0), "median": median}
-    return centre | {"lower": lower, "upper": upper, "at_least_one": (counts > 0).mean(axis=0)}
+    return {
+        "mean": counts.mean(axis=0),
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+        "at_least_one": (counts > 0).mean(axis=0),
+    }
 
 
 def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
@@ -162,9 +172,10 @@ def _num_bins(bins: Any, history: Events, length: float) -> float:
 
 
 def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin+1"]:
+    """Return the bins' borders: by default those of binned data, else by a number or a width."""
     if bins is USUAL_BINS and history._grid:
-        own = history._grid.edges(history.end, history.end + length, history._clock)
-        return np.append(history.end, own[1:])
+        grid_edges = history._grid.edges(history.end, history.end + length, history._clock)
+        return np.append(history.end, grid_edges[1:])
     count = int(_num_bins(bins, history, length))
     if isinstance(bins, numbers.Real) and not isinstance(bins, np.timedelta64):
         return history.end + np.linspace(0, length, count + 1)
@@ -172,18 +183,24 @@ def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin
     return history.end + np.minimum(np.arange(count + 1) * width, length)
 
 
-def _bin_paths(paths: Paths, edges: np.ndarray, size: int) -> BinnedPaths:
-    shape = (len(paths.exploded), len(edges) - 1, size)
+def _bin_paths(paths: Paths, edges: Float[np.ndarray, " bin+1"], num_types: int) -> BinnedPaths:
+    """Count each path's events by bin and type, and find the wait for each type's first."""
+    num_paths = len(paths.exploded)
+    num_bins = len(edges) - 1
+    width = edges[1] - edges[0]
     waits = paths.times - edges[0]
-    groups = paths.path * size + paths.types
-    bins = np.minimum((waits / (edges[1] - edges[0])).astype(np.int64), shape[1] - 1)
-    if not np.allclose(np.diff(edges), edges[1] - edges[0], atol=0):
+    groups = paths.path * num_types + paths.types
+    if np.allclose(np.diff(edges), width, atol=0):
+        bins = np.minimum((waits / width).astype(np.int64), num_bins - 1)
+    else:
         bins = edges[1:-1].searchsorted(paths.times, "right")
-    cells = np.bincount(groups * shape[1] + bins, minlength=np.prod(shape))
-    first = np.full(shape[0] * size, np.inf)
-    np.minimum.at(first, groups, waits)
+    counts = np.bincount(groups * num_bins + bins, minlength=num_paths * num_types * num_bins)
+    first_waits = np.full(num_paths * num_types, np.inf)
+    np.minimum.at(first_waits, groups, waits)
     return BinnedPaths(
-        cells.reshape(shape[0], size, -1).mT, first.reshape(-1, size), paths.exploded
+        binned=counts.reshape(num_paths, num_types, -1).mT,
+        waits=first_waits.reshape(-1, num_types),
+        exploded=paths.exploded,
     )
 
 
@@ -194,7 +211,7 @@ def forecast(
     history: Events,
     horizon: Any,
     bins: Any,
-    max_events: Any,
+    max_events: int | None,
     rng: np.random.Generator,
     kept: list[Paths] | None = None,
 ) -> Forecast:
@@ -202,32 +219,33 @@ def forecast(
     length = length_of(horizon, history)
     num_types = len(history.labels)
     whole = history._with_history()
-    usual = len(whole) * length / ((whole.end - whole.start) or np.inf)
+    usual_events = len(whole) * length / ((whole.end - whole.start) or np.inf)
     if model._is_cascade:  # which ends by itself, however long the horizon
-        usual = min(usual, MOST_EVENTS_IN_A_PATH)
-    most = event_limit(max_events, usual)
+        usual_events = min(usual_events, MOST_EVENTS_IN_A_PATH)
+    limit = event_limit(max_events, usual_events)
     rounding = model._capabilities(Sequences(whole)).rounding if whole._grid else None
     count_paths = rounding.count_paths if rounding else None
     if not (count_paths or model._is_cascade):
-        check_events(min(usual, most), num_draws(draws), kept is not None)
+        check_events(min(usual_events, limit), num_draws(draws), kept is not None)
     if count_paths:
-        check_horizon(_num_bins(USUAL_BINS, history, length), usual)
-    check_bins(_num_bins(bins, history, length), num_draws(draws), num_types, usual)
+        check_horizon(_num_bins(USUAL_BINS, history, length), usual_events)
+    check_bins(_num_bins(bins, history, length), num_draws(draws), num_types, usual_events)
     edges = _edges(bins, history, length)
     if edges[1] == edges[0]:
         raise ValueError(f"horizon={horizon!r} is too short to tell from the end of the history.")
     state = history._final().initial
     window = history._emptied(start=history.end, end=edges[-1], history=whole, initial_state=state)
     if count_paths:
-        most = most if max_events else max(most, int(50 * usual))  # counts take no memory
-        parts = [count_paths(draws, window, edges, rng, most)]
+        if not max_events:  # counts take no memory
+            limit = max(limit, int(_LIMIT_FOR_COUNTS * usual_events))
+        parts = [count_paths(draws, window, edges, rng, limit)]
     else:
         parts = []
-        for some in batches(draws, num_types, most):
-            paths = model._simulate_paths(some, window, rng, most)
+        for batch in batches(draws, num_types, limit):
+            paths = model._simulate_paths(batch, window, rng, limit)
             parts.append(_bin_paths(paths, edges, num_types))
             if kept is not None:
                 kept.append(paths)
     binned, waits, exploded = map(np.concatenate, zip(*parts, strict=True))
-    report_explosions(exploded, most)
+    report_explosions(exploded, limit)
     return Forecast(binned, waits, exploded, history, _edges=edges)

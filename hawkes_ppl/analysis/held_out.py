@@ -15,7 +15,8 @@ Parts = Float[np.ndarray, "block sequence"]
 Cuts = Float[np.ndarray, "block-1 sequence"]
 
 _LEAST_PARTS = 8
-_PARTS = 20
+_MOST_PARTS = 20
+_UNSEEN_COUNT = 0.5  # stands in for the events of a type or an edge that was never seen
 
 
 def cut(sequences: Sequences, at_events: bool) -> Cuts:
@@ -23,16 +24,19 @@ def cut(sequences: Sequences, at_events: bool) -> Cuts:
 
     `at_events` moves each end back to the last event, which is where a particle filter stands.
     """
-    parts = np.clip(np.sqrt(sequences.num_events), _LEAST_PARTS, _PARTS)
+    parts = np.clip(np.sqrt(sequences.num_events), _LEAST_PARTS, _MOST_PARTS)
     shares = np.linspace(0, 1, int(np.ceil(parts / len(sequences))) + 1)[1:-1, None]
     cuts = sequences.starts + shares * (sequences.ends - sequences.starts)
-    for own, events in zip(cuts.T, sequences, strict=True) if at_events else ():
-        own[:] = np.append(events.start, events.times)[events.times.searchsorted(own, "right")]
-        own[:] = list(map(events._border_before, own))
+    if at_events:
+        for column, events in enumerate(sequences):
+            num_earlier = events.times.searchsorted(cuts[:, column], "right")
+            last_times = np.append(events.start, events.times)[num_earlier]
+            cuts[:, column] = [events._border_before(time) for time in last_times]
     return cuts
 
 
 def _until(sequences: Sequences, ends: Float[np.ndarray, " sequence"]) -> Sequences:
+    """Return the sequences cut off at `ends`, padded as the whole ones to share a compilation."""
     parts = [events.split(at=end)[0] for events, end in zip(sequences, ends, strict=True)]
     return Sequences(
         parts,
@@ -42,7 +46,10 @@ def _until(sequences: Sequences, ends: Float[np.ndarray, " sequence"]) -> Sequen
     )
 
 
-def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray:
+def _increments(
+    running: Float[np.ndarray, "draw block sequence"],
+) -> Float[np.ndarray, "draw block sequence"]:
+    """Turn the log-likelihoods up to the end of each block into those of the blocks."""
     with np.errstate(invalid="ignore"):  # after an impossible event
         return np.where(np.isneginf(running), -np.inf, np.diff(running, axis=1, prepend=0))
 
@@ -50,21 +57,30 @@ def _increments(running: Float[np.ndarray, "draw block sequence"]) -> np.ndarray
 @in_float64
 def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, seed: Seed) -> Parts:
     """Return the log of each block's likelihood given all before it, averaged over the draws."""
-    if latent := model._capabilities(sequences).latent:
+    latent = model._capabilities(sequences).latent
+    if latent:
+        # The position of each sequence's first event after its history.
         firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
-        firsts += [len(w) - len(e) for w, e in zip(sequences.wholes, sequences, strict=True)]
-        pairs = zip(sequences, cuts.T, strict=True)
-        counts = np.array([[len(x.split(at=end)[0]) for end in own] for x, own in pairs], int).T
-        places = np.where(counts > 0, firsts + counts - 1, -1)
-        each = []
+        firsts += [
+            len(whole) - len(events)
+            for whole, events in zip(sequences.wholes, sequences, strict=True)
+        ]
+        counts_by_sequence = [
+            [len(events.split(at=end)[0]) for end in ends]
+            for events, ends in zip(sequences, cuts.T, strict=True)
+        ]
+        counts = np.array(counts_by_sequence, int).T
+        last_events = np.where(counts > 0, firsts + counts - 1, -1)
+        by_draw = []
         for index, params in enumerate(each_draw(draws)):
             key = random.fold_in(as_key(seed), index)[None]
-            found = latent.particle_filter(params, key, NUM_PARTICLES)
-            each.append(np.vstack([np.append(found.by_event[0], 0)[places], found.by_sequence]))
-        running = np.stack(each)
+            filtered = latent.particle_filter(params, key, NUM_PARTICLES)
+            at_cuts = np.append(filtered.by_event[0], 0)[last_events]
+            by_draw.append(np.vstack([at_cuts, filtered.by_sequence]))
+        running = np.stack(by_draw)
     else:
         windows = [*(_until(sequences, ends) for ends in cuts), sequences]
-        running = np.stack([model._log_likelihoods(draws, own) for own in windows], axis=1)
+        running = np.stack([model._log_likelihoods(draws, window) for window in windows], axis=1)
     return logsumexp(_increments(running), axis=0) - np.log(len(running))
 
 
@@ -75,22 +91,23 @@ def poisson(
 
     Half an event stands in for a type or an edge that was never seen.
     """
-    own, known = model._counting_processes(fitted)
+    fitted_processes, fitted_names = model._counting_processes(fitted)
     processes, names = model._counting_processes(sequences)
-    seen = np.append(np.bincount(own[fitted.scored], minlength=len(known)), 0)
+    seen = np.append(np.bincount(fitted_processes[fitted.scored], minlength=len(fitted_names)), 0)
     typed = sequences.destinations is None
     watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration
-    rates = np.maximum(seen[known.get_indexer(names)], 0.5) / watched
+    rates = np.maximum(seen[fitted_names.get_indexer(names)], _UNSEEN_COUNT) / watched
     logs = (np.log(rates / area)[processes] + sequences._log_volumes)[sequences.scored]
     by_sequence = np.split(logs, np.cumsum(list(map(len, sequences))))
     running = []
     for window in [*(_until(sequences, ends) for ends in cuts), sequences]:
-        each = []
-        for events, own_logs in zip(window, by_sequence, strict=False):
-            kind, low, high = events._gaps
-            expected = rates.sum() * (events.end - events.start) - rates[kind] @ (high - low)
-            each.append(own_logs[: len(events)].sum() - expected)
-        running.append(each)
+        log_likelihoods = []
+        for events, log_rates in zip(window, by_sequence, strict=False):
+            gaps = events._gaps
+            in_gaps = rates[gaps.type] @ (gaps.high - gaps.low)
+            expected = rates.sum() * (events.end - events.start) - in_gaps
+            log_likelihoods.append(log_rates[: len(events)].sum() - expected)
+        running.append(log_likelihoods)
     return _increments(np.array([running]))[0]
 
 

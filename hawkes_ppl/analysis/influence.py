@@ -1,9 +1,8 @@
 """How an event changes what follows it, as a function of the lag."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hawkes_ppl.errors import check_level
 from hawkes_ppl.events import Sequences
@@ -12,6 +11,7 @@ from hawkes_ppl.models import Model, Params
 
 _MOST_DRAWS = 1000
 _MOST_VALUES = 1 << 23  # in memory at once
+_NUM_LAGS = 200  # by default, closest together near 0
 
 
 def influence(
@@ -19,12 +19,13 @@ def influence(
     params: Params,
     draws: Params | None,
     sequences: Sequences,
-    lags: Any,
+    lags: ArrayLike | None,
     level: float,
 ) -> pd.DataFrame:
     """Return a row for each state, pair and lag; with bands if there are draws `[draw, ...]`."""
     levels = check_level(level)
-    lags = model.memory(params) * np.linspace(0, 1, 201)[1:] ** 2 if lags is None else lags
+    if lags is None:
+        lags = model.memory(params) * np.linspace(0, 1, _NUM_LAGS + 1)[1:] ** 2
     lags = np.atleast_1d(np.asarray(lags, float))
     if lags.ndim != 1 or not len(lags) or not np.all(np.isfinite(lags) & (lags >= 0)):
         raise ValueError("lags must be a list of numbers of 0 or more, in the events' unit.")
@@ -34,11 +35,11 @@ def influence(
         step = -(-len(next(iter(draws.values()))) // _MOST_DRAWS)
         draws = {name: value[::step] for name, value in draws.items()}
         parts = []
-        batches = min(1 + values.size * _MOST_DRAWS // _MOST_VALUES, len(lags))
-        for some in np.array_split(lags, batches):
-            curves = model.influence(draws, some)
-            ends = np.quantile(curves, levels, axis=0)
-            parts.append([curves.mean(axis=0), *ends])
+        num_batches = min(1 + values.size * _MOST_DRAWS // _MOST_VALUES, len(lags))
+        for batch_lags in np.array_split(lags, num_batches):
+            curves = model.influence(draws, batch_lags)
+            lower, upper = np.quantile(curves, levels, axis=0)
+            parts.append([curves.mean(axis=0), lower, upper])
         columns = dict(zip(("mean", "lower", "upper"), np.concatenate(parts, axis=-1), strict=True))
     labels = model.axis_labels(sequences)
     axes = ["state", "target", "source"][4 - values.ndim :]

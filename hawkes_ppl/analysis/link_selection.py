@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 Matrix = Float[np.ndarray, "target source"]
 
@@ -19,7 +19,7 @@ def check_false_discovery_rate(rate: Any) -> None:
         )
 
 
-def rank_links(probabilities: Matrix, branching: Matrix) -> np.ndarray:
+def rank_links(probabilities: Matrix, branching: Matrix) -> Int[np.ndarray, " links"]:
     """Return the links' flat positions, the most probable first, and among equals the strongest."""
     return np.lexsort((-branching.ravel(), -probabilities.ravel()))
 
@@ -27,10 +27,10 @@ def rank_links(probabilities: Matrix, branching: Matrix) -> np.ndarray:
 def select_links(
     probabilities: Matrix, branching: Matrix, false_discovery_rate: float | None
 ) -> Bool[np.ndarray, "target source"]:
-    """Return the largest set of most probable links whose mean probability of absence is at most
-    the rate, or without a rate the links of probability over one half.
+    """Return the most probable links, as many as keep to the false discovery rate.
 
-    A link of probability 0 is never selected.
+    The expected rate of a set of links is the mean of 1 − probability over them. Without a rate,
+    the links of probability over one half are selected. One of probability 0 never is.
     """
     if false_discovery_rate is None:
         return probabilities > 0.5

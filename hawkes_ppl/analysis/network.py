@@ -57,7 +57,9 @@ def dense_network(
     """Return the graph of the links above a threshold, among the `supported` ones if given."""
     _check_threshold(threshold)
     params, branching, sequences = linear_parts(model, params, labels)
-    selected = (branching > threshold) & (True if supported is None else supported)
+    selected = branching > threshold
+    if supported is not None:
+        selected = selected & supported
     return _graph(model, params, sequences, selected, {"weight": branching}, seed)
 
 
@@ -102,11 +104,13 @@ def _graph(
     for index, (name, baseline) in enumerate(zip(names, baselines, strict=True)):
         graph.add_node(name, baseline=baseline, hidden=index >= len(sequences.labels))
     for target, source in np.argwhere(selected):
-        own = {name: float(matrix[target, source]) for name, matrix in attributes.items()}
-        graph.add_edge(names[source], names[target], **own)
+        link_attributes = {
+            name: float(matrix[target, source]) for name, matrix in attributes.items()
+        }
+        graph.add_edge(names[source], names[target], **link_attributes)
     # Self-excitation says nothing about who belongs together.
     between = nx.restricted_view(graph, [], list(nx.selfloop_edges(graph))).copy()
-    found = nx.community.louvain_communities(between, seed=seed)
-    for number, members in enumerate(sorted(found, key=len, reverse=True)):
+    communities = nx.community.louvain_communities(between, seed=seed)
+    for number, members in enumerate(sorted(communities, key=len, reverse=True)):
         nx.set_node_attributes(graph, dict.fromkeys(members, number), "community")
     return graph

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.analysis.replicas import batches, event_limit, report_explosions
 from hawkes_ppl.events import Events, Sequences
@@ -15,9 +15,11 @@ from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.numerics.precision import in_float64
 
-PERCENTILES = np.arange(5, 100, 5)
+_PERCENTILE_STEP = 5
+PERCENTILES = np.arange(_PERCENTILE_STEP, 100, _PERCENTILE_STEP)
 _BINS = 20
-_SHOWN = (10, 50, 90)
+_SHOWN = (10, 50, 90)  # the percentiles in a summary
+_LEAST_TICKS = 6  # of the data's clock in a period that it resolves
 _SEASONS = {"daily_rhythm": "1D", "weekly_rhythm": "7D"}
 
 Statistics = dict[str, np.ndarray]
@@ -50,21 +52,27 @@ class PredictiveCheck:
 
         A p-value below 0.01 marks something that the model does not reproduce.
         """
-        rows = {f"count[{label}]": ("count", (k,)) for k, label in enumerate(self.labels)}
-        rows = {"count": ("count", (0,))} if self.labels == (0,) else rows
-        rows |= {f"wait[{p}%]": ("wait", (p // 5 - 1,)) for p in _SHOWN}
-        rows |= {name: (name, ()) for name in list(self.observed)[2:]}  # type: ignore[misc]
+        # Each row of the table has a statistic's name, and an index into its array.
+        rows: dict[str, tuple[str, tuple[int, ...]]]
+        if self.labels == (0,):
+            rows = {"count": ("count", (0,))}
+        else:
+            rows = {f"count[{label}]": ("count", (k,)) for k, label in enumerate(self.labels)}
+        for percentile in _SHOWN:
+            rows[f"wait[{percentile}%]"] = ("wait", (percentile // _PERCENTILE_STEP - 1,))
+        rows |= {name: (name, ()) for name in self.observed if name not in ("count", "wait")}
         table = {}
-        for row, (name, at) in rows.items():
-            seen = self.observed[name][at]
-            drawn = self.replicated[name][(slice(None), *at)]
-            if not np.isnan(seen) and len(drawn := drawn[~np.isnan(drawn)]):
+        for row, (name, index) in rows.items():
+            seen = self.observed[name][index]
+            drawn = np.moveaxis(self.replicated[name], 0, -1)[index]
+            drawn = drawn[~np.isnan(drawn)]
+            if not np.isnan(seen) and len(drawn):
                 tail = (1 + min(np.sum(drawn <= seen), np.sum(drawn >= seen))) / (1 + len(drawn))
                 table[row] = (seen, *np.quantile(drawn, [0.025, 0.5, 0.975]), min(2 * tail, 1))
         return pd.DataFrame(table, ["observed", "2.5%", "median", "97.5%", "p_value"]).T
 
     def __repr__(self) -> str:
-        stopped = f"; {self.exploded.sum():,} exploded" * bool(self.exploded.any())
+        stopped = f"; {self.exploded.sum():,} exploded" if self.exploded.any() else ""
         table = self.summary().to_string(max_rows=40, float_format="{:.4g}".format)
         return f"{len(self.exploded):,} replicas{stopped}\n\n{table}"
 
@@ -72,14 +80,18 @@ class PredictiveCheck:
 class _Record(NamedTuple):
     """What is kept of one sequence."""
 
-    counts: np.ndarray
-    waits: np.ndarray
-    binned: np.ndarray
-    rhythms: dict[str, float]
+    counts: Int[np.ndarray, " type"]
+    waits: Float[np.ndarray, " waits"]
+    binned: Int[np.ndarray, " bin"]
+    rhythms: dict[str, float]  # |Σ exp(2πi·time/period)| for each period
 
     @classmethod
     def of(
-        cls, times: np.ndarray, types: np.ndarray, window: Events, periods: dict[str, float]
+        cls,
+        times: Float[np.ndarray, " events"],
+        types: Int[np.ndarray, " events"],
+        window: Events,
+        periods: dict[str, float],
     ) -> "_Record":
         if window.resolution is not None and window.resolution.any():
             grid = window._grid or Grid("length", window.resolution.max(), window.start)
@@ -87,20 +99,26 @@ class _Record(NamedTuple):
             times = np.maximum(edges[bin_of(edges, times)], window.start)
         places = (times - window.start) * (_BINS / ((window.end - window.start) or 1))
         binned = np.bincount(np.minimum(places.astype(int), _BINS - 1), minlength=_BINS)
-        rhythms = {n: abs(np.exp(2j * np.pi * times / x).sum()) for n, x in periods.items()}
+        rhythms = {
+            name: abs(np.exp(2j * np.pi * times / period).sum()) for name, period in periods.items()
+        }
         counts = np.bincount(types, minlength=len(window.labels))
         return cls(counts, np.diff(np.sort(times)), binned, rhythms)
 
 
 def _periods(sequences: Sequences) -> dict[str, float]:
     """Return the periods that fit twice in a window, and that rounded times still resolve."""
-    own = next((events for events in sequences if events.unit), None)
-    if own is None:
+    with_unit = next((events for events in sequences if events.unit), None)
+    if with_unit is None:
         return {}
     tick = 1 / sequences.scales.fastest
     longest = np.max(sequences.ends - sequences.starts)
-    lengths = {name: own._clock.number(pd.Timedelta(x), name) for name, x in _SEASONS.items()}
-    return {name: x for name, x in lengths.items() if 6 * tick < x <= longest / 2}
+    periods = {}
+    for name, duration in _SEASONS.items():
+        period = with_unit._clock.number(pd.Timedelta(duration), name)
+        if _LEAST_TICKS * tick < period <= longest / 2:
+            periods[name] = period
+    return periods
 
 
 def _statistics(records: list[_Record]) -> Statistics:
@@ -108,15 +126,16 @@ def _statistics(records: list[_Record]) -> Statistics:
     binned = np.stack([record.binned for record in records])
     waits = waits if len(waits) else np.array([np.nan])
     with np.errstate(invalid="ignore"):
-        return {
+        statistics = {
             "count": np.sum([record.counts for record in records], axis=0),
             "wait": np.percentile(waits, PERCENTILES),
             "burstiness": np.array((waits.std() - waits.mean()) / (waits.std() + waits.mean())),
             "dispersion": np.array(binned.var(axis=1, ddof=1).sum() / binned.mean(axis=1).sum()),
-        } | {
-            name: np.array(sum(record.rhythms[name] for record in records) / binned.sum())
-            for name in records[0].rhythms
         }
+        for name in records[0].rhythms:
+            modulus = sum(record.rhythms[name] for record in records)
+            statistics[name] = np.array(modulus / binned.sum())
+    return statistics
 
 
 @in_float64
@@ -128,24 +147,26 @@ def predictive_check(
     rng: np.random.Generator,
 ) -> PredictiveCheck:
     """Replicate all the windows under each draw, given their histories and with their gaps."""
-    most = event_limit(max_events, max(map(len, sequences)))
+    limit = event_limit(max_events, max(map(len, sequences)))
     options = [model._simulation_options(whole) for whole in sequences.wholes]
     replicas = []
     exploded = []
     record = partial(_Record.of, periods=_periods(sequences))
-    for some in batches(draws, len(sequences.labels), max(most, 10 * sequences.num_events)):
-        columns = []
+    for batch in batches(draws, len(sequences.labels), max(limit, 10 * sequences.num_events)):
+        by_sequence = []
         stopped = []
-        for events, own in zip(sequences, options, strict=True):
-            paths = model._simulate_paths(some, events._emptied(), rng, most, **own)
+        for events, window_options in zip(sequences, options, strict=True):
+            paths = model._simulate_paths(batch, events._emptied(), rng, limit, **window_options)
             paths = paths.where(~events._gaps.cover(paths.types, paths.times))
             sizes = np.bincount(paths.path, minlength=len(paths.exploded))
             groups = np.split(np.argsort(paths.path, kind="stable"), np.cumsum(sizes)[:-1])
-            columns.append([record(paths.times[k], paths.types[k], events) for k in groups])
+            by_sequence.append(
+                [record(paths.times[rows], paths.types[rows], events) for rows in groups]
+            )
             stopped.append(paths.exploded)
-        replicas += [_statistics(list(records)) for records in zip(*columns, strict=True)]
+        replicas += [_statistics(list(records)) for records in zip(*by_sequence, strict=True)]
         exploded.append(np.any(stopped, axis=0))
-    report_explosions(np.concatenate(exploded), most)
-    observed = _statistics([record(e.times, e.types, e) for e in sequences])
+    report_explosions(np.concatenate(exploded), limit)
+    observed = _statistics([record(events.times, events.types, events) for events in sequences])
     replicated = {name: np.stack([replica[name] for replica in replicas]) for name in observed}
     return PredictiveCheck(observed, replicated, np.concatenate(exploded), sequences.labels)

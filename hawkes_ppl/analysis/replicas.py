@@ -1,9 +1,9 @@
 """Simulations of a window under many draws, in batches that fit in memory."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.models import Params
@@ -12,12 +12,16 @@ from hawkes_ppl.progress import progress_bar
 
 _EVENTS_AT_ONCE = 50_000_000  # should every path of a batch explode
 _PAIRS_AT_ONCE = 2_000_000
+_LEAST_LIMIT = 20_000  # events in a path, by default
+_AMPLE_MARGIN = 50  # times the usual number of events, as far as the memory allows
+_LEAST_MARGIN = 2.5
 
 
-def event_limit(max_events: Any, usual: float) -> int:
+def event_limit(max_events: int | None, usual: float) -> int:
     """Return the most events of one path: by default far beyond the `usual` number."""
     if max_events is None:
-        return int(max(20_000, min(50 * usual, _EVENTS_AT_ONCE), 2.5 * usual))
+        ample = min(_AMPLE_MARGIN * usual, _EVENTS_AT_ONCE)
+        return int(max(_LEAST_LIMIT, ample, _LEAST_MARGIN * usual))
     return check_count("max_events", max_events)
 
 
@@ -31,7 +35,7 @@ def batches(draws: Params, num_types: int, max_events: int) -> Iterator[Params]:
             bar.update(num_draws(batch))
 
 
-def report_explosions(exploded: np.ndarray, max_events: int) -> None:
+def report_explosions(exploded: Bool[np.ndarray, " path"], max_events: int) -> None:
     """Warn of the paths that were stopped."""
     if exploded.any():
         warn(

@@ -17,8 +17,9 @@ from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
 from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
 
 _MOST_FOR_EXACT_TAIL = 10_000  # events
-
-_MOST_LAGS = 10
+_MOST_LAGS = 10  # of the Ljung-Box test
+_EVENTS_PER_LAG = 10
+_CONSTANT = 1e-20  # a variance below which values count as equal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +117,9 @@ class Residuals:
         return f"Residuals({len(self.rescaled):,} events{test})"
 
 
-def _distances(p_values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.Series:
+def _distances(
+    p_values: Float[np.ndarray, " events"], groups: Int[np.ndarray, " events"]
+) -> pd.Series:
     """Return the Kolmogorov-Smirnov distance within each group."""
     grouped = pd.Series(p_values).groupby(groups)
     size = grouped.transform("size")
@@ -124,29 +127,33 @@ def _distances(p_values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd
     return pd.Series(np.maximum(excess, 1 / size - excess)).groupby(groups).max()
 
 
-def _ljung_box(values: Float[np.ndarray, " events"], groups: np.ndarray) -> pd.DataFrame:
+def _ljung_box(
+    values: Float[np.ndarray, " events"], groups: Int[np.ndarray, " events"]
+) -> pd.DataFrame:
     """Return each large group's first autocorrelation, Ljung-Box statistic and number of lags.
 
     Each lag is standardised by its exact moments over the orders of the group's values. The usual
     moments are off by a share of 1/size, which adds up over the thousands of edges of a graph.
     """
     order = np.argsort(groups, kind="stable")
-    values, groups, sizes = values[order], groups[order], np.bincount(groups)
+    sizes = np.bincount(groups)
+    values = values[order]
+    groups = groups[order]
     centred = values - (np.bincount(groups, values) / np.maximum(sizes, 1))[groups]
-    variance = np.bincount(groups, centred**2)
-    lags = np.minimum(sizes // 10, _MOST_LAGS)
-    used = np.flatnonzero((lags > 0) & (variance > 1e-20 * sizes))
+    squares = np.bincount(groups, centred**2)
+    lags = np.minimum(sizes // _EVENTS_PER_LAG, _MOST_LAGS)
+    used = np.flatnonzero((lags > 0) & (squares > _CONSTANT * sizes))
     correlations = np.zeros((_MOST_LAGS, len(used)))
     steps = np.arange(1, _MOST_LAGS + 1)[:, None]
     for lag in range(1, 1 + lags.max(initial=0)):
         products = centred[lag:] * centred[:-lag] * (groups[lag:] == groups[:-lag])
         covariance = np.bincount(groups[lag:], products, len(sizes))
-        correlations[lag - 1] = covariance[used] / variance[used]
-    fourth = np.bincount(groups, centred**4)[used] / variance[used] ** 2
-    mean, spread = _permutation_moments(
+        correlations[lag - 1] = covariance[used] / squares[used]
+    fourth = np.bincount(groups, centred**4)[used] / squares[used] ** 2
+    mean, variance = _permutation_moments(
         sizes[used].astype(float), np.minimum(steps, lags[used]), fourth
     )
-    statistic = np.sum((steps <= lags[used]) * (correlations - mean) ** 2 / spread, axis=0)
+    statistic = np.sum((steps <= lags[used]) * (correlations - mean) ** 2 / variance, axis=0)
     return pd.DataFrame(
         {"first": correlations[0], "statistic": statistic, "lags": lags[used]}, used
     )
@@ -171,7 +178,9 @@ def _permutation_moments(
 
 
 def increments(
-    integrals: Float[np.ndarray, "runs events"], processes: np.ndarray, sequence: np.ndarray
+    integrals: Float[np.ndarray, "runs events"],
+    processes: Int[np.ndarray, " events"],
+    sequence: Int[np.ndarray, " events"],
 ) -> Float[np.ndarray, "runs events"]:
     """Turn compensators since the start into those since the same process's last event."""
     order = np.lexsort((processes, sequence))
@@ -204,7 +213,9 @@ def _closed(events: Events, sequences: Sequences) -> Events:
 
 
 def _end_to_end(
-    integrate: Callable[[Sequences], np.ndarray], sequences: Sequences, integrals: np.ndarray
+    integrate: Callable[[Sequences], Float[np.ndarray, "runs events"]],
+    sequences: Sequences,
+    integrals: Float[np.ndarray, " events"],
 ) -> Float[np.ndarray, " events"]:
     """Return the compensator at each event in a window, with all the windows joined."""
 
@@ -225,8 +236,16 @@ def _end_to_end(
 
 def _of_bins(rescaled: Float[np.ndarray, "bin type"], names: pd.Index) -> Residuals:
     values = rescaled[~np.isnan(rescaled)]
-    types = np.nonzero(~np.isnan(rescaled))[1]
-    return Residuals(values, np.ones(len(values), bool), None, types, names, values, True)
+    _, types = np.nonzero(~np.isnan(rescaled))
+    return Residuals(
+        rescaled=values,
+        tested=np.ones(len(values), bool),
+        standard_errors=None,
+        _counting_processes=types,
+        _names=names,
+        _waits=values,
+        _of_bins=True,
+    )
 
 
 @in_float64
@@ -238,38 +257,43 @@ def residuals(
     num_particles: int = NUM_PARTICLES,
 ) -> Residuals:
     """Return the residuals of the scored events, with the compensator averaged over any draws."""
-    each = params if isinstance(params, list) else [params]
+    draws = params if isinstance(params, list) else [params]
     capabilities = model._capabilities(sequences)
-    if (rounding := capabilities.rounding) and (of_bins := rounding.bin_residuals):
-        return _of_bins(np.mean(list(map(of_bins, each)), 0), label_index(sequences.labels, "type"))
+    rounding = capabilities.rounding
+    if rounding and rounding.bin_residuals:
+        by_bin = np.mean([rounding.bin_residuals(draw) for draw in draws], axis=0)
+        return _of_bins(by_bin, label_index(sequences.labels, "type"))
     if rounding:
         # With times from their posterior, one draw's events follow its process if the model holds.
-        one = each[len(each) // 2]
-        return residuals(model, one, rounding.complete(one, as_key(seed)))
+        middle = draws[len(draws) // 2]
+        return residuals(model, middle, rounding.complete(middle, as_key(seed)))
 
-    def integrate(own: Sequences) -> Float[np.ndarray, "runs events"]:
-        if not (latent := model._capabilities(own).latent):
-            return np.stack([model.compensator(params, own) for params in each])
+    def integrate(windows: Sequences) -> Float[np.ndarray, "runs events"]:
+        """Return the compensator at each event, under each draw or run of the particle filter."""
+        latent = model._capabilities(windows).latent
+        if not latent:
+            return np.stack([model.compensator(draw, windows) for draw in draws])
         size = check_count("num_particles", num_particles, least=2)
         keys = filter_keys(seed)
-        if len(each) == 1:
-            return latent.particle_filter(each[0], keys, size).compensator
-        pairs = zip(each[:: max(len(each) // len(keys), 1)], keys, strict=False)
+        if len(draws) == 1:
+            return latent.particle_filter(draws[0], keys, size).compensator
+        thinned = draws[:: max(len(draws) // len(keys), 1)]
         return np.vstack(
-            [latent.particle_filter(x, key[None], size).compensator for x, key in pairs]
+            [
+                latent.particle_filter(draw, key[None], size).compensator
+                for draw, key in zip(thinned, keys, strict=False)
+            ]
         )
 
     wholes = Sequences(sequences.wholes, sequences.labels)
     integrals = integrate(wholes)
-    (processes, names) = model._counting_processes(wholes)
+    processes, names = model._counting_processes(wholes)
     scored = sequences.scored
     tested = wholes.times > wholes.starts[wholes.sequence]
     runs = increments(integrals, processes, wholes.sequence)[:, scored]
-    errors = (
-        runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
-        if len(runs) > 1 and capabilities.latent
-        else None
-    )
+    errors = None
+    if len(runs) > 1 and capabilities.latent:
+        errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
     processes = processes[scored]
     tested = tested[scored]
     waits = runs.mean(axis=0)[tested]

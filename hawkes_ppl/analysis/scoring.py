@@ -11,6 +11,7 @@ from hawkes_ppl.models.parameters import num_draws
 from hawkes_ppl.numerics.precision import in_float64
 
 _REFERENCE = 2000  # earlier events, among which an event's surprise is ranked
+_TIE_BREAK = 1e-6  # the weight of the larger of an event's two shares
 
 
 def _edge_model(model: Model) -> EdgeModel:
@@ -33,21 +34,25 @@ def score(
     wholes = Sequences(sequences.wholes, sequences.labels)
     scored = sequences.scored
     graph = _edge_model(model)
-    (edges, names) = model._counting_processes(wholes)
+    edges, names = model._counting_processes(wholes)
     # A time is known only to its last digit, so a tie is as early as the clock can show: not 0.
     tick = 1 / wholes.scales.fastest if np.any(wholes.waits == 0) else 0
-    totals = np.zeros((3, len(edges)))
+    early_total = np.zeros(len(edges))
+    late_total = np.zeros(len(edges))
+    rate_total = np.zeros(len(edges))
     for rates, integrals in graph._edge_scores(draws, wholes):
         rescaled = increments(integrals[None], edges, wholes.sequence)[0]
-        totals += -np.expm1(-(rescaled + rates * tick)), np.exp(-rescaled), rates
-    early, late, rates = totals[:, scored] / num_draws(draws)
+        early_total += -np.expm1(-(rescaled + rates * tick))
+        late_total += np.exp(-rescaled)
+        rate_total += rates
     table = sequences.to_frame()
     table["new_edge"] = ~names.isin(known)[edges[scored]]
-    table["p_early"] = early
-    table["p_late"] = late
-    rates *= graph._edge_probabilities(wholes, known[:0] if fitted else known)[scored]
+    table["p_early"] = early_total[scored] / num_draws(draws)
+    table["p_late"] = late_total[scored] / num_draws(draws)
+    mean_rates = rate_total[scored] / num_draws(draws)
+    mean_rates *= graph._edge_probabilities(wholes, known[:0] if fitted else known)[scored]
     with np.errstate(divide="ignore"):
-        table["surprise"] = -np.log(rates)
+        table["surprise"] = -np.log(mean_rates)
     return table.rename_axis("event")
 
 
@@ -62,14 +67,19 @@ def calibrated(table: pd.DataFrame, earlier: pd.DataFrame | None) -> pd.DataFram
     shares = _conformal(
         pd.DataFrame({"unlikely": np.exp(-both["surprise"]), "early": both["p_early"]})
     )
-    least = shares.min(axis=1) + 1e-6 * shares.max(axis=1)  # the other one breaks ties
-    found = pd.concat([_conformal(least), least], axis=1).to_numpy()[len(both) - len(table) :]
-    return table.assign(p_value=found[:, 0]).iloc[np.lexsort(found.T[::-1])]
+    least = shares.min(axis=1) + _TIE_BREAK * shares.max(axis=1)
+    num_earlier = len(both) - len(table)
+    p_values = _conformal(least).to_numpy()[num_earlier:]
+    order = np.lexsort((least.to_numpy()[num_earlier:], p_values))
+    return table.assign(p_value=p_values).iloc[order]
 
 
 def with_new_nodes(table: pd.DataFrame, earlier: pd.DataFrame) -> pd.DataFrame:
     """Mark the events whose source or destination never had that role in the `earlier` ones."""
-    known = (table[end].isin(earlier[end]) for end in ("source", "destination"))
+    known_source = table["source"].isin(earlier["source"])
+    known_destination = table["destination"].isin(earlier["destination"])
     table = table.copy()
-    table.insert(table.columns.get_loc("new_edge") + 1, "new_node", ~np.logical_and(*known))
+    table.insert(
+        table.columns.get_loc("new_edge") + 1, "new_node", ~(known_source & known_destination)
+    )
     return table

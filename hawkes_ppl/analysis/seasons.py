@@ -12,6 +12,8 @@ _LEAST_CYCLES = 10
 _LEVEL = 0.001
 _LEAST_AMPLITUDE = 0.2  # relative to the mean rate
 _MOST_EVENTS = 5000
+_LEAST_OBSERVED = 0.9  # the share of the whole span that the windows must cover
+_LEAST_TICKS = 4  # intervals of rounded times in a period
 
 
 def find_season(line: Timeline, sequences: Sequences) -> tuple[str, float] | None:
@@ -21,14 +23,18 @@ def find_season(line: Timeline, sequences: Sequences) -> tuple[str, float] | Non
     observed = np.sum(line.ends - line.starts)
     span = np.ptp(line.origins) + line.ends[-1] - line.starts[-1]
     # Windows or gaps that follow the clock would make a season by themselves.
-    if clock.unit is None or observed < 0.9 * span or len(line.gaps.type) or not step:
+    if clock.unit is None or observed < _LEAST_OBSERVED * span or len(line.gaps.type) or not step:
         return None
     window = line.starts.searchsorted(line.times[::step], "right") - 1
     times = line.times[::step] + (line.origins - line.starts)[window]
     resolution = 0 if line.lengths is None else line.lengths.max()
     for name, text in _PERIODS.items():
         period = clock.number(pd.Timedelta(text), name)
-        if not 4 * resolution < period < np.median(line.ends - line.starts) / _LEAST_CYCLES:
+        if (
+            not _LEAST_TICKS * resolution
+            < period
+            < np.median(line.ends - line.starts) / _LEAST_CYCLES
+        ):
             continue
         spacing = np.exp(2j * np.pi * times / np.median(line.ends - line.starts))
         waves = np.exp(2j * np.pi * times / period) / spacing**_NEIGHBOURS
