@@ -29,6 +29,7 @@ _MONTHS = {
     "year": 12,
 }
 _MOST_BINS = 20_000_000
+_UNEVENNESS = 0.12  # the most by which one calendar step may differ from another, as a share
 
 
 class Grid(NamedTuple):
@@ -41,11 +42,14 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, resolution: Any, clock: Clock, name: str = "resolution") -> "Grid":
         """Parse a number or a duration. Whole days follow the clock through summer time."""
-        months = isinstance(resolution, str) and re.fullmatch(
+        spelled = isinstance(resolution, str) and re.fullmatch(
             r"(\d*) *([A-Z]+|[a-z]+?)s?", resolution
         )
-        if months and months[2] in _MONTHS and clock.is_calendar and int(months[1] or 1):
-            return cls("months", int(months[1] or 1) * _MONTHS[months[2]])
+        if spelled and clock.is_calendar:
+            count = int(spelled[1] or 1)
+            unit = spelled[2]
+            if count and unit in _MONTHS:
+                return cls("months", count * _MONTHS[unit])
         length = float(resolution) if isinstance(resolution, numbers.Real) else np.nan
         if isinstance(resolution, str | datetime.timedelta | np.timedelta64):
             duration = _duration(resolution)
@@ -70,45 +74,48 @@ class Grid(NamedTuple):
 
     def edges(self, low: float, high: float, clock: Clock) -> Float[np.ndarray, " bins+1"]:
         """Return the borders of the bins that cover the time from `low` to `high`."""
-        usual = self.after(np.array([self.anchor]), clock)[0] - self.anchor
-        margin = (
-            1
-            if self.kind == "length"
-            else 2 + 0.12 * max(abs(low - self.anchor), abs(high - self.anchor)) / usual
-        )
+        usual_length = self.after(np.array([self.anchor]), clock)[0] - self.anchor
+        margin = 1.0  # in steps
+        if self.kind != "length":
+            farthest = max(abs(low - self.anchor), abs(high - self.anchor))
+            margin = 2 + _UNEVENNESS * farthest / usual_length
         steps = np.arange(
-            int((low - self.anchor) / usual - margin),
-            int((high - self.anchor) / usual + margin) + 1,
+            int((low - self.anchor) / usual_length - margin),
+            int((high - self.anchor) / usual_length + margin) + 1,
         )
         if self.kind == "length":
-            found = self.anchor + self.step * steps
+            borders = self.anchor + self.step * steps
         else:
             step = int(self.step)
-            first = _wall(clock, np.array([self.anchor]))[0]
-            first += pd.DateOffset(**{self.kind: step * int(steps[0])})
+            date = _wall(clock, np.array([self.anchor]))[0]
+            date += pd.DateOffset(**{self.kind: step * int(steps[0])})
             every = pd.DateOffset(months=step) if self.kind == "months" else f"{step}D"
-            found = _numbers(clock, pd.date_range(first, periods=len(steps), freq=every))
-        first, last = found.searchsorted([low + SLACK * usual, high - SLACK * usual])
-        return found[max(first - 1, 0) : last + 1]
+            borders = _numbers(clock, pd.date_range(date, periods=len(steps), freq=every))
+        first, last = borders.searchsorted(
+            [low + SLACK * usual_length, high - SLACK * usual_length]
+        )
+        return borders[max(first - 1, 0) : last + 1]
 
 
-def _duration(value: Any) -> Any:
+def _duration(value: str | datetime.timedelta | np.timedelta64) -> pd.Timedelta:
     if isinstance(value, str) and not re.search("[A-Za-z:]", value):
         return pd.NaT  # pandas would read bare digits as nanoseconds
     return pd.to_timedelta(f"1{value}" if str(value).isalpha() else value, errors="coerce")
 
 
 def _wall(clock: Clock, times: Times) -> pd.DatetimeIndex:
+    """Return what the local clock showed at some model times."""
     return clock.calendar(times).tz_localize(None)
 
 
 def _numbers(clock: Clock, wall: pd.DatetimeIndex) -> Times:
+    """Convert local times to model times. One that comes twice is taken the first time."""
     earlier = np.ones(len(wall), bool)
     zone = getattr(clock.origin, "tz", None)
     return clock.numbers(wall.tz_localize(zone, earlier, "shift_forward"), "A bin's border")
 
 
-def bin_of(edges: np.ndarray, times: Times) -> Int[np.ndarray, " events"]:
+def bin_of(edges: Float[np.ndarray, " bins+1"], times: Times) -> Int[np.ndarray, " events"]:
     """Return the bin that begins at each time, or else holds it."""
     inner = edges[1:-1] - SLACK * np.diff(edges)[1:]
     return inner.searchsorted(times, "right")
@@ -127,16 +134,18 @@ def check_resolution(
     if resolution is None:
         return None, None
     if np.ndim(resolution):
-        codes, distinct = pd.factorize(column := as_column(resolution, "resolutions", len(times)))
+        column = as_column(resolution, "resolutions", len(times))
+        codes, distinct = pd.factorize(column)
         refuse_rows(codes < 0, column, "A resolution is missing", "Give an exact time 0.")
         if len(distinct) == 1:
             return check_resolution(distinct[0], times, clock)
-        grids = [Grid.of(each, clock) for each in distinct]
+        grids = [Grid.of(value, clock) for value in distinct]
         lengths = np.zeros(len(times))
         for code, rows in pd.Series(codes).groupby(codes).indices.items():
             lengths[rows] = grids[code].after(times[rows], clock) - times[rows]
         return lengths, None
-    if not (grid := Grid.of(resolution, clock)).step:
+    grid = Grid.of(resolution, clock)
+    if not grid.step:
         return None, None
     fixed = grid.kind == "length"
     lengths = np.full(len(times), grid.step) if fixed else grid.after(times, clock) - times
@@ -147,12 +156,18 @@ def check_resolution(
 
 
 def refuse_crossing(
-    times: Times, lengths: Times, types: np.ndarray, end: float, gaps: Gaps, clock: Clock
+    times: Times,
+    lengths: Times,
+    types: Int[np.ndarray, " events"],
+    end: float,
+    gaps: Gaps,
+    clock: Clock,
 ) -> None:
     """Refuse an interval that passes the window's end, or that reaches into a gap of its type."""
     low = times + SLACK * lengths
     high = times + (1 - SLACK) * lengths
-    if (late := high > end).any():
+    late = high > end
+    if late.any():
         remedy = "Pass a later end, or leave end out."
         refuse_rows(
             late,
@@ -161,11 +176,11 @@ def refuse_crossing(
             remedy,
         )
     if len(gaps.type):
-        keys = (gaps.type + 1j * x for x in (gaps.low, gaps.high))
-        begun, over = (
-            x.searchsorted(types + 1j * at) for x, at in zip(keys, (high, low), strict=True)
-        )
-        if (crossing := (begun > over) & (lengths > 0)).any():
+        # NumPy orders complex numbers by the real part first.
+        gaps_begun = (gaps.type + 1j * gaps.low).searchsorted(types + 1j * high)
+        gaps_ended = (gaps.type + 1j * gaps.high).searchsorted(types + 1j * low)
+        crossing = (gaps_begun > gaps_ended) & (lengths > 0)
+        if crossing.any():
             remedy = "Widen the gap to whole intervals, and remove their events."
             refuse_rows(
                 crossing,
@@ -177,6 +192,8 @@ def refuse_crossing(
 
 def border_before(cut: float, times: Times, lengths: Times) -> float:
     """Return the latest time up to `cut` that lies inside no interval."""
-    while (across := (times + SLACK * lengths < cut) & (cut < times + (1 - SLACK) * lengths)).any():
+    while True:
+        across = (times + SLACK * lengths < cut) & (cut < times + (1 - SLACK) * lengths)
+        if not across.any():
+            return cut
         cut = float(times[across].min())
-    return cut

@@ -16,23 +16,28 @@ def encode_types(
     types: Any, length: int, labels: Iterable[Hashable] | None, known: Labels
 ) -> tuple[Int[np.ndarray, " events"], Labels]:
     """Return each event's type as a position in the labels, and the labels."""
-    given = None if labels is None else as_labels(labels)
+    chosen = None if labels is None else as_labels(labels)
     if types is not None:
-        return encode(as_column(types, "types", length), "type", given, known)
-    named = given or known
+        return encode(as_column(types, "types", length), "type", chosen, known)
+    named = chosen or known
     if length and len(named) > 1:
         raise ValueError(f"There are {len(named)} labels but no types. Pass each event's type.")
     return np.zeros(length, np.int64), named or ((0,) if length else ())
 
 
 def encode_nodes(
-    types: Any, sources: Any, destinations: Any, length: int, labels: Any, known: Labels
+    types: Any,
+    sources: Any,
+    destinations: Any,
+    length: int,
+    labels: Iterable[Hashable] | None,
+    known: Labels,
 ) -> tuple[Int[np.ndarray, " events"], Int[np.ndarray, " events"], Labels]:
     """Return each event's two nodes as positions in the labels, and the labels."""
     if sources is None or destinations is None:
-        given = "destinations" if sources is None else "sources"
+        present = "destinations" if sources is None else "sources"
         lacking = "sources" if sources is None else "destinations"
-        raise ValueError(f"There are {given} but no {lacking}. An edge needs both its nodes.")
+        raise ValueError(f"There are {present} but no {lacking}. An edge needs both its nodes.")
     if types is not None:
         raise ValueError("Events have either types, or sources and destinations. Leave one out.")
     columns = {
@@ -40,11 +45,12 @@ def encode_nodes(
         "destination": as_column(destinations, "destinations", length),
     }
     if labels is None:
-        found = {node for what, column in columns.items() for node in factorize(column, what)[1]}
-        labels = known + in_order(found - set(known))
+        nodes = {node for what, column in columns.items() for node in factorize(column, what)[1]}
+        labels = known + in_order(nodes - set(known))
     labels = as_labels(labels)
-    first, second = (encode(column, what, labels)[0] for what, column in columns.items())
-    return first, second, labels
+    source_codes, _ = encode(columns["source"], "source", labels)
+    destination_codes, _ = encode(columns["destination"], "destination", labels)
+    return source_codes, destination_codes, labels
 
 
 def check_jumps(jumps: Any, length: int, labels: Labels) -> Float[np.ndarray, "events target"]:
@@ -67,6 +73,10 @@ def check_jumps(jumps: Any, length: int, labels: Labels) -> Float[np.ndarray, "e
     shown = np.where(bad, values, 0).sum(axis=1)
     refuse_rows(bad.any(axis=1), shown, "A jump is negative or not finite", "Correct the row.")
     return values
+
+
+def _events_lie(count: int | np.integer) -> str:
+    return "1 event lies" if count == 1 else f"{count} events lie"
 
 
 def check_window(
@@ -92,14 +102,14 @@ def check_window(
             f"The history ends at {clock.show(history_end)}, but start={clock.show(low)}. "
             "Leave start out, or give the history that end."
         )
-    for outside, side, name, border, pick, remedy in (
-        (start is not None and times < low, "before", "start", low, np.min, "an earlier"),
-        (end is not None and times > high, "after", "end", high, np.max, "a later"),
-    ):
-        if count := np.count_nonzero(outside):
-            raise ValueError(
-                f"{count} {'event lies' if count == 1 else 'events lie'} {side} "
-                f"{name}={clock.show(border)} (the {'first' if name == 'start' else 'last'} at "
-                f"{clock.show(pick(times))}). Pass {remedy} {name}, or leave {name} out."
-            )
+    if start is not None and np.any(times < low):
+        raise ValueError(
+            f"{_events_lie(np.count_nonzero(times < low))} before start={clock.show(low)} (the "
+            f"first at {clock.show(times.min())}). Pass an earlier start, or leave start out."
+        )
+    if end is not None and np.any(times > high):
+        raise ValueError(
+            f"{_events_lie(np.count_nonzero(times > high))} after end={clock.show(high)} (the "
+            f"last at {clock.show(times.max())}). Pass a later end, or leave end out."
+        )
     return low, high

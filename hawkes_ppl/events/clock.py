@@ -1,5 +1,6 @@
 """The map between the user's times and the float64 numbers that models see."""
 
+import datetime
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,8 @@ _NANOSECONDS = {
     "year": 31_557_600 * 10**9,  # 365.25 days
 }
 _SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "y"], _NANOSECONDS, strict=True))
+_LARGEST_EXACT = 2**53  # of the integers that a float64 holds
+_MOST_YEARS_IN_NANOSECONDS = 250  # of a duration, with a margin below the 292 that an int64 holds
 
 
 def unit_name(unit: str) -> str:
@@ -40,11 +43,10 @@ def parse_time(value: Any, name: str) -> pd.Index:
             return parse_times(np.reshape(value, 1) if hasattr(value, "dtype") else [value], name)
     except RowError:
         pass
-    is_name = name in ("start", "end") and isinstance(value, str)
-    raise ValueError(
-        f"{name}={value!r} is not a time. Pass a finite number, or a date as YYYY-MM-DD."
-        + " read_events also takes the name of a column that its table has." * is_name
-    )
+    message = f"{name}={value!r} is not a time. Pass a finite number, or a date as YYYY-MM-DD."
+    if name in ("start", "end") and isinstance(value, str):
+        message += " read_events also takes the name of a column that its table has."
+    raise ValueError(message)
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Clock:
             low = int(times.min())
             high = int(times.max())
             # Float64 would round epoch nanoseconds, so they count from the first.
-            if high > 2**53 and high - low < low // 4:
+            if high > _LARGEST_EXACT and high - low < low // 4:
                 return cls(low, unit)
         return cls(0, unit)
 
@@ -91,8 +93,10 @@ class Clock:
                 )
                 ticks /= _NANOSECONDS[self.unit or "day"] / _NANOSECONDS[_SHORT[times.unit]]
                 return ticks
-            if max(abs(side.year - origin.year) for side in (times.min(), times.max())) > 250:
-                times, origin = times.as_unit("us"), origin.as_unit("us")  # too long for "ns"
+            years = max(abs(side.year - origin.year) for side in (times.min(), times.max()))
+            if years > _MOST_YEARS_IN_NANOSECONDS:
+                times = times.as_unit("us")
+                origin = origin.as_unit("us")
             times = times - origin
         if times.dtype.kind == "m":
             if self.unit is None:
@@ -117,10 +121,10 @@ class Clock:
             )
         return float(self.numbers(parsed, name)[0])
 
-    def coincide(self, one: float, other: float) -> bool:
+    def coincide(self, time: float, reference: float) -> bool:
         """Return whether two times differ by no more than conversion to dates may round."""
         tick = 1e3 / _NANOSECONDS[self.unit or "day"] if self.is_calendar else 0
-        return abs(one - other) <= max(tick, 4 * np.spacing(abs(other)))
+        return abs(time - reference) <= max(tick, 4 * np.spacing(abs(reference)))
 
     def calendar(self, numbers: Float[np.ndarray, " times"]) -> pd.Index:
         """Convert model times to the user's own: datetimes, epochs or plain numbers."""
@@ -152,7 +156,7 @@ class Clock:
         return str(self.calendar(np.array([number]))[0])
 
 
-def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def in_zone(times: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
     """Convert times to the events' zone. One that names no zone is taken to be in theirs."""
     if times.tz is None and zone is not None and str(zone) == str(MIXED_OFFSETS):
         raise ValueError(

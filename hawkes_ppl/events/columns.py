@@ -62,9 +62,11 @@ def stripped(text: Any, around: str | None = None) -> Any:
         _, offsets, data = chunk.buffers()
         if data is None or not data.size:
             continue
-        kind = np.int64 if str(chunk.type).startswith("large") else np.int32
-        borders: Any = np.frombuffer(offsets, kind)[chunk.offset :][: len(chunk) + 1]
+        offset_type = np.int64 if str(chunk.type).startswith("large") else np.int32
+        borders: Any = np.frombuffer(offsets, offset_type)[chunk.offset :][: len(chunk) + 1]
         signed = np.frombuffer(data, np.int8)  # all bytes beyond ASCII are negative
-        if any(signed.take(at, mode="clip").min() <= 32 for at in (borders, borders - 1)):
+        if any(
+            signed.take(places, mode="clip").min() <= ord(" ") for places in (borders, borders - 1)
+        ):
             return text.str.strip(around)
     return text

@@ -36,7 +36,9 @@ _FILLERS = re.compile(
     r"|seg|ter|qua|qui|sex|feira|din|woe|vri|zat|zon)\w*|mo|di|mi|do|fr|sa|so"
     r"|st|nd|rd|th|er|at|of|the|de|del|le|a|um|den|alle|las|om|[年月日년월일]"
 )  # weekdays, and small words
+# The places of the year, the month and the day among a date's three numbers.
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+_PIVOT_YEAR = 69  # two digits from this on are of the 1900s, as in POSIX
 _REMEDY = "Correct the row, or give the spelling with time_format (such as '%d/%m/%Y %H:%M')."
 
 
@@ -52,16 +54,23 @@ def parse_clock(text: pd.Index) -> pd.TimedeltaIndex | None:
     return pd.TimedeltaIndex(lengths)
 
 
-def _since_midnight(parts: pd.DataFrame, most: float = 24) -> tuple[np.ndarray, np.ndarray]:
-    hour, minute, second = (
-        parts[n].fillna("0").to_numpy(str).astype(np.int64) for n in ("hour", "minute", "second")
-    )
-    fraction = np.array([int(x[:9].ljust(9, "0")) for x in parts["fraction"].fillna("")], np.int64)
+def _since_midnight(parts: pd.DataFrame, most_hours: float = 24) -> tuple[np.ndarray, np.ndarray]:
+    """Return the durations that the groups of `_CLOCK` spell, and which of them are valid."""
+
+    def whole_numbers(name: str) -> np.ndarray:
+        return parts[name].fillna("0").to_numpy(str).astype(np.int64)
+
+    hour = whole_numbers("hour")
+    minute = whole_numbers("minute")
+    second = whole_numbers("second")
+    fractions = parts["fraction"].fillna("")
+    nanoseconds = np.array([int(digits[:9].ljust(9, "0")) for digits in fractions], np.int64)
     half = parts["half"].fillna("").astype(str).str.lower().to_numpy()
     sound = (minute < 60) & (second <= 60) & ((half == "") | (hour <= 12))
-    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
+    hour = np.where(half == "", hour, hour % 12 + np.where(half == "p", 12, 0))
     seconds = (hour * 60 + minute) * 60 + second
-    return (seconds * 10**9 + fraction).astype("timedelta64[ns]"), sound & (seconds <= most * 3600)
+    durations = (seconds * 10**9 + nanoseconds).astype("timedelta64[ns]")
+    return durations, sound & (seconds <= most_hours * 3600)
 
 
 def _readings(date: str) -> dict[str, datetime.date]:
@@ -70,62 +79,72 @@ def _readings(date: str) -> dict[str, datetime.date]:
     date = unicodedata.normalize("NFC", bare).lower()
     numbers = re.findall(r"\d+", date)
     words = re.findall(r"[^\W\d_]+", date)
-    named = {
-        word: k
+    months = {
+        word: month_number
         for word in words
-        for k, own in enumerate(_MONTHS, 1)
-        if word.startswith(tuple(own.split()))
+        for month_number, prefixes in enumerate(_MONTHS, 1)
+        if word.startswith(tuple(prefixes.split()))
     }
-    if not all(word in named or _FILLERS.fullmatch(word) for word in words):
+    if not all(word in months or _FILLERS.fullmatch(word) for word in words):
         return {}  # it may be a zone, or say "afternoon"
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
-    if named and len(numbers) == 2:  # the last such word, since "mardi" may come first
-        numbers.insert(1, str(list(named.values())[-1]))
-    elif len(numbers) != 3 or named:
+    if months and len(numbers) == 2:  # the last such word, since "mardi" may come first
+        numbers.insert(1, str(list(months.values())[-1]))
+    elif len(numbers) != 3 or months:
         return {}
-    places = _ORDERS | ({"month first": _ORDERS["day first"]} if named else {})
-    if 4 in (len(numbers[0]), len(numbers[2])):
-        first = len(numbers[0]) == 4
-        places = dict.fromkeys(_ORDERS, _ORDERS["year first"]) if first else places
-        places = places if first else {n: x for n, x in places.items() if n != "year first"}
-    triples = {name: (numbers[y], numbers[m], numbers[d]) for name, (y, m, d) in places.items()}
-    found = {}
-    for order, (year, month, day) in triples.items():
-        century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+    places = dict(_ORDERS)
+    if months:  # the month's number now stands in the middle, wherever its name stood
+        places["month first"] = _ORDERS["day first"]
+    if len(numbers[0]) == 4:
+        places = dict.fromkeys(_ORDERS, _ORDERS["year first"])
+    elif len(numbers[2]) == 4:
+        del places["year first"]
+    readings = {}
+    for order, positions in places.items():
+        year, month, day = (numbers[position] for position in positions)
+        century = 0
+        if len(year) != 4:
+            century = 1900 if int(year) >= _PIVOT_YEAR else 2000
         with suppress(ValueError):
             if len(year) in (2, 4):
-                found[order] = datetime.date(century + int(year), int(month), int(day))
-    return found
+                readings[order] = datetime.date(century + int(year), int(month), int(day))
+    return readings
 
 
 def _days(dates: pd.Series, text: pd.Index, dayfirst: bool | None) -> np.ndarray:
     """Parse dates under the one order of day, month and year that suits all the rows."""
     codes, distinct = pd.factorize(dates)
     readings = [_readings(date) for date in distinct]
-    orders = list(_ORDERS) if dayfirst is None else ["day first" if dayfirst else "month first"]
-    days = {o: np.array([own.get(o) for own in readings], "datetime64[D]")[codes] for o in orders}
-    best: Any = min(days.values(), key=lambda own: np.isnat(own).sum())
+    orders = list(_ORDERS)
+    if dayfirst is not None:
+        orders = ["day first" if dayfirst else "month first"]
+    by_order = {
+        order: np.array([reading.get(order) for reading in readings], "datetime64[D]")[codes]
+        for order in orders
+    }
+    best = min(by_order.values(), key=lambda days: int(np.isnat(days).sum()))
     refuse_rows(np.isnat(best), text, "A time does not parse", _REMEDY)
-    sound = {order: own for order, own in days.items() if not np.isnat(own).any()}
+    sound = {order: days for order, days in by_order.items() if not np.isnat(days).any()}
     if all("." in date for date in distinct) and "day first" in sound:
         sound.pop("month first", None)  # no country writes that between dots
     # Any dd/mm/yy is a yy/mm/dd too. That reading counts only where it is the more compact.
     if "year first" in sound and np.ptp(sound["year first"]) > np.ptp(best):
         del sound["year first"]
     remedy = "Pass dayfirst=True for 31/01 or dayfirst=False for 01/31, or give time_format."
-    for order, other in sound.items():
+    for order, days in sound.items():
         parts = "day and year" if order == "year first" else "day and month"
         if order != "year first" or len(distinct) > 1 or "-" in distinct[0]:
-            refuse_rows(other != best, text, f"The order of {parts} is ambiguous", remedy)
+            refuse_rows(days != best, text, f"The order of {parts} is ambiguous", remedy)
     return best
 
 
 def _offset(zone: str, others: pd.Index) -> float:
     """Return a zone's offset from UTC in minutes. CST is Chicago's only beside CDT."""
-    found = re.fullmatch(r"(?:utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", zone)
-    if found:
-        return int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0))
+    spelled = re.fullmatch(r"(?:utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", zone)
+    if spelled:
+        sign, hours, minutes = spelled.groups()
+        return (-1 if sign == "-" else 1) * (60 * int(hours) + int(minutes or 0))
     return 60 * (-6 if zone == "cst" and "cdt" in others else _HOURS.get(zone, np.nan))
 
 
@@ -142,15 +161,18 @@ def _in_named_zones(walls: pd.DatetimeIndex, zones: pd.Series) -> pd.DatetimeInd
 
 
 def _in_zones(
-    walls: pd.DatetimeIndex, zones: pd.Series, text: pd.Index, told: str | None
+    walls: pd.DatetimeIndex, zones: pd.Series, text: pd.Index, timezone: str | None
 ) -> pd.DatetimeIndex:
+    """Put local times in the zones that their rows name. `timezone` is the user's, if any."""
     if zones.fillna("").astype(str).str.contains("/").all():
         return _in_named_zones(walls, zones)
     codes, distinct = pd.factorize(zones.fillna("").astype(str).str.lower().str.strip())
     minutes = np.array([_offset(zone, distinct) for zone in distinct])
     if len(distinct) == 1 and np.isnan(minutes[0]):  # one zone, whichever it is
-        own = in_timezone(walls[:1], told)[0].tzname().lower() if told else distinct[0]
-        if distinct[0] in ("", own):
+        abbreviation = (
+            in_timezone(walls[:1], timezone)[0].tzname().lower() if timezone else distinct[0]
+        )
+        if distinct[0] in ("", abbreviation):
             return walls
     bare = np.asarray(distinct == "")[codes]
     refuse_rows(bare, text, "A time has no zone, though others do,", "Give each its offset.")
@@ -171,13 +193,14 @@ def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
     cells = pa.array(text.array, pa.large_string())
     zoned = re.search(r"(Z|[+-]\d\d:\d\d)$", text[0])
     if not zoned or np.all(text.str.endswith(zoned[1])):
-        for unit in ("ns", "us")[not re.search(r"\.\d{7}", text[0]) :]:
+        has_nanoseconds = re.search(r"\.\d{7}", text[0])
+        for unit in ("ns", "us") if has_nanoseconds else ("us",):
             with suppress(pa.ArrowInvalid):
                 stamps = cells.cast(pa.timestamp(unit, zoned and "UTC"))
-                found = pd.DatetimeIndex(np.asarray(stamps), copy=False)
+                times = pd.DatetimeIndex(np.asarray(stamps), copy=False)
                 if zoned:
-                    return found.tz_localize("UTC").tz_convert(pd.Timestamp(text[0]).tz)
-                return found
+                    return times.tz_localize("UTC").tz_convert(pd.Timestamp(text[0]).tz)
+                return times
     if "-" not in text[0][:5] or len(text[0]) in (7, 13):  # the basic form, a month, an hour
         with suppress(ValueError):
             return pd.to_datetime(text, format="ISO8601")
@@ -186,20 +209,21 @@ def _iso(text: pd.Index) -> pd.DatetimeIndex | None:
 
 def parse_dates(text: pd.Index, dayfirst: bool | None, timezone: str | None) -> pd.DatetimeIndex:
     """Parse dates, which may differ in spelling and precision but not in the order of fields."""
-    if (found := _iso(text)) is not None:
-        return found
+    times = _iso(text)
+    if times is not None:
+        return times
     cells = pd.Series(text, dtype=object).str.replace("[\u00a0\u202f]", " ", regex=True)
     parts = cells.str.extract(_STAMP)
     dates = (parts["before"].str[:-1] + parts["after"].fillna("")).fillna(cells)
     lengths, sound = _since_midnight(parts)
     refuse_rows(~sound, text, "A time does not parse", _REMEDY)
     days = _days(dates, text, dayfirst)
-    fine = (
+    needs_nanoseconds = (
         np.any(lengths.astype(np.int64) % 1000)
         and days.min() > np.datetime64("1678")
         and days.max() < np.datetime64("2262")
     )
-    unit = "ns" if fine else "us"
+    unit = "ns" if needs_nanoseconds else "us"
     walls = days.astype(f"datetime64[{unit}]") + lengths.astype(f"timedelta64[{unit}]")
     return _in_zones(pd.DatetimeIndex(walls), parts["zone"], text, timezone)
 
@@ -207,15 +231,15 @@ def parse_dates(text: pd.Index, dayfirst: bool | None, timezone: str | None) -> 
 def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
     """Parse dates by a `strptime` format."""
     try:
-        found = pd.to_datetime(text, format=time_format, errors="coerce")
+        times = pd.to_datetime(text, format=time_format, errors="coerce")
     except ValueError:
         if "%z" not in time_format.lower() and time_format != "ISO8601":
             raise
         # Offsets differ between rows, as they do around a change to summer time.
-        found = pd.to_datetime(text, format=time_format, errors="coerce", utc=True)
-        found = found.tz_convert(MIXED_OFFSETS)
-    refuse_rows(found.isna(), text, "A time does not parse", _REMEDY)
-    return found
+        times = pd.to_datetime(text, format=time_format, errors="coerce", utc=True)
+        times = times.tz_convert(MIXED_OFFSETS)
+    refuse_rows(times.isna(), text, "A time does not parse", _REMEDY)
+    return times
 
 
 def in_timezone(times: pd.DatetimeIndex, zone: str, groups: Any = None) -> pd.DatetimeIndex:
@@ -226,20 +250,22 @@ def in_timezone(times: pd.DatetimeIndex, zone: str, groups: Any = None) -> pd.Da
         raise ValueError(f"Unknown timezone {zone!r}. Name one such as 'Europe/Berlin'.") from None
     if times.tz is not None:
         return times.tz_convert(zone)
-    early, late = (times.tz_localize(zone, np.full(len(times), s), "NaT") for s in (True, False))
+    early = times.tz_localize(zone, np.full(len(times), True), "NaT")
+    late = times.tz_localize(zone, np.full(len(times), False), "NaT")
     remedy = "Correct the row, or the timezone."
     refuse_rows(early.isna(), times, f"The clocks of {zone} skipped a time", remedy)
     twice = np.flatnonzero(early != late)
-    second = np.zeros(len(times), bool)
+    is_second_pass = np.zeros(len(times), bool)
     groups = np.zeros(len(times), int) if groups is None else pd.factorize(groups)[0]
     doubtful = np.zeros(len(times), bool)
     for _, rows in pd.Series(twice).groupby([groups[twice], times[twice].normalize()]):
         back = np.flatnonzero(np.diff(times[rows].asi8) < 0)
         doubtful[rows] = len(back) != 1
-        second[rows.to_numpy()[back[0] + 1 :] if len(back) else []] = True
-    found = early.where(~second, late)
-    if len(twice) and np.any(pd.Series(found.asi8).groupby(groups).diff() < 0):
+        if len(back):
+            is_second_pass[rows.to_numpy()[back[0] + 1 :]] = True
+    localised = early.where(~is_second_pass, late)
+    if len(twice) and np.any(pd.Series(localised.asi8).groupby(groups).diff() < 0):
         doubtful[twice] = True  # rows that are out of order elsewhere say nothing
     remedy = "The rows' order does not say which is meant. Give the times their offsets."
     refuse_rows(doubtful, times, f"In {zone} a time comes twice", remedy)
-    return found
+    return localised

@@ -1,7 +1,7 @@
 """`Events`: one sequence of events in its window."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -124,10 +124,10 @@ class Events:
         numbers = clock.numbers(parsed, "times")
         known = () if history is None else history.labels
         if sources is None and destinations is None:
-            (codes, labels) = encode_types(types, len(numbers), labels, known)
-            ends = None
+            codes, labels = encode_types(types, len(numbers), labels, known)
+            destination_codes = None
         else:
-            codes, ends, labels = encode_nodes(
+            codes, destination_codes, labels = encode_nodes(
                 types, sources, destinations, len(numbers), labels, known
             )
         history_end = None if history is None else history.end
@@ -135,43 +135,48 @@ class Events:
         if lengths is not None and len(lengths) and end is None:
             end = float(np.max(numbers + lengths))
         start, end = check_window(numbers, start, end, clock, history_end)
-        unseen, blackouts = (NO_GAPS, ()) if gaps is None else parse_gaps(gaps, labels, clock)
-        refuse_covered(unseen, codes, numbers, labels, clock)
-        unseen = unseen if gaps is None else Gaps.merged(unseen.rows(), start, end)
+        parsed_gaps = NO_GAPS
+        blackouts: Blackouts = ()
+        if gaps is not None:
+            parsed_gaps, blackouts = parse_gaps(gaps, labels, clock)
+            refuse_covered(parsed_gaps, codes, numbers, labels, clock)
+            parsed_gaps = Gaps.merged(parsed_gaps.rows(), start, end)
         if lengths is not None:
-            refuse_crossing(numbers, lengths, codes, end, unseen, clock)
+            refuse_crossing(numbers, lengths, codes, end, parsed_gaps, clock)
         unsorted = np.any(numbers[1:] < numbers[:-1])
         order = np.argsort(numbers, kind="stable") if unsorted else slice(None)
         past = States(None, None, ()) if history is None else history._final()
-        after, first, named = encode_states(states, initial_state, state_labels, len(numbers), past)
-        after = None if after is None else after[order]
-        if first is None and after is not None and len(after):
-            first = int(after[0])
-        geographic = geographic if history is None or geographic is not None else history.geographic
+        encoded = encode_states(states, initial_state, state_labels, len(numbers), past)
+        states_after = None if encoded.after is None else encoded.after[order]
+        first_state = encoded.initial
+        if first_state is None and states_after is not None and len(states_after):
+            first_state = int(states_after[0])
+        if geographic is None and history is not None:
+            geographic = history.geographic
         places, geographic = check_locations(locations, len(numbers), geographic)
+        if magnitudes is not None:
+            magnitudes = check_magnitudes(magnitudes, len(numbers))[order]
         self._set(
-            magnitudes=None
-            if magnitudes is None
-            else check_magnitudes(magnitudes, len(numbers))[order],
+            magnitudes=magnitudes,
             locations=None if places is None else places[order],
             geographic=geographic,
             resolution=None if lengths is None else lengths[order],
             _grid=grid if len(numbers) or history is None else history._grid,
-            states=after,
-            initial_state=first,
-            state_labels=named,
+            states=states_after,
+            initial_state=first_state,
+            state_labels=encoded.labels,
             times=numbers[order],
             types=codes[order],
-            destinations=None if ends is None else ends[order],
+            destinations=None if destination_codes is None else destination_codes[order],
             jumps=None if jumps is None else check_jumps(jumps, len(numbers), labels)[order],
             labels=labels,
             start=start,
             end=end,
-            history=None if history is None else history._relabel(labels)._restate(named),
+            history=None if history is None else history._relabel(labels)._restate(encoded.labels),
             name=name,
             _parents=None,
             _clock=clock,
-            _gaps=unseen,
+            _gaps=parsed_gaps,
             _blackouts=tuple((max(low, start), min(high, end)) for low, high in blackouts),
         )
 
@@ -196,7 +201,7 @@ class Events:
         copy._set(**vars(self) | fields)
         return copy
 
-    def _select(self, rows: Any, **fields: Any) -> "Events":
+    def _select(self, rows: slice | np.ndarray, **fields: Any) -> "Events":
         columns = {name: getattr(self, name) for name in PER_EVENT}
         kept = {name: column[rows] for name, column in columns.items() if column is not None}
         return self._replace(**kept | fields)
@@ -207,7 +212,7 @@ class Events:
             return self
         moved = positions(self.labels, labels)
         types = moved[self.types]
-        ends = None if self.destinations is None else moved[self.destinations]
+        destinations = None if self.destinations is None else moved[self.destinations]
         columns = (self.types, self.destinations, self._gaps.type)
         used = np.concatenate([column for column in columns if column is not None])
         if np.any(moved[used] < 0):
@@ -230,7 +235,12 @@ class Events:
         rows += for_types(self._blackouts, range(len(labels)))
         gaps = Gaps.merged(rows, self.start, self.end)
         return self._replace(
-            types=types, destinations=ends, jumps=jumps, labels=labels, history=history, _gaps=gaps
+            types=types,
+            destinations=destinations,
+            jumps=jumps,
+            labels=labels,
+            history=history,
+            _gaps=gaps,
         )
 
     def _restate(self, labels: Labels) -> "Events":
@@ -240,7 +250,8 @@ class Events:
         moved = positions(self.state_labels, labels)
         first = self.initial_state
         used = np.unique(self.states if first is None else np.append(self.states, first))
-        if len(unknown := used[moved[used] < 0]):
+        unknown = used[moved[used] < 0]
+        if len(unknown):
             raise ValueError(
                 f"These events have the state {listing(self.state_labels[k] for k in unknown)}, "
                 f"which is not among {listing(labels)}. Give all the data, the training data too, "
@@ -295,10 +306,10 @@ class Events:
     @property
     def gaps(self) -> dict[Hashable, list[tuple[float, float]]]:
         """When each type was not observed, in the numbers of `times`."""
-        found: dict[Hashable, list[tuple[float, float]]] = {}
+        by_label: dict[Hashable, list[tuple[float, float]]] = {}
         for kind, low, high in self._gaps.rows():
-            found.setdefault(self.labels[kind], []).append((low, high))
-        return found
+            by_label.setdefault(self.labels[kind], []).append((low, high))
+        return by_label
 
     def hide(self, gaps: Any) -> "Events":
         """Return these events with further gaps, and without those that lie inside them.
@@ -313,8 +324,8 @@ class Events:
         inside = tuple((max(low, self.start), min(high, self.end)) for low, high in blackouts)
         merged = Gaps.merged(rows, self.start, self.end)
         if self.resolution is not None:
-            own = self.times, self.resolution * seen, self.types
-            refuse_crossing(*own, self.end, merged, self._clock)
+            lengths = np.where(seen, self.resolution, 0)
+            refuse_crossing(self.times, lengths, self.types, self.end, merged, self._clock)
         return self._select(seen, _gaps=merged, _blackouts=self._blackouts + inside, _parents=None)
 
     def filled(self, times: Any, types: Any = None) -> "Events":
@@ -328,8 +339,9 @@ class Events:
         [1, 0]
         """
         kinds = np.zeros(len(times), int) if types is None else types
-        window: dict[str, Any] = {"start": self.start, "end": self.end}
-        new = Events(times, kinds, **window, labels=range(len(self.labels) or 1))
+        new = Events(
+            times, kinds, start=self.start, end=self.end, labels=range(len(self.labels) or 1)
+        )
         bare = self._emptied(destinations=None, jumps=None, states=None, labels=self.labels or (0,))
         return bare._replace(times=new.times, types=new.types, initial_state=None, state_labels=())
 
@@ -394,7 +406,8 @@ class Events:
         if not self.start <= cut <= self.end:
             raise ValueError(f"at={at!r} lies outside the window {self._window()}.")
         count = int(np.searchsorted(self.times, cut, side="right"))
-        earlier, later = cast(Any, (slice(count), slice(count, None)))
+        earlier: slice | np.ndarray = slice(count)
+        later: slice | np.ndarray = slice(count, None)
         if self.resolution is not None:
             border = self._border_before(cut)
             if fraction is None and border_before(cut, self.times, self.resolution) < cut:
@@ -447,30 +460,34 @@ class Events:
             parts.append(f"labels=({listing(self.labels, 6)})")
         if self.state_labels:
             parts.append(f"states=({listing(self.state_labels, 6)})")
-        if count := len(self._gaps.type):
-            parts.append(f"{count:,} gap{'s' * (count > 1)}")
+        num_gaps = len(self._gaps.type)
+        if num_gaps:
+            parts.append("1 gap" if num_gaps == 1 else f"{num_gaps:,} gaps")
         if self.resolution is not None and len(self):
             low = self.resolution.min()
             high = self.resolution.max()
-            parts.append(f"resolution {low:.4g}" + f" to {high:.4g}" * bool(high > low))
+            lengths = f"{low:.4g} to {high:.4g}" if high > low else f"{low:.4g}"
+            parts.append(f"resolution {lengths}")
         parts += [name for name in MARKS if getattr(self, name) is not None]
         if self.unit:
             parts.append(f"unit={self.unit!r}")
         if self.history is not None:
             parts.append(f"after a history of {len(self.history._with_history()):,}")
-        parts += ["see .notes"] * bool(self._notes)
+        if self._notes:
+            parts.append("see .notes")
         return f"Events({', '.join(parts)})"
 
 
 def join(parts: list[Events], name: str) -> Any:
     """Concatenate one per-event column of several windows; None if they do not have it."""
-    columns = [getattr(part, name) for part in [part for part in parts if len(part)] or parts[:1]]
+    with_events = [part for part in parts if len(part)]
+    columns = [getattr(part, name) for part in with_events or parts[:1]]
     if len({column is None for column in columns}) > 1:
         if name in MARKS:
             return None
         if name == "resolution":
             return np.concatenate(
-                [0 * x.times if x.resolution is None else x.resolution for x in parts]
+                [0 * part.times if part.resolution is None else part.resolution for part in parts]
             )
         raise ValueError(
             f"Some of these events have {name} and some do not. Give all or none {name}=."

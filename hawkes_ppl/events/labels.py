@@ -49,20 +49,20 @@ def factorize(column: pd.Index, what: str) -> tuple[Int[np.ndarray, " rows"], li
     return codes, distinct.tolist()
 
 
-def positions(found: Sequence[Hashable], labels: Labels) -> Int[np.ndarray, " found"]:
-    """Return the position of each found label in `labels`, or −1."""
+def positions(sought: Sequence[Hashable], labels: Labels) -> Int[np.ndarray, " sought"]:
+    """Return the position of each sought label in `labels`, or −1."""
     lookup = {label: position for position, label in enumerate(labels)}
-    return np.array([lookup.get(label, -1) for label in found], np.int64)
+    return np.array([lookup.get(label, -1) for label in sought], np.int64)
 
 
 def encode(
     column: pd.Index, what: str, labels: Labels | None, known: Labels = (), keyword: str = "labels"
 ) -> tuple[Int[np.ndarray, " rows"], Labels]:
     """Return positions in `labels`: by default the `known` ones and then the rest, sorted."""
-    codes, found = factorize(column, what)
+    codes, distinct = factorize(column, what)
     if labels is None:
-        labels = known + in_order(set(found) - set(known))
-    places = positions(found, labels)
+        labels = known + in_order(set(distinct) - set(known))
+    places = positions(distinct, labels)
     codes = codes.astype(np.int64) if np.array_equal(places, range(len(places))) else places[codes]
     remedy = f"The labels are {listing(labels)}: add it to them, or leave {keyword} out."
     if np.any(places < 0):

@@ -30,7 +30,8 @@ def is_numeric(text: pd.Index) -> bool:
 
 def _spelled(decimal: str) -> str:
     """Return the pattern of a number with this decimal mark, and perhaps grouped thousands."""
-    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    point = r"\." if decimal == "." else ","
+    group = "," if decimal == "." else r"\."
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:(?:{group}|{_SPACES})\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
     return rf"[+-]?{whole}(?:{point}\d*)?{_EXPONENT}"
 
@@ -42,7 +43,9 @@ def is_spelled(cell: str, decimal: str) -> bool:
 
 def as_plain_numbers(text: pd.Index, decimal: str | None, separator: str | None) -> pd.Index | None:
     """Return the values, if Python's spelling reads them all and no other spelling is likely."""
-    doubtful = separator == ";" and all(re.fullmatch(_spelled(","), x) for x in sample_of(text))
+    doubtful = separator == ";" and all(
+        re.fullmatch(_spelled(","), cell) for cell in sample_of(text)
+    )
     return None if decimal == "," or doubtful else as_numbers(text)
 
 
@@ -63,8 +66,8 @@ def with_points(text: pd.Index, decimal: str | None, separator: str | None) -> p
                 doubtful = marked & fits["."]
                 refuse_rows(doubtful, text, "A mark may group thousands or be decimal", remedy)
     remedy = f"Correct the row. The column's decimal mark is taken to be {decimal!r}."
-    other = np.asarray(text.str.fullmatch(_NUMBER), bool)
-    refuse_rows(other & ~fits[decimal], text, "A number is not spelled as the others are", remedy)
+    numeric = np.asarray(text.str.fullmatch(_NUMBER), bool)
+    refuse_rows(numeric & ~fits[decimal], text, "A number is not spelled as the others are", remedy)
     bare = text.str.replace(f"{_SPACES}|[{'.' if decimal == ',' else ','}]", "", regex=True)
     return bare.str.replace(",", ".").where(fits[decimal], text)
 
@@ -78,7 +81,7 @@ def as_numbers(text: pd.Index) -> pd.Index | None:
     if any("x" in cell.lower() for cell in sample):  # Arrow reads hexadecimal too
         return None
     whole = all(cell.lstrip("-").isdigit() for cell in sample)
-    for kind in (pa.int64(), pa.float64())[not whole :]:
+    for kind in (pa.int64(), pa.float64()) if whole else (pa.float64(),):
         try:
             return pd.Index(np.asarray(cells.cast(kind)), copy=False)
         except pa.ArrowInvalid:

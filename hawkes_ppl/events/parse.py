@@ -12,6 +12,7 @@ from hawkes_ppl.events.columns import MISSING, as_column, refuse_rows, stripped
 
 _DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}  # from each unit of an epoch to nanoseconds
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_MOST_NANOSECONDS = 9e18  # since 1970, a little below the largest int64
 
 
 class Spelling(NamedTuple):
@@ -83,7 +84,8 @@ def _from_text(text: pd.Index, spelling: Spelling) -> pd.Index:
     if spelling.time_format is not None:
         return dates.parse_format(text, spelling.time_format)
     if not numbers.is_numeric(text):
-        if (clock := dates.parse_clock(text)) is not None:
+        clock = dates.parse_clock(text)
+        if clock is not None:
             return clock
         return dates.parse_dates(text, spelling.dayfirst, spelling.timezone)
     values = numbers.as_numbers(text)
@@ -97,7 +99,7 @@ def _epochs(text: pd.Index, values: pd.Index, unit: str) -> pd.DatetimeIndex:
     digits = _DIGITS[unit]
     whole = values.to_numpy()
     fraction = np.zeros(len(text), np.int64)
-    far = np.abs(whole.astype(float)) > 9e18 / 10**digits
+    far = np.abs(whole.astype(float)) > _MOST_NANOSECONDS / 10**digits
     message = f"As {unit} since 1970, a time is past the year 2255"
     refuse_rows(far, text, message, "Pass a smaller epoch.")
     if whole.dtype.kind == "f":
@@ -115,10 +117,13 @@ def implied(text: pd.Index, spelling: Spelling) -> Spelling:
     sample = numbers.sample_of(text)
     if not sample or spelling.time_format or spelling.epoch:
         return spelling
-    if all(re.fullmatch(r"\d{9,10}(\.\d*)?", x) for x in sample) and max(map(len, sample)) > 18:
+    if (
+        all(re.fullmatch(r"\d{9,10}(\.\d*)?", cell) for cell in sample)
+        and max(map(len, sample)) > 18
+    ):
         return spelling._replace(epoch="s")
     form = _COMPACT.get(len(sample[0]))
-    if form and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d+", x) for x in sample):
+    if form and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d+", cell) for cell in sample):
         text = text.astype(str)
         valid = pd.to_datetime(text, format=form, errors="coerce").notna()
         if np.all(text.str.len() == len(sample[0])) and valid.mean() > 0.9:

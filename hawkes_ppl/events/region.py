@@ -50,8 +50,8 @@ def as_numbers(region: Any) -> tuple[Any, ...]:
 
 def box_around(locations: Locations, geographic: bool) -> tuple[float, ...]:
     """Return the smallest box that holds some locations. It may cross the date line."""
-    (west, south) = locations.min(axis=0)
-    (east, north) = locations.max(axis=0)
+    west, south = locations.min(axis=0)
+    east, north = locations.max(axis=0)
     if geographic and east - west > 180:
         around = locations[np.argsort(locations[:, 0] % 360), 0]
         widest = np.argmax((np.roll(around, -1) - around) % 360)
@@ -75,7 +75,8 @@ class Region:
         vertices = np.array(numbers)
         if vertices.ndim == 1:
             west, east, south, north = numbers
-            east += 360 * (geographic and east < west)
+            if geographic and east < west:  # across the date line
+                east += 360
             if not (west < east and south < north):
                 raise ValueError(
                     f"The box {numbers} has no area: a box is (west, east, south, north). If all "
@@ -114,7 +115,7 @@ class Region:
     def area(self) -> float:
         """In square km on the Earth. It is −∮ y dx, where y is there the sine of the latitude."""
         ends = self.edges if self.geographic else self.edges - self.bounds[0]
-        (width, rise) = (ends[1] - ends[0]).T
+        width, rise = (ends[1] - ends[0]).T
         height = ends[..., 1].mean(axis=0)
         if self.geographic:
             width = np.radians(width)

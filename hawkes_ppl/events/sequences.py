@@ -55,7 +55,9 @@ class Sequences:
         self._min_events = _min_events  # arrays are padded for at least this many events
         self._capacity = _capacity  # and buffers of missing events for this many
         items = _as_list(events)
-        self.labels = _union([item.labels for item in items]) or (0,) if labels is None else labels
+        if labels is None:
+            labels = _union([item.labels for item in items]) or (0,)
+        self.labels = labels
         self.state_labels = state_labels or _union([item.state_labels for item in items])
         self.items = [item._relabel(self.labels)._restate(self.state_labels) for item in items]
         units = {item.unit for item in items} - {None}
@@ -129,7 +131,8 @@ class Sequences:
 
         That turns a density of times, if it is constant in each interval, into a probability.
         """
-        if (lengths := self._resolution) is None:
+        lengths = self._resolution
+        if lengths is None:
             return np.zeros(len(self.times))
         keys = [self.sequence, self.times, self.types, lengths]
         ranks = pd.Series(lengths).groupby(keys, sort=False).cumcount().to_numpy()
@@ -172,13 +175,17 @@ class Sequences:
     @cached_property
     def sequence(self) -> Int[np.ndarray, " events"]:
         """The sequence that each event belongs to."""
-        return np.repeat(np.arange(len(self), dtype=np.int32), [len(w) for w in self.wholes])
+        return np.repeat(
+            np.arange(len(self), dtype=np.int32), [len(whole) for whole in self.wholes]
+        )
 
     @cached_property
     def scored(self) -> Bool[np.ndarray, " events"]:
         """Whether each event is included in the likelihood: False for those of a history."""
         pairs = zip(self.wholes, self.items, strict=True)
-        lengths = [n for whole, item in pairs for n in (len(whole) - len(item), len(item))]
+        lengths = [
+            length for whole, item in pairs for length in (len(whole) - len(item), len(item))
+        ]
         return np.repeat(np.tile([False, True], len(self)), lengths)
 
     @cached_property
@@ -226,7 +233,9 @@ class Sequences:
     @cached_property
     def exposures(self) -> Float[np.ndarray, " types"]:
         """How long each type was observed, in all windows together, without their histories."""
-        kind, low, high = map(np.concatenate, zip(*(e._gaps for e in self.items), strict=True))
+        kind, low, high = map(
+            np.concatenate, zip(*(item._gaps for item in self.items), strict=True)
+        )
         return self.duration - np.bincount(kind, high - low, len(self.labels))
 
     @property
@@ -247,9 +256,11 @@ class Sequences:
         mean = max(self.num_events, 1) / (self.duration or 1.0)
         waits = self.waits[self.waits > 0]
         if not len(waits):
-            return Scales(mean, 1 / longest, max(mean, 1 / longest), max(mean, 1 / longest))
-        rank = len(waits) // 20
-        return Scales(mean, 1 / longest, 1 / np.partition(waits, rank)[rank], 1 / waits.min())
+            fast = max(mean, 1 / longest)
+            return Scales(mean=mean, slowest=1 / longest, fast=fast, fastest=fast)
+        rank = len(waits) // 20  # of the 5% quantile
+        short_wait = np.partition(waits, rank)[rank]
+        return Scales(mean=mean, slowest=1 / longest, fast=1 / short_wait, fastest=1 / waits.min())
 
 
 def _as_list(events: "EventData | Sequences") -> list[Events]:
@@ -265,9 +276,9 @@ def _as_list(events: "EventData | Sequences") -> list[Events]:
     return items  # type: ignore[return-value]
 
 
-def _union(each: list[Labels]) -> Labels:
+def _union(label_sets: list[Labels]) -> Labels:
     """Return the sorted union, unless some sequence has an order of its own."""
-    orders = sorted(dict.fromkeys(each), key=len, reverse=True)
+    orders = sorted(dict.fromkeys(label_sets), key=len, reverse=True)
     union = tuple(dict.fromkeys(label for order in orders for label in order))
     if all(order == in_order(order) for order in orders):
         union = in_order(union)

@@ -34,10 +34,13 @@ def encode_states(
     if labels is None and isinstance(column, pd.CategoricalIndex) and not past.labels:
         labels = column.categories
     if labels is None:
-        found = {*factorize(column, "state")[1], *([] if initial is None else [initial])}
-        labels = past.labels + in_order(found - set(past.labels))
+        _, distinct = factorize(column, "state")
+        occurring = set(distinct)
+        if initial is not None:
+            occurring.add(initial)
+        labels = past.labels + in_order(occurring - set(past.labels))
     labels = as_labels(labels)
-    after = encode(column, "state", labels, keyword="state_labels")[0]
+    after, _ = encode(column, "state", labels, keyword="state_labels")
     if past.initial is not None:
         last = past.labels[past.initial]
         if initial is not None and initial != last:
@@ -48,7 +51,8 @@ def encode_states(
         initial = last
     if initial is None:
         return States(after, None, labels)
-    if (first := int(positions([initial], labels)[0])) < 0:
+    first = int(positions([initial], labels)[0])
+    if first < 0:
         raise ValueError(
             f"initial_state={initial!r} is not among {listing(labels)}. Add it to state_labels."
         )
@@ -73,7 +77,8 @@ def bin_states(
     refuse_rows(np.isnan(numbers), column, "A state is not a number", "Correct or remove the row.")
     if np.ndim(bins) == 0:
         count = check_count("bins (a number of states; give edges as a list)", bins, least=2)
-        if len(distinct := np.unique(numbers)) < 2:
+        distinct = np.unique(numbers)
+        if len(distinct) < 2:
             raise ValueError("The values are all the same, so they make only one state.")
         # The lowest state keeps the smallest value, however common that is.
         quantiles = np.quantile(numbers, np.arange(1, count) / count)
@@ -82,9 +87,14 @@ def bin_states(
         edges = np.asarray(bins, float)
     if edges.ndim != 1 or not len(edges) or not np.all(np.diff(edges, prepend=-np.inf) > 0):
         raise ValueError(f"The edges of the states must be rising numbers, not {bins!r}.")
-    digits = next(n for n in range(4, 18) if len({f"{x:.{n}g}" for x in edges}) == len(edges))
+    # As few digits as tell the edges apart.
+    digits = next(n for n in range(4, 18) if len({f"{edge:.{n}g}" for edge in edges}) == len(edges))
     shown = [f"{edge:.{digits}g}" for edge in edges]
-    ranges = [f"< {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f">= {shown[-1]}"]
+    ranges = [
+        f"< {shown[0]}",
+        *(f"{low} to {high}" for low, high in pairwise(shown)),
+        f">= {shown[-1]}",
+    ]
     labels = as_labels(ranges if labels is None else labels)
     if len(labels) != len(ranges):
         raise ValueError(f"labels has {len(labels)} entries, but the states are {listing(ranges)}.")

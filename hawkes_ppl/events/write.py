@@ -1,11 +1,11 @@
 """Tables as CSV files, in which no label can be taken for a spreadsheet's formula."""
 
 import re
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 
-from hawkes_ppl.files import replacing
+from hawkes_ppl.files import FilePath, replacing
 
 _FORMULA = r"'*[=+\-@\t\r]"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]"
@@ -23,7 +23,7 @@ def as_written(text: str) -> str:
     return text[1:] if text.startswith("'") and as_text(text[1:]) == text else text
 
 
-def write_csv(table: pd.DataFrame, target: Any) -> None:
+def write_csv(table: pd.DataFrame, target: FilePath | TextIO) -> None:
     """Write the columns, and not the index, to a path or an open file."""
     safe = table.rename(columns=as_text)
     for place, kind in enumerate(table.dtypes):
