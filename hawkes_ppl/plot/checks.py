@@ -33,27 +33,31 @@ def residuals(
     """
     from scipy.stats import beta
 
-    found = residuals.residuals() if isinstance(residuals, FittedModel) else residuals
-    processes = found._counting_processes[found.tested]
-    counts = np.bincount(processes, minlength=len(found._names))
-    shown = [k for k in style.choose(found._names, counts, types, style.MOST_LINES) if counts[k]]
+    if isinstance(residuals, FittedModel):
+        residuals = residuals.residuals()
+    processes = residuals._counting_processes[residuals.tested]
+    counts = np.bincount(processes, minlength=len(residuals._names))
+    shown = [
+        k for k in style.choose(residuals._names, counts, types, style.MOST_LINES) if counts[k]
+    ]
     if not shown:
         raise ValueError("There is no event after the window's start, so nothing to plot.")
     ax = style.axes(ax, (5.8, 4.4))
     for line, process in enumerate(shown):
-        waits = np.sort(found._waits[processes == process])
+        waits = np.sort(residuals._waits[processes == process])
         ranks = _ranks(counts[process])
         expected = -np.log1p(-ranks / (len(waits) + 1))
-        label = style.text(found._names[process])
+        label = style.text(residuals._names[process])
         ax.plot(expected, waits[ranks - 1], ".", ms=4, color=style.colour(line), label=label)
     size = counts[shown].min()
     ranks = _ranks(size)
-    band = -np.log(beta.ppf([[0.025], [0.975]], size + 1 - ranks, ranks))
-    ax.fill_between(-np.log1p(-ranks / (size + 1)), *band, color="#dddddd", lw=0, zorder=0)
+    # The k-th smallest of n uniforms has the distribution Beta(k, n + 1 − k).
+    upper, lower = -np.log(beta.ppf([[0.025], [0.975]], size + 1 - ranks, ranks))
+    ax.fill_between(-np.log1p(-ranks / (size + 1)), upper, lower, color="#dddddd", lw=0, zorder=0)
     ax.axline((0, 0), slope=1, color=style.GREY, lw=0.8)
     ax.set(xlabel="quantile of the unit exponential", ylabel="rescaled inter-event time")
-    ax.set_title(f"KS {found.ks:.3g}", loc="left", fontsize="medium")
-    what = "edges" if found._names.nlevels > 1 else "types"
+    ax.set_title(f"KS {residuals.ks:.3g}", loc="left", fontsize="medium")
+    what = "edges" if residuals._names.nlevels > 1 else "types"
     style.note_rest(ax, len(shown), int(np.sum(counts > 0)), what)
     style.legend(ax)
     return ax

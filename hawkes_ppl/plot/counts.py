@@ -1,7 +1,5 @@
 """Plots of the counts in bins, which take the place of ticks where times lie on a grid."""
 
-from typing import Any
-
 import numpy as np
 
 from hawkes_ppl.analysis.forecast import Forecast
@@ -10,18 +8,20 @@ from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
 
 
-def observed(ax: Axes, own: Events, shown: list[int], span: tuple[float, float]) -> Axes:
+def observed(ax: Axes, events: Events, shown: list[int], span: style.Span) -> Axes:
     """Draw some types' counts as steps. A gap leaves a break."""
-    edges = own._edges()
-    visible = (edges[1:] > span[0]) & (edges[:-1] < span[1])
-    counts = np.where(visible[:, None], own._counts(), np.nan)
-    places = style.positions(own, np.repeat(edges, 2)[1:-1])
+    edges = events._edges()
+    low, high = span
+    visible = (edges[1:] > low) & (edges[:-1] < high)
+    counts = np.where(visible[:, None], events._counts(), np.nan)
+    places = style.positions(events, np.repeat(edges, 2)[1:-1])
     for line, kind in enumerate(shown):
-        look: Any = {"color": style.colour(line), "lw": 0.8, "label": style.text(own.labels[kind])}
-        ax.plot(places, np.repeat(counts[:, kind], 2), **look)
+        label = style.text(events.labels[kind])
+        steps = np.repeat(counts[:, kind], 2)
+        ax.plot(places, steps, color=style.colour(line), lw=0.8, label=label)
     ax.set_ylabel("events in each bin")
-    style.time_axis(ax, own, *span)
-    style.note_rest(ax, len(shown), len(own.labels), "types")
+    style.time_axis(ax, events, low, high)
+    style.note_rest(ax, len(shown), len(events.labels), "types")
     style.legend(ax)
     return ax
 
@@ -32,12 +32,9 @@ def ahead(ax: Axes, forecast: Forecast, shown: list[int]) -> Axes:
     edges = forecast._edges
     places = style.positions(past, np.repeat(edges, 2)[1:-1])
     for line, kind in enumerate(shown):
-        levels = np.quantile(forecast.binned[:, :, kind], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-        fan = np.repeat(levels, 2, axis=1)
-        colour = style.colour(line)
-        for low, high in ((0, 4), (1, 3)):
-            ax.fill_between(places, fan[low], fan[high], color=colour, alpha=0.2, lw=0)
-        ax.plot(places, fan[2], "--", color=colour)
+        quantiles = style.fan_quantiles(forecast.binned[:, :, kind])
+        style.fan(ax, places, np.repeat(quantiles, 2, axis=1), style.colour(line))
     ax.axvline(places[0], color=style.GREY, lw=0.8)
     ax.set_title("median, 50% and 90%", loc="left", fontsize="medium")
-    return observed(ax, past, shown, (max(past.start, 3 * edges[0] - 2 * edges[-1]), edges[-1]))
+    two_horizons_back = 3 * edges[0] - 2 * edges[-1]
+    return observed(ax, past, shown, (max(past.start, two_horizons_back), edges[-1]))

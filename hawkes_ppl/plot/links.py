@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,9 +14,14 @@ from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
 from hawkes_ppl.results.fitted_model import FittedModel
 
+if TYPE_CHECKING:
+    from networkx import DiGraph, Graph
+
 _MOST_NAMES = 40
 _MOST_NUMBERS = 10
 _MOST_ARROWS = 300
+_MOST_LARGE_NODES = 12
+_LINEAR_RANGE = 50  # the ratio of the kernels' peaks beyond which the axes are logarithmic
 _PROBABILITY = "probability of the link"
 
 
@@ -45,18 +50,19 @@ def kernels(
     chosen = style.choose(names, strengths, pairs, style.MOST_LINES)
     shown = [k for k in chosen if pairs or strengths[k]]
     ax = style.axes(ax, (7, 3.6))
-    several = len(fit._sequences.state_labels) > 1
+    several_states = len(fit._sequences.state_labels) > 1
     for line, place in enumerate(shown):
         *state, target, source = names[place]
         label = style.text((source, target), 40)
-        label += f", state {style.text(state[0])}" if state and several else ""
+        if state and several_states:
+            label += f", state {style.text(state[0])}"
         ax.plot(lag, values[place, :, 0], color=style.colour(line), label=label)
         if values.shape[2] > 1:
             ax.fill_between(lag, *values[place, :, 1:].T, color=style.colour(line), alpha=0.2, lw=0)
     curves = values[shown, :, 0]
     unit = fit._sequences.unit
     nonnegative = curves.size and curves.min() >= 0
-    if nonnegative and np.ptp(np.log(curves.max(axis=1) + 1e-300)) > np.log(50):
+    if nonnegative and np.ptp(np.log(curves.max(axis=1) + 1e-300)) > np.log(_LINEAR_RANGE):
         ax.loglog()
         ax.set_ylim(curves.max(axis=1).min() / 100, curves.max() * 2)
     else:
@@ -84,8 +90,10 @@ def link_probabilities(
     ax = _matrix(fit, fit.link_probabilities, 1.0, _PROBABILITY, ax)
     corners = 0.44 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
     squares = [corners + place[::-1] for place in np.argwhere(selected)]
-    look: Any = {"facecolors": "none", "edgecolors": style.colour(4)}
-    outlines = PolyCollection(squares, linewidths=min(2, 60 / len(selected)), **look)
+    width = min(2, 60 / len(selected))
+    outlines = PolyCollection(
+        squares, linewidths=width, facecolors="none", edgecolors=style.colour(4)
+    )
     ax.add_collection(outlines, autolim=False)
     title = f"outlined: {selected.sum():,} selected {describe_rule(false_discovery_rate)}"
     ax.set_title(title, loc="left", fontsize="small", color=style.GREY)
@@ -107,18 +115,21 @@ def _matrix(
     named = range(0, size, -(-size // _MOST_NAMES))
     names = [style.text(fit.labels[k], 20) for k in named]
     font = "medium" if size < 20 else "x-small"
-    slanted: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(named, names, fontsize=font, **slanted if len("".join(names)) > 30 else {})
+    slant: dict[str, Any] = {}
+    if len("".join(names)) > 30:
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(named, names, fontsize=font, **slant)
     ax.set_yticks(named, names, fontsize=font)
     ax.set(xlabel="source", ylabel="target")
-    for (row, column), value in np.ndenumerate(matrix) if size <= _MOST_NUMBERS else ():
-        shade = "w" if value > 0.6 * highest else "k"
-        text = f"{value:.2f}"
-        ax.text(column, row, text, ha="center", va="center", color=shade, fontsize="small")
+    if size <= _MOST_NUMBERS:
+        for (row, column), value in np.ndenumerate(matrix):
+            shade = "w" if value > 0.6 * highest else "k"
+            text = f"{value:.2f}"
+            ax.text(column, row, text, ha="center", va="center", color=shade, fontsize="small")
     return ax
 
 
-def _joined(graph: Any) -> Any:
+def _joined(graph: "DiGraph") -> "Graph":
     """Return the graph undirected and connected, so that a layout keeps all of it in view."""
     import networkx as nx
 
@@ -161,7 +172,10 @@ def network(
     colours = {}
     if fit._has_link_probabilities:
         colour_of = _probability_colours(ax)
-        colours = {(a, b): colour_of(value) for a, b, value in graph.edges(data="probability")}
+        colours = {
+            (source, target): colour_of(probability)
+            for source, target, probability in graph.edges(data="probability")
+        }
         title = f"links selected {describe_rule(false_discovery_rate)}"
         ax.set_title(title, loc="left", fontsize="small", color=style.GREY)
     loops = {node: weight for node, _, weight in nx.selfloop_edges(graph, data="weight")}
@@ -174,26 +188,36 @@ def network(
         places = nx.circular_layout(sorted(graph, key=lambda node: graph.nodes[node]["community"]))
     else:
         places = nx.kamada_kawai_layout(_joined(graph), weight=None)
-    area = 500 if len(graph) <= 12 else 120
+    area = 500 if len(graph) <= _MOST_LARGE_NODES else 120
     scale = 4 / max([*loops.values(), *(weight for *_, weight in links), 1e-9])
     widths = [0.4 + scale * weight for *_, weight in graph.edges(data="weight")]
-    arrows = {"connectionstyle": "arc3,rad=0.12", "node_size": 1.4 * area}
-    arrows["edge_color"] = [colours.get(edge, "#999999") for edge in graph.edges]
-    nx.draw_networkx_edges(graph, places, width=widths, ax=ax, **arrows)
+    nx.draw_networkx_edges(
+        graph,
+        places,
+        width=widths,
+        ax=ax,
+        connectionstyle="arc3,rad=0.12",
+        node_size=1.4 * area,
+        edge_color=[colours.get(edge, "#999999") for edge in graph.edges],
+    )
     for node, facts in graph.nodes(data=True):
-        look: Any = {"marker": "s" if facts["hidden"] else "o", "zorder": 3}
-        look |= {
-            "edgecolors": colours.get((node, node), "k"),
-            "c": style.colour(facts["community"] % 6),
-            "linewidths": scale * loops.get(node, 0),
-        }
-        ax.scatter(places[node][0], places[node][1], area, **look)
-        beside: Any = {"textcoords": "offset points", "ha": "center", "zorder": 4}
-        beside["fontsize"] = "medium" if len(graph) <= 12 else "x-small"
+        x, y = places[node]
+        ax.scatter(
+            x,
+            y,
+            area,
+            marker="s" if facts["hidden"] else "o",
+            zorder=3,
+            edgecolors=colours.get((node, node), "k"),
+            c=style.colour(facts["community"] % 6),
+            linewidths=scale * loops.get(node, 0),
+        )
+        beside: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "zorder": 4}
+        beside["fontsize"] = "medium" if len(graph) <= _MOST_LARGE_NODES else "x-small"
         height = area**0.5 / 2 + 5
         if colours:  # dark arrows would hide a name, so it has a border and stands outside them
             beside["path_effects"] = [withStroke(linewidth=2.5, foreground="w")]
-            if places[node][1] < -0.1:
+            if y < -0.1:
                 height = -height
                 beside["va"] = "top"
         ax.annotate(style.text(node), places[node], (0, height), **beside)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events
@@ -17,8 +19,12 @@ else:
 # Those of Okabe and Ito, less their yellow, which is faint on white.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 GREY = "#777777"
+LIGHT_GREY = "#e8e8e8"  # of gaps and bands
 MOST_LINES = len(COLOURS)
-_LONGEST = 28
+MOST_BANDS = 4  # of the curves that each have a band, or many steps
+_LONGEST = 28  # characters of a label
+
+Span = tuple[float, float]  # of model time
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.6)) -> Axes:
@@ -26,7 +32,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.6)) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
+        _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -40,24 +46,30 @@ def text(label: Hashable, longest: int = _LONGEST) -> str:
     """Return a label that Matplotlib neither reads as a formula nor leaves out of a legend."""
     shown = " → ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
-    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+    if shown.startswith("_"):
+        shown = f" {shown}"
+    return shown.replace("$", r"\$")
 
 
 def legend(ax: Axes, title: str | None = None) -> None:
     """Add a legend beside the axes, where it hides no data."""
-    if len(ax.get_legend_handles_labels()[0]) > 1:
+    handles, _ = ax.get_legend_handles_labels()
+    if len(handles) > 1:
         ax.legend(
             title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), alignment="left"
         )
 
 
-def choose(labels: Sequence[Any], sizes: Any, wanted: Iterable[Any] | None, most: int) -> list[int]:
+def choose(
+    labels: Sequence[Any], sizes: ArrayLike, wanted: Iterable[Any] | None, most: int
+) -> list[int]:
     """Return the positions of the wanted labels; by default of the largest, in their own order."""
     if wanted is None:
         return sorted(np.argsort(-np.asarray(sizes), kind="stable")[:most].tolist())
     places = {label: place for place, label in enumerate(labels)}
     wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-    if unknown := [label for label in wanted if label not in places]:
+    unknown = [label for label in wanted if label not in places]
+    if unknown:
         raise ValueError(f"There is no {listing(unknown)} to plot. Choose from {listing(labels)}.")
     return [places[label] for label in wanted]
 
@@ -68,7 +80,20 @@ def note_rest(ax: Axes, shown: int, total: int, what: str) -> None:
         ax.set_title(f"{shown} of {total:,} {what}", loc="right", fontsize="small", color=GREY)
 
 
-def positions(events: Events, numbers: Any) -> np.ndarray:
+def fan_quantiles(paths: Float[np.ndarray, "path time"]) -> Float[np.ndarray, "5 time"]:
+    """Return the quantiles that `fan` draws."""
+    return np.quantile(paths, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+
+
+def fan(ax: Axes, places: np.ndarray, quantiles: Float[np.ndarray, "5 time"], colour: str) -> None:
+    """Draw a median, in the bands of the middle 90% and 50%."""
+    lowest, low, median, high, highest = quantiles
+    ax.fill_between(places, lowest, highest, color=colour, alpha=0.2, lw=0)
+    ax.fill_between(places, low, high, color=colour, alpha=0.2, lw=0)
+    ax.plot(places, median, "--", color=colour)
+
+
+def positions(events: Events, numbers: ArrayLike) -> np.ndarray:
     """Convert model times to places on an axis of time."""
     times = events.calendar(numbers)
     if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
@@ -91,7 +116,7 @@ def time_axis(ax: Axes, events: Events, low: float, high: float) -> None:
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def window(events: Events, start: Any, end: Any) -> tuple[float, float]:
+def window(events: Events, start: Any, end: Any) -> Span:
     """Return the interval of time to draw."""
     low = events.start if start is None else events._clock.number(start, "start")
     high = events.end if end is None else events._clock.number(end, "end")

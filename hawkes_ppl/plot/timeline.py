@@ -21,39 +21,48 @@ _MOST_ROWS = 30
 _MOST_TICKS = 2000
 _BASELINE_TIMES = 1000
 _BAND_WORK = 20_000_000  # events × types × draws
+_LEAST_DRAWS = 20  # of a band
+_MOST_DRAWS = 100
+_CROWD = 10  # events, the time of which measures how crowded the next one is
 
 
 def _ticks(
     ax: Axes,
-    own: Events,
+    events: Events,
     times: np.ndarray,
-    span: tuple[float, float],
+    span: style.Span,
     low: float,
     high: float,
     **look: Any,
 ) -> None:
     """Draw a tick for each event or, where they crowd, a bar of their count in each pixel."""
-    times = times[(times >= span[0]) & (times <= span[1])]
-    tops: Any = high
-    crowded = np.ptp(own.times.searchsorted(span)) > _MOST_TICKS or len(times) > _MOST_TICKS
-    if crowded and len(times) and span[1] > span[0]:
+    start, end = span
+    times = times[(times >= start) & (times <= end)]
+    tops: float | np.ndarray = high
+    crowded = np.ptp(events.times.searchsorted(span)) > _MOST_TICKS or len(times) > _MOST_TICKS
+    if crowded and len(times) and end > start:
         counts, edges = np.histogram(times, _PIXELS // 2, span)
         times = (edges[1:] + edges[:-1])[counts > 0] / 2
         tops = low + (high - low) * np.maximum(counts[counts > 0] / counts.max(), 0.08)
     if len(times):
-        ax.vlines(style.positions(own, times), low, tops, lw=0.8, **look)
+        ax.vlines(style.positions(events, times), low, tops, lw=0.8, **look)
 
 
-def _gaps(ax: Axes, own: Events, kind: int, low: float, high: float) -> None:
-    gaps = own._gaps
-    starts, stops = (style.positions(own, x[gaps.type == kind]) for x in (gaps.low, gaps.high))
+def _gaps(ax: Axes, events: Events, kind: int, low: float, high: float) -> None:
+    """Shade one type's gaps, between the heights `low` and `high`."""
+    gaps = events._gaps
+    starts = style.positions(events, gaps.low[gaps.type == kind])
+    stops = style.positions(events, gaps.high[gaps.type == kind])
     if len(starts):
         bars = list(zip(starts, stops - starts, strict=True))
-        ax.broken_barh(bars, (low, high - low), color="#e8e8e8", zorder=0)
+        ax.broken_barh(bars, (low, high - low), color=style.LIGHT_GREY, zorder=0)
 
 
 def _rows(ax: Axes, labels: list[Hashable]) -> None:
-    ax.set_yticks(range(len(labels)), [] if labels == [0] else [style.text(x) for x in labels])
+    """Label the rows, from the top down."""
+    ax.set_yticks(
+        range(len(labels)), [] if labels == [0] else [style.text(label) for label in labels]
+    )
     ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -71,30 +80,37 @@ def events(
 
     Times that are rounded to a grid are shown as the count in each bin.
     """
-    own = style.one_sequence(events)
-    counts = np.bincount(own.types, minlength=len(own.labels))
-    span = style.window(own, start, end)
-    if own._grid:
-        return observed(style.axes(ax), own, style.choose(own.labels, counts, types, 4), span)
-    shown = style.choose(own.labels, counts, types, _MOST_ROWS)
+    events = style.one_sequence(events)
+    counts = np.bincount(events.types, minlength=len(events.labels))
+    span = style.window(events, start, end)
+    if events._grid:
+        return observed(
+            style.axes(ax),
+            events,
+            style.choose(events.labels, counts, types, style.MOST_BANDS),
+            span,
+        )
+    shown = style.choose(events.labels, counts, types, _MOST_ROWS)
     ax = style.axes(ax, (9, 1.3 + 0.25 * len(shown)))
     for row, kind in enumerate(shown):
-        times = own.times[own.types == kind]
-        _ticks(ax, own, times, span, row + 0.4, row - 0.4, color=style.colour(row))
-        _gaps(ax, own, kind, row - 0.45, row + 0.45)
-    _rows(ax, [own.labels[kind] for kind in shown])
-    style.note_rest(ax, len(shown), len(own.labels), "types" if own.sources is None else "sources")
-    style.time_axis(ax, own, *span)
+        times = events.times[events.types == kind]
+        _ticks(ax, events, times, span, row + 0.4, row - 0.4, color=style.colour(row))
+        _gaps(ax, events, kind, row - 0.45, row + 0.45)
+    _rows(ax, [events.labels[kind] for kind in shown])
+    style.note_rest(
+        ax, len(shown), len(events.labels), "types" if events.sources is None else "sources"
+    )
+    style.time_axis(ax, events, *span)
     return ax
 
 
-def _grid(own: Events, span: tuple[float, float]) -> Float[np.ndarray, " at"]:
+def _grid(events: Events, span: style.Span) -> Float[np.ndarray, " at"]:
     """Return even times, and both sides of each event, or of each pixel's most crowded one."""
     low, high = span
     even = np.linspace(low, high, _PIXELS // 2)
-    inside = own.times[(own.times >= low) & (own.times < high)]
+    inside = events.times[(events.times >= low) & (events.times < high)]
     if len(inside) > _PIXELS:
-        lead = pd.Series(inside - np.append(np.full(10, low - (high - low)), inside[:-10]))
+        lead = pd.Series(inside - np.append(np.full(_CROWD, low - (high - low)), inside[:-_CROWD]))
         inside = inside[lead.groupby(np.searchsorted(even, inside)).idxmin().to_numpy()]
     return np.unique(np.concatenate([even, inside, inside + (high - low) * 1e-7]).clip(low, high))
 
@@ -114,34 +130,35 @@ def intensity(
     It shows `types`, or on a graph those edges; by default the four busiest. The scale is
     logarithmic where the peaks dwarf the rest.
     """
-    own = style.one_sequence(fit.events if events is None else events)
-    model, _, sequences = fit._align(own)
-    (processes, names) = model._counting_processes(sequences)
-    own = sequences.items[0]
+    model, _, sequences = fit._align(style.one_sequence(fit.events if events is None else events))
+    processes, names = model._counting_processes(sequences)
+    events = sequences.items[0]
     processes = processes[sequences.scored]
-    span = style.window(own, start, end)
-    shown = style.choose(names, np.bincount(processes, minlength=len(names)), types, 4)
-    options: Any = {} if own.sources is None else {"edges": names[shown].tolist()}
+    span = style.window(events, start, end)
+    shown = style.choose(
+        names, np.bincount(processes, minlength=len(names)), types, style.MOST_BANDS
+    )
+    options: dict[str, Any] = {} if events.sources is None else {"edges": names[shown].tolist()}
     work = max(len(sequences.times) * (1 if options else len(names)), 1)
-    at = _grid(own, span)
-    count = int(np.clip(_BAND_WORK // work, 20, 100))
-    table = fit.intensity(at, events=own, level=level, num_draws=count, **options)
+    at = _grid(events, span)
+    num_draws = int(np.clip(_BAND_WORK // work, _LEAST_DRAWS, _MOST_DRAWS))
+    table = fit.intensity(at, events=events, level=level, num_draws=num_draws, **options)
     values = table.to_numpy().reshape(len(at), -1, table.shape[1])
     values = values if options else values[:, shown]
-    places = style.positions(own, at)
+    places = style.positions(events, at)
 
     ax = style.axes(ax)
     for row, process in enumerate(shown):
-        look: Any = {"color": style.colour(row)}
+        look: dict[str, Any] = {"color": style.colour(row)}
         ax.plot(places, values[:, row, 0], lw=0.9, label=style.text(names[process]), **look)
         if values.shape[2] > 1:
             ax.fill_between(places, *values[:, row, 1:].T, alpha=0.3, lw=0, **look)
         low = 0.01 + 0.04 * (len(shown) - 1 - row)
         look["transform"] = ax.get_xaxis_transform()
-        _ticks(ax, own, own.times[processes == process], span, low, low + 0.033, **look)
+        _ticks(ax, events, events.times[processes == process], span, low, low + 0.033, **look)
     _scale(ax, values, 0.03 + 0.04 * len(shown))
-    ax.set_ylabel(f"intensity, {style.per(own)}")
-    style.time_axis(ax, own, *span)
+    ax.set_ylabel(f"intensity, {style.per(events)}")
+    style.time_axis(ax, events, *span)
     style.note_rest(ax, len(shown), len(names), "edges" if options else "types")
     style.legend(ax)
     return ax
@@ -158,24 +175,24 @@ def baseline(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot `fit.baseline` with its bands, for `types`; by default the four busiest."""
-    own = fit._sequences.items[0] if events is None else style.one_sequence(events)
-    span = style.window(own, start, end)
+    events = fit._sequences.items[0] if events is None else style.one_sequence(events)
+    span = style.window(events, start, end)
     counts = fit._sequences.counts
     at = np.linspace(span[0], span[1], _BASELINE_TIMES)
-    table = fit.baseline(at, events=own, level=level)
+    table = fit.baseline(at, events=events, level=level)
     names = label_index(fit._sequences.labels)
     values = table.to_numpy().reshape(len(at), len(names), -1)
-    places = style.positions(own, at)
+    places = style.positions(events, at)
     ax = style.axes(ax)
-    shown = style.choose(names, counts, types, 4)
+    shown = style.choose(names, counts, types, style.MOST_BANDS)
     for row, kind in enumerate(shown):
         colour = style.colour(row)
         ax.plot(places, values[:, kind, 0], lw=1.1, color=colour, label=style.text(names[kind]))
         if values.shape[2] > 1:
             ax.fill_between(places, *values[:, kind, 1:].T, color=colour, alpha=0.25, lw=0)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel(f"baseline, {style.per(own)}")
-    style.time_axis(ax, own, *span)
+    ax.set_ylabel(f"baseline, {style.per(events)}")
+    style.time_axis(ax, events, *span)
     style.note_rest(ax, len(shown), len(names), "types")
     style.legend(ax)
     return ax
@@ -196,25 +213,28 @@ def _scale(ax: Axes, values: np.ndarray, margin: float) -> None:
 
 def states(events: Events, *, start: Any = None, end: Any = None, ax: Axes | None = None) -> Axes:
     """Plot a row for each state, filled by the fraction of each moment that is spent in it."""
-    own = style.one_sequence(events)
-    if own.states is None:
+    events = style.one_sequence(events)
+    if events.states is None:
         raise ValueError("These events have no states. Read them with state=, or pass states=.")
-    span = style.window(own, start, end)
-    labels = list(own.state_labels)
+    span = style.window(events, start, end)
+    labels = list(events.state_labels)
     ax = style.axes(ax, (9, 1.3 + 0.35 * min(len(labels), _MOST_ROWS)))
     edges = np.linspace(*span, _PIXELS)
-    knots = np.r_[own.start, own.times, own.end]
-    during = np.append(own.initial_state or 0, own.states)
+    knots = np.r_[events.start, events.times, events.end]
+    during = np.append(events.initial_state or 0, events.states)
     lengths = np.bincount(during, np.diff(knots), len(labels))
     shown = style.choose(labels, lengths, None, _MOST_ROWS)
     for row, state in enumerate(shown):
         spent = np.append(0, np.cumsum(np.diff(knots) * (during == state)))
         share = np.diff(np.interp(edges, knots, spent), append=np.nan) / (edges[1] - edges[0] or 1)
-        look: Any = {"step": "post", "lw": 0, "color": style.colour(row)}
-        ax.fill_between(style.positions(own, edges), row + 0.4, row + 0.4 - 0.8 * share, **look)
+        bottom = row + 0.4
+        places = style.positions(events, edges)
+        ax.fill_between(
+            places, bottom, bottom - 0.8 * share, step="post", lw=0, color=style.colour(row)
+        )
     _rows(ax, [labels[state] for state in shown])
     ax.set_ylabel("state")
-    style.time_axis(ax, own, *span)
+    style.time_axis(ax, events, *span)
     return ax
 
 
@@ -229,27 +249,28 @@ def imputation(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the observed events in black and, in the grey gaps, a line of ticks for each draw."""
-    own = Sequences(imputation._observed).items[sequence]
+    seen = Sequences(imputation._observed).items[sequence]
     count = check_count("num_draws", num_draws)
+    # A systematic sample of the draws, by their weights.
     picked = np.cumsum(imputation.weights).searchsorted((np.arange(count) + 0.5) / count)
     drawn = [Sequences(imputation.events(draw)).items[sequence] for draw in picked]
     labels = imputation.labels
-    span = style.window(own, start, end)
+    span = style.window(seen, start, end)
     shown = style.choose(labels, imputation.counts.sum(axis=0), types, 12)
     ax = style.axes(ax, (9, 1.3 + 0.7 * len(shown)))
     levels = np.linspace(-0.42, 0.42, count + 1)
     for row, kind in enumerate(shown):
-        _ticks(ax, own, own.times[own.types == kind], span, row + 0.3, row - 0.3, color="k")
-        _gaps(ax, own, kind, row - 0.45, row + 0.45)
-        if kind >= len(own.labels):  # a hidden type
-            ax.axhspan(row - 0.45, row + 0.45, color="#e8e8e8", zorder=0)
-        for one, top, bottom in zip(drawn, levels, levels[1:], strict=False):
-            times = one.times[one.types == kind]
+        _ticks(ax, seen, seen.times[seen.types == kind], span, row + 0.3, row - 0.3, color="k")
+        _gaps(ax, seen, kind, row - 0.45, row + 0.45)
+        if kind >= len(seen.labels):  # a hidden type
+            ax.axhspan(row - 0.45, row + 0.45, color=style.LIGHT_GREY, zorder=0)
+        for completed, top, bottom in zip(drawn, levels, levels[1:], strict=False):
+            times = completed.times[completed.types == kind]
             top = top + 0.15 * (bottom - top)
-            _ticks(ax, own, times, span, row + bottom, row + top, color=style.colour(row % 6))
+            _ticks(ax, seen, times, span, row + bottom, row + top, color=style.colour(row % 6))
     _rows(ax, [labels[kind] for kind in shown])
     title = f"observed events in black; {count} draws in the gaps"
     ax.set_title(title, loc="left", fontsize="medium")
     style.note_rest(ax, len(shown), len(labels), "types")
-    style.time_axis(ax, own, *span)
+    style.time_axis(ax, seen, *span)
     return ax

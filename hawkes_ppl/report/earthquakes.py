@@ -16,11 +16,11 @@ def section(fit: FittedModel) -> Iterator[str]:
     """Yield the plots of the busiest sequence, and the maps."""
     if fit._capabilities.analyses.seismicity is None:
         return
-    own = max(fit._sequences, key=len)
-    yield page.figure(partial(plot.magnitudes, own), "The magnitudes over time.")
+    busiest = max(fit._sequences, key=len)
+    yield page.figure(partial(plot.magnitudes, busiest), "The magnitudes over time.")
     caption = "Transformed time. Under the model the curve stays in the grey band."
     yield page.figure(
-        partial(plot.transformed_time, fit, own if fit._sequences.items[1:] else None), caption
+        partial(plot.transformed_time, fit, busiest if fit._sequences.items[1:] else None), caption
     )
     if fit._capabilities.analyses.seismicity().region:
         caption = "The epicentres, by magnitude. Dark ones are probably not aftershocks."
@@ -28,11 +28,13 @@ def section(fit: FittedModel) -> Iterator[str]:
         yield page.figure(partial(plot.background, fit), "The rate of background events.", _MAP)
 
 
-def forecast(found: Forecast) -> Iterator[str]:
+def forecast(forecast: Forecast) -> Iterator[str]:
     """Yield the counts by magnitude, and the map of rates."""
-    if not isinstance(found, CatalogueForecast):
+    if not isinstance(forecast, CatalogueForecast):
         return
-    table = found.by_magnitude()
-    yield page.table(table.set_axis([f"magnitude {x:g} or more" for x in table.index]))
-    if found._region:
-        yield page.figure(partial(plot.rate_map, found), "Where the events are expected.", _MAP)
+    table = forecast.by_magnitude()
+    yield page.table(
+        table.set_axis([f"magnitude {magnitude:g} or more" for magnitude in table.index])
+    )
+    if forecast._region:
+        yield page.figure(partial(plot.rate_map, forecast), "Where the events are expected.", _MAP)

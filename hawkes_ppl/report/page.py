@@ -45,7 +45,9 @@ def bullets(lines: Iterable[str]) -> str:
 
 def facts(rows: dict[str, str]) -> str:
     """Return a table of names beside their values."""
-    cells = (f"<tr><th>{escape(name)}</th><td>{escape(x)}</td></tr>" for name, x in rows.items())
+    cells = (
+        f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows.items()
+    )
     return f'<table class="facts">{"".join(cells)}</table>'
 
 
@@ -64,8 +66,10 @@ def table(frame: pd.DataFrame) -> str:
     cells = frame.head(_MOST_ROWS).astype(object).map(number, digits=4)
     with pd.option_context("display.max_colwidth", None):
         body = cells.to_html(border=0, index_names=False, sparsify=False)
-    more = f"{len(frame) - _MOST_ROWS:,} more rows are left out."
-    return f'<div class="table">{body}</div>' + paragraph(more, "aside") * (len(frame) > _MOST_ROWS)
+    html = f'<div class="table">{body}</div>'
+    if len(frame) > _MOST_ROWS:
+        html += paragraph(f"{len(frame) - _MOST_ROWS:,} more rows are left out.", "aside")
+    return html
 
 
 def figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (9, 3.4)) -> str:
@@ -84,7 +88,9 @@ def figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (
 def page(title: str, sections: dict[str, list[str]]) -> str:
     """Return the whole document."""
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-    body = (f"<h2>{escape(name)}</h2>\n" + "\n".join(own) for name, own in sections.items() if own)
+    body = (
+        f"<h2>{escape(name)}</h2>\n" + "\n".join(parts) for name, parts in sections.items() if parts
+    )
     return "\n".join(
         [
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',

@@ -25,6 +25,9 @@ from hawkes_ppl.results.fitted_model import FittedModel
 Parts = Iterator[str]
 
 _SIMULATED = 20_000_000  # events, in all the paths of one section
+_GRAPH_COST = 20  # of simulating an event on a graph, relative to any other
+_LEAST_PATHS = 40
+_LATEST_EVENTS = 300  # under the plot of the intensity
 _MOST_FILTERED = 300_000  # events times parameters, for which a forecast's filters take minutes
 
 
@@ -34,28 +37,28 @@ def _busiest(fit: FittedModel) -> Events:
 
 def _paths(most: int, events: float, fit: FittedModel) -> int:
     """Return how many paths to simulate: fewer for graphs, which are simulated event by event."""
-    budget = _SIMULATED / (1 if fit._sequences.destinations is None else 20)
-    return int(np.clip(budget / max(events, 1), 40, most))
+    budget = _SIMULATED / (1 if fit._sequences.destinations is None else _GRAPH_COST)
+    return int(np.clip(budget / max(events, 1), _LEAST_PATHS, most))
 
 
 def _data(fit: FittedModel) -> Parts:
-    own = _busiest(fit)
+    busiest = _busiest(fit)
     several = len(fit._sequences) > 1
-    yield page.facts(fit._facts | ({} if several else {"window": own._window()}))
-    rows = 8 if own._grid else min(len(own.labels), 30)
-    caption = "The events" + " of the busiest sequence" * several
-    yield page.figure(partial(plot.events, own), f"{caption}.", (9, 1.1 + 0.22 * rows))
-    if len(own.state_labels) > 1:
-        size = (9, 1.1 + 0.3 * min(len(own.state_labels), 30))
-        yield page.figure(partial(plot.states, own), "The state over time.", size)
+    yield page.facts(fit._facts | ({} if several else {"window": busiest._window()}))
+    rows = 8 if busiest._grid else min(len(busiest.labels), 30)
+    caption = "The events of the busiest sequence" if several else "The events"
+    yield page.figure(partial(plot.events, busiest), f"{caption}.", (9, 1.1 + 0.22 * rows))
+    if len(busiest.state_labels) > 1:
+        size = (9, 1.1 + 0.3 * min(len(busiest.state_labels), 30))
+        yield page.figure(partial(plot.states, busiest), "The state over time.", size)
 
 
 def _paragraphs(findings: Iterable[Finding]) -> Parts:
     return (page.paragraph(finding.message, finding.status) for finding in findings)
 
 
-def _verdict(fit: FittedModel, fitted: Callable[[], Residuals | None]) -> Parts:
-    diagnosis = fit._diagnosis(fitted())
+def _verdict(fit: FittedModel, get_residuals: Callable[[], Residuals | None]) -> Parts:
+    diagnosis = fit._diagnosis(get_residuals())
     yield page.paragraph(diagnosis.verdict, "verdict")
     yield from _paragraphs(diagnosis)
 
@@ -96,23 +99,31 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
         caption = "The links as a network. Colours are communities; rings are self-excitation."
         draw = partial(plot.network, fit, false_discovery_rate=false_discovery_rate)
         yield page.figure(draw, caption, (7, 5.5))
-    if not fit._problem.has_missing and len(own := _busiest(fit)):
-        last = own.times[-300] if len(own) > 300 else own.start
-        draw = partial(plot.intensity, fit, own, start=last if last < own.end else own.start)
+    busiest = _busiest(fit)
+    if not fit._problem.has_missing and len(busiest):
+        start = busiest.start
+        if len(busiest) > _LATEST_EVENTS and busiest.times[-_LATEST_EVENTS] < busiest.end:
+            start = busiest.times[-_LATEST_EVENTS]
+        draw = partial(plot.intensity, fit, busiest, start=start)
         yield page.figure(draw, "The intensity over the latest events, which are the ticks below.")
 
 
 def _checks(
-    fit: FittedModel, fitted: Callable[[], Residuals | None], held_out: EventData | None, seed: Seed
+    fit: FittedModel,
+    get_residuals: Callable[[], Residuals | None],
+    held_out: EventData | None,
+    seed: Seed,
 ) -> Parts:
-    if (found := fitted()) and found.tested.any():
-        yield page.table(found.summary().sort_values("events", ascending=False, kind="stable"))
+    residuals = get_residuals()
+    if residuals and residuals.tested.any():
+        yield page.table(residuals.summary().sort_values("events", ascending=False, kind="stable"))
         caption = "Under the model the points follow the line, and most stay in the grey band."
-        yield page.figure(partial(plot.residuals, found), caption, (6.5, 4.4))
+        yield page.figure(partial(plot.residuals, residuals), caption, (6.5, 4.4))
     count = _paths(200, fit._sequences.num_events, fit)
     table = fit.predictive_check(num_samples=count, seed=seed).summary()
     # With few replicas the smallest p-value is 2/(count + 1), and then means "beyond them all".
-    if odd := table.index[table["p_value"] <= max(ALARM, 2 / (count + 1))].tolist():
+    odd = table.index[table["p_value"] <= max(ALARM, 2 / (count + 1))].tolist()
+    if odd:
         yield page.paragraph(
             f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short "
             "inter-event times point at the kernel's shape or at rounded times; the count and the "
@@ -130,8 +141,8 @@ def _checks(
 
 
 def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: Seed) -> Parts:
-    own = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
-    whole = own._with_history()
+    history = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
+    whole = history._with_history()
     filter_size = len(whole) * len(fit._problem.free) if fit._capabilities.latent else 0
     if horizon is None and filter_size > _MOST_FILTERED:
         yield page.paragraph(
@@ -140,43 +151,45 @@ def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: 
             "note",
         )
         return
-    span = (whole.end - whole.start) / 10 if horizon is None else length_of(horizon, own)
+    span = (whole.end - whole.start) / 10 if horizon is None else length_of(horizon, history)
     count = _paths(1000, len(whole) * span / ((whole.end - whole.start) or np.inf), fit)
     try:
-        found = fit.forecast(span, num_samples=count, seed=seed, history=own)
+        forecast = fit.forecast(span, num_samples=count, seed=seed, history=history)
     except ValueError as error:  # such as covariates that end with the window
         if horizon is not None:
             raise
         yield page.paragraph(f"There is no forecast. {error}", "note")
         return
     source = "a draw of the parameters" if fit._sampled else "the estimate, as if it were certain"
-    which = " of the busiest sequence" * (len(fit._sequences) > 1)
+    which = " of the busiest sequence" if len(fit._sequences) > 1 else ""
     yield page.paragraph(
         f"{count:,} paths continue the events{which} for {words.length(span, fit)}, each under "
-        f"{source}. They start at {own._clock.show(own.end)}. The intervals hold 90%."
+        f"{source}. They start at {history._clock.show(history.end)}. The intervals hold 90%."
     )
-    yield page.table(found.summary().sort_values("mean", ascending=False, kind="stable"))
-    yield page.figure(partial(plot.forecast, found), "The count before the forecast, and after.")
-    yield from earthquakes.forecast(found)
+    yield page.table(forecast.summary().sort_values("mean", ascending=False, kind="stable"))
+    yield page.figure(partial(plot.forecast, forecast), "The count before the forecast, and after.")
+    yield from earthquakes.forecast(forecast)
     if fit.model._is_cascade:
         yield page.paragraph(f"The final size of the cascade{which}:")
-        yield page.table(fit.final_size(own, seed=seed))
+        yield page.table(fit.final_size(history, seed=seed))
 
 
 def _collect(parts: Callable[[], Parts], said: set[str]) -> list[str]:
     """Return a section with the warnings that were not `said` yet. An explosion ends only it."""
-    found = []
+    section = []
     with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         try:
             for part in parts():
-                found.append(part)
+                section.append(part)
         except (TooManyEventsError, NotImplementedError) as error:
-            found.append(page.paragraph(str(error), "note"))
-    texts = dict.fromkeys(str(each.message) for each in caught if each.category is FitWarning)
-    found += [page.paragraph(text, "warning") for text in texts if text not in said]
+            section.append(page.paragraph(str(error), "note"))
+    texts = dict.fromkeys(
+        str(warning.message) for warning in caught if warning.category is FitWarning
+    )
+    section += [page.paragraph(text, "warning") for text in texts if text not in said]
     said.update(texts)
-    return found
+    return section
 
 
 def write_report(
@@ -193,14 +206,14 @@ def write_report(
         length_of(horizon, _busiest(fit))
     if false_discovery_rate is not None:  # a refusal should come before the slow sections
         fit._selected_links(false_discovery_rate)
-    fitted = cache(partial(fit._residuals_if_any, seed))
+    get_residuals = cache(partial(fit._residuals_if_any, seed))
     sections = {
-        "Can the estimates be trusted?": partial(_verdict, fit, fitted),
+        "Can the estimates be trusted?": partial(_verdict, fit, get_residuals),
         "The data": partial(_data, fit),
         "The estimates": partial(_estimates, fit, seed, false_discovery_rate),
         "Which links exist?": partial(sparse_links.section, fit, false_discovery_rate),
         "When and where?": partial(earthquakes.section, fit),
-        "Does the model fit?": partial(_checks, fit, fitted, held_out, seed),
+        "Does the model fit?": partial(_checks, fit, get_residuals, held_out, seed),
         "What comes next?": partial(_forecast, fit, held_out, horizon, seed),
     }
     title = f"{type(fit.model).__name__}, fitted to {fit._sequences.num_events:,} events"

@@ -33,11 +33,13 @@ def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[st
             f"The expected number of false links among those selected is {absent:,.1f}, or "
             f"{absent / count:.1%} of them."
         )
-    if (explained := fit._explained_away & fit._probable_links).any():
+    explained = fit._explained_away & fit._probable_links
+    if explained.any():
         names = link_names(fit, explained, probabilities)
         lines.append(f"A changing rate explains {names}, which the selection therefore leaves out.")
-    if (others := ~selected & ~explained).any():
-        missed = probabilities[others].sum()
+    left_out = ~selected & ~explained
+    if left_out.any():
+        missed = probabilities[left_out].sum()
         lines.append(f"The expected number of real links that are left out is {missed:,.1f}.")
     lines.append(
         "These figures assume that the model is right. A common cause that it lacks, such as a "

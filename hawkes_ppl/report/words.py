@@ -1,6 +1,6 @@
 """Estimates in plain words."""
 
-from typing import Any, cast
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -23,29 +23,43 @@ def length(value: float, fit: FittedModel) -> str:
 
 
 def _percent(value: float) -> str:
-    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
+    if value > 0.99:
+        return "over 99%"
+    if value < 0.01:
+        return "under 1%"
+    return f"{value:.0%}"
 
 
 def _interval(values: np.ndarray) -> str:
-    method: Any = "linear" if np.isfinite(values).all() else "nearest"
+    method: Literal["linear", "nearest"] = "linear" if np.isfinite(values).all() else "nearest"
     low, high = np.quantile(values, [0.025, 0.975], method=method)
     return f" (95% interval {number(low, 2)} to {number(high, 2)})" if len(values) > 1 else ""
 
 
-def _link(fit: FittedModel, place: tuple[int, ...]) -> tuple[str, str, str]:
+class _LinkWords(NamedTuple):
+    """The words for a link in a sentence such as "Each “a” event causes 2 “b” events"."""
+
+    opening: str
+    source: str
+    target: str
+
+
+def _link(fit: FittedModel, place: tuple[int, ...]) -> _LinkWords:
+    """Return the words for the link at [*state, target, source]."""
     *state, target, source = place
     states = fit._sequences.state_labels
-    several = fit.labels != (0,)
-    names = [f"“{fit.labels[k]}” event" if several else "event" for k in (source, target)]
-    return f"In the state “{states[state[0]]}”, each" if state and states else "Each", *names  # type: ignore[return-value]
+    opening = f"In the state “{states[state[0]]}”, each" if state and states else "Each"
+    if fit.labels == (0,):
+        return _LinkWords(opening, "event", "event")
+    return _LinkWords(opening, f"“{fit.labels[source]}” event", f"“{fit.labels[target]}” event")
 
 
 def _doubtful(fit: FittedModel, place: tuple[int, ...], estimate: float, drawn: np.ndarray) -> str:
-    (each, source, target) = _link(fit, place)
+    opening, source, target = _link(fit, place)
     explained = fit._explained_away
     rival = "a changing rate" if explained.ndim and explained[place] else "0"
     return (
-        f"{each} {source} may or may not cause {target}s: the estimate is {number(estimate, 2)}"
+        f"{opening} {source} may or may not cause {target}s: the estimate is {number(estimate, 2)}"
         f"{_interval(drawn)}, which the data cannot tell from {rival}."
     )
 
@@ -56,35 +70,38 @@ def links(fit: FittedModel) -> list[str]:
         return ["The data show no evidence of excitation, so no event is known to cause another."]
     if fit._explained_away.all():
         return ["A changing rate explains the clustering, so no event is known to cause another."]
-    if (summary := fit._capabilities.analyses.link_summary) is None:
+    summary = fit._capabilities.analyses.link_summary
+    if summary is None:
         return _shapes(fit)
-    found = cast(Any, fit._links)[:2]
-    supported = cast(Any, fit._supported_links)
+    evidence = fit._links
+    supported = fit._supported_links
+    assert evidence is not None
+    assert supported is not None
     if fit._has_link_probabilities:
         return _probable_links(fit, *summary(fit.params))
-    strongest = np.argsort(-found[0], axis=None)[:_MOST_LINKS]
-    draws = map(summary, each_draw(fit._some_draws(_DRAWS, fit._sequences)))
-    strengths = np.array([own[0].ravel()[strongest] for own in draws])
+    strongest = np.argsort(-evidence.branching, axis=None)[:_MOST_LINKS]
+    summaries = map(summary, each_draw(fit._some_draws(_DRAWS, fit._sequences)))
+    strengths = np.array([branching.ravel()[strongest] for branching, _ in summaries])
     lines = []
     for flat, drawn in zip(strongest, strengths.T, strict=True):
-        place = tuple(map(int, np.unravel_index(flat, found[0].shape)))
-        (each, source, target) = _link(fit, place)
-        size = number(found[0][place], 2)
-        if found[0][place] < NEGLIGIBLE:
+        place = tuple(map(int, np.unravel_index(flat, evidence.branching.shape)))
+        opening, source, target = _link(fit, place)
+        size = number(evidence.branching[place], 2)
+        if evidence.branching[place] < NEGLIGIBLE:
             continue
-        if outlasts_window(fit, found[1][place]):
+        if outlasts_window(fit, evidence.half_life[place]):
             lines.append(
-                f"How many {target}s {each.lower()} {source} causes is unknown, since their time "
-                "scale is as long as the window."
+                f"How many {target}s {opening.lower()} {source} causes is unknown, since their "
+                "time scale is as long as the window."
             )
             continue
         if not supported[place]:
-            lines.append(_doubtful(fit, place, found[0][place], drawn))
+            lines.append(_doubtful(fit, place, evidence.branching[place], drawn))
             continue
         lines.append(
-            f"{each} {source} directly causes {size} further {target}s on average"
-            f"{_interval(drawn)}. Half of them come within {length(found[1][place], fit)}: the "
-            "half-life."
+            f"{opening} {source} directly causes {size} further {target}s on average"
+            f"{_interval(drawn)}. Half of them come within "
+            f"{length(evidence.half_life[place], fit)}: the half-life."
         )
     return lines or ["No type of event excites another, or itself, to any extent."]
 
@@ -95,7 +112,7 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
     lines = []
     selected = fit._selected_links(None)
     for place in sorted(places, key=lambda place: -branching[place])[:_MOST_LINKS]:
-        (each, source, target) = _link(fit, place)
+        opening, source, target = _link(fit, place)
         drawn = fit._branching_draws[:, :, *place]
         present = drawn[drawn > 0]
         if not selected[place]:
@@ -103,7 +120,7 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
             continue
         lines.append(
             f"The probability that {source}s directly cause {target}s is "
-            f"{_percent(present.size / drawn.size)}. If they do, {each.lower()} causes "
+            f"{_percent(present.size / drawn.size)}. If they do, {opening.lower()} causes "
             f"{number(present.mean(), 2)} on average{_interval(present)}. Half of them come within "
             f"{length(half_lives[place], fit)}: the half-life."
         )
@@ -118,11 +135,11 @@ def _shapes(fit: FittedModel) -> list[str]:
     sizes = np.abs(curves).cumsum(axis=-1)
     for flat in np.argsort(-sizes[..., -1], axis=None)[:_MOST_LINKS]:
         place = tuple(map(int, np.unravel_index(flat, sizes.shape[:-1])))
-        (each, source, target) = _link(fit, place)
+        opening, source, target = _link(fit, place)
         peak = np.abs(curves[place]).argmax()
         half = lags[sizes[place].searchsorted(sizes[place][-1] / 2)]
         lines.append(
-            f"{each} {source} {'excites' if curves[place][peak] > 0 else 'inhibits'} {target}s "
+            f"{opening} {source} {'excites' if curves[place][peak] > 0 else 'inhibits'} {target}s "
             f"most after {length(lags[peak], fit)}, when it moves the {fit.model._influence_on} "
             f"by {curves[place][peak]:+.2g}. Half of its effect comes within {length(half, fit)}."
         )
