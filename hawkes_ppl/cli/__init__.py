@@ -13,9 +13,10 @@ from hawkes_ppl.cli import fit, forecast, report, score, simulate
 from hawkes_ppl.progress import logging_progress, progress_bar
 
 _BAD_INPUT = 2
+_INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
-def _report(kind: str, message: Any) -> None:
+def _report(kind: str, message: object) -> None:
     print(f"hawkes-ppl: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
@@ -44,8 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not cost a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        once = functools.cache(functools.partial(_report, "warning"))
-        warnings.showwarning = lambda message, *_, **__: once(str(message))
+        warn_once = functools.cache(functools.partial(_report, "warning"))
+        warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
         try:
             with (
                 progress_bar(None, arguments.command, getattr(arguments, "progress", None)),
@@ -60,5 +61,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _BAD_INPUT
         except KeyboardInterrupt:
             _report("error", "interrupted")
-            return 130
+            return _INTERRUPTED
     return 0

@@ -10,7 +10,14 @@ import numpy as np
 import hawkes_ppl as hp
 from hawkes_ppl.cli.machine import add_machine_options, joined
 from hawkes_ppl.cli.models import add_model_options, build_model
-from hawkes_ppl.cli.options import READING, add_data_options, check_output, given, read
+from hawkes_ppl.cli.options import (
+    READING,
+    Commands,
+    add_data_options,
+    check_output,
+    passed_options,
+    read,
+)
 
 _LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
 _MACHINE = ("devices", "shard", "distributed", "precision")
@@ -25,7 +32,7 @@ def _penalty(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} must be a number, or held-out") from None
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command and its options."""
     about = "Fit a model to the events in a file."
     parser = commands.add_parser("fit", help=about, description=about)
@@ -72,15 +79,17 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
-    for path in (arguments.out, arguments.checkpoint) if is_coordinator else ():
-        check_output(path, arguments.file, arguments.gaps, arguments.covariates, arguments.windows)
+    if is_coordinator:
+        inputs = (arguments.file, arguments.gaps, arguments.covariates, arguments.windows)
+        check_output(arguments.out, *inputs)
+        check_output(arguments.checkpoint, *inputs)
     out = arguments.out
     checkpoint = arguments.checkpoint
     if out and checkpoint and Path(out).resolve() == Path(checkpoint).resolve():
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
-    events = read(arguments.file, **given(arguments, *READING))
-    fit = hp.fit(model, events, **given(arguments, *_FITTING, *_CHOICES, *_MACHINE))
+    events = read(arguments.file, **passed_options(arguments, *READING))
+    fit = hp.fit(model, events, **passed_options(arguments, *_FITTING, *_CHOICES, *_MACHINE))
     if is_coordinator:
         _deliver(fit, arguments)
     if not fit.complete:
@@ -96,9 +105,10 @@ def _deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
         print(json.dumps(_as_json(fit), allow_nan=False, default=str) if as_json else _text(fit))
     if arguments.diagnose and not as_json:
         # The fit's own warnings and notes stand above.
-        found = fit.diagnose()
+        diagnosis = fit.diagnose()
         said = {*fit.warnings, *fit._further_warnings, *fit.notes}
-        print(f"\n{found._shown([x for x in found if x.message not in said])}")
+        unsaid = [finding for finding in diagnosis if finding.message not in said]
+        print(f"\n{diagnosis._shown(unsaid)}")
 
 
 def _text(fit: "hp.Fit") -> str:
@@ -148,7 +158,9 @@ def _as_json(fit: "hp.Fit") -> dict[str, Any]:
     if fit._has_link_probabilities:
         result["link_probabilities"] = fit.link_probabilities.tolist()
     if not fit._capabilities.invariants and table.columns.isin(["se", "sd"]).any():
-        result["standard_errors"] = {name: _finite(x) for name, x in fit.standard_errors.items()}
+        result["standard_errors"] = {
+            name: _finite(errors) for name, errors in fit.standard_errors.items()
+        }
     if hasattr(score, "standard_error"):
         result["log_likelihood_standard_error"] = _finite(score.standard_error)
     if "r_hat" in table:

@@ -2,22 +2,22 @@
 
 import argparse
 import json
-from typing import Any
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli.options import (
+    Commands,
     add_data_options,
     check_output,
-    given,
     number_or_text,
+    passed_options,
     write_table,
 )
 from hawkes_ppl.cli.saved import add_fit_options, load_fit, newer_events
 from hawkes_ppl.errors import check_level, listing
-from hawkes_ppl.events import Sequences
+from hawkes_ppl.events import EventData, Sequences
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command and its options."""
     about = "Forecast the events that follow those of a saved fit."
     parser = commands.add_parser("forecast", help=about, description=about)
@@ -41,10 +41,13 @@ def register(commands: Any) -> None:
     add_data_options(parser, "--history", "newer events, to continue from")
 
 
-def _final_sizes(fit: "hp.Fit", newer: Any, arguments: argparse.Namespace) -> None:
-    if other := given(arguments, "bins", "name", "csep"):
-        raise ValueError(f"--{next(iter(other))} belongs to --horizon. Leave it out.")
-    table = fit.final_size(newer, **given(arguments, "level", "num_samples", "max_events", "seed"))
+def _final_sizes(fit: "hp.Fit", newer: EventData | None, arguments: argparse.Namespace) -> None:
+    misplaced = passed_options(arguments, "bins", "name", "csep")
+    if misplaced:
+        raise ValueError(f"--{next(iter(misplaced))} belongs to --horizon. Leave it out.")
+    table = fit.final_size(
+        newer, **passed_options(arguments, "level", "num_samples", "max_events", "seed")
+    )
     if arguments.json:
         rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
         print(json.dumps({"level": arguments.level, "cascades": rows}))
@@ -69,21 +72,27 @@ def run(arguments: argparse.Namespace) -> None:
     named = dict(zip(map(str, sequences.names), sequences, strict=True))
     if arguments.name not in named and (len(named) > 1 or arguments.name):
         raise ValueError(f"Pick the sequence to continue with --name, from {listing(named)}.")
-    options = given(arguments, "bins", "num_samples", "max_events", "seed")
+    options = passed_options(arguments, "bins", "num_samples", "max_events", "seed")
     history = named.get(arguments.name, sequences.items[0])
-    found: Any = fit.forecast(arguments.horizon, history=history, **options)
-    table = found.summary(level=arguments.level)
+    forecast = fit.forecast(arguments.horizon, history=history, **options)
+    table = forecast.summary(level=arguments.level)
     if arguments.json:
         rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
-        ends = dict(zip(("start", "end"), found.bin_edges[[0, -1]].tolist(), strict=True))
-        paths = {"num_samples": len(found.binned), "exploded": int(found.exploded.sum())}
-        if isinstance(found, hp.CatalogueForecast):
-            sizes = found.by_magnitude(level=arguments.level).reset_index()
-            paths["magnitudes"] = sizes.to_dict("records")
-        print(json.dumps(ends | paths | {"level": arguments.level, "types": rows}, default=str))
+        start, end = forecast.bin_edges[[0, -1]].tolist()
+        result = {
+            "start": start,
+            "end": end,
+            "num_samples": len(forecast.binned),
+            "exploded": int(forecast.exploded.sum()),
+        }
+        if isinstance(forecast, hp.CatalogueForecast):
+            by_magnitude = forecast.by_magnitude(level=arguments.level).reset_index()
+            result["magnitudes"] = by_magnitude.to_dict("records")
+        print(json.dumps(result | {"level": arguments.level, "types": rows}, default=str))
     else:
-        print(found._shown(arguments.level))
+        print(forecast._shown(arguments.level))
     if arguments.out:
-        write_table(found.by_time(level=arguments.level).reset_index(), arguments.out)
+        write_table(forecast.by_time(level=arguments.level).reset_index(), arguments.out)
     if arguments.csep:
-        found.to_csep(arguments.csep)
+        assert isinstance(forecast, hp.CatalogueForecast)  # the model has locations
+        forecast.to_csep(arguments.csep)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import given
+from hawkes_ppl.cli.options import passed_options
 
 _JOINING = ("coordinator", "num_processes", "process_id", "timeout")
 
@@ -35,7 +35,7 @@ def add_machine_options(parser: argparse.ArgumentParser) -> None:
 def joined(arguments: argparse.Namespace) -> Iterator[bool]:
     """Join the job's other processes, if there are any, and yield whether this one writes."""
     if not arguments.distributed:
-        if given(arguments, *_JOINING):
+        if passed_options(arguments, *_JOINING):
             raise ValueError("Those options describe several processes. Add --distributed.")
         yield True
         return
@@ -46,7 +46,7 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
     # JAX's transports greet on standard output, which must hold the result alone.
     sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
     os.dup2(2, 1)
-    hp.join_cluster(**given(arguments, *_JOINING))
+    hp.join_cluster(**passed_options(arguments, *_JOINING))
     try:
         yield jax.process_index() == 0
     except BaseException as error:

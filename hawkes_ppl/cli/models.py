@@ -5,16 +5,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import covariates_of, flag_of, given
+from hawkes_ppl.cli.options import covariates_of, flag_of, passed_options
+
+
+class _Kernel(NamedTuple):
+    class_name: str
+    options: tuple[str, ...]
+
 
 _STATES = ("state", "state_bins", "initial_state")
 _KERNELS = ("exponential", "power-law", "gamma", "lognormal", "weibull")
-_KERNEL_OPTIONS = {
-    "sum-of-exponentials": ("SumOfExponentials", ("components", "decays")),
-    "nonparametric": ("Nonparametric", ("support", "bin_width")),
+_KERNELS_WITH_OPTIONS = {
+    "sum-of-exponentials": _Kernel("SumOfExponentials", ("components", "decays")),
+    "nonparametric": _Kernel("Nonparametric", ("support", "bin_width")),
 }
-_OF_KERNELS = tuple(name for _, names in _KERNEL_OPTIONS.values() for name in names)
+_OF_KERNELS = tuple(name for kernel in _KERNELS_WITH_OPTIONS.values() for name in kernel.options)
 
 
 class _Family(NamedTuple):
@@ -29,40 +37,46 @@ def _named(family: str, **structure: Any) -> "hp.models.Model":
 
 
 def _switching(
-    support: float | None = None, shape: Any = None, **more: Any
+    support: float | None = None, shape: list[list[float]] | None = None, **structure: Any
 ) -> "hp.SwitchingHawkes":
     if (support is None) != (shape is None):
         raise ValueError("A basis needs both --support and --shape. Give both, or neither.")
-    return hp.SwitchingHawkes(None if support is None else hp.BetaBasis(support, shape), **more)
+    return hp.SwitchingHawkes(
+        None if support is None else hp.BetaBasis(support, shape), **structure
+    )
 
 
 def _kernel(name: str | None, **options: Any) -> Any:
     """Build the kernel that has options of its own, and refuse them for any other."""
-    given = {option: value for option, value in options.items() if value is not None}
-    name = name or (
-        "sum-of-exponentials" if {"components", "decays"} & set(given) else "exponential"
-    )
-    family, own = _KERNEL_OPTIONS.get(name, ("", ()))
-    for option in set(given) - set(own):
-        owner = next(other for other in _KERNEL_OPTIONS if option in _KERNEL_OPTIONS[other][1])
-        raise ValueError(f"{flag_of(option)} belongs to --kernel {owner}. Leave one of them out.")
-    if name == "sum-of-exponentials" and not given:
-        given = {"components": 2}
-    return getattr(hp, family)(**given) if given else name
+    passed = {option: value for option, value in options.items() if value is not None}
+    if not name:
+        is_sum = "components" in passed or "decays" in passed
+        name = "sum-of-exponentials" if is_sum else "exponential"
+    for owner, kernel in _KERNELS_WITH_OPTIONS.items():
+        for option in kernel.options:
+            if option in passed and owner != name:
+                raise ValueError(
+                    f"{flag_of(option)} belongs to --kernel {owner}. Leave one of them out."
+                )
+    if name == "sum-of-exponentials" and not passed:
+        passed = {"components": 2}
+    if not passed:
+        return name
+    return getattr(hp, _KERNELS_WITH_OPTIONS[name].class_name)(**passed)
 
 
 def _linear(
     family: str,
     period: str | None = None,
     pieces: int | None = None,
-    breaks: Any = None,
-    covariates: Any = None,
+    breaks: list[str] | None = None,
+    covariates: pd.DataFrame | None = None,
     smooth: bool | None = None,
     cascade: bool | None = None,
-    **more: Any,
+    **structure: Any,
 ) -> "hp.models.Model":
     ways = (period or pieces, breaks, covariates, None if period else smooth)
-    if sum(x is not None for x in ways) > 1:
+    if sum(way is not None for way in ways) > 1:
         raise ValueError(
             "A baseline varies in one way. Give --period, --pieces, --breaks or --covariates; only "
             "--period goes with --smooth."
@@ -70,34 +84,48 @@ def _linear(
     if cascade:
         if any(ways):
             raise ValueError("A cascade has no baseline. Leave the baseline's options out.")
-        zeros = ["baseline"] + ["initial_excitation"] * (family == "MarkedHawkes")
-        more["fixed"] = dict.fromkeys(zeros, 0)
-    own = {name: more.pop(name, None) for name in _OF_KERNELS}
-    if (kernel := _kernel(more.pop("kernel", None), **own)) != "exponential":
-        more["kernel"] = kernel
+        structure["fixed"] = {"baseline": 0}
+        if family == "MarkedHawkes":
+            structure["fixed"]["initial_excitation"] = 0
+    kernel_options = {name: structure.pop(name, None) for name in _OF_KERNELS}
+    kernel = _kernel(structure.pop("kernel", None), **kernel_options)
+    if kernel != "exponential":
+        structure["kernel"] = kernel
     if period is not None:
-        more["baseline"] = hp.Periodic(period if period.isalpha() else float(period), pieces)
+        structure["baseline"] = hp.Periodic(period if period.isalpha() else float(period), pieces)
     elif covariates is not None:
-        more["baseline"] = hp.LogLinear(covariates)
+        structure["baseline"] = hp.LogLinear(covariates)
     elif breaks is not None or pieces is not None:
-        more["baseline"] = hp.Piecewise(breaks or pieces)
+        structure["baseline"] = hp.Piecewise(breaks or pieces)
     if smooth:
-        more["baseline"] = hp.Smooth(season=more.get("baseline"))
-    return _named(family, **more)
+        structure["baseline"] = hp.Smooth(season=structure.get("baseline"))
+    return _named(family, **structure)
 
 
 def _etas(
-    region: Any = None, score_from: Any = None, cascade: Any = None, **more: Any
+    region: Any = None, score_from: str | None = None, cascade: bool | None = None, **structure: Any
 ) -> "hp.ETAS":
     if region is not None and len(region) != 4:
         if len(region) % 2 or len(region) < 6:
             raise ValueError("--region takes WEST EAST SOUTH NORTH, or X Y for each vertex.")
         region = list(zip(region[::2], region[1::2], strict=True))
-    return hp.ETAS(region=region, start=score_from, fixed={"mu": 0} if cascade else None, **more)
+    return hp.ETAS(
+        region=region, start=score_from, fixed={"mu": 0} if cascade else None, **structure
+    )
 
 
-_ETAS = ("min_magnitude", "max_magnitude", "magnitude_step", "completeness", "space", "region")
-_ETAS += ("background", "pairs_per_event", "score_from", "cascade")  # type: ignore[assignment]
+_ETAS = (
+    "min_magnitude",
+    "max_magnitude",
+    "magnitude_step",
+    "completeness",
+    "space",
+    "region",
+    "background",
+    "pairs_per_event",
+    "score_from",
+    "cascade",
+)
 _BASELINE = ("period", "pieces", "breaks", "covariates", "smooth", "cascade")
 _LINEAR = ("kernel", *_OF_KERNELS, "latency", "decay", *_BASELINE, "links")
 _MODELS = {
@@ -123,7 +151,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     """Add the options for the model's family and its structure."""
     model = parser.add_argument_group("model").add_argument
     model("--model", choices=_MODELS, help="(default: by the columns; else hawkes)")
-    model("--kernel", choices=[*_KERNELS, *_KERNEL_OPTIONS], help="(default: exponential)")
+    model("--kernel", choices=[*_KERNELS, *_KERNELS_WITH_OPTIONS], help="(default: exponential)")
     model("--components", metavar="N", type=int, help="of a sum of exponentials (default: 2)")
     model("--decays", metavar="X", type=float, nargs="+", help="of that sum, if they are known")
     model("--bin-width", metavar="X", type=float, help="for even knots of a nonparametric kernel")
@@ -131,7 +159,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--hidden", metavar="N", type=int, help="further types that are never observed")
     model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
     model("--links", choices=["dense", "sparse"], help="sparse finds the links (default: dense)")
-    switch: Any = {"action": "store_const", "const": True}
+    switch: dict[str, Any] = {"action": "store_const", "const": True}
     model("--smooth", **switch, help="a baseline that follows a trend; it adds to --period")
     model("--cascade", **switch, help="no baseline: each sequence descends from its first event")
     model("--equilibrium", **switch, help="the process was running before each window began")
@@ -159,23 +187,27 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         model(flag, action=argparse.BooleanOptionalAction)
     about = "of a switching basis or a nonparametric kernel (default: from the data)"
     model("--support", metavar="X", type=float, help=about)
-    row: Any = {"nargs": 3, "type": float, "action": "append", "metavar": ("A", "B", "SHIFT")}
-    model("--shape", **row, help="one function of that basis; repeat it for each")
+    about = "one function of that basis; repeat it for each"
+    model("--shape", nargs=3, type=float, action="append", metavar=("A", "B", "SHIFT"), help=about)
     model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
 
 
 def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
     """Build the named model, or else the first that has a use for the columns."""
-    implied = (name for name, family in _MODELS.items() if given(arguments, *family.columns))
-    has_magnitudes = given(arguments, "magnitude") and not given(arguments, "productivity")
+    implied = (
+        name for name, family in _MODELS.items() if passed_options(arguments, *family.columns)
+    )
+    has_magnitudes = passed_options(arguments, "magnitude") and not passed_options(
+        arguments, "productivity"
+    )
     family = _MODELS[arguments.model or next(implied, "etas" if has_magnitudes else "hawkes")]
-    for owner, other in _MODELS.items():
-        for option in given(arguments, *other.structure, *other.columns):
+    for owner, other_family in _MODELS.items():
+        for option in passed_options(arguments, *other_family.structure, *other_family.columns):
             if option not in (*family.structure, *family.columns):
                 raise ValueError(
                     f"{flag_of(option)} belongs to --model {owner}. Leave one of them out."
                 )
-    structure = given(arguments, *family.structure)
+    structure = passed_options(arguments, *family.structure)
     structure = {name: None if value == "none" else value for name, value in structure.items()}
     if "covariates" in structure:
         structure["covariates"] = covariates_of(arguments)

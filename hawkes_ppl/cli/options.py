@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -12,6 +12,8 @@ from hawkes_ppl.events.io.read import read_events
 from hawkes_ppl.events.parse import Spelling
 from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import check_writable
+
+Commands: TypeAlias = "argparse._SubParsersAction[Any]"  # to which each command adds its parser
 
 _COLUMNS = ("time", "type", "source", "destination", "jumps", "state", "sequence")
 _MARKS = ("magnitude", "longitude", "latitude", "x", "y")
@@ -83,12 +85,13 @@ def add_data_options(
     data("--encoding", metavar="NAME", help="the file's encoding, such as cp1252")
 
 
-def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+def passed_options(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return the named options that the user set."""
-    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
-def read(path: Any, **options: Any) -> Any:
+def read(path: str, **options: Any) -> Any:
     """Read events under the options of `READING`. The flag --resolution has another meaning."""
     if len(options.get("count", ())) == 1:
         options["count"] = options["count"][0]
@@ -104,14 +107,16 @@ def covariates_of(arguments: argparse.Namespace) -> pd.DataFrame | None:
     """Read the table of `--covariates`, which is written as the events' file is."""
     if arguments.covariates is None:
         return None
-    spelling, dialect = (kind(**given(arguments, *kind._fields)) for kind in (Spelling, Dialect))
-    return read_covariates(arguments.covariates, spelling, dialect)  # type: ignore[arg-type]
+    spelling = Spelling(**passed_options(arguments, *Spelling._fields))
+    dialect = Dialect(**passed_options(arguments, *Dialect._fields))
+    return read_covariates(arguments.covariates, spelling, dialect)
 
 
 def check_output(path: str | None, *inputs: str | None) -> None:
     """Refuse, before any work, an output that cannot be written or that is one of the inputs."""
-    for source in inputs if path else ():
-        check_writable(path or "", keep=source)
+    if path:
+        for source in inputs:
+            check_writable(path, keep=source)
 
 
 def write_table(table: pd.DataFrame, path: str | None) -> None:

@@ -3,13 +3,12 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
-from hawkes_ppl.cli.options import add_data_options, check_output, number_or_text
+from hawkes_ppl.cli.options import Commands, add_data_options, check_output, number_or_text
 from hawkes_ppl.cli.saved import add_fit_options, load_fit, newer_events
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command and its options."""
     about = "Write a saved fit as one HTML page, with its checks, plots and a forecast."
     parser = commands.add_parser("report", help=about, description=about)

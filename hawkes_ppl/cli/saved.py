@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import READING, covariates_of, flag_of, given, read
+from hawkes_ppl.cli.options import READING, covariates_of, flag_of, passed_options, read
 from hawkes_ppl.events import EventData, Sequences
 
 
@@ -24,7 +24,7 @@ def load_fit(arguments: argparse.Namespace) -> "hp.Fit":
 
 def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | None:
     """Read the events of the file, if one was named: after the fitted ones, or by themselves."""
-    options = given(arguments, *READING)
+    options = passed_options(arguments, *READING)
     if arguments.file is None:
         if options and not arguments.covariates:
             flag = flag_of(next(iter(options)))

@@ -2,14 +2,13 @@
 
 import argparse
 import sys
-from typing import Any
 
-from hawkes_ppl.cli.options import add_data_options, check_output, write_table
+from hawkes_ppl.cli.options import Commands, add_data_options, check_output, write_table
 from hawkes_ppl.cli.saved import add_fit_options, load_fit, newer_events
 from hawkes_ppl.errors import check_count
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command and its options."""
     about = "Rank the events of a new log by how surprising they are under a fitted graph."
     parser = commands.add_parser("score", help=about, description=about)
@@ -28,5 +27,6 @@ def run(arguments: argparse.Namespace) -> None:
     top = None if arguments.top is None else check_count("--top", arguments.top)
     fit = load_fit(arguments)
     events = newer_events(fit, arguments)
-    write_table((fit.anomalies if arguments.anomalies else fit.score)(events)[:top], arguments.out)
+    table = fit.anomalies(events) if arguments.anomalies else fit.score(events)
+    write_table(table[:top], arguments.out)
     print(f"hawkes-ppl: {fit.residuals(events)}", file=sys.stderr)
