@@ -42,9 +42,9 @@ def warn(message: str) -> None:
 
 def listing(values: Iterable[Any], most: int = 12) -> str:
     """Format the first few values for a message."""
-    given = list(values)
-    shown = ", ".join(shortened(repr(value), _LONGEST_VALUE) for value in given[:most])
-    return shown + (f", ... ({len(given)} in all)" if len(given) > most else "")
+    items = list(values)
+    shown = ", ".join(shortened(repr(value), _LONGEST_VALUE) for value in items[:most])
+    return shown + (f", ... ({len(items)} in all)" if len(items) > most else "")
 
 
 def significant(value: float, digits: int = 3) -> str:

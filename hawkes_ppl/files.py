@@ -48,19 +48,20 @@ def replacing(path: FilePath, sole_writer: bool = False) -> Iterator[IO[Any]]:
             yield device
         return
     path = path.resolve()
-    new = path.with_name(f".{path.name}.{'' if sole_writer else os.urandom(4).hex() + '.'}part")
+    unique = "" if sole_writer else f"{os.urandom(4).hex()}."
+    partial = path.with_name(f".{path.name}.{unique}part")
     try:
-        with new.open("wb") as file:
+        with partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
-            new.chmod(path.stat().st_mode)
-        os.replace(new, path)
+            partial.chmod(path.stat().st_mode)
+        os.replace(partial, path)
     except OSError as error:
         raise OSError(
             f"Cannot write {path}: {error.strerror or error}. Any older file there is unchanged. "
             "Free some space, or choose another folder."
         ) from None
     finally:
-        new.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)

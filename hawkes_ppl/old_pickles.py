@@ -9,7 +9,9 @@ from typing import Any
 _MOVED: dict[str, dict[str, str]] = {
     "inference.chains": {"Draw": "inference.mcmc.driver:Draw"},
     "models.blocks": {"Imputed": "models.gibbs_blocks:Imputed"},
-    "models.hawkes.baselines": {x: f"models:{x}" for x in ("Piecewise", "Periodic", "LogLinear")},
+    "models.hawkes.baselines": {
+        name: f"models:{name}" for name in ("Piecewise", "Periodic", "LogLinear")
+    },
     "models.hawkes.model": {"Hawkes": "models:Hawkes"},
     "models.hawkes.pooled.model": {"PooledHawkes": "models:PooledHawkes"},
     "models.marked.model": {"MarkedHawkes": "models:MarkedHawkes"},
@@ -20,7 +22,8 @@ _MOVED: dict[str, dict[str, str]] = {
 
 class _Moved(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        if not (new := _MOVED[self.__name__.removeprefix("hawkes_ppl.")].get(name)):
+        new = _MOVED[self.__name__.removeprefix("hawkes_ppl.")].get(name)
+        if not new:
             raise AttributeError(name)
         module, attribute = new.split(":")
         return getattr(importlib.import_module(f"hawkes_ppl.{module}"), attribute)

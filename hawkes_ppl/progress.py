@@ -115,14 +115,14 @@ def progress_bar(
     One with no total is `passing`. A passing stage gives its line to the stages within it,
     and a stage that the user has hidden hides them too.
     """
-    if show is None and any(each.show is False for each in _stages):
+    if show is None and any(outer.show is False for outer in _stages):
         show = False
     stage = Stage(total, label, show, passing or total is None)
-    outer = [each for each in _stages[-1:] if each.is_passing]
+    displaced = next((outer for outer in _stages[-1:] if outer.is_passing), None)
     _stages.append(stage)
     try:
-        for each in outer:
-            each._close_bar()
+        if displaced is not None:
+            displaced._close_bar()
         stage._open_bar()
         if stage.is_visible:
             with _repeatedly(lambda: stage.update(0), _TICK_SECONDS):
@@ -132,9 +132,8 @@ def progress_bar(
     finally:
         stage._close_bar()
         _stages.remove(stage)
-        for each in outer:
-            if each in _stages:  # another thread's may have ended
-                each._open_bar()
+        if displaced is not None and displaced in _stages:  # another thread's may have ended
+            displaced._open_bar()
 
 
 @contextmanager

@@ -52,15 +52,21 @@ def ars(
             f"log_density gives the shape {shape} for points of the shape {start.shape}. It must "
             "give one value for each entry: do not sum it, and give start an entry for each draw."
         )
-    bounds = {"lower": lower, "upper": upper, "scale": scale}
     within = (start >= lower) & (start <= upper) & (jnp.asarray(scale) > 0)
     start = jnp.where(within, start, jnp.nan)
     draws, info = adaptive_rejection(
-        key, log_density, start, **bounds, max_evaluations=max_evaluations
+        key,
+        log_density,
+        start,
+        lower=lower,
+        upper=upper,
+        scale=scale,
+        max_evaluations=max_evaluations,
     )
     if isinstance(draws, jax.core.Tracer):
         return draws, info
-    if count := int(info.not_concave.sum()):
+    count = int(info.not_concave.sum())
+    if count:
         raise ValueError(
             f"The density is not log-concave in {count} of {start.size} entries: a point lies "
             "above another's tangent. Use slice sampling or a Metropolis step for it."
@@ -70,7 +76,8 @@ def ars(
             "start must lie between lower and upper, where the log-density and its derivative are "
             "finite, and scale must be positive."
         )
-    if count := int(info.exhausted.sum()):
+    count = int(info.exhausted.sum())
+    if count:
         raise ValueError(
             f"No draw was accepted in {max_evaluations} evaluations, for {count} of {start.size} "
             "entries. Check that the density has a finite integral, and is wider than rounding."

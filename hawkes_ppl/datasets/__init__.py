@@ -17,6 +17,8 @@ from hawkes_ppl.events import Events
 
 __all__ = ["chicago", "credit", "earthquakes", "enron", "order_book"]
 
+_ENRON_NO_DATE = 315_522_000  # the Unix time, on 31 December 1979, of a mail with no true date
+
 _ZHOU = "Published by Zhou, Kong, Zhang, Feng and Zhu (MIT licence), from "
 _CREDITS = {
     "earthquakes": _ZHOU + "the Southern California Earthquake Data Center.",
@@ -41,9 +43,14 @@ def earthquakes() -> Events:
     """
     parts = [pd.read_csv(fetch(f"earthquake_{part}.csv")) for part in ("training", "test")]
     table = pd.concat(parts)
-    marks = {"magnitudes": table["amplitude"], "locations": table[["longitude", "latitude"]]}
-    states = (table["amplitude"] >= 4) * 1
-    return Events(table["date_time"], states=states, name="earthquakes", **marks)
+    magnitudes = table["amplitude"]
+    return Events(
+        table["date_time"],
+        states=(magnitudes >= 4).astype(np.int64),
+        name="earthquakes",
+        magnitudes=magnitudes,
+        locations=table[["longitude", "latitude"]],
+    )
 
 
 def order_book() -> list[Events]:
@@ -56,9 +63,18 @@ def order_book() -> list[Events]:
     def read(part: str) -> Events:
         table = np.loadtxt(fetch(f"INTC_{part}.csv"), delimiter=",", skiprows=1)
         times = table[:, 3]
-        (types, states) = table[:, [4, 6]].T.astype(int)
-        window: dict[str, Any] = {"start": 0, "end": np.ceil(times.max()), "unit": "ms"}
-        return Events(times, types, states=states, state_labels=range(3), name=part, **window)
+        types = table[:, 4].astype(int)
+        states = table[:, 6].astype(int)
+        return Events(
+            times,
+            types,
+            states=states,
+            state_labels=range(3),
+            name=part,
+            start=0,
+            end=np.ceil(times.max()),
+            unit="ms",
+        )
 
     return [read("training"), read("test")]
 
@@ -74,12 +90,21 @@ def enron() -> Events:
     path = fetch("enron.rda")
     with warnings.catch_warnings(action="ignore"):  # it has no reader for igraph's class
         graph = rdata.read_rda(path)["enron"]
-    stamps = pd.to_datetime(np.asarray(graph[8][3]["Time"], str)).as_unit("s").asi8
-    ends = {"source": graph[2], "destination": graph[3]}
-    table = pd.DataFrame({"time": stamps, **ends}).astype(np.int64).drop_duplicates()
-    table = table.query("source != destination and time > 315522000").sort_values(list(table))
-    nodes = {"sources": table["source"], "destinations": table["destination"]}
-    return Events(table["time"], **nodes, labels=range(184), unit="second", name="enron")
+    # igraph keeps a graph as a list: the edges' ends are third and fourth, the attributes ninth.
+    edge_attributes = graph[8][3]
+    stamps = pd.to_datetime(np.asarray(edge_attributes["Time"], str)).as_unit("s").asi8
+    table = pd.DataFrame({"time": stamps, "source": graph[2], "destination": graph[3]})
+    table = table.astype(np.int64).drop_duplicates()
+    table = table.query(f"source != destination and time > {_ENRON_NO_DATE}")
+    table = table.sort_values(list(table))
+    return Events(
+        table["time"],
+        sources=table["source"],
+        destinations=table["destination"],
+        labels=range(184),
+        unit="second",
+        name="enron",
+    )
 
 
 def chicago(*, resolution: Any = None) -> Events:
@@ -89,13 +114,17 @@ def chicago(*, resolution: Any = None) -> Events:
     Published by Shelton, Qin and Shetty, from the ICPSR.
     """
     path = fetch("icpsr.txt")
-    end = np.loadtxt(path, max_rows=1)
-    (areas, days) = np.loadtxt(path, skiprows=1).T
-    window: dict[str, Any] = {
-        "start": 0,
-        "end": float(end),
-        "unit": "day",
-        "resolution": resolution,
-    }
-    window["end"] = max(window["end"], days.max() + 1) if resolution else window["end"]
-    return Events(days, areas.astype(int), labels=range(77), name="chicago", **window)
+    end = float(np.loadtxt(path, max_rows=1))
+    areas, days = np.loadtxt(path, skiprows=1).T
+    if resolution:  # the window holds the last day whole
+        end = max(end, days.max() + 1)
+    return Events(
+        days,
+        areas.astype(int),
+        labels=range(77),
+        name="chicago",
+        start=0,
+        end=end,
+        unit="day",
+        resolution=resolution,
+    )

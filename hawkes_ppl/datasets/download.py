@@ -34,17 +34,18 @@ def fetch(name: str) -> Path:
     import pooch
 
     origin, checksum = _FILES[name]
-    if folder := os.environ.get("HAWKES_PPL_DATA"):
+    folder = os.environ.get("HAWKES_PPL_DATA")
+    if folder:
         places = Path(folder, name), Path(folder, "upstream", name)
-        found = [path for path in places if path.is_file()]
-        if not found:
+        local = next((path for path in places if path.is_file()), None)
+        if local is None:
             raise FileNotFoundError(
                 f"HAWKES_PPL_DATA is {folder}, which has no {name}. Put {origin}/{name} there, or "
                 "unset the variable to download it."
             )
-        if pooch.file_hash(str(found[0])) != checksum:
-            raise OSError(f"{found[0]} is not the published file. Replace it with {origin}/{name}.")
-        return found[0]
+        if pooch.file_hash(str(local)) != checksum:
+            raise OSError(f"{local} is not the published file. Replace it with {origin}/{name}.")
+        return local
     address = f"{os.environ.get('HAWKES_PPL_MIRROR', origin).rstrip('/')}/{name}"
     cache = cache_folder()
     try:

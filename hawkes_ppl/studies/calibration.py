@@ -28,8 +28,11 @@ from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.results.summary import entry_names
 
-_DRAWS = 39  # kept from each chain, so that ranks take 40 values
 _FALSE_ALARM = 0.01
+_DRAWS = 39  # kept from each chain, so that ranks take 40 values
+_BIN_CHOICES = (2, 4, 5, 8, 10)  # which divide those 40 values evenly
+_LEAST_PER_BIN = 5  # expected, for the χ² distribution to hold
+_SPARE_REDRAWS = 20  # beyond half of all the data sets
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +56,8 @@ class Calibration:
         """Return each quantity's mean rank on a scale of 0 to 1, and a χ² test of uniformity."""
         from scipy.stats import chisquare
 
-        bins = max(size for size in (2, 4, 5, 8, 10) if size == 2 or 5 * size <= len(self.ranks))
+        well_filled = [size for size in _BIN_CHOICES if _LEAST_PER_BIN * size <= len(self.ranks)]
+        bins = max(well_filled, default=min(_BIN_CHOICES))
         binned = self.ranks * bins // (self.num_draws + 1)
         tests = binned.apply(lambda ranks: chisquare(np.bincount(ranks, minlength=bins)).pvalue)
         return pd.DataFrame({"mean_rank": self.ranks.mean() / self.num_draws, "p_value": tests})
@@ -91,7 +95,8 @@ def prior_draws(
     if problem.capabilities.hierarchy:
         raise ValueError("Calibration simulates single sequences, so it cannot check pooling.")
     free = [name for name, value in fixed.items() if np.isnan(value).any()]
-    if missing := [name for name in free if name not in (model.priors or {})]:
+    missing = [name for name in free if name not in (model.priors or {})]
+    if missing:
         raise ValueError(
             f"Calibration needs priors that do not come from the data, as the defaults do. "
             f"Give {listing(missing)} a prior with priors=, or a value with fixed=."
@@ -113,7 +118,7 @@ def prior_draws(
             events = model.simulate(params, window, rng, None, max_events)
         except TooManyEventsError:
             discarded += 1
-            if discarded > 20 + index / 2:
+            if discarded > _SPARE_REDRAWS + index / 2:
                 raise TooManyEventsError(
                     f"Most data sets from these priors pass max_events={max_events:,}. Use priors "
                     "that keep the spectral radius below 1, a shorter window, or a higher limit."
@@ -162,9 +167,10 @@ def calibrate(
         options: For the sampler, such as `num_warmup`.
     """
     check_model(model)
-    if taken := [name for name in ("num_chains", "num_samples") if name in options]:
+    taken = [name for name in ("num_chains", "num_samples") if name in options]
+    if taken:
         raise ValueError(f"calibrate sets {listing(taken)} itself. For longer chains, raise thin.")
-    (types, states) = numbered(model, {})
+    types, states = numbered(model, {})
     thin = check_count("thin", thin)
     labels = types if labels is None else labels
     window = empty_window(0, end, labels, states if len(states) > 1 else None)
@@ -174,19 +180,22 @@ def calibrate(
     seeds = as_generator(seed).integers(2**62, size=len(replications))
     rows = []
     with progress_bar(len(replications), "calibration", progress) as bar:
-        for (params, events, _), own_seed in zip(replications, seeds, strict=True):
+        for (params, events, _), run_seed in zip(replications, seeds, strict=True):
             problem = Problem(model, Sequences(events, _min_events=capacity))
             method = choose_method(problem, method)
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
-            result = run_method(problem, method, None, None, seed=own_seed, **settings, **options)
+            result = run_method(problem, method, None, None, seed=run_seed, **settings, **options)
+            # The first row is the truth.
             flats = np.vstack([problem.layout.flatten(params), result.draws[0, thin - 1 :: thin]])
             names = np.array(entry_names(problem))[problem.free]
             values = dict(zip(names.tolist(), flats[:, problem.free].T, strict=True))
             if not problem.has_missing:
-                found = _log_likelihoods(problem.likelihood, flats, problem.data)
-                values["log_likelihood"] = np.asarray(found)
-            ties = as_generator(own_seed)
-            rows.append({name: _rank(value[0], value[1:], ties) for name, value in values.items()})
+                log_likelihoods = _log_likelihoods(problem.likelihood, flats, problem.data)
+                values["log_likelihood"] = np.asarray(log_likelihoods)
+            ties = as_generator(run_seed)
+            ranks = {name: _rank(column[0], column[1:], ties) for name, column in values.items()}
+            rows.append(ranks)
             bar.update()
-    return Calibration(pd.DataFrame(rows), _DRAWS, replications[-1][2])
+    _, _, num_redrawn = replications[-1]
+    return Calibration(pd.DataFrame(rows), _DRAWS, num_redrawn)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from hawkes_ppl.errors import FitWarning, check_choice, warn
 from hawkes_ppl.events import EventData, Sequences
@@ -50,14 +51,19 @@ class SamplerComparison:
         return self._table.round(3).to_html(border=0)
 
 
-def _differences(one: Fit, other: Fit) -> np.ndarray:
-    """Return z-scores of the differences in mean rank and in spread. Ranks resist heavy tails."""
+def _differences(first: Fit, second: Fit) -> Float[np.ndarray, " 2*entries"]:
+    """Return z-scores of the differences in mean rank and in spread. Ranks resist heavy tails.
+
+    The draws of both fits are ranked together, on a scale of 0 to 1, and the spread is the mean of
+    |rank − ½|. A z-score is a difference over √(mcse₁² + mcse₂²).
+    """
     from scipy.stats import rankdata
 
-    draws = [fit._outcome.draws[..., fit._problem.free] for fit in (one, other)]
+    draws = [fit._outcome.draws[..., fit._problem.free] for fit in (first, second)]
     pooled = np.concatenate([part.reshape(-1, part.shape[2]) for part in draws])
     ranks = rankdata(pooled, axis=0) / len(pooled)
-    scores = np.split(np.hstack([ranks, np.abs(ranks - 0.5)]), [draws[0][..., 0].size])
+    num_first = draws[0][..., 0].size
+    scores = np.split(np.hstack([ranks, np.abs(ranks - 0.5)]), [num_first])
     errors = [
         diagnose(score.reshape(*part.shape[:2], -1))["mcse_mean"]
         for score, part in zip(scores, draws, strict=True)
@@ -85,9 +91,13 @@ def compare_samplers(
 
     check_model(model)
     samplers = [name for name in model.methods(Sequences(events)) if name in SAMPLERS]
-    methods = samplers if methods is None else [methods] if isinstance(methods, str) else methods
-    own = methods if isinstance(methods, Mapping) else {name: {} for name in methods}
-    runs = {name: {"method": name, **options, **own[name]} for name in own}
+    if methods is None:
+        methods = samplers
+    elif isinstance(methods, str):
+        methods = [methods]
+    if not isinstance(methods, Mapping):
+        methods = {name: {} for name in methods}
+    runs = {name: {"method": name, **options, **methods[name]} for name in methods}
     if not runs:
         raise ValueError("methods is empty. Name at least one sampler.")
     for arguments in runs.values():
@@ -102,7 +112,7 @@ def compare_samplers(
         seconds = result._outcome.chain_seconds
         z = np.zeros(1) if result is first else np.abs(_differences(first, result))
         # The Monte Carlo error of chains that have not mixed would excuse any difference.
-        mixed = all(np.all(each.summary()["r_hat"] < _MOST_R_HAT) for each in (first, result))
+        mixed = all(np.all(run.summary()["r_hat"] < _MOST_R_HAT) for run in (first, result))
         rows[name] = {
             "ess_bulk": summary["ess_bulk"].min(skipna=False),
             "ess_tail": summary["ess_tail"].min(skipna=False),
