@@ -50,7 +50,8 @@ def looking_back(late: Stamps, early: Stamps, row: Array) -> tuple[Array, Array]
 
 def located(chunk: Targets, index: EventIndex) -> Targets:
     """Fill in a chunk's rows and lags, from the anchor before each slot and the events since."""
-    if (lookup := index.lookup) is None:
+    lookup = index.lookup
+    if lookup is None:
         return chunk
     slot_row, anchor, since = recent(chunk, lookup)
     block, slot, _ = jnp.indices(since.shape, sparse=True)

@@ -53,7 +53,10 @@ def count_below(
 
 
 def take(values: Array, *index: Int[Any, "..."] | slice | EllipsisType) -> Array:
-    """Index with positions that are known to be valid, which spares XLA its checks."""
+    """Index with positions that are known to be valid, which spares XLA its checks.
+
+    On an accelerator the derivative of a lookup by arrays adds up in a fixed order: see `gather`.
+    """
     whole_first = isinstance(index[0], slice) and index[0] == slice(None) and len(index) > 1
     positions = index[1:] if whole_first else index
     by_arrays = all(hasattr(position, "ndim") for position in positions)

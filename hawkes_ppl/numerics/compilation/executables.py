@@ -31,7 +31,8 @@ def load_or_compile(lowered: Lowered, name: str) -> Compiled | None:
     except (AttributeError, KeyError, NotImplementedError):  # the first two under another JAX
         return None
     began = time.perf_counter()
-    if content := disk_cache.read(key):
+    content = disk_cache.read(key)
+    if content:
         with suppress(Exception):  # whatever the runtime refuses is compiled and replaced
             loaded = serialize_executable.deserialize_and_load(
                 content,
