@@ -14,7 +14,9 @@ def text_holds(table: Any, marks: bytes) -> bool:
 
     for column in table.columns:
         is_labels = pa.types.is_dictionary(column.type)
-        for chunk in column.chunks if is_labels or pa.types.is_large_string(column.type) else ():
+        if not (is_labels or pa.types.is_large_string(column.type)):
+            continue
+        for chunk in column.chunks:
             text = bytes((chunk.dictionary if is_labels else chunk).buffers()[2] or b"")
             if any(mark in text for mark in marks):
                 return True
@@ -30,10 +32,11 @@ def _categorical(column: Any) -> pd.Categorical:
     kind = np.min_scalar_type(-len(words.dictionary) - 2)
     places = words.indices.to_numpy().astype(kind)
     codes = np.empty(len(column), kind)
-    rows, entries = (np.cumsum([0, *map(len, x)]) for x in (blocks, [x.dictionary for x in blocks]))
+    rows = np.cumsum([0, *map(len, blocks)])
+    entries = np.cumsum([0, *(len(block.dictionary) for block in blocks)])
     for k, block in enumerate(blocks):
-        own = places[entries[k] : entries[k + 1]]
-        own.take(block.indices.to_numpy(), out=codes[rows[k] : rows[k + 1]], mode="clip")
+        block_places = places[entries[k] : entries[k + 1]]
+        block_places.take(block.indices.to_numpy(), out=codes[rows[k] : rows[k + 1]], mode="clip")
     return pd.Categorical.from_codes(codes, words.dictionary.to_pandas(), validate=False)
 
 
@@ -42,7 +45,9 @@ def parsed_frame(table: Any) -> pd.DataFrame:
     import pyarrow as pa
 
     labels = [
-        k for k, x in enumerate(table.schema) if pa.types.is_dictionary(x.type) and len(table)
+        k
+        for k, field in enumerate(table.schema)
+        if pa.types.is_dictionary(field.type) and len(table)
     ]
     others = table.select([k for k in range(table.num_columns) if k not in labels])
     frame = others.to_pandas(types_mapper={pa.large_string(): TEXT}.get, split_blocks=True)

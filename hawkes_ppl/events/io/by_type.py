@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,45 +25,66 @@ from hawkes_ppl.events.io.table import Table
 TYPE = "(type)"
 TIME = "(time)"
 
-Part = tuple[Hashable, dict[Hashable, Any], Callable[[int], str]]  # a label, columns, rows' places
+
+class Part(NamedTuple):
+    """The rows of one type."""
+
+    label: Hashable
+    columns: dict[Hashable, Any]
+    where: Callable[[int], str]  # a row's place in the source, for errors
+
+
+def _as_list(names: Any, default: list[Hashable]) -> list[Hashable]:
+    """Return one column's name, or several, as a list."""
+    if names is None:
+        return default
+    return names if isinstance(names, list) else [names]
 
 
 class Stacked(Table):
     """The parts of several types, one below the other, with each row's type in the column TYPE."""
 
     def __init__(self, parts: list[Part], name: str, like: list[Loaded], dialect: Dialect) -> None:
-        names = [label for label, *_ in parts]
+        names = [part.label for part in parts]
         if len(set(names)) < len(names):
             repeated = listing(label for label, count in Counter(names).items() if count > 1)
             raise ValueError(f"{name} has the type {repeated} more than once. Rename one.")
-        for label, own, place in parts:
-            if TIME in own:
-                _check_padding(label, own[TIME], place)
+        for part in parts:
+            if TIME in part.columns:
+                _check_padding(part.label, part.columns[TIME], part.where)
         whole = all(re.fullmatch("0|[1-9][0-9]*", str(label)) for label in names)
         self.types = tuple(int(str(label)) if whole else label for label in names)
-        frames = [pd.DataFrame({key: x.array for key, x in own.items()}) for _, own, _ in parts]
+        frames = [
+            pd.DataFrame({key: column.array for key, column in part.columns.items()})
+            for part in parts
+        ]
         sizes = list(map(len, frames))
-        self.frame = pd.concat([x for x in frames if len(x)] or frames[:1], ignore_index=True)
+        self.frame = pd.concat(
+            [frame for frame in frames if len(frame)] or frames[:1], ignore_index=True
+        )
         self._codes = np.repeat(np.arange(len(parts)), sizes)
         self._firsts = np.cumsum(sizes) - sizes
-        self._places = [place for *_, place in parts]
+        self._places = [part.where for part in parts]
         self.name = name
         self.decimal = dialect.decimal
         self.loaded = like[0]._replace(broken={})
-        self.is_text = all(each.is_text for each in like)
+        self.is_text = all(loaded.is_text for loaded in like)
         self.has_comments = False
-        self.skipped = sum((Counter(each.skipped) for each in like), Counter[str]())
+        self.skipped = sum((Counter(loaded.skipped) for loaded in like), Counter[str]())
 
     def where(self, row: int) -> str:
-        part = self._codes[row := row % len(self.frame)]
+        row = row % len(self.frame)
+        part = self._codes[row]
         return self._places[part](row - self._firsts[part])
 
     def labels(self, names: Any, known: Any) -> list[pd.Index]:
         spelled = {str(label): label for label in known}
-        own = pd.Index(
-            [spelled.get(str(x), x) for x in self.types], dtype=object, tupleize_cols=False
+        categories = pd.Index(
+            [spelled.get(str(label), label) for label in self.types],
+            dtype=object,
+            tupleize_cols=False,
         )
-        types = pd.CategoricalIndex(pd.Categorical.from_codes(self._codes, own))
+        types = pd.CategoricalIndex(pd.Categorical.from_codes(self._codes, categories))
         others = iter(super().labels([name for name in names if name != TYPE], known))
         return [types if name == TYPE else next(others) for name in names]
 
@@ -94,7 +115,7 @@ def _check_padding(label: Hashable, times: pd.Index, place: Callable[[int], str]
 
 
 def _columns(source: Any, chosen: Any, others: list[Hashable], dialect: Dialect) -> Stacked:
-    chosen = [] if chosen is None else chosen if isinstance(chosen, list) else [chosen]
+    chosen = _as_list(chosen, [])
     if isinstance(source, Mapping):  # whose columns may differ in length
         source = {key: pd.Series(np.asarray(values, object)) for key, values in source.items()}
     table = Table(source, Wanted((*chosen, *others) if chosen else (), dialect, uneven=True))
@@ -107,7 +128,7 @@ def _columns(source: Any, chosen: Any, others: list[Hashable], dialect: Dialect)
         taken.add(0)
     places = [k for k in range(len(names)) if k not in taken]
 
-    def part(place: Any) -> Part:
+    def part_at(place: Any) -> Part:
         column = table.column_at(place)
         label = names[place]
         rows = np.flatnonzero(~(column.isna() | column.isin(MISSING)))
@@ -116,10 +137,13 @@ def _columns(source: Any, chosen: Any, others: list[Hashable], dialect: Dialect)
                 f"The column {place} of {table.name} has no name. Name it, or list the types' "
                 "columns with time=."
             )
-        own = {TIME: column[rows]} | {name: values[rows] for name, values in shared.items()}
-        return label, own, lambda row: f"{table.where(rows[row])}, in the column {label!r}"
+        columns = {TIME: column[rows]} | {name: values[rows] for name, values in shared.items()}
+        return Part(
+            label, columns, lambda row: f"{table.where(rows[row])}, in the column {label!r}"
+        )
 
-    parts = [x for x in map(part, map(table.place, chosen) if chosen else places) if x[0] != ""]
+    every_part = map(part_at, map(table.place, chosen) if chosen else places)
+    parts = [part for part in every_part if part.label != ""]
     if not parts:
         raise ValueError(f"{table.name} has no column of times. Check the other columns' names.")
     return Stacked(parts, table.name, [table.loaded._replace(skipped=table.skipped)], dialect)
@@ -137,7 +161,9 @@ def _rows(source: Any, dialect: Dialect) -> Stacked:
     skipped["comment"] = text.removesuffix("\n").count("\n") + 1 - len(lines)
     body = "".join(lines.values())
     marks = ";\t|" if dialect.decimal == "," else ";\t|,"
-    separator = given_separator(dialect.separator) or next((x for x in marks if x in body), " ")
+    separator = given_separator(dialect.separator) or next(
+        (mark for mark in marks if mark in body), " "
+    )
     if separator == "," and not dialect.separator and re.search(r"\d +\d", body):
         raise ValueError(
             f"In {name}, commas or spaces may separate the times. Say which with separator=."
@@ -148,10 +174,10 @@ def _rows(source: Any, dialect: Dialect) -> Stacked:
             for cell in (line.split() if separator == " " else line.split(separator))
         ]
         named = bool(row and row[0] and not is_time_like(row[0]) and row[0] not in MISSING)
-        times = [cell for cell in row[named:] if cell not in MISSING]
-        own: dict[Hashable, Any] = {TIME: pd.Index(text_frame([times], [0], range(len(times)))[0])}
-        place = f"line {number} of {name}"
-        parts.append((row[0].rstrip(":") if named else len(parts), own, partial(_same, place)))
+        times = [cell for cell in (row[1:] if named else row) if cell not in MISSING]
+        column = pd.Index(text_frame([times], [0], range(len(times)))[0])
+        label = row[0].rstrip(":") if named else len(parts)
+        parts.append(Part(label, {TIME: column}, partial(_same, f"line {number} of {name}")))
     if not parts:
         raise ValueError(f"{name} is empty. It needs a line for each type.")
     return Stacked(
@@ -176,7 +202,7 @@ def _named_files(source: Any) -> dict[Hashable, Any]:
             "type_per='file' takes a folder, a pattern such as 'cells/*.txt', a list of paths, or "
             f"a dict of them by type. No file was found in {source!r:.80}."
         )
-    stems = [Path(re.sub(r"\.(gz|bz2|xz|zst|lz4|zip)$", "", name_of(x))).stem for x in paths]
+    stems = [Path(re.sub(r"\.(gz|bz2|xz|zst|lz4|zip)$", "", name_of(path))).stem for path in paths]
     if len(set(stems)) < len(stems):
         raise ValueError("Several files have the same name. Pass a dict of them by type.")
     return dict(zip(stems, paths, strict=True))
@@ -185,20 +211,20 @@ def _named_files(source: Any) -> dict[Hashable, Any]:
 def _files(source: Any, time: Any, others: list[Hashable], dialect: Dialect) -> Stacked:
     parts = list[Part]()
     loaded = []
-    clocks = [0] if time is None else time if isinstance(time, list) else [time]
+    clocks = _as_list(time, [0])
     names = [TIME, *others] if time is None else [*clocks, *others]
     for label, path in _named_files(source).items():
         try:
             table = Table(path, Wanted((*clocks, *others), dialect))
         except EmptyFileError:  # a type with no event
-            parts.append((label, dict.fromkeys(names, pd.Index([], dtype=float)), str))
+            parts.append(Part(label, dict.fromkeys(names, pd.Index([], dtype=float)), str))
             continue
         if time is None:
             table.check_one_column()
-        own = dict(zip(names, map(table.column, [*clocks, *others]), strict=True))
-        parts.append((label, own, table.where))
+        columns = dict(zip(names, map(table.column, [*clocks, *others]), strict=True))
+        parts.append(Part(label, columns, table.where))
         loaded.append(table.loaded._replace(frame=None, skipped=table.skipped))
-    if len({each.is_text for each in loaded}) > 1:
+    if len({file.is_text for file in loaded}) > 1:
         raise ValueError("Some of the files are text and some are not. Save them in one format.")
     return Stacked(parts, "the files", loaded or [Loaded(pd.DataFrame())], dialect)
 
@@ -211,8 +237,7 @@ def stacked(
     if kind == "row" and (time is not None or others):
         raise ValueError("With type_per='row' a line holds only times. Leave the columns out.")
     if kind == "file":
-        clocks = [TIME] if time is None else time if isinstance(time, list) else [time]
-        return _files(source, time, others, dialect), clocks
-    return _rows(source, dialect) if kind == "row" else _columns(source, time, others, dialect), [
-        TIME
-    ]
+        return _files(source, time, others, dialect), _as_list(time, [TIME])
+    if kind == "row":
+        return _rows(source, dialect), [TIME]
+    return _columns(source, time, others, dialect), [TIME]

@@ -13,8 +13,6 @@ from hawkes_ppl.events.io.header import plain
 from hawkes_ppl.events.io.quakeml import is_quakeml
 from hawkes_ppl.events.io.sources import is_file, is_folder, name_of, read_content
 
-Found = tuple[Any, dict[str, Any]]
-
 _NAMES = {
     "time": ("time",),
     "magnitude": ("mag", "magnitude"),
@@ -30,8 +28,13 @@ _ZMAP_RANGES = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0,
 def _columns(names: Iterable[Any]) -> dict[str, Any]:
     """Return the arguments that name a catalogue's columns, or none if one is lacking."""
     known = {plain(name).lstrip("# "): name for name in names}
-    found = {key: known[x] for key, spellings in _NAMES.items() for x in spellings if x in known}
-    return found if len(found) == len(_NAMES) else {}
+    columns = {
+        key: known[spelling]
+        for key, spellings in _NAMES.items()
+        for spelling in spellings
+        if spelling in known
+    }
+    return columns if len(columns) == len(_NAMES) else {}
 
 
 def _cells(line: str) -> list[str]:
@@ -50,7 +53,10 @@ def _looks_like_zmap(line: str) -> bool:
     except ValueError:
         return False
     parts = ((row.get(name, np.nan), *ends) for name, ends in _ZMAP_RANGES.items())
-    return all(x.is_integer() and low <= x <= high for x, low, high in parts) and row["year"] > 1000
+    return (
+        all(value.is_integer() and low <= value <= high for value, low, high in parts)
+        and row["year"] > 1000
+    )
 
 
 def _from_zmap(content: bytes) -> pd.DataFrame:
@@ -69,7 +75,7 @@ def _from_zmap(content: bytes) -> pd.DataFrame:
     return frame.assign(time=times)
 
 
-def recognise(source: Any) -> Found:
+def recognise(source: Any) -> tuple[Any, dict[str, Any]]:
     """Return the source to read, and its columns by argument if it is a catalogue."""
     if is_folder(source):
         source = read_folder(source)
@@ -88,8 +94,9 @@ def recognise(source: Any) -> Found:
         return source, {key: key for key in _NAMES} | {"magnitude": "mag", "epoch": "ms"}  # ComCat
     lines = content[:_HEAD].decode("utf-8-sig", "replace").splitlines()
     for line in lines:
-        if found := _columns(cell.strip('" ').lstrip("#") for cell in re.split(r"[,;|\t]", line)):
-            return source, found
+        columns = _columns(cell.strip('" ').lstrip("#") for cell in re.split(r"[,;|\t]", line))
+        if columns:
+            return source, columns
     rows = list(_data_lines(content[:_HEAD]).values())[: -1 if len(content) > _HEAD else None]
     if rows and all(map(_looks_like_zmap, rows)):
         return _from_zmap(content), {key: key for key in _NAMES}

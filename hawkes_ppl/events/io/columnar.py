@@ -39,7 +39,8 @@ def read_columnar(content: bytes, name: str) -> pd.DataFrame:
 
     try:
         if content.startswith(b"PAR1"):
-            _check((file := parquet.ParquetFile(pa.BufferReader(content))).metadata, name)
+            file = parquet.ParquetFile(pa.BufferReader(content))
+            _check(file.metadata, name)
             table = file.read(use_pandas_metadata=True)
         else:
             table = feather.read_table(pa.BufferReader(content))
@@ -68,11 +69,11 @@ def read_folder(folder: Any) -> pd.DataFrame:
                 )
     options = {"partitioning": "hive", "partition_base_dir": str(Path(name).expanduser())}
     try:
-        found = dataset.dataset(paths, **options)
+        files = dataset.dataset(paths, **options)
         for path in paths:
             _check(parquet.read_metadata(path), path)
         # A column that only later files have, or have in a wider type, must not be lost.
-        schemas = [found.schema, *(part.physical_schema for part in found.get_fragments())]
+        schemas = [files.schema, *(part.physical_schema for part in files.get_fragments())]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
         table = dataset.dataset(paths, schema, **options).to_table()
     except (pa.ArrowException, OSError) as error:

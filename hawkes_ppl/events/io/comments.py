@@ -54,8 +54,10 @@ def check_signed_rows(first: pd.Index, separator: str | None, name: str) -> None
 def check_labels(labels: list[str], known: set[str], name: str) -> None:
     """Refuse a label such as "a # first", which may be a known one with a comment after it."""
     for label in labels:
-        if (found := re.match(rf"(.*?\S)\s+{SIGN}\s", label[:200])) and found[1] in known:
+        commented = re.match(rf"(.*?\S)\s+{SIGN}\s", label[:200])
+        if commented and commented[1] in known:
             raise ValueError(
-                f"In {name}, {label[:60]!r} may be a label, or {found[1][:40]!r} and a comment. "
-                "Give a comment a line of its own, or pass comments=False to keep the label."
+                f"In {name}, {label[:60]!r} may be a label, or {commented[1][:40]!r} and a "
+                "comment. Give a comment a line of its own, or pass comments=False to keep the "
+                "label."
             )

@@ -72,16 +72,17 @@ def in_bins(times: pd.Index, resolution: Any, unit: str | None) -> tuple[pd.Inde
 
 def check_rows(times: pd.Index, counts: Counts, keys: list[Any]) -> None:
     """Refuse a time that comes twice, or cumulative counts, among rows with equal keys."""
-    rows = pd.DataFrame({k: np.asarray(x) for k, x in enumerate([0 * np.isnan(counts), *keys])})
+    one_group = np.zeros(len(counts), int)  # so that there is a key to group by
+    rows = pd.DataFrame({k: np.asarray(key) for k, key in enumerate([one_group, *keys])})
     groups = list(rows)
     rows = rows.assign(time=pd.factorize(times, sort=True)[0], count=counts)
     remedy = "Add the counts up, or name the column that tells them apart with type= or sequence=."
     refuse_rows(rows.duplicated([*groups, "time"]), times.astype(str), "A time comes twice", remedy)
-    for _, own in rows.dropna().sort_values("time").groupby(groups)["count"]:
-        if own.is_monotonic_increasing and own.nunique() >= _LEAST_CUMULATIVE:
+    for _, series in rows.dropna().sort_values("time").groupby(groups)["count"]:
+        if series.is_monotonic_increasing and series.nunique() >= _LEAST_CUMULATIVE:
             remedy = "Take their differences. If they are right, use hp.Events with resolution=."
             fault = "The counts look cumulative: they never fall, up to the last"
-            refuse_rows(rows.index == own.index[-1], counts, fault, remedy)
+            refuse_rows(rows.index == series.index[-1], counts, fault, remedy)
 
 
 def _with_gaps(rows: Events, gaps: Any, times: Any) -> Events:
@@ -107,14 +108,15 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
     if lengths is None:
         raise ValueError("A table of counts needs a resolution above 0.")
     notes = []
-    if rows._grid and (absent := np.sum(rows._counts() == 0)):
+    absent = np.sum(rows._counts() == 0) if rows._grid else 0
+    if absent:
         notes.append(f"{absent:,} of the table's bins have no row, and were read as zeros.")
     unknown: dict[Hashable, list[tuple[float, float]]] = {}
     for row in np.flatnonzero(np.isnan(counts)):
-        own = unknown.setdefault(rows.labels[rows.types[row]], [])
+        intervals = unknown.setdefault(rows.labels[rows.types[row]], [])
         low = float(rows.times[row])
-        follows = own and low - own[-1][1] < SLACK * lengths[row]
-        own.append((own.pop()[0] if follows else low, low + lengths[row]))
+        follows = intervals and low - intervals[-1][1] < SLACK * lengths[row]
+        intervals.append((intervals.pop()[0] if follows else low, low + lengths[row]))
     repeated = np.repeat(np.arange(len(rows)), np.nan_to_num(counts).astype(int))
     events = rows._replace(magnitudes=None)._select(repeated, _notes=tuple(notes))
     return events.hide(unknown) if unknown else events
@@ -123,7 +125,10 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
 def warn_of_counts(table: Table, times: pd.Index, used: list[Hashable]) -> None:
     """Warn if the rows are evenly spaced, and an unused column has small whole numbers."""
     first = times[:1000].unique().sort_values()
-    if len(first) < _LEAST_REGULAR or np.ptp(steps := np.diff(first.to_series())) > steps.min() / 8:
+    if len(first) < _LEAST_REGULAR:
+        return
+    steps = np.diff(first.to_series())
+    if np.ptp(steps) > steps.min() / 8:
         return
     taken = {table.place(name) for name in used if name is not None}
     for place, name in enumerate(table.frame.columns[:50]):

@@ -26,7 +26,8 @@ def _marked(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    even, odd = (content[first:4096:2].count(0) for first in (0, 1))
+    even = content[0:4096:2].count(0)
+    odd = content[1:4096:2].count(0)
     if max(even, odd) > max(len(content[:4096]) // 8, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

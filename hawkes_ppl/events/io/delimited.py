@@ -44,21 +44,23 @@ class Delimited:
         leading = comments[0].split(b"\n")[: -TOP_ROWS // 2] if comments else []
         start = sum(map(len, leading)) + len(leading)
         _check_first_line(content[start : start + _TOP_BYTES], name)
-        found = islice(re.compile(rb"(?m)^(?!\Z).*$").finditer(content, start), TOP_ROWS)
-        raw = [x[0] for k, x in enumerate(found) if k < 3 or x.start() < start + _TOP_BYTES]
-        self.lines = [line.decode().removeprefix("\ufeff").removesuffix("\r") for line in raw] or [
-            ""
+        matches = islice(re.compile(rb"(?m)^(?!\Z).*$").finditer(content, start), TOP_ROWS)
+        raw = [
+            match[0]
+            for k, match in enumerate(matches)
+            if k < 3 or match.start() < start + _TOP_BYTES
         ]
+        lines = [line.decode().removeprefix("\ufeff").removesuffix("\r") for line in raw]
+        self.lines = lines or [""]
         self.separator, top = layout(self.lines, wanted, name)
-        self.skipped = above([cells(x, self.separator) for x in self.lines[: top.skip]], top)
+        self.skipped = above([cells(line, self.separator) for line in self.lines[: top.skip]], top)
         self.skipped.update("comment" if line.strip() else "empty" for line in leading)
         is_ruled = top.has_header and is_ruler("".join(self.lines[top.skip : top.skip + 1]))
         if is_ruled:
             del self.lines[top.skip]
             self.skipped["ruler"] += 1
-        if isinstance(
-            content, bytes
-        ):  # a mapped file with a foot fails to parse, and is read again
+        # A mapped file with a foot fails to parse, and is read again.
+        if isinstance(content, bytes):
             self.content, foot = without_foot(content, is_ruled)
             self.skipped += foot
         self.offset = start + sum(len(line) + 1 for line in raw[: top.skip + is_ruled])
@@ -87,7 +89,7 @@ class Delimited:
     @cached_property
     def _spacing(self) -> Spacing:
         lines = self.lines[max(self.top.skip - self.top.has_header, 0) :]
-        return Spacing((x for x in lines if not is_comment([x])), len(self.top.names))
+        return Spacing((line for line in lines if not is_comment([line])), len(self.top.names))
 
     def _filled(self, line: str, number: int) -> Row:
         """Return the cells of a line that spaces separate and that lacks some, with quotes."""
@@ -140,11 +142,12 @@ class Delimited:
         parts = []
         lines = []
         line = self.first
-        for found in _SIGNED.finditer(content, max(start - 1, 0)):
-            if self._is_comment(found[0][1:].decode()):
-                parts.append(content[start : found.start() + 1])
-                lines.append(line := line + parts[-1].count(b"\n"))
-                start = found.end() + 1
+        for signed in _SIGNED.finditer(content, max(start - 1, 0)):
+            if self._is_comment(signed[0][1:].decode()):
+                parts.append(content[start : signed.start() + 1])
+                line = line + parts[-1].count(b"\n")
+                lines.append(line)
+                start = signed.end() + 1
                 line = line + 1
         return b"".join([*parts, content[start:]]) if parts else memoryview(content)[start:], lines
 
@@ -157,18 +160,19 @@ class Delimited:
         labels = {place_of(self.top, name) for name in self.wanted.labels} - {None}
         if not self.wanted.parsed or self.time in labels or not sample:
             return {}
-        found: dict[Any, Any] = dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string()))
+        types: dict[Any, Any] = dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string()))
         stamps = [re.fullmatch(_STAMP, cell) for cell in sample]
         if all(re.fullmatch(r"-?\d{1,18}", cell) for cell in sample):
-            found[self.time] = pa.int64()
+            types[self.time] = pa.int64()
         # Unix times with more digits than a float holds stay text, as does 1.234 beside semicolons.
         elif all(re.fullmatch(r"-?\d{1,8}(\.\d*)?(e-?\d+)?|\d{9,10}\.\d{1,7}", x) for x in sample):
-            found |= {self.time: pa.float64()} if self.separator != ";" else {}
+            if self.separator != ";":
+                types[self.time] = pa.float64()
         elif all(stamps):
-            digits = max(len(x[1] or "") for x in stamps if x)
+            digits = max(len(stamp[1] or "") for stamp in stamps if stamp)
             zone = cast(Any, stamps[0])[2]
-            found[self.time] = pa.timestamp("ns" if digits > 7 else "us", "UTC" if zone else None)
-        return found if self.time in found else {}
+            types[self.time] = pa.timestamp("ns" if digits > 7 else "us", "UTC" if zone else None)
+        return types if self.time in types else {}
 
     def by_arrow(self, parsed: bool) -> Loaded | None:
         """Read with Arrow's parser if every line is one whole row; otherwise return None.
@@ -188,9 +192,11 @@ class Delimited:
             return None
         # Where the times come first, a comment would fail to parse, so no search is needed.
         hopeful = parsed and self.time == 0 and is_mapped
-        body, comments = (
-            (memoryview(self.content)[self.offset :], []) if hopeful else self._without_comments()
-        )
+        comments: list[int] = []
+        if hopeful:
+            body = memoryview(self.content)[self.offset :]
+        else:
+            body, comments = self._without_comments()
         columns = list(map(str, range(len(self.top.names))))
         kinds = {name: types.get(k, pa.large_string()) for k, name in enumerate(columns)}
         try:
@@ -220,14 +226,19 @@ class Delimited:
         return self._loaded(frame, Counter(comment=len(comments)))
 
     def _loaded(self, frame: pd.DataFrame, skipped: Counter[str]) -> Loaded:
-        found = Loaded(frame, "line", True, self.separator)
-        return found._replace(
-            skipped=self.skipped + skipped, has_signs=bool(self.time) and self.has_signs
+        return Loaded(
+            frame,
+            "line",
+            is_text=True,
+            separator=self.separator,
+            skipped=self.skipped + skipped,
+            has_signs=bool(self.time) and self.has_signs,
         )
 
     def read(self) -> Loaded:
         """Return the cells as they are written, but for times and labels that are plain."""
-        if found := self.by_arrow(parsed=True) or self.by_arrow(parsed=False):
-            return found
+        loaded = self.by_arrow(parsed=True) or self.by_arrow(parsed=False)
+        if loaded:
+            return loaded
         skipped = Counter[str]()
         return self._loaded(as_frame(self._records(skipped), self.top.names, self.name), skipped)

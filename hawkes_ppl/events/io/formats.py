@@ -28,8 +28,9 @@ def load(source: Any, wanted: Wanted) -> Loaded:
         return Loaded(_from_library(source))
     if is_folder(source):
         return Loaded(read_folder(source))
-    if found := _in_place(source, wanted):
-        return found
+    loaded = _in_place(source, wanted)
+    if loaded:
+        return loaded
     content = read_content(source)
     name = name_of(source)
     if content.startswith((b"PAR1", b"ARROW1")):
@@ -54,13 +55,14 @@ def _in_place(source: Any, wanted: Wanted) -> Loaded | None:
     if not isinstance(source, str | os.PathLike) or dialect.encoding or dialect.sheet is not None:
         return None
     with suppress(OSError, ValueError):
-        if not wanted.parsed or os.path.getsize(path := os.path.expanduser(source)) < _LARGE:
+        path = os.path.expanduser(source)
+        if not wanted.parsed or os.path.getsize(path) < _LARGE:
             return None
         with open(path, "rb") as file:
             content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         head = content[: _LARGE >> 6]
-        other = quakeml.START.match(head) or json_records.START.match(head)
-        if not other and not re.search(rb"\0|\r[^\n]", head):
+        is_other_format = quakeml.START.match(head) or json_records.START.match(head)
+        if not is_other_format and not re.search(rb"\0|\r[^\n]", head):
             return Delimited(content, name_of(source), wanted).by_arrow(parsed=True)
     return None
 

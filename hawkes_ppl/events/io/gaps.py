@@ -31,7 +31,7 @@ class GapTable:
     def __init__(
         self, gaps: Any, type: Hashable, sequence: Hashable, spelling: Spelling, dialect: Dialect
     ) -> None:
-        self.given = gaps
+        self.as_passed = gaps
         self.rows = None
         self.sequences = set[str]()
         is_table = isinstance(gaps, pd.DataFrame) or hasattr(gaps, "__arrow_c_stream__")
@@ -70,7 +70,7 @@ class GapTable:
         """Refuse numbers beside dates: a spreadsheet's day numbers would miss the window."""
         if self.rows is None or self.rows.empty:
             return
-        if times.dtype.kind == "M" and any(x.kind != "M" for x in self.rows.dtypes[:2]):
+        if times.dtype.kind == "M" and any(dtype.kind != "M" for dtype in self.rows.dtypes[:2]):
             raise ValueError(
                 "The events' times are dates, but the gaps' are not. Write them as dates."
             )
@@ -78,12 +78,12 @@ class GapTable:
     def of(self, sequence: Hashable) -> Any:
         """Return the gaps of the sequence of this name."""
         if self.rows is None:
-            return self.given
+            return self.as_passed
         rows = self.rows[self.rows["sequence"] == str(sequence)] if self.sequences else self.rows
 
-        def pairs(some: pd.DataFrame) -> list[tuple[Any, Any]]:
-            return list(zip(some["from"], some["to"], strict=True))
+        def pairs(group: pd.DataFrame) -> list[tuple[Any, Any]]:
+            return list(zip(group["from"], group["to"], strict=True))
 
         if "type" not in rows:
             return pairs(rows)
-        return {label: pairs(some) for label, some in rows.groupby("type", sort=False)}
+        return {label: pairs(group) for label, group in rows.groupby("type", sort=False)}

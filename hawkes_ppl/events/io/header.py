@@ -72,9 +72,12 @@ def above(rows: Sequence[Row], top: Top) -> Counter[str]:
     """Count the rows above the header, or above the first event, by their kind."""
 
     def kind(row: Row) -> str:
-        if not (filled := [cell for cell in row if cell.strip()]):
+        filled = [cell for cell in row if cell.strip()]
+        if not filled:
             return "empty"
-        return "comment" if is_comment(filled) else "ruler" if is_ruler("".join(row)) else "title"
+        if is_comment(filled):
+            return "comment"
+        return "ruler" if is_ruler("".join(row)) else "title"
 
     return Counter(map(kind, rows[: top.skip - top.has_header]))
 
@@ -95,9 +98,9 @@ def find_top(rows: Sequence[Row], wanted: Wanted, header: bool | None) -> Top:
 
     def score(k: int) -> tuple[int, bool, bool]:
         cells = (
-            x
-            for x in [*rows[k], *uncommented(rows[k])[:1]]
-            if names and (digits or not x[:1].isdigit())
+            cell
+            for cell in [*rows[k], *uncommented(rows[k])[:1]]
+            if names and (digits or not cell[:1].isdigit())
         )
         matches = len(names & set(map(plain, cells)))
         return matches, _width(rows[k]) >= usual, not is_comment(rows[k])
@@ -111,7 +114,9 @@ def find_top(rows: Sequence[Row], wanted: Wanted, header: bool | None) -> Top:
         usual = 0
     # A narrow row that has a time is no title: it is an event with a cell missing.
     timed = {k for k in filled if is_time_like("".join(rows[k][time : time + 1]))}
-    longest = max((len(rows[k]) for k in timed), default=0) * (header is None and not names)
+    longest = 0
+    if header is None and not names:
+        longest = max((len(rows[k]) for k in timed), default=0)
     titles = {k for k in filled if k not in timed and _width(rows[k]) > longest > 0}
     starts = (k for k in filled if (_width(rows[k]) >= usual and k not in titles) or k in timed)
     first = next(starts, 0)
@@ -127,8 +132,9 @@ def _first_header(rows: list[Row], best: int, wanted: Wanted) -> int:
     for k, row in enumerate(rows[:best]):
         if is_comment(row) or not row:
             continue
-        if name in (own := list(map(plain, row))) and len(rows[k + 1]) == len(row):
-            if is_time_like(rows[k + 1][own.index(name)]) and not is_time_like(row[-1]):
+        row_names = list(map(plain, row))
+        if name in row_names and len(rows[k + 1]) == len(row):
+            if is_time_like(rows[k + 1][row_names.index(name)]) and not is_time_like(row[-1]):
                 return k
         elif (
             name in names

@@ -48,14 +48,15 @@ def _flat(value: Any, name: str, prefix: str = "", depth: int = 0) -> dict[str, 
     """Return a record's cells, with nested keys joined by points."""
     if depth > limits.MOST_DEPTH:
         raise limits.too_deep(name)
-    found: dict[str, Any] = {}
-    for key, own in value.items() if isinstance(value, dict) else enumerate(value):
-        if isinstance(own, dict | list):
-            inner = _flat(own, name, f"{prefix}{key}.", depth + 1)
-            found |= inner if isinstance(own, dict) or len(own) <= _SHORT_LIST else {}
-        if not isinstance(own, dict):
-            found[f"{prefix}{key}"] = "" if own is None else str(own)
-    return found
+    cells: dict[str, Any] = {}
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        if isinstance(item, dict | list):
+            inner = _flat(item, name, f"{prefix}{key}.", depth + 1)
+            if isinstance(item, dict) or len(item) <= _SHORT_LIST:
+                cells |= inner
+        if not isinstance(item, dict):
+            cells[f"{prefix}{key}"] = "" if item is None else str(item)
+    return cells
 
 
 def _lists(
@@ -64,11 +65,11 @@ def _lists(
     """Yield the lists of objects that lie under an object's keys, with their paths."""
     if depth > limits.MOST_DEPTH:
         raise limits.too_deep(name)
-    for key, own in value.items():
-        if isinstance(own, dict):
-            yield from _lists(own, name, f"{path}{key}.", depth + 1)
-        elif isinstance(own, list) and own and isinstance(own[0], dict):
-            yield f"{path}{key}", own
+    for key, item in value.items():
+        if isinstance(item, dict):
+            yield from _lists(item, name, f"{path}{key}.", depth + 1)
+        elif isinstance(item, list) and item and isinstance(item[0], dict):
+            yield f"{path}{key}", item
 
 
 def _ending(keys: Any, wanted: str) -> list[str]:
@@ -80,15 +81,21 @@ def _ending(keys: Any, wanted: str) -> list[str]:
 def _under_a_key(values: list[Any], wanted: Wanted, name: str) -> list[Any] | None:
     """Return the records that lie under a key of each value, if those have the times."""
     time = next(iter(wanted.names), None)
-    found = defaultdict[str, list[Any]](list)
+    by_path = defaultdict[str, list[Any]](list)
     if len(values) > 1 and (time is None or _ending(_flat(values[0], name), time)[:1] == [time]):
         return None
     for value in values:
-        for path, records in _lists(value, name) if isinstance(value, dict) else ():
-            found[path] += records
+        if isinstance(value, dict):
+            for path, records in _lists(value, name):
+                by_path[path] += records
     having = []
-    for path, records in found.items():
-        keys = {key for x in records[:_SAMPLE] if isinstance(x, dict) for key in _flat(x, name)}
+    for path, records in by_path.items():
+        keys = {
+            key
+            for record in records[:_SAMPLE]
+            if isinstance(record, dict)
+            for key in _flat(record, name)
+        }
         if time is None or _ending(keys | {f"{path}.{key}" for key in keys}, time):
             having.append(path)
     if len(having) > 1:
@@ -96,11 +103,11 @@ def _under_a_key(values: list[Any], wanted: Wanted, name: str) -> list[Any] | No
             f"{name} has records under {listing(having, 4)}. Name the columns with the key that "
             f"you mean, as in time='{having[0]:.40}.{str(time).rpartition('.')[2]:.40}'."
         )
-    if not having and len(found) == 1 and not _ending(_flat(values[0], name), time or ""):
-        having = list(found)  # so that the error names their columns
+    if not having and len(by_path) == 1 and not _ending(_flat(values[0], name), time or ""):
+        having = list(by_path)  # so that the error names their columns
     for path in having:
-        named = any(plain(own).startswith(f"{plain(path)}.") for own in wanted.names)
-        return [{path: x} for x in found[path]] if named else found[path]
+        named = any(plain(column).startswith(f"{plain(path)}.") for column in wanted.names)
+        return [{path: record} for record in by_path[path]] if named else by_path[path]
     return None
 
 
@@ -113,7 +120,7 @@ def _by_columns(value: Any, wanted: Wanted) -> list[Any] | None:
     if (
         isinstance(names, list)
         and isinstance(rows, list)
-        and all(isinstance(x, list) for x in rows)
+        and all(isinstance(row, list) for row in rows)
     ):
         return [dict(zip(map(str, names), row, strict=False)) for row in rows]
     times = _ending(value, wanted.names[0]) if wanted.names else list(value)
@@ -152,7 +159,9 @@ def read_json(text: str, name: str, wanted: Wanted) -> Loaded:
     if not inner and len(records) == 1:
         inner = _by_columns(records[0], wanted) or _by_index(records[0], wanted, name)
     place = "line" if inner is None else "record"
-    lines, records = (lines, records) if inner is None else (list(range(1, len(inner) + 1)), inner)
+    if inner is not None:
+        lines = list(range(1, len(inner) + 1))
+        records = inner
     for line, record in zip(lines, records, strict=True):
         if not isinstance(record, dict | list):
             raise ValueError(f"The {place} {line} of {name} is {record!r:.60}. Make it an object.")
@@ -161,10 +170,11 @@ def read_json(text: str, name: str, wanted: Wanted) -> Loaded:
     limits.check_cells(len(rows), len(keys), sum(map(len, rows)), name)
     if "geometry.coordinates.1" in keys:
         point = {"longitude": "geometry.coordinates.0", "latitude": "geometry.coordinates.1"}
-        keys |= {own: key for own, key in point.items() if not _ending(keys, own)}
-    for own in wanted.names:
-        if len(found := _ending(keys, own)) == 1 and plain(found[0]) != plain(own):
-            keys[own] = found[0]
+        keys |= {column: key for column, key in point.items() if not _ending(keys, column)}
+    for column in wanted.names:
+        endings = _ending(keys, column)
+        if len(endings) == 1 and plain(endings[0]) != plain(column):
+            keys[column] = endings[0]
     columns = ([row.get(key, "") for row in rows] for key in keys.values())
     try:
         return Loaded(text_frame(columns, list(keys), lines), place, True, skipped=+skipped)

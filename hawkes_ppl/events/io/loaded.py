@@ -57,7 +57,11 @@ class Wanted(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The columns that are given by name, and not by position."""
-        return [c for c in self.columns if isinstance(c, str) and position(c) is None]
+        return [
+            column
+            for column in self.columns
+            if isinstance(column, str) and position(column) is None
+        ]
 
 
 class Loaded(NamedTuple):
@@ -88,7 +92,7 @@ def text_frame(
     """Build a table of text from its columns."""
     import pyarrow as pa
 
-    arrays = (pd.arrays.ArrowStringArray(pa.array(own, pa.large_string())) for own in columns)
+    arrays = (pd.arrays.ArrowStringArray(pa.array(cells, pa.large_string())) for cells in columns)
     return pd.DataFrame(dict(enumerate(arrays)), pd.Index(index, int)).set_axis(names, axis=1)
 
 

@@ -22,7 +22,8 @@ def without_empty_rows_and_headers(frame: pd.DataFrame, skipped: Counter[str]) -
         # A header may have been written as a comment.
         rows = np.flatnonzero(first.str.endswith(cells[0]) if cells[0] else first == "")
         codes, distinct = pd.factorize(first.iloc[rows])
-        rows = rows[np.array([cells[0] in (x, uncommented([x])[0]) for x in distinct], bool)[codes]]
+        matches = [cells[0] in (text, uncommented([text])[0]) for text in distinct]
+        rows = rows[np.array(matches, bool)[codes]]
         for place, cell in enumerate(cells[1:], 1):
             if len(rows):
                 rows = rows[np.asarray(stripped(frame.iloc[rows, place], AROUND) == cell, bool)]

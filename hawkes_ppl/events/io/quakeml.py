@@ -20,8 +20,8 @@ def is_quakeml(content: bytes) -> bool:
 def _preferred(event: ElementTree.Element, kind: str) -> ElementTree.Element:
     """Return the origin or the magnitude that the event prefers, and otherwise its first."""
     wanted = event.findtext(f"{{*}}preferred{kind.capitalize()}ID", "").strip()
-    found = event.findall(f"{{*}}{kind}") or [ElementTree.Element(kind)]
-    return next((each for each in found if each.get("publicID") == wanted), found[0])
+    elements = event.findall(f"{{*}}{kind}") or [ElementTree.Element(kind)]
+    return next((element for element in elements if element.get("publicID") == wanted), elements[0])
 
 
 def _row(event: ElementTree.Element) -> Row:
@@ -45,7 +45,8 @@ def read_xml(content: bytes, name: str) -> Loaded:
     depth = 0
     try:
         for side, element in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
-            if (depth := depth + (1 if side == "start" else -1)) > limits.MOST_DEPTH:
+            depth += 1 if side == "start" else -1
+            if depth > limits.MOST_DEPTH:
                 raise limits.too_deep(name)
             if side == "end" and element.tag.rpartition("}")[2] == "event":
                 rows.append(_row(element))

@@ -135,12 +135,13 @@ def read_events(
         time = usual.pop("time", None)
         epoch = usual.pop("epoch", epoch)
         marks = usual | marks
-    if (coordinates := set(marks) - {"magnitude"}) not in _COORDINATES:
+    coordinates = set(marks) - {"magnitude"}
+    if coordinates not in _COORDINATES:
         raise ValueError(
             f"A location needs longitude and latitude, or else x and y, not {listing(coordinates)}."
         )
-    only = time is None and is_file(path_or_frame) and not type_per
-    if only:
+    is_single_column = time is None and is_file(path_or_frame) and not type_per
+    if is_single_column:
         time = 0
     elif time is None and not type_per:
         path_or_frame, names, size = _from_arrays(path_or_frame, labels)
@@ -149,17 +150,21 @@ def read_events(
         labels = names
         if size is not None:
             sequence = "sequence"
-            start, end = (dict(enumerate(x)) if np.ndim(x) else x for x in (start, end))
+            start = dict(enumerate(start)) if np.ndim(start) else start
+            end = dict(enumerate(end)) if np.ndim(end) else end
             start = start if isinstance(start, Mapping) else dict.fromkeys(range(size), start)
     clocks = time if isinstance(time, list) else [time]
-    jumps = None if jumps is None else [jumps] if np.ndim(jumps) == 0 else list(jumps)
+    if jumps is not None:
+        jumps = [jumps] if np.ndim(jumps) == 0 else list(jumps)
     used = [type, source, destination, state, sequence, *(jumps or ()), *marks.values()]
-    counted = [] if count is None else count if isinstance(count, list) else [count]
+    counted: list[Hashable] = []
+    if count is not None:
+        counted = count if isinstance(count, list) else [count]
     used += counted
     dialect = Dialect(encoding, decimal, header, sheet, separator, comments)
     table: Table
     if type_per:
-        if any(x is not None for x in (type, source, destination, count)):
+        if any(name is not None for name in (type, source, destination, count)):
             raise ValueError("type_per gives the types. Leave type, source and count out.")
         others = [name for name in used if name is not None]
         table, clocks = stacked(type_per, path_or_frame, time, others, dialect)
@@ -167,14 +172,16 @@ def read_events(
         labels = table.types if labels is None and history is None else labels
     else:
         is_plain = len(clocks) == 1 and not (time_format or decimal or epoch)
-        of_labels = tuple(x for x in (type, source, destination, sequence) if x is not None)
+        of_labels = tuple(
+            name for name in (type, source, destination, sequence) if name is not None
+        )
         table = Table(path_or_frame, Wanted((*clocks, *used), dialect, of_labels, is_plain))
-    if only:
+    if is_single_column:
         table.check_one_column()
     if not len(table.frame) and (start is None or end is None) and windows is None:
         table.column(clocks[0])
         raise ValueError(f"{table.name} has no rows of events. Add some, or pass start and end.")
-    given = None if labels is None else as_labels(labels)
+    type_labels = None if labels is None else as_labels(labels)
 
     def noted(events: Events) -> Events:
         return events._replace(_notes=events._notes + table.notes)
@@ -188,7 +195,7 @@ def read_events(
         start, end = _borders(table, borders, windows, sequence, spelling, dialect, times).values()
         outages = GapTable(gaps, type, sequence, spelling, dialect)
         outages.check_kind(times)
-        known = given or (() if history is None else history.labels)
+        known = type_labels or (() if history is None else history.labels)
         named = {"types": type, "sources": source, "destinations": destination}
         named = {keyword: name for keyword, name in named.items() if name is not None}
         columns: dict[str, Any] = dict(zip(named, table.labels(named.values(), known), strict=True))
@@ -220,21 +227,31 @@ def read_events(
             columns["counts"] = _checked_counts(table, count, times, type, sequence)
         elif resolution is None:
             warn_of_counts(table, times, [*clocks, *used])
-        (columns if np.ndim(resolution) else shared)["resolution"] = resolution
+        if np.ndim(resolution):
+            columns["resolution"] = resolution
+        else:
+            shared["resolution"] = resolution
         copies: Any = slice(None)
         if isinstance(count, list):
             copies = np.tile(np.arange(len(times)), len(count))
             times = times[copies]
-            given = given or tuple(counted)
-            columns = {key: x if key == "counts" else x[copies] for key, x in columns.items()}
+            type_labels = type_labels or tuple(counted)
+            columns = {
+                key: column if key == "counts" else column[copies]
+                for key, column in columns.items()
+            }
             columns["types"] = pd.Index(counted).repeat(len(table.frame))
         varying = {"start": start, "end": end, "initial_state": initial_state}
         if sequence is None:
             shared |= varying | {"gaps": outages.of(None)}
-            return noted(build(times, **columns, labels=given, history=history, **shared))
+            return noted(build(times, **columns, labels=type_labels, history=history, **shared))
         if history is not None:
             raise ValueError("history belongs to one sequence. Leave sequence or history out.")
-        given = build(times, **columns, labels=given, **shared).labels if len(times) else given
+        type_labels = (
+            build(times, **columns, labels=type_labels, **shared).labels
+            if len(times)
+            else type_labels
+        )
         keys = [key for value in varying.values() if isinstance(value, Mapping) for key in value]
         rows = _rows_by_name(table.labels([sequence], keys)[0][copies], keys)
     except RowError as error:
@@ -246,13 +263,17 @@ def read_events(
             "a column of ids. Name another, or give the sequences a start and an end."
         )
     for key, border in varying.items():
-        if isinstance(border, Mapping) and (lacking := [n for n in rows if n not in border]):
+        lacking = (
+            [name for name in rows if name not in border] if isinstance(border, Mapping) else []
+        )
+        if lacking:
             raise ValueError(
                 f"{key} has no entry for the sequence {listing(lacking)}. Its keys are "
                 f"{listing(border)}: add one for each sequence, or None for its own events' {key}."
             )
 
-    if unknown := outages.sequences - {str(name) for name in rows}:
+    unknown = outages.sequences - {str(name) for name in rows}
+    if unknown:
         raise ValueError(f"There are gaps for the sequence {listing(unknown)}, which has no rows.")
 
     def read_sequence(name: Hashable) -> Events:
@@ -260,10 +281,17 @@ def read_events(
             key: border[name] if isinstance(border, Mapping) else border
             for key, border in varying.items()
         }
-        own = {keyword: column[rows[name]] for keyword, column in columns.items()}
+        sequence_columns = {keyword: column[rows[name]] for keyword, column in columns.items()}
         window["gaps"] = outages.of(name)
         try:
-            return build(times[rows[name]], **own, labels=given, name=name, **shared, **window)
+            return build(
+                times[rows[name]],
+                **sequence_columns,
+                labels=type_labels,
+                name=name,
+                **shared,
+                **window,
+            )
         except ValueError as error:
             raise ValueError(f"In the sequence {name!r}: {error}") from None
 
@@ -272,7 +300,7 @@ def read_events(
 
 def _borders(
     table: Table,
-    given: Borders,
+    passed: Borders,
     windows: Any,
     sequence: Hashable,
     spelling: Spelling,
@@ -280,27 +308,30 @@ def _borders(
     times: pd.Index,
 ) -> Borders:
     """Return the start and the end: each a time, or a dict of them by sequence."""
-    found = from_columns(table, given, sequence, spelling, times)
-    found = {
-        side: found[side] if side in found else as_border(x, spelling, times)
-        for side, x in given.items()
+    in_columns = from_columns(table, passed, sequence, spelling, times)
+    borders = {
+        side: in_columns[side] if side in in_columns else as_border(border, spelling, times)
+        for side, border in passed.items()
     }
     if windows is None:
-        return found
+        return borders
     if sequence is None:
         raise ValueError("windows lists several sequences. Name the events' own with sequence.")
     known = factorize(table.labels([sequence], ())[0], "sequence name")[1]
-    return joined(found, *from_table(windows, sequence, known, spelling, dialect, times), known)
+    listed, names = from_table(windows, sequence, known, spelling, dialect, times)
+    return joined(borders, listed, names, known)
 
 
 def _checked_counts(table: Table, count: Any, times: pd.Index, type: Any, sequence: Any) -> Any:
     """Return one column of counts, or several end to end."""
     if isinstance(count, list) and type is not None:
         raise ValueError("With a list of count columns, those are the types. Leave type out.")
-    each = [read_counts(table, name) for name in (count if isinstance(count, list) else [count])]
-    for counts in each:
-        check_rows(times, counts, [table.column(x) for x in (type, sequence) if x is not None])
-    return np.concatenate(each)
+    columns = [read_counts(table, name) for name in (count if isinstance(count, list) else [count])]
+    for counts in columns:
+        check_rows(
+            times, counts, [table.column(key) for key in (type, sequence) if key is not None]
+        )
+    return np.concatenate(columns)
 
 
 def _from_arrays(arrays: Any, labels: Any) -> tuple[pd.DataFrame, Labels, int | None]:
@@ -308,27 +339,27 @@ def _from_arrays(arrays: Any, labels: Any) -> tuple[pd.DataFrame, Labels, int | 
 
     def is_list(value: Any) -> bool:
         return isinstance(value, list | tuple) and all(
-            np.ndim(x) if not isinstance(x, list | tuple) else True for x in value
+            np.ndim(item) if not isinstance(item, list | tuple) else True for item in value
         )
 
     if not is_list(arrays) or not arrays:
         raise TypeError(
             "Name the column of times with time=, or pass an array of times for each type."
         )
-    several = all(is_list(own) and len(own) for own in arrays)
-    each = arrays if several else [arrays]
-    names = as_labels(range(len(each[0])) if labels is None else labels)
-    if any(len(own) != len(names) for own in each):
+    several = all(is_list(by_type) and len(by_type) for by_type in arrays)
+    sequences = arrays if several else [arrays]
+    names = as_labels(range(len(sequences[0])) if labels is None else labels)
+    if any(len(by_type) != len(names) for by_type in sequences):
         raise ValueError(f"Each sequence needs {len(names)} arrays of times, one for each label.")
     parts = [
         pd.DataFrame(
             {"time": as_column(times, "times"), "type": [name] * len(times), "sequence": k}
         )
-        for k, own in enumerate(each)
-        for name, times in zip(names, own, strict=True)
+        for k, by_type in enumerate(sequences)
+        for name, times in zip(names, by_type, strict=True)
     ]
     table = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-    return table, names, len(each) if several else None
+    return table, names, len(sequences) if several else None
 
 
 def _rows_by_name(column: pd.Index, more: list[Hashable]) -> dict[Hashable, np.ndarray]:

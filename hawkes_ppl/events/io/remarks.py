@@ -27,7 +27,9 @@ Doubt = tuple[int, str]  # a row, and what is odd about it
 
 
 def _text(frame: pd.DataFrame, rows: slice) -> list[list[str]]:
-    return [[str(x).strip() for x in row] for row in frame.iloc[rows, :_COMPARED].to_numpy(object)]
+    return [
+        [str(cell).strip() for cell in row] for row in frame.iloc[rows, :_COMPARED].to_numpy(object)
+    ]
 
 
 def _is_rare(frame: pd.DataFrame, row: int, place: int) -> bool:
@@ -39,22 +41,24 @@ def _summaries(frame: pd.DataFrame) -> Iterator[Doubt]:
     """Yield the last rows that begin with a word such as "Total"."""
     last = _text(frame, slice(max(len(frame) - _MOST_SUMMARIES, 1), None))
     for row, cells in enumerate(last, len(frame) - len(last)):
-        place, word = next(((k, x) for k, x in enumerate(cells) if x), (0, ""))
+        place, word = next(((k, cell) for k, cell in enumerate(cells) if cell), (0, ""))
         if _SUMMARY.fullmatch(word) and _is_rare(frame, row, place):
             yield row, f"it begins with {word!r}"
 
 
 def _sentences(frame: pd.DataFrame) -> Iterator[Doubt]:
     """Yield a first or last line of words that spaces have split into cells."""
+    if len(frame) <= 2:
+        return
     ends = ((0, slice(1, _COMPARED)), (len(frame) - 1, slice(-_COMPARED, -1)))
-    for row, others in ends if len(frame) > 2 else ():
+    for row, others in ends:
         (cells,) = _text(frame, slice(row, row + 1))
         columns = zip(*_text(frame, others), strict=True)
         for place, (cell, column) in enumerate(zip(cells, columns, strict=True)):
             if not re.fullmatch(_WORD, cell) or cell in (*MISSING, "inf", "Inf"):
                 continue
             # In a short file the other end is among these, and may be a remark too.
-            numbers = [bool(re.fullmatch(_NUMBER, x)) for x in column]
+            numbers = [bool(re.fullmatch(_NUMBER, neighbour)) for neighbour in column]
             if sum(numbers) > 1 and all(numbers[1:] if row else numbers[:-1]):
                 yield row, f"it has {cell[:40]!r} where the others have numbers"
             count = cells[place - 1] if place else ""
@@ -66,7 +70,8 @@ def _sentences(frame: pd.DataFrame) -> Iterator[Doubt]:
 
 def _other_signs(frame: pd.DataFrame) -> Iterator[Doubt]:
     """Yield the first row whose first cell is another program's sign for a comment."""
-    if (first := frame.iloc[:, 0]).dtype.kind == "O":
+    first = frame.iloc[:, 0]
+    if first.dtype.kind == "O":
         codes, distinct = pd.factorize(first)
         signs = np.asarray(distinct.astype(str).str.fullmatch(_OTHER_SIGN), bool)
         if signs.any() and not signs.all():
@@ -76,7 +81,8 @@ def _other_signs(frame: pd.DataFrame) -> Iterator[Doubt]:
 
 def check_remarks(frame: pd.DataFrame, separator: str | None) -> None:
     """Refuse the first row that may be a remark."""
-    for find in (_summaries, *(_sentences, _other_signs) * (separator == " ")):
+    finders = [_summaries, _sentences, _other_signs] if separator == " " else [_summaries]
+    for find in finders:
         for row, reason in find(frame):
             raise RowError(
                 f"The row at {{where}} may be an event or a remark: {reason}. Begin a remark "

@@ -17,7 +17,8 @@ def without_foot(content: bytes, is_ruled: bool) -> tuple[bytes, Counter[str]]:
     end = len(content) - content.endswith(b"\n")
     skipped = Counter[str]()
     for _ in range(_MOST_FOOT_LINES):
-        if (start := content.rfind(b"\n", 0, end)) < 0:
+        start = content.rfind(b"\n", 0, end)
+        if start < 0:
             break
         line = content[start:end].decode().strip()
         if not skipped and _ROW_COUNT.fullmatch(line):

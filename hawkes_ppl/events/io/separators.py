@@ -25,17 +25,16 @@ _LONGEST_CELL = 100_000  # that `csv` takes, about
 
 def given_separator(separator: str | None) -> str | None:
     """Check a user's separator."""
-    found = _NAMED.get(separator, separator) if isinstance(separator, str) else separator
-    if found is None or (
-        isinstance(found, str) and re.fullmatch(r"[\t\x1f !#-/:-@\[-`{-~]", found)
-    ):
-        return found
+    mark = _NAMED.get(separator, separator) if isinstance(separator, str) else separator
+    if mark is None or (isinstance(mark, str) and re.fullmatch(r"[\t\x1f !#-/:-@\[-`{-~]", mark)):
+        return mark
     raise ValueError(f"separator must be one mark, 'tab', 'space' or 'none', not {separator!r}.")
 
 
 def cells(line: str, separator: str) -> Row:
     """Split one line. A comment's sign stays with its first word."""
-    if separator == " " and (sign := re.match(rf"\s*({SIGN})\s+(?=\S)", line)):
+    sign = separator == " " and re.match(rf"\s*({SIGN})\s+(?=\S)", line)
+    if sign:
         first, *rest = cells(line[sign.end() :].replace('"', "").lstrip("#%/ ") or "-", " ") or [""]
         return [f"{sign[1]} {first}", *rest]
     line = " ".join(line.split()) if separator == " " and '"' not in line else line
@@ -63,19 +62,20 @@ def _best(lines: list[str], wanted: Wanted) -> str:
         regular |= wanted.uneven and 1 < len(top.names) == max(widths, default=0)
         return top.matches, regular and separator != " ", regular, rank
 
-    present = [x for x in _SEPARATORS if any(x in line for line in lines)] or [NONE]
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)] or [NONE]
     scores = {separator: score(separator) for separator in {*present, ";"}}
-    separator = max((x for x in (*_SEPARATORS, NONE) if x in scores), key=scores.__getitem__)
+    separator = max(
+        (mark for mark in (*_SEPARATORS, NONE) if mark in scores), key=scores.__getitem__
+    )
     if separator != " " or scores[" "][0] or any(map(position, wanted.columns)):
         return separator
     # Only the first column is wanted, and that may be a date with spaces in it.
-    rows = [
-        row
-        for line in lines
-        if (row := cells(line, " ")) and is_time_like(row[0]) and not is_comment(row)
-    ]
+    rows = [cells(line, " ") for line in lines]
+    rows = [row for row in rows if row and is_time_like(row[0]) and not is_comment(row)]
     numbers_first = all(re.fullmatch(_NUMBER, row[0]) for row in rows)
-    return " " if numbers_first and not all(re.match(_DATE, " ".join(x)) for x in rows) else NONE
+    return (
+        " " if numbers_first and not all(re.match(_DATE, " ".join(row)) for row in rows) else NONE
+    )
 
 
 def _check_one_reading(
@@ -111,7 +111,8 @@ def _check_one_reading(
 def layout(lines: list[str], wanted: Wanted, name: str) -> tuple[str, Top]:
     """Find the separator and the header, from the first lines."""
     told = given_separator(wanted.dialect.separator)
-    if declared := re.fullmatch(r'"?sep=([^"\w])"?', lines[0].strip(" ")):
+    declared = re.fullmatch(r'"?sep=([^"\w])"?', lines[0].strip(" "))
+    if declared:
         lines = ["", *lines[1:]]
         told = told or given_separator(declared[1])
     separator = told or _best(lines, wanted)

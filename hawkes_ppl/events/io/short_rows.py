@@ -13,20 +13,23 @@ Span = tuple[int, int]  # of characters in a line
 
 
 def _spans(line: str) -> list[Span]:
-    return [found.span() for found in re.finditer(r"\S+", line.expandtabs())]
+    return [word.span() for word in re.finditer(r"\S+", line.expandtabs())]
 
 
 class Spacing:
     """Where the columns stand in some lines, if they are aligned or are one space apart."""
 
     def __init__(self, lines: Iterable[str], width: int) -> None:
-        whole = [x for x in lines if '"' not in x and len(x.split()) == width]
-        whole *= len(whole) > 1  # a header alone may have names of several words
+        whole = [line for line in lines if '"' not in line and len(line.split()) == width]
+        if len(whole) == 1:  # a header alone may have names of several words
+            whole = []
         self.width = width
-        self.is_single = {x.rstrip().count(" ") for x in whole} == {width - 1}
+        self.is_single = {line.rstrip().count(" ") for line in whole} == {width - 1}
         columns = zip(*map(_spans, whole), strict=True)
-        spans = [(min(x for x, _ in own), max(x for _, x in own)) for own in columns]
-        is_aligned = all(x[1] < y[0] for x, y in pairwise(spans))
+        spans = [
+            (min(low for low, _ in cells), max(high for _, high in cells)) for cells in columns
+        ]
+        is_aligned = all(high < next_low for (_, high), (next_low, _) in pairwise(spans))
         self.spans = spans if is_aligned else []
 
     def placed(self, line: str) -> Row | None:
@@ -40,5 +43,6 @@ class Spacing:
             under = [k for k, span in enumerate(self.spans) if low < span[1] and span[0] < high]
             if len(under) != 1 or under[0] <= last:
                 return None
-            row[last := under[0]] = cell
+            last = under[0]
+            row[last] = cell
         return row

@@ -32,8 +32,16 @@ _PACKED: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\(\xb5/\xfd": partial(_by_arrow, "zstd"),
     b'\x04"M\x18': partial(_by_arrow, "lz4"),
 }
-DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-DAMAGE += (UnicodeDecodeError, OverflowError)  # type: ignore[assignment]
+DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    RuntimeError,
+    UnicodeDecodeError,
+    OverflowError,
+)
 
 
 def is_file(source: Any) -> bool:
@@ -49,8 +57,10 @@ def is_folder(source: Any) -> bool:
 def files_in(folder: Any, pattern: str) -> list[Path]:
     """Return a folder's files in order, without hidden ones and those that begin with _."""
     root = Path(folder).expanduser()
-    found = (path for path in root.glob(pattern) if path.is_file())
-    return sorted(x for x in found if all(p[0] not in "._" for p in x.relative_to(root).parts))
+    files = (path for path in root.glob(pattern) if path.is_file())
+    return sorted(
+        file for file in files if all(part[0] not in "._" for part in file.relative_to(root).parts)
+    )
 
 
 def name_of(source: Any) -> str:
@@ -88,7 +98,8 @@ def _unpacked(opened: Callable[[], Any], packed: int, name: str) -> bytes:
     size = 0
     with opened() as stream:
         while piece := stream.read(_PIECE):
-            limits.check_size(size := size + len(piece), packed, name)
+            size += len(piece)
+            limits.check_size(size, packed, name)
             pieces = [*pieces, piece] if size <= limits.SMALL else []
     if size <= limits.SMALL:
         return b"".join(pieces)
@@ -99,8 +110,8 @@ def _unpacked(opened: Callable[[], Any], packed: int, name: str) -> bytes:
 def _unzipped(content: bytes, name: str) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         limits.check_size(sum(entry.file_size for entry in archive.infolist()), len(content), name)
-        files = [own for own in archive.namelist() if not own.endswith("/")]
-        names = [own for own in files if not own.startswith("__MACOSX")]
+        files = [entry_name for entry_name in archive.namelist() if not entry_name.endswith("/")]
+        names = [entry_name for entry_name in files if not entry_name.startswith("__MACOSX")]
         if {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook
             return content
         if len(names) != 1:

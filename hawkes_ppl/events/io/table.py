@@ -47,7 +47,8 @@ class Table:
         self.name = name_of(source) if is_file(source) else "The table"
         self.decimal = dialect.decimal
         self.loaded = load(source, wanted)
-        self.is_text, self.frame = self.loaded.is_text, self.loaded.frame
+        self.is_text = self.loaded.is_text
+        self.frame = self.loaded.frame
         self.has_comments = dialect.comments is not False and self.loaded.separator is not None
         self.skipped = Counter(self.loaded.skipped)
         self._first_wanted = wanted.columns[:1]
@@ -79,9 +80,15 @@ class Table:
     @property
     def notes(self) -> tuple[str, ...]:
         """A sentence that counts the rows which were not read as events, if there are any."""
-        kinds = [f"{n:,} {_SKIPPED[kind]}{'s' * (n > 1)}" for kind, n in self.skipped.items() if n]
+        kinds = [
+            f"{count:,} {_SKIPPED[kind]}{'s' if count > 1 else ''}"
+            for kind, count in self.skipped.items()
+            if count
+        ]
+        if not kinds:
+            return ()
         name = "the table" if self.name == "The table" else os.path.basename(self.name)
-        return (f"In {name}, these were not read as events: {', '.join(kinds)}.",) * bool(kinds)
+        return (f"In {name}, these were not read as events: {', '.join(kinds)}.",)
 
     @cached_property
     def _plain_names(self) -> list[str]:
@@ -103,8 +110,8 @@ class Table:
         """Return the position of a column, found by its name or else by its number."""
         names = self.frame.columns.tolist()
         sought = plain(name)
-        matches = [k for k, own in enumerate(names) if own == name] or [
-            k for k, own in enumerate(self._plain_names) if own == sought
+        matches = [k for k, candidate in enumerate(names) if candidate == name] or [
+            k for k, candidate in enumerate(self._plain_names) if candidate == sought
         ]
         if len(matches) > 1:
             raise ValueError(f"{self.name} has {len(matches)} columns named {name!r}. Rename one.")
@@ -173,7 +180,9 @@ class Table:
         """Convert a label to the form of the file's column, since a command line gives text."""
         if not self.is_text or not isinstance(label, str):
             return label
-        whole = re.fullmatch(_INTEGER, label) and all(isinstance(x, int) for x in column.unique())
+        whole = re.fullmatch(_INTEGER, label) and all(
+            isinstance(value, int) for value in column.unique()
+        )
         return int(label) if whole else label
 
     def labels(self, names: Iterable[Hashable], known: Iterable[Hashable]) -> list[pd.Index]:
@@ -190,19 +199,20 @@ class Table:
             check_labels(new, {*written, *lookup}, self.name)
         # A table with a missing value turns its integers into 1.0 and 2.0.
         whole = any(
-            all(re.fullmatch(f"({_INTEGER}){end}", x) for x in written) for end in ("", r"\.0")
+            all(re.fullmatch(f"({_INTEGER}){end}", text) for text in written)
+            for end in ("", r"\.0")
         )
         if whole and not any(isinstance(label, str) for label in lookup.values()):
             lookup = {text: int(text.removesuffix(".0")) for text in written} | lookup
-        found = []
+        encoded = []
         for codes, texts in parts:
             labels = [lookup.get(text, text or None) for text in texts]
             places, distinct = pd.factorize(pd.Index(labels, dtype=object, tupleize_cols=False))
             codes = codes if np.array_equal(places, np.arange(len(places))) else places[codes]
-            found.append(
+            encoded.append(
                 pd.CategoricalIndex(pd.Categorical.from_codes(codes, distinct, validate=False))
             )
-        return found
+        return encoded
 
     def _warn_of_spelling(self, labels: list[str], known: list[str]) -> None:
         """Warn of new labels whose spelling rests on a guess, or that look like others."""
@@ -214,9 +224,10 @@ class Table:
             )
         first = {_likeness(label): label for label in known}
         for label in labels:
-            if (other := first.setdefault(_likeness(label), label)) != label:
+            lookalike = first.setdefault(_likeness(label), label)
+            if lookalike != label:
                 warn(
-                    f"{self.name} leads to the labels {other!r} and {label!r}, which are kept "
+                    f"{self.name} leads to the labels {lookalike!r} and {label!r}, which are kept "
                     "apart. If they mean the same, spell them alike; if not, list both in labels."
                 )
                 break

@@ -45,7 +45,7 @@ def read_times(
 
 def _all_match(pattern: str, column: Any) -> bool:
     return bool(len(column)) and all(
-        re.fullmatch(pattern, x.strip()[:200]) for x in sample_of(column)
+        re.fullmatch(pattern, cell.strip()[:200]) for cell in sample_of(column)
     )
 
 
@@ -54,23 +54,24 @@ def _check_partner(table: Table, name: Hashable, column: pd.Index, used: list[Ha
 
     Dates that have an unused time of day beside them give a warning.
     """
-    taken = {table.place(own) for own in (name, *used) if own is not None}
+    taken = {table.place(used_name) for used_name in (name, *used) if used_name is not None}
     if not (_all_match(_CLOCK, column) or _all_match(_DATE, column)):
         return
-    for place, other in enumerate(table.frame.columns):
+    for place, partner in enumerate(table.frame.columns):
         cells = table.frame.iloc[:, place].array
         if place in taken:
             continue
         if _all_match(_CLOCK, column) and _all_match(_DATE, cells) and len(cells.unique()) > 1:
             raise ValueError(
-                f"The column {name!r} has only the time of day, and {other!r} has several dates. "
-                f"Pass time=[{other!r}, {name!r}] (on the command line, --time twice), or "
-                f"sequence={other!r} for a sequence a day."
+                f"The column {name!r} has only the time of day, and {partner!r} has several dates. "
+                f"Pass time=[{partner!r}, {name!r}] (on the command line, --time twice), or "
+                f"sequence={partner!r} for a sequence a day."
             )
         if _all_match(_DATE, column) and _all_match(_CLOCK, cells):
             warn(
-                f"The column {name!r} has only dates, and {other!r} looks like their time of day. "
-                f"To use both, pass time=[{name!r}, {other!r}] (on the command line, --time twice)."
+                f"The column {name!r} has only dates, and {partner!r} looks like their time of "
+                f"day. To use both, pass time=[{name!r}, {partner!r}] (on the command line, "
+                "--time twice)."
             )
 
 
@@ -79,7 +80,7 @@ def _without_exponents(text: pd.Index) -> pd.Index:
     if not _all_match(r"\d(\.\d*)?[eE][-+]\d+", text):
         return text
     values = pd.to_numeric(text, errors="coerce")
-    return pd.Index([f"{x:.9f}".rstrip("0") for x in values], dtype=text.dtype).where(
+    return pd.Index([f"{value:.9f}".rstrip("0") for value in values], dtype=text.dtype).where(
         values.notna(), text
     )
 

@@ -37,17 +37,18 @@ def _by_sequence(
             "The events' times and the windows must both be dates, or both be numbers. Write "
             "them alike."
         )
-    codes, keys = (
-        (np.zeros(size, int), [None]) if names is None else factorize(names, "sequence name")
-    )
+    keys: list[Hashable] = [None]
+    codes = np.zeros(size, int)
+    if names is not None:
+        codes, keys = factorize(names, "sequence name")
     firsts = np.unique(codes, return_index=True)[1]
-    found = {}
+    borders = {}
     for place, side in enumerate(columns):
-        own = parsed[place * size : (place + 1) * size]
+        values = parsed[place * size : (place + 1) * size]
         problem = f"A sequence has more than one {side}"
-        refuse_rows(own != own[firsts[codes]], own, problem, "Give all its rows the same.")
-        found[side] = own[0] if names is None else dict(zip(keys, own[firsts], strict=True))
-    return found
+        refuse_rows(values != values[firsts[codes]], values, problem, "Give all its rows the same.")
+        borders[side] = values[0] if names is None else dict(zip(keys, values[firsts], strict=True))
+    return borders
 
 
 def from_columns(
@@ -84,8 +85,8 @@ def from_table(
     columns = {side: side for side in SIDES if table.has(side)}
     try:
         spelled = {str(name): name for name in known}
-        codes, given = factorize(table.labels([column], spelled.values())[0], "sequence name")
-        keys = [spelled.get(str(name), name) for name in given]
+        codes, written = factorize(table.labels([column], spelled.values())[0], "sequence name")
+        keys = [spelled.get(str(name), name) for name in written]
         names = pd.Index(keys, dtype=object, tupleize_cols=False)[codes]
         return _by_sequence(table, columns, names, spelling, times) if columns else {}, keys
     except RowError as error:
@@ -93,14 +94,16 @@ def from_table(
 
 
 def joined(
-    given: Borders, listed: Borders, names: list[Hashable], known: Iterable[Hashable]
+    passed: Borders, listed: Borders, names: list[Hashable], known: Iterable[Hashable]
 ) -> Borders:
     """Return each side for each listed sequence: from the table, or else as it was given."""
-    if unlisted := sorted(set(known) - set(names), key=str):
+    unlisted = sorted(set(known) - set(names), key=str)
+    if unlisted:
         raise ValueError(f"windows has no row for the sequence {listing(unlisted)}. Add one.")
-    if both := [side for side in listed if given[side] is not None]:
+    both = [side for side in listed if passed[side] is not None]
+    if both:
         raise ValueError(f"windows has a column {both[0]!r}. Leave that out, or the keyword.")
-    lacking = [side for side in SIDES if side not in listed and given[side] is None]
+    lacking = [side for side in SIDES if side not in listed and passed[side] is None]
     if len(lacking) == len(SIDES):
         raise ValueError(
             "windows has no column 'start' or 'end'. Name its columns so, or pass start= and end= "
@@ -111,7 +114,8 @@ def joined(
             f"A sequence with no event has no {lacking[0]}. Give windows a column {lacking[0]!r}, "
             f"or pass {lacking[0]}= for all sequences."
         )
-    each = {
-        side: x if isinstance(x, dict) else dict.fromkeys(names, x) for side, x in given.items()
+    by_sequence = {
+        side: border if isinstance(border, dict) else dict.fromkeys(names, border)
+        for side, border in passed.items()
     }
-    return each | listed
+    return by_sequence | listed

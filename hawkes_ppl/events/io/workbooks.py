@@ -32,19 +32,26 @@ def _cell(value: Any) -> str:
 
 
 def _column(letters: bytes) -> int:
-    return sum((x - 64) * 26**k for k, x in enumerate(reversed(letters))) - 1
+    """Return the position from 0 of a column such as AB."""
+    return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(letters))) - 1
 
 
 def _attributes(xml: bytes, tag: str) -> list[dict[str, str]]:
     tags = re.findall(rf"<(?:\w+:)?{tag} ([^>]*)>", xml.decode(errors="replace"))
-    return [{n: html.unescape(x) for n, x in re.findall(r'(\w+)="([^"]*)"', own)} for own in tags]
+    return [
+        {name: html.unescape(value) for name, value in re.findall(r'(\w+)="([^"]*)"', inside)}
+        for inside in tags
+    ]
 
 
 def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
     """Return the XML of a sheet of an .xlsx file, and nothing for another format."""
     if "xl/workbook.xml" not in archive.namelist():
         return b""
-    sheets = {x["name"]: x["id"] for x in _attributes(archive.read("xl/workbook.xml"), "sheet")}
+    sheets = {
+        entry["name"]: entry["id"]
+        for entry in _attributes(archive.read("xl/workbook.xml"), "sheet")
+    }
     links = _attributes(archive.read("xl/_rels/workbook.xml.rels"), "Relationship")
     target = {link["Id"]: link["Target"] for link in links}[sheets[sheet]]
     return archive.read(posixpath.join("xl", target).lstrip("/"))
@@ -58,7 +65,8 @@ def _inspect(xml: bytes, name: str) -> Broken:
     rows = columns = filled = 0
     broken = {}
     for cell in _CELL.finditer(xml):
-        if not (address := _ADDRESS.search(b" " + cell[1])):
+        address = _ADDRESS.search(b" " + cell[1])
+        if not address:
             continue
         row = int(address[2]) - 1
         column = _column(address[1])
@@ -81,19 +89,22 @@ def _sheets(content: bytes, name: str, sheet: Any) -> tuple[dict[str, Any], list
     """Return the rows and the broken cells of the wanted sheets, and the names of all."""
     from python_calamine import CalamineError, CalamineWorkbook
 
-    found = {}
+    sheets = {}
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [n for k, n in enumerate(book.sheet_names) if sheet in (None, k, str(k), n)]
-        for own in [sheet] if sheet in names else names:
+        names = [
+            title for k, title in enumerate(book.sheet_names) if sheet in (None, k, str(k), title)
+        ]
+        for title in [sheet] if sheet in names else names:
             zipped = content.startswith(b"PK")
-            xml = _sheet_xml(zipfile.ZipFile(io.BytesIO(content)), own) if zipped else b""
+            xml = _sheet_xml(zipfile.ZipFile(io.BytesIO(content)), title) if zipped else b""
             broken = _inspect(xml, name)
-            values = book.get_sheet_by_name(own).to_python(skip_empty_area=False)
-            found[own] = _with_broken([list(map(_cell, row)) for row in values], broken), broken
+            values = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            sheets[title] = _with_broken([list(map(_cell, row)) for row in values], broken), broken
     except (CalamineError, KeyError, *DAMAGE) as error:
         raise ValueError(f"{name} does not open as a workbook ({error}). Save it again.") from None
-    return {own: x for own, x in found.items() if x[0]}, book.sheet_names
+    filled = {title: (rows, broken) for title, (rows, broken) in sheets.items() if rows}
+    return filled, book.sheet_names
 
 
 def _with_broken(rows: list[Row], broken: Broken) -> list[Row]:
@@ -110,16 +121,16 @@ def read_workbook(content: bytes, name: str, wanted: Wanted) -> Loaded:
     sheets, names = _sheets(content, name, wanted.dialect.sheet)
     header = wanted.dialect.header
     told = wanted.dialect.comments
-    tops = {own: find_top(rows[:TOP_ROWS], wanted, header) for own, (rows, _) in sheets.items()}
+    tops = {title: find_top(rows[:TOP_ROWS], wanted, header) for title, (rows, _) in sheets.items()}
     most = max((top.matches for top in tops.values()), default=0)
-    best = [own for own, top in tops.items() if top.matches == most]
+    best = [title for title, top in tops.items() if top.matches == most]
     if len(best) != 1:
         raise ValueError(
             f"{len(best)} sheets of {name} could hold the events. Pick one of {listing(names)} "
             "with sheet."
         )
     top = tops[best[0]]
-    (rows, broken) = sheets[best[0]]
+    rows, broken = sheets[best[0]]
     body = dict(enumerate(rows[top.skip :], top.skip + 1))
     time = time_place(top, wanted)
     kept = {k: row for k, row in body.items() if not is_comment(row, time, told=told)}
