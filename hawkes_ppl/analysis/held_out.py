@@ -17,6 +17,7 @@ Cuts = Float[np.ndarray, "block-1 sequence"]
 _LEAST_PARTS = 8
 _MOST_PARTS = 20
 _UNSEEN_COUNT = 0.5  # stands in for the events of a type or an edge that was never seen
+_MOST_EXPOSURE_RATIO = 1000  # the whole duration over the least exposure that a type is given
 
 
 def cut(sequences: Sequences, at_events: bool) -> Cuts:
@@ -89,13 +90,18 @@ def poisson(
 ) -> Parts:
     """Return each block's log-likelihood under a constant rate for each type, edge or place.
 
+    That is Σ log(rate/area) over the events, less Σ rate·(time observed) over the types or edges.
     Half an event stands in for a type or an edge that was never seen.
     """
     fitted_processes, fitted_names = model._counting_processes(fitted)
     processes, names = model._counting_processes(sequences)
     seen = np.append(np.bincount(fitted_processes[fitted.scored], minlength=len(fitted_names)), 0)
     typed = sequences.destinations is None
-    watched = np.maximum(fitted.exposures, fitted.duration / 1000) if typed else fitted.duration
+    watched = (
+        np.maximum(fitted.exposures, fitted.duration / _MOST_EXPOSURE_RATIO)
+        if typed
+        else fitted.duration
+    )
     rates = np.maximum(seen[fitted_names.get_indexer(names)], _UNSEEN_COUNT) / watched
     logs = (np.log(rates / area)[processes] + sequences._log_volumes)[sequences.scored]
     by_sequence = np.split(logs, np.cumsum(list(map(len, sequences))))
@@ -112,7 +118,10 @@ def poisson(
 
 
 def standard_error(differences: Parts) -> float:
-    """Return the standard error of the sum, allowing for positive correlation of neighbours."""
+    """Return the standard error of the sum, allowing for positive correlation of neighbours.
+
+    With n centred parts d, its square is n/(n − 1)·(Σ d[k]² + max(Σ d[k]·d[k−1], 0)).
+    """
     if not np.isfinite(differences).all():
         return np.inf
     centred = differences - differences.mean()

@@ -29,6 +29,9 @@ def score(
 ) -> pd.DataFrame:
     """Score the events in order, averaging over some draws.
 
+    `p_early` is 1 − exp(−rescaled wait), `p_late` is exp(−rescaled wait), and `surprise` is
+    −log(intensity × the edge's probability).
+
     `known` names the edges of the fitted data, and `fitted` says whether these are those data.
     """
     wholes = Sequences(sequences.wholes, sequences.labels)

@@ -20,6 +20,9 @@ from hawkes_ppl.numerics.recurrence import linear_recurrence, shift_moments
 Moments = list[Float[Array, " blocks"]]
 State = TypeVar("State")
 
+_BLOCKS_SIDE_BY_SIDE = 1024  # of `fold_blocks`
+_STEPS_IN_A_BLOCK = 256  # of `scan_mixture`
+
 
 class ScanBlocks(NamedTuple):
     """The events, and then the window's end, cut into blocks of equal length."""
@@ -50,7 +53,7 @@ def cut_into_blocks(
     `side_by_side` transposes the arrays, as `fold_blocks` needs them.
     """
     size = len(times)
-    width = 1024 if side_by_side else 256
+    width = _BLOCKS_SIDE_BY_SIDE if side_by_side else _STEPS_IN_A_BLOCK
     capacity = width * -(-bucket(size + 1) // width)
     gap = np.zeros(capacity)
     step_types = np.full(capacity, -1, np.int8)

@@ -27,6 +27,10 @@ _MOST_STORED = 1 << 25
 _MOST_TABULATED = 1 << 20
 # Events from which the blocked scan repays its longer compilation.
 _LEAST_BLOCKED = 1 << 14
+# Each target pads its last block, so its events should fill many.
+_BLOCKS_PER_TARGET = 16
+_LEAST_SLOTS = 8
+_MOST_SLOTS = 512
 
 
 class CellLengths(NamedTuple):
@@ -306,7 +310,7 @@ def _lookup(by_type: SortedEvents) -> Lookup:
 
 def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:
     """Return the chunks, blocks and slots that hold `capacity` events, whatever their types."""
-    slots = min(max(capacity // (16 * num_targets), 8), 512)
+    slots = min(max(capacity // (_BLOCKS_PER_TARGET * num_targets), _LEAST_SLOTS), _MOST_SLOTS)
     slots = 1 << (slots.bit_length() - 1)  # down to a power of two
     blocks = -(-capacity // slots) + num_targets - 1  # each target may leave one block part full
     chunks = min(-(-blocks * slots * num_types // chunk_size(_CHUNK_ELEMENTS)), blocks)

@@ -164,9 +164,8 @@ def lag_rule(
         query_times = times + offsets[sequence]
         factors = 1 if table.weights is None else table.weights[positions, :1]
         for (low, high), weight in zip(pairwise(borders), weights, strict=True):
-            start = np.clip(
-                np.searchsorted(event_times, query_times - high, side="right"), first, stop
-            )
+            start = np.searchsorted(event_times, query_times - high, side="right")
+            start = np.clip(start, first, stop)
             occupied = np.flatnonzero(start < stop)
             if len(occupied):
                 moments = _moments(

@@ -30,7 +30,7 @@ def place_shards(shards: Sequence[PyTree], devices: Sequence[jax.Device]) -> Sha
     """Put a shard on each device, padded with zeros to the shapes of the largest."""
     mesh = Mesh(np.array(devices), (_AXIS,))
 
-    def stack(*arrays: PyTree) -> jax.Array:
+    def stack(*arrays: np.ndarray) -> jax.Array:
         shape = tuple(map(max, zip(*map(np.shape, arrays), strict=True)))
 
         def padded(index: Any) -> np.ndarray:
@@ -50,9 +50,8 @@ def sum_over_shards(function: Callable[..., PyTree], *arguments: PyTree, data: P
         return function(*arguments, data)
 
     def on_device(arguments: PyTree, shard: PyTree) -> PyTree:
-        return jax.lax.psum(
-            function(*arguments, jax.tree.map(lambda array: array[0], shard)), _AXIS
-        )
+        shard = jax.tree.map(lambda array: array[0], shard)
+        return jax.lax.psum(function(*arguments, shard), _AXIS)
 
     whole = PartitionSpec()
     split = PartitionSpec(_AXIS)
@@ -110,9 +109,8 @@ def divide_by_sequence(table: EventTable, count: int) -> list[EventTable]:
             spans = cells.spans._replace(length=cells.spans.length * is_owned[cells.spans.sequence])
             cells = cells._replace(of_event=cells.of_event[kept], spans=spans)
         names = ("times", "types", "sequence", "scored", "weights")
-        columns = jax.tree.map(
-            lambda column: column[kept], {name: getattr(table, name) for name in names}
-        )
+        columns = {name: getattr(table, name) for name in names}
+        columns = jax.tree.map(lambda column: column[kept], columns)
         ends = np.where(is_owned, table.ends, table.starts)
         return table._replace(**columns, ends=ends, min_events=capacity, cells=cells)
 

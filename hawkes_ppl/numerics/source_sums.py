@@ -25,6 +25,14 @@ Source = Int[Array, ""] | Int[Array, " target"]  # one for all targets, or one f
 
 # Events × sources from which a sampler's run outlasts its compilation, so that padding matters.
 _LEAST_FINE = 1 << 17
+# Each target pads its last block, so its events should fill many.
+_BLOCKS_PER_TARGET = 16
+_LEAST_SLOTS = 64  # XLA vectorises no exponential along a shorter axis
+_MOST_SLOTS = 512
+# On a CPU, each source pads its last chunk likewise.
+_CHUNKS_PER_SOURCE = 8
+_LEAST_ROWS = 64
+_MOST_ROWS = 2048
 
 
 def of_source(values: Array, source: Source) -> Array:
@@ -95,8 +103,9 @@ def target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, 
     table = by_type.table
     size = max(len(by_type.table.times), by_type.table.min_events) + 1
     capacity = fine_bucket(size) if size * table.num_types >= _LEAST_FINE else bucket(size)
-    # XLA vectorises no exponential along an axis of under 64.
-    slots = 1 << (min(max(capacity // (16 * table.num_targets), 64), 512).bit_length() - 1)
+    slots = capacity // (_BLOCKS_PER_TARGET * table.num_targets)
+    slots = min(max(slots, _LEAST_SLOTS), _MOST_SLOTS)
+    slots = 1 << (slots.bit_length() - 1)  # down to a power of two
     counts = np.bincount(table.targets[table.scored], minlength=table.num_targets)
     blocks = -(-capacity // slots) + table.num_targets - 1
     event, target = deal(by_type.order[table.scored[by_type.order]], counts, blocks, slots)
@@ -117,7 +126,7 @@ def _chunk_shape(
     if is_parallel():
         rows = bucket(longest + 1)
     else:
-        rows = min(bucket(capacity // (8 * num_sources), 64), 2048)
+        rows = min(bucket(capacity // (_CHUNKS_PER_SOURCE * num_sources), _LEAST_ROWS), _MOST_ROWS)
     chunks_of_longest = -(-longest // (rows - 1))
     most_chunks = batch_size << (chunks_of_longest - 1).bit_length()  # of a table
     if is_parallel():

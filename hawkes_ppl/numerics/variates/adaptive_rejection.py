@@ -92,7 +92,8 @@ def _breaks_concavity(hull: _Tangents, new: _Tangents) -> Bool[Array, "*entries"
     size += (jnp.abs(hull.slope) + jnp.abs(new.slope)) * (jnp.abs(new.x) + jnp.abs(hull.x))
     epsilon = jnp.finfo(run.dtype).eps
     excess = jnp.maximum(rise - hull.slope * run, new.slope * run - rise)
-    return jnp.any(excess > 16 * jnp.sqrt(epsilon) + 64 * epsilon * size, axis=0)
+    tolerance = 16 * jnp.sqrt(epsilon) + 64 * epsilon * size
+    return jnp.any(excess > tolerance, axis=0)
 
 
 def _insert(hull: _Tangents, new: _Tangents) -> _Tangents:
