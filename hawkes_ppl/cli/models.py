@@ -133,7 +133,9 @@ _MODELS = {
         partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "productivity", "equilibrium"), ("gaps",)
     ),
     "etas": _Family(_etas, _ETAS),
-    "pooled": _Family(partial(_linear, "PooledHawkes"), (*_LINEAR, "own_branching")),
+    "pooled": _Family(
+        partial(_linear, "PooledHawkes"), (*_LINEAR, "productivity", "own_branching")
+    ),
     "marked": _Family(partial(_linear, "MarkedHawkes"), _BASELINE, ("jumps",)),
     "graph": _Family(
         partial(_named, "GraphHawkes"),
@@ -141,9 +143,7 @@ _MODELS = {
         ("source", "destination"),
     ),
     "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
-    "state-dependent": _Family(
-        partial(_linear, "StateDependentHawkes"), ("kernel", *_BASELINE), _STATES
-    ),
+    "state-dependent": _Family(partial(_linear, "StateDependentHawkes"), _LINEAR, _STATES),
 }
 
 

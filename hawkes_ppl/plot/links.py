@@ -83,14 +83,21 @@ def branching(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
 def link_probabilities(
     fit: FittedModel, *, false_discovery_rate: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot `fit.link_probabilities`, and outline the links that `fit.network` selects."""
+    """Plot `fit.link_probabilities`, and outline the links that `fit.network` selects.
+
+    With states, their matrices stand side by side.
+    """
     from matplotlib.collections import PolyCollection
 
     selected = fit._checks.selected_links(false_discovery_rate)
-    ax = _matrix(fit, fit.link_probabilities, 1.0, _PROBABILITY, ax)
+    probabilities = fit.link_probabilities
+    if probabilities.ndim > 2:
+        selected = np.hstack(list(selected))
+        probabilities = np.hstack(list(probabilities))
+    ax = _matrix(fit, probabilities, 1.0, _PROBABILITY, ax)
     corners = 0.44 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
     squares = [corners + place[::-1] for place in np.argwhere(selected)]
-    width = min(2, 60 / len(selected))
+    width = min(2, 60 / selected.shape[1])
     outlines = PolyCollection(
         squares, linewidths=width, facecolors="none", edgecolors=style.colour(4)
     )
@@ -109,19 +116,29 @@ def _matrix(
     fit: FittedModel, matrix: Matrix, highest: float, meaning: str, ax: Axes | None
 ) -> Axes:
     ax = style.axes(ax, matrix_size(fit))
-    size = len(fit.labels)
+    num_rows, num_columns = matrix.shape
     image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=highest, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.85)
-    named = range(0, size, -(-size // _MOST_NAMES))
-    names = [style.text(fit.labels[k], 20) for k in named]
-    font = "medium" if size < 20 else "x-small"
+    targets = [style.text(label, 20) for label in fit.labels]
+    sources = targets
+    source_axis = "source"
+    if num_columns > num_rows:
+        states = [style.text(label, 10) for label in fit._sequences.state_labels]
+        sources = [f"{source}, {state}" for state in states for source in targets]
+        source_axis = "source, state"
+        for border in range(num_rows, num_columns, num_rows):
+            ax.axvline(border - 0.5, color="k", lw=1)
+    rows = range(0, num_rows, -(-num_rows // _MOST_NAMES))
+    columns = range(0, num_columns, -(-num_columns // _MOST_NAMES))
+    column_names = [sources[column] for column in columns]
+    font = "medium" if num_columns < 20 else "x-small"
     slant: dict[str, Any] = {}
-    if len("".join(names)) > 30:
+    if len("".join(column_names)) > 30:
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(named, names, fontsize=font, **slant)
-    ax.set_yticks(named, names, fontsize=font)
-    ax.set(xlabel="source", ylabel="target")
-    if size <= _MOST_NUMBERS:
+    ax.set_xticks(columns, column_names, fontsize=font, **slant)
+    ax.set_yticks(rows, [targets[row] for row in rows], fontsize=font)
+    ax.set(xlabel=source_axis, ylabel="target")
+    if num_columns <= _MOST_NUMBERS:
         for (row, column), value in np.ndenumerate(matrix):
             shade = "w" if value > 0.6 * highest else "k"
             text = f"{value:.2f}"

@@ -61,9 +61,14 @@ def _table(fit: FittedModel, selected: np.ndarray) -> pd.DataFrame:
     rows = []
     names = []
     for flat in order[selected.ravel()[order]]:
-        target, source = divmod(flat, len(selected))
-        present = draws[..., target, source][draws[..., target, source] > 0]
+        place = np.unravel_index(flat, selected.shape)
+        of_link = draws[:, :, *place]
+        present = of_link[of_link > 0]
         interval = np.quantile(present, [0.025, 0.975])
-        rows.append([probabilities[target, source], present.mean(), *interval])
-        names.append(f"{fit.labels[source]} → {fit.labels[target]}")
+        rows.append([probabilities[place], present.mean(), *interval])
+        *state, target, source = map(int, place)
+        name = f"{fit.labels[source]} → {fit.labels[target]}"
+        if state and fit._sequences.state_labels:
+            name += f" in the state {fit._sequences.state_labels[state[0]]}"
+        names.append(name)
     return pd.DataFrame(rows, names, ["probability", "mean", "2.5%", "97.5%"])

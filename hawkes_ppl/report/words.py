@@ -118,9 +118,10 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
         if not selected[place]:
             lines.append(_doubtful(fit, place, present.mean(), present))
             continue
+        the = opening.replace("Each", "The").replace(", each", ", the")
         lines.append(
-            f"The probability that {source}s directly cause {target}s is "
-            f"{_percent(present.size / drawn.size)}. If they do, {opening.lower()} causes "
+            f"{the} probability that {source}s directly cause {target}s is "
+            f"{_percent(present.size / drawn.size)}. If they do, each causes "
             f"{number(present.mean(), 2)} on average{_interval(present)}. Half of them come within "
             f"{length(half_lives[place], fit)}: the half-life."
         )
