@@ -72,7 +72,11 @@ def _gamma_rule(shape: Float[Any, " #sequence"], count: int, xp: ModuleType) -> 
     diagonal = (1 + 2 * order / shape) * np.eye(count)
     below = xp.sqrt(np.maximum(order, 1) * (np.maximum(order - 1, 0) + shape)) / shape
     below = below * np.eye(count, k=-1)
-    nodes, vectors = xp.linalg.eigh(diagonal + below + below.mT)
+    matrices = diagonal + below + below.mT
+    if xp is np:
+        nodes, vectors = np.linalg.eigh(matrices)
+    else:  # a batch would wait for XLA's threads, and hang if other chains hold them all
+        nodes, vectors = jax.lax.map(jnp.linalg.eigh, matrices)
     return nodes, vectors[:, 0] ** 2
 
 
