@@ -18,7 +18,7 @@ from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.gibbs_blocks import JointBlock, LatentBlock
 from hawkes_ppl.models.linear.marks.gamma_jumps import non_centred
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
-from hawkes_ppl.models.linear.observation.moves import hidden_links as links
+from hawkes_ppl.models.linear.observation.moves.hidden_links import HiddenLinks
 from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.numerics.padding import pad
 from tests.inference.joint_law import LEVEL, MODELS, advance, joint_draws, smallest_p_value
@@ -153,7 +153,7 @@ def hidden_p_value(case, hidden, gaps=None, rounded=False):
         seen, times = observed[index]
         lost = ~np.isin(events.times, times)
         wide = model._parts.observation.widen(seen)
-        data = sweep.data._replace(rounded=completion.prepare(model._parts, wide))
+        data = sweep.data._replace(censored=completion.prepare(model._parts, wide))
         for capacity in (96, 2048):
             missing = events.times[lost][:capacity], events.types[lost][:capacity]
             latent = {"missing": Buffer.holding(*missing, capacity, 3 * (capacity + 256))}
@@ -191,6 +191,6 @@ def test_the_moves_of_missing_events_keep_the_joint_distribution(case, hidden, o
 
 
 def test_the_test_fails_if_a_rescaling_forgets_its_jacobian(monkeypatch, retraced):
-    right = links.HiddenLinks._propose
-    monkeypatch.setattr(links.HiddenLinks, "_propose", lambda *given: (right(*given)[0], 0.0))
+    right = HiddenLinks._propose
+    monkeypatch.setattr(HiddenLinks, "_propose", lambda *given: (right(*given)[0], 0.0))
     assert hidden_p_value("plain", 1) < LEVEL

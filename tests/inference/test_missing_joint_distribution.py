@@ -15,7 +15,7 @@ from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
 from hawkes_ppl.models.linear.observation.moves.clusters import resample_clusters
-from hawkes_ppl.models.linear.observation.samplers import plain_sweep as gibbs
+from hawkes_ppl.models.linear.observation.samplers import plain_sweep
 from tests import parts
 from tests.inference.joint_law import LEVEL, MODELS, joint_draws, smallest_p_value
 from tests.inference.test_missing import KERNELS
@@ -96,7 +96,7 @@ def test_with_nothing_missing_it_keeps_the_joint_law_of_a_power_law_and_a_varyin
 @pytest.mark.long
 def test_the_test_fails_if_clusters_that_would_be_seen_are_kept(monkeypatch):
     monkeypatch.setattr(
-        gibbs, "resample_clusters", lambda *given, prune: resample_clusters(*given, False)
+        plain_sweep, "resample_clusters", lambda *given, prune: resample_clusters(*given, False)
     )
 
     def retraced(steps):

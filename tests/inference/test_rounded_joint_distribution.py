@@ -14,7 +14,7 @@ from hawkes_ppl.inference.mcmc import augmented
 from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.linear.observation.moves import event_times as moves
+from hawkes_ppl.models.linear.observation.moves import event_times
 from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.numerics.padding import pad
 from tests import parts
@@ -111,8 +111,8 @@ def test_sweeps_keep_the_joint_distribution(case):
 
 
 def test_the_test_fails_if_the_change_of_time_scale_forgets_its_jacobian(monkeypatch):
-    right = moves.scale_lags
-    monkeypatch.setattr(moves, "scale_lags", lambda *given: (right(*given)[0], 0.0))
+    right = event_times.scale_lags
+    monkeypatch.setattr(event_times, "scale_lags", lambda *given: (right(*given)[0], 0.0))
     jax.clear_caches()
     assert p_value("fast") < LEVEL
     jax.clear_caches()

@@ -2,12 +2,12 @@
 
 from functools import cached_property, partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import special
 
 from hawkes_ppl.events.bins import bin_of
@@ -21,7 +21,7 @@ from hawkes_ppl.models.linear.observation.large_counts import binned
 from hawkes_ppl.models.linear.observation.large_counts.count_paths import count_paths
 from hawkes_ppl.models.linear.observation.model_parts import ModelParts
 from hawkes_ppl.models.linear.observation.samplers import completion
-from hawkes_ppl.models.linear.observation.samplers.completion import Completion
+from hawkes_ppl.models.linear.observation.samplers.completion import Completed, Completion
 from hawkes_ppl.models.parameters import Params, num_draws, select
 from hawkes_ppl.models.particle_filters import Filtered
 from hawkes_ppl.models.paths import Paths, joined
@@ -32,34 +32,55 @@ from hawkes_ppl.numerics.precision import as_key
 LARGE_COUNT = 10  # of each type in a bin, on average, from which the binned likelihood is used
 _LEAST_EVENTS = 5000  # for that too
 _HISTORIES = 40  # that the paths of a forecast continue
+_SWEEPS_PER_PARTICLE = 4  # of annealing, which takes the place of a particle filter
 _NEIGHBOURS = np.delete(np.arange(-8, 9), 8)  # among which an event's likeliest parents are sought
 
 _by_bin = persistent_jit(binned.BinnedLikelihood.by_bin, static_argnums=0)
 
 
+class _Scores(NamedTuple):
+    """The log-probability of each sequence's counts, and that up to and with each event."""
+
+    by_sequence: Float[np.ndarray, " sequences"]
+    by_event: Float[np.ndarray, " events"]
+
+
+class _DrawnCauses(NamedTuple):
+    """The causes of the events under one draw of their exact times."""
+
+    params: Params
+    causes: Causes
+    places: Int[np.ndarray, " events"]  # of the recorded events in that draw
+    rows: Int[np.ndarray, " scored"]  # of the scored ones among that draw's scored events
+
+
 class RoundedTimes:
-    """A linear model with some sequences whose times are rounded."""
+    """A linear model with some sequences whose times are rounded.
+
+    The model is a `LinearHawkes`, which imports this module and so cannot be named in it.
+    """
 
     def __init__(self, model: Any, sequences: Sequences) -> None:
         self.model = model
         observation = model._parts.observation
         self.sequences = observation.widen(sequences)
-        self.whole = observation.all_seen(model)
-        self.parts: ModelParts = self.whole._parts
+        self.all_seen = observation.all_seen(model)
+        self.parts: ModelParts = self.all_seen._parts
         self.approximation = binned.BinnedLikelihood(self.parts.kernel, self.parts.latency)
 
     @cached_property
     def is_large(self) -> bool:
         """Whether the counts are so large that the binned likelihood serves for them."""
-        own = self.sequences
+        sequences = self.sequences
         if (
-            len(own.times) < _LEAST_EVENTS
+            len(sequences.times) < _LEAST_EVENTS
             or self.parts.marks.weights_vary
-            or not binned.on_one_grid(own)
+            or not binned.on_one_grid(sequences)
         ):
             return False
-        bins = np.sum(own.ends - own.origins) / np.mean(own._resolution)
-        return bool(np.bincount(own.types, minlength=len(own.labels)).min() >= LARGE_COUNT * bins)
+        num_bins = np.sum(sequences.ends - sequences.origins) / np.mean(sequences._resolution)
+        counts = np.bincount(sequences.types, minlength=len(sequences.labels))
+        return bool(counts.min() >= LARGE_COUNT * num_bins)
 
     def capabilities(self, exact: Capabilities) -> Capabilities:
         """Return the capabilities, of which those that need exact times are withdrawn."""
@@ -97,116 +118,140 @@ class RoundedTimes:
         chain = Completion(self.parts, self.sequences)
         rng = np.random.default_rng(0)
         init = partial(completion.first_latent, chain.data, self.sequences)
-        start = completion.jittered(self.sequences, rng)[0]
+        start = completion.jittered(self.sequences, rng).sequences
         return Augmentation(chain.steps, chain.data, init, start, self.parts.kernel.from_time_scale)
 
-    def complete(self, params: Params, key: PRNGKeyArray) -> tuple[Sequences, np.ndarray]:
+    def complete(self, params: Params, key: PRNGKeyArray) -> Completed:
         """Draw exact times, and say where each event has gone. Large counts get uniform ones."""
         if self.is_large:
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
             return completion.jittered(self.sequences, rng)
         wholes, places = self._chain.draw(params, key)
-        pairs = zip(wholes, self.sequences, strict=True)
-        items = [x if own.history is None else x.split(at=own.start)[1] for x, own in pairs]
-        return Sequences(items, wholes.labels), places
+        items = [
+            whole if events.history is None else whole.split(at=events.start)[1]
+            for whole, events in zip(wholes, self.sequences, strict=True)
+        ]
+        return Completed(Sequences(items, wholes.labels), places)
 
     def recorded(self, params: Params, key: PRNGKeyArray) -> Sequences:
-        """Return such a draw without the hidden types."""
-        return self.model._parts.observation.narrow(self.complete(params, key)[0])
+        """Return the sequences at a draw of their exact times, without the hidden types."""
+        return self.model._parts.observation.narrow(self.complete(params, key).sequences)
 
     def before(self, window: Events, params: Params, rng: np.random.Generator) -> Events:
         """Return a window that follows these events, after a draw of their exact times."""
-        done = self.recorded(params, as_key(int(rng.integers(2**63))))
-        return window._replace(history=done.items[0])
+        exact = self.recorded(params, as_key(int(rng.integers(2**63))))
+        return window._replace(history=exact.items[0])
 
     def paths(self, draws: Params, window: Events, rng: np.random.Generator, most: int) -> Paths:
         """Simulate a following window. A draw of the exact times serves several paths."""
-        count = num_draws(draws)
-        parts = []
-        for group in np.array_split(
-            np.arange(count), min(count, 1 if self.is_large else _HISTORIES)
-        ):
+        num_paths = num_draws(draws)
+        num_histories = min(num_paths, 1 if self.is_large else _HISTORIES)
+        batches = []
+        for group in np.array_split(np.arange(num_paths), num_histories):
             exact = self.before(window, select(draws, (group[0], ...)), rng)
-            parts.append(self.model._simulate_paths(select(draws, group), exact, rng, most))
-        return joined(parts)
+            batches.append(self.model._simulate_paths(select(draws, group), exact, rng, most))
+        return joined(batches)
 
-    def bin_residuals(self, params: Params) -> np.ndarray:
+    def bin_residuals(self, params: Params) -> Float[np.ndarray, "bin type"]:
         """Return unit exponential residuals, [bin, type]."""
         data = self._binned
-        normal = np.asarray(_by_bin(self.approximation, params, data)[1])
-        found = np.where(data.scored, -special.log_ndtr(normal), np.nan)
-        return found.mT.reshape(-1, len(data.level))
+        normal = np.asarray(_by_bin(self.approximation, params, data).normal)
+        residuals = np.where(data.scored, -special.log_ndtr(normal), np.nan)
+        return residuals.mT.reshape(-1, len(data.level))
 
     def probabilities(self, params: Params, keys: PRNGKeyArray, effort: int) -> Filtered:
         """Estimate the probability of the counts, as runs of a particle filter would."""
         if self.is_large:  # nothing is random
             runs = [self._of_bins(params)] * len(keys)
         else:
-            runs = [self._annealed(params, key, 4 * effort) for key in keys]
-        totals, by_event = map(np.stack, zip(*runs, strict=True))
-        return Filtered(totals.sum(axis=1), by_event * np.nan, totals, by_event, [])
-
-    def _of_bins(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        running = np.cumsum(_by_bin(self.approximation, params, self._binned)[0], axis=1)
-        each = zip(self.sequences.wholes, running, strict=True)
-        return running[:, -1], np.concatenate(
-            [x[bin_of(own._edges(), own.times)] for own, x in each if len(own)]
+            runs = [self._annealed(params, key, _SWEEPS_PER_PARTICLE * effort) for key in keys]
+        by_sequence = np.stack([run.by_sequence for run in runs])
+        by_event = np.stack([run.by_event for run in runs])
+        return Filtered(
+            log_likelihood=by_sequence.sum(axis=1),
+            compensator=np.full_like(by_event, np.nan),
+            by_sequence=by_sequence,
+            by_event=by_event,
+            particles=[],
         )
 
-    def _annealed(
-        self, params: Params, key: PRNGKeyArray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _of_bins(self, params: Params) -> _Scores:
+        """Score the counts by the binned likelihood."""
+        by_bin = _by_bin(self.approximation, params, self._binned).log_probability
+        cumulative = np.cumsum(by_bin, axis=1)
+        by_event = [
+            up_to_bin[bin_of(whole._edges(), whole.times)]
+            for whole, up_to_bin in zip(self.sequences.wholes, cumulative, strict=True)
+            if len(whole)
+        ]
+        return _Scores(cumulative[:, -1], np.concatenate(by_event))
+
+    def _with_exact_histories(self, params: Params, key: PRNGKeyArray) -> Sequences:
+        """Return the sequences with a draw of the exact times in their histories."""
+        labels = self.sequences.labels
+        items = list(self.sequences)
+        histories = {
+            k: events.history._with_history()
+            for k, events in enumerate(items)
+            if events.history is not None
+        }
+        if histories:
+            chain = Completion(self.parts, Sequences(list(histories.values()), labels))
+            for k, history in zip(histories, chain.draw(params, key).sequences, strict=True):
+                items[k] = items[k]._replace(history=history)
+        return Sequences(items, labels)
+
+    def _annealed(self, params: Params, key: PRNGKeyArray, num_sweeps: int) -> _Scores:
         """Complete the histories, and then anneal the windows given those."""
-        own = self.sequences
-        (first, second) = jax.random.split(key)
-        items = list(own)
-        if later := [k for k, events in enumerate(own) if events.history is not None]:
-            past = Sequences([items[k].history._with_history() for k in later], own.labels)
-            for k, done in zip(
-                later, Completion(self.parts, past).draw(params, first)[0], strict=True
-            ):
-                items[k] = items[k]._replace(history=done)
-        chain = Completion(self.parts, given := Sequences(items, own.labels))
-        totals, logs = chain.anneal(params, second, count)
+        history_key, anneal_key = jax.random.split(key)
+        continued = self._with_exact_histories(params, history_key)
+        chain = Completion(self.parts, continued)
+        by_sequence, log_intensities = chain.anneal(params, anneal_key, num_sweeps)
+        assert chain.latent is not None
+        exact = completion.at_times(continued, chain.latent.time).sequences
+        wholes = Sequences(exact.wholes, exact.labels)
         # For blocks of time, each event is charged the compensator since the last one of its type.
-        wholes = Sequences(completion.at_times(given, chain.latent.time)[0].wholes, own.labels)
-        integrals = pd.Series(self.whole.compensator(params, wholes))
+        integrals = pd.Series(self.all_seen.compensator(params, wholes))
         charges = integrals.groupby([wholes.sequence, wholes.types]).diff().fillna(integrals)
-        terms = pd.Series(logs[given.scored] - charges.to_numpy()[given.scored])
-        by_event = np.zeros(len(own.times))
-        by_event[own.scored] = terms.groupby(own.sequence[own.scored]).cumsum()
-        return totals, by_event
+        terms = pd.Series(log_intensities[continued.scored] - charges.to_numpy()[continued.scored])
+        scored = self.sequences.scored
+        by_event = np.zeros(len(scored))
+        by_event[scored] = terms.groupby(self.sequences.sequence[scored]).cumsum()
+        return _Scores(by_sequence, by_event)
 
     def causes(self, key: PRNGKeyArray) -> Causes:
         """Return causes that draw the times anew for each set of parameters."""
-        own = self.sequences
+        sequence = self.sequences.sequence
+        children = np.flatnonzero(self.sequences.scored)
         turns = count()
-        state = dict[str, Any]()
-        children = np.flatnonzero(own.scored)
+        latest: _DrawnCauses | None = None
 
-        def given(params: Params) -> tuple[Causes, np.ndarray, np.ndarray]:
-            if state.get("params") is not params:
-                done, places = self.complete(params, jax.random.fold_in(key, next(turns)))
-                found = self.parts.causes(done), places, renumbered(done.scored)[places[children]]
-                state.update(params=params, found=found)
-            return state["found"]
+        def drawn_at(params: Params) -> _DrawnCauses:
+            nonlocal latest
+            if latest is None or latest.params is not params:
+                exact, places = self.complete(params, jax.random.fold_in(key, next(turns)))
+                rows = renumbered(exact.scored)[places[children]]
+                latest = _DrawnCauses(params, self.parts.causes(exact), places, rows)
+            return latest
 
         def rates(params: Params) -> tuple[np.ndarray, ...]:
-            causes, _, rows = given(params)
-            return tuple(x[rows] for x in causes.rates(params))
+            drawn = drawn_at(params)
+            return tuple(rate[drawn.rows] for rate in drawn.causes.rates(params))
 
         def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
-            causes, places, _ = given(params)
-            return causes.excitation(params, places[child], places[parent])
+            drawn = drawn_at(params)
+            return drawn.causes.excitation(params, drawn.places[child], drawn.places[parent])
 
-        def candidates() -> np.ndarray:
-            near = np.clip(children[:, None] + _NEIGHBOURS, 0, len(own.times) - 1)
-            return np.where(own.sequence[near] == own.sequence[children, None], near, -1)
+        def candidates() -> Int[np.ndarray, "scored neighbours"]:
+            near = np.clip(children[:, None] + _NEIGHBOURS, 0, len(sequence) - 1)
+            return np.where(sequence[near] == sequence[children, None], near, -1)
 
         return Causes([], rates, excitation, candidates=candidates)
 
 
 def after_rounded(model: Any, window: Events) -> RoundedTimes | None:
     """Return a window's history, if its times are rounded."""
-    past = None if window.history is None else Sequences(window.history._with_history())
-    return None if past is None or past._resolution is None else RoundedTimes(model, past)
+    if window.history is None:
+        return None
+    past = Sequences(window.history._with_history())
+    return None if past._resolution is None else RoundedTimes(model, past)

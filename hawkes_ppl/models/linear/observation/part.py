@@ -1,5 +1,6 @@
 """`Observation`: which events of a linear process were recorded, and what follows if not all."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.structure import LatentData
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.gibbs_blocks import Imputer, Latent, Scheme
@@ -24,8 +26,7 @@ from hawkes_ppl.models.linear.observation.complete_data.observed import (
     completed,
     observed_data,
 )
-from hawkes_ppl.models.linear.observation.samplers import imputers, particle_filter
-from hawkes_ppl.models.linear.observation.samplers import plain_sweep as gibbs
+from hawkes_ppl.models.linear.observation.samplers import imputers, particle_filter, plain_sweep
 from hawkes_ppl.models.linear.part import Support
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.history import InitialExcitation
@@ -79,6 +80,8 @@ class Observation:
 
     def narrow(self, sequences: Sequences) -> Sequences:
         """Return widened sequences without the hidden types again."""
+        if not self.hidden:
+            return sequences
         labels = sequences.labels[: len(sequences.labels) - self.hidden]
 
         def narrowed(events: Events) -> Events:
@@ -86,11 +89,11 @@ class Observation:
             seen = events._select(events.types < len(labels), _parents=None)
             return seen._replace(labels=labels, history=past)
 
-        return Sequences(list(map(narrowed, sequences)), labels) if self.hidden else sequences
+        return Sequences(list(map(narrowed, sequences)), labels)
 
-    def all_seen(self, model: Any) -> Any:
+    def all_seen(self, model: Model) -> Model:
         """Return the model of widened sequences in which the hidden events have been drawn."""
-        return replace(model, hidden=0) if self.hidden else model
+        return replace(model, hidden=0) if self.hidden else model  # type: ignore[call-arg]
 
     def check_complete(self, sequences: Sequences, what: str) -> None:
         """Refuse to compute something that needs all the events."""
@@ -113,13 +116,15 @@ class Observation:
             "like many with weak ones. One that the data do not need has links near 0, or a rate "
             "that follows its prior. Judge them by held-out scores."
         )
-        return [weak] * (self.hidden > 0)
+        return [weak] if self.hidden else []
 
     def num_recorded(self, num_types: int) -> int:
         """Return how many of the process's types are not hidden."""
         return max(num_types - self.hidden, 1)
 
-    def invariants(self, model: Any, sequences: Sequences) -> Any:
+    def invariants(
+        self, model: Model, sequences: Sequences
+    ) -> Callable[[Params], dict[str, np.ndarray]] | None:
         """Return the map to identifiable quantities, if several hidden types can switch labels."""
 
         def invariants(draws: Params) -> dict[str, np.ndarray]:
@@ -129,14 +134,15 @@ class Observation:
 
         return invariants if self.hidden > 1 else None
 
-    def aligned(self, model: Any, sequences: Sequences) -> Any:
+    def aligned(self, model: Any, sequences: Sequences) -> Callable[[Params], Params] | None:
         """Return the map that matches the hidden types' labels, if nothing tells them apart."""
 
         def aligned(draws: Params) -> Params:
             return hidden_types.aligned(model.parameters(sequences), len(sequences.labels), draws)
 
-        arrays = any(np.ndim(value) for value in model.fixed.values())
-        return aligned if self.hidden > 1 and model.mask is None and not arrays else None
+        fixes_entries = any(np.ndim(value) for value in model.fixed.values())
+        exchangeable = self.hidden > 1 and model.mask is None and not fixes_entries
+        return aligned if exchangeable else None
 
     def recorded(self, events: Events, window: Events) -> Events:
         """Return what would be recorded of a simulation in the widened window."""
@@ -147,10 +153,16 @@ class Observation:
     ) -> Params:
         """Choose a start by a particle filter, since no optimiser can compare them."""
         branching = hidden_types.hidden_type_branching(starts[0], self.widen(sequences), rng)
-        starts = [start | {"branching": branching} for start in starts]
-        starts = [{n: overlay(np.full(x.shape, s[n]), x) for n, x in fixed.items()} for s in starts]
         keys = jax.random.key(0)[None]
-        return max(starts, key=lambda x: self._filter(sequences, x, keys, _NUM_PARTICLES)[0][0])
+
+        def with_fixed(start: Params) -> Params:
+            return {name: overlay(np.full(x.shape, start[name]), x) for name, x in fixed.items()}
+
+        def log_likelihood(start: Params) -> float:
+            return self._filter(sequences, start, keys, _NUM_PARTICLES).log_likelihood[0]
+
+        starts = [with_fixed(start | {"branching": branching}) for start in starts]
+        return max(starts, key=log_likelihood)
 
     def first_buffer(
         self, sequences: Sequences, observed: ObservedData, start: Params | None
@@ -170,11 +182,13 @@ class Observation:
     def gibbs_scheme(self, sequences: Sequences, allowed: Mask, start: Params | None) -> Scheme:
         """Return the sampler of the missing events and the parameters, which takes any kernel."""
         observed = observed_data(self.widen(sequences), allowed, self.baseline)
-        data = gibbs.Data(observed, self.first_buffer(sequences, observed, start))
-        return gibbs.scheme(self.kernel, self.baseline._gibbs_blocks(), data)
+        data = plain_sweep.PlainSweepData(observed, self.first_buffer(sequences, observed, start))
+        return plain_sweep.scheme(self.kernel, self.baseline._gibbs_blocks(), data)
 
     def latent(self, sequences: Sequences) -> LatentData | None:
         """Return the `LatentData` if any event may be missing."""
+        if not self.is_partial(sequences):
+            return None
 
         def causes(latent: Latent) -> Causes:
             wide = self.widen(sequences)
@@ -182,13 +196,12 @@ class Observation:
             table, places = completed(table, wide, latent["missing"])
             return linear_causes(self.kernel, table, self._process, places)
 
-        def imputer(params: Params, method: str, kappa: Any) -> Imputer:
+        def imputer(params: Params, method: str, kappa: float | None) -> Imputer:
             observed = observed_data(self.widen(sequences), params["branching"] > 0, self.baseline)
             process = self._process(params)
             return imputers.imputer(process, observed, method, kappa, sequences._capacity)
 
-        found = LatentData(partial(self._filter, sequences), causes, imputer)
-        return found if self.is_partial(sequences) else None
+        return LatentData(partial(self._filter, sequences), causes, imputer)
 
     def filtered_history(
         self, draws: Params, window: Events, rng: np.random.Generator
@@ -200,9 +213,8 @@ class Observation:
 
         def run(params: Params, key: PRNGKeyArray, count: int) -> InitialExcitation:
             terms = self._process(params).as_exponentials(np.float64(window.end - past.origins[0]))
-            given = terms, self.baseline, params, past
-            particles = particle_filter.run_filters(*given, key[None], count).particles[0]
-            return InitialExcitation(*particle_filter.final_excitations(terms, past, particles))
+            runs = particle_filter.run_filters(terms, self.baseline, params, past, key[None], count)
+            return particle_filter.final_excitations(terms, past, runs.particles[0])
 
         return with_final_particles(draws, rng, run)
 

@@ -36,16 +36,34 @@ class Buffer:
     pairs: int = field(metadata={"static": True})  # the capacity for (event, link) pairs
 
     @classmethod
-    def holding(cls, time: np.ndarray, group: np.ndarray, capacity: int, pairs: int) -> "Buffer":
+    def holding(
+        cls,
+        time: Float[np.ndarray, " events"],
+        group: Int[np.ndarray, " events"],
+        capacity: int,
+        pairs: int,
+    ) -> "Buffer":
         """Build a buffer of these events in NumPy."""
-        columns = pad(time, capacity), pad(group.astype(np.int32), capacity)
-        return cls(*columns, np.int32(len(time)), np.False_, pairs)
+        return cls(
+            time=pad(time, capacity),
+            group=pad(group.astype(np.int32), capacity),
+            count=np.int32(len(time)),
+            overflow=np.False_,
+            pairs=pairs,
+        )
 
     @property
     def filled(self) -> Bool[Array, " capacity"]:
+        """Which slots hold an event."""
         return jnp.arange(len(self.time)) < self.count
 
-    def refilled(self, time: Array, group: Array, kept: Array, overflow: Any) -> "Buffer":
+    def refilled(
+        self,
+        time: Float[Array, " events"],
+        group: Int[Array, " events"],
+        kept: Bool[Array, " events"],
+        overflow: Bool[Array, ""],
+    ) -> "Buffer":
         """Return the buffer with the `kept` ones of some events in place of its own."""
         slot = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, len(self.time))
         return dataclasses.replace(

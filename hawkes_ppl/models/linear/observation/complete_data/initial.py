@@ -1,5 +1,7 @@
 """The initial states of the samplers of missing events, and their capacities, in NumPy."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -17,69 +19,88 @@ from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics.padding import bucket
 from hawkes_ppl.numerics.spectrum import radii
 
-SomeEvents = tuple[Float[np.ndarray, " events"], Int[np.ndarray, " events"]]  # times and groups
 
-NOTHING: SomeEvents = (np.zeros(0), np.zeros(0, int))
+class SomeEvents(NamedTuple):
+    """Events in no order, and with no padding."""
+
+    time: Float[np.ndarray, " events"]
+    group: Int[np.ndarray, " events"]
+
+
+NOTHING = SomeEvents(np.zeros(0), np.zeros(0, int))
 _GENERATIONS = 10  # of ancestors, at most
+_SPARE_DEVIATIONS = 6  # of a Poisson count, for which a buffer has room
+_SPARE_EVENTS = 12
+_SPARE_FACTOR = 1.2
 
 
 def _gaps(observed: ObservedData) -> Gaps:
-    real = slice(observed.first_gap[-1])
+    """Return the gaps without their padding, and with groups in the place of types."""
+    real = slice(observed.num_gaps)
     return Gaps(observed.gap_group[real], observed.gap_low[real], observed.gap_high[real])
 
 
-def _observed(observed: ObservedData) -> SomeEvents:
-    real = observed.group < observed.none
-    return observed.time[real], observed.group[real]
+def _observed_events(observed: ObservedData) -> SomeEvents:
+    real = observed.group < observed.num_groups
+    return SomeEvents(observed.time[real], observed.group[real])
 
 
 def _choose(
-    running: Float[np.ndarray, "rows options"], row: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw an option for each row, from cumulative weights."""
-    rows, options = running.shape
-    keys = (np.arange(rows)[:, None] + 1j * running).ravel()
-    point = (1 - rng.random(len(row))) * running[row, -1]
-    return np.searchsorted(keys, row + 1j * point) - row * options
+    cumulative: Float[np.ndarray, "rows options"],
+    row: Int[np.ndarray, " draws"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, " draws"]:
+    """Draw an option from each of some rows of cumulative weights."""
+    num_rows, num_options = cumulative.shape
+    # Complex numbers sort by their real part first, so one search serves all the rows.
+    keys = (np.arange(num_rows)[:, None] + 1j * cumulative).ravel()
+    point = (1 - rng.random(len(row))) * cumulative[row, -1]
+    return np.searchsorted(keys, row + 1j * point) - row * num_options
+
+
+def _explosion(process: LinearProcess, observed: ObservedData) -> TooManyEventsError:
+    gapped_types = np.unique(_gaps(observed).type % observed.num_types)
+    radius = radii(process.branching[np.ix_(gapped_types, gapped_types)])
+    return TooManyEventsError(
+        f"The missing events explode: a draw has more than {MOST_EVENTS:,}. The spectral "
+        f"radius among the types with gaps is {radius:.4g}. Lower the branching ratios "
+        "or the baselines, or check the unit of the gaps."
+    )
 
 
 def descendants(
     process: LinearProcess, observed: ObservedData, rng: np.random.Generator
 ) -> Int[np.ndarray, " events"]:
     """Simulate the missing events once, and return their groups. An explosion is an error."""
-    size = observed.num_types
+    num_types = observed.num_types
     gaps = _gaps(observed)
-    running = process.branching.T.cumsum(1)
+    cumulative_branching = process.branching.T.cumsum(1)
+    generations: list[Int[np.ndarray, " events"]] = []
 
-    def draw_children(means: np.ndarray) -> np.ndarray:
-        if means.sum() + sum(map(len, found)) > MOST_EVENTS + 10 * len(observed.time):
-            unseen = np.unique(gaps.type % size)
-            radius = radii(process.branching[np.ix_(unseen, unseen)])
-            raise TooManyEventsError(
-                f"The missing events explode: a draw has more than {MOST_EVENTS:,}. The spectral "
-                f"radius among the types with gaps is {radius:.4g}. Lower the branching ratios "
-                "or the baselines, or check the unit of the gaps."
-            )
+    def draw_children(means: Float[np.ndarray, " parents"]) -> Int[np.ndarray, " children"]:
+        if means.sum() + sum(map(len, generations)) > MOST_EVENTS + 10 * len(observed.time):
+            raise _explosion(process, observed)
         return np.repeat(np.arange(len(means)), rng.poisson(means))
 
-    found: list[np.ndarray] = []
-    gap = draw_children(observed.immigrants(process)[: len(gaps.type)])
-    found.append(gaps.type[gap])
-    immigrants = rng.uniform(gaps.low[gap], gaps.high[gap]), found[0]
-    time, group = map(np.append, _observed(observed), immigrants)
+    gap = draw_children(observed.immigrants_in_gaps(process)[: len(gaps.type)])
+    immigrants = SomeEvents(rng.uniform(gaps.low[gap], gaps.high[gap]), gaps.type[gap])
+    generations.append(immigrants.group)
+    recorded = _observed_events(observed)
+    time = np.append(recorded.time, immigrants.time)
+    group = np.append(recorded.group, immigrants.group)
     while len(time):
-        parent = draw_children(running[group % size, -1])
-        source = group[parent] % size
-        target = _choose(running, source, rng)
-        params = process.kernel_at(target, source)
-        levels = -rng.exponential(size=len(parent))
-        time = time[parent] + process.kernel.inverse_log_survival(params, levels, np)
+        parent = draw_children(cumulative_branching[group % num_types, -1])
+        source = group[parent] % num_types
+        target = _choose(cumulative_branching, source, rng)
+        kernel_params = process.kernel_at(target, source)
+        log_survival = -rng.exponential(size=len(parent))
+        time = time[parent] + process.kernel.inverse_log_survival(kernel_params, log_survival, np)
         group = group[parent] - source + target
-        hidden = gaps.cover(group, time)
-        time = time[hidden]
-        group = group[hidden]
-        found.append(group)
-    return np.concatenate(found)
+        in_gap = gaps.cover(group, time)
+        time = time[in_gap]
+        group = group[in_gap]
+        generations.append(group)
+    return np.concatenate(generations)
 
 
 def initial_ancestors(
@@ -89,42 +110,52 @@ def initial_ancestors(
 
     A chain drops spare ancestors quickly, but may wait long for one that is rare under the prior.
     """
-    size = observed.num_types
+    num_types = observed.num_types
     gaps = _gaps(observed)
-    rates = baseline = process.baseline.reshape(size, -1).mean(axis=1)
+    baseline = process.baseline.reshape(num_types, -1).mean(axis=1)
+    rates = baseline
     for _ in range(_GENERATIONS):
         rates = baseline + process.branching @ rates
-    running = np.cumsum(np.column_stack([process.branching * rates, baseline + 1e-300]), axis=1)
-    (time, group) = _observed(observed)
-    found = []
+    # The last cause of each target is its baseline.
+    causes = np.cumsum(np.column_stack([process.branching * rates, baseline + 1e-300]), axis=1)
+    time, group = _observed_events(observed)
+    generations = []
     for _ in range(_GENERATIONS):
-        source = _choose(running, group % size, rng)
-        time, group, source = (column[source < size] for column in (time, group, source))
-        params = process.kernel_at(group % size, source)
-        mass = -np.expm1(process.kernel.log_survival(params, time, np))
-        levels = np.log1p(-rng.random(len(time)) * mass)
-        time = time - process.kernel.inverse_log_survival(params, levels, np)
-        group = group - group % size + source
-        hidden = gaps.cover(group, time)
-        time = time[hidden]
-        group = group[hidden]
-        found.append((time, group))
-    times, groups = zip(*found, strict=True)
-    return np.concatenate(times), np.concatenate(groups)
+        source = _choose(causes, group % num_types, rng)
+        has_parent = source < num_types
+        time, group, source = (column[has_parent] for column in (time, group, source))
+        kernel_params = process.kernel_at(group % num_types, source)
+        mass_since_origin = -np.expm1(process.kernel.log_survival(kernel_params, time, np))
+        log_survival = np.log1p(-rng.random(len(time)) * mass_since_origin)
+        time = time - process.kernel.inverse_log_survival(kernel_params, log_survival, np)
+        group = group - group % num_types + source
+        in_gap = gaps.cover(group, time)
+        time = time[in_gap]
+        group = group[in_gap]
+        generations.append(SomeEvents(time, group))
+    return SomeEvents._make(map(np.concatenate, zip(*generations, strict=True)))
 
 
 def buffer_for(
-    observed: ObservedData, kept: SomeEvents, expected: np.ndarray, least: int = 0
+    observed: ObservedData,
+    kept: SomeEvents,
+    expected_groups: Int[np.ndarray, " events"],
+    least: int = 0,
 ) -> Buffer:
-    """Return a buffer of the `kept` events, with ample capacity for ones like the `expected`."""
-    degree = np.diff(observed.first_link)
-    groups = np.append(kept[1], expected).astype(int)
-    count = len(groups) + 6 * np.sqrt(len(groups)) + 12 if observed.first_gap[-1] else 0
-    capacity = bucket(max(int(1.2 * count), least), 4)
-    typical = degree[groups % observed.num_types].mean() if len(groups) else degree.max()
-    observed_pairs = degree[observed.group[observed.scored] % observed.num_types].sum()
-    pairs = max(observed_pairs, least * typical) + capacity * typical
-    return Buffer.holding(*kept, capacity, bucket(int(pairs), 16))
+    """Return a buffer of the `kept` events, with ample capacity for the expected ones too."""
+    links_into = np.diff(observed.first_link)
+    groups = np.append(kept.group, expected_groups).astype(int)
+    count = 0
+    if observed.num_gaps:
+        count = len(groups) + _SPARE_DEVIATIONS * np.sqrt(len(groups)) + _SPARE_EVENTS
+    capacity = bucket(max(int(_SPARE_FACTOR * count), least), 4)
+    if len(groups):
+        typical_links = links_into[groups % observed.num_types].mean()
+    else:
+        typical_links = links_into.max()
+    observed_pairs = links_into[observed.group[observed.scored] % observed.num_types].sum()
+    pairs = max(observed_pairs, least * typical_links) + capacity * typical_links
+    return Buffer.holding(kept.time, kept.group, capacity, bucket(int(pairs), 16))
 
 
 def _at_mean_rates(observed: ObservedData, sequences: Sequences) -> Int[np.ndarray, " events"]:
@@ -139,11 +170,11 @@ def buffer_at_mean_rates(
     observed: ObservedData, sequences: Sequences, least: int, process: LinearProcess | None
 ) -> Buffer:
     """Return a buffer sized for the observed rates. With a process, it starts with ancestors."""
-    expected = _at_mean_rates(observed, sequences)
-    rng = np.random.default_rng(0)
-    empty = buffer_for(observed, NOTHING, expected, least)
+    expected_groups = _at_mean_rates(observed, sequences)
+    empty = buffer_for(observed, NOTHING, expected_groups, least)
     if process is None:
         return empty
+    rng = np.random.default_rng(0)
     time, group = initial_ancestors(process, observed, rng)
-    kept = rng.permutation(len(time))[: len(expected)]
+    kept = rng.permutation(len(time))[: len(expected_groups)]
     return Buffer.holding(time[kept], group[kept], len(empty.time), empty.pairs)

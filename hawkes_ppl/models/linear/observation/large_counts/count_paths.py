@@ -157,6 +157,7 @@ def count_paths(
             inflow = inflow + np.maximum(np.tensordot(by_cell, history_by_lag, 2), 0)
             children = np.maximum(cells.by_step(by_cell), 0)
             counts, exploded = _step_counts(rng, inflow, children, max_events)
-            batches.append(BinnedPaths(*_in_bins(rng, counts, steps, edges), exploded))
+            binned, waits = _in_bins(rng, counts, steps, edges)
+            batches.append(BinnedPaths(binned, waits, exploded))
             bar.update(len(exploded))
     return BinnedPaths._make(map(np.concatenate, zip(*batches, strict=True)))

@@ -32,9 +32,9 @@ def _squared_errors(
     from scipy import signal  # which is slow to import
 
     num_sequences, num_types, num_bins = data.counts.shape
-    place, cell, length = data.pieces
-    rates = process.baseline.reshape(num_types, -1)[:, cell] * length
-    immigrants = [np.bincount(place, row, num_sequences * num_bins) for row in rates]
+    pieces = data.pieces
+    by_piece = process.baseline.reshape(num_types, -1)[:, pieces.cell] * pieces.length
+    immigrants = [np.bincount(pieces.bin, row, num_sequences * num_bins) for row in by_piece]
     compensator = np.reshape(immigrants, (num_types, num_sequences, num_bins)).swapaxes(0, 1).copy()
     for source in range(num_types):
         caused = signal.fftconvolve(data.counts[:, [source]], children[None, :, source], axes=2)

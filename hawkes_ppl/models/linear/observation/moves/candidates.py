@@ -13,12 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.observation.complete_data.structure import Forest, RoundedData, Terms
+from hawkes_ppl.models.linear.observation.complete_data.likelihood import CompleteLikelihood
+from hawkes_ppl.models.linear.observation.complete_data.structure import (
+    BranchingStructure,
+    CensoredData,
+)
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take
 
-_BLOCKS = (2, 3, 5, 9, 20, 60, 300, 2**30)
+_MOST_SINGLES = 24  # strata of one event
+_BLOCK_SIZES = (2, 3, 5, 9, 20, 60, 300, 2**30)
 
 
 class Candidates(NamedTuple):
@@ -30,54 +35,93 @@ class Candidates(NamedTuple):
     weight: Float[Array, "stratum rows"]  # the size of the stratum
 
 
-def _order(values: Float[Array, " rows"]) -> Int[Array, " rows"]:
+class Shares(NamedTuple):
+    """The parts of the intensity at each row, given the candidates."""
+
+    baseline: Float[Array, " rows"]  # 1 for a row that is not scored
+    by_candidate: Float[Array, "stratum rows"]  # its excitation times the size of its stratum
+
+    @property
+    def intensity(self) -> Float[Array, " rows"]:
+        """Their sum."""
+        return self.baseline + self.by_candidate.sum(axis=0)
+
+
+def _argsort(values: Float[Array, " rows"]) -> Int[Array, " rows"]:
     """Sort numbers from 0 to 1, to about 12 digits, as integers: XLA is far faster at those."""
     bits = max(len(values).bit_length(), 16)
     keys = (values * 2.0 ** (62 - bits)).astype(jnp.int64) << bits | jnp.arange(len(values))
     return (lax.sort(keys, is_stable=False) & (1 << bits) - 1).astype(jnp.int32)
 
 
-def draw_candidates(key: PRNGKeyArray, forest: Forest, data: RoundedData) -> Candidates:
-    """Draw the candidates given the parents. More types need more of the single events."""
-    size = data.observed.num_types
-    rows = jnp.arange(len(forest.time), dtype=jnp.int32)
-    widths = np.array([1] * min(2 + 2 * size, 24) + list(_BLOCKS), np.int32)[:, None]
-    nearest = np.cumsum(widths, dtype=np.int32)[:, None] - widths + 1
-    sequence = forest.group // size
-    count = len(data.observed.end)
-    order = _order((sequence + forest.time / (2 * data.observed.end.max())) / (count + 1))
+def draw_candidates(
+    key: PRNGKeyArray, structure: BranchingStructure, data: CensoredData
+) -> Candidates:
+    """Draw the candidates given the parents: uniformly in each stratum but the parent's.
+
+    An earlier event's rank is 1 for the latest. More types need more strata of single events.
+    """
+    num_types = data.observed.num_types
+    num_sequences = len(data.observed.end)
+    num_singles = min(2 + 2 * num_types, _MOST_SINGLES)
+    widths = np.array([1] * num_singles + list(_BLOCK_SIZES), np.int32)[:, None]
+    nearest_rank = np.cumsum(widths, dtype=np.int32)[:, None] - widths + 1
+
+    rows = jnp.arange(len(structure.time), dtype=jnp.int32)
+    sequence = structure.group // num_types
+    sort_key = sequence + structure.time / (2 * data.observed.end.max())
+    order = _argsort(sort_key / (num_sequences + 1))
     place = jnp.zeros_like(rows).at[order].set(rows, unique_indices=True, mode="promise_in_bounds")
-    sizes = jnp.bincount(sequence, length=count + 1) if count > 1 else jnp.zeros(2, int)
-    earlier = (
-        place - take((jnp.cumsum(sizes) - sizes).astype(jnp.int32), sequence)
-    ) * forest.scored
-    members = jnp.clip(earlier - nearest + 1, 0, widths)
-    uniform = fast_math.uniform(key, (len(rows), len(widths)), forest.time.dtype).T
-    own = jnp.where(forest.parent < 0, 0, place - take(place, jnp.maximum(forest.parent, 0)))
-    drawn = nearest + (uniform * members).astype(jnp.int32)
-    rank = jnp.where((own >= nearest) & (own - nearest < widths), own, drawn)
+    if num_sequences > 1:
+        sizes = jnp.bincount(sequence, length=num_sequences + 1)
+    else:
+        sizes = jnp.zeros(2, int)
+    first_place = (jnp.cumsum(sizes) - sizes).astype(jnp.int32)
+    num_earlier = (place - take(first_place, sequence)) * structure.scored
+    members = jnp.clip(num_earlier - nearest_rank + 1, 0, widths)
+
+    uniform = fast_math.uniform(key, (len(rows), len(widths)), structure.time.dtype).T
+    drawn_rank = nearest_rank + (uniform * members).astype(jnp.int32)
+    parent_rank = jnp.where(structure.parent < 0, 0, place - take(place, structure.parent_row))
+    holds_parent = (parent_rank >= nearest_rank) & (parent_rank - nearest_rank < widths)
+    rank = jnp.where(holds_parent, parent_rank, drawn_rank)
     # Computed once: inside a gather, XLA would not vectorise the random numbers.
-    at = fast_math.once(jnp.maximum(place - rank, 0).astype(uniform.dtype)).astype(jnp.int32)
-    row, source, time = (take(take(x, order), at) for x in (rows, forest.group % size, forest.time))
-    return Candidates(row, source, forest.time - time, members.astype(time.dtype))
+    chosen = fast_math.once(jnp.maximum(place - rank, 0).astype(uniform.dtype)).astype(jnp.int32)
+
+    def of_candidates(column: Array) -> Array:
+        return take(take(column, order), chosen)
+
+    return Candidates(
+        row=of_candidates(rows),
+        source=of_candidates(structure.group % num_types),
+        lag=structure.time - of_candidates(structure.time),
+        weight=members.astype(structure.time.dtype),
+    )
 
 
 def shares(
-    terms: Terms, params: Params, forest: Forest, candidates: Candidates, data: RoundedData
-) -> tuple[Float[Array, " rows"], Float[Array, "stratum rows"]]:
-    """Return the baseline at each row, or 1 if it is not scored, and what each candidate adds."""
-    process = terms.process(params, data)
-    kind = forest.group % data.observed.num_types
-    added = terms.excitation(process, kind, candidates.source, candidates.lag)
-    added *= candidates.weight * terms.productivity(params, data, candidates.row)
-    return jnp.where(forest.scored, terms.baseline(process, forest, data), 1), added
+    likelihood: CompleteLikelihood,
+    params: Params,
+    structure: BranchingStructure,
+    candidates: Candidates,
+    data: CensoredData,
+) -> Shares:
+    """Return the baseline at each row, and what each of its candidates adds."""
+    process = likelihood.process(params, data)
+    target = structure.group % data.observed.num_types
+    by_candidate = likelihood.excitation(process, target, candidates.source, candidates.lag)
+    by_candidate *= candidates.weight * likelihood.productivity(params, data, candidates.row)
+    baseline = jnp.where(structure.scored, likelihood.baseline(process, structure, data), 1)
+    return Shares(baseline, by_candidate)
 
 
-def draw_parents(uniform: Array, baseline: Array, added: Array, rows: Array) -> Array:
-    """Draw each row's parent among some candidate `rows`, or −1."""
-    parent = jnp.full_like(rows[0], -1)
-    level = uniform * (baseline + added.sum(axis=0)) - baseline
-    for row, share in zip(rows, added, strict=True):
-        parent = jnp.where((level >= 0) & (share > 0), row, parent)
-        level = level - share
+def draw_parents(
+    uniform: Float[Array, " rows"], shares: Shares, candidate_rows: Int[Array, "stratum rows"]
+) -> Int[Array, " rows"]:
+    """Draw each row's parent among its candidates, or −1, in proportion to their shares."""
+    parent = jnp.full_like(candidate_rows[0], -1)
+    point = uniform * shares.intensity - shares.baseline
+    for row, share in zip(candidate_rows, shares.by_candidate, strict=True):
+        parent = jnp.where((point >= 0) & (share > 0), row, parent)
+        point = point - share
     return parent

@@ -4,7 +4,7 @@ That probability comes from annealed importance sampling (Neal, 2001). The branc
 from 0, where the counts are Poisson, to its value, while the sampler of the times keeps up.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from hawkes_ppl.events.events import MARKS, Events
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.observation.complete_data import initial
+from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
 from hawkes_ppl.models.linear.observation.complete_data.observed import observed_data
 from hawkes_ppl.models.linear.observation.complete_data.structure import (
-    PREVIOUS,
-    Latent,
-    RoundedData,
+    NUM_PREVIOUS,
+    CensoredData,
+    LatentEvents,
 )
 from hawkes_ppl.models.linear.observation.model_parts import ModelParts
 from hawkes_ppl.models.linear.observation.moves.candidates import shares
@@ -29,71 +30,98 @@ from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.padding import pad
 from hawkes_ppl.numerics.segments import segment_sum
 
-Places = Int[np.ndarray, " events"]
+_FIRST_SWEEPS = 200  # before the first draw
+_LATER_SWEEPS = 25  # before each later one
 
-_FIRST_SWEEPS, _SWEEPS = 200, 25  # for the first draw, and for each later one
+
+class Completed(NamedTuple):
+    """Sequences with exact times, and the position among them of each recorded event."""
+
+    sequences: Sequences
+    places: Int[np.ndarray, " events"]
 
 
-def prepare(parts: ModelParts, sequences: Sequences) -> RoundedData:
+def _previous_events(sequences: Sequences) -> Int[np.ndarray, "events 3"]:
+    """Return the columns of `CensoredData.previous`. Events of one interval are ties."""
+    stop = sequences.first_of_ties
+    first_of_sequence = sequences.sequence.searchsorted(sequences.sequence)
+    first_of_interval_before = stop[np.maximum(stop - 1, first_of_sequence)]
+    first = np.maximum(first_of_interval_before, stop - NUM_PREVIOUS)
+    parity = np.cumsum(stop == np.arange(len(stop))) % 2
+    return np.column_stack([first, stop, parity]).astype(np.int32)
+
+
+def prepare(parts: ModelParts, sequences: Sequences) -> CensoredData:
     """Build the arrays in NumPy."""
     observed = observed_data(sequences, parts.links.allowed(len(sequences.labels)), parts.baseline)
+    num_rows = len(observed.time)
     lengths = sequences._resolution
     covariate = parts.marks.covariate(sequences)
-    stop = sequences.first_of_ties
-    begins = sequences.sequence.searchsorted(sequences.sequence)
-    first = np.maximum(stop[np.maximum(stop - 1, begins)], stop - PREVIOUS)
-    previous = np.column_stack([first, stop, np.cumsum(stop == np.arange(len(stop))) % 2])
-    return RoundedData(
-        observed,
-        pad(0 * sequences.times if lengths is None else lengths, len(observed.time)),
-        pad(previous.astype(np.int32), len(observed.time)).T,
-        None if covariate is None else pad(covariate, len(observed.time)),
-        parts.marks.statistics(sequences),
-        observed.start if observed.start.any() else None,
+    return CensoredData(
+        observed=observed,
+        length=pad(np.zeros_like(sequences.times) if lengths is None else lengths, num_rows),
+        previous=pad(_previous_events(sequences), num_rows).T,
+        covariate=None if covariate is None else pad(covariate, num_rows),
+        marks=parts.marks.statistics(sequences),
+        start=observed.start if observed.start.any() else None,
     )
 
 
-def first_latent(data: RoundedData, sequences: Sequences, rng: np.random.Generator) -> Latent:
+def first_latent(
+    data: CensoredData, sequences: Sequences, rng: np.random.Generator
+) -> LatentEvents:
     """Return uniform times, with no parents."""
-    time = data.observed.time + data.length * rng.random(len(data.length))
-    if not data.observed.first_gap[-1]:
-        return Latent(time, np.full(len(time), -1, np.int32), None)
+    time = data.uniform_times(rng)
+    if not data.observed.num_gaps:
+        return LatentEvents(time, parent=np.full(len(time), -1, np.int32), missing=None)
     least = max(sequences._capacity, sequences._min_events)
-    return Latent(time, None, initial.buffer_at_mean_rates(data.observed, sequences, least, None))
+    missing = initial.buffer_at_mean_rates(data.observed, sequences, least, None)
+    return LatentEvents(time, parent=None, missing=missing)
 
 
 def at_times(
-    sequences: Sequences, time: np.ndarray, missing: Any = None
-) -> tuple[Sequences, Places]:
-    """Return the sequences at exact times since their origins, and where each event has gone."""
-    count = len(sequences.times)
-    size = len(sequences.labels)
-    more = (
-        (np.zeros(0), np.zeros(0, int))
-        if missing is None
-        else (x[: missing.count] for x in (missing.time, missing.group))
-    )
-    own = time[:count], sequences.sequence * size + sequences.types
-    time, group = map(np.append, own, more)
-    order = np.lexsort((time, group // size))
+    sequences: Sequences, time: Float[np.ndarray, " rows"], missing: Buffer | None = None
+) -> Completed:
+    """Return the sequences at exact times since their origins, with any missing events too."""
+    num_recorded = len(sequences.times)
+    num_types = len(sequences.labels)
+    time = time[:num_recorded]
+    group = sequences.sequence * num_types + sequences.types
+    if missing is None:
+        marks = {name: getattr(sequences, name) for name in MARKS}
+    else:
+        marks = dict.fromkeys(MARKS)
+        time = np.append(time, missing.time[: missing.count])
+        group = np.append(group, missing.group[: missing.count])
+    sequence = group // num_types
+    order = np.lexsort((time, sequence))
+    by_sequence = np.split(order, np.cumsum(np.bincount(sequence, minlength=len(sequences)))[:-1])
     items = []
-    rows = np.split(order, np.cumsum(np.bincount(group // size, minlength=len(sequences)))[:-1])
-    for events, whole, some in zip(sequences, sequences.wholes, rows, strict=True):
-        marks = {
-            n: None if (x := getattr(sequences, n)) is None or missing else x[some] for n in MARKS
-        }
-        times = np.minimum(whole.start + time[some], whole.end)
-        done = whole._emptied(times=times, types=group[some] % size, **marks)
-        done = done._replace(destinations=None, jumps=None, states=None)
-        items.append(done if events.history is None else done.split(at=events.start)[1])
-    return Sequences(items, sequences.labels), np.argsort(order)[:count]
+    for events, whole, rows in zip(sequences, sequences.wholes, by_sequence, strict=True):
+        exact = whole._emptied(
+            times=np.minimum(whole.start + time[rows], whole.end),
+            types=group[rows] % num_types,
+            **{name: None if column is None else column[rows] for name, column in marks.items()},
+        )
+        exact = exact._replace(destinations=None, jumps=None, states=None)
+        items.append(exact if events.history is None else exact.split(at=events.start)[1])
+    return Completed(Sequences(items, sequences.labels), np.argsort(order)[:num_recorded])
 
 
-def jittered(sequences: Sequences, rng: np.random.Generator) -> tuple[Sequences, Places]:
+def jittered(sequences: Sequences, rng: np.random.Generator) -> Completed:
     """Return the events at uniform times in their intervals, without the gaps."""
-    since = sequences.times - sequences.origins[sequences.sequence]
-    lengths = sequences._resolution
-    return at_times(sequences, since + (0 if lengths is None else lengths) * rng.random(len(since)))
+    low = sequences.times - sequences.origins[sequences.sequence]
+    lengths = 0 if sequences._resolution is None else sequences._resolution
+    return at_times(sequences, low + lengths * rng.random(len(low)))
+
+
+class _Annealing(NamedTuple):
+    """The chain's state, and its log importance weight so far."""
+
+    latent: LatentEvents
+    missing: Buffer | None  # all the missing events, where `latent` has only the ancestors
+    by_event: Float[Any, " observed"]  # the log weight's part from each event's intensity
+    by_sequence: Float[Any, " sequences"]  # the whole log weight
 
 
 @persistent_jit(static_argnums=0)
@@ -101,35 +129,53 @@ def _anneal(
     steps: LatentTimes,
     key: PRNGKeyArray,
     params: Params,
-    latent: Latent,
-    data: RoundedData,
-    path: Any,
-) -> tuple[Latent, Any, Float[Array, " rows"], Float[Array, " sequences"]]:
-    """Make `count` sweeps while the branching's factor rises from `first`² to 1.
+    latent: LatentEvents,
+    data: CensoredData,
+    first_root: float,
+    num_sweeps: int,
+) -> _Annealing:
+    """Make some sweeps while a factor on the branching rises from `first_root`² to 1.
 
-    It returns the state with its missing events too, the log weight's part from each row's
-    intensity, and each sequence's whole log weight.
+    A rise from f to f′ multiplies the weight by the ratio of the likelihoods given the candidates,
+
+        Π_i (baseline_i + f′·excitation_i)/(baseline_i + f·excitation_i)·exp(−(f′ − f)·children_i).
     """
-    (first, count) = path
     observed = data.observed
 
-    def sweep(turn: Array, state: Any) -> Any:
-        keys = jax.random.split(jax.random.fold_in(key, turn), 3)
-        low, high = ((first + (1 - first) * k / count) ** 2 for k in (turn, turn + 1))
-        before, after = (params | {"branching": params["branching"] * x} for x in (low, high))
-        given = forest, _ = steps.augment(keys[0], before, state[0], data)
-        baseline, added = shares(steps, params, *given, data)
-        gain = jnp.log1p((high - low) / (baseline / added.sum(axis=0) + low))
-        net = gain - (high - low) * steps.children(params, forest, data).sum(axis=0)
-        totals = segment_sum(net, forest.group // observed.num_types, len(observed.end))
-        forest = steps.regraft(
-            keys[2], after, steps.update(keys[1], after, given, data), data, turn
-        )
-        kept = steps.keep(forest, data)[0]
-        return kept, forest.missing, state[2] + gain[: len(state[2])], state[3] + totals
+    def factor_at(turn: Int[Array, ""]) -> Float[Array, ""]:
+        return (first_root + (1 - first_root) * turn / num_sweeps) ** 2
 
-    state = latent, latent.missing, jnp.zeros_like(latent.time), jnp.zeros_like(observed.end)
-    return lax.fori_loop(0, count, sweep, state)
+    def scaled(factor: Float[Array, ""]) -> Params:
+        return params | {"branching": params["branching"] * factor}
+
+    def sweep(turn: Int[Array, ""], state: _Annealing) -> _Annealing:
+        augment_key, update_key, cluster_key = jax.random.split(jax.random.fold_in(key, turn), 3)
+        factor = factor_at(turn)
+        next_factor = factor_at(turn + 1)
+        rise = next_factor - factor
+        auxiliary = steps.augment(augment_key, scaled(factor), state.latent, data)
+        structure = auxiliary.structure
+        unscaled = shares(steps, params, structure, auxiliary.candidates, data)
+        excitation = unscaled.by_candidate.sum(axis=0)
+        of_intensity = jnp.log1p(rise / (unscaled.baseline / excitation + factor))
+        by_row = of_intensity - rise * steps.expected_children(params, structure, data).sum(axis=0)
+        by_sequence = segment_sum(by_row, structure.group // observed.num_types, len(observed.end))
+
+        next_params = scaled(next_factor)
+        structure = steps.update(update_key, next_params, auxiliary, data)
+        structure = steps.regraft(cluster_key, next_params, structure, data, turn)
+        kept, _ = steps.keep(structure, data)
+        return _Annealing(
+            latent=kept,
+            missing=structure.missing,
+            by_event=state.by_event + of_intensity[: len(state.by_event)],
+            by_sequence=state.by_sequence + by_sequence,
+        )
+
+    start = _Annealing(
+        latent, latent.missing, jnp.zeros_like(latent.time), jnp.zeros_like(observed.end)
+    )
+    return lax.fori_loop(0, num_sweeps, sweep, start)
 
 
 class Completion:
@@ -140,53 +186,60 @@ class Completion:
         self.sequences = sequences
         self.data = prepare(parts, sequences)
         self.steps = LatentTimes(parts.kernel, parts.marks, parts.latency)
-        self.latent: Any = None
+        self.latent: LatentEvents | None = None
 
-    def _run(self, key: PRNGKeyArray, params: Params, first: float, count: int) -> Any:
-        if self.latent is None or not first:
+    def _run(
+        self, key: PRNGKeyArray, params: Params, first_root: float, num_sweeps: int
+    ) -> _Annealing:
+        """Run `_anneal`, and again with a larger buffer if that overflows."""
+        latent = self.latent
+        if latent is None or not first_root:  # with no branching, uniform times are an exact draw
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-            self.latent = first_latent(self.data, self.sequences, rng)
+            latent = first_latent(self.data, self.sequences, rng)
         while True:
-            found = jax.device_get(
-                _anneal(self.steps, key, params, self.latent, self.data, (first, count))
+            end: _Annealing = jax.device_get(
+                _anneal(self.steps, key, params, latent, self.data, first_root, num_sweeps)
             )
-            if not (found[0].missing and found[0].missing.overflow):
-                self.latent = found[0]
-                return found[1:]
-            self.latent = self.latent._replace(missing=self.latent.missing.enlarged())
+            if end.latent.missing is None or not end.latent.missing.overflow:
+                self.latent = end.latent
+                return end
+            assert latent.missing is not None
+            latent = latent._replace(missing=latent.missing.enlarged())
 
-    def draw(self, params: Params, key: PRNGKeyArray) -> tuple[Sequences, Places]:
-        """Move the chain on, and return its events as `at_times` does."""
-        missing = self._run(key, params, 1.0, _SWEEPS if self.latent else _FIRST_SWEEPS)[0]
-        return at_times(self.sequences, self.latent.time, missing)
+    def draw(self, params: Params, key: PRNGKeyArray) -> Completed:
+        """Move the chain on, and return its events at their exact times."""
+        end = self._run(key, params, 1.0, _FIRST_SWEEPS if self.latent is None else _LATER_SWEEPS)
+        return at_times(self.sequences, end.latent.time, end.missing)
 
     def anneal(
-        self, params: Params, key: PRNGKeyArray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, params: Params, key: PRNGKeyArray, num_sweeps: int
+    ) -> tuple[Float[np.ndarray, " sequences"], Float[np.ndarray, " events"]]:
         """Estimate the log-probability of each sequence, and each event's log intensity in that."""
-        _, gains, totals = self._run(key, params, 0.0, count)
-        own = self.sequences
-        poisson = [_poisson(self.parts, params, events) for events in own]
-        logs = gains[: len(own.times)] * own.scored
-        logs[own.scored] += (
-            base := np.concatenate([x for x, _ in poisson]) + own._log_volumes[own.scored]
+        end = self._run(key, params, 0.0, num_sweeps)
+        sequences = self.sequences
+        scored = sequences.scored
+        log_means, expected_counts = zip(
+            *(_poisson(self.parts, params, events) for events in sequences), strict=True
         )
-        totals = totals + np.bincount(own.sequence[own.scored], base, len(own))
-        return totals - [expected for _, expected in poisson], logs
+        log_poisson = np.concatenate(log_means) + sequences._log_volumes[scored]
+        by_event = end.by_event[: len(sequences.times)] * scored
+        by_event[scored] += log_poisson
+        of_events = np.bincount(sequences.sequence[scored], log_poisson, len(sequences))
+        return end.by_sequence + of_events - np.array(expected_counts), by_event
 
 
-def _poisson(parts: ModelParts, params: Params, events: Events) -> tuple[np.ndarray, float]:
-    """Return the log of the baseline's mean in each interval, and its observed integral."""
-    rates = parts.baseline._step_function(params, events)
-    until = rates.until
+def _poisson(
+    parts: ModelParts, params: Params, events: Events
+) -> tuple[Float[np.ndarray, " events"], float]:
+    """Return the log of the baseline's mean in each event's interval, and its observed integral."""
+    baseline = parts.baseline._step_function(params, events)
     times = events.times
     types = events.types
     gaps = events._gaps
-    lengths = 0 * times if events.resolution is None else events.resolution
-    means = rates.rates[types, rates.locate(times)]
-    np.divide(
-        until(times + lengths, types) - until(times, types), lengths, means, where=lengths > 0
-    )
-    unseen = np.sum(until(gaps.high, gaps.type) - until(gaps.low, gaps.type))
+    lengths = np.zeros_like(times) if events.resolution is None else events.resolution
+    means = baseline.rates[types, baseline.locate(times)]
+    in_intervals = baseline.until(times + lengths, types) - baseline.until(times, types)
+    np.divide(in_intervals, lengths, out=means, where=lengths > 0)
+    in_gaps = np.sum(baseline.until(gaps.high, gaps.type) - baseline.until(gaps.low, gaps.type))
     with np.errstate(divide="ignore"):
-        return np.log(means), rates.integrals()[:, -1].sum() - unseen
+        return np.log(means), baseline.integrals()[:, -1].sum() - in_gaps
