@@ -101,7 +101,12 @@ def test_the_gradient_step_keeps_the_joint_distribution(case):
 
 def test_the_test_fails_if_the_jumps_forget_their_jacobian(monkeypatch, retraced):
     right = non_centred._relative
-    monkeypatch.setattr(non_centred, "_relative", lambda *x: (*right(*x)[:2], 1 + 0 * right(*x)[2]))
+
+    def without_jacobian(*arguments):
+        jumps = right(*arguments)
+        return jumps._replace(derivative=jnp.ones_like(jumps.derivative))
+
+    monkeypatch.setattr(non_centred, "_relative", without_jacobian)
     assert gradient_p_value("latent", alone=True) < LEVEL
 
 

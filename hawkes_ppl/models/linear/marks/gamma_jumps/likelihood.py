@@ -4,6 +4,7 @@ An event's jumps are its weights. The initial excitation becomes M further sourc
 one event of weight 1 at the origin of every sequence. So sources have twice the targets' length.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -39,17 +40,19 @@ class JumpSums(NamedTuple):
 
 def with_origins(table: EventTable, sequences: Sequences) -> EventTable:
     """Add the jumps as weights, and the events that stand for the initial excitation."""
-    size = len(sequences.labels)
+    num_types = len(sequences.labels)
     jumps = sequences.jumps
     cells = table.cells
-    places = np.repeat(np.searchsorted(table.sequence, np.arange(len(sequences))), size)
+    places = np.repeat(np.searchsorted(table.sequence, np.arange(len(sequences))), num_types)
     return table._replace(
-        times=np.insert(table.times, places, np.repeat(sequences.origins, size)),
-        types=np.insert(table.types, places, np.tile(size + np.arange(size), len(sequences))),
-        sequence=np.insert(table.sequence, places, np.repeat(np.arange(len(sequences)), size)),
+        times=np.insert(table.times, places, np.repeat(sequences.origins, num_types)),
+        types=np.insert(
+            table.types, places, np.tile(num_types + np.arange(num_types), len(sequences))
+        ),
+        sequence=np.insert(table.sequence, places, np.repeat(np.arange(len(sequences)), num_types)),
         scored=np.insert(table.scored, places, False),
         weights=None if jumps is None else np.insert(jumps, places, 1.0, axis=0),
-        num_types=2 * size,
+        num_types=2 * num_types,
         min_events=table.min_events + len(places),
         cells=cells and cells._replace(of_event=np.insert(cells.of_event, places, 0)),
     )
@@ -96,7 +99,9 @@ def with_jumps(data: Any, log_jumps: ByRow) -> Any:
     )
 
 
-def links_of(params: Params, marks: JumpSums, xp: Any = jnp) -> tuple[Any, Params]:
+def links_of(
+    params: Params, marks: JumpSums, xp: ModuleType = jnp
+) -> tuple[Float[Any, "target sources"], Params]:
     """Return the process's matrices. Latent jumps get their means, which only starts a sampler."""
     jump = marks.links
     if marks.total is None:
@@ -105,10 +110,13 @@ def links_of(params: Params, marks: JumpSums, xp: Any = jnp) -> tuple[Any, Param
     return xp.concatenate([jump, params["initial_excitation"]], -1) / decay, {"decay": decay}
 
 
-def process_of(params: Params, marks: JumpSums, covariates: Any, xp: Any = jnp) -> LinearProcess:
+def process_of(
+    params: Params, marks: JumpSums, covariates: Any, xp: ModuleType = jnp
+) -> LinearProcess:
     """Return the linear process whose matrices are those of `links_of`."""
     baseline = cell_rates(params, covariates, xp)
-    return LinearProcess(Exponential(), baseline, *links_of(params, marks, xp))
+    branching, kernel_params = links_of(params, marks, xp)
+    return LinearProcess(Exponential(), baseline, branching, kernel_params)
 
 
 def log_jump_density(params: Params, marks: JumpSums) -> Pairs:
@@ -150,22 +158,26 @@ def log_probability(params: Params, data: LinearData) -> Float[Array, " target"]
     return jnp.where(used, ratio, 0).sum(axis=1)
 
 
-def chain_rule(found: Derivatives, params: Params, marks: JumpSums) -> Derivatives:
-    """Carry derivatives from the process's matrices to the parameters, and add the jumps' own."""
+def chain_rule(of_process: Derivatives, params: Params, marks: JumpSums) -> Derivatives:
+    """Carry derivatives from the process's matrices to the parameters, and add the jumps' own.
+
+    The log-likelihood's quadratic expansion in those matrices has the same two derivatives.
+    """
     names = ("decay", "jump_shape", "jump_rate", "initial_excitation")
     baseline = own_rows(params)
 
-    def of_target(own: Array, marks: JumpSums, gradient: Array, hessian: Array) -> Derivatives:
+    def of_target(point: Array, marks: JumpSums, gradient: Array, hessian: Array) -> Derivatives:
         def expansion(vector: Array) -> Array:
-            first, rest = jnp.split(vector, [baseline.shape[1]])
+            of_baseline, rest = jnp.split(vector, [baseline.shape[1]])
             row = dict(zip(names, rest.reshape(len(names), -1), strict=True))
             branching, kernel = links_of(row, marks)
-            values = jnp.hstack([first, branching, kernel["decay"]])
+            values = jnp.hstack([of_baseline, branching, kernel["decay"]])
             change = values - jax.lax.stop_gradient(values)
             return change @ (gradient + hessian @ change / 2) + log_jump_density(row, marks).sum()
 
-        return Derivatives(*jax.value_and_grad(expansion)(own), jax.hessian(expansion)(own))
+        value, first_derivative = jax.value_and_grad(expansion)(point)
+        return Derivatives(value, first_derivative, jax.hessian(expansion)(point))
 
     rows = jnp.hstack([baseline, *(params[name] for name in names)])
-    own = jax.vmap(of_target)(rows, marks, found.gradient, found.hessian)
-    return own._replace(value=own.value + found.value)
+    carried = jax.vmap(of_target)(rows, marks, of_process.gradient, of_process.hessian)
+    return carried._replace(value=carried.value + of_process.value)

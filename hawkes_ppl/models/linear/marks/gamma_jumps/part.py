@@ -164,14 +164,15 @@ class GammaJumps(Marks):
         size = len(sequences.labels)
 
         def causes(latent: Latent) -> Causes:
-            own = table()
+            events = table()
             marks = self._sums(sequences)
-            jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(SortedEvents(own).order)]
-            own = own._replace(weights=np.where((own.types < size)[:, None], jumps, 1.0))
-            given = marks._replace(total=marks.count), baseline._covariates(), np
-            return linear_causes(
-                Exponential(), own, lambda params: likelihood.process_of(params, *given)
+            jumps = np.exp(latent["log_jumps"]).T[1 + np.argsort(SortedEvents(events).order)]
+            weighted = events._replace(weights=np.where((events.types < size)[:, None], jumps, 1.0))
+            as_observed = marks._replace(total=marks.count)
+            process = partial(
+                likelihood.process_of, marks=as_observed, covariates=baseline._covariates(), xp=np
             )
+            return linear_causes(Exponential(), weighted, process)
 
         rows = table_capacity(self.annotate(event_table(sequences), sequences))
         run = partial(particle_filter.run_filters, baseline, allowed, sequences)
@@ -199,18 +200,21 @@ class GammaJumps(Marks):
             each = (likelihood.process_of(params, marks, None, np) for params in each_draw(draws))
             excitation = np.stack([sum(np.hsplit(excitation_at_start(x, table), 2)) for x in each])
         else:
-            given = baseline, self._allowed(past), Sequences(window.history)
+            allowed = self._allowed(past)
+            history = Sequences(window.history)
 
             def run(params: Params, key: PRNGKeyArray, count: int) -> np.ndarray:
-                found = particle_filter.run_filters(*given, params, key[None], count)
-                return np.asarray(found.particles[0])
+                runs = particle_filter.run_filters(
+                    baseline, allowed, history, params, key[None], count
+                )
+                return np.asarray(runs.particles[0])
 
             draws, excitation = with_final_particles(draws, rng, run)
         rates = baseline._step_function(draws, window)
         decay = draws["decay"]
         process = LinearProcess(kernel, rates.rates, self.branching(draws), {"decay": decay})
-        history = InitialExcitation(excitation, decay)
-        return Simulation(process, rates.borders, history, draws["jump_shape"])
+        at_start = InitialExcitation(excitation, decay)
+        return Simulation(process, rates.borders, at_start, draws["jump_shape"])
 
     def messages(self, sequences: Sequences, space: ParameterSpace) -> Messages:
         weak = (
@@ -218,7 +222,9 @@ class GammaJumps(Marks):
             "that of jump_rate, depend on the priors. Their ratio, the mean jump, is well "
             "determined. Pass jumps= if you have them, or fix jump_shape."
         )
-        return Messages([weak] * bool(sequences.jumps is None and space.free("jump_shape").any()))
+        if sequences.jumps is None and space.free("jump_shape").any():
+            return Messages([weak])
+        return Messages([])
 
 
 def _link_parameters(params: Params) -> Params:
@@ -228,15 +234,16 @@ def _link_parameters(params: Params) -> Params:
 def _kernel_sums(
     targets: TargetEvents, data: tuple[SourceEvents, Pairs], source: Source, kernel: LinkParams
 ) -> Sums:
-    (sources, allowed) = data
-    (decay, initial) = kernel
-    jumps, origin = (
-        source_sums.exponential_sums(targets, sources, source + k, decay) for k in (0, len(decay))
-    )
-    one = source_sums.of_source(allowed.T, source) / decay
-    other = initial / decay
-    at_events = targets.spread(one) * jumps[0] + targets.spread(other) * origin[0]
-    return at_events, one * jumps[1] + other * origin[1]
+    """Return one link's excitation at its target's events, and the integral of that."""
+    sources, allowed = data
+    decay, initial = kernel
+    jump_sums, jump_integral = source_sums.exponential_sums(targets, sources, source, decay)
+    origin = source + len(decay)
+    origin_sums, origin_integral = source_sums.exponential_sums(targets, sources, origin, decay)
+    of_jumps = source_sums.of_source(allowed.T, source) / decay
+    of_origin = initial / decay
+    at_events = targets.spread(of_jumps) * jump_sums + targets.spread(of_origin) * origin_sums
+    return at_events, of_jumps * jump_integral + of_origin * origin_integral
 
 
 def _mean_jumps(marks: JumpSums, sequences: Sequences) -> Float[np.ndarray, "target source"]:

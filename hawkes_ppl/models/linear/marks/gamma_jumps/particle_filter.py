@@ -5,10 +5,11 @@ interval times the intensity of the event that ends it, resamples, and draws tha
 from their prior.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -21,11 +22,27 @@ from hawkes_ppl.models.particle_filters import Filtered, Steps
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.variates.gamma import gamma
 
-_PIECES = 8
+_PIECES = 8  # of an interval, on each of which the compensator is split among the types
+
+Excitation = Float[Array, "target source particles"]
+
+
+class _Particles(NamedTuple):
+    """The particles just after an event."""
+
+    excitation: Excitation
+    tied: Excitation  # the jumps at this very time, which must not excite events that tie with it
+
+
+class _Scores(NamedTuple):
+    """What each step adds to the log-likelihood, and to each type's compensator."""
+
+    log_probability: Float[Array, "*steps"]
+    compensator: Float[Array, "*steps target"]
 
 
 def _survive(
-    excitation: Float[Array, "target source particles"], decay: Array, wait: Any
+    excitation: Excitation, decay: Float[Array, "target source 1"], wait: Float[Array, ""]
 ) -> tuple[Float[Array, " target"], Float[Array, " particles"]]:
     """Return the excitation's compensator over an interval, and each particle's log-survival.
 
@@ -50,39 +67,43 @@ def _filter(
     num_particles: int,
     key: PRNGKeyArray,
     params: Params,
-    links: Array,
+    links: Float[Array, "target source"],
     steps: Steps,
-    baselines: Array,
-) -> tuple[Float[Array, "particles target source"], tuple[Array, Array]]:
+    baselines: Float[Array, "steps target"],
+) -> tuple[Float[Array, "particles target source"], _Scores]:
     decay = params["decay"][..., None]
     origin = jnp.repeat(params["initial_excitation"][..., None], num_particles, axis=2)
 
-    def step(state: tuple[Array, Array], inputs: tuple[PRNGKeyArray, Steps, Array]) -> tuple:
-        key, (wait, kind, first, _), baseline = inputs
+    def advance(
+        particles: _Particles, inputs: tuple[PRNGKeyArray, Steps, Float[Array, " target"]]
+    ) -> tuple[_Particles, _Scores]:
+        key, step, baseline = inputs
+        wait = step.wait
+        event_type = step.kind - 1
         resample_key, jump_key = jax.random.split(key)
-        # Jumps stay in `tied` until time moves on, so that ties do not excite each other.
-        excitation = jnp.where(first, origin, state[0])
-        tied = jnp.where(first, 0, state[1])
+        excitation = jnp.where(step.first, origin, particles.excitation)
+        tied = jnp.where(step.first, 0, particles.tied)
         excitation = excitation + tied * (wait > 0)
         tied = tied * (wait == 0)
+
         integral, log_survival = _survive(excitation, decay, wait)
         excitation *= jnp.exp(-decay * wait)
-        intensity = baseline[kind - 1] + excitation[kind - 1].sum(axis=0)
-        weights = jnp.exp(log_survival - log_survival.max()) * jnp.where(kind > 0, intensity, 1)
-        log_prob = jnp.log(weights.mean()) + log_survival.max() - baseline.sum() * wait
-        compensator = baseline * wait + integral
+        intensity = baseline[event_type] + excitation[event_type].sum(axis=0)
+        weights = jnp.exp(log_survival - log_survival.max())
+        weights *= jnp.where(step.kind > 0, intensity, 1)
+        log_probability = jnp.log(weights.mean()) + log_survival.max() - baseline.sum() * wait
+        scores = _Scores(log_probability, baseline * wait + integral)
 
         chosen = particle_filters.resample(resample_key, weights)
-        shape = jnp.repeat(params["jump_shape"][:, kind - 1, None], num_particles, axis=1)
-        scale = (links / params["jump_rate"]) * (jnp.arange(len(links)) == kind - 1)
+        shape = jnp.repeat(params["jump_shape"][:, event_type, None], num_particles, axis=1)
+        scale = (links / params["jump_rate"]) * (jnp.arange(len(links)) == event_type)
         jumps = gamma(jump_key, shape)[:, None] * scale[..., None]
-        return (excitation[..., chosen], tied[..., chosen] + jumps), (log_prob, compensator)
+        return _Particles(excitation[..., chosen], tied[..., chosen] + jumps), scores
 
     keys = jax.random.split(key, len(steps.wait))
-    found: tuple[Array, Array]
-    start = origin, jnp.zeros_like(origin)
-    (excitation, tied), found = lax.scan(step, start, (keys, steps, baselines))
-    return jnp.moveaxis(excitation + tied, 2, 0), found
+    start = _Particles(origin, jnp.zeros_like(origin))
+    end, scores = lax.scan(advance, start, (keys, steps, baselines))
+    return jnp.moveaxis(end.excitation + end.tied, 2, 0), scores
 
 
 def run_filters(
@@ -95,7 +116,8 @@ def run_filters(
 ) -> Filtered:
     """Run a filter for each key."""
 
-    def run(key: PRNGKeyArray, *padded: Any) -> Any:
-        return _filter(num_particles, key, params, links, *padded)
+    def run(key: PRNGKeyArray, steps: Steps, rates: np.ndarray) -> tuple[Array, _Scores]:
+        return _filter(num_particles, key, params, links, steps, rates)
 
-    return particle_filters.run_filters(run, keys, *baseline._filter_steps(params, sequences)[:2])
+    steps, rates, _ = baseline._filter_steps(params, sequences)
+    return particle_filters.run_filters(run, keys, steps, rates)
