@@ -1,6 +1,6 @@
 """What the simulators need to know about the process in one window."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,7 +47,7 @@ class _Jumps(NamedTuple):
     process: LinearProcess
     shape: Float[np.ndarray, "path target source"]
 
-    def draw(self, rng: np.random.Generator, counts: np.ndarray, parents: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, counts: np.ndarray, parents: np.ndarray) -> np.ndarray:
         mean = self.process.branching * self.process.kernel_values[0]
         return draw_jumps(rng, per_event(mean, counts), per_event(self.shape, counts))
 

@@ -17,6 +17,8 @@ from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import spread
 from hawkes_ppl.models.paths import Paths
 
+_FEW_CHILDREN = 10  # expected of one link, below which children may be drawn parent by parent
+
 Pairs = Float[np.ndarray, "path target source"]
 Counts = Int[np.ndarray, "path target source"]
 
@@ -27,7 +29,7 @@ class _Generation(NamedTuple):
     times: Float[np.ndarray, " events"]
     counts: Int[np.ndarray, "path type"]
     parents: Int[np.ndarray, " events"]
-    marks: Any = None  # [events, mark]
+    marks: Float[Any, "events mark"] = None  # None for events that have no marks
 
 
 class Clusters:
@@ -49,7 +51,9 @@ class Clusters:
         length = window.end - window.start
         self.mass = -np.expm1(kernel.log_survival(self.process.kernel_params, length, np))
         self.mean_offspring = (self.process.branching * self.mass).mT  # [path, source, target]
-        self.sparse = self.paths > 1 and self.marks is None and self.mean_offspring.max() < 10
+        self.sparse = (
+            self.paths > 1 and self.marks is None and self.mean_offspring.max() < _FEW_CHILDREN
+        )
 
     def limited(self, totals: Float[np.ndarray, " path"]) -> Float[np.ndarray, " path"]:
         """Return factors for the expected children, which keep an explosion within memory."""
@@ -59,17 +63,22 @@ class Clusters:
         return np.divide(self.max_events, totals, out=np.ones(self.paths), where=over)
 
     def poisson(self, mean: Float[np.ndarray, "path ..."]) -> Int[np.ndarray, "path ..."]:
+        """Draw Poisson counts, with the means of a path that explodes scaled down."""
         factors = self.limited(mean.reshape(self.paths, -1).sum(axis=1))
         return self.rng.poisson((mean.T * factors).T)
 
     def uniforms(self, count: int) -> Float[np.ndarray, " count"]:
+        """Draw uniforms whose order does not matter."""
         if self.paths * self.types > 1:
             return self.rng.random(count)
         # In increasing order, a single type's parents are read from memory in order.
         sums = np.cumsum(self.rng.standard_exponential(count + 1))
         return sums[:-1] / (sums[-1] * (1 + 1e-15))  # below 1 even after rounding
 
-    def lags(self, count: int, of_child: Callable[[Any], Any]) -> Float[np.ndarray, " children"]:
+    def lags(
+        self, count: int, of_child: Callable[[np.ndarray], np.ndarray]
+    ) -> Float[np.ndarray, " children"]:
+        """Draw lags up to the window's length. `of_child` maps links' values to the children's."""
         levels = self.rng.random(count)
         levels *= of_child(-self.mass)
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
@@ -94,6 +103,7 @@ class Clusters:
         return counts, np.interp(levels, (shares + offsets[..., None]).ravel(), borders)
 
     def first_generation(self) -> _Generation:
+        """Draw the immigrants, and the children of the history."""
         start = self.window.start
         end = self.window.end
         immigrants, times = self.immigrants()
@@ -124,26 +134,30 @@ class Clusters:
         path = np.repeat(np.arange(self.paths, dtype=np.min_scalar_type(self.paths)), sizes.sum(1))
         means = self.marks.children(parents.marks, sizes, self.mass).T
         factors = self.limited(np.bincount(path, means.sum(axis=0), self.paths))
-        each = self.rng.poisson(means * factors[path])
-        parent = np.repeat(np.tile(np.arange(len(path)), self.types), each.ravel())
-        running = np.pad(np.cumsum(each, axis=1), [(0, 0), (1, 0)])
-        counts = (running[:, firsts + sizes] - running[:, firsts]).transpose(1, 0, 2)
-        return counts, parent if self.paths == 1 else parent[path[parent].argsort(kind="stable")]
+        by_parent = self.rng.poisson(means * factors[path])
+        parent = np.repeat(np.tile(np.arange(len(path)), self.types), by_parent.ravel())
+        cumulative = np.pad(np.cumsum(by_parent, axis=1), [(0, 0), (1, 0)])
+        counts = (cumulative[:, firsts + sizes] - cumulative[:, firsts]).transpose(1, 0, 2)
+        if self.paths > 1:
+            parent = parent[path[parent].argsort(kind="stable")]
+        return counts, parent
 
     @cached_property
-    def running(self) -> Float[np.ndarray, "target groups"]:
+    def cumulative_offspring(self) -> Float[np.ndarray, "target groups"]:
         """The expected children of one event of each path and type, added up over the targets."""
         return np.cumsum(self.mean_offspring.reshape(-1, self.types).T, axis=0)
 
     def few_children(self, parents: _Generation, offset: int) -> _Generation:
         """Draw children parent by parent, which is faster once most pairs would have none."""
         group = np.repeat(np.arange(parents.counts.size), parents.counts.ravel())
-        parent = np.repeat(np.arange(len(group)), self.rng.poisson(self.running[-1, group]))
-        running = self.running.take(group[parent], axis=1)
-        target = np.sum(running[:-1] < self.rng.random(len(parent)) * running[-1], axis=0)
+        parent = np.repeat(
+            np.arange(len(group)), self.rng.poisson(self.cumulative_offspring[-1, group])
+        )
+        cumulative = self.cumulative_offspring.take(group[parent], axis=1)
+        target = np.sum(cumulative[:-1] < self.rng.random(len(parent)) * cumulative[-1], axis=0)
         path, source = np.divmod(group[parent], self.types)
 
-        def of_child(values: Any) -> Any:
+        def of_child(values: np.ndarray) -> np.ndarray:
             return np.broadcast_to(values, self.mean_offspring.shape)[path, target, source]
 
         times = parents.times[parent] + self.lags(len(parent), of_child)
@@ -155,6 +169,7 @@ class Clusters:
         return _Generation(times[kept], counts, parent[kept] + offset)
 
     def children(self, parents: _Generation, offset: int) -> _Generation:
+        """Draw the next generation. `offset` is the first parent's position among all events."""
         if self.sparse and len(parents.times) < self.mean_offspring.size / 2:
             return self.few_children(parents, offset)
         counts, parent = self.offspring_counts(parents)
@@ -234,10 +249,13 @@ def simulate_clusters(
     order = _argsort(times, window)
     counts = [generation.counts for generation in generations]
     types = np.tile(np.arange(clusters.types), len(generations))
+    marks = {}
+    if sampler is not None:
+        marks = sampler.columns(np.concatenate([x.marks for x in generations])[order])
     return window._replace(
         times=times[order],
         types=np.repeat(types, np.ravel(counts))[order],
-        **sampler.columns(np.concatenate([x.marks for x in generations])[order]) if sampler else {},
+        **marks,
         _parents=parents,
     )
 

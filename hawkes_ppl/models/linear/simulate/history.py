@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ Poisson = Callable[[np.ndarray], np.ndarray]
 Children = tuple[Int[np.ndarray, "path target"], Float[np.ndarray, " children"]]
 
 
-def spread(values: Any, counts: np.ndarray) -> Any:
+def spread(values: np.ndarray, counts: Int[np.ndarray, "*groups"]) -> np.ndarray:
     """Repeat each group's value for its children, or return a scalar if all values are equal."""
     if np.size(values) == 1:
         return np.ravel(values)[0]
@@ -62,7 +62,9 @@ class HistoryOffspring(NamedTuple):
         """Return the first path's excitations at the start, under the exponential kernel."""
         return excitation_at_start(jax.tree.map(lambda x: x[0], self.process), self.table)
 
-    def _tails(self, params: Params, age: np.ndarray, length: Any) -> tuple[Any, Any]:
+    def _tails(
+        self, params: Params, age: np.ndarray, length: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-survival at an age, and the share of the remaining mass in the window."""
         near = self.process.kernel.log_survival(params, np.maximum(age, 0), np)
         far = self.process.kernel.log_survival(params, np.maximum(age + length, 0), np)
@@ -71,7 +73,8 @@ class HistoryOffspring(NamedTuple):
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
         """Draw the numbers of children, and their times since the start."""
-        return self.with_parents(window, poisson, rng)[:2]
+        counts, times, _ = self.with_parents(window, poisson, rng)
+        return counts, times
 
     def with_parents(
         self,
@@ -80,46 +83,54 @@ class HistoryOffspring(NamedTuple):
         rng: np.random.Generator,
         acceptance: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, " children"]]:
-        """Return their parents too. `acceptance(path, parent)` thins the children further."""
+        """Draw the numbers of children, their times since the start, and their parents.
+
+        A proposed child has a parent that is uniform in its block. It is kept with the probability
+        (that parent's kernel mass in the window)/(the block's bound)·`acceptance(path, parent)`.
+        """
         past = self.table
         length = window.end - window.start
         pairs = self.process.branching.shape
+        num_paths, num_targets, num_sources = pairs
         if not len(past.times):
-            return np.zeros(pairs[:2], np.int64), np.zeros(0), np.zeros(0, int)
-        order, first, members = _blocks(past, pairs[2])
+            return np.zeros((num_paths, num_targets), np.int64), np.zeros(0), np.zeros(0, int)
+        order, first, members = _blocks(past, num_sources)
         ages = (window.start - past.latency - past.times)[order]
         # Pairs that share a kernel share these, so they keep its short axes.
         youngest = ages[first][:, None, None]
         # Under any other kernel a block's children fall between its youngest and its oldest's lags.
         decreasing = self.process.kernel._recursive and not past.latency
-        span = (
-            0 if decreasing else ages[first + np.maximum(members - 1, 0)][:, None, None] - youngest
-        )
-        near, inside = self._tails(self.process.kernel_params, youngest, length + span)
-        bounds = np.exp(near) * inside
-        running = np.cumsum(bounds * members[:, None, None], axis=0)
-        counts = poisson(self.process.branching * running[-1])
+        oldest = youngest
+        if not decreasing:
+            oldest = ages[first + np.maximum(members - 1, 0)][:, None, None]
+        span = oldest - youngest
+        log_survival, inside = self._tails(self.process.kernel_params, youngest, length + span)
+        bounds = np.exp(log_survival) * inside
+        cumulative = np.cumsum(bounds * members[:, None, None], axis=0)
+        counts = poisson(self.process.branching * cumulative[-1])
         flat = np.repeat(np.arange(counts.size), counts.ravel())
-        path, target, source = pair = np.unravel_index(flat, pairs)
+        path, target, source = np.unravel_index(flat, pairs)
 
-        def of_child(values: Any) -> np.ndarray:
-            return np.broadcast_to(values, pairs)[pair]
+        def of_child(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, pairs)[path, target, source]
 
-        level = rng.random(len(path)) * of_child(running[-1])
+        level = rng.random(len(path)) * of_child(cumulative[-1])
         block = np.zeros_like(path)
-        for border in running[:-1]:
+        for border in cumulative[:-1]:
             block += of_child(border) <= level
         place = first[block, source] + rng.integers(members[block, source])
         age = ages[place]
         share = acceptance(path, order[place]) if acceptance else 1
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
-        near, inside = self._tails(params, age, length)
-        bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, *pair]
-        kept = rng.random(len(age)) * bound < np.exp(near) * inside * share
-        levels = near + np.log1p(-rng.random(len(age)) * inside)
+        log_survival, inside = self._tails(params, age, length)
+        bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, path, target, source]
+        kept = rng.random(len(age)) * bound < np.exp(log_survival) * inside * share
+        levels = log_survival + np.log1p(-rng.random(len(age)) * inside)
         lags = self.process.kernel.inverse_log_survival(params, levels, np)
-        found = np.bincount((path * pairs[1] + target)[kept], minlength=pairs[0] * pairs[1])
-        return found.reshape(pairs[:2]), np.maximum(lags - age, 0)[kept], order[place[kept]]
+        group = path * num_targets + target
+        kept_counts = np.bincount(group[kept], minlength=num_paths * num_targets)
+        times = np.maximum(lags - age, 0)
+        return kept_counts.reshape(num_paths, num_targets), times[kept], order[place[kept]]
 
 
 class MarkedHistory(NamedTuple):
@@ -133,9 +144,16 @@ class MarkedHistory(NamedTuple):
     coefficients: Float[np.ndarray, "path covariate"]
     marks: Float[np.ndarray, "events mark"]
 
-    def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Any:
+    def children(
+        self, window: Events, poisson: Poisson, rng: np.random.Generator
+    ) -> tuple[
+        Int[np.ndarray, "path target"],
+        Float[np.ndarray, " children"],
+        Float[np.ndarray, "children mark"],
+    ]:
         """Draw the numbers of children, their times since the start, and their parents' marks."""
-        process, table = self.plain
+        process = self.plain.process
+        table = self.plain.table
         if not len(table.times):
             return *self.plain.children(window, poisson, rng), self.marks
         scale = np.abs(self.coefficients).max(axis=0)
@@ -148,10 +166,13 @@ class MarkedHistory(NamedTuple):
         largest = ends.max(axis=0).sum(axis=-1)  # [path, group]
 
         def acceptance(path: np.ndarray, parent: np.ndarray) -> np.ndarray:
-            own = np.sum(self.coefficients[path] * self.covariates[parent], axis=1)
-            return np.exp(own - largest[path, group[parent]])
+            log_productivity = np.sum(self.coefficients[path] * self.covariates[parent], axis=1)
+            return np.exp(log_productivity - largest[path, group[parent]])
 
-        params = {n: x[..., source * (x.shape[-1] > 1)] for n, x in process.kernel_params.items()}
+        params = {
+            name: value[..., source if value.shape[-1] > 1 else np.zeros_like(source)]
+            for name, value in process.kernel_params.items()
+        }
         branching = process.branching[..., source] * np.exp(largest)[:, None]
         process = replace(process, branching=branching, kernel_params=params)
         by_group = HistoryOffspring(process, table._replace(types=group))

@@ -25,10 +25,11 @@ def simulate_events(
     """Simulate one path with its parents. The default method is the fastest that can run."""
     markov = simulation.process.kernel._markov and len(simulation.borders) == 2
     markov &= not simulation.latency and simulation.marks is None
-    steps = ["thinning", "exact", "inversion"] * markov
-    methods = ["cluster", *steps] if simulation.transition is None else [*steps, "queue"]
-    check_choice("method", method := method or methods[0], methods)
-    if method not in steps:
+    stepwise = ["thinning", "exact", "inversion"] if markov else []
+    methods = ["cluster", *stepwise] if simulation.transition is None else [*stepwise, "queue"]
+    method = method or methods[0]
+    check_choice("method", method, methods)
+    if method not in stepwise:
         simulator = simulate_clusters if method == "cluster" else simulate_by_queue
         return simulator(simulation, window, rng, max_events)
     events = sequential.simulate_sequentially(simulation, window, rng, max_events, method)

@@ -10,7 +10,6 @@ from bisect import bisect
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ def _offspring(clusters: Clusters, source: int) -> Iterator[list[tuple[float, in
     if means.sum() > clusters.max_events:
         raise clusters.simulation.too_many(clusters.max_events)
 
-    def of_child(types: np.ndarray, values: Any) -> np.ndarray:
+    def of_child(types: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, pairs)[0, types, source]
 
     while True:
@@ -45,26 +44,28 @@ def simulate_by_queue(
     """Simulate one path, with its states and parents."""
     assert simulation.transition is not None
     clusters = Clusters(simulation, window, rng, max_events)
-    size = simulation.transition.shape[-1]
+    num_states = simulation.transition.shape[-1]
     first = clusters.first_generation()
-    rows = simulation.transition[0].cumsum(axis=-1).tolist()
+    cumulative_transitions = simulation.transition[0].cumsum(axis=-1).tolist()
     types = np.repeat(np.arange(clusters.types), first.counts[0]).tolist()
     queue = sorted((time, kind, -1) for time, kind in zip(first.times.tolist(), types, strict=True))
-    offspring = [_offspring(clusters, source) for source in range(clusters.types * size)]
-    found: list[tuple[float, int, int, int]] = []
+    offspring = [_offspring(clusters, source) for source in range(clusters.types * num_states)]
+    happened: list[tuple[float, int, int, int]] = []  # time, type, state and parent
     state = window.initial_state or 0
-    while queue and len(found) + len(queue) <= max_events:
+    while queue and len(happened) + len(queue) <= max_events:
         time, kind, parent = heapq.heappop(queue)
-        row = rows[kind][state]
-        state = bisect(row, rng.random() * row[-1])
-        for lag, child in next(offspring[kind * size + state]):
+        cumulative = cumulative_transitions[kind][state]
+        state = bisect(cumulative, rng.random() * cumulative[-1])
+        for lag, child in next(offspring[kind * num_states + state]):
             if time + lag <= window.end:
-                heapq.heappush(queue, (time + lag, child, len(found)))
-        found.append((time, kind, state, parent))
-    times, *columns = np.array(found, float).reshape(-1, 4).T
+                heapq.heappush(queue, (time + lag, child, len(happened)))
+        happened.append((time, kind, state, parent))
+    times, *columns = np.array(happened, float).reshape(-1, 4).T
     kinds, states, parents = (column.astype(np.int64) for column in columns)
-    own = states if window.state_labels else None
-    events = window._replace(times=times.copy(), types=kinds, states=own, _parents=parents)
+    labelled_states = states if window.state_labels else None
+    events = window._replace(
+        times=times.copy(), types=kinds, states=labelled_states, _parents=parents
+    )
     if queue or clusters.exploded[0]:
         error = simulation.too_many(max_events)
         error._so_far = events
