@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import lgamma, log
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -91,7 +92,9 @@ class BetaBasis:
         with np.errstate(all="ignore"):
             return np.stack(self._evaluate(np.asarray(lags, float), np), axis=-1)
 
-    def _evaluate(self, lags: Any, xp: Any = jnp) -> list[Float[Array, "*lags"]]:
+    def _evaluate(
+        self, lags: Float[Any, "*lags"], xp: ModuleType = jnp
+    ) -> list[Float[Array, "*lags"]]:
         inside = (lags > 0) & (lags <= self.support * _SLACK)
         values = []
         for a, b, shift in self.shapes:
@@ -150,7 +153,9 @@ class BetaBasis:
         a, b, shift = np.array(self.shapes).T
         cut = self._distributions.pdf(self.support * (1 - 1e-3)) > 1e-7 * self._heights
         cut &= (shift > 0) | ((shift == 0) & (b < 3))
-        lags = np.r_[shift[a < 3], (shift + self.support)[b < 3], [self.support] * int(cut.any())]
+        lags = np.r_[shift[a < 3], (shift + self.support)[b < 3]]
+        if cut.any():
+            lags = np.append(lags, self.support)
         return np.unique(lags[(lags > 0) & (lags <= self.support)])
 
 

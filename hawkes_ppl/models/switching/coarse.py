@@ -15,7 +15,7 @@ from scipy.special import expit
 from hawkes_ppl.models import transitions
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.switching import likelihood
-from hawkes_ppl.models.switching.layout import Data, Points
+from hawkes_ppl.models.switching.layout import Points, SwitchingData
 from hawkes_ppl.models.switching.likelihood import Coefficients, pack
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.quadrature import systematic_sample
@@ -23,6 +23,7 @@ from hawkes_ppl.numerics.quadrature import systematic_sample
 _SHARE = 8  # one block of nodes is kept for so many
 _LEAST_KEPT = 8192  # nodes
 _FEWEST = 256  # nodes of each state, for the shifts
+_EVEN_SHARE = 0.3  # of importance that all nodes have alike, beside 1 each for events and leverage
 
 
 class Coarse(NamedTuple):
@@ -34,9 +35,9 @@ class Coarse(NamedTuple):
         fewest: A far smaller sample of the nodes.
     """
 
-    data: Data
-    centre: Coefficients
-    missed: list[Any]
+    data: SwitchingData
+    centre: Float[Any, "state target features"]
+    missed: list[Array]
     second_moments: Float[Any, "state 1 features features"]
     fewest: Points
 
@@ -76,7 +77,11 @@ def _importance(
     expected = weight * (rate @ on)
     scaled = features * np.sqrt(weight * (rate @ (on * (1 - on) ** 2)))
     leverage = np.square(np.linalg.qr(scaled.T)[0]).sum(axis=1)
-    return expected / expected.sum() + leverage / leverage.sum() + 0.3 * (weight > 0) / len(weight)
+    return (
+        expected / expected.sum()
+        + leverage / leverage.sum()
+        + _EVEN_SHARE * (weight > 0) / len(weight)
+    )
 
 
 def _sample(
@@ -92,9 +97,9 @@ def _sample(
     return features[:, np.pad(kept, padding, "edge")], np.pad(sampled, padding)
 
 
-def build(params: Params, data: Data) -> Coarse:
+def build(params: Params, data: SwitchingData) -> Coarse:
     """Sample the nodes, and expand what the sample misses around these parameters."""
-    centre: Any = pack(params, np)
+    centre = np.asarray(pack(params, np))
     nodes = jax.device_get(data.nodes)
     slots = nodes.weight.shape[1]
     share = np.clip(_LEAST_KEPT / nodes.weight.size, 1 / _SHARE, 1)
@@ -103,9 +108,9 @@ def build(params: Params, data: Data) -> Coarse:
     targets = nodes.target[0]
     moments = np.zeros((len(centre), 1, centre.shape[2], centre.shape[2]))
     for state in np.unique(nodes.state[nodes.weight.any(axis=1)]):
-        own = nodes.state == state
-        features = np.hstack(list(nodes.features[own]))
-        weight = nodes.weight[own].ravel()
+        in_state = nodes.state == state
+        features = np.hstack(list(nodes.features[in_state]))
+        weight = nodes.weight[in_state].ravel()
         importance = _importance(params["max_rate"], centre[state] @ features, features, weight)
         count = -(-max(int(share * len(weight)), 1) // slots)
         sample = _sample(features, weight, importance, count * slots)
@@ -135,7 +140,7 @@ def log_likelihood(params: Params, coarse: Coarse) -> Float[Array, " target"]:
     """Return the surrogate of each target's log-likelihood, with that of the transitions."""
     rate = params["max_rate"]
     coefficients = pack(params)
-    (value, gradient, hessian) = coarse.missed
+    value, gradient, hessian = coarse.missed
     step = coefficients - coarse.centre
     half_way = gradient + jnp.sum(hessian * step[..., None, :], axis=3) / 2
     # The sigmoid is bounded and its expansion is not. So the expansion is damped once the mean

@@ -23,7 +23,8 @@ from hawkes_ppl.numerics.quadrature import Nodes, gauss_nodes, panels, ranges
 from hawkes_ppl.numerics.sharding import cut_rows, first_only
 
 _PANEL = 2.0  # the longest, in widths of the narrowest function that matters there
-_ORDER = (2.0, 5.0)  # a panel has at least the first, and the second for each width of its length
+_LEAST_ORDER = 2.0  # nodes of a panel
+_ORDER_PER_WIDTH = 5.0  # further nodes, for each width of its length
 _BLOCK_ELEMENTS = 1 << 16
 _NODES_AN_EVENT = 16  # the capacity kept where data sets are to share a compilation
 
@@ -37,7 +38,7 @@ class Points(NamedTuple):
     weight: Float[Any, "*blocks slots"]  # 0 for padding
 
 
-class Data(NamedTuple):
+class SwitchingData(NamedTuple):
     """All that the likelihood needs to know about the data."""
 
     events: Points  # each for its own target
@@ -63,7 +64,7 @@ def _knots(basis: BetaBasis) -> tuple[Float[np.ndarray, " knots"], Float[np.ndar
 
 def place_nodes(spans: Spans, basis: BetaBasis, resolution: int) -> Nodes:
     """Place quadrature nodes in the parts of the windows that an event influences."""
-    (knots, widths) = _knots(basis)
+    knots, widths = _knots(basis)
     sequences = spans.sequences
     active = np.flatnonzero(spans.middle > spans.low)
     owner, rank = ranges(np.searchsorted(knots, spans.middle[active]))
@@ -72,7 +73,7 @@ def place_nodes(spans: Spans, basis: BetaBasis, resolution: int) -> Nodes:
     span, offset = (np.concatenate(column) for column in zip(*cuts, strict=True))
     span, start, length = panels(span, np.clip(offset, spans.low[span], spans.middle[span]))
     share = np.minimum(length / widths[np.searchsorted(knots, start, "right") - 1], _PANEL)
-    order = np.ceil(_ORDER[0] + _ORDER[1] * share - 0.5).astype(int)
+    order = np.ceil(_LEAST_ORDER + _ORDER_PER_WIDTH * share - 0.5).astype(int)
     return gauss_nodes(span, start, length, order, resolution)
 
 
@@ -80,15 +81,15 @@ def blocked_points(
     basis: BetaBasis,
     past: Past,
     nodes: Nodes,
-    groups: tuple[Int[np.ndarray, " nodes"], int],
+    group: Int[np.ndarray, " nodes"],
+    num_groups: int,
     num_targets: int,
     min_capacity: int = 0,
 ) -> tuple[Int[np.ndarray, "blocks slots"], Points]:
     """Return each slot's node (−1 for padding), and points with their block's group as `state`."""
-    (group, num_groups) = groups
-    size = 1 + len(past.row) * len(basis)
+    num_features = 1 + len(past.row) * len(basis)
     capacity = bucket(max(len(group), min_capacity), 64)
-    most = chunk_size(min(max(_BLOCK_ELEMENTS // (num_targets * size), 256), 4096))
+    most = chunk_size(min(max(_BLOCK_ELEMENTS // (num_targets * num_features), 256), 4096))
     slots = min(capacity // (2 * num_groups), most)
     slots = 1 << (max(slots, 8).bit_length() - 1)
     counts = np.bincount(group, minlength=num_groups)
@@ -103,13 +104,16 @@ def blocked_points(
 def event_points(spans: Spans, past: Past, basis: BetaBasis) -> Points:
     """Return the events in the likelihood. Ties all use the state and past before their time."""
     sequences = spans.sequences
-    size = len(spans.sequences.labels)
+    num_types = len(spans.sequences.labels)
     scored = sequences.scored
     span, offset = spans.locate(sequences.sequence[scored], sequences.times[scored])
-    groups = spans.state[span] * size + sequences.types[scored], sequences.num_states * size
+    group = spans.state[span] * num_types + sequences.types[scored]
+    num_groups = sequences.num_states * num_types
     events = Nodes(span, offset, np.ones(len(span)))
-    points = blocked_points(basis, past, events, groups, 1, sequences._min_events)[1]
-    return points._replace(state=points.state // size, target=points.state[:, None] % size)
+    _, points = blocked_points(basis, past, events, group, num_groups, 1, sequences._min_events)
+    return points._replace(
+        state=points.state // num_types, target=points.state[:, None] % num_types
+    )
 
 
 def quiet_times(spans: Spans) -> Float[np.ndarray, " state"]:
@@ -117,26 +121,30 @@ def quiet_times(spans: Spans) -> Float[np.ndarray, " state"]:
     return np.bincount(spans.state, spans.quiet, spans.sequences.num_states)
 
 
-def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> Data:
-    """Build `Data`, in time linear in the nodes times the events within their reach."""
+def prepare(sequences: Sequences, basis: BetaBasis, resolution: int) -> SwitchingData:
+    """Build `SwitchingData`, in time linear in the nodes times the events within their reach."""
     spans = Spans(sequences, basis._reach)
     states = np.arange(sequences.num_states)
     past = spans.past()
     nodes = place_nodes(spans, basis, resolution)
-    groups = np.append(spans.state[nodes.interval], states), len(states)
+    group = np.append(spans.state[nodes.interval], states)
     quiet = Nodes(0 * states, np.full(len(states), np.inf), quiet_times(spans))
     nodes = Nodes(*map(np.append, nodes, quiet))
     min_capacity = sequences._min_events * _NODES_AN_EVENT * resolution
-    return Data(
+    num_targets = len(sequences.labels)
+    _, node_points = blocked_points(
+        basis, past, nodes, group, len(states), num_targets, min_capacity
+    )
+    return SwitchingData(
         event_points(spans, past, basis),
-        blocked_points(basis, past, nodes, groups, len(sequences.labels), min_capacity)[1],
+        node_points,
         sequences.counts.astype(float),
         np.float64(sequences.duration),
         transitions.count(sequences),
     )
 
 
-def divide(data: Data, count: int) -> list[Data]:
+def divide(data: SwitchingData, count: int) -> list[SwitchingData]:
     """Shard the data into equal runs of the blocks, which are sorted by state and target."""
 
     def cut(points: Points) -> list[Points]:
@@ -145,4 +153,7 @@ def divide(data: Data, count: int) -> list[Data]:
         return cut_rows(real, [-(-used * k // count) for k in range(1, count)])
 
     pairs = enumerate(zip(cut(data.events), cut(data.nodes), strict=True))
-    return [Data(*points, *first_only(data[2:], k)) for k, points in pairs]
+    totals = data._replace(events=None, nodes=None)  # type: ignore[arg-type]
+    return [
+        first_only(totals, k)._replace(events=events, nodes=nodes) for k, (events, nodes) in pairs
+    ]

@@ -7,7 +7,8 @@ the nodes, of some function of h times 1, the features, or their outer product.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.switching.layout import Data, Points
+from hawkes_ppl.models.switching.layout import Points, SwitchingData
 from hawkes_ppl.numerics.decayed_sums import contract
 
 Coefficients = Float[Array, "state target features"]
@@ -25,13 +26,13 @@ Activations = Float[Array, "targets slots"]
 NAMES = ("base_activation", "weights")
 
 
-def pack(params: Params, xp: Any = jnp) -> Coefficients:
+def pack(params: Params, xp: ModuleType = jnp) -> Coefficients:
     """Join each base activation and its weights into one vector of coefficients."""
     base, weights = (params[name] for name in NAMES)
     return xp.concatenate([base[..., None], weights.reshape(*base.shape, -1)], axis=-1)
 
 
-def unpack(coefficients: Any) -> Params:
+def unpack(coefficients: Float[Any, "*draws state target features"]) -> Params:
     """Split the coefficients into `base_activation` and `weights`."""
     shape = coefficients.shape[:-1]
     weights = coefficients[..., 1:].reshape(*shape, shape[-1], -1)
@@ -43,8 +44,11 @@ def weighted_sums(
 ) -> list[Array]:
     """Return Σ terms[0], Σ terms[1]·features and Σ terms[2]·features·featuresᵀ, if given."""
     sums = [terms[0].sum(axis=1)]
-    sums += [contract("ls,ds->ld", term, features) for term in terms[1:2]]
-    return sums + [contract("lds,es->lde", t[:, None] * features, features) for t in terms[2:]]
+    if len(terms) > 1:
+        sums.append(contract("ls,ds->ld", terms[1], features))
+    if len(terms) > 2:
+        sums.append(contract("lds,es->lde", terms[2][:, None] * features, features))
+    return sums
 
 
 def _squared_length(vectors: Float[Array, "targets features slots"]) -> Activations:
@@ -78,7 +82,8 @@ def integrate(
 
     *lead, size = coefficients.shape
     zeros = [jnp.zeros((*lead, *[size] * power), coefficients.dtype) for power in range(order + 1)]
-    return lax.scan(add, zeros, points)[0]
+    totals, _ = lax.scan(add, zeros, points)
+    return totals
 
 
 def _sigmoids(h: Activations) -> tuple[Activations, Activations]:
@@ -98,37 +103,57 @@ def at_nodes(h: Activations) -> list[Activations]:
     return [on, on * off, on * off * (off - on)]
 
 
+class _Expansion(NamedTuple):
+    """Two functions of the coefficients, each as its value and its derivatives up to some order."""
+
+    log_likelihood: list[Array]
+    integral: list[Array]  # ∫σ(h)
+
+
 def _expand(
-    rate: Float[Array, " target"], coefficients: Coefficients, data: Data, order: int
-) -> tuple[list[Array], list[Array]]:
-    """Return the log-likelihood, and ∫σ(h) alone, with their derivatives in the coefficients."""
+    rate: Float[Array, " target"], coefficients: Coefficients, data: SwitchingData, order: int
+) -> _Expansion:
+    """Expand N·log max_rate + Σ_events log σ(h) − max_rate·∫σ(h), and that integral alone."""
     at_events = integrate(_at_events, order, data.events, coefficients)
     integral = integrate(at_nodes, order, data.nodes, coefficients)
-    both = zip(at_events, integral, strict=True)
-    found = [term - rate.reshape(-1, *[1] * (term.ndim - 2)) * cost for term, cost in both]
-    value = found[0].sum(axis=0) + data.counts * jnp.log(rate)
-    return [value, *found[1:]], [integral[0].sum(axis=0), *integral[1:]]
+    by_state, *of_likelihood = (
+        of_events - rate.reshape(-1, *[1] * (of_events.ndim - 2)) * of_nodes
+        for of_events, of_nodes in zip(at_events, integral, strict=True)
+    )
+    value = by_state.sum(axis=0) + data.counts * jnp.log(rate)
+    integral_by_state, *of_integral = integral
+    return _Expansion([value, *of_likelihood], [integral_by_state.sum(axis=0), *of_integral])
 
 
 @jax.custom_jvp
-def log_likelihood(rate: Array, coefficients: Coefficients, data: Data) -> Float[Array, " target"]:
+def log_likelihood(
+    rate: Array, coefficients: Coefficients, data: SwitchingData
+) -> Float[Array, " target"]:
     """Return each target's log-likelihood. The gradient takes one forward pass and no storage."""
-    return _expand(rate, coefficients, data, 0)[0][0]
+    return _expand(rate, coefficients, data, 0).log_likelihood[0]
 
 
 @log_likelihood.defjvp
-def _log_likelihood_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _log_likelihood_jvp(
+    primals: tuple[Array, Coefficients, SwitchingData],
+    tangents: tuple[Array, Coefficients, SwitchingData],
+) -> tuple[Array, Array]:
     rate, coefficients, data = primals
-    (value, gradient), (integral, _) = _expand(rate, coefficients, data, 1)
-    from_rate = (data.counts / rate - integral) * tangents[0]
-    return value, from_rate + (gradient * tangents[1]).sum((0, 2))
+    rate_tangent, coefficients_tangent, _ = tangents
+    expansion = _expand(rate, coefficients, data, 1)
+    value, gradient = expansion.log_likelihood
+    integral, _ = expansion.integral
+    from_rate = (data.counts / rate - integral) * rate_tangent
+    return value, from_rate + (gradient * coefficients_tangent).sum((0, 2))
 
 
-def derivatives(params: Params, data: Data) -> Derivatives:
+def derivatives(params: Params, data: SwitchingData) -> Derivatives:
     """Return each target's gradient and Hessian in `max_rate`, base activations and weights."""
     rate = params["max_rate"]
     coefficients = pack(params)
-    (value, first, second), (integral, integral_gradient, _) = _expand(rate, coefficients, data, 2)
+    expansion = _expand(rate, coefficients, data, 2)
+    value, first, second = expansion.log_likelihood
+    integral, integral_gradient, _ = expansion.integral
     states, targets, size = coefficients.shape
     # Where each coefficient of each state stands among a target's parameters.
     weights = states + np.arange(states * (size - 1)).reshape(states, -1)

@@ -97,17 +97,19 @@ class SwitchingHawkes(Model):
         return dataclasses.replace(self, basis=BetaBasis.for_events(sequences.items))
 
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
-        given = {**(self.fixed or {}), **(self.tied or {})}
-        own = dict(self.priors or {})
+        constrained = {**(self.fixed or {}), **(self.tied or {})}
+        users_priors = dict(self.priors or {})
         # Arrays of weights are laid out for the basis that `_bind` gives.
-        laid_out = "weights" in given or bool(getattr(own.get("weights"), "batch_shape", None))
+        laid_out = "weights" in constrained or bool(
+            getattr(users_priors.get("weights"), "batch_shape", None)
+        )
         enough = sequences.num_events >= selection.LEAST_EVENTS and np.any(sequences.waits > 0)
         if self.basis is not None or laid_out or not enough:
             return self
         self._check_data(sequences)
         basis, priors = selection.select(sequences)
-        priors = {name: x for name, x in priors.items() if uses_priors and name not in given}
-        return dataclasses.replace(self, basis=basis, priors=priors | own)
+        priors = {name: x for name, x in priors.items() if uses_priors and name not in constrained}
+        return dataclasses.replace(self, basis=basis, priors=priors | users_priors)
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         def declare(name: str, **details: Any) -> dict[str, Parameter]:
@@ -137,7 +139,7 @@ class SwitchingHawkes(Model):
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         return ("nuts", "imh", "gibbs", "vi", "em", "adam")
 
-    def prepare(self, sequences: Sequences) -> layout.Data:
+    def prepare(self, sequences: Sequences) -> layout.SwitchingData:
         return layout.prepare(sequences, self._basis, self.resolution)
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
@@ -162,15 +164,15 @@ class SwitchingHawkes(Model):
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         return transitions.sizes(_AXES, shapes)
 
-    def _log_marks(self, params: Params, data: layout.Data) -> Float[Array, " type"]:
+    def _log_marks(self, params: Params, data: layout.SwitchingData) -> Float[Array, " type"]:
         return transitions.log_probability(params, data.transitions)
 
-    def log_likelihood(self, params: Params, data: layout.Data) -> Float[Array, " target"]:
+    def log_likelihood(self, params: Params, data: layout.SwitchingData) -> Float[Array, " target"]:
         return likelihood.log_likelihood(params["max_rate"], likelihood.pack(params), data)
 
-    def _derivatives(self, params: Params, data: layout.Data) -> Derivatives:
-        found = likelihood.derivatives(params, data)
-        return transitions.with_transitions(found, params, data.transitions)
+    def _derivatives(self, params: Params, data: layout.SwitchingData) -> Derivatives:
+        of_times = likelihood.derivatives(params, data)
+        return transitions.with_transitions(of_times, params, data.transitions)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         blocks = polya_gamma_gibbs.blocks(self._basis)
@@ -189,7 +191,12 @@ class SwitchingHawkes(Model):
         return params["weights"] @ self._basis(lags).T
 
     def simulate(
-        self, params: Params, window: Events, rng: np.random.Generator, method: Any, max_events: int
+        self,
+        params: Params,
+        window: Events,
+        rng: np.random.Generator,
+        method: str | None,
+        max_events: int,
     ) -> Events:
         check_choice("method", "thinning" if method is None else method, ["thinning"])
         return simulate(params, self._basis, window, rng, max_events)
@@ -212,4 +219,4 @@ class SwitchingHawkes(Model):
             "stay at the prior, except that any time spent in it is evidence of a low rate."
         )
         unused = unused_marks(sequences, places="", magnitudes="")
-        return Messages(notes=[note] * bool(empty) + unused)
+        return Messages(notes=[note, *unused] if empty else unused)

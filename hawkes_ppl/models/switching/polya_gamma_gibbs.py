@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import transitions
@@ -36,7 +36,8 @@ from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.padding import pad
 from hawkes_ppl.numerics.variates import polya_gamma
 
-_BUFFER = (64, 1024)  # the fewest and the most candidates that are thinned at once
+_FEWEST_CANDIDATES = 64  # that are thinned at once
+_MOST_CANDIDATES = 1024
 
 
 class Line(NamedTuple):
@@ -49,7 +50,7 @@ class Line(NamedTuple):
     borders: Float[Any, " states+1"]
 
 
-class Data(NamedTuple):
+class SweepData(NamedTuple):
     """What a sweep needs. It has no quadrature."""
 
     events: Points
@@ -60,11 +61,28 @@ class Data(NamedTuple):
     transitions: Float[Any, "type from to"]
 
 
-def prepare(sequences: Sequences, basis: BetaBasis) -> Data:
-    """Build `Data` in NumPy."""
+class _LatentSums(NamedTuple):
+    """What the conditionals need of the latent events, whose marks are ω."""
+
+    num_events: Float[Array, "state target"]
+    shift: Float[Array, "state target features"]  # −Σ features/2
+    precision: Float[Array, "state target features features"]  # Σ ω·features·featuresᵀ
+
+
+class _Thinning(NamedTuple):
+    """The progress along the line, which each target passes once."""
+
+    step: Int[Array, ""]
+    group: Int[Array, ""]  # state × targets + target
+    position: Float[Array, ""]
+    sums: _LatentSums
+
+
+def prepare(sequences: Sequences, basis: BetaBasis) -> SweepData:
+    """Build `SweepData` in NumPy."""
     spans = Spans(sequences, basis._reach)
     # Pieces with equally many events in reach stand together, so that no scan runs long for a few.
-    earliest = spans.locate(spans.sequence, spans.begin - basis._reach)[0]
+    earliest, _ = spans.locate(spans.sequence, spans.begin - basis._reach)
     num_recent = np.arange(len(spans.begin)) - earliest
     order = np.lexsort((num_recent, spans.state))
     columns = (order, spans.low[order], (spans.middle - spans.low)[order])
@@ -73,11 +91,17 @@ def prepare(sequences: Sequences, basis: BetaBasis) -> Data:
     firsts = np.searchsorted(spans.state[order], np.arange(sequences.num_states + 1))
     past = spans.past()
     line = Line(span, low, length, ends, np.append(0, ends)[firsts])
-    counts = sequences.counts.astype(float), transitions.count(sequences)
-    return Data(event_points(spans, past, basis), past, line, quiet_times(spans), *counts)
+    return SweepData(
+        events=event_points(spans, past, basis),
+        past=past,
+        line=line,
+        quiet=quiet_times(spans),
+        counts=sequences.counts.astype(float),
+        transitions=transitions.count(sequences),
+    )
 
 
-def _draw_polya_gamma(key: PRNGKeyArray, params: Params, latent: Latent, data: Data) -> Latent:
+def _draw_polya_gamma(key: PRNGKeyArray, params: Params, latent: Latent, data: SweepData) -> Latent:
     """Draw PG(1, h) at each observed event."""
     events = data.events
     h = contract("bd,bds->bs", pack(params)[events.state, events.target[:, 0]], events.features)
@@ -85,66 +109,92 @@ def _draw_polya_gamma(key: PRNGKeyArray, params: Params, latent: Latent, data: D
 
 
 def _draw_latent_events(
-    basis: BetaBasis, key: PRNGKeyArray, params: Params, latent: Latent, data: Data
+    basis: BetaBasis, key: PRNGKeyArray, params: Params, latent: Latent, data: SweepData
 ) -> Latent:
     """Thin candidates to the rate max_rate·σ(−h), with a PG(1, h) mark for each that is kept.
 
     A candidate makes a single proposal for its mark, and is dropped if that is rejected. Extra
-    candidates make up for it exactly. The buffer is added to the sums and filled again until the
-    line ends, so it cannot overflow.
+    candidates make up for it exactly. With A(h) that proposal's chance and A₀ its least value,
+
+        max_rate/A₀ (the candidates) · σ(−h)·A₀/A(h) (the thinning) · A(h) = max_rate·σ(−h).
+
+    The buffer is added to the sums and filled again until the line ends, so it cannot overflow.
     """
     coefficients = pack(params)
     line = data.line
-    states, targets, size = coefficients.shape
-    batch = int(np.clip(2 * data.events.weight.shape[1], *_BUFFER))
+    num_states, num_targets, num_features = coefficients.shape
+    batch = int(np.clip(2 * data.events.weight.shape[1], _FEWEST_CANDIDATES, _MOST_CANDIDATES))
 
-    def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, group, position, totals = carry
-        state, target = jnp.divmod(group, targets)
-        uniforms = jax.random.uniform(jax.random.fold_in(key, step), (5, batch), line.low.dtype)
+    def add_batch(now: _Thinning) -> _Thinning:
+        state, target = jnp.divmod(now.group, num_targets)
+        uniforms = jax.random.uniform(jax.random.fold_in(key, now.step), (5, batch), line.low.dtype)
+        spacing_uniform, offset_uniform, keep_uniform = uniforms[:3]
+        mark_uniforms = uniforms[3:]
         rate = params["max_rate"][target] / polya_gamma.LEAST_ACCEPTANCE
-        times = position - jnp.cumsum(jnp.log1p(-uniforms[0])) / rate
+        times = now.position - jnp.cumsum(jnp.log1p(-spacing_uniform)) / rate
         inside = times < line.borders[state + 1]
         piece = jnp.minimum(jnp.searchsorted(line.ends, times, "right"), len(line.ends) - 1)
         # Given its piece a candidate is uniform in it, and a fresh draw loses no digits.
-        offset = take(line.low, piece) + (1 - uniforms[1]) * take(line.length, piece)
+        offset = take(line.low, piece) + (1 - offset_uniform) * take(line.length, piece)
         span = take(line.span, piece)
-        found = features(basis, data.past, span, jnp.where(inside, offset, jnp.inf))
-        h = contract("d,ds->s", coefficients[state, target], found)
-        mark = polya_gamma.attempt(uniforms[3:], h)
+        at_candidates = features(basis, data.past, span, jnp.where(inside, offset, jnp.inf))
+        h = contract("d,ds->s", coefficients[state, target], at_candidates)
+
+        mark = polya_gamma.attempt(mark_uniforms, h)
         keep = jax.nn.sigmoid(-h) * polya_gamma.LEAST_ACCEPTANCE / polya_gamma.acceptance(h)
-        kept = inside & (uniforms[2] < keep) & (mark < jnp.inf)
-        stalled = inside[-1] & (times[-1] <= position)  # the rate is beyond this precision
+        kept = inside & (keep_uniform < keep) & (mark < jnp.inf)
+        stalled = inside[-1] & (times[-1] <= now.position)  # the rate is beyond this precision
         terms = [jnp.where(stalled, jnp.nan, kept), kept / -2, jnp.where(kept, mark, 0)]
-        sums = weighted_sums([term.astype(h.dtype)[None] for term in terms], found)
-        totals = [a.at[state, target].add(b[0]) for a, b in zip(totals, sums, strict=True)]
+        added = weighted_sums([term.astype(h.dtype)[None] for term in terms], at_candidates)
+        sums = _LatentSums._make(
+            total.at[state, target].add(more[0])
+            for total, more in zip(now.sums, added, strict=True)
+        )
+
         ended = ~inside[-1] | stalled
-        group += ended
-        return step + 1, group, jnp.where(ended, line.borders[group // targets], times[-1]), totals
+        group = now.group + ended
+        position = jnp.where(ended, line.borders[group // num_targets], times[-1])
+        return _Thinning(now.step + 1, group, position, sums)
 
-    zeros = [jnp.zeros((states, targets, *[size] * n), coefficients.dtype) for n in range(3)]
-    carry = (jnp.int32(0), jnp.int32(0), line.borders[0], zeros)
-    return {"latent_events": lax.while_loop(lambda c: c[1] < states * targets, fill, carry)[3]}
+    def goes_on(now: _Thinning) -> Bool[Array, ""]:
+        return now.group < num_states * num_targets
+
+    zeros = _LatentSums(
+        num_events=jnp.zeros((num_states, num_targets), coefficients.dtype),
+        shift=jnp.zeros_like(coefficients),
+        precision=jnp.zeros((*coefficients.shape, num_features), coefficients.dtype),
+    )
+    start = _Thinning(jnp.int32(0), jnp.int32(0), line.borders[0], zeros)
+    return {"latent_events": lax.while_loop(goes_on, add_batch, start).sums}
 
 
-def _rate_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
-    """Return the count (observed and latent events) and exposure (line + Σ quiet time·σ(base))."""
+def _rate_statistics(params: Params, latent: Latent, data: SweepData) -> tuple[Array, Array]:
+    """Return the statistics of the conditional of `max_rate`, which is
+
+    Gamma(a + observed and latent events, b + the line's length + Σ quiet time·σ(base)).
+    """
     quiet = contract("k,km->m", data.quiet, jax.nn.sigmoid(params["base_activation"]))
-    return data.counts + latent["latent_events"][0].sum(axis=0), data.line.borders[-1] + quiet
+    return data.counts + latent["latent_events"].num_events.sum(axis=0), data.line.borders[
+        -1
+    ] + quiet
 
 
-def _normal_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
-    """Return Σ ω·features·featuresᵀ over all points, and Σ ±features/2: plus if observed."""
+def _normal_statistics(params: Params, latent: Latent, data: SweepData) -> tuple[Array, Array]:
+    """Return the precision and the shift of the coefficients' normal likelihood.
+
+    Those are Σ ω·features·featuresᵀ over all points, and Σ ±features/2: plus if it was observed.
+    """
     events = data.events
-    (_, shift, precision) = latent["latent_events"]
+    of_latent = latent["latent_events"]
     at = (events.state, events.target[:, 0])
     marked = latent["polya_gamma"] * events.weight
     outer = contract("bds,bes->bde", events.features * marked[:, None], events.features)
     halves = contract("bds,bs->bd", events.features, events.weight / 2)
-    return precision.at[at].add(outer), shift.at[at].add(halves)
+    return of_latent.precision.at[at].add(outer), of_latent.shift.at[at].add(halves)
 
 
-def _quiet_log_likelihood(params: Params, latent: Latent, data: Data) -> Array:
+def _quiet_log_likelihood(params: Params, latent: Latent, data: SweepData) -> Array:
+    """Return −quiet time·max_rate·σ(base_activation), for each state and target."""
     return -data.quiet[:, None] * params["max_rate"] * jax.nn.sigmoid(params["base_activation"])
 
 

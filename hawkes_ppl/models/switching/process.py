@@ -16,8 +16,11 @@ from hawkes_ppl.numerics.quadrature import Nodes
 def _rates(
     params: Params, basis: BetaBasis, spans: Spans, nodes: Nodes
 ) -> Float[np.ndarray, "nodes target"]:
-    groups = spans.state[nodes.interval], spans.sequences.num_states
-    node, points = blocked_points(basis, spans.past(), nodes, groups, len(params["max_rate"]))
+    state = spans.state[nodes.interval]
+    num_targets = len(params["max_rate"])
+    node, points = blocked_points(
+        basis, spans.past(), nodes, state, spans.sequences.num_states, num_targets
+    )
     activations = (pack(params, np)[points.state] @ points.features).mT
     rates = np.empty((len(nodes.place), activations.shape[2]))
     rates[node[node >= 0]] = params["max_rate"] * expit(activations[node >= 0])
@@ -51,10 +54,10 @@ def compensator(
     """Integrate each event's type's intensity from the start up to the event."""
     spans = Spans(sequences, basis._reach)
     integrals = _integrals(params, basis, spans, resolution)
-    running = np.pad(np.cumsum(integrals, axis=0), [(1, 0), (0, 0)])
-    own = np.arange(len(sequences.times)) + sequences.sequence + 1
+    cumulative = np.pad(np.cumsum(integrals, axis=0), [(1, 0), (0, 0)])
+    span_after = np.arange(len(sequences.times)) + sequences.sequence + 1
     first = spans.first[sequences.sequence]
-    return running[own, sequences.types] - running[first, sequences.types]
+    return cumulative[span_after, sequences.types] - cumulative[first, sequences.types]
 
 
 def quadrature_error(

@@ -7,7 +7,7 @@ busiest targets, with all other sources as one, and with a sample of the quadrat
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -32,9 +32,11 @@ _LEAST_FUNCTIONS = 3
 _MOST_POOLED = 100  # weights of one target and state
 _SPREADS = 2.0 ** np.arange(-3, 0.6, 0.5)
 _WIDE = 3.0  # the standard deviation of an event's effect on the activation, before it is learned
+_LOG_RATE_SCALE = 4.0  # the prior standard deviation of log max_rate, in the cheaper model
+_BASE_SCALE = 6.0  # and that of its base activation
 
 
-class _Rows(NamedTuple):
+class _TargetTable(NamedTuple):
     """The events of one target and the nodes."""
 
     features: Float[np.ndarray, "rows sources basis"]
@@ -43,7 +45,26 @@ class _Rows(NamedTuple):
     state: Int[np.ndarray, " rows"]
 
 
-def _families(sequences: Sequences) -> Iterator[tuple[BetaBasis, Any]]:
+class _Fit(NamedTuple):
+    """One target's fit to all its rows, under wide priors."""
+
+    table: _TargetTable
+    design: Float[np.ndarray, "rows coefficients"]
+    mode: Float[np.ndarray, " 1+coefficients"]  # log max_rate, the base activation, the effects
+    squares: Float[np.ndarray, "sources basis"]  # the posterior mean of each effect's square
+
+
+class _Verdict(NamedTuple):
+    """How well a basis predicts held-out blocks, and what it suggests for the priors."""
+
+    score: float
+    sizes: Float[np.ndarray, " basis"]  # of each function's effects
+    base_activation: float
+
+
+def _families(
+    sequences: Sequences,
+) -> Iterator[tuple[BetaBasis, Float[np.ndarray, " basis"] | None]]:
     """Yield each family's largest basis, and the mean lags if its first functions are one too."""
     scales = sequences.scales
     usual = BetaBasis.for_events(sequences.items).support
@@ -65,14 +86,14 @@ def _sampled(nodes: Nodes, sequences: Sequences) -> Nodes:
     return Nodes(nodes.interval[kept], nodes.place[kept], nodes.weight[kept] / probability)
 
 
-def _tables(sequences: Sequences, basis: BetaBasis, merged: bool) -> list[_Rows]:
+def _tables(sequences: Sequences, basis: BetaBasis, merged: bool) -> list[_TargetTable]:
     """Return each target's rows, with features in units of the functions' heights.
 
     If `merged`, they are the busiest targets', and the sources are its own and all others.
     """
     spans = Spans(sequences, basis._reach)
     scored = sequences.scored
-    size = len(sequences.labels)
+    num_types = len(sequences.labels)
     index = np.arange(len(spans.begin))
     step = -(-sequences.num_events // _MOST_EVENTS)
     used = (index // _RUN) % step == 0
@@ -85,27 +106,31 @@ def _tables(sequences: Sequences, basis: BetaBasis, merged: bool) -> list[_Rows]
     events = Nodes(span[used[span]], offset[used[span]], np.zeros(used[span].sum()))
     parts = events, nodes, Nodes(quiet, np.full(len(quiet), np.inf), spans.quiet[quiet])
     points = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
-    slots, blocks = blocked_points(basis, spans.past(), points, (0 * points.interval, 1), 1)
-    features = np.empty((len(points.weight), size, len(basis)))
-    features[slots[slots >= 0]] = blocks.features.mT[slots >= 0, 1:].reshape(-1, size, len(basis))
+    slots, blocks = blocked_points(basis, spans.past(), points, 0 * points.interval, 1, 1)
+    features = np.empty((len(points.weight), num_types, len(basis)))
+    features[slots[slots >= 0]] = blocks.features.mT[slots >= 0, 1:].reshape(
+        -1, num_types, len(basis)
+    )
     features /= basis._heights
     middle = (spans.middle + spans.quiet / 2)[points.interval]
     elapsed = begins[points.interval] + np.where(np.isinf(points.place), middle, points.place)
     fold = np.minimum(elapsed / lengths.sum() * _FOLDS, _FOLDS - 1).astype(int)
     kinds = sequences.types[scored][used[span]]
     total = features.sum(axis=1)
-    found = []
     busiest = np.argsort(-sequences.counts, kind="stable")[:_TARGETS]
-    for target in busiest[np.isin(busiest, kinds)] if merged else range(size):
-        own = np.append(kinds == target, points.weight[len(kinds) :] > 0)
-        both = np.stack([features[own, target], (total - features[:, target])[own]], axis=1)
-        rest = (
-            points.weight[own] * sequences.scales.mean,
-            fold[own],
-            spans.state[points.interval[own]],
+    targets = busiest[np.isin(busiest, kinds)] if merged else np.arange(num_types)
+
+    def table_of(target: int) -> _TargetTable:
+        rows = np.append(kinds == target, points.weight[len(kinds) :] > 0)
+        both = np.stack([features[rows, target], (total - features[:, target])[rows]], axis=1)
+        return _TargetTable(
+            features=both[:, :num_types] if merged else features[rows],
+            weight=points.weight[rows] * sequences.scales.mean,
+            fold=fold[rows],
+            state=spans.state[points.interval[rows]],
         )
-        found.append(_Rows(both[:, :size] if merged else features[own], *rest))
-    return found
+
+    return [table_of(target) for target in targets]
 
 
 def _design(features: Float[np.ndarray, "rows sources basis"]) -> np.ndarray:
@@ -149,28 +174,31 @@ def _mode(
     return x, precision
 
 
-def _judge(tables: list[_Rows], count: int) -> tuple[float, np.ndarray, float]:
-    """Return the first functions' held-out score, their effects' sizes, and the base activation."""
-    fits = []
-    for features, weight, fold, _ in tables:
-        design = _design(features[..., :count])
-        scales = np.r_[4.0, 6.0, np.full(design.shape[1] - 1, _WIDE)]
-        x, precision = _mode(0 * scales, design, weight, scales)
-        squares = np.square(x) + np.diag(np.linalg.inv(precision))
-        fits.append((x, squares[2:].reshape(-1, count), design, weight, fold))
-    sizes = np.clip(
-        1.5 * np.sqrt(np.vstack([fit[1] for fit in fits]).mean(axis=0)), 0.01, 2 * _WIDE
-    )
+def _fit(table: _TargetTable, count: int) -> _Fit:
+    """Fit one target with the first `count` functions."""
+    design = _design(table.features[..., :count])
+    scales = np.r_[_LOG_RATE_SCALE, _BASE_SCALE, np.full(design.shape[1] - 1, _WIDE)]
+    mode, precision = _mode(0 * scales, design, table.weight, scales)
+    squares = np.square(mode) + np.diag(np.linalg.inv(precision))
+    return _Fit(table, design, mode, squares[2:].reshape(-1, count))
+
+
+def _judge(tables: list[_TargetTable], count: int) -> _Verdict:
+    """Cross-validate the first `count` functions, under priors that suit their effects' sizes."""
+    fits = [_fit(table, count) for table in tables]
+    mean_squares = np.vstack([fit.squares for fit in fits]).mean(axis=0)
+    sizes = np.clip(1.5 * np.sqrt(mean_squares), 0.01, 2 * _WIDE)
     score = 0.0
-    for x, squares, design, weight, fold in fits:
-        scales = np.r_[4.0, 6.0, np.tile(sizes, len(squares))]
-        for held in (fold == k for k in range(_FOLDS)):
-            mode = _mode(x, design[~held], weight[~held], scales)[0]
-            score += _log_likelihood(mode, design[held], weight[held])
-    return score, sizes, float(np.mean([fit[0][1] for fit in fits]))
+    for fit in fits:
+        weight = fit.table.weight
+        scales = np.r_[_LOG_RATE_SCALE, _BASE_SCALE, np.tile(sizes, len(fit.squares))]
+        for held in (fit.table.fold == k for k in range(_FOLDS)):
+            mode, _ = _mode(fit.mode, fit.design[~held], weight[~held], scales)
+            score += _log_likelihood(mode, fit.design[held], weight[held])
+    return _Verdict(score, sizes, float(np.mean([fit.mode[1] for fit in fits])))
 
 
-def _around_pooled(tables: list[_Rows], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _around_pooled(tables: list[_TargetTable], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return priors for each state's coefficients, [target, coefficient], about their common ones.
 
     The states differ by a multiple of the effects' sizes, which maximises the marginal likelihood
@@ -180,14 +208,15 @@ def _around_pooled(tables: list[_Rows], sizes: np.ndarray) -> tuple[np.ndarray, 
     evidence = np.zeros(len(_SPREADS))
     centres = []
     variances = []
-    for features, weight, _, state in tables:
-        design = _design(features)
-        scales = np.r_[4.0, 6.0, usual[1:]]
+    for table in tables:
+        design = _design(table.features)
+        weight = table.weight
+        scales = np.r_[_LOG_RATE_SCALE, _BASE_SCALE, usual[1:]]
         x, precision = _mode(0 * scales, design, weight, scales)
         centres.append(x[1:])
         variances.append(np.diag(np.linalg.inv(precision))[1:])
-        for own in (state == k for k in np.unique(state)):
-            gradient, information = _scores(x, design[own], weight[own])
+        for in_state in (table.state == k for k in np.unique(table.state)):
+            gradient, information = _scores(x, design[in_state], weight[in_state])
             values, vectors = np.linalg.eigh(information[1:, 1:] * np.outer(usual, usual))
             shrunk = 1 + np.outer(_SPREADS**2, np.maximum(values, 0))
             squares = np.outer(_SPREADS**2, np.square(gradient[1:] * usual @ vectors))
@@ -198,25 +227,35 @@ def _around_pooled(tables: list[_Rows], sizes: np.ndarray) -> tuple[np.ndarray, 
 
 def select(sequences: Sequences) -> tuple[BetaBasis, dict[str, dist.Distribution]]:
     """Return the basis that predicts held-out blocks best, and priors on its effects' scales."""
-    candidates = []
-    for basis, means in _families(sequences):
-        tables = _tables(sequences, basis, merged=True)
-        for count in [len(basis)] if means is None else range(_LEAST_FUNCTIONS, len(basis) + 1):
-            own = basis
-            if means is not None:
-                support = min(basis.support, 8 * means[count - 1])
-                own = log_spaced(support, means[:count] / support)
-            candidates.append((*_judge(tables, count), own))
+    bases = []
+    verdicts = []
+    for largest, means in _families(sequences):
+        tables = _tables(sequences, largest, merged=True)
+        if means is None:
+            bases.append(largest)
+            verdicts.append(_judge(tables, len(largest)))
+            continue
+        for count in range(_LEAST_FUNCTIONS, len(largest) + 1):
+            support = min(largest.support, 8 * means[count - 1])
+            bases.append(log_spaced(support, means[:count] / support))
+            verdicts.append(_judge(tables, count))
     # Each function's prior is estimated from the held-out blocks too, which costs 1, as in the AIC.
-    _, sizes, base, basis = max(candidates, key=lambda each: each[0] - len(each[-1]))
+    best = max(range(len(bases)), key=lambda k: verdicts[k].score - len(bases[k]))
+    basis = bases[best]
+    sizes = verdicts[best].sizes
     size = len(sequences.labels)
-    centres = np.r_[base, 0 * sizes][None]
+    centres = np.r_[verdicts[best].base_activation, 0 * sizes][None]
     scales = np.r_[3.0, sizes][None]
     if sequences.num_states > 1 and size * len(basis) <= _MOST_POOLED:
         centres, scales = _around_pooled(_tables(sequences, basis, merged=False), sizes)
     # Rounded, so that a checkpoint finds the same priors on a machine that sums in another order.
     scales = 2 ** (np.round(2 * np.log2(scales)) / 2)
-    both = np.round(2 * centres / scales) * scales / 2, scales
-    weights = (x[:, 1:].reshape(1, len(x), -1, len(basis)) / basis._heights for x in both)
-    bases = (x[None, :, 0] for x in both)
-    return basis, {"base_activation": dist.Normal(*bases), "weights": dist.Normal(*weights)}
+    centres = np.round(2 * centres / scales) * scales / 2
+
+    def of_weights(values: Float[np.ndarray, "#target coefficients"]) -> np.ndarray:
+        return values[:, 1:].reshape(1, len(values), -1, len(basis)) / basis._heights
+
+    return basis, {
+        "base_activation": dist.Normal(centres[None, :, 0], scales[None, :, 0]),
+        "weights": dist.Normal(of_weights(centres), of_weights(scales)),
+    }

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
@@ -32,18 +32,37 @@ class _Now(NamedTuple):
         return self._replace(age=pad(self.age, capacity, np.inf), type=pad(self.type, capacity))
 
 
+class _Variates(NamedTuple):
+    """The random numbers of some candidates."""
+
+    wait: Float[Any, "*steps"]
+    target: Int[Any, "*steps"]
+    threshold: Float[Any, "*steps"]  # logistic, so an activation h exceeds it with the chance σ(h)
+    state_uniform: Float[Any, "*steps"]
+
+
+class _Outcomes(NamedTuple):
+    """What becomes of some candidates."""
+
+    type: Int[Any, "*steps"]  # −1 for one that is rejected
+    state: Int[Any, "*steps"]
+    overflow: Bool[Any, "*steps"]  # an event within reach has left the buffer
+
+
 @persistent_jit(static_argnums=0)
-def _run(basis: BetaBasis, params: Params, now: _Now, noise: tuple[Array, ...]) -> tuple[_Now, Any]:
-    def step(now: _Now, candidate: tuple[Array, ...]) -> tuple[_Now, tuple[Array, ...]]:
-        wait, target, threshold, uniform = candidate
-        age = now.age + wait
+def _run(basis: BetaBasis, params: Params, now: _Now, noise: _Variates) -> tuple[_Now, _Outcomes]:
+    def step(now: _Now, candidate: _Variates) -> tuple[_Now, _Outcomes]:
+        target = candidate.target
+        age = now.age + candidate.wait
         weights = params["weights"][now.state, target][now.type]
         influence = sum(weights[:, k] * value for k, value in enumerate(basis._evaluate(age)))
-        fires = params["base_activation"][now.state, target] + jnp.sum(influence) > threshold
-        state = next_state(params["transition"][target, now.state], uniform)
+        activation = params["base_activation"][now.state, target] + jnp.sum(influence)
+        fires = activation > candidate.threshold
+        state = next_state(params["transition"][target, now.state], candidate.state_uniform)
         fired = _Now(state, jnp.append(0.0, age[:-1]), jnp.append(target, now.type[:-1]))
         now = jax.tree.map(lambda a, b: jnp.where(fires, a, b), fired, now._replace(age=age))
-        return now, (jnp.where(fires, target, -1), state, fires & (age[-1] <= basis._reach))
+        overflow = fires & (age[-1] <= basis._reach)
+        return now, _Outcomes(jnp.where(fires, target, -1), state, overflow)
 
     return lax.scan(step, now, noise)
 
@@ -71,12 +90,14 @@ def simulate(
         nonlocal now
         waits = rng.standard_exponential(count) / rates.sum()
         targets = rng.choice(len(rates), count, p=rates / rates.sum())
-        noise = (waits, targets, rng.logistic(size=count), rng.random(count))
+        noise = _Variates(waits, targets, rng.logistic(size=count), rng.random(count))
         while True:
-            after, (kinds, states, overflow) = jax.device_get(_run(basis, params, now, noise))
-            if not overflow.any():
+            after, outcomes = jax.device_get(_run(basis, params, now, noise))
+            if not outcomes.overflow.any():
                 now = after
-                return Candidates(waits, kinds, states if window.state_labels else None)
+                return Candidates(
+                    waits, outcomes.type, outcomes.state if window.state_labels else None
+                )
             now = now.with_room(2 * len(now.age))
 
     return step_through(window, advance, max_events, lambda: error)

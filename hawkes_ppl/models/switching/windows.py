@@ -49,7 +49,9 @@ class Spans:
         self.middle[self.first] = self.low[self.first]
         self.quiet = high - self.middle
 
-    def locate(self, sequence: Any, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def locate(
+        self, sequence: Int[np.ndarray, " times"] | int, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the span and the offset of the left limit at each time."""
         # NumPy orders complex numbers by the real part first.
         span = np.searchsorted(self.sequence + 1j * self.begin, sequence + 1j * times) - 1
@@ -61,11 +63,13 @@ class Spans:
         index = SortedEvents(event_table(self.sequences))
         sources = index.sources()
         capacity = self.capacity
-        found = [
+        by_source = [
             index.last_rows(source, self.before, self.begin, self.sequence)
             for source in range(len(self.sequences.labels))
         ]
-        row, lag = (np.stack([pad(x, capacity) for x in part]) for part in zip(*found, strict=True))
+        row, lag = (
+            np.stack([pad(x, capacity) for x in part]) for part in zip(*by_source, strict=True)
+        )
         gap = np.where(sources.continues, sources.gap, np.inf)
         return Past(gap, row, np.where(row > 0, lag, np.inf))
 
@@ -75,20 +79,31 @@ class Spans:
         return bucket(max(len(self.begin), self.sequences._min_events + len(self.sequences)))
 
 
+class _Scan(NamedTuple):
+    """A pass back through each source's events, for many times at once."""
+
+    row: Int[Array, "source times"]
+    lag: Float[Array, "source times"]
+    sums: list[Float[Array, "source times"]]  # of each basis function so far
+
+
 def features(
     basis: BetaBasis, past: Past, span: Int[Array, " times"], offset: Float[Array, " times"]
 ) -> Float[Array, "features times"]:
     """Return a row of ones, then Σ basis(lag) over earlier events for each source and function."""
 
-    def step(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
-        row, lag, sums = state
-        sums = [total + value for total, value in zip(sums, basis._evaluate(lag), strict=True)]
-        return jnp.maximum(row - 1, 0), lag + take(past.gap, row), sums
+    def step_back(scan: _Scan) -> _Scan:
+        values = basis._evaluate(scan.lag)
+        return _Scan(
+            row=jnp.maximum(scan.row - 1, 0),
+            lag=scan.lag + take(past.gap, scan.row),
+            sums=[total + value for total, value in zip(scan.sums, values, strict=True)],
+        )
 
     row = take(past.row, slice(None), span)
     lag = take(past.lag, slice(None), span) + offset
-    state = (row, lag, [jnp.zeros_like(lag)] * len(basis))
-    sums = lax.while_loop(lambda state: state[1].min() <= basis._reach, step, state)[2]
+    start = _Scan(row, lag, [jnp.zeros_like(lag)] * len(basis))
+    sums = lax.while_loop(lambda scan: scan.lag.min() <= basis._reach, step_back, start).sums
     return jnp.vstack([jnp.ones_like(lag[:1]), jnp.stack(sums, axis=1).reshape(-1, len(span))])
 
 
