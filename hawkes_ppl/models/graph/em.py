@@ -9,18 +9,31 @@ and lags are derivatives of Σ log intensity, so they come from the likelihood's
 The update x ← count/(∂cost/∂x) is the paper's equations 3.4 and 3.5, for any memory.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.models.graph import likelihood
-from hawkes_ppl.models.graph.layout import Data
+from hawkes_ppl.models.graph.layout import GraphData
 from hawkes_ppl.models.graph.likelihood import Form
 from hawkes_ppl.models.parameters import Params
 
 _HIGHEST_RATIO = 1 - 1e-9
 _LONGEST_STEP = 7.0  # in a logarithm
+_SHORTEST_SHARE = 1e-3  # of a step, below which it is given up
+_ROUNDING = 1e-14  # of the cost, by which a step may seem to fail
+
+
+class _Backtracking(NamedTuple):
+    """The last trial of a step, which is halved until the objective does not fall."""
+
+    next_share: Float[Array, ""]
+    ratios: Params
+    improves: Bool[Array, ""]
 
 
 def _decay_of(name: str) -> str:
@@ -41,7 +54,7 @@ def _below_one(ratios: Params, free: Params) -> Params:
     }
 
 
-def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Params, Array]:
+def em_step(form: Form, params: Params, data: GraphData, free: Params) -> tuple[Params, Array]:
     """Make one E-step, and conditional M-steps that each use the latest values."""
     ratios = _below_one(_rescale_jumps(params, -1), free)
     params = _rescale_jumps(ratios, 1)
@@ -55,7 +68,8 @@ def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Param
         value = likelihood.log_intensity(form, baselines, excited, data)
         return value, value - likelihood.integral(form, params, excited, data)
 
-    (gradient, decay_gradient), value = jax.grad(attributed, (0, 1), has_aux=True)(params, decays)
+    gradients, value = jax.grad(attributed, (0, 1), has_aux=True)(params, decays)
+    gradient, decay_gradient = gradients
     counts = {name: params[name] * gradient[name] for name in params}
     counts |= {_decay_of(name): counts[name] for name in params if name.endswith("jump")}
 
@@ -79,16 +93,21 @@ def em_step(form: Form, params: Params, data: Data, free: Params) -> tuple[Param
             steps[name] = jnp.where(chosen[name] & free[name] & known, step, 0)
 
         # A decay's step is sure to improve only where its cost is concave, so it is checked.
-        def attempt(state: tuple[Array, Params, Array]) -> tuple[Array, Params, Array]:
-            moved = {name: ratios[name] * jnp.exp(state[0] * steps[name]) for name in steps}
+        def attempt(last: _Backtracking) -> _Backtracking:
+            moved = {name: ratios[name] * jnp.exp(last.next_share * steps[name]) for name in steps}
             moved = _below_one(moved, free)
             logs = [jnp.where(steps[n] != 0, jnp.log(moved[n] / ratios[n]), 0) for n in steps]
             gain = sum(jnp.sum(counts[n] * log) for n, log in zip(steps, logs, strict=True))
-            return state[0] / 2, moved, gain - cost(moved) + before >= -1e-14 * before
+            improves = gain - cost(moved) + before >= -_ROUNDING * before
+            return _Backtracking(last.next_share / 2, moved, improves)
 
-        state = (jnp.ones(()), ratios, jnp.array(False))
-        _, moved, improves = lax.while_loop(lambda s: ~s[2] & (s[0] > 1e-3), attempt, state)
-        return jax.tree.map(lambda new, old: jnp.where(improves, new, old), moved, ratios), None
+        def goes_on(last: _Backtracking) -> Bool[Array, ""]:
+            return ~last.improves & (last.next_share > _SHORTEST_SHARE)
+
+        end = lax.while_loop(
+            goes_on, attempt, _Backtracking(jnp.ones(()), ratios, jnp.array(False))
+        )
+        return jax.tree.map(partial(jnp.where, end.improves), end.ratios, ratios), None
 
     # Decays and then amplitudes, each for all sources and then for the pairs' destinations.
     stage = {n: 2 * (not n.endswith("decay")) + n.startswith("pair_destination") for n in params}

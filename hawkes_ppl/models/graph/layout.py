@@ -12,9 +12,12 @@ from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.numerics.indices import first_of_runs
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.sharding import cut_rows, first_only
+
+Ends = tuple[Int[Any, " edges"], Int[Any, " edges"]]  # the source and the destination of each
 
 
 class Rules(NamedTuple):
@@ -31,7 +34,7 @@ class Rules(NamedTuple):
         return ("source", "destination" if self.directed else "source")
 
 
-class Rows(NamedTuple):
+class ProcessRows(NamedTuple):
     """The rows of all counting processes of one kind, sorted by process and time."""
 
     owner: Int[Any, " rows"]  # a node, or an edge
@@ -41,13 +44,13 @@ class Rows(NamedTuple):
     edges: Float[Any, " rows"]  # how many edges the excitation acts on meanwhile
 
 
-class Data(NamedTuple):
+class GraphData(NamedTuple):
     """All that the likelihood needs."""
 
-    ends: tuple[Int[Any, " edges"], Int[Any, " edges"]]
-    pairs: Rows
+    ends: Ends
+    pairs: ProcessRows
     scored: Float[Any, " rows"]  # events of each row of `pairs` that are not history
-    nodes: dict[str, Rows]  # by role
+    nodes: dict[str, ProcessRows]  # by role
     node_rows: tuple[Int[Any, " rows"], Int[Any, " rows"]]  # each end's row, by row of `pairs`
     edge_time: Float[Any, " edges"]  # how long each listed edge is active
     node_time: dict[str, Float[Any, " node"]]  # the same, added up over a node's edges
@@ -57,14 +60,14 @@ class Data(NamedTuple):
 
 
 class Grouping(NamedTuple):
-    """The map between events and their `Rows`, before padding."""
+    """The map between events and their `ProcessRows`, before padding."""
 
     row: Int[np.ndarray, " entries"]  # of each entry that was grouped
     first: Int[np.ndarray, " rows"]  # an entry of each row
     time: Float[np.ndarray, " rows"]
 
 
-def oriented(sequences: Sequences, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+def oriented(sequences: Sequences, rules: Rules) -> Ends:
     """Return both ends of every event, checked against the rules; in order, if undirected."""
     sources = sequences.types
     destinations = sequences.destinations
@@ -77,9 +80,7 @@ def oriented(sequences: Sequences, rules: Rules) -> tuple[np.ndarray, np.ndarray
     return orient(sources, destinations, sequences.labels, rules)
 
 
-def orient(
-    sources: np.ndarray, destinations: np.ndarray, labels: Any, rules: Rules
-) -> tuple[np.ndarray, np.ndarray]:
+def orient(sources: np.ndarray, destinations: np.ndarray, labels: Labels, rules: Rules) -> Ends:
     """Check some edges against the rules, and put the ends of undirected ones in order."""
     if rules.bipartite:
         present = [np.bincount(end, minlength=len(labels)) > 0 for end in (sources, destinations)]
@@ -101,7 +102,7 @@ def orient(
 
 def _group(
     owner: np.ndarray, times: np.ndarray, window: np.ndarray, stops: np.ndarray
-) -> tuple[Rows, Grouping]:
+) -> tuple[ProcessRows, Grouping]:
     """Group entries, sorted by window and time, into rows. `edges` is left to the caller."""
     order = np.argsort(owner, kind="stable")
     owner = owner[order]
@@ -116,7 +117,7 @@ def _group(
     continues = same[is_new]
     span = np.where(np.roll(continues, -1), np.roll(time, -1), stops[window[is_new]]) - time
     count = np.bincount(row).astype(float)
-    rows = Rows(owner[is_new].astype(np.int32), count, continues, span, None)
+    rows = ProcessRows(owner[is_new].astype(np.int32), count, continues, span, None)
     return rows, Grouping(row, order[is_new], time)
 
 
@@ -161,7 +162,7 @@ class Graph:
 
         present = [np.bincount(end, minlength=self.size) > 0 for end in self.ends]
         self.sides = [side * 1.0 if rules.bipartite else np.ones(self.size) for side in present]
-        self.nodes: dict[str, Rows] = {}
+        self.nodes: dict[str, ProcessRows] = {}
         self.node_times: dict[str, np.ndarray] = {}
         self.node_rows: list[np.ndarray] = []
         if rules.directed:
@@ -171,19 +172,21 @@ class Graph:
             self._add_role("source", [sources, destinations])
 
     @property
-    def rows(self) -> dict[str, Rows]:
+    def rows(self) -> dict[str, ProcessRows]:
         """The rows of each kind of counting process."""
         return self.nodes | {"pair": self.pairs}
 
     def _degrees(self, role: str) -> Float[np.ndarray, " node"]:
         """Return the degrees in the complete graph, in which an undirected loop counts twice."""
-        own, other = self.sides if role == "source" else self.sides[::-1]
+        this_side, other_side = self.sides if role == "source" else self.sides[::-1]
         loops = self.rules.self_loops * (1 if self.rules.directed else 2)
-        return own * (other.sum() + other * (loops - 1))
+        return this_side * (other_side.sum() + other_side * (loops - 1))
 
     def _add_role(self, role: str, ends: list[np.ndarray]) -> None:
-        repeated = (np.repeat(column, len(ends)) for column in (self.times, self.window))
-        owner, times, window = np.column_stack(ends).ravel(), *repeated
+        """Group the events by their nodes in one role, which both ends of an edge may have."""
+        owner = np.column_stack(ends).ravel()
+        times = np.repeat(self.times, len(ends))
+        window = np.repeat(self.window, len(ends))
         rows, grouping = _group(owner, times, window, self.stops)
         pointers = list(grouping.row.reshape(-1, len(ends)).T)
         count = rows.count
@@ -205,7 +208,7 @@ class Graph:
         self.node_times[role] = grouping.time
         self.node_rows += pointers
 
-    def data(self) -> Data:
+    def data(self) -> GraphData:
         """Return the padded arrays."""
         rules = self.rules
         first = ~self.pairs.continues
@@ -219,32 +222,46 @@ class Graph:
         for role, end in zip(rules.roles, self.ends, strict=True):
             node_time[role] += np.bincount(end, edge_time, self.size)
 
-        def padded(*columns: np.ndarray) -> Any:
-            return tuple(pad(column, bucket(len(column), 64)) for column in columns)
+        def padded(column: np.ndarray) -> np.ndarray:
+            return pad(column, bucket(len(column), 64))
 
-        return Data(
-            padded(*(end.astype(np.int32) for end in self.ends)),
-            Rows(*padded(*self.pairs)),
-            *padded(self.scored),
-            {role: Rows(*padded(*rows)) for role, rows in self.nodes.items()},
-            padded(*self.node_rows),
-            *padded(edge_time),
-            node_time,
-            all_time,
-            tuple(self.sides),
-        )  # type: ignore[call-arg]
+        sources, destinations = self.ends
+        source_rows, destination_rows = self.node_rows
+        source_side, destination_side = self.sides
+        return GraphData(
+            ends=(padded(sources.astype(np.int32)), padded(destinations.astype(np.int32))),
+            pairs=ProcessRows._make(map(padded, self.pairs)),
+            scored=padded(self.scored),
+            nodes={role: ProcessRows._make(map(padded, rows)) for role, rows in self.nodes.items()},
+            node_rows=(padded(source_rows), padded(destination_rows)),
+            edge_time=padded(edge_time),
+            node_time=node_time,
+            all_time=all_time,
+            sides=(source_side, destination_side),
+        )
 
 
-def divide(data: Data, count: int) -> list[Data]:
+def divide(data: GraphData, count: int) -> list[GraphData]:
     """Shard the data by edge. Every shard has the nodes' rows; the first has their compensator."""
     used = np.count_nonzero(data.pairs.count)
     openings = np.append(np.flatnonzero(~data.pairs.continues[:used]), used)
     borders = openings[np.searchsorted(openings, used * np.arange(1, count + 1) / count)]
     parts = cut_rows((data.pairs, data.scored, data.node_rows), borders.tolist())[:-1]
 
-    def part(index: int, pairs: Rows, scored: Any, node_rows: Any) -> Data:
-        nodes = {r: x._replace(edges=first_only(x.edges, index)) for r, x in data.nodes.items()}
-        times = first_only((data.edge_time, data.node_time, data.all_time), index)
-        return Data(data.ends, pairs, scored, nodes, node_rows, *times, data.sides)  # type: ignore[call-arg]
-
-    return [part(index, *own) for index, own in enumerate(parts)]
+    shards = []
+    for index, (pairs, scored, node_rows) in enumerate(parts):
+        nodes = {
+            role: rows._replace(edges=first_only(rows.edges, index))
+            for role, rows in data.nodes.items()
+        }
+        shard = data._replace(
+            pairs=pairs,
+            scored=scored,
+            nodes=nodes,
+            node_rows=node_rows,
+            edge_time=first_only(data.edge_time, index),
+            node_time=first_only(data.node_time, index),
+            all_time=first_only(data.all_time, index),
+        )
+        shards.append(shard)
+    return shards

@@ -1,12 +1,13 @@
 """The likelihood of a graph, in time and memory linear in events × rank."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from hawkes_ppl.models.graph.layout import Data, Rows, Rules
+from hawkes_ppl.models.graph.layout import Ends, GraphData, ProcessRows, Rules
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.decayed_sums import contract
 from hawkes_ppl.numerics.indices import take
@@ -36,27 +37,29 @@ class Kernels(NamedTuple):
     decay: Float[Any, "owners terms"]
 
 
-def _product(form: Form, params: Params, name: str, ends: Any) -> Float[Any, "edges rank"]:
+def _product(form: Form, params: Params, name: str, ends: Ends) -> Float[Any, "edges rank"]:
     pairs = zip(form.rules.roles, ends, strict=True)
     first, second = (gather(params[f"pair_{role}_{name}"], end) for role, end in pairs)
     return first * second
 
 
-def edge_baselines(form: Form, params: Params, ends: Any) -> Float[Any, " edges"]:
+def edge_baselines(form: Form, params: Params, ends: Ends) -> Float[Any, " edges"]:
     """Return the constant part of some edges' intensities."""
     mains = zip(form.rules.roles, ends, strict=True) if form.main else ()
     total = sum(gather(params[f"{role}_baseline"], end) for role, end in mains)
     return total + _product(form, params, "baseline", ends).sum(axis=1) if form.pair else total
 
 
-def kernels(form: Form, params: Params, ends: Any) -> dict[str, Kernels]:
+def kernels(form: Form, params: Params, ends: Ends) -> dict[str, Kernels]:
     """Return the kernels of each kind of counting process: of all nodes, and the given edges."""
-    return {
-        kind: Kernels(*(_product(form, params, name, ends) for name in Kernels._fields))
-        if kind == "pair"
-        else Kernels(*(params[f"{kind}_{name}"][:, None] for name in Kernels._fields))
-        for kind in form.memories()
-    }
+
+    def of_kind(kind: str) -> Kernels:
+        if kind == "pair":
+            jump = _product(form, params, "jump", ends)
+            return Kernels(jump, _product(form, params, "decay", ends))
+        return Kernels(params[f"{kind}_jump"][:, None], params[f"{kind}_decay"][:, None])
+
+    return {kind: of_kind(kind) for kind in form.memories()}
 
 
 class Excitation(NamedTuple):
@@ -76,14 +79,18 @@ def _fade(exponent: Array) -> tuple[Array, Array]:
 
 
 @_fade.defjvp
-def _fade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _fade_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     left, decayed = _fade(*primals)
     return (left, decayed), (-left * tangents[0], left * tangents[0])
 
 
-def _excite(memory: str, own: Kernels, rows: Rows) -> Excitation:
+def _excite(memory: str, kernel: Kernels, rows: ProcessRows) -> Excitation:
     # Rows go last, so that the arithmetic runs along them, and division stays with the owners.
-    ratio, decay = (take(values, rows.owner).T for values in (own.jump / own.decay, own.decay))
+    ratio, decay = (
+        take(values, rows.owner).T for values in (kernel.jump / kernel.decay, kernel.decay)
+    )
     left, decayed = _fade(decay * rows.span)
     if memory == "hawkes":
         factors = jnp.where(rows.continues, jnp.roll(left, 1, axis=1), 0)
@@ -95,11 +102,11 @@ def _excite(memory: str, own: Kernels, rows: Rows) -> Excitation:
     return Excitation(jnp.where(rows.continues, jnp.roll(before, 1), 0), after.T, integrated)
 
 
-def _rows(data: Data, kind: str) -> Rows:
+def _rows(data: GraphData, kind: str) -> ProcessRows:
     return data.pairs if kind == "pair" else data.nodes[kind]
 
 
-def excitations(form: Form, by_kind: dict[str, Kernels], data: Data) -> dict[str, Excitation]:
+def excitations(form: Form, by_kind: dict[str, Kernels], data: GraphData) -> dict[str, Excitation]:
     """Return the excitation of each kind of counting process that has one."""
     return {
         kind: _excite(memory, by_kind[kind], _rows(data, kind))
@@ -107,7 +114,9 @@ def excitations(form: Form, by_kind: dict[str, Kernels], data: Data) -> dict[str
     }
 
 
-def on_pairs(form: Form, values: dict[str, Any], node_rows: Any) -> Any:
+def on_pairs(
+    form: Form, values: dict[str, Float[Any, " _"]], node_rows: Sequence[Int[Any, " rows"]]
+) -> Float[Any, " rows"]:
     """Add up what each row of an edge gets from the edge itself and from its two nodes."""
     pointers = zip(form.rules.roles, node_rows, strict=True)
     from_nodes = (gather(values[role], row) for role, row in pointers if role in values)
@@ -115,7 +124,7 @@ def on_pairs(form: Form, values: dict[str, Any], node_rows: Any) -> Any:
 
 
 def intensities(
-    form: Form, baselines: Array, excited: dict[str, Excitation], data: Data
+    form: Form, baselines: Array, excited: dict[str, Excitation], data: GraphData
 ) -> Float[Array, " rows"]:
     """Return each edge's intensity just before each of its rows."""
     before = {kind: excitation.before for kind, excitation in excited.items()}
@@ -123,7 +132,7 @@ def intensities(
 
 
 def log_intensity(
-    form: Form, baselines: Array, excited: dict[str, Excitation], data: Data
+    form: Form, baselines: Array, excited: dict[str, Excitation], data: GraphData
 ) -> Float[Array, ""]:
     """Return Σ log intensity over the events that are included in the likelihood."""
     rates = intensities(form, baselines, excited, data)
@@ -131,14 +140,15 @@ def log_intensity(
 
 
 def integral(
-    form: Form, params: Params, excited: dict[str, Excitation], data: Data
+    form: Form, params: Params, excited: dict[str, Excitation], data: GraphData
 ) -> Float[Array, ""]:
     """Return the compensator: the intensities of all active edges, integrated over the window."""
     total = sum(
         jnp.sum(_rows(data, kind).edges * each.integrated) for kind, each in excited.items()
     )
-    for role, time in data.node_time.items() if form.main else ():
-        total += jnp.sum(params[f"{role}_baseline"] * time)
+    if form.main:
+        for role, time in data.node_time.items():
+            total += jnp.sum(params[f"{role}_baseline"] * time)
     if not form.pair:
         return jnp.asarray(total)
     rules = form.rules
@@ -156,7 +166,7 @@ def integral(
     return total + data.all_time * (distinct + rules.self_loops * jnp.sum(left * right))
 
 
-def log_likelihood(form: Form, params: Params, data: Data) -> Float[Array, ""]:
+def log_likelihood(form: Form, params: Params, data: GraphData) -> Float[Array, ""]:
     """Return Σ log intensity less the compensator (equation 2.6 of the paper)."""
     excited = excitations(form, kernels(form, params, data.ends), data)
     baselines = edge_baselines(form, params, data.ends)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -23,7 +23,7 @@ from hawkes_ppl.models.capabilities.engines import EM, ForEngines
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.structure import EdgeModel
 from hawkes_ppl.models.graph import em, likelihood, process, simulate
-from hawkes_ppl.models.graph.layout import Data, Graph, Rules, divide, orient, oriented
+from hawkes_ppl.models.graph.layout import Ends, Graph, GraphData, Rules, divide, orient, oriented
 from hawkes_ppl.models.graph.likelihood import EXCITING, Form
 from hawkes_ppl.models.parameters import Parameter, Params, each_draw
 from hawkes_ppl.models.paths import Paths, one_by_one
@@ -32,6 +32,15 @@ from hawkes_ppl.models.suggestions import unused_marks
 Memory = Literal["poisson", "markov", "hawkes"] | None
 
 _BUSIEST = 100  # edges and nodes whose identified quantities are diagnosed
+
+
+class _Name(NamedTuple):
+    """A parameter's name, and what it is made of."""
+
+    name: str
+    paired: bool  # whether it is a factor of the interaction
+    role: str
+    part: str  # "baseline", "jump" or "decay"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,14 +107,17 @@ class GraphHawkes(Model, EdgeModel):
         rules = Rules(self.edge_start, self.directed, self.bipartite, self.self_loops)
         return Form(self.main, self.pair, rules)
 
-    def _names(self) -> list[tuple[str, bool, str, str]]:
-        """Return each parameter's name, whether it is a factor of a pair, its role and its part."""
-        return [
-            (f"{'pair_' * paired}{role}_{part}", paired, role, part)
-            for paired, memory in ((False, self.main), (True, self.pair))
-            for role in dict.fromkeys(self._form.rules.roles if memory else ())
-            for part in (("baseline", "jump", "decay") if memory in EXCITING else ("baseline",))
-        ]
+    def _names(self) -> list[_Name]:
+        """Return the parameters' names in their order, with what each is made of."""
+        names = []
+        for paired, memory in ((False, self.main), (True, self.pair)):
+            if memory is None:
+                continue
+            prefix = "pair_" if paired else ""
+            parts = ("baseline", "jump", "decay") if memory in EXCITING else ("baseline",)
+            for role, part in product(dict.fromkeys(self._form.rules.roles), parts):
+                names.append(_Name(f"{prefix}{role}_{part}", paired, role, part))
+        return names
 
     def _counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
         """Count each node's events in each role."""
@@ -115,7 +127,7 @@ class GraphHawkes(Model, EdgeModel):
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         oriented(sequences, self._form.rules)
-        size = len(sequences.labels)
+        num_nodes = len(sequences.labels)
         scales = sequences.scales
         declared = {}
         for name, paired, _, part in self._names():
@@ -124,7 +136,7 @@ class GraphHawkes(Model, EdgeModel):
             middle = scales.slowest ** (0.5 if paired else 1)
             declared[name] = Parameter(
                 ("node", "rank") if paired else ("node",),
-                (size, self.rank) if paired else (size,),
+                (num_nodes, self.rank) if paired else (num_nodes,),
                 "positive" if part == "decay" else "nonnegative",
                 limits=(middle * low, middle * high),
                 above=name.removesuffix("decay") + "jump" if part == "decay" else None,
@@ -133,29 +145,38 @@ class GraphHawkes(Model, EdgeModel):
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
         scales = sequences.scales
-        size = len(sequences.labels)
+        num_nodes = len(sequences.labels)
         is_complete = self.edge_start == "zero"
-        edges = size**2 if is_complete else len(self._counting_processes(sequences)[1]) or 1
+        edges = num_nodes**2 if is_complete else len(self._counting_processes(sequences)[1]) or 1
         slow = np.log(scales.mean / edges)
         fast = np.log(max(scales.fast, scales.mean))
         centres = {"baseline": slow - 1, "jump": (slow + fast) / 2 - 2, "decay": (slow + fast) / 2}
         priors = {}
         for name, paired, _, part in self._names():
             spread = 2.0 if part == "baseline" else max(2.0, (fast - slow) / 4)
-            centre = centres[part] - np.log(self.rank) * (paired and part != "decay")
-            priors[name] = dist.LogNormal(centre / (1 + paired), spread / np.sqrt(1 + paired))
+            centre = centres[part]
+            if paired and part != "decay":  # the interaction adds up `rank` products
+                centre = centre - np.log(self.rank)
+            num_factors = 2 if paired else 1
+            priors[name] = dist.LogNormal(centre / num_factors, spread / np.sqrt(num_factors))
         return priors
 
     def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
         """Return the paper's initial values. Its 10⁻⁴ for factors is `root` on Enron in seconds."""
-        size = len(sequences.labels)
+        num_nodes = len(sequences.labels)
         start = {}
         counts = self._counts(sequences)
-        rates = {role: np.maximum(n, 1) / (size * sequences.duration) for role, n in counts.items()}
-        root = np.sqrt(sequences.scales.mean) / size
+        rates = {
+            role: np.maximum(n, 1) / (num_nodes * sequences.duration) for role, n in counts.items()
+        }
+        root = np.sqrt(sequences.scales.mean) / num_nodes
         for name, paired, role, part in self._names():
             if paired:
-                noise = np.clip(rng.standard_normal((size, self.rank)), -4, 4) * (self.rank > 1) / 5
+                noise = (
+                    np.clip(rng.standard_normal((num_nodes, self.rank)), -4, 4)
+                    * (self.rank > 1)
+                    / 5
+                )
                 start[name] = root * ((5 if part == "decay" else 1) + noise)
             else:
                 start[name] = rates[role] * (3 if part == "decay" else 1)
@@ -169,7 +190,7 @@ class GraphHawkes(Model, EdgeModel):
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         return len(sequences.times) * (400.0 + 90 * self.rank)
 
-    def prepare(self, sequences: Sequences) -> Data:
+    def prepare(self, sequences: Sequences) -> GraphData:
         return Graph(sequences, self._form.rules).data()
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
@@ -177,7 +198,7 @@ class GraphHawkes(Model, EdgeModel):
             engines=ForEngines(
                 em=EM(self._static()._em_step),
                 shards=lambda count: divide(self.prepare(sequences), count),
-                pooled=tuple(name for name, *_ in self._names()),
+                pooled=tuple(entry.name for entry in self._names()),
             ),
             analyses=ForAnalyses(causes=partial(process.causes, self._form, sequences)),
             checks=ForChecks(
@@ -187,26 +208,28 @@ class GraphHawkes(Model, EdgeModel):
             invariants=partial(self._invariants, sequences),
         )
 
-    def log_likelihood(self, params: Params, data: Data) -> Float[Array, ""]:
+    def log_likelihood(self, params: Params, data: GraphData) -> Float[Array, ""]:
         return likelihood.log_likelihood(self._form, params, data)
 
     def _em_step(
-        self, params: Params, data: Data, free: Params, priors: Any
+        self, params: Params, data: GraphData, free: Params, priors: dict[str, dist.Distribution]
     ) -> tuple[Params, Array]:
         return em.em_step(self._form, params, data, free)
 
     def _counting_processes(self, sequences: Sequences) -> tuple[np.ndarray, pd.Index]:
-        size = len(sequences.labels)
-        (sources, destinations) = oriented(sequences, self._form.rules)
-        keys, edge = np.unique(sources * size + destinations, return_inverse=True)
+        num_nodes = len(sequences.labels)
+        sources, destinations = oriented(sequences, self._form.rules)
+        keys, edge = np.unique(sources * num_nodes + destinations, return_inverse=True)
         labels = label_index(sequences.labels)
-        ends = [labels[end] for end in np.divmod(keys, size)]
+        ends = [labels[end] for end in np.divmod(keys, num_nodes)]
         return edge, pd.MultiIndex.from_arrays(ends, names=["source", "destination"])
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         return process.at_events(self._form, params, Graph(sequences, self._form.rules))[1]
 
-    def _edge_scores(self, draws: Params, sequences: Sequences) -> Iterator[tuple[Any, Any]]:
+    def _edge_scores(
+        self, draws: Params, sequences: Sequences
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         # From its own first event, a new edge's first waiting time would be 0.
         form = dataclasses.replace(self, edge_start="adjacency")._form
         graph = Graph(sequences, form.rules)
@@ -220,14 +243,13 @@ class GraphHawkes(Model, EdgeModel):
         first = np.unique(edge, return_index=True)[1]
         first = np.sort(first[~names.isin(known)])
         ends = oriented(sequences, self._form.rules)
-        edges = [
+        sources, destinations = (
             np.r_[labels.get_indexer(known.get_level_values(k)), ends[k][first]] for k in (0, 1)
-        ]
-        found = np.ones(len(edge))
-        found[first] = process.edge_probabilities(edges[0], edges[1], len(labels), self.directed)[
-            len(known) :
-        ]
-        return found
+        )
+        by_edge = process.edge_probabilities(sources, destinations, len(labels), self.directed)
+        by_event = np.ones(len(edge))
+        by_event[first] = by_edge[len(known) :]
+        return by_event
 
     def _simulation_options(self, events: Events) -> dict[str, Any]:
         ends = oriented(Sequences(events), self._form.rules)
@@ -237,7 +259,7 @@ class GraphHawkes(Model, EdgeModel):
         pairs = product(*map(set, sides)) if self.edge_start == "zero" else zip(*sides, strict=True)
         return {"edges": list(set(pairs))} if len(ends[0]) else {}
 
-    def _ends(self, edges: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _ends(self, edges: Any, labels: Labels) -> Ends:
         pairs = list(edges.itertuples(index=False) if isinstance(edges, pd.DataFrame) else edges)
         is_pair = (isinstance(p, tuple | list | np.ndarray) and len(p) == 2 for p in pairs)
         if not pairs or not all(is_pair):
@@ -257,18 +279,18 @@ class GraphHawkes(Model, EdgeModel):
         return process.intensity(self._form, params, graph, ends, at)
 
     def _simulator(self, window: Events, edges: Any) -> simulate.Simulator:
-        size = len(window.labels)
+        num_nodes = len(window.labels)
         past = Sequences(window)
         sources, destinations = oriented(past, self._form.rules)
-        known = sources * size + destinations
+        known = sources * num_nodes + destinations
         if edges is not None:
             ends = self._ends(edges, window.labels)
         elif len(known) and self.edge_start != "zero":
             ends = sources, destinations
         else:
-            ends = self._complete_graph(size)
-        keys = np.union1d(ends[0] * size + ends[1], known)  # the history's edges stay active
-        active = np.divmod(keys, size)
+            ends = self._complete_graph(num_nodes)
+        keys = np.union1d(ends[0] * num_nodes + ends[1], known)  # the history's edges stay active
+        active = np.divmod(keys, num_nodes)
         return simulate.Simulator(self._form, window, active, past.times, keys.searchsorted(known))
 
     def simulate(
@@ -276,7 +298,7 @@ class GraphHawkes(Model, EdgeModel):
         params: Params,
         window: Events,
         rng: Generator,
-        method: Any,
+        method: str | None,
         max_events: int,
         *,
         edges: Any = None,
@@ -292,8 +314,12 @@ class GraphHawkes(Model, EdgeModel):
         simulator = self._simulator(window, options.get("edges"))
         return one_by_one(lambda params: simulator.run(params, rng, max_events), draws)
 
-    def _complete_graph(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        allowed = np.ones((size, size), bool) if self.directed else np.tri(size, dtype=bool).T
+    def _complete_graph(self, num_nodes: int) -> Ends:
+        allowed = (
+            np.ones((num_nodes, num_nodes), bool)
+            if self.directed
+            else np.tri(num_nodes, dtype=bool).T
+        )
         np.fill_diagonal(allowed, self.self_loops)
         if self.bipartite or not allowed.any():
             raise ValueError("The model alone does not say which edges exist. Pass edges=.")
@@ -332,27 +358,35 @@ class GraphHawkes(Model, EdgeModel):
             "The graph has one edge, so the data cannot tell its terms apart. Their sum is "
             "determined, and the priors divide it. For one edge, Hawkes is simpler."
         )
-        notes = [absent] * (bool(silent) and self.edge_start != "zero")
+        notes = []
+        if silent and self.edge_start != "zero":
+            notes.append(absent)
         notes += unused_marks(sequences, places="", magnitudes="")
-        return Messages(notes=notes + [single] * (len(self._counting_processes(sequences)[1]) == 1))
+        _, edges = self._counting_processes(sequences)
+        if len(edges) == 1:
+            notes.append(single)
+        return Messages(notes=notes)
 
     def _invariants(self, sequences: Sequences, params: Params) -> dict[str, np.ndarray]:
         labels = sequences.labels
-        size = len(sequences.labels)
+        num_nodes = len(sequences.labels)
         sources, destinations = oriented(sequences, self._form.rules)
-        keys, counts = np.unique(sources * size + destinations, return_counts=True)
-        ends = np.divmod(keys[np.argsort(-counts, kind="stable")[:_BUSIEST]], size)
+        keys, counts = np.unique(sources * num_nodes + destinations, return_counts=True)
+        ends = np.divmod(keys[np.argsort(-counts, kind="stable")[:_BUSIEST]], num_nodes)
         edges = [f"source={labels[i]}, destination={labels[j]}" for i, j in zip(*ends, strict=True)]
         draws = {name: np.moveaxis(value, (0, 1), (-2, -1)) for name, value in params.items()}
-        found = {}
-        for role, count in self._counts(sequences).items() if self.main in EXCITING else ():
+        identified = {}
+        excited_roles = self._counts(sequences) if self.main in EXCITING else {}
+        for role, count in excited_roles.items():
             for node in np.argsort(-count, kind="stable")[: min(_BUSIEST, np.count_nonzero(count))]:
                 for name in (f"{role}_jump", f"{role}_decay"):
-                    found[f"{name}[node={labels[node]}]"] = draws[name][node]
+                    identified[f"{name}[node={labels[node]}]"] = draws[name][node]
         by_edge = {"baseline": likelihood.edge_baselines(self._form, draws, ends)}
         if self.pair in EXCITING:
             jump, decay = likelihood.kernels(self._form, draws, ends)["pair"]
             by_edge |= {"pair_jump": jump.sum(axis=1), "pair_ratio": (jump / decay).sum(axis=1)}
         for name, values in by_edge.items():
-            found |= {f"{name}[{edge}]": value for edge, value in zip(edges, values, strict=True)}
-        return found
+            identified |= {
+                f"{name}[{edge}]": value for edge, value in zip(edges, values, strict=True)
+            }
+        return identified

@@ -1,7 +1,5 @@
 """Intensities and compensators of single edges, from the likelihood's rows."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -9,22 +7,22 @@ from jaxtyping import Float
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.graph import likelihood
-from hawkes_ppl.models.graph.layout import Data, Graph, at_first_row, running_total
+from hawkes_ppl.models.graph.layout import Ends, Graph, GraphData, at_first_row, running_total
 from hawkes_ppl.models.graph.likelihood import Excitation, Form
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 
 @persistent_jit(static_argnums=0)
-def _excitations(form: Form, params: Params, data: Data) -> dict[str, Excitation]:
+def _excitations(form: Form, params: Params, data: GraphData) -> dict[str, Excitation]:
     return likelihood.excitations(form, likelihood.kernels(form, params, data.ends), data)
 
 
 def _excite(form: Form, params: Params, graph: Graph) -> dict[str, Excitation]:
     """Return the excitations in NumPy, without the padding."""
     return {
-        kind: Excitation(*(np.asarray(part)[: len(graph.rows[kind].owner)] for part in found))
-        for kind, found in _excitations(form, params, graph.data()).items()
+        kind: Excitation(*(np.asarray(part)[: len(graph.rows[kind].owner)] for part in padded))
+        for kind, padded in _excitations(form, params, graph.data()).items()
     }
 
 
@@ -46,7 +44,7 @@ def at_events(
 
 
 def intensity(
-    form: Form, params: Params, graph: Graph, ends: Any, at: Float[np.ndarray, " at"]
+    form: Form, params: Params, graph: Graph, ends: Ends, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at edge"]:
     """Return the left limit of some edges' intensities, in one sequence without a history."""
     excited = _excite(form, params, graph)
@@ -83,20 +81,22 @@ def causes(form: Form, sequences: Sequences) -> Causes:
 
     def rates(params: Params) -> tuple[np.ndarray, ...]:
         baselines = likelihood.edge_baselines(form, params, graph.ends)[graph.pairs.owner[edge_row]]
-        return baselines[scored], at_events(form, params, graph)[0][scored]
+        intensities, _ = at_events(form, params, graph)
+        return baselines[scored], intensities[scored]
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
         kernels = likelihood.kernels(form, params, graph.ends)
         total = np.zeros(len(child))
         lags = (times[child] - times[parent])[:, None]
         for kind, row in event_rows:
-            own = row[child]
-            (owner, count, *_) = rows[kind]
+            of_child = row[child]
+            owner = rows[kind].owner
+            count = rows[kind].count
             of_parent = np.array([at[parent] for other, at in event_rows if other == kind])
-            share = owner[of_parent] == owner[own]
+            share = owner[of_parent] == owner[of_child]
             if memories[kind] == "markov":  # the events of the latest time share one jump
-                share = (share & (of_parent == own - 1)) / count[of_parent]
-            jump, decay = (values[owner[own]] for values in kernels[kind])
+                share = (share & (of_parent == of_child - 1)) / count[of_parent]
+            jump, decay = (values[owner[of_child]] for values in kernels[kind])
             total += share.max(axis=0) * np.sum(jump * np.exp(-decay * lags), axis=1)
         return total
 

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.graph import likelihood
+from hawkes_ppl.models.graph.layout import Ends
 from hawkes_ppl.models.graph.likelihood import Form
 from hawkes_ppl.models.parameters import Params
 
@@ -32,7 +33,7 @@ class Network(NamedTuple):
     keeps: Float[np.ndarray, " terms"]  # 1 if a jump adds to the level, 0 if it replaces it
 
 
-def network_of(form: Form, params: Params, ends: Any) -> Network:
+def network_of(form: Form, params: Params, ends: Ends) -> Network:
     """Return the network of some edges."""
     kernels = likelihood.kernels(form, params, ends)
     memories = form.memories()
@@ -48,10 +49,13 @@ def network_of(form: Form, params: Params, ends: Any) -> Network:
         (jump.ravel(), decay.ravel(), np.full(jump.size, float(memories[kind] == "hawkes")))
         for kind, (jump, decay) in kernels.items()
     ]
+    jumps, decays, keeps = np.hstack([np.empty((3, 0)), *columns])
     return Network(
-        likelihood.edge_baselines(form, params, ends),
-        np.hstack([np.empty((len(ends[0]), 0), int), *terms]),
-        *np.hstack([np.empty((3, 0)), *columns]),
+        baseline=likelihood.edge_baselines(form, params, ends),
+        terms=np.hstack([np.empty((len(ends[0]), 0), int), *terms]),
+        jump=jumps,
+        decay=decays,
+        keeps=keeps,
     )
 
 
@@ -109,7 +113,9 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
     first = (np.cumsum(sizes) - sizes).tolist()
     size = sizes.tolist()
     terms_of = [sorted(set(terms)) for terms in network.terms.tolist()]
-    jump, decay, keeps = (column.tolist() for column in network[2:])
+    jump = network.jump.tolist()
+    decay = network.decay.tolist()
+    keeps = network.keeps.tolist()
     level = levels.tolist()
     since = [time] * len(levels)
     due = [inf] * len(levels)
@@ -121,6 +127,7 @@ def queue(network: Network, levels: np.ndarray, time: float, rng: np.random.Gene
     heap = [(time + exponential() / rate, -1)] if rate else []
 
     def schedule(term: int) -> None:
+        """Draw a term's next event, which never comes if the noise exceeds its expected count."""
         expected = level[term] * size[term] / decay[term]
         noise = exponential()
         due[term] = inf
@@ -155,7 +162,7 @@ class Simulator(NamedTuple):
 
     form: Form
     window: Events
-    ends: Any
+    ends: Ends
     past_times: Float[np.ndarray, " events"]
     past_edges: Int[np.ndarray, " events"]
 
@@ -176,7 +183,7 @@ class Simulator(NamedTuple):
         path = islice(takewhile(lambda event: event[0] <= window.end, path), most)
         drawn = np.fromiter(path, [("time", float), ("edge", np.int64)])
         times = drawn["time"].copy()
-        (types, destinations) = (x[drawn["edge"]] for x in self.ends)
+        types, destinations = (x[drawn["edge"]] for x in self.ends)
         stopped = len(times) == num_events or np.isinf(window.end)
         end = float(times.max(initial=window.start)) if stopped else window.end
         events = window._replace(times=times, types=types, destinations=destinations, end=end)
