@@ -28,9 +28,9 @@ _CHECKED = 100  # events, at which sampled sums are compared with the exact ones
 _TOLERATED = 0.05
 
 
-def selection_notes(settings: Settings, given: Sequences, selected: Sequences) -> list[str]:
+def selection_notes(settings: Settings, recorded: Sequences, selected: Sequences) -> list[str]:
     """Say which events were left out, and why."""
-    sizes = np.zeros(0) if given.magnitudes is None else given.magnitudes
+    sizes = np.zeros(0) if recorded.magnitudes is None else recorded.magnitudes
     outside = sum(len(outside_of(events) or ()) for events in selected)
     counts = [np.isnan(sizes).sum(), np.sum(sizes < settings.minimum - ROUNDING), outside]
     counts.append(len(sizes) - len(selected.times) - sum(counts))
@@ -99,15 +99,16 @@ def completeness(settings: Settings, sequences: Sequences) -> Messages:
     early = deficits > 0
     if early.all():
         return Messages()
-    found = completeness_of(sizes[~early])
+    complete_from = completeness_of(sizes[~early])
     warning = (
-        f"The catalogue seems complete only from magnitude {found:g}, above min_magnitude="
+        f"The catalogue seems complete only from magnitude {complete_from:g}, above min_magnitude="
         f"{settings.minimum:g}. Missing small events bias b, K and alpha. Pass "
-        f"min_magnitude={found:g}."
+        f"min_magnitude={complete_from:g}."
     )
-    too_low = found > settings.minimum + settings.magnitudes.lowest + 0.99 * rise_of(step)
+    too_low = complete_from > settings.minimum + settings.magnitudes.lowest + 0.99 * rise_of(step)
     excess = sizes - settings.minimum - settings.magnitudes.lowest + step / 2
-    excess -= deficits * bool(settings.incompleteness)
+    if settings.incompleteness:
+        excess -= deficits
     missing = has_lower_b(
         (early.sum(), np.sum(~early)), (excess[early].sum(), excess[~early].sum())
     )
@@ -119,7 +120,7 @@ def completeness(settings: Settings, sequences: Sequences) -> Messages:
         f"by {excess[early].sum() / max(early.sum(), 1):.2f} on average, and elsewhere by "
         f"{excess[~early].mean():.2f}. That biases c, alpha and K. Pass {remedy}."
     )
-    return Messages([warning] * bool(too_low), [note] * missing)
+    return Messages([warning] if too_low else [], [note] if missing else [])
 
 
 def infinite_branching(params: Params, ratio: float) -> list[str]:
@@ -145,8 +146,10 @@ def sampling_error(builder: Builder, params: Params, count: int) -> float:
     rows = builder.rows
     errors = []
     events = scored[:: -(-len(scored) // _CHECKED)]
-    density: Any = builder.background(builder.settings.background)
-    for event, parents, weights in zip(events, *next(builder.sample(events, count)), strict=True):
+    density = builder.background(builder.settings.background)
+    assert density is not None
+    all_parents, all_weights = next(builder.sample(events, count))
+    for event, parents, weights in zip(events, all_parents, all_weights, strict=True):
         earlier = triggering.at_rows(rows, slice(builder.before[event]))
         logs = triggering.log_pair(params, triggering.at_rows(rows, event), earlier, np)
         terms = pad(params["K"] * np.exp(logs), len(builder.times))

@@ -64,17 +64,19 @@ def sample(
     rng: np.random.Generator, region: Region, components: Components | None, count: int
 ) -> Float[np.ndarray, "count 2"]:
     """Draw the locations of background events."""
-    components = np.zeros((0, 6)) if components is None else components
+    components = np.zeros((0, NUM_COLUMNS)) if components is None else components
     shares = np.cumsum(components[:, 0] * _masses(region, components))
     chosen = shares.searchsorted(rng.random(count))
-    found = np.empty((count, 2))
+    locations = np.empty((count, 2))
     pending = np.arange(count)
     while len(pending):
-        found[pending] = region.in_bounds(rng.random((len(pending), 2)))
-        own = pending[chosen[pending] < len(components)]
-        found[own] = _placed(region, components[chosen[own]], rng.standard_normal((len(own), 2)))
-        pending = pending[~region.contains(found[pending])]
-    return found
+        locations[pending] = region.in_bounds(rng.random((len(pending), 2)))
+        from_mixture = pending[chosen[pending] < len(components)]
+        locations[from_mixture] = _placed(
+            region, components[chosen[from_mixture]], rng.standard_normal((len(from_mixture), 2))
+        )
+        pending = pending[~region.contains(locations[pending])]
+    return locations
 
 
 def _seeded(points: np.ndarray, weights: np.ndarray, size: int, spread: float) -> Components:
@@ -130,14 +132,18 @@ def learn(
     points = _plane(region, locations[::step])
     triggered = triggered[::step] / step
     expected = max(expected / step, 1)
-    best = np.zeros((0, 6))
+    best = np.zeros((0, NUM_COLUMNS))
     failures = 0
     highest = np.log(expected / region.area + triggered).sum() - expected
     for size in _SIZES:
         components, value = _by_em(region, points, expected, triggered, size)
         value -= 3 * size * np.log(max(expected, 10))
-        failures = 0 if value > highest else failures + 1
-        best, highest = (best, highest) if failures else (components, value)
-        if failures > 1 + (not len(best)):
+        if value > highest:
+            best = components
+            highest = value
+            failures = 0
+        else:
+            failures += 1
+        if failures > (1 if len(best) else 2):
             break
     return best

@@ -27,7 +27,7 @@ class BorderRule(NamedTuple):
 
 def _along_edges(region: Region, locations: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """Return the squared distances and the dφ/2π of `count` points on each edge."""
-    (first, last) = region.edges
+    first, last = region.edges
     origin = region.embed(locations)[:, None, None]
 
     def point(share: np.ndarray) -> np.ndarray:
@@ -65,10 +65,13 @@ def _reduced(squared: np.ndarray, turns: np.ndarray) -> BorderRule:
     low = np.clip(low, high - 25, high - 1)
     places = np.maximum(2 * (logs - low) / (high - low) - 1, -1)
     moments = [turns.sum(axis=1) / 2]
-    terms = (turns, turns * places)
+    previous = turns
+    current = turns * places
     for _ in range(1, NUM_NODES):
-        moments.append(terms[1].sum(axis=1))
-        terms = terms[1], 2 * places * terms[1] - terms[0]
+        moments.append(current.sum(axis=1))
+        following = 2 * places * current - previous
+        previous = current
+        current = following
     weights = np.array(moments).T @ np.cos(np.outer(range(NUM_NODES), _ANGLES)) * 2 / NUM_NODES
     return BorderRule(np.exp(low + (high - low) * (1 + np.cos(_ANGLES)) / 2), weights)
 
@@ -94,10 +97,10 @@ def _rule(region: Region, locations: Float[np.ndarray, "events 2"]) -> BorderRul
     size = max(_POINTS_AT_ONCE // (count * len(region.vertices)), 1)
     parts = []
     for first in range(0, len(locations), size):
-        own = locations[first : first + size]
-        squared, turns = _along_edges(region, own, count)
+        batch = locations[first : first + size]
+        squared, turns = _along_edges(region, batch, count)
         # Around the antipode, the border's direction turns once more.
-        if region.geographic and (opposite := region.contains(own * [1, -1] + [180, 0])).any():
+        if region.geographic and (opposite := region.contains(batch * [1, -1] + [180, 0])).any():
             farthest = np.where(opposite, (2 * RADIUS) ** 2, squared.max(axis=1))
             squared = np.c_[squared, farthest]
             turns = np.c_[turns, opposite]

@@ -30,8 +30,10 @@ def causes_of(builder: Builder) -> Causes:
         position = np.full(len(builder.times), -1)
         position[builder.row_of] = np.arange(len(builder.row_of))
         strata = builder.tree.strata(scored, builder.first, builder.before, _STRATA)
-        found = np.concatenate([builder.tree.largest[nodes] for nodes, _ in strata])
-        possible = (found >= builder.first[scored, None]) & (found < builder.before[scored, None])
-        return np.where(possible, position[found], -1)
+        largest = np.concatenate([builder.tree.largest[nodes] for nodes, _ in strata])
+        possible = (largest >= builder.first[scored, None]) & (
+            largest < builder.before[scored, None]
+        )
+        return np.where(possible, position[largest], -1)
 
     return Causes([], rates, excitation, candidates=candidates)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from hawkes_ppl.events.events import MARKS, join
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.etas import background
+from hawkes_ppl.models.etas.background import Components
 from hawkes_ppl.models.etas.border import BorderRule, border_rule
 from hawkes_ppl.models.etas.incompleteness import Periods
 from hawkes_ppl.models.etas.magnitudes import GutenbergRichter
@@ -27,7 +28,7 @@ TILE = 128
 _STEPS_AT_ONCE = 256
 
 
-class Rows(NamedTuple):
+class EventRows(NamedTuple):
     """Every event that excites, sequence after sequence and in order of time."""
 
     time: Float[Any, "2 rows"]  # since the sequence began: to float32's precision, and the rest
@@ -60,7 +61,7 @@ class Pairs(NamedTuple):
 class Catalogue(NamedTuple):
     """All that the likelihood needs. Without space it has `steps`, and with space `pairs`."""
 
-    rows: Rows
+    rows: EventRows
     real: Bool[Any, " rows"]  # False for padding
     scored: Bool[Any, " rows"]
     ages: Float[Any, "side rows"]  # at the window's end and, with a history, at its start
@@ -91,7 +92,7 @@ class Builder:
     def __init__(self, settings: Settings, sequences: Sequences) -> None:
         self.settings = settings
         self.sequences = sequences
-        outside = {k: own for k, events in enumerate(sequences) if (own := outside_of(events))}
+        outside = {k: part for k, events in enumerate(sequences) if (part := outside_of(events))}
         parts = [*sequences.wholes, *outside.values()]
         count = len(sequences.times)
         more = np.repeat(list(outside), list(map(len, outside.values()))).astype(int)
@@ -120,16 +121,21 @@ class Builder:
         return np.concatenate(list(map(Periods.deficit, self._periods, parts)))
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> EventRows:
         """The events, with no padding."""
         time = self.times - self.sequences.origins[self.sequence]
         coarse = time.astype(np.float32).astype(float)
         position = None
         if region := self.settings.region:
             position = (region.embed(self.locations) - region.embed(region.bounds.mean(axis=0))).T
-        links = (x.astype(np.int32) for x in (self.first, self.before))
-        deficit = self._deficit(self.times, self.sequence)
-        return Rows(np.stack([coarse, time - coarse]), self.magnitudes, deficit, position, *links)
+        return EventRows(
+            time=np.stack([coarse, time - coarse]),
+            magnitude=self.magnitudes,
+            deficit=self._deficit(self.times, self.sequence),
+            position=position,
+            first=self.first.astype(np.int32),
+            before=self.before.astype(np.int32),
+        )
 
     @cached_property
     def tree(self) -> Tree:
@@ -144,10 +150,10 @@ class Builder:
 
         With `whole` they cover the windows, and have the borders of the incomplete periods.
         """
-        own = self.sequences
+        sequences = self.sequences
         count = len(self.times)
         more = [(np.asarray(at, float), 0)]
-        for k, events in enumerate(own if whole else ()):
+        for k, events in enumerate(sequences if whole else ()):
             falls = self._periods[k].ends() if self.settings.incompleteness else np.zeros(0)
             more.append((np.append(falls[falls < events.end], [events.start, events.end]), k))
         times = np.concatenate([self.times, *(x for x, _ in more)])
@@ -161,15 +167,18 @@ class Builder:
         begins = np.diff(sequence, prepend=-1) > 0
         block = chunk_size(_STEPS_AT_ONCE)
         gap = np.where(begins, np.inf, np.diff(times, prepend=0))
-        size = _capacity(max(len(times), own._min_events * (1 + whole)), block)
+        size = _capacity(max(len(times), sequences._min_events * (1 + whole)), block)
         fresh = ~_ties(times, sequence)
         later = np.append(np.flatnonzero(fresh), len(times))[np.cumsum(fresh)]
-        rows = (pad(x, self.capacity, size - 1) for x in (place[:count], later[place[:count]]))
         steps = Steps(
-            pad(gap, size, np.inf).reshape(-1, block), *(x.astype(np.int32) for x in rows)
+            gap=pad(gap, size, np.inf).reshape(-1, block),
+            at=pad(place[:count], self.capacity, size - 1).astype(np.int32),
+            arrives=pad(later[place[:count]], self.capacity, size - 1).astype(np.int32),
         )
         if whole:
-            inside = ~begins & (times > own.starts[sequence]) & (times <= own.ends[sequence])
+            inside = (
+                ~begins & (times > sequences.starts[sequence]) & (times <= sequences.ends[sequence])
+            )
             deficit = self._deficit(times, sequence)
             steps = steps._replace(length=pad(np.where(inside, gap, 0), size))
             steps = steps._replace(deficit=None if deficit is None else pad(deficit, size))
@@ -179,9 +188,9 @@ class Builder:
     def pairs_per_event(self) -> int | None:
         """The number of pairs that are sampled for each event, or None if all are summed."""
         possible = (self.before - self.first)[self.scored]
-        given = self.settings.pairs_per_event
-        exact = possible.max(initial=0) <= given if given else possible.sum() <= EXACT_PAIRS
-        return None if exact else given or PAIRS_PER_EVENT
+        if requested := self.settings.pairs_per_event:
+            return None if possible.max(initial=0) <= requested else requested
+        return None if possible.sum() <= EXACT_PAIRS else PAIRS_PER_EVENT
 
     def sample(self, events: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield parents of some events, and how many each stands for.
@@ -193,12 +202,12 @@ class Builder:
         done = 0
         older = np.maximum(self.before - len(recent), self.first)
         for nodes, scores in self.tree.strata(events, self.first, older, count - len(recent)):
-            own = events[done : done + len(nodes), None]
+            batch = events[done : done + len(nodes), None]
             done = done + len(nodes)
-            (parent, weight) = self.tree.sample(rng, nodes)
-            latest = self.before[own] - recent
+            parent, weight = self.tree.sample(rng, nodes)
+            latest = self.before[batch] - recent
             weight = np.hstack(
-                [latest >= self.first[own], weight * (scores > 0) * (parent < older[own])]
+                [latest >= self.first[batch], weight * (scores > 0) * (parent < older[batch])]
             )
             yield (
                 np.hstack([np.maximum(latest, 0), parent]).astype(np.int32),
@@ -222,7 +231,7 @@ class Builder:
         parent = source[:, None, None] * TILE + np.arange(TILE, dtype=np.int32)[:, None]
         return Pairs(np.int32(len(tiles)), block, parent, None)
 
-    def background(self, components: Any) -> Float[np.ndarray, " rows"] | None:
+    def background(self, components: Components | None) -> Float[np.ndarray, " rows"] | None:
         """Return the background's density at the rows."""
         if not (region := self.settings.region):
             return None
@@ -230,19 +239,22 @@ class Builder:
 
     def catalogue(self, sums: bool = True) -> Catalogue:
         """Return the arrays; without `sums`, all but those for the intensity at the events."""
-        own = self.sequences
+        sequences = self.sequences
         settings = self.settings
         size = self.capacity
-        ages = np.maximum(np.stack([own.ends, own.starts])[:, self.sequence] - self.times, 0)
+        ages = np.maximum(
+            np.stack([sequences.ends, sequences.starts])[:, self.sequence] - self.times, 0
+        )
+        num_sides = 2 if ages[1].any() else 1
         data = Catalogue(
-            jax.tree.map(lambda x: np.ascontiguousarray(pad(x.T, size).T), self.rows),
-            np.arange(size) < len(self.times),
-            pad(self.scored, size),
-            np.pad(ages[: 1 + ages[1].any()], [(0, 0), (0, size - len(self.times))]),
-            np.float64(own.duration),
-            np.float64(ages.max(initial=0)),
-            settings.magnitudes,
-            self.background(settings.background),
+            rows=jax.tree.map(lambda x: np.ascontiguousarray(pad(x.T, size).T), self.rows),
+            real=np.arange(size) < len(self.times),
+            scored=pad(self.scored, size),
+            ages=np.pad(ages[:num_sides], [(0, 0), (0, size - len(self.times))]),
+            duration=np.float64(sequences.duration),
+            horizon=np.float64(ages.max(initial=0)),
+            magnitudes=settings.magnitudes,
+            background=self.background(settings.background),
         )
         if region := settings.region:
             rule = BorderRule._make(pad(x, size) for x in border_rule(region, self.locations))

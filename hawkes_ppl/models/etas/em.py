@@ -6,22 +6,23 @@ bounds log(lag + c) from above, so those statistics give a function that minoris
 The M-step raises it by a few steps of Newton's method.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpyro.distributions import Distribution
 
 from hawkes_ppl.models.etas import likelihood
 from hawkes_ppl.models.etas.data import Catalogue
 from hawkes_ppl.models.parameters import Params
 
 _NEWTON_STEPS = 2
-_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.005, 0.0)
+_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.005, 0.0)  # of a step, among which the best is taken
 
 
-def em_step(params: Params, data: Catalogue, free: Params, priors: Any) -> tuple[Params, Array]:
+def em_step(
+    params: Params, data: Catalogue, free: Params, priors: dict[str, Distribution]
+) -> tuple[Params, Array]:
     """Return the next parameters, and the log-likelihood at these."""
     value, gradient = likelihood.log_intensities(params, data, 1)
     names = list(params)
@@ -38,7 +39,7 @@ def em_step(params: Params, data: Catalogue, free: Params, priors: Any) -> tuple
         linear = sum(gradient[name] * change[name] for name in gradient)
         return linear + likelihood.without_intensities(new, data)
 
-    def newton(_: Any, logs: Array) -> Array:
+    def newton(_: Array, logs: Array) -> Array:
         _, first, second = likelihood.expand(minorant, logs)
         sizes, axes = jnp.linalg.eigh(jnp.where(moves & moves[:, None], second, 0))
         step = axes @ (axes.T @ jnp.where(moves, first, 0) / (jnp.abs(sizes) + 1e-9)) * moves

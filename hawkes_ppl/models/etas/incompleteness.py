@@ -38,10 +38,11 @@ class Periods(NamedTuple):
         """Find the periods after sorted events, whose magnitudes count from m₀."""
         day = Clock(0, unit or "day").number(pd.Timedelta("1D"), "A day")
         rise = max(np.round(_RISE / step), 1) * step if step else _RISE
+        offset, slope = form
         levels: list[np.ndarray] = []
         while True:
             excess = magnitudes - rise * len(levels)
-            days = 10 ** ((excess - form[0]) / form[1])
+            days = 10 ** ((excess - offset) / slope)
             kept = (days > _SHORTEST) & (excess > rise + ROUNDING)
             if not kept.any():
                 return cls(rise, levels)

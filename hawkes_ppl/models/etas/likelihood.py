@@ -5,7 +5,7 @@ rest is cheap, and is left to automatic differentiation.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,28 +22,35 @@ from hawkes_ppl.numerics.decayed_sums import contract
 NAMES = ("mu", "K", "alpha", "c", "p", "b", "D", "q", "gamma")
 
 
-def detected(params: Params, data: Catalogue, deficit: Array | None) -> Any:
+class Exposures(NamedTuple):
+    """The compensator, which is μ·of_mu + K·of_k."""
+
+    of_mu: Float[Array, "*steps"]
+    of_k: Float[Array, "*steps"]
+
+
+def detected(params: Params, data: Catalogue, deficit: Array | None) -> Array | float:
     """Return the share of the events that are recorded, at some deficits of completeness."""
     return 1.0 if deficit is None else jnp.exp(data.magnitudes.log_survival(params["b"], deficit))
 
 
-def in_gaps(params: Params, data: Catalogue, steps: Steps) -> tuple[Array, Array]:
+def in_gaps(params: Params, data: Catalogue, steps: Steps) -> Exposures:
     """Return the compensator in each step's gap, for each unit of μ and of K."""
     assert steps.length is not None
     share = detected(params, data, steps.deficit) * (steps.length > 0)
-    return share * steps.length, share * triggering.in_region(params, data, steps, True)
+    return Exposures(share * steps.length, share * triggering.in_region(params, data, steps, True))
 
 
-def exposures(params: Params, data: Catalogue) -> tuple[Array, Array]:
+def exposures(params: Params, data: Catalogue) -> Exposures:
     """Return the compensator for each unit of μ and of K."""
     if data.rows.deficit is not None and data.steps is not None:
         return jax.tree.map(jnp.sum, in_gaps(params, data, data.steps))
     masses = omori.integral(params, data.ages)
     inside = masses[0] - masses[1:].sum(axis=0)
-    return data.duration, jnp.sum(triggering.children_in_region(params, data) * inside)
+    return Exposures(data.duration, jnp.sum(triggering.children_in_region(params, data) * inside))
 
 
-def _log_detected(params: Params, data: Catalogue) -> Any:
+def _log_detected(params: Params, data: Catalogue) -> Float[Array, ""]:
     return jnp.sum(jnp.log(detected(params, data, data.rows.deficit)) * data.scored)
 
 
@@ -55,8 +62,8 @@ def log_magnitudes(params: Params, data: Catalogue) -> Float[Array, ""]:
 
 
 def _log_rest(params: Params, data: Catalogue) -> Float[Array, ""]:
-    background, children = exposures(params, data)
-    return _log_detected(params, data) - params["mu"] * background - params["K"] * children
+    exposure = exposures(params, data)
+    return _log_detected(params, data) - params["mu"] * exposure.of_mu - params["K"] * exposure.of_k
 
 
 def without_intensities(params: Params, data: Catalogue) -> Float[Array, ""]:
@@ -98,9 +105,13 @@ def _sum_of_logs(params: Params, data: Catalogue) -> Float[Array, ""]:
 
 
 @_sum_of_logs.defjvp
-def _(primals: tuple[Params, Catalogue], tangents: tuple[Params, Any]) -> tuple[Array, Any]:
-    value, gradient = log_intensities(*primals, 1)
-    return value, sum(gradient[name] * tangents[0][name] for name in gradient)
+def _sum_of_logs_jvp(
+    primals: tuple[Params, Catalogue], tangents: tuple[Params, Catalogue]
+) -> tuple[Array, Array]:
+    params, data = primals
+    changes, _ = tangents
+    value, gradient = log_intensities(params, data, 1)
+    return value, jnp.asarray(sum(gradient[name] * changes[name] for name in gradient))
 
 
 def log_likelihood(params: Params, data: Catalogue) -> Float[Array, ""]:
@@ -112,27 +123,26 @@ def expand(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array,
     """Return a function's value, gradient and Hessian."""
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        both = jax.value_and_grad(function)(x)
-        return both[1], both
+        value, first = jax.value_and_grad(function)(x)
+        return first, (value, first)
 
-    hessian, (value, first) = jax.jacfwd(gradient, has_aux=True)(at)
+    hessian, lower_orders = jax.jacfwd(gradient, has_aux=True)(at)
+    value, first = lower_orders
     return value, first, hessian
 
 
 def derivatives_of(params: Params, data: Catalogue) -> Derivatives:
-    """Return the capability `derivatives`."""
+    """Return the log-density of times, places and magnitudes, with its gradient and Hessian."""
     names = [name for name in NAMES if name in params]
-    rest = expand(
+    rest_value, rest_gradient, rest_hessian = expand(
         lambda x: without_intensities(dict(zip(names, x, strict=True)), data),
         jnp.stack([params[name] for name in names]),
     )
     value, gradient, hessian = log_intensities(params, data, 2)
     at = np.array([names.index(name) for name in gradient])
-    first = rest[1].at[at].add(jnp.stack(list(gradient.values())))
-    second = rest[2]
-    return Derivatives(
-        (value + rest[0])[None], first[None], second.at[at[:, None], at].add(hessian)[None]
-    )
+    first = rest_gradient.at[at].add(jnp.stack(list(gradient.values())))
+    second = rest_hessian.at[at[:, None], at].add(hessian)
+    return Derivatives((value + rest_value)[None], first[None], second[None])
 
 
 @persistent_jit
@@ -152,5 +162,5 @@ def intensity_at_steps(params: Params, data: Catalogue, steps: Steps) -> Float[A
 @persistent_jit
 def compensator_in_gaps(params: Params, data: Catalogue, steps: Steps) -> Float[Array, " steps"]:
     """Return the integral of that rate over each step's gap."""
-    background, children = in_gaps(params, data, steps)
-    return params["mu"] * background + params["K"] * children
+    exposure = in_gaps(params, data, steps)
+    return params["mu"] * exposure.of_mu + params["K"] * exposure.of_k

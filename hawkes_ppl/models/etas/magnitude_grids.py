@@ -103,7 +103,7 @@ class GridMixture(NamedTuple):
 
 def _precision(values: Magnitudes, num_events: int) -> Grid:
     """Return the coarsest usual grid that holds all the magnitudes."""
-    steps = _COARSE_STEPS * (num_events >= _LEAST_FOR_COARSE) + _STEPS
+    steps = _COARSE_STEPS + _STEPS if num_events >= _LEAST_FOR_COARSE else _STEPS
     return next((Grid(step) for step in steps if Grid(step).holds(values).all()), Grid(0.0))
 
 

@@ -1,5 +1,6 @@
 """The Gutenberg-Richter distribution of magnitudes, and the magnitude of completeness."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from hawkes_ppl.events.sequences import EventData, Sequences
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING, Grid, grids_of
-from hawkes_ppl.models.etas.omori import exprel
+from hawkes_ppl.models.etas.omori import Values, exprel
 
 LN10 = float(np.log(10))
 
@@ -24,10 +25,12 @@ _IMPROBABLE = 1e-3  # the expected number of such magnitudes, below which one is
 class GutenbergRichter(NamedTuple):
     """Magnitudes whose survival function falls as 10^(−b·magnitude), rounded to a step."""
 
-    lowest: Any  # the first bin, less m₀
-    step: Any
-    span: Any  # from the first bin's lower edge to the last one's upper edge
-    shift: Any = None  # of the mean magnitude, where some are rounded to other grids
+    lowest: Float[Any, ""]  # the first bin, less m₀
+    step: Float[Any, ""]
+    span: Float[Any, ""]  # from the first bin's lower edge to the last one's upper edge
+    shift: Float[Any, ""] | None = (
+        None  # of the mean magnitude, where some are rounded to other grids
+    )
 
     @classmethod
     def of(
@@ -38,18 +41,22 @@ class GutenbergRichter(NamedTuple):
         high = minimum + _UNBOUNDED if maximum is None else maximum
         if grid.step:
             high = grid.anchor + ((high - grid.anchor) / grid.step + ROUNDING) // 1 * grid.step
-        lowest, step, span = map(np.float64, (low - minimum, grid.step, high - low + grid.step))
-        return cls(lowest, step, span, np.float64(shift) if shift else None)
+        return cls(
+            lowest=np.float64(low - minimum),
+            step=np.float64(grid.step),
+            span=np.float64(high - low + grid.step),
+            shift=np.float64(shift) if shift else None,
+        )
 
-    def _log_mass(self, b: Any, span: Any, xp: Any) -> Any:
+    def _log_mass(self, b: Values, span: Values, xp: ModuleType) -> Values:
         return xp.log(-xp.expm1(-LN10 * b * xp.maximum(span, 1e-12)))
 
-    def log_survival(self, b: Any, excess: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, b: Values, excess: Values, xp: ModuleType = jnp) -> Values:
         """Return the log-probability of at least `excess` above the first bin."""
         left = self._log_mass(b, self.span - excess, xp) - self._log_mass(b, self.span, xp)
         return left - LN10 * b * excess
 
-    def log_density(self, b: Any, magnitude: Any) -> Any:
+    def log_density(self, b: Values, magnitude: Values) -> Values:
         """Return the log of a bin's probability over its width, for a magnitude less m₀."""
         excess = magnitude - self.lowest - (0 if self.shift is None else self.shift)
         height = jnp.log(LN10 * b * exprel(-LN10 * b * self.step))
@@ -60,7 +67,7 @@ class GutenbergRichter(NamedTuple):
         excess = -np.log1p(rng.random(len(b)) * np.expm1(-LN10 * b * self.span)) / (LN10 * b)
         return self.lowest + (excess // self.step * self.step if self.step else excess)
 
-    def mean_productivity(self, alpha: Any, b: Any) -> np.ndarray:
+    def mean_productivity(self, alpha: Values, b: Values) -> np.ndarray:
         """Return the mean of exp(α·(m − m₀)). By convention it takes magnitudes as continuous."""
         beta = LN10 * b
         with np.errstate(over="ignore"):
@@ -84,7 +91,7 @@ def are_placeholders(magnitudes: Float[np.ndarray, " events"]) -> Bool[np.ndarra
     return impossible & (expected < _IMPROBABLE)
 
 
-def has_lower_b(counts: tuple[Any, Any], exposures: tuple[Any, Any]) -> bool:
+def has_lower_b(counts: tuple[Values, Values], exposures: tuple[Values, Values]) -> bool:
     """Return whether the first of two groups has a b-value that is clearly lower.
 
     A group's estimate is proportional to its count over its summed excess of magnitude.

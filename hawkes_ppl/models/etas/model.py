@@ -145,7 +145,7 @@ class ETAS(Model):
                 "space=True needs every event's location. Read them with longitude= and latitude=, "
                 "or with x= and y=."
             )
-        kinds = {own.geographic for own in sequences.wholes if len(own)} | {self.geographic}
+        kinds = {whole.geographic for whole in sequences.wholes if len(whole)} | {self.geographic}
         if self.space and kinds >= {True, False}:
             raise ValueError(
                 "Some locations are in degrees and others planar. Read them all alike."
@@ -163,16 +163,16 @@ class ETAS(Model):
             raise ValueError(
                 f"max_magnitude must be at least {sizes[kept].max(initial=minimum):g}. Raise it."
             )
-        found: dict[str, Any] = {"min_magnitude": minimum}
+        from_data: dict[str, Any] = {"min_magnitude": minimum}
         if self.magnitude_step is None or self.magnitude_grid is None:
-            found |= self._rounding(sizes[kept], minimum)
+            from_data |= self._rounding(sizes[kept], minimum)
         if self.space:
-            found["geographic"] = any(own.geographic for own in sequences.wholes)
+            from_data["geographic"] = any(whole.geographic for whole in sequences.wholes)
         if self.space and self.region is None:
             if not kept.any():
                 raise ValueError("There is no event to take the region from. Pass region.")
-            found["region"] = box_around(sequences.locations[kept], found["geographic"])  # type: ignore[index]
-        lacking = {name: value for name, value in found.items() if getattr(self, name) is None}
+            from_data["region"] = box_around(sequences.locations[kept], from_data["geographic"])  # type: ignore[index]
+        lacking = {name: value for name, value in from_data.items() if getattr(self, name) is None}
         return replace(self, **lacking) if lacking else self
 
     def _rounding(self, magnitudes: Float[np.ndarray, " events"], minimum: float) -> dict[str, Any]:
@@ -196,22 +196,20 @@ class ETAS(Model):
         return {"magnitude_step": grid.step, "magnitude_grid": (grid.anchor, shift)}
 
     def _settings(self, sequences: Sequences | None = None) -> Settings:
-        own: Any = self if sequences is None else self._bind(sequences)
-        form = own.completeness
-        form = (
-            {"constant": None, "varying": CALIFORNIA}[form]
-            if isinstance(form, str)
-            else tuple(form)
-        )
-        anchor, shift = own.magnitude_grid or (0.0, 0.0)
-        grid = Grid(own.magnitude_step or 0, anchor)
+        bound: Any = self if sequences is None else self._bind(sequences)
+        if isinstance(bound.completeness, str):
+            form = {"constant": None, "varying": CALIFORNIA}[bound.completeness]
+        else:
+            form = tuple(bound.completeness)
+        anchor, shift = bound.magnitude_grid or (0.0, 0.0)
+        grid = Grid(bound.magnitude_step or 0, anchor)
         return Settings(
-            own.min_magnitude,
-            GutenbergRichter.of(own.min_magnitude or 0, own.max_magnitude, grid, shift),
+            bound.min_magnitude,
+            GutenbergRichter.of(bound.min_magnitude or 0, bound.max_magnitude, grid, shift),
             form,
-            Region.of(own.region, bool(own.geographic)) if own.region else None,
-            own.background_mixture,
-            own.pairs_per_event,
+            Region.of(bound.region, bool(bound.geographic)) if bound.region else None,
+            bound.background_mixture,
+            bound.pairs_per_event,
         )
 
     def _builder(self, sequences: Sequences) -> Builder:
@@ -252,7 +250,12 @@ class ETAS(Model):
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         pairs = 20.0 * (self.pairs_per_event or PAIRS_PER_EVENT) + 5000
-        return len(sequences.times) * (700.0 + pairs * self.space + 2000 * (method == "gibbs"))
+        for_each_event = 700.0
+        if self.space:
+            for_each_event += pairs
+        if method == "gibbs":
+            for_each_event += 2000
+        return len(sequences.times) * for_each_event
 
     # The parameters and the likelihood.
 
@@ -266,7 +269,8 @@ class ETAS(Model):
 
     def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
         space = super()._parameter_space(sequences)
-        space.transforms += [self._scaled] if self._scaled else []
+        if self._scaled:
+            space.transforms += [self._scaled]
         return space
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
@@ -287,7 +291,8 @@ class ETAS(Model):
     # What the engines can use.
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
-        return ("imh", "nuts", "gibbs", "metropolis", "mle", *["em"] * (not self.space), "adam")
+        optimisers = ("mle", "adam") if self.space else ("mle", "em", "adam")
+        return ("imh", "nuts", "gibbs", "metropolis", *optimisers)
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return gibbs.scheme(self._builder(sequences), self._scaled, "K" not in (self.fixed or {}))
@@ -319,30 +324,35 @@ class ETAS(Model):
     def _learn_background(
         self, sequences: Sequences, params: Params, data: Catalogue
     ) -> tuple[Self, Catalogue]:
-        builder: Any = self._builder(sequences)
-        triggered = np.asarray(likelihood.rates(params, data)[1])[np.asarray(data.scored)]
-        given = builder.locations[builder.scored], float(params["mu"]) * sequences.duration
-        mixture = background.learn(builder.settings.region, *given, triggered * sequences.duration)
+        builder = self._builder(sequences)
+        assert builder.settings.region is not None
+        _, triggered = likelihood.rates(params, data)
+        mixture = background.learn(
+            builder.settings.region,
+            builder.locations[builder.scored],
+            expected=float(params["mu"]) * sequences.duration,
+            triggered=np.asarray(triggered)[np.asarray(data.scored)] * sequences.duration,
+        )
         data = data._replace(background=jnp.asarray(builder.background(mixture)))
         return replace(self, background_mixture=mixture), data
 
     def _seismicity(self, sequences: Sequences) -> Seismicity:
-        own: Any = self._settings(sequences)
-        density = partial(background.density, own.region, own.background)
-        return Seismicity(own.minimum, own.region, density)
+        settings: Any = self._settings(sequences)
+        density = partial(background.density, settings.region, settings.background)
+        return Seismicity(settings.minimum, settings.region, density)
 
     # The process at given parameters.
 
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         builder = self._builder(Sequences(events._replace(end=at.max(initial=events.end))))
         data = builder.catalogue(sums=False)
-        (steps, places) = builder.steps(True, at)
+        steps, places = builder.steps(True, at)
         return np.asarray(likelihood.intensity_at_steps(params, data, steps))[places, None]
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         builder = self._builder(sequences)
         data = builder.catalogue(sums=False)
-        steps = builder.steps(True)[0]
+        steps, _ = builder.steps(True)
         running = np.cumsum(np.asarray(likelihood.compensator_in_gaps(params, data, steps)))
         before = running[np.isinf(steps.gap).ravel()][sequences.sequence]
         return running[steps.at[builder.row_of]] - before
@@ -354,12 +364,14 @@ class ETAS(Model):
         return settings, settings.select(window, None)._replace(**dict.fromkeys(MARKS))
 
     def simulate(
-        self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
+        self, params: Params, window: Events, rng: Generator, method: str | None, max_events: int
     ) -> Events:
         check_choice("method", method or "cluster", ["cluster"])
-        settings, own = self._window(window)
-        simulation = simulate.simulation(settings, stack([params]), own)
-        events = simulate.recorded(settings, simulate_clusters(simulation, own, rng, max_events))
+        settings, selected = self._window(window)
+        simulation = simulate.simulation(settings, stack([params]), selected)
+        events = simulate.recorded(
+            settings, simulate_clusters(simulation, selected, rng, max_events)
+        )
         return events._replace(history=window.history, _outside=window._outside)
 
     def _simulation_options(self, events: Events) -> dict[str, Any]:
@@ -397,13 +409,14 @@ class ETAS(Model):
 
     def _messages(self, params: Params, sequences: Sequences) -> Messages:
         builder = self._builder(sequences)
-        found = [advice.completeness(builder.settings, sequences)]
-        found += [advice.in_space(builder, params)] if self.space else []
-        found += [advice.rounded_times(params, sequences)]
+        checks = [advice.completeness(builder.settings, sequences)]
+        if self.space:
+            checks.append(advice.in_space(builder, params))
+        checks.append(advice.rounded_times(params, sequences))
         notes = unused_marks(sequences, places=None if self.space else "Pass space=True.")
         notes += advice.infinite_branching(params, self.branching(params).item())
         return Messages(
-            [text for own in found for text in own.warnings],
-            [*sequences._notes, *notes, *(text for own in found for text in own.notes)],
+            [text for check in checks for text in check.warnings],
+            [*sequences._notes, *notes, *(text for check in checks for text in check.notes)],
             "fix some of the parameters, which few aftershocks do not determine",
         )

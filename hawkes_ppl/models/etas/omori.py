@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,10 +16,12 @@ from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import RawValues
 
+Values = Float[Any, "*#entries"]  # in JAX or in NumPy, as `xp` says
+
 _DECADES = 5.0  # of lags beyond c, over which `ScaledK` counts the children
 
 
-def exprel(x: Any, xp: Any = jnp) -> Any:
+def exprel(x: Values, xp: ModuleType = jnp) -> Values:
     """Return (exp(x) − 1)/x, with accurate derivatives near 0."""
     small = xp.abs(x) < 0.05
     series = functools.reduce(lambda total, k: 1 + total * x / k, range(9, 1, -1), 1.0)
@@ -26,7 +29,7 @@ def exprel(x: Any, xp: Any = jnp) -> Any:
     return xp.where(small, series, (xp.exp(safe) - 1) / safe)
 
 
-def integral(params: Params, lag: Any, xp: Any = jnp) -> Any:
+def integral(params: Params, lag: Values, xp: ModuleType = jnp) -> Values:
     """Integrate the kernel from 0 to a lag."""
     c = params["c"]
     p = params["p"]
@@ -34,10 +37,10 @@ def integral(params: Params, lag: Any, xp: Any = jnp) -> Any:
     return c ** (1 - p) * span * exprel((1 - p) * span, xp)
 
 
-def decays(params: Params, horizon: Any) -> tuple[Float[Array, " terms"], Array]:
+def decays(params: Params, horizon: Values) -> tuple[Float[Array, " terms"], Array]:
     """Return the decays of exponentials that add up to the kernel, and the rule's widths."""
-    own = {"scale": params["c"], "exponent": params["p"]}
-    return lax.stop_gradient(PowerLaw().decays(own, horizon))
+    as_power_law = {"scale": params["c"], "exponent": params["p"]}
+    return lax.stop_gradient(PowerLaw().decays(as_power_law, horizon))
 
 
 def mixing(params: Params, decay: Array) -> Array:
@@ -54,14 +57,14 @@ class ScaledK(RawValues):
 
     in_gibbs = True
 
-    def factor(self, params: Params, xp: Any) -> Any:
+    def factor(self, params: Params, xp: ModuleType) -> Values:
         """Return the raw value for each unit of K."""
         return xp.exp(params["alpha"]) * integral(params, params["c"] * 10**_DECADES, xp)
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
         return {self.name: raw[self.name] / self.factor(raw, xp)}
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         return {self.name: params[self.name] * self.factor(params, xp)}
 
 
@@ -75,15 +78,15 @@ class TruncatedOmori(Kernel):
     def from_time_scale(self, decay: float) -> Params:
         return {"c": 1 / decay, "p": 1.2, "horizon": 1e4 / decay}
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Values, xp: ModuleType = jnp) -> Values:
         total = integral(params, params["horizon"], xp)
         return -params["p"] * xp.log(lag + params["c"]) - xp.log(total)
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Values, xp: ModuleType = jnp) -> Values:
         left = integral(params | {"c": params["c"] + lag}, params["horizon"] - lag, xp)
         return xp.log(left / integral(params, params["horizon"], xp))
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Values, xp: ModuleType = np) -> Values:
         c = params["c"]
         power = np.where(params["p"] == 1, 1e-12, params["p"] - 1)
         span = np.log1p(params["horizon"] / c)

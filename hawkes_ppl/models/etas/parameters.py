@@ -35,7 +35,7 @@ def _typical_c(sequences: Sequences) -> float:
 def declare(region: Region | None, sequences: Sequences) -> dict[str, Parameter]:
     """Return the parameters in their order. Each is a scalar."""
     scalar = partial(Parameter, (), ())
-    (slowest, fastest) = decay_limits(sequences)
+    slowest, fastest = decay_limits(sequences)
     declared = {"mu": scalar("nonnegative"), "K": scalar("nonnegative")}
     declared["alpha"] = scalar("nonnegative", limits=(0.0, 10.0))
     declared["c"] = scalar(limits=(1 / fastest, 0.01 / slowest))

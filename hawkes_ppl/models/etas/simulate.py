@@ -30,14 +30,14 @@ class _Marks(NamedTuple):
     branching: Float[np.ndarray, " path"]  # of an event of magnitude m₀
 
     def draw(self, rng: np.random.Generator, counts: np.ndarray, parents: np.ndarray) -> np.ndarray:
-        own = select(self.draws, np.repeat(np.arange(len(counts)), counts[:, 0]))
-        magnitudes = self.settings.magnitudes.sample(rng, own["b"])
+        params = select(self.draws, np.repeat(np.arange(len(counts)), counts[:, 0]))
+        magnitudes = self.settings.magnitudes.sample(rng, params["b"])
         if not (region := self.settings.region):
             return magnitudes[:, None]
         immigrant = np.isnan(parents[:, 0])
         parents = np.nan_to_num(parents)
-        growth = np.minimum(rng.standard_exponential(len(parents)) / (own["q"] - 1), _FARTHEST)
-        squared = np.exp(triggering.log_range(own, parents[:, 0], np)) * np.expm1(growth)
+        growth = np.minimum(rng.standard_exponential(len(parents)) / (params["q"] - 1), _FARTHEST)
+        squared = np.exp(triggering.log_range(params, parents[:, 0], np)) * np.expm1(growth)
         angle = rng.uniform(0, 2 * np.pi, len(parents))
         offsets = np.sqrt(squared)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
         places = region.displaced(parents[:, 1:], offsets)
@@ -47,15 +47,18 @@ class _Marks(NamedTuple):
         return np.column_stack([magnitudes, places])
 
     def children(self, marks: np.ndarray, counts: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        alpha, mean = (
-            np.repeat(x, counts[:, 0]) for x in (self.draws["alpha"], self.branching * mass.ravel())
-        )
+        alpha = np.repeat(self.draws["alpha"], counts[:, 0])
+        mean = np.repeat(self.branching * mass.ravel(), counts[:, 0])
         return (mean * np.exp(np.minimum(alpha * marks[:, 0], 300)))[:, None]
 
     def columns(self, marks: np.ndarray) -> dict[str, np.ndarray]:
         magnitudes = marks[:, 0] + self.settings.minimum
-        found = {"magnitudes": magnitudes.round(6) if self.settings.magnitudes.step else magnitudes}
-        return found | ({"locations": marks[:, 1:]} if self.settings.region else {})
+        if self.settings.magnitudes.step:
+            magnitudes = magnitudes.round(6)
+        columns = {"magnitudes": magnitudes}
+        if self.settings.region:
+            columns["locations"] = marks[:, 1:]
+        return columns
 
 
 def simulation(settings: Settings, draws: Params, window: Events) -> Simulation:
@@ -93,12 +96,12 @@ def recorded_paths(settings: Settings, paths: Paths, window: Events) -> Paths:
     order = np.lexsort((paths.times, paths.path))
     kept = np.zeros(len(paths.path), bool)
     bare = window._replace(_outside=outside_of(window, window.start))
-    for own in np.split(order, np.cumsum(np.bincount(paths.path))[:-1]):
+    for rows in np.split(order, np.cumsum(np.bincount(paths.path))[:-1]):
         columns = {
-            name: x[own]
+            name: x[rows]
             for name in ("times", "types", *MARKS)
             if (x := getattr(paths, name)) is not None
         }
         events = bare._replace(**columns)
-        kept[own] = settings.recorded(events, settings.periods(events))
+        kept[rows] = settings.recorded(events, settings.periods(events))
     return paths.where(kept)

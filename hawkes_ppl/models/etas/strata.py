@@ -6,14 +6,14 @@ represented by one of its members, drawn in proportion to a rough productivity.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int
 
 Nodes = Int[np.ndarray, "events strata"]
+Column = Int[np.ndarray, "events 1"]
 
-_ENDS = slice(None, -1), slice(1, None)
 _TILT = 1.3  # the rough productivity is exp(tilt·magnitude)
 _SPLITS = 4  # in each round
 _EVENTS_AT_ONCE = 1024
@@ -30,34 +30,42 @@ class Tree:
         order = np.arange(len(points))
         depth = max(count - 1, 1).bit_length()
         borders = [np.arange(2**level + 1) * count // 2**level for level in range(depth + 1)]
-        for level, own in enumerate(borders[:-1]):
-            node = np.repeat(np.arange(2**level), np.diff(own))
+        for level, level_borders in enumerate(borders[:-1]):
+            node = np.repeat(np.arange(2**level), np.diff(level_borders))
             placed = points[order]
-            extents = np.maximum.reduceat(placed, own[:-1]) - np.minimum.reduceat(placed, own[:-1])
+            extents = np.maximum.reduceat(placed, level_borders[:-1]) - np.minimum.reduceat(
+                placed, level_borders[:-1]
+            )
             widest = 1 + extents[node, 1:].argmax(axis=1) if level % 3 and points[0, 1:].size else 0
             order = order[np.lexsort((placed[np.arange(count), widest], node))]
         self.order = order
         self.weights = np.exp(_TILT * magnitudes[order])
         self.running = np.append(0, np.cumsum(self.weights))
-        self.first, self.stop = (np.concatenate([[0], *(x[s] for x in borders)]) for s in _ENDS)
+        self.first = np.concatenate([[0], *(level_borders[:-1] for level_borders in borders)])
+        self.stop = np.concatenate([[0], *(level_borders[1:] for level_borders in borders)])
 
-        def over_nodes(function: Any, values: np.ndarray) -> np.ndarray:
-            each = [function.reduceat(values, own[:-1]) for own in borders]
+        def over_nodes(function: np.ufunc, values: np.ndarray) -> np.ndarray:
+            each = [function.reduceat(values, level_borders[:-1]) for level_borders in borders]
             return np.concatenate([each[0], *each])
 
-        self.low, self.high = (over_nodes(f, points[order]).T for f in (np.minimum, np.maximum))
-        self.earliest, self.latest = (over_nodes(f, order) for f in (np.minimum, np.maximum))
+        self.low = over_nodes(np.minimum, points[order]).T
+        self.high = over_nodes(np.maximum, points[order]).T
+        self.earliest = over_nodes(np.minimum, order)
+        self.latest = over_nodes(np.maximum, order)
         self.total = self.running[self.stop] - self.running[self.first]
         rank = np.argsort(np.argsort(magnitudes))
         self.largest = np.argsort(magnitudes)[over_nodes(np.maximum, rank[order])]
-        self.points, spans = points.T.copy(), self.high - self.low
+        self.points = points.T.copy()
+        spans = self.high - self.low
         self.span = spans[0]
         self.diagonal = np.square(spans[1:]).sum(axis=0)
         # The kernels are about flat within these: a short lag, and a small squared distance.
         self.c = _small(np.diff(np.sort(points[:, 0])), 0.05)
         self.sigma = _small(self.diagonal[self.stop - self.first == 2], 0.2)
 
-    def kernels(self, event: Any, nodes: Nodes, first: Any, before: Any, typical: bool) -> Any:
+    def kernels(
+        self, event: Column, nodes: Nodes, first: Column, before: Column, typical: bool
+    ) -> Float[np.ndarray, "events strata"]:
         """Bound a rough kernel over each node's events in [first, before), or take it `typical`."""
         latest = np.minimum(self.high[0].take(nodes), self.points[0, before - 1])
         lag = np.maximum(self.points[0, event] - latest, 0) + self.c
@@ -65,8 +73,10 @@ class Tree:
         if typical:
             lag = lag + self.span.take(nodes) / 4
             squared = squared + self.diagonal.take(nodes) / 9
-        for low, high, own in zip(self.low[1:], self.high[1:], self.points[1:], strict=True):
-            at = own[event]
+        for low, high, coordinates in zip(
+            self.low[1:], self.high[1:], self.points[1:], strict=True
+        ):
+            at = coordinates[event]
             squared += np.square(np.minimum(np.maximum(at, low.take(nodes)), high.take(nodes)) - at)
         possible = (self.earliest.take(nodes) < before) & (self.latest.take(nodes) >= first)
         return (possible & (nodes > 0)) / (lag * squared * np.sqrt(squared))
@@ -79,7 +89,7 @@ class Tree:
         strength = self.total**0.75 * (sizes > 1)  # a large node's error grows more slowly
         for offset in range(0, len(events), _EVENTS_AT_ONCE):
             event = events[offset : offset + _EVENTS_AT_ONCE, None]
-            given = first[event], before[event]
+            kernels = partial(self.kernels, event, first=first[event], before=before[event])
             nodes = np.zeros((len(event), count), int)
             priority = np.zeros((len(event), count))
             nodes[:, 0] = 1
@@ -92,11 +102,11 @@ class Tree:
                 split = priority[rows, best] > 0
                 children = np.hstack([parent * (1 + split), (2 * parent + 1) * split])
                 places = np.hstack([best, 0 * best + np.arange(used, used + more)])
-                scores = self.kernels(event, children, *given, False) * strength.take(children)
+                scores = kernels(children, typical=False) * strength.take(children)
                 nodes[rows, places] = children
                 priority[rows, places] = scores
                 used = used + more
-            yield nodes, self.kernels(event, nodes, *given, True) * self.total.take(nodes)
+            yield nodes, kernels(nodes, typical=True) * self.total.take(nodes)
 
     def sample(self, rng: np.random.Generator, nodes: Nodes) -> tuple[Nodes, np.ndarray]:
         """Draw a member of each node, and return it with the inverse of its probability."""

@@ -6,16 +6,17 @@ is none, and the pairs are summed in tiles.
 
 from collections.abc import Sequence
 from math import prod
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.models.etas import omori
-from hawkes_ppl.models.etas.data import TILE, Catalogue, Rows, Steps
+from hawkes_ppl.models.etas.data import TILE, Catalogue, EventRows, Pairs, Steps
 from hawkes_ppl.models.etas.magnitudes import LN10
 from hawkes_ppl.models.linear.kernels.features import derivatives, multi_indices
 from hawkes_ppl.models.parameters import Params
@@ -30,19 +31,22 @@ _IN_SPACE = ("D", "q", "gamma")
 _log = fast_math.differentiable_log
 
 
-def names_of(rows: Rows) -> tuple[str, ...]:
+def names_of(rows: EventRows) -> tuple[str, ...]:
     """Return the parameters that the sums depend on, in the model's order."""
-    varies = rows.deficit is not None
-    in_space = rows.position is not None
-    return ("alpha", *_IN_TIME, *["b"] * varies, *_IN_SPACE * in_space)
+    names: tuple[str, ...] = ("alpha", *_IN_TIME)
+    if rows.deficit is not None:
+        names += ("b",)
+    if rows.position is not None:
+        names += _IN_SPACE
+    return names
 
 
-def at_rows(rows: Rows, index: Any) -> Rows:
+def at_rows(rows: EventRows, index: Int[Any, "..."] | slice) -> EventRows:
     """Select some rows."""
     return jax.tree.map(lambda column: column[..., index], rows)
 
 
-def log_productivity(params: Params, rows: Rows) -> Any:
+def log_productivity(params: Params, rows: EventRows) -> Float[Any, "*rows"]:
     """Return α·(m − m₀). While small events are missed, an event stands for those too.
 
     That is the correction of Mizrahi, Nandan and Wiemer (2021).
@@ -53,48 +57,58 @@ def log_productivity(params: Params, rows: Rows) -> Any:
     return plain + (LN10 * params["b"] - params["alpha"]) * rows.deficit
 
 
-def log_range(params: Params, magnitude: Any, xp: Any = jnp) -> Any:
+def log_range(
+    params: Params, magnitude: Float[Any, "*rows"], xp: ModuleType = jnp
+) -> Float[Any, "*rows"]:
     """Return the logarithm of σ = D·exp(γ·(m − m₀)), which is a squared distance."""
     return xp.log(params["D"]) + params["gamma"] * magnitude
 
 
-def _lag(child: Rows, parent: Rows, xp: Any) -> Any:
+def _lag(child: EventRows, parent: EventRows, xp: ModuleType) -> Float[Any, "*pairs"]:
     return xp.maximum((child.time[0] - parent.time[0]) + (child.time[1] - parent.time[1]), 0)
 
 
-def _squared_distance(child: Any, parent: Any) -> Any:
+def _squared_distance(child: EventRows, parent: EventRows) -> Float[Any, "*pairs"]:
+    assert child.position is not None
+    assert parent.position is not None
     return sum((child.position[k] - parent.position[k]) ** 2 for k in range(3))
 
 
-def log_pair(params: Params, child: Rows, parent: Rows, xp: Any = jnp) -> Any:
+def log_pair(
+    params: Params, child: EventRows, parent: EventRows, xp: ModuleType = jnp
+) -> Float[Any, "*pairs"]:
     """Return the log of what an earlier event adds to an intensity, for each unit of K."""
     log = _log if xp is jnp else np.log
-    found = log_productivity(params, parent) - params["p"] * log(
-        _lag(child, parent, xp) + params["c"]
-    )
+    log_lag = log(_lag(child, parent, xp) + params["c"])
+    in_time = log_productivity(params, parent) - params["p"] * log_lag
     if child.position is None:
-        return found
+        return in_time
     squared = _squared_distance(child, parent)
     q = params["q"]
-    scale = log_range(params, parent.magnitude, xp)
-    return found + (xp.log((q - 1) / np.pi) + (q - 1) * scale) - q * log(squared + xp.exp(scale))
+    log_sigma = log_range(params, parent.magnitude, xp)
+    return (
+        in_time
+        + (xp.log((q - 1) / np.pi) + (q - 1) * log_sigma)
+        - q * log(squared + xp.exp(log_sigma))
+    )
 
 
 def children_in_region(params: Params, data: Catalogue) -> Float[Array, " rows"]:
     """Return each row's productivity, times the share of its children that fall in the region."""
-    found = jnp.exp(log_productivity(params, data.rows)) * data.real
+    productivity = jnp.exp(log_productivity(params, data.rows)) * data.real
     if data.border is None:
-        return found
+        return productivity
 
     @jax.checkpoint
     def share(block: tuple[Array, ...]) -> Array:
-        ratio = block[1] * jnp.exp(-log_range(params, block[0]))[:, None]
+        magnitude, squared, weights = block
+        ratio = squared * jnp.exp(-log_range(params, magnitude))[:, None]
         # Not `_log`: inside a loop, JAX drops its rule from a second derivative.
-        return jnp.sum(block[2] * (1 - jnp.exp((1 - params["q"]) * jnp.log(1 + ratio))), axis=1)
+        return jnp.sum(weights * (1 - jnp.exp((1 - params["q"]) * jnp.log(1 + ratio))), axis=1)
 
     # In blocks, or a Hessian would keep dozens of copies of the whole rule.
     blocks = (x.reshape(-1, TILE, *x.shape[1:]) for x in (data.rows.magnitude, *data.border))
-    return found * lax.map(share, tuple(blocks)).ravel()
+    return productivity * lax.map(share, tuple(blocks)).ravel()
 
 
 def scan(
@@ -109,22 +123,27 @@ def scan(
 
     @jax.checkpoint
     def along(carried: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        exponents = -block[0][:, None, None] * decays
-        arrived = block[1][..., None]
+        gaps, block_arrivals = block
+        exponents = -gaps[:, None, None] * decays
+        arrived = block_arrivals[..., None]
         factors = jnp.exp(exponents)
+        # The block's first step takes over the sums that are carried from the block before.
         opens = (jnp.arange(len(exponents)) == 0)[:, None, None]
-        pair = jnp.where(opens, 0, factors), factors * (arrived + jnp.where(opens, carried, 0))
-        flat = (x.reshape(len(opens), -1) for x in jnp.broadcast_arrays(*pair))
-        read = sums = linear_recurrence(next(flat), next(flat), -2).reshape(pair[1].shape)
+        multipliers, increments = jnp.broadcast_arrays(
+            jnp.where(opens, 0, factors), factors * (arrived + jnp.where(opens, carried, 0))
+        )
+        flat = (len(opens), -1)
+        sums = linear_recurrence(multipliers.reshape(flat), increments.reshape(flat), -2)
+        sums = sums.reshape(increments.shape)
+        by_term = sums
         if integrate:
-            read = (
-                (jnp.vstack([carried[None], sums[:-1]]) + arrived) * -jnp.expm1(exponents) / decays
-            )
-        return sums[-1], contract("rk,km->rm", read.reshape(-1, len(decays)), mixtures)
+            at_gap_start = jnp.vstack([carried[None], sums[:-1]]) + arrived
+            by_term = at_gap_start * -jnp.expm1(exponents) / decays
+        return sums[-1], contract("rk,km->rm", by_term.reshape(-1, len(decays)), mixtures)
 
     zeros = jnp.zeros((weights.shape[1], len(decays)), decays.dtype)
-    found = lax.scan(along, zeros, (steps.gap, arrivals.reshape(*steps.gap.shape, -1)))[1]
-    return found.reshape(steps.gap.size, weights.shape[1], -1)
+    _, mixed = lax.scan(along, zeros, (steps.gap, arrivals.reshape(*steps.gap.shape, -1)))
+    return mixed.reshape(steps.gap.size, weights.shape[1], -1)
 
 
 def _in_time(params: Params, data: Catalogue, steps: Steps, order: int) -> list[Array]:
@@ -142,36 +161,48 @@ def _in_time(params: Params, data: Catalogue, steps: Steps, order: int) -> list[
     return [sums[:, place(others, x), place(_IN_TIME, x)] for x in multi_indices(names, order)]
 
 
-def _log_pair_derivatives(params: Params, child: Rows, parent: Rows) -> tuple[Any, ...]:
+def _log_pair_derivatives(params: Params, child: EventRows, parent: EventRows) -> tuple[Any, ...]:
     """Return `log_pair` in space, its gradient by name, and the nonzero entries of its Hessian.
 
     Automatic ones take eight times as long, since XLA repeats the logarithms in each.
     """
-    c, p, area, q = (params[name] for name in ("c", "p", "D", "q"))
-    size = parent.magnitude
+    c = params["c"]
+    p = params["p"]
+    area = params["D"]
+    q = params["q"]
+    magnitude = parent.magnitude
     missed = 0 if parent.deficit is None else parent.deficit
-    scale = log_range(params, size)
+    log_sigma = log_range(params, magnitude)
     lag = _lag(child, parent, jnp) + c
-    far = 1 + _squared_distance(child, parent) * jnp.exp(-scale)
+    far = 1 + _squared_distance(child, parent) * jnp.exp(-log_sigma)
     log_lag = _log(lag)
     log_far = _log(far)
-    soon = 1 / lag
-    near = 1 / far
-    value = log_productivity(params, parent) + jnp.log((q - 1) / np.pi) - scale
+    inverse_lag = 1 / lag
+    inverse_far = 1 / far
+    value = log_productivity(params, parent) + jnp.log((q - 1) / np.pi) - log_sigma
     # The derivatives in the logarithm of σ: the first, the second, and the mixed one with q.
-    first = q - 1 - q * near
-    second = q * near * (near - 1)
-    mixed = 1 - near
-    gradient = {"alpha": size - missed, "b": LN10 * missed, "c": -p * soon, "p": -log_lag}
-    gradient |= {"D": first / area, "q": 1 / (q - 1) - log_far, "gamma": first * size}
-    hessian = {("c", "c"): p * soon**2, ("c", "p"): -soon, ("q", "q"): -1 / (q - 1) ** 2}
-    hessian |= {("D", "D"): (second - first) / area**2, ("D", "gamma"): second * size / area}
-    hessian |= {("D", "q"): mixed / area, ("q", "gamma"): mixed * size}
-    hessian["gamma", "gamma"] = second * size**2
+    first = q - 1 - q * inverse_far
+    second = q * inverse_far * (inverse_far - 1)
+    mixed = 1 - inverse_far
+    gradient = {
+        "alpha": magnitude - missed,
+        "b": LN10 * missed,
+        "c": -p * inverse_lag,
+        "p": -log_lag,
+    }
+    gradient |= {"D": first / area, "q": 1 / (q - 1) - log_far, "gamma": first * magnitude}
+    hessian = {
+        ("c", "c"): p * inverse_lag**2,
+        ("c", "p"): -inverse_lag,
+        ("q", "q"): -1 / (q - 1) ** 2,
+    }
+    hessian |= {("D", "D"): (second - first) / area**2, ("D", "gamma"): second * magnitude / area}
+    hessian |= {("D", "q"): mixed / area, ("q", "gamma"): mixed * magnitude}
+    hessian["gamma", "gamma"] = second * magnitude**2
     return value - p * log_lag - q * log_far, gradient, hessian
 
 
-def _by_pairs(params: Params, data: Catalogue, pairs: Any, order: int) -> list[Array]:
+def _by_pairs(params: Params, data: Catalogue, pairs: Pairs, order: int) -> list[Array]:
     wanted = multi_indices(names_of(data.rows), order)
 
     def add(tile: Array, totals: Array) -> Array:
