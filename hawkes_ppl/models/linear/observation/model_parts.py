@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.causes import Causes
@@ -59,7 +60,12 @@ class ModelParts(Protocol):
     def latency(self) -> float: ...
 
     def process(
-        self, params: Params, covariates: Any, statistics: Any, xp: ModuleType, /
+        self,
+        params: Params,
+        covariates: Float[Any, "cell covariate"] | None,
+        statistics: Any,
+        xp: ModuleType,
+        /,
     ) -> LinearProcess:
         """Return the process that all sequences share."""
 

@@ -111,7 +111,10 @@ def links_of(
 
 
 def process_of(
-    params: Params, marks: JumpSums, covariates: Any, xp: ModuleType = jnp
+    params: Params,
+    marks: JumpSums,
+    covariates: Float[Any, "cell covariate"] | None,
+    xp: ModuleType = jnp,
 ) -> LinearProcess:
     """Return the linear process whose matrices are those of `links_of`."""
     baseline = cell_rates(params, covariates, xp)
