@@ -188,8 +188,10 @@ def test_no_part_is_told_apart_by_its_name_outside_its_own_file():
     )
     paths = (ROOT / "hawkes_ppl").rglob("*.py")
     code = {
-        p.name: re.sub(r'"""[\s\S]*?"""|#.*|".*"', "", p.read_text())
+        p.relative_to(ROOT).as_posix(): re.sub(r'"""[\s\S]*?"""|#.*|".*"', "", p.read_text())
         for p in paths
         if re.search(tests, p.read_text())
     }
-    assert [name for name, text in code.items() if re.search(tests, text)] == ["observation.py"]
+    assert [name for name, text in code.items() if re.search(tests, text)] == [
+        "hawkes_ppl/models/linear/observation/part.py"
+    ]
