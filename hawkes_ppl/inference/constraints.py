@@ -1,5 +1,6 @@
 """Constraints among a problem's entries: the raw values that meet them."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -47,14 +48,17 @@ def _prior_of_odds(prior: dist.Distribution, unused: Bool[np.ndarray, "... size"
     return _BetaPrime(concentration.astype(float), np.where(unused, 1.0, later + 1e-300))
 
 
-def with_raw_values(problem: Problem, uses_priors: bool) -> Problem:
-    """Return the problem whose free entries, supports and priors are those of its raw values."""
+def with_raw_values(problem: Problem, uses_priors: bool, but: Collection[str] = ()) -> Problem:
+    """Return the problem whose free entries, supports and priors are those of its raw values.
+
+    The probabilities named in `but` stay as they are, for a Gibbs block to draw.
+    """
     layout = problem.layout if uses_priors else problem.layout.without(Smoothed)
     free = layout.unflatten(problem.free)
     simplexes = [
         name
         for name, parameter in problem.parameters.items()
-        if parameter.support == "simplex" and free[name].any()
+        if parameter.support == "simplex" and free[name].any() and name not in but
     ]
     if not layout.those(Tied) and not simplexes:
         return problem

@@ -62,7 +62,7 @@ def p_value(case, monkeypatch):
     room = max(sequences.num_events for *_, sequences in joint_draws(case))
     problem = Problem.of(model, Sequences(joint_draws(case)[0][1], _min_events=room))
     if "sum of" in case:
-        problem = with_raw_values(problem, uses_priors=True)
+        problem = with_raw_values(problem, uses_priors=True, but=["transition"])
     template = Collapsed.of(problem)
     tuning = jax.device_put(tuning_of(problem, template, case))
     rates = []

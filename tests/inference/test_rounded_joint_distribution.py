@@ -41,7 +41,7 @@ def advance(sampler, state, index):
         first, second = jax.random.split(key)
         given = steps.augment(first, params, latent, data)
         forest = steps.update(second, params, given, data)._replace(time=given[0].time)
-        return steps.keep(forest, data)[0], None
+        return steps.to_state(forest, data)[0], None
 
     def sweep(state, turn):
         return sampler.once(jax.random.fold_in(keys[1], turn), state, Turn(False, turn))[0], None

@@ -26,10 +26,14 @@ class AugmentationSteps(Protocol):
     def update(self, key: PRNGKeyArray, params: Params, given: Any, data: Data) -> Any:
         """Move the latent variables, and return them as the next methods take them."""
 
-    def regraft(self, key: PRNGKeyArray, params: Params, forest: Any, data: Data, turn: Any) -> Any:
+    def move_clusters(
+        self, key: PRNGKeyArray, params: Params, forest: Any, data: Data, turn: Any
+    ) -> Any:
         """Move whole clusters: half of them in an even `turn`, and the others in an odd one."""
 
-    def crossings(self, links: Bool[Array, "target source"], forest: Any, data: Data) -> Array:
+    def count_offspring_across_bins(
+        self, links: Bool[Array, "target source"], forest: Any, data: Data
+    ) -> Array:
         """Count the children of some links that a change of time scale leaves in place."""
 
     def log_joint(self, params: Params, forest: Any, data: Data) -> Float[Array, ""]:
@@ -38,7 +42,7 @@ class AugmentationSteps(Protocol):
     def rescale(self, shift: Float[Array, "target source"], forest: Any, data: Data) -> Any:
         """Return them with each link faster by exp(shift), and the log Jacobian. Shifts add up."""
 
-    def keep(self, forest: Any, data: Data) -> tuple[Any, Any]:
+    def to_state(self, forest: Any, data: Data) -> tuple[Any, Any]:
         """Return what is kept between sweeps, and whether a buffer has overflowed."""
 
 

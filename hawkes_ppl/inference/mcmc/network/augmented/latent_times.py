@@ -56,7 +56,7 @@ class MoveClusters(Move[AugmentedPosterior, Chain]):
     ) -> Moved[Chain]:
         assert target.steps is not None
         params = target.params_of(chain)
-        structure = target.steps.regraft(key, params, chain.latent, target.data, turn.repeat)
+        structure = target.steps.move_clusters(key, params, chain.latent, target.data, turn.repeat)
         return Moved(chain._replace(latent=structure))
 
 
@@ -101,7 +101,9 @@ class RescaleKernels(Move[AugmentedPosterior, Chain]):
             its_links = jnp.equal(kernels.of_link, kernel)
             its_entries = kernels.of_entry == kernel
             # The children in a later interval than their parent stay, and so inform the kernel.
-            num_staying = steps.crossings(its_links, current.structure, target.data)
+            num_staying = steps.count_offspring_across_bins(
+                its_links, current.structure, target.data
+            )
             longest = _LONGEST_SHIFT / jnp.sqrt(1 + num_staying)
             share = shift_uniform - 0.5 + jnp.sign(shift_uniform - 0.5) / 2  # ±(1/2 to 1)
             shift = jnp.where(number > 0, longest * share, 0)
@@ -132,5 +134,5 @@ class KeepAncestors(Move[AugmentedPosterior, Chain]):
         self, key: PRNGKeyArray, target: AugmentedPosterior, chain: Chain, tuning: None, turn: Turn
     ) -> Moved[Chain]:
         assert target.steps is not None
-        latent, overflow = target.steps.keep(chain.latent, target.data)
+        latent, overflow = target.steps.to_state(chain.latent, target.data)
         return Moved(chain._replace(latent=latent), stats={"overflow": jnp.asarray(overflow)})

@@ -88,8 +88,8 @@ def collapsed(
     num_warmup = check_count("num_warmup", num_warmup, least=0)
     problem = Problem.of(model, sequences)
     check_method(problem, "collapsed")
-    if not problem.capabilities.engines.dirichlet_counts():  # which a block of their own draws
-        problem = with_raw_values(problem, uses_priors=True)
+    drawn_exactly = problem.capabilities.engines.dirichlet_counts()
+    problem = with_raw_values(problem, uses_priors=True, but=drawn_exactly)
     tuning = eagerly(lambda: _tuned(problem, num_warmup, seed))
     sampler, tuning = jax.device_put((Collapsed.of(problem), tuning))
 

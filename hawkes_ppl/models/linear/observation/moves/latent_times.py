@@ -145,7 +145,7 @@ class LatentTimes(CompleteLikelihood):
         structure = structure._replace(parent=draw_parents(uniform, by_cause, candidates.row))
         return event_times.shift_events(key, self, params, structure, data)
 
-    def regraft(
+    def move_clusters(
         self,
         key: PRNGKeyArray,
         params: Params,
@@ -156,7 +156,7 @@ class LatentTimes(CompleteLikelihood):
         """Move the clusters of the even intervals, or of the odd ones."""
         return event_times.shift_clusters(key, self, params, structure, data, turn % 2)
 
-    def crossings(
+    def count_offspring_across_bins(
         self, links: Bool[Array, "target source"], structure: BranchingStructure, data: CensoredData
     ) -> Int[Array, ""]:
         """Count the children of some links that lie in a later interval than their parent."""
@@ -180,7 +180,7 @@ class LatentTimes(CompleteLikelihood):
         """Make each link faster by exp(shift), and return the log Jacobian of that."""
         return event_times.scale_lags(structure, _of_parent_links(shift, structure, data))
 
-    def keep(
+    def to_state(
         self, structure: BranchingStructure, data: CensoredData
     ) -> tuple[LatentEvents, Bool[Array, ""] | bool]:
         """Return what the next sweep starts from, and whether a buffer has overflowed."""

@@ -63,7 +63,7 @@ def _summarise(
 ) -> Latent:
     """Return the statistics for the parameters' blocks, and what the next sweep starts from."""
     structure = latent["forest"]
-    kept, overflow = steps.keep(structure, data.censored)
+    kept, overflow = steps.to_state(structure, data.censored)
     sufficient = statistics(steps.process(params, data.censored), data.observed, structure)
     return sufficient | {"missing": kept.missing, "time": kept.time, "overflow": overflow}
 

@@ -163,8 +163,8 @@ def _anneal(
 
         next_params = scaled(next_factor)
         structure = steps.update(update_key, next_params, auxiliary, data)
-        structure = steps.regraft(cluster_key, next_params, structure, data, turn)
-        kept, _ = steps.keep(structure, data)
+        structure = steps.move_clusters(cluster_key, next_params, structure, data, turn)
+        kept, _ = steps.to_state(structure, data)
         return _Annealing(
             latent=kept,
             missing=structure.missing,
