@@ -47,7 +47,7 @@ class ConjugateBlock:
 
 @dataclass(frozen=True)
 class SpikeAndSlabBlock(ConjugateBlock):
-    """The same, where an entry is above 0 only with the probability that `density` names."""
+    """A conjugate block whose entries are above 0 only with the probability named `density`."""
 
     density: str = ""
 
@@ -88,7 +88,8 @@ class MoveBlock:
         axes: For each of those parameters, the axes that run over the block's entries.
         free: Maps the parameters' masks of free entries to the entries that the block moves.
         log_likelihood: It includes the move's log Jacobian in those coordinates.
-        information: As for `ScalingBlock`.
+        information: About minus the log-likelihood's second derivative in the shift, which sets
+            the step size. It must not change under the move.
     """
 
     name: str
@@ -178,13 +179,13 @@ class NonCentring(Protocol):
         """Map coordinates of even scale to unconstrained parameters, with the log Jacobian."""
 
     def standardise(self, params: Params, latent: Latent, data: Any) -> Any:
-        """Return those data with the standardised values."""
+        """Return the prepared data with the standardised values."""
 
     def log_density(self, params: Params, data: Any) -> Array:
         """Return the log-density of the events and the standardised values."""
 
     def restore(self, params: Params, latent: Latent, data: Any) -> Latent:
-        """Return the latent variables that those values stand for."""
+        """Return the latent variables that the standardised values stand for."""
 
 
 class CollapsedSweep(NamedTuple):
@@ -233,12 +234,12 @@ class Imputer(NamedTuple):
     """A sampler of missing events at given parameters.
 
     Attributes:
-        step: Maps `key, state, *given` to the next state, an `Imputed`, and statistics by name.
+        step: Maps `key, state, *arguments` to the next state, an `Imputed`, and statistics by name.
         init: Maps a NumPy generator to a state, which has the method `enlarged`.
         thin: Steps between two draws; 0 if the draws are independent.
     """
 
     step: Callable[..., tuple[Any, ...]]
-    given: tuple[Any, ...]
+    arguments: tuple[Any, ...]
     init: Callable[[Any], Any]
     thin: int = 1

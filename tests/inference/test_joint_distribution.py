@@ -225,7 +225,7 @@ def test_nuts_keeps_the_joint_distribution_in_the_switching_models_coordinates(c
         data = model.prepare(Sequences(events, _min_events=room))
         exact = dataclasses.replace(template, data=data)
         flat = problem.layout.flatten(params)
-        near = surrogate.models_own(exact, own, np.zeros(size))
+        near = surrogate.with_model_surrogate(exact, own, np.zeros(size))
         position = np.asarray(exact.unconstrain_all(flat))[problem.free]
         variances = np.full(size, 0.16)
         if right:

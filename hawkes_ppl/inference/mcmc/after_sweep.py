@@ -70,7 +70,9 @@ class CollapsedBlocks(Move[Sweep, GibbsState]):
         position = tuning.position._replace(flat=raw, log_likelihood=unknown)
         state = tuning._replace(position=position, stale=jnp.array(True))
         state, draw = self.sampler.step(key, state, turn.adapting)
-        stats = {f"collapsed_{name}": x for name, x in draw.stats.items() if name != "diverging"}
+        stats = {
+            f"collapsed_{name}": value for name, value in draw.stats.items() if name != "diverging"
+        }
         chain = chain._replace(position=layout.unflatten(draw.flat))
         return Moved(chain, state, stats, draw.position)
 
@@ -200,5 +202,7 @@ def _prepare(non_centring: NonCentring, params: Params, data: Data) -> Data:
 def _jacobian(move: GradientStep, mode: Float[Array, " free"]) -> Float[Array, "free free"]:
     """Return the derivatives of the posterior's coordinates in the move's, at the mode."""
     position, _ = move._changed(mode, inverse=True)
-    jacobian, _ = jax.jacfwd(lambda x: move._changed(x, inverse=False), has_aux=True)(position)
+    jacobian, _ = jax.jacfwd(lambda point: move._changed(point, inverse=False), has_aux=True)(
+        position
+    )
     return jacobian

@@ -109,7 +109,7 @@ class Cycle(Sampler, Generic[Target, Chain]):
 
     @property
     def windows(self) -> tuple[float, ...]:
-        return next((x.windows for x in self.moves if x and x.windows), super().windows)
+        return next((move.windows for move in self.moves if move and move.windows), super().windows)
 
     @property
     def has_cache(self) -> bool:
@@ -121,11 +121,15 @@ class Cycle(Sampler, Generic[Target, Chain]):
 
     def with_cache(self, state: CycleState[Chain]) -> CycleState[Chain]:
         pairs = zip(self.moves, state.tunings, strict=True)
-        return state._replace(tunings=tuple(move and move.with_cache(x) for move, x in pairs))
+        return state._replace(
+            tunings=tuple(move and move.with_cache(tuning) for move, tuning in pairs)
+        )
 
     def without_cache(self, state: CycleState[Chain]) -> CycleState[Chain]:
         pairs = zip(self.moves, state.tunings, strict=True)
-        return state._replace(tunings=tuple(move and move.without_cache(x) for move, x in pairs))
+        return state._replace(
+            tunings=tuple(move and move.without_cache(tuning) for move, tuning in pairs)
+        )
 
     def once(
         self, key: PRNGKeyArray, state: CycleState[Chain], turn: Turn
@@ -158,7 +162,10 @@ class Cycle(Sampler, Generic[Target, Chain]):
             state, (stats, trace) = self.once(key, state, Turn(adapting, jnp.zeros((), int)))
         else:
             state, (stats, trace) = lax.scan(again, state, jnp.arange(self.repeats))
-            stats = {name: x.any() if x.dtype == bool else x.mean() for name, x in stats.items()}
+            stats = {
+                name: values.any() if values.dtype == bool else values.mean()
+                for name, values in stats.items()
+            }
         return state, Draw(self.target.flat_parameters(state.chain), stats, trace)
 
     def adapt(

@@ -31,20 +31,21 @@ def diagnose(draws: Draws, *, sparse: bool = False) -> dict[str, Entries]:
         sparse: Whether the posterior has point masses at 0. An entry that is always 0 then has an
             R-hat of 1.
     """
-    found = np.full((len(_NAMES), draws.shape[2]), np.nan)
+    table = np.full((len(_NAMES), draws.shape[2]), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        for places, chains in _blocks(draws):
-            found[:, places] = _diagnose_block(chains, sparse)
-    return dict(zip(_NAMES, found, strict=True))
+        for entries, chains in _blocks(draws):
+            table[:, entries] = _diagnose_block(chains, sparse)
+    return dict(zip(_NAMES, table, strict=True))
 
 
 def ess_bulk(draws: Draws) -> Entries:
     """Return each entry's bulk effective sample size. A constant's is the number of draws."""
-    found = np.full(draws.shape[2], np.nan)
+    sizes = np.full(draws.shape[2], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        for places, chains in _blocks(draws):
-            found[places] = _ess(_normal_scores(_split(chains))[0])
-    return found
+        for entries, chains in _blocks(draws):
+            scores, _ = _normal_scores(_split(chains))
+            sizes[entries] = _ess(scores)
+    return sizes
 
 
 def _blocks(draws: Draws) -> Iterator[tuple[np.ndarray, Chains]]:
@@ -70,7 +71,7 @@ def _diagnose_block(chains: Chains, sparse: bool) -> tuple[Entries, ...]:
     scores, ordered = _normal_scores(halves)
     middle = ordered.shape[1] // 2
     median = (ordered[:, middle - 1] + ordered[:, middle]) / 2
-    folded = _normal_scores(np.abs(halves - median[:, None, None]))[0]
+    folded, _ = _normal_scores(np.abs(halves - median[:, None, None]))
     r_hat = np.fmax(_r_hat(scores), _r_hat(folded))  # constant folded values give NaN
     if sparse:
         r_hat[(ordered[:, 0] == 0) & (ordered[:, -1] == 0)] = 1
@@ -83,7 +84,8 @@ def _diagnose_block(chains: Chains, sparse: bool) -> tuple[Entries, ...]:
     # A power of two changes no digit, and keeps the squares of tiny rates from underflowing.
     scale = np.ldexp(1.0, np.frexp(np.abs(ordered[:, [0, -1]]).max(axis=1))[1] - 1)
     scaled = (chains - median[:, None, None]) / scale[:, None, None]
-    variance = _center(scaled.reshape(len(chains), 1, size))[1] * size / (size - 1)
+    _, mean_square, _ = _center(scaled.reshape(len(chains), 1, size))
+    variance = mean_square * size / (size - 1)
     mcse = scale * np.sqrt(variance / _ess(_split(scaled)))
     return _ess(scores), np.minimum(lower, upper), mcse, r_hat
 
@@ -160,10 +162,10 @@ def _ess(chains: Chains) -> Entries:
     for lags in (*(few for few in _DIRECT_LAGS if few < most), most):
         if not len(pending):
             break
-        own = centered if len(pending) == len(centered) else centered[pending]
-        gaps = within[pending, None] * length / (length - 1) - _autocovariances(own, lags)
-        found, ended = _autocorrelation_times(1 - gaps / pooled[pending, None])
-        times[pending] = np.maximum(found, 1 / np.log10(size))
+        unfinished = centered if len(pending) == len(centered) else centered[pending]
+        gaps = within[pending, None] * length / (length - 1) - _autocovariances(unfinished, lags)
+        estimates, ended = _autocorrelation_times(1 - gaps / pooled[pending, None])
+        times[pending] = np.maximum(estimates, 1 / np.log10(size))
         pending = pending[~ended]
     return size / times
 

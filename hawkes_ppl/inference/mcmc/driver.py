@@ -7,7 +7,7 @@ device or process that runs them changes anything.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -36,12 +36,15 @@ from hawkes_ppl.numerics.platform import with_jax_context
 from hawkes_ppl.numerics.precision import Seed, as_key
 from hawkes_ppl.progress import Stage, progress_bar
 
-State = Any
+State = Any  # any pytree, which each sampler defines for itself
 
 _CAPACITY = 128  # draws in a chunk, at most
 _CHUNK_SECONDS = 0.5
 _CACHED_DRAWS = 50  # among which a chunk shares the cost of computing a sampler's cache
 _WINDOWS = (0.15, 0.4, 0.75, 1.0)  # fractions of the warm-up after which a sampler adapts
+_MOST_R_HAT = 1.01
+_MOST_GROWTH = 4  # of a chunk's size, from one chunk to the next
+_MOST_STRETCH = 20  # of a chunk's time, to reach `_CACHED_DRAWS`
 
 
 class Draw(NamedTuple):
@@ -62,7 +65,7 @@ class Convergence(NamedTuple):
     @property
     def is_reached(self) -> bool:
         """Whether the draws are enough."""
-        return self.r_hat < 1.01 and self.ess >= self.needed_ess
+        return self.r_hat < _MOST_R_HAT and self.ess >= self.needed_ess
 
     def __str__(self) -> str:
         return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f} of {self.needed_ess:.0f}"
@@ -109,19 +112,25 @@ class Sampler(ABC):
 
 @persistent_jit
 def _chunk(
-    sampler: Sampler, key: PRNGKeyArray, chain: int, state: State, span: Any, adapting: Array
+    sampler: Sampler,
+    key: PRNGKeyArray,
+    chain: int,
+    state: State,
+    span: tuple[int, int],
+    adapting: Array,
 ) -> tuple[State, Draw]:
     first, count = span
     key = jax.random.fold_in(key, chain)
     state = sampler.with_cache(state)
     transition = jax.jit(type(sampler).step, inline=True)  # traced once, for shapes and the loop
-    shapes = jax.eval_shape(transition, sampler, key, state, adapting)[1]
-    buffers = jax.tree.map(lambda x: jnp.zeros((_CAPACITY, *x.shape), x.dtype), shapes)
+    _, shapes = jax.eval_shape(transition, sampler, key, state, adapting)
+    buffers = jax.tree.map(lambda leaf: jnp.zeros((_CAPACITY, *leaf.shape), leaf.dtype), shapes)
 
     def step(index: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
+        state, draws = carry
         step_key = jax.random.fold_in(key, first + index)
-        state, draw = transition(sampler, step_key, carry[0], adapting)
-        return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], draw)
+        state, draw = transition(sampler, step_key, state, adapting)
+        return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), draws, draw)
 
     state, draws = lax.fori_loop(0, count, step, (state, buffers))
     return sampler.without_cache(state), draws
@@ -135,12 +144,12 @@ def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -
     while True:
         # NumPy states have one type whether they come from NumPy or from a run.
         state = jax.device_get(state)
-        after, found = jax.device_get(run(state))
-        stats = found.stats if isinstance(found, Draw) else found
+        after, output = jax.device_get(run(state))
+        stats = output.stats if isinstance(output, Draw) else output
         if not any(np.any(flags) for name, flags in stats.items() if name.endswith("overflow")):
-            return after, found
+            return after, output
         state = jax.tree.map(
-            lambda x: x.enlarged() if is_buffer(x) else x, state, is_leaf=is_buffer
+            lambda leaf: leaf.enlarged() if is_buffer(leaf) else leaf, state, is_leaf=is_buffer
         )
 
 
@@ -149,7 +158,10 @@ def _padded(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     capacity = max(part.shape[-1] for part in parts)
     if len({part.shape[-1] for part in parts}) == 1 or parts[0].ndim < 3:
         return list(parts)
-    return [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, capacity - x.shape[-1])]) for x in parts]
+    return [
+        np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, capacity - part.shape[-1])])
+        for part in parts
+    ]
 
 
 def _with_same_statistics(chunks: list[Draw]) -> list[Draw]:
@@ -216,32 +228,42 @@ class _Run:
             lambda state: _chunk(sampler, self.key, chain, state, span, adapting),
             self.states[chain],
         )
-        stats = {name: x for name, x in draws.stats.items() if not name.endswith("overflow")}
+        stats = {
+            name: values for name, values in draws.stats.items() if not name.endswith("overflow")
+        }
         draws = Draw(draws.flat, stats, draws.position if adapting or self.positions else None)
         return jax.tree.map(lambda rows: rows[:count], draws)
 
-    def advance_all(self, pool: ThreadPoolExecutor, chains: Any, count: int) -> dict[int, Draw]:
+    def advance_all(
+        self, pool: ThreadPoolExecutor, chains: Iterable[int], count: int
+    ) -> dict[int, Draw]:
         advance = with_jax_context(self.advance)
         jobs = {chain: pool.submit(advance, chain, count) for chain in chains}
         return {chain: job.result() for chain, job in jobs.items()}
 
-    def gather(self, own: dict[int, Draw]) -> dict[int, Draw]:
+    def gather(self, local_draws: dict[int, Draw]) -> dict[int, Draw]:
         """Get the other processes' draws and states, and agree on the next chunk's size."""
         message: dict[str, Any] = {"size": self.size}
-        for chain, draws in {} if self.placement.shard else own.items():
-            message |= {f"{chain}:{name}": x for name, x in record_of(draws).items()}
-            message |= {f"{chain}#{k}": x for k, x in enumerate(leaves_of(self.states[chain]))}
+        if not self.placement.shard:  # with shards, every process runs every chain
+            for chain, draws in local_draws.items():
+                record = record_of(draws)
+                leaves = leaves_of(self.states[chain])
+                message |= {f"{chain}:{name}": values for name, values in record.items()}
+                message |= {f"{chain}#{index}": leaf for index, leaf in enumerate(leaves)}
         messages = self.placement.exchange(message)
-        self.size = min(int(each["size"]) for each in messages)
-        found = {name: x for each in messages for name, x in each.items()}
-        for chain in set(range(len(self.states))) - set(own):
-            record, leaves = (
-                {n.removeprefix(mark): x for n, x in found.items() if n.startswith(mark)}
-                for mark in (f"{chain}:", f"{chain}#")
-            )
-            self.states[chain] = restored(self.states[chain], list(leaves.values()))
-            own[chain] = _draws_of(record)
-        return own
+        self.size = min(int(sent["size"]) for sent in messages)
+        received = {name: values for sent in messages for name, values in sent.items()}
+
+        def with_prefix(prefix: str) -> dict[str, np.ndarray]:
+            names = [name for name in received if name.startswith(prefix)]
+            return {name.removeprefix(prefix): received[name] for name in names}
+
+        all_draws = dict(local_draws)
+        for chain in set(range(len(self.states))) - set(local_draws):
+            leaves = list(with_prefix(f"{chain}#").values())
+            self.states[chain] = restored(self.states[chain], leaves)
+            all_draws[chain] = _draws_of(with_prefix(f"{chain}:"))
+        return all_draws
 
     def take_chunk(self, pool: ThreadPoolExecutor, stop: int) -> int:
         """Advance all chains toward `stop`, and adapt the sampler if a warm-up window ends."""
@@ -251,9 +273,10 @@ class _Run:
         pace = count / max(time.perf_counter() - began, 1e-9)
         size = pace * _CHUNK_SECONDS
         if self.sampler.has_cache:
-            size = max(size, min(_CACHED_DRAWS, 20 * size))
-        self.size = int(np.clip(size, 1, min(4 * self.size, _CAPACITY)))
-        draws = self.gather(draws) if self.placement.distributed else draws
+            size = max(size, min(_CACHED_DRAWS, _MOST_STRETCH * size))
+        self.size = int(np.clip(size, 1, min(_MOST_GROWTH * self.size, _CAPACITY)))
+        if self.placement.distributed:
+            draws = self.gather(draws)
         chains = (draws[chain] for chain in range(len(self.states)))
         self.chunks.append(jax.tree.map(lambda *rows: np.stack(_padded(rows)), *chains))
         self.latest = np.asarray(self.chunks[-1].flat[:, -1])
@@ -266,7 +289,8 @@ class _Run:
         return count
 
     def draws(self) -> Draw:
-        self.chunks = [_joined(self.chunks)] if self.chunks[1:] else self.chunks
+        if len(self.chunks) > 1:
+            self.chunks = [_joined(self.chunks)]
         return self.chunks[0]
 
     def saved_state(self) -> SavedState:
@@ -315,7 +339,9 @@ def run_chains(
             bar.leave_open(str(convergence))
             if convergence.is_reached:
                 return run.step
-        return num_warmup + next((n for n in lengths.counts if n > done), lengths.counts[-1])
+        return num_warmup + next(
+            (count for count in lengths.counts if count > done), lengths.counts[-1]
+        )
 
     def take_chunk(pool: ThreadPoolExecutor, bar: Stage) -> None:
         bar.label = "warm-up" if run.step < num_warmup else "sampling"
@@ -331,8 +357,8 @@ def run_chains(
             bar.leave_open("it ends once the chains have converged")
         total = goal(bar)
         if run.step < total:  # compile once for each device, not in every thread
-            one_each = {device: chain for chain, device in run.chain_devices.items()}
-            run.advance_all(pool, one_each.values(), 0)
+            chain_of_device = {device: chain for chain, device in run.chain_devices.items()}
+            run.advance_all(pool, chain_of_device.values(), 0)
         if inherited and inherited.step > num_warmup:
             # No checkpoint is written meanwhile, since it would lack the earlier draws.
             while run.step < num_warmup:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 Kernels = Mapping[str, KernelFactory]
 
 _CANDIDATES = 16
+_START_SPREAD = 0.2  # in unconstrained coordinates, where there is no Laplace approximation
 _MANY_DRAWS = (10_000, 12_500, 15_000, 20_000, 25_000)
 _PLAIN_DRAWS = (5000, 7500, *_MANY_DRAWS)
 
@@ -94,19 +95,20 @@ def _starts(
     if problem.likelihood_is_intractable:
         plain = LikelihoodTransform(problem, reach_zero=False)
         first = problem.starts()[0]
-        noise = rng.normal(0, 0.2, (count, len(first))) * problem.free
-        return [_in_support(problem, plain.parameters(plain.coordinates(first) + x)) for x in noise]
+        noise = rng.normal(0, _START_SPREAD, (count, len(first))) * problem.free
+        rows = plain.coordinates(first) + noise
+        return [_in_support(problem, plain.parameters(row)) for row in rows]
     coordinates = np.zeros((count, len(problem.free)))
-    coordinates[:, problem.free] = initial_positions(
-        *approximate(problem, search, progress), count, rng
-    )
-    transform = search.objective.transform
-    return [problem.from_raw(transform.expand(row)[0].value) for row in coordinates]
+    mode, covariance = approximate(problem, search, progress)
+    coordinates[:, problem.free] = initial_positions(mode, covariance, count, rng)
+    expanded = map(search.objective.transform.expand, coordinates)
+    return [problem.from_raw(raw.value) for raw, _ in expanded]
 
 
 def _in_support(problem: Problem, flat: Flat) -> Flat:
     transform = PosteriorTransform(problem, Posterior.of(problem))
-    return transform.expand(transform.coordinates(flat))[0].value
+    inside, _ = transform.expand(transform.coordinates(flat))
+    return inside.value
 
 
 @in_float64
@@ -118,11 +120,12 @@ def _best_draw(problem: Problem, latent: LatentData, draws: np.ndarray, key: PRN
     def log_density(flat: Flat) -> float:
         params = problem.layout.unflatten(flat)
         try:
-            found = latent.particle_filter(params, key[None], NUM_PARTICLES)
+            filtered = latent.particle_filter(params, key[None], NUM_PARTICLES)
         except TooManyEventsError:
             return -np.inf
         transform = PosteriorTransform(problem, posterior)
-        return found[0][0] + transform.expand(transform.coordinates(flat))[1].value.sum()
+        _, log_prior = transform.expand(transform.coordinates(flat))
+        return filtered.log_likelihood[0] + log_prior.value.sum()
 
     return max(flats[:: -(-len(flats) // _CANDIDATES)], key=log_density)
 
@@ -151,7 +154,8 @@ def _chains(
     if checkpointer and checkpointer.positions is not None:
         starts = list(checkpointer.positions)
         raws = np.array([problem.to_raw(flat) for flat in starts])
-    sweep = build(typical := unflatten(np.mean(starts, axis=0)))
+    typical = unflatten(np.mean(starts, axis=0))
+    sweep = build(typical)
     states = [sweep.init(unflatten(flat)) for flat in starts]
     if collapsed.then is None:
         return sweep, states
@@ -174,6 +178,7 @@ def _chains(
 
 def _fit(
     problem: Problem,
+    *,
     collapsed: CollapsedSweep | None,
     metropolis: bool,
     seed: Seed,
@@ -185,15 +190,15 @@ def _fit(
     checkpointer: Checkpointer | None,
 ) -> InferenceResult:
     search = ModeSearch(problem, Posterior.of(problem), progress)
-    more = collapsed or CollapsedSweep()
+    extras = collapsed or CollapsedSweep()
 
     def build(start: Params) -> Sweep:
-        scheme = more.scheme(start) if more.scheme else None
+        scheme = extras.scheme(start) if extras.scheme else None
         sweep = Sweep.of(problem, blocks, metropolis, start, scheme)
-        return dataclasses.replace(sweep, repeats=more.repeats)
+        return dataclasses.replace(sweep, repeats=extras.repeats)
 
     rng = as_generator(seed)
-    sampler, states = _chains(search, build, more, num_chains, rng, progress, checkpointer)
+    sampler, states = _chains(search, build, extras, num_chains, rng, progress, checkpointer)
     result = run_chains(
         sampler, states, seed, num_warmup, num_samples, progress, checkpointer, problem.placement
     )
@@ -206,11 +211,11 @@ def _fit(
     ]
     latent = problem.capabilities.invariants and problem.capabilities.latent
     averaged = problem.capabilities.spike_and_slab or problem.capabilities.rounding
-    best = (
-        _best_draw(problem, latent, result.draws, as_key(seed)) if latent and not averaged else None
-    )
+    best = None
+    if latent and not averaged:
+        best = _best_draw(problem, latent, result.draws, as_key(seed))
     result = dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
-    return result if more.then == "links" else search.checked(result)
+    return result if extras.then == "links" else search.checked(result)
 
 
 def fit_gibbs(
@@ -236,8 +241,18 @@ def fit_gibbs(
     if collapsed:
         counts = FEW_DRAWS + USUAL_DRAWS if collapsed.then else USUAL_DRAWS + _MANY_DRAWS
     lengths = num_samples or until_converged(problem, num_chains, counts)
-    given = seed, num_chains, num_warmup, lengths, blocks, progress, checkpointer
-    return _fit(problem, collapsed, False, *given)
+    return _fit(
+        problem,
+        collapsed=collapsed,
+        metropolis=False,
+        seed=seed,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=lengths,
+        blocks=blocks,
+        progress=progress,
+        checkpointer=checkpointer,
+    )
 
 
 def fit_metropolis(
@@ -252,5 +267,15 @@ def fit_metropolis(
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
     """Run the plain sweep with random walks in place of the draws that are not conjugate."""
-    given = seed, num_chains, num_warmup, num_samples, blocks, progress, checkpointer
-    return _fit(problem, None, True, *given)
+    return _fit(
+        problem,
+        collapsed=None,
+        metropolis=True,
+        seed=seed,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        blocks=blocks,
+        progress=progress,
+        checkpointer=checkpointer,
+    )

@@ -71,17 +71,19 @@ def imputer(
 
     check_model(model)
     sequences = Sequences(events, _capacity=check_count("capacity", capacity or 0, least=0))
-    own = imputer_of(model, params, sequences, method, kappa)
-    given = jax.device_put(own.given)
-    transition = jax.jit(own.step)
+    sampler = imputer_of(model, params, sequences, method, kappa)
+    arguments = jax.device_put(sampler.arguments)
+    transition = jax.jit(sampler.step)
 
     def init(position: None = None, rng_key: PRNGKeyArray | None = None) -> ImputerState:
         traced = rng_key is None or isinstance(rng_key, jax.core.Tracer)
-        buffer = jax.device_put(own.init(as_generator(0 if traced else rng_key)))  # type: ignore[arg-type]
-        return step(as_key(0) if rng_key is None else rng_key, ImputerState(None, buffer))[0]  # type: ignore[arg-type]
+        buffer = jax.device_put(sampler.init(as_generator(0 if traced else rng_key)))  # type: ignore[arg-type]
+        key = as_key(0) if rng_key is None else rng_key
+        state, _ = step(key, ImputerState(None, buffer))  # type: ignore[arg-type]
+        return state
 
     def step(rng_key: PRNGKeyArray, state: ImputerState) -> tuple[ImputerState, dict[str, Array]]:
-        buffer, position, stats = transition(rng_key, state.buffer, *given)
+        buffer, position, stats = transition(rng_key, state.buffer, *arguments)
         return ImputerState(position, buffer), stats
 
     return SamplingAlgorithm(init, step)
@@ -96,30 +98,32 @@ class _Imputing(Sampler):
     num_types: int = field(metadata={"static": True})
     independent: bool = field(metadata={"static": True})
     keep: bool = field(metadata={"static": True})
-    given: tuple[Any, ...]
+    arguments: tuple[Any, ...]  # of the transition, after the key and the state
     starts: Array  # of the windows, after their histories
     thin: int
 
     def step(self, key: PRNGKeyArray, state: Any, adapting: Array) -> tuple[Any, Draw]:
-        def once(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            return self.transition(jax.random.fold_in(key, index), carry[0], *self.given)
+        def transition(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            return self.transition(jax.random.fold_in(key, index), carry[0], *self.arguments)
 
         if self.independent:
-            _, found, stats = jax.vmap(once, (0, None))(jnp.arange(_TOGETHER), (state,))
+            _, imputed, stats = jax.vmap(transition, (0, None))(jnp.arange(_TOGETHER), (state,))
         else:
-            once = jax.jit(once, inline=True)  # traced once, for its shapes and for the loop
-            shapes = jax.eval_shape(once, 0, (state,))[1:]
-            empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-            state, *last = lax.fori_loop(0, self.thin, once, (state, *empty))
-            found, stats = jax.tree.map(lambda x: x[None], last)
-        kind = jnp.where(found.time >= self.starts[found.sequence], found.type, -1)
+            transition = jax.jit(
+                transition, inline=True
+            )  # traced once, for its shapes and for the loop
+            _, *shapes = jax.eval_shape(transition, 0, (state,))
+            empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+            state, imputed, stats = lax.fori_loop(0, self.thin, transition, (state, *empty))
+            imputed, stats = jax.tree.map(lambda leaf: leaf[None], (imputed, stats))
+        kind = jnp.where(imputed.time >= self.starts[imputed.sequence], imputed.type, -1)
         counts = jax.vmap(lambda row: jnp.bincount(row + 1, length=self.num_types + 1)[1:])(kind)
         # The driver pads with 0 as a buffer grows, so 0 must mean an empty place.
-        return state, Draw(counts, stats, found._replace(type=kind + 1) if self.keep else None)
+        return state, Draw(counts, stats, imputed._replace(type=kind + 1) if self.keep else None)
 
 
 def run_imputer(
-    own: Imputer,
+    imputer: Imputer,
     sequences: Sequences,
     num_types: int,
     seed: Seed,
@@ -132,15 +136,20 @@ def run_imputer(
     progress: bool | None,
 ) -> Draw:
     """Return draws `[chain, draw, ...]`: counts in `flat`, and events in `position` if kept."""
-    independent = own.thin == 0
+    independent = imputer.thin == 0
     rng = as_generator(seed)
     starts = sequences.starts - sequences.origins
-    given, starts = jax.device_put((own.given, starts))
-    sampler = _Imputing(own.step, num_types, independent, keep, given, starts, thin * own.thin)
+    arguments = jax.device_put(imputer.arguments)
+    starts = jax.device_put(starts)
+    sampler = _Imputing(
+        imputer.step, num_types, independent, keep, arguments, starts, thin * imputer.thin
+    )
     steps = -(-num_samples // _TOGETHER) if independent else num_samples
     num_warmup = 0 if independent else num_warmup
-    states = [own.init(rng) for _ in range(num_chains)]
+    states = [imputer.init(rng) for _ in range(num_chains)]
     result = run_chains(sampler, states, seed, num_warmup, steps, progress, positions=True)
-    found = Draw(result.draws, result.stats, result.positions)  # type: ignore[arg-type]
-    found = jax.tree.map(lambda x: x.reshape(num_chains, -1, *x.shape[3:])[:, :num_samples], found)
-    return found._replace(stats=found.stats | {"seconds": result.chain_seconds})
+    draws = Draw(result.draws, result.stats, result.positions)  # type: ignore[arg-type]
+    draws = jax.tree.map(
+        lambda leaf: leaf.reshape(num_chains, -1, *leaf.shape[3:])[:, :num_samples], draws
+    )
+    return draws._replace(stats=draws.stats | {"seconds": result.chain_seconds})

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.inference.mcmc import mixture_proposal
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler, run_chains
+from hawkes_ppl.inference.mcmc.metropolis import choose
 from hawkes_ppl.inference.mcmc.stopping import USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.optimise.laplace import approximate, factor_of, unwhiten
 from hawkes_ppl.inference.optimise.modes import ModeSearch
@@ -32,6 +33,7 @@ from hawkes_ppl.numerics.precision import Seed, as_generator
 _LEAST_ACCEPTANCE = 0.2
 _MOST_PROPOSALS = 12  # for each draw
 _DRAWS = (500, 750, *USUAL_DRAWS)
+_FIXED_DRAWS = 1000  # where the proposal is not adapted
 _MOST_ADAPTED = 40  # free entries
 
 
@@ -43,8 +45,8 @@ class _Point(NamedTuple):
 
 class _State(NamedTuple):
     point: _Point
-    mode: Float[Any, " free"]
-    factor: Float[Any, "free *free"]
+    mode: Float[Array | np.ndarray, " free"]
+    factor: Float[Array | np.ndarray, "free *free"]
 
 
 class _MixtureState(NamedTuple):
@@ -54,9 +56,14 @@ class _MixtureState(NamedTuple):
 
 
 def _accept(key: PRNGKeyArray, new: _Point, old: _Point) -> tuple[_Point, Float[Array, ""]]:
+    """Accept an independent proposal x′ ~ q in place of x, and return the probability too.
+
+    That is min(1, w(x′)/w(x)), where the weight w is the posterior's density over q's.
+    """
+    # `acceptance_probability` rounds differently, which would change the results of a seed.
     probability = jnp.nan_to_num(jnp.minimum(jnp.exp(new.log_weight - old.log_weight), 1))
     accepted = jax.random.uniform(key) < probability
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old), probability
+    return choose(accepted, new, old), probability
 
 
 def _degrees(size: int) -> int:
@@ -67,6 +74,12 @@ def _degrees(size: int) -> int:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Independence(Sampler):
+    """Proposes x′ = mode + factor·z, where z has a standard t distribution in d dimensions.
+
+    With ν degrees of freedom, q(x′) ∝ (1 + z·z/ν)^(−(ν + d)/2). The acceptance ratio is
+    posterior(x′)·q(x) / (posterior(x)·q(x′)).
+    """
+
     posterior: Posterior
 
     def weigh(self, state: _State, white: Float[Array, " free"]) -> _Point:
@@ -74,15 +87,17 @@ class _Independence(Sampler):
         degrees = _degrees(len(white))
         log_density = self.posterior.log_density(position, {})
         log_weight = log_density + (degrees + len(white)) / 2 * jnp.log1p(white @ white / degrees)
-        return _Point(self.posterior.constrain(position)[0], log_density, log_weight)
+        flat, _ = self.posterior.constrain(position)
+        return _Point(flat, log_density, log_weight)
 
     def step(
         self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
     ) -> tuple[_State, Draw]:
-        (proposal_key, uniform_key) = jax.random.split(key)
+        proposal_key, uniform_key = jax.random.split(key)
         size = len(state.mode)
-        white, spare = jnp.split(jax.random.normal(proposal_key, (size + _degrees(size),)), [size])
-        new = self.weigh(state, white / jnp.sqrt(jnp.mean(jnp.square(spare))))
+        normals = jax.random.normal(proposal_key, (size + _degrees(size),))
+        direction, chi_normals = jnp.split(normals, [size])
+        new = self.weigh(state, direction / jnp.sqrt(jnp.mean(jnp.square(chi_normals))))
         point, probability = _accept(uniform_key, new, state.point)
         stats = {"lp": point.log_density, "acceptance_rate": probability}
         return state._replace(point=point), Draw(point.flat, stats)
@@ -91,21 +106,28 @@ class _Independence(Sampler):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _FromMixture(Sampler):
+    """Proposes x′ from a mixture q of t distributions, several times for each draw.
+
+    The acceptance ratio is posterior(x′)·q(x) / (posterior(x)·q(x′)).
+    """
+
     posterior: Posterior
 
     def weigh(self, state: _MixtureState, position: Float[Array, " free"]) -> _Point:
         log_density = self.posterior.log_density(position, {})
-        proposal = jax.nn.logsumexp(state.proposal.log_components(position, jnp))
-        return _Point(self.posterior.constrain(position)[0], log_density, log_density - proposal)
+        log_proposal = jax.nn.logsumexp(state.proposal.log_components(position, jnp))
+        flat, _ = self.posterior.constrain(position)
+        return _Point(flat, log_density, log_density - log_proposal)
 
     def step(
         self, key: PRNGKeyArray, state: _MixtureState, adapting: Bool[Array, ""]
     ) -> tuple[_MixtureState, Draw]:
         def propose(index: Array, carried: tuple[_Point, Array]) -> tuple[_Point, Array]:
+            point, rate = carried
             proposal_key, uniform_key = jax.random.split(jax.random.fold_in(key, index))
             new = self.weigh(state, state.proposal.sample(proposal_key))
-            point, probability = _accept(uniform_key, new, carried[0])
-            return point, carried[1] + probability / state.count
+            point, probability = _accept(uniform_key, new, point)
+            return point, rate + probability / state.count
 
         point, rate = jax.lax.fori_loop(0, state.count, propose, (state.point, jnp.zeros(())))
         stats = {"lp": point.log_density, "acceptance_rate": rate}
@@ -119,11 +141,13 @@ def _adapted(
     posterior: Posterior, proposal: mixture_proposal.MixtureProposal, seed: Seed, width: int
 ) -> tuple[mixture_proposal.MixtureProposal, int]:
     """Return an adapted proposal, and how many of its draws make about one effective draw."""
-    at = with_jax_context(lambda position: float(_log_density(posterior, position, {})))
-    at(proposal.means[0])  # compile once, not in every thread
+    log_density_at = with_jax_context(lambda position: float(_log_density(posterior, position, {})))
+    log_density_at(proposal.means[0])  # compile once, not in every thread
     with ThreadPoolExecutor(width) as pool:
         proposal, efficiency = mixture_proposal.adapt(
-            lambda points: np.array(list(pool.map(at, points))), proposal, as_generator(seed)
+            lambda points: np.array(list(pool.map(log_density_at, points))),
+            proposal,
+            as_generator(seed),
         )
     # A poor proposal also has rare large weights, which a sample of them tends to miss.
     return proposal, int(np.clip(efficiency**-2.5, 1, _MOST_PROPOSALS))
@@ -152,19 +176,21 @@ def fit_imh(
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
     mode, covariance = approximate(problem, search, progress, checkpointer)
-    nowhere: Any = (np.full(shape, -np.inf) for shape in (problem.free.shape, (), ()))
-    sampler: Any = _Independence(posterior)
-    state: Any = _State(_Point(*nowhere), mode, factor_of(covariance))
+    # A weight of −∞ makes a chain accept its first proposal.
+    nothing = np.full((), -np.inf)
+    nowhere = _Point(np.full(problem.free.shape, -np.inf), nothing, nothing)  # type: ignore[arg-type]
+    sampler: Sampler = _Independence(posterior)
+    state: _State | _MixtureState = _State(nowhere, mode, factor_of(covariance))
     if num_components:
         proposal = mixture_proposal.around(mode, covariance, num_components)
         count = 1
         if not (checkpointer and checkpointer.resumed):
             proposal, count = _adapted(posterior, proposal, seed, problem.placement.width)
         sampler = _FromMixture(posterior)
-        state = _MixtureState(state.point, proposal, np.int32(count))
+        state = _MixtureState(nowhere, proposal, np.int32(count))
     states = [state] * num_chains
     lengths = until_converged(problem, num_chains, _DRAWS)
-    length = num_samples or (lengths if num_components else 1000)
+    length = num_samples or (lengths if num_components else _FIXED_DRAWS)
     result = run_chains(
         sampler, states, seed, num_warmup, length, progress, checkpointer, problem.placement
     )
@@ -176,5 +202,5 @@ def fit_imh(
         f"The sampler imh accepted only {rate:.0%} of its proposals: the posterior is far from "
         f"normal. {remedy}"
     )
-    messages = (message,) * bool(rate < _LEAST_ACCEPTANCE)
+    messages = (message,) if rate < _LEAST_ACCEPTANCE else ()
     return search.checked(dataclasses.replace(result, convergence_warnings=messages))

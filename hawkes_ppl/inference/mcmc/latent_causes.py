@@ -19,7 +19,8 @@ from hawkes_ppl.models.gibbs_blocks import Latent
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_key
 
-_FIRST_SWEEPS, _SWEEPS = 300, 50  # at the first parameters, and after each change of them
+_FIRST_SWEEPS = 300  # at the first parameters
+_SWEEPS = 50  # after each change of them
 
 
 @persistent_jit(static_argnums=0)
@@ -31,15 +32,16 @@ def _settle(
     data: Any,
     sweeps: int,
 ) -> tuple[Latent, dict[str, Array]]:
-    def run(some: tuple[LatentBlock, ...], turn: Any, latent: Latent) -> Latent:
-        found = latent
-        keys = jax.random.split(jax.random.fold_in(key, turn), len(some))
-        for own, block in zip(keys, some, strict=True):
-            found = found | block.draw(own, params, found, data)
-        return {name: found[name] for name in latent}
+    def run(chosen: tuple[LatentBlock, ...], turn: int | Array, latent: Latent) -> Latent:
+        updated = latent
+        keys = jax.random.split(jax.random.fold_in(key, turn), len(chosen))
+        for block_key, block in zip(keys, chosen, strict=True):
+            updated = updated | block.draw(block_key, params, updated, data)
+        return {name: updated[name] for name in latent}
 
     # The first block comes last too: between two sweeps only part of what is missing is kept.
-    latent = run(blocks[:1], sweeps, lax.fori_loop(0, sweeps, partial(run, blocks), latent))
+    latent = lax.fori_loop(0, sweeps, partial(run, blocks), latent)
+    latent = run(blocks[:1], sweeps, latent)
     flags = [getattr(part, "overflow", False) for part in latent.values()]
     return latent, {"overflow": jnp.array(flags)}
 
@@ -49,23 +51,23 @@ def latent_causes(model: Model, capability: LatentData, sequences: Sequences, se
     wholes = Sequences(sequences.wholes, sequences.labels)
     scheme = model.gibbs_scheme(wholes)
     turns = count()
-    state = dict[str, Any]()
+    last = dict[str, Any]()
     blocks = tuple(block for block in scheme.blocks if isinstance(block, LatentBlock))
     data = jax.device_put(scheme.data)
 
-    def given(params: Params) -> Causes:
-        if state.get("params") is not params:
+    def causes_at(params: Params) -> Causes:
+        if last.get("params") is not params:
             key = jax.random.fold_in(as_key(seed), next(turns))
-            sweeps = _SWEEPS if state else _FIRST_SWEEPS
-            start = state["latent"] if state else scheme.init(params, data)
+            sweeps = _SWEEPS if last else _FIRST_SWEEPS
+            start = last["latent"] if last else scheme.init(params, data)
             latent, _ = rerun_on_overflow(
-                lambda own: _settle(blocks, key, params, own, data, sweeps), start
+                lambda current: _settle(blocks, key, params, current, data, sweeps), start
             )
-            state.update(params=params, latent=latent, causes=capability.causes(latent))  # type: ignore[misc]
-        return state["causes"]
+            last.update(params=params, latent=latent, causes=capability.causes(latent))  # type: ignore[misc]
+        return last["causes"]
 
     return Causes(
         [(sequences.types, kind) for kind in np.unique(sequences.types)],
-        lambda params: given(params).rates(params),
-        lambda params, child, parent: given(params).excitation(params, child, parent),
+        lambda params: causes_at(params).rates(params),
+        lambda params, child, parent: causes_at(params).excitation(params, child, parent),
     )

@@ -14,12 +14,13 @@ from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler, run_chains
+from hawkes_ppl.inference.mcmc.metropolis import choose
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.surrogate import (
     SurrogateTransitions,
-    models_own,
     shifted,
     surrogate_of,
+    with_model_surrogate,
 )
 from hawkes_ppl.inference.optimise.laplace import (
     approximate,
@@ -36,26 +37,37 @@ from hawkes_ppl.models import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
+_FIXED_DRAWS = 1000  # without the model's surrogate
+_PRIOR_DRAWS = 20  # that the old variances count for; the old correlations, for each dimension
+
+Factor = Float[np.ndarray, "free *free"]
+Position = tuple[Float[Array | np.ndarray, " free"], Params]  # whitened parameters, and latents
+
 
 class _State(NamedTuple):
     """The metric is a change of variables, so that latents need no place in a dense matrix."""
 
     point: HMCState  # of the whitened parameters, and the latents
     tuning: DualAveragingAdaptationState
-    factor: Float[np.ndarray, "free *free"]  # the Cholesky factor of a covariance, or a diagonal
+    factor: Factor  # the Cholesky factor of a covariance, or a diagonal
 
 
-def _log_density(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Array:
-    return posterior.log_density(unwhiten(factor, position[0]), position[1])
+def _log_density(posterior: Posterior, factor: Factor, position: Position) -> Array:
+    white, latents = position
+    return posterior.log_density(unwhiten(factor, white), latents)
 
 
 @persistent_jit
-def _point(posterior: Posterior, factor: Any, position: tuple[Array, Params]) -> Any:
+def _point(posterior: Posterior, factor: Factor, position: Position) -> HMCState:
     return nuts.init(position, partial(_log_density, posterior, factor))
 
 
 def _state(
-    posterior: Posterior, position: Any, latents: Params, covariance: np.ndarray, log_step: float
+    posterior: Posterior,
+    position: Float[np.ndarray, " free"],
+    latents: Params,
+    covariance: np.ndarray,
+    log_step: float,
 ) -> _State:
     factor = factor_of(covariance)
     white = np.linalg.solve(factor, position) if factor.ndim == 2 else position / factor
@@ -65,7 +77,13 @@ def _state(
 def first_tuning(log_step_size: float) -> DualAveragingAdaptationState:
     """Initialise dual averaging to stay near a step size that is already about right."""
     size = np.float64(log_step_size)
-    return DualAveragingAdaptationState(size, size, np.int64(1), np.float64(0), size + np.log(2))
+    return DualAveragingAdaptationState(
+        log_step_size=size,
+        log_step_size_avg=size,
+        step=np.int64(1),
+        avg_error=np.float64(0),
+        mu=size + np.log(2),
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +101,7 @@ class _Nuts(Sampler):
         point, info = nuts.build_kernel()(key, state.point, log_density, step_size, unit_mass)
         _, update, _ = dual_averaging_adaptation(self.target_accept, gamma=0.1)
         tuned = update(state.tuning, info.acceptance_rate)
-        tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, state.tuning)
+        tuning = choose(adapting, tuned, state.tuning)
         stats = {
             "lp": point.logdensity,
             "diverging": info.is_divergent,
@@ -93,7 +111,8 @@ class _Nuts(Sampler):
             "n_steps": info.num_integration_steps,
             "tree_depth": info.num_trajectory_expansions,
         }
-        position = unwhiten(state.factor, point.position[0])
+        white, _ = point.position
+        position = unwhiten(state.factor, white)
         flat, _ = self.posterior.constrain(position)
         return _State(point, tuning, state.factor), Draw(flat, stats, position)
 
@@ -103,10 +122,11 @@ class _Nuts(Sampler):
         if not last and window.flat.shape[1] > 1:
             covariance = _blend(covariance, window.position)
         log_step = float(np.mean([state.tuning.log_step_size_avg for state in states]))
-        return [
-            _state(self.posterior, positions[-1], state.point.position[1], covariance, log_step)
-            for state, positions in zip(states, window.position, strict=True)
-        ]
+        adapted = []
+        for state, positions in zip(states, window.position, strict=True):
+            _, latents = state.point.position
+            adapted.append(_state(self.posterior, positions[-1], latents, covariance, log_step))
+        return adapted
 
 
 def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free"]) -> np.ndarray:
@@ -115,10 +135,10 @@ def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free
     centred = (positions - positions.mean(axis=1, keepdims=True)).reshape(-1, size)
     old = covariance if covariance.ndim == 1 else np.diag(covariance)
     new = np.square(centred).mean(axis=0) + 1e-6 * old
-    variances = (len(centred) * new + 20 * old) / (len(centred) + 20)
+    variances = (len(centred) * new + _PRIOR_DRAWS * old) / (len(centred) + _PRIOR_DRAWS)
     if covariance.ndim == 1:
         return variances
-    weight = len(centred) / (len(centred) + 20 * size)
+    weight = len(centred) / (len(centred) + _PRIOR_DRAWS * size)
     correlation = weight * (centred.T @ centred) / len(centred) / np.sqrt(np.outer(new, new))
     correlation += (1 - weight) * covariance / np.sqrt(np.outer(old, old))
     return correlation * np.sqrt(np.outer(variances, variances))
@@ -146,33 +166,33 @@ def fit_nuts(
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
-    linear = None if problem.placement.shard else problem.capabilities.engines.linear_intensity
-    own = (
-        problem.capabilities.engines.surrogate
-        if surrogate and not problem.placement.shard
-        else None
-    )
+    linear = None
+    model_surrogate = None
+    if not problem.placement.shard:
+        linear = problem.capabilities.engines.linear_intensity
+        if surrogate:
+            model_surrogate = problem.capabilities.engines.surrogate
     mode, covariance = approximate(
-        problem, search, progress, None if linear or own else checkpointer
+        problem, search, progress, None if linear or model_surrogate else checkpointer
     )
     if linear:
         posterior = surrogate_of(posterior, linear, mode, factor_of(covariance))
-    elif own:
-        posterior = models_own(posterior, own, mode)
+    elif model_surrogate:
+        posterior = with_model_surrogate(posterior, model_surrogate, mode)
         mode, covariance = jax.device_get(shifted(posterior, mode, covariance))
     rng = as_generator(seed)
     shapes = problem.latents
     size = len(mode) + sum(map(prod, shapes.values()))
     log_step = -np.log(size) / 4  # about right for a standard normal
-    states = []
+    states: list[Any] = []
     positions = inherited_positions(problem, posterior, checkpointer)
     if positions is None:
         positions = initial_positions(mode, covariance, num_chains, rng)
     for position in positions:
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
         states.append(_state(posterior, position, latents, covariance, log_step))
-    sampler: Any = _Nuts(posterior, target_accept)
-    if linear or own:
+    sampler: Sampler = _Nuts(posterior, target_accept)
+    if linear or model_surrogate:
         sampler = SurrogateTransitions(sampler, search.posterior)
         states = list(map(sampler.init, states))
     lengths = until_converged(problem, num_chains, FEW_DRAWS + USUAL_DRAWS)
@@ -181,7 +201,7 @@ def fit_nuts(
         states,
         seed,
         num_warmup,
-        num_samples or (lengths if own else 1000),
+        num_samples or (lengths if model_surrogate else _FIXED_DRAWS),
         progress,
         checkpointer,
         problem.placement,

@@ -18,16 +18,16 @@ _MOST_ENTRIES = 1 << 26  # of all draws of all chains
 def until_converged(problem: Problem, num_chains: int, counts: tuple[int, ...]) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends, as far as they fit."""
     most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0], counts[0])
-    return Lengths(tuple(n for n in counts if n <= most), partial(convergence, problem))
+    return Lengths(tuple(count for count in counts if count <= most), partial(convergence, problem))
 
 
 def convergence(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -> Convergence:
     """Return the entries' worst R-hat and effective sample size. It stops at some that fail."""
     judged, _, further = identified(problem, draws)
     if invariants := problem.capabilities.invariants:
-        found = invariants(problem.layout.unflatten(draws)).values()
-        judged = judged & False
-        further = np.stack([x for x in found if np.ptp(x)], axis=-1)
+        quantities = invariants(problem.layout.unflatten(draws)).values()
+        judged = np.zeros_like(judged)
+        further = np.stack([values for values in quantities if np.ptp(values)], axis=-1)
     judged = np.append(judged & (problem.free | problem.implied), np.ones(further.shape[2], bool))
     draws = np.concatenate([draws, further], axis=2) if further.size else draws
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.likelihood import LogLikelihood
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
+from hawkes_ppl.inference.mcmc.metropolis import acceptance_probability, choose
 from hawkes_ppl.inference.optimise.laplace import constrained, unwhiten
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.capabilities.engines import Design, LinearIntensity, Surrogate
@@ -46,10 +47,10 @@ class _Terms:
     coefficients: Callable[[Params], Array]
 
     def __call__(self, params: Params, data: Expansion) -> Float[Array, " target"]:
-        own = self.coefficients(params)
-        step = own - data.centre
+        coefficients = self.coefficients(params)
+        step = coefficients - data.centre
         half_way = data.gradient + jnp.sum(data.hessian * step[:, None], axis=2) / 2
-        kept = jnp.log(jnp.sum(data.rows * own[:, None], axis=2) + data.padding)
+        kept = jnp.log(jnp.sum(data.rows * coefficients[:, None], axis=2) + data.padding)
         drop = -jnp.sum(half_way * step, axis=1) - kept.sum(axis=1)
         # Heavy tails bound the ratio. They also keep the integrator stable where a coefficient
         # grows exponentially in the coordinates that it moves.
@@ -58,8 +59,11 @@ class _Terms:
 
 
 @persistent_jit(static_argnums=0)
-def _coefficients(function: Any, posterior: Posterior, position: Array) -> Array:
-    return function(posterior.layout.unflatten(posterior.constrain(position)[0]))
+def _coefficients(
+    function: Callable[[Params], Array], posterior: Posterior, position: Array
+) -> Array:
+    flat, _ = posterior.constrain(position)
+    return function(posterior.layout.unflatten(flat))
 
 
 def expand(design: Design, centre: np.ndarray, shifts: np.ndarray, count: int = 0) -> Expansion:
@@ -67,18 +71,30 @@ def expand(design: Design, centre: np.ndarray, shifts: np.ndarray, count: int = 
 
     Each target's `count` events of the highest leverage stay exact; by default as many as needed.
     """
-    rows = [own / (own @ at)[:, None] for own, at in zip(design.rows, centre, strict=True)]
-    leverages = [np.square(own @ shifts[:, k].T).mean(axis=1) for k, own in enumerate(rows)]
-    left = [np.cumsum(np.sort(each) ** 2) for each in leverages]
-    count = count or bucket(max(int(np.sum(each > _TOLERANCE / len(rows))) for each in left), 8)
-    columns = []
-    for own, leverage in zip(rows, leverages, strict=True):
-        kept, rest = np.split(own[np.argsort(-leverage)], [count])
-        gradient = rest.sum(axis=0) - design.exposure
-        padding = 1.0 * (np.arange(count) >= len(own))
-        tails = min(leverage.sum(), own.shape[1]) + _MARGIN
-        columns.append((gradient, -rest.T @ rest, pad(kept, count), padding, tails))
-    return Expansion(centre, *map(np.stack, zip(*columns, strict=True)))
+    rows = [
+        design_rows / (design_rows @ target_centre)[:, None]
+        for design_rows, target_centre in zip(design.rows, centre, strict=True)
+    ]
+    leverages = [
+        np.square(target_rows @ shifts[:, target].T).mean(axis=1)
+        for target, target_rows in enumerate(rows)
+    ]
+    if not count:
+        errors = [np.cumsum(np.sort(leverage) ** 2) for leverage in leverages]
+        count = bucket(max(int(np.sum(error > _TOLERANCE / len(rows))) for error in errors), 8)
+    by_target = []
+    for target_centre, target_rows, leverage in zip(centre, rows, leverages, strict=True):
+        exact, expanded = np.split(target_rows[np.argsort(-leverage)], [count])
+        expansion = Expansion(
+            centre=target_centre,
+            gradient=expanded.sum(axis=0) - design.exposure,
+            hessian=-expanded.T @ expanded,
+            rows=pad(exact, count),
+            padding=(np.arange(count) >= len(target_rows)).astype(float),
+            tails=min(leverage.sum(), target_rows.shape[1]) + _MARGIN,
+        )
+        by_target.append(expansion)
+    return jax.tree.map(lambda *targets: np.stack(targets), *by_target)
 
 
 def with_expansion(posterior: Posterior, linear: LinearIntensity, data: Expansion) -> Posterior:
@@ -91,20 +107,21 @@ def surrogate_of(
     posterior: Posterior, linear: LinearIntensity, mode: np.ndarray, factor: np.ndarray
 ) -> Posterior:
     """Return the surrogate at the posterior's mode, where `factor` is that of its covariance."""
-    at = partial(_coefficients, linear.coefficients, replace(posterior, data=None))
+    coefficients_at = partial(_coefficients, linear.coefficients, replace(posterior, data=None))
     noise = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(mode)))
     small = 1e-2
-    centre = np.asarray(at(mode), float)
-    shifts = (np.array([at(mode + small * unwhiten(factor, x)) for x in noise]) - centre) / small
+    centre = np.asarray(coefficients_at(mode), float)
+    nearby = [coefficients_at(mode + small * unwhiten(factor, white)) for white in noise]
+    shifts = (np.array(nearby) - centre) / small
     return with_expansion(posterior, linear, expand(linear.design(posterior.data), centre, shifts))
 
 
-def models_own(posterior: Posterior, own: Surrogate, mode: np.ndarray) -> Posterior:
+def with_model_surrogate(posterior: Posterior, surrogate: Surrogate, mode: np.ndarray) -> Posterior:
     """Return the posterior under a surrogate that the model builds at the mode."""
     params = posterior.layout.unflatten(constrained(posterior, mode[None])[0])
-    likelihood = LogLikelihood(posterior.layout, own.terms, None)
-    data = own.build(params, posterior.data)
-    return replace(posterior, likelihood=likelihood, data=data, shifts=own.shifts)
+    likelihood = LogLikelihood(posterior.layout, surrogate.terms, None)
+    data = surrogate.build(params, posterior.data)
+    return replace(posterior, likelihood=likelihood, data=data, shifts=surrogate.shifts)
 
 
 @persistent_jit
@@ -141,25 +158,33 @@ class SurrogateTransitions(Sampler):
 
     def log_ratio(self, flat: Float[Array, " flat"]) -> Float[Array, ""]:
         """Return the log-likelihood less its surrogate."""
-        exact, near = (x.likelihood.terms(flat, x.data) for x in (self.exact, self.inner.posterior))
-        return exact.sum() - near.sum()
+        surrogate = self.inner.posterior
+        exact_terms = self.exact.likelihood.terms(flat, self.exact.data)
+        surrogate_terms = surrogate.likelihood.terms(flat, surrogate.data)
+        return exact_terms.sum() - surrogate_terms.sum()
 
     def step(
         self, key: PRNGKeyArray, state: SurrogateState, adapting: Bool[Array, ""]
     ) -> tuple[SurrogateState, Draw]:
-        """Make a transition of NUTS, and accept or reject it."""
+        """Propose x′ by a transition of NUTS under the surrogate, and accept or reject it.
+
+        That transition is reversible, and the priors cancel. With the likelihood L and its
+        surrogate S, the acceptance ratio is (L(x′)/S(x′)) / (L(x)/S(x)).
+        """
         inner_key, uniform_key = jax.random.split(key)
         inner, draw = self.inner.step(inner_key, state.inner, adapting)
         new = SurrogateState(inner, draw.flat, draw.position, self.log_ratio(draw.flat))
         old = state._replace(inner=inner._replace(point=state.inner.point))
-        probability = jnp.nan_to_num(jnp.exp(jnp.minimum(new.log_ratio - old.log_ratio, 0)))
+        probability = acceptance_probability(new.log_ratio - old.log_ratio)
         accepted = jax.random.uniform(uniform_key) < probability
-        state = jax.tree.map(partial(jnp.where, accepted), new, old)
-        own = {"lp": state.inner.point.logdensity + state.log_ratio}
-        own["surrogate_acceptance_rate"] = probability
-        return state, Draw(state.flat, draw.stats | own, state.position)
+        state = choose(accepted, new, old)
+        stats = {
+            "lp": state.inner.point.logdensity + state.log_ratio,
+            "surrogate_acceptance_rate": probability,
+        }
+        return state, Draw(state.flat, draw.stats | stats, state.position)
 
     def adapt(self, states: list[SurrogateState], window: Draw, last: bool) -> list[SurrogateState]:
         """Adapt NUTS."""
         adapted = self.inner.adapt([state.inner for state in states], window, last)
-        return [state._replace(inner=own) for state, own in zip(states, adapted, strict=True)]
+        return [state._replace(inner=inner) for state, inner in zip(states, adapted, strict=True)]

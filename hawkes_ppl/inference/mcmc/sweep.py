@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hawkes_ppl.errors import check_choice
 from hawkes_ppl.inference.mcmc import gaussian_updates, updates
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
-from hawkes_ppl.inference.mcmc.updates import Given, KernelFactory, powers_of
+from hawkes_ppl.inference.mcmc.updates import Conditioning, KernelFactory, powers_of
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.gibbs_blocks import (
     Block,
@@ -50,7 +50,9 @@ class _Step(NamedTuple):
     factory: KernelFactory | None = None
 
 
-def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: bool) -> Any:
+def _choose_update(
+    block: Any, problem: Problem, replaced: bool, metropolis: bool
+) -> Callable[..., Any] | None:
     priors = problem.priors
     if isinstance(block, LatentBlock):
         return updates.latent_kernel if replaced else None
@@ -68,8 +70,9 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
     if isinstance(block, GaussianBlock):
         free = problem.layout.unflatten(problem.free)
         normal = all(normal_form(priors[name]) for name in block.unpack(block.pack(free)))
-        general = gaussian_updates.kernel if replaced else gaussian_updates.entry_by_entry
-        return gaussian_updates.normal if normal and not replaced else general
+        if replaced:
+            return gaussian_updates.kernel
+        return gaussian_updates.normal if normal else gaussian_updates.entry_by_entry
     if replaced:
         return updates.kernel
     gamma_prior = gamma_form(priors[block.name]) if block.name in priors else None
@@ -78,9 +81,10 @@ def _choose_update(block: Any, problem: Problem, replaced: bool, metropolis: boo
     if metropolis:
         return updates.metropolis
     # A gamma density is log-concave only from shape 1 upward.
-    concave = isinstance(block, ScalingBlock) and block.concave
-    if gamma_prior is not None and concave and np.all(np.asarray(gamma_prior[0]) >= 1):
-        return updates.ars
+    if gamma_prior is not None and isinstance(block, ScalingBlock) and block.concave:
+        shape, _ = gamma_prior
+        if np.all(np.asarray(shape) >= 1):
+            return updates.ars
     return updates.slice_step
 
 
@@ -166,19 +170,29 @@ class Sweep(Sampler):
             if mask.any() and not skipped:
                 steps.append(step)
                 moving[block.name] = (np.asarray(mask), np.flatnonzero(mask))
-        real = {n: p for n, p in problem.parameters.items() if p.support == "real"}
-        scales = {name: np.full(each.shape, each.scale) for name, each in real.items()}
-        arrays = jax.device_put((scheme.data, problem.priors, scales, moving))
-        floors = tuple((name, each.floor) for name, each in problem.parameters.items())
-        return cls(problem.layout, tuple(steps), scheme.init, floors, *arrays)
+        scales = {
+            name: np.full(parameter.shape, parameter.scale)
+            for name, parameter in problem.parameters.items()
+            if parameter.support == "real"
+        }
+        return cls(
+            layout=problem.layout,
+            steps=tuple(steps),
+            init_latent=scheme.init,
+            floors=tuple((name, parameter.floor) for name, parameter in problem.parameters.items()),
+            data=jax.device_put(scheme.data),
+            priors=jax.device_put(problem.priors),
+            scales=jax.device_put(scales),
+            moving=jax.device_put(moving),
+        )
 
     @property
     def _transforms(self) -> list[RawValues]:
-        return [each for each in self.layout.transforms if each.in_gibbs]
+        return [transform for transform in self.layout.transforms if transform.in_gibbs]
 
     def _to_raw(self, params: Params) -> Params:
-        for each in self._transforms[::-1]:
-            params = params | each.to_raw(params, {}, jnp)
+        for transform in self._transforms[::-1]:
+            params = params | transform.to_raw(params, {}, jnp)
         return params
 
     @persistent_jit
@@ -193,30 +207,41 @@ class Sweep(Sampler):
         latent = state.latent
         info = {}
         keys = jax.random.split(key, len(self.steps))
-        for key, (block, update, factory) in zip(keys, self.steps, strict=True):
-            if update is None:
-                latent = latent | block.draw(key, params, latent, self.data)
+        for block_key, step in zip(keys, self.steps, strict=True):
+            block = step.block
+            if step.update is None:
+                latent = latent | block.draw(block_key, params, latent, self.data)
                 if block.reports:
                     info[block.name] = {name: latent[name] for name in block.reports}
                 continue
             moving: Any = self.moving.get(block.name, (None, None))
-            given = Given(
-                params, latent, self.data, self.priors, self.scales, dict(self.floors), *moving
+            free, free_indices = moving
+            conditioning = Conditioning(
+                params=params,
+                latent=latent,
+                data=self.data,
+                priors=self.priors,
+                scales=self.scales,
+                floors=dict(self.floors),
+                free=free,
+                free_indices=free_indices,
             )
             if isinstance(block, JointBlock):
-                prior = partial(updates.log_prior, given)
-                changed, drawn, info[block.name] = update(key, *given[:3], given.free, prior)
+                log_prior = partial(updates.log_prior, conditioning)
+                changed, drawn, info[block.name] = step.update(
+                    block_key, params, latent, self.data, free, log_prior
+                )
                 params = params | changed
                 latent = latent | drawn
                 continue
-            arguments = (factory, key) if factory else (key,)
-            changed, info[block.name] = update(*arguments, block, given)
+            update = partial(step.update, step.factory) if step.factory else step.update
+            changed, info[block.name] = update(block_key, block, conditioning)
             if isinstance(block, LatentBlock):
                 latent = latent | changed
             else:
                 params = params | changed
-        for each in self._transforms:
-            params = params | each.from_raw(params, {}, jnp)
+        for transform in self._transforms:
+            params = params | transform.from_raw(params, {}, jnp)
         return GibbsState(params, {name: latent[name] for name in state.latent}), info
 
     def flat_parameters(self, state: GibbsState) -> Float[Array, " flat"]:
@@ -231,8 +256,10 @@ class Sweep(Sampler):
         else:  # an overflow stays flagged, so the last sweep's statistics serve
             keys = jax.random.split(key, self.repeats)
             state, info = jax.lax.scan(lambda now, key: self.sweep(key, now), state, keys)
-            info = jax.tree.map(lambda x: x[-1], info)
+            info = jax.tree.map(lambda values: values[-1], info)
         stats = {f"{block}_{name}": value for block in info for name, value in info[block].items()}
-        if flags := [found["is_divergent"] for found in info.values() if "is_divergent" in found]:
+        if flags := [
+            report["is_divergent"] for report in info.values() if "is_divergent" in report
+        ]:
             stats["diverging"] = jnp.any(jnp.stack(flags))
         return state, Draw(self.flat_parameters(state), stats)

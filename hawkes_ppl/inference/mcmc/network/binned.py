@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -35,16 +36,16 @@ class _MeanRate(RawValues):
 
     shares: tuple[float, ...]  # of the events, by type
 
-    def factor(self, params: Params, free: Params, xp: Any) -> Any:
+    def factor(self, params: Params, free: Params, xp: ModuleType) -> Any:
         """Return about the share of each type's events that are immigrants, and always above 0."""
         left = 1 - params[BRANCHING] @ np.array(self.shares) / np.array(self.shares)
         left = (left + xp.hypot(left, 0.01)) / 2
         return xp.where(free[self.name].T, left, 1).T
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
         return {self.name: raw[self.name] * self.factor(raw, free, xp)}
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         return {self.name: params[self.name] / self.factor(params, free, xp)}
 
 
@@ -104,7 +105,8 @@ def fit_binned(
 ) -> InferenceResult:
     """Sample by independence Metropolis-Hastings, or by NUTS if there are many parameters."""
     few = problem.free.sum() <= _MOST_FOR_IMH
-    warmup = (10 if few else 400) if num_warmup is None else num_warmup
+    usual_warmup = 10 if few else 400
+    warmup = usual_warmup if num_warmup is None else num_warmup
     options: dict[str, Any] = {"seed": seed, "num_chains": num_chains, "num_warmup": warmup}
     options |= {"num_samples": num_samples, "progress": progress, "checkpointer": checkpointer}
     engine: Any = (
