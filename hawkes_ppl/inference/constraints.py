@@ -61,7 +61,7 @@ def with_raw_values(problem: Problem, uses_priors: bool) -> Problem:
     declared = dict(problem.parameters)
     raw_priors = dict[str, dist.Distribution]()
     unused = {name: np.zeros_like(mask) for name, mask in free.items()}
-    smoothed = [each.name for each in layout.those(Smoothed)]
+    smoothed = [transform.name for transform in layout.those(Smoothed)]
     transforms = list[RawValues]()
     for name in simplexes:
         if name in smoothed:

@@ -17,27 +17,27 @@ from hawkes_ppl.inference.problem import InferenceResult, Problem
 class DirichletCounts(NamedTuple):
     """A free parameter whose posterior is Dirichlet(prior + counts)."""
 
-    places: Int[np.ndarray, "*rows size"]
+    indices: Int[np.ndarray, "*rows size"]
     counts: Float[np.ndarray, "*rows size"]
     prior: Float[np.ndarray, "*#rows size"]
 
 
 def free_dirichlets(problem: Problem) -> list[DirichletCounts]:
     """Return the Dirichlet counts of the free parameters, and check those of the fixed ones."""
-    places = problem.layout.unflatten(np.arange(len(problem.free)))
-    found = []
+    indices = problem.layout.unflatten(np.arange(len(problem.free)))
+    dirichlets = []
     for name, counts in problem.capabilities.engines.dirichlet_counts().items():
         if name in (problem.model.tied or {}):
             raise ValueError(f"The rows of {name} are drawn by themselves, and cannot be tied.")
-        if problem.free[places[name]].any():
+        if problem.free[indices[name]].any():
             prior = np.asarray(problem.priors[name].concentration)
-            found.append(DirichletCounts(places[name], counts, prior))
-        elif np.any(counts[problem.fixed[places[name]] == 0]):
+            dirichlets.append(DirichletCounts(indices[name], counts, prior))
+        elif np.any(counts[problem.fixed[indices[name]] == 0]):
             raise ValueError(
                 f"fixed[{name!r}] gives probability 0 to a transition that the events make. "
                 "Free it."
             )
-    return found
+    return dirichlets
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:
@@ -49,8 +49,8 @@ def _shares(weights: np.ndarray) -> np.ndarray:
 def fix(problem: Problem, dirichlets: list[DirichletCounts]) -> Problem:
     """Return the problem with these rows fixed at their posterior means."""
     fixed = problem.fixed.copy()
-    for places, counts, prior in dirichlets:
-        fixed[places] = _shares(counts + prior)
+    for rows in dirichlets:
+        fixed[rows.indices] = _shares(rows.counts + rows.prior)
     return problem.with_fixed(fixed)
 
 
@@ -65,23 +65,27 @@ def fill(
         return result
     draws = result.draws.copy()
     errors = result.standard_errors
-    for places, counts, prior in dirichlets:
+    for rows in dirichlets:
+        indices = rows.indices
+        counts = rows.counts
+        prior = rows.prior
         if errors is None:  # a posterior mean is the fixed value already
-            shape = np.broadcast_to(counts + prior, draws[..., places].shape)
+            shape = np.broadcast_to(counts + prior, draws[..., indices].shape)
             # Gamma(a) is Gamma(a + 1)·U^(1/a), whose logarithm does not underflow at a small a.
             # Each generator goes draw by draw, so that a longer run begins with the same ones.
-            (one, other) = rng.spawn(2)
+            gamma_rng, exponential_rng = rng.spawn(2)
             shape = shape.swapaxes(0, 1)
-            logs = np.log(one.gamma(shape + 1)) - other.standard_exponential(shape.shape) / shape
+            exponentials = exponential_rng.standard_exponential(shape.shape)
+            logs = np.log(gamma_rng.gamma(shape + 1)) - exponentials / shape
             logs = logs.swapaxes(0, 1)
-            draws[..., places] = _shares(np.exp(logs - logs.max(axis=-1, keepdims=True)))
+            draws[..., indices] = _shares(np.exp(logs - logs.max(axis=-1, keepdims=True)))
             continue
-        weights = np.maximum(counts + (prior - 1) * with_priors, 0)
+        weights = np.maximum(counts + (prior - 1), 0) if with_priors else counts
         shares = _shares(weights)
         total = weights.sum(axis=-1, keepdims=True)
-        draws[..., places] = shares
+        draws[..., indices] = shares
         errors = errors.copy()
         # At 0 or 1 the error is one-sided: the distance in which the log-likelihood falls by ½.
         spread = np.maximum(np.sqrt(shares * (1 - shares) * total), 0.5)
-        errors[places] = np.divide(spread, total, np.full(shares.shape, np.inf), where=total > 0)
+        errors[indices] = np.divide(spread, total, np.full(shares.shape, np.inf), where=total > 0)
     return replace(result, draws=draws, standard_errors=errors)

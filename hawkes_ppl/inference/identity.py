@@ -13,8 +13,8 @@ def digests_of(problem: Problem) -> dict[str, str]:
     sequences = problem.sequences
     model = problem.model
     windows = [
-        (own.start, whole.start, own.end, len(own), own._gaps, whole.initial_state)
-        for own, whole in zip(sequences, sequences.wholes, strict=True)
+        (events.start, whole.start, events.end, len(events), events._gaps, whole.initial_state)
+        for events, whole in zip(sequences, sequences.wholes, strict=True)
     ]
     used = [name for name in PER_EVENT if name not in MARKS]  # those are in a model's fingerprint
     columns = [[getattr(whole, name) for name in used] for whole in sequences.wholes]
@@ -23,7 +23,7 @@ def digests_of(problem: Problem) -> dict[str, str]:
         "the model": digest(
             repr(model._static()),
             problem.fixed,
-            [each.first for each in problem.layout.those(Tied)],
+            [tie.first for tie in problem.layout.those(Tied)],
             model._fingerprint(sequences),
         ),
         "the priors": digest(by_name(dict(problem.priors))),

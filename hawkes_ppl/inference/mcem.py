@@ -4,6 +4,7 @@ The E-step runs the latent blocks. The M-step maximises each other block's likel
 those draws: in closed form where it is conjugate, and otherwise by a search along its logarithm.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -38,25 +39,25 @@ def _expect(
 
     def draw(kept: Latent, key: PRNGKeyArray) -> tuple[Latent, Latent]:
         latent = kept
-        for block, own in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
-            latent = latent | block.draw(own, state.position, latent, sweep.data)
+        for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
+            latent = latent | block.draw(block_key, state.position, latent, sweep.data)
         return {name: latent[name] for name in kept}, latent
 
     return lax.scan(draw, state.latent, jax.random.split(key, count))
 
 
 def _maximise(
-    sweep: Sweep, block: Any, params: Params, draws: Latent, penalty: Any
+    sweep: Sweep, block: Any, params: Params, draws: Latent, penalty: float
 ) -> tuple[Params, Array]:
     """Run a block's M-step. Return its new values, and its complete-data information."""
 
-    def mean(function: Any, changed: Params) -> Any:
-        found = lax.map(lambda x: function(params | changed, x, sweep.data), draws)
-        return jax.tree.map(lambda x: x.mean(axis=0), found)
+    def mean(function: Callable[[Params, Latent, Any], Any], changed: Params) -> Any:
+        by_draw = lax.map(lambda latent: function(params | changed, latent, sweep.data), draws)
+        return jax.tree.map(lambda values: values.mean(axis=0), by_draw)
 
-    free = sweep.moving[block.name][0]
+    free, _ = sweep.moving[block.name]
     if isinstance(block, ConjugateBlock):
-        (count, exposure) = mean(block.statistics, {})
+        count, exposure = mean(block.statistics, {})
         old = params[block.name]
         new = count / jnp.maximum(exposure + penalty * block.penalised, 1e-300)
         # A rate that drew no event by chance must not drop to 0, from where it could not return.
@@ -65,8 +66,12 @@ def _maximise(
     information = mean(block.information, {})
     ones = jnp.ones(free.shape)
 
+    def log_likelihood(shift: Array) -> Array:
+        return mean(block.log_likelihood, move(shift))
+
     def gradient(shift: Array) -> Array:
-        return jax.jvp(lambda x: mean(block.log_likelihood, move(x)), (shift,), (ones,))[1]
+        _, derivative = jax.jvp(log_likelihood, (shift,), (ones,))
+        return derivative
 
     def improve(_: int, shift: Array) -> Array:
         first, second = jax.jvp(gradient, (shift,), (ones,))
@@ -78,9 +83,9 @@ def _maximise(
 
 @persistent_jit(static_argnums=0)
 def _step(
-    count: int, sweep: Sweep, key: PRNGKeyArray, penalty: Any, state: GibbsState
-) -> tuple[GibbsState, Any]:
-    (latent, draws) = _expect(sweep, key, state, count)
+    count: int, sweep: Sweep, key: PRNGKeyArray, penalty: float, state: GibbsState
+) -> tuple[GibbsState, dict[str, Array]]:
+    latent, draws = _expect(sweep, key, state, count)
     params = state.position
     information = dict.fromkeys(params, jnp.zeros(()))
     for block in (step.block for step in sweep.steps if not isinstance(step.block, LatentBlock)):
@@ -119,17 +124,20 @@ def fit_mcem(
     transform = LikelihoodTransform(problem, reach_zero=False)
 
     def improve(index: int, state: tuple[GibbsState, Flat]) -> tuple[tuple[GibbsState, Flat], Flat]:
-        arguments = (num_samples, sweep, jax.random.fold_in(key, index), penalty)
-        after, stats = rerun_on_overflow(partial(_step, *arguments), state[0])
+        before, _ = state
+        step = partial(_step, num_samples, sweep, jax.random.fold_in(key, index), penalty)
+        after, stats = rerun_on_overflow(step, before)
         flat = transform.parameters(transform.coordinates(layout.flatten(after.position)))
         bar.update()
         return (after._replace(position=layout.unflatten(flat)), stats["information"]), flat
 
-    first = sweep.init(layout.unflatten(problem.likeliest_start())), np.zeros(len(problem.free))
+    start = sweep.init(layout.unflatten(problem.likeliest_start()))
     with progress_bar(num_steps, "Monte Carlo EM", progress) as bar:
-        (_, information), path = repeat(improve, first, num_steps, checkpointer)
+        last, path = repeat(improve, (start, np.zeros(len(problem.free))), num_steps, checkpointer)
+    _, information = last
     quarter = max(num_steps // 4, 1)
-    late, early = (x[-quarter:].mean(axis=0) for x in (path, path[: max(num_steps - quarter, 1)]))
+    late = path[-quarter:].mean(axis=0)
+    early = path[: max(num_steps - quarter, 1)][-quarter:].mean(axis=0)
     drift = (transform.coordinates(late) - transform.coordinates(early)) ** 2 * information
     informed = problem.free & (information >= 1)  # the rest may sink to 0 for ever
     settled = num_steps >= 8 and np.all(drift[informed] <= _MOST_DRIFT**2)

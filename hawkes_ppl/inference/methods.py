@@ -67,9 +67,15 @@ def engine_of(method: str) -> Callable[..., InferenceResult]:
 def settings_of(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the engine's arguments: its defaults, overridden by the options that are not None."""
     passed = {name: value for name, value in options.items() if value is not None}
-    passed |= {n: check_count(n, passed[n], least) for n, least in _LEAST.items() if n in passed}
+    passed |= {
+        name: check_count(name, passed[name], least)
+        for name, least in _LEAST.items()
+        if name in passed
+    }
     _, *accepted = inspect.signature(engine_of(method)).parameters.values()
-    defaults = {each.name: each.default for each in accepted if each.name != "checkpointer"}
+    defaults = {
+        argument.name: argument.default for argument in accepted if argument.name != "checkpointer"
+    }
     if unknown := [name for name in passed if name not in (*defaults, *_COMMON)]:
         raise OptionError(
             f"{method} has no option {listing(unknown)}. It takes {listing(defaults)}."

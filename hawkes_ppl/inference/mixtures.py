@@ -1,7 +1,6 @@
 """The components of a mixture kernel in a fit: their order, and whether the data determine them."""
 
 from itertools import product
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,27 +21,30 @@ def exchangeable(problem: Problem) -> tuple[str, ...]:
         return ()
     free = np.stack([problem.space.free(name) for name in names], axis=-1)
     priors = problem.parameter_priors
-    leaves = [np.atleast_1d(x) for x in jax.tree.leaves([priors[name] for name in names])]
+    leaves = [np.atleast_1d(leaf) for leaf in jax.tree.leaves([priors[name] for name in names])]
     partly_fixed = np.any(free.any(axis=(-2, -1)) != free.all(axis=(-2, -1)))
-    return () if partly_fixed or any(np.any(x != x[..., :1]) for x in leaves) else names
+    return () if partly_fixed or any(np.any(leaf != leaf[..., :1]) for leaf in leaves) else names
 
 
 def in_order(problem: Problem, flats: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
     """Sort the `exchangeable` components in some flat parameters, and other arrays with them."""
     if not (names := exchangeable(problem)):
         return [flats, *others]
-    places = problem.layout.unflatten(np.arange(len(problem.free)))
-    order = np.argsort(flats[..., places[names[0]]], axis=-1, kind="stable")
-    found = [x.copy() for x in (flats, *others)]
-    for values, name in product(found, names):
-        own = values[..., places[name]]
-        values[..., places[name]] = np.take_along_axis(own, order.reshape(own.shape), axis=-1)
-    return found
+    indices = problem.layout.unflatten(np.arange(len(problem.free)))
+    order = np.argsort(flats[..., indices[names[0]]], axis=-1, kind="stable")
+    ordered = [array.copy() for array in (flats, *others)]
+    for values, name in product(ordered, names):
+        components = values[..., indices[name]]
+        values[..., indices[name]] = np.take_along_axis(
+            components, order.reshape(components.shape), axis=-1
+        )
+    return ordered
 
 
 def _survival(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """Return lags on all time scales, and the survival functions, [chain, draw, kernel, lag]."""
-    mixture: Any = problem.capabilities.mixture
+    mixture = problem.capabilities.mixture
+    assert mixture is not None
     params = problem.layout.unflatten(draws)
     scales = problem.sequences.scales
     lags = np.exp(
@@ -60,23 +62,24 @@ def identified(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[str], n
     """
     names = exchangeable(problem)
     skipped = (*names, *problem.capabilities.engines.dirichlet_counts())
-    others = problem.layout.flatten({name: name not in skipped for name in problem.parameters})
+    judged = problem.layout.flatten({name: name not in skipped for name in problem.parameters})
     if not names:
-        return others, [], draws[..., :0]
+        return judged, [], draws[..., :0]
     lags, values = _survival(problem, draws)
     kernel, lag = np.nonzero(np.abs(values.mean(axis=(0, 1)) - 0.5) < 0.5 - _TAIL)
     labels = [
-        f"the survival function of kernel {k} at the lag {x:.2g}"
-        for k, x in zip(kernel, lags[lag], strict=True)
+        f"the survival function of kernel {index} at the lag {at_lag:.2g}"
+        for index, at_lag in zip(kernel, lags[lag], strict=True)
     ]
-    return others, labels, values[:, :, kernel, lag]
+    return judged, labels, values[:, :, kernel, lag]
 
 
 def overlapping(problem: Problem, low: Flat, high: Flat) -> Bool[np.ndarray, " kernel"]:
     """Return the kernels in which the intervals of two components overlap, or one has no end."""
     if not (names := exchangeable(problem)):
         return np.zeros(1, bool)
-    low, high = (problem.layout.unflatten(x)[names[0]] for x in (low, high))
+    low = problem.layout.unflatten(low)[names[0]]
+    high = problem.layout.unflatten(high)[names[0]]
     return ~np.all(high[..., :-1] < low[..., 1:], axis=-1).ravel()
 
 
@@ -87,16 +90,18 @@ def with_typical_components(problem: Problem, mean: Flat, draws: Draws) -> Flat:
     """
     if not (names := exchangeable(problem)):
         return mean
-    which = overlapping(problem, *np.quantile(draws, [0.025, 0.975], axis=(0, 1)))
-    values = _survival(problem, draws)[1][:, :, which]
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    which = overlapping(problem, low, high)
+    _, survival = _survival(problem, draws)
+    values = survival[:, :, which]
     distances = np.square(values - values.mean(axis=(0, 1))).sum(axis=-1)
     nearest = distances.reshape(draws[..., 0].size, which.sum()).argmin(axis=0)
-    places = problem.layout.unflatten(np.arange(len(mean)))
-    found = mean.copy()
+    indices = problem.layout.unflatten(np.arange(len(mean)))
+    typical = mean.copy()
     for name in names:
-        own = places[name].reshape(len(which), -1)[which]
-        found[own] = draws.reshape(-1, len(mean))[nearest[:, None], own]
-    return found
+        entries = indices[name].reshape(len(which), -1)[which]
+        typical[entries] = draws.reshape(-1, len(mean))[nearest[:, None], entries]
+    return typical
 
 
 def mixture_notes(problem: Problem, draws: Draws, errors: Flat | None) -> list[str]:
@@ -104,10 +109,12 @@ def mixture_notes(problem: Problem, draws: Draws, errors: Flat | None) -> list[s
     if not exchangeable(problem):
         return []
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    low, high = (low, high) if errors is None else (low - 2 * errors, high + 2 * errors)
+    if errors is not None:
+        low = low - 2 * errors
+        high = high + 2 * errors
     note = (
         "The data do not support so many components: in every kernel, the decays of two have "
         "overlapping intervals. That leaves single decays and weights uncertain, but not the "
         "branching or the kernel as a whole. Try fewer components, and hp.compare."
     )
-    return [note] * bool(overlapping(problem, low, high).all())
+    return [note] if overlapping(problem, low, high).all() else []

@@ -75,7 +75,10 @@ def plan_fit(
     precision = passed.pop("precision", "float64")
     check_choice("precision", precision, ["float64", "float32"])
     before = earlier.recipe if earlier else None
-    method, settings, reason = choose(problem, method, passed, before)
+    choice = choose(problem, method, passed, before)
+    method = choice.method
+    settings = choice.settings
+    reason = choice.reason
     memory.check(problem, method, settings)
     _check_placement(problem, method)
     if problem.sequences.duration == 0:
@@ -169,7 +172,7 @@ def _default_options(
     if before is None or before.method != method:
         return defaults
     skipped = (*before.chosen_by_user, *_NEVER_INHERITED)
-    return defaults | {name: x for name, x in before.options.items() if name not in skipped}
+    return defaults | {name: value for name, value in before.options.items() if name not in skipped}
 
 
 def _as_json(settings: dict[str, Any]) -> dict[str, Any]:
@@ -179,7 +182,10 @@ def _as_json(settings: dict[str, Any]) -> dict[str, Any]:
         kept["seed"] = as_integer(kept["seed"])
     if "blocks" in kept:
         kept["blocks"] = sorted(kept["blocks"] or ())
-    return {name: x.item() if isinstance(x, np.generic) else x for name, x in kept.items()}
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in kept.items()
+    }
 
 
 def _check_placement(problem: Problem, method: str) -> None:

@@ -167,18 +167,20 @@ class Problem:
 
     def with_events(self, sequences: Sequences) -> Self | None:
         """Return the same problem on other events, or None if those need other parameters."""
-        other = self.of(self.model, sequences, placement=self.placement)
-        if other.layout.shapes != self.layout.shapes:
+        rebound = self.of(self.model, sequences, placement=self.placement)
+        if rebound.layout.shapes != self.layout.shapes:
             return None
-        of_raw_values = {each.name: self.parameters[each.name] for each in self.layout.transforms}
+        of_raw_values = {
+            transform.name: self.parameters[transform.name] for transform in self.layout.transforms
+        }
         return replace(
             self,
-            model=other.model,
-            sequences=other.sequences,
-            space=other.space,
-            capabilities=other.capabilities,
-            parameters={**other.parameters, **of_raw_values},
-            load_data=other.load_data,
+            model=rebound.model,
+            sequences=rebound.sequences,
+            space=rebound.space,
+            capabilities=rebound.capabilities,
+            parameters={**rebound.parameters, **of_raw_values},
+            load_data=rebound.load_data,
         )
 
     # The entries of the flat vector.
@@ -218,18 +220,22 @@ class Problem:
             name: name == BRANCHING and parameter.support == "nonnegative"
             for name, parameter in self.parameters.items()
         }
-        strengths |= {each.name: True for each in self.layout.those(Summands)}
+        strengths |= {summands.name: True for summands in self.layout.those(Summands)}
         return self.layout.flatten(strengths) & self.free
 
     @property
     def has_kernel_per_link(self) -> bool:
         """Whether some term has free kernels for several sources, and so has many local maxima."""
-        by_link = self.each(lambda p: p.support == "positive" and "source" in p.dims)
+        by_link = self.each(
+            lambda parameter: parameter.support == "positive" and "source" in parameter.dims
+        )
         return bool((by_link & self.free)[self.own_slots].sum(axis=1).max() > 1)
 
-    def each(self, describe: Callable[..., object]) -> np.ndarray:
+    def each(self, describe: Callable[[Parameter], object]) -> np.ndarray:
         """Return a flat vector of something that each `Parameter` declares."""
-        return self.layout.flatten({n: describe(p) for n, p in self.parameters.items()})
+        return self.layout.flatten(
+            {name: describe(parameter) for name, parameter in self.parameters.items()}
+        )
 
     def to_raw(self, flat: Flat) -> Flat:
         """Return the raw values that stand for some parameters."""
@@ -293,7 +299,7 @@ class Problem:
     def resolved_priors(self) -> ResolvedPriors:
         """Return the priors as a run records them."""
         self.saved_priors.check_supplied(self.parameter_priors)
-        means = {each.name: each.mean for each in self.layout.those(Smoothed)}
+        means = {smoothed.name: smoothed.mean for smoothed in self.layout.those(Smoothed)}
         return ResolvedPriors(self.parameter_priors, means, self.saved_priors.chosen_by_user)
 
     # The methods.
@@ -323,7 +329,9 @@ class Problem:
     def points(self, candidates: list[Params]) -> list[Flat]:
         """Return the candidates as distinct flat vectors that respect the fixed values."""
         is_estimated = self.free | self.implied
-        flats = [np.where(is_estimated, self.layout.flatten(p), self.fixed) for p in candidates]
+        flats = [
+            np.where(is_estimated, self.layout.flatten(params), self.fixed) for params in candidates
+        ]
         return list({flat.tobytes(): flat for flat in flats}.values())
 
     def starts(self) -> list[Flat]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -16,7 +17,7 @@ from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.layout import Layout
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.sharding import any_shard
 
@@ -45,6 +46,11 @@ class Transform(Protocol):
         """Return the parameters and the penalty that is added, each with two derivatives."""
 
 
+def _lower_limit(parameter: Parameter) -> float:
+    lower, _ = parameter.limits
+    return lower if parameter.support == "real" else max(lower, 0)
+
+
 @jax.tree_util.register_pytree_node_class
 class LikelihoodTransform:
     """Logarithms of positive parameters. Nonnegative ones stay linear, if they may reach 0.
@@ -54,12 +60,14 @@ class LikelihoodTransform:
 
     def __init__(self, problem: Problem, *, reach_zero: bool) -> None:
         logged = ("positive",) if reach_zero else ("positive", "nonnegative")
-        self.logarithmic = problem.each(lambda p: p.support in logged) & problem.free
-        self.scale = np.where(problem.free, problem.each(lambda p: p.scale), 1)
+        self.logarithmic = (
+            problem.each(lambda parameter: parameter.support in logged) & problem.free
+        )
+        self.scale = np.where(problem.free, problem.each(lambda parameter: parameter.scale), 1)
         self.weights = problem.penalty * problem.penalised
-        self.floor = np.where(self.logarithmic, problem.each(lambda p: p.floor), 0)
-        lower = problem.each(lambda p: p.limits[0] if p.support == "real" else max(p.limits[0], 0))
-        upper = problem.each(lambda p: p.limits[1])
+        self.floor = np.where(self.logarithmic, problem.each(lambda parameter: parameter.floor), 0)
+        lower = problem.each(_lower_limit)
+        upper = problem.each(lambda parameter: parameter.limits[1])
         self.lower = np.where(problem.free, self._forward(lower), -np.inf)
         self.upper = np.where(problem.free, self._forward(upper), np.inf)
 
@@ -79,7 +87,7 @@ class LikelihoodTransform:
     def coordinates(self, flat: Flat) -> Flat:
         return np.clip(self._forward(flat), self.lower, self.upper)
 
-    def parameters(self, coordinates: Any, xp: Any = np) -> Any:
+    def parameters(self, coordinates: Any, xp: ModuleType = np) -> Any:
         """Map coordinates to raw values."""
         growth = xp.exp(xp.minimum(xp.where(self.logarithmic, coordinates, 0), 700))
         return self.floor + xp.where(self.logarithmic, growth, coordinates * self.scale)
@@ -114,9 +122,14 @@ class Posterior:
         """Build the posterior of a problem."""
         # Rows of probabilities are always fixed here, so any univariate distribution will do.
         priors = PriorDict(
-            {n: dist.Normal() if p.event_shape else p for n, p in problem.priors.items()}
+            {
+                name: dist.Normal() if prior.event_shape else prior
+                for name, prior in problem.priors.items()
+            }
         )
-        priors, fixed, free = jax.device_put((priors, problem.fixed, np.flatnonzero(problem.free)))
+        priors = jax.device_put(priors)
+        fixed = jax.device_put(problem.fixed)
+        free = jax.device_put(np.flatnonzero(problem.free))
         data = None if problem.likelihood_is_intractable else problem.data
         hierarchy = problem.capabilities.hierarchy
         centre = hierarchy.centre if hierarchy else None
@@ -137,7 +150,8 @@ class Posterior:
             densities[name] = self.priors[name].log_prob(params[name])
             if self.jacobian:
                 densities[name] += bijection.log_abs_det_jacobian(value, params[name])
-        flat, density = (self.layout.flatten(part, jnp) for part in (params, densities))
+        flat = self.layout.flatten(params, jnp)
+        density = self.layout.flatten(densities, jnp)
         free = jnp.isnan(self.fixed)
         return jnp.where(free, flat, self.fixed), jnp.where(free, density, 0)
 
@@ -156,7 +170,7 @@ class Posterior:
     def shift(self, position: Float[Array, " free"]) -> Float[Array, " free"]:
         """Return the `shifts` of the free entries, which are the same before and after shifting."""
         layout = self.layout
-        raw = self.constrain_all(self.scattered(position))[0]
+        raw, _ = self.constrain_all(self.scattered(position))
         params = layout.unflatten(layout.from_raw(raw, jnp.isnan(self.fixed)))
         shifts = self.shifts(params, self.data) if self.shifts else {}
         return layout.flatten({name: shifts.get(name, 0.0) for name in params}, jnp)[self.free]
@@ -172,8 +186,8 @@ class Posterior:
             return flat, density.sum()
         raw = layout.unflatten(flat)
         moving = layout.unflatten(free)
-        params, more = self.centre(raw, moving, any_shard(self.data))
-        return layout.flatten(params, jnp), density.sum() + more
+        params, log_hierarchical_prior = self.centre(raw, moving, any_shard(self.data))
+        return layout.flatten(params, jnp), density.sum() + log_hierarchical_prior
 
     def log_density(self, position: Float[Array, " free"], latents: Params) -> Float[Array, ""]:
         """Return the unnormalised log posterior density of a position and the latent variables."""
@@ -198,8 +212,9 @@ class PosteriorTransform:
 
     def __init__(self, problem: Problem, posterior: Posterior) -> None:
         self.posterior = posterior
-        self.logarithmic = problem.each(lambda p: p.support != "real")
-        self.lower, self.upper = (np.full(len(problem.free), side) for side in (-np.inf, np.inf))
+        self.logarithmic = problem.each(lambda parameter: parameter.support != "real")
+        self.lower = np.full(len(problem.free), -np.inf)
+        self.upper = np.full(len(problem.free), np.inf)
 
     def coordinates(self, flat: Flat) -> Flat:
         return np.array(self.posterior.unconstrain_all(flat))

@@ -17,17 +17,21 @@ from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
-from hawkes_ppl.progress import progress_bar
+from hawkes_ppl.progress import Stage, progress_bar
 
 _CHUNK = 25
+_TRIAL_STEPS = 75  # from each start
 # A short memory of squared gradients lets the steps keep their size as the gradient shrinks.
 _ADAM = optax.scale_by_adam(b2=0.99)
+
+# The coordinates, the moments of their gradients, and the objective's terms at the last step.
+_State = tuple[Any, optax.ScaleByAdamState, Any]
 
 
 class Target(Protocol):
     """What Adam maximises. It is a pytree, so that data are never constants."""
 
-    def terms(self, coordinates: Array, step: Any) -> Float[Array, " terms"]:
+    def terms(self, coordinates: Array, step: int | Array) -> Float[Array, " terms"]:
         """Return the terms of the objective, or a random estimate of them for this step."""
 
     def confine(self, coordinates: Array) -> Array:
@@ -35,12 +39,12 @@ class Target(Protocol):
 
 
 @persistent_jit
-def _chunk(target: Target, state: Any, rates: Float[Array, " chunk"], count: int) -> Any:
+def _chunk(target: Target, state: _State, rates: Float[Array, " chunk"], count: int) -> _State:
     def objective(coordinates: Array, step: Array) -> tuple[Array, Array]:
         terms = target.terms(coordinates, step)
         return terms.sum(), terms
 
-    def step(index: Array, state: Any) -> tuple[Array, Any, Array]:
+    def step(index: Array, state: _State) -> _State:
         coordinates, moments, _ = state
         gradient, terms = jax.grad(objective, has_aux=True)(coordinates, moments.count)
         direction, moments = _ADAM.update(gradient, moments)
@@ -54,21 +58,23 @@ def ascend(
     start: np.ndarray,
     rates: np.ndarray,
     num_terms: int,
-    bar: Any,
+    bar: Stage,
     checkpointer: Checkpointer | None = None,
 ) -> tuple[np.ndarray, Float[np.ndarray, "chunks terms"]]:
     """Take a step at each learning rate. Return the end point, and the terms after each chunk."""
     zeros = np.zeros_like(start)
     state = (start, optax.ScaleByAdamState(np.int32(0), zeros, zeros), np.zeros(num_terms))
 
-    def take_chunk(index: int, state: Any) -> tuple[Any, np.ndarray]:
+    def take_chunk(index: int, state: _State) -> tuple[_State, np.ndarray]:
         chunk = rates[index * _CHUNK : (index + 1) * _CHUNK]
         state = jax.device_get(_chunk(target, state, np.resize(chunk, _CHUNK), len(chunk)))
         bar.update(len(chunk))
-        return state, state[2]
+        _, _, terms = state
+        return state, terms
 
     state, trace = repeat(take_chunk, state, max(-(-len(rates) // _CHUNK), 1), checkpointer)
-    return np.array(state[0]), trace
+    end, _, _ = state
+    return np.array(end), trace
 
 
 def cosine_schedule(first: float, num_steps: int) -> Float[np.ndarray, " steps"]:
@@ -84,7 +90,7 @@ class _Likelihood:
     transform: LikelihoodTransform
     free: Array
 
-    def terms(self, coordinates: Array, step: Any) -> Float[Array, " terms"]:
+    def terms(self, coordinates: Array, step: int | Array) -> Float[Array, " terms"]:
         raw = self.transform.parameters(coordinates, jnp)
         raw = jnp.where(self.free, raw, lax.stop_gradient(raw))
         return self.likelihood.of_raw(raw, self.free, self.data)
@@ -106,10 +112,11 @@ def fit_adam(
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
     transform = LikelihoodTransform(problem, reach_zero=False)
     starts = problem.candidate_starts()
-    arrays = jax.device_put((transform, problem.free))
-    target = _Likelihood(problem.likelihood, problem.data, *arrays)
+    target = _Likelihood(
+        problem.likelihood, problem.data, jax.device_put(transform), jax.device_put(problem.free)
+    )
     choosing = len(starts) > 1 and not (checkpointer and checkpointer.resumed)
-    trial = np.full(min(num_steps, 75) if choosing else 0, learning_rate)
+    trial = np.full(min(num_steps, _TRIAL_STEPS) if choosing else 0, learning_rate)
 
     def run(
         flat: Flat, rates: np.ndarray, checkpointer: Checkpointer | None = None

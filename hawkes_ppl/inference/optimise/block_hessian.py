@@ -80,8 +80,8 @@ class BlockArrowHessian(NamedTuple):
         hessian = _pin(hessian, pinned)
         scale = _equilibrate(hessian, np.sqrt(np.where(pinned, 1, diagonal)), num_shared)
         blocks = _pin(-hessian / scale[:, :, None] / scale[:, None, :], pinned)
-        own = slice(blocks.shape[1] - num_shared)
-        blocks[:, own, own] = _positive(blocks[:, own, own])
+        unshared = slice(blocks.shape[1] - num_shared)
+        blocks[:, unshared, unshared] = _positive(blocks[:, unshared, unshared])
         return cls(blocks, scale, pinned, num_shared)
 
     def times(self, step: Rows) -> Rows:
@@ -92,29 +92,37 @@ class BlockArrowHessian(NamedTuple):
         """Return the damped Newton step for each term's gradient; 0 in the pinned variables."""
         pinned = pinned | self.pinned
         terms, size = gradient.shape
-        own = size - self.num_shared
-        weights = np.where(np.arange(size) < own, 1, 1 / terms)
+        num_unshared = size - self.num_shared
+        weights = np.where(np.arange(size) < num_unshared, 1, 1 / terms)
         blocks = _pin(self.blocks, pinned) + damping[:, None, None] * np.diag(weights)
         right = np.where(pinned, 0, gradient / self.scale)[..., None]
-        border = blocks[:, own:, :own]
-        solved = np.linalg.solve(blocks[:, :own, :own], np.dstack([right[:, :own], border.mT]))
+        border = blocks[:, num_unshared:, :num_unshared]
+        solved = np.linalg.solve(
+            blocks[:, :num_unshared, :num_unshared], np.dstack([right[:, :num_unshared], border.mT])
+        )
         step = solved[..., :1]
         coupling = solved[..., 1:]
         if self.num_shared:
-            schur = _positive((blocks[:, own:, own:] - border @ coupling).sum(axis=0))
-            shared = np.linalg.solve(schur, (right[:, own:] - border @ step).sum(axis=0))
+            schur = _positive(
+                (blocks[:, num_unshared:, num_unshared:] - border @ coupling).sum(axis=0)
+            )
+            shared = np.linalg.solve(schur, (right[:, num_unshared:] - border @ step).sum(axis=0))
             step = np.hstack([step - coupling @ shared, np.tile(shared, (terms, 1, 1))])
         return np.where(pinned, 0, step[..., 0] / self.scale)
 
     def inverse(self) -> tuple[Blocks, Float[np.ndarray, "terms size shared"]]:
         """Return the covariance: a block within each term, plus `factor @ factor.T` across them."""
         terms, size = self.scale.shape
-        own = size - self.num_shared
+        num_unshared = size - self.num_shared
         within = np.zeros_like(self.blocks)
-        within[:, :own, :own] = np.linalg.inv(self.blocks[:, :own, :own])
-        border = self.blocks[:, own:, :own]
-        coupling = within[:, :own, :own] @ border.mT
-        schur = _positive((self.blocks[:, own:, own:] - border @ coupling).sum(axis=0))
+        within[:, :num_unshared, :num_unshared] = np.linalg.inv(
+            self.blocks[:, :num_unshared, :num_unshared]
+        )
+        border = self.blocks[:, num_unshared:, :num_unshared]
+        coupling = within[:, :num_unshared, :num_unshared] @ border.mT
+        schur = _positive(
+            (self.blocks[:, num_unshared:, num_unshared:] - border @ coupling).sum(axis=0)
+        )
         factor = np.hstack([-coupling, np.tile(np.eye(self.num_shared), (terms, 1, 1))])
         factor = factor @ np.linalg.inv(np.linalg.cholesky(schur)).T
         unscale = np.where(self.pinned, 0, 1 / self.scale)[..., None]

@@ -22,7 +22,9 @@ _TRIAL_STEPS = 10
 
 
 @persistent_jit(static_argnums=(0, 1))
-def _em_step(em: EM, layout: Layout, flat: Array, free: Array, data: Data, priors: Any) -> Any:
+def _em_step(
+    em: EM, layout: Layout, flat: Array, free: Array, data: Data, priors: Any
+) -> tuple[Array, Array]:
     params, terms = em.step(layout.unflatten(flat), data, layout.unflatten(free), priors)
     return jnp.where(free, layout.flatten(params, jnp), flat), jnp.atleast_1d(terms)
 
@@ -34,8 +36,9 @@ def em_path(problem: Problem, flat: Flat) -> Path:
     priors = jax.device_put(problem.priors) if em.finds_mode else None
 
     def update(coordinates: Flat) -> tuple[Flat, np.ndarray]:
-        arguments = (transform.parameters(coordinates), problem.free, problem.data, priors)
-        flat, terms = jax.device_get(_em_step(em, problem.layout, *arguments))
+        params = transform.parameters(coordinates)
+        stepped = _em_step(em, problem.layout, params, problem.free, problem.data, priors)
+        flat, terms = jax.device_get(stepped)
         return transform.coordinates(flat), terms
 
     path = accelerate(update, transform.coordinates(flat), transform.lower, transform.upper)
@@ -47,7 +50,9 @@ def fit_em(
 ) -> InferenceResult:
     """Take a few steps from each start, then go on from the best until the objective converges."""
     free = problem.layout.unflatten(problem.free)
-    for larger, smaller in (each.changes for each in problem.layout.those(Above)):
+    for ordering in problem.layout.those(Above):
+        larger = ordering.name
+        smaller = ordering.smaller
         if np.any(free[larger] & ~free[smaller]):
             raise ValueError(
                 f"em cannot move {larger} while {smaller} is fixed. Use method='adam'."
@@ -56,7 +61,7 @@ def fit_em(
     if len(starts) > 1:
         steps = min(num_steps, _TRIAL_STEPS)
         trials = [list(islice(em_path(problem, flat), steps))[-1] for flat in starts]
-        starts = [problem.best(*map(list, zip(*trials, strict=True)))]
+        starts = [problem.best([flat for flat, _ in trials], [terms for _, terms in trials])]
     # In a huge or unidentifiable model many entries tend to 0 for ever, and gain next to nothing.
     tolerance = 1e-9 + (1e-14 if problem.has_hessian else 1e-8) * problem.sequences.num_events
     flat, values = follow(em_path(problem, starts[0]), num_steps, tolerance, "EM", progress)

@@ -24,7 +24,7 @@ _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more th
 class _Density:
     posterior: Posterior
 
-    def terms(self, coordinates: Array, step: Any = 0) -> Float[Array, " 1"]:
+    def terms(self, coordinates: Array, step: int | Array = 0) -> Float[Array, " 1"]:
         return self.posterior.log_density(coordinates, {})[None]
 
     def confine(self, coordinates: Array) -> Array:
@@ -34,7 +34,9 @@ class _Density:
 _log_density = persistent_jit(_Density.terms)
 
 
-def _mode_by_adam(problem: Problem, posterior: Posterior, progress: bool | None) -> tuple[Any, Any]:
+def _mode_by_adam(
+    problem: Problem, posterior: Posterior, progress: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a mode found by Adam, and a small covariance, which the warm-up then widens."""
     from hawkes_ppl.inference.optimise.adam import ascend, cosine_schedule
 
@@ -42,16 +44,17 @@ def _mode_by_adam(problem: Problem, posterior: Posterior, progress: bool | None)
     starts = [np.array(posterior.unconstrain_all(raw))[problem.free] for raw in raws]
     density = _Density(posterior)
     rates = cosine_schedule(0.1, 600)
-    start = max(starts, key=partial(_log_density, density)) if starts[1:] else starts[0]
+    start = max(starts, key=partial(_log_density, density)) if len(starts) > 1 else starts[0]
     with progress_bar(None, "Adam", progress) as bar:
         mode, _ = ascend(density, start, rates, 1, bar)
     variances = np.full(len(mode), 0.01)
     if hierarchy := problem.capabilities.hierarchy:
         common = min(0.01, 10 / max(problem.sequences.num_events, 1))
-        each = {
-            n: p.scale**2 if n in hierarchy.names else common for n, p in problem.parameters.items()
+        by_name = {
+            name: parameter.scale**2 if name in hierarchy.names else common
+            for name, parameter in problem.parameters.items()
         }
-        variances = problem.layout.flatten(each)[problem.free]
+        variances = problem.layout.flatten(by_name)[problem.free]
     return mode, variances if len(mode) > _MOST_DENSE else np.diag(variances)
 
 
@@ -102,7 +105,8 @@ def constrained(posterior: Posterior, positions: Float[np.ndarray, "count free"]
 
 @persistent_jit
 def _constrain(posterior: Posterior, positions: Array) -> Array:
-    return jax.vmap(posterior.constrain)(positions)[0]
+    flats, _ = jax.vmap(posterior.constrain)(positions)
+    return flats
 
 
 def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

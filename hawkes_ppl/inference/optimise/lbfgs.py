@@ -1,5 +1,6 @@
 """Maximum likelihood by SciPy's L-BFGS-B, for more parameters than a Hessian can hold."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,28 +19,31 @@ _DIFFERENCE_STEP = 1e-3
 
 
 @persistent_jit(static_argnums=0)
-def _value_and_gradient(likelihood: LogLikelihood, raw: Array, free: Array, data: Data) -> Any:
+def _value_and_gradient(
+    likelihood: LogLikelihood, raw: Array, free: Array, data: Data
+) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda raw: likelihood.of_raw(raw, free, data).sum())(raw)
 
 
 def _hessian_diagonal(
-    problem: Problem, gradient: Any, here: Flat, transform: LikelihoodTransform
+    problem: Problem, gradient: Callable[[Flat], Flat], here: Flat, transform: LikelihoodTransform
 ) -> Flat:
     """Estimate the Hessian's diagonal, averaged by term and parameter, by finite differences."""
     term = np.zeros(len(here), int)
-    found = np.ones(len(here))
+    diagonal = np.ones(len(here))
     base = gradient(here)
-    own = problem.own_slots
-    term[own] = np.arange(len(own))[:, None]
+    own_slots = problem.own_slots
+    term[own_slots] = np.arange(len(own_slots))[:, None]
     size = _DIFFERENCE_STEP * np.where(transform.lower == 0, here, 1) * problem.free
-    for places in map(np.ravel, problem.layout.unflatten(np.arange(len(here))).values()):
+    for indices in map(np.ravel, problem.layout.unflatten(np.arange(len(here))).values()):
         shift = np.zeros(len(here))
-        shift[places] = size[places] * np.random.default_rng(0).choice([-1, 1], len(places))
+        shift[indices] = size[indices] * np.random.default_rng(0).choice([-1, 1], len(indices))
         if shift.any():
             change = shift * (gradient(here + shift) - base)
-            second, length = (np.bincount(term[places], x[places]) for x in (change, shift**2))
-            found[places] = (np.abs(second) / np.maximum(length, 1e-300))[term[places]]
-    return np.maximum(found, 1e-2)
+            second = np.bincount(term[indices], change[indices])
+            length = np.bincount(term[indices], shift[indices] ** 2)
+            diagonal[indices] = (np.abs(second) / np.maximum(length, 1e-300))[term[indices]]
+    return np.maximum(diagonal, 1e-2)
 
 
 def maximise_by_lbfgs(
@@ -66,12 +70,17 @@ def maximise_by_lbfgs(
         gradient = np.asarray(in_raw) * flat.first + penalty.first
         return float(value) + penalty.value.sum(), np.where(free, gradient, 0)
 
-    unit = _hessian_diagonal(problem, lambda x: evaluate(x)[1], start, transform) ** -0.5
+    def gradient_at(coordinates: Flat) -> Flat:
+        _, gradient = evaluate(coordinates)
+        return gradient
+
+    unit = _hessian_diagonal(problem, gradient_at, start, transform) ** -0.5
     trace: list[float] = []
 
     def loss(scaled: Flat) -> tuple[float, Flat]:
         value, gradient = evaluate(start + scaled * unit)
-        trace.extend([value] * (not trace))
+        if not trace:
+            trace.append(value)
         return -value, -gradient * unit
 
     def converged() -> bool:
@@ -83,11 +92,14 @@ def maximise_by_lbfgs(
         if converged():
             raise StopIteration
 
-    box = Bounds(*(np.where(free, (side - start) / unit, 0) for side in (lower, transform.upper)))
+    box = Bounds(
+        np.where(free, (lower - start) / unit, 0),
+        np.where(free, (transform.upper - start) / unit, 0),
+    )
     options: Any = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": num_steps, "ftol": 0}}
     with progress_bar(None, "L-BFGS-B", progress) as bar:
-        found = minimize(loss, np.zeros(len(start)), bounds=box, callback=callback, **options)
-    end = np.clip(start + found.x * unit, lower, transform.upper)
+        optimum = minimize(loss, np.zeros(len(start)), bounds=box, callback=callback, **options)
+    end = np.clip(start + optimum.x * unit, lower, transform.upper)
     end[(transform.weights > 0) & (end <= 2 * lower)] = 0  # the links that a penalty has removed
     estimate = problem.from_raw(transform.parameters(end))
-    return estimate, np.array(trace), converged() or found.success
+    return estimate, np.array(trace), converged() or optimum.success

@@ -46,7 +46,8 @@ def estimate(
 ) -> Flat:
     """Return the parameters at the maximum; given a `start`, at the one that it leads to."""
     if not problem.has_hessian:
-        return maximise_by_lbfgs(problem, num_steps, progress, start)[0]
+        flat, _, _ = maximise_by_lbfgs(problem, num_steps, progress, start)
+        return flat
     objective = likelihood_objective(problem)
     if start is None:
         return objective.parameters(newton_maximum(objective, num_steps, progress).point)

@@ -38,10 +38,11 @@ def _fit(problem: Problem, num_steps: int, progress: bool | None) -> InferenceRe
         flat, trace, converged = maximise_by_lbfgs(problem, num_steps, progress)
         return conclude(problem, "mle", flat, len(trace) - 1, trace, converged)
     objective = likelihood_objective(problem)
-    point, converged, steps, _ = newton_maximum(objective, num_steps, progress)
-    messages = () if converged else (_unfinished(problem, "mle", num_steps),)
-    estimate = objective.parameters(point)[None, None]
-    return InferenceResult(estimate, {}, standard_errors(objective, point), steps, messages)
+    optimum = newton_maximum(objective, num_steps, progress)
+    messages = () if optimum.converged else (_unfinished(problem, "mle", num_steps),)
+    estimate = objective.parameters(optimum.point)[None, None]
+    errors = standard_errors(objective, optimum.point)
+    return InferenceResult(estimate, {}, errors, optimum.num_steps, messages)
 
 
 def conclude(
@@ -88,5 +89,5 @@ def conclude(
 def _unfinished(problem: Problem, method: str, num_steps: int) -> str:
     methods = problem.methods
     best = "mle" if "mle" in methods else methods[0]
-    other = "" if method == best else f", or use method={best!r}"
-    return f"{method} had not converged after {num_steps} steps. Raise num_steps{other}."
+    alternative = "" if method == best else f", or use method={best!r}"
+    return f"{method} had not converged after {num_steps} steps. Raise num_steps{alternative}."

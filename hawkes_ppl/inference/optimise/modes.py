@@ -17,6 +17,7 @@ _MARGIN = 8.0  # of the log-density, within which a lower mode may still be wide
 _LEAST_SHARE = 0.005  # of the first mode's mass, for another to be kept
 _REAL_SHARE = 0.05  # of the whole mass, for a mode that the draws miss to be worth a warning
 _COMPARED = 400  # draws
+_MOST_STEPS = 100  # of Newton's method, from each start
 
 
 class Mode(NamedTuple):
@@ -35,9 +36,10 @@ class Mode(NamedTuple):
         """Make the Laplace approximation at a maximum."""
         problem = objective.problem
         within, factor = hessian_at(objective, point).inverse()
-        own = within.shape[1] - problem.num_shared
-        volumes = _log_determinant(within[:, :own, :own])
-        volumes += _log_determinant(factor[:, own:] @ factor[:, own:].mT) / len(within)
+        num_unshared = within.shape[1] - problem.num_shared
+        shared_factor = factor[:, num_unshared:]
+        volumes = _log_determinant(within[:, :num_unshared, :num_unshared])
+        volumes += _log_determinant(shared_factor @ shared_factor.mT) / len(within)
         return cls(point.coordinates, within, factor, point.value + problem.pool(volumes) / 2)
 
     @property
@@ -54,20 +56,20 @@ class Mode(NamedTuple):
         self, problem: Problem, rng: np.random.Generator, count: int
     ) -> Float[np.ndarray, "count flat"]:
         """Draw offsets from the mean."""
-        own, shared = self.noise(rng, count)
+        within, across = self.noise(rng, count)
         flat = np.empty((count, len(problem.free)))
-        flat[:, problem.slots] = np.moveaxis(own + shared, -1, 0)
+        flat[:, problem.slots] = np.moveaxis(within + across, -1, 0)
         return flat
 
     def noise(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draw their parts from within the terms and across them, each [terms, size, count]."""
+        """Draw the offsets' parts within the terms and across them, each [terms, size, count]."""
         stds = np.sqrt(np.einsum("tii->ti", self.within))
         scale = np.where(stds > 0, stds, 1)[..., None]
         correlation = self.within / scale / scale.mT
         correlation += ((stds == 0)[..., None] + 1e-9) * np.eye(stds.shape[1])
         white = rng.standard_normal((*stds.shape, count))
-        own = stds[..., None] * (np.linalg.cholesky(correlation) @ white)
-        return own, self.factor @ rng.standard_normal((self.factor.shape[2], count))
+        within = stds[..., None] * (np.linalg.cholesky(correlation) @ white)
+        return within, self.factor @ rng.standard_normal((self.factor.shape[2], count))
 
     def distances(
         self, rows: Float[np.ndarray, "draw terms size"]
@@ -93,7 +95,8 @@ def hessian_at(objective: Objective, point: Point) -> BlockArrowHessian:
 def _log_determinant(blocks: Blocks) -> Float[np.ndarray, " terms"]:
     """Return each block's log-determinant, without the fixed parameters, whose rows are 0."""
     fixed = np.einsum("tii->ti", blocks) == 0
-    return np.linalg.slogdet(blocks + fixed[..., None] * np.eye(blocks.shape[1]))[1]
+    _, log_determinant = np.linalg.slogdet(blocks + fixed[..., None] * np.eye(blocks.shape[1]))
+    return log_determinant
 
 
 def _ranked(modes: list[Mode]) -> list[Mode]:
@@ -104,8 +107,8 @@ def _ranked(modes: list[Mode]) -> list[Mode]:
     return [Mode(*(column[rank, terms] for column in columns)) for rank in order]
 
 
-def _apart(problem: Problem, one: Mode, other: Mode) -> Bool[np.ndarray, " terms"]:
-    return problem.pool(np.sum(one.separation(other) > _APART, axis=1)) > 0
+def _apart(problem: Problem, first: Mode, second: Mode) -> Bool[np.ndarray, " terms"]:
+    return problem.pool(np.sum(first.separation(second) > _APART, axis=1)) > 0
 
 
 class ModeSearch:
@@ -126,7 +129,9 @@ class ModeSearch:
     ) -> None:
         self.problem = problem
         self.posterior = posterior
-        self._options = (progress, least_gain, _MARGIN * several)
+        self._progress = progress
+        self._least_gain = least_gain
+        self._margin = _MARGIN if several else 0.0
 
     @property
     def possible(self) -> bool:
@@ -141,7 +146,7 @@ class ModeSearch:
     @cached_property
     def highest(self) -> OptimiseResult:
         """Return the point of highest density."""
-        return maximise(self.objective, 100, *self._options)
+        return maximise(self.objective, _MOST_STEPS, self._progress, self._least_gain, self._margin)
 
     @cached_property
     def modes(self) -> list[Mode]:

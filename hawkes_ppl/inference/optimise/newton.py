@@ -41,7 +41,8 @@ class Objective:
         self.problem = problem
         self.transform = transform
         self.slots = problem.slots
-        self.lower, self.upper = transform.lower[self.slots], transform.upper[self.slots]
+        self.lower = transform.lower[self.slots]
+        self.upper = transform.upper[self.slots]
         self.logarithmic = transform.logarithmic[self.slots]
         self.share = 1 / np.bincount(self.slots.ravel())[self.slots]  # of a variable's penalty
 
@@ -69,8 +70,10 @@ class Objective:
         problem = self.problem
         slots = self.slots
         flat, penalty = self.transform.expand(self.flatten(coordinates))
-        found = problem.likelihood.derivatives(flat.value, problem.free, problem.data)
-        value, gradient, hessian = (np.asarray(part, float) for part in found)
+        derivatives = problem.likelihood.derivatives(flat.value, problem.free, problem.data)
+        value = np.asarray(derivatives.value, float)
+        gradient = np.asarray(derivatives.gradient, float)
+        hessian = np.asarray(derivatives.hessian, float)
         jacobian = flat.first[slots]
         free = problem.free[slots]
         with np.errstate(all="ignore"):
@@ -209,8 +212,9 @@ def multi_start(
             ranking = np.argmax([run.point.value for run in runs], axis=0)
             for index, run in enumerate(runs):
                 active[index] = ~run.done & (taken[index] < num_steps)
-                for leader in set(ranking) if taken[index] >= grace else ():
-                    active[index] &= run.can_win(runs[leader], margin) | (ranking != leader)
+                if taken[index] >= grace:
+                    for leader in set(ranking):
+                        active[index] &= run.can_win(runs[leader], margin) | (ranking != leader)
             if not active.any() or sum(taken) >= budget:
                 break
             # The best runs finish first: the higher they get, the sooner the others are dropped.
@@ -223,9 +227,12 @@ def multi_start(
     best = runs[0].point
     for leader in set(ranking):
         best = best.merge(runs[leader].point, ranking == leader)
-    near = [(c.point, c.done & (c.point.value > best.value - margin)) for c in runs]
-    maxima = (p._replace(value=np.where(at, p.value, -np.inf)) for p, at in near if at.any())
-    converged = all(runs[k].done[term] for term, k in enumerate(ranking))
+    maxima = []
+    for run in runs:
+        is_near = run.done & (run.point.value > best.value - margin)
+        if is_near.any():
+            maxima.append(run.point._replace(value=np.where(is_near, run.point.value, -np.inf)))
+    converged = all(runs[leader].done[term] for term, leader in enumerate(ranking))
     return OptimiseResult(best, converged, sum(taken), tuple(maxima))
 
 
@@ -265,9 +272,9 @@ def restart(
     """
     problem = objective.problem
     propose = objective.problem.capabilities.engines.restarts
-    if propose is None:
+    if propose is None or not optimum.converged:
         return optimum
-    for _ in range(rounds if optimum.converged else 0):
+    for _ in range(rounds):
         params = problem.layout.unflatten(objective.parameters(optimum.point))
         restarts = problem.points(propose(params, problem.data, problem.penalty, least_gain))
         if not restarts:
@@ -275,10 +282,10 @@ def restart(
         points = [optimum.point, *map(objective.start, restarts)]
         last = optimum
         left = budget - last.num_steps
-        found = multi_start(objective, points, num_steps, 3, progress, left, margin)
-        steps = last.num_steps + found.num_steps
-        maxima = last.maxima + found.maxima
-        optimum = found._replace(num_steps=steps, maxima=maxima)
+        restarted = multi_start(objective, points, num_steps, 3, progress, left, margin)
+        steps = last.num_steps + restarted.num_steps
+        maxima = last.maxima + restarted.maxima
+        optimum = restarted._replace(num_steps=steps, maxima=maxima)
         if np.all(optimum.point.value < last.point.value + least_gain) or steps >= budget:
             break
     return optimum

@@ -62,20 +62,22 @@ def penalty_notes(
             f"candidates that were fitted without {settings['held_out']} and evaluated on those. "
             "The estimate is a fit to all the events."
         )
-    errors = (
-        " The standard errors take the penalty and the set of links as given. They ignore both the "
-        "shrinkage and the selection, so intervals cover less often than they say. For uncertainty "
-        "about the links, use a sampler."
+    if not penalty:
+        return notes
+    note = (
+        f"With the L1 penalty {penalty:.6g}, {np.count_nonzero(links == 0):,} of "
+        f"{links.size:,} links are exactly 0, and the others are shrunk toward 0."
     )
-    kernels = (
-        " With a kernel for each link, an absent one can keep a tiny branching ratio that fits "
-        "noise at a short time scale. Shared or fixed kernels leave more links at 0."
-    )
-    if penalty:
-        notes.append(
-            f"With the L1 penalty {penalty:.6g}, {np.count_nonzero(links == 0):,} of "
-            f"{links.size:,} links are exactly 0, and the others are shrunk toward 0."
-            + errors * (result.standard_errors is not None)
-            + kernels * problem.has_kernel_per_link
+    if result.standard_errors is not None:
+        note += (
+            " The standard errors take the penalty and the set of links as given. They ignore both "
+            "the shrinkage and the selection, so intervals cover less often than they say. For "
+            "uncertainty about the links, use a sampler."
         )
+    if problem.has_kernel_per_link:
+        note += (
+            " With a kernel for each link, an absent one can keep a tiny branching ratio that fits "
+            "noise at a short time scale. Shared or fixed kernels leave more links at 0."
+        )
+    notes.append(note)
     return notes

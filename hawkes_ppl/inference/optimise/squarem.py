@@ -6,7 +6,6 @@ rejected, so the objective never decreases.
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -27,7 +26,9 @@ def iterate(update: Update, here: Vector) -> Path:
         here = after
 
 
-def accelerate(update: Update, here: Vector, lower: Any = -np.inf, upper: Any = np.inf) -> Path:
+def accelerate(
+    update: Update, here: Vector, lower: Vector | float = -np.inf, upper: Vector | float = np.inf
+) -> Path:
     """Yield each iterate of SQUAREM, with its objective. A step takes three updates."""
     longest = 4.0
     while True:
@@ -44,7 +45,8 @@ def accelerate(update: Update, here: Vector, lower: Any = -np.inf, upper: Any = 
         stabilised, reached = update(np.clip(twice + shift, lower, upper))
         if reached.sum() >= passed.sum() and np.isfinite(stabilised).all():
             here = stabilised
-            longest = longest * (2 if length == longest else 1)
+            if length == longest:
+                longest *= 2
         else:
             here = twice
             longest = max(length / 2, 2)

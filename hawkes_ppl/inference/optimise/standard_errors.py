@@ -28,25 +28,29 @@ def standard_errors(
         one_sided = 1 / (gradient + np.sqrt(gradient**2 + second))
     if_pinned = np.where(bound & ~objective.logarithmic, one_sided, np.inf)
     errors = np.where(information.pinned, if_pinned, errors)
-    raw = objective.transform.expand(objective.flatten(point.coordinates))[0]
-    found = np.where(problem.free, objective.flatten(errors), 0) * raw.first
+    raw, _ = objective.transform.expand(objective.flatten(point.coordinates))
+    of_raw_values = np.where(problem.free, objective.flatten(errors), 0) * raw.first
     if not problem.layout.transforms and function is None:
-        return found
+        return of_raw_values
     # The delta method, for what depends on other raw values than its own.
     slots = problem.slots
     layout = problem.layout
     jacobian = []
     for column in range(slots.shape[1]):
-        own = slots[:, column]
-        step = np.zeros(len(found))
-        step[own] = (
+        entries = slots[:, column]
+        step = np.zeros(len(of_raw_values))
+        step[entries] = (
             1e-6
-            * np.where(objective.logarithmic[:, column], 1, raw.value[own] + 1e-3)
-            * problem.free[own]
+            * np.where(objective.logarithmic[:, column], 1, raw.value[entries] + 1e-3)
+            * problem.free[entries]
         )
-        ends = (problem.from_raw(raw.value + k * step * raw.first) for k in (1, 0))
-        change = np.subtract(*(ends if function is None else map(function, ends)))[slots]
-        jacobian.append(change / np.where(step[own] != 0, step[own], np.inf)[:, None])
+        moved = problem.from_raw(raw.value + step * raw.first)
+        unmoved = problem.from_raw(raw.value)
+        if function is not None:
+            moved = function(moved)
+            unmoved = function(unmoved)
+        change = (moved - unmoved)[slots]
+        jacobian.append(change / np.where(step[entries] != 0, step[entries], np.inf)[:, None])
     within, factor = information.inverse()
     one_sided = np.where(information.pinned & np.isfinite(errors), errors, 0)
     covariance = (
@@ -58,4 +62,4 @@ def standard_errors(
     by_delta = objective.flatten(np.where(unknown, np.inf, np.sqrt(variances)))
     changed = {name for transform in layout.transforms for name in transform.changes}
     by_name = layout.flatten({name: name in changed for name in problem.parameters})
-    return np.where(by_name | (function is not None), by_delta, found)
+    return np.where(by_name | (function is not None), by_delta, of_raw_values)

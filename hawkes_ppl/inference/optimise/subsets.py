@@ -49,16 +49,20 @@ def split_in_time(sequences: Sequences) -> tuple[Sequences, Sequences]:
 
     The later parts have the earlier ones as their histories.
     """
-    places = np.concatenate([(e.times - e.start) / (e.end - e.start or 1) for e in sequences])
-    distinct, counts = np.unique(places, return_counts=True)
+    fractions = np.concatenate(
+        [(events.times - events.start) / (events.end - events.start or 1) for events in sequences]
+    )
+    distinct, counts = np.unique(fractions, return_counts=True)
     before = np.cumsum(counts)[:-1]
     fraction = 0.5
     if len(before):
-        last = np.argmin(np.abs(before - _TRAINING_SHARE * len(places)))
+        last = np.argmin(np.abs(before - _TRAINING_SHARE * len(fractions)))
         fraction = float(distinct[last : last + 2].mean())
     # A simulation's parents are of no use here, and would be drawn if they were asked for.
     parts = [events._replace(_parents=None).split(fraction) for events in sequences]
-    return _like(sequences, [p[0] for p in parts]), _like(sequences, [p[1] for p in parts])
+    earlier = [part for part, _ in parts]
+    later = [part for _, part in parts]
+    return _like(sequences, earlier), _like(sequences, later)
 
 
 def split_by_sequence(
@@ -68,9 +72,7 @@ def split_by_sequence(
     if max(map(len, sequences)) > _LARGEST_SEQUENCE * sequences.num_events or len(sequences) < 4:
         return None
     ranks = rng.permutation(len(sequences))
-    training = ranks < _TRAINING_SHARE * len(sequences)
-    first, second = (
-        _like(sequences, [sequences.items[k] for k in np.flatnonzero(chosen)])
-        for chosen in (training, ~training)
-    )
-    return first, second
+    is_training = ranks < _TRAINING_SHARE * len(sequences)
+    training = [sequences.items[index] for index in np.flatnonzero(is_training)]
+    held_out = [sequences.items[index] for index in np.flatnonzero(~is_training)]
+    return _like(sequences, training), _like(sequences, held_out)

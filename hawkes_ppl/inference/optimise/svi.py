@@ -7,7 +7,6 @@ sensible where there are few entries.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +42,9 @@ class _Elbo:
 
     def _log_pooled_prior(self, mean: Array, variance: Array) -> Array:
         """Return the expected log-density of the pooled entries, under the best priors."""
-        means, variances, free = map(self._by_name, (mean, variance, jnp.ones_like(mean)))
+        means = self._by_name(mean)
+        variances = self._by_name(variance)
+        free = self._by_name(jnp.ones_like(mean))
         total = jnp.zeros((), mean.dtype)
         for name in self.pooled:
             usual = self.posterior.priors[name]
@@ -54,15 +55,16 @@ class _Elbo:
             total -= jnp.sum(count * jnp.log(squares / count)) / 2
         return total
 
-    def terms(self, coordinates: Array, step: Any) -> Float[Array, " 1"]:
+    def terms(self, coordinates: Array, step: int | Array) -> Float[Array, " 1"]:
         posterior = self.posterior
-        (mean, log_std) = coordinates
+        mean, log_std = coordinates
         noise = jax.random.normal(jax.random.fold_in(self.key, step // 2), mean.shape, mean.dtype)
         position = mean + jnp.exp(log_std) * jnp.where(step % 2, noise, -noise)  # antithetic
-        whole = jnp.zeros_like(posterior.fixed).at[posterior.free].set(position)
-        priors = posterior.layout.unflatten(posterior.constrain_all(whole)[1])
-        value = posterior.likelihood.terms(posterior.constrain(position)[0], posterior.data).sum()
-        value += sum(x.sum() for name, x in priors.items() if name not in self.pooled)
+        _, log_priors = posterior.constrain_all(posterior.scattered(position))
+        priors = posterior.layout.unflatten(log_priors)
+        flat, _ = posterior.constrain(position)
+        value = posterior.likelihood.terms(flat, posterior.data).sum()
+        value += sum(entries.sum() for name, entries in priors.items() if name not in self.pooled)
         return (value + self._log_pooled_prior(mean, jnp.exp(2 * log_std)) + log_std.sum())[None]
 
     def confine(self, coordinates: Array) -> Array:
@@ -84,8 +86,8 @@ def fit_svi(
     if not learning_rate > 0:
         raise ValueError(f"learning_rate must be positive, not {learning_rate!r}.")
     posterior = Posterior.of(problem)
-    own = problem.model.priors or {}
-    pooled = tuple(name for name in problem.capabilities.engines.pooled if name not in own)
+    users_priors = problem.model.priors or {}
+    pooled = tuple(name for name in problem.capabilities.engines.pooled if name not in users_priors)
     mean = np.array(posterior.unconstrain_all(problem.to_raw(problem.likeliest_start())))
     start = np.stack([mean, np.full_like(mean, np.log(_FIRST_STD))])[:, problem.free]
     target = _Elbo(posterior, as_key(seed), pooled)

@@ -60,15 +60,15 @@ def _start_from(objective: Objective, estimate: Flat, errors: Flat) -> Point:
     """
     problem = objective.problem
     starts = problem.starts()
-    positive = problem.each(lambda p: p.support == "positive")
+    positive = problem.each(lambda parameter: parameter.support == "positive")
     default = starts[len(starts) // 2]
-    real = problem.each(lambda p: p.support == "real")
+    real = problem.each(lambda parameter: parameter.support == "real")
     known = (estimate >= _LEAST_Z * errors) | (real & np.isfinite(errors))
     flat = np.where(known, estimate, np.where(problem.penalised, 0, default))
-    for places in map(np.ravel, problem.layout.unflatten(np.arange(len(flat))).values()):
-        typical = places[known[places] & positive[places] & problem.free[places]]
+    for indices in map(np.ravel, problem.layout.unflatten(np.arange(len(flat))).values()):
+        typical = indices[known[indices] & positive[indices] & problem.free[indices]]
         if len(typical):
-            flat[places[~known[places]]] = np.median(estimate[typical])
+            flat[indices[~known[indices]]] = np.median(estimate[typical])
     point = objective.start(np.where(problem.free, flat, problem.fixed))
     impossible = np.isneginf(point.value)
     return point.merge(objective.start(default), impossible) if impossible.any() else point

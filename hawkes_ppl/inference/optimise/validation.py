@@ -62,21 +62,26 @@ class _Path:
 
     def add(self, penalty: float) -> None:
         """Fit with a penalty, from the estimate at the next smaller one."""
-        start = self.estimates[max(other for other in self.estimates if other < penalty)]
+        start = self.estimates[max(tried for tried in self.estimates if tried < penalty)]
         flat = estimate(self.training.with_penalty(penalty), self.num_steps, False, start)
-        self.estimates[penalty], self.terms[penalty] = flat, self._score(flat)
+        self.estimates[penalty] = flat
+        self.terms[penalty] = self._score(flat)
 
     def scores(self) -> dict[float, float]:
         """Return each penalty's score, without the terms that are impossible under all of them."""
         penalties = sorted(self.terms)
-        terms = np.nan_to_num([self.terms[x] for x in penalties], nan=-np.inf, neginf=-np.inf)
+        terms = np.nan_to_num(
+            [self.terms[penalty] for penalty in penalties], nan=-np.inf, neginf=-np.inf
+        )
         totals = terms[:, np.isfinite(terms).any(axis=0)].sum(axis=1)
         return dict(zip(penalties, totals.tolist(), strict=True))
 
     def best(self) -> float:
         """Return the largest of the penalties with the highest score."""
         scores = self.scores()
-        return max(x for x, score in scores.items() if score >= max(scores.values()) - 1e-6)
+        return max(
+            penalty for penalty, score in scores.items() if score >= max(scores.values()) - 1e-6
+        )
 
 
 def choose_penalty(problem: Problem, num_steps: int, progress: bool | None) -> dict[str, Any]:

@@ -19,9 +19,13 @@ _MOST_SQUAREM_STEPS = 5000
 
 
 @persistent_jit(static_argnums=0)
-def _step(family: MeanField, flat: Array, like: Any, given: tuple[Any, ...]) -> tuple[Array, Array]:
-    factors, bound = family.step(ravel_pytree(like)[1](flat), *given)
-    return ravel_pytree(factors)[0], bound
+def _step(
+    family: MeanField, flat: Array, like: Any, arguments: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    _, unravel = ravel_pytree(like)
+    factors, bound = family.step(unravel(flat), *arguments)
+    next_flat, _ = ravel_pytree(factors)
+    return next_flat, bound
 
 
 def fit_vi(
@@ -46,23 +50,33 @@ def fit_vi(
     check_choice("intervals", intervals, ["laplace", "mean-field"])
     family = problem.capabilities.engines.mean_field or problem.model._lacks("mean-field updates")
     layout = problem.layout
-    given = jax.device_put((problem.data, layout.unflatten(problem.fixed), problem.priors))
-    like = persistent_jit(family.start)(layout.unflatten(problem.starts()[0]), *given)
+    data = jax.device_put(problem.data)
+    fixed = jax.device_put(layout.unflatten(problem.fixed))
+    priors = jax.device_put(problem.priors)
+    like = persistent_jit(family.start)(layout.unflatten(problem.starts()[0]), data, fixed, priors)
     start, unravel = ravel_pytree(like)
-    scheme, most = (accelerate, _MOST_SQUAREM_STEPS) if num_steps is None else (iterate, num_steps)
-    path = scheme(lambda x: jax.device_get(_step(family, x, like, given)), np.asarray(start))
+
+    def update(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(_step(family, flat, like, (data, fixed, priors)))
+
+    if num_steps is None:
+        most = _MOST_SQUAREM_STEPS
+        path = accelerate(update, np.asarray(start))
+    else:
+        most = num_steps
+        path = iterate(update, np.asarray(start))
     end, trace = follow(path, most, tolerance, "mean field", progress)
     if not np.isfinite(trace[-1]):
         raise impossible_start()
 
     means, drawn = family.sample(
-        unravel(jax.device_put(end)), *given, problem.rng, num_chains * num_samples
+        unravel(jax.device_put(end)), data, fixed, priors, problem.rng, num_chains * num_samples
     )
-    mean = np.where(problem.free, layout.flatten(given[1] | means), problem.fixed)
+    mean = np.where(problem.free, layout.flatten(fixed | means), problem.fixed)
     draws = np.tile(mean, (num_chains * num_samples, 1))
-    for name, places in layout.unflatten(np.arange(len(mean))).items():
+    for name, indices in layout.unflatten(np.arange(len(mean))).items():
         if name in drawn:
-            draws[:, places] = np.where(problem.free[places], drawn[name], mean[places])
+            draws[:, indices] = np.where(problem.free[indices], drawn[name], mean[indices])
     if intervals == "laplace" and problem.has_hessian:
         draws = draws_around(problem, mean, len(draws))
     remedy = "Leave num_steps out" if num_steps else "Raise tolerance, or use method='nuts'"
@@ -70,7 +84,7 @@ def fit_vi(
     return InferenceResult(
         draws.reshape(num_chains, num_samples, -1),
         num_steps=len(trace) - 1,
-        convergence_warnings=(unfinished,) * (len(trace) > most),
+        convergence_warnings=(unfinished,) if len(trace) > most else (),
         estimate=mean,
         trace=trace,
         settings={} if problem.has_hessian else {"intervals": "mean-field"},

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ class Checkpointer:
 
     def maybe_save(self, now: Callable[[], Snapshot], last: bool = False) -> bool:
         """Write a checkpoint if one is due. Return whether any process of the run must stop."""
-        stop = any(each["stop"] for each in self.placement.exchange({"stop": bool(self._signals)}))
+        messages = self.placement.exchange({"stop": bool(self._signals)})
+        stop = any(message["stop"] for message in messages)
         due = stop or last or time.monotonic() >= self._due
         if self.path is not None and self.placement.is_coordinator and due:
             began = time.monotonic()
@@ -90,7 +92,7 @@ class Checkpointer:
         A second Ctrl-C acts at once. SIGTERM is sent again on leaving, to do what it would have.
         """
 
-        def note(number: int, frame: Any) -> None:
+        def note(number: int, frame: FrameType | None) -> None:
             if number == signal.SIGINT and number in self._signals:
                 earlier_handler = before[signal.SIGINT]
                 if not callable(earlier_handler):
@@ -98,8 +100,10 @@ class Checkpointer:
                 earlier_handler(number, frame)
             self._signals.append(number)
 
-        numbers = [signal.SIGINT, *[signal.SIGTERM] * (self.path is not None)]
-        numbers = [n for n in numbers if signal.getsignal(n) not in (None, signal.SIG_IGN)]
+        numbers = [signal.SIGINT] if self.path is None else [signal.SIGINT, signal.SIGTERM]
+        numbers = [
+            number for number in numbers if signal.getsignal(number) not in (None, signal.SIG_IGN)
+        ]
         main = threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, note) for number in numbers if main}
         try:

@@ -51,7 +51,9 @@ def write(path: FilePath, checkpoint: Checkpoint) -> None:
         "step": snapshot.step,
         "seconds": snapshot.seconds,
     }
-    arrays: dict[str, Any] = {f"tuning/{name}": x for name, x in snapshot.state.tuning.items()}
+    arrays: dict[str, Any] = {
+        f"tuning/{name}": leaf for name, leaf in snapshot.state.tuning.items()
+    }
     arrays |= {f"record/{name}": values for name, values in snapshot.record.items()}
     if snapshot.state.positions is not None:
         arrays["positions"] = snapshot.state.positions

@@ -89,9 +89,9 @@ class Placement:
         with jax.default_device(next(filter(_is_local, self.devices))), watching():
             yield
 
-    def exchange(self, own: Mapping[str, Any]) -> list[Mapping[str, np.ndarray]]:
+    def exchange(self, arrays: Mapping[str, Any]) -> list[Mapping[str, np.ndarray]]:
         """Send this process's arrays to all others, and return those of every process."""
-        return list(exchange(own)) if self.distributed else [own]
+        return list(exchange(arrays)) if self.distributed else [arrays]
 
     def chain_devices(self, num_chains: int) -> dict[int, Any]:
         """Return this process's chains, each with its device; None where there is no choice."""

@@ -135,7 +135,9 @@ def _options(coordinator: str | None, count: Any, rank: Any) -> dict[str, Any]:
             "No Slurm or Open MPI job was found. Start the processes with srun or mpirun, or give "
             "each the coordinator, the number of processes and its own id."
         )
-    needed = _RANKS.get(launcher, ()) + _ADDRESS.get(launcher, ()) * (coordinator is None)
+    needed: tuple[str, ...] = _RANKS.get(launcher, ())
+    if coordinator is None:
+        needed += _ADDRESS.get(launcher, ())
     if lacking := [name for name in needed if name not in os.environ]:
         remedy = {
             "ompi": "Open MPI 5 does not say where process 0 is: pass coordinator='host:port'.",
@@ -151,12 +153,12 @@ def _options(coordinator: str | None, count: Any, rank: Any) -> dict[str, Any]:
     return options | {"cluster_detection_method": launcher}
 
 
-def exchange(own: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
+def exchange(arrays: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
     """Return every process's arrays, in the processes' order. All must call it together."""
     from jax.experimental.multihost_utils import process_allgather
 
     packed = io.BytesIO()
-    np.savez(packed, **own)
+    np.savez(packed, **arrays)
     message = np.frombuffer(packed.getvalue(), np.uint8)
     lengths = process_allgather(np.array(divmod(len(message), _PIECE), np.int32))
     sizes = [int(pieces) * _PIECE + int(rest) for pieces, rest in lengths.reshape(-1, 2)]

@@ -47,20 +47,22 @@ def restored(like: Any, leaves: list[np.ndarray]) -> Any:
     """Rebuild states from saved leaves, with the structure of `like` and buffers that fit them."""
     parts, tree = jax.tree.flatten(like, is_leaf=is_buffer)
     remaining = list(leaves)
-    found = []
+    rebuilt = []
     for part in parts:
         count = len(jax.tree.leaves(part))
-        own = remaining[:count]
+        saved = remaining[:count]
         remaining = remaining[count:]
-        while is_buffer(part) and sum(x.size for x in leaves_of(part)) < sum(x.size for x in own):
+        while is_buffer(part) and sum(leaf.size for leaf in leaves_of(part)) < sum(
+            leaf.size for leaf in saved
+        ):
             part = part.enlarged()
-        if [x.shape for x in own] != [x.shape for x in leaves_of(part)]:
+        if [leaf.shape for leaf in saved] != [leaf.shape for leaf in leaves_of(part)]:
             remaining = leaves
             break
-        found.append(jax.tree.unflatten(jax.tree.structure(part), own))
-    if remaining or len(found) < len(parts):
+        rebuilt.append(jax.tree.unflatten(jax.tree.structure(part), saved))
+    if remaining or len(rebuilt) < len(parts):
         raise ForeignStateError("The saved arrays do not have the shapes of the engine's state.")
-    return jax.tree.unflatten(tree, found)
+    return jax.tree.unflatten(tree, rebuilt)
 
 
 def named_leaves(states: Any) -> dict[str, np.ndarray]:
