@@ -13,8 +13,10 @@ def _magnitude_step(model: ETAS, sequences: Sequences) -> float:
     magnitudes = np.zeros(0) if sequences.magnitudes is None else sequences.magnitudes
     minimum = -np.inf if model.min_magnitude is None else model.min_magnitude
     magnitudes = magnitudes[magnitudes >= minimum - 1e-6]
-    steps = (0.5, 0.25, 0.2) * (len(magnitudes) >= 20) + (0.1, 0.05, 0.01, 0.001)
-    for step in steps if len(magnitudes) else ():
+    if not len(magnitudes):
+        return 0.0
+    coarse = (0.5, 0.25, 0.2) if len(magnitudes) >= 20 else ()
+    for step in (*coarse, 0.1, 0.05, 0.01, 0.001):
         if np.mean(np.abs(magnitudes / step - np.round(magnitudes / step)) < 1e-4) > 0.99:
             return step
     return 0.0

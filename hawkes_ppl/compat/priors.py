@@ -197,7 +197,7 @@ def _switching(model: SwitchingHawkes, sequences: Sequences) -> Priors:
 
 def _has_users_priors(part: Model | Kernel) -> bool:
     """Return whether a user's class sets the default priors, which no release can change."""
-    author = next(each for each in type(part).__mro__ if "default_priors" in vars(each))
+    author = next(family for family in type(part).__mro__ if "default_priors" in vars(family))
     return not author.__module__.startswith("hawkes_ppl.")
 
 

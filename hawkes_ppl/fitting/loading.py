@@ -63,11 +63,11 @@ def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | Non
     if packed is None:
         return None
     stream = io.BytesIO(packed.tobytes())
-    found = []
+    leaves = []
     for kind, shape in json.loads(described):
         size = np.dtype(kind).itemsize * math.prod(shape)
-        found.append(np.frombuffer(stream.read(size), kind).reshape(shape))
-    return found
+        leaves.append(np.frombuffer(stream.read(size), kind).reshape(shape))
+    return leaves
 
 
 def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
@@ -75,22 +75,22 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
         variables = tree[group].data_vars if group in tree else {}
         return {str(name): values.to_numpy() for name, values in variables.items()}
 
-    own = arrays("hawkes_ppl")
+    stored = arrays("hawkes_ppl")
     run = json.loads(attrs["run"])
-    extras: dict[str, Any] = {name: own.pop(name, None) for name in RUN_ARRAYS}
-    leaves = _states(own.pop("chain_states", None), attrs.get("states", ""))
-    positions = own.pop("chain_positions", None)
+    extras: dict[str, Any] = {name: stored.pop(name, None) for name in RUN_ARRAYS}
+    leaves = _states(stored.pop("chain_states", None), attrs.get("states", ""))
+    positions = stored.pop("chain_positions", None)
     model = decode_model(json.loads(attrs["model"]), model_class)
-    events = decode_events(own, attrs["events"])
+    events = decode_events(stored, attrs["events"])
     if "recipe" not in attrs:
         model = as_released(model, Sequences(events))
     problem = Problem.of(model, Sequences(events))
     posterior = arrays("posterior")
     sizes = tree["posterior"].sizes
     draws = np.tile(problem.fixed, (sizes["chain"], sizes["draw"], 1))
-    for name, places in problem.layout.unflatten(np.arange(len(problem.fixed))).items():
+    for name, indices in problem.layout.unflatten(np.arange(len(problem.fixed))).items():
         if name in posterior:
-            draws[..., places] = posterior[name]
+            draws[..., indices] = posterior[name]
     extras |= {name: run[name] for name in RUN_FACTS}
     extras["convergence_warnings"] = tuple(run["faults"])
     if "recipe" in attrs:

@@ -89,9 +89,8 @@ class Fit(FittedModel):
             plan = plan_fit(problem, self.method, options, earlier)
             longer = run_plan(problem, plan, options["seed"], checkpointer)
         seconds = self.seconds + time.perf_counter() - began
-        return dataclasses.replace(self, seconds=seconds, _outcome=longer)._with_warnings_given(
-            progress
-        )
+        extended = dataclasses.replace(self, seconds=seconds, _outcome=longer)
+        return extended._with_warnings_given(progress)
 
     def report(
         self,

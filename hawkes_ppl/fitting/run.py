@@ -84,9 +84,15 @@ def fit(
     placement = Placement.of(devices, shard, distributed)
     sequences = Sequences(events)
     checkpointer = Checkpointer(checkpoint, placement)
-    options |= {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
-    options |= {"num_steps": num_steps}
-    options |= {"seed": seed, "progress": progress, "precision": precision}
+    options |= {
+        "num_chains": num_chains,
+        "num_warmup": num_warmup,
+        "num_samples": num_samples,
+        "num_steps": num_steps,
+        "seed": seed,
+        "progress": progress,
+        "precision": precision,
+    }
     memory.check_size(model, sequences)
     shown = progress if placement.is_coordinator else False
     with placement.entered(), progress_bar(None, "fitting", shown):
@@ -105,9 +111,8 @@ def fit(
         result = run_plan(problem, plan, seed, checkpointer)
     kept = events if isinstance(events, Events) else list(events)
     seconds = time.perf_counter() - began
-    return Fit._of(problem, kept, plan.recipe.method, seconds, result=result)._with_warnings_given(
-        shown
-    )
+    fitted = Fit._of(problem, kept, plan.recipe.method, seconds, result=result)
+    return fitted._with_warnings_given(shown)
 
 
 def _completed(

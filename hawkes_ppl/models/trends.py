@@ -1,7 +1,8 @@
 """Whether a rate that varies slowly explains the counts as well as excitation does.
 
 The events are counted in bins, and an autoregression stands for excitation under any kernel. Each
-rival adds regressors to it. The check needs no model, and its cost hardly grows with the events.
+alternative adds regressors to it. The check needs no model, and its cost hardly grows with the
+events.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ _OUTLYING = 8.0  # times the 90% quantile of the squared errors
 _MOST_TYPES = 4  # that are examined one by one
 
 
-class Rivals(NamedTuple):
+class Alternatives(NamedTuple):
     """Other explanations of the counts, each under several priors.
 
     Attributes:
@@ -39,16 +40,24 @@ class Rivals(NamedTuple):
     """
 
     causes: np.ndarray
-    gains: Float[np.ndarray, " rivals"]
-    branching: Float[np.ndarray, " rivals"]
+    gains: Float[np.ndarray, " alternatives"]
+    branching: Float[np.ndarray, " alternatives"]
     alone: float
 
     def averaged(self, cause: Cause, below: float = np.inf) -> tuple[float, float]:
         """Return the log Bayes factor and the mean branching, of those with less than `below`."""
-        if not (own := (self.causes == cause) & (self.branching < below)).any():
+        chosen = (self.causes == cause) & (self.branching < below)
+        if not chosen.any():
             return -np.inf, self.alone
-        total = np.logaddexp.reduce(self.gains[own])
-        return float(total), max(float(np.exp(self.gains[own] - total) @ self.branching[own]), 0)
+        total = np.logaddexp.reduce(self.gains[chosen])
+        return float(total), max(
+            float(np.exp(self.gains[chosen] - total) @ self.branching[chosen]), 0
+        )
+
+    def gain(self, cause: Cause) -> float:
+        """Return the log Bayes factor of all the explanations by one cause together."""
+        gain, _ = self.averaged(cause)
+        return gain
 
 
 class Bins(NamedTuple):
@@ -76,19 +85,19 @@ class Bins(NamedTuple):
 
     def counts(self, line: Timeline, kind: int | None) -> Float[np.ndarray, " bins"]:
         """Count the events of one type, or of all."""
-        own = slice(None) if kind is None else line.types == kind
-        times = line.times[own]
+        of_type = slice(None) if kind is None else line.types == kind
+        times = line.times[of_type]
         if line.lengths is not None:
-            times = np.sort(times + line.lengths[own] / 2, kind="stable")
+            times = np.sort(times + line.lengths[of_type] / 2, kind="stable")
         return 1.0 * (
             times.searchsorted(self.begins + self.width) - times.searchsorted(self.begins)
         )
 
     def observed(self, line: Timeline, kind: int | None) -> Bool[np.ndarray, " bins"]:
         """Return the bins that no gap of one type, or of any, overlaps."""
-        own = slice(None) if kind is None else line.gaps.type == kind
-        low = np.sort(line.gaps.low[own])
-        high = np.sort(line.gaps.high[own])
+        of_type = slice(None) if kind is None else line.gaps.type == kind
+        low = np.sort(line.gaps.low[of_type])
+        high = np.sort(line.gaps.high[of_type])
         margin = self.width / 100
         opened = low.searchsorted(self.begins + self.width - margin)
         return opened == high.searchsorted(self.begins + margin)
@@ -118,30 +127,41 @@ def _volumes(ratios: Float[np.ndarray, "priors k"]) -> Float[np.ndarray, " prior
     return np.log1p(ratios).sum(axis=1) / 2 + np.log(len(ratios))
 
 
+class _Cut(NamedTuple):
+    """The best change point in the segment from `low` to `high`. Cuts compare by their gain."""
+
+    gain: float
+    position: int
+    low: int
+    high: int
+
+
 def _change_points(
     counts: Float[np.ndarray, " bins"], exposures: Float[np.ndarray, " bins"], least: int
 ) -> list[int]:
     """Return the positions at which binary segmentation cuts Poisson counts, the best first."""
-    events, time = (np.append(0, np.cumsum(x)) for x in (counts, exposures))
+    events = np.append(0, np.cumsum(counts))
+    time = np.append(0, np.cumsum(exposures))
 
     def log_likelihood(low: np.ndarray | int, high: np.ndarray | int) -> np.ndarray:
         count = events[high] - events[low]
         return count * np.log((count + 1e-9) / (time[high] - time[low] + 1e-9))
 
-    def best(low: int, high: int) -> tuple[float, int, int, int]:
-        if not len(cuts := np.arange(low + least, high - least + 1)):
-            return 0.0, low, low, high
+    def best(low: int, high: int) -> _Cut:
+        cuts = np.arange(low + least, high - least + 1)
+        if not len(cuts):
+            return _Cut(0.0, low, low, high)
         gains = log_likelihood(low, cuts) + log_likelihood(cuts, high) - log_likelihood(low, high)
-        return gains.max(), int(cuts[gains.argmax()]), low, high
+        return _Cut(gains.max(), int(cuts[gains.argmax()]), low, high)
 
-    segments = [best(0, len(counts))]
-    found = list[int]()
-    while len(found) < _MOST_CHANGE_POINTS and max(segments)[0] > _LEAST_STEP:
-        segments.remove(chosen := max(segments))
-        _, cut, low, high = chosen
-        found.append(cut)
-        segments += [best(low, cut), best(cut, high)]
-    return found
+    candidates = [best(0, len(counts))]
+    change_points = list[int]()
+    while len(change_points) < _MOST_CHANGE_POINTS and max(candidates).gain > _LEAST_STEP:
+        cut = max(candidates)
+        candidates.remove(cut)
+        change_points.append(cut.position)
+        candidates += [best(cut.low, cut.position), best(cut.position, cut.high)]
+    return change_points
 
 
 class Counts:
@@ -193,7 +213,8 @@ class Counts:
         ratios = self.total * np.array([[0.01], [0.1]])
         yield fit.changes(fit.project((self.shape * positions)[:, None]), ratios), _volumes(ratios)
         order = np.argsort(times, kind="stable")
-        counts, exposures = ((x * self.used)[order] for x in (self.counts, self.shape))
+        counts = (self.counts * self.used)[order]
+        exposures = (self.shape * self.used)[order]
         if cuts := _change_points(counts, exposures, max(len(order) // (2 * count), 1)):
             coordinates = fit.project(self.shape[:, None] * (times[:, None] >= times[order[cuts]]))
             ratios = np.tri(len(cuts)) * self.total / 10
@@ -214,25 +235,29 @@ class Counts:
             ratios = _VARIANCE_RATIOS[:, None] / 4 * weights / weights.mean()
             yield "sequence", fit.changes(coordinates, ratios), _volumes(ratios)
 
-    def rivals(self) -> Rivals:
-        """Fit excitation alone, and every rival under every prior."""
+    def alternatives(self) -> Alternatives:
+        """Fit excitation alone, and every alternative under every prior."""
         fit = self._regression(self.running)
         nothing = 0 * fit.gram[None], np.zeros(1)
         names, changes, costs = zip(("", *nothing), *self._candidates(fit), strict=True)
         causes = np.repeat(names, list(map(len, costs)))
-        found = np.stack(fit.estimates(np.concatenate(changes), np.concatenate(costs)))
+        estimates = np.stack(fit.estimates(np.concatenate(changes), np.concatenate(costs)))
         if len(self.line.starts) >= _LEAST_SEQUENCES and not self.running:
-            found = np.hstack([found, np.stack(self._regression(True).estimates(*nothing))])
+            estimates = np.hstack([estimates, np.stack(self._regression(True).estimates(*nothing))])
             causes = np.append(causes, "earlier events")
-        return Rivals(causes[1:], found[0, 1:] - found[0, 0], found[1, 1:], float(found[1, 0]))
+        evidence, branching = estimates  # the first entries are for excitation alone
+        gains = evidence[1:] - evidence[0]
+        return Alternatives(causes[1:], gains, branching[1:], alone=float(branching[0]))
 
 
 def series(line: Timeline, running: bool) -> dict[int | None, Counts]:
     """Return the counts of all types together, and of the busiest, where there are enough."""
     sizes = np.bincount(line.types)
     bins = Bins.of(line, len(line.times))
-    busiest = np.argsort(-sizes, kind="stable")[: _MOST_TYPES * (np.count_nonzero(sizes) > 1)]
+    busiest = np.argsort(-sizes, kind="stable")[:_MOST_TYPES].tolist()
+    if np.count_nonzero(sizes) <= 1:
+        busiest = []
     if len(bins.begins) < 2 * _LEAST_BINS:
         return {}
-    found = {kind: Counts(line, bins, kind, running) for kind in (None, *busiest.tolist())}
-    return {kind: counts for kind, counts in found.items() if counts.suffice}
+    by_type = {kind: Counts(line, bins, kind, running) for kind in (None, *busiest)}
+    return {kind: counts for kind, counts in by_type.items() if counts.suffice}

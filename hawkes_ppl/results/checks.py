@@ -59,7 +59,9 @@ class Checks:
     @property
     def is_confounded(self) -> bool:
         """Whether the fit warns that a rate that varies may pass for excitation."""
-        return any(x.check == "baseline" and x.status == "warning" for x in self.findings)
+        return any(
+            finding.check == "baseline" and finding.status == "warning" for finding in self.findings
+        )
 
     @cached_property
     def explained_away(self) -> Bool[np.ndarray, "*links"]:
@@ -107,7 +109,7 @@ class Checks:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        """Those of the checks that are cheap enough for every fit."""
+        """The findings of the checks that are cheap enough for every fit."""
         fit = self.fit
         findings = [Finding("convergence", "warning", text) for text in fit._convergence_warnings]
         if not fit._sequences.num_events:

@@ -19,39 +19,56 @@ from hawkes_ppl.results.fitted_model import FittedModel
 _FILTERS = 16
 
 
-def _same(one: Sequences, other: Sequences) -> bool:
+def _same(first: Sequences, second: Sequences) -> bool:
     """Return whether the events and windows are equal, whatever the labels' order and the marks."""
 
-    def columns(own: Sequences) -> list[np.ndarray]:
-        ends = [own.types] if own.destinations is None else [own.types, own.destinations]
-        named = [np.array([hash(str(label)) for label in own.labels])[end] for end in ends]
-        gaps = np.sort(np.concatenate([np.ravel(events._gaps[1:]) for events in own]))
-        lengths = 0 * own.times if own._resolution is None else own._resolution
-        return [own.times, lengths, own.scored, own.starts, own.ends, gaps, *named]
+    def columns(sequences: Sequences) -> list[np.ndarray]:
+        ends = (
+            [sequences.types]
+            if sequences.destinations is None
+            else [sequences.types, sequences.destinations]
+        )
+        named = [np.array([hash(str(label)) for label in sequences.labels])[end] for end in ends]
+        borders = [np.append(events._gaps.low, events._gaps.high) for events in sequences]
+        gaps = np.sort(np.concatenate(borders))
+        lengths = 0 * sequences.times if sequences._resolution is None else sequences._resolution
+        return [
+            sequences.times,
+            lengths,
+            sequences.scored,
+            sequences.starts,
+            sequences.ends,
+            gaps,
+            *named,
+        ]
 
-    ours = columns(one)
-    theirs = columns(other)
-    alike = one.unit == other.unit and len(ours) == len(theirs)
+    ours = columns(first)
+    theirs = columns(second)
+    alike = first.unit == second.unit and len(ours) == len(theirs)
     return alike and all(map(np.array_equal, ours, theirs))
 
 
 def _area(fit: FittedModel) -> float:
     """Return the area over which a fit scores the locations, or 1 if it does not."""
-    found = fit._capabilities.analyses.seismicity and fit._capabilities.analyses.seismicity()
-    return found.region.area if found and found.region else 1.0
+    seismicity = fit._capabilities.analyses.seismicity
+    region = seismicity().region if seismicity else None
+    return region.area if region else 1.0
 
 
 def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
     is_dict = isinstance(fits, Mapping) and fits
     if not is_dict or not all(isinstance(fit, FittedModel) for fit in fits.values()):
         raise TypeError("compare takes a dict of fits by name, such as {'exponential': fit}.")
-    (name, first), *others = fits.items()
-    if odd := [other for other, fit in others if not _same(first._sequences, fit._sequences)]:
+    name, *other_names = fits
+    first = fits[name]
+    odd = [other for other in other_names if not _same(first._sequences, fits[other]._sequences)]
+    if odd:
         raise ValueError(
             f"{listing(odd)} and {name!r} were fitted to different data, so their scores would not "
             "compare the models. Fit them all to the same events, window and unit."
         )
-    if len({fit.model._counting_processes(fit._sequences)[1].nlevels for fit in fits.values()}) > 1:
+    processes = [fit.model._counting_processes(fit._sequences) for fit in fits.values()]
+    if len({names.nlevels for _, names in processes}) > 1:
         raise ValueError(
             "A graph model scores each event's destination too, and the others do not, so their "
             "log-likelihoods do not compare. Compare graph models with each other."
@@ -118,21 +135,26 @@ def compare(
     >>> compare({"Hawkes": hp.fit(hp.Hawkes(), train, method="mle")}, test).index.tolist()
     ['Hawkes', 'Poisson']
     """
-    given = Sequences(held_out)
+    held_out_sequences = Sequences(held_out)
     count = check_count("num_draws", num_draws)
-    _check(fits, given)
+    _check(fits, held_out_sequences)
     aligned = {name: fit._align(held_out) for name, fit in fits.items()}
-    (name, (_, _, first)), *others = aligned.items()
-    if odd := [other for other, own in others if not _same(first, own[2])]:
+    name, *other_names = fits
+    first = aligned[name].sequences
+    if odd := [other for other in other_names if not _same(first, aligned[other].sequences)]:
         raise ValueError(
             f"{listing(odd)} and {name!r} leave out different held-out events. Give the models one "
             "min_magnitude and one completeness."
         )
-    latent = {name: x[0]._capabilities(x[2]).latent for name, x in aligned.items()}
+    latent = {
+        name: inputs.model._capabilities(inputs.sequences).latent
+        for name, inputs in aligned.items()
+    }
     cuts = scores.cut(first, any(latent.values()))
     parts = {}
     for name, fit in fits.items():
-        model, _, sequences = aligned[name]
+        model = aligned[name].model
+        sequences = aligned[name].sequences
         if latent[name]:
             draws = fit._some_draws(min(count, _FILTERS), sequences, repeat=True)
         else:

@@ -61,7 +61,9 @@ def as_text(
     """Format a fit as text: the facts, the table, and then the warnings and notes."""
     cells, more = _cells(table)
     head = "\n".join(f"{name:<16}{value}" for name, value in facts.items())
-    remarks = [textwrap.fill(f"{k}: {text}", 100) for k, text in _remarks(more, warnings, notes)]
+    remarks = [
+        textwrap.fill(f"{kind}: {text}", 100) for kind, text in _remarks(more, warnings, notes)
+    ]
     return "\n\n".join([head, cells.to_string(), *remarks])
 
 
@@ -71,7 +73,10 @@ def as_html(
     """Format a fit as HTML, with every label escaped. Colours are inherited, to suit any theme."""
     cells, more = _cells(table)
     left = 'style="text-align:left"'
-    rows = [f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items()]
+    rows = [
+        f"<tr><th {left}>{name}</th><td {left}>{escape(value)}</td></tr>"
+        for name, value in facts.items()
+    ]
     remarks = [
         f'<p style="border-left:4px solid {"#d55e00" if kind == "Warning" else "#999"};'
         f'padding-left:.6em;max-width:50em"><b>{kind}:</b> {escape(text)}</p>'

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,14 @@ _MOST_FOR_MEDIANS = 250  # draws of each chain
 _MOST_TO_VISIT = 1_000_000  # events, for which "augmented" takes 4 GB
 
 
+class Aligned(NamedTuple):
+    """Events under a fit's labels, with the model and the estimate that apply to them."""
+
+    model: Model
+    params: Params
+    sequences: Sequences
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
     """The part of `Fit` that needs no further pass over the data. `Fit` describes the fields."""
@@ -43,9 +51,17 @@ class Estimates:
     _outcome: InferenceResult = field(kw_only=True)
 
     @classmethod
-    def _of(cls, problem: Problem, events: EventData, *run: Any, result: InferenceResult) -> Self:
+    def _of(
+        cls,
+        problem: Problem,
+        events: EventData,
+        method: str,
+        seconds: float,
+        *,
+        result: InferenceResult,
+    ) -> Self:
         """Make the fit of a problem that is built already. Its arrays are not kept."""
-        fit = cls(problem.model, events, *run, _outcome=result)
+        fit = cls(problem.model, events, method, seconds, _outcome=result)
         object.__setattr__(fit, "_bound", problem.without_data())
         return fit
 
@@ -77,6 +93,11 @@ class Estimates:
     @property
     def _capabilities(self) -> Capabilities:
         return self._problem.capabilities
+
+    @property
+    def _has_states(self) -> bool:
+        _, num_states = self.model._sizes({})
+        return num_states > 0
 
     def _for_labels(self, params: Params, labels: Labels) -> Params:
         if not isinstance(self.model, EdgeModel):
@@ -148,14 +169,15 @@ class Estimates:
     @cached_property
     def _medians(self) -> Params:
         """The posterior medians, which no long tail moves; `params` where those are of no use."""
-        own = self._capabilities
+        offered = self._capabilities
         params = self.params
-        if not self._sampled or own.mixture or own.spike_and_slab or own.invariants:
+        if not self._sampled or offered.mixture or offered.spike_and_slab or offered.invariants:
             return params
         step = -(-self._outcome.draws.shape[1] // _MOST_FOR_MEDIANS)
-        scalars = (n for n, each in self._problem.parameters.items() if each.support != "simplex")
         return params | {
-            n: np.asarray(np.median(self._aligned[n][:, ::step], (0, 1))) for n in scalars
+            name: np.asarray(np.median(self._aligned[name][:, ::step], (0, 1)))
+            for name, parameter in self._problem.parameters.items()
+            if parameter.support != "simplex"
         }
 
     @cached_property
@@ -267,11 +289,14 @@ class Estimates:
             table = judged_rows(self._problem, self._outcome, self._table)
             has_step_size = "target_accept" in self._recipe.options
             diagnosed = convergence_warnings(table, stats, self._messages.remedy, has_step_size)
+        messages = [*self._outcome.convergence_warnings, *diagnosed]
+        if self.complete:
+            return messages
         stopped = (
             f"The run was interrupted after {self._outcome.draws.shape[1]:,} draws of each chain, "
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
         )
-        return [stopped] * (not self.complete) + [*self._outcome.convergence_warnings, *diagnosed]
+        return [stopped, *messages]
 
     @cached_property
     def _unobserved(self) -> Bool[np.ndarray, " flat"]:
@@ -279,8 +304,11 @@ class Estimates:
         background = self._capabilities.checks.background
         marks = background.unobserved() if background else {}
         declared = self._problem.parameters
-        each = {n: np.broadcast_to(marks.get(n, False), x.shape) for n, x in declared.items()}
-        return np.asarray(self._problem.layout.flatten(each), bool)
+        by_name = {
+            name: np.broadcast_to(marks.get(name, False), parameter.shape)
+            for name, parameter in declared.items()
+        }
+        return np.asarray(self._problem.layout.flatten(by_name), bool)
 
     @cached_property
     def _messages(self) -> Messages:
@@ -310,9 +338,9 @@ class Estimates:
 
     def _among_present(self, branching: np.ndarray) -> np.ndarray:
         """Zero the links from a type that never occurs, of which the data say nothing."""
-        own = self._sequences
+        fitted = self._sequences
         occurs = np.ones(len(self.labels), bool)
-        occurs[: len(own.labels)] = (own.counts > 0) | (own.exposures < own.duration)
+        occurs[: len(fitted.labels)] = (fitted.counts > 0) | (fitted.exposures < fitted.duration)
         return branching * occurs
 
     @property
@@ -349,39 +377,41 @@ class Estimates:
             notes.append(f"{self.method} maximises the likelihood, and does not use the priors.")
         return notes
 
-    def _align(self, events: EventData | None) -> tuple[Model, Params, Sequences]:
+    def _align(self, events: EventData | None) -> Aligned:
         """Put events under the fit's labels, with new ones after them if the model allows that."""
-        own = self._sequences
+        fitted = self._sequences
         model = self.model
         labels = self._sequences.labels
         if events is not None and isinstance(model, EdgeModel):
             known = set(labels)
             labels += tuple(label for label in Sequences(events).labels if label not in known)
-        states = own.state_labels if model._sizes({})[1] else ()
-        sequences = own if events is None else Sequences(events, labels, state_labels=states)
+        states = fitted.state_labels if self._has_states else ()
+        sequences = fitted if events is None else Sequences(events, labels, state_labels=states)
         model._check_data(sequences)
         sequences = sequences if events is None else model._select(sequences)
-        if model._sizes({})[1] and sequences.num_states != own.num_states:
+        if self._has_states and sequences.num_states != fitted.num_states:
             raise ValueError(
                 "These events have states, but the fitted ones had none. Leave them out."
             )
         if states:
             sequences._check_states()
-        if sequences.unit and own.unit and sequences.unit != own.unit:
+        if sequences.unit and fitted.unit and sequences.unit != fitted.unit:
             raise ValueError(
                 f"These events are in the unit {sequences.unit!r}, but the fit is in "
-                f"{own.unit!r}. Read them with unit={own.unit!r}."
+                f"{fitted.unit!r}. Read them with unit={fitted.unit!r}."
             )
-        if labels != own.labels:  # the fixed values are in the parameters, and have the old shapes
+        if (
+            labels != fitted.labels
+        ):  # the fixed values are in the parameters, and have the old shapes
             model = model._static()
         hierarchy = self._capabilities.hierarchy
         params = self._for_labels(self.params, labels)
-        return model, params, hierarchy.match(sequences) if hierarchy else sequences
+        return Aligned(model, params, hierarchy.match(sequences) if hierarchy else sequences)
 
-    def _draws_at(self, places: np.ndarray, sequences: Sequences) -> Params:
+    def _draws_at(self, positions: np.ndarray, sequences: Sequences) -> Params:
         """Return the draws at some positions, chain after chain, for the labels of `sequences`."""
         flat = self._outcome.draws.reshape(-1, self._outcome.draws.shape[2])
-        distinct, which = np.unique(places, return_inverse=True)
+        distinct, which = np.unique(positions, return_inverse=True)
         draws = self._problem.layout.unflatten(flat[distinct])
         if isinstance(self.model, EdgeModel):
             draws = stack(self._for_labels(params, sequences.labels) for params in each_draw(draws))

@@ -23,7 +23,6 @@ from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
 from hawkes_ppl.inference.recipe import ResolvedPriors
-from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.capabilities.analyses import NO_COVARIATES
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import log_likelihood_of
@@ -36,7 +35,7 @@ from hawkes_ppl.results.diagnosis.bounds import why_impossible
 from hawkes_ppl.results.diagnosis.findings import Diagnosis
 from hawkes_ppl.results.diagnosis.goodness import residuals_of
 from hawkes_ppl.results.display import Printout, as_html, as_text
-from hawkes_ppl.results.estimates import Estimates
+from hawkes_ppl.results.estimates import Aligned, Estimates
 from hawkes_ppl.results.inference_data import (
     add_groups,
     likelihood_group,
@@ -179,7 +178,7 @@ class FittedModel(Estimates):
         The index is (state,) target, source and lag. A posterior gives the `mean` and a pointwise
         band from `lower` to `upper` that holds `level` of it; an optimiser gives the `estimate`.
         """
-        draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in self.draws.items()}
+        draws = {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
         drawn = draws if self._sampled else None
         return influence(self.model, self.params, drawn, self._sequences, lags, level)
 
@@ -249,8 +248,8 @@ class FittedModel(Estimates):
     def _scores(self, events: EventData | None) -> pd.DataFrame:
         model, _, sequences = self._align(events)
         draws = self._some_draws(_SCORED_DRAWS, sequences)
-        known = self.model._counting_processes
-        return score(model, draws, sequences, known(self._sequences)[1], events is None)
+        _, fitted_edges = self.model._counting_processes(self._sequences)
+        return score(model, draws, sequences, fitted_edges, events is None)
 
     def intensity(
         self,
@@ -278,19 +277,19 @@ class FittedModel(Estimates):
         The index and the columns are those of `intensity`. Among several sequences, `events` says
         whose window and baseline it is; by default the first.
         """
-        own = self._sequences.items[0] if events is None else events
-        model, _, sequences = self._one_sequence(own, "events")
+        window = self._sequences.items[0] if events is None else events
+        model, _, sequences = self._one_sequence(window, "events")
         draws = self._some_draws(_BASELINE_DRAWS, sequences)
         return baseline_bands(model, draws, sequences, at, level, self._sampled)
 
-    def _one_sequence(self, events: EventData | None, name: str) -> tuple[Model, Params, Sequences]:
-        found = self._align(events)
-        if len(found[2]) > 1:
+    def _one_sequence(self, events: EventData | None, name: str) -> Aligned:
+        aligned = self._align(events)
+        if len(aligned.sequences) > 1:
             raise ValueError(
-                f"There are {len(found[2]):,} sequences, and this takes one at a time. Pass "
-                f"{name}=fit.events[0], or another."
+                f"There are {len(aligned.sequences):,} sequences, and this takes one at a time. "
+                f"Pass {name}=fit.events[0], or another."
             )
-        return found
+        return aligned
 
     def forecast(
         self,
@@ -335,7 +334,8 @@ class FittedModel(Estimates):
         rng = as_generator(seed)
         if (seismicity := self._capabilities.analyses.seismicity) is None:
             return forecast(model, draws, past, horizon, bins, max_events, rng)
-        plain = forecast(model, draws, past, horizon, bins, max_events, rng, paths := list[Paths]())
+        paths = list[Paths]()
+        plain = forecast(model, draws, past, horizon, bins, max_events, rng, paths)
         return CatalogueForecast._of(plain, paths, seismicity())
 
     def final_size(
@@ -387,12 +387,12 @@ class FittedModel(Estimates):
         step = -(-len(sequences) // check_count("num_sequences", num_sequences))
         sequences = Sequences(sequences.items[::step], sequences.labels)
         draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
-        found = predictive_check(model, draws, sequences, max_events, as_generator(seed))
+        check = predictive_check(model, draws, sequences, max_events, as_generator(seed))
         if events is None:
-            self._further.update(predictive_groups(found))
+            self._further.update(predictive_groups(check))
             if "idata" in vars(self):
                 add_groups(self.idata, self._further)
-        return found
+        return check
 
     @in_float64
     def attribution(
@@ -459,15 +459,15 @@ class FittedModel(Estimates):
 
         From `PooledHawkes` it is a fit of `Hawkes`, with that sequence's own parameters.
         """
-        own = self._one_sequence(events, "events")[2].items[0]
+        sequence = self._one_sequence(events, "events").sequences.items[0]
         model = self.model
         result = dataclasses.replace(self._upgraded, states=None)
         if hierarchy := self._capabilities.hierarchy:
-            model, draws = hierarchy.for_sequence(self.draws, own)
+            model, draws = hierarchy.for_sequence(self.draws, sequence)
             flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
             recipe = dataclasses.replace(self._recipe, priors=ResolvedPriors())  # of other shapes
             result = dataclasses.replace(result, draws=np.concatenate(flats, axis=2), recipe=recipe)
-        return dataclasses.replace(self, model=model, events=own, _outcome=result)
+        return dataclasses.replace(self, model=model, events=sequence, _outcome=result)
 
     def with_covariates(self, covariates: Any, *, end: Any = None) -> Self:
         """Return the same fit with newer rows of covariates, for later windows and forecasts."""

@@ -74,27 +74,30 @@ class Imputation:
 
     def events(self, draw: int) -> EventData:
         """Return one draw's missing events, in the form in which the observed ones came."""
-        return self._each(draw, False)
+        return self._events_of(draw, complete=False)
 
     def completed(self, draw: int) -> EventData:
         """Return one draw's missing events and the observed ones, without gaps or history."""
-        return self._each(draw, True)
+        return self._events_of(draw, complete=True)
 
-    def _each(self, draw: int, complete: bool) -> EventData:
+    def _events_of(self, draw: int, complete: bool) -> EventData:
         if self._draws.position is None:
             raise ValueError("Only the counts were kept. Impute again with keep_events=True.")
-        time, kind, sequence = (x.reshape(-1, x.shape[2])[draw] for x in self._draws.position)
+        time, kind, sequence = (
+            column.reshape(-1, column.shape[2])[draw] for column in self._draws.position
+        )
         sequences = Sequences(self._observed)
         items = []
         for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
-            own = (sequence == index) & (kind > 0)
+            in_sequence = (sequence == index) & (kind > 0)
             seen = slice(None if complete else 0)
-            times = np.clip(whole.start + time[own], events.start, events.end)
+            times = np.clip(whole.start + time[in_sequence], events.start, events.end)
             times = np.append(events.times[seen], times)
-            types = np.append(events.types[seen], kind[own] - 1)
+            types = np.append(events.types[seen], kind[in_sequence] - 1)
             order = np.argsort(times, kind="stable")
-            window: Any = {"start": events.start, "end": events.end, "name": events.name}
-            blank = Events([], labels=self.labels, **window)
+            blank = Events(
+                [], labels=self.labels, start=events.start, end=events.end, name=events.name
+            )
             columns = {"times": times[order], "types": types[order]}
             items.append(blank._replace(**columns, _clock=events._clock))
         return items[0] if isinstance(self._observed, Events) else items
@@ -112,18 +115,20 @@ def _check(result: Imputation) -> None:
             "Some observed event has no intensity in any draw. Give its type a positive baseline, "
             "or a link from a type that can come before it; or draw more."
         )
-    found = result._diagnostics()
+    diagnostics = result._diagnostics()
     count = len(result.weights)
-    mixed = found["ess_bulk"] >= _LEAST_ESS and found["r_hat"] < 1.05
-    if "log_weight" in stats and found["ess_bulk"] < min(_LEAST_ESS, count / 10):
+    ess = diagnostics["ess_bulk"]
+    r_hat = diagnostics["r_hat"]
+    mixed = ess >= _LEAST_ESS and r_hat < 1.05
+    if "log_weight" in stats and ess < min(_LEAST_ESS, count / 10):
         warn(
             f"The importance weights have collapsed: {count:,} draws are worth only "
-            f"{found['ess_bulk']:.1f}. Use method='gibbs'."
+            f"{ess:.1f}. Use method='gibbs'."
         )
     elif "log_weight" not in stats and not mixed:
         warn(
-            f"The chains mix slowly: the total count has {found['ess_bulk']:.0f} effective draws "
-            f"and an R-hat of {found['r_hat']:.2f}. Raise num_samples or thin."
+            f"The chains mix slowly: the total count has {ess:.0f} effective draws "
+            f"and an R-hat of {r_hat:.2f}. Raise num_samples or thin."
         )
 
 
@@ -167,10 +172,10 @@ def impute(
     lengths = {"num_chains": num_chains, "num_samples": num_samples, "thin": thin}
     lengths = {name: check_count(name, value) for name, value in lengths.items()}
     lengths["num_warmup"] = check_count("num_warmup", num_warmup, least=0)
-    own = imputer_of(model, params, sequences, method, kappa)
+    imputer = imputer_of(model, params, sequences, method, kappa)
     labels = model.axis_labels(sequences)["type"]
     draws = run_imputer(
-        own, sequences, len(labels), seed, **lengths, keep=keep_events, progress=progress
+        imputer, sequences, len(labels), seed, **lengths, keep=keep_events, progress=progress
     )
     kept = events if isinstance(events, Events) else list(events)
     result = Imputation(labels, method, _observed=kept, _draws=draws)

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def _arviz() -> Any:
     return arviz
 
 
-def _plain(labels: Any) -> list[Any]:
+def _plain(labels: Sequence[Any]) -> list[Any]:
     """Return labels that netCDF can hold: unchanged if of one simple kind, and else as text."""
     simple = len(set(map(type, labels))) == 1 and isinstance(labels[0], int | float | str)
     return list(labels) if simple else [str(label) for label in labels]
@@ -40,9 +41,11 @@ def to_tree(
     def dataset(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
         axes = {name: parameters[name].dims if name in parameters else () for name in arrays}
         variables = {name: (leading + axes[name], array) for name, array in arrays.items()}
-        found = xr.Dataset(variables, attrs=attrs)
-        sizes = found.sizes.items()
-        return found.assign_coords({d: _plain(labels.get(str(d), range(n))) for d, n in sizes})
+        group = xr.Dataset(variables, attrs=attrs)
+        sizes = group.sizes.items()
+        return group.assign_coords(
+            {dim: _plain(labels.get(str(dim), range(size))) for dim, size in sizes}
+        )
 
     groups = {
         "posterior": dataset(draws, ("chain", "draw")),
@@ -111,9 +114,8 @@ def prior_sensitivity(
     arviz = _arviz()
     idata = to_idata(xr.DataTree.from_dict(groups))
     with warnings.catch_warnings(action="ignore"):
-        found = (
-            arviz.psense(idata)
-            if hasattr(arviz, "psense")
-            else arviz.psens(idata, component="prior")
-        )
-    return np.nan_to_num(found["x"].to_numpy())
+        if hasattr(arviz, "psense"):
+            sensitivity = arviz.psense(idata)
+        else:
+            sensitivity = arviz.psens(idata, component="prior")
+    return np.nan_to_num(sensitivity["x"].to_numpy())

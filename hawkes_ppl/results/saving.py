@@ -35,15 +35,19 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
         attrs["unsaved"] = str(error)
         warn(f"{path} holds only the draws, since {error}. To keep the whole fit, pickle it.")
     axes = {"jumps": ("event", "target"), "locations": ("event", "coordinate")}
-    arrays: dict[str, Any] = {name: (axes.get(name, ("event",)), x) for name, x in columns.items()}
+    arrays: dict[str, Any] = {
+        name: (axes.get(name, ("event",)), values) for name, values in columns.items()
+    }
     for name, axis in RUN_ARRAYS.items():
         if getattr(result, name) is not None:
             arrays[name] = ((axis,), getattr(result, name))
     if result.states is not None:
         tuning = result.states.tuning
-        attrs["states"] = json.dumps([[x.dtype.str, x.shape] for x in tuning.values()])
+        attrs["states"] = json.dumps(
+            [[values.dtype.str, values.shape] for values in tuning.values()]
+        )
         attrs["state_names"] = json.dumps(list(tuning))
-        packed = b"".join(x.tobytes() for x in tuning.values())
+        packed = b"".join(values.tobytes() for values in tuning.values())
         arrays["chain_positions"] = (("of_chain", "entry"), result.states.positions)
         arrays["chain_states"] = (("byte",), np.frombuffer(packed, np.uint8))
     tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)

@@ -32,12 +32,17 @@ def _describe(window: Events) -> dict[str, Any]:
 
 def _joined(parts: list[Events], name: str) -> Any:
     """Concatenate a column. Windows that lack a mark which others have get NaN."""
-    known = [x for part in parts if name in _OPTIONAL and (x := getattr(part, name)) is not None]
+    columns = [getattr(part, name) for part in parts] if name in _OPTIONAL else []
+    known = [column for column in columns if column is not None]
     if not known:
         return join(parts, name)
-    blanks = (np.full((len(part), *known[0].shape[1:]), np.nan) for part in parts)
-    own = (getattr(part, name) for part in parts)
-    return np.concatenate([y if x is None else x for x, y in zip(own, blanks, strict=True)])
+    row_shape = known[0].shape[1:]
+    return np.concatenate(
+        [
+            np.full((len(part), *row_shape), np.nan) if column is None else column
+            for part, column in zip(parts, columns, strict=True)
+        ]
+    )
 
 
 def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
@@ -67,12 +72,12 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
     for chain in described["windows"]:
         events = None
         for window in chain:
-            own: dict[str, Any] = {
+            fields: dict[str, Any] = {
                 key: column[offset : offset + window["size"]] for key, column in columns.items()
             }
-            own |= {name: window[name] for name in _PER_WINDOW}
-            own |= dict.fromkeys(window.get("lacks", ()))
-            own |= {
+            fields |= {name: window[name] for name in _PER_WINDOW}
+            fields |= dict.fromkeys(window.get("lacks", ()))
+            fields |= {
                 "_blackouts": window["blackouts"],
                 "_grid": window.get("grid") and Grid(*window["grid"]),
                 "_notes": window.get("notes", ()),
@@ -81,7 +86,7 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
             clock = Clock(window["origin"], window["unit"])
             offset = offset + window["size"]
             gaps = Gaps.merged(window["gaps"])
-            events = empty._replace(**own, history=events, _clock=clock, _gaps=gaps)
+            events = empty._replace(**fields, history=events, _clock=clock, _gaps=gaps)
         items.append(events)
     return items[0] if described["single"] else items  # type: ignore[return-value]
 

@@ -45,15 +45,16 @@ def summarise(
     names = pd.Index(entry_names(problem))[problem.free]
     if params is None:
         if invariants := problem.capabilities.invariants:
-            found = invariants(problem.layout.unflatten(result.draws))
-            found = {name: values for name, values in found.items() if np.ptp(values)}
-            names = pd.Index(found)
-            draws = np.stack(list(found.values()), axis=-1)
+            quantities = invariants(problem.layout.unflatten(result.draws))
+            quantities = {name: values for name, values in quantities.items() if np.ptp(values)}
+            names = pd.Index(quantities)
+            draws = np.stack(list(quantities.values()), axis=-1)
         low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
         exact = None if chains or invariants else result.estimate
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
-        columns |= diagnose(draws, sparse=problem.capabilities.spike_and_slab) if chains else {}
+        if chains:
+            columns |= diagnose(draws, sparse=problem.capabilities.spike_and_slab)
     elif result.standard_errors is None:
         columns = {"estimate": problem.layout.flatten(params)[problem.free]}
     else:
@@ -120,12 +121,12 @@ def derived_rows(
     layout = problem.layout
     if derive is None or not (quantities := derive(layout.unflatten(result.draws[0, 0]))):
         return None
-    places = layout.unflatten(np.arange(len(problem.free)))
+    indices = layout.unflatten(np.arange(len(problem.free)))
 
     def in_place(flats: np.ndarray) -> np.ndarray:
         changed = flats.copy()
         for like, values in derive(layout.unflatten(flats)).values():
-            changed[..., places[like]] = np.minimum(values, _INFINITE)
+            changed[..., indices[like]] = np.minimum(values, _INFINITE)
         return changed
 
     errors = result.standard_errors
@@ -140,7 +141,7 @@ def derived_rows(
     else:
         varies = problem.free if errors is None else errors > 0
     derived_names = {like: name for name, (like, _) in quantities.items()}
-    is_derived = layout.flatten({name: name in derived_names for name in places})
+    is_derived = layout.flatten({name: name in derived_names for name in indices})
     is_shown = is_derived & (varies | (derived.draws[0, 0] == _INFINITE))
     if not is_shown.any():
         return None

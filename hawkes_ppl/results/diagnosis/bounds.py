@@ -40,36 +40,44 @@ def entry_marks(fit: Estimates) -> dict[str, Entries]:
     absent = {}
     counts = np.append(fit._sequences.counts, np.ones(len(fit.labels)))[: len(fit.labels)]
     links = fit.params.get("branching", np.ones(()))
-    for name, each in problem.parameters.items():
-        axes = zip(each.dims, np.indices(each.shape), strict=True)
-        own = [counts[index] == 0 for dim, index in axes if dim in ("target", "source", "type")]
-        silent[name] = np.any(own, axis=0)
-        dims = problem.parameters.get("branching", each).dims
-        shared = sum(dim in dims for dim in each.dims)
+    for name, parameter in problem.parameters.items():
+        axes = zip(parameter.dims, np.indices(parameter.shape), strict=True)
+        has_no_events = [
+            counts[index] == 0 for dim, index in axes if dim in ("target", "source", "type")
+        ]
+        silent[name] = np.any(has_no_events, axis=0)
+        dims = problem.parameters.get("branching", parameter).dims
+        shared = sum(dim in dims for dim in parameter.dims)
         of_kernel = links.ndim and name not in ("baseline", "branching", "coefficients")
         zero = np.all(links == 0, axis=tuple(range(shared, links.ndim))) if of_kernel else False
-        fits = np.shape(zero) == each.shape[:shared]
-        absent[name] = np.broadcast_to(np.transpose(zero), each.shape[::-1]).T if fits else False
+        fits = np.shape(zero) == parameter.shape[:shared]
+        absent[name] = (
+            np.broadcast_to(np.transpose(zero), parameter.shape[::-1]).T if fits else False
+        )
     infinite = np.zeros(len(flat), bool) if errors is None else np.isinf(errors)
-    limits = (problem.each(lambda each, k=k: each.limits[k]) for k in (0, 1))
-    found = {
+    lower = problem.each(lambda parameter: parameter.limits[0])
+    upper = problem.each(lambda parameter: parameter.limits[1])
+    limits = (lower, upper)
+    marks = {
         "no events": infinite & problem.layout.flatten(silent),
         "no link": infinite & problem.layout.flatten(absent),
-        "at limit": np.any([np.isclose(flat, x, 1e-6, 0) & (x != 0) for x in limits], axis=0),
+        "at limit": np.any(
+            [np.isclose(flat, limit, 1e-6, 0) & (limit != 0) for limit in limits], axis=0
+        ),
         "flat": infinite,
-        "at 0": (flat == 0) & problem.each(lambda each: each.support != "real"),
+        "at 0": (flat == 0) & problem.each(lambda parameter: parameter.support != "real"),
     }
     left = problem.free & problem.layout.flatten(
-        {n: n not in problem.space.optional for n in silent}
+        {name: name not in problem.space.optional for name in silent}
     )
-    for cause, entries in found.items():
-        found[cause] = entries & left
+    for cause, entries in marks.items():
+        marks[cause] = entries & left
         left = left & ~entries
-    return {cause: entries for cause, entries in found.items() if entries.any()}
+    return {cause: entries for cause, entries in marks.items() if entries.any()}
 
 
 def check_bounds(fit: Estimates) -> Iterator[Finding]:
-    """Name those entries, with the cause."""
+    """Name an optimiser's entries that are no ordinary estimates, with the cause."""
     marks = entry_marks(fit)
     names = np.array(entry_names(fit._problem)) if marks else np.zeros(0)
     for cause, entries in marks.items():
@@ -80,10 +88,9 @@ def check_bounds(fit: Estimates) -> Iterator[Finding]:
 
 def why_impossible(fit: Estimates, sequences: Sequences) -> str:
     """Say why some events have a likelihood of 0 under a fit."""
-    own = fit._sequences
-    new = [
-        x for x, n, m in zip(own.labels, own.counts, sequences.counts, strict=False) if m > n == 0
-    ]
+    fitted = fit._sequences
+    counts = zip(fitted.labels, fitted.counts, sequences.counts, strict=False)
+    new = [label for label, fitted_count, count in counts if count and not fitted_count]
     if new:
         return (
             f"the type {listing(new)} occurs in these events, but not in the fitted ones, so its "

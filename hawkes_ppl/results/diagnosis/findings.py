@@ -42,7 +42,9 @@ class Diagnosis:
     findings: tuple[Finding, ...]
 
     def __post_init__(self) -> None:
-        ordered = sorted(dict.fromkeys(self.findings), key=lambda x: _ORDER.index(x.status))
+        ordered = sorted(
+            dict.fromkeys(self.findings), key=lambda finding: _ORDER.index(finding.status)
+        )
         object.__setattr__(self, "findings", tuple(ordered))
 
     def __iter__(self) -> Iterator[Finding]:
@@ -65,7 +67,11 @@ class Diagnosis:
     def verdict(self) -> str:
         """One sentence that says whether to trust the estimates."""
         failed = dict.fromkeys(finding.check for finding in self if finding.status == "warning")
-        noted = dict.fromkeys(x.check for x in self if x.status == "note" and x.check in _DOUBTS)
+        noted = dict.fromkeys(
+            finding.check
+            for finding in self
+            if finding.status == "note" and finding.check in _DOUBTS
+        )
         if not failed and noted:
             return f"No check gave a warning, but read the notes on these: {', '.join(noted)}."
         if not failed:
@@ -84,22 +90,22 @@ class Diagnosis:
     def _shown(self, findings: Iterable[Finding]) -> str:
         lines = (
             textwrap.fill(
-                x.message,
+                finding.message,
                 100,
-                initial_indent=f"{x.status:<9}{x.check:<14}",
+                initial_indent=f"{finding.status:<9}{finding.check:<14}",
                 subsequent_indent=" " * 23,
             )
-            for x in findings
+            for finding in findings
         )
         return "\n".join([self.verdict, "", *lines])
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left;vertical-align:top;max-width:45em"'
-        rows = "".join(
-            f"<tr><td {left}>{x.status if x.status != 'warning' else '<b>warning</b>'}</td>"
-            f"<td {left}>{x.check}</td><td {left}>{escape(x.message)}</td></tr>"
-            for x in self
-        )
+        rows = ""
+        for finding in self:
+            status = "<b>warning</b>" if finding.status == "warning" else finding.status
+            cells = (status, finding.check, escape(finding.message))
+            rows += "<tr>" + "".join(f"<td {left}>{cell}</td>" for cell in cells) + "</tr>"
         verdict = f"<p><b>{self.verdict}</b></p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{verdict}<table>{rows}</table></div>'
 
@@ -112,4 +118,5 @@ def p_value(value: float) -> str:
 def some_of(names: list[str], count: int | None = None, most: int = 4) -> str:
     """List the first few of `count` names."""
     rest = (len(names) if count is None else count) - most
-    return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
+    listed = ", ".join(names[:most])
+    return f"{listed} and {rest:,} more" if rest > 0 else listed

@@ -21,28 +21,28 @@ _DRAWS = 8
 _OTHER_MODEL = "Try another model, and rank the fits with hp.compare."
 
 
-def _distance_in_words(found: Residuals, which: str, level: float) -> str:
-    what = "residuals of the counts" if found._of_bins else "rescaled inter-event times"
-    distance = f"a KS distance of {found.ks:.3g} ({p_value(level)})"
+def _distance_in_words(rescaled: Residuals, which: str, level: float) -> str:
+    what = "residuals of the counts" if rescaled._of_bins else "rescaled inter-event times"
+    distance = f"a KS distance of {rescaled.ks:.3g} ({p_value(level)})"
     return f"On the {which} events the {what} have {distance}"
 
 
-def residual_faults(found: Residuals, which: str, remedy: str | None) -> Iterator[Finding]:
+def residual_faults(rescaled: Residuals, which: str, remedy: str | None) -> Iterator[Finding]:
     """Yield the tests that the residuals fail. The `remedy` is the model's, if it has one."""
-    if not found.tested.any():
+    if not rescaled.tested.any():
         return
     remedy = remedy or _OTHER_MODEL
-    if (level := found._ks_tail_bound) < ALARM:
-        small = found.ks < _SMALL_DISTANCE
+    if (level := rescaled._ks_tail_bound) < ALARM:
+        small = rescaled.ks < _SMALL_DISTANCE
+        caveat = ", though so small a distance may not matter" if small else ""
         yield Finding(
             "residuals",
             "note" if small else "warning",
-            f"{_distance_in_words(found, which, level)}, so the model misses something"
-            + ", though so small a distance may not matter" * small
-            + f". {remedy}",
+            f"{_distance_in_words(rescaled, which, level)}, so the model misses something"
+            f"{caveat}. {remedy}",
         )
-    if (level := found.independence_p_value) < ALARM:
-        what = "residuals of the counts" if found._of_bins else "inter-event times"
+    if (level := rescaled.independence_p_value) < ALARM:
+        what = "residuals of the counts" if rescaled._of_bins else "inter-event times"
         yield Finding(
             "residuals",
             "warning",
@@ -52,13 +52,13 @@ def residual_faults(found: Residuals, which: str, remedy: str | None) -> Iterato
 
 
 def check_residuals(
-    found: Residuals, which: str = "fitted", remedy: str | None = None
+    rescaled: Residuals, which: str = "fitted", remedy: str | None = None
 ) -> Iterator[Finding]:
     """Judge the distribution and the independence of the rescaled inter-event times."""
-    if found.tested.any() and found._ks_tail_bound >= ALARM:
-        distance = _distance_in_words(found, which, found.ks_p_value)
+    if rescaled.tested.any() and rescaled._ks_tail_bound >= ALARM:
+        distance = _distance_in_words(rescaled, which, rescaled.ks_p_value)
         yield Finding("residuals", "passed", f"{distance}, as they would under the model.")
-    yield from residual_faults(found, which, remedy)
+    yield from residual_faults(rescaled, which, remedy)
 
 
 def residuals_of(
@@ -83,8 +83,9 @@ def check_point_estimate(fit: Estimates) -> list[Finding]:
     """Say if `params` fits the events worse than the draws do, as the mean of a skewed one may."""
     if not fit._sampled or fit._problem.has_missing or fit._capabilities.invariants:
         return []
-    free = fit._problem.free & fit._problem.each(lambda each: each.support != "real")
-    means, medians = (f(fit._outcome.draws[..., free], (0, 1)) for f in (np.mean, np.median))
+    free = fit._problem.free & fit._problem.each(lambda parameter: parameter.support != "real")
+    means = np.mean(fit._outcome.draws[..., free], (0, 1))
+    medians = np.median(fit._outcome.draws[..., free], (0, 1))
     if not np.any(means > SKEWED * medians):
         return []
     draws = [fit.params, *each_draw(fit._some_draws(_DRAWS, fit._sequences))]

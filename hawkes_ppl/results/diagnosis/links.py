@@ -47,7 +47,7 @@ class LinkEvidence(NamedTuple):
             errors = fit.standard_errors["branching"] if known and not fit.penalty else np.nan
         else:
             step = -(-fit._outcome.draws[..., 0].size * branching.size // _MOST_ENTRIES)
-            draws = {name: x[:, ::step] for name, x in fit._aligned.items()}
+            draws = {name: values[:, ::step] for name, values in fit._aligned.items()}
             drawn: Any = draws["branching"] if "branching" in draws else fit.model.branching(draws)
             low, branching = np.quantile(drawn, [0.1587, 0.5], axis=(0, 1))
             errors = branching - low
@@ -78,9 +78,9 @@ def link_names(fit: Estimates, chosen: np.ndarray, strengths: np.ndarray) -> str
     """Name the strongest of some links."""
     if chosen.size == 1:
         return "the self-excitation"
-    places = np.argwhere(chosen)[np.argsort(-strengths[chosen])[:4]]
+    strongest = np.argwhere(chosen)[np.argsort(-strengths[chosen])[:4]]
     names = []
-    for *state, target, source in places:
+    for *state, target, source in strongest:
         states = fit._sequences.state_labels
         where = f" in the state {states[state[0]]}" if state and states else ""
         names.append(f"{fit.labels[source]} → {fit.labels[target]}{where}")

@@ -34,23 +34,30 @@ def _judged(fit: Estimates, supported: np.ndarray | None) -> Bool[np.ndarray, " 
     skipped = {*checks.learned_priors, *checks.initial_state}
     if hierarchy := fit._capabilities.hierarchy:
         skipped |= {*hierarchy.names}
-    skipped |= {*problem.space.optional, *(x.name for x in problem.layout.those(Smoothed))}
+    skipped |= {
+        *problem.space.optional,
+        *(smoothed.name for smoothed in problem.layout.those(Smoothed)),
+    }
     kept = {}
-    for name, each in problem.parameters.items():
-        kept[name] = np.full(each.shape, name not in skipped and each.support != "simplex")
-        if supported is not None and "source" in each.dims:
-            kept[name] &= np.broadcast_to(supported.T, each.shape[::-1]).T
-    (places,) = np.nonzero(problem.free & problem.layout.flatten(kept) & ~fit._unobserved)
-    places = places[:: max(-(-len(places) // _MOST_ENTRIES), 1)]
-    return np.isin(np.arange(len(problem.free)), places)
+    for name, parameter in problem.parameters.items():
+        kept[name] = np.full(
+            parameter.shape, name not in skipped and parameter.support != "simplex"
+        )
+        if supported is not None and "source" in parameter.dims:
+            kept[name] &= np.broadcast_to(supported.T, parameter.shape[::-1]).T
+    (indices,) = np.nonzero(problem.free & problem.layout.flatten(kept) & ~fit._unobserved)
+    indices = indices[:: max(-(-len(indices) // _MOST_ENTRIES), 1)]
+    return np.isin(np.arange(len(problem.free)), indices)
 
 
 @persistent_jit
 def _total(priors: PriorDict, values: Params, masks: Params) -> Float[Array, " draw"]:
-    each = (
+    log_priors = (
         jnp.where(masks[name], prior.log_prob(values[name]), 0) for name, prior in priors.items()
     )
-    return jnp.stack([x.reshape(len(x), -1).sum(axis=1) for x in each]).sum(axis=0)
+    return jnp.stack([entries.reshape(len(entries), -1).sum(axis=1) for entries in log_priors]).sum(
+        axis=0
+    )
 
 
 @in_float64
@@ -59,7 +66,8 @@ def _log_prior(fit: Estimates, draws: np.ndarray, judged: np.ndarray) -> Float[n
     raw = np.array(list(map(problem.to_raw, draws))) if problem.layout.transforms else draws
     # A link that is absent in some draws has no density there.
     usable = judged & problem.free & (raw != 0)
-    values, masks = map(problem.layout.unflatten, (raw, usable))
+    values = problem.layout.unflatten(raw)
+    masks = problem.layout.unflatten(usable)
     priors = PriorDict({name: problem.priors[name] for name in masks if masks[name].any()})
     return np.asarray(_total(priors, values, masks)) if priors else np.zeros(len(draws))
 

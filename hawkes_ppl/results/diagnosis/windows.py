@@ -39,7 +39,9 @@ def _expected_empty(fit: Estimates) -> float:
     params = fit.params
     some = sequences.items[:: -(-len(sequences) // _MOST_SEQUENCES)]
     steps = (background.rates(params, events) for events in some)
-    return len(sequences) * float(np.mean([np.exp(-np.sum(y @ np.diff(x))) for x, y in steps]))
+    return len(sequences) * float(
+        np.mean([np.exp(-np.sum(rates @ np.diff(borders))) for borders, rates in steps])
+    )
 
 
 def check_windows(fit: Estimates) -> Iterator[Finding]:

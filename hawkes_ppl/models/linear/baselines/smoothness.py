@@ -32,7 +32,7 @@ class Smoothness(NamedTuple):
     terms: int
 
     def standard_deviations(self) -> Float[np.ndarray, " terms"]:
-        """Return those of the coefficients of √2·cos(π·k·position)."""
+        """Return the standard deviations of the coefficients of √2·cos(π·k·position)."""
         angles = np.pi * self.length * np.arange(1, self.terms + 1)
         return self.amplitude * np.sqrt(4 * self.length / np.sqrt(3)) / (1 + angles**2 / 3)
 
@@ -48,11 +48,13 @@ class _Regression:
     def __init__(self, counts: Counts, span: tuple[float, float], terms: int) -> None:
         # Excitation multiplies the variance of counts by 1/(1 − branching)².
         # Where a trend can take its place, the prior must allow for that trend.
-        rivals = counts.rivals()
-        gain, branching = rivals.averaged("time", rivals.alone / 2)
-        branching = branching if gain > 0 else rivals.averaged("time")[1]
+        alternatives = counts.alternatives()
+        gain, branching = alternatives.averaged("time", alternatives.alone / 2)
+        if not gain > 0:
+            _, branching = alternatives.averaged("time")
         weights = counts.used * (1 - min(branching, 0.95)) ** 2
-        positions = (counts.bins.clock_times(counts.line) - span[0]) / (span[1] - span[0])
+        first, last = span
+        positions = (counts.bins.clock_times(counts.line) - first) / (last - first)
         self.columns = basis(positions, terms)
         self.counts = weights * counts.counts
         self.exposures = weights * counts.shape
@@ -75,7 +77,9 @@ class _Regression:
     def evidence(self, lengths: np.ndarray) -> Float[np.ndarray, "lengths amplitudes"]:
         """Return the Laplace approximation of the log marginal likelihood under each prior."""
         information, shift = self._expansion()
-        scales = np.array([Smoothness(x, 1, len(shift)).standard_deviations() for x in lengths])
+        scales = np.array(
+            [Smoothness(length, 1, len(shift)).standard_deviations() for length in lengths]
+        )
         values, vectors = np.linalg.eigh(scales[:, :, None] * information * scales[:, None])
         projected = np.einsum("lij,li->lj", vectors, scales * shift)[:, None]
         variances = _AMPLITUDES[:, None] ** 2
@@ -85,12 +89,14 @@ class _Regression:
 
 def learn(line: Timeline, span: tuple[float, float], length: float | None) -> Smoothness:
     """Return the posterior mean of the smoothness, which the busiest types are taken to share."""
-    found = series(line, running=False)
-    each = [counts for kind, counts in found.items() if kind is not None] or list(found.values())
-    if not each:
+    by_type = series(line, running=False)
+    examined = [counts for kind, counts in by_type.items() if kind is not None] or list(
+        by_type.values()
+    )
+    if not examined:
         return Smoothness(length or 0.3, 0.5, _LEAST_TERMS)
-    most = int(min(2 * len(line.times) ** 0.5, len(each[0].counts) / 3, _MOST_TERMS))
-    fits = [_Regression(counts, span, most) for counts in each]
+    most = int(min(2 * len(line.times) ** 0.5, len(examined[0].counts) / 3, _MOST_TERMS))
+    fits = [_Regression(counts, span, most) for counts in examined]
     lengths = _LENGTHS if length is None else np.array([length])
     chosen = Smoothness(length or 0.05, 1.0, most)
     for _ in range(2):
@@ -98,8 +104,9 @@ def learn(line: Timeline, span: tuple[float, float], length: float | None) -> Sm
             fit.update(chosen.standard_deviations())
         evidence = np.sum([fit.evidence(lengths) for fit in fits], axis=0)
         weights = np.exp(evidence - np.logaddexp.reduce(evidence, axis=None))
-        means = weights.sum(axis=1) @ np.log(lengths), weights.sum(axis=0) @ np.log(_AMPLITUDES)
-        chosen = Smoothness(float(np.exp(means[0])), float(np.exp(means[1])), most)
+        mean_log_length = weights.sum(axis=1) @ np.log(lengths)
+        mean_log_amplitude = weights.sum(axis=0) @ np.log(_AMPLITUDES)
+        chosen = Smoothness(float(np.exp(mean_log_length)), float(np.exp(mean_log_amplitude)), most)
     signal = chosen.standard_deviations() ** 2 * max(fit.counts.sum() for fit in fits)
     terms = bucket(int(np.sum(signal > _LEAST_SIGNAL)), _LEAST_TERMS)  # to share compilations
     return chosen._replace(terms=terms)
