@@ -31,7 +31,7 @@ from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths, one_by_one
 from hawkes_ppl.models.tied import keeping_ties
 
-_GIVEN = ("priors", "fixed", "tied")  # the fields that are no part of a model's structure
+_NOT_STRUCTURE = ("priors", "fixed", "tied")  # the fields that are no part of a model's structure
 KEYWORDS = {
     "kernel": "the kernel",
     "decay": "the sharing of the kernels",
@@ -79,11 +79,11 @@ class Model(ABC):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        for name in _GIVEN:
-            given = getattr(self, name)
-            if given is not None and not isinstance(given, Mapping):
-                raise TypeError(f"{name} must be a dict by parameter name, not {given!r}.")
-            object.__setattr__(self, name, dict(given or {}))
+        for name in _NOT_STRUCTURE:
+            setting = getattr(self, name)
+            if setting is not None and not isinstance(setting, Mapping):
+                raise TypeError(f"{name} must be a dict by parameter name, not {setting!r}.")
+            object.__setattr__(self, name, dict(setting or {}))
         if both := [name for name in self.priors or {} if is_whole((self.fixed or {}).get(name))]:
             raise ValueError(f"{listing(both)} is both fixed and given a prior. Choose one.")
 
@@ -167,26 +167,28 @@ class Model(ABC):
 
     def __call__(self, events: EventData) -> None:
         """Run as a NumPyro model: `MCMC(NUTS(model), ...).run(key, events)`."""
-        sequences = given = Sequences(events)
-        model = self._bind(sequences)
-        sequences = model._select(sequences)
+        recorded = Sequences(events)
+        model = self._bind(recorded)
+        sequences = model._select(recorded)
         space = model._parameter_space(sequences)
         data = model.prepare(sequences)
         priors = space.priors(model.default_priors(sequences))
         params = sample_parameters(space, priors, model._capabilities(sequences), data)
-        distribution = EventDistribution(model._static(), params, data, given)
+        distribution = EventDistribution(model._static(), params, data, recorded)
         numpyro.factor("events", distribution.log_prob(events))
 
     def distribution(self, params: Params, events: EventData) -> dist.Distribution:
         """Return the distribution of the events, to pass to `numpyro.sample` with `obs=events`."""
-        sequences = self._select(given := Sequences(events))
-        if (latent := self._capabilities(sequences).latent) and latent.shapes:
+        recorded = Sequences(events)
+        sequences = self._select(recorded)
+        latent = self._capabilities(sequences).latent
+        if latent and latent.shapes:
             raise ValueError(
                 "With latent variables the events' distribution has no closed form. Pass what is "
                 "latent with the events, or call model(events) inside your model, which samples it."
             )
         params = self._parameter_space(sequences).resolve(params)
-        return EventDistribution(self._static(), params, self.prepare(sequences), given)
+        return EventDistribution(self._static(), params, self.prepare(sequences), recorded)
 
     # What the package's own models may change.
 
@@ -284,7 +286,7 @@ class Model(ABC):
     ) -> Paths:
         """Simulate a path of at most `max_events` under each draw."""
         return one_by_one(
-            lambda p: self.simulate(p, window, rng, None, max_events, **options), draws
+            lambda params: self.simulate(params, window, rng, None, max_events, **options), draws
         )
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
@@ -319,7 +321,7 @@ class Model(ABC):
     def _static(self) -> Self:
         """Return the one instance with this model's structure, and no priors or fixed values."""
         structure = [field.name for field in dataclasses.fields(self) if field.compare]
-        values = [(n, getattr(self, n)) for n in structure if n not in _GIVEN]
+        values = [(name, getattr(self, name)) for name in structure if name not in _NOT_STRUCTURE]
         return _instance(type(self), tuple(values))
 
     def __repr__(self) -> str:

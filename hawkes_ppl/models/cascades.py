@@ -16,8 +16,11 @@ def after_first_events(sequences: Sequences) -> Sequences:
     """Move each sequence's first event, with its ties, into the history, unless that has events."""
 
     def after_first(events: Events, whole: Events) -> Events:
-        given = len(whole) > len(events) or not len(events)
-        return events if given else events.split(at=float(events.times[0]))[1]
+        stays_as_is = len(whole) > len(events) or not len(events)
+        if stays_as_is:
+            return events
+        _, later = events.split(at=float(events.times[0]))
+        return later
 
     if sequences._resolution is not None or sequences.has_gaps:
         raise ValueError(
@@ -25,7 +28,11 @@ def after_first_events(sequences: Sequences) -> Sequences:
             "baseline too."
         )
     items = list(map(after_first, sequences, sequences.wholes))
-    like: Any = {"state_labels": sequences.state_labels, "_min_events": sequences._min_events}
-    selected = Sequences(items, sequences.labels, **like)
+    selected = Sequences(
+        items,
+        sequences.labels,
+        state_labels=sequences.state_labels,
+        _min_events=sequences._min_events,
+    )
     selected._notes = sequences._notes
     return selected

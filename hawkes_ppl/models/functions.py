@@ -77,7 +77,8 @@ def log_likelihood_of(
             warn(message)
     if latent := model._capabilities(sequences).latent:
         size = check_count("num_particles", num_particles, least=2)
-        return combine_runs(latent.particle_filter(params, filter_keys(seed), size)[0])
+        filtered = latent.particle_filter(params, filter_keys(seed), size)
+        return combine_runs(filtered.log_likelihood)
     times, log_marks = _log_likelihoods(model._static(), params, model.prepare(sequences))
     return float(times) + (float(log_marks) if marks else 0.0)
 
@@ -113,7 +114,7 @@ def known_options(options: dict[str, Any], method: Any) -> dict[str, Any]:
 def _sequences(model: Model, params: Params, events: EventData) -> Sequences:
     """Return the sequences. States numbered from 0 index the parameters, even if never visited."""
     sequences = Sequences(events)
-    states = numbered(model, params)[1]
+    _, states = numbered(model, params)
     if sequences.state_labels and set(sequences.state_labels) < set(states):
         return Sequences(events, state_labels=states)
     return sequences
@@ -138,9 +139,9 @@ def sample_parents(
     """
     check_model(model)
     sequences = _single(model, params, events)
-    draw = model._capabilities(sequences).analyses.sample_parents or model._lacks(
-        "branching structure"
-    )
+    draw = model._capabilities(sequences).analyses.sample_parents
+    if draw is None:
+        model._lacks("branching structure")
     return draw(model._parameter_space(sequences).resolve(params), as_key(seed))
 
 
@@ -197,7 +198,12 @@ def simulate(
     options = known_options(options, model.simulate)
     if end is None and num_events is None:
         raise ValueError("A simulation needs to know when to stop. Pass end or num_events.")
-    closed = end if end is not None else start if history is None else history.end
+    if end is not None:
+        closed = end
+    elif history is not None:
+        closed = history.end
+    else:
+        closed = start
     window = empty_window(
         start, closed, labels, state_labels, initial_state, unit=unit, history=history
     )
@@ -217,13 +223,13 @@ def simulate(
         return model.simulate(params, window, rng, method, limit, **options | {"num_events": count})
     if count > limit:
         raise ValueError(f"num_events is above max_events={limit:,}. Raise max_events.")
-    own, alone = model._for_sequence(params, window, rng)
+    sequence_model, sequence_params = model._for_sequence(params, window, rng)
     # A simulator that goes forward in time can be stopped in the midst of an explosion.
-    if method is None and (method := own._forward_method(alone)):
+    if method is None and (method := sequence_model._forward_method(sequence_params)):
         limit = count
 
     def in_window(window: Events, most: int) -> Events:
-        return own.simulate(alone, window, rng, method, most, **options)
+        return sequence_model.simulate(sequence_params, window, rng, method, most, **options)
 
     return first_events(in_window, window, count, limit)
 
@@ -247,10 +253,12 @@ def _nodes_of(edges: Any, numbered: Labels) -> Iterable[Hashable]:
 
 def numbered(model: Model, params: Params) -> tuple[Labels, Labels]:
     """Return the types and the states, numbered from 0, that the values and priors imply."""
-    given = params if isinstance(params, dict) else {}
     shapes: dict[str, tuple[int, ...]] = {}
-    for values in (given, model.fixed or {}, {"mask": getattr(model, "mask", None)}):
-        shapes |= {n: shape for n, x in values.items() if (shape := _shape(x)) and n not in shapes}
+    passed = params if isinstance(params, dict) else {}
+    for values in (passed, model.fixed or {}, {"mask": getattr(model, "mask", None)}):
+        for name, value in values.items():
+            if shape := _shape(value):
+                shapes.setdefault(name, shape)
     for name, prior in (model.priors or {}).items():
         shapes.setdefault(name, prior.shape() if isinstance(prior, dist.Distribution) else ())
     types, states = model._sizes(shapes)
@@ -284,7 +292,8 @@ def spectral_radius(model: Model, params: Params) -> float:
     >>> spectral_radius(hp.Hawkes(), {"baseline": 1.0, "branching": 0.5, "decay": 1.0})
     0.5
     """
-    return float(radii(linear_parts(model, params)[1]))
+    _, branching, _ = linear_parts(model, params)
+    return float(radii(branching))
 
 
 def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:

@@ -1,6 +1,7 @@
 """A model's parameters as one flat vector."""
 
 from math import prod
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -23,16 +24,22 @@ class Layout(NamedTuple):
     coupled: bool = False  # whether a raw value of one term enters another, so that they are one
 
     @classmethod
-    def of(cls, space: ParameterSpace, term_axis: Any = None) -> "Layout":
+    def of(cls, space: ParameterSpace, term_axis: str | tuple[str, ...] | None = None) -> "Layout":
         """Return the layout of the declared parameters. `term_axis` is that of `Model`."""
         declared = space.declared
         names = (term_axis,) if isinstance(term_axis, str) else term_axis or ()
-        axes = {n: [k for k, dim in enumerate(p.dims) if dim in names] for n, p in declared.items()}
-        coupled = any(p.support == "simplex" and p.dims[-1] in names for p in declared.values())
-        coupled |= any(isinstance(each, Tied) for each in space.transforms)
+        axes = {
+            name: [axis for axis, dim in enumerate(parameter.dims) if dim in names]
+            for name, parameter in declared.items()
+        }
+        coupled = any(
+            parameter.support == "simplex" and parameter.dims[-1] in names
+            for parameter in declared.values()
+        )
+        coupled |= any(isinstance(transform, Tied) for transform in space.transforms)
         return cls(
-            tuple((name, each.shape) for name, each in declared.items()),
-            tuple((name, found[0]) for name, found in axes.items() if found),
+            tuple((name, parameter.shape) for name, parameter in declared.items()),
+            tuple((name, term_axes[0]) for name, term_axes in axes.items() if term_axes),
             tuple(space.transforms),
             coupled,
         )
@@ -52,9 +59,11 @@ class Layout(NamedTuple):
             offset += size
         return params
 
-    def flatten(self, params: Params, xp: Any = np) -> Any:
+    def flatten(self, params: Params, xp: ModuleType = np) -> Any:
         """Join the parameters into one vector. A scalar stands for a full array."""
-        return xp.concatenate([xp.broadcast_to(params[n], s).ravel() for n, s in self.shapes])
+        return xp.concatenate(
+            [xp.broadcast_to(params[name], shape).ravel() for name, shape in self.shapes]
+        )
 
     def slots(self) -> tuple[Int[np.ndarray, "terms size"], int]:
         """Return the flat positions that each term uses, and how many of the last all share."""
@@ -62,11 +71,11 @@ class Layout(NamedTuple):
         if not self.by_term:
             return self.flatten(positions)[None], 0
         rows = [np.moveaxis(positions.pop(name), axis, 0) for name, axis in self.split]
-        own = [row.reshape(len(row), -1) for row in rows]
+        by_term = [row.reshape(len(row), -1) for row in rows]
         shared = [np.tile(indices.ravel(), (len(rows[0]), 1)) for indices in positions.values()]
-        return np.hstack(own + shared), sum(block.shape[1] for block in shared)
+        return np.hstack(by_term + shared), sum(block.shape[1] for block in shared)
 
-    def from_raw(self, raw: Any, free: Any, xp: Any = jnp) -> Any:
+    def from_raw(self, raw: Any, free: Any, xp: ModuleType = jnp) -> Any:
         """Return the flat parameters that flat raw values stand for."""
         params = self.unflatten(raw)
         free = self.unflatten(free)
@@ -74,7 +83,7 @@ class Layout(NamedTuple):
             params |= transform.from_raw(params, free, xp)
         return self.flatten(params, xp) if self.transforms else raw
 
-    def to_raw(self, flat: Any, free: Any, xp: Any = np) -> Any:
+    def to_raw(self, flat: Any, free: Any, xp: ModuleType = np) -> Any:
         """Invert `from_raw`. Values that break a constraint are moved just inside it."""
         raw = self.unflatten(flat)
         free = self.unflatten(free)
@@ -84,10 +93,12 @@ class Layout(NamedTuple):
 
     def those(self, kind: type[Kind]) -> list[Kind]:
         """Return the transforms of one kind."""
-        return [each for each in self.transforms if isinstance(each, kind)]
+        return [transform for transform in self.transforms if isinstance(transform, kind)]
 
     def without(self, kind: type[RawValues]) -> "Layout":
         """Return the layout without the transforms of one kind."""
         return self._replace(
-            transforms=tuple(x for x in self.transforms if not isinstance(x, kind))
+            transforms=tuple(
+                transform for transform in self.transforms if not isinstance(transform, kind)
+            )
         )

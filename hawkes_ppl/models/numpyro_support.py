@@ -59,13 +59,13 @@ def _log_prob(model: Any, params: dict[str, Any], data: Any) -> Float[Array, ""]
     return jnp.sum(model.log_likelihood(params, data)) + jnp.sum(model._log_marks(params, data))
 
 
-def _same(one: Sequences, other: Sequences) -> bool:
+def _same(first: Sequences, second: Sequences) -> bool:
     names = ("times", "types", "starts", "ends", "destinations", "jumps")
-    states = [join(sequences.wholes, "states") for sequences in (one, other)]
+    states = [join(sequences.wholes, "states") for sequences in (first, second)]
     return (
-        not one.has_gaps
+        not first.has_gaps
         and np.array_equal(*states)
-        and all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
+        and all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names)
     )
 
 
@@ -85,9 +85,14 @@ def sample_parameters(
     # A site has its parameter's name only if it has the parameter's value.
     suffix = {name: "_unmasked" for name in params if not free[name].all()}
     suffix |= {
-        each.name: "_excess" if isinstance(each, Above) else "_raw" for each in layout.transforms
+        transform.name: "_excess" if isinstance(transform, Above) else "_raw"
+        for transform in layout.transforms
     }
-    suffix |= {each.smaller: "_raw" for each in layout.those(Above) if not free[each.name].all()}
+    suffix |= {
+        transform.smaller: "_raw"
+        for transform in layout.those(Above)
+        if not free[transform.name].all()
+    }
     suffix |= dict.fromkeys(hierarchy.names if hierarchy else (), "_raw")
     for name in filter(lambda name: free[name].any(), free):
         prior = for_array(priors[name], free[name].shape)

@@ -49,32 +49,34 @@ class ParameterSpace:
             for name, parameter in declared.items()
         }
         self.transforms: list[RawValues] = [
-            Above(n, p.above) for n, p in declared.items() if p.above
+            Above(name, parameter.above) for name, parameter in declared.items() if parameter.above
         ]
         self.transforms += [self._tie(name, labels) for name, labels in tied.items()]
 
     def _tie(self, name: str, labels: Any) -> Tied:
         """Group the entries that have equal labels. A fixed entry fixes its whole group."""
-        each = self.declared[name]
+        parameter = self.declared[name]
         fixed = self.fixed[name]
-        rows = each.shape[:-1] if each.support == "simplex" else each.shape
+        rows = parameter.shape[:-1] if parameter.support == "simplex" else parameter.shape
         labels = np.zeros(rows or 1) if labels is True else np.array(labels, object)
         if not labels.ndim or labels.shape != (rows or (1,))[: labels.ndim]:
             raise ValueError(
                 f"tied[{name!r}] must be True, or an array of the shape {rows} in which equal "
                 f"labels mark equal entries, but it has the shape {labels.shape}."
             )
-        group = pd.factorize(labels.ravel())[0]
+        group, _ = pd.factorize(labels.ravel())
         group = np.where(group < 0, group.size + np.arange(group.size), group)  # None stands alone
-        _, first, own = np.unique(group, return_index=True, return_inverse=True)
-        first = np.arange(fixed.size).reshape(group.size, -1)[first[own]].ravel()
-        low, high = (pd.Series(fixed.ravel()).groupby(first).transform(f) for f in ("min", "max"))
+        _, first, group_index = np.unique(group, return_index=True, return_inverse=True)
+        first = np.arange(fixed.size).reshape(group.size, -1)[first[group_index]].ravel()
+        by_group = pd.Series(fixed.ravel()).groupby(first)
+        low = by_group.transform("min")
+        high = by_group.transform("max")
         if np.any(low < high):
             raise ValueError(
                 f"tied[{name!r}] joins entries that fixed= or mask= give different values. Give "
                 "them different labels."
             )
-        self.fixed[name] = low.to_numpy(copy=True).reshape(each.shape)
+        self.fixed[name] = low.to_numpy(copy=True).reshape(parameter.shape)
         return Tied(name, tuple(first.tolist()))
 
     def free(self, name: str) -> np.ndarray:
@@ -91,7 +93,9 @@ class ParameterSpace:
     def resolve(self, params: Params) -> Params:
         """Check a user's parameters, and return them at full shape with the fixed entries."""
         check_names(params, self.declared, "params")
-        params = {n: x for n, x in self.optional.items() if self.free(n).any()} | dict(params)
+        params = {
+            name: default for name, default in self.optional.items() if self.free(name).any()
+        } | dict(params)
         resolved = {}
         for name, fixed in self.fixed.items():
             if name not in params and not is_whole(fixed):
@@ -99,8 +103,10 @@ class ParameterSpace:
                     f"params lacks {name!r}. The model needs {listing(self.declared)}."
                 )
             value = check_value(params.get(name, fixed), self.declared[name], name)
-            own = ~np.isnan(fixed) & np.isnan(self.declared[name].forced)
-            if isinstance(value, np.ndarray) and not np.allclose(value[own], fixed[own], atol=0):
+            fixed_by_user = ~np.isnan(fixed) & np.isnan(self.declared[name].forced)
+            if isinstance(value, np.ndarray) and not np.allclose(
+                value[fixed_by_user], fixed[fixed_by_user], atol=0
+            ):
                 raise ValueError(
                     f"params gives {name} another value than the model's fixed= does. "
                     "Leave it out of one of them."

@@ -42,11 +42,11 @@ class Parameter:
     floor: float = 0.0
 
 
-def check_names(given: Mapping[str, Any], declared: Mapping[str, Parameter], where: str) -> None:
+def check_names(by_name: Mapping[str, Any], declared: Mapping[str, Parameter], where: str) -> None:
     """Refuse a dict that names parameters which the model does not have."""
-    if not isinstance(given, Mapping):
-        raise TypeError(f"{where} must be a dict by parameter name, not {type(given).__name__}.")
-    if unknown := [name for name in given if name not in declared]:
+    if not isinstance(by_name, Mapping):
+        raise TypeError(f"{where} must be a dict by parameter name, not {type(by_name).__name__}.")
+    if unknown := [name for name in by_name if name not in declared]:
         raise ValueError(
             f"{where} names {listing(unknown)}, but the model's parameters are {listing(declared)}."
         )
@@ -66,7 +66,8 @@ def check_value(value: Any, parameter: Parameter, where: str, *, gaps: bool = Fa
         array = array + np.zeros(parameter.shape)
     if array.shape not in ((), parameter.shape) and not single:
         axes = f" [{', '.join(parameter.dims)}]" if parameter.dims else ""
-        states = " (or states, with state_labels=)" * bool({"state", "to"} & set(parameter.dims))
+        has_states = {"state", "to"} & set(parameter.dims)
+        states = " (or states, with state_labels=)" if has_states else ""
         raise ValueError(
             f"{where} has the shape {array.shape}, but must be a scalar or have the shape "
             f"{parameter.shape}{axes}. If some types never occur, name them all with labels="
@@ -125,7 +126,7 @@ def check_prior(prior: Any, parameter: Parameter, where: str) -> dist.Distributi
             f"{where} has the shape {prior.batch_shape}, but must be a scalar distribution or "
             f"have the shape {parameter.shape}."
         )
-    lowest = support_of(prior)[0]
+    lowest, _ = support_of(prior)
     known = not isinstance(lowest, jax.core.Tracer)
     if parameter.floor and known and np.any(np.asarray(lowest) < parameter.floor):
         raise ValueError(
@@ -186,9 +187,9 @@ def each_draw(draws: Params) -> Iterator[Params]:
     return (select(draws, (index, ...)) for index in range(num_draws(draws)))
 
 
-def stack(each: Iterable[Params]) -> Params:
+def stack(draws: Iterable[Params]) -> Params:
     """Stack sets of parameters along a new leading axis of draws."""
-    return jax.tree.map(lambda *rows: np.stack(rows), *each)
+    return jax.tree.map(lambda *rows: np.stack(rows), *draws)
 
 
 def as_pairs(values: Any, lead: int = 0) -> Any:

@@ -55,7 +55,7 @@ def steps_of(
         kind = np.insert(kind, at, 0)
         scored = np.insert(scored, at, scored[at])
         waits = np.diff(times, prepend=whole.start)
-        parts.append((waits, kind, np.arange(len(times)) == 0, scored))
+        parts.append(Steps(waits, kind, first=np.arange(len(times)) == 0, scored=scored))
         midpoints.append(times - waits / 2)
     return Steps(*(np.concatenate(column) for column in zip(*parts, strict=True))), midpoints
 
@@ -82,10 +82,13 @@ def run_filters(
     particles, runs = zip(*(run(key, *padded) for key in keys), strict=True)
     log_probs, integrals = (np.stack(part)[:, :size] for part in zip(*runs, strict=True))
     log_probs = np.where(steps.scored, log_probs, 0)
-    integrals, logs = (
-        np.concatenate([np.cumsum(own, axis=1) for own in np.split(x, firsts[1:], axis=1)], axis=1)
-        for x in (integrals, log_probs)
-    )
+
+    def running_sums(values: np.ndarray) -> np.ndarray:
+        by_sequence = np.split(values, firsts[1:], axis=1)
+        return np.concatenate([np.cumsum(part, axis=1) for part in by_sequence], axis=1)
+
+    integrals = running_sums(integrals)
+    logs = running_sums(log_probs)
     events = np.flatnonzero(steps.kind)
     totals = np.add.reduceat(log_probs, firsts, axis=1)
     compensator = integrals[:, events, steps.kind[events] - 1]
@@ -102,13 +105,13 @@ def with_final_particles(
     """
     count = num_draws(draws)
     groups = np.array_split(np.arange(count), min(count, _MOST_FILTERS))
-    found = []
+    final_particles = []
     with progress_bar(len(groups), "filtering the history", None, passing=True) as bar:
         for group in groups:
             key = as_key(int(rng.integers(2**63)))
             particles = run(select(draws, (group[0], ...)), key, NUM_PARTICLES)
             chosen = rng.integers(NUM_PARTICLES, size=len(group))
-            found.append(jax.tree.map(itemgetter(chosen), particles))
+            final_particles.append(jax.tree.map(itemgetter(chosen), particles))
             bar.update()
     used = np.concatenate([np.full(len(group), group[0]) for group in groups])
-    return select(draws, used), jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    return select(draws, used), jax.tree.map(lambda *parts: np.concatenate(parts), *final_particles)

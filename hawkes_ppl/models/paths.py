@@ -23,8 +23,12 @@ class Paths(NamedTuple):
 
     def where(self, kept: np.ndarray) -> "Paths":
         """Return the paths with only the `kept` events: a mask, or positions."""
-        own = {n: x[kept] for n, x in self._asdict().items() if n != "exploded" and x is not None}
-        return self._replace(**own)
+        columns = {
+            name: column[kept]
+            for name, column in self._asdict().items()
+            if name != "exploded" and column is not None
+        }
+        return self._replace(**columns)
 
 
 class BinnedPaths(NamedTuple):
@@ -56,8 +60,10 @@ def one_by_one(simulate: Callable[[Params], Events], draws: Params) -> Paths:
 
 def joined(parts: list[Paths]) -> Paths:
     """Return several batches of paths as one."""
-    offsets = np.cumsum([0, *(len(own.exploded) for own in parts)])
-    parts = [own._replace(path=own.path + k) for own, k in zip(parts, offsets, strict=False)]
+    offsets = np.cumsum([0, *(len(part.exploded) for part in parts)])
+    parts = [
+        part._replace(path=part.path + offset) for part, offset in zip(parts, offsets, strict=False)
+    ]
     return Paths._make(
-        None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True)
+        None if column[0] is None else np.concatenate(column) for column in zip(*parts, strict=True)
     )

@@ -6,6 +6,7 @@ the two, on dicts of arrays. `free` has the masks of the raw values that an engi
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -34,11 +35,11 @@ class RawValues(ABC):
         return (self.name,)
 
     @abstractmethod
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
         """Return the parameters that change."""
 
     @abstractmethod
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         """Return the raw values that change. What breaks a constraint is moved just inside it."""
 
 
@@ -55,14 +56,14 @@ class Above(RawValues):
     def changes(self) -> tuple[str, ...]:
         return self.name, self.smaller
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
         high = raw[self.name]
         low = raw[self.smaller]
         capped = free[self.smaller] & ~free[self.name]
         larger = xp.where(free[self.name], high + low, high)
         return {self.name: larger, self.smaller: xp.where(capped, low / (1 + low / high), low)}
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         high = params[self.name]
         low = params[self.smaller]
         excess = xp.where(high > low, high - low, 0.1 * low)
@@ -71,7 +72,7 @@ class Above(RawValues):
         return {self.name: larger, self.smaller: xp.where(capped, low * (high / excess), low)}
 
 
-def from_odds(odds: Float[Any, "... size"], xp: Any = jnp) -> Float[Any, "... size"]:
+def from_odds(odds: Float[Any, "... size"], xp: ModuleType = jnp) -> Float[Any, "... size"]:
     """Return the probabilities that have these odds against all later ones. The last is unused."""
     left = xp.cumprod(1 / (1 + odds[..., :-1]), axis=-1)
     return xp.concatenate([odds[..., :-1] * left, left[..., -1:]], axis=-1)
@@ -81,15 +82,17 @@ def from_odds(odds: Float[Any, "... size"], xp: Any = jnp) -> Float[Any, "... si
 class Odds(RawValues):
     """Probabilities as stick-breaking odds, which are independent under a Dirichlet prior."""
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
-        own = raw[self.name]
-        return {self.name: xp.where(free[self.name][..., :1], from_odds(own, xp), own)}
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
+        odds = raw[self.name]
+        return {self.name: xp.where(free[self.name][..., :1], from_odds(odds, xp), odds)}
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
-        own = params[self.name]
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
+        probabilities = params[self.name]
         moved = free[self.name]
-        odds = xp.maximum(own, 1e-12) / xp.maximum(1 - xp.cumsum(own, axis=-1), 1e-12)
-        return {self.name: xp.where(moved, odds, xp.where(moved[..., :1], 1.0, own))}
+        odds = xp.maximum(probabilities, 1e-12) / xp.maximum(
+            1 - xp.cumsum(probabilities, axis=-1), 1e-12
+        )
+        return {self.name: xp.where(moved, odds, xp.where(moved[..., :1], 1.0, probabilities))}
 
 
 @dataclass(frozen=True)
@@ -105,23 +108,25 @@ class Summands(RawValues):
     def changes(self) -> tuple[str, ...]:
         return self.name, self.total
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
-        own = raw[self.name]
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
+        summands = raw[self.name]
         moved = free[self.name]
-        total = own.sum(axis=-1, keepdims=True)
-        shares = xp.where(total > 0, own / xp.where(total > 0, total, 1), 1 / own.shape[-1])
+        total = summands.sum(axis=-1, keepdims=True)
+        shares = xp.where(
+            total > 0, summands / xp.where(total > 0, total, 1), 1 / summands.shape[-1]
+        )
         total = xp.where(moved[..., 0], total[..., 0], raw[self.total].reshape(moved.shape[:-1]))
         return {
-            self.name: xp.where(moved, shares, own),
+            self.name: xp.where(moved, shares, summands),
             self.total: total.reshape(raw[self.total].shape),
         }
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
-        own = params[self.name]
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
+        weights = params[self.name]
         moved = free[self.name]
         total = params[self.total].reshape(*moved.shape[:-1], 1)
         unit = xp.where(moved[..., :1], 1.0, total).reshape(params[self.total].shape)
-        return {self.name: xp.where(moved, total * own, own), self.total: unit}
+        return {self.name: xp.where(moved, total * weights, weights), self.total: unit}
 
 
 @dataclass(frozen=True)
@@ -151,14 +156,14 @@ class Smoothed(RawValues):
         damping = 1 + (params[self.length][..., None] * angles / self.step) ** 2 / 3
         return cosines, height / damping
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
         cosines, scales = self._basis(raw)
         logs = np.array(self.mean) + (raw[self.name] * scales) @ cosines
         weights = xp.exp(logs - logs.max(axis=-1, keepdims=True))
         weights = weights / weights.sum(axis=-1, keepdims=True)
         return {self.name: xp.where(free[self.name], weights, raw[self.name])}
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         cosines, scales = self._basis(params)
         logs = xp.log(xp.maximum(params[self.name], 1e-30)) - np.array(self.mean)
         raw = (logs - logs.mean(axis=-1, keepdims=True)) @ cosines.T / scales
@@ -175,9 +180,9 @@ class Tied(RawValues):
         """Return which entries repeat an earlier one."""
         return np.array(self.first) != np.arange(len(self.first))
 
-    def from_raw(self, raw: Params, free: Params, xp: Any) -> Params:
-        own = raw[self.name]
-        return {self.name: own.ravel()[np.array(self.first)].reshape(own.shape)}
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
+        values = raw[self.name]
+        return {self.name: values.ravel()[np.array(self.first)].reshape(values.shape)}
 
-    def to_raw(self, params: Params, free: Params, xp: Any) -> Params:
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         return {}

@@ -41,8 +41,10 @@ def unused_marks(
 
     The keywords are given for what it ignores, and say how to use that, or are empty.
     """
-    columns = {"places": (sequences.locations, places)}
-    columns["magnitudes"] = (sequences.magnitudes, magnitudes)
+    columns = {
+        "places": (sequences.locations, places),
+        "magnitudes": (sequences.magnitudes, magnitudes),
+    }
     return [
         f"The events have {name}, which this model ignores. {remedy}".strip()
         for name, (column, remedy) in columns.items()

@@ -56,18 +56,19 @@ class Timeline(NamedTuple):
         """Lay out the sequences, or evenly spaced ones of very many, with the baseline's shape."""
         items = [events for events in sequences if events.end > events.start]
         items = items[:: -(-len(items) // _MOST_SEQUENCES)]
-        own = np.array([(events.start, events.end, len(events)) for events in items]).T
-        durations = own[1] - own[0]
-        sizes = own[2].astype(int)
+        windows = np.array([(events.start, events.end) for events in items], float)
+        window_starts, window_ends = windows.T
+        durations = window_ends - window_starts
+        sizes = np.array([len(events) for events in items])
         starts = np.append(0, np.cumsum(durations + durations.max())[:-1])
-        shifts = starts - own[0]
+        shifts = starts - window_starts
         ends = starts + durations
 
         def joined(name: str) -> np.ndarray:
             columns = [getattr(events, name) for events in items]
             pairs = zip(columns, sizes, strict=True)
             columns = [np.zeros(size) if column is None else column for column, size in pairs]
-            return np.concatenate(columns) if columns[1:] else columns[0]
+            return np.concatenate(columns) if len(columns) > 1 else columns[0]
 
         times = joined("times") + (np.repeat(shifts, sizes) if len(items) > 1 else shifts[0])
         lengths = None if sequences._resolution is None else joined("resolution")
@@ -77,17 +78,28 @@ class Timeline(NamedTuple):
         rates = np.tile([1.0, 0], (1, len(items)))
         if shape is not None:
             steps = list(map(shape, items))
-            borders = np.concatenate([x + k for (x, _), k in zip(steps, shifts, strict=True)])
-            rates = np.hstack([part for _, x in steps for part in (x, np.zeros((len(x), 1)))])
+            borders = np.concatenate(
+                [edges + shift for (edges, _), shift in zip(steps, shifts, strict=True)]
+            )
+            rates = np.hstack(
+                [part for _, levels in steps for part in (levels, np.zeros((len(levels), 1)))]
+            )
         gaps = [
             (kind, low + shift, high + shift)
             for events, shift in zip(items if sequences.has_gaps else (), shifts, strict=False)
             for kind, low, high in events._gaps.rows()
             if sequences.counts[kind]
         ]
-        windows = starts, ends, own[0] + on_one_clock(items)
         return cls(
-            times, joined("types"), lengths, *windows, borders, rates[:, :-1], Gaps.merged(gaps)
+            times=times,
+            types=joined("types"),
+            lengths=lengths,
+            starts=starts,
+            ends=ends,
+            origins=window_starts + on_one_clock(items),
+            borders=borders,
+            rates=rates[:, :-1],
+            gaps=Gaps.merged(gaps),
         )
 
     def integral(self, rates: Float[np.ndarray, " intervals"], times: np.ndarray) -> np.ndarray:

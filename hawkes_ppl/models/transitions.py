@@ -47,17 +47,17 @@ def log_probability(params: Params, counts: Array) -> Float[Array, " type"]:
     return xlogy(counts, jnp.where(counts > 0, params["transition"], 1)).sum(axis=(1, 2))
 
 
-def with_transitions(found: Derivatives, params: Params, counts: Array) -> Derivatives:
+def with_transitions(derivatives: Derivatives, params: Params, counts: Array) -> Derivatives:
     """Add the transitions' log-probability. Engines fix `transition`, so its derivatives are 0."""
-    value = found.value + log_probability(params, counts)
-    return found._replace(value=value).padded(params["transition"][0].size)
+    value = derivatives.value + log_probability(params, counts)
+    return derivatives._replace(value=value).padded(params["transition"][0].size)
 
 
 def sizes(axes: Mapping[str, tuple[str, ...]], shapes: Mapping[str, Any]) -> tuple[int, int]:
     """Return the numbers of types and of states that parameters with these axes imply."""
     axes = {**axes, "transition": ("type", "state", "state")}
-    found = dict[str, int]()
+    axis_sizes = dict[str, int]()
     for name, shape in shapes.items():
         if len(shape) == len(axes.get(name, ())) or name == "transition":
-            found = dict(zip(axes.get(name, ())[::-1], shape[::-1], strict=False)) | found
-    return found.get("type", found.get("target", 1)), found.get("state", 1)
+            axis_sizes = dict(zip(axes.get(name, ())[::-1], shape[::-1], strict=False)) | axis_sizes
+    return axis_sizes.get("type", axis_sizes.get("target", 1)), axis_sizes.get("state", 1)

@@ -29,7 +29,7 @@ class ForAnalyses(NamedTuple):
     """What estimates, forecasts, plots and reports can use of a model.
 
     Attributes:
-        aligned: Maps such draws to ones without label switching, whose means are of use.
+        aligned: Maps draws to ones without label switching, whose means are of use.
         skewed: Whether the draws' means may fit badly together, so that a fit takes the medians.
         ridge: A positive parameter whose draws, if they are skewed, lie on a curved ridge with
             the others. The means are then off that ridge, so such a fit takes the medians too.

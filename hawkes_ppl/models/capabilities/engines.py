@@ -28,8 +28,8 @@ class Derivatives(NamedTuple):
         none = (0, 0)
         more = (0, count)
         gradient = jnp.pad(self.gradient, [none, more])
-        hessian = self.hessian
-        return Derivatives(self.value, gradient, jnp.pad(hessian, [none, more, more]))
+        hessian = jnp.pad(self.hessian, [none, more, more])
+        return Derivatives(self.value, gradient, hessian)
 
 
 class EM(NamedTuple):

@@ -20,10 +20,10 @@ class AugmentationSteps(Protocol):
     def augment(self, key: PRNGKeyArray, params: Params, latent: Any, data: Data) -> Any:
         """Draw auxiliary variables, and return them with the latent ones."""
 
-    def log_likelihood(self, params: Params, given: Any, data: Data) -> Float[Array, " target"]:
-        """Return the log-likelihood given those. It has a gradient."""
+    def log_likelihood(self, params: Params, augmented: Any, data: Data) -> Float[Array, " target"]:
+        """Return the log-likelihood given what `augment` returned. It has a gradient."""
 
-    def update(self, key: PRNGKeyArray, params: Params, given: Any, data: Data) -> Any:
+    def update(self, key: PRNGKeyArray, params: Params, augmented: Any, data: Data) -> Any:
         """Move the latent variables, and return them as the next methods take them."""
 
     def regraft(self, key: PRNGKeyArray, params: Params, forest: Any, data: Data, turn: Any) -> Any:
@@ -33,10 +33,13 @@ class AugmentationSteps(Protocol):
         """Count the children of some links that a change of time scale leaves in place."""
 
     def log_joint(self, params: Params, forest: Any, data: Data) -> Float[Array, ""]:
-        """Return their log-density."""
+        """Return the log-density of the latent times and parents."""
 
     def rescale(self, shift: Float[Array, "target source"], forest: Any, data: Data) -> Any:
-        """Return them with each link faster by exp(shift), and the log Jacobian. Shifts add up."""
+        """Return the latent variables with each link faster by exp(shift), and the log Jacobian.
+
+        Shifts add up.
+        """
 
     def keep(self, forest: Any, data: Data) -> tuple[Any, Any]:
         """Return what is kept between sweeps, and whether a buffer has overflowed."""

@@ -30,13 +30,15 @@ _PASS_RESOLUTION = (
 
 def _short_kernel(fastest: float, sequences: Sequences) -> Messages:
     length = float(np.median(sequences._resolution))  # type: ignore[arg-type]
+    if not fastest * length > _TOO_FAST:
+        return Messages(notes=[])
     note = (
         f"Most children fall in their parent's interval, of length {length:.3g}. The data then "
         "show that the kernel is short, but hardly how short, so its interval is wide and depends "
         "on the prior. The branching ratio rests on how much more the counts vary than Poisson "
         "counts, so any other noise in them raises it."
     )
-    return Messages(notes=[note] * bool(fastest * length > _TOO_FAST))
+    return Messages(notes=[note])
 
 
 def rounding(parts: Parts, params: Params, sequences: Sequences) -> Messages:
@@ -66,9 +68,8 @@ def kernel_advice(
     """Say which kernel to try, if a score test finds what the exponential one misses."""
     index = jax.device_put(evaluator_of(process.kernel).index(table))
     score, decay = missing_time_scale(process, index, sequences.scales)
-    lag = " ".join(
-        [f"{float(f'{1 / decay:.2g}'):g}", *[f"{sequences.unit}s"] * bool(sequences.unit)]
-    )
+    two_digits = float(f"{1 / decay:.2g}")
+    lag = f"{two_digits:g} {sequences.unit}s" if sequences.unit else f"{two_digits:g}"
     if score < 0 and 1 / decay < 2 * grid_step(sequences.waits, OFF_GRID):
         return []  # the clock has no shorter lags
     if score < 0:
@@ -83,4 +84,4 @@ def kernel_advice(
         f"The events show a second time scale, of about {lag} ({score:.0f} standard "
         f"deviations). Try {either([*kernels, 'a baseline that varies if that scale is long'])}."
     )
-    return [advice] * (score > SIGNIFICANT)
+    return [advice] if score > SIGNIFICANT else []

@@ -15,8 +15,8 @@ def background(model: Model, parts: Parts, sequences: Sequences) -> Background:
     """Return the capability, whose rates are those of the recorded types."""
 
     def rates(params: Params, events: Events) -> Steps:
-        own = parts.pooling.for_sequence(params, events)
-        borders, values = parts.baseline._step_function(own, events)
+        sequence_params = parts.pooling.for_sequence(params, events)
+        borders, values = parts.baseline._step_function(sequence_params, events)
         return borders, values[..., : len(sequences.labels), :]
 
     varies = bool(parts.baseline._axis_labels() or parts.pooling.names)

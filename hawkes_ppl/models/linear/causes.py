@@ -27,23 +27,29 @@ def linear_causes(
 ) -> Causes:
     """Return the possible parents. `observed` locates the user's events in a larger table."""
     index, sequences = by_sequence.prepare(kernel, table)
-    data = jax.device_put((index, sequences))
+    device_index, device_sequences = jax.device_put((index, sequences))
     event = index.targets.event
     slot = by_event(np.arange(event.size).reshape(event.shape), index)
     positions = np.flatnonzero(table.targets < table.num_targets) if observed is None else observed
 
     def rates(params: Params) -> tuple[np.ndarray, ...]:
-        return tuple(np.ravel(x)[slot] for x in _intensities(process_of(params), *data))
+        baseline, intensity = _intensities(process_of(params), device_index, device_sequences)
+        return np.ravel(baseline)[slot], np.ravel(intensity)[slot]
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
         process = process_of(params)
         child = positions[child]
         parent = positions[parent]
-        pair = table.targets[child], table.types[parent]
-        links = process.branching[(table.sequence[child], *pair)[-process.branching.ndim :]]
-        weights = 1 if table.weights is None else table.weights[parent, pair[0]]
+        target = table.targets[child]
+        source = table.types[parent]
+        if process.branching.ndim == 3:
+            links = process.branching[table.sequence[child], target, source]
+        else:
+            links = process.branching[target, source]
+        weights = 1 if table.weights is None else table.weights[parent, target]
         lags = table.times[child] - table.latency - table.times[parent]
-        return links * weights * at_lags(lambda _, x: process.density(*pair, x, np), {}, lags, np)
+        densities = at_lags(lambda _, lag: process.density(target, source, lag, np), {}, lags, np)
+        return links * weights * densities
 
     sources = table.types[positions]
     lines = [(sources, source) for source in np.unique(sources)]
@@ -59,11 +65,11 @@ def parents_by_search(
     A uniform point in the intensity falls in the baseline, or else in the part of an earlier event.
     The search goes back over runs of events that double in length, and ends at the parent.
     """
-    (baseline, intensity) = causes.rates(params)
+    baseline, intensity = causes.rates(params)
     children = np.flatnonzero(table.scored)
     left = rng.random(len(children)) * intensity - baseline
     stop = table.looking_back()[0][children]
-    found = np.full(len(children), -1)
+    parents = np.full(len(children), -1)
     active = np.flatnonzero(left > 0)
     width = 4
     while len(active):
@@ -74,9 +80,9 @@ def parents_by_search(
         # If rounding keeps the parts short of the point, the earliest possible parent has it.
         possible = (parts > 0) & (running - parts < left[active, None])
         last = candidates[np.arange(len(active)), width - 1 - possible[:, ::-1].argmax(axis=1)]
-        found[active] = np.where(possible.any(axis=1), last, found[active])
+        parents[active] = np.where(possible.any(axis=1), last, parents[active])
         left[active] -= running[:, -1]
         stop[active] -= width
         active = active[(left[active] > 0) & (stop[active] > 0)]
         width = min(2 * width, 4 + (1 << 22) // max(len(active), 1))
-    return renumbered(table.scored)[found]
+    return renumbered(table.scored)[parents]

@@ -68,12 +68,18 @@ def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
         others = [part for part in parts if part not in (SPARSE, ROUNDED)]
         return ("gibbs",) if all("gibbs" in part.methods for part in others) else ()
     if ROUNDED in parts:
-        return tuple(x for x in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(x, ())})
+        return tuple(
+            method for method in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(method, ())}
+        )
     if SPARSE in parts:
         # "augmented" switches the links, and needs of the other parts only a gradient.
         needed = {"collapsed": "collapsed", "augmented": "nuts"}
         others = [part for part in parts if part is not SPARSE]
-        return tuple(x for x in SPARSE.methods if all(needed[x] in part.methods for part in others))
+        return tuple(
+            method
+            for method in SPARSE.methods
+            if all(needed[method] in part.methods for part in others)
+        )
     order = min((METHODS, *(part.methods for part in parts)), key=len)
     return tuple(name for name in order if all(name in part.methods for part in parts))
 
@@ -82,33 +88,34 @@ def _excludes(part: Support, other: Support) -> bool:
     return other.name in part.excludes or other.role in part.excludes
 
 
-def excluded(one: Support, other: Support) -> bool:
+def excluded(first: Support, second: Support) -> bool:
     """Return whether two parts make no model together."""
-    return one.role == other.role or _excludes(one, other) or _excludes(other, one)
+    return first.role == second.role or _excludes(first, second) or _excludes(second, first)
 
 
-def _why_not(one: Support, other: Support) -> str:
-    if one.role == other.role:
-        return _SAME_ROLE[one.role]
-    excluding = [x for x, y in ((one, other), (other, one)) if _excludes(x, y)]
-    return next(part.needs for part in (*excluding, one, other) if part.needs)
+def _why_not(first: Support, second: Support) -> str:
+    if first.role == second.role:
+        return _SAME_ROLE[first.role]
+    pairs = ((first, second), (second, first))
+    excluding = [part for part, partner in pairs if _excludes(part, partner)]
+    return next(part.needs for part in (*excluding, first, second) if part.needs)
 
 
-def refusal_of(one: Support, other: Support) -> ValueError:
+def refusal_of(first: Support, second: Support) -> ValueError:
     """Return the error for two parts that do not combine, with the reason and what does."""
     return ValueError(
-        f"No model has both {one.name} and {other.name}. {_why_not(one, other)}. "
-        f"{_what_works(one)} {_what_works(other)}"
+        f"No model has both {first.name} and {second.name}. {_why_not(first, second)}. "
+        f"{_what_works(first)} {_what_works(second)}"
     )
 
 
-def combine(one: Support, other: Support) -> bool:
+def combine(first: Support, second: Support) -> bool:
     """Return whether two parts make a model that some method can fit."""
-    return not excluded(one, other) and bool(common_methods([one, other]))
+    return not excluded(first, second) and bool(common_methods([first, second]))
 
 
 def _what_works(part: Support) -> str:
-    others = "; ".join(x.name for x in SUPPORTS if combine(part, x))
+    others = "; ".join(partner.name for partner in SUPPORTS if combine(part, partner))
     return f"With {part.name} you can use: {others}. {part.advice}".strip()
 
 
@@ -129,9 +136,9 @@ def part_of_keyword(keyword: str, value: Any) -> Support | None:
 
 def check_parts(parts: Sequence[Support], *, to_fit: bool) -> None:
     """Refuse parts that make no model together, or none that can be fitted."""
-    for one, other in combinations(parts, 2):
-        if excluded(one, other) or (to_fit and not combine(one, other)):
-            raise refusal_of(one, other)
+    for first, second in combinations(parts, 2):
+        if excluded(first, second) or (to_fit and not combine(first, second)):
+            raise refusal_of(first, second)
 
 
 def refusals(parts: Sequence[Support]) -> dict[str, str]:
@@ -146,20 +153,24 @@ def refusals(parts: Sequence[Support]) -> dict[str, str]:
     }
 
 
-def _can_be_asked_with(one: Support, other: Support) -> bool:
+def _can_be_asked_with(first: Support, second: Support) -> bool:
     """Return whether a call can ask for both, as it cannot for two kernels."""
-    if one is other or {one, other} == {OBSERVED_JUMPS, LATENT_JUMPS}:
+    if first is second or {first, second} == {OBSERVED_JUMPS, LATENT_JUMPS}:
         return False
-    if STATES in (one, other) and {one, other} & {OBSERVED_JUMPS, LATENT_JUMPS}:
+    if STATES in (first, second) and {first, second} & {OBSERVED_JUMPS, LATENT_JUMPS}:
         return False
-    return one.role != other.role or one.role in _SAME_ROLE
+    return first.role != second.role or first.role in _SAME_ROLE
 
 
 def table() -> str:
     """Return a Markdown table of each part's methods, and of the parts that it is refused with."""
     lines = ["| part | methods, the default first | not with |", "|---|---|---|"]
     for part in SUPPORTS:
-        refused = [x.name for x in SUPPORTS if _can_be_asked_with(part, x) and not combine(part, x)]
+        refused = [
+            partner.name
+            for partner in SUPPORTS
+            if _can_be_asked_with(part, partner) and not combine(part, partner)
+        ]
         methods = ", ".join(f"`{name}`" for name in part.methods)
         lines.append(f"| {part.name} | {methods} | {'; '.join(refused)} |")
     return "\n".join(lines)

@@ -35,4 +35,4 @@ def design(data: LinearData) -> Design:
     rows = np.hstack([np.eye(len(lengths))[cell], np.moveaxis(targets.kernel_data, 2, -1)[real]])
     kind = np.broadcast_to(targets.type[..., None], real.shape)[real]
     exposure = np.append(lengths, index.kernel_data)
-    return Design([rows[kind == k] for k in range(len(index.observed))], exposure)
+    return Design([rows[kind == target] for target in range(len(index.observed))], exposure)

@@ -27,10 +27,12 @@ def em_step(
     immigrants = params["baseline"] * (gradient.baseline + index.duration)
     rate = jnp.maximum(immigrants, 0) / index.duration
     children = jnp.maximum(params["branching"] * (gradient.branching + parents), 0)
-    own = {name: params[name] for name in kernel.names}
+    kernel_params = {name: params[name] for name in kernel.names}
     like = params[kernel.names[0]]
-    in_kernel = {name: by_shared(x, like) for name, x in gradient.kernel_params.items()}
-    return {
+    in_kernel = {name: by_shared(links, like) for name, links in gradient.kernel_params.items()}
+    updated = {
         "baseline": jnp.where(index.duration > 0, rate, params["baseline"]),
         "branching": children / jnp.maximum(parents, 1),
-    } | kernel._em_update(own, in_kernel, by_shared(children, like), free), value
+    }
+    updated |= kernel._em_update(kernel_params, in_kernel, by_shared(children, like), free)
+    return updated, value

@@ -52,12 +52,11 @@ def attribute(key: PRNGKeyArray, process: LinearProcess, data: Data) -> tuple[La
     """Draw the parents, and count the immigrants, and the children and lags of each pair."""
     parents = draw_parents(key, process, data.events, data.rows)
     targets, sources = process.branching.shape
+    # Each target has a column for the padding, one for the baseline, and one for each source.
     cell = data.events.targets.type[..., None] * (sources + 2) + parents.source + 2
     zeros = jnp.zeros(targets * (sources + 2), parents.lag.dtype)
-    counts, lags = (
-        add_at(zeros, (cell,), values, mode="promise_in_bounds").reshape(targets, -1)
-        for values in (1, parents.lag)
-    )
+    counts = add_at(zeros, (cell,), 1, mode="promise_in_bounds").reshape(targets, -1)
+    lags = add_at(zeros, (cell,), parents.lag, mode="promise_in_bounds").reshape(targets, -1)
     immigrants = counts[:, 1]
     slots = data.events.targets
     if slots.cell is not None:
@@ -79,7 +78,9 @@ def exposure(decay: decayed_sums.Decay, data: Data) -> Float[Array, "#target sou
 
 
 def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data) -> Latent:
-    return attribute(key, LinearProcess.of(Exponential(), params, data.events.covariates), data)[0]
+    process = LinearProcess.of(Exponential(), params, data.events.covariates)
+    statistics, _ = attribute(key, process, data)
+    return statistics
 
 
 def _branching_statistics(params: Params, latent: Latent, data: Data) -> tuple[Array, Array]:
@@ -103,5 +104,5 @@ def scheme(baseline_blocks: tuple[Block, ...], table: EventTable) -> Scheme:
     """Return the sweep: the parents, the baseline, the branching matrix and the decays."""
     branching = ConjugateBlock("branching", _branching_statistics, penalised=True)
     decay = ScalingBlock("decay", _decay_log_likelihood, _decay_information)
-    blocks = LatentBlock("parents", _draw_parents), *baseline_blocks, branching, decay
+    blocks = (LatentBlock("parents", _draw_parents), *baseline_blocks, branching, decay)
     return Scheme(blocks, prepare(table))

@@ -62,7 +62,7 @@ class DenseLinks(Part):
             )
         return np.ones((size, size), bool) if self.mask is None else self.mask
 
-    def log_probability(self, params: Params, data: LinearData) -> Any:
+    def log_probability(self, params: Params, data: LinearData) -> Float[Array, ""] | float:
         """Return the log-probability of which links are present."""
         return 0.0
 
@@ -72,6 +72,7 @@ def _num_present(params: Params, latent: Latent, data: LinearData) -> Float[Arra
 
 
 def _log_probability(params: Params, latent: Latent, data: LinearData) -> Float[Array, ""]:
+    """Return the density's log-likelihood, present·log density + absent·log(1 − density)."""
     present = _num_present(params, latent, data)
     density = params[DENSITY]
     return xlogy(present, density) + xlog1py(data.free_links.sum() - present, -density)
@@ -106,11 +107,13 @@ class SparseLinks(DenseLinks):
     def check(self, priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
         prior = priors.get(DENSITY)
         value = np.asarray(fixed.get(DENSITY, 0.5))
-        if isinstance(prior, dist.Distribution) and np.any(support_of(prior)[1] > 1):
-            raise ValueError(
-                f"priors[{DENSITY!r}] gives weight to values above 1, but it is a probability. "
-                "Use a distribution such as Beta."
-            )
+        if isinstance(prior, dist.Distribution):
+            _, highest = support_of(prior)
+            if np.any(highest > 1):
+                raise ValueError(
+                    f"priors[{DENSITY!r}] gives weight to values above 1, but it is a probability. "
+                    "Use a distribution such as Beta."
+                )
         if value.dtype.kind in "iuf" and np.any((value <= 0) | (value >= 1)):
             raise ValueError(
                 f"fixed[{DENSITY!r}] is a probability, and must lie between 0 and 1, not {value}. "
@@ -129,7 +132,7 @@ class SparseLinks(DenseLinks):
     def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
         return [start | self.optional for start in starts]
 
-    def log_probability(self, params: Params, data: LinearData) -> Any:
+    def log_probability(self, params: Params, data: LinearData) -> Float[Array, ""] | float:
         return _log_probability(params, {}, data)
 
 

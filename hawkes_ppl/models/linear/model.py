@@ -106,15 +106,17 @@ class LinearHawkes(Model):
         fields = self._parts.pooling.bind(sequences) | self._parts.marks.bind(sequences)
         baseline = self._parts.baseline._bind(sequences)
         baseline._check(sequences)
-        fields |= {} if baseline is self._parts.baseline else {"baseline": baseline}
+        if baseline is not self._parts.baseline:
+            fields["baseline"] = baseline
         kernel = self._parts.kernel._bind(sequences)
-        fields |= {} if kernel is self._parts.kernel else {"kernel": kernel}
+        if kernel is not self._parts.kernel:
+            fields["kernel"] = kernel
         return replace(self, **fields) if fields else self
 
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
         parts = self._parts
-        given = {**(self.priors or {}), **(self.fixed or {})}
-        if "branching" in given or not (uses_priors and parts.observation.hidden):
+        chosen_by_user = {**(self.priors or {}), **(self.fixed or {})}
+        if "branching" in chosen_by_user or not (uses_priors and parts.observation.hidden):
             return self
         wide = parts.observation.widen(sequences)
         prior = default_priors.with_hidden_types(wide, parts.links.spike_and_slab)
@@ -122,7 +124,9 @@ class LinearHawkes(Model):
 
     @property
     def _is_cascade(self) -> bool:
-        names = ["baseline"] + ["initial_excitation"] * self._parts.marks.excited_at_start
+        names = ["baseline"]
+        if self._parts.marks.excited_at_start:
+            names.append("initial_excitation")
         return all(is_zero((self.fixed or {}).get(name)) for name in names)
 
     def _check_data(self, sequences: Sequences) -> None:
@@ -130,14 +134,17 @@ class LinearHawkes(Model):
 
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         parts = self._parts
-        shared = {name: shape[name in parts.pooling.names :] for name, shape in shapes.items()}
+        shared = {
+            name: shape[1:] if name in parts.pooling.names else shape
+            for name, shape in shapes.items()
+        }
         shared |= {name: shared[name][:-1] for name in parts.kernel._vectors if name in shared}
         types, states = parts.marks.sizes(shared)
         return parts.observation.num_recorded(types), states
 
     def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
-        own = self._parts.baseline._axis_labels() | self._parts.pooling.axis_labels(sequences)
-        return super().axis_labels(self._parts.observation.widen(sequences)) | own
+        of_parts = self._parts.baseline._axis_labels() | self._parts.pooling.axis_labels(sequences)
+        return super().axis_labels(self._parts.observation.widen(sequences)) | of_parts
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         parts = self._parts
@@ -150,11 +157,14 @@ class LinearHawkes(Model):
         declared["branching"] = Parameter(("target", "source"), shape, "nonnegative", forced=absent)
         # An absent link's kernel has no effect, so any one will do.
         arbitrary = parts.kernel.from_time_scale(sequences.scales.mean)
-        for name, each in parts.kernel.parameters(sequences).items():
+        for name, of_link in parts.kernel.parameters(sequences).items():
             forced = np.add.outer(absent, arbitrary[name]) if "source" in axes else np.nan
-            own = axes + each.dims, shape[: len(axes)] + each.shape
-            forced = np.where(np.isnan(each.forced), forced, each.forced)
-            declared[name] = replace(each, dims=own[0], shape=own[1], forced=forced)
+            declared[name] = replace(
+                of_link,
+                dims=axes + of_link.dims,
+                shape=shape[: len(axes)] + of_link.shape,
+                forced=np.where(np.isnan(of_link.forced), forced, of_link.forced),
+            )
         for part in parts.amending:
             declared = part.parameters(declared, wide)
         return declared
@@ -206,7 +216,7 @@ class LinearHawkes(Model):
 
     def prepare(self, sequences: Sequences) -> LinearData:
         parts = self._parts
-        (table, statistics) = self._table(sequences)
+        table, statistics = self._table(sequences)
         shared = not parts.kernel_axes
         index, pooling = parts.pooling.prepare(parts.kernel, table, sequences, shared)
         data = LinearData(index, statistics, pooling)
@@ -224,8 +234,10 @@ class LinearHawkes(Model):
         if self._parts.marks.weights_vary:
             return super()._log_likelihoods(draws, sequences)
         table, process = self._parts.on_events(sequences, _LIKELIHOOD)
-        under = self._parts.pooling.sequence_log_likelihoods(self._parts.kernel, table, sequences)
-        return np.stack([under(process(params), params) for params in each_draw(draws)])
+        by_sequence = self._parts.pooling.sequence_log_likelihoods(
+            self._parts.kernel, table, sequences
+        )
+        return np.stack([by_sequence(process(params), params) for params in each_draw(draws)])
 
     def _fingerprint(self, sequences: Sequences) -> Any:
         return self._parts.baseline._cells(sequences), self._parts.marks.fingerprint(sequences)
@@ -233,17 +245,20 @@ class LinearHawkes(Model):
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         if sequences._resolution is not None:
             return len(sequences.times) * (100.0 if method in (None, "binned") else 4000.0)
-        if each := self._parts.evaluator.bytes_per_event(len(sequences.labels)):
-            return len(sequences.times) * each * (20 if self._parts.marks.weights_vary else 1)
+        if per_event := self._parts.evaluator.bytes_per_event(len(sequences.labels)):
+            return len(sequences.times) * per_event * (20 if self._parts.marks.weights_vary else 1)
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
             return super()._memory_bytes(sequences, method)
         events = len(sequences.times)
         types = len(sequences.labels)
         num_tables = types if self._parts.kernel_axes else 1
         # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
-        sweeps = method in ("gibbs", "metropolis", "mcem")
-        each = 170.0 + sweeps * (250 + 20 * num_tables) + 500 * (types >= 64 and num_tables == 1)
-        return events * each + min(25.0 * events * types, 0.8e9)
+        per_event = 170.0
+        if method in ("gibbs", "metropolis", "mcem"):
+            per_event += 250 + 20 * num_tables
+        if types >= 64 and num_tables == 1:
+            per_event += 500
+        return events * per_event + min(25.0 * events * types, 0.8e9)
 
     # What the engines can use.
 
@@ -294,7 +309,8 @@ class LinearHawkes(Model):
         if "gibbs" not in (methods := self.methods(sequences)):
             raise ValueError(f"{self!r} has no branching Gibbs sampler. Use {listing(methods)}.")
         if parts.evaluator.is_markov and not parts.observation.is_partial(sequences):
-            return parts.marks.gibbs_scheme(parts.baseline, *self._table(sequences))
+            table, statistics = self._table(sequences)
+            return parts.marks.gibbs_scheme(parts.baseline, table, statistics)
         if parts.links.spike_and_slab or sequences._resolution is not None:
             return self._missing_scheme(sequences, start, plain=True)
         allowed = parts.links.allowed(len(parts.observation.widen(sequences).labels))
@@ -313,8 +329,8 @@ class LinearHawkes(Model):
         if parts.observation.is_partial(sequences):
             repeats = hidden_sweep.SWEEPS if parts.observation.hidden else 1
             return CollapsedSweep(scheme=partial(self._missing_scheme, sequences), repeats=repeats)
-        if form := parts.marks.non_centring(self._static(), sequences):
-            return CollapsedSweep("gradient", form)
+        if non_centring := parts.marks.non_centring(self._static(), sequences):
+            return CollapsedSweep("gradient", non_centring)
         methods = compatibility.common_methods(parts.supports(sequences))
         return CollapsedSweep("links") if "collapsed" in methods else None
 
@@ -355,7 +371,7 @@ class LinearHawkes(Model):
                 background=background(self, parts, sequences),
                 excites=not is_whole((self.fixed or {}).get("branching")),
                 learned_priors=parts.baseline._learned_priors,
-                initial_state=("initial_excitation",) * parts.marks.excited_at_start,
+                initial_state=("initial_excitation",) if parts.marks.excited_at_start else (),
             ),
             latent=parts.observation.latent(sequences)
             or parts.marks.latent(parts.baseline, sequences, table),
@@ -373,30 +389,38 @@ class LinearHawkes(Model):
 
     def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
         process = self._parts.process(params, data.events.covariates, data.marks)
-        found = backends.value_and_derivatives(process.by_component(), data.events, 2)
-        own = in_baseline_parameters(params, data.events, found)
-        own = in_kernel_parameters(own, params, self._parts.kernel, not self._parts.kernel_axes)
-        return self._parts.marks.chain_rule(own, params, data)
+        expansion = backends.value_and_derivatives(process.by_component(), data.events, 2)
+        derivatives = in_baseline_parameters(params, data.events, expansion)
+        derivatives = in_kernel_parameters(
+            derivatives, params, self._parts.kernel, not self._parts.kernel_axes
+        )
+        return self._parts.marks.chain_rule(derivatives, params, data)
 
     def _restarts(
-        self, sequences: Sequences, params: Params, data: Any, *gains: float
+        self, sequences: Sequences, params: Params, data: Any, penalty: float, least_gain: float
     ) -> list[Params]:
         parts = self._parts
-        names = ("branching", self._parts.kernel.names[0])
+        decay_name = parts.kernel.names[0]
         if not (parts.evaluator.is_markov and parts.marks.restarts):
-            return [params | own for own in parts.kernel._restarts(params)]
+            return [params | moved for moved in parts.kernel._restarts(params)]
         process = parts.process(params, parts.baseline._covariates(), None, np)
-        movable = parts.marks.as_matrix(self._parameter_space(sequences).free(names[1]))
+        movable = parts.marks.as_matrix(self._parameter_space(sequences).free(decay_name))
         if movable.shape != process.branching.shape or not movable.any():
             return []
         index = field_of(data, "events")
-        from_matrix = parts.marks.from_matrix
-        return [
-            params | {n: from_matrix(x, params[n]) for n, x in zip(names, pair, strict=True)}
-            for pair in propose_restarts(process, index, sequences.scales, movable, *gains)
-        ]
+        proposals = propose_restarts(process, index, sequences.scales, movable, penalty, least_gain)
+        restarts = []
+        for branching, decay in proposals:
+            moved = {
+                "branching": parts.marks.from_matrix(branching, params["branching"]),
+                decay_name: parts.marks.from_matrix(decay, params[decay_name]),
+            }
+            restarts.append(params | moved)
+        return restarts
 
-    def _em_step(self, params: Params, data: LinearData, free: Params, priors: Any) -> Any:
+    def _em_step(
+        self, params: Params, data: LinearData, free: Params, priors: Any
+    ) -> tuple[Params, Float[Array, " target"]]:
         return em_step(self._parts.kernel, params, data.events, free)
 
     def _shards(self, sequences: Sequences, count: int) -> list[LinearData]:
@@ -412,12 +436,29 @@ class LinearHawkes(Model):
         free = space.free("branching") if parts.links.blocks else None
         data = LinearData(None, statistics, None, free)
         others = Scheme(parts.marks.blocks + parts.links.blocks, data)
-        whole = np.sum(table.ends - table.starts, keepdims=True), None
-        cells = (table.cells.lengths, table.cells.covariates) if table.cells else whole
+        if table.cells:
+            durations = table.cells.lengths
+            covariates = table.cells.covariates
+        else:
+            durations = np.sum(table.ends - table.starts, keepdims=True)
+            covariates = None
 
         def links(table: EventTable) -> Links:
             sums = parts.marks.link_sums(parts.kernel, table, not parts.kernel_axes)
-            return Links._make([*sums, *cells, others, self._static()._log_others, None])
+            kernel_sums, kernel_params, as_matrix, targets, arrays, num_sources = sums
+            return Links(
+                kernel_sums=kernel_sums,
+                kernel_params=kernel_params,
+                as_matrix=as_matrix,
+                targets=targets,
+                data=arrays,
+                num_sources=num_sources,
+                durations=durations,
+                covariates=covariates,
+                others=others,
+                log_others=self._static()._log_others,
+                factors=None,
+            )
 
         return parts.pooling.by_link(links, table, sequences, parts.kernel, space)
 
@@ -431,28 +472,29 @@ class LinearHawkes(Model):
     def intensity(self, params: Params, events: Events, at: np.ndarray) -> np.ndarray:
         parts = self._parts
         params = self._parts.pooling.for_sequence(params, events)
-        table, process = parts.on_events(own := Sequences(events), "The intensity", params)
+        sequences = Sequences(events)
+        table, process = parts.on_events(sequences, "The intensity", params)
         rates = parts.evaluator.excitation_at(process(params), table, at)
-        rates = rates + parts.pooling.earlier_intensity(process(params), table, own, at)
+        rates = rates + parts.pooling.earlier_intensity(process(params), table, sequences, at)
         span = (at.min(), at.max()) if len(at) else ()
         return rates + parts.baseline._step_function(params, events, *span).at(at)
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
-        found = [np.zeros(0)]
-        for own, group in self._parts.pooling.groups(params, sequences):
-            table, process = self._parts.on_events(group, "The compensator", own)
-            immigrants = self._parts.baseline._integrals(own, group)
-            immigrants += self._parts.pooling.earlier_compensator(process(own), table, group)
-            found.append(
-                immigrants + self._parts.evaluator.integrated_excitation(process(own), table)
-            )
-        return np.concatenate(found)
+        parts = self._parts
+        by_group = [np.zeros(0)]
+        for group_params, group in parts.pooling.groups(params, sequences):
+            table, process_at = parts.on_events(group, "The compensator", group_params)
+            process = process_at(group_params)
+            immigrants = parts.baseline._integrals(group_params, group)
+            immigrants += parts.pooling.earlier_compensator(process, table, group)
+            by_group.append(immigrants + parts.evaluator.integrated_excitation(process, table))
+        return np.concatenate(by_group)
 
     def _sample_parents(
         self, sequences: Sequences, params: Params, key: PRNGKeyArray
     ) -> np.ndarray:
-        own = self._parts.pooling.for_sequence(params, sequences.items[0])
-        return self._parts.sample_parents(own, sequences, key)
+        sequence_params = self._parts.pooling.for_sequence(params, sequences.items[0])
+        return self._parts.sample_parents(sequence_params, sequences, key)
 
     def simulate(
         self, params: Params, window: Events, rng: Generator, method: Any, max_events: int
@@ -461,10 +503,9 @@ class LinearHawkes(Model):
         params = self._parts.pooling.for_sequence(params, window, rng)
         if rounded := after_rounded(self, window):
             exact = rounded.before(window, params, rng)
-            return self.simulate(params, exact, rng, method, max_events)._replace(
-                history=window.history
-            )
-        given = window
+            events = self.simulate(params, exact, rng, method, max_events)
+            return events._replace(history=window.history)
+        requested = window
         parts, window = parts.with_burn_in(params, window)
         wide = window._replace(labels=parts.observation.widen(Sequences(window)).labels)
         complete = parts._replace(observation=Observation(0, parts.kernel, parts.baseline))
@@ -475,9 +516,10 @@ class LinearHawkes(Model):
         parts.marks.statistics(Sequences(window), "What follows a history")  # refuses latent ones
         simulation = parts.simulation(stack([params]), window, rng)
         events = simulate_events(simulation, wide, rng, method, max_events, draw_parents)
-        if window is not given:
-            events = events.split(at=given.start)[1]._replace(history=None)
-        return parts.observation.recorded(events, given)
+        if window is not requested:
+            _, after_burn_in = events.split(at=requested.start)
+            events = after_burn_in._replace(history=None)
+        return parts.observation.recorded(events, requested)
 
     def _forward_method(self, params: Params) -> str | None:
         parts = self._parts

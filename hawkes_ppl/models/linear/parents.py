@@ -6,6 +6,7 @@ the cumulative sum of exactly those terms, so a binary search in it finds the ro
 and events that change from draw to draw, have `observation/moves/parents.py`.
 """
 
+from collections.abc import Callable
 from math import gcd
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.linear.pooling.gibbs import blocks
 from hawkes_ppl.models.linear.process import LinearProcess, by_event
 from hawkes_ppl.numerics import decayed_sums, fast_math
 from hawkes_ppl.numerics.chunks import located
@@ -67,23 +67,26 @@ def draw_parents(
         return lag + (take(rows.time_error, late) - take(rows.time_error, early))
 
     def of_chunk(inputs: tuple[PRNGKeyArray, Targets]) -> Parents:
-        key = inputs[0]
-        chunk = located(inputs[1], index)
+        key, unlocated = inputs
+        chunk = located(unlocated, index)
         uniforms = fast_math.uniform(key, (2, *chunk.event.shape), sums_table.dtype)
+        source_uniform, row_uniform = uniforms
         (sums,) = decayed_sums.at_targets([sums_table], decay, chunk)
         parts = decayed_sums.by_block(jump, chunk)[..., None] * sums
-        source = _choose(decayed_sums.by_slot(baseline, chunk), parts, uniforms[0])
+        source = _choose(decayed_sums.by_slot(baseline, chunk), parts, source_uniform)
         source = jnp.where(chunk.event >= 0, source, -2)
 
         column = jnp.maximum(source, 0)
         target = chunk.type[:, None]
-        last, since_last = (
-            jnp.take_along_axis(values, column[:, None], axis=1, mode="promise_in_bounds")[:, 0]
-            for values in (chunk.row, chunk.lag)
-        )
-        last = jnp.where(source >= 0, last, 0)
+
+        def of_source(values: Array) -> Array:
+            chosen = jnp.take_along_axis(values, column[:, None], axis=1, mode="promise_in_bounds")
+            return chosen[:, 0]
+
+        last = jnp.where(source >= 0, of_source(chunk.row), 0)
+        since_last = of_source(chunk.lag)
         rate = take(jnp.broadcast_to(decay, jump.shape), target, column)
-        threshold = (1 - uniforms[1]) * decayed_sums.at_rows(sums_table, target, last)
+        threshold = (1 - row_uniform) * decayed_sums.at_rows(sums_table, target, last)
 
         def reaches(row: Array) -> Bool[Array, "blocks slots"]:
             cumulative = decayed_sums.at_rows(sums_table, target, row)
@@ -95,9 +98,11 @@ def draw_parents(
     # The search passes over a chunk many times, so it gains from smaller ones than a sum does.
     chunks, blocks, slots = index.targets.event.shape
     parts = gcd(blocks, 1 << (blocks * slots // chunk_size(_SEARCH_SLOTS)).bit_length())
-    targets = jax.tree.map(lambda x: x.reshape(chunks * parts, -1, *x.shape[2:]), index.targets)
+    targets = jax.tree.map(
+        lambda leaf: leaf.reshape(chunks * parts, -1, *leaf.shape[2:]), index.targets
+    )
     drawn = lax.map(of_chunk, (jax.random.split(key, chunks * parts), targets))
-    return jax.tree.map(lambda x: x.reshape(chunks, blocks, slots), drawn)
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks, blocks, slots), drawn)
 
 
 def _choose(
@@ -109,17 +114,22 @@ def _choose(
     parts = jnp.moveaxis(parts, 1, 0)
     point = uniform * (baseline + parts.sum(axis=0))
 
-    def consider(state: tuple[Array, Array], option: Any) -> tuple[tuple[Array, Array], None]:
-        (below, chosen) = state
-        (source, part) = option
+    def consider(
+        state: tuple[Array, Array], option: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        below, chosen = state
+        source, part = option
         return (below + part, jnp.where((point >= below) & (part > 0), source, chosen)), None
 
     state = (jnp.broadcast_to(baseline, point.shape), jnp.full(point.shape, -1, jnp.int32))
     options = (jnp.arange(len(parts), dtype=jnp.int32), parts)
-    return lax.scan(consider, state, options, unroll=len(parts) <= 8)[0][1]
+    (_, chosen), _ = lax.scan(consider, state, options, unroll=len(parts) <= 8)
+    return chosen
 
 
-def _earliest(reaches: Any, first: Array, last: Array) -> Int[Array, "blocks slots"]:
+def _earliest(
+    reaches: Callable[[Array], Array], first: Array, last: Array
+) -> Int[Array, "blocks slots"]:
     """Return the earliest row in [first, last] that `reaches`, given that all later ones do.
 
     Parents are mostly recent, so the search first finds how far back any of them lies.
@@ -134,7 +144,8 @@ def _earliest(reaches: Any, first: Array, last: Array) -> Int[Array, "blocks slo
         return span // 2, jnp.where(reaches(earlier), earlier, row)
 
     span = lax.while_loop(too_short, lambda span: 4 * span, jnp.int32(32))
-    return lax.while_loop(lambda state: state[0] > 1, halve, (span, last))[1]
+    _, row = lax.while_loop(lambda state: state[0] > 1, halve, (span, last))
+    return row
 
 
 _draw_parents = persistent_jit(draw_parents)

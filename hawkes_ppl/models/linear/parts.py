@@ -3,6 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -113,10 +114,14 @@ class Parts(NamedTuple):
 
     def supports(self, sequences: Sequences) -> list[Support]:
         """Return what each part that is not the default works with."""
-        rest = [part.support(sequences) for part in self.amending]
-        rest += [self.observation.support(sequences), LATENCY if self.latency else None]
-        rest += [None if sequences._resolution is None else ROUNDED]
-        return [each for each in (self.baseline._support, self.kernel._support, *rest) if each]
+        supports = [self.baseline._support, self.kernel._support]
+        supports += [part.support(sequences) for part in self.amending]
+        supports.append(self.observation.support(sequences))
+        if self.latency:
+            supports.append(LATENCY)
+        if sequences._resolution is not None:
+            supports.append(ROUNDED)
+        return [support for support in supports if support]
 
     def table(self, sequences: Sequences) -> EventTable:
         """Return the events with their sources, weights and cells."""
@@ -126,11 +131,12 @@ class Parts(NamedTuple):
         return self.marks.annotate(table, sequences)
 
     def process(
-        self, params: Params, covariates: Any, statistics: Any, xp: Any = jnp
+        self, params: Params, covariates: Any, statistics: Any, xp: ModuleType = jnp
     ) -> LinearProcess:
         """Return the process that all sequences share."""
-        links = self.marks.links(self.kernel, params, statistics, xp)
-        return LinearProcess(self.kernel, cell_rates(params, covariates, xp), *links)
+        branching, kernel_params = self.marks.links(self.kernel, params, statistics, xp)
+        baseline = cell_rates(params, covariates, xp)
+        return LinearProcess(self.kernel, baseline, branching, kernel_params)
 
     def on_events(
         self, sequences: Sequences, what: str, params: Params | None = None
@@ -141,10 +147,12 @@ class Parts(NamedTuple):
         depend on the parameters are those under `params`.
         """
         self.observation.check_complete(sequences, what)
-        given = self.baseline._covariates(), self.marks.statistics(sequences, what), np
+        covariates = self.baseline._covariates()
+        statistics = self.marks.statistics(sequences, what)
         table = self.table(sequences)
-        table = table if params is None else self.marks.weigh(table, sequences, params)
-        return table, lambda params: self.process(params, *given)
+        if params is not None:
+            table = self.marks.weigh(table, sequences, params)
+        return table, lambda params: self.process(params, covariates, statistics, np)
 
     def sample_parents(self, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
         """Draw each event's parent in one sequence, by the fastest way that the kernel allows."""
@@ -158,28 +166,32 @@ class Parts(NamedTuple):
 
     def causes(self, sequences: Sequences) -> Causes:
         """Return the possible parents of the events."""
-        own = self.pooling.with_factors(sequences)
+        with_factors = self.pooling.with_factors(sequences)
 
         def under(params: Params | None) -> Causes:
             table, process = self.on_events(sequences, "An event's cause", params)
-            found = linear_causes(self.kernel, table, lambda params: own(process(params), params))
+            causes = linear_causes(
+                self.kernel, table, lambda params: with_factors(process(params), params)
+            )
 
             def rates(params: Params) -> tuple[np.ndarray, ...]:
-                baseline, intensity = found.rates(params)
+                baseline, intensity = causes.rates(params)
                 earlier = self.pooling.earlier_intensity(process(params), table, sequences)
                 return baseline, intensity + earlier
 
-            return found._replace(rates=rates)
+            return causes._replace(rates=rates)
 
         if not self.marks.weights_vary:
             return under(None)
         # An old event may be the strongest parent, so each class of weights is searched by itself.
         keys = sequences.types + len(sequences.labels) * self.marks.classes(sequences)
-        kept = functools.lru_cache(1)(lambda alpha: under({"alpha": alpha}))
+        under_alpha = functools.lru_cache(1)(lambda alpha: under({"alpha": alpha}))
         return Causes(
             [(keys, key) for key in np.unique(keys)],
-            lambda params: kept(float(params["alpha"])).rates(params),
-            lambda params, *pair: kept(float(params["alpha"])).excitation(params, *pair),
+            lambda params: under_alpha(float(params["alpha"])).rates(params),
+            lambda params, child, parent: under_alpha(float(params["alpha"])).excitation(
+                params, child, parent
+            ),
             decreasing=False,
         )
 

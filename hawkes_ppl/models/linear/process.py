@@ -9,6 +9,7 @@ weight, by default 1. An `EventTable` holds both.
 """
 
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -36,7 +37,9 @@ class LinearProcess:
     baseline_factors: Float[Any, "sequence target"] | None = None
 
     @classmethod
-    def of(cls, kernel: Kernel, params: Params, covariates: Any, xp: Any = jnp) -> "LinearProcess":
+    def of(
+        cls, kernel: Kernel, params: Params, covariates: Any, xp: ModuleType = jnp
+    ) -> "LinearProcess":
         """Build the process of unmarked events from a model's parameters."""
         shared = {name: as_pairs(value) for name, value in kernel._scalars(params).items()}
         return cls(kernel, cell_rates(params, covariates, xp), params["branching"], shared)
@@ -63,14 +66,15 @@ class LinearProcess:
             for name, value in self.kernel_params.items()
         }
 
-    def density(self, target: Any, source: Any, lag: Any, xp: Any = jnp) -> Any:
+    def density(self, target: Any, source: Any, lag: Any, xp: ModuleType = jnp) -> Any:
         """Return the kernel at a lag, without the branching ratio."""
         return xp.exp(self.kernel.log_density(self.kernel_at(target, source), lag, xp))
 
     def mass(self, target: Array, source: Array, low: Any, high: Array) -> Array:
         """Return the kernel's integral between two lags, of which negative ones count as 0."""
         params = self.kernel_at(target, source)
-        near, far = (self.kernel.log_survival(params, jnp.maximum(x, 0)) for x in (low, high))
+        near = self.kernel.log_survival(params, jnp.maximum(low, 0))
+        far = self.kernel.log_survival(params, jnp.maximum(high, 0))
         return jnp.exp(near) - jnp.exp(far)
 
     @persistent_jit
@@ -83,9 +87,17 @@ class LinearProcess:
 def event_table(sequences: Sequences) -> EventTable:
     """Return the sequences as plain arrays, with each type as one source."""
     size = len(sequences.labels)
-    windows = (sequences.starts, sequences.ends)
-    events = sequences.times, sequences.types, sequences.sequence, sequences.scored
-    return EventTable(*events, *windows, size, size, min_events=sequences._min_events)
+    return EventTable(
+        sequences.times,
+        sequences.types,
+        sequences.sequence,
+        sequences.scored,
+        sequences.starts,
+        sequences.ends,
+        size,
+        size,
+        min_events=sequences._min_events,
+    )
 
 
 def by_event(values: Any, index: EventIndex) -> np.ndarray:

@@ -28,7 +28,8 @@ def remedies(model: Model, parts: Parts, sequences: Sequences) -> dict[str, str]
     others = usable(model, sequences, LONGER_KERNELS)
     if can_fit(model, sequences, baseline=Smooth()):
         texts["time"] = parts.baseline._with_trend()
-        others += [] if isinstance(parts.baseline, Smooth) else ["baseline=hp.Smooth()"]
+        if not isinstance(parts.baseline, Smooth):
+            others.append("baseline=hp.Smooth()")
     if can_fit(model, sequences, baseline=Periodic(1.0)):
         texts["season"] = (
             "Fit it with baseline=hp.Periodic({0}) (on the command line, --period {1})."

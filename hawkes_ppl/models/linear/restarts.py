@@ -4,7 +4,6 @@ Given the decays the log-likelihood is concave, so local maxima differ only in t
 """
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +32,8 @@ def _of_targets(
     """
     trial = trial.reshape(1, 1)
     (decay,) = process.kernel_values
-    table, trial_table = (decayed_sums.tabulate(index.sources, d, 0) for d in (decay, trial))
+    table = decayed_sums.tabulate(index.sources, decay, 0)
+    trial_table = decayed_sums.tabulate(index.sources, trial, 0)
 
     def summarise(chunk: Targets) -> tuple[Array, ...]:
         jump = decayed_sums.by_block(process.branching * decay, chunk)
@@ -41,11 +41,13 @@ def _of_targets(
         intensity = decayed_sums.by_slot(process.baseline, chunk)
         intensity += decayed_sums.contract("bi,bis->bs", jump, sums)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)[:, None]
-        ratio = trial * decayed_sums.at_targets(trial_table, trial, chunk)[0] * inverse
-        return tuple(x.sum(axis=2) for x in (ratio, ratio**2, ratio * inverse, inverse**2))
+        (trial_sums,) = decayed_sums.at_targets(trial_table, trial, chunk)
+        ratio = trial * trial_sums * inverse
+        return tuple(terms.sum(axis=2) for terms in (ratio, ratio**2, ratio * inverse, inverse**2))
 
     gradient, *hessian = chunks.sum_by_target(summarise, index)
-    exposure = index.counts + decayed_sums.across_windows(trial_table, trial, index)[0]
+    (across,) = decayed_sums.across_windows(trial_table, trial, index)
+    exposure = index.counts + across
     return gradient - chunks.if_owned(exposure, index), *hessian
 
 
@@ -53,7 +55,7 @@ def _of_targets(
 def _scores(
     process: LinearProcess, index: EventIndex, trial: Float[Array, ""]
 ) -> tuple[Array, ...]:
-    def of_part(process: LinearProcess, trial: Array, part: EventIndex) -> Any:
+    def of_part(process: LinearProcess, trial: Array, part: EventIndex) -> tuple[Array, ...]:
         return chunks.target_by_target(
             partial(_of_targets, trial), process, part, process.num_tables
         )
@@ -77,13 +79,17 @@ def propose_restarts(
     grid = decay_grid(scales.slowest / 100, scales.fastest, 3.0)
     if movable.size == 1 and process.branching > 0:  # the starts have covered the rest
         grid = grid[(grid < 10 * scales.slowest) | (grid > scales.fast)][::2]
-    found = [_scores(process, index, trial) for trial in grid]
-    gradient, information, mixed, own = (np.stack(x, axis=-1) for x in zip(*found, strict=True))
+    by_trial = [_scores(process, index, trial) for trial in grid]
+    gradient, information, mixed, of_baseline = (
+        np.stack(column, axis=-1) for column in zip(*by_trial, strict=True)
+    )
     gradient = gradient - penalty
     step = np.divide(gradient, information, out=np.zeros_like(gradient), where=gradient > 0)
     gain = step * gradient / 2 * movable[..., None]
     # A slow link mostly takes the baseline's place, so it gains far more once that moves too.
-    net = information - mixed * np.divide(mixed, own, out=np.zeros_like(mixed), where=own > 0)
+    net = information - mixed * np.divide(
+        mixed, of_baseline, out=np.zeros_like(mixed), where=of_baseline > 0
+    )
     gain *= gain * information > least_gain * net
     around = np.pad(gain, [(0, 0), (0, 0), (1, 1)])
     gain *= (gain >= around[..., :-2]) & (gain >= around[..., 2:]) & (gain > 1e-4)

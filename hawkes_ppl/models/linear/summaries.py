@@ -8,15 +8,15 @@ from hawkes_ppl.models.parameters import Params
 
 def influence(parts: Parts, params: Params, lags: np.ndarray) -> np.ndarray:
     """Return branching × kernel, [..., target, source, lag]."""
-    own = {name: value[..., None] for name, value in parts.kernel_params(params).items()}
-    densities = parts.kernel._influence(own, lags - parts.latency)
+    kernel_params = {name: value[..., None] for name, value in parts.kernel_params(params).items()}
+    densities = parts.kernel._influence(kernel_params, lags - parts.latency)
     return parts.marks.branching(params)[..., None] * densities
 
 
 def memory(parts: Parts, params: Params) -> float:
     """Return the longest lag to plot, among the links that are not weak."""
     branching = parts.marks.branching(params)
-    lags = parts.kernel._time_scales(parts.kernel_params(params))[1]
+    _, lags = parts.kernel._time_scales(parts.kernel_params(params))
     strong = np.broadcast_to(lags, branching.shape)[branching >= branching.max() / 10]
     return float(strong.max()) + parts.latency
 

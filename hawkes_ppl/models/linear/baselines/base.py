@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ class StepFunction(NamedTuple):
         return self.rates[:, self.locate(times)].T
 
 
-def cell_rates(params: Params, covariates: Any, xp: Any = jnp) -> Float[Any, "target *cell"]:
+def cell_rates(params: Params, covariates: Any, xp: ModuleType = jnp) -> Float[Any, "target *cell"]:
     """Return the baseline in each cell."""
     if covariates is None:
         return params["baseline"]
@@ -68,7 +69,8 @@ def cell_rates(params: Params, covariates: Any, xp: Any = jnp) -> Float[Any, "ta
 
 def _baseline_statistics(params: Params, latent: Latent, data: Any) -> tuple[Array, Array]:
     """Return the statistics of the conditional Gamma(a + immigrants, b + duration)."""
-    return latent["immigrants"], data.cells[0]
+    durations, _ = data.cells
+    return latent["immigrants"], durations
 
 
 class Baseline(ABC):
@@ -140,12 +142,12 @@ class Baseline(ABC):
         spans = []
         at_starts = []
         for index, (events, whole) in enumerate(zip(sequences, sequences.wholes, strict=True)):
-            own = self._intervals(events, events.start, events.end)
-            used, place = np.unique(own.cell, return_inverse=True)
-            lengths = np.bincount(place, np.diff(own.begins, append=events.end))
-            spans.append((np.full(len(used), index), used, lengths))
-            cells.append(own.cell_at(whole.times))
-            at_starts.append(own.cell[0])
+            intervals = self._intervals(events, events.start, events.end)
+            used, place = np.unique(intervals.cell, return_inverse=True)
+            lengths = np.bincount(place, np.diff(intervals.begins, append=events.end))
+            spans.append(CellLengths(np.full(len(used), index), used, lengths))
+            cells.append(intervals.cell_at(whole.times))
+            at_starts.append(intervals.cell[0])
         joined = CellLengths(*map(np.concatenate, zip(*spans, strict=True)))
         return Cells(
             np.concatenate(cells),
@@ -165,7 +167,10 @@ class Baseline(ABC):
 
     def _integrals(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         """Integrate each event's type's baseline from the start up to the event."""
-        parts = (self._step_function(params, x).until(x.times, x.types) for x in sequences)
+        parts = (
+            self._step_function(params, events).until(events.times, events.types)
+            for events in sequences
+        )
         return np.concatenate(list(parts))
 
     def _filter_steps(
@@ -173,8 +178,9 @@ class Baseline(ABC):
     ) -> tuple[Steps, Float[np.ndarray, "steps target"], list[np.ndarray]]:
         """Return `steps_of` with cuts at the baseline's borders too, and the rates in each step."""
         functions = [self._step_function(params, whole) for whole in sequences.wholes]
-        more = itertools.zip_longest(functions, cuts, fillvalue=())
-        steps, middles = steps_of(sequences, [np.append(f.borders[1:-1], x) for f, x in more])  # type: ignore[union-attr]
+        pairs = itertools.zip_longest(functions, cuts, fillvalue=())
+        all_cuts = [np.append(function.borders[1:-1], more) for function, more in pairs]  # type: ignore[union-attr]
+        steps, middles = steps_of(sequences, all_cuts)
         return steps, np.vstack(list(map(StepFunction.at, functions, middles))), middles
 
 
@@ -249,12 +255,14 @@ class StepBaseline(Baseline):
         return {"baseline": rates[:, None]}
 
     def _unobserved(self, sequences: Sequences) -> Params:
-        cells: Any = self._cells(sequences)
+        cells = self._cells(sequences)
+        assert cells is not None
         return {"baseline": cells.lengths[: self._num_cells()] == 0}
 
     def _check(self, sequences: Sequences) -> None:
         """Refuse a piece that holds an event and no time, whose estimate would be infinite."""
-        cells: Any = self._cells(sequences)
+        cells = self._cells(sequences)
+        assert cells is not None
         empty = cells.of_event[sequences.scored & (cells.lengths[cells.of_event] == 0)]
         if len(empty):
             raise ValueError(

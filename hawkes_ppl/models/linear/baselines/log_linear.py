@@ -78,7 +78,9 @@ class LogLinear(RegressionBaseline):
         filled = old.reindex(old.index.union([until]), method="ffill").dropna()
         before = old[old.index < rows.index[0]]
         after = filled[filled.index >= until]
-        table = pd.concat([before, rows, after.iloc[: len(after) * (until < self.end)]])
+        if not until < self.end:
+            after = after.iloc[:0]
+        table = pd.concat([before, rows, after])
         return dataclasses.replace(self, covariates=table, end=max(until, self.end))
 
     def _labels(self) -> Labels:

@@ -16,7 +16,8 @@ from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, StepBaseline
 
 _MOST_INTERVALS = 20_000_000
-_CALENDAR = {"hour": ("1h", 60), "day": ("1D", 24), "week": ("7D", 7), "year": ("366D", 12)}
+_USUAL_PIECES = {"hour": 60, "day": 24, "week": 7, "year": 12}
+_LENGTHS = {"hour": "1h", "day": "1D", "week": "7D"}  # years differ in theirs
 _MONDAY = pd.Timestamp("2001-01-01")
 
 
@@ -56,13 +57,13 @@ class Periodic(StepBaseline):
 
     def __post_init__(self) -> None:
         if isinstance(self.period, str):
-            check_choice("period", self.period, _CALENDAR)
+            check_choice("period", self.period, _USUAL_PIECES)
         elif not (isinstance(self.period, numbers.Real) and 0 < self.period < np.inf):
             raise ValueError(
                 f"period must be 'hour', 'day', 'week', 'year' or a positive number in the events' "
                 f"unit, not {self.period!r}."
             )
-        usual = _CALENDAR.get(str(self.period), (None, 24))[1]
+        usual = _USUAL_PIECES.get(str(self.period), 24)
         pieces = check_count("pieces", usual if self.pieces is None else self.pieces)
         if self.period == "year" and 12 % pieces:
             raise ValueError("A year's pieces are whole months. Pass pieces=1, 2, 3, 4, 6 or 12.")
@@ -92,7 +93,7 @@ class Periodic(StepBaseline):
         if self.period == "year":
             months = np.datetime64("2001-01") + index * np.timedelta64(12 // self._count, "M")
             return pd.DatetimeIndex(months.astype("datetime64[us]"))
-        length = pd.Timedelta(_CALENDAR[str(self.period)][0]) // pd.Timedelta("1us")
+        length = pd.Timedelta(_LENGTHS[str(self.period)]) // pd.Timedelta("1us")
         periods, piece = np.divmod(index, self._count)
         ticks = periods * length + piece * length // self._count
         return _MONDAY.as_unit("us") + pd.TimedeltaIndex(ticks.astype("timedelta64[us]"))
@@ -100,10 +101,14 @@ class Periodic(StepBaseline):
     def _labels(self) -> Labels:
         index = np.arange(self._count)
         if not isinstance(self.period, str):
-            return tuple(f"from {x:.6g}" for x in index * self.period / self._count)
+            return tuple(f"from {begin:.6g}" for begin in index * self.period / self._count)
         walls = self._wall_times(index)
-        clock = "%H:%M" + ":%S" * bool(walls.second.any())
-        clock = "%H:%M:%S.%f" if walls.microsecond.any() else clock
+        if walls.microsecond.any():
+            clock = "%H:%M:%S.%f"
+        elif walls.second.any():
+            clock = "%H:%M:%S"
+        else:
+            clock = "%H:%M"
         week = "%a" if self._count in (1, 7) else f"%a {clock}"
         return tuple(walls.strftime({"week": week, "year": "%b"}.get(self.period, clock)))
 
@@ -137,12 +142,15 @@ class Periodic(StepBaseline):
         if self.period == "year":
             periods = walls.year - _MONDAY.year + np.array([0, 1])
         else:
-            periods = (walls - _MONDAY) / pd.Timedelta(_CALENDAR[str(self.period)][0])
+            periods = (walls - _MONDAY) / pd.Timedelta(_LENGTHS[str(self.period)])
         index = self._indices(*periods)
         walls = self._wall_times(index)
         # A wall time may come twice or never, and a jump of the clock is a border too.
         begins = _clock_jumps(ends).append(
-            [walls.tz_localize(ends.tz, np.full(len(walls), s), "NaT") for s in (True, False)]
+            [
+                walls.tz_localize(ends.tz, np.full(len(walls), is_summer), "NaT")
+                for is_summer in (True, False)
+            ]
         )
         begins = begins.dropna().unique().sort_values()
         piece = np.maximum(walls.searchsorted(begins.tz_localize(None), side="right") - 1, 0)

@@ -33,7 +33,7 @@ class Piecewise(StepBaseline):
 
     def __post_init__(self) -> None:
         if isinstance(self.breaks, numbers.Real):
-            checked: Any = check_count("The number of pieces", self.breaks)
+            checked: int | tuple[Any, ...] = check_count("The number of pieces", self.breaks)
         else:
             checked = tuple(sorted_times(self.breaks, "breaks").tolist())
         object.__setattr__(self, "breaks", checked)
@@ -42,7 +42,10 @@ class Piecewise(StepBaseline):
         if not isinstance(self.breaks, int):
             return self
         clock = sequences.items[0]._clock
-        ends = [clock.numbers(e.calendar([e.start, e.end]), "start") for e in sequences]
+        ends = [
+            clock.numbers(events.calendar([events.start, events.end]), "start")
+            for events in sequences
+        ]
         inner = np.linspace(np.min(ends), np.max(ends), self.breaks + 1)[1:-1]
         return Piecewise(clock.calendar(np.unique(inner)))
 
@@ -55,8 +58,10 @@ class Piecewise(StepBaseline):
         return self.breaks
 
     def _labels(self) -> Labels:
-        shown = [f"{x:.10g}" if isinstance(x, float) else str(x) for x in self._break_times()]
-        return (f"before {shown[0]}", *(f"from {x}" for x in shown)) if shown else ("always",)
+        shown = [
+            f"{time:.10g}" if isinstance(time, float) else str(time) for time in self._break_times()
+        ]
+        return (f"before {shown[0]}", *(f"from {time}" for time in shown)) if shown else ("always",)
 
     def _borders(self, events: Events, low: float, high: float) -> Intervals:
         breaks = events._clock.numbers(parse_times(self._break_times()), "breaks")

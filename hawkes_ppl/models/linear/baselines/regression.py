@@ -2,6 +2,7 @@
 
 import functools
 from abc import abstractmethod
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,7 +23,9 @@ class RegressionBaseline(Baseline):
     """The rate `baseline[target]·exp(coefficients[target] · covariates)` in each cell."""
 
     _support = Support(
-        "log-linear or smooth baseline", "baseline", tuple(x for x in METHODS if x != "em")
+        "log-linear or smooth baseline",
+        "baseline",
+        tuple(method for method in METHODS if method != "em"),
     )
 
     @abstractmethod
@@ -45,9 +48,11 @@ class RegressionBaseline(Baseline):
     def _parameters(self, size: int) -> dict[str, Parameter]:
         values = self._covariates()
         bound = 700 / (np.abs(values).max() * values.shape[1] or 1)  # so that exp stays finite
-        details: Any = {"limits": (-bound, bound), "scale": 1 / _spread(values, np)}
+        scale = 1 / _spread(values, np)
         shape = (size, values.shape[1])
-        coefficients = Parameter(("target", "covariate"), shape, "real", **details)
+        coefficients = Parameter(
+            ("target", "covariate"), shape, "real", limits=(-bound, bound), scale=scale
+        )
         return {"baseline": Parameter(("target",), (size,)), "coefficients": coefficients}
 
     def _default_priors(self, sequences: Sequences) -> Priors:
@@ -62,7 +67,7 @@ class RegressionBaseline(Baseline):
         return ConjugateBlock("baseline", _baseline_statistics), *coefficients
 
 
-def _spread(covariates: Any, xp: Any = jnp) -> Float[Any, " covariate"]:
+def _spread(covariates: Any, xp: ModuleType = jnp) -> Float[Any, " covariate"]:
     std = xp.std(covariates, axis=0)
     return xp.where(std > 0, std, 1.0)
 
@@ -87,11 +92,13 @@ def _coefficient_block(column: int) -> MoveBlock:
     """Return the block that shifts a coefficient, scaled by its covariate's standard deviation."""
 
     def move(params: Params, shift: Array, data: Any) -> Params:
-        step = shift / _spread(data.cells[1])[column]
+        _, covariates = data.cells
+        step = shift / _spread(covariates)[column]
         return {"coefficients": params["coefficients"].at[:, column].add(step)}
 
     def information(params: Params, latent: Latent, data: Any) -> Array:
-        return latent["immigrants"] @ jnp.square(data.cells[1] / _spread(data.cells[1]))[:, column]
+        _, covariates = data.cells
+        return latent["immigrants"] @ jnp.square(covariates / _spread(covariates))[:, column]
 
     def free(masks: Params) -> Any:
         return masks["coefficients"][:, column]

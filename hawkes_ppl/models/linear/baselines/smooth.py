@@ -2,9 +2,10 @@
 
 import dataclasses
 import numbers
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -14,7 +15,7 @@ from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals
+from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, StepFunction
 from hawkes_ppl.models.linear.baselines.periodic import Periodic
 from hawkes_ppl.models.linear.baselines.regression import RegressionBaseline
 from hawkes_ppl.models.linear.baselines.smoothness import Smoothness, basis, learn
@@ -105,11 +106,11 @@ class Smooth(RegressionBaseline):
         span = self.span or tuple(clock.calendar(np.array([ends.min(), ends.max()])))
         low, high = clock.numbers(parse_times(span), "span").tolist()
         line = Timeline.of(sequences, season and _mean_rates(season, sequences))
-        found = learn(line, (low, high), self.length and self.length / (high - low))
+        learned = learn(line, (low, high), self.length and self.length / (high - low))
         return Smooth(
-            self.length or found.length * (high - low),
-            amplitude=self.amplitude or found.amplitude,
-            terms=self.terms or found.terms,
+            self.length or learned.length * (high - low),
+            amplitude=self.amplitude or learned.amplitude,
+            terms=self.terms or learned.terms,
             span=span,
             season=season,
         )
@@ -130,8 +131,9 @@ class Smooth(RegressionBaseline):
         return max(_CELLS_PER_TERM * self._terms, _LEAST_CELLS), pieces
 
     def _labels(self) -> Labels:
+        _, pieces = self._shape
         trend = (f"trend {k + 1}" for k in range(self._terms))
-        return *trend, *(f"season {k}" for k in range(1, self._shape[1]))
+        return *trend, *(f"season {k}" for k in range(1, pieces))
 
     @cached_property
     def _columns(self) -> Float[np.ndarray, "cell covariate"]:
@@ -148,11 +150,11 @@ class Smooth(RegressionBaseline):
 
     def _default_priors(self, sequences: Sequences) -> Priors:
         terms = self._terms
-        pieces = self._shape[1]
-        own = cast(Any, self)
-        prior = Smoothness(
-            own.length / np.ptp(self._ends(sequences.items[0])), own.amplitude, terms
-        )
+        _, pieces = self._shape
+        assert self.length is not None
+        assert self.amplitude is not None
+        span = np.ptp(self._ends(sequences.items[0]))
+        prior = Smoothness(self.length / span, self.amplitude, terms)
         scales = np.append(
             prior.standard_deviations(), [_SEASON_SPREAD / pieces**0.5] * (pieces - 1)
         )
@@ -171,13 +173,16 @@ class Smooth(RegressionBaseline):
 
     def __repr__(self) -> str:
         shown = {"length": self.length, "amplitude": self.amplitude, "terms": self.terms}
-        given = ", ".join(f"{name}={x:.3g}" for name, x in shown.items() if x is not None)
-        return f"Smooth({given})" + f" + {self.season!r}" * bool(self.season)
+        listed = ", ".join(
+            f"{name}={value:.3g}" for name, value in shown.items() if value is not None
+        )
+        return f"Smooth({listed}) + {self.season!r}" if self.season else f"Smooth({listed})"
 
 
-def _mean_rates(season: Periodic, sequences: Sequences) -> Any:
+def _mean_rates(season: Periodic, sequences: Sequences) -> Callable[[Events], StepFunction]:
     """Return the map from a sequence to the step function of each piece's mean rate."""
-    cells: Any = season._cells(sequences)
+    cells = season._cells(sequences)
+    assert cells is not None
     counts = np.full((len(sequences.labels), cells.size), 0.5)
     np.add.at(counts, (sequences.types, cells.of_event), sequences.scored)
     lengths = np.maximum(cells.lengths, cells.lengths.mean() / 100)

@@ -64,7 +64,8 @@ def _of_block(
     jumps: Float[Array, "#target #source terms features"],
     block: Targets,
 ) -> Float[Array, "source slots features"]:
-    rate, jump = (x[0] if len(x) == 1 else x[block.type] for x in (rates, jumps))
+    rate = rates[0] if len(rates) == 1 else rates[block.type]
+    jump = jumps[0] if len(jumps) == 1 else jumps[block.type]
     # XLA does not vectorise an exponential that it has fused with a gather.
     left = lax.optimization_barrier(decayed_sums.at_rows(table, block.type, block.row))
     left *= jnp.exp(-rate[:, None] * block.lag[..., None])
@@ -76,21 +77,24 @@ def _of_block(
 def _by_type(decays: Decays, weights: Weights, index: EventIndex) -> Features:
     """Scan each source type's events, a few decays at a time."""
 
-    def add(totals: tuple[Array, Array], some: tuple[Array, ...]) -> tuple[Any, None]:
-        decays, weights = some
+    def add(totals: tuple[Array, Array], group: tuple[Array, ...]) -> tuple[Any, None]:
+        sums_so_far, exposure_so_far = totals
+        decays, weights = group
         # The decays go last, where one step of the scan and one gather serve them all.
         sources = index.sources
         rates = jnp.moveaxis(decays, 0, -1)
         factors = jnp.exp(-decayed_sums.by_row(rates, sources.type) * sources.gap[:, None])
         terms = (sources.event >= 0 if sources.weight is None else sources.weight)[..., None]
         table = linear_recurrence(jnp.where(sources.continues[:, None], factors, 0), terms, -2)
-        borders = jax.vmap(decayed_sums.across_windows, (2, 0, None))([table], decays, index)[0]
+        (borders,) = jax.vmap(decayed_sums.across_windows, (2, 0, None))([table], decays, index)
         exposure = jnp.sum(weights * (index.counts + borders)[:, None], axis=0)
         jumps = (weights * decays[:, None]).transpose(2, 3, 0, 1)
 
         def add_chunk(sums: Array, chunk: Targets, number: Array) -> Array:
             def add_block(block: Array, sums: Array) -> Array:
-                of_block = _of_block(table, rates, jumps, jax.tree.map(lambda x: x[block], chunk))
+                of_block = _of_block(
+                    table, rates, jumps, jax.tree.map(lambda leaf: leaf[block], chunk)
+                )
                 return sums.at[number, block].add(of_block)
 
             if is_parallel():
@@ -98,16 +102,16 @@ def _by_type(decays: Decays, weights: Weights, index: EventIndex) -> Features:
                 return sums.at[number].add(whole)
             return lax.fori_loop(0, len(chunk.type), add_block, sums)  # each stays in the cache
 
-        return (chunks.each_chunk(add_chunk, totals[0], index), totals[1] + exposure), None
+        return (chunks.each_chunk(add_chunk, sums_so_far, index), exposure_so_far + exposure), None
 
-    (num_chunks, blocks, slots) = index.targets.event.shape
+    num_chunks, blocks, slots = index.targets.event.shape
     sources = index.counts.shape[1]
     count = weights.shape[1]
     size = gcd(len(decays), _AT_ONCE)
-    shapes = (num_chunks, blocks, sources, slots, count), (count, decays.shape[1], sources)
-    zeros = jnp.zeros(shapes[0], decays.dtype), jnp.zeros(shapes[1], decays.dtype)
-    groups = tuple(x.reshape(-1, size, *x.shape[1:]) for x in (decays, weights))
-    sums, exposure = lax.scan(add, zeros, groups)[0]
+    no_sums = jnp.zeros((num_chunks, blocks, sources, slots, count), decays.dtype)
+    no_exposure = jnp.zeros((count, decays.shape[1], sources), decays.dtype)
+    groups = tuple(terms.reshape(-1, size, *terms.shape[1:]) for terms in (decays, weights))
+    (sums, exposure), _ = lax.scan(add, (no_sums, no_exposure), groups)
     return Features(
         lambda chunk, of_chunk: list(jnp.moveaxis(of_chunk, -1, 0)), list(exposure), sums
     )

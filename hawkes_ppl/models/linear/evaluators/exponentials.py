@@ -63,7 +63,7 @@ class OneExponential(Recursion):
 def _side_by_side(by_component: Iterable[list[Array]]) -> list[Array]:
     """Join the components' features, so that each component of each source is a source itself."""
     stacks = (jnp.stack(arrays, axis=2) for arrays in zip(*by_component, strict=True))
-    return [x.reshape(len(x), -1, *x.shape[3:]) for x in stacks]
+    return [stack.reshape(len(stack), -1, *stack.shape[3:]) for stack in stacks]
 
 
 @dataclass(frozen=True)

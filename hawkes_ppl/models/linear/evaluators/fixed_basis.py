@@ -32,7 +32,8 @@ class FixedBasis(LagQuadrature):
 
     def index(self, table: EventTable) -> EventIndex:
         index = build_index(table)
-        density, distribution = (partial(self.kernel._basis, derivative=k) for k in (1, 0))
+        density = partial(self.kernel._basis, derivative=1)
+        distribution = partial(self.kernel._basis, derivative=0)
         at_events = Queries.at_events(table, index.targets.event)
         rule, _ = lag_rule(table, at_events, lambda *_: self.kernel._knots, density)
         sums = rule.far if table.weights is not None else np.maximum(rule.far, 0)

@@ -7,6 +7,7 @@ lag, whose weights depend only on the events, so a pass evaluates the kernel at 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -46,6 +47,7 @@ _NEGLIGIBLE = 1e-4  # of the kernel's mass
 _MOST_MASS_ERROR = 0.01  # beyond which a fit warns
 _GRID_LAGS = 64  # the multiples of the clock's step at which a narrow peak is looked for
 _BATCH = 1 << 16  # queries × sources whose rules are in memory together
+_BY_SOURCE = ("count", "near", "sign", "far")  # the fields of a `WindowRule` with that first axis
 
 
 def capped(density: Function, step: Array) -> Function:
@@ -68,7 +70,11 @@ def _with_last_axis(params: Params) -> Params:
 
 
 def mass_error(
-    density: Function, distribution: Function, params: Params, windows: WindowRule, xp: Any = jnp
+    density: Function,
+    distribution: Function,
+    params: Params,
+    windows: WindowRule,
+    xp: ModuleType = jnp,
 ) -> Any:
     """Return how much more mass the rule's polynomials have than the kernel itself."""
     params = _with_last_axis(params)
@@ -98,11 +104,12 @@ def exposure(
     )
     for rule in (windows, grid):
         error, *its_derivatives = (
-            mass_error(*x, params, rule) for x in zip(density, distribution, strict=True)
+            mass_error(of_density, of_distribution, params, rule)
+            for of_density, of_distribution in zip(density, distribution, strict=True)
         )
         charge = jnp.where(error > _NEGLIGIBLE, windows.count, 0)
         excess = [error - _NEGLIGIBLE, *its_derivatives]
-        totals = [x + charge * more for x, more in zip(totals, excess, strict=True)]
+        totals = [total + charge * more for total, more in zip(totals, excess, strict=True)]
     return totals
 
 
@@ -115,7 +122,7 @@ def _over_the_past(
 ) -> Float[np.ndarray, " queries"]:
     """Add up branching × a function of the lag over the past, for one target."""
     params = process.kernel_at(np.array([[[target]]]), np.arange(table.num_types)[:, None, None])
-    params = jax.tree.map(lambda x: np.reshape(x, (-1, 1, 1)), params)
+    params = jax.tree.map(lambda value: np.reshape(value, (-1, 1, 1)), params)
     values = partial(at_lags, partial(function, xp=np), params, xp=np)
     size = max(_BATCH // table.num_types, 1)
     batches = [np.zeros(0)]
@@ -136,7 +143,7 @@ class LagQuadrature(Evaluator):
     def index(self, table: EventTable) -> EventIndex:
         index = build_index(table)
         rule, windows = event_rules(table, index.targets.event)
-        by_slot = tuple(np.ascontiguousarray(x.transpose(2, 3, 0, 1, 4)) for x in rule)
+        by_slot = tuple(np.ascontiguousarray(weights.transpose(2, 3, 0, 1, 4)) for weights in rule)
         return index._replace(
             targets=index.targets._replace(kernel_data=by_slot), kernel_data=windows
         )
@@ -147,7 +154,9 @@ class LagQuadrature(Evaluator):
         density = derivatives(capped(self.kernel._density, windows.step), names, order)
         distribution = derivatives(self.kernel._distribution, names, order)
         by_lag = _with_last_axis(params)
-        at_nodes = jnp.stack([at_lags(f, by_lag, windows.nodes) for f in density], axis=2)
+        at_nodes = jnp.stack(
+            [at_lags(function, by_lag, windows.nodes) for function in density], axis=2
+        )
 
         def at_events(chunk: Targets, _: None) -> list[Array]:
             near, far = chunk.kernel_data
@@ -155,7 +164,9 @@ class LagQuadrature(Evaluator):
                 by_block(at_nodes, chunk), (*far.shape[:2], *at_nodes.shape[2:])
             )
             older = contract("bifn,bins->fbis", of_nodes, far)
-            by_slot = {name: by_block(x, chunk)[..., None, None] for name, x in params.items()}
+            by_slot = {
+                name: by_block(value, chunk)[..., None, None] for name, value in params.items()
+            }
             return [
                 at_lags(function, by_slot, near).sum(axis=2) + of_older
                 for function, of_older in zip(density, older, strict=True)
@@ -166,7 +177,7 @@ class LagQuadrature(Evaluator):
     def link_sums(self, table: EventTable, shared: bool) -> LinkSums:
         targets, event = target_events(SortedEvents(table))
         rule, windows = event_rules(table, event)
-        in_blocks = LagRule._make(np.ascontiguousarray(x.swapaxes(1, 2)) for x in rule)
+        in_blocks = LagRule._make(np.ascontiguousarray(weights.swapaxes(1, 2)) for weights in rule)
         return LinkSums(QuadratureSums(self.kernel), targets, (in_blocks, windows))
 
     def excitation_at(
@@ -221,10 +232,13 @@ class QuadratureSums:
         rule, windows = data
         params = dict(zip(self.kernel.names, kernel, strict=True))
         density = capped(self.kernel._density, windows.step)
-        near, far = (targets.of_source(x, source) for x in rule)
+        near = targets.of_source(rule.near, source)
+        far = targets.of_source(rule.far, source)
         by_slot = {name: targets.spread(value)[..., None] for name, value in params.items()}
         at_nodes = at_lags(density, by_slot, windows.nodes[:, None])
         sums = at_lags(density, by_slot, near).sum(axis=1) + jnp.sum(at_nodes * far, axis=1)
-        ends = WindowRule._make([*(take(x, source) for x in windows[:4]), *windows[4:]])
+        ends = windows._replace(
+            **{name: take(getattr(windows, name), source) for name in _BY_SOURCE}
+        )
         (integral,) = exposure([density], [self.kernel._distribution], params, ends)
         return jnp.maximum(sums, 0), integral.reshape(-1)

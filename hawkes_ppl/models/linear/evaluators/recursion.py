@@ -103,7 +103,8 @@ def _excitation(
 def _integral(jump: Pairs, decay: Pairs, index: EventIndex) -> Float[Array, "chunks blocks slots"]:
     """Return Σ (jump/decay)·(1 − exp(−decay·lag)) over each event's past."""
     no_decay = jnp.zeros((1, 1))
-    counts, sums = (decayed_sums.tabulate(index.sources, rate, 0) for rate in (no_decay, decay))
+    counts = decayed_sums.tabulate(index.sources, no_decay, 0)
+    sums = decayed_sums.tabulate(index.sources, decay, 0)
 
     def of_chunk(chunk: Targets) -> Float[Array, "blocks slots"]:
         chunk = located(chunk, index)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -50,14 +51,14 @@ class Kernel(ABC):
         """Return typical parameters under which the lags are about 1/decay."""
 
     @abstractmethod
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         """Return the log-density at a lag of 0 or more."""
 
     @abstractmethod
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         """Return the log-probability of a longer lag."""
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         """Return the lag at which `log_survival` has a value; by default from a bisection."""
         shape = np.broadcast_shapes(np.shape(level), *map(np.shape, params.values()))
         log_lag = np.zeros(shape)
@@ -77,7 +78,8 @@ class Kernel(ABC):
     def default_priors(self, sequences: Sequences) -> Priors:
         """Return wide priors. By default they are log-normal, and span the data's time scales."""
         decay = decay_prior(sequences)
-        here, there = (self.from_time_scale(np.exp(decay.loc + k * decay.scale)) for k in (0, 1))
+        here = self.from_time_scale(np.exp(decay.loc))
+        there = self.from_time_scale(np.exp(decay.loc + decay.scale))
         spreads = {name: max(abs(np.log(there[name] / here[name])), 1.0) for name in self.names}
         return {name: dist.LogNormal(np.log(here[name]), spreads[name]) for name in self.names}
 
@@ -93,7 +95,7 @@ class Kernel(ABC):
         return self
 
     def _mixture(self) -> Mixture | None:
-        """Return that capability, if the kernel has components that can swap their places."""
+        """Return the capability `Mixture`, if the kernel's components can swap their places."""
         return None
 
     def _methods(self, methods: tuple[str, ...], one_link: bool) -> tuple[str, ...]:
@@ -152,17 +154,18 @@ class Kernel(ABC):
 
     def _time_scales(self, params: Params) -> tuple[Any, Any]:
         """Return the decay of an exponential kernel as fast as this, and a lag that few pass."""
-        median, far = (self.inverse_log_survival(params, x, np) for x in (-np.log(2), -5.0))
+        median = self.inverse_log_survival(params, -np.log(2), np)
+        far = self.inverse_log_survival(params, -5.0, np)
         return np.log(2) / median, far
 
     def _mean(self, params: Params) -> Any:
         """Return the mean lag, if the summary should show it."""
         return None
 
-    def _density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def _density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return xp.exp(self.log_density(params, lag, xp))
 
-    def _distribution(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def _distribution(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return -xp.expm1(self.log_survival(params, lag, xp))
 
     def _borders(self, shortest: float, longest: float) -> Float[np.ndarray, " intervals+1"]:

@@ -1,6 +1,7 @@
 """Kernels with a delay before their peak: the gamma, log-normal and Weibull distributions."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.incomplete_gamma import gamma_cdf
 
 
-def _special(xp: Any) -> Any:
+def _special(xp: ModuleType) -> ModuleType:
     return special if xp is np else jax_special
 
 
@@ -47,23 +48,23 @@ class Gamma(Kernel):
     def from_time_scale(self, decay: float) -> Params:
         return {"scale": 0.5 / decay, "shape": 2.0}
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         shape = params["shape"]
         scale = params["scale"]
         functions = _special(xp)
         constant = shape * xp.log(scale) + functions.gammaln(shape)
         return functions.xlogy(shape - 1, lag) - lag / scale - constant
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         if xp is np:
             return np.log(special.gammaincc(params["shape"], lag / params["scale"]) + 1e-120)
         return jnp.log(jnp.maximum(1 - at_lags(self._distribution, params, lag), 1e-30))
 
-    def _distribution(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def _distribution(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         function = special.gammainc if xp is np else gamma_cdf
         return function(xp.asarray(params["shape"]), lag / params["scale"])
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         return params["scale"] * special.gammainccinv(params["shape"], np.exp(level))
 
     def _mean(self, params: Params) -> Any:
@@ -88,18 +89,18 @@ class LogNormal(Kernel):
     def from_time_scale(self, decay: float) -> Params:
         return {"mu": -np.log(decay), "sigma": 1.0}
 
-    def _score(self, params: Params, lag: Any, xp: Any) -> Any:
+    def _score(self, params: Params, lag: Any, xp: ModuleType) -> Any:
         return (xp.log(xp.maximum(lag, 1e-37)) - params["mu"]) / params["sigma"]
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         score = self._score(params, lag, xp)
         sigma = params["sigma"]
         return -score * (score / 2 + sigma) - params["mu"] - xp.log(sigma * np.sqrt(2 * np.pi))
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return xp.where(lag > 0, _special(xp).log_ndtr(-self._score(params, lag, xp)), 0)
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         return np.exp(params["mu"] - params["sigma"] * special.ndtri_exp(level))
 
     def _mean(self, params: Params) -> Any:
@@ -122,19 +123,20 @@ class Weibull(Kernel):
     def from_time_scale(self, decay: float) -> Params:
         return {"scale": 1 / decay, "shape": 1.3}
 
-    def _log_hazard(self, params: Params, lag: Any, xp: Any) -> tuple[Any, Any]:
+    def _log_hazard(self, params: Params, lag: Any, xp: ModuleType) -> tuple[Any, Any]:
         """Return log(lag), and the logarithm of the cumulative hazard, which is kept finite."""
         log_lag = xp.log(xp.maximum(lag, 1e-37))
         return log_lag, xp.minimum(params["shape"] * (log_lag - xp.log(params["scale"])), 30)
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         log_lag, log_hazard = self._log_hazard(params, lag, xp)
         return xp.log(params["shape"]) - log_lag + log_hazard - xp.exp(log_hazard)
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
-        return xp.where(lag > 0, -xp.exp(self._log_hazard(params, lag, xp)[1]), 0)
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
+        _, log_hazard = self._log_hazard(params, lag, xp)
+        return xp.where(lag > 0, -xp.exp(log_hazard), 0)
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         return params["scale"] * (-level) ** (1 / params["shape"])
 
     def _mean(self, params: Params) -> Any:

@@ -1,6 +1,7 @@
 """The exponential kernel, decay·exp(−decay·lag)."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,13 +31,13 @@ class Exponential(Kernel):
     def from_time_scale(self, decay: float) -> Params:
         return {"decay": decay}
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return xp.log(params["decay"]) - params["decay"] * lag
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return -params["decay"] * lag
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = jnp) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = jnp) -> Any:
         return -level / params["decay"]
 
     def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:

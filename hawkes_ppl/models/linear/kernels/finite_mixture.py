@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +13,7 @@ from hawkes_ppl.models.parameters import Params
 
 ONE_TIME_SCALE = (
     "Missing events and jumps are drawn by Gibbs sampling, which moves each of a kernel's "
-    "parameters "
-    "by itself, and a mixture's weights must add up to 1"
+    "parameters by itself, and a mixture's weights must add up to 1"
 )
 
 
@@ -35,15 +35,19 @@ class FiniteMixture(Kernel):
         return tuple(f"{name} {k}" for name in self._vectors for k in range(self._size))
 
     def _scalars(self, params: Params) -> Params:
-        return {f"{n} {k}": params[n][..., k] for n in self._vectors for k in range(self._size)}
+        return {
+            f"{name} {k}": params[name][..., k] for name in self._vectors for k in range(self._size)
+        }
 
-    def _vector(self, name: str, params: Params, xp: Any = jnp) -> Float[Any, "... component"]:
+    def _vector(
+        self, name: str, params: Params, xp: ModuleType = jnp
+    ) -> Float[Any, "... component"]:
         return xp.stack([params[f"{name} {k}"] for k in range(self._size)], axis=-1)
 
     def _by_component(self, branching: Any, params: Params) -> Float[Any, "... source*component"]:
         """Return the expected children of each link's components, side by side."""
-        each = branching[..., None] * self._vector("weights", params)
-        return each.reshape(*each.shape[:-2], -1)
+        children = branching[..., None] * self._vector("weights", params)
+        return children.reshape(*children.shape[:-2], -1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Components(Kernel):
     def from_time_scale(self, decay: float) -> Params:
         raise NotImplementedError
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         raise NotImplementedError
 
     log_survival = log_density

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -18,23 +19,26 @@ def derivatives(function: Function, names: Sequence[str], order: int) -> list[Fu
     """Return an entrywise function and its derivatives up to `order`, as `Features` lists them."""
 
     def derivative(function: Function, name: str) -> Function:
-        def of(params: Params, lag: Any) -> Array:
-            here = params[name]
-            return jax.jvp(
-                lambda x: function(params | {name: x}, lag), (here,), (jnp.ones_like(here),)
-            )[1]
+        def differentiated(params: Params, lag: Any) -> Array:
+            def of_value(value: Array) -> Array:
+                return function(params | {name: value}, lag)
 
-        return of
+            _, tangent = jax.jvp(of_value, (params[name],), (jnp.ones_like(params[name]),))
+            return tangent
+
+        return differentiated
 
     return [functools.reduce(derivative, some, function) for some in multi_indices(names, order)]
 
 
 def multi_indices(names: Sequence[str], order: int) -> list[tuple[str, ...]]:
-    """Return the parameters in which each of those derivatives is taken."""
-    return [x for count in range(order + 1) for x in combinations_with_replacement(names, count)]
+    """Return the parameters in which each derivative up to `order` is taken, the value first."""
+    return [
+        taken for count in range(order + 1) for taken in combinations_with_replacement(names, count)
+    ]
 
 
-def at_lags(function: Function, params: Params, lag: Any, xp: Any = jnp) -> Any:
+def at_lags(function: Function, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
     """Evaluate a function at the lags of a quadrature rule, of which 0 stands for no event."""
     values = function(params, xp.where(lag > 0, lag, 1))
     # Where a density is 0, the derivative of its logarithm may not be finite.

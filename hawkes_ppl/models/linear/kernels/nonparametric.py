@@ -4,6 +4,7 @@ import functools
 import numbers
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -94,17 +95,17 @@ class Nonparametric(FiniteMixture):
         scales = sequences.scales
         tied = np.count_nonzero(sequences.waits == 0) > len(sequences.waits) / 100
         tied &= sequences._resolution is None
-        given = self.knots[-1] if self.knots else self.support
-        if tied and given and given <= 1 / scales.fastest:
+        chosen_support = self.knots[-1] if self.knots else self.support
+        if tied and chosen_support and chosen_support <= 1 / scales.fastest:
             raise ValueError(
-                f"The support {given:.3g} is no longer than the times' rounding step, "
+                f"The support {chosen_support:.3g} is no longer than the times' rounding step, "
                 f"{1 / scales.fastest:.3g}, so no event would excite another. Pass a longer "
                 "support, or leave it out."
             )
         if self.knots:
             return self
         first = 2 / scales.fastest if tied else 0.25 / scales.fast
-        support = given or max(min(sequences.duration / 20, 1 / scales.slowest), 8 * first)
+        support = chosen_support or max(min(sequences.duration / 20, 1 / scales.slowest), 8 * first)
         if self.bin_width:
             return replace(self, support=min(support, MOST_KNOTS * self.bin_width))
         first = min(first, support / 4)
@@ -149,14 +150,14 @@ class Nonparametric(FiniteMixture):
         ]
         return np.polyfit(shares, values.reshape(5, -1), 4).reshape(values.shape)
 
-    def _evaluate(self, params: Params, lag: Any, xp: Any, density: bool) -> Any:
+    def _evaluate(self, params: Params, lag: Any, xp: ModuleType, density: bool) -> Any:
         weights = self._vector("weights", params, xp)
         knots = xp.asarray(self._knots)
         link = np.arange(weights[..., 0].size).reshape(weights.shape[:-1])[..., None]
         weights = xp.pad(weights.reshape(-1, self._size), [(0, 0), (0, 4)])
         interval = xp.clip(xp.searchsorted(knots, lag, side="right") - 1, 0, self._size - 1)
         width = xp.diff(knots)[interval]
-        own = interval[..., None] + np.arange(4)
+        splines = interval[..., None] + np.arange(4)
         share = xp.minimum((lag - knots[interval]) / width, 1)[..., None]
         powers = (
             self._polynomials[:-1] * -np.arange(4, 0, -1)[:, None, None]
@@ -164,20 +165,21 @@ class Nonparametric(FiniteMixture):
             else self._polynomials
         )
         values = functools.reduce(
-            lambda total, x: total * share + x, xp.asarray(powers)[:, interval]
+            lambda horner, coefficient: horner * share + coefficient,
+            xp.asarray(powers)[:, interval],
         )
-        found = xp.sum(weights[link, own] * values, axis=-1)
+        total = xp.sum(weights[link, splines] * values, axis=-1)
         later = xp.cumsum(weights[:, ::-1], axis=1)[:, ::-1][link[..., 0], interval + 4]
-        found = found / width if density else found + later
-        return xp.log(xp.maximum(xp.where(lag < knots[-1], found, 0), 1e-30))
+        total = total / width if density else total + later
+        return xp.log(xp.maximum(xp.where(lag < knots[-1], total, 0), 1e-30))
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return self._evaluate(params, xp.asarray(lag), xp, density=True)
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return self._evaluate(params, xp.asarray(lag), xp, density=False)
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         weights = self._vector("weights", params, np)
         at_knots = weights @ (1 - self._basis(self._knots[1:-1], 0)).T
         interval = np.sum(at_knots > np.exp(level)[..., None], axis=-1)

@@ -6,6 +6,7 @@ exponentially, so that a heavy tail costs only a few more terms (McLean, 2018).
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,19 +49,19 @@ class PowerLaw(ExponentialMixture):
     def _initial_values(self, decays: Float[np.ndarray, " grid"]) -> list[Params]:
         return super()._initial_values(decays[::-2])  # one power law spans several time scales
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         scale = params["scale"]
         exponent = params["exponent"]
         return xp.log((exponent - 1) / scale) - exponent * xp.log(1 + lag / scale)
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return (1 - params["exponent"]) * xp.log1p(lag / params["scale"])
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = jnp) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = jnp) -> Any:
         return params["scale"] * xp.expm1(xp.minimum(level / (1 - params["exponent"]), 80))
 
     def _time_scales(self, params: Params) -> tuple[Any, Any]:
-        """Return those of the exponential kernel that starts as high, since the tail has none."""
+        """Return the time scales of the exponential that starts as high: the tail has none."""
         rate = (params["exponent"] - 1) / params["scale"]
         return rate, 5 / rate
 
@@ -96,5 +97,5 @@ class PowerLaw(ExponentialMixture):
             new *= jnp.exp(jnp.clip(-excess / (new * polygamma(1, new) - free["scale"]), -1, 1))
         new = jnp.where(free["exponent"], new, power)
         valid = (children > 1e-12) & (mean > 0) & jnp.isfinite(new)
-        found = {"scale": scale * new / mean, "exponent": 1 + new}
-        return {name: jnp.where(valid, found[name], params[name]) for name in found}
+        updated = {"scale": scale * new / mean, "exponent": 1 + new}
+        return {name: jnp.where(valid, updated[name], params[name]) for name in updated}

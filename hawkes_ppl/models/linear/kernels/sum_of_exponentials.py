@@ -1,6 +1,7 @@
 """`SumOfExponentials`: a kernel with several time scales, each of which has a scan of its own."""
 
 from dataclasses import KW_ONLY, dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -79,10 +80,12 @@ class SumOfExponentials(FiniteMixture):
         return self.components or 1
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        axis = ("component",), (self._size,)
+        dims = ("component",)
+        shape = (self._size,)
+        limits = decay_limits(sequences)
         return {
-            "decay": Parameter(*axis, limits=decay_limits(sequences), forced=self.decays or np.nan),
-            "weights": Parameter(*axis, "simplex", forced=1.0 if self._size == 1 else np.nan),
+            "decay": Parameter(dims, shape, limits=limits, forced=self.decays or np.nan),
+            "weights": Parameter(dims, shape, "simplex", forced=1.0 if self._size == 1 else np.nan),
         }
 
     def default_priors(self, sequences: Sequences) -> Priors:
@@ -96,24 +99,27 @@ class SumOfExponentials(FiniteMixture):
         """Spread the decays over all time scales, and over the slower and the faster ones."""
         low, high = np.log(decays[[0, -1]])
         spans = ((0, 1), (0, 0.6), (0.2, 0.8), (0.4, 1), (0.7, 1.2))
-        shares = (np.linspace(a, b, 2 * self._size + 1)[1::2] for a, b in spans)
+        shares = (np.linspace(first, last, 2 * self._size + 1)[1::2] for first, last in spans)
         even = self.from_time_scale(1.0)
-        return [even | {"decay": np.exp(low + (high - low) * own)} for own in shares]
+        return [even | {"decay": np.exp(low + (high - low) * share)} for share in shares]
 
     def _restarts(self, params: Params) -> list[Params]:
         """Move each component in turn to each gap between the others, and beyond both ends."""
+        if self._size == 1 or self.decays:
+            return []
         order = np.argsort(params["decay"], axis=-1)
-        found = []
-        decays, weights = (np.take_along_axis(params[n], order, -1) for n in self._vectors)
-        for moved in range(self._size if self._size > 1 and not self.decays else 0):
+        decays = np.take_along_axis(params["decay"], order, -1)
+        weights = np.take_along_axis(params["weights"], order, -1)
+        restarts = []
+        for moved in range(self._size):
             logs = np.log(np.delete(decays, moved, -1))
             kept = np.delete(weights, moved, -1) + 0.02
             ends = np.concatenate([logs[..., :1] - 5, logs, logs[..., -1:] + 5], axis=-1)
             kept *= 0.85 / kept.sum(axis=-1, keepdims=True)
             for gap in range(self._size):
                 new = np.insert(logs, gap, (ends[..., gap] + ends[..., gap + 1]) / 2, -1)
-                found.append({"decay": np.exp(new), "weights": np.insert(kept, gap, 0.15, -1)})
-        return found
+                restarts.append({"decay": np.exp(new), "weights": np.insert(kept, gap, 0.15, -1)})
+        return restarts
 
     def _mixture(self) -> Mixture:
         def survival(params: Params, lag: float) -> np.ndarray:
@@ -125,18 +131,19 @@ class SumOfExponentials(FiniteMixture):
         """Prefer NUTS for one link: it follows the ridges among the components better."""
         return tuple(sorted(methods, key=lambda name: not (one_link and name == "nuts")))
 
-    def _log_mixture(self, params: Params, lag: Any, power: int, xp: Any) -> Any:
-        decays, weights = (self._vector(name, params, xp) for name in self._vectors)
+    def _log_mixture(self, params: Params, lag: Any, power: int, xp: ModuleType) -> Any:
+        decays = self._vector("decay", params, xp)
+        weights = self._vector("weights", params, xp)
         add = special.logsumexp if xp is np else jax.nn.logsumexp
         return add(-decays * xp.asarray(lag)[..., None], b=weights * decays**power, axis=-1)
 
-    def log_density(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return self._log_mixture(params, lag, 1, xp)
 
-    def log_survival(self, params: Params, lag: Any, xp: Any = jnp) -> Any:
+    def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return self._log_mixture(params, lag, 0, xp)
 
-    def inverse_log_survival(self, params: Params, level: Any, xp: Any = np) -> Any:
+    def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         """Solve by Newton's method, which rises to the root, since the function is convex."""
         lag = np.zeros(np.broadcast_shapes(np.shape(level), np.shape(params["decay 0"])))
         for _ in range(100):
@@ -147,13 +154,14 @@ class SumOfExponentials(FiniteMixture):
         return np.maximum(lag, 0)
 
     def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
-        decays, weights = (jnp.moveaxis(self._vector(n, params), -1, 0) for n in self._vectors)
+        decays = jnp.moveaxis(self._vector("decay", params), -1, 0)
+        weights = jnp.moveaxis(self._vector("weights", params), -1, 0)
         return decays, weights
 
     def _components(self, branching: Any, params: Params) -> tuple[Kernel, Any, Params]:
-        each = self._by_component(branching, params)
+        children = self._by_component(branching, params)
         decays = self._vector("decay", params)
         decays = jnp.broadcast_to(decays, (len(decays), branching.shape[-1], self._size))
         if self.decays:
-            return Components(self, ()), each, {}
-        return Components(self, ("decay",)), each, {"decay": decays.reshape(len(decays), -1)}
+            return Components(self, ()), children, {}
+        return Components(self, ("decay",)), children, {"decay": decays.reshape(len(decays), -1)}

@@ -19,7 +19,9 @@ from hawkes_ppl.numerics.event_index import EventIndex
 _MANY_TYPES = 64
 
 
-def choose_backend(process: LinearProcess, index: EventIndex, order: int) -> Callable[..., Any]:
+def choose_backend(
+    process: LinearProcess, index: EventIndex, order: int
+) -> Callable[..., Expansion]:
     """Return the fastest function that can compute the derivatives up to `order`."""
     plain = index.sources.weight is None and index.targets.cell is None
     if evaluator_of(process.kernel).is_markov and plain and process.kernel_values[0].size == 1:
@@ -39,7 +41,7 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
 @jax.custom_jvp
 def log_likelihood(process: LinearProcess, index: EventIndex) -> Float[Array, " target"]:
     """Return each target's log-likelihood. Its gradient is one forward pass, and stores nothing."""
-    return value_and_derivatives(process, index, 0)[0]
+    return value_and_derivatives(process, index, 0).value
 
 
 def _varies(tangent: Any) -> bool:
@@ -47,20 +49,28 @@ def _varies(tangent: Any) -> bool:
 
 
 @partial(log_likelihood.defjvp, symbolic_zeros=True)
-def _log_likelihood_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
-    if not any(map(_varies, jax.tree.leaves(tangents[1]))):
-        value, gradient, _ = value_and_derivatives(*primals, 1)
-        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
-        parts = [(x * t).reshape(len(value), -1).sum(axis=1) for x, t in pairs if _varies(t)]
+def _log_likelihood_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    process, index = primals
+    process_tangent, index_tangent = tangents
+    if not any(map(_varies, jax.tree.leaves(index_tangent))):
+        value, gradient, _ = value_and_derivatives(process, index, 1)
+        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(process_tangent), strict=True)
+        parts = [
+            (slope * tangent).reshape(len(value), -1).sum(axis=1)
+            for slope, tangent in pairs
+            if _varies(tangent)
+        ]
         return value, sum(parts, jnp.zeros_like(value))
     # The hand-written gradient does not cover the events' weights, so this one is automatic.
     leaves = jax.tree.leaves(primals)
     tree = jax.tree.structure(primals)
-    varying = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if _varies(t)}
+    varying = {
+        k: tangent for k, tangent in enumerate(jax.tree.leaves(tangents)) if _varies(tangent)
+    }
 
     def of_leaves(changed: dict[int, Array]) -> Array:
         merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
         process, index = jax.tree.unflatten(tree, merged)
-        return core.value_and_derivatives(process, index, 0)[0]
+        return core.value_and_derivatives(process, index, 0).value
 
     return jax.jvp(of_leaves, ({k: leaves[k] for k in varying},), (varying,))

@@ -65,11 +65,14 @@ def intensities(
     process = process.by_component()
     constant = process if order is None else lax.stop_gradient(process)
     features = evaluator_of(process.kernel).features(constant.kernel_params, index, order or 0)
-    changes = [x - y for x, y in zip(process.kernel_values, constant.kernel_values, strict=True)]
+    changes = [
+        value - held
+        for value, held in zip(process.kernel_values, constant.kernel_values, strict=True)
+    ]
 
     def of_chunk(inputs: tuple[Targets, Any, Array]) -> Array:
-        chunk, own, sequence = inputs
-        sums, *derivatives = features.at_events(located(chunk, index), own)
+        chunk, chunk_arrays, sequence = inputs
+        sums, *derivatives = features.at_events(located(chunk, index), chunk_arrays)
         for change, derivative in zip(changes, derivatives, strict=False):
             sums += decayed_sums.by_block(change, chunk)[..., None] * derivative
         if process.branching.ndim == 2:
@@ -93,11 +96,16 @@ def expected_counts(
     count = len(sequences.durations)
     rates = process.baseline if spans.cell is None else gather(process.baseline.T, spans.cell)
     immigrants = segment_sum(rates * spans.length[:, None], spans.sequence, count)
-    immigrants *= 1 if process.baseline_factors is None else process.baseline_factors
-    by_row = {n: decayed_sums.by_row(x, sources.type) for n, x in process.kernel_params.items()}
+    if process.baseline_factors is not None:
+        immigrants *= process.baseline_factors
+    by_row = {
+        name: decayed_sums.by_row(value, sources.type)
+        for name, value in process.kernel_params.items()
+    }
     left = process.kernel.log_survival(by_row, sequences.ages[:, None])
     inside = jnp.exp(left[0]) - jnp.exp(left[1])
-    inside *= 1 if sources.weight is None else sources.weight
+    if sources.weight is not None:
+        inside *= sources.weight
     exposure = jnp.zeros((count, process.branching.shape[-1], len(inside)), inside.dtype)
     exposure = add_at(exposure, (sequences.of_row, sources.type), inside.T)
     return immigrants, process.branching * exposure.mT
@@ -108,7 +116,7 @@ def log_likelihoods(
     process: LinearProcess, index: EventIndex, sequences: SequenceIndex, order: int
 ) -> Float[Array, " sequence"]:
     """Return each sequence's log-likelihood. It has a gradient if `order` is 1."""
-    intensity = intensities(process, index, sequences, order)[1]
+    _, intensity = intensities(process, index, sequences, order)
     logs = jnp.log(jnp.where(index.targets.event >= 0, intensity, 1))
     logs = segment_sum(logs.ravel(), sequences.of_slot.ravel(), len(sequences.durations))
     immigrants, children = expected_counts(process, index.sources, sequences)

@@ -21,49 +21,54 @@ def own_rows(params: Params) -> Float[Array, "target size"]:
     return jnp.hstack([params[name].reshape(size, -1) for name in _NAMES if name in params])
 
 
-def in_baseline_parameters(params: Params, index: EventIndex, found: Expansion) -> Derivatives:
+def in_baseline_parameters(params: Params, index: EventIndex, expansion: Expansion) -> Derivatives:
     """Return the derivatives in the baseline's parameters, the branching and the kernel's."""
-    (value, gradient, hessians) = found
+    value = expansion.value
+    gradient = expansion.gradient
     covariates = index.covariates
     rest = [gradient.branching, *gradient.kernel_values]
     if index.targets.cell is None:
-        return Derivatives(value, jnp.column_stack([gradient.baseline, *rest]), hessians)
+        return Derivatives(value, jnp.column_stack([gradient.baseline, *rest]), expansion.hessian)
 
-    def of_cells(own: Array) -> Array:
-        return cell_rates(dict(zip(_NAMES, (own[0], own[1:]), strict=True)), covariates)
+    def of_cells(row: Array) -> Array:
+        return cell_rates(dict(zip(_NAMES, (row[0], row[1:]), strict=True)), covariates)
 
-    def of_target(own: Array, by_cell: Array, cross: Array) -> tuple[Array, Array, Array]:
+    def of_target(row: Array, by_cell: Array, cross: Array) -> tuple[Array, Array, Array]:
         if covariates is None:
             return by_cell, jnp.diag(cross[:, 0]), cross[:, 1:]
-        jacobian = jax.jacfwd(of_cells)(own)
-        second = jax.hessian(lambda x: by_cell @ of_cells(x))(own)
+        jacobian = jax.jacfwd(of_cells)(row)
+        second = jax.hessian(lambda point: by_cell @ of_cells(point))(row)
         second += (jacobian.T * cross[:, 0]) @ jacobian
         return by_cell @ jacobian, second, jacobian.T @ cross[:, 1:]
 
-    first, second, mixed = jax.vmap(of_target)(own_rows(params), gradient.baseline, hessians[1])
-    hessian = jnp.block([[second, mixed], [mixed.mT, hessians[0][:, 1:, 1:]]])
+    as_one_cell, cross = expansion.hessian
+    first, second, mixed = jax.vmap(of_target)(own_rows(params), gradient.baseline, cross)
+    hessian = jnp.block([[second, mixed], [mixed.mT, as_one_cell[:, 1:, 1:]]])
     return Derivatives(value, jnp.column_stack([first, *rest]), hessian)
 
 
 def in_kernel_parameters(
-    found: Derivatives, params: Params, kernel: Kernel, shared: bool
+    derivatives: Derivatives, params: Params, kernel: Kernel, shared: bool
 ) -> Derivatives:
     """Carry derivatives from a mixture's components to the branching and its own parameters."""
     if not kernel._vectors:
-        return found
+        return derivatives
 
     def components(row: tuple[Array, ...]) -> Array:
-        scalars = kernel._scalars(dict(zip(kernel._vectors, row[2:], strict=True)))
+        baseline, total, *vectors = row
+        scalars = kernel._scalars(dict(zip(kernel._vectors, vectors, strict=True)))
         matrices = {name: value.reshape(1, -1) for name, value in scalars.items()}
-        _, branching, own = kernel._components(row[1][None], matrices)
-        return jnp.hstack([row[0], branching[0], *(value[0] for value in own.values())])
+        _, branching, learned = kernel._components(total[None], matrices)
+        return jnp.hstack([baseline, branching[0], *(value[0] for value in learned.values())])
 
     def of_target(row: tuple[Array, ...], gradient: Array, hessian: Array) -> tuple[Array, Array]:
         vector, unravel = ravel_pytree(row)
-        jacobian = jax.jacfwd(lambda x: components(unravel(x)))(vector)
-        second = jax.hessian(lambda x: gradient @ components(unravel(x)))(vector)
+        jacobian = jax.jacfwd(lambda point: components(unravel(point)))(vector)
+        second = jax.hessian(lambda point: gradient @ components(unravel(point)))(vector)
         return gradient @ jacobian, second + jacobian.T @ hessian @ jacobian
 
     rows = own_rows(params), params["branching"], *(params[name] for name in kernel._vectors)
     axes = (0, 0, *[None if shared else 0] * len(kernel._vectors))
-    return Derivatives(found.value, *jax.vmap(of_target, (axes, 0, 0))(rows, *found[1:]))
+    by_target = jax.vmap(of_target, (axes, 0, 0))
+    gradient, hessian = by_target(rows, derivatives.gradient, derivatives.hessian)
+    return Derivatives(derivatives.value, gradient, hessian)

@@ -16,7 +16,19 @@ from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.numerics import chunks, decayed_sums
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
 
-Expansion = tuple[Float[Array, " target"], Any, Any]  # values, gradient (a process), Hessians
+
+class Expansion(NamedTuple):
+    """Each target's log-likelihood, with its derivatives as far as they were asked for.
+
+    Attributes:
+        gradient: A `LinearProcess`, each of whose arrays holds the derivatives in that array.
+        hessian: Under a baseline that varies, a pair: the Hessian that treats the cells as one,
+            and each cell's part of its first row.
+    """
+
+    value: Float[Array, " target"]
+    gradient: Any = None
+    hessian: Any = None
 
 
 class Totals(NamedTuple):
@@ -46,8 +58,8 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     features = evaluator_of(process.kernel).features(process.kernel_params, index, order)
     varies = index.targets.cell is not None
 
-    def summarise(chunk: Targets, own: Any) -> Totals:
-        sums = features.at_events(chunk, own)
+    def summarise(chunk: Targets, chunk_arrays: Any) -> Totals:
+        sums = features.at_events(chunk, chunk_arrays)
         links = decayed_sums.by_block(branching, chunk)
         real = chunk.event >= 0
         excitation = decayed_sums.contract("bi,bis->bs", links, sums[0])
@@ -56,12 +68,16 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
         gram = None
         cross = None
         if order == 2:
-            in_kernel = [_pooled(links[..., None] * x, process) for x in sums[1 : 1 + count]]
+            in_kernel = [
+                _pooled(links[..., None] * feature, process) for feature in sums[1 : 1 + count]
+            ]
             scores = jnp.concatenate([jnp.ones_like(inverse)[:, None], sums[0], *in_kernel], axis=1)
             scores *= inverse[:, None]
             gram = decayed_sums.contract("bis,bjs->bij", scores, scores)
             cross = chunks.ByCell(-scores.mT * inverse[..., None]) if varies else None
-        weighted = [decayed_sums.contract("bis,bs->bi", x, inverse) for x in sums if order]
+        weighted = [
+            decayed_sums.contract("bis,bs->bi", feature, inverse) for feature in sums if order
+        ]
         inverses = chunks.ByCell(inverse) if varies else inverse.sum(axis=1)
         return Totals(jnp.log(intensity).sum(axis=1), inverses, weighted, gram, cross)
 
@@ -76,31 +92,32 @@ def subtract_compensator(
     baseline = process.baseline
     branching = process.branching
     names = process.kernel.names
-    (logs, inverses, weighted, gram, cross) = totals
     count = len(names)
-    duration, *exposure = (chunks.if_owned(x, index) for x in (index.duration[None], *exposure))
+    duration = chunks.if_owned(index.duration[None], index)
+    exposure = [chunks.if_owned(feature, index) for feature in exposure]
     immigrants = (baseline * duration).reshape(len(baseline), -1).sum(axis=1)
-    value = logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
-    if not weighted:
-        return value, None, None
+    value = totals.logs - immigrants - jnp.sum(branching * exposure[0], axis=1)
+    if not totals.weighted:
+        return Expansion(value)
 
-    net = [gain - cost for gain, cost in zip(weighted, exposure, strict=True)]
+    net = [gain - cost for gain, cost in zip(totals.weighted, exposure, strict=True)]
     in_kernel = tuple(_pooled(branching * mixed, process) for mixed in net[1 : 1 + count])
     by_name = dict(zip(names, in_kernel, strict=True))
-    gradient = LinearProcess(process.kernel, inverses - duration, net[0], by_name)
-    if gram is None:
-        return value, gradient, None
+    gradient = LinearProcess(process.kernel, totals.inverses - duration, net[0], by_name)
+    if totals.gram is None:
+        return Expansion(value, gradient)
 
     size = branching.shape[1]
     width = in_kernel[0].shape[1] if names else 1
     links = slice(1, 1 + size)
-    own = jnp.ones((size, 1)) if width == 1 else jnp.eye(size)
-    places = [slice(1 + size + k * width, 1 + size + (k + 1) * width) for k in range(count)]
-    half = -gram / 2
-    for place, mixed in zip(places, net[1:], strict=False):
-        half = half.at[:, links, place].add(mixed[:, :, None] * own)
-    pairs = combinations_with_replacement(places, 2)
-    for (one, other), twice in zip(pairs, net[1 + count :], strict=True):
+    kernel_of_link = jnp.ones((size, 1)) if width == 1 else jnp.eye(size)
+    spans = [slice(1 + size + k * width, 1 + size + (k + 1) * width) for k in range(count)]
+    half = -totals.gram / 2
+    for span, mixed in zip(spans, net[1:], strict=False):
+        half = half.at[:, links, span].add(mixed[:, :, None] * kernel_of_link)
+    pairs = combinations_with_replacement(spans, 2)
+    for (first, second), twice in zip(pairs, net[1 + count :], strict=True):
         corner = _pooled(branching * twice, process)[:, :, None] * jnp.eye(width)
-        half = half.at[:, one, other].add(corner / 2 if one is other else corner)
-    return value, gradient, half + half.mT if cross is None else (half + half.mT, cross)
+        half = half.at[:, first, second].add(corner / 2 if first is second else corner)
+    hessian = half + half.mT
+    return Expansion(value, gradient, hessian if totals.cross is None else (hessian, totals.cross))

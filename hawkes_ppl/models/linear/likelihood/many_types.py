@@ -5,8 +5,6 @@ is one matrix product, and only the few events since the anchor are visited one 
 an exponential for each of those, and not for each type.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -25,7 +23,8 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     baseline = process.baseline
     branching = process.branching
     (decay,) = process.kernel_values
-    lookup: Any = index.lookup
+    lookup = index.lookup
+    assert lookup is not None
     table = decayed_sums.tabulate(index.sources, decay, 1)
     rate = decay[0, 0]
     size = len(baseline)
@@ -39,15 +38,15 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
     effects = [contract("ki,mi->mk", moment, branching) for moment in at_anchors]
 
     def add(totals: tuple[Array, ...], chunk: Targets, _: Array) -> tuple[Array, ...]:
-        (own, anchor, since) = chunks.recent(chunk, lookup)
+        event_rows, anchor, since = chunks.recent(chunk, lookup)
         target = chunk.type[:, None]
         first = take(opening, anchor)
-        first, ahead = looking_back(pick(stamps, own), pick(stamps, first), first)
+        first, ahead = looking_back(pick(stamps, event_rows), pick(stamps, first), first)
         factor = jnp.where(first > 0, jnp.exp(-rate * ahead), 0)
         far = shift_moments([factor * take(effect, target, anchor) for effect in effects], ahead)
 
         early, source = pick(in_order, anchor)
-        since, ages = looking_back(pick(stamps, own[..., None]), early, since)
+        since, ages = looking_back(pick(stamps, event_rows[..., None]), early, since)
         left = jnp.where(since > 0, jnp.exp(-rate * ages), 0)
         near = take(branching, target[..., None], source) * left
         sums = far[0] + near.sum(axis=2)
@@ -56,20 +55,21 @@ def value_and_derivatives(process: LinearProcess, index: EventIndex, order: int)
         intensity = jnp.where(chunk.event >= 0, baseline[target] + rate * sums, 1)
         inverse = jnp.where(chunk.event >= 0, 1 / intensity, 0)
         columns = jnp.stack([jnp.log(intensity), inverse, inverse * (sums - rate * aged)]).sum(2).T
-        places = (chunk.type, (target, anchor), (target[..., None], source))
+        indices = (chunk.type, (target, anchor), (target[..., None], source))
         values = (columns, inverse * factor, inverse[..., None] * left)
-        parts = zip(totals, places, values, strict=True)
-        return tuple(total.at[at].add(x, mode="promise_in_bounds") for total, at, x in parts)
+        parts = zip(totals, indices, values, strict=True)
+        return tuple(total.at[at].add(term, mode="promise_in_bounds") for total, at, term in parts)
 
-    zeros = tuple(jnp.zeros((size, n), rate.dtype) for n in (3, len(anchors), size))
+    zeros = tuple(jnp.zeros((size, width), rate.dtype) for width in (3, len(anchors), size))
     columns, by_anchor, by_source = chunks.each_chunk(add, zeros, index)
     borders = decayed_sums.across_windows(table, decay, index)
-    duration, exposure, shortening = (
-        chunks.if_owned(x, index)
-        for x in (index.duration[None], index.counts + borders[0], borders[1])
-    )
+    duration = chunks.if_owned(index.duration[None], index)
+    exposure = chunks.if_owned(index.counts + borders[0], index)
+    shortening = chunks.if_owned(borders[1], index)
     value = columns[:, 0] - baseline * duration - jnp.sum(branching * exposure, axis=1)
     links = rate * (by_source + contract("mk,ki->mi", by_anchor, at_anchors[0])) - exposure
     in_decay = columns[:, 2] + jnp.sum(branching * shortening, axis=1)
     in_kernel = {process.kernel.names[0]: in_decay[:, None]}
-    return value, LinearProcess(process.kernel, columns[:, 1] - duration, links, in_kernel), None
+    return Expansion(
+        value, LinearProcess(process.kernel, columns[:, 1] - duration, links, in_kernel)
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -102,7 +103,9 @@ class Marks(Part):
         """Invert `as_matrix`."""
         return values.reshape(like.shape)
 
-    def links(self, kernel: Kernel, params: Params, statistics: Any, xp: Any) -> tuple[Any, Params]:
+    def links(
+        self, kernel: Kernel, params: Params, statistics: Any, xp: ModuleType
+    ) -> tuple[Any, Params]:
         """Return the branching matrix and the kernel's parameters of the process."""
         shared = {name: self.as_matrix(value) for name, value in kernel._scalars(params).items()}
         return self.as_matrix(params["branching"]), shared
@@ -123,9 +126,9 @@ class Marks(Part):
         """Return whether the hand-written derivatives can be carried to the parameters."""
         return not self.weights_vary
 
-    def chain_rule(self, found: Derivatives, params: Params, data: LinearData) -> Derivatives:
+    def chain_rule(self, derivatives: Derivatives, params: Params, data: LinearData) -> Derivatives:
         """Carry derivatives from the process's matrices to the parameters, and add the marks'."""
-        return found
+        return derivatives
 
     def dirichlet_counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
         """Return the counts of each parameter that has a Dirichlet conditional."""
@@ -143,8 +146,15 @@ class Marks(Part):
 
     def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
         """Return the fields of `Links` from `kernel_sums` to `num_sources`."""
-        function, *arrays = evaluator_of(kernel).link_sums(table, shared)
-        return function, kernel._scalars, self.as_matrix, *arrays, table.num_types
+        sums = evaluator_of(kernel).link_sums(table, shared)
+        return (
+            sums.function,
+            kernel._scalars,
+            self.as_matrix,
+            sums.targets,
+            sums.data,
+            table.num_types,
+        )
 
     def gibbs_scheme(self, baseline: Baseline, table: EventTable, statistics: Any) -> Scheme:
         """Return the branching sampler of complete data under the exponential kernel."""
@@ -156,8 +166,12 @@ class Marks(Part):
         """Describe what follows a window's history, under each of some draws."""
         rates = baseline._step_function(draws, window)
         past = Sequences(window)
-        own = {name: self._as_matrices(value) for name, value in kernel._scalars(draws).items()}
-        process = LinearProcess(kernel, rates.rates, self._as_matrices(draws["branching"]), own)
+        kernel_params = {
+            name: self._as_matrices(value) for name, value in kernel._scalars(draws).items()
+        }
+        process = LinearProcess(
+            kernel, rates.rates, self._as_matrices(draws["branching"]), kernel_params
+        )
         history = HistoryOffspring(process, self.annotate(event_table(past), past))
         return Simulation(process, rates.borders, history, transition=draws.get("transition"))
 

@@ -5,6 +5,7 @@ the expected number of children of one event.
 """
 
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float, Int
+from numpy.polynomial import chebyshev
 from numpy.random import Generator
 
 from hawkes_ppl.errors import check_choice
@@ -68,9 +70,8 @@ class Productivity:
         if self.values is None:
             return
         values = np.array(self.values, float, ndmin=1)
-        odds = np.array(
-            values * 0 + 1 if self.probabilities is None else self.probabilities, float, ndmin=2
-        )
+        chosen = np.ones_like(values) if self.probabilities is None else self.probabilities
+        odds = np.array(chosen, float, ndmin=2)
         self._covariate(values)
         if odds.shape[1:] != values.shape or not (
             np.all(odds >= 0) and np.all(odds.sum(axis=1) > 0)
@@ -107,9 +108,9 @@ class Productivity:
         return Productivity(self.form, np.exp(grid) if self.form == "power" else grid, counts)
 
 
-def as_productivity(given: Any) -> Productivity:
+def as_productivity(productivity: Any) -> Productivity:
     """Return the productivity that a user gave, as an object or by its form."""
-    return given if isinstance(given, Productivity) else Productivity(given)
+    return productivity if isinstance(productivity, Productivity) else Productivity(productivity)
 
 
 class Statistics(NamedTuple):
@@ -122,7 +123,7 @@ class Statistics(NamedTuple):
     nodes: Float[Any, " node"] | None = None
     by_node: Any = None  # the kernel's arrays under each node's Lagrange polynomial as the weights
 
-    def mean_factor(self, alpha: Any, xp: Any) -> Float[Any, "... #type"]:
+    def mean_factor(self, alpha: Any, xp: ModuleType) -> Float[Any, "... #type"]:
         """Return each type's mean factor."""
         return xp.exp(alpha[..., None] * self.values) @ self.probabilities.T
 
@@ -148,6 +149,10 @@ class _Sampler(NamedTuple):
         return {"magnitudes": marks[:, 0].copy()}
 
 
+def _stacked_if_different(*arrays: np.ndarray) -> np.ndarray | None:
+    return None if all(np.array_equal(arrays[0], array) for array in arrays) else np.stack(arrays)
+
+
 @dataclass(frozen=True)
 class ProductiveMarks(Marks):
     """Each event has the weight exp(alpha·covariate), which a pass applies to the event index."""
@@ -164,24 +169,23 @@ class ProductiveMarks(Marks):
         bound = self.productivity._bind(sequences)
         return {} if bound is self.productivity else {"productivity": bound}
 
-    def _centred(self, sequences: Sequences | None) -> tuple[Statistics, np.ndarray]:
+    def _centred(self, sequences: Sequences) -> tuple[Statistics, np.ndarray]:
         """Return the marks' distribution, and each event's covariate."""
-        own = self.productivity
-        own = own._bind(sequences) if sequences is not None and len(sequences.times) else own
-        if own.values is None:
+        has_events = len(sequences.times) > 0
+        productivity = self.productivity._bind(sequences) if has_events else self.productivity
+        if productivity.values is None:
             raise ValueError(
                 "The marks' distribution is unknown. Use fit.model, or pass "
                 "productivity=hp.Productivity(values=...)."
             )
-        values = own._covariate(own.values)
-        some = sequences is not None and len(sequences.times)
-        centre = own.probabilities.mean(axis=0) @ values
-        each = own._covariate(sequences.magnitudes) if some else np.zeros(0)  # type: ignore[union-attr]
-        return Statistics(values - centre, own.probabilities), each - centre
+        values = productivity._covariate(productivity.values)
+        centre = productivity.probabilities.mean(axis=0) @ values
+        of_events = productivity._covariate(sequences.magnitudes) if has_events else np.zeros(0)
+        return Statistics(values - centre, productivity.probabilities), of_events - centre
 
     def _spread(self, sequences: Sequences) -> float:
-        own = self._centred(sequences)[0]
-        return float(np.sqrt(own.probabilities.mean(axis=0) @ own.values**2)) or 1.0
+        marks = self.statistics(sequences)
+        return float(np.sqrt(marks.probabilities.mean(axis=0) @ marks.values**2)) or 1.0
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         known = self.productivity.values is not None or len(sequences.times)
@@ -196,76 +200,85 @@ class ProductiveMarks(Marks):
         return [start | {"alpha": 0.0} for start in starts]
 
     def statistics(self, sequences: Sequences, needed_for: str | None = None) -> Statistics:
-        return self._centred(sequences)[0]
+        statistics, _ = self._centred(sequences)
+        return statistics
 
     def fingerprint(self, sequences: Sequences) -> Any:
         return self._centred(sequences)
 
     def weigh(self, table: EventTable, sequences: Sequences, params: Params) -> EventTable:
-        weights = np.exp(params["alpha"] * self._centred(sequences)[1])[:, None]
+        weights = np.exp(params["alpha"] * self.covariate(sequences))[:, None]
         return table._replace(weights=np.repeat(weights, table.num_targets, axis=1))
 
     def with_index(
         self, data: LinearData, kernel: Kernel, table: EventTable, sequences: Sequences
     ) -> LinearData:
-        """Without a recursion the kernel's arrays are linear in the weights, so those of a
-        polynomial in the mark follow from a few that are built once."""
+        """Return the data with each row's covariate, from which a pass computes the weights.
+
+        Without a recursion the kernel's arrays are linear in the weights, so those of a polynomial
+        in the mark follow from a few that are built once.
+        """
         index = data.events._replace(scan_blocks=None, runs=None)
-        covariate = self._centred(sequences)[1]
-        by_row = (np.append(x, 0.0)[index.sources.event] for x in (covariate, table.onsets()[1]))
-        own = Statistics(*data.marks[:2], *by_row)
+        covariate = self.covariate(sequences)
+        _, inside = table.onsets()
+        marks = Statistics(
+            data.marks.values,
+            data.marks.probabilities,
+            of_row=np.append(covariate, 0.0)[index.sources.event],
+            inside=np.append(inside, 0.0)[index.sources.event],
+        )
         evaluator = evaluator_of(kernel)
         if evaluator.has_recursion:
-            return data._replace(events=index, marks=own)
+            return data._replace(events=index, marks=marks)
         low = covariate.min(initial=-1e-3)
         high = covariate.max(initial=1e-3)
-        nodes = np.polynomial.chebyshev.chebpts1(_NUM_NODES)
-        basis = [
-            np.polynomial.chebyshev.chebvander(x, _NUM_NODES - 1)
-            for x in (nodes, (2 * covariate - low - high) / (high - low))
-        ]
-        each = [
-            evaluator.index(table._replace(weights=x[:, None]))
-            for x in np.linalg.solve(basis[0].T, basis[1].T)
-        ]
-        arrays = [(x.targets.kernel_data, x.kernel_data) for x in each]
-        by_node = jax.tree.map(
-            lambda *x: None if all(np.array_equal(x[0], y) for y in x) else np.stack(x), *arrays
+        nodes = chebyshev.chebpts1(_NUM_NODES)
+        at_nodes = chebyshev.chebvander(nodes, _NUM_NODES - 1)
+        at_events = chebyshev.chebvander(
+            (2 * covariate - low - high) / (high - low), _NUM_NODES - 1
         )
-        own = own._replace(nodes=low + (high - low) * (1 + nodes) / 2, by_node=by_node)
-        return data._replace(events=each[0]._replace(runs=None), marks=own)
+        lagrange = np.linalg.solve(at_nodes.T, at_events.T)
+        indices = [evaluator.index(table._replace(weights=row[:, None])) for row in lagrange]
+        arrays = [(of_node.targets.kernel_data, of_node.kernel_data) for of_node in indices]
+        by_node = jax.tree.map(_stacked_if_different, *arrays)
+        marks = marks._replace(nodes=low + (high - low) * (1 + nodes) / 2, by_node=by_node)
+        return data._replace(events=indices[0]._replace(runs=None), marks=marks)
 
     def with_latent(self, params: Params, data: LinearData) -> LinearData:
         index = data.events
-        own = data.marks
-        weight = jnp.exp(params["alpha"] * own.of_row) * (index.sources.event >= 0)
+        marks = data.marks
+        weight = jnp.exp(params["alpha"] * marks.of_row) * (index.sources.event >= 0)
         index = index._replace(sources=index.sources._replace(weight=weight[None]))
-        if own.by_node is None:
-            counts = segment_sum(weight * own.inside, index.sources.type, index.counts.shape[1])
+        if marks.by_node is None:
+            counts = segment_sum(weight * marks.inside, index.sources.type, index.counts.shape[1])
             return data._replace(events=index._replace(counts=counts[None]))
-        factors = jnp.exp(params["alpha"] * own.nodes)
+        factors = jnp.exp(params["alpha"] * marks.nodes)
         at_events, across = jax.tree.map(
-            lambda x, plain: plain if x is None else contract("n,n...->...", factors, x),
-            own.by_node,
+            lambda by_node, plain: (
+                plain if by_node is None else contract("n,n...->...", factors, by_node)
+            ),
+            marks.by_node,
             (index.targets.kernel_data, index.kernel_data),
-            is_leaf=lambda x: x is None,
+            is_leaf=lambda by_node: by_node is None,
         )
         targets = index.targets._replace(kernel_data=at_events)
         return data._replace(events=index._replace(targets=targets, kernel_data=across))
 
-    def links(self, kernel: Kernel, params: Params, statistics: Any, xp: Any) -> tuple[Any, Params]:
+    def links(
+        self, kernel: Kernel, params: Params, statistics: Any, xp: ModuleType
+    ) -> tuple[Any, Params]:
         branching, shared = super().links(kernel, params, statistics, xp)
         return branching / statistics.mean_factor(xp.asarray(params["alpha"]), xp), shared
 
     def covariate(self, sequences: Sequences) -> Float[np.ndarray, " events"]:
-        return self._centred(sequences)[1]
+        _, covariate = self._centred(sequences)
+        return covariate
 
     def classes(self, sequences: Sequences) -> Int[np.ndarray, " events"]:
         """Divide the marks into eight ranges, in each of which the weights are alike."""
-        covariate = self._centred(sequences)[1]
-        return np.minimum(8 * (covariate - covariate.min()) / (np.ptp(covariate) or 1), 7).astype(
-            int
-        )
+        covariate = self.covariate(sequences)
+        ranges = 8 * (covariate - covariate.min()) / (np.ptp(covariate) or 1)
+        return np.minimum(ranges, 7).astype(int)
 
     def simulation(
         self, kernel: Kernel, baseline: Baseline, draws: Params, window: Events, rng: Generator
@@ -273,26 +286,27 @@ class ProductiveMarks(Marks):
         plain: Any = super().simulation(kernel, baseline, draws, window, rng)
         past = Sequences(window)
         bound = replace(self, **self.bind(past)) if len(past.times) else self
-        (own, covariate) = bound._centred(past)
+        statistics, covariate = bound._centred(past)
         alpha = draws["alpha"]
-        branching = plain.process.branching / own.mean_factor(alpha, np)[:, None]
+        branching = plain.process.branching / statistics.mean_factor(alpha, np)[:, None]
         process = replace(plain.process, branching=branching)
         marks = np.column_stack([covariate] * 2)  # a child's marks do not depend on its parent's
         history = MarkedHistory(
             plain.history._replace(process=process), marks[:, :1], alpha[:, None], marks
         )
-        values = np.column_stack([bound.productivity.values, own.values])
+        values = np.column_stack([bound.productivity.values, statistics.values])
         return plain._replace(
             process=process,
             history=history,
-            marks=_Sampler(values, own.probabilities, alpha, branching),
+            marks=_Sampler(values, statistics.probabilities, alpha, branching),
         )
 
     def inaccuracies(self, kernel: Kernel, params: Params, sequences: Sequences) -> list[str]:
         """Warn where the polynomial in the mark is too coarse."""
-        width = abs(float(params["alpha"])) * np.ptp(np.append(self._centred(sequences)[1], 0))
-        message = (
+        width = abs(float(params["alpha"])) * np.ptp(np.append(self.covariate(sequences), 0))
+        if not width > _WIDEST or evaluator_of(kernel).has_recursion:
+            return []
+        return [
             f"Productivities differ by a factor of exp({width:.0f}), which this kernel's "
             "sums cannot follow. Use an exponential kernel, a sum of them or the power law."
-        )
-        return [message] * bool(width > _WIDEST and not evaluator_of(kernel).has_recursion)
+        ]

@@ -55,10 +55,12 @@ class States(Marks):
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         by_state = {
             name: replace(
-                each, dims=("state", *each.dims), shape=(sequences.num_states, *each.shape)
+                parameter,
+                dims=("state", *parameter.dims),
+                shape=(sequences.num_states, *parameter.shape),
             )
-            for name, each in declared.items()
-            if "source" in each.dims
+            for name, parameter in declared.items()
+            if "source" in parameter.dims
         }
         return declared | by_state | transitions.declare(sequences)
 
@@ -71,7 +73,7 @@ class States(Marks):
     def sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         by_target = [name for name in ("baseline", "coefficients", "mask") if name in shapes]
         axes = dict.fromkeys(shapes, _LINK_AXES) | dict.fromkeys(by_target, ("target",))
-        return transitions.sizes(axes, {**shapes, **{n: shapes[n][:1] for n in by_target}})
+        return transitions.sizes(axes, {**shapes, **{name: shapes[name][:1] for name in by_target}})
 
     def annotate(self, table: EventTable, sequences: Sequences) -> EventTable:
         states = sequences.num_states
@@ -103,18 +105,20 @@ class States(Marks):
     def has_chain_rule(self, kernel: Kernel) -> bool:
         return not kernel._vectors
 
-    def chain_rule(self, found: Derivatives, params: Params, data: LinearData) -> Derivatives:
+    def chain_rule(self, derivatives: Derivatives, params: Params, data: LinearData) -> Derivatives:
         """Reorder each parameter of the links from [source, state] to [state, source]."""
         num_states, _, num_sources = params["branching"].shape
-        of_links = [x for name, x in params.items() if x.ndim == 3 and name != "transition"]
+        of_links = [
+            value for name, value in params.items() if value.ndim == 3 and name != "transition"
+        ]
         first = own_rows(params).shape[1]
         stop = first + len(of_links) * num_sources * num_states
-        order = np.arange(found.gradient.shape[1])
+        order = np.arange(derivatives.gradient.shape[1])
         order[first:stop] = order[first:stop].reshape(-1, num_sources, num_states).mT.ravel()
-        gradient = found.gradient[:, order]
-        hessian = found.hessian[:, order[:, None], order]
+        gradient = derivatives.gradient[:, order]
+        hessian = derivatives.hessian[:, order[:, None], order]
         return transitions.with_transitions(
-            Derivatives(found.value, gradient, hessian), params, data.marks
+            Derivatives(derivatives.value, gradient, hessian), params, data.marks
         )
 
     def dirichlet_counts(self, sequences: Sequences) -> dict[str, np.ndarray]:
@@ -122,8 +126,10 @@ class States(Marks):
 
     def messages(self, sequences: Sequences, space: ParameterSpace) -> Messages:
         seen = np.bincount(sequences.states, minlength=sequences.num_states)
-        empty = [label for label, n in zip(sequences.state_labels, seen, strict=False) if not n]
+        empty = [
+            label for label, count in zip(sequences.state_labels, seen, strict=False) if not count
+        ]
         note = (
             f"No event led to the state {listing(empty)}, so the data say nothing of its kernels."
         )
-        return Messages(notes=[note] * bool(empty))
+        return Messages(notes=[note] if empty else [])

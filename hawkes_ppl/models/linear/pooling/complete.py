@@ -63,7 +63,7 @@ class Pooling(Part):
     def shard(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
     ) -> list[tuple[Any, Any]]:
-        """Return what `prepare` does, for each of some shards."""
+        """Return the index of the events and the part's own arrays, for each of some shards."""
         return [(index, None) for index in shard_index(table, count, evaluator_of(kernel).index)]
 
     def log_likelihood(self, process: LinearProcess, params: Params, data: LinearData) -> Array:
@@ -103,9 +103,11 @@ class Pooling(Part):
         self, kernel: Kernel, table: EventTable, sequences: Sequences
     ) -> Callable[[LinearProcess, Params], Float[Array, " sequence"]]:
         """Return the map from the shared process and the parameters to each sequence's term."""
-        data = jax.device_put(by_sequence.prepare(kernel, table))
-        own = self.with_factors(sequences, np.random.default_rng(0))
-        return lambda process, params: by_sequence.log_likelihoods(own(process, params), *data, 0)
+        index, sequence_index = jax.device_put(by_sequence.prepare(kernel, table))
+        with_factors = self.with_factors(sequences, np.random.default_rng(0))
+        return lambda process, params: by_sequence.log_likelihoods(
+            with_factors(process, params), index, sequence_index, 0
+        )
 
     def with_burn_in(
         self, baseline: Baseline, branching: np.ndarray, kernel: Params, window: Events
@@ -125,5 +127,5 @@ class Pooling(Part):
     def earlier_compensator(
         self, process: LinearProcess, table: EventTable, sequences: Sequences
     ) -> Any:
-        """Return what they add to the compensator of each event's type."""
+        """Return what unobserved earlier events add to the compensator of each event's type."""
         return 0.0

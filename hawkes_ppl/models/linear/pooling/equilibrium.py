@@ -113,7 +113,7 @@ class _Past(NamedTuple):
         return cls(process.branching * rates, decay, shape, stationary)
 
     def intensity(self, sequence: Any, target: Any, age: Any, xp: ModuleType) -> Any:
-        """Return what they add to a target at some age of a sequence."""
+        """Return what the earlier events add to a target at some age of a sequence."""
         if len(self.initial) == 1:
             initial = gather(self.initial[0], target)
         else:
@@ -123,7 +123,7 @@ class _Past(NamedTuple):
     def integral(
         self, sequence: Any, low: Any, high: Any, xp: ModuleType
     ) -> Float[Any, "... target"]:
-        """Return the children that they have between two ages of a sequence."""
+        """Return the children that the earlier events have between two ages of a sequence."""
         low = self.decay * low[..., None, None]
         high = self.decay * high[..., None, None]
         children = _of_sequence(self.initial, sequence) / self.decay
@@ -184,13 +184,13 @@ class _Filter:
         self.running = np.vstack([np.zeros(_FILTER_NODES), np.cumsum(terms, axis=0)])
 
     def log_weights(self, sequence: Any, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
-        """Return those of the nodes, given the events from `first` to `stop`, and no others."""
+        """Return the nodes' log-weights, given the events from `first` to `stop`, and no others."""
         of_events = self.running[stop] - self.running[first]
         of_none = -expected[:, None] * _of_sequence(self.nodes, sequence)
         return _of_sequence(self.log_prior, sequence) + of_events + of_none
 
     def mean(self, sequence: Any, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
-        """Return the factor's mean under those weights."""
+        """Return the factor's posterior mean, given the events from `first` to `stop`."""
         logs = self.log_weights(sequence, first, stop, expected)
         weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
         return np.sum(weights * _of_sequence(self.nodes, sequence), axis=1)
@@ -234,8 +234,8 @@ class Equilibrium(Pooling):
     def sequence_log_likelihoods(
         self, kernel: Kernel, table: EventTable, sequences: Sequences
     ) -> Callable[[LinearProcess, Params], Float[Array, " sequence"]]:
-        data = jax.device_put(self.prepare(kernel, table, sequences, False))
-        return lambda process, params: _log_likelihoods(process, *data)
+        index, ages = jax.device_put(self.prepare(kernel, table, sequences, False))
+        return lambda process, params: _log_likelihoods(process, index, ages)
 
     def earlier_intensity(
         self, process: LinearProcess, table: EventTable, sequences: Sequences, at: Any = None

@@ -39,8 +39,8 @@ class Data(NamedTuple):
 
 
 def factors(params: Params, targets: Any, sources: Any, data: LinearData) -> tuple[Any, ...]:
-    """Return what `Links.factors` asks for."""
-    own = data.pooling
+    """Return the baseline's factor at each event, each target's durations, and weighted sources."""
+    pooled = data.pooling
     spans = data.pooling.sequences.spans
     factor = params["baseline_factor"]
     at_events = take(factor, targets.sequence, targets.target[:, None]) * targets.real
@@ -48,13 +48,15 @@ def factors(params: Params, targets: Any, sources: Any, data: LinearData) -> tup
     if spans.cell is None:
         durations = lengths.sum(axis=0, keepdims=True)
     else:
-        size = len(own.covariates) if "coefficients" in params else params["baseline"].shape[1]
+        size = len(pooled.covariates) if "coefficients" in params else params["baseline"].shape[1]
         durations = segment_sum(lengths, spans.cell, size)
-    if own.weighted is not None:
+    if pooled.weighted is not None:
         by_target = jnp.moveaxis(params["branching_factor"], 1, 0)
         weights = jnp.pad(by_target.reshape(len(by_target), -1), [(0, 0), (1, 0)])
-        counts = jnp.sum(by_target * own.counts, axis=1).T
-        sources = sources._replace(weight=take(weights, slice(None), own.weighted), counts=counts)
+        counts = jnp.sum(by_target * pooled.counts, axis=1).T
+        sources = sources._replace(
+            weight=take(weights, slice(None), pooled.weighted), counts=counts
+        )
     return at_events, durations.T, sources
 
 
@@ -62,15 +64,15 @@ def _attribute(
     kernel: Kernel, key: PRNGKeyArray, params: Params, latent: Latent, data: Any
 ) -> Latent:
     """Count each sequence's immigrants and children. Their expected numbers lack the factors."""
-    own = data.pooling
+    pooled = data.pooling
     targets = latent["targets"]
     running = jnp.cumsum(jnp.vstack([latent["baseline"][None], latent["excitation"]]), axis=0)
     point = jax.random.uniform(key, targets.real.shape, running.dtype) * running[-1]
     cause = jnp.sum(running[:-1] <= point, axis=0)
     counts = jnp.zeros((*params["baseline_factor"].shape, len(running)), running.dtype)
     counts = add_at(counts, (targets.sequence, targets.target[:, None], cause), targets.real)
-    process = LinearProcess.of(kernel, params, own.covariates)
-    immigrants, children = expected_counts(process, own.sources, own.sequences)
+    process = LinearProcess.of(kernel, params, pooled.covariates)
+    immigrants, children = expected_counts(process, pooled.sources, pooled.sequences)
     return {
         "baseline_counts": (counts[..., 0], immigrants),
         "branching_counts": (counts[..., 1:], children),
@@ -85,6 +87,15 @@ def log_prior_ratio(name: str, params: Params, data: LinearData) -> Float[Array,
 
 
 def _blocks_of(name: str) -> tuple[Block, ...]:
+    """Return the four blocks of a shared parameter θ, its factors f and their spread σ.
+
+    The factors have the conditional Π f^count·exp(−expected·f)·LogNormal(f; 0, σ). With a shift s:
+
+    - each factor is scaled by itself;
+    - (σ, f) becomes (σ·eˢ, f^(eˢ)), whose Jacobian in the logarithms is eˢ for each free factor;
+    - σ is scaled alone, under Π LogNormal(f; 0, σ);
+    - (θ, f) becomes (θ·eˢ, f/eˢ), which changes only the priors.
+    """
     factor = f"{name}_factor"
     spread = f"{name}_spread"
     links = (0,) if name == "baseline" else (0, 1)  # the axes of the shared parameter's entries
@@ -97,8 +108,9 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
         poisson = count * jnp.log(params[factor]) - expected * params[factor]
         return poisson + log_prior_ratio(name, params, data)
 
-    def in_factors(params: Params, latent: Latent, data: LinearData) -> Array:
-        return latent[f"{name}_counts"][0] + params[spread] ** -2
+    def factor_information(params: Params, latent: Latent, data: LinearData) -> Array:
+        count, _ = latent[f"{name}_counts"]
+        return count + params[spread] ** -2
 
     def centred(params: Params, latent: Latent, data: LinearData) -> Array:
         return total(log_prior_ratio(name, params, data))
@@ -125,16 +137,25 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
         shared = masks[name].reshape(*masks[factor].shape[1:], -1)
         return shared.all(axis=-1) & masks[factor].all(axis=0)
 
-    own = (0,) if name == "baseline" else ()  # the spread's axes
+    def noncentred_information(params: Params, latent: Latent, data: LinearData) -> Array:
+        return num_free(params, latent, data) / 4
+
+    def exchanged(params: Params, latent: Latent, data: LinearData) -> Array:
+        return log_prior_ratio(name, params, data).sum(axis=0)
+
+    def exchange_information(params: Params, latent: Latent, data: LinearData) -> Array:
+        return jnp.sum(0 * params[factor] + params[spread] ** -2, axis=0)
+
+    spread_axes = (0,) if name == "baseline" else ()
     return (
-        ScalingBlock(factor, of_factors, in_factors),
+        ScalingBlock(factor, of_factors, factor_information),
         MoveBlock(
             f"{spread}_noncentred",
             rescale,
-            ((spread, own), (factor, tuple(k + 1 for k in own))),
+            ((spread, spread_axes), (factor, tuple(k + 1 for k in spread_axes))),
             lambda masks: masks[spread],
             noncentred,
-            lambda *given: num_free(*given) / 4,
+            noncentred_information,
         ),
         ScalingBlock(spread, centred, num_free),
         MoveBlock(
@@ -142,8 +163,8 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
             exchange,
             ((name, links), (factor, tuple(k + 1 for k in links))),
             all_free,
-            lambda params, latent, data: log_prior_ratio(name, params, data).sum(axis=0),
-            lambda params, *_: jnp.sum(0 * params[factor] + params[spread] ** -2, axis=0),
+            exchanged,
+            exchange_information,
         ),
     )
 

@@ -36,12 +36,12 @@ def _lineage(events: Events | None) -> Iterator[Hashable]:
 
 def rows_of(keys: tuple[Hashable, ...], sequences: Sequences) -> Int[np.ndarray, " sequences"]:
     """Return each sequence's position among the keys, or −1. Equal keys are assigned in turn."""
-    places = defaultdict(list)
+    rows_by_key = defaultdict(list)
     rows = []
     for row, key in enumerate(keys):
-        places[key].append(row)
+        rows_by_key[key].append(row)
     for events in sequences:
-        own = next((places[key] for key in _lineage(events) if key in places), [-1])
-        rows.append(own[0])
-        own.append(own.pop(0))
+        queue = next((rows_by_key[key] for key in _lineage(events) if key in rows_by_key), [-1])
+        rows.append(queue[0])
+        queue.append(queue.pop(0))
     return np.array(rows)

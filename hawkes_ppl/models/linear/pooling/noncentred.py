@@ -23,7 +23,7 @@ class CentringWeights(NamedTuple):
     common: Float[Any, "..."]
 
     def posterior_std(self) -> Float[np.ndarray, "sequence ..."]:
-        """Return the posterior standard posterior_std of the non-centred values' logarithms."""
+        """Return the posterior standard deviation of the non-centred values' logarithms."""
         return 1 / np.sqrt(1 + _USUAL**2 * self.information)
 
 

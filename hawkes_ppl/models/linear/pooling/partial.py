@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -88,7 +89,9 @@ class PartialPooling(Pooling):
                 "Pooling needs several sequences. Pass a list of Events, or read them with "
                 "sequence=; for one, use Hawkes."
             )
-        names = pd.Index([e.name for e in sequences if e.name is not None], tupleize_cols=False)
+        names = pd.Index(
+            [events.name for events in sequences if events.name is not None], tupleize_cols=False
+        )
         if names.has_duplicates:
             repeated = listing(names[names.duplicated()].unique())
             raise ValueError(f"Several sequences have the name {repeated}. Give each its own.")
@@ -105,7 +108,9 @@ class PartialPooling(Pooling):
         """Name sequences after the fitted ones that they are or continue."""
         keys = self._keys(sequences)
         pairs = zip(sequences, self._rows(sequences), strict=True)
-        return Sequences([e if row < 0 else e._replace(name=keys[row]) for e, row in pairs])
+        return Sequences(
+            [events if row < 0 else events._replace(name=keys[row]) for events, row in pairs]
+        )
 
     def axis_labels(self, sequences: Sequences) -> dict[str, Labels]:
         return {"sequence": labels_of(self._keys(sequences))}
@@ -121,14 +126,17 @@ class PartialPooling(Pooling):
         counts = self._counts(sequences)
         links = np.minimum(counts[:, :, None], counts[:, None]) / (6 * size)
         rates = mean_rates(sequences)
-        found = {"baseline": (counts / 3, rates / 2), "branching": (links, 0.5 / size)}
-        return {name: CentringWeights(*found[name]) for name in self.shared}
+        centring = {
+            "baseline": CentringWeights(information=counts / 3, common=rates / 2),
+            "branching": CentringWeights(information=links, common=0.5 / size),
+        }
+        return {name: centring[name] for name in self.shared}
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         declared = dict(declared)
         for name, weights in self._centring(sequences).items():
             shape = weights.information.shape
-            axes = ("target",) * (name == "baseline")
+            axes = ("target",) if name == "baseline" else ()
             declared[f"{name}_spread"] = Parameter(axes, shape[1 : 1 + len(axes)])
             declared[f"{name}_factor"] = Parameter(
                 ("sequence", "target", "source")[: len(shape)],
@@ -143,8 +151,8 @@ class PartialPooling(Pooling):
         return priors | spreads | dict.fromkeys(self.names, dist.LogNormal(0.0, 1.0))
 
     def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
-        own = {f"{name}_spread": 0.5 for name in self.shared} | dict.fromkeys(self.names, 1.0)
-        return [start | own for start in starts]
+        values = {f"{name}_spread": 0.5 for name in self.shared} | dict.fromkeys(self.names, 1.0)
+        return [start | values for start in starts]
 
     def centre(self, raw: Params, free: Params, data: LinearData) -> tuple[Params, Any]:
         """Turn the non-centred values of the free factors into factors. See `Hierarchy`."""
@@ -162,27 +170,37 @@ class PartialPooling(Pooling):
     def prepare(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
     ) -> tuple[EventIndex, Data]:
-        index, own = by_sequence.prepare(kernel, table)
-        return index, Data(own, self._rows(sequences), self._centring(sequences))
+        index, sequence_index = by_sequence.prepare(kernel, table)
+        return index, Data(sequence_index, self._rows(sequences), self._centring(sequences))
 
     def shard(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
     ) -> list[tuple[Any, Any]]:
-        indices, own = zip(
-            *map(partial(by_sequence.prepare, kernel), divide_by_sequence(table, count)),
-            strict=True,
-        )
-        rest = self._rows(sequences), self._centring(sequences)
-        pairs = zip(with_one_horizon(list(indices)), own, strict=True)
-        return [(index, Data(each, *rest)) for index, each in pairs]
+        shards = [by_sequence.prepare(kernel, part) for part in divide_by_sequence(table, count)]
+        indices = with_one_horizon([index for index, _ in shards])
+        rows = self._rows(sequences)
+        centring = self._centring(sequences)
+        return [
+            (index, Data(sequence_index, rows, centring))
+            for index, (_, sequence_index) in zip(indices, shards, strict=True)
+        ]
 
-    def _applied(self, process: LinearProcess, params: Params, rows: Any, xp: Any, rng: Any) -> Any:
+    def _applied(
+        self,
+        process: LinearProcess,
+        params: Params,
+        rows: Any,
+        xp: ModuleType,
+        rng: Generator | None,
+    ) -> LinearProcess:
         """Apply the factors. A new sequence gets a draw from the population, or else its median."""
 
         def factors(name: str) -> Any:
-            own = params[f"{name}_factor"][rows]
-            logs = 0.0 if rng is None else params[f"{name}_spread"] * rng.standard_normal(own.shape)
-            return xp.where((rows < 0).reshape(-1, *[1] * (own.ndim - 1)), xp.exp(logs), own)
+            fitted = params[f"{name}_factor"][rows]
+            logs = (
+                0.0 if rng is None else params[f"{name}_spread"] * rng.standard_normal(fitted.shape)
+            )
+            return xp.where((rows < 0).reshape(-1, *[1] * (fitted.ndim - 1)), xp.exp(logs), fitted)
 
         baseline = factors("baseline")
         branching = process.branching * (factors("branching") if "branching" in self.shared else 1)
@@ -198,7 +216,11 @@ class PartialPooling(Pooling):
         return partial(self._applied, rows=self._rows(sequences), xp=np, rng=rng)
 
     def _alone(self, params: Params, row: int, rng: Generator | None = None) -> Params:
-        alone = {n: x for n, x in params.items() if not n.endswith(("_spread", "_factor"))}
+        alone = {
+            name: value
+            for name, value in params.items()
+            if not name.endswith(("_spread", "_factor"))
+        }
         for name in self.shared:
             factor = np.take(params[f"{name}_factor"], row, axis=params["baseline_spread"].ndim - 1)
             if row < 0:
@@ -209,12 +231,19 @@ class PartialPooling(Pooling):
 
     def for_sequence(self, params: Params, events: Events, rng: Generator | None = None) -> Params:
         """Return one sequence's parameters. Before a fit it is the first, or new if simulated."""
-        row = self._rows(Sequences(events))[0] if self.keys else 0 if rng is None else -1
+        if self.keys:
+            row = self._rows(Sequences(events))[0]
+        elif rng is None:
+            row = 0
+        else:
+            row = -1
         return self._alone(params, int(row), rng)
 
     def groups(self, params: Params, sequences: Sequences) -> Iterator[tuple[Params, Sequences]]:
         pairs = zip(sequences, self._rows(sequences), strict=True)
-        return ((self._alone(params, row), Sequences(e)) for e, row in pairs if len(e))
+        return (
+            (self._alone(params, row), Sequences(events)) for events, row in pairs if len(events)
+        )
 
     def by_link(
         self,
@@ -227,20 +256,20 @@ class PartialPooling(Pooling):
         sources = SortedEvents(table).sources()
         index = by_sequence.SequenceIndex.of(table, sources, np.zeros(0, int))
         if weighted := self.weighs_events:
-            places = 1.0 + table.sequence * table.num_types + table.types
-            table = table._replace(weights=np.outer(places, np.ones(table.num_targets)))
-        found = links(table)
-        own = gibbs.Data(
+            slots = 1.0 + table.sequence * table.num_types + table.types
+            table = table._replace(weights=np.outer(slots, np.ones(table.num_targets)))
+        unpooled = links(table)
+        pooled = gibbs.Data(
             sources,
             index,
-            found.covariates,
+            unpooled.covariates,
             {name: space.free(name) for name in self.names},
             self._counts(sequences),
-            found.data.weight[0].astype(np.int32) if weighted else None,
+            unpooled.data.weight[0].astype(np.int32) if weighted else None,
         )
-        blocks = *found.others.blocks, *gibbs.blocks(kernel, self.shared)
-        others = Scheme(blocks, found.others.data._replace(pooling=own))
-        return found._replace(others=others, factors=gibbs.factors)
+        blocks = *unpooled.others.blocks, *gibbs.blocks(kernel, self.shared)
+        others = Scheme(blocks, unpooled.others.data._replace(pooling=pooled))
+        return unpooled._replace(others=others, factors=gibbs.factors)
 
     def log_prior_ratio(self, params: Params, data: LinearData) -> Any:
         return sum(gibbs.log_prior_ratio(name, params, data).sum() for name in self.shared)
