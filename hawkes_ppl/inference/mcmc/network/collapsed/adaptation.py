@@ -12,9 +12,9 @@ from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     LOGISTIC_SCALE,
     Gaussian,
-    Guide,
     KernelProposal,
     LogLogistic,
+    PriorSummary,
     RateTuning,
     Schedule,
     Tuning,
@@ -108,30 +108,33 @@ def _kernels(
     Links that are rarely present learn together, since they favour the same time scales.
     """
     places = posterior.places
-    (mode, unit) = prior
+    mode, unit = prior
     draws = (sample.coordinates[:, places.kernel] - mode) / unit
     free = posterior.priors.free[places.kernel]
     present = np.ones(draws[:, 0].shape, bool)
     if places.density is not None and posterior.form.own_kernels:
         present = sample.movable[:, places.branching] | ~posterior.priors.free[places.branching]
-    own = _components(draws, present, free)
+    by_link = _components(draws, present, free)
     rare = present.mean(axis=0) < _RARE
-    location, spread, _, weight, _ = own
+    location = by_link.location
+    spread = by_link.spread
+    weight = by_link.weight
     pool = np.moveaxis(draws, 1, -1)[present & rare & free.any(axis=0)][..., None, None]
     if len(pool):
         pooled = _components(pool, np.ones(pool[:, 0].shape, bool), free.any((1, 2), keepdims=True))
-        pairs = zip((*pooled[:2], 0.85 * pooled.weight), (location, spread, weight), strict=True)
-        location, spread, weight = (np.where(rare, x, y) for x, y in pairs)
+        location = np.where(rare, pooled.location, location)
+        spread = np.where(rare, pooled.spread, spread)
+        weight = np.where(rare, 0.85 * pooled.weight, weight)
     known = (weight > 0) & free
-    one = np.ones_like(unit)[None]
+    ones = np.ones_like(unit)[None]
     proposal = KernelProposal(
-        mode + unit * np.vstack([np.where(known, location, 0), 0 * one]),
-        LOGISTIC_SCALE * unit * np.vstack([np.where(known & (spread > 0), spread, 1), 1.1 * one]),
+        mode + unit * np.vstack([np.where(known, location, 0), 0 * ones]),
+        LOGISTIC_SCALE * unit * np.vstack([np.where(known & (spread > 0), spread, 1), 1.1 * ones]),
         np.vstack([np.repeat(weight[None] / _COMPONENTS, _COMPONENTS, 0), 1 - weight[None]]),
-        unit * np.where(free & (own.weight > 0), own.std, np.where(rare, 0.3, 1)),
+        unit * np.where(free & (by_link.weight > 0), by_link.std, np.where(rare, 0.3, 1)),
         np.float64(local),
     )
-    return proposal, np.where(rare, _COMPONENTS, own.of_draw)
+    return proposal, np.where(rare, _COMPONENTS, by_link.of_draw)
 
 
 def _rates(
@@ -148,7 +151,8 @@ def _rates(
     location = (count * location + np.log(usual)) / (count + 1)
     scale = np.sqrt((count * std**2 + 1) / (count + 1))
     if component is not None:
-        sums, sizes = (_by_component(component, x) for x in (values, positive))
+        sums = _by_component(component, values)
+        sizes = _by_component(component, positive)
         start = (sums + start) / (sizes + 1)
     return RateTuning(start, LogLogistic(location, scale, np.broadcast_to(weight, scale.shape)))
 
@@ -196,7 +200,8 @@ def features_of(posterior: LinkPosterior) -> Int[np.ndarray, "target feature"]:
     places = posterior.places
     size = posterior.num_targets
     kernel = np.broadcast_to(places.kernel, (len(places.kernel), size, places.kernel.shape[2]))
-    return np.hstack([x for x in (*places[:3], *kernel) if x is not None])
+    entries = (places.baseline, places.coefficients, places.branching, *kernel)
+    return np.hstack([indices for indices in entries if indices is not None])
 
 
 def gaussian(
@@ -227,13 +232,13 @@ def gaussian(
 def _gaussian_of_draws(
     sample: Sample, features: np.ndarray, moved: np.ndarray, linear: np.ndarray, **more: Any
 ) -> Gaussian:
-    found = np.where(linear, sample.values[:, features], sample.coordinates[:, features])
-    mean = found.mean(axis=0)
-    centred = np.moveaxis(np.where(np.ptp(found, axis=0) > 0, found - mean, 0), 0, -1)
-    covariance = centred @ centred.mT / len(found)
+    draws = np.where(linear, sample.values[:, features], sample.coordinates[:, features])
+    mean = draws.mean(axis=0)
+    centred = np.moveaxis(np.where(np.ptp(draws, axis=0) > 0, draws - mean, 0), 0, -1)
+    covariance = centred @ centred.mT / len(draws)
     # Correlations from few draws are shrunk, which also keeps the matrix positive definite.
     size = features.shape[1]
-    covariance *= 1 - (1 - np.eye(size)) * (size / (size + len(found))) ** 2
+    covariance *= 1 - (1 - np.eye(size)) * (size / (size + len(draws))) ** 2
     return gaussian(features, moved, linear, mean, covariance, **more)
 
 
@@ -245,7 +250,7 @@ def own_entries(posterior: LinkPosterior) -> Bool[np.ndarray, " flat"]:
 
 
 def adapt(
-    posterior: LinkPosterior, guide: Guide, schedule: Schedule, draws: Draws, local: float
+    posterior: LinkPosterior, guide: PriorSummary, schedule: Schedule, draws: Draws, local: float
 ) -> Tuning:
     """Fit the proposals to some draws. A kernel takes a random walk with probability `local`."""
     sample = Sample.of(posterior, draws)
@@ -262,7 +267,7 @@ def adapt(
     skips = posterior.form.skips_absent
 
     features = features_of(posterior)
-    std = _moments(sample.coordinates, sample.movable)[1]
+    _, std = _moments(sample.coordinates, sample.movable)
     moved = own_entries(posterior) & sample.movable.all(axis=0) & (std < WELL_DETERMINED)
     linear = (places.is_rate & ~moved)[features]
     laplace = _gaussian_of_draws(sample, features, moved[features], linear, correlations=(0, 0.5))

@@ -96,9 +96,11 @@ def collapsed(
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
         params = problem.model._parameter_space(sequences).resolve(position)
         flat = jnp.asarray(problem.layout.flatten(params, jnp), float)
-        sizes = len(flat), sampler.posterior.num_targets
-        unknown = [jnp.full(size, jnp.nan, flat.dtype) for size in sizes]
-        computed = Position(unknown[0], unknown[1], sampler.posterior.empty_sums(flat.dtype))
+        computed = Position(
+            flat=jnp.full(len(flat), jnp.nan, flat.dtype),
+            log_likelihood=jnp.full(sampler.posterior.num_targets, jnp.nan, flat.dtype),
+            sums=sampler.posterior.empty_sums(flat.dtype),
+        )
         return GibbsState(problem.layout.unflatten(flat), {"computed": computed})
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:

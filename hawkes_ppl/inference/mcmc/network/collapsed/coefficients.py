@@ -32,7 +32,12 @@ def move(
 ) -> tuple[Flat, AtEvents, Bool[Array, " target"]]:
     """Return the parameters and the intensity after one trajectory, and which targets accepted.
 
-    `integrals` are those of the links' kernel sums.
+    The momentum p is standard normal. With the energy H = p·p/2 − log posterior, in the logarithm
+    of the baseline, the acceptance ratio is exp(H_start − H_end).
+
+    Args:
+        uniform: For each target: the step size's jitter, the acceptance, and then the momentum.
+        integrals: Of the links' kernel sums.
     """
     places = posterior.places
     priors = posterior.priors
@@ -48,9 +53,9 @@ def move(
         return flat.at[at].set(jnp.where(first, old * jnp.exp(first * shift), old + shift))
 
     def log_density(shift: Rows) -> tuple[Array, ByTarget]:
-        own = shifted(shift)
-        rates, expected = posterior.baseline(own)
-        rest = take(priors.log_prob(own), at).sum(axis=1) - expected + shift[:, 0]
+        moved = shifted(shift)
+        rates, expected = posterior.baseline(moved)
+        rest = take(priors.log_prob(moved), at).sum(axis=1) - expected + shift[:, 0]
         # The fast sum of logarithms has no derivative, so a linear term carries the gradient.
         whole = lax.stop_gradient(excitation + rates)
         return rest.sum() + jnp.sum(rates / whole), rest + targets.total_log(whole)

@@ -9,7 +9,12 @@ from jaxtyping import Float
 from hawkes_ppl.inference.mcmc.network.collapsed import adaptation
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.priors import Priors
-from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Guide, ModePairs, Schedule, Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
+    ModePairs,
+    PriorSummary,
+    Schedule,
+    Tuning,
+)
 from hawkes_ppl.inference.mcmc.network.collapsed.warmup import SWAPS
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.optimise.laplace import approximate
@@ -60,8 +65,8 @@ def _flat(problem: Problem, rows: np.ndarray) -> np.ndarray:
 
 def _normal_draws(problem: Problem, mode: Mode, rng: np.random.Generator) -> np.ndarray:
     """Return offsets from a mode, in pairs that differ in the sign of the shared parameters'."""
-    own, shared = mode.noise(rng, _DRAWS // 2)
-    rows = np.dstack([own + shared, own - shared if shared.any() else -own])
+    within, across = mode.noise(rng, _DRAWS // 2)
+    rows = np.dstack([within + across, within - across if across.any() else -within])
     return _flat(problem, np.moveaxis(rows, -1, 0))
 
 
@@ -90,8 +95,8 @@ def _prior_forms(posterior: LinkPosterior, usual: Flat) -> Float[np.ndarray, "2 
         first = (high - low) / (2 * step)
         second = (high - 2 * here + low) / step**2
         shape = np.maximum(1 + first - second, 1)
-        found = np.stack([shape, np.maximum(shape - 1 - first, 0) / usual])
-    return np.where((priors.rate == 0) & np.isfinite(found).all(axis=0), found, forms)
+        matched = np.stack([shape, np.maximum(shape - 1 - first, 0) / usual])
+    return np.where((priors.rate == 0) & np.isfinite(matched).all(axis=0), matched, forms)
 
 
 def _pairs(problem: Problem, posterior: LinkPosterior, modes: list[Mode]) -> ModePairs:
@@ -117,7 +122,10 @@ def _laplace(problem: Problem, posterior: LinkPosterior, mode: Mode) -> adaptati
     columns = np.argsort(problem.slots, axis=1)
     rows = np.take_along_axis(problem.slots, columns, 1)
     at = np.array(
-        [own[row.searchsorted(x)] for own, row, x in zip(columns, rows, features, strict=True)]
+        [
+            order[row.searchsorted(entries)]
+            for order, row, entries in zip(columns, rows, features, strict=True)
+        ]
     )
     terms = np.arange(len(at))[:, None]
     covariance = mode.covariance[terms[..., None], at[..., None], at[:, None]]
@@ -164,31 +172,35 @@ def initial(
         return np.where(relaxed.free, supports.constrain(centre + shifts, np), relaxed.fixed)
 
     def values(shifts: np.ndarray) -> np.ndarray:
-        found = continuous(shifts)
+        raws = continuous(shifts)
         if posterior.priors.increasing:
-            (params,) = in_order(problem, np.array([problem.from_raw(raw) for raw in found]))
-            found = np.array([problem.to_raw(flat) for flat in params])
+            (params,) = in_order(problem, np.array([problem.from_raw(raw) for raw in raws]))
+            raws = np.array([problem.to_raw(flat) for flat in params])
         if (at := posterior.places.density) is not None:
-            found[..., at] = problem.fixed[at] if not problem.free[at] else _density(problem)
+            raws[..., at] = problem.fixed[at] if not problem.free[at] else _density(problem)
             bounds = posterior.priors.bounds
             links = posterior.places.branching
-            branching = found[..., links]
+            branching = raws[..., links]
             inside = (branching > bounds.lower[links]) & (branching < bounds.upper[links])
             inside &= bool(modes) | (rng.random(inside.shape) < 1 / len(links))
-            found[..., links] *= inside | ~problem.free[links]
-        return found
+            raws[..., links] *= inside | ~problem.free[links]
+        return raws
 
     usual = continuous(0)
     usual = np.where(usual > 0, usual, 1)
     kernel_prior = _prior_modes(transform, centre)[:, posterior.places.kernel]
     pairs = _pairs(problem, posterior, modes)
-    guide = Guide(usual, _prior_forms(posterior, usual), kernel_prior, pairs)
+    guide = PriorSummary(usual, _prior_forms(posterior, usual), kernel_prior, pairs)
     stds = shifts.std(axis=0)[adaptation.features_of(posterior)]
     normal = bool(modes) and stds.max() < adaptation.WELL_DETERMINED
     normal &= posterior.places.density is None and not pairs.differs.any()
     normal &= stds.shape[1] <= adaptation.MOST_MOVED
-    probabilities = np.array([_RARELY if normal else 1, normal, 0 if normal else SWAPS], float)
-    schedule = Schedule(np.int32(1), *probabilities)
+    schedule = Schedule(
+        sweeps=np.int32(1),
+        links=np.float64(_RARELY if normal else 1),
+        laplace=np.float64(normal),
+        swap=np.float64(0 if normal else SWAPS),
+    )
     tuning = adaptation.adapt(posterior, guide, schedule, values(np.clip(shifts, -3, 3)), 0.3)
     tuning = tuning._replace(birth=np.ones_like(tuning.birth))
     if normal:

@@ -24,7 +24,9 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Gaussian, Tuni
 from hawkes_ppl.numerics.indices import take
 
 
-class _Given(NamedTuple):
+class _Current(NamedTuple):
+    """What a proposal starts from."""
+
     posterior: LinkPosterior
     tuning: Tuning
     flat: Flat
@@ -40,44 +42,62 @@ class _Proposal(NamedTuple):
     together: Any = False  # all targets accept it or none does
 
 
-def _by_gaussian(gaussian: Gaussian, given: _Given) -> tuple[Flat, ByTarget]:
-    uniform = given.uniform[1 : 1 + gaussian.places.shape[1]].T
+def _by_gaussian(gaussian: Gaussian, current: _Current) -> tuple[Flat, ByTarget]:
+    uniform = current.uniform[1 : 1 + gaussian.places.shape[1]].T
     normal = sqrt(2) * lax.erf_inv(2 * uniform - 1)
-    return gaussian.propose(normal, given.uniform[0, 0], given.flat, given.coordinates)
+    return gaussian.propose(normal, current.uniform[0, 0], current.flat, current.coordinates)
 
 
-def _unchanged(given: _Given) -> _Proposal:
-    return _Proposal(given.coordinates, jnp.zeros_like(given.uniform[0]))
+def _unchanged(current: _Current) -> _Proposal:
+    return _Proposal(current.coordinates, jnp.zeros_like(current.uniform[0]))
 
 
-def _laplace(given: _Given) -> _Proposal:
-    """Propose the parameters that the data determine well from their normal approximation."""
-    return _Proposal(*_by_gaussian(given.tuning.laplace, given))
+def _laplace(current: _Current) -> _Proposal:
+    """Propose the parameters that the data determine well from their normal approximation.
+
+    In its whitened coordinates z′ = ρ·z + √(1 − ρ²)·noise, which is reversible under that normal
+    distribution. So q(x | x′)/q(x′ | x) = exp((z′·z′ − z·z)/2).
+    """
+    coordinates, log_ratio = _by_gaussian(current.tuning.laplace, current)
+    return _Proposal(coordinates, log_ratio)
 
 
-def _shared_kernel(given: _Given) -> _Proposal:
-    """Propose a shared kernel. Its links' branching ratios follow their regression lines on it."""
-    posterior = given.posterior
-    tuning = given.tuning
-    coordinates = given.coordinates
+def _shared_kernel(current: _Current) -> _Proposal:
+    """Propose a shared kernel. Its links' branching ratios follow their regression lines on it.
+
+    That is a shear, whose Jacobian is 1, so the proposal's ratio is q(k | k′)/q(k′ | k) under the
+    `KernelProposal`. The baseline then keeps the expected count: see `_same_count`.
+    """
+    posterior = current.posterior
+    tuning = current.tuning
+    coordinates = current.coordinates
     places = posterior.places
-    old, free = (take(x, places.kernel) for x in (coordinates, given.movable))
-    uniform = given.uniform[: len(old) + 1, : old.shape[1], None]
+    old = take(coordinates, places.kernel)
+    free = take(current.movable, places.kernel)
+    uniform = current.uniform[: len(old) + 1, : old.shape[1], None]
     new, log_ratio = tuning.kernels.propose(uniform, old, free)
-    shift = jnp.sum(tuning.regression * (new - old), axis=0) * take(given.movable, places.branching)
+    shift = jnp.sum(tuning.regression * (new - old), axis=0) * take(
+        current.movable, places.branching
+    )
     coordinates = coordinates.at[places.kernel].set(new).at[places.branching].add(shift)
     log_ratio = jnp.pad(log_ratio[:, 0], (0, posterior.num_targets - len(log_ratio)))
-    return _Proposal(coordinates, log_ratio, True, posterior.form.coupled)
+    return _Proposal(coordinates, log_ratio, same_count=True, together=posterior.form.coupled)
 
 
-def _modes(given: _Given) -> _Proposal:
-    """Map the neighbourhood of one mode to that of another. The map is its own inverse."""
-    posterior = given.posterior
-    old = given.coordinates
-    owner = given.posterior.places.owner
-    pair = (given.uniform[0, 0] * len(given.tuning.guide.modes.mean)).astype(jnp.int32)
-    mean, std, differs = (x[pair] for x in given.tuning.guide.modes)
-    differs &= given.movable
+def _modes(current: _Current) -> _Proposal:
+    """Map the neighbourhood of one mode to that of another. The map is its own inverse.
+
+    From the nearer mode, x′ = mean_other + (std_other/std_nearer)·(x − mean_nearer). The proposal's
+    ratio is the Jacobian Π std_other/std_nearer, or 0 unless x′ is nearer to the other mode.
+    """
+    posterior = current.posterior
+    old = current.coordinates
+    owner = current.posterior.places.owner
+    pair = (current.uniform[0, 0] * len(current.tuning.guide.modes.mean)).astype(jnp.int32)
+    modes = current.tuning.guide.modes
+    mean = modes.mean[pair]
+    std = modes.std[pair]
+    differs = modes.differs[pair] & current.movable
 
     def in_second(coordinates: Flat) -> Bool[Array, " target"]:
         distances = jnp.square((coordinates - mean) / std)
@@ -85,9 +105,10 @@ def _modes(given: _Given) -> _Proposal:
         return jnp.where(posterior.form.coupled, margin.sum(), margin) > 0
 
     side = in_second(old)
-    (here, there), (narrow, wide) = (jnp.where(side[owner], x[::-1], x) for x in (mean, std))
-    new = jnp.where(differs, there + wide / narrow * (old - here), old)
-    jacobian = posterior.by_owner(jnp.where(differs, jnp.log(wide / narrow), 0))
+    here, there = jnp.where(side[owner], mean[::-1], mean)
+    std_here, std_there = jnp.where(side[owner], std[::-1], std)
+    new = jnp.where(differs, there + std_there / std_here * (old - here), old)
+    jacobian = posterior.by_owner(jnp.where(differs, jnp.log(std_there / std_here), 0))
     jacobian = jnp.where(in_second(new) != side, jacobian, -jnp.inf)
     return _Proposal(new, jacobian, together=posterior.form.coupled)
 
@@ -107,10 +128,15 @@ def _blocks(posterior: LinkPosterior, tuning: Tuning) -> dict[str, tuple[Callabl
 def _same_count(
     posterior: LinkPosterior, old: Position, flat: Flat, sums: Sums, wanted: Bool[Array, ""]
 ) -> tuple[Flat, ByTarget]:
-    """Scale the free baselines so that the expected counts stay. Return the log Jacobian too."""
+    """Scale the free baselines so that the expected counts stay. Return the log Jacobian too.
+
+    With n free cells, whose integral is B before the move and B′ after it but before this scaling
+    by c, the Jacobian is c^(n − 1)·B/B′.
+    """
     at = posterior.places.baseline
     free = take(posterior.priors.free, at)
-    before, after = (posterior.baseline(x, free)[1] for x in (old.flat, flat))
+    _, before = posterior.baseline(old.flat, free)
+    _, after = posterior.baseline(flat, free)
     excess = posterior.compensator(flat, sums) - posterior.compensator(old.flat, old.sums)
     factor = 1 - excess / after
     done = wanted & (before > 0)
@@ -129,6 +155,14 @@ def sweep(
 ) -> tuple[Position, Sums, dict[str, Float[Array, ""]], Float[Array, ""]]:
     """Compute the kernel sums if they are `stale`, and then run the blocks that are due.
 
+    Each block proposes x′ in place of x. With the likelihood L, and the Jacobian J of the values
+    in their coordinates, a target accepts with the ratio
+
+        L(x′)·prior(x′)·J(x′) / (L(x)·prior(x)·J(x)) × the proposal's ratio
+
+    Where the targets move `together`, their ratios are multiplied. A swap's ratio is the Jacobian
+    of `swaps.keep_counts`.
+
     Returns:
         The new position, the `spare` memory, each block's acceptance rate (NaN if it did not run),
         and a uniform variate that nothing has used.
@@ -144,21 +178,21 @@ def sweep(
     passed = jnp.cumsum(jnp.stack([stale, *due]))
 
     def run(count: Array, carry: tuple[Position, Sums, Array]) -> tuple[Position, Sums, Array]:
-        (old, spare, rates) = carry
+        old, spare, rates = carry
         block = jnp.sum(passed <= count)
         coordinates = priors.bounds.unconstrain(old.flat)
         movable = priors.free & jnp.isfinite(coordinates)
         coordinates = jnp.where(movable, coordinates, 0)
-        given = _Given(posterior, tuning, old.flat, coordinates, movable, uniform[block])
-        proposal = lax.switch(block, proposals, given)
+        current = _Current(posterior, tuning, old.flat, coordinates, movable, uniform[block])
+        proposal = lax.switch(block, proposals, current)
         moved = proposal.coordinates != coordinates
         flat = jnp.where(moved & movable, priors.bounds.constrain(proposal.coordinates), old.flat)
         jacobian = priors.bounds.log_jacobian(flat) - priors.bounds.log_jacobian(old.flat)
         entries = jnp.where(moved, jnp.where(movable, jacobian, -jnp.inf), 0)
 
         if "swap" in blocks:
-            choice = tuning.guide.kernel_prior, old, coordinates, given.uniform[:2]
-            order = swaps.choose(posterior, *choice)
+            kernel_prior = tuning.guide.kernel_prior
+            order = swaps.choose(posterior, kernel_prior, old, coordinates, current.uniform[:2])
             swapping = block == 1 + [*blocks].index("swap")
             order = jnp.where(swapping, order, swaps.unchanged(posterior))
             flat = swaps.swap(posterior, flat, order)

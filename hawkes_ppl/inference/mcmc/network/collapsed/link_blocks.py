@@ -60,7 +60,7 @@ class _WeightPrior(NamedTuple):
     def of(cls, posterior: LinkPosterior, tuning: Tuning, flat: Flat) -> "_WeightPrior":
         places = posterior.places
         priors = posterior.priors
-        (shape, rate) = tuning.guide.prior_forms
+        shape, rate = tuning.guide.prior_forms
         free = take(priors.free, places.baseline)
 
         def joined(of_links: Array, of_cells: Array) -> Weights:
@@ -68,9 +68,17 @@ class _WeightPrior(NamedTuple):
             links = links if places.branching is None else take(of_links, places.branching.T)
             return jnp.vstack([links, jnp.sum(take(of_cells, places.baseline) * free, axis=1)])
 
-        counts = joined(*[priors.free.astype(flat.dtype)] * 2)
-        gamma = joined(shape, shape), joined(rate, rate * flat), joined(priors.constant, 0 * flat)
-        return cls(posterior, flat, counts > 0, counts[-1], *gamma)
+        is_free = priors.free.astype(flat.dtype)
+        counts = joined(is_free, is_free)
+        return cls(
+            posterior,
+            flat,
+            free=counts > 0,
+            cells=counts[-1],
+            shape=joined(shape, shape),
+            rate=joined(rate, rate * flat),
+            constant=joined(priors.constant, 0 * flat),
+        )
 
     def flatten(self, weights: Weights) -> Flat:
         """Return the parameters that have these weights."""
@@ -85,15 +93,15 @@ class _WeightPrior(NamedTuple):
         priors = self.posterior.priors
         places = self.posterior.places
         if {"baseline", "branching"}.isdisjoint(priors.others):
-            each = gamma_log_density(weights, self.shape, self.rate) + self.constant
+            densities = gamma_log_density(weights, self.shape, self.rate) + self.constant
         else:
             entries = priors.log_prob(self.flatten(weights))
             baseline = take(entries, places.baseline).sum(axis=1)
             baseline += (self.cells - 1) * jnp.log(weights[-1])
-            each = jnp.vstack([0 * weights[:-1], baseline])
+            densities = jnp.vstack([0 * weights[:-1], baseline])
             if places.branching is not None:
-                each = each.at[:-1].set(take(entries, places.branching.T))
-        return jnp.sum(jnp.where(self.free & (weights != 0), each, 0), axis=0)
+                densities = densities.at[:-1].set(take(entries, places.branching.T))
+        return jnp.sum(jnp.where(self.free & (weights != 0), densities, 0), axis=0)
 
 
 class _Plan(NamedTuple):
@@ -115,9 +123,9 @@ def _kernel_log_prior(posterior: LinkPosterior, flat: Flat, kernel: Array) -> Ar
     """Return each kernel's log prior density in its coordinates."""
     at = posterior.places.kernel
     priors = posterior.priors
-    each = take(priors.log_prob(flat.at[at].set(kernel)), at)
-    each += jnp.where(take(priors.free, at), priors.bounds.at(at).log_jacobian(kernel), 0)
-    return each.sum(axis=0)
+    densities = take(priors.log_prob(flat.at[at].set(kernel)), at)
+    densities += jnp.where(take(priors.free, at), priors.bounds.at(at).log_jacobian(kernel), 0)
+    return densities.sum(axis=0)
 
 
 def _propose_kernels(
@@ -137,7 +145,11 @@ def _propose_kernels(
 
 
 def _absent_kernels(posterior: LinkPosterior, tuning: Tuning, uniform: Array, flat: Flat) -> Flat:
-    """Move the kernels of absent links under their prior. Their sums have the weight 0."""
+    """Move the kernels of absent links under their prior. Their sums have the weight 0.
+
+    The proposal q is the mixture's last component. The acceptance ratio is
+    prior(k′)·q(k) / (prior(k)·q(k′)), in the kernel's coordinates.
+    """
     at = posterior.places.kernel
     new, log_ratio = _propose_kernels(posterior, tuning, uniform[1:], flat, False, False)
     accepted = (jnp.log(uniform[0]) < log_ratio) & ~posterior.present(flat).T
@@ -195,33 +207,55 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
     count stays the same. That is a shear of the two weights, whose Jacobian is 1. With no partner
     that is free, the link moves alone. The choice of a partner does not depend on the link's own
     state, so it is the same for the reverse move.
+
+    With the kernel k, the weights w, the intensity λ at the events, its integral Λ and the density
+    of links π, the acceptance ratio is
+
+        Π(λ′/λ)·exp(Λ − Λ′) × prior(w′, k′)/prior(w, k)
+        × q(k | k′)/q(k′ | k) × r(w_link | k)/r(w′_link | k′) × switch
+
+    Here q is the `KernelProposal`, and r the `RateProposal`, which counts as 1 for an absent link.
+    `switch` is π/(1 − π)·death/birth for a birth, its inverse for a death, and otherwise 1.
     """
-    (weights, sums, intensity), log_prior, _ = done
+    weights = done.columns.weights
+    sums = done.columns.sums
+    intensity = done.columns.intensity
+    log_prior = done.log_prior
     plan = jax.tree.map(lambda x: of_source(x, source), plans._replace(rivals=None))
     posterior = prior.posterior
     last = len(weights) - 1
-    each = np.arange(weights.shape[1])
+    all_targets = np.arange(weights.shape[1])
     targets = posterior.targets
     rows = np.arange(last + 1)[:, None]
-    old = targets.of_source(sums.at_events, source), of_source(sums.integral, source)
-    new = old if plan.kernel is None else posterior.link(source, plan.kernel)
+    old_sums = targets.of_source(sums.at_events, source)
+    old_integral = of_source(sums.integral, source)
+    if plan.kernel is None:
+        new_sums = old_sums
+        new_integral = old_integral
+    else:
+        new_sums, new_integral = posterior.link(source, plan.kernel)
     weight = of_source(weights, source)
     free = of_source(prior.free, source)
 
     usable = prior.free & (weights > 0) & (sums.integral > 0)
-    partner = jnp.where(take(usable, plan.partner, each), plan.partner, last)
+    partner = jnp.where(take(usable, plan.partner, all_targets), plan.partner, last)
     if plans.rivals is not None:
         rivals = jnp.where(usable[:-1] & (rows[:-1] != source), plans.rivals, 0)
         chosen = (rivals.max(axis=0) > 0) & (plan.uniform[3] < 0.5)
         partner = jnp.where(chosen, rivals.argmax(axis=0), partner)
-    paired, share, integral = (take(x, partner, each) for x in (usable, weights, sums.integral))
+    paired = take(usable, partner, all_targets)
+    share = take(weights, partner, all_targets)
+    integral = take(sums.integral, partner, all_targets)
     column = targets.of_source(sums.at_events, partner)
 
     # Along the move, at the old kernel and at the new one, all is linear in the link's weight.
-    integrals = jnp.stack([old[1], new[1]])
+    integrals = jnp.stack([old_integral, new_integral])
     ratios = jnp.where(paired, integrals / integral, 0)  # what the partner loses for each unit
     whole = share + weight * ratios[0]  # the partner's weight without the link
-    gradients = [x[0] - targets.spread(y) * column for x, y in zip((old, new), ratios, strict=True)]
+    gradients = [
+        link_sums - targets.spread(ratio) * column
+        for link_sums, ratio in zip((old_sums, new_sums), ratios, strict=True)
+    ]
     without = intensity - targets.spread(weight) * gradients[0]
     costs = jnp.where(paired, 0, integrals)  # of the compensator
 
@@ -231,18 +265,20 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
         upper = jnp.minimum(plan.bounds[1], jnp.where(ratios > 0, whole / ratios, jnp.inf))
         starts = jnp.minimum(plan.starts, 0.1 * plan.bounds[0] + 0.9 * upper)
         scores = [
-            x / (without + targets.spread(y) * x) for x, y in zip(gradients, starts, strict=True)
+            slope / (without + targets.spread(start) * slope)
+            for slope, start in zip(gradients, starts, strict=True)
         ]
         scores = scores[1:] if plan.kernel is None else scores
         gradient, information = jnp.split(targets.total(*scores, *map(jnp.square, scores)), 2)
-        shape, rate = (take(x, partner, each) for x in (prior.shape, prior.rate))
+        shape = take(prior.shape, partner, all_targets)
+        rate = take(prior.rate, partner, all_targets)
         power = jnp.maximum(shape - 1, 0)
         share = ratios / (whole - ratios * starts)
         gradient += rate * ratios - power * share - costs - of_source(prior.rate, source)
-        derivatives = gradient, information + power * share**2
+        information += power * share**2
         limits = jnp.broadcast_to(plan.bounds[0], upper.shape), upper
         shape = of_source(prior.shape, source)
-        both = RateProposal.by_newton(starts, *derivatives, shape, limits, plan.wide)
+        both = RateProposal.by_newton(starts, gradient, information, shape, limits, plan.wide)
         drawn = both.sample(plan.uniform[1:3, None])[1]
         proposed = jnp.where(free, jnp.where(plan.will_be, drawn, 0), weight)
         moved = jnp.stack([weight, proposed])
@@ -260,8 +296,9 @@ def _move_link(prior: _WeightPrior, plans: _Plan, source: Source, done: _Progres
 
     at_events = targets.spread(accepted)
     if plan.kernel is not None:
-        kept = jnp.where(at_events, new[0], old[0]), jnp.where(accepted, new[1], old[1])
-        sums = posterior.with_source(sums, source, *kept)
+        kept_sums = jnp.where(at_events, new_sums, old_sums)
+        kept_integral = jnp.where(accepted, new_integral, old_integral)
+        sums = posterior.with_source(sums, source, kept_sums, kept_integral)
     columns = _Columns(
         jnp.where(accepted, changed, weights), sums, jnp.where(at_events, after, intensity)
     )
@@ -279,8 +316,14 @@ def _move_scale(
 
     Under gamma priors and with no `fixed` part of the intensity, the factor's conditional is a
     gamma distribution. The proposal is a logistic approximation to that of its logarithm.
+
+    For the factor eˢ on n weights whose expected count is E, the acceptance ratio is
+
+        Π(λ′/λ)·exp(−(eˢ − 1)·E) × prior(w′)/prior(w) × e^(n·s) × q(−s | w′)/q(s | w)
     """
-    (weights, sums, intensity) = columns
+    weights = columns.weights
+    sums = columns.sums
+    intensity = columns.intensity
     targets = prior.posterior.targets
     moving = prior.free & (weights > 0)
     count, shape, rate, expected = (
@@ -295,8 +338,8 @@ def _move_scale(
         spread = 0.55 / jnp.sqrt(events) + 0.4 / events
         return jnp.log(events / (factor * (rate + expected))), spread
 
-    forward = proposal(intensity, 1)
-    shift = forward[0] + forward[1] * logit(uniform[1])
+    location, spread = proposal(intensity, 1)
+    shift = location + spread * logit(uniform[1])
     factor = jnp.exp(shift)
     changed = jnp.where(moving, weights * factor, weights)
     rest = ~targets.real if fixed is None else fixed
@@ -305,7 +348,8 @@ def _move_scale(
     log_ratio = gain - (factor - 1) * expected
     log_ratio += prior.log_prob(changed) - prior.log_prob(weights) + count * shift
     backward = logistic_density(-shift, *proposal(after, factor))
-    accepted = jnp.log(uniform[0] * logistic_density(shift, *forward) / backward) < log_ratio
+    forward = logistic_density(shift, location, spread)
+    accepted = jnp.log(uniform[0] * forward / backward) < log_ratio
     intensity = jnp.where(targets.spread(accepted), after, intensity)
     return _Columns(jnp.where(accepted, changed, weights), sums, intensity), accepted
 
@@ -313,7 +357,12 @@ def _move_scale(
 def _move_cells(
     posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, flat: Flat, intensity: AtEvents
 ) -> tuple[Flat, AtEvents, Bool[Array, "target cell"]]:
-    """Propose each cell's baseline. Given the links, the cells are independent."""
+    """Propose each cell's baseline. Given the links, the cells are independent.
+
+    With the `RateProposal` r, which does not depend on the cell's rate μ, the acceptance ratio is
+
+        Π(λ′/λ)·exp(−(μ′ − μ)·duration) × prior(μ′)/prior(μ) × r(μ)/r(μ′)
+    """
     at = posterior.places.baseline
     priors = posterior.priors
     targets = posterior.targets
@@ -334,9 +383,11 @@ def _move_cells(
     shape, rate = (take(x, at) for x in tuning.guide.prior_forms)
     score = posterior.factors / shifted(start - old)
     gradient, information = by_cell(score, jnp.square(score))
-    derivatives = gradient - rate - posterior.durations, information
+    gradient = gradient - rate - posterior.durations
     limits = bounds.lower, bounds.upper
-    proposal = RateProposal.by_newton(start, *derivatives, shape, limits, tuning.cells.wide)
+    proposal = RateProposal.by_newton(
+        start, gradient, information, shape, limits, tuning.cells.wide
+    )
     new = proposal.sample(uniform[1:])
     log_ratio = by_cell(jnp.log(shifted(new - old) / intensity))[0]
     log_ratio += take(priors.log_prob(flat.at[at].set(new)) - priors.log_prob(flat), at)
@@ -367,16 +418,18 @@ def sweep(
     posterior: LinkPosterior, tuning: Tuning, draw: Uniforms, position: Position
 ) -> tuple[Position, Acceptance]:
     """Run the blocks of `names` in order, and return the acceptance rate of each."""
-    (flat, _, sums) = position
+    flat = position.flat
+    sums = position.sums
     places = posterior.places
     free = posterior.priors.free
     targets = posterior.targets
     blocks = names(posterior)
-    found = {}
+    acceptance = {}
     size = len(places.kernel)
     sources = posterior.form.num_sources
     births = places.density is not None and posterior.form.own_kernels
-    shape = (10 + size + births * (size + 2), posterior.num_targets, sources)
+    num_for_absent = size + 2 if births else 0
+    shape = (10 + size + num_for_absent, posterior.num_targets, sources)
     uniform = draw(1, shape)
     if births:
         flat = _absent_kernels(posterior, tuning, uniform[10 + size :], flat)
@@ -390,9 +443,11 @@ def sweep(
         plan = _plan(posterior, tuning, uniform[2 : 10 + size], flat)
         done = _Progress(columns, prior.log_prob(weights), jnp.zeros_like(plan.tried))
         move = partial(_move_link, prior, plan)
-        columns, _, accepted = posterior.each_link(move, done, plan.tried)
+        done = posterior.each_link(move, done, plan.tried)
+        columns = done.columns
+        accepted = done.accepted
         movable = prior.free[:-1] | take(free, places.kernel).any(0).T
-        found["links"] = _mean(accepted, movable & plan.tried)
+        acceptance["links"] = _mean(accepted, movable & plan.tried)
         if plan.kernel is not None:
             kernel = jnp.where(
                 accepted.T, jnp.moveaxis(plan.kernel, 0, -1), take(flat, places.kernel)
@@ -402,16 +457,19 @@ def sweep(
         rest = jnp.where(free & places.is_rate, 0, flat)
         fixed = posterior.intensity(rest, columns.sums) if posterior.form.fixed_rates else None
         columns, accepted = _move_scale(prior, uniform[:2, :, 0], columns, fixed)
-        found["scale"] = _mean(accepted, prior.free.any(axis=0))
+        acceptance["scale"] = _mean(accepted, prior.free.any(axis=0))
     flat = prior.flatten(columns.weights)
-    (_, sums, intensity) = columns
+    sums = columns.sums
+    intensity = columns.intensity
     if "baseline" in blocks:
         flat, intensity, accepted = _move_cells(posterior, tuning, draw, flat, intensity)
-        found["baseline"] = _mean(accepted, free_cells)
+        acceptance["baseline"] = _mean(accepted, free_cells)
     if "coefficients" in blocks:  # which no model has beside "baseline", so they share a stream
         uniform = draw(2, (posterior.num_targets, 3 + places.coefficients.shape[1]))
-        given = flat, intensity, sums.integral[:-1]
-        flat, intensity, accepted = coefficients.move(posterior, uniform, *given)
-        found["coefficients"] = jnp.mean(accepted, dtype=float)
+        integrals = sums.integral[:-1]
+        flat, intensity, accepted = coefficients.move(
+            posterior, uniform, flat, intensity, integrals
+        )
+        acceptance["coefficients"] = jnp.mean(accepted, dtype=float)
     log_likelihood = targets.total_log(intensity) - posterior.compensator(flat, sums)
-    return Position(flat, log_likelihood, sums), found
+    return Position(flat, log_likelihood, sums), acceptance

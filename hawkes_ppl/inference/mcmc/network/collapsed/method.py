@@ -18,7 +18,7 @@ _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer 
 def _lengths(problem: Problem, posterior: LinkPosterior, num_chains: int) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends."""
     costly = problem.sequences.num_events * posterior.form.num_sources >= _LEAST_COSTLY
-    return until_converged(problem, num_chains, FEW_DRAWS * costly + USUAL_DRAWS)
+    return until_converged(problem, num_chains, FEW_DRAWS + USUAL_DRAWS if costly else USUAL_DRAWS)
 
 
 def fit_collapsed(

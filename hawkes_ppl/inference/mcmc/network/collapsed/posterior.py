@@ -26,7 +26,7 @@ _MOST_UNROLLED = 4  # sources whose sums are added up without a loop
 _LEAST_SKIPPING = 16  # sources, from which it pays to skip absent links
 
 
-class Places(NamedTuple):
+class ParameterIndices(NamedTuple):
     """Where the intensity's parameters stand in the flat vector."""
 
     baseline: Int[Any, "target cell"]
@@ -38,14 +38,14 @@ class Places(NamedTuple):
     is_rate: Bool[Any, " flat"]  # True for the baseline and the branching
 
     @classmethod
-    def of(cls, problem: Problem, links: Links) -> "Places":
+    def of(cls, problem: Problem, links: Links) -> "ParameterIndices":
         """Look up the parameters that a model's `Links` name."""
         places = problem.layout.unflatten(np.arange(len(problem.free), dtype=np.int32))
         size = len(places["baseline"])
         owners = {}
-        for name, each in problem.parameters.items():
-            axes = [k for k, dim in enumerate(each.dims) if dim in ("target", "type")]
-            owners[name] = np.indices(each.shape)[axes[0]] if axes else 0
+        for name, parameter in problem.parameters.items():
+            axes = [k for k, dim in enumerate(parameter.dims) if dim in ("target", "type")]
+            owners[name] = np.indices(parameter.shape)[axes[0]] if axes else 0
         return cls(
             places["baseline"].reshape(size, -1),
             places.get("coefficients"),
@@ -57,7 +57,7 @@ class Places(NamedTuple):
         )
 
 
-class Form(NamedTuple):
+class StaticConfig(NamedTuple):
     """What a compilation depends on, beside the arrays' shapes."""
 
     kernel_sums: KernelSums
@@ -83,20 +83,18 @@ class Metric(NamedTuple):
     values: Float[Any, "target size"]
 
     @classmethod
-    def of(cls, problem: Problem, links: Links, places: Places) -> "Metric":
+    def of(cls, problem: Problem, links: Links, places: ParameterIndices) -> "Metric":
         """Take the information from a Poisson regression of each cell's count."""
         targets, covariates = cast(Any, (links.targets, links.covariates))
         counts = np.zeros((len(places.baseline), len(covariates)))
         np.add.at(counts, (targets.target[:, None], targets.cell), targets.real)
         columns = np.column_stack([np.ones(len(covariates)), covariates])
-        normal = normal_form(problem.priors["coefficients"]) or (
-            0,
-            problem.parameters["coefficients"].scale,
-        )
-        scales = np.broadcast_to(np.asarray(normal[1], float), places.coefficients.shape)
+        normal = normal_form(problem.priors["coefficients"])
+        _, scale = normal or (0, problem.parameters["coefficients"].scale)
+        scales = np.broadcast_to(np.asarray(scale, float), places.coefficients.shape)
         scales = np.column_stack([np.ones(len(scales)), scales])
         scales *= problem.free[np.hstack([places.baseline, places.coefficients])]
-        information = np.stack([(columns.T * own) @ columns for own in counts])
+        information = np.stack([(columns.T * by_cell) @ columns for by_cell in counts])
         values, vectors = np.linalg.eigh(scales[:, :, None] * information * scales[:, None])
         return cls(scales[:, :, None] * vectors, np.maximum(values, 0))
 
@@ -124,12 +122,12 @@ class Position(NamedTuple):
 class LinkPosterior:
     """The data and the priors. The fields that `Links` has too mean what they do there."""
 
-    form: Form = field(metadata={"static": True})
+    form: StaticConfig = field(metadata={"static": True})
     targets: TargetEvents
     data: Any
     durations: Float[Any, "*target cell"]
     covariates: Float[Any, "cell covariate"] | None
-    places: Places
+    places: ParameterIndices
     priors: Priors
     baseline_factors: AtEvents | None = None  # where sequences differ; 0 for padding
     metric: Metric | None = None  # where a log-linear baseline has free coefficients
@@ -137,15 +135,16 @@ class LinkPosterior:
     @classmethod
     def of(cls, problem: Problem, links: Links) -> "LinkPosterior":
         """Bind a model's links to a problem's priors and fixed values, in NumPy."""
-        places = Places.of(problem, links)
-        baseline, coefficients, branching, kernel = (
-            at is not None and bool(problem.free[at].any()) for at in places[:4]
-        )
+        places = ParameterIndices.of(problem, links)
+
+        def has_free(at: np.ndarray | None) -> bool:
+            return at is not None and bool(problem.free[at].any())
+
+        kernel = has_free(places.kernel)
         rows, columns = places.kernel.shape[1:]
         coupled = kernel and rows < len(places.baseline)
         shared = coupled or (kernel and columns < links.num_sources)
-        metric = Metric.of(problem, links, places) if coefficients else None
-        flags = (baseline, branching, kernel and not shared, shared, coupled)
+        metric = Metric.of(problem, links, places) if has_free(places.coefficients) else None
         fixed = places.branching is None or bool(np.any(problem.fixed[places.is_rate] > 0))
         skips = places.density is not None and kernel and not shared and rows >= _LEAST_SKIPPING
         by_name = problem.layout.unflatten(np.arange(len(problem.free)))
@@ -153,10 +152,21 @@ class LinkPosterior:
         in_kernel = {name: np.flatnonzero(np.isin(first, at)) for name, at in by_name.items()}
         names = ["baseline", "coefficients", "branching"]
         names += [name for name, at in in_kernel.items() if len(at)]
-        ranges = (in_kernel[each.name].tolist() for each in problem.layout.those(Odds))
-        odds = tuple((own[0], own[-1] + 1) for own in ranges)
+        ranges = (in_kernel[odds.name].tolist() for odds in problem.layout.those(Odds))
+        form = StaticConfig(
+            kernel_sums=links.kernel_sums,
+            num_sources=links.num_sources,
+            free_baseline=has_free(places.baseline),
+            free_branching=has_free(places.branching),
+            own_kernels=kernel and not shared,
+            shared_kernels=shared,
+            coupled=coupled,
+            fixed_rates=fixed,
+            skips_absent=skips,
+            odds=tuple((entries[0], entries[-1] + 1) for entries in ranges),
+        )
         return cls(
-            Form(links.kernel_sums, links.num_sources, *flags, fixed, skips, odds),
+            form,
             links.targets,
             links.data,
             links.durations,
@@ -236,8 +246,8 @@ class LinkPosterior:
         kernel = take(flat, jnp.moveaxis(self.places.kernel, 2, 0))
 
         def add(source: Source, sums: Sums) -> Sums:
-            own = of_source(kernel, source % len(kernel))
-            return self.with_source(sums, source, *self.link(source, own))
+            of_link = of_source(kernel, source % len(kernel))
+            return self.with_source(sums, source, *self.link(source, of_link))
 
         return self.each_link(add, into, self.present(flat))
 

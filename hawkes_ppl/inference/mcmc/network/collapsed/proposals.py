@@ -80,8 +80,8 @@ class KernelProposal(NamedTuple):
         new = jnp.where(free, take(location, *at) + take(scale, *at) * logit(uniform[1:]), old)
 
         def density(value: Kernels, location: Array, scale: Array, weight: Array) -> Array:
-            each = jnp.where(free, logistic_density(value, location, scale), 1)
-            return jnp.sum(weight * each.prod(axis=1), axis=0)
+            densities = jnp.where(free, logistic_density(value, location, scale), 1)
+            return jnp.sum(weight * densities.prod(axis=1), axis=0)
 
         backward = density(old, *self._mixture(new, will_be, was))
         return new, jnp.log(backward / density(new, location, scale, weight))
@@ -132,7 +132,7 @@ class RateProposal(NamedTuple):
         Those two leave out the factor x^(`shape` − 1) of a gamma prior. It is far from quadratic,
         so the mode is found with the factor itself.
         """
-        (lower, upper) = bounds
+        lower, upper = bounds
         tiny = jnp.finfo(start.dtype).tiny ** 0.4
         power = jnp.maximum(shape - 1, 0)
         information = jnp.maximum(information, tiny)
@@ -151,11 +151,13 @@ class RateProposal(NamedTuple):
         return cls(location, scale, lower, upper, wide)
 
     def _ends(self) -> tuple[Entries, Entries]:
-        return _cdf(self.lower, *self[:2]), _cdf(self.upper, *self[:2])
+        low = _cdf(self.lower, self.location, self.scale)
+        high = _cdf(self.upper, self.location, self.scale)
+        return low, high
 
     def sample(self, uniform: Float[Array, "2 *entries"]) -> Entries:
         """Turn two uniform variates into a draw."""
-        (low, high) = self._ends()
+        low, high = self._ends()
         wide = self.wide
         chosen = uniform[0] < wide.weight
         noise = logit(jnp.where(chosen, uniform[1], low + uniform[1] * (high - low)))
@@ -164,11 +166,11 @@ class RateProposal(NamedTuple):
 
     def log_prob(self, value: Entries) -> Entries:
         """Return the log-density of the mixture."""
-        (low, high) = self._ends()
+        low, high = self._ends()
         wide = self.wide
-        near = logistic_density(value, *self[:2]) / (high - low)
+        near = logistic_density(value, self.location, self.scale) / (high - low)
         near = jnp.where((value >= self.lower) & (value <= self.upper), near, 0)
-        far = logistic_density(jnp.log(value), *wide[:2]) / value
+        far = logistic_density(jnp.log(value), wide.location, wide.scale) / value
         return jnp.log((1 - wide.weight) * near + wide.weight * far)
 
 
@@ -201,8 +203,8 @@ class Gaussian(NamedTuple):
         """Make an autoregressive proposal. Return it, and log q(old | new) − log q(new | old)."""
         linear = self.linear
         features = self.features
-        found = jnp.where(linear, take(values, features), take(coordinates, features))
-        old = jnp.sum(self.whiten * (found - self.mean)[:, None], axis=2)
+        current = jnp.where(linear, take(values, features), take(coordinates, features))
+        old = jnp.sum(self.whiten * (current - self.mean)[:, None], axis=2)
         kept = jnp.where(choice < 0.5, self.correlations[0], self.correlations[1])
         used = jnp.any(self.factor != 0, axis=1)
         new = kept * old + lax.sqrt(1 - kept**2) * normal * used
@@ -231,7 +233,7 @@ class Schedule(NamedTuple):
     swap: Float[Any, ""]
 
 
-class Guide(NamedTuple):
+class PriorSummary(NamedTuple):
     """What the priors and the search for modes say, which the warm-up leaves alone."""
 
     usual: Float[Any, " flat"]  # a positive value of each rate
@@ -244,7 +246,7 @@ class Tuning(NamedTuple):
     """All that the proposals depend on. Any values give an exact sampler."""
 
     schedule: Schedule
-    guide: Guide
+    guide: PriorSummary
     kernels: KernelProposal
     branching: RateTuning
     cells: RateTuning

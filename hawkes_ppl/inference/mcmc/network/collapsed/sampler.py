@@ -67,23 +67,30 @@ class Collapsed(Sampler):
         """Return the posterior of the shared parameters, in which the factors are data."""
         if self.factors is None:
             return self.posterior
-        given = self.posterior.targets, self.posterior.data, self.others.data
-        at_events, durations, data = self.factors(self.others.layout.unflatten(flat), *given)
+        params = self.others.layout.unflatten(flat)
+        at_events, durations, data = self.factors(
+            params, self.posterior.targets, self.posterior.data, self.others.data
+        )
         return replace(self.posterior, baseline_factors=at_events, durations=durations, data=data)
 
     def _move_others(
         self, key: PRNGKeyArray, posterior: LinkPosterior, position: Position
     ) -> tuple[Position, GibbsInfo]:
-        (flat, value, sums) = position
+        flat = position.flat
+        value = position.log_likelihood
+        sums = position.sums
         layout = self.others.layout
         targets = posterior.targets
         latent = {"targets": targets, "baseline": posterior.baseline(flat)[0]}
         latent["excitation"] = targets.spread(posterior.branching(flat)) * sums.at_events[:-1]
-        found, info = self.others.sweep(
+        swept, info = self.others.sweep(
             key, GibbsState(layout.unflatten(self.from_raw(flat)), latent)
         )
-        raw = {each.name: layout.unflatten(flat)[each.name] for each in layout.transforms}
-        flat = layout.flatten(found.position | raw, jnp)
+        raw = {
+            transform.name: layout.unflatten(flat)[transform.name]
+            for transform in layout.transforms
+        }
+        flat = layout.flatten(swept.position | raw, jnp)
         if self.factors is not None:
             after = self._given_factors(flat)
             sums = sums if after.data is self.posterior.data else after.sums(flat, sums)
@@ -104,14 +111,14 @@ class Collapsed(Sampler):
 
         The sweeps of one key have independent random numbers if their `count` differs.
         """
-        position, tuning, spare, stale = state
-        posterior = self._given_factors(position.flat)
+        tuning = state.tuning
+        posterior = self._given_factors(state.position.flat)
 
         def draw(stream: int, shape: tuple[int, ...]) -> Array:
             return uniform_stream(key, (NUM_STREAMS + 1) * count + stream, shape)
 
         position, spare, rates, uniform = joint_blocks.sweep(
-            posterior, tuning, draw, position, spare, stale
+            posterior, tuning, draw, state.position, state.spare, state.stale
         )
         if names := link_blocks.names(posterior):
             # A loop of no or one step updates the sums in place, where a conditional copies them.
@@ -124,8 +131,8 @@ class Collapsed(Sampler):
             rates |= more
         info = {name: {"acceptance": rate} for name, rate in rates.items()}
         if self.others.steps:
-            own = jax.random.fold_in(key, (NUM_STREAMS + 1) * count + NUM_STREAMS)
-            position, more = self._move_others(own, posterior, position)
+            others_key = jax.random.fold_in(key, (NUM_STREAMS + 1) * count + NUM_STREAMS)
+            position, more = self._move_others(others_key, posterior, position)
             info |= more
         return State(position, tuning, spare, jnp.array(False)), info
 

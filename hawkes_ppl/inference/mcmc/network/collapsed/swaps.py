@@ -50,7 +50,7 @@ def choose(
     The swap takes those weights along, so the reverse swap has the same probability.
     """
     order = unchanged(posterior)
-    each = np.arange(posterior.num_targets)
+    all_targets = np.arange(posterior.num_targets)
     unused = np.array([stop for _, stop in posterior.form.odds], int)  # each range's last entry
     free = jnp.delete(take(posterior.priors.free, _entries(posterior)), unused, 0).all(axis=0)
     distance = take(coordinates, posterior.places.kernel[0].T) - kernel_prior[0, 0].mean()
@@ -60,7 +60,7 @@ def choose(
     first = jnp.sum(cumulative[:-1] <= uniform[0] * cumulative[-1], axis=0, dtype=jnp.int32)
     second = (first + 1 + (uniform[1] * (len(order) - 1)).astype(jnp.int32)) % len(order)
     swapped = jnp.where(order == first, second, jnp.where(order == second, first, order))
-    sound = take(free, first, each) & take(free, second, each) & (cumulative[-1] > 0)
+    sound = take(free, first, all_targets) & take(free, second, all_targets) & (cumulative[-1] > 0)
     return jnp.where(sound, swapped, order)
 
 
