@@ -16,11 +16,11 @@ def omori_integral(params, lag):
     return np.log1p(lag / c) if p == 1 else ((lag + c) ** (1 - p) - c ** (1 - p)) / (1 - p)
 
 
-def squared_distances(one, other, geographic):
+def squared_distances(first, second, geographic):
     """On the Earth, of the chord, by the haversine formula."""
     if not geographic:
-        return np.square(one - other).sum(axis=-1)
-    (x0, y0), (x1, y1) = (np.radians(np.moveaxis(own, -1, 0)) for own in (one, other))
+        return np.square(first - second).sum(axis=-1)
+    (x0, y0), (x1, y1) = (np.radians(np.moveaxis(places, -1, 0)) for places in (first, second))
     haversine = np.sin((y1 - y0) / 2) ** 2 + np.cos(y0) * np.cos(y1) * np.sin((x1 - x0) / 2) ** 2
     return 4 * RADIUS**2 * haversine
 

@@ -47,8 +47,8 @@ def log_likelihood(params, sequences):
 
 def known_problem(folder, name):
     """The model, parameters and events; the counted types; and their expected number."""
-    found = json.loads((folder / "missing" / f"{name}.json").read_text())
-    window = {"start": 0, "end": found["end"], "labels": range(found["num_types"])}
-    events = hp.Events(found["times"], found["types"], gaps=found["gaps"], **window)
-    model = hp.Hawkes(found["kernel"], "shared")
-    return (model, found["params"], events), found["count_types"], found["expected_count"]
+    problem = json.loads((folder / "missing" / f"{name}.json").read_text())
+    window = {"start": 0, "end": problem["end"], "labels": range(problem["num_types"])}
+    events = hp.Events(problem["times"], problem["types"], gaps=problem["gaps"], **window)
+    model = hp.Hawkes(problem["kernel"], "shared")
+    return (model, problem["params"], events), problem["count_types"], problem["expected_count"]

@@ -159,8 +159,8 @@ def assert_local_maximum(fit, log_likelihood, penalty=0.0, tolerance=1e-3):
     gradient = jax.grad(log_likelihood)(params)
     for name, parameter in fit.model.parameters(Sequences(fit.events)).items():
         value = params[name]
-        (low, high) = parameter.limits
-        own = np.asarray(gradient[name]) - penalty * (name == "branching")
+        low, high = parameter.limits
+        slope = np.asarray(gradient[name]) - penalty * (name == "branching")
         judged = (fit.standard_errors[name] > 0) & (value > low * 1.001) & (value < high / 1.001)
-        assert np.all(np.abs(own * value)[judged] < tolerance), name
-        assert np.all(own[judged & (value == 0)] < tolerance), name
+        assert np.all(np.abs(slope * value)[judged] < tolerance), name
+        assert np.all(slope[judged & (value == 0)] < tolerance), name

@@ -114,7 +114,9 @@ def _draw(case, seed, end):
             rng.random(params["branching"].shape) < params["link_density"]
         )
     params = model._parameter_space(Sequences(windows)).resolve(params)
-    return params, [model.simulate(params, own, rng, None, 150 + int(4 * end)) for own in windows]
+    return params, [
+        model.simulate(params, window, rng, None, 150 + int(4 * end)) for window in windows
+    ]
 
 
 def draws(case, end):
@@ -134,27 +136,33 @@ def _baseline(params, at):
 def splines(knots, lag):
     """The normalised cubic B-splines' densities and distribution functions, on a last axis."""
     padded = np.r_[[0.0] * 4, knots, [knots[-1]] * 3]
-    found = []
+    by_spline = []
     for k in range(len(knots)):
         low = padded[k]
         high = padded[k + 4]
         spline = BSpline(padded, np.eye(len(padded) - 4)[k] * 4 / (high - low), 3)
-        found.append([f(np.minimum(lag, knots[-1])) for f in (spline, spline.antiderivative())])
-    return np.stack(found, axis=-1)
+        by_spline.append([f(np.minimum(lag, knots[-1])) for f in (spline, spline.antiderivative())])
+    return np.stack(by_spline, axis=-1)
 
 
-def kernel(own, lag, knots=KNOTS):
+def kernel(params, lag, knots=KNOTS):
     """The density and the distribution function of the kernel that has these parameters."""
-    if "weights" in own:
-        each = splines(knots, lag) if "decay" not in own else None
-        each = kernel({"decay": own["decay"]}, lag[..., None]) if each is None else each
-        return [np.sum(own["weights"] * x, axis=-1) for x in each]
-    if "decay" in own:
-        return own["decay"] * np.exp(-own["decay"] * lag), -np.expm1(-own["decay"] * lag)
+    if "weights" in params:
+        components = splines(knots, lag) if "decay" not in params else None
+        components = (
+            kernel({"decay": params["decay"]}, lag[..., None]) if components is None else components
+        )
+        return [np.sum(params["weights"] * x, axis=-1) for x in components]
+    if "decay" in params:
+        return params["decay"] * np.exp(-params["decay"] * lag), -np.expm1(-params["decay"] * lag)
     family, shape = (
-        (stats.gamma, own["shape"]) if "shape" in own else (stats.lomax, own["exponent"] - 1)
+        (stats.gamma, params["shape"])
+        if "shape" in params
+        else (stats.lomax, params["exponent"] - 1)
     )
-    return family.pdf(lag, shape, scale=own["scale"]), family.cdf(lag, shape, scale=own["scale"])
+    return family.pdf(lag, shape, scale=params["scale"]), family.cdf(
+        lag, shape, scale=params["scale"]
+    )
 
 
 def by_definition(case, params, events, at, row=0):
@@ -164,28 +172,30 @@ def by_definition(case, params, events, at, row=0):
     state = events.states if "transition" in params else ...
     links = (state, slice(None), types) if "transition" in params else (slice(None), types)
     names = ("branching", "decay", "scale", "exponent", "shape", "weights")
-    own = {name: x[links] for name, x in params.items() if name in names}
+    by_event = {name: x[links] for name, x in params.items() if name in names}
     if "transition" in params:
-        own = {name: x.swapaxes(0, 1) for name, x in own.items()}  # [target, event]
+        by_event = {name: x.swapaxes(0, 1) for name, x in by_event.items()}  # [target, event]
     if "jump_shape" in params:
-        own["decay"] = np.hstack([own["decay"], params["decay"]])
-        own["branching"] = np.hstack([events.jumps.T, params["initial_excitation"]]) / own["decay"]
+        by_event["decay"] = np.hstack([by_event["decay"], params["decay"]])
+        by_event["branching"] = (
+            np.hstack([events.jumps.T, params["initial_excitation"]]) / by_event["decay"]
+        )
         times = np.append(times, [-1e-300] * 2)
     if "alpha" in params:
         means = ODDS @ np.exp(params["alpha"] * SIZES)
         factors = np.exp(params["alpha"] * events.magnitudes) / means[types]
-        own["branching"] = own["branching"] * factors
+        by_event["branching"] = by_event["branching"] * factors
     if "branching_factor" in params:
-        own["branching"] = own["branching"] * params["branching_factor"][row][links]
+        by_event["branching"] = by_event["branching"] * params["branching_factor"][row][links]
     lag = np.maximum(at[:, None, None] - times - LATENCY * ("latency" in case), 0)
-    density, mass = kernel(own, lag)
+    density, mass = kernel(by_event, lag)
     factor = params["baseline_factor"][row] if "baseline_factor" in params else 1
     grid = np.arange(0, at.max() + 0.5, 0.5)  # the baselines change only there
     immigrants = np.clip(at[:, None] - grid, 0, 0.5) @ _baseline(params, grid)
     return (
         factor * _baseline(params, at)
-        + np.sum(own["branching"] * np.where(lag > 0, density, 0), axis=2),
-        factor * immigrants + np.sum(own["branching"] * mass, axis=2),
+        + np.sum(by_event["branching"] * np.where(lag > 0, density, 0), axis=2),
+        factor * immigrants + np.sum(by_event["branching"] * mass, axis=2),
     )
 
 

@@ -40,8 +40,8 @@ def uniform():
 
 
 def short_table(count=300):
-    each = (hp.simulate(hp.Hawkes(), SHORT, end=10, seed=k) for k in range(count))
-    return pd.concat([pd.DataFrame({"time": e.times, "id": k}) for k, e in enumerate(each)])
+    sequences = (hp.simulate(hp.Hawkes(), SHORT, end=10, seed=k) for k in range(count))
+    return pd.concat([pd.DataFrame({"time": e.times, "id": k}) for k, e in enumerate(sequences)])
 
 
 def cut_from_a_run(count=300, params=RUNNING, seed=0):
@@ -49,17 +49,19 @@ def cut_from_a_run(count=300, params=RUNNING, seed=0):
     starts = 200 + 60 * np.arange(count)
     inside = [(run.times > start) & (run.times <= start + 10) for start in starts]
     return [
-        hp.Events(run.times[own] - start, run.types[own], start=0, end=10, labels=run.labels)
-        for own, start in zip(inside, starts, strict=True)
+        hp.Events(
+            run.times[in_window] - start, run.types[in_window], start=0, end=10, labels=run.labels
+        )
+        for in_window, start in zip(inside, starts, strict=True)
     ]
 
 
 def quietly(model, events, **options):
     """A fit, whose warnings must be those that it keeps, each given once."""
-    with warnings.catch_warnings(record=True, action="always", category=hp.FitWarning) as given:
+    with warnings.catch_warnings(record=True, action="always", category=hp.FitWarning) as caught:
         fit = hp.fit(model, events, **options)
         repr(fit)
-    assert [str(x.message) for x in given if x.category is hp.FitWarning] == fit.warnings
+    assert [str(x.message) for x in caught if x.category is hp.FitWarning] == fit.warnings
     return fit
 
 

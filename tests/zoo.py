@@ -117,10 +117,10 @@ def data_of(name, end=200.0):
 def fit_at(model, draws, events):
     """A fit whose draws are the given parameters: one set, as from `mle`, or a list."""
     problem = Problem.of(model, hp.models.Sequences(events))
-    each = [draws] if isinstance(draws, dict) else draws
+    param_sets = [draws] if isinstance(draws, dict) else draws
     flats = [
         problem.layout.flatten(problem.model._parameter_space(problem.sequences).resolve(p))
-        for p in each
+        for p in param_sets
     ]
     outcome = InferenceResult(np.array([flats]), {"lp": np.zeros((1, len(flats)))})
     method = "mle" if isinstance(draws, dict) else "vi"

@@ -143,7 +143,10 @@ def draws_of_etas(case):
 
 
 def draws_of_pair(case):
-    return ((params, each if each[1:] else each[0], 0) for params, each in parts.draws(case, 5))
+    return (
+        (params, sequences if len(sequences) > 1 else sequences[0], 0)
+        for params, sequences in parts.draws(case, 5)
+    )
 
 
 @functools.cache
@@ -152,12 +155,12 @@ def joint_draws(case):
     has_states = "transition" in MODELS[case].priors
     states = {"state_labels": [0, 1], "initial_state": 0} if has_states else {}
     window = hp.Events([], start=0, end=5, labels=range(3 if "sparse" in case else 2), **states)
-    each = (
+    stream = (
         draws_of_pair(case)
         if case in parts.PAIRS
         else prior_draws(MODELS[case], window, 0, 200, True)
     )
-    draws = list(islice(draws_of_etas(case) if "ETAS" in case else each, REPLICATIONS))
+    draws = list(islice(draws_of_etas(case) if "ETAS" in case else stream, REPLICATIONS))
     seen = [events._replace(jumps=None) if "latent" in case else events for _, events, _ in draws]
     return [(p, events, Sequences(e)) for (p, events, _), e in zip(draws, seen, strict=True)]
 

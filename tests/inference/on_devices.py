@@ -23,10 +23,10 @@ RUNS = {
 if __name__ == "__main__":
     model, events, options = RUNS[sys.argv[1]]
     events = events_of(events) if isinstance(events, str) else events
-    found = {}
+    by_count = {}
     for count in (1, 2, 4):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             fit = hp.fit(model, events, devices=count, num_chains=6, **options)
-        found[count] = fit.draws, [str(warning.message) for warning in said]
-    sys.stdout.buffer.write(pickle.dumps(found))
+        by_count[count] = fit.draws, [str(warning.message) for warning in said]
+    sys.stdout.buffer.write(pickle.dumps(by_count))
