@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.random import Generator
 
-from hawkes_ppl.errors import OptionError, listing
+from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models.capabilities.checks import Messages
@@ -25,6 +24,7 @@ from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.cascades import after_first_events
 from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.keywords import ExplainsKeywords
 from hawkes_ppl.models.numpyro_support import EventDistribution, sample_parameters
 from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
 from hawkes_ppl.models.parameters import Parameter, Params
@@ -32,21 +32,10 @@ from hawkes_ppl.models.paths import Paths, one_by_one
 from hawkes_ppl.models.tied import keeping_ties
 
 _NOT_STRUCTURE = ("priors", "fixed", "tied")  # the fields that are no part of a model's structure
-KEYWORDS = {
-    "kernel": "the kernel",
-    "decay": "the sharing of the kernels",
-    "baseline": "the varying baseline",
-    "mask": "the absent links",
-    "links": "the prior on the links",
-    "hidden": "the hidden types",
-    "latency": "the latency",
-    "productivity": "the effect of the magnitudes",
-    "equilibrium": "the unobserved past",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model(ABC):
+class Model(ExplainsKeywords, ABC):
     """A point process: its structure and priors, and no data.
 
     A new model implements the five abstract methods, and gets `nuts`, `imh`, `mle` and `adam`. Each
@@ -69,14 +58,6 @@ class Model(ABC):
     term_axis: ClassVar[str | tuple[str, ...] | None] = None
     """The axis that the log-likelihood splits along, if it does, or that axis's several names.
     A term may use only its own row of the parameters that have it."""
-
-    def __new__(cls, *args: Any, **keywords: Any) -> Self:
-        """Explain the refusal of a keyword that other models take."""
-        for keyword in KEYWORDS:
-            if keyword in keywords and not _takes(cls, keyword):
-                reason = cls._refusal_of(keyword, keywords[keyword])
-                raise OptionError(f"{cls.__name__} takes no {keyword}=. {reason}")
-        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name in _NOT_STRUCTURE:
@@ -194,13 +175,6 @@ class Model(ABC):
 
     _baseline_name: ClassVar[str] = "baseline"
     _influence_on: ClassVar[str] = "intensity"  # what `influence` adds to
-
-    @classmethod
-    def _refusal_of(cls, keyword: str, value: object) -> str:
-        """Say why the model lacks one of the `KEYWORDS`, and what to do."""
-        return (
-            f"That chooses {KEYWORDS[keyword]} of a linear model. Leave it out, or use hp.Hawkes."
-        )
 
     def _bind(self, sequences: Sequences) -> Self:
         """Return this model with whatever structure it leaves to the fitted data filled in."""
@@ -337,14 +311,6 @@ class Model(ABC):
 @jax.jit(static_argnums=0)
 def _of_draws(model: Model, draws: Params, data: Data) -> Float[Array, " draw"]:
     return jax.lax.map(lambda params: jnp.sum(model.log_likelihood(params, data)), draws)
-
-
-def _takes(family: type[Model], keyword: str) -> bool:
-    try:
-        inspect.signature(family.__init__).bind_partial(**{keyword: None})
-    except TypeError:
-        return False
-    return True
 
 
 @functools.cache

@@ -13,13 +13,14 @@ from numpy.random import Generator
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.models.base import KEYWORDS, Model
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.analyses import ForAnalyses
 from hawkes_ppl.models.capabilities.checks import ForChecks, Messages
 from hawkes_ppl.models.capabilities.engines import EM, Derivatives, ForEngines, LinearIntensity
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.cascades import is_zero
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
+from hawkes_ppl.models.keywords import KEYWORDS
 from hawkes_ppl.models.linear import (
     advice,
     compatibility,
