@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
+from hawkes_ppl.inference.optimise import maximum
 from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian
+from hawkes_ppl.inference.optimise.compact_hessian import factorised
 from hawkes_ppl.inference.optimise.laplace import factor_of
 from tests import oracles
 
@@ -65,3 +67,38 @@ def test_a_singular_covariance_has_a_factor():
     direction = np.array([1e-6, 1.0, 1e6])
     factor = factor_of(np.outer(direction, direction))
     assert_allclose(factor @ factor.T, np.outer(direction, direction), rtol=1e-8)
+
+
+@pytest.mark.parametrize("num_shared", [0, 2])
+def test_leaving_pinned_variables_out_changes_no_step_and_no_covariance(num_shared):
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((3, 70, 200))
+    hessian = -scores @ scores.mT
+    pinned = rng.random((3, 70)) < 0.8
+    pinned[:, -2:] = False
+    gradient = rng.standard_normal((3, 70))
+    whole = BlockArrowHessian.of(hessian, pinned, num_shared)
+    compact = factorised(hessian, pinned, num_shared)
+    assert compact.inner.blocks.shape[1] < 30
+    step = whole.solve(gradient, pinned, np.full(3, 0.1))
+    assert_allclose(compact.solve(gradient, pinned, np.full(3, 0.1)), step)
+    assert_allclose(compact.times(step)[~pinned], whole.times(step)[~pinned])
+    assert_allclose(compact.variances(), whole.variances())
+    for part, expected in zip(compact.inverse(), whole.inverse(), strict=True):
+        assert_allclose(part, expected, atol=1e-15)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
+def test_a_start_by_lbfgs_ends_at_the_maximum_that_newton_alone_finds(monkeypatch):
+    params = {"baseline": 0.2, "branching": 0.4 * np.eye(70), "decay": 2.0}
+    events = hp.simulate(hp.Hawkes(decay="shared"), params, end=150)
+    model = hp.Hawkes(decay="shared", fixed={"decay": 2.0})
+    alone = hp.fit(model, events, method="mle")
+    monkeypatch.setattr(maximum, "_COSTLY_STEP", 0)
+    staged = hp.fit(model, events, method="mle")
+    assert staged.converged
+    assert staged.log_likelihood() == pytest.approx(alone.log_likelihood(), abs=1e-6)
+    assert_allclose(
+        staged.standard_errors["baseline"], alone.standard_errors["baseline"], rtol=1e-3
+    )

@@ -14,10 +14,24 @@ from hawkes_ppl.inference.optimise.two_stage import maximise_in_stages, sample_p
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 
+_COSTLY_STEP = 2e8  # terms × size³, as for 120 types that share a decay
+_LBFGS_STEPS = 40
+_NEGLIGIBLE = 1e-6  # of a link's start; L-BFGS-B stops just short of 0
+
 
 def likelihood_objective(problem: Problem) -> Objective:
     """Return the log-likelihood less the penalty, in coordinates that let a link reach 0."""
     return Objective(problem, LikelihoodTransform(problem, reach_zero=True))
+
+
+def _after_lbfgs(objective: Objective, num_steps: int, progress: bool | None) -> OptimiseResult:
+    """Let cheap steps find the links that are 0, which Newton's steps then leave out."""
+    problem = objective.problem
+    (start,) = problem.starts()
+    flat, trace, _ = maximise_by_lbfgs(problem, min(num_steps, _LBFGS_STEPS), progress)
+    flat = np.where(problem.penalised & (flat < _NEGLIGIBLE * start), 0, flat)
+    optimum = multi_start(objective, [objective.start(flat)], num_steps, 0, progress)
+    return optimum._replace(num_steps=len(trace) - 1 + optimum.num_steps)
 
 
 def newton_maximum(objective: Objective, num_steps: int, progress: bool | None) -> OptimiseResult:
@@ -25,6 +39,9 @@ def newton_maximum(objective: Objective, num_steps: int, progress: bool | None) 
     problem = objective.problem
     if sample := sample_problem(problem):
         return maximise_in_stages(objective, sample, num_steps, progress)
+    num_terms, size = problem.slots.shape
+    if num_terms * size**3 > _COSTLY_STEP and len(problem.starts()) == 1:
+        return _after_lbfgs(objective, num_steps, progress)
     optimum = maximise(objective, num_steps, progress)
     without_effect = objective.logarithmic & (np.einsum("tii->ti", optimum.point.hessian) == 0)
     if not problem.penalty or problem.init or not problem.pool(without_effect.sum(axis=1)).any():

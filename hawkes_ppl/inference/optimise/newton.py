@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, Blocks, Rows, total
+from hawkes_ppl.inference.optimise.block_hessian import Blocks, Rows, total
+from hawkes_ppl.inference.optimise.compact_hessian import factorised
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.transforms import Transform
 from hawkes_ppl.numerics.precision import is_float32, rounding
@@ -30,6 +31,8 @@ class Point(NamedTuple):
 
     def merge(self, other: "Point", take: Bool[np.ndarray, " terms"]) -> "Point":
         """Return this point, with some terms from another."""
+        if take.all() or not take.any():
+            return other if take.all() else self
         pairs = zip(self, other, strict=True)
         return Point(*(np.where(take, theirs.T, ours.T).T for ours, theirs in pairs))
 
@@ -77,10 +80,12 @@ class Objective:
         jacobian = flat.first[slots]
         free = problem.free[slots]
         with np.errstate(all="ignore"):
-            hessian = hessian * jacobian[:, :, None] * jacobian[:, None, :]
+            hessian = hessian * jacobian[:, :, None]
+            hessian *= jacobian[:, None, :]
             diagonal = np.einsum("tii->ti", hessian)
             diagonal += gradient * flat.second[slots] + penalty.second[slots] * self.share
-            hessian = np.where(free[:, :, None] & free[:, None, :], hessian, 0)
+            hessian[~free] = 0
+            hessian.mT[~free] = 0
             gradient = np.where(free, gradient * jacobian + penalty.first[slots] * self.share, 0)
             value = value + np.sum(penalty.value[slots] * self.share, axis=1)
             everything = value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2))
@@ -104,8 +109,10 @@ class Objective:
         gradient = total(point.gradient, num_shared)
         # A ridge term that vanishes at the maximum keeps steps short where the objective is linear.
         ridge = np.abs(gradient) * self.logarithmic * self.share / _MAX_LOG_STEP
-        hessian = point.hessian - ridge[..., None] * np.eye(here.shape[1])
-        system = BlockArrowHessian.of(hessian, self.at_bound(point), num_shared)
+        hessian = point.hessian
+        if ridge.any():
+            hessian = hessian - ridge[..., None] * np.eye(here.shape[1])
+        system = factorised(hessian, self.at_bound(point), num_shared)
 
         # The intensity may rest on a linear variable, unless it is within a standard error of 0.
         needed = (here - self.lower) * system.scale >= 0.99

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian, total
+from hawkes_ppl.inference.optimise.block_hessian import total
+from hawkes_ppl.inference.optimise.compact_hessian import factorised
 from hawkes_ppl.inference.optimise.newton import Objective, Point
 from hawkes_ppl.inference.problem import Flat
 
@@ -18,7 +19,7 @@ def standard_errors(
     """
     problem = objective.problem
     bound = objective.at_bound(point)
-    information = BlockArrowHessian.of(point.hessian, bound, problem.num_shared)
+    information = factorised(point.hessian, bound, problem.num_shared)
     variances = information.variances()
     errors = np.where(information.singular(variances), np.inf, np.sqrt(variances))
     # At 0 only one side is open. The likelihood falls by ½ within this distance.

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.linear.evaluators.base import Evaluator, Features, LinkSums
@@ -21,7 +22,7 @@ from hawkes_ppl.models.linear.kernels.functions import Function, at_lags, deriva
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import LinkParams, Sums
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.decayed_sums import by_block, contract
+from hawkes_ppl.numerics.decayed_sums import by_block
 from hawkes_ppl.numerics.event_index import (
     EventIndex,
     EventTable,
@@ -46,6 +47,7 @@ from hawkes_ppl.numerics.source_sums import (
 _NEGLIGIBLE = 1e-4  # of the kernel's mass
 _MOST_MASS_ERROR = 0.01  # beyond which a fit warns
 _GRID_LAGS = 64  # the multiples of the clock's step at which a narrow peak is looked for
+_BULK = 40  # about 160 weights for each event and source, where a recursion has 4 numbers
 _BATCH = 1 << 16  # queries × sources whose rules are in memory together
 _BY_SOURCE = ("count", "near", "sign", "far")  # the fields of a `WindowRule` with that first axis
 
@@ -141,7 +143,7 @@ class LagQuadrature(Evaluator):
     has_recursion = False
 
     def index(self, table: EventTable) -> EventIndex:
-        index = build_index(table)
+        index = build_index(table, _BULK)
         rule, windows = event_rules(table, index.targets.event)
         by_slot = tuple(np.ascontiguousarray(weights.transpose(2, 3, 0, 1, 4)) for weights in rule)
         return index._replace(
@@ -163,10 +165,13 @@ class LagQuadrature(Evaluator):
             of_nodes = jnp.broadcast_to(
                 by_block(at_nodes, chunk), (*far.shape[:2], *at_nodes.shape[2:])
             )
-            older = contract("bifn,bins->fbis", of_nodes, far)
+            # As a plain product of matrices, XLA does not transpose the large array.
+            older = jnp.moveaxis(jnp.matmul(of_nodes, far, precision="highest"), 2, 0)
             by_slot = {
                 name: by_block(value, chunk)[..., None, None] for name, value in params.items()
             }
+            # XLA does not vectorise an exponential that it has fused with a dynamic slice.
+            near = lax.optimization_barrier(near)
             return [
                 at_lags(function, by_slot, near).sum(axis=2) + of_older
                 for function, of_older in zip(density, older, strict=True)
