@@ -3,6 +3,7 @@
 Without excitation the kernel has no effect, so the likelihood ratio has no χ² distribution. This
 test counts the pairs of events within each of several lags instead. Their first three cumulants
 under a Poisson process give a p-value, which is corrected for the number of lags and links.
+Large counts are tested by their dispersion instead, which needs no single events.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammainc, gammaincc
 
+from hawkes_ppl.analysis.dispersion import dispersion_p_value, has_large_counts
+from hawkes_ppl.events.rows import expand
 from hawkes_ppl.models.timeline import Timeline
 
 _LAG_RATIO = 4.0
@@ -36,17 +39,7 @@ class _Stream(NamedTuple):
 
 def _stream(line: Timeline, times: Float[np.ndarray, " events"], event_type: int) -> _Stream:
     """Fit one type's rate as a constant plus a multiple of the baseline, where it was observed."""
-    of_type = line.gaps.type == event_type
-    borders = np.sort(
-        np.r_[line.borders, line.gaps.low[of_type], line.gaps.high[of_type]], kind="stable"
-    )
-    middles = (borders[1:] + borders[:-1]) / 2
-    lengths = np.diff(borders)
-    lengths *= middles < line.ends[line.starts.searchsorted(middles, "right") - 1]
-    lengths *= ~line.gaps.cover(np.full(len(middles), event_type), middles)
-    shape = line.rates[event_type % len(line.rates)][
-        line.borders[1:-1].searchsorted(middles, "right")
-    ]
+    borders, lengths, shape = line.observed_shape(event_type)
     total = lengths.sum() or 1.0
     mean = lengths @ shape / total
     shape = shape - mean
@@ -107,11 +100,13 @@ def _p_values(line: Timeline, two_sided: bool) -> Iterator[float]:
 
     With several types, all events together get half the level, and the links share the rest.
     """
-    times = line.times
+    times = expand(line.times, line.multiplicity)
+    types = expand(line.types, line.multiplicity)
     if line.lengths is not None:  # which makes a Poisson process of a rounded one
-        times = times + line.lengths * np.random.default_rng(0).random(len(times))
-    order = np.lexsort((times, line.types))
-    groups = np.split(times[order], np.cumsum(np.bincount(line.types))[:-1])
+        lengths = expand(line.lengths, line.multiplicity)
+        times = times + lengths * np.random.default_rng(0).random(len(times))
+    order = np.lexsort((times, types))
+    groups = np.split(times[order], np.cumsum(np.bincount(types))[:-1])
     streams = [_stream(line, group, kind) for kind, group in enumerate(groups) if len(group)]
     if len(streams) > 1:
         together = _superposed(streams)
@@ -136,8 +131,10 @@ def poisson_p_value(line: Timeline, two_sided: bool, enough: float = DECISIVE) -
     below `enough`, which is then an upper bound.
     """
     least = 1.0
-    if len(line.times) < 2:
+    if line.num_events < 2:
         return least
+    if has_large_counts(line):
+        return dispersion_p_value(line, two_sided)
     for p_value in _p_values(line, two_sided):
         least = min(least, p_value)
         if least < enough:

@@ -29,7 +29,7 @@ def cut(sequences: Sequences, at_events: bool) -> Cuts:
     shares = np.linspace(0, 1, int(np.ceil(parts / len(sequences))) + 1)[1:-1, None]
     cuts = sequences.starts + shares * (sequences.ends - sequences.starts)
     if at_events:
-        for column, events in enumerate(sequences):
+        for column, events in enumerate(sequences._by_row):
             num_earlier = events.times.searchsorted(cuts[:, column], "right")
             last_times = np.append(events.start, events.times)[num_earlier]
             cuts[:, column] = [events._border_before(time) for time in last_times]
@@ -43,7 +43,7 @@ def _until(sequences: Sequences, ends: Float[np.ndarray, " sequence"]) -> Sequen
         parts,
         sequences.labels,
         state_labels=sequences.state_labels,
-        _min_events=len(sequences.times),
+        _min_events=sequences._size,
     )
 
 
@@ -60,15 +60,15 @@ def predictive(model: Model, draws: Params, sequences: Sequences, cuts: Cuts, se
     """Return the log of each block's likelihood given all before it, averaged over the draws."""
     latent = model._capabilities(sequences).latent
     if latent:
-        # The position of each sequence's first event after its history.
-        firsts = np.searchsorted(sequences.sequence, np.arange(len(sequences)))
+        rows = sequences._by_row
+        # The position of each sequence's first row after its history.
+        firsts = np.searchsorted(rows.sequence, np.arange(len(sequences)))
         firsts += [
-            len(whole) - len(events)
-            for whole, events in zip(sequences.wholes, sequences, strict=True)
+            len(whole) - len(events) for whole, events in zip(rows.wholes, rows, strict=True)
         ]
         counts_by_sequence = [
             [len(events.split(at=end)[0]) for end in ends]
-            for events, ends in zip(sequences, cuts.T, strict=True)
+            for events, ends in zip(rows, cuts.T, strict=True)
         ]
         counts = np.array(counts_by_sequence, int).T
         last_events = np.where(counts > 0, firsts + counts - 1, -1)
@@ -93,9 +93,10 @@ def poisson(
     That is Σ log(rate/area) over the events, less Σ rate·(time observed) over the types or edges.
     Half an event stands in for a type or an edge that was never seen.
     """
-    fitted_processes, fitted_names = model._counting_processes(fitted)
-    processes, names = model._counting_processes(sequences)
-    seen = np.append(np.bincount(fitted_processes[fitted.scored], minlength=len(fitted_names)), 0)
+    fitted_processes, fitted_names = model._counting_processes(fitted._by_row)
+    rows = sequences._by_row
+    processes, names = model._counting_processes(rows)
+    seen = np.append(fitted._tally(fitted_processes, len(fitted_names)), 0)
     typed = sequences.destinations is None
     watched = (
         np.maximum(fitted.exposures, fitted.duration / _MOST_EXPOSURE_RATIO)
@@ -103,10 +104,11 @@ def poisson(
         else fitted.duration
     )
     rates = np.maximum(seen[fitted_names.get_indexer(names)], _UNSEEN_COUNT) / watched
-    logs = (np.log(rates / area)[processes] + sequences._log_volumes)[sequences.scored]
-    by_sequence = np.split(logs, np.cumsum(list(map(len, sequences))))
+    multiplicity = 1 if sequences._multiplicity is None else sequences._multiplicity
+    logs = multiplicity * np.log(rates / area)[processes] + sequences._log_volumes_by_row
+    by_sequence = np.split(logs[rows.scored], np.cumsum(list(map(len, rows))))
     running = []
-    for window in [*(_until(sequences, ends) for ends in cuts), sequences]:
+    for window in [*(_until(rows, ends) for ends in cuts), rows]:
         log_likelihoods = []
         for events, log_rates in zip(window, by_sequence, strict=False):
             gaps = events._gaps

@@ -152,6 +152,8 @@ def predictive_check(
     replicas = []
     exploded = []
     record = partial(_Record.of, periods=_periods(sequences))
+    # This comes first, so that counts that are too large to expand are refused before simulating.
+    observed = _statistics([record(events.times, events.types, events) for events in sequences])
     for batch in batches(draws, len(sequences.labels), max(limit, 10 * sequences.num_events)):
         by_sequence = []
         stopped = []
@@ -167,6 +169,5 @@ def predictive_check(
         replicas += [_statistics(list(records)) for records in zip(*by_sequence, strict=True)]
         exploded.append(np.any(stopped, axis=0))
     report_explosions(np.concatenate(exploded), limit)
-    observed = _statistics([record(events.times, events.types, events) for events in sequences])
     replicated = {name: np.stack([replica[name] for replica in replicas]) for name in observed}
     return PredictiveCheck(observed, replicated, np.concatenate(exploded), sequences.labels)

@@ -10,8 +10,8 @@ from scipy import special
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
-from hawkes_ppl.events.events import MARKS
 from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.events.rows import MARKS
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
 from hawkes_ppl.numerics.precision import Seed, as_key, in_float64

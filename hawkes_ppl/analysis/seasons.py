@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.events.rows import rows_of_events
 from hawkes_ppl.models.timeline import Timeline
 
 _PERIODS = {"week": "7D", "day": "1D"}
@@ -19,14 +20,15 @@ _LEAST_TICKS = 4  # intervals of rounded times in a period
 def find_season(line: Timeline, sequences: Sequences) -> tuple[str, float] | None:
     """Return the longest period that the rate follows, with its relative amplitude, if any."""
     clock = sequences.items[0]._clock
-    step = -(-len(line.times) // _MOST_EVENTS)
+    step = -(-line.num_events // _MOST_EVENTS)
     observed = np.sum(line.ends - line.starts)
     span = np.ptp(line.origins) + line.ends[-1] - line.starts[-1]
     # Windows or gaps that follow the clock would make a season by themselves.
     if clock.unit is None or observed < _LEAST_OBSERVED * span or len(line.gaps.type) or not step:
         return None
-    window = line.starts.searchsorted(line.times[::step], "right") - 1
-    times = line.times[::step] + (line.origins - line.starts)[window]
+    thinned = line.times[rows_of_events(np.arange(0, line.num_events, step), line.multiplicity)]
+    window = line.starts.searchsorted(thinned, "right") - 1
+    times = thinned + (line.origins - line.starts)[window]
     resolution = 0 if line.lengths is None else line.lengths.max()
     for name, text in _PERIODS.items():
         period = clock.number(pd.Timedelta(text), name)

@@ -1,6 +1,7 @@
 """`Events`: one sequence of events in its window."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,11 +23,10 @@ from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_ga
 from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.events.marks import check_locations, check_magnitudes, coordinate_names
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.rows import MARKS, PER_EVENT, PER_ROW, Rows, per_event_property, tally
+from hawkes_ppl.events.rows import join as join
 from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
-
-MARKS = ("magnitudes", "locations")  # which only the models that use them require
-PER_EVENT = ("times", "types", "destinations", "jumps", "states", "resolution", *MARKS)
 
 
 class Events:
@@ -65,25 +65,26 @@ class Events:
     ([0.5, 1.0, 3.0], [0, 0, 1], ('buy', 'sell'))
     """
 
-    times: Float[np.ndarray, " events"]
-    types: Int[np.ndarray, " events"]
+    times: Float[np.ndarray, " events"] = per_event_property("times")
+    types: Int[np.ndarray, " events"] = per_event_property("types")
     """Positions in `labels`."""
     labels: Labels
     start: float
     end: float
     history: "Events | None"
-    destinations: Int[np.ndarray, " events"] | None
-    jumps: Float[np.ndarray, "events target"] | None
-    states: Int[np.ndarray, " events"] | None
+    destinations: Int[np.ndarray, " events"] | None = per_event_property("destinations")
+    jumps: Float[np.ndarray, "events target"] | None = per_event_property("jumps")
+    states: Int[np.ndarray, " events"] | None = per_event_property("states")
     """Positions in `state_labels`, as `initial_state` is."""
     initial_state: int | None
     state_labels: Labels
     name: Hashable
-    magnitudes: Float[np.ndarray, " events"] | None = None
-    locations: Float[np.ndarray, "events 2"] | None = None
+    magnitudes: Float[np.ndarray, " events"] | None = per_event_property("magnitudes")
+    locations: Float[np.ndarray, "events 2"] | None = per_event_property("locations")
     geographic: bool = False
-    resolution: Float[np.ndarray, " events"] | None = None
+    resolution: Float[np.ndarray, " events"] | None = per_event_property("resolution")
     """The length of each event's interval, where times are rounded."""
+    _rows: Rows
     _grid: Grid | None = None
     _notes: tuple[str, ...] = ()  # of the reader, for a fit to repeat
     _outside: "Events | None" = None  # events that excite these from beyond a model's region
@@ -156,19 +157,22 @@ class Events:
         places, geographic = check_locations(locations, len(numbers), geographic)
         if magnitudes is not None:
             magnitudes = check_magnitudes(magnitudes, len(numbers))[order]
-        self._set(
-            magnitudes=magnitudes,
-            locations=None if places is None else places[order],
-            geographic=geographic,
-            resolution=None if lengths is None else lengths[order],
-            _grid=grid if len(numbers) or history is None else history._grid,
-            states=states_after,
-            initial_state=first_state,
-            state_labels=encoded.labels,
+        rows = Rows(
             times=numbers[order],
             types=codes[order],
             destinations=None if destination_codes is None else destination_codes[order],
             jumps=None if jumps is None else check_jumps(jumps, len(numbers), labels)[order],
+            states=states_after,
+            resolution=None if lengths is None else lengths[order],
+            magnitudes=magnitudes,
+            locations=None if places is None else places[order],
+        )
+        self._set(
+            _rows=rows,
+            geographic=geographic,
+            _grid=grid if len(numbers) or history is None else history._grid,
+            initial_state=first_state,
+            state_labels=encoded.labels,
             labels=labels,
             start=start,
             end=end,
@@ -187,33 +191,49 @@ class Events:
         vars(self).update(fields)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_parents": self.parents}
+        state = vars(self) | self._rows.columns() | {"_parents": self.parents}
+        del state["_rows"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**state)
+        columns = {name: value for name, value in state.items() if name in PER_ROW}
+        fields = {name: value for name, value in state.items() if name not in PER_ROW}
+        self._set(_rows=Rows(**columns), **fields)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"Events cannot be changed. Make new Events with the {name} you want.")
 
     def _replace(self, **fields: Any) -> "Events":
         """Copy the events with some fields changed, unchecked: for arrays that the package made."""
+        columns = {name: fields.pop(name) for name in PER_EVENT if name in fields}
+        if columns:
+            rows = fields.get("_rows", self._rows)
+            fields["_rows"] = replace(rows.expanded(), **columns)
         copy = object.__new__(Events)
         copy._set(**vars(self) | fields)
         return copy
 
-    def _select(self, rows: slice | np.ndarray, **fields: Any) -> "Events":
-        columns = {name: getattr(self, name) for name in PER_EVENT}
-        kept = {name: column[rows] for name, column in columns.items() if column is not None}
-        return self._replace(**kept | fields)
+    def _select(self, chosen: slice | np.ndarray, **fields: Any) -> "Events":
+        """Return some single events. Counts are expanded for that; `_rows[...]` keeps them."""
+        return self._replace(_rows=self._rows.expanded()[chosen], **fields)
+
+    @property
+    def _by_row(self) -> "Events":
+        """The same window and history, with one event in place of each count."""
+        history = None if self.history is None else self.history._by_row
+        if self._rows.multiplicity is None and history is self.history:
+            return self
+        return self._replace(_rows=self._rows.each_once(), history=history)
 
     def _relabel(self, labels: Labels) -> "Events":
         """Return the same events, with their types as positions in other labels."""
         if labels == self.labels:
             return self
         moved = positions(self.labels, labels)
-        types = moved[self.types]
-        destinations = None if self.destinations is None else moved[self.destinations]
-        columns = (self.types, self.destinations, self._gaps.type)
+        rows = self._rows
+        types = moved[rows.types]
+        destinations = None if rows.destinations is None else moved[rows.destinations]
+        columns = (rows.types, rows.destinations, self._gaps.type)
         used = np.concatenate([column for column in columns if column is not None])
         if np.any(moved[used] < 0):
             unknown = listing(self.labels[code] for code in np.unique(used[moved[used] < 0]))
@@ -221,7 +241,7 @@ class Events:
                 f"These events have the label {unknown}, which is not among {listing(labels)}. "
                 "Give all the data, the training data too, the same labels=."
             )
-        jumps = self.jumps
+        jumps = rows.jumps
         if jumps is not None:
             places = positions(labels, self.labels)
             if len(self) and np.any(places < 0):
@@ -231,16 +251,13 @@ class Events:
                 )
             jumps = jumps[:, places] if len(self) else np.empty((0, len(labels)))
         history = None if self.history is None else self.history._relabel(labels)
-        rows = self._gaps._replace(type=moved[self._gaps.type]).rows()
-        rows += for_types(self._blackouts, range(len(labels)))
-        gaps = Gaps.merged(rows, self.start, self.end)
+        gaps = self._gaps._replace(type=moved[self._gaps.type]).rows()
+        gaps += for_types(self._blackouts, range(len(labels)))
         return self._replace(
-            types=types,
-            destinations=destinations,
-            jumps=jumps,
+            _rows=replace(rows, types=types, destinations=destinations, jumps=jumps),
             labels=labels,
             history=history,
-            _gaps=gaps,
+            _gaps=Gaps.merged(gaps, self.start, self.end),
         )
 
     def _restate(self, labels: Labels) -> "Events":
@@ -273,14 +290,14 @@ class Events:
         """Return the same window, with no events and no gaps: one to simulate in."""
         blank = {"_gaps": NO_GAPS, "_blackouts": (), "_parents": None, "_grid": None}
         blank |= dict.fromkeys(("resolution", *MARKS))
-        return self._select(slice(0), **blank | fields)
+        return self._replace(_rows=self._rows[:0], **blank | fields)
 
     def _with_history(self) -> "Events":
         """Return one window that holds the history too."""
         if self.history is None:
             return self
         past = self.history._with_history()
-        joined = {name: join([past, self], name) for name in PER_EVENT}
+        joined: dict[str, Any] = {"_rows": Rows.joined([past._rows, self._rows])}
         joined["_grid"] = self._grid if past._grid or not len(past) else None
         joined["_blackouts"] = past._blackouts + self._blackouts
         joined["_gaps"] = Gaps.merged(past._gaps.rows() + self._gaps.rows())
@@ -289,7 +306,7 @@ class Events:
         return self._replace(**joined, _parents=None, start=past.start, history=None)
 
     def __len__(self) -> int:
-        return len(self.times)
+        return self._rows.num_events
 
     @property
     def sources(self) -> Int[np.ndarray, " events"] | None:
@@ -318,15 +335,18 @@ class Events:
         [1.0, 4.0]
         """
         more, blackouts = parse_gaps(gaps, self.labels, self._clock)
-        rows = self._gaps.rows() + more.rows()
-        middles = self.times + (0 if self.resolution is None else self.resolution / 2)
-        seen = ~Gaps.merged(rows).cover(self.types, middles)
+        all_gaps = self._gaps.rows() + more.rows()
+        rows = self._rows
+        middles = rows.times + (0 if rows.resolution is None else rows.resolution / 2)
+        seen = ~Gaps.merged(all_gaps).cover(rows.types, middles)
         inside = tuple((max(low, self.start), min(high, self.end)) for low, high in blackouts)
-        merged = Gaps.merged(rows, self.start, self.end)
-        if self.resolution is not None:
-            lengths = np.where(seen, self.resolution, 0)
-            refuse_crossing(self.times, lengths, self.types, self.end, merged, self._clock)
-        return self._select(seen, _gaps=merged, _blackouts=self._blackouts + inside, _parents=None)
+        merged = Gaps.merged(all_gaps, self.start, self.end)
+        if rows.resolution is not None:
+            lengths = np.where(seen, rows.resolution, 0)
+            refuse_crossing(rows.times, lengths, rows.types, self.end, merged, self._clock)
+        return self._replace(
+            _rows=rows[seen], _gaps=merged, _blackouts=self._blackouts + inside, _parents=None
+        )
 
     def filled(self, times: Any, types: Any = None) -> "Events":
         """Return other events with this window, labels, calendar and history, as a simulator does.
@@ -396,29 +416,30 @@ class Events:
             raise ValueError(
                 f"The fraction must lie between 0 and 1, not {fraction!r}. For a time, use at=."
             )
+        rows = self._rows
         if fraction is None:
             cut = self._clock.number(at, "at")
         else:
             cut = self.start + fraction * (self.end - self.start)
             # Rounding must not move an event at the cut to the wrong side.
-            close = np.abs(self.times - cut) <= 4 * np.spacing(max(abs(self.start), abs(self.end)))
-            cut = float(self.times[close].max(initial=cut))
+            close = np.abs(rows.times - cut) <= 4 * np.spacing(max(abs(self.start), abs(self.end)))
+            cut = float(rows.times[close].max(initial=cut))
         if not self.start <= cut <= self.end:
             raise ValueError(f"at={at!r} lies outside the window {self._window()}.")
-        count = int(np.searchsorted(self.times, cut, side="right"))
+        count = int(np.searchsorted(rows.times, cut, side="right"))
         earlier: slice | np.ndarray = slice(count)
         later: slice | np.ndarray = slice(count, None)
-        if self.resolution is not None:
+        if rows.resolution is not None:
             border = self._border_before(cut)
-            if fraction is None and border_before(cut, self.times, self.resolution) < cut:
+            if fraction is None and border_before(cut, rows.times, rows.resolution) < cut:
                 raise ValueError(
                     f"at={at!r} lies inside an interval. Use {self._clock.show(border)}."
                 )
             cut = cut if fraction is None else border
-            earlier = self.times + self.resolution / 2 <= cut
+            earlier = rows.times + rows.resolution / 2 <= cut
             later = ~earlier
-        first = self._select(earlier, end=cut)
-        second = self._select(later, start=cut, history=first)
+        first = self._replace(_rows=rows[earlier], end=cut)
+        second = self._replace(_rows=rows[later], start=cut, history=first)
         second._set(initial_state=first._final().initial)
         for part in (first, second):
             part._set(_gaps=Gaps.merged(self._gaps.rows(), part.start, part.end))
@@ -431,7 +452,8 @@ class Events:
         if self._grid is not None:
             edges = self._edges()
             return float(edges[np.sum(edges[1:] <= time + SLACK * np.diff(edges))])
-        return time if self.resolution is None else border_before(time, self.times, self.resolution)
+        rows = self._rows
+        return time if rows.resolution is None else border_before(time, rows.times, rows.resolution)
 
     def _edges(self) -> Float[np.ndarray, " bins+1"]:
         """Return the borders of the grid's bins, cut to the window."""
@@ -444,8 +466,9 @@ class Events:
         """Return the count in each of those bins; NaN in a gap."""
         edges = self._edges()
         size = len(self.labels)
-        cells = bin_of(edges, self.times) * size + self.types
-        counts = np.bincount(cells, minlength=(len(edges) - 1) * size).reshape(-1, size)
+        rows = self._rows
+        cells = bin_of(edges, rows.times) * size + rows.types
+        counts = tally(cells, rows.multiplicity, (len(edges) - 1) * size).reshape(-1, size)
         unseen = self._gaps.cover(np.arange(size), (edges[1:] + edges[:-1])[:, None] / 2)
         return np.where(unseen, np.nan, counts)
 
@@ -463,12 +486,12 @@ class Events:
         num_gaps = len(self._gaps.type)
         if num_gaps:
             parts.append("1 gap" if num_gaps == 1 else f"{num_gaps:,} gaps")
-        if self.resolution is not None and len(self):
-            low = self.resolution.min()
-            high = self.resolution.max()
+        if self._rows.resolution is not None and len(self):
+            low = self._rows.resolution.min()
+            high = self._rows.resolution.max()
             lengths = f"{low:.4g} to {high:.4g}" if high > low else f"{low:.4g}"
             parts.append(f"resolution {lengths}")
-        parts += [name for name in MARKS if getattr(self, name) is not None]
+        parts += [name for name in MARKS if getattr(self._rows, name) is not None]
         if self.unit:
             parts.append(f"unit={self.unit!r}")
         if self.history is not None:
@@ -476,23 +499,6 @@ class Events:
         if self._notes:
             parts.append("see .notes")
         return f"Events({', '.join(parts)})"
-
-
-def join(parts: list[Events], name: str) -> Any:
-    """Concatenate one per-event column of several windows; None if they do not have it."""
-    with_events = [part for part in parts if len(part)]
-    columns = [getattr(part, name) for part in with_events or parts[:1]]
-    if len({column is None for column in columns}) > 1:
-        if name in MARKS:
-            return None
-        if name == "resolution":
-            return np.concatenate(
-                [0 * part.times if part.resolution is None else part.resolution for part in parts]
-            )
-        raise ValueError(
-            f"Some of these events have {name} and some do not. Give all or none {name}=."
-        )
-    return columns[0] if len(columns) == 1 or columns[0] is None else np.concatenate(columns)
 
 
 def _clock_of(history: Events, unit: str | None) -> Clock:

@@ -1,5 +1,6 @@
 """Independent sequences under one set of labels: the form in which models get their data."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,8 +10,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.errors import listing
-from hawkes_ppl.events.events import Events, join
+from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.labels import Labels, in_order, label_index
+from hawkes_ppl.events.rows import Multiplicity, Repeated, expand, join, join_multiplicities, tally
 
 EventData = Events | Sequence[Events]
 
@@ -90,6 +92,31 @@ class Sequences:
         return [item._with_history() for item in self.items]
 
     @cached_property
+    def _multiplicity(self) -> Multiplicity:
+        """The number of events in each row, history included; None unless some are counts."""
+        return join_multiplicities([whole._rows for whole in self.wholes])
+
+    @property
+    def _by_row(self) -> "Sequences":
+        """The sequences with one event in place of each count, so that no column is expanded."""
+        return self if self._multiplicity is None else self._each_once
+
+    @cached_property
+    def _each_once(self) -> "Sequences":
+        items = [item._by_row for item in self.items]
+        return Sequences(items, self.labels, state_labels=self.state_labels)
+
+    @cached_property
+    def _size(self) -> int:
+        """The number of all events, history included."""
+        return sum(map(len, self.wholes))
+
+    @property
+    def _all_scored(self) -> bool:
+        """Whether no history has any event."""
+        return self._size == self.num_events
+
+    @cached_property
     def times(self) -> Float[np.ndarray, " events"]:
         """The times of all events, history included."""
         return join(self.wholes, "times")
@@ -125,6 +152,18 @@ class Sequences:
         lengths = join(self.wholes, "resolution")
         return lengths if lengths is not None and lengths.any() else None
 
+    @property
+    def _is_rounded(self) -> bool:
+        """Whether some time is known only to an interval."""
+        return self._by_row._resolution is not None
+
+    @property
+    def _interval_lengths(self) -> Repeated:
+        """`_resolution`, where times are rounded, without expanding it."""
+        lengths = self._by_row._resolution
+        assert lengths is not None
+        return Repeated(lengths, self._multiplicity)
+
     @cached_property
     def _log_volumes(self) -> Float[np.ndarray, " events"]:
         """Each event's term of Σ count·log(length) − log(count!), over the intervals and types.
@@ -137,6 +176,21 @@ class Sequences:
         keys = [self.sequence, self.times, self.types, lengths]
         ranks = pd.Series(lengths).groupby(keys, sort=False).cumcount().to_numpy()
         return np.log(np.where(lengths > 0, lengths / (1 + ranks), 1))
+
+    @property
+    def _log_volumes_by_row(self) -> Float[np.ndarray, " rows"]:
+        """The sum of `_log_volumes` over each row's events."""
+        multiplicity = self._multiplicity
+        if multiplicity is None:
+            return self._log_volumes
+        rows = self._by_row
+        lengths = self._interval_lengths.values
+        keys = [rows.sequence, rows.times, rows.types, lengths]
+        so_far = pd.Series(multiplicity).groupby(keys, sort=False).cumsum().to_numpy()
+        log_gamma = np.vectorize(math.lgamma)
+        log_orders = log_gamma(so_far + 1) - log_gamma(so_far - multiplicity + 1)
+        is_rounded = lengths > 0
+        return is_rounded * (multiplicity * np.log(np.where(is_rounded, lengths, 1)) - log_orders)
 
     @property
     def num_states(self) -> int:
@@ -175,18 +229,17 @@ class Sequences:
     @cached_property
     def sequence(self) -> Int[np.ndarray, " events"]:
         """The sequence that each event belongs to."""
-        return np.repeat(
-            np.arange(len(self), dtype=np.int32), [len(whole) for whole in self.wholes]
-        )
+        sizes = [len(whole._rows) for whole in self.wholes]
+        return expand(np.repeat(np.arange(len(self), dtype=np.int32), sizes), self._multiplicity)
 
     @cached_property
     def scored(self) -> Bool[np.ndarray, " events"]:
         """Whether each event is included in the likelihood: False for those of a history."""
-        pairs = zip(self.wholes, self.items, strict=True)
+        pairs = ((whole._rows, item._rows) for whole, item in zip(self.wholes, self, strict=True))
         lengths = [
             length for whole, item in pairs for length in (len(whole) - len(item), len(item))
         ]
-        return np.repeat(np.tile([False, True], len(self)), lengths)
+        return expand(np.repeat(np.tile([False, True], len(self)), lengths), self._multiplicity)
 
     @cached_property
     def first_of_ties(self) -> Int[np.ndarray, " events"]:
@@ -223,7 +276,13 @@ class Sequences:
     @cached_property
     def counts(self) -> Int[np.ndarray, " types"]:
         """The number of events of each type that are included in the likelihood."""
-        return np.bincount(self.types[self.scored], minlength=len(self.labels))
+        return self._tally(self._by_row.types, len(self.labels))
+
+    def _tally(self, codes: Int[np.ndarray, " rows"], size: int) -> Int[np.ndarray, " size"]:
+        """Count the events that are included in the likelihood, by a code of their rows."""
+        scored = self._by_row.scored
+        multiplicity = None if self._multiplicity is None else self._multiplicity[scored]
+        return tally(codes[scored], multiplicity, size)
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -254,7 +313,8 @@ class Sequences:
         """The data's own time scales."""
         longest = float(np.max(self.ends - self.origins)) or 1.0
         mean = max(self.num_events, 1) / (self.duration or 1.0)
-        waits = self.waits[self.waits > 0]
+        waits = self._by_row.waits
+        waits = waits[waits > 0]
         if not len(waits):
             fast = max(mean, 1 / longest)
             return Scales(mean=mean, slowest=1 / longest, fast=fast, fastest=fast)

@@ -1,6 +1,6 @@
 """What tells one fit from another, for checkpoints and for the processes of one job."""
 
-from hawkes_ppl.events.events import MARKS, PER_EVENT
+from hawkes_ppl.events.rows import MARKS, PER_EVENT
 from hawkes_ppl.inference.digest import digest
 from hawkes_ppl.inference.prior_dict import by_name
 from hawkes_ppl.inference.problem import Problem
@@ -17,7 +17,7 @@ def digests_of(problem: Problem) -> dict[str, str]:
         for events, whole in zip(sequences, sequences.wholes, strict=True)
     ]
     used = [name for name in PER_EVENT if name not in MARKS]  # those are in a model's fingerprint
-    columns = [[getattr(whole, name) for name in used] for whole in sequences.wholes]
+    columns = [[whole._rows.repeated(name) for name in used] for whole in sequences.wholes]
     return {
         "the data": digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
         "the model": digest(

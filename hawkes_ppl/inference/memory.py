@@ -1,13 +1,12 @@
 """What a fit will need of the memory, worked out before anything large is made."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hawkes_ppl.events import Sequences
+from hawkes_ppl.free_memory import available
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, settings_of
 from hawkes_ppl.inference.problem import Problem, affordable_draws, hessian_fits
 from hawkes_ppl.inference.runtime.devices import num_cores
@@ -20,46 +19,8 @@ _RUNTIME = 0.4e9  # JAX's compiler and its programs
 _DRAW_COPIES = 12  # in chunks, joined, and ranked for the diagnostics
 _HESSIAN_COPIES = 40  # each start's best and trial points, and the temporaries of a step
 _MOST_ID_LIKE = 100
-_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1
-
-
-def available() -> float:
-    """Return the free bytes: the least that the machine, a container and the process allow.
-
-    `HAWKES_PPL_MEMORY`, in gigabytes, takes the place of all these.
-    """
-    import psutil
-
-    if told := os.environ.get("HAWKES_PPL_MEMORY"):
-        try:
-            return float(told) * 1e9
-        except ValueError:
-            raise ValueError(f"HAWKES_PPL_MEMORY={told!r} must be a number of gigabytes.") from None
-    process = psutil.Process()
-    limits = [psutil.virtual_memory().available]
-    used = process.memory_info()
-    if hasattr(process, "rlimit"):
-        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            soft_limit, _ = process.rlimit(resource)
-            if soft_limit >= 0:
-                limits.append(soft_limit - taken)
-    return min(limits + [limit - used.rss for limit in _cgroup_limits()])
-
-
-def _cgroup_limits() -> list[int]:
-    """Return the limits that containers and Slurm set on this control group and those above it."""
-    try:
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-        files = [
-            Path("/sys/fs/cgroup", kind, *folder.parts[1:], _CGROUP_LIMITS[kind])
-            for _, kind, path in groups
-            if kind in _CGROUP_LIMITS
-            for folder in (Path(path), *Path(path).parents)
-        ]
-        texts = [file.read_text().strip() for file in files if file.exists()]
-        return [int(text) for text in texts if text.isdigit()]
-    except OSError:
-        return []
+_FEWER_EVENTS = "Use fewer types, or a shorter window"
+_ONLY_COUNTS = "Use method='binned', which needs only the counts, or a shorter window"
 
 
 def _refuse_ids(model: Model, sequences: Sequences) -> None:
@@ -72,12 +33,14 @@ def _refuse_ids(model: Model, sequences: Sequences) -> None:
         )
 
 
-def _refuse_above(parts: dict[str, float], sequences: Sequences) -> None:
+def _refuse_above(
+    parts: dict[str, float], sequences: Sequences, for_events: str = _FEWER_EVENTS
+) -> None:
     needed = sum(parts.values())
     free = available()
     if needed > free:
         remedies = {
-            "the events": "Use fewer types, or a shorter window",
+            "the events": for_events,
             "the matrices of pairs of types": "Group the types, or use GraphHawkes",
             "the Hessian": "Group the types, or share the decays",
             "the draws": "Lower num_samples or num_chains, or share the decays",
@@ -122,7 +85,7 @@ def estimate(problem: Problem, method: str, options: Mapping[str, Any]) -> dict[
         if sequences.jumps is not None:
             sources *= 2  # for the initial excitations
         running = min(chains, num_cores())
-        uses["the events"] += len(sequences.times) * (sources + 4) * (28.0 + 28 * running)
+        uses["the events"] += sequences._size * (sources + 4) * (28.0 + 28 * running)
     if method not in OPTIMISERS:
         usual = affordable_draws(size, chains) if method == "svi" else 1000
         uses["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or usual)
@@ -137,7 +100,7 @@ def estimate(problem: Problem, method: str, options: Mapping[str, Any]) -> dict[
 
 def check_size(model: Model, sequences: Sequences) -> None:
     """Refuse data that no method can take, before even the parameters' shapes are worked out."""
-    if len(sequences.times) > MOST_EVENTS:
+    if sequences._by_row._size > MOST_EVENTS:
         raise ValueError(f"A fit takes at most {MOST_EVENTS:,} events. Fit a shorter window.")
     _refuse_ids(model, sequences)
     _refuse_above(least_needed(model, sequences), sequences)
@@ -145,4 +108,9 @@ def check_size(model: Model, sequences: Sequences) -> None:
 
 def check(problem: Problem, method: str, options: Mapping[str, Any]) -> None:
     """Refuse a fit that needs more than the free memory, and name the cause."""
-    _refuse_above(estimate(problem, method, options), problem.sequences)
+    sequences = problem.sequences
+    can_be_binned = sequences._is_rounded and "binned" in problem.model.methods(sequences)
+    remedy = _ONLY_COUNTS if can_be_binned and method != "binned" else _FEWER_EVENTS
+    if method != "binned" and sequences._size > MOST_EVENTS:
+        raise ValueError(f"{method} takes at most {MOST_EVENTS:,} events. {remedy}.")
+    _refuse_above(estimate(problem, method, options), sequences, remedy)

@@ -243,7 +243,7 @@ class Model(ABC):
 
     def _check_data(self, sequences: Sequences) -> None:
         """Refuse data that the model would misread."""
-        if sequences._resolution is not None:
+        if sequences._is_rounded:
             raise ValueError(
                 f"These times are rounded, and {type(self).__name__} takes only exact ones. Use "
                 "hp.Hawkes, or leave resolution= out to take them as exact."
@@ -291,7 +291,7 @@ class Model(ABC):
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         """Estimate the memory of the data and one pass over them; with no method, the least."""
-        return len(sequences.times) * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
+        return sequences._size * (200.0 + 50 * len(sequences.labels) * sequences.num_states)
 
     def _fingerprint(self, sequences: Sequences) -> Any:
         """Return the arrays besides the events that the likelihood depends on."""

@@ -22,7 +22,7 @@ def after_first_events(sequences: Sequences) -> Sequences:
         _, later = events.split(at=float(events.times[0]))
         return later
 
-    if sequences._resolution is not None or sequences.has_gaps:
+    if sequences._is_rounded or sequences.has_gaps:
         raise ValueError(
             "A cascade needs exact times and no gaps. Leave resolution= and gaps= out, or fit a "
             "baseline too."

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.events.events import join
+from hawkes_ppl.events.rows import join
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.layout import Layout

@@ -29,7 +29,10 @@ class Steps(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The results of independent runs of a filter. Events include those of a history."""
+    """The results of independent runs of a filter.
+
+    Events include those of a history. A count has one entry, which is that of its last event.
+    """
 
     log_likelihood: Float[np.ndarray, " runs"]
     compensator: Float[np.ndarray, "runs events"]  # since the event's sequence began

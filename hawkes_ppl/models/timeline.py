@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.events.gaps import Gaps
+from hawkes_ppl.events.rows import Multiplicity, join_multiplicities
 from hawkes_ppl.events.sequences import Sequences
 
 Steps = tuple[Float[np.ndarray, " intervals+1"], Float[np.ndarray, "... type intervals"]]
@@ -29,21 +30,33 @@ def on_one_clock(items: list[Events]) -> Float[np.ndarray, " sequences"]:
     return np.array([(events._clock.origin - first.origin) / unit * 1e6 for events in items])
 
 
+class ObservedShape(NamedTuple):
+    """The shape of one type's baseline, with the time for which each of its steps was observed."""
+
+    borders: Float[np.ndarray, " intervals+1"]
+    lengths: Float[np.ndarray, " intervals"]
+    rates: Float[np.ndarray, " intervals"]
+
+
 class Timeline(NamedTuple):
     """The events that are included in the likelihood. Windows lie a window's length apart.
 
     Attributes:
         times: On the axis, in order. A rounded time stands at the start of its interval.
         lengths: Of those intervals, as declared or as ties suggest; None for exact times.
+        multiplicity: The number of events in each row, if some are counts.
+        on_grid: Whether the intervals are the bins of a grid in each window.
         origins: The start of each window on the data's own clock.
         borders, rates: The shape of the baseline, a step function that is 0 between the windows.
             One row of rates serves all types.
         gaps: Those of the types that are ever observed.
     """
 
-    times: Float[np.ndarray, " events"]
-    types: Int[np.ndarray, " events"]
-    lengths: Float[np.ndarray, " events"] | None
+    times: Float[np.ndarray, " rows"]
+    types: Int[np.ndarray, " rows"]
+    lengths: Float[np.ndarray, " rows"] | None
+    multiplicity: Multiplicity
+    on_grid: bool
     starts: Float[np.ndarray, " sequences"]
     ends: Float[np.ndarray, " sequences"]
     origins: Float[np.ndarray, " sequences"]
@@ -59,20 +72,20 @@ class Timeline(NamedTuple):
         windows = np.array([(events.start, events.end) for events in items], float)
         window_starts, window_ends = windows.T
         durations = window_ends - window_starts
-        sizes = np.array([len(events) for events in items])
+        sizes = np.array([len(events._rows) for events in items])
         starts = np.append(0, np.cumsum(durations + durations.max())[:-1])
         shifts = starts - window_starts
         ends = starts + durations
 
         def joined(name: str) -> np.ndarray:
-            columns = [getattr(events, name) for events in items]
+            columns = [getattr(events._rows, name) for events in items]
             pairs = zip(columns, sizes, strict=True)
             columns = [np.zeros(size) if column is None else column for column, size in pairs]
             return np.concatenate(columns) if len(columns) > 1 else columns[0]
 
         times = joined("times") + (np.repeat(shifts, sizes) if len(items) > 1 else shifts[0])
-        lengths = None if sequences._resolution is None else joined("resolution")
-        if lengths is None and np.count_nonzero(sequences.waits == 0) > len(times) / 1000:
+        lengths = joined("resolution") if sequences._is_rounded else None
+        if lengths is None and np.count_nonzero(sequences._by_row.waits == 0) > len(times) / 1000:
             lengths = np.full(len(times), 1 / sequences.scales.fastest)
         borders = np.column_stack([starts, ends]).ravel()
         rates = np.tile([1.0, 0], (1, len(items)))
@@ -94,6 +107,8 @@ class Timeline(NamedTuple):
             times=times,
             types=joined("types"),
             lengths=lengths,
+            multiplicity=join_multiplicities([events._rows for events in items]),
+            on_grid=all(events._grid for events in items if len(events)),
             starts=starts,
             ends=ends,
             origins=window_starts + on_one_clock(items),
@@ -101,6 +116,26 @@ class Timeline(NamedTuple):
             rates=rates[:, :-1],
             gaps=Gaps.merged(gaps),
         )
+
+    @property
+    def num_events(self) -> int:
+        """The number of events that the rows stand for."""
+        return len(self.times) if self.multiplicity is None else int(self.multiplicity.sum())
+
+    def observed_shape(self, event_type: int) -> ObservedShape:
+        """Return one type's baseline, cut at the ends of its gaps too."""
+        of_type = self.gaps.type == event_type
+        borders = np.sort(
+            np.r_[self.borders, self.gaps.low[of_type], self.gaps.high[of_type]], kind="stable"
+        )
+        middles = (borders[1:] + borders[:-1]) / 2
+        lengths = np.diff(borders)
+        lengths *= middles < self.ends[self.starts.searchsorted(middles, "right") - 1]
+        lengths *= ~self.gaps.cover(np.full(len(middles), event_type), middles)
+        shape = self.rates[event_type % len(self.rates)][
+            self.borders[1:-1].searchsorted(middles, "right")
+        ]
+        return ObservedShape(borders, lengths, shape)
 
     def integral(self, rates: Float[np.ndarray, " intervals"], times: np.ndarray) -> np.ndarray:
         """Integrate a step function on the `borders` up to some times."""

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hawkes_ppl.events.rows import Repeated, tally
 from hawkes_ppl.models.timeline import Timeline
 from hawkes_ppl.numerics.autoregression import Autoregression, cosines, lagged_means
 
@@ -77,7 +78,8 @@ class Bins(NamedTuple):
             min(width, np.median(durations) / _LEAST_BINS), durations.sum() / 16 / _MOST_BINS
         )
         if line.lengths is not None:
-            width = np.ceil(width / line.lengths.mean()) * line.lengths.mean()
+            length = Repeated(line.lengths, line.multiplicity).mean()
+            width = np.ceil(width / length) * length
         sizes = (durations / width + 1e-6).astype(int)
         sequence = np.repeat(np.arange(len(sizes)), sizes)
         age = np.arange(len(sequence)) - (np.cumsum(sizes) - sizes)[sequence]
@@ -87,11 +89,15 @@ class Bins(NamedTuple):
         """Count the events of one type, or of all."""
         of_type = slice(None) if kind is None else line.types == kind
         times = line.times[of_type]
+        order: slice | np.ndarray = slice(None)
         if line.lengths is not None:
-            times = np.sort(times + line.lengths[of_type] / 2, kind="stable")
-        return 1.0 * (
-            times.searchsorted(self.begins + self.width) - times.searchsorted(self.begins)
-        )
+            middles = times + line.lengths[of_type] / 2
+            order = np.argsort(middles, kind="stable")
+            times = middles[order]
+        num_before = times.searchsorted([self.begins, self.begins + self.width])
+        if line.multiplicity is not None:
+            num_before = np.append(0, np.cumsum(line.multiplicity[of_type][order]))[num_before]
+        return 1.0 * (num_before[1] - num_before[0])
 
     def observed(self, line: Timeline, kind: int | None) -> Bool[np.ndarray, " bins"]:
         """Return the bins that no gap of one type, or of any, overlaps."""
@@ -252,8 +258,8 @@ class Counts:
 
 def series(line: Timeline, running: bool) -> dict[int | None, Counts]:
     """Return the counts of all types together, and of the busiest, where there are enough."""
-    sizes = np.bincount(line.types)
-    bins = Bins.of(line, len(line.times))
+    sizes = tally(line.types, line.multiplicity)
+    bins = Bins.of(line, line.num_events)
     busiest = np.argsort(-sizes, kind="stable")[:_MOST_TYPES].tolist()
     if np.count_nonzero(sizes) <= 1:
         busiest = []

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import label_index
+from hawkes_ppl.events.rows import tally
 from hawkes_ppl.plot import style
 from hawkes_ppl.plot.counts import observed
 from hawkes_ppl.plot.style import Axes
@@ -81,7 +82,7 @@ def events(
     Times that are rounded to a grid are shown as the count in each bin.
     """
     events = style.one_sequence(events)
-    counts = np.bincount(events.types, minlength=len(events.labels))
+    counts = tally(events._rows.types, events._rows.multiplicity, len(events.labels))
     span = style.window(events, start, end)
     if events._grid:
         return observed(

@@ -108,17 +108,11 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
         yield page.figure(draw, "The intensity over the latest events, which are the ticks below.")
 
 
-def _checks(
-    fit: FittedModel,
-    get_residuals: Callable[[], Residuals | None],
-    held_out: EventData | None,
-    seed: Seed,
-) -> Parts:
-    residuals = get_residuals()
-    if residuals and residuals.tested.any():
-        yield page.table(residuals.summary().sort_values("events", ascending=False, kind="stable"))
-        caption = "Under the model the points follow the line, and most stay in the grey band."
-        yield page.figure(partial(plot.residuals, residuals), caption, (6.5, 4.4))
+def _replicas(fit: FittedModel, seed: Seed) -> Parts:
+    if fit.method == "binned" and fit._sequences.num_events > _SIMULATED:
+        text = "The counts are too large to compare with simulations, which draw every event."
+        yield page.paragraph(text, "note")
+        return
     count = _paths(200, fit._sequences.num_events, fit)
     table = fit.predictive_check(num_samples=count, seed=seed).summary()
     # With few replicas the smallest p-value is 2/(count + 1), and then means "beyond them all".
@@ -134,6 +128,20 @@ def _checks(
     else:
         yield page.paragraph(f"{count} simulations from the fit look like the data.", "passed")
     yield page.table(table.iloc[np.argsort(table.index.str.startswith("count["), kind="stable")])
+
+
+def _checks(
+    fit: FittedModel,
+    get_residuals: Callable[[], Residuals | None],
+    held_out: EventData | None,
+    seed: Seed,
+) -> Parts:
+    residuals = get_residuals()
+    if residuals and residuals.tested.any():
+        yield page.table(residuals.summary().sort_values("events", ascending=False, kind="stable"))
+        caption = "Under the model the points follow the line, and most stay in the grey band."
+        yield page.figure(partial(plot.residuals, residuals), caption, (6.5, 4.4))
+    yield from _replicas(fit, seed)
     if held_out is not None:
         yield from _paragraphs(
             fit._checks.check_residuals(fit.residuals(held_out, seed=seed), "held-out")

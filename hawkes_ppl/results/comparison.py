@@ -42,6 +42,11 @@ def _same(first: Sequences, second: Sequences) -> bool:
             *named,
         ]
 
+    if first._size != second._size:
+        return False
+    if np.array_equal(first._multiplicity, second._multiplicity):  # type: ignore[arg-type]
+        first = first._by_row
+        second = second._by_row
     ours = columns(first)
     theirs = columns(second)
     alike = first.unit == second.unit and len(ours) == len(theirs)
@@ -67,7 +72,7 @@ def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
             f"{listing(odd)} and {name!r} were fitted to different data, so their scores would not "
             "compare the models. Fit them all to the same events, window and unit."
         )
-    processes = [fit.model._counting_processes(fit._sequences) for fit in fits.values()]
+    processes = [fit.model._counting_processes(fit._sequences._by_row) for fit in fits.values()]
     if len({names.nlevels for _, names in processes}) > 1:
         raise ValueError(
             "A graph model scores each event's destination too, and the others do not, so their "

@@ -368,7 +368,7 @@ class Estimates:
         if self.method == "binned":
             note = "The counts were fitted by an approximate likelihood, whose error is small for "
             note += "large counts."
-            if self._sequences.scored.all() and self._sequences.num_events <= _MOST_TO_VISIT:
+            if self._sequences._all_scored and self._sequences.num_events <= _MOST_TO_VISIT:
                 note += " method='augmented' is exact, but visits every event."
             notes.append(note)
         if self.method == "mle":

@@ -9,11 +9,12 @@ from hawkes_ppl import models
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.events.clock import Clock
-from hawkes_ppl.events.events import MARKS, PER_EVENT, join
 from hawkes_ppl.events.gaps import Gaps
+from hawkes_ppl.events.rows import MARKS, PER_EVENT, Rows, join, join_multiplicities
 from hawkes_ppl.inference.encoding import decode, encode
 
 _OPTIONAL = ("resolution", *MARKS)
+_MAY_LACK = (*_OPTIONAL, "multiplicity")
 _PER_WINDOW = ("start", "end", "name", "initial_state")
 
 
@@ -22,15 +23,15 @@ class UnknownModelError(Exception):
 
 
 def _describe(window: Events) -> dict[str, Any]:
-    described = {"size": len(window), "origin": window._clock.origin, "unit": window.unit}
+    described = {"size": len(window._rows), "origin": window._clock.origin, "unit": window.unit}
     described |= {"gaps": window._gaps.rows(), "blackouts": window._blackouts}
     described["geographic"] = window.geographic
-    described["lacks"] = [name for name in _OPTIONAL if getattr(window, name) is None]
+    described["lacks"] = [name for name in _MAY_LACK if getattr(window._rows, name) is None]
     described |= {"grid": window._grid and tuple(window._grid), "notes": window._notes}
     return described | {name: getattr(window, name) for name in _PER_WINDOW}
 
 
-def _joined(parts: list[Events], name: str) -> Any:
+def _joined(parts: list[Rows], name: str) -> Any:
     """Concatenate a column. Windows that lack a mark which others have get NaN."""
     columns = [getattr(part, name) for part in parts] if name in _OPTIONAL else []
     known = [column for column in columns if column is not None]
@@ -54,9 +55,11 @@ def encode_events(events: EventData) -> tuple[dict[str, np.ndarray], str]:
         chain = [item]
         while chain[0].history is not None:
             chain.insert(0, chain[0].history)
-        parts += chain
+        parts += [part._rows for part in chain]
         windows.append([_describe(part) for part in chain])
     columns = {name: column for name in PER_EVENT if (column := _joined(parts, name)) is not None}
+    if (multiplicity := join_multiplicities(parts)) is not None:
+        columns["multiplicity"] = multiplicity
     described = {"single": isinstance(events, Events), "windows": windows}
     described |= {"labels": sequences.labels, "state_labels": sequences.state_labels}
     return columns, json.dumps(encode(described))
@@ -72,11 +75,10 @@ def decode_events(columns: dict[str, np.ndarray], description: str) -> EventData
     for chain in described["windows"]:
         events = None
         for window in chain:
-            fields: dict[str, Any] = {
-                key: column[offset : offset + window["size"]] for key, column in columns.items()
-            }
-            fields |= {name: window[name] for name in _PER_WINDOW}
-            fields |= dict.fromkeys(window.get("lacks", ()))
+            of_window = slice(offset, offset + window["size"])
+            present = columns.keys() - window.get("lacks", ())
+            fields = {name: window[name] for name in _PER_WINDOW}
+            fields["_rows"] = Rows(**{name: columns[name][of_window] for name in present})
             fields |= {
                 "_blackouts": window["blackouts"],
                 "_grid": window.get("grid") and Grid(*window["grid"]),

@@ -1,6 +1,7 @@
 """Tables of counts: a row for each bin of time, which stands for that many events."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from hawkes_ppl.events.parse import parse_times
 
 Counts = Float[np.ndarray, " rows"]
 
-_MOST_EVENTS = 200_000_000
+_MOST_EVENTS = 10**15  # floats hold whole numbers exactly up to 9 times as much
 _LEAST_CUMULATIVE = 20  # rows that never fall, from which they are no counts
 _LEAST_REGULAR = 10  # evenly spaced rows, from which they are probably no events
 
@@ -31,7 +32,7 @@ def read_counts(table: Table, name: Hashable) -> Counts:
     remedy = "Correct it, or leave the cell empty if the count is unknown."
     refuse_rows(~sound & ~empty, column, "A count is no whole number of 0 or more", remedy)
     if np.nansum(counts) > _MOST_EVENTS:
-        raise ValueError(f"The counts add up to over {_MOST_EVENTS:,}. Use a part of the table.")
+        raise ValueError(f"The counts add up to over {_MOST_EVENTS:,}. Check the column.")
     return counts
 
 
@@ -117,8 +118,9 @@ def from_counts(times: Any, *, counts: Counts, gaps: Any = None, **options: Any)
         low = float(rows.times[row])
         follows = intervals and low - intervals[-1][1] < SLACK * lengths[row]
         intervals.append((intervals.pop()[0] if follows else low, low + lengths[row]))
-    repeated = np.repeat(np.arange(len(rows)), np.nan_to_num(counts).astype(int))
-    events = rows._replace(magnitudes=None)._select(repeated, _notes=tuple(notes))
+    multiplicity = np.nan_to_num(counts).astype(np.int64)
+    counted = replace(rows._rows, magnitudes=None, multiplicity=multiplicity)
+    events = rows._replace(_rows=counted[multiplicity > 0], _notes=tuple(notes))
     return events.hide(unknown) if unknown else events
 
 

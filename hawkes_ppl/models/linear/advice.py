@@ -29,7 +29,7 @@ _PASS_RESOLUTION = (
 
 
 def _short_kernel(fastest: float, sequences: Sequences) -> Messages:
-    length = float(np.median(sequences._resolution))  # type: ignore[arg-type]
+    length = sequences._interval_lengths.median()
     if not fastest * length > _TOO_FAST:
         return Messages(notes=[])
     note = (
@@ -46,7 +46,7 @@ def rounding(parts: Parts, params: Params, sequences: Sequences) -> Messages:
     branching = parts.marks.branching(params)
     decay, _ = parts.kernel._time_scales(parts.kernel_params(params))
     fastest = float(np.max(decay * (branching > 0.01)))
-    if sequences._resolution is None:
+    if not sequences._is_rounded:
         if parts.observation.is_partial(sequences):
             unseen_parents = check_unseen_parents(sequences, fastest)
             if unseen_parents.warnings:

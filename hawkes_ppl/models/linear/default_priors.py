@@ -35,9 +35,10 @@ def decay_prior(sequences: Sequences) -> dist.LogNormal:
     deviations to either side.
     """
     scales = sequences.scales
-    lengths = sequences._resolution
+    rate = scales.mean
     # Where several events share an interval, its length takes the place of the inter-event time.
-    rate = scales.mean if lengths is None else 1 / max(1 / scales.mean, np.mean(lengths))
+    if sequences._is_rounded:
+        rate = 1 / max(1 / rate, sequences._interval_lengths.mean())
     slow = np.log(rate / (20 * len(sequences.labels)))
     fast = np.log(max(scales.fast, 20 * rate))
     return dist.LogNormal((slow + fast) / 2, (fast - slow) / 3)

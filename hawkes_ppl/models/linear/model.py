@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.rows import Repeated
 from hawkes_ppl.models.base import KEYWORDS, Model
 from hawkes_ppl.models.capabilities.analyses import ForAnalyses
 from hawkes_ppl.models.capabilities.checks import ForChecks, Messages
@@ -201,7 +202,7 @@ class LinearHawkes(Model):
             starts = part.initial_values(starts, wide)
         if not parts.observation.is_partial(sequences):
             return starts
-        if sequences._resolution is not None:
+        if sequences._is_rounded:
             if not parts.observation.hidden:
                 return starts
             sequences = completion.jittered(sequences, rng)[0]
@@ -240,11 +241,16 @@ class LinearHawkes(Model):
         return np.stack([by_sequence(process(params), params) for params in each_draw(draws)])
 
     def _fingerprint(self, sequences: Sequences) -> Any:
-        return self._parts.baseline._cells(sequences), self._parts.marks.fingerprint(sequences)
+        cells: Any = self._parts.baseline._cells(sequences._by_row)
+        if cells is not None:
+            cells = cells._replace(of_event=Repeated(cells.of_event, sequences._multiplicity))
+        return cells, self._parts.marks.fingerprint(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
-        if sequences._resolution is not None:
-            return len(sequences.times) * (100.0 if method in (None, "binned") else 4000.0)
+        if sequences._is_rounded:
+            if method in (None, "binned"):
+                return sequences._by_row._size * 100.0
+            return sequences._size * 4000.0
         if per_event := self._parts.evaluator.bytes_per_event(len(sequences.labels)):
             return len(sequences.times) * per_event * (20 if self._parts.marks.weights_vary else 1)
         if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
@@ -274,7 +280,7 @@ class LinearHawkes(Model):
         """Return what each part that is not the default works with, and `tied=` among them."""
         supports = self._parts.supports(sequences)
         # The engines for rounded times keep ties, but for the one that draws hidden types.
-        if self.tied and (sequences._resolution is None or self._parts.observation.hidden):
+        if self.tied and (not sequences._is_rounded or self._parts.observation.hidden):
             supports.append(compatibility.TIED)
         return supports
 
@@ -311,7 +317,7 @@ class LinearHawkes(Model):
         if parts.evaluator.is_markov and not parts.observation.is_partial(sequences):
             table, statistics = self._table(sequences)
             return parts.marks.gibbs_scheme(parts.baseline, table, statistics)
-        if parts.links.spike_and_slab or sequences._resolution is not None:
+        if parts.links.spike_and_slab or sequences._is_rounded:
             return self._missing_scheme(sequences, start, plain=True)
         allowed = parts.links.allowed(len(parts.observation.widen(sequences).labels))
         return parts.observation.gibbs_scheme(sequences, allowed, start)
@@ -379,7 +385,7 @@ class LinearHawkes(Model):
             spike_and_slab=parts.links.spike_and_slab,
             mixture=parts.kernel._mixture(),
         )
-        if sequences._resolution is None:
+        if not sequences._is_rounded:
             return exact
         return RoundedTimes(self, sequences).capabilities(exact)
 
@@ -559,7 +565,7 @@ class LinearHawkes(Model):
 
     def _inaccuracies(self, params: Params, sequences: Sequences) -> list[str]:
         parts = self._parts
-        if sequences._resolution is not None:
+        if sequences._is_rounded:
             return []
         table = partial(parts.table, sequences)
         of_sums = parts.evaluator.inaccuracies(parts.kernel_params(params), table)

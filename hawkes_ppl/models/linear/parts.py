@@ -119,7 +119,7 @@ class Parts(NamedTuple):
         supports.append(self.observation.support(sequences))
         if self.latency:
             supports.append(LATENCY)
-        if sequences._resolution is not None:
+        if sequences._is_rounded:
             supports.append(ROUNDED)
         return [support for support in supports if support]
 

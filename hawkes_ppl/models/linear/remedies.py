@@ -49,7 +49,7 @@ def remedies(model: Model, parts: Parts, sequences: Sequences) -> dict[str, str]
     earlier = []
     if usable(model, sequences, {"": {"equilibrium": True}}):
         earlier.append("fit with equilibrium=True (on the command line, --equilibrium)")
-    if sequences._resolution is not None:  # with which a history cannot be fitted
+    if sequences._is_rounded:  # with which a history cannot be fitted
         earlier.append("join each window to the one before it")
     else:
         earlier.append("pass the events before each window as its history=")

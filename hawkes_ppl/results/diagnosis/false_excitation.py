@@ -143,7 +143,7 @@ class FalseExcitation:
     @cached_property
     def _alternatives(self) -> dict[int | None, Alternatives]:
         """Other explanations of each type's counts, from the start that favours a trend least."""
-        running = self.background.running or not self.fit._sequences.scored.all()
+        running = self.background.running or not self.fit._sequences._all_scored
         starts = (True, False) if self._estimates_start else (running,)
         by_start = [series(self.line, start) for start in starts]
         return {
@@ -208,7 +208,7 @@ class FalseExcitation:
         """Return what to do about the longest inter-event time, if the record may have a break."""
         sequences = self.fit._sequences
         lengths = self.line.lengths
-        longest = sequences.waits.max(initial=0) - (0 if lengths is None else lengths.max())
+        longest = sequences._by_row.waits.max(initial=0) - (0 if lengths is None else lengths.max())
         rate = sequences.num_events / sequences.duration * max(1 - self.estimated_branching, 0.1)
         if sequences.has_gaps or longest * rate < _SILENT:
             return ""

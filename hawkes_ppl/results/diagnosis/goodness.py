@@ -71,7 +71,7 @@ def residuals_of(
     """Return the time-rescaling residuals; under a posterior, of its mean compensator."""
     model, params, sequences = fit._align(events)
     if num_draws is None:
-        affordable = _EVENTS_IN_DRAWS // max(len(sequences.times), 1)
+        affordable = _EVENTS_IN_DRAWS // max(sequences._size, 1)
         num_draws = int(np.clip(affordable, 2, _MOST_FOR_RESIDUALS))
     num_draws = check_count("num_draws", num_draws)
     draws = list(each_draw(fit._some_draws(num_draws, sequences))) if fit._sampled else params

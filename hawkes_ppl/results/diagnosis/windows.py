@@ -16,15 +16,13 @@ def _at_borders(fit: Estimates) -> int:
     """Count the windows' ends that have an event, beyond those that rounding would put there."""
     sequences = fit._sequences
     count = 0
-    for events in filter(len, sequences):
+    for events in filter(len, sequences._by_row):
         last = events.times[-1] + (0 if events.resolution is None else events.resolution[-1])
         count += int(events.times[0] == events.start) + int(last >= events.end)
-    lengths = sequences._resolution
-    step = (
-        np.mean(lengths)
-        if lengths is not None
-        else np.any(sequences.waits == 0) / sequences.scales.fastest
-    )
+    if sequences._is_rounded:
+        step = sequences._interval_lengths.mean()
+    else:
+        step = float(np.any(sequences.waits == 0) / sequences.scales.fastest)
     return int(count + 2 * len(sequences) * np.expm1(-sequences.scales.mean * step))
 
 
@@ -33,7 +31,7 @@ def _expected_empty(fit: Estimates) -> float:
     sequences = fit._sequences
     background = fit._capabilities.checks.background
     plain = not (fit._problem.has_missing and len(fit.labels) > len(sequences.labels))
-    plain &= bool(sequences.scored.all() and not sequences.has_gaps and not fit.model._is_cascade)
+    plain &= bool(sequences._all_scored and not sequences.has_gaps and not fit.model._is_cascade)
     if not (plain and background and background.rates) or background.running:
         return 0.0
     params = fit.params

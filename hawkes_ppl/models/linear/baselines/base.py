@@ -163,7 +163,7 @@ class Baseline(ABC):
 
     def _check(self, sequences: Sequences) -> None:
         """Refuse data that the baseline cannot be fitted to."""
-        self._cells(sequences)
+        self._cells(sequences._by_row)
 
     def _integrals(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         """Integrate each event's type's baseline from the start up to the event."""
@@ -255,15 +255,16 @@ class StepBaseline(Baseline):
         return {"baseline": rates[:, None]}
 
     def _unobserved(self, sequences: Sequences) -> Params:
-        cells = self._cells(sequences)
+        cells = self._cells(sequences._by_row)
         assert cells is not None
         return {"baseline": cells.lengths[: self._num_cells()] == 0}
 
     def _check(self, sequences: Sequences) -> None:
         """Refuse a piece that holds an event and no time, whose estimate would be infinite."""
-        cells = self._cells(sequences)
+        rows = sequences._by_row
+        cells = self._cells(rows)
         assert cells is not None
-        empty = cells.of_event[sequences.scored & (cells.lengths[cells.of_event] == 0)]
+        empty = cells.of_event[rows.scored & (cells.lengths[cells.of_event] == 0)]
         if len(empty):
             raise ValueError(
                 f"An event falls in the piece {self._labels()[empty[0]]!r} just as the window "

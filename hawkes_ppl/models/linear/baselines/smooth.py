@@ -181,9 +181,11 @@ class Smooth(RegressionBaseline):
 
 def _mean_rates(season: Periodic, sequences: Sequences) -> Callable[[Events], StepFunction]:
     """Return the map from a sequence to the step function of each piece's mean rate."""
-    cells = season._cells(sequences)
+    rows = sequences._by_row
+    cells = season._cells(rows)
     assert cells is not None
     counts = np.full((len(sequences.labels), cells.size), 0.5)
-    np.add.at(counts, (sequences.types, cells.of_event), sequences.scored)
+    multiplicity = 1 if sequences._multiplicity is None else sequences._multiplicity
+    np.add.at(counts, (rows.types, cells.of_event), rows.scored * multiplicity)
     lengths = np.maximum(cells.lengths, cells.lengths.mean() / 100)
     return partial(season._step_function, {"baseline": counts / lengths})

@@ -95,7 +95,7 @@ def learn(line: Timeline, span: tuple[float, float], length: float | None) -> Sm
     )
     if not examined:
         return Smoothness(length or 0.3, 0.5, _LEAST_TERMS)
-    most = int(min(2 * len(line.times) ** 0.5, len(examined[0].counts) / 3, _MOST_TERMS))
+    most = int(min(2 * line.num_events**0.5, len(examined[0].counts) / 3, _MOST_TERMS))
     fits = [_Regression(counts, span, most) for counts in examined]
     lengths = _LENGTHS if length is None else np.array([length])
     chosen = Smoothness(length or 0.05, 1.0, most)

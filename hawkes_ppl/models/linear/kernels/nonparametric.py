@@ -93,8 +93,8 @@ class Nonparametric(FiniteMixture):
 
     def _bind(self, sequences: Sequences) -> Kernel:
         scales = sequences.scales
-        tied = np.count_nonzero(sequences.waits == 0) > len(sequences.waits) / 100
-        tied &= sequences._resolution is None
+        waits = sequences._by_row.waits
+        tied = not sequences._is_rounded and np.count_nonzero(waits == 0) > len(waits) / 100
         chosen_support = self.knots[-1] if self.knots else self.support
         if tied and chosen_support and chosen_support <= 1 / scales.fastest:
             raise ValueError(

@@ -12,6 +12,7 @@ from scipy import special
 
 from hawkes_ppl.events.bins import bin_of
 from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.rows import tally
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.rounding import Augmentation, Rounding
@@ -39,10 +40,10 @@ _by_bin = persistent_jit(binned.BinnedLikelihood.by_bin, static_argnums=0)
 
 
 class _Scores(NamedTuple):
-    """The log-probability of each sequence's counts, and that up to and with each event."""
+    """The log-probability of each sequence's counts, and that up to and with each row."""
 
     by_sequence: Float[np.ndarray, " sequences"]
-    by_event: Float[np.ndarray, " events"]
+    by_row: Float[np.ndarray, " rows"]
 
 
 class _DrawnCauses(NamedTuple):
@@ -73,13 +74,13 @@ class RoundedTimes:
         """Whether the counts are so large that the binned likelihood serves for them."""
         sequences = self.sequences
         if (
-            len(sequences.times) < _LEAST_EVENTS
+            sequences._size < _LEAST_EVENTS
             or self.parts.marks.weights_vary
             or not binned.on_one_grid(sequences)
         ):
             return False
-        num_bins = np.sum(sequences.ends - sequences.origins) / np.mean(sequences._resolution)
-        counts = np.bincount(sequences.types, minlength=len(sequences.labels))
+        num_bins = np.sum(sequences.ends - sequences.origins) / sequences._interval_lengths.mean()
+        counts = tally(sequences._by_row.types, sequences._multiplicity, len(sequences.labels))
         return bool(counts.min() >= LARGE_COUNT * num_bins)
 
     def capabilities(self, exact: Capabilities) -> Capabilities:
@@ -166,12 +167,12 @@ class RoundedTimes:
         else:
             runs = [self._annealed(params, key, _SWEEPS_PER_PARTICLE * effort) for key in keys]
         by_sequence = np.stack([run.by_sequence for run in runs])
-        by_event = np.stack([run.by_event for run in runs])
+        by_row = np.stack([run.by_row for run in runs])
         return Filtered(
             log_likelihood=by_sequence.sum(axis=1),
-            compensator=np.full_like(by_event, np.nan),
+            compensator=np.full_like(by_row, np.nan),
             by_sequence=by_sequence,
-            by_event=by_event,
+            by_event=by_row,
             particles=[],
         )
 
@@ -179,12 +180,12 @@ class RoundedTimes:
         """Score the counts by the binned likelihood."""
         by_bin = _by_bin(self.approximation, params, self._binned).log_probability
         cumulative = np.cumsum(by_bin, axis=1)
-        by_event = [
-            up_to_bin[bin_of(whole._edges(), whole.times)]
+        by_row = [
+            up_to_bin[bin_of(whole._edges(), whole._rows.times)]
             for whole, up_to_bin in zip(self.sequences.wholes, cumulative, strict=True)
             if len(whole)
         ]
-        return _Scores(cumulative[:, -1], np.concatenate(by_event))
+        return _Scores(cumulative[:, -1], np.concatenate(by_row))
 
     def _with_exact_histories(self, params: Params, key: PRNGKeyArray) -> Sequences:
         """Return the sequences with a draw of the exact times in their histories."""
@@ -217,7 +218,9 @@ class RoundedTimes:
         scored = self.sequences.scored
         by_event = np.zeros(len(scored))
         by_event[scored] = terms.groupby(self.sequences.sequence[scored]).cumsum()
-        return _Scores(by_sequence, by_event)
+        multiplicity = self.sequences._multiplicity
+        last_of_rows = slice(None) if multiplicity is None else np.cumsum(multiplicity) - 1
+        return _Scores(by_sequence, by_event[last_of_rows])
 
     def causes(self, key: PRNGKeyArray) -> Causes:
         """Return causes that draw the times anew for each set of parameters."""
@@ -254,4 +257,4 @@ def after_rounded(model: Any, window: Events) -> RoundedTimes | None:
     if window.history is None:
         return None
     past = Sequences(window.history._with_history())
-    return None if past._resolution is None else RoundedTimes(model, past)
+    return RoundedTimes(model, past) if past._is_rounded else None

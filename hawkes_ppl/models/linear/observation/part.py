@@ -72,7 +72,7 @@ class Observation:
 
     def support(self, sequences: Sequences) -> Support | None:
         """Return what the observation scheme works with."""
-        if self.hidden and sequences._resolution is not None:
+        if self.hidden and sequences._is_rounded:
             return HIDDEN_AND_ROUNDED
         return MISSING if self.is_partial(sequences) else None
 
@@ -99,7 +99,7 @@ class Observation:
 
     def check_complete(self, sequences: Sequences, what: str) -> None:
         """Refuse to compute something that needs all the events."""
-        if sequences._resolution is not None:
+        if sequences._is_rounded:
             raise ValueError(
                 f"{what} depends on the exact times, and these are rounded. Fit them with "
                 "method='augmented', and ask the fit."

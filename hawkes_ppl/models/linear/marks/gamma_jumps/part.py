@@ -131,7 +131,7 @@ class GammaJumps(Marks):
         marks = self._sums(sequences)
         if needed_for and latent and len(sequences.times):
             raise ValueError(f"{needed_for} depends on the events' jumps. Give the events jumps=.")
-        if latent and not sequences.scored.all():
+        if latent and not sequences._all_scored:
             raise ValueError(
                 "With latent jumps, events that have a history can be scored but not fitted. "
                 "Fit the history and the events as one window."

@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.events.events import MARKS, Events
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.rows import MARKS
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.observation.complete_data import initial
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
