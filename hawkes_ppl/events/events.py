@@ -23,7 +23,7 @@ from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_ga
 from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.events.marks import check_locations, check_magnitudes, coordinate_names
 from hawkes_ppl.events.parse import parse_times
-from hawkes_ppl.events.rows import MARKS, PER_EVENT, PER_ROW, Rows, per_event_property, tally
+from hawkes_ppl.events.rows import MARKS, PER_EVENT, PER_ROW, Rows, tally
 from hawkes_ppl.events.rows import join as join
 from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
@@ -65,25 +65,14 @@ class Events:
     ([0.5, 1.0, 3.0], [0, 0, 1], ('buy', 'sell'))
     """
 
-    times: Float[np.ndarray, " events"] = per_event_property("times")
-    types: Int[np.ndarray, " events"] = per_event_property("types")
-    """Positions in `labels`."""
     labels: Labels
     start: float
     end: float
     history: "Events | None"
-    destinations: Int[np.ndarray, " events"] | None = per_event_property("destinations")
-    jumps: Float[np.ndarray, "events target"] | None = per_event_property("jumps")
-    states: Int[np.ndarray, " events"] | None = per_event_property("states")
-    """Positions in `state_labels`, as `initial_state` is."""
     initial_state: int | None
     state_labels: Labels
     name: Hashable
-    magnitudes: Float[np.ndarray, " events"] | None = per_event_property("magnitudes")
-    locations: Float[np.ndarray, "events 2"] | None = per_event_property("locations")
     geographic: bool = False
-    resolution: Float[np.ndarray, " events"] | None = per_event_property("resolution")
-    """The length of each event's interval, where times are rounded."""
     _rows: Rows
     _grid: Grid | None = None
     _notes: tuple[str, ...] = ()  # of the reader, for a fit to repeat
@@ -307,6 +296,46 @@ class Events:
 
     def __len__(self) -> int:
         return self._rows.num_events
+
+    @property
+    def times(self) -> Float[np.ndarray, " events"]:
+        """The times, in order. Like every column, it repeats a counted row for each event."""
+        return self._rows.per_event("times")
+
+    @property
+    def types(self) -> Int[np.ndarray, " events"]:
+        """Positions in `labels`."""
+        return self._rows.per_event("types")
+
+    @property
+    def destinations(self) -> Int[np.ndarray, " events"] | None:
+        """On a graph, positions in `labels`."""
+        return self._rows.per_event("destinations")
+
+    @property
+    def jumps(self) -> Float[np.ndarray, "events target"] | None:
+        """What each event added to each intensity, where that is observed."""
+        return self._rows.per_event("jumps")
+
+    @property
+    def states(self) -> Int[np.ndarray, " events"] | None:
+        """Positions in `state_labels`, as `initial_state` is."""
+        return self._rows.per_event("states")
+
+    @property
+    def magnitudes(self) -> Float[np.ndarray, " events"] | None:
+        """The magnitudes, with NaN for an unknown one."""
+        return self._rows.per_event("magnitudes")
+
+    @property
+    def locations(self) -> Float[np.ndarray, "events 2"] | None:
+        """x and y, or longitude and latitude if they are `geographic`."""
+        return self._rows.per_event("locations")
+
+    @property
+    def resolution(self) -> Float[np.ndarray, " events"] | None:
+        """The length of each event's interval, where times are rounded."""
+        return self._rows.per_event("resolution")
 
     @property
     def sources(self) -> Int[np.ndarray, " events"] | None:

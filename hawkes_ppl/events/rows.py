@@ -130,8 +130,8 @@ def expand(
         raise ValueError(
             f"This needs the {num_events:,} counted events one by one, which takes about "
             f"{needed / 1e9:,.1f} GB, and {max(free, 0) / 1e9:,.1f} GB are free. Take a shorter "
-            "window with .split(). A fit by method='binned' needs only the counts, as do its "
-            "checks and forecasts. To try anyway, set HAWKES_PPL_MEMORY in gigabytes."
+            "window with .split(). Where every type has large counts, the default fit, its checks "
+            "and its forecasts need only those. To try anyway, set HAWKES_PPL_MEMORY in gigabytes."
         )
     return np.repeat(column, multiplicity, axis=0)
 
@@ -178,8 +178,3 @@ def join(parts: Sequence[Any], name: str) -> Any:
             f"Some of these events have {name} and some do not. Give all or none {name}=."
         )
     return columns[0] if len(columns) == 1 or columns[0] is None else np.concatenate(columns)
-
-
-def per_event_property(name: str) -> Any:
-    """Return the property of `Events` that gives a column with an entry for each event."""
-    return property(lambda events: events._rows.per_event(name))
