@@ -154,7 +154,8 @@ def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: 
     history = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
     whole = history._with_history()
     rounding = fit._capabilities.rounding
-    needs_filters = fit._capabilities.latent and not (rounding and rounding.count_paths)
+    as_counts = rounding and rounding.count_paths
+    needs_filters = fit._capabilities.latent and not as_counts
     filter_size = len(whole) * len(fit._problem.free) if needs_filters else 0
     if horizon is None and filter_size > _MOST_FILTERED:
         yield page.paragraph(
@@ -164,7 +165,8 @@ def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: 
         )
         return
     span = (whole.end - whole.start) / 10 if horizon is None else length_of(horizon, history)
-    count = _paths(1000, len(whole) * span / ((whole.end - whole.start) or np.inf), fit)
+    expected_events = len(whole) * span / ((whole.end - whole.start) or np.inf)
+    count = 1000 if as_counts else _paths(1000, expected_events, fit)
     try:
         forecast = fit.forecast(span, num_samples=count, seed=seed, history=history)
     except ValueError as error:  # such as covariates that end with the window
