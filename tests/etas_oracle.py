@@ -80,15 +80,28 @@ def area_of(boxes, geographic):
     return sum(over_box(lambda at: 1 + 0 * at[..., 0], x, x[::2], geographic) for x in boxes)
 
 
+def background_rate(params, at):
+    """`mu` is a number or, with `breaks`, the rates before, between and after those times."""
+    later = np.reshape(at, (-1, 1)) >= np.array(params.get("breaks", []))
+    return np.atleast_1d(params["mu"])[later.sum(axis=1)]
+
+
+def background_integral(params, start, at):
+    borders = np.r_[-np.inf, params.get("breaks", []), np.inf]
+    overlaps = np.diff(np.clip(borders, start, np.reshape(at, (-1, 1))), axis=1)
+    return overlaps @ np.atleast_1d(params["mu"])
+
+
 def compensator(params, events, at, boxes=(), minimum=3.0):
     children = params["K"] * np.exp(params["alpha"] * (events.magnitudes - minimum))
     children = children * (shares_inside(params, events, boxes, minimum) if boxes else 1)
     masses = omori_integral(params, np.reshape(at, (-1, 1)) - events.times)
-    return params["mu"] * (np.ravel(at) - events.start) + masses @ children
+    return background_integral(params, events.start, at) + masses @ children
 
 
 def log_likelihood(params, events, boxes=(), scored=..., start=None, minimum=3.0):
-    background = params["mu"] / (area_of(boxes, events.geographic) if boxes else 1)
+    area = area_of(boxes, events.geographic) if boxes else 1
+    background = background_rate(params, events.times) / area
     rates = background + pair_rates(params, events, minimum).sum(axis=1)
     window = [events.start if start is None else start, events.end]
     spent = np.diff(compensator(params, events, window, boxes, minimum)).item()

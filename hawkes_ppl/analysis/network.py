@@ -101,6 +101,8 @@ def _graph(
     names = model.axis_labels(sequences)["type"]
     graph = nx.DiGraph()
     baselines = np.atleast_1d(params[model._baseline_name]).tolist()
+    if model.parameters(sequences)[model._baseline_name].dims == ("piece",):
+        baselines = [baselines]  # of the only type
     for index, (name, baseline) in enumerate(zip(names, baselines, strict=True)):
         graph.add_node(name, baseline=baseline, hidden=index >= len(sequences.labels))
     for target, source in np.argwhere(selected):

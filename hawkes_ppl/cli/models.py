@@ -65,25 +65,38 @@ def _kernel(name: str | None, **options: Any) -> Any:
     return getattr(hp, _KERNELS_WITH_OPTIONS[name].class_name)(**passed)
 
 
-def _linear(
-    family: str,
+def _baseline(
     period: str | None = None,
     pieces: int | None = None,
     breaks: list[str] | None = None,
     covariates: pd.DataFrame | None = None,
     smooth: bool | None = None,
     cascade: bool | None = None,
-    **structure: Any,
-) -> "hp.models.Model":
+) -> Any:
+    """Build the baseline that varies, or return None for a constant one."""
     ways = (period or pieces, breaks, covariates, None if period else smooth)
     if sum(way is not None for way in ways) > 1:
         raise ValueError(
             "A baseline varies in one way. Give --period, --pieces, --breaks or --covariates; only "
             "--period goes with --smooth."
         )
-    if cascade:
-        if any(ways):
-            raise ValueError("A cascade has no baseline. Leave the baseline's options out.")
+    if cascade and any(way is not None for way in ways):
+        raise ValueError("A cascade has no baseline. Leave the baseline's options out.")
+    baseline: Any = None
+    if period is not None:
+        baseline = hp.Periodic(period if period.isalpha() else float(period), pieces)
+    elif covariates is not None:
+        baseline = hp.LogLinear(covariates)
+    elif breaks is not None or pieces is not None:
+        baseline = hp.Piecewise(breaks or pieces)
+    return hp.Smooth(season=baseline) if smooth else baseline
+
+
+def _linear(family: str, **structure: Any) -> "hp.models.Model":
+    baseline_options = {name: structure.pop(name, None) for name in _BASELINE}
+    if (baseline := _baseline(**baseline_options)) is not None:
+        structure["baseline"] = baseline
+    if baseline_options["cascade"]:
         structure["fixed"] = {"baseline": 0}
         if family == "MarkedHawkes":
             structure["fixed"]["initial_excitation"] = 0
@@ -91,27 +104,18 @@ def _linear(
     kernel = _kernel(structure.pop("kernel", None), **kernel_options)
     if kernel != "exponential":
         structure["kernel"] = kernel
-    if period is not None:
-        structure["baseline"] = hp.Periodic(period if period.isalpha() else float(period), pieces)
-    elif covariates is not None:
-        structure["baseline"] = hp.LogLinear(covariates)
-    elif breaks is not None or pieces is not None:
-        structure["baseline"] = hp.Piecewise(breaks or pieces)
-    if smooth:
-        structure["baseline"] = hp.Smooth(season=structure.get("baseline"))
     return _named(family, **structure)
 
 
-def _etas(
-    region: Any = None, score_from: str | None = None, cascade: bool | None = None, **structure: Any
-) -> "hp.ETAS":
+def _etas(region: Any = None, score_from: str | None = None, **structure: Any) -> "hp.ETAS":
     if region is not None and len(region) != 4:
         if len(region) % 2 or len(region) < 6:
             raise ValueError("--region takes WEST EAST SOUTH NORTH, or X Y for each vertex.")
         region = list(zip(region[::2], region[1::2], strict=True))
-    return hp.ETAS(
-        region=region, start=score_from, fixed={"mu": 0} if cascade else None, **structure
-    )
+    baseline_options = {name: structure.pop(name, None) for name in _BASELINE}
+    baseline = _baseline(**baseline_options)
+    fixed = {"mu": 0} if baseline_options["cascade"] else None
+    return hp.ETAS(region=region, start=score_from, baseline=baseline, fixed=fixed, **structure)
 
 
 _ETAS = (
@@ -124,7 +128,6 @@ _ETAS = (
     "background",
     "pairs_per_event",
     "score_from",
-    "cascade",
 )
 _BASELINE = ("period", "pieces", "breaks", "covariates", "smooth", "cascade")
 _LINEAR = ("kernel", *_OF_KERNELS, "latency", "decay", *_BASELINE, "links")
@@ -132,7 +135,7 @@ _MODELS = {
     "hawkes": _Family(
         partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "productivity", "equilibrium"), ("gaps",)
     ),
-    "etas": _Family(_etas, _ETAS),
+    "etas": _Family(_etas, (*_ETAS, *_BASELINE)),
     "pooled": _Family(
         partial(_linear, "PooledHawkes"), (*_LINEAR, "productivity", "own_branching")
     ),

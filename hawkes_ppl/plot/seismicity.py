@@ -126,13 +126,23 @@ def epicentres(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _mean_background_rate(fit: FittedModel) -> float:
+    """Return the background's rate in the whole region, averaged over the fitted windows."""
+    background = fit._capabilities.checks.background
+    if not (background and background.varies and background.rates):
+        return fit.params["mu"]
+    steps = (background.rates(fit.params, events) for events in fit._sequences)
+    expected = sum(rates[0] @ np.diff(borders) for borders, rates in steps)
+    return expected / fit._sequences.duration
+
+
 def background(fit: FittedModel, *, ax: Axes | None = None) -> Axes:
-    """Map the rate of background events, for each unit of area."""
+    """Map the rate of background events, for each unit of area; its mean, if it varies in time."""
     region, density = _seismicity(fit)
     events = fit._sequences.items[0]
     x, y = np.linspace(region.bounds[0], region.bounds[1], 2 * _GRID + 1)[1::2].T
     grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    rates = fit.params["mu"] * density(grid) * region.contains(grid)
+    rates = _mean_background_rate(fit) * density(grid) * region.contains(grid)
     ax = _map(ax, region)
     area = "km²" if region.geographic else "unit of area"
     _cells(ax, x, y, rates.reshape(_GRID, _GRID), f"background {style.per(events)} and {area}")

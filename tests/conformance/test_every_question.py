@@ -62,6 +62,17 @@ CASES = zoo.CASES | {
     "rounded": (hp.Hawkes(), zoo.LINEAR),
     "ETAS": (hp.ETAS(3.0), TIME),
     "ETAS in space": (hp.ETAS(3.0, True, BOX), SPACE),
+    "ETAS in pieces": (
+        hp.ETAS(3.0, True, BOX),
+        SPACE,
+        hp.ETAS(3.0, True, BOX, baseline=hp.Piecewise(3), completeness="varying"),
+    ),
+    "ETAS with covariates": (hp.ETAS(3.0), TIME, hp.ETAS(3.0, baseline=hp.LogLinear(zoo.RAIN))),
+    "ETAS with a trend": (
+        hp.ETAS(3.0),
+        TIME,
+        hp.ETAS(3.0, baseline=hp.Smooth() + hp.Periodic(10.0, 2)),
+    ),
 }
 
 # Each takes the fit and its first sequence.

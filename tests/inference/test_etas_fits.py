@@ -87,6 +87,23 @@ def test_the_default_recovers_a_catalogue_in_space_and_its_background():
 
 
 @pytest.mark.long
+def test_the_default_recovers_a_swarm_in_space_and_its_background():
+    swarm = hp.Piecewise([400.0, 500.0])
+    mixture = np.array([[0.8, 10, -20, 60, 30, 40]])
+    truth = hp.ETAS(3.0, True, BOX, background_mixture=mixture, baseline=swarm)
+    params = SPACE | {"mu": [0.15, 1.5, 0.25], "K": 0.02}
+    fit = hp.fit(hp.ETAS(3.0, True, BOX, baseline=swarm), hp.simulate(truth, params, end=800))
+    assert fit.converged
+    for name, value in params.items():
+        draws = np.log(fit.draws[name]).reshape(-1, np.size(value))
+        assert np.all(abs(np.log(value) - draws.mean(axis=0)) < 3.5 * draws.std(axis=0)), name
+    test = hp.simulate(truth, params, end=800, seed=1)
+    best = hp.log_likelihood(truth, params, test)
+    uniform = hp.log_likelihood(hp.ETAS(3.0, True, BOX, baseline=swarm), params, test)
+    assert best - fit.log_likelihood(test) < 0.1 * (best - uniform)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("space", [False, True])
 def test_the_default_converges_without_any_aftershock(space):
     rng = np.random.default_rng(0)

@@ -52,7 +52,6 @@ def test_each_suggested_argument_is_new_and_can_be_fitted(case):
     problem = Problem.of(model, Sequences(events))
     background = problem.capabilities.checks.background
     remedies = dict(background.remedies()) if background else {}
-    remedies.pop("time" if "ETAS" in case else "", None)  # which names another model in full
     text = " ".join(remedies.values()).format("'week'" if case == "counts" else "10.0", "")
     for change in suggestions(text):
         changed = dataclasses.replace(model, **change)
@@ -77,15 +76,14 @@ def test_the_suggestions_for_the_default_model_run():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
-def test_the_models_that_etas_suggests_run():
+def test_the_model_that_etas_suggests_for_rounded_times_runs():
     exact = hp.simulate(hp.ETAS(3.0), TIME, end=100)
     days = hp.Events(np.floor(exact.times), magnitudes=exact.magnitudes)
     fit = fit_at(hp.ETAS(3.0), TIME, days)
     rounded = hp.Events(days.times, magnitudes=days.magnitudes, resolution=1)
-    for text, events in ((fit._remedies["time"], exact), (said(fit), rounded)):
-        model = eval(re.search(r"hp\.Hawkes\((?:[^()]|\(\))*\)", text)[0], {"hp": hp})
-        short = hp.fit(model, events, num_chains=1, num_warmup=5, num_samples=5)
-        assert np.isfinite(short.params["branching"]).all()
+    model = eval(re.search(r"hp\.Hawkes\((?:[^()]|\(\))*\)", said(fit))[0], {"hp": hp})
+    short = hp.fit(model, rounded, num_chains=1, num_warmup=5, num_samples=5)
+    assert np.isfinite(short.params["branching"]).all()
 
 
 def test_a_trend_of_one_type_is_set_beside_that_types_own_ratio():

@@ -7,7 +7,7 @@ import numpy as np
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.checks import Messages
-from hawkes_ppl.models.etas import triggering
+from hawkes_ppl.models.etas import likelihood, triggering
 from hawkes_ppl.models.etas.data import Builder
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
@@ -19,6 +19,7 @@ from hawkes_ppl.models.etas.magnitudes import (
     rise_of,
 )
 from hawkes_ppl.models.etas.settings import Settings, outside_of
+from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.suggestions import either, usable
 from hawkes_ppl.models.ties import check_ties
@@ -65,7 +66,7 @@ def refuse_placeholders(recorded: Sequences, minimum: float) -> None:
     )
 
 
-def remedies(model: Model, sequences: Sequences) -> dict[str, str]:
+def remedies(model: Model, baseline: Baseline, sequences: Sequences) -> dict[str, str]:
     """Return what a user can try where a check fails, among what the model lacks so far."""
     changes: dict[str, dict[str, Any]] = {"completeness='varying'": {"completeness": "varying"}}
     if sequences.locations is not None:
@@ -73,8 +74,10 @@ def remedies(model: Model, sequences: Sequences) -> dict[str, str]:
     options = either(["a higher min_magnitude", *usable(model, sequences, changes)])
     return {
         "time": "A change in the network's completeness does this: raise min_magnitude, or fit a "
-        "shorter window. For a background rate that really changes, fit hp.Hawkes('power-law', "
-        "productivity='exponential', baseline=hp.Smooth()).",
+        f"shorter window. Or the background rate really changes. {baseline._with_trend()}",
+        "season": "A network that misses small events in noisy hours or months does this: raise "
+        "min_magnitude. Or the background rate really follows the season. Fit it with "
+        "baseline=hp.Periodic({0}) (on the command line, --period {1}).",
         "residuals": "See where the fit fails with hp.plot.transformed_time(fit). Then try "
         f"{options}.",
     }
@@ -148,15 +151,14 @@ def sampling_error(builder: Builder, params: Params, count: int) -> float:
     events = scored[:: -(-len(scored) // _CHECKED)]
     density = builder.background(builder.settings.background)
     assert density is not None
+    background = likelihood.background_rate(params, builder.cells(), np) * density
     all_parents, all_weights = next(builder.sample(events, count))
     for event, parents, weights in zip(events, all_parents, all_weights, strict=True):
         earlier = triggering.at_rows(rows, slice(builder.before[event]))
         logs = triggering.log_pair(params, triggering.at_rows(rows, event), earlier, np)
         terms = pad(params["K"] * np.exp(logs), len(builder.times))
         terms[: builder.first[event]] = 0
-        errors.append(
-            (terms[parents] @ weights - terms.sum()) / (params["mu"] * density[event] + terms.sum())
-        )
+        errors.append((terms[parents] @ weights - terms.sum()) / (background[event] + terms.sum()))
     return float(np.sqrt(np.mean(np.square(errors))))
 
 

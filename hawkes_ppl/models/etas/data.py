@@ -12,6 +12,7 @@ from hawkes_ppl.events.events import MARKS, join
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.etas import background
 from hawkes_ppl.models.etas.background import Components
+from hawkes_ppl.models.etas.baseline import RateCells, Spans, durations_by_deficit
 from hawkes_ppl.models.etas.border import BorderRule, border_rule
 from hawkes_ppl.models.etas.incompleteness import Periods
 from hawkes_ppl.models.etas.magnitudes import GutenbergRichter
@@ -72,6 +73,7 @@ class Catalogue(NamedTuple):
     border: BorderRule | None = None
     steps: Steps | None = None
     pairs: Pairs | None = None
+    cells: RateCells | None = None  # if μ varies
 
 
 def _ties(times: np.ndarray, sequence: np.ndarray) -> Bool[np.ndarray, " rows"]:
@@ -237,6 +239,24 @@ class Builder:
             return None
         return pad(background.density(region, components, self.locations), self.capacity, 1)
 
+    def spans(self) -> list[Spans]:
+        """Return each window's intervals in which both μ and the completeness are constant."""
+        baseline = self.settings.baseline
+        return [
+            Spans.of(baseline, events, self._periods[k] if self.settings.incompleteness else None)
+            for k, events in enumerate(self.sequences)
+        ]
+
+    def cells(self) -> RateCells | None:
+        """Return the cells of μ, or None if it is constant. Only a scored row's cell is used."""
+        cells = self.settings.baseline._cells(self.sequences)
+        if cells is None:
+            return None
+        of_row = np.zeros(self.capacity, np.int32)
+        of_row[self.row_of] = cells.of_event
+        durations, deficits = durations_by_deficit(self.spans(), cells.size)
+        return RateCells(of_row, durations, deficits, cells.covariates)
+
     def catalogue(self, sums: bool = True) -> Catalogue:
         """Return the arrays; without `sums`, all but those for the intensity at the events."""
         sequences = self.sequences
@@ -255,6 +275,7 @@ class Builder:
             horizon=np.float64(ages.max(initial=0)),
             magnitudes=settings.magnitudes,
             background=self.background(settings.background),
+            cells=self.cells() if sums else None,
         )
         if region := settings.region:
             rule = BorderRule._make(pad(x, size) for x in border_rule(region, self.locations))

@@ -1,7 +1,8 @@
 """The ETAS log-likelihood, with its gradient and Hessian.
 
 The sum over the events of log(μ·background + K·triggered) has derivatives from forward passes. The
-rest is cheap, and is left to automatic differentiation.
+rest is cheap, and is left to automatic differentiation. Where μ varies, the derivatives in its
+parameters follow by the chain rule from those in its cells' rates.
 """
 
 from collections.abc import Callable
@@ -10,20 +11,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.capabilities.engines import Derivatives
-from hawkes_ppl.models.etas import omori, triggering
+from hawkes_ppl.models.etas import baseline, omori, triggering
+from hawkes_ppl.models.etas.baseline import RateCells
 from hawkes_ppl.models.etas.data import Catalogue, Steps
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract
+from hawkes_ppl.numerics.segments import segment_sum
 
-NAMES = ("mu", "K", "alpha", "c", "p", "b", "D", "q", "gamma")
+NAMES = (*baseline.NAMES, "K", "alpha", "c", "p", "b", "D", "q", "gamma")
 
 
 class Exposures(NamedTuple):
-    """The compensator, which is μ·of_mu + K·of_k."""
+    """The compensator, which for a constant μ is μ·of_mu + K·of_k."""
 
     of_mu: Float[Array, "*steps"]
     of_k: Float[Array, "*steps"]
@@ -61,9 +65,20 @@ def log_magnitudes(params: Params, data: Catalogue) -> Float[Array, ""]:
     return count * data.magnitudes.log_density(params["b"], mean) - _log_detected(params, data)
 
 
+def _expected_immigrants(params: Params, data: Catalogue) -> Float[Array, ""]:
+    """Return ∫ μ(t)·detected(t) dt over the windows, for a μ that varies."""
+    assert data.cells is not None
+    by_deficit = data.cells.durations @ data.cells.rates(params, jnp)
+    return jnp.sum(detected(params, data, data.cells.deficits) * by_deficit)
+
+
 def _log_rest(params: Params, data: Catalogue) -> Float[Array, ""]:
     exposure = exposures(params, data)
-    return _log_detected(params, data) - params["mu"] * exposure.of_mu - params["K"] * exposure.of_k
+    if data.cells is None:
+        immigrants = params["mu"] * exposure.of_mu
+    else:
+        immigrants = _expected_immigrants(params, data)
+    return _log_detected(params, data) - immigrants - params["K"] * exposure.of_k
 
 
 def without_intensities(params: Params, data: Catalogue) -> Float[Array, ""]:
@@ -76,11 +91,60 @@ def background_density(data: Catalogue) -> Float[Array, " rows"]:
     return jnp.ones_like(data.rows.magnitude) if data.background is None else data.background
 
 
+def background_rate(params: Params, cells: RateCells | None, xp: Any = jnp) -> Float[Any, "#rows"]:
+    """Return μ at each row's time."""
+    return params["mu"] if cells is None else cells.rates(params, xp)[cells.of_row]
+
+
+def _sum_by_cell(values: Float[Array, "rows ..."], cells: RateCells) -> Float[Array, "cell ..."]:
+    return segment_sum(values, cells.of_row, cells.durations.shape[1])
+
+
+def _baseline_gradient(params: Params, cells: RateCells, by_row: Float[Array, " rows"]) -> Params:
+    """Return the gradient in the parameters of μ, given that in its value at each row."""
+    of_baseline = {name: params[name] for name in baseline.NAMES if name in params}
+    _, pull_back = jax.vjp(lambda values: cells.rates(values, jnp), of_baseline)
+    (gradient,) = pull_back(_sum_by_cell(by_row, cells))
+    return {name: gradient[name] for name in of_baseline}
+
+
+def _with_baseline_hessian(
+    params: Params,
+    cells: RateCells,
+    scores: Float[Array, "1+others rows"],
+    of_others: Float[Array, "others others"],
+) -> Float[Array, "size size"]:
+    """Return the Hessian of Σ log intensity in the parameters β of μ, and then the others θ.
+
+    The scores are each row's ∂ log intensity: u in μ, and then v in θ. The intensity is linear in
+    μ, so with the Jacobian J = ∂μ/∂β at each row, the blocks are
+
+        ∂²/∂β²  = Σ u·∂²μ/∂β² − Σ u²·JᵀJ
+        ∂²/∂β∂θ = −Σ u·Jᵀv
+
+    The rows of one cell share J, and are added up first.
+    """
+    names = [name for name in baseline.NAMES if name in params]
+    flat, unravel = ravel_pytree([params[name] for name in names])
+
+    def cell_rates(flat: Float[Array, " baseline"]) -> Float[Array, " cell"]:
+        return cells.rates(dict(zip(names, unravel(flat), strict=True)), jnp)
+
+    gradient = _sum_by_cell(scores[0], cells)
+    products = _sum_by_cell((scores[0] * scores).T, cells)
+    jacobian = jax.jacfwd(cell_rates)(flat)
+    curvature = jax.hessian(lambda flat: gradient @ cell_rates(flat))(flat)
+    of_baseline = curvature - (jacobian.T * products[:, 0]) @ jacobian
+    mixed = -jacobian.T @ products[:, 1:]
+    return jnp.block([[of_baseline, mixed], [mixed.T, of_others]])
+
+
 def log_intensities(params: Params, data: Catalogue, order: int) -> tuple[Any, ...]:
     """Return Σ log intensity and, up to `order`, its gradient by name and its Hessian."""
     sums = triggering.triggered(params, data, order)
     density = background_density(data)
-    intensity = jnp.where(data.scored, params["mu"] * density + params["K"] * sums[0], 1)
+    background = background_rate(params, data.cells) * density
+    intensity = jnp.where(data.scored, background + params["K"] * sums[0], 1)
     value = jnp.log(intensity).sum()
     names = triggering.names_of(data.rows)
     if not order:
@@ -88,6 +152,9 @@ def log_intensities(params: Params, data: Catalogue, order: int) -> tuple[Any, .
     inverse = data.scored / intensity
     scores = [density, sums[0], *(params["K"] * x for x in sums[1 : 1 + len(names)])]
     gradient = {n: jnp.sum(x * inverse) for n, x in zip(("mu", "K", *names), scores, strict=True)}
+    if data.cells is not None:
+        del gradient["mu"]
+        gradient = _baseline_gradient(params, data.cells, density * inverse) | gradient
     if order == 1:
         return value, gradient
     weighted = jnp.stack(scores) * inverse
@@ -96,7 +163,10 @@ def log_intensities(params: Params, data: Catalogue, order: int) -> tuple[Any, .
     row, column = np.triu_indices(len(names))
     second = params["K"] * totals[1 + len(names) :] / (1 + (row == column))
     half = half.at[2 + row, 2 + column].set(second)
-    return value, gradient, half + half.T - contract("ir,jr->ij", weighted, weighted)
+    hessian = half + half.T - contract("ir,jr->ij", weighted, weighted)
+    if data.cells is not None:
+        hessian = _with_baseline_hessian(params, data.cells, weighted, hessian[1:, 1:])
+    return value, gradient, hessian
 
 
 @jax.custom_jvp
@@ -111,7 +181,7 @@ def _sum_of_logs_jvp(
     params, data = primals
     changes, _ = tangents
     value, gradient = log_intensities(params, data, 1)
-    return value, jnp.asarray(sum(gradient[name] * changes[name] for name in gradient))
+    return value, jnp.asarray(sum(jnp.sum(gradient[name] * changes[name]) for name in gradient))
 
 
 def log_likelihood(params: Params, data: Catalogue) -> Float[Array, ""]:
@@ -131,8 +201,57 @@ def expand(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array,
     return value, first, hessian
 
 
+class _Term(NamedTuple):
+    """A term of the log-density, with its derivatives in the entries of some parameters."""
+
+    names: list[str]
+    value: Float[Array, ""]
+    gradient: Float[Array, " entries"]
+    hessian: Float[Array, "entries entries"]
+
+    @classmethod
+    def of(cls, function: Callable[[Params], Array], params: Params, names: list[str]) -> "_Term":
+        """Differentiate a function automatically."""
+        flat, unravel = ravel_pytree([params[name] for name in names])
+
+        def of_flat(flat: Float[Array, " entries"]) -> Float[Array, ""]:
+            return function(dict(zip(names, unravel(flat), strict=True)))
+
+        return cls(names, *expand(of_flat, flat))
+
+
+def _derivatives_with_baseline(params: Params, data: Catalogue) -> Derivatives:
+    """Add up three terms, so that the costly ones are not differentiated in μ's many entries."""
+    of_baseline = [name for name in baseline.NAMES if name in params]
+    scalars = [name for name in NAMES if name in params and name not in of_baseline]
+
+    def without_background(params: Params) -> Float[Array, ""]:
+        return without_intensities(params | {"mu": 0.0}, data._replace(cells=None))
+
+    sum_of_logs, by_name, second = log_intensities(params, data, 2)
+    first, _ = ravel_pytree(list(by_name.values()))
+    terms = [
+        _Term(list(by_name), sum_of_logs, first, second),
+        _Term.of(lambda params: -_expected_immigrants(params, data), params, [*of_baseline, "b"]),
+        _Term.of(without_background, params, scalars),
+    ]
+
+    names = of_baseline + scalars
+    name_of_entry = np.repeat(names, [params[name].size for name in names])
+    gradient = jnp.zeros(len(name_of_entry), first.dtype)
+    hessian = jnp.zeros((len(name_of_entry),) * 2, first.dtype)
+    for term in terms:
+        at = np.concatenate([np.flatnonzero(name_of_entry == name) for name in term.names])
+        gradient = gradient.at[at].add(term.gradient)
+        hessian = hessian.at[at[:, None], at].add(term.hessian)
+    value = jnp.stack([term.value for term in terms]).sum()
+    return Derivatives(value[None], gradient[None], hessian[None])
+
+
 def derivatives_of(params: Params, data: Catalogue) -> Derivatives:
     """Return the log-density of times, places and magnitudes, with its gradient and Hessian."""
+    if data.cells is not None:
+        return _derivatives_with_baseline(params, data)
     names = [name for name in NAMES if name in params]
     rest_value, rest_gradient, rest_hessian = expand(
         lambda x: without_intensities(dict(zip(names, x, strict=True)), data),
@@ -149,18 +268,20 @@ def derivatives_of(params: Params, data: Catalogue) -> Derivatives:
 def rates(params: Params, data: Catalogue) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Return the background's part of the intensity at each row, and the earlier events'."""
     sums = triggering.triggered(params, data, 0)[0]
-    return params["mu"] * background_density(data), params["K"] * sums
+    return background_rate(params, data.cells) * background_density(data), params["K"] * sums
 
 
 @persistent_jit
-def intensity_at_steps(params: Params, data: Catalogue, steps: Steps) -> Float[Array, " steps"]:
-    """Return the rate of recorded events in the whole region."""
-    rate = params["mu"] + params["K"] * triggering.in_region(params, data, steps, False)
+def intensity_at_steps(
+    params: Params, data: Catalogue, steps: Steps, background: Float[Array, " steps"]
+) -> Float[Array, " steps"]:
+    """Return the rate of recorded events in the whole region, given μ at each step."""
+    rate = background + params["K"] * triggering.in_region(params, data, steps, False)
     return rate * detected(params, data, steps.deficit)
 
 
 @persistent_jit
 def compensator_in_gaps(params: Params, data: Catalogue, steps: Steps) -> Float[Array, " steps"]:
-    """Return the integral of that rate over each step's gap."""
+    """Return the integral of that rate over each step's gap, for a constant μ."""
     exposure = in_gaps(params, data, steps)
     return params["mu"] * exposure.of_mu + params["K"] * exposure.of_k

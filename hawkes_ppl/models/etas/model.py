@@ -1,8 +1,10 @@
 """`ETAS`: the `Model` protocol for the epidemic-type aftershock sequence model."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from math import prod
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpy.random import Generator
 
-from hawkes_ppl.errors import check_choice, check_count
+from hawkes_ppl.errors import check_choice, check_count, listing
 from hawkes_ppl.events.events import MARKS, Events
 from hawkes_ppl.events.region import Region, as_numbers, box_around
 from hawkes_ppl.events.sequences import Sequences
@@ -21,7 +23,15 @@ from hawkes_ppl.models.capabilities.checks import Background, ForChecks, Message
 from hawkes_ppl.models.capabilities.engines import EM, ForEngines
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.cascades import is_zero
-from hawkes_ppl.models.etas import advice, background, gibbs, likelihood, parameters, simulate
+from hawkes_ppl.models.etas import (
+    advice,
+    background,
+    baseline,
+    gibbs,
+    likelihood,
+    parameters,
+    simulate,
+)
 from hawkes_ppl.models.etas.causes import causes_of
 from hawkes_ppl.models.etas.data import PAIRS_PER_EVENT, Builder, Catalogue
 from hawkes_ppl.models.etas.em import em_step
@@ -31,20 +41,49 @@ from hawkes_ppl.models.etas.magnitudes import GutenbergRichter
 from hawkes_ppl.models.etas.omori import ScaledK
 from hawkes_ppl.models.etas.settings import Settings
 from hawkes_ppl.models.gibbs_blocks import Scheme
+from hawkes_ppl.models.linear.baselines.base import Baseline, StepFunction, as_baseline
 from hawkes_ppl.models.linear.simulate.cluster import simulate_clusters, simulate_paths
 from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Parameter, Params, stack
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.suggestions import unused_marks
-from hawkes_ppl.models.timeline import Steps
 
 # A shift of the mean magnitude is negligible if it moves b by less than both of these.
 _NEGLIGIBLE_ERRORS = 0.5  # standard errors
 _NEGLIGIBLE_SHARE = 0.01  # of b
 
+_LEAST_IMMIGRANTS = 1e-9  # in all windows, in place of a rate that is estimated at 0
+_MOST_FOR_MIXTURE = 12  # entries of the baseline, up to which the proposal of imh can be adapted
+_NEED_CONSTANT_MU = {
+    "gibbs": "its sweep draws one constant mu",
+    "metropolis": "its sweep draws one constant mu",
+    "em": "its M-step updates one constant mu",
+}
 
-def _background_rates(params: Params, events: Events) -> Steps:
-    return np.array([events.start, events.end]), np.asarray(params["mu"])[..., None, None]
+
+def _compensator_at_constant_mu(
+    params: Params, builder: Builder, data: Catalogue
+) -> Float[np.ndarray, " events"]:
+    steps, _ = builder.steps(True)
+    running = np.cumsum(np.asarray(likelihood.compensator_in_gaps(params, data, steps)))
+    before = running[np.isinf(steps.gap).ravel()][builder.sequences.sequence]
+    return running[steps.at[builder.row_of]] - before
+
+
+def _background_compensator(
+    params: Params, builder: Builder, data: Catalogue
+) -> Float[np.ndarray, " events"]:
+    """Return ∫ μ(t)·detected(t) dt from each window's start to each of its events."""
+    by_target = baseline.with_target_axis(builder.settings.baseline, params)
+    integrals = []
+    for events, spans in zip(builder.sequences, builder.spans(), strict=True):
+        rates = builder.settings.baseline._rates_in(by_target, spans.cell)
+        if builder.settings.incompleteness:
+            rates = rates * np.asarray(
+                likelihood.detected(params, data, jnp.asarray(spans.deficit))
+            )
+        integrals.append(StepFunction(spans.borders, rates).until(events.times, events.types))
+    return np.concatenate(integrals)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +100,7 @@ class ETAS(Model):
         (q − 1)/(π·σ)·(1 + r²/σ)^−q,   where σ = D·exp(gamma·(m − m₀))
 
     and r is the distance: in km for longitudes and latitudes. A fit fills in what is left as None.
+    With a `baseline`, a rate mu(t) takes the place of `mu`. The density does not vary with time.
 
     Args:
         min_magnitude: m₀; by default the smallest magnitude. Smaller events are dropped.
@@ -81,6 +121,8 @@ class ETAS(Model):
         background_mixture: The normal components that a fit has learned for the background.
         magnitude_grid: What a fit has found of the rounding: a magnitude on the grid, and by how
             much those on other grids raise the mean of all.
+        baseline: How the background rate varies with time. Under `Piecewise` or `Periodic` it is
+            `mu[piece]`, and under `LogLinear` or `Smooth`, `mu·exp(coefficients · covariates)`.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at.
 
@@ -102,11 +144,13 @@ class ETAS(Model):
     pairs_per_event: int | None = field(default=None, compare=False)
     background_mixture: Any = field(default=None, compare=False, repr=False)
     magnitude_grid: tuple[float, float] | None = field(default=None, compare=False, repr=False)
+    baseline: Baseline | None = field(default=None, compare=False)
 
     _baseline_name = "mu"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        as_baseline(self.baseline, "mu")
         check_choice("space", self.space, [True, False])
         check_choice("background", self.background, ["learned", "uniform"])
         if isinstance(self.completeness, str):
@@ -130,6 +174,10 @@ class ETAS(Model):
             components = np.reshape(self.background_mixture, (-1, background.NUM_COLUMNS))
             object.__setattr__(self, "background_mixture", components)
 
+    @property
+    def _baseline(self) -> Baseline:
+        return as_baseline(self.baseline)
+
     # The data.
 
     def _check_data(self, sequences: Sequences) -> None:
@@ -152,6 +200,17 @@ class ETAS(Model):
             )
 
     def _bind(self, sequences: Sequences) -> Self:
+        bound = self._with_thresholds(sequences)
+        if self.baseline is None:
+            return bound
+        # The pieces and the trend are those of the events that are scored.
+        selected = bound._select(sequences)
+        bound_baseline = self.baseline._bind(selected)
+        bound_baseline._check(selected)
+        return bound if bound_baseline is self.baseline else replace(bound, baseline=bound_baseline)
+
+    def _with_thresholds(self, sequences: Sequences) -> Self:
+        """Return the model with m₀, the rounding and the region filled in from the data."""
         self._check_data(sequences)
         sizes = np.zeros(0) if sequences.magnitudes is None else sequences.magnitudes
         minimum = self.min_magnitude
@@ -196,7 +255,7 @@ class ETAS(Model):
         return {"magnitude_step": grid.step, "magnitude_grid": (grid.anchor, shift)}
 
     def _settings(self, sequences: Sequences | None = None) -> Settings:
-        bound: Any = self if sequences is None else self._bind(sequences)
+        bound: Any = self if sequences is None else self._with_thresholds(sequences)
         if isinstance(bound.completeness, str):
             form = {"constant": None, "varying": CALIFORNIA}[bound.completeness]
         else:
@@ -210,6 +269,7 @@ class ETAS(Model):
             Region.of(bound.region, bool(bound.geographic)) if bound.region else None,
             bound.background_mixture,
             bound.pairs_per_event,
+            self._baseline,
         )
 
     def _builder(self, sequences: Sequences) -> Builder:
@@ -246,6 +306,7 @@ class ETAS(Model):
             builder.rows,
             builder.settings.magnitudes,
             repr((self.region, self.completeness, self.background, self.pairs_per_event)),
+            self._baseline._cells(sequences),
         )
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
@@ -260,7 +321,15 @@ class ETAS(Model):
     # The parameters and the likelihood.
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
-        return parameters.declare(self._settings(sequences).region, sequences)
+        return parameters.declare(self._settings(sequences), sequences)
+
+    def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
+        return super().axis_labels(sequences) | self._baseline._axis_labels()
+
+    def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
+        if self.baseline is None:
+            return super()._sizes(shapes)
+        return 1, 0  # the baseline's axes are not those of types
 
     @property
     def _scaled(self) -> ScaledK | None:
@@ -274,7 +343,7 @@ class ETAS(Model):
         return space
 
     def default_priors(self, sequences: Sequences) -> dict[str, dist.Distribution]:
-        return parameters.default_priors(self._settings(sequences).region, sequences)
+        return parameters.default_priors(self._settings(sequences), sequences)
 
     def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
         return parameters.starts(self._settings(sequences), sequences)
@@ -292,20 +361,43 @@ class ETAS(Model):
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         optimisers = ("mle", "adam") if self.space else ("mle", "em", "adam")
-        return self._keeping_ties(("imh", "nuts", "gibbs", "metropolis", *optimisers))
+        if self.baseline is None:
+            return self._keeping_ties(("imh", "nuts", "gibbs", "metropolis", *optimisers))
+        samplers = ("imh", "nuts") if self._suits_mixture(sequences) else ("nuts", "imh")
+        return (*samplers, "mle", "adam")
+
+    def _suits_mixture(self, sequences: Sequences) -> bool:
+        """Return whether the parameters are few enough for imh to adapt its proposal to."""
+        declared = baseline.declare(self._baseline._bind(sequences))
+        return sum(prod(each.shape) for each in declared.values()) <= _MOST_FOR_MIXTURE
+
+    def _refusals(self, sequences: Sequences) -> dict[str, str]:
+        """Return why the methods that need a constant mu cannot fit this model, if they cannot."""
+        if self.baseline is None:
+            return {}
+        remedy = f"Use one of {listing(self.methods(sequences))}, or leave baseline out."
+        return {
+            method: f"{method} cannot fit ETAS with a baseline that varies: {reason}. {remedy}"
+            for method, reason in _NEED_CONSTANT_MU.items()
+        }
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
+        if refusal := self._refusals(sequences).get("gibbs"):
+            raise ValueError(refusal)
         return gibbs.scheme(self._builder(sequences), self._scaled, "K" not in (self.fixed or {}))
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         learns = self.space and self.background == "learned" and self.background_mixture is None
         few = {"num_samples": 500}
+        varies = self.baseline is not None
+        mixture = {"num_components": 5 if self._suits_mixture(sequences) else 0}
         return Capabilities(
             engines=ForEngines(
                 derivatives=likelihood.derivatives_of,
-                em=EM(em_step),
+                em=None if varies else EM(em_step),
                 plug_in=partial(self._learn_background, sequences) if learns else None,
-                options={"imh": {"num_components": 5}, "nuts": few | {"target_accept": 0.95}},
+                options={"imh": mixture, "nuts": few | {"target_accept": 0.95}},
+                refusals=self._refusals(sequences),
             ),
             analyses=ForAnalyses(
                 skewed=True,
@@ -314,24 +406,48 @@ class ETAS(Model):
                     "branching_ratio": ("K", self.branching(params)[..., 0, 0])
                 },
                 seismicity=partial(self._seismicity, sequences),
+                varying_baseline=varies,
+                with_covariates=self._with_covariates,
             ),
             checks=ForChecks(
-                background=Background(partial(advice.remedies, self, sequences), _background_rates),
+                background=Background(
+                    remedies=partial(advice.remedies, self, self._baseline, sequences),
+                    rates=partial(baseline.step_function, self._baseline),
+                    varies=varies,
+                    unobserved=partial(baseline.unobserved, self._baseline, sequences),
+                ),
                 excites="K" not in (self.fixed or {}),
+                learned_priors=self._baseline._learned_priors,
             ),
         )
+
+    def _with_covariates(self, covariates: Any, end: Any) -> Self:
+        return replace(self, baseline=self._baseline._continued(covariates, end))
 
     def _learn_background(
         self, sequences: Sequences, params: Params, data: Catalogue
     ) -> tuple[Self, Catalogue]:
+        """Return the model and the data with the density f that is learned under some parameters.
+
+        With N = ∫ μ(t) dt, an event's intensity μ(t)·f + triggered is N·f + triggered·N/μ(t), times
+        a factor that does not depend on f. For a constant μ, N/μ is the windows' length.
+        """
         builder = self._builder(sequences)
         assert builder.settings.region is not None
         _, triggered = likelihood.rates(params, data)
+        scored = np.asarray(data.scored)
+        if (cells := builder.cells()) is None:
+            expected = float(params["mu"]) * sequences.duration
+            expected_over_rate = sequences.duration
+        else:
+            rates = np.maximum(cells.rates(params, np), _LEAST_IMMIGRANTS / sequences.duration)
+            expected = float(cells.durations.sum(axis=0) @ rates)
+            expected_over_rate = expected / rates[cells.of_row[scored]]
         mixture = background.learn(
             builder.settings.region,
             builder.locations[builder.scored],
-            expected=float(params["mu"]) * sequences.duration,
-            triggered=np.asarray(triggered)[np.asarray(data.scored)] * sequences.duration,
+            expected=expected,
+            triggered=np.asarray(triggered)[scored] * expected_over_rate,
         )
         data = data._replace(background=jnp.asarray(builder.background(mixture)))
         return replace(self, background_mixture=mixture), data
@@ -347,15 +463,18 @@ class ETAS(Model):
         builder = self._builder(Sequences(events._replace(end=at.max(initial=events.end))))
         data = builder.catalogue(sums=False)
         steps, places = builder.steps(True, at)
-        return np.asarray(likelihood.intensity_at_steps(params, data, steps))[places, None]
+        span = (at.min(), at.max()) if len(at) else ()
+        mu = np.zeros(steps.gap.size)
+        mu[places] = baseline.step_function(self._baseline, params, events, *span).at(at)[:, 0]
+        return np.asarray(likelihood.intensity_at_steps(params, data, steps, mu))[places, None]
 
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         builder = self._builder(sequences)
         data = builder.catalogue(sums=False)
-        steps, _ = builder.steps(True)
-        running = np.cumsum(np.asarray(likelihood.compensator_in_gaps(params, data, steps)))
-        before = running[np.isinf(steps.gap).ravel()][sequences.sequence]
-        return running[steps.at[builder.row_of]] - before
+        if self.baseline is None:
+            return _compensator_at_constant_mu(params, builder, data)
+        triggered = _compensator_at_constant_mu(params | {"mu": 0.0}, builder, data)
+        return triggered + _background_compensator(params, builder, data)
 
     def _window(self, window: Events) -> tuple[Settings, Events]:
         """Return the settings for a simulation, and its window with the history that counts."""

@@ -7,9 +7,11 @@ import numpyro.distributions as dist
 
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.events.sequences import Sequences
+from hawkes_ppl.models.etas import baseline
 from hawkes_ppl.models.etas.magnitudes import LN10
 from hawkes_ppl.models.etas.omori import ScaledK
 from hawkes_ppl.models.etas.settings import Settings
+from hawkes_ppl.models.linear.baselines.base import Constant
 from hawkes_ppl.models.linear.default_priors import baseline_prior, decay_limits
 from hawkes_ppl.models.parameters import Parameter, Params
 
@@ -32,11 +34,12 @@ def _typical_c(sequences: Sequences) -> float:
     return float(np.sqrt(0.1 / (sequences.scales.fast * sequences.scales.mean)))
 
 
-def declare(region: Region | None, sequences: Sequences) -> dict[str, Parameter]:
-    """Return the parameters in their order. Each is a scalar."""
+def declare(settings: Settings, sequences: Sequences) -> dict[str, Parameter]:
+    """Return the parameters in their order. All but the baseline's are scalars."""
+    region = settings.region
     scalar = partial(Parameter, (), ())
     slowest, fastest = decay_limits(sequences)
-    declared = {"mu": scalar("nonnegative"), "K": scalar("nonnegative")}
+    declared = baseline.declare(settings.baseline) | {"K": scalar("nonnegative")}
     declared["alpha"] = scalar("nonnegative", limits=(0.0, 10.0))
     declared["c"] = scalar(limits=(1 / fastest, 0.01 / slowest))
     declared |= {"p": scalar(limits=(0.2, 10.0)), "b": scalar(limits=(0.05, 20.0))}
@@ -47,10 +50,14 @@ def declare(region: Region | None, sequences: Sequences) -> dict[str, Parameter]
     return declared
 
 
-def default_priors(region: Region | None, sequences: Sequences) -> dict[str, dist.Distribution]:
+def default_priors(settings: Settings, sequences: Sequences) -> dict[str, dist.Distribution]:
     """Return wide priors around the values that catalogues have. K's is that of `ScaledK`."""
-    priors = {
-        "mu": dist.Gamma(1.0, float(baseline_prior(sequences).rate[0])),
+    region = settings.region
+    if isinstance(settings.baseline, Constant):
+        priors = {"mu": dist.Gamma(1.0, float(baseline_prior(sequences).rate[0]))}
+    else:
+        priors = baseline.default_priors(settings.baseline, sequences)
+    priors |= {
         "K": dist.Gamma(1.0, 0.7),
         "alpha": dist.Gamma(3.0, 2.0),
         "c": dist.LogNormal(np.log(_typical_c(sequences)), 2.5),
@@ -73,6 +80,8 @@ def starts(settings: Settings, sequences: Sequences) -> list[Params]:
     start = {"mu": sequences.scales.mean / 3, "K": 0.9, "c": _typical_c(sequences), "p": 1.15}
     start["b"] = 1 / (LN10 * excess)
     start["alpha"] = min(1.3, 0.6 / excess)
+    if "coefficients" in baseline.declare(settings.baseline):
+        start["coefficients"] = 0.0
     if settings.region:
         start |= {"D": _squared_spacing(settings.region, sequences), "q": 1.6, "gamma": 1.0}
     return [start | ScaledK("K").from_raw(start, {}, np)]

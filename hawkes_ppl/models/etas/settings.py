@@ -12,6 +12,7 @@ from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA, Periods
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
 from hawkes_ppl.models.etas.magnitudes import GutenbergRichter
+from hawkes_ppl.models.linear.baselines.base import Baseline
 
 _COLUMNS = ("times", "magnitudes")
 
@@ -25,6 +26,7 @@ class Settings(NamedTuple):
     region: Region | None
     background: Float[np.ndarray, "component 6"] | None
     pairs_per_event: int | None
+    baseline: Baseline
 
     def periods(self, events: Events, form: tuple[float, float] | None = None) -> Periods:
         """Return the periods of incompleteness after all events up to a window's end."""

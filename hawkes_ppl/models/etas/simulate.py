@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkes_ppl.events.events import MARKS, Events
 from hawkes_ppl.events.sequences import Sequences
-from hawkes_ppl.models.etas import background, omori, triggering
+from hawkes_ppl.models.etas import background, baseline, omori, triggering
 from hawkes_ppl.models.etas.data import Builder
 from hawkes_ppl.models.etas.magnitudes import LN10
 from hawkes_ppl.models.etas.settings import Settings, outside_of
@@ -68,8 +68,9 @@ def simulation(settings: Settings, draws: Params, window: Events) -> Simulation:
     horizon = 2 * (window.end - builder.times.min(initial=window.start)) or 1.0
     params = {"c": draws["c"], "p": draws["p"], "horizon": np.full_like(draws["c"], horizon)}
     branching = draws["K"] * omori.integral(params, horizon, np)
-    arrays = jax.tree.map(lambda x: x.reshape(-1, 1, 1), (draws["mu"], branching, params))
-    process = LinearProcess(omori.TruncatedOmori(), *arrays)
+    arrays = jax.tree.map(lambda x: x.reshape(-1, 1, 1), (branching, params))
+    mu = baseline.step_function(settings.baseline, draws, window)
+    process = LinearProcess(omori.TruncatedOmori(), mu.rates, *arrays)
     table = event_table(Sequences(past))._replace(times=builder.times, types=0 * builder.sequence)
     deficit = 0 * builder.times if builder.rows.deficit is None else builder.rows.deficit
     history = MarkedHistory(
@@ -78,8 +79,7 @@ def simulation(settings: Settings, draws: Params, window: Events) -> Simulation:
         np.column_stack([draws["alpha"], LN10 * draws["b"]]),
         np.column_stack([builder.magnitudes, *([builder.locations] if settings.region else [])]),
     )
-    borders = np.array([window.start, window.end])
-    return Simulation(process, borders, history, marks=_Marks(settings, draws, branching))
+    return Simulation(process, mu.borders, history, marks=_Marks(settings, draws, branching))
 
 
 def recorded(settings: Settings, events: Events) -> Events:

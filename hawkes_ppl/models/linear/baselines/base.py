@@ -263,12 +263,12 @@ class StepBaseline(Baseline):
             )
 
 
-def as_baseline(baseline: Any) -> Baseline:
+def as_baseline(baseline: Any, parameter: str = "baseline") -> Baseline:
     """Return the baseline that a user gave. None stands for the constant one."""
     if not isinstance(baseline, Baseline | None):
         raise TypeError(
             "baseline must be hp.Smooth, hp.Piecewise, hp.Periodic or hp.LogLinear, not "
-            f"{baseline!r}. To give the baseline a value, pass fixed={{'baseline': ...}}."
+            f"{baseline!r}. To give the baseline a value, pass fixed={{{parameter!r}: ...}}."
         )
     return baseline or Constant()
 
