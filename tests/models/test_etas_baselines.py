@@ -199,6 +199,21 @@ def test_equal_pieces_divide_the_scored_window_and_belong_to_a_checkpoint():
     assert digests_of(halves)["the model"] != digests_of(other)["the model"]
 
 
+@pytest.mark.parametrize("name", BASELINES)
+def test_the_default_priors_have_the_shapes_of_their_parameters(name):
+    model, params, _ = case(name)
+    priors = model.default_priors(Sequences(oracle.scattered(50)))
+    assert {name: prior.shape() for name, prior in priors.items()} == {
+        name: np.shape(value) for name, value in params.items()
+    }
+
+
+def test_covariates_that_the_residuals_would_lack_are_refused_before_the_fit():
+    model = hp.ETAS(3.0, start=30, baseline=hp.LogLinear(INJECTION.iloc[1:]))
+    with pytest.raises(ValueError, match=r"cover \[25.0, 100.0\], but are needed for \[0.0, 100"):
+        hp.fit(model, oracle.scattered(50))
+
+
 @pytest.mark.parametrize("method", ["gibbs", "metropolis", "em"])
 def test_a_method_for_a_constant_rate_is_refused_with_the_remedy(method):
     model, _, _ = case("piecewise")

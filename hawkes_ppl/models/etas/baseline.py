@@ -6,7 +6,6 @@ ETAS calls the parameter `baseline` by the name `mu`, and its parameters have no
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float, Int
@@ -81,7 +80,8 @@ def declare(baseline: Baseline) -> dict[str, Parameter]:
 def default_priors(baseline: Baseline, sequences: Sequences) -> dict[str, dist.Distribution]:
     """Return the linear model's priors, of which only that of `mu` has an axis of targets."""
     priors = _renamed(baseline._default_priors(sequences))
-    return priors | {"mu": jax.tree.map(lambda by_target: by_target[0], priors["mu"])}
+    by_target = priors["mu"]
+    return priors | {"mu": dist.Gamma(by_target.concentration[0], by_target.rate[0])}
 
 
 def unobserved(baseline: Baseline, sequences: Sequences) -> Params:

@@ -299,6 +299,9 @@ class ETAS(Model):
                 "All magnitudes are equal, so they say nothing of alpha and b. Fix both, or use "
                 "hp.Hawkes('power-law')."
             )
+        # Residuals need the rate before `start` too, so covariates that lack it are refused now.
+        for whole in selected.wholes:
+            self._baseline._intervals(whole, whole.start, whole.end)
 
     def _fingerprint(self, sequences: Sequences) -> Any:
         builder = self._builder(sequences)
