@@ -53,7 +53,8 @@ _NEGLIGIBLE_ERRORS = 0.5  # standard errors
 _NEGLIGIBLE_SHARE = 0.01  # of b
 
 _LEAST_IMMIGRANTS = 1e-9  # in all windows, in place of a rate that is estimated at 0
-_MOST_FOR_MIXTURE = 12  # entries of the baseline, up to which the proposal of imh can be adapted
+_MOST_FOR_IMH = 4  # entries of the baseline, up to which imh is the default
+_MOST_FOR_MIXTURE = 30  # and up to which its proposal can be adapted
 _NEED_CONSTANT_MU = {
     "gibbs": "its sweep draws one constant mu",
     "metropolis": "its sweep draws one constant mu",
@@ -366,13 +367,14 @@ class ETAS(Model):
         optimisers = ("mle", "adam") if self.space else ("mle", "em", "adam")
         if self.baseline is None:
             return self._keeping_ties(("imh", "nuts", "gibbs", "metropolis", *optimisers))
-        samplers = ("imh", "nuts") if self._suits_mixture(sequences) else ("nuts", "imh")
+        is_small = self._baseline_size(sequences) <= _MOST_FOR_IMH
+        samplers = ("imh", "nuts") if is_small else ("nuts", "imh")
         return (*samplers, "mle", "adam")
 
-    def _suits_mixture(self, sequences: Sequences) -> bool:
-        """Return whether the parameters are few enough for imh to adapt its proposal to."""
+    def _baseline_size(self, sequences: Sequences) -> int:
+        """Return the number of entries in `mu` and any `coefficients`."""
         declared = baseline.declare(self._baseline._bind(sequences))
-        return sum(prod(each.shape) for each in declared.values()) <= _MOST_FOR_MIXTURE
+        return sum(prod(each.shape) for each in declared.values())
 
     def _refusals(self, sequences: Sequences) -> dict[str, str]:
         """Return why the methods that need a constant mu cannot fit this model, if they cannot."""
@@ -393,7 +395,8 @@ class ETAS(Model):
         learns = self.space and self.background == "learned" and self.background_mixture is None
         few = {"num_samples": 500}
         varies = self.baseline is not None
-        mixture = {"num_components": 5 if self._suits_mixture(sequences) else 0}
+        can_adapt = self._baseline_size(sequences) <= _MOST_FOR_MIXTURE
+        mixture = {"num_components": 5 if can_adapt else 0}
         return Capabilities(
             engines=ForEngines(
                 derivatives=likelihood.derivatives_of,
