@@ -393,8 +393,9 @@ class ETAS(Model):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         learns = self.space and self.background == "learned" and self.background_mixture is None
-        few = {"num_samples": 500}
         varies = self.baseline is not None
+        # Among a baseline's many entries, 500 draws may leave an R-hat above its limit.
+        few = {} if varies else {"num_samples": 500}
         can_adapt = self._baseline_size(sequences) <= _MOST_FOR_MIXTURE
         mixture = {"num_components": 5 if can_adapt else 0}
         return Capabilities(
