@@ -25,6 +25,10 @@ class TooManyEventsError(ValueError):
     _so_far: Any = None  # its events until then, where it goes forward in time
 
 
+class UncoveredTimeError(ValueError):
+    """A time for which the covariates have no row."""
+
+
 class OptionError(TypeError, ValueError):
     """An option that the chosen method or model does not have."""
 

@@ -101,9 +101,9 @@ def _linear(family: str, **structure: Any) -> "hp.models.Model":
         if family == "MarkedHawkes":
             structure["fixed"]["initial_excitation"] = 0
     kernel_options = {name: structure.pop(name, None) for name in _OF_KERNELS}
-    kernel = _kernel(structure.pop("kernel", None), **kernel_options)
-    if kernel != "exponential":
-        structure["kernel"] = kernel
+    kernel_name = structure.pop("kernel", None)
+    if kernel_name or any(value is not None for value in kernel_options.values()):
+        structure["kernel"] = _kernel(kernel_name, **kernel_options)
     return _named(family, **structure)
 
 

@@ -24,7 +24,6 @@ from hawkes_ppl.events.labels import Labels, label_index, positions
 from hawkes_ppl.events.marks import check_locations, check_magnitudes, coordinate_names
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.events.rows import MARKS, PER_EVENT, PER_ROW, Rows, tally
-from hawkes_ppl.events.rows import join as join
 from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
 

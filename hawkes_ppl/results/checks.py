@@ -9,6 +9,7 @@ from jaxtyping import Bool
 
 from hawkes_ppl.analysis.link_selection import select_links
 from hawkes_ppl.analysis.residuals import Residuals
+from hawkes_ppl.errors import UncoveredTimeError
 from hawkes_ppl.inference.methods import SAMPLERS
 from hawkes_ppl.numerics.precision import Seed, in_float64
 from hawkes_ppl.numerics.spectrum import radii
@@ -145,17 +146,21 @@ class Checks:
     # The further checks of a printed fit, and of `diagnose`.
 
     def residuals_if_any(self, seed: Seed) -> Residuals | None:
-        """Return the fitted events' residuals, unless the model has no compensator."""
+        """Return the fitted events' residuals, unless they cannot be computed."""
         if self.fit._problem.has_missing:
             return goodness.residuals_of(self.fit, seed=seed)
-        return self._exact_residuals
+        return self._exact_residuals if isinstance(self._exact_residuals, Residuals) else None
 
     @cached_property
-    def _exact_residuals(self) -> Residuals | None:
+    def _exact_residuals(self) -> Residuals | list[Finding]:
+        """The residuals, or else what there is to say of their absence."""
         try:
             return goodness.residuals_of(self.fit)
         except NotImplementedError:  # a user's model with no compensator
-            return None
+            return []
+        except UncoveredTimeError as error:  # the likelihood needs no baseline in a history
+            text = f"The residuals were not checked, since they reach into the history. {error}"
+            return [Finding("residuals", "note", text)]
 
     def check_residuals(self, residuals: Residuals, which: str = "fitted") -> list[Finding]:
         """Judge the residuals of the "fitted" events, or of "held-out" ones."""
@@ -213,6 +218,8 @@ class Checks:
             findings.append(self.excitation.evidence())
         if fitted:
             findings += self.check_residuals(fitted)
+        elif fitted is None and isinstance(self._exact_residuals, list):
+            findings += self._exact_residuals
         findings += self._kernel_advice()
         findings += goodness.check_point_estimate(self.fit)
         findings += self._prior_findings

@@ -231,3 +231,12 @@ def fit_with(baseline, events=EVENTS, **options):
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_a_fit_prints_where_the_covariates_do_not_cover_its_history():
+    _, later = hp.simulate(hp.Hawkes(), LINEAR, end=60).split(at=20)
+    rain = pd.DataFrame({"rain": np.sin(np.arange(20.0, 61))}, np.arange(20.0, 61))
+    model = hp.Hawkes(baseline=hp.LogLinear(rain))
+    fit = fit_at(model, LINEAR | {"coefficients": 0.1}, later)
+    assert "coefficients" in repr(fit)
+    assert any("The residuals were not checked" in x.message for x in fit.diagnose())

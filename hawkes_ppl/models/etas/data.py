@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hawkes_ppl.events.events import MARKS, join
+from hawkes_ppl.events.rows import MARKS, join
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.etas import background
 from hawkes_ppl.models.etas.background import Components

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from numpy.random import Generator
 
 from hawkes_ppl.errors import check_choice, check_count, listing
-from hawkes_ppl.events.events import MARKS, Events
+from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.region import Region, as_numbers, box_around
+from hawkes_ppl.events.rows import MARKS
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.analyses import ForAnalyses, Seismicity

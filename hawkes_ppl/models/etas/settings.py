@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.events.events import MARKS, PER_EVENT, Events, join
+from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.region import Region
+from hawkes_ppl.events.rows import MARKS, PER_EVENT, join
 from hawkes_ppl.models.etas.incompleteness import CALIFORNIA, Periods
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
 from hawkes_ppl.models.etas.magnitudes import GutenbergRichter

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.events.events import MARKS, Events
+from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.rows import MARKS
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.etas import background, baseline, omori, triggering
 from hawkes_ppl.models.etas.data import Builder

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from hawkes_ppl.errors import UncoveredTimeError
 from hawkes_ppl.events import Events
 from hawkes_ppl.events.clock import in_zone, parse_time
 from hawkes_ppl.events.labels import Labels
@@ -97,7 +98,7 @@ class LogLinear(RegressionBaseline):
         end = clock.number(self.end, "The covariates' end")
         early = low < begins[0] and not clock.coincide(low, begins[0])
         if early or (high > end and not clock.coincide(high, end)):
-            raise ValueError(
+            raise UncoveredTimeError(
                 f"The covariates cover [{clock.show(begins[0])}, {clock.show(end)}], but are "
                 f"needed for [{clock.show(low)}, {clock.show(high)}]. Add rows, or give LogLinear "
                 "a later end. A fit takes newer rows by fit.with_covariates(table)."
