@@ -201,13 +201,17 @@ class ETAS(Model):
                 "Some locations are in degrees and others planar. Read them all alike."
             )
 
+    @property
+    def _mu_varies(self) -> bool:
+        return self._baseline._support is not None  # the default part has none
+
     def _bind(self, sequences: Sequences) -> Self:
         bound = self._with_thresholds(sequences)
-        if self.baseline is None:
+        if not self._mu_varies:
             return bound
         # The pieces and the trend are those of the events that are scored.
         selected = bound._select(sequences)
-        bound_baseline = self.baseline._bind(selected)
+        bound_baseline = self._baseline._bind(selected)
         bound_baseline._check(selected)
         return bound if bound_baseline is self.baseline else replace(bound, baseline=bound_baseline)
 
@@ -332,7 +336,7 @@ class ETAS(Model):
         return super().axis_labels(sequences) | self._baseline._axis_labels()
 
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
-        if self.baseline is None:
+        if not self._mu_varies:
             return super()._sizes(shapes)
         return 1, 0  # the baseline's axes are not those of types
 
@@ -366,7 +370,7 @@ class ETAS(Model):
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
         optimisers = ("mle", "adam") if self.space else ("mle", "em", "adam")
-        if self.baseline is None:
+        if not self._mu_varies:
             return self._keeping_ties(("imh", "nuts", "gibbs", "metropolis", *optimisers))
         is_small = self._baseline_size(sequences) <= _MOST_FOR_IMH
         samplers = ("imh", "nuts") if is_small else ("nuts", "imh")
@@ -379,7 +383,7 @@ class ETAS(Model):
 
     def _refusals(self, sequences: Sequences) -> dict[str, str]:
         """Return why the methods that need a constant mu cannot fit this model, if they cannot."""
-        if self.baseline is None:
+        if not self._mu_varies:
             return {}
         remedy = f"Use one of {listing(self.methods(sequences))}, or leave baseline out."
         return {
@@ -394,7 +398,7 @@ class ETAS(Model):
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         learns = self.space and self.background == "learned" and self.background_mixture is None
-        varies = self.baseline is not None
+        varies = self._mu_varies
         # Among a baseline's many entries, 500 draws may leave an R-hat above its limit.
         few = {} if varies else {"num_samples": 500}
         can_adapt = self._baseline_size(sequences) <= _MOST_FOR_MIXTURE
@@ -479,7 +483,7 @@ class ETAS(Model):
     def compensator(self, params: Params, sequences: Sequences) -> Float[np.ndarray, " events"]:
         builder = self._builder(sequences)
         data = builder.catalogue(sums=False)
-        if self.baseline is None:
+        if not self._mu_varies:
             return _compensator_at_constant_mu(params, builder, data)
         triggered = _compensator_at_constant_mu(params | {"mu": 0.0}, builder, data)
         return triggered + _background_compensator(params, builder, data)

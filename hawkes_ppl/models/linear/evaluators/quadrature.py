@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.linear.evaluators.base import Evaluator, Features, LinkSums
@@ -170,8 +169,6 @@ class LagQuadrature(Evaluator):
             by_slot = {
                 name: by_block(value, chunk)[..., None, None] for name, value in params.items()
             }
-            # XLA does not vectorise an exponential that it has fused with a dynamic slice.
-            near = lax.optimization_barrier(near)
             return [
                 at_lags(function, by_slot, near).sum(axis=2) + of_older
                 for function, of_older in zip(density, older, strict=True)
