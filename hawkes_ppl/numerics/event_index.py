@@ -242,18 +242,14 @@ class SortedEvents:
         return row, lag
 
 
-def build_index(table: EventTable, bulk: int = 1) -> EventIndex:
-    """Build the event index, in time linear in events × types and memory linear in the events.
-
-    `bulk` is how many times as much a pass reads for each event and source as a recursion does.
-    The chunks are smaller by that factor, so that each still stays in the cache.
-    """
+def build_index(table: EventTable) -> EventIndex:
+    """Build the event index, in time linear in events × types and memory linear in the events."""
     by_type = SortedEvents(table)
     sources = by_type.sources()
     observed = np.bincount(table.targets[table.scored], minlength=table.num_targets)
     small = table.num_types < 3 or by_type.capacity * table.num_types <= _MOST_STORED
     stored = small or bool(table.latency)
-    targets = _targets(by_type, observed, stored, bulk)
+    targets = _targets(by_type, observed, stored)
     large = by_type.capacity * table.num_targets > _MOST_TABULATED
     return EventIndex(
         sources=sources,
@@ -313,29 +309,22 @@ def _lookup(by_type: SortedEvents) -> Lookup:
     return Lookup(anchors, row.reshape(num_anchors, stride), before, Stamps(time, error, sequence))
 
 
-def _block_shape(capacity: int, num_targets: int, width: int) -> tuple[int, int, int]:
-    """Return the chunks, blocks and slots that hold `capacity` events, whatever their types.
-
-    A pass reads `width` elements for each event.
-    """
+def _block_shape(capacity: int, num_targets: int, num_types: int) -> tuple[int, int, int]:
+    """Return the chunks, blocks and slots that hold `capacity` events, whatever their types."""
     slots = min(max(capacity // (_BLOCKS_PER_TARGET * num_targets), _LEAST_SLOTS), _MOST_SLOTS)
     slots = 1 << (slots.bit_length() - 1)  # down to a power of two
     blocks = -(-capacity // slots) + num_targets - 1  # each target may leave one block part full
-    chunks = min(-(-blocks * slots * width // chunk_size(_CHUNK_ELEMENTS)), blocks)
+    chunks = min(-(-blocks * slots * num_types // chunk_size(_CHUNK_ELEMENTS)), blocks)
     blocks = -(-blocks // chunks)
     if blocks > 32:
         blocks += -blocks % 8  # up to a multiple of 8: see `draw_parents`
     return chunks, blocks, slots
 
 
-def _targets(
-    by_type: SortedEvents, counts: Int[np.ndarray, " types"], stored: bool, bulk: int
-) -> Targets:
+def _targets(by_type: SortedEvents, counts: Int[np.ndarray, " types"], stored: bool) -> Targets:
     """Deal the scored events out to blocks, with their rows and lags if those are `stored`."""
     table = by_type.table
-    chunks, blocks, slots = _block_shape(
-        by_type.capacity, table.num_targets, bulk * table.num_types
-    )
+    chunks, blocks, slots = _block_shape(by_type.capacity, table.num_targets, table.num_types)
     scored = by_type.order if table.scored.all() else by_type.order[table.scored[by_type.order]]
     event, types = deal(scored, counts, chunks * blocks, slots)
     event = event.reshape(chunks, blocks, slots)

@@ -46,7 +46,6 @@ from hawkes_ppl.numerics.source_sums import (
 _NEGLIGIBLE = 1e-4  # of the kernel's mass
 _MOST_MASS_ERROR = 0.01  # beyond which a fit warns
 _GRID_LAGS = 64  # the multiples of the clock's step at which a narrow peak is looked for
-_BULK = 40  # about 160 weights for each event and source, where a recursion has 4 numbers
 _BATCH = 1 << 16  # queries × sources whose rules are in memory together
 _BY_SOURCE = ("count", "near", "sign", "far")  # the fields of a `WindowRule` with that first axis
 
@@ -142,7 +141,7 @@ class LagQuadrature(Evaluator):
     has_recursion = False
 
     def index(self, table: EventTable) -> EventIndex:
-        index = build_index(table, _BULK)
+        index = build_index(table)
         rule, windows = event_rules(table, index.targets.event)
         by_slot = tuple(np.ascontiguousarray(weights.transpose(2, 3, 0, 1, 4)) for weights in rule)
         return index._replace(
@@ -159,22 +158,25 @@ class LagQuadrature(Evaluator):
             [at_lags(function, by_lag, windows.nodes) for function in density], axis=2
         )
 
-        def at_events(chunk: Targets, _: None) -> list[Array]:
-            near, far = chunk.kernel_data
-            of_nodes = jnp.broadcast_to(
-                by_block(at_nodes, chunk), (*far.shape[:2], *at_nodes.shape[2:])
-            )
-            # As a plain product of matrices, XLA does not transpose the large array.
-            older = jnp.moveaxis(jnp.matmul(of_nodes, far, precision="highest"), 2, 0)
-            by_slot = {
-                name: by_block(value, chunk)[..., None, None] for name, value in params.items()
-            }
+        def of_older(targets: Targets) -> Float[Array, "... blocks source feature slots"]:
+            _, far = targets.kernel_data
+            values = at_nodes[targets.type] if len(at_nodes) > 1 else at_nodes[0]
+            values = jnp.broadcast_to(values, (*far.shape[:-2], *at_nodes.shape[2:]))
+            return jnp.matmul(values, far, precision="highest")
+
+        def at_events(chunk: Targets, older: Array | None) -> list[Array]:
+            near, _ = chunk.kernel_data
+            older = of_older(chunk) if older is None else older
+            by_slot = {name: by_block(x, chunk)[..., None, None] for name, x in params.items()}
             return [
-                at_lags(function, by_slot, near).sum(axis=2) + of_older
-                for function, of_older in zip(density, older, strict=True)
+                at_lags(function, by_slot, near).sum(axis=2) + older[:, :, feature]
+                for feature, function in enumerate(density)
             ]
 
-        return Features(at_events, exposure(density, distribution, params, windows))
+        # Taking a chunk out of the large weights copies it, which costs as much as the product.
+        # With runs, though, a pass visits only one target's chunks.
+        all_older = of_older(index.targets) if index.runs is None else None
+        return Features(at_events, exposure(density, distribution, params, windows), all_older)
 
     def link_sums(self, table: EventTable, shared: bool) -> LinkSums:
         targets, event = target_events(SortedEvents(table))
