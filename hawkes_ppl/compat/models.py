@@ -6,6 +6,7 @@ import numpy as np
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models import ETAS, Model
+from hawkes_ppl.models.parameter_space import ParameterSpace
 
 
 def _magnitude_step(model: ETAS, sequences: Sequences) -> float:
@@ -22,8 +23,26 @@ def _magnitude_step(model: ETAS, sequences: Sequences) -> float:
     return 0.0
 
 
+def _with_fixed_ties(model: Model, sequences: Sequences) -> Model:
+    """Fix the tied entries that an absent link's arbitrary kernel has fixed in an older run."""
+    declared = model._bind(sequences).parameters(sequences)
+    fixed = dict(model.fixed or {})
+    for name, labels in (model.tied or {}).items():
+        forced = np.broadcast_to(declared[name].forced, declared[name].shape)
+        if name in fixed or declared[name].support == "nonnegative" or np.isnan(forced).all():
+            continue
+        unmasked = {name: replace(declared[name], forced=np.nan)}
+        spread = ParameterSpace(unmasked, {name: forced}, {}, {name: labels}).fixed[name]
+        values = np.where(np.isnan(forced), spread, np.nan)
+        if not np.isnan(values).all():
+            fixed[name] = values
+    return replace(model, fixed=fixed) if len(fixed) > len(model.fixed or {}) else model
+
+
 def as_released(model: Model, sequences: Sequences) -> Model:
     """Return the model of an older run. In those, all magnitudes lay on the multiples of a step."""
+    if model.tied and getattr(model, "mask", None) is not None:
+        return _with_fixed_ties(model, sequences)
     if not isinstance(model, ETAS) or model.magnitude_grid is not None:
         return model
     step = (

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from jaxtyping import Int
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.models.parameters import (
@@ -68,6 +69,7 @@ class ParameterSpace:
         group = np.where(group < 0, group.size + np.arange(group.size), group)  # None stands alone
         _, first, group_index = np.unique(group, return_index=True, return_inverse=True)
         first = np.arange(fixed.size).reshape(group.size, -1)[first[group_index]].ravel()
+        first = _without_placeholders(first, parameter, fixed)
         by_group = pd.Series(fixed.ravel()).groupby(first)
         low = by_group.transform("min")
         high = by_group.transform("max")
@@ -113,6 +115,24 @@ class ParameterSpace:
                 )
             resolved[name] = overlay(value, fixed)
         return resolved
+
+
+def _without_placeholders(
+    first: Int[np.ndarray, " entries"], parameter: Parameter, fixed: np.ndarray
+) -> Int[np.ndarray, " entries"]:
+    """Take absent links' arbitrary values out of the groups that they alone would fix.
+
+    `first` holds the first entry of each entry's group. An absent link's 0 is not arbitrary.
+    """
+    if parameter.support == "nonnegative":
+        return first
+    is_placeholder = ~np.isnan(np.broadcast_to(parameter.forced, fixed.shape)).ravel()
+    is_free = np.isnan(fixed).ravel()
+    has_free = np.isin(first, first[is_free])
+    is_fixed_by_user = np.isin(first, first[~is_free & ~is_placeholder])
+    entries = np.arange(len(first))
+    group = np.where(is_placeholder & has_free & ~is_fixed_by_user, -1 - entries, first)
+    return pd.Series(entries).groupby(group).transform("min").to_numpy()
 
 
 def is_whole(fixed: Any) -> bool:

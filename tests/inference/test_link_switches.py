@@ -105,3 +105,38 @@ def test_it_agrees_with_the_collapsed_sampler():
     assert np.all(abs(one["mean"] - other["mean"]) < 4 * error)
     # A share of 1,000 effective draws has a standard error of at most 0.016.
     assert_allclose(fits[0].link_probabilities, fits[1].link_probabilities, atol=0.06)
+
+
+SPLINES = hp.Nonparametric(knots=(0.8, 3.0, 5.0))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        hp.Hawkes(links="sparse"),
+        hp.Hawkes(SPLINES, links="sparse"),
+        hp.Hawkes(SPLINES, links="sparse", tied={"weights": True}),
+        hp.Hawkes(SPLINES, links="sparse", tied={"smoothness": True}),
+        hp.Hawkes(links="sparse", tied={"decay": [[0, 1], [1, 0]]}),
+        hp.PooledHawkes(links="sparse", own_branching=True),
+    ],
+    ids=repr,
+)
+def test_only_its_own_prior_depends_on_an_entry_that_is_not_in_use(model):
+    """The random walk of absent links leaves all else out of its ratio."""
+    events = [hp.simulate(hp.Hawkes(), NETWORK, end=20, seed=seed) for seed in range(2)]
+    problem = in_raw_values(model, Sequences(events))
+    target = sampler_of(problem, None).target
+    present = np.array([[False, True], [True, True]])
+
+    @jax.jit
+    def beyond_the_entries_priors(position):
+        params, log_prior = target.parameters(position, present)
+        _, of_entries = target.posterior.constrain_all(target.posterior.scattered(position))
+        return log_prior + target.log_likelihood(params, None).sum() - of_entries.sum()
+
+    position = np.random.default_rng(0).normal(-0.5, 0.3, problem.free.sum())
+    is_unused = ~np.asarray(target.is_in_use(present))
+    assert is_unused.any()
+    moved = float(beyond_the_entries_priors(position + is_unused))
+    assert moved == pytest.approx(float(beyond_the_entries_priors(position)), rel=1e-12)

@@ -7,6 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import hawkes_ppl as hp
+from hawkes_ppl.compat.models import as_released
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.inference.constraints import with_raw_values
+from hawkes_ppl.inference.problem import Problem
 
 SYMMETRIC = {"baseline": True, "branching": [["same", "cross"], ["cross", "same"]], "decay": True}
 
@@ -52,6 +56,39 @@ def test_a_group_has_its_prior_once(tmp_path):
     fit.save(tmp_path / "fit.nc")
     longer = hp.load(tmp_path / "fit.nc").extend(10).draws["baseline"]
     assert np.all(longer == longer[..., :1])
+
+
+MASKED = hp.Hawkes(mask=[[0, 1], [1, 1]], tied={"decay": True})
+FEW = hp.Events([1, 2, 3, 3.5], [0, 1, 0, 1])
+
+
+def test_a_masked_link_does_not_fix_the_decay_that_the_others_share():
+    problem = with_raw_values(Problem.of(MASKED, Sequences(FEW)), uses_priors=True)
+    raw = problem.layout.unflatten(np.where(problem.free, 7.0, problem.fixed))
+    assert problem.layout.unflatten(problem.free)["decay"].tolist() == [[0, 1], [0, 0]]
+    decay = problem.layout.unflatten(problem.from_raw(problem.layout.flatten(raw)))["decay"]
+    assert decay.ravel()[1:].tolist() == [7, 7, 7]
+
+
+def test_an_older_run_keeps_the_decays_that_its_mask_has_fixed():
+    """The releases fixed all four at the mean rate, so their files hold no draws of them."""
+    problem = Problem.of(as_released(MASKED, Sequences(FEW)), Sequences(FEW))
+    assert_allclose(problem.space.fixed["decay"], np.full((2, 2), 4 / 2.5))
+    assert problem.layout.transforms[0].first == (0, 0, 0, 0)
+
+
+def test_a_tied_smoothness_shapes_the_weights_of_every_link():
+    model = hp.Hawkes(hp.Nonparametric(knots=(0.5, 1.0, 2.0)), tied={"smoothness": True})
+    problem = with_raw_values(Problem.of(model, Sequences(FEW)), uses_priors=True)
+    raw = problem.layout.unflatten(np.where(problem.free, 3.0, problem.fixed))
+    raw["weights"] = [0.0, 1.0, -1.0]
+    weights = problem.layout.unflatten(problem.from_raw(problem.layout.flatten(raw)))["weights"]
+    assert_allclose(weights, np.broadcast_to(weights[0, 0], weights.shape))
+
+
+def test_the_factors_of_pooled_sequences_cannot_be_tied():
+    with pytest.raises(ValueError, match="a draw of its own"):
+        hp.fit(hp.PooledHawkes(tied={"baseline_factor": True}), [FEW, FEW.split(0.5)[0]])
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,13 @@ class LinearHawkes(Model):
     def _check_data(self, sequences: Sequences) -> None:
         compatibility.check_parts(self._parts.supports(sequences), to_fit=False)
 
+    def _check_fit(self, recorded: Sequences, selected: Sequences) -> None:
+        if factors := [name for name in self._parts.pooling.names if name in (self.tied or {})]:
+            raise ValueError(
+                f"tied= cannot join entries of {listing(factors)}, since each is a draw of its own "
+                "from the hierarchy. For sequences that are all alike, use Hawkes."
+            )
+
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         parts = self._parts
         shared = {
@@ -177,7 +184,10 @@ class LinearHawkes(Model):
         if smoothed := self._parts.kernel._smoothing(sequences):
             space.optional[smoothed.length] = smoothed.usual
             if smoothed.name not in (self.priors or {}):
-                space.transforms.insert(0, smoothed)
+                # The weights depend on the smoothness, so any tie of that comes first.
+                earlier = [x for x in space.transforms if x.name == smoothed.length]
+                later = [x for x in space.transforms if x.name != smoothed.length]
+                space.transforms = [*earlier, smoothed, *later]
         return space
 
     def default_priors(self, sequences: Sequences) -> Priors:

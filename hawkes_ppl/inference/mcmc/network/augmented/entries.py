@@ -9,7 +9,7 @@ from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.capabilities.rounding import Augmentation
 from hawkes_ppl.models.links import BRANCHING
-from hawkes_ppl.models.raw_values import Tied
+from hawkes_ppl.models.raw_values import Smoothed, Tied
 
 
 class Switches(NamedTuple):
@@ -19,6 +19,7 @@ class Switches(NamedTuple):
         of_link: Each link's switch: its own, or that of the first link that it is tied to.
         is_free: The switches that are draws from the spike-and-slab prior.
         of_entry: The switch of the links that alone use an entry; past the last if there is none.
+            While that switch is off, only the entry's own prior may depend on it.
         by_term: The switches that each term of the likelihood depends on.
     """
 
@@ -64,6 +65,13 @@ def switches_of(problem: Problem) -> Switches:
             differs = switch.ravel() != switch.ravel()[first]
             switch.flat[first[differs]] = no_switch
         of_entry[name] = switch
+    for smoothed in layout.those(Smoothed):  # shared weights make their smoothness shared
+        is_shared = np.any(of_entry[smoothed.name] == no_switch, axis=-1)
+        of_entry[smoothed.length][is_shared] = no_switch
+    # A link's non-centred factors depend on its branching ratio, even while it is absent.
+    hierarchy = problem.capabilities.hierarchy
+    if hierarchy and f"{BRANCHING}_factor" in hierarchy.names:
+        of_entry[BRANCHING][...] = no_switch
 
     # Given the true times the likelihood has a term for each target, whatever else is tied.
     has_terms = layout.by_term or problem.capabilities.rounding is not None

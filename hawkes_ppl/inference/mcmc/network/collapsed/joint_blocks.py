@@ -131,7 +131,9 @@ def _same_count(
     """Scale the free baselines so that the expected counts stay. Return the log Jacobian too.
 
     With n free cells, whose integral is B before the move and B′ after it but before this scaling
-    by c, the Jacobian is c^(n − 1)·B/B′.
+    by c, the Jacobian is c^(n − 1)·B/B′. It is that of the rates themselves, not of their
+    logarithms. Here c = (B − ΔE)/B′, where the move has changed the expected children by ΔE. A c of
+    0 or less makes the ratio undefined, which rejects the move.
     """
     at = posterior.places.baseline
     free = take(posterior.priors.free, at)
