@@ -29,7 +29,7 @@ UNOPTIMISED = --xla_backend_optimization_level=0
 QUICK = XLA_FLAGS="$$XLA_FLAGS $(UNOPTIMISED)"
 
 # XLA's older code generator compiles in half the time. Only the JAX of Python 3.11 still has it.
-# The slow tests keep the default one, since users have that.
+# The slow tests, but for those of conformance, keep the default one, since users have that.
 OLDER = $(if $(findstring 3.11,$(shell .venv/bin/python -V)),--xla_cpu_use_fusion_emitters=false)
 BRISK = XLA_FLAGS="$$XLA_FLAGS $(OLDER)"
 QUICKEST = XLA_FLAGS="$$XLA_FLAGS $(OLDER) $(UNOPTIMISED)"
@@ -47,7 +47,8 @@ REFERENCES = $(patsubst %,tests/models/test_%.py,hawkes_likelihood marked graph 
 test-slow: .venv/installed $(if $(SECOND),.venv-3.12/installed)
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long" $(BOTH))
 	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -m "not long" tests/numerics/test_persistent.py)
-	.venv/bin/python $(PYTEST) -m "slow and not long"
+	$(BRISK) .venv/bin/python $(PYTEST) -m "slow and not long" tests/conformance
+	.venv/bin/python $(PYTEST) -m "slow and not long" --ignore=tests/conformance
 	HAWKES_PPL_RECURSIONS=parallel $(QUICKEST) .venv/bin/python $(PYTEST) -m "not slow and not long" $(REFERENCES)
 
 # The pinned values and chains, and a joint-distribution case of each default sampler that the slow
