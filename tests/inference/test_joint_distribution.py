@@ -71,7 +71,9 @@ def test_sweeps_keep_the_joint_law(case, metropolis):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("case", ["covariates", *(x for x in parts.PAIRS if "jumps" in x)])
+@pytest.mark.parametrize(
+    "case", ["covariates", *(x for x in parts.PAIRS if "baseline with" in x and "jumps" in x)]
+)
 def test_sweeps_keep_the_joint_law_under_a_varying_baseline(case):
     assert sweep_p_value(case, sweep_of(case)) > LEVEL
 
