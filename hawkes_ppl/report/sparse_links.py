@@ -10,7 +10,7 @@ from hawkes_ppl import plot
 from hawkes_ppl.analysis.link_selection import describe_rule, rank_links
 from hawkes_ppl.plot.links import matrix_size
 from hawkes_ppl.report import page
-from hawkes_ppl.results.diagnosis.links import link_names
+from hawkes_ppl.results.diagnosis.links import link_name, link_names
 from hawkes_ppl.results.fitted_model import FittedModel
 
 
@@ -66,9 +66,5 @@ def _table(fit: FittedModel, selected: np.ndarray) -> pd.DataFrame:
         present = of_link[of_link > 0]
         interval = np.quantile(present, [0.025, 0.975])
         rows.append([probabilities[place], present.mean(), *interval])
-        *state, target, source = map(int, place)
-        name = f"{fit.labels[source]} → {fit.labels[target]}"
-        if state and fit._sequences.state_labels:
-            name += f" in the state {fit._sequences.state_labels[state[0]]}"
-        names.append(name)
+        names.append(link_name(fit, place))
     return pd.DataFrame(rows, names, ["probability", "mean", "2.5%", "97.5%"])

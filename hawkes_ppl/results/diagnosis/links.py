@@ -1,6 +1,6 @@
 """Which of a fit's links the data support."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,16 +74,20 @@ class LinkEvidence(NamedTuple):
         return bool(np.any(self.score > level))
 
 
+def link_name(fit: Estimates, place: Iterable[int | np.integer]) -> str:
+    """Name the link at [*state, target, source]."""
+    *state, target, source = place
+    states = fit._sequences.state_labels
+    where = f" in the state {states[state[0]]}" if state and states else ""
+    return f"{fit.labels[source]} → {fit.labels[target]}{where}"
+
+
 def link_names(fit: Estimates, chosen: np.ndarray, strengths: np.ndarray) -> str:
     """Name the strongest of some links."""
     if chosen.size == 1:
         return "the self-excitation"
     strongest = np.argwhere(chosen)[np.argsort(-strengths[chosen])[:4]]
-    names = []
-    for *state, target, source in strongest:
-        states = fit._sequences.state_labels
-        where = f" in the state {states[state[0]]}" if state and states else ""
-        names.append(f"{fit.labels[source]} → {fit.labels[target]}{where}")
+    names = [link_name(fit, place) for place in strongest]
     return some_of(names, int(chosen.sum()))
 
 
