@@ -25,18 +25,18 @@ def _magnitude_step(model: ETAS, sequences: Sequences) -> float:
 
 def _with_fixed_ties(model: Model, sequences: Sequences) -> Model:
     """Fix the tied entries that an absent link's arbitrary kernel has fixed in an older run."""
-    declared = model._bind(sequences).parameters(sequences)
-    fixed = dict(model.fixed or {})
+    space = model._bind(sequences)._parameter_space(sequences)
+    more_fixed = {}
     for name, labels in (model.tied or {}).items():
-        forced = np.broadcast_to(declared[name].forced, declared[name].shape)
-        if name in fixed or declared[name].support == "nonnegative" or np.isnan(forced).all():
-            continue
-        unmasked = {name: replace(declared[name], forced=np.nan)}
+        parameter = space.declared[name]
+        forced = np.broadcast_to(parameter.forced, parameter.shape)
+        unmasked = {name: replace(parameter, forced=np.nan)}
         spread = ParameterSpace(unmasked, {name: forced}, {}, {name: labels}).fixed[name]
-        values = np.where(np.isnan(forced), spread, np.nan)
-        if not np.isnan(values).all():
-            fixed[name] = values
-    return replace(model, fixed=fixed) if len(fixed) > len(model.fixed or {}) else model
+        is_free = space.free(name)
+        if np.any(is_free & ~np.isnan(spread)):
+            values = np.where(is_free, spread, space.fixed[name])
+            more_fixed[name] = np.where(np.isnan(forced), values, np.nan)
+    return replace(model, fixed={**(model.fixed or {}), **more_fixed}) if more_fixed else model
 
 
 def as_released(model: Model, sequences: Sequences) -> Model:

@@ -77,6 +77,13 @@ def test_an_older_run_keeps_the_decays_that_its_mask_has_fixed():
     assert problem.layout.transforms[0].first == (0, 0, 0, 0)
 
 
+def test_an_older_run_keeps_those_decays_beside_the_ones_that_its_user_has_fixed():
+    fixed = {"decay": [[np.nan, np.nan], [3.0, np.nan]]}
+    model = hp.Hawkes(mask=MASKED.mask, tied={"decay": [[0, 0], [1, 1]]}, fixed=fixed)
+    problem = Problem.of(as_released(model, Sequences(FEW)), Sequences(FEW))
+    assert_allclose(problem.space.fixed["decay"], [[4 / 2.5, 4 / 2.5], [3, 3]])
+
+
 def test_a_tied_smoothness_shapes_the_weights_of_every_link():
     model = hp.Hawkes(hp.Nonparametric(knots=(0.5, 1.0, 2.0)), tied={"smoothness": True})
     problem = with_raw_values(Problem.of(model, Sequences(FEW)), uses_priors=True)
