@@ -107,7 +107,7 @@ def fit(
         else:
             problem, earlier = saved.continued(problem, chosen_by_user)
         plan = plan_fit(problem, method, options, earlier)
-        problem = with_plug_in(problem, progress)
+        problem = with_plug_in(problem.with_priors(plan.recipe.priors), progress)
         result = run_plan(problem, plan, seed, checkpointer)
     kept = events if isinstance(events, Events) else list(events)
     seconds = time.perf_counter() - began

@@ -15,6 +15,7 @@ class Method(NamedTuple):
 
     Attributes:
         kind: An approximation's draws are independent, so it has no chains to diagnose.
+        shrinks: Whether it can sample under a `Shrinkage`.
         state_version: Raise it when the engine's state changes its meaning. Runs that were saved
             under another version then keep their draws and positions, and warm up again.
     """
@@ -22,11 +23,12 @@ class Method(NamedTuple):
     module: str
     kind: Literal["sampler", "optimiser", "approximation"]
     checkpoints: bool = True
+    shrinks: bool = False
     state_version: int = 1
 
 
 METHODS = {
-    "collapsed": Method("mcmc.network.collapsed.method", "sampler"),
+    "collapsed": Method("mcmc.network.collapsed.method", "sampler", shrinks=True, state_version=2),
     "nuts": Method("mcmc.nuts", "sampler"),
     "imh": Method("mcmc.independence", "sampler"),
     "gibbs": Method("mcmc.gibbs", "sampler"),

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hawkes_ppl.inference.presence import is_identified
 from hawkes_ppl.inference.problem import Flat, Problem
+from hawkes_ppl.models.links import BRANCHING
 
 Draws = Float[np.ndarray, "chain draw flat"]
 
@@ -58,15 +60,23 @@ def identified(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[str], n
     """Return what convergence is judged on: a mask of the entries, and named further quantities.
 
     A kernel's survival function at some lags takes the place of its exchangeable components.
-    Dirichlet draws are exact and independent, so they could fail only by accident.
+    Dirichlet draws are exact and independent, so they could fail only by accident. Of links that
+    may be absent, only those of `is_identified` count.
     """
     names = exchangeable(problem)
     skipped = (*names, *problem.capabilities.engines.dirichlet_counts())
     judged = problem.layout.flatten({name: name not in skipped for name in problem.parameters})
+    if problem.has_spike:
+        presence = np.mean(problem.layout.unflatten(draws)[BRANCHING] > 0, axis=1)
+        of_links = is_identified(problem, presence)
+        judged &= of_links
     if not names:
         return judged, [], draws[..., :0]
     lags, values = _survival(problem, draws)
-    kernel, lag = np.nonzero(np.abs(values.mean(axis=(0, 1)) - 0.5) < 0.5 - _TAIL)
+    is_telling = np.abs(values.mean(axis=(0, 1)) - 0.5) < 0.5 - _TAIL
+    if problem.has_spike:
+        is_telling &= problem.layout.unflatten(of_links)[names[0]][..., 0].reshape(-1, 1)
+    kernel, lag = np.nonzero(is_telling)
     labels = [
         f"the survival function of kernel {index} at the lag {at_lag:.2g}"
         for index, at_lag in zip(kernel, lags[lag], strict=True)

@@ -79,6 +79,8 @@ def plan_fit(
     method = choice.method
     settings = choice.settings
     reason = choice.reason
+    if before is None and METHODS[method].shrinks:
+        problem = problem.with_default_shrinkage()
     memory.check(problem, method, settings)
     _check_placement(problem, method)
     if problem.sequences.duration == 0:

@@ -25,6 +25,7 @@ from hawkes_ppl.models.links import BRANCHING
 from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Parameter, Params, check_names, check_value
 from hawkes_ppl.models.raw_values import RawValues, Smoothed, Summands
+from hawkes_ppl.models.shrinkage import Shrinkage
 from hawkes_ppl.models.tied import GENERAL, cannot_tie, keeping_ties
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.precision import Seed, as_generator
@@ -155,6 +156,12 @@ class Problem:
 
         layout = self.layout._replace(transforms=tuple(map(as_saved, self.layout.transforms)))
         return replace(self, saved_priors=saved, layout=layout)
+
+    def with_default_shrinkage(self) -> Self:
+        """Return the same problem under the shrinkage that its model offers, if any."""
+        offered = self.capabilities.engines.shrinkage
+        shrinkage = offered() if offered else None
+        return replace(self, saved_priors=replace(self.saved_priors, shrinkage=shrinkage))
 
     def with_data(self, data: Data) -> Self:
         """Return the same problem on arrays that are built already."""
@@ -289,7 +296,18 @@ class Problem:
     @property
     def parameter_priors(self) -> dict[str, Distribution]:
         """The saved priors or else the user's, and the defaults for the other parameters."""
-        return self.load_priors() | dict(self.saved_priors.distributions)
+        of_shrinkage = self.shrinkage.distributions if self.shrinkage else {}
+        return self.load_priors() | of_shrinkage | dict(self.saved_priors.distributions)
+
+    @property
+    def shrinkage(self) -> Shrinkage | None:
+        """What the links learn from each other in this run, if they do."""
+        return self.saved_priors.shrinkage
+
+    @property
+    def has_spike(self) -> bool:
+        """Whether a link may be absent, so that its branching ratio is exactly 0."""
+        return self.capabilities.spike_and_slab or bool(self.shrinkage and self.shrinkage.has_spike)
 
     @property
     def priors(self) -> dict[str, Any]:
@@ -300,7 +318,8 @@ class Problem:
         """Return the priors as a run records them."""
         self.saved_priors.check_supplied(self.parameter_priors)
         means = {smoothed.name: smoothed.mean for smoothed in self.layout.those(Smoothed)}
-        return ResolvedPriors(self.parameter_priors, means, self.saved_priors.chosen_by_user)
+        chosen_by_user = self.saved_priors.chosen_by_user
+        return ResolvedPriors(self.parameter_priors, means, chosen_by_user, {}, self.shrinkage)
 
     # The methods.
 

@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 from hawkes_ppl.inference.digest import digest
 from hawkes_ppl.inference.encoding import decode, encode
 from hawkes_ppl.inference.prior_dict import by_name
+from hawkes_ppl.models.shrinkage import Shrinkage
 
 DEFAULTS_VERSION = 2  # of what a model chooses for a new fit, in `Model._with_defaults`
 
@@ -25,12 +26,14 @@ class ResolvedPriors:
         smoothing_means: The prior mean of the log-weights of a nonparametric kernel.
         chosen_by_user: The parameters whose priors the user chose.
         unsaved: The digests of the priors that a file could not hold. The model must supply those.
+        shrinkage: What the links learn from each other, if they do.
     """
 
     distributions: Mapping[str, Distribution] = field(default_factory=dict)
     smoothing_means: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     chosen_by_user: tuple[str, ...] = ()
     unsaved: Mapping[str, str] = field(default_factory=dict)
+    shrinkage: Shrinkage | None = None
 
     def defaults(self, chosen_now: Collection[str]) -> Self:
         """Return the priors that are left to the library both by that run and by a new call."""
@@ -61,6 +64,7 @@ class ResolvedPriors:
             "smoothing_means": dict(self.smoothing_means),
             "chosen_by_user": self.chosen_by_user,
             "unsaved": unsaved,
+            "shrinkage": self.shrinkage and self.shrinkage.to_json(),
         }
 
     @classmethod
@@ -71,6 +75,7 @@ class ResolvedPriors:
             {name: tuple(mean) for name, mean in saved["smoothing_means"].items()},
             tuple(saved["chosen_by_user"]),
             saved["unsaved"],
+            Shrinkage.from_json(saved["shrinkage"]) if saved.get("shrinkage") else None,
         )
 
 

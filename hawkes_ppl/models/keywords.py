@@ -11,6 +11,7 @@ KEYWORDS = {
     "baseline": "the varying baseline",
     "mask": "the absent links",
     "links": "the prior on the links",
+    "shrinkage": "the default priors",
     "hidden": "the hidden types",
     "latency": "the latency",
     "productivity": "the effect of the magnitudes",

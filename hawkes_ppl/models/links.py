@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.models.gibbs_blocks import Scheme
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents
+from hawkes_ppl.numerics.source_sums import Source
+from hawkes_ppl.numerics.target_blocks import AtEvents, TargetEvents
 
 BRANCHING = "branching"  # the parameter that holds the links' strengths
 DENSITY = "link_density"  # the parameter of the spike-and-slab prior
@@ -47,9 +48,11 @@ class Links(NamedTuple):
         durations: The time that the windows spend in each cell of the baseline.
         covariates: The covariates of a log-linear baseline in each cell.
         others: Gibbs blocks for all further parameters. Their latent variables begin with the
-            `targets`, and the `baseline` and each link's `excitation` at those events.
+            `targets`, and at their events the `baseline`, the `intensity`, and the `excitation` by
+            the link in each slot, whose `sources` they have too.
         log_others: Maps `params, others.data` to what those add to the log posterior density.
-        factors: Where sequences differ, it maps `params, targets, data, others.data` to the
+        factors: Where sequences differ, it maps the further parameters and `targets, data,
+            others.data` to the
             baseline's factor at each event, each target's `durations`, and the new `data`.
     """
 

@@ -160,6 +160,18 @@ def normal_form(prior: dist.Distribution) -> tuple[Any, Any] | None:
     return (prior.loc, prior.scale) if isinstance(prior, dist.Normal) else None
 
 
+def coordinate_moments(prior: dist.Distribution) -> tuple[Any, Any] | None:
+    """Return the mean and standard deviation on the real line of a default prior of a kernel.
+
+    Under Pareto(1, 1) the logarithm of the excess over 1 is logistic. Other priors give None.
+    """
+    if type(prior) in (dist.LogNormal, dist.Normal):
+        return np.asarray(prior.loc, float), np.asarray(prior.scale, float)
+    if type(prior) is dist.Pareto and np.all(np.asarray([prior.scale, prior.alpha]) == 1):
+        return 0.0, np.pi / np.sqrt(3)
+    return None
+
+
 def for_array(prior: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
     """Expand the prior of single entries or rows to the whole parameter."""
     batch = shape[: len(shape) - len(prior.event_shape)]

@@ -1,198 +1,147 @@
-"""Exponentially decayed sums over the events of one source type, for all targets side by side.
+"""Exponentially decayed sums over the events of one source for each of some targets.
 
 `EventIndex` serves a likelihood, which needs every source at once. A sampler that changes one link
-of each target needs one source at a time. Here each source has arrays of its own, which a pass
-reads in order, so its cost is linear in the events whichever source it takes.
+of each target needs only that link's two types. One recursion runs over the source's events, and
+each of the target's events looks up the last of them that came before it. That lookup counts bits
+(Jacobson, 1989), so the index takes a quarter of a byte for each event and source.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, UInt
 
 from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, borders_of
-from hawkes_ppl.numerics.fast_math import sum_of_logs
-from hawkes_ppl.numerics.indices import row_of, take
-from hawkes_ppl.numerics.padding import bucket, deal, fine_bucket, pad
+from hawkes_ppl.numerics.indices import take
+from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.platform import is_parallel
 from hawkes_ppl.numerics.recurrence import linear_recurrence
-from hawkes_ppl.numerics.segments import segment_sum
+from hawkes_ppl.numerics.target_blocks import AtEvents, ByTarget, TargetEvents, target_events
 
-AtEvents = Float[Array, "blocks slots"]
-Source = Int[Array, ""] | Int[Array, " target"]  # one for all targets, or one for each
+Source = Int[Array, " target"]  # of one link of each target; negative where none is wanted
 
-# Events × sources from which a sampler's run outlasts its compilation, so that padding matters.
-_LEAST_FINE = 1 << 17
-# Each target pads its last block, so its events should fill many.
-_BLOCKS_PER_TARGET = 16
-_LEAST_SLOTS = 64  # XLA vectorises no exponential along a shorter axis
-_MOST_SLOTS = 512
-# On a CPU, each source pads its last chunk likewise.
+_WORD_BITS = 32
+# On a CPU, each source pads its last chunk, so its events should fill many.
 _CHUNKS_PER_SOURCE = 8
 _LEAST_ROWS = 64
 _MOST_ROWS = 2048
+_BATCH_ROWS = 1536  # of one step of the loop over a table's chunks
 
 
-def of_source(values: Array, source: Source) -> Array:
-    """Select each target's entries for its source, from an array [source, ..., #target]."""
-    if not source.ndim:
-        return row_of(values, source)
-    return jnp.moveaxis(take(values, source, ..., np.arange(len(source)) % values.shape[-1]), 0, -1)
+class Times(NamedTuple):
+    """Times whose differences are accurate in float32 too, which would lose an epoch's seconds."""
 
+    value: Float[ArrayLike, "*events"]
+    error: Float[ArrayLike, "*events"]  # what float32 rounds away from it
 
-class TargetEvents(NamedTuple):
-    """The events that enter the likelihood, in blocks that each hold events of one target."""
-
-    target: Int[Any, " blocks"]
-    real: Bool[Any, "blocks slots"]  # False for padding
-    cell: Int[Any, "blocks slots"] | None  # where the baseline varies
-    counts: Float[Any, " target"]
-    sequence: Int[Any, "blocks slots"]
-
-    def spread(self, values: Float[Array, "... #target"]) -> Float[Array, "... #blocks 1"]:
-        """Give each event its target's value."""
-        return (values if values.shape[-1] == 1 else take(values, ..., self.target))[..., None]
-
-    def places(self, source: Source) -> tuple[Array, ...]:
-        """Return the index of a source's entries in an array [source, blocks, ...]."""
-        return (take(source, self.target), jnp.arange(len(self.target)))
-
-    def of_source(self, values: Float[Array, "source blocks slots"], source: Source) -> AtEvents:
-        """Select each event's entry for its target's source."""
-        return take(values, *self.places(source)) if source.ndim else row_of(values, source)
-
-    def total(self, *values: AtEvents) -> Float[Array, "values target"]:
-        """Add up each array over each target's events."""
-        return self._of_blocks(jnp.stack([array.sum(axis=1) for array in values], axis=1)).T
-
-    def total_log(self, values: AtEvents) -> Float[Array, " target"]:
-        """Add up the logarithms of an array over each target's events."""
-        return self._of_blocks(sum_of_logs(values))
-
-    def _of_blocks(self, sums: Float[Array, "blocks ..."]) -> Float[Array, "target ..."]:
-        return segment_sum(
-            sums, self.target, len(self.counts), indices_are_sorted=True, mode="promise_in_bounds"
-        )
+    @classmethod
+    def of(cls, times: Float[np.ndarray, "*events"]) -> "Times":
+        """Split some times."""
+        return cls(times, (times - times.astype(np.float32)).astype(np.float32))
 
 
 class SourceEvents(NamedTuple):
-    """Each source's events in chunks, and what finds the last of them before any target's event.
+    """Each source's events in chunks of rows, and what finds the last of them before any event.
 
-    The recursion has a batch row for each target, or one if all targets share their decay. Their
-    chunks go end to end into one table, a group of chunks at a time. The first row of a chunk holds
-    no event: it repeats the row before. A source's row 0 stands for "no earlier event".
+    Attributes:
+        ranks: For each run of 32 positions in the event table: the source's events before it, and
+            a bit for each of its own.
+        before: For each of the targets' events, the position before which its causes lie.
+        empty_table: It holds nothing. Its shape says how many chunks a group's links may need.
     """
 
-    gap: Float[Any, "chunks rows"]  # since the row before; infinite where a sequence begins
-    weight: Float[Any, "target chunks rows"] | None
-    first_chunk: Int[Any, " sources+1"]
-    empty_table: Float[Any, "groups chunks batch 0"]  # it holds nothing, and gives a shape
-    row: Int[Any, "source blocks slots"]  # among the source's own
-    lag: Float[Any, "source blocks slots"]
-    border_row: Int[Any, "source borders"]
-    border_lag: Float[Any, "source borders"]
-    border_sign: Float[Any, "source borders"]  # 1 at a window's start, and −1 at its end
-    counts: Float[Any, "source #target"]  # the weights of the events in the windows, added up
-    horizon: Float[Any, ""]  # the longest lag that can matter
-
-
-def target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, "blocks slots"]]:
-    """Deal the events out to blocks. Return each slot's position in the table too."""
-    table = by_type.table
-    size = max(len(by_type.table.times), by_type.table.min_events) + 1
-    capacity = fine_bucket(size) if size * table.num_types >= _LEAST_FINE else bucket(size)
-    slots = capacity // (_BLOCKS_PER_TARGET * table.num_targets)
-    slots = min(max(slots, _LEAST_SLOTS), _MOST_SLOTS)
-    slots = 1 << (slots.bit_length() - 1)  # down to a power of two
-    counts = np.bincount(table.targets[table.scored], minlength=table.num_targets)
-    blocks = -(-capacity // slots) + table.num_targets - 1
-    event, target = deal(by_type.order[table.scored[by_type.order]], counts, blocks, slots)
-    cell = table.cells and np.append(table.cells.of_event, np.int32(0)).astype(np.int32)[event]
-    sequence = np.append(table.sequence, np.int32(0)).astype(np.int32)[event]
-    return TargetEvents(target, event >= 0, cell, counts.astype(float), sequence), event
+    gap: Float[ArrayLike, "chunks rows"]  # since the row before; infinite where a sequence begins
+    weight: Float[ArrayLike, "target chunks rows"] | None
+    time: Times  # of each row
+    sequence: Int[ArrayLike, " chunks*rows"] | None  # where there are several
+    first_chunk: Int[ArrayLike, " sources+1"]
+    ranks: UInt[ArrayLike, "2 source words"]
+    before: Int[ArrayLike, "blocks slots"]
+    target_time: Times  # less the latency
+    empty_table: Float[ArrayLike, "batches chunks 0"]
+    border_row: Int[ArrayLike, "source borders"]  # among the source's own
+    border_lag: Float[ArrayLike, "source borders"]
+    border_sign: Float[ArrayLike, "source borders"]  # 1 at a window's start, and −1 at its end
+    counts: Float[ArrayLike, "source #target"]  # the weights of the events in the windows, added up
+    horizon: Float[ArrayLike, ""]  # the longest lag that can matter
 
 
 def _chunk_shape(
-    by_type: SortedEvents, capacity: int, batch_size: int
+    by_type: SortedEvents, targets: TargetEvents
 ) -> tuple[int, int, tuple[int, int]]:
-    """Return the rows of a chunk, the chunks of all sources, and the table's groups of chunks."""
-    num_sources = by_type.table.num_types
-    if num_sources == 1:
-        return capacity, 1, (1, batch_size)
-    longest = capacity if by_type.table.min_events else int(np.diff(by_type.offsets).max()) + 1
+    """Return the rows of a chunk, the chunks of all sources, and a table's batches of chunks."""
+    table = by_type.table
+    capacity = max(np.size(targets.real), by_type.capacity)
+    num_groups, group_size = np.shape(targets.groups)
+    if table.num_types == 1:
+        return capacity, 1, (1, 1)
+    longest = capacity if table.min_events else int(np.diff(by_type.offsets).max(initial=1))
     # An accelerator takes a source whole. On a CPU a short source must not cost what a long does.
     if is_parallel():
-        rows = bucket(longest + 1)
-    else:
-        rows = min(bucket(capacity // (_CHUNKS_PER_SOURCE * num_sources), _LEAST_ROWS), _MOST_ROWS)
-    chunks_of_longest = -(-longest // (rows - 1))
-    most_chunks = batch_size << (chunks_of_longest - 1).bit_length()  # of a table
-    if is_parallel():
-        group_size = most_chunks
-    else:
-        usual_rows = batch_size * capacity // num_sources  # of a table
-        group_rows = max(usual_rows // 5, min(usual_rows // 2, 4096))
-        group_size = min(1 + group_rows // rows, most_chunks)
-    num_chunks = capacity // (rows - 1) + num_sources + 1
-    num_groups = -(-most_chunks // group_size)
-    return rows, num_chunks, (num_groups, group_size)
+        rows = bucket(longest)
+        return rows, table.num_types, (1, group_size)
+    rows = min(bucket(capacity // (_CHUNKS_PER_SOURCE * table.num_types), _LEAST_ROWS), _MOST_ROWS)
+    chunks_of_longest = max(-(-longest // rows), 1)
+    most_chunks = group_size << (chunks_of_longest - 1).bit_length()
+    batch_rows = max(_BATCH_ROWS, capacity // (8 * num_groups))
+    batch_size = min(-(-batch_rows // rows), most_chunks)
+    return rows, capacity // rows + table.num_types, (-(-most_chunks // batch_size), batch_size)
 
 
-def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, SourceEvents]:
-    """Build the arrays, in time and memory linear in events × sources.
+def _ranks(table: EventTable, capacity: int) -> UInt[np.ndarray, "2 source words"]:
+    """Return the field `ranks` of `SourceEvents`."""
+    word, bit = np.divmod(np.arange(len(table.types)), _WORD_BITS)
+    num_words = capacity // _WORD_BITS + 1
+    bits = np.zeros((table.num_types, num_words), np.uint32)
+    np.add.at(bits, (table.types, word), np.uint32(1) << bit.astype(np.uint32))
+    in_word = np.bitwise_count(bits)
+    return np.stack([np.cumsum(in_word, axis=1, dtype=np.uint32) - in_word, bits])
 
-    Args:
-        shared: Whether all targets have the same decay.
-    """
+
+def index_by_source(table: EventTable) -> tuple[TargetEvents, SourceEvents]:
+    """Build the arrays."""
     by_type = SortedEvents(table)
-    num_sources = table.num_types
     targets, event = target_events(by_type)
-    batch_size = 1 if shared and table.weights is None else table.num_targets
-    rows, chunks, groups = _chunk_shape(by_type, event.size, batch_size)
+    rows, chunks, batches = _chunk_shape(by_type, targets)
     causes = by_type.sources()
-    borders = borders_of(by_type, causes)
     lengths = np.diff(by_type.offsets)
-    first_chunk = np.append(0, np.cumsum(np.maximum(-(-lengths // (rows - 1)), 1))).astype(np.int32)
-    in_table = np.arange(lengths.max(), dtype=np.int32)
-    in_table = np.append(np.int32(0), in_table + in_table // (rows - 1) + 1)
-    gap = np.full(chunks * rows, np.inf)
-    gap[::rows] = 0
-    gap[first_chunk[:-1] * rows] = np.inf
-    weight = None if causes.weight is None else np.zeros((batch_size, chunks * rows))
+    first_chunk = np.append(0, np.cumsum(np.maximum(-(-lengths // rows), 1))).astype(np.int32)
+    in_index = slice(1, len(table.times) + 1)
+    shifts = first_chunk[:-1] * rows - by_type.offsets[:-1]
+    in_chunks = np.arange(len(table.times)) + np.repeat(shifts, lengths)
 
-    before, times = (column[event] for column in table.looking_back())
-    slot_rows = np.empty((num_sources, *event.shape), np.int32)
-    lag = np.empty((num_sources, *event.shape))
+    def chunked(values: np.ndarray, fill: float) -> np.ndarray:
+        by_row = np.full((*values.shape[:-1], chunks * rows), fill, values.dtype)
+        by_row[..., in_chunks] = values[..., in_index]
+        return by_row
+
+    gap = chunked(np.where(causes.continues, causes.gap, np.inf), np.inf)
+    weight = None if causes.weight is None else chunked(causes.weight, 0)
+    several = len(table.starts) > 1
+    before, target_time = (column[event] for column in table.looking_back())
+
+    borders = borders_of(by_type, causes)
     early, _ = table.onsets()
     width = bucket(len(table.starts) * (2 if early.any() else 1), smallest=4)
     at_borders = []
-    for source in range(num_sources):
-        low, high = by_type.offsets[source : source + 2].tolist()
-        index_rows = slice(low + 1, high + 1)
-        chunk_rows = first_chunk[source] * rows + in_table[1 : high - low + 1]
-        gap[chunk_rows] = np.where(causes.continues[index_rows], causes.gap[index_rows], np.inf)
-        if weight is not None and causes.weight is not None:
-            weight[:, chunk_rows] = causes.weight[:, index_rows]
-        row, lag[source] = by_type.last_rows(source, before, times, targets.sequence)
-        slot_rows[source] = in_table[np.maximum(row - low, 0)]
-        of_this_source = (borders.row > low) & (borders.row <= high)
-        columns = (
-            in_table[borders.row[of_this_source] - low],
-            borders.lag[of_this_source],
-            borders.sign[of_this_source],
-        )
-        at_borders.append([pad(column, width) for column in columns])
-
+    for low, high in zip(by_type.offsets[:-1], by_type.offsets[1:], strict=True):
+        of_source = (borders.row > low) & (borders.row <= high)
+        columns = ((borders.row - low - 1).astype(np.int32), borders.lag, borders.sign)
+        at_borders.append([pad(column[of_source], width) for column in columns])
     border_row, border_lag, border_sign = map(np.stack, zip(*at_borders, strict=True))
+
     return targets, SourceEvents(
         gap=gap.reshape(chunks, rows),
         weight=None if weight is None else weight.reshape(-1, chunks, rows),
+        time=Times.of(chunked(by_type.times, 0)),
+        sequence=chunked(by_type.sequence.astype(np.int32), -1) if several else None,
         first_chunk=first_chunk,
-        empty_table=np.zeros((*groups, batch_size, 0)),
-        row=slot_rows,
-        lag=lag,
+        ranks=_ranks(table, by_type.capacity),
+        before=before.astype(np.int32),
+        target_time=Times.of(target_time),
+        empty_table=np.zeros((*batches, 0)),
         border_row=border_row,
         border_lag=border_lag,
         border_sign=border_sign,
@@ -202,59 +151,89 @@ def index_by_source(table: EventTable, shared: bool) -> tuple[TargetEvents, Sour
 
 
 def _table(
-    sources: SourceEvents, source: Source, decay: Float[Array, " batch"]
-) -> tuple[Float[Array, " rows"], Int[Array, " batch"]]:
-    """Compute the decayed sum after each source event, and where each batch row begins."""
-    num_groups, group_size, batch_size, _ = sources.empty_table.shape
+    sources: SourceEvents, source: Source, target: Int[Array, " target"], decay: ByTarget
+) -> tuple[Float[Array, " rows"], Int[Array, " target"]]:
+    """Compute the decayed sum just after each event of each link's source.
+
+    The links' chunks lie end to end in the table. It returns where each link begins, too.
+    """
+    num_batches, batch_size, _ = sources.empty_table.shape
     rows = sources.gap.shape[1]
-    first, stop = (
-        jnp.broadcast_to(take(sources.first_chunk, source + k), (batch_size,)) for k in range(2)
-    )
-    # The running total of the batch rows' chunks, which lie end to end in the table.
-    ends = jnp.sum(np.tri(batch_size, dtype=bool) * (stop - first), axis=1, dtype=jnp.int32)
+    first = take(sources.first_chunk, jnp.maximum(source, 0))
+    lengths = take(sources.first_chunk, jnp.maximum(source + 1, 0)) - first
+    ends = jnp.sum(np.tri(len(source), dtype=bool) * lengths, axis=1, dtype=jnp.int32)
+    starts = ends - lengths
 
-    def of_group(group: int | Array, carried: Array) -> Array:
-        table_chunk = jnp.minimum(
-            group * group_size + np.arange(group_size, dtype=np.int32), ends[-1] - 1
-        )
-        batch_row = jnp.sum(ends <= table_chunk[:, None], axis=1)
-        chunk = table_chunk + take(stop - ends, batch_row)
-        factors = jnp.exp(-take(decay, batch_row)[:, None] * take(sources.gap, chunk))
-        weight = 1 if sources.weight is None else take(sources.weight, batch_row, chunk)
-        repeated = jnp.where(np.arange(group_size) == 0, factors[0, 0] * carried, 0)
-        terms = jnp.where(np.arange(rows) > 0, weight, repeated[:, None])
-        return linear_recurrence(factors.ravel(), terms.ravel())
+    def of_batch(batch: int | Array, carried: Array) -> Array:
+        table_chunk = batch * batch_size + np.arange(batch_size, dtype=np.int32)
+        table_chunk = jnp.clip(table_chunk, 0, jnp.maximum(ends[-1] - 1, 0))
+        link = jnp.sum(ends[:-1] <= table_chunk[:, None], axis=1)
+        chunk = table_chunk + take(first - starts, link)
+        factors = jnp.exp(-take(decay, link)[:, None] * take(sources.gap, chunk)).ravel()
+        weight = 1.0
+        if sources.weight is not None:
+            weight = take(sources.weight, take(target, link), chunk).ravel()
+        from_last_batch = jnp.where(np.arange(len(factors)) == 0, factors[0] * carried, 0)
+        return linear_recurrence(factors, weight + from_last_batch)
 
-    def add_group(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_batch(batch: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, carried = state
-        sums = of_group(group, carried)
-        return lax.dynamic_update_index_in_dim(table, sums, group, 0), sums[-1]
+        sums = of_batch(batch, carried)
+        return lax.dynamic_update_index_in_dim(table, sums, batch, 0), sums[-1]
 
     zero = jnp.zeros((), decay.dtype)
-    starts = (ends - stop + first) * rows
-    if num_groups == 1:
-        return of_group(0, zero), starts
-    empty = jnp.zeros((num_groups, group_size * rows), decay.dtype)
-    groups_needed = -(-ends[-1] // group_size)
-    table, _ = lax.fori_loop(0, groups_needed, add_group, (empty, zero))
-    return table.ravel(), starts
+    first_rows = jnp.where(source < 0, 0, starts * rows)
+    if num_batches == 1:
+        return of_batch(0, zero), first_rows
+    empty = jnp.zeros((num_batches, batch_size * rows), decay.dtype)
+    table, _ = lax.fori_loop(0, -(-ends[-1] // batch_size), add_batch, (empty, zero))
+    return table.ravel(), first_rows
+
+
+def _count_earlier(
+    targets: TargetEvents, sources: SourceEvents, source: Source
+) -> Int[Array, "blocks slots"]:
+    """Count the source's events before each of the targets' events, in earlier sequences too."""
+    before = targets.of_blocks(sources.before).astype(jnp.uint32)
+    num_words = sources.ranks.shape[2]
+    word = targets.spread(jnp.maximum(source, 0) * num_words) + (before // _WORD_BITS).astype(jnp.int32)
+    earlier_words, bits = (take(part.ravel(), word) for part in sources.ranks)
+    earlier_bits = bits & ((np.uint32(1) << (before % _WORD_BITS)) - 1)
+    count = (earlier_words + lax.population_count(earlier_bits)).astype(jnp.int32)
+    return count * targets.spread(source >= 0)
 
 
 def exponential_sums(
-    targets: TargetEvents, sources: SourceEvents, source: Source, decay: Float[Array, " #target"]
-) -> tuple[AtEvents, Float[Array, " #target"]]:
+    targets: TargetEvents, sources: SourceEvents, source: Source, decay: ByTarget
+) -> tuple[AtEvents, ByTarget]:
     """Add up weight·decay·exp(−decay·lag) over a source's strictly earlier events.
 
     Returns:
-        That sum at each target's events, and its integral over the windows.
+        That sum at each target's events, and its integral over the windows. Both are 0 for a
+        target whose source is negative.
     """
-    table, starts = _table(sources, source, decay)
-    row = targets.of_source(sources.row, source)
-    lag = targets.of_source(sources.lag, source)
+    is_wanted = source >= 0
+    valid_source = jnp.maximum(source, 0)
+    target = jnp.minimum(targets.members, sources.counts.shape[1] - 1)
+    table, first_rows = _table(sources, source, target, decay)
+
+    count = _count_earlier(targets, sources, source)
+    last = jnp.maximum(count - 1, 0)
+    row = targets.spread(take(sources.first_chunk, valid_source) * sources.gap.shape[1]) + last
+    has_cause = count > 0
+    if sources.sequence is not None:
+        has_cause &= take(sources.sequence, row) == targets.sequence
+    lag = targets.of_blocks(sources.target_time.value) - take(sources.time.value, row)
+    if lag.dtype == jnp.float32:
+        lag += targets.of_blocks(sources.target_time.error) - take(sources.time.error, row)
+    after_last = take(table, targets.spread(first_rows) + last)
+    # XLA does not vectorise an exponential that it has fused with a gather.
+    lag, after_last = lax.optimization_barrier((jnp.where(has_cause, lag, jnp.inf), after_last))
     rate = targets.spread(decay)
-    at_events = rate * take(table, targets.spread(starts) + row) * jnp.exp(-rate * lag)
-    border_row = of_source(sources.border_row[..., None], source)
-    age = of_source(sources.border_lag[..., None], source)
-    sign = of_source(sources.border_sign[..., None], source)
-    at_borders = sign * take(table, starts + border_row) * jnp.exp(-decay * age)
-    return at_events, jnp.maximum(of_source(sources.counts, source) + at_borders.sum(axis=0), 0)
+    at_events = rate * after_last * jnp.exp(-rate * lag)
+
+    after_border = take(table, first_rows[:, None] + take(sources.border_row, valid_source))
+    decayed = jnp.exp(-decay[:, None] * take(sources.border_lag, valid_source))
+    at_borders = take(sources.border_sign, valid_source) * after_border * decayed
+    integral = take(sources.counts, valid_source, target) + at_borders.sum(axis=1)
+    return at_events, jnp.where(is_wanted, jnp.maximum(integral, 0), 0)

@@ -171,7 +171,7 @@ class Estimates:
         """The posterior medians, which no long tail moves; `params` where those are of no use."""
         offered = self._capabilities
         params = self.params
-        if not self._sampled or offered.mixture or offered.spike_and_slab or offered.invariants:
+        if not self._sampled or offered.mixture or self._problem.has_spike or offered.invariants:
             return params
         step = -(-self._outcome.draws.shape[1] // _MOST_FOR_MEDIANS)
         return params | {
@@ -224,7 +224,7 @@ class Estimates:
     def link_probabilities(self) -> Float[np.ndarray, "target source"]:
         """Each link's posterior probability, `[target, source]`: the share of the draws in which
         its branching ratio is above 0. It needs `hp.Hawkes(links="sparse")`."""
-        if not self._capabilities.spike_and_slab:
+        if not self._problem.has_spike:
             raise ValueError(
                 "This fit has no link probabilities, since its prior takes every link to be "
                 'present. Fit hp.Hawkes(links="sparse").'
@@ -238,7 +238,7 @@ class Estimates:
 
     @property
     def _has_link_probabilities(self) -> bool:
-        return self._capabilities.spike_and_slab and self._sampled
+        return self._problem.has_spike and self._sampled
 
     @property
     def _branching_draws(self) -> Float[np.ndarray, "chain draw target source"]:

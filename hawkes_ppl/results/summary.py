@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hawkes_ppl.inference.constraints import with_raw_values
-from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.mcmc.diagnostics import diagnose, r_hat_limit
 from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.optimise.maximum import likelihood_objective
 from hawkes_ppl.inference.optimise.standard_errors import standard_errors
@@ -54,7 +54,7 @@ def summarise(
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
         if chains:
-            columns |= diagnose(draws, sparse=problem.capabilities.spike_and_slab)
+            columns |= diagnose(draws, sparse=problem.has_spike)
     elif result.standard_errors is None:
         columns = {"estimate": problem.layout.flatten(params)[problem.free]}
     else:
@@ -79,7 +79,7 @@ def summarise(
 def judged_rows(problem: Problem, result: InferenceResult, table: pd.DataFrame) -> pd.DataFrame:
     """Return the diagnostics that decide whether the chains have converged."""
     judged, names, further = identified(problem, result.draws)
-    if judged.all():
+    if judged.all() or problem.capabilities.invariants:
         return table
     return pd.concat([table[judged[problem.free]], pd.DataFrame(diagnose(further), names)])
 
@@ -97,9 +97,10 @@ def convergence_warnings(
         )
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
-    if r_hat.max() >= 1.01:
+    limit = r_hat_limit(len(table))
+    if r_hat.max() >= limit:
         messages.append(
-            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below 1.01: the "
+            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below {limit:.4g}: the "
             f"chains disagree. Raise num_warmup and num_samples, or {simpler}."
         )
     elif ess.min() < _LEAST_ESS:

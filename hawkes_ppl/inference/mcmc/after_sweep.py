@@ -48,13 +48,6 @@ class CollapsedBlocks(Move[Sweep, GibbsState]):
     sampler: collapsed.Collapsed
 
     windows = collapsed.WINDOWS
-    has_cache = True
-
-    def with_cache(self, tuning: collapsed.State) -> collapsed.State:
-        return self.sampler.with_cache(tuning)
-
-    def without_cache(self, tuning: collapsed.State) -> collapsed.State:
-        return self.sampler.without_cache(tuning)
 
     def step(
         self,
@@ -65,16 +58,15 @@ class CollapsedBlocks(Move[Sweep, GibbsState]):
         turn: Turn,
     ) -> Moved[GibbsState]:
         layout = target.layout
-        raw = layout.to_raw(target.flat_parameters(chain), self.sampler.posterior.priors.free, jnp)
-        unknown = jnp.full_like(tuning.position.log_likelihood, jnp.nan)
-        position = tuning.position._replace(flat=raw, log_likelihood=unknown)
-        state = tuning._replace(position=position, stale=jnp.array(True))
-        state, draw = self.sampler.step(key, state, turn.adapting)
+        posterior = self.sampler.posterior
+        raw = layout.to_raw(target.flat_parameters(chain), posterior.priors.free, jnp)
+        state = tuning._replace(chain=posterior.chain_at(raw, tuning.chain.slots.source, None))
+        state, draw = self.sampler.step(key, self.sampler.with_cache(state), turn.adapting)
         stats = {
             f"collapsed_{name}": value for name, value in draw.stats.items() if name != "diverging"
         }
         chain = chain._replace(position=layout.unflatten(draw.flat))
-        return Moved(chain, state, stats, draw.position)
+        return Moved(chain, self.sampler.without_cache(state), stats, draw.position)
 
     def adapt(
         self,
@@ -89,20 +81,23 @@ class CollapsedBlocks(Move[Sweep, GibbsState]):
         # The sweep moves every draw, so only the statistics show that the Laplace block fails.
         if window.stats["collapsed_laplace_acceptance"].mean() < _LEAST_ACCEPTANCE:
             shared = states[0].tuning
-            shared = shared._replace(schedule=shared.schedule._replace(links=np.float64(1)))
+            shared = shared._replace(links=shared.links._replace(probability=np.float64(1)))
             states = [state._replace(tuning=shared) for state in states]
         states = self.sampler.adapt(states, window, last)
         shared = states[0].tuning
-        if last and shared.schedule.links == 1:  # beside the sweep, further blocks cost little
-            schedule = shared.schedule._replace(
-                sweeps=np.maximum(shared.schedule.sweeps, np.int32(2)),
-                laplace=np.float64(np.any(shared.laplace.factor)),
+        if last and shared.links.probability == 1:  # beside the sweep, further blocks cost little
+            assert shared.joint.laplace is not None
+            is_useful = np.float64(np.any(shared.joint.laplace.factor))
+            shared = shared._replace(
+                sweeps=np.maximum(shared.sweeps, np.int32(2)),
+                joint=shared.joint._replace(laplace_probability=is_useful),
             )
-            states = [state._replace(tuning=shared._replace(schedule=schedule)) for state in states]
-        free = np.asarray(self.sampler.posterior.priors.free)
+            states = [state._replace(tuning=shared) for state in states]
+        posterior = self.sampler.posterior.on_host()
         followed = []
         for chain, state in zip(chains, states, strict=True):
-            flat = target.layout.from_raw(np.asarray(state.position.flat), free, np)
+            raw = posterior.raw(state.chain, xp=np)
+            flat = target.layout.from_raw(raw, posterior.priors.free, np)
             followed.append(chain._replace(position=target.layout.unflatten(flat)))
         return followed, states
 

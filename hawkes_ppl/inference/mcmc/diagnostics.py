@@ -6,6 +6,7 @@ Carpenter and Bürkner (2021), and equal ArviZ's to rounding.
 
 import functools
 from collections.abc import Iterator
+from math import log
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +18,7 @@ Entries = Float[np.ndarray, " entry"]
 
 _NAMES = ("ess_bulk", "ess_tail", "mcse_mean", "r_hat")
 _LEAST_DRAWS = 4
+_FEW_QUANTITIES = 50
 _BLOCK_SIZE = 2**15  # numbers in a block of entries, so that its arrays stay in the cache
 _DIRECT_LAGS = (8, 32)  # for so few lags, dot products are faster than a Fourier transform
 
@@ -36,6 +38,15 @@ def diagnose(draws: Draws, *, sparse: bool = False) -> dict[str, Entries]:
         for entries, chains in _blocks(draws):
             table[:, entries] = _diagnose_block(chains, sparse)
     return dict(zip(_NAMES, table, strict=True))
+
+
+def r_hat_limit(num_judged: int) -> float:
+    """Return the R-hat below which chains count as agreeing, if so many quantities are judged.
+
+    It is 1.01 for up to 50. Among n quantities that mix equally well the largest R-hat − 1 grows
+    like log n, and so does the limit: to 1.018 for a thousand. A stuck chain gives 1.1 or more.
+    """
+    return 1 + 0.01 * max(log(max(num_judged, 1)) / log(_FEW_QUANTITIES), 1)
 
 
 def ess_bulk(draws: Draws) -> Entries:

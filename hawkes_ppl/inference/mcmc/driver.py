@@ -42,7 +42,6 @@ _CAPACITY = 128  # draws in a chunk, at most
 _CHUNK_SECONDS = 0.5
 _CACHED_DRAWS = 50  # among which a chunk shares the cost of computing a sampler's cache
 _WINDOWS = (0.15, 0.4, 0.75, 1.0)  # fractions of the warm-up after which a sampler adapts
-_MOST_R_HAT = 1.01
 _MOST_GROWTH = 4  # of a chunk's size, from one chunk to the next
 _MOST_STRETCH = 20  # of a chunk's time, to reach `_CACHED_DRAWS`
 
@@ -61,11 +60,12 @@ class Convergence(NamedTuple):
     r_hat: float
     ess: float
     needed_ess: float
+    r_hat_limit: float
 
     @property
     def is_reached(self) -> bool:
         """Whether the draws are enough."""
-        return self.r_hat < _MOST_R_HAT and self.ess >= self.needed_ess
+        return self.r_hat < self.r_hat_limit and self.ess >= self.needed_ess
 
     def __str__(self) -> str:
         return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f} of {self.needed_ess:.0f}"

@@ -12,8 +12,9 @@ from hawkes_ppl.errors import TooManyEventsError, check_choice, check_count
 from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.mcmc.cycle import Cycle, Tuning
 from hawkes_ppl.inference.mcmc.driver import Lengths, Sampler, State, run_chains
-from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
-from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at, initial
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import State as LinkState
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import KernelFactory
@@ -166,7 +167,7 @@ def _chains(
     tunings: list[Tuning]
     if collapsed.then == "links":
         second = CollapsedBlocks(jax.device_put(links))
-        tunings = [first_state(raw, tuning, links.posterior.num_targets) for raw in raws]
+        tunings = [LinkState(chain, tuning) for chain in chains_at(links.posterior, raws)]
     else:
         second = GradientStep.of(search.posterior, collapsed.non_centring, typical)
         mode, covariance = approximate(problem, search, progress, checkpointer)

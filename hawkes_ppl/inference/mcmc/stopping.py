@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.inference.mcmc.diagnostics import diagnose
+from hawkes_ppl.inference.mcmc.diagnostics import diagnose, r_hat_limit
 from hawkes_ppl.inference.mcmc.driver import Convergence, Lengths
 from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.problem import Problem
@@ -33,11 +33,12 @@ def convergence(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -
 
     # The entries whose chains disagree most are the likeliest to fail, so they go first.
     free = np.flatnonzero(judged)
+    draws = draws[..., free]
     disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
-    order = free[np.argsort(-disagreement[free])]
-    worst = Convergence(r_hat=1.0, ess=np.inf, needed_ess=100 * max(len(draws), 4))
+    order = np.argsort(-disagreement)
+    worst = Convergence(r_hat=1.0, ess=np.inf, needed_ess=100 * max(len(draws), 4), r_hat_limit=r_hat_limit(len(free)))
     for entries in np.split(order, [16, 128]):
-        table = diagnose(draws[..., entries], sparse=problem.capabilities.spike_and_slab)
+        table = diagnose(draws[..., entries], sparse=problem.has_spike)
         sizes = np.fmin(table["ess_bulk"], 2 * table["ess_tail"])
         worst = worst._replace(
             r_hat=float(np.fmax.reduce(table["r_hat"], initial=worst.r_hat)),

@@ -11,6 +11,7 @@ from hawkes_ppl.models.capabilities.structure import Arrays, Data
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, MeanField, Scheme
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.shrinkage import Shrinkage
 
 
 class Derivatives(NamedTuple):
@@ -92,6 +93,7 @@ class ForEngines(NamedTuple):
         gibbs: The Gibbs scheme, with initial latent variables that suit the given start, if any.
         collapsed_sweep: What "gibbs" adds to that scheme, unless a user asks for the plain one.
         links: The intensity link by link, for the collapsed sampler.
+        shrinkage: The default prior under which the links learn from each other, if they do.
         shards: Splits the data into that many shards, whose likelihoods and derivatives add up.
         linear_intensity: The coefficients of an intensity that is linear in a few of them.
         surrogate: A cheap approximation of the likelihood, under which NUTS can move.
@@ -111,6 +113,7 @@ class ForEngines(NamedTuple):
     gibbs: Callable[[Params | None], Scheme] | None = None
     collapsed_sweep: CollapsedSweep | None = None
     links: Callable[[], Links] | None = None
+    shrinkage: Callable[[], Shrinkage | None] | None = None
     shards: Callable[[int], list[Data]] | None = None
     linear_intensity: LinearIntensity | None = None
     surrogate: Surrogate | None = None

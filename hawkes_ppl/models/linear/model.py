@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.random import Generator
 
-from hawkes_ppl.errors import listing
+from hawkes_ppl.errors import check_choice, listing
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.rows import Repeated
 from hawkes_ppl.models.base import Model
@@ -30,6 +30,7 @@ from hawkes_ppl.models.linear import (
     summaries,
 )
 from hawkes_ppl.models.linear.background import background
+from hawkes_ppl.models.linear.default_shrinkage import default_shrinkage
 from hawkes_ppl.models.linear.em import em_step
 from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.models.linear.likelihood.chain_rule import (
@@ -50,6 +51,7 @@ from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
 from hawkes_ppl.models.parameters import Parameter, Params, each_draw, stack
 from hawkes_ppl.models.paths import Paths
+from hawkes_ppl.models.shrinkage import Shrinkage
 from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.sharding import field_of
@@ -67,6 +69,8 @@ def _preferring(method: str, methods: tuple[str, ...]) -> tuple[str, ...]:
 class LinearHawkes(Model):
     """A subclass holds the user's arguments as its fields, and builds the parts from them."""
 
+    shrinkage: bool = field(default=True, kw_only=True, compare=False)
+
     term_axis: ClassVar[str | tuple[str, ...] | None] = ("target", "type")
 
     _support: ClassVar[Support | None] = None  # of the part that a preset adds
@@ -81,7 +85,8 @@ class LinearHawkes(Model):
 
     def _keywords(self) -> dict[str, Any]:
         """Return those of the fields that `Parts.of` takes."""
-        return {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
+        names = [name for name in KEYWORDS if hasattr(self, name) and name != "shrinkage"]
+        return {name: getattr(self, name) for name in names}
 
     @abstractmethod
     def _build_parts(self) -> Parts:
@@ -93,6 +98,7 @@ class LinearHawkes(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("shrinkage", self.shrinkage, [True, False])
         object.__setattr__(self, "mask", self._parts.links.mask)
         if self._parts.pooling.running:  # the targets share each sequence's past
             object.__setattr__(self, "term_axis", None)
@@ -199,6 +205,11 @@ class LinearHawkes(Model):
         for part in parts.amending:
             priors = part.default_priors(priors, wide)
         return priors
+
+    def _shrinkage(self, sequences: Sequences) -> Shrinkage | None:
+        space = self._parameter_space(sequences)
+        defaults = self.default_priors(sequences)
+        return default_shrinkage(self._parts, sequences, space, defaults, self.priors or {})
 
     def starts(self, sequences: Sequences, rng: Generator) -> list[Params]:
         """Return a start for each time scale, at which half of the events are immigrants."""
@@ -369,6 +380,7 @@ class LinearHawkes(Model):
                 gibbs=None if own_scheme else partial(self._gibbs_scheme, sequences),
                 collapsed_sweep=None if own_scheme else self._collapsed_sweep(sequences),
                 links=partial(self._by_link, sequences),
+                shrinkage=partial(self._shrinkage, sequences) if self.shrinkage else None,
                 shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
                 linear_intensity=regression if linear else None,
                 options=self._options(sequences),
@@ -461,7 +473,7 @@ class LinearHawkes(Model):
             covariates = None
 
         def links(table: EventTable) -> Links:
-            sums = parts.marks.link_sums(parts.kernel, table, not parts.kernel_axes)
+            sums = parts.marks.link_sums(parts.kernel, table)
             kernel_sums, kernel_params, as_matrix, targets, arrays, num_sources = sums
             return Links(
                 kernel_sums=kernel_sums,

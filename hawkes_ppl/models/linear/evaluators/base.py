@@ -17,9 +17,7 @@ from hawkes_ppl.numerics.event_index import (
     EventTable,
     Targets,
 )
-from hawkes_ppl.numerics.source_sums import (
-    TargetEvents,
-)
+from hawkes_ppl.numerics.target_blocks import TargetEvents
 
 
 class Features(NamedTuple):
@@ -79,7 +77,7 @@ class Evaluator(ABC):
         """
 
     @abstractmethod
-    def link_sums(self, table: EventTable, shared: bool) -> LinkSums:
+    def link_sums(self, table: EventTable) -> LinkSums:
         """Return the function that evaluates one link of each target, with its arrays."""
 
     @abstractmethod

@@ -37,11 +37,8 @@ from hawkes_ppl.numerics.lag_quadrature import (
     event_rules,
     lag_rule,
 )
-from hawkes_ppl.numerics.source_sums import (
-    Source,
-    TargetEvents,
-    target_events,
-)
+from hawkes_ppl.numerics.source_sums import Source
+from hawkes_ppl.numerics.target_blocks import TargetEvents, target_events
 
 _NEGLIGIBLE = 1e-4  # of the kernel's mass
 _MOST_MASS_ERROR = 0.01  # beyond which a fit warns
@@ -178,7 +175,7 @@ class LagQuadrature(Evaluator):
         all_older = of_older(index.targets) if index.runs is None else None
         return Features(at_events, exposure(density, distribution, params, windows), all_older)
 
-    def link_sums(self, table: EventTable, shared: bool) -> LinkSums:
+    def link_sums(self, table: EventTable) -> LinkSums:
         targets, event = target_events(SortedEvents(table))
         rule, windows = event_rules(table, event)
         in_blocks = LagRule._make(np.ascontiguousarray(weights.swapaxes(1, 2)) for weights in rule)
@@ -236,8 +233,10 @@ class QuadratureSums:
         rule, windows = data
         params = dict(zip(self.kernel.names, kernel, strict=True))
         density = capped(self.kernel._density, windows.step)
-        near = targets.of_source(rule.near, source)
-        far = targets.of_source(rule.far, source)
+        is_wanted = source >= 0
+        source = jnp.maximum(source, 0)
+        near = take(rule.near, *targets.index_of(source))
+        far = take(rule.far, *targets.index_of(source))
         by_slot = {name: targets.spread(value)[..., None] for name, value in params.items()}
         at_nodes = at_lags(density, by_slot, windows.nodes[:, None])
         sums = at_lags(density, by_slot, near).sum(axis=1) + jnp.sum(at_nodes * far, axis=1)
@@ -245,4 +244,5 @@ class QuadratureSums:
             **{name: take(getattr(windows, name), source) for name in _BY_SOURCE}
         )
         (integral,) = exposure([density], [self.kernel._distribution], params, ends)
-        return jnp.maximum(sums, 0), integral.reshape(-1)
+        at_events = jnp.where(targets.spread(is_wanted), jnp.maximum(sums, 0), 0)
+        return at_events, jnp.where(is_wanted, integral.reshape(-1), 0)

@@ -34,10 +34,10 @@ from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.source_sums import (
     Source,
     SourceEvents,
-    TargetEvents,
     exponential_sums,
     index_by_source,
 )
+from hawkes_ppl.numerics.target_blocks import TargetEvents
 
 Pairs = Float[Array, "#target #source"]
 
@@ -51,8 +51,8 @@ class Recursion(Evaluator):
     def index(self, table: EventTable) -> EventIndex:
         return build_index(table)
 
-    def link_sums(self, table: EventTable, shared: bool) -> LinkSums:
-        return LinkSums(MixtureSums(self.kernel), *index_by_source(table, shared))
+    def link_sums(self, table: EventTable) -> LinkSums:
+        return LinkSums(MixtureSums(self.kernel), *index_by_source(table))
 
     def excitation_at(
         self, process: LinearProcess, table: EventTable, at: Float[np.ndarray, " at"]
@@ -139,6 +139,6 @@ class MixtureSums:
             ), None
 
         no_sums = jnp.zeros(targets.real.shape, kernel.dtype)
-        no_integral = jnp.zeros(data.empty_table.shape[2:3], kernel.dtype)
+        no_integral = jnp.zeros(len(source), kernel.dtype)
         totals, _ = lax.scan(add, (no_sums, no_integral), (decays, weights))
         return totals

@@ -144,9 +144,9 @@ class Marks(Part):
         """Return how latent marks move with the parameters in a gradient step, if there are any."""
         return None
 
-    def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
+    def link_sums(self, kernel: Kernel, table: EventTable) -> tuple[Any, ...]:
         """Return the fields of `Links` from `kernel_sums` to `num_sources`."""
-        sums = evaluator_of(kernel).link_sums(table, shared)
+        sums = evaluator_of(kernel).link_sums(table)
         return (
             sums.function,
             kernel._scalars,

@@ -23,6 +23,7 @@ from hawkes_ppl.models.linear.part import LinearData
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import Sources
+from hawkes_ppl.numerics.fast_math import uniform_stream
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.segments import add_at, segment_sum
 
@@ -33,6 +34,7 @@ class Data(NamedTuple):
     sources: Sources
     sequences: SequenceIndex
     covariates: Any
+    durations: Float[Any, " cell"]
     free: Params  # of the factors
     counts: Float[Any, "sequence source"]  # of the events in the likelihood
     weighted: Any  # for each source event's weight, 1 + its place in [sequence, source]; or None
@@ -48,8 +50,7 @@ def factors(params: Params, targets: Any, sources: Any, data: LinearData) -> tup
     if spans.cell is None:
         durations = lengths.sum(axis=0, keepdims=True)
     else:
-        size = len(pooled.covariates) if "coefficients" in params else params["baseline"].shape[1]
-        durations = segment_sum(lengths, spans.cell, size)
+        durations = segment_sum(lengths, spans.cell, len(pooled.durations))
     if pooled.weighted is not None:
         by_target = jnp.moveaxis(params["branching_factor"], 1, 0)
         weights = jnp.pad(by_target.reshape(len(by_target), -1), [(0, 0), (1, 0)])
@@ -66,17 +67,22 @@ def _attribute(
     """Count each sequence's immigrants and children. Their expected numbers lack the factors."""
     pooled = data.pooling
     targets = latent["targets"]
-    running = jnp.cumsum(jnp.vstack([latent["baseline"][None], latent["excitation"]]), axis=0)
-    point = jax.random.uniform(key, targets.real.shape, running.dtype) * running[-1]
-    cause = jnp.sum(running[:-1] <= point, axis=0)
-    counts = jnp.zeros((*params["baseline_factor"].shape, len(running)), running.dtype)
-    counts = add_at(counts, (targets.sequence, targets.target[:, None], cause), targets.real)
+    target = targets.target[:, None]
+    intensity = latent["intensity"]
+    excess = uniform_stream(key, 0, intensity.shape) * intensity - latent["baseline"]
     process = LinearProcess.of(kernel, params, pooled.covariates)
     immigrants, children = expected_counts(process, pooled.sources, pooled.sequences)
-    return {
-        "baseline_counts": (counts[..., 0], immigrants),
-        "branching_counts": (counts[..., 1:], children),
-    }
+    is_immigrant = targets.real & (excess < 0)
+    counts = add_at(jnp.zeros_like(immigrants), (targets.sequence, target), is_immigrant)
+    if "branching_factor" not in params:
+        return {"baseline_counts": (counts, immigrants)}
+    running = jnp.cumsum(latent["excitation"], axis=0)
+    last_slot = jnp.sum(running < running[-1], axis=0)
+    slot = jnp.minimum(jnp.sum(running <= excess, axis=0), last_slot)
+    source = jnp.maximum(take(latent["sources"], target, slot), 0)
+    is_child = targets.real & ~is_immigrant
+    by_link = add_at(jnp.zeros_like(children), (targets.sequence, target, source), is_child)
+    return {"baseline_counts": (counts, immigrants), "branching_counts": (by_link, children)}
 
 
 def log_prior_ratio(name: str, params: Params, data: LinearData) -> Float[Array, "sequence ..."]:

@@ -263,6 +263,7 @@ class PartialPooling(Pooling):
             sources,
             index,
             unpooled.covariates,
+            unpooled.durations,
             {name: space.free(name) for name in self.names},
             self._counts(sequences),
             unpooled.data.weight[0].astype(np.int32) if weighted else None,

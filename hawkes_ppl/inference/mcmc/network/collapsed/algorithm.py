@@ -1,6 +1,5 @@
 """The collapsed sampler as a BlackJAX algorithm."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,10 +11,12 @@ from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
 from hawkes_ppl.inference.mcmc.driver import run_chains
-from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
-from hawkes_ppl.inference.mcmc.network.collapsed.posterior import Position
-from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Tuning
-from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State, first_state
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at, initial
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import Flat
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
+from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState
 from hawkes_ppl.inference.methods import check_method
 from hawkes_ppl.inference.problem import Problem
@@ -30,16 +31,25 @@ if TYPE_CHECKING:
 _WARMUP_CHAINS = 4
 
 
-def _tuned(problem: Problem, num_warmup: int, seed: Seed) -> Tuning:
+def _tuned(problem: Problem, num_warmup: int, seed: Seed) -> State:
     problem = fix(problem, free_dirichlets(problem))
     sampler = Collapsed.of(problem)
     starts, tuning = initial(problem, sampler.posterior, _WARMUP_CHAINS, as_generator(seed), False)
+    states = [State(chain, tuning) for chain in chains_at(sampler.posterior, starts)]
     if not num_warmup:
-        return tuning
-    states = [first_state(flat, tuning, sampler.posterior.num_targets) for flat in starts]
+        return states[0]
     result = run_chains(jax.device_put(sampler), states, seed, num_warmup, 1, progress=False)
     assert result.states is not None
-    return restored_by_name(states, result.states.tuning)[0].tuning
+    return restored_by_name(states, result.states.tuning)[0]
+
+
+def _chain_at(sampler: Collapsed, flat: Flat, hyperparameters: Hyperparameters | None) -> Chain:
+    """Return the chain at some parameters. It has a slot for every source, so none can lack one."""
+    posterior = sampler.posterior
+    raw = posterior.priors.layout.to_raw(flat, posterior.priors.free, jnp)
+    source = posterior.sources_of(raw, posterior.form.num_sources)
+    chain = posterior.chain_at(raw, source, hyperparameters)
+    return sampler.target.given(chain).with_sums(chain)
 
 
 @jax.jit
@@ -47,17 +57,20 @@ def _step(
     sampler: Collapsed, tuning: Tuning, key: PRNGKeyArray, state: GibbsState
 ) -> tuple[GibbsState, GibbsInfo]:
     # A caller's loop closes over the data; the barrier keeps XLA from folding them.
-    posterior, tuning = jax.lax.optimization_barrier((sampler.posterior, tuning))
-    layout = sampler.others.layout
+    sampler, tuning = jax.lax.optimization_barrier((sampler, tuning))
+    layout = sampler.posterior.priors.layout
     known = state.latent["computed"]
     flat = layout.flatten(state.position, jnp)
-    stale = jnp.any(flat != sampler.from_raw(known.flat))  # another kernel may have moved it
-    flat = jnp.where(stale, layout.to_raw(flat, posterior.priors.free, jnp), known.flat)
-    position = Position(flat, jnp.where(stale, jnp.nan, known.log_likelihood), known.sums)
-    sampler = dataclasses.replace(sampler, posterior=posterior)
-    after, info = sampler.sweep(key, 0, State(position, tuning, known.sums, stale))
-    params = layout.unflatten(sampler.from_raw(after.position.flat))
-    return GibbsState(params, {"computed": after.position}), info
+    is_stale = jnp.any(flat != state.latent["flat"])  # another kernel may have moved it
+    chain = jax.lax.cond(is_stale, lambda: _chain_at(sampler, flat, known.hyperparameters), lambda: known)
+    sweep_key, absent_key = jax.random.split(key)
+    chain, stats = sampler.sweep(sweep_key, chain, tuning)
+    info: GibbsInfo = {}
+    for name, value in stats.items():
+        block, statistic = name.split("/")
+        info.setdefault(block, {})[statistic] = value
+    flat = sampler.target.draw(absent_key, chain)
+    return GibbsState(layout.unflatten(flat), {"computed": chain, "flat": flat}), info
 
 
 def collapsed(
@@ -88,20 +101,21 @@ def collapsed(
     num_warmup = check_count("num_warmup", num_warmup, least=0)
     problem = Problem.of(model, sequences)
     check_method(problem, "collapsed")
+    problem = problem.with_default_shrinkage()
     drawn_exactly = problem.capabilities.engines.dirichlet_counts()
     problem = with_raw_values(problem, uses_priors=True, but=drawn_exactly)
-    tuning = eagerly(lambda: _tuned(problem, num_warmup, seed))
-    sampler, tuning = jax.device_put((Collapsed.of(problem), tuning))
+    tuned = eagerly(lambda: _tuned(problem, num_warmup, seed))
+    sampler, tuning, hyperparameters = jax.device_put(
+        (Collapsed.of(problem), tuned.tuning, tuned.chain.hyperparameters)
+    )
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
         params = problem.model._parameter_space(sequences).resolve(position)
         flat = jnp.asarray(problem.layout.flatten(params, jnp), float)
-        computed = Position(
-            flat=jnp.full(len(flat), jnp.nan, flat.dtype),
-            log_likelihood=jnp.full(sampler.posterior.num_targets, jnp.nan, flat.dtype),
-            sums=sampler.posterior.empty_sums(flat.dtype),
-        )
-        return GibbsState(problem.layout.unflatten(flat), {"computed": computed})
+        shapes = jax.eval_shape(_chain_at, sampler, flat, hyperparameters)
+        unknown = jax.tree.map(jnp.zeros_like, shapes)._replace(hyperparameters=hyperparameters)
+        latent = {"computed": unknown, "flat": jnp.full_like(flat, jnp.nan)}
+        return GibbsState(problem.layout.unflatten(flat), latent)
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         return _step(sampler, tuning, rng_key, state)

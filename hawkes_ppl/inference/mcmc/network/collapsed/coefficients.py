@@ -5,7 +5,7 @@ mass matrix is the prior's precision plus the information of a Poisson regressio
 remains the more of the events the links explain.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.inference.mcmc.network.collapsed.posterior import ByTarget, Flat, LinkPosterior
-from hawkes_ppl.numerics.indices import take
-from hawkes_ppl.numerics.source_sums import AtEvents
+from hawkes_ppl.inference.mcmc.network.collapsed.link_prior import LinkPrior
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
+from hawkes_ppl.numerics.target_blocks import AtEvents, ByTarget
 
 Rows = Float[Array, "target 1+covariate"]
 
@@ -24,44 +24,40 @@ _STEP = 0.45  # at most; so a trajectory is about a quarter turn
 
 
 def move(
-    posterior: LinkPosterior,
-    uniform: Float[Array, "target 3+covariate"],
-    flat: Flat,
-    intensity: AtEvents,
-    integrals: Float[Array, "source target"],
-) -> tuple[Flat, AtEvents, Bool[Array, " target"]]:
-    """Return the parameters and the intensity after one trajectory, and which targets accepted.
+    prior: LinkPrior, intensity: AtEvents, uniform: Float[Array, "target 3+covariate"]
+) -> tuple[Chain, AtEvents, Bool[Array, " target"]]:
+    """Return the prior's chain and the intensity after one trajectory, and which targets accepted.
 
     The momentum p is standard normal. With the energy H = p·p/2 − log posterior, in the logarithm
     of the baseline, the acceptance ratio is exp(H_start − H_end).
 
     Args:
         uniform: For each target: the step size's jitter, the acceptance, and then the momentum.
-        integrals: Of the links' kernel sums.
     """
-    places = posterior.places
-    priors = posterior.priors
+    posterior = prior.posterior
+    chain = prior.chain
     targets = posterior.targets
-    at = jnp.hstack([places.baseline, places.coefficients])
-    metric = cast(Any, posterior.metric)
-    baseline = posterior.baseline(flat)[0]
-    old = take(flat, at)
+    metric = posterior.metric
+    assert metric is not None
+    baseline, _ = posterior.baseline(chain)
     excitation = intensity - baseline
-    first = np.arange(at.shape[1]) == 0
 
-    def shifted(shift: Rows) -> Flat:
-        return flat.at[at].set(jnp.where(first, old * jnp.exp(first * shift), old + shift))
+    def shifted(shift: Rows) -> Chain:
+        return chain._replace(
+            baseline=chain.baseline * jnp.exp(shift[:, :1]),
+            coefficients=chain.coefficients + shift[:, 1:],
+        )
 
     def log_density(shift: Rows) -> tuple[Array, ByTarget]:
         moved = shifted(shift)
         rates, expected = posterior.baseline(moved)
-        rest = take(priors.log_prob(moved), at).sum(axis=1) - expected + shift[:, 0]
+        rest = prior.of_baselines(moved) - expected + shift[:, 0]
         # The fast sum of logarithms has no derivative, so a linear term carries the gradient.
         whole = lax.stop_gradient(excitation + rates)
         return rest.sum() + jnp.sum(rates / whole), rest + targets.total_log(whole)
 
     # This share depends on the links alone, so it is the same for the reverse trajectory.
-    children = jnp.sum(posterior.branching(flat) * integrals, axis=0)
+    children = posterior.children(chain).sum(axis=1)
     share = jnp.maximum(1 - children / (targets.counts + 1), 0.05) ** 1.3
     factor = metric.vectors / jnp.sqrt(1 + share[:, None] * metric.values)[:, None]
     size = _STEP * (0.3 + 0.7 * jnp.sqrt(uniform[:, :1]))
@@ -81,5 +77,6 @@ def move(
     start = 0 * momentum, momentum, zeros, zeros
     shift, _, energy, before = lax.fori_loop(0, _LEAPFROGS + 1, leapfrog, start)
     accepted = jnp.log(uniform[:, 1]) < before - energy
-    flat = shifted(jnp.where(accepted[:, None], shift, 0))
-    return flat, excitation + posterior.baseline(flat)[0], accepted
+    moved = shifted(jnp.where(accepted[:, None], shift, 0))
+    baseline, _ = posterior.baseline(moved)
+    return moved, excitation + baseline, accepted

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
-from hawkes_ppl.inference.mcmc.network.collapsed.initial import initial
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at, initial
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
-from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
@@ -47,7 +47,7 @@ def fit_collapsed(
     starts, tuning = initial(problem, posterior, num_chains, rng, progress, search=not resumed)
     if checkpointer and checkpointer.positions is not None:
         starts = np.array([problem.to_raw(flat) for flat in checkpointer.positions])
-    states = [first_state(flat, tuning, posterior.num_targets) for flat in starts]
+    states = [State(chain, tuning) for chain in chains_at(posterior, starts)]
     lengths = num_samples or _lengths(problem, posterior, num_chains)
     sampler = jax.device_put(sampler)
     return run_chains(

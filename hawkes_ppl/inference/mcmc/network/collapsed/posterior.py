@@ -1,297 +1,362 @@
-"""The posterior of a linear model, evaluated from the kernel sums of its links."""
+"""The likelihood of a linear model, evaluated from the kernel sums of the links that are present."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from hawkes_ppl.inference.mcmc.network.collapsed.layout import (
+    Metric,
+    ParameterIndices,
+    StaticConfig,
+    owners_of,
+)
+from hawkes_ppl.inference.mcmc.network.collapsed.prior_shapes import kernel_moments
 from hawkes_ppl.inference.mcmc.network.collapsed.priors import Priors
+from hawkes_ppl.inference.mcmc.network.collapsed.state import (
+    EMPTY,
+    Chain,
+    Slots,
+    Sums,
+    with_entries,
+)
+from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters, NetworkPrior
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.models.links import DENSITY, KernelSums, Links
-from hawkes_ppl.models.parameters import normal_form
-from hawkes_ppl.models.raw_values import Odds, from_odds
+from hawkes_ppl.models.links import Links
+from hawkes_ppl.models.raw_values import from_odds
 from hawkes_ppl.numerics.indices import row_of, take
-from hawkes_ppl.numerics.segments import segment_sum
-from hawkes_ppl.numerics.source_sums import AtEvents, Source, TargetEvents, of_source
+from hawkes_ppl.numerics.source_sums import Source
+from hawkes_ppl.numerics.target_blocks import AtEvents, ByTarget, TargetEvents
 
 Flat = Float[Array, " flat"]
-ByTarget = Float[Array, " target"]
-
-_MOST_UNROLLED = 4  # sources whose sums are added up without a loop
-_LEAST_SKIPPING = 16  # sources, from which it pays to skip absent links
-
-
-class ParameterIndices(NamedTuple):
-    """Where the intensity's parameters stand in the flat vector."""
-
-    baseline: Int[Any, "target cell"]
-    coefficients: Int[Any, "target covariate"]  # or None
-    branching: Int[Any, "target source"]  # or None
-    kernel: Int[Any, "parameter #target #source"]
-    density: Int[Any, ""] | None  # of links, under the spike-and-slab prior
-    owner: Int[Any, " flat"]  # each entry's target; 0 for one that all targets share
-    is_rate: Bool[Any, " flat"]  # True for the baseline and the branching
-
-    @classmethod
-    def of(cls, problem: Problem, links: Links) -> "ParameterIndices":
-        """Look up the parameters that a model's `Links` name."""
-        places = problem.layout.unflatten(np.arange(len(problem.free), dtype=np.int32))
-        size = len(places["baseline"])
-        owners = {}
-        for name, parameter in problem.parameters.items():
-            axes = [k for k, dim in enumerate(parameter.dims) if dim in ("target", "type")]
-            owners[name] = np.indices(parameter.shape)[axes[0]] if axes else 0
-        return cls(
-            places["baseline"].reshape(size, -1),
-            places.get("coefficients"),
-            links.as_matrix(places["branching"]) if "branching" in places else None,
-            np.stack([links.as_matrix(x) for x in links.kernel_params(places).values()]),
-            places[DENSITY] if problem.capabilities.spike_and_slab else None,
-            problem.layout.flatten(owners).astype(np.int32),
-            problem.layout.flatten({n: n in ("baseline", "branching") for n in places}),
-        )
-
-
-class StaticConfig(NamedTuple):
-    """What a compilation depends on, beside the arrays' shapes."""
-
-    kernel_sums: KernelSums
-    num_sources: int
-    free_baseline: bool
-    free_branching: bool
-    own_kernels: bool  # some link has a free kernel of its own
-    shared_kernels: bool  # some free kernel serves several links
-    coupled: bool  # some free kernel serves several targets
-    fixed_rates: bool  # some part of the intensity has no free factor
-    skips_absent: bool  # an absent link's sums are not kept, and only some are proposed for birth
-    odds: tuple[tuple[int, int], ...]  # the ranges of a kernel's parameters that are `Odds`
-
-
-class Metric(NamedTuple):
-    """A precision of each target's log-baseline and coefficients, in its generalised eigenvectors.
-
-    Along each vector the prior's precision is 1, and the events' information is the value. A fixed
-    entry is 0 in all vectors.
-    """
-
-    vectors: Float[Any, "target size size"]
-    values: Float[Any, "target size"]
-
-    @classmethod
-    def of(cls, problem: Problem, links: Links, places: ParameterIndices) -> "Metric":
-        """Take the information from a Poisson regression of each cell's count."""
-        targets, covariates = cast(Any, (links.targets, links.covariates))
-        counts = np.zeros((len(places.baseline), len(covariates)))
-        np.add.at(counts, (targets.target[:, None], targets.cell), targets.real)
-        columns = np.column_stack([np.ones(len(covariates)), covariates])
-        normal = normal_form(problem.priors["coefficients"])
-        _, scale = normal or (0, problem.parameters["coefficients"].scale)
-        scales = np.broadcast_to(np.asarray(scale, float), places.coefficients.shape)
-        scales = np.column_stack([np.ones(len(scales)), scales])
-        scales *= problem.free[np.hstack([places.baseline, places.coefficients])]
-        information = np.stack([(columns.T * by_cell) @ columns for by_cell in counts])
-        values, vectors = np.linalg.eigh(scales[:, :, None] * information * scales[:, None])
-        return cls(scales[:, :, None] * vectors, np.maximum(values, 0))
-
-
-class Sums(NamedTuple):
-    """Each link's kernel sums at its target's events, and their integral.
-
-    The last source is reserved for the baseline, which `link_blocks` treats as one more link.
-    """
-
-    at_events: Float[Array, "sources+1 blocks slots"]
-    integral: Float[Array, "sources+1 target"]
-
-
-class Position(NamedTuple):
-    """A chain's parameters, with what has been computed from them."""
-
-    flat: Float[Any, " flat"]
-    log_likelihood: Float[Any, " target"]  # NaN until it has been computed
-    sums: Any = None  # `Sums`, which are too large to be kept between chunks of draws
+Sources = Int[Array, "target *links"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LinkPosterior:
-    """The data and the priors. The fields that `Links` has too mean what they do there."""
+    """The data and the priors, of all targets or of one group of them.
+
+    The fields that `Links` has too mean what they do there. In a group, the tables [target, source]
+    are still those of all targets.
+
+    Attributes:
+        kernel_moments: The mean and the std of each kernel's coordinates, under a link's own prior.
+        owner: Each entry's target; 0 for one that all targets share.
+        baseline_factors: Where sequences differ; 0 for padding.
+        metric: Where a log-linear baseline has free coefficients.
+    """
 
     form: StaticConfig = field(metadata={"static": True})
     targets: TargetEvents
-    data: Any
-    durations: Float[Any, "*target cell"]
-    covariates: Float[Any, "cell covariate"] | None
+    data: PyTree
+    durations: Float[ArrayLike, "target cell"]
+    covariates: Float[ArrayLike, "cell covariate"] | None
     places: ParameterIndices
     priors: Priors
-    baseline_factors: AtEvents | None = None  # where sequences differ; 0 for padding
-    metric: Metric | None = None  # where a log-linear baseline has free coefficients
+    network: NetworkPrior | None
+    kernel_moments: Float[ArrayLike, "2 #target #source parameter"]
+    owner: Int[ArrayLike, " flat"]
+    metric: Metric | None
+    baseline_factors: AtEvents | None = None
 
     @classmethod
     def of(cls, problem: Problem, links: Links) -> "LinkPosterior":
         """Bind a model's links to a problem's priors and fixed values, in NumPy."""
         places = ParameterIndices.of(problem, links)
-
-        def has_free(at: np.ndarray | None) -> bool:
-            return at is not None and bool(problem.free[at].any())
-
-        kernel = has_free(places.kernel)
-        rows, columns = places.kernel.shape[1:]
-        coupled = kernel and rows < len(places.baseline)
-        shared = coupled or (kernel and columns < links.num_sources)
-        metric = Metric.of(problem, links, places) if has_free(places.coefficients) else None
-        fixed = places.branching is None or bool(np.any(problem.fixed[places.is_rate] > 0))
-        skips = places.density is not None and kernel and not shared and rows >= _LEAST_SKIPPING
-        by_name = problem.layout.unflatten(np.arange(len(problem.free)))
-        first = places.kernel[:, 0, 0]
-        in_kernel = {name: np.flatnonzero(np.isin(first, at)) for name, at in by_name.items()}
-        names = ["baseline", "coefficients", "branching"]
-        names += [name for name, at in in_kernel.items() if len(at)]
-        ranges = (in_kernel[odds.name].tolist() for odds in problem.layout.those(Odds))
-        form = StaticConfig(
-            kernel_sums=links.kernel_sums,
-            num_sources=links.num_sources,
-            free_baseline=has_free(places.baseline),
-            free_branching=has_free(places.branching),
-            own_kernels=kernel and not shared,
-            shared_kernels=shared,
-            coupled=coupled,
-            fixed_rates=fixed,
-            skips_absent=skips,
-            odds=tuple((entries[0], entries[-1] + 1) for entries in ranges),
-        )
+        form = StaticConfig.of(problem, links, places)
+        priors = Priors.of(problem, [x for x in form.intensity_names if x in problem.parameters])
+        network = None
+        if problem.shrinkage:
+            is_free = priors.is_free[places.branching]
+            num_free = [np.sum(is_free & ~places.is_self), np.sum(is_free & places.is_self)]
+            network = NetworkPrior.of(problem.shrinkage, form.kernel_names, np.array(num_free))
         return cls(
-            form,
-            links.targets,
-            links.data,
-            links.durations,
-            links.covariates,
-            places,
-            Priors.of(problem, [name for name in names if name in problem.parameters]),
-            metric=metric,
+            form=form,
+            targets=links.targets,
+            data=links.data,
+            durations=np.tile(links.durations, (len(places.baseline), 1)),
+            covariates=links.covariates,
+            places=places,
+            priors=priors,
+            network=network,
+            kernel_moments=kernel_moments(problem, priors, form.kernel_names)[:, places.kernel],
+            owner=owners_of(problem),
+            metric=Metric.of(problem, links, places),
         )
+
+    def on_host(self) -> "LinkPosterior":
+        """Return the posterior in NumPy, without the arrays of the events."""
+        targets = self.targets._replace(real=np.zeros(0), cell=None, sequence=np.zeros(0))
+        return jax.device_get(replace(self, data=None, targets=targets))
+
+    # Groups of targets.
 
     @property
     def num_targets(self) -> int:
-        """Return the number of types."""
+        """The number of targets, with any padding of a group."""
         return len(self.places.baseline)
 
     @property
-    def factors(self) -> AtEvents:
-        """Return what multiplies the baseline at each event, which is 0 for padding."""
-        return self.targets.real if self.baseline_factors is None else self.baseline_factors
+    def num_groups(self) -> int:
+        """The number of groups."""
+        return len(self.targets.groups)
 
-    def log_likelihood(self, flat: Flat, sums: Sums) -> ByTarget:
-        """Return each target's log-likelihood."""
-        return self.targets.total_log(self.intensity(flat, sums)) - self.compensator(flat, sums)
+    @property
+    def target_numbers(self) -> Int[Array, " target"]:
+        """The rows that the targets have in the tables. Padding repeats the last."""
+        return jnp.minimum(self.targets.members, len(self.places.branching) - 1)
 
-    def empty_sums(self, dtype: Any) -> Sums:
-        """Return zeros of the right shapes."""
-        size = self.form.num_sources + 1
-        shapes = (size, *self.targets.real.shape), (size, self.num_targets)
-        return Sums(*(jnp.zeros(shape, dtype) for shape in shapes))
+    @property
+    def is_real(self) -> Bool[Array, " target"]:
+        """False for the padding of a group."""
+        return self.targets.members < len(self.places.branching)
 
-    def branching(self, flat: Flat) -> Float[Array, "source target"]:
-        """Return the factor of each link's kernel sums."""
-        if self.places.branching is None:
-            return jnp.ones((self.form.num_sources, self.num_targets), flat.dtype)
-        return take(flat, self.places.branching.T)
+    def group(self, number: Int[Array, ""], chain: Chain) -> tuple["LinkPosterior", Chain]:
+        """Return the posterior of one group, and its part of a chain."""
+        if self.num_groups == 1:
+            return self, chain
+        targets = self.targets.group(number)
 
-    def present(self, flat: Flat) -> Bool[Array, "source target"]:
-        """Return which links are present or fixed. Only a spike-and-slab prior omits any."""
-        if self.places.density is None:
-            return jnp.ones((self.form.num_sources, self.num_targets), bool)
-        return (self.branching(flat) > 0) | ~take(self.priors.free, self.places.branching.T)
+        def of_members(values: Array, padding: float = 1) -> Array:
+            return values.at[targets.members].get(mode="fill", fill_value=padding)
 
-    def log_prior(self, flat: Flat) -> Flat:
-        """Return each entry's log prior density, and 0 for an absent link."""
-        densities = self.priors.log_prob(flat)
-        if self.places.density is None:
-            return densities
-        at = self.places.branching.T
-        return densities.at[at].set(jnp.where(self.present(flat), take(densities, at), 0))
+        def indices(at: Array | None) -> Array | None:
+            return None if at is None else of_members(at, self.priors.nowhere)
 
-    def each_link(
-        self, update: Callable[[Source, Any], Any], state: Any, needed: Bool[Array, "source target"]
-    ) -> Any:
-        """Fold `update` over each target's `needed` links, and perhaps over others.
+        group = replace(
+            self,
+            targets=targets,
+            durations=of_members(self.durations),
+            places=self.places._replace(
+                baseline=indices(self.places.baseline),
+                coefficients=indices(self.places.coefficients),
+            ),
+            metric=jax.tree.map(of_members, self.metric),
+            baseline_factors=jax.tree.map(targets.of_blocks, self.baseline_factors),
+        )
+        part = _map_by_target(of_members, chain)
+        slots = part.slots._replace(
+            source=of_members(chain.slots.source, EMPTY),
+            branching=of_members(chain.slots.branching, 0),
+        )
+        return group, part._replace(slots=slots)
 
-        Their order depends on the data alone. It is that of the sources' sizes where links are
-        skipped, since a step costs what its longest source does.
-        """
-        if not self.form.skips_absent:
-            return lax.fori_loop(0, self.form.num_sources, update, state)
-        sizes = 1 + self.targets.counts[:, None]
-        order = jnp.argsort(jnp.where(needed, -sizes, sizes), axis=0).astype(jnp.int32)
-        steps = needed.sum(axis=0).max()
-        return lax.fori_loop(0, steps, lambda k, state: update(row_of(order, k), state), state)
+    def with_group(self, chain: Chain, group: "LinkPosterior", part: Chain) -> Chain:
+        """Put a group's part back into a chain."""
+        if self.num_groups == 1:
+            return part
+
+        def put(of_group: Array, of_all: Array) -> Array:
+            return of_all.at[group.targets.members].set(of_group, mode="drop")
+
+        return _map_by_target(put, part, chain)
+
+    # Where the links' parameters stand.
+
+    def of_links(self, table: Array, source: Sources) -> Array:
+        """Select the entries of some links from a table [#target, #source, ...]."""
+        target = self.target_numbers.reshape(-1, *[1] * (source.ndim - 1))
+        rows, columns, *_ = table.shape
+        return take(table, jnp.minimum(target, rows - 1), jnp.clip(source, 0, columns - 1))
+
+    def branching_index(self, source: Sources) -> Sources:
+        """Return where the branching ratios of some links stand in the flat vector."""
+        index = self.of_links(self.places.branching, source)
+        return jnp.where(source == EMPTY, self.priors.nowhere, index)
+
+    def kernel_index(self, source: Sources) -> Int[Array, "target *links parameter"]:
+        """Return where the kernels of some links stand in the flat vector."""
+        index = self.of_links(self.places.kernel, source)
+        return jnp.where(source[..., None] == EMPTY, self.priors.nowhere, index)
+
+    def usual_kernels(self, xp: ModuleType = jnp) -> Float[Array, "#target #source parameter"]:
+        """Return the kernels at the centre of their priors."""
+        mean, _ = self.kernel_moments
+        return self.priors.bounds.at(self.places.kernel).constrain(mean, xp)
+
+    def raw(self, chain: Chain, absent: ArrayLike | None = None, xp: ModuleType = jnp) -> Flat:
+        """Return a chain's raw values as one vector, with some kernels for the `absent` links."""
+        priors = self.priors
+        places = self.places
+        slots = chain.slots
+        shapes = dict(priors.layout.shapes)
+        params = dict.fromkeys(shapes, 0.0) | chain.others
+        params["baseline"] = chain.baseline.reshape(shapes["baseline"])
+        params["coefficients"] = chain.coefficients
+        flat = priors.layout.flatten(params, xp)
+        target = np.arange(self.num_targets)[:, None]
+        branching_at = xp.where(slots.is_filled, places.branching[target, slots.source], len(flat))
+        flat = with_entries(flat, branching_at, slots.branching, xp)
+        if self.form.shared_kernels:
+            flat = with_entries(flat, places.kernel, slots.kernel[: len(places.kernel), :1], xp)
+        elif self.form.own_kernels:
+            if self.form.absent_kernels:
+                absent = self.usual_kernels(xp) if absent is None else absent
+                flat = with_entries(flat, places.kernel, absent, xp)
+            kernel_at = places.kernel[target, slots.source]
+            kernel_at = xp.where(slots.is_filled[..., None], kernel_at, len(flat))
+            flat = with_entries(flat, kernel_at, slots.kernel, xp)
+        return xp.where(priors.free, flat, priors.fixed[:-1])
+
+    def chain_at(
+        self,
+        raw: Flat,
+        source: Int[ArrayLike, "target slot"],
+        hyperparameters: Hyperparameters | None,
+        xp: ModuleType = jnp,
+    ) -> Chain:
+        """Return the chain at some raw values, whose slots hold the links from some sources."""
+        places = self.places
+        target = np.arange(self.num_targets)[:, None]
+        rows, columns, _ = np.shape(places.kernel)
+        filled = xp.maximum(source, 0)
+        branching = xp.append(raw, 1)[places.branching[target, filled]] * (source != EMPTY)
+        kernel = raw[places.kernel[target % rows, filled % columns]]
+        params = self.priors.layout.unflatten(raw)
+        return Chain(
+            slots=Slots(source, branching, kernel),
+            baseline=raw[places.baseline],
+            coefficients=params.get("coefficients"),
+            log_likelihood=xp.full(self.num_targets, np.nan, raw.dtype),
+            others={x: params[x] for x in params if x not in self.form.intensity_names},
+            hyperparameters=hyperparameters,
+        )
+
+    def is_present(self, raw: Flat, xp: ModuleType = jnp) -> Bool[Array, "*draws target source"]:
+        """Return which links are present at some raw values."""
+        shape = (*raw.shape[:-1], *np.shape(self.places.is_needed))
+        if not self.form.has_spike:
+            return xp.broadcast_to(self.places.is_needed, shape)
+        return raw[..., self.places.branching] > 0
+
+    def sources_of(
+        self, raw: Flat, capacity: int, xp: ModuleType = jnp
+    ) -> Int[Array, "*draws target slot"]:
+        """Give the links that are present at some raw values to the slots, in their order."""
+        is_present = self.is_present(raw, xp)
+        order = xp.argsort(~is_present, axis=-1, stable=True)[..., :capacity].astype(np.int32)
+        return xp.where(xp.take_along_axis(is_present, order, axis=-1), order, EMPTY)
+
+    # The kernel sums.
 
     @jax.jit(inline=True)
     def link(
-        self, source: Source, kernel: Float[Array, "parameter #target"]
+        self, source: Source, kernel: Float[Array, "target parameter"]
     ) -> tuple[AtEvents, ByTarget]:
-        """Evaluate one link of each target."""
+        """Evaluate one link of each target. An empty source has sums of 0, and costs less."""
+        kernel = jnp.where(source[:, None] == EMPTY, self.usual_kernels()[0, 0], kernel)
         for low, high in self.form.odds:
-            kernel = kernel.at[low:high].set(from_odds(kernel[low:high].T).T)
-        at_events, integral = self.form.kernel_sums(self.targets, self.data, source, kernel)
-        return at_events, jnp.broadcast_to(integral, (self.num_targets,))
+            kernel = kernel.at[:, low:high].set(from_odds(kernel[:, low:high]))
+        return self.form.kernel_sums(self.targets, self.data, source, kernel.T)
 
-    def sums(self, flat: Flat, into: Sums) -> Sums:
-        """Evaluate all links, in the memory of some sums that are no longer needed."""
-        kernel = take(flat, jnp.moveaxis(self.places.kernel, 2, 0))
+    def with_sums(self, chain: Chain) -> Chain:
+        """Evaluate all links of a chain, and any log-likelihood that it lacks."""
 
-        def add(source: Source, sums: Sums) -> Sums:
-            of_link = of_source(kernel, source % len(kernel))
-            return self.with_source(sums, source, *self.link(source, of_link))
+        def of_group(number: Array, chain: Chain) -> Chain:
+            group, part = self.group(number, chain)
 
-        return self.each_link(add, into, self.present(flat))
+            def of_slot(slot: Array, sums: Sums) -> Sums:
+                at_events, integral = group.link(
+                    part.slots.source[:, slot], part.slots.kernel[:, slot]
+                )
+                corner = (slot, group.targets.block[0], np.int32(0))
+                return Sums(
+                    lax.dynamic_update_slice(sums.at_events, at_events[None], corner),
+                    sums.integral.at[:, slot].set(integral),
+                )
 
-    def with_source(self, sums: Sums, source: Any, at_events: AtEvents, integral: ByTarget) -> Sums:
-        """Replace the sums of one link of each target."""
-        if jnp.ndim(source):
-            options: Any = {"unique_indices": True, "mode": "promise_in_bounds"}
-            at_events = sums.at_events.at[self.targets.places(source)].set(at_events, **options)
-            replaced = np.arange(len(sums.integral))[:, None] == source
-            return Sums(at_events, jnp.where(replaced, integral, sums.integral))
-        pairs = zip(sums, (at_events, integral), strict=True)
-        options = {"axis": 0, "allow_negative_indices": False}
-        return Sums(*(lax.dynamic_update_index_in_dim(x, y, source, **options) for x, y in pairs))
+            sums = lax.fori_loop(np.int32(0), part.slots.num_used(), of_slot, part.sums)
+            return self.with_group(chain, group, part._replace(sums=sums))
 
-    def baseline(self, flat: Flat, part: Any = 1) -> tuple[AtEvents, ByTarget]:
+        dtype = chain.baseline.dtype
+        empty = Sums(
+            jnp.zeros((chain.slots.capacity, *self.targets.real.shape), dtype),
+            jnp.zeros(chain.slots.source.shape, dtype),
+        )
+        chain = self.each_group(of_group, chain._replace(sums=empty))
+        # A known value stays, so that where a chunk of draws begins changes no digit.
+        is_known = ~jnp.isnan(chain.log_likelihood)
+        computed = self.log_likelihood(chain, self.intensity(chain))
+        return chain._replace(log_likelihood=jnp.where(is_known, chain.log_likelihood, computed))
+
+    def each_group(self, update: Callable[[Array, PyTree], PyTree], state: PyTree) -> PyTree:
+        """Fold an update over the groups' numbers."""
+        if self.num_groups == 1:
+            return update(jnp.int32(0), state)
+        return lax.fori_loop(np.int32(0), np.int32(self.num_groups), update, state)
+
+    # The likelihood.
+
+    @property
+    def factors(self) -> AtEvents:
+        """What multiplies the baseline at each event, which is 0 for padding."""
+        return self.targets.real if self.baseline_factors is None else self.baseline_factors
+
+    def baseline(self, chain: Chain, part: Any = 1) -> tuple[AtEvents, ByTarget]:
         """Return the baseline at the events, and its integral, from a `part` of its entries."""
-        rates = take(flat, self.places.baseline) * part
+        rates = chain.baseline * part
         targets = self.targets
         if self.covariates is not None:
-            rates *= jnp.exp(jnp.inner(take(flat, self.places.coefficients), self.covariates))
+            rates *= jnp.exp(jnp.inner(chain.coefficients, self.covariates))
+        integral = jnp.sum(rates * self.durations, axis=1)
         if targets.cell is None:
-            return targets.spread(rates[:, 0]) * self.factors, rates[:, 0] * self.durations[..., 0]
-        at_events = take(rates, targets.target[:, None], targets.cell)
-        return at_events * self.factors, jnp.sum(rates * self.durations, axis=1)
+            return targets.spread(rates[:, 0]) * self.factors, integral
+        return take(rates, targets.target[:, None], targets.cell) * self.factors, integral
 
-    def compensator(self, flat: Flat, sums: Sums) -> ByTarget:
+    def children(self, chain: Chain) -> Float[Array, "target slot"]:
+        """Return the expected number of events that each link causes in the windows."""
+        assert chain.sums is not None
+        return chain.slots.branching * chain.sums.integral
+
+    def compensator(self, chain: Chain) -> ByTarget:
         """Return each target's intensity, integrated over the windows."""
-        return self.baseline(flat)[1] + jnp.sum(self.branching(flat) * sums.integral[:-1], axis=0)
+        _, immigrants = self.baseline(chain)
+        return immigrants + self.children(chain).sum(axis=1)
 
-    def intensity(self, flat: Flat, sums: Sums) -> AtEvents:
+    def intensity(self, chain: Chain) -> AtEvents:
         """Return the intensity at each event, and 1 for padding."""
-        weights = self.branching(flat)
+        assert chain.sums is not None
+        all_sums = chain.sums.at_events
         targets = self.targets
-        total = jnp.where(targets.real, self.baseline(flat)[0], 1)
-        if len(weights) <= _MOST_UNROLLED:
-            pairs = zip(targets.spread(weights), sums.at_events, strict=False)
-            return sum((x * y for x, y in pairs), total)
+        weights = targets.spread(chain.slots.branching.T)
 
-        def add(source: Source, total: AtEvents) -> AtEvents:
-            weight = targets.spread(of_source(weights, source))
-            return total + weight * targets.of_source(sums.at_events, source)
+        def add(slot: Array, total: AtEvents) -> AtEvents:
+            corner = (slot, targets.block[0], np.int32(0))
+            (sums,) = lax.dynamic_slice(all_sums, corner, (1, *targets.real.shape))
+            return total + row_of(weights, slot) * sums
 
-        return self.each_link(add, total, self.present(flat))
+        baseline, _ = self.baseline(chain)
+        total = jnp.where(targets.real, baseline, 1)
+        return lax.fori_loop(np.int32(0), chain.slots.num_used(), add, total)
 
-    def by_owner(self, entries: Flat) -> ByTarget:
-        """Add up the entries of each target."""
-        return segment_sum(entries, self.places.owner, self.num_targets)
+    def log_likelihood(self, chain: Chain, intensity: AtEvents) -> ByTarget:
+        """Return each target's log-likelihood, Σ log λ(t) − ∫λ."""
+        return self.targets.total_log(intensity) - self.compensator(chain)
+
+
+def _map_by_target(function: Callable[..., Array], chain: Chain, *more: Chain) -> Chain:
+    """Apply a function to those arrays of some chains whose first axis is the target."""
+
+    def by_target(chain: Chain) -> PyTree:
+        assert chain.sums is not None
+        arrays = (chain.slots, chain.baseline, chain.coefficients, chain.log_likelihood)
+        return *arrays, chain.sums.integral
+
+    assert chain.sums is not None
+    slots, baseline, coefficients, log_likelihood, integral = jax.tree.map(
+        function, by_target(chain), *map(by_target, more)
+    )
+    return chain._replace(
+        slots=slots,
+        baseline=baseline,
+        coefficients=coefficients,
+        log_likelihood=log_likelihood,
+        sums=chain.sums._replace(integral=integral),
+    )

@@ -1,22 +1,26 @@
 """The priors of the flat vector of parameters, and the coordinates that free it of their bounds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from numpyro.distributions import Distribution
 from scipy.special import gammaln
 
-from hawkes_ppl.inference.mixtures import exchangeable
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import gamma_form, support_of
+from hawkes_ppl.numerics.indices import take
+from hawkes_ppl.numerics.variates.gamma import gamma
 
 Entries = Float[Any, "*entries"]
+Pair = tuple[ArrayLike, ArrayLike]
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +39,9 @@ class Bounds:
 
     def at(self, places: Any) -> "Bounds":
         """Select some entries."""
-        return Bounds(self.lower[places], self.upper[places], self.plain)
+        if isinstance(self.lower, np.ndarray):
+            return Bounds(self.lower[places], self.upper[places], self.plain)
+        return Bounds(take(self.lower, places), take(self.upper, places), self.plain)
 
     def constrain(self, coordinates: Entries, xp: Any = jnp) -> Entries:
         """Map coordinates to values."""
@@ -62,10 +68,12 @@ class Bounds:
         return xp.where(xp.isfinite(self.lower), low - high, open_below)
 
     def log_jacobian(self, values: Entries) -> Entries:
-        """Return the logarithm of each value's derivative in its coordinate, up to a constant."""
+        """Return the logarithm of each value's derivative in its coordinate."""
         if self.plain:
             return jnp.log(values - self.lower)
-        return jnp.add(*self._log_margins(values, jnp))
+        width = self.upper - self.lower
+        low, high = self._log_margins(values, jnp)
+        return low + high - jnp.log(jnp.where(jnp.isfinite(width), width, 1))
 
 
 @jax.tree_util.register_dataclass
@@ -73,57 +81,98 @@ class Bounds:
 class Priors:
     """Each entry's prior. Gamma priors are kept as arrays, which is quicker to trace and compile.
 
+    The arrays have one more entry than the flat vector. It is fixed, and stands for no parameter.
+
     Attributes:
         others: The priors that are not gamma distributions.
         shape, rate: Of a gamma prior, or else 1 and 0.
         constant: The logarithm of a gamma prior's normalising constant.
-        increasing: The parameter by which a mixture's components are kept in order, if any.
+        fixed: The value of an entry that is not free.
     """
 
     layout: Layout = field(metadata={"static": True})
     others: PriorDict
-    shape: Float[Any, " flat"]
-    rate: Float[Any, " flat"]
-    constant: Float[Any, " flat"]
-    free: Bool[Any, " flat"]
+    shape: Float[ArrayLike, " flat+1"]
+    rate: Float[ArrayLike, " flat+1"]
+    constant: Float[ArrayLike, " flat+1"]
+    is_free: Bool[ArrayLike, " flat+1"]
+    fixed: Float[ArrayLike, " flat+1"]
     bounds: Bounds
-    increasing: str | None = field(metadata={"static": True})
 
     @classmethod
     def of(cls, problem: Problem, moved: Iterable[str]) -> "Priors":
         """Gather a problem's priors. Only the parameters that are `moved` need coordinates."""
-        flatten = problem.layout.flatten
-        priors = {n: prior for n, prior in problem.priors.items() if not prior.event_shape}
+        priors = {name: prior for name, prior in problem.priors.items() if not prior.event_shape}
         forms = {name: gamma_form(prior) for name, prior in priors.items()}
-        bounds = {name: support_of(priors[name]) for name in moved}
-        lower, upper, shape, rate = (
-            flatten({n: np.asarray((known.get(n) or usual)[k], float) for n in problem.parameters})
-            for known, usual in ((bounds, (0, np.inf)), (forms, (1, 0)))
-            for k in range(2)
-        )
-        plain = bool(np.isfinite(lower).all() and np.isinf(upper).all())
-        constant = shape * np.log(np.where(rate > 0, rate, 1)) - gammaln(shape)
-        others = PriorDict({name: prior for name, prior in priors.items() if forms[name] is None})
-        arrays = (shape, rate, constant, problem.free)
-        increasing = next(iter(exchangeable(problem)), None)
-        return cls(problem.layout, others, *arrays, Bounds(lower, upper, plain), increasing)
+        supports = {name: support_of(priors[name]) for name in moved}
 
-    @jax.jit(inline=True)
-    def log_prob(self, flat: Float[Array, " flat"]) -> Float[Array, " flat"]:
-        """Return each entry's log prior density, and 0 for a fixed one."""
-        densities = gamma_log_density(flat, self.shape, self.rate) + self.constant
-        if self.others:
-            values, by_name = (self.layout.unflatten(x) for x in (flat, densities))
-            for name, prior in self.others.items():
-                value = values[name]
-                by_name[name] = jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
-            densities = self.layout.flatten(by_name, jnp)
-        if self.increasing:
-            # Proposals can then learn one labelling. Any penalty leaves the sorted draws exact.
-            at = self.layout.unflatten(np.arange(len(flat)))[self.increasing]
-            out_of_order = jnp.any(jnp.diff(flat[at]) < 0, axis=-1, keepdims=True)
-            densities = densities.at[at].add(-30.0 * out_of_order)
-        return jnp.where(self.free, densities, 0).astype(flat.dtype)
+        def flattened(known: Mapping[str, Pair | None], usual: Pair, place: int) -> np.ndarray:
+            by_name = {
+                name: np.asarray((known.get(name) or usual)[place], float)
+                for name in problem.parameters
+            }
+            return np.append(problem.layout.flatten(by_name), usual[place])
+
+        lower, upper = (flattened(supports, (0.0, np.inf), place) for place in range(2))
+        shape, rate = (flattened(forms, (1.0, 0.0), place) for place in range(2))
+        plain = bool(np.isfinite(lower).all() and np.isinf(upper).all())
+        return cls(
+            layout=problem.layout,
+            others=PriorDict({name: priors[name] for name in priors if forms[name] is None}),
+            shape=shape,
+            rate=rate,
+            constant=shape * np.log(np.where(rate > 0, rate, 1)) - gammaln(shape),
+            is_free=np.append(problem.free, False),
+            fixed=np.append(np.where(problem.free, 1.0, problem.fixed), 1.0),
+            bounds=Bounds(lower, upper, plain),
+        )
+
+    @property
+    def nowhere(self) -> int:
+        """The index that stands for no parameter."""
+        return len(self.is_free) - 1
+
+    @property
+    def free(self) -> Bool[Array, " flat"]:
+        """Which entries of the flat vector are free."""
+        return self.is_free[:-1]
+
+    def log_prob(self, names: Iterable[str], index: Int[Array, "*entries"], values: Entries) -> Entries:
+        """Return the log prior density of some distinct entries, and 0 for a fixed one.
+
+        They belong to the parameters that have these `names`.
+        """
+        densities = gamma_log_density(values, take(self.shape, index), take(self.rate, index))
+        densities += take(self.constant, index)
+        places = self.layout.unflatten(np.arange(self.nowhere))
+        for name in [name for name in self.others if name in names]:
+            within = index - places[name].flat[0]
+            belongs = (within >= 0) & (within < places[name].size)
+            within = jnp.where(belongs, within, places[name].size)
+            of_name = _log_prob_at(self.others[name], places[name].shape, within, values)
+            densities = jnp.where(belongs, of_name, densities)
+        return jnp.where(take(self.is_free, index), densities, 0).astype(values.dtype)
+
+    def draw(self, key: PRNGKeyArray, name: str) -> Array:
+        """Draw all entries of a parameter from its prior."""
+        at = self.layout.unflatten(np.arange(self.nowhere))[name]
+        if name in self.others:
+            return self.others[name].expand(at.shape).sample(key)
+        return gamma(key, take(self.shape, at)) / take(self.rate, at)
+
+
+def _log_prob_at(
+    prior: Distribution, shape: tuple[int, ...], index: Int[Array, "*entries"], values: Entries
+) -> Entries:
+    """Return a prior's log-density at some entries of a parameter."""
+
+    def log_prob(value: Array) -> Array:
+        return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
+
+    if not prior.batch_shape:
+        return log_prob(values)
+    whole = jnp.ones(prod(shape), values.dtype).at[index].set(values, mode="drop")
+    return log_prob(whole.reshape(shape)).ravel().at[index].get(mode="fill", fill_value=0)
 
 
 def gamma_log_density(value: Entries, shape: Entries, rate: Entries) -> Entries:

@@ -1,26 +1,23 @@
-"""The proposal distributions, and the record of all that the warm-up adapts.
+"""The proposal distributions.
 
 Most are built from logistic distributions. Their tails are heavier than a normal one's, and a
 draw takes one logarithm of a uniform variate.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hawkes_ppl.numerics.indices import take
 
 Entries = Float[Any, "*entries"]
-Kernels = Float[Any, "parameter #target #source"]  # in unconstrained coordinates
-Uniforms = Callable[[int, tuple[int, ...]], Array]  # from a stream's number and a shape
+Kernels = Float[Array, "link parameter"]  # in unconstrained coordinates
 
-NUM_STREAMS = 3  # of uniform variates in a sweep
 LOGISTIC_SCALE = 0.6  # of the logistic distribution that covers a standard normal one best
-_LOCAL_SCALES = np.array([0.6, 3.0])  # of the random walks, in standard deviations
+_WALK_SCALES = (0.6, 3.0)  # of the random walks, in standard deviations
 
 
 def logit(uniform: Entries) -> Entries:
@@ -38,65 +35,107 @@ def _cdf(value: Entries, location: Entries, scale: Entries) -> Entries:
     return 1 / (1 + jnp.exp((location - value) / scale))
 
 
-class KernelProposal(NamedTuple):
-    """A mixture for each kernel's parameters.
+def choose(weights: Float[Array, "row option"], uniform: Float[Array, " row"]) -> Int[Array, " row"]:
+    """Choose an option in each row, in proportion to its weight."""
+    size = weights.shape[1]
+    if size <= 32:  # XLA makes a running sum of several kernels
+        cumulative = jnp.sum(weights[:, None] * np.tri(size, dtype=weights.dtype), axis=2)
+    else:
+        cumulative = jnp.cumsum(weights, axis=1)
+    passed = cumulative[:, :-1] <= uniform[:, None] * cumulative[:, -1:]
+    return jnp.sum(passed, axis=1, dtype=jnp.int32)
 
-    Its first components follow the warm-up's draws, in the order of their time scales. The last
-    follows the prior, and finds the modes that the warm-up has not seen. Two random walks join
-    them when a link that is present stays so.
+
+class LearnedKernels(NamedTuple):
+    """What the warm-up has seen of some kernels: components, in the order of their time scales."""
+
+    location: Float[ArrayLike, "*links component parameter"]
+    scale: Float[ArrayLike, "*links component parameter"]
+    weight: Float[ArrayLike, "*links"]  # of all components together
+    std: Float[ArrayLike, "*links parameter"]  # the posterior's standard deviation
+
+    def at(self, *index: Int[Array, " link"]) -> "LearnedKernels":
+        """Select some links."""
+        return LearnedKernels(*(take(values, *index) for values in self))
+
+
+class KernelProposal(NamedTuple):
+    """A mixture for each of some kernels.
+
+    Its first components follow the warm-up's draws. One follows the network's other links. One
+    follows a link's own prior, and finds the modes that the warm-up has not seen. Two random walks
+    join them where a link that is present stays so.
     """
 
-    location: Float[Any, "component parameter #target #source"]
-    scale: Float[Any, "component parameter #target #source"]
-    weight: Float[Any, "component #target #source"]
-    std: Kernels  # the posterior's standard deviation
-    local: Float[Any, ""]  # the probability of a random walk
+    learned: LearnedKernels
+    location: Float[Array, "link component parameter"]
+    scale: Float[Array, "link component parameter"]
+    weight: Float[Array, "link component"]
+    walk: Float[ArrayLike, ""]  # the probability of a random walk
 
-    def _mixture(self, old: Kernels, was: Any, will_be: Any) -> tuple[Array, Array, Array]:
-        """Return the components, for a link that was present or not, and will be or not."""
-        local = jnp.broadcast_to(self.local * (was & will_be), old.shape[1:])
-        prior = (np.arange(len(self.weight)) == len(self.weight) - 1)[:, None, None]
-        weight = jnp.where(will_be, self.weight * (1 - local), prior)
-        walks = _LOCAL_SCALES[:, None, None, None].astype(old.dtype) * self.std
-        return (
-            jnp.concatenate([self.location, old[None], old[None]]),
-            jnp.concatenate([self.scale, walks]),
-            jnp.concatenate([weight, local[None] / 2, local[None] / 2]),
+    @classmethod
+    def of(
+        cls,
+        learned: LearnedKernels,
+        mean: Kernels,
+        std: Kernels,
+        centre: Kernels,
+        spread: Kernels,
+        walk: Float[ArrayLike, ""],
+    ) -> "KernelProposal":
+        """Join the learned components with the network's `centre` and the prior's `mean`."""
+        num_components = learned.location.shape[1]
+        rest = 1 - learned.weight
+        like_the_network = rest * (0.8 - 0.4 * learned.weight)
+        weights = [learned.weight / num_components] * num_components
+        weights += [like_the_network, rest - like_the_network]
+        scales = LOGISTIC_SCALE * jnp.stack([spread, 1.1 * std], axis=1)
+        return cls(
+            learned,
+            location=jnp.concatenate([learned.location, centre[:, None], mean[:, None]], axis=1),
+            scale=jnp.concatenate([learned.scale, scales], axis=1),
+            weight=jnp.stack(weights, axis=1),
+            walk=walk,
         )
 
     def propose(
         self,
-        uniform: Float[Array, "parameter+1 #target #source"],
+        uniform: Float[Array, "link parameter+1"],
         old: Kernels,
-        free: Bool[Array, "parameter #target #source"],
-        was: Any = True,
-        will_be: Any = True,
-    ) -> tuple[Kernels, Float[Array, "#target #source"]]:
-        """Draw the free parameters. Return them, and log q(old | new) − log q(new | old)."""
-        location, scale, weight = self._mixture(old, was, will_be)
-        below = np.tri(len(weight) - 1, len(weight), dtype=weight.dtype)
-        chosen = jnp.sum(jnp.tensordot(below, weight, 1, precision="highest") <= uniform[0], axis=0)
-        at = (chosen, *jnp.indices(old.shape, sparse=True))
-        new = jnp.where(free, take(location, *at) + take(scale, *at) * logit(uniform[1:]), old)
+        free: Bool[Array, "link parameter"],
+        stays: Bool[Array, " link"],
+    ) -> tuple[Kernels, Float[Array, " link"], Float[Array, " link"]]:
+        """Draw the free parameters. Return them, log q(new | old) and log q(old | new)."""
+        walk = (self.walk * stays)[:, None]
+        num_walks = len(_WALK_SCALES)
+        weight = jnp.hstack([self.weight * (1 - walk), *[walk / num_walks] * num_walks])
+        walk_scales = [factor * self.learned.std[:, None] for factor in _WALK_SCALES]
+        scale = jnp.concatenate([self.scale, *walk_scales], axis=1)
 
-        def density(value: Kernels, location: Array, scale: Array, weight: Array) -> Array:
-            densities = jnp.where(free, logistic_density(value, location, scale), 1)
-            return jnp.sum(weight * densities.prod(axis=1), axis=0)
+        def locations(start: Kernels) -> Array:
+            return jnp.concatenate([self.location, *[start[:, None]] * num_walks], axis=1)
 
-        backward = density(old, *self._mixture(new, will_be, was))
-        return new, jnp.log(backward / density(new, location, scale, weight))
+        def log_density(value: Kernels, start: Kernels) -> Array:
+            densities = logistic_density(value[:, None], locations(start), scale)
+            return jnp.log(jnp.sum(weight * jnp.where(free[:, None], densities, 1).prod(axis=2), 1))
 
-    def nearest(
-        self, kernels: Kernels, free: Bool[Array, "parameter #target #source"]
-    ) -> Int[Array, "#target #source"]:
+        chosen = (np.arange(len(old)), choose(weight, uniform[:, 0]))
+        drawn = take(locations(old), *chosen) + take(scale, *chosen) * logit(uniform[:, 1:])
+        new = jnp.where(free, drawn, old)
+        return new, log_density(new, old), log_density(old, new)
+
+    def nearest(self, kernels: Kernels, free: Bool[Array, "link parameter"]) -> Int[Array, " link"]:
         """Return the learned component whose time scale is nearest to each kernel's."""
-        borders = (self.location[:-2] + self.location[1:-1]) / 2
-        passed = jnp.sum(borders < kernels, axis=0)
-        return jnp.take_along_axis(passed, free.argmax(axis=0)[None], 0)[0]
+        location = self.learned.location
+        borders = (location[:, :-1] + location[:, 1:]) / 2
+        passed = jnp.sum(borders < kernels[:, None], axis=1, dtype=jnp.int32)
+        if kernels.shape[1] == 1:
+            return passed[:, 0]
+        return take(passed, np.arange(len(passed)), free.argmax(axis=1))
 
 
 class LogLogistic(NamedTuple):
-    """A wide distribution of a positive parameter, which follows the warm-up's draws."""
+    """A wide distribution of a positive parameter."""
 
     location: Entries
     scale: Entries
@@ -174,13 +213,6 @@ class RateProposal(NamedTuple):
         return jnp.log((1 - wide.weight) * near + wide.weight * far)
 
 
-class RateTuning(NamedTuple):
-    """What a `RateProposal` takes from the warm-up, for the branching or for a baseline's cells."""
-
-    start: Float[Any, "*components target columns"]  # for each component of the `KernelProposal`
-    wide: LogLogistic
-
-
 class Gaussian(NamedTuple):
     """For each target, a normal distribution of some of its coordinates given its other ones.
 
@@ -222,36 +254,3 @@ class ModePairs(NamedTuple):
     def enlarged(self) -> "ModePairs":
         """Add capacity for one more pair, so that a resumed run can take those that were saved."""
         return ModePairs(*(np.zeros((len(x) + 1, *x.shape[1:]), x.dtype) for x in self))
-
-
-class Schedule(NamedTuple):
-    """How much work a draw gets: its sweeps, and each block's probability of running in one."""
-
-    sweeps: Int[Any, ""]
-    links: Float[Any, ""]
-    laplace: Float[Any, ""]
-    swap: Float[Any, ""]
-
-
-class PriorSummary(NamedTuple):
-    """What the priors and the search for modes say, which the warm-up leaves alone."""
-
-    usual: Float[Any, " flat"]  # a positive value of each rate
-    prior_forms: Float[Any, "2 flat"]  # the shape and rate of a gamma distribution near each prior
-    kernel_prior: Float[Any, "2 parameter #target #source"]  # its mode and standard deviation
-    modes: ModePairs
-
-
-class Tuning(NamedTuple):
-    """All that the proposals depend on. Any values give an exact sampler."""
-
-    schedule: Schedule
-    guide: PriorSummary
-    kernels: KernelProposal
-    branching: RateTuning
-    cells: RateTuning
-    partners: Int[Any, "choice target source"]  # what offsets each link; the baseline is last
-    birth: Float[Any, "target source"]  # the probability of proposing to add an absent link
-    death: Float[Any, "target source"]  # the probability of proposing to remove a present one
-    regression: Float[Any, "parameter target source"]  # coefficients on a shared kernel
-    laplace: Gaussian

@@ -1,33 +1,51 @@
-"""The sweep of the collapsed sampler."""
+"""The collapsed sampler: a cycle of moves, of which each draw takes as many sweeps as it needs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from hawkes_ppl.inference.mcmc.cycle import Cycle, CycleState, Turn
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
-from hawkes_ppl.inference.mcmc.network.collapsed import joint_blocks, link_blocks, warmup
-from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior, Position
-from hawkes_ppl.inference.mcmc.network.collapsed.proposals import NUM_STREAMS, Tuning
-from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
+from hawkes_ppl.inference.mcmc.network.collapsed import warmup
+from hawkes_ppl.inference.mcmc.network.collapsed.joint_moves import JointMoves
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
+from hawkes_ppl.inference.mcmc.network.collapsed.scores import Promise, promise_of
+from hawkes_ppl.inference.mcmc.network.collapsed.shared_moves import LearnPriors, OtherBlocks
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
+from hawkes_ppl.inference.mcmc.network.collapsed.target import Target
+from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import TargetMoves
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
 from hawkes_ppl.inference.problem import Problem
-from hawkes_ppl.numerics.fast_math import uniform_stream
+from hawkes_ppl.numerics.padding import bucket, pad
 
-WINDOWS = (0.1, 0.35, 1.0)  # fractions of the warm-up after which the proposals adapt
+Stats = dict[str, Array]  # by "block/name"
+
+WINDOWS = (0.08, 0.33, 1.0)  # fractions of the warm-up after which the proposals adapt
 
 
 class State(NamedTuple):
-    """A chain's state. Within a chunk of draws its position has the kernel sums."""
+    """A chain's state. Within a chunk of draws it has the kernel sums."""
 
-    position: Position
+    chain: Chain
     tuning: Tuning
-    spare: Any = None  # `Sums`, as memory for those of a joint proposal
-    stale: Any = None  # whether the position's sums are yet to be computed
+
+
+def _time_scale_grid(problem: Problem, posterior: LinkPosterior) -> np.ndarray:
+    """Return the coordinates of the kernels that the model starts from."""
+    at = posterior.places.kernel[0, 0]
+    if not (posterior.form.has_spike and posterior.form.own_kernels):
+        return np.zeros((0, len(at)))
+    is_free = posterior.priors.is_free[posterior.places.kernel]
+    at = posterior.places.kernel[np.unravel_index(is_free.sum(axis=2).argmax(), is_free.shape[:2])]
+    kernels = np.array([problem.to_raw(start)[at] for start in problem.starts()])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        coordinates = posterior.priors.bounds.at(at).unconstrain(kernels, np)
+    return np.where(np.isfinite(coordinates), coordinates, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -36,13 +54,11 @@ class Collapsed(Sampler):
     """A sampler for the chain driver.
 
     Attributes:
-        others, log_others, factors: What the fields of `Links` with those names describe.
+        grid: The kernels at which the warm-up scores the absent links. It is padded with NaN.
     """
 
-    posterior: LinkPosterior
-    others: Sweep
-    log_others: Callable[..., Array] = field(metadata={"static": True})
-    factors: Callable[..., Any] | None = field(metadata={"static": True})
+    cycle: Cycle[Target, Chain]
+    grid: Float[ArrayLike, "scale parameter"]
 
     @property
     def windows(self) -> tuple[float, ...]:
@@ -55,130 +71,77 @@ class Collapsed(Sampler):
     @classmethod
     def of(cls, problem: Problem) -> "Collapsed":
         """Build the sampler of a problem, in NumPy."""
-        links = (problem.capabilities.engines.links or problem.model._lacks("collapsed sampler"))()
-        others = Sweep.of(problem, None, scheme=links.others)
-        return cls(LinkPosterior.of(problem, links), others, links.log_others, links.factors)
-
-    def from_raw(self, raw: Float[Array, " flat"]) -> Float[Array, " flat"]:
-        """Return the parameters that a position's raw values stand for."""
-        return self.others.layout.from_raw(raw, self.posterior.priors.free)
-
-    def _given_factors(self, flat: Float[Array, " flat"]) -> LinkPosterior:
-        """Return the posterior of the shared parameters, in which the factors are data."""
-        if self.factors is None:
-            return self.posterior
-        params = self.others.layout.unflatten(flat)
-        at_events, durations, data = self.factors(
-            params, self.posterior.targets, self.posterior.data, self.others.data
+        target = Target.of(problem)
+        moves = (
+            JointMoves(),
+            TargetMoves(),
+            OtherBlocks() if target.others.steps else None,
+            LearnPriors() if target.posterior.network else None,
         )
-        return replace(self.posterior, baseline_factors=at_events, durations=durations, data=data)
+        grid = _time_scale_grid(problem, target.posterior)
+        return cls(Cycle(target, moves), pad(grid, bucket(len(grid), 16), np.nan))
 
-    def _move_others(
-        self, key: PRNGKeyArray, posterior: LinkPosterior, position: Position
-    ) -> tuple[Position, GibbsInfo]:
-        flat = position.flat
-        value = position.log_likelihood
-        sums = position.sums
-        layout = self.others.layout
-        targets = posterior.targets
-        latent = {"targets": targets, "baseline": posterior.baseline(flat)[0]}
-        latent["excitation"] = targets.spread(posterior.branching(flat)) * sums.at_events[:-1]
-        swept, info = self.others.sweep(
-            key, GibbsState(layout.unflatten(self.from_raw(flat)), latent)
-        )
-        raw = {
-            transform.name: layout.unflatten(flat)[transform.name]
-            for transform in layout.transforms
-        }
-        flat = layout.flatten(swept.position | raw, jnp)
-        if self.factors is not None:
-            after = self._given_factors(flat)
-            sums = sums if after.data is self.posterior.data else after.sums(flat, sums)
-            value = after.log_likelihood(flat, sums)
-        return Position(flat, value, sums), info
+    @property
+    def target(self) -> Target:
+        """The posterior."""
+        return self.cycle.target
+
+    @property
+    def posterior(self) -> LinkPosterior:
+        """The posterior of the links."""
+        return self.cycle.target.posterior
 
     def with_cache(self, state: State) -> State:
-        """Allocate the kernel sums, which the first sweep computes."""
-        empty = self.posterior.empty_sums(state.position.flat.dtype)
-        return State(state.position._replace(sums=empty), state.tuning, empty, jnp.array(True))
+        """Compute the kernel sums."""
+        return state._replace(chain=self.target.given(state.chain).with_sums(state.chain))
 
     def without_cache(self, state: State) -> State:
         """Drop the kernel sums."""
-        return State(state.position._replace(sums=None), state.tuning)
+        return state._replace(chain=state.chain._replace(sums=None))
 
-    def sweep(self, key: PRNGKeyArray, count: Any, state: State) -> tuple[State, GibbsInfo]:
-        """Run each block that is due once. One that is not has NaN for its acceptance rate.
-
-        The sweeps of one key have independent random numbers if their `count` differs.
-        """
-        tuning = state.tuning
-        posterior = self._given_factors(state.position.flat)
-
-        def draw(stream: int, shape: tuple[int, ...]) -> Array:
-            return uniform_stream(key, (NUM_STREAMS + 1) * count + stream, shape)
-
-        position, spare, rates, uniform = joint_blocks.sweep(
-            posterior, tuning, draw, state.position, state.spare, state.stale
-        )
-        if names := link_blocks.names(posterior):
-            # A loop of no or one step updates the sums in place, where a conditional copies them.
-            position, more = lax.fori_loop(
-                0,
-                (uniform < tuning.schedule.links).astype(jnp.int32),
-                lambda _, carry: link_blocks.sweep(posterior, tuning, draw, carry[0]),
-                (position, dict.fromkeys(names, jnp.full_like(uniform, jnp.nan))),
-            )
-            rates |= more
-        info = {name: {"acceptance": rate} for name, rate in rates.items()}
-        if self.others.steps:
-            others_key = jax.random.fold_in(key, (NUM_STREAMS + 1) * count + NUM_STREAMS)
-            position, more = self._move_others(others_key, posterior, position)
-            info |= more
-        return State(position, tuning, spare, jnp.array(False)), info
-
-    def log_density(self, position: Position) -> Float[Array, ""]:
-        """Return the log posterior density in the unconstrained coordinates, up to a constant."""
-        priors = self.posterior.priors
-        flat = position.flat
-        entries = priors.log_prob(flat) + priors.bounds.log_jacobian(flat)
-        total = jnp.where(priors.free & (flat != 0), entries, 0).sum()
-        others = self.log_others(priors.layout.unflatten(flat), self.others.data)
-        return total + position.log_likelihood.sum() + others
+    def sweep(self, key: PRNGKeyArray, chain: Chain, tuning: Tuning) -> tuple[Chain, Stats]:
+        """Run each block that is due once. One that is not has NaN for its acceptance rate."""
+        state = CycleState(chain, (tuning.joint, tuning.links, None, None))
+        state, (stats, _) = self.cycle.once(key, state, Turn(jnp.array(False), jnp.array(0)))
+        return state.chain, stats
 
     def step(
         self, key: PRNGKeyArray, state: State, adapting: Bool[Array, ""]
     ) -> tuple[State, Draw]:
         sweep = jax.jit(Collapsed.sweep, inline=True)  # traced once, for its shapes and the loop
+        tuning = state.tuning
 
-        def again(count: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-            state, info = sweep(self, key, count, carry[0])
-            return state, jax.tree.map(lambda x, y: jnp.where(jnp.isnan(x), y, x), info, carry[1])
+        def latest(new: Array, old: Array) -> Array:
+            return new | old if new.dtype == bool else jnp.where(jnp.isnan(new), old, new)
 
-        shapes = jax.eval_shape(sweep, self, key, jnp.int32(0), state)[1]
-        nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
-        sweeps = state.tuning.schedule.sweeps
-        state, info = lax.fori_loop(jnp.int32(0), sweeps, again, (state, nothing))
-        stats = {f"{block}_{name}": x for block in info for name, x in info[block].items()}
-        rates = jnp.stack([x["acceptance"] for x in info.values() if "acceptance" in x])
-        stats |= {"lp": self.log_density(state.position), "acceptance_rate": jnp.nanmean(rates)}
-        raw = state.position.flat
+        def again(count: Array, carry: tuple[Chain, Stats]) -> tuple[Chain, Stats]:
+            chain, stats = carry
+            chain, new_stats = sweep(self, jax.random.fold_in(key, count), chain, tuning)
+            return chain, jax.tree.map(latest, new_stats, stats)
+
+        _, shapes = jax.eval_shape(sweep, self, key, state.chain, tuning)
+        nothing = {
+            name: jnp.full(x.shape, np.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0, x.dtype)
+            for name, x in shapes.items()
+        }
+        chain, by_block = lax.fori_loop(jnp.int32(0), tuning.sweeps, again, (state.chain, nothing))
+        stats = {name.replace("/", "_"): value for name, value in by_block.items()}
+        rates = jnp.stack([value for name, value in stats.items() if name.endswith("_acceptance")])
+        stats["acceptance_rate"] = jnp.nanmean(rates)
+        stats["lp"] = self.target.log_density(chain)
         stats["diverging"] = jnp.array(False)
-        return state, Draw(
-            self.from_raw(raw), stats, raw if self.others.layout.transforms else None
-        )
+        if (network := self.posterior.network) is not None:
+            stats |= network.statistics(chain.hyperparameters, self.posterior.form.scalar_names)
+        draw = Draw(self.target.draw(key, chain), stats, chain.slots.as_trace())
+        return State(chain, tuning), draw
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
-        without_events: Any = {"data": None, "targets": None}
-        positions, tuning = warmup.adapt(
-            jax.device_get(replace(self.posterior, **without_events)),
-            [state.position for state in states],
-            states[0].tuning,
-            np.asarray(window.flat if window.position is None else window.position, float),
-            last,
-        )
-        return [State(position, tuning) for position in positions]
+        posterior = self.posterior.on_host()
+        grid = np.asarray(self.grid, float)
 
+        def score(chain: Chain) -> Promise:
+            return promise_of(self.target, posterior, chain, grid[~np.isnan(grid[:, 0])], last)
 
-def first_state(flat: Any, tuning: Tuning, num_targets: int) -> State:
-    """Return the state at some parameters."""
-    return State(Position(flat, np.full(num_targets, np.nan)), tuning)
+        chains = [state.chain for state in states]
+        chains, tuning = warmup.adapt(posterior, chains, states[0].tuning, window, last, score)
+        return [State(chain, tuning) for chain in chains]

@@ -37,7 +37,8 @@ from hawkes_ppl.models.particle_filters import with_final_particles
 from hawkes_ppl.numerics import source_sums
 from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, table_capacity
 from hawkes_ppl.numerics.sharding import first_only
-from hawkes_ppl.numerics.source_sums import Source, SourceEvents, TargetEvents
+from hawkes_ppl.numerics.source_sums import Source, SourceEvents
+from hawkes_ppl.numerics.target_blocks import TargetEvents
 
 _EXCLUDES = ("kernel", "pooling", "links", "observation")
 _NEEDS = (
@@ -186,9 +187,9 @@ class GammaJumps(Marks):
     def non_centring(self, model: Any, sequences: Sequences) -> NonCentring | None:
         return NonCentredJumps(model) if sequences.jumps is None else None
 
-    def link_sums(self, kernel: Kernel, table: EventTable, shared: bool) -> tuple[Any, ...]:
+    def link_sums(self, kernel: Kernel, table: EventTable) -> tuple[Any, ...]:
         """Return a link by its decay and initial excitation, since its strength is in its jumps."""
-        targets, sources = source_sums.index_by_source(table, shared=False)
+        targets, sources = source_sums.index_by_source(table)
         data = sources, self.link_prior.allowed(table.num_targets).astype(float)
         return _kernel_sums, _link_parameters, as_pairs, targets, data, table.num_targets
 
@@ -243,9 +244,9 @@ def _kernel_sums(
     sources, allowed = data
     decay, initial = kernel
     jump_sums, jump_integral = source_sums.exponential_sums(targets, sources, source, decay)
-    origin = source + len(decay)
+    origin = jnp.where(source < 0, source, source + len(allowed))
     origin_sums, origin_integral = source_sums.exponential_sums(targets, sources, origin, decay)
-    of_jumps = source_sums.of_source(allowed.T, source) / decay
+    of_jumps = allowed.at[targets.members, source].get(mode="clip") / decay
     of_origin = initial / decay
     at_events = targets.spread(of_jumps) * jump_sums + targets.spread(of_origin) * origin_sums
     return at_events, of_jumps * jump_integral + of_origin * origin_integral

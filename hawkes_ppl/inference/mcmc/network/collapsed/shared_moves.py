@@ -1,0 +1,72 @@
+"""The moves of what the targets share: the hyperparameters, and the model's further parameters."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from hawkes_ppl.inference.mcmc.cycle import Move, Moved, Turn
+from hawkes_ppl.inference.mcmc.network.collapsed.link_prior import LinkPrior
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
+from hawkes_ppl.inference.mcmc.network.collapsed.target import Target
+from hawkes_ppl.inference.mcmc.sweep import GibbsState
+from hawkes_ppl.models.links import BRANCHING
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LearnPriors(Move[Target, Chain]):
+    """Update the hyperparameters given the present links; see `NetworkPrior.update`."""
+
+    def step(
+        self, key: PRNGKeyArray, target: Target, chain: Chain, tuning: None, turn: Turn
+    ) -> Moved[Chain]:
+        network = target.posterior.network
+        assert network is not None
+        assert chain.hyperparameters is not None
+        links = LinkPrior(target.posterior, chain).present_links()
+        values = network.update(key, chain.hyperparameters, links)
+        return Moved(chain._replace(hyperparameters=values))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OtherBlocks(Move[Target, Chain]):
+    """The model's Gibbs blocks for its further parameters, which may also scale the rates."""
+
+    def step(
+        self, key: PRNGKeyArray, target: Target, chain: Chain, tuning: None, turn: Turn
+    ) -> Moved[Chain]:
+        posterior = target.given(chain)
+        targets = posterior.targets
+        slots = chain.slots
+        assert chain.sums is not None
+        baseline, _ = posterior.baseline(chain)
+        latent = {
+            "targets": targets,
+            "baseline": baseline,
+            "intensity": posterior.intensity(chain),
+            "sources": slots.source,
+            "excitation": targets.spread(slots.branching.T) * chain.sums.at_events,
+        }
+        layout = target.others.layout
+        params = layout.unflatten(target.flat_parameters(chain))
+        swept, info = target.others.sweep(key, GibbsState(params, latent))
+        stats = {f"{block}/{name}": x for block in info for name, x in info[block].items()}
+        chain = chain._replace(others={name: swept.position[name] for name in chain.others})
+        if target.factors is None:
+            return Moved(chain, stats=stats)
+
+        chain = chain._replace(baseline=swept.position["baseline"].reshape(chain.baseline.shape))
+        after = target.given(chain)
+        if after.data is target.posterior.data:
+            log_likelihood = after.log_likelihood(chain, after.intensity(chain))
+            return Moved(chain._replace(log_likelihood=log_likelihood), stats=stats)
+        # The branching has factors too, which weigh the events in the kernel sums.
+        branching = after.of_links(swept.position[BRANCHING], slots.source) * slots.is_filled
+        chain = chain._replace(
+            slots=slots._replace(branching=branching),
+            log_likelihood=jnp.full_like(chain.log_likelihood, jnp.nan),
+        )
+        return Moved(after.with_sums(chain), stats=stats)

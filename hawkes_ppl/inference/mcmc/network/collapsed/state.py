@@ -1,0 +1,108 @@
+"""Where a chain stands. It holds only the links that are present, each in a slot of its target."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.indices import take
+
+EMPTY = -1  # the source of a slot that holds no link
+
+Trace = Float[ArrayLike, "*draws target 2+parameter slot"]
+
+
+class Slots(NamedTuple):
+    """The links into each target. An empty slot has the branching ratio 0.
+
+    A kernel that links share stands in each of their slots, and in the empty ones too.
+    """
+
+    source: Int[ArrayLike, "*draws target slot"]
+    branching: Float[ArrayLike, "*draws target slot"]
+    kernel: Float[ArrayLike, "*draws target slot parameter"]
+
+    @property
+    def capacity(self) -> int:
+        """The number of slots of each target."""
+        return np.shape(self.source)[-1]
+
+    @property
+    def is_filled(self) -> Bool[Array, "*draws target slot"]:
+        """Which slots hold a link."""
+        return self.source != EMPTY
+
+    def enlarged(self) -> "Slots":
+        """Add half as many slots again."""
+        widths = [(0, 0), (0, -(-self.capacity // 2))]
+        return Slots(
+            np.pad(self.source, widths, constant_values=EMPTY),
+            np.pad(self.branching, widths),
+            np.pad(self.kernel, [*widths, (0, 0)], mode="edge"),
+        )
+
+    def num_used(self) -> Int[Array, ""]:
+        """Return the number of slots after which all targets' are empty."""
+        return jnp.max(self.is_filled * np.arange(1, self.capacity + 1, dtype=np.int32))
+
+    def find(self, source: Int[Array, " target"]) -> tuple[Array, Bool[Array, " target"]]:
+        """Return the slot of a link of each target, or else an empty one, and whether it is there."""
+        holds = (self.source == source[:, None]) & self.is_filled
+        is_there = holds.any(axis=1)
+        slot = jnp.argmax(jnp.where(is_there[:, None], holds, ~self.is_filled), axis=1)
+        return slot.astype(jnp.int32), is_there
+
+    def as_trace(self) -> Trace:
+        """Pack the slots into one array, in which zeros at the end are empty ones."""
+        source = (self.source - EMPTY).astype(self.branching.dtype)
+        columns = jnp.concatenate([source[..., None], self.branching[..., None], self.kernel], -1)
+        return columns.mT
+
+    @classmethod
+    def of_trace(cls, trace: Trace) -> "Slots":
+        """Invert `as_trace`, in NumPy."""
+        columns = np.asarray(trace, float).mT
+        return cls(columns[..., 0].astype(np.int32) + EMPTY, columns[..., 1], columns[..., 2:])
+
+
+class Sums(NamedTuple):
+    """The kernel sums of the link in each slot at its target's events, and their integral."""
+
+    at_events: Float[Array, "slot blocks slots"]  # always for all targets
+    integral: Float[Array, "target slot"]
+
+
+class Chain(NamedTuple):
+    """The raw values of the parameters, with what has been computed from them.
+
+    Attributes:
+        others: The parameters that the intensity has no place for, by name.
+        log_likelihood: NaN until it has been computed.
+        sums: They are too large to be kept between chunks of draws.
+    """
+
+    slots: Slots
+    baseline: Float[ArrayLike, "target cell"]
+    coefficients: Float[ArrayLike, "target covariate"] | None
+    log_likelihood: Float[ArrayLike, " target"]
+    others: Params
+    hyperparameters: Hyperparameters | None
+    sums: Sums | None = None
+
+
+def in_slot(values: Array, slot: Int[Array, " target"]) -> Array:
+    """Select one slot of each target from an array [target, slot, ...]."""
+    return take(values, np.arange(len(slot), dtype=np.int32), slot)
+
+
+def with_entries(flat: ArrayLike, index: ArrayLike, values: ArrayLike, xp: ModuleType) -> Array:
+    """Return a vector with some entries replaced. An index of its length stands for none."""
+    if xp is jnp:
+        return jnp.asarray(flat).at[index].set(values, mode="drop")
+    padded = np.append(flat, 0.0)
+    padded[index] = values
+    return padded[:-1]
