@@ -68,9 +68,7 @@ class SourceEvents(NamedTuple):
     horizon: Float[ArrayLike, ""]  # the longest lag that can matter
 
 
-def _chunk_shape(
-    by_type: SortedEvents, targets: TargetEvents
-) -> tuple[int, int, tuple[int, int]]:
+def _chunk_shape(by_type: SortedEvents, targets: TargetEvents) -> tuple[int, int, tuple[int, int]]:
     """Return the rows of a chunk, the chunks of all sources, and a table's batches of chunks."""
     table = by_type.table
     capacity = max(np.size(targets.real), by_type.capacity)
@@ -196,7 +194,9 @@ def _count_earlier(
     """Count the source's events before each of the targets' events, in earlier sequences too."""
     before = targets.of_blocks(sources.before).astype(jnp.uint32)
     num_words = sources.ranks.shape[2]
-    word = targets.spread(jnp.maximum(source, 0) * num_words) + (before // _WORD_BITS).astype(jnp.int32)
+    word = targets.spread(jnp.maximum(source, 0) * num_words) + (before // _WORD_BITS).astype(
+        jnp.int32
+    )
     earlier_words, bits = (take(part.ravel(), word) for part in sources.ranks)
     earlier_bits = bits & ((np.uint32(1) << (before % _WORD_BITS)) - 1)
     count = (earlier_words + lax.population_count(earlier_bits)).astype(jnp.int32)

@@ -101,6 +101,11 @@ class Sampler(ABC):
         """Whether `with_cache` does anything."""
         return False
 
+    @property
+    def has_small_steps(self) -> bool:
+        """Whether its operations are too short to gain from several threads."""
+        return False
+
     def with_cache(self, state: State) -> State:
         """Add what can be computed again, and so is kept only within a chunk. It is traced."""
         return state
@@ -110,8 +115,7 @@ class Sampler(ABC):
         return state
 
 
-@persistent_jit
-def _chunk(
+def _advance(
     sampler: Sampler,
     key: PRNGKeyArray,
     chain: int,
@@ -134,6 +138,10 @@ def _chunk(
 
     state, draws = lax.fori_loop(0, count, step, (state, buffers))
     return sampler.without_cache(state), draws
+
+
+_chunk = persistent_jit(_advance)
+_chunk_in_one_thread = persistent_jit(_advance, one_thread=True)
 
 
 def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
@@ -224,8 +232,9 @@ class _Run:
         span = (self.step, count)
         adapting = np.bool_(self.step < self.num_warmup)
         sampler = self.copies[self.chain_devices[chain]]
+        chunk = _chunk_in_one_thread if sampler.has_small_steps else _chunk
         self.states[chain], draws = rerun_on_overflow(
-            lambda state: _chunk(sampler, self.key, chain, state, span, adapting),
+            lambda state: chunk(sampler, self.key, chain, state, span, adapting),
             self.states[chain],
         )
         stats = {

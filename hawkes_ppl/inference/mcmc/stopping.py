@@ -36,7 +36,12 @@ def convergence(problem: Problem, draws: Float[np.ndarray, "chain draw flat"]) -
     draws = draws[..., free]
     disagreement = draws.mean(axis=1).var(axis=0) / np.maximum(draws.var(axis=(0, 1)), 1e-300)
     order = np.argsort(-disagreement)
-    worst = Convergence(r_hat=1.0, ess=np.inf, needed_ess=100 * max(len(draws), 4), r_hat_limit=r_hat_limit(len(free)))
+    worst = Convergence(
+        r_hat=1.0,
+        ess=np.inf,
+        needed_ess=100 * max(len(draws), 4),
+        r_hat_limit=r_hat_limit(len(free)),
+    )
     for entries in np.split(order, [16, 128]):
         table = diagnose(draws[..., entries], sparse=problem.has_spike)
         sizes = np.fmin(table["ess_bulk"], 2 * table["ess_tail"])

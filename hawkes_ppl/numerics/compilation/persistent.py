@@ -23,6 +23,7 @@ except ImportError:  # under a JAX that has moved them, functions are merely jit
     jax_cache = None  # type: ignore[assignment]
 
 _LOOKUP = threading.Lock()
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 @dataclass
@@ -35,17 +36,28 @@ class _Entry:
 
 
 def persistent_jit(
-    function: Callable[..., Any] | None = None, *, static_argnums: int | Sequence[int] = ()
+    function: Callable[..., Any] | None = None,
+    *,
+    static_argnums: int | Sequence[int] = (),
+    one_thread: bool = False,
 ) -> Any:
     """Return the function jitted, with its executables kept in the user's cache folder.
 
     It is for functions that Python calls, with positional arguments. These are left to `jax.jit`:
     calls under a trace, with keywords, on several devices or among several processes; programs
     that call back to Python; and all calls if the user has turned on JAX's own persistent cache.
+
+    Args:
+        one_thread: Keep each operation on one thread of a CPU. XLA otherwise splits even those of a
+            few microseconds, and the parts then wait for cores that other chains are using. The
+            results are the same. Such a function cannot be called under a trace.
     """
     if function is None:
-        return functools.partial(persistent_jit, static_argnums=static_argnums)
-    jitted = jax.jit(function, static_argnums=static_argnums)
+        return functools.partial(
+            persistent_jit, static_argnums=static_argnums, one_thread=one_thread
+        )
+    options = _ONE_THREAD if one_thread else None
+    jitted = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
     if jax_cache is None:
         return jitted
     static = sorted([static_argnums] if isinstance(static_argnums, int) else static_argnums)
@@ -57,8 +69,11 @@ def persistent_jit(
             arguments[place] = value
         return function(*arguments)
 
-    of_leaves.__name__ = name = getattr(function, "__name__", "function")
-    flat = jax.jit(of_leaves, static_argnums=0)  # so that a call flattens its arguments only once
+    # The name enters the module's text, and so keeps the two forms apart on the disk.
+    name = getattr(function, "__name__", "function") + ("_in_one_thread" if one_thread else "")
+    of_leaves.__name__ = name
+    # So that a call flattens its arguments only once.
+    flat = jax.jit(of_leaves, static_argnums=0, compiler_options=options)
     # JAX adds its settings, such as x64, to this cache's keys, and `jax.clear_caches` empties it.
     entry_of = jax_cache()(lambda structure, signature: _Entry())
 

@@ -109,17 +109,21 @@ class NetworkPrior:
     # A link's prior, given the hyperparameters.
 
     def _mixed(self, log_ratio: Array) -> Array:
-        """Return the mixture's density over the outliers', from the log ratio of its components."""
-        return self.outlier_share + (1 - self.outlier_share) * jnp.exp(log_ratio)
+        """Return the log of the mixture's density over the outliers', from its components' ratio."""
+        excess = jnp.maximum(log_ratio, 0)
+        smaller = jnp.exp(-jnp.abs(log_ratio))
+        share = self.outlier_share
+        scaled = jnp.where(log_ratio > 0, 1 - share + share * smaller, share + (1 - share) * smaller)
+        return excess + fast_math.differentiable_log(scaled)
 
-    def _kernel_ratio(self, values: Hyperparameters, coordinates: Coordinates) -> Coordinates:
+    def _kernel_log_ratio(self, values: Hyperparameters, coordinates: Coordinates) -> Coordinates:
         near = _normal_log_density(coordinates, values.centre, values.log_spread)
         return self._mixed(near - _normal_log_density(coordinates, self.mean, self.log_std))
 
     def kernel_log_density(self, values: Hyperparameters, coordinates: Coordinates) -> Coordinates:
         """Return the log-density of each coordinate of some kernels, if it is a pooled one."""
         wide = _normal_log_density(coordinates, self.mean, self.log_std)
-        return wide + jnp.log(self._kernel_ratio(values, coordinates))
+        return wide + self._kernel_log_ratio(values, coordinates)
 
     def draw_kernels(self, values: Hyperparameters, uniform: Float[Array, "2 ..."]) -> Coordinates:
         """Turn uniform variates into the coordinates of some kernels."""
@@ -130,8 +134,8 @@ class NetworkPrior:
         scale = jnp.where(is_outlier, jnp.exp(self.log_std), jnp.exp(values.log_spread))
         return location + scale * normal
 
-    def slab_ratio(self, values: Hyperparameters, branching: PerLink, is_self: Array) -> PerLink:
-        """Return the slab's density over that of the outliers' Gamma(2, wide rate)."""
+    def slab_log_ratio(self, values: Hyperparameters, branching: PerLink, is_self: Array) -> PerLink:
+        """Return the log of the slab's density over that of the outliers' Gamma(2, wide rate)."""
         cross, own = values.log_rate
         log_rate = jnp.where(is_self, own, cross)
         rate = jnp.where(is_self, jnp.exp(own), jnp.exp(cross))
@@ -141,7 +145,7 @@ class NetworkPrior:
     def slab_rate(self, values: Hyperparameters, branching: PerLink, is_self: Array) -> PerLink:
         """Return the rate of the gamma distribution that has the slab's gradient at some values."""
         cross, own = jnp.exp(values.log_rate)
-        as_outlier = self.outlier_share / self.slab_ratio(values, branching, is_self)
+        as_outlier = self.outlier_share * jnp.exp(-self.slab_log_ratio(values, branching, is_self))
         return as_outlier * self.wide_rate + (1 - as_outlier) * jnp.where(is_self, own, cross)
 
     # The hyperparameters, given the links.
@@ -166,12 +170,12 @@ class NetworkPrior:
         prior = self.log_prior(values)
         kernels = prior.centre + prior.log_spread
         if any(self.pooled):
-            ratios = jnp.where(links.is_pooled, self._kernel_ratio(values, links.coordinates), 1)
-            kernels += fast_math.log(ratios).reshape(-1, len(self.pooled)).sum(axis=0)
+            ratios = jnp.where(links.is_pooled, self._kernel_log_ratio(values, links.coordinates), 0)
+            kernels += ratios.reshape(-1, len(self.pooled)).sum(axis=0)
         rates = prior.log_rate
         if self.learns_slab:
-            ratios = self.slab_ratio(values, links.branching, links.is_self)
-            rates += _by_kind(fast_math.log(ratios), links)
+            ratios = self.slab_log_ratio(values, links.branching, links.is_self)
+            rates += _by_kind(ratios, links)
         odds = prior.log_odds
         if self.has_spike:
             odds += _by_kind(1.0, links) * values.log_odds + self.log_probability_of_none(values)

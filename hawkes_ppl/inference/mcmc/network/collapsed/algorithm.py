@@ -62,7 +62,9 @@ def _step(
     known = state.latent["computed"]
     flat = layout.flatten(state.position, jnp)
     is_stale = jnp.any(flat != state.latent["flat"])  # another kernel may have moved it
-    chain = jax.lax.cond(is_stale, lambda: _chain_at(sampler, flat, known.hyperparameters), lambda: known)
+    chain = jax.lax.cond(
+        is_stale, lambda: _chain_at(sampler, flat, known.hyperparameters), lambda: known
+    )
     sweep_key, absent_key = jax.random.split(key)
     chain, stats = sampler.sweep(sweep_key, chain, tuning)
     info: GibbsInfo = {}

@@ -71,7 +71,9 @@ class Columns(NamedTuple):
         self, targets: TargetEvents, intensity: AtEvents, accepted: Accepted
     ) -> "Columns":
         """Replace the intensity of the targets that have accepted a move."""
-        return self._replace(intensity=jnp.where(targets.spread(accepted), intensity, self.intensity))
+        return self._replace(
+            intensity=jnp.where(targets.spread(accepted), intensity, self.intensity)
+        )
 
 
 class BaselineColumn(NamedTuple):

@@ -17,7 +17,7 @@ from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.prior_shapes import rate_forms
 from hawkes_ppl.inference.mcmc.network.collapsed.priors import Bounds, Priors
 from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Gaussian, ModePairs
-from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, Chain, Slots
+from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, Chain, SlotDraws, Slots
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import JointTuning, Tuning
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.optimise.laplace import approximate
@@ -65,7 +65,9 @@ def _worth_searching(problem: Problem, posterior: LinkPosterior) -> bool:
     form = posterior.form
     if form.has_spike:
         return _is_informed(problem, posterior)
-    return not form.own_kernels or form.num_sources <= _FEW_SOURCES or _is_informed(problem, posterior)
+    return (
+        not form.own_kernels or form.num_sources <= _FEW_SOURCES or _is_informed(problem, posterior)
+    )
 
 
 def _for_search(problem: Problem, posterior: LinkPosterior) -> Problem:
@@ -170,7 +172,11 @@ def _approximation(
 
 
 def _raw_values(
-    problem: Problem, relaxed: Problem, posterior: LinkPosterior, start: _Approximation, shifts: Draws
+    problem: Problem,
+    relaxed: Problem,
+    posterior: LinkPosterior,
+    start: _Approximation,
+    shifts: Draws,
 ) -> Draws:
     """Return the raw values at some offsets. Under a spike only the clear links are present."""
     raws = _supports(relaxed).constrain(start.centre + shifts, np)
@@ -199,7 +205,11 @@ def chains_at(posterior: LinkPosterior, raws: Draws, capacity: int | None = None
     form = posterior.form
     if capacity is None:
         most_present = int(posterior.is_present(raws, np).sum(axis=-1).max())
-        wanted = bucket(most_present + most_present // 2, _SPARE_SLOTS) if form.has_spike else most_present
+        wanted = (
+            bucket(most_present + most_present // 2, _SPARE_SLOTS)
+            if form.has_spike
+            else most_present
+        )
         capacity = int(np.clip(wanted, 1, form.num_sources))
     chains = []
     for raw, source in zip(raws, posterior.sources_of(raws, capacity, np), strict=True):
@@ -221,7 +231,9 @@ def usual_coordinates(posterior: LinkPosterior, slots: Slots) -> Float[np.ndarra
     return np.where(np.isfinite(median), median, mean)
 
 
-def tuning_from(problem: Problem, posterior: LinkPosterior, raws: Draws, modes: ModePairs) -> Tuning:
+def tuning_from(
+    problem: Problem, posterior: LinkPosterior, raws: Draws, modes: ModePairs
+) -> Tuning:
     """Fit all proposals to some raw values, which stand in for draws of the posterior."""
     chains = chains_at(posterior, raws)
     slots = jax.tree.map(lambda *rows: np.stack(rows), *(chain.slots for chain in chains))
@@ -230,7 +242,7 @@ def tuning_from(problem: Problem, posterior: LinkPosterior, raws: Draws, modes: 
     usual = np.where(usual > 0, usual, bounds.constrain(np.full(len(usual), -2.0), np))
     forms = rate_forms(posterior.priors, np.where(usual > 0, usual, 1))
     baselines = raws[:, posterior.places.baseline]
-    links, tracked = link_adaptation.link_tuning(posterior, slots, baselines, None, forms, False)
+    links, tracked = link_adaptation.link_tuning(posterior, SlotDraws(slots, slots.branching), baselines, None, forms, False)
     has_laplace = not posterior.form.has_spike or _is_informed(problem, posterior)
     joint = JointTuning(
         laplace_probability=np.float64(0),
@@ -238,7 +250,7 @@ def tuning_from(problem: Problem, posterior: LinkPosterior, raws: Draws, modes: 
         modes=modes,
         shared=joint_adaptation.learn_shared_kernel(posterior, slots, tracked, float(links.walk)),
     )
-    return Tuning(np.int32(1), joint, links)
+    return Tuning(np.int32(1), np.int32(1), joint, links)
 
 
 def initial(
@@ -261,7 +273,9 @@ def initial(
         laplace = _laplace(problem, posterior, start.modes[0])
         tuning = tuning._replace(
             joint=tuning.joint._replace(laplace_probability=np.float64(1), laplace=laplace),
-            links=tuning.links._replace(probability=np.float64(_RARELY), swap=0 * tuning.links.swap),
+            links=tuning.links._replace(
+                probability=np.float64(_RARELY), swap=0 * tuning.links.swap
+            ),
         )
     elif not start.modes:  # Newton's step then begins at a link's present branching ratio
         tuning = tuning._replace(links=tuning.links._replace(starts=0 * tuning.links.starts))

@@ -134,4 +134,6 @@ def learn_shared_kernel(
         coordinates = posterior.priors.bounds.at(at).unconstrain(slots.kernel[:, : len(at), 0], np)
     coordinates = np.where(is_free, coordinates, 0)
     kernels, _ = learn_kernels(coordinates, np.ones(coordinates.shape[:2], bool), is_free)
-    return SharedKernelTuning(kernels, _regression(posterior, tracked, coordinates), np.float64(walk))
+    return SharedKernelTuning(
+        kernels, _regression(posterior, tracked, coordinates), np.float64(walk)
+    )

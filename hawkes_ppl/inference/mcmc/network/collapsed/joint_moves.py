@@ -223,20 +223,30 @@ class JointMoves(Move[Target, Chain]):
             flat = posterior.raw(old)
             coordinates = jnp.where(movable, bounds.unconstrain(flat), 0)
             current = _Current(
-                posterior, tuning, flat, coordinates, movable, choice_uniform[block, 0], uniform[block, 3:]
+                posterior,
+                tuning,
+                flat,
+                coordinates,
+                movable,
+                choice_uniform[block, 0],
+                uniform[block, 3:],
             )
             proposal = lax.switch(block, proposals, current)
             moved = proposal.coordinates != coordinates
             proposed = jnp.where(moved & movable, bounds.constrain(proposal.coordinates), flat)
             jacobian = bounds.log_jacobian(proposed) - bounds.log_jacobian(flat)
             entries = jnp.where(moved & needs_jacobian, jacobian, 0)
-            log_ratio = proposal.log_ratio + current.by_owner(jnp.where(moved & ~movable, -jnp.inf, entries))
+            log_ratio = proposal.log_ratio + current.by_owner(
+                jnp.where(moved & ~movable, -jnp.inf, entries)
+            )
 
             new = posterior.chain_at(proposed, old.slots.source, old.hyperparameters)
             new = posterior.with_sums(new)
             if posterior.form.shared_kernels:
                 new, jacobian = _same_count(posterior, old, new, proposal.same_count)
-                new = new._replace(log_likelihood=posterior.log_likelihood(new, posterior.intensity(new)))
+                new = new._replace(
+                    log_likelihood=posterior.log_likelihood(new, posterior.intensity(new))
+                )
                 log_ratio += jacobian
             log_ratio += new.log_likelihood - old.log_likelihood
             log_ratio += prior.of_targets(new) - prior.of_targets(old)
@@ -244,7 +254,9 @@ class JointMoves(Move[Target, Chain]):
             accepted = jnp.where(proposal.together, level[0] < log_ratio.sum(), level < log_ratio)
             tried = proposal.together | (current.by_owner(moved.astype(flat.dtype)) > 0)
             rate = jnp.sum(accepted & tried) / tried.sum()
-            return _choose_by_target(posterior, accepted & tried, new, old), rates.at[block].set(rate)
+            return _choose_by_target(posterior, accepted & tried, new, old), rates.at[block].set(
+                rate
+            )
 
         rates = jnp.full(len(blocks), jnp.nan, chain.baseline.dtype)
         chain, rates = lax.fori_loop(0, passed[-1], run, (chain, rates))

@@ -90,7 +90,11 @@ class StaticConfig(NamedTuple):
         fixed = np.append(problem.fixed, 1)
         by_name = problem.layout.unflatten(np.arange(len(problem.free)))
         kernel_names = tuple(
-            next(name for name, at in by_name.items() if at.size and at.flat[0] <= index <= at.flat[-1])
+            next(
+                name
+                for name, at in by_name.items()
+                if at.size and at.flat[0] <= index <= at.flat[-1]
+            )
             for index in places.kernel[0, 0]
         )
 

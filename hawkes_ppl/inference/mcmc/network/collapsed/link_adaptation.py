@@ -12,8 +12,8 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     LogLogistic,
 )
 from hawkes_ppl.inference.mcmc.network.collapsed.scores import Pairs, Promise
-from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, Slots
-from hawkes_ppl.inference.mcmc.network.collapsed.tuning import CellTuning, LinkTuning
+from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, SlotDraws, Slots
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import NO_PARTNER, Archive, CellTuning, LinkTuning
 from hawkes_ppl.models.links import BRANCHING
 
 Baselines = Float[np.ndarray, "draw target cell"]
@@ -23,8 +23,9 @@ SWAPS = 0.1  # the share of sweeps that propose a swap, unless the chains mix sl
 _COMPONENTS = 8
 _LEAST_DRAWS = 4 * _COMPONENTS  # of a link that is present, to learn its kernel from
 _MOST_ROWS = 32  # of each target, under a prior with a spike
-_PARTNERS = 8
-_BIRTHS = 4.0  # that are proposed for each one that would be accepted
+_PARTNERS = 12
+_ALONE = 0.02  # the weight of moving with no partner, beside the squared correlations
+_BIRTHS = 2.5  # that are proposed for each one that would be accepted
 _BLIND_BIRTHS = 0.5  # that a target proposes in a sweep where nothing points to a link
 _MOST_PROMISING = 12  # absent links of a target, whose scores are believed
 _SUGGESTED_SHARE = 0.6  # of a birth's kernels, which lie where its scores point
@@ -43,12 +44,14 @@ class Tracked(NamedTuple):
     row: Int[np.ndarray, "target source"]
     is_present: Bool[np.ndarray, "draw target row"]
     branching: Float[np.ndarray, "draw target row"]
+    children: Float[np.ndarray, "draw target row"]
     coordinates: Float[np.ndarray, "draw target row parameter"]
 
     @classmethod
-    def of(cls, posterior: LinkPosterior, slots: Slots, priority: Pairs) -> "Tracked":
+    def of(cls, posterior: LinkPosterior, draws: SlotDraws, priority: Pairs) -> "Tracked":
         """Gather the draws of each target's links of the highest priority."""
         form = posterior.form
+        slots = draws.slots
         num_rows = min(form.num_sources, _MOST_ROWS) if form.has_spike else form.num_sources
         source = np.argsort(-priority, axis=1, kind="stable")[:, :num_rows]
         row = np.full(priority.shape, num_rows, np.int32)
@@ -59,10 +62,14 @@ class Tracked(NamedTuple):
         index = np.broadcast_to(posterior.places.kernel, (*row.shape, len(form.kernel_names)))
         index = index[target, of_slot]
         with np.errstate(divide="ignore", invalid="ignore"):
-            kernels = posterior.priors.bounds.at(index).unconstrain(slots.kernel[draw, target, slot], np)
+            kernels = posterior.priors.bounds.at(index).unconstrain(
+                slots.kernel[draw, target, slot], np
+            )
 
         def by_row(values: np.ndarray) -> np.ndarray:
-            table = np.zeros((*slots.source.shape[:2], num_rows + 1, *values.shape[1:]), values.dtype)
+            table = np.zeros(
+                (*slots.source.shape[:2], num_rows + 1, *values.shape[1:]), values.dtype
+            )
             table[at] = values
             return table[:, :, :-1]
 
@@ -71,7 +78,10 @@ class Tracked(NamedTuple):
             row,
             is_present=by_row(np.ones(len(draw), bool)),
             branching=by_row(slots.branching[draw, target, slot]),
-            coordinates=by_row(np.where(posterior.priors.is_free[index] & np.isfinite(kernels), kernels, 0)),
+            children=by_row(draws.children[draw, target, slot]),
+            coordinates=by_row(
+                np.where(posterior.priors.is_free[index] & np.isfinite(kernels), kernels, 0)
+            ),
         )
 
     def of_rows(self, table: np.ndarray) -> np.ndarray:
@@ -102,7 +112,9 @@ def _component_means(
     num_links = component.shape[1]
     places = (np.arange(num_links) * (_COMPONENTS + 1) + component).ravel()
     size = num_links * (_COMPONENTS + 1)
-    means = np.bincount(places, values.ravel(), size) / np.maximum(np.bincount(places, None, size), 1)
+    means = np.bincount(places, values.ravel(), size) / np.maximum(
+        np.bincount(places, None, size), 1
+    )
     return means.reshape(num_links, _COMPONENTS + 1)[:, :-1]
 
 
@@ -132,7 +144,9 @@ def learn_kernels(
     steps = np.abs(np.diff(location, axis=1))
     steps = np.pad(steps, [(0, 0), (1, 1), (0, 0)], mode="edge")
     reach = np.minimum(steps[:, :-1], steps[:, 1:])
-    spread = np.sqrt(1.2 * np.maximum(variance, 0) + (0.5 * reach) ** 2 + (0.03 * std[:, None]) ** 2)
+    spread = np.sqrt(
+        1.2 * np.maximum(variance, 0) + (0.5 * reach) ** 2 + (0.03 * std[:, None]) ** 2
+    )
     has_moved = np.all((std > 1e-9) | ~is_free, axis=1) & (count >= _LEAST_DRAWS)
     is_usable = is_free & has_moved[:, None]
     learned = LearnedKernels(
@@ -187,7 +201,10 @@ def _cells(posterior: LinkPosterior, baselines: Baselines) -> CellTuning:
 
 
 def _partners(tracked: Tracked, baselines: Baselines) -> Int[np.ndarray, "target row choice"]:
-    """Allocate the choices of partner to the baseline and the links, by negative correlation."""
+    """Allocate the choices of partner to the links, the baseline and none, by their correlations.
+
+    A link that trades events with no other column moves furthest alone.
+    """
     rates = np.dstack([tracked.branching, baselines.sum(axis=2)])
     rates = np.moveaxis(rates - rates.mean(axis=0), 0, -1)
     rates /= np.maximum(np.linalg.norm(rates, axis=-1, keepdims=True), 1e-300)
@@ -195,12 +212,14 @@ def _partners(tracked: Tracked, baselines: Baselines) -> Int[np.ndarray, "target
     noise = 2.5 / np.sqrt(len(baselines))
     strength = np.square(np.maximum(-(rates @ rates.mT) - noise, 0))
     strength[:, -1] = 0
-    strength[..., -1] += 0.02
+    is_known = np.pad(tracked.is_present.mean(axis=0) > 0.5, [(0, 0), (0, 1)])
+    strength[..., -1] += np.where(is_known, 0.01, 0.05)
+    strength = np.pad(strength, [(0, 0), (0, 0), (0, 1)], constant_values=_ALONE)
     cumulative = np.cumsum(strength, axis=-1) / strength.sum(axis=-1, keepdims=True)
-    levels = np.append((np.arange(_PARTNERS - 1) + 0.5) / (_PARTNERS - 1), 1 - 1e-9)
-    rows = np.sum(cumulative[:, :, None] < levels[:, None], axis=-1)
-    sources = np.pad(tracked.source, [(0, 0), (0, 1)], constant_values=EMPTY)
-    return sources[np.arange(len(sources))[:, None, None], rows].astype(np.int32)
+    levels = (np.arange(_PARTNERS) + 0.5) / _PARTNERS
+    chosen = np.sum(cumulative[:, :, None] < levels[:, None], axis=-1)
+    sources = np.hstack([tracked.source, np.tile([EMPTY, NO_PARTNER], (len(chosen), 1))])
+    return sources[np.arange(len(sources))[:, None, None], chosen].astype(np.int32)
 
 
 def _believed(promise: Promise) -> Pairs:
@@ -211,7 +230,7 @@ def _believed(promise: Promise) -> Pairs:
 
 def link_tuning(
     posterior: LinkPosterior,
-    slots: Slots,
+    draws: SlotDraws,
     baselines: Baselines,
     promise: Promise | None,
     forms: np.ndarray | None,
@@ -220,12 +239,14 @@ def link_tuning(
     """Fit the proposals to some draws, and to any scores of the absent links."""
     form = posterior.form
     priors = posterior.priors
-    presence = presence_of(posterior, slots)
+    presence = presence_of(posterior, draws.slots)
     expected = presence if promise is None else np.maximum(presence, _believed(promise))
-    tracked = Tracked.of(posterior, slots, presence + expected)
+    tracked = Tracked.of(posterior, draws, presence + expected)
     kernels, starts = _kernels(posterior, tracked, promise)
 
-    birth_start = np.full(presence.shape, _USUAL_BRANCHING) if promise is None else promise.branching
+    birth_start = (
+        np.full(presence.shape, _USUAL_BRANCHING) if promise is None else promise.branching
+    )
     mean, _ = moments(tracked.branching, tracked.is_present)
     mean = np.take_along_axis(np.pad(mean, [(0, 0), (0, 1)]), tracked.row, axis=1)
     birth = np.minimum(_BIRTHS * expected + _BLIND_BIRTHS / form.num_sources, 1)
@@ -233,6 +254,7 @@ def link_tuning(
     tuning = LinkTuning(
         probability=np.float64(1),
         repeats=np.ones(posterior.num_groups, np.int32),
+        visits=np.ones(presence.shape, np.int32),
         swap=np.full(posterior.num_groups, SWAPS),
         birth=birth if form.has_spike else np.ones(birth.shape),
         death=np.clip(2 * (1 - presence), 0.02 if is_final else 0.15, 0.8),
@@ -244,6 +266,7 @@ def link_tuning(
         walk=np.float64(0.1 if is_final else 0.3),
         wide_share=np.float64(0.4 if is_awkward else 0.05),
         cells=_cells(posterior, baselines),
+        archive=Archive.empty(*presence.shape, len(form.kernel_names)),
         forms=forms,
     )
     return tuning, tracked

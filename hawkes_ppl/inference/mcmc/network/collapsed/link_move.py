@@ -23,13 +23,14 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     choose,
 )
 from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, in_slot
-from hawkes_ppl.inference.mcmc.network.collapsed.tuning import LinkTuning
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import NO_PARTNER, LinkTuning
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.source_sums import Source
 from hawkes_ppl.numerics.target_blocks import AtEvents, ByTarget
 
 _RIVALS = 0.4  # how often a link that comes and goes takes any other link as its partner
-_WIDE_SCALE = 0.5  # of the logarithm of a branching ratio, in the wide part of its proposal
+_WIDE_SCALE = 0.6  # of a weak link's log branching ratio, in the wide part of its proposal
+_KEPT_BY_PARTNER = 0.3  # of its weight at least, where Newton's step begins
 
 
 class Uniforms(NamedTuple):
@@ -58,7 +59,7 @@ class Partner(NamedTuple):
     """The column that makes up for a link's change: another link, or else the baseline.
 
     Attributes:
-        exists: False where the baseline is fixed, and no free link was chosen.
+        exists: False where the link moves alone.
         source: Empty for the baseline.
     """
 
@@ -71,7 +72,11 @@ class Partner(NamedTuple):
 
 
 def _partner(
-    baseline: BaselineColumn, tuning: LinkTuning, columns: Columns, source: Source, uniform: Uniforms
+    baseline: BaselineColumn,
+    tuning: LinkTuning,
+    columns: Columns,
+    source: Source,
+    uniform: Uniforms,
 ) -> Partner:
     """Choose a partner. Nothing that the move changes enters, so its reverse chooses alike."""
     prior = baseline.prior
@@ -92,7 +97,7 @@ def _partner(
     slot = choose(candidates.astype(slots.branching.dtype), uniform.rival)
     link = columns.link(targets, slot, is_link)
     return Partner(
-        exists=is_link | (baseline.integral > 0),
+        exists=is_link | ((baseline.integral > 0) & (learned != NO_PARTNER)),
         slot=slot,
         source=link.source,
         weight=jnp.where(is_link, link.branching, columns.baseline_weight),
@@ -158,13 +163,14 @@ class _Shear(NamedTuple):
 
     exchange: ByTarget  # what the partner's weight loses for each unit
     slope: AtEvents
+    integral: ByTarget
     cost: ByTarget  # what the compensator gains for each unit; 0 with a partner
 
     @classmethod
     def of(cls, prior: LinkPrior, link: Link, partner: Partner) -> "_Shear":
         exchange = jnp.where(partner.exists, link.integral / partner.integral, 0)
         slope = link.at_events - prior.posterior.targets.spread(exchange) * partner.at_events
-        return cls(exchange, slope, jnp.where(partner.exists, 0, link.integral))
+        return cls(exchange, slope, link.integral, jnp.where(partner.exists, 0, link.integral))
 
 
 def _branching_proposal(
@@ -186,7 +192,7 @@ def _branching_proposal(
     bounds = posterior.priors.bounds.at(posterior.branching_index(source))
     most = jnp.where(shear.exchange > 0, partner.weight / shear.exchange, jnp.inf)
     upper = jnp.minimum(bounds.upper, most)
-    start = jnp.minimum(start, 0.1 * bounds.lower + 0.9 * upper)
+    start = jnp.minimum(start, 0.1 * bounds.lower + 0.9 * bounds.upper)
     score = shear.slope / (without + targets.spread(start) * shear.slope)
     gradient, information = targets.total(score, jnp.square(score))
 
@@ -199,7 +205,7 @@ def _branching_proposal(
     shape, rate = prior.branching_form(source, start)
     gradient += partner_rate * shear.exchange - power * relative_loss - shear.cost - rate
     information += power * relative_loss**2
-    wide = LogLogistic(jnp.log(start), _WIDE_SCALE, tuning.wide_share)
+    wide = LogLogistic(jnp.log(start), _WIDE_SCALE / jnp.sqrt(1 + start * shear.integral / 4), tuning.wide_share)
     return RateProposal.by_newton(start, gradient, information, shape, (bounds.lower, upper), wide)
 
 
@@ -211,11 +217,17 @@ def _log_prior_of_pair(
     sources = jnp.stack([link.source, partner.source], axis=1)
     weights = jnp.stack([link.branching, partner_weight], axis=1)
     of_baseline = jnp.where(partner.source == EMPTY, baseline.log_prob(partner_weight), 0)
-    return prior.of_branching(sources, weights).sum(axis=1) + of_baseline + prior.log_odds(link.source)
+    return (
+        prior.of_branching(sources, weights).sum(axis=1) + of_baseline + prior.log_odds(link.source)
+    )
 
 
 def move_link(
-    baseline: BaselineColumn, tuning: LinkTuning, columns: Columns, source: Source, uniform: Uniforms
+    baseline: BaselineColumn,
+    tuning: LinkTuning,
+    columns: Columns,
+    source: Source,
+    uniform: Uniforms,
 ) -> tuple[Columns, Accepted, Bool[Array, ""]]:
     """Move the link from one source into each target. Return too whether a birth found no slot.
 
@@ -271,16 +283,25 @@ def move_link(
 
     if form.free_branching:
 
-        def proposal(shear: _Shear, learned_start: ByTarget, other_weight: ByTarget) -> RateProposal:
-            start = jnp.where(other_weight > 0, other_weight, posterior.of_links(tuning.birth_start, source))
-            start = jnp.where(learned_start > 0, learned_start, start)
+        def proposal(
+            shear: _Shear, at: Link, learned: ByTarget, other: Link, other_learned: ByTarget, kept: ByTarget
+        ) -> RateProposal:
+            at_birth = jnp.where(learned > 0, learned, posterior.of_links(tuning.birth_start, source))
+            same_count = other.branching * other.integral / at.integral
+            moved = same_count * jnp.where(learned * other_learned > 0, learned / other_learned, 1)
+            start = jnp.where((moved > 0) & (moved < jnp.inf), moved, at_birth)
+            most = (alone.weight - _KEPT_BY_PARTNER * kept) / shear.exchange
+            start = jnp.where(shear.exchange > 0, jnp.minimum(start, most), start)
             return _branching_proposal(baseline, tuning, source, alone, without, shear, start)
 
-        forward = proposal(new_shear, change.new_start, old.branching)
+        forward = proposal(new_shear, new, change.new_start, old, change.old_start, partner.weight)
         drawn = forward.sample(uniform.branching)
         is_drawn = is_free & will_be
-        new = new._replace(branching=jnp.where(is_free, jnp.where(will_be, drawn, 0), old.branching))
-        backward = proposal(old_shear, change.old_start, new.branching)
+        new = new._replace(
+            branching=jnp.where(is_free, jnp.where(will_be, drawn, 0), old.branching)
+        )
+        left = alone.weight - new.branching * new_shear.exchange
+        backward = proposal(old_shear, old, change.old_start, new, change.new_start, left)
         log_ratio += jnp.where(is_free & was, backward.log_prob(old.branching), 0)
         log_ratio -= jnp.where(is_drawn, forward.log_prob(drawn), 0)
         log_ratio = jnp.where(is_drawn & ~(drawn > 0), -jnp.inf, log_ratio)
@@ -299,9 +320,13 @@ def move_link(
     return _with_partner(columns, partner, left, accepted), accepted, overflow
 
 
-def _with_partner(columns: Columns, partner: Partner, weight: ByTarget, accepted: Accepted) -> Columns:
+def _with_partner(
+    columns: Columns, partner: Partner, weight: ByTarget, accepted: Accepted
+) -> Columns:
     is_link = partner.source != EMPTY
-    changes = (np.arange(columns.slots.capacity) == partner.slot[:, None]) & (accepted & is_link)[:, None]
+    changes = (np.arange(columns.slots.capacity) == partner.slot[:, None]) & (accepted & is_link)[
+        :, None
+    ]
     branching = jnp.where(changes, weight[:, None], columns.slots.branching)
     return columns._replace(
         slots=columns.slots._replace(branching=branching),

@@ -60,8 +60,8 @@ class LinkPrior(NamedTuple):
         densities = self.posterior.priors.log_prob([BRANCHING], index, branching)
         if network is None or not network.learns_slab:
             return densities
-        ratio = network.slab_ratio(self.chain.hyperparameters, branching, self._is_self(source))
-        return densities + jnp.where(self.is_free(source), jnp.log(ratio), 0)
+        log_ratio = network.slab_log_ratio(self.chain.hyperparameters, branching, self._is_self(source))
+        return densities + jnp.where(self.is_free(source), log_ratio, 0)
 
     def gamma_form(self, index: Array) -> tuple[Array, Array]:
         """Return the shape and rate of a gamma distribution near the priors of some entries."""
@@ -75,7 +75,9 @@ class LinkPrior(NamedTuple):
         shape, rate = self.gamma_form(self.posterior.branching_index(source))
         if network is None or not network.learns_slab:
             return shape, rate
-        return shape, network.slab_rate(self.chain.hyperparameters, branching, self._is_self(source))
+        return shape, network.slab_rate(
+            self.chain.hyperparameters, branching, self._is_self(source)
+        )
 
     def of_kernels(self, source: Sources, kernel: Kernels) -> PerLink:
         """Return the log-density of the links' kernels, in their coordinates."""
@@ -92,7 +94,9 @@ class LinkPrior(NamedTuple):
             names = [name for name, x in zip(form.kernel_names, pooled, strict=True) if not x]
             densities = priors.log_prob(names, index, kernel) + bounds.log_jacobian(kernel)
         if network is not None and any(pooled):
-            shared = network.kernel_log_density(self.chain.hyperparameters, bounds.unconstrain(kernel))
+            shared = network.kernel_log_density(
+                self.chain.hyperparameters, bounds.unconstrain(kernel)
+            )
             densities = jnp.where(np.array(pooled), shared, densities)
         total = jnp.where(is_free, densities, 0).sum(axis=-1)
         if form.increasing is None:

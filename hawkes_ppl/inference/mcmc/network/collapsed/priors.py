@@ -137,7 +137,9 @@ class Priors:
         """Which entries of the flat vector are free."""
         return self.is_free[:-1]
 
-    def log_prob(self, names: Iterable[str], index: Int[Array, "*entries"], values: Entries) -> Entries:
+    def log_prob(
+        self, names: Iterable[str], index: Int[Array, "*entries"], values: Entries
+    ) -> Entries:
         """Return the log prior density of some distinct entries, and 0 for a fixed one.
 
         They belong to the parameters that have these `names`.

@@ -35,13 +35,11 @@ def _cdf(value: Entries, location: Entries, scale: Entries) -> Entries:
     return 1 / (1 + jnp.exp((location - value) / scale))
 
 
-def choose(weights: Float[Array, "row option"], uniform: Float[Array, " row"]) -> Int[Array, " row"]:
+def choose(
+    weights: Float[Array, "row option"], uniform: Float[Array, " row"]
+) -> Int[Array, " row"]:
     """Choose an option in each row, in proportion to its weight."""
-    size = weights.shape[1]
-    if size <= 32:  # XLA makes a running sum of several kernels
-        cumulative = jnp.sum(weights[:, None] * np.tri(size, dtype=weights.dtype), axis=2)
-    else:
-        cumulative = jnp.cumsum(weights, axis=1)
+    cumulative = jnp.cumsum(weights, axis=1)
     passed = cumulative[:, :-1] <= uniform[:, None] * cumulative[:, -1:]
     return jnp.sum(passed, axis=1, dtype=jnp.int32)
 

@@ -21,7 +21,9 @@ def _fixed_intensity(baseline: BaselineColumn, columns: Columns) -> AtEvents:
     """Return the part of the intensity that has no free factor."""
     prior = baseline.prior
     slots = columns.slots
-    fixed_links = slots._replace(branching=jnp.where(prior.is_free(slots.source), 0, slots.branching))
+    fixed_links = slots._replace(
+        branching=jnp.where(prior.is_free(slots.source), 0, slots.branching)
+    )
     chain = baseline.scaled(jnp.zeros_like(baseline.integral))
     return prior.posterior.intensity(chain._replace(slots=fixed_links, sums=columns.sums))
 
@@ -75,7 +77,9 @@ def move_scale(
 
     def scaled(factor: ByTarget) -> Columns:
         return columns._replace(
-            slots=slots._replace(branching=slots.branching * jnp.where(link_moves, factor[:, None], 1)),
+            slots=slots._replace(
+                branching=slots.branching * jnp.where(link_moves, factor[:, None], 1)
+            ),
             baseline_weight=columns.baseline_weight * jnp.where(baseline_moves, factor, 1),
             intensity=rest + targets.spread(factor) * (columns.intensity - rest),
         )
@@ -94,7 +98,10 @@ def move_scale(
 
 
 def move_cells(
-    prior: LinkPrior, tuning: CellTuning, intensity: AtEvents, uniform: Float[Array, "3 target cell"]
+    prior: LinkPrior,
+    tuning: CellTuning,
+    intensity: AtEvents,
+    uniform: Float[Array, "3 target cell"],
 ) -> tuple[Chain, AtEvents, Bool[Array, "target cell"]]:
     """Propose each cell's baseline in the prior's chain. Given the links they are independent.
 

@@ -15,17 +15,19 @@ from hawkes_ppl.inference.mcmc.network.collapsed import warmup
 from hawkes_ppl.inference.mcmc.network.collapsed.joint_moves import JointMoves
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.scores import Promise, promise_of
-from hawkes_ppl.inference.mcmc.network.collapsed.shared_moves import LearnPriors, OtherBlocks
-from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
+from hawkes_ppl.inference.mcmc.network.collapsed.shared_moves import LearnPriors, OtherBlocks, Stats
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain, SlotDraws
 from hawkes_ppl.inference.mcmc.network.collapsed.target import Target
 from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import TargetMoves
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
 from hawkes_ppl.inference.problem import Problem
+from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.numerics.padding import bucket, pad
 
-Stats = dict[str, Array]  # by "block/name"
-
 WINDOWS = (0.08, 0.33, 1.0)  # fractions of the warm-up after which the proposals adapt
+
+_LEAST_SPLIT = 1 << 17  # events, for which an operation gains from idle cores
+_USUAL_CHAINS = 4
 
 
 class State(NamedTuple):
@@ -68,6 +70,11 @@ class Collapsed(Sampler):
     def has_cache(self) -> bool:
         return True
 
+    @property
+    def has_small_steps(self) -> bool:
+        events_in_group = np.size(self.posterior.targets.real) / self.posterior.num_groups
+        return events_in_group < _LEAST_SPLIT or num_cores() <= _USUAL_CHAINS
+
     @classmethod
     def of(cls, problem: Problem) -> "Collapsed":
         """Build the sampler of a problem, in NumPy."""
@@ -101,7 +108,7 @@ class Collapsed(Sampler):
 
     def sweep(self, key: PRNGKeyArray, chain: Chain, tuning: Tuning) -> tuple[Chain, Stats]:
         """Run each block that is due once. One that is not has NaN for its acceptance rate."""
-        state = CycleState(chain, (tuning.joint, tuning.links, None, None))
+        state = CycleState(chain, (tuning.joint, tuning.links, tuning.other_repeats, None))
         state, (stats, _) = self.cycle.once(key, state, Turn(jnp.array(False), jnp.array(0)))
         return state.chain, stats
 
@@ -132,7 +139,8 @@ class Collapsed(Sampler):
         stats["diverging"] = jnp.array(False)
         if (network := self.posterior.network) is not None:
             stats |= network.statistics(chain.hyperparameters, self.posterior.form.scalar_names)
-        draw = Draw(self.target.draw(key, chain), stats, chain.slots.as_trace())
+        trace = SlotDraws(chain.slots, self.posterior.children(chain)).as_trace()
+        draw = Draw(self.target.draw(key, chain), stats, trace)
         return State(chain, tuning), draw
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:

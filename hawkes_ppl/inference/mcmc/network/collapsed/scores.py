@@ -2,7 +2,9 @@
 
 Give a link the weight w, and let the baseline keep the expected count. The log-likelihood then
 changes by Σ log(1 + w·x) over the target's events, with x = (kernel sum − share of the baseline)/λ.
-One pass for each time scale gives every pair's score U = Σx and information I = Σx².
+One pass for each time scale gives every pair's score U = Σx and information I = Σx². Those
+miss a link that alone explains a few events, whose x are huge. So the pass also gives the exact
+change for some small expected counts, with the baseline as it is.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -28,6 +30,7 @@ Pairs = Float[np.ndarray, "target source"]
 Grid = Float[np.ndarray, "scale parameter"]  # of kernels, in their coordinates
 
 _REACH = 0.6  # of one point of the grid, in the logarithm of the time scale
+_COUNTS = (2.5, 7.0, 20.0)
 _USUAL_SLAB_RATE = 4.0
 
 
@@ -50,11 +53,11 @@ class Promise(NamedTuple):
         return expit(self.log_odds)
 
 
-@persistent_jit
+@persistent_jit(one_thread=True)
 def _scores(
     target: Target, chain: Chain, coordinates: Float[Array, " parameter"]
-) -> Float[Array, "2 target source"]:
-    """Return U and I for all pairs, at one kernel where the links have their own."""
+) -> Float[Array, "3+count target source"]:
+    """Return U, I, the integral and the gains of `_COUNTS` for all pairs, at one kernel where the links have their own."""
     posterior = target.given(chain)
     chain = posterior.with_sums(chain)
     priors = posterior.priors
@@ -65,7 +68,7 @@ def _scores(
         intensity = group.intensity(part)
         baseline, immigrants = group.baseline(part)
 
-        def of_source(source: Array) -> Float[Array, "2 target"]:
+        def of_source(source: Array) -> Float[Array, "3+count target"]:
             source = jnp.full(group.num_targets, source)
             index = group.kernel_index(source)
             kernel = part.slots.kernel[:, 0]
@@ -76,12 +79,15 @@ def _scores(
             exchange = jnp.where(immigrants > 0, integral / immigrants, 0)
             relative = (sums - targets.spread(exchange) * baseline) / intensity
             score, information = targets.total(relative, jnp.square(relative))
-            return jnp.stack([score - jnp.where(immigrants > 0, 0, integral), information])
+            score -= jnp.where(immigrants > 0, 0, integral)
+            for_one = sums / (targets.spread(integral) * intensity)
+            gains = [targets.total_log(1 + count * for_one) - count for count in _COUNTS]
+            return jnp.stack([score, information, integral, *gains])
 
         by_source = lax.map(of_source, np.arange(posterior.form.num_sources, dtype=np.int32))
         return scores.at[:, targets.members].set(jnp.moveaxis(by_source, 0, -1), mode="drop")
 
-    shape = (2, posterior.num_targets, posterior.form.num_sources)
+    shape = (3 + len(_COUNTS), posterior.num_targets, posterior.form.num_sources)
     return posterior.each_group(of_group, jnp.zeros(shape, chain.baseline.dtype))
 
 
@@ -136,7 +142,7 @@ def promise_of(
     at_kernel = with_jax_context(lambda kernel: np.asarray(_scores(target, chain, kernel), float))
     first = at_kernel(kernels[0])  # it compiles once, and not in every thread
     with ThreadPoolExecutor(num_cores()) as pool:
-        score, information = np.stack([first, *pool.map(at_kernel, kernels[1:])], axis=1)
+        score, information, integral, *gains = np.stack([first, *pool.map(at_kernel, kernels[1:])], axis=1)
     information = np.maximum(np.nan_to_num(information), 1e-6)
     error = information**-0.5
     estimate = np.maximum(np.nan_to_num(score), 0) / information
@@ -145,8 +151,15 @@ def promise_of(
     slab = rate * likely * np.exp(-np.minimum(likely, 2))
     log_factors = np.log(np.minimum(np.sqrt(2 * np.pi) * error * slab, 1))
     log_factors += np.square(estimate / error) / 2 + log_masses[:, None, None]
-    best = log_factors.argmax(axis=0)
     branching = estimate + np.minimum(error, 1 / rate)
+    for count, gain in zip(_COUNTS, gains, strict=True):
+        weight = count / np.maximum(integral, 1e-6)
+        # The slab's mass around this weight, whose logarithm is about 1 from its neighbours'.
+        mass = np.square(np.minimum(rate * weight, 2)) * np.exp(-np.minimum(rate * weight, 5))
+        log_factor = np.nan_to_num(gain, nan=-np.inf) + np.log(mass) + log_masses[:, None, None]
+        branching = np.where(log_factor > log_factors, weight, branching)
+        log_factors = np.maximum(log_factors, log_factor)
+    best = log_factors.argmax(axis=0)
     is_free = np.asarray(posterior.priors.is_free)[posterior.places.branching]
     return Promise(
         log_odds=np.where(is_free, prior_log_odds + logsumexp(log_factors, axis=0), -np.inf),

@@ -13,7 +13,7 @@ from hawkes_ppl.numerics.indices import take
 
 EMPTY = -1  # the source of a slot that holds no link
 
-Trace = Float[ArrayLike, "*draws target 2+parameter slot"]
+Trace = Float[ArrayLike, "*draws target 3+parameter slot"]
 
 
 class Slots(NamedTuple):
@@ -56,17 +56,25 @@ class Slots(NamedTuple):
         slot = jnp.argmax(jnp.where(is_there[:, None], holds, ~self.is_filled), axis=1)
         return slot.astype(jnp.int32), is_there
 
+
+class SlotDraws(NamedTuple):
+    """What the warm-up records of the slots."""
+
+    slots: Slots
+    children: Float[ArrayLike, "*draws target slot"]  # that each link is expected to cause
+
     def as_trace(self) -> Trace:
-        """Pack the slots into one array, in which zeros at the end are empty ones."""
-        source = (self.source - EMPTY).astype(self.branching.dtype)
-        columns = jnp.concatenate([source[..., None], self.branching[..., None], self.kernel], -1)
-        return columns.mT
+        """Pack it into one array, in which zeros at the end are empty slots."""
+        slots = self.slots
+        source = (slots.source - EMPTY).astype(slots.branching.dtype)
+        scalars = jnp.stack([source, slots.branching, self.children], axis=-2)
+        return jnp.concatenate([scalars, slots.kernel.mT], axis=-2)
 
     @classmethod
-    def of_trace(cls, trace: Trace) -> "Slots":
+    def of_trace(cls, trace: Trace) -> "SlotDraws":
         """Invert `as_trace`, in NumPy."""
-        columns = np.asarray(trace, float).mT
-        return cls(columns[..., 0].astype(np.int32) + EMPTY, columns[..., 1], columns[..., 2:])
+        source, branching, children, *kernel = np.moveaxis(np.asarray(trace, float), -2, 0)
+        return cls(Slots(source.astype(np.int32) + EMPTY, branching, np.stack(kernel, -1)), children)
 
 
 class Sums(NamedTuple):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.cycle import Move, Moved, Turn
-from hawkes_ppl.inference.mcmc.network.collapsed import coefficients, link_move, rate_moves, swaps
+from hawkes_ppl.inference.mcmc.network.collapsed import coefficients, jumps, link_move, rate_moves
 from hawkes_ppl.inference.mcmc.network.collapsed.columns import BaselineColumn, Columns
 from hawkes_ppl.inference.mcmc.network.collapsed.link_prior import LinkPrior
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
@@ -21,7 +21,7 @@ from hawkes_ppl.numerics.fast_math import uniform_stream
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.target_blocks import AtEvents
 
-MOST_REPEATS = 16
+MOST_REPEATS = 8
 _STREAMS = ("births", "swap", "scale", "baseline", "links")  # the last has one for each round
 
 
@@ -40,6 +40,7 @@ class _Streams(NamedTuple):
     """Independent uniform variates for one repeat of one group's moves."""
 
     key: PRNGKeyArray
+    repeat: Int[Array, ""]
     first: Int[Array, ""]
 
     def draw(self, name: str, shape: tuple[int, ...], offset: Array | int = 0) -> Array:
@@ -51,7 +52,8 @@ def blocks_of(posterior: LinkPosterior) -> tuple[str, ...]:
     form = posterior.form
     useful = {
         "links": form.free_branching or form.own_kernels,
-        "swap": swaps.possible(form),
+        "swap": jumps.possible(form),
+        "jump": jumps.possible(form),
         "scale": form.free_branching or form.free_baseline,
         "baseline": form.free_baseline and np.shape(posterior.places.baseline)[1] > 1,
         "coefficients": posterior.metric is not None,
@@ -76,7 +78,8 @@ def _tried_links(
     if form.has_spike:
         birth = take(tuning.birth, posterior.target_numbers)
         is_tried |= is_free & (streams.draw("births", shape) < birth)
-    return is_tried & posterior.is_real[:, None]
+    is_due = take(tuning.visits, posterior.target_numbers) > streams.repeat
+    return is_tried & is_due & posterior.is_real[:, None]
 
 
 def _move_links(
@@ -99,13 +102,17 @@ def _move_links(
         following = jnp.where(remaining, sources, num_sources).min(axis=1)
         source = jnp.where(following < num_sources, following, EMPTY)
         uniform = link_move.Uniforms.of(streams.draw("links", shape, number))
-        columns, accepted, overflow = link_move.move_link(baseline, tuning, columns, source, uniform)
+        columns, accepted, overflow = link_move.move_link(
+            baseline, tuning, columns, source, uniform
+        )
         tally = tally.add("links", accepted, source != EMPTY)
         return columns, tally._replace(overflow=tally.overflow | overflow), following
 
     num_rounds = is_tried.sum(axis=1, dtype=jnp.int32).max()
     none_yet = jnp.full(posterior.num_targets, EMPTY, jnp.int32)
-    columns, tally, _ = lax.fori_loop(np.int32(0), num_rounds, one_round, (columns, tally, none_yet))
+    columns, tally, _ = lax.fori_loop(
+        np.int32(0), num_rounds, one_round, (columns, tally, none_yet)
+    )
     return columns, tally
 
 
@@ -126,15 +133,19 @@ def _move_columns(
     if "links" in tally.counts:
         columns, tally = _move_links(baseline, tuning, streams, columns, tally)
     if "swap" in tally.counts:
-        uniform = streams.draw("swap", (swaps.NUM_UNIFORMS + 1, size))
+        uniform = streams.draw("swap", (jumps.Uniforms.count(tuning.archive) + 1, size))
 
-        def swap(_: Array, state: tuple[Columns, _Tally]) -> tuple[Columns, _Tally]:
-            columns, accepted, tried = swaps.swap(prior, tuning, state[0], uniform[1:])
-            return columns, state[1].add("swap", accepted, tried)
+        def jump(_: Array, state: tuple[Columns, _Tally]) -> tuple[Columns, _Tally]:
+            columns, tally = state
+            named = jumps.Uniforms.of(uniform[1:], tuning.archive)
+            columns, outcome = jumps.jump(baseline, tuning, columns, named)
+            tally = tally.add("swap", outcome.accepted, outcome.is_tried & outcome.is_swap)
+            tally = tally.add("jump", outcome.accepted, outcome.is_tried & ~outcome.is_swap)
+            return columns, tally._replace(overflow=tally.overflow | outcome.overflow)
 
         # A loop of no or one step updates the sums in place, where a conditional copies them.
         is_due = (uniform[0, 0] < swap_probability).astype(jnp.int32)
-        columns, tally = lax.fori_loop(0, is_due, swap, (columns, tally))
+        columns, tally = lax.fori_loop(0, is_due, jump, (columns, tally))
     if "scale" in tally.counts:
         uniform = streams.draw("scale", (2, size))
         columns, accepted, tried = rate_moves.move_scale(baseline, columns, uniform)
@@ -181,7 +192,7 @@ class TargetMoves(Move[Target, Chain]):
 
             def repeat(count: Array, state: tuple[Chain, AtEvents, _Tally]) -> tuple:
                 part, intensity, tally = state
-                streams = _Streams(key, 1 + (number * MOST_REPEATS + count) * num_streams)
+                streams = _Streams(key, count, 1 + (number * MOST_REPEATS + count) * num_streams)
                 prior = LinkPrior(group, part, tuning.forms)
                 part, intensity, tally = _move_columns(
                     prior, tuning, tuning.swap[number], streams, intensity, tally
@@ -200,7 +211,8 @@ class TargetMoves(Move[Target, Chain]):
         num_groups = jnp.where(is_due, posterior.num_groups, 0).astype(jnp.int32)
         chain, tally = lax.fori_loop(np.int32(0), num_groups, of_group, (chain, tally))
         stats = {
-            f"{block}/acceptance": accepted / tried for block, (accepted, tried) in tally.counts.items()
+            f"{block}/acceptance": accepted / tried
+            for block, (accepted, tried) in tally.counts.items()
         }
         if chain.slots.capacity < posterior.form.num_sources:
             stats["links/overflow"] = tally.overflow

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     Gaussian,
@@ -10,7 +11,13 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     LogLogistic,
     ModePairs,
 )
+from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY
 from hawkes_ppl.numerics.indices import take
+
+NO_PARTNER = -2  # in the place of a source
+
+_ARCHIVED_DRAWS = 48
+_ARCHIVED_LINKS = 5
 
 
 class CellTuning(NamedTuple):
@@ -25,6 +32,35 @@ class CellTuning(NamedTuple):
         return CellTuning(take(self.start, targets), wide)
 
 
+class Archive(NamedTuple):
+    """Some of the warm-up's draws of each target's hardest links.
+
+    Attributes:
+        source: Of those links, the hardest first. It is empty where there are no more.
+        location: The kernel's coordinates, and then the log of the expected count.
+        scale: Of the logistic distribution that blurs each draw.
+        slope: Of the log of the baseline, in these links' expected count.
+    """
+
+    source: Int[ArrayLike, "target link"]
+    is_present: Bool[ArrayLike, "target draw link"]
+    location: Float[ArrayLike, "target draw link parameter+1"]
+    scale: Float[ArrayLike, "target draw link parameter+1"]
+    slope: Float[ArrayLike, " target"]
+
+    @classmethod
+    def empty(cls, num_targets: int, num_sources: int, num_parameters: int) -> "Archive":
+        """Return an archive with no link."""
+        shape = (num_targets, _ARCHIVED_DRAWS, int(np.clip(num_sources, 2, _ARCHIVED_LINKS)))
+        return cls(
+            source=np.full((num_targets, shape[2]), EMPTY, np.int32),
+            is_present=np.ones(shape, bool),
+            location=np.zeros((*shape, num_parameters + 1)),
+            scale=np.ones((*shape, num_parameters + 1)),
+            slope=np.zeros(num_targets),
+        )
+
+
 class LinkTuning(NamedTuple):
     """That of the moves of single links and rates.
 
@@ -34,11 +70,13 @@ class LinkTuning(NamedTuple):
     Attributes:
         probability: That a sweep makes these moves.
         repeats: Of these moves in one sweep, so that a hard target costs only its own group.
-        swap: The probability that a repeat proposes a swap.
+        visits: The number of those repeats that include a link, so that they skip the easy ones.
+        swap: The probability that a repeat proposes a swap or a jump.
         birth, death: The probabilities of proposing those.
         birth_start: Where Newton's step begins for a link that is born.
         starts: Where it begins for each learned component of the kernel; 0 where unknown.
-        partners: The sources of the links that may make up for a link; empty for the baseline.
+        partners: The sources of the links that may make up for a link: empty for the baseline,
+            or `NO_PARTNER`.
         walk: The probability that a kernel makes a random walk.
         wide_share: The weight of the wide part in a branching ratio's proposal.
         forms: See `LinkPrior`.
@@ -46,6 +84,7 @@ class LinkTuning(NamedTuple):
 
     probability: Float[ArrayLike, ""]
     repeats: Int[ArrayLike, " group"]
+    visits: Int[ArrayLike, "target source"]
     swap: Float[ArrayLike, " group"]
     birth: Float[ArrayLike, "target source"]
     death: Float[ArrayLike, "target source"]
@@ -57,6 +96,7 @@ class LinkTuning(NamedTuple):
     walk: Float[ArrayLike, ""]
     wide_share: Float[ArrayLike, ""]
     cells: CellTuning
+    archive: Archive
     forms: Float[ArrayLike, "2 flat+1"] | None
 
 
@@ -81,5 +121,6 @@ class Tuning(NamedTuple):
     """That of the whole sampler."""
 
     sweeps: Int[ArrayLike, ""]  # for each draw
+    other_repeats: Int[ArrayLike, ""]  # of the further parameters' blocks, in a sweep
     joint: JointTuning
     links: LinkTuning

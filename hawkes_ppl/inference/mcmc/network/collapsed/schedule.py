@@ -1,0 +1,102 @@
+"""How much work each part of the posterior gets in a draw, from a window's autocorrelation times.
+
+The run ends when its slowest quantity is known, so all should mix about equally fast. A hard link
+gets more visits, and costs no sweeps of the easy ones.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkes_ppl.inference.mcmc.diagnostics import ess_bulk
+from hawkes_ppl.inference.mcmc.network.collapsed.joint_adaptation import WELL_DETERMINED
+from hawkes_ppl.inference.mcmc.network.collapsed.link_adaptation import SWAPS, Tracked, moments
+from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
+from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import MOST_REPEATS
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import LinkTuning, Tuning
+
+LEAST_FOR_TIMES = 40  # draws of each chain, from which the times can be estimated
+_WANTED = 5.0  # autocorrelation time, in draws
+_TOLERATED = 10.0  # a window's estimates are noisy, so a shorter time gets no further work
+_MOST_GROWTH = 4  # of the work, after one window
+_MOST_SWEEPS = 8
+_MOST_OTHER_REPEATS = 8
+_RARE = 0.03  # the share of the draws, below which a link's time cannot be estimated
+_WITH_TREND = 4  # sweeps
+
+
+def _work_for(times: np.ndarray, work: np.ndarray, most: int) -> Int[np.ndarray, "..."]:
+    """Return the work that brings some autocorrelation times to the wanted one."""
+    factor = np.where((times > _TOLERATED) | (times < _WANTED), times / _WANTED, 1)
+    return np.clip(np.round(work * np.minimum(factor, _MOST_GROWTH)), 1, most).astype(np.int32)
+
+
+def _worst(times: np.ndarray) -> np.ndarray:
+    """Return the longest of some times, but for the very largest of many."""
+    return np.quantile(times, 0.98) if times.size else np.float64(1)
+
+
+def with_schedule(
+    posterior: LinkPosterior,
+    tuning: Tuning,
+    before: LinkTuning,
+    flat: Float[np.ndarray, "chain draw flat"],
+    tracked: Tracked,
+) -> tuple[Tuning, Float[np.ndarray, "target row"]]:
+    """Choose the blocks and the work for each draw, given the work `before`, and its draws.
+
+    It returns each hard link's autocorrelation time in visits too, and 0 for an easy one.
+    """
+    places = posterior.places
+    priors = posterior.priors
+
+    def times_of(index: np.ndarray, is_judged: np.ndarray | bool = True) -> np.ndarray:
+        is_judged = priors.is_free[index] & is_judged
+        entries, place = np.unique(index[is_judged], return_inverse=True)
+        times = np.ones(np.shape(index))
+        times[is_judged] = (flat[..., 0].size / ess_bulk(flat[..., entries]))[place]
+        return np.nan_to_num(times, nan=1)
+
+    presence = tracked.is_present.mean(axis=0)
+    of_kernels = times_of(tracked.of_rows(places.kernel), (presence > 0.9)[..., None]).max(axis=2)
+    of_rows = times_of(tracked.of_rows(places.branching), presence >= _RARE)
+    if posterior.form.own_kernels:
+        of_rows = np.maximum(of_rows, of_kernels)
+    of_links = np.take_along_axis(np.pad(of_rows, [(0, 0), (0, 1)]), tracked.row, axis=1)
+    is_rare = np.take_along_axis(np.pad(presence, [(0, 0), (0, 1)]), tracked.row, axis=1) < _RARE
+    visits = np.where(is_rare, np.int32(1), _work_for(of_links, before.visits, MOST_REPEATS))
+    hardness = of_rows * tracked.of_rows(before.visits) * (tracked.of_rows(visits) > 1)
+
+    of_baselines = times_of(places.baseline).max(axis=1)
+    if places.coefficients is not None:
+        of_baselines = np.maximum(of_baselines, times_of(places.coefficients).max(axis=1))
+    groups = np.asarray(posterior.targets.groups)
+    repeats = np.append(visits.max(axis=1), np.int32(1))[groups].max(axis=1)
+    swap = np.where(repeats > 1, 1, SWAPS)
+    if np.shape(places.baseline)[1] > 1 or places.coefficients is not None:
+        of_groups = np.append(of_baselines, 1)[groups].max(axis=1)
+        repeats = np.maximum(repeats, _work_for(of_groups, before.repeats, _MOST_SWEEPS))
+
+    by_name = priors.layout.unflatten(np.arange(priors.nowhere))
+    others = [name for name in by_name if name not in posterior.form.intensity_names]
+    of_others = max((_worst(times_of(by_name[name])) for name in others), default=np.float64(1))
+    of_shared = of_kernels.max() if posterior.form.shared_kernels else np.float64(1)
+    sweeps = _work_for(of_shared, tuning.sweeps, _MOST_SWEEPS)
+    _, spread = moments(tracked.coordinates[..., 0], tracked.is_present)
+    if posterior.metric is not None and np.any((spread > WELL_DETERMINED) & (presence > 0.9)):
+        # A slow kernel can then take a trend's place, in excursions that a warm-up seldom sees.
+        sweeps = np.maximum(sweeps, np.int32(_WITH_TREND))
+
+    joint = tuning.joint
+    if joint.laplace is not None:
+        moved = joint.laplace.places[np.any(joint.laplace.factor != 0, axis=2)]
+        is_useful = joint.laplace_probability > 0 or _worst(times_of(moved)) > _TOLERATED
+        joint = joint._replace(laplace_probability=np.float64(is_useful))
+    # A hard target has modes that the warm-up has missed. Its rare links are seldom tried anyway.
+    visits = np.where(is_rare, visits.max(axis=1, keepdims=True), visits)
+    tuning = Tuning(
+        sweeps=sweeps,
+        other_repeats=_work_for(of_others, tuning.other_repeats, _MOST_OTHER_REPEATS),
+        joint=joint,
+        links=tuning.links._replace(repeats=repeats, visits=visits, swap=swap),
+    )
+    return tuning, hardness
