@@ -46,7 +46,8 @@ def with_todays_fields(unpickled: InferenceResult) -> InferenceResult:
 def upgraded_result(problem: Problem, method: str, result: InferenceResult) -> InferenceResult:
     """Return a saved or pickled fit's result with its recipe, and its chains' positions."""
     priors = released_priors(problem) if uses_priors(problem, method) else ResolvedPriors()
-    recipe = Recipe(method, _LEFT_OUT.get(method, {}) | result.settings, priors, defaults_version=2)
+    options = _LEFT_OUT.get(method, {}) | result.settings
+    recipe = Recipe(method, options, priors, defaults_version=2, is_upgraded=True)
     leaves: Any = result.states
     states = None if leaves is None else _state(leaves, result.draws)
     return replace(result, recipe=recipe, states=states)
@@ -60,7 +61,8 @@ def upgraded_checkpoint(archive: Archive) -> Checkpoint:
     options = {name: ast.literal_eval(text) for name, text in identity.items()}
     method = options.pop("method")
     options = _LEFT_OUT.get(method, {}) | options
-    recipe = Recipe(method, options, ResolvedPriors(), defaults_version=header.get("defaults", 1))
+    version = header.get("defaults", 1)
+    recipe = Recipe(method, options, ResolvedPriors(), defaults_version=version, is_upgraded=True)
     record = archive.under("record")
     leaves = [archive.arrays[f"state/{number}"] for number in range(header["states"])]
     state = _state(leaves, record.get("flat"))

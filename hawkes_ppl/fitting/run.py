@@ -123,7 +123,7 @@ def _completed(
     saved: SavedRun | None,
 ) -> Model:
     """Return the model with what a fit chooses for it from the data, as its first run did."""
-    if saved and saved.is_of_version_1:
+    if saved and saved.checkpoint.recipe.is_upgraded:
         model = as_released(model, sequences)
     if saved and saved.checkpoint.recipe.defaults_version == 1:
         return model

@@ -100,6 +100,7 @@ def plan_fit(
         defaults_version=before.defaults_version if before else DEFAULTS_VERSION,
         state_version=METHODS[method].state_version,
         reason=before.reason if before else reason,
+        is_upgraded=before.is_upgraded if before else False,
     )
     return Plan(recipe, settings, precision, earlier)
 

@@ -95,6 +95,8 @@ class Recipe:
         chosen_by_user: The options that the user chose.
         defaults_version: The `DEFAULTS_VERSION` under which the run began.
         state_version: That of the method when it wrote the state; see `Method`.
+        is_upgraded: Whether the run began in a release that wrote no recipes. Its model is then
+            completed from the data as that release did, however often its file is rewritten.
     """
 
     method: str
@@ -104,6 +106,7 @@ class Recipe:
     defaults_version: int = DEFAULTS_VERSION
     state_version: int = 1
     reason: Reason = field(default_factory=Reason)
+    is_upgraded: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """Return what `from_json` takes."""

@@ -17,7 +17,7 @@ from numpy.testing import assert_equal
 import hawkes_ppl as hp
 from hawkes_ppl.inference.mcmc import driver, gibbs
 from hawkes_ppl.inference.runtime import checkpoint, snapshot
-from tests.inference import first_release, second_release
+from tests.inference import completed_models, first_release, second_release
 from tests.zoo import events_of, slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
@@ -119,6 +119,22 @@ def test_a_checkpoint_of_the_second_release_resumes_under_its_own_priors(name, t
     for parameter, draws in fit.draws.items():
         assert_equal(draws[:, :5], saved.draws[parameter])
         assert draws[:, -1].sum() == pytest.approx(expected[parameter], rel=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", completed_models.CALLS)
+def test_a_released_checkpoint_keeps_its_model_however_often_it_resumes(name, tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint-1") / name, tmp_path)
+    model, events, options = completed_models.CALLS[name]
+    saved = np.load(path)["record/flat"]
+    for count in (6, 8):  # the second time from the file that this release has written
+        fit = hp.fit(model, events, checkpoint=path, **options | {"num_samples": count})
+        assert fit._outcome.draws.shape[1] == count
+        assert_equal(fit._outcome.draws[:, :4, 0], saved[..., 0])
+        if name == "masked-ties":
+            assert np.ptp(fit.draws["decay"]) == 0
+        else:
+            assert fit.model.magnitude_step == 0.01
 
 
 def test_a_checkpoint_keeps_its_priors_and_options_when_the_defaults_change(
