@@ -1,8 +1,8 @@
 """One long sequence in order of time, for kernels that all pairs share.
 
-A scan over single sums waits for each step before the next. Two scans here keep a CPU's vector
-units busy: `fold_blocks` takes a thousand blocks of the sequence side by side, and `scan_mixture`
-dozens of decays.
+A scan over single sums waits for each step before the next. To keep a CPU's vector units busy,
+`fold_blocks` takes a thousand blocks of the sequence side by side. `scan_mixture`, in
+`mixture_scan.py`, takes dozens of decays instead.
 """
 
 from collections.abc import Callable
@@ -120,26 +120,3 @@ def fold_blocks(
         final_moments.append(at_ends[-1])
     (_, state), _ = lax.scan(second_pass, (at_starts, state), (steps, scan_blocks.type))
     return state, final_moments
-
-
-def scan_mixture(
-    scan_blocks: ScanBlocks,
-    decays: Float[Array, " decays"],
-    weights: Float[Array, "decays mixtures"],
-) -> tuple[Float[Array, "events source mixtures"], Float[Array, "source decays"]]:
-    """Return weighted totals of the decayed sums just before each event, and the final sums."""
-
-    def step(sums: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
-        factors, arrivals = event
-        sums = (sums + arrivals[:, None]) * factors
-        return sums, sums
-
-    def scan_block(sums: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        gaps, arrivals = block
-        sums, table = lax.scan(step, sums, (jnp.exp(-gaps[:, None] * decays), arrivals))
-        return sums, jnp.dot(table.reshape(-1, len(decays)), weights, precision="highest")
-
-    zeros = jnp.zeros((len(scan_blocks.arrivals), len(decays)), decays.dtype)
-    arrivals = jnp.stack(scan_blocks.arrivals, axis=-1)
-    final_sums, mixed = lax.scan(scan_block, zeros, (scan_blocks.gap, arrivals))
-    return mixed.reshape(-1, len(zeros), weights.shape[1]), final_sums

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from hawkes_ppl.events.sequences import EventData, Sequences
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING, Grid, grids_of
-from hawkes_ppl.models.etas.omori import Values, exprel
+from hawkes_ppl.numerics.elementary import Values, exprel
 
 LN10 = float(np.log(10))
 

@@ -1,9 +1,7 @@
 """The Omori law (lag + c)^−p, for any positive p. It has a finite integral only where p > 1."""
 
-import functools
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,18 +13,9 @@ from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.kernels.power_law import PowerLaw
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import RawValues
-
-Values = Float[Any, "*#entries"]  # in JAX or in NumPy, as `xp` says
+from hawkes_ppl.numerics.elementary import Values, exprel
 
 _DECADES = 5.0  # of lags beyond c, over which `ScaledK` counts the children
-
-
-def exprel(x: Values, xp: ModuleType = jnp) -> Values:
-    """Return (exp(x) − 1)/x, with accurate derivatives near 0."""
-    small = xp.abs(x) < 0.05
-    series = functools.reduce(lambda total, k: 1 + total * x / k, range(9, 1, -1), 1.0)
-    safe = xp.where(small, 1, x)
-    return xp.where(small, series, (xp.exp(safe) - 1) / safe)
 
 
 def integral(params: Params, lag: Values, xp: ModuleType = jnp) -> Values:

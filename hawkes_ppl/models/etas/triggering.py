@@ -18,12 +18,11 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.models.etas import omori
 from hawkes_ppl.models.etas.data import TILE, Catalogue, EventRows, Pairs, Steps
 from hawkes_ppl.models.etas.magnitudes import LN10
-from hawkes_ppl.models.linear.kernels.functions import derivatives, multi_indices
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
-from hawkes_ppl.numerics.decayed_sums import contract
+from hawkes_ppl.numerics.derivatives import derivatives, multi_indices
 from hawkes_ppl.numerics.indices import take
-from hawkes_ppl.numerics.recurrence import linear_recurrence
+from hawkes_ppl.numerics.mixture_scan import scan_mixture
 from hawkes_ppl.numerics.segments import segment_sum
 
 _IN_TIME = ("c", "p")
@@ -120,30 +119,8 @@ def scan(
 ) -> Float[Array, "steps column mixture"]:
     """Return mixtures of the weights' decayed sums at each step, or integrated over its gap."""
     arrivals = segment_sum(weights, steps.arrives, steps.gap.size, indices_are_sorted=True)
-
-    @jax.checkpoint
-    def along(carried: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        gaps, block_arrivals = block
-        exponents = -gaps[:, None, None] * decays
-        arrived = block_arrivals[..., None]
-        factors = jnp.exp(exponents)
-        # The block's first step takes over the sums that are carried from the block before.
-        opens = (jnp.arange(len(exponents)) == 0)[:, None, None]
-        multipliers, increments = jnp.broadcast_arrays(
-            jnp.where(opens, 0, factors), factors * (arrived + jnp.where(opens, carried, 0))
-        )
-        flat = (len(opens), -1)
-        sums = linear_recurrence(multipliers.reshape(flat), increments.reshape(flat), -2)
-        sums = sums.reshape(increments.shape)
-        by_term = sums
-        if integrate:
-            at_gap_start = jnp.vstack([carried[None], sums[:-1]]) + arrived
-            by_term = at_gap_start * -jnp.expm1(exponents) / decays
-        return sums[-1], contract("rk,km->rm", by_term.reshape(-1, len(decays)), mixtures)
-
-    zeros = jnp.zeros((weights.shape[1], len(decays)), decays.dtype)
-    _, mixed = lax.scan(along, zeros, (steps.gap, arrivals.reshape(*steps.gap.shape, -1)))
-    return mixed.reshape(steps.gap.size, weights.shape[1], -1)
+    by_block = arrivals.reshape(*steps.gap.shape, -1)
+    return scan_mixture(steps.gap, by_block, decays, mixtures, integrate).by_step
 
 
 def _in_time(params: Params, data: Catalogue, steps: Steps, order: int) -> list[Array]:

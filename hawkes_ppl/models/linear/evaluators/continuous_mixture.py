@@ -16,11 +16,10 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.models.linear.evaluators.base import Features
 from hawkes_ppl.models.linear.evaluators.recursion import Recursion
-from hawkes_ppl.models.linear.kernels.functions import derivatives
 from hawkes_ppl.models.linear.kernels.mixture import ExponentialMixture
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import chunks, decayed_sums
-from hawkes_ppl.numerics.blocked_scan import scan_mixture
+from hawkes_ppl.numerics.derivatives import derivatives
 from hawkes_ppl.numerics.event_index import (
     EventIndex,
     EventTable,
@@ -28,6 +27,7 @@ from hawkes_ppl.numerics.event_index import (
     with_scan_blocks,
 )
 from hawkes_ppl.numerics.indices import take
+from hawkes_ppl.numerics.mixture_scan import scan_mixture
 from hawkes_ppl.numerics.platform import is_parallel
 from hawkes_ppl.numerics.recurrence import linear_recurrence
 
@@ -122,7 +122,8 @@ def _in_time_order(decays: Decays, weights: Weights, index: EventIndex) -> Featu
     assert index.scan_blocks is not None
     decays = decays[:, 0, 0]
     weights = weights[..., 0, 0]
-    sums, ends = scan_mixture(index.scan_blocks, decays, weights * decays[:, None])
+    arrivals = jnp.stack(index.scan_blocks.arrivals, axis=-1)
+    sums, ends = scan_mixture(index.scan_blocks.gap, arrivals, decays, weights * decays[:, None])
 
     def at_events(chunk: Targets, _: None) -> list[Array]:
         return list(take(sums, jnp.maximum(chunk.event, 0)).transpose(3, 0, 2, 1))

@@ -17,11 +17,12 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.models.linear.evaluators.base import Evaluator, Features, LinkSums
 from hawkes_ppl.models.linear.kernels.base import Kernel
-from hawkes_ppl.models.linear.kernels.functions import Function, at_lags, derivatives
+from hawkes_ppl.models.linear.kernels.functions import Function, at_lags
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import LinkParams, Sums
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.decayed_sums import by_block
+from hawkes_ppl.numerics.derivatives import derivatives
 from hawkes_ppl.numerics.event_index import (
     EventIndex,
     EventTable,
