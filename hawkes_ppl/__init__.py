@@ -38,7 +38,7 @@ if TYPE_CHECKING:
         SumOfExponentials,
         SwitchingHawkes,
     )
-    from hawkes_ppl.models.etas.magnitudes import magnitude_of_completeness
+    from hawkes_ppl.models.etas.completeness import magnitude_of_completeness
     from hawkes_ppl.models.functions import (
         intensity,
         log_likelihood,
@@ -79,7 +79,7 @@ _DEFINED_IN = {
     "inference.runtime.distributed": "join_cluster",
     "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "
     "StateDependentHawkes SwitchingHawkes Nonparametric SumOfExponentials ETAS Productivity Smooth",
-    "models.etas.magnitudes": "magnitude_of_completeness",
+    "models.etas.completeness": "magnitude_of_completeness",
     "analysis.catalogue_forecast": "CatalogueForecast",
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
     "stationary_rate",

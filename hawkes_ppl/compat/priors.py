@@ -150,7 +150,7 @@ def _etas(model: ETAS, sequences: Sequences) -> Priors:
         "p": dist.LogNormal(np.log(1.15), 0.3),
         "b": dist.LogNormal(0.0, 0.5),
     }
-    region = model._settings(sequences).region
+    region = model._parts_for(sequences).region
     if not region:
         return priors
     squared_spacing = region.area / 1000

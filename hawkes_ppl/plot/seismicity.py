@@ -72,7 +72,7 @@ def transformed_time(
 def _seismicity(fit: FittedModel) -> tuple[Region, Callable[[np.ndarray], np.ndarray]]:
     describe = fit._capabilities.analyses.seismicity
     seismicity = describe() if describe else None
-    if not (seismicity and seismicity.region):
+    if not (seismicity and seismicity.region and seismicity.background):
         raise ValueError("This fit has no locations to map. Fit hp.ETAS(space=True).")
     return seismicity.region, seismicity.background
 

@@ -10,7 +10,9 @@ import hawkes_ppl as hp
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models import Sequences
-from hawkes_ppl.models.etas import background, border, likelihood
+from hawkes_ppl.models.etas import likelihood
+from hawkes_ppl.models.space import edge_correction
+from hawkes_ppl.models.space.background import BackgroundMap
 from tests import etas_oracle as oracle
 from tests.etas_oracle import SPACE, TIME
 from tests.zoo import fit_at
@@ -88,9 +90,9 @@ def test_the_residuals_and_the_causes_are_those_of_the_definition(space):
 def test_the_draws_of_a_fit_share_one_edge_correction():
     model = hp.ETAS(3.0, True, BOX, background="uniform")
     fit = fit_at(model, [SPACE, SPACE | {"D": 1.0}], hp.simulate(model, SPACE, end=50))
-    border._kept_rule.cache_clear()
+    edge_correction._kept_rule.cache_clear()
     fit.residuals()
-    assert border._kept_rule.cache_info().misses == 1
+    assert edge_correction._kept_rule.cache_info().misses == 1
 
 
 @pytest.mark.long
@@ -162,11 +164,11 @@ def test_a_learned_background_is_a_density_and_is_simulated(name):
     (box, geographic) = REGIONS[name]
     rng = np.random.default_rng(0)
     region = Region.of(box, geographic)
-    mixture = np.array([[0.7, 10, 5, 90, 20, 40]])
+    background = BackgroundMap(region, np.array([[0.7, 10, 5, 90, 20, 40]]))
     points = region.in_bounds(rng.random((400_000, 2)))
-    weights = background.density(region, mixture, points) * region.area
+    weights = background.density(points) * region.area
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 630)
-    drawn = background.sample(rng, region, mixture, 5000)
+    drawn = background.sample(rng, 5000)
     expected = np.average(points[:, 1], weights=weights)
     assert drawn[:, 1].mean() == pytest.approx(expected, abs=4.5 * drawn[:, 1].std() / 70)
 

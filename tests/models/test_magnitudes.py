@@ -23,11 +23,11 @@ def catalogue(magnitudes):
 
 def b_value(model, magnitudes):
     """The maximum of the model's own distribution of magnitudes, and its standard error."""
-    settings = model._settings(Sequences(catalogue(magnitudes)))
-    excess = magnitudes[magnitudes >= settings.minimum - 1e-6] - settings.minimum
+    law = model._parts_for(Sequences(catalogue(magnitudes))).magnitudes
+    excess = magnitudes[magnitudes >= law.minimum - 1e-6] - law.minimum
 
     def loss(b):  # the log-density is linear in the magnitude
-        return -float(settings.magnitudes.log_density(b, excess.mean()))
+        return -float(law.distribution.log_density(b, excess.mean()))
 
     b = optimize.minimize_scalar(loss, bounds=(0.5, 2), options={"xatol": 1e-6}).x
     return b, b / np.sqrt(len(excess))

@@ -17,12 +17,13 @@ class Seismicity(NamedTuple):
     """What maps and catalogue forecasts need of a model of earthquakes.
 
     Attributes:
-        background: Maps locations in the region to the background's density there.
+        background: Maps locations in the region to the background's density there. Without
+            space, it and the region are None.
     """
 
     min_magnitude: float
     region: Region | None
-    background: Callable[[np.ndarray], np.ndarray]
+    background: Callable[[np.ndarray], np.ndarray] | None
 
 
 class ForAnalyses(NamedTuple):

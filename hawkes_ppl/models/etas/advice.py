@@ -7,21 +7,15 @@ import numpy as np
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.checks import Messages
-from hawkes_ppl.models.etas import likelihood, triggering
+from hawkes_ppl.models.etas import likelihood
+from hawkes_ppl.models.etas.completeness import completeness_of, has_lower_b, rise_of
 from hawkes_ppl.models.etas.data import Builder
-from hawkes_ppl.models.etas.incompleteness import CALIFORNIA
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
-from hawkes_ppl.models.etas.magnitudes import (
-    LN10,
-    are_placeholders,
-    completeness_of,
-    has_lower_b,
-    rise_of,
-)
-from hawkes_ppl.models.etas.settings import Settings, outside_of
+from hawkes_ppl.models.etas.parts.magnitudes import LN10, MagnitudeLaw
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.suggestions import either, usable
+from hawkes_ppl.models.space.outside import outside_of
+from hawkes_ppl.models.suggestions import either, unused_marks, usable
 from hawkes_ppl.models.ties import check_ties
 from hawkes_ppl.numerics.padding import pad
 
@@ -29,41 +23,19 @@ _CHECKED = 100  # events, at which sampled sums are compared with the exact ones
 _TOLERATED = 0.05
 
 
-def selection_notes(settings: Settings, recorded: Sequences, selected: Sequences) -> list[str]:
+def selection_notes(minimum: float, recorded: Sequences, selected: Sequences) -> list[str]:
     """Say which events were left out, and why."""
     sizes = np.zeros(0) if recorded.magnitudes is None else recorded.magnitudes
     outside = sum(len(outside_of(events) or ()) for events in selected)
-    counts = [np.isnan(sizes).sum(), np.sum(sizes < settings.minimum - ROUNDING), outside]
+    counts = [np.isnan(sizes).sum(), np.sum(sizes < minimum - ROUNDING), outside]
     counts.append(len(sizes) - len(selected.times) - sum(counts))
     texts = (
         "have no magnitude, and were dropped",
-        f"are below min_magnitude={settings.minimum:g}, and were dropped",
+        f"are below min_magnitude={minimum:g}, and were dropped",
         "lie outside the region. They excite the others, but are not fitted",
         "are below the completeness after a larger one, and were dropped",
     )
     return [f"{n:,} of the events {text}." for n, text in zip(counts, texts, strict=True) if n > 0]
-
-
-def refuse_placeholders(recorded: Sequences, minimum: float) -> None:
-    """Refuse a value that stands for an unknown magnitude, unless the threshold drops it."""
-    if recorded.magnitudes is None:
-        return
-    known = np.flatnonzero(~np.isnan(recorded.magnitudes))
-    values = recorded.magnitudes[known]
-    places = known[are_placeholders(values) & (values >= minimum - ROUNDING)]
-    if not len(places):
-        return
-    first = places[0]
-    sequence = recorded.sequence[first]
-    row = first - recorded.sequence.searchsorted(sequence) + 1
-    where = f" of the sequence {recorded.names[sequence]!r}" if len(recorded) > 1 else ""
-    time = recorded.wholes[sequence]._clock.show(recorded.times[first])
-    others = f"; {len(places):,} rows are like it" if len(places) > 1 else ""
-    raise ValueError(
-        f"The magnitude {recorded.magnitudes[first]:g} in row {row}{where}, counted in order of "
-        f"time (at {time}{others}), is no earthquake's, and looks like a placeholder for an "
-        "unknown one. Leave its cell empty, or remove the row. If it is real, pass a max_magnitude."
-    )
 
 
 def remedies(model: Model, baseline: Baseline, sequences: Sequences) -> dict[str, str]:
@@ -93,11 +65,10 @@ def rounded_times(params: Params, sequences: Sequences) -> Messages:
     return check_ties(sequences, float(params["p"] / params["c"]), first_children, remedy)
 
 
-def completeness(settings: Settings, sequences: Sequences) -> Messages:
+def completeness(law: MagnitudeLaw, sequences: Sequences) -> Messages:
     """Warn of a threshold that is too low, and note events that are missing after large ones."""
-    form = settings.incompleteness or CALIFORNIA
-    step = float(settings.magnitudes.step)
-    deficits = np.concatenate([settings.periods(x, form).deficit(x.times) for x in sequences])
+    step = float(law.distribution.step)
+    deficits = np.concatenate([law.periods(x).deficit(x.times) for x in sequences])
     sizes = np.concatenate([[], *(x.magnitudes for x in sequences)])
     early = deficits > 0
     if early.all():
@@ -105,19 +76,17 @@ def completeness(settings: Settings, sequences: Sequences) -> Messages:
     complete_from = completeness_of(sizes[~early])
     warning = (
         f"The catalogue seems complete only from magnitude {complete_from:g}, above min_magnitude="
-        f"{settings.minimum:g}. Missing small events bias b, K and alpha. Pass "
+        f"{law.minimum:g}. Missing small events bias b, K and alpha. Pass "
         f"min_magnitude={complete_from:g}."
     )
-    too_low = complete_from > settings.minimum + settings.magnitudes.lowest + 0.99 * rise_of(step)
-    excess = sizes - settings.minimum - settings.magnitudes.lowest + step / 2
-    if settings.incompleteness:
+    too_low = complete_from > law.minimum + law.distribution.lowest + 0.99 * rise_of(step)
+    excess = sizes - law.minimum - law.distribution.lowest + step / 2
+    if law.incompleteness:
         excess -= deficits
     missing = has_lower_b(
         (early.sum(), np.sum(~early)), (excess[early].sum(), excess[~early].sum())
     )
-    remedy = (
-        "a smaller offset in completeness=" if settings.incompleteness else "completeness='varying'"
-    )
+    remedy = "a smaller offset in completeness=" if law.incompleteness else "completeness='varying'"
     note = (
         "Small events are missing just after large ones: the magnitudes there exceed the threshold "
         f"by {excess[early].sum() / max(early.sum(), 1):.2f} on average, and elsewhere by "
@@ -149,13 +118,13 @@ def sampling_error(builder: Builder, params: Params, count: int) -> float:
     rows = builder.rows
     errors = []
     events = scored[:: -(-len(scored) // _CHECKED)]
-    density = builder.background(builder.settings.background)
+    density = builder.background(builder.parts.background_map)
     assert density is not None
     background = likelihood.background_rate(params, builder.cells(), np) * density
-    all_parents, all_weights = next(builder.sample(events, count))
+    all_parents, all_weights = next(builder.possible_parents.sample(builder.tree, events, count))
     for event, parents, weights in zip(events, all_parents, all_weights, strict=True):
-        earlier = triggering.at_rows(rows, slice(builder.before[event]))
-        logs = triggering.log_pair(params, triggering.at_rows(rows, event), earlier, np)
+        earlier = rows.at(slice(builder.before[event]))
+        logs = builder.parts.kernel.log_pair(params, rows.at(event), earlier, np)
         terms = pad(params["K"] * np.exp(logs), len(builder.times))
         terms[: builder.first[event]] = 0
         errors.append((terms[parents] @ weights - terms.sum()) / (background[event] + terms.sum()))
@@ -180,3 +149,20 @@ def in_space(builder: Builder, params: Params) -> Messages:
             "finer coordinates, or add noise of the size of their rounding."
         )
     return Messages(warnings, notes)
+
+
+def messages(builder: Builder, params: Params, branching_ratio: float) -> Messages:
+    """Return all that a reader of these estimates should know."""
+    sequences = builder.sequences
+    has_space = builder.parts.region is not None
+    checks = [completeness(builder.parts.magnitudes, sequences)]
+    if has_space:
+        checks.append(in_space(builder, params))
+    checks.append(rounded_times(params, sequences))
+    notes = unused_marks(sequences, places=None if has_space else "Pass space=True.")
+    notes += infinite_branching(params, branching_ratio)
+    return Messages(
+        [text for check in checks for text in check.warnings],
+        [*sequences._notes, *notes, *(text for check in checks for text in check.notes)],
+        "fix some of the parameters, which few aftershocks do not determine",
+    )

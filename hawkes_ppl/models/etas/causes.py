@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Int
 
 from hawkes_ppl.models.causes import Causes
-from hawkes_ppl.models.etas import likelihood, triggering
+from hawkes_ppl.models.etas import likelihood
 from hawkes_ppl.models.etas.data import Builder
 from hawkes_ppl.models.parameters import Params
 
@@ -23,14 +23,15 @@ def causes_of(builder: Builder) -> Causes:
         return background, background + triggered
 
     def excitation(params: Params, child: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        later, earlier = (triggering.at_rows(rows, builder.row_of[x]) for x in (child, parent))
-        return params["K"] * np.exp(triggering.log_pair(params, later, earlier, np))
+        later = rows.at(builder.row_of[child])
+        earlier = rows.at(builder.row_of[parent])
+        return params["K"] * np.exp(data.kernel.log_pair(params, later, earlier, np))
 
     def candidates() -> Int[np.ndarray, "events candidates"]:
         position = np.full(len(builder.times), -1)
         position[builder.row_of] = np.arange(len(builder.row_of))
         strata = builder.tree.strata(scored, builder.first, builder.before, _STRATA)
-        largest = np.concatenate([builder.tree.largest[nodes] for nodes, _ in strata])
+        largest = np.concatenate([builder.tree.heaviest[nodes] for nodes, _ in strata])
         possible = (largest >= builder.first[scored, None]) & (
             largest < builder.before[scored, None]
         )

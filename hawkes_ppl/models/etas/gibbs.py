@@ -17,9 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_ppl.models.etas import likelihood, triggering
+from hawkes_ppl.models.etas import likelihood
 from hawkes_ppl.models.etas.data import Builder, Catalogue
-from hawkes_ppl.models.etas.omori import ScaledK
+from hawkes_ppl.models.etas.parts.productivity import ScaledK
 from hawkes_ppl.models.gibbs_blocks import (
     Block,
     ConjugateBlock,
@@ -126,7 +126,7 @@ class Conditionals:
         """Return the log of each parent's part of its child's intensity."""
         rows = data.rows
         params = self._params(params)
-        pair = triggering.log_pair(params, rows, triggering.at_rows(rows, parent))
+        pair = data.kernel.log_pair(params, rows, rows.at(parent))
         possible = (parent >= rows.first) & (parent < rows.before)
         immigrant = jnp.log(params["mu"] * likelihood.background_density(data))
         triggered = jnp.where(possible, jnp.log(params["K"]) + pair, -jnp.inf)
@@ -245,5 +245,5 @@ def _blocks(
 
 def scheme(builder: Builder, scaled: ScaledK | None, k_moves: bool) -> Scheme:
     """Return the sweep: the parents, μ, K, each parameter of the kernels, and b."""
-    blocks, init = _blocks(scaled, triggering.names_of(builder.rows), k_moves)
+    blocks, init = _blocks(scaled, builder.parts.kernel.names(builder.rows), k_moves)
     return Scheme(blocks, SweepData(builder.catalogue(sums=False), Proposals.of(builder)), init)

@@ -5,12 +5,14 @@ magnitude M is M − offset − slope·log₁₀ t. Here it is rounded up to a s
 above m₀ is called the deficit.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from hawkes_ppl.errors import check_choice
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.models.etas.magnitude_grids import ROUNDING
 
@@ -18,6 +20,17 @@ CALIFORNIA = (4.5, 0.75)  # their offset and slope
 
 _RISE = 0.2  # between two levels of the deficit, if the magnitudes' own step divides it
 _SHORTEST = 1e-5  # days, below which a period is left out
+
+
+def form_of(completeness: str | Sequence[float]) -> tuple[float, float] | None:
+    """Return the offset and the slope that a user's argument means; None for "constant"."""
+    if isinstance(completeness, str):
+        check_choice("completeness", completeness, ["constant", "varying"])
+        return CALIFORNIA if completeness == "varying" else None
+    if np.shape(completeness) != (2,) or not np.all(np.array(completeness) > 0):
+        raise ValueError("completeness must be 'varying', or a positive (offset, slope).")
+    offset, slope = completeness
+    return offset, slope
 
 
 class Periods(NamedTuple):

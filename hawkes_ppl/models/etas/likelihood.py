@@ -6,6 +6,7 @@ parameters follow by the chain rule from those in its cells' rates.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +16,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from hawkes_ppl.models.capabilities.engines import Derivatives
-from hawkes_ppl.models.etas import baseline, omori, triggering
-from hawkes_ppl.models.etas.baseline import RateCells
+from hawkes_ppl.models.etas import triggering
 from hawkes_ppl.models.etas.data import Catalogue, Steps
+from hawkes_ppl.models.etas.parts.background_rate import BASELINE_NAMES
+from hawkes_ppl.models.etas.rate_cells import RateCells
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.decayed_sums import contract
 from hawkes_ppl.numerics.segments import segment_sum
 
-NAMES = (*baseline.NAMES, "K", "alpha", "c", "p", "b", "D", "q", "gamma")
+NAMES = (*BASELINE_NAMES, "K", "alpha", "c", "p", "b", "D", "q", "gamma")
 
 
 class Exposures(NamedTuple):
@@ -49,7 +51,7 @@ def exposures(params: Params, data: Catalogue) -> Exposures:
     """Return the compensator for each unit of μ and of K."""
     if data.rows.deficit is not None and data.steps is not None:
         return jax.tree.map(jnp.sum, in_gaps(params, data, data.steps))
-    masses = omori.integral(params, data.ages)
+    masses = data.kernel.time.integral(params, data.ages)
     inside = masses[0] - masses[1:].sum(axis=0)
     return Exposures(data.duration, jnp.sum(triggering.children_in_region(params, data) * inside))
 
@@ -91,7 +93,9 @@ def background_density(data: Catalogue) -> Float[Array, " rows"]:
     return jnp.ones_like(data.rows.magnitude) if data.background is None else data.background
 
 
-def background_rate(params: Params, cells: RateCells | None, xp: Any = jnp) -> Float[Any, "#rows"]:
+def background_rate(
+    params: Params, cells: RateCells | None, xp: ModuleType = jnp
+) -> Float[Any, "#rows"]:
     """Return μ at each row's time."""
     return params["mu"] if cells is None else cells.rates(params, xp)[cells.of_row]
 
@@ -102,7 +106,7 @@ def _sum_by_cell(values: Float[Array, "rows ..."], cells: RateCells) -> Float[Ar
 
 def _baseline_gradient(params: Params, cells: RateCells, by_row: Float[Array, " rows"]) -> Params:
     """Return the gradient in the parameters of μ, given that in its value at each row."""
-    of_baseline = {name: params[name] for name in baseline.NAMES if name in params}
+    of_baseline = {name: params[name] for name in BASELINE_NAMES if name in params}
     _, pull_back = jax.vjp(lambda values: cells.rates(values, jnp), of_baseline)
     (gradient,) = pull_back(_sum_by_cell(by_row, cells))
     return {name: gradient[name] for name in of_baseline}
@@ -124,7 +128,7 @@ def _with_baseline_hessian(
 
     The rows of one cell share J, and are added up first.
     """
-    names = [name for name in baseline.NAMES if name in params]
+    names = [name for name in BASELINE_NAMES if name in params]
     flat, unravel = ravel_pytree([params[name] for name in names])
 
     def cell_rates(flat: Float[Array, " baseline"]) -> Float[Array, " cell"]:
@@ -146,7 +150,7 @@ def log_intensities(params: Params, data: Catalogue, order: int) -> tuple[Any, .
     background = background_rate(params, data.cells) * density
     intensity = jnp.where(data.scored, background + params["K"] * sums[0], 1)
     value = jnp.log(intensity).sum()
-    names = triggering.names_of(data.rows)
+    names = data.kernel.names(data.rows)
     if not order:
         return (value,)
     inverse = data.scored / intensity
@@ -222,7 +226,7 @@ class _Term(NamedTuple):
 
 def _derivatives_with_baseline(params: Params, data: Catalogue) -> Derivatives:
     """Add up three terms, so that the costly ones are not differentiated in μ's many entries."""
-    of_baseline = [name for name in baseline.NAMES if name in params]
+    of_baseline = [name for name in BASELINE_NAMES if name in params]
     scalars = [name for name in NAMES if name in params and name not in of_baseline]
 
     def without_background(params: Params) -> Float[Array, ""]:

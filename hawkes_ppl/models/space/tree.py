@@ -2,7 +2,8 @@
 
 A k-d tree holds all events. From its root, the nodes that may add most to an event's intensity are
 split until there are enough. Near and strong parents then stand alone. A stratum of far ones can be
-represented by one of its members, drawn in proportion to a rough productivity.
+represented by one of its members, drawn in proportion to its weight: a rough guess at its
+number of children.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,6 @@ from jaxtyping import Float, Int
 Nodes = Int[np.ndarray, "events strata"]
 Column = Int[np.ndarray, "events 1"]
 
-_TILT = 1.3  # the rough productivity is exp(tilt·magnitude)
 _SPLITS = 4  # in each round
 _EVENTS_AT_ONCE = 1024
 
@@ -23,7 +23,7 @@ class Tree:
     """A balanced k-d tree in arrays. The node k has the children 2k and 2k + 1."""
 
     def __init__(
-        self, points: Float[np.ndarray, "events axis"], magnitudes: Float[np.ndarray, " events"]
+        self, points: Float[np.ndarray, "events axis"], log_weights: Float[np.ndarray, " events"]
     ) -> None:
         """The first axis is time, and any others are space."""
         count = len(points)
@@ -39,7 +39,7 @@ class Tree:
             widest = 1 + extents[node, 1:].argmax(axis=1) if level % 3 and points[0, 1:].size else 0
             order = order[np.lexsort((placed[np.arange(count), widest], node))]
         self.order = order
-        self.weights = np.exp(_TILT * magnitudes[order])
+        self.weights = np.exp(log_weights[order])
         self.running = np.append(0, np.cumsum(self.weights))
         self.first = np.concatenate([[0], *(level_borders[:-1] for level_borders in borders)])
         self.stop = np.concatenate([[0], *(level_borders[1:] for level_borders in borders)])
@@ -53,23 +53,24 @@ class Tree:
         self.earliest = over_nodes(np.minimum, order)
         self.latest = over_nodes(np.maximum, order)
         self.total = self.running[self.stop] - self.running[self.first]
-        rank = np.argsort(np.argsort(magnitudes))
-        self.largest = np.argsort(magnitudes)[over_nodes(np.maximum, rank[order])]
+        by_weight = np.argsort(log_weights)
+        rank = np.argsort(by_weight)
+        self.heaviest = by_weight[over_nodes(np.maximum, rank[order])]
         self.points = points.T.copy()
         spans = self.high - self.low
         self.span = spans[0]
         self.diagonal = np.square(spans[1:]).sum(axis=0)
-        # The kernels are about flat within these: a short lag, and a small squared distance.
-        self.c = _small(np.diff(np.sort(points[:, 0])), 0.05)
-        self.sigma = _small(self.diagonal[self.stop - self.first == 2], 0.2)
+        # The kernels are about flat within a short lag, and a small squared distance.
+        self.short_lag = _small(np.diff(np.sort(points[:, 0])), 0.05)
+        self.small_squared = _small(self.diagonal[self.stop - self.first == 2], 0.2)
 
     def kernels(
         self, event: Column, nodes: Nodes, first: Column, before: Column, typical: bool
     ) -> Float[np.ndarray, "events strata"]:
         """Bound a rough kernel over each node's events in [first, before), or take it `typical`."""
         latest = np.minimum(self.high[0].take(nodes), self.points[0, before - 1])
-        lag = np.maximum(self.points[0, event] - latest, 0) + self.c
-        squared = self.sigma
+        lag = np.maximum(self.points[0, event] - latest, 0) + self.short_lag
+        squared = self.small_squared
         if typical:
             lag = lag + self.span.take(nodes) / 4
             squared = squared + self.diagonal.take(nodes) / 9

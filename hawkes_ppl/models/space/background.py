@@ -5,19 +5,27 @@ A component is a row (weight, x, y, and the entries xx, xy, yy of its covariance
 divided by its mass inside the region. The uniform density has the remaining share.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from hawkes_ppl.events.region import Region
+from hawkes_ppl.events.region import Locations, Region
 
 Components = Float[np.ndarray, "component 6"]
 
-NUM_COLUMNS = 6
-
+_NUM_COLUMNS = 6
+_NO_COMPONENTS = np.zeros((0, _NUM_COLUMNS))
 _SIZES = (1, 2, 4, 8, 16, 32)
 _STEPS = 60  # of EM
 _MOST_EVENTS = 8000  # to learn from
 _PRIOR_EVENTS = 2.0  # of a wide covariance, and of the uniform density
+
+
+def as_components(rows: ArrayLike | None) -> Components:
+    """Return components as an array. In a list, an empty one has lost its columns."""
+    return _NO_COMPONENTS if rows is None else np.reshape(rows, (-1, _NUM_COLUMNS))
 
 
 def _plane(region: Region, locations: np.ndarray) -> np.ndarray:
@@ -52,31 +60,35 @@ def _normal_densities(components: Components, points: np.ndarray) -> np.ndarray:
     return np.exp(-np.minimum(distance, 1000) / 2) / (2 * np.pi * np.sqrt(determinant))
 
 
-def density(region: Region, components: Components | None, locations: np.ndarray) -> np.ndarray:
-    """Return the density at some locations inside the region."""
-    if components is None or not len(components):
-        return np.full(len(locations), 1 / region.area)
-    uniform = max(1 - components[:, 0] @ _masses(region, components), 0) / region.area
-    return uniform + components[:, 0] @ _normal_densities(components, _plane(region, locations))
+class BackgroundMap(NamedTuple):
+    """The density in a region. With no components it is uniform."""
 
+    region: Region
+    components: Components = _NO_COMPONENTS
 
-def sample(
-    rng: np.random.Generator, region: Region, components: Components | None, count: int
-) -> Float[np.ndarray, "count 2"]:
-    """Draw the locations of background events."""
-    components = np.zeros((0, NUM_COLUMNS)) if components is None else components
-    shares = np.cumsum(components[:, 0] * _masses(region, components))
-    chosen = shares.searchsorted(rng.random(count))
-    locations = np.empty((count, 2))
-    pending = np.arange(count)
-    while len(pending):
-        locations[pending] = region.in_bounds(rng.random((len(pending), 2)))
-        from_mixture = pending[chosen[pending] < len(components)]
-        locations[from_mixture] = _placed(
-            region, components[chosen[from_mixture]], rng.standard_normal((len(from_mixture), 2))
-        )
-        pending = pending[~region.contains(locations[pending])]
-    return locations
+    def density(self, locations: Locations) -> Float[np.ndarray, " events"]:
+        """Return the density at some locations inside the region."""
+        region = self.region
+        if not len(self.components):
+            return np.full(len(locations), 1 / region.area)
+        weights = self.components[:, 0]
+        uniform = max(1 - weights @ _masses(region, self.components), 0) / region.area
+        return uniform + weights @ _normal_densities(self.components, _plane(region, locations))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count 2"]:
+        """Draw the locations of background events."""
+        region = self.region
+        shares = self.components[:, 0] * _masses(region, self.components)
+        chosen = np.cumsum(shares).searchsorted(rng.random(count))
+        locations = np.empty((count, 2))
+        pending = np.arange(count)
+        while len(pending):
+            locations[pending] = region.in_bounds(rng.random((len(pending), 2)))
+            from_mixture = pending[chosen[pending] < len(self.components)]
+            normal = rng.standard_normal((len(from_mixture), 2))
+            locations[from_mixture] = _placed(region, self.components[chosen[from_mixture]], normal)
+            pending = pending[~region.contains(locations[pending])]
+        return locations
 
 
 def _seeded(points: np.ndarray, weights: np.ndarray, size: int, spread: float) -> Components:
@@ -121,7 +133,7 @@ def _by_em(
 
 def learn(
     region: Region, locations: np.ndarray, expected: float, triggered: np.ndarray
-) -> Components:
+) -> BackgroundMap:
     """Fit the mixture by EM, with as many components as Schwarz's criterion supports.
 
     Args:
@@ -132,7 +144,7 @@ def learn(
     points = _plane(region, locations[::step])
     triggered = triggered[::step] / step
     expected = max(expected / step, 1)
-    best = np.zeros((0, NUM_COLUMNS))
+    best = _NO_COMPONENTS
     failures = 0
     highest = np.log(expected / region.area + triggered).sum() - expected
     for size in _SIZES:
@@ -146,4 +158,4 @@ def learn(
             failures += 1
         if failures > (1 if len(best) else 2):
             break
-    return best
+    return BackgroundMap(region, best)

@@ -6,12 +6,19 @@ distance, so the integral is reduced once to a rule of a few nodes, for all para
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float, Shaped
 
 from hawkes_ppl.events.region import RADIUS, Region
+from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.space.kernels import SpatialKernel
+from hawkes_ppl.models.space.pairs import TILE
 
 NUM_NODES = 32
 _POINTS_AT_ONCE = 1 << 16
@@ -23,6 +30,28 @@ class BorderRule(NamedTuple):
 
     squared: Float[Any, "events node"]
     weights: Float[Any, "events node"]
+
+
+def share_inside(
+    kernel: SpatialKernel,
+    params_of: Callable[[Array], Params],
+    marks: Shaped[Array, " rows"],
+    rule: BorderRule,
+) -> Float[Array, " rows"]:
+    """Return the share of each row's kernel inside the region. The rows come in whole tiles.
+
+    `params_of` maps a column of the rows' marks, such as their types, to the kernel's parameters.
+    """
+
+    @jax.checkpoint
+    def of_block(block: tuple[Array, BorderRule]) -> Float[Array, " block"]:
+        block_marks, block_rule = block
+        masses = kernel.mass_within(params_of(block_marks[:, None]), block_rule.squared)
+        return jnp.sum(block_rule.weights * masses, axis=1)
+
+    # In blocks, or a Hessian would keep dozens of copies of the whole rule.
+    blocks = jax.tree.map(lambda rows: rows.reshape(-1, TILE, *rows.shape[1:]), (marks, rule))
+    return lax.map(of_block, blocks).ravel()
 
 
 def _along_edges(region: Region, locations: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
@@ -79,7 +108,7 @@ def _reduced(squared: np.ndarray, turns: np.ndarray) -> BorderRule:
 def border_rule(region: Region, locations: Float[np.ndarray, "events 2"]) -> BorderRule:
     """Return the rule of each event, whether it lies inside the region or not.
 
-    It takes seconds for a large catalogue, and every draw of a fit needs the same one. So the last
+    It takes seconds for many events, and every draw of a fit needs the same one. So the last
     rule is kept, and callers must not write into it.
     """
     vertices = np.asarray(region.vertices, float).tobytes()

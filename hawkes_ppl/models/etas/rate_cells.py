@@ -1,21 +1,15 @@
-"""The background's rate in time, μ(t): a linear model's `Baseline`, with a single target.
+"""The intervals of time in which the background rate μ and the completeness are constant."""
 
-ETAS calls the parameter `baseline` by the name `mu`, and its parameters have no axis of targets.
-"""
-
-from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Float, Int
 
-from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events import Events
 from hawkes_ppl.models.etas.incompleteness import Periods
-from hawkes_ppl.models.linear.baselines.base import Baseline, StepBaseline, StepFunction, cell_rates
-from hawkes_ppl.models.parameters import Parameter, Params
-
-NAMES = ("mu", "coefficients")
+from hawkes_ppl.models.linear.baselines.base import Baseline, cell_rates
+from hawkes_ppl.models.parameters import Params
 
 
 class RateCells(NamedTuple):
@@ -26,7 +20,7 @@ class RateCells(NamedTuple):
     deficits: Float[Any, " deficit"]  # of the completeness; only 0 if that is constant
     covariates: Float[Any, "cell covariate"] | None
 
-    def rates(self, params: Params, xp: Any) -> Float[Any, " cell"]:
+    def rates(self, params: Params, xp: ModuleType) -> Float[Any, " cell"]:
         """Return μ in each cell: `mu[cell]`, or `mu·exp(coefficients · covariates[cell])`."""
         return cell_rates(params | {"baseline": params["mu"]}, self.covariates, xp)
 
@@ -63,41 +57,3 @@ def durations_by_deficit(
     durations = np.zeros((len(deficits), num_cells))
     np.add.at(durations, (level, cell), lengths)
     return durations, deficits
-
-
-def _renamed(by_name: dict[str, Any]) -> dict[str, Any]:
-    return {"mu" if name == "baseline" else name: value for name, value in by_name.items()}
-
-
-def declare(baseline: Baseline) -> dict[str, Parameter]:
-    """Return `mu`, and any `coefficients`."""
-    return {
-        name: replace(parameter, dims=parameter.dims[1:], shape=parameter.shape[1:])
-        for name, parameter in _renamed(baseline._parameters(1)).items()
-    }
-
-
-def default_priors(baseline: Baseline, sequences: Sequences) -> dict[str, dist.Distribution]:
-    """Return the linear model's priors, of which only that of `mu` has an axis of targets."""
-    priors = _renamed(baseline._default_priors(sequences))
-    by_target = priors["mu"]
-    return priors | {"mu": dist.Gamma(by_target.concentration[0], by_target.rate[0])}
-
-
-def unobserved(baseline: Baseline, sequences: Sequences) -> Params:
-    """Mark the pieces that lie outside all windows."""
-    return _renamed(baseline._unobserved(sequences))
-
-
-def with_target_axis(baseline: Baseline, params: Params) -> Params:
-    """Return the parameters as the baseline takes them. They may have leading axes of draws."""
-    target_axis = -2 if isinstance(baseline, StepBaseline) else -1
-    by_target = {"baseline": np.expand_dims(np.asarray(params["mu"]), target_axis)}
-    if "coefficients" in params:
-        by_target["coefficients"] = np.expand_dims(np.asarray(params["coefficients"]), -2)
-    return by_target
-
-
-def step_function(baseline: Baseline, params: Params, events: Events, *span: float) -> StepFunction:
-    """Return μ(t) between two times; by default through the events' window."""
-    return baseline._step_function(with_target_axis(baseline, params), events, *span)

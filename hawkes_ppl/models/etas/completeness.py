@@ -1,78 +1,18 @@
-"""The Gutenberg-Richter distribution of magnitudes, and the magnitude of completeness."""
+"""What the magnitudes say of a catalogue: from which one it is complete, and which are none."""
 
-from types import ModuleType
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hawkes_ppl.events.sequences import EventData, Sequences
-from hawkes_ppl.models.etas.magnitude_grids import ROUNDING, Grid, grids_of
-from hawkes_ppl.numerics.elementary import Values, exprel
+from hawkes_ppl.models.etas.magnitude_grids import Grid, grids_of
+from hawkes_ppl.numerics.elementary import Values
 
-LN10 = float(np.log(10))
-
-_UNBOUNDED = 1000.0
 _WIDTH = 0.4  # of the magnitudes just above a threshold, whose deficit is tested
 _RISE = 0.1  # between two thresholds that are tested
 _SIGNIFICANT = 3.0  # standard deviations
 _LARGEST_EARTHQUAKE = 9.6
 _SMALLEST_EARTHQUAKE = -9.0
 _IMPROBABLE = 1e-3  # the expected number of such magnitudes, below which one is a placeholder
-
-
-class GutenbergRichter(NamedTuple):
-    """Magnitudes whose survival function falls as 10^(−b·magnitude), rounded to a step."""
-
-    lowest: Float[Any, ""]  # the first bin, less m₀
-    step: Float[Any, ""]
-    span: Float[Any, ""]  # from the first bin's lower edge to the last one's upper edge
-    shift: Float[Any, ""] | None = (
-        None  # of the mean magnitude, where some are rounded to other grids
-    )
-
-    @classmethod
-    def of(
-        cls, minimum: float, maximum: float | None, grid: Grid, shift: float = 0.0
-    ) -> "GutenbergRichter":
-        """Build the distribution between two magnitudes, which need not lie on the grid."""
-        low = grid.first_from(minimum)
-        high = minimum + _UNBOUNDED if maximum is None else maximum
-        if grid.step:
-            high = grid.anchor + ((high - grid.anchor) / grid.step + ROUNDING) // 1 * grid.step
-        return cls(
-            lowest=np.float64(low - minimum),
-            step=np.float64(grid.step),
-            span=np.float64(high - low + grid.step),
-            shift=np.float64(shift) if shift else None,
-        )
-
-    def _log_mass(self, b: Values, span: Values, xp: ModuleType) -> Values:
-        return xp.log(-xp.expm1(-LN10 * b * xp.maximum(span, 1e-12)))
-
-    def log_survival(self, b: Values, excess: Values, xp: ModuleType = jnp) -> Values:
-        """Return the log-probability of at least `excess` above the first bin."""
-        left = self._log_mass(b, self.span - excess, xp) - self._log_mass(b, self.span, xp)
-        return left - LN10 * b * excess
-
-    def log_density(self, b: Values, magnitude: Values) -> Values:
-        """Return the log of a bin's probability over its width, for a magnitude less m₀."""
-        excess = magnitude - self.lowest - (0 if self.shift is None else self.shift)
-        height = jnp.log(LN10 * b * exprel(-LN10 * b * self.step))
-        return height - LN10 * b * excess - self._log_mass(b, self.span, jnp)
-
-    def sample(self, rng: np.random.Generator, b: Float[np.ndarray, " events"]) -> np.ndarray:
-        """Draw magnitudes, less m₀."""
-        excess = -np.log1p(rng.random(len(b)) * np.expm1(-LN10 * b * self.span)) / (LN10 * b)
-        return self.lowest + (excess // self.step * self.step if self.step else excess)
-
-    def mean_productivity(self, alpha: Values, b: Values) -> np.ndarray:
-        """Return the mean of exp(α·(m − m₀)). By convention it takes magnitudes as continuous."""
-        beta = LN10 * b
-        with np.errstate(over="ignore"):
-            ratio = exprel((alpha - beta) * self.span, np) / exprel(-beta * self.span, np)
-        return np.where((self.span > _UNBOUNDED / 2) & (alpha >= beta), np.inf, ratio)
 
 
 def are_placeholders(magnitudes: Float[np.ndarray, " events"]) -> Bool[np.ndarray, " events"]:

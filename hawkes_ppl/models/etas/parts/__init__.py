@@ -1,0 +1,1 @@
+"""The parts that ETAS joins. Each declares its parameters, their priors and their starts."""
