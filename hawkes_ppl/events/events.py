@@ -1,8 +1,8 @@
 """`Events`: one sequence of events in its window."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,19 @@ from hawkes_ppl.events.bins import (
 )
 from hawkes_ppl.events.checks import check_jumps, check_window, encode_nodes, encode_types
 from hawkes_ppl.events.clock import Clock, unit_name
+from hawkes_ppl.events.cuts import sides_of, time_at
+from hawkes_ppl.events.frames import as_frame
 from hawkes_ppl.events.gaps import NO_GAPS, Blackouts, Gaps, for_types, parse_gaps, refuse_covered
-from hawkes_ppl.events.labels import Labels, label_index, positions
-from hawkes_ppl.events.marks import check_locations, check_magnitudes, coordinate_names
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.marks import check_locations, check_magnitudes
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.events.recoding import relabelled, restated
 from hawkes_ppl.events.rows import MARKS, PER_EVENT, PER_ROW, Rows, tally
 from hawkes_ppl.events.states import States, encode_states
 from hawkes_ppl.events.write import write_csv
+from hawkes_ppl.files import FilePath
+
+Parents = Int[np.ndarray, " events"]
 
 
 class Events:
@@ -76,7 +82,7 @@ class Events:
     _grid: Grid | None = None
     _notes: tuple[str, ...] = ()  # of the reader, for a fit to repeat
     _outside: "Events | None" = None  # events that excite these from beyond a model's region
-    _parents: Any  # None, an array, or a function that makes it
+    _parents: Parents | Callable[[], Parents] | None
     _clock: Clock
     _gaps: Gaps
     _blackouts: Blackouts
@@ -172,13 +178,13 @@ class Events:
             _blackouts=tuple((max(low, start), min(high, end)) for low, high in blackouts),
         )
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         for value in fields.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         vars(self).update(fields)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = vars(self) | self._rows.columns() | {"_parents": self.parents}
         del state["_rows"]
         return state
@@ -188,7 +194,7 @@ class Events:
         fields = {name: value for name, value in state.items() if name not in PER_ROW}
         self._set(_rows=Rows(**columns), **fields)
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
+    def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"Events cannot be changed. Make new Events with the {name} you want.")
 
     def _replace(self, **fields: Any) -> "Events":
@@ -217,54 +223,23 @@ class Events:
         """Return the same events, with their types as positions in other labels."""
         if labels == self.labels:
             return self
-        moved = positions(self.labels, labels)
-        rows = self._rows
-        types = moved[rows.types]
-        destinations = None if rows.destinations is None else moved[rows.destinations]
-        columns = (rows.types, rows.destinations, self._gaps.type)
-        used = np.concatenate([column for column in columns if column is not None])
-        if np.any(moved[used] < 0):
-            unknown = listing(self.labels[code] for code in np.unique(used[moved[used] < 0]))
-            raise ValueError(
-                f"These events have the label {unknown}, which is not among {listing(labels)}. "
-                "Give all the data, the training data too, the same labels=."
-            )
-        jumps = rows.jumps
-        if jumps is not None:
-            places = positions(labels, self.labels)
-            if len(self) and np.any(places < 0):
-                raise ValueError(
-                    f"These events have jumps for {listing(self.labels)}, but the labels are "
-                    f"{listing(labels)}. Give all the data the same labels=, and a jump for each."
-                )
-            jumps = jumps[:, places] if len(self) else np.empty((0, len(labels)))
-        history = None if self.history is None else self.history._relabel(labels)
-        gaps = self._gaps._replace(type=moved[self._gaps.type]).rows()
-        gaps += for_types(self._blackouts, range(len(labels)))
+        rows, gaps = relabelled(self._rows, self._gaps, self.labels, labels)
+        all_gaps = gaps.rows() + for_types(self._blackouts, range(len(labels)))
         return self._replace(
-            _rows=replace(rows, types=types, destinations=destinations, jumps=jumps),
+            _rows=rows,
             labels=labels,
-            history=history,
-            _gaps=Gaps.merged(gaps, self.start, self.end),
+            history=None if self.history is None else self.history._relabel(labels),
+            _gaps=Gaps.merged(all_gaps, self.start, self.end),
         )
 
     def _restate(self, labels: Labels) -> "Events":
         """Return the same events, with their states as positions in other labels."""
         if labels == self.state_labels or self.states is None:
             return self
-        moved = positions(self.state_labels, labels)
-        first = self.initial_state
-        used = np.unique(self.states if first is None else np.append(self.states, first))
-        unknown = used[moved[used] < 0]
-        if len(unknown):
-            raise ValueError(
-                f"These events have the state {listing(self.state_labels[k] for k in unknown)}, "
-                f"which is not among {listing(labels)}. Give all the data, the training data too, "
-                "the same state_labels=."
-            )
+        states, initial = restated(self.states, self.initial_state, self.state_labels, labels)
         return self._replace(
-            states=moved[self.states],
-            initial_state=None if first is None else int(moved[first]),
+            states=states,
+            initial_state=initial,
             state_labels=labels,
             history=None if self.history is None else self.history._restate(labels),
         )
@@ -344,9 +319,11 @@ class Events:
     @property
     def parents(self) -> Int[np.ndarray, " events"] | None:
         """In simulated data, the event that caused each one: −1 if none of these did."""
-        if callable(self._parents):  # worked out on first use, since most callers never ask
-            self._set(_parents=self._parents())
-        return self._parents
+        if not callable(self._parents):
+            return self._parents
+        parents = self._parents()  # worked out on first use, since most callers never ask
+        self._set(_parents=parents)
+        return parents
 
     @property
     def gaps(self) -> dict[Hashable, list[tuple[float, float]]]:
@@ -410,24 +387,10 @@ class Events:
 
     def to_frame(self) -> pd.DataFrame:
         """Return a table with a row for each event: its time as it came, and its label."""
-        labels = label_index(self.labels)
-        frame = pd.DataFrame({"time": self.calendar(), "type": labels[self.types]})
-        if self.destinations is not None:
-            frame = frame.rename(columns={"type": "source"})
-            frame["destination"] = labels[self.destinations]
-        if self.states is not None:
-            frame["state"] = label_index(self.state_labels)[self.states]
-        if self.jumps is not None:
-            frame[[f"jump[{label}]" for label in self.labels]] = self.jumps
-        if self.resolution is not None:
-            frame["resolution"] = self.resolution
-        if self.magnitudes is not None:
-            frame["magnitude"] = self.magnitudes
-        if self.locations is not None:
-            frame[list(coordinate_names(self.geographic))] = self.locations
+        frame = as_frame(self._rows, self._clock, self.labels, self.state_labels, self.geographic)
         return frame if self.parents is None else frame.assign(parent=self.parents)
 
-    def to_csv(self, path: Any) -> None:
+    def to_csv(self, path: FilePath | TextIO) -> None:
         """Write `to_frame()`. A label that a spreadsheet would run, such as =1+1, stays text."""
         write_csv(self.to_frame(), path)
 
@@ -440,34 +403,25 @@ class Events:
         """
         if (fraction is None) == (at is None):
             raise ValueError("Give split either a fraction of the window, or a time as at=.")
-        if fraction is not None and not (np.isreal(fraction) and 0 < fraction < 1):
-            raise ValueError(
-                f"The fraction must lie between 0 and 1, not {fraction!r}. For a time, use at=."
-            )
         rows = self._rows
         if fraction is None:
             cut = self._clock.number(at, "at")
         else:
-            cut = self.start + fraction * (self.end - self.start)
-            # Rounding must not move an event at the cut to the wrong side.
-            close = np.abs(rows.times - cut) <= 4 * np.spacing(max(abs(self.start), abs(self.end)))
-            cut = float(rows.times[close].max(initial=cut))
+            cut = time_at(fraction, rows, self.start, self.end)
         if not self.start <= cut <= self.end:
             raise ValueError(f"at={at!r} lies outside the window {self._window()}.")
         count = int(np.searchsorted(rows.times, cut, side="right"))
-        earlier: slice | np.ndarray = slice(count)
-        later: slice | np.ndarray = slice(count, None)
         if rows.resolution is not None:
             border = self._border_before(cut)
-            if fraction is None and border_before(cut, rows.times, rows.resolution) < cut:
+            if fraction is not None:
+                cut = border
+            elif border_before(cut, rows.times, rows.resolution) < cut:
                 raise ValueError(
                     f"at={at!r} lies inside an interval. Use {self._clock.show(border)}."
                 )
-            cut = cut if fraction is None else border
-            earlier = rows.times + rows.resolution / 2 <= cut
-            later = ~earlier
-        first = self._replace(_rows=rows[earlier], end=cut)
-        second = self._replace(_rows=rows[later], start=cut, history=first)
+        sides = sides_of(cut, rows)
+        first = self._replace(_rows=rows[sides.earlier], end=cut)
+        second = self._replace(_rows=rows[sides.later], start=cut, history=first)
         second._set(initial_state=first._final().initial)
         for part in (first, second):
             part._set(_gaps=Gaps.merged(self._gaps.rows(), part.start, part.end))
