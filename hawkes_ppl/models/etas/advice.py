@@ -1,7 +1,5 @@
 """What a fit of ETAS tells its user about the catalogue."""
 
-from typing import Any
-
 import numpy as np
 
 from hawkes_ppl.events.sequences import Sequences
@@ -40,7 +38,7 @@ def selection_notes(minimum: float, recorded: Sequences, selected: Sequences) ->
 
 def remedies(model: Model, baseline: Baseline, sequences: Sequences) -> dict[str, str]:
     """Return what a user can try where a check fails, among what the model lacks so far."""
-    changes: dict[str, dict[str, Any]] = {"completeness='varying'": {"completeness": "varying"}}
+    changes: dict[str, dict[str, object]] = {"completeness='varying'": {"completeness": "varying"}}
     if sequences.locations is not None:
         changes["space=True"] = {"space": True}
     options = either(["a higher min_magnitude", *usable(model, sequences, changes)])

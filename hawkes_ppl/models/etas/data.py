@@ -126,7 +126,9 @@ class Builder:
         space = [] if self.rows.position is None else [x for x in self.rows.position if np.ptp(x)]
         return Tree(np.column_stack([time, *space]), _ROUGH_ALPHA * self.magnitudes)
 
-    def steps(self, whole: bool, at: Any = ()) -> tuple[Steps, Int[np.ndarray, " at"]]:
+    def steps(
+        self, whole: bool, at: Float[np.ndarray, " at"] | tuple[()] = ()
+    ) -> tuple[Steps, Int[np.ndarray, " at"]]:
         """Return the steps, and those of the times `at` in the first sequence.
 
         With `whole` they cover the windows, and have the borders of the incomplete periods.

@@ -1,7 +1,7 @@
 """`Parts`: the parts of one model together, with nothing left to the data."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.region import Region
@@ -67,7 +67,7 @@ class Parts(NamedTuple):
             starts = part.initial_values(starts, sequences)
         return starts
 
-    def select(self, events: Events, start: Any) -> Events:
+    def select(self, events: Events, start: object) -> Events:
         """Drop the events below the threshold, and set aside those that only excite."""
         law = self.magnitudes
         events = keep(events, law.reach_minimum)

@@ -1,6 +1,6 @@
 """`ETAS`: the preset that joins the parts of the epidemic-type aftershock sequence model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, Self
@@ -9,9 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
 from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events.events import Events
+from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.region import Region, as_numbers
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.base import Model
@@ -101,11 +103,11 @@ class ETAS(Model):
     _: KW_ONLY
     max_magnitude: float | None = field(default=None, compare=False)
     magnitude_step: float | None = field(default=None, compare=False)
-    completeness: Any = field(default="constant", compare=False)
+    completeness: str | Sequence[float] = field(default="constant", compare=False)
     start: Any = field(default=None, compare=False)
     geographic: bool | None = field(default=None, compare=False, repr=False)
     pairs_per_event: int | None = field(default=None, compare=False)
-    background_mixture: Any = field(default=None, compare=False, repr=False)
+    background_mixture: ArrayLike | None = field(default=None, compare=False, repr=False)
     magnitude_grid: tuple[float, float] | None = field(default=None, compare=False, repr=False)
     baseline: Baseline | None = field(default=None, compare=False)
 
@@ -210,7 +212,7 @@ class ETAS(Model):
         for whole in selected.wholes:
             self._rate.baseline._intervals(whole, whole.start, whole.end)
 
-    def _fingerprint(self, sequences: Sequences) -> Any:
+    def _fingerprint(self, sequences: Sequences) -> tuple[object, ...]:
         builder = self._builder(sequences)
         return (
             builder.rows,
@@ -224,7 +226,7 @@ class ETAS(Model):
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
         return self._parts_for(sequences).parameters(sequences)
 
-    def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
+    def axis_labels(self, sequences: Sequences) -> dict[str, Labels]:
         return super().axis_labels(sequences) | self._rate.baseline._axis_labels()
 
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
@@ -331,11 +333,11 @@ class ETAS(Model):
         parts = self._parts_for(Sequences(window))
         return simulate.catalogue(parts, params, window, rng, max_events)
 
-    def _simulation_options(self, events: Events) -> dict[str, Any]:
+    def _simulation_options(self, events: Events) -> dict[str, bool]:
         return {"recorded": True}
 
     def _simulate_paths(
-        self, draws: Params, window: Events, rng: Generator, max_events: int, **options: Any
+        self, draws: Params, window: Events, rng: Generator, max_events: int, **options: object
     ) -> Paths:
         parts = self._parts_for(Sequences(window))
         recorded = bool(options.get("recorded"))
