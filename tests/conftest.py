@@ -5,7 +5,7 @@ import pytest
 import hawkes_ppl as hp
 from hawkes_ppl.models.linear.model import LinearHawkes
 from hawkes_ppl.numerics.compilation.executables import LOAD_EVENT
-from tests.oracles import TWO_TYPES
+from tests.oracles.linear import TWO_TYPES
 
 
 @pytest.fixture(autouse=True)

@@ -10,8 +10,8 @@ from scipy import stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
-from tests import etas_oracle as oracle
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles import etas as oracle
+from tests.oracles.etas import SPACE, TIME
 from tests.zoo import fit_at
 
 BOX = (-117, -116, 34, 35)

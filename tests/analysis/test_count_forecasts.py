@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import hawkes_ppl as hp
-from tests.etas_oracle import TIME
+from tests.oracles.etas import TIME
 from tests.zoo import LINEAR, fit_at, true_fit
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
-from tests.oracles import MARKED
+from tests.oracles.linear import MARKED
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models import Sequences
 from hawkes_ppl.numerics.precision import in_float64
 from tests import zoo
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles.etas import SPACE, TIME
 
 pytestmark = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 

@@ -7,7 +7,7 @@ import hawkes_ppl as hp
 from examples.log_logistic import LogLogistic
 from tests import zoo
 from tests.conformance import test_lowering, test_mathematics, test_methods, test_questions
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles.etas import SPACE, TIME
 
 LINKS = {name: zoo.LINEAR[name] for name in ("baseline", "branching")}
 SIZES = hp.Productivity("power", [1, 2, 5])

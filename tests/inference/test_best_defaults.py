@@ -14,7 +14,7 @@ from hawkes_ppl.models.linear.marks.gamma_jumps import non_centred
 from hawkes_ppl.models.linear.observation.hidden_types import aligned
 from hawkes_ppl.models.switching import coarse
 from tests.inference.test_state_fits import MODEL
-from tests.state_oracles import PAPER, TRUTH
+from tests.oracles.states import PAPER, TRUTH
 
 long = pytest.mark.long
 TOO_NARROW = pytest.mark.xfail(reason="the bumps at short lags are much wider", strict=True)

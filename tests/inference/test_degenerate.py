@@ -9,7 +9,7 @@ from hawkes_ppl.inference.optimise import maximum
 from hawkes_ppl.inference.optimise.block_hessian import BlockArrowHessian
 from hawkes_ppl.inference.optimise.compact_hessian import factorised
 from hawkes_ppl.inference.optimise.laplace import factor_of
-from tests import oracles
+from tests.oracles import linear as oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate is not stationary")
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from tests import etas_oracle as oracle
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles import etas as oracle
+from tests.oracles.etas import SPACE, TIME
 from tests.zoo import fit_at
 
 LANDERS = {"mu": 0.01981922, "K": 0.02314835, "c": 0.0397351, "alpha": 1.683940, "p": 1.216142}

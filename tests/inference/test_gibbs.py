@@ -13,8 +13,8 @@ from scipy.special import gammaln
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.marks.gamma_jumps import gibbs as marked
-from tests import oracles
-from tests.oracles import MARKED, TWO_TYPES
+from tests.oracles import linear as oracles
+from tests.oracles.linear import MARKED, TWO_TYPES
 
 
 @pytest.fixture(scope="module")

@@ -16,8 +16,8 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.optimise.em import em_path
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.raw_values import Above
-from tests import graph_oracle as oracle
 from tests.models.test_graph import small_graph
+from tests.oracles import graph as oracle
 
 # The two graphs of the paper's section 5.1.
 MAIN = hp.GraphHawkes("hawkes", None, edge_start="zero", self_loops=True)

@@ -15,8 +15,8 @@ from hawkes_ppl.cli import main
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.observation.complete_data import initial
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
-from tests import oracles
-from tests.missing_oracles import known_problem
+from tests.oracles import linear as oracles
+from tests.oracles.missing import known_problem
 
 SHARED = hp.Hawkes(decay="shared")
 PARAMS = {"baseline": [0.6, 0.3], "branching": np.array([[0.4, 0.1], [0.6, 0.2]]), "decay": 2.0}

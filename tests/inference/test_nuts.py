@@ -6,7 +6,7 @@ from scipy import stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.inference.mcmc import driver
-from tests import oracles
+from tests.oracles import linear as oracles
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.optimise.em import em_path
 from hawkes_ppl.inference.problem import Problem
-from tests import oracles
+from tests.oracles import linear as oracles
 
 OPTIMISERS = ["mle", "em", "adam"]
 

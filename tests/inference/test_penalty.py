@@ -11,7 +11,7 @@ from scipy import optimize
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
-from tests import oracles
+from tests.oracles import linear as oracles
 
 SHARED = hp.Hawkes(decay="shared")
 CHAIN = {

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from tests import oracles
+from tests.oracles import linear as oracles
 
 EVENTS = hp.Events(np.linspace(0, 10, 25), [0] * 9 + [1] * 16)
 

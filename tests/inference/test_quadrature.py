@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import hawkes_ppl as hp
-from tests import oracles
+from tests.oracles import linear as oracles
 
 pytestmark = pytest.mark.slow
 

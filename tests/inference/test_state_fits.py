@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
-from tests.state_oracles import PAPER, TRUTH
+from tests.oracles.states import PAPER, TRUTH
 
 UNIT = {"weights": dist.Normal(0.0, 1.0), "base_activation": dist.Normal(0.0, 1.0)}
 MODEL = dataclasses.replace(PAPER, priors=UNIT | {"max_rate": dist.Gamma(4.0, 2.0)})

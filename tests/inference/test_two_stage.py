@@ -8,7 +8,8 @@ import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.optimise.newton import Objective
 from hawkes_ppl.inference.optimise.subsets import subsample
-from tests import oracles, state_oracles
+from tests.oracles import linear as oracles
+from tests.oracles import states as state_oracles
 
 FAR_APART = {
     "baseline": [0.3, 0.3],

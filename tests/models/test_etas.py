@@ -13,8 +13,8 @@ from hawkes_ppl.models import Sequences
 from hawkes_ppl.models.etas import likelihood
 from hawkes_ppl.models.space import edge_correction
 from hawkes_ppl.models.space.background import BackgroundMap
-from tests import etas_oracle as oracle
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles import etas as oracle
+from tests.oracles.etas import SPACE, TIME
 from tests.zoo import fit_at
 
 BOX = (0, 40, 0, 30)

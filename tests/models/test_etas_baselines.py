@@ -13,9 +13,9 @@ from hawkes_ppl.cli.models import build_model
 from hawkes_ppl.inference.identity import digests_of
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models import Sequences
-from tests import etas_oracle as oracle
 from tests import traps
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles import etas as oracle
+from tests.oracles.etas import SPACE, TIME
 from tests.zoo import fit_at
 
 BOX = (0, 40, 0, 30)

@@ -10,7 +10,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from tests import graph_oracle as oracle
+from tests.oracles import graph as oracle
 
 MEMORIES = [pair for pair in product([None, "poisson", "markov", "hawkes"], repeat=2) if any(pair)]
 STARTS = ["adjacency", "zero", "first-event"]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
-from tests import oracles
+from tests.oracles import linear as oracles
 
 DECAYS = ["pair", "target", "shared"]
 ONE = {"baseline": 1.0, "branching": 0.5, "decay": 2.0}

@@ -7,7 +7,7 @@ from scipy import stats
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from tests.oracles import TWO_TYPES
+from tests.oracles.linear import TWO_TYPES
 
 METHODS = ["cluster", "exact", "inversion", "thinning"]
 

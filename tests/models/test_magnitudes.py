@@ -7,7 +7,7 @@ from scipy import optimize
 
 import hawkes_ppl as hp
 from hawkes_ppl.models import Sequences
-from tests.etas_oracle import TIME
+from tests.oracles.etas import TIME
 from tests.zoo import fit_at
 
 SIZE = 200_000  # for which b has a standard error of about 0.3%

@@ -9,8 +9,8 @@ from scipy.special import roots_genlaguerre
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from tests import oracles
-from tests.oracles import MARKED
+from tests.oracles import linear as oracles
+from tests.oracles.linear import MARKED
 
 MODEL = hp.MarkedHawkes()
 

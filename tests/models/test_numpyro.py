@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import hawkes_ppl as hp
-from tests import oracles
+from tests.oracles import linear as oracles
 
 
 @pytest.mark.long

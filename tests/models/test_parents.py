@@ -9,7 +9,7 @@ from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.parents import draw_parents, search_rows
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.numerics.event_index import build_index
-from tests import oracles
+from tests.oracles import linear as oracles
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -14,8 +14,8 @@ from hawkes_ppl.models.linear.kernels import KERNELS
 from hawkes_ppl.models.linear.likelihood import backends
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.numerics.event_index import build_index
-from tests import missing_oracles as oracle
-from tests import oracles
+from tests.oracles import linear as oracles
+from tests.oracles import missing as oracle
 
 MODEL = hp.Hawkes("power-law")
 TRUTH = {"baseline": 0.5, "branching": 0.6, "scale": 0.2, "exponent": 2.2}

@@ -9,8 +9,8 @@ from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.switching import simulate
-from tests import state_oracles as oracle
-from tests.state_oracles import BASIS, PAPER, TRUTH
+from tests.oracles import states as oracle
+from tests.oracles.states import BASIS, PAPER, TRUTH
 
 SWITCHING = hp.SwitchingHawkes(BASIS, resolution=2)
 MODELS = pytest.mark.parametrize("model", [SWITCHING, hp.StateDependentHawkes()], ids=["sw", "sd"])

@@ -8,7 +8,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
-from tests.etas_oracle import SPACE
+from tests.oracles.etas import SPACE
 from tests.zoo import LINEAR, events_of, fit_at, true_fit
 
 LABELS = ["$x_1$", "_$\\nonsense{$"]  # the second is no formula, and matplotlib would raise

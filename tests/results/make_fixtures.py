@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import hawkes_ppl as hp
-from tests.etas_oracle import SPACE
+from tests.oracles.etas import SPACE
 from tests.zoo import CASES, LINEAR, events_of
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 5}

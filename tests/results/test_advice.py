@@ -11,7 +11,7 @@ import hawkes_ppl as hp
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models import Sequences
 from tests import traps, zoo
-from tests.etas_oracle import SPACE, TIME
+from tests.oracles.etas import SPACE, TIME
 from tests.traps import quietly
 from tests.zoo import fit_at
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import hawkes_ppl as hp
-from tests import oracles
+from tests.oracles import linear as oracles
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 import hawkes_ppl as hp
-from tests.oracles import with_past
+from tests.oracles.linear import with_past
 
 # A jump at 0, one at the support, a late start, an early end, and powers that are not whole.
 BASIS = hp.BetaBasis(2.0, [(1, 6, 0), (8, 8, 0.9), (1, 1, 0.5), (2.5, 1, -0.7)])

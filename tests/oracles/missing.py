@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hawkes_ppl as hp
-from tests.oracles import past_and_present, random_params
+from tests.oracles.linear import past_and_present, random_params
 
 
 def power_params(sharing, num_types=3):

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 import hawkes_ppl as hp
-from tests.oracles import with_past
+from tests.oracles.linear import with_past
 
 
 def random_params(model, size, seed=0):
