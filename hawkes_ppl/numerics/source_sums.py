@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, UInt
+from jaxtyping import Array, Float, Int, UInt
 
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.event_index import EventTable, SortedEvents, borders_of
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.padding import bucket, pad
@@ -33,8 +34,8 @@ _BATCH_ROWS = 1536  # of one step of the loop over a table's chunks
 class Times(NamedTuple):
     """Times whose differences are accurate in float32 too, which would lose an epoch's seconds."""
 
-    value: Float[ArrayLike, "*events"]
-    error: Float[ArrayLike, "*events"]  # what float32 rounds away from it
+    value: Float[EitherArray, "*events"]
+    error: Float[EitherArray, "*events"]  # what float32 rounds away from it
 
     @classmethod
     def of(cls, times: Float[np.ndarray, "*events"]) -> "Times":
@@ -52,20 +53,22 @@ class SourceEvents(NamedTuple):
         empty_table: It holds nothing. Its shape says how many chunks a group's links may need.
     """
 
-    gap: Float[ArrayLike, "chunks rows"]  # since the row before; infinite where a sequence begins
-    weight: Float[ArrayLike, "target chunks rows"] | None
+    gap: Float[EitherArray, "chunks rows"]  # since the row before; infinite where a sequence begins
+    weight: Float[EitherArray, "target chunks rows"] | None
     time: Times  # of each row
-    sequence: Int[ArrayLike, " chunks*rows"] | None  # where there are several
-    first_chunk: Int[ArrayLike, " sources+1"]
-    ranks: UInt[ArrayLike, "2 source words"]
-    before: Int[ArrayLike, "blocks slots"]
+    sequence: Int[EitherArray, " chunks*rows"] | None  # where there are several
+    first_chunk: Int[EitherArray, " sources+1"]
+    ranks: UInt[EitherArray, "2 source words"]
+    before: Int[EitherArray, "blocks slots"]
     target_time: Times  # less the latency
-    empty_table: Float[ArrayLike, "batches chunks 0"]
-    border_row: Int[ArrayLike, "source borders"]  # among the source's own
-    border_lag: Float[ArrayLike, "source borders"]
-    border_sign: Float[ArrayLike, "source borders"]  # 1 at a window's start, and −1 at its end
-    counts: Float[ArrayLike, "source #target"]  # the weights of the events in the windows, added up
-    horizon: Float[ArrayLike, ""]  # the longest lag that can matter
+    empty_table: Float[EitherArray, "batches chunks 0"]
+    border_row: Int[EitherArray, "source borders"]  # among the source's own
+    border_lag: Float[EitherArray, "source borders"]
+    border_sign: Float[EitherArray, "source borders"]  # 1 at a window's start, and −1 at its end
+    counts: Float[
+        EitherArray, "source #target"
+    ]  # the weights of the events in the windows, added up
+    horizon: Float[EitherArray, ""]  # the longest lag that can matter
 
 
 def _chunk_shape(by_type: SortedEvents, targets: TargetEvents) -> tuple[int, int, tuple[int, int]]:
@@ -168,7 +171,7 @@ def _table(
         link = jnp.sum(ends[:-1] <= table_chunk[:, None], axis=1)
         chunk = table_chunk + take(first - starts, link)
         factors = jnp.exp(-take(decay, link)[:, None] * take(sources.gap, chunk)).ravel()
-        weight = 1.0
+        weight: Array | float = 1.0
         if sources.weight is not None:
             weight = take(sources.weight, take(target, link), chunk).ravel()
         from_last_batch = jnp.where(np.arange(len(factors)) == 0, factors[0] * carried, 0)

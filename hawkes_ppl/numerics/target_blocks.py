@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.event_index import SortedEvents
 from hawkes_ppl.numerics.fast_math import sum_of_logs
 from hawkes_ppl.numerics.indices import row_of, take
@@ -44,15 +45,15 @@ class TargetEvents(NamedTuple):
         place_in_group: The `target` of each block in its group.
     """
 
-    target: Int[ArrayLike, " blocks"]
-    block: Int[ArrayLike, " blocks"]
-    real: Bool[ArrayLike, "blocks slots"]  # False for padding
-    cell: Int[ArrayLike, "blocks slots"] | None  # where the baseline varies
-    sequence: Int[ArrayLike, "blocks slots"]
-    counts: Float[ArrayLike, " target"]
-    members: Int[ArrayLike, " target"]
-    groups: Int[ArrayLike, "group member"]
-    place_in_group: Int[ArrayLike, " blocks"]
+    target: Int[EitherArray, " blocks"]
+    block: Int[EitherArray, " blocks"]
+    real: Bool[EitherArray, "blocks slots"]  # False for padding
+    cell: Int[EitherArray, "blocks slots"] | None  # where the baseline varies
+    sequence: Int[EitherArray, "blocks slots"]
+    counts: Float[EitherArray, " target"]
+    members: Int[EitherArray, " target"]
+    groups: Int[EitherArray, "group member"]
+    place_in_group: Int[EitherArray, " blocks"]
 
     def group(self, number: Int[Array, ""]) -> "TargetEvents":
         """Return the events of one group."""

@@ -100,8 +100,8 @@ def convergence_warnings(
     limit = r_hat_limit(len(table))
     if r_hat.max() >= limit:
         messages.append(
-            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below {limit:.4g}: the "
-            f"chains disagree. Raise num_warmup and num_samples, or {simpler}."
+            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be below {limit:.4g}: "
+            f"the chains disagree. Raise num_warmup and num_samples, or {simpler}."
         )
     elif ess.min() < _LEAST_ESS:
         messages.append(

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.models.shrinkage import RATE_SHAPE, SLAB_SHAPE, Shrinkage
 from hawkes_ppl.numerics import fast_math
+from hawkes_ppl.numerics.arrays import EitherArray
 
 Coordinates = Float[Array, "*links parameter"]
 PerLink = Float[Array, "*links"]
@@ -25,10 +26,10 @@ _FIRST_SPREAD = 1.0
 class Hyperparameters(NamedTuple):
     """Their values on the real line."""
 
-    centre: Float[ArrayLike, " parameter"]
-    log_spread: Float[ArrayLike, " parameter"]
-    log_odds: Float[ArrayLike, " kind"]  # of the density
-    log_rate: Float[ArrayLike, " kind"]  # of the slab
+    centre: Float[EitherArray, " parameter"]
+    log_spread: Float[EitherArray, " parameter"]
+    log_odds: Float[EitherArray, " kind"]  # of the density
+    log_rate: Float[EitherArray, " kind"]  # of the slab
 
 
 class PresentLinks(NamedTuple):
@@ -41,7 +42,7 @@ class PresentLinks(NamedTuple):
     is_pooled: Bool[Array, "*links parameter"]  # present, and not fixed
 
 
-def _normal_log_density(value: Array, mean: ArrayLike, log_std: ArrayLike) -> Array:
+def _normal_log_density(value: Array, mean: EitherArray, log_std: EitherArray) -> Array:
     return -jnp.square((value - mean) * jnp.exp(-log_std)) / 2 - log_std - log(2 * pi) / 2
 
 
@@ -58,13 +59,13 @@ class NetworkPrior:
     pooled: tuple[bool, ...] = field(metadata={"static": True})
     has_spike: bool = field(metadata={"static": True})
     learns_slab: bool = field(metadata={"static": True})
-    mean: Float[ArrayLike, " parameter"]
-    log_std: Float[ArrayLike, " parameter"]
-    usual_rates: Float[ArrayLike, " kind"]
-    num_free: Float[ArrayLike, " kind"]
-    outlier_share: Float[ArrayLike, ""]
-    wide_rate: Float[ArrayLike, ""]
-    least_log_spread: Float[ArrayLike, ""]
+    mean: Float[EitherArray, " parameter"]
+    log_std: Float[EitherArray, " parameter"]
+    usual_rates: Float[EitherArray, " kind"]
+    num_free: Float[EitherArray, " kind"]
+    outlier_share: Float[EitherArray, ""]
+    wide_rate: Float[EitherArray, ""]
+    least_log_spread: Float[EitherArray, ""]
 
     @classmethod
     def of(
@@ -109,11 +110,13 @@ class NetworkPrior:
     # A link's prior, given the hyperparameters.
 
     def _mixed(self, log_ratio: Array) -> Array:
-        """Return the log of the mixture's density over the outliers', from its components' ratio."""
+        """Return log(mixture/outliers' density), from the log ratio of its two components."""
         excess = jnp.maximum(log_ratio, 0)
         smaller = jnp.exp(-jnp.abs(log_ratio))
         share = self.outlier_share
-        scaled = jnp.where(log_ratio > 0, 1 - share + share * smaller, share + (1 - share) * smaller)
+        scaled = jnp.where(
+            log_ratio > 0, 1 - share + share * smaller, share + (1 - share) * smaller
+        )
         return excess + fast_math.differentiable_log(scaled)
 
     def _kernel_log_ratio(self, values: Hyperparameters, coordinates: Coordinates) -> Coordinates:
@@ -134,7 +137,9 @@ class NetworkPrior:
         scale = jnp.where(is_outlier, jnp.exp(self.log_std), jnp.exp(values.log_spread))
         return location + scale * normal
 
-    def slab_log_ratio(self, values: Hyperparameters, branching: PerLink, is_self: Array) -> PerLink:
+    def slab_log_ratio(
+        self, values: Hyperparameters, branching: PerLink, is_self: Array
+    ) -> PerLink:
         """Return the log of the slab's density over that of the outliers' Gamma(2, wide rate)."""
         cross, own = values.log_rate
         log_rate = jnp.where(is_self, own, cross)
@@ -170,7 +175,9 @@ class NetworkPrior:
         prior = self.log_prior(values)
         kernels = prior.centre + prior.log_spread
         if any(self.pooled):
-            ratios = jnp.where(links.is_pooled, self._kernel_log_ratio(values, links.coordinates), 0)
+            ratios = jnp.where(
+                links.is_pooled, self._kernel_log_ratio(values, links.coordinates), 0
+            )
             kernels += ratios.reshape(-1, len(self.pooled)).sum(axis=0)
         rates = prior.log_rate
         if self.learns_slab:

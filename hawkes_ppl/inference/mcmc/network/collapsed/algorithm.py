@@ -13,10 +13,10 @@ from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
 from hawkes_ppl.inference.mcmc.driver import run_chains
 from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at, initial
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import Flat
-from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
-from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
-from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters
 from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
+from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState
 from hawkes_ppl.inference.methods import check_method
 from hawkes_ppl.inference.problem import Problem

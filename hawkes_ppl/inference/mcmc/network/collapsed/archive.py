@@ -15,7 +15,7 @@ _USUAL_STD = 0.5  # where a chain has hardly had the link
 def _within_mode_std(
     points: Float[np.ndarray, "chain draw link size"], is_present: np.ndarray
 ) -> Float[np.ndarray, "chain link size"]:
-    """Estimate each chain's spread from its successive draws, of which few lie in different modes."""
+    """Estimate each chain's spread from successive draws, of which few lie in different modes."""
     steps = np.abs(np.diff(points, axis=1))
     counts = (is_present[:, 1:] & is_present[:, :-1])[..., None] & (steps > 0)
     medians = np.ma.median(np.ma.masked_array(steps, ~counts), axis=1).filled(_USUAL_STD)
@@ -46,7 +46,8 @@ def archive_of(
         log_counts = np.log(np.where(is_present, children, 1))
         points = np.dstack([tracked.coordinates[:, target, rows], log_counts])
         std = _within_mode_std(
-            points.reshape(num_chains, -1, *points.shape[1:]), is_present.reshape(num_chains, -1, len(rows))
+            points.reshape(num_chains, -1, *points.shape[1:]),
+            is_present.reshape(num_chains, -1, len(rows)),
         )
         for place, row in enumerate(rows):
             # Where a draw lacks the link, the nearest that has it says where it would be.

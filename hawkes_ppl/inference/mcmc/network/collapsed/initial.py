@@ -242,7 +242,9 @@ def tuning_from(
     usual = np.where(usual > 0, usual, bounds.constrain(np.full(len(usual), -2.0), np))
     forms = rate_forms(posterior.priors, np.where(usual > 0, usual, 1))
     baselines = raws[:, posterior.places.baseline]
-    links, tracked = link_adaptation.link_tuning(posterior, SlotDraws(slots, slots.branching), baselines, None, forms, False)
+    links, tracked = link_adaptation.link_tuning(
+        posterior, SlotDraws(slots, slots.branching), baselines, None, forms, False
+    )
     has_laplace = not posterior.form.has_spike or _is_informed(problem, posterior)
     joint = JointTuning(
         laplace_probability=np.float64(0),

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.cycle import Move, Moved, Turn
 from hawkes_ppl.inference.mcmc.network.collapsed.link_prior import LinkPrior
@@ -22,6 +22,7 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import KernelProposal
 from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain, Sums
 from hawkes_ppl.inference.mcmc.network.collapsed.target import Target
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import JointTuning
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.fast_math import uniform_stream
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.segments import segment_sum
@@ -49,8 +50,10 @@ class _Current(NamedTuple):
 class _Proposal(NamedTuple):
     coordinates: Flat
     log_ratio: ByTarget  # of the proposal's densities, or the Jacobian of a map
-    same_count: ArrayLike = False  # the baseline then compensates, so that the expected count stays
-    together: ArrayLike = False  # all targets accept it or none does
+    same_count: EitherArray = (
+        False  # the baseline then compensates, so that the expected count stays
+    )
+    together: EitherArray = False  # all targets accept it or none does
 
 
 def _laplace(current: _Current) -> _Proposal:
@@ -119,9 +122,9 @@ def _modes(current: _Current) -> _Proposal:
     return _Proposal(new, jacobian, together=posterior.form.coupled)
 
 
-def _blocks(tuning: JointTuning) -> dict[str, tuple[Callable[[_Current], _Proposal], ArrayLike]]:
+def _blocks(tuning: JointTuning) -> dict[str, tuple[Callable[[_Current], _Proposal], EitherArray]]:
     """Return the blocks that have something to move, each with its probability of running."""
-    blocks = dict[str, tuple[Callable[[_Current], _Proposal], ArrayLike]]()
+    blocks = dict[str, tuple[Callable[[_Current], _Proposal], EitherArray]]()
     if tuning.laplace is not None:
         blocks["laplace"] = (_laplace, tuning.laplace_probability)
     if len(tuning.modes.mean):
@@ -132,7 +135,7 @@ def _blocks(tuning: JointTuning) -> dict[str, tuple[Callable[[_Current], _Propos
 
 
 def _same_count(
-    posterior: LinkPosterior, old: Chain, new: Chain, wanted: ArrayLike
+    posterior: LinkPosterior, old: Chain, new: Chain, wanted: EitherArray
 ) -> tuple[Chain, ByTarget]:
     """Scale the free baselines so that the expected counts stay. Return the log Jacobian too.
 

@@ -56,7 +56,7 @@ class Uniforms(NamedTuple):
     def of(cls, rows: Float[Array, "count target"], archive: Archive) -> "Uniforms":
         """Name the rows of an array."""
         by_link = rows[4:].T.reshape(rows.shape[1], np.shape(archive.source)[1], -1)
-        return cls(*rows[:4], by_link[..., 0], by_link[..., 1], by_link[..., 2:])
+        return cls._make([*rows[:4], by_link[..., 0], by_link[..., 1], by_link[..., 2:]])
 
 
 class _Links(NamedTuple):
@@ -78,7 +78,7 @@ def possible(form: StaticConfig) -> bool:
     return form.free_branching and form.num_sources > 1 and (form.own_kernels or form.has_spike)
 
 
-def _slots_of(columns: Columns, source: Sources) -> tuple[tuple[Array, Array], Array]:
+def _slots_of(columns: Columns, source: Sources) -> tuple[tuple[np.ndarray, Array], Array]:
     """Return the index of some links in the slots, and which of them are there."""
     slots = columns.slots
     holds = (slots.source[:, None] == source[..., None]) & slots.is_filled[:, None]
@@ -95,7 +95,9 @@ def _read(prior: LinkPrior, columns: Columns, source: Sources) -> _Links:
     coordinates = priors.bounds.at(index).unconstrain(take(columns.slots.kernel, *at))
     count = take(columns.slots.branching * columns.sums.integral, *at)
     point = jnp.dstack([coordinates, jnp.log(count)])
-    return _Links(source, is_present, jnp.where(is_moved & is_present[..., None], point, 0), is_moved)
+    return _Links(
+        source, is_present, jnp.where(is_moved & is_present[..., None], point, 0), is_moved
+    )
 
 
 def _swap_sources(
@@ -113,12 +115,14 @@ def _swap_sources(
     index = posterior.kernel_index(slots.source)[..., 0]
     centre = posterior.kernel_moments[0, ..., 0].mean()
     if posterior.network is not None and posterior.network.pooled[0]:
-        centre = prior.chain.hyperparameters.centre[0]
+        centre = prior.chain.learned.centre[0]
     distance = posterior.priors.bounds.at(index).unconstrain(slots.kernel[..., 0]) - centre
     distance = jnp.where(take(posterior.priors.is_free, index), distance, 0)
     children = slots.branching * columns.sums.integral * prior.is_free(slots.source)
     first = in_slot(slots.source, choose(children * (_USUAL + distance**2), uniform.first))
-    interest = take(tuning.birth, posterior.target_numbers) * take(tuning.visits, posterior.target_numbers)
+    interest = take(tuning.birth, posterior.target_numbers) * take(
+        tuning.visits, posterior.target_numbers
+    )
     second = choose(interest, uniform.second)
     pair = jnp.stack([first, second], axis=1)
     is_sound = prior.is_free(pair).all(axis=1) & (first != second) & (children.sum(axis=1) > 0)
@@ -145,7 +149,9 @@ def _from_archive(
         densities = logistic_density(links.point[:, None], archive.location, archive.scale)
         is_counted = links.is_moved & links.is_present[..., None]
         densities = jnp.where(is_counted[:, None], densities, 1).prod(axis=3)
-        densities *= jnp.where(links.is_present[:, None] == archive.is_present, 1 - flipped, flipped)
+        densities *= jnp.where(
+            links.is_present[:, None] == archive.is_present, 1 - flipped, flipped
+        )
         densities = jnp.where(links.source[:, None] == EMPTY, 1, densities)
         return jnp.log(densities.prod(axis=2).sum(axis=1))
 
@@ -153,7 +159,9 @@ def _from_archive(
     return new, log_old - log_new
 
 
-def _kernels(prior: LinkPrior, columns: Columns, links: _Links) -> Float[Array, "target link parameter"]:
+def _kernels(
+    prior: LinkPrior, columns: Columns, links: _Links
+) -> Float[Array, "target link parameter"]:
     """Return the kernels that some points stand for, with what is fixed or shared."""
     priors = prior.posterior.priors
     index = prior.posterior.kernel_index(links.source)
@@ -182,9 +190,13 @@ def _evaluate(
         source = new.source[:, number]
         old = columns.link(targets, *columns.slots.find(source))
         is_present = new.is_present[:, number]
-        at_events, integral = posterior.link(jnp.where(is_present, source, EMPTY), kernels[:, number])
+        at_events, integral = posterior.link(
+            jnp.where(is_present, source, EMPTY), kernels[:, number]
+        )
         branching = jnp.where(is_present, jnp.exp(new.point[:, number, -1]) / integral, 0)
-        change = targets.spread(branching) * at_events - targets.spread(old.branching) * old.at_events
+        change = (
+            targets.spread(branching) * at_events - targets.spread(old.branching) * old.at_events
+        )
         return _Evaluated(
             done.branching.at[:, number].set(branching),
             done.integral.at[:, number].set(integral),
@@ -194,7 +206,9 @@ def _evaluate(
 
     by_link = jnp.zeros(new.source.shape, columns.intensity.dtype)
     no_sums = jnp.zeros((by_link.shape[1], *columns.intensity.shape), by_link.dtype)
-    return lax.fori_loop(0, num_links, add, _Evaluated(by_link, by_link, no_sums, columns.intensity))
+    return lax.fori_loop(
+        0, num_links, add, _Evaluated(by_link, by_link, no_sums, columns.intensity)
+    )
 
 
 def _log_prior(prior: LinkPrior, links: _Links, branching: Array, kernels: Array) -> ByTarget:
@@ -264,7 +278,9 @@ def jump(
     log_ratio += targets.total_log(intensity / columns.intensity)
     log_ratio -= more_children + more_weight * baseline.integral
     log_ratio += _log_prior(prior, new, done.branching, kernels)
-    log_ratio -= _log_prior(prior, old, take(columns.slots.branching, *at), take(columns.slots.kernel, *at))
+    log_ratio -= _log_prior(
+        prior, old, take(columns.slots.branching, *at), take(columns.slots.kernel, *at)
+    )
     log_ratio += baseline.log_prob(weight) - baseline.log_prob(columns.baseline_weight) + log_factor
     accepted = is_tried & jnp.isfinite(log_ratio) & (jnp.log(uniform.acceptance) < log_ratio)
 

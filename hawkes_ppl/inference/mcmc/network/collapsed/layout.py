@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hawkes_ppl.inference.mixtures import exchangeable
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.links import BRANCHING, DENSITY, KernelSums, Links
 from hawkes_ppl.models.parameters import normal_form
 from hawkes_ppl.models.raw_values import Odds
+from hawkes_ppl.numerics.arrays import EitherArray
 
 
 class ParameterIndices(NamedTuple):
@@ -21,12 +22,12 @@ class ParameterIndices(NamedTuple):
         is_needed: Which links may be present. The others are fixed at 0.
     """
 
-    baseline: Int[ArrayLike, "target cell"]
-    coefficients: Int[ArrayLike, "target covariate"] | None
-    branching: Int[ArrayLike, "target source"]
-    kernel: Int[ArrayLike, "#target #source parameter"]
-    is_self: Bool[ArrayLike, "target source"]
-    is_needed: Bool[ArrayLike, "target source"]
+    baseline: Int[EitherArray, "target cell"]
+    coefficients: Int[EitherArray, "target covariate"]  # or None
+    branching: Int[EitherArray, "target source"]
+    kernel: Int[EitherArray, "#target #source parameter"]
+    is_self: Bool[EitherArray, "target source"]
+    is_needed: Bool[EitherArray, "target source"]
 
     @classmethod
     def of(cls, problem: Problem, links: Links) -> "ParameterIndices":
@@ -150,8 +151,8 @@ class Metric(NamedTuple):
     entry is 0 in all vectors.
     """
 
-    vectors: Float[ArrayLike, "target size size"]
-    values: Float[ArrayLike, "target size"]
+    vectors: Float[EitherArray, "target size size"]
+    values: Float[EitherArray, "target size"]
 
     @classmethod
     def of(cls, problem: Problem, links: Links, places: ParameterIndices) -> "Metric | None":
@@ -159,6 +160,7 @@ class Metric(NamedTuple):
         if links.covariates is None or not problem.free[places.coefficients].any():
             return None
         targets = links.targets
+        assert targets.cell is not None
         counts = np.zeros((len(places.baseline), len(links.covariates)))
         np.add.at(counts, (targets.target[:, None], targets.cell), targets.real)
         columns = np.column_stack([np.ones(len(links.covariates)), links.covariates])

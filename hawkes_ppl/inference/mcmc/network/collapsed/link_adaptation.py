@@ -13,7 +13,12 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
 )
 from hawkes_ppl.inference.mcmc.network.collapsed.scores import Pairs, Promise
 from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, SlotDraws, Slots
-from hawkes_ppl.inference.mcmc.network.collapsed.tuning import NO_PARTNER, Archive, CellTuning, LinkTuning
+from hawkes_ppl.inference.mcmc.network.collapsed.tuning import (
+    NO_PARTNER,
+    Archive,
+    CellTuning,
+    LinkTuning,
+)
 from hawkes_ppl.models.links import BRANCHING
 
 Baselines = Float[np.ndarray, "draw target cell"]
@@ -175,18 +180,18 @@ def _kernels(
         kernels.location[:, :-1] = tracked.of_rows(promise.kernel)[:, :, None]
         kernels.weight[:, :-1] = _SUGGESTED_SHARE * tracked.of_rows(promise.is_unusual)
     starts = np.zeros((*shape, _COMPONENTS))
-    known = np.nonzero(tracked.is_present.sum(axis=0) >= _LEAST_DRAWS)
+    known = tracked.is_present.sum(axis=0) >= _LEAST_DRAWS
     is_free = tracked.of_rows(posterior.priors.is_free[posterior.places.kernel])[known]
-    is_present = tracked.is_present[:, *known]
-    branching = tracked.branching[:, *known]
+    is_present = tracked.is_present[:, known]
+    branching = tracked.branching[:, known]
     if not posterior.form.own_kernels:
         mean, _ = moments(branching, is_present)
-        starts[known] = mean[:, None]
+        starts[:, :-1][known] = mean[:, None]
         return kernels, starts
-    learned, component = learn_kernels(tracked.coordinates[:, *known], is_present, is_free)
+    learned, component = learn_kernels(tracked.coordinates[:, known], is_present, is_free)
     for table, values in zip(kernels, learned, strict=True):
-        table[known] = values
-    starts[known] = _component_means(component, branching)
+        table[:, :-1][known] = values
+    starts[:, :-1][known] = _component_means(component, branching)
     return kernels, starts
 
 
@@ -223,7 +228,7 @@ def _partners(tracked: Tracked, baselines: Baselines) -> Int[np.ndarray, "target
 
 
 def _believed(promise: Promise) -> Pairs:
-    """Return the links' probabilities, but for a target's many false ones before its true are in."""
+    """Return each target's highest probabilities. Until its true links are in, many look real."""
     rank = np.argsort(np.argsort(-promise.log_odds, axis=1), axis=1)
     return promise.probability * (rank < _MOST_PROMISING)
 
@@ -266,7 +271,7 @@ def link_tuning(
         walk=np.float64(0.1 if is_final else 0.3),
         wide_share=np.float64(0.4 if is_awkward else 0.05),
         cells=_cells(posterior, baselines),
-        archive=Archive.empty(*presence.shape, len(form.kernel_names)),
+        archive=Archive.empty(len(presence), form.num_sources, len(form.kernel_names)),
         forms=forms,
     )
     return tuning, tracked

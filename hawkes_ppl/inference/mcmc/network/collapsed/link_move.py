@@ -52,7 +52,7 @@ class Uniforms(NamedTuple):
     @classmethod
     def of(cls, rows: Float[Array, "count target"]) -> "Uniforms":
         """Name the rows of an array."""
-        return cls(*rows[:5], branching=rows[5:7], kernel=rows[7:].T)
+        return cls._make([*rows[:5], rows[5:7], rows[7:].T])
 
 
 class Partner(NamedTuple):
@@ -114,7 +114,7 @@ def kernel_proposal(prior: LinkPrior, tuning: LinkTuning, source: Source) -> Ker
     mean, std = (posterior.of_links(moment, source) for moment in posterior.kernel_moments)
     if network is None:
         return KernelProposal.of(learned, mean, std, mean, std, tuning.walk)
-    values = prior.chain.hyperparameters
+    values = prior.chain.learned
     centre = jnp.where(np.array(network.pooled), values.centre, mean)
     spread = jnp.where(np.array(network.pooled), jnp.exp(values.log_spread), std)
     return KernelProposal.of(learned, mean, std, centre, spread, tuning.walk)
@@ -205,7 +205,9 @@ def _branching_proposal(
     shape, rate = prior.branching_form(source, start)
     gradient += partner_rate * shear.exchange - power * relative_loss - shear.cost - rate
     information += power * relative_loss**2
-    wide = LogLogistic(jnp.log(start), _WIDE_SCALE / jnp.sqrt(1 + start * shear.integral / 4), tuning.wide_share)
+    wide = LogLogistic(
+        jnp.log(start), _WIDE_SCALE / jnp.sqrt(1 + start * shear.integral / 4), tuning.wide_share
+    )
     return RateProposal.by_newton(start, gradient, information, shape, (bounds.lower, upper), wide)
 
 
@@ -284,9 +286,16 @@ def move_link(
     if form.free_branching:
 
         def proposal(
-            shear: _Shear, at: Link, learned: ByTarget, other: Link, other_learned: ByTarget, kept: ByTarget
+            shear: _Shear,
+            at: Link,
+            learned: ByTarget,
+            other: Link,
+            other_learned: ByTarget,
+            kept: ByTarget,
         ) -> RateProposal:
-            at_birth = jnp.where(learned > 0, learned, posterior.of_links(tuning.birth_start, source))
+            at_birth = jnp.where(
+                learned > 0, learned, posterior.of_links(tuning.birth_start, source)
+            )
             same_count = other.branching * other.integral / at.integral
             moved = same_count * jnp.where(learned * other_learned > 0, learned / other_learned, 1)
             start = jnp.where((moved > 0) & (moved < jnp.inf), moved, at_birth)

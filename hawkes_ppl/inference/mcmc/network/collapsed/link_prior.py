@@ -28,7 +28,7 @@ class LinkPrior(NamedTuple):
 
     Attributes:
         chain: Its hyperparameters and its `others` are all that is read.
-        forms: The shape and rate of a gamma distribution near each prior, where that is none itself.
+        forms: The shape and rate of a gamma distribution near each prior, unless all are such.
     """
 
     posterior: LinkPosterior
@@ -49,8 +49,7 @@ class LinkPrior(NamedTuple):
             return jnp.zeros(source.shape, self.chain.baseline.dtype)
         if form.has_density:
             return jnp.where(self.is_free(source), logit(self.chain.others[DENSITY]), 0)
-        assert self.chain.hyperparameters is not None
-        cross, own = self.chain.hyperparameters.log_odds
+        cross, own = self.chain.learned.log_odds
         return jnp.where(self.is_free(source), jnp.where(self._is_self(source), own, cross), 0)
 
     def of_branching(self, source: Sources, branching: PerLink) -> PerLink:
@@ -60,7 +59,7 @@ class LinkPrior(NamedTuple):
         densities = self.posterior.priors.log_prob([BRANCHING], index, branching)
         if network is None or not network.learns_slab:
             return densities
-        log_ratio = network.slab_log_ratio(self.chain.hyperparameters, branching, self._is_self(source))
+        log_ratio = network.slab_log_ratio(self.chain.learned, branching, self._is_self(source))
         return densities + jnp.where(self.is_free(source), log_ratio, 0)
 
     def gamma_form(self, index: Array) -> tuple[Array, Array]:
@@ -75,9 +74,7 @@ class LinkPrior(NamedTuple):
         shape, rate = self.gamma_form(self.posterior.branching_index(source))
         if network is None or not network.learns_slab:
             return shape, rate
-        return shape, network.slab_rate(
-            self.chain.hyperparameters, branching, self._is_self(source)
-        )
+        return shape, network.slab_rate(self.chain.learned, branching, self._is_self(source))
 
     def of_kernels(self, source: Sources, kernel: Kernels) -> PerLink:
         """Return the log-density of the links' kernels, in their coordinates."""
@@ -94,9 +91,7 @@ class LinkPrior(NamedTuple):
             names = [name for name, x in zip(form.kernel_names, pooled, strict=True) if not x]
             densities = priors.log_prob(names, index, kernel) + bounds.log_jacobian(kernel)
         if network is not None and any(pooled):
-            shared = network.kernel_log_density(
-                self.chain.hyperparameters, bounds.unconstrain(kernel)
-            )
+            shared = network.kernel_log_density(self.chain.learned, bounds.unconstrain(kernel))
             densities = jnp.where(np.array(pooled), shared, densities)
         total = jnp.where(is_free, densities, 0).sum(axis=-1)
         if form.increasing is None:
@@ -171,6 +166,6 @@ class LinkPrior(NamedTuple):
             kernels = jnp.where(names == name, in_kernels, kernels)
         if network is not None and pooled.any():
             uniform = uniform_stream(key, 0, (2, *at.shape))
-            coordinates = network.draw_kernels(self.chain.hyperparameters, uniform)
+            coordinates = network.draw_kernels(self.chain.learned, uniform)
             kernels = jnp.where(pooled, priors.bounds.at(at).constrain(coordinates), kernels)
         return kernels

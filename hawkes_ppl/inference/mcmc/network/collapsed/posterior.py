@@ -1,4 +1,4 @@
-"""The likelihood of a linear model, evaluated from the kernel sums of the links that are present."""
+"""A linear model's likelihood, from the kernel sums of the links that are present."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from hawkes_ppl.inference.mcmc.network.collapsed.layout import (
     Metric,
@@ -30,11 +30,12 @@ from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters, N
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.links import Links
 from hawkes_ppl.models.raw_values import from_odds
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.indices import row_of, take
 from hawkes_ppl.numerics.source_sums import Source
 from hawkes_ppl.numerics.target_blocks import AtEvents, ByTarget, TargetEvents
 
-Flat = Float[Array, " flat"]
+Flat = Float[EitherArray, " flat"]
 Sources = Int[Array, "target *links"]
 
 
@@ -56,13 +57,13 @@ class LinkPosterior:
     form: StaticConfig = field(metadata={"static": True})
     targets: TargetEvents
     data: PyTree
-    durations: Float[ArrayLike, "target cell"]
-    covariates: Float[ArrayLike, "cell covariate"] | None
+    durations: Float[EitherArray, "target cell"]
+    covariates: Float[EitherArray, "cell covariate"] | None
     places: ParameterIndices
     priors: Priors
     network: NetworkPrior | None
-    kernel_moments: Float[ArrayLike, "2 #target #source parameter"]
-    owner: Int[ArrayLike, " flat"]
+    kernel_moments: Float[EitherArray, "2 #target #source parameter"]
+    owner: Int[EitherArray, " flat"]
     metric: Metric | None
     baseline_factors: AtEvents | None = None
 
@@ -181,7 +182,7 @@ class LinkPosterior:
         mean, _ = self.kernel_moments
         return self.priors.bounds.at(self.places.kernel).constrain(mean, xp)
 
-    def raw(self, chain: Chain, absent: ArrayLike | None = None, xp: ModuleType = jnp) -> Flat:
+    def raw(self, chain: Chain, absent: EitherArray | None = None, xp: ModuleType = jnp) -> Flat:
         """Return a chain's raw values as one vector, with some kernels for the `absent` links."""
         priors = self.priors
         places = self.places
@@ -208,7 +209,7 @@ class LinkPosterior:
     def chain_at(
         self,
         raw: Flat,
-        source: Int[ArrayLike, "target slot"],
+        source: Int[EitherArray, "target slot"],
         hyperparameters: Hyperparameters | None,
         xp: ModuleType = jnp,
     ) -> Chain:

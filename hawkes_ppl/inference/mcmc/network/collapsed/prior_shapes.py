@@ -1,6 +1,7 @@
 """Simple distributions that stand near the priors, from which the proposals are built."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import jax
 import numpy as np
@@ -29,9 +30,9 @@ def _log_prob_of_coordinates(priors: Priors, names: tuple[str, ...], coordinates
     return _log_prob(priors, names, values) + bounds.log_jacobian(values)
 
 
-def _differences(function: Callable[[float], Array]) -> tuple[np.ndarray, np.ndarray]:
-    """Return a function's first two derivatives at 0."""
-    low, here, high = (np.asarray(function(k * _STEP), float) for k in (-1, 0, 1))
+def _differences(function: Callable[[Flat], Array], at: Flat) -> tuple[np.ndarray, np.ndarray]:
+    """Return a function's first two derivatives, entry by entry."""
+    low, here, high = (np.asarray(function(at + k * _STEP), float) for k in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
         return (high - low) / (2 * _STEP), (high - 2 * here + low) / _STEP**2
 
@@ -44,9 +45,7 @@ def _by_newton(problem: Problem, priors: Priors, names: tuple[str, ...]) -> np.n
     here = np.where(np.isfinite(start), start, 0)
     is_wanted = problem.layout.flatten({x: x in names for x in problem.parameters}) & problem.free
     for _ in range(_NEWTON_STEPS):
-        gradient, second = _differences(
-            lambda shift, here=here: _log_prob_of_coordinates(priors, names, here + shift)
-        )
+        gradient, second = _differences(partial(_log_prob_of_coordinates, priors, names), here)
         information = np.maximum(np.nan_to_num(-second), _WIDEST**-2)
         step = np.clip(np.nan_to_num(gradient) / information, -1, 1) * is_wanted
         if np.max(np.abs(step) * np.sqrt(information)) < 0.1:
@@ -80,7 +79,9 @@ def rate_forms(priors: Priors, usual: Flat) -> Float[np.ndarray, "2 flat+1"] | N
     """
     if not {*_RATES} & {*priors.others}:
         return None
-    first, second = _differences(lambda shift: _log_prob(priors, _RATES, usual * np.exp(shift)))
+    first, second = _differences(
+        lambda logs: _log_prob(priors, _RATES, np.exp(logs)), np.log(usual)
+    )
     with np.errstate(invalid="ignore"):
         shape = np.maximum(1 + first - second, 1)
         matched = np.stack([shape, np.maximum(shape - 1 - first, 0) / usual])

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution
 from scipy.special import gammaln
 
@@ -16,11 +16,12 @@ from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.layout import Layout
 from hawkes_ppl.models.parameters import gamma_form, support_of
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.indices import take
 from hawkes_ppl.numerics.variates.gamma import gamma
 
 Entries = Float[Any, "*entries"]
-Pair = tuple[ArrayLike, ArrayLike]
+Pair = tuple[EitherArray, EitherArray]
 
 
 @jax.tree_util.register_dataclass
@@ -92,11 +93,11 @@ class Priors:
 
     layout: Layout = field(metadata={"static": True})
     others: PriorDict
-    shape: Float[ArrayLike, " flat+1"]
-    rate: Float[ArrayLike, " flat+1"]
-    constant: Float[ArrayLike, " flat+1"]
-    is_free: Bool[ArrayLike, " flat+1"]
-    fixed: Float[ArrayLike, " flat+1"]
+    shape: Float[EitherArray, " flat+1"]
+    rate: Float[EitherArray, " flat+1"]
+    constant: Float[EitherArray, " flat+1"]
+    is_free: Bool[EitherArray, " flat+1"]
+    fixed: Float[EitherArray, " flat+1"]
     bounds: Bounds
 
     @classmethod
@@ -138,7 +139,7 @@ class Priors:
         return self.is_free[:-1]
 
     def log_prob(
-        self, names: Iterable[str], index: Int[Array, "*entries"], values: Entries
+        self, names: Iterable[str], index: Int[EitherArray, "*entries"], values: Entries
     ) -> Entries:
         """Return the log prior density of some distinct entries, and 0 for a fixed one.
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.indices import take
 
 Entries = Float[Any, "*entries"]
@@ -47,10 +48,10 @@ def choose(
 class LearnedKernels(NamedTuple):
     """What the warm-up has seen of some kernels: components, in the order of their time scales."""
 
-    location: Float[ArrayLike, "*links component parameter"]
-    scale: Float[ArrayLike, "*links component parameter"]
-    weight: Float[ArrayLike, "*links"]  # of all components together
-    std: Float[ArrayLike, "*links parameter"]  # the posterior's standard deviation
+    location: Float[EitherArray, "*links component parameter"]
+    scale: Float[EitherArray, "*links component parameter"]
+    weight: Float[EitherArray, "*links"]  # of all components together
+    std: Float[EitherArray, "*links parameter"]  # the posterior's standard deviation
 
     def at(self, *index: Int[Array, " link"]) -> "LearnedKernels":
         """Select some links."""
@@ -69,7 +70,7 @@ class KernelProposal(NamedTuple):
     location: Float[Array, "link component parameter"]
     scale: Float[Array, "link component parameter"]
     weight: Float[Array, "link component"]
-    walk: Float[ArrayLike, ""]  # the probability of a random walk
+    walk: Float[EitherArray, ""]  # the probability of a random walk
 
     @classmethod
     def of(
@@ -79,7 +80,7 @@ class KernelProposal(NamedTuple):
         std: Kernels,
         centre: Kernels,
         spread: Kernels,
-        walk: Float[ArrayLike, ""],
+        walk: Float[EitherArray, ""],
     ) -> "KernelProposal":
         """Join the learned components with the network's `centre` and the prior's `mean`."""
         num_components = learned.location.shape[1]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.cycle import Cycle, CycleState, Turn
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler
@@ -22,6 +22,7 @@ from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import TargetMoves
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.devices import num_cores
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.padding import bucket, pad
 
 WINDOWS = (0.08, 0.33, 1.0)  # fractions of the warm-up after which the proposals adapt
@@ -60,7 +61,7 @@ class Collapsed(Sampler):
     """
 
     cycle: Cycle[Target, Chain]
-    grid: Float[ArrayLike, "scale parameter"]
+    grid: Float[EitherArray, "scale parameter"]
 
     @property
     def windows(self) -> tuple[float, ...]:

@@ -24,15 +24,15 @@ _RARE = 0.03  # the share of the draws, below which a link's time cannot be esti
 _WITH_TREND = 4  # sweeps
 
 
-def _work_for(times: np.ndarray, work: np.ndarray, most: int) -> Int[np.ndarray, "..."]:
+def _work_for(times: np.ndarray | float, work: np.ndarray, most: int) -> Int[np.ndarray, "..."]:
     """Return the work that brings some autocorrelation times to the wanted one."""
     factor = np.where((times > _TOLERATED) | (times < _WANTED), times / _WANTED, 1)
     return np.clip(np.round(work * np.minimum(factor, _MOST_GROWTH)), 1, most).astype(np.int32)
 
 
-def _worst(times: np.ndarray) -> np.ndarray:
+def _worst(times: np.ndarray) -> float:
     """Return the longest of some times, but for the very largest of many."""
-    return np.quantile(times, 0.98) if times.size else np.float64(1)
+    return float(np.quantile(times, 0.98)) if times.size else 1.0
 
 
 def with_schedule(
@@ -78,8 +78,8 @@ def with_schedule(
 
     by_name = priors.layout.unflatten(np.arange(priors.nowhere))
     others = [name for name in by_name if name not in posterior.form.intensity_names]
-    of_others = max((_worst(times_of(by_name[name])) for name in others), default=np.float64(1))
-    of_shared = of_kernels.max() if posterior.form.shared_kernels else np.float64(1)
+    of_others = max((_worst(times_of(by_name[name])) for name in others), default=1.0)
+    of_shared = of_kernels.max() if posterior.form.shared_kernels else 1.0
     sweeps = _work_for(of_shared, tuning.sweeps, _MOST_SWEEPS)
     _, spread = moments(tracked.coordinates[..., 0], tracked.is_present)
     if posterior.metric is not None and np.any((spread > WELL_DETERMINED) & (presence > 0.9)):

@@ -57,7 +57,7 @@ class Promise(NamedTuple):
 def _scores(
     target: Target, chain: Chain, coordinates: Float[Array, " parameter"]
 ) -> Float[Array, "3+count target source"]:
-    """Return U, I, the integral and the gains of `_COUNTS` for all pairs, at one kernel where the links have their own."""
+    """Return U, I, the integral and the gains of `_COUNTS` for all pairs, at one kernel."""
     posterior = target.given(chain)
     chain = posterior.with_sums(chain)
     priors = posterior.priors
@@ -104,9 +104,8 @@ def _time_scales(
         grid = np.vstack([mean, grid])
         log_masses = norm.logpdf(grid[:, 0], mean[0], std[0])
         return grid, log_masses - logsumexp(log_masses)
-    assert chain.hyperparameters is not None
-    centre = np.where(network.pooled, chain.hyperparameters.centre, mean)
-    spread = np.hypot(np.exp(chain.hyperparameters.log_spread[0]), _REACH)
+    centre = np.where(network.pooled, chain.learned.centre, mean)
+    spread = np.hypot(np.exp(chain.learned.log_spread[0]), _REACH)
     grid = np.vstack([centre, grid])
     outliers = float(network.outlier_share) if is_settled else 0.8
     masses = (1 - outliers) * norm.pdf(grid[:, 0], centre[0], spread)
@@ -120,10 +119,10 @@ def _prior_of_links(posterior: LinkPosterior, chain: Chain) -> tuple[Pairs, Pair
     network = posterior.network
     rate = np.full(kind.shape, _USUAL_SLAB_RATE)
     if network is not None and network.learns_slab:
-        rate = np.exp(chain.hyperparameters.log_rate)[kind]
+        rate = np.exp(chain.learned.log_rate)[kind]
     if posterior.form.has_density:
         return np.full(kind.shape, logit(chain.others[DENSITY])), rate
-    return np.asarray(chain.hyperparameters.log_odds)[kind], rate
+    return np.asarray(chain.learned.log_odds)[kind], rate
 
 
 def promise_of(
@@ -142,7 +141,9 @@ def promise_of(
     at_kernel = with_jax_context(lambda kernel: np.asarray(_scores(target, chain, kernel), float))
     first = at_kernel(kernels[0])  # it compiles once, and not in every thread
     with ThreadPoolExecutor(num_cores()) as pool:
-        score, information, integral, *gains = np.stack([first, *pool.map(at_kernel, kernels[1:])], axis=1)
+        score, information, integral, *gains = np.stack(
+            [first, *pool.map(at_kernel, kernels[1:])], axis=1
+        )
     information = np.maximum(np.nan_to_num(information), 1e-6)
     error = information**-0.5
     estimate = np.maximum(np.nan_to_num(score), 0) / information

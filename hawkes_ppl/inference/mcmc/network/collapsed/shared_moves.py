@@ -27,9 +27,8 @@ class LearnPriors(Move[Target, Chain]):
     ) -> Moved[Chain]:
         network = target.posterior.network
         assert network is not None
-        assert chain.hyperparameters is not None
         links = LinkPrior(target.posterior, chain).present_links()
-        values = network.update(key, chain.hyperparameters, links)
+        values = network.update(key, chain.learned, links)
         return Moved(chain._replace(hyperparameters=values))
 
 
@@ -50,7 +49,9 @@ class OtherBlocks(Move[Target, Chain]):
             return once(self, jax.random.fold_in(key, count), target, state[0])
 
         _, shapes = jax.eval_shape(once, self, key, target, chain)
-        chain, stats = lax.fori_loop(0, tuning, again, (chain, jax.tree.map(jnp.zeros_like, shapes)))
+        chain, stats = lax.fori_loop(
+            0, tuning, again, (chain, jax.tree.map(jnp.zeros_like, shapes))
+        )
         return Moved(chain, tuning, stats)
 
     def _once(self, key: PRNGKeyArray, target: Target, chain: Chain) -> tuple[Chain, Stats]:

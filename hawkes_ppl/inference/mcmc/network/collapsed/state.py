@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.inference.mcmc.network.hyperparameters import Hyperparameters
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.indices import take
 
 EMPTY = -1  # the source of a slot that holds no link
 
-Trace = Float[ArrayLike, "*draws target 3+parameter slot"]
+Trace = Float[EitherArray, "*draws target 3+parameter slot"]
 
 
 class Slots(NamedTuple):
@@ -22,9 +23,9 @@ class Slots(NamedTuple):
     A kernel that links share stands in each of their slots, and in the empty ones too.
     """
 
-    source: Int[ArrayLike, "*draws target slot"]
-    branching: Float[ArrayLike, "*draws target slot"]
-    kernel: Float[ArrayLike, "*draws target slot parameter"]
+    source: Int[EitherArray, "*draws target slot"]
+    branching: Float[EitherArray, "*draws target slot"]
+    kernel: Float[EitherArray, "*draws target slot parameter"]
 
     @property
     def capacity(self) -> int:
@@ -50,7 +51,7 @@ class Slots(NamedTuple):
         return jnp.max(self.is_filled * np.arange(1, self.capacity + 1, dtype=np.int32))
 
     def find(self, source: Int[Array, " target"]) -> tuple[Array, Bool[Array, " target"]]:
-        """Return the slot of a link of each target, or else an empty one, and whether it is there."""
+        """Return the slot of a link of each target, or else an empty one, and if it is there."""
         holds = (self.source == source[:, None]) & self.is_filled
         is_there = holds.any(axis=1)
         slot = jnp.argmax(jnp.where(is_there[:, None], holds, ~self.is_filled), axis=1)
@@ -61,7 +62,7 @@ class SlotDraws(NamedTuple):
     """What the warm-up records of the slots."""
 
     slots: Slots
-    children: Float[ArrayLike, "*draws target slot"]  # that each link is expected to cause
+    children: Float[EitherArray, "*draws target slot"]  # that each link is expected to cause
 
     def as_trace(self) -> Trace:
         """Pack it into one array, in which zeros at the end are empty slots."""
@@ -74,7 +75,9 @@ class SlotDraws(NamedTuple):
     def of_trace(cls, trace: Trace) -> "SlotDraws":
         """Invert `as_trace`, in NumPy."""
         source, branching, children, *kernel = np.moveaxis(np.asarray(trace, float), -2, 0)
-        return cls(Slots(source.astype(np.int32) + EMPTY, branching, np.stack(kernel, -1)), children)
+        return cls(
+            Slots(source.astype(np.int32) + EMPTY, branching, np.stack(kernel, -1)), children
+        )
 
 
 class Sums(NamedTuple):
@@ -94,12 +97,18 @@ class Chain(NamedTuple):
     """
 
     slots: Slots
-    baseline: Float[ArrayLike, "target cell"]
-    coefficients: Float[ArrayLike, "target covariate"] | None
-    log_likelihood: Float[ArrayLike, " target"]
+    baseline: Float[EitherArray, "target cell"]
+    coefficients: Float[EitherArray, "target covariate"]  # or None
+    log_likelihood: Float[EitherArray, " target"]
     others: Params
     hyperparameters: Hyperparameters | None
     sums: Sums | None = None
+
+    @property
+    def learned(self) -> Hyperparameters:
+        """The hyperparameters, under a prior that has any."""
+        assert self.hyperparameters is not None
+        return self.hyperparameters
 
 
 def in_slot(values: Array, slot: Int[Array, " target"]) -> Array:
@@ -107,7 +116,9 @@ def in_slot(values: Array, slot: Int[Array, " target"]) -> Array:
     return take(values, np.arange(len(slot), dtype=np.int32), slot)
 
 
-def with_entries(flat: ArrayLike, index: ArrayLike, values: ArrayLike, xp: ModuleType) -> Array:
+def with_entries(
+    flat: EitherArray, index: EitherArray, values: EitherArray, xp: ModuleType
+) -> EitherArray:
     """Return a vector with some entries replaced. An index of its length stands for none."""
     if xp is jnp:
         return jnp.asarray(flat).at[index].set(values, mode="drop")

@@ -86,8 +86,8 @@ class Target:
         if posterior.form.has_density:  # which `log_others` counts
             total -= prior.log_odds(chain.slots.source).sum()
         if network is not None:
-            total += sum(part.sum() for part in network.log_prior(chain.hyperparameters))
+            total += sum(part.sum() for part in network.log_prior(chain.learned))
         if network is not None and network.has_spike:
-            total += network.log_probability_of_none(chain.hyperparameters).sum()
+            total += network.log_probability_of_none(chain.learned).sum()
         params = priors.layout.unflatten(self.flat_parameters(chain))
         return total + self.log_others(params, self.others.data)

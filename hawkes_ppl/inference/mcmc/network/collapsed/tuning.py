@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     Gaussian,
@@ -12,6 +12,7 @@ from hawkes_ppl.inference.mcmc.network.collapsed.proposals import (
     ModePairs,
 )
 from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.indices import take
 
 NO_PARTNER = -2  # in the place of a source
@@ -23,7 +24,7 @@ _ARCHIVED_LINKS = 5
 class CellTuning(NamedTuple):
     """What the `RateProposal` of each cell of the baseline takes from the warm-up."""
 
-    start: Float[ArrayLike, "target cell"]
+    start: Float[EitherArray, "target cell"]
     wide: LogLogistic
 
     def at(self, targets: Int[Array, " target"]) -> "CellTuning":
@@ -42,11 +43,11 @@ class Archive(NamedTuple):
         slope: Of the log of the baseline, in these links' expected count.
     """
 
-    source: Int[ArrayLike, "target link"]
-    is_present: Bool[ArrayLike, "target draw link"]
-    location: Float[ArrayLike, "target draw link parameter+1"]
-    scale: Float[ArrayLike, "target draw link parameter+1"]
-    slope: Float[ArrayLike, " target"]
+    source: Int[EitherArray, "target link"]
+    is_present: Bool[EitherArray, "target draw link"]
+    location: Float[EitherArray, "target draw link parameter+1"]
+    scale: Float[EitherArray, "target draw link parameter+1"]
+    slope: Float[EitherArray, " target"]
 
     @classmethod
     def empty(cls, num_targets: int, num_sources: int, num_parameters: int) -> "Archive":
@@ -82,36 +83,36 @@ class LinkTuning(NamedTuple):
         forms: See `LinkPrior`.
     """
 
-    probability: Float[ArrayLike, ""]
-    repeats: Int[ArrayLike, " group"]
-    visits: Int[ArrayLike, "target source"]
-    swap: Float[ArrayLike, " group"]
-    birth: Float[ArrayLike, "target source"]
-    death: Float[ArrayLike, "target source"]
-    birth_start: Float[ArrayLike, "target source"]
-    row: Int[ArrayLike, "target source"]
+    probability: Float[EitherArray, ""]
+    repeats: Int[EitherArray, " group"]
+    visits: Int[EitherArray, "target source"]
+    swap: Float[EitherArray, " group"]
+    birth: Float[EitherArray, "target source"]
+    death: Float[EitherArray, "target source"]
+    birth_start: Float[EitherArray, "target source"]
+    row: Int[EitherArray, "target source"]
     kernels: LearnedKernels
-    starts: Float[ArrayLike, "target row component"]
-    partners: Int[ArrayLike, "target row choice"]
-    walk: Float[ArrayLike, ""]
-    wide_share: Float[ArrayLike, ""]
+    starts: Float[EitherArray, "target row component"]
+    partners: Int[EitherArray, "target row choice"]
+    walk: Float[EitherArray, ""]
+    wide_share: Float[EitherArray, ""]
     cells: CellTuning
     archive: Archive
-    forms: Float[ArrayLike, "2 flat+1"] | None
+    forms: Float[EitherArray, "2 flat+1"] | None
 
 
 class SharedKernelTuning(NamedTuple):
     """That of the move of a kernel that links share."""
 
     kernels: LearnedKernels
-    regression: Float[ArrayLike, "target source parameter"]  # of each log branching ratio on it
-    walk: Float[ArrayLike, ""]
+    regression: Float[EitherArray, "target source parameter"]  # of each log branching ratio on it
+    walk: Float[EitherArray, ""]
 
 
 class JointTuning(NamedTuple):
     """That of the moves of all of a target's links at once. A move that is not used has None."""
 
-    laplace_probability: Float[ArrayLike, ""]
+    laplace_probability: Float[EitherArray, ""]
     laplace: Gaussian | None
     modes: ModePairs
     shared: SharedKernelTuning | None
@@ -120,7 +121,7 @@ class JointTuning(NamedTuple):
 class Tuning(NamedTuple):
     """That of the whole sampler."""
 
-    sweeps: Int[ArrayLike, ""]  # for each draw
-    other_repeats: Int[ArrayLike, ""]  # of the further parameters' blocks, in a sweep
+    sweeps: Int[EitherArray, ""]  # for each draw
+    other_repeats: Int[EitherArray, ""]  # of the further parameters' blocks, in a sweep
     joint: JointTuning
     links: LinkTuning

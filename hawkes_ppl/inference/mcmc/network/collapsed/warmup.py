@@ -7,17 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.inference.mcmc.diagnostics import ess_bulk
 from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.mcmc.network.collapsed import joint_adaptation, link_adaptation
-from hawkes_ppl.inference.mcmc.network.collapsed.joint_adaptation import WELL_DETERMINED
-from hawkes_ppl.inference.mcmc.network.collapsed.link_adaptation import SWAPS, Tracked
+from hawkes_ppl.inference.mcmc.network.collapsed.archive import archive_of
+from hawkes_ppl.inference.mcmc.network.collapsed.link_adaptation import SWAPS
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.schedule import LEAST_FOR_TIMES, with_schedule
-from hawkes_ppl.inference.mcmc.network.collapsed.archive import archive_of
 from hawkes_ppl.inference.mcmc.network.collapsed.scores import Promise
 from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain, SlotDraws
-from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import MOST_REPEATS
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
 
 _LEAST_DRAWS = 16  # of all chains, to learn from
@@ -80,7 +77,7 @@ def _without_stragglers(
     if posterior.form.coupled:
         values = np.tile(values.sum(axis=1, keepdims=True), values.shape[1])
         sizes = sizes.sum()
-    # In equilibrium the difference between two chains has a variance of about the parameters' number.
+    # In equilibrium the difference between two chains has a variance of about `sizes`.
     behind = values < values.max(axis=0) - 10 - 4 * np.sqrt(sizes)
     if not behind.any():
         return chains, window
