@@ -159,6 +159,15 @@ def target_by_target(
     return lax.map(of_target, jnp.arange(len(index.observed)))
 
 
+def of_visited(
+    values: Float[Array, "#target ..."], index: EventIndex
+) -> Float[Array, "#target ..."]:
+    """Keep only the row of the target that `target_by_target` has cut the index down to, if any."""
+    if index.runs is None or index.runs.only is None or len(values) == 1:
+        return values
+    return row_of(values, index.runs.only)[None]
+
+
 def if_owned(values: Float[Array, "#target ..."], index: EventIndex) -> Float[Array, "#target ..."]:
     """Zero a term of the compensator for the targets whose compensator another shard counts."""
     if index.runs is None:

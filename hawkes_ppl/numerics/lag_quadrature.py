@@ -7,7 +7,7 @@ Chebyshev nodes, so those events enter only through one weight for each node. No
 """
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,12 +33,21 @@ _FEJER = _FROM_MOMENTS @ [2 / (k + 1) if k % 2 == 0 else 0.0 for k in range(_NUM
 Borders = Callable[[float, float], Float[np.ndarray, " intervals+1"]]
 
 
+def _num_columns(table: EventTable) -> int:
+    """Return how many targets have weights of their own, or 1 if they share them."""
+    return 1 if table.weights is None else table.weights.shape[1]
+
+
 class Queries(NamedTuple):
-    """The times at which sums are wanted, each over the table's events before a position."""
+    """The times at which sums are wanted, each over the table's events before a position.
+
+    The events count with their weights for the query's `target`.
+    """
 
     before: Int[np.ndarray, " queries"]
     times: Float[np.ndarray, " queries"]
     sequence: Int[np.ndarray, " queries"]
+    target: Int[np.ndarray, " queries"]
 
     @classmethod
     def at(
@@ -46,22 +55,32 @@ class Queries(NamedTuple):
         table: EventTable,
         times: Float[np.ndarray, " queries"],
         sequence: Int[np.ndarray, " queries"],
+        target: Int[np.ndarray, " queries"] | int = 0,
     ) -> "Queries":
         """Ask for the sums at any times."""
         times = times - table.latency
-        return cls(table.positions_before(times, sequence), times, sequence)
+        before = table.positions_before(times, sequence)
+        return cls(before, times, sequence, np.broadcast_to(target, times.shape))
 
     @classmethod
     def at_events(cls, table: EventTable, event: Int[np.ndarray, "..."]) -> "Queries":
         """Ask for the sums at some positions in the table, of which −1 is padding."""
-        columns = (*table.looking_back(), np.append(table.sequence, np.int64(0)))
-        return cls._make(column[event.ravel()] for column in columns)
+        before, times = table.looking_back()
+        sequence = np.append(table.sequence, np.int64(0))
+        target = np.append(table.targets, np.int64(0))
+        # An origin precedes the events at its own time, but the rule has no lag of 0.
+        if np.any(target >= table.num_targets):
+            before = np.minimum(before, table.positions_before(times, sequence))
+        return cls._make(column[event.ravel()] for column in (before, times, sequence, target))
 
     @classmethod
     def at_borders(cls, table: EventTable) -> "Queries":
-        """Ask for the sums at each window's end, and then at each one's start."""
-        sequence = np.tile(np.arange(len(table.starts)), 2)
-        return cls.at(table, np.append(table.ends, table.starts), sequence)
+        """Ask for the sums at the windows' ends and then starts, in each column of weights."""
+        num_columns = _num_columns(table)
+        times = np.tile(np.append(table.ends, table.starts), num_columns)
+        sequence = np.tile(np.arange(len(table.starts)), 2 * num_columns)
+        target = np.repeat(np.arange(num_columns), 2 * len(table.starts))
+        return cls.at(table, times, sequence, target)
 
 
 class LagRule(NamedTuple):
@@ -72,12 +91,15 @@ class LagRule(NamedTuple):
 
 
 class WindowRule(NamedTuple):
-    """The rule for Σ f(age at the window's end) − Σ f(age at its start), over all the windows."""
+    """The rule for Σ f(age at the window's end) − Σ f(age at its start), over all the windows.
 
-    count: Float[Any, " source"]  # of its events
+    It has an axis of targets if those weight the events differently.
+    """
+
+    count: Float[Any, "*target source"]  # of its events
     near: Float[Any, "source ages"]
     sign: Float[Any, "source ages"]
-    far: Float[Any, "source node"]
+    far: Float[Any, "*target source node"]
     nodes: Float[Any, " node"]
     weights: Float[Any, " node"]  # under which the nodes integrate a function
     span: Float[Any, " 2"]  # of that integral
@@ -132,8 +154,7 @@ def lag_rule(
     """Return the rule for each source and query, and its nodes.
 
     Given a `basis` of functions that are polynomials between the borders, the rule's `far` holds
-    their exact sums instead, and `near` is empty. So it is for events that have weights, which
-    must be the same for all targets.
+    their exact sums instead, and `near` is empty. `near` is also empty if the events have weights.
     """
     times = queries.times
     sequence = queries.sequence
@@ -159,14 +180,17 @@ def lag_rule(
     functions = basis(nodes.ravel()) if basis else np.eye(nodes.size)
     weights = functions.reshape(*nodes.shape, -1).mT @ _FROM_MOMENTS
     far = np.zeros((table.num_types, functions.shape[1], len(times)))
-    for source, (positions, first, stop) in enumerate(older):
+    num_columns = _num_columns(table)
+    for source, column in product(range(table.num_types), range(num_columns)):
+        positions, first, stop = older[source]
+        uses_column = queries.target % num_columns == column
         event_times = table.times[positions] + offsets[table.sequence[positions]]
         query_times = times + offsets[sequence]
-        factors = 1 if table.weights is None else table.weights[positions, :1]
+        factors = 1 if table.weights is None else table.weights[positions, column, None]
         for (low, high), weight in zip(pairwise(borders), weights, strict=True):
             start = np.searchsorted(event_times, query_times - high, side="right")
             start = np.clip(start, first, stop)
-            occupied = np.flatnonzero(start < stop)
+            occupied = np.flatnonzero(uses_column & (start < stop))
             if len(occupied):
                 moments = _moments(
                     event_times,
@@ -183,9 +207,12 @@ def lag_rule(
     return LagRule(near[:, :-1], far), nodes.ravel()
 
 
-def across_windows(values: Float[np.ndarray, "... borders"]) -> Float[np.ndarray, "..."]:
-    """Add up the values at the windows' ends, less those at their starts."""
-    return values @ np.repeat([1.0, -1.0], values.shape[-1] // 2)
+def across_windows(
+    values: Float[np.ndarray, "source node borders"], table: EventTable
+) -> Float[np.ndarray, "#target source node"]:
+    """Add up the values of `Queries.at_borders` at the windows' ends, less those at the starts."""
+    sign = np.repeat([1.0, -1.0], len(table.starts))
+    return np.stack([of_column @ sign for of_column in np.split(values, _num_columns(table), -1)])
 
 
 def grid_step(waits: Float[np.ndarray, " waits"], tolerance: float = 0.01) -> float:
@@ -202,7 +229,7 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
     queries = map(np.append, Queries.at_events(table, event), Queries.at_borders(table))
     rule, nodes = lag_rule(table, Queries._make(queries))
     ages = rule.near[..., event.size :]
-    sign = np.repeat([1.0, -1.0], len(table.starts))
+    sign = np.tile(np.repeat([1.0, -1.0], len(table.starts)), _num_columns(table))
     size = bucket(int(np.count_nonzero(ages, axis=(1, 2)).max()), 2 * NUM_EXACT)
 
     def without_gaps(values: Float[np.ndarray, "source rank borders"]) -> np.ndarray:
@@ -216,13 +243,18 @@ def event_rules(table: EventTable, event: Int[np.ndarray, "..."]) -> tuple[LagRu
     by_interval = nodes.reshape(-1, _NUM_NODES)
     middle = by_interval.mean(axis=1)
     half_width = (by_interval[:, 0] - by_interval[:, -1]) / 2 / _NODES[0]
-    event_weights = None if table.weights is None else table.weights[:, 0]
+    columns = [None] if table.weights is None else table.weights.T
+    count = np.array([np.bincount(table.types, row, table.num_types) for row in columns], float)
+    far = across_windows(rule.far[..., event.size :], table)
+    if len(columns) == 1:
+        (count,) = count
+        (far,) = far
     waits = np.diff(table.times)[np.diff(table.sequence) == 0]
     windows = WindowRule(
-        count=np.bincount(table.types, event_weights, table.num_types).astype(float),
+        count=count,
         near=without_gaps(ages),
         sign=without_gaps(np.broadcast_to(sign, ages.shape)),
-        far=across_windows(rule.far[..., event.size :]),
+        far=far,
         nodes=nodes,
         weights=np.outer(half_width, _FEJER).ravel(),
         span=np.array([middle[0] - half_width[0], middle[-1] + half_width[-1]]),

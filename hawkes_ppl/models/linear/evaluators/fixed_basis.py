@@ -10,6 +10,7 @@ from hawkes_ppl.models.linear.evaluators.base import Features
 from hawkes_ppl.models.linear.evaluators.quadrature import LagQuadrature
 from hawkes_ppl.models.linear.kernels.nonparametric import MOST_KNOTS, Nonparametric
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.chunks import of_visited
 from hawkes_ppl.numerics.event_index import (
     EventIndex,
     EventTable,
@@ -40,10 +41,13 @@ class FixedBasis(LagQuadrature):
         sums = sums.reshape(-1, *index.targets.event.shape)
         targets = index.targets._replace(kernel_data=np.moveaxis(sums, 0, 2).copy())
         rule, _ = lag_rule(table, Queries.at_borders(table), self.kernel._borders, distribution)
-        return index._replace(targets=targets, kernel_data=across_windows(rule.far).reshape(1, -1))
+        exposure = across_windows(rule.far, table)
+        return index._replace(targets=targets, kernel_data=exposure.reshape(len(exposure), -1))
 
     def features(self, params: Params, index: EventIndex, order: int) -> Features:
-        return Features(lambda chunk, _: [chunk.kernel_data], [index.kernel_data])
+        return Features(
+            lambda chunk, _: [chunk.kernel_data], [of_visited(index.kernel_data, index)]
+        )
 
     def bytes_per_event(self, num_sources: int) -> float:
         num_knots = len(self.kernel.knots) if self.kernel.knots else MOST_KNOTS

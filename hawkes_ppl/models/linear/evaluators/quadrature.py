@@ -21,6 +21,7 @@ from hawkes_ppl.models.linear.kernels.functions import Function, at_lags, deriva
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.links import LinkParams, Sums
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.chunks import of_visited
 from hawkes_ppl.numerics.decayed_sums import by_block
 from hawkes_ppl.numerics.event_index import (
     EventIndex,
@@ -150,6 +151,9 @@ class LagQuadrature(Evaluator):
 
     def features(self, params: Params, index: EventIndex, order: int) -> Features:
         windows = index.kernel_data
+        if windows.count.ndim == 2:  # by target
+            count = of_visited(windows.count, index)
+            windows = windows._replace(count=count, far=of_visited(windows.far, index))
         names = self.kernel.names
         density = derivatives(capped(self.kernel._density, windows.step), names, order)
         distribution = derivatives(self.kernel._distribution, names, order)
@@ -187,8 +191,10 @@ class LagQuadrature(Evaluator):
     def excitation_at(
         self, process: LinearProcess, table: EventTable, at: Float[np.ndarray, " at"]
     ) -> Float[np.ndarray, "at target"]:
-        queries = Queries.at(table, at, np.zeros(len(at), int))
-        of_target = partial(_over_the_past, self.kernel._density, process, table, queries)
+        def of_target(target: int) -> Float[np.ndarray, " at"]:
+            queries = Queries.at(table, at, np.zeros(len(at), int), target)
+            return _over_the_past(self.kernel._density, process, table, queries, target)
+
         return np.column_stack([of_target(target) for target in range(table.num_targets)])
 
     def integrated_excitation(
@@ -201,7 +207,7 @@ class LagQuadrature(Evaluator):
             children[events] = _over_the_past(
                 self.kernel._distribution, process, table, queries, target
             )
-        return children
+        return children[table.targets < table.num_targets]
 
     def bytes_per_event(self, num_sources: int) -> float:
         return 200.0 + 3600 * num_sources  # 150 weights, in three copies
