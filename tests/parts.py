@@ -20,6 +20,7 @@ KNOTS = (0.8, 3.0)
 LATENCY = 0.3
 SIZES = np.array([0.0, 1.0, 2.5])
 ODDS = np.array([[0.6, 0.3, 0.1], [0.2, 0.4, 0.4]])
+LINK_NAMES = ("branching", "decay", "scale", "exponent", "shape", "weights")
 ARGUMENTS = {
     "piecewise or periodic baseline": {"baseline": hp.Periodic(3.0, 2)},
     "log-linear or smooth baseline": {
@@ -34,7 +35,8 @@ ARGUMENTS = {
     "productivity": {"productivity": hp.Productivity(values=SIZES, probabilities=ODDS)},
     "observed jumps": {"family": hp.MarkedHawkes},
     "latent jumps": {"family": hp.MarkedHawkes},
-    "pooled sequences": {"family": hp.PooledHawkes, "sequences": ("a", "b", "c")},
+    "pooled sequences": {"sequences": ("a", "b", "c")},
+    "equilibrium=True": {"equilibrium": True},
     "links='sparse'": {"links": "sparse"},
     "gaps or hidden types": {},
     "rounded times": {},
@@ -59,11 +61,13 @@ PRIORS = {
     "baseline_spread": dist.Gamma(4.0, 8.0),
     "branching_spread": dist.Gamma(4.0, 10.0),
 }
-PAIRS = {
+ALLOWED = {
     f"{one.name} with {other.name}": (one, other)
     for one, other in combinations(SUPPORTS, 2)
-    if combine(one, other) and EQUILIBRIUM not in (one, other)  # see test_equilibrium.py
+    if combine(one, other)
 }
+PAIRS = {case: pair for case, pair in ALLOWED.items() if EQUILIBRIUM not in pair}
+RUNNING = [case for case in ALLOWED if case not in PAIRS]  # see test_equilibrium.py
 
 
 def window(case, end, **more):
@@ -72,15 +76,19 @@ def window(case, end, **more):
 
 
 def model_of(case):
-    arguments = {n: x for part in PAIRS[case] for n, x in ARGUMENTS[part.name].items()}
-    if "pooled" in case:
-        arguments["own_branching"] = "periodic" not in case and "gamma" not in case
+    arguments = {n: x for part in ALLOWED[case] for n, x in ARGUMENTS[part.name].items()}
+    if "pooled" in case and "family" in arguments:
+        arguments["pooled"] = True
+    elif "pooled" in case:
+        arguments["family"] = hp.PooledHawkes
+        alike = ("periodic", "gamma", "equilibrium")
+        arguments["own_branching"] = not any(word in case for word in alike)
     family = arguments.pop("family", hp.Hawkes)
     names = family(**arguments).parameters(Sequences(window(case, 1)))
     return family(**arguments, priors={name: PRIORS[name] for name in names if name in PRIORS})
 
 
-MODELS = {case: model_of(case) for case in PAIRS}
+MODELS = {case: model_of(case) for case in ALLOWED}
 
 
 def fitted_by(method):
@@ -97,7 +105,7 @@ def _from_priors(shapes, key):
 def _draw(case, seed, end):
     model = MODELS[case]
     rng = np.random.default_rng(seed)
-    windows = [window(case, end, name=name) for name in getattr(model, "sequences", [None])]
+    windows = [window(case, end, name=name) for name in getattr(model, "sequences", None) or [None]]
     declared = model.parameters(Sequences(windows))
     shapes = tuple((name, declared[name].shape) for name in model.priors)
     with jax.enable_x64(True):
@@ -165,29 +173,35 @@ def kernel(params, lag, knots=KNOTS):
     )
 
 
+def height(params):
+    """The jump that has one child: the kernel's step, or 1 for a kernel that need make none."""
+    if "decay" not in params and "exponent" not in params:
+        return 1.0
+    density, _ = kernel({n: x for n, x in params.items() if n in LINK_NAMES}, np.zeros(1))
+    return density
+
+
 def by_definition(case, params, events, at, row=0):
     """Each type's intensity at some times, and its integral from 0, by a double sum."""
-    times = events.times
+    onsets = events.times + LATENCY * ("latency" in case)
     types = events.types
     state = events.states if "transition" in params else ...
     links = (state, slice(None), types) if "transition" in params else (slice(None), types)
-    names = ("branching", "decay", "scale", "exponent", "shape", "weights")
-    by_event = {name: x[links] for name, x in params.items() if name in names}
+    by_event = {name: x[links] for name, x in params.items() if name in LINK_NAMES}
     if "transition" in params:
         by_event = {name: x.swapaxes(0, 1) for name, x in by_event.items()}  # [target, event]
     if "jump_shape" in params:
-        by_event["decay"] = np.hstack([by_event["decay"], params["decay"]])
-        by_event["branching"] = (
-            np.hstack([events.jumps.T, params["initial_excitation"]]) / by_event["decay"]
-        )
-        times = np.append(times, [-1e-300] * 2)
+        by_event = {name: np.hstack([x, params[name]]) for name, x in by_event.items()}
+        jumps = np.hstack([events.jumps.T, params["initial_excitation"]])
+        by_event["branching"] = jumps / height(by_event)
+        onsets = np.append(onsets, [-1e-300] * 2)
     if "alpha" in params:
         means = ODDS @ np.exp(params["alpha"] * SIZES)
         factors = np.exp(params["alpha"] * events.magnitudes) / means[types]
         by_event["branching"] = by_event["branching"] * factors
     if "branching_factor" in params:
         by_event["branching"] = by_event["branching"] * params["branching_factor"][row][links]
-    lag = np.maximum(at[:, None, None] - times - LATENCY * ("latency" in case), 0)
+    lag = np.maximum(at[:, None, None] - onsets, 0)
     density, mass = kernel(by_event, lag)
     factor = params["baseline_factor"][row] if "baseline_factor" in params else 1
     grid = np.arange(0, at.max() + 0.5, 0.5)  # the baselines change only there

@@ -413,6 +413,11 @@ class FittedModel(Estimates):
         most = check_count("num_parents", num_parents)
         capabilities = model._capabilities(sequences)
         if latent := capabilities.latent:
+            if not capabilities.rounding and capabilities.analyses.causes is None:
+                raise ValueError(
+                    "The causes depend on latent jumps, which only the Gibbs sampler draws, and "
+                    f"it cannot fit {model!r}. Give the events jumps=, or use MarkedHawkes()."
+                )
             draws = self._some_draws(min(count, _LATENT_DRAWS), sequences, repeat=True)
             rounding = capabilities.rounding
             causes = (

@@ -8,6 +8,7 @@ import re
 from itertools import combinations
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -33,6 +34,7 @@ REFUSED = [
     for one, other in combinations(compatibility.SUPPORTS, 2)
     if one.role != other.role and not compatibility.combine(one, other)
     if compatibility.EQUILIBRIUM not in (one, other)  # which has its own test
+    if not (one is compatibility.PRODUCTIVITY and "jumps" in other.name)  # only a keyword asks
 ]
 GAPS = {0: [(1.2, 2.1)], 1: [(2.8, 3.4)]}  # each crosses a border of the baselines
 
@@ -63,10 +65,12 @@ def test_the_likelihood_the_intensity_and_the_causes_are_those_of_the_definition
         range(len(last)), last.types
     ]
     assert_allclose(fit.attribution(last).background, shares, rtol=1e-7)
-    if "jumps" not in case:  # the initial excitation's children have no parent either
-        drawn = [hp.sample_parents(fit.model, params, last, seed=k) < 0 for k in range(100)]
-        error = np.sqrt(np.sum(shares * (1 - shares)) / 100)
-        assert np.sum(drawn) / 100 == pytest.approx(shares.sum(), abs=4 * error + 1e-9)
+    if "jumps" in case:  # the initial excitation's children have no parent either
+        orphans, _ = parts.by_definition(case, params, quiet, last.times, row)
+        shares = (orphans / rates)[range(len(last)), last.types]
+    drawn = [hp.sample_parents(fit.model, params, last, seed=k) < 0 for k in range(100)]
+    error = np.sqrt(np.sum(shares * (1 - shares)) / 100)
+    assert np.sum(drawn) / 100 == pytest.approx(shares.sum(), abs=4 * error + 1e-9)
 
 
 @pytest.mark.long
@@ -97,7 +101,9 @@ def test_the_derivatives_are_those_of_the_definition(case):
     "case", long_but("log-linear or smooth baseline with gaps or hidden types", LATENT)
 )
 def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case):
-    (params, (events,)) = next(parts.draws(case, 5))
+    params, sequences = next(parts.draws(case, 5))
+    events = sequences[-1]
+    row = len(sequences) - 1
     rng = np.random.default_rng(0)
     seen = events.hide(GAPS) if "gaps" in case else events._replace(jumps=None)
 
@@ -105,7 +111,7 @@ def test_the_particle_filter_integrates_the_definition_over_what_is_missing(case
         if "gaps" not in case:
             shape, rate = (params[name][:, seen.types].T for name in ("jump_shape", "jump_rate"))
             return parts.log_likelihood(
-                case, params, seen._replace(jumps=rng.gamma(shape, 1 / rate))
+                case, params, seen._replace(jumps=rng.gamma(shape, 1 / rate)), row
             )
         gaps, rate = [own[0] for own in GAPS.values()], 1.5  # of a Poisson proposal
         more = [rng.uniform(*gap, rng.poisson(rate * (gap[1] - gap[0]))) for gap in gaps]
@@ -140,6 +146,74 @@ def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(case
         assert stats.chi2(4).sf(np.sum((counts - expected) ** 2 / expected)) > 0.001
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("case", [case for case in PAIRS if "gaps" not in case])
+def test_a_forecast_waits_for_its_first_event_as_the_definition_says(case):
+    """Latent jumps are drawn from their prior, and weighted by the definition's likelihood."""
+    params, sequences = next(parts.draws(case, 5))
+    row = len(sequences) - 1
+    history, _ = sequences[row].split(at=sequences[row].times[-1] + 0.01)
+    waits = np.array([0.1, 0.4, 1.0])
+    versions = [history]
+    if "latent" in case:
+        shape = params["jump_shape"][:, history.types].T
+        rate = params["jump_rate"][:, history.types].T
+        jumps = np.random.default_rng(0).gamma(shape, 1 / rate, (2000, *shape.shape))
+        versions = [history._replace(jumps=draw) for draw in jumps]
+        history = history._replace(jumps=None)
+        sequences = [events._replace(jumps=None) for events in sequences]
+    weights = special.softmax([parts.log_likelihood(case, params, x, row) for x in versions])
+    at = history.end + np.append(0, waits)
+    totals = np.array([parts.by_definition(case, params, x, at, row)[1].sum(1) for x in versions])
+    by_version = np.exp(totals[:, :1] - totals[:, 1:])
+    silence = weights @ by_version
+    fit = fit_at(MODELS[case], params, sequences)
+    forecast = fit.forecast(1.1, history=history, num_samples=4000)
+    silent = forecast.waits.min(axis=1)[:, None] > waits
+    variance = silence * (1 - silence) / len(silent) + weights**2 @ (by_version - silence) ** 2
+    assert np.all(abs(silent.mean(axis=0) - silence) < 4 * np.sqrt(variance))
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("case", [case for case in PAIRS if "latent" in case])
+def test_nuts_sees_the_definition_at_the_jumps_that_its_variables_stand_for(case):
+    params, sequences = next(parts.draws(case, 30))
+    sequences = [events.split(at=events.times[-1] + 0.01)[0] for events in sequences]
+    model = MODELS[case]
+    data = model.prepare(Sequences([events._replace(jumps=None) for events in sequences]))
+    observed = model.prepare(Sequences(sequences)).events.sources
+    shape = params["jump_shape"][:, observed.type % 2]
+    rate = params["jump_rate"][:, observed.type % 2]
+    log_units = np.log(rate * np.where(observed.event >= 0, observed.weight, 1))
+    standard = (log_units - special.digamma(shape)) * shape / np.sqrt(1 + shape)
+    terms = jax.jit(model.log_likelihood)(params | {"standard_jumps": standard}, data)
+    expected = [parts.log_likelihood(case, params, events, k) for k, events in enumerate(sequences)]
+    assert terms.sum() == pytest.approx(sum(expected), rel=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    "case", ["states with pooled sequences", "observed jumps with pooled sequences"]
+)
+def test_pooling_counts_the_marks_and_the_times_once(case):
+    params, sequences = next(parts.draws(case, 30))
+    expected = 0
+    for row, events in enumerate(sequences):
+        if "states" in case:
+            before = np.append(0, events.states[:-1])
+            marks = np.log(params["transition"][events.types, before, events.states])
+        else:
+            shape = params["jump_shape"][:, events.types].T
+            marks = stats.gamma.logpdf(
+                events.jumps, shape, scale=1 / params["jump_rate"].T[events.types]
+            )
+        expected += marks.sum() + parts.log_likelihood(case, params, events, row)
+    distribution = MODELS[case].distribution(params, sequences)
+    assert distribution.log_prob(sequences) == pytest.approx(expected, rel=1e-8)
+
+
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: " with ".join(x.name for x in pair))
 def test_a_refused_pair_names_what_each_part_works_with(pair):
     names = " ".join(part.name for part in pair)
@@ -150,7 +224,9 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
 
         def _build_parts(self):
             own = super()._build_parts()
-            marks = States() if "states" in names else GammaJumps(own.links)
+            marks = (
+                States() if "states" in names else GammaJumps(own.links, own.kernel, own.latency)
+            )
             own = own._replace(marks=marks) if re.search("states|jumps", names) else own
             return own._replace(pooling=PartialPooling(("baseline",))) if "pooled" in names else own
 
@@ -170,7 +246,8 @@ def test_a_refused_pair_names_what_each_part_works_with(pair):
     more |= {"resolution": 0.5} if "rounded" in names else {}
     with pytest.raises(ValueError, match="No model has both") as refusal:
         hp.fit(model, [hp.Events([1], start=0, end=end, magnitudes=[1], **more) for end in (4, 5)])
-    assert any(part.needs and part.needs in str(refusal.value) for part in pair)
+    reasons = [reason for part in pair for reason in (part.needs, *dict(part.obstacles).values())]
+    assert any(reason and reason in str(refusal.value) for reason in reasons)
     for part in pair:
         assert f"With {part.name} you can use: piecewise" in str(refusal.value)
 
@@ -189,9 +266,9 @@ KEYWORDS = {
 }
 LACKED = {
     hp.Hawkes: set(),
-    hp.PooledHawkes: {"hidden", "equilibrium"},
-    hp.StateDependentHawkes: {"hidden", "equilibrium", "productivity"},
-    hp.MarkedHawkes: set(KEYWORDS) - {"baseline", "mask"},
+    hp.PooledHawkes: {"hidden"},
+    hp.StateDependentHawkes: {"hidden", "equilibrium"},
+    hp.MarkedHawkes: {"decay", "links", "hidden", "productivity"},
 }
 
 
@@ -211,6 +288,17 @@ def test_a_preset_takes_a_keyword_or_says_why_not(preset, keyword):
 def test_another_family_names_the_model_that_takes_a_keyword(family):
     with pytest.raises(TypeError, match=r"takes no links=.* use hp\.Hawkes"):
         family(links="sparse")
+
+
+def test_few_pairs_are_refused():
+    pairs = combinations(compatibility.SUPPORTS, 2)
+    assert sum(x.role != y.role and not compatibility.combine(x, y) for x, y in pairs) <= 25
+
+
+def test_a_method_that_fits_each_part_but_not_both_says_so():
+    events = hp.Events([1, 2], jumps=[[1.0], [2.0]])
+    with pytest.raises(ValueError, match=r"observed jumps together with power-law kernel\. Use"):
+        hp.fit(hp.MarkedHawkes(kernel="power-law"), events, method="collapsed")
 
 
 def test_the_manual_shows_the_generated_table():

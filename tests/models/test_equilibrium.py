@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import hawkes_ppl as hp
-from tests import traps
+from tests import parts, traps
 from tests.zoo import LINEAR, fit_at
 
 MODEL = hp.Hawkes(equilibrium=True)
@@ -116,7 +116,139 @@ def test_the_default_fit_recovers_a_running_process_whose_baseline_varies():
     assert np.all(abs(table["mean"] - [0.4, 1.5, 0.6, 0.9]) < 3 * table["sd"])
 
 
-@pytest.mark.parametrize("part", [{"kernel": "power-law"}, {"latency": 1.0}, {"hidden": 1}])
-def test_other_parts_are_refused(part):
+PAIRS = [case for case in parts.RUNNING if "baseline" not in case]  # which are tested above
+
+
+class Past:
+    """The unobserved past of one sequence under a pair of parts, by adaptive quadrature."""
+
+    def __init__(self, case, params, row):
+        self.params = params
+        self.latency = parts.LATENCY * ("latency" in case)
+        dispersion = 1.0
+        if "jumps" in case:
+            branching = params["jump_shape"] / params["jump_rate"] / parts.height(params)
+            dispersion = 1 + 1 / params["jump_shape"]
+        else:
+            branching = params["branching"]
+        if "productivity" in case:
+            factors = np.exp(params["alpha"] * parts.SIZES)
+            dispersion = (parts.ODDS @ factors**2) / (parts.ODDS @ factors) ** 2
+        baseline = params["baseline"] * (params["baseline_factor"][row] if "pooled" in case else 1)
+        self.rates = np.linalg.solve(np.eye(2) - branching, baseline)
+        self.flows = branching * self.rates
+        mean_log, _ = integrate.quad_vec(
+            lambda x: x * np.exp(x) * self.kernel(np.exp(x))[0], -60, 60, points=[-3, 0, 3]
+        )
+        lag = np.exp(mean_log + np.euler_gamma)  # 1/decay, under the exponential kernel
+        lag = (self.latency + lag) ** 2 / (2 * self.latency + lag)
+        self.shape = 2 * baseline.sum() * np.average(lag / dispersion, weights=self.flows)
+
+    def kernel(self, lag):
+        return parts.kernel(self.params, np.full((2, 2), lag))
+
+    def added(self, age):
+        _, mass = self.kernel(max(age - self.latency, 0))
+        return np.sum(self.flows * (1 - mass), axis=1)
+
+    def children(self, low, high):
+        kinks = [self.latency, *parts.KNOTS]
+        total, _ = integrate.quad_vec(self.added, low, high, points=kinks)
+        return total.sum()
+
+
+def running_log_likelihood(case, params, events, row):
+    """The product over the events is a polynomial in the factor, whose moments are known."""
+    past = Past(case, params, row)
+    at = np.append(events.times, events.end)
+    rates, integrals = parts.by_definition(case, params, events, at, row)
+    polynomial = np.ones(1)
+    for time, kind, rate in zip(events.times, events.types, rates, strict=False):
+        polynomial = np.convolve(polynomial, [rate[kind], past.added(time)[kind]])
+    shapes = past.shape + np.arange(len(polynomial))
+    log_moments = special.gammaln(shapes) - shapes * np.log(
+        past.shape + past.children(0, events.end)
+    )
+    log_moments += past.shape * np.log(past.shape) - special.gammaln(past.shape)
+    return special.logsumexp(log_moments, b=polynomial) - integrals[-1].sum()
+
+
+def first_events(case):
+    """Parameters, and sequences that end at their last events: few enough for an exact rule."""
+    params, sequences = next(parts.draws(case, 12))
+    return params, [events.split(at=events.times[:12][-1] + 1e-9)[0] for events in sequences]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", PAIRS)
+def test_each_pair_has_the_likelihood_of_the_definition_with_the_past_integrated_out(case):
+    params, sequences = first_events(case)
+    expected = [running_log_likelihood(case, params, x, row) for row, x in enumerate(sequences)]
+    fit = fit_at(parts.MODELS[case], params, sequences)
+    quadrature = 1e-5 * ("kernel" in case)  # of the typical lag, with steps of ¼ in its logarithm
+    assert fit.log_likelihood() == pytest.approx(sum(expected), rel=1e-8, abs=quadrature)
+    with pytest.warns(hp.FitWarning, match="the fitted events"):
+        held_out = hp.compare({"truth": fit}, sequences).loc["truth", "log_likelihood"]
+    assert held_out == pytest.approx(sum(expected), rel=1e-8, abs=quadrature)
+
+    # The intensity is the density of one more event, given those before it.
+    last = sequences[-1]
+    row = len(sequences) - 1
+    before, _ = last.split(at=last.times[1] - 1e-9)
+    after, _ = last.split(at=last.times[1] + 1e-9)
+    log_rate = running_log_likelihood(case, params, after, row)
+    log_rate -= running_log_likelihood(case, params, before, row)
+    rates = hp.intensity(fit.model, params, last, last.times)[range(len(last)), last.types]
+    assert np.log(rates[1]) == pytest.approx(log_rate, abs=1e-4)
+    factor = params["baseline_factor"][row] if "pooled" in case else 1
+    baselines = (params["baseline"] * factor)[last.types]
+    assert_allclose(fit.attribution(last).background, baselines / rates, rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", PAIRS)
+def test_each_pair_starts_at_the_stationary_rate_and_has_uniform_residuals(case):
+    params, sequences = next(parts.draws(case, 400))
+    fit = fit_at(parts.MODELS[case], params, sequences)
+    assert fit.residuals().ks_p_value > 0.001
+    rng = np.random.default_rng(0)
+    window = parts.window(case, 1, name=sequences[0].name)
+    runs = [fit.model.simulate(params, window, rng, None, 10_000) for _ in range(600)]
+    counts = np.array([np.bincount(events.types, minlength=2) for events in runs])
+    assert np.all(abs(counts.mean(axis=0) - Past(case, params, 0).rates) < 4 * stats.sem(counts))
+
+
+HEAVY = {"baseline": 1.0, "branching": 0.7, "scale": 0.1, "exponent": 1.2}
+HEAVY_MODEL = hp.Hawkes("power-law", equilibrium=True)
+
+
+def test_a_tail_that_outlasts_the_burn_in_still_gives_the_stationary_rate():
+    """Over a third of the children come later than the burn-in is long."""
+    sizes = [len(hp.simulate(HEAVY_MODEL, HEAVY, end=2, seed=k)) for k in range(300)]
+    assert abs(np.mean(sizes) - 2 / (1 - 0.7)) < 4 * stats.sem(sizes)
+
+
+def test_a_forecast_has_the_mean_children_of_the_unrecorded_past():
+    history = hp.Events([], start=0, end=3, labels=[0])
+    waits = fit_at(HEAVY_MODEL, HEAVY, history).forecast(1.0, num_samples=2000).waits
+    survival, _ = integrate.quad(lambda age: (1 + age / 0.1) ** -0.2, 3, 3.5)
+    silence = np.exp(-0.5 - 0.7 / (1 - 0.7) * survival)
+    assert stats.binomtest(int(np.sum(waits > 0.5)), 2000, silence).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("model", "events"),
+    [
+        (hp.Hawkes(equilibrium=True, hidden=1), hp.Events(TIMES)),
+        (MODEL, hp.Events(TIMES, resolution=0.1)),
+        (hp.MarkedHawkes(equilibrium=True), hp.Events(TIMES)),
+    ],
+)
+def test_other_parts_are_refused(model, events):
     with pytest.raises(ValueError, match="With equilibrium=True you can use: piecewise"):
-        hp.fit(hp.Hawkes(equilibrium=True, **part), hp.Events(TIMES))
+        hp.fit(model, events)
+
+
+def test_factors_on_the_branching_are_refused():
+    with pytest.raises(ValueError, match="some sequences explode"):
+        hp.PooledHawkes(own_branching=True, equilibrium=True)

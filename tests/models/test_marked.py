@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -9,8 +11,10 @@ from scipy.special import roots_genlaguerre
 import hawkes_ppl as hp
 from hawkes_ppl.analysis.residuals import residuals
 from hawkes_ppl.events import Sequences
-from tests import oracles
+from hawkes_ppl.numerics import event_index
+from tests import oracles, parts
 from tests.oracles import MARKED
+from tests.zoo import fit_at
 
 MODEL = hp.MarkedHawkes()
 
@@ -192,3 +196,39 @@ def test_latent_residuals_of_each_type_match_the_closed_form():
     )
     expected = 0.3 * 5 + 0.2 * np.log1p(-np.expm1(-0.3 * 5) / 0.3 / 0.5)
     assert abs(found.rescaled[1] - expected) < 5 * found.standard_errors[1]
+
+
+OTHER_KERNELS = [case for case in parts.PAIRS if re.search("(kernel|tials|latency) with obs", case)]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("large", [False, True], ids=["all targets", "target by target"])
+@pytest.mark.parametrize("case", OTHER_KERNELS)
+def test_any_kernel_takes_a_history_and_several_sequences(case, large, monkeypatch):
+    if large:
+        monkeypatch.setattr(event_index, "_MOST_TABULATED", 1)
+    params, (events,) = next(parts.draws(case, 30))
+    early, late = events.split(at=12.0)
+    found = hp.log_likelihood(parts.MODELS[case], params, [early, late, events])
+    quadrature = 1e-6 * ("Weibull" in case)  # the error that docs/kernels.md states
+    expected = 2 * parts.log_likelihood(case, params, events)
+    assert found == pytest.approx(expected, rel=1e-8, abs=quadrature)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", OTHER_KERNELS)
+def test_only_an_initial_step_excites_an_event_at_the_very_start(case):
+    params, _ = next(parts.draws(case, 5))
+    events = hp.Events([0.0, 0.7], [0, 1], start=0, end=2, jumps=[[0.3, 0.5], [0.2, 0.1]])
+    rates, integrals = parts.by_definition(case, params, events, np.array([0.0, 0.7, 2.0]))
+    has_step = "decay" in params or "exponent" in params
+    first = params["baseline"][0] + has_step * params["initial_excitation"][0].sum()
+    expected = np.log(first * rates[1, 1]) - integrals[2].sum()
+    assert hp.log_likelihood(parts.MODELS[case], params, events) == pytest.approx(expected)
+    assert hp.intensity(parts.MODELS[case], params, events, 0.0)[0, 0] == pytest.approx(first)
+
+
+def test_latent_jumps_that_no_sweep_draws_have_no_attribution():
+    fit = fit_at(hp.MarkedHawkes(latency=0.5), ONE, hp.Events([1, 2, 4]))
+    with pytest.raises(ValueError, match="only the Gibbs sampler draws"):
+        fit.attribution()

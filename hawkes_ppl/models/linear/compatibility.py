@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any
 
 from hawkes_ppl.models.linear.baselines.base import StepBaseline
@@ -54,11 +54,6 @@ SUPPORTS: Any = (
 )
 # With rounded times the engines are others, and they take every part but these.
 _NOT_ROUNDED = {"binned": (SPARSE, PRODUCTIVITY), "mcem": (SPARSE,)}
-_SAME_ROLE = {
-    "marks": "Each says by itself how strongly an event excites, and an event has one kind of mark",
-    "pooling": "Each lets the sequences differ by a random factor, and the two are not integrated "
-    "together",
-}
 
 
 def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
@@ -71,6 +66,8 @@ def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
         return tuple(
             method for method in ROUNDED.methods if not {*parts} & {*_NOT_ROUNDED.get(method, ())}
         )
+    general_only = any(_only_general(first, second) for first, second in permutations(parts, 2))
+    possible = GENERAL if general_only else METHODS
     if SPARSE in parts:
         # "augmented" switches the links, and needs of the other parts only a gradient.
         needed = {"collapsed": "collapsed", "augmented": "nuts"}
@@ -78,13 +75,32 @@ def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
         return tuple(
             method
             for method in SPARSE.methods
+            if needed[method] in possible
             if all(needed[method] in part.methods for part in others)
         )
     order = min((METHODS, *(part.methods for part in parts)), key=len)
-    return tuple(name for name in order if all(name in part.methods for part in parts))
+    return tuple(
+        name for name in order if name in possible and all(name in part.methods for part in parts)
+    )
+
+
+def needs_nuts_for_jumps(parts: Sequence[Support]) -> bool:
+    """Return whether there are latent jumps that no Gibbs sweep can draw."""
+    return LATENT_JUMPS in parts and "gibbs" not in common_methods(parts)
+
+
+def _only_general(part: Support, other: Support) -> bool:
+    return other.name in part.only_general_with or other.role in part.only_general_with
+
+
+def _obstacle(part: Support, other: Support) -> str | None:
+    reasons = dict(part.obstacles)
+    return reasons.get(other.name) or reasons.get(other.role)
 
 
 def _excludes(part: Support, other: Support) -> bool:
+    if _obstacle(part, other):
+        return True
     return other.name in part.excludes or other.role in part.excludes
 
 
@@ -94,8 +110,8 @@ def excluded(first: Support, second: Support) -> bool:
 
 
 def _why_not(first: Support, second: Support) -> str:
-    if first.role == second.role:
-        return _SAME_ROLE[first.role]
+    if obstacle := _obstacle(first, second) or _obstacle(second, first):
+        return obstacle
     pairs = ((first, second), (second, first))
     excluding = [part for part, partner in pairs if _excludes(part, partner)]
     return next(part.needs for part in (*excluding, first, second) if part.needs)
@@ -144,7 +160,14 @@ def check_parts(parts: Sequence[Support], *, to_fit: bool) -> None:
 def refusals(parts: Sequence[Support]) -> dict[str, str]:
     """Return, for each method that cannot fit the parts, why not and what can."""
     use = f"Use method={' or '.join(map(repr, common_methods(parts)))}."
-    return {
+    of_pairs = {
+        method: f"{method} cannot fit {first.name} together with {second.name}. {use}"
+        for first, second in permutations(parts, 2)
+        if _only_general(first, second)
+        for method in METHODS
+        if method not in GENERAL
+    }
+    return of_pairs | {
         method: f"{method} cannot fit {part.name}{part.reason}. {use} {part.advice}".strip()
         for part in parts
         for method in (*METHODS, *ROUNDED.methods)
@@ -155,11 +178,7 @@ def refusals(parts: Sequence[Support]) -> dict[str, str]:
 
 def _can_be_asked_with(first: Support, second: Support) -> bool:
     """Return whether a call can ask for both, as it cannot for two kernels."""
-    if first is second or {first, second} == {OBSERVED_JUMPS, LATENT_JUMPS}:
-        return False
-    if STATES in (first, second) and {first, second} & {OBSERVED_JUMPS, LATENT_JUMPS}:
-        return False
-    return first.role != second.role or first.role in _SAME_ROLE
+    return first.role != second.role
 
 
 def table() -> str:

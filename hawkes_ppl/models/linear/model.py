@@ -94,7 +94,7 @@ class LinearHawkes(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "mask", self._parts.links.mask)
-        if self._parts.pooling.running:  # the targets share each sequence's past
+        if not self._parts.pooling.alike:  # the likelihood then comes by sequence
             object.__setattr__(self, "term_axis", None)
         self._parts.links.check(self.priors or {}, self.fixed or {})
         self._parts.pooling.check(self.priors or {})
@@ -240,7 +240,8 @@ class LinearHawkes(Model):
         return self._parts.pooling.log_likelihood(process, params, data)
 
     def _log_marks(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
-        return self._parts.marks.log_probability(params, data)
+        by_target = self._parts.marks.log_probability(params, data)
+        return by_target if self._parts.pooling.alike else by_target.sum()
 
     def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
         if self._parts.marks.weights_vary:
@@ -313,10 +314,15 @@ class LinearHawkes(Model):
 
     def _options(self, sequences: Sequences) -> dict[str, dict[str, Any]]:
         """Return, by method, the options that suit this model better than the usual ones."""
+        target_accept = self._parts.kernel._target_accept
+        if compatibility.needs_nuts_for_jumps(self._supports(sequences)):
+            # jump_shape mixes slowly, and long steps diverge where it is small.
+            return {"nuts": {"target_accept": max(target_accept, 0.95), "num_samples": 3000}}
         if not self._parts.pooling.running:
-            return {"nuts": {"target_accept": self._parts.kernel._target_accept}}
+            return {"nuts": {"target_accept": target_accept}}
         num_components = 5 if len(sequences.labels) < 4 else 0
-        return {"imh": {"num_components": num_components}, "nuts": {"target_accept": 0.95}}
+        of_nuts = {"target_accept": max(target_accept, 0.95)}
+        return {"imh": {"num_components": num_components}, "nuts": of_nuts}
 
     def gibbs_scheme(self, sequences: Sequences) -> Scheme:
         return self._gibbs_scheme(sequences, None)
@@ -357,6 +363,8 @@ class LinearHawkes(Model):
         table = partial(self._parts.table, sequences)
         analytic = parts.pooling.alike and parts.marks.has_chain_rule(parts.kernel)
         analytic &= not self._has_own_likelihood
+        with_factors = parts.pooling.with_factors(sequences)
+        has_causes = not compatibility.needs_nuts_for_jumps(self._supports(sequences))
         own_scheme = self._overrides("gibbs_scheme")
         linear = analytic and parts.evaluator.is_linear and parts.baseline._covariates() is None
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
@@ -376,7 +384,7 @@ class LinearHawkes(Model):
             ),
             analyses=ForAnalyses(
                 aligned=parts.observation.aligned(self, sequences),
-                causes=partial(parts.causes, sequences),
+                causes=partial(parts.causes, sequences) if has_causes else None,
                 sample_parents=partial(self._sample_parents, sequences),
                 link_summary=partial(summaries.link_summary, parts),
                 derived=partial(summaries.derived, parts),
@@ -391,7 +399,7 @@ class LinearHawkes(Model):
                 initial_state=("initial_excitation",) if parts.marks.excited_at_start else (),
             ),
             latent=parts.observation.latent(sequences)
-            or parts.marks.latent(parts.baseline, sequences, table),
+            or parts.marks.latent(parts.baseline, sequences, table, with_factors),
             invariants=parts.observation.invariants(self, sequences),
             spike_and_slab=parts.links.spike_and_slab,
             mixture=parts.kernel._mixture(),

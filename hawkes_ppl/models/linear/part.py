@@ -8,7 +8,6 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.parameters import Parameter, Params
 
 METHODS = ("collapsed", "nuts", "imh", "gibbs", "metropolis", "mle", "em", "adam", "mcem")
-JUMPS_OR_GAPS = ("observed jumps", "latent jumps", "observation")
 
 Priors = dict[str, dist.Distribution]
 
@@ -18,13 +17,16 @@ class Support(NamedTuple):
 
     Attributes:
         name: The part's name in messages and in the manual.
-        role: "baseline", "kernel", "marks", "pooling", "links", "latency", "observation",
-            "rounding" or "ties".
+        role: "baseline", "kernel", "marks", "productivity", "pooling", "past", "links",
+            "latency", "observation", "rounding" or "ties".
         methods: The methods that can fit it, the best first.
         excludes: The roles in which it needs the default part, or the names of single parts.
         reason: A clause that says why other methods cannot.
         advice: What a user can do instead, where it is refused.
         needs: A sentence, without its full stop, that says why it excludes those parts.
+        obstacles: Further roles or parts that it excludes, each with a sentence of its own.
+        only_general_with: The roles or parts beside which only the methods that need nothing but
+            the likelihood can fit it.
     """
 
     name: str
@@ -34,6 +36,8 @@ class Support(NamedTuple):
     reason: str = ""
     advice: str = ""
     needs: str = ""
+    obstacles: tuple[tuple[str, str], ...] = ()
+    only_general_with: tuple[str, ...] = ()
 
 
 class Part:
@@ -42,6 +46,10 @@ class Part:
     def support(self, sequences: Sequences) -> Support | None:
         """Return what the part works with on these data."""
         return None
+
+    def supports(self, sequences: Sequences) -> list[Support | None]:
+        """Return the `support` of each of the parts that this one is made of."""
+        return [self.support(sequences)]
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         """Return the parameters with this part's own, in order."""

@@ -25,24 +25,26 @@ from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.marks.productivity import ProductiveMarks, as_productivity
 from hawkes_ppl.models.linear.observation.part import ROUNDED, Observation
 from hawkes_ppl.models.linear.observation.samplers.imputers import observed_parents
-from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Part, Support
+from hawkes_ppl.models.linear.part import Part, Support
 from hawkes_ppl.models.linear.pooling.complete import Pooling
-from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium
+from hawkes_ppl.models.linear.pooling.equilibrium import Equilibrium, stationary_flows
 from hawkes_ppl.models.linear.process import LinearProcess, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
+from hawkes_ppl.models.linear.simulate.earlier_events import WithEarlierEvents
 from hawkes_ppl.models.linear.simulate.history import HistoryOffspring, MarkedHistory
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.precision import as_generator
 
+_FAR_LAG = 5.0  # of `Kernel._time_scales`, in mean lags of an exponential kernel
 SHARING = {"pair": ("target", "source"), "target": ("target",), "shared": ()}
 LATENCY = Support(
     "latency",
     "latency",
     ("collapsed", "nuts", "imh", "mle", "em", "adam"),
-    JUMPS_OR_GAPS,
+    ("observation",),
     needs="With a latency, an event's excitation is no function of the intensity just after it, "
-    "which the samplers of jumps and of missing events carry forward",
+    "which the samplers of missing events carry forward",
 )
 
 
@@ -115,7 +117,8 @@ class Parts(NamedTuple):
     def supports(self, sequences: Sequences) -> list[Support]:
         """Return what each part that is not the default works with."""
         supports = [self.baseline._support, self.kernel._support]
-        supports += [part.support(sequences) for part in self.amending]
+        for part in self.amending:
+            supports += part.supports(sequences)
         supports.append(self.observation.support(sequences))
         if self.latency:
             supports.append(LATENCY)
@@ -136,7 +139,8 @@ class Parts(NamedTuple):
         """Return the process that all sequences share."""
         branching, kernel_params = self.marks.links(self.kernel, params, statistics, xp)
         baseline = cell_rates(params, covariates, xp)
-        return LinearProcess(self.kernel, baseline, branching, kernel_params)
+        offspring = self.marks.offspring(params, statistics, xp) if self.pooling.running else None
+        return LinearProcess(self.kernel, baseline, branching, kernel_params, offspring=offspring)
 
     def on_events(
         self, sequences: Sequences, what: str, params: Params | None = None
@@ -159,8 +163,8 @@ class Parts(NamedTuple):
         table, process = self.on_events(sequences, "A parent", params)
         if self.evaluator.is_markov:
             return parents.sample_parents(key, process(params), table)
-        if self.latency or self.marks.weights_vary or not self.evaluator.has_recursion:
-            causes = linear_causes(self.kernel, table, process)
+        if self.latency or table.weights is not None or not self.evaluator.has_recursion:
+            causes = linear_causes(self.kernel, table, process, np.arange(len(table.times)))
             return parents_by_search(causes, params, table, as_generator(key))
         return observed_parents(key, process(params), sequences, table, self.baseline)
 
@@ -176,7 +180,8 @@ class Parts(NamedTuple):
 
             def rates(params: Params) -> tuple[np.ndarray, ...]:
                 baseline, intensity = causes.rates(params)
-                earlier = self.pooling.earlier_intensity(process(params), table, sequences)
+                of_sequences = with_factors(process(params), params)
+                earlier = self.pooling.earlier_intensity(of_sequences, table, sequences)
                 return baseline, intensity + earlier
 
             return causes._replace(rates=rates)
@@ -210,9 +215,10 @@ class Parts(NamedTuple):
         """Return the parts and the window to simulate in, which starts earlier in equilibrium."""
         if not self.pooling.running:
             return self, window
-        baseline, longer = self.pooling.with_burn_in(
-            self.baseline, params["branching"], self.kernel_params(params), window
-        )
+        _, far = self.kernel._time_scales(self.kernel_params(params))
+        mean_lag = self.latency + far / _FAR_LAG
+        branching = self.marks.branching(params)
+        baseline, longer = self.pooling.with_burn_in(self.baseline, branching, mean_lag, window)
         return self._replace(baseline=baseline), longer
 
     def simulation(self, draws: Params, window: Events, rng: np.random.Generator) -> Simulation:
@@ -220,9 +226,19 @@ class Parts(NamedTuple):
         draws, filtered = self.observation.filtered_history(draws, window, rng)
         simulation = self.marks.simulation(self.kernel, self.baseline, draws, window, rng)
         history = filtered or simulation.history
+        assert not isinstance(history, WithEarlierEvents)
         if isinstance(history, HistoryOffspring):
             history = history._replace(table=history.table._replace(latency=self.latency))
         if isinstance(history, MarkedHistory):
             table = history.plain.table._replace(latency=self.latency)
             history = history._replace(plain=history.plain._replace(table=table))
-        return simulation._replace(history=history, latency=self.latency)
+        simulation = simulation._replace(history=history, latency=self.latency)
+        # One exponential soon forgets the earlier events, and its fastest simulators have none.
+        if not self.pooling.running or (self.evaluator.is_markov and not self.latency):
+            return simulation
+        record = window if window.history is None else window.history
+        baseline = self.baseline._step_function(draws, record).rates[..., 0]
+        flows = stationary_flows(baseline, self.marks.branching(draws))
+        age = window.start - Sequences(window).origins[0]
+        with_earlier = WithEarlierEvents(history, simulation.process, flows, age, self.latency)
+        return simulation._replace(history=with_earlier)

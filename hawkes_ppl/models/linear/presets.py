@@ -13,15 +13,19 @@ from hawkes_ppl.models.capabilities.structure import Hierarchy
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import OBSERVED_JUMPS, GammaJumps
+from hawkes_ppl.models.linear.marks.productive_states import ProductiveStates
+from hawkes_ppl.models.linear.marks.productivity import Productivity, as_productivity
 from hawkes_ppl.models.linear.marks.states import STATES, States
 from hawkes_ppl.models.linear.model import LinearHawkes
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.pooling.partial import POOLING, PartialPooling
+from hawkes_ppl.models.linear.pooling.pooled_equilibrium import PooledEquilibrium
 from hawkes_ppl.models.parameters import Params
 
 KernelName = Literal["exponential", "power-law", "gamma", "lognormal", "weibull", "nonparametric"]
 Sharing = Literal["pair", "target", "shared"]
 LinkPrior = Literal["dense", "sparse"]
+Keys = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,8 +84,44 @@ class Hawkes(LinearHawkes):
         return parts
 
 
+class _Poolable(LinearHawkes):
+    """A preset whose sequences may have factors of their own."""
+
+    def _alone(self) -> LinearHawkes:
+        """Return the model of one sequence, with no factors."""
+        return type(self)(**self._keywords())
+
+    def _for_sequence(
+        self, params: Params, events: Events, rng: Generator | None = None
+    ) -> tuple[LinearHawkes, Params]:
+        if not self._parts.pooling.names:
+            return self, params
+        return self._alone(), self._parts.pooling.for_sequence(params, events, rng)
+
+    def _capabilities(self, sequences: Sequences) -> Capabilities:
+        capabilities = super()._capabilities(sequences)
+        pooling = self._parts.pooling
+        if not isinstance(pooling, PartialPooling):
+            return capabilities
+        centre = self._static()._parts.pooling.centre  # type: ignore[attr-defined]
+        hierarchy = Hierarchy(pooling.names, centre, pooling.match, self._for_sequence)
+        return capabilities._replace(hierarchy=hierarchy)
+
+
+def _with_factors(parts: Parts, shared: tuple[str, ...], keys: Keys | None) -> Parts:
+    """Return the parts, with factors by sequence on the `shared` parameters."""
+    pooling = PooledEquilibrium if parts.pooling.running else PartialPooling
+    return parts._replace(pooling=pooling(shared, keys))
+
+
+def _with_pooled_baselines(parts: Parts, pooled: bool, keys: Keys | None) -> Parts:
+    """Return the parts, with factors on the sequences' baselines if they are `pooled`."""
+    check_choice("pooled", pooled, [True, False])
+    return _with_factors(parts, ("baseline",), keys) if pooled else parts
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class PooledHawkes(LinearHawkes):
+class PooledHawkes(_Poolable):
     """`Hawkes` for many related sequences, such as patients or trading days.
 
     The sequence s has the baseline `baseline[m]·baseline_factor[s, m]`. The factors are log-normal
@@ -90,6 +130,7 @@ class PooledHawkes(LinearHawkes):
 
     Args:
         kernel, decay, baseline, mask, links, latency, productivity: As for `Hawkes`.
+        equilibrium: As for `Hawkes`, without `own_branching`.
         own_branching: Whether the branching matrix has factors too: `branching_factor[s, m, i]`,
             with one `branching_spread`.
         sequences: What tells the sequences apart. A fit fills it in: with their names, where they
@@ -110,12 +151,11 @@ class PooledHawkes(LinearHawkes):
     own_branching: bool = field(default=False, kw_only=True)
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
     mask: Any = field(default=None, kw_only=True, compare=False)
-    sequences: tuple[Hashable, ...] | None = field(
-        default=None, kw_only=True, compare=False, repr=False
-    )
+    sequences: Keys | None = field(default=None, kw_only=True, compare=False, repr=False)
     links: LinkPrior = field(default="dense", kw_only=True)
     latency: float = field(default=0.0, kw_only=True)
     productivity: Any = field(default=None, kw_only=True)
+    equilibrium: bool = field(default=False, kw_only=True)
 
     term_axis = None
     _support = POOLING
@@ -123,22 +163,14 @@ class PooledHawkes(LinearHawkes):
     def _build_parts(self) -> Parts:
         check_choice("own_branching", self.own_branching, [True, False])
         shared = ("baseline", "branching") if self.own_branching else ("baseline",)
-        return Parts.of(**self._keywords())._replace(pooling=PartialPooling(shared, self.sequences))
+        return _with_factors(Parts.of(**self._keywords()), shared, self.sequences)
 
-    def _for_sequence(
-        self, params: Params, events: Events, rng: Generator | None = None
-    ) -> tuple[Hawkes, Params]:
-        return Hawkes(**self._keywords()), self._parts.pooling.for_sequence(params, events, rng)
-
-    def _capabilities(self, sequences: Sequences) -> Capabilities:
-        pooling: Any = self._parts.pooling
-        centre = self._static()._parts.pooling.centre  # type: ignore[attr-defined]
-        hierarchy = Hierarchy(pooling.names, centre, pooling.match, self._for_sequence)
-        return super()._capabilities(sequences)._replace(hierarchy=hierarchy)
+    def _alone(self) -> Hawkes:
+        return Hawkes(**self._keywords())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MarkedHawkes(LinearHawkes):
+class MarkedHawkes(_Poolable):
     """The Hawkes process with random jump sizes of Lim et al. (2016).
 
     It takes no magnitudes. For those, use `ETAS` or `Hawkes(productivity=...)`.
@@ -152,9 +184,17 @@ class MarkedHawkes(LinearHawkes):
     jump[m] ~ Gamma(jump_shape[m, i], jump_rate[m, i]). They are observed if the events have
     `jumps=`, and latent otherwise.
 
+    Under the power law or a sum of exponentials, a jump is still the step in the intensity, and
+    adds jump·kernel(t − s)/kernel(0). Any other kernel need not start with a step. There a jump
+    adds jump·kernel(t − s), so it is the event's expected number of children.
+
     Args:
         mask: `[target, source]`: True where a link may exist, False where it is known to be absent.
-        baseline: As for `Hawkes`.
+        baseline, latency: As for `Hawkes`.
+        kernel: As for `Hawkes`. Latent jumps need the exponential, a sum of them or the power law.
+        equilibrium: As for `Hawkes`, with observed jumps. `initial_excitation` is then 0.
+        pooled: Whether each sequence has factors on its baselines, as in `PooledHawkes`.
+        sequences: As for `PooledHawkes`.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
         tied: By parameter name, an array of labels in which equal labels mark equal entries, or
@@ -167,17 +207,24 @@ class MarkedHawkes(LinearHawkes):
 
     mask: Any = field(default=None, kw_only=True, compare=False)
     baseline: Baseline | None = field(default=None, kw_only=True, compare=False)
+    kernel: KernelName | Kernel = field(default="exponential", kw_only=True)
+    latency: float = field(default=0.0, kw_only=True)
+    equilibrium: bool = field(default=False, kw_only=True)
+    pooled: bool = field(default=False, kw_only=True)
+    sequences: Keys | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     term_axis = "target"
     _support = OBSERVED_JUMPS
 
     def _build_parts(self) -> Parts:
         parts = Parts.of(**self._keywords())
-        return parts._replace(marks=GammaJumps(parts.links))
+        may_be_latent = parts.evaluator.has_recursion and not self.equilibrium
+        marks = GammaJumps(parts.links, parts.kernel, parts.latency, may_be_latent)
+        return _with_pooled_baselines(parts._replace(marks=marks), self.pooled, self.sequences)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StateDependentHawkes(LinearHawkes):
+class StateDependentHawkes(_Poolable):
     """The state-dependent Hawkes process of Morariu-Patrichi and Pakkanen.
 
     The intensity of type m is
@@ -193,6 +240,9 @@ class StateDependentHawkes(LinearHawkes):
         decay: With "pair", each link has a kernel of its own in each state. A kernel for each
             "target", or one "shared", holds in all states.
         links: As for `Hawkes`. A sparse link is present or absent in each state by itself.
+        productivity: As for `Hawkes`. All states share `alpha` and the magnitudes' distribution.
+        pooled: Whether each sequence has factors on its baselines, as in `PooledHawkes`.
+        sequences: As for `PooledHawkes`.
         priors: NumPyro distributions by parameter name, in place of the defaults.
         fixed: Values to fix parameters at. NaN in an array leaves that entry free.
         tied: By parameter name, an array of labels in which equal labels mark equal entries, or
@@ -205,8 +255,15 @@ class StateDependentHawkes(LinearHawkes):
     decay: Sharing = field(default="pair", kw_only=True)
     links: LinkPrior = field(default="dense", kw_only=True)
     latency: float = field(default=0.0, kw_only=True)
+    productivity: Productivity | str | None = field(default=None, kw_only=True)
+    pooled: bool = field(default=False, kw_only=True)
+    sequences: Keys | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     _support = STATES
 
     def _build_parts(self) -> Parts:
-        return Parts.of(**self._keywords())._replace(marks=States())
+        marks = States()
+        if self.productivity is not None:
+            marks = ProductiveStates(as_productivity(self.productivity))
+        parts = Parts.of(**self._keywords())._replace(marks=marks)
+        return _with_pooled_baselines(parts, self.pooled, self.sequences)

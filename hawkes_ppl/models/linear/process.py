@@ -10,7 +10,7 @@ weight, by default 1. An `EventTable` holds both.
 
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,16 +25,27 @@ from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 
 
+class Offspring(NamedTuple):
+    """Moments, over the marks of an event, of its expected number n of children."""
+
+    mean: Float[np.ndarray | Array, "target source"]
+    dispersion: Float[np.ndarray | Array, "#target #source"]  # E[n²]/E[n]²
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LinearProcess:
-    """The process's arrays. Sequences may differ by baseline factors or an axis of `branching`."""
+    """The process's arrays. Sequences may differ by baseline factors or an axis of `branching`.
+
+    Only a process in equilibrium has `offspring`, which is that of the events before its windows.
+    """
 
     kernel: Kernel = field(metadata={"static": True})
     baseline: Float[Any, "target *cell"]
     branching: Float[Any, "*sequence target source"]
     kernel_params: dict[str, Float[Any, "#target #source"]]
     baseline_factors: Float[Any, "sequence target"] | None = None
+    offspring: Offspring | None = None
 
     @classmethod
     def of(

@@ -40,7 +40,11 @@ def remedies(model: Model, parts: Parts, sequences: Sequences) -> dict[str, str]
         )
     if others:
         texts["residuals"] = f"Try {either(others)}, and rank the fits with hp.compare."
-    if all(combine(POOLING, part) for part in parts.supports(sequences)):
+    if usable(model, sequences, {"": {"pooled": True}}):
+        texts["sequence"] = (
+            "Fit it with pooled=True (on the command line, --pooled), or each sequence by itself."
+        )
+    elif all(combine(POOLING, part) for part in parts.supports(sequences)):
         texts["sequence"] = (
             "Fit hp.PooledHawkes (on the command line, --model pooled), or each sequence by itself."
         )

@@ -165,6 +165,12 @@ class Kernel(ABC):
     def _density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return xp.exp(self.log_density(params, lag, xp))
 
+    def _height(self, params: Params, xp: ModuleType) -> Float[np.ndarray | Array, "..."]:
+        """Return the jump that has one child: the density at 0 if it decreases from there, or 1."""
+        if self._decreasing:
+            return self._density(params, 0.0, xp)
+        return xp.ones_like(params[self.names[0]])
+
     def _distribution(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return -xp.expm1(self.log_survival(params, lag, xp))
 

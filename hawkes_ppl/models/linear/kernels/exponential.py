@@ -5,7 +5,8 @@ from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.default_priors import decay_limits, decay_prior
@@ -39,6 +40,9 @@ class Exponential(Kernel):
 
     def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = jnp) -> Any:
         return -level / params["decay"]
+
+    def _height(self, params: Params, xp: ModuleType) -> Float[np.ndarray | Array, "..."]:
+        return params["decay"]
 
     def _as_exponentials(self, params: Params, horizon: Any) -> tuple[Array, Array]:
         return params["decay"][None], jnp.ones_like(params["decay"][None])

@@ -12,7 +12,7 @@ from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.parameters import Params
 
 ONE_TIME_SCALE = (
-    "Missing events and jumps are drawn by Gibbs sampling, which moves each of a kernel's "
+    "Missing events are drawn by Gibbs sampling, which moves each of a kernel's "
     "parameters by itself, and a mixture's weights must add up to 1"
 )
 

@@ -20,7 +20,7 @@ from hawkes_ppl.models.linear.kernels.finite_mixture import (
     Components,
     FiniteMixture,
 )
-from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Priors, Support
+from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.raw_values import Smoothed
 
@@ -28,7 +28,7 @@ SPLINES = Support(
     "nonparametric kernel",
     "kernel",
     ("nuts", "imh", "mle", "adam"),
-    JUMPS_OR_GAPS,
+    ("observation",),
     needs=ONE_TIME_SCALE,
 )
 _STEP = 0.35  # between the logarithms of two knots

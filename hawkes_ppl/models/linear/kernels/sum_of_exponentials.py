@@ -21,11 +21,11 @@ from hawkes_ppl.models.linear.kernels.finite_mixture import (
     Components,
     FiniteMixture,
 )
-from hawkes_ppl.models.linear.part import JUMPS_OR_GAPS, Priors, Support
+from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 
 SUM = Support(
-    "sum of exponentials", "kernel", OTHER_KERNEL.methods, JUMPS_OR_GAPS, needs=ONE_TIME_SCALE
+    "sum of exponentials", "kernel", OTHER_KERNEL.methods, ("observation",), needs=ONE_TIME_SCALE
 )
 
 
@@ -142,6 +142,10 @@ class SumOfExponentials(FiniteMixture):
 
     def log_survival(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
         return self._log_mixture(params, lag, 0, xp)
+
+    def _height(self, params: Params, xp: ModuleType) -> Float[np.ndarray | Array, "..."]:
+        steps = self._vector("weights", params, xp) * self._vector("decay", params, xp)
+        return steps.sum(axis=-1)
 
     def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = np) -> Any:
         """Solve by Newton's method, which rises to the root, since the function is convex."""

@@ -19,13 +19,15 @@ from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.part import LinearData, Part
-from hawkes_ppl.models.linear.process import LinearProcess, event_table
+from hawkes_ppl.models.linear.process import LinearProcess, Offspring, event_table
 from hawkes_ppl.models.linear.simulate.base import Simulation
 from hawkes_ppl.models.linear.simulate.history import HistoryOffspring
 from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Params, as_pairs
 from hawkes_ppl.numerics.event_index import EventTable
 from hawkes_ppl.numerics.sharding import first_only
+
+WithFactors = Callable[[LinearProcess, Params], LinearProcess]  # applies the sequences' factors
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,10 @@ class Marks(Part):
         """Return the expected children of an event of each type, after any axis of states."""
         return params["branching"]
 
+    def offspring(self, params: Params, statistics: Any, xp: ModuleType) -> Offspring:
+        """Return the moments of the expected children of an event whose marks are unknown."""
+        return Offspring(params["branching"], xp.ones((1, 1)))
+
     def with_latent(self, params: Params, data: LinearData) -> LinearData:
         """Return the data with the latent marks or the weights that the parameters imply."""
         return data
@@ -135,7 +141,11 @@ class Marks(Part):
         return {}
 
     def latent(
-        self, baseline: Baseline, sequences: Sequences, table: Callable[[], EventTable]
+        self,
+        baseline: Baseline,
+        sequences: Sequences,
+        table: Callable[[], EventTable],
+        with_factors: WithFactors,
     ) -> Any:
         """Return the capability `LatentData` if the marks were not observed."""
         return None

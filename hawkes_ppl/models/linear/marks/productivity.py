@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 from numpy.random import Generator
 
@@ -24,6 +24,7 @@ from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
+from hawkes_ppl.models.linear.process import Offspring
 from hawkes_ppl.models.linear.simulate.base import Simulation, per_event
 from hawkes_ppl.models.linear.simulate.history import MarkedHistory
 from hawkes_ppl.models.parameters import Parameter, Params
@@ -33,7 +34,7 @@ from hawkes_ppl.numerics.segments import segment_sum
 
 PRODUCTIVITY = Support(
     "productivity",
-    "marks",
+    "productivity",
     ("nuts", "imh", "mle", "adam"),
     ("observation",),
     needs="An event's children depend on its magnitude, and an unobserved event has none",
@@ -122,6 +123,7 @@ class Statistics(NamedTuple):
     inside: Float[Any, " rows"] | None = None  # 1 where a row begins to excite in its window
     nodes: Float[Any, " node"] | None = None
     by_node: Any = None  # the kernel's arrays under each node's Lagrange polynomial as the weights
+    transitions: Float[np.ndarray | Array, "type from to"] | None = None  # of events with states
 
     def mean_factor(self, alpha: Any, xp: ModuleType) -> Float[Any, "... #type"]:
         """Return each type's mean factor."""
@@ -147,6 +149,13 @@ class _Sampler(NamedTuple):
 
     def columns(self, marks: np.ndarray) -> dict[str, np.ndarray]:
         return {"magnitudes": marks[:, 0].copy()}
+
+
+def _by_source(
+    by_type: Float[np.ndarray | Array, "... #type"], num_sources: int, xp: ModuleType
+) -> Float[np.ndarray | Array, "... source"]:
+    """Repeat each type's value for its sources, of which it has one for each state."""
+    return xp.repeat(by_type, num_sources // by_type.shape[-1], axis=-1)
 
 
 def _stacked_if_different(*arrays: np.ndarray) -> np.ndarray | None:
@@ -184,20 +193,21 @@ class ProductiveMarks(Marks):
         return Statistics(values - centre, productivity.probabilities), of_events - centre
 
     def _spread(self, sequences: Sequences) -> float:
-        marks = self.statistics(sequences)
+        marks, _ = self._centred(sequences)
         return float(np.sqrt(marks.probabilities.mean(axis=0) @ marks.values**2)) or 1.0
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
         known = self.productivity.values is not None or len(sequences.times)
         scale = 1 / self._spread(sequences) if known else 1.0
         alpha = Parameter((), (), "real", limits=(-8 * scale, 8 * scale), scale=scale)
-        return declared | {"alpha": alpha}
+        return super().parameters(declared, sequences) | {"alpha": alpha}
 
     def default_priors(self, priors: Priors, sequences: Sequences) -> Priors:
-        return priors | {"alpha": dist.Normal(0.0, 1 / self._spread(sequences))}
+        alpha = dist.Normal(0.0, 1 / self._spread(sequences))
+        return super().default_priors(priors, sequences) | {"alpha": alpha}
 
     def initial_values(self, starts: list[Params], sequences: Sequences) -> list[Params]:
-        return [start | {"alpha": 0.0} for start in starts]
+        return [start | {"alpha": 0.0} for start in super().initial_values(starts, sequences)]
 
     def statistics(self, sequences: Sequences, needed_for: str | None = None) -> Statistics:
         statistics, _ = self._centred(sequences)
@@ -221,9 +231,7 @@ class ProductiveMarks(Marks):
         index = data.events._replace(scan_blocks=None, runs=None)
         covariate = self.covariate(sequences)
         _, inside = table.onsets()
-        marks = Statistics(
-            data.marks.values,
-            data.marks.probabilities,
+        marks = data.marks._replace(
             of_row=np.append(covariate, 0.0)[index.sources.event],
             inside=np.append(inside, 0.0)[index.sources.event],
         )
@@ -268,7 +276,14 @@ class ProductiveMarks(Marks):
         self, kernel: Kernel, params: Params, statistics: Any, xp: ModuleType
     ) -> tuple[Any, Params]:
         branching, shared = super().links(kernel, params, statistics, xp)
-        return branching / statistics.mean_factor(xp.asarray(params["alpha"]), xp), shared
+        mean_factor = statistics.mean_factor(xp.asarray(params["alpha"]), xp)
+        return branching / _by_source(mean_factor, branching.shape[-1], xp), shared
+
+    def offspring(self, params: Params, statistics: Statistics, xp: ModuleType) -> Offspring:
+        """Return `branching`, and the factor's dispersion, E[exp(2·alpha·x)]/E[exp(alpha·x)]²."""
+        alpha = xp.asarray(params["alpha"])
+        dispersion = statistics.mean_factor(2 * alpha, xp) / statistics.mean_factor(alpha, xp) ** 2
+        return Offspring(params["branching"], dispersion[None])
 
     def covariate(self, sequences: Sequences) -> Float[np.ndarray, " events"]:
         _, covariate = self._centred(sequences)
@@ -288,7 +303,9 @@ class ProductiveMarks(Marks):
         bound = replace(self, **self.bind(past)) if len(past.times) else self
         statistics, covariate = bound._centred(past)
         alpha = draws["alpha"]
-        branching = plain.process.branching / statistics.mean_factor(alpha, np)[:, None]
+        num_sources = plain.process.branching.shape[-1]
+        mean_factor = _by_source(statistics.mean_factor(alpha, np), num_sources, np)
+        branching = plain.process.branching / mean_factor[:, None]
         process = replace(plain.process, branching=branching)
         marks = np.column_stack([covariate] * 2)  # a child's marks do not depend on its parent's
         history = MarkedHistory(

@@ -110,7 +110,7 @@ class Pooling(Part):
         )
 
     def with_burn_in(
-        self, baseline: Baseline, branching: np.ndarray, kernel: Params, window: Events
+        self, baseline: Baseline, branching: np.ndarray, mean_lag: np.ndarray, window: Events
     ) -> tuple[Baseline, Events]:
         """Return the baseline and the window to simulate in, which may start earlier."""
         return baseline, window

@@ -1,15 +1,13 @@
 """`Equilibrium`: windows that are cut from a process that was already running.
 
-On average the unobserved earlier events add Σ_i branching[m, i]·rate[i]·survival[m, i](t − start)
-to target m, where `rate` is the stationary rate. Each sequence has that times a factor of its own,
-which is integrated out. The factor has a gamma distribution with the mean 1, and with the variance
-that one type has under the exponential kernel: decay/(2·rate·(1 − branching)).
+What the unobserved earlier events add is in `past`. Here each sequence's factor on it is
+integrated out.
 
 A baseline that varies is taken to have stood, before each window, where it stands at its start.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 from hawkes_ppl.events import Events, Sequences
@@ -27,8 +25,9 @@ from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood import by_sequence
 from hawkes_ppl.models.linear.part import LinearData, Support
 from hawkes_ppl.models.linear.pooling.complete import Pooling
+from hawkes_ppl.models.linear.pooling.past import Lags, Past, Values, of_sequence
 from hawkes_ppl.models.linear.process import LinearProcess
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.event_index import EventIndex, EventTable
 from hawkes_ppl.numerics.segments import gather, segment_sum
@@ -36,13 +35,20 @@ from hawkes_ppl.numerics.spectrum import radii
 
 EQUILIBRIUM = Support(
     "equilibrium=True",
-    "pooling",
+    "past",
     ("nuts", "imh", "mle", "adam"),
-    ("marks", "observation", "rounding", "latency", "kernel"),
+    ("observation", "rounding"),
     reason=", under which the types share each sequence's unobserved past",
     advice="Earlier events that were recorded can be passed as history=.",
-    needs="The unobserved past is integrated out as one factor. That rests on exact and complete "
-    "times, and on excitation that decays exponentially from the start, whatever its source",
+    needs="The unobserved past is integrated out as one factor, which needs exact and complete "
+    "times. The samplers of missing events and of true times know no parent in that past",
+    obstacles=(
+        (
+            "states",
+            "The past enters through the stationary rates. With states those have no closed form, "
+            "since the state and the excitation drive each other",
+        ),
+    ),
 )
 
 _NODES = 8  # of the factor, with which the likelihood of up to 15 early events is exact
@@ -56,10 +62,11 @@ class Ages(NamedTuple):
     """The time since each sequence began: at each slot's event, and at its window's two ends."""
 
     sequences: by_sequence.SequenceIndex
-    of_slot: Float[ArrayLike, "chunks blocks slots"]
-    at_start: Float[ArrayLike, " sequence"]
-    at_end: Float[ArrayLike, " sequence"]
-    first_cells: Int[ArrayLike, " sequence"] | None  # of a baseline that varies
+    of_slot: Float[Values, "chunks blocks slots"]
+    at_start: Float[Values, " sequence"]
+    at_end: Float[Values, " sequence"]
+    first_cells: Int[Values, " sequence"] | None  # of a baseline that varies
+    lags: Lags | None
 
 
 def _gamma_rule(shape: Float[Any, " #sequence"], count: int, xp: ModuleType) -> tuple[Rule, Rule]:
@@ -80,62 +87,8 @@ def _gamma_rule(shape: Float[Any, " #sequence"], count: int, xp: ModuleType) -> 
     return nodes, vectors[:, 0] ** 2
 
 
-def _of_sequence(values: Any, sequence: Any) -> Any:
-    """Look up arrays whose first axis runs over the sequences, or has one entry for all."""
-    return values[0] if len(values) == 1 else gather(values, sequence)
-
-
-class _Past(NamedTuple):
-    """What the earlier events add on average, under the exponential kernel.
-
-    Attributes:
-        initial: What each source adds to each target as a sequence begins.
-        shape: Of the factor's gamma distribution.
-    """
-
-    initial: Float[Any, "#sequence target source"]
-    decay: Float[Any, "target source"]
-    shape: Float[Any, " #sequence"]
-    stationary: Bool[Any, ""]
-
-    @classmethod
-    def of(cls, process: LinearProcess, first_cells: Any, xp: ModuleType) -> "_Past":
-        if first_cells is None:
-            baselines = process.baseline[None]
-        else:
-            baselines = process.baseline.T[first_cells]
-        identity = xp.eye(len(process.branching))
-        net = identity - process.branching
-        # The inverse has no negative entry if and only if the spectral radius is below 1.
-        stationary = xp.all(xp.linalg.solve(net, xp.ones(len(net))) > 0)
-        rates = xp.linalg.solve(xp.where(stationary, net, identity), baselines.T).T[:, None]
-        decay = xp.broadcast_to(process.kernel_values[0], net.shape)
-        positive_rates = rates + 1e-9 * rates.sum(axis=2, keepdims=True) + 1e-100
-        flows = (process.branching + 1e-9) * positive_rates
-        mean_lag = xp.sum(flows / decay, axis=(1, 2)) / flows.sum(axis=(1, 2))
-        shape = xp.clip(2 * baselines.sum(axis=1) * mean_lag, 1e-6, 1e6)
-        return cls(process.branching * rates, decay, shape, stationary)
-
-    def intensity(self, sequence: Any, target: Any, age: Any, xp: ModuleType) -> Any:
-        """Return what the earlier events add to a target at some age of a sequence."""
-        if len(self.initial) == 1:
-            initial = gather(self.initial[0], target)
-        else:
-            initial = gather(self.initial, sequence, target)
-        return xp.sum(initial * xp.exp(-gather(self.decay, target) * age[..., None]), axis=-1)
-
-    def integral(
-        self, sequence: Any, low: Any, high: Any, xp: ModuleType
-    ) -> Float[Any, "... target"]:
-        """Return the children that the earlier events have between two ages of a sequence."""
-        low = self.decay * low[..., None, None]
-        high = self.decay * high[..., None, None]
-        children = _of_sequence(self.initial, sequence) / self.decay
-        return xp.sum(children * xp.exp(-low) * -xp.expm1(low - high), axis=-1)
-
-
 @persistent_jit
-def _log_likelihoods(
+def log_likelihoods(
     process: LinearProcess, index: EventIndex, ages: Ages
 ) -> Float[Array, " sequence"]:
     """Integrate each sequence's likelihood over its factor x ~ Gamma(a, a).
@@ -144,7 +97,7 @@ def _log_likelihoods(
     The exponential turns the gamma distribution into Gamma(a, a + E), times (1 + E/a)^−a. What is
     left is a polynomial, which Gaussian quadrature integrates.
     """
-    past = _Past.of(process, ages.first_cells, jnp)
+    past = Past.of(process, ages.first_cells, ages.lags, jnp)
     sequence = ages.sequences.of_slot
     count = len(ages.sequences.durations)
     expected = past.integral(jnp.arange(count), ages.at_start, ages.at_end, jnp).sum(axis=-1)
@@ -152,7 +105,7 @@ def _log_likelihoods(
     added = past.intensity(sequence, index.targets.type[..., None], ages.of_slot, jnp)
     added /= gather(1 + expected / past.shape, sequence)
     _, without_past = by_sequence.intensities(process, index, ages.sequences, None)
-    at_nodes = without_past[..., None] + added[..., None] * _of_sequence(nodes, sequence)
+    at_nodes = without_past[..., None] + added[..., None] * of_sequence(nodes, sequence)
     logs = jnp.log(jnp.where(index.targets.event[..., None] >= 0, at_nodes, 1))
     logs = segment_sum(logs.reshape(-1, _NODES), sequence.ravel(), count)
     immigrants, children = by_sequence.expected_counts(process, index.sources, ages.sequences)
@@ -166,13 +119,32 @@ def _first_cells(table: EventTable) -> Int[np.ndarray, " sequence"] | None:
     return table.cells.at_starts if table.cells else None
 
 
+def index_with_ages(
+    kernel: Kernel, table: EventTable, sequences: Sequences
+) -> tuple[EventIndex, Ages]:
+    """Index the events, and find how long after its sequence began each one came."""
+    index, sequence_index = by_sequence.prepare(kernel, table)
+    origins = sequences.origins
+    of_slot = np.append(table.times - origins[table.sequence], 0)[index.targets.event]
+    at_start = table.starts - origins
+    at_end = table.ends - origins
+    lags = Lags.of(kernel, table.latency, at_end.max())
+    return index, Ages(sequence_index, of_slot, at_start, at_end, _first_cells(table), lags)
+
+
 class _Filter:
     """The factors' posterior as the events come, on fixed nodes."""
 
-    def __init__(self, process: LinearProcess, table: EventTable, sequences: Sequences) -> None:
-        self.past = _Past.of(process, _first_cells(table), np)
+    def __init__(
+        self, process: LinearProcess, table: EventTable, sequences: Sequences, last: float = -np.inf
+    ) -> None:
+        """Filter the events. The past is wanted until the windows' ends, or until `last`."""
+        assert process.offspring is not None
+        longest = np.max(np.maximum(sequences.ends, last) - sequences.origins)
+        lags = Lags.of(process.kernel, table.latency, longest)
+        self.past = Past.of(process, _first_cells(table), lags, np)
         if not self.past.stationary:
-            raise _not_stationary(process.branching)
+            raise _not_stationary(np.asarray(process.offspring.mean))
         self.nodes, weights = _gamma_rule(self.past.shape, _FILTER_NODES, np)
         self.log_prior = np.log(weights + 1e-300)
         self.types = table.types[table.scored]
@@ -184,20 +156,20 @@ class _Filter:
         self.expected = self.past.integral(self.sequence, age_at_start, self.ages, np)
         _, without_past = linear_causes(process.kernel, table, lambda _: process).rates({})
         relative = self.added / np.maximum(without_past, 1e-300)
-        terms = np.log1p(relative[:, None] * _of_sequence(self.nodes, self.sequence))
+        terms = np.log1p(relative[:, None] * of_sequence(self.nodes, self.sequence))
         self.running = np.vstack([np.zeros(_FILTER_NODES), np.cumsum(terms, axis=0)])
 
     def log_weights(self, sequence: Any, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
         """Return the nodes' log-weights, given the events from `first` to `stop`, and no others."""
         of_events = self.running[stop] - self.running[first]
-        of_none = -expected[:, None] * _of_sequence(self.nodes, sequence)
-        return _of_sequence(self.log_prior, sequence) + of_events + of_none
+        of_none = -expected[:, None] * of_sequence(self.nodes, sequence)
+        return of_sequence(self.log_prior, sequence) + of_events + of_none
 
     def mean(self, sequence: Any, first: Any, stop: Any, expected: np.ndarray) -> np.ndarray:
         """Return the factor's posterior mean, given the events from `first` to `stop`."""
         logs = self.log_weights(sequence, first, stop, expected)
         weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
-        return np.sum(weights * _of_sequence(self.nodes, sequence), axis=1)
+        return np.sum(weights * of_sequence(self.nodes, sequence), axis=1)
 
 
 def _not_stationary(branching: np.ndarray) -> ValueError:
@@ -217,15 +189,17 @@ class Equilibrium(Pooling):
     def support(self, sequences: Sequences) -> Support:
         return EQUILIBRIUM
 
+    def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
+        """Let the past take the place of any initial excitation."""
+        if "initial_excitation" not in declared:
+            return declared
+        initial = replace(declared["initial_excitation"], forced=0.0)
+        return declared | {"initial_excitation": initial}
+
     def prepare(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, shared: bool
     ) -> tuple[EventIndex, Ages]:
-        index, sequence_index = by_sequence.prepare(kernel, table)
-        origins = sequences.origins
-        of_slot = np.append(table.times - origins[table.sequence], 0)[index.targets.event]
-        at_start = table.starts - origins
-        at_end = table.ends - origins
-        return index, Ages(sequence_index, of_slot, at_start, at_end, _first_cells(table))
+        return index_with_ages(kernel, table, sequences)
 
     def shard(
         self, kernel: Kernel, table: EventTable, sequences: Sequences, count: int
@@ -233,18 +207,20 @@ class Equilibrium(Pooling):
         raise ValueError("With equilibrium=True the data cannot be divided. Leave shard out.")
 
     def log_likelihood(self, process: LinearProcess, params: Params, data: LinearData) -> Array:
-        return _log_likelihoods(process, data.events, data.pooling).sum()
+        return log_likelihoods(process, data.events, data.pooling).sum()
 
     def sequence_log_likelihoods(
         self, kernel: Kernel, table: EventTable, sequences: Sequences
     ) -> Callable[[LinearProcess, Params], Float[Array, " sequence"]]:
-        index, ages = jax.device_put(self.prepare(kernel, table, sequences, False))
-        return lambda process, params: _log_likelihoods(process, index, ages)
+        index, ages = jax.device_put(index_with_ages(kernel, table, sequences))
+        with_factors = self.with_factors(sequences, np.random.default_rng(0))
+        return lambda process, params: log_likelihoods(with_factors(process, params), index, ages)
 
     def earlier_intensity(
         self, process: LinearProcess, table: EventTable, sequences: Sequences, at: Any = None
     ) -> Any:
-        factors = _Filter(process, table, sequences)
+        last = -np.inf if at is None else at.max(initial=-np.inf)
+        factors = _Filter(process, table, sequences, last)
         if at is None:
             rows = np.arange(len(factors.ages))
             expected = factors.expected.sum(axis=1)
@@ -268,24 +244,34 @@ class Equilibrium(Pooling):
 
         # Between two events the whole compensator is minus the log-probability of none.
         whole = log_evidence(before) - log_evidence(after)
-        steps = after - before
+        steps = np.maximum(after - before, 0)  # far out, only rounding errors are left
         steps *= (whole / np.maximum(steps.sum(axis=1), 1e-300))[:, None]
         running = np.vstack([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
         return running[rows + 1, factors.types] - running[factors.firsts, factors.types]
 
     def with_burn_in(
-        self, baseline: Baseline, branching: np.ndarray, kernel: Params, window: Events
+        self, baseline: Baseline, branching: np.ndarray, mean_lag: np.ndarray, window: Events
     ) -> tuple[Baseline, Events]:
         if window.history is not None:
             return baseline, window
-        longer = window._replace(start=window.start - burn_in(branching, kernel["decay"]))
+        longer = window._replace(start=window.start - burn_in(branching, mean_lag))
         return HeldBefore(baseline, window) if baseline._axis_labels() else baseline, longer
 
 
-def burn_in(branching: Float[np.ndarray, "... target source"], decay: np.ndarray) -> float:
+def stationary_flows(
+    baseline: Float[np.ndarray, "path target"], branching: Float[np.ndarray, "path target source"]
+) -> Float[np.ndarray, "path target source"]:
+    """Return each link's stationary rate of children, branching·(I − branching)⁻¹·baseline."""
+    if np.max(radii(branching)) >= 1:
+        raise _not_stationary(branching)
+    rates = np.linalg.solve(np.eye(baseline.shape[1]) - branching, baseline[..., None])
+    return branching * np.maximum(rates.mT, 0)
+
+
+def burn_in(branching: Float[np.ndarray, "... target source"], mean_lag: np.ndarray) -> float:
     """Return a time after which a process that began with no events has forgotten that."""
     if np.max(radius := radii(branching)) >= 1:
         raise _not_stationary(branching)
     strong = branching >= branching.max(axis=(-2, -1), keepdims=True) / 10
-    slowest = np.max(strong / decay, axis=(-2, -1))
+    slowest = np.max(strong * mean_lag, axis=(-2, -1))
     return _RELAXATIONS * float(np.quantile(slowest / (1 - radius), 0.9))

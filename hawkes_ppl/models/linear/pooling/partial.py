@@ -23,6 +23,7 @@ from hawkes_ppl.models.linear.likelihood import by_sequence
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
 from hawkes_ppl.models.linear.pooling import gibbs
 from hawkes_ppl.models.linear.pooling.complete import Pooling
+from hawkes_ppl.models.linear.pooling.equilibrium import Ages
 from hawkes_ppl.models.linear.pooling.identity import key_of, labels_of, rows_of
 from hawkes_ppl.models.linear.pooling.noncentred import CentringWeights, factors_of
 from hawkes_ppl.models.linear.process import LinearProcess
@@ -36,9 +37,10 @@ POOLING = Support(
     "pooled sequences",
     "pooling",
     ("collapsed", "nuts"),
-    ("states", "observed jumps", "latent jumps", "observation"),
-    needs="A sequence's factors multiply the baseline and the branching matrix of completely "
-    "observed events, and these parts have no such matrix or no such events",
+    ("observation",),
+    needs="Missing events are drawn under one baseline and one branching matrix, which have no "
+    "factors by sequence",
+    only_general_with=("marks",),
 )
 _SPREADS = {"baseline": 1.0, "branching": 0.5}  # the scales of their half-normal priors
 
@@ -49,6 +51,7 @@ class Data(NamedTuple):
     sequences: by_sequence.SequenceIndex
     rows: Int[Any, " sequences"]  # of the factors; −1 for a sequence that was not fitted
     centring: dict[str, CentringWeights]
+    ages: Ages | None = None  # of sequences in equilibrium
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class PartialPooling(Pooling):
         return {name: centring[name] for name in self.shared}
 
     def parameters(self, declared: dict[str, Parameter], sequences: Sequences) -> Params:
-        declared = dict(declared)
+        declared = dict(super().parameters(declared, sequences))
         for name, weights in self._centring(sequences).items():
             shape = weights.information.shape
             axes = ("target",) if name == "baseline" else ()

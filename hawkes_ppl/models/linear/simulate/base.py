@@ -7,11 +7,8 @@ from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.models.linear.process import LinearProcess
-from hawkes_ppl.models.linear.simulate.history import (
-    HistoryOffspring,
-    InitialExcitation,
-    MarkedHistory,
-)
+from hawkes_ppl.models.linear.simulate.earlier_events import WithEarlierEvents
+from hawkes_ppl.models.linear.simulate.history import History
 from hawkes_ppl.numerics.spectrum import radii
 
 
@@ -37,7 +34,8 @@ class MarkSampler(Protocol):
 
 def per_event(values: np.ndarray, counts: Int[np.ndarray, "path type"]) -> np.ndarray:
     """Return values [path, target, source] by [event, target], for grouped events."""
-    full = np.broadcast_to(values, (*counts.shape, counts.shape[1]))
+    num_paths, num_sources = counts.shape
+    full = np.broadcast_to(values, (num_paths, values.shape[1], num_sources))
     return np.repeat(full.transpose(0, 2, 1).reshape(counts.size, -1), counts.ravel(), axis=0)
 
 
@@ -47,12 +45,17 @@ class _Jumps(NamedTuple):
     process: LinearProcess
     shape: Float[np.ndarray, "path target source"]
 
+    @property
+    def height(self) -> Float[np.ndarray, "path target source"]:
+        """The jump that has one child on average."""
+        return np.asarray(self.process.kernel._height(self.process.kernel_params, np))
+
     def draw(self, rng: np.random.Generator, counts: np.ndarray, parents: np.ndarray) -> np.ndarray:
-        mean = self.process.branching * self.process.kernel_values[0]
+        mean = self.process.branching * self.height
         return draw_jumps(rng, per_event(mean, counts), per_event(self.shape, counts))
 
     def children(self, marks: np.ndarray, counts: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        return marks * per_event(mass / self.process.kernel_values[0], counts)
+        return marks * per_event(mass / self.height, counts)
 
     def columns(self, marks: np.ndarray) -> dict[str, np.ndarray]:
         return {"jumps": marks}
@@ -63,14 +66,14 @@ class Simulation(NamedTuple):
 
     Attributes:
         process: Its baseline has a rate for each interval between the `borders`.
-        jump_shape: The shapes of gamma-distributed jumps, whose mean is branching × decay.
+        jump_shape: The shapes of gamma-distributed jumps, whose mean is branching × height.
         transition: With states, each type is as many sources in a row: one for each state that it
             may lead to.
     """
 
     process: LinearProcess
     borders: Float[np.ndarray, " intervals+1"]
-    history: HistoryOffspring | MarkedHistory | InitialExcitation
+    history: History | WithEarlierEvents
     jump_shape: Float[np.ndarray, "path target source"] | None = None
     transition: Float[np.ndarray, "path type from to"] | None = None
     latency: float = 0.0

@@ -30,10 +30,11 @@ def spread(values: np.ndarray, counts: Int[np.ndarray, "*groups"]) -> np.ndarray
 
 
 class InitialExcitation(NamedTuple):
-    """Excitations at the window's start, which decay exponentially."""
+    """Excitations that begin at the window's start, or `delay` later, and decay exponentially."""
 
     excitation: Float[np.ndarray, "path target kinds"]
     decay: Float[np.ndarray, "path target kinds"]
+    delay: Float[np.ndarray, " kinds"] | float = 0.0
 
     def excitations(self) -> Float[np.ndarray, "target kinds"]:
         """Return the first path's excitations."""
@@ -41,10 +42,11 @@ class InitialExcitation(NamedTuple):
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
         """Draw the numbers of children, and their times since the start."""
-        mass = -np.expm1(-self.decay * (window.end - window.start))
+        mass = -np.expm1(-self.decay * np.maximum(window.end - window.start - self.delay, 0))
         counts = poisson(self.excitation * mass / self.decay)
         levels = np.log1p(-rng.random(counts.sum()) * spread(mass, counts))
-        return counts.sum(axis=2), -levels / spread(self.decay, counts)
+        delays = spread(np.asarray(self.delay), counts)
+        return counts.sum(axis=2), delays - levels / spread(self.decay, counts)
 
 
 class HistoryOffspring(NamedTuple):
@@ -87,6 +89,7 @@ class HistoryOffspring(NamedTuple):
 
         A proposed child has a parent that is uniform in its block. It is kept with the probability
         (that parent's kernel mass in the window)/(the block's bound)·`acceptance(path, parent)`.
+        Events that have weights are proposed at their type's largest, and thinned to their own.
         """
         past = self.table
         length = window.end - window.start
@@ -107,7 +110,8 @@ class HistoryOffspring(NamedTuple):
         log_survival, inside = self._tails(self.process.kernel_params, youngest, length + span)
         bounds = np.exp(log_survival) * inside
         cumulative = np.cumsum(bounds * members[:, None, None], axis=0)
-        counts = poisson(self.process.branching * cumulative[-1])
+        largest = _largest_weights(past, num_sources)
+        counts = poisson(self.process.branching * largest * cumulative[-1])
         flat = np.repeat(np.arange(counts.size), counts.ravel())
         path, target, source = np.unravel_index(flat, pairs)
 
@@ -121,6 +125,8 @@ class HistoryOffspring(NamedTuple):
         place = first[block, source] + rng.integers(members[block, source])
         age = ages[place]
         share = acceptance(path, order[place]) if acceptance else 1
+        if past.weights is not None:
+            share = share * past.weights[order[place], target] / largest[target, source]
         params = {name: of_child(value) for name, value in self.process.kernel_params.items()}
         log_survival, inside = self._tails(params, age, length)
         bound = np.broadcast_to(bounds, (len(bounds), *pairs))[block, path, target, source]
@@ -178,6 +184,18 @@ class MarkedHistory(NamedTuple):
         by_group = HistoryOffspring(process, table._replace(types=group))
         counts, lags, parents = by_group.with_parents(window, poisson, rng, acceptance)
         return counts, lags, self.marks[parents]
+
+
+History = HistoryOffspring | MarkedHistory | InitialExcitation
+
+
+def _largest_weights(past: EventTable, size: int) -> Float[np.ndarray, "#target source"]:
+    """Return the largest weight among each source's events."""
+    if past.weights is None:
+        return np.ones((1, size))
+    largest = np.zeros((size, past.num_targets))
+    np.maximum.at(largest, past.types, past.weights)
+    return largest.T
 
 
 def _blocks(past: EventTable, size: int) -> tuple[Int[np.ndarray, " events"], ByBlock, ByBlock]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.models.linear.simulate.base import Simulation, draw_jumps
-from hawkes_ppl.models.linear.simulate.history import MarkedHistory
+from hawkes_ppl.models.linear.simulate.history import HistoryOffspring, InitialExcitation
 from hawkes_ppl.models.stepping import Candidates, run_length, step_through
 from hawkes_ppl.models.transitions import next_state
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
@@ -153,7 +153,7 @@ def simulate_sequentially(
     usual = 3 * baseline.sum() * (window.end - window.start)
     count = run_length(usual, int(np.clip(_MOST_VARIATES // jump.size, 1, _LONGEST_RUN)))
     history = simulation.history
-    assert not isinstance(history, MarkedHistory)
+    assert isinstance(history, HistoryOffspring | InitialExcitation)
     # Excitations that decay alike may come added up, as the first source's.
     excitation = pad(history.excitations().T, jump.shape[1]).T
     now = _Now(excitation, np.int64(window.initial_state or 0))

@@ -23,6 +23,7 @@ from hawkes_ppl.models.gibbs_blocks import (
 )
 from hawkes_ppl.models.linear import gibbs as plain
 from hawkes_ppl.models.linear.gibbs import Data
+from hawkes_ppl.models.linear.kernels.exponential import Exponential
 from hawkes_ppl.models.linear.marks.gamma_jumps import likelihood
 from hawkes_ppl.models.linear.marks.gamma_jumps.likelihood import ByRow, JumpSums, Pairs, by_row
 from hawkes_ppl.models.parameters import Params
@@ -71,7 +72,7 @@ def _draw_parents(key: PRNGKeyArray, params: Params, latent: Latent, data: Data)
     """
     if "log_jumps" in latent:
         data = likelihood.with_jumps(data, latent["log_jumps"])
-    process = likelihood.process_of(params, data.marks, data.events.covariates)
+    process = likelihood.process_of(Exponential(), params, data.marks, data.events.covariates)
     statistics, parents = plain.attribute(key, process, data)
     if "log_jumps" not in latent:
         return statistics

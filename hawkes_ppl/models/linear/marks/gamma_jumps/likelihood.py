@@ -2,6 +2,8 @@
 
 An event's jumps are its weights. The initial excitation becomes M further source types, each with
 one event of weight 1 at the origin of every sequence. So sources have twice the targets' length.
+
+A jump adds jump·kernel(lag)/height to the intensity, where the height is `Kernel._height`.
 """
 
 from types import ModuleType
@@ -16,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.capabilities.engines import Derivatives
 from hawkes_ppl.models.linear.baselines.base import cell_rates
-from hawkes_ppl.models.linear.kernels.exponential import Exponential
+from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.likelihood.chain_rule import own_rows
 from hawkes_ppl.models.linear.part import LinearData
 from hawkes_ppl.models.linear.process import LinearProcess
@@ -36,16 +38,22 @@ class JumpSums(NamedTuple):
     count: Pairs
     total: Pairs | None
     log_total: Pairs | None
+    inside: Float[np.ndarray | Array, " rows"] | None = (
+        None  # 1 if it starts to excite in its window
+    )
 
 
-def with_origins(table: EventTable, sequences: Sequences) -> EventTable:
+def with_origins(table: EventTable, sequences: Sequences, kernel: Kernel) -> EventTable:
     """Add the jumps as weights, and the events that stand for the initial excitation."""
+    origins = sequences.origins - table.latency  # so that they excite from the start
+    if table.latency and kernel._decreasing:
+        origins = np.nextafter(origins, -np.inf)  # and, as with no latency, at the start too
     num_types = len(sequences.labels)
     jumps = sequences.jumps
     cells = table.cells
     places = np.repeat(np.searchsorted(table.sequence, np.arange(len(sequences))), num_types)
     return table._replace(
-        times=np.insert(table.times, places, np.repeat(sequences.origins, num_types)),
+        times=np.insert(table.times, places, np.repeat(origins, num_types)),
         types=np.insert(
             table.types, places, np.tile(num_types + np.arange(num_types), len(sequences))
         ),
@@ -93,6 +101,8 @@ def with_jumps(data: Any, log_jumps: ByRow) -> Any:
         for values in (weight, log_jumps)
     )
     total, log_total = (sums[:, : len(weight)] * data.marks.links for sums in (counts, logs))
+    if data.marks.inside is not None:
+        counts = segment_sum((weight * data.marks.inside).T, sources.type, 2 * len(weight)).T
     return data._replace(
         events=data.events._replace(sources=sources._replace(weight=weight), counts=counts),
         marks=data.marks._replace(total=total, log_total=log_total),
@@ -100,17 +110,22 @@ def with_jumps(data: Any, log_jumps: ByRow) -> Any:
 
 
 def links_of(
-    params: Params, marks: JumpSums, xp: ModuleType = jnp
+    kernel: Kernel, params: Params, marks: JumpSums, xp: ModuleType = jnp
 ) -> tuple[Float[Any, "target sources"], Params]:
     """Return the process's matrices. Latent jumps get their means, which only starts a sampler."""
-    jump = marks.links
+    initial = params["initial_excitation"]
+    jump = xp.broadcast_to(marks.links, initial.shape)
     if marks.total is None:
         jump = jump * params["jump_shape"] / params["jump_rate"]
-    decay = xp.concatenate([params["decay"]] * 2, axis=-1)
-    return xp.concatenate([jump, params["initial_excitation"]], -1) / decay, {"decay": decay}
+    kernel_params = {
+        name: xp.concatenate([value, value], axis=-1)
+        for name, value in kernel._scalars(params).items()
+    }
+    return xp.concatenate([jump, initial], -1) / kernel._height(kernel_params, xp), kernel_params
 
 
 def process_of(
+    kernel: Kernel,
     params: Params,
     marks: JumpSums,
     covariates: Float[Any, "cell covariate"] | None,
@@ -118,8 +133,8 @@ def process_of(
 ) -> LinearProcess:
     """Return the linear process whose matrices are those of `links_of`."""
     baseline = cell_rates(params, covariates, xp)
-    branching, kernel_params = links_of(params, marks, xp)
-    return LinearProcess(Exponential(), baseline, branching, kernel_params)
+    branching, kernel_params = links_of(kernel, params, marks, xp)
+    return LinearProcess(kernel, baseline, branching, kernel_params)
 
 
 def log_jump_density(params: Params, marks: JumpSums) -> Pairs:
@@ -161,20 +176,22 @@ def log_probability(params: Params, data: LinearData) -> Float[Array, " target"]
     return jnp.where(used, ratio, 0).sum(axis=1)
 
 
-def chain_rule(of_process: Derivatives, params: Params, marks: JumpSums) -> Derivatives:
+def chain_rule(
+    kernel: Kernel, of_process: Derivatives, params: Params, marks: JumpSums
+) -> Derivatives:
     """Carry derivatives from the process's matrices to the parameters, and add the jumps' own.
 
     The log-likelihood's quadratic expansion in those matrices has the same two derivatives.
     """
-    names = ("decay", "jump_shape", "jump_rate", "initial_excitation")
+    names = (*kernel.names, "jump_shape", "jump_rate", "initial_excitation")
     baseline = own_rows(params)
 
     def of_target(point: Array, marks: JumpSums, gradient: Array, hessian: Array) -> Derivatives:
         def expansion(vector: Array) -> Array:
             of_baseline, rest = jnp.split(vector, [baseline.shape[1]])
             row = dict(zip(names, rest.reshape(len(names), -1), strict=True))
-            branching, kernel = links_of(row, marks)
-            values = jnp.hstack([of_baseline, branching, kernel["decay"]])
+            branching, kernel_params = links_of(kernel, row, marks)
+            values = jnp.hstack([of_baseline, branching, *kernel_params.values()])
             change = values - jax.lax.stop_gradient(values)
             return change @ (gradient + hessian @ change / 2) + log_jump_density(row, marks).sum()
 
@@ -182,5 +199,7 @@ def chain_rule(of_process: Derivatives, params: Params, marks: JumpSums) -> Deri
         return Derivatives(value, first_derivative, jax.hessian(expansion)(point))
 
     rows = jnp.hstack([baseline, *(params[name] for name in names)])
-    carried = jax.vmap(of_target)(rows, marks, of_process.gradient, of_process.hessian)
+    carried = jax.vmap(of_target)(
+        rows, marks._replace(inside=None), of_process.gradient, of_process.hessian
+    )
     return carried._replace(value=carried.value + of_process.value)
