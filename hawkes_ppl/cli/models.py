@@ -130,23 +130,30 @@ _ETAS = (
     "score_from",
 )
 _BASELINE = ("period", "pieces", "breaks", "covariates", "smooth", "cascade")
-_LINEAR = ("kernel", *_OF_KERNELS, "latency", "decay", *_BASELINE, "links")
+_KERNEL = ("kernel", *_OF_KERNELS, "latency")
+_LINEAR = (*_KERNEL, "decay", *_BASELINE, "links")
 _MODELS = {
     "hawkes": _Family(
         partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "productivity", "equilibrium"), ("gaps",)
     ),
     "etas": _Family(_etas, (*_ETAS, *_BASELINE)),
     "pooled": _Family(
-        partial(_linear, "PooledHawkes"), (*_LINEAR, "productivity", "own_branching")
+        partial(_linear, "PooledHawkes"), (*_LINEAR, "productivity", "own_branching", "equilibrium")
     ),
-    "marked": _Family(partial(_linear, "MarkedHawkes"), _BASELINE, ("jumps",)),
+    "marked": _Family(
+        partial(_linear, "MarkedHawkes"),
+        (*_KERNEL, *_BASELINE, "equilibrium", "pooled"),
+        ("jumps",),
+    ),
     "graph": _Family(
         partial(_named, "GraphHawkes"),
         ("main", "pair", "rank", "edge_start", "directed", "bipartite", "self_loops"),
         ("source", "destination"),
     ),
     "switching": _Family(_switching, ("support", "shape", "resolution"), _STATES),
-    "state-dependent": _Family(partial(_linear, "StateDependentHawkes"), _LINEAR, _STATES),
+    "state-dependent": _Family(
+        partial(_linear, "StateDependentHawkes"), (*_LINEAR, "productivity", "pooled"), _STATES
+    ),
 }
 
 
@@ -170,6 +177,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--pieces", metavar="N", type=int, help="of that period, or else of the whole window")
     model("--breaks", metavar="X", nargs="+", help="the times at which the baseline changes")
     model("--covariates", metavar="FILE", help="of the baseline: a column of times, then numbers")
+    model("--pooled", **switch, help="baselines by sequence, for jumps or states")
     model("--own-branching", **switch, help="for each pooled sequence")
     model("--productivity", choices=["exponential", "power"], help="of children in the magnitude")
     model("--min-magnitude", metavar="M", type=float, help="of ETAS (default: the smallest)")

@@ -1,3 +1,4 @@
+import argparse
 import json
 import os
 import subprocess
@@ -9,6 +10,7 @@ import pytest
 
 import hawkes_ppl as hp
 from hawkes_ppl.cli import main
+from hawkes_ppl.cli.models import add_model_options, build_model
 from tests.oracles import MARKED
 
 
@@ -113,3 +115,23 @@ def test_a_second_run_finds_all_its_compilations_in_the_cache(tmp_path, two_type
         kept.append(set(tmp_path.glob("executables/*")))
     assert kept[0]
     assert kept[0] == kept[1] == kept[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (
+            "--model marked --kernel gamma --latency 0.5 --equilibrium --pooled",
+            hp.MarkedHawkes(kernel="gamma", latency=0.5, equilibrium=True, pooled=True),
+        ),
+        (
+            "--model state-dependent --productivity power --pooled",
+            hp.StateDependentHawkes(productivity="power", pooled=True),
+        ),
+        ("--model pooled --equilibrium", hp.PooledHawkes(equilibrium=True)),
+    ],
+)
+def test_the_flags_of_a_preset_become_its_keywords(flags, expected):
+    parser = argparse.ArgumentParser()
+    add_model_options(parser)
+    assert repr(build_model(parser.parse_args(flags.split()))) == repr(expected)
