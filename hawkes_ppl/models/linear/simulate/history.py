@@ -34,7 +34,7 @@ class InitialExcitation(NamedTuple):
 
     excitation: Float[np.ndarray, "path target kinds"]
     decay: Float[np.ndarray, "path target kinds"]
-    delay: Float[np.ndarray, " kinds"] | float = 0.0
+    delay: Float[np.ndarray, " kinds"] | None = None
 
     def excitations(self) -> Float[np.ndarray, "target kinds"]:
         """Return the first path's excitations."""
@@ -42,11 +42,11 @@ class InitialExcitation(NamedTuple):
 
     def children(self, window: Events, poisson: Poisson, rng: np.random.Generator) -> Children:
         """Draw the numbers of children, and their times since the start."""
-        mass = -np.expm1(-self.decay * np.maximum(window.end - window.start - self.delay, 0))
+        delay = np.zeros(1) if self.delay is None else self.delay
+        mass = -np.expm1(-self.decay * np.maximum(window.end - window.start - delay, 0))
         counts = poisson(self.excitation * mass / self.decay)
         levels = np.log1p(-rng.random(counts.sum()) * spread(mass, counts))
-        delays = spread(np.asarray(self.delay), counts)
-        return counts.sum(axis=2), delays - levels / spread(self.decay, counts)
+        return counts.sum(axis=2), spread(delay, counts) - levels / spread(self.decay, counts)
 
 
 class HistoryOffspring(NamedTuple):
