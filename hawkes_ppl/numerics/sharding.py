@@ -125,8 +125,9 @@ def with_one_horizon(indices: list[EventIndex]) -> list[EventIndex]:
 
 def _by_target(index: EventIndex, count: int) -> list[EventIndex]:
     """Shard by equal runs of blocks. A target's first shard counts its compensator."""
+    num_blocks = index.targets.type.size
     blocks: Targets = jax.tree.map(
-        lambda column: column.reshape(-1, *column.shape[2:]), index.targets
+        lambda column: column.reshape(num_blocks, *column.shape[2:]), index.targets
     )
     real = blocks.event[:, 0] >= 0
     blocks_per_shard = max(-(-int(real.sum()) // count), 1)

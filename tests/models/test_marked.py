@@ -216,6 +216,19 @@ def test_any_kernel_takes_a_history_and_several_sequences(case, large, monkeypat
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("case", OTHER_KERNELS)
+def test_the_shards_of_any_kernel_add_up(case):
+    params, (events,) = next(parts.draws(case, 30))
+    model = parts.MODELS[case]
+    shards = model._shards(Sequences(events), 3)
+    found = sum(jax.jit(model.log_likelihood)(params, shard).sum() for shard in shards)
+    quadrature = 1e-6 * ("Weibull" in case)
+    expected = parts.log_likelihood(case, params, events)
+    assert found == pytest.approx(expected, rel=1e-8, abs=quadrature)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("case", OTHER_KERNELS)
 def test_only_an_initial_step_excites_an_event_at_the_very_start(case):
     params, _ = next(parts.draws(case, 5))
