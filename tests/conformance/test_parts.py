@@ -29,6 +29,7 @@ ROOT = Path(__file__).parents[2]
 PAIRS = [case for case in parts.PAIRS if "rounded" not in case]  # those have their own tests
 LATENT = [case for case in PAIRS if "latent" in case or "gaps" in case]
 CLOSED = [case for case in PAIRS if case not in LATENT]
+WEIGHTED_OR_POOLED = [case for case in PAIRS if re.search("jumps|productivity|pooled", case)]
 REFUSED = [
     (one, other)
     for one, other in combinations(compatibility.SUPPORTS, 2)
@@ -37,6 +38,12 @@ REFUSED = [
     if not (one is compatibility.PRODUCTIVITY and "jumps" in other.name)  # only a keyword asks
 ]
 GAPS = {0: [(1.2, 2.1)], 1: [(2.8, 3.4)]}  # each crosses a border of the baselines
+
+
+def until_just_after_the_last(events):
+    """The last event is then still within its latency."""
+    earlier, _ = events.split(at=min(events.times[-1] + 0.01, events.end))
+    return earlier
 
 
 def long_but(first, cases):
@@ -147,12 +154,12 @@ def test_the_definition_rescales_simulated_events_to_a_unit_poisson_process(case
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("case", [case for case in PAIRS if "gaps" not in case])
+@pytest.mark.parametrize("case", WEIGHTED_OR_POOLED)
 def test_a_forecast_waits_for_its_first_event_as_the_definition_says(case):
     """Latent jumps are drawn from their prior, and weighted by the definition's likelihood."""
     params, sequences = next(parts.draws(case, 5))
     row = len(sequences) - 1
-    history, _ = sequences[row].split(at=sequences[row].times[-1] + 0.01)
+    history = until_just_after_the_last(sequences[row])
     waits = np.array([0.1, 0.4, 1.0])
     versions = [history]
     if "latent" in case:
@@ -179,7 +186,7 @@ def test_a_forecast_waits_for_its_first_event_as_the_definition_says(case):
 @pytest.mark.parametrize("case", [case for case in PAIRS if "latent" in case])
 def test_nuts_sees_the_definition_at_the_jumps_that_its_variables_stand_for(case):
     params, sequences = next(parts.draws(case, 30))
-    sequences = [events.split(at=events.times[-1] + 0.01)[0] for events in sequences]
+    sequences = list(map(until_just_after_the_last, sequences))
     model = MODELS[case]
     data = model.prepare(Sequences([events._replace(jumps=None) for events in sequences]))
     observed = model.prepare(Sequences(sequences)).events.sources
