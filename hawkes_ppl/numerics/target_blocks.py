@@ -115,10 +115,13 @@ def _balanced(blocks: Int[np.ndarray, " target"], num_groups: int) -> list[list[
     return [sorted(members) for members in groups]
 
 
-def _grouped(blocks: Int[np.ndarray, " target"], slots: int) -> list[list[int]]:
-    """Return the groups that need the least padding, among those of about the wanted size."""
+def _grouped(blocks: Int[np.ndarray, " target"], slots: int, is_padded: bool) -> list[list[int]]:
+    """Return the groups that need the least padding, among those of about the wanted size.
+
+    Data that are padded to share one compilation form one group, whose shape is then the same.
+    """
     most_groups = round(blocks.sum() / max(blocks.max(), _GROUP_EVENTS / slots))
-    if is_parallel() or most_groups < 2:
+    if is_parallel() or is_padded or most_groups < 2:
         return [list(range(len(blocks)))]
     fewest = max(most_groups - _GROUP_COUNTS_TRIED, (2 * most_groups + 2) // 3)
     choices = (_balanced(blocks, count) for count in range(most_groups, fewest - 1, -1))
@@ -135,9 +138,9 @@ def target_events(by_type: SortedEvents) -> tuple[TargetEvents, Int[np.ndarray, 
     slots = 1 << (slots.bit_length() - 1)  # down to a power of two
     counts = np.bincount(table.targets[table.scored], minlength=num_targets)
     blocks = -(-counts // slots)
-    groups = _grouped(blocks, slots)
-    if len(groups) == 1:
-        group_size = -(-capacity // slots) + num_targets - 1
+    groups = _grouped(blocks, slots, table.min_events > 0)
+    if len(groups) == 1 or table.min_events:
+        group_size = -(-capacity // slots) + max(map(len, groups)) - 1
     else:
         group_size = fine_bucket(int(max(blocks[members].sum() for members in groups)))
 

@@ -12,7 +12,8 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.mcmc.after_sweep import CollapsedBlocks, GibbsBlocks, GradientStep
 from hawkes_ppl.inference.mcmc.cycle import Cycle
 from hawkes_ppl.inference.mcmc.hamiltonian import Metric
-from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, first_state
+from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State
 from hawkes_ppl.inference.mcmc.nuts import first_tuning
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.problem import Problem
@@ -24,7 +25,7 @@ from hawkes_ppl.models.linear.observation.moves.hidden_links import HiddenLinks
 from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.numerics.padding import pad
 from tests.inference.joint_law import LEVEL, MODELS, advance, joint_draws, smallest_p_value
-from tests.inference.test_collapsed_joint_distribution import tuning_of
+from tests.inference.test_collapsed_joint_distribution import tuning_of, with_target
 from tests.inference.test_joint_distribution import gibbs_data, true_log_jumps
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("float64")]
@@ -47,18 +48,17 @@ def test_the_link_blocks_after_a_sweep_keep_the_joint_distribution():
     problem = Problem.of(model, Sequences(joint_draws("plain")[0][1], _min_events=least))
     sweep = Sweep.of(problem, None)
     template = Collapsed.of(problem)
-    tuning = jax.device_put(tuning_of(problem, template, "plain"))
-    with_cache = jax.jit(Cycle.with_cache)
+    tuning = jax.device_put(tuning_of(problem, template.posterior, joint_draws("plain")))
 
     def move(index, params, events, _):
         own = model._by_link(sequences := Sequences(events, _min_events=least))
         posterior = dataclasses.replace(template.posterior, targets=own.targets, data=own.data)
         sampler = Cycle(
             dataclasses.replace(sweep, data=model.gibbs_scheme(sequences).data),
-            (GibbsBlocks(), CollapsedBlocks(dataclasses.replace(template, posterior=posterior))),
+            (GibbsBlocks(), CollapsedBlocks(with_target(template, posterior=posterior))),
         )
-        first = first_state(problem.layout.flatten(params), tuning, 2)
-        state = with_cache(sampler, sampler.init(GibbsState(params, {}), {CollapsedBlocks: first}))
+        (chain,) = chains_at(posterior, problem.layout.flatten(params)[None])
+        state = sampler.init(GibbsState(params, {}), {CollapsedBlocks: State(chain, tuning)})
         return advance(sampler, state, index, 3)
 
     assert smallest_p_value("plain", move) > LEVEL
