@@ -1,10 +1,10 @@
 """A branching matrix as a network."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from hawkes_ppl.analysis.link_selection import Matrix, select_links
 from hawkes_ppl.events import Sequences
@@ -68,7 +68,7 @@ def sparse_network(
     params: Params,
     labels: Iterable[Hashable],
     probabilities: Matrix,
-    explained_away: Bool[np.ndarray, "..."],
+    usually_eligible: Bool[np.ndarray, "..."],
     threshold: float,
     false_discovery_rate: float | None,
     seed: int,
@@ -77,10 +77,27 @@ def sparse_network(
     _check_threshold(threshold)
     params, branching, sequences = linear_parts(model, params, labels)
     # The threshold comes first: dropping weak but certain links afterwards would raise the rate.
-    eligible = ~explained_away if threshold is THRESHOLD else branching > threshold
+    eligible = usually_eligible if threshold is THRESHOLD else branching > threshold
     selected = select_links(probabilities * eligible, branching, false_discovery_rate)
     attributes = {"weight": branching, "probability": probabilities}
     return _graph(model, params, sequences, selected, attributes, seed)
+
+
+def add_intervals(
+    graph: "DiGraph",
+    draws_of: Callable[[Bool[np.ndarray, "target source"]], Float[np.ndarray, "chain draw link"]],
+) -> None:
+    """Give each edge the `lower` and the `upper` end of its branching ratio's 95% interval."""
+    names = list(graph)
+    number = {name: place for place, name in enumerate(names)}
+    is_edge = np.zeros((len(names), len(names)), bool)
+    for source, target in graph.edges:
+        is_edge[number[target], number[source]] = True
+    if not is_edge.any():
+        return
+    ends = np.quantile(draws_of(is_edge), [0.025, 0.975], axis=(0, 1))
+    for (target, source), lower, upper in zip(np.argwhere(is_edge), *ends, strict=True):
+        graph.edges[names[source], names[target]].update(lower=float(lower), upper=float(upper))
 
 
 def _check_threshold(threshold: float) -> None:

@@ -131,7 +131,7 @@ _ETAS = (
 )
 _BASELINE = ("period", "pieces", "breaks", "covariates", "smooth", "cascade")
 _KERNEL = ("kernel", *_OF_KERNELS, "latency")
-_LINEAR = (*_KERNEL, "decay", *_BASELINE, "links")
+_LINEAR = (*_KERNEL, "decay", *_BASELINE, "links", "shrinkage")
 _MODELS = {
     "hawkes": _Family(
         partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "productivity", "equilibrium"), ("gaps",)
@@ -142,7 +142,7 @@ _MODELS = {
     ),
     "marked": _Family(
         partial(_linear, "MarkedHawkes"),
-        (*_KERNEL, *_BASELINE, "equilibrium", "pooled"),
+        (*_KERNEL, *_BASELINE, "equilibrium", "pooled", "shrinkage"),
         ("jumps",),
     ),
     "graph": _Family(
@@ -173,6 +173,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--smooth", **switch, help="a baseline that follows a trend; it adds to --period")
     model("--cascade", **switch, help="no baseline: each sequence descends from its first event")
     model("--equilibrium", **switch, help="the process was running before each window began")
+    about = "let a network's links learn from each other (the default), or not"
+    model("--shrinkage", action=argparse.BooleanOptionalAction, help=about)
     model("--period", metavar="X", help="of the baseline: hour, day, week, year, or a number")
     model("--pieces", metavar="N", type=int, help="of that period, or else of the whole window")
     model("--breaks", metavar="X", nargs="+", help="the times at which the baseline changes")

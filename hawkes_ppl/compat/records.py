@@ -49,7 +49,7 @@ def upgraded_result(problem: Problem, method: str, result: InferenceResult) -> I
     options = _LEFT_OUT.get(method, {}) | result.settings
     recipe = Recipe(method, options, priors, defaults_version=2, is_upgraded=True)
     leaves: Any = result.states
-    states = None if leaves is None else _state(leaves, result.draws)
+    states = None if leaves is None else _state(leaves, np.asarray(result.draws))
     return replace(result, recipe=recipe, states=states)
 
 

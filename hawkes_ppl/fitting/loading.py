@@ -12,10 +12,12 @@ from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.result import Fit
+from hawkes_ppl.inference.packed_draws import Draws, PackedDraws
+from hawkes_ppl.inference.presence import packing_of
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.recipe import Recipe
 from hawkes_ppl.inference.runtime.snapshot import SavedState
-from hawkes_ppl.models import Model
+from hawkes_ppl.models import Model, Params
 from hawkes_ppl.results.saving import FORMAT_VERSION, RUN_ARRAYS, RUN_FACTS
 from hawkes_ppl.results.serialise import UnknownModelError, decode_events, decode_model
 
@@ -70,6 +72,14 @@ def _states(packed: np.ndarray | None, described: str) -> list[np.ndarray] | Non
     return leaves
 
 
+def _dense_draws(problem: Problem, posterior: Params, shape: tuple[int, int]) -> np.ndarray:
+    draws = np.tile(problem.fixed, (*shape, 1))
+    for name, indices in problem.layout.unflatten(np.arange(len(problem.fixed))).items():
+        if name in posterior:
+            draws[..., indices] = posterior[name]
+    return draws
+
+
 def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree else {}
@@ -80,17 +90,19 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     extras: dict[str, Any] = {name: stored.pop(name, None) for name in RUN_ARRAYS}
     leaves = _states(stored.pop("chain_states", None), attrs.get("states", ""))
     positions = stored.pop("chain_positions", None)
+    packed = stored.pop("packed_draws", None)
+    absent = stored.pop("absent_links", None)
     model = decode_model(json.loads(attrs["model"]), model_class)
     events = decode_events(stored, attrs["events"])
     if "recipe" not in attrs:
         model = as_released(model, Sequences(events))
     problem = Problem.of(model, Sequences(events))
-    posterior = arrays("posterior")
-    sizes = tree["posterior"].sizes
-    draws = np.tile(problem.fixed, (sizes["chain"], sizes["draw"], 1))
-    for name, indices in problem.layout.unflatten(np.arange(len(problem.fixed))).items():
-        if name in posterior:
-            draws[..., indices] = posterior[name]
+    draws: Draws
+    if packed is not None and absent is not None:
+        draws = PackedDraws(packing_of(problem, absent), packed)
+    else:
+        sizes = tree["posterior"].sizes
+        draws = _dense_draws(problem, arrays("posterior"), (sizes["chain"], sizes["draw"]))
     extras |= {name: run[name] for name in RUN_FACTS}
     extras["convergence_warnings"] = tuple(run["faults"])
     if "recipe" in attrs:

@@ -10,6 +10,7 @@ from hawkes_ppl.events.sequences import EventData
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.resuming import SavedRun
 from hawkes_ppl.inference.mcmc.driver import Draw, record_of
+from hawkes_ppl.inference.packed_draws import stored
 from hawkes_ppl.inference.planning import EarlierRun, plan_fit
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.running import run_plan
@@ -38,7 +39,7 @@ class Fit(FittedModel):
         After a distributed fit, only the first process writes it.
         """
         if not self._outcome.is_worker:
-            save(self, self._tree(), path)
+            save(self, self._tree(without_packed=True), path)
 
     @in_float64
     def extend(
@@ -76,7 +77,7 @@ class Fit(FittedModel):
             more = done if num_samples is None else check_count("num_samples", num_samples)
             options["num_samples"] = done + more
         options["blocks"] = blocks
-        record = record_of(Draw(result.draws, result.stats))  # type: ignore[arg-type]
+        record = record_of(Draw(stored(result.draws), result.stats))  # type: ignore[arg-type]
         so_far = Snapshot(options["num_warmup"] + done, result.states, record, result.chain_seconds)
         placement = Placement.of(devices, shard, distributed)
         with placement.entered():

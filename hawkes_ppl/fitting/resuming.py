@@ -1,6 +1,7 @@
 """What a call takes over from its checkpoint."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 from hawkes_ppl.compat import records
@@ -39,5 +40,7 @@ class SavedRun(NamedTuple):
         recipe = self.checkpoint.recipe
         if self.is_of_version_1:
             recipe = records.with_its_priors(recipe, problem)
-        problem = problem.with_priors(recipe.priors.defaults(chosen_by_user))
-        return problem, EarlierRun(recipe, checkpoint=self.checkpoint)
+        priors = recipe.priors.defaults(chosen_by_user)
+        if problem.capabilities.engines.shrinkage is None:  # the call has switched it off
+            priors = replace(priors, shrinkage=None)
+        return problem.with_priors(priors), EarlierRun(recipe, checkpoint=self.checkpoint)

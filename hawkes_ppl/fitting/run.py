@@ -151,5 +151,7 @@ def estimate_memory(
         problem = Problem.of(model, sequences)
         passed = {name: value for name, value in options.items() if value is not None}
         choice = choose(problem, method, passed)
+        if choice.method == "collapsed":
+            problem = problem.with_default_shrinkage()
         uses = memory.estimate(problem, choice.method, choice.settings)
     return sum(uses.values()) / 1e9

@@ -63,7 +63,7 @@ def fill(
     """Fill in Dirichlet draws or, for an optimiser, the proportions and their binomial errors."""
     if not dirichlets:
         return result
-    draws = result.draws.copy()
+    draws = np.array(result.draws)
     errors = result.standard_errors
     for rows in dirichlets:
         indices = rows.indices

@@ -18,6 +18,7 @@ def digests_of(problem: Problem) -> dict[str, str]:
     ]
     used = [name for name in PER_EVENT if name not in MARKS]  # those are in a model's fingerprint
     columns = [[whole._rows.repeated(name) for name in used] for whole in sequences.wholes]
+    shrinkage = [repr(problem.shrinkage)] if problem.shrinkage else []
     return {
         "the data": digest(windows, columns, repr((sequences.labels, sequences.state_labels))),
         "the model": digest(
@@ -26,7 +27,7 @@ def digests_of(problem: Problem) -> dict[str, str]:
             [tie.first for tie in problem.layout.those(Tied)],
             model._fingerprint(sequences),
         ),
-        "the priors": digest(by_name(dict(problem.priors))),
+        "the priors": digest(by_name(dict(problem.priors)), *shrinkage),
         "init": digest(list(problem.init), problem.init),
     }
 

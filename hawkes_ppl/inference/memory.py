@@ -8,6 +8,7 @@ import numpy as np
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.free_memory import available
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, settings_of
+from hawkes_ppl.inference.presence import is_worth_packing
 from hawkes_ppl.inference.problem import Problem, affordable_draws, hessian_fits
 from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.models import Model
@@ -18,6 +19,8 @@ MOST_EVENTS = 1_000_000_000  # positions are 32-bit integers, and arrays are pad
 _RUNTIME = 0.4e9  # JAX's compiler and its programs
 _DRAW_COPIES = 12  # in chunks, joined, and ranked for the diagnostics
 _HESSIAN_COPIES = 40  # each start's best and trial points, and the temporaries of a step
+_USUAL_SLOTS = 24  # of each target, where links may be absent
+_PAIR_TABLES = 12  # the scores at each time scale, and each chain's tuning
 _MOST_ID_LIKE = 100
 _FEWER_EVENTS = "Use fewer types, or a shorter window"
 _ONLY_COUNTS = "Use method='binned', which needs only the counts, or a shorter window"
@@ -79,16 +82,23 @@ def estimate(problem: Problem, method: str, options: Mapping[str, Any]) -> dict[
     settings = settings_of(method, options)
     size = len(problem.free)
     chains = settings.get("num_chains", 1)
+    sources = len(sequences.labels) * sequences.num_states
     if _has_kernel_sums(problem, method, options.get("sweep")):
-        # Where each source's last event is, twice, and the kernel sums of each chain that runs.
-        sources = len(sequences.labels) * sequences.num_states
-        if sequences.jumps is not None:
-            sources *= 2  # for the initial excitations
+        # The index by source, and the kernel sums and the temporaries of each chain that runs.
+        slots = min(sources, _USUAL_SLOTS) if problem.has_spike else sources
         running = min(chains, num_cores())
-        uses["the events"] += sequences._size * (sources + 4) * (28.0 + 28 * running)
+        uses["the events"] += sequences._size * (100 + sources / 2 + running * (100 + 24 * slots))
     if method not in OPTIMISERS:
         usual = affordable_draws(size, chains) if method == "svi" else 1000
-        uses["the draws"] = 8.0 * _DRAW_COPIES * size * chains * (settings["num_samples"] or usual)
+        stored = size
+        if method == "collapsed" and is_worth_packing(problem):
+            stored = len(sequences.labels) * _USUAL_SLOTS
+        uses["the draws"] = (
+            8.0 * _DRAW_COPIES * stored * chains * (settings["num_samples"] or usual)
+        )
+    if method == "collapsed" and problem.has_spike:  # it needs a Hessian only for few types
+        uses["the matrices of pairs of types"] *= _PAIR_TABLES
+        return uses
     capabilities = problem.capabilities
     if not (capabilities.invariants or capabilities.hierarchy or capabilities.latent):
         terms = len(sequences.labels) if model.term_axis else 1

@@ -4,13 +4,11 @@ from itertools import product
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
+from hawkes_ppl.inference.packed_draws import Draws, draws_at
 from hawkes_ppl.inference.presence import is_identified
 from hawkes_ppl.inference.problem import Flat, Problem
-from hawkes_ppl.models.links import BRANCHING
-
-Draws = Float[np.ndarray, "chain draw flat"]
 
 _LAG_RATIO = 3.0  # between the lags at which a kernel is judged
 _TAIL = 0.05  # of a kernel's mass at either end, where a component of almost no weight decides it
@@ -67,11 +65,10 @@ def identified(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[str], n
     skipped = (*names, *problem.capabilities.engines.dirichlet_counts())
     judged = problem.layout.flatten({name: name not in skipped for name in problem.parameters})
     if problem.has_spike:
-        presence = np.mean(problem.layout.unflatten(draws)[BRANCHING] > 0, axis=1)
-        of_links = is_identified(problem, presence)
+        of_links = is_identified(problem, draws)
         judged &= of_links
     if not names:
-        return judged, [], draws[..., :0]
+        return judged, [], np.zeros((*draws.shape[:2], 0))
     lags, values = _survival(problem, draws)
     is_telling = np.abs(values.mean(axis=(0, 1)) - 0.5) < 0.5 - _TAIL
     if problem.has_spike:
@@ -105,12 +102,12 @@ def with_typical_components(problem: Problem, mean: Flat, draws: Draws) -> Flat:
     _, survival = _survival(problem, draws)
     values = survival[:, :, which]
     distances = np.square(values - values.mean(axis=(0, 1))).sum(axis=-1)
-    nearest = distances.reshape(draws[..., 0].size, which.sum()).argmin(axis=0)
+    nearest = distances.reshape(draws.shape[0] * draws.shape[1], which.sum()).argmin(axis=0)
     indices = problem.layout.unflatten(np.arange(len(mean)))
     typical = mean.copy()
     for name in names:
         entries = indices[name].reshape(len(which), -1)[which]
-        typical[entries] = draws.reshape(-1, len(mean))[nearest[:, None], entries]
+        typical[entries] = np.take_along_axis(draws_at(draws, nearest), entries, axis=1)
     return typical
 
 

@@ -150,6 +150,8 @@ def _shortage(
     problem: Problem, method: str, passed: Mapping[str, Any], instead: str
 ) -> Reason | None:
     """Return why a sampler without kernel sums is used, if this one's overfill the memory."""
+    if method == "collapsed":
+        problem = problem.with_default_shrinkage()
     needed = sum(memory.estimate(problem, method, passed).values())
     free = memory.available()
     if needed <= free:

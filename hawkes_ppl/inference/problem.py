@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.likelihood import LogLikelihood
+from hawkes_ppl.inference.packed_draws import Draws
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.recipe import Recipe, ResolvedPriors
 from hawkes_ppl.inference.runtime.devices import Placement
@@ -381,7 +382,7 @@ class Problem:
 class InferenceResult:
     """What an engine returns."""
 
-    draws: Float[np.ndarray, "chain draw flat"]  # an optimiser gives one draw: its estimate
+    draws: Draws  # an optimiser gives one draw: its estimate
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each [chain, draw]
     standard_errors: Flat | None = None  # from an optimiser, where there is a Hessian
     num_steps: int = 0

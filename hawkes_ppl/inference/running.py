@@ -13,6 +13,7 @@ from hawkes_ppl.inference.dirichlet import fill, fix, free_dirichlets
 from hawkes_ppl.inference.identity import check_agreement, digests_of
 from hawkes_ppl.inference.methods import METHODS, SAMPLERS, engine_of, uses_priors
 from hawkes_ppl.inference.mixtures import in_order
+from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.inference.planning import EarlierRun, Plan
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.recipe import Recipe
@@ -94,6 +95,8 @@ def _attach(checkpointer: Checkpointer, problem: Problem, plan: Plan) -> None:
 
 def _with_ordered_components(problem: Problem, result: InferenceResult) -> InferenceResult:
     """Return the result in float64, with a mixture's components in their order."""
+    if isinstance(result.draws, PackedDraws):
+        return result
     draws = np.asarray(result.draws, float)
     if result.standard_errors is None:
         (draws,) = in_order(problem, draws)

@@ -56,13 +56,14 @@ def section(fit: FittedModel, false_discovery_rate: float | None) -> Iterator[st
 
 def _table(fit: FittedModel, selected: np.ndarray) -> pd.DataFrame:
     probabilities = fit.link_probabilities
-    draws = fit._branching_draws
+    draws = fit._draws_of_links(selected)
+    column = np.cumsum(selected) - 1
     order = rank_links(probabilities, fit.params["branching"])
     rows = []
     names = []
     for flat in order[selected.ravel()[order]]:
         place = np.unravel_index(flat, selected.shape)
-        of_link = draws[:, :, *place]
+        of_link = draws[:, :, column[flat]]
         present = of_link[of_link > 0]
         interval = np.quantile(present, [0.025, 0.975])
         rows.append([probabilities[place], present.mean(), *interval])

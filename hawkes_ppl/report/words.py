@@ -108,12 +108,13 @@ def links(fit: FittedModel) -> list[str]:
 
 def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndarray) -> list[str]:
     """Return a sentence for each of the strongest links whose probability is over one half."""
-    places = map(tuple, np.argwhere(fit._checks.probable_links))
+    is_told = fit._checks.probable_links & (fit._checks.eligible_links | fit._checks.explained_away)
+    places = map(tuple, np.argwhere(is_told))
     lines = []
     selected = fit._checks.selected_links(None)
     for place in sorted(places, key=lambda place: -branching[place])[:_MOST_LINKS]:
         opening, source, target = _link(fit, place)
-        drawn = fit._branching_draws[:, :, *place]
+        drawn = fit._draws_of_link(place)
         present = drawn[drawn > 0]
         if not selected[place]:
             lines.append(_doubtful(fit, place, present.mean(), present))

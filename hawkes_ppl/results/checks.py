@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from hawkes_ppl.analysis.link_selection import select_links
+from hawkes_ppl.analysis.network import THRESHOLD
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import UncoveredTimeError
 from hawkes_ppl.inference.methods import SAMPLERS
@@ -81,6 +82,13 @@ class Checks:
         return fixed | ((self.links.supported | alone) & self.is_excited & ~self.explained_away)
 
     @property
+    def eligible_links(self) -> Bool[np.ndarray, "*links"]:
+        """The links that may be selected. A default fit leaves out those too weak to matter."""
+        if self.fit._capabilities.spike_and_slab:
+            return ~self.explained_away
+        return ~self.explained_away & (self.fit.params["branching"] > THRESHOLD)
+
+    @property
     def probable_links(self) -> Bool[np.ndarray, "target source"]:
         """A sparse fit's links by their probabilities alone, whatever a changing rate explains."""
         return select_links(self.fit.link_probabilities, self.fit.params["branching"], None)
@@ -89,7 +97,7 @@ class Checks:
         self, false_discovery_rate: float | None
     ) -> Bool[np.ndarray, "target source"]:
         """Select a sparse fit's links, among those that a changing rate does not explain."""
-        probabilities = self.fit.link_probabilities * ~self.explained_away
+        probabilities = self.fit.link_probabilities * self.eligible_links
         return select_links(probabilities, self.fit.params["branching"], false_discovery_rate)
 
     # The checks that every fit gets.

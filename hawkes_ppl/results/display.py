@@ -19,6 +19,7 @@ from hawkes_ppl.results.estimates import Estimates
 Formatter = Callable[[dict[str, str], pd.DataFrame, list[str], list[str]], str]
 
 _MOST_ROWS = 40
+_DRAWS = 400  # for the intervals above the table
 _TREND_TERM = r"covariate=trend \d+\]$"  # which means nothing alone, and would hide the other rows
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "remark": "{}"}
 
@@ -43,6 +44,8 @@ def _cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     turn = keys.groupby(_parameters(shown.index)).rank(method="first").to_numpy()
     shown = shown.iloc[np.sort(np.argsort(turn, kind="stable")[:_MOST_ROWS])]
     shown = shown.drop(columns="mcse_mean", errors="ignore")
+    if "median" in shown:
+        shown = shown[["mean", "median", *shown.columns.drop(["mean", "median"])]]
     cells = shown.apply(lambda column: column.map(_FORMATS.get(column.name, "{:.4g}").format))
     hidden = table.index[~table.index.isin(shown.index)]
     names = some_of(list(dict.fromkeys(_parameters(hidden))))
@@ -122,6 +125,13 @@ def _method_in_words(fit: Estimates) -> str:
     return f"{fit.method}, {effort} in {significant(fit.seconds, 2)} s, {verdict}"
 
 
+def _interval(draws: np.ndarray) -> str:
+    if len(draws) < 2 or not np.isfinite(draws).all() or not np.ptp(draws):
+        return ""
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return f" (95% interval {low:.3g} to {high:.3g})"
+
+
 def _point_in_words(fit: Estimates) -> str:
     if fit._takes_medians or fit.method == "svi":
         return "posterior median"
@@ -157,7 +167,18 @@ class Printout:
             likely = self.checks.probable_links
             facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
         if (radius := fit.spectral_radius) is not None:
-            facts["spectral radius"] = f"{radius:.4g}"
+            drawn = fit._radii(_DRAWS) if fit._sampled and np.isfinite(radius) else np.zeros(0)
+            facts["spectral radius"] = f"{radius:.4g}{_interval(drawn)}"
+        if (
+            fit._capabilities.analyses.mean_delay
+            and fit._sequences.num_events
+            and self.checks.is_excited
+        ):
+            delays = fit._mean_delays(_DRAWS)
+            delays = delays[np.isfinite(delays)]
+            unit = f" {fit._sequences.unit}s" if fit._sequences.unit else ""
+            if len(delays):
+                facts["mean delay"] = f"{np.median(delays):.3g}{unit}{_interval(delays)}"
         return facts
 
     @property
@@ -170,7 +191,7 @@ class Printout:
     def table(self) -> pd.DataFrame:
         """The summary, with a remark beside each entry that is no ordinary estimate."""
         fit = self.fit
-        free = fit._problem.free
+        free = fit._listed.free
         table = fit.summary()
         remarks = np.full(len(free), "", object)
         for cause, entries in entry_marks(fit).items():

@@ -1,6 +1,6 @@
 """What a fit found."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from hawkes_ppl.analysis.effects import branchings
 from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.compat.records import upgraded_result, with_todays_fields
 from hawkes_ppl.events import EventData, Sequences
@@ -16,6 +17,8 @@ from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.mixtures import mixture_notes, with_typical_components
 from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
+from hawkes_ppl.inference.packed_draws import PackedDraws, draws_at
+from hawkes_ppl.inference.presence import is_listed
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.recipe import Recipe
 from hawkes_ppl.models import Model, Params
@@ -29,6 +32,7 @@ from hawkes_ppl.results.summary import convergence_warnings, derived_rows, judge
 SKEWED = 1.3  # a mean over its median, from which the means may fit badly together
 
 _MOST_FOR_MEDIANS = 250  # draws of each chain
+_BATCH_ENTRIES = 1 << 22
 _MOST_TO_VISIT = 1_000_000  # events, for which "augmented" takes 4 GB
 
 
@@ -126,8 +130,8 @@ class Estimates:
     def params(self) -> Params:
         """The estimate, or the posterior mean: NumPy arrays by name, the fixed ones too.
 
-        When the parameters are not identifiable, it is the draw of highest density. With
-        `links="sparse"`, a link's kernel is averaged over the draws in which the link is present.
+        When the parameters are not identifiable, it is the draw of highest density. Where links may
+        be absent, a link's kernel is averaged over the draws in which the link is present.
         Components of a kernel that the data cannot tell apart are those of one typical draw.
         For `ETAS`, for "svi" and for a `SwitchingHawkes` whose `max_rate` is skewed, it is the
         posterior median. Several hidden types with sparse links or rounded times are averaged
@@ -145,7 +149,7 @@ class Estimates:
         if self._outcome.estimate is not None:
             flat = self._outcome.estimate
         elif self._capabilities.invariants and "lp" in self._outcome.stats:
-            flat = draws.reshape(-1, draws.shape[2])[self._outcome.stats["lp"].argmax()]
+            (flat,) = draws_at(draws, np.atleast_1d(self._outcome.stats["lp"].argmax()))
         elif self._has_link_probabilities:
             flat = self._mean_given_presence
         else:
@@ -183,13 +187,15 @@ class Estimates:
     @cached_property
     def _aligned(self) -> Params:
         """The draws, with the labels of exchangeable types matched."""
-        draws = self._problem.layout.unflatten(self._outcome.draws)
+        draws = self._problem.layout.unflatten(np.asarray(self._outcome.draws))
         align = self._capabilities.analyses.aligned
         return align(draws) if align else draws
 
     @cached_property
     def _mean_given_presence(self) -> Float[np.ndarray, " flat"]:
         """The posterior mean given presence: an absent link's wide prior would dominate it."""
+        if isinstance(self._outcome.draws, PackedDraws):
+            return self._outcome.draws.mean_of_power(1, given_presence=True)
         layout = self._problem.layout
         present = self._branching_draws > 0
         counted = present | ~present.any(axis=(0, 1))
@@ -205,8 +211,11 @@ class Estimates:
 
     @property
     def draws(self) -> Params:
-        """Each parameter's draws, `[chain, draw, ...]`. An optimiser's estimate is one draw."""
-        return self._problem.layout.unflatten(self._outcome.draws.copy())
+        """Each parameter's draws, `[chain, draw, ...]`. An optimiser's estimate is one draw.
+
+        A network of 80 or more types keeps only its present links, and builds these on each call.
+        """
+        return self._problem.layout.unflatten(np.array(self._outcome.draws))
 
     @property
     def standard_errors(self) -> Params:
@@ -217,23 +226,32 @@ class Estimates:
                 "An estimate has no standard errors when the parameters are not identifiable, with "
                 "missing events or with very many parameters. Use a sampler for uncertainty."
             )
-        errors = self._outcome.draws.std(axis=(0, 1)) if errors is None else errors
+        draws = self._outcome.draws
+        if isinstance(draws, PackedDraws):
+            errors = np.sqrt(np.maximum(draws.mean_of_power(2) - draws.mean_of_power(1) ** 2, 0))
+        elif errors is None:
+            errors = draws.std(axis=(0, 1))
         return self._problem.layout.unflatten(np.where(self._problem.free, errors, 0))
 
     @property
     def link_probabilities(self) -> Float[np.ndarray, "target source"]:
         """Each link's posterior probability, `[target, source]`: the share of the draws in which
-        its branching ratio is above 0. It needs `hp.Hawkes(links="sparse")`."""
+        its branching ratio is above 0. A network's default fit has them, as has one with
+        `links="sparse"`."""
         if not self._problem.has_spike:
             raise ValueError(
                 "This fit has no link probabilities, since its prior takes every link to be "
-                'present. Fit hp.Hawkes(links="sparse").'
+                "present. Leave out method=, shrinkage=False and any prior of the branching, or "
+                'fit hp.Hawkes(links="sparse").'
             )
         if not self._sampled:
             raise ValueError(
                 f"{self.method} gives no posterior, and so no link probabilities. Fit "
                 'hp.Hawkes(links="sparse") with its default method.'
             )
+        if isinstance(self._outcome.draws, PackedDraws):
+            shape = self._problem.parameters["branching"].shape
+            return self._outcome.draws.presence.mean(axis=0).reshape(shape)
         return (self._branching_draws > 0).mean(axis=(0, 1))
 
     @property
@@ -243,6 +261,20 @@ class Estimates:
     @property
     def _branching_draws(self) -> Float[np.ndarray, "chain draw target source"]:
         return self._aligned["branching"]
+
+    def _draws_of_link(self, place: tuple[int, ...]) -> Float[np.ndarray, "chain draw"]:
+        """Return the draws of the branching ratio at [*state, target, source]."""
+        chosen = np.zeros(self._problem.parameters["branching"].shape, bool)
+        chosen[place] = True
+        return self._draws_of_links(chosen)[..., 0]
+
+    def _draws_of_links(
+        self, chosen: Bool[np.ndarray, "target source"]
+    ) -> Float[np.ndarray, "chain draw link"]:
+        """Return the draws of some links' branching ratios."""
+        if not isinstance(self._outcome.draws, PackedDraws):
+            return self._branching_draws[:, :, chosen]
+        return self._outcome.draws[..., self._outcome.draws.packing.of_links[chosen.ravel(), 0]]
 
     @property
     def penalty(self) -> float:
@@ -267,13 +299,22 @@ class Estimates:
     @cached_property
     def _table(self) -> pd.DataFrame:
         estimate = None if self._sampled else self.params
-        return summarise(self._problem, self._outcome, estimate, self.method in SAMPLERS)
+        return summarise(self._listed, self._outcome, estimate, self.method in SAMPLERS)
+
+    @cached_property
+    def _listed(self) -> Problem:
+        """The problem in which only the entries that have a row in the table are free."""
+        problem = self._problem
+        if not isinstance(self._outcome.draws, PackedDraws):
+            return problem
+        return problem.with_fixed(np.where(is_listed(problem, self._outcome.draws), np.nan, 0))
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each estimated entry, with its 95% interval from `2.5%` to `97.5%`.
 
-        Draws give the `mean` and `sd`, and chains `ess_bulk`, `ess_tail`, `mcse_mean` and `r_hat`
-        too. An optimiser gives the `estimate` and its `se`; with no Hessian, the estimate alone.
+        Draws give the `mean`, `sd` and `median`, and chains `ess_bulk`, `ess_tail`, `mcse_mean` and
+        `r_hat` too. An optimiser gives the `estimate` and its `se`; with no Hessian, the estimate
+        alone. A network of 80 or more types has no rows for links of a probability below 5%.
         """
         return pd.concat([self._table, self._derived])
 
@@ -286,7 +327,7 @@ class Estimates:
         diagnosed = []
         if self.method in SAMPLERS:
             stats = self._outcome.stats
-            table = judged_rows(self._problem, self._outcome, self._table)
+            table = judged_rows(self._listed, self._outcome, self._table)
             has_step_size = "target_accept" in self._recipe.options
             diagnosed = convergence_warnings(table, stats, self._messages.remedy, has_step_size)
         messages = [*self._outcome.convergence_warnings, *diagnosed]
@@ -410,9 +451,8 @@ class Estimates:
 
     def _draws_at(self, positions: np.ndarray, sequences: Sequences) -> Params:
         """Return the draws at some positions, chain after chain, for the labels of `sequences`."""
-        flat = self._outcome.draws.reshape(-1, self._outcome.draws.shape[2])
         distinct, which = np.unique(positions, return_inverse=True)
-        draws = self._problem.layout.unflatten(flat[distinct])
+        draws = self._problem.layout.unflatten(draws_at(self._outcome.draws, distinct))
         if isinstance(self.model, EdgeModel):
             draws = stack(self._for_labels(params, sequences.labels) for params in each_draw(draws))
         return select(draws, which)
@@ -422,6 +462,25 @@ class Estimates:
         total = int(np.prod(self._outcome.draws.shape[:2]))
         count = count if repeat else min(count, total)
         return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+    def _batches_of_draws(self, count: int) -> Iterator[Params]:
+        """Yield evenly spaced draws, in batches that are small whatever the number of types."""
+        positions = self._spaced(count)
+        size = max(_BATCH_ENTRIES // len(self._problem.free), 1)
+        for first in range(0, len(positions), size):
+            yield self._draws_at(positions[first : first + size], self._sequences)
+
+    def _radii(self, count: int) -> Float[np.ndarray, " draw"]:
+        """Return the spectral radius of some draws, among the types that occur."""
+        batches = (branchings(self.model, draws) for draws in self._batches_of_draws(count))
+        return np.concatenate([radii(self._among_present(matrices)) for matrices in batches])
+
+    def _mean_delays(self, count: int) -> Float[np.ndarray, " draw"]:
+        """Return the mean lag from a parent to its child in some draws; NaN with no child."""
+        mean_delay = self._capabilities.analyses.mean_delay
+        assert mean_delay is not None
+        batches = map(each_draw, self._batches_of_draws(count))
+        return np.array([mean_delay(params) for batch in batches for params in batch])
 
     def _some_draws(self, count: int, sequences: Sequences, repeat: bool = False) -> Params:
         return self._draws_at(self._spaced(count, repeat), sequences)

@@ -15,20 +15,21 @@ from hawkes_ppl.analysis.final_size import final_sizes
 from hawkes_ppl.analysis.forecast import USUAL_BINS, Forecast, forecast
 from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.intensity import baseline_bands, intensity_bands
-from hawkes_ppl.analysis.network import THRESHOLD, dense_network, sparse_network
+from hawkes_ppl.analysis.network import THRESHOLD, add_intervals, dense_network, sparse_network
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.analysis.scoring import calibrated, score, with_new_nodes
 from hawkes_ppl.errors import check_count, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
+from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.inference.recipe import ResolvedPriors
 from hawkes_ppl.models.capabilities.analyses import NO_COVARIATES
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.functions import log_likelihood_of
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
-from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.progress import progress_bar
 from hawkes_ppl.results.checks import Checks
 from hawkes_ppl.results.diagnosis.bounds import why_impossible
@@ -156,12 +157,24 @@ class FittedModel(Estimates):
         """Groups that a predictive check has added."""
         return {}
 
-    def _tree(self) -> Any:
+    def _draws_but_of_links(self, draws: PackedDraws) -> Params:
+        places = self._problem.layout.unflatten(np.arange(draws.shape[2]))
+        names = [name for name in places if places[name].flat[0] in draws.packing.rest]
+        return {
+            name: draws[..., places[name].ravel()].reshape(*draws.shape[:2], *places[name].shape)
+            for name in names
+        }
+
+    def _tree(self, without_packed: bool = False) -> Any:
         problem = self._problem
         params = self.params
         free = problem.layout.unflatten(problem.free)
+        if without_packed and isinstance(self._outcome.draws, PackedDraws):
+            by_name = self._draws_but_of_links(self._outcome.draws)
+        else:
+            by_name = self.draws
         tree = to_tree(
-            {name: draws for name, draws in self.draws.items() if free[name].any()},
+            {name: draws for name, draws in by_name.items() if free[name].any()},
             self.sample_stats,
             {name: value for name, value in params.items() if not free[name].any()},
             problem.parameters,
@@ -192,32 +205,39 @@ class FittedModel(Estimates):
         """Return the branching matrix at `params` as a networkx graph: see `hp.network`.
 
         By default it holds only the links that the data can tell from 0 and from a changing rate;
-        with a `threshold`, all those above it. With `links="sparse"` an edge has its `probability`
-        too, and only links whose probability is over one half count.
+        with a `threshold`, all those above it. Where the fit has `link_probabilities`, an edge has
+        its `probability` too, and only links whose probability is over one half count. A posterior
+        gives each edge the 95% interval of its branching ratio, from `lower` to `upper`.
 
         Args:
-            threshold: Only links whose branching ratio is above it count. A sparse fit applies it
-                only if it is passed, and then selects among the links that remain.
+            threshold: Only links whose branching ratio is above it count. With `links="sparse"`
+                it applies only if it is passed. Links are selected among those that remain.
             seed: For the search for communities.
-            false_discovery_rate: For a sparse fit: select the largest set of most probable links
-                whose mean probability of absence is at most this.
+            false_discovery_rate: Select the largest set of most probable links whose
+                mean probability of absence is at most this.
         """
         model = self.model
         params = self.params
         labels = self._sequences.labels
         if false_discovery_rate is None and not self._has_link_probabilities:
             supported = self._checks.supported_links if threshold is THRESHOLD else None
-            return dense_network(model, params, labels, supported, threshold, seed)
-        return sparse_network(
-            model,
-            params,
-            labels,
-            self.link_probabilities,
-            self._checks.explained_away,
-            threshold,
-            false_discovery_rate,
-            seed,
-        )
+            graph = dense_network(model, params, labels, supported, threshold, seed)
+        else:
+            probabilities = self.link_probabilities
+            eligible = self._checks.eligible_links
+            graph = sparse_network(
+                model,
+                params,
+                labels,
+                probabilities,
+                eligible,
+                threshold,
+                false_discovery_rate,
+                seed,
+            )
+        if self._sampled and "branching" in params and not self._capabilities.invariants:
+            add_intervals(graph, self._draws_of_links)
+        return graph
 
     def score(self, events: EventData | None = None) -> pd.DataFrame:
         """Rank a graph's events, the most surprising first, each given all before it.
@@ -450,7 +470,7 @@ class FittedModel(Estimates):
     @property
     def spectral_radii(self) -> np.ndarray:
         """The spectral radius of up to 4,000 evenly spaced draws."""
-        return radii(self._branchings)
+        return self._radii(_MOST_MATRICES)
 
     @property
     def probability_stationary(self) -> float:

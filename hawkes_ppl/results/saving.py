@@ -9,6 +9,7 @@ import numpy as np
 from hawkes_ppl.errors import warn
 from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.inference.encoding import encode
+from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.serialise import encode_events
 
@@ -50,6 +51,9 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
         packed = b"".join(values.tobytes() for values in tuning.values())
         arrays["chain_positions"] = (("of_chain", "entry"), result.states.positions)
         arrays["chain_states"] = (("byte",), np.frombuffer(packed, np.uint8))
+    if isinstance(result.draws, PackedDraws):
+        arrays["packed_draws"] = (("of_chain", "of_draw", "packed"), result.draws.packed)
+        arrays["absent_links"] = (("flat",), result.draws.packing.absent)
     tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
     # HDF5 does not survive a full disk, so it writes to memory.
     image = io.BytesIO()

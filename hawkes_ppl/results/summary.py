@@ -49,12 +49,13 @@ def summarise(
             quantities = {name: values for name, values in quantities.items() if np.ptp(values)}
             names = pd.Index(quantities)
             draws = np.stack(list(quantities.values()), axis=-1)
-        low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+        low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=(0, 1))
         exact = None if chains or invariants else result.estimate
         mean = draws.mean(axis=(0, 1)) if exact is None else exact[problem.free]
         columns = {"mean": mean, "sd": draws.std(axis=(0, 1)), "2.5%": low, "97.5%": high}
         if chains:
             columns |= diagnose(draws, sparse=problem.has_spike)
+        columns["median"] = median
     elif result.standard_errors is None:
         columns = {"estimate": problem.layout.flatten(params)[problem.free]}
     else:
@@ -136,9 +137,9 @@ def derived_rows(
         errors = in_float64(
             lambda: standard_errors(objective, objective.start(result.draws[0, 0]), in_place)
         )()
-    derived = replace(result, draws=in_place(result.draws), standard_errors=errors)
+    derived = replace(result, draws=in_place(np.asarray(result.draws)), standard_errors=errors)
     if sampled:
-        varies = np.ptp(derived.draws, axis=(0, 1)) > 0
+        varies = np.ptp(np.asarray(derived.draws), axis=(0, 1)) > 0
     else:
         varies = problem.free if errors is None else errors > 0
     derived_names = {like: name for name, (like, _) in quantities.items()}

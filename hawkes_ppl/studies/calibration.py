@@ -189,7 +189,7 @@ def calibrate(
             check_choice("sampler", method, SAMPLERS)
             settings = {"num_chains": 1, "num_samples": _DRAWS * thin, "progress": False}
             plan = plan_fit(problem, method, {"seed": run_seed} | settings | options)
-            result = run_plan(problem, plan, run_seed)
+            result = run_plan(problem.with_priors(plan.recipe.priors), plan, run_seed)
             # The first row is the truth.
             flats = np.vstack([problem.layout.flatten(params), result.draws[0, thin - 1 :: thin]])
             names = np.array(entry_names(problem))[problem.free]

@@ -61,6 +61,7 @@ class Convergence(NamedTuple):
     ess: float
     needed_ess: float
     r_hat_limit: float
+    is_hopeless: bool = False  # so that further draws would be wasted
 
     @property
     def is_reached(self) -> bool:
@@ -346,7 +347,7 @@ def run_chains(
         if lengths.check and done in lengths.counts[:-1]:
             convergence = lengths.check(np.asarray(run.draws().flat))
             bar.leave_open(str(convergence))
-            if convergence.is_reached:
+            if convergence.is_reached or convergence.is_hopeless:
                 return run.step
         return num_warmup + next(
             (count for count in lengths.counts if count > done), lengths.counts[-1]

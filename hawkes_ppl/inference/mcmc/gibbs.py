@@ -214,7 +214,7 @@ def _fit(
     averaged = problem.capabilities.spike_and_slab or problem.capabilities.rounding
     best = None
     if latent and not averaged:
-        best = _best_draw(problem, latent, result.draws, as_key(seed))
+        best = _best_draw(problem, latent, np.asarray(result.draws), as_key(seed))
     result = dataclasses.replace(result, convergence_warnings=tuple(messages), estimate=best)
     return result if extras.then == "links" else search.checked(result)
 

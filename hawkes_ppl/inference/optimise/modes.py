@@ -171,7 +171,7 @@ class ModeSearch:
         problem = self.problem
         if problem.has_missing or not self.possible or len(self.modes) < 2:
             return result
-        draws = result.draws.reshape(-1, result.draws.shape[2])
+        draws = np.reshape(result.draws, (-1, result.draws.shape[2]))
         draws = draws[:: -(-len(draws) // _COMPARED)]
         rows = np.array(list(map(self.objective.coordinates, draws)))
         masses = np.array([mode.log_mass for mode in self.modes])

@@ -53,7 +53,7 @@ def penalty_notes(
     problem: Problem, result: InferenceResult, settings: Mapping[str, Any]
 ) -> list[str]:
     """Return what a reader should know of the penalty in an estimate by `mle`."""
-    links = result.draws[0, 0, problem.penalised]
+    links = result.draws[0, 0][problem.penalised]
     penalty = penalty_of(settings)
     notes = []
     if "chosen_penalty" in settings:

@@ -37,6 +37,7 @@ class ForAnalyses(NamedTuple):
         causes: The parts of each event's intensity that earlier events account for.
         sample_parents: Draws each event's parent among the events, or −1.
         link_summary: Each link's branching ratio and median lag, both [*state, target, source].
+        mean_delay: The mean lag from a parent to its child, over all links.
         derived: Maps parameters, with any leading axes, to further quantities for the summary. Each
             comes with the name of a parameter that has its axes.
         seismicity: What maps and catalogue forecasts need, of a model of earthquakes.
@@ -50,6 +51,7 @@ class ForAnalyses(NamedTuple):
     causes: Callable[[], Causes] | None = None
     sample_parents: Callable[[Params, PRNGKeyArray], np.ndarray] | None = None
     link_summary: Callable[[Params], tuple[np.ndarray, np.ndarray]] | None = None
+    mean_delay: Callable[[Params], float] | None = None
     derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
     seismicity: Callable[[], Seismicity] | None = None
     varying_baseline: bool = False

@@ -399,6 +399,7 @@ class LinearHawkes(Model):
                 causes=partial(parts.causes, sequences) if has_causes else None,
                 sample_parents=partial(self._sample_parents, sequences),
                 link_summary=partial(summaries.link_summary, parts),
+                mean_delay=partial(summaries.mean_delay, parts, sequences),
                 derived=partial(summaries.derived, parts),
                 varying_baseline=bool(parts.baseline._axis_labels()),
                 with_covariates=self._with_covariates,
@@ -611,7 +612,7 @@ class LinearHawkes(Model):
         notes += unused_marks(sequences, places=_PLACES, magnitudes=unused_magnitudes)
         messages = Messages([*of_marks.warnings, *of_rounding.warnings], notes)
         if getattr(self, "decay", None) == "pair" and len(sequences.labels) > 1:
-            remedy = "pass decay='shared': the data say little about the kernel of a weak link"
+            remedy = "pass decay='shared', under which no two links can trade their time scales"
             return messages._replace(remedy=remedy)
         if "binned" in self.methods(sequences)[1:] and on_one_grid(sequences):
             return messages._replace(remedy="try the approximate method='binned'")

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.parameters import Params
+
+_LOG_STEP = 0.2  # between the lags at which a survival function is integrated
 
 
 def influence(parts: Parts, params: Params, lags: np.ndarray) -> np.ndarray:
@@ -32,3 +35,27 @@ def link_summary(parts: Parts, params: Params) -> tuple[np.ndarray, np.ndarray]:
     branching = parts.marks.branching(params)
     medians = parts.kernel.inverse_log_survival(parts.kernel_params(params), -np.log(2), np)
     return branching, np.broadcast_to(medians + parts.latency, branching.shape)
+
+
+def mean_delay(parts: Parts, sequences: Sequences, params: Params) -> float:
+    """Return the mean lag from a parent to its child, with each link weighed by its children.
+
+    A link's mean is the integral of its survival function. That ends at the window's length, which
+    keeps it finite under a heavy tail.
+    """
+    counts = parts.observation.widen(sequences).counts
+    children = parts.marks.branching(params) * np.maximum(counts, 1)
+    is_present = children > 0
+    if not is_present.any():
+        return np.nan
+    kernels = {
+        name: np.broadcast_to(values, children.shape)[is_present]
+        for name, values in parts.kernel_params(params).items()
+    }
+    shortest = 1e-4 / sequences.scales.fastest
+    log_lags = np.arange(-np.log(sequences.scales.slowest), np.log(shortest), -_LOG_STEP)[::-1]
+    lags = np.exp(log_lags)[:, None]
+    with np.errstate(all="ignore"):
+        survival = np.exp(parts.kernel.log_survival(kernels, lags, np))
+    means = np.trapezoid(survival * lags, log_lags, axis=0)
+    return float(np.average(means, weights=children[is_present])) + parts.latency

@@ -7,6 +7,7 @@ import numpy as np
 from hawkes_ppl.analysis.residuals import Residuals, residuals
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData
+from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.models.estimate import NUM_PARTICLES
 from hawkes_ppl.models.parameters import each_draw, stack
 from hawkes_ppl.numerics.precision import Seed, in_float64
@@ -82,6 +83,8 @@ def residuals_of(
 def check_point_estimate(fit: Estimates) -> list[Finding]:
     """Say if `params` fits the events worse than the draws do, as the mean of a skewed one may."""
     if not fit._sampled or fit._problem.has_missing or fit._capabilities.invariants:
+        return []
+    if isinstance(fit._outcome.draws, PackedDraws):  # too many likelihoods of too many links
         return []
     free = fit._problem.free & fit._problem.each(lambda parameter: parameter.support != "real")
     means = np.mean(fit._outcome.draws[..., free], (0, 1))

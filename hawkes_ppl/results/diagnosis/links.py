@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
+from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.results.diagnosis.findings import Finding, some_of
 from hawkes_ppl.results.estimates import Estimates
 
@@ -45,6 +46,8 @@ class LinkEvidence(NamedTuple):
         if not fit._sampled:
             known = fit._outcome.standard_errors is not None and "branching" in fit.params
             errors = fit.standard_errors["branching"] if known and not fit.penalty else np.nan
+        elif isinstance(fit._outcome.draws, PackedDraws):
+            errors = np.nan  # the links' probabilities judge them
         else:
             step = -(-fit._outcome.draws[..., 0].size * branching.size // _MOST_ENTRIES)
             draws = {name: values[:, ::step] for name, values in fit._aligned.items()}

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
+from hawkes_ppl.inference.packed_draws import draws_at
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import Smoothed
@@ -21,6 +22,7 @@ from hawkes_ppl.results.summary import entry_names
 
 _MOST_ENTRIES = 40
 _MOST_DRAWS = 2000
+_MOST_VALUES = 1 << 25  # of all those draws
 _LEAST_DRAWS = 200
 _NOTABLE = 0.05  # the sensitivity that the paper flags
 _STRONG = 0.3
@@ -32,6 +34,8 @@ def _judged(fit: Estimates, supported: np.ndarray | None) -> Bool[np.ndarray, " 
     problem = fit._problem
     checks = fit._capabilities.checks
     skipped = {*checks.learned_priors, *checks.initial_state}
+    if problem.shrinkage:  # whose priors are learned
+        skipped |= {*problem.shrinkage.kernels, *problem.shrinkage.distributions}
     if hierarchy := fit._capabilities.hierarchy:
         skipped |= {*hierarchy.names}
     skipped |= {
@@ -90,10 +94,13 @@ class JudgedDraws(NamedTuple):
 
 def judged_draws(fit: Estimates, supported: np.ndarray | None) -> JudgedDraws | None:
     """Return what `check_priors` takes, or None if the fit has nothing that it can judge."""
-    draws = fit._outcome.draws.reshape(-1, fit._outcome.draws.shape[2])
-    draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
-    if len(draws) < _LEAST_DRAWS or fit._capabilities.invariants:
+    num_chains, num_draws, size = fit._outcome.draws.shape
+    total = num_chains * num_draws
+    most = min(_MOST_DRAWS, max(_MOST_VALUES // size, 1))
+    positions = np.arange(0, total, -(-total // most))
+    if len(positions) < _LEAST_DRAWS or fit._capabilities.invariants:
         return None
+    draws = draws_at(fit._outcome.draws, positions)
     judged = _judged(fit, supported) & (np.ptp(draws, axis=0) > 0)
     if not judged.any():
         return None

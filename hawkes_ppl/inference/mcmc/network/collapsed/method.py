@@ -1,11 +1,12 @@
 """The method "collapsed": the sampler on the chain driver, until its chains have converged."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
 from hawkes_ppl.inference.mcmc.driver import Lengths, run_chains
 from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at, initial
-from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed, State
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.problem import InferenceResult, Problem
@@ -15,10 +16,11 @@ from hawkes_ppl.numerics.precision import Seed, as_generator
 _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer draws
 
 
-def _lengths(problem: Problem, posterior: LinkPosterior, num_chains: int) -> Lengths:
+def _lengths(problem: Problem, sampler: Collapsed, num_chains: int) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends."""
-    costly = problem.sequences.num_events * posterior.form.num_sources >= _LEAST_COSTLY
-    return until_converged(problem, num_chains, FEW_DRAWS + USUAL_DRAWS if costly else USUAL_DRAWS)
+    costly = problem.sequences.num_events * sampler.posterior.form.num_sources >= _LEAST_COSTLY
+    counts = FEW_DRAWS + USUAL_DRAWS if costly else USUAL_DRAWS
+    return until_converged(problem, num_chains, counts, as_draws=sampler.as_draws, gives_up=costly)
 
 
 def fit_collapsed(
@@ -46,10 +48,18 @@ def fit_collapsed(
     # Of a resumed run's first states only the shapes matter.
     starts, tuning = initial(problem, posterior, num_chains, rng, progress, search=not resumed)
     if checkpointer and checkpointer.positions is not None:
-        starts = np.array([problem.to_raw(flat) for flat in checkpointer.positions])
+        positions = np.asarray(sampler.as_draws(checkpointer.positions[:, None]))[:, 0]
+        starts = np.array([problem.to_raw(flat) for flat in positions])
     states = [State(chain, tuning) for chain in chains_at(posterior, starts)]
-    lengths = num_samples or _lengths(problem, posterior, num_chains)
-    sampler = jax.device_put(sampler)
-    return run_chains(
-        sampler, states, seed, num_warmup, lengths, progress, checkpointer, problem.placement
+    lengths = num_samples or _lengths(problem, sampler, num_chains)
+    result = run_chains(
+        jax.device_put(sampler),
+        states,
+        seed,
+        num_warmup,
+        lengths,
+        progress,
+        checkpointer,
+        problem.placement,
     )
+    return replace(result, draws=sampler.as_draws(np.asarray(result.draws)))

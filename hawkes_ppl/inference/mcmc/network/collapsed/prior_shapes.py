@@ -46,8 +46,9 @@ def _by_newton(problem: Problem, priors: Priors, names: tuple[str, ...]) -> np.n
     is_wanted = problem.layout.flatten({x: x in names for x in problem.parameters}) & problem.free
     for _ in range(_NEWTON_STEPS):
         gradient, second = _differences(partial(_log_prob_of_coordinates, priors, names), here)
-        information = np.maximum(np.nan_to_num(-second), _WIDEST**-2)
-        step = np.clip(np.nan_to_num(gradient) / information, -1, 1) * is_wanted
+        is_sound = is_wanted & np.isfinite(gradient) & np.isfinite(second)
+        information = np.maximum(np.where(is_sound, -second, 0), _WIDEST**-2)
+        step = np.clip(np.where(is_sound, gradient, 0) / information, -1, 1)
         if np.max(np.abs(step) * np.sqrt(information)) < 0.1:
             break
         here = here + step

@@ -20,6 +20,9 @@ from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain, SlotDraws
 from hawkes_ppl.inference.mcmc.network.collapsed.target import Target
 from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import TargetMoves
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.window import Window
+from hawkes_ppl.inference.packed_draws import Draws, PackedDraws, Packing
+from hawkes_ppl.inference.presence import is_worth_packing, packing_of
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.numerics.arrays import EitherArray
@@ -29,6 +32,7 @@ WINDOWS = (0.08, 0.33, 1.0)  # fractions of the warm-up after which the proposal
 
 _LEAST_SPLIT = 1 << 17  # events, for which an operation gains from idle cores
 _USUAL_CHAINS = 4
+_SLOTS_PER_PACKED_LINK = 2
 
 
 class State(NamedTuple):
@@ -51,6 +55,13 @@ def _time_scale_grid(problem: Problem, posterior: LinkPosterior) -> np.ndarray:
     return np.where(np.isfinite(coordinates), coordinates, 0)
 
 
+def _packing(problem: Problem, posterior: LinkPosterior) -> Packing:
+    """Return the packing in which an absent link has the kernel at the centre of its prior."""
+    absent = np.zeros(len(problem.free))
+    absent[posterior.places.kernel] = posterior.usual_kernels(np)
+    return packing_of(problem, np.where(problem.free, absent, problem.fixed))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Collapsed(Sampler):
@@ -58,10 +69,12 @@ class Collapsed(Sampler):
 
     Attributes:
         grid: The kernels at which the warm-up scores the absent links. It is padded with NaN.
+        packing: Of the draws, where the network is large.
     """
 
     cycle: Cycle[Target, Chain]
     grid: Float[EitherArray, "scale parameter"]
+    packing: Packing | None
 
     @property
     def windows(self) -> tuple[float, ...]:
@@ -87,7 +100,8 @@ class Collapsed(Sampler):
             LearnPriors() if target.posterior.network else None,
         )
         grid = _time_scale_grid(problem, target.posterior)
-        return cls(Cycle(target, moves), pad(grid, bucket(len(grid), 16), np.nan))
+        packing = _packing(problem, target.posterior) if is_worth_packing(problem) else None
+        return cls(Cycle(target, moves), pad(grid, bucket(len(grid), 16), np.nan), packing)
 
     @property
     def target(self) -> Target:
@@ -141,8 +155,19 @@ class Collapsed(Sampler):
         if (network := self.posterior.network) is not None:
             stats |= network.statistics(chain.hyperparameters, self.posterior.form.scalar_names)
         trace = SlotDraws(chain.slots, self.posterior.children(chain)).as_trace()
-        draw = Draw(self.target.draw(key, chain), stats, trace)
-        return State(chain, tuning), draw
+        if self.packing is None:
+            return State(chain, tuning), Draw(self.target.draw(key, chain), stats, trace)
+        room = chain.slots.source.size // _SLOTS_PER_PACKED_LINK
+        packed, stats["packing_overflow"] = self.packing.pack(
+            self.target.flat_parameters(chain), room
+        )
+        return State(chain, tuning), Draw(packed, stats, trace)
+
+    def as_draws(self, recorded: Float[np.ndarray, "chain draw entry"]) -> Draws:
+        """Return the draws that the driver has recorded."""
+        if self.packing is None:
+            return recorded
+        return PackedDraws(jax.device_get(self.packing), np.asarray(recorded, float))
 
     def adapt(self, states: list[State], window: Draw, last: bool) -> list[State]:
         posterior = self.posterior.on_host()
@@ -151,6 +176,7 @@ class Collapsed(Sampler):
         def score(chain: Chain) -> Promise:
             return promise_of(self.target, posterior, chain, grid[~np.isnan(grid[:, 0])], last)
 
+        draws = Window.of(posterior, self.as_draws(np.asarray(window.flat, float)), window.position)
         chains = [state.chain for state in states]
-        chains, tuning = warmup.adapt(posterior, chains, states[0].tuning, window, last, score)
+        chains, tuning = warmup.adapt(posterior, chains, states[0].tuning, draws, last, score)
         return [State(chain, tuning) for chain in chains]

@@ -13,6 +13,7 @@ from hawkes_ppl.inference.mcmc.network.collapsed.link_adaptation import SWAPS, T
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.target_moves import MOST_REPEATS
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import LinkTuning, Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.window import Window
 
 LEAST_FOR_TIMES = 40  # draws of each chain, from which the times can be estimated
 _WANTED = 5.0  # autocorrelation time, in draws
@@ -35,11 +36,19 @@ def _worst(times: np.ndarray) -> float:
     return float(np.quantile(times, 0.98)) if times.size else 1.0
 
 
+def _times(draws: Float[np.ndarray, "chain draw ..."], is_judged: np.ndarray) -> np.ndarray:
+    """Return the autocorrelation times of some entries, and 1 for the others."""
+    times = np.ones(np.shape(is_judged))
+    judged = draws[:, :, is_judged]
+    times[is_judged] = draws.shape[0] * draws.shape[1] / ess_bulk(judged)
+    return np.nan_to_num(times, nan=1)
+
+
 def with_schedule(
     posterior: LinkPosterior,
     tuning: Tuning,
     before: LinkTuning,
-    flat: Float[np.ndarray, "chain draw flat"],
+    window: Window,
     tracked: Tracked,
 ) -> tuple[Tuning, Float[np.ndarray, "target row"]]:
     """Choose the blocks and the work for each draw, given the work `before`, and its draws.
@@ -49,16 +58,21 @@ def with_schedule(
     places = posterior.places
     priors = posterior.priors
 
-    def times_of(index: np.ndarray, is_judged: np.ndarray | bool = True) -> np.ndarray:
-        is_judged = priors.is_free[index] & is_judged
-        entries, place = np.unique(index[is_judged], return_inverse=True)
-        times = np.ones(np.shape(index))
-        times[is_judged] = (flat[..., 0].size / ess_bulk(flat[..., entries]))[place]
-        return np.nan_to_num(times, nan=1)
+    num_chains = len(window.values)
+
+    def times_of(index: np.ndarray) -> np.ndarray:
+        return _times(window.at(index), priors.is_free[index])
+
+    def times_of_rows(draws: np.ndarray, index: np.ndarray, is_judged: np.ndarray) -> np.ndarray:
+        by_chain = draws.reshape(num_chains, -1, *draws.shape[1:])
+        times = _times(by_chain, priors.is_free[tracked.of_rows(index)] & is_judged)
+        return np.where(times > 2, times * window.thinning, times)
 
     presence = tracked.is_present.mean(axis=0)
-    of_kernels = times_of(tracked.of_rows(places.kernel), (presence > 0.9)[..., None]).max(axis=2)
-    of_rows = times_of(tracked.of_rows(places.branching), presence >= _RARE)
+    mean, _ = moments(tracked.coordinates, tracked.is_present[..., None])
+    coordinates = np.where(tracked.is_present[..., None], tracked.coordinates, mean)
+    of_kernels = times_of_rows(coordinates, places.kernel, (presence > 0.9)[..., None]).max(axis=2)
+    of_rows = times_of_rows(tracked.branching, places.branching, presence >= _RARE)
     if posterior.form.own_kernels:
         of_rows = np.maximum(of_rows, of_kernels)
     of_links = np.take_along_axis(np.pad(of_rows, [(0, 0), (0, 1)]), tracked.row, axis=1)
@@ -89,7 +103,11 @@ def with_schedule(
     joint = tuning.joint
     if joint.laplace is not None:
         moved = joint.laplace.places[np.any(joint.laplace.factor != 0, axis=2)]
-        is_useful = joint.laplace_probability > 0 or _worst(times_of(moved)) > _TOLERATED
+        raws = window.pooled().raw(posterior)[:, moved]
+        times = _times(
+            raws.reshape(num_chains, len(raws) // num_chains, -1), np.ones(len(moved), bool)
+        )
+        is_useful = joint.laplace_probability > 0 or _worst(times) * window.thinning > _TOLERATED
         joint = joint._replace(laplace_probability=np.float64(is_useful))
     # A hard target has modes that the warm-up has missed. Its rare links are seldom tried anyway.
     visits = np.where(is_rare, visits.max(axis=1, keepdims=True), visits)

@@ -1,53 +1,20 @@
 """What changes after each window of the warm-up: the proposals, and the work for each draw."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
-from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.mcmc.network.collapsed import joint_adaptation, link_adaptation
 from hawkes_ppl.inference.mcmc.network.collapsed.archive import archive_of
 from hawkes_ppl.inference.mcmc.network.collapsed.link_adaptation import SWAPS
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.schedule import LEAST_FOR_TIMES, with_schedule
 from hawkes_ppl.inference.mcmc.network.collapsed.scores import Promise
-from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain, SlotDraws
+from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import Tuning
+from hawkes_ppl.inference.mcmc.network.collapsed.window import Window
 
 _LEAST_DRAWS = 16  # of all chains, to learn from
-_MOST_DRAWS = 600
-
-
-class Window(NamedTuple):
-    """The draws of a window. The slots' kernels are raw values."""
-
-    flat: Float[np.ndarray, "chain draw flat"]
-    links: SlotDraws
-
-    @classmethod
-    def of(cls, draws: Draw) -> "Window":
-        """Unpack what the driver has recorded."""
-        return cls(np.asarray(draws.flat, float), SlotDraws.of_trace(draws.position))
-
-    def pooled(self) -> "Window":
-        """Join the chains, and thin them if they are long."""
-        step = -(-self.flat[..., 0].size // _MOST_DRAWS)
-        return jax.tree.map(lambda x: x[:, ::step].reshape(-1, *x.shape[2:]), self)
-
-    def raw(self, posterior: LinkPosterior) -> Float[np.ndarray, "draw flat"]:
-        """Return the raw values of pooled draws."""
-        raws = self.flat.copy()
-        slots = self.links.slots
-        draw, target, slot = np.nonzero(slots.is_filled)
-        shape = (*np.shape(posterior.places.branching), len(posterior.form.kernel_names))
-        at = np.broadcast_to(posterior.places.kernel, shape)[
-            target, slots.source[draw, target, slot]
-        ]
-        raws[draw[:, None], at] = slots.kernel[draw, target, slot]
-        return raws
 
 
 def _with_same_capacity(chains: list[Chain]) -> list[Chain]:
@@ -94,17 +61,18 @@ def _without_stragglers(
         )
         for chain, of_chain in zip(chains, donor, strict=True)
     ]
-    slots = jax.tree.map(lambda x: np.moveaxis(x[donor, :, target], 1, 2), window.links)
-    return replaced, Window(np.take_along_axis(window.flat, donor[:, None, owner], axis=0), slots)
+    return replaced, window.from_donors(donor, owner)
 
 
-def _laplace_suffices(tuning: Tuning, flat: Float[np.ndarray, "chain draw flat"]) -> bool:
+def _laplace_suffices(posterior: LinkPosterior, tuning: Tuning, window: Window) -> bool:
     """Return whether every target of every chain accepted most of the Laplace proposals."""
     laplace = tuning.joint.laplace
     assert laplace is not None
-    if flat.shape[1] < 2:
+    num_chains, num_draws, _ = window.values.shape
+    if num_draws < 2:
         return True
-    rates = np.mean(np.diff(flat[..., laplace.places[:, 0]], axis=1) != 0, axis=1)
+    raws = window.pooled().raw(posterior)[:, laplace.places[:, 0]]
+    rates = np.mean(np.diff(raws.reshape(num_chains, -1, raws.shape[1]), axis=1) != 0, axis=1)
     rates = rates[:, laplace.factor[:, 0, 0] != 0]
     return bool(np.all(rates > 0.3) and np.all(rates.mean(axis=0) > 0.7))
 
@@ -128,25 +96,25 @@ def adapt(
     posterior: LinkPosterior,
     chains: list[Chain],
     tuning: Tuning,
-    draws: Draw,
+    window: Window,
     last: bool,
     score: Callable[[Chain], Promise],
 ) -> tuple[list[Chain], Tuning]:
     """Return the chains and their common tuning for what follows a window."""
     if tuning.links.probability < 1:
-        if tuning.sweeps == 0 or _laplace_suffices(tuning, np.asarray(draws.flat)):
+        if tuning.sweeps == 0 or _laplace_suffices(posterior, tuning, window):
             # There is nothing to learn, so the rest of the warm-up does no work.
             return chains, tuning._replace(sweeps=np.int32(last))
         links = tuning.links._replace(probability=np.float64(1), swap=tuning.links.swap + SWAPS)
         return chains, tuning._replace(links=links)
-    chains, window = _without_stragglers(posterior, _with_same_capacity(chains), Window.of(draws))
+    chains, window = _without_stragglers(posterior, _with_same_capacity(chains), window)
     pooled = window.pooled()
-    if len(pooled.flat) < _LEAST_DRAWS and not posterior.form.has_spike:
+    if len(pooled.values) < _LEAST_DRAWS and not posterior.form.has_spike:
         return chains, tuning
     promise = score(chains[0]) if posterior.form.has_spike else None
     if promise is not None and not last:
         chains = _near_the_scores(posterior, chains, promise)
-    baselines = pooled.flat[:, posterior.places.baseline]
+    baselines = pooled.at(posterior.places.baseline)
     links, tracked = link_adaptation.link_tuning(
         posterior, pooled.links, baselines, promise, tuning.links.forms, last
     )
@@ -159,8 +127,8 @@ def adapt(
             laplace=joint_adaptation.learn_gaussian(posterior, pooled.raw(posterior))
         )
     adapted = tuning._replace(joint=joint, links=links)
-    if window.flat.shape[1] < LEAST_FOR_TIMES:
+    if window.values.shape[1] < LEAST_FOR_TIMES:
         return chains, adapted
-    adapted, hardness = with_schedule(posterior, adapted, tuning.links, window.flat, tracked)
+    adapted, hardness = with_schedule(posterior, adapted, tuning.links, window, tracked)
     archive = archive_of(links.archive, tracked, hardness, baselines, len(chains))
     return chains, adapted._replace(links=adapted.links._replace(archive=archive))
