@@ -23,15 +23,19 @@ def until_converged(
     counts: tuple[int, ...],
     *,
     as_draws: Callable[[np.ndarray], Draws] = np.asarray,
+    size: int | None = None,
     gives_up: bool = False,
 ) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends, as far as they fit.
 
     Args:
         as_draws: Reads what the sampler has recorded.
+        size: Of one recorded draw, if that is not the flat vector.
         gives_up: Whether a run also ends once it is clear that the longest would not converge.
     """
-    most = max(_MOST_ENTRIES // (num_chains * len(problem.free)), USUAL_DRAWS[0], counts[0])
+    most = max(
+        _MOST_ENTRIES // (num_chains * (size or len(problem.free))), USUAL_DRAWS[0], counts[0]
+    )
     counts = tuple(count for count in counts if count <= most)
 
     def check(recorded: Float[np.ndarray, "chain draw entry"]) -> Convergence:

@@ -14,13 +14,18 @@ from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
 _LEAST_COSTLY = 20_000  # events × sources, from which a run starts with fewer draws
+_PACKED_SIZE = 16
 
 
 def _lengths(problem: Problem, sampler: Collapsed, num_chains: int) -> Lengths:
     """Return the numbers of draws at which a run that has converged ends."""
     costly = problem.sequences.num_events * sampler.posterior.form.num_sources >= _LEAST_COSTLY
     counts = FEW_DRAWS + USUAL_DRAWS if costly else USUAL_DRAWS
-    return until_converged(problem, num_chains, counts, as_draws=sampler.as_draws, gives_up=costly)
+    # A packed draw has about three numbers for each of a few links of a target.
+    size = None if sampler.packing is None else _PACKED_SIZE * sampler.posterior.num_targets
+    return until_converged(
+        problem, num_chains, counts, as_draws=sampler.as_draws, size=size, gives_up=costly
+    )
 
 
 def fit_collapsed(

@@ -1,6 +1,7 @@
 """The moves of a target's rates, which need no kernel sum to be computed anew."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.inference.mcmc.network.collapsed.columns import Accepted, BaselineColumn, Columns
@@ -113,13 +114,15 @@ def move_cells(
     at = posterior.places.baseline
     priors = posterior.priors
     targets = posterior.targets
-    cell = (targets.target[:, None], jnp.asarray(targets.cell))
+    cell = (targets.target[:, None], np.int32(0) if targets.cell is None else targets.cell)
     old = prior.chain.baseline
 
     def shifted(change: Array) -> AtEvents:
         return intensity + take(change, *cell) * posterior.factors
 
     def by_cell(*values: AtEvents) -> Array:
+        if targets.cell is None:
+            return targets.total(*values)[..., None]
         stacked = jnp.stack(values, axis=-1) * targets.real[..., None]
         totals = add_at(jnp.zeros((*at.shape, len(values)), old.dtype), cell, stacked)
         return jnp.moveaxis(totals, -1, 0)
@@ -133,7 +136,10 @@ def move_cells(
     limits = bounds.lower, bounds.upper
     proposal = RateProposal.by_newton(start, gradient, information, shape, limits, wide)
     new = proposal.sample(uniform[1:])
-    (log_ratio,) = by_cell(jnp.log(shifted(new - old) / intensity))
+    ratios = shifted(new - old) / intensity
+    log_ratio = (
+        targets.total_log(ratios)[:, None] if targets.cell is None else by_cell(jnp.log(ratios))[0]
+    )
     log_ratio += priors.log_prob(["baseline"], at, new) - priors.log_prob(["baseline"], at, old)
     log_ratio += proposal.log_prob(old) - proposal.log_prob(new) - (new - old) * posterior.durations
     accepted = (jnp.log(uniform[0]) < log_ratio) & take(priors.is_free, at)

@@ -28,7 +28,7 @@ from hawkes_ppl.inference.runtime.devices import num_cores
 from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.padding import bucket, pad
 
-WINDOWS = (0.08, 0.33, 1.0)  # fractions of the warm-up after which the proposals adapt
+WINDOWS = (0.05, 0.2, 0.5, 1.0)  # fractions of the warm-up after which the proposals adapt
 
 _LEAST_SPLIT = 1 << 17  # events, for which an operation gains from idle cores
 _USUAL_CHAINS = 4

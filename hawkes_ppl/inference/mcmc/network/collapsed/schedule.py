@@ -18,6 +18,7 @@ from hawkes_ppl.inference.mcmc.network.collapsed.window import Window
 LEAST_FOR_TIMES = 40  # draws of each chain, from which the times can be estimated
 _WANTED = 5.0  # autocorrelation time, in draws
 _TOLERATED = 10.0  # a window's estimates are noisy, so a shorter time gets no further work
+_REPEAT_COST = 0.4  # of the hard links' moves, beside those of all links
 _MOST_GROWTH = 4  # of the work, after one window
 _MOST_SWEEPS = 8
 _MOST_OTHER_REPEATS = 8
@@ -42,6 +43,32 @@ def _times(draws: Float[np.ndarray, "chain draw ..."], is_judged: np.ndarray) ->
     judged = draws[:, :, is_judged]
     times[is_judged] = draws.shape[0] * draws.shape[1] / ess_bulk(judged)
     return np.nan_to_num(times, nan=1)
+
+
+def _usual(times: np.ndarray) -> float:
+    return float(np.median(times[times != 1])) if np.any(times != 1) else 1.0
+
+
+def _least_hard(times: np.ndarray) -> float:
+    """Return the time below which an estimate may be that of a usual link, among so many."""
+    return max(_TOLERATED, _usual(times) * (2 + np.log(max(np.sum(times != 1), 1)) / 2))
+
+
+def _times_at_one_visit(times: np.ndarray, visits: np.ndarray) -> np.ndarray:
+    """Guess what the times would be with one visit. Visits shorten only the part above the usual."""
+    return times + (visits - 1) * np.maximum(times - _usual(times), 0)
+
+
+def _wanted_time(
+    times: Float[np.ndarray, "target row"], groups: Int[np.ndarray, "group member"], least: float
+) -> float:
+    """Return the time to bring all links to, for which a draw's cost times that time is lowest."""
+    of_groups = np.append(times.max(axis=1), 0)[groups].max(axis=1)
+    choices = least * 1.2 ** np.arange(20)[:, None]
+    repeats = np.clip(np.ceil(of_groups / choices), 1, MOST_REPEATS)
+    costs = np.sum(1 + _REPEAT_COST * (repeats - 1), axis=1)
+    reached = np.maximum(np.max(of_groups / repeats, axis=1), least)
+    return float(choices[np.argmin(costs * reached), 0])
 
 
 def with_schedule(
@@ -75,17 +102,19 @@ def with_schedule(
     of_rows = times_of_rows(tracked.branching, places.branching, presence >= _RARE)
     if posterior.form.own_kernels:
         of_rows = np.maximum(of_rows, of_kernels)
-    of_links = np.take_along_axis(np.pad(of_rows, [(0, 0), (0, 1)]), tracked.row, axis=1)
-    is_rare = np.take_along_axis(np.pad(presence, [(0, 0), (0, 1)]), tracked.row, axis=1) < _RARE
-    visits = np.where(is_rare, np.int32(1), _work_for(of_links, before.visits, MOST_REPEATS))
-    hardness = of_rows * tracked.of_rows(before.visits) * (tracked.of_rows(visits) > 1)
+    groups = np.asarray(posterior.targets.groups)
+    hardness = _times_at_one_visit(of_rows, tracked.of_rows(before.visits))
+    wanted = _wanted_time(hardness, groups, _least_hard(of_rows))
+    hardness *= hardness > _least_hard(of_rows)
+    of_links = np.take_along_axis(np.pad(hardness, [(0, 0), (0, 1)]), tracked.row, axis=1)
+    visits = np.clip(np.ceil(of_links / wanted), 1, MOST_REPEATS).astype(np.int32)
 
     of_baselines = times_of(places.baseline).max(axis=1)
     if places.coefficients is not None:
         of_baselines = np.maximum(of_baselines, times_of(places.coefficients).max(axis=1))
-    groups = np.asarray(posterior.targets.groups)
     repeats = np.append(visits.max(axis=1), np.int32(1))[groups].max(axis=1)
-    swap = np.where(repeats > 1, 1, SWAPS)
+    has_archive = np.append(hardness.max(axis=1), 0)[groups].max(axis=1) > 0
+    swap = np.where(has_archive, 1, SWAPS)
     if np.shape(places.baseline)[1] > 1 or places.coefficients is not None:
         of_groups = np.append(of_baselines, 1)[groups].max(axis=1)
         repeats = np.maximum(repeats, _work_for(of_groups, before.repeats, _MOST_SWEEPS))
@@ -109,8 +138,6 @@ def with_schedule(
         )
         is_useful = joint.laplace_probability > 0 or _worst(times) * window.thinning > _TOLERATED
         joint = joint._replace(laplace_probability=np.float64(is_useful))
-    # A hard target has modes that the warm-up has missed. Its rare links are seldom tried anyway.
-    visits = np.where(is_rare, visits.max(axis=1, keepdims=True), visits)
     tuning = Tuning(
         sweeps=sweeps,
         other_repeats=_work_for(of_others, tuning.other_repeats, _MOST_OTHER_REPEATS),

@@ -50,12 +50,14 @@ class _Streams(NamedTuple):
 def blocks_of(posterior: LinkPosterior) -> tuple[str, ...]:
     """Return the blocks that have something to move."""
     form = posterior.form
+    varies = np.shape(posterior.places.baseline)[1] > 1
+    has_rivals = form.num_sources > 1  # a target's only link always has the baseline as its partner
     useful = {
         "links": form.free_branching or form.own_kernels,
         "swap": jumps.possible(form),
         "jump": jumps.possible(form),
         "scale": form.free_branching or form.free_baseline,
-        "baseline": form.free_baseline and np.shape(posterior.places.baseline)[1] > 1,
+        "baseline": form.free_baseline and posterior.covariates is None and (varies or has_rivals),
         "coefficients": posterior.metric is not None,
     }
     return tuple(name for name in useful if useful[name])
@@ -157,7 +159,7 @@ def _move_columns(
 def _move_baseline(
     prior: LinkPrior, tuning: LinkTuning, streams: _Streams, intensity: AtEvents, tally: _Tally
 ) -> tuple[Chain, AtEvents, _Tally]:
-    """Move the cells or the coefficients of a baseline that varies."""
+    """Move the cells or the coefficients of the baseline."""
     posterior = prior.posterior
     chain = prior.chain
     if "baseline" in tally.counts:
