@@ -111,6 +111,7 @@ studies: .venv/installed
 	.venv/bin/python inference/calibration.py $(ARGS)
 	.venv/bin/python inference/comparison.py $(ARGS)
 	.venv/bin/python inference/traps.py $(ARGS)
+	.venv/bin/python inference/networks.py $(ARGS)
 
 .venv/installed: pyproject.toml
 	test -d .venv || $(PYTHON) -m venv .venv

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,9 @@ def compare_samplers(
 ) -> SamplerComparison:
     """Fit a model with several samplers, and compare them with ArviZ's diagnostics.
 
+    Not every sampler can shrink a network's links, and all must have one posterior. So different
+    samplers are compared under `shrinkage=False`.
+
     Args:
         methods: Names of samplers; by default all of the model's. Or a dict from a row's name to
             its own arguments of `hp.fit`, in which `method` defaults to that name.
@@ -102,6 +105,9 @@ def compare_samplers(
         raise ValueError("methods is empty. Name at least one sampler.")
     for arguments in runs.values():
         check_choice("sampler", arguments["method"], samplers)
+    kinds = {(run["method"], run.get("sweep"), bool(run.get("blocks"))) for run in runs.values()}
+    if len(kinds) > 1 and getattr(model, "shrinkage", False):
+        model = replace(model, shrinkage=False)  # type: ignore[call-arg]
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = {name: _whole(fit(model, events, **arguments)) for name, arguments in runs.items()}
 

@@ -64,7 +64,9 @@ def test_the_kernels_and_the_sentences_are_those_of_the_probable_links(fit):
 def test_by_default_the_links_over_one_half_are_selected_however_weak(fit):
     graph = fit.network()
     assert links(graph) == set(BY_PROBABILITY[:4])
-    assert graph.edges["a", "b"] == pytest.approx({"weight": 0.38, "probability": 0.95})
+    assert graph.edges["a", "b"] == pytest.approx(
+        {"weight": 0.38, "probability": 0.95, "lower": 0.4 * 0.475, "upper": 0.4}
+    )
 
 
 # The running means of the probabilities of absence are 0, 0.025, 0.05, 0.1125, 0.19 and 0.29.
@@ -105,7 +107,8 @@ def test_a_dense_fit_or_an_optimisers_names_the_remedy(model, tmp_path):
     ):
         with pytest.raises(ValueError, match='links="sparse"'):
             call()
-    assert other.network().edges[0, 1] == {"weight": 0.3}
+    assert other.network().edges[0, 1]["weight"] == 0.3
+    assert "probability" not in other.network().edges[0, 1]
 
 
 def test_the_picture_shows_the_probabilities_and_outlines_the_selection(fit):

@@ -39,6 +39,7 @@ def first_step(name, method, monkeypatch, end=200.0):
 
     # What comes before the first step is skipped, since it would have to be compiled.
     monkeypatch.setattr(module, step, catch)
+    monkeypatch.setattr(driver, "_chunk_in_one_thread", catch)
     for sampler in (nuts, independence, gibbs, initial):
         monkeypatch.setattr(
             sampler, "approximate", lambda problem, *_: laplace.placeholder(problem)

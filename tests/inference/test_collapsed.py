@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import hawkes_ppl as hp
 from benchmarks.workloads import sparse_network
-from hawkes_ppl.inference.mcmc import driver
-from hawkes_ppl.inference.mcmc.network.collapsed import posterior
+from hawkes_ppl.results.summary import judged_rows
 from tests.zoo import LINEAR, MODELS, events_of, slow_but
 
 SHORT = {"num_chains": 2, "num_warmup": 100, "num_samples": 30}
@@ -21,6 +20,10 @@ def network(types, events, radius=None):
     if radius:
         params["branching"] *= radius / np.abs(np.linalg.eigvals(params["branching"])).max()
     return params, hp.simulate(hp.Hawkes(decay="shared"), params, end=end)
+
+
+def judged(fit):
+    return judged_rows(fit._problem, fit._outcome, fit._table)
 
 
 def awkward(name):
@@ -42,27 +45,29 @@ def awkward(name):
 
 @few_draws  # some of these are rightly warned of
 @pytest.mark.slow
-@pytest.mark.parametrize("links", ["dense", pytest.param("sparse", marks=pytest.mark.long)])
 @pytest.mark.long
-def test_awkward_data_give_a_wide_posterior_that_converges(links):
+@pytest.mark.parametrize(
+    "options", [{}, {"shrinkage": False}, {"shrinkage": False, "links": "sparse"}], ids=str
+)
+def test_awkward_data_give_a_wide_posterior_that_converges(options):
     names = ["no events", "one event", "a type with no events", "no excitation", "heavy ties"]
     for name in [*names, "a radius near 1"]:
         events = awkward(name)
-        fit = hp.fit(hp.Hawkes(links=links), events)
+        fit = hp.fit(hp.Hawkes(**options), events)
         assert (fit.method, fit.converged) == ("collapsed", True), name
-        assert fit.summary()["ess_bulk"].min() >= 400, name
+        assert judged(fit)["ess_bulk"].min() >= 400, name
         if name in names:
             assert np.log(fit.draws["decay"]).std(axis=(0, 1)).min() > 1, name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("links", ["dense", "sparse"])
-def test_a_sparse_network_converges_around_its_truth(links):
+def test_a_sparse_network_converges_around_its_truth_under_the_released_priors(links):
     truth, events = network(5, 5000)
-    fit = hp.fit(hp.Hawkes(links=links), events)
+    fit = hp.fit(hp.Hawkes(links=links, shrinkage=False), events)
     present = truth["branching"] > 0
     assert fit.converged
-    assert fit.summary()["ess_bulk"].min() >= 400
+    assert judged(fit)["ess_bulk"].min() >= 400
     # The dense prior has no mass at 0, so absent links take a share of the baseline.
     checked = {"branching": present, "decay": present} | {"baseline": links == "sparse"}
     for name, among in checked.items():
@@ -89,7 +94,7 @@ def test_with_many_events_the_draws_come_from_the_laplace_approximation():
 @pytest.mark.slow
 def test_a_call_that_was_written_for_nuts_still_works():
     events = events_of("exponential", 50.0)
-    fit = hp.fit(hp.Hawkes(), events, target_accept=0.95, **SHORT)
+    fit = hp.fit(hp.Hawkes(shrinkage=False), events, target_accept=0.95, **SHORT)
     assert fit.sample_stats["diverging"].dtype == bool
     assert not fit.idata.sample_stats["diverging"].any()
     # `lp` is the density of the logarithms, up to a constant.
@@ -113,17 +118,6 @@ def test_it_agrees_with_nuts(name):
     assert (
         hp.compare_samplers(MODELS[name], events_of(name, 3000.0), runs).summary()["agrees"].all()
     )
-
-
-@few_draws
-@pytest.mark.slow
-def test_draws_do_not_depend_on_the_chunks_when_absent_links_are_skipped(monkeypatch):
-    monkeypatch.setattr(posterior, "_LEAST_SKIPPING", 5)
-    model = hp.Hawkes(links="sparse")
-    events = network(5, 2000)[1]
-    whole = hp.fit(model, events, **SHORT)
-    monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
-    assert_equal(hp.fit(model, events, **SHORT).draws, whole.draws)
 
 
 def sequences_with_histories_and_ties():

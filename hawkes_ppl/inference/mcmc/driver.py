@@ -116,7 +116,7 @@ class Sampler(ABC):
         return state
 
 
-def _advance(
+def _run_chunk(
     sampler: Sampler,
     key: PRNGKeyArray,
     chain: int,
@@ -141,8 +141,8 @@ def _advance(
     return sampler.without_cache(state), draws
 
 
-_chunk = persistent_jit(_advance)
-_chunk_in_one_thread = persistent_jit(_advance, one_thread=True)
+_chunk = persistent_jit(_run_chunk)
+_chunk_in_one_thread = persistent_jit(_run_chunk, one_thread=True)
 
 
 def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:

@@ -1,17 +1,20 @@
 """The collapsed sampler: Metropolis-within-Gibbs by target and link, with the parents summed out.
 
-| file | job |
+| files | job |
 |---|---|
-| `posterior.py` | The posterior, as kernel sums that are kept between steps |
-| `priors.py` | The priors of the flat vector, and its unconstrained coordinates |
-| `proposals.py` | The proposal distributions |
-| `link_blocks.py` | The blocks that change one link, or the rates, at the cost of one pass |
-| `joint_blocks.py` | The blocks that change all of a target's links at once |
-| `swaps.py` | One of those, in which two links change places |
-| `adaptation.py` | Fitting the proposals to draws |
-| `initial.py` | The first states and proposals, from the Laplace approximation |
-| `warmup.py` | What changes after each window of the warm-up |
-| `sampler.py` | The sweep |
-| `method.py` | The method "collapsed" of `hp.fit` |
-| `algorithm.py` | The BlackJAX algorithm |
+| `state`, `layout` | Where a chain stands, and where its parameters stand in the flat vector |
+| `posterior`, `target` | The likelihood, from the kernel sums that are kept between steps |
+| `priors`, `link_prior` | The priors of single entries, and of links given the hyperparameters |
+| `target_moves` | The loop over the groups of targets, which change their `columns` by: |
+| `link_move`, `jumps` | one link, and several at once |
+| `rate_moves`, `coefficients` | the rates, and a log-linear baseline |
+| `joint_moves` | The moves of all of a target's links at once |
+| `shared_moves` | The moves of the hyperparameters, and of a model's further parameters |
+| `proposals`, `tuning` | The proposal distributions, and all that the warm-up adapts |
+| `initial`, `prior_shapes` | The first states and proposals |
+| `warmup` | What changes after each `window`, by: |
+| `scores` | where the data point to absent links |
+| `link_adaptation`, `joint_adaptation`, `archive` | fitting the proposals to draws |
+| `schedule` | the work that each part gets |
+| `sampler`, `method`, `algorithm` | The cycle, the method of `hp.fit`, and the BlackJAX algorithm |
 """

@@ -55,7 +55,7 @@ def _least_hard(times: np.ndarray) -> float:
 
 
 def _times_at_one_visit(times: np.ndarray, visits: np.ndarray) -> np.ndarray:
-    """Guess what the times would be with one visit. Visits shorten only the part above the usual."""
+    """Guess the times at one visit. Visits shorten only the part that is above the usual."""
     return times + (visits - 1) * np.maximum(times - _usual(times), 0)
 
 
