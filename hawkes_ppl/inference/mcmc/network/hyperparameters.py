@@ -72,7 +72,8 @@ class NetworkPrior:
         cls, shrinkage: Shrinkage, names: tuple[str, ...], num_free: Float[np.ndarray, " kind"]
     ) -> "NetworkPrior":
         """Lay out a prior, given the name of the parameter that each scalar belongs to."""
-        mean, std = np.array([shrinkage.kernels.get(name, (0.0, 1.0)) for name in names]).T
+        moments = [shrinkage.kernels.get(name, (0.0, 1.0)) for name in names]
+        mean, std = np.reshape(moments, (len(names), 2)).T
         return cls(
             pooled=tuple(name in shrinkage.kernels for name in names),
             has_spike=shrinkage.has_spike,
@@ -201,7 +202,7 @@ class NetworkPrior:
         uniform = fast_math.uniform_stream(key, 0, (_STEPS + 1, 2, len(values), size))
         cauchy = _STEP_SIZE * jnp.tan(pi * (uniform[:, 0] - 0.5))
         levels = jnp.log(uniform[:, 1])
-        num_pooled = links.is_pooled.reshape(-1, len(self.pooled)).sum(axis=0)
+        num_pooled = links.is_pooled.sum(axis=tuple(range(links.is_pooled.ndim - 1)))
         num_present = _by_kind(1.0, links)
         num_absent = self.num_free - num_present
 
