@@ -15,7 +15,7 @@ class Method(NamedTuple):
 
     Attributes:
         kind: An approximation's draws are independent, so it has no chains to diagnose.
-        shrinks: Whether it can sample under a `Shrinkage`.
+        shrinks: Whether it can always sample under a `Shrinkage`; see `can_shrink`.
         state_version: Raise it when the engine's state changes its meaning. Runs that were saved
             under another version then keep their draws and positions, and warm up again.
     """
@@ -33,7 +33,7 @@ METHODS = {
     "imh": Method("mcmc.independence", "sampler"),
     "gibbs": Method("mcmc.gibbs", "sampler"),
     "metropolis": Method("mcmc.gibbs", "sampler"),
-    "augmented": Method("mcmc.network.augmented.method", "sampler"),
+    "augmented": Method("mcmc.network.augmented.method", "sampler", shrinks=True),
     "binned": Method("mcmc.network.binned", "sampler"),
     "mle": Method("optimise.mle", "optimiser", checkpoints=False),
     "em": Method("optimise.em", "optimiser", checkpoints=False),
@@ -83,6 +83,15 @@ def settings_of(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
             f"{method} has no option {listing(unknown)}. It takes {listing(defaults)}."
         )
     return {name: passed.get(name, default) for name, default in defaults.items()}
+
+
+def can_shrink(problem: Problem, method: str, settings: Mapping[str, object]) -> bool:
+    """Return whether a run can have a `Shrinkage`. Of Gibbs sweeps, the default for gaps can."""
+    if method != "gibbs":
+        return METHODS[method].shrinks
+    sweep = problem.capabilities.engines.collapsed_sweep
+    is_default = settings["sweep"] == "collapsed" and not settings["blocks"]
+    return is_default and sweep is not None and sweep.scheme_with_spike is not None
 
 
 def uses_priors(problem: Problem, method: str) -> bool:

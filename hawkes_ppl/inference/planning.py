@@ -10,6 +10,7 @@ from hawkes_ppl.inference import memory
 from hawkes_ppl.inference.methods import (
     METHODS,
     SAMPLERS,
+    can_shrink,
     check_method,
     settings_of,
     uses_priors,
@@ -79,7 +80,7 @@ def plan_fit(
     method = choice.method
     settings = choice.settings
     reason = choice.reason
-    if before is None and METHODS[method].shrinks:
+    if before is None and can_shrink(problem, method, settings):
         problem = problem.with_default_shrinkage()
     memory.check(problem, method, settings)
     _check_placement(problem, method)
@@ -121,7 +122,7 @@ def choose(
     elif before and before.method in methods:
         method = before.method
         reason = before.reason
-    elif problem.placement.shard and methods[0] == "collapsed" and "nuts" in methods:
+    elif problem.placement.shard and methods[0] in ("collapsed", "augmented") and "nuts" in methods:
         method = "nuts"
         reason = Reason("The model's first method cannot be sharded.")
     else:

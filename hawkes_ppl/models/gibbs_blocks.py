@@ -197,12 +197,16 @@ class CollapsedSweep(NamedTuple):
         non_centring: For latent variables that the gradient step keeps.
         scheme: Maps a start to the blocks, where they are not those of the plain sweep.
         repeats: The sweeps for each draw.
+        scheme_with_spike: The same, with blocks that make each link present or absent. They read
+            its prior probability from `link_density`, which may be an array. Only a sweep that
+            has them can run under a `Shrinkage`.
     """
 
     then: Literal["links", "gradient"] | None = None
     non_centring: NonCentring | None = None
     scheme: Callable[[Params | None], Scheme] | None = None
     repeats: int = 1
+    scheme_with_spike: Callable[[Params | None], Scheme] | None = None
 
 
 class MeanField(NamedTuple):

@@ -15,6 +15,8 @@ from hawkes_ppl.inference.mcmc.driver import Lengths, Sampler, State, run_chains
 from hawkes_ppl.inference.mcmc.network.collapsed.initial import chains_at, initial
 from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed
 from hawkes_ppl.inference.mcmc.network.collapsed.sampler import State as LinkState
+from hawkes_ppl.inference.mcmc.network.entrywise_prior import EntrywisePrior
+from hawkes_ppl.inference.mcmc.network.shrunk_sweep import ShrunkSweep
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.sweep import GibbsInfo, GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import KernelFactory
@@ -158,6 +160,9 @@ def _chains(
     typical = unflatten(np.mean(starts, axis=0))
     sweep = build(typical)
     states = [sweep.init(unflatten(flat)) for flat in starts]
+    if prior := EntrywisePrior.of(problem):
+        shrunk = Cycle(sweep, (ShrunkSweep(jax.device_put(prior)),))
+        return shrunk, [shrunk.init(state, {ShrunkSweep: prior.first_state()}) for state in states]
     if collapsed.then is None:
         return sweep, states
     # Importing BlackJAX makes arrays, after which a process can no longer join a cluster.
@@ -194,7 +199,8 @@ def _fit(
     extras = collapsed or CollapsedSweep()
 
     def build(start: Params) -> Sweep:
-        scheme = extras.scheme(start) if extras.scheme else None
+        scheme_from = extras.scheme_with_spike if problem.has_spike else extras.scheme
+        scheme = scheme_from(start) if scheme_from else None
         sweep = Sweep.of(problem, blocks, metropolis, start, scheme)
         return dataclasses.replace(sweep, repeats=extras.repeats)
 
@@ -211,7 +217,7 @@ def _fit(
         if name.endswith("_ars_failures") and values.any()
     ]
     latent = problem.capabilities.invariants and problem.capabilities.latent
-    averaged = problem.capabilities.spike_and_slab or problem.capabilities.rounding
+    averaged = problem.has_spike or problem.capabilities.rounding
     best = None
     if latent and not averaged:
         best = _best_draw(problem, latent, result.draws, as_key(seed))

@@ -144,6 +144,12 @@ def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free
     return correlation * np.sqrt(np.outer(variances, variances))
 
 
+def check_target_accept(target_accept: float) -> None:
+    """Refuse a target for the acceptance rate that is no probability."""
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+
+
 def fit_nuts(
     problem: Problem,
     *,
@@ -162,8 +168,7 @@ def fit_nuts(
     one, and coordinates that suit it. A Metropolis step keeps the draws exact. The chains then run
     until they have converged; otherwise they make 1,000 draws.
     """
-    if not 0 < target_accept < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    check_target_accept(target_accept)
     posterior = Posterior.of(problem)
     search = ModeSearch(problem, posterior, progress)
     linear = None

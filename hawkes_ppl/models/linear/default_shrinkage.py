@@ -26,10 +26,11 @@ def default_shrinkage(
 
     A link between M types usually has the mean 1/(2√M), halfway on a logarithmic scale between a
     target's only link and one of M. The share of outliers is 1/(10 + M), so that a network of any
-    size expects a few.
+    size expects a few. The links of a type that is never observed are unlike the others, and need
+    priors of their own, so such a network has no shrinkage.
     """
-    num_types = len(parts.observation.widen(sequences).labels)
-    if num_types < 2:
+    num_types = len(sequences.labels)
+    if num_types < 2 or parts.observation.hidden or sequences.unseen.any():
         return None
 
     def is_left_to_us(name: str) -> bool:

@@ -308,6 +308,14 @@ class LinearHawkes(Model):
         return supports
 
     def methods(self, sequences: Sequences) -> tuple[str, ...]:
+        methods = self._methods_of_parts(sequences)
+        # NUTS cannot make a link absent. A subclass's own likelihood may not allow a ratio of 0.
+        if methods[0] != "nuts" or not self.shrinkage or self._has_own_likelihood:
+            return methods
+        shrinkage = self._bind(sequences)._shrinkage(sequences)
+        return ("augmented", *methods) if shrinkage and shrinkage.has_spike else methods
+
+    def _methods_of_parts(self, sequences: Sequences) -> tuple[str, ...]:
         parts = self._parts
         supports = self._supports(sequences)
         compatibility.check_parts(supports, to_fit=True)
@@ -351,10 +359,14 @@ class LinearHawkes(Model):
         return parts.observation.gibbs_scheme(sequences, allowed, start)
 
     def _missing_scheme(
-        self, sequences: Sequences, start: Params | None, plain: bool = False
+        self,
+        sequences: Sequences,
+        start: Params | None,
+        plain: bool = False,
+        with_spike: bool = False,
     ) -> Scheme:
         free = self._parameter_space(sequences).free("branching")
-        return hidden_sweep.scheme(self._parts, sequences, free, start, plain)
+        return hidden_sweep.scheme(self._parts, sequences, free, start, plain, with_spike)
 
     def _collapsed_sweep(self, sequences: Sequences) -> CollapsedSweep | None:
         parts = self._parts
@@ -362,7 +374,9 @@ class LinearHawkes(Model):
             return None
         if parts.observation.is_partial(sequences):
             repeats = hidden_sweep.SWEEPS if parts.observation.hidden else 1
-            return CollapsedSweep(scheme=partial(self._missing_scheme, sequences), repeats=repeats)
+            scheme = partial(self._missing_scheme, sequences)
+            with_spike = partial(scheme, with_spike=True)
+            return CollapsedSweep(scheme=scheme, repeats=repeats, scheme_with_spike=with_spike)
         if non_centring := parts.marks.non_centring(self._static(), sequences):
             return CollapsedSweep("gradient", non_centring)
         methods = compatibility.common_methods(parts.supports(sequences))

@@ -46,6 +46,12 @@ def _along_first_axes(values: np.ndarray, ndim: int) -> np.ndarray:
     return values.reshape(values.shape + (1,) * (ndim - values.ndim))
 
 
+def uses_absent_branching(problem: Problem) -> bool:
+    """Return whether links have non-centred factors, which depend even on an absent one's ratio."""
+    hierarchy = problem.capabilities.hierarchy
+    return hierarchy is not None and f"{BRANCHING}_factor" in hierarchy.names
+
+
 def switches_of(problem: Problem) -> Switches:
     """Describe the switches of a problem in its raw values."""
     layout = problem.layout
@@ -68,9 +74,7 @@ def switches_of(problem: Problem) -> Switches:
     for smoothed in layout.those(Smoothed):  # shared weights make their smoothness shared
         is_shared = np.any(of_entry[smoothed.name] == no_switch, axis=-1)
         of_entry[smoothed.length][is_shared] = no_switch
-    # A link's non-centred factors depend on its branching ratio, even while it is absent.
-    hierarchy = problem.capabilities.hierarchy
-    if hierarchy and f"{BRANCHING}_factor" in hierarchy.names:
+    if uses_absent_branching(problem):
         of_entry[BRANCHING][...] = no_switch
 
     # Given the true times the likelihood has a term for each target, whatever else is tied.

@@ -85,6 +85,7 @@ class RescaleKernels(Move[AugmentedPosterior, Chain]):
     def step(
         self, key: PRNGKeyArray, target: AugmentedPosterior, chain: Chain, tuning: None, turn: Turn
     ) -> Moved[Chain]:
+        target = target.given(chain)
         steps = target.steps
         assert steps is not None
         kernels = self.kernels

@@ -13,7 +13,6 @@ from hawkes_ppl.inference.mcmc.cycle import Move, Moved, Turn
 from hawkes_ppl.inference.mcmc.driver import Draw
 from hawkes_ppl.inference.mcmc.hamiltonian import Metric
 from hawkes_ppl.inference.mcmc.network.augmented.target import AugmentedPosterior, Chain
-from hawkes_ppl.models.links import DENSITY
 
 _MOST_LEAPFROGS = 12
 _ABSENT_STEP = 2.0  # the standard deviation of an absent link's random walk, in its coordinates
@@ -32,6 +31,8 @@ class Hamiltonian(Move[AugmentedPosterior, Chain]):
         tuning: Metric,
         turn: Turn,
     ) -> Moved[Chain]:
+        target = target.given(chain)
+
         def log_density(position: Float[Array, " free"]) -> Float[Array, ""]:
             params, log_prior = target.parameters(position, chain.present)
             return log_prior + target.log_likelihood(params, chain.latent).sum()
@@ -79,6 +80,7 @@ class SwitchLinks(Move[AugmentedPosterior, Chain]):
     def step(
         self, key: PRNGKeyArray, target: AugmentedPosterior, chain: Chain, tuning: None, turn: Turn
     ) -> Moved[Chain]:
+        target = target.given(chain)
         walk_key, walk_acceptance_key, choice_key, acceptance_key = jax.random.split(key, 4)
         chain = self._move_absent(walk_key, walk_acceptance_key, target, chain)
         return Moved(self._flip(choice_key, acceptance_key, target, chain))
@@ -123,7 +125,8 @@ class SwitchLinks(Move[AugmentedPosterior, Chain]):
             log_likelihood = target.log_likelihood(params, chain.latent)
             if num_terms == 1:
                 log_likelihood = log_likelihood.sum(keepdims=True)
-            return is_on.sum(axis=1) * logit(params[DENSITY]) + log_likelihood
+            log_odds = jnp.broadcast_to(logit(target.link_density(params)), present.shape)
+            return jnp.sum(is_on * log_odds.ravel()[by_term], axis=1) + log_likelihood
 
         def one_round(
             current: tuple[Array, Array], proposal: tuple[Array, Array]

@@ -1,6 +1,6 @@
 """The joint posterior of the parameters, the links' switches and any latent times."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from hawkes_ppl.inference.mcmc.network.augmented.entries import Switches
+from hawkes_ppl.inference.mcmc.network.entrywise_prior import EntrywisePrior, ShrinkageState
+from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.capabilities.rounding import AugmentationSteps
 from hawkes_ppl.models.capabilities.structure import Data
@@ -28,6 +30,7 @@ class Chain(NamedTuple):
     position: Float[Array, " free"]
     present: Present | None
     latent: PyTree
+    shrinkage: ShrinkageState | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -43,12 +46,31 @@ class AugmentedPosterior:
 
     Attributes:
         steps, data: The model's steps for latent times, and their data; None for exact times.
+        shrinkage: With it the priors depend on a chain's state, and are those of `given`.
+        learned_density: Of the links, where `given` has taken it from such a state.
     """
 
     posterior: Posterior
     switches: Switches | None
     steps: AugmentationSteps | None = field(default=None, metadata={"static": True})
     data: Data = None
+    shrinkage: EntrywisePrior | None = None
+    learned_density: Float[Array, "*links"] | None = None
+
+    def given(self, chain: Chain) -> "AugmentedPosterior":
+        """Return the posterior given a chain's hyperparameters and outliers, if it has any."""
+        if self.shrinkage is None or chain.shrinkage is None:
+            return self
+        priors = PriorDict(self.posterior.priors | self.shrinkage.distributions(chain.shrinkage))
+        return replace(
+            self,
+            posterior=replace(self.posterior, priors=priors),
+            learned_density=self.shrinkage.link_density(chain.shrinkage),
+        )
+
+    def link_density(self, params: Params) -> Float[Array, "*#links"]:
+        """Return the prior probability that a link is present."""
+        return params[DENSITY] if self.learned_density is None else self.learned_density
 
     def parameters(
         self, position: Float[Array, " free"], present: Present | None
@@ -58,14 +80,15 @@ class AugmentedPosterior:
         params = self.posterior.layout.unflatten(flat)
         if present is None or self.switches is None:
             return params, log_prior
-        log_probability = jnp.where(present, jnp.log(params[DENSITY]), jnp.log1p(-params[DENSITY]))
+        density = self.link_density(params)
+        log_probability = jnp.where(present, jnp.log(density), jnp.log1p(-density))
         log_prior += jnp.sum(log_probability * self.switches.is_free)
         is_present = present.ravel()[self.switches.of_link]
         return params | {BRANCHING: params[BRANCHING] * is_present}, log_prior
 
     def params_of(self, chain: Chain) -> Params:
         """Return the parameters that a chain stands at."""
-        params, _ = self.parameters(chain.position, chain.present)
+        params, _ = self.given(chain).parameters(chain.position, chain.present)
         return params
 
     def flat_parameters(self, chain: Chain) -> Float[Array, " flat"]:

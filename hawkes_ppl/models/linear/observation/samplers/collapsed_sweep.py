@@ -106,13 +106,17 @@ def scheme(
     free_links: Bool[np.ndarray, "target source"],
     start: Params | None,
     plain: bool,
+    with_spike: bool,
 ) -> Scheme:
-    """Return the sweep. The `plain` one has only the blocks that the model cannot do without."""
+    """Return the sweep. The `plain` one has only the blocks that the model cannot do without.
+
+    `with_spike` lets links come and go even if their density is no parameter of the model.
+    """
     censored = completion.prepare(parts, parts.observation.widen(sequences))
     time = censored.uniform_times(np.random.default_rng(0))
     buffer = parts.observation.first_buffer(sequences, censored.observed._replace(time=time), start)
     steps = LatentTimes(parts.kernel, parts.marks, parts.latency)
-    sparse = parts.links.spike_and_slab
+    sparse = with_spike or parts.links.spike_and_slab
     blocks = (
         *_latent_blocks(steps, sparse),
         *parts.baseline._gibbs_blocks(),
