@@ -3,12 +3,13 @@
 import dataclasses
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import hawkes_ppl as hp
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference import memory
-from hawkes_ppl.inference.planning import EarlierRun, plan_fit
+from hawkes_ppl.inference.planning import EarlierRun, choose, plan_fit
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.recipe import Recipe
 
@@ -23,10 +24,13 @@ TIES = {"baseline": True}
     ("model", "method"),
     [
         (hp.Hawkes(), "collapsed"),
-        (hp.Hawkes(tied=TIES), "nuts"),
+        (hp.Hawkes(tied=TIES), "augmented"),
+        (hp.Hawkes(tied=TIES, shrinkage=False), "nuts"),
+        (hp.Hawkes(tied=TIES, priors={"branching": dist.Beta(1, 3)}), "nuts"),
+        (hp.Hawkes(productivity="power"), "augmented"),
         (hp.Hawkes(tied=TIES, links="sparse"), "augmented"),
         (hp.Hawkes(productivity="power", links="sparse"), "augmented"),
-        (hp.Hawkes(equilibrium=True, baseline=hp.Periodic(100, 2)), "nuts"),
+        (hp.Hawkes(equilibrium=True, baseline=hp.Periodic(100, 2)), "augmented"),
     ],
     ids=repr,
 )
@@ -34,6 +38,45 @@ def test_the_default_is_the_first_method_that_the_model_lists(model, method):
     plan = plan_fit(Problem.of(model, EVENTS), None, {})
     assert plan.recipe.method == model.methods(EVENTS)[0] == method
     assert not plan.recipe.reason.is_forced
+
+
+GAPPED = Sequences(EVENTS.items[0].hide({0: [(100, 200)]}))
+UNSEEN = Sequences(EVENTS.items[0].hide({0: [(0, STEPS[-1])]}))
+ROUNDED = Sequences(hp.Events(STEPS, STEPS % 3, resolution=1))
+
+
+@pytest.mark.parametrize(
+    ("model", "events", "method", "options", "shrinks"),
+    [
+        (hp.Hawkes(), GAPPED, None, {}, True),
+        (hp.Hawkes(links="sparse"), GAPPED, None, {}, True),
+        (hp.Hawkes(), ROUNDED, None, {}, True),
+        (hp.Hawkes(tied=TIES), EVENTS, None, {"target_accept": 0.9, "surrogate": False}, True),
+        (hp.Hawkes(tied=TIES), EVENTS, "nuts", {}, False),
+        (hp.Hawkes(shrinkage=False), GAPPED, None, {}, False),
+        (hp.Hawkes(shrinkage=False), ROUNDED, None, {}, False),
+        (hp.Hawkes(), ROUNDED, "binned", {}, False),
+        (hp.Hawkes(), EVENTS, "gibbs", {}, False),
+        (hp.Hawkes(), GAPPED, "metropolis", {}, False),
+        (hp.Hawkes(), GAPPED, None, {"sweep": "plain"}, False),
+        (hp.Hawkes(), GAPPED, None, {"blocks": {"decay": object}}, False),
+        (hp.Hawkes(), UNSEEN, None, {}, False),
+        (hp.Hawkes(hidden=1), EVENTS, None, {}, False),
+        (hp.MarkedHawkes(), EVENTS, None, {}, False),
+    ],
+)
+def test_only_some_samplers_get_the_shrinkage(model, events, method, options, shrinks):
+    recipe = plan_fit(Problem.of(model, events), method, options).recipe
+    assert (recipe.priors.shrinkage is not None) == shrinks
+
+
+def test_nuts_takes_the_place_of_augmented_for_shards_and_for_its_own_checkpoints():
+    problem = Problem.of(hp.Hawkes(tied=TIES), EVENTS)
+    earlier = EarlierRun(plan_fit(problem, "nuts", {}).recipe)
+    resumed = plan_fit(problem, None, {}, earlier).recipe
+    assert (resumed.method, resumed.priors.shrinkage) == ("nuts", None)
+    placement = dataclasses.replace(problem.placement, shard=True)
+    assert choose(dataclasses.replace(problem, placement=placement), None, {}).method == "nuts"
 
 
 @pytest.fixture

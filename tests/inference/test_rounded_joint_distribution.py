@@ -50,7 +50,7 @@ def advance(sampler, state, index):
     state = jax.lax.scan(
         sweep, state._replace(chain=state.chain._replace(latent=latent)), jnp.arange(8)
     )[0]
-    return sampler.target.flat_parameters(state.chain), state.chain.latent
+    return sampler.target.flat_parameters(state.chain), state.chain
 
 
 def p_value(case):
@@ -103,7 +103,7 @@ def p_value(case):
         )
         statistics = [
             [np.sum(x % 1), np.sum(abs(x % 1 - 0.5)), np.sum(np.exp(-5 * np.diff(np.sort(x))))]
-            for x in (times, after.time[: len(times)])
+            for x in (times, after.latent.time[: len(times)])
         ]
         changes.append(np.subtract(*statistics))
         return in_order(problem, flat[None, None])[0].ravel()
