@@ -1,5 +1,7 @@
 """The cycle of moves that "augmented" stands for, and its chains' first states."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,6 +124,12 @@ def fit_augmented(
         latent = augmentation.init(rng) if augmentation else None
         states.append(sampler.init(Chain(position, present, latent, shrinkage), tunings))
     lengths = num_samples or until_converged(problem, num_chains, FEW_DRAWS + USUAL_DRAWS)
-    return run_chains(
+    result = run_chains(
         sampler, states, seed, num_warmup, lengths, progress, checkpointer, problem.placement
+    )
+    if augmentation is not None:
+        return result
+    # For programs that were written while "nuts" was the default. A divergence is rejected here.
+    return replace(
+        result, stats={"diverging": np.zeros(result.draws.shape[:2], bool)} | result.stats
     )
