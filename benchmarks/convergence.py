@@ -15,6 +15,7 @@ import numpy as np
 import hawkes_ppl as hp
 from benchmarks.timing import print_table
 from benchmarks.workloads import sparse_network
+from hawkes_ppl.results.summary import judged_rows
 
 
 def network(types: int, events: int, seed: int) -> hp.Events:
@@ -64,7 +65,7 @@ def row(case: str, links: str, seeds: range) -> list[str]:
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
             fit = hp.fit(hp.Hawkes(links=links), CASES[case](seed), seed=seed, progress=False)
-        table = fit.summary()
+        table = judged_rows(fit._listed, fit._outcome, fit._table)
         length = fit.draws["decay"].shape[1]
         runs.append([fit.converged, table["ess_bulk"].min(), table["r_hat"].max(), length])
         print(case, seed, *runs[-1], f"{fit.seconds:.1f} s", file=sys.stderr, flush=True)

@@ -38,13 +38,16 @@ def marked_process(types: int, events: int) -> tuple[dict[str, Any], float]:
     return params | jumps | {"initial_excitation": 0.1}, end
 
 
-def sparse_network(types: int, events: int, seed: int = 0) -> tuple[dict[str, Any], float]:
+def sparse_network(
+    types: int, events: int, seed: int = 0, density: float | None = None
+) -> tuple[dict[str, Any], float]:
     """Parameters under which most links are absent, and the end of a window.
 
-    Each type excites itself, and each other link is present with probability max(0.1, 1.5/types).
+    Each type excites itself. Each other link is present with the probability `density`, which by
+    default is max(0.1, 1.5/types).
     """
     rng = np.random.default_rng(seed)
-    present = rng.random((types, types)) < max(0.1, 1.5 / types)
+    present = rng.random((types, types)) < (density or max(0.1, 1.5 / types))
     branching = present * rng.uniform(0.1, 0.4, (types, types))
     np.fill_diagonal(branching, rng.uniform(0.2, 0.4, types))
     branching *= min(1, 0.7 / np.abs(np.linalg.eigvals(branching)).max())

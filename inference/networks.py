@@ -2,7 +2,7 @@
 
 Each type excites itself by 0.2 to 0.4. Each other link is present always, or with the probability
 1/4 (among ten types 1/9), and is 0.1 to 0.4. The matrix is scaled down to a spectral radius of 0.7
-if it has more. The baselines are 0.1. The decays are 2, or log-uniform from 0.2 to 20. Each data set
+if it has more. The baselines are 0.1. The decays are 2, or log-uniform from 0.2 to 20. A data set
 ends at its 550th event for each type.
 """
 

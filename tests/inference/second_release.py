@@ -47,6 +47,16 @@ CALLS = {
         {"num_steps": 50, "num_chains": 2, "num_samples": 5},
     ),
 }
+REPLACED = ["collapsed", "sparse", "collapsed-sweep"]  # whose sampler is another one today
+
+
+def check_released_priors(fit, num_saved):
+    """The further draws have neither today's shrinkage, nor the tiny links of `other_defaults`."""
+    further = fit.draws["branching"][:, num_saved:]
+    assert fit._recipe.priors.shrinkage is None
+    assert further.all() or fit.model.links == "sparse"
+    assert np.median(further[further > 0]) > 0.005
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hp.FitWarning)

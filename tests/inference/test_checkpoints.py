@@ -118,7 +118,10 @@ def test_a_checkpoint_of_the_second_release_resumes_under_its_own_priors(name, t
     expected = json.loads((RESULTS / "extended-2.json").read_text())[name]
     for parameter, draws in fit.draws.items():
         assert_equal(draws[:, :5], saved.draws[parameter])
-        assert draws[:, -1].sum() == pytest.approx(expected[parameter], rel=1e-5)
+        if name not in second_release.REPLACED:
+            assert draws[:, -1].sum() == pytest.approx(expected[parameter], rel=1e-5)
+    if name in second_release.REPLACED:
+        second_release.check_released_priors(fit, 5)
 
 
 @pytest.mark.long

@@ -16,6 +16,7 @@ from hawkes_ppl.inference import methods
 from hawkes_ppl.inference.mcmc import driver
 from hawkes_ppl.inference.recipe import ResolvedPriors
 from hawkes_ppl.models.linear.kernels import nonparametric
+from tests.inference import second_release
 from tests.inference.test_protocol import EVENTS, Poisson
 from tests.results import released_priors
 from tests.zoo import events_of, slow_but
@@ -28,11 +29,13 @@ EXTENDED = {
     for version in (1, 2)
     for name, last_draws in json.loads((FOLDER / f"extended-{version}.json").read_text()).items()
 }
+# The collapsed sampler has been replaced since, so these go on with other draws of their posterior.
+REPLACED = [f"format-2/{name}" for name in second_release.REPLACED]
 SHORT = {"num_chains": 2, "num_warmup": 20}
 
 
 @pytest.mark.usefixtures("other_defaults")
-@pytest.mark.parametrize("name", slow_but(["format-2/collapsed"], EXTENDED))
+@pytest.mark.parametrize("name", slow_but(["format-2/binned"], sorted({*EXTENDED} - {*REPLACED})))
 def test_released_chains_go_on_as_they_did_then_though_the_default_priors_change(name, tmp_path):
     fit = hp.load(FOLDER / f"{name}.nc")
     fit.save(tmp_path / "upgraded.nc")
@@ -40,6 +43,17 @@ def test_released_chains_go_on_as_they_did_then_though_the_default_priors_change
         for parameter, draws in loaded.extend(2).draws.items():
             assert_array_equal(draws[:, :-2], fit.draws[parameter])
             assert draws[:, -1].sum() == pytest.approx(EXTENDED[name][parameter], rel=1e-5)
+
+
+@pytest.mark.usefixtures("other_defaults")
+@pytest.mark.parametrize("name", slow_but(REPLACED[:1], REPLACED))
+def test_released_chains_of_a_replaced_sampler_go_on_under_their_priors(name, tmp_path):
+    fit = hp.load(FOLDER / f"{name}.nc")
+    fit.save(tmp_path / "upgraded.nc")
+    longer = fit.extend(20)
+    assert_equal(hp.load(tmp_path / "upgraded.nc").extend(20).draws, longer.draws)
+    assert_equal({name: x[:, :-20] for name, x in longer.draws.items()}, fit.draws)
+    second_release.check_released_priors(longer, fit.draws["branching"].shape[1])
 
 
 @pytest.mark.slow
@@ -126,7 +140,7 @@ def test_a_replaced_sampler_keeps_the_draws_and_goes_on_with_the_same_posterior(
     options = {"method": method, "num_chains": 2, "checkpoint": tmp_path / "run"}
     options |= {"sweep": "plain"} if method == "gibbs" else {}
     fit = hp.fit(model, events, num_samples=10, **options)
-    monkeypatch.setitem(methods.METHODS, method, methods.METHODS[method]._replace(state_version=2))
+    monkeypatch.setitem(methods.METHODS, method, methods.METHODS[method]._replace(state_version=99))
     monkeypatch.setattr(driver._Run, "resume", lambda *_: pytest.fail("It read the old tuning."))
     for longer in (fit.extend(1500), hp.fit(model, events, num_samples=1510, **options)):
         draws = longer.draws["baseline"]
@@ -146,7 +160,7 @@ def test_a_sampler_with_other_arrays_and_statistics_starts_at_the_saved_position
     take_chunk = driver._Run.take_chunk
 
     def noting_the_start(run, *arguments):
-        starts.append([state.position.flat for state in run.states])
+        starts.append([run.sampler.posterior.raw(state.chain) for state in run.states])
         return take_chunk(run, *arguments)
 
     monkeypatch.setattr(driver._Run, "take_chunk", noting_the_start)
