@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import betaln
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.models.links import BRANCHING
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import Odds, RawValues, Smoothed, Summands, Tied
+from hawkes_ppl.numerics.variates.gamma import log_gamma
 
 
 class _BetaPrime(dist.Distribution):
@@ -26,6 +27,11 @@ class _BetaPrime(dist.Distribution):
         self.first = first
         self.second = second
         super().__init__(np.shape(first), validate_args=False)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        shapes = jnp.stack([self.first, self.second], axis=-1)
+        logs = log_gamma(key, jnp.broadcast_to(shapes, (*sample_shape, *shapes.shape)))
+        return jnp.exp(logs[..., 0] - logs[..., 1])
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         density = (self.first - 1) * jnp.log(value) - (self.first + self.second) * jnp.log1p(value)

@@ -49,7 +49,8 @@ class Links(NamedTuple):
         covariates: The covariates of a log-linear baseline in each cell.
         others: Gibbs blocks for all further parameters. Their latent variables begin with the
             `targets`, and at their events the `baseline`, the `intensity`, and the `excitation` by
-            the link in each slot, whose `sources` they have too.
+            the link in each slot, whose `sources` they have too. Under a learned slab,
+            `log_slab_ratio` maps the branching matrix to what that adds to each entry's log prior.
         log_others: Maps `params, others.data` to what those add to the log posterior density.
         factors: Where sequences differ, it maps the further parameters and `targets, data,
             others.data` to the

@@ -11,6 +11,7 @@ from hawkes_ppl.inference.mcmc.diagnostics import diagnose, r_hat_limit
 from hawkes_ppl.inference.mixtures import identified
 from hawkes_ppl.inference.optimise.maximum import likelihood_objective
 from hawkes_ppl.inference.optimise.standard_errors import standard_errors
+from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.models import Params
 from hawkes_ppl.models.parameters import Parameter
@@ -121,6 +122,8 @@ def derived_rows(
     """
     derive = problem.capabilities.analyses.derived
     layout = problem.layout
+    if isinstance(result.draws, PackedDraws):  # they would need the dense draws
+        return None
     if derive is None or not (quantities := derive(layout.unflatten(result.draws[0, 0]))):
         return None
     indices = layout.unflatten(np.arange(len(problem.free)))

@@ -13,6 +13,7 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference import presence
 from hawkes_ppl.inference.mcmc import driver
 from hawkes_ppl.inference.mcmc.network.collapsed import initial
+from hawkes_ppl.inference.mcmc.network.collapsed.sampler import Collapsed
 from hawkes_ppl.inference.mcmc.stopping import convergence
 from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.inference.planning import plan_fit
@@ -225,6 +226,66 @@ def test_draws_depend_neither_on_the_chunks_nor_on_the_slots(monkeypatch):
     monkeypatch.setattr(initial, "_SPARE_SLOTS", 4)  # which overflow
     cramped = hp.fit(hp.Hawkes(), events, **SHORT)
     assert_allclose(cramped.draws["branching"], whole.draws["branching"], rtol=1e-6)
+
+
+@few_draws
+@pytest.mark.long
+def test_chains_of_which_only_some_overflow_keep_their_packed_draws(monkeypatch):
+    monkeypatch.setattr(presence, "_LEAST_PACKED", 4)
+    monkeypatch.setattr(initial, "_SPARE_SLOTS", 4)
+    events = network(10, 3000)[1]
+    options = SHORT | {"num_chains": 4}
+    whole = hp.fit(hp.Hawkes(), events, **options)
+    monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)  # so that each chain overflows by itself
+    fit = hp.fit(hp.Hawkes(), events, **options | {"num_samples": 20}).extend(10)
+    assert_allclose(fit.draws["branching"], whole.draws["branching"], rtol=1e-6)
+
+
+def test_only_the_links_of_an_init_start_present():
+    events = hp.Events(np.arange(300.0), np.arange(300) % 30)
+    problem = Problem.of(hp.Hawkes(), Sequences(events), {"branching": 0.3 * np.eye(30)})
+    problem = problem.with_default_shrinkage()
+    posterior = Collapsed.of(problem).posterior
+    starts, _ = initial.initial(problem, posterior, 2, np.random.default_rng(0), False)
+    assert_array_equal(posterior.is_present(starts, np), [np.eye(30, dtype=bool)] * 2)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_samplers_likelihood_of_pooled_branching_with_a_latency_is_the_models():
+    model = hp.PooledHawkes(own_branching=True, latency=2.0)
+    truth = {"baseline": [0.5, 0.5], "branching": 0.2, "decay": 1.0}
+    events = [hp.simulate(hp.Hawkes(), truth, end=20, seed=seed) for seed in range(3)]
+    problem = Problem.of(model, Sequences(events))
+    target = Collapsed.of(problem).target
+    flat = np.random.default_rng(0).uniform(0.3, 0.9, len(problem.free))
+    (chain,) = initial.chains_at(target.posterior, flat[None])
+    computed = jax.jit(lambda target, chain: target.given(chain).with_sums(chain))(target, chain)
+    exact = hp.log_likelihood(problem.model, problem.layout.unflatten(flat), events)
+    assert computed.log_likelihood.sum() == pytest.approx(exact, rel=1e-11)
+
+
+@few_draws
+@pytest.mark.long
+def test_the_weights_of_an_absent_links_components_follow_their_prior():
+    events = hp.Events([1.0, 5.0], [0, 1], start=0, end=10)
+    fit = hp.fit(hp.Hawkes(hp.SumOfExponentials(2)), events, num_samples=500)
+    weights = fit.draws["weights"][fit.draws["branching"] == 0][:, 0]
+    assert stats.kstest(weights, "uniform").pvalue > 0.001
+
+
+@few_draws
+@pytest.mark.long
+def test_with_no_events_pooled_branching_follows_the_learned_slab():
+    """The mean of the slab's rate is 4·√9, so a cross-link's median is far below the outliers'."""
+    events = [hp.Events([], start=0, end=1e-6, labels=range(9), name=name) for name in "ab"]
+    fit = hp.fit(hp.PooledHawkes(own_branching=True), events, num_samples=2000)
+    between = fit.draws["branching"][..., ~np.eye(9, dtype=bool)]
+    rates = 2 / fit.sample_stats["cross_link_mean"][..., None]
+    share = 1 / 19
+    levels = (1 - share) * stats.gamma.cdf(rates * between, 2) + share * stats.gamma.cdf(
+        4 * between, 2
+    )
+    assert levels[between > 0].mean() == pytest.approx(0.5, abs=0.01)
 
 
 @few_draws

@@ -145,6 +145,11 @@ _chunk = persistent_jit(_run_chunk)
 _chunk_in_one_thread = persistent_jit(_run_chunk, one_thread=True)
 
 
+def _enlarged(part: State) -> State:
+    may_be_full = is_buffer(part) and not getattr(part, "never_overflows", False)
+    return part.enlarged() if may_be_full else part
+
+
 def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
     """Run from a state. If a statistic flags an overflow, enlarge its buffers and run it again.
 
@@ -157,9 +162,7 @@ def rerun_on_overflow(run: Callable[[State], tuple[State, Any]], state: State) -
         stats = output.stats if isinstance(output, Draw) else output
         if not any(np.any(flags) for name, flags in stats.items() if name.endswith("overflow")):
             return after, output
-        state = jax.tree.map(
-            lambda leaf: leaf.enlarged() if is_buffer(leaf) else leaf, state, is_leaf=is_buffer
-        )
+        state = jax.tree.map(_enlarged, state, is_leaf=is_buffer)
 
 
 def _padded(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
@@ -171,6 +174,10 @@ def _padded(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
         np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, capacity - part.shape[-1])])
         for part in parts
     ]
+
+
+def _stacked(*by_chain: np.ndarray) -> np.ndarray:
+    return np.concatenate(_padded(tuple(rows[None] for rows in by_chain)))
 
 
 def _with_same_statistics(chunks: list[Draw]) -> list[Draw]:
@@ -288,7 +295,7 @@ class _Run:
         if self.placement.distributed:
             draws = self.gather(draws)
         chains = (draws[chain] for chain in range(len(self.states)))
-        self.chunks.append(jax.tree.map(lambda *rows: np.stack(_padded(rows)), *chains))
+        self.chunks.append(jax.tree.map(_stacked, *chains))
         self.latest = np.asarray(self.chunks[-1].flat[:, -1])
         self.step += count
         if self.step == stop <= self.num_warmup:

@@ -35,7 +35,7 @@ class Data(NamedTuple):
     covariates: Any
     durations: Float[Any, " cell"]
     free: Params  # of the factors
-    counts: Float[Any, "sequence source"]  # of the events in the likelihood
+    counts: Float[Any, "sequence source"]  # of the events that begin to excite in the windows
     weighted: Any  # for each source event's weight, 1 + its place in [sequence, source]; or None
 
 
@@ -146,7 +146,10 @@ def _blocks_of(name: str) -> tuple[Block, ...]:
         return num_free(params, latent, data) / 4
 
     def exchanged(params: Params, latent: Latent, data: LinearData) -> Array:
-        return log_prior_ratio(name, params, data).sum(axis=0)
+        of_factors = log_prior_ratio(name, params, data).sum(axis=0)
+        if name == "branching" and "log_slab_ratio" in latent:
+            return of_factors + latent["log_slab_ratio"](params[name])
+        return of_factors
 
     def exchange_information(params: Params, latent: Latent, data: LinearData) -> Array:
         return jnp.sum(0 * params[factor] + params[spread] ** -2, axis=0)

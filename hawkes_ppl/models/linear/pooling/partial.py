@@ -262,13 +262,16 @@ class PartialPooling(Pooling):
             slots = 1.0 + table.sequence * table.num_types + table.types
             table = table._replace(weights=np.outer(slots, np.ones(table.num_targets)))
         unpooled = links(table)
+        _, begins_inside = table.onsets()
+        counts = np.zeros((len(table.starts), table.num_types))
+        np.add.at(counts, (table.sequence, table.types), begins_inside)
         pooled = gibbs.Data(
             sources,
             index,
             unpooled.covariates,
             unpooled.durations,
             {name: space.free(name) for name in self.names},
-            self._counts(sequences),
+            counts,
             unpooled.data.weight[0].astype(np.int32) if weighted else None,
         )
         blocks = *unpooled.others.blocks, *gibbs.blocks(kernel, self.shared)

@@ -17,7 +17,13 @@ from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.prior_shapes import rate_forms
 from hawkes_ppl.inference.mcmc.network.collapsed.priors import Bounds, Priors
 from hawkes_ppl.inference.mcmc.network.collapsed.proposals import Gaussian, ModePairs
-from hawkes_ppl.inference.mcmc.network.collapsed.state import EMPTY, Chain, SlotDraws, Slots
+from hawkes_ppl.inference.mcmc.network.collapsed.state import (
+    EMPTY,
+    Chain,
+    SlotDraws,
+    Slots,
+    larger_capacity,
+)
 from hawkes_ppl.inference.mcmc.network.collapsed.tuning import JointTuning, Tuning
 from hawkes_ppl.inference.mixtures import in_order
 from hawkes_ppl.inference.optimise.laplace import approximate
@@ -27,7 +33,6 @@ from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.links import BRANCHING, DENSITY
 from hawkes_ppl.models.parameters import support_of
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
-from hawkes_ppl.numerics.padding import bucket
 
 Draws = Float[np.ndarray, "draw flat"]
 
@@ -189,7 +194,9 @@ def _raw_values(
     links = posterior.places.branching
     bounds = posterior.priors.bounds.at(links)
     is_clear = (start.shifts.std(axis=0)[links] < _CLEAR) & bool(start.modes)
-    is_clear |= BRANCHING in problem.init
+    if BRANCHING in problem.init:
+        chosen = problem.layout.flatten(dict.fromkeys(problem.parameters, 0.0) | problem.init)
+        is_clear = chosen[links] > 0
     is_possible = (raws[:, links] > bounds.lower) & (raws[:, links] < bounds.upper)
     raws[:, links] *= (is_clear & is_possible) | ~problem.free[links]
     if posterior.form.has_density:
@@ -200,17 +207,20 @@ def _raw_values(
     return raws
 
 
+def _capacity(posterior: LinkPosterior, raws: Draws) -> int:
+    """Return enough slots for some raw values. It is a number that a saved state can grow to."""
+    most_present = max(int(posterior.is_present(raws, np).sum(axis=-1).max()), 1)
+    if not posterior.form.has_spike:
+        return most_present
+    capacity = min(_SPARE_SLOTS, posterior.form.num_sources)
+    while capacity < most_present:
+        capacity = larger_capacity(capacity)
+    return capacity
+
+
 def chains_at(posterior: LinkPosterior, raws: Draws, capacity: int | None = None) -> list[Chain]:
     """Return a chain at each of some raw values, with hyperparameters that suit its links."""
-    form = posterior.form
-    if capacity is None:
-        most_present = int(posterior.is_present(raws, np).sum(axis=-1).max())
-        wanted = (
-            bucket(most_present + most_present // 2, _SPARE_SLOTS)
-            if form.has_spike
-            else most_present
-        )
-        capacity = int(np.clip(wanted, 1, form.num_sources))
+    capacity = capacity or _capacity(posterior, raws)
     chains = []
     for raw, source in zip(raws, posterior.sources_of(raws, capacity, np), strict=True):
         chain = posterior.chain_at(raw, source, None, np)

@@ -293,6 +293,12 @@ def move_link(
             other_learned: ByTarget,
             kept: ByTarget,
         ) -> RateProposal:
+            """Propose the weight `at` one kernel, coming from the `other` state of the link.
+
+            Newton's step starts at that state's expected count, scaled by what the warm-up has
+            learned of the two kernels. It does not read the weight that it is to propose, so the
+            same function gives the reverse move's density.
+            """
             at_birth = jnp.where(
                 learned > 0, learned, posterior.of_links(tuning.birth_start, source)
             )

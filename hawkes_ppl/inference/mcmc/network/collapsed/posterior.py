@@ -243,7 +243,9 @@ class LinkPosterior:
         """Give the links that are present at some raw values to the slots, in their order."""
         is_present = self.is_present(raw, xp)
         order = xp.argsort(~is_present, axis=-1, stable=True)[..., :capacity].astype(np.int32)
-        return xp.where(xp.take_along_axis(is_present, order, axis=-1), order, EMPTY)
+        sources = xp.where(xp.take_along_axis(is_present, order, axis=-1), order, EMPTY)
+        widths = [(0, 0)] * (sources.ndim - 1) + [(0, capacity - sources.shape[-1])]
+        return xp.pad(sources, widths, constant_values=EMPTY)
 
     # The kernel sums.
 

@@ -250,6 +250,11 @@ class ModePairs(NamedTuple):
     std: Float[Any, "pair 2 flat"]
     differs: Bool[Any, "pair flat"]
 
+    @property
+    def never_overflows(self) -> bool:
+        """So the driver leaves it as it is, when it enlarges the slots."""
+        return True
+
     def enlarged(self) -> "ModePairs":
         """Add capacity for one more pair, so that a resumed run can take those that were saved."""
         return ModePairs(*(np.zeros((len(x) + 1, *x.shape[1:]), x.dtype) for x in self))

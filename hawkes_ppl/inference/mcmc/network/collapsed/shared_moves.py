@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.cycle import Move, Moved, Turn
 from hawkes_ppl.inference.mcmc.network.collapsed.link_prior import LinkPrior
 from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
 from hawkes_ppl.inference.mcmc.network.collapsed.target import Target
+from hawkes_ppl.inference.mcmc.network.hyperparameters import NetworkPrior
 from hawkes_ppl.inference.mcmc.sweep import GibbsState
 from hawkes_ppl.models.links import BRANCHING
 
@@ -67,6 +69,14 @@ class OtherBlocks(Move[Target, Chain]):
             "sources": slots.source,
             "excitation": targets.spread(slots.branching.T) * chain.sums.at_events,
         }
+        network = posterior.network
+        if network is not None and network.learns_slab:
+            latent["log_slab_ratio"] = Partial(
+                NetworkPrior.slab_log_ratio,
+                network,
+                chain.learned,
+                is_self=posterior.places.is_self,
+            )
         layout = target.others.layout
         params = layout.unflatten(target.flat_parameters(chain))
         swept, info = target.others.sweep(key, GibbsState(params, latent))

@@ -17,6 +17,11 @@ EMPTY = -1  # the source of a slot that holds no link
 Trace = Float[EitherArray, "*draws target 3+parameter slot"]
 
 
+def larger_capacity(capacity: int) -> int:
+    """Return the number of slots after an overflow."""
+    return capacity + -(-capacity // 2)
+
+
 class Slots(NamedTuple):
     """The links into each target. An empty slot has the branching ratio 0.
 
@@ -39,7 +44,7 @@ class Slots(NamedTuple):
 
     def enlarged(self) -> "Slots":
         """Add half as many slots again."""
-        widths = [(0, 0), (0, -(-self.capacity // 2))]
+        widths = [(0, 0), (0, larger_capacity(self.capacity) - self.capacity)]
         return Slots(
             np.pad(self.source, widths, constant_values=EMPTY),
             np.pad(self.branching, widths),

@@ -103,8 +103,8 @@ def adapt(
     """Return the chains and their common tuning for what follows a window."""
     if tuning.links.probability < 1:
         if tuning.sweeps == 0 or _laplace_suffices(posterior, tuning, window):
-            # There is nothing to learn, so the rest of the warm-up does no work.
-            return chains, tuning._replace(sweeps=np.int32(last))
+            # There is nothing to learn, so the rest of the warm-up makes no sweep.
+            return chains, tuning._replace(sweeps=np.int32(1 if last else 0))
         links = tuning.links._replace(probability=np.float64(1), swap=tuning.links.swap + SWAPS)
         return chains, tuning._replace(links=links)
     chains, window = _without_stragglers(posterior, _with_same_capacity(chains), window)
