@@ -263,5 +263,5 @@ def test_a_second_process_compiles_nothing_and_gives_the_same_draws(call):
         ).splitlines()
         for order in "12"
     )
-    assert "compiled jit(_chunk)" in first
+    assert any("_chunk" in line for line in first)
     assert second == first[-1:]

@@ -92,12 +92,23 @@ def test_a_bad_fit_gets_warnings_with_remedies(tmp_path):
 @pytest.mark.parametrize("method", ["mle", pytest.param("collapsed", marks=pytest.mark.slow)])
 def test_a_link_that_is_not_there_is_not_called_a_cause(method):
     truth = {"baseline": 0.5, "branching": np.eye(2) / 2, "decay": 2.0}
-    model = hp.Hawkes(decay="shared")
+    model = hp.Hawkes(decay="shared", shrinkage=False)
     events = hp.simulate(model, truth, end=300, labels=["a", "b"])
     lines = words.links(hp.fit(model, events, method=method))
     crossed = [line for line in lines if "“a”" in line and "“b”" in line]
     assert crossed
     assert [line for line in lines if "directly causes" not in line] == crossed
+
+
+@pytest.mark.long
+def test_the_default_fit_tells_only_of_the_links_that_are_there():
+    truth = {"baseline": 0.5, "branching": np.eye(2) / 2, "decay": 2.0}
+    events = hp.simulate(hp.Hawkes(), truth, end=300, labels=["a", "b"])
+    lines = words.links(hp.fit(hp.Hawkes(), events))
+    assert sorted(("“a”" in line, "“b”" in line) for line in lines) == [
+        (False, True),
+        (True, False),
+    ]
 
 
 @pytest.mark.slow

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 from scipy.special import expit, logit, logsumexp
-from scipy.stats import norm
 
 from hawkes_ppl.inference.mcmc.network.collapsed.posterior import LinkPosterior
 from hawkes_ppl.inference.mcmc.network.collapsed.state import Chain
@@ -91,6 +90,11 @@ def _scores(
     return posterior.each_group(of_group, jnp.zeros(shape, chain.baseline.dtype))
 
 
+def _log_normal(x: np.ndarray, mean: float, std: float) -> np.ndarray:
+    """Return the normal log density up to a constant. Importing `scipy.stats` takes a second."""
+    return -np.square((x - mean) / std) / 2 - np.log(std)
+
+
 def _time_scales(
     posterior: LinkPosterior, chain: Chain, grid: Grid, is_settled: bool
 ) -> tuple[Grid, Float[np.ndarray, " scale"]]:
@@ -102,14 +106,14 @@ def _time_scales(
     grid = grid[np.abs(grid[:, 0] - mean[0]) < 3 * std[0]]
     if network is None or not network.pooled[0]:
         grid = np.vstack([mean, grid])
-        log_masses = norm.logpdf(grid[:, 0], mean[0], std[0])
+        log_masses = _log_normal(grid[:, 0], mean[0], std[0])
         return grid, log_masses - logsumexp(log_masses)
     centre = np.where(network.pooled, chain.learned.centre, mean)
     spread = np.hypot(np.exp(chain.learned.log_spread[0]), _REACH)
     grid = np.vstack([centre, grid])
     outliers = float(network.outlier_share) if is_settled else 0.8
-    masses = (1 - outliers) * norm.pdf(grid[:, 0], centre[0], spread)
-    masses += outliers * norm.pdf(grid[:, 0], mean[0], std[0])
+    masses = (1 - outliers) * np.exp(_log_normal(grid[:, 0], centre[0], spread))
+    masses += outliers * np.exp(_log_normal(grid[:, 0], mean[0], std[0]))
     return grid, np.log(masses / masses.sum())
 
 
