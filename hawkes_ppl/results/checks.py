@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool
 
 from hawkes_ppl.analysis.link_selection import select_links
-from hawkes_ppl.analysis.network import THRESHOLD
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.errors import UncoveredTimeError
 from hawkes_ppl.inference.methods import SAMPLERS
@@ -17,7 +16,12 @@ from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.results.diagnosis import bounds, goodness, priors, windows
 from hawkes_ppl.results.diagnosis.false_excitation import FalseExcitation
 from hawkes_ppl.results.diagnosis.findings import Diagnosis, Finding, Status
-from hawkes_ppl.results.diagnosis.links import LinkEvidence, check_support, check_time_scales
+from hawkes_ppl.results.diagnosis.links import (
+    LinkEvidence,
+    check_support,
+    check_time_scales,
+    material_links,
+)
 from hawkes_ppl.results.estimates import Estimates
 
 _NO_EVENTS = (
@@ -83,10 +87,10 @@ class Checks:
 
     @property
     def eligible_links(self) -> Bool[np.ndarray, "*links"]:
-        """The links that may be selected. A default fit leaves out those too weak to matter."""
-        if self.fit._capabilities.spike_and_slab:
+        """The links that may be selected. A default fit leaves out those that do not matter."""
+        if self.fit._capabilities.spike_and_slab or self.links is None:
             return ~self.explained_away
-        return ~self.explained_away & (self.fit.params["branching"] > THRESHOLD)
+        return ~self.explained_away & material_links(self.fit, self.links)
 
     @property
     def probable_links(self) -> Bool[np.ndarray, "target source"]:

@@ -179,6 +179,15 @@ def test_the_default_fit_finds_a_sparse_network():
 
 
 @pytest.mark.long
+def test_a_frequent_type_that_causes_a_rare_one_has_its_edge():
+    truth = {"baseline": [4.0, 0.002], "branching": [[0.3, 0], [0.005, 0]], "decay": 50.0}
+    events = hp.simulate(hp.Hawkes(), truth, end=1500, labels=["warning", "outage"])
+    fit = hp.fit(hp.Hawkes(), events)
+    assert fit.params["branching"][1, 0] < 0.01
+    assert set(fit.network().edges) == {("warning", "warning"), ("warning", "outage")}
+
+
+@pytest.mark.long
 def test_a_link_a_hundred_times_as_slow_as_the_rest_is_found():
     truth, _ = sparse_network(5, 5000)
     truth["decay"] = np.full((5, 5), 2.0)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
+from hawkes_ppl.analysis.network import THRESHOLD
 from hawkes_ppl.inference.packed_draws import PackedDraws
 from hawkes_ppl.results.diagnosis.findings import Finding, some_of
 from hawkes_ppl.results.estimates import Estimates
@@ -97,6 +98,19 @@ def link_names(fit: Estimates, chosen: np.ndarray, strengths: np.ndarray) -> str
 def outlasts_window(fit: Estimates, half_life: Links) -> Bool[np.ndarray, "*state target source"]:
     """Return the links whose half-life is over half of the window."""
     return half_life > 1 / fit._sequences.scales.slowest / 2
+
+
+def material_links(fit: Estimates, links: LinkEvidence) -> Bool[np.ndarray, "*state target source"]:
+    """Return the links that have children for 1% of the source's events, or of the target's.
+
+    A frequent type can cause all the events of a rare one with a tiny branching ratio. A link that
+    outlasts the window does not count, since the window cannot tell it from a trend.
+    """
+    branching = fit.params["branching"]
+    counts = np.maximum(fit._sequences.counts, 1)
+    share_of_target = branching * counts / counts[:, None]
+    is_large = np.maximum(branching, share_of_target) > THRESHOLD
+    return is_large & ~outlasts_window(fit, links.half_life)
 
 
 def check_time_scales(fit: Estimates, links: LinkEvidence) -> Iterator[Finding]:
