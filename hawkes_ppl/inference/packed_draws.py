@@ -40,6 +40,13 @@ class Packing(NamedTuple):
         rows = jnp.column_stack([link + 1, flat[self.of_links[link]] * (link >= 0)[:, None]])
         return jnp.concatenate([flat[self.rest], rows.ravel()]), is_present.sum() > capacity
 
+    def trimmed(self, packed: Float[np.ndarray, "draw packed"]) -> Float[np.ndarray, "draw kept"]:
+        """Drop the room for links that none of some draws uses, but for that of one link."""
+        width = 1 + self.of_links.shape[1]
+        link_numbers = packed[:, len(self.rest) :: width]
+        most_links = np.count_nonzero(link_numbers, axis=1).max(initial=1)
+        return packed[:, : len(self.rest) + width * most_links]
+
     def links_in(self, packed: Float[np.ndarray, "draw packed"]) -> "_PresentLinks":
         """List the links of some draws."""
         rows = packed[:, len(self.rest) :].reshape(len(packed), -1, 1 + self.of_links.shape[1])

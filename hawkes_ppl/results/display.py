@@ -20,6 +20,8 @@ Formatter = Callable[[dict[str, str], pd.DataFrame, list[str], list[str]], str]
 
 _MOST_ROWS = 40
 _DRAWS = 400  # for the intervals above the table
+_DRAWS_OF_FEW_TYPES = 4000  # for the radius, whose interval is then that of `spectral_radii`
+_FEW_TYPES = 20
 _TREND_TERM = r"covariate=trend \d+\]$"  # which means nothing alone, and would hide the other rows
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "remark": "{}"}
 
@@ -167,7 +169,8 @@ class Printout:
             likely = self.checks.probable_links
             facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
         if (radius := fit.spectral_radius) is not None:
-            drawn = fit._radii(_DRAWS) if fit._sampled and np.isfinite(radius) else np.zeros(0)
+            count = _DRAWS_OF_FEW_TYPES if len(fit.labels) <= _FEW_TYPES else _DRAWS
+            drawn = fit._radii(count) if fit._sampled and np.isfinite(radius) else np.zeros(0)
             facts["spectral radius"] = f"{radius:.4g}{_interval(drawn)}"
         if (
             fit._capabilities.analyses.mean_delay

@@ -156,6 +156,14 @@ def test_a_printed_fit_has_the_radius_and_the_mean_delay_with_their_intervals():
     assert fit.summary().loc["decay[target=0, source=0]", "median"] == pytest.approx(0.25)
 
 
+def test_the_printed_radius_of_one_type_has_the_interval_of_its_branching_ratio():
+    ratios = np.random.default_rng(0).beta(5, 5, 1500)
+    draws = [{"baseline": 0.1, "branching": ratio, "decay": 1.0} for ratio in ratios]
+    fit = fit_at(hp.Hawkes(), draws, hp.Events([1.0, 2.0, 4.0]))
+    low, high = fit.summary().loc["branching", ["2.5%", "97.5%"]]
+    assert f"(95% interval {low:.3g} to {high:.3g})" in repr(fit)
+
+
 @pytest.mark.slow
 def test_the_default_fit_finds_a_sparse_network():
     truth, events = network(5, 5000)
@@ -210,6 +218,7 @@ def test_packed_draws_are_the_dense_ones_and_survive_a_file(monkeypatch, tmp_pat
     fit = hp.fit(hp.Hawkes(), events, **SHORT)
     assert isinstance(fit._outcome.draws, PackedDraws)
     is_present = dense.draws["branching"] > 0
+    assert fit._outcome.draws.packed.shape[2] == 5 + 3 * is_present.sum(axis=(2, 3)).max()
     assert_array_equal(fit.draws["branching"], dense.draws["branching"])
     assert_array_equal(fit.draws["decay"][is_present], dense.draws["decay"][is_present])
     assert_allclose(fit.link_probabilities, dense.link_probabilities)
@@ -315,7 +324,7 @@ def test_ranks_are_uniform_in_simulation_based_calibration():
     rng = np.random.default_rng(0)
     options = {"num_chains": 1, "num_samples": 19 * 15, "progress": False}
     ranks = []
-    for seed, (params, events, values) in enumerate(shrunk_draws()[:300]):
+    for seed, (params, events, values) in enumerate(shrunk_draws()[:1500]):
         problem = Problem.of(hp.Hawkes(priors=BASELINE), Sequences(events, _min_events=MOST_EVENTS))
         plan = plan_fit(problem, "collapsed", options | {"seed": seed})
         result = run_plan(problem.with_priors(ResolvedPriors(shrinkage=SHRINKAGE)), plan, seed)

@@ -115,6 +115,10 @@ class Sampler(ABC):
         """Drop what `with_cache` added."""
         return state
 
+    def trimmed(self, flat: Float[np.ndarray, "draw flat"]) -> Float[np.ndarray, "draw kept"]:
+        """Drop any zeros that only fill the end of a chunk's draws, in NumPy."""
+        return flat
+
 
 def _run_chunk(
     sampler: Sampler,
@@ -249,7 +253,8 @@ class _Run:
             name: values for name, values in draws.stats.items() if not name.endswith("overflow")
         }
         draws = Draw(draws.flat, stats, draws.position if adapting or self.positions else None)
-        return jax.tree.map(lambda rows: rows[:count], draws)
+        draws = jax.tree.map(lambda rows: rows[:count], draws)
+        return draws._replace(flat=sampler.trimmed(draws.flat))
 
     def advance_all(
         self, pool: ThreadPoolExecutor, chains: Iterable[int], count: int

@@ -163,6 +163,10 @@ class Collapsed(Sampler):
         )
         return State(chain, tuning), Draw(packed, stats, trace)
 
+    def trimmed(self, flat: Float[np.ndarray, "draw flat"]) -> Float[np.ndarray, "draw kept"]:
+        """Drop the unused room of packed draws."""
+        return flat if self.packing is None else self.packing.trimmed(flat)
+
     def as_draws(self, recorded: Float[np.ndarray, "chain draw entry"]) -> Draws:
         """Return the draws that the driver has recorded."""
         if self.packing is None:
