@@ -9,7 +9,7 @@ ends at its 550th event for each type.
 import argparse
 import itertools
 import warnings
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ FIRST_SEED = 31_000
 BASELINE = 0.1
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True)
+class Case:
     """One row of the study."""
 
     types: int
@@ -77,7 +78,7 @@ def replicate(case: Case, seed: int) -> dict[str, float]:
 
 def table(rows: pd.DataFrame) -> str:
     """Return the means by case in Markdown: shares as percentages, and then the errors."""
-    means = rows.groupby(list(Case._fields), sort=False).mean()
+    means = rows.groupby(["types", "links", "time_scales"], sort=False).mean()
     header = ["types", "links", "time scales", *means.columns]
     lines = [f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
     for case, (*shares, bias, error) in means.iterrows():
@@ -92,5 +93,5 @@ if __name__ == "__main__":
     quick = parser.parse_args().quick
     cases = [case for case in CASES if case.types == 2 or not quick]
     seeds = range(FIRST_SEED, FIRST_SEED + (2 if quick else 100))
-    results = [case._asdict() | replicate(case, seed) for case in cases for seed in seeds]
+    results = [asdict(case) | replicate(case, seed) for case in cases for seed in seeds]
     print(table(pd.DataFrame(results)))

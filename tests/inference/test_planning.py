@@ -81,6 +81,7 @@ def test_nuts_takes_the_place_of_augmented_for_shards_and_for_its_own_checkpoint
 
 @pytest.fixture
 def without_room_for_kernel_sums(monkeypatch):
+    monkeypatch.setattr(memory, "num_cores", lambda: 2)  # each running chain has sums of its own
     problem = Problem.of(hp.Hawkes(shrinkage=False), EVENTS)
     needed = sum(memory.estimate(problem, "collapsed", {}).values())
     monkeypatch.setenv("HAWKES_PPL_MEMORY", str((needed - 1000) / 1e9))
