@@ -29,7 +29,7 @@ UNOPTIMISED = --xla_backend_optimization_level=0
 QUICK = XLA_FLAGS="$$XLA_FLAGS $(UNOPTIMISED)"
 
 # XLA's older code generator compiles in half the time. Only the JAX of Python 3.11 still has it.
-# The slow tests, but for those of conformance, keep the default one, since users have that.
+# The manual's pages and the command keep the default one, since users have that.
 OLDER = $(if $(findstring 3.11,$(shell .venv/bin/python -V)),--xla_cpu_use_fusion_emitters=false)
 BRISK = XLA_FLAGS="$$XLA_FLAGS $(OLDER)"
 QUICKEST = XLA_FLAGS="$$XLA_FLAGS $(OLDER) $(UNOPTIMISED)"
@@ -44,11 +44,13 @@ BOTH = tests/results tests/cli tests/events tests/models/test_numpyro.py tests/i
 # These hold the likelihoods to their references, so they run again in the accelerator's form.
 REFERENCES = $(patsubst %,tests/models/test_%.py,hawkes_likelihood marked graph state_models power_law pooled)
 
+AS_USERS = tests/manual tests/cli
+
 test-slow: .venv/installed $(if $(SECOND),.venv-3.12/installed)
 	$(if $(SECOND),$(QUICK) .venv-3.12/bin/python $(PYTEST) -m "not slow and not long" $(BOTH))
 	$(if $(SECOND),.venv-3.12/bin/python $(PYTEST) -m "not long" tests/numerics/test_persistent.py)
-	$(BRISK) .venv/bin/python $(PYTEST) -m "slow and not long" tests/conformance
-	.venv/bin/python $(PYTEST) -m "slow and not long" --ignore=tests/conformance
+	$(BRISK) .venv/bin/python $(PYTEST) -m "slow and not long" $(addprefix --ignore=,$(AS_USERS))
+	.venv/bin/python $(PYTEST) -m "slow and not long" $(AS_USERS)
 	HAWKES_PPL_RECURSIONS=parallel $(QUICKEST) .venv/bin/python $(PYTEST) -m "not slow and not long" $(REFERENCES)
 
 # The pinned values and chains, and a joint-distribution case of each default sampler that the slow
