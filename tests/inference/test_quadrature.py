@@ -121,3 +121,36 @@ def test_link_probabilities_match_quadrature_on_two_types():
     assert error.max() < 0.01
     mean, error = oracles.mean_and_error(fit.draws["link_density"])
     assert abs(mean - np.average((2 + count) / 9, weights=mass)) < 4 * error
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float64")
+@pytest.mark.filterwarnings("ignore:The priors influence")
+def test_a_power_laws_tail_of_exponents_near_one_gets_its_mass(earthquakes):
+    """In the quiet years a large branching ratio fits, if most children come after the window."""
+    _, quiet = earthquakes.split(at="2005-01-01")
+    model = hp.Hawkes("power-law")
+    priors = model.default_priors(hp.models.Sequences(quiet))
+    causes = np.r_[quiet.history.times, quiet.times]
+    lags = quiet.times[:, None] - causes
+    baselines = np.linspace(0.005, 0.045, 30)[:, None]
+    ratios = np.exp(np.linspace(-4.5, 2.5, 57))
+    of_rates = np.asarray(priors["baseline"].log_prob(baselines)) - baselines * quiet.duration
+    of_rates = of_rates + np.asarray(priors["branching"].log_prob(ratios)) + np.log(ratios)
+
+    def log_masses(scale, excess):
+        def survival(lag):
+            return (1 + np.maximum(lag, 0) / scale) ** -excess
+
+        sums = np.sum((lags > 0) * excess / (scale + abs(lags)) * survival(lags), axis=1)
+        integral = np.sum(survival(quiet.start - causes) - survival(quiet.end - causes))
+        of_events = np.log(baselines[..., None] + ratios[:, None] * sums).sum(axis=2)
+        of_kernel = priors["scale"].log_prob(scale) + priors["exponent"].log_prob(1 + excess)
+        return of_events - ratios * integral + of_rates + float(of_kernel) + np.log(scale * excess)
+
+    scales = np.exp(np.linspace(-14, 0, 29))
+    excesses = np.exp(np.linspace(-8, 3, 45))
+    table = np.array([log_masses(scale, excess) for scale in scales for excess in excesses])
+    exact = np.average(ratios, weights=np.exp(table - table.max()).sum(axis=(0, 1)))
+    found = hp.fit(model, quiet).summary().loc["branching"]
+    assert found["mean"] == pytest.approx(exact, abs=4 * found["mcse_mean"])
