@@ -135,7 +135,9 @@ def test_a_power_laws_tail_of_exponents_near_one_gets_its_mass(earthquakes):
     lags = quiet.times[:, None] - causes
     baselines = np.linspace(0.005, 0.045, 30)[:, None]
     ratios = np.exp(np.linspace(-4.5, 2.5, 57))
-    of_rates = np.asarray(priors["baseline"].log_prob(baselines)) - baselines * quiet.duration
+    of_rates = np.asarray(priors["baseline"].log_prob(baselines)) - baselines * (
+        quiet.end - quiet.start
+    )
     of_rates = of_rates + np.asarray(priors["branching"].log_prob(ratios)) + np.log(ratios)
 
     def log_masses(scale, excess):
