@@ -78,9 +78,10 @@ def tuning_of(problem, posterior, draws):
     tracked = link_adaptation.Tracked.of(
         posterior, SlotDraws(slots, 4 * slots.branching), links.birth
     )
-    archive = archive_of(
-        links.archive, tracked, np.ones(tracked.source.shape), raws[:, posterior.places.baseline], 1
-    )
+    hardness = np.ones(tracked.source.shape)
+    if len(posterior.form.kernel_names) > 1:
+        hardness[:, 2:] = 0  # more such links at once, from their prior, are seldom accepted
+    archive = archive_of(links.archive, tracked, hardness, raws[:, posterior.places.baseline], 1)
     birth, death = rng.uniform(0.3, 0.9, (2, *links.birth.shape))
     links = links._replace(
         repeats=2 * links.repeats,

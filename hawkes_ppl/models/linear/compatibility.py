@@ -84,9 +84,14 @@ def common_methods(parts: Sequence[Support]) -> tuple[str, ...]:
     )
 
 
-def needs_nuts_for_jumps(parts: Sequence[Support]) -> bool:
+def needs_nuts_for_latent_jumps(parts: Sequence[Support]) -> bool:
     """Return whether there are latent jumps that no Gibbs sweep can draw."""
     return LATENT_JUMPS in parts and "gibbs" not in common_methods(parts)
+
+
+def needs_nuts_for_observed_jumps(parts: Sequence[Support]) -> bool:
+    """Return whether there are observed jumps beside a part that leaves them to NUTS."""
+    return OBSERVED_JUMPS in parts and common_methods(parts)[0] == "nuts"
 
 
 def _only_general(part: Support, other: Support) -> bool:

@@ -334,9 +334,11 @@ class LinearHawkes(Model):
     def _options(self, sequences: Sequences) -> dict[str, dict[str, Any]]:
         """Return, by method, the options that suit this model better than the usual ones."""
         target_accept = self._parts.kernel._target_accept
-        if compatibility.needs_nuts_for_jumps(self._supports(sequences)):
+        if compatibility.needs_nuts_for_latent_jumps(self._supports(sequences)):
             # jump_shape mixes slowly, and long steps diverge where it is small.
             return {"nuts": {"target_accept": max(target_accept, 0.95), "num_samples": 3000}}
+        if compatibility.needs_nuts_for_observed_jumps(self._supports(sequences)):
+            target_accept = max(target_accept, 0.95)  # longer steps diverge now and then
         if not self._parts.pooling.running:
             return {"nuts": {"target_accept": target_accept}}
         num_components = 5 if len(sequences.labels) < 4 else 0
@@ -389,7 +391,7 @@ class LinearHawkes(Model):
         analytic = parts.pooling.alike and parts.marks.has_chain_rule(parts.kernel)
         analytic &= not self._has_own_likelihood
         with_factors = parts.pooling.with_factors(sequences)
-        has_causes = not compatibility.needs_nuts_for_jumps(self._supports(sequences))
+        has_causes = not compatibility.needs_nuts_for_latent_jumps(self._supports(sequences))
         own_scheme = self._overrides("gibbs_scheme")
         linear = analytic and parts.evaluator.is_linear and parts.baseline._covariates() is None
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)

@@ -168,4 +168,7 @@ class LinkPrior(NamedTuple):
             uniform = uniform_stream(key, 0, (2, *at.shape))
             coordinates = network.draw_kernels(self.chain.learned, uniform)
             kernels = jnp.where(pooled, priors.bounds.at(at).constrain(coordinates), kernels)
+        if posterior.form.increasing:  # the prior keeps a mixture's components in order
+            ordered = slice(*posterior.form.increasing)
+            kernels = kernels.at[..., ordered].set(jnp.sort(kernels[..., ordered]))
         return kernels
