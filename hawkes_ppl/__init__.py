@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hawkes_ppl.analysis.residuals import Residuals
     from hawkes_ppl.errors import FitWarning, TooManyEventsError
     from hawkes_ppl.events import Events, bin_states, read_events
-    from hawkes_ppl.fitting import Fit, estimate_memory, fit, load
+    from hawkes_ppl.fitting import Backtest, Fit, backtest, estimate_memory, fit, load
     from hawkes_ppl.inference.runtime.distributed import join_cluster
     from hawkes_ppl.models import (
         ETAS,
@@ -56,15 +56,15 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
-    "ETAS", "Attribution", "BetaBasis", "Calibration", "CatalogueForecast", "Diagnosis", "Events",
-    "Finding", "Fit", "FitWarning", "Forecast", "GraphHawkes", "Hawkes", "Imputation", "LogLinear",
-    "MarkedHawkes", "Nonparametric", "Periodic", "Piecewise", "PooledHawkes", "PredictiveCheck",
-    "Productivity", "Residuals", "SamplerComparison", "Smooth", "StateDependentHawkes",
-    "SumOfExponentials", "SwitchingHawkes", "TooManyEventsError", "bin_states", "calibrate",
-    "compare", "compare_samplers", "datasets", "estimate_memory", "fit", "impute", "inference",
-    "intensity", "join_cluster", "load", "log_likelihood", "magnitude_of_completeness", "models",
-    "network", "plot", "random", "read_events", "recursions", "sample_parents", "simulate",
-    "spectral_radius", "stationary_rate",
+    "ETAS", "Attribution", "Backtest", "BetaBasis", "Calibration", "CatalogueForecast", "Diagnosis",
+    "Events", "Finding", "Fit", "FitWarning", "Forecast", "GraphHawkes", "Hawkes", "Imputation",
+    "LogLinear", "MarkedHawkes", "Nonparametric", "Periodic", "Piecewise", "PooledHawkes",
+    "PredictiveCheck", "Productivity", "Residuals", "SamplerComparison", "Smooth",
+    "StateDependentHawkes", "SumOfExponentials", "SwitchingHawkes", "TooManyEventsError",
+    "backtest", "bin_states", "calibrate", "compare", "compare_samplers", "datasets",
+    "estimate_memory", "fit", "impute", "inference", "intensity", "join_cluster", "load",
+    "log_likelihood", "magnitude_of_completeness", "models", "network", "plot", "random",
+    "read_events", "recursions", "sample_parents", "simulate", "spectral_radius", "stationary_rate",
 ]  # fmt: skip
 
 _MODULES = ("datasets", "inference", "models", "plot", "random")
@@ -84,7 +84,7 @@ _DEFINED_IN = {
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "
     "stationary_rate",
     "numerics.platform": "recursions",
-    "fitting": "Fit estimate_memory fit load",
+    "fitting": "Backtest Fit backtest estimate_memory fit load",
     "results.comparison": "compare",
     "results.diagnosis.findings": "Diagnosis Finding",
     "results.imputation": "Imputation impute",

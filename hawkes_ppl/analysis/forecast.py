@@ -26,6 +26,8 @@ from hawkes_ppl.models.parameters import num_draws
 from hawkes_ppl.models.paths import BinnedPaths, Paths
 from hawkes_ppl.numerics.precision import in_float64
 
+Duration = float | str | datetime.timedelta | np.timedelta64  # a number is in the events' unit
+
 _ALL = "(all)"
 _LIMIT_FOR_COUNTS = 50  # times the usual number of events, where paths are simulated as counts
 
@@ -162,7 +164,7 @@ def length_of(horizon: Any, events: Events, name: str = "horizon") -> float:
 
 
 def _num_bins(bins: Any, history: Events, length: float) -> float:
-    """Return about how many bins `_edges` would make."""
+    """Return about how many bins `bin_edges` would make."""
     if bins is USUAL_BINS and history._grid:
         end = np.array([history.end])
         return length / (history._grid.after(end, history._clock) - end).item()
@@ -171,7 +173,7 @@ def _num_bins(bins: Any, history: Events, length: float) -> float:
     return np.ceil(length / length_of(bins, history, "bins") * (1 - 1e-12))
 
 
-def _edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin+1"]:
+def bin_edges(bins: Any, history: Events, length: float) -> Float[np.ndarray, " bin+1"]:
     """Return the bins' borders: by default those of binned data, else by a number or a width."""
     if bins is USUAL_BINS and history._grid:
         grid_edges = history._grid.edges(history.end, history.end + length, history._clock)
@@ -230,7 +232,7 @@ def forecast(
     if count_paths:
         check_horizon(_num_bins(USUAL_BINS, history, length), usual_events)
     check_bins(_num_bins(bins, history, length), num_draws(draws), num_types, usual_events)
-    edges = _edges(bins, history, length)
+    edges = bin_edges(bins, history, length)
     if edges[1] == edges[0]:
         raise ValueError(f"horizon={horizon!r} is too short to tell from the end of the history.")
     state = history._final().initial

@@ -14,6 +14,7 @@ from hawkes_ppl.cli.options import (
     READING,
     Commands,
     add_data_options,
+    add_progress_option,
     check_output,
     passed_options,
     read,
@@ -21,8 +22,7 @@ from hawkes_ppl.cli.options import (
 
 _LENGTHS = ("num_chains", "num_warmup", "num_samples", "num_steps")
 _MACHINE = ("devices", "shard", "distributed", "precision")
-_FITTING = ("method", "seed", *_LENGTHS, "progress", "target_accept", "penalty", "checkpoint")
-_CHOICES = ("sweep", "intervals")
+FITTING = ("method", "seed", *_LENGTHS, "target_accept", "penalty", "sweep", "intervals")
 
 
 def _penalty(text: str) -> float | str:
@@ -38,9 +38,19 @@ def register(commands: Commands) -> None:
     parser = commands.add_parser("fit", help=about, description=about)
     parser.set_defaults(run=run)
     add_data_options(parser)
-
     add_model_options(parser)
+    add_method_options(parser)
+    add_machine_options(parser)
 
+    output = parser.add_argument_group("output")
+    add = output.add_argument
+    add("--out", metavar="FIT.nc", help="save the fit, for hp.load, ArviZ and the other commands")
+    add("--checkpoint", metavar="FILE", help="keep the run's state; the same command resumes it")
+    add_result_options(output)
+
+
+def add_method_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `FITTING`."""
     method = parser.add_argument_group("method").add_argument
     about = "such as collapsed, nuts, gibbs, augmented, binned, mle or mcem (default: the best)"
     method("--method", metavar="NAME", help=about)
@@ -57,19 +67,13 @@ def register(commands: Commands) -> None:
         "--intervals", choices=["laplace", "mean-field"], help="of vi; the second is the paper's"
     )
 
-    add_machine_options(parser)
 
-    output = parser.add_argument_group("output").add_argument
-    about = "save the fit, for hp.load, ArviZ and the other commands"
-    output("--out", metavar="FIT.nc", help=about)
-    output("--checkpoint", metavar="FILE", help="keep the run's state; the same command resumes it")
-    output("--json", action="store_true", help="print one JSON object in place of the table")
-    output("--diagnose", action="store_true", help="print all the checks too, as --json does")
-    output(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="(default: a bar in a terminal, and elsewhere a line now and then)",
-    )
+def add_result_options(group: argparse._ArgumentGroup) -> None:
+    """Add the options that say how a fit is printed."""
+    add = group.add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    add("--diagnose", action="store_true", help="print all the checks too, as --json does")
+    add_progress_option(group)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -89,14 +93,16 @@ def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
         raise ValueError("--out and --checkpoint name the same file. Give each its own.")
     model = build_model(arguments)
     events = read(arguments.file, **passed_options(arguments, *READING))
-    fit = hp.fit(model, events, **passed_options(arguments, *_FITTING, *_CHOICES, *_MACHINE))
+    options = passed_options(arguments, *FITTING, *_MACHINE, "progress", "checkpoint")
+    fit = hp.fit(model, events, **options)
     if is_coordinator:
-        _deliver(fit, arguments)
+        deliver(fit, arguments)
     if not fit.complete:
         raise KeyboardInterrupt
 
 
-def _deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
+def deliver(fit: "hp.Fit", arguments: argparse.Namespace) -> None:
+    """Save a fit to any `--out`, and print it."""
     try:
         if arguments.out:
             fit.save(arguments.out)

@@ -3,6 +3,8 @@
 import argparse
 import json
 
+import pandas as pd
+
 import hawkes_ppl as hp
 from hawkes_ppl.cli.options import (
     Commands,
@@ -15,6 +17,8 @@ from hawkes_ppl.cli.options import (
 from hawkes_ppl.cli.saved import add_fit_options, load_fit, newer_events
 from hawkes_ppl.errors import check_level, listing
 from hawkes_ppl.events import EventData, Sequences
+
+_PATHS = ("bins", "num_samples", "max_events", "seed")
 
 
 def register(commands: Commands) -> None:
@@ -30,7 +34,9 @@ def register(commands: Commands) -> None:
     until("--final-size", action="store_true", help="of each cascade, from a fit with --cascade")
     about = "how many, or how wide, as 1h (default: 20, or the data's own)"
     add("--bins", metavar="X", type=number_or_text, help=about)
-    add("--name", help="among several sequences, the one to continue")
+    which = parser.add_mutually_exclusive_group().add_argument
+    which("--name", help="among several sequences, the one to continue")
+    which("--each", action="store_true", default=None, help="continue each of several sequences")
     add("--level", metavar="P", type=float, default=0.9, help="of the intervals (default: 0.9)")
     add("--num-samples", metavar="N", type=int, help="paths (default: 1000)")
     add("--max-events", metavar="N", type=int, help="where a path is stopped")
@@ -41,20 +47,41 @@ def register(commands: Commands) -> None:
     add_data_options(parser, "--history", "newer events, to continue from")
 
 
+def _rows(table: pd.DataFrame) -> list[dict[str, object]]:
+    return json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
+
+
+def _print_table(table: pd.DataFrame, name: str, arguments: argparse.Namespace) -> None:
+    if arguments.json:
+        print(json.dumps({"level": arguments.level, name: _rows(table)}))
+    else:
+        print(table.to_string(max_rows=40))
+
+
 def _final_sizes(fit: "hp.Fit", newer: EventData | None, arguments: argparse.Namespace) -> None:
-    misplaced = passed_options(arguments, "bins", "name", "csep")
+    misplaced = passed_options(arguments, "bins", "name", "each", "csep")
     if misplaced:
         raise ValueError(f"--{next(iter(misplaced))} belongs to --horizon. Leave it out.")
     table = fit.final_size(
         newer, **passed_options(arguments, "level", "num_samples", "max_events", "seed")
     )
-    if arguments.json:
-        rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
-        print(json.dumps({"level": arguments.level, "cascades": rows}))
-    else:
-        print(table.to_string(max_rows=40))
+    _print_table(table, "cascades", arguments)
     if arguments.out:
         write_table(table.reset_index(), arguments.out)
+
+
+def _each_sequence(fit: "hp.Fit", newer: EventData | None, arguments: argparse.Namespace) -> None:
+    if arguments.csep:
+        raise ValueError("--csep writes one sequence's catalogues. Pick it with --name.")
+    forecasts = fit.forecasts(
+        arguments.horizon, history=newer, **passed_options(arguments, *_PATHS)
+    )
+    level = arguments.level
+    summaries = {name: forecast.summary(level=level) for name, forecast in forecasts.items()}
+    _print_table(pd.concat(summaries, names=["sequence"]), "sequences", arguments)
+    if arguments.out:
+        by_time = {name: forecast.by_time(level=level) for name, forecast in forecasts.items()}
+        write_table(pd.concat(by_time, names=["sequence"]).reset_index(), arguments.out)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -68,16 +95,20 @@ def run(arguments: argparse.Namespace) -> None:
     newer = newer_events(fit, arguments)
     if arguments.final_size:
         return _final_sizes(fit, newer, arguments)
+    if arguments.each:
+        return _each_sequence(fit, newer, arguments)
     sequences = Sequences(fit.events if newer is None else newer)
     named = dict(zip(map(str, sequences.names), sequences, strict=True))
     if arguments.name not in named and (len(named) > 1 or arguments.name):
-        raise ValueError(f"Pick the sequence to continue with --name, from {listing(named)}.")
-    options = passed_options(arguments, "bins", "num_samples", "max_events", "seed")
+        raise ValueError(
+            f"Pick the sequence to continue with --name, from {listing(named)}. Or pass --each."
+        )
+    options = passed_options(arguments, *_PATHS)
     history = named.get(arguments.name, sequences.items[0])
     forecast = fit.forecast(arguments.horizon, history=history, **options)
     table = forecast.summary(level=arguments.level)
     if arguments.json:
-        rows = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
+        rows = _rows(table)
         start, end = forecast.bin_edges[[0, -1]].tolist()
         result = {
             "start": start,

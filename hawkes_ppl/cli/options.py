@@ -85,6 +85,12 @@ def add_data_options(
     data("--encoding", metavar="NAME", help="the file's encoding, such as cp1252")
 
 
+def add_progress_option(group: argparse._ArgumentGroup) -> None:
+    """Add `--progress` and `--no-progress`."""
+    about = "(default: a bar in a terminal, and elsewhere a line now and then)"
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help=about)
+
+
 def passed_options(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return the named options that the user set."""
     values = {name: getattr(arguments, name, None) for name in names}

@@ -121,10 +121,14 @@ class Clock:
             )
         return float(self.numbers(parsed, name)[0])
 
-    def coincide(self, time: float, reference: float) -> bool:
-        """Return whether two times differ by no more than conversion to dates may round."""
+    def tolerance(self, times: float | Float[np.ndarray, " times"]) -> Float[np.ndarray, "*times"]:
+        """Return by how much conversion to dates may round some times."""
         tick = 1e3 / _NANOSECONDS[self.unit or "day"] if self.is_calendar else 0
-        return abs(time - reference) <= max(tick, 4 * np.spacing(abs(reference)))
+        return np.maximum(tick, 4 * np.spacing(np.abs(times)))
+
+    def coincide(self, time: float, reference: float) -> bool:
+        """Return whether two times differ by no more than that."""
+        return bool(abs(time - reference) <= self.tolerance(reference))
 
     def calendar(self, numbers: Float[np.ndarray, " times"]) -> pd.Index:
         """Convert model times to the user's own: datetimes, epochs or plain numbers."""

@@ -1,7 +1,8 @@
-"""`fit`, the `Fit` that it returns, and `load`."""
+"""`fit`, the `Fit` that it returns, `load` and `backtest`."""
 
+from hawkes_ppl.fitting.backtesting import Backtest, backtest
 from hawkes_ppl.fitting.loading import load
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.fitting.run import estimate_memory, fit
 
-__all__ = ["Fit", "estimate_memory", "fit", "load"]
+__all__ = ["Backtest", "Fit", "backtest", "estimate_memory", "fit", "load"]

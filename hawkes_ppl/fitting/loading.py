@@ -14,7 +14,7 @@ from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.inference.packed_draws import Draws, PackedDraws
 from hawkes_ppl.inference.presence import packing_of
-from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.problem import InferenceResult, Problem, Update, Weighted
 from hawkes_ppl.inference.recipe import Recipe
 from hawkes_ppl.inference.runtime.snapshot import SavedState
 from hawkes_ppl.models import Model, Params
@@ -80,6 +80,14 @@ def _dense_draws(problem: Problem, posterior: Params, shape: tuple[int, int]) ->
     return draws
 
 
+def _weighted(arrays: dict[str, np.ndarray], ess: float, like: Draws) -> Weighted:
+    recorded = arrays.pop("draws")
+    draws = PackedDraws(like.packing, recorded) if isinstance(like, PackedDraws) else recorded
+    log_weights = arrays.pop("log_weights")
+    stats = {name.removeprefix("stat_"): values for name, values in arrays.items()}
+    return Weighted(draws, stats, log_weights, float(ess))
+
+
 def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree else {}
@@ -112,6 +120,10 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
             extras["states"] = SavedState(positions, tuning)
     else:  # the fit upgrades these, as it does those of a pickle
         extras |= {"settings": run["settings"], "states": leaves}
+    if "update" in attrs:
+        extras["update"] = Update(**json.loads(attrs["update"]))
+    if "weighted" in tree:
+        extras["weighted"] = _weighted(arrays("weighted"), tree["weighted"].attrs["ess"], draws)
     result = InferenceResult(draws, arrays("sample_stats"), **extras)
     fit = Fit._of(problem, events, run["method"], run["seconds"], result=result)
     checked = (name for name in ("posterior_predictive", "observed_data") if name in tree)

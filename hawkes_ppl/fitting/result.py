@@ -1,4 +1,4 @@
-"""`Fit`: a fitted model that can be saved, extended and reported."""
+"""`Fit`: a fitted model that can be saved, extended, updated and reported."""
 
 import dataclasses
 import time
@@ -9,15 +9,19 @@ from hawkes_ppl.errors import check_count
 from hawkes_ppl.events.sequences import EventData
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting.resuming import SavedRun
+from hawkes_ppl.fitting.updating import Settings, updated, with_chains_run
 from hawkes_ppl.inference.mcmc.driver import Draw, record_of
+from hawkes_ppl.inference.mcmc.gibbs import Kernels
 from hawkes_ppl.inference.packed_draws import stored
 from hawkes_ppl.inference.planning import EarlierRun, plan_fit
 from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.running import run_plan
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
-from hawkes_ppl.inference.runtime.devices import Placement
+from hawkes_ppl.inference.runtime.devices import Devices, Placement
 from hawkes_ppl.inference.runtime.snapshot import Snapshot
 from hawkes_ppl.numerics.precision import Seed, in_float64
+from hawkes_ppl.progress import progress_bar
+from hawkes_ppl.results.backtest import BacktestScores
 from hawkes_ppl.results.fitted_model import FittedModel
 from hawkes_ppl.results.saving import save
 
@@ -57,11 +61,17 @@ class Fit(FittedModel):
 
         By default an interrupted run is finished, and a complete one is doubled. Kernels that were
         given as `blocks` must be given again. The priors are the fit's own, whatever the
-        defaults have become since. The other arguments are those of `hp.fit`.
+        defaults have become since. The other arguments are those of `hp.fit`. A fit that `update`
+        has reweighted has no chains of its own, so all its draws are made anew.
         """
         began = time.perf_counter()
         result = self._upgraded
         recipe = self._recipe
+        if result.weighted is not None:
+            done = result.draws.shape[1]
+            more = done if num_samples is None else check_count("num_samples", num_samples)
+            settings = Settings(recipe.options["seed"], progress, blocks, devices, done + more)
+            return with_chains_run(self, settings)._with_warnings_given(progress)
         if result.states is None:
             raise ValueError(
                 f"This fit by {self.method} has no chains to go on with. Fit again, with a higher "
@@ -93,6 +103,41 @@ class Fit(FittedModel):
         extended = dataclasses.replace(self, seconds=seconds, _outcome=longer)
         return extended._with_warnings_given(progress)
 
+    @in_float64
+    def update(
+        self,
+        events: EventData,
+        *,
+        seed: Seed = 0,
+        progress: bool | None = None,
+        blocks: Kernels | None = None,
+        devices: Devices = None,
+    ) -> "Fit":
+        """Return the fit of the old events and these together, under this fit's priors.
+
+        The events begin where the fitted window ends, as the second part of `split` does. They may
+        also repeat its last events, as a log that grows does. A window with no events counts too.
+        Among several sequences, each continues the fitted one that has its name, or else is added.
+
+        The draws are reweighted by the new events' likelihood. Once too few stay effective, the
+        chains run on from them. An optimiser goes on from its estimate. The other arguments are
+        those of `hp.fit`.
+
+        Warns:
+            FitWarning: If the new events contradict this fit, which is then refitted. A fit that
+                was only reweighted has hardly moved, and does not repeat its warnings.
+
+        >>> params = {"baseline": 1, "branching": 0.5, "decay": 2}
+        >>> earlier, later = hp.simulate(hp.Hawkes(), params, end=500).split(0.9)
+        >>> hp.fit(hp.Hawkes(), earlier, method="mle").update(later).events.end
+        500.0
+        """
+        with progress_bar(None, "updating", progress):
+            later = updated(self, events, Settings(seed, progress, blocks, devices))
+        if later is self or later._outcome.weighted is not None:
+            return later
+        return later._with_warnings_given(progress)
+
     def report(
         self,
         path: FilePath,
@@ -101,6 +146,7 @@ class Fit(FittedModel):
         horizon: Any = None,
         seed: Seed = 0,
         false_discovery_rate: float | None = None,
+        backtest: BacktestScores | None = None,
     ) -> None:
         """Write one self-contained HTML page: the data, the estimates, the checks and the plots.
 
@@ -109,8 +155,9 @@ class Fit(FittedModel):
             horizon: Of the forecast; by default a tenth of the window. Without one, a forecast
                 that needs minutes of particle filters is left out.
             false_discovery_rate: At which a sparse fit's links are selected, as in `network`.
+            backtest: A result of `hp.backtest`, for a section on how earlier forecasts did.
         """
         from hawkes_ppl.report import write_report  # Matplotlib is slow to import
 
         if not self._outcome.is_worker:
-            write_report(self, path, held_out, horizon, seed, false_discovery_rate)
+            write_report(self, path, held_out, horizon, seed, false_discovery_rate, backtest)

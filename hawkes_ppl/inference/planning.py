@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkes_ppl.errors import check_choice, listing, warn
 from hawkes_ppl.inference import memory
@@ -27,16 +28,18 @@ _SHARDABLE = (*GENERAL, "svi")
 
 
 class EarlierRun(NamedTuple):
-    """What a run goes on from: a fit that is being extended, a checkpoint, or both.
+    """What a run goes on from: a fit that is being extended or updated, a checkpoint, or both.
 
     Attributes:
         recipe: That of the fit, or else that of the checkpoint.
         snapshot: The fit's draws and state.
+        positions: Where the chains of a run on more events start, as the sampler records draws.
     """
 
     recipe: Recipe
     snapshot: Snapshot | None = None
     checkpoint: Checkpoint | None = None
+    positions: Float[np.ndarray, "chain entry"] | None = None
 
 
 class Choice(NamedTuple):

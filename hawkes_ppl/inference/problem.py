@@ -1,9 +1,9 @@
 """A model bound to its data, with its parameters as one flat vector."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -68,6 +68,7 @@ class Problem:
         fixed: The fixed entries' values, and NaN where an entry is free.
         implied: The entries that are not free since they follow from others' raw values.
         init: The user's starting values.
+        further_starts: To try beside the model's own.
         rng: For a model whose starts are random.
         saved_priors: Those of a run that this problem continues, in place of the model's.
         raw_priors: Those of raw values that differ from their parameters.
@@ -93,6 +94,7 @@ class Problem:
     raw_priors: Mapping[str, Distribution] = field(default_factory=dict)
     approximation: Callable[[Params, Data], Array] | None = None
     penalty: float = 0.0
+    further_starts: tuple[Params, ...] = ()
 
     @classmethod
     def of(
@@ -172,6 +174,10 @@ class Problem:
         """Return the same problem without its arrays, which it builds again if it needs them."""
         prepare = partial(_prepare, self.model, self.sequences, self.capabilities, self.placement)
         return replace(self, load_data=cache(prepare))
+
+    def with_windows(self, sequences: Sequences) -> Self:
+        """Return the problem with the arrays of some of its windows, for their likelihood alone."""
+        return self.with_data(jax.device_put(self.model.prepare(self.model._select(sequences))))
 
     def with_events(self, sequences: Sequences) -> Self | None:
         """Return the same problem on other events, or None if those need other parameters."""
@@ -356,7 +362,7 @@ class Problem:
 
     def starts(self) -> list[Flat]:
         """Return the model's starting points, overridden by the user's."""
-        starts = self.model.starts(self.sequences, self.rng)
+        starts = [*self.model.starts(self.sequences, self.rng), *self.further_starts]
         return self.points([start | self.init for start in starts])
 
     def likeliest_start(self) -> Flat:
@@ -378,6 +384,33 @@ class Problem:
         return flat
 
 
+class Weighted(NamedTuple):
+    """The draws of a run, with the log-likelihood of the events that have come since.
+
+    Attributes:
+        ess: The least bulk effective sample size that they had before any weights.
+    """
+
+    draws: Draws
+    stats: dict[str, np.ndarray]
+    log_weights: Float[np.ndarray, "chain draw"]
+    ess: float
+
+
+class Update(NamedTuple):
+    """How a result came from an earlier one.
+
+    Attributes:
+        way: "reweighted", "moved" or "refitted".
+        capacity: The events for which the batch was padded.
+    """
+
+    way: str
+    capacity: int
+    warnings: Sequence[str]
+    notes: Sequence[str]
+
+
 @dataclass(frozen=True)
 class InferenceResult:
     """What an engine returns."""
@@ -396,6 +429,8 @@ class InferenceResult:
     settings: dict[str, Any] = field(default_factory=dict)  # that the engine has chosen for itself
     recipe: Recipe | None = None  # with all the settings; `run_plan` adds it
     is_worker: bool = False  # of a process that leaves the writing of files to the first
+    weighted: Weighted | None = None  # from which the draws were resampled, if they were
+    update: Update | None = None
 
 
 Outcome = InferenceResult  # its name in the pickles of the first release

@@ -20,7 +20,7 @@ from hawkes_ppl.inference.recipe import Recipe
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.checkpoint_file import Checkpoint
 from hawkes_ppl.inference.runtime.compilations import release_compilations
-from hawkes_ppl.inference.runtime.snapshot import ForeignStateError
+from hawkes_ppl.inference.runtime.snapshot import ForeignStateError, SavedState, Snapshot
 from hawkes_ppl.models.raw_values import Odds
 from hawkes_ppl.models.tied import GENERAL
 from hawkes_ppl.numerics.precision import Seed, as_generator, rounding
@@ -131,6 +131,8 @@ def _go_on_from(checkpointer: Checkpointer, earlier: EarlierRun, state_version: 
         saved_version = checkpoint.recipe.state_version
     if saved_version != state_version:
         checkpointer.forget_tuning()
+    if earlier.positions is not None:
+        checkpointer.inherited = Snapshot(0, SavedState(earlier.positions, {}), {})
 
 
 def _run_engine(problem: Problem, method: str, settings: dict[str, Any]) -> InferenceResult:

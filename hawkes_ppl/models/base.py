@@ -188,6 +188,10 @@ class Model(ExplainsKeywords, ABC):
         """
         return self
 
+    def _extended(self, sequences: Sequences) -> Self:
+        """Return a fitted model for events that go on later: itself, unless a trend must grow."""
+        return self
+
     def _select(self, sequences: Sequences) -> Sequences:
         """Return the events that the model scores, after those that only excite. It may repeat."""
         return after_first_events(sequences) if self._is_cascade else sequences

@@ -3,6 +3,9 @@
 import numpy as np
 from jaxtyping import Int, Shaped
 
+_MOST_WITH_ROOM = 1 << 20  # events × types
+_LEAST_WITH_ROOM = 511
+
 
 def bucket(size: int, smallest: int = 256) -> int:
     """Round up to 4, 5 or 6 times a power of two, and to at least `smallest`."""
@@ -15,6 +18,16 @@ def fine_bucket(size: int) -> int:
     """Round up by at most an eighth, for work that takes longer than its compilation."""
     unit = 1 << max(size.bit_length() - 4, 0)
     return -(-size // unit) * unit
+
+
+def with_room(size: int, num_types: int) -> int:
+    """Return the events to pad for, so that data which grow compile once in each doubling.
+
+    It is 0 for data so large that the padding would cost more than the compilations.
+    """
+    if size * num_types > _MOST_WITH_ROOM:
+        return 0
+    return (1 << max(size + 1, _LEAST_WITH_ROOM).bit_length()) - 2  # rows that hold no event
 
 
 def pad(

@@ -1,5 +1,6 @@
 """Plots. Each takes `ax=` and returns it, and shows the user's own labels and times."""
 
+from hawkes_ppl.plot.backtests import backtest, calibration
 from hawkes_ppl.plot.checks import residuals
 from hawkes_ppl.plot.future import forecast
 from hawkes_ppl.plot.links import branching, kernels, link_probabilities, network
@@ -14,8 +15,10 @@ from hawkes_ppl.plot.timeline import baseline, events, imputation, intensity, st
 
 __all__ = [
     "background",
+    "backtest",
     "baseline",
     "branching",
+    "calibration",
     "epicentres",
     "events",
     "forecast",

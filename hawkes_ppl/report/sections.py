@@ -16,7 +16,8 @@ from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed
 from hawkes_ppl.plot.links import matrix_size
 from hawkes_ppl.progress import progress_bar
-from hawkes_ppl.report import earthquakes, page, sparse_links, words
+from hawkes_ppl.report import backtests, earthquakes, page, sparse_links, words
+from hawkes_ppl.results.backtest import BacktestScores
 from hawkes_ppl.results.comparison import compare
 from hawkes_ppl.results.diagnosis.findings import Finding
 from hawkes_ppl.results.diagnosis.goodness import ALARM
@@ -213,9 +214,12 @@ def write_report(
     horizon: Any,
     seed: Seed,
     false_discovery_rate: float | None,
+    backtest: BacktestScores | None,
 ) -> None:
     """Write the HTML page of a fit. `Fit.report` describes the arguments."""
     check_writable(path)
+    if not isinstance(backtest, BacktestScores | None):
+        raise TypeError(f"backtest must be the result of hp.backtest, not {backtest!r}.")
     if horizon is not None:
         length_of(horizon, _busiest(fit))
     if false_discovery_rate is not None:  # a refusal should come before the slow sections
@@ -228,6 +232,7 @@ def write_report(
         "Which links exist?": partial(sparse_links.section, fit, false_discovery_rate),
         "When and where?": partial(earthquakes.section, fit),
         "Does the model fit?": partial(_checks, fit, get_residuals, held_out, seed),
+        backtests.HEADING: partial(backtests.section, backtest),
         "What comes next?": partial(_forecast, fit, held_out, horizon, seed),
     }
     title = f"{type(fit.model).__name__}, fitted to {fit._sequences.num_events:,} events"

@@ -125,6 +125,9 @@ class Checks:
         """The findings of the checks that are cheap enough for every fit."""
         fit = self.fit
         findings = [Finding("convergence", "warning", text) for text in fit._convergence_warnings]
+        if update := fit._outcome.update:
+            findings += [Finding("update", "warning", text) for text in update.warnings]
+            findings += [Finding("update", "note", text) for text in update.notes]
         if not fit._sequences.num_events:
             return findings + _of_the_model("warning", [_NO_EVENTS])
         misplaced = list(windows.check_windows(fit))

@@ -120,6 +120,8 @@ def _method_in_words(fit: Estimates) -> str:
         effort = f"{num_chains} × {num_draws:,} draws"
     else:
         effort = f"{fit._outcome.num_steps:,} steps"
+    if update := fit._outcome.update:
+        effort += f", {update.way} for new events"
     if not fit.complete:
         verdict = "INCOMPLETE"
     else:

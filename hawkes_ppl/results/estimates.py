@@ -1,6 +1,6 @@
 """What a fit found."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -323,11 +323,16 @@ class Estimates:
         return derived_rows(self._problem, self._outcome, self._sampled, self.method in SAMPLERS)
 
     @cached_property
+    def _judged(self) -> pd.DataFrame:
+        return judged_rows(self._listed, self._outcome, self._table)
+
+    @cached_property
     def _convergence_warnings(self) -> list[str]:
         diagnosed = []
-        if self.method in SAMPLERS:
+        # Resampling raises R-hat by chance, so reweighted draws keep the verdict on their chains.
+        if self.method in SAMPLERS and self._outcome.weighted is None:
             stats = self._outcome.stats
-            table = judged_rows(self._listed, self._outcome, self._table)
+            table = self._judged
             has_step_size = "target_accept" in self._recipe.options
             diagnosed = convergence_warnings(table, stats, self._messages.remedy, has_step_size)
         messages = [*self._outcome.convergence_warnings, *diagnosed]
@@ -338,6 +343,10 @@ class Estimates:
             "so it is incomplete. Go on with fit.extend(), or run it again with its checkpoint."
         )
         return [stopped, *messages]
+
+    @property
+    def _update_warnings(self) -> Sequence[str]:
+        return self._outcome.update.warnings if self._outcome.update else ()
 
     @cached_property
     def _unobserved(self) -> Bool[np.ndarray, " flat"]:

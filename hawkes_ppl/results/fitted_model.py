@@ -1,8 +1,9 @@
 """The questions that a fitted model answers."""
 
 import dataclasses
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,11 @@ from hawkes_ppl.analysis import effects
 from hawkes_ppl.analysis.attribution import Attribution, attribution
 from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
 from hawkes_ppl.analysis.final_size import final_sizes
-from hawkes_ppl.analysis.forecast import USUAL_BINS, Forecast, forecast
+from hawkes_ppl.analysis.forecast import USUAL_BINS, Duration, Forecast, forecast
 from hawkes_ppl.analysis.influence import influence
 from hawkes_ppl.analysis.intensity import baseline_bands, intensity_bands
 from hawkes_ppl.analysis.network import THRESHOLD, add_intervals, dense_network, sparse_network
+from hawkes_ppl.analysis.next_event import predict_next
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.analysis.scoring import calibrated, score, with_new_nodes
@@ -49,6 +51,8 @@ _MOST_MATRICES = 4000
 _LATENT_DRAWS = 25
 _SCORED_DRAWS = 32
 _BASELINE_DRAWS = 500
+_PREDICTING_DRAWS = (8, 50)  # the fewest and the most
+_PREDICTED_EVENTS = 500_000  # fitted events × draws
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -305,9 +309,10 @@ class FittedModel(Estimates):
     def _one_sequence(self, events: EventData | None, name: str) -> Aligned:
         aligned = self._align(events)
         if len(aligned.sequences) > 1:
+            of_all = " For a forecast of each, use fit.forecasts." if name == "history" else ""
             raise ValueError(
                 f"There are {len(aligned.sequences):,} sequences, and this takes one at a time. "
-                f"Pass {name}=fit.events[0], or another."
+                f"Pass {name}=fit.events[0], or another.{of_all}"
             )
         return aligned
 
@@ -357,6 +362,69 @@ class FittedModel(Estimates):
         paths = list[Paths]()
         plain = forecast(model, draws, past, horizon, bins, max_events, rng, paths)
         return CatalogueForecast._of(plain, paths, seismicity())
+
+    def forecasts(
+        self,
+        horizon: Duration,
+        *,
+        num_samples: int = 1000,
+        seed: Seed = 0,
+        history: EventData | None = None,
+        bins: int | Duration = USUAL_BINS,
+        max_events: int | None = None,
+    ) -> dict[Hashable, Forecast]:
+        """Return the `forecast` of each sequence, by its name or else its position.
+
+        Paths with the same number have the same draw of the parameters, so the sequences' counts
+        can be added path by path.
+        """
+        sequences = Sequences(self.events if history is None else history)
+        seeds = as_generator(seed).integers(2**31, size=len(sequences)).tolist()
+        forecast_of = partial(
+            self.forecast, horizon, num_samples=num_samples, bins=bins, max_events=max_events
+        )
+        forecasts = {}
+        with progress_bar(len(sequences), "forecasting", None, passing=True) as bar:
+            for name, events, own_seed in zip(sequences.names, sequences, seeds, strict=True):
+                forecasts[name] = forecast_of(history=events, seed=own_seed)
+                bar.update()
+        return forecasts
+
+    def predict_next(
+        self,
+        events: EventData | None = None,
+        *,
+        level: float = 0.9,
+        num_draws: int | None = None,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Predict each event's wait and type from the strictly earlier events alone.
+
+        A row has the event's `time`, the median `wait` since the event before or the window's
+        start, and an interval from `lower` to `upper`. `type` is the likeliest one, whenever it
+        comes, and has the `probability`. `observed_wait`, `observed_type` and
+        `observed_probability` are of what did happen, and each type has a column such as
+        `probability[buy]`. Waits are durations if the times were datetimes. On a graph, an event's
+        type is its source.
+
+        Args:
+            events: Later events with the fitted ones as their history, or any others. By default
+                they are the fitted ones, which the parameters have learned from.
+            level: Of the interval.
+            num_draws: Of a posterior; by default 50, and fewer after many events.
+            seed: For the simulations that replace a formula, where something is unobserved.
+
+        >>> poisson = hp.Hawkes(fixed={"branching": 0, "decay": 1})
+        >>> fit = hp.fit(poisson, hp.Events([1, 2, 4], start=0, end=6), method="mle")
+        >>> fit.predict_next()["wait"].round(3).tolist()  # 2·log 2
+        [1.386, 1.386, 1.386]
+        """
+        model, _, sequences = self._align(events)
+        if num_draws is None:  # more events leave the parameters less uncertain
+            affordable = _PREDICTED_EVENTS // max(self._sequences.num_events, 1)
+            num_draws = int(np.clip(affordable, *_PREDICTING_DRAWS))
+        draws = self._some_draws(check_count("num_draws", num_draws), sequences)
+        return predict_next(model, draws, sequences, self._sequences, level, as_generator(seed))
 
     def final_size(
         self,
@@ -486,7 +554,7 @@ class FittedModel(Estimates):
         """
         sequence = self._one_sequence(events, "events").sequences.items[0]
         model = self.model
-        result = dataclasses.replace(self._upgraded, states=None)
+        result = dataclasses.replace(self._upgraded, states=None, weighted=None)
         if hierarchy := self._capabilities.hierarchy:
             model, draws = hierarchy.for_sequence(self.draws, sequence)
             flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]

@@ -9,13 +9,23 @@ import numpy as np
 from hawkes_ppl.errors import warn
 from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.inference.encoding import encode
-from hawkes_ppl.inference.packed_draws import PackedDraws
+from hawkes_ppl.inference.packed_draws import PackedDraws, stored
+from hawkes_ppl.inference.problem import Weighted
 from hawkes_ppl.results.estimates import Estimates
 from hawkes_ppl.results.serialise import encode_events
 
 FORMAT_VERSION = 3
 RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
 RUN_FACTS = ("num_steps", "chain_seconds", "complete")
+
+
+def _arrays_of(weighted: Weighted) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    by_draw = ("of_chain", "of_draw")
+    return {
+        "draws": ((*by_draw, "of_entry"), stored(weighted.draws)),
+        "log_weights": (by_draw, weighted.log_weights),
+        **{f"stat_{name}": (by_draw, values) for name, values in weighted.stats.items()},
+    }
 
 
 def save(fit: Estimates, tree: Any, path: FilePath) -> None:
@@ -54,6 +64,12 @@ def save(fit: Estimates, tree: Any, path: FilePath) -> None:
     if isinstance(result.draws, PackedDraws):
         arrays["packed_draws"] = (("of_chain", "of_draw", "packed"), result.draws.packed)
         arrays["absent_links"] = (("flat",), result.draws.packing.absent)
+    if result.update is not None:
+        attrs["update"] = json.dumps(result.update._asdict())
+    if result.weighted is not None:
+        tree["weighted"] = xr.Dataset(
+            _arrays_of(result.weighted), attrs={"ess": result.weighted.ess}
+        )
     tree["hawkes_ppl"] = xr.Dataset(arrays, attrs=attrs)
     # HDF5 does not survive a full disk, so it writes to memory.
     image = io.BytesIO()

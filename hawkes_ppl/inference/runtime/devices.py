@@ -1,16 +1,18 @@
 """Where a fit runs: on which devices and processes, and whether its chains or its data spread."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from hawkes_ppl.errors import check_choice, check_count, listing, warn
 from hawkes_ppl.inference.runtime.distributed import exchange, join_cluster, watching
+
+Devices: TypeAlias = "str | int | jax.Device | Sequence[jax.Device] | None"
 
 
 def num_cores() -> int:

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.causes import Causes
+from hawkes_ppl.models.hazards import NextEvent
 from hawkes_ppl.models.parameters import Params
 
 NO_COVARIATES = "This fit has no covariates. Fit with baseline=hp.LogLinear(table)."
@@ -41,6 +42,7 @@ class ForAnalyses(NamedTuple):
         derived: Maps parameters, with any leading axes, to further quantities for the summary. Each
             comes with the name of a parameter that has its axes.
         seismicity: What maps and catalogue forecasts need, of a model of earthquakes.
+        next_event: The hazard after each event of a sequence, where one pass gives them all.
         varying_baseline: Whether the background rate varies with time.
         with_covariates: Maps `covariates, end` to the model with those newer rows.
     """
@@ -54,5 +56,6 @@ class ForAnalyses(NamedTuple):
     mean_delay: Callable[[Params], float] | None = None
     derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
     seismicity: Callable[[], Seismicity] | None = None
+    next_event: NextEvent | None = None
     varying_baseline: bool = False
     with_covariates: Callable[[Any, Any], Any] | None = None

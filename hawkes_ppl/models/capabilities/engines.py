@@ -101,6 +101,8 @@ class ForEngines(NamedTuple):
             learns unless the user gives one.
         plug_in: Maps `params, data` to the model with a part that it estimates from them, and the
             data under that. A fit alternates it with maximising, and then takes the part as known.
+        reach: Maps draws to the lag, for each, beyond which an event's effect is below rounding. A
+            model that has it gives later events a likelihood that is conditional on their history.
         options: By method, options that suit the model better than the method's own defaults.
         refusals: For methods that the model does not list, why not and what works.
     """
@@ -119,5 +121,6 @@ class ForEngines(NamedTuple):
     surrogate: Surrogate | None = None
     pooled: tuple[str, ...] = ()
     plug_in: Callable[[Params, Data], tuple[Any, Data]] | None = None
+    reach: Callable[[Params], Float[np.ndarray, " draw"]] | None = None
     options: Mapping[str, dict[str, Any]] = {}
     refusals: Mapping[str, str] = {}

@@ -43,7 +43,8 @@ from hawkes_ppl.models.etas.parts.omori import Omori
 from hawkes_ppl.models.etas.parts.productivity import MagnitudeProductivity, ScaledK
 from hawkes_ppl.models.etas.parts.spread import ScaledKernel, Spread
 from hawkes_ppl.models.gibbs_blocks import Scheme
-from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline
+from hawkes_ppl.models.hazards import Batches, NextEvent, Waits
+from hawkes_ppl.models.linear.baselines.base import Baseline, as_baseline, with_longer_trend
 from hawkes_ppl.models.parameter_space import ParameterSpace
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.paths import Paths
@@ -193,6 +194,9 @@ class ETAS(Model):
         baseline._check(selected)
         return bound if baseline is self.baseline else replace(bound, baseline=baseline)
 
+    def _extended(self, sequences: Sequences) -> Self:
+        return with_longer_trend(self, self._rate.baseline, sequences)
+
     def _select(self, sequences: Sequences) -> Sequences:
         parts = self._parts_for(sequences)
         items = [parts.select(events, self.start) for events in sequences]
@@ -279,6 +283,7 @@ class ETAS(Model):
         for_engines = engines.capabilities(rate, self.methods(sequences), sequences)
         if self.space and self.background == "learned" and self.background_mixture is None:
             for_engines = for_engines._replace(plug_in=partial(self._learn_background, sequences))
+        is_incomplete = form_of(self.completeness) is not None
         return Capabilities(
             engines=for_engines,
             analyses=ForAnalyses(
@@ -288,6 +293,7 @@ class ETAS(Model):
                     "branching_ratio": ("K", self.branching(params)[..., 0, 0])
                 },
                 seismicity=partial(self._seismicity, sequences),
+                next_event=None if is_incomplete else NextEvent(self._hazards, not rate.varies),
                 varying_baseline=rate.varies,
                 with_covariates=self._with_covariates,
             ),
@@ -302,6 +308,9 @@ class ETAS(Model):
                 learned_priors=rate.baseline._learned_priors,
             ),
         )
+
+    def _hazards(self, draws: Params, events: Events, waits: Waits) -> Batches:
+        return process.hazards(self._builder(Sequences(events)), draws, events, waits)
 
     def _with_covariates(self, covariates: Any, end: Any) -> Self:
         return replace(self, baseline=self._rate.baseline._continued(covariates, end))

@@ -1,15 +1,27 @@
 """The process at given parameters: its intensity, its compensator and its branching ratio."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from hawkes_ppl.events.events import Events
-from hawkes_ppl.models.etas import likelihood
+from hawkes_ppl.models.etas import likelihood, triggering
 from hawkes_ppl.models.etas.data import Builder, Catalogue
 from hawkes_ppl.models.etas.joined import Parts
+from hawkes_ppl.models.hazards import (
+    Batches,
+    Excitations,
+    ExcitingEvents,
+    Waits,
+    exponential_hazards,
+)
+from hawkes_ppl.models.linear.baselines.ahead import with_baseline
 from hawkes_ppl.models.linear.baselines.base import StepFunction
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.models.parameters import Params, each_draw
+from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 
 
 def intensity(
@@ -61,3 +73,27 @@ def branching_ratio(parts: Parts, params: Params) -> Float[np.ndarray, "*draws"]
     mean_factor = parts.magnitudes.distribution.mean_productivity(params["alpha"], params["b"])
     for_unit_k = parts.time.total(params) * mean_factor
     return params["K"] * np.where(params["K"] > 0, for_unit_k, 0)
+
+
+@persistent_jit
+def _as_exponentials(params: Params, data: Catalogue, horizon: Array) -> tuple[Array, Array, Array]:
+    """Return the Omori law's jumps and decays, and each row's children in the region."""
+    decays, widths = data.kernel.time.decays(params, horizon)
+    jumps = params["K"] * widths * data.kernel.time.mixing(params, decays)
+    return jumps, decays, triggering.children_in_region(params, data)
+
+
+def hazards(builder: Builder, draws: Params, events: Events, waits: Waits) -> Batches:
+    """Return the hazard of the next event in the whole region, where every event is recorded."""
+    data = jax.device_put(builder.catalogue(sums=False))
+    horizon = np.float64(events.end - events.start + waits.lags[-1])
+    by_draw = jax.device_get(
+        [_as_exponentials(params, data, horizon) for params in each_draw(draws)]
+    )
+    jumps, decays, children = map(np.stack, zip(*by_draw, strict=True))
+    terms = Excitations(jumps[:, None], decays[:, None], np.zeros_like(jumps[:, None], int))
+    times = builder.times
+    weights = children.T[: len(times), :, None]
+    past = ExcitingEvents(times, np.zeros(len(times), int), weights, times.searchsorted(waits.ends))
+    baseline = partial(builder.parts.background_rate.step_function, draws, events)
+    return with_baseline(exponential_hazards(terms, past, waits), baseline, events, waits)

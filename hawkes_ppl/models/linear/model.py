@@ -30,6 +30,7 @@ from hawkes_ppl.models.linear import (
     summaries,
 )
 from hawkes_ppl.models.linear.background import background
+from hawkes_ppl.models.linear.baselines.base import with_longer_trend
 from hawkes_ppl.models.linear.default_shrinkage import default_shrinkage
 from hawkes_ppl.models.linear.em import em_step
 from hawkes_ppl.models.linear.likelihood import backends
@@ -37,6 +38,7 @@ from hawkes_ppl.models.linear.likelihood.chain_rule import (
     in_baseline_parameters,
     in_kernel_parameters,
 )
+from hawkes_ppl.models.linear.next_event import next_event
 from hawkes_ppl.models.linear.observation.interval_censored import RoundedTimes, after_rounded
 from hawkes_ppl.models.linear.observation.large_counts.binned import on_one_grid
 from hawkes_ppl.models.linear.observation.part import Observation
@@ -120,6 +122,9 @@ class LinearHawkes(Model):
         if kernel is not self._parts.kernel:
             fields["kernel"] = kernel
         return replace(self, **fields) if fields else self
+
+    def _extended(self, sequences: Sequences) -> Self:
+        return with_longer_trend(self, self._parts.baseline, sequences)
 
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
         parts = self._parts
@@ -299,6 +304,10 @@ class LinearHawkes(Model):
         """Whether a user's subclass has changed the model, which the parts would not show."""
         return self._overrides("log_likelihood", "parameters", "prepare")
 
+    @property
+    def _has_own_intensity(self) -> bool:
+        return self._has_own_likelihood or self._overrides("intensity")
+
     def _supports(self, sequences: Sequences) -> list[Support]:
         """Return what each part that is not the default works with, and `tied=` among them."""
         supports = self._parts.supports(sequences)
@@ -395,6 +404,8 @@ class LinearHawkes(Model):
         own_scheme = self._overrides("gibbs_scheme")
         linear = analytic and parts.evaluator.is_linear and parts.baseline._covariates() is None
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
+        # In a cascade no baseline outweighs the faintest excitation.
+        forgets = not (self._has_own_likelihood or self._is_cascade)
         exact = Capabilities(
             engines=ForEngines(
                 derivatives=static._derivatives if analytic else None,
@@ -407,6 +418,7 @@ class LinearHawkes(Model):
                 shrinkage=partial(self._shrinkage, sequences) if self.shrinkage else None,
                 shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
                 linear_intensity=regression if linear else None,
+                reach=partial(summaries.reach, parts) if forgets else None,
                 options=self._options(sequences),
                 refusals=compatibility.refusals(self._supports(sequences)),
             ),
@@ -417,6 +429,7 @@ class LinearHawkes(Model):
                 link_summary=partial(summaries.link_summary, parts),
                 mean_delay=partial(summaries.mean_delay, parts, sequences),
                 derived=partial(summaries.derived, parts),
+                next_event=None if self._has_own_intensity else next_event(parts),
                 varying_baseline=bool(parts.baseline._axis_labels()),
                 with_covariates=self._with_covariates,
             ),

@@ -1,12 +1,14 @@
 """What a linear model's parameters say about its links."""
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.parameters import Params
 
 _LOG_STEP = 0.2  # between the lags at which a survival function is integrated
+_LOG_NEGLIGIBLE = -35.0
 
 
 def influence(parts: Parts, params: Params, lags: np.ndarray) -> np.ndarray:
@@ -22,6 +24,19 @@ def memory(parts: Parts, params: Params) -> float:
     _, lags = parts.kernel._time_scales(parts.kernel_params(params))
     strong = np.broadcast_to(lags, branching.shape)[branching >= branching.max() / 10]
     return float(strong.max()) + parts.latency
+
+
+def reach(parts: Parts, draws: Params) -> Float[np.ndarray, " draw"]:
+    """Return the capability `reach`: the longest lag of a present link, but for 10⁻¹⁵ of them."""
+    is_present = parts.marks.branching(draws) > 0
+    kernels = {
+        name: np.broadcast_to(values, is_present.shape)[is_present]
+        for name, values in parts.kernel_params(draws).items()
+    }
+    lags = np.zeros(is_present.shape)
+    with np.errstate(over="ignore"):
+        lags[is_present] = parts.kernel.inverse_log_survival(kernels, _LOG_NEGLIGIBLE, np)
+    return lags.reshape(len(lags), -1).max(axis=1) + parts.latency
 
 
 def derived(parts: Parts, params: Params) -> dict[str, tuple[str, np.ndarray]]:

@@ -18,9 +18,10 @@ from hawkes_ppl.models.capabilities.checks import Background, ForChecks, Message
 from hawkes_ppl.models.capabilities.engines import EM, Derivatives, ForEngines, Surrogate
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, Scheme
+from hawkes_ppl.models.hazards import Batches, NextEvent, Waits
 from hawkes_ppl.models.linear.default_priors import mean_rates
 from hawkes_ppl.models.parameter_space import is_whole
-from hawkes_ppl.models.parameters import Parameter, Params
+from hawkes_ppl.models.parameters import Parameter, Params, num_draws
 from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.models.switching import (
     coarse,
@@ -149,17 +150,23 @@ class SwitchingHawkes(Model):
                 em=EM(mean_field.em_step, finds_mode=True),
                 mean_field=mean_field.MEAN_FIELD,
                 surrogate=Surrogate(coarse.log_likelihood, coarse.build, coarse.shifts),
+                reach=lambda draws: np.full(num_draws(draws), self._basis._reach),
                 options={"nuts": _WITH_SURROGATE},
                 collapsed_sweep=CollapsedSweep("gradient"),
                 dirichlet_counts=lambda: {"transition": transitions.count(sequences)},
                 shards=lambda count: layout.divide(self.prepare(sequences), count),
             ),
-            analyses=ForAnalyses(ridge="max_rate"),
+            analyses=ForAnalyses(
+                ridge="max_rate", next_event=NextEvent(self._hazards, is_smooth=False)
+            ),
             checks=ForChecks(
                 background=Background(inhibits=True),
                 excites=not is_whole((self.fixed or {}).get("weights")),
             ),
         )
+
+    def _hazards(self, draws: Params, events: Events, waits: Waits) -> Batches:
+        return process.hazards(self._basis, draws, events, waits)
 
     def _sizes(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
         return transitions.sizes(_AXES, shapes)

@@ -1,15 +1,19 @@
 """The intensity and the compensator of the switching model, at given parameters."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.models.hazards import Batches, Integrals, Waits, midpoint_hazards
+from hawkes_ppl.models.parameters import Params, each_draw
 from hawkes_ppl.models.switching.basis import BetaBasis
 from hawkes_ppl.models.switching.layout import blocked_points, place_nodes
 from hawkes_ppl.models.switching.likelihood import pack
-from hawkes_ppl.models.switching.windows import Spans
+from hawkes_ppl.models.switching.windows import Spans, tabulate
+from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.quadrature import Nodes
 
 
@@ -33,6 +37,27 @@ def intensity(
     """Return the left limit of each type's intensity, in one sequence."""
     spans = Spans(sequences, basis._reach)
     return _rates(params, basis, spans, Nodes(*spans.locate(0, at), np.ones(len(at))))
+
+
+def hazards(basis: BetaBasis, draws: Params, events: Events, waits: Waits) -> Batches:
+    """Return the hazard of the next event. A span's past and state hold on beyond its end."""
+    spans = Spans(Sequences(events), basis._reach)
+    past = spans.past()
+    span, _ = spans.locate(0, waits.ends)
+    offset = waits.origins - spans.begin[span]
+
+    def rates(rows: slice, lags: Float[np.ndarray, " cell"]) -> Iterator[Integrals]:
+        capacity = bucket(rows.stop - rows.start, 16)
+        in_reach = lags[: lags.searchsorted(basis._reach) + 1]  # later lags are like the last
+        offsets = pad(offset[rows], capacity, np.inf)[:, None] + in_reach
+        of_origin = np.broadcast_to(pad(span[rows], capacity)[:, None], offsets.shape)
+        features = np.asarray(tabulate(basis, past, of_origin, offsets))[: len(span[rows])]
+        cell = np.minimum(np.arange(len(lags)), len(in_reach) - 1)
+        for params in each_draw(draws):
+            activations = pack(params, np)[spans.state[span[rows]]] @ features
+            yield (params["max_rate"][:, None] * expit(activations)).swapaxes(0, 1)[..., cell]
+
+    return midpoint_hazards(rates, waits, 1 + len(events.labels) * len(basis))
 
 
 def _integrals(

@@ -20,7 +20,7 @@ class Finding:
 
     Attributes:
         check: "convergence", "excitation", "baseline", "windows", "links", "stationarity",
-            "model", "estimates", "residuals" or "priors".
+            "model", "estimates", "residuals", "priors" or "update".
         status: A "warning" means that the estimates should not be trusted as they stand. A "note"
             is something to know when reading them.
         message: What was found and, unless the check passed, what to do next.

@@ -3,8 +3,9 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
+from hawkes_ppl.models.base import Model
 from hawkes_ppl.models.capabilities.analyses import NO_COVARIATES
 from hawkes_ppl.models.gibbs_blocks import Block, ConjugateBlock, Latent
 from hawkes_ppl.models.linear.default_priors import baseline_prior
@@ -22,6 +24,8 @@ from hawkes_ppl.models.linear.part import Priors, Support
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.particle_filters import Steps, steps_of
 from hawkes_ppl.numerics.event_index import CellLengths, Cells
+
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 class Intervals(NamedTuple):
@@ -96,6 +100,10 @@ class Baseline(ABC):
 
     def _bind(self, sequences: Sequences) -> "Baseline":
         """Return the baseline with whatever it leaves to the fitted data filled in."""
+        return self
+
+    def _extended(self, sequences: Sequences) -> "Baseline":
+        """Return a fitted baseline for events that go on later."""
         return self
 
     def _axis_labels(self) -> dict[str, Labels]:
@@ -288,3 +296,12 @@ def sorted_times(times: Any, name: str) -> pd.Index:
     if not (parsed.is_monotonic_increasing and parsed.is_unique):
         raise ValueError(f"{name} must increase strictly. Sort them, and drop repeats.")
     return parsed
+
+
+def with_longer_trend(model: AnyModel, baseline: Baseline, sequences: Sequences) -> AnyModel:
+    """Return a model whose `baseline` covers later events, unless the user laid out its terms."""
+    settings = (model.priors, model.fixed, model.tied)
+    if any("coefficients" in (setting or {}) for setting in settings):
+        return model
+    longer = baseline._extended(sequences)
+    return model if longer is baseline else replace(model, baseline=longer)  # type: ignore[call-arg]

@@ -21,9 +21,11 @@ from hawkes_ppl.models.linear.baselines.regression import RegressionBaseline
 from hawkes_ppl.models.linear.baselines.smoothness import Smoothness, basis, learn
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.timeline import Timeline, on_one_clock
+from hawkes_ppl.numerics.padding import bucket
 
 _CELLS_PER_TERM = 4
 _LEAST_CELLS = 64
+_ROOM = 1.25  # the span after an update, over that of the events
 _SEASON_SPREAD = 1.5  # the prior standard deviation of a piece's log-rate
 
 
@@ -114,6 +116,18 @@ class Smooth(RegressionBaseline):
             span=span,
             season=season,
         )
+
+    def _extended(self, sequences: Sequences) -> Baseline:
+        """Return the same Gaussian process on a span that holds the events, with room for more."""
+        first, last = self._ends(sequences.items[0])
+        end = np.max(sequences.ends + on_one_clock(sequences.items))
+        clock = sequences.items[0]._clock
+        if end <= last + clock.tolerance(last):
+            return self
+        length = _ROOM * (end - first)
+        terms = bucket(int(np.ceil(self._terms * length / (last - first))), 4)
+        span = tuple(clock.calendar(np.array([first, first + length])))
+        return dataclasses.replace(self, terms=terms, span=span)
 
     @property
     def _terms(self) -> int:

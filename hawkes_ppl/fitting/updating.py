@@ -1,0 +1,296 @@
+"""`Fit.update`: from the posterior of some events to that of more, by the cheapest exact way."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkes_ppl.errors import listing
+from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.continuation import Joined, all_continued, continued
+from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.inference import memory
+from hawkes_ppl.inference.mcmc.gibbs import Kernels
+from hawkes_ppl.inference.methods import SAMPLERS, can_shrink, settings_of
+from hawkes_ppl.inference.packed_draws import Draws, stored
+from hawkes_ppl.inference.planning import EarlierRun, plan_fit
+from hawkes_ppl.inference.problem import InferenceResult, Problem, Update, Weighted
+from hawkes_ppl.inference.recipe import Recipe, ResolvedPriors
+from hawkes_ppl.inference.reweighting import batch_capacity, effective_share, resampled, reweighted
+from hawkes_ppl.inference.running import run_plan
+from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.inference.runtime.devices import Devices, Placement
+from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.capabilities.structure import EdgeModel
+from hawkes_ppl.numerics.padding import with_room
+from hawkes_ppl.numerics.precision import Seed, as_generator
+from hawkes_ppl.results.diagnosis.contradiction import Shift, contradiction
+from hawkes_ppl.results.fitted_model import FittedModel
+
+AnyFit = TypeVar("AnyFit", bound=FittedModel)
+
+_LEAST_EFFECTIVE = 200  # draws, or half of those that the chains gave if that is fewer
+_LEAST_SHARE = 0.1  # of the draws that are effective, below which that estimate is unreliable
+_MOST_R_HAT = 1.04  # of resampled draws; 200 effective ones pass 1.01 by chance
+
+
+class Settings(NamedTuple):
+    """The arguments of `Fit.update`."""
+
+    seed: Seed = 0
+    progress: bool | None = None
+    blocks: Kernels | None = None
+    devices: Devices = None
+    num_samples: int | None = None  # in place of the fit's own
+
+
+def _with_known_labels(new: Sequences, fitted: Sequences, takes_new_nodes: bool) -> Labels:
+    """Return the labels of the updated fit. Refuse types and states that it has no place for."""
+    occurring = [label for label, count in zip(new.labels, _occurrences(new), strict=True) if count]
+    unknown = tuple(label for label in occurring if label not in fitted.labels)
+    if unknown and not takes_new_nodes:
+        raise ValueError(
+            f"The new events have the type {listing(unknown)}, and the fit has priors only for "
+            f"{listing(fitted.labels)}. Fit all the events again. To update across a type's first "
+            "event, name it from the start, with labels=."
+        )
+    if states := [label for label in new.state_labels if label not in fitted.state_labels]:
+        raise ValueError(
+            f"The new events have the state {listing(states)}, which the fitted ones lack. Fit all "
+            "the events again, or name every state from the start, with state_labels=."
+        )
+    return fitted.labels + unknown
+
+
+def _occurrences(sequences: Sequences) -> np.ndarray:
+    """Count each label's rows, as a type or as either end of an edge."""
+    rows = sequences._by_row
+    ends = rows.types if rows.destinations is None else np.append(rows.types, rows.destinations)
+    return np.bincount(ends, minlength=len(sequences.labels))
+
+
+def _joined(fit: FittedModel, events: EventData) -> list[Joined]:
+    """Join the new events to the fitted ones, as those were given, under one set of labels."""
+    fitted = Sequences(fit.events)
+    labels = _with_known_labels(Sequences(events), fitted, isinstance(fit.model, EdgeModel))
+    earlier = Sequences(fitted, labels, state_labels=fitted.state_labels).items
+    later = Sequences(events, labels, state_labels=fitted.state_labels).items
+    if isinstance(fit.events, Events) and isinstance(events, Events):
+        names = {fit.events.name, events.name} - {None}
+        if len(names) < 2:
+            return [continued(*earlier, *later)]
+    return all_continued(earlier, later)
+
+
+def _problem_of(
+    fit: FittedModel, model: Model, wholes: list[Events], settings: Settings
+) -> Problem:
+    """Return the problem of all the events, under the fit's priors."""
+    sequences = Sequences(wholes, wholes[0].labels)
+    memory.check_size(model, sequences)
+    if not fit._problem.has_missing and not sequences.has_gaps:  # whose buffers would be padded too
+        capacity = with_room(sequences._size, len(sequences.labels))
+        sequences = Sequences(wholes, sequences.labels, _min_events=capacity)
+    placement = Placement.of(settings.devices, False, False)
+    problem = Problem.of(model, sequences, None, settings.seed, placement)
+    problem.model._check_fit(sequences, problem.sequences)
+    priors = fit._recipe.priors
+    return problem.with_priors(priors if model is fit.model else _without_trend(priors, problem))
+
+
+def _without_trend(priors: ResolvedPriors, problem: Problem) -> ResolvedPriors:
+    """Leave a longer trend's cosines to the model, which derives them from the same process."""
+    learned = problem.capabilities.checks.learned_priors
+    kept = {name: prior for name, prior in priors.distributions.items() if name not in learned}
+    return replace(priors, distributions=kept)
+
+
+def _weighted_draws(fit: FittedModel) -> Weighted:
+    """Return the draws of the chains' last run, with the weights that they have gained since."""
+    result = fit._outcome
+    if result.weighted is not None:
+        return result.weighted
+    ess = fit._judged["ess_bulk"].min()
+    return Weighted(result.draws, result.stats, np.zeros(result.draws.shape[:2]), float(ess))
+
+
+def _is_enough(weighted: Weighted) -> bool:
+    share = effective_share(weighted.log_weights)
+    return share >= max(np.fmin(_LEAST_EFFECTIVE / weighted.ess, 0.5), _LEAST_SHARE)
+
+
+def _recipe_for(problem: Problem, recipe: Recipe, settings: Settings) -> Recipe:
+    """Return the recipe with the options for another run, which new gaps may give a new method."""
+    if sorted(settings.blocks or ()) != recipe.options.get("blocks", []):
+        raise ValueError(f"Pass the blocks that the fit had: {recipe.options.get('blocks', [])}.")
+    method = recipe.method
+    accepted = {*settings_of(method, {}), "precision"}
+    if method in SAMPLERS and method not in problem.methods:
+        method = problem.methods[0]
+        accepted = {"num_chains"}
+    options = {name: value for name, value in recipe.options.items() if name in accepted}
+    return replace(recipe, method=method, options=options)
+
+
+def _run(
+    fit: FittedModel,
+    problem: Problem,
+    settings: Settings,
+    positions: Float[np.ndarray, "chain entry"] | None = None,
+) -> InferenceResult:
+    """Run the fit's method on a problem, with any chains from some positions."""
+    recipe = _recipe_for(problem, fit._recipe, settings)
+    options = dict(recipe.options) | {"seed": settings.seed, "progress": settings.progress}
+    options["blocks"] = settings.blocks
+    options["num_samples"] = settings.num_samples or options.get("num_samples")
+    is_same_method = recipe.method == fit.method
+    earlier = EarlierRun(
+        recipe if is_same_method else replace(recipe, method=fit.method),
+        positions=positions if is_same_method else None,
+    )
+    plan = plan_fit(problem, recipe.method, options, earlier)
+    if problem.shrinkage and not can_shrink(problem, recipe.method, plan.settings):
+        raise ValueError(
+            f"The new events need the method {recipe.method!r}, which cannot sample under this "
+            "fit's priors. Fit all the events again."
+        )
+    with problem.placement.entered():
+        return run_plan(problem, plan, settings.seed, Checkpointer(None, problem.placement))
+
+
+def _warm_start(fit: FittedModel, problem: Problem) -> Params:
+    """Return the fit's estimates, of the parameters that have kept their shapes."""
+    params = fit._for_labels(fit.params, problem.sequences.labels)
+    return {
+        name: value
+        for name, value in params.items()
+        if np.shape(value) == problem.parameters[name].shape
+    }
+
+
+def _contradicted(shift: Shift) -> str:
+    return (
+        f"The new events contradict the earlier fit: {shift}, which chance cannot explain. So the "
+        "model was refitted to all the events, from a warm start. Its estimates now mix the time "
+        "before the change with the time after. Fit only the recent events, or let the baseline "
+        "vary with hp.Piecewise or hp.Smooth()."
+    )
+
+
+class _Updater:
+    """The ways to update one fit, which `updated` tries in the order of their cost."""
+
+    def __init__(self, fit: FittedModel, joined: list[Joined], settings: Settings) -> None:
+        self.began = time.perf_counter()
+        self.fit = fit
+        self.joined = joined
+        self.settings = settings
+        wholes = [part.whole for part in joined]
+        model = fit.model._extended(Sequences(wholes, wholes[0].labels))
+        self.problem = _problem_of(fit, model, wholes, settings)
+        self.has_longer_trend = model is not fit.model
+        has_same_shapes = self.problem.layout.shapes == fit._problem.layout.shapes
+        self.has_same_parameters = has_same_shapes and not self.has_longer_trend
+        update = fit._outcome.update
+        self.capacity = batch_capacity(joined, update.capacity if update else 0)
+        self.draws: Draws = fit._outcome.draws  # the nearest to the new posterior so far
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if added := sum(part.fitted is None for part in self.joined):
+            notes.append(f"The update added {added:,} independent sequences to the fitted ones.")
+        if added := len(self.problem.sequences.labels) - len(self.fit._sequences.labels):
+            notes.append(f"The update added {added:,} nodes, under the priors of the others.")
+        if self.has_longer_trend:
+            notes.append(
+                "The update lengthened the trend's span, to cover the new events and some time "
+                "after them. The trend's correlation length and amplitude are the first fit's."
+            )
+        return notes
+
+    def _fit_of(self, result: InferenceResult, way: str, *warnings: str) -> FittedModel:
+        wholes = [part.whole for part in self.joined]
+        is_one = isinstance(self.fit.events, Events) and len(wholes) == 1
+        result = replace(result, update=Update(way, self.capacity, warnings, self._notes()))
+        assert result.recipe is not None
+        return self.fit._of(
+            self.problem,
+            wholes[0] if is_one else wholes,
+            result.recipe.method,
+            time.perf_counter() - self.began,
+            result=result,
+        )
+
+    def by_weights(self) -> FittedModel | None:
+        """Reweight the draws, if enough of them stay effective."""
+        fit = self.fit
+        is_possible = fit.method in SAMPLERS and fit.complete and not self.problem.has_missing
+        if not (is_possible and self.has_same_parameters):
+            return None
+        with self.problem.placement.entered():
+            weighted = reweighted(self.problem, _weighted_draws(fit), self.joined, self.capacity)
+        if weighted is None:
+            return None
+        self.draws, stats = resampled(weighted, as_generator(self.settings.seed))
+        if not _is_enough(weighted):
+            return None
+        result = replace(
+            fit._upgraded,
+            draws=self.draws,
+            stats=stats,
+            convergence_warnings=tuple(fit._convergence_warnings),
+            states=None,
+            weighted=weighted,
+        )
+        later = self._fit_of(result, "reweighted")
+        has_split_chains = fit.converged and later._judged["r_hat"].max() > _MOST_R_HAT
+        return None if has_split_chains else later
+
+    def by_moves(self) -> FittedModel:
+        """Run the chains on from the draws, or an optimiser from its estimate."""
+        if self.fit.method in SAMPLERS:
+            positions = stored(self.draws)[:, -1] if self.has_same_parameters else None
+            result = _run(self.fit, self.problem, self.settings, positions)
+        else:
+            problem = replace(self.problem, init=_warm_start(self.fit, self.problem))
+            result = _run(self.fit, problem, self.settings)
+        return self._fit_of(result, "moved")
+
+    def by_refitting(self, moved: FittedModel, shift: Shift | None) -> FittedModel:
+        """Search from the moved estimate and from the model's own starts, as a new fit does."""
+        problem = replace(self.problem, further_starts=(moved.params,))
+        result = _run(self.fit, problem, self.settings)
+        return self._fit_of(result, "refitted", *([_contradicted(shift)] if shift else []))
+
+
+def updated(fit: AnyFit, events: EventData, settings: Settings) -> AnyFit:
+    """Return the fit of the old and the new events. It gives no warnings itself."""
+    if fit.method in SAMPLERS and not fit._recipe.priors.distributions:
+        raise ValueError(
+            "This is one sequence's part of a pooled fit, whose priors come from the others. "
+            "Update the pooled fit, and then take for_sequence of that."
+        )
+    joined = _joined(fit, events)
+    if not any(part.has_grown for part in joined):
+        return fit
+    updater = _Updater(fit, joined, settings)
+    later = updater.by_weights()
+    if later is None:
+        later = updater.by_moves()
+        shift = contradiction(fit, later) if updater.has_same_parameters else None
+        # A single start can hold an optimiser at a link of strength 0, or at a lower maximum.
+        is_stuck = fit.method not in SAMPLERS and fit.converged and not later.converged
+        if later.complete and (shift or is_stuck):
+            later = updater.by_refitting(later, shift)
+    assert isinstance(later, type(fit))
+    return later
+
+
+def with_chains_run(fit: AnyFit, settings: Settings) -> AnyFit:
+    """Return a reweighted fit with draws of its own, from chains that start at its draws."""
+    joined = [Joined(events, events) for events in Sequences(fit.events)]
+    later = _Updater(fit, joined, settings).by_moves()
+    assert isinstance(later, type(fit))
+    return later

@@ -1,0 +1,38 @@
+"""What a baseline adds to the hazard of the next event."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from hawkes_ppl.errors import UncoveredTimeError
+from hawkes_ppl.events import Events
+from hawkes_ppl.models.hazards import Batches, Integrals, Waits
+from hawkes_ppl.models.linear.baselines.base import StepFunction
+
+
+def with_baseline(
+    excitation: Batches,
+    step_function: Callable[[float, float], StepFunction],
+    events: Events,
+    waits: Waits,
+) -> Batches:
+    """Add each draw's baseline between two times. Past its covariates' end it keeps its value."""
+    try:
+        steps = step_function(waits.origins[0], waits.origins[-1] + waits.lags[-1])
+    except UncoveredTimeError:
+        steps = step_function(waits.origins[0], events.end)
+    until_borders = steps.integrals()
+
+    def of_baseline(rows: slice) -> Iterator[Integrals]:
+        if steps.rates.shape[-1] == 1:
+            yield from steps.rates[..., None] * np.diff(waits.lags)
+            return
+        origins = waits.origins[rows, None]
+        interval = steps.locate(origins + waits.lags)
+        since_border = origins - steps.borders[interval] + waits.lags
+        for rates, until in zip(steps.rates, until_borders, strict=True):
+            since_origin = until[:, interval] - until[:, interval[:, :1]]
+            yield np.maximum(np.diff(since_origin + rates[:, interval] * since_border), 0)
+
+    for rows, by_draw in excitation:
+        yield rows, map(np.add, by_draw, of_baseline(rows))
