@@ -67,6 +67,11 @@ ALLOWED = {
     if combine(one, other)
 }
 PAIRS = {case: pair for case, pair in ALLOWED.items() if EQUILIBRIUM not in pair}
+CLOSED = [  # whose parts change a likelihood that has a closed form
+    case
+    for case in ALLOWED
+    if not any(word in case for word in ("latent", "gaps", "rounded", "tied", "sparse"))
+]
 RUNNING = [case for case in ALLOWED if case not in PAIRS]  # see test_equilibrium.py
 
 

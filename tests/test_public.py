@@ -28,7 +28,7 @@ RESULTS = [
     "Imputation",
     "ImputerState",
 ]
-RESULTS += ["Diagnosis", "Finding", "PredictiveCheck", "Residuals", "SamplerComparison"]
+RESULTS += ["Backtest", "Diagnosis", "Finding", "PredictiveCheck", "Residuals", "SamplerComparison"]
 
 
 def signature(function):

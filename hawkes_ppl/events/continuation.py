@@ -97,20 +97,23 @@ def _are_same(first: Rows, second: Rows, clock: Clock) -> bool:
     return bool(at_same_times) and np.array_equal(first.types, second.types)
 
 
+def _num_before_end(fitted: Events, rows: Rows) -> int:
+    """Count the rows up to the fitted window's end. A rounded time goes by its middle."""
+    if rows.resolution is not None:
+        return int(np.count_nonzero(rows.times + rows.resolution / 2 < fitted.end))
+    return int(rows.times.searchsorted(fitted.end + fitted._clock.tolerance(fitted.end), "right"))
+
+
 def _num_repeated(fitted: Events, new: Events) -> int:
     """Return how many of the new rows are the last fitted ones again, as in a log that grows."""
     clock = fitted._clock
     rows = new._rows
-    tolerance = clock.tolerance(fitted.end)
-    if rows.resolution is None:
-        count = int(rows.times.searchsorted(fitted.end + tolerance, "right"))
-    else:
-        count = int(np.count_nonzero(rows.times + rows.resolution / 2 < fitted.end))
+    count = _num_before_end(fitted, rows)
     are_ties_at_end = count and clock.coincide(rows.times[0], fitted.end)
     if not count or (are_ties_at_end and new.history is not None):
         return 0
     known = fitted._with_history()._rows
-    known = known[known.times.searchsorted(rows.times[0] - tolerance) :]
+    known = known[known.times.searchsorted(rows.times[0] - clock.tolerance(fitted.end)) :]
     if _are_same(known, rows[:count], clock):
         return count
     if are_ties_at_end:
@@ -231,9 +234,14 @@ def _comes_after(new: Events, fitted: Events) -> bool:
 
 
 def _repeats(new: Events, fitted: Events) -> bool:
-    """Return whether a sequence begins with all of another's events, of which there are several."""
-    rows = on_clock(new, fitted._clock)._rows[: len(fitted._rows)]
-    return len(rows) > 1 and _are_same(fitted._rows, rows, fitted._clock)
+    """Return whether a sequence is another one again, and perhaps goes on after it.
+
+    Short trials may be equal by chance, so those count only if the window has grown.
+    """
+    new = on_clock(new, fitted._clock)
+    rows = new._rows[: _num_before_end(fitted, new._rows)]
+    has_grown = new.start == fitted.start and new.end > fitted.end
+    return (len(rows) > 1 or has_grown) and _are_same(fitted._rows, rows, fitted._clock)
 
 
 def all_continued(fitted: list[Events], new: list[Events]) -> list[Joined]:

@@ -101,6 +101,8 @@ def _fits(
 ) -> Iterator[Fit]:
     """Yield the fit at each origin. Between new fits it is updated, under the last one's priors."""
     latest = forecaster if isinstance(forecaster, Fit) else None
+    if latest is not None:
+        rolling.refuse_future(latest.events, origins[0])
     num_fitted = 0
     for origin in origins:
         known = rolling.known_at(items, origin)
@@ -292,7 +294,7 @@ def backtest(
     length = length_of(horizon, items[0])
     times = rolling.origins_of(origins, items, length)
     fit_anew = partial(fit, seed=seed, progress=False, **options)  # type: ignore[arg-type]
-    settings = Settings(seed, False, options.get("blocks"), options.get("devices"))
+    settings = Settings(seed, False, options.get("blocks"), options.get("devices"))  # type: ignore[arg-type]
     tables: dict[Hashable, pd.DataFrame] = {}
     messages = []
     with progress_bar(len(by_name) * len(times), "backtest", progress) as bar:

@@ -90,3 +90,61 @@ def test_bad_input_is_one_line_and_status_2(folder, capsys, words, cause):
     assert main(words.replace("FIT", f"{folder}/fit.nc").split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+def test_update_saves_a_new_fit_and_leaves_the_old_file(folder, capsys):
+    before = (folder / "fit.nc").read_bytes()
+    fitted = []
+    for log in ("test.csv", "all.csv"):
+        command = ["update", f"{folder}/fit.nc", f"{folder}/{log}", *COLUMNS, "--json", "--out"]
+        assert main([*command, f"{folder}/newer.nc"]) == 0
+        printed = json.loads(capsys.readouterr().out)
+        assert printed["num_events"] == len(pd.read_csv(folder / "all.csv"))
+        fitted.append(hp.load(folder / "newer.nc").log_likelihood())
+    assert fitted[0] == pytest.approx(fitted[1])
+    assert main([*command, f"{folder}/fit.nc"]) == 2
+    assert "Write to another path" in capsys.readouterr().err
+    assert (folder / "fit.nc").read_bytes() == before
+
+
+def test_update_takes_a_file_with_no_rows_and_refuses_a_skipped_batch(folder, capsys):
+    (folder / "none.csv").write_text("time,type\n")
+    end = hp.load(folder / "fit.nc").events.calendar().max()
+    command = ["update", f"{folder}/fit.nc", f"{folder}/none.csv", *COLUMNS]
+    command += ["--out", f"{folder}/quiet.nc", "--end", str(end + pd.Timedelta("2D"))]
+    assert main([*command, "--start", str(end)]) == 0
+    quiet = hp.load(folder / "quiet.nc").events
+    assert quiet.end - quiet.times[-1] == pytest.approx(2)
+    assert main([*command, "--start", str(end + pd.Timedelta("1D"))]) == 2
+    assert "leaves a gap" in capsys.readouterr().err
+
+
+def test_predict_writes_a_row_for_each_newer_event(folder, capsys):
+    assert main(["predict", f"{folder}/fit.nc", f"{folder}/test.csv", *COLUMNS]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert table["observed_type"].tolist() == pd.read_csv(folder / "test.csv")["type"].tolist()
+    assert np.all(pd.to_timedelta(table["wait"]) > pd.Timedelta(0))
+
+
+def test_backtest_gives_what_python_does(folder, capsys):
+    command = ["backtest", f"{folder}/all.csv", *COLUMNS, "--method", "mle", "--decay", "shared"]
+    command += ["--horizon", "7D", "--at", "2024-09-01", "2024-10-01", "--json"]
+    assert main([*command, "--out", f"{folder}/scores.csv", "--report", f"{folder}/b.html"]) == 0
+    events = hp.read_events(folder / "all.csv", time="time", type="type")
+    options = {"horizon": "7D", "origins": ["2024-09-01", "2024-10-01"], "method": "mle"}
+    expected = hp.backtest(hp.Hawkes(decay="shared"), events, **options).summary()
+    printed = json.loads(capsys.readouterr().out)["scores"]
+    assert printed["model"]["crps"] == pytest.approx(expected.loc["model", "crps"])
+    assert len(pd.read_csv(folder / "scores.csv")) == 8
+    assert "naive forecast" in (folder / "b.html").read_text()
+
+
+def test_forecast_continues_each_of_several_sequences(folder, capsys):
+    table = pd.read_csv(folder / "train.csv")
+    table.assign(site=np.arange(len(table)) % 2).to_csv(folder / "sites.csv")
+    command = ["fit", f"{folder}/sites.csv", *COLUMNS, "--sequence", "site", "--method", "mle"]
+    assert main([*command, "--decay", "shared", "--out", f"{folder}/sites.nc"]) == 0
+    capsys.readouterr()
+    assert main(["forecast", f"{folder}/sites.nc", "--horizon", "3D", "--each", "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["sequences"]
+    assert [row["sequence"] for row in rows] == [0, 0, 0, 1, 1, 1]
