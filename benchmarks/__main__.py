@@ -31,6 +31,7 @@ from benchmarks import (
     scaling,
     sweeps,
     switching,
+    updating,
     waiting,
 )
 
@@ -58,6 +59,7 @@ sections = {
     "etas": etas.run,
     "rounded": rounded.run,
     "counts": rounded.forecast,
+    "updating": updating.run,
     "samplers": samplers.run,
     "memory": memory.run,
     "waiting": waiting.run,

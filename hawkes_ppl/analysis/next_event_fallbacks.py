@@ -23,7 +23,11 @@ def _known(events: Events, origin: float, end: float) -> Events:
     """Return the events before `end`, in a window that ends at the origin."""
     count = events.times.searchsorted(end)
     gaps = Gaps.merged(events._gaps.rows(), events.start, origin)
-    return events._replace(_rows=events._rows[:count], end=origin, _gaps=gaps, _parents=None)
+    outside = events._outside
+    if outside is not None:
+        outside = outside._select(outside.times <= origin)
+    rows = events._rows[:count]
+    return events._replace(_rows=rows, end=origin, _gaps=gaps, _outside=outside, _parents=None)
 
 
 def by_intensity(model: Model, draws: Params, events: Events, waits: Waits) -> Batches:
@@ -54,8 +58,9 @@ def _first_events(
 ) -> tuple[Float[np.ndarray, " path"], Int[np.ndarray, " path"]]:
     """Return the wait for each path's first event, which is ∞ if none comes, and its type."""
     state = past._final().initial
+    history = past if past.end > past.start or len(past) else None
     window = past._emptied(
-        start=past.end, end=past.end + horizon, history=past, initial_state=state
+        start=past.end, end=past.end + horizon, history=history, initial_state=state
     )
     paths = model._simulate_paths(draws, window, rng, event_limit(None, 0))
     order = np.lexsort((paths.times, paths.path))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +15,13 @@ from hawkes_ppl.analysis.count_scores import score_columns
 from hawkes_ppl.analysis.forecast import USUAL_BINS, Duration, bin_edges, length_of
 from hawkes_ppl.analysis.naive_forecast import counts_between, naive_paths
 from hawkes_ppl.errors import FitWarning, check_count, check_level, listing, warn
-from hawkes_ppl.events import EventData, Events
+from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting import origins as rolling
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.fitting.run import fit
-from hawkes_ppl.fitting.updating import Settings, updated
+from hawkes_ppl.fitting.updating import Settings, updated, with_room_to_grow
 from hawkes_ppl.models import Model
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
@@ -95,7 +95,7 @@ def _fits(
     forecaster: Forecaster,
     items: list[Events],
     origins: Float[np.ndarray, " origin"],
-    fit_anew: Callable[[Model, EventData], Fit],
+    fit_anew: Callable[[Model, Sequences], Fit],
     settings: Settings,
     refit: bool,
 ) -> Iterator[Fit]:
@@ -109,7 +109,8 @@ def _fits(
         events = known[0] if len(items) == 1 else known
         size = sum(map(len, known))
         if isinstance(forecaster, Model) and (refit or size > _GROWTH * num_fitted):
-            latest = fit_anew(forecaster, events)
+            padded = with_room_to_grow(forecaster, Sequences(known))
+            latest = replace(fit_anew(forecaster, padded), events=events)
             num_fitted = size
         else:
             assert latest is not None

@@ -25,7 +25,7 @@ from hawkes_ppl.progress import progress_bar
 @in_float64
 def fit(
     model: Model,
-    events: EventData,
+    events: EventData | Sequences,
     *,
     method: str | None = None,
     seed: Seed = 0,
@@ -82,7 +82,7 @@ def fit(
     check_model(model)
     began = time.perf_counter()
     placement = Placement.of(devices, shard, distributed)
-    sequences = Sequences(events)
+    sequences = events if isinstance(events, Sequences) else Sequences(events)  # with its padding
     checkpointer = Checkpointer(checkpoint, placement)
     options |= {
         "num_chains": num_chains,

@@ -84,15 +84,21 @@ def _joined(fit: FittedModel, events: EventData) -> list[Joined]:
     return all_continued(earlier, later)
 
 
+def with_room_to_grow(model: Model, sequences: Sequences) -> Sequences:
+    """Pad events so that runs on more of them share a compilation. Missing ones would fill it."""
+    if Problem.of(model, sequences).has_missing:
+        return sequences
+    capacity = with_room(sequences._size, len(sequences.labels))
+    return Sequences(sequences, sequences.labels, _min_events=capacity)
+
+
 def _problem_of(
     fit: FittedModel, model: Model, wholes: list[Events], settings: Settings
 ) -> Problem:
     """Return the problem of all the events, under the fit's priors."""
     sequences = Sequences(wholes, wholes[0].labels)
     memory.check_size(model, sequences)
-    if not fit._problem.has_missing and not sequences.has_gaps:  # whose buffers would be padded too
-        capacity = with_room(sequences._size, len(sequences.labels))
-        sequences = Sequences(wholes, sequences.labels, _min_events=capacity)
+    sequences = with_room_to_grow(model, sequences)
     placement = Placement.of(settings.devices, False, False)
     problem = Problem.of(model, sequences, None, settings.seed, placement)
     problem.model._check_fit(sequences, problem.sequences)

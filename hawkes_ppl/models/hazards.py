@@ -35,6 +35,10 @@ class Waits(NamedTuple):
     ends: Float[np.ndarray, " origin"]
     lags: Float[np.ndarray, " cell+1"]
 
+    def num_known(self, times: Float[np.ndarray, " events"]) -> Int[np.ndarray, " origin"]:
+        """Count the events that are known at each origin."""
+        return np.minimum(times.searchsorted(self.origins, "right"), times.searchsorted(self.ends))
+
     def batches(self, entries_per_origin: int) -> Iterator[slice]:
         """Yield runs of the origins, in order."""
         size = int(np.clip(_MOST_ENTRIES // max(entries_per_origin, 1), 1, _MOST_ORIGINS))
@@ -89,11 +93,13 @@ class ExcitingEvents(NamedTuple):
     weights: Float[np.ndarray, "events #draw #target"]
     num_known: Int[np.ndarray, " origin"]
 
-    def weights_in(self, events: slice, terms: Excitations) -> Float[np.ndarray, "events ..."]:
-        """Return what each of some events adds to each term's sum."""
-        return self.weights[events, ..., None] * (
-            self.sources[events, None, None, None] == terms.source
-        )
+    def sums_of(
+        self, events: slice, ages: Float[np.ndarray, " events"], terms: Excitations
+    ) -> Float[np.ndarray, "events draw target term"]:
+        """Return what each of some events, at its age, adds to each term's sum."""
+        is_source = self.sources[events, None, None, None] == terms.source
+        sums = self.weights[events, ..., None] * is_source
+        return sums * np.exp(np.multiply.outer(-ages, terms.decay)) if ages.any() else sums
 
 
 def _sums_at_first_origin(
@@ -106,15 +112,14 @@ def _sums_at_first_origin(
     size = max(_MOST_ENTRIES // sums.size, 1)
     for low in range(first, stop, size):
         events = slice(low, min(low + size, stop))
-        decayed = np.exp(np.multiply.outer(past.times[events] - origin, terms.decay))
-        sums += np.sum(past.weights_in(events, terms) * decayed, axis=0)
+        sums += past.sums_of(events, origin - past.times[events], terms).sum(axis=0)
     return sums
 
 
 def exponential_hazards(terms: Excitations, past: ExcitingEvents, waits: Waits) -> Batches:
     """Integrate sums of exponentials over the cells.
 
-    From one origin to the next, a term's sum S decays and gains the events at the later one. In the
+    From one origin to the next, a term's sum S decays and gains the events in between. In the
     cell from a to b it then adds S·jump·(exp(−decay·a) − exp(−decay·b))/decay.
     """
     decay = terms.decay[..., None]
@@ -126,10 +131,12 @@ def exponential_hazards(terms: Excitations, past: ExcitingEvents, waits: Waits) 
     for rows in waits.batches(max(sums.size, in_cells[0, :, 0].size)):
         new = slice(first_new[rows.start], past.num_known[rows.stop - 1])
         at_origins = np.zeros((rows.stop - rows.start, *sums.shape))
-        has_new = past.num_known[rows] > first_new[rows]
+        num_new = past.num_known[rows] - first_new[rows]
+        has_new = num_new > 0
         if has_new.any():
             firsts = first_new[rows][has_new] - new.start
-            at_origins[has_new] = np.add.reduceat(past.weights_in(new, terms), firsts)
+            ages = waits.origins[rows].repeat(num_new) - past.times[new]
+            at_origins[has_new] = np.add.reduceat(past.sums_of(new, ages, terms), firsts)
         factors = np.exp(np.multiply.outer(-gaps[rows], terms.decay))
         for at_origin, factor in zip(at_origins, factors, strict=True):
             at_origin += sums * factor

@@ -18,7 +18,8 @@ COLUMNS = ["lower", "wait", "upper"]
 
 def by_integration(model, params, events, index):
     """The wait's quantiles and the types' probabilities, from the intensity after the past."""
-    origin = events.times[index - 1] if index else events.start
+    (modelled,) = model._select(hp.models.Sequences(events))
+    origin = modelled.times[index - 1] if index else events.start
     past, _ = events.split(at=origin)
     lags = np.geomspace(1e-7, 200, 6000)
     rates = hp.intensity(model, params, past, origin + lags)
@@ -73,14 +74,19 @@ def test_each_pair_of_parts_agrees_with_its_intensity(case):
         (hp.ETAS(3.0), QUAKES),
         (hp.ETAS(3.0, completeness=(0.5, 0.75)), QUAKES),
         (hp.ETAS(3.0, space=True, region=(0, 5, 0, 5)), IN_SPACE),
-        (hp.Hawkes("gamma", latency=0.4), zoo.LINEAR | {"shape": 6.0}),
+        (hp.ETAS(3.0, space=True, region=(0, 5, 0, 5), completeness=(0.5, 0.75)), IN_SPACE),
+        (
+            hp.Hawkes("gamma", latency=0.4),
+            {"baseline": 0.5, "branching": 0.6, "scale": 0.2, "shape": 6.0},
+        ),
     ],
-    ids=["etas", "incomplete", "space", "delays"],
+    ids=["etas", "incomplete", "space", "both", "delays"],
 )
 def test_earthquakes_and_delays_agree_with_their_intensities(model, params):
     events = hp.simulate(model, params, end=40, seed=3)
     fit = zoo.fit_at(model, params, events)
-    check_rows(fit.model, params, events, fit.predict_next(), [0, 5, len(events) - 1])
+    table = fit.predict_next()
+    check_rows(fit.model, params, events, table, table.index)
 
 
 def test_on_the_true_model_the_intervals_and_probabilities_are_calibrated():

@@ -94,6 +94,6 @@ def hazards(builder: Builder, draws: Params, events: Events, waits: Waits) -> Ba
     terms = Excitations(jumps[:, None], decays[:, None], np.zeros_like(jumps[:, None], int))
     times = builder.times
     weights = children.T[: len(times), :, None]
-    past = ExcitingEvents(times, np.zeros(len(times), int), weights, times.searchsorted(waits.ends))
+    past = ExcitingEvents(times, np.zeros(len(times), int), weights, waits.num_known(times))
     baseline = partial(builder.parts.background_rate.step_function, draws, events)
     return with_baseline(exponential_hazards(terms, past, waits), baseline, events, waits)

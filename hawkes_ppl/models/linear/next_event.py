@@ -39,7 +39,7 @@ def _by_recursion(
         weights = np.stack([np.asarray(of_draw.weights) for of_draw in tables], axis=1)
     # An initial excitation is known from the start, even to an event at that very time.
     num_initial = np.count_nonzero(table.targets >= table.num_targets)
-    num_known = np.maximum(table.times.searchsorted(waits.ends), num_initial)
+    num_known = np.maximum(waits.num_known(table.times), num_initial)
     past = ExcitingEvents(table.times, table.types, weights, num_known)
     return exponential_hazards(Excitations.of_pairs(np.stack(jumps), np.stack(decays)), past, waits)
 
