@@ -2,13 +2,13 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import ndtri
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.events.rows import tally
 
 _MOST_PERIODS = 200  # of the past, from which the errors are taken
-_POISSON_SQUARE = 0.5  # the mean square of the difference between the roots of two Poisson counts
+_POISSON_ERROR = 1.4  # the 95% quantile of the distance between the roots of two Poisson counts
+_BEYOND = 1.5  # the largest error that may come, over the largest so far
 _HOURS = 24
 _WEEK = 7
 
@@ -58,14 +58,23 @@ def past_edges(
     return past.end - width * np.arange(min(count, fitting), -1, -1)
 
 
+def _symmetric_quantiles(
+    sizes: Float[np.ndarray, " past_bin"], shares: Float[np.ndarray, " path"]
+) -> Float[np.ndarray, " path"]:
+    """Return the errors below which a share of the past ones lay, with that share's sign."""
+    seen = np.sort(sizes[np.isfinite(sizes)])
+    known = np.r_[0, seen, max(_BEYOND * seen.max(initial=0), _POISSON_ERROR)]
+    return np.sign(shares) * np.interp(np.abs(shares), np.linspace(0, 1, len(known)), known)
+
+
 def naive_paths(
     past: Events, edges: Float[np.ndarray, " bin+1"], num_paths: int
 ) -> Int[np.ndarray, "path bin type"] | None:
     """Repeat the last period's counts, with the errors that doing so had in the past.
 
-    The root of a count is normal, around the root of the repeated one, with the mean square of the
-    past errors at the same lead. The paths are its quantiles, so their median is the repeated
-    count. It is None where the past is shorter than one bin.
+    The root of a count is that of the repeated one, plus or minus a past error of roots at the same
+    lead. The paths are the quantiles of that, so their median is the repeated count. It is None
+    where the past is shorter than one bin.
     """
     period = period_of(past, edges)
     borders = past_edges(past, edges, _MOST_PERIODS * period)
@@ -78,12 +87,13 @@ def naive_paths(
     latest = np.where(np.isnan(roots), np.sqrt(usual), roots)[-period:]
     periods_ahead, phase = np.divmod(np.arange(len(edges) - 1), period)
 
-    def spread(lead: int) -> Float[np.ndarray, " type"]:
-        squares = np.square(roots[lead:] - roots[:-lead])
-        total = np.nansum(squares, axis=0) + _POISSON_SQUARE
-        return np.sqrt(total / (np.isfinite(squares).sum(axis=0) + 1))
+    shares = np.linspace(-1, 1, num_paths + 2)[1:-1]
+    shares[(num_paths - 1) // 2] = 0  # the median, of an even number too
 
-    spreads = np.array([spread(period * (ahead + 1)) for ahead in range(periods_ahead[-1] + 1)])
-    normal = ndtri((np.arange(num_paths) + 0.5) / num_paths)[:, None, None]
-    drawn = np.maximum(latest[phase] + normal * spreads[periods_ahead], 0)
+    def errors(lead: int) -> Float[np.ndarray, "path type"]:
+        sizes = np.abs(roots[lead:] - roots[:-lead])
+        return np.column_stack([_symmetric_quantiles(of_type, shares) for of_type in sizes.T])
+
+    by_lead = [errors(period * (ahead + 1)) for ahead in range(periods_ahead[-1] + 1)]
+    drawn = np.maximum(latest[phase] + np.stack(by_lead, axis=1)[:, periods_ahead], 0)
     return np.rint(np.square(drawn)).astype(np.int64)

@@ -10,6 +10,7 @@ from hawkes_ppl.plot import style
 from hawkes_ppl.plot.style import Axes
 from hawkes_ppl.results.backtest import NAIVE, BacktestScores
 
+_MOST_HEADROOM = 3  # the top of the axis, over the highest count
 _LEVELS = np.linspace(0, 1, 101)
 
 
@@ -26,10 +27,14 @@ def _places(times: pd.Series) -> np.ndarray:
     return (times.dt.tz_convert(None) if is_zoned else times).to_numpy()
 
 
-def _draw_forecasts(ax: Axes, cells: pd.DataFrame, colour: str) -> None:
+def _draw_forecasts(ax: Axes, cells: pd.DataFrame, line: int) -> None:
     """Draw each origin's bins as a band, or as a bar if each origin has only one."""
+    colour = style.colour(line)
     if cells["horizon"].nunique() == 1:
-        ax.vlines(_places(cells["until"]), cells["lower"], cells["upper"], colour, lw=5, alpha=0.25)
+        width = 6 / (1 + 2 * line)  # so that no bar hides an earlier one
+        ax.vlines(
+            _places(cells["until"]), cells["lower"], cells["upper"], colour, lw=width, alpha=0.3
+        )
         ax.plot(_places(cells["until"]), cells["median"], "_", color=colour, ms=7)
         return
     for _, forecast in cells.groupby("origin"):
@@ -63,9 +68,8 @@ def backtest(
     ax = style.axes(ax)
     for line, label in enumerate(shown):
         cells = scores[scores["type"].isin([label])]
-        colour = style.colour(line)
-        _draw_forecasts(ax, cells, colour)
-        dots = colour if len(shown) > 1 else "black"
+        _draw_forecasts(ax, cells, line)
+        dots = style.colour(line) if len(shown) > 1 else "black"
         ax.plot(
             _places(cells["until"]),
             cells["observed"],
@@ -75,7 +79,9 @@ def backtest(
             label=style.text(label),
         )
     style.time_axis(ax, backtest._clock_of, 0, 0)
-    ax.set_ylim(bottom=0)
+    # A forecast that explodes must not flatten what happened.
+    highest = scores.loc[scores["type"].isin(shown), "observed"].max()
+    ax.set_ylim(0, min(ax.get_ylim()[1], _MOST_HEADROOM * (highest + 1)))
     ax.set_ylabel("events in the bin that ends then")
     ax.set_title(title, loc="left", fontsize="medium")
     style.note_rest(ax, len(shown), scores["type"].nunique(), "types")

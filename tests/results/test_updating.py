@@ -329,3 +329,15 @@ def test_a_first_gap_changes_the_method_and_a_new_sequence_gets_its_factors():
     assert updated.params["baseline_factor"].shape == (3, 2)
     with pytest.raises(ValueError, match="Update the pooled fit"):
         fit.for_sequence(fit.events[0]).update(later)
+
+
+@pytest.mark.long
+@quietly
+def test_italys_counts_keep_their_best_mode_from_week_to_week(data_folder):
+    cases = hp.read_events(data_folder / "italy-covid.csv", time="date", count="cases")
+    fit = hp.fit(hp.Hawkes(), cases.split(at=74)[0])
+    for day in (81, 88, 95):
+        known, _ = cases.split(at=day)
+        fit = fit.update(known)
+        fresh = hp.fit(hp.Hawkes(), known)
+        assert fit.params["branching"] == pytest.approx(fresh.params["branching"], abs=1e-3)

@@ -18,6 +18,8 @@ from hawkes_ppl.progress import progress_bar
 
 _MAX_LOG_STEP = 2.0
 _OPTIMISM = 3.0  # a start is dropped when this many times its predicted gain would not win
+_GRACE_FOR_COUNTS = 12
+_MANY_EVENTS = 50_000
 _RESTART_ROUNDS = 8
 
 
@@ -243,6 +245,17 @@ def multi_start(
     return OptimiseResult(best, converged, sum(taken), tuple(maxima))
 
 
+def _grace(problem: Problem) -> int:
+    """Return the steps that every start gets, before its quadratic model may rule it out.
+
+    With many events the first model is good enough. The likelihood of a few large counts is far
+    from quadratic, however many events they stand for.
+    """
+    if problem.approximation:
+        return _GRACE_FOR_COUNTS
+    return int(problem.sequences.num_events < _MANY_EVENTS)
+
+
 def maximise(
     objective: Objective,
     num_steps: int,
@@ -252,10 +265,8 @@ def maximise(
 ) -> OptimiseResult:
     """Maximise from the model's starts, and then from its restarts for as long as they gain."""
     problem = objective.problem
-    # With many events the first quadratic model is good enough to rule a start out.
-    small = problem.sequences.num_events < 50_000
     points = [objective.start(flat) for flat in problem.starts()]
-    optimum = multi_start(objective, points, num_steps, int(small), progress, margin=margin)
+    optimum = multi_start(objective, points, num_steps, _grace(problem), progress, margin=margin)
     if np.isneginf(optimum.point.value).any():
         raise impossible_start()
     if problem.init:
