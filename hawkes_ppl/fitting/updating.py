@@ -33,6 +33,7 @@ AnyFit = TypeVar("AnyFit", bound=FittedModel)
 
 _LEAST_EFFECTIVE = 200  # draws, or half of those that the chains gave if that is fewer
 _LEAST_SHARE = 0.1  # of the draws that are effective, below which that estimate is unreliable
+_SHARE_OF_START = 0.01
 _MOST_R_HAT = 1.04  # of resampled draws; 200 effective ones pass 1.01 by chance
 
 
@@ -167,13 +168,18 @@ def _run(
 
 
 def _warm_start(fit: FittedModel, problem: Problem) -> Params:
-    """Return the fit's estimates, of the parameters that have kept their shapes."""
-    params = fit._for_labels(fit.params, problem.sequences.labels)
-    return {
-        name: value
-        for name, value in params.items()
-        if np.shape(value) == problem.parameters[name].shape
-    }
+    """Return the fit's estimates, of the parameters that have kept their shapes.
+
+    A rate of 0 could make a new event impossible, so it gets a share of the model's own start.
+    """
+    usual = problem.layout.unflatten(problem.starts()[0])
+    start = {}
+    for name, value in fit._for_labels(fit.params, problem.sequences.labels).items():
+        parameter = problem.parameters[name]
+        if np.shape(value) == parameter.shape:
+            is_off = (value == 0) & (parameter.support == "nonnegative")
+            start[name] = np.where(is_off, _SHARE_OF_START * usual[name], value)
+    return start
 
 
 def _contradicted(shift: Shift) -> str:

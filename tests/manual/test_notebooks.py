@@ -30,7 +30,7 @@ def test_a_notebook_is_stored_as_one_whole_run_with_no_local_path(path):
     [pytest.param(p, marks=[pytest.mark.long] * (p.name[:2] != "1-"), id=p.stem) for p in PATHS],
 )
 def test_a_notebook_runs_at_a_reduced_size(path, request):
-    if "hp.datasets" in path.read_text():
+    if re.search(r"hp\.datasets|HAWKES_PPL_DATA", path.read_text()):
         request.getfixturevalue("data_folder")
     if "import csep" in path.read_text():
         pytest.importorskip("csep")

@@ -62,7 +62,9 @@ def check_agreement(updated, fresh):
 def check_weights(model, params, sequences, fraction):
     """A log-weight is the log-likelihood of all the events, less that of the old ones."""
     earlier, later = zip(*(events.split(fraction) for events in sequences), strict=True)
-    slower = {name: np.multiply(params[name], 0.002) for name in {"decay"} & set(params)}
+    # A slow kernel needs the whole history. Jumps shrink with it, so that no link gets stronger.
+    factors = {"decay": 0.002, "jump_rate": 500} if "decay" in params else {}
+    slower = {name: np.multiply(params[name], factors[name]) for name in factors.keys() & params}
     higher = {name: np.multiply(params[name], 1.1) for name in list(params)[:1]}
     draws = [params, params | higher, params | slower]
     model = Problem.of(model, Sequences(earlier)).model
@@ -76,7 +78,7 @@ def check_weights(model, params, sequences, fraction):
     joined = all_continued(list(earlier), list(later))
     weighted = Weighted(old._outcome.draws, {}, -np.array([expected]), 1.0)
     with jax.enable_x64(True):
-        result = reweighted(whole._problem, weighted, joined, batch_capacity(joined, 0))
+        result = reweighted(whole._bound, weighted, joined, batch_capacity(joined, 0))
     assert_allclose(result.log_weights, 0, atol=1e-4)
 
 
@@ -199,6 +201,17 @@ def test_an_optimiser_reaches_the_maximum_of_all_the_events():
     assert updated._outcome.num_steps < fresh._outcome.num_steps
 
 
+@quietly
+@pytest.mark.parametrize("method", zoo.slow_but(["mle"], ["mle", "em", "adam"]))
+def test_an_event_that_the_old_estimate_rules_out_is_taken_in(method):
+    times = np.arange(1.0, 41.0)
+    earlier = hp.Events(np.append(times, times + 0.001), [0] * 40 + [1] * 40, start=0, end=41)
+    fit = hp.fit(hp.Hawkes(decay="shared"), earlier, method=method)
+    assert fit.params["baseline"][1] < 1e-4
+    updated = fit.update(hp.Events([80.0], [1], history=earlier))
+    assert updated.params["baseline"][1] == pytest.approx(1 / 80, rel=0.01)
+
+
 @pytest.mark.slow
 @quietly
 def test_an_optimiser_leaves_a_maximum_that_a_new_regime_has_overtaken():
@@ -222,7 +235,9 @@ def test_the_first_priors_hold_whatever_the_defaults_have_become(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("changes", [False, True], ids=["steady", "new regime"])
+@pytest.mark.parametrize(
+    "changes", [False, pytest.param(True, marks=pytest.mark.long)], ids=["steady", "new regime"]
+)
 def test_a_hundred_updates_agree_with_one_fit_and_keep_only_the_events(changes):
     events = hp.simulate(hp.Hawkes(), zoo.LINEAR, end=2000)
     after = zoo.LINEAR | {"branching": [[0.1, 0.6], [0.0, 0.5]], "baseline": [1.0, 0.2]}

@@ -404,8 +404,9 @@ class LinearHawkes(Model):
         own_scheme = self._overrides("gibbs_scheme")
         linear = analytic and parts.evaluator.is_linear and parts.baseline._covariates() is None
         regression = LinearIntensity(design.Coefficients(parts.kernel), design.design)
-        # In a cascade no baseline outweighs the faintest excitation.
-        forgets = not (self._has_own_likelihood or self._is_cascade)
+        # In a cascade no baseline outweighs the faintest excitation. In equilibrium the first
+        # events tell of the unobserved past, which a history does not.
+        forgets = not (self._has_own_likelihood or self._is_cascade or parts.pooling.running)
         exact = Capabilities(
             engines=ForEngines(
                 derivatives=static._derivatives if analytic else None,
