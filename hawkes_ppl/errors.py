@@ -28,6 +28,8 @@ class TooManyEventsError(ValueError):
 class UncoveredTimeError(ValueError):
     """A time for which the covariates have no row."""
 
+    covered_until: float = float("inf")  # in the events' own numbers
+
 
 class OptionError(TypeError, ValueError):
     """An option that the chosen method or model does not have."""

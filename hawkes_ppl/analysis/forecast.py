@@ -216,8 +216,12 @@ def forecast(
     max_events: int | None,
     rng: np.random.Generator,
     kept: list[Paths] | None = None,
+    **options: object,
 ) -> Forecast:
-    """Simulate one continuation of the history for each draw. The paths join any list `kept`."""
+    """Simulate one continuation of the history for each draw.
+
+    The paths join any list `kept`. The options are those of the model's simulator.
+    """
     length = length_of(horizon, history)
     num_types = len(history.labels)
     whole = history._with_history()
@@ -244,7 +248,7 @@ def forecast(
     else:
         parts = []
         for batch in batches(draws, num_types, limit):
-            paths = model._simulate_paths(batch, window, rng, limit)
+            paths = model._simulate_paths(batch, window, rng, limit, **options)
             parts.append(_bin_paths(paths, edges, num_types))
             if kept is not None:
                 kept.append(paths)

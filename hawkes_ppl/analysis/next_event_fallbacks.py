@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkes_ppl.analysis.replicas import event_limit
-from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events import Events
 from hawkes_ppl.events.gaps import Gaps
 from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.capabilities.structure import EdgeModel
 from hawkes_ppl.models.hazards import Batches, Integrals, Waits, midpoint_hazards
 from hawkes_ppl.models.parameters import each_draw, num_draws, select
 
@@ -38,12 +39,15 @@ def by_intensity(model: Model, draws: Params, events: Events, waits: Waits) -> B
         origin: float, end: float, lags: np.ndarray
     ) -> Float[np.ndarray, "draw type lag"]:
         past = _known(events, origin, end)
-        _, processes = model._counting_processes(Sequences(past))
-        types = labels.get_indexer(processes.get_level_values(0))
         rates = np.zeros((num_draws(draws), len(labels), len(lags)))
+        options = {}
+        types = np.arange(len(labels))
+        if isinstance(model, EdgeModel):
+            options["edges"] = model._active_edges(past)
+            types = labels.get_indexer([source for source, _ in options["edges"]])
         for of_draw, params in zip(rates, each_draw(draws), strict=True):
             if len(types):
-                np.add.at(of_draw, types, model.intensity(params, past, origin + lags).T)
+                np.add.at(of_draw, types, model.intensity(params, past, origin + lags, **options).T)
         return rates
 
     def rates(rows: slice, lags: np.ndarray) -> Iterator[Integrals]:

@@ -1,16 +1,20 @@
 """New events, joined to the fitted ones that they continue."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from hawkes_ppl.errors import listing
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.gaps import Gaps
-from hawkes_ppl.events.rows import Rows
+from hawkes_ppl.events.rows import MARKS, Rows
+
+_RECORDED = ("types", "destinations", "jumps", "states", *MARKS)
 
 
 class Joined(NamedTuple):
@@ -32,7 +36,8 @@ class Joined(NamedTuple):
     def named(self, name: Hashable) -> "Joined":
         """Return both parts under a name."""
         fitted = None if self.fitted is None else self.fitted._replace(name=name)
-        return Joined(self.whole._replace(name=name), fitted)
+        whole = self.whole._replace(name=name)
+        return Joined(whole, fitted if self.has_grown else whole)
 
     def batch(self, reach: float = np.inf) -> Events:
         """Return the new part, after a history that goes back by `reach`. Its origin stays."""
@@ -87,14 +92,35 @@ def on_clock(events: Events, clock: Clock) -> Events:
     )
 
 
+def _records(rows: Rows, like: Rows) -> Float[np.ndarray, "rows column"]:
+    """Return all that two sets of rows both record of an event, but for its time."""
+    counts = np.ones(len(rows)) if rows.multiplicity is None else rows.multiplicity
+    shared = [name for name in _RECORDED if getattr(like, name) is not None]
+    columns = [column for name in shared if (column := getattr(rows, name)) is not None]
+    return np.nan_to_num(np.column_stack([counts, *columns]), nan=-np.inf)
+
+
 def _are_same(first: Rows, second: Rows, clock: Clock) -> bool:
     """Return whether two sets of rows hold the same events, whatever the order of ties."""
-    if len(first) != len(second) or first.num_events != second.num_events:
-        return False
-    first = first[np.lexsort((first.types, first.times))]
-    second = second[np.lexsort((second.types, second.times))]
+    if len(first) != len(second) or not len(first):
+        return len(first) == len(second)
+
+    def in_order(rows: Rows, like: Rows) -> np.ndarray:
+        records = _records(rows, like)
+        return records[np.lexsort((*records.T, rows.times))]
+
     at_same_times = np.all(np.abs(first.times - second.times) <= clock.tolerance(first.times))
-    return bool(at_same_times) and np.array_equal(first.types, second.types)
+    return bool(at_same_times) and np.array_equal(in_order(first, second), in_order(second, first))
+
+
+def _is_unmatched(rows: Rows, known: Rows) -> Bool[np.ndarray, " rows"]:
+    """Mark the rows of one time that are left once each known row has cancelled an equal one."""
+    left = Counter(map(tuple, _records(known, rows).tolist()))
+    is_unmatched = []
+    for record in map(tuple, _records(rows, known).tolist()):
+        is_unmatched.append(left[record] <= 0)
+        left[record] -= 1
+    return np.array(is_unmatched, bool)
 
 
 def _num_before_end(fitted: Events, rows: Rows) -> int:
@@ -104,23 +130,34 @@ def _num_before_end(fitted: Events, rows: Rows) -> int:
     return int(rows.times.searchsorted(fitted.end + fitted._clock.tolerance(fitted.end), "right"))
 
 
-def _num_repeated(fitted: Events, new: Events) -> int:
-    """Return how many of the new rows are the last fitted ones again, as in a log that grows."""
+def _later_rows(fitted: Events, new: Events) -> Rows | None:
+    """Return the new rows without those that repeat fitted ones, or None if they contradict them.
+
+    A window may have ended amid tied events, so at its very end some rows may repeat and some not.
+    """
     clock = fitted._clock
     rows = new._rows
     count = _num_before_end(fitted, rows)
-    are_ties_at_end = count and clock.coincide(rows.times[0], fitted.end)
-    if not count or (are_ties_at_end and new.history is not None):
-        return 0
+    if not count or _signature(new.history) == _signature(fitted):
+        return rows
     known = fitted._with_history()._rows
-    known = known[known.times.searchsorted(rows.times[0] - clock.tolerance(fitted.end)) :]
-    if _are_same(known, rows[:count], clock):
-        return count
-    if are_ties_at_end:
-        return 0
-    raise ValueError(
-        f"{rows[:count].num_events:,} of the new events overlap the fitted window, which ends at "
-        f"{clock.show(fitted.end)}, and differ from the {known.num_events:,} that were fitted from "
+    tolerance = clock.tolerance(fitted.end)
+    known = known[known.times.searchsorted(rows.times[0] - tolerance) :]
+    num_earlier = min(int(rows.times.searchsorted(fitted.end - tolerance)), count)
+    num_known = int(known.times.searchsorted(fitted.end - tolerance))
+    if not _are_same(known[:num_known], rows[:num_earlier], clock):
+        return None
+    is_later = np.arange(len(rows)) >= count
+    is_later[num_earlier:count] = _is_unmatched(rows[num_earlier:count], known[num_known:])
+    return rows[is_later]
+
+
+def _overlap(fitted: Events, new: Events) -> ValueError:
+    clock = fitted._clock
+    rows = new._rows[: _num_before_end(fitted, new._rows)]
+    return ValueError(
+        f"{rows.num_events:,} of the new events overlap the fitted window, which ends at "
+        f"{clock.show(fitted.end)}, and differ from those that were fitted from "
         f"{clock.show(rows.times[0])} on. Pass only the later events. If earlier ones were "
         "corrected or came late, fit them all again."
     )
@@ -165,7 +202,9 @@ def continued(fitted: Events, new: Events) -> Joined:
     new = on_clock(new, clock)
     _check_same_form(fitted, new)
     _check_no_gap(fitted, new)
-    rows = new._rows[_num_repeated(fitted, new) :]
+    rows = _later_rows(fitted, new)
+    if rows is None:
+        raise _overlap(fitted, new)
     if not len(rows) and new.end <= fitted.end + clock.tolerance(fitted.end):
         return Joined(fitted, fitted)
     rows = replace(rows, times=np.maximum(rows.times, fitted.end))
@@ -186,12 +225,12 @@ def continued(fitted: Events, new: Events) -> Joined:
     return Joined(whole, fitted)
 
 
-def _signature(events: Events | None) -> tuple[float, int] | None:
+def _signature(events: Events | None) -> tuple[float, float, int] | None:
     """Return what a sequence has in common with the history of its continuation."""
     if events is None:
         return None
     whole = events._with_history()
-    return float(whole.end + whole._rows.times.sum()), len(whole)
+    return whole.end, float(whole._rows.times.sum()), len(whole)
 
 
 def _first_time(events: Events) -> object:
@@ -234,14 +273,17 @@ def _comes_after(new: Events, fitted: Events) -> bool:
 
 
 def _repeats(new: Events, fitted: Events) -> bool:
-    """Return whether a sequence is another one again, and perhaps goes on after it.
+    """Return whether a sequence repeats another's last events, and perhaps goes on after them.
 
     Short trials may be equal by chance, so those count only if the window has grown.
     """
     new = on_clock(new, fitted._clock)
-    rows = new._rows[: _num_before_end(fitted, new._rows)]
-    has_grown = new.start == fitted.start and new.end > fitted.end
-    return (len(rows) > 1 or has_grown) and _are_same(fitted._rows, rows, fitted._clock)
+    later = _later_rows(fitted, new)
+    if later is None:
+        return False
+    num_repeated = len(new._rows) - len(later)
+    was_empty = not len(fitted) and new.start == fitted.start
+    return num_repeated > 1 or (new.end > fitted.end and (num_repeated == 1 or was_empty))
 
 
 def all_continued(fitted: list[Events], new: list[Events]) -> list[Joined]:

@@ -12,10 +12,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from hawkes_ppl.analysis.count_scores import score_columns
-from hawkes_ppl.analysis.forecast import USUAL_BINS, Duration, bin_edges, length_of
+from hawkes_ppl.analysis.forecast import USUAL_BINS, Duration, bin_edges, forecast, length_of
 from hawkes_ppl.analysis.naive_forecast import counts_between, naive_paths
 from hawkes_ppl.errors import FitWarning, check_count, check_level, listing, warn
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.bins import SLACK
 from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting import origins as rolling
@@ -31,6 +32,7 @@ from hawkes_ppl.results.backtest import NAIVE, BacktestScores
 Forecaster = Model | Fit
 
 _MOST_OWN_BINS = 200  # in a horizon, beyond which rounded times are counted as exact ones are
+_UNEVEN_MONTHS = 0.1  # the share by which February is shorter than January
 _DIGITS = 8  # of a horizon
 _GROWTH = 2.0  # of the events, after which a model is fitted anew
 
@@ -100,9 +102,10 @@ def _fits(
     refit: bool,
 ) -> Iterator[Fit]:
     """Yield the fit at each origin. Between new fits it is updated, under the last one's priors."""
+    clock = items[0]._clock
     latest = forecaster if isinstance(forecaster, Fit) else None
     if latest is not None:
-        rolling.refuse_future(latest.events, origins[0])
+        rolling.refuse_future(latest.events, origins[0], clock)
     num_fitted = 0
     for origin in origins:
         known = rolling.known_at(items, origin)
@@ -117,7 +120,7 @@ def _fits(
             latest = updated(latest, events, settings)
             for message in [*latest._convergence_warnings, *latest._update_warnings]:
                 warn(message)
-        rolling.refuse_future(latest.events, origin)
+        rolling.refuse_future(latest.events, origin, clock)
         if not latest.complete:
             raise KeyboardInterrupt
         yield latest
@@ -147,6 +150,21 @@ class _Cells(NamedTuple):
     of_naive: pd.DataFrame
 
 
+def _check_edges(edges: Float[np.ndarray, " bin+1"], past: Events) -> None:
+    """Refuse bins whose counts cannot be observed, or whose last is shorter than the others."""
+    widths = np.diff(edges)
+    if past._grid is not None:
+        own = past._grid.edges(edges[0], edges[-1], past._clock)
+        distances = np.abs(np.interp(edges, own, np.arange(len(own))) % 1 - 0.5)
+        if len(own) <= _MOST_OWN_BINS * len(widths) and np.any(distances < 0.5 - SLACK):
+            raise ValueError(
+                "The bins cut through the data's own, whose counts cannot be divided. Leave bins "
+                "out, or make the horizon and each bin a whole number of the data's."
+            )
+    if widths[-1] < widths[0] * (1 - (_UNEVEN_MONTHS if past._grid else SLACK)):
+        raise ValueError("The horizon is no whole number of bins. Change one of them.")
+
+
 def _scored(fitted: Fit, events: Events, origin: float, task: _Task, seed: int) -> _Cells | None:
     """Return the model's cells and the naive forecast's, if a sequence can be scored here."""
     if not events.start < origin < events.end:
@@ -156,21 +174,22 @@ def _scored(fitted: Fit, events: Events, origin: float, task: _Task, seed: int) 
     if not rolling.covers(events, origin, edges[-1]):
         return None
     # Only the events that the model takes count, such as earthquakes above its magnitude.
-    taken_past, taken = (fitted._align(x).sequences.wholes[0] for x in (past, events))
-    of_naive = naive_paths(taken_past, edges, task.num_paths)
+    model, _, taken_past = fitted._align(past)
+    (history,) = taken_past
+    (taken,) = fitted._align(events).sequences.wholes
+    of_naive = naive_paths(history._with_history(), edges, task.num_paths)
     if of_naive is None:
         return None
-    rolling.refuse_future(past, origin)
-    forecast = fitted.forecast(
-        task.horizon,
-        num_samples=task.num_paths,
-        seed=seed,
-        history=past,
-        bins=task.bins_after(past),
-    )
+    rolling.refuse_future(history, origin, past._clock)
+    draws = fitted._some_draws(task.num_paths, taken_past, repeat=True)
+    # What was observed lacks the small earthquakes that follow a large one.
+    options = model._simulation_options(history) if fitted._capabilities.analyses.seismicity else {}
+    bins = task.bins_after(past)
+    paths = forecast(model, draws, history, task.horizon, bins, None, as_generator(seed), **options)
+    named = history._replace(name=past.name)
     observed = counts_between(taken, edges)
-    cells = partial(_cells, observed=observed, past=past, edges=edges, level=task.level)
-    return _Cells(cells(forecast.binned), cells(of_naive))
+    cells = partial(_cells, observed=observed, past=named, edges=edges, level=task.level)
+    return _Cells(cells(paths.binned), cells(of_naive))
 
 
 class _Run(NamedTuple):
@@ -294,6 +313,8 @@ def backtest(
     task = _Task(horizon, bins, check_count("num_paths", num_paths, least=2), level)
     length = length_of(horizon, items[0])
     times = rolling.origins_of(origins, items, length)
+    for past in rolling.known_at(items, times[-1]):
+        _check_edges(task.edges(past), past)
     fit_anew = partial(fit, seed=seed, progress=False, **options)  # type: ignore[arg-type]
     settings = Settings(seed, False, options.get("blocks"), options.get("devices"))  # type: ignore[arg-type]
     tables: dict[Hashable, pd.DataFrame] = {}

@@ -111,7 +111,7 @@ def _rebuild(tree: Any, attrs: Any, model_class: type[Model] | None) -> Fit:
     else:
         sizes = tree["posterior"].sizes
         draws = _dense_draws(problem, arrays("posterior"), (sizes["chain"], sizes["draw"]))
-    extras |= {name: run[name] for name in RUN_FACTS}
+    extras |= {name: run[name] for name in RUN_FACTS if name in run}
     extras["convergence_warnings"] = tuple(run["faults"])
     if "recipe" in attrs:
         extras["recipe"] = Recipe.from_json(json.loads(attrs["recipe"]))

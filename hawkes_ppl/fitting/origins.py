@@ -9,6 +9,7 @@ from pandas.api.types import is_list_like
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.continuation import on_clock
 from hawkes_ppl.events.parse import parse_times
 
@@ -39,10 +40,10 @@ def known_at(items: list[Events], origin: float) -> list[Events]:
     return [until_origin(events) for events in items if events.start < origin]
 
 
-def refuse_future(known: EventData, origin: float) -> None:
+def refuse_future(known: EventData, origin: float, clock: Clock) -> None:
     """Refuse events, behind a forecast from an origin, whose window goes on past it."""
     for events in Sequences(known):
-        clock = events._clock
+        events = on_clock(events, clock)
         last = max(events.end, events._rows.times.max(initial=-np.inf))
         if last > origin + clock.tolerance(origin):
             raise ValueError(

@@ -279,10 +279,10 @@ class _Updater:
 
 def updated(fit: AnyFit, events: EventData, settings: Settings) -> AnyFit:
     """Return the fit of the old and the new events. It gives no warnings itself."""
-    if fit.method in SAMPLERS and not fit._recipe.priors.distributions:
+    if fit._outcome.is_of_other_events:
         raise ValueError(
-            "This is one sequence's part of a pooled fit, whose priors come from the others. "
-            "Update the pooled fit, and then take for_sequence of that."
+            "This is one sequence's view of a fit to other events too. Update that fit, and then "
+            "take for_sequence of the result."
         )
     joined = _joined(fit, events)
     if not any(part.has_grown for part in joined):

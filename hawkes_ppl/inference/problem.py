@@ -431,6 +431,7 @@ class InferenceResult:
     is_worker: bool = False  # of a process that leaves the writing of files to the first
     weighted: Weighted | None = None  # from which the draws were resampled, if they were
     update: Update | None = None
+    is_of_other_events: bool = False  # than those that it is now kept with
 
 
 Outcome = InferenceResult  # its name in the pickles of the first release

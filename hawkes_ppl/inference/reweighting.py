@@ -107,7 +107,7 @@ def _histories(problem: Problem, grown: list[Joined], capacity: int) -> Iterator
 
 
 def _of_new_events(
-    problem: Problem, grown: list[Joined], capacity: int
+    problem: Problem, joined: list[Joined], capacity: int
 ) -> Callable[[Flats], ByDraw]:
     """Return the map from some draws to log p(new | old, draw).
 
@@ -117,10 +117,11 @@ def _of_new_events(
     """
     reach_of = problem.capabilities.engines.reach
     if reach_of is None:
-        of_all = _Likelihood(problem, lambda: [part.whole for part in grown])
-        fitted = [part.fitted for part in grown if part.fitted is not None]
+        of_all = _Likelihood(problem, lambda: [part.whole for part in joined])
+        fitted = [part.fitted for part in joined if part.fitted is not None]
         of_old = _Likelihood(problem, lambda: fitted)
-        return lambda flats: of_all(flats) - (of_old(flats) if fitted else 0)
+        return lambda flats: of_all(flats) - of_old(flats)
+    grown = [part for part in joined if part.has_grown]
     histories = list(_histories(problem, grown, capacity))
 
     def given_history(flats: Flats) -> ByDraw:
@@ -144,11 +145,8 @@ def reweighted(
     """
     if hierarchy := problem.capabilities.hierarchy:
         names = [events.name for events in hierarchy.match(problem.sequences)]
-        joined = [
-            part.named(name) if part.has_grown else part
-            for part, name in zip(joined, names, strict=True)
-        ]
-    log_likelihood = _of_new_events(problem, [part for part in joined if part.has_grown], capacity)
+        joined = [part.named(name) for part, name in zip(joined, names, strict=True)]
+    log_likelihood = _of_new_events(problem, joined, capacity)
 
     def log_weights_at(positions: Int[np.ndarray, " draw"]) -> ByDraw:
         size = _batch_size(problem)

@@ -554,7 +554,10 @@ class FittedModel(Estimates):
         """
         sequence = self._one_sequence(events, "events").sequences.items[0]
         model = self.model
-        result = dataclasses.replace(self._upgraded, states=None, weighted=None)
+        is_fitted = events is self.events and not self._outcome.is_of_other_events
+        result = dataclasses.replace(
+            self._upgraded, states=None, weighted=None, is_of_other_events=not is_fitted
+        )
         if hierarchy := self._capabilities.hierarchy:
             model, draws = hierarchy.for_sequence(self.draws, sequence)
             flats = [values.reshape(*values.shape[:2], -1) for values in draws.values()]

@@ -16,7 +16,7 @@ from hawkes_ppl.results.serialise import encode_events
 
 FORMAT_VERSION = 3
 RUN_ARRAYS = {"standard_errors": "entry", "estimate": "entry", "trace": "step"}  # and their axes
-RUN_FACTS = ("num_steps", "chain_seconds", "complete")
+RUN_FACTS = ("num_steps", "chain_seconds", "complete", "is_of_other_events")
 
 
 def _arrays_of(weighted: Weighted) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:

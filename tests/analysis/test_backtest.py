@@ -243,3 +243,45 @@ def test_every_model_can_be_backtested(name):
     result = hp.backtest(zoo.MODELS[name], zoo.data_of(name), horizon=8, origins=2, **short)
     assert np.isfinite(result.summary()).all(axis=None)
     assert result.summary().loc["model", "coverage"] >= 0.5
+
+
+def test_the_guard_compares_dates_whatever_the_clocks():
+    def year(number):
+        window = {"start": f"{number}-01-01", "end": f"{number}-04-01"}
+        return hp.simulate(hp.Hawkes(), ONE, **window)._replace(name=number)
+
+    options = {"horizon": "5D", "origins": ["2024-03-01"]}
+    with pytest.raises(ValueError, match="would know the events until 2025-04-01"):
+        hp.backtest(hp.fit(hp.Hawkes(), year(2025), method="mle"), year(2024), **options)
+    result = hp.backtest(hp.fit(hp.Hawkes(), year(2023), method="mle"), year(2024), **options)
+    assert result.scores["origin"][0] == pd.Timestamp("2024-03-01")
+
+
+@quietly
+def test_a_fit_with_another_order_of_labels_keeps_the_types_apart():
+    events = hp.Events(np.arange(200.0), np.where(np.arange(200) % 10, "buy", "sell"))
+    earlier = hp.Events(events.times[:100], events.to_frame()["type"][:100], labels=["sell", "buy"])
+    scores = hp.backtest(
+        hp.fit(POISSON, earlier, method="mle"), events, horizon=50, origins=[120]
+    ).scores
+    assert dict(zip(scores["type"], scores["observed"], strict=True)) == {"buy": 45, "sell": 5}
+
+
+@pytest.mark.parametrize(
+    ("resolution", "bins", "message"), [(1, 2, "cut through"), (None, "2D", "no whole number")]
+)
+def test_bins_that_cannot_be_scored_are_refused_before_any_fit(resolution, bins, message):
+    events = hp.Events(np.arange(60.0), resolution=resolution, unit="day")
+    with pytest.raises(ValueError, match=message):
+        hp.backtest(hp.Hawkes(), events, horizon=3, bins=bins, method="no such method")
+
+
+@pytest.mark.slow
+def test_after_a_large_shock_the_forecast_is_of_the_recorded_earthquakes():
+    quakes = {"mu": 1.0, "K": 0.02, "alpha": 1.6, "c": 0.01, "p": 1.2, "b": 1.0}
+    model = hp.ETAS(3.0, magnitude_step=0, max_magnitude=7.5, completeness=(3.5, 0.75))
+    past = hp.Events(np.arange(30.0), magnitudes=[3.5] * 29 + [7.4])
+    fit = zoo.fit_at(model, quakes, past)
+    events = hp.Events(past.times, magnitudes=past.magnitudes, end=30)
+    scores = hp.backtest(fit, events, horizon=0.5, origins=[29]).scores
+    assert scores["median"][0] < 0.2 * np.median(fit.forecast(0.5).counts)

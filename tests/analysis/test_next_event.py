@@ -166,3 +166,22 @@ def test_with_a_hidden_type_that_excites_nothing_simulation_gives_the_formula():
     exact = zoo.fit_at(hp.Hawkes(), ONE, events).predict_next()
     # The median of 400 such waits has a relative standard error of about 0.09.
     assert_allclose(np.log(simulated["wait"]), np.log(exact["wait"]), atol=0.3)
+
+
+def test_covariates_count_as_far_as_they_go_wherever_the_last_event_lies():
+    table = pd.DataFrame({"rain": [0.0, 2.0, 2.0]}, [0, 10.2, 15])
+    model = hp.Hawkes(baseline=hp.LogLinear(table, end=20))
+    past = hp.Events([1, 5, 9], start=0, end=10)
+    fit = zoo.fit_at(model, ONE | {"coefficients": 1.0}, past)
+    short, long = (fit.predict_next(hp.Events(x, history=past)) for x in ([10.1], [10.1, 12]))
+    assert short["wait"][0] == long["wait"][0]
+
+
+@pytest.mark.slow
+def test_where_all_edges_are_active_an_unseen_one_counts_too():
+    model = hp.GraphHawkes("poisson", None, edge_start="zero")
+    events = hp.Events([1, 2], sources=[0, 2], destinations=[1, 3], start=0)
+    fit = zoo.fit_at(model, {"source_baseline": 0.5, "destination_baseline": 0.5}, events)
+    table = fit.predict_next()
+    assert_allclose(table["wait"], np.log(2) / 12)
+    assert_allclose(table["observed_probability"], 0.25)

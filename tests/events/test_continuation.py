@@ -128,3 +128,40 @@ def test_unnamed_sequences_go_by_history_position_or_their_first_events():
     assert sizes(fitted, [sequence([6], start=5, end=7), sequence([], start=5, end=7)]) == [3, 3]
     assert sizes(fitted, [sequence([1, 2, 3, 8], end=9)]) == [2, 4]
     assert sizes(fitted, [sequence([1, 3]), sequence([2])]) == [2, 3, 2, 1]  # further trials
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "whole"),
+    [
+        ("1a 9a", "9a 9b 10a", "1a 9a 9b 10a"),
+        ("1a 9a 9b", "9b 10a", "1a 9a 9b 10a"),
+        ("1a 9a", "1a 9a 9a 10b", "1a 9a 9a 10b"),
+    ],
+)
+def test_a_window_that_ended_amid_ties_gets_the_rest_of_them(old, new, whole):
+    def events(text):
+        return hp.Events([int(x[:-1]) for x in text.split()], [x[-1] for x in text.split()], **AB)
+
+    check_same(continued(events(old), events(new)).whole, events(whole))
+
+
+def test_a_batch_that_is_applied_twice_counts_once():
+    batch = hp.Events([9], ["a"], history=OLD)
+    assert not continued(continued(OLD, batch).whole, batch).has_grown
+
+
+def test_rows_that_differ_only_in_a_mark_or_a_destination_are_not_repeats():
+    nodes = {"labels": list("abc")}
+    old = hp.Events([1, 9], sources=list("aa"), destinations=list("bb"), **nodes)
+    assert (
+        len(continued(old, hp.Events([9], sources=["a"], destinations=["c"], **nodes)).whole) == 3
+    )
+    old = hp.Events([1, 2, 3], magnitudes=[3, np.nan, 3])
+    assert len(continued(old, hp.Events([1, 2, 3, 4], magnitudes=[3, np.nan, 3, 3])).whole) == 4
+    with pytest.raises(ValueError, match="corrected"):
+        continued(old, hp.Events([1, 2, 3, 4], magnitudes=[7, np.nan, 3, 3]))
+
+
+def test_unnamed_sequences_that_repeat_their_tails_go_by_position():
+    fitted = [hp.Events([1, 2, 3, 4]), hp.Events([1.5, 2.5, 3.5])]
+    assert sizes(fitted, [hp.Events([3, 4, 5]), hp.Events([3.5, 4.5])]) == [5, 4]

@@ -342,7 +342,7 @@ def test_a_first_gap_changes_the_method_and_a_new_sequence_gets_its_factors():
     fit = hp.fit(hp.PooledHawkes(), zoo.data_of("pooled"), num_samples=100)
     updated = fit.update([zoo.events_of("exponential", 100.0, seed=5)])
     assert updated.params["baseline_factor"].shape == (3, 2)
-    with pytest.raises(ValueError, match="Update the pooled fit"):
+    with pytest.raises(ValueError, match="Update that fit"):
         fit.for_sequence(fit.events[0]).update(later)
 
 

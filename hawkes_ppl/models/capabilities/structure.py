@@ -1,7 +1,7 @@
 """What sets some models apart, and concerns engines and analyses alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +76,10 @@ class EdgeModel(ABC):
     @abstractmethod
     def _edge_probabilities(self, sequences: Sequences, known: Any) -> np.ndarray:
         """Return, for each event, the probability beforehand that its edge is active at all."""
+
+    @abstractmethod
+    def _active_edges(self, events: Events) -> list[tuple[Hashable, Hashable]]:
+        """Return the edges on which the event after these can lie."""
 
     @abstractmethod
     def _with_new_nodes(self, params: Params, sequences: Sequences, labels: Labels) -> Params:

@@ -1,7 +1,7 @@
 """`GraphHawkes`: events on the edges of a graph, with parameters only for its nodes."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -258,6 +258,16 @@ class GraphHawkes(Model, EdgeModel):
         sides = (map(events.labels.__getitem__, end) for end in ends)
         pairs = product(*map(set, sides)) if self.edge_start == "zero" else zip(*sides, strict=True)
         return {"edges": list(set(pairs))} if len(ends[0]) else {}
+
+    def _active_edges(self, events: Events) -> list[tuple[Hashable, Hashable]]:
+        if edges := self._simulation_options(events).get("edges"):
+            return edges
+        if self.bipartite:  # with no event, neither side has a node
+            return []
+        labels = events.labels
+        return [
+            (labels[i], labels[j]) for i, j in zip(*self._complete_graph(len(labels)), strict=True)
+        ]
 
     def _ends(self, edges: Any, labels: Labels) -> Ends:
         pairs = list(edges.itertuples(index=False) if isinstance(edges, pd.DataFrame) else edges)

@@ -19,8 +19,8 @@ def with_baseline(
     """Add each draw's baseline between two times. Past its covariates' end it keeps its value."""
     try:
         steps = step_function(waits.origins[0], waits.origins[-1] + waits.lags[-1])
-    except UncoveredTimeError:
-        steps = step_function(waits.origins[0], events.end)
+    except UncoveredTimeError as error:
+        steps = step_function(waits.origins[0], max(error.covered_until, events.end))
     until_borders = steps.integrals()
 
     def of_baseline(rows: slice) -> Iterator[Integrals]:

@@ -98,11 +98,13 @@ class LogLinear(RegressionBaseline):
         end = clock.number(self.end, "The covariates' end")
         early = low < begins[0] and not clock.coincide(low, begins[0])
         if early or (high > end and not clock.coincide(high, end)):
-            raise UncoveredTimeError(
+            error = UncoveredTimeError(
                 f"The covariates cover [{clock.show(begins[0])}, {clock.show(end)}], but are "
                 f"needed for [{clock.show(low)}, {clock.show(high)}]. Add rows, or give LogLinear "
                 "a later end. A fit takes newer rows by fit.with_covariates(table)."
             )
+            error.covered_until = end
+            raise error
         return Intervals(np.append(-np.inf, begins[1:]), np.arange(len(begins)))
 
     def __repr__(self) -> str:
