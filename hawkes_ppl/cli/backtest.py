@@ -36,7 +36,7 @@ def register(commands: Commands) -> None:
     about = "how many, spread over the data's second half (default: 10)"
     either("--origins", metavar="N", type=int, help=about)
     about = "the origins' own times"
-    either("--at", dest="origins", metavar="X", nargs="+", type=number_or_text, help=about)
+    either("--at", dest="origins", metavar="X", nargs="+", help=about)
     about = "how many, or how wide, as 1h (default: 1, or the data's own)"
     add("--bins", metavar="X", type=number_or_text, help=about)
     add("--level", metavar="P", type=float, help="of the intervals (default: 0.9)")

@@ -77,7 +77,10 @@ def _each_sequence(fit: "hp.Fit", newer: EventData | None, arguments: argparse.N
         arguments.horizon, history=newer, **passed_options(arguments, *_PATHS)
     )
     level = arguments.level
-    summaries = {name: forecast.summary(level=level) for name, forecast in forecasts.items()}
+    summaries = {
+        name: forecast.summary(level=level).assign(start=forecast.bin_edges[0])
+        for name, forecast in forecasts.items()
+    }
     _print_table(pd.concat(summaries, names=["sequence"]), "sequences", arguments)
     if arguments.out:
         by_time = {name: forecast.by_time(level=level) for name, forecast in forecasts.items()}

@@ -24,4 +24,4 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.out, arguments.file, arguments.fit, arguments.covariates)
     fit = load_fit(arguments)
     events = newer_events(fit, arguments)
-    write_table(fit.predict_next(events, level=arguments.level, seed=arguments.seed), arguments.out)
+    write_table(fit._predicted(events, arguments.level, None, arguments.seed), arguments.out)

@@ -44,6 +44,13 @@ def events_by_themselves(fit: "hp.Fit", arguments: argparse.Namespace) -> EventD
         by_text = {str(label): label for label in known}
         return tuple(by_text.get(str(label), label) for label in labels)
 
+    try:
+        in_file = read(arguments.file, **options)
+    except ValueError as error:
+        grid = fitted.items[0]._grid
+        if grid is None or "the length of a bin" not in str(error):
+            raise
+        in_file = read(arguments.file, time_resolution=grid.spelled, **options)
     names = tuple(events.name for events in fitted)
     items = [
         events._replace(
@@ -51,7 +58,7 @@ def events_by_themselves(fit: "hp.Fit", arguments: argparse.Namespace) -> EventD
             state_labels=as_known(events.state_labels, fitted.state_labels),
             name=as_known((events.name,), names)[0],
         )
-        for events in Sequences(read(arguments.file, **options))
+        for events in Sequences(in_file)
     ]
     return items if "sequence" in options else items[0]
 
@@ -67,16 +74,20 @@ def newer_events(fit: "hp.Fit", arguments: argparse.Namespace) -> EventData | No
             )
         return None
     trained = fit.events
-    if arguments.independent or not isinstance(trained, hp.Events):
+    if arguments.independent:
         return events_by_themselves(fit, arguments)
+    if not isinstance(trained, hp.Events):
+        return fit._after_fitted(events_by_themselves(fit, arguments))
     _check_has_time(trained, arguments)
     try:
         return read(arguments.file, history=trained, **options)
     except ValueError as error:
-        end = trained.calendar(trained.end)[0]
         if "before start" not in str(error) and "history" not in str(error):
             raise
-        raise ValueError(
-            f"The log must continue the fitted one, which ends at {end}. "
-            "To use it by itself, pass --independent."
-        ) from None
+    later = fit._after_fitted(events_by_themselves(fit, arguments), may_repeat=True)
+    if isinstance(later, hp.Events) and later.history is not None:
+        return later
+    raise ValueError(
+        f"The log must continue the fitted one, which ends at {trained.calendar(trained.end)[0]}. "
+        "To use it by itself, pass --independent."
+    )

@@ -64,6 +64,12 @@ class Grid(NamedTuple):
             return cls("days", days) if days and days.is_integer() else cls("length", length)
         return cls("length", length)
 
+    @property
+    def spelled(self) -> float | str:
+        """The resolution that `of` turns into this step."""
+        units = {"days": "D", "months": " months"}
+        return f"{self.step:.0f}{units[self.kind]}" if self.kind in units else self.step
+
     def after(self, times: Times, clock: Clock) -> Times:
         """Return the times one step later."""
         if self.kind == "length" or not len(times):

@@ -1,19 +1,19 @@
 """New events, joined to the fitted ones that they continue."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hawkes_ppl.errors import listing
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.events import Events
 from hawkes_ppl.events.gaps import Gaps
 from hawkes_ppl.events.rows import MARKS, Rows
 
+_ORDINARY_WAITS = 0.95  # the quantile of the fitted ones
 _RECORDED = ("types", "destinations", "jumps", "states", *MARKS)
 
 
@@ -23,10 +23,12 @@ class Joined(NamedTuple):
     Attributes:
         whole: The fitted events and the new ones, in one window.
         fitted: The first part of it. A new sequence has None, and an unchanged one has `whole`.
+        notes: What was assumed in joining them.
     """
 
     whole: Events
     fitted: Events | None
+    notes: tuple[str, ...] = ()
 
     @property
     def has_grown(self) -> bool:
@@ -37,7 +39,7 @@ class Joined(NamedTuple):
         """Return both parts under a name."""
         fitted = None if self.fitted is None else self.fitted._replace(name=name)
         whole = self.whole._replace(name=name)
-        return Joined(whole, fitted if self.has_grown else whole)
+        return Joined(whole, fitted if self.has_grown else whole, self.notes)
 
     def batch(self, reach: float = np.inf) -> Events:
         """Return the new part, after a history that goes back by `reach`. Its origin stays."""
@@ -130,7 +132,7 @@ def _num_before_end(fitted: Events, rows: Rows) -> int:
     return int(rows.times.searchsorted(fitted.end + fitted._clock.tolerance(fitted.end), "right"))
 
 
-def _later_rows(fitted: Events, new: Events) -> Rows | None:
+def later_rows(fitted: Events, new: Events) -> Rows | None:
     """Return the new rows without those that repeat fitted ones, or None if they contradict them.
 
     A window may have ended amid tied events, so at its very end some rows may repeat and some not.
@@ -138,7 +140,7 @@ def _later_rows(fitted: Events, new: Events) -> Rows | None:
     clock = fitted._clock
     rows = new._rows
     count = _num_before_end(fitted, rows)
-    if not count or _signature(new.history) == _signature(fitted):
+    if not count or signature(new.history) == signature(fitted):
         return rows
     known = fitted._with_history()._rows
     tolerance = clock.tolerance(fitted.end)
@@ -163,6 +165,10 @@ def _overlap(fitted: Events, new: Events) -> ValueError:
     )
 
 
+def _waits(events: Events) -> Float[np.ndarray, " rows+1"]:
+    return np.diff(events._rows.times, prepend=events.start, append=events.end)
+
+
 def _check_no_gap(fitted: Events, new: Events) -> None:
     """Refuse a window that starts late, unless it does so by default, after an ordinary wait."""
     clock = fitted._clock
@@ -170,16 +176,22 @@ def _check_no_gap(fitted: Events, new: Events) -> None:
         return
     starts_by_default = len(new) > 0 and new._rows.times[0] == new.start
     are_counts = fitted._rows.multiplicity is not None or new._rows.multiplicity is not None
-    if starts_by_default and not are_counts:
-        waits = np.diff(fitted._rows.times, prepend=fitted.start, append=fitted.end)
-        if new.start - fitted.end <= 2 * waits.max():
-            return
+    if starts_by_default and not are_counts and new.start - fitted.end <= 2 * _waits(fitted).max():
+        return
     end = clock.show(fitted.end)
     raise ValueError(
         f"The new events start at {clock.show(new.start)}, which leaves a gap after the fitted "
         f"window's end at {end}. If nothing happened in between, give them the start {end}. If "
         "that time was not observed, give them that start and list it in gaps=. If a batch was "
         "skipped, update with it first."
+    )
+
+
+def _have_one_grid(first: Events, second: Events) -> bool:
+    if first._grid is None or second._grid is None:
+        return False
+    return first._grid.kind == second._grid.kind and bool(
+        np.isclose(first._grid.step, second._grid.step)
     )
 
 
@@ -192,6 +204,30 @@ def _check_same_form(fitted: Events, new: Events) -> None:
             f"The {rounded} times are rounded, and the {exact} ones are exact. Give the new events "
             "the same resolution= or count= as the fitted ones."
         )
+    are_counts = fitted._rows.multiplicity is not None and new._rows.multiplicity is not None
+    if are_counts and fitted._grid and new._grid and not _have_one_grid(fitted, new):
+        raise ValueError(
+            f"The fitted counts have bins of {fitted._grid.step:.6g}, and the new ones bins of "
+            f"{new._grid.step:.6g}. Count them all in bins of one length."
+        )
+
+
+def _assumptions(fitted: Events, new: Events, later: Rows) -> Iterator[str]:
+    """Say where a batch could have been read in another way."""
+    clock = fitted._clock
+    num_repeated = len(new) - later.num_events
+    if num_repeated and clock.coincide(new._rows.times[0], fitted.end):
+        yield (
+            f"{num_repeated:,} of the new events equal fitted ones at the window's very end, and "
+            "were taken for repeats. If they are further events, give the batch the fitted events "
+            "as its history=, or pass the whole log."
+        )
+    is_late = new.start > fitted.end + clock.tolerance(fitted.end)
+    if is_late and new.start - fitted.end > np.quantile(_waits(fitted), _ORDINARY_WAITS):
+        yield (
+            f"The update took the time from {clock.show(fitted.end)} to {clock.show(new.start)} to "
+            "have had no event, which is an unusually long wait. Check that no batch was skipped."
+        )
 
 
 def continued(fitted: Events, new: Events) -> Joined:
@@ -202,105 +238,32 @@ def continued(fitted: Events, new: Events) -> Joined:
     new = on_clock(new, clock)
     _check_same_form(fitted, new)
     _check_no_gap(fitted, new)
-    rows = _later_rows(fitted, new)
+    rows = later_rows(fitted, new)
     if rows is None:
         raise _overlap(fitted, new)
     if not len(rows) and new.end <= fitted.end + clock.tolerance(fitted.end):
         return Joined(fitted, fitted)
     rows = replace(rows, times=np.maximum(rows.times, fitted.end))
     new_gaps = Gaps.merged(new._gaps.rows(), fitted.end)
-    has_one_grid = not len(rows) or (
-        new._grid and fitted._grid and new._grid[:2] == fitted._grid[:2]
-    )
+    grid = fitted._grid if len(fitted) else new._grid or fitted._grid
+    if len(fitted) and len(rows) and not _have_one_grid(fitted, new):
+        grid = None
     whole = fitted._replace(
         _rows=Rows.joined([fitted._rows, rows]),
         end=max(new.end, fitted.end),
         initial_state=new.initial_state if fitted.initial_state is None else fitted.initial_state,
         _gaps=Gaps.merged(fitted._gaps.rows() + new_gaps.rows()),
         _blackouts=fitted._blackouts + new._blackouts,
-        _grid=fitted._grid if has_one_grid else None if len(fitted) else new._grid,
+        _grid=grid,
         _notes=tuple(dict.fromkeys(fitted._notes + new._notes)),
         _parents=None,
     )
-    return Joined(whole, fitted)
+    return Joined(whole, fitted, tuple(_assumptions(fitted, new, rows)))
 
 
-def _signature(events: Events | None) -> tuple[float, float, int] | None:
+def signature(events: Events | None) -> tuple[float, float, int] | None:
     """Return what a sequence has in common with the history of its continuation."""
     if events is None:
         return None
     whole = events._with_history()
     return whole.end, float(whole._rows.times.sum()), len(whole)
-
-
-def _first_time(events: Events) -> object:
-    return events.calendar(events._rows.times[0])[0] if len(events) else None
-
-
-def _positions(fitted: list[Events], new: list[Events]) -> list[int | None]:
-    """Return which fitted sequence each new one continues, if any.
-
-    A name says so, or else a history, or else the same first event. Failing those, lists of one
-    length go by position, if each window comes after its fitted one.
-    """
-    by_name = {events.name: k for k, events in enumerate(fitted) if events.name is not None}
-    if by_name and all(events.name is not None for events in new):
-        return [by_name.get(events.name) for events in new]
-    by_signature = {_signature(events): k for k, events in enumerate(fitted)}
-    by_first_time = {_first_time(events): k for k, events in enumerate(fitted) if len(events)}
-
-    def position(place: int, events: Events) -> int | None:
-        if by_name and events.name is not None:
-            return by_name.get(events.name)
-        if events.history is not None:
-            signature = _signature(events.history)
-            is_in_place = place < len(fitted) and _signature(fitted[place]) == signature
-            if is_in_place or signature in by_signature:
-                return place if is_in_place else by_signature[signature]
-        is_later = len(new) == len(fitted) and _comes_after(events, fitted[place])
-        if is_later or (len(new) == len(fitted) and _repeats(events, fitted[place])):
-            return place
-        same_start = by_first_time.get(_first_time(events))
-        return (
-            same_start if same_start is not None and _repeats(events, fitted[same_start]) else None
-        )
-
-    return [position(place, events) for place, events in enumerate(new)]
-
-
-def _comes_after(new: Events, fitted: Events) -> bool:
-    return on_clock(new, fitted._clock).start >= fitted.end - fitted._clock.tolerance(fitted.end)
-
-
-def _repeats(new: Events, fitted: Events) -> bool:
-    """Return whether a sequence repeats another's last events, and perhaps goes on after them.
-
-    Short trials may be equal by chance, so those count only if the window has grown.
-    """
-    new = on_clock(new, fitted._clock)
-    later = _later_rows(fitted, new)
-    if later is None:
-        return False
-    num_repeated = len(new._rows) - len(later)
-    was_empty = not len(fitted) and new.start == fitted.start
-    return num_repeated > 1 or (new.end > fitted.end and (num_repeated == 1 or was_empty))
-
-
-def all_continued(fitted: list[Events], new: list[Events]) -> list[Joined]:
-    """Join new sequences to the fitted ones that they continue, and append the others."""
-    joined = [Joined(events, events) for events in fitted]
-    for position, events in zip(_positions(fitted, new), new, strict=True):
-        if position is None:
-            joined.append(Joined(events._replace(_parents=None), None))
-            continue
-        earlier = joined[position].whole
-        try:
-            whole = continued(earlier, events).whole
-        except ValueError as error:
-            name = listing([position if earlier.name is None else earlier.name])
-            raise ValueError(
-                f"In the sequence {name}: {error} Each update should list a sequence that is "
-                "still observed, even with no events, and an independent one needs a new name."
-            ) from None
-        joined[position] = Joined(whole, fitted[position])
-    return joined

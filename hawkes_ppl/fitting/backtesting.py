@@ -312,7 +312,7 @@ def backtest(
     items = rolling.named_on_one_clock(events)
     task = _Task(horizon, bins, check_count("num_paths", num_paths, least=2), level)
     length = length_of(horizon, items[0])
-    times = rolling.origins_of(origins, items, length)
+    times = rolling.origins_of(origins, items, horizon)
     for past in rolling.known_at(items, times[-1]):
         _check_edges(task.edges(past), past)
     fit_anew = partial(fit, seed=seed, progress=False, **options)  # type: ignore[arg-type]

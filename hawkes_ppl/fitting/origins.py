@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from pandas.api.types import is_list_like
 
+from hawkes_ppl.analysis.forecast import Duration, length_of
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.continuation import on_clock
-from hawkes_ppl.events.parse import parse_times
 
 Origins = int | Iterable[object]
 
@@ -34,7 +34,7 @@ def known_at(items: list[Events], origin: float) -> list[Events]:
     def until_origin(events: Events) -> Events:
         if events.end <= origin:
             return events
-        earlier, _ = events.split(at=origin)
+        earlier, _ = events.split(at=float(origin))
         return earlier
 
     return [until_origin(events) for events in items if events.start < origin]
@@ -58,11 +58,20 @@ def covers(events: Events, origin: float, end: float) -> bool:
     return bool(events.start < origin and end <= events.end + events._clock.tolerance(events.end))
 
 
-def _evenly_spaced(items: list[Events], count: int, length: float) -> Float[np.ndarray, " origin"]:
+def _end_of(horizon: Duration, origin: float, events: Events) -> float:
+    """Return where the horizon from an origin ends. Months differ in length."""
+    return origin + length_of(horizon, events._replace(end=origin))
+
+
+def _evenly_spaced(
+    items: list[Events], count: int, horizon: Duration
+) -> Float[np.ndarray, " origin"]:
     """Return origins through the later half of the times from which the horizon is observed."""
     start = min(events.start for events in items)
     longest = max(items, key=lambda events: events.end)
+    length = length_of(horizon, longest)
     last = longest.end - length
+    last -= max(_end_of(horizon, last, longest) - longest.end, 0)
     if last <= start:
         raise ValueError(
             f"The horizon of {length:.6g} is as long as the data, which last "
@@ -72,21 +81,23 @@ def _evenly_spaced(items: list[Events], count: int, length: float) -> Float[np.n
     if longest._rows.resolution is not None:
         origins = np.array([longest._border_before(origin) for origin in origins])
     origins = np.unique(origins)
-    return origins[[any(covers(x, origin, origin + length) for x in items) for origin in origins]]
+    return origins[
+        [any(covers(x, origin, _end_of(horizon, origin, x)) for x in items) for origin in origins]
+    ]
 
 
 def origins_of(
-    origins: Origins, items: list[Events], length: float
+    origins: Origins, items: list[Events], horizon: Duration
 ) -> Float[np.ndarray, " origin"]:
     """Return the user's origins as sorted numbers, or so many of them, after checking them."""
     clock = items[0]._clock
     if isinstance(origins, numbers.Real):
         if not isinstance(origins, numbers.Integral):
             raise ValueError(f"origins={origins!r} is no count. For one time, pass [{origins!r}].")
-        times = _evenly_spaced(items, check_count("origins", origins), length)
+        times = _evenly_spaced(items, check_count("origins", origins), horizon)
     else:
         listed = origins if is_list_like(origins) else [origins]
-        times = np.unique(clock.numbers(parse_times(listed, "origins"), "origins"))
+        times = np.unique([clock.number(origin, "origins") for origin in listed])  # type: ignore[union-attr]
     if not len(times):
         raise ValueError("There is no origin whose horizon lies in a window. Pass some times.")
     before = sum(map(len, known_at(items, times[0])))
@@ -96,11 +107,11 @@ def origins_of(
             f"fit needs at least {LEAST_EVENTS}. Pass later origins."
         )
     for origin in times:
-        if not any(covers(events, origin, origin + length) for events in items):
+        if not any(covers(events, origin, _end_of(horizon, origin, events)) for events in items):
             end = max(events.end for events in items if events.start < origin)
             raise ValueError(
                 f"From the origin {clock.show(origin)} the horizon goes past the data's end at "
                 f"{clock.show(end)}, so nothing could be scored there. Pass a shorter horizon, or "
-                f"origins up to {clock.show(end - length)}."
+                f"origins up to {clock.show(end - length_of(horizon, items[0]))}."
             )
     return times

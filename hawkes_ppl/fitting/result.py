@@ -108,6 +108,7 @@ class Fit(FittedModel):
         self,
         events: EventData,
         *,
+        end: object = None,
         seed: Seed = 0,
         progress: bool | None = None,
         blocks: Kernels | None = None,
@@ -123,6 +124,10 @@ class Fit(FittedModel):
         chains run on from them. An optimiser goes on from its estimate. The other arguments are
         those of `hp.fit`.
 
+        Args:
+            end: The time until which the events were observed. It also lengthens the sequences
+                that reach the fitted end and have no new events, and `events` may then be `[]`.
+
         Warns:
             FitWarning: If the new events contradict this fit, which is then refitted. A fit that
                 was only reweighted has hardly moved, and does not repeat its warnings.
@@ -133,7 +138,7 @@ class Fit(FittedModel):
         500.0
         """
         with progress_bar(None, "updating", progress):
-            later = updated(self, events, Settings(seed, progress, blocks, devices))
+            later = updated(self, events, Settings(seed, progress, blocks, devices), end)
         if later is self or later._outcome.weighted is not None:
             return later
         return later._with_warnings_given(progress)

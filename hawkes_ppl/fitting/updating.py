@@ -7,10 +7,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from hawkes_ppl.errors import listing
 from hawkes_ppl.events import EventData, Events, Sequences
-from hawkes_ppl.events.continuation import Joined, all_continued, continued
-from hawkes_ppl.events.labels import Labels
+from hawkes_ppl.events.continuation import Joined
+from hawkes_ppl.events.matching import left_behind, with_batch
 from hawkes_ppl.inference import memory
 from hawkes_ppl.inference.mcmc.gibbs import Kernels
 from hawkes_ppl.inference.methods import SAMPLERS, can_shrink, settings_of
@@ -33,6 +32,7 @@ AnyFit = TypeVar("AnyFit", bound=FittedModel)
 
 _LEAST_EFFECTIVE = 200  # draws, or half of those that the chains gave if that is fewer
 _LEAST_SHARE = 0.1  # of the draws that are effective, below which that estimate is unreliable
+_MOST_NOTES = 3  # on single sequences
 _SHARE_OF_START = 0.01
 _MOST_R_HAT = 1.04  # of resampled draws; 200 effective ones pass 1.01 by chance
 
@@ -45,44 +45,6 @@ class Settings(NamedTuple):
     blocks: Kernels | None = None
     devices: Devices = None
     num_samples: int | None = None  # in place of the fit's own
-
-
-def _with_known_labels(new: Sequences, fitted: Sequences, takes_new_nodes: bool) -> Labels:
-    """Return the labels of the updated fit. Refuse types and states that it has no place for."""
-    occurring = [label for label, count in zip(new.labels, _occurrences(new), strict=True) if count]
-    unknown = tuple(label for label in occurring if label not in fitted.labels)
-    if unknown and not takes_new_nodes:
-        raise ValueError(
-            f"The new events have the type {listing(unknown)}, and the fit has priors only for "
-            f"{listing(fitted.labels)}. Fit all the events again. To update across a type's first "
-            "event, name it from the start, with labels=."
-        )
-    if states := [label for label in new.state_labels if label not in fitted.state_labels]:
-        raise ValueError(
-            f"The new events have the state {listing(states)}, which the fitted ones lack. Fit all "
-            "the events again, or name every state from the start, with state_labels=."
-        )
-    return fitted.labels + unknown
-
-
-def _occurrences(sequences: Sequences) -> np.ndarray:
-    """Count each label's rows, as a type or as either end of an edge."""
-    rows = sequences._by_row
-    ends = rows.types if rows.destinations is None else np.append(rows.types, rows.destinations)
-    return np.bincount(ends, minlength=len(sequences.labels))
-
-
-def _joined(fit: FittedModel, events: EventData) -> list[Joined]:
-    """Join the new events to the fitted ones, as those were given, under one set of labels."""
-    fitted = Sequences(fit.events)
-    labels = _with_known_labels(Sequences(events), fitted, isinstance(fit.model, EdgeModel))
-    earlier = Sequences(fitted, labels, state_labels=fitted.state_labels).items
-    later = Sequences(events, labels, state_labels=fitted.state_labels).items
-    if isinstance(fit.events, Events) and isinstance(events, Events):
-        names = {fit.events.name, events.name} - {None}
-        if len(names) < 2:
-            return [continued(*earlier, *later)]
-    return all_continued(earlier, later)
 
 
 def with_room_to_grow(model: Model, sequences: Sequences) -> Sequences:
@@ -210,7 +172,12 @@ class _Updater:
         self.draws: Draws = fit._outcome.draws  # the nearest to the new posterior so far
 
     def _notes(self) -> list[str]:
-        notes = []
+        notes = [note for part in self.joined for note in part.notes][:_MOST_NOTES]
+        if behind := left_behind(self.joined):
+            notes.append(
+                f"The update left out {len(behind):,} of the sequences, which stay as they were. "
+                "If those were observed and had no events, give the update an end."
+            )
         if added := sum(part.fitted is None for part in self.joined):
             notes.append(f"The update added {added:,} independent sequences to the fitted ones.")
         if added := len(self.problem.sequences.labels) - len(self.fit._sequences.labels):
@@ -277,14 +244,14 @@ class _Updater:
         return self._fit_of(result, "refitted", *([_contradicted(shift)] if shift else []))
 
 
-def updated(fit: AnyFit, events: EventData, settings: Settings) -> AnyFit:
+def updated(fit: AnyFit, events: EventData, settings: Settings, end: object = None) -> AnyFit:
     """Return the fit of the old and the new events. It gives no warnings itself."""
     if fit._outcome.is_of_other_events:
         raise ValueError(
             "This is one sequence's view of a fit to other events too. Update that fit, and then "
             "take for_sequence of the result."
         )
-    joined = _joined(fit, events)
+    joined = with_batch(fit.events, events, end, isinstance(fit.model, EdgeModel))
     if not any(part.has_grown for part in joined):
         return fit
     updater = _Updater(fit, joined, settings)

@@ -14,13 +14,12 @@ from hawkes_ppl.inference.methods import SAMPLERS
 from hawkes_ppl.results.checks import Checks
 from hawkes_ppl.results.diagnosis.bounds import entry_marks
 from hawkes_ppl.results.diagnosis.findings import Diagnosis, some_of
-from hawkes_ppl.results.estimates import Estimates
+from hawkes_ppl.results.estimates import MOST_MATRICES, Estimates
 
 Formatter = Callable[[dict[str, str], pd.DataFrame, list[str], list[str]], str]
 
 _MOST_ROWS = 40
 _DRAWS = 400  # for the intervals above the table
-_DRAWS_OF_FEW_TYPES = 4000  # for the radius, whose interval is then that of `spectral_radii`
 _FEW_TYPES = 20
 _TREND_TERM = r"covariate=trend \d+\]$"  # which means nothing alone, and would hide the other rows
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "remark": "{}"}
@@ -171,7 +170,7 @@ class Printout:
             likely = self.checks.probable_links
             facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
         if (radius := fit.spectral_radius) is not None:
-            count = _DRAWS_OF_FEW_TYPES if len(fit.labels) <= _FEW_TYPES else _DRAWS
+            count = MOST_MATRICES if len(fit.labels) <= _FEW_TYPES else _DRAWS
             drawn = fit._radii(count) if fit._sampled and np.isfinite(radius) else np.zeros(0)
             facts["spectral radius"] = f"{radius:.4g}{_interval(drawn)}"
         if (

@@ -137,10 +137,10 @@ def test_no_forecast_depends_on_the_future_unless_the_priors_are_made_to(events,
     origins_of = rolling.origins_of
     default_priors = hp.Hawkes.default_priors
 
-    def with_priors_from_all_events(origins, items, length):
+    def with_priors_from_all_events(origins, items, horizon):
         leaked = default_priors(hp.Hawkes(), hp.models.Sequences(items))
         monkeypatch.setattr(hp.Hawkes, "default_priors", lambda self, sequences: leaked)
-        return origins_of(origins, items, length)
+        return origins_of(origins, items, horizon)
 
     monkeypatch.setattr(rolling, "origins_of", with_priors_from_all_events)
     assert differs_with_the_future(events)
@@ -243,6 +243,15 @@ def test_every_model_can_be_backtested(name):
     result = hp.backtest(zoo.MODELS[name], zoo.data_of(name), horizon=8, origins=2, **short)
     assert np.isfinite(result.summary()).all(axis=None)
     assert result.summary().loc["model", "coverage"] >= 0.5
+
+
+@quietly
+def test_origins_among_dates_are_whole_dates_and_months_lose_none():
+    events = hp.simulate(hp.Hawkes(), ONE, start="2023-01-01", end="2024-02-10")
+    with pytest.raises(ValueError, match="'2023' is not a whole one"):
+        hp.backtest(POISSON, events, horizon="1D", origins=["2023"])
+    scores = hp.backtest(POISSON, events, horizon="1 month", origins=3, method="mle").scores
+    assert scores["origin"].nunique() == 3
 
 
 def test_the_guard_compares_dates_whatever_the_clocks():

@@ -125,6 +125,14 @@ def test_a_history_gives_what_the_whole_sequence_does():
     assert_allclose(fit.predict_next(later)[COLUMNS], fit.predict_next()[COLUMNS][1501:], rtol=1e-9)
 
 
+def test_a_batch_that_was_made_by_itself_follows_the_fitted_events():
+    earlier, later = zoo.events_of("exponential").split(0.5)
+    fit = zoo.fit_at(*zoo.CASES["exponential"], earlier)
+    alone = hp.Events(later.times, later.types)
+    assert fit.predict_next(alone).equals(fit.predict_next(later))
+    assert fit.predict_next(hp.Events(later.times + 500, later.types))["observed_wait"][0] == 0
+
+
 def test_tied_events_know_nothing_of_each_other():
     events = hp.Events([0, 0, 1, 1, 2], [0, 1, 1, 0, 0], start=0)
     table = zoo.fit_at(*zoo.CASES["exponential"], events).predict_next()

@@ -112,7 +112,7 @@ def test_update_takes_a_file_with_no_rows_and_refuses_a_skipped_batch(folder, ca
     end = hp.load(folder / "fit.nc").events.calendar().max()
     command = ["update", f"{folder}/fit.nc", f"{folder}/none.csv", *COLUMNS]
     command += ["--out", f"{folder}/quiet.nc", "--end", str(end + pd.Timedelta("2D"))]
-    assert main([*command, "--start", str(end)]) == 0
+    assert main(command) == 0
     quiet = hp.load(folder / "quiet.nc").events
     assert quiet.end - quiet.times[-1] == pytest.approx(2)
     assert main([*command, "--start", str(end + pd.Timedelta("1D"))]) == 2
@@ -148,3 +148,35 @@ def test_forecast_continues_each_of_several_sequences(folder, capsys):
     assert main(["forecast", f"{folder}/sites.nc", "--horizon", "3D", "--each", "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)["sequences"]
     assert [row["sequence"] for row in rows] == [0, 0, 0, 1, 1, 1]
+
+
+@pytest.mark.filterwarnings("ignore:The data show no evidence:hawkes_ppl.FitWarning")
+def test_several_sequences_go_on_from_their_fitted_pasts_hour_by_hour(tmp_path, capsys):
+    rows = {"old": "0.5,a 0.6,a 1,b 3,a 3.1,a 4,b 4.05,b", "next": "5.5,a 5.6,a", "none": ""}
+    for name, text in rows.items():
+        (tmp_path / f"{name}.csv").write_text("\n".join(["time,site", *text.split(), ""]))
+    columns = ["--time", "time", "--sequence", "site"]
+    command = ["fit", f"{tmp_path}/old.csv", *columns, "--start", "0", "--end", "5"]
+    assert main([*command, "--method", "mle", "--out", f"{tmp_path}/5.nc"]) == 0
+    capsys.readouterr()
+    for flags, wait in (([], 0.5), (["--independent"], 0)):
+        assert main(["predict", f"{tmp_path}/5.nc", f"{tmp_path}/next.csv", *columns, *flags]) == 0
+        assert pd.read_csv(io.StringIO(capsys.readouterr().out))["observed_wait"][0] == wait
+    for hour, name in ((6, "next"), (7, "none")):
+        command = ["update", f"{tmp_path}/{hour - 1}.nc", f"{tmp_path}/{name}.csv", *columns]
+        assert main([*command, "--end", str(hour), "--out", f"{tmp_path}/{hour}.nc"]) == 0
+    assert [(len(x), x.end) for x in hp.load(tmp_path / "7.nc").events] == [(6, 7), (3, 7)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The data show no evidence:hawkes_ppl.FitWarning")
+def test_one_more_week_of_counts_has_the_fitted_bins(tmp_path):
+    weeks = pd.date_range("2024-01-01", periods=31, freq="7D")
+    table = pd.DataFrame({"week": weeks, "n": np.random.default_rng(0).poisson(900, 31)})
+    table[:30].to_csv(tmp_path / "old.csv")
+    table[30:].to_csv(tmp_path / "new.csv")
+    columns = ["--time", "week", "--count", "n", "--out"]
+    assert main(["fit", f"{tmp_path}/old.csv", *columns, f"{tmp_path}/old.nc"]) == 0
+    command = ["update", f"{tmp_path}/old.nc", f"{tmp_path}/new.csv"]
+    assert main([*command, *columns, f"{tmp_path}/new.nc"]) == 0
+    assert hp.load(tmp_path / "new.nc").events._counts().ravel().tolist() == table["n"].tolist()

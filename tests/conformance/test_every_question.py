@@ -75,6 +75,13 @@ CASES = zoo.CASES | {
     ),
 }
 
+
+def updated(fit, first):
+    """A moment more only reweights. Where that would take a sampler, the same events come again."""
+    takes_sampler = fit._problem.has_missing or "Smooth" in repr(fit.model)
+    return (fit.update(fit.events) if takes_sampler else fit.update([], end=END + 0.01)).params
+
+
 # Each takes the fit and its first sequence.
 QUESTIONS = {
     "anomalies": lambda fit, _: fit.anomalies(),
@@ -84,16 +91,19 @@ QUESTIONS = {
     "final_size": lambda fit, _: fit.final_size(num_samples=10),
     "for_sequence": lambda fit, first: fit.for_sequence(first).params,
     "forecast": lambda fit, first: fit.forecast(2.0, num_samples=10, history=first).binned,
+    "forecasts": lambda fit, _: fit.forecasts(2.0, num_samples=10)[0].binned,
     "idata": lambda fit, _: dict(fit.idata.posterior.sizes),
     "influence": lambda fit, _: fit.influence([0.5, 1.0]),
     "intensity": lambda fit, first: fit.intensity([1.0, 2.0], events=first, num_draws=2),
     "log_likelihood": lambda fit, _: float(fit.log_likelihood()),
     "network": lambda fit, _: list(fit.network().edges),
+    "predict_next": lambda fit, first: fit.predict_next(first.split(at=3)[0], num_draws=2),
     "predictive_check": lambda fit, _: fit.predictive_check(num_samples=10).summary(),
     "residuals": lambda fit, _: fit.residuals().rescaled,
     "score": lambda fit, _: fit.score(),
     "summary": lambda fit, _: fit.summary(),
     "total_effects": lambda fit, _: fit.total_effects(),
+    "update": updated,
     "with_covariates": lambda fit, _: fit.with_covariates(zoo.RAIN).params,
     "extend": lambda fit, _: fit.extend(),
     "__repr__": lambda fit, _: repr(fit),
@@ -115,6 +125,7 @@ REFUSALS = {
     "intensity": "depends on the events' jumps|depends on the events that were not observed",
     "link_probabilities": "has no link probabilities",
     "network probability_stationary spectral_radii total_effects": "no constant branching matrix",
+    "predict_next": "These times are rounded",
     "trace": "keeps no trace",
     "with_covariates": "has no covariates",
 }

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hawkes_ppl as hp
-from hawkes_ppl.events.continuation import all_continued, continued
+from hawkes_ppl.events.continuation import continued
+from hawkes_ppl.events.matching import all_continued
 
 OLD = hp.Events([1, 2, 4, 7], list("abab"), start=0, end=8)
 AB = {"labels": ["a", "b"]}
@@ -118,7 +119,7 @@ def test_sequences_go_by_name_and_unknown_ones_are_added():
     fitted = [sequence([1], name="x"), sequence([1, 2], name="y")]
     new = [sequence([3], name="z"), sequence([6, 7, 8], start=5, end=9, name="y")]
     assert sizes(fitted, new) == [1, 5, 1]
-    with pytest.raises(ValueError, match=r"sequence 'x'.*gap.*even with no events"):
+    with pytest.raises(ValueError, match=r"sequence 'x'.*gap.*Give each update an end"):
         sizes(fitted, [sequence([8], start=7, end=9, name="x")])
 
 

@@ -32,7 +32,15 @@ def imputed(fit):
         return hp.impute(fit.model, fit.params, gapped, num_samples=20, num_warmup=0)
 
 
+def backtested(fit):
+    model = hp.Hawkes(fixed={"branching": 0, "decay": 1})
+    options = {"horizon": "5D", "bins": 2, "origins": 3, "method": "mle"}
+    return hp.backtest(dict.fromkeys(LABELS, model), fit.events, **options)
+
+
 PLOTS = {
+    "backtest": backtested,
+    "calibration": backtested,
     "events": lambda fit: fit.events,
     "forecast": lambda fit: fit.forecast("10D"),
     "imputation": imputed,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import hawkes_ppl as hp
-from hawkes_ppl.events.continuation import all_continued
+from hawkes_ppl.events.matching import all_continued
 from hawkes_ppl.inference.planning import EarlierRun, plan_fit
 from hawkes_ppl.inference.problem import Problem, Weighted
 from hawkes_ppl.inference.reweighting import batch_capacity, reweighted
@@ -181,6 +181,27 @@ def test_a_change_of_regime_is_refitted_and_said_in_the_file_too(poisson, tmp_pa
     assert refitted.converged
     refitted.save(tmp_path / "fit.nc")
     assert hp.load(tmp_path / "fit.nc").warnings == refitted.warnings
+
+
+@quietly
+def test_an_end_carries_on_the_quiet_sequences_and_without_one_they_are_noted():
+    ends = {"busy": 10, "quiet": 10, "over": 5}
+    fitted = [hp.Events([1, 2, 4], start=0, end=end, name=name) for name, end in ends.items()]
+    fit = hp.fit(POISSON, fitted, method="mle")
+    batch = [hp.Events([11], name="busy")]
+    assert [x.end for x in fit.update(batch, end=20).events] == [20, 20, 5]
+    assert fit.update([], end=20).params["baseline"] == pytest.approx(9 / 45)
+    assert any("left out 1 of the sequences" in note for note in fit.update(batch).notes)
+    with pytest.raises(ValueError, match="lies before 11"):
+        fit.update(batch, end=10.5)
+
+
+@quietly
+def test_what_an_update_had_to_assume_is_noted():
+    fit = hp.fit(POISSON, hp.Events([*range(50), 60]), method="mle")
+    assert any("taken for repeats" in note for note in fit.update(hp.Events([60, 61])).notes)
+    assert any("no batch was skipped" in note for note in fit.update(hp.Events([70, 71])).notes)
+    assert not any("update" in note for note in fit.update(hp.Events([61, 62])).notes)
 
 
 def test_a_new_type_or_state_is_refused_with_the_remedy():

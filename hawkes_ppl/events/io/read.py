@@ -153,6 +153,11 @@ def read_events(
             start = dict(enumerate(start)) if np.ndim(start) else start
             end = dict(enumerate(end)) if np.ndim(end) else end
             start = start if isinstance(start, Mapping) else dict.fromkeys(range(size), start)
+    if not isinstance(history, Events | None):
+        raise TypeError(
+            f"history must be one Events, not a {history.__class__.__name__}. Leave it out for "
+            "several sequences: fit.update and fit.predict_next find their pasts by their names."
+        )
     clocks = time if isinstance(time, list) else [time]
     if jumps is not None:
         jumps = [jumps] if np.ndim(jumps) == 0 else list(jumps)

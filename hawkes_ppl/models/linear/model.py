@@ -31,6 +31,7 @@ from hawkes_ppl.models.linear import (
 )
 from hawkes_ppl.models.linear.background import background
 from hawkes_ppl.models.linear.baselines.base import with_longer_trend
+from hawkes_ppl.models.linear.by_link import by_link
 from hawkes_ppl.models.linear.default_shrinkage import default_shrinkage
 from hawkes_ppl.models.linear.em import em_step
 from hawkes_ppl.models.linear.likelihood import backends
@@ -38,6 +39,7 @@ from hawkes_ppl.models.linear.likelihood.chain_rule import (
     in_baseline_parameters,
     in_kernel_parameters,
 )
+from hawkes_ppl.models.linear.memory import memory_bytes
 from hawkes_ppl.models.linear.next_event import next_event
 from hawkes_ppl.models.linear.observation.interval_censored import RoundedTimes, after_rounded
 from hawkes_ppl.models.linear.observation.large_counts.binned import on_one_grid
@@ -46,7 +48,7 @@ from hawkes_ppl.models.linear.observation.samplers import collapsed_sweep as hid
 from hawkes_ppl.models.linear.observation.samplers import completion
 from hawkes_ppl.models.linear.part import LinearData, Priors, Support
 from hawkes_ppl.models.linear.parts import Parts
-from hawkes_ppl.models.linear.restarts import propose_restarts
+from hawkes_ppl.models.linear.restarts import restarts_of
 from hawkes_ppl.models.linear.simulate.cluster import simulate_paths
 from hawkes_ppl.models.linear.simulate.methods import simulate_events
 from hawkes_ppl.models.links import Links
@@ -56,7 +58,6 @@ from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.models.shrinkage import Shrinkage
 from hawkes_ppl.models.suggestions import unused_marks
 from hawkes_ppl.numerics.event_index import EventTable
-from hawkes_ppl.numerics.sharding import field_of
 from hawkes_ppl.numerics.spectrum import radii
 
 _LIKELIHOOD = "The likelihood in closed form"
@@ -275,24 +276,8 @@ class LinearHawkes(Model):
         return cells, self._parts.marks.fingerprint(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
-        if sequences._is_rounded:
-            if method in (None, "binned"):
-                return sequences._by_row._size * 100.0
-            return sequences._size * 4000.0
-        if per_event := self._parts.evaluator.bytes_per_event(len(sequences.labels)):
-            return len(sequences.times) * per_event * (20 if self._parts.marks.weights_vary else 1)
-        if any(part.role not in ("baseline", "links") for part in self._parts.supports(sequences)):
-            return super()._memory_bytes(sequences, method)
-        events = len(sequences.times)
-        types = len(sequences.labels)
-        num_tables = types if self._parts.kernel_axes else 1
-        # A sweep holds all the targets' tables. Beyond some size the likelihood holds just one.
-        per_event = 170.0
-        if method in ("gibbs", "metropolis", "mcem"):
-            per_event += 250 + 20 * num_tables
-        if types >= 64 and num_tables == 1:
-            per_event += 500
-        return events * per_event + min(25.0 * events * types, 0.8e9)
+        of_parts = memory_bytes(self._parts, sequences, method)
+        return super()._memory_bytes(sequences, method) if of_parts is None else of_parts
 
     # What the engines can use.
 
@@ -467,24 +452,8 @@ class LinearHawkes(Model):
     def _restarts(
         self, sequences: Sequences, params: Params, data: Any, penalty: float, least_gain: float
     ) -> list[Params]:
-        parts = self._parts
-        decay_name = parts.kernel.names[0]
-        if not (parts.evaluator.is_markov and parts.marks.restarts):
-            return [params | moved for moved in parts.kernel._restarts(params)]
-        process = parts.process(params, parts.baseline._covariates(), None, np)
-        movable = parts.marks.as_matrix(self._parameter_space(sequences).free(decay_name))
-        if movable.shape != process.branching.shape or not movable.any():
-            return []
-        index = field_of(data, "events")
-        proposals = propose_restarts(process, index, sequences.scales, movable, penalty, least_gain)
-        restarts = []
-        for branching, decay in proposals:
-            moved = {
-                "branching": parts.marks.from_matrix(branching, params["branching"]),
-                decay_name: parts.marks.from_matrix(decay, params[decay_name]),
-            }
-            restarts.append(params | moved)
-        return restarts
+        space = self._parameter_space(sequences)
+        return restarts_of(self._parts, space, sequences, params, data, penalty, least_gain)
 
     def _em_step(
         self, params: Params, data: LinearData, free: Params, priors: Any
@@ -498,37 +467,9 @@ class LinearHawkes(Model):
         return [LinearData(index, marks(number), pooling) for number, (index, pooling) in shards]
 
     def _by_link(self, sequences: Sequences) -> Links:
-        parts = self._parts
-        space = self._parameter_space(sequences)
         table, statistics = self._table(sequences)
-        free = space.free("branching") if parts.links.blocks else None
-        data = LinearData(None, statistics, None, free)
-        others = Scheme(parts.marks.blocks + parts.links.blocks, data)
-        if table.cells:
-            durations = table.cells.lengths
-            covariates = table.cells.covariates
-        else:
-            durations = np.sum(table.ends - table.starts, keepdims=True)
-            covariates = None
-
-        def links(table: EventTable) -> Links:
-            sums = parts.marks.link_sums(parts.kernel, table)
-            kernel_sums, kernel_params, as_matrix, targets, arrays, num_sources = sums
-            return Links(
-                kernel_sums=kernel_sums,
-                kernel_params=kernel_params,
-                as_matrix=as_matrix,
-                targets=targets,
-                data=arrays,
-                num_sources=num_sources,
-                durations=durations,
-                covariates=covariates,
-                others=others,
-                log_others=self._static()._log_others,
-                factors=None,
-            )
-
-        return parts.pooling.by_link(links, table, sequences, parts.kernel, space)
+        space = self._parameter_space(sequences)
+        return by_link(self._parts, sequences, table, statistics, space, self._static()._log_others)
 
     def _log_others(self, params: Params, data: LinearData) -> Float[Array, ""]:
         priors = self._parts.links.log_probability(params, data)

@@ -9,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hawkes_ppl.events import Sequences
 from hawkes_ppl.events.sequences import Scales
+from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.linear.default_priors import decay_grid
+from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.parameter_space import ParameterSpace
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import chunks, decayed_sums
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.numerics.event_index import EventIndex, Targets
-from hawkes_ppl.numerics.sharding import sum_over_shards
+from hawkes_ppl.numerics.sharding import field_of, sum_over_shards
 
 SIGNIFICANT = 4.5  # standard deviations, for the largest of many score statistics
 _LEAST_PAIRS = 10
@@ -134,3 +139,32 @@ def missing_time_scale(
         scores = np.maximum(scores, 0)
     largest = np.unravel_index(np.abs(scores).argmax(), scores.shape)
     return float(scores[largest]), float(grid[largest[0]])
+
+
+def restarts_of(
+    parts: Parts,
+    space: ParameterSpace,
+    sequences: Sequences,
+    params: Params,
+    data: Data,
+    penalty: float,
+    least_gain: float,
+) -> list[Params]:
+    """Return the capability `restarts`: those proposals as parameters, or else the kernel's own."""
+    decay_name = parts.kernel.names[0]
+    if not (parts.evaluator.is_markov and parts.marks.restarts):
+        return [params | moved for moved in parts.kernel._restarts(params)]
+    process = parts.process(params, parts.baseline._covariates(), None, np)
+    movable = parts.marks.as_matrix(space.free(decay_name))
+    if movable.shape != process.branching.shape or not movable.any():
+        return []
+    index = field_of(data, "events")
+    proposals = propose_restarts(process, index, sequences.scales, movable, penalty, least_gain)
+    restarts = []
+    for branching, decay in proposals:
+        moved = {
+            "branching": parts.marks.from_matrix(branching, params["branching"]),
+            decay_name: parts.marks.from_matrix(decay, params[decay_name]),
+        }
+        restarts.append(params | moved)
+    return restarts
