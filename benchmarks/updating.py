@@ -14,6 +14,7 @@ from benchmarks.workloads import process
 from hawkes_ppl.numerics.compilation.executables import LOAD_EVENT
 
 _NUM_BATCHES = 20
+_MOST_TYPES_IN_LOOP = 2
 _NUM_ORIGINS = 50
 
 
@@ -58,21 +59,21 @@ def _update_rows(num_types: int) -> Iterator[list[str]]:
     params, end = process(num_types, 100_000)
     events, later = hp.simulate(hp.Hawkes(), params, end=1.2 * end).split(at=end)
     fit = hp.fit(hp.Hawkes(), events)
-    fit_seconds = min(_seconds(lambda: hp.fit(hp.Hawkes(), events)) for _ in range(2))
+    fit_seconds = _seconds(lambda: hp.fit(hp.Hawkes(), events))
     batches = []
     for cut in np.linspace(end, later.end, _NUM_BATCHES + 1)[1:]:
         batch, later = later.split(at=cut)
         batches.append(batch)
-    _, ways, compiled = _loop(fit, batches)
     name = f"{num_types} type{'s' * (num_types > 1)}"
     first = measure(lambda: fit.update(batches[0]).seconds)["best"]
     yield _row(f"an update by 1% of 100,000 events, {name}", first, "a fit", fit_seconds)
-    seconds, _, _ = _loop(fit, batches)
-    loop = (
-        f"the mean of {_NUM_BATCHES} in a row, of which {len(ways) - ways.count('reweighted')} ran "
-        f"the chains and {sum(compiled[1:])} after the first compiled"
-    )
-    yield _row(loop, float(np.mean(seconds)), "a fit", fit_seconds)
+    if num_types <= _MOST_TYPES_IN_LOOP:
+        seconds, ways, compiled = _loop(fit, batches)
+        loop = (
+            f"{_NUM_BATCHES} in a row, of which {len(ways) - ways.count('reweighted')} ran the "
+            f"chains and {sum(compiled)} compiled; their mean, without the latter"
+        )
+        yield _row(loop, np.mean(seconds, where=np.logical_not(compiled)), "a fit", fit_seconds)
     predicting = measure(lambda: len(fit.predict_next()))["best"]
     residuals = measure(lambda: fit.residuals().ks)["best"]
     yield _row(f"`predict_next` on 100,000 events, {name}", predicting, "`residuals`", residuals)
@@ -99,5 +100,5 @@ def run() -> None:
     """Print the table."""
     with warnings.catch_warnings(action="ignore", category=hp.FitWarning):
         rows = [*_update_rows(1), *_update_rows(2), *_update_rows(5)]
-        rows += [*_backtest_rows(1, 10_000), *_backtest_rows(2, 10_000), *_backtest_rows(5, 10_000)]
-    print_table(["work", "time", "beside", "its time", "ratio"], rows)
+        rows += [*_backtest_rows(1, 10_000), *_backtest_rows(2, 10_000), *_backtest_rows(5, 5000)]
+    print_table("Beside a fit", ["work", "time", "beside", "its time", "ratio"], rows)

@@ -22,7 +22,7 @@ from hawkes_ppl.files import FilePath
 from hawkes_ppl.fitting import origins as rolling
 from hawkes_ppl.fitting.result import Fit
 from hawkes_ppl.fitting.run import fit
-from hawkes_ppl.fitting.updating import Settings, updated, with_room_to_grow
+from hawkes_ppl.fitting.updating import FOR_FORECASTS, Settings, updated, with_room_to_grow
 from hawkes_ppl.models import Model
 from hawkes_ppl.models.functions import check_model
 from hawkes_ppl.numerics.precision import Seed, as_generator, in_float64
@@ -316,7 +316,8 @@ def backtest(
     for past in rolling.known_at(items, times[-1]):
         _check_edges(task.edges(past), past)
     fit_anew = partial(fit, seed=seed, progress=False, **options)  # type: ignore[arg-type]
-    settings = Settings(seed, False, options.get("blocks"), options.get("devices"))  # type: ignore[arg-type]
+    as_in_fit = {name: options.get(name) for name in ("blocks", "devices")}
+    settings = Settings(seed, False, precision=FOR_FORECASTS, **as_in_fit)  # type: ignore[arg-type]
     tables: dict[Hashable, pd.DataFrame] = {}
     messages = []
     with progress_bar(len(by_name) * len(times), "backtest", progress) as bar:

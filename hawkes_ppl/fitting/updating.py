@@ -17,7 +17,13 @@ from hawkes_ppl.inference.packed_draws import Draws, stored
 from hawkes_ppl.inference.planning import EarlierRun, plan_fit
 from hawkes_ppl.inference.problem import InferenceResult, Problem, Update, Weighted
 from hawkes_ppl.inference.recipe import Recipe, ResolvedPriors
-from hawkes_ppl.inference.reweighting import batch_capacity, effective_share, resampled, reweighted
+from hawkes_ppl.inference.reweighting import (
+    batch_capacity,
+    effective_share,
+    resampled,
+    reweighted,
+    thinned,
+)
 from hawkes_ppl.inference.running import run_plan
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.runtime.devices import Devices, Placement
@@ -30,11 +36,29 @@ from hawkes_ppl.results.fitted_model import FittedModel
 
 AnyFit = TypeVar("AnyFit", bound=FittedModel)
 
-_LEAST_EFFECTIVE = 200  # draws, or half of those that the chains gave if that is fewer
-_LEAST_SHARE = 0.1  # of the draws that are effective, below which that estimate is unreliable
 _MOST_NOTES = 3  # on single sequences
 _SHARE_OF_START = 0.01
-_MOST_R_HAT = 1.04  # of resampled draws; 200 effective ones pass 1.01 by chance
+
+
+class Precision(NamedTuple):
+    """What reweighted draws must keep, or else the chains run again.
+
+    Attributes:
+        least_effective: Draws, or half of those that the chains gave if that is fewer.
+        least_share: Of the draws that are effective, below which that estimate is unreliable.
+        most_r_hat: Of the resampled draws, which pass 1.01 by chance.
+        most_draws: Of all chains together. More are thinned, since each costs a pass.
+    """
+
+    least_effective: float
+    least_share: float
+    most_r_hat: float | None
+    most_draws: int | None
+
+
+FOR_ESTIMATES = Precision(200, 0.1, 1.04, None)
+# An error in the posterior's mean of 1/√40 of its sd is far below a forecast's own spread.
+FOR_FORECASTS = Precision(40, 0.05, None, 800)
 
 
 class Settings(NamedTuple):
@@ -45,6 +69,7 @@ class Settings(NamedTuple):
     blocks: Kernels | None = None
     devices: Devices = None
     num_samples: int | None = None  # in place of the fit's own
+    precision: Precision = FOR_ESTIMATES
 
 
 def with_room_to_grow(model: Model, sequences: Sequences) -> Sequences:
@@ -76,18 +101,19 @@ def _without_trend(priors: ResolvedPriors, problem: Problem) -> ResolvedPriors:
     return replace(priors, distributions=kept)
 
 
-def _weighted_draws(fit: FittedModel) -> Weighted:
+def _weighted_draws(fit: FittedModel, precision: Precision) -> Weighted:
     """Return the draws of the chains' last run, with the weights that they have gained since."""
     result = fit._outcome
     if result.weighted is not None:
         return result.weighted
-    ess = fit._judged["ess_bulk"].min()
-    return Weighted(result.draws, result.stats, np.zeros(result.draws.shape[:2]), float(ess))
+    ess = float(fit._judged["ess_bulk"].min())
+    weighted = Weighted(result.draws, result.stats, np.zeros(result.draws.shape[:2]), ess)
+    return weighted if precision.most_draws is None else thinned(weighted, precision.most_draws)
 
 
-def _is_enough(weighted: Weighted) -> bool:
-    share = effective_share(weighted.log_weights)
-    return share >= max(np.fmin(_LEAST_EFFECTIVE / weighted.ess, 0.5), _LEAST_SHARE)
+def _is_enough(weighted: Weighted, precision: Precision) -> bool:
+    needed_share = np.fmin(precision.least_effective / weighted.ess, 0.5)
+    return effective_share(weighted.log_weights) >= max(needed_share, precision.least_share)
 
 
 def _recipe_for(problem: Problem, recipe: Recipe, settings: Settings) -> Recipe:
@@ -205,15 +231,18 @@ class _Updater:
     def by_weights(self) -> FittedModel | None:
         """Reweight the draws, if enough of them stay effective."""
         fit = self.fit
+        precision = self.settings.precision
         is_possible = fit.method in SAMPLERS and fit.complete and not self.problem.has_missing
         if not (is_possible and self.has_same_parameters):
             return None
         with self.problem.placement.entered():
-            weighted = reweighted(self.problem, _weighted_draws(fit), self.joined, self.capacity)
+            weighted = reweighted(
+                self.problem, _weighted_draws(fit, precision), self.joined, self.capacity
+            )
         if weighted is None:
             return None
         self.draws, stats = resampled(weighted, as_generator(self.settings.seed))
-        if not _is_enough(weighted):
+        if not _is_enough(weighted, precision):
             return None
         result = replace(
             fit._upgraded,
@@ -224,8 +253,9 @@ class _Updater:
             weighted=weighted,
         )
         later = self._fit_of(result, "reweighted")
-        has_split_chains = fit.converged and later._judged["r_hat"].max() > _MOST_R_HAT
-        return None if has_split_chains else later
+        if precision.most_r_hat is None or not fit.converged:
+            return later
+        return None if later._judged["r_hat"].max() > precision.most_r_hat else later
 
     def by_moves(self) -> FittedModel:
         """Run the chains on from the draws, or an optimiser from its estimate."""

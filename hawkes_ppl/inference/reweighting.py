@@ -168,6 +168,25 @@ def effective_share(log_weights: Float[np.ndarray, "chain draw"]) -> float:
     return float(weights.sum() ** 2 / (weights.size * np.square(weights).sum()))
 
 
+def _selected(weighted: Weighted, index: tuple[np.ndarray, np.ndarray]) -> Weighted:
+    """Return the draws at [chain, draw], with their statistics and weights."""
+    draws = weighted.draws
+    if isinstance(draws, PackedDraws):
+        draws = PackedDraws(draws.packing, draws.packed[index])
+    else:
+        draws = draws[index]
+    stats = {name: values[index] for name, values in weighted.stats.items()}
+    return Weighted(draws, stats, weighted.log_weights[index], weighted.ess)
+
+
+def thinned(weighted: Weighted, most_draws: int) -> Weighted:
+    """Keep evenly spaced draws of each chain, up to a number in all."""
+    num_chains, num_draws = weighted.log_weights.shape
+    kept = np.arange(0, num_draws, -(-num_chains * num_draws // most_draws))
+    fewer = _selected(weighted, (np.arange(num_chains)[:, None], kept))
+    return fewer._replace(ess=min(weighted.ess, fewer.log_weights.size))
+
+
 def resampled(weighted: Weighted, rng: np.random.Generator) -> tuple[Draws, dict[str, np.ndarray]]:
     """Return draws of equal weight, and their statistics, by systematic resampling of each chain.
 
@@ -179,10 +198,8 @@ def resampled(weighted: Weighted, rng: np.random.Generator) -> tuple[Draws, dict
     levels = (np.arange(num_draws) + rng.random((num_chains, 1))) / num_draws
     chosen = np.array([np.searchsorted(*pair) for pair in zip(cumulative, levels, strict=True)])
     index = np.arange(num_chains)[:, None], np.minimum(chosen, num_draws - 1)
-    stats = {name: values[index] for name, values in weighted.stats.items()}
+    chosen_draws = _selected(weighted, index)
+    stats = chosen_draws.stats
     if "lp" in stats:
-        stats["lp"] = stats["lp"] + weighted.log_weights[index]
-    draws = weighted.draws
-    if isinstance(draws, PackedDraws):
-        return PackedDraws(draws.packing, draws.packed[index]), stats
-    return draws[index], stats
+        stats["lp"] = stats["lp"] + chosen_draws.log_weights
+    return chosen_draws.draws, stats
