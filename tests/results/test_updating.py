@@ -377,3 +377,17 @@ def test_italys_counts_keep_their_best_mode_from_week_to_week(data_folder):
         fit = fit.update(known)
         fresh = hp.fit(hp.Hawkes(), known)
         assert fit.params["branching"] == pytest.approx(fresh.params["branching"], abs=1e-3)
+
+
+@pytest.mark.long
+@quietly
+def test_a_large_network_is_reweighted_and_moved_with_its_draws_packed(tmp_path):
+    params = {"baseline": 0.1, "branching": 0.5 * np.roll(np.eye(80), 1, axis=0), "decay": 5.0}
+    events = hp.simulate(hp.Hawkes(), params, end=400)
+    first, moment, rest = in_batches(events, [300, 300.2, 400])
+    fit = hp.fit(hp.Hawkes(), first, num_chains=2, num_warmup=60, num_samples=60)
+    fit.update(moment).save(tmp_path / "fit.nc")
+    loaded = hp.load(tmp_path / "fit.nc")
+    moved = loaded.update(rest)
+    assert (way(loaded), way(moved)) == ("reweighted", "moved")
+    assert np.mean((moved.link_probabilities > 0.5) == (params["branching"] > 0)) > 0.999
