@@ -39,7 +39,11 @@ def _draw_forecasts(ax: Axes, cells: pd.DataFrame, line: int) -> None:
         return
     for _, forecast in cells.groupby("origin"):
         places = _places(forecast["until"])
-        ax.fill_between(places, forecast["lower"], forecast["upper"], color=colour, alpha=0.2, lw=0)
+        interval = forecast[["lower", "upper"]].to_numpy()
+        if line == 0:
+            ax.fill_between(places, *interval.T, color=colour, alpha=0.2, lw=0)
+        else:  # two bands would mix to grey
+            ax.plot(places, interval, ":", color=colour, lw=1)
         ax.plot(places, forecast["median"], color=colour, lw=1)
 
 

@@ -45,9 +45,10 @@ def section(backtest: BacktestScores | None) -> Iterator[str]:
         return
     summary = backtest.summary()
     yield page.paragraph(
-        f"There were {backtest._title()}. Each forecast used only the events up to its origin. The "
-        "naive forecast repeats the latest counts. The CRPS is an error in events that allows for "
-        "the forecast's spread, and lower scores are better."
+        f"There were {backtest._origins_in_words()}, and each forecast used only the events up to "
+        f"its origin. The intervals hold {backtest.level:.0%}. The naive forecast repeats the "
+        "latest counts. The CRPS is an error in events that allows for the forecast's spread, and "
+        "lower scores are better."
     )
     for name in backtest.models:
         yield page.paragraph(_verdict(name, summary), "verdict")

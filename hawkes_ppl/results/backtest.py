@@ -83,14 +83,13 @@ class BacktestScores:
         )
         return table
 
-    def _title(self) -> str:
+    def _origins_in_words(self) -> str:
         origins = self.scores["origin"]
-        span = f"from {origins.min()} to {origins.max()}"
-        return f"{origins.nunique():,} origins {span}; intervals hold {self.level:.0%}"
+        return f"{origins.nunique():,} origins from {origins.min()} to {origins.max()}"
 
     def _shown(self) -> str:
         table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
-        return f"{self._title()}\n\n{table}"
+        return f"{self._origins_in_words()}; intervals hold {self.level:.0%}\n\n{table}"
 
     def __repr__(self) -> str:
         remarks = (textwrap.fill(f"Warning: {text}", 100) for text in self.warnings)
