@@ -34,7 +34,7 @@ Forecaster = Model | Fit
 _MOST_OWN_BINS = 200  # in a horizon, beyond which rounded times are counted as exact ones are
 _UNEVEN_MONTHS = 0.1  # the share by which February is shorter than January
 _DIGITS = 8  # of a horizon
-_GROWTH = 2.0  # of the events, after which a model is fitted anew
+_GROWTH = 3.0  # of the events, after which a model is fitted anew
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -285,7 +285,7 @@ def backtest(
     """Forecast the counts from rolling origins, and score them against what happened.
 
     Each forecast uses the events up to its origin alone, for the default priors too. The model is
-    fitted at the first origin and whenever the events have doubled, and is updated in between.
+    fitted at the first origin and whenever the events have tripled, and is updated in between.
     Beside it stands a naive forecast, which repeats the latest counts.
 
     Args:
