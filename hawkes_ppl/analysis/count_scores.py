@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtr, stdtr
 
-from hawkes_ppl.errors import check_level
+from hawkes_ppl.analysis.forecast import describe_counts
 
 Paths = Int[np.ndarray, "path cell"]
 ByCell = Float[np.ndarray, " cell"]
@@ -46,11 +46,13 @@ def log_score(paths: Paths, observed: ByCell) -> ByCell:
 
 def score_columns(paths: Paths, observed: ByCell, level: float) -> dict[str, ByCell]:
     """Return each cell's forecast and its scores, under the names that `Backtest.scores` has."""
-    levels = np.insert(check_level(level), 1, 0.5)
-    lower, median, upper = np.quantile(paths, levels, axis=0, method="inverted_cdf")
+    described = describe_counts(paths, level)
+    median = described["median"]
+    lower = described["lower"]
+    upper = described["upper"]
     return {
         "observed": observed,
-        "mean": paths.mean(axis=0),
+        "mean": described["mean"],
         "median": median,
         "lower": lower,
         "upper": upper,

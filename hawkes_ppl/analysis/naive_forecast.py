@@ -50,10 +50,11 @@ def past_edges(
     """Return the borders of up to `count` bins like these, with which the past ends."""
     width = edges[1] - edges[0]
     if past._grid is not None:
-        own = past._edges()
-        bins_in_one = max(round(width / (own[-1] - own[-2])), 1)
-        if np.isclose(bins_in_one * (own[-1] - own[-2]), width, rtol=0.15):
-            return own[::-bins_in_one][: count + 1][::-1]
+        data_edges = past._edges()
+        data_width = data_edges[-1] - data_edges[-2]
+        bins_in_one = max(round(width / data_width), 1)
+        if np.isclose(bins_in_one * data_width, width, rtol=0.15):
+            return data_edges[::-bins_in_one][: count + 1][::-1]
     fitting = int((past.end - past.start) / width * (1 + 1e-9))
     return past.end - width * np.arange(min(count, fitting), -1, -1)
 

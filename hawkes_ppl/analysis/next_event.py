@@ -18,6 +18,7 @@ from jaxtyping import Float
 from hawkes_ppl.analysis import next_event_fallbacks as fallbacks
 from hawkes_ppl.errors import check_level
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.continuation import quiet_times
 from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.hazards import Batches, Integrals, Waits
@@ -40,7 +41,7 @@ class _Prediction(NamedTuple):
 
 def _lags(fitted: Sequences, is_smooth: bool) -> Float[np.ndarray, " cell+1"]:
     """Return the cells' borders, from the fitted events' time scales: later ones must not count."""
-    waits = (np.diff(x.times, prepend=x.start, append=x.end).max() for x in fitted.wholes)
+    waits = (quiet_times(events).max() for events in fitted.wholes)
     longest = _LONGEST * max(*waits, 1 / fitted.scales.mean)
     shortest = _SHORTEST / max(fitted.scales.fast, fitted.scales.mean)
     step = _SMOOTH_STEP if is_smooth else _FINE_STEP

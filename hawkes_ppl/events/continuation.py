@@ -165,18 +165,27 @@ def _overlap(fitted: Events, new: Events) -> ValueError:
     )
 
 
-def _waits(events: Events) -> Float[np.ndarray, " rows+1"]:
+def quiet_times(events: Events) -> Float[np.ndarray, " rows+1"]:
+    """Return the lengths of the stretches with no event, those at the window's ends too."""
     return np.diff(events._rows.times, prepend=events.start, append=events.end)
+
+
+def _starts_late(fitted: Events, new: Events) -> bool:
+    return bool(new.start > fitted.end + fitted._clock.tolerance(fitted.end))
 
 
 def _check_no_gap(fitted: Events, new: Events) -> None:
     """Refuse a window that starts late, unless it does so by default, after an ordinary wait."""
     clock = fitted._clock
-    if new.start <= fitted.end + clock.tolerance(fitted.end):
+    if not _starts_late(fitted, new):
         return
     starts_by_default = len(new) > 0 and new._rows.times[0] == new.start
     are_counts = fitted._rows.multiplicity is not None or new._rows.multiplicity is not None
-    if starts_by_default and not are_counts and new.start - fitted.end <= 2 * _waits(fitted).max():
+    if (
+        starts_by_default
+        and not are_counts
+        and new.start - fitted.end <= 2 * quiet_times(fitted).max()
+    ):
         return
     end = clock.show(fitted.end)
     raise ValueError(
@@ -222,8 +231,8 @@ def _assumptions(fitted: Events, new: Events, later: Rows) -> Iterator[str]:
             "were taken for repeats. If they are further events, give the batch the fitted events "
             "as its history=, or pass the whole log."
         )
-    is_late = new.start > fitted.end + clock.tolerance(fitted.end)
-    if is_late and new.start - fitted.end > np.quantile(_waits(fitted), _ORDINARY_WAITS):
+    delay = new.start - fitted.end
+    if _starts_late(fitted, new) and delay > np.quantile(quiet_times(fitted), _ORDINARY_WAITS):
         yield (
             f"The update took the time from {clock.show(fitted.end)} to {clock.show(new.start)} to "
             "have had no event, which is an unusually long wait. Check that no batch was skipped."

@@ -74,8 +74,8 @@ class _Task(NamedTuple):
             return self.bins
         if past._grid is None:
             return 1
-        (own_width,) = past._grid.after(np.array([past.end]), past._clock) - past.end
-        return USUAL_BINS if length_of(self.horizon, past) <= _MOST_OWN_BINS * own_width else 1
+        (data_width,) = past._grid.after(np.array([past.end]), past._clock) - past.end
+        return USUAL_BINS if length_of(self.horizon, past) <= _MOST_OWN_BINS * data_width else 1
 
 
 def _by_name(model: Forecaster | Mapping[Hashable, Forecaster]) -> dict[Hashable, Forecaster]:
@@ -154,9 +154,10 @@ def _check_edges(edges: Float[np.ndarray, " bin+1"], past: Events) -> None:
     """Refuse bins whose counts cannot be observed, or whose last is shorter than the others."""
     widths = np.diff(edges)
     if past._grid is not None:
-        own = past._grid.edges(edges[0], edges[-1], past._clock)
-        distances = np.abs(np.interp(edges, own, np.arange(len(own))) % 1 - 0.5)
-        if len(own) <= _MOST_OWN_BINS * len(widths) and np.any(distances < 0.5 - SLACK):
+        data_edges = past._grid.edges(edges[0], edges[-1], past._clock)
+        in_data_bins = np.interp(edges, data_edges, np.arange(len(data_edges)))
+        is_inside_a_bin = np.abs(in_data_bins - np.rint(in_data_bins)) > SLACK
+        if len(data_edges) <= _MOST_OWN_BINS * len(widths) and is_inside_a_bin.any():
             raise ValueError(
                 "The bins cut through the data's own, whose counts cannot be divided. Leave bins "
                 "out, or make the horizon and each bin a whole number of the data's."

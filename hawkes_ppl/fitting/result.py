@@ -67,9 +67,9 @@ class Fit(FittedModel):
         began = time.perf_counter()
         result = self._upgraded
         recipe = self._recipe
+        done = result.draws.shape[1]
+        more = done if num_samples is None else check_count("num_samples", num_samples)
         if result.weighted is not None:
-            done = result.draws.shape[1]
-            more = done if num_samples is None else check_count("num_samples", num_samples)
             settings = Settings(recipe.options["seed"], progress, blocks, devices, done + more)
             return with_chains_run(self, settings)._with_warnings_given(progress)
         if result.states is None:
@@ -78,13 +78,8 @@ class Fit(FittedModel):
                 "num_steps or num_samples."
             )
         options = dict(recipe.options)
-        done = result.draws.shape[1]
-        if options.pop("blocks", []) != sorted(blocks or ()):
-            raise ValueError(
-                f"Pass the blocks that the fit had: {recipe.options.get('blocks', [])}."
-            )
+        recipe.check_blocks(blocks)
         if num_samples is not None or result.complete:
-            more = done if num_samples is None else check_count("num_samples", num_samples)
             options["num_samples"] = done + more
         options["blocks"] = blocks
         record = record_of(Draw(stored(result.draws), result.stats))  # type: ignore[arg-type]

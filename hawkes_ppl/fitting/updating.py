@@ -118,8 +118,7 @@ def _is_enough(weighted: Weighted, precision: Precision) -> bool:
 
 def _recipe_for(problem: Problem, recipe: Recipe, settings: Settings) -> Recipe:
     """Return the recipe with the options for another run, which new gaps may give a new method."""
-    if sorted(settings.blocks or ()) != recipe.options.get("blocks", []):
-        raise ValueError(f"Pass the blocks that the fit had: {recipe.options.get('blocks', [])}.")
+    recipe.check_blocks(settings.blocks)
     method = recipe.method
     accepted = {*settings_of(method, {}), "precision"}
     if method in SAMPLERS and method not in problem.methods:

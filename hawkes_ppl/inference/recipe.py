@@ -113,6 +113,12 @@ class Recipe:
     reason: Reason = field(default_factory=Reason)
     is_upgraded: bool = False
 
+    def check_blocks(self, names: Collection[str] | None) -> None:
+        """Refuse other kernels of the user's own than those that the run had."""
+        expected = self.options.get("blocks", [])
+        if sorted(names or ()) != expected:
+            raise ValueError(f"Pass the blocks that the fit had: {expected}.")
+
     def to_json(self) -> dict[str, Any]:
         """Return what `from_json` takes."""
         return vars(self) | {"options": dict(self.options), "priors": self.priors.to_json()}

@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float
 from hawkes_ppl.analysis.effects import branchings
 from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.compat.records import upgraded_result, with_todays_fields
-from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events import EventData, Sequences
 from hawkes_ppl.events.labels import Labels
-from hawkes_ppl.events.matching import after_their_pasts
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.mixtures import mixture_notes, with_typical_components
 from hawkes_ppl.inference.optimise.penalty import penalty_notes, penalty_of
@@ -459,19 +458,6 @@ class Estimates:
         hierarchy = self._capabilities.hierarchy
         params = self._for_labels(self.params, labels)
         return Aligned(model, params, hierarchy.match(sequences) if hierarchy else sequences)
-
-    def _after_fitted(self, events: EventData, may_repeat: bool = False) -> EventData:
-        """Return events with the fitted ones as their history, where they continue those."""
-        fitted = Sequences(self.events)
-        labels = tuple(dict.fromkeys(fitted.labels + Sequences(events).labels))
-        if not isinstance(self.model, EdgeModel):
-            labels = fitted.labels
-        earlier, later = (
-            Sequences(part, labels, state_labels=fitted.state_labels).items
-            for part in (fitted, events)
-        )
-        items = after_their_pasts(earlier, later, may_repeat)
-        return items[0] if isinstance(events, Events) else items
 
     def _draws_at(self, positions: np.ndarray, sequences: Sequences) -> Params:
         """Return the draws at some positions, chain after chain, for the labels of `sequences`."""

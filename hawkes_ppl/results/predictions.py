@@ -14,6 +14,8 @@ from hawkes_ppl.analysis.forecast import USUAL_BINS, Duration, Forecast, forecas
 from hawkes_ppl.analysis.next_event import predict_next
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
+from hawkes_ppl.events.matching import after_their_pasts
+from hawkes_ppl.models.capabilities.structure import EdgeModel
 from hawkes_ppl.models.paths import Paths
 from hawkes_ppl.numerics.precision import Seed, as_generator
 from hawkes_ppl.progress import progress_bar
@@ -26,6 +28,19 @@ _PREDICTED_EVENTS = 500_000  # fitted events × draws
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictions(Estimates):
     """The forecasts of `Fit`."""
+
+    def _after_fitted(self, events: EventData, may_repeat: bool = False) -> EventData:
+        """Return events with the fitted ones as their history, where they continue those."""
+        fitted = Sequences(self.events)
+        labels = tuple(dict.fromkeys(fitted.labels + Sequences(events).labels))
+        if not isinstance(self.model, EdgeModel):
+            labels = fitted.labels
+        earlier, later = (
+            Sequences(part, labels, state_labels=fitted.state_labels).items
+            for part in (fitted, events)
+        )
+        items = after_their_pasts(earlier, later, may_repeat)
+        return items[0] if isinstance(events, Events) else items
 
     def _one_sequence(self, events: EventData | None, name: str) -> Aligned:
         aligned = self._align(events)
@@ -44,7 +59,7 @@ class Predictions(Estimates):
         num_samples: int = 1000,
         seed: Seed = 0,
         history: Events | None = None,
-        bins: Any = USUAL_BINS,
+        bins: int | Duration = USUAL_BINS,
         max_events: int | None = None,
     ) -> Forecast:
         """Continue the events past their window's end, each path under a draw of the parameters.
