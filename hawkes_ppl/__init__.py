@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hawkes_ppl.models import (
         ETAS,
         BetaBasis,
+        DiscreteHawkes,
         GraphHawkes,
         Hawkes,
         LogLinear,
@@ -57,9 +58,9 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ETAS", "Attribution", "Backtest", "BetaBasis", "Calibration", "CatalogueForecast", "Diagnosis",
-    "Events", "Finding", "Fit", "FitWarning", "Forecast", "GraphHawkes", "Hawkes", "Imputation",
-    "LogLinear", "MarkedHawkes", "Nonparametric", "Periodic", "Piecewise", "PooledHawkes",
-    "PredictiveCheck", "Productivity", "Residuals", "SamplerComparison", "Smooth",
+    "DiscreteHawkes", "Events", "Finding", "Fit", "FitWarning", "Forecast", "GraphHawkes", "Hawkes",
+    "Imputation", "LogLinear", "MarkedHawkes", "Nonparametric", "Periodic", "Piecewise",
+    "PooledHawkes", "PredictiveCheck", "Productivity", "Residuals", "SamplerComparison", "Smooth",
     "StateDependentHawkes", "SumOfExponentials", "SwitchingHawkes", "TooManyEventsError",
     "backtest", "bin_states", "calibrate", "compare", "compare_samplers", "datasets",
     "estimate_memory", "fit", "impute", "inference", "intensity", "join_cluster", "load",
@@ -79,6 +80,7 @@ _DEFINED_IN = {
     "inference.runtime.distributed": "join_cluster",
     "models": "BetaBasis GraphHawkes Hawkes LogLinear MarkedHawkes Periodic Piecewise PooledHawkes "
     "StateDependentHawkes SwitchingHawkes Nonparametric SumOfExponentials ETAS Productivity Smooth",
+    "models.discrete.model": "DiscreteHawkes",
     "models.etas.completeness": "magnitude_of_completeness",
     "analysis.catalogue_forecast": "CatalogueForecast",
     "models.functions": "intensity log_likelihood sample_parents simulate spectral_radius "

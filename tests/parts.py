@@ -16,6 +16,7 @@ from hawkes_ppl.models.linear.compatibility import EQUILIBRIUM, SUPPORTS, combin
 from hawkes_ppl.models.parameters import for_array
 
 RAIN = np.cos(2.0 * np.arange(4000))  # for each unit of time
+WIND = np.sin(1.0 + 2.5 * np.arange(4000))  # for each unit of time too
 KNOTS = (0.8, 3.0)
 LATENCY = 0.3
 SIZES = np.array([0.0, 1.0, 2.5])
@@ -31,6 +32,7 @@ ARGUMENTS = {
     "gamma, log-normal, Weibull or own kernel": {"kernel": "gamma"},
     "nonparametric kernel": {"kernel": hp.Nonparametric(knots=KNOTS)},
     "latency": {"latency": LATENCY},
+    "modulation": {"modulation": hp.LogLinear(pd.DataFrame({"wind": WIND}), centre=0)},
     "states": {"family": hp.StateDependentHawkes, "mask": [[1, 0], [1, 1]]},
     "productivity": {"productivity": hp.Productivity(values=SIZES, probabilities=ODDS)},
     "observed jumps": {"family": hp.MarkedHawkes},
@@ -45,6 +47,7 @@ ARGUMENTS = {
 PRIORS = {
     "baseline": dist.Gamma(4.0, 5.0),
     "coefficients": dist.Normal(0.3, 0.5),
+    "modulation": dist.Normal(0.6, 0.3),
     "branching": dist.Gamma(2.0, 10.0),
     "alpha": dist.Normal(0.6, 0.5),
     "decay": dist.Gamma(5.0, 3.0),
@@ -211,11 +214,18 @@ def by_definition(case, params, events, at, row=0):
     factor = params["baseline_factor"][row] if "baseline_factor" in params else 1
     grid = np.arange(0, at.max() + 0.5, 0.5)  # the baselines change only there
     immigrants = np.clip(at[:, None] - grid, 0, 0.5) @ _baseline(params, grid)
-    return (
-        factor * _baseline(params, at)
-        + np.sum(by_event["branching"] * np.where(lag > 0, density, 0), axis=2),
-        factor * immigrants + np.sum(by_event["branching"] * mass, axis=2),
-    )
+    excitation = np.sum(by_event["branching"] * np.where(lag > 0, density, 0), axis=2)
+    children = np.sum(by_event["branching"] * mass, axis=2)
+    if "modulation" in params:
+        whole = np.arange(at.max() + 1)
+        _, mass = kernel(by_event, np.maximum(whole[:, None, None] - onsets, 0))
+        by_whole = np.sum(by_event["branching"] * mass, axis=2)
+        factors = np.exp(params["modulation"] * WIND[: len(whole), None])
+        before = np.cumsum(np.vstack([[0, 0], factors[:-1] * np.diff(by_whole, axis=0)]), axis=0)
+        unit = at.astype(int)
+        excitation = factors[unit] * excitation
+        children = before[unit] + factors[unit] * (children - by_whole[unit])
+    return factor * _baseline(params, at) + excitation, factor * immigrants + children
 
 
 def log_likelihood(case, params, events, row=0):

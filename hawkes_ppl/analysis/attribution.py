@@ -68,7 +68,7 @@ class Attribution:
 
 
 def _candidates(
-    causes: Causes, sequences: Sequences, depth: int
+    causes: Causes, params: Params, sequences: Sequences, depth: int
 ) -> Iterator[tuple[Positions, Positions, Positions]]:
     """Yield children with their last, second last, ... earlier event in each of `causes.lines`.
 
@@ -80,7 +80,7 @@ def _candidates(
     before = sequences.first_of_ties[children]
     sequence = sequences.sequence
     if causes.candidates:
-        for parent in causes.candidates().T:
+        for parent in causes.candidates(params).T:
             rows = np.flatnonzero((parent >= 0) & sequences.scored[parent])
             yield rows, children[rows], parent[rows]
     for offered, sought in causes.lines:
@@ -103,7 +103,7 @@ def _strongest(
     parents = np.full((count, sequences.num_events), -1)
     strengths = np.zeros(parents.shape)
     depth = count * (1 if causes.decreasing else _DEEPER)
-    for rows, child, parent in _candidates(causes, sequences, depth):
+    for rows, child, parent in _candidates(causes, params, sequences, depth):
         strength = causes.excitation(params, child, parent)
         so_far = strengths[:, rows]
         better = (strength > so_far.min(axis=0)) & (parents[:, rows] != parent).all(axis=0)

@@ -22,6 +22,7 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.events.labels import Labels, label_index
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.parameters import num_draws
 from hawkes_ppl.models.paths import BinnedPaths, Paths
 from hawkes_ppl.numerics.precision import in_float64
@@ -30,6 +31,7 @@ Duration = float | str | datetime.timedelta | np.timedelta64  # a number is in t
 
 _ALL = "(all)"
 _LIMIT_FOR_COUNTS = 50  # times the usual number of events, where paths are simulated as counts
+_LIMIT_FOR_OUTBREAKS = 10**12
 
 
 class _Unset(int):
@@ -229,8 +231,8 @@ def forecast(
     if model._is_cascade:  # which ends by itself, however long the horizon
         usual_events = min(usual_events, MOST_EVENTS_IN_A_PATH)
     limit = event_limit(max_events, usual_events)
-    rounding = model._capabilities(Sequences(whole)).rounding if whole._grid else None
-    count_paths = rounding.count_paths if rounding else None
+    capabilities = model._capabilities(Sequences(whole)) if whole._grid else Capabilities()
+    count_paths = capabilities.count_paths
     if not (count_paths or model._is_cascade):
         check_events(min(usual_events, limit), num_draws(draws), kept is not None)
     if count_paths:
@@ -244,6 +246,8 @@ def forecast(
     if count_paths:
         if not max_events:  # counts take no memory
             limit = max(limit, int(_LIMIT_FOR_COUNTS * usual_events))
+        if not max_events and capabilities.counts:  # an outbreak may grow by any factor
+            limit = max(limit, _LIMIT_FOR_OUTBREAKS)
         parts = [count_paths(draws, window, edges, rng, limit)]
     else:
         parts = []

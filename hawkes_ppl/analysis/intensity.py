@@ -18,7 +18,7 @@ from hawkes_ppl.numerics.precision import as_key, in_float64
 _NUM_TIMES = 200  # at which a baseline is shown by default
 
 
-def _model_times(at: Any, events: Events) -> Float[np.ndarray, " time"]:
+def model_times(at: Any, events: Events) -> Float[np.ndarray, " time"]:
     """Convert one of the user's times, or several, to the events' numbers."""
     parsed = parse_times(at if np.ndim(at) else np.reshape(at, 1), "at")
     return events._clock.numbers(parsed, "at")
@@ -37,7 +37,7 @@ def intensity_bands(
     """Return the conditional intensity of one sequence, by time and by type or edge."""
     whole = sequences.wholes[0]
     levels = check_level(level)
-    times = _model_times(at, whole)
+    times = model_times(at, whole)
     known_options(options, model.intensity)
     rounding = model._capabilities(sequences).rounding
 
@@ -76,9 +76,7 @@ def baseline_bands(
     events = sequences.items[0]
     rates = (background and background.rates) or model._lacks("baseline for each type")
     times = (
-        np.linspace(events.start, events.end, _NUM_TIMES)
-        if at is None
-        else _model_times(at, events)
+        np.linspace(events.start, events.end, _NUM_TIMES) if at is None else model_times(at, events)
     )
     low = times.min() if len(times) else events.start
     high = times.max() if len(times) else events.end

@@ -13,6 +13,7 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.bins import Grid, bin_of
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.models import Model, Params
+from hawkes_ppl.models.capabilities.counts import Replicas
 from hawkes_ppl.numerics.precision import in_float64
 
 _PERCENTILE_STEP = 5
@@ -36,6 +37,10 @@ class PredictiveCheck:
     `weekly_rhythm` measure seasonality, as the modulus of the mean of exp(2πi·time/period): 0 for
     none, and 1 if all events have the same phase. Replicas of rounded times are rounded alike.
 
+    `DiscreteHawkes` replicates each count given the real ones before it. Its statistics are
+    `count[type]`, the share of `zeros`, the `largest` count, and the `roughness`: the mean squared
+    difference between the roots of the counts and of their predictions.
+
     Attributes:
         observed: The statistics by name.
         replicated: Those of the replicas.
@@ -58,7 +63,7 @@ class PredictiveCheck:
             rows = {"count": ("count", (0,))}
         else:
             rows = {f"count[{label}]": ("count", (k,)) for k, label in enumerate(self.labels)}
-        for percentile in _SHOWN:
+        for percentile in _SHOWN if "wait" in self.observed else ():
             rows[f"wait[{percentile}%]"] = ("wait", (percentile // _PERCENTILE_STEP - 1,))
         rows |= {name: (name, ()) for name in self.observed if name not in ("count", "wait")}
         table = {}
@@ -138,6 +143,25 @@ def _statistics(records: list[_Record]) -> Statistics:
     return statistics
 
 
+def _check_of_counts(replicas: Replicas, labels: Labels) -> PredictiveCheck:
+    scored = replicas.scored
+
+    def statistics(counts: Float[np.ndarray, "*draw bin type"]) -> Statistics:
+        cells = counts[..., scored]
+        errors = np.sqrt(cells) - np.sqrt(replicas.expected[scored])
+        return {
+            "count": np.sum(counts * scored, axis=-2).astype(np.int64),
+            "zeros": np.mean(cells == 0, axis=-1),
+            "largest": np.max(cells, axis=-1, initial=0),
+            "roughness": np.mean(errors**2, axis=-1),
+        }
+
+    exploded = np.zeros(len(replicas.counts), bool)
+    return PredictiveCheck(
+        statistics(replicas.observed), statistics(replicas.counts), exploded, labels
+    )
+
+
 @in_float64
 def predictive_check(
     model: Model,
@@ -147,6 +171,8 @@ def predictive_check(
     rng: np.random.Generator,
 ) -> PredictiveCheck:
     """Replicate all the windows under each draw, given their histories and with their gaps."""
+    if counts := model._capabilities(sequences).counts:
+        return _check_of_counts(counts.replicas(draws, rng), sequences.labels)
     limit = event_limit(max_events, max(map(len, sequences)))
     options = [model._simulation_options(whole) for whole in sequences.wholes]
     replicas = []

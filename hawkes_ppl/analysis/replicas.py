@@ -41,5 +41,5 @@ def report_explosions(exploded: Bool[np.ndarray, " path"], max_events: int) -> N
         warn(
             f"{exploded.sum():,} of {len(exploded):,} paths passed max_events={max_events:,}, and "
             "were stopped there. They are kept, so means and upper quantiles are too low. Their "
-            "draws are probably not stationary: shorten the horizon, or raise max_events."
+            "draws probably grow without bound: shorten the horizon, or raise max_events."
         )

@@ -14,7 +14,7 @@ from hawkes_ppl.events.labels import label_index
 from hawkes_ppl.events.rows import MARKS
 from hawkes_ppl.models import Model, Params
 from hawkes_ppl.models.estimate import NUM_PARTICLES, filter_keys
-from hawkes_ppl.numerics.precision import Seed, as_key, in_float64
+from hawkes_ppl.numerics.precision import Seed, as_generator, as_key, in_float64
 
 _MOST_FOR_EXACT_TAIL = 10_000  # events
 _MOST_LAGS = 10  # of the Ljung-Box test
@@ -29,8 +29,9 @@ class Residuals:
     The last inter-event time of each sequence is censored, and long ones are censored most often.
     So the tests lay several sequences end to end, in the rescaled time of each type.
 
-    Rounded times are first drawn from their posterior. Large counts have a residual for each bin
-    instead: minus the logarithm of the probability of so small a count.
+    Rounded times are first drawn from their posterior. Large counts, and those of
+    `DiscreteHawkes`, have a residual for each bin instead: minus the logarithm of the probability
+    of so small a count.
 
     Attributes:
         rescaled: For each event in order, the intensity of its type or edge integrated since
@@ -47,6 +48,10 @@ class Residuals:
     _names: pd.Index
     _waits: Float[np.ndarray, " tested"]  # what the tests use
     _of_bins: bool = False
+
+    @property
+    def _of_what(self) -> str:
+        return "counts" if self._of_bins else "events"
 
     @property
     def p_values(self) -> Float[np.ndarray, " events"]:
@@ -114,7 +119,7 @@ class Residuals:
 
     def __repr__(self) -> str:
         test = f", ks={self.ks:.4f}, ks_p_value={self.ks_p_value:.3g}" if self.tested.any() else ""
-        return f"Residuals({len(self.rescaled):,} events{test})"
+        return f"Residuals({len(self.rescaled):,} {self._of_what}{test})"
 
 
 def _distances(
@@ -260,12 +265,15 @@ def residuals(
     draws = params if isinstance(params, list) else [params]
     capabilities = model._capabilities(sequences)
     rounding = capabilities.rounding
+    # If the model holds, the residuals under one draw are exact; an average would be too good.
+    middle = draws[len(draws) // 2]
+    if capabilities.counts:
+        by_bin = capabilities.counts.residuals(middle, as_generator(seed))
+        return _of_bins(by_bin, label_index(sequences.labels, "type"))
     if rounding and rounding.bin_residuals:
         by_bin = np.mean([rounding.bin_residuals(draw) for draw in draws], axis=0)
         return _of_bins(by_bin, label_index(sequences.labels, "type"))
     if rounding:
-        # With times from their posterior, one draw's events follow its process if the model holds.
-        middle = draws[len(draws) // 2]
         return residuals(model, middle, rounding.complete(middle, as_key(seed)))
 
     def integrate(windows: Sequences) -> Float[np.ndarray, "runs events"]:

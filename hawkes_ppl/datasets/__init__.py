@@ -13,18 +13,31 @@ import pandas as pd
 
 from hawkes_ppl.datasets.download import fetch
 from hawkes_ppl.errors import check_choice
-from hawkes_ppl.events import Events
+from hawkes_ppl.events import Events, read_events
 
-__all__ = ["chicago", "credit", "earthquakes", "enron", "order_book"]
+__all__ = [
+    "chicago",
+    "credit",
+    "earthquakes",
+    "enron",
+    "italy",
+    "measles",
+    "measles_districts",
+    "order_book",
+]
 
 _ENRON_NO_DATE = 315_522_000  # the Unix time, on 31 December 1979, of a mail with no true date
 
 _ZHOU = "Published by Zhou, Kong, Zhang, Feng and Zhu (MIT licence), from "
+_SURVEILLANCE = "Published by Meyer, Held and Höhle in the R package surveillance (GPL-2)."
 _CREDITS = {
     "earthquakes": _ZHOU + "the Southern California Earthquake Data Center.",
     "order_book": _ZHOU + "LOBSTER.",
     "enron": "Priebe, Conroy, Marchette and Park (2005), through igraphdata (CC BY-SA 4.0).",
     "chicago": "Published by Shelton, Qin and Shetty (GPL-2), from the ICPSR's Chicago homicides.",
+    "italy": "Published by the authors of the R package EpiNow2 (MIT licence).",
+    "measles": _SURVEILLANCE,
+    "measles_districts": _SURVEILLANCE,
 }
 
 
@@ -32,6 +45,15 @@ def credit(name: str) -> str:
     """Return who made and published a data set, by the name of its function."""
     check_choice("data set", name, _CREDITS)
     return _CREDITS[name]
+
+
+def _from_r(file: str) -> Any:
+    """Return the one object in a file of R, which has the file's name."""
+    import rdata
+
+    path = fetch(file)
+    with warnings.catch_warnings(action="ignore"):  # it has no readers for the packages' classes
+        return rdata.read_rda(path)[path.stem]
 
 
 def earthquakes() -> Events:
@@ -85,11 +107,7 @@ def enron() -> Events:
     Repeated rows, self-loops and mails with no true date are left out. The usual training part is
     `split(at=1_007_164_800)[0]`. From Priebe, Conroy, Marchette and Park (2005).
     """
-    import rdata
-
-    path = fetch("enron.rda")
-    with warnings.catch_warnings(action="ignore"):  # it has no reader for igraph's class
-        graph = rdata.read_rda(path)["enron"]
+    graph = _from_r("enron.rda")
     # igraph keeps a graph as a list: the edges' ends are third and fourth, the attributes ninth.
     edge_attributes = graph[8][3]
     stamps = pd.to_datetime(np.asarray(edge_attributes["Time"], str)).as_unit("s").asi8
@@ -128,3 +146,44 @@ def chicago(*, resolution: Any = None) -> Events:
         unit="day",
         resolution=resolution,
     )
+
+
+def italy() -> Events:
+    """Load Italy's daily confirmed cases of COVID-19, for 130 days from 22 February 2020.
+
+    From the R package EpiNow2.
+    """
+    published = _from_r("example_confirmed.rda")
+    days = pd.to_datetime(published["date"].to_numpy(np.int64), unit="D")
+    table = pd.DataFrame({"date": days, "cases": published["confirm"].to_numpy(np.int64)})
+    return read_events(table, time="date", count="cases")._replace(name="italy")
+
+
+def _district_names(published: Any) -> list[str]:
+    return [f"d{code}" for code in published.observed["dim_1"].to_numpy()]
+
+
+def measles() -> Events:
+    """Load the weekly cases of measles in 17 districts of Weser-Ems, Germany, in 2001 and 2002.
+
+    The published weeks have numbers, for which the Mondays from 1 January 2001 stand here. From
+    the R package surveillance, by Meyer, Held and Höhle.
+    """
+    published = _from_r("measlesWeserEms.RData")
+    names = _district_names(published)
+    table = pd.DataFrame(published.observed.to_numpy().astype(np.int64), columns=names)
+    table["week"] = pd.date_range("2001-01-01", periods=len(table), freq="7D")
+    return read_events(table, time="week", count=names)._replace(name="measles")
+
+
+def measles_districts() -> pd.DataFrame:
+    """Load a row for each district of `measles`: its `population_share`, and a column for each.
+
+    Those hold the fewest borders between two districts, which is 1 for neighbours.
+    """
+    published = _from_r("measlesWeserEms.RData")
+    names = _district_names(published)
+    borders = published.neighbourhood.to_numpy().astype(np.int64)
+    table = pd.DataFrame(borders, pd.Index(names, name="district"), names)
+    table.insert(0, "population_share", published.populationFrac.to_numpy()[0])
+    return table

@@ -106,6 +106,8 @@ def _fits(
     latest = forecaster if isinstance(forecaster, Fit) else None
     if latest is not None:
         rolling.refuse_future(latest.events, origins[0], clock)
+    if isinstance(forecaster, Model):
+        forecaster = forecaster._knowing_end(Sequences(items))
     num_fitted = 0
     for origin in origins:
         known = rolling.known_at(items, origin)

@@ -189,9 +189,9 @@ class _Updater:
         wholes = [part.whole for part in joined]
         model = fit.model._extended(Sequences(wholes, wholes[0].labels))
         self.problem = _problem_of(fit, model, wholes, settings)
-        self.has_longer_trend = model is not fit.model
+        self.has_new_model = model is not fit.model
         has_same_shapes = self.problem.layout.shapes == fit._problem.layout.shapes
-        self.has_same_parameters = has_same_shapes and not self.has_longer_trend
+        self.has_same_parameters = has_same_shapes and not self.has_new_model
         update = fit._outcome.update
         self.capacity = batch_capacity(joined, update.capacity if update else 0)
         self.draws: Draws = fit._outcome.draws  # the nearest to the new posterior so far
@@ -207,7 +207,11 @@ class _Updater:
             notes.append(f"The update added {added:,} independent sequences to the fitted ones.")
         if added := len(self.problem.sequences.labels) - len(self.fit._sequences.labels):
             notes.append(f"The update added {added:,} nodes, under the priors of the others.")
-        if self.has_longer_trend:
+        if self.has_new_model and self.problem.capabilities.engines.hyperpriors():
+            notes.append(
+                "The update learned the default priors' spreads again, from all the events."
+            )
+        elif self.has_new_model and not self.problem.capabilities.counts:
             notes.append(
                 "The update lengthened the trend's span, to cover the new events and some time "
                 "after them. The trend's correlation length and amplitude are the first fit's."

@@ -23,11 +23,13 @@ class LogLikelihood(NamedTuple):
     Attributes:
         of_params: Gives the terms of the times, types and marks, from parameters by name.
         by_hand: The capability `derivatives`.
+        reverse_mode: The capability of that name.
     """
 
     layout: Layout
     of_params: Callable[[Params, Data], Array]
     by_hand: Callable[[Params, Data], Derivatives] | None
+    reverse_mode: bool = False
 
     def terms(
         self, flat: Float[Array, " flat"], data: Data, latents: Params | None = None
@@ -51,6 +53,8 @@ class LogLikelihood(NamedTuple):
         self, raw: Float[Array, " flat"], free: Bool[Array, " flat"], data: Data
     ) -> Derivatives:
         """Return each term with its gradient and Hessian in the raw values that it uses."""
+        if self.reverse_mode:
+            return self._from_gradient(raw, free, data)
         if self.by_hand is None:
             return self._automatic_derivatives(raw, free, data)
         layout = self.layout.without(Summands)
@@ -60,6 +64,39 @@ class LogLikelihood(NamedTuple):
         slots, _ = layout._replace(coupled=False).slots()
         in_params = in_params.padded(slots.shape[1] - in_params.gradient.shape[1])
         return _in_raw_values(in_params, layout, raw, free) if layout.transforms else in_params
+
+    def _from_gradient(
+        self, raw: Float[Array, " flat"], free: Bool[Array, " flat"], data: Data
+    ) -> Derivatives:
+        """Take a Hessian-vector product for each column of the slots that has a free entry.
+
+        The gradient is that of the total, so the terms divide the shared entries' part among them.
+        """
+        slots, num_shared = self.layout.slots()
+        num_terms, size = slots.shape
+        is_shared = np.arange(size) >= size - num_shared
+        share = np.where(is_shared, 1 / num_terms, 1)
+
+        def total(point: Float[Array, " flat"]) -> tuple[Array, Array]:
+            terms = self.of_raw(point, free, data)
+            return terms.sum(), terms
+
+        gradient, times_hessian, value = jax.linearize(
+            jax.grad(total, has_aux=True), raw, has_aux=True
+        )
+        is_needed = free[slots].any(axis=0)
+        needed_first = jnp.argsort(~is_needed)
+
+        def add_column(number: Array, columns: Array) -> Array:
+            column = needed_first[number]
+            direction = jnp.zeros_like(raw).at[jnp.asarray(slots)[:, column]].set(1)
+            return columns.at[column].set(times_hessian(direction)[slots] * share)
+
+        no_columns = jnp.zeros((size, num_terms, size), raw.dtype)
+        hessian = jax.lax.fori_loop(0, is_needed.sum(), add_column, no_columns).swapaxes(0, 1)
+        # Along a term's own column, the shared rows hold the sum over all terms.
+        hessian = jnp.where(np.outer(~is_shared, is_shared), hessian.mT, hessian)
+        return Derivatives(value, gradient[slots] * share, hessian)
 
     def _automatic_derivatives(
         self, raw: Float[Array, " flat"], free: Bool[Array, " flat"], data: Data

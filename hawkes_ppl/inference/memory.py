@@ -121,6 +121,7 @@ def check(problem: Problem, method: str, options: Mapping[str, Any]) -> None:
     sequences = problem.sequences
     can_be_binned = sequences._is_rounded and "binned" in problem.model.methods(sequences)
     remedy = _ONLY_COUNTS if can_be_binned and method != "binned" else _FEWER_EVENTS
-    if method != "binned" and sequences._size > MOST_EVENTS:
+    visits_events = method != "binned" and not problem.capabilities.counts
+    if visits_events and sequences._size > MOST_EVENTS:
         raise ValueError(f"{method} takes at most {MOST_EVENTS:,} events. {remedy}.")
     _refuse_above(estimate(problem, method, options), sequences, remedy)

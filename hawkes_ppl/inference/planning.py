@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from hawkes_ppl.errors import check_choice, listing, warn
 from hawkes_ppl.inference import memory
+from hawkes_ppl.inference.hyperpriors import with_learned_priors
 from hawkes_ppl.inference.methods import (
     METHODS,
     SAMPLERS,
@@ -92,6 +93,8 @@ def plan_fit(
             "The window has no length, so no rate can be estimated. By default it runs from the "
             "first event to the last: pass start and end."
         )
+    if uses_priors(problem, method):
+        problem = with_learned_priors(problem, method, passed.get("progress"))
     if reason.is_forced:
         warn(reason.text)
     recorded = _as_json(settings)

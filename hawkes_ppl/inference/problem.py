@@ -270,7 +270,8 @@ class Problem:
     def likelihood(self) -> LogLikelihood:
         """The model's log-likelihood, with that of the marks."""
         terms = self.approximation or self.model._static()._log_density
-        return LogLikelihood(self.layout, terms, self.capabilities.engines.derivatives)
+        engines = self.capabilities.engines
+        return LogLikelihood(self.layout, terms, engines.derivatives, engines.reverse_mode)
 
     def terms(self, flat: Flat) -> Float[np.ndarray, " terms"]:
         """Return the terms of the log-likelihood, with no penalty."""

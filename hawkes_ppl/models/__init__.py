@@ -2,6 +2,7 @@
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.base import Model
+from hawkes_ppl.models.discrete.model import DiscreteHawkes
 from hawkes_ppl.models.etas.model import ETAS
 from hawkes_ppl.models.gibbs_blocks import ConjugateBlock, LatentBlock, ScalingBlock, Scheme
 from hawkes_ppl.models.graph.model import GraphHawkes
@@ -27,6 +28,7 @@ __all__ = [
     "ETAS",
     "BetaBasis",
     "ConjugateBlock",
+    "DiscreteHawkes",
     "GraphHawkes",
     "Hawkes",
     "Kernel",

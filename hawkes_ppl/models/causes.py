@@ -19,11 +19,11 @@ class Causes(NamedTuple):
         excitation: Maps `params, children, parents` to what each parent adds to its child's
             intensity.
         decreasing: Whether, for one key, an earlier event never adds more than a later one.
-        candidates: Returns further possible parents of each event in the likelihood, or −1.
+        candidates: Maps parameters to further possible parents of each of those events, or −1.
     """
 
     lines: list[tuple[Int[np.ndarray, " events"], Any]]
     rates: Callable[[Params], tuple[np.ndarray, ...]]
     excitation: Callable[[Params, np.ndarray, np.ndarray], np.ndarray]
     decreasing: bool = True
-    candidates: Callable[[], Int[np.ndarray, "events candidates"]] | None = None
+    candidates: Callable[[Params], Int[np.ndarray, "events candidates"]] | None = None

@@ -303,7 +303,10 @@ def stationary_rate(model: Model, params: Params) -> Float[np.ndarray, " type"]:
     [2.0]
     """
     check_model(model)
-    if model._capabilities(Sequences(Events([], start=0, end=1))).analyses.varying_baseline:
+    offered = model._capabilities(Sequences(Events([], start=0, end=1))).analyses
+    if offered.modulation:
+        raise ValueError("With a modulation there is no stationary rate. Pass modulation=None.")
+    if offered.varying_baseline:
         raise ValueError(
             "With a baseline that varies there is no stationary rate. For the long-run mean, pass "
             "a model without baseline=, and the baseline's mean over time."

@@ -9,6 +9,7 @@ KEYWORDS = {
     "kernel": "the kernel",
     "decay": "the sharing of the kernels",
     "baseline": "the varying baseline",
+    "modulation": "the varying branching",
     "mask": "the absent links",
     "links": "the prior on the links",
     "shrinkage": "the default priors",

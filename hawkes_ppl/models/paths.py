@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.random import Generator
 
 from hawkes_ppl.errors import TooManyEventsError
 from hawkes_ppl.events import Events
@@ -67,3 +68,27 @@ def joined(parts: list[Paths]) -> Paths:
     return Paths._make(
         None if column[0] is None else np.concatenate(column) for column in zip(*parts, strict=True)
     )
+
+
+def in_bins(
+    rng: Generator,
+    counts: Int[np.ndarray, "path type step"],
+    steps: Float[np.ndarray, " step+1"],
+    edges: Float[np.ndarray, " bin+1"],
+) -> tuple[Int[np.ndarray, "path bin type"], Float[np.ndarray, "path type"]]:
+    """Spread the steps' events over the bins. Return those counts, and the first events' waits."""
+    binned = np.zeros((*counts.shape[:2], len(edges) - 1), np.int64)
+    waits = np.full(counts.shape[:2], np.inf)
+    for step in range(counts.shape[2]):
+        low, high = steps[step : step + 2]
+        inner = edges[edges.searchsorted(low, "right") : edges.searchsorted(high)]
+        cuts = np.r_[low, inner, high]
+        pieces = rng.multinomial(counts[..., step], np.diff(cuts) / (high - low))
+        first_bin = edges.searchsorted(low, "right") - 1
+        binned[..., first_bin : first_bin + len(inner) + 1] += pieces
+        # The least of n uniform times is Beta(1, n).
+        is_first = np.isinf(waits) & (counts[..., step] > 0)
+        piece = np.argmax(pieces[is_first] > 0, axis=1)
+        share = rng.beta(1, pieces[is_first][np.arange(len(piece)), piece])
+        waits[is_first] = cuts[piece] + share * np.diff(cuts)[piece] - edges[0]
+    return binned.mT, waits

@@ -186,3 +186,16 @@ class Tied(RawValues):
 
     def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
         return {}
+
+
+@dataclass(frozen=True)
+class Relative(RawValues):
+    """Entries as multiples of the scalar `unit`, so that their priors move together with it."""
+
+    unit: str
+
+    def from_raw(self, raw: Params, free: Params, xp: ModuleType) -> Params:
+        return {self.name: raw[self.name] * xp.where(free[self.name], raw[self.unit], 1)}
+
+    def to_raw(self, params: Params, free: Params, xp: ModuleType) -> Params:
+        return {self.name: params[self.name] / xp.where(free[self.name], params[self.unit], 1)}

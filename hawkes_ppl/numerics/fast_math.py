@@ -69,6 +69,15 @@ def log1p(x: Entries) -> Entries:
     return _log(1 + x, x) if _worthwhile(x.size, x.dtype) else jnp.log1p(x)
 
 
+@jax.custom_jvp
+def differentiable_log1p(x: Entries) -> Entries:
+    """Return `log1p(x)`, with its derivative."""
+    return log1p(x)
+
+
+differentiable_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
 def sum_of_logs(x: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
     """Add up the logarithms of at most 1,000 columns, as that of a product. No derivative."""
     if not _worthwhile(x.size, x.dtype):

@@ -2,6 +2,7 @@
 
 from hawkes_ppl.plot.backtests import backtest, calibration
 from hawkes_ppl.plot.checks import residuals
+from hawkes_ppl.plot.epidemics import nowcast, reproduction_number
 from hawkes_ppl.plot.future import forecast
 from hawkes_ppl.plot.links import branching, kernels, link_probabilities, network
 from hawkes_ppl.plot.seismicity import (
@@ -28,7 +29,9 @@ __all__ = [
     "link_probabilities",
     "magnitudes",
     "network",
+    "nowcast",
     "rate_map",
+    "reproduction_number",
     "residuals",
     "states",
     "transformed_time",

@@ -55,7 +55,8 @@ def residuals(
     upper, lower = -np.log(beta.ppf([[0.025], [0.975]], size + 1 - ranks, ranks))
     ax.fill_between(-np.log1p(-ranks / (size + 1)), upper, lower, color="#dddddd", lw=0, zorder=0)
     ax.axline((0, 0), slope=1, color=style.GREY, lw=0.8)
-    ax.set(xlabel="quantile of the unit exponential", ylabel="rescaled inter-event time")
+    meaning = "residual of a count" if residuals._of_bins else "rescaled inter-event time"
+    ax.set(xlabel="quantile of the unit exponential", ylabel=meaning)
     ax.set_title(f"KS {residuals.ks:.3g}", loc="left", fontsize="medium")
     what = "edges" if residuals._names.nlevels > 1 else "types"
     style.note_rest(ax, len(shown), int(np.sum(counts > 0)), what)

@@ -16,7 +16,7 @@ from hawkes_ppl.files import FilePath, check_writable, replacing
 from hawkes_ppl.numerics.precision import Seed
 from hawkes_ppl.plot.links import matrix_size
 from hawkes_ppl.progress import progress_bar
-from hawkes_ppl.report import backtests, earthquakes, page, sparse_links, words
+from hawkes_ppl.report import backtests, earthquakes, epidemics, page, sparse_links, words
 from hawkes_ppl.results.backtest import BacktestScores
 from hawkes_ppl.results.comparison import compare
 from hawkes_ppl.results.diagnosis.findings import Finding
@@ -30,6 +30,15 @@ _GRAPH_COST = 20  # of simulating an event on a graph, relative to any other
 _LEAST_PATHS = 40
 _LATEST_EVENTS = 300  # under the plot of the intensity
 _MOST_FILTERED = 300_000  # events times parameters, for which a forecast's filters take minutes
+_HINTS = (
+    "Short inter-event times point at the kernel's shape or at rounded times; the count and the "
+    "dispersion at a trend; daily or weekly seasonality at a periodic baseline, without which it "
+    "passes for excitation."
+)
+_HINTS_FOR_COUNTS = (
+    "Zeros point at days with no report, the largest count and the roughness at backlogs, and a "
+    "region's count at an outbreak that takes a course of its own."
+)
 
 
 def _busiest(fit: FittedModel) -> Events:
@@ -68,7 +77,7 @@ def _triggered(fit: FittedModel, seed: Seed) -> list[str]:
     if (
         fit._capabilities.analyses.causes is None
         or not fit._sequences.num_events
-        or fit.method == "binned"
+        or fit._capabilities.count_paths
     ):
         return []
     if not fit._checks.is_excited or fit._checks.is_confounded:
@@ -86,6 +95,11 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
     if fit._checks.is_confounded:
         text = "These estimates take a changing rate for excitation, and so may overstate it."
         yield page.paragraph(text, "note")
+    if fit._capabilities.analyses.modulation:
+        yield page.paragraph(
+            "The branching ratios are those under a modulation of 1: at the end of a trend, before "
+            "the first break, or at a season's or the covariates' mean."
+        )
     yield page.bullets(lines + (words.links(fit) if between_types else []))
     yield page.table(fit._printout.table.drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
     if fit._capabilities.analyses.varying_baseline:
@@ -101,7 +115,7 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
         draw = partial(plot.network, fit, false_discovery_rate=false_discovery_rate)
         yield page.figure(draw, caption, (7, 5.5))
     busiest = _busiest(fit)
-    if not fit._problem.has_missing and len(busiest):
+    if not (fit._problem.has_missing or fit._capabilities.counts) and len(busiest):
         start = busiest.start
         if len(busiest) > _LATEST_EVENTS and busiest.times[-_LATEST_EVENTS] < busiest.end:
             start = busiest.times[-_LATEST_EVENTS]
@@ -114,17 +128,16 @@ def _replicas(fit: FittedModel, seed: Seed) -> Parts:
         text = "The counts are too large to compare with simulations, which draw every event."
         yield page.paragraph(text, "note")
         return
-    count = _paths(200, fit._sequences.num_events, fit)
+    are_counts = fit._capabilities.counts is not None
+    count = _paths(200, 0 if are_counts else fit._sequences.num_events, fit)
     table = fit.predictive_check(num_samples=count, seed=seed).summary()
     # With few replicas the smallest p-value is 2/(count + 1), and then means "beyond them all".
     odd = table.index[table["p_value"] <= max(ALARM, 2 / (count + 1))].tolist()
     if odd:
+        text = f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}."
+        hints = _HINTS_FOR_COUNTS if are_counts else _HINTS
         yield page.paragraph(
-            f"{count} simulations from the fit do not reproduce {', '.join(odd[:8])}. Short "
-            "inter-event times point at the kernel's shape or at rounded times; the count and the "
-            "dispersion at a trend; daily or weekly seasonality at a periodic baseline, without "
-            f"which it passes for excitation. {fit._remedies.get('residuals', '')}".strip(),
-            "warning",
+            f"{text} {hints} {fit._remedies.get('residuals', '')}".strip(), "warning"
         )
     else:
         yield page.paragraph(f"{count} simulations from the fit look like the data.", "passed")
@@ -139,7 +152,8 @@ def _checks(
 ) -> Parts:
     residuals = get_residuals()
     if residuals and residuals.tested.any():
-        yield page.table(residuals.summary().sort_values("events", ascending=False, kind="stable"))
+        tests = residuals.summary().sort_values("events", ascending=False, kind="stable")
+        yield page.table(tests.rename(columns={"events": residuals._of_what}))
         caption = "Under the model the points follow the line, and most stay in the grey band."
         yield page.figure(partial(plot.residuals, residuals), caption, (6.5, 4.4))
     yield from _replicas(fit, seed)
@@ -154,8 +168,7 @@ def _checks(
 def _forecast(fit: FittedModel, held_out: EventData | None, horizon: Any, seed: Seed) -> Parts:
     history = held_out if isinstance(held_out, Events) and held_out.history else _busiest(fit)
     whole = history._with_history()
-    rounding = fit._capabilities.rounding
-    as_counts = rounding and rounding.count_paths
+    as_counts = fit._capabilities.count_paths
     needs_filters = fit._capabilities.latent and not as_counts
     filter_size = len(whole) * len(fit._problem.free) if needs_filters else 0
     if horizon is None and filter_size > _MOST_FILTERED:
@@ -228,6 +241,7 @@ def write_report(
     sections = {
         "Can the estimates be trusted?": partial(_verdict, fit, get_residuals),
         "The data": partial(_data, fit),
+        epidemics.HEADING: partial(epidemics.section, fit, seed),
         "The estimates": partial(_estimates, fit, seed, false_discovery_rate),
         "Which links exist?": partial(sparse_links.section, fit, false_discovery_rate),
         "When and where?": partial(earthquakes.section, fit),

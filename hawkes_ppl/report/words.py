@@ -22,7 +22,7 @@ def length(value: float, fit: FittedModel) -> str:
     return f"{shown} ({easier})" if easier and not 1 <= value < 1000 else shown
 
 
-def _percent(value: float) -> str:
+def percent(value: float) -> str:
     if value > 0.99:
         return "over 99%"
     if value < 0.01:
@@ -30,7 +30,7 @@ def _percent(value: float) -> str:
     return f"{value:.0%}"
 
 
-def _interval(values: np.ndarray) -> str:
+def interval(values: np.ndarray) -> str:
     method: Literal["linear", "nearest"] = "linear" if np.isfinite(values).all() else "nearest"
     low, high = np.quantile(values, [0.025, 0.975], method=method)
     return f" (95% interval {number(low, 2)} to {number(high, 2)})" if len(values) > 1 else ""
@@ -60,7 +60,7 @@ def _doubtful(fit: FittedModel, place: tuple[int, ...], estimate: float, drawn: 
     rival = "a changing rate" if explained.ndim and explained[place] else "0"
     return (
         f"{opening} {source} may or may not cause {target}s: the estimate is {number(estimate, 2)}"
-        f"{_interval(drawn)}, which the data cannot tell from {rival}."
+        f"{interval(drawn)}, which the data cannot tell from {rival}."
     )
 
 
@@ -100,7 +100,7 @@ def links(fit: FittedModel) -> list[str]:
             continue
         lines.append(
             f"{opening} {source} directly causes {size} further {target}s on average"
-            f"{_interval(drawn)}. Half of them come within "
+            f"{interval(drawn)}. Half of them come within "
             f"{length(evidence.half_life[place], fit)}: the half-life."
         )
     return lines or ["No type of event excites another, or itself, to any extent."]
@@ -122,8 +122,8 @@ def _probable_links(fit: FittedModel, branching: np.ndarray, half_lives: np.ndar
         the = opening.replace("Each", "The").replace(", each", ", the")
         lines.append(
             f"{the} probability that {source}s directly cause {target}s is "
-            f"{_percent(present.size / drawn.size)}. If they do, each causes "
-            f"{number(present.mean(), 2)} on average{_interval(present)}. Half of them come within "
+            f"{percent(present.size / drawn.size)}. If they do, each causes "
+            f"{number(present.mean(), 2)} on average{interval(present)}. Half of them come within "
             f"{length(half_lives[place], fit)}: the half-life."
         )
     return lines or ["No link has a probability over one half."]
@@ -152,6 +152,8 @@ def stability(fit: FittedModel) -> list[str]:
     """Describe what the spectral radius means."""
     if (
         fit.spectral_radius is None
+        or fit._capabilities.counts
+        or fit._capabilities.analyses.modulation
         or not fit._checks.is_excited
         or fit._checks.explained_away.all()
     ):
@@ -159,7 +161,7 @@ def stability(fit: FittedModel) -> list[str]:
     radius = float(np.quantile(fit.spectral_radii, 0.5, method="nearest"))
     verdict = "so bursts die out" if radius < 1 else "so bursts need not die out"
     line = f"The spectral radius of the branching matrix is {number(radius)}"
-    line += f"{_interval(fit.spectral_radii)}, {verdict}."
+    line += f"{interval(fit.spectral_radii)}, {verdict}."
     if fit._sampled:
-        line += f" The probability that it is below 1 is {_percent(fit.probability_stationary)}."
+        line += f" The probability that it is below 1 is {percent(fit.probability_stationary)}."
     return [line]

@@ -108,7 +108,9 @@ class Checks:
 
     def _stationarity(self) -> Iterator[Finding]:
         radius = self.fit.spectral_radius or 0.0
-        if not 1 <= radius < np.inf or self.fit.model._is_cascade:
+        offered = self.fit._capabilities
+        may_grow = offered.counts or offered.analyses.modulation or self.fit.model._is_cascade
+        if may_grow or not 1 <= radius < np.inf:
             return
         # A long tail can lift the mean above 1 where most draws are stationary.
         if self.links is None or radii(self.fit._among_present(self.links.branching)) >= 1:
@@ -116,8 +118,9 @@ class Checks:
                 "stationarity",
                 "warning",
                 f"The estimate is not stationary: its spectral radius is {radius:.4g}, which is 1 "
-                "or more. It describes this window, but long simulations from it explode. Look "
-                "for a trend in the data, or use a prior that keeps the branching ratios lower.",
+                "or more. It describes this window, but long simulations from it explode. That is "
+                "right for an outbreak that is growing. Otherwise look for a trend in the data. "
+                + self.fit._remedies.get("growth", ""),
             )
 
     @cached_property
@@ -136,7 +139,8 @@ class Checks:
             findings.append(self.excitation.evidence())
         elif self.excitation and not misplaced:  # whose own bias would pass for these
             findings += self.excitation.earlier_events()
-            findings += self.excitation.baseline()
+            if fit._capabilities.analyses.modulation is None:  # its rivals have constant branching
+                findings += self.excitation.baseline()
         if self.is_excited:  # otherwise the finding of no excitation says it all
             if self.links:
                 findings += check_time_scales(fit, self.links)
@@ -156,6 +160,7 @@ class Checks:
         notes += [finding for finding in self.findings if finding.status == "note"]
         if self.links and self.is_excited:
             notes += check_support(self.fit, self.links)
+        notes += priors.check_undetermined(self.fit)
         return notes + list(bounds.check_bounds(self.fit))
 
     # The further checks of a printed fit, and of `diagnose`.

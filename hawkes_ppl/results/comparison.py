@@ -155,7 +155,7 @@ def compare(
         name: inputs.model._capabilities(inputs.sequences).latent
         for name, inputs in aligned.items()
     }
-    cuts = scores.cut(first, any(latent.values()))
+    cuts = scores.cut(first, any(latent.values()) or first._is_rounded)
     parts = {}
     for name, fit in fits.items():
         model = aligned[name].model

@@ -21,7 +21,9 @@ Formatter = Callable[[dict[str, str], pd.DataFrame, list[str], list[str]], str]
 _MOST_ROWS = 40
 _DRAWS = 400  # for the intervals above the table
 _FEW_TYPES = 20
-_TREND_TERM = r"covariate=trend \d+\]$"  # which means nothing alone, and would hide the other rows
+_TREND_TERM = (
+    r"(?:covariate|term)=trend \d+\]$"  # which means nothing alone, and would hide the other rows
+)
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "remark": "{}"}
 
 
@@ -169,7 +171,10 @@ class Printout:
         if fit._has_link_probabilities:
             likely = self.checks.probable_links
             facts["links"] = f"{likely.sum():,} of {likely.size:,} with a probability over one half"
-        if (radius := fit.spectral_radius) is not None:
+        if fit._capabilities.analyses.modulation or fit._capabilities.counts:
+            numbers = fit._latest_reproduction()
+            facts["R at the end"] = f"{numbers.mean():.3g}{_interval(numbers)}"
+        elif (radius := fit.spectral_radius) is not None:
             count = MOST_MATRICES if len(fit.labels) <= _FEW_TYPES else _DRAWS
             drawn = fit._radii(count) if fit._sampled and np.isfinite(radius) else np.zeros(0)
             facts["spectral radius"] = f"{radius:.4g}{_interval(drawn)}"

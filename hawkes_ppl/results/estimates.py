@@ -10,9 +10,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from hawkes_ppl.analysis.effects import branchings
+from hawkes_ppl.analysis.reproduction import usual_times
 from hawkes_ppl.compat.models import as_released
 from hawkes_ppl.compat.records import upgraded_result, with_todays_fields
-from hawkes_ppl.events import EventData, Sequences
+from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.inference.methods import OPTIMISERS, SAMPLERS, uses_priors
 from hawkes_ppl.inference.mixtures import mixture_notes, with_typical_components
@@ -32,6 +33,8 @@ from hawkes_ppl.results.summary import convergence_warnings, derived_rows, judge
 SKEWED = 1.3  # a mean over its median, from which the means may fit badly together
 MOST_MATRICES = 4000  # draws of the branching matrix, for its radius and its total effects
 
+_REPRODUCTION_DRAWS = 2000
+_FEW_TYPES = 20
 _MOST_FOR_MEDIANS = 250  # draws of each chain
 _BATCH_ENTRIES = 1 << 22
 _MOST_TO_VISIT = 1_000_000  # events, for which "augmented" takes 4 GB
@@ -484,6 +487,27 @@ class Estimates:
         """Return the spectral radius of some draws, among the types that occur."""
         batches = (branchings(self.model, draws) for draws in self._batches_of_draws(count))
         return np.concatenate([radii(self._among_present(matrices)) for matrices in batches])
+
+    @cached_property
+    def _reproduction_radii(self) -> Float[np.ndarray, " draw"]:
+        is_large = len(self.labels) > _FEW_TYPES
+        return self._radii(_REPRODUCTION_DRAWS // 8 if is_large else _REPRODUCTION_DRAWS)
+
+    def _reproduction(
+        self, times: Float[np.ndarray, " time"], events: Events
+    ) -> Float[np.ndarray, "draw time"]:
+        """Return draws of the reproduction number at some times of a sequence."""
+        numbers = np.outer(self._reproduction_radii, np.ones(len(times)))
+        modulation = self._capabilities.analyses.modulation
+        if modulation is None or not len(times):
+            return numbers
+        draws = self._some_draws(len(numbers), self._sequences)
+        rng = np.random.default_rng(0) if self._sampled else None
+        return numbers * modulation(draws, events, times, rng)
+
+    def _latest_reproduction(self) -> Float[np.ndarray, " draw"]:
+        events = self._sequences.items[0]
+        return self._reproduction(usual_times(events)[-1:], events)[:, 0]
 
     def _mean_delays(self, count: int) -> Float[np.ndarray, " draw"]:
         """Return the mean lag from a parent to its child in some draws; NaN with no child."""

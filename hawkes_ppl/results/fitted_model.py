@@ -11,12 +11,13 @@ import pandas as pd
 from hawkes_ppl.analysis import effects
 from hawkes_ppl.analysis.attribution import Attribution, attribution
 from hawkes_ppl.analysis.influence import influence
-from hawkes_ppl.analysis.intensity import baseline_bands, intensity_bands
+from hawkes_ppl.analysis.intensity import baseline_bands, intensity_bands, model_times
 from hawkes_ppl.analysis.network import THRESHOLD, add_intervals, dense_network, sparse_network
 from hawkes_ppl.analysis.predictive import PredictiveCheck, predictive_check
+from hawkes_ppl.analysis.reproduction import reproduction_table, usual_times
 from hawkes_ppl.analysis.residuals import Residuals
 from hawkes_ppl.analysis.scoring import calibrated, score, with_new_nodes
-from hawkes_ppl.errors import check_count, warn
+from hawkes_ppl.errors import check_count, check_level, warn
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.inference.mcmc.latent_causes import latent_causes
 from hawkes_ppl.inference.packed_draws import PackedDraws
@@ -297,6 +298,29 @@ class FittedModel(Predictions):
         model, _, sequences = self._one_sequence(window, "events")
         draws = self._some_draws(_BASELINE_DRAWS, sequences)
         return baseline_bands(model, draws, sequences, at, level, self._sampled)
+
+    def reproduction_number(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Return R(t): the events that each event would cause, if conditions stayed as they are.
+
+        It is the spectral radius of the branching matrix, times any modulation. The index is the
+        time, and the columns are the `mean` and a pointwise band from `lower` to `upper`. An
+        optimiser's estimate stands as the mean, and has no band.
+
+        Args:
+            at: The times; by default each bin of counts, or 200 through the first window. After
+                the data's end, a smooth modulation's band widens as its forecast's does.
+
+        >>> model = hp.Hawkes(modulation=hp.Piecewise([1000]))
+        >>> params = {"baseline": 1, "branching": 0.8, "modulation": np.log(0.25), "decay": 2}
+        >>> fit = hp.fit(model, hp.simulate(model, params, end=3000), method="mle")
+        >>> fit.reproduction_number([500, 1500])["mean"].round(1).tolist()
+        [0.8, 0.2]
+        """
+        check_level(level)
+        events = self._sequences.items[0]
+        times = usual_times(events) if at is None else model_times(at, events)
+        numbers = self._reproduction(times, events)
+        return reproduction_table(numbers, events.calendar(times), level, self._sampled)
 
     def predictive_check(
         self,

@@ -12,6 +12,7 @@ from hawkes_ppl.analysis.catalogue_forecast import CatalogueForecast
 from hawkes_ppl.analysis.final_size import final_sizes
 from hawkes_ppl.analysis.forecast import USUAL_BINS, Duration, Forecast, forecast
 from hawkes_ppl.analysis.next_event import predict_next
+from hawkes_ppl.analysis.nowcast import nowcast_table
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import EventData, Events, Sequences
 from hawkes_ppl.events.matching import after_their_pasts
@@ -125,6 +126,39 @@ class Predictions(Estimates):
                 forecasts[name] = forecast_of(history=events, seed=own_seed)
                 bar.update()
         return forecasts
+
+    def nowcast(
+        self,
+        events: Events | None = None,
+        *,
+        level: float = 0.9,
+        num_samples: int = 1000,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Estimate the whole count of each bin whose cases are not all reported, or that is a gap.
+
+        It needs a fit of `DiscreteHawkes`. A row has the count `reported` so far, the
+        `share_reported` that is expected, and the whole count's `mean` and `median` with an
+        interval from `lower` to `upper`. The index is the bin's time, and among several the type.
+
+        Args:
+            events: One of several fitted sequences, or a newer table; by default the fitted one.
+
+        >>> model = hp.DiscreteHawkes([1.0], modulation=None, reporting_delay=[0.25, 0.75])
+        >>> days = pd.DataFrame({"day": range(30), "cases": [400, 404] * 14 + [400, 100]})
+        >>> fit = hp.fit(model, hp.read_events(days, time="day", count="cases"), method="mle")
+        >>> fit.nowcast()[["reported", "median"]].round(-2).values.tolist()
+        [[100, 400]]
+        """
+        model, _, sequences = self._one_sequence(events, "events")
+        counts = model._capabilities(sequences).counts
+        if counts is None:
+            raise ValueError(
+                f"{type(model).__name__} has no late reports. Fit counts with "
+                "hp.DiscreteHawkes(reporting_delay=...). For the events in gaps, use hp.impute."
+            )
+        draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
+        return nowcast_table(counts.nowcast(draws, as_generator(seed)), sequences.items[0], level)
 
     def predict_next(
         self,

@@ -1,6 +1,6 @@
 """BlackJAX's NUTS, started at the posterior's mode with the Hessian there as its metric."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_ppl.inference.mcmc.driver import Draw, Sampler, run_chains
 from hawkes_ppl.inference.mcmc.metropolis import choose
+from hawkes_ppl.inference.mcmc.softening import Softening
 from hawkes_ppl.inference.mcmc.stopping import FEW_DRAWS, USUAL_DRAWS, until_converged
 from hawkes_ppl.inference.mcmc.surrogate import (
     SurrogateTransitions,
@@ -50,16 +51,24 @@ class _State(NamedTuple):
     point: HMCState  # of the whitened parameters, and the latents
     tuning: DualAveragingAdaptationState
     factor: Factor  # the Cholesky factor of a covariance, or a diagonal
+    softening: Softening | None = None  # a further change of variables, after the metric's
 
 
-def _log_density(posterior: Posterior, factor: Factor, position: Position) -> Array:
+def _log_density(
+    posterior: Posterior, factor: Factor, softening: Softening | None, position: Position
+) -> Array:
     white, latents = position
-    return posterior.log_density(unwhiten(factor, white), latents)
+    if softening is None:
+        return posterior.log_density(unwhiten(factor, white), latents)
+    usual, log_jacobian = softening.position(unwhiten(factor, white))
+    return posterior.log_density(usual, latents) + log_jacobian
 
 
 @persistent_jit
-def _point(posterior: Posterior, factor: Factor, position: Position) -> HMCState:
-    return nuts.init(position, partial(_log_density, posterior, factor))
+def _point(
+    posterior: Posterior, factor: Factor, softening: Softening | None, position: Position
+) -> HMCState:
+    return nuts.init(position, partial(_log_density, posterior, factor, softening))
 
 
 def _state(
@@ -68,10 +77,12 @@ def _state(
     latents: Params,
     covariance: np.ndarray,
     log_step: float,
+    softening: Softening | None = None,
 ) -> _State:
     factor = factor_of(covariance)
     white = np.linalg.solve(factor, position) if factor.ndim == 2 else position / factor
-    return _State(_point(posterior, factor, (white, latents)), first_tuning(log_step), factor)
+    point = _point(posterior, factor, softening, (white, latents))
+    return _State(point, first_tuning(log_step), factor, softening)
 
 
 def first_tuning(log_step_size: float) -> DualAveragingAdaptationState:
@@ -91,12 +102,13 @@ def first_tuning(log_step_size: float) -> DualAveragingAdaptationState:
 class _Nuts(Sampler):
     posterior: Posterior
     target_accept: float
+    adapts_whitened: bool = field(default=False, metadata={"static": True})
 
     def step(
         self, key: PRNGKeyArray, state: _State, adapting: Bool[Array, ""]
     ) -> tuple[_State, Draw]:
         step_size = jnp.exp(state.tuning.log_step_size)
-        log_density = partial(_log_density, self.posterior, state.factor)
+        log_density = partial(_log_density, self.posterior, state.factor, state.softening)
         unit_mass = jnp.ones(sum(leaf.size for leaf in jax.tree.leaves(state.point.position)))
         point, info = nuts.build_kernel()(key, state.point, log_density, step_size, unit_mass)
         _, update, _ = dual_averaging_adaptation(self.target_accept, gamma=0.1)
@@ -113,19 +125,25 @@ class _Nuts(Sampler):
         }
         white, _ = point.position
         position = unwhiten(state.factor, white)
-        flat, _ = self.posterior.constrain(position)
-        return _State(point, tuning, state.factor), Draw(flat, stats, position)
+        usual = position if state.softening is None else state.softening.position(position)[0]
+        flat, _ = self.posterior.constrain(usual)
+        return state._replace(point=point, tuning=tuning), Draw(flat, stats, position)
 
     def adapt(self, states: list[_State], window: Draw, last: bool) -> list[_State]:
         factor = np.asarray(states[0].factor, float)
         covariance = unwhiten(factor, factor.T)
         if not last and window.flat.shape[1] > 1:
-            covariance = _blend(covariance, window.position)
+            blend = _blend_whitened if self.adapts_whitened and factor.ndim == 2 else _blend
+            covariance = blend(covariance, window.position)
         log_step = float(np.mean([state.tuning.log_step_size_avg for state in states]))
         adapted = []
         for state, positions in zip(states, window.position, strict=True):
             _, latents = state.point.position
-            adapted.append(_state(self.posterior, positions[-1], latents, covariance, log_step))
+            adapted.append(
+                _state(
+                    self.posterior, positions[-1], latents, covariance, log_step, state.softening
+                )
+            )
         return adapted
 
 
@@ -142,6 +160,15 @@ def _blend(covariance: np.ndarray, positions: Float[np.ndarray, "chain draw free
     correlation = weight * (centred.T @ centred) / len(centred) / np.sqrt(np.outer(new, new))
     correlation += (1 - weight) * covariance / np.sqrt(np.outer(old, old))
     return correlation * np.sqrt(np.outer(variances, variances))
+
+
+def _blend_whitened(
+    covariance: Float[np.ndarray, "free free"], positions: Float[np.ndarray, "chain draw free"]
+) -> Float[np.ndarray, "free free"]:
+    """Blend in the coordinates that the covariance whitens, so that narrow directions stay so."""
+    root = np.linalg.cholesky(covariance)
+    white = positions @ np.linalg.inv(root).T
+    return root @ _blend(np.eye(len(root)), white) @ root.T
 
 
 def check_target_accept(target_accept: float) -> None:
@@ -166,7 +193,8 @@ def fit_nuts(
 
     With `surrogate`, trajectories use the model's cheap approximation of its likelihood, if it has
     one, and coordinates that suit it. A Metropolis step keeps the draws exact. The chains then run
-    until they have converged; otherwise they make 1,000 draws.
+    until they have converged, as they do under a modulation and for `DiscreteHawkes`. Otherwise
+    they make 1,000 draws.
     """
     check_target_accept(target_accept)
     posterior = Posterior.of(problem)
@@ -193,10 +221,16 @@ def fit_nuts(
     positions = inherited_positions(problem, posterior, checkpointer)
     if positions is None:
         positions = initial_positions(mode, covariance, num_chains, rng)
+    is_nearly_normal = problem.capabilities.engines.nearly_normal
+    softening = None
+    if is_nearly_normal:
+        softening = Softening.of(problem, mode, covariance)
+        covariance = softening.covariance(mode, covariance)
+        positions = softening.soft(positions)
     for position in positions:
         latents = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
-        states.append(_state(posterior, position, latents, covariance, log_step))
-    sampler: Sampler = _Nuts(posterior, target_accept)
+        states.append(_state(posterior, position, latents, covariance, log_step, softening))
+    sampler: Sampler = _Nuts(posterior, target_accept, is_nearly_normal)
     if linear or model_surrogate:
         sampler = SurrogateTransitions(sampler, search.posterior)
         states = list(map(sampler.init, states))
@@ -206,7 +240,7 @@ def fit_nuts(
         states,
         seed,
         num_warmup,
-        num_samples or (lengths if model_surrogate else _FIXED_DRAWS),
+        num_samples or (lengths if model_surrogate or is_nearly_normal else _FIXED_DRAWS),
         progress,
         checkpointer,
         problem.placement,

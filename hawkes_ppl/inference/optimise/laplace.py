@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from hawkes_ppl.inference.optimise.block_hessian import positive_definite
 from hawkes_ppl.inference.optimise.modes import Mode, ModeSearch, hessian_at
+from hawkes_ppl.inference.optimise.newton import Objective, Point
 from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
@@ -17,6 +18,7 @@ from hawkes_ppl.numerics.compilation.persistent import persistent_jit
 from hawkes_ppl.progress import progress_bar
 
 _MOST_DENSE = 500  # beyond this many free entries, a dense metric costs more than it saves
+_MOST_CORRELATED = 1500  # the same, for a posterior that is `nearly_normal`
 
 
 @jax.tree_util.register_dataclass
@@ -71,19 +73,29 @@ def approximate(
         return _mode_by_adam(problem, search.posterior, progress)
     objective = search.objective
     point = search.highest.point
-    slots = problem.slots
+    mode = objective.flatten(point.coordinates)[problem.free]
+    if not _is_dense(problem):
+        return mode, objective.flatten(hessian_at(objective, point).variances())[problem.free]
+    return mode, covariance_at(objective, point)
+
+
+def covariance_at(objective: Objective, point: Point) -> Float[np.ndarray, "free free"]:
+    """Return the inverse of minus the Hessian in the free entries."""
+    problem = objective.problem
     free = problem.free
-    mode = objective.flatten(point.coordinates)[free]
-    hessian = hessian_at(objective, point)
-    if len(mode) > _MOST_DENSE:
-        return mode, objective.flatten(hessian.variances())[free]
-    within, factor = hessian.inverse()
-    place = np.where(free, np.cumsum(free) - 1, len(mode))[slots]  # fixed entries go to a spare row
-    across = np.zeros((len(mode) + 1, problem.num_shared))
+    size = int(free.sum())
+    within, factor = hessian_at(objective, point).inverse()
+    place = np.where(free, np.cumsum(free) - 1, size)[problem.slots]  # a spare row for fixed ones
+    across = np.zeros((size + 1, problem.num_shared))
     across[place] = factor
     covariance = across @ across.T
     np.add.at(covariance, (place[:, :, None], place[:, None, :]), within)
-    return mode, positive_definite(covariance[:-1, :-1])
+    return positive_definite(covariance[:-1, :-1])
+
+
+def _is_dense(problem: Problem) -> bool:
+    is_correlated = problem.capabilities.engines.nearly_normal and problem.has_hessian
+    return bool(problem.free.sum() <= (_MOST_CORRELATED if is_correlated else _MOST_DENSE))
 
 
 def draws_around(problem: Problem, flat: Flat, count: int) -> Float[np.ndarray, "count flat"]:
@@ -112,7 +124,7 @@ def _constrain(posterior: Posterior, positions: Array) -> Array:
 def placeholder(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Return arrays of the shapes that `approximate` gives, at no cost."""
     size = int(problem.free.sum())
-    return np.zeros(size), np.ones(size) if size > _MOST_DENSE else np.eye(size)
+    return np.zeros(size), np.eye(size) if _is_dense(problem) else np.ones(size)
 
 
 def initial_positions(

@@ -251,7 +251,7 @@ def _grace(problem: Problem) -> int:
     With many events the first model is good enough. The likelihood of a few large counts is far
     from quadratic, however many events they stand for.
     """
-    if problem.approximation:
+    if problem.approximation or problem.capabilities.counts:
         return _GRACE_FOR_COUNTS
     return int(problem.sequences.num_events < _MANY_EVENTS)
 

@@ -37,7 +37,8 @@ def standard_errors(
     slots = problem.slots
     layout = problem.layout
     jacobian = []
-    for column in range(slots.shape[1]):
+    moving = np.flatnonzero(problem.free[slots].any(axis=0))
+    for column in moving:
         entries = slots[:, column]
         step = np.zeros(len(of_raw_values))
         step[entries] = (
@@ -55,11 +56,12 @@ def standard_errors(
     within, factor = information.inverse()
     one_sided = np.where(information.pinned & np.isfinite(errors), errors, 0)
     covariance = (
-        within + factor @ factor.mT + np.square(one_sided)[..., None] * np.eye(len(jacobian))
+        within + factor @ factor.mT + np.square(one_sided)[..., None] * np.eye(slots.shape[1])
     )
+    covariance = covariance[:, moving][:, :, moving]
     matrix = np.stack(jacobian, axis=-1)
     variances = np.einsum("tij,tjk,tik->ti", matrix, covariance, matrix)
-    unknown = np.any((np.abs(matrix) > 1e-6) & np.isinf(errors)[:, None], axis=2)
+    unknown = np.any((np.abs(matrix) > 1e-6) & np.isinf(errors)[:, None, moving], axis=2)
     by_delta = objective.flatten(np.where(unknown, np.inf, np.sqrt(variances)))
     changed = {name for transform in layout.transforms for name in transform.changes}
     by_name = layout.flatten({name: name in changed for name in problem.parameters})

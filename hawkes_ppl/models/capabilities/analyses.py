@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from numpy.random import Generator
 
+from hawkes_ppl.events import Events
 from hawkes_ppl.events.region import Region
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.hazards import NextEvent
@@ -43,6 +45,7 @@ class ForAnalyses(NamedTuple):
             comes with the name of a parameter that has its axes.
         seismicity: What maps and catalogue forecasts need, of a model of earthquakes.
         next_event: The hazard after each event of a sequence, where one pass gives them all.
+        modulation: Maps `draws, events, times, rng` to the factor on the branching, [draw, time].
         varying_baseline: Whether the background rate varies with time.
         with_covariates: Maps `covariates, end` to the model with those newer rows.
     """
@@ -57,5 +60,6 @@ class ForAnalyses(NamedTuple):
     derived: Callable[[Params], dict[str, tuple[str, np.ndarray]]] | None = None
     seismicity: Callable[[], Seismicity] | None = None
     next_event: NextEvent | None = None
+    modulation: Callable[[Params, Events, np.ndarray, Generator | None], np.ndarray] | None = None
     varying_baseline: bool = False
     with_covariates: Callable[[Any, Any], Any] | None = None

@@ -13,7 +13,7 @@ class Background(NamedTuple):
 
     Attributes:
         remedies: Returns what a user can fit instead: by the `Cause` of a rival explanation, and
-            for a "season", doubtful "links" and "residuals" that fail.
+            for a "season", "growth", doubtful "links" and "residuals" that fail.
         rates: Maps parameters, with any leading axes, and a sequence to the baseline through it.
         varies: Whether that differs with time, or between sequences.
         running: Whether the model allows for events before the windows.
@@ -46,6 +46,8 @@ class ForChecks(NamedTuple):
         excites: Whether the strength of some excitation is estimated.
         learned_priors: The parameters whose default priors a fit has chosen from the data.
         initial_state: The parameters of the state at the start, which only the first events inform.
+        nuisance: The parameters that may follow their priors, with no harm to the others.
+        undetermined: By the name of a positive scalar, what to say if it follows its prior.
     """
 
     background: Background | None = None
@@ -53,3 +55,5 @@ class ForChecks(NamedTuple):
     excites: bool = True
     learned_priors: tuple[str, ...] = ()
     initial_state: tuple[str, ...] = ()
+    nuisance: tuple[str, ...] = ()
+    undetermined: Mapping[str, str] = {}

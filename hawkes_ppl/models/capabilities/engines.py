@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hawkes_ppl.models.capabilities.structure import Arrays, Data
 from hawkes_ppl.models.gibbs_blocks import CollapsedSweep, MeanField, Scheme
@@ -80,6 +80,20 @@ class Surrogate(NamedTuple):
     shifts: Callable[[Params, Any], Params]
 
 
+class Hyperprior(NamedTuple):
+    """Entries whose normal or log-normal default prior a fit rescales and shifts, to suit the data.
+
+    Attributes:
+        log_factor_std: That of the logarithm of the factor on their standard deviations.
+        shift_std: That of what is added to their means; 0 if they keep those.
+    """
+
+    name: str
+    entries: Bool[np.ndarray, "..."]
+    log_factor_std: float
+    shift_std: float = 0.0
+
+
 class ForEngines(NamedTuple):
     """What `inference/` can use of a model, beyond its likelihood.
 
@@ -103,6 +117,11 @@ class ForEngines(NamedTuple):
             data under that. A fit alternates it with maximising, and then takes the part as known.
         reach: Maps draws to the lag, for each, beyond which an event's effect is below rounding. A
             model that has it gives later events a likelihood that is conditional on their history.
+        hyperpriors: The groups of entries whose priors are learned before a sampler runs.
+        reverse_mode: Whether a Hessian should come from differentiating the likelihood's gradient,
+            which suits many parameters. Otherwise it comes from forward mode alone.
+        nearly_normal: Whether the posterior is near its Laplace approximation, with correlations
+            too strong for a warm-up to estimate. NUTS then keeps those, and runs until converged.
         options: By method, options that suit the model better than the method's own defaults.
         refusals: For methods that the model does not list, why not and what works.
     """
@@ -122,5 +141,8 @@ class ForEngines(NamedTuple):
     pooled: tuple[str, ...] = ()
     plug_in: Callable[[Params, Data], tuple[Any, Data]] | None = None
     reach: Callable[[Params], Float[np.ndarray, " draw"]] | None = None
+    hyperpriors: Callable[[], list[Hyperprior]] = list
+    reverse_mode: bool = False
+    nearly_normal: bool = False
     options: Mapping[str, dict[str, Any]] = {}
     refusals: Mapping[str, str] = {}

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
-from numpy.random import Generator
 
-from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.capabilities.counts import CountPaths
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.parameters import Params
-from hawkes_ppl.models.paths import BinnedPaths
 
 
 class AugmentationSteps(Protocol):
@@ -84,4 +83,4 @@ class Rounding(NamedTuple):
     causes: Callable[[PRNGKeyArray], Causes]
     binned: Callable[[], tuple[Callable[[Params, Data], Array], Data]]
     bin_residuals: Callable[[Params], np.ndarray] | None
-    count_paths: Callable[[Params, Events, np.ndarray, Generator, int], BinnedPaths] | None
+    count_paths: CountPaths | None

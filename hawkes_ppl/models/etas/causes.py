@@ -27,7 +27,7 @@ def causes_of(builder: Builder) -> Causes:
         earlier = rows.at(builder.row_of[parent])
         return params["K"] * np.exp(data.kernel.log_pair(params, later, earlier, np))
 
-    def candidates() -> Int[np.ndarray, "events candidates"]:
+    def candidates(params: Params) -> Int[np.ndarray, "events candidates"]:
         position = np.full(len(builder.times), -1)
         position[builder.row_of] = np.arange(len(builder.row_of))
         strata = builder.tree.strata(scored, builder.first, builder.before, _STRATA)

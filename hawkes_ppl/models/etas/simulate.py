@@ -60,7 +60,7 @@ class _Marks(NamedTuple):
         return columns
 
 
-def _simulation(parts: Parts, draws: Params, window: Events) -> Simulation:
+def _simulation(parts: Parts, draws: Params, window: Events, rng: Generator) -> Simulation:
     """Describe what follows a window's history, which has been through `Parts.select`."""
     past = Sequences(window._replace(end=window.start, _outside=outside_of(window, window.start)))
     builder = Builder(parts, past)
@@ -68,7 +68,7 @@ def _simulation(parts: Parts, draws: Params, window: Events) -> Simulation:
     kernel, kernel_params = parts.time.truncated(draws, horizon)
     branching = draws["K"] * parts.time.integral(draws, horizon, np)
     by_link = jax.tree.map(lambda values: values.reshape(-1, 1, 1), (branching, kernel_params))
-    mu = parts.background_rate.step_function(draws, window)
+    mu = parts.background_rate.simulated_steps(draws, window, rng)
     process = LinearProcess(kernel, mu.rates, *by_link)
 
     table = event_table(past)._replace(times=builder.times, types=0 * builder.sequence)
@@ -117,7 +117,7 @@ def catalogue(
 ) -> Events:
     """Draw the recorded events of an empty window, with those that fall outside the region."""
     selected = _selected(parts, window)
-    simulation = _simulation(parts, stack([params]), selected)
+    simulation = _simulation(parts, stack([params]), selected, rng)
     events = _recorded(parts.magnitudes, simulate_clusters(simulation, selected, rng, max_events))
     return events._replace(history=window.history, _outside=window._outside)
 
@@ -127,7 +127,7 @@ def paths_in_region(
 ) -> Paths:
     """Draw all events in the region or, with `recorded`, those that a catalogue has."""
     selected = _selected(parts, window)
-    paths = simulate_paths(_simulation(parts, draws, selected), selected, rng, max_events)
+    paths = simulate_paths(_simulation(parts, draws, selected, rng), selected, rng, max_events)
     if recorded and parts.magnitudes.incompleteness:
         paths = _recorded_paths(parts.magnitudes, paths, selected)
     if parts.region is None:

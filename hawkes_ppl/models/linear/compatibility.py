@@ -18,6 +18,7 @@ from hawkes_ppl.models.linear.link_priors import SPARSE
 from hawkes_ppl.models.linear.marks.gamma_jumps.part import LATENT_JUMPS, OBSERVED_JUMPS
 from hawkes_ppl.models.linear.marks.productivity import PRODUCTIVITY
 from hawkes_ppl.models.linear.marks.states import STATES
+from hawkes_ppl.models.linear.modulation import MODULATED
 from hawkes_ppl.models.linear.observation.part import HIDDEN_AND_ROUNDED, MISSING, ROUNDED
 from hawkes_ppl.models.linear.part import METHODS, Support
 from hawkes_ppl.models.linear.parts import LATENCY
@@ -41,6 +42,7 @@ SUPPORTS: Any = (
     OTHER_KERNEL,
     SPLINES,
     LATENCY,
+    MODULATED,
     STATES,
     PRODUCTIVITY,
     OBSERVED_JUMPS,
@@ -149,6 +151,7 @@ def part_of_keyword(keyword: str, value: Any) -> Support | None:
     parts = {
         "hidden": MISSING,
         "latency": LATENCY,
+        "modulation": MODULATED,
         "productivity": PRODUCTIVITY,
         "equilibrium": EQUILIBRIUM,
     }

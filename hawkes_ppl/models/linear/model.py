@@ -30,11 +30,12 @@ from hawkes_ppl.models.linear import (
     summaries,
 )
 from hawkes_ppl.models.linear.background import background
-from hawkes_ppl.models.linear.baselines.base import with_longer_trend
+from hawkes_ppl.models.linear.baselines.base import Baseline, with_longer_trend
+from hawkes_ppl.models.linear.baselines.curve import with_newer_covariates
 from hawkes_ppl.models.linear.by_link import by_link
 from hawkes_ppl.models.linear.default_shrinkage import default_shrinkage
 from hawkes_ppl.models.linear.em import em_step
-from hawkes_ppl.models.linear.likelihood import backends
+from hawkes_ppl.models.linear.likelihood import backends, modulated
 from hawkes_ppl.models.linear.likelihood.chain_rule import (
     in_baseline_parameters,
     in_kernel_parameters,
@@ -119,16 +120,29 @@ class LinearHawkes(Model):
         baseline._check(sequences)
         if baseline is not self._parts.baseline:
             fields["baseline"] = baseline
+        modulation = self._parts.modulation.curve.bound(sequences)
+        modulation._check(sequences)
+        if modulation is not self._parts.modulation.curve.shape:
+            fields["modulation"] = modulation
         kernel = self._parts.kernel._bind(sequences)
         if kernel is not self._parts.kernel:
             fields["kernel"] = kernel
         return replace(self, **fields) if fields else self
 
     def _extended(self, sequences: Sequences) -> Self:
-        return with_longer_trend(self, self._parts.baseline, sequences)
+        model = with_longer_trend(self, self._parts.baseline, sequences)
+        settings = [self.priors or {}, self.fixed or {}, self.tied or {}]
+        return model._with_modulation(self._parts.modulation.curve.lengthened(sequences, settings))
+
+    def _with_modulation(self, shape: Baseline) -> Self:
+        modulation = self._parts.modulation
+        is_new = modulation.varies and shape is not modulation.curve.shape
+        return replace(self, modulation=shape) if is_new else self  # type: ignore[call-arg]
 
     def _with_defaults(self, sequences: Sequences, uses_priors: bool) -> Self:
         parts = self._parts
+        if parts.modulation.varies:
+            return self._with_modulation(parts.modulation.curve.bound(sequences, uses_priors))
         chosen_by_user = {**(self.priors or {}), **(self.fixed or {})}
         if "branching" in chosen_by_user or not (uses_priors and parts.observation.hidden):
             return self
@@ -159,12 +173,14 @@ class LinearHawkes(Model):
             name: shape[1:] if name in parts.pooling.names else shape
             for name, shape in shapes.items()
         }
+        shared.pop("modulation", None)
         shared |= {name: shared[name][:-1] for name in parts.kernel._vectors if name in shared}
         types, states = parts.marks.sizes(shared)
         return parts.observation.num_recorded(types), states
 
     def axis_labels(self, sequences: Sequences) -> dict[str, tuple[Any, ...]]:
         of_parts = self._parts.baseline._axis_labels() | self._parts.pooling.axis_labels(sequences)
+        of_parts |= self._parts.modulation.curve.axis_labels()
         return super().axis_labels(self._parts.observation.widen(sequences)) | of_parts
 
     def parameters(self, sequences: Sequences) -> dict[str, Parameter]:
@@ -249,11 +265,18 @@ class LinearHawkes(Model):
         shared = not parts.kernel_axes
         index, pooling = parts.pooling.prepare(parts.kernel, table, sequences, shared)
         data = LinearData(index, statistics, pooling)
+        if parts.modulation.varies:
+            arrays = modulated.prepare(
+                parts.modulation.curve, parts.kernel, table, sequences, index
+            )
+            return data._replace(modulation=arrays)
         return parts.marks.with_index(data, parts.kernel, table, sequences)
 
     def log_likelihood(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
         data = self._parts.marks.with_latent(params, data)
         process = self._parts.process(params, data.events.covariates, data.marks)
+        if data.modulation is not None:
+            return modulated.log_likelihood(process, params, data.events, data.modulation)
         return self._parts.pooling.log_likelihood(process, params, data)
 
     def _log_marks(self, params: Params, data: LinearData) -> Float[Array, "*target"]:
@@ -261,7 +284,7 @@ class LinearHawkes(Model):
         return by_target if self._parts.pooling.alike else by_target.sum()
 
     def _log_likelihoods(self, draws: Params, sequences: Sequences) -> np.ndarray:
-        if self._parts.marks.weights_vary:
+        if self._parts.marks.weights_vary or self._parts.modulation.varies:
             return super()._log_likelihoods(draws, sequences)
         table, process = self._parts.on_events(sequences, _LIKELIHOOD)
         by_sequence = self._parts.pooling.sequence_log_likelihoods(
@@ -273,6 +296,9 @@ class LinearHawkes(Model):
         cells: Any = self._parts.baseline._cells(sequences._by_row)
         if cells is not None:
             cells = cells._replace(of_event=Repeated(cells.of_event, sequences._multiplicity))
+        if self._parts.modulation.varies:
+            curve = self._parts.modulation.curve
+            return cells, curve.columns, curve.shape._cells(sequences._by_row)
         return cells, self._parts.marks.fingerprint(sequences)
 
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
@@ -333,6 +359,8 @@ class LinearHawkes(Model):
             return {"nuts": {"target_accept": max(target_accept, 0.95), "num_samples": 3000}}
         if compatibility.needs_nuts_for_observed_jumps(self._supports(sequences)):
             target_accept = max(target_accept, 0.95)  # longer steps diverge now and then
+        if self._parts.modulation.varies:
+            return {"nuts": {"target_accept": target_accept, "num_warmup": 150}}
         if not self._parts.pooling.running:
             return {"nuts": {"target_accept": target_accept}}
         num_components = 5 if len(sequences.labels) < 4 else 0
@@ -383,7 +411,9 @@ class LinearHawkes(Model):
         static = self._static()
         table = partial(self._parts.table, sequences)
         analytic = parts.pooling.alike and parts.marks.has_chain_rule(parts.kernel)
-        analytic &= not self._has_own_likelihood
+        is_modulated = parts.modulation.varies
+        analytic &= not (self._has_own_likelihood or is_modulated)
+        can_shard = not (parts.marks.weights_vary or is_modulated)
         with_factors = parts.pooling.with_factors(sequences)
         has_causes = not compatibility.needs_nuts_for_latent_jumps(self._supports(sequences))
         own_scheme = self._overrides("gibbs_scheme")
@@ -402,7 +432,10 @@ class LinearHawkes(Model):
                 collapsed_sweep=None if own_scheme else self._collapsed_sweep(sequences),
                 links=partial(self._by_link, sequences),
                 shrinkage=partial(self._shrinkage, sequences) if self.shrinkage else None,
-                shards=None if parts.marks.weights_vary else partial(self._shards, sequences),
+                shards=partial(self._shards, sequences) if can_shard else None,
+                hyperpriors=parts.modulation.curve.hyperpriors,
+                reverse_mode=is_modulated,
+                nearly_normal=is_modulated,
                 linear_intensity=regression if linear else None,
                 reach=partial(summaries.reach, parts) if forgets else None,
                 options=self._options(sequences),
@@ -416,6 +449,7 @@ class LinearHawkes(Model):
                 mean_delay=partial(summaries.mean_delay, parts, sequences),
                 derived=partial(summaries.derived, parts),
                 next_event=None if self._has_own_intensity else next_event(parts),
+                modulation=parts.modulation.curve.at if is_modulated else None,
                 varying_baseline=bool(parts.baseline._axis_labels()),
                 with_covariates=self._with_covariates,
             ),
@@ -423,7 +457,10 @@ class LinearHawkes(Model):
                 kernel_advice=partial(self._kernel_advice, sequences),
                 background=background(self, parts, sequences),
                 excites=not is_whole((self.fixed or {}).get("branching")),
-                learned_priors=parts.baseline._learned_priors,
+                learned_priors=(
+                    *parts.baseline._learned_priors,
+                    *(x.name for x in parts.modulation.curve.hyperpriors()),
+                ),
                 initial_state=("initial_excitation",) if parts.marks.excited_at_start else (),
             ),
             latent=parts.observation.latent(sequences)
@@ -437,8 +474,10 @@ class LinearHawkes(Model):
         return RoundedTimes(self, sequences).capabilities(exact)
 
     def _with_covariates(self, covariates: Any, end: Any) -> Self:
-        baseline = self._parts.baseline._continued(covariates, end)
-        return replace(self, baseline=baseline)  # type: ignore[call-arg]
+        shapes = [self._parts.baseline, self._parts.modulation.curve.shape]
+        baseline, modulation = with_newer_covariates(shapes, covariates, end)
+        model = self._with_modulation(modulation)
+        return model if baseline is shapes[0] else replace(model, baseline=baseline)  # type: ignore[call-arg]
 
     def _derivatives(self, params: Params, data: LinearData) -> Derivatives:
         process = self._parts.process(params, data.events.covariates, data.marks)
@@ -484,6 +523,8 @@ class LinearHawkes(Model):
         sequences = Sequences(events)
         table, process = parts.on_events(sequences, "The intensity", params)
         rates = parts.evaluator.excitation_at(process(params), table, at)
+        if parts.modulation.varies:
+            rates = rates * parts.modulation.curve.at(params, events, at)[:, None]
         rates = rates + parts.pooling.earlier_intensity(process(params), table, sequences, at)
         span = (at.min(), at.max()) if len(at) else ()
         return rates + parts.baseline._step_function(params, events, *span).at(at)
@@ -496,7 +537,9 @@ class LinearHawkes(Model):
             process = process_at(group_params)
             immigrants = parts.baseline._integrals(group_params, group)
             immigrants += parts.pooling.earlier_compensator(process, table, group)
-            by_group.append(immigrants + parts.evaluator.integrated_excitation(process, table))
+            children = parts.evaluator.integrated_excitation(process, table)
+            children = parts.modulation.on_integrals(children, params, process, table, group)
+            by_group.append(immigrants + children)
         return np.concatenate(by_group)
 
     def _sample_parents(
@@ -535,7 +578,8 @@ class LinearHawkes(Model):
         branching = self.branching(params)
         markov = parts.evaluator.is_markov and not (parts.latency or parts.marks.weights_vary)
         explodes = branching is not None and radii(branching) >= 1
-        return "exact" if markov and explodes and not parts.baseline._axis_labels() else None
+        varies = parts.baseline._axis_labels() or parts.modulation.varies
+        return "exact" if markov and explodes and not varies else None
 
     def _simulate_paths(
         self, draws: Params, window: Events, rng: Generator, max_events: int, **options: Any

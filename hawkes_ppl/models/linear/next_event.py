@@ -19,7 +19,7 @@ from hawkes_ppl.models.hazards import (
     exponential_hazards,
 )
 from hawkes_ppl.models.linear import summaries
-from hawkes_ppl.models.linear.baselines.ahead import with_baseline
+from hawkes_ppl.models.linear.baselines.ahead import with_baseline, with_modulation
 from hawkes_ppl.models.linear.parts import Parts
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.parameters import Params, each_draw
@@ -82,6 +82,9 @@ def _hazards(parts: Parts, draws: Params, events: Events, waits: Waits) -> Batch
         excitation = _by_recursion(tables, processes, waits)
     else:
         excitation = _by_age(table, processes, summaries.reach(parts, draws).max(), waits)
+    if parts.modulation.curve.parameters():
+        modulation = partial(parts.modulation.curve.steps, draws, events)
+        excitation = with_modulation(excitation, modulation, events, waits)
     baseline = partial(parts.baseline._step_function, draws, events)
     return with_baseline(excitation, baseline, events, waits)
 

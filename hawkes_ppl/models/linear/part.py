@@ -18,7 +18,7 @@ class Support(NamedTuple):
     Attributes:
         name: The part's name in messages and in the manual.
         role: "baseline", "kernel", "marks", "productivity", "pooling", "past", "links",
-            "latency", "observation", "rounding" or "ties".
+            "latency", "modulation", "observation", "rounding" or "ties".
         methods: The methods that can fit it, the best first.
         excludes: The roles in which it needs the default part, or the names of single parts.
         reason: A clause that says why other methods cannot.
@@ -71,3 +71,4 @@ class LinearData(NamedTuple):
     marks: Any = None
     pooling: Any = None
     free_links: Any = None
+    modulation: Any = None

@@ -23,6 +23,7 @@ from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.link_priors import LINK_PRIORS, DenseLinks, check_mask
 from hawkes_ppl.models.linear.marks.base import Marks
 from hawkes_ppl.models.linear.marks.productivity import ProductiveMarks, as_productivity
+from hawkes_ppl.models.linear.modulation import Modulation
 from hawkes_ppl.models.linear.observation.part import ROUNDED, Observation
 from hawkes_ppl.models.linear.observation.samplers.imputers import observed_parents
 from hawkes_ppl.models.linear.part import Part, Support
@@ -62,6 +63,7 @@ class Parts(NamedTuple):
     pooling: Pooling
     observation: Observation
     latency: float = 0.0
+    modulation: Modulation = Modulation.of()
 
     @classmethod
     def of(
@@ -75,6 +77,7 @@ class Parts(NamedTuple):
         latency: Any = 0.0,
         productivity: Any = None,
         equilibrium: Any = False,
+        modulation: object = None,
     ) -> "Parts":
         """Check a user's arguments, and return the parts that they stand for."""
         kernel = as_kernel(kernel)
@@ -102,6 +105,7 @@ class Parts(NamedTuple):
             Equilibrium() if equilibrium else Pooling(),
             observation,
             float(latency),
+            Modulation.of(modulation),
         )
 
     @property
@@ -112,7 +116,7 @@ class Parts(NamedTuple):
     @property
     def amending(self) -> tuple[Part, ...]:
         """The parts that amend the baseline's and the kernel's parameters, in their order."""
-        return self.marks, self.links, self.pooling
+        return self.marks, self.modulation, self.links, self.pooling
 
     def supports(self, sequences: Sequences) -> list[Support]:
         """Return what each part that is not the default works with."""
@@ -161,10 +165,12 @@ class Parts(NamedTuple):
     def sample_parents(self, params: Params, sequences: Sequences, key: PRNGKeyArray) -> np.ndarray:
         """Draw each event's parent in one sequence, by the fastest way that the kernel allows."""
         table, process = self.on_events(sequences, "A parent", params)
-        if self.evaluator.is_markov:
+        if self.evaluator.is_markov and not self.modulation.varies:
             return parents.sample_parents(key, process(params), table)
-        if self.latency or table.weights is not None or not self.evaluator.has_recursion:
+        is_plain = not (self.latency or self.modulation.varies) and table.weights is None
+        if not (is_plain and self.evaluator.has_recursion):
             causes = linear_causes(self.kernel, table, process, np.arange(len(table.times)))
+            causes = self.modulation.on_causes(causes, sequences)
             return parents_by_search(causes, params, table, as_generator(key))
         return observed_parents(key, process(params), sequences, table, self.baseline)
 
@@ -187,7 +193,7 @@ class Parts(NamedTuple):
             return causes._replace(rates=rates)
 
         if not self.marks.weights_vary:
-            return under(None)
+            return self.modulation.on_causes(under(None), sequences)
         # An old event may be the strongest parent, so each class of weights is searched by itself.
         keys = sequences.types + len(sequences.labels) * self.marks.classes(sequences)
         under_alpha = functools.lru_cache(1)(lambda alpha: under({"alpha": alpha}))
@@ -224,7 +230,10 @@ class Parts(NamedTuple):
     def simulation(self, draws: Params, window: Events, rng: np.random.Generator) -> Simulation:
         """Describe what follows a window's history, under each of some draws for that window."""
         draws, filtered = self.observation.filtered_history(draws, window, rng)
-        simulation = self.marks.simulation(self.kernel, self.baseline, draws, window, rng)
+        plain = functools.partial(
+            self.marks.simulation, self.kernel, self.baseline, window=window, rng=rng
+        )
+        simulation = self.modulation.simulation(plain, draws, window, rng)
         history = filtered or simulation.history
         assert not isinstance(history, WithEarlierEvents)
         if isinstance(history, HistoryOffspring):

@@ -49,6 +49,9 @@ class Hawkes(LinearHawkes):
             exp(alpha·magnitude), and "power" by magnitude^alpha. It may be a `Productivity`.
         decay: Learn a kernel for each "pair" of types, one for each "target", or one "shared".
         baseline: `Smooth`, `Piecewise`, `Periodic` or `LogLinear`, for one that varies with time.
+        modulation: Any of those, as a factor on all excitation at the time of the child. The
+            parameter `modulation` has its logarithm's coefficients, and `branching` is the ratio
+            where it is 1. See `fit.reproduction_number()`.
         equilibrium: Whether the process was already running, and stationary, when each window
             began. By default it starts there, with no earlier events.
         hidden: The number of further types that are never observed. They come last on every axis.
@@ -75,6 +78,7 @@ class Hawkes(LinearHawkes):
     latency: float = field(default=0.0, kw_only=True)
     productivity: Any = field(default=None, kw_only=True)
     equilibrium: bool = field(default=False, kw_only=True)
+    modulation: Baseline | None = field(default=None, kw_only=True, compare=False)
 
     term_axis = "target"
 

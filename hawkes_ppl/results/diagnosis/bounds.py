@@ -48,7 +48,12 @@ def entry_marks(fit: Estimates) -> dict[str, Entries]:
         silent[name] = np.any(has_no_events, axis=0)
         dims = problem.parameters.get("branching", parameter).dims
         shared = sum(dim in dims for dim in parameter.dims)
-        of_kernel = links.ndim and name not in ("baseline", "branching", "coefficients")
+        of_kernel = links.ndim and name not in (
+            "baseline",
+            "branching",
+            "coefficients",
+            "modulation",
+        )
         zero = np.all(links == 0, axis=tuple(range(shared, links.ndim))) if of_kernel else False
         fits = np.shape(zero) == parameter.shape[:shared]
         absent[name] = (

@@ -1,9 +1,11 @@
 """How much the priors influence the posterior, by power-scaling (Kallioinen et al., 2024)."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -26,6 +28,7 @@ _MOST_VALUES = 1 << 25  # of all those draws
 _LEAST_DRAWS = 200
 _NOTABLE = 0.05  # the sensitivity that the paper flags
 _STRONG = 0.3
+_UNDETERMINED = 0.5  # a posterior's standard deviation over the prior's
 _SPREAD_FOR_STRONG = 0.2  # the standard deviation of the log-prior over the draws
 
 
@@ -33,7 +36,7 @@ def _judged(fit: Estimates, supported: np.ndarray | None) -> Bool[np.ndarray, " 
     """Return the entries to judge. Some follow their priors by design, as absent links' do."""
     problem = fit._problem
     checks = fit._capabilities.checks
-    skipped = {*checks.learned_priors, *checks.initial_state}
+    skipped = {*checks.learned_priors, *checks.initial_state, *checks.nuisance}
     if problem.shrinkage:  # whose priors are learned
         skipped |= {*problem.shrinkage.kernels, *problem.shrinkage.distributions}
     if hierarchy := fit._capabilities.hierarchy:
@@ -132,3 +135,13 @@ def check_priors(draws: JudgedDraws) -> Finding:
         "same under other priors=, and see if your conclusions hold."
     )
     return Finding("priors", "warning", text)
+
+
+def check_undetermined(fit: Estimates) -> Iterator[Finding]:
+    """Give the model's note on each parameter whose log-normal prior the data hardly narrow."""
+    for name, message in fit._capabilities.checks.undetermined.items():
+        prior = fit._problem.parameter_priors.get(name) if fit._sampled else None
+        if isinstance(prior, dist.LogNormal) and fit._problem.space.free(name).all():
+            spread = np.log(fit._aligned[name]).std()
+            if spread > _UNDETERMINED * float(prior.scale):
+                yield Finding("priors", "note", message)

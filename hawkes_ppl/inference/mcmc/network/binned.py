@@ -17,6 +17,7 @@ from hawkes_ppl.inference.mcmc.nuts import fit_nuts
 from hawkes_ppl.inference.prior_dict import PriorDict
 from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
+from hawkes_ppl.models.capabilities.engines import ForEngines
 from hawkes_ppl.models.capabilities.record import Capabilities
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.links import BRANCHING
@@ -89,7 +90,11 @@ def binned_problem(problem: Problem) -> Problem:
         data = _CountsAndPriors(data, priors, layout.unflatten(problem.free))
         layout = layout._replace(transforms=(*layout.transforms, transform))
         problem = problem.with_raw_priors({"baseline": raw_prior})
-    problem = replace(problem, approximation=terms, layout=layout, capabilities=Capabilities())
+    offered = problem.capabilities.engines
+    engines = ForEngines(reverse_mode=offered.reverse_mode, nearly_normal=offered.nearly_normal)
+    problem = replace(
+        problem, approximation=terms, layout=layout, capabilities=Capabilities(engines)
+    )
     return problem.with_data(jax.device_put(data))
 
 

@@ -85,3 +85,9 @@ class BackgroundRate(Part):
     def step_function(self, params: Params, events: Events, *span: float) -> StepFunction:
         """Return μ(t) between two times; by default through the events' window."""
         return self.baseline._step_function(self._with_target_axis(params), events, *span)
+
+    def simulated_steps(
+        self, params: Params, window: Events, rng: np.random.Generator
+    ) -> StepFunction:
+        """Return μ(t) through a window, with a draw of a trend's course after its span."""
+        return self.baseline._simulated_steps(self._with_target_axis(params), window, rng)

@@ -144,6 +144,12 @@ class Baseline(ABC):
         begins, cell = self._intervals(events, low, high)
         return StepFunction(np.append(begins, high), self._rates_in(params, cell))
 
+    def _simulated_steps(
+        self, params: Params, window: Events, rng: np.random.Generator
+    ) -> StepFunction:
+        """Return the baselines through a window, with a draw of what the parameters leave open."""
+        return self._step_function(params, window)
+
     def _cells(self, sequences: Sequences) -> Cells | None:
         """Return each event's cell and each cell's length. A history needs none."""
         cells = []

@@ -66,6 +66,11 @@ class LogLinear(RegressionBaseline):
         for name, value in (("covariates", table), ("end", end), ("centre", centre)):
             object.__setattr__(self, name, value)
 
+    def _among(self, covariates: Any) -> Any:
+        """Return this one's columns of a table that has them all, and any other table as it is."""
+        has_all = isinstance(covariates, pd.DataFrame) and set(self._labels()) <= set(covariates)
+        return covariates[list(self._labels())] if has_all else covariates
+
     def _continued(self, covariates: Any, end: Any) -> "LogLinear":
         """Return the baseline with a newer table, whose rows replace those that it overlaps."""
         newer = LogLinear(covariates, end=end)

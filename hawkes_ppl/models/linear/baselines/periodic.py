@@ -13,7 +13,7 @@ from hawkes_ppl.errors import check_choice, check_count
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.dates import in_timezone
 from hawkes_ppl.events.labels import Labels
-from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, StepBaseline
+from hawkes_ppl.models.linear.baselines.base import Intervals, StepBaseline
 
 _MOST_INTERVALS = 20_000_000
 _USUAL_PIECES = {"hour": 60, "day": 24, "week": 7, "year": 12}
@@ -69,7 +69,7 @@ class Periodic(StepBaseline):
             raise ValueError("A year's pieces are whole months. Pass pieces=1, 2, 3, 4, 6 or 12.")
         object.__setattr__(self, "pieces", pieces)
 
-    def _bind(self, sequences: Sequences) -> Baseline:
+    def _bind(self, sequences: Sequences) -> "Periodic":
         zone = getattr(sequences.items[0]._clock.origin, "tz", None)
         if self.timezone is not None or zone is None:
             return self

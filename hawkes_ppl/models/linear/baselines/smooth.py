@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
+from numpy.random import Generator
 
 from hawkes_ppl.errors import check_count
 from hawkes_ppl.events import Events, Sequences
+from hawkes_ppl.events.clock import Clock
 from hawkes_ppl.events.labels import Labels
 from hawkes_ppl.events.parse import parse_times
 from hawkes_ppl.models.linear.baselines.base import Baseline, Intervals, StepFunction
 from hawkes_ppl.models.linear.baselines.periodic import Periodic
 from hawkes_ppl.models.linear.baselines.regression import RegressionBaseline
-from hawkes_ppl.models.linear.baselines.smoothness import Smoothness, basis, learn
+from hawkes_ppl.models.linear.baselines.smoothness import Smoothness, basis, continued, learn
 from hawkes_ppl.models.linear.part import Priors
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.timeline import Timeline, on_one_clock
 from hawkes_ppl.numerics.padding import bucket
 
@@ -27,6 +30,11 @@ _CELLS_PER_TERM = 4
 _LEAST_CELLS = 64
 _ROOM = 1.25  # the span after an update, over that of the events
 _SEASON_SPREAD = 1.5  # the prior standard deviation of a piece's log-rate
+_MOST_CELLS_AHEAD = 1000
+_UNBOUND = (
+    "Smooth() gets its cosines from a fit. Use fit.model, or give it a length, an amplitude, terms "
+    "and a span."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +42,15 @@ class Smooth(RegressionBaseline):
     """The rate `baseline[target]·exp(trend[target](t))`, where the trend is a Gaussian process.
 
     The trend is a sum of cosines over the fitted windows, with the weights `coefficients[target]`.
-    Outside those windows it keeps its first or its last value. `fit.baseline()` returns the rate.
+    Outside those windows it keeps its first or its last value, and a forecast lets it wander on
+    from there. `fit.baseline()` returns the rate.
     `Smooth() + Periodic(...)` adds a season to the trend, on the scale of logarithms.
 
     A fit chooses what is left as None, by the marginal likelihood, and `fit.model` then has it.
+
+    As a `modulation`, and in `DiscreteHawkes`, the trend is a random walk of `terms` steps. Each
+    takes the time `length` and has the standard deviation `amplitude`; without a length, the
+    amplitude is that of all steps together.
 
     Args:
         length: The trend's correlation length, in the events' unit.
@@ -95,19 +108,24 @@ class Smooth(RegressionBaseline):
     def _is_bound(self) -> bool:
         return None not in (self.length, self.amplitude, self.terms, self.span)
 
-    def _bind(self, sequences: Sequences) -> Baseline:
-        season: Any = self.season and self.season._bind(sequences)
-        if self._is_bound:
-            return self if season is self.season else dataclasses.replace(self, season=season)
+    def _span_for(self, sequences: Sequences) -> tuple[Clock, float, float]:
+        """Return a clock, and on it the ends of the user's span or else of all the windows."""
         if not sequences.duration:
             raise ValueError("The window has no length, and so no trend. Pass start and end.")
         items = [events for events in sequences if events.end > events.start]
-        clock = items[0]._clock
         shifts = on_one_clock(items)
         ends = np.array([(events.start, events.end) for events in items]) + shifts[:, None]
-        span = self.span or tuple(clock.calendar(np.array([ends.min(), ends.max()])))
+        ends = self._ends(items[0]) if self.span else ends
+        return items[0]._clock, float(ends.min()), float(ends.max())
+
+    def _bind(self, sequences: Sequences) -> Baseline:
+        season = self.season and self.season._bind(sequences)
+        if self._is_bound:
+            return self if season is self.season else dataclasses.replace(self, season=season)
+        clock, low, high = self._span_for(sequences)
+        span = self.span or tuple(clock.calendar(np.array([low, high])))
         low, high = clock.numbers(parse_times(span), "span").tolist()
-        line = Timeline.of(sequences, season and _mean_rates(season, sequences))
+        line = Timeline.of(sequences, _mean_rates(season, sequences) if season else None)
         learned = learn(line, (low, high), self.length and self.length / (high - low))
         return Smooth(
             self.length or learned.length * (high - low),
@@ -131,12 +149,9 @@ class Smooth(RegressionBaseline):
 
     @property
     def _terms(self) -> int:
-        if not self._is_bound:
-            raise ValueError(
-                "Smooth() gets its cosines from a fit. Use fit.model, or give it a length, an "
-                "amplitude, terms and a span."
-            )
-        return self.terms or 1
+        if self.terms is None or self.span is None:
+            raise ValueError(_UNBOUND)
+        return self.terms
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -165,8 +180,8 @@ class Smooth(RegressionBaseline):
     def _default_priors(self, sequences: Sequences) -> Priors:
         terms = self._terms
         _, pieces = self._shape
-        assert self.length is not None
-        assert self.amplitude is not None
+        if self.length is None or self.amplitude is None:
+            raise ValueError(_UNBOUND)
         span = np.ptp(self._ends(sequences.items[0]))
         prior = Smoothness(self.length / span, self.amplitude, terms)
         scales = np.append(
@@ -184,6 +199,29 @@ class Smooth(RegressionBaseline):
         season = self.season._borders(events, low, high)
         begins = np.union1d(trend.begins, season.begins)
         return Intervals(begins, trend.cell_at(begins) * pieces + season.cell_at(begins))
+
+    def _carried_on(
+        self, steps: StepFunction, events: Events, draw: Callable[[np.ndarray], np.ndarray]
+    ) -> StepFunction:
+        """Multiply the rates after the span by exp(draw(the time since its end, over the span))."""
+        first, last = self._ends(events)
+        low, high = steps.borders[[0, -1]]
+        if high <= last + events._clock.tolerance(last) or np.isinf(high):
+            return steps
+        cells, _ = self._shape
+        start = max(low, last)
+        count = np.clip(np.ceil(cells * (high - start) / (last - first)), 1, _MOST_CELLS_AHEAD)
+        cuts = np.linspace(start, high, int(count) + 1)
+        changes = draw(((cuts[1:] + cuts[:-1]) / 2 - last) / (last - first))
+        factors = np.exp(np.insert(changes, 0, 0.0, axis=-1))
+        begins = np.union1d(steps.borders[:-1], cuts[:-1])
+        rates = steps.rates[..., steps.locate(begins)]
+        rates = rates * factors[..., cuts[:-1].searchsorted(begins, "right")]
+        return StepFunction(np.append(begins, high), rates)
+
+    def _simulated_steps(self, params: Params, window: Events, rng: Generator) -> StepFunction:
+        draw = partial(continued, params["coefficients"][..., : self._terms], rng=rng)
+        return self._carried_on(self._step_function(params, window), window, draw)
 
     def __repr__(self) -> str:
         shown = {"length": self.length, "amplitude": self.amplitude, "terms": self.terms}

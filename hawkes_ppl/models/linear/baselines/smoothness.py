@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.random import Generator
 
 from hawkes_ppl.models.timeline import Timeline
 from hawkes_ppl.models.trends import Counts, series
@@ -40,6 +41,21 @@ class Smoothness(NamedTuple):
 def basis(positions: Float[np.ndarray, " points"], terms: int) -> Float[np.ndarray, "points terms"]:
     """Return the cosines, scaled to a mean square of 1."""
     return np.sqrt(2) * cosines(positions, terms)
+
+
+def continued(
+    coefficients: Float[np.ndarray, "... terms"], ahead: Float[np.ndarray, " time"], rng: Generator
+) -> Float[np.ndarray, "... time"]:
+    """Draw the trend's change from its span's end until some times, given as shares of the span.
+
+    The cosines get random phases. That makes a stationary process with the spectrum of the fitted
+    trend, so the change has the mean 0, and is as large as that trend's changes over as long.
+    """
+    angles = np.pi * np.outer(np.arange(1, coefficients.shape[-1] + 1), ahead)
+    phases = rng.uniform(0, 2 * np.pi, coefficients.shape)
+    even = (coefficients * np.cos(phases)) @ (np.cos(angles) - 1)
+    odd = (coefficients * np.sin(phases)) @ np.sin(angles)
+    return np.sqrt(2) * (even - odd)
 
 
 class _Regression:

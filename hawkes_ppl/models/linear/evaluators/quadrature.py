@@ -112,7 +112,7 @@ def exposure(
     return totals
 
 
-def _over_the_past(
+def over_the_past(
     function: Callable[..., Any],
     process: LinearProcess,
     table: EventTable,
@@ -191,7 +191,7 @@ class LagQuadrature(Evaluator):
     ) -> Float[np.ndarray, "at target"]:
         def of_target(target: int) -> Float[np.ndarray, " at"]:
             queries = Queries.at(table, at, np.zeros(len(at), int), target)
-            return _over_the_past(self.kernel._density, process, table, queries, target)
+            return over_the_past(self.kernel._density, process, table, queries, target)
 
         return np.column_stack([of_target(target) for target in range(table.num_targets)])
 
@@ -202,7 +202,7 @@ class LagQuadrature(Evaluator):
         for target in range(table.num_targets):
             events = np.flatnonzero(table.targets == target)
             queries = Queries.at_events(table, events)
-            children[events] = _over_the_past(
+            children[events] = over_the_past(
                 self.kernel._distribution, process, table, queries, target
             )
         return children[table.targets < table.num_targets]

@@ -174,7 +174,7 @@ class Marks(Part):
         self, kernel: Kernel, baseline: Baseline, draws: Params, window: Events, rng: Generator
     ) -> Simulation:
         """Describe what follows a window's history, under each of some draws."""
-        rates = baseline._step_function(draws, window)
+        rates = baseline._simulated_steps(draws, window, rng)
         past = Sequences(window)
         kernel_params = {
             name: self._as_matrices(value) for name, value in kernel._scalars(draws).items()

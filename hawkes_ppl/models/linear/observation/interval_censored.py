@@ -103,7 +103,7 @@ class RoundedTimes:
 
     @cached_property
     def _binned(self) -> binned.BinnedData:
-        return binned.prepare(self.sequences, self.parts.baseline)
+        return binned.prepare(self.sequences, self.parts.baseline, self.parts.modulation.curve)
 
     @cached_property
     def _chain(self) -> Completion:
@@ -245,7 +245,7 @@ class RoundedTimes:
             drawn = drawn_at(params)
             return drawn.causes.excitation(params, drawn.places[child], drawn.places[parent])
 
-        def candidates() -> Int[np.ndarray, "scored neighbours"]:
+        def candidates(params: Params) -> Int[np.ndarray, "scored neighbours"]:
             near = np.clip(children[:, None] + _NEIGHBOURS, 0, len(sequence) - 1)
             return np.where(sequence[near] == sequence[children, None], near, -1)
 

@@ -15,6 +15,7 @@ from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.link_priors import DenseLinks
 from hawkes_ppl.models.linear.marks.base import Marks
+from hawkes_ppl.models.linear.modulation import Modulation
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
 from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
 from hawkes_ppl.models.linear.process import LinearProcess
@@ -58,6 +59,9 @@ class ModelParts(Protocol):
 
     @property
     def latency(self) -> float: ...
+
+    @property
+    def modulation(self) -> Modulation: ...
 
     def process(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkes_ppl.errors import TooManyEventsError
+from hawkes_ppl.models.linear.baselines.base import StepFunction
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.linear.simulate.earlier_events import WithEarlierEvents
 from hawkes_ppl.models.linear.simulate.history import History
@@ -69,6 +70,7 @@ class Simulation(NamedTuple):
         jump_shape: The shapes of gamma-distributed jumps, whose mean is branching × height.
         transition: With states, each type is as many sources in a row: one for each state that it
             may lead to.
+        thinning: The probability that a child is kept, by its time.
     """
 
     process: LinearProcess
@@ -78,6 +80,7 @@ class Simulation(NamedTuple):
     transition: Float[np.ndarray, "path type from to"] | None = None
     latency: float = 0.0
     marks: MarkSampler | None = None
+    thinning: StepFunction | None = None
 
     @property
     def mark_sampler(self) -> MarkSampler | None:
@@ -93,6 +96,8 @@ class Simulation(NamedTuple):
             )
         elif self.marks is not None:
             cause = "The process may explode: lower the productivity, shorten the window,"
+        elif self.thinning is not None:
+            cause = "The process may explode where the modulation is high: shorten the window,"
         elif (radius := radii(self.process.branching[0])) >= 1:
             cause = (
                 f"The spectral radius is {radius:.4g}, so the process explodes. Lower the "

@@ -102,6 +102,21 @@ class Clusters:
         borders = np.tile(baseline.borders - self.window.start, counts.size)
         return counts, np.interp(levels, (shares + offsets[..., None]).ravel(), borders)
 
+    def thinned(self, children: _Generation) -> _Generation:
+        """Keep each child with the probability that a modulation gives its time."""
+        thinning = self.simulation.thinning
+        if thinning is None:
+            return children
+        group = np.repeat(np.arange(children.counts.size), children.counts.ravel())
+        probabilities = thinning.rates[group // self.types, 0, thinning.locate(children.times)]
+        is_kept = self.rng.random(len(group)) < probabilities
+        counts = np.bincount(group[is_kept], minlength=children.counts.size)
+        return _Generation(
+            children.times[is_kept],
+            counts.reshape(children.counts.shape),
+            children.parents[is_kept],
+        )
+
     def first_generation(self) -> _Generation:
         """Draw the immigrants, and the children of the history."""
         start = self.window.start
@@ -110,6 +125,10 @@ class Clusters:
         inherited, lags, *marks = self.simulation.history.children(
             self.window, self.poisson, self.rng
         )
+        if self.simulation.thinning is not None:
+            kept = self.thinned(_Generation(start + lags, inherited, np.full(len(lags), -1)))
+            inherited = kept.counts
+            lags = kept.times - start
         places = np.repeat(np.cumsum(immigrants), inherited.ravel())
         marks = [np.insert(np.full((len(times), x.shape[1]), np.nan), places, x, 0) for x in marks]
         times = np.minimum(start + np.insert(times, places, lags), end)
@@ -205,7 +224,7 @@ class Clusters:
                 times = generation.times[kept]
                 counts = generation.counts * active[:, None]
                 generation = generation._replace(times=times, counts=counts, marks=marks)
-            generation = self.children(generation, offset)
+            generation = self.thinned(self.children(generation, offset))
             offset = offset + size
 
 

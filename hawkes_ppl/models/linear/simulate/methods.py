@@ -25,7 +25,7 @@ def simulate_events(
 ) -> Events:
     """Simulate one path with its parents. The default method is the fastest that can run."""
     markov = evaluator_of(simulation.process.kernel).is_markov and len(simulation.borders) == 2
-    markov &= not simulation.latency and simulation.marks is None
+    markov &= not simulation.latency and simulation.marks is None and simulation.thinning is None
     stepwise = ["thinning", "exact", "inversion"] if markov else []
     methods = ["cluster", *stepwise] if simulation.transition is None else [*stepwise, "queue"]
     method = method or methods[0]

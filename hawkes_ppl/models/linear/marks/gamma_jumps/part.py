@@ -320,7 +320,7 @@ class GammaJumps(Marks):
             history = self._after_observed(draws, past)
         else:
             draws, history = self._filter(baseline, past).after_history(draws, window, rng)
-        rates = baseline._step_function(draws, window)
+        rates = baseline._simulated_steps(draws, window, rng)
         process = LinearProcess(kernel, rates.rates, self.branching(draws), kernel._scalars(draws))
         return Simulation(process, rates.borders, history, draws["jump_shape"])
 

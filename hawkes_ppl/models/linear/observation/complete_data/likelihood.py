@@ -71,6 +71,20 @@ class CompleteLikelihood:
             branching = take(process.branching, target, source)
         return jnp.where(excites, branching * density, 0)
 
+    def modulated(
+        self,
+        excitation: Float[Array, "... rows"],
+        params: Params,
+        structure: BranchingStructure,
+        data: CensoredData,
+    ) -> Float[Array, "... rows"]:
+        """Multiply what is added to each row's intensity by any modulation at its time."""
+        if data.modulation is None:
+            return excitation
+        observed = data.observed
+        sequence = jnp.minimum(structure.group // observed.num_types, len(observed.end) - 1)
+        return excitation * data.modulation.at(params, sequence, structure.time)
+
     def baseline(
         self, process: LinearProcess, structure: BranchingStructure, data: CensoredData
     ) -> Float[Array, " rows"]:
@@ -87,14 +101,20 @@ class CompleteLikelihood:
         sequence, source = jnp.divmod(valid_group, observed.num_types)
         kernel_params = process.kernel_at(jnp.arange(process.num_tables)[:, None], source)
 
-        def mass_before(border: Float[Array, " sequences"]) -> Float[Array, "#target rows"]:
-            age = take(border, sequence) - structure.time - self.latency
+        def mass_before(border: Float[Array, "... rows"]) -> Float[Array, "... #target rows"]:
+            age = border - structure.time - self.latency
             mass = self.kernel._distribution(kernel_params, jnp.where(age > 0, age, 1))
             return jnp.where(age > 0, mass, 0)
 
-        inside = mass_before(observed.end)
-        if data.start is not None:
-            inside -= mass_before(data.start)
+        if data.modulation is not None:
+            onset = structure.time + self.latency
+            inside = data.modulation.integral(params, sequence, onset, mass_before)
+        elif data.start is None:
+            inside = mass_before(take(observed.end, sequence))
+        else:
+            inside = mass_before(take(observed.end, sequence)) - mass_before(
+                take(data.start, sequence)
+            )
         branching = process.branching if observed.num_types == 1 else process.branching[:, source]
         is_event = structure.group < observed.num_groups
         return branching * inside * is_event * self.productivity(params, data)
@@ -112,6 +132,7 @@ class CompleteLikelihood:
         lag = structure.time - take(structure.time, parent)
         from_parent = self.excitation(process, event_type, take(event_type, parent), lag)
         from_parent *= self.productivity(params, data, parent)
+        from_parent = self.modulated(from_parent, params, structure, data)
         is_immigrant = structure.parent < 0
         rate = jnp.where(is_immigrant, self.baseline(process, structure, data), from_parent)
         return RowTerms(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.modulation import ModulationIntervals
 from hawkes_ppl.models.linear.observation.complete_data.observed import ObservedData
 from hawkes_ppl.numerics.segments import segment_sum
 
@@ -31,6 +32,7 @@ class CensoredData(NamedTuple):
     covariate: Float[Any, " observed"] | None
     marks: Any
     start: Float[Any, " sequences"] | None
+    modulation: ModulationIntervals | None = None
 
     def uniform_times(self, rng: np.random.Generator) -> Float[np.ndarray, " observed"]:
         """Draw each time uniformly from its interval, in NumPy."""

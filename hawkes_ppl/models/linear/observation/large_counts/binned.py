@@ -5,11 +5,16 @@ parts of each bin, for the excitation within a bin and into the next one, and on
 that. A steady-state Kalman filter then predicts each count from the earlier bins, and from the
 types before it in its own. It has the generalised Poisson distribution with the predicted mean and
 variance, which is that of the total size of a Poisson number of clusters.
+
+Under a modulation, each bin is predicted as if its own factor had held for some bins before. The
+prediction is made at a few factors that span them all, and interpolated.
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -18,9 +23,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.baselines.base import Baseline
+from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.parameters import Params
+from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.padding import bucket, pad
 from hawkes_ppl.numerics.segments import segment_sum
 
@@ -32,6 +39,8 @@ _BORDERS = (1 - np.cos(np.linspace(0, np.pi, _PARTS + 1))) / 2  # they crowd tow
 _FILTER_STEPS = 4  # of the Riccati equation, and the lags of the filter
 _NEAR_NODES = 12  # of the quadrature within a bin and into the next
 _FAR_NODES = 3  # of that over each later bin
+_FACTOR_NODES = np.cos(np.pi * np.arange(4) / 3)  # Chebyshev's, from the highest factor down
+_LEAST_RANGE = 0.01  # by which those reach beyond the factors, over their middle
 _LEAST_MEAN = 1e-6  # of a predicted count, over its type's level
 _MOST_REDUCTION = 20  # the factor by which the types before it in its bin may lower that mean
 
@@ -54,6 +63,15 @@ class BinnedData(NamedTuple):
     level: Float[Any, " type"]  # the mean count
     pieces: BaselinePieces
     covariates: Float[Any, "cell covariate"] | None
+    modulation: Float[EitherArray, "sequence bins term"] | None  # its columns in each bin
+
+    def factors(
+        self, params: Params, xp: ModuleType = jnp
+    ) -> Float[EitherArray, "sequence 1 bins"]:
+        """Return the modulation in each bin."""
+        if self.modulation is None:
+            return xp.ones_like(self.widths)
+        return xp.exp(self.modulation @ params.get(MODULATION, xp.zeros(0)))[:, None]
 
 
 class BinScores(NamedTuple):
@@ -86,7 +104,7 @@ def on_one_grid(sequences: Sequences) -> bool:
     return len(steps) == 1 and None not in steps
 
 
-def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
+def prepare(sequences: Sequences, baseline: Baseline, modulation: Curve) -> BinnedData:
     """Build the arrays in NumPy."""
     if not on_one_grid(sequences):
         raise ValueError(
@@ -103,6 +121,7 @@ def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
     step = np.mean(np.concatenate(list(map(np.diff, all_edges))))
     columns = []
     pieces = []
+    terms = []
     for sequence, (whole, edges) in enumerate(zip(wholes, all_edges, strict=True)):
         counts = whole._counts()
         # A bin whose predecessor is unknown has a larger variance than the filter gives it.
@@ -113,6 +132,8 @@ def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
         columns.append(
             (pad(counts, num_bins).T, pad(scored, num_bins).T, pad(widths, num_bins, 1).T)
         )
+        in_bins = modulation.columns_at(whole, (edges[1:] + edges[:-1]) / 2)
+        terms.append(np.pad(in_bins, [(0, num_bins - len(in_bins)), (0, 0)], "edge"))
         intervals = baseline._intervals(whole, whole.start, whole.end)
         cuts = np.union1d(edges, intervals.begins)
         piece_bin = sequence * num_bins + edges[1:-1].searchsorted(cuts[:-1], "right")
@@ -121,7 +142,8 @@ def prepare(sequences: Sequences, baseline: Baseline) -> BinnedData:
     level = (counts.sum(axis=(0, 2)) + 0.5) / sum(len(edges) - 1 for edges in all_edges)
     joined = map(np.concatenate, zip(*pieces, strict=True))
     padded = BaselinePieces._make(pad(column, bucket(len(column), 16)) for column in joined)
-    return BinnedData(counts, scored, widths, step, level, padded, baseline._covariates())
+    by_bin = None if modulation.is_constant else np.stack(terms)
+    return BinnedData(counts, scored, widths, step, level, padded, baseline._covariates(), by_bin)
 
 
 def _gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
@@ -264,13 +286,8 @@ class BinnedLikelihood:
         mean += jnp.maximum(level_before, 0)[:, None, None] * from_before
         return data.widths * jnp.maximum(mean, _LEAST_MEAN * data.level[:, None]), kalman.covariance
 
-    def by_bin(self, params: Params, data: BinnedData) -> BinScores:
-        """Score each count n by the generalised Poisson distribution of Consul and Jain,
-
-            P(n) = roots·(roots + branching·n)^(n − 1)·exp(−roots − branching·n)/n!,
-
-        whose mean is roots/(1 − branching), and whose variance is that over (1 − branching)².
-        """
+    def _moments(self, params: Params, data: BinnedData) -> tuple[ByBin, Float[Array, "type 1"]]:
+        """Return each count's mean given all before it, and its variance over its mean."""
         mean, covariance = self.predict(params, data)
         counts = data.counts
         # The Cholesky factor conditions each type on those before it in its bin.
@@ -283,6 +300,37 @@ class BinnedLikelihood:
         mean = jnp.maximum(mean + correction, mean / _MOST_REDUCTION)
 
         dispersion = jnp.maximum(deviations**2 / data.level[:, None], 1)
+        return mean, dispersion
+
+    def _modulated_moments(self, params: Params, data: BinnedData) -> tuple[ByBin, ByBin]:
+        """Interpolate the mean, and the dispersion's inverse root: both are about linear."""
+        if data.modulation is None:
+            return self._moments(params, data)
+        factors = data.factors(params)
+        middle = (factors.max() + factors.min()) / 2
+        half_range = (factors.max() - factors.min()) / 2 + middle * _LEAST_RANGE
+
+        def moments_at(factor: Float[Array, ""]) -> tuple[ByBin, Array]:
+            return self._moments(params | {"branching": factor * params["branching"]}, data)
+
+        means, dispersions = jax.vmap(moments_at)(middle + half_range * _FACTOR_NODES)
+        position = (factors - middle) / half_range
+        powers = jnp.stack([position**power for power in range(len(_FACTOR_NODES))])
+        lagrange = np.linalg.inv(np.vander(_FACTOR_NODES, increasing=True)).T
+        weights = jnp.tensordot(lagrange, powers, 1)
+        mean = jnp.maximum(jnp.sum(weights * means, axis=0), means.min(axis=0) / 2)
+        inverse_root = jnp.sum(weights * dispersions[:, None] ** -0.5, axis=0)
+        return mean, jnp.clip(inverse_root, _LEAST_RANGE**2, 1) ** -2
+
+    def by_bin(self, params: Params, data: BinnedData) -> BinScores:
+        """Score each count n by the generalised Poisson distribution of Consul and Jain,
+
+            P(n) = roots·(roots + branching·n)^(n − 1)·exp(−roots − branching·n)/n!,
+
+        whose mean is roots/(1 − branching), and whose variance is that over (1 − branching)².
+        """
+        counts = data.counts
+        mean, dispersion = self._modulated_moments(params, data)
         branching = 1 - dispersion**-0.5
         roots = mean * (1 - branching)
         rate = roots + branching * counts

@@ -18,7 +18,7 @@ from hawkes_ppl.models.linear.observation.large_counts.binned import filled
 from hawkes_ppl.models.linear.observation.large_counts.lag_cells import LagCells
 from hawkes_ppl.models.linear.observation.model_parts import ModelParts
 from hawkes_ppl.models.parameters import Params, num_draws, select
-from hawkes_ppl.models.paths import BinnedPaths
+from hawkes_ppl.models.paths import BinnedPaths, in_bins
 from hawkes_ppl.numerics.spectrum import radii
 from hawkes_ppl.progress import progress_bar
 
@@ -71,16 +71,21 @@ def _step_counts(
     rng: Generator,
     inflow: Float[np.ndarray, "path type step"],
     children: Float[np.ndarray, "path target source step"],
+    factors: Float[np.ndarray, "#path 1 step"],
     max_events: int,
 ) -> tuple[Int[np.ndarray, "path type step"], Bool[np.ndarray, " path"]]:
-    """Draw each step's counts, given the means of the immigrants and the history's children."""
+    """Draw each step's counts, given the means of the immigrants and the history's children.
+
+    A modulation's `factors` multiply the children that fall in each step.
+    """
     counts = np.zeros(inflow.shape)
     room = np.full(len(inflow), float(max_events))
     exploded = np.zeros(len(inflow), bool)
     for step in range(inflow.shape[2]):
         earlier = np.einsum("pijk,pjk->pi", children[..., step:0:-1], counts[..., :step])
-        first = rng.poisson((inflow[..., step] + earlier) * ~exploded[:, None])
-        counts[..., step], endless = _with_descendants(rng, children[..., 0], first, room)
+        first = rng.poisson((inflow[..., step] + factors[..., step] * earlier) * ~exploded[:, None])
+        within = factors[..., step, None] * children[..., 0]
+        counts[..., step], endless = _with_descendants(rng, within, first, room)
         room -= counts[..., step].sum(axis=1)
         exploded |= endless | (room < 0)
     return counts.astype(np.int64), exploded
@@ -95,36 +100,12 @@ def _history_by_lag(
     return np.stack([np.diff(np.interp(steps - lags[:, None], edges, x)) for x in cumulative])
 
 
-def _immigrants(
+def _integrals(
     baseline: StepFunction, steps: Float[np.ndarray, " step+1"]
 ) -> Float[np.ndarray, "path type step"]:
     interval = baseline.locate(steps)
     partial = baseline.rates[..., interval] * (steps - baseline.borders[interval])
     return np.maximum(np.diff(baseline.integrals()[..., interval] + partial), 0)
-
-
-def _in_bins(
-    rng: Generator,
-    counts: Int[np.ndarray, "path type step"],
-    steps: Float[np.ndarray, " step+1"],
-    edges: Float[np.ndarray, " bin+1"],
-) -> tuple[Int[np.ndarray, "path bin type"], Float[np.ndarray, "path type"]]:
-    """Spread the steps' events over the bins. Return those counts, and the first events' waits."""
-    binned = np.zeros((*counts.shape[:2], len(edges) - 1), np.int64)
-    waits = np.full(counts.shape[:2], np.inf)
-    for step in range(counts.shape[2]):
-        low, high = steps[step : step + 2]
-        inner = edges[edges.searchsorted(low, "right") : edges.searchsorted(high)]
-        cuts = np.r_[low, inner, high]
-        pieces = rng.multinomial(counts[..., step], np.diff(cuts) / (high - low))
-        first_bin = edges.searchsorted(low, "right") - 1
-        binned[..., first_bin : first_bin + len(inner) + 1] += pieces
-        # The least of n uniform times is Beta(1, n).
-        is_first = np.isinf(waits) & (counts[..., step] > 0)
-        piece = np.argmax(pieces[is_first] > 0, axis=1)
-        share = rng.beta(1, pieces[is_first][np.arange(len(piece)), piece])
-        waits[is_first] = cuts[piece] + share * np.diff(cuts)[piece] - edges[0]
-    return binned.mT, waits
 
 
 def count_paths(
@@ -153,11 +134,14 @@ def count_paths(
             process = simulation.process
             masses = cells.masses(parts.kernel, process.kernel_params, parts.latency)
             by_cell = process.branching[..., None] * masses
-            inflow = _immigrants(StepFunction(simulation.borders, process.baseline), steps)
-            inflow = inflow + np.maximum(np.tensordot(by_cell, history_by_lag, 2), 0)
+            inflow = _integrals(StepFunction(simulation.borders, process.baseline), steps)
+            factors = np.ones((1, 1, num_steps))
+            if simulation.thinning is not None:
+                factors = _integrals(simulation.thinning, steps) / np.diff(steps)
+            inflow = inflow + factors * np.maximum(np.tensordot(by_cell, history_by_lag, 2), 0)
             children = np.maximum(cells.by_step(by_cell), 0)
-            counts, exploded = _step_counts(rng, inflow, children, max_events)
-            binned, waits = _in_bins(rng, counts, steps, edges)
+            counts, exploded = _step_counts(rng, inflow, children, factors, max_events)
+            binned, waits = in_bins(rng, counts, steps, edges)
             batches.append(BinnedPaths(binned, waits, exploded))
             bar.update(len(exploded))
     return BinnedPaths._make(map(np.concatenate, zip(*batches, strict=True)))

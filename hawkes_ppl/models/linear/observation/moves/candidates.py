@@ -111,6 +111,7 @@ def shares(
     target = structure.group % data.observed.num_types
     by_candidate = likelihood.excitation(process, target, candidates.source, candidates.lag)
     by_candidate *= candidates.weight * likelihood.productivity(params, data, candidates.row)
+    by_candidate = likelihood.modulated(by_candidate, params, structure, data)
     baseline = jnp.where(structure.scored, likelihood.baseline(process, structure, data), 1)
     return Shares(baseline, by_candidate)
 

@@ -247,6 +247,7 @@ def shift_clusters(
         excitation = likelihood.excitation(
             process, event_type, take(event_type, offered), time - offered_time
         )
+        excitation = likelihood.modulated(excitation, params, moved, data)
         shares = Shares(likelihood.baseline(process, moved, data), offered_weight * excitation)
         proposal = 1 + structure.length / mean_wait * jnp.exp((structure.low - time) / mean_wait)
         rate = jnp.where(leads, shares.intensity / proposal, terms.rate)

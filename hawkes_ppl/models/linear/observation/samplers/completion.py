@@ -17,6 +17,7 @@ from hawkes_ppl.events.rows import MARKS
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.observation.complete_data import initial
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
+from hawkes_ppl.models.linear.observation.complete_data.modulation import ModulationIntervals
 from hawkes_ppl.models.linear.observation.complete_data.observed import observed_data
 from hawkes_ppl.models.linear.observation.complete_data.structure import (
     NUM_PREVIOUS,
@@ -65,6 +66,9 @@ def prepare(parts: ModelParts, sequences: Sequences) -> CensoredData:
         covariate=None if covariate is None else pad(covariate, num_rows),
         marks=parts.marks.statistics(sequences),
         start=observed.start if observed.start.any() else None,
+        modulation=ModulationIntervals.of(parts.modulation.curve, sequences)
+        if parts.modulation.varies
+        else None,
     )
 
 

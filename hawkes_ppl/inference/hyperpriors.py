@@ -1,0 +1,159 @@
+"""Empirical Bayes: the sizes of some default priors, from the marginal likelihood.
+
+A group of entries has, on the real line, the prior Normal(mean + shift, (factor·std)²). Near the
+posterior's mode the likelihood is about normal in them, once the other entries are integrated out.
+So the marginal likelihood of the factor and the shift has a closed form. Their posterior gives the
+prior of the next round, and the last one is taken as known.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Bool, Float
+from scipy.special import softmax
+
+from hawkes_ppl.inference.constraints import with_raw_values
+from hawkes_ppl.inference.mcmc.network.binned import binned_problem
+from hawkes_ppl.inference.optimise.laplace import covariance_at
+from hawkes_ppl.inference.optimise.newton import Objective, maximise, multi_start
+from hawkes_ppl.inference.problem import Flat, Problem
+from hawkes_ppl.inference.transforms import Posterior, PosteriorTransform
+from hawkes_ppl.models.capabilities.engines import Hyperprior
+
+_ROUNDS = 4
+_NEWTON_STEPS = 50
+_LOG_FACTORS = np.linspace(-2.5, 2.5, 51)  # in prior standard deviations
+_MOST_GROWTH = 3.0  # of a factor in one round, beyond which the normal approximation is not trusted
+_SETTLED = 0.1  # the change of a log-factor, or of a shift over the entries' standard deviation
+_LEAST_ENTRIES = 3
+
+
+class _Group(NamedTuple):
+    """Some entries with their default prior, and what has been learned of it so far."""
+
+    hyperprior: Hyperprior
+    entries: Bool[np.ndarray, " flat"]
+    means: Float[np.ndarray, " entry"]
+    stds: Float[np.ndarray, " entry"]
+    factor: float = 1.0
+    shift: float = 0.0
+
+
+def _groups(problem: Problem) -> list[_Group]:
+    """Return the groups that neither the user nor an earlier run has given a prior."""
+    model = problem.model
+    decided = {*(model.priors or {}), *(model.tied or {}), *problem.saved_priors.distributions}
+    groups = []
+    for hyperprior in problem.capabilities.engines.hyperpriors():
+        name = hyperprior.name
+        is_member = hyperprior.entries & problem.space.free(name)
+        if name in decided or is_member.sum() < _LEAST_ENTRIES:
+            continue
+        prior = problem.parameter_priors[name]
+        entries = problem.layout.flatten(
+            dict.fromkeys(problem.parameters, False) | {name: is_member}
+        )
+        means, stds = (
+            np.broadcast_to(x, is_member.shape)[is_member] for x in (prior.loc, prior.scale)
+        )
+        groups.append(_Group(hyperprior, entries, means, stds))
+    return groups
+
+
+def _priors(problem: Problem, groups: list[_Group]) -> dict[str, dist.Distribution]:
+    priors = dict[str, dist.Distribution]()
+    for group in groups:
+        name = group.hyperprior.name
+        prior = priors.get(name, problem.parameter_priors[name])
+        is_member = problem.layout.unflatten(group.entries)[name]
+        means, stds = (np.full(is_member.shape, x) for x in (prior.loc, prior.scale))
+        means[is_member] = group.means + group.shift
+        stds[is_member] = group.stds * group.factor
+        priors[name] = type(prior)(means, stds)
+    return priors
+
+
+def updated(
+    group: _Group, mode: Float[np.ndarray, " entry"], covariance: Float[np.ndarray, "entry entry"]
+) -> _Group:
+    """Return the group's next prior, given its Laplace approximation under the present one.
+
+    In u = (entry − mean)/std the log-likelihood is about b·u − u·A·u/2. A shift s adds s·d to u,
+    with d = 1/std. Along each eigenvector of A, with the eigenvalue a and g = 1/(1 + a·factor²),
+    the logarithm of the marginal likelihood is then
+
+        (log g + g·b²·factor²)/2 + s·g·b·d − s²·g·a·d²/2,
+
+    which is normal in s, as its prior is.
+    """
+    present_precision = group.factor**-2
+    precision = np.linalg.inv(covariance / np.outer(group.stds, group.stds))
+    eigenvalues, eigenvectors = np.linalg.eigh(precision)
+    information = np.maximum(eigenvalues - present_precision, 0)
+    position = (mode - group.means) / group.stds @ eigenvectors
+    direction = 1 / group.stds @ eigenvectors
+    pull = information * position + present_precision * (position - group.shift * direction)
+
+    factors = np.exp(group.hyperprior.log_factor_std * _LOG_FACTORS)
+    kept = 1 / (1 + np.outer(factors**2, information))
+    log_evidence = np.sum(np.log(kept) + kept * np.outer(factors, pull) ** 2, axis=1) / 2
+    shift_prior = group.hyperprior.shift_std**2
+    shift_gain = 1 + shift_prior * (kept @ (information * direction**2))
+    shift_pull = kept @ (pull * direction)
+    shifts = shift_prior * shift_pull / shift_gain
+    log_evidence += (shifts * shift_pull - np.log(shift_gain)) / 2
+
+    is_trusted = factors <= _MOST_GROWTH * group.factor
+    weights = softmax(np.where(is_trusted, log_evidence - _LOG_FACTORS**2 / 2, -np.inf))
+    # What is unknown of the shift widens each entry's prior.
+    variances = factors**2 + shift_prior / shift_gain / np.mean(group.stds**2)
+    return group._replace(factor=float(np.sqrt(weights @ variances)), shift=float(weights @ shifts))
+
+
+def _has_settled(old: _Group, new: _Group) -> bool:
+    moved = abs(new.shift - old.shift) / (new.factor * new.stds.mean())
+    return bool(max(abs(np.log(new.factor / old.factor)), moved) < _SETTLED)
+
+
+def _with_a_likelihood(problem: Problem, method: str) -> Problem | None:
+    """Return a problem that has a Hessian: for rounded times, that of the method's first guess."""
+    moving = with_raw_values(problem, uses_priors=True)
+    if (rounding := problem.capabilities.rounding) is None:
+        return moving
+    if method == "binned":
+        return binned_problem(moving)
+    return moving.with_events(rounding.augmentation().jittered)
+
+
+def with_learned_priors(problem: Problem, method: str, progress: bool | None) -> Problem:
+    """Return the problem under the priors that its capability `hyperpriors` asks for."""
+    groups = _groups(problem)
+    smooth = _with_a_likelihood(problem, method) if groups else None
+    if smooth is None or not smooth.has_hessian:
+        return problem
+    flat: Flat | None = None
+    place = np.cumsum(smooth.free) - 1
+    for _ in range(_ROUNDS):
+        trial = smooth.with_raw_priors(_priors(problem, groups))
+        objective = Objective(trial, PosteriorTransform(trial, Posterior.of(trial)))
+        if flat is None:
+            point = maximise(objective, _NEWTON_STEPS, progress).point
+        else:
+            point = multi_start(
+                objective, [objective.start(flat)], _NEWTON_STEPS, 0, progress
+            ).point
+        flat = objective.parameters(point)
+        mode = objective.flatten(point.coordinates)
+        covariance = covariance_at(objective, point)
+        before = groups
+        groups = []
+        for group in before:
+            rows = place[group.entries]
+            groups.append(updated(group, mode[group.entries], covariance[np.ix_(rows, rows)]))
+        if all(map(_has_settled, before, groups)):
+            break
+    saved = problem.saved_priors
+    distributions = {**saved.distributions, **_priors(problem, groups)}
+    return problem.with_priors(replace(saved, distributions=distributions))

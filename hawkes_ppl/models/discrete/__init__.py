@@ -1,0 +1,1 @@
+"""`DiscreteHawkes`: negative-binomial counts in bins, as for the cases of an epidemic."""

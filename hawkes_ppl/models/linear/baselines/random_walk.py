@@ -1,0 +1,106 @@
+"""The random walk that `Smooth` stands for where it multiplies a branching ratio.
+
+Its logarithm is linear between evenly spaced knots, and its steps from one knot to the next are
+independent and normal. It is 0 at the span's end, so what it multiplies is the latest value.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+from numpy.random import Generator
+from scipy import fft
+
+from hawkes_ppl.events import Sequences
+from hawkes_ppl.models.linear.baselines.smooth import Smooth
+from hawkes_ppl.numerics.padding import bucket
+
+USUAL_STEP = 0.1  # the standard deviation from which a fit starts to learn it
+
+_BINS_PER_STEP = 4
+_MOST_STEPS_IN_BINS = 256
+_MOST_STEPS = 64  # for exact times, where each costs a pass over the events in a Hessian
+_LEAST_STEPS = 4
+_COARSER_WITHOUT_PRIOR = 4
+
+
+def _usual_steps(sequences: Sequences, length: float, share: float = 1.0) -> float:
+    """Return how many steps the events can tell apart in a span, if it holds a share of them."""
+    root = np.sqrt(share * sequences.num_events)
+    if not sequences._is_rounded:
+        return min(root / 2, _MOST_STEPS)
+    num_bins = length / sequences._interval_lengths.mean()
+    return min(root, num_bins / _BINS_PER_STEP, _MOST_STEPS_IN_BINS)
+
+
+def _whole_steps(count: float) -> int:
+    return bucket(int(np.ceil(count - 1e-6)), _LEAST_STEPS)  # to share compilations
+
+
+def laid_out(smooth: Smooth, sequences: Sequences, has_prior: bool = True) -> Smooth:
+    """Return the walk with its span and its number of steps. Without a prior they are longer."""
+    season = smooth.season and smooth.season._bind(sequences)
+    if smooth.terms and smooth.span:
+        return smooth if season is smooth.season else dataclasses.replace(smooth, season=season)
+    clock, first, last = smooth._span_for(sequences)
+    terms = smooth.terms
+    if smooth.length and not terms:
+        terms = int(np.ceil((last - first) / smooth.length - 1e-6))
+        if terms > 4 * _MOST_STEPS_IN_BINS:
+            raise ValueError(
+                f"Smooth(length={smooth.length:g}) would take {terms:,} steps in these data. Check "
+                "that the length is in the events' unit, or leave it out."
+            )
+        first = last - terms * smooth.length
+    if not terms:
+        usual = _usual_steps(sequences, last - first)
+        terms = _whole_steps(usual if has_prior else usual / _COARSER_WITHOUT_PRIOR)
+    span = tuple(clock.calendar(np.array([first, last])))
+    return dataclasses.replace(smooth, terms=terms, span=span, season=season)
+
+
+def lengthened(smooth: Smooth, sequences: Sequences) -> Smooth:
+    """Return a fitted walk whose span ends with some later events."""
+    first, last = smooth._ends(sequences.items[0])
+    open_ended = dataclasses.replace(smooth, span=None, terms=None)
+    clock, _, end = open_ended._span_for(sequences)
+    if end <= last + clock.tolerance(last):
+        return smooth
+    if smooth.length:
+        return laid_out(open_ended, sequences)
+    usual_now = _whole_steps(_usual_steps(sequences, end - first))
+    usual_then = _usual_steps(sequences, last - first, (last - first) / (end - first))
+    terms = usual_now
+    if 2 * smooth._terms <= _whole_steps(usual_then):  # they were chosen to be few, and stay so
+        terms = max(smooth._terms, _whole_steps(usual_now / _COARSER_WITHOUT_PRIOR))
+    span = tuple(clock.calendar(np.array([first, end])))
+    return dataclasses.replace(smooth, terms=terms, span=span)
+
+
+def basis(num_cells: int, num_steps: int) -> Float[np.ndarray, "cell term"]:
+    """Return the walk at each cell's middle, for each coefficient.
+
+    The coefficients are the steps' orthonormal sine transform. So they have the steps' prior and
+    their sum of squares, and are far less correlated in the posterior.
+    """
+    positions = (np.arange(num_cells) + 0.5) * num_steps / num_cells
+    made = np.clip(positions[:, None] - np.arange(num_steps), 0, 1)
+    return fft.dst(made - made[-1], norm="ortho")
+
+
+def step_size(smooth: Smooth) -> float | None:
+    """Return the steps' standard deviation, if the user's amplitude decides it."""
+    if smooth.amplitude is None:
+        return None
+    return smooth.amplitude if smooth.length else smooth.amplitude / smooth._terms**0.5
+
+
+def continued(
+    coefficients: Float[np.ndarray, "... term"], ahead: Float[np.ndarray, " time"], rng: Generator
+) -> Float[np.ndarray, "... time"]:
+    """Draw the walk at rising times after its span, which are given as shares of that span.
+
+    It is Brownian motion whose variance over one span is the sum of the squared steps so far.
+    """
+    variance = np.sum(coefficients**2, axis=-1, keepdims=True) * np.diff(ahead, prepend=0)
+    return np.cumsum(rng.normal(0, np.sqrt(variance)), axis=-1)
