@@ -142,7 +142,7 @@ class Checks:
             if fit._capabilities.analyses.modulation is None:  # its rivals have constant branching
                 findings += self.excitation.baseline()
         if self.is_excited:  # otherwise the finding of no excitation says it all
-            if self.links:
+            if self.links and not fit._capabilities.counts:
                 findings += check_time_scales(fit, self.links)
             findings += self._stationarity()
         inaccuracies = fit.model._inaccuracies(fit.params, fit._sequences)

@@ -60,6 +60,21 @@ CASES = zoo.CASES | {
     ),
     "cascade": (hp.Hawkes(), zoo.LINEAR, hp.Hawkes(fixed={"baseline": 0})),
     "rounded": (hp.Hawkes(), zoo.LINEAR),
+    "modulated": (hp.Hawkes(), zoo.LINEAR, hp.Hawkes(modulation=hp.Smooth())),
+    "rounded, modulated": (hp.Hawkes(), zoo.LINEAR, hp.Hawkes(modulation=hp.Periodic(10.0, 2))),
+    "rounded, discrete": (hp.Hawkes(), zoo.LINEAR, hp.DiscreteHawkes()),
+    "rounded, discrete with late reports": (
+        hp.Hawkes(),
+        zoo.LINEAR,
+        hp.DiscreteHawkes(
+            [0.6, 0.4],
+            modulation=None,
+            baseline=hp.LogLinear(zoo.RAIN),
+            weekdays=True,
+            reporting_delay=[0.5, 0.5],
+            neighbours=[[0, 1], [1, 0]],
+        ),
+    ),
     "ETAS": (hp.ETAS(3.0), TIME),
     "ETAS in space": (hp.ETAS(3.0, True, BOX), SPACE),
     "ETAS in pieces": (
@@ -78,7 +93,9 @@ CASES = zoo.CASES | {
 
 def updated(fit, first):
     """A moment more only reweights. Where that would take a sampler, the same events come again."""
-    takes_sampler = fit._problem.has_missing or "Smooth" in repr(fit.model)
+    takes_sampler = (
+        fit._problem.has_missing or fit._capabilities.counts or "Smooth" in repr(fit.model)
+    )
     return (fit.update(fit.events) if takes_sampler else fit.update([], end=END + 0.01)).params
 
 
@@ -97,8 +114,10 @@ QUESTIONS = {
     "intensity": lambda fit, first: fit.intensity([1.0, 2.0], events=first, num_draws=2),
     "log_likelihood": lambda fit, _: float(fit.log_likelihood()),
     "network": lambda fit, _: list(fit.network().edges),
+    "nowcast": lambda fit, first: fit.nowcast(first, num_samples=10),
     "predict_next": lambda fit, first: fit.predict_next(first.split(at=3)[0], num_draws=2),
     "predictive_check": lambda fit, _: fit.predictive_check(num_samples=10).summary(),
+    "reproduction_number": lambda fit, _: fit.reproduction_number([1.0, 2.0]),
     "residuals": lambda fit, _: fit.residuals().rescaled,
     "score": lambda fit, _: fit.score(),
     "summary": lambda fit, _: fit.summary(),
@@ -125,6 +144,8 @@ REFUSALS = {
     "intensity": "depends on the events' jumps|depends on the events that were not observed",
     "link_probabilities": "has no link probabilities",
     "network probability_stationary spectral_radii total_effects": "no constant branching matrix",
+    "nowcast": "has no late reports|nothing to nowcast",
+    "reproduction_number": "no constant branching matrix",
     "predict_next": "These times are rounded",
     "trace": "keeps no trace",
     "with_covariates": "has no covariates",
@@ -142,7 +163,7 @@ def data_of(case):
         events = events._replace(jumps=None)
     if case == "cascade":
         events = hp.Events(events.times - events.times[0], events.types, end=END)
-    clock = {"resolution": 1} if case == "rounded" else {}
+    clock = {"resolution": 1} if "rounded" in case else {}
     if clock:
         events = hp.Events(np.floor(events.times), events.types, start=0, end=END, **clock)
     states = {"state_labels": [0, 1], "initial_state": 0} if "transition" in params else {}
@@ -197,7 +218,7 @@ def test_the_questions_are_all_that_a_fit_has():
     assert public - set(QUESTIONS) == {"report", "save"}
 
 
-IN_CI = ("exponential", "gamma kernel", "productivity", "ETAS in space")
+IN_CI = ("exponential", "gamma kernel", "productivity", "ETAS in space", "rounded, discrete")
 
 
 @pytest.mark.parametrize(

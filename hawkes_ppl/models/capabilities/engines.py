@@ -122,6 +122,7 @@ class ForEngines(NamedTuple):
             which suits many parameters. Otherwise it comes from forward mode alone.
         nearly_normal: Whether the posterior is near its Laplace approximation, with correlations
             too strong for a warm-up to estimate. NUTS then keeps those, and runs until converged.
+        is_additive: Whether, in such a model, no modulation multiplies the nonnegative parameters.
         options: By method, options that suit the model better than the method's own defaults.
         refusals: For methods that the model does not list, why not and what works.
     """
@@ -144,5 +145,6 @@ class ForEngines(NamedTuple):
     hyperpriors: Callable[[], list[Hyperprior]] = list
     reverse_mode: bool = False
     nearly_normal: bool = False
+    is_additive: bool = False
     options: Mapping[str, dict[str, Any]] = {}
     refusals: Mapping[str, str] = {}

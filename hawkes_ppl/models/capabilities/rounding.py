@@ -4,13 +4,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.capabilities.counts import CountPaths
 from hawkes_ppl.models.capabilities.structure import Data
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.parameters import Params
+
+
+class LinkTerms(NamedTuple):
+    """The parts of the augmented likelihood, in which the baselines and the links are linear."""
+
+    target: Int[Array, " rows"]
+    scored: Bool[Array, " rows"]
+    baseline: Float[Array, " rows"]
+    by_source: Float[Array, "source rows"]
+    expected_immigrants: Float[Array, " target"]
+    expected_children: Float[Array, "target source"]
 
 
 class AugmentationSteps(Protocol):
@@ -21,6 +32,9 @@ class AugmentationSteps(Protocol):
 
     def log_likelihood(self, params: Params, augmented: Any, data: Data) -> Float[Array, " target"]:
         """Return the log-likelihood given what `augment` returned. It has a gradient."""
+
+    def link_terms(self, params: Params, augmented: Any, data: Data) -> LinkTerms:
+        """Return that likelihood's parts."""
 
     def update(self, key: PRNGKeyArray, params: Params, augmented: Any, data: Data) -> Any:
         """Move the latent variables, and return them as the next methods take them."""

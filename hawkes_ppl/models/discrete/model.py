@@ -28,6 +28,7 @@ from hawkes_ppl.models.discrete.reports import Artefact, find_artefacts
 from hawkes_ppl.models.discrete.table import Table, days_in, grid_of, on_grid, step_of
 from hawkes_ppl.models.linear.baselines.base import Baseline
 from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve, with_newer_covariates
+from hawkes_ppl.models.linear.baselines.random_walk import FOR_COUNTS
 from hawkes_ppl.models.linear.baselines.smooth import Smooth
 from hawkes_ppl.models.linear.link_priors import DenseLinks, check_mask
 from hawkes_ppl.models.linear.part import Priors
@@ -39,6 +40,7 @@ from hawkes_ppl.models.timeline import Steps, on_one_clock
 _MOST_FOR_PAIRS = 20  # regions, beyond which a link for each pair is too much to learn
 _LEAST_SHRUNK = 3  # regions
 _OWN = ("branching", regions.WITHIN)
+_DENSE = 0.8  # the share of the counts that are above 0
 _PLOTTED_SHARE = 0.995  # of the serial interval
 _NUISANCE = ("baseline", "overdispersion", "overdispersion_power", "serial_mean", "serial_shape")
 _SMOOTH = Smooth()
@@ -97,7 +99,7 @@ class DiscreteHawkes(Model):
     _: KW_ONLY
     modulation: Baseline | None = field(default=_SMOOTH, compare=False)
     baseline: Baseline | None = field(default=None, compare=False)
-    weekdays: bool | None = field(default=None, compare=False)
+    weekdays: bool | None = field(default=None, compare=False, repr=False)
     reporting_delay: delays.Distribution | ArrayLike | None = field(default=None, compare=False)
     reported_until: object = field(default=None, compare=False)
     population: pd.Series | ArrayLike | None = field(default=None, compare=False)
@@ -142,8 +144,8 @@ class DiscreteHawkes(Model):
 
     def _curves(self) -> tuple[Curve, Curve]:
         return (
-            Curve.of(self.baseline, "baseline", "coefficients", "covariate"),
-            Curve.of(self.modulation, MODULATION, MODULATION, "term"),
+            Curve.of(self.baseline, "baseline", "coefficients", "covariate", FOR_COUNTS),
+            Curve.of(self.modulation, MODULATION, MODULATION, "term", FOR_COUNTS),
         )
 
     @property
@@ -175,6 +177,8 @@ class DiscreteHawkes(Model):
         is_daily = bool(np.isclose(days_in(step, clock) or 0, 1))
         if self.weekdays and clock.is_calendar and not is_daily:
             raise ValueError("weekdays=True needs a count for each day. Leave it out.")
+        # Where there are no counts yet, as in a simulation, the parameters may have weekdays.
+        may_be_daily = not (clock.unit or sequences._size or sequences.items[0]._grid)
         interval = delays.checked(self.serial_interval, "serial_interval", 1)
         delay = delays.checked(self.reporting_delay, "reporting_delay", 0)
         serial = None if interval is None else delays.serial_probabilities(interval, step)
@@ -195,7 +199,7 @@ class DiscreteHawkes(Model):
             setting=setting,
             baseline=baseline,
             modulation=modulation,
-            has_weekdays=is_daily if self.weekdays is None else self.weekdays,
+            has_weekdays=is_daily or may_be_daily if self.weekdays is None else self.weekdays,
             delays=None if delay is None else delays.delay_probabilities(delay, step),
             reported_until=self.reported_until,
             artefacts=self.set_aside if isinstance(self.set_aside, tuple) else (),
@@ -243,6 +247,8 @@ class DiscreteHawkes(Model):
             for name, values in arrays.items()
             if not isinstance(getattr(self, name), tuple | np.ndarray | None)
         }
+        if self.weekdays is None:
+            filled["weekdays"] = parts.has_weekdays
         if self.bin_length is None:
             filled["bin_length"] = float(parts.step)
         if self.set_aside is True:
@@ -360,7 +366,8 @@ class DiscreteHawkes(Model):
                 hyperpriors=hyperpriors.copy,
                 reverse_mode=True,
                 nearly_normal=True,
-                options={"nuts": {"num_warmup": 150, "target_accept": 0.9}},
+                is_additive=is_constant,
+                options={"nuts": _nuts_options(parts, sequences)},
             ),
             analyses=ForAnalyses(
                 causes=ahead.causes,
@@ -436,3 +443,12 @@ class DiscreteHawkes(Model):
 def _baseline_steps(parts: Parts, params: Params, events: Events) -> Steps:
     borders, factors = parts.baseline.steps(params, events, events.start, events.end)
     return borders, (params["baseline"] * parts.setting.population)[..., None] * factors
+
+
+def _nuts_options(parts: Parts, sequences: Sequences) -> dict[str, float]:
+    """Take short steps where they are cheap, and where R or the baseline may be near 0 or unknown."""
+    num_cells = len(sequences.labels) * sequences.duration / parts.step
+    has_many_zeros = sequences._by_row.num_events < _DENSE * num_cells
+    is_hard = parts.modulation.is_constant or has_many_zeros
+    is_cheap = len(sequences.labels) < _LEAST_SHRUNK
+    return {"num_warmup": 150, "target_accept": 0.98 if is_hard and is_cheap else 0.9}

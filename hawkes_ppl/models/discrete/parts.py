@@ -58,7 +58,7 @@ class Parts:
         """Place a sequence's bins in time. Dates count from Monday, and numbers from 0."""
         weekday = None
         if self.has_weekdays and events._clock.is_calendar:
-            weekday = events.calendar(table.middles).dayofweek.to_numpy(int)
+            weekday = events.calendar(table.middles).day_of_week.to_numpy(int)
         elif self.has_weekdays:
             middles = table.middles + (events._clock.origin or 0)
             weekday = np.floor(middles / self.step).astype(int) % WEEK

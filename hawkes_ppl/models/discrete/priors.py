@@ -11,13 +11,14 @@ from hawkes_ppl.models.discrete.parts import Parts
 from hawkes_ppl.models.discrete.regions import FROM_ELSEWHERE, FROM_NEIGHBOURS, TYPICAL, WITHIN
 from hawkes_ppl.models.discrete.renewal import WEEK
 from hawkes_ppl.models.discrete.table import Table
+from hawkes_ppl.models.linear.baselines.smooth import Smooth
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter
 
 ByType = Float[np.ndarray, " type"]
 
 _QUIET = 0.1  # the quantile of the counts that stands for a quiet time
-_IMPORTED_WHEN_QUIET = 0.03  # the usual share of those cases
+_IMPORTED_WHEN_QUIET = 0.1  # the usual share of those cases
 _IMPORTED_WHEN_RARE = 0.1  # and of all cases, where most bins have none
 _FROM_ANYWHERE = 0.02  # the usual cases that one case causes in all distant regions together
 _FROM_NEARBY = 0.1  # and in all adjacent ones
@@ -39,14 +40,18 @@ def first_counts(table: Table) -> ByType:
     return mean_counts(Table._make(column[is_early] for column in table))
 
 
-def _usual_imports(table: Table) -> ByType:
-    """Return a small share of a quiet time's counts.
+def _usual_imports(table: Table, is_r_free: bool) -> ByType:
+    """Return the prior median of the cases in a bin that no earlier case causes.
 
-    Where R may vary freely, a wide prior would let imports explain any count that stays level.
+    Where R is free to vary, it can explain any counts with any imports below them. The convention
+    of epidemiologists then settles it: imports only start outbreaks, unless the data insist.
     """
+    to_start_outbreaks = _IMPORTED_WHEN_RARE * np.minimum(mean_counts(table), 1)
+    if is_r_free:
+        return to_start_outbreaks
     known = pd.DataFrame(np.where(table.reported == 1, table.counts, np.nan))
     quiet = known.rolling(WEEK, 1).mean().quantile(_QUIET).fillna(0).to_numpy()
-    return _IMPORTED_WHEN_QUIET * quiet + _IMPORTED_WHEN_RARE * np.minimum(mean_counts(table), 1)
+    return to_start_outbreaks + _IMPORTED_WHEN_QUIET * quiet
 
 
 def _usual_links(parts: Parts, sizes: ByType) -> dict[str, ByType]:
@@ -59,10 +64,11 @@ def _usual_links(parts: Parts, sizes: ByType) -> dict[str, ByType]:
 
 def of_baselines(parts: Parts, table: Table, has_population: bool, is_shrunk: bool) -> Priors:
     """Return the priors of the imported cases, which are alike for each head of a population."""
-    imports = _usual_imports(table) / parts.step
+    is_r_free = isinstance(parts.modulation.shape, Smooth)
+    imports = _usual_imports(table, is_r_free) / parts.step
     if has_population:
         imports = np.full(len(imports), imports.sum() / parts.setting.population.sum())
-    baseline = dist.LogNormal(np.log(imports), _USUAL_SPREAD if is_shrunk else _WIDE)
+    baseline = dist.LogNormal(np.log(imports), _USUAL_SPREAD if is_shrunk or is_r_free else _WIDE)
     return {"baseline": baseline, **parts.baseline.default_priors()}
 
 

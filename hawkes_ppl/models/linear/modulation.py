@@ -17,6 +17,7 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear.baselines.base import StepFunction
 from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve
+from hawkes_ppl.models.linear.baselines.random_walk import FOR_EVENTS
 from hawkes_ppl.models.linear.evaluators.quadrature import over_the_past
 from hawkes_ppl.models.linear.part import Part, Priors, Support
 from hawkes_ppl.models.linear.process import LinearProcess
@@ -50,7 +51,7 @@ class Modulation(Part):
     @classmethod
     def of(cls, shape: object = None) -> "Modulation":
         """Check a user's argument."""
-        return cls(Curve.of(shape, MODULATION, MODULATION, "term"))
+        return cls(Curve.of(shape, MODULATION, MODULATION, "term", FOR_EVENTS))
 
     @property
     def varies(self) -> bool:

@@ -25,6 +25,7 @@ from hawkes_ppl.models.linear.baselines.base import Baseline, Constant, StepFunc
 from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
 from hawkes_ppl.models.linear.baselines.periodic import Periodic
 from hawkes_ppl.models.linear.baselines.piecewise import Piecewise
+from hawkes_ppl.models.linear.baselines.random_walk import Fineness
 from hawkes_ppl.models.linear.baselines.smooth import Smooth
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter, Params
@@ -107,16 +108,17 @@ class Curve:
     shape: Baseline
     name: str
     axis: str
+    fineness: Fineness
 
     @classmethod
-    def of(cls, shape: object, argument: str, name: str, axis: str) -> "Curve":
+    def of(cls, shape: object, argument: str, name: str, axis: str, fineness: Fineness) -> "Curve":
         """Return the curve that a user passed as an argument. None stands for the constant 1."""
         if not isinstance(shape, Baseline | None):
             raise TypeError(
                 f"{argument} must be hp.Smooth(), hp.Piecewise(...), hp.Periodic(...), "
                 f"hp.LogLinear(...) or None, not {shape!r}."
             )
-        return cls(shape or Constant(), name, axis)
+        return cls(shape or Constant(), name, axis, fineness)
 
     @property
     def is_constant(self) -> bool:
@@ -126,14 +128,14 @@ class Curve:
     def bound(self, sequences: Sequences, has_prior: bool = True) -> Baseline:
         """Return the shape with whatever it leaves to the fitted data filled in."""
         if isinstance(self.shape, Smooth):
-            return random_walk.laid_out(self.shape, sequences, has_prior)
+            return random_walk.laid_out(self.shape, sequences, self.fineness, has_prior)
         return self.shape._bind(sequences)
 
     def lengthened(self, sequences: Sequences, settings: list[Mapping[str, object]]) -> Baseline:
         """Return the shape for later events, unless the user's `settings` lay out its terms."""
         if not isinstance(self.shape, Smooth) or any(self.name in named for named in settings):
             return self.shape
-        return random_walk.lengthened(self.shape, sequences)
+        return random_walk.lengthened(self.shape, sequences, self.fineness)
 
     @cached_property
     def _terms(self) -> list[_Terms]:

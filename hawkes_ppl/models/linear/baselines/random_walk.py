@@ -5,6 +5,7 @@ independent and normal. It is 0 at the span's end, so what it multiplies is the 
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,26 +19,36 @@ from hawkes_ppl.numerics.padding import bucket
 USUAL_STEP = 0.1  # the standard deviation from which a fit starts to learn it
 
 _BINS_PER_STEP = 4
-_MOST_STEPS_IN_BINS = 256
-_MOST_STEPS = 64  # for exact times, where each costs a pass over the events in a Hessian
 _LEAST_STEPS = 4
+_MOST_STEPS = 1024  # of a length that the user chose
 _COARSER_WITHOUT_PRIOR = 4
 
 
-def _usual_steps(sequences: Sequences, length: float, share: float = 1.0) -> float:
-    """Return how many steps the events can tell apart in a span, if it holds a share of them."""
-    root = np.sqrt(share * sequences.num_events)
-    if not sequences._is_rounded:
-        return min(root / 2, _MOST_STEPS)
-    num_bins = length / sequences._interval_lengths.mean()
-    return min(root, num_bins / _BINS_PER_STEP, _MOST_STEPS_IN_BINS)
+class Fineness(NamedTuple):
+    """How many steps a walk gets: so many times the root of the events' number, up to a limit."""
+
+    per_root: float
+    most: int
+
+    def steps(self, sequences: Sequences, length: float, share: float = 1.0) -> float:
+        """Return the steps for a span that holds a share of the events."""
+        count = min(self.per_root * np.sqrt(share * sequences.num_events), self.most)
+        if not sequences._is_rounded:
+            return count
+        return min(count, length / sequences._interval_lengths.mean() / _BINS_PER_STEP)
+
+
+FOR_EVENTS = Fineness(0.5, 64)  # each step costs a pass over the events in a Hessian
+FOR_COUNTS = Fineness(1.0, 256)
 
 
 def _whole_steps(count: float) -> int:
     return bucket(int(np.ceil(count - 1e-6)), _LEAST_STEPS)  # to share compilations
 
 
-def laid_out(smooth: Smooth, sequences: Sequences, has_prior: bool = True) -> Smooth:
+def laid_out(
+    smooth: Smooth, sequences: Sequences, fineness: Fineness, has_prior: bool = True
+) -> Smooth:
     """Return the walk with its span and its number of steps. Without a prior they are longer."""
     season = smooth.season and smooth.season._bind(sequences)
     if smooth.terms and smooth.span:
@@ -46,20 +57,20 @@ def laid_out(smooth: Smooth, sequences: Sequences, has_prior: bool = True) -> Sm
     terms = smooth.terms
     if smooth.length and not terms:
         terms = int(np.ceil((last - first) / smooth.length - 1e-6))
-        if terms > 4 * _MOST_STEPS_IN_BINS:
+        if terms > _MOST_STEPS:
             raise ValueError(
                 f"Smooth(length={smooth.length:g}) would take {terms:,} steps in these data. Check "
                 "that the length is in the events' unit, or leave it out."
             )
         first = last - terms * smooth.length
     if not terms:
-        usual = _usual_steps(sequences, last - first)
+        usual = fineness.steps(sequences, last - first)
         terms = _whole_steps(usual if has_prior else usual / _COARSER_WITHOUT_PRIOR)
     span = tuple(clock.calendar(np.array([first, last])))
     return dataclasses.replace(smooth, terms=terms, span=span, season=season)
 
 
-def lengthened(smooth: Smooth, sequences: Sequences) -> Smooth:
+def lengthened(smooth: Smooth, sequences: Sequences, fineness: Fineness) -> Smooth:
     """Return a fitted walk whose span ends with some later events."""
     first, last = smooth._ends(sequences.items[0])
     open_ended = dataclasses.replace(smooth, span=None, terms=None)
@@ -67,9 +78,9 @@ def lengthened(smooth: Smooth, sequences: Sequences) -> Smooth:
     if end <= last + clock.tolerance(last):
         return smooth
     if smooth.length:
-        return laid_out(open_ended, sequences)
-    usual_now = _whole_steps(_usual_steps(sequences, end - first))
-    usual_then = _usual_steps(sequences, last - first, (last - first) / (end - first))
+        return laid_out(open_ended, sequences, fineness)
+    usual_now = _whole_steps(fineness.steps(sequences, end - first))
+    usual_then = fineness.steps(sequences, last - first, (last - first) / (end - first))
     terms = usual_now
     if 2 * smooth._terms <= _whole_steps(usual_then):  # they were chosen to be few, and stay so
         terms = max(smooth._terms, _whole_steps(usual_now / _COARSER_WITHOUT_PRIOR))

@@ -41,6 +41,9 @@ class Exponential(Kernel):
     def inverse_log_survival(self, params: Params, level: Any, xp: ModuleType = jnp) -> Any:
         return -level / params["decay"]
 
+    def _density(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
+        return params["decay"] * xp.exp(-params["decay"] * lag)  # which takes no logarithm
+
     def _height(self, params: Params, xp: ModuleType) -> Float[np.ndarray | Array, "..."]:
         return params["decay"]
 

@@ -23,6 +23,7 @@ from hawkes_ppl.inference.mcmc.network.augmented.latent_times import (
 )
 from hawkes_ppl.inference.mcmc.network.augmented.learn_prior import LearnPrior
 from hawkes_ppl.inference.mcmc.network.augmented.moves import Hamiltonian, SwitchLinks
+from hawkes_ppl.inference.mcmc.network.augmented.switch_scan import ScanSwitches
 from hawkes_ppl.inference.mcmc.network.augmented.target import AugmentedPosterior, Chain
 from hawkes_ppl.inference.mcmc.network.entrywise_prior import EntrywisePrior
 from hawkes_ppl.inference.mcmc.nuts import check_target_accept
@@ -37,6 +38,7 @@ from hawkes_ppl.inference.problem import InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer
 from hawkes_ppl.inference.transforms import Posterior
 from hawkes_ppl.models.capabilities.rounding import Augmentation
+from hawkes_ppl.models.links import BRANCHING
 from hawkes_ppl.numerics.precision import Seed, as_generator
 
 _SWEEPS = 4  # for each draw
@@ -60,11 +62,15 @@ def sampler_of(
         rounds = min(switches_of_a_term, _MOST_ROUNDS)
         target = AugmentedPosterior(posterior, jax.device_put(switches), shrinkage=shrinkage)
         return Cycle(target, (Hamiltonian(), SwitchLinks(rounds), *learning), _SWEEPS)
+    switching: Move[AugmentedPosterior, Chain] | None = None
+    if switches is not None:
+        are_tied = BRANCHING in (problem.model.tied or {})
+        switching = SwitchLinks() if are_tied else jax.device_put(ScanSwitches.of(problem))
     switches, data = jax.device_put((switches, augmentation.data))
     moves = (
         DrawCandidates(),
         Hamiltonian(),
-        None if switches is None else SwitchLinks(),
+        switching,
         MoveEvents(),
         MoveClusters(),
         RescaleKernels(jax.device_put(kernels_of(problem, posterior, augmentation))),
@@ -113,7 +119,8 @@ def fit_augmented(
     positions = inherited_positions(problem, target.posterior, checkpointer)
     if positions is None:
         positions = initial_positions(mode, covariance, num_chains, rng)
-    if len(mode) > _MOST_DENSE and covariance.ndim == 2:
+    is_correlated = problem.capabilities.engines.nearly_normal
+    if len(mode) > _MOST_DENSE and covariance.ndim == 2 and not is_correlated:
         covariance = np.diag(covariance)
     present = None if target.switches is None else jnp.ones(np.shape(target.switches.is_free), bool)
     shrinkage = target.shrinkage.first_state() if target.shrinkage else None

@@ -59,13 +59,33 @@ class Hamiltonian(Move[AugmentedPosterior, Chain]):
         return chains, hamiltonian.adapted(tunings, window.position, last)
 
 
+def move_absent(
+    walk_key: PRNGKeyArray,
+    acceptance_key: PRNGKeyArray,
+    target: AugmentedPosterior,
+    chain: Chain,
+) -> Chain:
+    """Let each entry x of an absent link make a normal random walk.
+
+    The likelihood does not depend on it, so the ratio is prior(x′)/prior(x).
+    """
+    posterior = target.posterior
+
+    def log_priors(position: Float[Array, " free"]) -> Float[Array, " free"]:
+        _, densities = posterior.constrain_all(posterior.scattered(position))
+        return densities[posterior.free]
+
+    proposed = chain.position + _ABSENT_STEP * jax.random.normal(walk_key, chain.position.shape)
+    ratio = jnp.exp(log_priors(proposed) - log_priors(chain.position))
+    accepted = jax.random.uniform(acceptance_key, proposed.shape) < ratio
+    is_absent = jnp.logical_not(target.is_in_use(chain.present))
+    return chain._replace(position=jnp.where(is_absent & accepted, proposed, chain.position))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SwitchLinks(Move[AugmentedPosterior, Chain]):
     """Move the absent links under their prior, and then switch links on or off.
-
-    Each entry x of an absent link makes a normal random walk. The likelihood does not depend on
-    it, so the ratio is prior(x′)/prior(x).
 
     In each round, every term of the likelihood picks one of its switches uniformly, and flips it.
     The position stays and the proposal is symmetric, so the term's ratio is
@@ -82,27 +102,8 @@ class SwitchLinks(Move[AugmentedPosterior, Chain]):
     ) -> Moved[Chain]:
         target = target.given(chain)
         walk_key, walk_acceptance_key, choice_key, acceptance_key = jax.random.split(key, 4)
-        chain = self._move_absent(walk_key, walk_acceptance_key, target, chain)
+        chain = move_absent(walk_key, walk_acceptance_key, target, chain)
         return Moved(self._flip(choice_key, acceptance_key, target, chain))
-
-    def _move_absent(
-        self,
-        walk_key: PRNGKeyArray,
-        acceptance_key: PRNGKeyArray,
-        target: AugmentedPosterior,
-        chain: Chain,
-    ) -> Chain:
-        posterior = target.posterior
-
-        def log_priors(position: Float[Array, " free"]) -> Float[Array, " free"]:
-            _, densities = posterior.constrain_all(posterior.scattered(position))
-            return densities[posterior.free]
-
-        proposed = chain.position + _ABSENT_STEP * jax.random.normal(walk_key, chain.position.shape)
-        ratio = jnp.exp(log_priors(proposed) - log_priors(chain.position))
-        accepted = jax.random.uniform(acceptance_key, proposed.shape) < ratio
-        is_absent = jnp.logical_not(target.is_in_use(chain.present))
-        return chain._replace(position=jnp.where(is_absent & accepted, proposed, chain.position))
 
     def _flip(
         self,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hawkes_ppl.models.capabilities.rounding import LinkTerms
 from hawkes_ppl.models.linear.observation.complete_data.buffer import Buffer
 from hawkes_ppl.models.linear.observation.complete_data.likelihood import CompleteLikelihood
 from hawkes_ppl.models.linear.observation.complete_data.structure import (
@@ -27,6 +28,7 @@ from hawkes_ppl.models.linear.observation.moves.parents import ancestors, draw_s
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import fast_math
 from hawkes_ppl.numerics.indices import take
+from hawkes_ppl.numerics.segments import segment_sum
 
 _PARENT_STREAM = 3  # `shift_events` takes the streams before it from the same key
 
@@ -132,6 +134,25 @@ class LatentTimes(CompleteLikelihood):
             by_target(log_intensity, structure.group, data.observed.num_types)
             - self.expected_immigrants(params, data)
             - self.expected_children(params, structure, data).sum(axis=1)
+        )
+
+    def link_terms(
+        self, params: Params, auxiliary: WithCandidates, data: CensoredData, /
+    ) -> LinkTerms:
+        """Return the parts of `log_likelihood`."""
+        structure, candidates = auxiliary
+        num_types = data.observed.num_types
+        event_type = structure.group % num_types
+        by_cause = shares(self, params, structure, candidates, data)
+        is_from = candidates.source == jnp.arange(num_types)[:, None, None]
+        children = self.expected_children(params, structure, data)
+        return LinkTerms(
+            target=event_type,
+            scored=structure.scored,
+            baseline=by_cause.baseline,
+            by_source=jnp.sum(is_from * by_cause.by_candidate, axis=1),
+            expected_immigrants=self.expected_immigrants(params, data),
+            expected_children=segment_sum(children.T, event_type, num_types).T,
         )
 
     def update(
