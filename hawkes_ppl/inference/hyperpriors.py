@@ -128,7 +128,10 @@ def _with_a_likelihood(problem: Problem, method: str) -> Problem | None:
 
 
 def with_learned_priors(problem: Problem, method: str, progress: bool | None) -> Problem:
-    """Return the problem under the priors that its capability `hyperpriors` asks for."""
+    """Return the problem under the priors that its capability `hyperpriors` asks for.
+
+    Its `init` is then the last round's mode, from which a sampler soon finds its own.
+    """
     groups = _groups(problem)
     smooth = _with_a_likelihood(problem, method) if groups else None
     if smooth is None or not smooth.has_hessian:
@@ -156,4 +159,6 @@ def with_learned_priors(problem: Problem, method: str, progress: bool | None) ->
             break
     saved = problem.saved_priors
     distributions = {**saved.distributions, **_priors(problem, groups)}
-    return problem.with_priors(replace(saved, distributions=distributions))
+    assert flat is not None
+    started = replace(problem, init=problem.layout.unflatten(flat))
+    return started.with_priors(replace(saved, distributions=distributions))

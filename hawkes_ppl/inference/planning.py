@@ -21,6 +21,7 @@ from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.recipe import DEFAULTS_VERSION, Reason, Recipe, ResolvedPriors
 from hawkes_ppl.inference.runtime.checkpoint_file import Checkpoint
 from hawkes_ppl.inference.runtime.snapshot import Snapshot
+from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.tied import GENERAL
 from hawkes_ppl.numerics.precision import as_integer
 
@@ -57,12 +58,14 @@ class Plan(NamedTuple):
     Attributes:
         recipe: What fits and checkpoints record of the plan.
         settings: The engine's arguments. Unlike the recipe's options they hold keys and kernels.
+        init: Where the search for the mode starts, as far as the user or the plan knows.
     """
 
     recipe: Recipe
     settings: dict[str, Any]
     precision: str
     earlier: EarlierRun | None
+    init: Params
 
 
 def plan_fit(
@@ -111,7 +114,7 @@ def plan_fit(
         reason=before.reason if before else reason,
         is_upgraded=before.is_upgraded if before else False,
     )
-    return Plan(recipe, settings, precision, earlier)
+    return Plan(recipe, settings, precision, earlier, problem.init)
 
 
 def choose(

@@ -31,6 +31,7 @@ def run_plan(
 ) -> InferenceResult:
     """Run the planned method. The seed is for the draws that are made outside the engine."""
     method = plan.recipe.method
+    problem = dataclasses.replace(problem, init=plan.init)
     with_priors = uses_priors(problem, method)
     dirichlets = free_dirichlets(problem)
     problem = with_raw_values(fix(problem, dirichlets), with_priors)

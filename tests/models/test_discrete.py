@@ -64,11 +64,16 @@ def by_definition(counts, serial=SHORT, shares=1.0):
 @pytest.mark.usefixtures("float64")
 def test_the_noise_is_scipys_negative_binomial_and_tends_to_the_poisson():
     counts, mean = (x.ravel() for x in np.meshgrid([0, 1, 2, 7, 300, 1e6], [1e-3, 0.7, 40, 1e6]))
+
+    def log_probability(size):
+        odds = noise.log_odds(counts, mean, size) + noise.log_constant(counts)
+        return noise.log_of_none(mean, size) + odds
+
     for size in (1e-4, 0.3, 5.0, 1e4):
-        logs = noise.log_kernel(counts, mean, size) + noise.log_constant(counts)
+        logs = log_probability(size)
         expected = stats.nbinom.logpmf(counts, size, size / (size + mean))
         assert_allclose(logs, expected, rtol=1e-8, atol=1e-8)
-    logs = noise.log_kernel(counts, mean, 1e20) + noise.log_constant(counts)
+    logs = log_probability(1e20)
     assert_allclose(logs, stats.poisson.logpmf(counts, mean), rtol=1e-8, atol=1e-8)
 
 

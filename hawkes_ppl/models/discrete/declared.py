@@ -1,6 +1,7 @@
 """The parameters of `DiscreteHawkes`, and where an optimiser starts."""
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkes_ppl.events import Sequences
 from hawkes_ppl.models.discrete.delays import UnknownInterval
@@ -57,27 +58,32 @@ def declared_parameters(
     return declared
 
 
+def _first_imports(table: Table, levels: Float[np.ndarray, " type"]) -> Float[np.ndarray, " type"]:
+    """Return a small share of the cases, or what comes after a bin with none if that is more."""
+    follows_none = (table.counts[:-1] == 0) & (table.reported[:-1] == 1)
+    after_none = np.sum(table.counts[1:] * follows_none) / (follows_none.sum() + 1)
+    small_share = _FIRST_SHARE * np.minimum(levels, 10 * first_counts(table))
+    return np.maximum(small_share, np.minimum(after_none, levels.mean()) / 2)
+
+
 def initial_values(parts: Parts, table: Table, interval: UnknownInterval) -> Params:
     """Return a start for every parameter that the model can have."""
     levels = mean_counts(table)
-    first = first_counts(table)
     from_others = _FIRST_SHARE * levels / levels.sum()
+    imports = _first_imports(table, levels) / parts.step
     return {
-        "baseline": _FIRST_SHARE
-        * np.minimum(levels, 10 * first)
-        / parts.step
-        / parts.setting.population,
+        "baseline": imports / parts.setting.population,
         "branching": np.where(np.eye(len(levels)), _FIRST_WITHIN, from_others[:, None]),
         WITHIN: _FIRST_WITHIN,
         TYPICAL: _FIRST_WITHIN,
-        FROM_NEIGHBOURS: from_others,
+        FROM_NEIGHBOURS: np.minimum(_FIRST_SHARE / 2, len(levels) * from_others),
         FROM_ELSEWHERE: from_others,
         "serial_mean": interval.median * parts.step,
         "serial_shape": 3.0,
         "overdispersion": 1.0,
         "overdispersion_power": 1.8,
         "weekday_share": np.full(WEEK, 1 / WEEK),
-        "earlier": first / parts.step,
+        "earlier": first_counts(table) / parts.step,
         **parts.baseline.start(),
         **parts.modulation.start(),
     }

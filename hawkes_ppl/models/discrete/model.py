@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -170,7 +171,19 @@ class DiscreteHawkes(Model):
     def _unknown_interval(self, step: float, sequences: Sequences) -> delays.UnknownInterval:
         return delays.UnknownInterval.for_bins(days_in(step, sequences.items[0]._clock))
 
+    @cached_property
+    def _built(self) -> WeakKeyDictionary[Sequences, Parts]:
+        return WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_built"}
+
     def _parts(self, sequences: Sequences) -> Parts:
+        if sequences not in self._built:
+            self._built[sequences] = self._build_parts(sequences)
+        return self._built[sequences]
+
+    def _build_parts(self, sequences: Sequences) -> Parts:
         grid = grid_of(sequences, self.bin_length)
         clock = sequences.items[0]._clock
         step = step_of(grid, clock)

@@ -5,6 +5,7 @@ overdispersion·μ^power. The rate's shape is the `size`. If each case is report
 probability, the reported count is negative binomial with the same size.
 """
 
+from functools import partial
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from scipy import special
 
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.arrays import EitherArray
+from hawkes_ppl.numerics.elementwise import with_stored_slopes
 from hawkes_ppl.numerics.fast_math import differentiable_log, differentiable_log1p
 
 ByCell = Float[EitherArray, "... rows type"]
@@ -48,8 +50,14 @@ def log_constant(counts: ByCell) -> ByCell:
     return special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
 
 
-def log_kernel(counts: ByCell, mean: ByCell, size: ByCell) -> ByCell:
-    """Return the rest of log P(y), for P(y) = Γ(k + y)/(Γ(k)·y!)·k^k·μ^y/(k + μ)^(k + y).
+def log_of_none(mean: ByCell, size: ByCell) -> ByCell:
+    """Return log P(0) = −k·log(1 + μ/k)."""
+    return -size * differentiable_log1p(mean / size)
+
+
+@partial(with_stored_slopes, depth=2)
+def log_odds(counts: ByCell, mean: ByCell, size: ByCell) -> ByCell:
+    """Return log P(y)/P(0) = log Γ(k + y)/(Γ(k)·y!)·(μ/(k + μ))^y, less the `log_constant`.
 
     Two log-gamma functions would cancel near the Poisson limit. With z = k + 6, their difference is
 
@@ -67,7 +75,6 @@ def log_kernel(counts: ByCell, mean: ByCell, size: ByCell) -> ByCell:
     return (
         (shifted - 0.5) * differentiable_log1p(counts / shifted)
         + counts * differentiable_log(ratio)
-        - size * differentiable_log1p(mean / size)
         + _stirling_remainder(shifted + counts)
         - _stirling_remainder(shifted)
         - differentiable_log(near)

@@ -9,13 +9,14 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.models.discrete import noise
 from hawkes_ppl.models.discrete.delays import Probabilities
-from hawkes_ppl.models.discrete.renewal import WEEK, Calendar, CountData, Incomplete, Setting
+from hawkes_ppl.models.discrete.renewal import WEEK, Calendar, CountData, Incomplete, Positive, Setting
 from hawkes_ppl.models.discrete.reports import Artefact, with_late_reports, without_artefacts
 from hawkes_ppl.models.discrete.table import Table, on_grid
 from hawkes_ppl.models.linear.baselines.curve import Curve
 from hawkes_ppl.numerics.padding import bucket, pad
 
 _LEAST_ROWS = 16
+_LEAST_POSITIVE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,12 @@ class Parts:
         lagged = table.lagged(np.arange(len(table.age)), self.num_lags)
         if self.setting.serial is not None:
             lagged = lagged @ self.setting.serial
+        cells = np.flatnonzero(table.counts * table.scored)
+        # Sizes come in steps of four, so that tables which grow share a compilation for long.
+        capacity = num_rows * len(sequences.labels)
+        while capacity >= 4 * max(len(cells), _LEAST_POSITIVE):
+            capacity //= 4
+        positive = Positive(pad(cells, capacity), pad(table.counts.ravel()[cells], capacity))
         return CountData(
             setting=self.setting,
             calendar=calendar,
@@ -107,6 +114,7 @@ class Parts:
             lagged=pad(lagged, num_rows),
             baseline_columns=columns(self.baseline),
             modulation_columns=columns(self.modulation),
+            positive=positive,
             incomplete=self._incomplete(table, num_rows),
             log_constant=np.sum(noise.log_constant(table.counts) * table.scored),
         )

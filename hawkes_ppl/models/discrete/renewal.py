@@ -114,6 +114,13 @@ class Incomplete(NamedTuple):
     ]  # from each to every row; 0 if that is beyond its reach
 
 
+class Positive(NamedTuple):
+    """The scored counts above 0, whose probabilities cost most. Padding has the count 0."""
+
+    cells: Int[EitherArray, " positive"]  # in the flattened table
+    counts: Float[EitherArray, " positive"]
+
+
 class CountData(NamedTuple):
     """A `Table`, padded, with what the likelihood needs of each row.
 
@@ -130,6 +137,7 @@ class CountData(NamedTuple):
     lagged: Float[EitherArray, "rows type *lag"]
     baseline_columns: Float[EitherArray, "rows covariate"]
     modulation_columns: Float[EitherArray, "rows term"]
+    positive: Positive
     incomplete: Incomplete | None
     log_constant: Float[EitherArray, ""]
 
@@ -177,5 +185,8 @@ def log_likelihood(params: Params, data: CountData) -> Float[EitherArray, ""]:
     """Return Σ log NegativeBinomial(count; reported·mean, size) over the scored cells."""
     mean = predict(params, data).mean
     reported_mean = mean * jnp.where(data.scored, data.reported, 1)
-    by_cell = noise.log_kernel(data.counts, reported_mean, noise.size_at(params, mean))
-    return jnp.sum(jnp.where(data.scored, by_cell, 0)) + data.log_constant
+    size = noise.size_at(params, mean)
+    of_none = jnp.sum(jnp.where(data.scored, noise.log_of_none(reported_mean, size), 0))
+    cells = data.positive.cells
+    odds = noise.log_odds(data.positive.counts, reported_mean.ravel()[cells], size.ravel()[cells])
+    return of_none + odds.sum() + data.log_constant

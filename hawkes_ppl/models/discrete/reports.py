@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from hawkes_ppl.events import Events
 from hawkes_ppl.events.bins import bin_of
@@ -76,7 +77,7 @@ def _around(counts: Float[np.ndarray, " rows"], first: int, stop: int) -> np.nda
 
 def spikes(counts: Float[np.ndarray, " rows"]) -> Iterator[int]:
     """Yield the rows of large counts that tower over all others nearby."""
-    is_peak = counts >= pd.Series(counts).rolling(2 * _REACH + 1, 1, center=True).max().to_numpy()
+    is_peak = counts >= ndimage.maximum_filter1d(counts, 2 * _REACH + 1)
     for row in np.flatnonzero(is_peak & (counts >= _LEAST_COUNT)).tolist():
         nearby = _around(counts, row, row + 1)
         if counts[row] > _LEAST_RATIO * nearby.max(initial=0) and _stands_out(counts[row], nearby):
@@ -89,11 +90,10 @@ def _unreported_runs(
     """Yield the rows of zeros that interrupt large counts, or that end them all at once."""
     changes = np.flatnonzero(np.diff(is_zero, prepend=False, append=False))
     for first, stop in changes.reshape(-1, 2):
-        nearby = _around(counts, first, stop)
         borders = counts[[first - 1, stop]] if stop < len(counts) else counts[[first - 1]]
         is_abrupt = first > 0 and borders.min() >= _LEAST_COUNT
         is_short = stop < len(counts) or stop - first <= _REACH
-        if is_abrupt and is_short and _stands_out(0, nearby):
+        if is_abrupt and is_short and _stands_out(0, _around(counts, first, stop)):
             yield from range(first, stop)
 
 
@@ -104,6 +104,8 @@ def find_artefacts(table: Table, whole: Events, has_weekdays: bool) -> Iterator[
     that mostly has none.
     """
     for label, counts, reported in zip(whole.labels, table.counts.T, table.reported.T, strict=True):
+        if counts.max(initial=0) < _LEAST_COUNT:
+            continue
         is_zero = (counts == 0) & (reported == 1)
         is_regular = np.zeros(len(counts), bool)
         if has_weekdays:
