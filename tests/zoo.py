@@ -12,6 +12,7 @@ import pytest
 import hawkes_ppl as hp
 from examples.self_correcting import SelfCorrecting
 from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.recipe import Recipe
 
 LINEAR = {"baseline": [0.5, 0.3], "branching": [[0.4, 0.1], [0.3, 0.2]], "decay": [[2, 1], [3, 5]]}
 POWER = {"baseline": [0.5, 0.3], "branching": LINEAR["branching"], "scale": 0.3, "exponent": 2.2}
@@ -122,8 +123,14 @@ def fit_at(model, draws, events):
         problem.layout.flatten(problem.model._parameter_space(problem.sequences).resolve(p))
         for p in param_sets
     ]
-    outcome = InferenceResult(np.array([flats]), {"lp": np.zeros((1, len(flats)))})
     method = "mle" if isinstance(draws, dict) else "vi"
+    return fit_with_draws(problem, events, method, np.array([flats]))
+
+
+def fit_with_draws(problem, events, method, flats):
+    """With no recipe it is a fit of an earlier release, which had no model of counts."""
+    recipe = Recipe(method, {}, problem.resolved_priors()) if problem.capabilities.counts else None
+    outcome = InferenceResult(flats, {"lp": np.zeros(flats.shape[:2])}, recipe=recipe)
     return hp.Fit(problem.model, events, method, 0.0, _outcome=outcome)
 
 

@@ -9,7 +9,17 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from hawkes_ppl import __version__
-from hawkes_ppl.cli import backtest, fit, forecast, predict, report, score, simulate, update
+from hawkes_ppl.cli import (
+    backtest,
+    epidemics,
+    fit,
+    forecast,
+    predict,
+    report,
+    score,
+    simulate,
+    update,
+)
 from hawkes_ppl.progress import logging_progress, progress_bar
 
 _BAD_INPUT = 2
@@ -34,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="hawkes-ppl", description="Fit Hawkes processes to event files.")
     parser.add_argument("--version", action="version", version=f"hawkes-ppl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (fit, update, report, forecast, predict, backtest, simulate, score):
+    for command in (fit, update, report, forecast, epidemics, predict, backtest, simulate, score):
         command.register(commands)
     return parser
 

@@ -12,6 +12,7 @@ from hawkes_ppl.cli.options import (
     add_data_options,
     add_progress_option,
     check_output,
+    input_files,
     number_or_text,
     passed_options,
     read,
@@ -56,7 +57,7 @@ def register(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read the events, make the backtest and print its mean scores."""
-    inputs = (arguments.file, arguments.gaps, arguments.covariates, arguments.windows)
+    inputs = input_files(arguments)
     check_output(arguments.out, *inputs)
     check_output(arguments.report, *inputs)
     model = build_model(arguments)

@@ -16,6 +16,7 @@ from hawkes_ppl.cli.options import (
     add_data_options,
     add_progress_option,
     check_output,
+    input_files,
     passed_options,
     read,
 )
@@ -84,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _fit(arguments: argparse.Namespace, is_coordinator: bool) -> None:
     if is_coordinator:
-        inputs = (arguments.file, arguments.gaps, arguments.covariates, arguments.windows)
+        inputs = input_files(arguments)
         check_output(arguments.out, *inputs)
         check_output(arguments.checkpoint, *inputs)
     out = arguments.out

@@ -5,10 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 import hawkes_ppl as hp
-from hawkes_ppl.cli.options import covariates_of, flag_of, passed_options
+from hawkes_ppl.cli.discrete import ONLY_DISCRETE, add_discrete_options, discrete
+from hawkes_ppl.cli.options import covariates_of, flag_of, passed_options, regions_of
+from hawkes_ppl.cli.shapes import (
+    BASELINE,
+    MODULATION,
+    add_modulation_options,
+    take_baseline,
+    take_modulation,
+)
 
 
 class _Kernel(NamedTuple):
@@ -65,38 +71,9 @@ def _kernel(name: str | None, **options: Any) -> Any:
     return getattr(hp, _KERNELS_WITH_OPTIONS[name].class_name)(**passed)
 
 
-def _baseline(
-    period: str | None = None,
-    pieces: int | None = None,
-    breaks: list[str] | None = None,
-    covariates: pd.DataFrame | None = None,
-    smooth: bool | None = None,
-    cascade: bool | None = None,
-) -> Any:
-    """Build the baseline that varies, or return None for a constant one."""
-    ways = (period or pieces, breaks, covariates, None if period else smooth)
-    if sum(way is not None for way in ways) > 1:
-        raise ValueError(
-            "A baseline varies in one way. Give --period, --pieces, --breaks or --covariates; only "
-            "--period goes with --smooth."
-        )
-    if cascade and any(way is not None for way in ways):
-        raise ValueError("A cascade has no baseline. Leave the baseline's options out.")
-    baseline: Any = None
-    if period is not None:
-        baseline = hp.Periodic(period if period.isalpha() else float(period), pieces)
-    elif covariates is not None:
-        baseline = hp.LogLinear(covariates)
-    elif breaks is not None or pieces is not None:
-        baseline = hp.Piecewise(breaks or pieces)
-    return hp.Smooth(season=baseline) if smooth else baseline
-
-
 def _linear(family: str, **structure: Any) -> "hp.models.Model":
-    baseline_options = {name: structure.pop(name, None) for name in _BASELINE}
-    if (baseline := _baseline(**baseline_options)) is not None:
-        structure["baseline"] = baseline
-    if baseline_options["cascade"]:
+    take_modulation(structure)
+    if take_baseline(structure):
         structure["fixed"] = {"baseline": 0}
         if family == "MarkedHawkes":
             structure["fixed"]["initial_excitation"] = 0
@@ -112,10 +89,8 @@ def _etas(region: Any = None, score_from: str | None = None, **structure: Any) -
         if len(region) % 2 or len(region) < 6:
             raise ValueError("--region takes WEST EAST SOUTH NORTH, or X Y for each vertex.")
         region = list(zip(region[::2], region[1::2], strict=True))
-    baseline_options = {name: structure.pop(name, None) for name in _BASELINE}
-    baseline = _baseline(**baseline_options)
-    fixed = {"mu": 0} if baseline_options["cascade"] else None
-    return hp.ETAS(region=region, start=score_from, baseline=baseline, fixed=fixed, **structure)
+    fixed = {"mu": 0} if take_baseline(structure) else None
+    return hp.ETAS(region=region, start=score_from, fixed=fixed, **structure)
 
 
 _ETAS = (
@@ -129,20 +104,24 @@ _ETAS = (
     "pairs_per_event",
     "score_from",
 )
-_BASELINE = ("period", "pieces", "breaks", "covariates", "smooth", "cascade")
 _KERNEL = ("kernel", *_OF_KERNELS, "latency")
-_LINEAR = (*_KERNEL, "decay", *_BASELINE, "links", "shrinkage")
+_LINEAR = (*_KERNEL, "decay", *BASELINE, "links", "shrinkage")
 _MODELS = {
     "hawkes": _Family(
-        partial(_linear, "Hawkes"), (*_LINEAR, "hidden", "productivity", "equilibrium"), ("gaps",)
+        partial(_linear, "Hawkes"),
+        (*_LINEAR, *MODULATION, "hidden", "productivity", "equilibrium"),
+        ("gaps",),
     ),
-    "etas": _Family(_etas, (*_ETAS, *_BASELINE)),
+    "discrete": _Family(
+        discrete, (*BASELINE, *MODULATION, "links", "shrinkage", *ONLY_DISCRETE), ("gaps",)
+    ),
+    "etas": _Family(_etas, (*_ETAS, *BASELINE)),
     "pooled": _Family(
         partial(_linear, "PooledHawkes"), (*_LINEAR, "productivity", "own_branching", "equilibrium")
     ),
     "marked": _Family(
         partial(_linear, "MarkedHawkes"),
-        (*_KERNEL, *_BASELINE, "equilibrium", "pooled", "shrinkage"),
+        (*_KERNEL, *BASELINE, "equilibrium", "pooled", "shrinkage"),
         ("jumps",),
     ),
     "graph": _Family(
@@ -168,7 +147,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model("--latency", metavar="X", type=float, help="a known time before the kernel starts")
     model("--hidden", metavar="N", type=int, help="further types that are never observed")
     model("--decay", choices=["pair", "target", "shared"], help="a kernel for each (default: pair)")
-    model("--links", choices=["dense", "sparse"], help="sparse finds the links (default: dense)")
+    about = "sparse finds the links (default: dense); for discrete, pairs or regions"
+    model("--links", choices=["dense", "sparse", "pairs", "regions"], help=about)
     switch: dict[str, Any] = {"action": "store_const", "const": True}
     model("--smooth", **switch, help="a baseline that follows a trend; it adds to --period")
     model("--cascade", **switch, help="no baseline: each sequence descends from its first event")
@@ -203,6 +183,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     about = "one function of that basis; repeat it for each"
     model("--shape", nargs=3, type=float, action="append", metavar=("A", "B", "SHIFT"), help=about)
     model("--resolution", metavar="N", type=int, help="multiplies the quadrature nodes")
+    add_modulation_options(parser)
+    add_discrete_options(parser)
 
 
 def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
@@ -213,7 +195,8 @@ def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
     has_magnitudes = passed_options(arguments, "magnitude") and not passed_options(
         arguments, "productivity"
     )
-    family = _MODELS[arguments.model or next(implied, "etas" if has_magnitudes else "hawkes")]
+    named = arguments.model or (passed_options(arguments, *ONLY_DISCRETE) and "discrete")
+    family = _MODELS[named or next(implied, "etas" if has_magnitudes else "hawkes")]
     for owner, other_family in _MODELS.items():
         for option in passed_options(arguments, *other_family.structure, *other_family.columns):
             if option not in (*family.structure, *family.columns):
@@ -222,6 +205,8 @@ def build_model(arguments: argparse.Namespace) -> "hp.models.Model":
                 )
     structure = passed_options(arguments, *family.structure)
     structure = {name: None if value == "none" else value for name, value in structure.items()}
-    if "covariates" in structure:
-        structure["covariates"] = covariates_of(arguments)
+    for option in structure.keys() & {"covariates", "modulation_covariates"}:
+        structure[option] = covariates_of(arguments, option)
+    if "regions" in structure:
+        structure["regions"] = regions_of(arguments)
     return family.build(**structure)

@@ -9,6 +9,7 @@ import pandas as pd
 from hawkes_ppl.events.io.covariates import read_covariates
 from hawkes_ppl.events.io.loaded import Dialect
 from hawkes_ppl.events.io.read import read_events
+from hawkes_ppl.events.io.regions import read_regions
 from hawkes_ppl.events.parse import Spelling
 from hawkes_ppl.events.write import write_csv
 from hawkes_ppl.files import check_writable
@@ -109,13 +110,22 @@ def flag_of(option: str) -> str:
     return "--" + {"state_bins": "state-breaks"}.get(option, option.replace("_", "-"))
 
 
-def covariates_of(arguments: argparse.Namespace) -> pd.DataFrame | None:
-    """Read the table of `--covariates`, which is written as the events' file is."""
-    if arguments.covariates is None:
-        return None
+def covariates_of(arguments: argparse.Namespace, option: str = "covariates") -> pd.DataFrame:
+    """Read the table that an option names, which is written as the events' file is."""
     spelling = Spelling(**passed_options(arguments, *Spelling._fields))
     dialect = Dialect(**passed_options(arguments, *Dialect._fields))
-    return read_covariates(arguments.covariates, spelling, dialect)
+    return read_covariates(getattr(arguments, option), spelling, dialect)
+
+
+def regions_of(arguments: argparse.Namespace) -> pd.DataFrame:
+    """Read the table of `--regions`, which is written as the events' file is."""
+    return read_regions(arguments.regions, Dialect(**passed_options(arguments, *Dialect._fields)))
+
+
+def input_files(arguments: argparse.Namespace) -> list[str]:
+    """Return the files of the events and of the model that the user named."""
+    options = ("file", "gaps", "windows", "covariates", "modulation_covariates", "regions")
+    return list(passed_options(arguments, *options).values())
 
 
 def check_output(path: str | None, *inputs: str | None) -> None:

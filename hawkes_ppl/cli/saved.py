@@ -12,7 +12,7 @@ def add_saved_fit(parser: argparse.ArgumentParser) -> None:
     """Add the fit's file, and that of any newer covariates."""
     add = parser.add_argument
     add("fit", metavar="FIT.nc", help="written by `fit --out`")
-    add("--covariates", metavar="FILE", help="newer rows of the baseline's covariates")
+    add("--covariates", metavar="FILE", help="newer rows of the covariates")
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:

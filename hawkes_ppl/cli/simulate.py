@@ -10,6 +10,7 @@ from hawkes_ppl.cli.models import add_model_options, build_model
 from hawkes_ppl.cli.options import (
     Commands,
     check_output,
+    input_files,
     number_or_text,
     passed_options,
     write_table,
@@ -94,7 +95,7 @@ def _from_fit(arguments: argparse.Namespace, **options: Any) -> hp.Events:
 
 def run(arguments: argparse.Namespace) -> None:
     """Simulate events, and write them as CSV."""
-    check_output(arguments.out, arguments.fit, arguments.params, arguments.covariates)
+    check_output(arguments.out, arguments.fit, arguments.params, *input_files(arguments))
     options = passed_options(arguments, "seed", "max_events", "num_events")
     if (arguments.fit is None) == (arguments.params is None):
         raise ValueError("Simulate either from a saved fit or from --params. Give one of them.")

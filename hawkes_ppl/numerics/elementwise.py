@@ -23,7 +23,9 @@ def with_stored_slopes(function: Elementwise, depth: int) -> Elementwise:
         _, in_second = jax.jvp(lambda x: function(constant, first, x), (second,), (ones,))
         return value, in_first, in_second
 
-    def product_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+    def product_rule(
+        primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    ) -> tuple[PyTree, PyTree]:
         value, *slopes = with_stored_slopes(expansion, depth - 1)(*primals)
         _, of_first, of_second = tangents
         return value, jax.tree.map(lambda a, b: a * of_first + b * of_second, *slopes)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import hawkes_ppl as hp
-from hawkes_ppl.inference.problem import InferenceResult, Problem
+from hawkes_ppl.inference.problem import Problem
 from hawkes_ppl.inference.transforms import LikelihoodTransform
 from hawkes_ppl.models import Sequences
 from hawkes_ppl.numerics.precision import in_float64
@@ -188,8 +188,7 @@ def fit_of(case):
         if np.shape(params.get("branching"))[-2:] == (2, 2):
             params["branching"][..., 0, 1] = 0.3 * rng.beta(0.3, 3)
     flats = np.reshape([problem.layout.flatten(params) for params in draws], (2, 6, -1))
-    outcome = InferenceResult(flats, {"lp": np.zeros((2, 6))})
-    return hp.Fit(problem.model, events, "metropolis", 0.0, _outcome=outcome)
+    return zoo.fit_with_draws(problem, events, "metropolis", flats)
 
 
 def answers(fit, report):

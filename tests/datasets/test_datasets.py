@@ -75,3 +75,18 @@ def test_a_local_folder_needs_no_network_and_is_checked_too(served, tmp_path, mo
     (served / "icpsr.txt").unlink()
     with pytest.raises(FileNotFoundError, match=r"has no icpsr\.txt"):
         hp.datasets.chicago()
+
+
+def test_the_epidemics_are_the_tidied_tables(served, data_folder):
+    for ours, file in (
+        (hp.datasets.italy(), "italy-covid"),
+        (hp.datasets.measles(), "measles-counts"),
+    ):
+        table = pd.read_csv(data_folder / f"{file}.csv", index_col=0, parse_dates=True)
+        assert_array_equal(ours._counts(), table)
+        assert_array_equal(ours.calendar(ours._edges()[:-1]), table.index)
+    districts = pd.read_csv(data_folder / "measles-districts.csv", index_col=0)
+    pd.testing.assert_frame_equal(
+        hp.datasets.measles_districts(), districts, check_index_type=False
+    )
+    assert hp.datasets.measles().labels == tuple(districts.index)

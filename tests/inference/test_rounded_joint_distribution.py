@@ -12,6 +12,7 @@ from hawkes_ppl.events import Sequences
 from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.mcmc.cycle import Turn
 from hawkes_ppl.inference.mcmc.hamiltonian import Metric
+from hawkes_ppl.inference.mcmc.network.augmented import switch_scan
 from hawkes_ppl.inference.mcmc.network.augmented.method import sampler_of
 from hawkes_ppl.inference.mcmc.network.augmented.moves import Hamiltonian
 from hawkes_ppl.inference.mcmc.network.augmented.target import Chain
@@ -125,4 +126,11 @@ def test_the_test_fails_if_the_change_of_time_scale_forgets_its_jacobian(monkeyp
     monkeypatch.setattr(event_times, "scale_lags", lambda *given: (right(*given)[0], 0.0))
     jax.clear_caches()
     assert p_value("fast") < LEVEL
+    jax.clear_caches()
+
+
+def test_the_test_fails_if_the_switches_forget_the_jacobian_of_the_baseline(monkeypatch):
+    monkeypatch.setattr(switch_scan, "_jacobian", lambda old, new: 1.0)
+    jax.clear_caches()
+    assert p_value("links='sparse' with rounded times") < LEVEL
     jax.clear_caches()

@@ -8,6 +8,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import hawkes_ppl as hp
+from tests.oracles.discrete import as_events
 from tests.oracles.etas import SPACE
 from tests.zoo import LINEAR, events_of, fit_at, true_fit
 
@@ -51,6 +52,7 @@ PLOTS = {
 )
 
 
+OF_EPIDEMICS = ["nowcast", "reproduction_number"]
 OF_EARTHQUAKES = ["background", "epicentres", "magnitudes", "rate_map", "transformed_time"]
 
 
@@ -67,7 +69,21 @@ def test_a_plot_of_earthquakes_draws_them(name, ax):
     assert ax.collections or len(ax.lines[-1].get_xdata()) == len(fit.residuals().rescaled) + 1
 
 
-@pytest.mark.parametrize("name", [x for x in hp.plot.__all__ if x not in OF_EARTHQUAKES])
+def test_the_plots_of_an_epidemic_draw_its_tables(ax):
+    model = hp.DiscreteHawkes(
+        [1], modulation=hp.Piecewise(["2021-03-03"]), reporting_delay=[0.5] * 2
+    )
+    params = {"baseline": 1, "branching": 2, "modulation": np.log(0.25), "overdispersion": 0.1}
+    fit = fit_at(model, [params] * 2, as_events([10, 20, 10, 3]))
+    line = hp.plot.reproduction_number(fit, ax=ax).lines[0]
+    assert_allclose(line.get_ydata()[[0, 499, 500, -1]], [2, 2, 0.5, 0.5])
+    ax.clear()
+    assert hp.plot.nowcast(fit, ax=ax).lines[0].get_ydata() == fit.nowcast()["median"].item()
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in hp.plot.__all__ if x not in OF_EARTHQUAKES + OF_EPIDEMICS]
+)
 def test_a_plot_returns_its_axes_and_shows_labels_as_text(name, fit, ax):
     assert getattr(hp.plot, name)(PLOTS[name](fit), ax=ax) is ax
     ax.figure.savefig(io.BytesIO(), format="png", dpi=30)

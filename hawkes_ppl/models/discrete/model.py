@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
-from weakref import WeakKeyDictionary
 from typing import Any, Literal, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -459,7 +459,7 @@ def _baseline_steps(parts: Parts, params: Params, events: Events) -> Steps:
 
 
 def _nuts_options(parts: Parts, sequences: Sequences) -> dict[str, float]:
-    """Take short steps where they are cheap, and where R or the baseline may be near 0 or unknown."""
+    """Take short steps where that is cheap, and R or the baseline may be near 0 or unknown."""
     num_cells = len(sequences.labels) * sequences.duration / parts.step
     has_many_zeros = sequences._by_row.num_events < _DENSE * num_cells
     is_hard = parts.modulation.is_constant or has_many_zeros

@@ -9,7 +9,14 @@ from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.events.bins import Grid
 from hawkes_ppl.models.discrete import noise
 from hawkes_ppl.models.discrete.delays import Probabilities
-from hawkes_ppl.models.discrete.renewal import WEEK, Calendar, CountData, Incomplete, Positive, Setting
+from hawkes_ppl.models.discrete.renewal import (
+    WEEK,
+    Calendar,
+    CountData,
+    Incomplete,
+    Positive,
+    Setting,
+)
 from hawkes_ppl.models.discrete.reports import Artefact, with_late_reports, without_artefacts
 from hawkes_ppl.models.discrete.table import Table, on_grid
 from hawkes_ppl.models.linear.baselines.curve import Curve

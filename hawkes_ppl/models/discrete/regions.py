@@ -20,12 +20,18 @@ TYPICAL = "typical_within"  # the prior median of the regions' own ratios, and t
 Adjacency = Bool[np.ndarray, "target source"]
 
 
+def _as_text(name: object) -> str:
+    """Spell a name so that a code matches itself as a number, which has lost its leading zeros."""
+    text = str(name).strip()
+    return text.lstrip("0") if text.isdigit() else text
+
+
 def _places(names: pd.Index, labels: Labels, argument: str) -> np.ndarray:
-    """Return where each type stands among some names. A code may be a number or its text."""
-    texts = pd.Index(map(str, names))
+    """Return where each type stands among some names."""
+    texts = pd.Index(map(_as_text, names))
     if texts.has_duplicates:
         raise ValueError(f"{argument} names {listing(texts[texts.duplicated()])} twice. Keep one.")
-    places = texts.get_indexer(list(map(str, labels)))
+    places = texts.get_indexer(list(map(_as_text, labels)))
     if (places < 0).any():
         lacking = [label for label, place in zip(labels, places, strict=True) if place < 0]
         raise ValueError(

@@ -30,6 +30,13 @@ class _Scanned(NamedTuple):
     log_density: Float[Array, " target"]
 
 
+def _jacobian(
+    old: Float[Array, " target"], new: Float[Array, " target"]
+) -> Float[Array, " target"]:
+    """Return d log(new)/d log(old) for baselines whose integrals differ by a constant."""
+    return old / new
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ScanSwitches(Move[AugmentedPosterior, Chain]):
@@ -111,7 +118,9 @@ class ScanSwitches(Move[AugmentedPosterior, Chain]):
             is_possible = change < current.factor
             factor = current.factor - jnp.where(is_possible, change, 0)
             proposed = scored(current.present ^ flips, factor)
-            ratio = jnp.exp(proposed.log_density - current.log_density) * current.factor / factor
+            ratio = jnp.exp(proposed.log_density - current.log_density) * _jacobian(
+                current.factor, factor
+            )
             return jax.vmap(choose)(is_possible & (uniforms[number] < ratio), proposed, current)
 
         start = scored(chain.present, jnp.ones(num_types, chain.position.dtype))
