@@ -1,9 +1,9 @@
 """Empirical Bayes: the sizes of some default priors, from the marginal likelihood.
 
-A group of entries has, on the real line, the prior Normal(mean + shift, (factor·std)²). Near the
-posterior's mode the likelihood is about normal in them, once the other entries are integrated out.
-So the marginal likelihood of the factor and the shift has a closed form. Their posterior gives the
-prior of the next round, and the last one is taken as known.
+A group of entries has, on the real line, the prior Normal(mean + shift, (factor·profile·std)²).
+Near the posterior's mode the likelihood is about normal in them, with the other entries integrated
+out. So the marginal likelihood of the shift, the factor and the profile has a closed form. Their
+posterior gives the prior of the next round, and the last one is taken as known.
 """
 
 from dataclasses import replace
@@ -22,7 +22,7 @@ from hawkes_ppl.inference.problem import Flat, Problem
 from hawkes_ppl.inference.transforms import Posterior, PosteriorTransform
 from hawkes_ppl.models.capabilities.engines import Hyperprior
 
-_ROUNDS = 4
+_ROUNDS = 8
 _NEWTON_STEPS = 50
 _LOG_FACTORS = np.linspace(-2.5, 2.5, 51)  # in prior standard deviations
 _MOST_GROWTH = 3.0  # of a factor in one round, beyond which the normal approximation is not trusted
@@ -31,13 +31,14 @@ _LEAST_ENTRIES = 3
 
 
 class _Group(NamedTuple):
-    """Some entries with their default prior, and what has been learned of it so far."""
+    """Some entries with their default prior, and the factors and the shift that it has by now."""
 
     hyperprior: Hyperprior
     entries: Bool[np.ndarray, " flat"]
     means: Float[np.ndarray, " entry"]
     stds: Float[np.ndarray, " entry"]
-    factor: float = 1.0
+    profiles: Float[np.ndarray, "profile entry"]
+    factors: Float[np.ndarray, " entry"]
     shift: float = 0.0
 
 
@@ -58,7 +59,11 @@ def _groups(problem: Problem) -> list[_Group]:
         means, stds = (
             np.broadcast_to(x, is_member.shape)[is_member] for x in (prior.loc, prior.scale)
         )
-        groups.append(_Group(hyperprior, entries, means, stds))
+        ones = np.ones(len(stds))
+        profiles = ones[None]
+        if hyperprior.profiles is not None:
+            profiles = hyperprior.profiles[:, is_member[hyperprior.entries]]
+        groups.append(_Group(hyperprior, entries, means, stds, profiles, ones))
     return groups
 
 
@@ -70,51 +75,79 @@ def _priors(problem: Problem, groups: list[_Group]) -> dict[str, dist.Distributi
         is_member = problem.layout.unflatten(group.entries)[name]
         means, stds = (np.full(is_member.shape, x) for x in (prior.loc, prior.scale))
         means[is_member] = group.means + group.shift
-        stds[is_member] = group.stds * group.factor
+        stds[is_member] = group.stds * group.factors
         priors[name] = type(prior)(means, stds)
     return priors
 
 
-def updated(
-    group: _Group, mode: Float[np.ndarray, " entry"], covariance: Float[np.ndarray, "entry entry"]
-) -> _Group:
-    """Return the group's next prior, given its Laplace approximation under the present one.
+class _Evidence(NamedTuple):
+    """The log marginal likelihood under each factor, and the shift's posterior given that."""
 
-    In u = (entry − mean)/std the log-likelihood is about b·u − u·A·u/2. A shift s adds s·d to u,
-    with d = 1/std. Along each eigenvector of A, with the eigenvalue a and g = 1/(1 + a·factor²),
-    the logarithm of the marginal likelihood is then
+    log_evidence: Float[np.ndarray, " factor"]
+    shift_mean: Float[np.ndarray, " factor"]
+    shift_variance: Float[np.ndarray, " factor"]
+
+
+def evidence(
+    information: Float[np.ndarray, "entry entry"],
+    pull: Float[np.ndarray, " entry"],
+    stds: Float[np.ndarray, " entry"],
+    factors: Float[np.ndarray, " factor"],
+    shift_std: float,
+) -> _Evidence:
+    """Integrate the likelihood exp(pull·x − x·information·x/2) over x ~ Normal(s, (factor·std)²).
+
+    In x/std, let the information have the eigenvalue a along an eigenvector, and let b and d be the
+    pull's part and that of a shift by 1. With g = 1/(1 + a·factor²), its logarithm has the term
 
         (log g + g·b²·factor²)/2 + s·g·b·d − s²·g·a·d²/2,
 
-    which is normal in s, as its prior is.
+    which is normal in the shift s, as the prior of that is.
     """
-    present_precision = group.factor**-2
-    precision = np.linalg.inv(covariance / np.outer(group.stds, group.stds))
-    eigenvalues, eigenvectors = np.linalg.eigh(precision)
-    information = np.maximum(eigenvalues - present_precision, 0)
-    position = (mode - group.means) / group.stds @ eigenvectors
-    direction = 1 / group.stds @ eigenvectors
-    pull = information * position + present_precision * (position - group.shift * direction)
+    eigenvalues, eigenvectors = np.linalg.eigh(information * np.outer(stds, stds))
+    eigenvalues = np.maximum(eigenvalues, 0)
+    pull = (pull * stds) @ eigenvectors
+    direction = (1 / stds) @ eigenvectors
+    kept = 1 / (1 + np.outer(factors**2, eigenvalues))
+    unshifted = np.sum(np.log(kept) + kept * np.outer(factors, pull) ** 2, axis=1) / 2
+    narrowing = 1 + shift_std**2 * (kept @ (eigenvalues * direction**2))
+    shift_pull = kept @ (pull * direction)
+    variance = shift_std**2 / narrowing
+    log_evidence = unshifted + (variance * shift_pull**2 - np.log(narrowing)) / 2
+    return _Evidence(log_evidence, variance * shift_pull, variance)
+
+
+def _updated(
+    group: _Group, mode: Float[np.ndarray, " entry"], covariance: Float[np.ndarray, "entry entry"]
+) -> _Group:
+    """Return the group's next prior, given its Laplace approximation under the present one."""
+    present = group.stds * group.factors
+    eigenvalues, eigenvectors = np.linalg.eigh(
+        np.linalg.inv(covariance / np.outer(present, present))
+    )
+    root = eigenvectors * np.sqrt(np.maximum(eigenvalues - 1, 0)) / present[:, None]
+    information = root @ root.T
+    position = mode - group.means
+    pull = information @ position + (position - group.shift) / present**2
 
     factors = np.exp(group.hyperprior.log_factor_std * _LOG_FACTORS)
-    kept = 1 / (1 + np.outer(factors**2, information))
-    log_evidence = np.sum(np.log(kept) + kept * np.outer(factors, pull) ** 2, axis=1) / 2
-    shift_prior = group.hyperprior.shift_std**2
-    shift_gain = 1 + shift_prior * (kept @ (information * direction**2))
-    shift_pull = kept @ (pull * direction)
-    shifts = shift_prior * shift_pull / shift_gain
-    log_evidence += (shifts * shift_pull - np.log(shift_gain)) / 2
-
-    is_trusted = factors <= _MOST_GROWTH * group.factor
+    by_profile = [
+        evidence(information, pull, group.stds * profile, factors, group.hyperprior.shift_std)
+        for profile in group.profiles
+    ]
+    log_evidence, shift_mean, shift_variance = np.stack(by_profile, axis=1)
+    is_trusted = factors <= _MOST_GROWTH * np.sqrt(np.mean(group.factors**2))
     weights = softmax(np.where(is_trusted, log_evidence - _LOG_FACTORS**2 / 2, -np.inf))
     # What is unknown of the shift widens each entry's prior.
-    variances = factors**2 + shift_prior / shift_gain / np.mean(group.stds**2)
-    return group._replace(factor=float(np.sqrt(weights @ variances)), shift=float(weights @ shifts))
+    variances = (weights @ factors**2) @ group.profiles**2
+    variances += np.sum(weights * shift_variance) / group.stds**2
+    return group._replace(factors=np.sqrt(variances), shift=float(np.sum(weights * shift_mean)))
 
 
 def _has_settled(old: _Group, new: _Group) -> bool:
-    moved = abs(new.shift - old.shift) / (new.factor * new.stds.mean())
-    return bool(max(abs(np.log(new.factor / old.factor)), moved) < _SETTLED)
+    rescaled = np.abs(np.log(new.factors / old.factors))
+    moved = abs(new.shift - old.shift) / (new.factors * new.stds)
+    return bool(np.maximum(rescaled, moved).max() < _SETTLED)
 
 
 def _with_a_likelihood(problem: Problem, method: str) -> Problem | None:
@@ -154,7 +187,7 @@ def with_learned_priors(problem: Problem, method: str, progress: bool | None) ->
         groups = []
         for group in before:
             rows = place[group.entries]
-            groups.append(updated(group, mode[group.entries], covariance[np.ix_(rows, rows)]))
+            groups.append(_updated(group, mode[group.entries], covariance[np.ix_(rows, rows)]))
         if all(map(_has_settled, before, groups)):
             break
     saved = problem.saved_priors

@@ -86,12 +86,14 @@ class Hyperprior(NamedTuple):
     Attributes:
         log_factor_std: That of the logarithm of the factor on their standard deviations.
         shift_std: That of what is added to their means; 0 if they keep those.
+        profiles: Equally likely sets of further factors on each entry's standard deviation.
     """
 
     name: str
     entries: Bool[np.ndarray, "..."]
     log_factor_std: float
     shift_std: float = 0.0
+    profiles: Float[np.ndarray, "profile entry"] | None = None
 
 
 class ForEngines(NamedTuple):

@@ -109,7 +109,7 @@ def fit_binned(
     checkpointer: Checkpointer | None = None,
 ) -> InferenceResult:
     """Sample by independence Metropolis-Hastings, or by NUTS if there are many parameters."""
-    few = problem.free.sum() <= _MOST_FOR_IMH
+    few = problem.free.sum() <= _MOST_FOR_IMH and not problem.capabilities.analyses.modulation
     usual_warmup = 10 if few else 400
     warmup = usual_warmup if num_warmup is None else num_warmup
     options: dict[str, Any] = {"seed": seed, "num_chains": num_chains, "num_warmup": warmup}

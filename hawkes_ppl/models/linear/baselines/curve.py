@@ -25,7 +25,7 @@ from hawkes_ppl.models.linear.baselines.base import Baseline, Constant, StepFunc
 from hawkes_ppl.models.linear.baselines.log_linear import LogLinear
 from hawkes_ppl.models.linear.baselines.periodic import Periodic
 from hawkes_ppl.models.linear.baselines.piecewise import Piecewise
-from hawkes_ppl.models.linear.baselines.random_walk import Fineness
+from hawkes_ppl.models.linear.baselines.random_walk import WalkStyle
 from hawkes_ppl.models.linear.baselines.smooth import Smooth
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter, Params
@@ -43,6 +43,7 @@ class _Terms(NamedTuple):
     columns: Float[np.ndarray, "cell term"]
     stds: Float[np.ndarray, " term"]
     is_learned: bool = False
+    spectra: Float[np.ndarray, "spectrum term"] | None = None
 
 
 def _harmonics(season: Periodic) -> _Terms:
@@ -57,7 +58,7 @@ def _harmonics(season: Periodic) -> _Terms:
     return _Terms(labels, columns, _FIRST_HARMONIC / harmonic, is_learned=True)
 
 
-def _walk(smooth: Smooth) -> list[_Terms]:
+def _walk(smooth: Smooth, style: WalkStyle) -> list[_Terms]:
     if smooth.terms is None or smooth.span is None:
         raise ValueError(
             "Smooth() gets its steps from a fit. Use fit.model, or for parameters of your own pass "
@@ -71,6 +72,7 @@ def _walk(smooth: Smooth) -> list[_Terms]:
         np.repeat(random_walk.basis(cells, count), pieces, axis=0),
         np.full(count, size or random_walk.USUAL_STEP),
         is_learned=size is None,
+        spectra=random_walk.spectra(count) if style.is_persistent else None,
     )
     if smooth.season is None:
         return [steps]
@@ -78,10 +80,10 @@ def _walk(smooth: Smooth) -> list[_Terms]:
     return [steps, season._replace(columns=np.tile(season.columns, (cells, 1)))]
 
 
-def _terms_of(shape: Baseline) -> list[_Terms]:
+def _terms_of(shape: Baseline, style: WalkStyle) -> list[_Terms]:
     match shape:
         case Smooth():
-            return _walk(shape)
+            return _walk(shape, style)
         case Periodic():
             return [_harmonics(shape)]
         case Piecewise():
@@ -108,17 +110,17 @@ class Curve:
     shape: Baseline
     name: str
     axis: str
-    fineness: Fineness
+    style: WalkStyle
 
     @classmethod
-    def of(cls, shape: object, argument: str, name: str, axis: str, fineness: Fineness) -> "Curve":
+    def of(cls, shape: object, argument: str, name: str, axis: str, style: WalkStyle) -> "Curve":
         """Return the curve that a user passed as an argument. None stands for the constant 1."""
         if not isinstance(shape, Baseline | None):
             raise TypeError(
                 f"{argument} must be hp.Smooth(), hp.Piecewise(...), hp.Periodic(...), "
                 f"hp.LogLinear(...) or None, not {shape!r}."
             )
-        return cls(shape or Constant(), name, axis, fineness)
+        return cls(shape or Constant(), name, axis, style)
 
     @property
     def is_constant(self) -> bool:
@@ -128,18 +130,18 @@ class Curve:
     def bound(self, sequences: Sequences, has_prior: bool = True) -> Baseline:
         """Return the shape with whatever it leaves to the fitted data filled in."""
         if isinstance(self.shape, Smooth):
-            return random_walk.laid_out(self.shape, sequences, self.fineness, has_prior)
+            return random_walk.laid_out(self.shape, sequences, self.style, has_prior)
         return self.shape._bind(sequences)
 
     def lengthened(self, sequences: Sequences, settings: list[Mapping[str, object]]) -> Baseline:
         """Return the shape for later events, unless the user's `settings` lay out its terms."""
         if not isinstance(self.shape, Smooth) or any(self.name in named for named in settings):
             return self.shape
-        return random_walk.lengthened(self.shape, sequences, self.fineness)
+        return random_walk.lengthened(self.shape, sequences, self.style)
 
     @cached_property
     def _terms(self) -> list[_Terms]:
-        return _terms_of(self.shape)
+        return _terms_of(self.shape, self.style)
 
     @cached_property
     def columns(self) -> Float[np.ndarray, "cell term"]:
@@ -177,7 +179,7 @@ class Curve:
         """Return the groups of coefficients whose size a fit learns."""
         groups = block_diag(*(np.ones((1, len(terms.stds)), bool) for terms in self._terms))
         return [
-            Hyperprior(self.name, entries, _UNKNOWN_SIZE)
+            Hyperprior(self.name, entries, _UNKNOWN_SIZE, profiles=terms.spectra)
             for entries, terms in zip(groups, self._terms, strict=True)
             if terms.is_learned and entries.any()
         ]
@@ -206,9 +208,10 @@ class Curve:
         if rng is None or not isinstance(self.shape, Smooth):
             return steps
         made = coefficients[..., : self.shape._terms]
-        return self.shape._carried_on(
-            steps, events, lambda ahead: random_walk.continued(made, ahead, rng)
+        draw = (
+            random_walk.continued_with_slopes if self.style.is_persistent else random_walk.continued
         )
+        return self.shape._carried_on(steps, events, lambda ahead: draw(made, ahead, rng))
 
     def at(
         self,

@@ -1,7 +1,8 @@
 """The random walk that `Smooth` stands for where it multiplies a branching ratio.
 
 Its logarithm is linear between evenly spaced knots, and its steps from one knot to the next are
-independent and normal. It is 0 at the span's end, so what it multiplies is the latest value.
+normal. It is 0 at the span's end, so what it multiplies is the latest value. The parameters are the
+steps' orthonormal cosine transform: if those have one variance, the steps are independent.
 """
 
 import dataclasses
@@ -24,11 +25,17 @@ _MOST_STEPS = 1024  # of a length that the user chose
 _COARSER_WITHOUT_PRIOR = 4
 
 
-class Fineness(NamedTuple):
-    """How many steps a walk gets: so many times the root of the events' number, up to a limit."""
+class WalkStyle(NamedTuple):
+    """How many steps a walk gets, and how they are related.
+
+    Attributes:
+        per_root: The steps for each root of the events' number, up to `most`.
+        is_persistent: Whether a fit learns how long a slope lasts. Otherwise steps are independent.
+    """
 
     per_root: float
     most: int
+    is_persistent: bool
 
     def steps(self, sequences: Sequences, length: float, share: float = 1.0) -> float:
         """Return the steps for a span that holds a share of the events."""
@@ -38,8 +45,11 @@ class Fineness(NamedTuple):
         return min(count, length / sequences._interval_lengths.mean() / _BINS_PER_STEP)
 
 
-FOR_EVENTS = Fineness(0.5, 64)  # each step costs a pass over the events in a Hessian
-FOR_COUNTS = Fineness(1.0, 256)
+# Events have no noise of their own, so a walk that is too rough would bias their kernel and their
+# baseline. Each step costs a pass over them in a Hessian.
+FOR_EVENTS = WalkStyle(0.5, 64, is_persistent=True)
+# Independent steps keep the band of R(t) honest where a lockdown follows a calm.
+FOR_COUNTS = WalkStyle(1.0, 256, is_persistent=False)
 
 
 def _whole_steps(count: float) -> int:
@@ -47,7 +57,7 @@ def _whole_steps(count: float) -> int:
 
 
 def laid_out(
-    smooth: Smooth, sequences: Sequences, fineness: Fineness, has_prior: bool = True
+    smooth: Smooth, sequences: Sequences, style: WalkStyle, has_prior: bool = True
 ) -> Smooth:
     """Return the walk with its span and its number of steps. Without a prior they are longer."""
     season = smooth.season and smooth.season._bind(sequences)
@@ -64,13 +74,13 @@ def laid_out(
             )
         first = last - terms * smooth.length
     if not terms:
-        usual = fineness.steps(sequences, last - first)
+        usual = style.steps(sequences, last - first)
         terms = _whole_steps(usual if has_prior else usual / _COARSER_WITHOUT_PRIOR)
     span = tuple(clock.calendar(np.array([first, last])))
     return dataclasses.replace(smooth, terms=terms, span=span, season=season)
 
 
-def lengthened(smooth: Smooth, sequences: Sequences, fineness: Fineness) -> Smooth:
+def lengthened(smooth: Smooth, sequences: Sequences, style: WalkStyle) -> Smooth:
     """Return a fitted walk whose span ends with some later events."""
     first, last = smooth._ends(sequences.items[0])
     open_ended = dataclasses.replace(smooth, span=None, terms=None)
@@ -78,9 +88,9 @@ def lengthened(smooth: Smooth, sequences: Sequences, fineness: Fineness) -> Smoo
     if end <= last + clock.tolerance(last):
         return smooth
     if smooth.length:
-        return laid_out(open_ended, sequences, fineness)
-    usual_now = _whole_steps(fineness.steps(sequences, end - first))
-    usual_then = fineness.steps(sequences, last - first, (last - first) / (end - first))
+        return laid_out(open_ended, sequences, style)
+    usual_now = _whole_steps(style.steps(sequences, end - first))
+    usual_then = style.steps(sequences, last - first, (last - first) / (end - first))
     terms = usual_now
     if 2 * smooth._terms <= _whole_steps(usual_then):  # they were chosen to be few, and stay so
         terms = max(smooth._terms, _whole_steps(usual_now / _COARSER_WITHOUT_PRIOR))
@@ -89,14 +99,21 @@ def lengthened(smooth: Smooth, sequences: Sequences, fineness: Fineness) -> Smoo
 
 
 def basis(num_cells: int, num_steps: int) -> Float[np.ndarray, "cell term"]:
-    """Return the walk at each cell's middle, for each coefficient.
-
-    The coefficients are the steps' orthonormal sine transform. So they have the steps' prior and
-    their sum of squares, and are far less correlated in the posterior.
-    """
+    """Return the walk at each cell's middle, for each coefficient."""
     positions = (np.arange(num_cells) + 0.5) * num_steps / num_cells
     made = np.clip(positions[:, None] - np.arange(num_steps), 0, 1)
-    return fft.dst(made - made[-1], norm="ortho")
+    return fft.dct(made - made[-1], norm="ortho")
+
+
+def spectra(num_steps: int) -> Float[np.ndarray, "spectrum term"]:
+    """Return the coefficients' standard deviations for slopes that last ever longer.
+
+    The first is that of independent steps. The others are those of an Ornstein-Uhlenbeck process,
+    1/√(1 + (k/corner)²). Under each a step has the variance 1.
+    """
+    corners = num_steps / 2.0 ** np.arange(1, np.log2(num_steps) + 1)
+    stds = 1 / np.hypot(1, np.arange(num_steps) / np.append(np.inf, corners)[:, None])
+    return stds / np.sqrt(np.mean(stds**2, axis=1, keepdims=True))
 
 
 def step_size(smooth: Smooth) -> float | None:
@@ -115,3 +132,19 @@ def continued(
     """
     variance = np.sum(coefficients**2, axis=-1, keepdims=True) * np.diff(ahead, prepend=0)
     return np.cumsum(rng.normal(0, np.sqrt(variance)), axis=-1)
+
+
+def continued_with_slopes(
+    coefficients: Float[np.ndarray, "... term"], ahead: Float[np.ndarray, " time"], rng: Generator
+) -> Float[np.ndarray, "... time"]:
+    """Draw it so with steps that have their own spectrum so far, and random phases.
+
+    Until the time h, the steps cos(π·k·s + phase) add up to h·sinc(k·h/2)·cos(π·k·h/2 + phase).
+    """
+    num_steps = coefficients.shape[-1]
+    turns = np.outer(np.arange(num_steps), ahead) / 2
+    lengths = np.sqrt(2 * num_steps) * ahead * np.sinc(turns)
+    phases = rng.uniform(0, 2 * np.pi, coefficients.shape)
+    even = (coefficients * np.cos(phases)) @ (lengths * np.cos(np.pi * turns))
+    odd = (coefficients * np.sin(phases)) @ (lengths * np.sin(np.pi * turns))
+    return np.asarray(even - odd)
