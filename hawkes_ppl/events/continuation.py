@@ -82,6 +82,7 @@ def on_clock(events: Events, clock: Clock) -> Events:
     times = np.clip(converted(events._rows.times), start, end)
     gaps = events._gaps
     return events._replace(
+        _table_end=events._table_end + end - events.end,
         _rows=replace(events._rows, times=times),
         start=start,
         end=end,

@@ -81,6 +81,7 @@ class Events:
     _rows: Rows
     _grid: Grid | None = None
     _notes: tuple[str, ...] = ()  # of the reader, for a fit to repeat
+    _table_end: float = -np.inf  # of the events that `split` cut these from
     _outside: "Events | None" = None  # events that excite these from beyond a model's region
     _parents: Parents | Callable[[], Parents] | None
     _clock: Clock
@@ -421,6 +422,7 @@ class Events:
                 )
         sides = sides_of(cut, rows)
         first = self._replace(_rows=rows[sides.earlier], end=cut)
+        first._set(_table_end=max(self._table_end, self.end))
         second = self._replace(_rows=rows[sides.later], start=cut, history=first)
         second._set(initial_state=first._final().initial)
         for part in (first, second):

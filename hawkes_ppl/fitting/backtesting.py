@@ -93,6 +93,12 @@ def _by_name(model: Forecaster | Mapping[Hashable, Forecaster]) -> dict[Hashable
     return by_name
 
 
+def _completely_reported(events: Events, models: list[Model]) -> Events:
+    """Leave out the last bins if late reports are still to raise their counts."""
+    end = min(model._complete_until(events) for model in models)
+    return events.split(at=end)[0] if end < events.end else events
+
+
 def _fits(
     forecaster: Forecaster,
     items: list[Events],
@@ -106,8 +112,6 @@ def _fits(
     latest = forecaster if isinstance(forecaster, Fit) else None
     if latest is not None:
         rolling.refuse_future(latest.events, origins[0], clock)
-    if isinstance(forecaster, Model):
-        forecaster = forecaster._knowing_end(Sequences(items))
     num_fitted = 0
     for origin in origins:
         known = rolling.known_at(items, origin)
@@ -312,7 +316,8 @@ def backtest(
     """
     by_name = _by_name(model)
     check_level(level)
-    items = rolling.named_on_one_clock(events)
+    models = [x.model if isinstance(x, Fit) else x for x in by_name.values()]
+    items = [_completely_reported(item, models) for item in rolling.named_on_one_clock(events)]
     task = _Task(horizon, bins, check_count("num_paths", num_paths, least=2), level)
     length = length_of(horizon, items[0])
     times = rolling.origins_of(origins, items, horizon)

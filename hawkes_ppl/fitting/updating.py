@@ -12,7 +12,7 @@ from hawkes_ppl.events.continuation import Joined
 from hawkes_ppl.events.matching import left_behind, with_batch
 from hawkes_ppl.inference import memory
 from hawkes_ppl.inference.mcmc.gibbs import Kernels
-from hawkes_ppl.inference.methods import SAMPLERS, can_shrink, settings_of
+from hawkes_ppl.inference.methods import SAMPLERS, can_shrink, settings_of, uses_priors
 from hawkes_ppl.inference.packed_draws import Draws, stored
 from hawkes_ppl.inference.planning import EarlierRun, plan_fit
 from hawkes_ppl.inference.problem import InferenceResult, Problem, Update, Weighted
@@ -207,7 +207,8 @@ class _Updater:
             notes.append(f"The update added {added:,} independent sequences to the fitted ones.")
         if added := len(self.problem.sequences.labels) - len(self.fit._sequences.labels):
             notes.append(f"The update added {added:,} nodes, under the priors of the others.")
-        if self.has_new_model and self.problem.capabilities.engines.hyperpriors():
+        has_priors = uses_priors(self.problem, self.fit.method)
+        if self.has_new_model and has_priors and self.problem.capabilities.engines.hyperpriors():
             notes.append(
                 "The update learned the default priors' spreads again, from all the events."
             )

@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 from hawkes_ppl.inference.mcmc.driver import rerun_on_overflow
 from hawkes_ppl.inference.mcmc.sweep import GibbsState, Sweep
 from hawkes_ppl.inference.mcmc.updates import shifted
-from hawkes_ppl.inference.optimise.penalty import check_weight
+from hawkes_ppl.inference.optimise.penalty import check_weight, refuse_modulation
 from hawkes_ppl.inference.problem import Flat, InferenceResult, Problem
 from hawkes_ppl.inference.runtime.checkpoint import Checkpointer, repeat
 from hawkes_ppl.inference.transforms import LikelihoodTransform
@@ -113,6 +113,8 @@ def fit_mcem(
     `penalty` times the sum of the branching matrix is taken off the log-likelihood.
     """
     penalty = check_weight(penalty, "Only method='mle' can choose it on held-out data.")
+    if penalty:
+        refuse_modulation(problem)
     if problem.capabilities.rounding:
         from hawkes_ppl.inference.rounded_em import maximise_rounded  # with BlackJAX
 

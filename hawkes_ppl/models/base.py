@@ -192,9 +192,9 @@ class Model(ExplainsKeywords, ABC):
         """Return a fitted model for events that go on later: itself, unless a trend must grow."""
         return self
 
-    def _knowing_end(self, sequences: Sequences) -> Self:
-        """Return the model for parts of these data, which it may need to know the end of."""
-        return self
+    def _complete_until(self, events: Events) -> float:
+        """Return the time up to which no report of an event is still to come."""
+        return events.end
 
     def _select(self, sequences: Sequences) -> Sequences:
         """Return the events that the model scores, after those that only excite. It may repeat."""

@@ -26,6 +26,7 @@ class ParameterSpace:
     Attributes:
         fixed: Each parameter's fixed or forced entries, with NaN for the free ones.
         optional: Values for parameters that enter only the prior, which users may leave out.
+        defaults: Those of other parameters that users may leave out.
         transforms: The maps from raw values, under which the priors are independent, in order.
     """
 
@@ -42,6 +43,7 @@ class ParameterSpace:
         self.declared = declared
         self._priors = priors
         self.optional = Params()
+        self.defaults = Params()
         self.fixed = {
             name: overlay(
                 check_value(fixed.get(name, np.nan), parameter, f"fixed[{name!r}]", gaps=True),
@@ -95,9 +97,8 @@ class ParameterSpace:
     def resolve(self, params: Params) -> Params:
         """Check a user's parameters, and return them at full shape with the fixed entries."""
         check_names(params, self.declared, "params")
-        params = {
-            name: default for name, default in self.optional.items() if self.free(name).any()
-        } | dict(params)
+        defaults = self.optional | self.defaults
+        params = {name: x for name, x in defaults.items() if self.free(name).any()} | dict(params)
         resolved = {}
         for name, fixed in self.fixed.items():
             if name not in params and not is_whole(fixed):

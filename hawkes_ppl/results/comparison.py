@@ -92,6 +92,12 @@ def _check(fits: Mapping[Hashable, FittedModel], held_out: Sequences) -> None:
         )
 
 
+def _num_observations(fit: FittedModel) -> int:
+    """Return the number of events, or of counts, that the likelihood includes."""
+    counts = fit._capabilities.counts
+    return counts.num_scored() if counts else fit._sequences.num_events
+
+
 def _criteria(fit: FittedModel) -> tuple[float, float]:
     """Return the AIC and the BIC of an unpenalised maximum of the likelihood, and otherwise NaN."""
     problem = fit._problem
@@ -108,7 +114,7 @@ def _criteria(fit: FittedModel) -> tuple[float, float]:
     )
     size = np.sum(problem.free & counted)
     deviance = -2 * fit.log_likelihood()
-    return deviance + 2 * size, deviance + size * np.log(max(fit._sequences.num_events, 1))
+    return deviance + 2 * size, deviance + size * np.log(max(_num_observations(fit), 1))
 
 
 def compare(
@@ -181,6 +187,7 @@ def compare(
     criteria = np.array(
         [_criteria(fits[name]) if name in fits else (np.nan,) * 2 for name in names]
     )
-    if np.isfinite(criteria).any():
+    num_counts = {_num_observations(fit) for fit in fits.values() if fit._capabilities.counts}
+    if np.isfinite(criteria).any() and len(num_counts) <= 1:
         columns |= {"aic": criteria[:, 0], "bic": criteria[:, 1]}
     return pd.DataFrame(columns, label_index(names, "model"))

@@ -386,9 +386,23 @@ class Estimates:
 
     @property
     def spectral_radius(self) -> float | None:
-        """The spectral radius at `params`, among the types that occur; None if undefined."""
+        """The spectral radius at `params`, among the types that occur; None if undefined.
+
+        Under a modulation it is that at the window's end, as are `spectral_radii`,
+        `probability_stationary` and `total_effects`.
+        """
         branching = self.model.branching(self.params)
-        return None if branching is None else float(radii(self._among_present(branching)))
+        if branching is None:
+            return None
+        (factor,) = self._latest_modulation(stack([self.params]))
+        return float(factor * radii(self._among_present(branching)))
+
+    def _latest_modulation(self, draws: Params) -> Float[np.ndarray, " draw"]:
+        modulation = self._capabilities.analyses.modulation
+        if modulation is None:
+            return np.ones(1)
+        events = self._sequences.items[0]
+        return modulation(draws, events, usual_times(events)[-1:], None)[:, 0]
 
     def _among_present(self, branching: np.ndarray) -> np.ndarray:
         """Zero the links from a type that never occurs, of which the data say nothing."""

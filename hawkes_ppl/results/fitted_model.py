@@ -390,7 +390,8 @@ class FittedModel(Predictions):
     @cached_property
     def _branchings(self) -> np.ndarray:
         draws = self._some_draws(MOST_MATRICES, self._sequences)
-        return self._among_present(effects.branchings(self.model, draws))
+        factors = self._latest_modulation(draws)[:, None, None]
+        return factors * self._among_present(effects.branchings(self.model, draws))
 
     def total_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return (I − branching)⁻¹: the events of each target that one source event leads to.
@@ -403,6 +404,8 @@ class FittedModel(Predictions):
     @property
     def spectral_radii(self) -> np.ndarray:
         """The spectral radius of up to 4,000 evenly spaced draws."""
+        if self._capabilities.analyses.modulation:
+            return self._latest_reproduction()
         return self._radii(MOST_MATRICES)
 
     @property

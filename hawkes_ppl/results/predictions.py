@@ -230,6 +230,11 @@ class Predictions(Estimates):
                 f"cascade with fixed={{{self.model._baseline_name!r}: 0}} (on the command line, "
                 "--cascade), or use forecast."
             )
+        if self._capabilities.analyses.modulation:
+            raise ValueError(
+                "A final size needs the branching ratio for all time to come, which a modulation "
+                "leaves open. Use forecast with a long horizon."
+            )
         model, _, sequences = self._align(events)
         draws = self._some_draws(check_count("num_samples", num_samples), sequences, repeat=True)
         return final_sizes(model, draws, sequences, level, max_events, as_generator(seed))

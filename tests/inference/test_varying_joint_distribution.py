@@ -51,20 +51,6 @@ MODELS = {
 }
 
 
-def as_reported(events, rng):
-    counts = events._counts().astype(int)
-    counts[-1] = rng.binomial(counts[-1], 0.4)
-    bins, types = np.nonzero(counts)
-    rows = dataclasses.replace(
-        events._rows,
-        times=bins.astype(float),
-        types=types,
-        resolution=np.ones(len(bins)),
-        multiplicity=counts[bins, types],
-    )
-    return events._replace(_rows=rows)
-
-
 def p_value(case, power):
     model = MODELS[case]
     rng = np.random.default_rng(0)
@@ -94,7 +80,6 @@ def p_value(case, power):
             events = model.simulate(params, window, rng, None, 250 if "exact" in case else 10**6)
         except hp.TooManyEventsError:  # discarding large data keeps the law
             continue
-        events = as_reported(events, rng) if "late" in case else events
         posterior = dataclasses.replace(template, data=model.prepare(Sequences(events)))
         position = np.asarray(posterior.unconstrain_all(raw))[problem.free]
         state = nuts._state(

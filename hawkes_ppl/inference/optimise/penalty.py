@@ -24,6 +24,15 @@ def check_weight(penalty: Any, otherwise: str) -> float:
     return float(penalty)
 
 
+def refuse_modulation(problem: Problem) -> None:
+    """Refuse to penalise links that a modulation multiplies."""
+    if problem.capabilities.analyses.modulation:
+        raise ValueError(
+            "A modulation would grow by as much as the penalty shrinks the branching matrix. Leave "
+            "penalty out, and leave method out too for a posterior with shrunk links."
+        )
+
+
 def check_penalty(problem: Problem, penalty: Any) -> Penalty:
     """Return the option of `mle`, and refuse it if the model has nothing that it could apply to."""
     chosen = isinstance(penalty, str) and penalty == HELD_OUT
@@ -36,6 +45,8 @@ def check_penalty(problem: Problem, penalty: Any) -> Penalty:
             f"{type(problem.model).__name__} has none. Leave penalty out, or use Hawkes or "
             "StateDependentHawkes."
         )
+    if penalty:
+        refuse_modulation(problem)
     if chosen and not problem.penalised.any():
         raise ValueError(
             "Every entry of the branching matrix is fixed or masked, so no penalty is better than "

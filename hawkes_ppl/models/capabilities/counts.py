@@ -45,4 +45,5 @@ class Counts(NamedTuple):
     residuals: Callable[[Params, Generator], np.ndarray]
     replicas: Callable[[Params, Generator], Replicas]
     nowcast: Callable[[Params, Generator], Nowcast]
+    num_scored: Callable[[], int]
     has_late_reports: bool

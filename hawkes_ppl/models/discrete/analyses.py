@@ -128,13 +128,16 @@ class OneBinAhead:
 def intensity(
     parts: Parts, params: Params, events: Events, at: Float[np.ndarray, " at"]
 ) -> Float[np.ndarray, "at type"]:
-    """Return the mean of each time's bin over its length. Bins after the window have no cases."""
+    """Return the mean of each time's bin over its length. Bins after the window are unknown."""
     if np.any(at < events.start):
         raise ValueError(f"A time lies before the counts, which cover {events._window()}.")
-    end = parts.grid.edges(events.end, at.max(initial=events.end) + parts.step / 2, events._clock)
-    ahead = OneBinAhead(parts, Sequences(events._replace(end=max(float(end[-1]), events.end))))
-    table = ahead.table
-    rates = ahead.predict(params).mean / table.widths[:, None]
+    table = parts.table(events)
+    if np.any(at > events.end):
+        edges = parts.grid.edges(events.end, at.max() + parts.step / 2, events._clock)
+        table = table.followed_by(edges)
+        table = table._replace(in_window=table.middles > events.start)
+    data = parts.arrays([table], [events])
+    rates = np.asarray(_predict(params, data).mean)[: len(table.age)] / table.widths[:, None]
     return rates[np.maximum(table.begins.searchsorted(at, "right") - 1, 0)]
 
 

@@ -41,12 +41,13 @@ from hawkes_ppl.models.timeline import Steps, on_one_clock
 _MOST_FOR_PAIRS = 20  # regions, beyond which a link for each pair is too much to learn
 _LEAST_SHRUNK = 3  # regions
 _OWN = ("branching", regions.WITHIN)
+_MOST_TABULATED = 10**6  # bins, for an estimate of the memory
 _DENSE = 0.8  # the share of the counts that are above 0
 _PLOTTED_SHARE = 0.995  # of the serial interval
 _NUISANCE = ("baseline", "overdispersion", "overdispersion_power", "serial_mean", "serial_shape")
 _SMOOTH = Smooth()
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_OPTIONAL = {"earlier": 0.0, "overdispersion_power": 2.0, "weekday_share": np.full(WEEK, 1 / WEEK)}
+_DEFAULTS = {"earlier": 0.0, "overdispersion_power": 2.0, "weekday_share": np.full(WEEK, 1 / WEEK)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +72,8 @@ class DiscreteHawkes(Model):
             daily counts. For times that are numbers, a week is seven bins.
         reporting_delay: The probabilities that a case is reported 0, 1, ... bins after its own, or
             a SciPy distribution. The latest counts are then incomplete: see `fit.nowcast()`.
-        reported_until: The time up to which reports are in the table; by default its end.
+        reported_until: The time up to which reports are in the table; by default its end. A
+            part that `split` cuts from a table has the reports up to the whole table's end.
         population: Of each region, which multiplies its baseline.
         neighbours: A table `[target, source]` of the regions, in which adjacent ones have 1.
         links: "pairs" learns a `branching` ratio for each pair of regions. With "regions", each
@@ -192,6 +194,8 @@ class DiscreteHawkes(Model):
             raise ValueError("weekdays=True needs a count for each day. Leave it out.")
         # Where there are no counts yet, as in a simulation, the parameters may have weekdays.
         may_be_daily = not (clock.unit or sequences._size or sequences.items[0]._grid)
+        is_named = any("weekday_share" in named for named in self._settings)
+        has_weekdays = is_daily or may_be_daily or is_named
         interval = delays.checked(self.serial_interval, "serial_interval", 1)
         delay = delays.checked(self.reporting_delay, "reporting_delay", 0)
         serial = None if interval is None else delays.serial_probabilities(interval, step)
@@ -212,7 +216,7 @@ class DiscreteHawkes(Model):
             setting=setting,
             baseline=baseline,
             modulation=modulation,
-            has_weekdays=is_daily or may_be_daily if self.weekdays is None else self.weekdays,
+            has_weekdays=has_weekdays if self.weekdays is None else self.weekdays,
             delays=None if delay is None else delays.delay_probabilities(delay, step),
             reported_until=self.reported_until,
             artefacts=self.set_aside if isinstance(self.set_aside, tuple) else (),
@@ -240,12 +244,12 @@ class DiscreteHawkes(Model):
             for artefact in find_artefacts(parts.table(events), events, parts.has_weekdays)
         )
 
-    def _knowing_end(self, sequences: Sequences) -> Self:
-        if self.reporting_delay is None or self.reported_until is not None:
-            return self
-        end = np.max(sequences.ends + on_one_clock(sequences.items))
-        (until,) = sequences.items[0].calendar(end).tolist()
-        return replace(self, reported_until=until)
+    def _complete_until(self, events: Events) -> float:
+        if self.reporting_delay is None:
+            return events.end
+        table = self._parts(Sequences(events)).table(events)
+        is_late = np.any((table.reported > 0) & (table.reported < 1), axis=1)
+        return max(events.start, float(table.begins[is_late].min(initial=events.end)))
 
     def _bind(self, sequences: Sequences) -> Self:
         parts = self._parts(sequences)
@@ -266,7 +270,11 @@ class DiscreteHawkes(Model):
             filled["bin_length"] = float(parts.step)
         if self.set_aside is True:
             filled["set_aside"] = self._artefacts(sequences)
-        model = (replace(self, **filled) if filled else self)._knowing_end(sequences)
+        if self.reporting_delay is not None and self.reported_until is None:
+            ends = [max(events.end, events._table_end) for events in sequences]
+            end = np.max(ends + on_one_clock(sequences.items))
+            (filled["reported_until"],) = sequences.items[0].calendar(end).tolist()
+        model = replace(self, **filled) if filled else self
         return model._with_curves(
             parts.baseline.bound(sequences), parts.modulation.bound(sequences)
         )
@@ -282,9 +290,8 @@ class DiscreteHawkes(Model):
         if self.reporting_delay is not None:
             clock = sequences.items[0]._clock
             until = clock.number(self.reported_until, "reported_until")
-            if np.max(sequences.ends + on_one_clock(sequences.items)) > until + clock.tolerance(
-                until
-            ):
+            end = np.max(sequences.ends + on_one_clock(sequences.items))
+            if end > until + clock.tolerance(until):
                 raise ValueError(
                     "Late reports change the counts of bins that are fitted already, which an "
                     "update cannot do. Fit the newest table whole, with hp.fit."
@@ -329,7 +336,7 @@ class DiscreteHawkes(Model):
 
     def _parameter_space(self, sequences: Sequences) -> ParameterSpace:
         space = super()._parameter_space(sequences)
-        space.optional = {name: x for name, x in _OPTIONAL.items() if name in space.declared}
+        space.defaults = {name: x for name, x in _DEFAULTS.items() if name in space.declared}
         if regions.TYPICAL in space.declared:
             space.optional[regions.TYPICAL] = 1.0
             links = [name for name in regions.LINKS if name in space.declared]
@@ -365,7 +372,9 @@ class DiscreteHawkes(Model):
     def _memory_bytes(self, sequences: Sequences, method: str | None) -> float:
         parts = self._parts(sequences)
         num_bins = np.sum(sequences.ends - sequences.origins) / parts.step
-        return float(num_bins * len(sequences.labels) * (500 + 24 * parts.num_lags))
+        by_cell = len(sequences.labels) * (500 + 24 * parts.num_lags)
+        num_incomplete = len(self._table(sequences).incomplete) if num_bins < _MOST_TABULATED else 0
+        return float(num_bins * (by_cell + 32 * num_incomplete))
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:
         parts = self._parts(sequences)
@@ -405,6 +414,7 @@ class DiscreteHawkes(Model):
                 residuals=ahead.residuals,
                 replicas=ahead.replicas,
                 nowcast=partial(simulate.nowcast, parts, sequences.items[0]),
+                num_scored=lambda: int(ahead.table.scored.sum()),
                 has_late_reports=parts.delays is not None,
             ),
         )
@@ -449,7 +459,12 @@ class DiscreteHawkes(Model):
     def branching(self, params: Params) -> Float[np.ndarray, "target source"]:
         if self.neighbours is None:
             return regions.as_matrix(params, None)
-        labels = tuple(pd.DataFrame(self.neighbours).index)
+        if isinstance(self.neighbours, pd.DataFrame):
+            raise ValueError(
+                "The order of the regions in neighbours is settled by a fit. Use fit.model, or "
+                "pass neighbours as an array in the order of the parameters."
+            )
+        labels = tuple(range(len(np.asarray(self.neighbours))))
         return regions.as_matrix(params, regions.adjacency_of(self.neighbours, labels))
 
 

@@ -57,7 +57,7 @@ class Parts:
         table = without_artefacts(Table.of(whole, events.start), whole, self.artefacts)
         if self.delays is None:
             return table
-        until = whole.end
+        until = max(whole.end, events._table_end)
         if self.reported_until is not None:
             until = max(whole._clock.number(self.reported_until, "reported_until"), until)
         return with_late_reports(table, whole, self.delays, until, self.step)
@@ -84,7 +84,10 @@ class Parts:
 
     def prepare(self, sequences: Sequences) -> CountData:
         """Build the likelihood's arrays."""
-        tables = list(map(self.table, sequences))
+        return self.arrays(list(map(self.table, sequences)), list(sequences))
+
+    def arrays(self, tables: list[Table], sequences: list[Events]) -> CountData:
+        """Build them from each sequence's table."""
         table = Table.joined(tables)
         num_rows = bucket(len(table.age), _LEAST_ROWS)
 
@@ -108,7 +111,7 @@ class Parts:
             lagged = lagged @ self.setting.serial
         cells = np.flatnonzero(table.counts * table.scored)
         # Sizes come in steps of four, so that tables which grow share a compilation for long.
-        capacity = num_rows * len(sequences.labels)
+        capacity = num_rows * table.counts.shape[1]
         while capacity >= 4 * max(len(cells), _LEAST_POSITIVE):
             capacity //= 4
         positive = Positive(pad(cells, capacity), pad(table.counts.ravel()[cells], capacity))

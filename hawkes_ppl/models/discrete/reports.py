@@ -58,7 +58,9 @@ def without_artefacts(table: Table, whole: Events, artefacts: tuple[Artefact, ..
     for (label, _, cases), time, row in zip(artefacts, times, rows, strict=True):
         if label in whole.labels and abs(table.begins[row] - time) < table.widths[row] / 2:
             kind = whole.labels.index(label)
-            is_kept[row, kind] = table.counts[row, kind] != cases
+            so_far = table.counts[: row + 1, kind]
+            is_amid_many = np.any(so_far[so_far > 0][-1:] >= _LEAST_COUNT)  # not in every sequence
+            is_kept[row, kind] &= so_far[-1] != cases or not is_amid_many
     return table._replace(counts=table.counts * is_kept, reported=table.reported * is_kept)
 
 

@@ -79,13 +79,16 @@ def count_paths(
 
 
 def simulate(parts: Parts, params: Params, window: Events, rng: Generator, most: int) -> Events:
-    """Draw one table of counts, which ends with a whole bin."""
+    """Draw one table of counts, which ends with a whole bin and lacks the late reports."""
     edges, (counts,) = _ahead(parts, stack([params]), window, rng)
     if counts.sum() > most:
         raise TooManyEventsError(
             f"The simulation passed max_events={most:,}. Counts take no memory, so raise "
             "max_events if the outbreak is meant to grow so large, or shorten the window."
         )
+    if parts.delays is not None:
+        empty = window._replace(_grid=parts.grid, end=float(edges[-1]))
+        counts = rng.binomial(counts.astype(np.int64), parts.table(empty).reported[-len(counts) :])
     bins, types = np.nonzero(counts)
     multiplicity = counts[bins, types].astype(np.int64)
     rows = Rows(edges[bins], types, resolution=np.diff(edges)[bins], multiplicity=multiplicity)

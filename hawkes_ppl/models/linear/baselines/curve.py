@@ -134,10 +134,20 @@ class Curve:
         return self.shape._bind(sequences)
 
     def lengthened(self, sequences: Sequences, settings: list[Mapping[str, object]]) -> Baseline:
-        """Return the shape for later events, unless the user's `settings` lay out its terms."""
-        if not isinstance(self.shape, Smooth) or any(self.name in named for named in settings):
+        """Return the shape for later events. The user's `settings` may rule that out."""
+        if not isinstance(self.shape, Smooth):
             return self.shape
-        return random_walk.lengthened(self.shape, sequences, self.style)
+        longer = random_walk.lengthened(self.shape, sequences, self.style)
+        given = [named[self.name] for named in settings if self.name in named]
+        shapes = [
+            x.shape() if isinstance(x, dist.Distribution) else np.array(x).shape for x in given
+        ]
+        if any(shapes) and longer is not self.shape:
+            raise ValueError(
+                f"The model's settings for each term of {self.name!r} hold for the fitted span "
+                "alone, so an update cannot lengthen it. Fit all the events anew."
+            )
+        return longer
 
     @cached_property
     def _terms(self) -> list[_Terms]:
