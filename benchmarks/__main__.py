@@ -15,6 +15,7 @@ import jax
 from benchmarks import (
     checks,
     comparison,
+    epidemics,
     etas,
     files,
     graph,
@@ -59,6 +60,7 @@ sections = {
     "etas": etas.run,
     "rounded": rounded.run,
     "counts": rounded.forecast,
+    "epidemics": epidemics.run,
     "updating": updating.run,
     "samplers": samplers.run,
     "memory": memory.run,

@@ -150,6 +150,7 @@ def _run(
             f"The new events need the method {recipe.method!r}, which cannot sample under this "
             "fit's priors. Fit all the events again."
         )
+    problem = problem.with_priors(plan.recipe.priors)
     with problem.placement.entered():
         return run_plan(problem, plan, settings.seed, Checkpointer(None, problem.placement))
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy import stats
 
 import hawkes_ppl as hp
 from tests.oracles.etas import SPACE
@@ -45,6 +46,21 @@ def fits():
     months = pd.date_range("2024-01-01", periods=8, freq="MS", tz="Europe/Berlin")
     table = pd.DataFrame({"month": months, "cases": [2, 0, 5, None, 1, 1, 3, 0]}).drop(index=1)
     yield "counts", hp.Hawkes(), hp.read_events(table, time="month", count="cases"), "augmented"
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.poisson(80, (40, 3)), columns=["north", "mid", "south"])
+    table.loc[20, "mid"] = 900
+    table["day"] = pd.date_range("2024-01-01", periods=40)
+    regions = hp.read_events(table, time="day", count=["north", "mid", "south"])
+    nearby = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    discrete = hp.DiscreteHawkes(
+        stats.gamma(3, scale=1.5),
+        reporting_delay=[0.9, 0.1],
+        reported_until="2024-02-15",
+        population=[1, 2, 1],
+        neighbours=nearby,
+    )
+    yield "discrete", discrete, regions, "nuts"
+    yield "modulation", hp.Hawkes(modulation=hp.Smooth()), dated, "nuts"
 
 
 def facts(fit):

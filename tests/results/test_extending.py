@@ -31,6 +31,7 @@ EXTENDED = {
 }
 # The collapsed sampler has been replaced since, so these go on with other draws of their posterior.
 REPLACED = [f"format-2/{name}" for name in second_release.REPLACED]
+LEARNED = ["format-3/discrete", "format-3/modulation"]
 SHORT = {"num_chains": 2, "num_warmup": 20}
 
 
@@ -70,7 +71,16 @@ def test_every_released_fit_that_has_chains_is_extended():
         f"{path.parent.name}/{path.stem}": hp.load(path) for path in FOLDER.glob("format-*/*.nc")
     }
     with_chains = {name for name, fit in fits.items() if fit.method in methods.SAMPLERS}
-    assert with_chains == {*EXTENDED, "format-2/counts", "format-2/etas"}
+    assert with_chains == {*EXTENDED, "format-2/counts", "format-2/etas", *LEARNED}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LEARNED)
+def test_saved_chains_go_on_under_the_priors_that_they_learned(name):
+    fit = hp.load(FOLDER / f"{name}.nc")
+    longer = fit.extend(5)
+    assert_equal({name: x[:, :-5] for name, x in longer.draws.items()}, fit.draws)
+    assert longer._recipe.priors.to_json() == fit._recipe.priors.to_json()
 
 
 @pytest.mark.usefixtures("float64", "other_defaults")

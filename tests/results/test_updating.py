@@ -25,7 +25,7 @@ from tests import parts, zoo
 ONE = {"baseline": 1.0, "branching": 0.5, "decay": 2.0}
 POISSON = hp.Hawkes(fixed={"branching": 0, "decay": 1}, priors={"baseline": dist.Gamma(3.0, 2.0)})
 QUAKES = {"mu": 0.6, "K": 0.03, "alpha": 1.0, "c": 0.02, "p": 1.2, "b": 1.0}
-SAVED = sorted(Path(__file__).parent.glob("format-*/*.nc"))
+SAVED = sorted(Path(__file__).parent.glob("format-[12]/*.nc"))
 quietly = pytest.mark.filterwarnings("ignore::hawkes_ppl.FitWarning")
 
 
