@@ -229,14 +229,18 @@ def parse_dates(text: pd.Index, dayfirst: bool | None, timezone: str | None) -> 
 
 
 def parse_format(text: pd.Index, time_format: str) -> pd.DatetimeIndex:
-    """Parse dates by a `strptime` format."""
+    """Parse dates by a `strptime` format. A week with no weekday stands for its Monday."""
+    spelled = text
+    if re.search("%[VW]", time_format) and not re.search("%[uwaAd]", time_format):
+        spelled = text + " 1"
+        time_format += " %u"
     try:
-        times = pd.to_datetime(text, format=time_format, errors="coerce")
+        times = pd.to_datetime(spelled, format=time_format, errors="coerce")
     except ValueError:
         if "%z" not in time_format.lower() and time_format != "ISO8601":
             raise
         # Offsets differ between rows, as they do around a change to summer time.
-        times = pd.to_datetime(text, format=time_format, errors="coerce", utc=True)
+        times = pd.to_datetime(spelled, format=time_format, errors="coerce", utc=True)
         times = times.tz_convert(MIXED_OFFSETS)
     refuse_rows(times.isna(), text, "A time does not parse", _REMEDY)
     return times

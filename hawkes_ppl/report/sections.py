@@ -21,6 +21,7 @@ from hawkes_ppl.results.backtest import BacktestScores
 from hawkes_ppl.results.comparison import compare
 from hawkes_ppl.results.diagnosis.findings import Finding
 from hawkes_ppl.results.diagnosis.goodness import ALARM
+from hawkes_ppl.results.display import without_trend_terms
 from hawkes_ppl.results.fitted_model import FittedModel
 
 Parts = Iterator[str]
@@ -101,7 +102,8 @@ def _estimates(fit: FittedModel, seed: Seed, false_discovery_rate: float | None)
             "the first break, or at a season's or the covariates' mean."
         )
     yield page.bullets(lines + (words.links(fit) if between_types else []))
-    yield page.table(fit._printout.table.drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
+    estimates = without_trend_terms(fit._printout.table)
+    yield page.table(estimates.drop(columns=["mcse_mean", "ess_tail"], errors="ignore"))
     if fit._capabilities.analyses.varying_baseline:
         caption = "The baseline: the rate of the events that no earlier event causes."
         yield page.figure(partial(plot.baseline, fit, _busiest(fit)), caption)

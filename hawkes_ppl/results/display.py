@@ -40,8 +40,13 @@ def _precedence(table: pd.DataFrame) -> np.ndarray:
     return np.where(is_link, -distance.abs().fillna(0), 0)
 
 
+def without_trend_terms(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a summary without the coefficients of smooth curves."""
+    return table[~table.index.str.contains(_TREND_TERM)] if len(table) else table
+
+
 def _cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    shown = table[~table.index.str.contains(_TREND_TERM)] if len(table) else table
+    shown = without_trend_terms(table)
     # Every parameter gets its turn, so that a long one does not hide the others.
     keys = pd.Series(_precedence(shown), shown.index)
     turn = keys.groupby(_parameters(shown.index)).rank(method="first").to_numpy()

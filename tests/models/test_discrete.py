@@ -224,6 +224,38 @@ def test_a_backlog_and_the_silence_before_it_are_set_aside():
     assert set_aside(counts, set_aside=False) == []
 
 
+def test_the_catch_up_after_a_holiday_is_set_aside_even_in_the_last_bin():
+    counts = epidemic(np.ones(58), seed=0, first=300) * np.resize([3, 1, 1, 1, 1, 0, 0], 58)
+    counts[-2:] = 0, counts[-2:].sum()
+    assert set_aside(counts) == [56, 57]
+
+
+def messages(counts):
+    sequences = Sequences(as_events(counts))
+    return hp.DiscreteHawkes(SERIAL)._bind(sequences)._messages({}, sequences)
+
+
+def test_last_counts_that_look_incomplete_draw_a_warning_and_whole_ones_seldom_do():
+    whole = [epidemic(np.full(60, 1.1), seed, first=300, size=100) for seed in range(20)]
+    late = [np.rint(counts * np.r_[np.ones(57), 0.8, 0.5, 0.3]) for counts in whole]
+    assert all("reporting_delay=" in messages(counts).warnings[0] for counts in late)
+    assert sum(bool(messages(counts).warnings) for counts in whole) <= 1
+
+
+def test_a_weekday_that_is_always_empty_draws_a_note():
+    counts = epidemic(np.ones(60), seed=0)
+    assert not messages(counts).notes
+    counts[6::7] = np.nan
+    assert "write 0 in those cells" in messages(counts).notes[0]
+
+
+def test_numbered_weeks_are_read_by_their_format():
+    table = pd.DataFrame({"week": ["2020-W52", "2020-W53", "2021-W01"], "cases": [3, 1, 2]})
+    events = hp.read_events(table, time="week", count="cases", time_format="%G-W%V")
+    mondays = pd.date_range("2020-12-21", periods=3, freq="7D")
+    assert events.calendar().tolist() == mondays.repeat([3, 1, 2]).tolist()
+
+
 @pytest.mark.parametrize(
     "counts",
     [

@@ -18,6 +18,8 @@ _COMPLETE = 0.999
 _REACH = 7  # bins on each side, so that the same weekday is among them
 _LEAST_COUNT = 50  # of a backlog, and around a zero that stands for no report
 _LEAST_RATIO = 3.0  # of a backlog to every other count nearby
+_CATCH_UP = 1.5  # the ratio to the usual count, of one that follows a missing report
+_LEAST_DROP = 1.7  # the factor by which the last count falls short, if it looks incomplete
 _LEAST_DEVIATIONS = 6.0  # robust standard deviations of the logarithms
 _MAD_OF_CHANGES = 0.6745 * np.sqrt(2)  # that of the difference of two standard normal variables
 
@@ -86,6 +88,23 @@ def spikes(counts: Float[np.ndarray, " rows"]) -> Iterator[int]:
             yield row
 
 
+def is_last_too_low(counts: Float[np.ndarray, " rows"]) -> bool:
+    """Return whether the last count's ratio to that seven bins before is far below earlier ones.
+
+    The few bins before it may be incomplete too, so they are no part of the comparison.
+    """
+    earlier = counts[-4 * _REACH : -_REACH]
+    if len(earlier) < 2 * _REACH or earlier[-1] < _LEAST_COUNT:
+        return False
+    changes = np.log1p(counts[-len(earlier) :]) - np.log1p(earlier)
+    usual = changes[:-4][earlier[:-4] > 0][-_REACH - 3 :]
+    if len(usual) < _REACH - 2:
+        return False
+    spread = np.median(np.abs(np.diff(usual))) / _MAD_OF_CHANGES
+    drop = np.median(usual[-5:]) - changes[-1]
+    return bool(drop > max(np.log(_LEAST_DROP), _LEAST_DEVIATIONS / 2 * spread))
+
+
 def _unreported_runs(
     counts: Float[np.ndarray, " rows"], is_zero: Bool[np.ndarray, " rows"]
 ) -> Iterator[int]:
@@ -99,11 +118,24 @@ def _unreported_runs(
             yield from range(first, stop)
 
 
+def _catching_up(
+    counts: Float[np.ndarray, " rows"], silent: list[int], has_weekdays: bool
+) -> Iterator[int]:
+    """Yield the first count after missing reports, if it is large enough to hold their cases."""
+    positive = np.flatnonzero(counts)
+    for after in positive.searchsorted(silent):
+        if after < len(positive):
+            row = int(positive[after])
+            week_before = counts[row - _REACH] if has_weekdays and row >= _REACH else 0
+            if counts[row] > _CATCH_UP * (week_before or counts[positive[after - 1]]):
+                yield row
+
+
 def find_artefacts(table: Table, whole: Events, has_weekdays: bool) -> Iterator[Artefact]:
     """Yield the bins that clear a backlog, and those in which nothing was reported.
 
-    A spike in the last bin may be the start of a wave, and stays. So do the zeros of a weekday
-    that mostly has none.
+    A spike in the last bin may be the start of a wave, and stays unless it follows a missing
+    report. So do the zeros of a weekday that mostly has none.
     """
     for label, counts, reported in zip(whole.labels, table.counts.T, table.reported.T, strict=True):
         if counts.max(initial=0) < _LEAST_COUNT:
@@ -116,6 +148,7 @@ def find_artefacts(table: Table, whole: Events, has_weekdays: bool) -> Iterator[
             )
         backlogs = [row for row in spikes(counts) if row + 1 < len(counts)]
         silent = [row for row in _unreported_runs(counts, is_zero) if not is_regular[row]]
-        for row in sorted(backlogs + silent):
+        backlogs += _catching_up(counts, silent, has_weekdays)
+        for row in sorted({*backlogs, *silent}):
             (time,) = whole.calendar(table.begins[row]).tolist()
             yield Artefact(label, time, int(counts[row]))

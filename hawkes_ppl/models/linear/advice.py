@@ -36,7 +36,7 @@ def _short_kernel(fastest: float, sequences: Sequences) -> Messages:
         f"Most children fall in their parent's interval, of length {length:.3g}. The data then "
         "show that the kernel is short, but hardly how short, so its interval is wide and depends "
         "on the prior. The branching ratio rests on how much more the counts vary than Poisson "
-        "counts, so any other noise in them raises it."
+        "counts, so any other noise in them raises it. hp.DiscreteHawkes allows for such noise."
     )
     return Messages(notes=[note])
 
