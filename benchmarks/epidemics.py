@@ -94,7 +94,7 @@ def _gradient_seconds(model: hp.Hawkes, params: dict[str, object], events: hp.Ev
     with jax.enable_x64():
         data = jax.device_put(model.prepare(sequences))
         values = model._parameter_space(sequences).resolve(params)
-        gradient = jax.jit(jax.value_and_grad(model.log_likelihood))
+        gradient = jax.jit(jax.value_and_grad(lambda *args: model.log_likelihood(*args).sum()))
         return measure(lambda: jax.block_until_ready(gradient(values, data)))["best"]
 
 

@@ -72,15 +72,14 @@ class ParameterSpace:
         _, first, group_index = np.unique(group, return_index=True, return_inverse=True)
         first = np.arange(fixed.size).reshape(group.size, -1)[first[group_index]].ravel()
         first = _without_placeholders(first, parameter, fixed)
-        by_group = pd.Series(fixed.ravel()).groupby(first)
-        low = by_group.transform("min")
-        high = by_group.transform("max")
-        if np.any(low < high):
+        lowest = np.full(fixed.size, np.nan)
+        np.fmin.at(lowest, first, fixed.ravel())
+        if np.any(lowest[first] < fixed.ravel()):
             raise ValueError(
                 f"tied[{name!r}] joins entries that fixed= or mask= give different values. Give "
                 "them different labels."
             )
-        self.fixed[name] = low.to_numpy(copy=True).reshape(parameter.shape)
+        self.fixed[name] = lowest[first].reshape(parameter.shape)
         return Tied(name, tuple(first.tolist()))
 
     def free(self, name: str) -> np.ndarray:

@@ -41,7 +41,6 @@ from hawkes_ppl.models.timeline import Steps, on_one_clock
 _MOST_FOR_PAIRS = 20  # regions, beyond which a link for each pair is too much to learn
 _LEAST_SHRUNK = 3  # regions
 _OWN = ("branching", regions.WITHIN)
-_MOST_TABULATED = 10**6  # bins, for an estimate of the memory
 _DENSE = 0.8  # the share of the counts that are above 0
 _PLOTTED_SHARE = 0.995  # of the serial interval
 _NUISANCE = ("baseline", "overdispersion", "overdispersion_power", "serial_mean", "serial_shape")
@@ -373,7 +372,8 @@ class DiscreteHawkes(Model):
         parts = self._parts(sequences)
         num_bins = np.sum(sequences.ends - sequences.origins) / parts.step
         by_cell = len(sequences.labels) * (500 + 24 * parts.num_lags)
-        num_incomplete = len(self._table(sequences).incomplete) if num_bins < _MOST_TABULATED else 0
+        in_gaps = sum(np.sum(events._gaps.high - events._gaps.low) for events in sequences.wholes)
+        num_incomplete = min(in_gaps / parts.step, num_bins)
         return float(num_bins * (by_cell + 32 * num_incomplete))
 
     def _capabilities(self, sequences: Sequences) -> Capabilities:

@@ -28,10 +28,11 @@ def _as_text(name: object) -> str:
 
 def _places(names: pd.Index, labels: Labels, argument: str) -> np.ndarray:
     """Return where each type stands among some names."""
-    texts = pd.Index(map(_as_text, names))
-    if texts.has_duplicates:
-        raise ValueError(f"{argument} names {listing(texts[texts.duplicated()])} twice. Keep one.")
-    places = texts.get_indexer(list(map(_as_text, labels)))
+    texts = list(map(_as_text, names.tolist()))
+    place_of = {text: place for place, text in enumerate(texts)}
+    if twice := [text for place, text in enumerate(texts) if place_of[text] != place]:
+        raise ValueError(f"{argument} names {listing(twice)} twice. Keep one.")
+    places = np.array([place_of.get(_as_text(label), -1) for label in labels], int)
     if (places < 0).any():
         lacking = [label for label, place in zip(labels, places, strict=True) if place < 0]
         raise ValueError(
@@ -47,7 +48,7 @@ def population_of(population: object, labels: Labels) -> Float[np.ndarray, " typ
         return np.ones(len(labels))
     if isinstance(population, pd.Series | dict):
         by_name = pd.Series(population)
-        population = by_name.iloc[_places(by_name.index, labels, "population")]
+        population = by_name.to_numpy()[_places(by_name.index, labels, "population")]
     values = np.asarray(pd.to_numeric(np.ravel(np.asarray(population)), errors="coerce"), float)
     if len(values) != len(labels) or not np.all(np.isfinite(values) & (values > 0)):
         raise ValueError(
@@ -62,7 +63,7 @@ def adjacency_of(neighbours: object, labels: Labels) -> Adjacency:
     if isinstance(neighbours, pd.DataFrame):
         rows = _places(neighbours.index, labels, "The index of neighbours")
         columns = _places(neighbours.columns, labels, "The columns of neighbours")
-        neighbours = neighbours.iloc[rows, columns]
+        neighbours = neighbours.to_numpy()[np.ix_(rows, columns)]
     matrix = np.asarray(neighbours)
     values = np.asarray(pd.to_numeric(matrix.ravel(), errors="coerce"), float)
     is_whole = np.all((values >= 0) & (values == np.round(values)))
