@@ -98,5 +98,6 @@ def next_event(parts: Parts) -> NextEvent | None:
     has_weights = parts.marks.weights_vary or parts.marks.excited_at_start
     if parts.pooling.running or (has_weights and not _is_recursive(parts)):
         return None
-    is_smooth = _is_recursive(parts) and not parts.baseline._axis_labels()
+    has_steps = parts.baseline._axis_labels() or parts.modulation.varies
+    is_smooth = _is_recursive(parts) and not has_steps
     return NextEvent(partial(_hazards, parts), is_smooth)

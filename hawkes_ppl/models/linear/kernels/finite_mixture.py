@@ -44,6 +44,11 @@ class FiniteMixture(Kernel):
     ) -> Float[Any, "... component"]:
         return xp.stack([params[f"{name} {k}"] for k in range(self._size)], axis=-1)
 
+    def _distribution(self, params: Params, lag: Any, xp: ModuleType = jnp) -> Any:
+        """Add up the weighted components', so that a derivative in one weight is right too."""
+        excess = self._vector("weights", params, xp).sum(axis=-1) - 1
+        return super()._distribution(params, lag, xp) + excess
+
     def _by_component(self, branching: Any, params: Params) -> Float[Any, "... source*component"]:
         """Return the expected children of each link's components, side by side."""
         children = branching[..., None] * self._vector("weights", params)
