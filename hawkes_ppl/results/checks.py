@@ -145,6 +145,7 @@ class Checks:
             if self.links and not fit._capabilities.counts:
                 findings += check_time_scales(fit, self.links)
             findings += self._stationarity()
+            findings += priors.check_modulations_level(fit)
         inaccuracies = fit.model._inaccuracies(fit.params, fit._sequences)
         return findings + _of_the_model("warning", [*fit._messages.warnings, *inaccuracies])
 

@@ -81,8 +81,18 @@ def test_a_smooth_modulation_covers_a_wave_in_the_branching_ratio():
         )
         band = fit.reproduction_number(30 * np.arange(40) + 15)
         assert np.corrcoef(band["mean"], WAVE)[0, 1] > 0.7
+        assert not any("hardly tell the baseline" in text for text in fit.warnings)
         covered.append((band["lower"] < WAVE) & (band["upper"] > WAVE))
     assert np.mean(covered) >= 0.88
+
+
+@pytest.mark.slow
+@any_warning
+def test_a_fit_says_so_if_dense_events_leave_the_level_to_the_prior():
+    model = hp.Hawkes(modulation=hp.Piecewise([90]))
+    truth = {"baseline": 25, "branching": 0.8, "modulation": np.log(0.5), "decay": 1}
+    fit = hp.fit(hp.Hawkes(modulation=hp.Smooth()), hp.simulate(model, truth, end=200))
+    assert any("hardly tell the baseline" in finding.message for finding in fit.diagnose())
 
 
 @pytest.mark.long

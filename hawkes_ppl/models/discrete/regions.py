@@ -50,11 +50,13 @@ def population_of(population: object, labels: Labels) -> Float[np.ndarray, " typ
         by_name = pd.Series(population)
         population = by_name.to_numpy()[_places(by_name.index, labels, "population")]
     values = np.asarray(pd.to_numeric(np.ravel(np.asarray(population)), errors="coerce"), float)
-    if len(values) != len(labels) or not np.all(np.isfinite(values) & (values > 0)):
+    if len(values) != len(labels):
         raise ValueError(
             f"population must have a positive number for each of the {len(labels)} types: a "
             "Series by their labels, or a list in the order of events.labels."
         )
+    if wrong := [label for label, x in zip(labels, values, strict=True) if not 0 < x < np.inf]:
+        raise ValueError(f"population must have a positive number for {listing(wrong)}.")
     return values
 
 

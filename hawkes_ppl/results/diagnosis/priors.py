@@ -28,6 +28,9 @@ _MOST_VALUES = 1 << 25  # of all those draws
 _LEAST_DRAWS = 200
 _NOTABLE = 0.05  # the sensitivity that the paper flags
 _STRONG = 0.3
+_NOTABLE_SHIFT = 1.4  # posterior standard deviations, for a prior that is twice as wide
+_STRONG_SHIFT = 2.0
+_MODULATION = "modulation"
 _UNDETERMINED = 0.5  # a posterior's standard deviation over the prior's
 _SPREAD_FOR_STRONG = 0.2  # the standard deviation of the log-prior over the draws
 
@@ -145,3 +148,30 @@ def check_undetermined(fit: Estimates) -> Iterator[Finding]:
             spread = np.log(fit._aligned[name]).std()
             if spread > _UNDETERMINED * float(prior.scale):
                 yield Finding("priors", "note", message)
+
+
+def check_modulations_level(fit: Estimates) -> Iterator[Finding]:
+    """Say if the size of a modulation's prior, which is taken as known, decides the baseline.
+
+    Under z ~ Normal(0, size²), a posterior mean has the derivative Cov(·, Σ(z/size)²) in log size.
+    """
+    offered = fit._capabilities
+    is_learned = fit._sampled and _MODULATION in offered.checks.learned_priors
+    prior = fit._problem.parameter_priors.get(_MODULATION) if is_learned else None
+    if offered.counts or not isinstance(prior, dist.Normal):
+        return
+    draws = fit._some_draws(_MOST_DRAWS, fit._sequences)
+    squares = np.sum((draws[_MODULATION] / np.asarray(prior.scale)) ** 2, axis=1)
+    level = draws["baseline"].reshape(len(squares), -1).sum(axis=1)
+    if len(level) < _LEAST_DRAWS or not np.ptp(level):
+        return
+    shift = np.log(2) * abs(np.cov(level, squares)[0, 1]) / level.std()
+    if shift > _NOTABLE_SHIFT:
+        yield Finding(
+            "priors",
+            "warning" if shift > _STRONG_SHIFT else "note",
+            "The data hardly tell the baseline from the branching ratio's level. A modulation that "
+            f"is twice as rough would move the baseline by about {shift:.1f} standard deviations, "
+            "which the intervals leave out. Rely on the shape of the reproduction number more than "
+            "on its level, or fix the baseline if you know it.",
+        )
