@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float
 from scipy.special import softmax
 
 from hawkes_ppl.inference.constraints import with_raw_values
-from hawkes_ppl.inference.mcmc.network.binned import binned_problem
 from hawkes_ppl.inference.optimise.laplace import covariance_at
 from hawkes_ppl.inference.optimise.newton import Objective, maximise, multi_start
 from hawkes_ppl.inference.problem import Flat, Problem
@@ -156,6 +155,8 @@ def _with_a_likelihood(problem: Problem, method: str) -> Problem | None:
     if (rounding := problem.capabilities.rounding) is None:
         return moving
     if method == "binned":
+        from hawkes_ppl.inference.mcmc.network.binned import binned_problem  # with BlackJAX
+
         return binned_problem(moving)
     return moving.with_events(rounding.augmentation().jittered)
 
