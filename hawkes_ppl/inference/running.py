@@ -31,7 +31,6 @@ def run_plan(
 ) -> InferenceResult:
     """Run the planned method. The seed is for the draws that are made outside the engine."""
     method = plan.recipe.method
-    problem = dataclasses.replace(problem, init=plan.init)
     with_priors = uses_priors(problem, method)
     dirichlets = free_dirichlets(problem)
     problem = with_raw_values(fix(problem, dirichlets), with_priors)
@@ -49,6 +48,7 @@ def run_plan(
             f"{method} takes few steps, and writes no checkpoints. Leave checkpoint out, or use a "
             "sampler, adam or mcem."
         )
+    problem = dataclasses.replace(problem, init=plan.init)  # a checkpoint knows only the user's
     release_compilations()
     with jax.enable_x64(plan.precision == "float64"):
         if plan.precision == "float32":

@@ -77,6 +77,23 @@ def test_interrupted_runs_go_on_to_the_very_same_draws(method, signal_at, tmp_pa
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [hp.DiscreteHawkes([0.5, 0.5]), hp.Hawkes(modulation=hp.Smooth())]
+)
+def test_a_run_that_learned_its_priors_goes_on_to_the_very_same_draws(model, signal_at, tmp_path):
+    events = EVENTS
+    if isinstance(model, hp.DiscreteHawkes):
+        events = hp.Events(np.arange(300) ** 2 % 41, resolution=1)
+    options = SHORT | {"checkpoint": tmp_path / "run"}
+    whole = hp.fit(model, events, **SHORT)
+    signal_at(5, 27)
+    with pytest.raises(KeyboardInterrupt):
+        hp.fit(model, events, **options)
+    assert not hp.fit(model, events, **options).complete
+    same(hp.fit(model, events, **options), whole)
+
+
 def test_a_checkpoint_of_the_released_default_call_resumes_under_the_same_call(tmp_path):
     """Commit 3c70569 wrote the file, with nuts as its default, and was stopped after 7 draws."""
     path = shutil.copy(Path(__file__).with_name("checkpoint-1") / "default", tmp_path)
