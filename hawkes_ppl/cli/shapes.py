@@ -19,19 +19,19 @@ def _shape(
     covariates: pd.DataFrame | None,
     smooth: bool,
     conflict: str,
-) -> Any:
+) -> "hp.Smooth | hp.Periodic | hp.Piecewise | hp.LogLinear | None":
     """Build the shape that varies, or return None. `conflict` is the error for several ways."""
     ways = (period or pieces, breaks, covariates, None if period else smooth or None)
     if sum(way is not None for way in ways) > 1:
         raise ValueError(conflict)
-    shape: Any = None
+    season = None
     if period is not None:
-        shape = hp.Periodic(period if period.isalpha() else float(period), pieces)
+        season = hp.Periodic(period if period.isalpha() else float(period), pieces)
     elif covariates is not None:
-        shape = hp.LogLinear(covariates)
+        return hp.LogLinear(covariates)
     elif breaks is not None or pieces is not None:
-        shape = hp.Piecewise(breaks or pieces)
-    return hp.Smooth(season=shape) if smooth else shape
+        return hp.Piecewise(breaks or pieces)
+    return hp.Smooth(season=season) if smooth else season
 
 
 def take_baseline(structure: dict[str, Any]) -> bool:

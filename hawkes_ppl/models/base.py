@@ -192,6 +192,11 @@ class Model(ExplainsKeywords, ABC):
         """Return a fitted model for events that go on later: itself, unless a trend must grow."""
         return self
 
+    @property
+    def _given_by_name(self) -> list[Mapping[str, object]]:
+        """The user's `priors`, `fixed` and `tied`."""
+        return [self.priors or {}, self.fixed or {}, self.tied or {}]
+
     def _complete_until(self, events: Events) -> float:
         """Return the time up to which no report of an event is still to come."""
         return events.end

@@ -20,6 +20,7 @@ from hawkes_ppl.numerics.source_sums import Source
 from hawkes_ppl.numerics.target_blocks import AtEvents, TargetEvents
 
 BRANCHING = "branching"  # the parameter that holds the links' strengths
+MODULATION = "modulation"  # the coefficients of a factor on all links
 DENSITY = "link_density"  # the parameter of the spike-and-slab prior
 
 LinkParams = Float[Array, "parameter #target"]  # of the kernel of one link of each target

@@ -28,11 +28,12 @@ from hawkes_ppl.models.discrete.renewal import WEEK, CountData, Setting
 from hawkes_ppl.models.discrete.reports import Artefact, find_artefacts
 from hawkes_ppl.models.discrete.table import Table, days_in, grid_of, on_grid, step_of
 from hawkes_ppl.models.linear.baselines.base import Baseline
-from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve, with_newer_covariates
+from hawkes_ppl.models.linear.baselines.curve import Curve, with_newer_covariates
 from hawkes_ppl.models.linear.baselines.random_walk import FOR_COUNTS
 from hawkes_ppl.models.linear.baselines.smooth import Smooth
 from hawkes_ppl.models.linear.link_priors import DenseLinks, check_mask
 from hawkes_ppl.models.linear.part import Priors
+from hawkes_ppl.models.links import MODULATION
 from hawkes_ppl.models.parameter_space import ParameterSpace, is_whole
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.raw_values import Relative
@@ -150,14 +151,10 @@ class DiscreteHawkes(Model):
             Curve.of(self.modulation, MODULATION, MODULATION, "term", FOR_COUNTS),
         )
 
-    @property
-    def _settings(self) -> list[Mapping[str, object]]:
-        return [self.priors or {}, self.fixed or {}, self.tied or {}]
-
     def _has_pairs(self, num_types: int) -> bool:
         if self.links or self.neighbours is not None:
             return self.links == "pairs"
-        is_named = any("branching" in named for named in self._settings)
+        is_named = any("branching" in named for named in self._given_by_name)
         return is_named or self.mask is not None or num_types <= _MOST_FOR_PAIRS
 
     def _is_shrunk(self, sequences: Sequences) -> bool:
@@ -193,7 +190,7 @@ class DiscreteHawkes(Model):
             raise ValueError("weekdays=True needs a count for each day. Leave it out.")
         # Where there are no counts yet, as in a simulation, the parameters may have weekdays.
         may_be_daily = not (clock.unit or sequences._size or sequences.items[0]._grid)
-        is_named = any("weekday_share" in named for named in self._settings)
+        is_named = any("weekday_share" in named for named in self._given_by_name)
         has_weekdays = is_daily or may_be_daily or is_named
         interval = delays.checked(self.serial_interval, "serial_interval", 1)
         delay = delays.checked(self.reporting_delay, "reporting_delay", 0)
@@ -296,7 +293,7 @@ class DiscreteHawkes(Model):
                     "update cannot do. Fit the newest table whole, with hp.fit."
                 )
         model = self._with_curves(
-            *(x.lengthened(sequences, self._settings) for x in self._curves())
+            *(x.lengthened(sequences, self._given_by_name) for x in self._curves())
         )
         artefacts = self.set_aside is not False and self._artefacts(sequences)
         return model if artefacts == self.set_aside else replace(model, set_aside=artefacts)

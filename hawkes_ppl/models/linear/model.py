@@ -131,8 +131,8 @@ class LinearHawkes(Model):
 
     def _extended(self, sequences: Sequences) -> Self:
         model = with_longer_trend(self, self._parts.baseline, sequences)
-        settings = [self.priors or {}, self.fixed or {}, self.tied or {}]
-        return model._with_modulation(self._parts.modulation.curve.lengthened(sequences, settings))
+        longer = self._parts.modulation.curve.lengthened(sequences, self._given_by_name)
+        return model._with_modulation(longer)
 
     def _with_modulation(self, shape: Baseline) -> Self:
         modulation = self._parts.modulation

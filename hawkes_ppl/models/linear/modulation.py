@@ -16,12 +16,13 @@ from numpy.random import Generator
 from hawkes_ppl.events import Events, Sequences
 from hawkes_ppl.models.causes import Causes
 from hawkes_ppl.models.linear.baselines.base import StepFunction
-from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve
+from hawkes_ppl.models.linear.baselines.curve import Curve
 from hawkes_ppl.models.linear.baselines.random_walk import FOR_EVENTS
 from hawkes_ppl.models.linear.evaluators.quadrature import over_the_past
 from hawkes_ppl.models.linear.part import Part, Priors, Support
 from hawkes_ppl.models.linear.process import LinearProcess
 from hawkes_ppl.models.linear.simulate.base import Simulation
+from hawkes_ppl.models.links import MODULATION
 from hawkes_ppl.models.parameters import Parameter, Params
 from hawkes_ppl.models.tied import GENERAL
 from hawkes_ppl.numerics.event_index import EventTable

@@ -13,6 +13,7 @@ from hawkes_ppl.inference.constraints import with_raw_values
 from hawkes_ppl.inference.dirichlet import fix, free_dirichlets
 from hawkes_ppl.inference.packed_draws import draws_at
 from hawkes_ppl.inference.prior_dict import PriorDict
+from hawkes_ppl.models.links import MODULATION
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.models.raw_values import Smoothed
 from hawkes_ppl.numerics.compilation.persistent import persistent_jit
@@ -30,7 +31,6 @@ _NOTABLE = 0.05  # the sensitivity that the paper flags
 _STRONG = 0.3
 _NOTABLE_SHIFT = 1.4  # posterior standard deviations, for a prior that is twice as wide
 _STRONG_SHIFT = 2.0
-_MODULATION = "modulation"
 _UNDETERMINED = 0.5  # a posterior's standard deviation over the prior's
 _SPREAD_FOR_STRONG = 0.2  # the standard deviation of the log-prior over the draws
 
@@ -156,12 +156,12 @@ def check_modulations_level(fit: Estimates) -> Iterator[Finding]:
     Under z ~ Normal(0, size²), a posterior mean has the derivative Cov(·, Σ(z/size)²) in log size.
     """
     offered = fit._capabilities
-    is_learned = fit._sampled and _MODULATION in offered.checks.learned_priors
-    prior = fit._problem.parameter_priors.get(_MODULATION) if is_learned else None
+    is_learned = fit._sampled and MODULATION in offered.checks.learned_priors
+    prior = fit._problem.parameter_priors.get(MODULATION) if is_learned else None
     if offered.counts or not isinstance(prior, dist.Normal):
         return
     draws = fit._some_draws(_MOST_DRAWS, fit._sequences)
-    squares = np.sum((draws[_MODULATION] / np.asarray(prior.scale)) ** 2, axis=1)
+    squares = np.sum((draws[MODULATION] / np.asarray(prior.scale)) ** 2, axis=1)
     level = draws["baseline"].reshape(len(squares), -1).sum(axis=1)
     if len(level) < _LEAST_DRAWS or not np.ptp(level):
         return

@@ -30,8 +30,6 @@ from hawkes_ppl.models.linear.baselines.smooth import Smooth
 from hawkes_ppl.models.linear.part import Priors
 from hawkes_ppl.models.parameters import Parameter, Params
 
-MODULATION = "modulation"
-
 _FIRST_HARMONIC = 0.3  # the usual standard deviation of its coefficients
 _UNKNOWN_SIZE = 1.2  # the standard deviation of the logarithm of a learned one
 
@@ -138,7 +136,7 @@ class Curve:
         if not isinstance(self.shape, Smooth):
             return self.shape
         longer = random_walk.lengthened(self.shape, sequences, self.style)
-        given = [named[self.name] for named in settings if self.name in named]
+        given = [by_name[self.name] for by_name in settings if self.name in by_name]
         shapes = [
             x.shape() if isinstance(x, dist.Distribution) else np.array(x).shape for x in given
         ]

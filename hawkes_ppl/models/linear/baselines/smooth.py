@@ -205,7 +205,8 @@ class Smooth(RegressionBaseline):
     ) -> StepFunction:
         """Multiply the rates after the span by exp(draw(the time since its end, over the span))."""
         first, last = self._ends(events)
-        low, high = steps.borders[[0, -1]]
+        low = steps.borders[0]
+        high = steps.borders[-1]
         if high <= last + events._clock.tolerance(last) or np.isinf(high):
             return steps
         cells, _ = self._shape

@@ -20,10 +20,11 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve
+from hawkes_ppl.models.linear.baselines.curve import Curve
 from hawkes_ppl.models.linear.evaluators.choice import evaluator_of
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.links import MODULATION
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics import decayed_sums
 from hawkes_ppl.numerics.arrays import EitherArray

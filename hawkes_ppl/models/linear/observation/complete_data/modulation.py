@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hawkes_ppl.events import Sequences
-from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve
+from hawkes_ppl.models.linear.baselines.curve import Curve
+from hawkes_ppl.models.links import MODULATION
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.indices import count_below, take

@@ -23,9 +23,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_ppl.events.sequences import Sequences
 from hawkes_ppl.models.linear.baselines.base import Baseline
-from hawkes_ppl.models.linear.baselines.curve import MODULATION, Curve
+from hawkes_ppl.models.linear.baselines.curve import Curve
 from hawkes_ppl.models.linear.kernels.base import Kernel
 from hawkes_ppl.models.linear.process import LinearProcess
+from hawkes_ppl.models.links import MODULATION
 from hawkes_ppl.models.parameters import Params
 from hawkes_ppl.numerics.arrays import EitherArray
 from hawkes_ppl.numerics.padding import bucket, pad
